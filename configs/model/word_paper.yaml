@@ -1,0 +1,16 @@
+# The word-based system as published. Add tuning.rounds=0 to keep its fixed weights.
+defaults:
+  - word
+
+lm: {order: 3, character_order: 0}
+rules: {max_phrase: 1, discount: 0.0}
+edit_costs: {risk_floor: 0.0, scale: 1.0}
+placements: 1
+without_example: false
+default_weights: false
+weights:  # eq. 10, 12 and 14
+  target_given_source: 1.0
+  deletion_probability: 1.0
+  lm: 1.0
+  mwa3: 1.0
+  log_similarity: 1.0

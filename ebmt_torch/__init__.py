@@ -1,0 +1,24 @@
+"""Example-based and statistical machine translation as batched, differentiable PyTorch."""
+
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.models.aligner import Aligner, AlignerConfig
+from ebmt_torch.models.collocations import CollocationModel
+from ebmt_torch.models.mwa import CollocationConfig
+from ebmt_torch.models.ngram import NgramModel
+from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.systems.translator import Translation, Translator
+from ebmt_torch.training.checkpoint import load, save
+
+__all__ = [
+    "Aligner",
+    "AlignerConfig",
+    "CollocationConfig",
+    "CollocationModel",
+    "EbmtError",
+    "NgramModel",
+    "Ragged",
+    "Translation",
+    "Translator",
+    "load",
+    "save",
+]

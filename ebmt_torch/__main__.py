@@ -1,0 +1,3 @@
+from ebmt_torch.cli import main
+
+main()

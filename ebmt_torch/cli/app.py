@@ -1,0 +1,54 @@
+"""Choosing the verb, and turning every mistake of a user into one line."""
+
+import os
+import sys
+from importlib import import_module
+from importlib.metadata import version
+
+from hydra.errors import HydraException
+from omegaconf.errors import OmegaConfBaseException
+
+from ebmt_torch.cli.console import reporting
+from ebmt_torch.cli.launch import explain, launch
+from ebmt_torch.errors import EbmtError
+
+VERBS = {
+    "train": "train a model and save a checkpoint",
+    "translate": "translate text, line by line",
+    "evaluate": "score translations of a test set",
+    "predict": "run a model that does not translate, such as the aligner",
+    "collocates": "list the collocates of a word",
+    "export": "write a checkpoint's language model as an ARPA file",
+}
+
+
+def _usage() -> str:
+    verbs = "".join(f"  {verb:<12}{purpose}\n" for verb, purpose in VERBS.items())
+    return f"usage: ebmt VERB key=value ...\n\n{verbs}\n`ebmt VERB --help` lists a verb's keys."
+
+
+def _run(arguments: list[str]) -> None:
+    verb = arguments[0] if arguments else "--help"
+    if verb in ("-h", "--help"):
+        print(_usage())
+    elif verb == "--version":
+        print(version("ebmt-torch"))
+    elif verb in VERBS:
+        with reporting():
+            launch(verb, import_module(f"ebmt_torch.cli.{verb}"), arguments[1:])
+    else:
+        raise EbmtError(f"{verb!r} is not a verb; choose from {', '.join(VERBS)}")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        _run(sys.argv[1:] if arguments is None else arguments)
+    except BrokenPipeError:  # the reader, such as `head`, has all it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except (HydraException, OmegaConfBaseException) as error:
+        sys.exit(f"ebmt: {explain(error)}")
+    except (EbmtError, OSError) as error:
+        sys.exit(f"ebmt: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,36 @@
+"""`ebmt collocates`"""
+
+from dataclasses import dataclass
+
+from omegaconf import MISSING
+
+from ebmt_torch.cli.console import output_stream
+from ebmt_torch.cli.options import CheckpointOptions
+from ebmt_torch.errors import EbmtError, require_choice
+from ebmt_torch.systems.collocations import list_collocates
+from ebmt_torch.training.checkpoint import load
+
+
+@dataclass
+class Config(CheckpointOptions):
+    word: str = MISSING
+    side: str = "source"
+    top: int = 20
+    rare_penalty: float = 4.0
+
+    def __post_init__(self) -> None:
+        require_choice("side", self.side, ("source", "target"))
+
+
+def run(config: Config) -> None:
+    model = load(config.checkpoint, config.device)
+    collocations = getattr(model, f"{config.side}_collocations", None)
+    if collocations is None or not len(collocations.aligner.log_unigram):
+        raise EbmtError(
+            f"{config.checkpoint} has no {config.side} collocation model; "
+            "train one with model=collocations"
+        )
+    language = getattr(model, f"{config.side}_language")
+    found = list_collocates(collocations, language, config.word, config.top, config.rare_penalty)
+    with output_stream(None) as stream:
+        stream.writelines(f"{each.word}\t{each.strength:.4f}\t{each.links}\n" for each in found)

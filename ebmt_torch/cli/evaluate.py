@@ -1,0 +1,71 @@
+"""`ebmt evaluate`"""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from ebmt_torch.cli.console import output_stream
+from ebmt_torch.cli.options import DataOptions
+from ebmt_torch.errors import EbmtError, require_at_least, require_choice
+from ebmt_torch.training.evaluation import evaluate
+
+
+@dataclass
+class Config(DataOptions):
+    hypotheses: str | None = None  # score these, and do not translate
+    baseline: str | None = None
+    output: str | None = None  # where to keep the translations
+    samples: int = 0
+    format: str = "text"
+
+    def __post_init__(self) -> None:
+        require_choice("format", self.format, ("text", "json"))
+        require_at_least(0, samples=self.samples)
+
+
+def _render(report: dict[str, Any]) -> Iterator[str]:
+    for sample in report["samples"]:
+        yield from (f"{name:<12}{text}" for name, text in sample.items())
+        yield ""
+    for name, signature in report["signatures"].items():
+        yield f"{name:<5}{report[name]:6.2f}  {signature}"
+    compared = "baseline" in report
+    if compared:
+        gain = report["BLEU"] - report["baseline"]
+        baseline, p_value = report["baseline"], report["p_value"]
+        yield f"Baseline BLEU {baseline:.2f}, difference {gain:+.2f}, p = {p_value:.3f}"
+    yield "\nmatch    sentences    BLEU" + "  baseline" * compared
+    for band, row in report["bands"].items():
+        other = f"{row['baseline']:10.2f}" if compared else ""
+        yield f"{band:<9}{row['sentences']:9d}{row['BLEU']:8.2f}{other}"
+
+
+def run(config: Config) -> float:
+    model, data = config.translator(), config.open_data()
+    languages = model.text.source.code, model.text.target.code
+    if not config.data.test and languages != ("en", "zh"):
+        raise EbmtError(
+            "the demo test set is English to Chinese; give your own with data.test=FILE"
+        )
+    test = data.required("test")
+    baseline = data.lines(config.baseline) if config.baseline else None
+    hypotheses = (
+        data.lines(config.hypotheses) if config.hypotheses else model.translate(test.sources)
+    )
+    if config.output:
+        with output_stream(config.output) as stream:
+            stream.writelines(f"{line}\n" for line in hypotheses)
+    report = evaluate(model, test, hypotheses, baseline)
+    rows = range(0, len(test), max(1, len(test) // max(config.samples, 1)))[: config.samples]
+    targets = test.targets
+    report["samples"] = [
+        {"source": test.sources[row], "translation": hypotheses[row], "reference": targets[row]}
+        for row in rows
+    ]
+    with output_stream(None) as stream:
+        as_json = [json.dumps(report, ensure_ascii=False)]
+        stream.writelines(
+            f"{line}\n" for line in (as_json if config.format == "json" else _render(report))
+        )
+    return float(report["BLEU"])

@@ -1,0 +1,18 @@
+"""The one exception that reports a mistake in a user's files or options."""
+
+from collections.abc import Collection
+
+
+class EbmtError(ValueError):
+    """Bad input. The message is one line that names the cause and, if there is one, the remedy."""
+
+
+def require_choice(option: str, value: str, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise EbmtError(f"{option}={value} is not valid; choose from {', '.join(choices)}")
+
+
+def require_at_least(minimum: float, **options: float) -> None:
+    for option, value in options.items():
+        if not value >= minimum:
+            raise EbmtError(f"{option} must be at least {minimum}, not {value}")

@@ -1,0 +1,49 @@
+"""A word-aligned corpus: what the lexicon, the rules and the examples are all made from."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.ops.hashing import pack, unpack
+from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.text.vocabulary import is_literal
+
+
+@dataclass(frozen=True)
+class AlignedCorpus:
+    source: Ragged
+    target: Ragged
+    links: Ragged  # sorted keys: pack(source position, target position)
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def __getitem__(self, rows: Tensor) -> "AlignedCorpus":
+        return AlignedCorpus(self.source[rows], self.target[rows], self.links[rows])
+
+    def tokens(self) -> tuple[Tensor, Tensor]:
+        """Each link's two ends, as indices into `source.values` and `target.values`."""
+        i, j = unpack(self.links.values)
+        return self.source.offsets[self.links.owner] + i, self.target.offsets[self.links.owner] + j
+
+    def matrix(self, rows: int, columns: int) -> Tensor:
+        """[B, rows, columns], true where a source and a target word are linked."""
+        matrix = self.links.values.new_zeros((len(self), rows, columns), dtype=torch.bool)
+        matrix[self.links.owner, *unpack(self.links.values)] = True
+        return matrix
+
+    def tie_literals(self, twins: Ragged) -> "AlignedCorpus":
+        """Link each literal to its twin and to nothing else, so that it can only be copied."""
+        i, j = self.tokens()
+        words = self.links.filter(
+            ~is_literal(self.source.values[i]) & ~is_literal(self.target.values[j])
+        )
+        tied = is_literal(self.target.values) & (twins.values >= 0)
+        keys = torch.cat([words.values, pack(twins.values, twins.rank)[tied]])
+        pair = torch.cat([words.owner, twins.owner[tied]])
+        order = keys.argsort()
+        order = order[pair[order].argsort(stable=True)]
+        return AlignedCorpus(
+            self.source, self.target, Ragged.from_owners(keys[order], pair[order], len(self))
+        )

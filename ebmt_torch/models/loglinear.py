@@ -1,0 +1,31 @@
+"""The weights that turn named features into one score."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.ops.semiring import precise
+
+
+class LogLinear(nn.Module):
+    def __init__(self, weights: Mapping[str, float]) -> None:
+        super().__init__()
+        self.names = tuple(weights)
+        self.weight = nn.Parameter(torch.tensor(list(weights.values())))
+
+    def forward(self, features: Tensor, names: Sequence[str] | None = None) -> Tensor:
+        """Scores [...] for features [..., F]: all of the model's, or those in `names`."""
+        weight = self.weight if names is None else self.weight[self.columns(names)]
+        with torch.autocast(features.device.type, enabled=False):
+            return precise(features).to(weight.dtype) @ weight
+
+    def columns(self, names: Sequence[str]) -> Tensor:
+        columns = [self.names.index(name) for name in names]
+        return torch.tensor(columns, dtype=torch.long, device=self.weight.device)
+
+    def as_dict(self) -> dict[str, float]:
+        return dict(zip(self.names, self.weight.tolist(), strict=True))
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={weight:.3f}" for name, weight in self.as_dict().items())

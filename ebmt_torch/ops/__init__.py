@@ -1,0 +1,1 @@
+"""Tensor algorithms that know nothing about text."""

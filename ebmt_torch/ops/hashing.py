@@ -1,0 +1,49 @@
+"""64-bit keys for pairs and sequences of ids. Products wrap around, by design."""
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.ops.ragged import Ragged, take
+
+_LOW_HALF = (1 << 32) - 1
+_BASE = 0x2545F4914F6CDD1D
+_SCRAMBLERS = (0x5851F42D4C957F2D, 0x369DEA0F31A53F85)
+
+
+def pack(high: Tensor, low: Tensor) -> Tensor:
+    """An exact key for two ids below 2**31. Keys sort by `high`, then by `low`."""
+    return (high << 32) | low
+
+
+def unpack(keys: Tensor) -> tuple[Tensor, Tensor]:
+    return keys >> 32, keys & _LOW_HALF
+
+
+def scramble(keys: Tensor) -> Tensor:
+    mixed = (keys + 1) * _SCRAMBLERS[0]
+    return (mixed ^ (mixed >> 32)) * _SCRAMBLERS[1]
+
+
+def extend_hash(prefix: Tensor, symbol: Tensor) -> Tensor:
+    """The hash of a sequence with one more symbol. The empty sequence hashes to 0."""
+    return prefix * _BASE + scramble(symbol)
+
+
+def hash_shift(lengths: Tensor) -> Tensor:
+    """The factor for which hash(a + b) = hash(a) * hash_shift(len(b)) + hash(b)."""
+    longest = int(lengths.max()) if len(lengths) else 0
+    factors = lengths.new_full((longest + 1,), _BASE)
+    factors[0] = 1
+    return take(factors.cumprod(0), lengths)
+
+
+def hash_rows(rows: Ragged) -> Tensor:
+    following = take(rows.lengths, rows.owner) - rows.rank - 1
+    return rows.with_values(scramble(rows.values) * hash_shift(following)).sum()
+
+
+def hash_columns(*columns: Tensor) -> Tensor:
+    keys = torch.zeros_like(columns[0])
+    for column in columns:
+        keys = extend_hash(keys, column)
+    return keys

@@ -1,0 +1,145 @@
+"""Batches of sequences of unequal length."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, pairwise
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def positions(count: int, like: Tensor) -> Tensor:
+    """0 .. count-1, on the device of `like`."""
+    return torch.arange(count, device=like.device)
+
+
+def where_true(mask: Tensor) -> Tensor:
+    """The indices of the true entries of a vector."""
+    return mask.nonzero().squeeze(1)
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """values[index] for a vector of indices >= 0. Several times faster than indexing on a CPU."""
+    return values.index_select(0, index)
+
+
+def length_mask(lengths: Tensor, width: int) -> Tensor:
+    return positions(width, lengths) < lengths[..., None]
+
+
+def offsets_of(lengths: Tensor) -> Tensor:
+    return pad(lengths.cumsum(0), (1, 0))
+
+
+def expand(counts: Tensor) -> tuple[Tensor, Tensor]:
+    """The tensor form of `for owner, n in enumerate(counts): for rank in range(n)`."""
+    owner = torch.repeat_interleave(counts)
+    return owner, positions(len(owner), counts) - take(counts.cumsum(0) - counts, owner)
+
+
+def buckets(sizes: Tensor, budget: int, power: int = 2) -> list[Tensor]:
+    """Indices grouped by size, so that rows * largest**power stays within the budget.
+
+    A row too large for the budget gets a bucket of its own.
+    """
+    ordered, order = sizes.sort(stable=True)
+    costs = ordered.clamp(min=1) ** power
+    groups, start = [], 0
+    while start < len(order):
+        ahead = costs[start : start + budget]
+        fitting = int((ahead * (positions(len(ahead), sizes) + 1) <= budget).sum())
+        groups.append(order[start : start + max(fitting, 1)])
+        start += len(groups[-1])
+    return groups
+
+
+@dataclass(frozen=True)
+class Ragged:
+    """Row r is values[offsets[r]:offsets[r + 1]]."""
+
+    values: Tensor  # [total]
+    offsets: Tensor  # [rows + 1]
+
+    @staticmethod
+    def from_lists(rows: Sequence[Sequence[int]], device: torch.device | str = "cpu") -> Ragged:
+        values = torch.tensor(list(chain.from_iterable(rows)), dtype=torch.long, device=device)
+        lengths = torch.tensor([len(row) for row in rows], dtype=torch.long, device=device)
+        return Ragged.from_lengths(values, lengths)
+
+    @staticmethod
+    def from_lengths(values: Tensor, lengths: Tensor) -> Ragged:
+        return Ragged(values, offsets_of(lengths))
+
+    @staticmethod
+    def from_owners(values: Tensor, owner: Tensor, rows: int) -> Ragged:
+        """`owner` gives each value's row and must be sorted."""
+        return Ragged.from_lengths(values, torch.bincount(owner, minlength=rows))
+
+    @staticmethod
+    def from_mask(padded: Tensor, mask: Tensor) -> Ragged:
+        return Ragged.from_lengths(padded[mask], mask.sum(1))
+
+    @staticmethod
+    def cat(parts: Sequence[Ragged]) -> Ragged:
+        return Ragged.from_lengths(
+            torch.cat([part.values for part in parts]), torch.cat([part.lengths for part in parts])
+        )
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, rows: Tensor) -> Ragged:
+        starts = take(self.offsets, rows)
+        lengths = take(self.offsets, rows + 1) - starts
+        owner, rank = expand(lengths)
+        return Ragged.from_lengths(take(self.values, take(starts, owner) + rank), lengths)
+
+    @cached_property
+    def lengths(self) -> Tensor:
+        return self.offsets.diff()
+
+    @cached_property
+    def owner(self) -> Tensor:
+        """The row of each value."""
+        return torch.repeat_interleave(self.lengths)
+
+    @cached_property
+    def rank(self) -> Tensor:
+        """The position of each value within its row."""
+        return positions(len(self.values), self.values) - take(self.offsets, self.owner)
+
+    def with_values(self, values: Tensor) -> Ragged:
+        return Ragged(values, self.offsets)
+
+    def filter(self, keep: Tensor) -> Ragged:
+        return Ragged(self.values[keep], take(offsets_of(keep), self.offsets))
+
+    def substitute(self, table: Ragged) -> Ragged:
+        """Replace each value v by the whole of row v of `table`."""
+        pieces = table[self.values]
+        return Ragged(pieces.values, take(pieces.offsets, self.offsets))
+
+    def wrap(self, first: int, last: int) -> Ragged:
+        """Put `first` before and `last` after every row."""
+        offsets = self.offsets + 2 * positions(len(self.offsets), self.offsets)
+        values = self.values.new_full((len(self.values) + 2 * len(self),), last)
+        values[offsets[:-1]] = first
+        values[take(offsets, self.owner) + self.rank + 1] = self.values
+        return Ragged(values, offsets)
+
+    def sum(self) -> Tensor:
+        return self.values.new_zeros(len(self)).index_add(0, self.owner, self.values)
+
+    def padded(self, fill: int = 0) -> Tensor:
+        """[rows, longest row], and at least one column so that reductions are defined."""
+        width = max(int(self.lengths.max()), 1) if len(self) else 1
+        result = self.values.new_full((len(self), width), fill)
+        return result.masked_scatter(length_mask(self.lengths, width), self.values)
+
+    def tolist(self) -> list[list[int]]:
+        values = self.values.tolist()
+        return [values[start:end] for start, end in pairwise(self.offsets.tolist())]

@@ -1,0 +1,1 @@
+"""Example retrieval, search graphs and their decoder."""

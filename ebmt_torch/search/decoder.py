@@ -1,0 +1,95 @@
+"""The one decoder: from a forest and weights to k-best lists with their features."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.errors import require_at_least
+from ebmt_torch.models.loglinear import LogLinear
+from ebmt_torch.ops.ragged import Ragged, take
+from ebmt_torch.ops.segments import segment_sum
+from ebmt_torch.search.forest import HOLE, Forest
+from ebmt_torch.search.intersect import intersect
+from ebmt_torch.search.kbest import kbest
+from ebmt_torch.search.lm_states import LmScorer
+from ebmt_torch.text.vocabulary import BOS, EOS
+
+LENGTH = "words"
+
+
+@dataclass
+class SearchConfig:
+    pop_limit: int = 30
+    beam: int = 15
+    exact_kbest: bool = False
+
+    def __post_init__(self) -> None:
+        require_at_least(1, pop_limit=self.pop_limit, beam=self.beam)
+
+
+@dataclass(frozen=True)
+class Candidates:
+    sentence: Tensor  # [C]
+    outputs: Ragged  # [C] rows of tokens, without <s> and </s>
+    features: Tensor  # [C, F], in the order of the log-linear model
+
+    def __len__(self) -> int:
+        return len(self.sentence)
+
+    def __getitem__(self, rows: Tensor) -> "Candidates":
+        return Candidates(take(self.sentence, rows), self.outputs[rows], take(self.features, rows))
+
+    @staticmethod
+    def cat(parts: Sequence["Candidates"]) -> "Candidates":
+        return Candidates(
+            torch.cat([part.sentence for part in parts]),
+            Ragged.cat([part.outputs for part in parts]),
+            torch.cat([part.features for part in parts]),
+        )
+
+
+def _is_word(tokens: Tensor) -> Tensor:
+    return (tokens != HOLE) & (tokens != BOS) & (tokens != EOS)
+
+
+def decode(
+    forest: Forest, weights: LogLinear, lms: Mapping[str, LmScorer], config: SearchConfig, k: int
+) -> Candidates:
+    """Up to k distinct outputs a sentence, best first. `lms` are keyed by feature name.
+
+    The search is not differentiable, but the features it returns are, in those of the forest.
+    """
+    outputs = forest.labels.outputs
+    labels = forest.labels.with_features(
+        **{LENGTH: outputs.filter(_is_word(outputs.values)).lengths}
+    )
+    lm_columns = weights.columns(list(lms))
+    with torch.no_grad():
+        scores = weights(labels.features, labels.names)
+        found = intersect(
+            forest,
+            scores,
+            list(lms.values()),
+            weights.weight[lm_columns],
+            config.pop_limit,
+            config.beam,
+        )
+        label = take(forest.label, found.edge)
+        best = kbest(
+            found.graph,
+            found.scores,
+            label,
+            forest.labels.segments,
+            k,
+            found.origin,
+            not config.exact_kbest,
+        )
+    used = torch.cat(
+        [take(labels.features, take(label, best.edge)), take(found.lm_scores, best.edge)], 1
+    )
+    columns = torch.cat([weights.columns(labels.names), lm_columns])
+    features = used.new_zeros(len(best.sentence), len(weights.names))
+    features = features.index_add(1, columns, segment_sum(used, best.user, len(best.sentence)))
+    return Candidates(best.sentence, best.outputs.filter(_is_word(best.outputs.values)), features)

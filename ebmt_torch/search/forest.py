@@ -1,0 +1,142 @@
+"""The search graph that every system builds: a hypergraph whose edges carry named features.
+
+A lattice is the case in which no edge has two tails.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take
+from ebmt_torch.ops.semiring import Semiring
+
+NO_TAIL = -1
+HOLE = -1  # in an output: where the translation of a tail goes
+
+
+@dataclass(frozen=True)
+class Graph:
+    """The graphs of a whole batch. A node's level is above those of its edges' tails."""
+
+    level: Tensor  # [N]
+    sentence: Tensor  # [N]
+    roots: Tensor  # [B]
+    head: Tensor  # [E]
+    tails: Tensor  # [2, E], in target order; NO_TAIL comes last
+
+    @cached_property
+    def layers(self) -> list[Tensor]:
+        """The edges, grouped by the level of their head, lowest first."""
+        levels, order = take(self.level, self.head).sort(stable=True)
+        return [edges for edges in order.split(torch.bincount(levels).tolist()) if len(edges)]
+
+    @cached_property
+    def tail_slots(self) -> Tensor:
+        """`tails`, with N for NO_TAIL: tables by node keep a neutral last row for it."""
+        return self.tails.masked_fill(self.tails == NO_TAIL, len(self.level))
+
+    def inside(self, scores: Tensor, semiring: Semiring) -> Tensor:
+        """[N+1]: inside[head] = sum over edges of score * inside[tail 1] * inside[tail 2]."""
+        totals = scores.new_full((len(self.level) + 1,), -torch.inf)
+        totals[-1] = 0
+        for edges in self.layers:
+            nodes, member = take(self.head, edges).unique(return_inverse=True)
+            derived = take(scores, edges) + totals[self.tail_slots[:, edges]].sum(0)
+            totals[nodes] = semiring.segment_sum(derived, member, len(nodes))
+        return totals
+
+    def best_outside(self, scores: Tensor, inside: Tensor) -> Tensor:
+        """[N+1]: the best score of the rest of a derivation around each node."""
+        outside = torch.full_like(inside, -torch.inf).index_fill_(0, self.roots, 0)
+        for edges in reversed(self.layers):
+            around = take(outside, take(self.head, edges)) + take(scores, edges)
+            first, second = (take(slots, edges) for slots in self.tail_slots)
+            outside.scatter_reduce_(0, first, around + take(inside, second), "amax")
+            outside.scatter_reduce_(0, second, around + take(inside, first), "amax")
+        return outside
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What edges say and cost. Many edges share one label.
+
+    An output token is a word id, or for a copy `pack(source position + 1, the LM's word id)`.
+    """
+
+    outputs: Ragged  # [R] rows of tokens, with a HOLE for each tail
+    features: Tensor  # [R, F]
+    names: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.outputs)
+
+    @staticmethod
+    def of(outputs: Ragged, **features: Tensor | float) -> "Labels":
+        table = outputs.values.new_zeros((len(outputs), len(features)), dtype=torch.float)
+        for column, value in enumerate(features.values()):
+            table[:, column] = value
+        return Labels(outputs, table, tuple(features))
+
+    @staticmethod
+    def cat(parts: list["Labels"]) -> "Labels":
+        """A feature that a part does not name is 0 there."""
+        names = tuple(dict.fromkeys(name for part in parts for name in part.names))
+        table = parts[0].features.new_zeros(sum(map(len, parts)), len(names))
+        start = 0
+        for part in parts:
+            columns = part.outputs.values.new_tensor([names.index(name) for name in part.names])
+            table[start : start + len(part)].index_copy_(1, columns, part.features)
+            start += len(part)
+        return Labels(Ragged.cat([part.outputs for part in parts]), table, names)
+
+    def with_features(self, **features: Tensor | float) -> "Labels":
+        more = Labels.of(self.outputs, **features)
+        table = torch.cat([self.features, more.features], 1)
+        return Labels(self.outputs, table, self.names + more.names)
+
+    @cached_property
+    def segments(self) -> Ragged:
+        """[3R] rows: each label's tokens before its first hole, between, and after the second."""
+        holes = self.outputs.values == HOLE
+        passed = offsets_of(holes)
+        part = passed[:-1] - take(take(passed, self.outputs.offsets), self.outputs.owner)
+        segment = (3 * self.outputs.owner + part)[~holes]
+        return Ragged.from_owners(self.outputs.values[~holes], segment, 3 * len(self))
+
+
+@dataclass(frozen=True)
+class Forest:
+    """Every derivation's output starts with <s> and ends with </s>."""
+
+    graph: Graph
+    label: Tensor  # [E]
+    labels: Labels
+
+
+class ForestBuilder:
+    """Collects labels and edges from several sources into one forest."""
+
+    def __init__(self, level: Tensor, sentence: Tensor, roots: Tensor) -> None:
+        self._nodes = level, sentence, roots
+        self._labels: list[Labels] = []
+        self._edges: list[Tensor] = []
+
+    def add_labels(self, labels: Labels) -> int:
+        """Returns the number that the first of them gets."""
+        self._labels.append(labels)
+        return sum(map(len, self._labels[:-1]))
+
+    def add_edges(self, label: Tensor, head: Tensor, *tails: Tensor) -> None:
+        missing = [torch.full_like(head, NO_TAIL)] * (2 - len(tails))
+        self._edges.append(torch.stack([label, head, *tails, *missing]))
+
+    def add(self, labels: Labels, head: Tensor, *tails: Tensor) -> None:
+        """Edges with a label each, or with one label for all."""
+        label = self.add_labels(labels) + positions(len(labels), head)
+        self.add_edges(label.expand_as(head), head, *tails)
+
+    def build(self) -> Forest:
+        edges = torch.cat(self._edges, 1)
+        return Forest(Graph(*self._nodes, edges[1], edges[2:]), edges[0], Labels.cat(self._labels))

@@ -1,0 +1,1 @@
+"""Whole systems: text in, text out."""

@@ -1,0 +1,209 @@
+"""What all translation systems share. A system only has to build a forest."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.errors import EbmtError, require_at_least, require_choice
+from ebmt_torch.models.aligner import Aligner, AlignerConfig
+from ebmt_torch.models.collocations import SENTENCE_FEATURES, CollocationModel
+from ebmt_torch.models.extraction import RuleConfig
+from ebmt_torch.models.lexicon import Lexicon
+from ebmt_torch.models.loglinear import LogLinear
+from ebmt_torch.models.mwa import CollocationConfig
+from ebmt_torch.models.rules import RuleTable
+from ebmt_torch.ops.hashing import unpack
+from ebmt_torch.ops.ragged import Ragged, buckets
+from ebmt_torch.ops.segments import top_per_segment
+from ebmt_torch.progress import track
+from ebmt_torch.search.decoder import Candidates, SearchConfig, decode
+from ebmt_torch.search.forest import Forest
+from ebmt_torch.search.retrieval import ExampleIndex
+from ebmt_torch.systems.language_models import LanguageModels, LmConfig
+from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.language import Language
+from ebmt_torch.text.memory import Memory
+from ebmt_torch.text.sentence import Sentence
+
+_SPLIT_LENGTHS = (24, 64)  # the bounds on the length above which a line is cut into sentences
+
+# Starting points for tuning, and the weights of a model with too little data to tune on.
+COMMON_WEIGHTS = {
+    "lm": 0.3,
+    "character_lm": 0.4,
+    "words": 1.8,
+    "target_given_source": 1.0,
+    "source_given_target": 0.3,
+    "lexical_target": 0.3,
+    "lexical_source": 0.5,
+    "rarity": -2.0,
+    "source_rarity": 0.4,
+    "rules": -0.5,
+    "lexicon_entries": -1.5,
+    "copies": -2.0,
+    "deletions": -2.5,
+    "deletion_probability": 1.8,
+}
+COLLOCATION_WEIGHTS = dict.fromkeys(SENTENCE_FEATURES, 0.0) | {"association": 0.2}
+
+
+@dataclass
+class TranslatorConfig:
+    name: str = ""
+    aligner: AlignerConfig = field(default_factory=AlignerConfig)
+    rules: RuleConfig = field(default_factory=RuleConfig)
+    lm: LmConfig = field(default_factory=LmConfig)
+    collocations: CollocationConfig = field(default_factory=CollocationConfig)
+    search: SearchConfig = field(default_factory=SearchConfig)
+    translation_selection: bool = False  # rescore the best candidates with collocations
+    candidates: int = 100
+    exact_match: bool = True
+    batch_tokens: int = 2000
+    weights: dict[str, float] = field(default_factory=dict)
+    default_weights: bool = True  # if false, features missing from `weights` start at 0
+
+    def __post_init__(self) -> None:
+        require_at_least(1, candidates=self.candidates, batch_tokens=self.batch_tokens)
+
+
+@dataclass(frozen=True)
+class Translation:
+    """A stored translation of an exact match has no features, and scores 0."""
+
+    text: str
+    score: float = 0.0
+    features: dict[str, float] = field(default_factory=dict)
+    exact_match: bool = False
+
+
+class Translator(nn.Module, ABC):
+    """A trained translation system. `weights` is its log-linear model."""
+
+    own_weights: ClassVar[dict[str, float]]
+
+    def __init__(self, config: TranslatorConfig, text: TextConfig) -> None:
+        super().__init__()
+        self.config, self.text = config, text
+        self.source_language = Language(text.source)
+        self.target_language = Language(text.target)
+        self.memory = Memory()
+        self.aligner = Aligner(config.aligner)
+        self.examples = ExampleIndex()
+        self.lexicon = Lexicon()
+        self.rules = RuleTable(config.rules)
+        self.lms = LanguageModels()
+        self.source_collocations = CollocationModel(config.collocations)
+        self.target_collocations = CollocationModel(config.collocations)
+        weights = COMMON_WEIGHTS | COLLOCATION_WEIGHTS | self.own_weights
+        for name in config.weights:
+            require_choice("weights", name, weights)
+        if not config.default_weights:
+            weights = dict.fromkeys(weights, 0.0)
+        self.weights = LogLinear(weights | {k: float(v) for k, v in config.weights.items()})
+
+    @property
+    def device(self) -> torch.device:
+        return self.weights.weight.device
+
+    def uses_collocations(self) -> tuple[bool, bool]:
+        """Whether the source and the target language need a collocation model."""
+        return False, self.config.translation_selection
+
+    @abstractmethod
+    def build_forest(self, inputs: Ragged, sentences: Sequence[Sentence]) -> Forest:
+        """The search graph of a batch: `inputs` are the ids of `sentences`, none of them empty."""
+
+    def forward(self, sentences: Sequence[Sentence], k: int = 1) -> Candidates:
+        """The k best candidates of each sentence, with features that carry gradients."""
+        inputs = self.source_language.encode(sentences)
+        parts = []
+        for rows in track(buckets(inputs.lengths, self.config.batch_tokens, 1), "Translating"):
+            batch = self._search(inputs[rows], [sentences[row] for row in rows.tolist()], k)
+            parts.append(Candidates(rows[batch.sentence], batch.outputs, batch.features))
+        found = Candidates.cat(parts)
+        return found[found.sentence.argsort(stable=True)]
+
+    def _search(self, inputs: Ragged, sentences: Sequence[Sentence], k: int) -> Candidates:
+        config = self.config
+        wanted = max(k, config.candidates) if config.translation_selection else k
+        forest = self.build_forest(inputs, sentences)
+        found = decode(forest, self.weights, self.lms.scorers(), config.search, wanted)
+        if config.translation_selection:
+            words = found.outputs.with_values(unpack(found.outputs.values)[1])
+            extra = self.target_collocations.sentence_features(
+                self.target_language.without_punctuation(words)
+            )
+            features = found.features.index_add(1, self.weights.columns(SENTENCE_FEATURES), extra)
+            found = Candidates(found.sentence, found.outputs, features)
+        return found[top_per_segment(self.weights(found.features), found.sentence, k)]
+
+    def segment(self, lines: Sequence[str]) -> list[list[Sentence]]:
+        """Tokenise lines, cutting those that are longer than nearly all of the corpus."""
+        lengths = self.examples.source.rows.lengths
+        usual = int(lengths.kthvalue(max(1, int(0.995 * len(lengths)))).values)
+        limit = min(max(usual, _SPLIT_LENGTHS[0]), _SPLIT_LENGTHS[1])
+        return [self.source_language.tokenize(line).split(limit) for line in lines]
+
+    def translate(self, lines: Sequence[str]) -> list[str]:
+        """One line of raw text for each line of raw text."""
+        return [best.text for best, *_ in self.nbest(lines, 1)]
+
+    @torch.no_grad()
+    def nbest(self, lines: Sequence[str], n: int) -> list[list[Translation]]:
+        """For each line, 1 to n different translations, best first."""
+        if isinstance(lines, str):
+            raise EbmtError("pass a list of lines, not one string")
+        require_at_least(1, nbest=n)
+        stored: list[str | None] = [None] * len(lines)
+        if self.config.exact_match:
+            stored = self.memory.find([self.source_language.clean(line) for line in lines])
+        segments = self.segment(
+            ["" if known and n == 1 else line for line, known in zip(lines, stored, strict=True)]
+        )
+        lists = iter(self._translations([each for line in segments for each in line], n))
+        results = []
+        for line, known in zip(segments, stored, strict=True):
+            options = [Translation(known, exact_match=True)] if known else []
+            options += self._joined([next(lists) for _ in line], n)
+            first_of_each = {option.text: option for option in reversed(options)}
+            results.append([o for o in options if first_of_each[o.text] is o][:n])
+        return results
+
+    def _translations(self, sentences: Sequence[Sentence], n: int) -> list[list[Translation]]:
+        results: list[list[Translation]] = [[] for _ in sentences]
+        if not sentences:
+            return results
+        found = self(sentences, n)
+        place, word = (found.outputs.with_values(x).tolist() for x in unpack(found.outputs.values))
+        scores: Tensor = self.weights(found.features)
+        columns = found.sentence.tolist(), word, place, scores.tolist(), found.features.tolist()
+        for row, ids, places, score, values in zip(*columns, strict=True):
+            source = sentences[row]
+            if not ids:  # everything was dropped; the source says more than an empty line
+                ids, places = [0] * len(source), range(1, len(source) + 1)
+            text = self.target_language.detokenize(ids, [at - 1 for at in places], source)
+            features = dict(zip(self.weights.names, values, strict=True))
+            results[row].append(Translation(text, score, features))
+        return results
+
+    def _joined(self, parts: list[list[Translation]], n: int) -> list[Translation]:
+        """The n best ways to put together one translation of each part of a line."""
+        joined = parts[0] if parts else [Translation("")]
+        for part in parts[1:]:
+            pairs = sorted(
+                ((a, b) for i, a in enumerate(joined, 1) for b in part[: n // i]),
+                key=lambda pair: -pair[0].score - pair[1].score,
+            )
+            joined = [
+                Translation(
+                    self.target_language.join(a.text, b.text),
+                    a.score + b.score,
+                    {name: value + b.features[name] for name, value in a.features.items()},
+                )
+                for a, b in pairs[:n]
+            ]
+        return joined

@@ -1,0 +1,151 @@
+"""One side of a corpus: its tokeniser, vocabulary and detokeniser."""
+
+import base64
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.errors import require_at_least, require_choice
+from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.ops.tables import Resizable, empty_ids
+from ebmt_torch.progress import track
+from ebmt_torch.text.literals import literal_kind, split_literals
+from ebmt_torch.text.normalize import HAN, SCRIPTS, convert_script, normalize
+from ebmt_torch.text.orthography import Orthography
+from ebmt_torch.text.segmenters import SEGMENTERS, Subwords, train_subwords, words_and_symbols
+from ebmt_torch.text.sentence import Sentence
+from ebmt_torch.text.vocabulary import Vocabulary
+
+TOKENIZERS = ("auto", *SEGMENTERS, "sentencepiece", "pretokenized")
+_DEFAULT_TOKENIZERS = {"en": "moses", "zh": "jieba", "ja": "sudachi"}
+
+
+@dataclass
+class LanguageConfig:
+    code: str = "und"
+    tokenizer: str = "auto"
+    script: str = "simplified"
+    subwords: int = 16000
+
+    def __post_init__(self) -> None:
+        require_choice("tokenizer", self.tokenizer, TOKENIZERS)
+        require_choice("script", self.script, SCRIPTS)
+        require_at_least(1, subwords=self.subwords)
+        self.code = self.code.lower().replace("_", "-").split("-")[0]
+        if self.tokenizer == "auto":
+            self.tokenizer = _DEFAULT_TOKENIZERS.get(self.code, "sentencepiece")
+
+
+class Language(Resizable):
+    def __init__(self, config: LanguageConfig) -> None:
+        super().__init__()
+        self.config = config
+        self.vocabulary = Vocabulary()
+        self.orthography = Orthography()
+        self.is_word: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.bool))  # not punctuation
+        self.stems: Tensor = empty_ids()  # [V]: the first word with the same beginning
+        self._segment = SEGMENTERS.get(config.tokenizer, words_and_symbols)
+        self._subword_model = b""
+
+    def fit(self, lines: Sequence[str]) -> list[Sentence]:
+        """Learn vocabulary, case and spacing from `lines`, and return them tokenised."""
+        if self.config.tokenizer == "sentencepiece":
+            self._segment = words_and_symbols
+            words = [word for line in lines for word in self.tokenize(line).words]
+            size = self.config.subwords + len(set("".join(words))) + 3  # with <unk>, <s>, </s>
+            self._subword_model = train_subwords(words, size)
+            self._segment = Subwords(self._subword_model, words)
+        sentences = [self.tokenize(line) for line in track(lines, f"Tokenising {self.config.code}")]
+        self.orthography = Orthography.learn(sentences)
+        self.set_vocabulary(Vocabulary(word for each in sentences for word in each.words))
+        return sentences
+
+    def set_vocabulary(self, vocabulary: Vocabulary) -> None:
+        self.vocabulary = vocabulary
+        first_with_stem: dict[str, int] = {}
+        stems = [
+            first_with_stem.setdefault(word[:5] if word.isalpha() else word, number)
+            for number, word in enumerate(vocabulary.words)
+        ]
+        self.stems = self.stems.new_tensor(stems)
+        self.is_word = self.is_word.new_tensor([any(map(str.isalnum, w)) for w in vocabulary.words])
+
+    def clean(self, text: str) -> str:
+        if self.config.tokenizer == "pretokenized":
+            return " ".join(filter(None, text.replace("\t", " ").split(" ")))
+        text = normalize(text)
+        return convert_script(text, self.config.script) if self.config.code == "zh" else text
+
+    def tokenize(self, text: str) -> Sentence:
+        text = self.clean(text)
+        if self.config.tokenizer == "pretokenized":
+            tokens = text.split(" ") if text else []
+            return Sentence([literal_kind(t) or t for t in tokens], tokens, [True] * len(tokens))
+        sentence, spaced = Sentence([], [], []), False
+        for piece, kind in split_literals(text):
+            for number, run in enumerate([piece] if kind else piece.split(" ")):
+                spaced |= number > 0
+                for surface in (run,) if kind else self._segment(run) if run else ():
+                    sentence.words.append(kind or surface.lower())
+                    sentence.surfaces.append(surface)
+                    sentence.spaced.append(spaced)
+                    spaced = False
+        return sentence
+
+    def encode(self, sentences: Sequence[Sentence]) -> Ragged:
+        rows = [self.vocabulary.encode(sentence.words) for sentence in sentences]
+        return Ragged.from_lists(rows, self.stems.device)
+
+    def without_punctuation(self, ids: Ragged) -> Ragged:
+        return ids.filter(self.is_word[ids.values])
+
+    def detokenize(self, ids: Sequence[int], copies: Sequence[int], source: Sentence) -> str:
+        """Token i is a copy of the source's token copies[i], or else (-1) the word ids[i]."""
+        pairs = list(zip(ids, copies, strict=True))
+        if self.config.tokenizer == "pretokenized":
+            names = self.vocabulary.words
+            return " ".join(names[i] if copy < 0 else source.surfaces[copy] for i, copy in pairs)
+        words = [self.vocabulary.words[i] if copy < 0 else source.words[copy] for i, copy in pairs]
+        return self.orthography.write(words, copies, source)
+
+    def join(self, first: str, second: str) -> str:
+        """Put the translations of two parts of a line together."""
+        tight = self.orthography.wide and not (first[-1:].isascii() and second[:1].isascii())
+        return (
+            first + second
+            if tight and self.config.tokenizer != "pretokenized"
+            else f"{first} {second}"
+        )
+
+    def spellings(self) -> Ragged:
+        """Each word as ids of its Han characters; any other word as its own id."""
+        characters: dict[str, int] = {}
+        size = len(self.vocabulary)
+        rows = [
+            [characters.setdefault(character, size + len(characters)) for character in word]
+            if HAN.search(word)
+            else [number]
+            for number, word in enumerate(self.vocabulary.words)
+        ]
+        return Ragged.from_lists(rows, self.stems.device)
+
+    def get_extra_state(self) -> Tensor:
+        """The text tables as JSON in a byte tensor, which safetensors can hold."""
+        state = {
+            "words": self.vocabulary.words,
+            "orthography": asdict(self.orthography),
+            "subword_model": base64.b64encode(self._subword_model).decode(),
+            "seen": sorted(self._segment.seen) if isinstance(self._segment, Subwords) else [],
+        }
+        return torch.frombuffer(bytearray(json.dumps(state).encode()), dtype=torch.uint8)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        saved = json.loads(state.cpu().numpy().tobytes())
+        self.vocabulary = Vocabulary(saved["words"])
+        self.orthography = Orthography(**saved["orthography"])
+        self._subword_model = base64.b64decode(saved["subword_model"])
+        if self._subword_model:
+            self._segment = Subwords(self._subword_model, saved["seen"])

@@ -1,0 +1,44 @@
+"""Character-level clean-up, applied alike in training and translation."""
+
+import unicodedata
+from collections.abc import Sequence
+from functools import cache
+
+import opencc
+import regex
+
+SCRIPTS = ("simplified", "traditional", "keep")
+
+# Full-width letters and digits only: NFKC would also turn Chinese punctuation into ASCII.
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF10, 0xFF5B) if chr(code).isalnum()}
+_INVISIBLE = regex.compile(r"[\p{Cc}\p{Cs}\ufeff\u200b]")
+_APOSTROPHE = regex.compile(r"(?<=\p{Latin})\u2019(?=\p{Latin})")
+_KANA = regex.compile(r"[\p{Hiragana}\p{Katakana}]")
+HAN = regex.compile(r"\p{Han}")
+_ENGLISH = regex.compile(r"\b(?:the|you|this|that|are|and|it|with|he|she|they|what|my)\b")
+
+
+@cache
+def _converter(profile: str) -> opencc.OpenCC:
+    return opencc.OpenCC(profile)
+
+
+def convert_script(text: str, script: str) -> str:
+    if script == "keep":
+        return text
+    return str(_converter("t2s" if script == "simplified" else "s2t").convert(text))
+
+
+def normalize(text: str) -> str:
+    """Compose accents, narrow full-width letters and digits, and leave single plain spaces."""
+    text = unicodedata.normalize("NFC", _INVISIBLE.sub(" ", text)).translate(_NARROW)
+    return " ".join(_APOSTROPHE.sub("'", text).split())
+
+
+def guess_language(lines: Sequence[str]) -> str:
+    """`ja`, `zh`, `en`, or `und` for any other language."""
+    sample = [line.lower() for line in lines[:: len(lines) // 1000 + 1] if line]
+    for language, pattern in (("ja", _KANA), ("zh", HAN), ("en", _ENGLISH)):
+        if sum(bool(pattern.search(line)) for line in sample) > 0.3 * len(sample):
+            return language
+    return "und"

@@ -1,0 +1,122 @@
+"""Cutting a run of text without spaces into words, for each language."""
+
+import io
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache, lru_cache
+from typing import Any
+
+import regex
+import sentencepiece
+
+Segmenter = Callable[[str], Sequence[str]]
+
+CONTINUATION = "##"  # marks a subword that continues the piece before it
+_WORD_OR_SYMBOL = regex.compile(r"[\p{L}\p{M}\p{N}]+|\X")
+_CHARACTER = regex.compile(r"[\p{Latin}0-9]+|\X")
+_SUDACHI_LIMIT = 4000  # characters; Sudachi refuses input over 49,149 bytes
+
+
+@cache
+def _moses() -> Any:
+    from sacremoses import MosesTokenizer  # slow to import, and only English needs it
+
+    return MosesTokenizer("en")
+
+
+@lru_cache(maxsize=1 << 17)
+def english(run: str) -> Sequence[str]:
+    if run.isalpha():
+        return (run,)
+    words: list[str] = _moses().tokenize(run, escape=False)
+    return words if "".join(words) == run else words_and_symbols(run)
+
+
+def chinese(run: str) -> Sequence[str]:
+    import rjieba
+
+    # Without the HMM, unknown compounds fall into characters, which a small corpus has seen.
+    return _rejoin_clusters(rjieba.cut(run, False), run)
+
+
+@cache
+def sudachi() -> Any:
+    import sudachipy
+
+    return sudachipy.Dictionary().create(sudachipy.SplitMode.A)
+
+
+def japanese(run: str) -> Sequence[str]:
+    parts = (run[at : at + _SUDACHI_LIMIT] for at in range(0, len(run), _SUDACHI_LIMIT))
+    words = [morpheme.surface() for part in parts for morpheme in sudachi().tokenize(part)]
+    return _rejoin_clusters([word for word in words if word], run)
+
+
+def characters(run: str) -> Sequence[str]:
+    return list(_CHARACTER.findall(run))
+
+
+def words_and_symbols(run: str) -> Sequence[str]:
+    return list(_WORD_OR_SYMBOL.findall(run))
+
+
+_FRAGILE = regex.compile(r"[\p{M}\u200d\p{So}\p{Sk}\u00c0-\u024f]")
+
+
+def _rejoin_clusters(words: list[str], run: str) -> list[str]:
+    """Undo cuts inside an emoji sequence or an accented Latin word."""
+    if not _FRAGILE.search(run):
+        return words
+    allowed = {match.start() for match in _CHARACTER.finditer(run)}
+    joined: list[str] = []
+    offset = 0
+    for word in words:
+        joined.append(word if offset in allowed else joined.pop() + word)
+        offset += len(word)
+    return joined
+
+
+def train_subwords(words: Iterable[str], size: int) -> bytes:
+    model = io.BytesIO()
+    sentencepiece.SentencePieceTrainer.train(
+        sentence_iterator=iter(words),
+        model_writer=model,
+        model_type="bpe",
+        vocab_size=size,
+        hard_vocab_limit=False,
+        character_coverage=1.0,
+        add_dummy_prefix=False,
+        normalization_rule_name="identity",  # the default NFKC cannot be undone
+        minloglevel=2,
+    )
+    return model.getvalue()
+
+
+class Subwords:
+    """SentencePiece within words. A capitalised word it never saw is a name, and stays whole."""
+
+    def __init__(self, model: bytes, seen: Iterable[str]) -> None:
+        self.processor = sentencepiece.SentencePieceProcessor(model_proto=model)
+        self.seen = set(seen)
+
+    def __call__(self, run: str) -> Sequence[str]:
+        return [piece for word in words_and_symbols(run) for piece in self._pieces(word)]
+
+    def _pieces(self, word: str) -> list[str]:
+        folded = word.lower()
+        is_name = folded != word and folded not in self.seen
+        pieces = self.processor.encode(folded, out_type=str)
+        if is_name or not word[0].isalnum() or sum(map(len, pieces)) != len(word):
+            return [word]
+        result, start = [], 0
+        for piece in pieces:
+            result.append((CONTINUATION if start else "") + word[start : start + len(piece)])
+            start += len(piece)
+        return result
+
+
+SEGMENTERS: dict[str, Segmenter] = {
+    "moses": english,
+    "jieba": chinese,
+    "sudachi": japanese,
+    "characters": characters,
+}

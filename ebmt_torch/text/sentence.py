@@ -1,0 +1,41 @@
+"""A tokenised sentence, and cutting one that is too long."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+SENTENCE_ENDS = frozenset(".!?。！？")
+_PAUSES = frozenset(",;:，；：、")
+_TRAILERS = SENTENCE_ENDS | frozenset(")]”’」』）")
+
+
+@dataclass(frozen=True)
+class Sentence:
+    words: list[str]  # as the models see them: lower case, and a literal as its kind
+    surfaces: list[str]  # as written
+    spaced: list[bool]  # whether a space came before
+
+    def __len__(self) -> int:
+        return len(self.words)
+
+    def __getitem__(self, span: slice) -> "Sentence":
+        return Sentence(self.words[span], self.surfaces[span], self.spaced[span])
+
+    def split(self, limit: int) -> list["Sentence"]:
+        """Pieces of 1 to `limit` tokens. A longer text is cut into sentences, then at pauses."""
+        if len(self) <= limit:
+            return [self] if self.words else []
+        ends, ended = [], False
+        for at, word in enumerate(self.words):
+            closes = word in _TRAILERS or (word == '"' and not self.spaced[at])
+            if ended and not closes:
+                ends.append(at)
+            ended = word in SENTENCE_ENDS or (ended and closes)
+        pieces = []
+        for start, end in pairwise([0, *ends, len(self)]):
+            while end - start > limit:
+                window = range(start + limit, start + limit // 4, -1)
+                cut = next((at for at in window if self.words[at - 1] in _PAUSES), start + limit)
+                pieces.append(self[start:cut])
+                start = cut
+            pieces.append(self[start:end])
+        return pieces

@@ -1,0 +1,31 @@
+"""Words to ids. The special ids are the same in every vocabulary."""
+
+from collections.abc import Iterable, Sequence
+
+from torch import Tensor
+
+from ebmt_torch.text.literals import KINDS
+
+SPECIALS = ("<null>", "<unk>", "<s>", "</s>", *KINDS)
+NULL, UNK, BOS, EOS = range(4)  # NULL pads batches, and is the empty word of a lexicon
+
+
+def is_literal(ids: Tensor) -> Tensor:
+    return (ids > EOS) & (ids < len(SPECIALS))
+
+
+def is_copied(ids: Tensor) -> Tensor:
+    """True for the words that can only be carried over: literals and unknown words."""
+    return is_literal(ids) | (ids == UNK)
+
+
+class Vocabulary:
+    def __init__(self, words: Iterable[str] = ()) -> None:
+        self.words = list(dict.fromkeys((*SPECIALS, *words)))
+        self.ids = {word: number for number, word in enumerate(self.words)}
+
+    def __len__(self) -> int:
+        return len(self.words)
+
+    def encode(self, words: Sequence[str]) -> list[int]:
+        return [self.ids.get(word, UNK) for word in words]

@@ -1,0 +1,1 @@
+"""Training stages and their cache, tuning, evaluation and checkpoints."""

@@ -1,0 +1,86 @@
+"""The `data` config group, and reading what it names."""
+
+import logging
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+from ebmt_torch.errors import EbmtError, require_at_least, require_choice
+from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.corpus import Corpus, read_corpus
+from ebmt_torch.text.files import read_lines
+from ebmt_torch.text.language import LanguageConfig
+from ebmt_torch.text.normalize import guess_language
+from ebmt_torch.text.tatoeba import load_tatoeba
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class DataConfig:
+    demo: str | None = None  # used only when `train` is not given
+    train: str | None = None
+    dev: str | None = None
+    test: str | None = None
+    train_target: str | None = None  # for corpora in two files
+    dev_target: str | None = None
+    test_target: str | None = None
+    monolingual: str | None = None  # more target text, for the LMs and collocations
+    arpa: str | None = None  # replaces the word LM
+    links: str | None = None  # replaces the aligner's links
+    src: str | None = None
+    tgt: str | None = None
+    src_tokenizer: str = "auto"
+    tgt_tokenizer: str = "auto"
+    script: str = "simplified"
+    subwords: int = 16000
+    max_length: int = 100
+
+    def __post_init__(self) -> None:
+        if self.demo is not None:
+            require_choice("data.demo", self.demo, ("tatoeba",))
+        require_at_least(1, **{"data.max_length": self.max_length})
+        for part in ("train", "dev", "test"):
+            if getattr(self, f"{part}_target") and not getattr(self, part):
+                raise EbmtError(f"data.{part}_target needs its source side in data.{part}")
+
+
+_load_demo = lru_cache(maxsize=1)(load_tatoeba)
+
+
+@dataclass(frozen=True)
+class Data:
+    config: DataConfig
+    cache_dir: Path
+    encoding: str | None = None
+
+    def corpus(self, part: str) -> Corpus | None:
+        """`train`, `dev` or `test`."""
+        config = self.config
+        if path := getattr(config, part):
+            return read_corpus(path, getattr(config, f"{part}_target"), self.encoding)
+        if config.train or not config.demo:
+            return None
+        if (config.src or "en", config.tgt or "zh") != ("en", "zh"):
+            raise EbmtError("the demo corpus is English to Chinese; give your own in data.train")
+        return _load_demo(self.cache_dir)[part]
+
+    def required(self, part: str) -> Corpus:
+        if (corpus := self.corpus(part)) is None:
+            raise EbmtError(f"there is no {part} set; give one with data.{part}=FILE")
+        return corpus
+
+    def lines(self, path: str | None) -> list[str]:
+        return read_lines(path, self.encoding) if path else []
+
+    def text_config(self, sources: list[str], targets: list[str]) -> TextConfig:
+        """A language that the config leaves open is guessed from its script and commonest words."""
+        config, languages = self.config, []
+        for side, lines in (("src", sources), ("tgt", targets)):
+            code, tokenizer = getattr(config, side), getattr(config, f"{side}_tokenizer")
+            if code is None:
+                code = guess_language(lines)
+                if lines:
+                    logger.info("Assuming data.%s=%s", side, code)
+            languages.append(LanguageConfig(code, tokenizer, config.script, config.subwords))
+        return TextConfig(languages[0], languages[1], config.max_length)

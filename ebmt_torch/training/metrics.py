@@ -1,0 +1,28 @@
+"""sacreBLEU's metrics, set up for a target language."""
+
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Any
+
+from sacrebleu.metrics.bleu import BLEU
+
+from ebmt_torch.text.language import LanguageConfig
+
+
+def reference_streams(references: Sequence[Sequence[str]]) -> list[Any]:
+    """From each line's references to sacreBLEU's layout, with None for a missing one."""
+    return list(zip_longest(*(each or [""] for each in references)))
+
+
+def bleu_metric(language: LanguageConfig) -> BLEU:
+    """Chinese and Japanese are scored by characters; other languages by lower-cased words."""
+    tokenizer = {"zh": "zh", "ja": "char"}.get(language.code, "13a")
+    return BLEU(tokenize=tokenizer, lowercase=tokenizer == "13a", force=True)
+
+
+def corpus_bleu(
+    hypotheses: Sequence[str], references: Sequence[Sequence[str]], language: LanguageConfig
+) -> float:
+    return float(
+        bleu_metric(language).corpus_score(hypotheses, reference_streams(references)).score
+    )

@@ -1,0 +1,97 @@
+"""Training stages, cached by the content of their inputs and of the code that runs them."""
+
+import dataclasses
+import hashlib
+import logging
+import re
+import time
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+from torch import Tensor, nn
+
+from ebmt_torch.text.files import atomic_write
+from ebmt_torch.training.tensors import restore, serialize
+
+logger = logging.getLogger(__name__)
+
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^\s*from (ebmt_torch[\w.]*) import", re.MULTILINE)
+_CHECKSUM_BYTES = 32
+
+
+@cache
+def _code(*modules: str) -> bytes:
+    """A digest of the modules' source and of all that they import from this package."""
+    sources: dict[str, bytes] = {}
+    waiting = list(modules)
+    while waiting:
+        path = _ROOT / ((name := waiting.pop()).replace(".", "/") + ".py")
+        if name not in sources and path.exists():
+            sources[name] = path.read_bytes()
+            waiting += [found.decode() for found in _IMPORT.findall(sources[name])]
+    return hashlib.sha256(b"".join(sources[name] for name in sorted(sources))).digest()
+
+
+def _content(value: Any) -> Iterator[bytes]:
+    if isinstance(value, Tensor):
+        yield f"{value.dtype}{value.shape}".encode()
+        yield value.detach().cpu().numpy().tobytes()
+    elif isinstance(value, nn.Module):
+        yield _code(type(value).__module__)
+        yield from _content((getattr(value, "config", None), value.state_dict()))
+    elif dataclasses.is_dataclass(value):
+        yield from _content({f.name: getattr(value, f.name) for f in dataclasses.fields(value)})
+    elif isinstance(value, Mapping):
+        yield from _content(tuple(value.items()))
+    elif isinstance(value, tuple):
+        for part in value:
+            yield from _content(part)
+    else:
+        yield repr(value).encode(errors="backslashreplace")
+
+
+class Stages:
+    """With no folder, nothing is cached. `computed` lists the stages that had to run."""
+
+    def __init__(self, folder: Path | None = None) -> None:
+        self.folder = folder
+        self.computed: list[str] = []
+
+    def fit(self, name: str, module: nn.Module, *inputs: Any) -> None:
+        """Call `module.fit(*inputs)`, or load what that gave before."""
+        self.run(name, module, type(module).fit, module, *inputs)  # type: ignore[attr-defined]
+
+    def run(
+        self, name: str, result: nn.Module, action: Callable[..., object], *inputs: Any
+    ) -> None:
+        """Call `action(*inputs)`, which must only change `result`, or load `result`."""
+        if self.folder is None:
+            self._compute(name, action, inputs)
+            return
+        digest = hashlib.sha256(_code(action.__module__) + action.__qualname__.encode())
+        for part in _content(inputs):
+            digest.update(len(part).to_bytes(8, "little"))
+            digest.update(part)
+        path = self.folder / f"{name.replace(' ', '-')}-{digest.hexdigest()[:24]}"
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(f"{path}.lock"):  # a parallel job waits here, and then finds the result
+            saved = path.read_bytes() if path.exists() else b""
+            data = saved[_CHECKSUM_BYTES:]
+            if hashlib.sha256(data).digest() == saved[:_CHECKSUM_BYTES]:
+                restore(result, data)
+                logger.info("%s: cached", name)
+                return
+            self._compute(name, action, inputs)
+            data = serialize(result)
+            with atomic_write(path) as stream:
+                stream.writelines((hashlib.sha256(data).digest(), data))
+
+    def _compute(self, name: str, action: Callable[..., object], inputs: tuple[Any, ...]) -> None:
+        start = time.perf_counter()
+        action(*inputs)
+        self.computed.append(name)
+        logger.info("%s: %.1f s", name, time.perf_counter() - start)

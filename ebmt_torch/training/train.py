@@ -1,0 +1,107 @@
+"""Training any system from its config."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.ops.ragged import buckets
+from ebmt_torch.systems.aligner import TextAligner
+from ebmt_torch.systems.collocations import CollocationFinder
+from ebmt_torch.systems.registry import System, build
+from ebmt_torch.systems.translator import Translator
+from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.training.data import Data
+from ebmt_torch.training.metrics import corpus_bleu
+from ebmt_torch.training.recipes import fit_aligner, fit_collocations, fit_tables, fit_text
+from ebmt_torch.training.stages import Stages
+from ebmt_torch.training.tuning import TuningConfig, tune
+
+logger = logging.getLogger(__name__)
+
+_HELD_OUT_SHARE, _HELD_OUT_MOST = 0.05, 1000
+_SCORED_SENTENCES, _CELLS_PER_BATCH = 2000, 1 << 19
+
+
+@dataclass(frozen=True)
+class Trained:
+    model: System
+    metric: str
+    score: float  # higher is better
+
+
+@dataclass(frozen=True)
+class Trainer:
+    data: Data
+    stages: Stages
+    device: torch.device
+    tuning: TuningConfig
+
+    def train(self, config: Any) -> Trained:
+        """`config` is one of the config classes in the registry of systems."""
+        recipes = {"aligner": self._aligner, "collocations": self._collocations}
+        trained = recipes.get(config.name, self._translator)(config)
+        trained.model.eval()
+        return trained
+
+    def _translator(self, config: Any) -> Trained:
+        corpus, dev = self.data.required("train"), self.data.corpus("dev")
+        text = self.data.text_config(corpus.sources, corpus.targets)
+
+        def fitted(part: Corpus) -> Translator:
+            model = build(config, text, self.device)
+            assert isinstance(model, Translator)
+            fit_tables(model, part, self.data, self.stages)
+            return model
+
+        rest = corpus
+        if dev is None:
+            size = min(_HELD_OUT_MOST, int(_HELD_OUT_SHARE * len(set(corpus.sources))))
+            if size < self.tuning.min_sentences:
+                logger.warning(
+                    "The corpus is too small to hold out a dev set; weights are not tuned"
+                )
+                return Trained(fitted(corpus), "dev BLEU (no dev set)", 0.0)
+            logger.info("No dev set: tuning on %d held-out sentences, then adding them back", size)
+            rest, dev = corpus.hold_out(size)
+        model = fitted(rest)
+        if self.tuning.rounds:
+            self.stages.run("tuning", model.weights, tune, model, dev, self.tuning)
+        score = corpus_bleu(model.translate(dev.sources), dev.references, text.target)
+        if rest is not corpus:
+            weights, model = model.weights, fitted(corpus)
+            model.weights = weights
+        return Trained(model, "dev BLEU", score)
+
+    def _aligner(self, config: Any) -> Trained:
+        corpus = self.data.required("train")
+        model = build(config, self.data.text_config(corpus.sources, corpus.targets), self.device)
+        assert isinstance(model, TextAligner)
+        source, target, _ = fit_aligner(
+            model.aligner, fit_text(model, corpus, self.stages), self.stages
+        )
+        lengths = (source.lengths + target.lengths)[:_SCORED_SENTENCES]
+        with torch.no_grad():
+            parts = buckets(lengths, _CELLS_PER_BATCH)
+            total = sum(float(model.aligner(source[rows], target[rows]).sum()) for rows in parts)
+        return Trained(model, "train log-likelihood per word", total / int(lengths.sum()))
+
+    def _collocations(self, config: Any) -> Trained:
+        path = self.data.config.train
+        lines = self.data.lines(path) if path else self.data.required("train").sources
+        lines = [line.split("\t")[0] for line in lines]
+        if not any(character.isalnum() for line in lines for character in line):
+            raise EbmtError(f"{path} is empty: it has no words")
+        model = build(config, self.data.text_config(lines, []), self.device)
+        assert isinstance(model, CollocationFinder)
+        language, collocations = model.source_language, model.source_collocations
+        pieces = [
+            piece for line in language.fit(lines) for piece in line.split(model.text.max_length)
+        ]
+        fit_collocations(collocations, language, language.encode(pieces), self.stages)
+        sample = language.without_punctuation(language.encode(pieces[:_SCORED_SENTENCES]))
+        with torch.no_grad():
+            total = float(collocations.sentence_features(sample)[:, 0].sum())
+        return Trained(model, "train log p_MWA3 per word", total / max(len(sample.values), 1))
