@@ -5,6 +5,7 @@ from ebmt_torch.models.aligner import Aligner, AlignerConfig
 from ebmt_torch.models.collocations import CollocationModel
 from ebmt_torch.models.mwa import CollocationConfig
 from ebmt_torch.models.ngram import NgramModel
+from ebmt_torch.models.voice import VoiceClassifier
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.systems.translator import Translation, Translator
 from ebmt_torch.training.checkpoint import load, save
@@ -19,6 +20,7 @@ __all__ = [
     "Ragged",
     "Translation",
     "Translator",
+    "VoiceClassifier",
     "load",
     "save",
 ]

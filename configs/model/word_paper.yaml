@@ -5,6 +5,7 @@ defaults:
 lm: {order: 3, character_order: 0}
 rules: {max_phrase: 1, discount: 0.0}
 edit_costs: {risk_floor: 0.0, scale: 1.0}
+collocate_lexicon: false
 placements: 1
 without_example: false
 default_weights: false

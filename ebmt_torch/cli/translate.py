@@ -16,6 +16,8 @@ _LINES_PER_CHUNK = 5000
 class Config(StreamOptions):
     nbest: int = 1
     format: str = "text"
+    parses: str | None = None  # CoNLL-U or KNP of the input, used in place of the parser
+    voices: str | None = None  # the input's true voices, used in place of the classifier
 
     def __post_init__(self) -> None:
         require_choice("format", self.format, ("text", "jsonl"))
@@ -39,6 +41,10 @@ def _render(config: Config, number: int, source: str, options: list[Translation]
 
 def run(config: Config) -> None:
     model = config.translator()
+    if config.parses:
+        model.use_parses(config.parses, config.encoding)
+    if config.voices:
+        model.use_voices(config.voices, config.encoding)
     lines = input_lines(config.input, config.encoding)
     with output_stream(config.output) as stream:
         for start in range(0, len(lines), _LINES_PER_CHUNK):

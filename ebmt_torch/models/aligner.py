@@ -26,7 +26,8 @@ class AlignerConfig:
     ibm2_iterations: int = 3
     hmm_iterations: int = 4
     agreement: bool = True
-    null_probability: float = 0.15
+    null_probability: float = 0.05
+    jump_smoothing: float = 0.4
     links: str = "posterior"
     threshold: float = 0.4
     stem: bool = True
@@ -34,6 +35,7 @@ class AlignerConfig:
     def __post_init__(self) -> None:
         require_choice("aligner.links", self.links, ("posterior", "viterbi"))
         require_at_least(0, ibm1_iterations=self.ibm1_iterations, threshold=self.threshold)
+        require_at_least(0, jump_smoothing=min(self.jump_smoothing, 1 - self.jump_smoothing))
         require_at_least(
             0, ibm2_iterations=self.ibm2_iterations, hmm_iterations=self.hmm_iterations
         )
@@ -117,12 +119,13 @@ class Aligner(Resizable):
         self.pairs.store(torch.cat(keys).unique())
         batches = [self._batch(*part) for part in parts]
 
-        table = self.log_jumps.new_full
-        self.log_translation = nn.Parameter(table((2, len(self.pairs)), -5.0))
-        self.log_null_source = nn.Parameter(table((int(source.padded().max()) + 1,), -5.0))
-        self.log_null_target = nn.Parameter(table((int(target.padded().max()) + 1,), -5.0))
-        widths = positions(2 * MAX_JUMP + 1, self.log_jumps) - MAX_JUMP
-        self.log_jumps.copy_((-0.4 * (widths - 1).abs()).log_softmax(0))
+        self.log_translation = nn.Parameter(self.log_jumps.new_full((2, len(self.pairs)), -5.0))
+        # The empty word keeps the unigram distribution. If learned, it swallows reordered words.
+        self.log_null_source, self.log_null_target = (
+            nn.Parameter((torch.bincount(side.values, minlength=1) + 1).log().log_softmax(0))
+            for side in (source, target)
+        )
+        self.log_jumps.copy_(self._jump_prior().log())
         for kind in track(self.config.schedule(), "Training the aligner"):
             self._iterate(batches, kind)
 
@@ -132,7 +135,6 @@ class Aligner(Resizable):
 
     def _iterate(self, batches: list[_Batch], kind: str) -> None:
         counts, jumps = torch.zeros_like(self.log_translation), torch.zeros_like(self.log_jumps)
-        nulls = [torch.zeros_like(self._log_null(direction)) for direction in (0, 1)]
         for batch in batches:
             posteriors, batch_jumps = self._expect(batch, kind)
             jumps += batch_jumps
@@ -141,19 +143,19 @@ class Aligner(Resizable):
             )
             for direction in (0, 1):
                 counts[direction].index_add_(0, batch.cells.flatten(), links[direction].flatten())
-                words, lengths = batch.words[1 - direction], batch.lengths[1 - direction]
-                unlinked = (1 - links[direction].sum(1 + direction)).clamp(min=0)
-                unlinked *= length_mask(lengths, words.shape[1])
-                nulls[direction].index_add_(0, words.flatten(), unlinked.flatten())
         for direction, given in enumerate(unpack(self.pairs.keys)):
             totals = segment_sum(counts[direction], given, len(self._log_null(1 - direction)))
             shares = counts[direction] / (totals[given] + 1e-12)
             self.log_translation[direction] = shares.clamp(min=_FLOOR).log()
-            null_shares = nulls[direction] / (nulls[direction].sum() + 1e-12)
-            self._log_null(direction).copy_(null_shares.clamp(min=_FLOOR).log())
         if kind == "hmm":
             jumps[:, [0, -1]] /= MAX_JUMP / 2  # each end stands for many widths
-            self.log_jumps.copy_((jumps + 1).log().log_softmax(1))
+            shares = (jumps + 1) / (jumps + 1).sum(1, keepdim=True)
+            # Keeping some of the prior stops EM from ruling out a word order before it learns it.
+            self.log_jumps.copy_(shares.lerp(self._jump_prior(), self.config.jump_smoothing).log())
+
+    def _jump_prior(self) -> Tensor:
+        widths = positions(2 * MAX_JUMP + 1, self.log_jumps) - MAX_JUMP
+        return (-0.3 * (widths - 1).abs()).softmax(0).to(self.log_jumps.dtype)
 
     @staticmethod
     def _buckets(source: Ragged, target: Ragged) -> list[Tensor]:

@@ -16,6 +16,7 @@ from ebmt_torch.models.extraction import (
     rule_sides,
 )
 from ebmt_torch.models.lexicon import Lexicon
+from ebmt_torch.models.voice import VOICES, VoiceEvidence
 from ebmt_torch.ops.hashing import extend_hash, hash_rows
 from ebmt_torch.ops.ragged import Ragged, buckets, expand, offsets_of, positions, take, where_true
 from ebmt_torch.ops.segments import (
@@ -36,6 +37,7 @@ RULE_FEATURES = (
     "rarity",
     "source_rarity",
 )
+VOICE_COLUMNS = tuple(f"{voice}_rules" for voice in VOICES)
 _TOKENS_PER_BATCH = 1 << 14
 _RULES_PER_BATCH = 1 << 19
 
@@ -70,8 +72,15 @@ class RuleTable(Resizable):
     def __len__(self) -> int:
         return len(self.outputs)
 
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        return (RULE_FEATURES + VOICE_COLUMNS)[: self.features.shape[1]]
+
     @torch.no_grad()
-    def fit(self, corpus: AlignedCorpus, lexicon: Lexicon) -> None:
+    def fit(
+        self, corpus: AlignedCorpus, lexicon: Lexicon, voice: VoiceEvidence | None = None
+    ) -> None:
+        """With `voice`, each rule also gets the mean voice probabilities of its occurrences."""
         found, keys, lexical = self._collect(corpus, lexicon)
         first, rule = group(keys[2])
         count = torch.bincount(rule, minlength=len(first)).float()
@@ -87,6 +96,11 @@ class RuleTable(Resizable):
             ],
             1,
         )
+        if voice is not None:
+            sums = count.new_zeros(len(first), len(VOICES))
+            for rows in positions(len(found), rule).split(_RULES_PER_BATCH):
+                sums.index_add_(0, rule[rows], voice.of_rules(found[rows]))
+            features = torch.cat([features, (sums / count[:, None]).half()], 1)
         del keys, lexical, rule
         promise = features[:, 0].float() + 0.4 * features[:, 1:4].float().sum(1)
         kept = top_per_segment(promise, source, self.config.per_source)

@@ -20,7 +20,7 @@ def unpack(keys: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def scramble(keys: Tensor) -> Tensor:
-    mixed = (keys + 1) * _SCRAMBLERS[0]
+    mixed = (keys + _BASE) * _SCRAMBLERS[0]  # no id may give 0, the hash of nothing
     return (mixed ^ (mixed >> 32)) * _SCRAMBLERS[1]
 
 

@@ -27,6 +27,11 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     return values.index_select(0, index)
 
 
+def take_columns(values: Tensor, index: Tensor) -> Tensor:
+    """values[:, index], likewise."""
+    return values.gather(1, index.expand(len(values), -1))
+
+
 def length_mask(lengths: Tensor, width: int) -> Tensor:
     return positions(width, lengths) < lengths[..., None]
 

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.ragged import expand, take, where_true
-from ebmt_torch.ops.segments import rank_by_segment, run_starts
+from ebmt_torch.ops.ragged import expand, take, take_columns, where_true
+from ebmt_torch.ops.segments import rank_by_segment, run_starts, segment_max
+
+ROUNDING = 1e-3  # the same float32 scores, added in another order, can differ by this much
 
 
 class Rows:
@@ -78,21 +80,24 @@ class Beams:
         return take(edge, kept), items, take(total, kept)
 
     def cube(
-        self, head: Tensor, tails: Tensor, scores: Tensor, limit: int
+        self, head: Tensor, tails: Tensor, scores: Tensor, limit: int, slack: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Exactly the `limit` best combinations of each head, without enumerating them all."""
+        """Exactly the `limit` best combinations of each head, without enumerating them all.
+
+        Those more than the node's `slack` [N] below its best are left out.
+        """
         corner = scores + self.best(tails[0]) + self.best(tails[1])
-        order, rank = rank_by_segment(corner, head)
-        kept = where_true((rank < limit) & (take(corner, order) > -torch.inf))
-        order, rank = take(order, kept), take(rank, kept)
+        floor = segment_max(corner, head, len(slack)) - slack - ROUNDING
+        viable = where_true((corner >= take(floor, head)) & (corner > -torch.inf))
+        order, rank = rank_by_segment(take(corner, viable), take(head, viable))
+        order, rank = take(viable, order[rank < limit]), rank[rank < limit]
         head = take(head, order)
         # A head with `limit` edges has `limit` combinations as good as the last edge's corner.
-        floor = corner.new_full((len(self.first),), -torch.inf)
         last = where_true(rank == limit - 1)
-        floor[head[last]] = corner[order[last]]
+        floor[head[last]] = corner[order[last]] - ROUNDING
         edge, items, total = self.combine(
-            tails[:, order], take(scores, order), limit // (rank + 1), take(floor, head)
+            take_columns(tails, order), take(scores, order), limit // (rank + 1), take(floor, head)
         )
         best, rank = rank_by_segment(total, take(head, edge))
         best = best[rank < limit]
-        return take(order, take(edge, best)), items[:, best], take(total, best)
+        return take(order, take(edge, best)), take_columns(items, best), take(total, best)

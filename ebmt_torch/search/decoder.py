@@ -6,27 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ebmt_torch.errors import require_at_least
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.search.forest import HOLE, Forest
-from ebmt_torch.search.intersect import intersect
+from ebmt_torch.search.intersect import SearchConfig, intersect
 from ebmt_torch.search.kbest import kbest
 from ebmt_torch.search.lm_states import LmScorer
 from ebmt_torch.text.vocabulary import BOS, EOS
 
 LENGTH = "words"
-
-
-@dataclass
-class SearchConfig:
-    pop_limit: int = 30
-    beam: int = 15
-    exact_kbest: bool = False
-
-    def __post_init__(self) -> None:
-        require_at_least(1, pop_limit=self.pop_limit, beam=self.beam)
 
 
 @dataclass(frozen=True)
@@ -68,15 +57,8 @@ def decode(
     lm_columns = weights.columns(list(lms))
     with torch.no_grad():
         scores = weights(labels.features, labels.names)
-        found = intersect(
-            forest,
-            scores,
-            list(lms.values()),
-            weights.weight[lm_columns],
-            config.pop_limit,
-            config.beam,
-        )
-        label = take(forest.label, found.edge)
+        found = intersect(forest, scores, list(lms.values()), weights.weight[lm_columns], config)
+        label = found.label
         best = kbest(
             found.graph,
             found.scores,

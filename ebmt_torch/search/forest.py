@@ -3,14 +3,17 @@
 A lattice is the case in which no edge has two tails.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take
+from ebmt_torch.ops.hashing import pack, unpack
+from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take, take_columns
 from ebmt_torch.ops.semiring import Semiring
+from ebmt_torch.text.vocabulary import SPECIALS
 
 NO_TAIL = -1
 HOLE = -1  # in an output: where the translation of a tail goes
@@ -47,15 +50,35 @@ class Graph:
             totals[nodes] = semiring.segment_sum(derived, member, len(nodes))
         return totals
 
-    def best_outside(self, scores: Tensor, inside: Tensor) -> Tensor:
-        """[N+1]: the best score of the rest of a derivation around each node."""
-        outside = torch.full_like(inside, -torch.inf).index_fill_(0, self.roots, 0)
-        for edges in reversed(self.layers):
-            around = take(outside, take(self.head, edges)) + take(scores, edges)
-            first, second = (take(slots, edges) for slots in self.tail_slots)
-            outside.scatter_reduce_(0, first, around + take(inside, second), "amax")
-            outside.scatter_reduce_(0, second, around + take(inside, first), "amax")
-        return outside
+    def max_marginals(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """The best score of a whole derivation through each edge [E], and around each node [N]."""
+        layers = [
+            (take(self.head, edges), *take_columns(self.tail_slots, edges), take(scores, edges))
+            for edges in self.layers
+        ]
+        inside = scores.new_full((len(self.level) + 1,), -torch.inf)
+        outside = inside.index_fill(0, self.roots, 0)
+        inside[-1] = 0
+        for head, first, second, score in layers:
+            inside.scatter_reduce_(
+                0, head, score + take(inside, first) + take(inside, second), "amax"
+            )
+        through = torch.empty_like(scores)
+        for edges, (head, first, second, score) in zip(
+            self.layers[::-1], layers[::-1], strict=True
+        ):
+            around, left, right = (
+                take(outside, head) + score,
+                take(inside, first),
+                take(inside, second),
+            )
+            outside.scatter_reduce_(0, first, around + right, "amax")
+            outside.scatter_reduce_(0, second, around + left, "amax")
+            through.index_copy_(0, edges, around + left + right)
+        return through, outside[:-1]
+
+    def select(self, edges: Tensor) -> "Graph":
+        return replace(self, head=take(self.head, edges), tails=take_columns(self.tails, edges))
 
 
 @dataclass(frozen=True)
@@ -113,6 +136,23 @@ class Forest:
     graph: Graph
     label: Tensor  # [E]
     labels: Labels
+
+    def label_sentences(self) -> Tensor:
+        """[R]: a sentence that uses each label. Only labels without words serve several."""
+        sentence = torch.zeros_like(self.labels.outputs.lengths)
+        return sentence.scatter_(0, self.label, take(self.graph.sentence, self.graph.head))
+
+    def with_word_features(self, score: Callable[[Tensor], dict[str, Tensor]]) -> "Forest":
+        """Add features that sum over output words. `score` takes keys pack(sentence, word)."""
+        outputs, sentence = self.labels.outputs, self.label_sentences()
+        words = outputs.filter(outputs.values >= len(SPECIALS))
+        keys = pack(take(sentence, words.owner), unpack(words.values)[1])
+        queries, member = keys.unique(return_inverse=True)
+        sums = {
+            name: words.with_values(take(values, member)).sum()
+            for name, values in score(queries).items()
+        }
+        return Forest(self.graph, self.label, self.labels.with_features(**sums))
 
 
 class ForestBuilder:

@@ -6,14 +6,20 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.ops.hashing import hash_columns, hash_rows, hash_shift
-from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, positions, take, where_true
+from ebmt_torch.ops.ragged import (
+    Ragged,
+    expand,
+    offsets_of,
+    positions,
+    take,
+    take_columns,
+    where_true,
+)
 from ebmt_torch.ops.segments import best_per_key, rank_by_segment, top_per_segment
-from ebmt_torch.ops.semiring import MAX
-from ebmt_torch.search.beams import Beams, Rows
+from ebmt_torch.search.beams import ROUNDING, Beams, Rows
 from ebmt_torch.search.forest import Graph
 
 _EDGES_PER_RESULT = 12
-_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -31,16 +37,13 @@ def _promising(graph: Graph, scores: Tensor, limit: int) -> tuple[Tensor, Tensor
 
     Also the best outside score of each node, and the score its items need to be of use.
     """
-    inside = graph.inside(scores, MAX)
-    outside = graph.best_outside(scores, inside)
-    through = take(outside, graph.head) + scores + sum(take(inside, t) for t in graph.tail_slots)
+    through, outside = graph.max_marginals(scores)
     edges = where_true(through > -torch.inf)
     through, sentence = take(through, edges), take(graph.sentence, take(graph.head, edges))
     order, rank = rank_by_segment(through, sentence)
     last = order[rank == limit - 1]
     cutoff = scores.new_full((len(graph.roots),), -torch.inf)
-    cutoff[sentence[last]] = through[last] - _ROUNDING - 1e-5 * through[last].abs()
-    outside = outside[:-1]
+    cutoff[sentence[last]] = through[last] - ROUNDING - 1e-5 * through[last].abs()
     return edges[through >= take(cutoff, sentence)], outside, cutoff[graph.sentence] - outside
 
 
@@ -60,9 +63,7 @@ def kbest(
     """
     limit = _EDGES_PER_RESULT * k if prune else len(scores) + 1
     useful, outside, floor = _promising(graph, scores, limit)
-    graph = Graph(
-        graph.level, graph.sentence, graph.roots, graph.head[useful], graph.tails[:, useful]
-    )
+    graph = graph.select(useful)
     segments = segments[(3 * label[useful, None] + positions(3, label)).flatten()]
     spelling = torch.stack([hash_rows(segments), hash_shift(segments.lengths), segments.lengths], 1)
 
@@ -74,7 +75,7 @@ def kbest(
         # Twice k, because different pairs of items can spell the same string.
         budget = torch.full_like(layer, 2 * k)
         edge, items, score = beams.combine(
-            graph.tail_slots[:, layer], scores[useful[layer]], budget, take(floor, head)
+            take_columns(graph.tail_slots, layer), scores[useful[layer]], budget, take(floor, head)
         )
         node, edge = take(head, edge), take(layer, edge)
         key, shift, length = take(spelling, 3 * edge).T

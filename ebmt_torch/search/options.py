@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.models.lexicon import Lexicon
-from ebmt_torch.models.rules import RULE_FEATURES, Matches, RuleTable
+from ebmt_torch.models.rules import Matches, RuleTable
 from ebmt_torch.ops.hashing import hash_columns, pack
 from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, positions, take, where_true
 from ebmt_torch.ops.segments import group, run_starts
@@ -68,9 +68,13 @@ def rule_options(inputs: Ragged, matches: Matches, table: RuleTable) -> Options:
     label, symbol = label[is_gap], symbol[is_gap]
     gap_symbols = rule.new_full((len(rule), 2), -1)
     gap_symbols[label, (~run_starts(label)).long()] = symbol
-    labels = Labels(outputs, take(table.features, rule).float(), RULE_FEATURES).with_features(
+    labels = Labels(outputs, take(table.features, rule).float(), table.feature_names).with_features(
         rules=1
     )
+    if table.config.max_gaps:
+        first, second = gap_symbols.T
+        gap_count, swapped = (gap_symbols >= 0).sum(1), (second >= 0) & (second < first)
+        labels = labels.with_features(gaps=gap_count, swaps=swapped)
 
     match, rank = expand(take(counts, member))
     label = take(offsets_of(counts), take(member, match)) + rank

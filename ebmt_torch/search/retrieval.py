@@ -109,12 +109,11 @@ class ExampleIndex(Resizable):
     def similarity(self, inputs: Ragged, pairs: Neighbours, costs: SubstitutionCosts) -> Tensor:
         first, second = inputs[pairs.sentence], self.source[pairs.example]
         longer = torch.maximum(first.lengths, second.lengths)
-        distance = torch.zeros_like(pairs.similarity)
+        distance = self.term_weight.new_zeros(len(pairs))
         for rows in buckets(longer, _CELLS_PER_BATCH):
             a, b = first[rows], second[rows]
-            distance = distance.index_copy(
-                0, rows, edit_distance(costs(a, b), a.lengths, b.lengths)
-            )
+            found = edit_distance(costs(a, b), a.lengths, b.lengths)
+            distance = distance.index_copy(0, rows, found.to(distance.dtype))
         return 1 - distance / longer
 
     def rank(

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import ClassVar
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.models.aligner import Aligner, AlignerConfig
+from ebmt_torch.models.collocate_lexicon import CollocateLexicon
 from ebmt_torch.models.collocations import SENTENCE_FEATURES, CollocationModel
 from ebmt_torch.models.extraction import RuleConfig
 from ebmt_torch.models.lexicon import Lexicon
@@ -20,8 +22,9 @@ from ebmt_torch.ops.hashing import unpack
 from ebmt_torch.ops.ragged import Ragged, buckets
 from ebmt_torch.ops.segments import top_per_segment
 from ebmt_torch.progress import track
-from ebmt_torch.search.decoder import Candidates, SearchConfig, decode
+from ebmt_torch.search.decoder import Candidates, decode
 from ebmt_torch.search.forest import Forest
+from ebmt_torch.search.intersect import SearchConfig
 from ebmt_torch.search.retrieval import ExampleIndex
 from ebmt_torch.systems.language_models import LanguageModels, LmConfig
 from ebmt_torch.text.bitext import TextConfig
@@ -29,26 +32,30 @@ from ebmt_torch.text.language import Language
 from ebmt_torch.text.memory import Memory
 from ebmt_torch.text.sentence import Sentence
 
-_SPLIT_LENGTHS = (24, 64)  # the bounds on the length above which a line is cut into sentences
+_LONGEST_SEGMENT = 64
+_SHORTEST_PARAGRAPH = 24
 
 # Starting points for tuning, and the weights of a model with too little data to tune on.
 COMMON_WEIGHTS = {
-    "lm": 0.3,
-    "character_lm": 0.4,
-    "words": 1.8,
+    "lm": 0.4,
+    "character_lm": 0.5,
+    "words": 2.4,
     "target_given_source": 1.0,
     "source_given_target": 0.3,
-    "lexical_target": 0.3,
-    "lexical_source": 0.5,
+    "lexical_target": 0.5,
+    "lexical_source": 0.6,
     "rarity": -2.0,
-    "source_rarity": 0.4,
-    "rules": -0.5,
-    "lexicon_entries": -1.5,
+    "source_rarity": 1.0,
+    "rules": -0.9,
+    "lexicon_entries": -1.0,
     "copies": -2.0,
-    "deletions": -2.5,
-    "deletion_probability": 1.8,
+    "deletions": -3.0,
+    "deletion_probability": 2.8,
 }
-COLLOCATION_WEIGHTS = dict.fromkeys(SENTENCE_FEATURES, 0.0) | {"association": 0.2}
+COLLOCATION_WEIGHTS = dict.fromkeys(SENTENCE_FEATURES, 0.0) | {
+    "association": 0.1,
+    "collocate_lexicon": 1.0,
+}
 
 
 @dataclass
@@ -60,6 +67,7 @@ class TranslatorConfig:
     collocations: CollocationConfig = field(default_factory=CollocationConfig)
     search: SearchConfig = field(default_factory=SearchConfig)
     translation_selection: bool = False  # rescore the best candidates with collocations
+    collocate_lexicon: bool = False  # let source collocates choose between translations
     candidates: int = 100
     exact_match: bool = True
     batch_tokens: int = 2000
@@ -98,6 +106,7 @@ class Translator(nn.Module, ABC):
         self.lms = LanguageModels()
         self.source_collocations = CollocationModel(config.collocations)
         self.target_collocations = CollocationModel(config.collocations)
+        self.collocate_lexicon = CollocateLexicon()
         weights = COMMON_WEIGHTS | COLLOCATION_WEIGHTS | self.own_weights
         for name in config.weights:
             require_choice("weights", name, weights)
@@ -111,7 +120,15 @@ class Translator(nn.Module, ABC):
 
     def uses_collocations(self) -> tuple[bool, bool]:
         """Whether the source and the target language need a collocation model."""
-        return False, self.config.translation_selection
+        return self.config.collocate_lexicon, self.config.translation_selection
+
+    def use_parses(self, path: str | Path, encoding: str | None = None) -> None:
+        """Take the parses of sentences that will be translated from a file, not from the parser."""
+        raise EbmtError(f"this {self.config.name} model does not use parses")
+
+    def use_voices(self, path: str | Path, encoding: str | None = None) -> None:
+        """Take the voices of sentences that will be translated from a file of labelled ones."""
+        raise EbmtError(f"this {self.config.name} model does not use voice")
 
     @abstractmethod
     def build_forest(self, inputs: Ragged, sentences: Sequence[Sentence]) -> Forest:
@@ -131,6 +148,11 @@ class Translator(nn.Module, ABC):
         config = self.config
         wanted = max(k, config.candidates) if config.translation_selection else k
         forest = self.build_forest(inputs, sentences)
+        if config.collocate_lexicon:
+            tables = self.lexicon, self.source_collocations
+            forest = forest.with_word_features(
+                lambda words: {"collocate_lexicon": self.collocate_lexicon(inputs, words, *tables)}
+            )
         found = decode(forest, self.weights, self.lms.scorers(), config.search, wanted)
         if config.translation_selection:
             words = found.outputs.with_values(unpack(found.outputs.values)[1])
@@ -142,11 +164,11 @@ class Translator(nn.Module, ABC):
         return found[top_per_segment(self.weights(found.features), found.sentence, k)]
 
     def segment(self, lines: Sequence[str]) -> list[list[Sentence]]:
-        """Tokenise lines, cutting those that are longer than nearly all of the corpus."""
+        """Tokenise lines, cutting into sentences those longer than nearly all of the corpus."""
         lengths = self.examples.source.rows.lengths
         usual = int(lengths.kthvalue(max(1, int(0.995 * len(lengths)))).values)
-        limit = min(max(usual, _SPLIT_LENGTHS[0]), _SPLIT_LENGTHS[1])
-        return [self.source_language.tokenize(line).split(limit) for line in lines]
+        paragraph = max(usual, _SHORTEST_PARAGRAPH)
+        return [self.source_language.tokenize(x).split(_LONGEST_SEGMENT, paragraph) for x in lines]
 
     def translate(self, lines: Sequence[str]) -> list[str]:
         """One line of raw text for each line of raw text."""

@@ -17,6 +17,7 @@ from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.search.edit_costs import CollocationCosts, EditCostConfig
 from ebmt_torch.search.edit_plans import NOBODY, PLACEMENTS, Edit, Plans, plan_edits
 from ebmt_torch.search.forest import Forest
+from ebmt_torch.search.intersect import SearchConfig
 from ebmt_torch.search.lattice import LatticeBuilder
 from ebmt_torch.search.options import translation_options
 from ebmt_torch.search.retrieval import Neighbours, SubstitutionCosts, plain_costs
@@ -27,15 +28,17 @@ from ebmt_torch.text.sentence import Sentence
 
 @dataclass
 class WordConfig(TranslatorConfig):
-    """With the four switches off, this is the paper's first rung."""
+    """With the five switches off, this is the paper's first rung."""
 
     name: str = "word"
     example_selection: bool = True
     translation_selection: bool = True
     collocate_correction: bool = True
     ranking: bool = True
+    collocate_lexicon: bool = True
 
     rules: RuleConfig = field(default_factory=lambda: RuleConfig(max_gaps=0, per_source=10))
+    search: SearchConfig = field(default_factory=lambda: SearchConfig(12, 6, threshold=12.0))
     edit_costs: EditCostConfig = field(default_factory=EditCostConfig)
     examples: int = 10  # that `ranking` translates from
     shortlist: int = 100
@@ -54,7 +57,8 @@ class WordConfig(TranslatorConfig):
 class WordTranslator(Translator):
     config: WordConfig
     own_weights: ClassVar = {
-        "kept": -0.7,
+        "words": 2.0,
+        "kept": -1.0,
         "kept_similarity": 0.7,
         "kept_lexical_target": 0.4,
         "kept_lexical_source": 0.6,
@@ -77,8 +81,8 @@ class WordTranslator(Translator):
         self.edit_costs = CollocationCosts(config.edit_costs)
 
     def uses_collocations(self) -> tuple[bool, bool]:
-        config = self.config
-        return config.example_selection, config.translation_selection or config.collocate_correction
+        source, target = super().uses_collocations()
+        return source or self.config.example_selection, target or self.config.collocate_correction
 
     def _costs(self) -> SubstitutionCosts:
         weighted = partial(self.edit_costs, self.source_collocations)

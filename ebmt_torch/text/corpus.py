@@ -3,7 +3,7 @@
 import logging
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ebmt_torch.errors import EbmtError
@@ -18,8 +18,8 @@ class Corpus:
 
     sources: list[str]
     references: list[list[str]]
-    line_numbers: list[int]
-    name: str
+    line_numbers: list[int] = field(compare=False)
+    name: str = field(compare=False)
 
     @staticmethod
     def from_rows(rows: Sequence[Sequence[str]], name: str = "the corpus") -> "Corpus":

@@ -1,6 +1,5 @@
 """The corpus as text, for exact matches and for showing examples."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Sequence
 
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, empty_ids, lookup
+from ebmt_torch.text.keys import text_key
 
 
 class TextTable(RaggedTable):
@@ -23,11 +23,6 @@ class TextTable(RaggedTable):
 
     def texts(self, rows: Tensor) -> list[str]:
         return [bytes(row).decode() for row in self[rows].tolist()]
-
-
-def _key(text: str) -> int:
-    digest = hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest()
-    return int.from_bytes(digest, "little", signed=True)
 
 
 class Memory(Resizable):
@@ -47,12 +42,12 @@ class Memory(Resizable):
         pairs = list(zip(sources, targets, strict=True))
         counts = Counter(pairs)
         rows = sorted(range(len(pairs)), key=lambda row: counts[pairs[row]])
-        answers = {_key(sources[row]): row for row in rows if all(pairs[row])}
+        answers = {text_key(sources[row]): row for row in rows if all(pairs[row])}
         self.index.store(self.answers.new_tensor(list(answers)))
         self.answers = self.answers.new_tensor(list(answers.values()))
 
     def find(self, sources: Sequence[str]) -> list[str | None]:
-        keys = self.answers.new_tensor([_key(source) for source in sources])
+        keys = self.answers.new_tensor([text_key(source) for source in sources])
         rows = lookup(self.answers, self.index.find(keys), -1)
         found = iter(self.targets.texts(rows[rows >= 0]))
         return [next(found) if row >= 0 else None for row in rows.tolist()]

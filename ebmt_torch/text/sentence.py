@@ -20,9 +20,12 @@ class Sentence:
     def __getitem__(self, span: slice) -> "Sentence":
         return Sentence(self.words[span], self.surfaces[span], self.spaced[span])
 
-    def split(self, limit: int) -> list["Sentence"]:
-        """Pieces of 1 to `limit` tokens. A longer text is cut into sentences, then at pauses."""
-        if len(self) <= limit:
+    def split(self, limit: int, paragraph: int | None = None) -> list["Sentence"]:
+        """Pieces of 1 to `limit` tokens, cut at pauses where possible.
+
+        A text of over `paragraph` tokens (by default, `limit`) is first cut into its sentences.
+        """
+        if len(self) <= min(limit, paragraph or limit):
             return [self] if self.words else []
         ends, ended = [], False
         for at, word in enumerate(self.words):

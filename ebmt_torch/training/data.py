@@ -28,6 +28,8 @@ class DataConfig:
     monolingual: str | None = None  # more target text, for the LMs and collocations
     arpa: str | None = None  # replaces the word LM
     links: str | None = None  # replaces the aligner's links
+    voices: str | None = None  # labelled sentences, in place of guessed voice labels
+    parses: str | None = None  # CoNLL-U or KNP, used in place of the parser
     src: str | None = None
     tgt: str | None = None
     src_tokenizer: str = "auto"

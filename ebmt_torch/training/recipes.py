@@ -8,6 +8,7 @@ from ebmt_torch.models.collocations import CollocationModel
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import RaggedTable
 from ebmt_torch.systems.aligner import TextAligner, aligner_ids
+from ebmt_torch.systems.hiero import HieroTranslator
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.arpa import read_arpa
 from ebmt_torch.text.bitext import Bitext
@@ -17,6 +18,7 @@ from ebmt_torch.text.pharaoh import read_links
 from ebmt_torch.text.vocabulary import UNK
 from ebmt_torch.training.data import Data
 from ebmt_torch.training.stages import Stages
+from ebmt_torch.training.voice import fit_voice
 
 
 def fit_text(model: Translator | TextAligner, corpus: Corpus, stages: Stages) -> Bitext:
@@ -91,7 +93,10 @@ def fit_tables(model: Translator, corpus: Corpus, data: Data, stages: Stages) ->
     aligned = _align(model, bitext, corpus, data, stages)
     model.examples.fit(aligned)
     model.lexicon.fit(aligned, len(source.vocabulary), len(target.vocabulary))
-    stages.fit("rules", model.rules, aligned, model.lexicon)
+    voice = None
+    if isinstance(model, HieroTranslator) and model.voice is not None:
+        voice = fit_voice(model.voice, bitext, corpus, data, stages)
+    stages.fit("rules", model.rules, aligned, model.lexicon, voice)
 
     pieces = [p for line in monolingual for p in target.tokenize(line).split(model.text.max_length)]
     text = Ragged.cat([aligned.target, target.encode(pieces)])
@@ -99,5 +104,7 @@ def fit_tables(model: Translator, corpus: Corpus, data: Data, stages: Stages) ->
     for_source, for_target = model.uses_collocations()
     if for_source:
         fit_collocations(model.source_collocations, source, aligned.source, stages)
+    if model.config.collocate_lexicon:
+        stages.fit("collocate lexicon", model.collocate_lexicon, aligned, model.source_collocations)
     if for_target:
         fit_collocations(model.target_collocations, target, text, stages)

@@ -44,7 +44,8 @@ def _content(value: Any) -> Iterator[bytes]:
         yield _code(type(value).__module__)
         yield from _content((getattr(value, "config", None), value.state_dict()))
     elif dataclasses.is_dataclass(value):
-        yield from _content({f.name: getattr(value, f.name) for f in dataclasses.fields(value)})
+        fields = (each.name for each in dataclasses.fields(value) if each.compare)
+        yield from _content({name: getattr(value, name) for name in fields})
     elif isinstance(value, Mapping):
         yield from _content(tuple(value.items()))
     elif isinstance(value, tuple):

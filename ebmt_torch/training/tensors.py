@@ -1,6 +1,7 @@
 """A module's tensors in a safetensors file. Nothing here is ever pickled."""
 
 import safetensors.torch
+import torch
 from torch import nn
 
 
@@ -12,4 +13,6 @@ def serialize(module: nn.Module) -> bytes:
 
 
 def restore(module: nn.Module, data: bytes) -> None:
-    module.load_state_dict(safetensors.torch.load(data))
+    with torch.device("cpu"):  # safetensors makes its empty tensors on the default device
+        state = safetensors.torch.load(data)
+    module.load_state_dict(state)

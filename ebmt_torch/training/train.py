@@ -12,12 +12,23 @@ from ebmt_torch.systems.aligner import TextAligner
 from ebmt_torch.systems.collocations import CollocationFinder
 from ebmt_torch.systems.registry import System, build
 from ebmt_torch.systems.translator import Translator
+from ebmt_torch.systems.voice import VoiceTagger, read_voice_labels
+from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.language import LanguageConfig
+from ebmt_torch.text.normalize import guess_language
 from ebmt_torch.training.data import Data
 from ebmt_torch.training.metrics import corpus_bleu
 from ebmt_torch.training.recipes import fit_aligner, fit_collocations, fit_tables, fit_text
 from ebmt_torch.training.stages import Stages
 from ebmt_torch.training.tuning import TuningConfig, tune
+from ebmt_torch.training.voice import (
+    accuracy,
+    cross_validate,
+    fit_classifier,
+    parse_ahead,
+    weak_labels,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +52,11 @@ class Trainer:
 
     def train(self, config: Any) -> Trained:
         """`config` is one of the config classes in the registry of systems."""
-        recipes = {"aligner": self._aligner, "collocations": self._collocations}
+        recipes = {
+            "aligner": self._aligner,
+            "collocations": self._collocations,
+            "voice": self._voice,
+        }
         trained = recipes.get(config.name, self._translator)(config)
         trained.model.eval()
         return trained
@@ -105,3 +120,31 @@ class Trainer:
         with torch.no_grad():
             total = float(collocations.sentence_features(sample)[:, 0].sum())
         return Trained(model, "train log p_MWA3 per word", total / max(len(sample.values), 1))
+
+    def _voice(self, config: Any) -> Trained:
+        files = self.data.config
+        if not files.train:
+            raise EbmtError(
+                "model=voice needs data.train: labelled sentences, or a parallel corpus"
+            )
+        model = build(config, TextConfig(LanguageConfig("ja"), LanguageConfig("zh")), self.device)
+        assert isinstance(model, VoiceTagger)
+        if files.parses:
+            model.use_parses(files.parses, self.data.encoding)
+        corpus = self.data.required("train")
+        is_parallel = guess_language(corpus.targets) == "zh"
+        labelled = (
+            weak_labels(model, corpus, self.stages)
+            if is_parallel
+            else read_voice_labels(files.train, self.data.encoding)
+        )
+        if files.dev:
+            dev = read_voice_labels(files.dev, self.data.encoding)
+            fit_classifier(model, labelled, self.stages)
+            return Trained(model, "dev accuracy", accuracy(model, dev))
+        parse_ahead(model, [text for text, _ in labelled], self.stages)
+        score = cross_validate(model, labelled)
+        fit_classifier(model, labelled, self.stages)
+        return Trained(
+            model, "cross-validated accuracy" + " on guessed labels" * is_parallel, score
+        )

@@ -1,7 +1,7 @@
 """Tuning the log-linear weights by gradient on expected BLEU, over growing k-best lists."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.ops.bleu import bleu_statistics, log_bleu
 from ebmt_torch.ops.hashing import hash_columns, hash_rows, unpack
+from ebmt_torch.ops.optimize import minimize
 from ebmt_torch.ops.ragged import Ragged, take, where_true
 from ebmt_torch.ops.segments import (
     first_occurrences,
@@ -17,7 +18,7 @@ from ebmt_torch.ops.segments import (
     segment_log_softmax,
     segment_sum,
 )
-from ebmt_torch.search.decoder import Candidates
+from ebmt_torch.search.decoder import LENGTH, Candidates
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.sentence import Sentence
@@ -25,14 +26,14 @@ from ebmt_torch.training.metrics import bleu_metric
 
 logger = logging.getLogger(__name__)
 
-_SHARPNESS = (1.0, 2.0, 4.0)  # the distribution is annealed towards its best candidate
+_LENGTH_SHARPNESS = 10.0  # a spread of scores at which the best candidate dominates its list
 
 
 @dataclass
 class TuningConfig:
-    rounds: int = 5
+    rounds: int = 4
     nbest: int = 100
-    regularization: float = 1.0
+    regularization: float = 2.0
     min_sentences: int = 20
 
     def __post_init__(self) -> None:
@@ -78,34 +79,70 @@ class DevScorer:
         return bleu_statistics(units, found.sentence, self._references, self._sentence)
 
 
+@dataclass(frozen=True)
+class Pool:
+    """The distinct candidates of all rounds so far."""
+
+    key: Tensor
+    sentence: Tensor
+    features: Tensor
+    statistics: Tensor
+
+    @staticmethod
+    def of(found: Candidates, statistics: Tensor) -> "Pool":
+        # The same words by another derivation have other features, and count as another entry.
+        derivation = (found.features.sum(1) * 100).round().long()
+        key = hash_columns(found.sentence, hash_rows(found.outputs), derivation)
+        return Pool(key, found.sentence, found.features, statistics)
+
+    def __or__(self, other: "Pool") -> "Pool":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        columns = [torch.cat(pair) for pair in pairs]
+        distinct = first_occurrences(columns[0])
+        return Pool(*(take(column, distinct) for column in columns))
+
+
 def expected_log_bleu(scores: Tensor, sentence: Tensor, statistics: Tensor) -> Tensor:
     """Corpus log BLEU of the statistics expected when each list is drawn from softmax(scores)."""
     chances = segment_log_softmax(scores, sentence, int(sentence.max()) + 1).exp()
     return log_bleu(chances @ statistics.to(chances.dtype))
 
 
-def optimize(
-    start: Tensor, features: Tensor, sentence: Tensor, statistics: Tensor, regularization: float
-) -> Tensor:
-    """The weights near `start` with the best expected BLEU on fixed lists."""
-    count = int(sentence.max()) + 1
-    sizes = torch.bincount(sentence, minlength=count).clamp(min=1)[:, None]
-    centred = features - (segment_sum(features, sentence, count) / sizes)[sentence]
+def optimize(prior: Tensor, lists: Pool, regularization: float, length: int) -> Tensor:
+    """The weights with the best expected BLEU on fixed lists. Column `length` counts words.
+
+    A dev set is small, so the weights are held near `prior` and the distribution is kept flat.
+    A flat distribution misjudges the length of its best candidate, which is then fitted alone.
+    """
+    features, sentence, statistics = lists.features, lists.sentence, lists.statistics
+    sizes = torch.bincount(sentence)
+    means = segment_sum(features, sentence, len(sizes)) / sizes.clamp(min=1)[:, None]
+    centred = features - means[sentence]
     spread = centred.square().mean(0).sqrt().clamp(min=0.3)
-    centred, origin = (centred / spread).T.contiguous(), start * spread
+    scaled, origin = (centred / spread).T.contiguous(), prior * spread
     weight = origin.clone().requires_grad_()
-    for sharpness in _SHARPNESS:
-        optimizer = torch.optim.LBFGS([weight], max_iter=20, line_search_fn="strong_wolfe")
 
-        def loss(sharpness: float = sharpness) -> Tensor:
-            gain = expected_log_bleu(sharpness * weight @ centred, sentence, statistics)
-            penalty = (weight - origin).square().sum() + 0.1 * weight.square().sum()
-            value = regularization * penalty / count - gain
-            (weight.grad,) = torch.autograd.grad(value, weight)
-            return value.detach()
+    def loss() -> Iterator[Tensor]:
+        scores = weight @ scaled
+        penalty = (weight - origin).square().sum() + scores.square().mean()
+        yield 100 * (
+            regularization * penalty / len(sizes) - expected_log_bleu(scores, sentence, statistics)
+        )
 
-        optimizer.step(loss)
-    return weight.detach() / spread
+    minimize([weight], loss, 40)
+    result = weight.detach() / spread
+    scores, bonus = centred @ result, result.new_zeros(1).requires_grad_()
+    sharpness = _LENGTH_SHARPNESS / scores.square().mean().sqrt().clamp(min=1e-6)
+
+    def length_loss() -> Iterator[Tensor]:
+        sharp = sharpness * scores + bonus * centred[:, length]
+        yield 100 * (
+            bonus.square().sum() / 10 / len(sizes) - expected_log_bleu(sharp, sentence, statistics)
+        )
+
+    minimize([bonus], length_loss, 10)
+    result[length] += bonus.detach()[0] / sharpness
+    return result
 
 
 def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
@@ -122,8 +159,8 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
         return
     sentences, references = zip(*usable, strict=True)
     scorer, weight = DevScorer(model, sentences, references), model.weights.weight
-    pool: list[Tensor] = []
-    best_bleu, best = -1.0, weight.detach().clone()
+    prior, length = weight.detach().clone(), model.weights.names.index(LENGTH)
+    best_bleu, best, pool = -1.0, prior, None
     for number in range(config.rounds + 1):
         with torch.no_grad():
             found = model(sentences, config.nbest if number < config.rounds else 1)
@@ -136,15 +173,8 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
             best_bleu, best = bleu, weight.detach().clone()
         if number == config.rounds:
             break
-        # The same words by another derivation have other features, and count as another entry.
-        derivation = (found.features.sum(1) * 100).round().long()
-        key = hash_columns(found.sentence, hash_rows(found.outputs), derivation)
-        columns = [key, found.features, found.sentence, statistics]
-        pool = [torch.cat(pair) for pair in zip(pool, columns, strict=True)] if pool else columns
-        distinct = first_occurrences(pool[0])
-        pool = [take(column, distinct) for column in pool]
+        latest = Pool.of(found, statistics)
+        pool = latest if pool is None else pool | latest
         with torch.enable_grad():
-            weight.data = optimize(
-                weight.detach(), pool[1], pool[2], pool[3], config.regularization
-            )
+            weight.data = optimize(prior, pool, config.regularization, length)
     weight.data = best

@@ -1,0 +1,83 @@
+"""What the benchmark scripts share. Their corpora are public, but not part of the project."""
+
+import argparse
+import logging
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from ebmt_torch.systems.registry import choose_device
+from ebmt_torch.text.corpus import read_corpus
+from ebmt_torch.text.files import default_cache_dir, read_lines
+from ebmt_torch.text.language import LanguageConfig
+from ebmt_torch.training.data import Data, DataConfig
+from ebmt_torch.training.evaluation import paired_p_value
+from ebmt_torch.training.metrics import corpus_bleu
+from ebmt_torch.training.stages import Stages
+from ebmt_torch.training.train import Trainer
+from ebmt_torch.training.tuning import TuningConfig
+
+
+def parser(description):
+    logging.basicConfig(level=logging.INFO, format="%(message)s")
+    logging.getLogger("sacrebleu").setLevel(logging.WARNING)
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("data", type=Path, help="the folder of corpora; see docs/results.md")
+    result.add_argument("--device", default="auto")
+    return result
+
+
+def trainer(files, device, rounds=TuningConfig.rounds):
+    cache = default_cache_dir()
+    stages, tuning = Stages(cache / "stages"), TuningConfig(rounds=rounds)
+    return Trainer(Data(files, cache), stages, choose_device(device), tuning)
+
+
+@dataclass
+class Task:
+    """A folder named like `tatoeba-en-zh`, with train.tsv, dev.tsv and test sets."""
+
+    folder: Path
+    device: str
+
+    def __post_init__(self):
+        self.source, self.target = self.folder.name.split("-")[-2:]
+        self.language = LanguageConfig(self.target)
+
+    def train(self, config, rounds=TuningConfig.rounds, **files):
+        train, dev = (str(self.folder / f"{part}.tsv") for part in ("train", "dev"))
+        files = DataConfig(train=train, dev=dev, src=self.source, tgt=self.target, **files)
+        return trainer(files, self.device, rounds).train(config)
+
+    def test(self, name="test"):
+        return read_corpus(self.folder / f"{name}.tsv")
+
+    def moses(self, name="test"):
+        """The stored outputs of Moses, by system."""
+        paths = sorted(self.folder.glob(f"{name}.moses-*.txt"))
+        return {path.stem.split(".")[-1]: read_lines(path) for path in paths}
+
+    def bleu(self, lines, name="test"):
+        return corpus_bleu(lines, self.test(name).references, self.language)
+
+    def compare(self, lines, baseline, name="test"):
+        gain = self.bleu(lines, name) - self.bleu(baseline, name)
+        p_value = paired_p_value(lines, baseline, self.test(name).references, self.language)
+        return f"{gain:+.2f} (p = {p_value:.3f})"
+
+
+def timed(function, *arguments):
+    start = time.perf_counter()
+    result = function(*arguments)
+    return result, time.perf_counter() - start
+
+
+def row(*cells):
+    cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    print("|" + "---|" * len(cells))

@@ -1,0 +1,39 @@
+"""Our 5-gram model's scores and speed beside KenLM's, on the ARPA file that we write."""
+
+import math
+import tempfile
+from pathlib import Path
+
+import kenlm
+from common import header, parser, row, timed
+
+from ebmt_torch import NgramModel
+from ebmt_torch.systems.registry import choose_device
+from ebmt_torch.text.arpa import write_arpa
+from ebmt_torch.text.corpus import read_corpus
+from ebmt_torch.text.language import Language, LanguageConfig
+
+
+def main():
+    options = parser(__doc__).parse_args()
+    device, folder = choose_device(options.device), options.data / "tatoeba-en-zh"
+    language, model = Language(LanguageConfig("zh")).to(device), NgramModel().to(device)
+    train = language.fit(read_corpus(folder / "train.tsv").targets)
+    model.fit(language.encode(train), 5, len(language.vocabulary))
+    with tempfile.TemporaryDirectory() as scratch:
+        write_arpa(model.to_arpa(language.vocabulary.words), Path(scratch) / "lm.arpa")
+        peer = kenlm.Model(str(Path(scratch) / "lm.arpa"))
+
+    test = [language.tokenize(line) for line in read_corpus(folder / "test.tsv").targets]
+    texts = [" ".join(sentence.words) for sentence in test]
+    theirs = [score * math.log(10) for text in texts for score, *_ in peer.full_scores(text)]
+    ours = model.word_scores(language.encode(test)).values.tolist()
+    worst = max(abs(a - b) for a, b in zip(ours, theirs, strict=True))
+    our_time = timed(lambda ids: model(ids).tolist(), language.encode(test * 50))[1]
+    their_time = timed(lambda: [peer.score(text) for text in texts * 50])[1]
+    header("test words", "largest difference (nats)", "our time / KenLM's")
+    row(len(ours), f"{worst:.1e}", our_time / their_time)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,9 @@
+# Voice in the rules as published. Needs GiNZA, or data.parses.
+defaults:
+  - hiero
+
+lm: {character_order: 0}
+voice:
+  mode: hard
+  words: false
+  classifier: {parser: ginza, features: f1+f2}

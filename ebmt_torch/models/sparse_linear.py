@@ -1,0 +1,30 @@
+"""A linear layer over sparse binary features, which are named by 64-bit keys."""
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.ops.ragged import Ragged, take
+from ebmt_torch.ops.segments import segment_sum
+from ebmt_torch.ops.tables import KeyIndex, Resizable
+
+
+class SparseLinear(Resizable):
+    def __init__(self, outputs: int) -> None:
+        super().__init__()
+        self.index = KeyIndex()
+        self.weight = nn.Parameter(torch.zeros(0, outputs))
+
+    def allocate(self, features: Ragged, outputs: int, min_count: int = 1) -> None:
+        """Start again, with a zero weight for each feature seen `min_count` times."""
+        keys, counts = features.values.unique(return_counts=True)
+        self.index.store(keys[counts >= min_count])
+        self.weight = nn.Parameter(self.weight.new_zeros(len(self.index), outputs))
+
+    def known(self, features: Ragged) -> Ragged:
+        """The weight rows of the features that have one."""
+        rows = features.with_values(self.index.find(features.values))
+        return rows.filter(rows.values >= 0)
+
+    def forward(self, rows: Ragged) -> Tensor:
+        """[len(rows), outputs], for the result of `known`."""
+        return segment_sum(take(self.weight, rows.values), rows.owner, len(rows))

@@ -1,0 +1,114 @@
+import math
+import random
+from collections import Counter
+
+import pytest
+import torch
+
+from ebmt_torch import EbmtError, NgramModel
+from ebmt_torch.text.arpa import read_arpa, write_arpa
+from ebmt_torch.text.vocabulary import BOS, EOS, Vocabulary
+from tests.toy import ragged, random_rows
+
+VOCABULARY = Vocabulary(f"w{number}" for number in range(300))
+SIZE = len(VOCABULARY)
+
+
+def zipf_rows(count, seed):
+    generator, words = random.Random(seed), range(SIZE - 300, SIZE)
+    weights = [rank**-1.2 for rank in range(1, 301)]
+    return [generator.choices(words, weights, k=generator.randint(0, 9)) for _ in range(count)]
+
+
+def fitted(rows, order, device="cpu"):
+    model = NgramModel().to(device)
+    model.fit(ragged(rows, device), order, SIZE)
+    return model
+
+
+def textbook_kneser_ney(rows, order):
+    padded = [(BOS, *row, EOS) for row in rows]
+    raw = Counter(
+        s[i : i + n] for s in padded for n in range(1, order + 1) for i in range(len(s) - n + 1)
+    )
+    contexts = Counter(gram[1:] for gram in raw)
+    counts = {
+        g: raw[g] if len(g) == order or g[0] == BOS else contexts[g] for g in raw if g != (BOS,)
+    }
+
+    def discount(gram):
+        n = Counter(count for other, count in counts.items() if len(other) == len(gram))
+        k = min(counts[gram], 3)
+        return k - (k + 1) * n[1] / (n[1] + 2 * n[2]) * n[k + 1] / n[k]
+
+    def chance(gram):
+        lower = chance(gram[1:]) if len(gram) > 1 else 1 / (SIZE - 1)
+        siblings = [other for other in counts if other[:-1] == gram[:-1]]
+        if not siblings:
+            return lower
+        own = counts[gram] - discount(gram) if gram in counts else 0
+        return (own + sum(map(discount, siblings)) * lower) / sum(map(counts.get, siblings))
+
+    return chance
+
+
+def test_estimates_equal_the_textbook_formulas(device):
+    rows = zipf_rows(250, 0)
+    chance, sentence = textbook_kneser_ney(rows, 3), (BOS, *max(rows, key=len)[:4], SIZE - 1, EOS)
+    expected = [math.log(chance(sentence[max(0, end - 3) : end])) for end in range(2, 8)]
+    ours = fitted(rows, 3, device).word_scores(ragged([sentence[1:-1]], device))
+    assert ours.values.tolist() == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "rows", [zipf_rows(300, 1), [[20, 21]] * 1000, [[20]]], ids=["zipf", "copies", "tiny"]
+)
+@pytest.mark.parametrize("order", [1, 2, 5])
+def test_every_context_sums_to_one(rows, order):
+    model = fitted(rows, order)
+    words = torch.tensor([word for word in range(SIZE) if word != BOS])
+    for context in (model.depth < order).nonzero()[::37, 0]:
+        scores = model.step(context.expand_as(words), words)[0]
+        assert float(scores.exp().sum()) == pytest.approx(1, abs=1e-4)
+
+
+def assert_scores_equal_kenlm(model, path, vocabulary, rows):
+    peer = pytest.importorskip("kenlm").Model(str(path))
+    texts = [" ".join(vocabulary.words[word] for word in row) for row in rows]
+    expected = [score * math.log(10) for text in texts for score, *_ in peer.full_scores(text)]
+    assert model.word_scores(ragged(rows)).values.tolist() == pytest.approx(expected, abs=1e-4)
+
+
+def test_written_arpa_scores_alike_in_kenlm_and_reads_back(tmp_path):
+    model, path, rows = fitted(zipf_rows(500, 2), 4), tmp_path / "模型.arpa", zipf_rows(200, 3)
+    write_arpa(model.to_arpa(VOCABULARY.words), path)
+    copy = NgramModel()
+    copy.load_arpa(read_arpa(path), VOCABULARY)
+    torch.testing.assert_close(copy(ragged(rows)), model(ragged(rows)))
+    assert_scores_equal_kenlm(model, path, VOCABULARY, rows)
+
+
+@pytest.mark.parametrize("name", ["test.arpa", "test_nounk.arpa"])
+def test_pruned_public_files_score_as_in_kenlm(shared, name):
+    path = shared / "formats" / "arpa" / name
+    arpa = read_arpa(path)
+    vocabulary = Vocabulary(["never-seen", *(word for gram in arpa for word in gram)])
+    grams = [vocabulary.encode([w for w in gram if w not in ("<s>", "</s>")]) for gram in arpa]
+    rows = [[word for gram in row for word in gram] for row in random_rows(500, 3, grams)]
+    model = NgramModel()
+    model.load_arpa(arpa, vocabulary)
+    assert_scores_equal_kenlm(model, path, vocabulary, [*rows, vocabulary.encode(["never-seen"])])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("hello\n", "not an ARPA file"),
+        ("ngram 1=1\n\\1-grams:\nnan a\n", "line 3"),
+        ("ngram 1=2\n\\1-grams:\n-1 a\n", "declares"),
+    ],
+)
+def test_bad_arpa_is_refused(tmp_path, text, message):
+    (tmp_path / "lm").write_text(text)
+    with pytest.raises(EbmtError, match=message):
+        read_arpa(tmp_path / "lm")

@@ -1,0 +1,20 @@
+from itertools import pairwise, product
+
+import pytest
+import torch
+
+from ebmt_torch.ops.chain import viterbi
+
+
+def test_viterbi_equals_enumeration(device):
+    emissions, moves = torch.randn(5, 4, 3, device=device), torch.randn(5, 3, 3, device=device)
+    scores, paths = viterbi(emissions, moves, torch.arange(5, device=device))
+    for row in range(5):
+
+        def score(path, row=row):
+            emitted = sum(emissions[row, step, state] for step, state in enumerate(path))
+            return float(emitted + sum(moves[row, a, b] for a, b in pairwise(path)))
+
+        best = max(product(range(3), repeat=row), key=score)
+        assert paths[row].tolist() == [*best, *[-1] * (4 - row)]
+        assert float(scores[row]) == pytest.approx(score(best), abs=1e-5)

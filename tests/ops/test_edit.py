@@ -1,0 +1,46 @@
+from itertools import combinations
+
+import pytest
+import torch
+
+from ebmt_torch.ops.edit import edit_alignment, edit_distance
+from ebmt_torch.search.retrieval import plain_costs
+from tests.toy import ragged, random_rows
+
+
+def cost_of(pairs, costs, n, m):
+    return sum(costs[i][j] for i, j in pairs) + n + m - 2 * len(pairs)
+
+
+def test_distance_and_alignment_equal_enumeration(device):
+    costs = 2.5 * torch.rand(60, 4, 5, device=device)
+    first, second = torch.randint(5, (60,), device=device), torch.randint(6, (60,), device=device)
+    columns = costs, first, second, edit_distance(costs, first, second)
+    partners = edit_alignment(costs, first, second).tolist()
+    for table, n, m, distance, partner in zip(
+        *(c.tolist() for c in columns), partners, strict=True
+    ):
+        best = min(
+            cost_of(list(zip(rows, others, strict=True)), table, n, m)
+            for size in range(min(n, m) + 1)
+            for rows in combinations(range(n), size)
+            for others in combinations(range(m), size)
+        )
+        pairs = [(i, j) for i, j in enumerate(partner) if j >= 0]
+        assert distance == pytest.approx(best, abs=1e-4)
+        assert cost_of(pairs, table, n, m) == pytest.approx(best, abs=1e-3)
+        assert [j for _, j in pairs] == sorted({j for _, j in pairs})
+
+
+def test_plain_distance_equals_rapidfuzz():
+    peer = pytest.importorskip("rapidfuzz.distance").Levenshtein
+    first, second = (random_rows(200, 15, range(20, 24), seed=seed) for seed in (1, 2))
+    a, b = ragged(first), ragged(second)
+    ours = edit_distance(plain_costs(a, b), a.lengths, b.lengths)
+    assert ours.tolist() == list(map(peer.distance, first, second))
+
+
+def test_gradient():
+    costs = (2 * torch.rand(3, 4, 4, dtype=torch.double)).requires_grad_()
+    lengths = torch.tensor([4, 2, 3]), torch.tensor([3, 4, 0])
+    assert torch.autograd.gradcheck(lambda x: edit_distance(x, *lengths), costs)

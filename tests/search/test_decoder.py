@@ -1,0 +1,116 @@
+import random
+from dataclasses import replace
+from itertools import product
+
+import pytest
+import torch
+
+from ebmt_torch import NgramModel
+from ebmt_torch.models.loglinear import LogLinear
+from ebmt_torch.ops.semiring import LOG, MAX
+from ebmt_torch.search.beams import Beams
+from ebmt_torch.search.decoder import decode
+from ebmt_torch.search.forest import HOLE, Forest, Graph, Labels
+from ebmt_torch.search.intersect import SearchConfig
+from ebmt_torch.search.lm_states import LmScorer
+from ebmt_torch.text.vocabulary import BOS, EOS
+from tests.search.exhaustive import best_strings, derivations
+from tests.toy import ragged, random_rows
+
+WORDS = range(20, 23)
+NO_PRUNING = SearchConfig(pop_limit=10**6, beam=10**6, threshold=torch.inf, exact_kbest=True)
+
+
+def random_forest(device, most_tails=2, sentences=6):
+    """Five nodes a sentence, and a sixth that nothing derives."""
+    edges, outputs = [], []
+    for base, level in product(range(0, 6 * sentences, 6), range(5)):
+        for _ in range(2 if level > 2 else 3):
+            size = random.randint(level == 4, most_tails if 0 < level < 4 else level // 4)
+            tails = [base + random.randrange(max(0, level - 2), level) for _ in range(size)]
+            output = random.choices(WORDS, k=random.randint(0, 3)) + [HOLE] * size
+            random.shuffle(output)
+            outputs.append([BOS, *output, EOS] if level == 4 else output)
+            edges.append([base + level, *tails, -1, -1][:3])
+        if level == 2:
+            outputs.append([HOLE])
+            edges.append([base + level, base + 5, -1])
+    table, nodes = torch.tensor(edges, device=device).T, torch.arange(6 * sentences, device=device)
+    graph = Graph(nodes % 6 % 5, nodes // 6, nodes[4::6], table[0], table[1:])
+    labels = Labels(ragged(outputs, device), torch.randn(len(edges), 2, device=device), ("a", "b"))
+    return Forest(graph, torch.arange(len(edges), device=device), labels)
+
+
+def scorers_and_weights(device):
+    text = ragged(random_rows(60, 8, WORDS), device)
+    spellings = ragged([[w] if w < 20 else [20, w, 21][: w - 19] for w in range(23)], device)
+    words, characters = NgramModel().to(device), NgramModel().to(device)
+    words.fit(text, 3, 23)
+    characters.fit(text.substitute(spellings), 5, 23)
+    weights = LogLinear({"b": -0.7, "lm": 0.8, "a": 1.0, "words": 1.1, "characters": 0.3})
+    return {"lm": LmScorer(words), "characters": LmScorer(characters, spellings)}, weights.to(
+        device
+    )
+
+
+@pytest.mark.parametrize("most_tails", [1, 2], ids=["lattice", "forest"])
+@pytest.mark.parametrize("k", [1, 7, 5000])
+@pytest.mark.parametrize("exact", [True, False])
+def test_kbest_equals_exhaustive_search(most_tails, k, exact, device):
+    forest, (lms, weights) = random_forest(device, most_tails), scorers_and_weights(device)
+    with torch.inference_mode():
+        found = decode(forest, weights, lms, replace(NO_PRUNING, exact_kbest=exact), k)
+    for number, expected in enumerate(best_strings(forest, weights, lms)):
+        ours = found[(found.sentence == number).nonzero()[:, 0]]
+        assert len(ours) == len(expected[:k])
+        scores = weights(ours.features).tolist()
+        assert scores == pytest.approx([score for _, score in expected[:k]], abs=1e-3)
+        outputs = list(map(tuple, ours.outputs.tolist()))
+        assert len(set(outputs)) == len(outputs)
+        assert scores == pytest.approx(list(map(dict(expected).get, outputs)), abs=1e-3)
+
+
+def test_the_narrowest_search_still_reports_true_features(device):
+    forest, (lms, weights) = random_forest(device), scorers_and_weights(device)
+    found = decode(forest, weights, lms, SearchConfig(pop_limit=1, beam=1), 3)
+    assert found.sentence.tolist() == list(range(6))
+    torch.testing.assert_close(found.features[:, 1], lms["lm"].model(found.outputs))
+    assert found.features[:, 3].tolist() == found.outputs.lengths.tolist()
+
+
+def test_gradients_reach_the_features_of_the_forest():
+    forest, (lms, weights) = random_forest("cpu", sentences=2), scorers_and_weights("cpu")
+
+    def features(table):
+        changed = replace(forest, labels=replace(forest.labels, features=table))
+        return decode(changed, weights, lms, NO_PRUNING, 2).features
+
+    table = forest.labels.features.double().requires_grad_()
+    assert torch.autograd.gradcheck(features, table, fast_mode=True)
+
+
+@pytest.mark.parametrize("semiring", [MAX, LOG], ids=["max", "log"])
+def test_inside_equals_enumeration(semiring, device):
+    forest = random_forest(device)
+    graph, scores = forest.graph, forest.labels.features[:, 0].double().requires_grad_()
+    listed = [
+        scores.new_tensor([s for _, s in each]) for each in derivations(forest, scores.tolist())
+    ]
+    expected = torch.stack([semiring.sum(each, 0) for each in listed])
+    torch.testing.assert_close(graph.inside(scores, semiring)[graph.roots], expected)
+    assert torch.autograd.gradcheck(
+        lambda x: graph.inside(x, semiring)[graph.roots], scores, fast_mode=True
+    )
+
+
+@pytest.mark.parametrize("limit", [1, 4, 25])
+def test_the_cube_gives_exactly_the_best_combinations(limit):
+    items, scores = torch.randn(3, 6).sort(descending=True).values, torch.randn(12)
+    beams = Beams(5, scores)
+    beams.add(torch.arange(3).repeat_interleave(6), items.flatten())
+    head, tails = torch.arange(12) % 2 + 3, torch.randint(3, (2, 12))
+    every = scores[:, None, None] + items[tails[0], :, None] + items[tails[1], None]
+    expected = [every[head == node].flatten().topk(limit).values for node in (3, 4)]
+    torch.testing.assert_close(
+        beams.cube(head, tails, scores, limit, torch.full((5,), torch.inf))[2], torch.cat(expected)
+    )

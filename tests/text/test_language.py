@@ -1,0 +1,97 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ebmt_torch.text.language import Language, LanguageConfig
+from ebmt_torch.text.literals import KINDS
+from ebmt_torch.text.normalize import guess_language
+
+TEXTS = {
+    "en": [
+        "I don't think Tom lives in New York.",
+        'She said, "Mr. Li (a U.S. doctor) is here!" It\'s true.',
+    ],
+    "zh": ["我不觉得Tom住在纽约。", "她说：“你好！”"],
+    "ja": ["私はリンゴが食べられますか？", "トムは「はい」と言った。"],
+    "fr": ["Où est Marie ?", "Il l'a vu à Paris !", "Tu viens ?", "Elle dort, non ?"],
+    "ru": ["Мы живём в Москве.", "Где ты, Анна?"],
+}
+
+
+def language(code, **options):
+    result = Language(LanguageConfig(code, **options))
+    result.fit(TEXTS[code] * 3)
+    return result
+
+
+@pytest.mark.parametrize(("code", "subwords"), [*((code, 1000) for code in TEXTS), ("ru", 5)])
+def test_text_comes_back_with_its_case_and_spaces(code, subwords):
+    trained = language(code, subwords=subwords)
+    copy = Language(trained.config)
+    copy.load_state_dict(trained.state_dict())
+    for text in TEXTS[code]:
+        ids = copy.encode([copy.tokenize(text)]).tolist()[0]
+        assert copy.detokenize(ids, [-1] * len(ids), copy.tokenize("X")) == text
+
+
+@pytest.mark.parametrize(
+    "literal",
+    [
+        *(
+            "3.14",
+            "1,000",
+            "10:30",
+            "%s",
+            "%(name)s",
+            "%1$d",
+            "{0}",
+            "${HOME}",
+            "<b>",
+            "<s>",
+            "<unk>",
+        ),
+        *('<a href="x y">', ":func:`os.getcwd`", ":c:type:`Py Object`", "``a + b``", "*path*"),
+        *("https://example.org/a?b=1", "me@example.org", "snake_case", "os.path.join()"),
+    ],
+)
+@pytest.mark.parametrize(("code", "frame"), [("en", "Use {}, please."), ("zh", "请用{}吧。")])
+def test_a_literal_is_one_token(literal, code, frame):
+    sentence = Language(LanguageConfig(code)).tokenize(frame.format(literal))
+    pairs = zip(sentence.words, sentence.surfaces, strict=True)
+    assert [surface for word, surface in pairs if word in KINDS] == [literal]
+
+
+@pytest.mark.parametrize("text", ["It is 50% off.", "At 3rd and Main, U.S.A.", "if a < b or c > d"])
+def test_ordinary_text_holds_no_markup(text):
+    assert set(Language(LanguageConfig("en")).tokenize(text).words) & set(KINDS) <= {"<number>"}
+
+
+def test_normalisation_narrows_letters_but_keeps_chinese_punctuation():
+    assert (
+        Language(LanguageConfig("zh")).clean("我們\u3000用ＡＢ１２，\xa0好𠮷")
+        == "我们 用AB12， 好𠮷"
+    )
+    assert Language(LanguageConfig("zh", script="keep")).clean("我們") == "我們"
+
+
+def test_an_unseen_name_is_not_cut_into_subwords():
+    assert language("fr").tokenize("Où est Parisette ?").surfaces[2] == "Parisette"
+
+
+@given(st.sampled_from(["en", "zh", "ja"]), st.text(), st.integers(1, 9))
+def test_tokenising_and_splitting_lose_no_character(code, text, limit):
+    side = Language(LanguageConfig(code))
+    pieces = side.tokenize(text).split(limit)
+    assert all(0 < len(piece) <= limit for piece in pieces)
+    joined = "".join(surface for piece in pieces for surface in piece.surfaces)
+    assert joined.replace(" ", "") == side.clean(text).replace(" ", "")
+
+
+def test_a_paragraph_splits_after_each_sentence_and_its_quote():
+    pieces = Language(LanguageConfig("en")).tokenize('He said "go." Mr. Li left! Why?').split(7)
+    assert [piece.surfaces[-1] for piece in pieces] == ['"', "!", "?"]
+
+
+def test_languages_are_guessed():
+    guesses = {code: guess_language(lines) for code, lines in TEXTS.items()}
+    assert guesses == {"en": "en", "zh": "zh", "ja": "ja", "fr": "und", "ru": "und"}
