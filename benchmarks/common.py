@@ -6,6 +6,10 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+from ebmt_torch.cli.launch import config_dir, register_schemas
 from ebmt_torch.systems.registry import choose_device
 from ebmt_torch.text.corpus import read_corpus
 from ebmt_torch.text.files import default_cache_dir, read_lines
@@ -25,6 +29,14 @@ def parser(description):
     result.add_argument("data", type=Path, help="the folder of corpora; see docs/results.md")
     result.add_argument("--device", default="auto")
     return result
+
+
+def preset(name, *overrides):
+    """The config that `model=name` gives, changed by overrides such as "search.beam=5"."""
+    register_schemas()
+    with initialize_config_dir(str(config_dir()), version_base="1.3"):
+        config = compose(overrides=[f"+model={name}", *(f"model.{each}" for each in overrides)])
+    return OmegaConf.to_object(config.model)
 
 
 def trainer(files, device, rounds=TuningConfig.rounds):

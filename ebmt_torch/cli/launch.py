@@ -26,7 +26,7 @@ _VERBATIM = re.compile(
 )
 
 
-def _config_dir() -> Path:
+def config_dir() -> Path:
     """Inside the package in a wheel, beside it in a checkout."""
     package = Path(__file__).resolve().parents[1]
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
@@ -41,13 +41,17 @@ def _quoted(argument: str, sweeping: bool) -> str:
     return f"{key}=" + ",".join(QuotedString(each, Quote.single).with_quotes() for each in values)
 
 
-def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
-    """`module` has the verb's dataclass `Config` and its function `run`."""
+def register_schemas() -> None:
     store = ConfigStore.instance()
-    store.store(name=f"{verb}_schema", node=module.Config)
     store.store(group="schema/data", name="data", node=DataConfig, package="data")
     for name, (config, _) in SYSTEMS.items():
         store.store(group="schema/model", name=name, node=config, package="model")
+
+
+def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
+    """`module` has the verb's dataclass `Config` and its function `run`."""
+    register_schemas()
+    ConfigStore.instance().store(name=f"{verb}_schema", node=module.Config)
     run = module.run
 
     def task(config: DictConfig) -> Any:
@@ -59,7 +63,7 @@ def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
     sys.argv = [f"ebmt {verb}", *(_quoted(argument, sweeping) for argument in arguments)]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises errors and does not print them
     try:
-        hydra.main(str(_config_dir()), verb, version_base="1.3")(task)()
+        hydra.main(str(config_dir()), verb, version_base="1.3")(task)()
     finally:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = saved_arguments, saved_mode
 

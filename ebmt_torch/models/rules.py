@@ -80,7 +80,7 @@ class RuleTable(Resizable):
     def fit(
         self, corpus: AlignedCorpus, lexicon: Lexicon, voice: VoiceEvidence | None = None
     ) -> None:
-        """With `voice`, each rule also gets the mean voice probabilities of its occurrences."""
+        """With `voice`, a rule also gets the mean voice probabilities of its occurrences."""
         found, keys, lexical = self._collect(corpus, lexicon)
         first, rule = group(keys[2])
         count = torch.bincount(rule, minlength=len(first)).float()

@@ -46,7 +46,7 @@ class CollocationCosts(nn.Module):
             model.risk(old, examples.lengths)[:, None] + self.risk_floor,
             model.risk(new, inputs.lengths)[:, :, None] + self.risk_floor,
         )
-        costs = self.scale * plain_costs(inputs, examples)
+        costs = self.scale * plain_costs(inputs, examples).to(cosine.dtype)
         for factor, exponent in zip(factors, self.exponents, strict=True):
             costs = costs * factor.clamp(min=_TINY) ** exponent
         return costs

@@ -61,7 +61,8 @@ def kbest(
     With `prune`, only the edges of the best derivations are searched, and nodes with the same
     `origin` share one list of k. The lists can then be shorter, but are found much faster.
     """
-    limit = _EDGES_PER_RESULT * k if prune else len(scores) + 1
+    # Many derivations spell the best output, so even a short list needs many edges.
+    limit = _EDGES_PER_RESULT * (max(k, 50) if k > 1 else 1) if prune else len(scores) + 1
     useful, outside, floor = _promising(graph, scores, limit)
     graph = graph.select(useful)
     segments = segments[(3 * label[useful, None] + positions(3, label)).flatten()]

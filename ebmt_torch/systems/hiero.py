@@ -37,10 +37,16 @@ class HieroTranslator(Translator):
         self.voice = VoiceFeature(config.voice, text) if has_voice else None
 
     def use_parses(self, path: str | Path, encoding: str | None = None) -> None:
-        (super() if self.voice is None else self.voice.tagger).use_parses(path, encoding)
+        if self.voice is None:
+            super().use_parses(path, encoding)
+        else:
+            self.voice.tagger.use_parses(path, encoding)
 
     def use_voices(self, path: str | Path, encoding: str | None = None) -> None:
-        (super() if self.voice is None else self.voice.tagger).use_voices(path, encoding)
+        if self.voice is None:
+            super().use_voices(path, encoding)
+        else:
+            self.voice.tagger.use_voices(path, encoding)
 
     def options(self, inputs: Ragged, sentences: Sequence[Sentence]) -> Options:
         """All the ways to translate spans of the input. Systems built on this one add more."""

@@ -29,7 +29,9 @@ from ebmt_torch.search.retrieval import ExampleIndex
 from ebmt_torch.systems.language_models import LanguageModels, LmConfig
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.language import Language
+from ebmt_torch.text.literals import KINDS
 from ebmt_torch.text.memory import Memory
+from ebmt_torch.text.normalize import respell_kanji
 from ebmt_torch.text.sentence import Sentence
 
 _LONGEST_SEGMENT = 64
@@ -204,13 +206,24 @@ class Translator(nn.Module, ABC):
         scores: Tensor = self.weights(found.features)
         columns = found.sentence.tolist(), word, place, scores.tolist(), found.features.tolist()
         for row, ids, places, score, values in zip(*columns, strict=True):
-            source = sentences[row]
+            source = self.as_copied(sentences[row])
             if not ids:  # everything was dropped; the source says more than an empty line
                 ids, places = [0] * len(source), range(1, len(source) + 1)
             text = self.target_language.detokenize(ids, [at - 1 for at in places], source)
             features = dict(zip(self.weights.names, values, strict=True))
             results[row].append(Translation(text, score, features))
         return results
+
+    def as_copied(self, source: Sentence) -> Sentence:
+        """How the words of a source look when they are carried over into the target."""
+        target = self.text.target
+        if (self.text.source.code, target.code) != ("ja", "zh"):
+            return source
+        surfaces = [
+            surface if word in KINDS else respell_kanji(surface, target.script)
+            for word, surface in zip(source.words, source.surfaces, strict=True)
+        ]
+        return Sentence(source.words, surfaces, source.spaced)
 
     def _joined(self, parts: list[list[Translation]], n: int) -> list[Translation]:
         """The n best ways to put together one translation of each part of a line."""

@@ -103,7 +103,7 @@ class VoiceTagger(nn.Module):
 
     @torch.no_grad()
     def predict(self, lines: Sequence[str]) -> list[str]:
-        """For each sentence of raw text, CoNLL-U or KNP: its voice, then the three probabilities."""
+        """For each sentence of raw text, CoNLL-U or KNP: its voice and three probabilities."""
         if (frames := read_frames(lines, "the input")) is not None:
             self.parses.update(frames)
             lines = [text for text, _ in frames]

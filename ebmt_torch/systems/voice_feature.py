@@ -88,7 +88,8 @@ class VoiceFeature(Resizable):
     def _evidence(self, sentences: Sequence[Sentence], texts: Sequence[str]) -> VoiceEvidence:
         feature_set, classifier = self.config.classifier.features, self.tagger.classifier
         offsets = [0, *accumulate(map(len, sentences))]
-        predicates, roots, dependents, places = [], [], [], []
+        roots: list[list[str]] = []
+        predicates, dependents, places = [], [], []
         for sentence, frame, offset in zip(
             sentences, self.tagger.frames(texts), offsets, strict=False
         ):

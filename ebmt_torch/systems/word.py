@@ -44,7 +44,7 @@ class WordConfig(TranslatorConfig):
     shortlist: int = 100
     placements: int = 3
     without_example: bool = True  # let `ranking` also choose a left-to-right translation
-    open_all: bool = False
+    reopen_all: bool = False  # let every kept word change, not only collocates
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -104,7 +104,7 @@ class WordTranslator(Translator):
         reopened = torch.zeros_like(edit.kept)
         if config.collocate_correction:
             reopened = edit.collocates(self.target_collocations)
-        if config.open_all:
+        if config.reopen_all:
             reopened = edit.kept
         sentence = torch.cat([pairs.sentence, alone])
         plans = plan_edits(edit, reopened, sentence, config.placements)

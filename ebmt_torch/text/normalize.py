@@ -29,6 +29,11 @@ def convert_script(text: str, script: str) -> str:
     return str(_converter("t2s" if script == "simplified" else "s2t").convert(text))
 
 
+def respell_kanji(text: str, script: str) -> str:
+    """Japanese character forms as Chinese ones: most words written in kanji are cognates."""
+    return text if script == "keep" else convert_script(_converter("jp2t").convert(text), script)
+
+
 def normalize(text: str) -> str:
     """Compose accents, narrow full-width letters and digits, and leave single plain spaces."""
     text = unicodedata.normalize("NFC", _INVISIBLE.sub(" ", text)).translate(_NARROW)

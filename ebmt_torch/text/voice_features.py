@@ -91,17 +91,16 @@ def _particle(chunk: Chunk) -> str:
 def root_features(frame: CaseFrame, feature_set: str) -> list[str]:
     """F1: as published, the words of the root chunk."""
     root = frame.root
-    features = [f"root {word.surface}" for word in root]
-    if feature_set == "full":
-        markers = _markers(root) or ["plain"]
-        features = [f"lemma {word.lemma}" for word in root]
-        features += [f"pair {a.normal} {b.normal}" for a, b in pairwise(root)]
-        for marker in markers:
-            # Repeating a feature weakens its share of the penalty: the marker matters most.
-            features += [f"marker {marker} {copy}" for copy in range(4)]
-            features += [f"{marker} first {root[0].pos}"]
-            features += [f"{marker} with {ending}" for ending in _endings(root)]
-            features += [f"{marker} verb {word.normal}" for word in root if not word.is_functional]
+    if feature_set != "full":
+        return list(dict.fromkeys(f"root {word.surface}" for word in root))
+    features = [f"lemma {word.lemma}" for word in root]
+    features += [f"pair {a.normal} {b.normal}" for a, b in pairwise(root)]
+    for marker in _markers(root) or ["plain"]:
+        # Repeating a feature weakens its share of the penalty: the marker matters most.
+        features += [f"marker {marker} {copy}" for copy in range(4)]
+        features += [f"{marker} first {root[0].pos}"]
+        features += [f"{marker} with {ending}" for ending in _endings(root)]
+        features += [f"{marker} verb {word.normal}" for word in root if not word.is_functional]
     return list(dict.fromkeys(features))
 
 

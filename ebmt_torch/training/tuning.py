@@ -57,7 +57,9 @@ class DevScorer:
 
         texts = [language.orthography.forms.get(w, w) for w in language.vocabulary.words]
         self._inputs = model.source_language.encode(sentences).offsets + len(texts)
-        texts += [surface for sentence in sentences for surface in sentence.surfaces]
+        texts += [
+            surface for sentence in sentences for surface in model.as_copied(sentence).surfaces
+        ]
         self._spellings = Ragged.from_lists([spell(text) for text in texts], model.device)
         # References are cut into the model's tokens first, as candidates are.
         rows = [

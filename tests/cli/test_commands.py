@@ -23,7 +23,7 @@ def test_file_names_work_as_typed(ebmt, name):
 def test_translate_formats(ebmt):
     assert ebmt("translate", "checkpoint=model", stdin=f"\n{SOURCES}").out == f"\n{TARGETS}"
     lines = ebmt(
-        "translate", "checkpoint=model", "nbest=2", stdin="We need |||.\n"
+        "translate", "checkpoint=model", "nbest=2", stdin="We need ||| today.\n"
     ).out.splitlines()
     assert [len(line.split(" ||| ")) for line in lines] == [4, 4]
     out = ebmt("translate", "checkpoint=model", "format=jsonl", "nbest=2", stdin=SOURCES).out

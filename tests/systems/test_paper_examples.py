@@ -21,7 +21,7 @@ FIRST_RUNG = WordConfig(
 
 
 def translate(corpus, source, config, tmp_path):
-    """A line of `corpus` is: repeats | source | target | the target position of each source word."""
+    """A line of `corpus`: repeats | source | target | each source word's target position."""
     pairs, links = [], []
     for line in corpus.strip().splitlines():
         repeats, first, second, places = (field.strip() for field in line.split("|"))
@@ -34,8 +34,10 @@ def translate(corpus, source, config, tmp_path):
 
 
 PICTURES = """
-1 | Can I take a picture of the car ? | 我 能 为 这 辆 汽车 拍 张 照片 吗 ？ | 1 0 6 7 8 2 3 5 9+10
-1 | Can we take a photo of the painting ? | 我们 能 为 这 幅 油画 拍 张 照片 吗 ？ | 1 0 6 7 8 2 3 5 9+10
+1 | Can I take a picture of the car ? | 我 能 为 这 辆 汽车 拍 张 照片 吗 ？ \
+  | 1 0 6 7 8 2 3+4 5 9+10
+1 | Can we take a photo of the painting ? | 我们 能 为 这 幅 油画 拍 张 照片 吗 ？ \
+  | 1 0 6 7 8 2 3+4 5 9+10
 4 | take picture | 拍 照片 | 0 1
 4 | take photo | 拍 照片 | 0 1
 4 | I agree | 我 同意 | 0 1
@@ -73,7 +75,7 @@ def test_c_collocate_correction_changes_the_verb_with_its_object(tmp_path):
 
 
 FILMS = """
-1 | Please check these forms . | 请 检查 一下 这些 表格 。 | 0 1 3 4 5
+1 | Please check these forms . | 请 检查 一下 这些 表格 。 | 0+2 1 3 4 5
 6 | develop engines | 研制 发动机 | 0 1
 4 | develop film | 冲洗 胶卷 | 0 1
 2 | buy films | 买 胶卷 | 0 1
