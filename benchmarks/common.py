@@ -2,10 +2,12 @@
 
 import argparse
 import logging
+import resource
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
@@ -16,7 +18,7 @@ from ebmt_torch.text.files import default_cache_dir, read_lines
 from ebmt_torch.text.language import LanguageConfig
 from ebmt_torch.training.data import Data, DataConfig
 from ebmt_torch.training.evaluation import paired_p_value
-from ebmt_torch.training.metrics import corpus_bleu
+from ebmt_torch.training.metrics import bleu_metric, corpus_bleu, reference_streams
 from ebmt_torch.training.stages import Stages
 from ebmt_torch.training.train import Trainer
 from ebmt_torch.training.tuning import TuningConfig
@@ -39,9 +41,9 @@ def preset(name, *overrides):
     return OmegaConf.to_object(config.model)
 
 
-def trainer(files, device, rounds=TuningConfig.rounds):
+def trainer(files, device, rounds=TuningConfig.rounds, cached=True):
     cache = default_cache_dir()
-    stages, tuning = Stages(cache / "stages"), TuningConfig(rounds=rounds)
+    stages, tuning = Stages(cache / "stages" if cached else None), TuningConfig(rounds=rounds)
     return Trainer(Data(files, cache), stages, choose_device(device), tuning)
 
 
@@ -56,10 +58,10 @@ class Task:
         self.source, self.target = self.folder.name.split("-")[-2:]
         self.language = LanguageConfig(self.target)
 
-    def train(self, config, rounds=TuningConfig.rounds, **files):
+    def train(self, config, rounds=TuningConfig.rounds, cached=True, **files):
         train, dev = (str(self.folder / f"{part}.tsv") for part in ("train", "dev"))
         files = DataConfig(train=train, dev=dev, src=self.source, tgt=self.target, **files)
-        return trainer(files, self.device, rounds).train(config)
+        return trainer(files, self.device, rounds, cached).train(config)
 
     def test(self, name="test"):
         return read_corpus(self.folder / f"{name}.tsv")
@@ -71,6 +73,12 @@ class Task:
 
     def bleu(self, lines, name="test"):
         return corpus_bleu(lines, self.test(name).references, self.language)
+
+    def with_interval(self, lines, name="test"):
+        """BLEU, and half the width of its 95% bootstrap interval."""
+        streams = reference_streams(self.test(name).references)
+        score = bleu_metric(self.language).corpus_score(lines, streams, n_bootstrap=1000)
+        return f"{score.score:.2f} ± {score._ci:.1f}"
 
     def compare(self, lines, baseline, name="test"):
         gain = self.bleu(lines, name) - self.bleu(baseline, name)
@@ -93,3 +101,13 @@ def header(*cells):
     print()
     row(*cells)
     print("|" + "---|" * len(cells))
+
+
+def mean_with_interval(values):
+    """A mean in percent, and half the width of its 95% normal interval."""
+    values = 100 * np.asarray(values, dtype=float)
+    return f"{values.mean():.1f} ± {1.96 * values.std() / len(values) ** 0.5:.1f}"
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

@@ -122,10 +122,15 @@ def all_features(frame: CaseFrame, feature_set: str) -> list[str]:
     return root_features(frame, feature_set) + [feature for part in parts for feature in part]
 
 
+def chinese_marks(text: str) -> tuple[bool, bool]:
+    """Whether a Chinese text has a word that marks the passive, and one that marks ability."""
+    return bool(_CHINESE_PASSIVE.search(text)), bool(_CHINESE_POTENTIAL.search(text))
+
+
 def weak_label(frame: CaseFrame, translations: Sequence[str]) -> str | None:
     """Morphology settles most sentences, and the Chinese many others. None if it stays unclear."""
     markers, endings, chinese = _markers(frame.root), _endings(frame.root), " ".join(translations)
-    passive, able = (bool(cue.search(chinese)) for cue in (_CHINESE_PASSIVE, _CHINESE_POTENTIAL))
+    passive, able = chinese_marks(chinese)
     if "can" in markers:
         return "potential"
     if "passive" in markers:

@@ -22,10 +22,8 @@ def test_file_names_work_as_typed(ebmt, name):
 
 def test_translate_formats(ebmt):
     assert ebmt("translate", "checkpoint=model", stdin=f"\n{SOURCES}").out == f"\n{TARGETS}"
-    lines = ebmt(
-        "translate", "checkpoint=model", "nbest=2", stdin="We need ||| today.\n"
-    ).out.splitlines()
-    assert [len(line.split(" ||| ")) for line in lines] == [4, 4]
+    lines = ebmt("translate", "checkpoint=model", "nbest=9", stdin="We need |||.\n").out
+    assert {len(line.split(" ||| ")) for line in lines.splitlines()} == {4}
     out = ebmt("translate", "checkpoint=model", "format=jsonl", "nbest=2", stdin=SOURCES).out
     records = [json.loads(line) for line in out.splitlines()]
     assert [(record["source"], record["text"]) for record in records] == UNSEEN

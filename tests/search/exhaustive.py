@@ -3,8 +3,13 @@
 from functools import cache
 from itertools import product
 
+import torch
+
 from ebmt_torch.search.forest import HOLE
+from ebmt_torch.search.intersect import SearchConfig
 from tests.toy import ragged
+
+NO_PRUNING = SearchConfig(pop_limit=10**6, beam=10**6, threshold=torch.inf, exact_kbest=True)
 
 
 def derivations(forest, label_scores):

@@ -14,11 +14,10 @@ from ebmt_torch.search.forest import HOLE, Forest, Graph, Labels
 from ebmt_torch.search.intersect import SearchConfig
 from ebmt_torch.search.lm_states import LmScorer
 from ebmt_torch.text.vocabulary import BOS, EOS
-from tests.search.exhaustive import best_strings, derivations
+from tests.search.exhaustive import NO_PRUNING, best_strings, derivations
 from tests.toy import ragged, random_rows
 
 WORDS = range(20, 23)
-NO_PRUNING = SearchConfig(pop_limit=10**6, beam=10**6, threshold=torch.inf, exact_kbest=True)
 
 
 def random_forest(device, most_tails=2, sentences=6):
