@@ -3,6 +3,7 @@
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.aligner import Aligner, AlignerConfig
 from ebmt_torch.models.collocations import CollocationModel
+from ebmt_torch.models.crf import CRF
 from ebmt_torch.models.mwa import CollocationConfig
 from ebmt_torch.models.ngram import NgramModel
 from ebmt_torch.models.voice import VoiceClassifier
@@ -11,6 +12,7 @@ from ebmt_torch.systems.translator import Translation, Translator
 from ebmt_torch.training.checkpoint import load, save
 
 __all__ = [
+    "CRF",
     "Aligner",
     "AlignerConfig",
     "CollocationConfig",

@@ -21,7 +21,8 @@ from ebmt_torch.training.data import DataConfig
 # Keys whose values are file names or words, and so must not be read as Hydra's syntax.
 _VERBATIM = re.compile(
     r"(\+{0,2}(?:checkpoint|input|output|baseline|hypotheses|cache_dir|word|voices|parses"
-    r"|data\.(?:(?:train|dev|test)(?:_target)?|monolingual|arpa|links|voices|parses)))=(.+)",
+    r"|data\.(?:(?:train|dev|test)(?:_target)?|monolingual|arpa|links|voices|parses"
+    r"|clauses|template)))=(.+)",
     re.DOTALL,
 )
 

@@ -1,18 +1,23 @@
-"""Best paths through batches of linear chains."""
+"""Batches of linear chains. A path scores the sum of its emissions and transitions.
+
+emissions: [B, T, S] with T >= 1, start and end scores included; lengths: [B].
+An empty chain has one path, which scores 0.
+"""
 
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.semiring import precise
+from ebmt_torch.ops.ragged import length_mask, positions
+from ebmt_torch.ops.semiring import logsumexp, precise
 
 
 def viterbi(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """The best score [B] and states [B, T] (-1 past the length). An empty chain scores 0.
+    """The best score [B] and states [B, T], which are -1 past the length.
 
         best[0, s] = emissions[0, s]
         best[t, s] = max over r of best[t-1, r] + transitions[r, s] + emissions[t, s]
 
-    emissions: [B, T, S], start and end scores included; transitions: [S, S] or [B, S, S].
+    transitions: [S, S] or [B, S, S].
     """
     emissions = precise(emissions)
     best, pointers = emissions[:, 0], []
@@ -28,3 +33,85 @@ def viterbi(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> tuple[Te
         if step:
             state = torch.where(inside, pointers[step - 1].gather(1, state[:, None])[:, 0], state)
     return score.masked_fill(lengths == 0, 0), torch.stack(path[::-1], 1)
+
+
+def kbest_paths(
+    emissions: Tensor, transitions: Tensor, lengths: Tensor, k: int
+) -> tuple[Tensor, Tensor]:
+    """Scores [B, k], best first, and states [B, k, T]. A missing path scores -inf and is all -1.
+
+    `viterbi`, with each state s split into its k best arrivals, numbered s * k + rank.
+    """
+    emissions = precise(emissions)
+    best = emissions[:, 0, :, None].masked_fill(positions(k, emissions) > 0, -torch.inf).flatten(1)
+    arrivals, pointers = transitions.T.repeat_interleave(k, 1), []  # [S, S * k]
+    for step in range(1, emissions.shape[1]):
+        reached, previous = (best[:, None] + arrivals).topk(k)
+        reached = (reached + emissions[:, step, :, None]).flatten(1)
+        best = torch.where((step < lengths)[:, None], reached, best)
+        pointers.append(previous.flatten(1))
+    scores, item = best.topk(k)
+    path = []
+    for step in reversed(range(emissions.shape[1])):
+        inside = (step < lengths)[:, None]
+        path.append((item // k).masked_fill(~inside | scores.isneginf(), -1))
+        if step:
+            item = torch.where(inside, pointers[step - 1].gather(1, item), item)
+    only_one = (positions(k, scores) == 0).to(scores.dtype).log()
+    return torch.where((lengths == 0)[:, None], only_one, scores), torch.stack(path[::-1], 2)
+
+
+def _forward_scores(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> Tensor:
+    """[B, T, S]: `viterbi`'s table with logsumexp for max. Past the length, its last row."""
+    first, *rest = precise(emissions).unbind(1)
+    rows = [first]
+    for step, emission in enumerate(rest, 1):
+        reached = logsumexp(rows[-1][:, :, None] + transitions, 1) + emission
+        rows.append(torch.where((step < lengths)[:, None], reached, rows[-1]))
+    return torch.stack(rows, 1)
+
+
+def log_partition(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> Tensor:
+    """[B]: the logsumexp of all paths' scores."""
+    last = _forward_scores(emissions, transitions, lengths)[:, -1]
+    return logsumexp(last, 1).masked_fill(lengths == 0, 0)
+
+
+def state_marginals(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> Tensor:
+    """[B, T, S]: each state's probability under softmax over paths; 0 past the length."""
+    emissions, width = precise(emissions), emissions.shape[1]
+    mirror = (lengths[:, None] - 1 - positions(width, lengths)).clamp(min=0)
+    mirror = mirror[:, :, None].expand_as(emissions)
+    forward = _forward_scores(emissions, transitions, lengths)
+    backward = _forward_scores(emissions.gather(1, mirror), transitions.T, lengths)
+    # Both tables count the state's own emission.
+    through = forward + backward.gather(1, mirror) - emissions.nan_to_num(0, 0, 0)
+    total = logsumexp(through, 2).nan_to_num(0, 0, 0)[:, :, None]
+    return (through - total).exp() * length_mask(lengths, width)[:, :, None]
+
+
+@torch.no_grad()
+def expected_counts(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> tuple[Tensor, ...]:
+    """The summed log partition, and its gradients in the emissions and in the transitions.
+
+    Scaled forward-backward by matrix products, for full-batch training: many times faster than
+    autograd, but only for finite emissions of moderate size and for lengths >= 1.
+    """
+    inside = length_mask(lengths, emissions.shape[1]).T[:, :, None]  # [T, B, 1]
+    scores = emissions.transpose(0, 1).double()
+    peak = scores.amax(2, keepdim=True)
+    emit, move = (scores - peak).clamp(min=-200).exp(), transitions.double().exp()
+    alpha, totals = emit.contiguous().clone(), torch.ones_like(peak)
+    for step in range(len(emit)):
+        if step:
+            alpha[step] *= alpha[step - 1] @ move
+        totals[step] = alpha[step].sum(1, keepdim=True)
+        alpha[step] /= totals[step]
+    weighted, beta = emit / totals * inside, torch.ones_like(alpha)
+    for step in reversed(range(1, len(emit))):
+        weighted[step] *= beta[step]
+        beta[step - 1] = torch.where(inside[step], weighted[step] @ move.T, 1)
+    moves = move * (alpha[:-1].flatten(0, 1).T @ weighted[1:].flatten(0, 1))
+    total = ((totals.log() + peak) * inside).sum()
+    states = (alpha * beta * inside).transpose(0, 1)
+    return tuple(each.to(emissions.dtype) for each in (total, states, moves))

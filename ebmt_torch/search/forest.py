@@ -95,6 +95,9 @@ class Labels:
     def __len__(self) -> int:
         return len(self.outputs)
 
+    def __getitem__(self, rows: Tensor) -> "Labels":
+        return Labels(self.outputs[rows], take(self.features, rows), self.names)
+
     @staticmethod
     def of(outputs: Ragged, **features: Tensor | float) -> "Labels":
         table = outputs.values.new_zeros((len(outputs), len(features)), dtype=torch.float)

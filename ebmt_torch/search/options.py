@@ -13,6 +13,11 @@ from ebmt_torch.ops.segments import group, run_starts
 from ebmt_torch.search.forest import HOLE, Labels
 from ebmt_torch.text.vocabulary import NULL, UNK, is_copied, is_literal
 
+# A chart has a node for each span and kind. A kind's remainder by TIERS, taken from -4 to 3,
+# orders the nodes of one span: an option may have a gap as wide as itself only of a lower tier.
+TIERS = 8
+ITEM, INSERTED, FINISHED, PHRASE, PHRASES, COVER = range(-3, 3)
+
 
 @dataclass(frozen=True)
 class Options:
@@ -21,18 +26,30 @@ class Options:
     spans: Tensor
     label: Tensor  # [O]
     labels: Labels
+    kinds: Tensor | None = None  # [O, 3], likewise; None if all are PHRASE
 
     def __len__(self) -> int:
         return len(self.sentence)
 
+    def __getitem__(self, rows: Tensor) -> "Options":
+        kinds = None if self.kinds is None else take(self.kinds, rows)
+        sentence, spans, label = (take(x, rows) for x in (self.sentence, self.spans, self.label))
+        return Options(sentence, spans, label, self.labels, kinds)
+
     @staticmethod
     def cat(parts: list["Options"]) -> "Options":
         shifts = [sum(len(p.labels) for p in parts[:number]) for number in range(len(parts))]
+        kinds = None
+        if any(part.kinds is not None for part in parts):
+            kinds = torch.cat(
+                [p.spans.new_zeros(len(p), 3) if p.kinds is None else p.kinds for p in parts]
+            )
         return Options(
             torch.cat([part.sentence for part in parts]),
             torch.cat([part.spans for part in parts]),
             torch.cat([part.label + shift for part, shift in zip(parts, shifts, strict=True)]),
             Labels.cat([part.labels for part in parts]),
+            kinds,
         )
 
 

@@ -6,21 +6,28 @@ import torch
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.systems.aligner import TextAligner, TextAlignerConfig
+from ebmt_torch.systems.clause_finder import ClauseConfig
+from ebmt_torch.systems.clauses import ClauseTagger
 from ebmt_torch.systems.collocations import CollocationFinder, CollocationFinderConfig
 from ebmt_torch.systems.hiero import HieroConfig, HieroTranslator
+from ebmt_torch.systems.tagger import ColumnTagger, TaggerConfig
+from ebmt_torch.systems.transducer import TransducerConfig, TransducerTranslator
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.systems.voice import VoiceConfig, VoiceTagger
 from ebmt_torch.systems.word import WordConfig, WordTranslator
 from ebmt_torch.text.bitext import TextConfig
 
-System = Translator | TextAligner | CollocationFinder | VoiceTagger
+System = Translator | TextAligner | CollocationFinder | VoiceTagger | ClauseTagger | ColumnTagger
 
 SYSTEMS: dict[str, tuple[type[Any], type[Any]]] = {
     "word": (WordConfig, WordTranslator),
     "hiero": (HieroConfig, HieroTranslator),
+    "transducer": (TransducerConfig, TransducerTranslator),
     "aligner": (TextAlignerConfig, TextAligner),
     "collocations": (CollocationFinderConfig, CollocationFinder),
     "voice": (VoiceConfig, VoiceTagger),
+    "clauses": (ClauseConfig, ClauseTagger),
+    "tagger": (TaggerConfig, ColumnTagger),
 }
 
 

@@ -30,6 +30,8 @@ class DataConfig:
     links: str | None = None  # replaces the aligner's links
     voices: str | None = None  # labelled sentences, in place of guessed voice labels
     parses: str | None = None  # CoNLL-U or KNP, used in place of the parser
+    clauses: str | None = None  # columns or CoNLL-U, in place of projected clause labels
+    template: str | None = None  # CRF++ feature templates, for model=tagger
     src: str | None = None
     tgt: str | None = None
     src_tokenizer: str = "auto"

@@ -1,7 +1,5 @@
 """The order in which a translation system's tables are trained."""
 
-import torch
-
 from ebmt_torch.models.aligned import AlignedCorpus
 from ebmt_torch.models.aligner import Aligner
 from ebmt_torch.models.collocations import CollocationModel
@@ -9,6 +7,7 @@ from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import RaggedTable
 from ebmt_torch.systems.aligner import TextAligner, aligner_ids
 from ebmt_torch.systems.hiero import HieroTranslator
+from ebmt_torch.systems.transducer import TransducerTranslator
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.arpa import read_arpa
 from ebmt_torch.text.bitext import Bitext
@@ -16,6 +15,7 @@ from ebmt_torch.text.corpus import Corpus, warn_skipped
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.pharaoh import read_links
 from ebmt_torch.text.vocabulary import UNK
+from ebmt_torch.training.clauses import fit_clauses, projected_labels
 from ebmt_torch.training.data import Data
 from ebmt_torch.training.stages import Stages
 from ebmt_torch.training.voice import fit_voice
@@ -51,10 +51,10 @@ def fit_collocations(
     stages.fit(f"{language.config.code} collocations", model, words, len(language.vocabulary))
 
 
-def _align(
-    model: Translator, bitext: Bitext, corpus: Corpus, data: Data, stages: Stages
+def align(
+    aligner: Aligner, bitext: Bitext, corpus: Corpus, data: Data, stages: Stages
 ) -> AlignedCorpus:
-    with torch.device(model.device):
+    with bitext.rows.device:
         links = RaggedTable()
 
     def link(aligner: Aligner, *rows: Ragged) -> None:
@@ -63,9 +63,9 @@ def _align(
     if data.config.links:
         lines = [corpus.line_numbers[row] for row in bitext.rows.tolist()]
         links.store(read_links(data.config.links, bitext, lines))
-    inputs = fit_aligner(model.aligner, bitext, stages)
+    inputs = fit_aligner(aligner, bitext, stages)
     if not data.config.links:
-        stages.run("links", links, link, model.aligner, *inputs)
+        stages.run("links", links, link, aligner, *inputs)
     aligned = AlignedCorpus(bitext.source.rows, bitext.target.rows, links.rows)
     return aligned.tie_literals(bitext.twins.rows)
 
@@ -90,13 +90,16 @@ def fit_tables(model: Translator, corpus: Corpus, data: Data, stages: Stages) ->
     source, target = model.source_language, model.target_language
     model.memory.fit([source.clean(line) for line in corpus.sources], corpus.targets)
 
-    aligned = _align(model, bitext, corpus, data, stages)
+    aligned = align(model.aligner, bitext, corpus, data, stages)
     model.examples.fit(aligned)
     model.lexicon.fit(aligned, len(source.vocabulary), len(target.vocabulary))
     voice = None
     if isinstance(model, HieroTranslator) and model.voice is not None:
         voice = fit_voice(model.voice, bitext, corpus, data, stages)
     stages.fit("rules", model.rules, aligned, model.lexicon, voice)
+    if isinstance(model, TransducerTranslator) and model.clauses is not None:
+        projected = projected_labels(bitext, corpus, aligned)
+        fit_clauses(model.clauses, model, aligned, projected, data, stages)
 
     pieces = [p for line in monolingual for p in target.tokenize(line).split(model.text.max_length)]
     text = Ragged.cat([aligned.target, target.encode(pieces)])

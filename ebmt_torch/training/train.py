@@ -8,18 +8,22 @@ import torch
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.ops.ragged import buckets
-from ebmt_torch.systems.aligner import TextAligner
+from ebmt_torch.systems.aligner import TextAligner, TextAlignerConfig
+from ebmt_torch.systems.clauses import ClauseTagger
 from ebmt_torch.systems.collocations import CollocationFinder
 from ebmt_torch.systems.registry import System, build
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.systems.voice import VoiceTagger, read_voice_labels
 from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.clause_labels import is_tagged_file, read_labelled, retokenize
+from ebmt_torch.text.columns import is_conllu
 from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.language import LanguageConfig
 from ebmt_torch.text.normalize import guess_language
+from ebmt_torch.training.clauses import f_score, projected_labels, train_tagger
 from ebmt_torch.training.data import Data
 from ebmt_torch.training.metrics import corpus_bleu
-from ebmt_torch.training.recipes import fit_aligner, fit_collocations, fit_tables, fit_text
+from ebmt_torch.training.recipes import align, fit_aligner, fit_collocations, fit_tables, fit_text
 from ebmt_torch.training.stages import Stages
 from ebmt_torch.training.tuning import TuningConfig, tune
 from ebmt_torch.training.voice import (
@@ -56,6 +60,8 @@ class Trainer:
             "aligner": self._aligner,
             "collocations": self._collocations,
             "voice": self._voice,
+            "clauses": self._clauses,
+            "tagger": self._tagger,
         }
         trained = recipes.get(config.name, self._translator)(config)
         trained.model.eval()
@@ -148,3 +154,37 @@ class Trainer:
         return Trained(
             model, "cross-validated accuracy" + " on guessed labels" * is_parallel, score
         )
+
+    def _tagger(self, config: Any) -> Trained:
+        model, score = train_tagger(config, self.data, self.stages, self.device)
+        return Trained(model, f"{'dev' if self.data.config.dev else 'train'} accuracy", score)
+
+    def _clauses(self, config: Any) -> Trained:
+        files = self.data.config
+        if not files.train:
+            raise EbmtError("model=clauses needs data.train: columns, CoNLL-U or a parallel corpus")
+        chinese = LanguageConfig("zh", files.src_tokenizer, files.script)
+        model = build(config, TextConfig(chinese, LanguageConfig()), self.device)
+        assert isinstance(model, ClauseTagger)
+        lines, finder = self.data.lines(files.train), model.for_raw_text
+        if files.train_target or not (is_conllu(lines) or is_tagged_file(lines)):
+            corpus = self.data.required("train")
+            text = self.data.text_config(corpus.sources, corpus.targets)
+            aligner = build(TextAlignerConfig(), text, self.device)
+            assert isinstance(aligner, TextAligner)
+            bitext = fit_text(aligner, corpus, self.stages)
+            aligned = align(aligner.aligner, bitext, corpus, self.data, self.stages)
+            raw = scored = projected_labels(bitext, corpus, aligned)
+        else:
+            scored, column = read_labelled(lines, files.train)
+            raw, finder = retokenize(scored, model.language), model.for_columns
+            model.pos_column.fill_(column)
+        if not any(scored.spans):
+            raise EbmtError(f"{files.train} has no Chinese relative clause to learn from")
+        if scored is not raw:
+            self.stages.fit("clause tagger", model.for_columns, scored)
+        self.stages.fit("clause tagger", model.for_raw_text, raw)
+        if files.dev:
+            dev = read_labelled(self.data.lines(files.dev), files.dev)[0]
+            scored = retokenize(dev, model.language) if scored is raw else dev
+        return Trained(model, f"{'dev' if files.dev else 'train'} span F", f_score(finder, scored))

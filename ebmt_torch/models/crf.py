@@ -1,0 +1,155 @@
+"""A linear-chain conditional random field, to put on top of any network."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ebmt_torch.errors import EbmtError, require_at_least, require_choice
+from ebmt_torch.ops import chain
+from ebmt_torch.ops.ragged import length_mask, positions
+from ebmt_torch.ops.semiring import precise
+
+IGNORE = -100  # the padding tag, as in torch's cross_entropy
+
+
+@dataclass(frozen=True)
+class Chains:
+    """A batch with each row's unmasked positions moved to its front."""
+
+    emissions: Tensor  # [B, T + 1, S], start and end scores included; so never without a column
+    lengths: Tensor  # [B]
+    order: Tensor  # [B, T + 1]: where each column came from
+
+    def put_back(self, values: Tensor) -> Tensor:
+        """From [B, T + 1, N] in the order of the chains to [B, T, N] in the caller's."""
+        index = self.order[:, :, None].expand_as(values)
+        return torch.zeros_like(values).scatter(1, index, values)[:, :-1]
+
+
+class CRF(nn.Module):
+    """Emissions are [B, T, num_tags]. A mask is [B, T], and true at real positions.
+
+    Masked positions are skipped wherever they stand, so their neighbours count as adjacent.
+    `allowed` [num_tags + 1, num_tags + 1] says which tag may follow which: its last row stands
+    for the start of a sequence, and its last column for the end.
+    """
+
+    def __init__(self, num_tags: int, allowed: Tensor | None = None) -> None:
+        super().__init__()
+        require_at_least(1, num_tags=num_tags)
+        self.transitions = nn.Parameter(torch.zeros(num_tags, num_tags))  # [from, to]
+        self.start_transitions = nn.Parameter(torch.zeros(num_tags))
+        self.end_transitions = nn.Parameter(torch.zeros(num_tags))
+        everything = torch.ones(num_tags + 1, num_tags + 1, dtype=torch.bool)
+        if allowed is not None and allowed.shape != everything.shape:
+            raise EbmtError(f"allowed must be {list(everything.shape)}, not {list(allowed.shape)}")
+        self.allowed: Tensor = nn.Buffer(everything if allowed is None else allowed.bool())
+
+    @classmethod
+    def for_spans(cls, labels: Sequence[str]) -> "CRF":
+        """A CRF that only gives well-formed BIO, BIOES or BILOU tags, such as B-PER and I-PER."""
+        parts = [(label[:1], label[1:]) for label in (*labels, "O")]
+        for prefix, _ in parts:
+            require_choice("a label's first letter", prefix, "BIOESLU")
+        must_close = any(prefix in "EL" for prefix, _ in parts)
+
+        def may_follow(first: tuple[str, str], second: tuple[str, str]) -> bool:
+            if second[0] in "IEL":
+                return first[0] in "BI" and first[1] == second[1]
+            return not (must_close and first[0] in "BI")
+
+        return cls(len(labels), torch.tensor([[may_follow(a, b) for b in parts] for a in parts]))
+
+    def forward(
+        self, emissions: Tensor, tags: Tensor, mask: Tensor | None = None, reduction: str = "mean"
+    ) -> Tensor:
+        """The loss: minus the log-likelihood of `tags` [B, T]. A tag of -100 counts as masked."""
+        require_choice("reduction", reduction, ("mean", "token_mean", "sum", "none"))
+        if tags.shape != emissions.shape[:2]:
+            raise EbmtError(f"tags are {list(tags.shape)}, emissions {list(emissions.shape)}")
+        chains = self.chains(emissions, self._mask(emissions, mask) & (tags != IGNORE))
+        moves = self.constrained_transitions()
+        gold = self.path_scores(chains, pad(tags.long(), (0, 1)).gather(1, chains.order))
+        losses = chain.log_partition(chains.emissions, moves, chains.lengths) - gold
+        losses = losses - losses.detach().clamp(max=0)  # rounding can leave it just under 0
+        if reduction == "none":
+            return losses
+        if reduction == "token_mean":
+            return losses.sum() / chains.lengths.sum().clamp(min=1)
+        return losses.sum() / (max(len(losses), 1) if reduction == "mean" else 1)
+
+    def log_partition(self, emissions: Tensor, mask: Tensor | None = None) -> Tensor:
+        """[B]: the logsumexp of the scores of all tag sequences."""
+        chains = self.chains(emissions, mask)
+        return chain.log_partition(chains.emissions, self.constrained_transitions(), chains.lengths)
+
+    def marginals(self, emissions: Tensor, mask: Tensor | None = None) -> Tensor:
+        """[B, T, num_tags]: each tag's probability; 0 at masked positions."""
+        chains, moves = self.chains(emissions, mask), self.constrained_transitions()
+        return chains.put_back(chain.state_marginals(chains.emissions, moves, chains.lengths))
+
+    @torch.no_grad()
+    def decode(self, emissions: Tensor, mask: Tensor | None = None) -> Tensor:
+        """[B, T]: the best tags; -100 at masked positions."""
+        chains, moves = self.chains(emissions, mask), self.constrained_transitions()
+        scores, path = chain.viterbi(chains.emissions, moves, chains.lengths)
+        if scores.isneginf().any():
+            raise EbmtError("the constraints and the -inf emissions leave a row no tag sequence")
+        return chains.put_back(path.masked_fill(path < 0, IGNORE)[:, :, None])[:, :, 0]
+
+    def kbest(self, emissions: Tensor, k: int, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The k best tag sequences [B, k, T], and their log probabilities [B, k].
+
+        Where a row has fewer than k, the rest are all -100 and have log probability -inf.
+        """
+        require_at_least(1, k=k)
+        chains, moves = self.chains(emissions, mask), self.constrained_transitions()
+        scores, paths = chain.kbest_paths(chains.emissions, moves, chains.lengths, k)
+        total = chain.log_partition(chains.emissions, moves, chains.lengths).nan_to_num(0, 0, 0)
+        tags = chains.put_back(paths.masked_fill(paths < 0, IGNORE).transpose(1, 2))
+        return tags.transpose(1, 2), scores - total[:, None]
+
+    def constrained_transitions(self) -> Tensor:
+        return precise(self.transitions).masked_fill(~self.allowed[:-1, :-1], -torch.inf)
+
+    def chains(self, emissions: Tensor, mask: Tensor | None) -> Chains:
+        real = pad(self._mask(emissions, mask), (0, 1))
+        order, lengths = (~real).argsort(dim=1, stable=True), real.sum(1)
+        scores = pad(precise(emissions), (0, 0, 0, 1)).masked_fill(~real[:, :, None], 0)
+        scores = scores.gather(1, order[:, :, None].expand_as(scores))
+        start = self.start_transitions.masked_fill(~self.allowed[-1, :-1], -torch.inf)
+        end = self.end_transitions.masked_fill(~self.allowed[:-1, -1], -torch.inf)
+        rows = positions(len(order), order)
+        for column, edge in ((torch.zeros_like(rows), start), ((lengths - 1).clamp(min=0), end)):
+            scores = scores.index_put((rows, column), edge.to(scores.dtype), accumulate=True)
+        return Chains(scores, lengths, order)
+
+    def path_scores(self, chains: Chains, tags: Tensor) -> Tensor:
+        """[B], for tags in the order of the chains."""
+        outside = ~length_mask(chains.lengths, tags.shape[1])
+        tags, count = tags.masked_fill(outside, 0), len(self.transitions)
+        if (unknown := (tags < 0) | (tags >= count)).any():
+            raise EbmtError(f"tag {int(tags[unknown][0])} is not in 0..{count - 1}, nor {IGNORE}")
+        moves = pad(self.constrained_transitions()[tags[:, :-1], tags[:, 1:]], (1, 0))
+        steps = chains.emissions.gather(2, tags[:, :, None])[:, :, 0] + moves
+        steps = steps.masked_fill(outside, 0)
+        if steps.isneginf().any():
+            row, column = steps.isneginf().nonzero()[0].tolist()
+            raise EbmtError(
+                f"tags[{row}, {int(chains.order[row, column])}] is ruled out by the constraints "
+                "or by a -inf emission"
+            )
+        return steps.sum(1)
+
+    def _mask(self, emissions: Tensor, mask: Tensor | None) -> Tensor:
+        count, shape = len(self.transitions), list(emissions.shape)
+        if len(shape) != 3 or shape[2] != count:
+            raise EbmtError(f"emissions must be [batch, time, {count}], not {shape}")
+        if mask is None:
+            return emissions.new_ones(shape[:2], dtype=torch.bool)
+        if list(mask.shape) != shape[:2]:
+            raise EbmtError(f"the mask is {list(mask.shape)}, but the emissions are {shape}")
+        return mask.bool()

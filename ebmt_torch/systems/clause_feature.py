@@ -1,0 +1,144 @@
+"""Relative clauses as options of a chart: found by the CRF, and translated by transduction."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.errors import require_at_least, require_choice
+from ebmt_torch.models.clause_transducer import ClauseTransducer
+from ebmt_torch.models.lexicon import Lexicon
+from ebmt_torch.models.word_transducers import WordTransducers
+from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, positions, take, where_true
+from ebmt_torch.ops.segments import top_per_segment
+from ebmt_torch.search.chart import sequences
+from ebmt_torch.search.forest import HOLE, Labels
+from ebmt_torch.search.options import COVER, FINISHED, PHRASE, PHRASES, Options
+from ebmt_torch.search.transduction import Transduction
+from ebmt_torch.systems.clause_finder import ClauseConfig, ClauseFinder
+from ebmt_torch.text.clause_labels import tag_words
+from ebmt_torch.text.clause_marks import Token, relativiser
+from ebmt_torch.text.sentence import Sentence
+
+CLAUSE_WEIGHTS = {
+    "clauses": 0.0,
+    "clause_chance": 4.0,
+    "clause_log_chance": 0.5,
+    "clause_transitions": 0.5,
+    "antecedent_first": 0.0,
+    "transduced_parts": -1.0,
+    "transitions": 0.4,
+    "insertions": -1.0,
+    "partial_parses": -1.0,
+}
+_LEAST_CHANCE, _CANDIDATES = 0.02, 6  # of the clauses that the decoder may refuse
+_WIDEST_ITEM = 10
+
+
+@dataclass
+class ClauseFeatureConfig:
+    mode: str = "optional"
+    parts: str = "both"  # what translates a clause's body and antecedent
+    gains: str = "posterior"
+    longest: int = 14  # the words a side of the pairs that the word transducers learn from
+    beam: int = 4
+    tagger: ClauseConfig = field(default_factory=ClauseConfig)
+
+    def __post_init__(self) -> None:
+        require_choice("clauses.mode", self.mode, ("optional", "forced", "off"))
+        require_choice("clauses.parts", self.parts, ("both", "transducer", "hiero"))
+        require_choice("clauses.gains", self.gains, ("posterior", "phi"))
+        require_choice("clauses.longest", str(self.longest), list(map(str, range(1, 25))))
+        require_at_least(1, **{"clauses.beam": self.beam})
+
+
+class ClauseFeature(nn.Module):
+    def __init__(self, config: ClauseFeatureConfig) -> None:
+        super().__init__()
+        self.config = config
+        self.finder = ClauseFinder(config.tagger)
+        self.joint = ClauseTransducer()
+        self.words = WordTransducers()
+
+    def locate(self, tokens: Sequence[Sequence[Token]], certain: bool) -> tuple[Tensor, Tensor]:
+        """Clauses [N, 4] and their probabilities: the tagger's choice, or all likely candidates."""
+        if certain:
+            rows = [
+                (n, *span) for n, spans in enumerate(self.finder.find(tokens)) for span in spans
+            ]
+            chances = self.joint.log_prior.new_ones(len(rows))
+        else:
+            spans, chances = self.finder(tokens)
+            best = top_per_segment(chances, spans[:, 0], _CANDIDATES)
+            best = best[chances[best] >= _LEAST_CHANCE]
+            rows, chances = spans[best].tolist(), chances[best]
+        found = [(n, a, relativiser(tokens[n], (a, b)) or 0, b) for n, a, b in rows]
+        clauses = torch.tensor(found, dtype=torch.long, device=chances.device).view(-1, 4)
+        return clauses[clauses[:, 2] > 0], chances[clauses[:, 2] > 0]
+
+    def forward(
+        self,
+        inputs: Ragged,
+        sentences: Sequence[Sentence],
+        options: Options,
+        lexicon: Lexicon,
+        score: Callable[[Labels], Tensor],
+    ) -> Options:
+        """`options`, with those of the clauses. A forced clause has no others."""
+        config, forced = self.config, self.config.mode == "forced"
+        clauses, chances = self.locate(list(map(tag_words, sentences)), forced)
+        if not len(clauses) or not len(self.joint.relativisers):
+            return options
+        regions = torch.cat([clauses[:, :3], clauses[:, [0, 2, 3]] + clauses.new_tensor([0, 1, 0])])
+        parts = [self._admitted(inputs, options, clauses) if forced else options]
+        if config.parts != "transducer":
+            parts.append(sequences(regions, PHRASE, PHRASES, "glue"))
+            parts.append(self._around_de(inputs, clauses, chances, PHRASES))
+        if config.parts != "hiero":
+            single = options[where_true(options.spans[:, 0].diff()[:, 0] == 1)]
+            search = Transduction(inputs, self.words, lexicon, score, config.beam)
+            parts.append(search.options(single, _room(inputs, regions).clamp(max=_WIDEST_ITEM)))
+            parts.append(sequences(regions, FINISHED, COVER, "partial_parses"))
+            parts.append(self._around_de(inputs, clauses, chances, COVER))
+        return Options.cat(parts)
+
+    def _around_de(self, inputs: Ragged, clauses: Tensor, chances: Tensor, kind: int) -> Options:
+        clause, choice, beta, log_probability = self.joint(inputs, clauses)
+        sentence, start, de, end = take(clauses, clause).T
+        body, noun = torch.stack([start, de], 1), torch.stack([de + 1, end], 1)
+        swapped = (beta < 0)[:, None]
+        gaps = torch.where(swapped, noun, body), torch.where(swapped, body, noun)
+        labels = Labels.of(
+            self.joint.relativisers[choice].wrap(HOLE, HOLE),
+            clauses=1,
+            clause_chance=take(chances, clause),
+            clause_log_chance=take(chances, clause).log(),
+            clause_transitions=log_probability,
+            antecedent_first=beta < 0,
+            transduced_parts=kind == COVER,
+        )
+        spans = torch.stack([torch.stack([start, end], 1), *gaps], 1)
+        kinds = spans.new_tensor([PHRASE, kind, kind]).expand(len(spans), 3)
+        return Options(sentence, spans, positions(len(spans), spans), labels, kinds)
+
+    def _admitted(self, inputs: Ragged, options: Options, clauses: Tensor) -> Options:
+        """Without the rules that would let a derivation go round a forced clause."""
+        barred = _room(inputs, clauses[:, [0, 1, 3]]) > 0
+        if self.config.parts != "transducer":  # no rule may read 的, so its clause must be used
+            barred = torch.zeros_like(barred)
+            barred[inputs.offsets[clauses[:, 0]] + clauses[:, 2]] = True
+        passed = offsets_of(barred)[
+            take(inputs.offsets, options.sentence)[:, None, None] + options.spans
+        ]
+        whole, first, second = passed.diff()[:, :, 0].T
+        return options[where_true(whole == first + second)]
+
+
+def _room(inputs: Ragged, regions: Tensor) -> Tensor:
+    """[tokens]: how many words remain of the longest region (sentence, start, end) around each."""
+    sentence, start, end = regions.T
+    region, rank = expand(end - start)
+    token = take(take(inputs.offsets, sentence) + start, region) + rank
+    left = take(end - start, region) - rank
+    return torch.zeros_like(inputs.values).scatter_reduce_(0, token, left, "amax")

@@ -1,0 +1,100 @@
+"""The clause paper's grammar: word classes, its H/D/C marks, units and boundary repairs."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import pairwise
+
+from ebmt_torch.text.tagged import Span
+
+Token = tuple[str, str]  # a word and its part of speech
+DE = "的"
+VERB, NOUN, PAUSE, SYMBOL, OTHER = "verb", "noun", "pause", "symbol", "other"
+
+# Tags of the Penn and GSD treebanks, of Universal Dependencies, and of Peking University or jieba.
+_VERBS = frozenset(["VV", "VC", "VE", "VERB", "v", "vi", "vq", "vg"])
+_NOUNS = frozenset(["SFN", "NR", "NT", "NOUN", "PROPN", "an", "vn", "q"])
+_LEANS_LEFT = frozenset(
+    [
+        "DEC",
+        "DEV",
+        "DEG",
+        "AS",
+        "NNB",
+        "M",
+        "CC",
+        "CCONJ",
+        "q",
+        "c",
+        "u",
+        "uj",
+        "ul",
+        "uz",
+        "ug",
+        "uv",
+    ]
+)
+_PAUSES = frozenset("，。！？；：,.!?;:")
+_LINKING_VERBS = frozenset(["是", "成为", "变成", "成了", "作为", "有"])
+_STOP_WORDS = frozenset(["是", "也", "都", "就", "还", "却", "便", "则", "而", "但", "并"])
+_ANTECEDENT_WINDOW = 5
+
+
+@lru_cache(maxsize=1 << 16)
+def guess_pos(word: str) -> str:
+    """jieba's tag. It is looked up word by word, so it suits any tokenisation."""
+    import rjieba
+
+    return str(rjieba.tag(word, False)[-1][1]) if word.strip() else "x"
+
+
+def word_class(word: str, pos: str) -> str:
+    if not any(map(str.isalnum, word)):
+        return PAUSE if word in _PAUSES else SYMBOL
+    if word == DE:
+        return DE
+    if pos in _NOUNS or pos.startswith(("NN", "n")):
+        return NOUN
+    return VERB if pos in _VERBS else OTHER
+
+
+def units(tokens: Sequence[Token]) -> list[Span]:
+    """The stretches up to and including each comma, full stop or the like."""
+    cuts = [at for at, (word, _) in enumerate(tokens[:-1], 1) if word in _PAUSES]
+    return list(pairwise([0, *cuts, len(tokens)])) if tokens else []
+
+
+def grammar_marks(tokens: Sequence[Token], least_verbs: int = 2) -> list[str]:
+    """H, D, C or O for each word of a unit, by the four rules of §3."""
+    classes, marks = [word_class(*token) for token in tokens], ["O"] * len(tokens)
+    verbs = [at for at, kind in enumerate(classes) if kind == VERB]
+    separate = [at for at in verbs if at - 1 not in verbs or tokens[at - 1][0] in _LINKING_VERBS]
+    if len(separate) < least_verbs:
+        return marks
+    for at in (at for at, kind in enumerate(classes) if kind == DE):
+        window = range(at + 1, min(at + 1 + _ANTECEDENT_WINDOW, len(tokens)))
+        nouns = [place for place in window if classes[place] == NOUN]
+        if nouns and verbs[0] < at:
+            marks[max(verb for verb in verbs if verb < at)] = "H"
+            marks[at : nouns[-1] + 1] = ["D"] + ["C"] * (nouns[-1] - at)
+    return marks
+
+
+def repair(tokens: Sequence[Token], span: Span) -> Span:
+    """§4: a left edge on punctuation or a stop word moves right; one on a particle, left."""
+    (start, end), (word, pos) = span, tokens[span[0]]
+    if word in _STOP_WORDS or word_class(word, pos) in (PAUSE, SYMBOL):
+        return min(start + 1, end - 1), end
+    return (max(start - 1, 0), end) if pos in _LEANS_LEFT else span
+
+
+def relativiser(tokens: Sequence[Token], span: Span) -> int | None:
+    """The 的 that ends the clause's body: the last that has a verb of its own before it."""
+    with_verb: list[int] = []
+    others: list[int] = []
+    seen = False
+    for at in range(span[0], span[1] - 1):
+        if tokens[at][0] == DE and at > span[0]:
+            (with_verb if seen else others).append(at)
+        kind = word_class(*tokens[at])
+        seen = kind == VERB or (seen and kind != DE)
+    return (with_verb or others)[-1] if with_verb or others else None

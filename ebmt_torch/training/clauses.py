@@ -1,0 +1,81 @@
+"""Training the taggers, and the transducers that translate clauses."""
+
+import logging
+from dataclasses import replace
+
+import torch
+
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.models.aligned import AlignedCorpus
+from ebmt_torch.systems.aligner import aligner_ids
+from ebmt_torch.systems.clause_feature import ClauseFeature
+from ebmt_torch.systems.clause_finder import ClauseFinder
+from ebmt_torch.systems.registry import build
+from ebmt_torch.systems.tagger import ColumnTagger, TaggerConfig, window_templates
+from ebmt_torch.systems.translator import Translator
+from ebmt_torch.text.bitext import Bitext, TextConfig
+from ebmt_torch.text.clause_labels import Labelled, project, read_labelled, retokenize, tag_words
+from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.language import LanguageConfig
+from ebmt_torch.text.tagged import read_tagged, span_scores
+from ebmt_torch.text.templates import Templates
+from ebmt_torch.training.data import Data
+from ebmt_torch.training.stages import Stages
+
+logger = logging.getLogger(__name__)
+
+
+def train_tagger(
+    config: TaggerConfig, data: Data, stages: Stages, device: torch.device
+) -> tuple[ColumnTagger, float]:
+    """Also the share of right tags on the dev file or, without one, on the training file."""
+    files = data.config
+    if not files.train:
+        raise EbmtError("model=tagger needs data.train: a column file whose last column is the tag")
+    lines = data.lines(files.template) if files.template else config.templates
+    width = Templates.parse(lines, files.template or "model.templates").width if lines else 1
+    train = dev = read_tagged(data.lines(files.train), files.train, width)
+    tags = sorted({tag for row in train.tags for tag in row})
+    config = replace(config, templates=lines or window_templates(train.width), tags=tags)
+    if files.dev:
+        dev = read_tagged(data.lines(files.dev), files.dev, train.width, tags)
+    model = build(config, TextConfig(LanguageConfig(), LanguageConfig()), device)
+    assert isinstance(model, ColumnTagger)
+    stages.fit("tagger", model, train)
+    pairs = zip(model.tag(dev.tables), dev.tags, strict=True)
+    right = [a == b for row in pairs for a, b in zip(*row, strict=True)]
+    return model, 100 * sum(right) / len(right)
+
+
+def projected_labels(bitext: Bitext, corpus: Corpus, aligned: AlignedCorpus) -> Labelled:
+    lines = corpus.select(bitext.rows.tolist()).sources
+    sentences = [tag_words(bitext.source_language.tokenize(line)) for line in lines]
+    links = ([divmod(key, 1 << 32) for key in row] for row in aligned.links.tolist())
+    spans = list(map(project, sentences, links))
+    logger.info("Clauses projected from the translations: %d", sum(map(len, spans)))
+    return Labelled(sentences, spans)
+
+
+def f_score(finder: ClauseFinder, labelled: Labelled) -> float:
+    return span_scores(finder.find(labelled.sentences), labelled.spans)[2]
+
+
+def fit_clauses(
+    feature: ClauseFeature,
+    model: Translator,
+    aligned: AlignedCorpus,
+    projected: Labelled,
+    data: Data,
+    stages: Stages,
+) -> None:
+    labelled, config = projected, feature.config
+    if path := data.config.clauses:
+        labelled = retokenize(read_labelled(data.lines(path), path)[0], model.source_language)
+    stages.fit("clause tagger", feature.finder, labelled)
+    feature.joint.fit(aligned, feature.locate(projected.sentences, certain=True)[0])
+    if config.parts != "hiero":
+        sides = aligned.source, aligned.target
+        languages = model.source_language, model.target_language
+        stems = [aligner_ids(model.aligner, *pair) for pair in zip(languages, sides, strict=True)]
+        aligner = model.aligner if config.gains == "posterior" else None
+        stages.fit("transducers", feature.words, *sides, config.longest, aligner, *stems)
