@@ -103,13 +103,13 @@ class Biparse:
                 )
                 best, split = (first + second).reshape(-1, len(cells)).max(0)
                 a, c = split // (columns + 1), split % (columns + 1)
-                children = [cells - corner + offset + a * x + c * y for offset, x, y in pair]
-                leader, step = self._attach(*children, a, c, rows, columns, bool(inverted))
+                one, two = (cells - corner + offset + a * x + c * y for offset, x, y in pair)
+                leader, step = self._attach(one, two, a, c, rows, columns, bool(inverted))
                 better = best > score
                 score, head, move, left, right = (
                     torch.where(better, new, old)
                     for new, old in zip(
-                        (best, leader, step, *children),
+                        (best, leader, step, one, two),
                         (score, head, move, left, right),
                         strict=True,
                     )

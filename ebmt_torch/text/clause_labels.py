@@ -94,9 +94,10 @@ def project(tokens: Sequence[Token], links: Links) -> list[Span]:
     for source, target in links:
         targets[source].append(target)
     for de in (at for at in reversed(range(len(tokens))) if classes[at] == DE):
-        if (not spans or de < spans[0][0]) and (span := _project_one(classes, targets, de)):
-            if not spans or span[1] <= spans[0][0]:
-                spans.insert(0, span)
+        free_until = spans[0][0] if spans else len(tokens)
+        span = _project_one(classes, targets, de) if de < free_until else None
+        if span and span[1] <= free_until:
+            spans.insert(0, span)
     return spans
 
 

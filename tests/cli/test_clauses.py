@@ -1,0 +1,41 @@
+from pathlib import Path
+
+import pytest
+
+from tests.chinese import UNSEEN, chinese_pairs, clause_columns
+from tests.toy import write_tsv
+
+COLUMNS = "他们\tPRP\n买\tVV\n老师\tNN\n需要\tVV\n的\tDEC\n茶\tNN\n。\t.\n\n"
+
+
+@pytest.fixture(autouse=True)
+def files(ebmt):
+    Path("columns").write_text("\n".join(clause_columns()), encoding="utf-8")
+    write_tsv(Path("zh.tsv"), chinese_pairs())
+
+
+@pytest.mark.parametrize("model", ["clauses", "clauses_paper", "tagger"])
+def test_a_column_file_gets_a_last_column(ebmt, model):
+    ebmt("train", f"model={model}", "data.train=columns", "checkpoint=c")
+    tags = [*(f"\t{tag}" for tag in "OOBIIIO"), ""]
+    expected = [line + tag for line, tag in zip(COLUMNS.splitlines(), tags, strict=True)]
+    assert ebmt("predict", "checkpoint=c", stdin=COLUMNS).out.splitlines() == expected
+
+
+@pytest.mark.parametrize("labels", ["columns", "zh.tsv"])
+def test_raw_text_gets_brackets(ebmt, labels):
+    ebmt("train", "model=clauses", f"data.train={labels}", "checkpoint=c")
+    result = ebmt("predict", "checkpoint=c", stdin=f"{UNSEEN[0][0]}\n\n你好。\n")
+    assert result.out == "我们需要[妈妈买的苹果]。\n\n你好。\n"
+
+
+def test_a_template_file_chooses_the_features(ebmt):
+    Path("template").write_text("U0:%x[0,0]\n", encoding="utf-8")
+    start = "train", "model=tagger", "data.train=columns", "checkpoint=c"
+    assert ebmt(*start).out == "train accuracy: 100.00\n"
+    assert float(ebmt(*start, "data.template=template").out.split()[-1]) < 90
+
+
+def test_the_published_settings_translate(ebmt):
+    ebmt("train", "model=transducer_paper", "data.train=zh.tsv", "checkpoint=paper")
+    assert "apples that mother" in ebmt("translate", "checkpoint=paper", stdin=UNSEEN[0][0]).out
