@@ -80,5 +80,5 @@ def test_transducers_learn_to_reverse_strings_longer_than_any_seen():
     kinds = options.kinds.clone()
     kinds[whole, 0] = PHRASE
     forest = build_chart(inputs, Options(*list(vars(options).values())[:4], kinds))
-    (best,) = decode(forest, model.weights, [], NO_PRUNING, 1).outputs.tolist()
+    (best,) = decode(forest, model.weights, model.lms.scorers(), NO_PRUNING, 1).outputs.tolist()
     assert [model.target_language.vocabulary.words[w] for w in best] == [2 * w for w in "jhgfdcb"]
