@@ -81,7 +81,7 @@ class Occurrences:
         return place - start[:, 0] - hidden[:, 1:].sum(1)
 
 
-def _phrase_pairs(corpus: AlignedCorpus, max_span: int) -> tuple[Tensor, Tensor, Tensor]:
+def phrase_pairs(corpus: AlignedCorpus, max_span: int) -> tuple[Tensor, Tensor, Tensor]:
     """Consistent phrase pairs: pair [N], spans [N, 2, 2], and whether all four edges are linked.
 
     They come sorted by pair and source start.
@@ -149,7 +149,7 @@ def _with_gaps(pair: Tensor, spans: Tensor, tight: Tensor, config: RuleConfig) -
 def extract(corpus: AlignedCorpus, config: RuleConfig) -> Occurrences:
     """All rules with a linked word, and with no literal that the other side lacks."""
     longest = max(config.max_span, config.max_phrase) if config.max_gaps else config.max_phrase
-    pair, spans, tight = _phrase_pairs(corpus, longest)
+    pair, spans, tight = phrase_pairs(corpus, longest)
     short = spans[:, SOURCE].diff()[:, 0] <= config.max_phrase
     parts = [Occurrences(pair[short], pad(spans[short, None], (0, 0, 0, 0, 0, 2)).short())]
     if config.max_gaps:

@@ -13,7 +13,7 @@ from ebmt_torch.ops.tables import lookup
 ORDER = 4
 
 
-def _ngram_counts(rows: Ragged, sentence: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+def ngram_counts(rows: Ragged, sentence: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """For each order: the row, the (sentence, n-gram) key and the count of distinct n-grams."""
     keys = take(sentence, rows.owner)
     remaining = take(rows.lengths, rows.owner) - rows.rank
@@ -33,8 +33,8 @@ def bleu_statistics(
     """
     matches = []
     for (row, keys, counts), (_, allowed_keys, allowed) in zip(
-        _ngram_counts(hypotheses, sentence),
-        _ngram_counts(references, reference_sentence),
+        ngram_counts(hypotheses, sentence),
+        ngram_counts(references, reference_sentence),
         strict=True,
     ):
         distinct, member = allowed_keys.unique(return_inverse=True)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.models.loglinear import LogLinear
+from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.search.forest import HOLE, Forest
@@ -23,12 +24,19 @@ class Candidates:
     sentence: Tensor  # [C]
     outputs: Ragged  # [C] rows of tokens, without <s> and </s>
     features: Tensor  # [C, F], in the order of the log-linear model
+    examples: Ragged  # [C] rows: the examples that the derivation took rules from
 
     def __len__(self) -> int:
         return len(self.sentence)
 
     def __getitem__(self, rows: Tensor) -> "Candidates":
-        return Candidates(take(self.sentence, rows), self.outputs[rows], take(self.features, rows))
+        sentence, features = take(self.sentence, rows), take(self.features, rows)
+        return Candidates(sentence, self.outputs[rows], features, self.examples[rows])
+
+    @property
+    def words(self) -> Ragged:
+        """The outputs as the models see them: a copy as its kind, or as <unk>."""
+        return self.outputs.with_values(unpack(self.outputs.values)[1])
 
     @staticmethod
     def cat(parts: Sequence["Candidates"]) -> "Candidates":
@@ -36,6 +44,7 @@ class Candidates:
             torch.cat([part.sentence for part in parts]),
             Ragged.cat([part.outputs for part in parts]),
             torch.cat([part.features for part in parts]),
+            Ragged.cat([part.examples for part in parts]),
         )
 
 
@@ -74,4 +83,8 @@ def decode(
     columns = torch.cat([weights.columns(labels.names), lm_columns])
     features = used.new_zeros(len(best.sentence), len(weights.names))
     features = features.index_add(1, columns, segment_sum(used, best.user, len(best.sentence)))
-    return Candidates(best.sentence, best.outputs.filter(_is_word(best.outputs.values)), features)
+    example = take(labels.examples, take(label, best.edge))
+    user, example = unpack(pack(best.user, example)[example >= 0].unique())
+    examples = Ragged.from_owners(example, user, len(best.sentence))
+    words = best.outputs.filter(_is_word(best.outputs.values))
+    return Candidates(best.sentence, words, features, examples)

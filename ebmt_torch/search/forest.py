@@ -13,6 +13,7 @@ from torch import Tensor
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take, take_columns
 from ebmt_torch.ops.semiring import Semiring
+from ebmt_torch.search.retrieval import Neighbours
 from ebmt_torch.text.vocabulary import SPECIALS
 
 NO_TAIL = -1
@@ -91,12 +92,21 @@ class Labels:
     outputs: Ragged  # [R] rows of tokens, with a HOLE for each tail
     features: Tensor  # [R, F]
     names: tuple[str, ...]
+    example: Tensor | None = None  # [R]: the example that each was cut from, or -1
 
     def __len__(self) -> int:
         return len(self.outputs)
 
     def __getitem__(self, rows: Tensor) -> "Labels":
-        return Labels(self.outputs[rows], take(self.features, rows), self.names)
+        example = None if self.example is None else take(self.example, rows)
+        return Labels(self.outputs[rows], take(self.features, rows), self.names, example)
+
+    @property
+    def examples(self) -> Tensor:
+        return torch.full_like(self.outputs.lengths, -1) if self.example is None else self.example
+
+    def cut_from(self, example: Tensor) -> "Labels":
+        return replace(self, example=example)
 
     @staticmethod
     def of(outputs: Ragged, **features: Tensor | float) -> "Labels":
@@ -115,12 +125,13 @@ class Labels:
             columns = part.outputs.values.new_tensor([names.index(name) for name in part.names])
             table[start : start + len(part)].index_copy_(1, columns, part.features)
             start += len(part)
-        return Labels(Ragged.cat([part.outputs for part in parts]), table, names)
+        examples = torch.cat([part.examples for part in parts])
+        return Labels(Ragged.cat([part.outputs for part in parts]), table, names, examples)
 
     def with_features(self, **features: Tensor | float) -> "Labels":
         more = Labels.of(self.outputs, **features)
         table = torch.cat([self.features, more.features], 1)
-        return Labels(self.outputs, table, self.names + more.names)
+        return replace(self, features=table, names=self.names + more.names)
 
     @cached_property
     def segments(self) -> Ragged:
@@ -139,6 +150,7 @@ class Forest:
     graph: Graph
     label: Tensor  # [E]
     labels: Labels
+    examples: Neighbours | None = None  # those that its builder consulted
 
     def label_sentences(self) -> Tensor:
         """[R]: a sentence that uses each label. Only labels without words serve several."""
@@ -155,7 +167,7 @@ class Forest:
             name: words.with_values(take(values, member)).sum()
             for name, values in score(queries).items()
         }
-        return Forest(self.graph, self.label, self.labels.with_features(**sums))
+        return replace(self, labels=self.labels.with_features(**sums))
 
 
 class ForestBuilder:

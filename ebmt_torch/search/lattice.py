@@ -66,12 +66,12 @@ class LatticeBuilder(ForestBuilder):
             torch.cat([level, root_level]), torch.cat([sentence[plan], numbers]), self.roots
         )
 
-    def add_ends(self, **features: Tensor) -> None:
-        """Open and close the chains. `features` describe whole plans."""
+    def add_ends(self, example: Tensor, **features: Tensor) -> None:
+        """Open and close the chains. `example` and `features` describe whole plans."""
         lengths = self.plans.owner.lengths
         first = self.plans.owner.offsets[:-1] + positions(len(lengths), lengths)
         opening = Ragged.from_lengths(torch.full_like(first, BOS), torch.ones_like(first))
-        self.add(Labels.of(opening, **features), first)
+        self.add(Labels.of(opening, **features).cut_from(example), first)
         self.add(
             Labels.of(_appending(first.new_tensor([EOS]))),
             self.roots[self.sentence],

@@ -10,7 +10,12 @@ from ebmt_torch.models.aligned import AlignedCorpus
 from ebmt_torch.ops.edit import edit_distance
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, buckets, expand, offsets_of, positions, take
-from ebmt_torch.ops.segments import rank_by_segment, segment_sum, top_per_segment
+from ebmt_torch.ops.segments import (
+    rank_by_segment,
+    segment_log_softmax,
+    segment_sum,
+    top_per_segment,
+)
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable
 from ebmt_torch.text.vocabulary import BOS, EOS, UNK
 
@@ -18,6 +23,7 @@ SubstitutionCosts = Callable[[Ragged, Ragged], Tensor]  # inputs, examples -> [P
 
 _POSTINGS_PER_INPUT = 6000
 _CELLS_PER_BATCH = 1 << 21
+_SHARPNESS = 8.0  # of the softmax over similarities that shares out an input's votes
 
 
 def plain_costs(inputs: Ragged, examples: Ragged) -> Tensor:
@@ -39,6 +45,11 @@ class Neighbours:
 
     def __getitem__(self, rows: Tensor) -> "Neighbours":
         return Neighbours(self.sentence[rows], self.example[rows], self.similarity[rows])
+
+    def votes(self, inputs: int) -> Tensor:
+        """Each example's similarity, times its share among the examples of its input."""
+        shares = segment_log_softmax(_SHARPNESS * self.similarity, self.sentence, inputs).exp()
+        return self.similarity * shares
 
 
 def _terms(sentences: Ragged) -> tuple[Tensor, Tensor]:

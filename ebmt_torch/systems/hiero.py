@@ -9,7 +9,7 @@ from ebmt_torch.errors import require_at_least
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.search.chart import build_chart
 from ebmt_torch.search.forest import Forest
-from ebmt_torch.search.options import Options, translation_options
+from ebmt_torch.search.options import Options
 from ebmt_torch.systems.translator import Translator, TranslatorConfig
 from ebmt_torch.systems.voice_feature import VOICE_WEIGHTS, VoiceFeature, VoiceFeatureConfig
 from ebmt_torch.text.bitext import TextConfig
@@ -50,8 +50,11 @@ class HieroTranslator(Translator):
 
     def options(self, inputs: Ragged, sentences: Sequence[Sentence]) -> Options:
         """All the ways to translate spans of the input. Systems built on this one add more."""
-        return translation_options(inputs, self.rules, self.lexicon, self.config.max_span)
+        return self.phrase_options(inputs, self.config.max_span)
 
     def build_forest(self, inputs: Ragged, sentences: Sequence[Sentence]) -> Forest:
-        forest = build_chart(inputs, self.options(inputs, sentences))
+        return self.chart(inputs, sentences, self.options(inputs, sentences))
+
+    def chart(self, inputs: Ragged, sentences: Sequence[Sentence], options: Options) -> Forest:
+        forest = build_chart(inputs, options)
         return forest if self.voice is None else self.voice.forward(forest, sentences)

@@ -10,6 +10,7 @@ from ebmt_torch.systems.clause_finder import ClauseConfig
 from ebmt_torch.systems.clauses import ClauseTagger
 from ebmt_torch.systems.collocations import CollocationFinder, CollocationFinderConfig
 from ebmt_torch.systems.hiero import HieroConfig, HieroTranslator
+from ebmt_torch.systems.hybrid import HybridConfig, HybridTranslator
 from ebmt_torch.systems.tagger import ColumnTagger, TaggerConfig
 from ebmt_torch.systems.transducer import TransducerConfig, TransducerTranslator
 from ebmt_torch.systems.translator import Translator
@@ -23,6 +24,7 @@ SYSTEMS: dict[str, tuple[type[Any], type[Any]]] = {
     "word": (WordConfig, WordTranslator),
     "hiero": (HieroConfig, HieroTranslator),
     "transducer": (TransducerConfig, TransducerTranslator),
+    "hybrid": (HybridConfig, HybridTranslator),
     "aligner": (TextAlignerConfig, TextAligner),
     "collocations": (CollocationFinderConfig, CollocationFinder),
     "voice": (VoiceConfig, VoiceTagger),

@@ -32,5 +32,9 @@ class TransducerTranslator(HieroTranslator):
         if self.clauses is None:
             return options
         return self.clauses.forward(
-            inputs, sentences, options, self.lexicon, lambda x: self.weights(x.features, x.names)
+            inputs,
+            sentences,
+            options,
+            self.lexicon,
+            lambda x: self.search_weights(x.features, x.names),
         )

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import ClassVar
 
@@ -25,6 +25,7 @@ from ebmt_torch.progress import track
 from ebmt_torch.search.decoder import Candidates, decode
 from ebmt_torch.search.forest import Forest
 from ebmt_torch.search.intersect import SearchConfig
+from ebmt_torch.search.options import Options, translation_options
 from ebmt_torch.search.retrieval import ExampleIndex
 from ebmt_torch.systems.language_models import LanguageModels, LmConfig
 from ebmt_torch.text.bitext import TextConfig
@@ -94,6 +95,7 @@ class Translator(nn.Module, ABC):
     """A trained translation system. `weights` is its log-linear model."""
 
     own_weights: ClassVar[dict[str, float]]
+    late_features: ClassVar[tuple[str, ...]] = SENTENCE_FEATURES  # see `candidate_features`
 
     def __init__(self, config: TranslatorConfig, text: TextConfig) -> None:
         super().__init__()
@@ -120,6 +122,15 @@ class Translator(nn.Module, ABC):
     def device(self) -> torch.device:
         return self.weights.weight.device
 
+    @property
+    def search_weights(self) -> LogLinear:
+        """The weights that score the forest. They may differ from those that rank candidates."""
+        return self.weights
+
+    @property
+    def rescores(self) -> bool:
+        return self.config.translation_selection
+
     def uses_collocations(self) -> tuple[bool, bool]:
         """Whether the source and the target language need a collocation model."""
         return self.config.collocate_lexicon, self.config.translation_selection
@@ -136,33 +147,43 @@ class Translator(nn.Module, ABC):
     def build_forest(self, inputs: Ragged, sentences: Sequence[Sentence]) -> Forest:
         """The search graph of a batch: `inputs` are the ids of `sentences`, none of them empty."""
 
+    def phrase_options(self, inputs: Ragged, max_span: int) -> Options:
+        return translation_options(inputs, self.rules, self.lexicon, max_span)
+
+    def candidate_features(
+        self, inputs: Ragged, forest: Forest, found: Candidates
+    ) -> dict[str, Tensor]:
+        """The features that need a whole translation, and so only rank the best candidates."""
+        if not self.config.translation_selection:
+            return {}
+        words = self.target_language.without_punctuation(found.words)
+        columns = self.target_collocations.sentence_features(words).T
+        return dict(zip(SENTENCE_FEATURES, columns, strict=True))
+
     def forward(self, sentences: Sequence[Sentence], k: int = 1) -> Candidates:
         """The k best candidates of each sentence, with features that carry gradients."""
         inputs = self.source_language.encode(sentences)
         parts = []
         for rows in track(buckets(inputs.lengths, self.config.batch_tokens, 1), "Translating"):
             batch = self._search(inputs[rows], [sentences[row] for row in rows.tolist()], k)
-            parts.append(Candidates(rows[batch.sentence], batch.outputs, batch.features))
+            parts.append(replace(batch, sentence=rows[batch.sentence]))
         found = Candidates.cat(parts)
         return found[found.sentence.argsort(stable=True)]
 
     def _search(self, inputs: Ragged, sentences: Sequence[Sentence], k: int) -> Candidates:
         config = self.config
-        wanted = max(k, config.candidates) if config.translation_selection else k
+        wanted = max(k, config.candidates) if self.rescores else k
         forest = self.build_forest(inputs, sentences)
         if config.collocate_lexicon:
             tables = self.lexicon, self.source_collocations
             forest = forest.with_word_features(
                 lambda words: {"collocate_lexicon": self.collocate_lexicon(inputs, words, *tables)}
             )
-        found = decode(forest, self.weights, self.lms.scorers(), config.search, wanted)
-        if config.translation_selection:
-            words = found.outputs.with_values(unpack(found.outputs.values)[1])
-            extra = self.target_collocations.sentence_features(
-                self.target_language.without_punctuation(words)
-            )
-            features = found.features.index_add(1, self.weights.columns(SENTENCE_FEATURES), extra)
-            found = Candidates(found.sentence, found.outputs, features)
+        found = decode(forest, self.search_weights, self.lms.scorers(), config.search, wanted)
+        if extra := self.candidate_features(inputs, forest, found):
+            values = torch.stack(list(extra.values()), 1).to(found.features.dtype)
+            features = found.features.index_add(1, self.weights.columns(list(extra)), values)
+            found = replace(found, features=features)
         return found[top_per_segment(self.weights(found.features), found.sentence, k)]
 
     def segment(self, lines: Sequence[str]) -> list[list[Sentence]]:

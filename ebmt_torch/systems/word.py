@@ -19,7 +19,6 @@ from ebmt_torch.search.edit_plans import NOBODY, PLACEMENTS, Edit, Plans, plan_e
 from ebmt_torch.search.forest import Forest
 from ebmt_torch.search.intersect import SearchConfig
 from ebmt_torch.search.lattice import LatticeBuilder
-from ebmt_torch.search.options import translation_options
 from ebmt_torch.search.retrieval import Neighbours, SubstitutionCosts, plain_costs
 from ebmt_torch.systems.translator import Translator, TranslatorConfig
 from ebmt_torch.text.bitext import TextConfig
@@ -115,6 +114,7 @@ class WordTranslator(Translator):
         similarity = by_plan(pairs.similarity)
         lattice = LatticeBuilder(inputs, plans, sentence[plans.pair])
         lattice.add_ends(
+            by_plan(pairs.example + 1) - 1,
             similarity=similarity,
             log_similarity=similarity.clamp(min=0.01).log(),
             plain_similarity=by_plan(self.examples.similarity(inputs, pairs, plain_costs)),
@@ -123,9 +123,7 @@ class WordTranslator(Translator):
             **{name: plans.placement == number for number, name in enumerate(PLACEMENTS)},
         )
         lattice.add_example_words(self.lexicon, similarity)
-        lattice.add_options(
-            translation_options(inputs, self.rules, self.lexicon, config.rules.max_phrase)
-        )
+        lattice.add_options(self.phrase_options(inputs, config.rules.max_phrase))
         return lattice.build()
 
     def _edit(self, inputs: Ragged, pairs: Neighbours, alone: Tensor) -> Edit:

@@ -40,6 +40,10 @@ _HELD_OUT_SHARE, _HELD_OUT_MOST = 0.05, 1000
 _SCORED_SENTENCES, _CELLS_PER_BATCH = 2000, 1 << 19
 
 
+def _weights(model: Translator) -> torch.nn.Module:
+    return torch.nn.ModuleList(dict.fromkeys((model.weights, model.search_weights)))
+
+
 @dataclass(frozen=True)
 class Trained:
     model: System
@@ -89,11 +93,11 @@ class Trainer:
             rest, dev = corpus.hold_out(size)
         model = fitted(rest)
         if self.tuning.rounds:
-            self.stages.run("tuning", model.weights, tune, model, dev, self.tuning)
+            self.stages.run("tuning", _weights(model), tune, model, dev, self.tuning)
         score = corpus_bleu(model.translate(dev.sources), dev.references, text.target)
         if rest is not corpus:
-            weights, model = model.weights, fitted(corpus)
-            model.weights = weights
+            tuned, model = _weights(model), fitted(corpus)
+            _weights(model).load_state_dict(tuned.state_dict())
         return Trained(model, "dev BLEU", score)
 
     def _aligner(self, config: Any) -> Trained:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -160,9 +160,12 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
         )
         return
     sentences, references = zip(*usable, strict=True)
-    scorer, weight = DevScorer(model, sentences, references), model.weights.weight
-    prior, length = weight.detach().clone(), model.weights.names.index(LENGTH)
-    best_bleu, best, pool = -1.0, prior, None
+    scorer, names = DevScorer(model, sentences, references), model.weights.names
+    # A first pass with weights of its own is tuned to do its best without the late features.
+    passes = [weights.weight for weights in dict.fromkeys((model.weights, model.search_weights))]
+    early = passes[0].new_tensor([name not in model.late_features for name in names])
+    priors = [weight.detach().clone() for weight in passes]
+    best_bleu, best, pool = -1.0, priors, None
     for number in range(config.rounds + 1):
         with torch.no_grad():
             found = model(sentences, config.nbest if number < config.rounds else 1)
@@ -172,11 +175,14 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
         )
         logger.info("Tuning round %d of %d: dev BLEU %.2f", number, config.rounds, bleu)
         if bleu > best_bleu:
-            best_bleu, best = bleu, weight.detach().clone()
+            best_bleu, best = bleu, [weight.detach().clone() for weight in passes]
         if number == config.rounds:
             break
         latest = Pool.of(found, statistics)
         pool = latest if pool is None else pool | latest
-        with torch.enable_grad():
-            weight.data = optimize(prior, pool, config.regularization, length)
-    weight.data = best
+        for weight, prior, visible in zip(passes, priors, (torch.ones_like(early), early), strict=False):
+            lists = replace(pool, features=pool.features * visible)
+            with torch.enable_grad():
+                weight.data = optimize(prior, lists, config.regularization, names.index(LENGTH))
+    for weight, kept in zip(passes, best, strict=True):
+        weight.data = kept

@@ -1,0 +1,209 @@
+"""A small network that predicts a translation word by word, following its word alignment.
+
+After Devlin et al. (2014), a word depends on the words before it and on a window around the
+source word that it comes from. A pointer also predicts which source word comes next. The network
+is trained by noise contrast, so its scores are close to log probabilities with no softmax.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import dropout, embedding, linear, logsigmoid, pad
+
+from ebmt_torch.errors import require_at_least
+from ebmt_torch.ops.hashing import unpack
+from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take
+from ebmt_torch.ops.tables import Resizable
+from ebmt_torch.progress import track
+from ebmt_torch.text.vocabulary import BOS, EOS, UNK
+
+_REACH, _HISTORY, _MAX_JUMP = 2, 3, 6  # source words on each side; target words; source words
+_JUMPS, _POINTER_SIZE = 2 * _MAX_JUMP + 1, 32
+_NOISE_WORDS, _TOKENS_PER_STEP, _LEAST_STEPS = 256, 768, 16  # the last for each epoch
+_LOG_FLOOR = -12.0
+
+
+@dataclass
+class JointConfig:
+    epochs: int = 4  # 0 for no network
+    embedding: int = 96
+    hidden: int = 192
+    learning_rate: float = 0.005
+    dropout: float = 0.15
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_at_least(0, epochs=self.epochs, learning_rate=self.learning_rate)
+        require_at_least(0, dropout=min(self.dropout, 1 - self.dropout))
+        require_at_least(1, embedding=self.embedding, hidden=self.hidden)
+
+
+def _windows(vectors: Tensor, before: int, after: int) -> Tensor:
+    """[B, L, D] to [B, L, (before + 1 + after) * D]."""
+    padded, length = pad(vectors, (0, 0, before, after)), vectors.shape[1]
+    return torch.cat([padded[:, at : at + length] for at in range(before + 1 + after)], 2)
+
+
+class JointModel(Resizable):
+    """`origins` is shaped like the target, and gives the source position behind each word."""
+
+    def __init__(self, config: JointConfig) -> None:
+        super().__init__()
+        self.config = config
+        self.source_vectors = nn.Parameter(torch.zeros(0))
+        self.target_vectors = nn.Parameter(torch.zeros(0))
+        self.output_vectors = nn.Parameter(torch.zeros(0))
+        self.output_bias = nn.Parameter(torch.zeros(0))
+        self.window = nn.Parameter(torch.zeros(0))
+        self.topic = nn.Parameter(torch.zeros(0))
+        self.history = nn.Parameter(torch.zeros(0))
+        self.jumps = nn.Parameter(torch.zeros(0))  # the last row stands for "history unknown"
+        self.output = nn.Parameter(torch.zeros(0))
+        self.query = nn.Parameter(torch.zeros(0))
+        self.key = nn.Parameter(torch.zeros(0))
+
+    @property
+    def is_trained(self) -> bool:
+        return len(self.output_bias) > 0
+
+    def _initialize(self, source_size: int, counts: Tensor) -> None:
+        size, hidden = self.config.embedding, self.config.hidden
+        for name, shape, spread in (
+            ("source_vectors", (source_size, size), 0.1),
+            ("target_vectors", (len(counts), size), 0.1),
+            ("output_vectors", (len(counts), size), 0.02),
+            ("window", (hidden, (2 * _REACH + 1) * size), 0.1),
+            ("topic", (hidden, size), 0.1),
+            ("history", (hidden, _HISTORY * size), 0.1),
+            ("jumps", (_JUMPS + 1, hidden), 0.1),
+            ("output", (size, hidden), 0.1),
+            ("query", (_POINTER_SIZE + _JUMPS + 1, hidden), 0.02),
+            ("key", (_POINTER_SIZE, hidden), 0.02),
+        ):
+            setattr(self, name, nn.Parameter(counts.new_empty(shape).normal_(0, spread)))
+        self.output_bias = nn.Parameter((counts / counts.sum()).log())
+
+    def _embed(self, words: Tensor, table: Tensor) -> Tensor:
+        return embedding(words.masked_fill(words >= len(table), UNK), table)
+
+    def _encode(self, source: Ragged) -> tuple[Tensor, Tensor]:
+        """[B, I + 2, H] for the source between <s> and </s>, and its mask."""
+        text = source.wrap(BOS, EOS)
+        words = text.padded()
+        mask = length_mask(text.lengths, words.shape[1])
+        vectors = self._embed(words, self.source_vectors) * mask[:, :, None]
+        vectors = dropout(vectors, self.config.dropout, self.training)
+        topic = linear(vectors.sum(1) / text.lengths[:, None].sqrt(), self.topic)
+        return linear(_windows(vectors, _REACH, _REACH), self.window) + topic[:, None], mask
+
+    def _predict(self, states: Tensor) -> Tensor:
+        return linear(states.relu(), self.output)
+
+    def _word_scores(self, predictions: Tensor, words: Tensor) -> Tensor:
+        own = (predictions * self._embed(words, self.output_vectors)).sum(1)
+        return own + self._embed(words, self.output_bias[:, None])[:, 0]
+
+    def _follow(
+        self, encoded: Tensor, mask: Tensor, sentence: Tensor, target: Ragged, origins: Ragged
+    ) -> tuple[Ragged, Tensor, Tensor, Tensor]:
+        """Flat over the words and </s>: their ids, source states, histories, log p(origin)."""
+        text, path = target.wrap(BOS, EOS), origins.with_values(origins.values + 1).wrap(0, 0)
+        path.values[path.offsets[1:] - 1] = take(mask.sum(1), sentence) - 1
+        words, steps = text.filter(text.rank > 0), path.padded()
+        real = length_mask(words.lengths, steps.shape[1] - 1)
+        vectors = self._embed(text.padded()[:, :-1], self.target_vectors)
+        vectors = dropout(vectors, self.config.dropout, self.training)
+        history = linear(_windows(vectors, _HISTORY - 1, 0)[real], self.history)
+
+        before, here = steps[:, :-1][real], steps[:, 1:][real]
+        owner, columns = take(sentence, words.owner), positions(mask.shape[1], mask)
+        states = encoded.flatten(0, 1)
+        query = linear((take(states, owner * len(columns) + before) + history).relu(), self.query)
+        probe, by_jump, by_visit = query.split([_POINTER_SIZE, _JUMPS, 1], 1)
+        probes = probe.new_zeros(*real.shape, _POINTER_SIZE).index_put((real,), probe)
+        keys = take(linear(encoded.relu(), self.key), sentence)
+        jumps = (columns - before[:, None]).clamp(-_MAX_JUMP, _MAX_JUMP) + _MAX_JUMP
+        visited = ((steps[:, :-1, None] == columns).cumsum(1) > 0)[real]
+        logits = (probes @ keys.mT)[real] + by_jump.gather(1, jumps) + by_visit * visited
+        pointer = logits.masked_fill(~take(mask, owner), -torch.inf).log_softmax(1)
+        history = history + take(self.jumps, jumps.gather(1, here[:, None])[:, 0])
+        chosen = pointer.gather(1, here[:, None])[:, 0]
+        return words, take(states, owner * len(columns) + here), history, chosen
+
+    def forward(self, source: Ragged, sentence: Tensor, target: Ragged, origins: Ragged) -> Tensor:
+        """[C, 2]: the log scores of the words and of the order of translations of `sentence`."""
+        words, states, history, order = self._follow(
+            *self._encode(source), sentence, target, origins
+        )
+        scores = self._word_scores(self._predict(states + history), words.values)
+        return torch.stack(
+            [words.with_values(x.clamp(_LOG_FLOOR, 1)).sum() for x in (scores, order)], 1
+        )
+
+    def word_scores(self, source: Ragged, queries: Tensor) -> Tensor:
+        """For sorted keys (input, target word): log sum_i p(word | the window around i)."""
+        encoded, mask = self._encode(source)
+        sentence, word = unpack(queries)
+        words = Ragged.from_owners(word, sentence, len(source))
+        padded = words.padded()
+        scores = (
+            self._embed(padded, self.output_vectors) @ self._predict(encoded + self.jumps[-1]).mT
+        )
+        inner = mask & mask.roll(-1, 1) & (positions(mask.shape[1], mask) > 0)
+        inner[:, -1] = False
+        scores = scores.masked_fill(~inner[:, None], -torch.inf).logsumexp(2)
+        scores = scores + self._embed(padded, self.output_bias[:, None])[:, :, 0]
+        return scores[length_mask(words.lengths, padded.shape[1])].clamp(_LOG_FLOOR, 1)
+
+    def _loss(self, source: Ragged, target: Ragged, origins: Ragged, noise: Tensor) -> Tensor:
+        sentence = positions(len(source), noise)
+        words, states, history, order = self._follow(
+            *self._encode(source), sentence, target, origins
+        )
+        # Some words are predicted without their history, which is how `word_scores` asks.
+        blind = torch.rand_like(order) < 0.3
+        states = states + torch.where(blind[:, None], self.jumps[-1], history)
+        predictions = self._predict(states)
+        samples = torch.multinomial(noise, _NOISE_WORDS, replacement=True)
+        expected = (_NOISE_WORDS * noise).log()
+        real = self._word_scores(predictions, words.values) - take(expected, words.values)
+        bias = take(self.output_bias - expected, samples)
+        fake = linear(predictions, take(self.output_vectors, samples), bias)
+        return -(logsigmoid(real) + logsigmoid(-fake).sum(1) + order).mean()
+
+    def fit(self, source: Ragged, target: Ragged, origins: Ragged) -> None:
+        config, device = self.config, source.values.device
+        seen = [torch.bincount(side.wrap(BOS, EOS).values) for side in (source, target)]
+        counts = seen[1].float() + 0.1
+        counts[UNK] += (seen[1] == 1).sum() / 2
+        noise = counts**0.75 / (counts**0.75).sum()
+        budget = min(_TOKENS_PER_STEP, len(target.values) // _LEAST_STEPS + 1)
+
+        def blurred(words: Ragged, frequency: Tensor) -> Ragged:
+            """Half the words seen once become <unk>, which so learns what new words are like."""
+            hidden = torch.rand_like(words.values, dtype=torch.float) < 0.5
+            hidden &= take(frequency, words.values) == 1
+            return words.with_values(words.values.masked_fill(hidden, UNK))
+
+        with torch.random.fork_rng([device] * (device.type == "cuda")), torch.enable_grad():
+            torch.manual_seed(config.seed)
+            self._initialize(len(seen[0]), counts)
+            batches = []
+            for _ in range(config.epochs):
+                order = torch.randperm(len(source), device=device)
+                parts = buckets(take(target.lengths, order), budget, 1)
+                shuffled = torch.randperm(len(parts), device=device).tolist()
+                batches += [take(order, parts[at]) for at in shuffled]
+            with device:
+                optimizer = torch.optim.AdamW(self.parameters(), weight_decay=0.05, fused=True)
+            self.train()
+            for step, rows in enumerate(track(batches, "Training the joint model")):
+                ramp = min((step + 1) / _LEAST_STEPS, 1 - step / len(batches))
+                optimizer.param_groups[0]["lr"] = config.learning_rate * ramp
+                optimizer.zero_grad()
+                sides = blurred(source[rows], seen[0]), blurred(target[rows], seen[1])
+                self._loss(*sides, origins[rows], noise).backward()
+                optimizer.step()
+        self.zero_grad()
+        self.eval()

@@ -1,0 +1,204 @@
+"""Rules cut from the nearest examples at translation time, up to whole-sentence templates.
+
+An edit alignment divides an example into blocks of words that the input has too, and the
+mismatches between them. A rule is a phrase pair of the example in which gaps cover every
+mismatch, so each run of its words lies within one block.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ebmt_torch.models.aligned import AlignedCorpus
+from ebmt_torch.models.extraction import SOURCE, TARGET, Occurrences, phrase_pairs
+from ebmt_torch.models.lexicon import Lexicon
+from ebmt_torch.ops.edit import edit_alignment
+from ebmt_torch.ops.hashing import hash_columns, hash_rows, pack, unpack
+from ebmt_torch.ops.ragged import Ragged, expand, positions, take, where_true
+from ebmt_torch.ops.segments import best_per_key, segment_sum, top_per_segment
+from ebmt_torch.ops.votes import tally
+from ebmt_torch.search.chart import sequences
+from ebmt_torch.search.forest import HOLE, Labels
+from ebmt_torch.search.options import PHRASE, PHRASES, Options, copy_tokens
+from ebmt_torch.search.retrieval import ExampleIndex, Neighbours, plain_costs
+from ebmt_torch.text.vocabulary import is_literal
+
+_GAPS_PER_EXAMPLE, _RULES_PER_GAP_SET = 12, 6
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Inputs beside their examples, word by word."""
+
+    pairs: Neighbours
+    examples: AlignedCorpus
+    # [P, J + 2]: the input position of each example word that matches, or -2. The first and last
+    # column of a sentence stand for its edges, which always match: at -1 and at the input's length.
+    place: Tensor
+
+    @staticmethod
+    def of(inputs: Ragged, pairs: Neighbours, index: ExampleIndex) -> "Comparison":
+        words, examples = inputs[pairs.sentence], index[pairs.example]
+        costs, lengths = plain_costs(words, examples.source), examples.source.lengths
+        partner = edit_alignment(costs, words.lengths, lengths)
+        same = costs.gather(2, partner.clamp(min=0)[:, :, None])[:, :, 0] == 0
+        pair, i = ((partner >= 0) & same).nonzero().T
+        place = partner.new_full((len(pairs), costs.shape[2] + 2), -2)
+        place[pair, partner[pair, i] + 1] = i
+        place[:, 0] = -1
+        place[positions(len(pairs), place), lengths + 1] = words.lengths
+        return Comparison(pairs, examples, place)
+
+    def matched(self) -> Ragged:
+        """Shaped like the examples' sources: whether the input has each word."""
+        source = self.examples.source
+        return source.with_values(self.place[source.owner, source.rank + 1] >= 0)
+
+    def word_features(self, queries: Tensor, inputs: int) -> dict[str, Tensor]:
+        """For keys (input, target word): the votes of examples in which it stands for a match,
+        for nothing, or for a mismatch."""
+        target, (i, j) = self.examples.target, self.examples.tokens()
+        links = torch.bincount(j, minlength=len(target.values))
+        kept = segment_sum(self.matched().values[i].long(), j, len(links))
+        keys = pack(take(self.pairs.sentence, target.owner), target.values)
+        first = best_per_key(kept.float(), pack(target.owner, target.values))[0]
+        votes = take(self.pairs.votes(inputs), target.owner)
+        kinds = {"kept_words": kept > 0, "loose_words": links == 0}
+        kinds["stale_words"] = (links > 0) & (kept == 0)
+        return {
+            name: tally(keys[first], (votes * kind)[first], queries) for name, kind in kinds.items()
+        }
+
+
+def _blocks(place: Tensor) -> tuple[Tensor, Tensor]:
+    """[P, J + 2] each: where the block around each column starts and ends in the example."""
+    column = positions(place.shape[1], place).expand_as(place)
+    continues = pad((place.diff() == 1) & (place[:, :-1] > -2), (1, 0))
+    start = column.masked_fill(continues, 0).cummax(1).values
+    last = column.masked_fill(continues.roll(-1, 1), place.shape[1]).flip(1).cummin(1).values
+    return (start - 1).clamp(min=0), last.flip(1)
+
+
+def _gaps(comparison: Comparison, pair: Tensor, spans: Tensor) -> Tensor:
+    """The phrase pairs that hold a mismatch, lie between two matches, and waste fewest words."""
+    place, target = comparison.place, comparison.examples.target
+    (start, end), (low, high) = spans[:, SOURCE].T, spans[:, TARGET].T
+    before, after = place[pair, start], place[pair, end + 1]
+    matches = (place >= 0).cumsum(1)
+    inside = matches[pair, end] - matches[pair, start]
+    linked = torch.bincount(comparison.examples.tokens()[TARGET], minlength=len(target.values)) > 0
+    tight = linked[target.offsets[pair] + low] & linked[target.offsets[pair] + high - 1]
+    differs = (inside < end - start) | (after - before - 1 != end - start)
+    usable = where_true(tight & differs & (before > -2) & (after > before + 1))
+    return usable[top_per_segment(-inside[usable], pair[usable], _GAPS_PER_EXAMPLE)].sort().values
+
+
+def _cut(comparison: Comparison) -> Occurrences:
+    place, examples = comparison.place, comparison.examples
+    pair, spans, _ = phrase_pairs(examples, place.shape[1] - 2)
+    (start, end), (block_start, block_end) = spans[:, SOURCE].T, _blocks(place)
+
+    gaps = _gaps(comparison, pair, spans)
+    keys = pack(pair[gaps], start[gaps])
+    owner, stop = pair[gaps], end[gaps]
+    lowest = torch.searchsorted(keys, pack(owner, stop + 1))
+    highest = torch.searchsorted(keys, pack(owner, block_end[owner, stop + 1]), right=True)
+    row, rank = expand((highest - lowest).clamp(min=0))
+    one, two = gaps[row], gaps[lowest[row] + rank]
+    apart = (spans[one, TARGET, 1] <= spans[two, TARGET, 0]) | (
+        spans[two, TARGET, 1] <= spans[one, TARGET, 0]
+    )
+    first, last = torch.cat([gaps, one[apart]]), torch.cat([gaps, two[apart]])
+
+    # The phrase pairs around each set of gaps, which reach no further than the adjoining blocks.
+    keys, owner = pack(pair, start), pair[first]
+    lowest = torch.searchsorted(keys, pack(owner, block_start[owner, start[first]]))
+    row, rank = expand(torch.searchsorted(keys, pack(owner, start[first]), right=True) - lowest)
+    whole, limit = take(lowest, row) + rank, take(block_end[owner, end[last] + 1], row)
+    fits = (take(end, whole) >= take(end[last], row)) & (take(end, whole) <= limit)
+    row, whole = row[fits], whole[fits]
+    second = last.masked_fill(last == first, -1)
+
+    plain = where_true((place[pair, start + 1] >= 0) & (end <= block_end[pair, start + 1]))
+    sets = torch.cat([row, len(first) + pair[plain] * place.shape[1]])
+    sets[len(row) :] += block_start[pair[plain], start[plain] + 1]
+    members = torch.cat(
+        [torch.stack([whole, first[row], second[row]], 1), pad(plain[:, None], (0, 2), value=-1)]
+    )
+    found = Occurrences(pair[members[:, 0]], pad(spans, (0, 0, 0, 0, 0, 1))[members])
+    words = found.spans[:, :, SOURCE].diff()[:, :, 0]
+    words = words[:, 0] - words[:, 1:].sum(1)
+    usable = where_true(_is_sound(examples, found) & (words > 1))
+    return found[usable[top_per_segment(words[usable], sets[usable], _RULES_PER_GAP_SET)]]
+
+
+def _is_sound(examples: AlignedCorpus, found: Occurrences) -> Tensor:
+    """Whether a rule has a linked word of its own, and no literal that it would lose or invent."""
+    sound = torch.ones_like(found.pair, dtype=torch.bool)
+    for side, words in enumerate((examples.source, examples.target)):
+        linked = torch.bincount(examples.tokens()[side], minlength=len(words.values)) > 0
+        stranded = words.with_values(is_literal(words.values) & ~linked)
+        sound &= found.terminal_sum(stranded, side) == 0
+    return sound & (found.terminal_sum(words.with_values(linked), TARGET) > 0)
+
+
+def _input_spans(place: Tensor, found: Occurrences) -> Tensor:
+    """[N, 3, 2]: the stretches of the input under each rule and its gaps, in source order."""
+    start, end = found.spans[:, :, SOURCE].unbind(2)
+    row = found.pair[:, None]
+    gaps = torch.stack([place[row, start] + 1, place[row, end + 1]], 2) * (end > 0)[:, :, None]
+    opens = (start[:, 1] == start[:, 0]) & (end[:, 1] > 0)
+    first = torch.where(opens, gaps[:, 1, 0], place[found.pair, start[:, 0] + 1])
+    closes = end[:, 1:].amax(1) == end[:, 0]
+    last = torch.where(closes, gaps[:, 1:, 1].amax(1), place[found.pair, end[:, 0]] + 1)
+    return torch.cat([torch.stack([first, last], 1)[:, None], gaps[:, 1:]], 1)
+
+
+def _outputs(comparison: Comparison, found: Occurrences) -> Ragged:
+    examples = comparison.examples
+    places, gap = found.symbols(TARGET)
+    pair = take(found.pair, places.owner)
+    token = take(examples.target.offsets, pair) + places.values
+    twin = torch.zeros_like(examples.target.values)
+    twin[examples.tokens()[TARGET]] = unpack(examples.links.values)[0]
+    words = take(examples.target.values, token)
+    copies = copy_tokens(comparison.place[pair, take(twin, token) + 1], words)
+    return places.with_values(
+        torch.where(is_literal(words), copies, words).masked_fill(gap > 0, HOLE)
+    )
+
+
+def example_options(comparison: Comparison, lexicon: Lexicon) -> Options:
+    """A rule that several examples give takes its features from the nearest of them."""
+    pairs, examples, found = comparison.pairs, comparison.examples, _cut(comparison)
+    spans, outputs = _input_spans(comparison.place, found), _outputs(comparison, found)
+    target_start = found.spans[:, 1:, TARGET, 0]
+    swapped = (spans[:, 2, 1] > 0) & (target_start[:, 1] < target_start[:, 0])
+    spans = torch.where(swapped[:, None, None], spans[:, [0, 2, 1]], spans)
+
+    sentence, similarity = pairs.sentence[found.pair], pairs.similarity[found.pair]
+    keys = hash_columns(sentence, hash_rows(outputs), *spans.flatten(1).T)
+    best, member = best_per_key(similarity, keys)
+    found, spans, sentence, similarity = found[best], spans[best], sentence[best], similarity[best]
+    of_source, of_target = lexicon.token_weights(examples)
+    widths = spans.diff()[:, :, 0]
+    words = widths[:, 0] - widths[:, 1:].sum(1)
+    labels = Labels.of(
+        outputs[best],
+        example_rules=1,
+        example_length=words,
+        example_similarity=words * similarity,
+        example_support=torch.bincount(member, minlength=len(best)).log(),
+        example_gaps=(widths[:, 1:] > 0).sum(1),
+        swaps=swapped[best],
+        lexical_target=found.terminal_sum(examples.target.with_values(of_target), TARGET),
+        lexical_source=found.terminal_sum(examples.source.with_values(of_source), SOURCE),
+    ).cut_from(pairs.example[found.pair])
+    kinds = torch.where(widths > 0, PHRASES, PHRASE)
+    kinds[:, 0] = PHRASE
+    rule, gap = (widths[:, 1:] > 0).nonzero().T
+    regions = torch.cat([sentence[rule, None], spans[rule, gap + 1]], 1)
+    rules = Options(sentence, spans, positions(len(best), best), labels, kinds)
+    return Options.cat([rules, sequences(regions, PHRASE, PHRASES, "glue")])

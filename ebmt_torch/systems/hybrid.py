@@ -1,0 +1,146 @@
+"""Our system: every source of rules in one forest, and a second pass over its best candidates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+from torch import Tensor
+
+from ebmt_torch.errors import require_at_least
+from ebmt_torch.models.collocations import SENTENCE_FEATURES
+from ebmt_torch.models.joint_model import JointConfig, JointModel
+from ebmt_torch.models.loglinear import LogLinear
+from ebmt_torch.ops.ragged import Ragged, positions
+from ebmt_torch.ops.segments import segment_log_softmax, top_per_segment
+from ebmt_torch.ops.votes import ngram_votes
+from ebmt_torch.search.decoder import Candidates
+from ebmt_torch.search.example_rules import Comparison, example_options
+from ebmt_torch.search.forest import Forest
+from ebmt_torch.search.options import Options
+from ebmt_torch.systems.aligner import aligner_ids
+from ebmt_torch.systems.joint_feature import link_words
+from ebmt_torch.systems.transducer import TransducerConfig, TransducerTranslator
+from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.sentence import Sentence
+from ebmt_torch.text.unknown_words import with_known_words
+from ebmt_torch.text.vocabulary import BOS, EOS
+
+_FOREST_WEIGHTS = {
+    "example_rules": -2.0,
+    "example_length": -1.2,
+    "example_similarity": 1.0,
+    "example_support": 0.5,
+    "example_gaps": -0.4,
+    "kept_words": 1.0,
+    "loose_words": 1.0,
+    "stale_words": 0.0,
+    "context_lexicon": 0.4,
+}
+_CANDIDATE_WEIGHTS = {
+    "example_ngrams": 0.3,
+    "consensus": 0.0,
+    "joint_words": 0.3,
+    "joint_order": 0.3,
+    "reverse_words": 0.0,
+    "reverse_order": 0.0,
+    "aligner_target": 0.0,
+    "aligner_source": 0.0,
+}
+_RULE_EXAMPLES, _LEAST_SIMILARITY = 5, 0.25  # of the examples that rules are cut from
+
+
+@dataclass
+class HybridConfig(TransducerConfig):
+    name: str = "hybrid"
+    translation_selection: bool = True
+    collocate_lexicon: bool = True
+    examples: int = 10
+    example_rules: bool = True
+    example_words: bool = True  # reward the words and n-grams of the examples' translations
+    joint: JointConfig = field(default_factory=JointConfig)
+    consensus: bool = True  # minimum Bayes risk, as a feature
+    known_words: bool = True  # read unknown words as inflections or compounds of known ones
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_at_least(1, examples=self.examples)
+
+
+class HybridTranslator(TransducerTranslator):
+    config: HybridConfig
+    own_weights: ClassVar = TransducerTranslator.own_weights | _FOREST_WEIGHTS | _CANDIDATE_WEIGHTS
+    late_features: ClassVar = (*SENTENCE_FEATURES, *_CANDIDATE_WEIGHTS)
+
+    def __init__(self, config: HybridConfig, text: TextConfig) -> None:
+        super().__init__(config, text)
+        self.joint = JointModel(config.joint)
+        self.reverse = JointModel(config.joint)
+        self.first_pass = LogLinear(self.weights.as_dict() | dict.fromkeys(self.late_features, 0.0))
+
+    @property
+    def search_weights(self) -> LogLinear:
+        return self.first_pass
+
+    @property
+    def rescores(self) -> bool:
+        return True
+
+    def segment(self, lines: Sequence[str]) -> list[list[Sentence]]:
+        segments = super().segment(lines)
+        if not self.config.known_words:
+            return segments
+        known = self.source_language.vocabulary.ids
+        languages = self.text.source.code, self.text.target.code
+        return [[with_known_words(each, known, languages) for each in line] for line in segments]
+
+    def build_forest(self, inputs: Ragged, sentences: Sequence[Sentence]) -> Forest:
+        config, options = self.config, self.options(inputs, sentences)
+        pairs = self.examples.nearest(inputs, config.examples)
+        close = top_per_segment(pairs.similarity, pairs.sentence, _RULE_EXAMPLES)
+        close = close[pairs.similarity[close] >= _LEAST_SIMILARITY]
+        if config.example_rules and len(close):
+            comparison = Comparison.of(inputs, pairs[close], self.examples)
+            options = Options.cat([options, example_options(comparison, self.lexicon)])
+        forest = replace(self.chart(inputs, sentences, options), examples=pairs)
+
+        def word_features(queries: Tensor) -> dict[str, Tensor]:
+            features = {}
+            if config.example_words and len(pairs):
+                features = Comparison.of(inputs, pairs, self.examples).word_features(
+                    queries, len(inputs)
+                )
+            if self.joint.is_trained:
+                features["context_lexicon"] = self.joint.word_scores(inputs, queries)
+            return features
+
+        return forest.with_word_features(word_features)
+
+    def candidate_features(
+        self, inputs: Ragged, forest: Forest, found: Candidates
+    ) -> dict[str, Tensor]:
+        config, features = self.config, super().candidate_features(inputs, forest, found)
+        words = found.words
+        texts, pairs = words.wrap(BOS, EOS), forest.examples
+        if config.example_words and pairs:
+            voters = self.examples.target[pairs.example].wrap(BOS, EOS)
+            votes = ngram_votes(
+                texts, found.sentence, voters, pairs.sentence, pairs.votes(len(inputs))
+            )
+            features["example_ngrams"] = votes[:, 1:].sum(1)
+        if config.consensus:
+            scores = self.search_weights(found.features).detach()
+            chances = segment_log_softmax(scores, found.sentence, len(inputs)).exp()
+            votes = ngram_votes(texts, found.sentence, texts, found.sentence, chances)
+            features["consensus"] = votes.sum(1) - 2 * words.lengths
+        if self.joint.is_trained:
+            source = aligner_ids(self.aligner, self.source_language, inputs)[found.sentence]
+            target = aligner_ids(self.aligner, self.target_language, words)
+            origins, back = link_words(self.aligner, source, target)
+            scores = self.joint(inputs, found.sentence, words, origins)
+            features["joint_words"], features["joint_order"] = scores.T
+            scores = self.reverse(
+                words, positions(len(words), scores), inputs[found.sentence], back
+            )
+            features["reverse_words"], features["reverse_order"] = scores.T
+            features["aligner_target"], features["aligner_source"] = self.aligner(source, target).T
+        return features
