@@ -15,6 +15,7 @@ from ebmt_torch.errors import EbmtError
 VERBS = {
     "train": "train a model and save a checkpoint",
     "translate": "translate text, line by line",
+    "add": "add sentence pairs to a checkpoint, with no retraining",
     "evaluate": "score translations of a test set",
     "predict": "run a model that does not translate, such as the aligner",
     "collocates": "list the collocates of a word",

@@ -22,6 +22,10 @@ class AlignedCorpus:
     def __getitem__(self, rows: Tensor) -> "AlignedCorpus":
         return AlignedCorpus(self.source[rows], self.target[rows], self.links[rows])
 
+    @staticmethod
+    def cat(parts: list["AlignedCorpus"]) -> "AlignedCorpus":
+        return AlignedCorpus(*map(Ragged.cat, zip(*(vars(x).values() for x in parts), strict=True)))
+
     def tokens(self) -> tuple[Tensor, Tensor]:
         """Each link's two ends, as indices into `source.values` and `target.values`."""
         i, j = unpack(self.links.values)

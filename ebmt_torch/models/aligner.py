@@ -16,6 +16,7 @@ from ebmt_torch.progress import track
 
 _CELLS_PER_BATCH = 1 << 19
 _FLOOR = 1e-7  # the probability of a pair that training never saw
+_NEW_WORD = 1e-3  # the probability of any word, given one that is newer than the model
 _DIAGONAL_PULL = 4.0
 _HINT_FACTOR = 1000.0
 
@@ -73,6 +74,11 @@ class Aligner(Resizable):
         self.log_null_target = nn.Parameter(torch.zeros(0))
         self.log_null_source = nn.Parameter(torch.zeros(0))
         self.log_jumps = nn.Parameter(torch.zeros(2, 2 * MAX_JUMP + 1))
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """One more than the highest source id, and target id, that training saw."""
+        return len(self.log_null_source), len(self.log_null_target)
 
     def forward(self, source: Ragged, target: Ragged) -> Tensor:
         """[B, 2]: the log-likelihoods of target given source, and of source given target."""
@@ -184,7 +190,8 @@ class Aligner(Resizable):
         """
         null = self.config.null_probability
         emit = lookup(self.log_translation[direction], batch.cells, -torch.inf).exp()
-        emit = emit.clamp(min=_FLOOR) * batch.factors
+        is_new = (batch.words[direction] >= self.sizes[direction]).unsqueeze(2 - direction)
+        emit = emit.clamp(min=_FLOOR).masked_fill(is_new, _NEW_WORD) * batch.factors
         emit = emit.transpose(1, 2) if direction else emit
         stay = lookup(self._log_null(direction), batch.words[1 - direction], -torch.inf).exp()
         given, generated = batch.lengths[direction], batch.lengths[1 - direction]

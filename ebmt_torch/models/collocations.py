@@ -14,6 +14,7 @@ from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, buckets, expand, offsets_of, positions
 from ebmt_torch.ops.segments import segment_max, segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
+from ebmt_torch.text.vocabulary import UNK
 
 SENTENCE_FEATURES = ("mwa3", "mwa3_mean", "association", "far_association", "collocation_strength")
 _VECTOR_CUTOFF = 0.001
@@ -62,8 +63,8 @@ class CollocationModel(Resizable):
 
     def rows_of(self, words: Tensor) -> Ragged:
         """The rows of each word's pairs."""
-        starts = self.offsets[words]
-        lengths = self.offsets[words + 1] - starts
+        starts, ends = (lookup(self.offsets, words + x, len(self.pairs)) for x in (0, 1))
+        lengths = ends - starts
         owner, rank = expand(lengths)
         return Ragged.from_lengths(starts[owner] + rank, lengths)
 
@@ -100,6 +101,7 @@ class CollocationModel(Resizable):
         for rows in buckets(sentences.lengths, CELLS_PER_BATCH):
             part = sentences[rows]
             words, lengths = part.padded(), part.lengths
+            words = words.masked_fill(words >= len(self.offsets) - 1, UNK)
             score, heads = self.aligner(words, lengths)
             partners, linked = words.gather(1, heads.clamp(min=0)), heads >= 0
             lift = self.aligner.log_translation(partners, words) - self.aligner.log_unigram[words]

@@ -1,5 +1,6 @@
 """Cutting phrase pairs, and rules with up to two gaps, out of aligned sentences (Chiang, 2007)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -13,6 +14,7 @@ from ebmt_torch.text.vocabulary import is_literal
 
 GAP = -1  # on a rule's source side
 SOURCE, TARGET = 0, 1
+SpanTest = Callable[[Tensor, Tensor], Tensor]  # sentences [N] and spans [N, 2] to a mask [N]
 _LOOSE_WORDS = 2  # how many unaligned target words a phrase may take in at each edge
 
 
@@ -82,7 +84,7 @@ class Occurrences:
 
 
 def phrase_pairs(corpus: AlignedCorpus, max_span: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Consistent phrase pairs: pair [N], spans [N, 2, 2], and whether all four edges are linked.
+    """Consistent phrase pairs: pair [N], spans [N, 2, 2], and by side whether its edges link.
 
     They come sorted by pair and source start.
     """
@@ -112,7 +114,7 @@ def phrase_pairs(corpus: AlignedCorpus, max_span: int) -> tuple[Tensor, Tensor, 
     row, variant = expand(left * right)
     low, high = low[row] - variant % left[row], high[row] + variant // left[row]
     spans = torch.stack([start[row], end[row], low, high], 1).view(-1, 2, 2)
-    return pair[row], spans, tight[row] & (variant == 0)
+    return pair[row], spans, torch.stack([tight[row], variant == 0], 1)
 
 
 def _with_gaps(pair: Tensor, spans: Tensor, tight: Tensor, config: RuleConfig) -> list[Occurrences]:
@@ -146,27 +148,36 @@ def _with_gaps(pair: Tensor, spans: Tensor, tight: Tensor, config: RuleConfig) -
     return [Occurrences(pair[rows[:, 0]], table[rows]) for rows in members]
 
 
-def extract(corpus: AlignedCorpus, config: RuleConfig) -> Occurrences:
-    """All rules with a linked word, and with no literal that the other side lacks."""
+def extract(
+    corpus: AlignedCorpus, config: RuleConfig, admit: SpanTest | None = None
+) -> Occurrences:
+    """All sound rules. With `admit`, a rule and each of its gaps must pass that test."""
     longest = max(config.max_span, config.max_phrase) if config.max_gaps else config.max_phrase
-    pair, spans, tight = phrase_pairs(corpus, longest)
+    pair, spans, linked_edges = phrase_pairs(corpus, longest)
+    tight = linked_edges.all(1)
+    if admit is not None:
+        admitted = admit(pair, spans[:, SOURCE])
+        pair, spans, tight = pair[admitted], spans[admitted], linked_edges[admitted, TARGET]
     short = spans[:, SOURCE].diff()[:, 0] <= config.max_phrase
     parts = [Occurrences(pair[short], pad(spans[short, None], (0, 0, 0, 0, 0, 2)).short())]
     if config.max_gaps:
         parts += _with_gaps(pair, spans, tight, config)
     found = Occurrences(torch.cat([p.pair for p in parts]), torch.cat([p.spans for p in parts]))
+    words = found.terminal_sum(
+        corpus.target.with_values(torch.ones_like(corpus.target.values)), TARGET
+    )
+    return found[where_true(is_sound(corpus, found) & (words <= config.max_target))]
 
-    usable = torch.ones_like(found.pair, dtype=torch.bool)
+
+def is_sound(corpus: AlignedCorpus, found: Occurrences) -> Tensor:
+    """Whether a rule has a linked word, and no literal that the other side lacks."""
+    sound = torch.ones_like(found.pair, dtype=torch.bool)
     for side, words in enumerate((corpus.source, corpus.target)):
         linked = torch.bincount(corpus.tokens()[side], minlength=len(words.values)) > 0
         stranded = is_literal(words.values) & ~linked
         if stranded.any():
-            usable &= found.terminal_sum(words.with_values(stranded), side) == 0
-    usable &= found.terminal_sum(words.with_values(linked), TARGET) > 0
-    usable &= (
-        found.terminal_sum(words.with_values(torch.ones_like(linked)), TARGET) <= config.max_target
-    )
-    return found[where_true(usable)]
+            sound &= found.terminal_sum(words.with_values(stranded), side) == 0
+    return sound & (found.terminal_sum(words.with_values(linked), TARGET) > 0)
 
 
 def rule_sides(corpus: AlignedCorpus, found: Occurrences) -> tuple[Ragged, Ragged, Ragged]:

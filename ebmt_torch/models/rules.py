@@ -1,6 +1,7 @@
 """The table of translation rules: counted from a corpus, and matched against batches of input."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,7 @@ from ebmt_torch.models.extraction import (
     TARGET,
     Occurrences,
     RuleConfig,
+    SpanTest,
     extract,
     rule_sides,
 )
@@ -58,6 +60,10 @@ class Matches:
         return Matches(*(take(column, rows) for column in vars(self).values()))
 
 
+def _in_batch(test: SpanTest, rows: Tensor, pair: Tensor, spans: Tensor) -> Tensor:
+    return test(take(rows, pair), spans)
+
+
 class RuleTable(Resizable):
     """Source sides are kept only as 64-bit hashes, with all their prefixes."""
 
@@ -81,7 +87,17 @@ class RuleTable(Resizable):
         self, corpus: AlignedCorpus, lexicon: Lexicon, voice: VoiceEvidence | None = None
     ) -> None:
         """With `voice`, a rule also gets the mean voice probabilities of its occurrences."""
-        found, keys, lexical = self._collect(corpus, lexicon)
+        self.count(corpus, lexicon, voice, None)
+
+    def count(
+        self,
+        corpus: AlignedCorpus,
+        lexicon: Lexicon,
+        voice: VoiceEvidence | None,
+        admit: SpanTest | None,
+    ) -> tuple[Occurrences, Tensor]:
+        """Fill the table. Returns all occurrences, and the row of each one's rule or -1."""
+        found, keys, lexical = self._collect(corpus, lexicon, admit)
         first, rule = group(keys[2])
         count = torch.bincount(rule, minlength=len(first)).float()
         source, target = (group(take(side, first))[1] for side in keys[:2])
@@ -101,21 +117,23 @@ class RuleTable(Resizable):
             for rows in positions(len(found), rule).split(_RULES_PER_BATCH):
                 sums.index_add_(0, rule[rows], voice.of_rules(found[rows]))
             features = torch.cat([features, (sums / count[:, None]).half()], 1)
-        del keys, lexical, rule
+        del keys, lexical
         promise = features[:, 0].float() + 0.4 * features[:, 1:4].float().sum(1)
         kept = top_per_segment(promise, source, self.config.per_source)
         kept = self._within_budget(kept, found[first[kept]], count[kept])
         self.features = features[kept]
         self._store(corpus, found[first[kept]], source[kept])
+        rows = torch.full_like(first, -1).index_copy_(0, kept, positions(len(kept), kept))
+        return found, take(rows, rule)
 
     def _collect(
-        self, corpus: AlignedCorpus, lexicon: Lexicon
+        self, corpus: AlignedCorpus, lexicon: Lexicon, admit: SpanTest | None
     ) -> tuple[Occurrences, list[Tensor], list[Tensor]]:
         """All occurrences; the hashes of source, target and whole rule; two lexical weights."""
         columns: list[list[Tensor]] = [[] for _ in range(7)]
         for rows in track(buckets(corpus.source.lengths, _TOKENS_PER_BATCH, 1), "Extracting rules"):
             part = corpus[rows]
-            found = extract(part, self.config)
+            found = extract(part, self.config, admit and partial(_in_batch, admit, rows))
             source, target, output = map(hash_rows, rule_sides(part, found))
             of_source, of_target = lexicon.token_weights(part)
             values = (
@@ -160,7 +178,7 @@ class RuleTable(Resizable):
         sizes = torch.bincount(opens.cumsum(0) - 1, minlength=len(self.patterns))
         self.offsets = offsets_of(sizes)
 
-    def match(self, sentences: Ragged, max_span: int) -> Matches:
+    def match(self, sentences: Ragged, max_span: int, admit: SpanTest | None = None) -> Matches:
         """Grow every prefix of a source side by a word or a gap, one symbol a round."""
         config = self.config
         size = max(config.max_phrase, config.max_symbols if config.max_gaps else 0)
@@ -183,8 +201,13 @@ class RuleTable(Resizable):
             sentence, bounds, is_gap = take(sentence, row), take(bounds, row), take(is_gap, row)
             bounds[:, k + 1 :] += extra[:, None] + 1
             is_gap[:, k] = take(symbol, grown) == GAP
-            complete = where_true(self.rule_counts(pattern) > 0)
-            results.append(Matches(sentence, pattern, bounds, is_gap)[complete])
+            complete = self.rule_counts(pattern) > 0
+            if admit is not None:
+                fits = where_true(~is_gap[:, k] | admit(sentence, bounds[:, k : k + 2]))
+                columns = sentence, pattern, bounds, is_gap, key, complete
+                sentence, pattern, bounds, is_gap, key, complete = (take(x, fits) for x in columns)
+                complete &= admit(sentence, bounds[:, [0, -1]])
+            results.append(Matches(sentence, pattern, bounds, is_gap)[where_true(complete)])
         return Matches(*map(torch.cat, zip(*(vars(m).values() for m in results), strict=True)))
 
     def rule_counts(self, patterns: Tensor) -> Tensor:

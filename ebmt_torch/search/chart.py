@@ -1,5 +1,7 @@
 """The forest of a synchronous grammar: a CKY chart, glued together from left to right."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from ebmt_torch.ops.hashing import hash_columns
 from ebmt_torch.ops.ragged import Ragged, expand, positions, take, where_true
 from ebmt_torch.ops.segments import group
 from ebmt_torch.search.forest import HOLE, NO_TAIL, Forest, ForestBuilder, Labels
-from ebmt_torch.search.options import PHRASE, TIERS, Options
+from ebmt_torch.search.options import PHRASE, PHRASES, TIERS, Options
 from ebmt_torch.text.vocabulary import BOS, EOS
 
 
@@ -85,3 +87,13 @@ def sequences(regions: Tensor, part: int, whole: int, feature: str) -> Options:
     outputs = Ragged.from_lists([[HOLE], [HOLE, HOLE]], start.device)
     labels = Labels.of(outputs, **{feature: positions(2, start)})
     return Options(sentence, spans.view(-1, 3, 2), joins.long(), labels, kinds)
+
+
+def with_loose_gaps(options: Options) -> Options:
+    """The same options, but any row of phrases may fill a gap, and not just one rule."""
+    filled = options.spans[:, :, 1] > 0
+    filled[:, 0] = False
+    option, gap = filled.nonzero().T
+    regions = torch.cat([options.sentence[option, None], options.spans[option, gap]], 1)
+    loose = replace(options, kinds=torch.where(filled, PHRASES, PHRASE))
+    return Options.cat([loose, sequences(regions, PHRASE, PHRASES, "glue")])

@@ -12,16 +12,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ebmt_torch.models.aligned import AlignedCorpus
-from ebmt_torch.models.extraction import SOURCE, TARGET, Occurrences, phrase_pairs
+from ebmt_torch.models.extraction import SOURCE, TARGET, Occurrences, is_sound, phrase_pairs
 from ebmt_torch.models.lexicon import Lexicon
 from ebmt_torch.ops.edit import edit_alignment
 from ebmt_torch.ops.hashing import hash_columns, hash_rows, pack, unpack
 from ebmt_torch.ops.ragged import Ragged, expand, positions, take, where_true
 from ebmt_torch.ops.segments import best_per_key, segment_sum, top_per_segment
 from ebmt_torch.ops.votes import tally
-from ebmt_torch.search.chart import sequences
+from ebmt_torch.search.chart import with_loose_gaps
 from ebmt_torch.search.forest import HOLE, Labels
-from ebmt_torch.search.options import PHRASE, PHRASES, Options, copy_tokens
+from ebmt_torch.search.options import Options, copy_tokens
 from ebmt_torch.search.retrieval import ExampleIndex, Neighbours, plain_costs
 from ebmt_torch.text.vocabulary import is_literal
 
@@ -81,15 +81,12 @@ def _blocks(place: Tensor) -> tuple[Tensor, Tensor]:
     return (start - 1).clamp(min=0), last.flip(1)
 
 
-def _gaps(comparison: Comparison, pair: Tensor, spans: Tensor) -> Tensor:
+def _gaps(place: Tensor, pair: Tensor, spans: Tensor, tight: Tensor) -> Tensor:
     """The phrase pairs that hold a mismatch, lie between two matches, and waste fewest words."""
-    place, target = comparison.place, comparison.examples.target
-    (start, end), (low, high) = spans[:, SOURCE].T, spans[:, TARGET].T
+    start, end = spans[:, SOURCE].T
     before, after = place[pair, start], place[pair, end + 1]
     matches = (place >= 0).cumsum(1)
     inside = matches[pair, end] - matches[pair, start]
-    linked = torch.bincount(comparison.examples.tokens()[TARGET], minlength=len(target.values)) > 0
-    tight = linked[target.offsets[pair] + low] & linked[target.offsets[pair] + high - 1]
     differs = (inside < end - start) | (after - before - 1 != end - start)
     usable = where_true(tight & differs & (before > -2) & (after > before + 1))
     return usable[top_per_segment(-inside[usable], pair[usable], _GAPS_PER_EXAMPLE)].sort().values
@@ -97,10 +94,10 @@ def _gaps(comparison: Comparison, pair: Tensor, spans: Tensor) -> Tensor:
 
 def _cut(comparison: Comparison) -> Occurrences:
     place, examples = comparison.place, comparison.examples
-    pair, spans, _ = phrase_pairs(examples, place.shape[1] - 2)
+    pair, spans, tight = phrase_pairs(examples, place.shape[1] - 2)
     (start, end), (block_start, block_end) = spans[:, SOURCE].T, _blocks(place)
 
-    gaps = _gaps(comparison, pair, spans)
+    gaps = _gaps(place, pair, spans, tight[:, TARGET])
     keys = pack(pair[gaps], start[gaps])
     owner, stop = pair[gaps], end[gaps]
     lowest = torch.searchsorted(keys, pack(owner, stop + 1))
@@ -130,18 +127,8 @@ def _cut(comparison: Comparison) -> Occurrences:
     found = Occurrences(pair[members[:, 0]], pad(spans, (0, 0, 0, 0, 0, 1))[members])
     words = found.spans[:, :, SOURCE].diff()[:, :, 0]
     words = words[:, 0] - words[:, 1:].sum(1)
-    usable = where_true(_is_sound(examples, found) & (words > 1))
+    usable = where_true(is_sound(examples, found) & (words > 1))
     return found[usable[top_per_segment(words[usable], sets[usable], _RULES_PER_GAP_SET)]]
-
-
-def _is_sound(examples: AlignedCorpus, found: Occurrences) -> Tensor:
-    """Whether a rule has a linked word of its own, and no literal that it would lose or invent."""
-    sound = torch.ones_like(found.pair, dtype=torch.bool)
-    for side, words in enumerate((examples.source, examples.target)):
-        linked = torch.bincount(examples.tokens()[side], minlength=len(words.values)) > 0
-        stranded = words.with_values(is_literal(words.values) & ~linked)
-        sound &= found.terminal_sum(stranded, side) == 0
-    return sound & (found.terminal_sum(words.with_values(linked), TARGET) > 0)
 
 
 def _input_spans(place: Tensor, found: Occurrences) -> Tensor:
@@ -196,9 +183,4 @@ def example_options(comparison: Comparison, lexicon: Lexicon) -> Options:
         lexical_target=found.terminal_sum(examples.target.with_values(of_target), TARGET),
         lexical_source=found.terminal_sum(examples.source.with_values(of_source), SOURCE),
     ).cut_from(pairs.example[found.pair])
-    kinds = torch.where(widths > 0, PHRASES, PHRASE)
-    kinds[:, 0] = PHRASE
-    rule, gap = (widths[:, 1:] > 0).nonzero().T
-    regions = torch.cat([sentence[rule, None], spans[rule, gap + 1]], 1)
-    rules = Options(sentence, spans, positions(len(best), best), labels, kinds)
-    return Options.cat([rules, sequences(regions, PHRASE, PHRASES, "glue")])
+    return with_loose_gaps(Options(sentence, spans, positions(len(best), best), labels))

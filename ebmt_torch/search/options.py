@@ -59,6 +59,13 @@ def copy_tokens(place: Tensor, word: Tensor) -> Tensor:
 
 
 def rule_options(inputs: Ragged, matches: Matches, table: RuleTable) -> Options:
+    return numbered_rule_options(inputs, matches, table)[0]
+
+
+def numbered_rule_options(
+    inputs: Ragged, matches: Matches, table: RuleTable
+) -> tuple[Options, Tensor]:
+    """Also the table's row for each label."""
     # Matches of one pattern in one sentence share labels, unless they copy different literals.
     starts = matches.bounds[:, :-1]
     token = (take(inputs.offsets, matches.sentence)[:, None] + starts).clamp(
@@ -99,7 +106,7 @@ def rule_options(inputs: Ragged, matches: Matches, table: RuleTable) -> Options:
     gaps = torch.stack([bounds.gather(1, (symbols + end).clamp(min=0)) for end in (0, 1)], 2)
     whole = torch.stack([bounds[:, :1], bounds[:, -1:]], 2)
     spans = torch.cat([whole, gaps * (symbols >= 0)[:, :, None]], 1)
-    return Options(take(matches.sentence, match), spans, label, labels)
+    return Options(take(matches.sentence, match), spans, label, labels), rule
 
 
 def single_words(inputs: Ragged, token: Tensor, labels: Labels) -> Options:
@@ -156,3 +163,11 @@ def translation_options(
     return Options.cat(
         [rule_options(inputs, matches, table), word_options(inputs, matches, lexicon)]
     )
+
+
+def added_options(inputs: Ragged, added: RuleTable, trained: RuleTable, max_span: int) -> Options:
+    """Rules from pairs added after training. So few pairs only count where the corpus is silent."""
+    matches = added.match(inputs, max_span)
+    known = trained.patterns.find(take(added.patterns.keys, matches.pattern))
+    silent = (known < 0) | (trained.rule_counts(known.clamp(min=0)) == 0)
+    return rule_options(inputs, matches[where_true(silent)], added)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import ClassVar
 
 from torch import Tensor
@@ -20,6 +21,7 @@ from ebmt_torch.search.options import Options
 from ebmt_torch.systems.aligner import aligner_ids
 from ebmt_torch.systems.joint_feature import link_words
 from ebmt_torch.systems.transducer import TransducerConfig, TransducerTranslator
+from ebmt_torch.systems.tree_feature import TREE_WEIGHTS, TreeFeature, TreeFeatureConfig
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.unknown_words import with_known_words
@@ -58,6 +60,7 @@ class HybridConfig(TransducerConfig):
     example_rules: bool = True
     example_words: bool = True  # reward the words and n-grams of the examples' translations
     joint: JointConfig = field(default_factory=JointConfig)
+    trees: TreeFeatureConfig = field(default_factory=TreeFeatureConfig)
     consensus: bool = True  # minimum Bayes risk, as a feature
     known_words: bool = True  # read unknown words as inflections or compounds of known ones
 
@@ -68,11 +71,14 @@ class HybridConfig(TransducerConfig):
 
 class HybridTranslator(TransducerTranslator):
     config: HybridConfig
-    own_weights: ClassVar = TransducerTranslator.own_weights | _FOREST_WEIGHTS | _CANDIDATE_WEIGHTS
+    own_weights: ClassVar = (
+        TransducerTranslator.own_weights | TREE_WEIGHTS | _FOREST_WEIGHTS | _CANDIDATE_WEIGHTS
+    )
     late_features: ClassVar = (*SENTENCE_FEATURES, *_CANDIDATE_WEIGHTS)
 
     def __init__(self, config: HybridConfig, text: TextConfig) -> None:
         super().__init__(config, text)
+        self.trees = TreeFeature(config.trees, text.source.code)
         self.joint = JointModel(config.joint)
         self.reverse = JointModel(config.joint)
         self.first_pass = LogLinear(self.weights.as_dict() | dict.fromkeys(self.late_features, 0.0))
@@ -85,6 +91,12 @@ class HybridTranslator(TransducerTranslator):
     def rescores(self) -> bool:
         return True
 
+    def use_parses(self, path: str | Path, encoding: str | None = None) -> None:
+        if len(self.trees.table) and self.voice is None:
+            self.trees.use_parses(path, encoding, self.source_language)
+        else:
+            super().use_parses(path, encoding)
+
     def segment(self, lines: Sequence[str]) -> list[list[Sentence]]:
         segments = super().segment(lines)
         if not self.config.known_words:
@@ -95,6 +107,8 @@ class HybridTranslator(TransducerTranslator):
 
     def build_forest(self, inputs: Ragged, sentences: Sequence[Sentence]) -> Forest:
         config, options = self.config, self.options(inputs, sentences)
+        if len(self.trees.table):
+            options = Options.cat([options, self.trees(inputs, sentences)])
         pairs = self.examples.nearest(inputs, config.examples)
         close = top_per_segment(pairs.similarity, pairs.sentence, _RULE_EXAMPLES)
         close = close[pairs.similarity[close] >= _LEAST_SIMILARITY]

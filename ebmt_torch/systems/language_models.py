@@ -10,6 +10,7 @@ from ebmt_torch.errors import require_at_least
 from ebmt_torch.models.ngram import NgramModel
 from ebmt_torch.ops.tables import RaggedTable
 from ebmt_torch.search.lm_states import LmScorer
+from ebmt_torch.text.language import Language
 
 
 @dataclass
@@ -37,6 +38,12 @@ class LanguageModels(nn.Module):
             if len(self.spellings):
                 self._scorers["character_lm"] = LmScorer(self.characters, self.spellings.rows)
         return self._scorers
+
+    def respell(self, language: Language) -> None:
+        """Take in the words that the language has gained since training."""
+        if len(self.spellings):
+            self.spellings.store(language.spellings(int((self.words.depth == 1).sum())))
+        self._scorers = {}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._scorers = {}

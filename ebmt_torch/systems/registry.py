@@ -14,6 +14,7 @@ from ebmt_torch.systems.hybrid import HybridConfig, HybridTranslator
 from ebmt_torch.systems.tagger import ColumnTagger, TaggerConfig
 from ebmt_torch.systems.transducer import TransducerConfig, TransducerTranslator
 from ebmt_torch.systems.translator import Translator
+from ebmt_torch.systems.tree import TreeConfig, TreeTranslator
 from ebmt_torch.systems.voice import VoiceConfig, VoiceTagger
 from ebmt_torch.systems.word import WordConfig, WordTranslator
 from ebmt_torch.text.bitext import TextConfig
@@ -22,6 +23,7 @@ System = Translator | TextAligner | CollocationFinder | VoiceTagger | ClauseTagg
 
 SYSTEMS: dict[str, tuple[type[Any], type[Any]]] = {
     "word": (WordConfig, WordTranslator),
+    "tree": (TreeConfig, TreeTranslator),
     "hiero": (HieroConfig, HieroTranslator),
     "transducer": (TransducerConfig, TransducerTranslator),
     "hybrid": (HybridConfig, HybridTranslator),

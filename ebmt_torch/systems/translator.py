@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -25,8 +25,10 @@ from ebmt_torch.progress import track
 from ebmt_torch.search.decoder import Candidates, decode
 from ebmt_torch.search.forest import Forest
 from ebmt_torch.search.intersect import SearchConfig
-from ebmt_torch.search.options import Options, translation_options
+from ebmt_torch.search.options import Options, added_options, translation_options
 from ebmt_torch.search.retrieval import ExampleIndex
+from ebmt_torch.systems.additions import add_pairs
+from ebmt_torch.systems.explanation import explain
 from ebmt_torch.systems.language_models import LanguageModels, LmConfig
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.language import Language
@@ -91,6 +93,13 @@ class Translation:
     exact_match: bool = False
 
 
+@dataclass(frozen=True)
+class DecodedLine:
+    options: list[Translation]
+    # For each sentence of the best option: its source, its text, and the examples that it used.
+    parts: list[tuple[Sentence, str, list[int]]]
+
+
 class Translator(nn.Module, ABC):
     """A trained translation system. `weights` is its log-linear model."""
 
@@ -107,11 +116,14 @@ class Translator(nn.Module, ABC):
         self.examples = ExampleIndex()
         self.lexicon = Lexicon()
         self.rules = RuleTable(config.rules)
+        self.added_rules = RuleTable(config.rules)  # from the pairs given to `add`
         self.lms = LanguageModels()
         self.source_collocations = CollocationModel(config.collocations)
         self.target_collocations = CollocationModel(config.collocations)
         self.collocate_lexicon = CollocateLexicon()
         weights = COMMON_WEIGHTS | COLLOCATION_WEIGHTS | self.own_weights
+        if not (config.lm.character_order and text.target.code in ("zh", "ja")):
+            weights["lm"] += weights["character_lm"]
         for name in config.weights:
             require_choice("weights", name, weights)
         if not config.default_weights:
@@ -148,7 +160,10 @@ class Translator(nn.Module, ABC):
         """The search graph of a batch: `inputs` are the ids of `sentences`, none of them empty."""
 
     def phrase_options(self, inputs: Ragged, max_span: int) -> Options:
-        return translation_options(inputs, self.rules, self.lexicon, max_span)
+        options = translation_options(inputs, self.rules, self.lexicon, max_span)
+        if not len(self.added_rules):
+            return options
+        return Options.cat([options, added_options(inputs, self.added_rules, self.rules, max_span)])
 
     def candidate_features(
         self, inputs: Ragged, forest: Forest, found: Candidates
@@ -197,42 +212,62 @@ class Translator(nn.Module, ABC):
         """One line of raw text for each line of raw text."""
         return [best.text for best, *_ in self.nbest(lines, 1)]
 
-    @torch.no_grad()
     def nbest(self, lines: Sequence[str], n: int) -> list[list[Translation]]:
         """For each line, 1 to n different translations, best first."""
+        return [line.options for line in self.decode_lines(lines, n)]
+
+    def explain(self, lines: Sequence[str], n: int = 1) -> list[dict[str, Any]]:
+        """For each line, its translation with examples, edits, links and features, as JSON data."""
+        return explain(self, lines, n)
+
+    def add(self, sources: Sequence[str], targets: Sequence[str]) -> None:
+        """Learn these pairs at once. They overrule earlier translations of the same sources."""
+        add_pairs(self, sources, targets)
+
+    @torch.no_grad()
+    def decode_lines(self, lines: Sequence[str], n: int) -> list[DecodedLine]:
         if isinstance(lines, str):
             raise EbmtError("pass a list of lines, not one string")
         require_at_least(1, nbest=n)
-        stored: list[str | None] = [None] * len(lines)
+        stored: Sequence[tuple[str, list[int]] | None] = [None] * len(lines)
         if self.config.exact_match:
             stored = self.memory.find([self.source_language.clean(line) for line in lines])
         segments = self.segment(
             ["" if known and n == 1 else line for line, known in zip(lines, stored, strict=True)]
         )
-        lists = iter(self._translations([each for line in segments for each in line], n))
+        decoded = iter(self._translations([each for line in segments for each in line], n))
         results = []
-        for line, known in zip(segments, stored, strict=True):
-            options = [Translation(known, exact_match=True)] if known else []
-            options += self._joined([next(lists) for _ in line], n)
+        for text, line, known in zip(lines, segments, stored, strict=True):
+            pieces = [next(decoded) for _ in line]
+            options = self._joined([piece.options for piece in pieces], n)
+            parts = [piece.parts[0] for piece in pieces]
+            if known:
+                options.insert(0, Translation(known[0], exact_match=True))
+                parts = [(self.source_language.tokenize(text), *known)]
             first_of_each = {option.text: option for option in reversed(options)}
-            results.append([o for o in options if first_of_each[o.text] is o][:n])
+            results.append(
+                DecodedLine([o for o in options if first_of_each[o.text] is o][:n], parts)
+            )
         return results
 
-    def _translations(self, sentences: Sequence[Sentence], n: int) -> list[list[Translation]]:
-        results: list[list[Translation]] = [[] for _ in sentences]
+    def _translations(self, sentences: Sequence[Sentence], n: int) -> list[DecodedLine]:
+        results = [DecodedLine([], []) for _ in sentences]
         if not sentences:
             return results
         found = self(sentences, n)
         place, word = (found.outputs.with_values(x).tolist() for x in unpack(found.outputs.values))
         scores: Tensor = self.weights(found.features)
         columns = found.sentence.tolist(), word, place, scores.tolist(), found.features.tolist()
-        for row, ids, places, score, values in zip(*columns, strict=True):
+        for row, ids, places, score, values, used in zip(
+            *columns, found.examples.tolist(), strict=True
+        ):
             source = self.as_copied(sentences[row])
             if not ids:  # everything was dropped; the source says more than an empty line
                 ids, places = [0] * len(source), range(1, len(source) + 1)
             text = self.target_language.detokenize(ids, [at - 1 for at in places], source)
             features = dict(zip(self.weights.names, values, strict=True))
-            results[row].append(Translation(text, score, features))
+            results[row].options.append(Translation(text, score, features))
+            results[row].parts.append((sentences[row], text, used))
         return results
 
     def as_copied(self, source: Sentence) -> Sentence:

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from ebmt_torch.errors import require_choice
 from ebmt_torch.models.rules import VOICE_COLUMNS
-from ebmt_torch.models.voice import OTHER, VOICES, VoiceEvidence
-from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.ragged import Ragged, positions, take
+from ebmt_torch.models.voice import OTHER, VOICES, VoiceClassifier, VoiceEvidence
+from ebmt_torch.ops.hashing import unpack
+from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.search.forest import Forest
@@ -20,11 +20,17 @@ from ebmt_torch.systems.voice import VoiceConfig, VoiceTagger
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.keys import feature_keys
 from ebmt_torch.text.sentence import Sentence
-from ebmt_torch.text.voice_features import dependent_features, root_features
+from ebmt_torch.text.vocabulary import UNK
+from ebmt_torch.text.voice_features import (
+    all_features,
+    chinese_marks,
+    dependent_features,
+    root_features,
+)
 
-_WORD_FEATURES = tuple(f"{voice}_words" for voice in VOICES)
-VOICE_WEIGHTS = dict.fromkeys(VOICE_COLUMNS, 0.3) | dict.fromkeys(_WORD_FEATURES, 1.0)
-_PRIOR_SIGHTINGS = 10.0  # keeps a rare word from looking like a marker of voice
+_WORD_FEATURES = ("passive_words", "potential_words")
+VOICE_WEIGHTS = dict.fromkeys(VOICE_COLUMNS, 0.3) | dict.fromkeys(_WORD_FEATURES, 2.5)
+_MARKING_L2 = 2.0
 
 
 @dataclass
@@ -32,7 +38,7 @@ class VoiceFeatureConfig:
     # hard: as published, the column of the input's likeliest voice, on rules with gaps.
     # soft: the columns mixed by the input's probabilities, on all rules.
     mode: str = "soft"
-    words: bool = True  # also reward the target words that mark the input's voice
+    words: bool = True  # also predict whether the Chinese marks the voice, with 被, 能 and the like
     classifier: VoiceConfig = field(default_factory=VoiceConfig)
 
     def __post_init__(self) -> None:
@@ -48,8 +54,17 @@ class VoiceFeature(Resizable):
         super().__init__()
         self.config = config
         self.tagger = VoiceTagger(config.classifier, text)
-        # [V, 3]: the log of how much commoner a target word is in sentences of each voice
-        self.word_lift = nn.Parameter(torch.zeros(0, len(VOICES)))
+        # Chinese leaves half of the passives unmarked, so a second classifier says which.
+        self.marking = VoiceClassifier()
+        self.markers: Tensor = nn.Buffer(torch.zeros(0, 2, dtype=torch.bool))  # by target word
+
+    def _marking_keys(self, sentences: Sequence[Sentence]) -> Ragged:
+        frames = self.tagger.frames(list(map(plain_text, sentences)))
+        rows = [
+            [*(all_features(frame, "full") if frame else []), *dict.fromkeys(sentence.words)]
+            for frame, sentence in zip(frames, sentences, strict=True)
+        ]
+        return feature_keys(rows, self.markers.device)
 
     def forward(self, forest: Forest, sentences: Sequence[Sentence]) -> Forest:
         voices: Tensor = self.tagger([plain_text(sentence) for sentence in sentences])
@@ -63,26 +78,33 @@ class VoiceFeature(Resizable):
         mixed = table * take(voices, forest.label_sentences())
         features = labels.features.index_copy(1, columns, mixed.to(labels.features.dtype))
         forest = replace(forest, labels=replace(labels, features=features))
+        if not self.markers.any():
+            return forest
+        odds = self.marking(self._marking_keys(sentences)).exp().logit(1e-4)
+        rewards = (voices * odds)[:, :OTHER]
 
-        def lifts(queries: Tensor) -> dict[str, Tensor]:
+        def marks(queries: Tensor) -> dict[str, Tensor]:
             sentence, word = unpack(queries)
-            return dict(
-                zip(_WORD_FEATURES, (voices[sentence] * self.word_lift[word]).T, strict=True)
-            )
+            word = word.masked_fill(word >= len(self.markers), UNK)
+            columns = (rewards[sentence] * self.markers[word]).T
+            return dict(zip(_WORD_FEATURES, columns, strict=True))
 
-        return forest.with_word_features(lifts) if self.config.words else forest
+        return forest.with_word_features(marks)
 
     @torch.no_grad()
-    def fit(self, sentences: Sequence[Sentence], targets: Ragged, size: int) -> VoiceEvidence:
-        """With a trained classifier: learn the words that mark voice, and read the corpus."""
+    def fit(
+        self, sentences: Sequence[Sentence], targets: Ragged, words: Sequence[str]
+    ) -> VoiceEvidence:
+        """With a trained classifier: learn when the target marks voice, and read the corpus."""
         texts = [plain_text(sentence) for sentence in sentences]
-        voices = self.tagger(texts)
-        pair, word = unpack(pack(targets.owner, targets.values).unique())
-        seen = segment_sum(voices[pair], word, size)
-        expected = seen.sum(1, keepdim=True) * seen.sum(0) / seen.sum()
-        self.word_lift = nn.Parameter(
-            ((seen + _PRIOR_SIGHTINGS) / (expected + _PRIOR_SIGHTINGS)).log()
-        )
+        voice = self.tagger(texts).argmax(1)
+        rows = where_true(voice != OTHER)
+        if self.config.words and len(rows):
+            self.markers = self.markers.new_tensor(list(map(chinese_marks, words)))
+            marks = segment_sum(self.markers[targets.values].long(), targets.owner, len(targets))
+            labels = voice[rows].masked_fill(marks[rows, voice[rows]] == 0, OTHER)
+            keys = self._marking_keys([sentences[row] for row in rows.tolist()])
+            self.marking.fit(keys, labels, _MARKING_L2)
         return self._evidence(sentences, texts)
 
     def _evidence(self, sentences: Sequence[Sentence], texts: Sequence[str]) -> VoiceEvidence:

@@ -40,7 +40,7 @@ def shared_tokens(source: Sentence, target: Sentence) -> list[int]:
     return twins
 
 
-def _release_numerals(source: Sentence, target: Sentence, twins: Sequence[int]) -> None:
+def release_numerals(source: Sentence, target: Sentence, twins: Sequence[int]) -> None:
     """Make a number an ordinary word where it translates one, as 3 does "three"."""
     if all(at in twins for at, word in enumerate(source.words) if word == NUMBER):
         for at, word in enumerate(target.words):
@@ -80,7 +80,7 @@ class Bitext(Resizable):
         sources, targets = [sources[row] for row in rows], [targets[row] for row in rows]
         twins = list(map(shared_tokens, sources, targets))
         for pair in zip(sources, targets, twins, strict=True):
-            _release_numerals(*pair)
+            release_numerals(*pair)
         for language, table, sentences in (
             (self.source_language, self.source, sources),
             (self.target_language, self.target, targets),

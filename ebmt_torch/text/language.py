@@ -17,7 +17,7 @@ from ebmt_torch.text.normalize import HAN, SCRIPTS, convert_script, normalize
 from ebmt_torch.text.orthography import Orthography
 from ebmt_torch.text.segmenters import SEGMENTERS, Subwords, train_subwords, words_and_symbols
 from ebmt_torch.text.sentence import Sentence
-from ebmt_torch.text.vocabulary import Vocabulary
+from ebmt_torch.text.vocabulary import UNK, Vocabulary
 
 TOKENIZERS = ("auto", *SEGMENTERS, "sentencepiece", "pretokenized")
 _DEFAULT_TOKENIZERS = {"en": "moses", "zh": "jieba", "ja": "sudachi"}
@@ -62,6 +62,15 @@ class Language(Resizable):
         self.orthography = Orthography.learn(sentences)
         self.set_vocabulary(Vocabulary(word for each in sentences for word in each.words))
         return sentences
+
+    def extend(self, sentences: Sequence[Sentence]) -> None:
+        """Learn the new words of `sentences`. Known words keep their ids and their spelling."""
+        forms, known = (
+            Orthography.learn(sentences, self.orthography.capitalises).forms,
+            self.vocabulary.ids,
+        )
+        self.orthography.forms |= {word: form for word, form in forms.items() if word not in known}
+        self.set_vocabulary(Vocabulary([*known, *(w for each in sentences for w in each.words)]))
 
     def set_vocabulary(self, vocabulary: Vocabulary) -> None:
         self.vocabulary = vocabulary
@@ -120,14 +129,13 @@ class Language(Resizable):
             else f"{first} {second}"
         )
 
-    def spellings(self) -> Ragged:
-        """Each word as ids of its Han characters; any other word as its own id."""
+    def spellings(self, size: int) -> Ragged:
+        """Each word as ids of its Han characters, from `size` up; any other word as its own id."""
         characters: dict[str, int] = {}
-        size = len(self.vocabulary)
         rows = [
             [characters.setdefault(character, size + len(characters)) for character in word]
             if HAN.search(word)
-            else [number]
+            else [number if number < size else UNK]
             for number, word in enumerate(self.vocabulary.words)
         ]
         return Ragged.from_lists(rows, self.stems.device)

@@ -65,7 +65,7 @@ class Orthography:
     spaces: dict[str, bool] = field(default_factory=dict)  # by the shapes of two neighbours
 
     @staticmethod
-    def learn(sentences: Sequence[Sentence]) -> "Orthography":
+    def learn(sentences: Sequence[Sentence], capitalises: bool | None = None) -> "Orthography":
         spellings: Counter[tuple[str, str, bool]] = Counter()
         gaps: Counter[tuple[tuple[str, str], bool]] = Counter()
         for sentence in sentences:
@@ -84,7 +84,8 @@ class Orthography:
             if opening and word not in KINDS:
                 initials[surface[0].isupper()] += count
         wide = shapes[_WIDE] > shapes[_NARROW]
-        capitalises = not wide and initials[True] > initials[False]
+        if capitalises is None:
+            capitalises = not wide and initials[True] > initials[False]
 
         # A capital says nothing about a word where every word would have one.
         forms: dict[str, str] = {}

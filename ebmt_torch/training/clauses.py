@@ -15,6 +15,7 @@ from ebmt_torch.systems.tagger import ColumnTagger, TaggerConfig, window_templat
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.bitext import Bitext, TextConfig
 from ebmt_torch.text.clause_labels import Labelled, project, read_labelled, retokenize, tag_words
+from ebmt_torch.text.clause_marks import DE
 from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.language import LanguageConfig
 from ebmt_torch.text.tagged import read_tagged, span_scores
@@ -56,6 +57,18 @@ def projected_labels(bitext: Bitext, corpus: Corpus, aligned: AlignedCorpus) -> 
     return Labelled(sentences, spans)
 
 
+def _balanced(projected: Labelled) -> Labelled:
+    """Projection misses most clauses, so only a sample of the sentences without one is kept."""
+    others = [
+        n
+        for n, row in enumerate(projected.sentences)
+        if not projected.spans[n] and any(w == DE for w, _ in row)
+    ]
+    rows = [number for number, spans in enumerate(projected.spans) if spans]
+    rows += others[:: max(1, len(others) // max(len(rows), 1))]
+    return Labelled([projected.sentences[n] for n in rows], [projected.spans[n] for n in rows])
+
+
 def f_score(finder: ClauseFinder, labelled: Labelled) -> float:
     return span_scores(finder.find(labelled.sentences), labelled.spans)[2]
 
@@ -68,7 +81,7 @@ def fit_clauses(
     data: Data,
     stages: Stages,
 ) -> None:
-    labelled, config = projected, feature.config
+    labelled, config = _balanced(projected), feature.config
     if path := data.config.clauses:
         labelled = retokenize(read_labelled(data.lines(path), path)[0], model.source_language)
     stages.fit("clause tagger", feature.finder, labelled)

@@ -11,6 +11,7 @@ from ebmt_torch.systems.hybrid import HybridTranslator
 from ebmt_torch.systems.joint_feature import link_words
 from ebmt_torch.systems.transducer import TransducerTranslator
 from ebmt_torch.systems.translator import Translator
+from ebmt_torch.systems.tree import TreeTranslator
 from ebmt_torch.text.arpa import read_arpa
 from ebmt_torch.text.bitext import Bitext
 from ebmt_torch.text.corpus import Corpus, warn_skipped
@@ -20,6 +21,7 @@ from ebmt_torch.text.vocabulary import UNK
 from ebmt_torch.training.clauses import fit_clauses, projected_labels
 from ebmt_torch.training.data import Data
 from ebmt_torch.training.stages import Stages
+from ebmt_torch.training.trees import fit_trees
 from ebmt_torch.training.voice import fit_voice
 
 
@@ -79,7 +81,7 @@ def _fit_language_models(model: Translator, text: Ragged, data: Data, stages: St
     else:
         stages.fit("word lm", lms.words, text, config.order, len(language.vocabulary))
     if config.character_order and language.orthography.wide:
-        spellings = language.spellings()
+        spellings = language.spellings(len(language.vocabulary))
         lms.spellings.store(spellings)
         characters, size = text.substitute(spellings), int(spellings.values.max()) + 1
         stages.fit("character lm", lms.characters, characters, config.character_order, size)
@@ -90,7 +92,7 @@ def fit_tables(model: Translator, corpus: Corpus, data: Data, stages: Stages) ->
     monolingual = data.lines(data.config.monolingual)
     bitext = fit_text(model, corpus, stages)
     source, target = model.source_language, model.target_language
-    model.memory.fit([source.clean(line) for line in corpus.sources], corpus.targets)
+    model.memory.fit([source.clean(line) for line in corpus.sources], corpus.targets, bitext.rows)
 
     aligned = align(model.aligner, bitext, corpus, data, stages)
     model.examples.fit(aligned)
@@ -102,6 +104,8 @@ def fit_tables(model: Translator, corpus: Corpus, data: Data, stages: Stages) ->
     if isinstance(model, TransducerTranslator) and model.clauses is not None:
         projected = projected_labels(bitext, corpus, aligned)
         fit_clauses(model.clauses, model, aligned, projected, data, stages)
+    if isinstance(model, TreeTranslator | HybridTranslator):
+        fit_trees(model, corpus.select(bitext.rows.tolist()), aligned, data, stages)
 
     pieces = [p for line in monolingual for p in target.tokenize(line).split(model.text.max_length)]
     text = Ragged.cat([aligned.target, target.encode(pieces)])

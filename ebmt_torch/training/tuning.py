@@ -180,7 +180,9 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
             break
         latest = Pool.of(found, statistics)
         pool = latest if pool is None else pool | latest
-        for weight, prior, visible in zip(passes, priors, (torch.ones_like(early), early), strict=False):
+        for weight, prior, visible in zip(
+            passes, priors, (torch.ones_like(early), early), strict=False
+        ):
             lists = replace(pool, features=pool.features * visible)
             with torch.enable_grad():
                 weight.data = optimize(prior, lists, config.regularization, names.index(LENGTH))

@@ -96,4 +96,4 @@ def fit_voice(
     else:
         labelled = weak_labels(voice.tagger, corpus, stages)
     fit_classifier(voice.tagger, labelled, stages)
-    return voice.fit(sentences, bitext.target.rows, len(bitext.target_language.vocabulary))
+    return voice.fit(sentences, bitext.target.rows, bitext.target_language.vocabulary.words)

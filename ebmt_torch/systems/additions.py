@@ -1,0 +1,82 @@
+"""Adding sentence pairs to a trained system, with no retraining."""
+
+import logging
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import torch
+
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.models.aligned import AlignedCorpus
+from ebmt_torch.ops.ragged import Ragged, positions, where_true
+from ebmt_torch.text.bitext import release_numerals, shared_tokens
+from ebmt_torch.text.language import Language
+from ebmt_torch.text.sentence import Sentence
+
+if TYPE_CHECKING:
+    from ebmt_torch.systems.translator import Translator
+
+logger = logging.getLogger(__name__)
+
+
+def _check(sources: Sequence[str], targets: Sequence[str]) -> None:
+    if len(sources) != len(targets):
+        raise EbmtError(f"there are {len(sources)} sources but {len(targets)} targets")
+    for number, pair in enumerate(zip(sources, targets, strict=True), 1):
+        if not all(pair):
+            raise EbmtError(f"pair {number} has an empty side; nothing was added")
+
+
+def _align(model: "Translator", pairs: Sequence[tuple[Sentence, Sentence]]) -> AlignedCorpus:
+    twins = [shared_tokens(*pair) for pair in pairs]
+    for pair, row in zip(pairs, twins, strict=True):
+        release_numerals(*pair, row)
+    words, stems = [], []
+    languages: tuple[Language, Language] = model.source_language, model.target_language
+    for language, side, size in zip(
+        languages, zip(*pairs, strict=True), model.aligner.sizes, strict=True
+    ):
+        language.extend(side)
+        words.append(ids := language.encode(side))
+        # A new word that only begins like a known one must not inherit its translations.
+        plain = (ids.values >= size) | (not model.aligner.config.stem)
+        stems.append(ids.with_values(torch.where(plain, ids.values, language.stems[ids.values])))
+    hints = Ragged.from_lists(twins, model.device)
+    links = model.aligner.align(stems[0], stems[1], hints)
+    return AlignedCorpus(words[0], words[1], links).tie_literals(hints)
+
+
+@torch.no_grad()
+def add_pairs(model: "Translator", sources: Sequence[str], targets: Sequence[str]) -> None:
+    if isinstance(sources, str) or isinstance(targets, str):
+        raise EbmtError("pass two lists of lines, not strings")
+    source, target, memory = model.source_language, model.target_language, model.memory
+    sources = [source.clean(line) for line in sources]
+    targets = [" ".join(line.strip().splitlines()) for line in targets]
+    _check(sources, list(map(target.clean, targets)))
+    latest = {text: row for row, text in enumerate(sources)}
+    pairs = {
+        row: (source.tokenize(text), target.tokenize(targets[row])) for text, row in latest.items()
+    }
+    rows = [row for row in reversed(pairs) if max(map(len, pairs[row])) <= model.text.max_length]
+    if len(rows) < len(pairs):
+        limit, count = model.text.max_length, len(pairs) - len(rows)
+        logger.warning("%d pairs have over %d tokens, so serve only as exact matches", count, limit)
+    first_row = len(memory.sources)
+    memory.add(sources, targets)
+    if not rows:
+        return
+
+    # New examples go first, to win ties, and replace the old ones of the same source.
+    new, new_rows = (
+        _align(model, [pairs[row] for row in rows]),
+        memory.answers.new_tensor(rows) + first_row,
+    )
+    kept = where_true(~memory.same_source(memory.example_rows, new_rows))
+    corpus = AlignedCorpus.cat([new, model.examples[kept]])
+    memory.example_rows = torch.cat([new_rows, memory.example_rows[kept]])
+    model.examples.fit(corpus)
+    model.lexicon.fit(corpus, len(source.vocabulary), len(target.vocabulary))
+    added = int((memory.example_rows >= memory.trained_rows).sum())
+    model.added_rules.fit(corpus[positions(added, kept)], model.lexicon)
+    model.lms.respell(target)
