@@ -115,6 +115,16 @@ class Aligner(Resizable):
         return Ragged.from_owners(pack(i, j), pair, len(source))
 
     @torch.no_grad()
+    def origins(self, source: Ragged, target: Ragged) -> Ragged:
+        """Shaped like the target: the source position that each word likeliest comes from."""
+        best = torch.zeros_like(target.values)
+        for rows in self._buckets(source, target):
+            choices = self.posteriors(source[rows], target[rows]).sum(0).argmax(1)
+            row, column = length_mask(target.lengths[rows], choices.shape[1]).nonzero().T
+            best[target.offsets[rows[row]] + column] = choices[row, column]
+        return target.with_values(best)
+
+    @torch.no_grad()
     def fit(self, source: Ragged, target: Ragged, hints: Ragged | None = None) -> None:
         """Estimate both directions by EM."""
         parts = [

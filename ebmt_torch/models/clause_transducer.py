@@ -11,10 +11,11 @@ from ebmt_torch.models.head_transducer import HeadTransducer
 from ebmt_torch.ops.hashing import hash_rows, unpack
 from ebmt_torch.ops.ragged import Ragged, expand, positions, take, where_true
 from ebmt_torch.ops.segments import group, segment_max, segment_sum
-from ebmt_torch.ops.tables import RaggedTable, Resizable
+from ebmt_torch.ops.tables import RaggedTable, Resizable, empty_ids
 from ebmt_torch.text.vocabulary import SPECIALS
 
-_RELATIVISERS, _LONGEST = 16, 3
+_RELATIVISERS, _DETERMINERS, _LONGEST = 16, 2, 3
+_SMOOTHING = 0.01
 
 
 class ClauseTransducer(Resizable):
@@ -22,6 +23,7 @@ class ClauseTransducer(Resizable):
 
     The next reads the antecedent at +1 and writes it at beta; the last reads the body at -1 and
     writes it at -beta. They are known by the antecedent's last word and the body's first.
+    A last one may read nothing and write a determiner at -1.
     Clauses are [N, 4]: sentence, start, the position of 的, end.
     """
 
@@ -30,6 +32,7 @@ class ClauseTransducer(Resizable):
         self.machine = HeadTransducer()
         self.relativisers = RaggedTable()
         self.log_prior = nn.Parameter(torch.zeros(0))
+        self.determiners: Tensor = empty_ids()
 
     @staticmethod
     def _transitions(
@@ -68,10 +71,15 @@ class ClauseTransducer(Resizable):
         transitions = self._transitions(corpus.source, clauses[rows], head, beta)
         self.machine.fit(*(column.flatten() for column in transitions))
         first, member = group(head)
-        counts = torch.bincount(member, minlength=len(first))
+        # What stands between the parts where they keep their order is seldom a relativiser.
+        counts = torch.bincount(member[beta < 0], minlength=len(first)) + _SMOOTHING
         best = counts.argsort(descending=True, stable=True)[:_RELATIVISERS]
         self.relativisers.store(words[first[best]])
-        self.log_prior = nn.Parameter((counts[best] / len(rows)).log())
+        self.log_prior = nn.Parameter((counts[best] / counts.sum()).log())
+        moved = rows[(beta < 0) & (noun[0][rows] > 0)]
+        before = pairs.target.values[pairs.target.offsets[moved] + noun[0][moved].long() - 1]
+        kinds, counts = before[before >= len(SPECIALS)].unique(return_counts=True)
+        self.determiners = kinds[counts.argsort(descending=True, stable=True)[:_DETERMINERS]]
 
     def forward(self, source: Ragged, clauses: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Every way through the machine: its clause, relativiser, beta and log probability."""

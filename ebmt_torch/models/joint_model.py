@@ -13,7 +13,7 @@ from torch.nn.functional import dropout, embedding, linear, logsigmoid, pad
 
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.ops.hashing import unpack
-from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take
+from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take, where_true
 from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.progress import track
 from ebmt_torch.text.vocabulary import BOS, EOS, UNK
@@ -21,6 +21,7 @@ from ebmt_torch.text.vocabulary import BOS, EOS, UNK
 _REACH, _HISTORY, _MAX_JUMP = 2, 3, 6  # source words on each side; target words; source words
 _JUMPS, _POINTER_SIZE = 2 * _MAX_JUMP + 1, 32
 _NOISE_WORDS, _TOKENS_PER_STEP, _LEAST_STEPS = 256, 768, 16  # the last for each epoch
+_TOKENS_PER_PASS = 1 << 12
 _LOG_FLOOR = -12.0
 
 
@@ -105,27 +106,34 @@ class JointModel(Resizable):
         return own + self._embed(words, self.output_bias[:, None])[:, 0]
 
     def _follow(
-        self, encoded: Tensor, mask: Tensor, sentence: Tensor, target: Ragged, origins: Ragged
+        self,
+        encoded: Tensor,
+        keys: Tensor,
+        mask: Tensor,
+        sentence: Tensor,
+        target: Ragged,
+        origins: Ragged,
     ) -> tuple[Ragged, Tensor, Tensor, Tensor]:
         """Flat over the words and </s>: their ids, source states, histories, log p(origin)."""
         text, path = target.wrap(BOS, EOS), origins.with_values(origins.values + 1).wrap(0, 0)
         path.values[path.offsets[1:] - 1] = take(mask.sum(1), sentence) - 1
         words, steps = text.filter(text.rank > 0), path.padded()
         real = length_mask(words.lengths, steps.shape[1] - 1)
+        at = where_true(real.flatten())
         vectors = self._embed(text.padded()[:, :-1], self.target_vectors)
         vectors = dropout(vectors, self.config.dropout, self.training)
-        history = linear(_windows(vectors, _HISTORY - 1, 0)[real], self.history)
+        history = linear(take(_windows(vectors, _HISTORY - 1, 0).flatten(0, 1), at), self.history)
 
         before, here = steps[:, :-1][real], steps[:, 1:][real]
         owner, columns = take(sentence, words.owner), positions(mask.shape[1], mask)
         states = encoded.flatten(0, 1)
         query = linear((take(states, owner * len(columns) + before) + history).relu(), self.query)
         probe, by_jump, by_visit = query.split([_POINTER_SIZE, _JUMPS, 1], 1)
-        probes = probe.new_zeros(*real.shape, _POINTER_SIZE).index_put((real,), probe)
-        keys = take(linear(encoded.relu(), self.key), sentence)
+        probes = probe.new_zeros(real.numel(), _POINTER_SIZE).index_copy(0, at, probe)
         jumps = (columns - before[:, None]).clamp(-_MAX_JUMP, _MAX_JUMP) + _MAX_JUMP
         visited = ((steps[:, :-1, None] == columns).cumsum(1) > 0)[real]
-        logits = (probes @ keys.mT)[real] + by_jump.gather(1, jumps) + by_visit * visited
+        affinity = (probes.unflatten(0, real.shape) @ take(keys, sentence).mT).flatten(0, 1)
+        logits = take(affinity, at) + by_jump.gather(1, jumps) + by_visit * visited
         pointer = logits.masked_fill(~take(mask, owner), -torch.inf).log_softmax(1)
         history = history + take(self.jumps, jumps.gather(1, here[:, None])[:, 0])
         chosen = pointer.gather(1, here[:, None])[:, 0]
@@ -133,13 +141,15 @@ class JointModel(Resizable):
 
     def forward(self, source: Ragged, sentence: Tensor, target: Ragged, origins: Ragged) -> Tensor:
         """[C, 2]: the log scores of the words and of the order of translations of `sentence`."""
-        words, states, history, order = self._follow(
-            *self._encode(source), sentence, target, origins
-        )
-        scores = self._word_scores(self._predict(states + history), words.values)
-        return torch.stack(
-            [words.with_values(x.clamp(_LOG_FLOOR, 1)).sum() for x in (scores, order)], 1
-        )
+        encoded, mask = self._encode(source)
+        keys, result = linear(encoded.relu(), self.key), encoded.new_zeros(len(target), 2)
+        for rows in buckets(target.lengths + 1, _TOKENS_PER_PASS, 1):
+            texts = sentence[rows], target[rows], origins[rows]
+            words, states, history, order = self._follow(encoded, keys, mask, *texts)
+            scores = self._word_scores(self._predict(states + history), words.values)
+            sums = [words.with_values(x.clamp(_LOG_FLOOR, 1)).sum() for x in (scores, order)]
+            result = result.index_copy(0, rows, torch.stack(sums, 1).to(result.dtype))
+        return result
 
     def word_scores(self, source: Ragged, queries: Tensor) -> Tensor:
         """For sorted keys (input, target word): log sum_i p(word | the window around i)."""
@@ -158,9 +168,9 @@ class JointModel(Resizable):
 
     def _loss(self, source: Ragged, target: Ragged, origins: Ragged, noise: Tensor) -> Tensor:
         sentence = positions(len(source), noise)
-        words, states, history, order = self._follow(
-            *self._encode(source), sentence, target, origins
-        )
+        encoded, mask = self._encode(source)
+        keys = linear(encoded.relu(), self.key)
+        words, states, history, order = self._follow(encoded, keys, mask, sentence, target, origins)
         # Some words are predicted without their history, which is how `word_scores` asks.
         blind = torch.rand_like(order) < 0.3
         states = states + torch.where(blind[:, None], self.jumps[-1], history)

@@ -20,6 +20,7 @@ from ebmt_torch.systems.clause_finder import ClauseConfig, ClauseFinder
 from ebmt_torch.text.clause_labels import tag_words
 from ebmt_torch.text.clause_marks import Token, relativiser
 from ebmt_torch.text.sentence import Sentence
+from ebmt_torch.text.vocabulary import NULL
 
 CLAUSE_WEIGHTS = {
     "clauses": 0.0,
@@ -27,6 +28,7 @@ CLAUSE_WEIGHTS = {
     "clause_log_chance": 0.5,
     "clause_transitions": 0.5,
     "antecedent_first": 0.0,
+    "determiners": 0.0,
     "transduced_parts": -1.0,
     "transitions": 0.4,
     "insertions": -1.0,
@@ -105,12 +107,20 @@ class ClauseFeature(nn.Module):
 
     def _around_de(self, inputs: Ragged, clauses: Tensor, chances: Tensor, kind: int) -> Options:
         clause, choice, beta, log_probability = self.joint(inputs, clauses)
+        words = torch.cat([beta.new_tensor([NULL]), self.joint.determiners])
+        way, opening = expand(torch.where(beta < 0, len(words), 1))
+        clause, choice, beta, log_probability = (
+            take(x, way) for x in (clause, choice, beta, log_probability)
+        )
+        outputs = self.joint.relativisers[choice].wrap(HOLE, HOLE).wrap(NULL, NULL)
+        outputs.values[outputs.offsets[:-1]] = take(words, opening)
         sentence, start, de, end = take(clauses, clause).T
         body, noun = torch.stack([start, de], 1), torch.stack([de + 1, end], 1)
         swapped = (beta < 0)[:, None]
         gaps = torch.where(swapped, noun, body), torch.where(swapped, body, noun)
         labels = Labels.of(
-            self.joint.relativisers[choice].wrap(HOLE, HOLE),
+            outputs.filter(outputs.values != NULL),
+            determiners=opening > 0,
             clauses=1,
             clause_chance=take(chances, clause),
             clause_log_chance=take(chances, clause).log(),

@@ -11,15 +11,15 @@ from ebmt_torch.errors import require_at_least
 from ebmt_torch.models.collocations import SENTENCE_FEATURES
 from ebmt_torch.models.joint_model import JointConfig, JointModel
 from ebmt_torch.models.loglinear import LogLinear
-from ebmt_torch.ops.ragged import Ragged, positions
-from ebmt_torch.ops.segments import segment_log_softmax, top_per_segment
+from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.ops.segments import top_per_segment
 from ebmt_torch.ops.votes import ngram_votes
 from ebmt_torch.search.decoder import Candidates
 from ebmt_torch.search.example_rules import Comparison, example_options
 from ebmt_torch.search.forest import Forest
 from ebmt_torch.search.options import Options
 from ebmt_torch.systems.aligner import aligner_ids
-from ebmt_torch.systems.joint_feature import link_words
+from ebmt_torch.systems.clause_feature import ClauseFeatureConfig
 from ebmt_torch.systems.transducer import TransducerConfig, TransducerTranslator
 from ebmt_torch.systems.tree_feature import TREE_WEIGHTS, TreeFeature, TreeFeatureConfig
 from ebmt_torch.text.bitext import TextConfig
@@ -28,23 +28,22 @@ from ebmt_torch.text.unknown_words import with_known_words
 from ebmt_torch.text.vocabulary import BOS, EOS
 
 _FOREST_WEIGHTS = {
-    "example_rules": -2.0,
+    "words": 2.6,
+    "target_given_source": 0.7,
+    "example_rules": -2.5,
     "example_length": -1.2,
     "example_similarity": 1.0,
-    "example_support": 0.5,
-    "example_gaps": -0.4,
-    "kept_words": 1.0,
-    "loose_words": 1.0,
+    "example_support": 0.9,
+    "example_gaps": -0.3,
+    "kept_words": 2.5,
+    "loose_words": 2.0,
     "stale_words": 0.0,
     "context_lexicon": 0.4,
 }
 _CANDIDATE_WEIGHTS = {
-    "example_ngrams": 0.3,
-    "consensus": 0.0,
+    "example_ngrams": 0.6,
     "joint_words": 0.3,
-    "joint_order": 0.3,
-    "reverse_words": 0.0,
-    "reverse_order": 0.0,
+    "joint_order": 0.5,
     "aligner_target": 0.0,
     "aligner_source": 0.0,
 }
@@ -56,12 +55,12 @@ class HybridConfig(TransducerConfig):
     name: str = "hybrid"
     translation_selection: bool = True
     collocate_lexicon: bool = True
+    clauses: ClauseFeatureConfig = field(default_factory=lambda: ClauseFeatureConfig(parts="hiero"))
     examples: int = 10
     example_rules: bool = True
     example_words: bool = True  # reward the words and n-grams of the examples' translations
     joint: JointConfig = field(default_factory=JointConfig)
     trees: TreeFeatureConfig = field(default_factory=TreeFeatureConfig)
-    consensus: bool = True  # minimum Bayes risk, as a feature
     known_words: bool = True  # read unknown words as inflections or compounds of known ones
 
     def __post_init__(self) -> None:
@@ -80,7 +79,6 @@ class HybridTranslator(TransducerTranslator):
         super().__init__(config, text)
         self.trees = TreeFeature(config.trees, text.source.code)
         self.joint = JointModel(config.joint)
-        self.reverse = JointModel(config.joint)
         self.first_pass = LogLinear(self.weights.as_dict() | dict.fromkeys(self.late_features, 0.0))
 
     @property
@@ -141,20 +139,11 @@ class HybridTranslator(TransducerTranslator):
                 texts, found.sentence, voters, pairs.sentence, pairs.votes(len(inputs))
             )
             features["example_ngrams"] = votes[:, 1:].sum(1)
-        if config.consensus:
-            scores = self.search_weights(found.features).detach()
-            chances = segment_log_softmax(scores, found.sentence, len(inputs)).exp()
-            votes = ngram_votes(texts, found.sentence, texts, found.sentence, chances)
-            features["consensus"] = votes.sum(1) - 2 * words.lengths
         if self.joint.is_trained:
             source = aligner_ids(self.aligner, self.source_language, inputs)[found.sentence]
             target = aligner_ids(self.aligner, self.target_language, words)
-            origins, back = link_words(self.aligner, source, target)
+            origins = self.aligner.origins(source, target)
             scores = self.joint(inputs, found.sentence, words, origins)
             features["joint_words"], features["joint_order"] = scores.T
-            scores = self.reverse(
-                words, positions(len(words), scores), inputs[found.sentence], back
-            )
-            features["reverse_words"], features["reverse_order"] = scores.T
             features["aligner_target"], features["aligner_source"] = self.aligner(source, target).T
         return features

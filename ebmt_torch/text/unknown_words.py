@@ -15,13 +15,14 @@ _NAME_TAGS = ("nr", "ns", "nt", "nz")  # jieba's, for people, places, bodies and
 def _inflections(word: str) -> list[str]:
     """Other regular English forms of the word, the plainest first."""
     stems = [word.removesuffix(ending) for ending in _ENDINGS if word.endswith(ending)]
-    stems = [stem for stem in stems[::-1] if len(stem) >= _SHORTEST_STEM]
+    stems = [stem for stem in stems[::-1] if len(stem) >= _SHORTEST_STEM - 1]
     bases = []
     for stem in stems:
         bases.append(stem)
         if stem != word:
             bases += [stem + "e"] + [stem[:-1] + "y"] * (stem[-1] == "i")
             bases += [stem[:-1]] * (stem[-1] == stem[-2])
+    bases = [base for base in bases if len(base) >= _SHORTEST_STEM]
     return bases + [
         base.removesuffix("e" * (ending[0] in "ei")) + ending
         for base in bases

@@ -8,7 +8,6 @@ from ebmt_torch.ops.tables import RaggedTable
 from ebmt_torch.systems.aligner import TextAligner, aligner_ids
 from ebmt_torch.systems.hiero import HieroTranslator
 from ebmt_torch.systems.hybrid import HybridTranslator
-from ebmt_torch.systems.joint_feature import link_words
 from ebmt_torch.systems.transducer import TransducerTranslator
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.systems.tree import TreeTranslator
@@ -120,7 +119,5 @@ def fit_tables(model: Translator, corpus: Corpus, data: Data, stages: Stages) ->
     if isinstance(model, HybridTranslator) and model.config.joint.epochs:
         sides = aligned.source, aligned.target
         stems = [aligner_ids(model.aligner, *x) for x in zip((source, target), sides, strict=True)]
-        origins, back = link_words(model.aligner, *stems)
-        stages.fit("joint model", model.joint, *sides, origins)
-        stages.fit("reverse model", model.reverse, *sides[::-1], back)
+        stages.fit("joint model", model.joint, *sides, model.aligner.origins(*stems))
     model.eval()

@@ -1,5 +1,6 @@
 """What holds for every translation system."""
 
+import copy
 from functools import cache
 
 import pytest
@@ -10,22 +11,23 @@ from hypothesis import strategies as st
 import ebmt_torch
 from ebmt_torch.systems.registry import SYSTEMS
 from tests.devices import Watcher
-from tests.toy import UNSEEN, toy_pairs, train
+from tests.toy import UNSEEN, config_of, toy_pairs, train
 
 TRANSLATORS = [
     name for name, (_, kind) in SYSTEMS.items() if issubclass(kind, ebmt_torch.Translator)
 ]
 pytestmark = pytest.mark.parametrize("name", TRANSLATORS)
 SOURCES, TARGETS = map(list, zip(*UNSEEN, strict=True))
+AMBIGUOUS = "Zed and Tom want 7 apples today."
 
 
 @cache
 def trained(name):
-    return train(toy_pairs(), SYSTEMS[name][0]())
+    return train(toy_pairs(), config_of(name))
 
 
 def test_translates_and_reorders_new_sentences(name, device):
-    model = train(toy_pairs(), SYSTEMS[name][0](), device=device)
+    model = train(toy_pairs(), config_of(name), device=device)
     with torch.inference_mode():
         assert model.translate(SOURCES) == TARGETS
 
@@ -45,14 +47,14 @@ def test_numbers_code_and_unknown_words_are_carried_over(name, source, target):
 
 def test_an_exact_match_gives_its_commonest_stored_translation(name):
     stored = [("I like tea.", "茶， 我 愛！")] * 2
-    model = train(stored + toy_pairs(), SYSTEMS[name][0]())
+    model = train(stored + toy_pairs(), config_of(name))
     assert model.translate([" I  like tea. "]) == ["茶， 我 愛！"]
     assert [t.exact_match for t in model.nbest(["I like tea."], 3)[0]] == [True, False, False]
 
 
 def test_nbest_lists_are_distinct_sorted_and_explained_by_their_features(name):
     model = trained(name)
-    for options in model.nbest([SOURCES[1], " ".join(SOURCES * 4)], 4):
+    for options in model.nbest([AMBIGUOUS, " ".join([AMBIGUOUS] * 8)], 4):
         assert len({option.text for option in options}) == len(options) > 1
         assert [o.score for o in options] == sorted((o.score for o in options), reverse=True)
         for option in options:
@@ -83,14 +85,14 @@ def test_a_very_long_line_is_split_and_joined(name):
     "pairs", [toy_pairs()[:5], toy_pairs()[:1] * 1000, [("a", "甲")], [("!", "1")]]
 )
 def test_degenerate_corpora_train_without_nan(name, pairs):
-    model = train(pairs, SYSTEMS[name][0]())
+    model = train(pairs, config_of(name))
     assert all(t.isfinite().all() for t in model.state_dict().values() if t.is_floating_point())
     assert "Zed" in model.translate(["I like Zed a lot."])[0]
 
 
 def test_scores_carry_gradients_to_the_weights_and_tables(name):
-    model = train(toy_pairs(), SYSTEMS[name][0]())
-    found = model(model.segment(SOURCES)[1], 5)
+    model = train(toy_pairs(), config_of(name))
+    found = model(model.segment([AMBIGUOUS])[0], 5)
     model.weights(found.features).log_softmax(0)[0].backward()
     assert model.weights.weight.grad.any()
     assert all(p.grad.isfinite().all() for p in model.parameters() if p.grad is not None)
@@ -99,7 +101,7 @@ def test_scores_carry_gradients_to_the_weights_and_tables(name):
 def test_no_tensor_is_made_on_the_default_device(name, tmp_path):
     with torch.device("meta"), Watcher():
         dev = [("We want Tom today.", "我们今天想要Tom。"), *UNSEEN]
-        ebmt_torch.save(train(toy_pairs(), SYSTEMS[name][0](), dev, rounds=1), tmp_path)
+        ebmt_torch.save(train(toy_pairs(), config_of(name), dev, rounds=1), tmp_path)
         assert ebmt_torch.load(tmp_path, "cpu").translate(SOURCES) == TARGETS
 
 
@@ -111,3 +113,44 @@ def test_operator_calls_and_host_reads_do_not_grow_with_the_batch(name):
             model.translate(SOURCES * copies)
     assert 0 < watchers[1].calls <= 1.02 * watchers[0].calls
     assert 0 < watchers[1].host_reads <= watchers[0].host_reads
+
+
+def test_added_pairs_are_used_at_once_and_saved(name, tmp_path):
+    model = copy.deepcopy(trained(name))
+    with torch.device("meta"), Watcher():
+        model.add(["I need cocoa.", "I like tea."], ["我需要可可。", "甲"])
+        model.add(["I like tea.", "You found flux capacitors."], ["我爱茶！", "你找到通量电容器。"])
+        model.add(["Zed " * 200], ["长"])
+    ebmt_torch.save(model, tmp_path)
+    lines = [
+        "They want cocoa.",
+        "I like tea.",
+        "We need flux capacitors.",
+        "Zed " * 200,
+        SOURCES[0],
+    ]
+    expected = ["他们想要可可。", "我爱茶！", "我们需要通量电容器。", "长", TARGETS[0]]
+    assert model.translate(lines) == ebmt_torch.load(tmp_path).translate(lines) == expected
+    examples = model.explain(["I like tea!"])[0]["examples"]
+    assert [x["target"] for x in examples if x["source"] == "I like tea."] == ["我爱茶！"]
+    with pytest.raises(ebmt_torch.EbmtError, match="pair 2 has an empty side"):
+        model.add(["We need coffee.", "b"], ["甲", " "])
+    assert model.translate(SOURCES[:1]) == TARGETS[:1]
+
+
+def test_an_explanation_holds_together(name):
+    lines = [" ".join(SOURCES * 4), "Zed", "", "We need 250 apples!"]
+    records = trained(name).explain(lines)
+    assert [record["text"] for record in records] == trained(name).translate(lines)
+    source, target = records[0]["source_tokens"], records[0]["target_tokens"]
+    links = [(source[i], target[j]) for i, j in records[0]["alignment"]]
+    assert links.count(("coffee", "咖啡")) == links.count(("today", "今天")) == 4
+    for record in records:
+        for example in record["examples"]:
+            tokens = dict(enumerate(example["source_tokens"]))
+            for edit in example["edits"]:
+                assert tokens.pop(edit["example"], None) == edit["old"]
+            words = list(tokens.values())
+            for edit in (edit for edit in example["edits"] if edit["new"]):
+                words.insert(edit["source"] - example["span"][0], edit["new"])
+            assert words == record["source_tokens"][slice(*example["span"])]

@@ -1,0 +1,51 @@
+import pytest
+import torch
+
+from ebmt_torch.models.joint_model import JointConfig, JointModel
+from ebmt_torch.ops.hashing import pack
+from tests.toy import parameter_gradcheck, ragged, random_rows
+
+
+def reversal(rows):
+    """A word's translation is 10 more, and the order is reversed."""
+    target = [[word + 10 for word in row[::-1]] for row in rows]
+    return ragged(rows), ragged(target), ragged([range(len(row))[::-1] for row in rows])
+
+
+def trained(**options):
+    model = JointModel(JointConfig(embedding=16, hidden=32, learning_rate=0.02, **options))
+    model.fit(*reversal(random_rows(300, 5, range(20, 28), shortest=1)))
+    return model
+
+
+@torch.no_grad()
+def test_learns_words_and_order_and_is_nearly_normalised():
+    model, source = trained(epochs=15), ragged([[20, 21, 22]])
+    targets = ragged([[32, 31, 30], [32, 35, 30], [30, 31, 32]])
+    origins = ragged([[2, 1, 0], [2, 1, 0], [0, 1, 2]])
+    right, wrong_word, wrong_order = model(source, torch.zeros(3).long(), targets, origins)
+    assert right.tolist() == pytest.approx([0, 0], abs=1.5)
+    assert wrong_word[0] < right[0] - 2
+    assert wrong_order[1] < right[1] - 2
+    words = torch.arange(30, 38)
+    assert sorted(model.word_scores(source, words).topk(3).indices.tolist()) == [0, 1, 2]
+
+
+def test_batches_gradients_and_unknown_ids():
+    model, rows = trained(epochs=1), [[20], [21, 22, 99, 23], [24, 24]]
+    source, *rest = reversal(rows)
+    queries = pack(torch.arange(3), torch.tensor(31))
+    alone = [model(a, torch.tensor([0]), *b) for a, *b in (reversal([row]) for row in rows)]
+    torch.testing.assert_close(model(source, torch.arange(3), *rest), torch.cat(alone))
+    alone = [model.word_scores(ragged([row]), queries[:1]) for row in rows]
+    torch.testing.assert_close(model.word_scores(source, queries), torch.cat(alone))
+    assert parameter_gradcheck(model, lambda: model(source, torch.arange(3), *rest))
+    assert parameter_gradcheck(model, lambda: model.word_scores(source, queries))
+
+
+def test_training_is_seeded_and_leaves_the_global_generator_alone():
+    state = torch.get_rng_state()
+    first, second, other = (trained(epochs=1, seed=seed).output for seed in (0, 0, 1))
+    assert torch.equal(first, second)
+    assert not torch.equal(first, other)
+    assert torch.equal(state, torch.get_rng_state())

@@ -1,0 +1,17 @@
+import pytest
+
+from ebmt_torch.text.language import Language, LanguageConfig
+from ebmt_torch.text.unknown_words import with_known_words
+
+
+@pytest.mark.parametrize(
+    ("code", "text", "expected"),
+    [
+        ("en", "carried baking stopped Carries zeds", "carry bakes stop carries zeds"),
+        ("zh", "无息贷款在上海", "无息 贷款 在 上海"),
+    ],
+)
+def test_unknown_words_are_read_as_known_ones_but_names_are_not(code, text, expected):
+    known = {"carry", "bakes", "stop", "zed", "无息", "无", "息", "贷款", "上", "海"}
+    sentence = Language(LanguageConfig(code)).tokenize(text)
+    assert with_known_words(sentence, known, (code, "de")).words == expected.split()
