@@ -60,7 +60,8 @@ class Task:
 
     def train(self, config, rounds=TuningConfig.rounds, cached=True, **files):
         train, dev = (str(self.folder / f"{part}.tsv") for part in ("train", "dev"))
-        files = DataConfig(train=train, dev=dev, src=self.source, tgt=self.target, **files)
+        files = {"train": train, "dev": dev, "src": self.source, "tgt": self.target} | files
+        files = DataConfig(**files)
         return trainer(files, self.device, rounds, cached).train(config)
 
     def test(self, name="test"):

@@ -1,7 +1,7 @@
 defaults:
   - train_schema
   - command
-  - model: word
+  - model: hybrid
   - data: tatoeba
   - override hydra/job_logging: none
   - override hydra/hydra_logging: stderr

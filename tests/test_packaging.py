@@ -51,3 +51,12 @@ def test_the_top_level_scripts(tmp_path):
 def test_every_public_name_is_documented():
     manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
     assert [name for name in ebmt_torch.__all__ if name not in manual] == []
+
+
+def test_the_manuals_examples_run(word_model, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    ebmt_torch.save(word_model, "model")
+    manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    for block in manual.split("```python\n")[1:]:
+        exec(block.split("```")[0], {})
+    assert TARGET in capsys.readouterr().out

@@ -24,17 +24,17 @@ from ebmt_torch.text.vocabulary import NULL
 
 CLAUSE_WEIGHTS = {
     "clauses": 0.0,
-    "clause_chance": 4.0,
+    "clause_chance": 3.0,
     "clause_log_chance": 0.5,
-    "clause_transitions": 0.5,
-    "antecedent_first": 0.0,
+    "clause_transitions": 0.1,
+    "antecedent_first": 3.0,
     "determiners": 0.0,
     "transduced_parts": -1.0,
     "transitions": 0.4,
     "insertions": -1.0,
     "partial_parses": -1.0,
 }
-_LEAST_CHANCE, _CANDIDATES = 0.02, 6  # of the clauses that the decoder may refuse
+_LEAST_CHANCE, _CANDIDATES = 0.005, 8  # of the clauses that the decoder may refuse
 _WIDEST_ITEM = 10
 
 

@@ -1,5 +1,7 @@
 """The order in which a translation system's tables are trained."""
 
+import logging
+
 from ebmt_torch.models.aligned import AlignedCorpus
 from ebmt_torch.models.aligner import Aligner
 from ebmt_torch.models.collocations import CollocationModel
@@ -22,6 +24,8 @@ from ebmt_torch.training.data import Data
 from ebmt_torch.training.stages import Stages
 from ebmt_torch.training.trees import fit_trees
 from ebmt_torch.training.voice import fit_voice
+
+logger = logging.getLogger(__name__)
 
 
 def fit_text(model: Translator | TextAligner, corpus: Corpus, stages: Stages) -> Bitext:
@@ -103,6 +107,8 @@ def fit_tables(model: Translator, corpus: Corpus, data: Data, stages: Stages) ->
     if isinstance(model, TransducerTranslator) and model.clauses is not None:
         projected = projected_labels(bitext, corpus, aligned)
         fit_clauses(model.clauses, model, aligned, projected, data, stages)
+    elif model.config.name == "transducer" and model.text.source.code != "zh":
+        logger.warning("model=transducer finds clauses only in Chinese, so here it is model=hiero")
     if isinstance(model, TreeTranslator | HybridTranslator):
         fit_trees(model, corpus.select(bitext.rows.tolist()), aligned, data, stages)
 
