@@ -11,7 +11,8 @@ without_example: false
 default_weights: false
 weights:  # eq. 10, 12 and 14
   target_given_source: 1.0
-  deletion_probability: 1.0
+  deletions: -100.0  # the paper has no length term, so words must not be free to drop
+  dropped_unlinked: -100.0
   lm: 1.0
   mwa3: 1.0
   log_similarity: 1.0

@@ -51,7 +51,7 @@ class JointModel(Resizable):
 
     def __init__(self, config: JointConfig) -> None:
         super().__init__()
-        self.config = config
+        self.config, self._is_fitting = config, False
         self.source_vectors = nn.Parameter(torch.zeros(0))
         self.target_vectors = nn.Parameter(torch.zeros(0))
         self.output_vectors = nn.Parameter(torch.zeros(0))
@@ -86,7 +86,9 @@ class JointModel(Resizable):
         self.output_bias = nn.Parameter((counts / counts.sum()).log())
 
     def _embed(self, words: Tensor, table: Tensor) -> Tensor:
-        return embedding(words.masked_fill(words >= len(table), UNK), table)
+        # While fitting, a step's few rows are added into a gradient that stays allocated.
+        sparse = self._is_fitting and table.is_leaf
+        return embedding(words.masked_fill(words >= len(table), UNK), table, sparse=sparse)
 
     def _encode(self, source: Ragged) -> tuple[Tensor, Tensor]:
         """[B, I + 2, H] for the source between <s> and </s>, and its mask."""
@@ -94,7 +96,7 @@ class JointModel(Resizable):
         words = text.padded()
         mask = length_mask(text.lengths, words.shape[1])
         vectors = self._embed(words, self.source_vectors) * mask[:, :, None]
-        vectors = dropout(vectors, self.config.dropout, self.training)
+        vectors = dropout(vectors, self.config.dropout, self._is_fitting)
         topic = linear(vectors.sum(1) / text.lengths[:, None].sqrt(), self.topic)
         return linear(_windows(vectors, _REACH, _REACH), self.window) + topic[:, None], mask
 
@@ -121,7 +123,7 @@ class JointModel(Resizable):
         real = length_mask(words.lengths, steps.shape[1] - 1)
         at = where_true(real.flatten())
         vectors = self._embed(text.padded()[:, :-1], self.target_vectors)
-        vectors = dropout(vectors, self.config.dropout, self.training)
+        vectors = dropout(vectors, self.config.dropout, self._is_fitting)
         history = linear(take(_windows(vectors, _HISTORY - 1, 0).flatten(0, 1), at), self.history)
 
         before, here = steps[:, :-1][real], steps[:, 1:][real]
@@ -179,7 +181,7 @@ class JointModel(Resizable):
         expected = (_NOISE_WORDS * noise).log()
         real = self._word_scores(predictions, words.values) - take(expected, words.values)
         bias = take(self.output_bias - expected, samples)
-        fake = linear(predictions, take(self.output_vectors, samples), bias)
+        fake = linear(predictions, self._embed(samples, self.output_vectors), bias)
         return -(logsigmoid(real) + logsigmoid(-fake).sum(1) + order).mean()
 
     def fit(self, source: Ragged, target: Ragged, origins: Ragged) -> None:
@@ -207,13 +209,15 @@ class JointModel(Resizable):
                 batches += [take(order, parts[at]) for at in shuffled]
             with device:
                 optimizer = torch.optim.AdamW(self.parameters(), weight_decay=0.05, fused=True)
-            self.train()
+            for parameter in self.parameters():
+                parameter.grad = torch.zeros_like(parameter)
+            self._is_fitting = True
             for step, rows in enumerate(track(batches, "Training the joint model")):
                 ramp = min((step + 1) / _LEAST_STEPS, 1 - step / len(batches))
                 optimizer.param_groups[0]["lr"] = config.learning_rate * ramp
-                optimizer.zero_grad()
+                optimizer.zero_grad(set_to_none=False)
                 sides = blurred(source[rows], seen[0]), blurred(target[rows], seen[1])
                 self._loss(*sides, origins[rows], noise).backward()
                 optimizer.step()
         self.zero_grad()
-        self.eval()
+        self._is_fitting = False

@@ -7,7 +7,7 @@ An empty chain has one path, which scores 0.
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.ragged import length_mask, positions
+from ebmt_torch.ops.ragged import length_mask, positions, take
 from ebmt_torch.ops.semiring import logsumexp, precise
 
 
@@ -19,20 +19,23 @@ def viterbi(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> tuple[Te
 
     transitions: [S, S] or [B, S, S].
     """
-    emissions = precise(emissions)
-    best, pointers = emissions[:, 0], []
-    for step in range(1, emissions.shape[1]):
-        reached, previous = (best[:, :, None] + transitions).max(1)
-        best = torch.where((step < lengths)[:, None], reached + emissions[:, step], best)
-        pointers.append(previous)
-    score, state = best.max(1)
-    path = []
-    for step in reversed(range(emissions.shape[1])):
-        inside = step < lengths
-        path.append(state.masked_fill(~inside, -1))
-        if step:
-            state = torch.where(inside, pointers[step - 1].gather(1, state[:, None])[:, 0], state)
-    return score.masked_fill(lengths == 0, 0), torch.stack(path[::-1], 1)
+    # The batch goes last, where reductions over states vectorise. Only the pointers on the best
+    # path are ever needed, so they are recomputed on the way back.
+    steps = precise(emissions).permute(1, 2, 0).contiguous()  # [T, S, B]
+    shared = transitions.dim() == 2
+    moves = transitions[:, :, None] if shared else transitions.permute(1, 2, 0).contiguous()
+    rows = [steps[0]]
+    for scores in steps.unbind()[1:]:
+        rows.append((rows[-1].unsqueeze(1) + moves).amax(0) + scores)
+    best, batch = torch.stack(rows).mT.contiguous(), positions(len(lengths), lengths)
+    score, state = best[(lengths - 1).clamp(min=0), batch].max(1)
+    inside = length_mask(lengths, len(best))
+    arrivals = transitions.mT.flatten(0, -2).contiguous()
+    path, shift = [state], 0 if shared else batch * transitions.shape[1]
+    for scores, continues in zip(best.unbind()[-2::-1], inside.unbind(1)[:0:-1], strict=True):
+        previous = (scores + take(arrivals, state if shared else state + shift)).max(1).indices
+        path.append(state := torch.where(continues, previous, state))
+    return score.masked_fill(lengths == 0, 0), torch.stack(path[::-1], 1).masked_fill(~inside, -1)
 
 
 def kbest_paths(

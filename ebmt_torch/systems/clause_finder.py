@@ -13,10 +13,21 @@ from ebmt_torch.models.feature_crf import FeatureCrf
 from ebmt_torch.ops.hashing import hash_columns
 from ebmt_torch.ops.ragged import Ragged, buckets, take
 from ebmt_torch.ops.segments import group, segment_sum
+from ebmt_torch.ops.tables import KeyIndex
 from ebmt_torch.systems.tagger import TOKENS_PER_BATCH
 from ebmt_torch.text.clause_features import TEMPLATES, feature_table
 from ebmt_torch.text.clause_labels import Labelled
-from ebmt_torch.text.clause_marks import DE, VERB, Token, relativiser, repair, units, word_class
+from ebmt_torch.text.clause_marks import (
+    DE,
+    VERB,
+    Token,
+    relativiser,
+    repair,
+    units,
+    verbs_used_as_nouns,
+    word_class,
+)
+from ebmt_torch.text.keys import text_key
 from ebmt_torch.text.tagged import Span
 
 # Our states split the I tag, so that a chain remembers how much of a clause it has seen.
@@ -61,6 +72,7 @@ class ClauseFinder(nn.Module):
         super().__init__()
         self.config, self.states = config, _STATES[config.features]
         self.model = FeatureCrf(CRF.for_spans([state[0] for state in self.states]))
+        self.nouns = KeyIndex()  # words that the POS tagger mistakes for verbs
 
     @property
     def device(self) -> torch.device:
@@ -84,11 +96,21 @@ class ClauseFinder(nn.Module):
                         pieces.append((number, start, end))
         return pieces
 
+    def _retagged(self, sentences: Sequence[Sequence[Token]]) -> list[list[Token]]:
+        verbs = list({word for tokens in sentences for word, pos in tokens if pos == "v"})
+        rows = self.nouns.find(self.nouns.keys.new_tensor(list(map(text_key, verbs)))).tolist()
+        nouns = {word for word, row in zip(verbs, rows, strict=True) if row >= 0}
+        return [[(w, "n" if w in nouns else pos) for w, pos in tokens] for tokens in sentences]
+
     def _features(self, chains: Sequence[Sequence[Token]]) -> Ragged:
+        chains = self._retagged(chains)
         tables = [feature_table(tokens, self.config.features) for tokens in chains]
         return TEMPLATES[self.config.features].expand(tables, self.device)
 
-    def fit(self, labelled: Labelled) -> None:
+    def fit(self, labelled: Labelled, more_text: Sequence[Sequence[Token]] = ()) -> None:
+        nouns = verbs_used_as_nouns([*labelled.sentences, *more_text])
+        self.nouns.store(self.nouns.keys.new_tensor(list(map(text_key, nouns))))
+        labelled = Labelled(self._retagged(labelled.sentences), labelled.spans)
         chains, tags = [], []
         for number, first, last in self._pieces(labelled.sentences):
             tokens, states = labelled.sentences[number][first:last], ["O"] * (last - first)

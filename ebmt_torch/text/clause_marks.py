@@ -1,6 +1,7 @@
 """The clause paper's grammar: word classes, its H/D/C marks, units and boundary repairs."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from itertools import pairwise
 
@@ -13,29 +14,12 @@ VERB, NOUN, PAUSE, SYMBOL, OTHER = "verb", "noun", "pause", "symbol", "other"
 # Tags of the Penn and GSD treebanks, of Universal Dependencies, and of Peking University or jieba.
 _VERBS = frozenset(["VV", "VC", "VE", "VERB", "v", "vi", "vq", "vg"])
 _NOUNS = frozenset(["SFN", "NR", "NT", "NOUN", "PROPN", "an", "vn", "q"])
-_LEANS_LEFT = frozenset(
-    [
-        "DEC",
-        "DEV",
-        "DEG",
-        "AS",
-        "NNB",
-        "M",
-        "CC",
-        "CCONJ",
-        "q",
-        "c",
-        "u",
-        "uj",
-        "ul",
-        "uz",
-        "ug",
-        "uv",
-    ]
-)
+_LEANS_LEFT = frozenset(["DEC", "DEV", "DEG", "AS", "NNB", "M", "CC", "CCONJ"])
+_LEANS_LEFT |= {"q", "c", "u", "uj", "ul", "uz", "ug", "uv"}
 _PAUSES = frozenset("，。！？；：,.!?;:")
 _LINKING_VERBS = frozenset(["是", "成为", "变成", "成了", "作为", "有"])
 _STOP_WORDS = frozenset(["是", "也", "都", "就", "还", "却", "便", "则", "而", "但", "并"])
+_DETERMINERS = frozenset([DE, "这个", "那个", "这些", "那些", "这种"])
 _ANTECEDENT_WINDOW = 5
 
 
@@ -98,3 +82,14 @@ def relativiser(tokens: Sequence[Token], span: Span) -> int | None:
         kind = word_class(*tokens[at])
         seen = kind == VERB or (seen and kind != DE)
     return (with_verb or others)[-1] if with_verb or others else None
+
+
+def verbs_used_as_nouns(sentences: Iterable[Sequence[Token]]) -> list[str]:
+    """Those that often follow 的 or a determiner. jieba has one tag a word: 包裹 is a verb."""
+    votes: Counter[str] = Counter()
+    for tokens in sentences:
+        for (before, kind), (word, pos) in pairwise([("", ""), *tokens]):
+            if pos == "v":
+                determined = kind in ("q", "m", "mq") or before in _DETERMINERS
+                votes[word] += 2 if determined else -1
+    return [word for word, count in votes.items() if count > 0]

@@ -57,7 +57,7 @@ def projected_labels(bitext: Bitext, corpus: Corpus, aligned: AlignedCorpus) -> 
     return Labelled(sentences, spans)
 
 
-def _balanced(projected: Labelled) -> Labelled:
+def balanced(projected: Labelled) -> Labelled:
     """Projection misses most clauses, so only a sample of the sentences without one is kept."""
     others = [
         n
@@ -81,10 +81,10 @@ def fit_clauses(
     data: Data,
     stages: Stages,
 ) -> None:
-    labelled, config = _balanced(projected), feature.config
+    labelled, config = balanced(projected), feature.config
     if path := data.config.clauses:
         labelled = retokenize(read_labelled(data.lines(path), path)[0], model.source_language)
-    stages.fit("clause tagger", feature.finder, labelled)
+    stages.fit("clause tagger", feature.finder, labelled, projected.sentences)
     feature.joint.fit(aligned, feature.locate(projected.sentences, certain=True)[0])
     if config.parts != "hiero":
         sides = aligned.source, aligned.target

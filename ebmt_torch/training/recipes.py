@@ -126,4 +126,3 @@ def fit_tables(model: Translator, corpus: Corpus, data: Data, stages: Stages) ->
         sides = aligned.source, aligned.target
         stems = [aligner_ids(model.aligner, *x) for x in zip((source, target), sides, strict=True)]
         stages.fit("joint model", model.joint, *sides, model.aligner.origins(*stems))
-    model.eval()

@@ -20,7 +20,7 @@ from ebmt_torch.text.columns import is_conllu
 from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.language import LanguageConfig
 from ebmt_torch.text.normalize import guess_language
-from ebmt_torch.training.clauses import f_score, projected_labels, train_tagger
+from ebmt_torch.training.clauses import balanced, f_score, projected_labels, train_tagger
 from ebmt_torch.training.data import Data
 from ebmt_torch.training.metrics import corpus_bleu
 from ebmt_torch.training.recipes import align, fit_aligner, fit_collocations, fit_tables, fit_text
@@ -178,16 +178,18 @@ class Trainer:
             assert isinstance(aligner, TextAligner)
             bitext = fit_text(aligner, corpus, self.stages)
             aligned = align(aligner.aligner, bitext, corpus, self.data, self.stages)
-            raw = scored = projected_labels(bitext, corpus, aligned)
+            whole = projected_labels(bitext, corpus, aligned)
+            raw = scored = balanced(whole)
         else:
             scored, column = read_labelled(lines, files.train)
             raw, finder = retokenize(scored, model.language), model.for_columns
+            whole = raw
             model.pos_column.fill_(column)
         if not any(scored.spans):
             raise EbmtError(f"{files.train} has no Chinese relative clause to learn from")
         if scored is not raw:
             self.stages.fit("clause tagger", model.for_columns, scored)
-        self.stages.fit("clause tagger", model.for_raw_text, raw)
+        self.stages.fit("clause tagger", model.for_raw_text, raw, whole.sentences)
         if files.dev:
             dev = read_labelled(self.data.lines(files.dev), files.dev)[0]
             scored = retokenize(dev, model.language) if scored is raw else dev
