@@ -2,14 +2,14 @@
 
 After Devlin et al. (2014), a word depends on the words before it and on a window around the
 source word that it comes from. A pointer also predicts which source word comes next. The network
-is trained by noise contrast, so its scores are close to log probabilities with no softmax.
+learns by a sampled softmax whose normaliser is pushed to 1, so scoring needs no softmax.
 """
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import dropout, embedding, linear, logsigmoid, pad
+from torch.nn.functional import dropout, embedding, linear, pad
 
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.ops.hashing import unpack
@@ -22,7 +22,7 @@ _REACH, _HISTORY, _MAX_JUMP = 2, 3, 6  # source words on each side; target words
 _JUMPS, _POINTER_SIZE = 2 * _MAX_JUMP + 1, 32
 _NOISE_WORDS, _TOKENS_PER_STEP, _LEAST_STEPS = 256, 768, 16  # the last for each epoch
 _TOKENS_PER_PASS = 1 << 12
-_LOG_FLOOR = -12.0
+_NORMALISING, _LOG_FLOOR = 0.2, -12.0
 
 
 @dataclass
@@ -179,10 +179,12 @@ class JointModel(Resizable):
         predictions = self._predict(states)
         samples = torch.multinomial(noise, _NOISE_WORDS, replacement=True)
         expected = (_NOISE_WORDS * noise).log()
-        real = self._word_scores(predictions, words.values) - take(expected, words.values)
+        real = self._word_scores(predictions, words.values)
         bias = take(self.output_bias - expected, samples)
         fake = linear(predictions, self._embed(samples, self.output_vectors), bias)
-        return -(logsigmoid(real) + logsigmoid(-fake).sum(1) + order).mean()
+        fake = fake.masked_fill(samples == words.values[:, None], -torch.inf)
+        total = torch.logaddexp(real, fake.logsumexp(1))  # estimates the softmax's normaliser
+        return (total - real + _NORMALISING * total.square() - order).mean()
 
     def fit(self, source: Ragged, target: Ragged, origins: Ragged) -> None:
         config, device = self.config, source.values.device

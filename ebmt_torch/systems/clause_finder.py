@@ -23,6 +23,7 @@ from ebmt_torch.text.clause_marks import (
     Token,
     relativiser,
     repair,
+    retag,
     units,
     verbs_used_as_nouns,
     word_class,
@@ -45,7 +46,7 @@ class ClauseConfig:
     features: str = "full"
     units: bool = False  # tag the stretches between punctuation one by one
     repair: bool = False
-    threshold: float = 0.3  # the least probability of a span; 0 takes the Viterbi path
+    threshold: float = 0.25  # the least probability of a span; 0 takes the Viterbi path
     l2: float = 1.0
     steps: int = 150
 
@@ -100,7 +101,7 @@ class ClauseFinder(nn.Module):
         verbs = list({word for tokens in sentences for word, pos in tokens if pos == "v"})
         rows = self.nouns.find(self.nouns.keys.new_tensor(list(map(text_key, verbs)))).tolist()
         nouns = {word for word, row in zip(verbs, rows, strict=True) if row >= 0}
-        return [[(w, "n" if w in nouns else pos) for w, pos in tokens] for tokens in sentences]
+        return [retag(tokens, nouns) for tokens in sentences]
 
     def _features(self, chains: Sequence[Sequence[Token]]) -> Ragged:
         chains = self._retagged(chains)

@@ -30,23 +30,26 @@ from ebmt_torch.text.vocabulary import BOS, EOS
 _FOREST_WEIGHTS = {
     "words": 2.6,
     "target_given_source": 0.7,
-    "example_rules": -2.5,
+    "example_rules": -3.0,
     "example_length": -1.2,
     "example_similarity": 1.0,
-    "example_support": 0.9,
-    "example_gaps": -0.3,
-    "kept_words": 2.5,
-    "loose_words": 2.0,
+    "example_support": 1.5,
+    "example_gaps": -0.5,
+    "kept_words": 3.0,
+    "loose_words": 2.5,
     "stale_words": 0.0,
     "context_lexicon": 0.4,
 }
 _CANDIDATE_WEIGHTS = {
     "example_ngrams": 0.6,
-    "joint_words": 0.3,
+    "joint_words": 0.25,
     "joint_order": 0.5,
-    "aligner_target": 0.0,
-    "aligner_source": 0.0,
+    "aligner_target": -0.1,
+    "aligner_source": -0.1,
+    "association": 0.2,
 }
+# The joint model does part of these features' work, so the second pass starts with less of them.
+_SECOND_PASS_SHARES = {"lm": 0.6, "character_lm": 0.8, "target_given_source": 0.7, "words": 0.85}
 _RULE_EXAMPLES, _LEAST_SIMILARITY = 5, 0.25  # of the examples that rules are cut from
 
 
@@ -80,6 +83,9 @@ class HybridTranslator(TransducerTranslator):
         self.trees = TreeFeature(config.trees, text.source.code)
         self.joint = JointModel(config.joint)
         self.first_pass = LogLinear(self.weights.as_dict() | dict.fromkeys(self.late_features, 0.0))
+        for name, share in _SECOND_PASS_SHARES.items():
+            if config.joint.epochs and name not in config.weights:
+                self.weights.weight.data[self.weights.names.index(name)] *= share
 
     @property
     def search_weights(self) -> LogLinear:

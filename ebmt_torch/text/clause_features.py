@@ -8,6 +8,7 @@ from ebmt_torch.text.clause_marks import (
     VERB,
     Token,
     grammar_marks,
+    main_verb,
     units,
     word_class,
 )
@@ -25,7 +26,7 @@ _COLUMNS = [
         "verb_before_de",
         "path_behind",
     ),
-    *("next_verb", "last_verb", "unit_verbs_left", "unit_verbs_right"),
+    *("next_verb", "last_verb", "unit_verbs_left", "unit_verbs_right", "finite", "verb_end"),
 ]
 _WINDOW = range(-2, 3)
 _PUBLISHED = [f"{name}{at:+d}" for name in ("word", "pos", "mark") for at in _WINDOW] + ["mark pos"]
@@ -42,6 +43,8 @@ _OURS = [
     *(f"{_BEHIND} {x}" for x in ("", "pos", "pos+1", "pos pos+1", "word+1", "from_de")),
     *("path_behind class+1", "path_behind pos+1", "before_last_de verbs_behind"),
     *("unit_verbs_left unit_verbs_right class", "unit_verbs_right class class+1 verbs_behind"),
+    *("finite verbs_ahead class", "finite verbs_ahead class-1 class", "finite mark"),
+    *("finite verbs_behind class", "verb_end", "verb_end class", "verb_end verbs_ahead"),
 ]
 
 
@@ -78,13 +81,20 @@ def _towards_de(tokens: Sequence[Token], classes: Sequence[str]) -> list[tuple[s
 
 
 def _unit_columns(tokens: Sequence[Token], classes: Sequence[str]) -> list[list[str]]:
-    """The nearest verb of the unit on each side, and how many there are."""
+    """The nearest verb of the unit on each side, and how many there are.
+
+    Then whether a main verb has passed, and how the body before the next 的 ends.
+    """
     verbs = [at for at, kind in enumerate(classes) if kind == VERB]
-    rows = []
+    main, rows = main_verb(tokens), []
     for at in range(len(tokens)):
         left, right = [v for v in verbs if v < at], [v for v in verbs if v >= at]
         names = [tokens[side[0]][0] if side else "" for side in (right, left[::-1])]
-        rows.append([*names, str(min(len(left), 2)), str(min(len(right), 3))])
+        de = next((place for place in range(at, len(tokens)) if classes[place] == DE), 0)
+        last = max((verb for verb in verbs if verb < de), default=-1)
+        ending = tokens[last][0][-1] + " ".join(classes[last + 1 : de][:3]) if last >= 0 else ""
+        finite = "" if main is None or main >= at else str(min(sum(v > main for v in verbs), 2))
+        rows.append([*names, str(min(len(left), 2)), str(min(len(right), 3)), finite, ending])
     return rows
 
 

@@ -1,7 +1,7 @@
 """The clause paper's grammar: word classes, its H/D/C marks, units and boundary repairs."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from functools import lru_cache
 from itertools import pairwise
 
@@ -45,6 +45,12 @@ def units(tokens: Sequence[Token]) -> list[Span]:
     """The stretches up to and including each comma, full stop or the like."""
     cuts = [at for at, (word, _) in enumerate(tokens[:-1], 1) if word in _PAUSES]
     return list(pairwise([0, *cuts, len(tokens)])) if tokens else []
+
+
+def main_verb(tokens: Sequence[Token]) -> int | None:
+    """A unit's first verb, if an aspect marker makes it likely to be the main one."""
+    first = next((at for at, token in enumerate(tokens[:-1]) if word_class(*token) == VERB), None)
+    return first if first is not None and tokens[first + 1][0] in ("了", "着", "过") else None
 
 
 def grammar_marks(tokens: Sequence[Token], least_verbs: int = 2) -> list[str]:
@@ -93,3 +99,14 @@ def verbs_used_as_nouns(sentences: Iterable[Sequence[Token]]) -> list[str]:
                 determined = kind in ("q", "m", "mq") or before in _DETERMINERS
                 votes[word] += 2 if determined else -1
     return [word for word, count in votes.items() if count > 0]
+
+
+def retag(tokens: Sequence[Token], nouns: Container[str]) -> list[Token]:
+    """Make nouns of `nouns`, and of a verb that ends a unit just after 的 and a main verb."""
+    result = [(word, "n" if word in nouns else pos) for word, pos in tokens]
+    for start, end in units(tokens):
+        last = end - 1 - (tokens[end - 1][0] in _PAUSES)
+        if last > start and tokens[last][1] == "v" and main_verb(tokens[start:last]) is not None:
+            before = [word for word, _ in tokens[max(start, last - 2) : last]]
+            result[last] = (tokens[last][0], "n") if DE in before else result[last]
+    return result
