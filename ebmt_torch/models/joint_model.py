@@ -75,8 +75,8 @@ class JointModel(Resizable):
             ("target_vectors", (len(counts), size), 0.1),
             ("output_vectors", (len(counts), size), 0.02),
             ("window", (hidden, (2 * _REACH + 1) * size), 0.1),
-            ("topic", (hidden, size), 0.1),
-            ("history", (hidden, _HISTORY * size), 0.1),
+            ("topic", (hidden, 2 * size), 0.1),
+            ("history", (hidden, (_HISTORY + 1) * size), 0.1),
             ("jumps", (_JUMPS + 1, hidden), 0.1),
             ("output", (size, hidden), 0.1),
             ("query", (_POINTER_SIZE + _JUMPS + 1, hidden), 0.02),
@@ -97,7 +97,9 @@ class JointModel(Resizable):
         mask = length_mask(text.lengths, words.shape[1])
         vectors = self._embed(words, self.source_vectors) * mask[:, :, None]
         vectors = dropout(vectors, self.config.dropout, self._is_fitting)
-        topic = linear(vectors.sum(1) / text.lengths[:, None].sqrt(), self.topic)
+        # The first word says much about the whole, such as what kind of question it is.
+        topic = torch.cat([vectors.sum(1) / text.lengths[:, None].sqrt(), vectors[:, 1]], 1)
+        topic = linear(topic, self.topic)
         return linear(_windows(vectors, _REACH, _REACH), self.window) + topic[:, None], mask
 
     def _predict(self, states: Tensor) -> Tensor:
@@ -124,7 +126,9 @@ class JointModel(Resizable):
         at = where_true(real.flatten())
         vectors = self._embed(text.padded()[:, :-1], self.target_vectors)
         vectors = dropout(vectors, self.config.dropout, self._is_fitting)
-        history = linear(take(_windows(vectors, _HISTORY - 1, 0).flatten(0, 1), at), self.history)
+        so_far = vectors.cumsum(1) / (positions(vectors.shape[1], at)[:, None] + 1).sqrt()
+        history = torch.cat([_windows(vectors, _HISTORY - 1, 0), so_far], 2).flatten(0, 1)
+        history = linear(take(history, at), self.history)
 
         before, here = steps[:, :-1][real], steps[:, 1:][real]
         owner, columns = take(sentence, words.owner), positions(mask.shape[1], mask)

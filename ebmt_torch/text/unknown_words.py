@@ -40,21 +40,33 @@ def _parts(word: str, known: Container[str]) -> list[str]:
     return best.get(len(word), [])
 
 
+def _readings(
+    word: str, surface: str, known: Container[str], languages: tuple[str, str]
+) -> list[str]:
+    """The known words to read an unknown one as; none if it is better copied."""
+    if languages[0] == "en" and surface.islower():
+        parts = [
+            part if part in known else next((x for x in _inflections(part) if x in known), "")
+            for part in word.split("-")
+        ]
+        return parts if all(part.isalpha() for part in parts) else []
+    if languages[0] == "zh" and languages[1] != "ja" and HAN.search(word):
+        is_plain = len(word) <= _LONGEST_COMPOUND and not guess_pos(word).startswith(_NAME_TAGS)
+        return _parts(word, known) if is_plain else []
+    return []
+
+
 def with_known_words(
     sentence: Sentence, known: Container[str], languages: tuple[str, str]
 ) -> Sentence:
-    """An English word becomes another inflection, and a Chinese compound its parts. Names stay."""
+    """An English word becomes another inflection, and a compound its parts. Names stay."""
     result = Sentence([], [], [])
-    for at, (word, surface) in enumerate(zip(sentence.words, sentence.surfaces, strict=True)):
-        words, surfaces = [word], [surface]
-        if word in known or word in KINDS or not word.isalpha():
-            pass
-        elif languages[0] == "en" and surface.islower():
-            words = [next((form for form in _inflections(word) if form in known), word)]
-        elif languages[0] == "zh" and languages[1] != "ja" and HAN.search(word):
-            is_plain = len(word) <= _LONGEST_COMPOUND and not guess_pos(word).startswith(_NAME_TAGS)
-            words = surfaces = (_parts(word, known) if is_plain else []) or surfaces
+    for word, surface, spaced in zip(
+        sentence.words, sentence.surfaces, sentence.spaced, strict=True
+    ):
+        is_new = word not in known and word not in KINDS
+        words = (_readings(word, surface, known, languages) if is_new else []) or [word]
         result.words.extend(words)
-        result.surfaces.extend(surfaces)
-        result.spaced.extend([sentence.spaced[at]] + [False] * (len(words) - 1))
+        result.surfaces.extend(words if len(words) > 1 else [surface])
+        result.spaced.extend([spaced] + [languages[0] == "en"] * (len(words) - 1))
     return result
