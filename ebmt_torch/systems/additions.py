@@ -27,6 +27,17 @@ def _check(sources: Sequence[str], targets: Sequence[str]) -> None:
             raise EbmtError(f"pair {number} has an empty side; nothing was added")
 
 
+def _grown(keys: list[int], new_source: list[int], new_target: list[int]) -> list[int]:
+    """An unlinked new word joins a neighbour that translates a new word, as in "Zhang Wei"."""
+    origin = {j: i for i, j in (divmod(key, 1 << 32) for key in keys)}
+    places = [j for j, is_new in enumerate(new_target) if is_new]
+    for step, order in ((-1, places), (1, places[::-1])):
+        for j in order:
+            if j not in origin and j + step in origin and new_source[origin[j + step]]:
+                origin[j] = origin[j + step]
+    return sorted({*keys, *(i << 32 | j for j, i in origin.items())})
+
+
 def _align(model: "Translator", pairs: Sequence[tuple[Sentence, Sentence]]) -> AlignedCorpus:
     twins = [shared_tokens(*pair) for pair in pairs]
     for pair, row in zip(pairs, twins, strict=True):
@@ -43,6 +54,11 @@ def _align(model: "Translator", pairs: Sequence[tuple[Sentence, Sentence]]) -> A
         stems.append(ids.with_values(torch.where(plain, ids.values, language.stems[ids.values])))
     hints = Ragged.from_lists(twins, model.device)
     links = model.aligner.align(stems[0], stems[1], hints)
+    is_new = [
+        side.with_values(side.values >= n).tolist()
+        for side, n in zip(words, model.aligner.sizes, strict=True)
+    ]
+    links = Ragged.from_lists(list(map(_grown, links.tolist(), *is_new)), model.device)
     return AlignedCorpus(words[0], words[1], links).tie_literals(hints)
 
 
