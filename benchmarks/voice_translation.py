@@ -25,7 +25,9 @@ def marks_agree(lines, references):
 
 
 def main():
-    options = parser(__doc__).parse_args()
+    arguments = parser(__doc__)
+    arguments.add_argument("--rows", nargs="+", choices=SETTINGS, default=SETTINGS)
+    options = arguments.parse_args()
     task = Task(options.data / "mixed-ja-zh", options.device)
     tests = {voice: task.test(f"test.{voice}") for voice in VOICES}
     references = {voice: test.references for voice, test in tests.items()}
@@ -53,8 +55,8 @@ def main():
     moses = iter(task.moses()["moses-hiero"])
     report("Moses", {voice: [next(moses) for _ in tests[voice].sources] for voice in VOICES})
     report("no voice", baseline)
-    for title, settings in SETTINGS.items():
-        model = task.train(preset("hiero", *settings)).model
+    for title in options.rows:
+        model = task.train(preset("hiero", *SETTINGS[title])).model
         report(f"{title}, predicted", translate(model))
         for number, test in enumerate(tests.values()):
             model.voice.tagger.given.update((compact(text), number) for text in test.sources)

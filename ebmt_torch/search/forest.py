@@ -110,7 +110,9 @@ class Labels:
 
     @staticmethod
     def of(outputs: Ragged, **features: Tensor | float) -> "Labels":
-        table = outputs.values.new_zeros((len(outputs), len(features)), dtype=torch.float)
+        is_double = any(getattr(x, "dtype", None) == torch.double for x in features.values())
+        dtype = torch.double if is_double else torch.float
+        table = outputs.values.new_zeros((len(outputs), len(features)), dtype=dtype)
         for column, value in enumerate(features.values()):
             table[:, column] = value
         return Labels(outputs, table, tuple(features))
@@ -123,7 +125,7 @@ class Labels:
         start = 0
         for part in parts:
             columns = part.outputs.values.new_tensor([names.index(name) for name in part.names])
-            table[start : start + len(part)].index_copy_(1, columns, part.features)
+            table[start : start + len(part)].index_copy_(1, columns, part.features.to(table))
             start += len(part)
         examples = torch.cat([part.examples for part in parts])
         return Labels(Ragged.cat([part.outputs for part in parts]), table, names, examples)

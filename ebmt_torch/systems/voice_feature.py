@@ -80,8 +80,8 @@ class VoiceFeature(Resizable):
         forest = replace(forest, labels=replace(labels, features=features))
         if not self.markers.any():
             return forest
-        odds = self.marking(self._marking_keys(sentences)).exp().logit(1e-4)
-        rewards = (voices * odds)[:, :OTHER]
+        marked = self.marking(self._marking_keys(sentences))
+        rewards = (voices * (marked - marked[:, OTHER, None]))[:, :OTHER]  # log odds, given a voice
 
         def marks(queries: Tensor) -> dict[str, Tensor]:
             sentence, word = unpack(queries)

@@ -51,8 +51,9 @@ def test_the_match_score_compares_labels(tmp_path):
         model.use_parses(path)
         (sentences,) = model.segment([SOURCE])
         labels = model.trees(model.source_language.encode(sentences), sentences).labels
-        scores.append(float(labels.features[:, labels.names.index("tree_match")].min()))
-    assert scores == [0, -2]  # a fragment has two slots at most
+        scores.append(labels.features[:, labels.names.index("tree_match")])
+    assert scores[0].max() == 0
+    assert (scores[0] - scores[1]).max() == 2  # a fragment has two slots at most
 
 
 def test_only_the_hybrid_goes_without_a_parser():
