@@ -31,6 +31,7 @@ from ebmt_torch.text.voice_features import (
 _WORD_FEATURES = ("passive_words", "potential_words")
 VOICE_WEIGHTS = dict.fromkeys(VOICE_COLUMNS, 0.3) | dict.fromkeys(_WORD_FEATURES, 2.5)
 _MARKING_L2 = 2.0
+_MOST_REWARD = 1.0  # any more, and it pays to write a marker twice
 
 
 @dataclass
@@ -81,7 +82,8 @@ class VoiceFeature(Resizable):
         if not self.markers.any():
             return forest
         marked = self.marking(self._marking_keys(sentences))
-        rewards = (voices * (marked - marked[:, OTHER, None]))[:, :OTHER]  # log odds, given a voice
+        odds = (marked - marked[:, OTHER, None]).clamp(max=_MOST_REWARD)  # given each voice
+        rewards = (voices * odds)[:, :OTHER]
 
         def marks(queries: Tensor) -> dict[str, Tensor]:
             sentence, word = unpack(queries)
@@ -102,7 +104,9 @@ class VoiceFeature(Resizable):
         if self.config.words and len(rows):
             self.markers = self.markers.new_tensor(list(map(chinese_marks, words)))
             marks = segment_sum(self.markers[targets.values].long(), targets.owner, len(targets))
-            labels = voice[rows].masked_fill(marks[rows, voice[rows]] == 0, OTHER)
+            own = voice[rows]  # if only the other voice is marked, the classifier was wrong
+            others = (1 - own).masked_fill(marks[rows, 1 - own] == 0, OTHER)
+            labels = torch.where(marks[rows, own] > 0, own, others)
             keys = self._marking_keys([sentences[row] for row in rows.tolist()])
             self.marking.fit(keys, labels, _MARKING_L2)
         return self._evidence(sentences, texts)
