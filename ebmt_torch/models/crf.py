@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.ops import chain
-from ebmt_torch.ops.ragged import length_mask, positions
+from ebmt_torch.ops.ragged import length_mask, positions, where_true
 from ebmt_torch.ops.semiring import precise
 
 IGNORE = -100  # the padding tag, as in torch's cross_entropy
@@ -117,14 +117,18 @@ class CRF(nn.Module):
 
     def chains(self, emissions: Tensor, mask: Tensor | None) -> Chains:
         real = pad(self._mask(emissions, mask), (0, 1))
-        order, lengths = (~real).argsort(dim=1, stable=True), real.sum(1)
-        scores = pad(precise(emissions), (0, 0, 0, 1)).masked_fill(~real[:, :, None], 0)
-        scores = scores.gather(1, order[:, :, None].expand_as(scores))
+        lengths, columns = real.sum(1), positions(real.shape[1], real)
+        scores = pad(precise(emissions), (0, 0, 0, 1)).contiguous()
+        order = columns.expand_as(real)
+        scores.view(-1, scores.shape[2]).index_fill_(0, where_true(~real.flatten()), 0)
+        if (real != (columns < lengths[:, None])).any():  # not just padded on the right
+            order = (~real).argsort(dim=1, stable=True)
+            scores = scores.gather(1, order[:, :, None].expand_as(scores))
         start = self.start_transitions.masked_fill(~self.allowed[-1, :-1], -torch.inf)
         end = self.end_transitions.masked_fill(~self.allowed[:-1, -1], -torch.inf)
         rows = positions(len(order), order)
         for column, edge in ((torch.zeros_like(rows), start), ((lengths - 1).clamp(min=0), end)):
-            scores = scores.index_put((rows, column), edge.to(scores.dtype), accumulate=True)
+            scores.index_put_((rows, column), edge.to(scores.dtype), accumulate=True)
         return Chains(scores, lengths, order)
 
     def path_scores(self, chains: Chains, tags: Tensor) -> Tensor:

@@ -33,7 +33,7 @@ def viterbi(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> tuple[Te
     arrivals = transitions.mT.flatten(0, -2).contiguous()
     path, shift = [state], 0 if shared else batch * transitions.shape[1]
     for scores, continues in zip(best.unbind()[-2::-1], inside.unbind(1)[:0:-1], strict=True):
-        previous = (scores + take(arrivals, state if shared else state + shift)).max(1).indices
+        previous = (scores + take(arrivals, state if shared else state + shift)).argmax(1)
         path.append(state := torch.where(continues, previous, state))
     return score.masked_fill(lengths == 0, 0), torch.stack(path[::-1], 1).masked_fill(~inside, -1)
 
