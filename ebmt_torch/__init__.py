@@ -8,7 +8,8 @@ from ebmt_torch.models.mwa import CollocationConfig
 from ebmt_torch.models.ngram import NgramModel
 from ebmt_torch.models.voice import VoiceClassifier
 from ebmt_torch.ops.ragged import Ragged
-from ebmt_torch.systems.translator import Translation, Translator
+from ebmt_torch.systems.lines import Translation
+from ebmt_torch.systems.translator import Translator
 from ebmt_torch.training.checkpoint import load, save
 
 __all__ = [

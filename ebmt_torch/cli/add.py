@@ -37,6 +37,8 @@ def _pairs(lines: list[str], name: str) -> list[list[str]]:
 
 
 def run(config: Config) -> None:
+    if config.output == "-":
+        raise EbmtError("output names the folder of a checkpoint, so it cannot be stdout")
     pairs = _pairs(input_lines(config.input, config.encoding), config.input or "standard input")
     folder = Path(config.checkpoint).expanduser()
     in_place = not config.output and folder.is_dir()

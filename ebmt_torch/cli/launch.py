@@ -12,9 +12,10 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import MissingMandatoryValue
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from ebmt_torch.cli.console import reporting
+from ebmt_torch.errors import EbmtError
 from ebmt_torch.systems.registry import SYSTEMS
 from ebmt_torch.training.data import DataConfig
 
@@ -57,9 +58,16 @@ def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
 
     def task(config: DictConfig) -> Any:
         with reporting():  # a launcher may run this in a new process
-            return run(OmegaConf.to_object(config))
+            try:
+                return run(OmegaConf.to_object(config))
+            except (EbmtError, OSError, OmegaConfBaseException) as error:
+                if sweeping:
+                    raise
+                mistakes.append(error)  # raised inside Hydra, it would get a line of Hydra's too
+                return None
 
     sweeping = "-m" in arguments or "--multirun" in arguments
+    mistakes: list[Exception] = []
     saved_arguments, saved_mode = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
     sys.argv = [f"ebmt {verb}", *(_quoted(argument, sweeping) for argument in arguments)]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises errors and does not print them
@@ -67,6 +75,8 @@ def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
         hydra.main(str(config_dir()), verb, version_base="1.3")(task)()
     finally:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = saved_arguments, saved_mode
+    if mistakes:
+        raise mistakes[0]
 
 
 def explain(error: BaseException) -> str:

@@ -8,7 +8,8 @@ from ebmt_torch.cli import page
 from ebmt_torch.cli.console import input_lines, output_stream
 from ebmt_torch.cli.options import StreamOptions
 from ebmt_torch.errors import require_at_least, require_choice
-from ebmt_torch.systems.translator import Translation, Translator
+from ebmt_torch.systems.lines import Translation
+from ebmt_torch.systems.translator import Translator
 
 _LINES_PER_CHUNK = 5000
 

@@ -17,6 +17,7 @@ from ebmt_torch.text.vocabulary import NULL, UNK, is_copied, is_literal
 # orders the nodes of one span: an option may have a gap as wide as itself only of a lower tier.
 TIERS = 8
 ITEM, INSERTED, FINISHED, PHRASE, PHRASES, COVER = range(-3, 3)
+_LAST_RESORT = 100
 
 
 @dataclass(frozen=True)
@@ -116,12 +117,14 @@ def single_words(inputs: Ragged, token: Tensor, labels: Labels) -> Options:
     return Options(inputs.owner[token], spans, positions(len(token), token), labels)
 
 
-def word_options(inputs: Ragged, matches: Matches, lexicon: Lexicon) -> Options:
+def word_options(inputs: Ragged, matches: Matches, lexicon: Lexicon, first_added: int) -> Options:
     """Make sure that every word has a translation: from the lexicon, or else a copy of itself.
 
     A word that the corpus sometimes leaves untranslated may also be dropped.
     """
     words = inputs.values
+    # An added word has rules that keep its translation whole. The LM would prefer a piece of it.
+    cost = torch.where(words >= first_added, _LAST_RESORT, 1)
     start, end = matches.bounds[:, 0], matches.bounds[:, -1]
     has_rule = torch.zeros_like(words, dtype=torch.bool)
     has_rule[(take(inputs.offsets, matches.sentence) + start)[end - start == 1]] = True
@@ -132,7 +135,7 @@ def word_options(inputs: Ragged, matches: Matches, lexicon: Lexicon) -> Options:
     forth, back = lexicon(words[token], entries.values).T
     from_lexicon = Labels.of(
         Ragged.from_lengths(entries.values, torch.ones_like(token)),
-        lexicon_entries=1,
+        lexicon_entries=cost[token],
         target_given_source=forth,
         lexical_target=forth,
         lexical_source=back,
@@ -140,13 +143,15 @@ def word_options(inputs: Ragged, matches: Matches, lexicon: Lexicon) -> Options:
 
     copied = bare[entries.lengths == 0]
     tokens = copy_tokens(inputs.rank[copied], words[copied])
-    copies = Labels.of(Ragged.from_lengths(tokens, torch.ones_like(copied)), copies=1)
+    copies = Labels.of(Ragged.from_lengths(tokens, torch.ones_like(copied)), copies=cost[copied])
 
     null = torch.full_like(words, NULL)
     dropped = where_true((lexicon.pairs.find(pack(words, null)) >= 0) & ~is_copied(words))
     chance, back = lexicon(words[dropped], null[dropped]).T
     nothing = Ragged.from_lengths(words[:0], torch.zeros_like(dropped))
-    drops = Labels.of(nothing, deletions=1, deletion_probability=chance, lexical_source=back)
+    drops = Labels.of(
+        nothing, deletions=cost[dropped], deletion_probability=chance, lexical_source=back
+    )
     return Options.cat(
         [
             single_words(inputs, token, from_lexicon),
@@ -157,17 +162,9 @@ def word_options(inputs: Ragged, matches: Matches, lexicon: Lexicon) -> Options:
 
 
 def translation_options(
-    inputs: Ragged, table: RuleTable, lexicon: Lexicon, max_span: int
+    inputs: Ragged, table: RuleTable, lexicon: Lexicon, max_span: int, first_added: int = 1 << 31
 ) -> Options:
+    """Words numbered `first_added` or higher came after training."""
     matches = table.match(inputs, max_span)
-    return Options.cat(
-        [rule_options(inputs, matches, table), word_options(inputs, matches, lexicon)]
-    )
-
-
-def added_options(inputs: Ragged, added: RuleTable, trained: RuleTable, max_span: int) -> Options:
-    """Rules from pairs added after training. So few pairs only count where the corpus is silent."""
-    matches = added.match(inputs, max_span)
-    known = trained.patterns.find(take(added.patterns.keys, matches.pattern))
-    silent = (known < 0) | (trained.rule_counts(known.clamp(min=0)) == 0)
-    return rule_options(inputs, matches[where_true(silent)], added)
+    fallbacks = word_options(inputs, matches, lexicon, first_added)
+    return Options.cat([rule_options(inputs, matches, table), fallbacks])

@@ -9,6 +9,7 @@ import torch
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.aligned import AlignedCorpus
 from ebmt_torch.ops.ragged import Ragged, positions, where_true
+from ebmt_torch.systems.lines import require_lines
 from ebmt_torch.text.bitext import release_numerals, shared_tokens
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.sentence import Sentence
@@ -64,8 +65,8 @@ def _align(model: "Translator", pairs: Sequence[tuple[Sentence, Sentence]]) -> A
 
 @torch.no_grad()
 def add_pairs(model: "Translator", sources: Sequence[str], targets: Sequence[str]) -> None:
-    if isinstance(sources, str) or isinstance(targets, str):
-        raise EbmtError("pass two lists of lines, not strings")
+    require_lines(sources)
+    require_lines(targets)
     source, target, memory = model.source_language, model.target_language, model.memory
     sources = [source.clean(line) for line in sources]
     targets = [" ".join(line.strip().splitlines()) for line in targets]
@@ -80,19 +81,18 @@ def add_pairs(model: "Translator", sources: Sequence[str], targets: Sequence[str
         logger.warning("%d pairs have over %d tokens, so serve only as exact matches", count, limit)
     first_row = len(memory.sources)
     memory.add(sources, targets)
-    if not rows:
-        return
-
     # New examples go first, to win ties, and replace the old ones of the same source.
-    new, new_rows = (
-        _align(model, [pairs[row] for row in rows]),
-        memory.answers.new_tensor(rows) + first_row,
-    )
+    new_rows = positions(len(sources), memory.answers) + first_row
     kept = where_true(~memory.same_source(memory.example_rows, new_rows))
-    corpus = AlignedCorpus.cat([new, model.examples[kept]])
-    memory.example_rows = torch.cat([new_rows, memory.example_rows[kept]])
+    if not rows and not len(kept):
+        return
+    new = [_align(model, [pairs[row] for row in rows])] if rows else []
+    corpus = AlignedCorpus.cat([*new, model.examples[kept]])
+    memory.example_rows = torch.cat(
+        [new_rows[new_rows.new_tensor(rows)], memory.example_rows[kept]]
+    )
     model.examples.fit(corpus)
     model.lexicon.fit(corpus, len(source.vocabulary), len(target.vocabulary))
-    added = int((memory.example_rows >= memory.trained_rows).sum())
-    model.added_rules.fit(corpus[positions(added, kept)], model.lexicon)
+    if count := memory.added_examples():
+        model.added_rules.fit(corpus[positions(count, kept)], model.lexicon)
     model.lms.respell(target)

@@ -16,8 +16,12 @@ from ebmt_torch.text.tagged import Span, append_column, read_tables, tags_of
 
 def is_column_file(lines: Sequence[str]) -> bool:
     """A word and then a POS tag in Latin letters, on most of the first lines."""
-    rows = [line.split() for line in lines[:50] if line.strip()]
-    tagged = [row for row in rows if len(row) > 1 and all(map(str.isascii, row[1:]))]
+    rows = [(line.split(), "\t" in line) for line in lines[:50] if line.strip()]
+    tagged = [
+        row
+        for row, has_tab in rows
+        if len(row) > 1 and all(map(str.isascii, row[1:])) and (has_tab or len(row[0]) <= 4)
+    ]
     return 2 * len(tagged) > len(rows)
 
 

@@ -12,11 +12,12 @@ from ebmt_torch.ops.edit import edit_alignment
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.search.retrieval import Neighbours, plain_costs
 from ebmt_torch.systems.aligner import aligner_ids
+from ebmt_torch.systems.lines import Translation, decode_lines
 from ebmt_torch.text.bitext import shared_tokens
 from ebmt_torch.text.sentence import Sentence
 
 if TYPE_CHECKING:
-    from ebmt_torch.systems.translator import Translation, Translator
+    from ebmt_torch.systems.translator import Translator
 
 Record = dict[str, Any]
 
@@ -107,7 +108,7 @@ def _describe(
 
 @torch.no_grad()
 def explain(model: "Translator", lines: Sequence[str], n: int) -> list[Record]:
-    decoded = model.decode_lines(lines, n)
+    decoded = decode_lines(model, lines, n)
     parts = []
     for line in decoded:
         shift = 0
@@ -126,7 +127,7 @@ def explain(model: "Translator", lines: Sequence[str], n: int) -> list[Record]:
 
 
 def _record(
-    line: str, options: Sequence["Translation"], parts: Iterator[tuple[Any, ...]], nbest: bool
+    line: str, options: Sequence[Translation], parts: Iterator[tuple[Any, ...]], nbest: bool
 ) -> Record:
     record = {"source": line, **asdict(options[0]), "examples": [], "alignment": []}
     sides = "source", "target"

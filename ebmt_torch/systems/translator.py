@@ -18,24 +18,26 @@ from ebmt_torch.models.lexicon import Lexicon
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.models.mwa import CollocationConfig
 from ebmt_torch.models.rules import RuleTable
-from ebmt_torch.ops.hashing import unpack
-from ebmt_torch.ops.ragged import Ragged, buckets
+from ebmt_torch.ops.ragged import Ragged, buckets, positions
 from ebmt_torch.ops.segments import top_per_segment
 from ebmt_torch.progress import track
+from ebmt_torch.search.added_options import added_rule_options, added_sentence_options
 from ebmt_torch.search.decoder import Candidates, decode
 from ebmt_torch.search.forest import Forest
 from ebmt_torch.search.intersect import SearchConfig
-from ebmt_torch.search.options import Options, added_options, translation_options
+from ebmt_torch.search.options import Options, translation_options
 from ebmt_torch.search.retrieval import ExampleIndex
 from ebmt_torch.systems.additions import add_pairs
 from ebmt_torch.systems.explanation import explain
 from ebmt_torch.systems.language_models import LanguageModels, LmConfig
+from ebmt_torch.systems.lines import Translation, decode_lines
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.literals import KINDS
 from ebmt_torch.text.memory import Memory
 from ebmt_torch.text.normalize import respell_kanji
-from ebmt_torch.text.sentence import Sentence
+from ebmt_torch.text.sentence import SENTENCE_ENDS, Sentence
+from ebmt_torch.text.vocabulary import UNK
 
 _LONGEST_SEGMENT = 64
 _SHORTEST_PARAGRAPH = 24
@@ -56,6 +58,7 @@ COMMON_WEIGHTS = {
     "copies": -2.0,
     "deletions": -3.0,
     "deletion_probability": 2.8,
+    "added_sentences": 20.0,  # a user's own translation outweighs everything else
 }
 COLLOCATION_WEIGHTS = dict.fromkeys(SENTENCE_FEATURES, 0.0) | {
     "association": 0.1,
@@ -81,23 +84,6 @@ class TranslatorConfig:
 
     def __post_init__(self) -> None:
         require_at_least(1, candidates=self.candidates, batch_tokens=self.batch_tokens)
-
-
-@dataclass(frozen=True)
-class Translation:
-    """A stored translation of an exact match has no features, and scores 0."""
-
-    text: str
-    score: float = 0.0
-    features: dict[str, float] = field(default_factory=dict)
-    exact_match: bool = False
-
-
-@dataclass(frozen=True)
-class DecodedLine:
-    options: list[Translation]
-    # For each sentence of the best option: its source, its text, and the examples that it used.
-    parts: list[tuple[Sentence, str, list[int]]]
 
 
 class Translator(nn.Module, ABC):
@@ -160,10 +146,17 @@ class Translator(nn.Module, ABC):
         """The search graph of a batch: `inputs` are the ids of `sentences`, none of them empty."""
 
     def phrase_options(self, inputs: Ragged, max_span: int) -> Options:
-        options = translation_options(inputs, self.rules, self.lexicon, max_span)
-        if not len(self.added_rules):
+        options = translation_options(
+            inputs, self.rules, self.lexicon, max_span, self.aligner.sizes[0]
+        )
+        if not (count := self.memory.added_examples()):
             return options
-        return Options.cat([options, added_options(inputs, self.added_rules, self.rules, max_span)])
+        ends = inputs.values.new_tensor(self.source_language.vocabulary.encode(list(SENTENCE_ENDS)))
+        added = self.examples[positions(count, ends)]
+        rules = added_rule_options(inputs, self.added_rules, self.rules, max_span)
+        return Options.cat(
+            [options, rules, added_sentence_options(inputs, added, ends[ends != UNK])]
+        )
 
     def candidate_features(
         self, inputs: Ragged, forest: Forest, found: Candidates
@@ -214,7 +207,7 @@ class Translator(nn.Module, ABC):
 
     def nbest(self, lines: Sequence[str], n: int) -> list[list[Translation]]:
         """For each line, 1 to n different translations, best first."""
-        return [line.options for line in self.decode_lines(lines, n)]
+        return [line.options for line in decode_lines(self, lines, n)]
 
     def explain(self, lines: Sequence[str], n: int = 1) -> list[dict[str, Any]]:
         """For each line, its translation with examples, edits, links and features, as JSON data."""
@@ -223,52 +216,6 @@ class Translator(nn.Module, ABC):
     def add(self, sources: Sequence[str], targets: Sequence[str]) -> None:
         """Learn these pairs at once. They overrule earlier translations of the same sources."""
         add_pairs(self, sources, targets)
-
-    @torch.no_grad()
-    def decode_lines(self, lines: Sequence[str], n: int) -> list[DecodedLine]:
-        if isinstance(lines, str):
-            raise EbmtError("pass a list of lines, not one string")
-        require_at_least(1, nbest=n)
-        stored: Sequence[tuple[str, list[int]] | None] = [None] * len(lines)
-        if self.config.exact_match:
-            stored = self.memory.find([self.source_language.clean(line) for line in lines])
-        segments = self.segment(
-            ["" if known and n == 1 else line for line, known in zip(lines, stored, strict=True)]
-        )
-        decoded = iter(self._translations([each for line in segments for each in line], n))
-        results = []
-        for text, line, known in zip(lines, segments, stored, strict=True):
-            pieces = [next(decoded) for _ in line]
-            options = self._joined([piece.options for piece in pieces], n)
-            parts = [piece.parts[0] for piece in pieces]
-            if known:
-                options.insert(0, Translation(known[0], exact_match=True))
-                parts = [(self.source_language.tokenize(text), *known)]
-            first_of_each = {option.text: option for option in reversed(options)}
-            results.append(
-                DecodedLine([o for o in options if first_of_each[o.text] is o][:n], parts)
-            )
-        return results
-
-    def _translations(self, sentences: Sequence[Sentence], n: int) -> list[DecodedLine]:
-        results = [DecodedLine([], []) for _ in sentences]
-        if not sentences:
-            return results
-        found = self(sentences, n)
-        place, word = (found.outputs.with_values(x).tolist() for x in unpack(found.outputs.values))
-        scores: Tensor = self.weights(found.features)
-        columns = found.sentence.tolist(), word, place, scores.tolist(), found.features.tolist()
-        for row, ids, places, score, values, used in zip(
-            *columns, found.examples.tolist(), strict=True
-        ):
-            source = self.as_copied(sentences[row])
-            if not ids:  # everything was dropped; the source says more than an empty line
-                ids, places = [0] * len(source), range(1, len(source) + 1)
-            text = self.target_language.detokenize(ids, [at - 1 for at in places], source)
-            features = dict(zip(self.weights.names, values, strict=True))
-            results[row].options.append(Translation(text, score, features))
-            results[row].parts.append((sentences[row], text, used))
-        return results
 
     def as_copied(self, source: Sentence) -> Sentence:
         """How the words of a source look when they are carried over into the target."""
@@ -280,21 +227,3 @@ class Translator(nn.Module, ABC):
             for word, surface in zip(source.words, source.surfaces, strict=True)
         ]
         return Sentence(source.words, surfaces, source.spaced)
-
-    def _joined(self, parts: list[list[Translation]], n: int) -> list[Translation]:
-        """The n best ways to put together one translation of each part of a line."""
-        joined = parts[0] if parts else [Translation("")]
-        for part in parts[1:]:
-            pairs = sorted(
-                ((a, b) for i, a in enumerate(joined, 1) for b in part[: n // i]),
-                key=lambda pair: -pair[0].score - pair[1].score,
-            )
-            joined = [
-                Translation(
-                    self.target_language.join(a.text, b.text),
-                    a.score + b.score,
-                    {name: value + b.features[name] for name, value in a.features.items()},
-                )
-                for a, b in pairs[:n]
-            ]
-        return joined

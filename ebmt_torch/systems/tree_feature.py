@@ -40,6 +40,10 @@ def _tokens(sentence: Sentence) -> list[str]:
     return [text.removeprefix(CONTINUATION).replace(" ", "") or text for text in sentence.surfaces]
 
 
+def _key(words: Sequence[str]) -> str:
+    return "".join(words).replace("’", "'")  # cleaning straightens it only inside a word
+
+
 def _as_written(sentence: Sentence) -> str:
     return "".join(" " * x + t for x, t in zip(sentence.spaced, _tokens(sentence), strict=True))
 
@@ -62,7 +66,7 @@ class TreeFeature(nn.Module):
     def use_parses(self, path: str | Path, encoding: str | None, language: Language) -> None:
         for words, nodes in read_trees(read_lines(path, encoding), str(path)):
             cleaned = [language.clean(word).replace(" ", "") for word in words]
-            self.given["".join(cleaned)] = Tree(cleaned, nodes)
+            self.given[_key(cleaned)] = Tree(cleaned, nodes)
 
     def nodes(self, sentences: Sequence[Sentence], device: torch.device) -> Ragged:
         """As `Trees` holds them. A sentence with no tree gets none, and backs off to phrases."""
@@ -73,7 +77,7 @@ class TreeFeature(nn.Module):
                 "of parses"
             )
         tokens = list(map(_tokens, sentences))
-        texts = ["".join(row) for row in tokens]
+        texts = list(map(_key, tokens))
         missing = {t: s for t, s in zip(texts, sentences, strict=True) if t not in self.given}
         trees = dict.fromkeys(missing, Tree([], []))
         if missing and pipelines.is_installed(self.parser):

@@ -60,6 +60,10 @@ class Memory(Resizable):
         self.index.store(self.answers.new_tensor(list(answers)))
         self.answers = self.answers.new_tensor(list(answers.values()))
 
+    def added_examples(self) -> int:
+        """How many examples came after training. They stand first in the index."""
+        return int((self.example_rows >= self.trained_rows).sum())
+
     def same_source(self, rows: Tensor, others: Tensor) -> Tensor:
         """Whether each pair of `rows` has the source of any pair of `others`."""
         return torch.isin(hash_rows(self.sources[rows]), hash_rows(self.sources[others]))

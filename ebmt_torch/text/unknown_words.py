@@ -1,5 +1,6 @@
 """Reading a word that the corpus lacks as words that it has."""
 
+import re
 from collections.abc import Container
 
 from ebmt_torch.text.clause_marks import guess_pos
@@ -7,7 +8,7 @@ from ebmt_torch.text.literals import KINDS
 from ebmt_torch.text.normalize import HAN
 from ebmt_torch.text.sentence import Sentence
 
-_ENDINGS = ("", "s", "es", "ed", "ing", "ly", "er", "est")
+_ENDINGS = ("", "s", "es", "ed", "ing")  # not -er or -ly: a banker is no bank
 _SHORTEST_STEM, _LONGEST_COMPOUND = 4, 6
 _NAME_TAGS = ("nr", "ns", "nt", "nz")  # jieba's, for people, places, bodies and other names
 
@@ -26,7 +27,7 @@ def _inflections(word: str) -> list[str]:
     return bases + [
         base.removesuffix("e" * (ending[0] in "ei")) + ending
         for base in bases
-        for ending in _ENDINGS[1:5]
+        for ending in _ENDINGS[1:]
     ]
 
 
@@ -67,6 +68,7 @@ def with_known_words(
         is_new = word not in known and word not in KINDS
         words = (_readings(word, surface, known, languages) if is_new else []) or [word]
         result.words.extend(words)
-        result.surfaces.extend(words if len(words) > 1 else [surface])
-        result.spaced.extend([spaced] + [languages[0] == "en"] * (len(words) - 1))
+        pieces = re.split("(?<=-)", surface) if languages[0] == "en" else words
+        result.surfaces.extend(pieces if len(words) > 1 else [surface])
+        result.spaced.extend([spaced] + [False] * (len(words) - 1))
     return result

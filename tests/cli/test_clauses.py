@@ -27,6 +27,7 @@ def test_raw_text_gets_brackets(ebmt, labels):
     ebmt("train", "model=clauses", f"data.train={labels}", "checkpoint=c")
     result = ebmt("predict", "checkpoint=c", stdin=f"{UNSEEN[0][0]}\n\n你好。\n")
     assert result.out == "我们需要[妈妈买的苹果]。\n\n你好。\n"
+    assert ebmt("predict", "checkpoint=c", stdin="我们都喜欢 Python").out == "我们都喜欢 Python\n"
 
 
 def test_a_template_file_chooses_the_features(ebmt):

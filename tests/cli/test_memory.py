@@ -52,3 +52,9 @@ def test_a_users_text_stays_text_in_the_page(ebmt):
     assert tags.count("section") == 3
     assert {"ins", "del", "line", "path"} <= set(tags)
     assert not {"script", "img", "link"} & set(tags)
+
+
+def test_a_mistake_gets_no_second_line_from_hydra(ebmt, capsys):
+    with pytest.raises(SystemExit, match="cannot be stdout"):
+        ebmt("add", "checkpoint=model", "output=-")
+    assert capsys.readouterr().err == ""

@@ -154,3 +154,11 @@ def test_an_explanation_holds_together(name):
             for edit in (edit for edit in example["edits"] if edit["new"]):
                 words.insert(edit["source"] - example["span"][0], edit["new"])
             assert words == record["source_tokens"][slice(*example["span"])]
+
+
+def test_added_translations_stay_whole_and_corrections_reach_paragraphs(name):
+    model = copy.deepcopy(trained(name))
+    model.add(["Kowalski", "I need 3 apples."], ["科瓦尔斯基", "苹果3个，快！"])
+    lines = ["They like Kowalski.", "i need 8 apples.", f"{SOURCES[0]} I need 5 apples."]
+    expected = ["他们喜欢科瓦尔斯基。", "苹果8个，快！", f"{TARGETS[0]}苹果5个，快！"]
+    assert model.translate(lines) == expected

@@ -8,7 +8,7 @@ from ebmt_torch.text.unknown_words import with_known_words
     ("code", "text", "expected"),
     [
         ("en", "carried baking stopped Carries zeds", "carry bakes stop carries zeds"),
-        ("en", "stop-carrying stop-x", "stop carry stop-x"),
+        ("en", "stop-carrying stop-x stopper", "stop carry stop-x stopper"),
         ("zh", "无息贷款在上海", "无息 贷款 在 上海"),
     ],
 )
