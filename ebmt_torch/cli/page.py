@@ -19,7 +19,7 @@ section { border-top: 1px solid #d0d7de; padding: .8rem 0 }
 h2 { font-size: 1.15rem; margin: 0 } h2 + p { font-size: 1.15rem; margin: 0 }
 small, th, summary { color: #59636e; font-weight: normal; font-size: .85rem }
 table { border-collapse: collapse } td, th { padding: .15rem 1rem .15rem 0; text-align: left }
-td:first-child { white-space: nowrap }
+th, td:first-child { white-space: nowrap }
 del { background: #ffd7d5 } ins { background: #c8f0d0; text-decoration: none }
 figure { margin: .3rem 0; overflow-x: auto }
 text { font: 15px monospace; text-anchor: middle } line { stroke: #8c959f }
