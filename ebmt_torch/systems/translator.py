@@ -18,6 +18,7 @@ from ebmt_torch.models.lexicon import Lexicon
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.models.mwa import CollocationConfig
 from ebmt_torch.models.rules import RuleTable
+from ebmt_torch.ops.hashing import hash_rows
 from ebmt_torch.ops.ragged import Ragged, buckets, positions
 from ebmt_torch.ops.segments import top_per_segment
 from ebmt_torch.progress import track
@@ -192,7 +193,10 @@ class Translator(nn.Module, ABC):
             values = torch.stack(list(extra.values()), 1).to(found.features.dtype)
             features = found.features.index_add(1, self.weights.columns(list(extra)), values)
             found = replace(found, features=features)
-        return found[top_per_segment(self.weights(found.features), found.sentence, k)]
+        # Rounding errors vary with the batch, so near ties go by the words and not by the score.
+        found = found[hash_rows(found.outputs).argsort(stable=True)]
+        scores = self.weights(found.features).round(decimals=3)
+        return found[top_per_segment(scores, found.sentence, k)]
 
     def segment(self, lines: Sequence[str]) -> list[list[Sentence]]:
         """Tokenise lines, cutting into sentences those longer than nearly all of the corpus."""

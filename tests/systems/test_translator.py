@@ -56,7 +56,8 @@ def test_nbest_lists_are_distinct_sorted_and_explained_by_their_features(name):
     model = trained(name)
     for options in model.nbest([AMBIGUOUS, " ".join([AMBIGUOUS] * 8)], 4):
         assert len({option.text for option in options}) == len(options) > 1
-        assert [o.score for o in options] == sorted((o.score for o in options), reverse=True)
+        scores = [option.score for option in options]
+        assert scores == pytest.approx(sorted(scores, reverse=True), abs=1e-3)
         for option in options:
             total = sum(w * option.features[f] for f, w in model.weights.as_dict().items())
             assert option.score == pytest.approx(total, abs=1e-3)
