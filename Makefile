@@ -8,7 +8,7 @@ setup: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[ja,dev,peers]'
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[ja,neural,tensorboard,optuna,joblib,submitit,dev,peers]'
 	touch $@
 
 demo: setup

@@ -11,7 +11,8 @@ from ebmt_torch.models.symmetrize import grow_diag_final_and
 from ebmt_torch.systems.aligner import TextAligner, TextAlignerConfig
 from ebmt_torch.systems.registry import build, choose_device
 from ebmt_torch.text.bitext import TextConfig
-from ebmt_torch.text.corpus import Corpus, read_corpus
+from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.corpus_files import read_corpus
 from ebmt_torch.text.files import read_lines
 from ebmt_torch.text.language import Language, LanguageConfig
 from ebmt_torch.training.recipes import fit_aligner, fit_text

@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 
 from ebmt_torch.cli.launch import config_dir, register_schemas
 from ebmt_torch.systems.registry import choose_device
-from ebmt_torch.text.corpus import read_corpus
+from ebmt_torch.text.corpus_files import read_corpus
 from ebmt_torch.text.files import default_cache_dir, read_lines
 from ebmt_torch.text.language import LanguageConfig
 from ebmt_torch.training.data import Data, DataConfig

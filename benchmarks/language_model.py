@@ -10,7 +10,7 @@ from common import header, parser, row, timed
 from ebmt_torch import NgramModel
 from ebmt_torch.systems.registry import choose_device
 from ebmt_torch.text.arpa import write_arpa
-from ebmt_torch.text.corpus import read_corpus
+from ebmt_torch.text.corpus_files import read_corpus
 from ebmt_torch.text.language import Language, LanguageConfig
 
 

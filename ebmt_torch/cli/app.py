@@ -5,6 +5,7 @@ import sys
 from importlib import import_module
 from importlib.metadata import version
 
+import torch
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
@@ -14,9 +15,11 @@ from ebmt_torch.errors import EbmtError
 
 VERBS = {
     "train": "train a model and save a checkpoint",
-    "translate": "translate text, line by line",
+    "translate": "translate text line by line, or fill in a PO or XLIFF file",
     "add": "add sentence pairs to a checkpoint, with no retraining",
     "evaluate": "score translations of a test set",
+    "rerank": "score, tune and reorder another system's n-best lists",
+    "augment": "append the translations of similar examples to each source",
     "predict": "run a model that does not translate, such as the aligner",
     "collocates": "list the collocates of a word",
     "export": "write a checkpoint's language model as an ARPA file",
@@ -51,5 +54,7 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(f"ebmt: {explain(error)}")
     except (EbmtError, OSError) as error:
         sys.exit(f"ebmt: {error}")
+    except (MemoryError, torch.OutOfMemoryError):
+        sys.exit("ebmt: out of memory; use less data, or a smaller model.batch_tokens")
     except KeyboardInterrupt:
         sys.exit(130)

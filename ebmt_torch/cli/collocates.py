@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from omegaconf import MISSING
 
-from ebmt_torch.cli.console import output_stream
+from ebmt_torch.cli.console import write_lines
 from ebmt_torch.cli.options import CheckpointOptions
 from ebmt_torch.errors import EbmtError, require_choice
 from ebmt_torch.systems.collocations import list_collocates
@@ -32,5 +32,4 @@ def run(config: Config) -> None:
         )
     language = getattr(model, f"{config.side}_language")
     found = list_collocates(collocations, language, config.word, config.top, config.rare_penalty)
-    with output_stream(None) as stream:
-        stream.writelines(f"{each.word}\t{each.strength:.4f}\t{each.links}\n" for each in found)
+    write_lines(None, (f"{each.word}\t{each.strength:.4f}\t{each.links}" for each in found))

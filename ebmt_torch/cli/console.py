@@ -2,16 +2,19 @@
 
 import io
 import logging
+import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import IO, Any
 
 from rich.console import Console
 from rich.progress import Progress
 
+from ebmt_torch.ops.parallel import is_first_rank
 from ebmt_torch.progress import reporter
-from ebmt_torch.text.files import atomic_write_text, decode_lines, read_lines
+from ebmt_torch.text.files import STDIN
+from ebmt_torch.text.writing import atomic_write_text
 
 
 class _Handler(logging.Handler):
@@ -40,20 +43,27 @@ def reporting() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def input_lines(path: str | None, encoding: str | None) -> list[str]:
-    if path in (None, "-"):
-        return decode_lines(sys.stdin.buffer.read(), "standard input", encoding)
-    return read_lines(str(path), encoding)
-
-
 @contextmanager
 def output_stream(path: str | None) -> Iterator[IO[str]]:
-    """A file appears only once it is complete."""
-    if path in (None, "-"):
+    """A file appears only once it is complete. Of several ranks, only the first writes."""
+    if not is_first_rank():
+        with open(os.devnull, "w", encoding="utf-8") as stream:
+            yield stream
+    elif path in (None, STDIN):
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8", newline="\n")
         yield sys.stdout
         sys.stdout.flush()
     else:
-        with atomic_write_text(str(path)) as stream:
-            yield stream
+        with atomic_write_text(str(path)) as text:
+            yield text
+
+
+def write_lines(path: str | None, lines: Iterable[str]) -> None:
+    with output_stream(path) as stream:
+        stream.writelines(f"{line}\n" for line in lines)
+
+
+def write_bytes(path: str | None, data: bytes) -> None:
+    with output_stream(path) as stream:
+        stream.buffer.write(data)  # type: ignore[attr-defined]

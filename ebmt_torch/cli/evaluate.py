@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ebmt_torch.cli.console import output_stream
-from ebmt_torch.cli.options import DataOptions
+from ebmt_torch.cli.console import write_lines
+from ebmt_torch.cli.options import DataOptions, known_languages
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.training.evaluation import evaluate
 
@@ -48,14 +48,15 @@ def run(config: Config) -> float:
         raise EbmtError(
             "the demo test set is English to Chinese; give your own with data.test=FILE"
         )
+    source, target = known_languages(model)
+    config.data.src, config.data.tgt = config.data.src or source, config.data.tgt or target
     test = data.required("test")
     baseline = data.lines(config.baseline) if config.baseline else None
     hypotheses = (
         data.lines(config.hypotheses) if config.hypotheses else model.translate(test.sources)
     )
     if config.output:
-        with output_stream(config.output) as stream:
-            stream.writelines(f"{line}\n" for line in hypotheses)
+        write_lines(config.output, hypotheses)
     report = evaluate(model, test, hypotheses, baseline)
     rows = range(0, len(test), max(1, len(test) // max(config.samples, 1)))[: config.samples]
     targets = test.targets
@@ -63,9 +64,6 @@ def run(config: Config) -> float:
         {"source": test.sources[row], "translation": hypotheses[row], "reference": targets[row]}
         for row in rows
     ]
-    with output_stream(None) as stream:
-        as_json = [json.dumps(report, ensure_ascii=False)]
-        stream.writelines(
-            f"{line}\n" for line in (as_json if config.format == "json" else _render(report))
-        )
+    as_json = [json.dumps(report, ensure_ascii=False)]
+    write_lines(None, as_json if config.format == "json" else _render(report))
     return float(report["BLEU"])

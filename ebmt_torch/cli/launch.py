@@ -9,12 +9,15 @@ from typing import Any
 
 import hydra
 from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import MissingConfigException, OverrideParseException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from ebmt_torch.cli.console import reporting
+from ebmt_torch.cli.ranks import joined_ranks
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.systems.registry import SYSTEMS
 from ebmt_torch.training.data import DataConfig
@@ -22,6 +25,7 @@ from ebmt_torch.training.data import DataConfig
 # Keys whose values are file names or words, and so must not be read as Hydra's syntax.
 _VERBATIM = re.compile(
     r"(\+{0,2}(?:checkpoint|input|output|baseline|hypotheses|cache_dir|word|voices|parses"
+    r"|source|references|weights|separator|(?:data\.)?delimiter"
     r"|data\.(?:(?:train|dev|test)(?:_target)?|monolingual|arpa|links|voices|parses"
     r"|clauses|template)))=(.+)",
     re.DOTALL,
@@ -59,9 +63,11 @@ def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
     def task(config: DictConfig) -> Any:
         with reporting():  # a launcher may run this in a new process
             try:
-                return run(OmegaConf.to_object(config))
+                options: Any = OmegaConf.to_object(config)
+                with joined_ranks(getattr(options, "distributed", False), options.device):
+                    return run(options)
             except (EbmtError, OSError, OmegaConfBaseException) as error:
-                if sweeping:
+                if HydraConfig.get().mode == RunMode.MULTIRUN:
                     raise
                 mistakes.append(error)  # raised inside Hydra, it would get a line of Hydra's too
                 return None
@@ -85,6 +91,10 @@ def explain(error: BaseException) -> str:
         return f"{error.full_key}= is required"
     if isinstance(error, OverrideParseException):
         return f"cannot read the argument {error.override!r}; options are written key=value"
+    if isinstance(error, MissingConfigException) and (
+        plugin := re.search("optuna|joblib|submitit", str(error.missing_cfg_file))
+    ):
+        return f"Hydra's {plugin[0]} plugin is missing; run `pip install 'ebmt-torch[{plugin[0]}]'`"
     if isinstance(error, MissingConfigException) and error.options:
         wanted = str(error.missing_cfg_file).replace("/", "=", 1)
         return f"{wanted} is not valid; choose from {', '.join(error.options)}"

@@ -1,13 +1,14 @@
 """Options that several verbs share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from omegaconf import MISSING
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.systems.translator import Translator
-from ebmt_torch.text.files import default_cache_dir
+from ebmt_torch.text.files import STDIN, default_cache_dir
+from ebmt_torch.text.headers import Layout
 from ebmt_torch.training.checkpoint import load
 from ebmt_torch.training.data import Data, DataConfig
 
@@ -33,12 +34,38 @@ class StreamOptions(CheckpointOptions):
     output: str | None = None
     encoding: str | None = None
 
+    @property
+    def source_path(self) -> str:
+        return self.input or STDIN
+
+
+@dataclass
+class PairOptions(StreamOptions):
+    """`input` is a corpus. These keys are those of the `data` group."""
+
+    columns: list[str] = field(default_factory=list)
+    delimiter: str | None = None
+    quoted: bool | None = None
+    src: str | None = None  # by default, the checkpoint's languages
+    tgt: str | None = None
+
+    def layout(self, model: Translator) -> Layout:
+        source, target = known_languages(model)
+        return Layout(
+            self.src or source, self.tgt or target, self.columns, self.delimiter, self.quoted
+        )
+
+
+def known_languages(model: Translator) -> list[str | None]:
+    return [None if x.code == "und" else x.code for x in (model.text.source, model.text.target)]
+
 
 @dataclass
 class DataOptions(CheckpointOptions):
     data: DataConfig = MISSING
     encoding: str | None = None
     cache_dir: str | None = None
+    distributed: bool = True  # under torchrun, share the work between the ranks
 
     def open_data(self) -> Data:
         folder = Path(self.cache_dir).expanduser() if self.cache_dir else default_cache_dir()

@@ -3,16 +3,22 @@
 import logging
 import tempfile
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import torch
 from hydra.core.hydra_config import HydraConfig
+from hydra.experimental.callback import Callback
 from hydra.types import RunMode
-from omegaconf import MISSING
+from omegaconf import MISSING, DictConfig
 
+from ebmt_torch.cli.console import write_lines
 from ebmt_torch.cli.options import DataOptions
+from ebmt_torch.cli.run_log import CONFIG, RunLog, config_text
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.ops.parallel import is_first_rank
+from ebmt_torch.progress import recorder
 from ebmt_torch.systems.registry import choose_device
 from ebmt_torch.training.checkpoint import save
 from ebmt_torch.training.stages import Stages
@@ -30,6 +36,13 @@ class Config(DataOptions):
     seed: int = 0
 
 
+class MakeSweepFolder(Callback):
+    """SQLite does not make the folder of a study's file."""
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        Path(config.checkpoint).mkdir(parents=True, exist_ok=True)
+
+
 def _check_writable(folder: Path) -> None:
     """Fail before training, not after it."""
     existing = next(path for path in (folder, *folder.resolve().parents) if path.exists())
@@ -39,16 +52,32 @@ def _check_writable(folder: Path) -> None:
         raise EbmtError(f"cannot write the checkpoint {folder}: {error.strerror}") from None
 
 
+def _job_folder(sweep: Path, job: int, config: Config) -> Path:
+    """A resumed sweep numbers its jobs from 0 again, and must not overwrite other settings."""
+    text = config_text(config)
+    folders = (sweep / (f"{job}.{number}" if number else str(job)) for number in count())
+    return next(
+        x for x in folders if not (x / CONFIG).exists() or (x / CONFIG).read_text("utf-8") == text
+    )
+
+
 def run(config: Config) -> float:
     folder, hydra = Path(config.checkpoint).expanduser(), HydraConfig.get()
     if hydra.mode == RunMode.MULTIRUN:
-        folder /= str(hydra.job.num)
+        folder = _job_folder(folder, hydra.job.num, config)
     _check_writable(folder)
     torch.manual_seed(config.seed)
-    data = config.open_data()
+    data, log = config.open_data(), RunLog(folder)
     stages = Stages(data.cache_dir / "stages" if config.cache else None)
-    trained = Trainer(data, stages, choose_device(config.device), config.tuning).train(config.model)
-    save(trained.model, folder)
-    logger.info("Saved %s", folder)
-    print(f"{trained.metric}: {trained.score:.2f}")
+    trainer = Trainer(data, stages, choose_device(config.device), config.tuning, config.seed)
+    token = recorder.set(log.record if is_first_rank() else None)
+    try:
+        trained = trainer.train(config.model)
+    finally:
+        recorder.reset(token)
+    if is_first_rank():
+        save(trained.model, folder)
+        log.finish(config, trained.metric, trained.score, stages.computed)
+        logger.info("Saved %s", folder)
+    write_lines(None, [f"{trained.metric}: {trained.score:.2f}"])
     return trained.score

@@ -1,55 +1,116 @@
 """`ebmt translate`"""
 
 import json
-from collections.abc import Iterator
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
 
 from ebmt_torch.cli import page
-from ebmt_torch.cli.console import input_lines, output_stream
+from ebmt_torch.cli.console import output_stream, write_bytes
 from ebmt_torch.cli.options import StreamOptions
-from ebmt_torch.errors import require_at_least, require_choice
-from ebmt_torch.systems.lines import Translation
+from ebmt_torch.errors import EbmtError, require_at_least, require_choice
+from ebmt_torch.ops.parallel import from_first_rank, is_first_rank, read_by_first_rank
 from ebmt_torch.systems.translator import Translator
+from ebmt_torch.text.documents import Document, kind_of
+from ebmt_torch.text.files import STDIN, name_of, read_bytes, stream_lines
+from ebmt_torch.text.nbest import format_moses
+from ebmt_torch.text.po import fill_po
+from ebmt_torch.text.writing import is_replaceable, resumable_write_text
+from ebmt_torch.text.xliff import fill_xliff
+from ebmt_torch.training.checkpoint import MANIFEST
 
-_LINES_PER_CHUNK = 5000
+logger = logging.getLogger(__name__)
+
+_CHUNK = 4000  # lines, divided by the size of their n-best lists
 
 
 @dataclass
 class Config(StreamOptions):
     nbest: int = 1
-    format: str = "text"
+    format: str = "auto"  # po or xliff for an input with such a name, and otherwise text
     parses: str | None = None  # CoNLL-U, KNP or brackets of the input, used in place of the parser
     voices: str | None = None  # the input's true voices, used in place of the classifier
+    distributed: bool = True  # under torchrun, share the work between the ranks
 
     def __post_init__(self) -> None:
-        require_choice("format", self.format, ("text", "jsonl", "html"))
+        require_choice("format", self.format, ("auto", "text", "jsonl", "html", "po", "xliff"))
         require_at_least(1, nbest=self.nbest)
+        if self.format == "auto":
+            kind = kind_of(self.source_path)
+            if kind == "tmx":
+                raise EbmtError(f"{self.input} is a memory; give it to `ebmt train` or `ebmt add`")
+            self.format = kind if kind in ("po", "xliff") else "text"
 
 
-def _moses_nbest(number: int, options: list[Translation]) -> Iterator[str]:
-    for option in options:
-        text = option.text.replace("&#124;", "&amp;#124;").replace("|", "&#124;")
-        features = " ".join(f"{name}= {value:.6g}" for name, value in option.features.items())
-        yield f"{number} ||| {text} ||| {features} ||| {option.score:.6g}"
+def _render(config: Config, model: Translator, lines: list[str], start: int) -> Iterator[str]:
+    if config.format == "jsonl":
+        yield from (json.dumps(x, ensure_ascii=False) for x in model.explain(lines, config.nbest))
+    elif config.format == "html":
+        for record in model.explain(lines, config.nbest):
+            yield from page.section(record, model.weights.as_dict())
+    elif config.nbest == 1:
+        yield from model.translate(lines)
+    else:
+        for number, options in enumerate(model.nbest(lines, config.nbest), start):
+            yield from format_moses(number, options)
 
 
-def _render(config: Config, model: Translator, lines: list[str]) -> Iterator[str]:
-    yield from [page.HEAD] * (config.format == "html")
-    for start in range(0, len(lines), _LINES_PER_CHUNK):
-        chunk = lines[start : start + _LINES_PER_CHUNK]
-        if config.format == "jsonl":
-            yield from (
-                json.dumps(x, ensure_ascii=False) for x in model.explain(chunk, config.nbest)
-            )
-        elif config.format == "html":
-            for record in model.explain(chunk, config.nbest):
-                yield from page.section(record, model.weights.as_dict())
-        elif config.nbest == 1:
-            yield from model.translate(chunk)
-        else:
-            for number, options in enumerate(model.nbest(chunk, config.nbest), start):
-                yield from _moses_nbest(number, options)
-    yield from [page.FOOT] * (config.format == "html")
+def _chunks(config: Config, done: int) -> Iterator[tuple[list[str], int]]:
+    """The lines after the first `done`, as they arrive, with the number of each chunk's first."""
+    size, passed = max(_CHUNK // config.nbest, 100), 0
+    for lines in stream_lines(config.source_path, config.encoding):
+        for start in range(max(done - passed, 0), len(lines), size):
+            yield lines[start : start + size], passed + start
+        passed += len(lines)
+
+
+def _destination(config: Config, files: ExitStack) -> tuple[IO[str], int]:
+    """The output, and how many lines an interrupted run of the same command left for it."""
+    line_for_line = config.format == "jsonl" or (config.format == "text" and config.nbest == 1)
+    inputs = [config.source_path, f"{config.checkpoint}/{MANIFEST}", config.parses, config.voices]
+    paths = [Path(name).expanduser() for name in inputs if name]
+    to_file = config.output not in (None, STDIN) and is_replaceable(str(config.output))
+    if not (line_for_line and to_file and is_first_rank() and all(map(Path.is_file, paths))):
+        return files.enter_context(output_stream(config.output)), 0
+    job = repr([config, *((x.stat().st_size, x.stat().st_mtime_ns) for x in paths)])
+    stream, done = files.enter_context(resumable_write_text(str(config.output), job))
+    if done:
+        logger.info("Resuming after line %d", done)
+    return stream, done
+
+
+def _translate_lines(config: Config, model: Translator) -> None:
+    with ExitStack() as files:
+        stream, done = _destination(config, files)
+        stream.writelines([f"{page.HEAD}\n"] * (config.format == "html"))
+        for chunk in read_by_first_rank(_chunks(config, done)):
+            stream.writelines(f"{row}\n" for row in _render(config, model, *chunk))
+            stream.flush()
+        stream.writelines([f"{page.FOOT}\n"] * (config.format == "html"))
+
+
+def _fill(config: Config, model: Translator) -> None:
+    def translate(texts: Sequence[str]) -> list[str]:
+        """Line breaks and the space around each line stay: gettext checks them."""
+        parts = [text.split("\n") if config.format == "po" else [text] for text in texts]
+        lines = list(dict.fromkeys(line for part in parts for line in part))
+        found = {
+            line: line.replace(line.strip(), text or line.strip(), 1)
+            for line, text in zip(lines, model.translate(lines), strict=True)
+        }
+        return ["\n".join(found[line] for line in part) for part in parts]
+
+    data = from_first_rank(read_bytes(config.source_path) if is_first_rank() else b"")
+    document = Document.of(data, name_of(config.source_path), config.encoding)
+    if config.format == "po":
+        data, count = fill_po(document, translate)
+    else:
+        data, count = fill_xliff(document, translate, model.text.target.code)
+    write_bytes(config.output, data)
+    logger.info("Filled %d entries, and marked them as needing review", count)
 
 
 def run(config: Config) -> None:
@@ -58,6 +119,4 @@ def run(config: Config) -> None:
         model.use_parses(config.parses, config.encoding)
     if config.voices:
         model.use_voices(config.voices, config.encoding)
-    lines = input_lines(config.input, config.encoding)
-    with output_stream(config.output) as stream:
-        stream.writelines(f"{row}\n" for row in _render(config, model, lines))
+    (_fill if config.format in ("po", "xliff") else _translate_lines)(config, model)

@@ -1,24 +1,24 @@
 """Word alignment in both directions: IBM 1, a diagonal IBM 2, then an HMM."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from ebmt_torch.errors import require_at_least, require_choice
-from ebmt_torch.models.hmm import MAX_JUMP, Trellis
+from ebmt_torch.models.alignment_batch import FLOOR, AlignmentBatch, Model, Tables, shape_buckets
+from ebmt_torch.models.hmm import MAX_JUMP
 from ebmt_torch.models.symmetrize import grow_diag_final_and
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions
-from ebmt_torch.ops.segments import segment_sum
-from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
+from ebmt_torch.ops.parallel import add_up, local_map, own_share, spread_map
+from ebmt_torch.ops.ragged import Ragged, length_mask, positions, take
+from ebmt_torch.ops.segments import segment_log_softmax, segment_sum
+from ebmt_torch.ops.tables import KeyIndex, Resizable
 from ebmt_torch.progress import track
 
-_CELLS_PER_BATCH = 1 << 19
-_FLOOR = 1e-7  # the probability of a pair that training never saw
-_NEW_WORD = 1e-3  # the probability of any word, given one that is newer than the model
-_DIAGONAL_PULL = 4.0
-_HINT_FACTOR = 1000.0
+_LEAST_KEPT = 1.2e-4  # a pair that is less likely both ways is forgotten
 
 
 @dataclass
@@ -49,16 +49,6 @@ class AlignerConfig:
         return ibm + ["hmm"] * self.hmm_iterations
 
 
-@dataclass(frozen=True)
-class _Batch:
-    """Direction 0 generates the target from the source; direction 1 is the reverse."""
-
-    words: tuple[Tensor, Tensor]  # source [B, I] and target [B, J]
-    lengths: tuple[Tensor, Tensor]
-    cells: Tensor  # [B, I, J]: rows of the pair table; -1 for an unseen pair
-    factors: Tensor  # [B, I, J]: 0 in the padding, large at a hint, else 1
-
-
 class Aligner(Resizable):
     """Aligns id sequences. Its tables are parameters, so the likelihood can be fine-tuned.
 
@@ -82,160 +72,125 @@ class Aligner(Resizable):
 
     def forward(self, source: Ragged, target: Ragged) -> Tensor:
         """[B, 2]: the log-likelihoods of target given source, and of source given target."""
-        batch, kind = self._batch(source, target, None), self.config.schedule()[-1]
-        scores = []
-        for direction in (0, 1):
-            emit, stay = self._emissions(batch, direction, kind)
-            if kind == "hmm":
-                scores.append(self._trellis(batch, direction, emit, stay).log_likelihood())
-            else:
-                inside = length_mask(batch.lengths[1 - direction], stay.shape[1])
-                scores.append(((emit.sum(1) + stay).log() * inside).sum(1))
-        return torch.stack(scores, 1)
+        tables, batch = self._tables(), self._batch(source, target, None)
+        return torch.stack([way.log_likelihood() for way in batch.models(tables, self._kind)], 1)
 
     def posteriors(self, source: Ragged, target: Ragged, hints: Ragged | None = None) -> Tensor:
         """[2, B, I, J]: each direction's probability of each link."""
-        return self._expect(self._batch(source, target, hints), self.config.schedule()[-1])[0]
+        models = self._batch(source, target, hints).models(self._tables(), self._kind)
+        return torch.stack(_links(models)).permute(0, 3, 1, 2)
 
     @torch.no_grad()
     def align(self, source: Ragged, target: Ragged, hints: Ragged | None = None) -> Ragged:
         """Symmetrised links: for each pair, sorted keys `(source position << 32) | target's`."""
-        found, kind = [source.values.new_zeros(0, 3)], self.config.schedule()[-1]
-        for rows in track(self._buckets(source, target), "Linking words"):
-            batch = self._batch(source[rows], target[rows], None if hints is None else hints[rows])
-            posteriors = self._expect(batch, kind)[0]
-            if self.config.links == "viterbi":
-                forward, backward = (self._best_links(batch, way, kind) for way in (0, 1))
-            else:
-                forward, backward = posteriors > self.config.threshold
-            cells = grow_diag_final_and(forward, backward, posteriors.sum(0)).nonzero()
-            found.append(torch.cat([rows[cells[:, :1]], cells[:, 1:]], 1))
-        links = torch.cat(found)
-        pair, i, j = links[links[:, 0].argsort(stable=True)].unbind(1)
-        return Ragged.from_owners(pack(i, j), pair, len(source))
+        tables = self._tables()
 
-    @torch.no_grad()
-    def origins(self, source: Ragged, target: Ragged) -> Ragged:
-        """Shaped like the target: the source position that each word likeliest comes from."""
-        best = torch.zeros_like(target.values)
-        for rows in self._buckets(source, target):
-            choices = self.posteriors(source[rows], target[rows]).sum(0).argmax(1)
+        def linked(rows: Tensor) -> Tensor:
+            batch = self._batch(source[rows], target[rows], None if hints is None else hints[rows])
+            models = batch.models(tables, self._kind)
+            chances = _links(models)
+            if self.config.links == "viterbi":
+                forward, backward = (
+                    positions(chances[0].shape[side], rows)[:, None, None] == way.best_path().T
+                    for side, way in enumerate(models)
+                )
+                backward = backward.transpose(0, 1)
+            else:
+                forward, backward = (each > self.config.threshold for each in chances)
+            columns = (x.permute(2, 0, 1) for x in (forward, backward, chances[0] + chances[1]))
+            row, i, j = grow_diag_final_and(*columns).nonzero().T
+            return torch.stack([take(rows, row), pack(i, j)])
+
+        found = spread_map(linked, shape_buckets(source, target), self._device, "Linking words")
+        pair, keys = torch.cat([source.values.new_zeros(2, 0), *found], 1)
+        pair, order = pair.sort(stable=True)
+        return Ragged.from_owners(take(keys, order), pair, len(source))
+
+    def origins(self, source: Ragged, target: Ragged) -> tuple[Ragged, Tensor]:
+        """The source position that each target word likeliest comes from, and `forward`."""
+        tables = self._tables()
+        best, likelihoods = torch.zeros_like(target.values), tables.jumps.new_zeros(len(source), 2)
+        for rows in shape_buckets(source, target):
+            models = self._batch(source[rows], target[rows], None).models(tables, self._kind)
+            likelihoods[rows] = torch.stack([way.log_likelihood() for way in models], 1)
+            with torch.no_grad():
+                choices = torch.add(*_links(models)).max(0).indices.T
             row, column = length_mask(target.lengths[rows], choices.shape[1]).nonzero().T
             best[target.offsets[rows[row]] + column] = choices[row, column]
-        return target.with_values(best)
+        return target.with_values(best), likelihoods
 
     @torch.no_grad()
     def fit(self, source: Ragged, target: Ragged, hints: Ragged | None = None) -> None:
         """Estimate both directions by EM."""
-        parts = [
-            (source[rows], target[rows], None if hints is None else hints[rows])
-            for rows in self._buckets(source, target)
-        ]
-        keys = [pack(s.padded()[:, :, None], t.padded()[:, None]).unique() for s, t, _ in parts]
-        self.pairs.store(torch.cat(keys).unique())
-        batches = [self._batch(*part) for part in parts]
-
-        self.log_translation = nn.Parameter(self.log_jumps.new_full((2, len(self.pairs)), -5.0))
+        batches, keys = AlignmentBatch.of_corpus(source, target, hints)
         # The empty word keeps the unigram distribution. If learned, it swallows reordered words.
         self.log_null_source, self.log_null_target = (
             nn.Parameter((torch.bincount(side.values, minlength=1) + 1).log().log_softmax(0))
             for side in (source, target)
         )
         self.log_jumps.copy_(self._jump_prior().log())
+        chances = self.log_jumps.new_full((2, len(keys)), 0.007)
         for kind in track(self.config.schedule(), "Training the aligner"):
-            self._iterate(batches, kind)
+            counts = self._expect(own_share(batches), self._tables(chances), kind)[:, : len(keys)]
+            for way, given in enumerate(unpack(keys)):
+                totals = segment_sum(counts[way], given, self.sizes[way]) + 1e-12
+                chances[way] = (counts[way] / take(totals, given)).clamp(min=FLOOR)
+        useful = chances.amax(0) > _LEAST_KEPT
+        self.pairs.store(keys[useful])
+        self.log_translation = nn.Parameter(chances[:, useful].log())
 
-        useful = self.log_translation.amax(0) > -9
-        self.pairs.store(self.pairs.keys[useful])
-        self.log_translation = nn.Parameter(self.log_translation[:, useful])
-
-    def _iterate(self, batches: list[_Batch], kind: str) -> None:
-        counts, jumps = torch.zeros_like(self.log_translation), torch.zeros_like(self.log_jumps)
-        for batch in batches:
-            posteriors, batch_jumps = self._expect(batch, kind)
+    def _expect(self, batches: Sequence[AlignmentBatch], tables: Tables, kind: str) -> Tensor:
+        """The expected count [2, pairs] of each link. Also estimates the HMM's jumps again."""
+        ways = 1 if self.config.agreement else 2
+        counts = tables.translation.new_zeros(ways, tables.translation.shape[1])
+        jumps = torch.zeros_like(tables.jumps)
+        expected = local_map(partial(self._expect_batch, tables, kind), batches)
+        for batch, (links, batch_jumps) in zip(batches, expected, strict=True):
             jumps += batch_jumps
-            links = (
-                posteriors.prod(0).expand_as(posteriors) if self.config.agreement else posteriors
-            )
-            for direction in (0, 1):
-                counts[direction].index_add_(0, batch.cells.flatten(), links[direction].flatten())
-        for direction, given in enumerate(unpack(self.pairs.keys)):
-            totals = segment_sum(counts[direction], given, len(self._log_null(1 - direction)))
-            shares = counts[direction] / (totals[given] + 1e-12)
-            self.log_translation[direction] = shares.clamp(min=_FLOOR).log()
+            for total, shares in zip(counts, links, strict=True):
+                total.index_add_(0, batch.cells.flatten(), shares.flatten())
+        add_up(counts, jumps)
         if kind == "hmm":
             jumps[:, [0, -1]] /= MAX_JUMP / 2  # each end stands for many widths
             shares = (jumps + 1) / (jumps + 1).sum(1, keepdim=True)
             # Keeping some of the prior stops EM from ruling out a word order before it learns it.
             self.log_jumps.copy_(shares.lerp(self._jump_prior(), self.config.jump_smoothing).log())
+        return counts.expand(2, -1)
+
+    def _expect_batch(
+        self, tables: Tables, kind: str, batch: AlignmentBatch
+    ) -> tuple[list[Tensor], Tensor]:
+        (forward, onward), (backward, back) = (x.posteriors() for x in batch.models(tables, kind))
+        links = [forward, backward.transpose(0, 1)]
+        return [links[0] * links[1]] if self.config.agreement else links, torch.stack(
+            [onward, back]
+        )
+
+    @property
+    def _kind(self) -> str:
+        return self.config.schedule()[-1]
+
+    @property
+    def _device(self) -> torch.device:
+        return self.log_jumps.device
 
     def _jump_prior(self) -> Tensor:
         widths = positions(2 * MAX_JUMP + 1, self.log_jumps) - MAX_JUMP
         return (-0.3 * (widths - 1).abs()).softmax(0).to(self.log_jumps.dtype)
 
-    @staticmethod
-    def _buckets(source: Ragged, target: Ragged) -> list[Tensor]:
-        return buckets(torch.maximum(source.lengths, target.lengths), _CELLS_PER_BATCH)
+    def _tables(self, translation: Tensor | None = None) -> Tables:
+        """Normalised, so that a gradient step cannot raise the likelihood by raising everything."""
+        if translation is None:
+            sides = zip(self.log_translation, unpack(self.pairs.keys), self.sizes, strict=True)
+            translation = torch.stack([segment_log_softmax(*side) for side in sides]).exp()
+        nulls = self.log_null_target.softmax(0), self.log_null_source.softmax(0)
+        jumps = self.log_jumps.softmax(1)
+        return Tables.of(translation, nulls, jumps, self.config.null_probability)
 
-    def _batch(self, source: Ragged, target: Ragged, hints: Ragged | None) -> _Batch:
-        rows, columns = source.padded(), target.padded()
-        inside = (
-            length_mask(source.lengths, rows.shape[1])[:, :, None]
-            & length_mask(target.lengths, columns.shape[1])[:, None]
-        )
-        factors = inside.to(self.log_jumps.dtype)
-        if hints is not None:
-            hinted = hints.padded(-1)[:, None] == positions(rows.shape[1], rows)[:, None]
-            factors.masked_fill_(hinted, _HINT_FACTOR)
-        cells = self.pairs.find(pack(rows[:, :, None], columns[:, None]))
-        return _Batch((rows, columns), (source.lengths, target.lengths), cells, factors)
+    def _batch(self, source: Ragged, target: Ragged, hints: Ragged | None) -> AlignmentBatch:
+        return AlignmentBatch.look_up(source, target, hints, self.pairs, self.sizes)
 
-    def _log_null(self, direction: int) -> Tensor:
-        return self.log_null_source if direction else self.log_null_target
 
-    def _emissions(self, batch: _Batch, direction: int, kind: str) -> tuple[Tensor, Tensor]:
-        """p(word, link) [B, given, generated] and p(word, no link) [B, generated].
-
-        For the HMM, the position's probability is left to the trellis.
-        """
-        null = self.config.null_probability
-        emit = lookup(self.log_translation[direction], batch.cells, -torch.inf).exp()
-        is_new = (batch.words[direction] >= self.sizes[direction]).unsqueeze(2 - direction)
-        emit = emit.clamp(min=_FLOOR).masked_fill(is_new, _NEW_WORD) * batch.factors
-        emit = emit.transpose(1, 2) if direction else emit
-        stay = lookup(self._log_null(direction), batch.words[1 - direction], -torch.inf).exp()
-        given, generated = batch.lengths[direction], batch.lengths[1 - direction]
-        if kind == "ibm1":
-            emit = emit / given.clamp(min=1)[:, None, None]
-        elif kind == "ibm2":
-            rows = (positions(emit.shape[1], emit) + 0.5) / given.clamp(min=1)[:, None]
-            columns = (positions(emit.shape[2], emit) + 0.5) / generated.clamp(min=1)[:, None]
-            prior = (-_DIAGONAL_PULL * (rows[:, :, None] - columns[:, None]).abs()).exp()
-            prior = prior * (rows < 1)[:, :, None]
-            emit = emit * prior / (prior.sum(1, keepdim=True) + 1e-30)
-        return emit * (1 - null), stay.clamp(min=_FLOOR) * null
-
-    def _trellis(self, batch: _Batch, direction: int, emit: Tensor, stay: Tensor) -> Trellis:
-        given, generated = batch.lengths[direction], batch.lengths[1 - direction]
-        return Trellis.build(emit, stay, self.log_jumps[direction].exp(), given, generated)
-
-    def _expect(self, batch: _Batch, kind: str) -> tuple[Tensor, Tensor]:
-        """Link posteriors [2, B, I, J] and jump counts [2, widths]."""
-        links, jumps = [], torch.zeros_like(self.log_jumps)
-        for direction in (0, 1):
-            emit, stay = self._emissions(batch, direction, kind)
-            if kind == "hmm":
-                shares, jumps[direction] = self._trellis(batch, direction, emit, stay).posteriors()
-            else:
-                shares = emit / (emit.sum(1) + stay)[:, None]
-            links.append(shares.transpose(1, 2) if direction else shares)
-        return torch.stack(links), jumps
-
-    def _best_links(self, batch: _Batch, direction: int, kind: str) -> Tensor:
-        emit, stay = self._emissions(batch, direction, kind)
-        if kind == "hmm":
-            best = self._trellis(batch, direction, emit, stay).best_path()
-        else:
-            best = torch.cat([stay[:, None], emit], 1).argmax(1) - 1
-        links = best[:, None] == positions(emit.shape[1], emit)[:, None]
-        return links.transpose(1, 2) if direction else links
+def _links(models: Sequence[Model]) -> list[Tensor]:
+    """Both directions' posteriors, as [I, J, B]."""
+    return [models[0].posteriors()[0], models[1].posteriors()[0].transpose(0, 1)]

@@ -15,13 +15,13 @@ from ebmt_torch.errors import require_at_least
 from ebmt_torch.ops.hashing import unpack
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take, where_true
 from ebmt_torch.ops.tables import Resizable
-from ebmt_torch.progress import track
+from ebmt_torch.progress import record, track
 from ebmt_torch.text.vocabulary import BOS, EOS, UNK
 
 _REACH, _HISTORY, _MAX_JUMP = 2, 3, 6  # source words on each side; target words; source words
 _JUMPS, _POINTER_SIZE = 2 * _MAX_JUMP + 1, 32
 _NOISE_WORDS, _TOKENS_PER_STEP, _LEAST_STEPS = 256, 768, 16  # the last for each epoch
-_TOKENS_PER_PASS = 1 << 12
+_TOKENS_PER_PASS, _STEPS_PER_POINT = 1 << 12, 50
 _NORMALISING, _LOG_FLOOR = 0.2, -12.0
 
 
@@ -223,7 +223,10 @@ class JointModel(Resizable):
                 optimizer.param_groups[0]["lr"] = config.learning_rate * ramp
                 optimizer.zero_grad(set_to_none=False)
                 sides = blurred(source[rows], seen[0]), blurred(target[rows], seen[1])
-                self._loss(*sides, origins[rows], noise).backward()
+                loss = self._loss(*sides, origins[rows], noise)
+                loss.backward()
+                if step % _STEPS_PER_POINT == 0:
+                    record("joint_model/loss", loss.item())
                 optimizer.step()
         self.zero_grad()
         self._is_fitting = False

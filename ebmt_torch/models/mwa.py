@@ -3,6 +3,7 @@
 An alignment a scores the product of n(fertility_i | w_i), t(w_j | w_aj) and d(j | a_j, length).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -17,6 +18,7 @@ from ebmt_torch.models.self_alignment import (
     hill_climb,
 )
 from ebmt_torch.ops.hashing import pack, unpack
+from ebmt_torch.ops.parallel import add_up, own_share
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
@@ -98,14 +100,14 @@ class MonolingualAligner(Resizable):
 
         schedule = [1] * config.model1_iterations + [2] * config.model2_iterations
         for model in track(schedule + [3] * config.model3_iterations, "Finding collocations"):
-            counts = self._iterate(batches, model)
+            counts = self._iterate(own_share(batches), model)
         linked = counts > 0
         self.pairs.store(self.pairs.keys[linked])
         self.log_pair = nn.Parameter(self.log_pair[linked])
         return self.pairs.keys, counts[linked]
 
-    def _iterate(self, batches: list[tuple[Tensor, Tensor]], model: int) -> Tensor:
-        counts, distances = torch.zeros_like(self.log_pair), torch.ones_like(self.log_distance)
+    def _iterate(self, batches: Sequence[tuple[Tensor, Tensor]], model: int) -> Tensor:
+        counts, distances = torch.zeros_like(self.log_pair), torch.zeros_like(self.log_distance)
         fertility = torch.zeros_like(self.log_fertility)
         for words, lengths in batches:
             possible = other_words(lengths, words.shape[1])
@@ -121,6 +123,8 @@ class MonolingualAligner(Resizable):
             rows = self.pairs.find(pack(words[:, :, None], words[:, None]))
             counts.index_add_(0, rows.flatten(), links.flatten())
             distances.index_add_(0, _distances(words).flatten(), links.sum(0).flatten())
+        add_up(counts, distances, fertility)
+        distances += 1
 
         # Models 1 and 2 keep the plain EM estimate; discounting needs whole counts.
         head, size = unpack(self.pairs.keys)[0], len(self.log_unigram)

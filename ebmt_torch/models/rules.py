@@ -20,6 +20,7 @@ from ebmt_torch.models.extraction import (
 from ebmt_torch.models.lexicon import Lexicon
 from ebmt_torch.models.voice import VOICES, VoiceEvidence
 from ebmt_torch.ops.hashing import extend_hash, hash_rows
+from ebmt_torch.ops.parallel import spread_map
 from ebmt_torch.ops.ragged import Ragged, buckets, expand, offsets_of, positions, take, where_true
 from ebmt_torch.ops.segments import (
     first_occurrences,
@@ -29,7 +30,6 @@ from ebmt_torch.ops.segments import (
     top_per_segment,
 )
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable
-from ebmt_torch.progress import track
 
 RULE_FEATURES = (
     "target_given_source",
@@ -130,13 +130,13 @@ class RuleTable(Resizable):
         self, corpus: AlignedCorpus, lexicon: Lexicon, admit: SpanTest | None
     ) -> tuple[Occurrences, list[Tensor], list[Tensor]]:
         """All occurrences; the hashes of source, target and whole rule; two lexical weights."""
-        columns: list[list[Tensor]] = [[] for _ in range(7)]
-        for rows in track(buckets(corpus.source.lengths, _TOKENS_PER_BATCH, 1), "Extracting rules"):
+
+        def extracted(rows: Tensor) -> list[Tensor]:
             part = corpus[rows]
             found = extract(part, self.config, admit and partial(_in_batch, admit, rows))
             source, target, output = map(hash_rows, rule_sides(part, found))
             of_source, of_target = lexicon.token_weights(part)
-            values = (
+            return [
                 rows[found.pair].int(),
                 found.spans,
                 source,
@@ -144,10 +144,11 @@ class RuleTable(Resizable):
                 extend_hash(source, output),
                 found.terminal_sum(part.target.with_values(of_target), TARGET),
                 found.terminal_sum(part.source.with_values(of_source), SOURCE),
-            )
-            for column, value in zip(columns, values, strict=True):
-                column.append(value)
-        joined = [torch.cat(columns.pop(0)) for _ in range(len(columns))]
+            ]
+
+        batches = buckets(corpus.source.lengths, _TOKENS_PER_BATCH, 1)
+        parts = spread_map(extracted, batches, self.offsets.device, "Extracting rules")
+        joined = [torch.cat([part.pop(0) for part in parts]) for _ in range(len(parts[0]))]
         return Occurrences(*joined[:2]), joined[2:5], joined[5:]
 
     def _within_budget(self, kept: Tensor, found: Occurrences, count: Tensor) -> Tensor:

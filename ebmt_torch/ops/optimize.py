@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 
+@torch.enable_grad()
 def minimize(
     parameters: Iterable[Tensor], losses: Callable[[], Iterable[Tensor]], steps: int
 ) -> None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.ragged import positions, take, where_true
+from ebmt_torch.ops.ragged import expand, positions, take, where_true
 
 
 def segment_sum(values: Tensor, segment: Tensor, count: int) -> Tensor:
@@ -73,3 +73,10 @@ def best_per_key(scores: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
     is_best = where_true(scores == take(segment_max(scores, member, len(winners)), member))
     winners.scatter_reduce_(0, take(member, is_best), is_best, "amin", include_self=False)
     return winners, member
+
+
+def equal_ranges(ordered: Tensor, queries: Tensor) -> tuple[Tensor, Tensor]:
+    """Every pair of a query and an entry of the sorted vector that equals it, as two indices."""
+    first = torch.searchsorted(ordered, queries)
+    query, rank = expand(torch.searchsorted(ordered, queries, right=True) - first)
+    return query, take(first, query) + rank

@@ -10,7 +10,7 @@ from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.ops.segments import segment_sum
-from ebmt_torch.search.forest import HOLE, Forest
+from ebmt_torch.search.forest import HOLE, Forest, Labels
 from ebmt_torch.search.intersect import SearchConfig, intersect
 from ebmt_torch.search.kbest import kbest
 from ebmt_torch.search.lm_states import LmScorer
@@ -52,6 +52,11 @@ def _is_word(tokens: Tensor) -> Tensor:
     return (tokens != HOLE) & (tokens != BOS) & (tokens != EOS)
 
 
+def with_length(labels: Labels) -> Labels:
+    words = labels.outputs.filter(_is_word(labels.outputs.values))
+    return labels.with_features(**{LENGTH: words.lengths})
+
+
 def decode(
     forest: Forest, weights: LogLinear, lms: Mapping[str, LmScorer], config: SearchConfig, k: int
 ) -> Candidates:
@@ -59,10 +64,7 @@ def decode(
 
     The search is not differentiable, but the features it returns are, in those of the forest.
     """
-    outputs = forest.labels.outputs
-    labels = forest.labels.with_features(
-        **{LENGTH: outputs.filter(_is_word(outputs.values)).lengths}
-    )
+    labels = with_length(forest.labels)
     lm_columns = weights.columns(list(lms))
     with torch.no_grad():
         scores = weights(labels.features, labels.names)

@@ -56,12 +56,16 @@ class Comparison:
         source = self.examples.source
         return source.with_values(self.place[source.owner, source.rank + 1] >= 0)
 
+    def target_links(self) -> tuple[Tensor, Tensor]:
+        """For each word of the examples' targets: its links, and how many go to matched words."""
+        i, j = self.examples.tokens()
+        links = torch.bincount(j, minlength=len(self.examples.target.values))
+        return links, segment_sum(self.matched().values[i].long(), j, len(links))
+
     def word_features(self, queries: Tensor, inputs: int) -> dict[str, Tensor]:
         """For keys (input, target word): the votes of examples in which it stands for a match,
         for nothing, or for a mismatch."""
-        target, (i, j) = self.examples.target, self.examples.tokens()
-        links = torch.bincount(j, minlength=len(target.values))
-        kept = segment_sum(self.matched().values[i].long(), j, len(links))
+        target, (links, kept) = self.examples.target, self.target_links()
         keys = pack(take(self.pairs.sentence, target.owner), target.values)
         first = best_per_key(kept.float(), pack(target.owner, target.values))[0]
         votes = take(self.pairs.votes(inputs), target.owner)

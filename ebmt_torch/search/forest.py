@@ -12,9 +12,11 @@ from torch import Tensor
 
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take, take_columns
-from ebmt_torch.ops.semiring import Semiring
+from ebmt_torch.ops.semiring import LOG, Semiring, precise
 from ebmt_torch.search.retrieval import Neighbours
 from ebmt_torch.text.vocabulary import SPECIALS
+
+WordScores = Callable[[Tensor], dict[str, Tensor]]  # takes sorted keys pack(sentence, word)
 
 NO_TAIL = -1
 HOLE = -1  # in an output: where the translation of a tail goes
@@ -50,6 +52,17 @@ class Graph:
             derived = take(scores, edges) + totals[self.tail_slots[:, edges]].sum(0)
             totals[nodes] = semiring.segment_sum(derived, member, len(nodes))
         return totals
+
+    def marginals(self, scores: Tensor) -> Tensor:
+        """[E]: each edge's probability. A node passes its own down, by its edges' shares."""
+        inside = self.inside(scores, LOG)
+        derived = scores + inside[self.tail_slots].sum(0)
+        shares = (derived - take(inside, self.head).nan_to_num(0, 0, 0)).exp()
+        of_node = torch.zeros_like(inside).index_fill(0, self.roots, 1)
+        for edges in self.layers[::-1]:
+            passed = take(of_node, take(self.head, edges)) * take(shares, edges)
+            of_node = of_node.index_add(0, self.tail_slots[:, edges].flatten(), passed.repeat(2))
+        return take(of_node, self.head) * shares
 
     def max_marginals(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """The best score of a whole derivation through each edge [E], and around each node [N]."""
@@ -159,17 +172,20 @@ class Forest:
         sentence = torch.zeros_like(self.labels.outputs.lengths)
         return sentence.scatter_(0, self.label, take(self.graph.sentence, self.graph.head))
 
-    def with_word_features(self, score: Callable[[Tensor], dict[str, Tensor]]) -> "Forest":
-        """Add features that sum over output words. `score` takes keys pack(sentence, word)."""
-        outputs, sentence = self.labels.outputs, self.label_sentences()
-        words = outputs.filter(outputs.values >= len(SPECIALS))
-        keys = pack(take(sentence, words.owner), unpack(words.values)[1])
-        queries, member = keys.unique(return_inverse=True)
-        sums = {
-            name: words.with_values(take(values, member)).sum()
-            for name, values in score(queries).items()
-        }
+    def with_word_features(self, score: WordScores) -> "Forest":
+        sums = word_sums(self.labels.outputs, self.label_sentences(), score)
         return replace(self, labels=self.labels.with_features(**sums))
+
+
+def word_sums(outputs: Ragged, sentence: Tensor, score: WordScores) -> dict[str, Tensor]:
+    """Features that sum over the words of each row, which translates input `sentence`."""
+    words = outputs.filter(outputs.values >= len(SPECIALS))
+    keys = pack(take(sentence, words.owner), unpack(words.values)[1])
+    queries, member = keys.unique(return_inverse=True)
+    return {
+        name: words.with_values(take(precise(values), member)).sum()
+        for name, values in score(queries).items()
+    }
 
 
 class ForestBuilder:

@@ -137,3 +137,9 @@ class ExampleIndex(Resizable):
 
     def nearest(self, inputs: Ragged, count: int, shortlist: int = 100) -> Neighbours:
         return self.rank(inputs, self.shortlist(inputs, max(shortlist, count)), count)
+
+    def nearest_by(
+        self, inputs: Ragged, count: int, costs: SubstitutionCosts, shortlist: int = 100
+    ) -> Neighbours:
+        """Weighted costs are dear, so they only reorder the best by plain distance."""
+        return self.rank(inputs, self.nearest(inputs, 2 * count + 10, shortlist), count, costs)

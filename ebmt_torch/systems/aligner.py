@@ -8,8 +8,9 @@ from torch import nn
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.aligner import Aligner, AlignerConfig
 from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.systems.lines import require_lines
 from ebmt_torch.text.bitext import TextConfig, shared_tokens
-from ebmt_torch.text.corpus import pair_separator
+from ebmt_torch.text.delimited import BARS
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.pharaoh import format_links
 
@@ -37,9 +38,10 @@ class TextAligner(nn.Module):
     def predict(self, lines: Sequence[str]) -> list[str]:
         """Pharaoh links for lines of source and target, separated by a tab or ` ||| `."""
         sources, targets = [], []
+        require_lines(lines)
         for number, line in enumerate(lines, 1):
-            source, *rest = line.split(pair_separator([line]))
-            if line.strip() and not rest:
+            source, *rest = line.split("\t" if "\t" in line else BARS)
+            if source.strip() and not rest:
                 raise EbmtError(f"line {number} has no tab or ' ||| ' between source and target")
             sources.append(self.source_language.tokenize(source))
             targets.append(self.target_language.tokenize(rest[0] if rest else ""))

@@ -108,8 +108,9 @@ class ClauseFinder(nn.Module):
         tables = [feature_table(tokens, self.config.features) for tokens in chains]
         return TEMPLATES[self.config.features].expand(tables, self.device)
 
-    def fit(self, labelled: Labelled, more_text: Sequence[Sequence[Token]] = ()) -> None:
-        nouns = verbs_used_as_nouns([*labelled.sentences, *more_text])
+    def fit(self, labelled: Labelled, all_text: Sequence[Sequence[Token]] = ()) -> None:
+        """`all_text` shows which verbs are nouns; by default, the labelled sentences do."""
+        nouns = verbs_used_as_nouns(all_text or labelled.sentences)
         self.nouns.store(self.nouns.keys.new_tensor(list(map(text_key, nouns))))
         labelled = Labelled(self._retagged(labelled.sentences), labelled.spans)
         chains, tags = [], []

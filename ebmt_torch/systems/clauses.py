@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.systems.clause_finder import ClauseConfig, ClauseFinder
+from ebmt_torch.systems.lines import require_lines
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.clause_labels import character_offsets, tag_words
 from ebmt_torch.text.columns import is_conllu
@@ -45,6 +46,7 @@ class ClauseTagger(nn.Module):
 
     def predict(self, lines: Sequence[str]) -> list[str]:
         """A column file gets a last column of B, I and O. Raw text gets brackets."""
+        require_lines(lines)
         if is_conllu(lines):
             raise EbmtError(
                 "give raw text or columns of word and POS; CoNLL-U is only for training"

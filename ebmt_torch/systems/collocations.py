@@ -11,6 +11,7 @@ from ebmt_torch.models.collocations import CollocationModel
 from ebmt_torch.models.mwa import CELLS_PER_BATCH, CollocationConfig
 from ebmt_torch.ops.hashing import unpack
 from ebmt_torch.ops.ragged import buckets
+from ebmt_torch.systems.lines import require_lines
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.language import Language
 
@@ -59,6 +60,7 @@ class CollocationFinder(nn.Module):
     @torch.no_grad()
     def predict(self, lines: Sequence[str]) -> list[str]:
         """For each line, the collocations in its best alignment: `word word r`, tab-separated."""
+        require_lines(lines)
         language, model = self.source_language, self.source_collocations
         pieces = [
             (row, piece)

@@ -11,9 +11,9 @@ from ebmt_torch.models.collocations import CollocationModel
 from ebmt_torch.ops.edit import edit_alignment
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.search.retrieval import Neighbours, plain_costs
-from ebmt_torch.systems.aligner import aligner_ids
-from ebmt_torch.systems.lines import Translation, decode_lines
+from ebmt_torch.systems.lines import decode_lines
 from ebmt_torch.text.bitext import shared_tokens
+from ebmt_torch.text.nbest import Translation
 from ebmt_torch.text.sentence import Sentence
 
 if TYPE_CHECKING:
@@ -97,9 +97,8 @@ def _describe(
     short = [[each[:_MOST_TOKENS] for each in side] for side in (sources, targets)]
     languages = model.source_language, model.target_language
     words = [language.encode(side) for language, side in zip(languages, short, strict=True)]
-    stems = [aligner_ids(model.aligner, *pair) for pair in zip(languages, words, strict=True)]
     hints = Ragged.from_lists(list(map(shared_tokens, *short)), model.device)
-    links = model.aligner.align(stems[0], stems[1], hints).tolist()
+    links = model.aligner.align(*model.stems(words[0], words[1]), hints).tolist()
     tables = model.source_collocations, model.target_collocations
     collocations = map(_collocations, tables, words)
     examples = _examples(model, words[0], short[0], used, shifts)

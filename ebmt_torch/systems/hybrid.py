@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import ClassVar
 
@@ -14,11 +15,11 @@ from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.segments import top_per_segment
 from ebmt_torch.ops.votes import ngram_votes
-from ebmt_torch.search.decoder import Candidates
+from ebmt_torch.search.edit_costs import CollocationCosts, EditCostConfig
 from ebmt_torch.search.example_rules import Comparison, example_options
 from ebmt_torch.search.forest import Forest
 from ebmt_torch.search.options import Options
-from ebmt_torch.systems.aligner import aligner_ids
+from ebmt_torch.search.retrieval import Neighbours
 from ebmt_torch.systems.clause_feature import ClauseFeatureConfig
 from ebmt_torch.systems.transducer import TransducerConfig, TransducerTranslator
 from ebmt_torch.systems.tree_feature import TREE_WEIGHTS, TreeFeature, TreeFeatureConfig
@@ -60,6 +61,8 @@ class HybridConfig(TransducerConfig):
     collocate_lexicon: bool = True
     clauses: ClauseFeatureConfig = field(default_factory=lambda: ClauseFeatureConfig(parts="hiero"))
     examples: int = 10
+    example_selection: bool = False  # rank the examples by collocation-weighted edit distance
+    edit_costs: EditCostConfig = field(default_factory=EditCostConfig)
     example_rules: bool = True
     example_words: bool = True  # reward the words and n-grams of the examples' translations
     joint: JointConfig = field(default_factory=JointConfig)
@@ -82,6 +85,7 @@ class HybridTranslator(TransducerTranslator):
         super().__init__(config, text)
         self.trees = TreeFeature(config.trees, text.source.code)
         self.joint = JointModel(config.joint)
+        self.edit_costs = CollocationCosts(config.edit_costs) if config.example_selection else None
         self.first_pass = LogLinear(self.weights.as_dict() | dict.fromkeys(self.late_features, 0.0))
         for name, share in _SECOND_PASS_SHARES.items():
             if config.joint.epochs and name not in config.weights:
@@ -94,6 +98,10 @@ class HybridTranslator(TransducerTranslator):
     @property
     def rescores(self) -> bool:
         return True
+
+    def uses_collocations(self) -> tuple[bool, bool]:
+        source, target = super().uses_collocations()
+        return source or self.config.example_selection, target
 
     def use_parses(self, path: str | Path, encoding: str | None = None) -> None:
         if len(self.trees.table) and self.voice is None:
@@ -109,47 +117,48 @@ class HybridTranslator(TransducerTranslator):
         languages = self.text.source.code, self.text.target.code
         return [[with_known_words(each, known, languages) for each in line] for line in segments]
 
+    def neighbours(self, inputs: Ragged) -> Neighbours:
+        if self.edit_costs is None:
+            return self.examples.nearest(inputs, self.config.examples)
+        costs = partial(self.edit_costs, self.source_collocations)
+        return self.examples.nearest_by(inputs, self.config.examples, costs)
+
     def build_forest(self, inputs: Ragged, sentences: Sequence[Sentence]) -> Forest:
         config, options = self.config, self.options(inputs, sentences)
         if len(self.trees.table):
             options = Options.cat([options, self.trees(inputs, sentences)])
-        pairs = self.examples.nearest(inputs, config.examples)
+        pairs = self.neighbours(inputs)
         close = top_per_segment(pairs.similarity, pairs.sentence, _RULE_EXAMPLES)
         close = close[pairs.similarity[close] >= _LEAST_SIMILARITY]
         if config.example_rules and len(close):
             comparison = Comparison.of(inputs, pairs[close], self.examples)
             options = Options.cat([options, example_options(comparison, self.lexicon)])
-        forest = replace(self.chart(inputs, sentences, options), examples=pairs)
+        return replace(self.chart(inputs, sentences, options), examples=pairs)
 
-        def word_features(queries: Tensor) -> dict[str, Tensor]:
-            features = {}
-            if config.example_words and len(pairs):
-                features = Comparison.of(inputs, pairs, self.examples).word_features(
-                    queries, len(inputs)
-                )
-            if self.joint.is_trained:
-                features["context_lexicon"] = self.joint.word_scores(inputs, queries)
-            return features
-
-        return forest.with_word_features(word_features)
+    def word_features(
+        self, inputs: Ragged, examples: Neighbours | None, queries: Tensor
+    ) -> dict[str, Tensor]:
+        features = super().word_features(inputs, examples, queries)
+        if self.config.example_words and examples:
+            comparison = Comparison.of(inputs, examples, self.examples)
+            features |= comparison.word_features(queries, len(inputs))
+        if self.joint.is_trained:
+            features["context_lexicon"] = self.joint.word_scores(inputs, queries)
+        return features
 
     def candidate_features(
-        self, inputs: Ragged, forest: Forest, found: Candidates
+        self, inputs: Ragged, examples: Neighbours | None, sentence: Tensor, words: Ragged
     ) -> dict[str, Tensor]:
-        config, features = self.config, super().candidate_features(inputs, forest, found)
-        words = found.words
-        texts, pairs = words.wrap(BOS, EOS), forest.examples
-        if config.example_words and pairs:
-            voters = self.examples.target[pairs.example].wrap(BOS, EOS)
-            votes = ngram_votes(
-                texts, found.sentence, voters, pairs.sentence, pairs.votes(len(inputs))
-            )
+        features = super().candidate_features(inputs, examples, sentence, words)
+        if self.config.example_words and examples:
+            voters = self.examples.target[examples.example].wrap(BOS, EOS)
+            weights = examples.votes(len(inputs))
+            votes = ngram_votes(words.wrap(BOS, EOS), sentence, voters, examples.sentence, weights)
             features["example_ngrams"] = votes[:, 1:].sum(1)
         if self.joint.is_trained:
-            source = aligner_ids(self.aligner, self.source_language, inputs)[found.sentence]
-            target = aligner_ids(self.aligner, self.target_language, words)
-            origins = self.aligner.origins(source, target)
-            scores = self.joint(inputs, found.sentence, words, origins)
+            source, target = self.stems(inputs, words)
+            origins, likelihoods = self.aligner.origins(source[sentence], target)
+            scores = self.joint(inputs, sentence, words, origins)
             features["joint_words"], features["joint_order"] = scores.T
-            features["aligner_target"], features["aligner_source"] = self.aligner(source, target).T
+            features["aligner_target"], features["aligner_source"] = likelihoods.T
         return features

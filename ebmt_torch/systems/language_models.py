@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.models.ngram import NgramModel
+from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import RaggedTable
 from ebmt_torch.search.lm_states import LmScorer
 from ebmt_torch.text.language import Language
@@ -30,6 +31,13 @@ class LanguageModels(nn.Module):
         self.characters = NgramModel()
         self.spellings = RaggedTable()  # empty when there is no character model
         self._scorers: dict[str, LmScorer] = {}
+
+    def forward(self, sentences: Ragged) -> dict[str, Tensor]:
+        """Each model's log probability of whole sentences."""
+        scores = {"lm": self.words(sentences)}
+        if len(self.spellings):
+            scores["character_lm"] = self.characters(sentences.substitute(self.spellings.rows))
+        return scores
 
     def scorers(self) -> dict[str, LmScorer]:
         """By feature name. They hold derived tables, so are kept until the models move or load."""

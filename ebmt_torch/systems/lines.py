@@ -1,7 +1,7 @@
 """From lines of raw text to their translations: exact matches, cutting, and joining."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import torch
@@ -9,20 +9,13 @@ import torch
 from ebmt_torch.errors import EbmtError, require_at_least
 from ebmt_torch.ops.hashing import unpack
 from ebmt_torch.text.language import Language
+from ebmt_torch.text.limits import MAX_LINE, require_within
+from ebmt_torch.text.markup import repair_markup
+from ebmt_torch.text.nbest import Translation
 from ebmt_torch.text.sentence import Sentence
 
 if TYPE_CHECKING:
     from ebmt_torch.systems.translator import Translator
-
-
-@dataclass(frozen=True)
-class Translation:
-    """A stored translation of an exact match has no features, and scores 0."""
-
-    text: str
-    score: float = 0.0
-    features: dict[str, float] = field(default_factory=dict)
-    exact_match: bool = False
 
 
 @dataclass(frozen=True)
@@ -37,6 +30,8 @@ def require_lines(lines: Sequence[str]) -> None:
         raise EbmtError("pass a list of lines, not one string")
     if not hasattr(lines, "__len__") or not all(isinstance(line, str) for line in lines):
         raise EbmtError("pass a list of strings")
+    for number, line in enumerate(lines, 1) if max(map(len, lines), default=0) > MAX_LINE else ():
+        require_within(len(line), MAX_LINE, "characters", f"line {number}")
 
 
 @torch.no_grad()
@@ -75,7 +70,8 @@ def _decode(model: "Translator", sentences: Sequence[Sentence], n: int) -> list[
         source = model.as_copied(sentences[row])
         if not ids:  # everything was dropped; the source says more than an empty line
             ids, places = [0] * len(source), range(1, len(source) + 1)
-        text = model.target_language.detokenize(ids, [at - 1 for at in places], source)
+        output = repair_markup(ids, [at - 1 for at in places], source)
+        text = model.target_language.detokenize(*output, source)
         features = dict(zip(model.weights.names, values, strict=True))
         results[row].options.append(Translation(text, score, features))
         results[row].parts.append((sentences[row], text, used))

@@ -10,6 +10,7 @@ from ebmt_torch.errors import require_at_least
 from ebmt_torch.models.crf import CRF
 from ebmt_torch.models.feature_crf import FeatureCrf
 from ebmt_torch.ops.ragged import Ragged, buckets
+from ebmt_torch.systems.lines import require_lines
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.tagged import Tagged, append_column, read_tables
 from ebmt_torch.text.templates import Table, Templates
@@ -75,4 +76,5 @@ class ColumnTagger(nn.Module):
 
     def predict(self, lines: Sequence[str]) -> list[str]:
         """The same column file, with the predicted tag as a last column."""
+        require_lines(lines)
         return append_column(lines, self.tag(read_tables(lines, "the input", self.templates.width)))

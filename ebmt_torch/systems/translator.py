@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -19,23 +20,26 @@ from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.models.mwa import CollocationConfig
 from ebmt_torch.models.rules import RuleTable
 from ebmt_torch.ops.hashing import hash_rows
-from ebmt_torch.ops.ragged import Ragged, buckets, positions
+from ebmt_torch.ops.parallel import spread_map
+from ebmt_torch.ops.ragged import Ragged, buckets, positions, take
 from ebmt_torch.ops.segments import top_per_segment
-from ebmt_torch.progress import track
 from ebmt_torch.search.added_options import added_rule_options, added_sentence_options
-from ebmt_torch.search.decoder import Candidates, decode
-from ebmt_torch.search.forest import Forest
+from ebmt_torch.search.decoder import Candidates, decode, with_length
+from ebmt_torch.search.forest import Forest, word_sums
 from ebmt_torch.search.intersect import SearchConfig
 from ebmt_torch.search.options import Options, translation_options
-from ebmt_torch.search.retrieval import ExampleIndex
+from ebmt_torch.search.retrieval import ExampleIndex, Neighbours
+from ebmt_torch.search.scored_forest import ScoredForest
 from ebmt_torch.systems.additions import add_pairs
+from ebmt_torch.systems.aligner import aligner_ids
 from ebmt_torch.systems.explanation import explain
 from ebmt_torch.systems.language_models import LanguageModels, LmConfig
-from ebmt_torch.systems.lines import Translation, decode_lines
+from ebmt_torch.systems.lines import decode_lines, require_lines
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.literals import KINDS
 from ebmt_torch.text.memory import Memory
+from ebmt_torch.text.nbest import Translation
 from ebmt_torch.text.normalize import respell_kanji
 from ebmt_torch.text.sentence import SENTENCE_ENDS, Sentence
 from ebmt_torch.text.vocabulary import UNK
@@ -159,37 +163,75 @@ class Translator(nn.Module, ABC):
             [options, rules, added_sentence_options(inputs, added, ends[ends != UNK])]
         )
 
+    def neighbours(self, inputs: Ragged) -> Neighbours | None:
+        """The examples that `word_features` and `candidate_features` consult."""
+        return None
+
+    def word_features(
+        self, inputs: Ragged, examples: Neighbours | None, queries: Tensor
+    ) -> dict[str, Tensor]:
+        """The features that sum over output words, for sorted keys (input, target word)."""
+        if not self.config.collocate_lexicon:
+            return {}
+        tables = self.lexicon, self.source_collocations
+        return {"collocate_lexicon": self.collocate_lexicon(inputs, queries, *tables)}
+
     def candidate_features(
-        self, inputs: Ragged, forest: Forest, found: Candidates
+        self, inputs: Ragged, examples: Neighbours | None, sentence: Tensor, words: Ragged
     ) -> dict[str, Tensor]:
         """The features that need a whole translation, and so only rank the best candidates."""
         if not self.config.translation_selection:
             return {}
-        words = self.target_language.without_punctuation(found.words)
+        words = self.target_language.without_punctuation(words)
         columns = self.target_collocations.sentence_features(words).T
         return dict(zip(SENTENCE_FEATURES, columns, strict=True))
+
+    def text_features(self, inputs: Ragged, sentence: Tensor, words: Ragged) -> dict[str, Tensor]:
+        """All the features that need no derivation, for anyone's translations of `sentence`."""
+        examples = self.neighbours(inputs)
+        features = self.lms.forward(words) | self.candidate_features(
+            inputs, examples, sentence, words
+        )
+        features |= word_sums(words, sentence, partial(self.word_features, inputs, examples))
+        if "aligner_target" not in features:
+            columns = self.aligner(*self.stems(inputs[sentence], words)).T
+            features["aligner_target"], features["aligner_source"] = columns
+        return features
+
+    def forest(self, lines: Sequence[str]) -> ScoredForest:
+        """The lattice or forest of each line, for its log partition and marginals."""
+        require_lines(lines)
+        segments = self.segment(lines)
+        if not lines or any(len(line) != 1 for line in segments):
+            raise EbmtError("each line of a forest must be one sentence, and not empty")
+        sentences = [line[0] for line in segments]
+        forest = self._forest(self.source_language.encode(sentences), sentences)
+        labels = with_length(forest.labels)
+        features = take(labels.features, forest.label)
+        scores = self.search_weights(features, labels.names)
+        return ScoredForest(forest.graph, labels.names, features, scores)
 
     def forward(self, sentences: Sequence[Sentence], k: int = 1) -> Candidates:
         """The k best candidates of each sentence, with features that carry gradients."""
         inputs = self.source_language.encode(sentences)
-        parts = []
-        for rows in track(buckets(inputs.lengths, self.config.batch_tokens, 1), "Translating"):
+
+        def search(rows: Tensor) -> Candidates:
             batch = self._search(inputs[rows], [sentences[row] for row in rows.tolist()], k)
-            parts.append(replace(batch, sentence=rows[batch.sentence]))
-        found = Candidates.cat(parts)
+            return replace(batch, sentence=rows[batch.sentence])
+
+        batches = buckets(inputs.lengths, self.config.batch_tokens, 1)
+        found = Candidates.cat(spread_map(search, batches, self.device, "Translating"))
         return found[found.sentence.argsort(stable=True)]
 
-    def _search(self, inputs: Ragged, sentences: Sequence[Sentence], k: int) -> Candidates:
-        config = self.config
-        wanted = max(k, config.candidates) if self.rescores else k
+    def _forest(self, inputs: Ragged, sentences: Sequence[Sentence]) -> Forest:
         forest = self.build_forest(inputs, sentences)
-        if config.collocate_lexicon:
-            tables = self.lexicon, self.source_collocations
-            forest = forest.with_word_features(
-                lambda words: {"collocate_lexicon": self.collocate_lexicon(inputs, words, *tables)}
-            )
+        return forest.with_word_features(partial(self.word_features, inputs, forest.examples))
+
+    def _search(self, inputs: Ragged, sentences: Sequence[Sentence], k: int) -> Candidates:
+        config, forest = self.config, self._forest(inputs, sentences)
+        wanted = max(k, config.candidates) if self.rescores else k
         found = decode(forest, self.search_weights, self.lms.scorers(), config.search, wanted)
-        if extra := self.candidate_features(inputs, forest, found):
+        if extra := self.candidate_features(inputs, forest.examples, found.sentence, found.words):
             values = torch.stack(list(extra.values()), 1).to(found.features.dtype)
             features = found.features.index_add(1, self.weights.columns(list(extra)), values)
             found = replace(found, features=features)
@@ -197,6 +239,18 @@ class Translator(nn.Module, ABC):
         found = found[hash_rows(found.outputs).argsort(stable=True)]
         scores = self.weights(found.features).round(decimals=3)
         return found[top_per_segment(scores, found.sentence, k)]
+
+    def encode_sources(self, lines: Sequence[str]) -> Ragged:
+        """Whole lines as ids, for retrieval. What no example could reach is cut off."""
+        language, limit = self.source_language, 2 * self.text.max_length
+        return language.encode([language.tokenize(line)[:limit] for line in lines])
+
+    def stems(self, source: Ragged, target: Ragged) -> tuple[Ragged, Ragged]:
+        """Both sides as the aligner takes them."""
+        return (
+            aligner_ids(self.aligner, self.source_language, source),
+            aligner_ids(self.aligner, self.target_language, target),
+        )
 
     def segment(self, lines: Sequence[str]) -> list[list[Sentence]]:
         """Tokenise lines, cutting into sentences those longer than nearly all of the corpus."""

@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.models.voice import OTHER, VOICES, VoiceClassifier
 from ebmt_torch.ops.ragged import Ragged, positions
+from ebmt_torch.systems.lines import require_lines
 from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.corpus_files import read_pairs
 from ebmt_torch.text.files import read_lines
 from ebmt_torch.text.frames import Frame, compact, ginza_frames, read_frames
 from ebmt_torch.text.keys import feature_keys
@@ -36,15 +38,14 @@ class VoiceConfig:
 
 def read_voice_labels(path: str | Path, encoding: str | None = None) -> list[tuple[str, str]]:
     """Lines of a sentence, a tab and its voice."""
-    labelled = []
-    for number, line in enumerate(read_lines(path, encoding), 1):
-        text, _, label = line.strip().rpartition("\t")
-        if line.strip() and (not text or label.strip() not in VOICES):
+    labelled, rows = [], read_pairs(path, encoding)[0]
+    for number, (text, label, *_) in rows:
+        if label.strip().lower() in VOICES and text.strip():
+            labelled.append((text.strip(), label.strip().lower()))
+        elif label.strip() or (labelled and text.strip()):  # a title may stand above the rows
             raise EbmtError(
                 f"{path}, line {number}: expected a sentence, a tab and one of {', '.join(VOICES)}"
             )
-        if text:
-            labelled.append((text, label.strip()))
     if not labelled:
         raise EbmtError(f"{path} is empty: it has no labelled sentence")
     return labelled
@@ -104,6 +105,7 @@ class VoiceTagger(nn.Module):
     @torch.no_grad()
     def predict(self, lines: Sequence[str]) -> list[str]:
         """For each sentence of raw text, CoNLL-U or KNP: its voice and three probabilities."""
+        require_lines(lines)
         if (frames := read_frames(lines, "the input")) is not None:
             self.parses.update(frames)
             lines = [text for text, _ in frames]

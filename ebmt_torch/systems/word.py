@@ -91,9 +91,7 @@ class WordTranslator(Translator):
         count = self.config.examples if self.config.ranking else 1
         if not self.config.example_selection:
             return self.examples.nearest(inputs, count, self.config.shortlist)
-        # Weighted costs are dear, so they only reorder the best by plain distance.
-        pairs = self.examples.nearest(inputs, 2 * count + 10, self.config.shortlist)
-        return self.examples.rank(inputs, pairs, count, self._costs())
+        return self.examples.nearest_by(inputs, count, self._costs(), self.config.shortlist)
 
     def build_forest(self, inputs: Ragged, sentences: Sequence[Sentence]) -> Forest:
         config, pairs = self.config, self.retrieve(inputs)
@@ -130,7 +128,7 @@ class WordTranslator(Translator):
         """The edits of `pairs`, and then of an empty example for each input in `alone`."""
         empty = Ragged.from_lengths(alone[:0], torch.zeros_like(alone))
         found = self.examples[pairs.example]
-        examples = AlignedCorpus(*(Ragged.cat([side, empty]) for side in vars(found).values()))
+        examples = AlignedCorpus.cat([found, AlignedCorpus(empty, empty, empty)])
         words = inputs[torch.cat([pairs.sentence, alone])]
         costs = self._costs()(words, examples.source)
         return Edit.compare(

@@ -6,7 +6,8 @@ from collections import Counter
 from pathlib import Path
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.text.files import atomic_write_text, read_lines
+from ebmt_torch.text.files import read_lines
+from ebmt_torch.text.writing import atomic_write_text
 
 Arpa = dict[tuple[str, ...], tuple[float, float]]  # n-gram: log10 probability, log10 back-off
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.text.limits import MAX_TREE_DEPTH, MAX_TREE_WORDS, require_within
 
 Row = tuple[int, list[str]]  # a line's number and its columns
 
@@ -48,6 +49,7 @@ def parse_conllu(lines: Sequence[str], name: str) -> list[list[Word]]:
     for block in blocks(lines, name, comments=True):
         # Ranges such as 1-2 and empty nodes such as 1.1 are not words of the tree.
         rows = [row for row in block if not {"-", "."} & set(row[1][0])]
+        require_within(len(rows), MAX_TREE_WORDS, "words", f"{name}, line {block[0][0]}: a tree")
         heads = {str(number): number - 1 for number in range(len(rows) + 1)}
         tree = []
         for at, (number, columns) in enumerate(rows):
@@ -55,8 +57,10 @@ def parse_conllu(lines: Sequence[str], name: str) -> list[list[Word]]:
                 raise EbmtError(f"{name}, line {number}: not a CoNLL-U word with an id and a head")
             tree.append(Word(columns[1], columns[3], columns[4], heads[columns[6]], columns[7]))
         for at, (number, _) in enumerate(rows):
-            if len(list(ancestors(tree, at))) > len(tree):
+            depth = len(list(ancestors(tree, at)))
+            if depth > len(tree):
                 raise EbmtError(f"{name}, line {number}: the heads form a cycle")
+            require_within(depth, MAX_TREE_DEPTH, "levels", f"{name}, line {number}: a tree")
         trees.append(tree)
     return trees
 

@@ -1,88 +1,108 @@
-"""Reading lines from the files that users bring, and writing files whole or not at all."""
+"""Reading the files that users bring, whole or as a stream of lines."""
 
-import codecs
 import gzip
 import io
 import os
-import uuid
+import sys
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import Any
 
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.text.decoding import decode_blocks
+from ebmt_torch.text.limits import MAX_BYTES, MAX_LINE, MAX_LINES, require_within
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+STDIN = "-"
+_BLOCK = 1 << 18
 
 
-def decode_lines(data: bytes, name: str, encoding: str | None = None) -> list[str]:
-    """Only LF ends a line: splitting on U+2028 or a lone CR would shift one side of a corpus."""
-    marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    codec = marked or encoding or "utf-8"
-    advice = "name its encoding, as in encoding=gb18030, big5, shift_jis or utf-16-le"
+def name_of(path: str | Path) -> str:
+    return "standard input" if path == STDIN else str(path)
+
+
+def _arriving(stream: Any) -> Iterator[bytes]:
+    """Whatever has arrived, without waiting for more. The first has enough to show a mark."""
+    stream = stream if hasattr(stream, "peek") else io.BufferedReader(stream)
+    if stream.peek(2)[:2] == b"\x1f\x8b":
+        stream = gzip.GzipFile(fileobj=stream)
+        yield from iter(lambda: stream.read(_BLOCK), b"")
+        return
+    first = stream.read1(_BLOCK)
+    while len(first) < 4 and b"\n" not in first and (more := stream.read1(_BLOCK)):
+        first += more
+    yield first
+    yield from iter(lambda: stream.read1(_BLOCK), b"")
+
+
+def _blocks(path: str | Path) -> Iterator[bytes]:
     try:
-        text = data.decode(codec).removeprefix("\ufeff")
-    except LookupError:
-        raise EbmtError(f"encoding={encoding} is not a known text encoding") from None
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise EbmtError(f"{name}, line {line}: not valid {codec}; {advice}") from None
-    if "\0" in text:
-        raise EbmtError(f"{name} holds NUL bytes, so it is not {codec} text; {advice}")
-    lines = text.split("\n")
-    if not lines[-1]:
-        lines.pop()
-    return [line.removesuffix("\r") for line in lines]
+        if path == STDIN:
+            yield from _arriving(sys.stdin.buffer)
+        else:
+            with Path(path).expanduser().open("rb") as stream:
+                yield from _arriving(stream)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise EbmtError(f"{name_of(path)} is a damaged gzip file: {error}") from None
+    except OSError as error:
+        raise EbmtError(f"cannot read {name_of(path)}: {error.strerror}") from None
+
+
+def _within_limits(path: str | Path) -> Iterator[bytes]:
+    size = lines = 0
+    for block in _blocks(path):
+        size, lines = size + len(block), lines + block.count(b"\n")
+        require_within(size, MAX_BYTES, "bytes", name_of(path))
+        require_within(lines, MAX_LINES, "lines", name_of(path))
+        yield block
+
+
+def read_bytes(path: str | Path) -> bytes:
+    """Decompressed. A large file is measured before any of it is kept."""
+    if path != STDIN and (file := Path(path).expanduser()).is_file():
+        require_within(file.stat().st_size, MAX_BYTES, "bytes", str(path))
+        for _ in _within_limits(path):
+            pass
+    return b"".join(_within_limits(path))
+
+
+def split_lines(texts: Iterable[str], name: str) -> Iterator[list[str]]:
+    """The lines that each piece of text completes.
+
+    Splitting on U+2028 or a lone CR would shift one side of a corpus, so CR ends lines only in a
+    file that has no LF.
+    """
+    rest, ending, done = "", "\n", 0
+    for text in texts:
+        rest += text
+        if not done and len(rest) > MAX_LINE and "\n" not in rest:
+            ending = "\r"
+        *lines, rest = rest.split(ending)
+        if max(map(len, (*lines, rest))) > MAX_LINE:
+            for number, line in enumerate((*lines, rest), done + 1):
+                require_within(len(line), MAX_LINE, "characters", f"{name}, line {number},")
+        done += len(lines)
+        if lines:
+            yield [line.strip("\n").rstrip("\r") for line in lines]
+    if rest := rest.removesuffix("\x1a"):  # DOS marks the end of a file
+        yield [rest.rstrip("\r")] if done else rest.removesuffix("\r").split("\r")
+
+
+def stream_lines(path: str | Path, encoding: str | None = None) -> Iterator[list[str]]:
+    """Groups of lines, as they arrive."""
+    return split_lines(decode_blocks(_blocks(path), name_of(path), encoding), name_of(path))
+
+
+def decode_text(data: bytes, name: str, encoding: str | None = None) -> str:
+    return "".join(decode_blocks([data], name, encoding))
+
+
+def lines_of(text: str, name: str) -> list[str]:
+    return [line for lines in split_lines([text], name) for line in lines]
 
 
 def read_lines(path: str | Path, encoding: str | None = None) -> list[str]:
-    try:
-        data = Path(path).expanduser().read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            data = gzip.decompress(data)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise EbmtError(f"{path} is a damaged gzip file: {error}") from None
-    except OSError as error:
-        raise EbmtError(f"cannot read {path}: {error.strerror}") from None
-    return decode_lines(data, str(path), encoding)
-
-
-@contextmanager
-def atomic_write(path: str | Path) -> Iterator[IO[bytes]]:
-    """Write beside `path` and rename at the end, so that a failure leaves the old file."""
-    path = Path(path).expanduser()
-    if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
-        with path.open("wb") as stream:
-            yield stream
-        return
-    path = path.resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with draft.open("wb") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-@contextmanager
-def atomic_write_text(path: str | Path) -> Iterator[IO[str]]:
-    with atomic_write(path) as raw:
-        stream = io.TextIOWrapper(raw, encoding="utf-8", newline="\n")
-        try:
-            yield stream
-        finally:
-            stream.detach()
+    return lines_of(decode_text(read_bytes(path), name_of(path), encoding), name_of(path))
 
 
 def default_cache_dir() -> Path:

@@ -13,6 +13,7 @@ from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import RaggedTable
 from ebmt_torch.text import pipelines
 from ebmt_torch.text.columns import Word, ancestors, is_conllu, parse_conllu
+from ebmt_torch.text.limits import MAX_TREE_WORDS, require_within
 from ebmt_torch.text.normalize import normalize
 
 Frame = list[int]
@@ -53,6 +54,7 @@ def _parse_knp(lines: Sequence[str], name: str) -> list[list[Word]]:
     for number, line in enumerate(lines, 1):
         if chunk := _KNP_CHUNK.match(line):
             chunks.append((int(chunk[1]), []))
+            require_within(len(chunks), MAX_TREE_WORDS, "chunks", f"{name}, line {number}: a tree")
         elif line == "EOS":
             if not all(
                 head == -1 or at < head < len(chunks) for at, (head, _) in enumerate(chunks)

@@ -12,7 +12,7 @@ from ebmt_torch.errors import require_at_least, require_choice
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import Resizable, empty_ids
 from ebmt_torch.progress import track
-from ebmt_torch.text.literals import literal_kind, split_literals
+from ebmt_torch.text.literals import MARKUP, literal_kind, split_literals
 from ebmt_torch.text.normalize import HAN, SCRIPTS, convert_script, normalize
 from ebmt_torch.text.orthography import Orthography
 from ebmt_torch.text.segmenters import SEGMENTERS, Subwords, train_subwords, words_and_symbols
@@ -88,18 +88,21 @@ class Language(Resizable):
         text = normalize(text)
         return convert_script(text, self.config.script) if self.config.code == "zh" else text
 
-    def tokenize(self, text: str) -> Sentence:
-        text = self.clean(text)
+    def tokenize(self, raw: str) -> Sentence:
+        text = self.clean(raw)
         if self.config.tokenizer == "pretokenized":
             tokens = text.split(" ") if text else []
             return Sentence([literal_kind(t) or t for t in tokens], tokens, [True] * len(tokens))
         sentence, spaced = Sentence([], [], []), False
+        # Markup is carried over as it was typed, not as it was cleaned.
+        pieces = split_literals(raw) if raw != text else ()
+        typed = {self.clean(x): x for x, kind in pieces if kind in MARKUP and x.isprintable()}
         for piece, kind in split_literals(text):
             for number, run in enumerate([piece] if kind else piece.split(" ")):
                 spaced |= number > 0
                 for surface in (run,) if kind else self._segment(run) if run else ():
                     sentence.words.append(kind or surface.lower())
-                    sentence.surfaces.append(surface)
+                    sentence.surfaces.append(typed.get(surface, surface) if kind else surface)
                     sentence.spaced.append(spaced)
                     spaced = False
         return sentence

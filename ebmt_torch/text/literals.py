@@ -25,6 +25,7 @@ _POSSIBLE = regex.compile(r"[`<&%{*_@0-9]|\.\w")  # spares most sentences the fu
 
 KINDS = tuple(f"<{kind}>" for kind in _PATTERNS)
 NUMBER = "<number>"
+MARKUP = frozenset(["<role>", "<code>", "<url>", "<tag>", "<placeholder>"])  # may never be lost
 
 
 def split_literals(text: str) -> Iterator[tuple[str, str | None]]:

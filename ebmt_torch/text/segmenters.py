@@ -114,6 +114,13 @@ class Subwords:
         return result
 
 
+def join_subwords(text: str) -> str:
+    """Undo SentencePiece or BPE, if the text shows either."""
+    if "▁" in text:
+        return text.replace(" ", "").replace("▁", " ").strip()
+    return regex.sub(r"(?<=[^@\s])@@ ", "", text)
+
+
 SEGMENTERS: dict[str, Segmenter] = {
     "moses": english,
     "jieba": chinese,

@@ -11,8 +11,9 @@ from pathlib import Path
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.text.corpus import Corpus
-from ebmt_torch.text.files import atomic_write, decode_lines
+from ebmt_torch.text.files import lines_of
 from ebmt_torch.text.normalize import convert_script
+from ebmt_torch.text.writing import atomic_write
 
 logger = logging.getLogger(__name__)
 
@@ -48,7 +49,7 @@ def _export(cache_dir: Path) -> list[str]:
             stream.write(wheel)
     with zipfile.ZipFile(path) as archive:
         member = next(name for name in archive.namelist() if name.endswith(_MEMBER))
-        return decode_lines(archive.read(member), _MEMBER)
+        return lines_of(archive.read(member).decode("utf-8-sig"), _MEMBER)
 
 
 def split_export(lines: Sequence[str]) -> dict[str, Corpus]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.text.columns import Word, is_conllu, parse_conllu
+from ebmt_torch.text.limits import MAX_TREE_DEPTH, MAX_TREE_WORDS, require_within
 
 
 class Node(NamedTuple):
@@ -75,6 +76,9 @@ def parse_brackets(lines: Sequence[str], name: str) -> Iterator[Tree]:
         for token in _BRACKET_TOKEN.findall(line):
             if token == "(":
                 stack.append(([], []))
+                require_within(
+                    len(stack), MAX_TREE_DEPTH, "levels", f"{name}, line {number}: a tree"
+                )
             elif not stack:
                 raise EbmtError(f"{name}, line {number}: {token[:20]!r} is outside any bracket")
             elif token == ")":
@@ -93,6 +97,7 @@ def parse_brackets(lines: Sequence[str], name: str) -> Iterator[Tree]:
                 stack[-1][0].append(token)
             elif stack[-1][0] != ["-NONE-"]:
                 at = len(tree.words)
+                require_within(at + 1, MAX_TREE_WORDS, "words", f"{name}, line {number}: a tree")
                 stack[-1][1].append(Node(at, at + 1, at, "".join(stack[-1][0])))
                 tree.words.append(_ESCAPES.get(token, token))
     if stack:

@@ -15,7 +15,7 @@ from safetensors import SafetensorError
 from ebmt_torch.errors import EbmtError, require_choice
 from ebmt_torch.systems.registry import SYSTEMS, System, build, choose_device
 from ebmt_torch.text.bitext import TextConfig
-from ebmt_torch.text.files import atomic_write, atomic_write_text
+from ebmt_torch.text.writing import atomic_write, atomic_write_text, remove_drafts
 from ebmt_torch.training.tensors import restore, serialize
 
 FORMAT_VERSION = 1
@@ -30,6 +30,11 @@ def _tensor_file(checksum: str) -> str:
     return name
 
 
+def _config_checksum(manifest: dict[str, Any]) -> str:
+    text = json.dumps([manifest["model"], manifest["text"]], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
 def save(model: System, folder: str | Path) -> None:
     """Write a checkpoint. Until the last step, the rename of the manifest, the old one stands."""
     folder = Path(folder).expanduser()
@@ -41,9 +46,11 @@ def save(model: System, folder: str | Path) -> None:
         "model": dataclasses.asdict(model.config),
         "text": dataclasses.asdict(model.text),
     }
+    manifest["config_sha256"] = _config_checksum(manifest)
     folder.mkdir(parents=True, exist_ok=True)
     with FileLock(folder / ".lock"):
-        with atomic_write(folder / _tensor_file(checksum)) as stream:
+        remove_drafts(folder / MANIFEST)
+        with atomic_write(folder / _tensor_file(checksum), folder / MANIFEST) as stream:
             stream.write(data)
         with atomic_write_text(folder / MANIFEST) as text:
             json.dump(manifest, text, indent=2)
@@ -80,6 +87,8 @@ def load(folder: str | Path, device: str | torch.device = "auto") -> System:
         data = (folder / _tensor_file(manifest["sha256"])).read_bytes()
         if hashlib.sha256(data).hexdigest() != manifest["sha256"]:
             raise ValueError("the tensors do not match their checksum")
+        if _config_checksum(manifest) != manifest["config_sha256"]:
+            raise ValueError("the config does not match its checksum")
         require_choice("model", manifest["model"]["name"], SYSTEMS)
         config = _from_dict(SYSTEMS[manifest["model"]["name"]][0], manifest["model"])
         model = build(config, _from_dict(TextConfig, manifest["text"]), chosen)
@@ -90,6 +99,7 @@ def load(folder: str | Path, device: str | torch.device = "auto") -> System:
         AttributeError,
         FileNotFoundError,
         KeyError,
+        RecursionError,
         RuntimeError,
         SafetensorError,
         TypeError,

@@ -7,7 +7,6 @@ import torch
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.aligned import AlignedCorpus
-from ebmt_torch.systems.aligner import aligner_ids
 from ebmt_torch.systems.clause_feature import ClauseFeature
 from ebmt_torch.systems.clause_finder import ClauseFinder
 from ebmt_torch.systems.registry import build
@@ -81,14 +80,14 @@ def fit_clauses(
     data: Data,
     stages: Stages,
 ) -> None:
-    labelled, config = balanced(projected), feature.config
+    labelled, all_text, config = balanced(projected), projected.sentences, feature.config
     if path := data.config.clauses:
         labelled = retokenize(read_labelled(data.lines(path), path)[0], model.source_language)
-    stages.fit("clause tagger", feature.finder, labelled, projected.sentences)
+        all_text = labelled.sentences + all_text
+    stages.fit("clause tagger", feature.finder, labelled, all_text)
     feature.joint.fit(aligned, feature.locate(projected.sentences, certain=True)[0])
     if config.parts != "hiero":
         sides = aligned.source, aligned.target
-        languages = model.source_language, model.target_language
-        stems = [aligner_ids(model.aligner, *pair) for pair in zip(languages, sides, strict=True)]
+        stems = model.stems(*sides)
         aligner = model.aligner if config.gains == "posterior" else None
         stages.fit("transducers", feature.words, *sides, config.longest, aligner, *stems)

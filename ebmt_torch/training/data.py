@@ -1,14 +1,17 @@
 """The `data` config group, and reading what it names."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.text.bitext import TextConfig
-from ebmt_torch.text.corpus import Corpus, read_corpus
+from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.corpus_files import read_corpus
+from ebmt_torch.text.documents import kind_of
 from ebmt_torch.text.files import read_lines
+from ebmt_torch.text.headers import Layout
 from ebmt_torch.text.language import LanguageConfig
 from ebmt_torch.text.normalize import guess_language
 from ebmt_torch.text.tatoeba import load_tatoeba
@@ -34,6 +37,9 @@ class DataConfig:
     template: str | None = None  # CRF++ feature templates, for model=tagger
     src: str | None = None
     tgt: str | None = None
+    columns: list[str] = field(default_factory=list)  # of a table: names, or numbers from 1
+    delimiter: str | None = None
+    quoted: bool | None = None  # whether quotes in a TSV file are a spreadsheet's
     src_tokenizer: str = "auto"
     tgt_tokenizer: str = "auto"
     script: str = "simplified"
@@ -62,7 +68,8 @@ class Data:
         """`train`, `dev` or `test`."""
         config = self.config
         if path := getattr(config, part):
-            return read_corpus(path, getattr(config, f"{part}_target"), self.encoding)
+            layout = Layout(config.src, config.tgt, config.columns, config.delimiter, config.quoted)
+            return read_corpus(path, getattr(config, f"{part}_target"), self.encoding, layout)
         if config.train or not config.demo:
             return None
         if (config.src or "en", config.tgt or "zh") != ("en", "zh"):
@@ -74,17 +81,24 @@ class Data:
             raise EbmtError(f"there is no {part} set; give one with data.{part}=FILE")
         return corpus
 
+    def names_a_corpus(self, path: str) -> bool:
+        """For a model that also learns from plain text: whether the file is a corpus instead."""
+        is_table = path.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
+        return bool(is_table or kind_of(path) or self.config.columns or self.config.train_target)
+
     def lines(self, path: str | None) -> list[str]:
         return read_lines(path, self.encoding) if path else []
 
-    def text_config(self, sources: list[str], targets: list[str]) -> TextConfig:
-        """A language that the config leaves open is guessed from its script and commonest words."""
+    def text_config(self, corpus: Corpus) -> TextConfig:
+        """A language that config and file leave open is guessed from its script and words."""
         config, languages = self.config, []
-        for side, lines in (("src", sources), ("tgt", targets)):
-            code, tokenizer = getattr(config, side), getattr(config, f"{side}_tokenizer")
+        sides = ("src", "tgt"), (corpus.sources, corpus.targets), corpus.languages
+        for side, lines, declared in zip(*sides, strict=True):
+            code = getattr(config, side) or declared or None
+            tokenizer = getattr(config, f"{side}_tokenizer")
             if code is None:
                 code = guess_language(lines)
-                if lines:
+                if any(lines):
                     logger.info("Assuming data.%s=%s", side, code)
             languages.append(LanguageConfig(code, tokenizer, config.script, config.subwords))
         return TextConfig(languages[0], languages[1], config.max_length)

@@ -11,7 +11,7 @@ from sacrebleu.significance import PairedTest
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.ops.ragged import buckets
 from ebmt_torch.systems.translator import Translator
-from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.corpus import Corpus, warn_skipped
 from ebmt_torch.text.language import LanguageConfig
 from ebmt_torch.training.metrics import bleu_metric, corpus_bleu, reference_streams
 
@@ -21,8 +21,7 @@ BANDS = {"85-100%": 0.85, "70-84%": 0.7, "50-69%": 0.5, "30-49%": 0.3, "0-29%": 
 @torch.no_grad()
 def nearest_examples(model: Translator, lines: Sequence[str]) -> tuple[list[float], list[int]]:
     """Each line's match score (1 - edit distance / the longer length) and example, or -1."""
-    language, limit = model.source_language, 2 * model.text.max_length
-    inputs = language.encode([language.tokenize(line)[:limit] for line in lines])
+    inputs = model.encode_sources(lines)
     scores = torch.zeros(len(lines), device=model.device)
     examples = torch.full((len(lines),), -1, device=model.device)
     for rows in buckets(inputs.lengths, model.config.batch_tokens, 1):
@@ -59,14 +58,25 @@ def evaluate(
     hypotheses: Sequence[str],
     baseline: Sequence[str] | None = None,
 ) -> dict[str, Any]:
-    language, streams = model.text.target, reference_streams(test.references)
+    language = model.text.target
     systems = {"BLEU": hypotheses} | ({} if baseline is None else {"baseline": baseline})
     for lines in systems.values():
         if len(lines) != len(test):
             raise EbmtError(
                 f"{test.name} has {len(test)} lines, but there are {len(lines)} translations"
             )
+    if not all(test.references):  # blank rows, or a title
+        rows = [row for row, references in enumerate(test.references) if references]
+        lone = [
+            n
+            for n, *pair in zip(test.line_numbers, test.sources, test.references, strict=True)
+            if pair[0] and not pair[1]
+        ]
+        warn_skipped(test.name, lone, "lines with no reference")
+        kept = ([lines[row] for row in rows] for lines in systems.values())
+        return evaluate(model, test.select(rows), *kept)
 
+    streams = reference_streams(test.references)
     report: dict[str, Any] = {"sentences": len(test), "signatures": {}}
     ter = TER(normalized=True, asian_support=True)
     for name, metric in (("BLEU", bleu_metric(language)), ("chrF", CHRF()), ("TER", ter)):

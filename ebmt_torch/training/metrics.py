@@ -26,3 +26,13 @@ def corpus_bleu(
     return float(
         bleu_metric(language).corpus_score(hypotheses, reference_streams(references)).score
     )
+
+
+def text_statistics(
+    hypotheses: Sequence[str], references: Sequence[Sequence[str]], language: LanguageConfig
+) -> list[list[int]]:
+    """Each hypothesis' BLEU statistics, in the order that `log_bleu` takes."""
+    metric = bleu_metric(language)
+    metric.effective_order = True  # only silences a warning: the counts do not depend on it
+    scores = map(metric.sentence_score, hypotheses, references)
+    return [[x.sys_len, x.ref_len, *x.counts, *x.totals] for x in scores]

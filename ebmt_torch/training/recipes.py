@@ -2,6 +2,8 @@
 
 import logging
 
+import torch
+
 from ebmt_torch.models.aligned import AlignedCorpus
 from ebmt_torch.models.aligner import Aligner
 from ebmt_torch.models.collocations import CollocationModel
@@ -37,6 +39,8 @@ def fit_text(model: Translator | TextAligner, corpus: Corpus, stages: Stages) ->
     skipped = [line for row, line in enumerate(corpus.line_numbers) if row not in kept]
     reason = f"pairs with an empty side or over {model.text.max_length} tokens"
     warn_skipped(corpus.name, skipped, reason)
+    wide = [n for n, texts in zip(corpus.line_numbers, corpus.references, strict=True) if texts[1:]]
+    warn_skipped(corpus.name, wide, "further columns, as training takes one target a row")
     return bitext
 
 
@@ -90,6 +94,7 @@ def _fit_language_models(model: Translator, text: Ragged, data: Data, stages: St
         stages.fit("character lm", lms.characters, characters, config.character_order, size)
 
 
+@torch.no_grad()
 def fit_tables(model: Translator, corpus: Corpus, data: Data, stages: Stages) -> None:
     """All that is counted or estimated from the corpus: everything but the log-linear weights."""
     monolingual = data.lines(data.config.monolingual)
@@ -124,5 +129,5 @@ def fit_tables(model: Translator, corpus: Corpus, data: Data, stages: Stages) ->
         fit_collocations(model.target_collocations, target, text, stages)
     if isinstance(model, HybridTranslator) and model.config.joint.epochs:
         sides = aligned.source, aligned.target
-        stems = [aligner_ids(model.aligner, *x) for x in zip((source, target), sides, strict=True)]
-        stages.fit("joint model", model.joint, *sides, model.aligner.origins(*stems))
+        origins = model.aligner.origins(*model.stems(*sides))[0]
+        stages.fit("joint model", model.joint, *sides, origins)

@@ -6,14 +6,16 @@ import logging
 import re
 import time
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
 from torch import Tensor, nn
 
-from ebmt_torch.text.files import atomic_write
+from ebmt_torch.ops.parallel import from_first_rank, is_first_rank
+from ebmt_torch.progress import record
+from ebmt_torch.text.writing import atomic_write, locked
 from ebmt_torch.training.tensors import restore, serialize
 
 logger = logging.getLogger(__name__)
@@ -55,6 +57,30 @@ def _content(value: Any) -> Iterator[bytes]:
         yield repr(value).encode(errors="backslashreplace")
 
 
+def _key(action: Callable[..., object], inputs: tuple[Any, ...]) -> str:
+    digest = hashlib.sha256(_code(action.__module__) + action.__qualname__.encode())
+    for part in _content(inputs):
+        digest.update(len(part).to_bytes(8, "little"))
+        digest.update(part)
+    return digest.hexdigest()[:24]
+
+
+def _read(path: Path) -> bytes | None:
+    if not path.exists():
+        return None
+    with path.open("rb") as stream:
+        checksum, data = stream.read(_CHECKSUM_BYTES), stream.read()
+    return data if hashlib.sha256(data).digest() == checksum else None
+
+
+def _write(path: Path, data: bytes) -> None:
+    try:
+        with atomic_write(path) as stream:
+            stream.writelines((hashlib.sha256(data).digest(), data))
+    except OSError as error:
+        logger.warning("%s; training goes on without caching this stage", error)
+
+
 class Stages:
     """With no folder, nothing is cached. `computed` lists the stages that had to run."""
 
@@ -73,26 +99,21 @@ class Stages:
         if self.folder is None:
             self._compute(name, action, inputs)
             return
-        digest = hashlib.sha256(_code(action.__module__) + action.__qualname__.encode())
-        for part in _content(inputs):
-            digest.update(len(part).to_bytes(8, "little"))
-            digest.update(part)
-        path = self.folder / f"{name.replace(' ', '-')}-{digest.hexdigest()[:24]}"
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(f"{path}.lock"):  # a parallel job waits here, and then finds the result
-            saved = path.read_bytes() if path.exists() else b""
-            data = saved[_CHECKSUM_BYTES:]
-            if hashlib.sha256(data).digest() == saved[:_CHECKSUM_BYTES]:
-                restore(result, data)
+        path = self.folder / f"{name.replace(' ', '-')}-{_key(action, inputs)}"
+        # A parallel job waits at the lock, and then finds the result. Other ranks ask the first.
+        with locked(path) if is_first_rank() else nullcontext():
+            if saved := from_first_rank(_read(path) if is_first_rank() else None):
+                restore(result, saved)
                 logger.info("%s: cached", name)
                 return
             self._compute(name, action, inputs)
-            data = serialize(result)
-            with atomic_write(path) as stream:
-                stream.writelines((hashlib.sha256(data).digest(), data))
+            if is_first_rank():
+                _write(path, serialize(result))
 
     def _compute(self, name: str, action: Callable[..., object], inputs: tuple[Any, ...]) -> None:
         start = time.perf_counter()
         action(*inputs)
         self.computed.append(name)
-        logger.info("%s: %.1f s", name, time.perf_counter() - start)
+        seconds = time.perf_counter() - start
+        logger.info("%s: %.1f s", name, seconds)
+        record(f"seconds/{name}", seconds)

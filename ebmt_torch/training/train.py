@@ -1,7 +1,7 @@
 """Training any system from its config."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -18,10 +18,12 @@ from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.clause_labels import is_tagged_file, read_labelled, retokenize
 from ebmt_torch.text.columns import is_conllu
 from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.documents import kind_of
 from ebmt_torch.text.language import LanguageConfig
 from ebmt_torch.text.normalize import guess_language
 from ebmt_torch.training.clauses import balanced, f_score, projected_labels, train_tagger
 from ebmt_torch.training.data import Data
+from ebmt_torch.training.finetuning import finetune, trainable_parts
 from ebmt_torch.training.metrics import corpus_bleu
 from ebmt_torch.training.recipes import align, fit_aligner, fit_collocations, fit_tables, fit_text
 from ebmt_torch.training.stages import Stages
@@ -57,6 +59,7 @@ class Trainer:
     stages: Stages
     device: torch.device
     tuning: TuningConfig
+    seed: int = 0
 
     def train(self, config: Any) -> Trained:
         """`config` is one of the config classes in the registry of systems."""
@@ -73,7 +76,7 @@ class Trainer:
 
     def _translator(self, config: Any) -> Trained:
         corpus, dev = self.data.required("train"), self.data.corpus("dev")
-        text = self.data.text_config(corpus.sources, corpus.targets)
+        text = self.data.text_config(corpus)
 
         def fitted(part: Corpus) -> Translator:
             model = build(config, text, self.device)
@@ -82,6 +85,8 @@ class Trainer:
             return model
 
         rest = corpus
+        if dev is None and self.tuning.epochs:
+            raise EbmtError("tuning.epochs needs a dev set of its own; give one with data.dev=FILE")
         if dev is None:
             size = min(_HELD_OUT_MOST, int(_HELD_OUT_SHARE * len(set(corpus.sources))))
             if size < self.tuning.min_sentences:
@@ -93,7 +98,11 @@ class Trainer:
             rest, dev = corpus.hold_out(size)
         model = fitted(rest)
         if self.tuning.rounds:
-            self.stages.run("tuning", _weights(model), tune, model, dev, self.tuning)
+            rounds_only = replace(self.tuning, epochs=0, learning_rate=0, parts=[])  # for the cache
+            self.stages.run("tuning", _weights(model), tune, model, dev, rounds_only)
+        if self.tuning.epochs:
+            inputs = model, dev, self.tuning, self.seed
+            self.stages.run("fine-tuning", trainable_parts(model), finetune, *inputs)
         score = corpus_bleu(model.translate(dev.sources), dev.references, text.target)
         if rest is not corpus:
             tuned, model = _weights(model), fitted(corpus)
@@ -102,7 +111,7 @@ class Trainer:
 
     def _aligner(self, config: Any) -> Trained:
         corpus = self.data.required("train")
-        model = build(config, self.data.text_config(corpus.sources, corpus.targets), self.device)
+        model = build(config, self.data.text_config(corpus), self.device)
         assert isinstance(model, TextAligner)
         source, target, _ = fit_aligner(
             model.aligner, fit_text(model, corpus, self.stages), self.stages
@@ -115,11 +124,13 @@ class Trainer:
 
     def _collocations(self, config: Any) -> Trained:
         path = self.data.config.train
-        lines = self.data.lines(path) if path else self.data.required("train").sources
-        lines = [line.split("\t")[0] for line in lines]
+        if path and not self.data.names_a_corpus(path):
+            lines = [line.split("\t")[0] for line in self.data.lines(path)]
+        else:
+            lines = self.data.required("train").sources
         if not any(character.isalnum() for line in lines for character in line):
             raise EbmtError(f"{path} is empty: it has no words")
-        model = build(config, self.data.text_config(lines, []), self.device)
+        model = build(config, self.data.text_config(Corpus(lines, [], [], "")), self.device)
         assert isinstance(model, CollocationFinder)
         language, collocations = model.source_language, model.source_collocations
         pieces = [
@@ -170,26 +181,28 @@ class Trainer:
         chinese = LanguageConfig("zh", files.src_tokenizer, files.script)
         model = build(config, TextConfig(chinese, LanguageConfig()), self.device)
         assert isinstance(model, ClauseTagger)
-        lines, finder = self.data.lines(files.train), model.for_raw_text
+        lines = [] if kind_of(files.train) else self.data.lines(files.train)
+        finder = model.for_raw_text
         if files.train_target or not (is_conllu(lines) or is_tagged_file(lines)):
             corpus = self.data.required("train")
-            text = self.data.text_config(corpus.sources, corpus.targets)
+            text = self.data.text_config(corpus)
             aligner = build(TextAlignerConfig(), text, self.device)
             assert isinstance(aligner, TextAligner)
             bitext = fit_text(aligner, corpus, self.stages)
             aligned = align(aligner.aligner, bitext, corpus, self.data, self.stages)
             whole = projected_labels(bitext, corpus, aligned)
             raw = scored = balanced(whole)
+            all_text = whole.sentences
         else:
             scored, column = read_labelled(lines, files.train)
             raw, finder = retokenize(scored, model.language), model.for_columns
-            whole = raw
+            all_text = raw.sentences
             model.pos_column.fill_(column)
         if not any(scored.spans):
             raise EbmtError(f"{files.train} has no Chinese relative clause to learn from")
         if scored is not raw:
             self.stages.fit("clause tagger", model.for_columns, scored)
-        self.stages.fit("clause tagger", model.for_raw_text, raw, whole.sentences)
+        self.stages.fit("clause tagger", model.for_raw_text, raw, all_text)
         if files.dev:
             dev = read_labelled(self.data.lines(files.dev), files.dev)[0]
             scored = retokenize(dev, model.language) if scored is raw else dev

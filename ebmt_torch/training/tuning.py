@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from ebmt_torch.ops.segments import (
     segment_log_softmax,
     segment_sum,
 )
+from ebmt_torch.progress import record
 from ebmt_torch.search.decoder import LENGTH, Candidates
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.corpus import Corpus
@@ -35,9 +36,13 @@ class TuningConfig:
     nbest: int = 100
     regularization: float = 2.0
     min_sentences: int = 20
+    epochs: int = 0  # of fine-tuning the models behind the features too, after the rounds
+    learning_rate: float = 0.005
+    parts: list[str] = field(default_factory=list)  # what is fine-tuned; all, if empty
 
     def __post_init__(self) -> None:
         require_at_least(0, rounds=self.rounds, regularization=self.regularization)
+        require_at_least(0, epochs=self.epochs, learning_rate=self.learning_rate)
         require_at_least(1, nbest=self.nbest, min_sentences=self.min_sentences)
 
 
@@ -45,7 +50,7 @@ class DevScorer:
     """BLEU statistics of candidates, from their tokens and without detokenising them."""
 
     def __init__(
-        self, model: Translator, sentences: Sequence[Sentence], references: Sequence[list[str]]
+        self, model: Translator, sentences: Sequence[Sentence], references: Sequence[Sequence[str]]
     ) -> None:
         language = model.target_language
         metric = bleu_metric(language.config)
@@ -147,19 +152,23 @@ def optimize(prior: Tensor, lists: Pool, regularization: float, length: int) -> 
     return result
 
 
+def tunable(
+    model: Translator, sources: Sequence[str], references: Sequence[Sequence[str]]
+) -> tuple[list[Sentence], list[Sequence[str]]]:
+    """The lines that are one sentence and have a reference."""
+    segments = model.segment(sources)
+    rows = [row for row, line in enumerate(segments) if len(line) == 1 and references[row]]
+    return [segments[row][0] for row in rows], [references[row] for row in rows]
+
+
 def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
     """Decode, pool the lists, optimise, and repeat. Keeps the weights that decoded best."""
-    usable = [
-        (line[0], references)
-        for line, references in zip(model.segment(dev.sources), dev.references, strict=True)
-        if len(line) == 1 and references
-    ]
-    if len(usable) < config.min_sentences:
+    sentences, references = tunable(model, dev.sources, dev.references)
+    if len(sentences) < config.min_sentences:
         logger.warning(
-            "Only %d dev sentences can be tuned on; the weights stay as they are", len(usable)
+            "Only %d dev sentences can be tuned on; the weights stay as they are", len(sentences)
         )
         return
-    sentences, references = zip(*usable, strict=True)
     scorer, names = DevScorer(model, sentences, references), model.weights.names
     # A first pass with weights of its own is tuned to do its best without the late features.
     passes = [weights.weight for weights in dict.fromkeys((model.weights, model.search_weights))]
@@ -174,6 +183,7 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
             log_bleu(statistics[where_true(run_starts(found.sentence))].sum(0)).exp()
         )
         logger.info("Tuning round %d of %d: dev BLEU %.2f", number, config.rounds, bleu)
+        record("tuning/dev_bleu", bleu)
         if bleu > best_bleu:
             best_bleu, best = bleu, [weight.detach().clone() for weight in passes]
         if number == config.rounds:

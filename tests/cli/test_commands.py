@@ -120,7 +120,7 @@ def test_collocations_alone(ebmt):
         ("train data.src=ja checkpoint=model", "demo corpus is English to Chinese"),
         ("train data.train=train.tsv checkpoint=empty/x", "cannot write the checkpoint"),
         ("translate checkpoint=model device=cuda:99", "device=cuda:99 is not available"),
-        ("translate checkpoint=model format=xml", "choose from text"),
+        ("translate checkpoint=model format=xml", "choose from auto, text"),
         ("translate checkpoint=nowhere", "not a checkpoint"),
         ("translate checkpoint=model file.txt", "key=value"),
         ("evaluate checkpoint=model data.test=test.tsv baseline=train.tsv", "test.tsv has 2 lines"),

@@ -17,7 +17,7 @@ def test_added_pairs_are_used_by_the_next_translation(ebmt):
     assert ebmt("translate", "checkpoint=model", stdin=lines).out == f"他们想要cocoa。\n{TARGET}\n"
 
 
-@pytest.mark.parametrize(("lines", "message"), [("a\t甲\nb\n", "line 2"), ("\n", "is empty")])
+@pytest.mark.parametrize(("lines", "message"), [("a\nb\n", "has no tab"), ("\n", "is empty")])
 def test_a_bad_file_adds_nothing(ebmt, lines, message):
     before = Path("model/checkpoint.json").read_bytes()
     with pytest.raises(SystemExit, match=message):

@@ -85,3 +85,15 @@ def test_symmetrisation_equals_the_sequential_algorithm():
         assert cells(links) == grow_one_by_one(
             cells(forward[row]), cells(backward[row]), priority[row]
         )
+
+
+def test_gradient_steps_raise_the_likelihood_of_new_data_but_never_above_one():
+    aligner, (source, _) = Aligner(), swapped_corpus("cpu", 20)
+    aligner.fit(*swapped_corpus("cpu", 30))
+    optimizer, scores = torch.optim.Adam(aligner.parameters(), lr=0.5), []
+    for _ in range(30):
+        optimizer.zero_grad()
+        scores.append(aligner(source, source).mean())
+        (-scores[-1]).backward()
+        optimizer.step()
+    assert scores[0] + 2 < scores[-1] < 0

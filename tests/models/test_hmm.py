@@ -29,7 +29,7 @@ def test_all_three_programs_equal_enumeration(device):
     inside = length_mask(hidden, 3)[:, :, None] & length_mask(lengths, 4)[:, None]
     emit, stay = torch.rand(4, 3, 4, device=device) * inside, torch.rand(4, 4, device=device) / 4
     jumps = torch.rand(2 * MAX_JUMP + 1, device=device)
-    trellis = Trellis.build(emit, stay, jumps, hidden, lengths)
+    trellis = Trellis.build(emit.permute(1, 2, 0), stay.T, jumps, hidden, lengths)
     links, counts = torch.zeros_like(emit), torch.zeros_like(jumps)
     for row, sizes in enumerate(SIZES):
         paths = list(
@@ -44,4 +44,4 @@ def test_all_three_programs_equal_enumeration(device):
                 links[row, state - 1, j] += (state > 0) * chance / total
             for width in widths:
                 counts[width] += chance / total
-    torch.testing.assert_close(trellis.posteriors(), (links, counts))
+    torch.testing.assert_close(trellis.posteriors(), (links.permute(1, 2, 0), counts))

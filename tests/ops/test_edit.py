@@ -44,3 +44,22 @@ def test_gradient():
     costs = (2 * torch.rand(3, 4, 4, dtype=torch.double)).requires_grad_()
     lengths = torch.tensor([4, 2, 3]), torch.tensor([3, 4, 0])
     assert torch.autograd.gradcheck(lambda x: edit_distance(x, *lengths), costs)
+
+
+def script_costs(costs, i, j):
+    """The cost of every edit script, by enumeration."""
+    if not i or not j:
+        return [i + j]
+    steps = ((1, i - 1, j), (1, i, j - 1), (costs[i - 1][j - 1], i - 1, j - 1))
+    return [cost + rest for cost, *cell in steps for rest in script_costs(costs, *cell)]
+
+
+def test_the_soft_distance_equals_enumeration_and_has_right_gradients():
+    costs = torch.rand(4, 3, 4, dtype=torch.double, requires_grad=True)
+    lengths = torch.tensor([[3, 4], [2, 1], [0, 3], [1, 0]])
+    expected = [
+        -0.5 * (torch.tensor(script_costs(table, *sizes)) / -0.5).double().logsumexp(0)
+        for table, sizes in zip(costs.tolist(), lengths.tolist(), strict=True)
+    ]
+    torch.testing.assert_close(edit_distance(costs, *lengths.T, 0.5), torch.stack(expected))
+    assert torch.autograd.gradcheck(lambda x: edit_distance(x, *lengths.T, 0.5), costs)

@@ -102,6 +102,17 @@ def test_inside_equals_enumeration(semiring, device):
     )
 
 
+def test_marginals_equal_enumeration(device):
+    forest = random_forest(device)
+    scores = forest.labels.features[:, 0].double().requires_grad_()
+    totals = [
+        torch.stack([s for _, s in each]).logsumexp(0) for each in derivations(forest, scores)
+    ]
+    (expected,) = torch.autograd.grad(sum(totals), scores)
+    torch.testing.assert_close(forest.graph.marginals(scores), expected)
+    assert torch.autograd.gradcheck(forest.graph.marginals, scores, fast_mode=True)
+
+
 @pytest.mark.parametrize("limit", [1, 4, 25])
 def test_the_cube_gives_exactly_the_best_combinations(limit):
     items, scores = torch.randn(3, 6).sort(descending=True).values, torch.randn(12)

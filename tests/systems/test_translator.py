@@ -1,6 +1,7 @@
 """What holds for every translation system."""
 
 import copy
+import re
 from functools import cache
 
 import pytest
@@ -36,7 +37,7 @@ def test_translates_and_reorders_new_sentences(name, device):
     ("source", "target"),
     [
         ("We need 250 apples.", "我们需要250个苹果。"),
-        ("We need ``x  = 1``.", "我们需要 ``x = 1``。"),
+        ("We need ``x  = 1``.", "我们需要 ``x  = 1``。"),
         ("They found McDonald.", "他们找到McDonald。"),
         ("They found 𠮷.", "他们找到𠮷。"),
     ],
@@ -163,3 +164,30 @@ def test_added_translations_stay_whole_and_corrections_reach_paragraphs(name):
     lines = ["They like Kowalski.", "i need 8 apples.", f"{SOURCES[0]} I need 5 apples."]
     expected = ["他们喜欢科瓦尔斯基。", "苹果8个，快！", f"{TARGETS[0]}苹果5个，快！"]
     assert model.translate(lines) == expected
+
+
+def test_autocast_changes_no_translation(name, device):
+    model = train(toy_pairs(), config_of(name), device=device)
+    with torch.autocast(device.type, torch.bfloat16):
+        assert model.translate(SOURCES) == TARGETS
+        loss = ebmt_torch.expected_bleu_loss(model, [AMBIGUOUS], [["Tom今天想要7个苹果。"]])
+    loss.backward()
+    assert loss.dtype == torch.float
+    assert all(p.grad.isfinite().all() for p in model.parameters() if p.grad is not None)
+
+
+def test_forest_marginals_are_the_gradient_of_the_log_partition(name):
+    forest = trained(name).forest([AMBIGUOUS, SOURCES[0]])
+    (slope,) = torch.autograd.grad(forest.log_partition().sum(), forest.scores)
+    torch.testing.assert_close(forest.marginals(), slope, atol=1e-4, rtol=1e-3)
+    assert set(forest.sentence.tolist()) == {0, 1}
+
+
+@pytest.mark.parametrize(
+    "source", ["We need <b>tea</b> today.", "<i>They <b>want</b></i> %s %d today <br/>."]
+)
+def test_markup_stays_whole_and_in_order(name, source):
+    for option in trained(name).nbest([source], 20)[0]:
+        pattern = r"</?[bi]>" if "%" not in source else r"%[sd]"
+        assert re.findall(pattern, option.text) == re.findall(pattern, source)
+        assert sorted(re.findall("<.*?>", option.text)) == sorted(re.findall("<.*?>", source))

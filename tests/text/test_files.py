@@ -1,10 +1,15 @@
 import gzip
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from ebmt_torch import EbmtError
-from ebmt_torch.text.corpus import Corpus, read_corpus
-from ebmt_torch.text.files import atomic_write_text, read_lines
+from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.corpus_files import read_corpus
+from ebmt_torch.text.decoding import decode_blocks
+from ebmt_torch.text.files import read_lines, split_lines
+from ebmt_torch.text.writing import atomic_write_text
 
 LINES = ["one\u2028still\x85one\fand\rone\t一", "", "two\t二"]
 
@@ -17,12 +22,65 @@ def test_saved_forms_read_alike(tmp_path, codec, ending, wrap):
     assert read_lines(tmp_path / "f") == LINES
 
 
-@pytest.mark.parametrize("codec", ["gb18030", "big5", "shift_jis", "utf-16-le"])
-def test_an_unmarked_encoding_must_be_named(tmp_path, codec):
+@pytest.mark.parametrize("codec", ["gb18030", "big5", "shift_jis"])
+def test_too_little_evidence_of_an_encoding_asks_for_its_name(tmp_path, codec):
     (tmp_path / "f").write_bytes("two\t二\n".encode(codec))
     with pytest.raises(EbmtError, match="encoding="):
         read_lines(tmp_path / "f")
     assert read_lines(tmp_path / "f", codec) == ["two\t二"]
+
+
+@pytest.mark.parametrize(
+    ("codec", "text"),
+    [
+        ("gb18030", "Tea\t我们今天想喝一杯茶，可是家里没有水了。"),
+        ("big5", "Tea\t我們今天想喝一杯茶，可是家裡沒有水了。"),
+        ("shift_jis", "Tea\t今日はお茶を飲みたいのですが、水がありません。"),
+        ("utf-16-le", "Tea\t茶"),
+        ("utf-16-be", "Tea\t茶"),
+    ],
+)
+def test_an_unmarked_encoding_is_recognised(tmp_path, codec, text):
+    (tmp_path / "f").write_bytes(f"{text}\r\n{text}\r\n".encode(codec))
+    assert read_lines(tmp_path / "f") == [text] * 2
+
+
+@pytest.mark.parametrize(
+    ("codec", "text"),
+    [
+        ("cp949", "오늘은 차를 마시고 싶은데 집에 물이 하나도 없습니다."),
+        ("cp1251", "Сегодня мы хотим выпить чаю, но дома совсем нет воды."),
+        ("cp1252", "Nous préférons le thé glacé, même en été, à côté de l'hôtel, après dîner."),
+        ("euc_jp", "今日はお茶を飲みたいのですが、水がありません。"),
+    ],
+)
+def test_another_encoding_is_never_mistaken_for_one_of_those(tmp_path, codec, text):
+    (tmp_path / "f").write_bytes(f"{text}\n".encode(codec) * 3)
+    with pytest.raises(EbmtError, match=r"line 1: .*encoding="):
+        read_lines(tmp_path / "f")
+
+
+def test_a_bad_byte_in_utf8_is_reported_with_its_line(tmp_path):
+    (tmp_path / "f").write_bytes("茶\n水\n".encode() + b"\xff\n")
+    with pytest.raises(EbmtError, match="line 3: not valid utf-8"):
+        read_lines(tmp_path / "f")
+
+
+def test_cr_ends_lines_only_where_there_is_no_lf(tmp_path):
+    (tmp_path / "f").write_bytes(b"a\r\rb\r")
+    assert read_lines(tmp_path / "f") == ["a", "", "b"]
+
+
+@given(
+    st.lists(st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\0\r\n\ufeff"))),
+    st.integers(4, 9),
+)
+def test_lines_do_not_depend_on_where_blocks_are_cut(lines, size):
+    for codec in ("utf-8-sig", "utf-16"):
+        data = "".join(f"{line}\r\n" for line in lines).encode(codec)
+        blocks = (data[at : at + size] for at in range(0, len(data), size))
+        groups = split_lines(decode_blocks(blocks, "f", None), "f")
+        assert [line for group in groups for line in group] == lines
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):

@@ -47,10 +47,6 @@ def test_brackets_over_lines_with_traces_and_another_tokenisation():
     assert second.words == ["(", "a"]
 
 
-def test_a_deep_tree_needs_no_recursion():
-    assert len(read_trees(["(X a " * 3000 + ")" * 3000], "f")[0].words) == 3000
-
-
 @pytest.mark.parametrize(
     ("lines", "message"),
     [

@@ -1,0 +1,30 @@
+"""`ebmt augment`"""
+
+from dataclasses import dataclass
+
+from ebmt_torch.cli.console import write_lines
+from ebmt_torch.cli.options import PairOptions
+from ebmt_torch.neural import augment
+from ebmt_torch.text.corpus_files import read_pairs
+from ebmt_torch.text.files import read_lines
+
+
+@dataclass
+class Config(PairOptions):
+    pairs: bool = True  # the input is a corpus; if false, it has sources alone
+    matches: int = 1
+    threshold: float = 0.5
+    separator: str = "@@@"
+
+
+def run(config: Config) -> None:
+    model = config.translator()
+    options = config.matches, config.threshold, f" {config.separator} "
+    if not config.pairs:
+        sources = read_lines(config.source_path, config.encoding)
+        write_lines(config.output, augment(model, sources, None, *options))
+        return
+    rows = read_pairs(config.source_path, config.encoding, config.layout(model))[0]
+    sources, targets = ([" ".join(cells[side].split()) for _, cells in rows] for side in (0, 1))
+    pairs = zip(augment(model, sources, targets, *options), targets, strict=True)
+    write_lines(config.output, map("\t".join, pairs))

@@ -1,0 +1,35 @@
+"""Joining the other processes that torchrun started."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+import torch
+from torch import distributed
+
+from ebmt_torch.ops.parallel import across_ranks
+from ebmt_torch.progress import reporter
+
+_PATIENCE = timedelta(days=1)  # the first rank may wait for another job's stage, or for stdin
+
+
+@contextmanager
+def joined_ranks(enabled: bool, device: str) -> Iterator[None]:
+    """Only the first rank reports. NCCL carries CUDA tensors, and gloo all others."""
+    if not (enabled and distributed.is_torchelastic_launched()) or os.environ["WORLD_SIZE"] == "1":
+        yield
+        return
+    on_cuda = device.startswith(("auto", "cuda")) and torch.cuda.is_available()
+    if on_cuda:
+        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
+    distributed.init_process_group("cpu:gloo,cuda:nccl" if on_cuda else "gloo", timeout=_PATIENCE)
+    if distributed.get_rank():
+        logging.getLogger("ebmt_torch").setLevel(logging.ERROR)
+        reporter.set(None)
+    try:
+        with across_ranks():
+            yield
+    finally:
+        distributed.destroy_process_group()

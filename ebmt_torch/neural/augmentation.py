@@ -1,0 +1,46 @@
+"""Fuzzy-match augmentation: each source, followed by the translations of its nearest examples."""
+
+from collections.abc import Sequence
+
+import torch
+
+from ebmt_torch.errors import EbmtError, require_at_least
+from ebmt_torch.ops.ragged import buckets
+from ebmt_torch.systems.lines import require_lines
+from ebmt_torch.systems.translator import Translator
+
+_SPARE = 8  # further examples to retrieve, as some are left out
+
+
+@torch.no_grad()
+def augment(
+    model: Translator,
+    sources: Sequence[str],
+    targets: Sequence[str] | None = None,
+    matches: int = 1,
+    threshold: float = 0.5,
+    separator: str = " @@@ ",
+) -> list[str]:
+    """Give `targets` for a training set: no source is then followed by its own translation."""
+    require_lines(sources)
+    require_at_least(1, matches=matches)
+    if targets is not None:
+        require_lines(targets)
+        if len(targets) != len(sources):
+            raise EbmtError(f"there are {len(sources)} sources but {len(targets)} targets")
+    clean, memory = model.target_language.clean, model.memory
+    own = [""] * len(sources) if targets is None else list(map(clean, targets))
+    found: list[dict[str, str]] = [{} for _ in sources]
+    inputs = model.encode_sources(sources)
+    for rows in buckets(inputs.lengths, model.config.batch_tokens, 1):
+        pairs = model.examples.nearest(inputs[rows], matches + _SPARE)
+        pairs = pairs[pairs.similarity + 1e-6 >= threshold]
+        stored = memory.example_rows[pairs.example]
+        texts = memory.sources.texts(stored), memory.targets.texts(stored)
+        for row, source, target in zip(rows[pairs.sentence].tolist(), *texts, strict=True):
+            is_own = clean(target) == own[row] and source == model.source_language.clean(
+                sources[row]
+            )
+            if not is_own and len(found[row]) < matches:
+                found[row].setdefault(clean(target), " ".join(target.split()))
+    return [separator.join([x, *texts.values()]) for x, texts in zip(sources, found, strict=True)]

@@ -1,0 +1,98 @@
+"""Guiding a neural decoder by pieces of retrieved examples (after Zhang et al., 2018)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.neural.collocation_loss import SubwordCollocates
+from ebmt_torch.neural.subwords import Tokenizer, projection
+from ebmt_torch.ops.hashing import extend_hash
+from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
+from ebmt_torch.ops.segments import best_per_key, equal_ranges
+from ebmt_torch.search.example_rules import Comparison
+from ebmt_torch.systems.lines import require_lines
+from ebmt_torch.systems.translator import Translator
+
+_LONGEST_PIECE = 4  # subwords
+
+
+class ExampleLogitsProcessor:
+    """For `generate`, greedy or beam. Call `prepare` with each batch's sources first.
+
+    A piece is an n-gram of an example's translation, none of whose words translates a mismatch.
+    A subword that completes pieces gains the similarity of the nearest example with each.
+    """
+
+    def __init__(
+        self,
+        model: Translator,
+        tokenizer: Any,
+        example_weight: float = 0.6,
+        collocation_weight: float = 0.5,
+        examples: int = 10,
+    ) -> None:
+        self.model, self.tokenizer, self.examples = model, Tokenizer(tokenizer), examples
+        self.example_weight, self.collocation_weight = example_weight, collocation_weight
+        self._collocates = SubwordCollocates(model, self.tokenizer)
+        self._sources = 0
+
+    @torch.no_grad()
+    def prepare(self, sources: Sequence[str]) -> "ExampleLogitsProcessor":
+        require_lines(sources)
+        model = self.model
+        inputs = model.encode_sources(sources)
+        pairs = model.examples.nearest(inputs, self.examples)
+        tables = [(pairs.sentence[:0], pairs.sentence[:0], pairs.similarity[:0])]
+        if len(pairs):
+            ids, sound = self._subwords(Comparison.of(inputs, pairs, model.examples))
+            context = take(pairs.sentence, ids.owner) + 1
+            similarity, usable = take(pairs.similarity, ids.owner), sound
+            for back in range(1, _LONGEST_PIECE + 1):
+                at = where_true(usable)
+                at = at[best_per_key(similarity[at], extend_hash(context, ids.values)[at])[0]]
+                tables.append((context[at], ids.values[at], similarity[at]))
+                context = extend_hash(context, ids.values.roll(back))
+                usable = usable & sound.roll(back) & (ids.rank >= back)
+        contexts, subwords, rewards = map(torch.cat, zip(*tables, strict=True))
+        order = contexts.argsort(stable=True)
+        self._pieces, self._sources = (
+            (contexts[order], subwords[order], rewards[order]),
+            len(inputs),
+        )
+        return self
+
+    def _subwords(self, comparison: Comparison) -> tuple[Ragged, Tensor]:
+        """The examples' translations, and whether each subword is free of mismatched words."""
+        model, memory = self.model, self.model.memory
+        texts = memory.targets.texts(memory.example_rows[comparison.pairs.example])
+        pieces = [self.tokenizer.cut(text, is_target=True) for text in texts]
+        sentences = list(map(model.target_language.tokenize, texts))
+        shares = projection(pieces, sentences, comparison.pairs.similarity)
+        links, kept = comparison.target_links()
+        stale = comparison.examples.target.with_values(kept < links).padded()
+        width = min(stale.shape[1], shares.shape[2])
+        touched = (shares[:, :, :width] * stale[:, None, :width]).sum(2) > 0
+        ids = Ragged.from_lists([row for row, _ in pieces], model.device)
+        return ids, ~touched[ids.owner, ids.rank]
+
+    @torch.no_grad()
+    def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        if not self._sources or len(input_ids) % self._sources:
+            raise EbmtError("call prepare(sources) with the sources of this batch first")
+        contexts, subwords, rewards = self._pieces
+        written = input_ids.to(contexts.device)
+        context = positions(len(written), written) // (len(written) // self._sources) + 1
+        bonus = rewards.new_zeros(scores.shape)
+        for back in range(1, min(_LONGEST_PIECE, written.shape[1]) + 1):
+            row, piece = equal_ranges(contexts, context)
+            bonus.index_put_((row, take(subwords, piece)), take(rewards, piece), accumulate=True)
+            context = extend_hash(context, written[:, -back])
+        seen = torch.zeros_like(bonus).scatter_(1, written[:, 1:], 1)
+        bonus = self.example_weight * bonus + self.collocation_weight * self._collocates.forward(
+            seen
+        )
+        # Rewarding a subword twice would make loops pay.
+        return scores + (bonus * (1 - seen)).to(scores)

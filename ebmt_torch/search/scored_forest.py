@@ -1,0 +1,32 @@
+"""A forest as a probability distribution over its derivations."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ebmt_torch.ops.ragged import take
+from ebmt_torch.ops.semiring import LOG
+from ebmt_torch.search.forest import Graph
+
+
+@dataclass(frozen=True)
+class ScoredForest:
+    """The edges of a batch's lattices or forests. The language models take no part."""
+
+    graph: Graph
+    names: tuple[str, ...]
+    features: Tensor  # [E, F]
+    scores: Tensor  # [E]
+
+    @property
+    def sentence(self) -> Tensor:
+        """[E]: the input that each edge belongs to."""
+        return take(self.graph.sentence, self.graph.head)
+
+    def log_partition(self) -> Tensor:
+        """[B]: the logsumexp of the scores of all derivations."""
+        return take(self.graph.inside(self.scores, LOG), self.graph.roots)
+
+    def marginals(self) -> Tensor:
+        """[E]: the probability that a derivation takes each edge."""
+        return self.graph.marginals(self.scores)

@@ -1,0 +1,14 @@
+"""The largest input that is accepted. Past these, a reader refuses before it fills the memory."""
+
+from ebmt_torch.errors import EbmtError
+
+MAX_LINE = 1_000_000  # characters
+MAX_LINES = 20_000_000  # of a file that is read whole
+MAX_BYTES = 1 << 30  # likewise, after decompression
+MAX_TREE_DEPTH = 200
+MAX_TREE_WORDS = 2000
+
+
+def require_within(value: int, limit: int, what: str, place: str) -> None:
+    if value > limit:
+        raise EbmtError(f"{place} is over the limit of {limit:,} {what}; split it")

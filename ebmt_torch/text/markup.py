@@ -1,0 +1,59 @@
+"""Keeping a translation's markup whole: each piece once, and tags nested as in the source."""
+
+import re
+from collections.abc import Sequence
+
+from ebmt_torch.text.literals import MARKUP
+from ebmt_torch.text.sentence import Sentence
+
+_TAG = re.compile(r"<(/?)([A-Za-z][^\s/>]*)[^>]*?(/?)>")
+_UNNUMBERED = re.compile(r"%(?!\(|\d\$).*|\{(?::.*)?\}")  # filled in from left to right
+
+
+def _pairs(source: Sentence) -> list[tuple[int, int]]:
+    """The positions of the opening and closing tags that belong together."""
+    pairs, stack = [], list[tuple[str, int]]()
+    for at, (word, surface) in enumerate(zip(source.words, source.surfaces, strict=True)):
+        if word == "<tag>" and (tag := _TAG.fullmatch(surface)) and not tag[3]:
+            names = [name for name, _ in stack]
+            if not tag[1]:
+                stack.append((tag[2], at))
+            elif tag[2] in names:
+                depth = len(names) - 1 - names[::-1].index(tag[2])
+                pairs.append((stack[depth][1], at))
+                del stack[depth:]
+    return pairs
+
+
+def _is_nested(order: Sequence[int], pairs: Sequence[tuple[int, int]]) -> bool:
+    closing, stack = dict(pairs), []
+    for at in order:
+        if at in closing:
+            stack.append(closing[at])
+        elif not stack or stack.pop() != at:
+            return False
+    return True
+
+
+def repair_markup(
+    ids: Sequence[int], copies: Sequence[int], source: Sentence
+) -> tuple[Sequence[int], Sequence[int]]:
+    """The same output, as `detokenize` takes it, with its markup mended."""
+    wanted = [at for at, word in enumerate(source.words) if word in MARKUP]
+    if not wanted:
+        return ids, copies
+    tokens: list[tuple[int, int]] = []
+    for token in zip(ids, copies, strict=True):
+        if token[1] not in wanted or all(token[1] != copy for _, copy in tokens):
+            tokens.append(token)
+    for at in wanted:
+        places = [copy for _, copy in tokens]
+        if at not in places:  # it keeps its relative place
+            tokens.insert(round(len(tokens) * at / max(len(source) - 1, 1)), (0, at))
+    places, pairs = [copy for _, copy in tokens], _pairs(source)
+    tags = {at for pair in pairs for at in pair}
+    blanks = {at for at in wanted if _UNNUMBERED.fullmatch(source.surfaces[at])}
+    for group in (blanks, set() if _is_nested([x for x in places if x in tags], pairs) else tags):
+        in_order = iter(sorted(group))
+        places = [next(in_order) if at in group else at for at in places]
+    return [number for number, _ in tokens], places

@@ -1,0 +1,41 @@
+import socket
+from pathlib import Path
+
+import pytest
+import torch
+
+import ebmt_torch
+from tests.processes import TORCHRUN, finish, start
+from tests.toy import toy_pairs, write_tsv
+
+# Batches so small that the toy corpus gives each rank several.
+SMALL_BATCHES = """
+import sys
+from ebmt_torch.cli import main
+from ebmt_torch.models import alignment_batch, mwa, rules
+alignment_batch._CELLS_PER_BATCH = mwa.CELLS_PER_BATCH = rules._TOKENS_PER_BATCH = 400
+main(sys.argv[1:])
+"""
+
+
+@pytest.fixture
+def two_ranks():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    Path("small.py").write_text(SMALL_BATCHES)
+    return *TORCHRUN, "--master-addr=127.0.0.1", f"--master-port={port}", "small.py"
+
+
+def test_two_ranks_give_the_result_of_one(ebmt, two_ranks):
+    write_tsv(Path("dev.tsv"), [(f"{x[:-1]} now.", y) for x, y in toy_pairs()[::9]])
+    options = "train", "data.train=train.tsv", "data.dev=dev.tsv", "model.batch_tokens=40"
+    options += "model.trees.parser=off", "tuning.rounds=1", "model.joint.epochs=1"
+    out, log = finish(start(*options, "checkpoint=two", "cache_dir=c", program=two_ranks))
+    assert ebmt(*options, "checkpoint=one").out == out
+    assert log.count("Saved two") == 1
+    one, two = (ebmt_torch.load(name).state_dict() for name in ("one", "two"))
+    torch.testing.assert_close(one, two, atol=2e-3, rtol=2e-3)
+    lines = "".join(f"{x[:-1]} here.\n" for x, _ in toy_pairs()[::5])
+    out = finish(start("translate", "checkpoint=two", program=two_ranks), lines)[0]
+    assert out == ebmt("translate", "checkpoint=two", stdin=lines).out

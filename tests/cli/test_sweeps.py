@@ -1,0 +1,81 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from hydra import compose, initialize_config_dir
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import OmegaConf
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import ebmt_torch
+from ebmt_torch.cli.launch import config_dir
+
+FILES = "data.train=train.tsv", "data.dev=test.tsv", "checkpoint=sweep"
+
+
+def metrics():
+    return [json.loads(path.read_text()) for path in Path("sweep").glob("*/metrics.json")]
+
+
+def times_aligned():
+    return sum("aligner" in run["computed_stages"] for run in metrics())
+
+
+def test_a_run_is_repeatable_and_leaves_its_config_metrics_and_curves(ebmt):
+    options = "train", *FILES[:2], "cache=false", "tuning.min_sentences=2", "tuning.rounds=1"
+    options += "model.trees.parser=off", "model.joint.epochs=1"
+    for name, seed in (("a", 1), ("b", 1), ("c", 2)):
+        ebmt(*options, f"checkpoint={name}", f"seed={seed}")
+    a, b, c = (ebmt_torch.load(name).state_dict() for name in "abc")
+    torch.testing.assert_close(a, b, rtol=0, atol=0)
+    assert not torch.equal(a["joint.window"], c["joint.window"])
+    assert OmegaConf.load("a/config.yaml").model.joint.seed == 1
+    curve = json.loads(Path("a/metrics.json").read_text())["curves"]["tuning/dev_bleu"]
+    events = EventAccumulator(str(next(Path("a/tensorboard").iterdir()))).Reload()
+    assert [x.value for x in events.Scalars("tuning/dev_bleu")] == pytest.approx(curve)
+
+
+def test_an_optuna_study_resumes_and_its_twenty_trials_align_once(ebmt):
+    import optuna
+
+    for _ in range(2):
+        ebmt("train", "sweep=decoding", "model=hiero", *FILES, "hydra.sweeper.n_trials=10")
+    assert len(optuna.load_study("decoding", "sqlite:///sweep/study.db").trials) == 20
+    assert (len(metrics()), times_aligned()) == (20, 1)
+
+
+def test_parallel_joblib_jobs_share_the_cache(ebmt):
+    ebmt("train", "sweep=tables", "model=hiero", *FILES, "cache_dir=cache")
+    assert (len(metrics()), times_aligned()) == (4, 1)
+
+
+def test_submitit_jobs_share_the_cache(ebmt):
+    local = "hydra/launcher=submitit_local", "hydra.launcher.gpus_per_node=0", "seed=0,1"
+    ebmt("train", "sweep=seeds", "model=hiero", *FILES, *local)
+    assert (len(metrics()), times_aligned()) == (2, 1)
+
+
+def test_an_experiment_trains_each_row_of_its_table(ebmt):
+    ebmt("train", "experiment=collocation_table4", *FILES)
+    configs = [ebmt_torch.load(f"sweep/{job}").config for job in range(5)]
+    switches = "example_selection", "translation_selection", "collocate_correction", "ranking"
+    assert [sum(getattr(x, name) for name in switches) for x in configs] == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    "path", sorted((config_dir() / "experiment").iterdir()), ids=lambda x: x.stem
+)
+def test_the_rows_of_every_experiment_are_valid_and_differ(ebmt, path):
+    with pytest.raises(SystemExit):
+        ebmt("train", "--help")  # registers the schemas
+    text = OmegaConf.load(path).hydra.sweeper.params.model
+    rows = OverridesParser.create().parse_override(f"model={text}").sweep_string_iterator()
+    with initialize_config_dir(str(config_dir()), version_base="1.3"):
+        configs = [compose("train", [f"experiment={path.stem}", f"model={row}"]) for row in rows]
+    assert len({repr(OmegaConf.to_object(x.model)) for x in configs}) == len(configs) > 1
+
+
+def test_a_mistake_in_a_sweep_gets_one_line(ebmt):
+    with pytest.raises(SystemExit, match="cannot read nowhere"):
+        ebmt("train", "-m", "data.train=nowhere", "seed=0,1", "checkpoint=sweep")
