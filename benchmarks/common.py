@@ -3,11 +3,13 @@
 import argparse
 import logging
 import resource
+import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import torch
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
@@ -24,10 +26,18 @@ from ebmt_torch.training.train import Trainer
 from ebmt_torch.training.tuning import TuningConfig
 
 
+class Parser(argparse.ArgumentParser):
+    def parse_args(self):
+        """`device=cuda` is taken too, as by `ebmt`."""
+        return super().parse_args(
+            [f"--{x}" if x.startswith("device=") else x for x in sys.argv[1:]]
+        )
+
+
 def parser(description):
     logging.basicConfig(level=logging.INFO, format="%(message)s")
     logging.getLogger("sacrebleu").setLevel(logging.WARNING)
-    result = argparse.ArgumentParser(description=description)
+    result = Parser(description=description)
     result.add_argument("data", type=Path, help="the folder of corpora; see docs/results.md")
     result.add_argument("--device", default="auto")
     return result
@@ -90,7 +100,17 @@ class Task:
 def timed(function, *arguments):
     start = time.perf_counter()
     result = function(*arguments)
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
     return result, time.perf_counter() - start
+
+
+def best_of(runs, function, *arguments):
+    return min((timed(function, *arguments) for _ in range(runs)), key=lambda run: run[1])
+
+
+def compare(stage, peer, ours, theirs, quality):
+    row(stage, peer, f"{ours:.3g} s", f"{theirs:.3g} s", f"{theirs / ours:.1f}", quality)
 
 
 def row(*cells):

@@ -1,11 +1,15 @@
 """The tree system and the hybrid beside the other systems and Moses, and the hybrid's ablation."""
 
+import re
+from collections import Counter
+
 from common import Task, header, parser, preset, row
 
 from ebmt_torch.training.evaluation import BANDS, nearest_examples
 from ebmt_torch.training.metrics import corpus_bleu
 
 CORPORA = "tatoeba-en-zh", "pydocs-en-zh", "mixed-ja-zh", "tatoeba-zh-en"
+MARKUP = re.compile(r"``.+?``|(?::[\w-]+)+:`[^`]+`")  # not the tokeniser's own pattern
 CORE = "trees.parser=off"
 NO_COLLOCATIONS = "translation_selection=false", "collocate_lexicon=false"
 ABLATIONS = {
@@ -35,6 +39,10 @@ def against_moses(task, _):
     lines = model.translate(test.sources)
     header("corpus", "best Moses", "hybrid", "gain")
     row(task.folder.name, task.bleu(moses), task.bleu(lines), task.compare(lines, moses))
+    wanted = [Counter(MARKUP.findall(line)) for line in test.sources]
+    if total := sum(spans.total() for spans in wanted):
+        found = (spans & Counter(MARKUP.findall(x)) for spans, x in zip(wanted, lines, strict=True))
+        print(f"Code spans and roles intact: {sum(spans.total() for spans in found)} of {total}")
 
     scores, examples = nearest_examples(model, test.sources)
     rows = model.memory.example_rows[examples]

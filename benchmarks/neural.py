@@ -1,6 +1,7 @@
 """A small Transformer alone, and with each of our bridges, under equal training budgets."""
 
 import json
+import logging
 import random
 from contextlib import nullcontext
 from functools import cache
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import marian
 import torch
-from common import Task, parser, preset
+from common import Task, header, parser, preset, row
 from transformers import AutoModelForSeq2SeqLM, AutoTokenizer
 
 import ebmt_torch
@@ -17,6 +18,7 @@ from ebmt_torch.systems.registry import choose_device
 
 BEAM, NBEST, SENTENCES_PER_BATCH = 5, 20, 32
 NETWORKS = "plain", "augmented", "biased"
+GUIDANCE = (0.3, 0.0), (0.6, 0.0), (0.3, 1.0)  # the weights of examples and of collocates
 
 
 class Experiment:
@@ -35,6 +37,7 @@ class Experiment:
         self.tokenizer = AutoTokenizer.from_pretrained(folder)
         self.collate = neural.FeatureCollator(self.model, self.tokenizer)
         self.network = cache(self._network)
+        self.long_lists = cache(lambda part: self.nbest("plain", part, NBEST))
 
     def sources(self, name, sources, targets=None):
         return neural.augment(self.model, sources, targets) if name == "augmented" else sources
@@ -93,6 +96,25 @@ class Experiment:
     def translate(self, name, part="test", processor=None):
         return [options[0][0] for options in self.nbest(name, part, 1, processor)]
 
+    def guided(self):
+        """With the weights that do best on dev."""
+        processors = [
+            neural.ExampleLogitsProcessor(self.model, self.tokenizer, *x) for x in GUIDANCE
+        ]
+        scores = [self.task.bleu(self.translate("plain", "dev", x), "dev") for x in processors]
+        logging.info("Dev BLEU by weights: %s", dict(zip(GUIDANCE, scores, strict=True)))
+        return self.translate("plain", "test", processors[scores.index(max(scores))])
+
+    def reranked(self):
+        dev, test = (
+            [[ebmt_torch.Translation(*x) for x in options] for options in self.long_lists(part)]
+            for part in ("dev", "test")
+        )
+        reranker, tuning = neural.Reranker(self.model), self.task.test("dev")
+        reranker.tune(tuning.sources, dev, tuning.references)
+        logging.info("Reranking weights: %s", reranker.weights)
+        return [options[0].text for options in reranker(self.task.test().sources, test)]
+
 
 def main():
     arguments = parser(__doc__)
@@ -100,11 +122,32 @@ def main():
     arguments.add_argument("--corpus", default="tatoeba-en-zh")
     arguments.add_argument("--checkpoint", help="a hybrid trained on the corpus")
     arguments.add_argument("--pretrained", help="your own model, to fine-tune: a name or a folder")
+    arguments.add_argument("--networks", nargs="+", choices=NETWORKS, default=NETWORKS)
     arguments.add_argument("--minutes", type=float, default=25, help="for each network")
     arguments.add_argument("--learning-rate", type=float, default=3e-3)
     experiment = Experiment(arguments.parse_args())
-    for name in NETWORKS:
-        print(name, experiment.task.bleu(experiment.translate(name, "dev"), "dev"))
+    task, plain = experiment.task, experiment.translate("plain")
+    header("system", "epochs", "test BLEU", "gain")
+    for title, name, translate in (
+        ("alone", "plain", lambda: plain),
+        ("with the logits processor", "plain", experiment.guided),
+        (
+            f"with a beam of {NBEST}",
+            "plain",
+            lambda: [x[0][0] for x in experiment.long_lists("test")],
+        ),
+        ("that list, reranked", "plain", experiment.reranked),
+        ("with augmentation", "augmented", lambda: experiment.translate("augmented")),
+        ("with the attention bias", "biased", lambda: experiment.translate("biased")),
+    ):
+        if name in experiment.options.networks:
+            lines = translate()
+            row(
+                title,
+                f"{experiment.network(name)[2]:.1f}",
+                task.bleu(lines),
+                task.compare(lines, plain),
+            )
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from common import Task, header, mean_with_interval, parser, preset, row
 
-from ebmt_torch.systems.aligner import aligner_ids
+from ebmt_torch.ops.hashing import unpacked_lists
 from ebmt_torch.text.clause_labels import project, tag_words
 from ebmt_torch.text.clause_marks import relativiser
 
@@ -22,8 +22,8 @@ PAPER = [
 
 def links_of(model, sources, targets):
     sides = (model.source_language, sources), (model.target_language, targets)
-    ids = [aligner_ids(model.aligner, x, x.encode(list(map(x.tokenize, y)))) for x, y in sides]
-    return [[divmod(key, 1 << 32) for key in keys] for keys in model.aligner.align(*ids).tolist()]
+    ids = [language.encode(list(map(language.tokenize, lines))) for language, lines in sides]
+    return unpacked_lists(model.aligner.align(*model.stems(*ids)))
 
 
 def antecedent_first(model, test, lines):

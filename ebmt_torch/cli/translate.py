@@ -24,7 +24,7 @@ from ebmt_torch.training.checkpoint import MANIFEST
 
 logger = logging.getLogger(__name__)
 
-_CHUNK = 4000  # lines, divided by the size of their n-best lists
+_CHUNK = 4000  # lines; fewer with n-best lists
 
 
 @dataclass
@@ -60,7 +60,7 @@ def _render(config: Config, model: Translator, lines: list[str], start: int) -> 
 
 def _chunks(config: Config, done: int) -> Iterator[tuple[list[str], int]]:
     """The lines after the first `done`, as they arrive, with the number of each chunk's first."""
-    size, passed = max(_CHUNK // config.nbest, 100), 0
+    size, passed = _CHUNK // min(config.nbest, 20) or 1, 0
     for lines in stream_lines(config.source_path, config.encoding):
         for start in range(max(done - passed, 0), len(lines), size):
             yield lines[start : start + size], passed + start

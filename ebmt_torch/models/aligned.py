@@ -1,6 +1,7 @@
 """A word-aligned corpus: what the lexicon, the rules and the examples are all made from."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -24,12 +25,27 @@ class AlignedCorpus:
 
     @staticmethod
     def cat(parts: list["AlignedCorpus"]) -> "AlignedCorpus":
-        return AlignedCorpus(*map(Ragged.cat, zip(*(vars(x).values() for x in parts), strict=True)))
+        return AlignedCorpus(
+            *map(Ragged.cat, zip(*((x.source, x.target, x.links) for x in parts), strict=True))
+        )
 
+    @cached_property
     def tokens(self) -> tuple[Tensor, Tensor]:
         """Each link's two ends, as indices into `source.values` and `target.values`."""
         i, j = unpack(self.links.values)
         return self.source.offsets[self.links.owner] + i, self.target.offsets[self.links.owner] + j
+
+    @cached_property
+    def origins(self) -> Tensor:
+        """For each target token, a source position that it links to: for a literal, its twin's."""
+        origins = torch.zeros_like(self.target.values)
+        return origins.index_copy_(0, self.tokens[1], unpack(self.links.values)[0])
+
+    def stranded(self, side: int) -> Ragged:
+        """Shaped like the source (0) or target (1): whether each token is an unlinked literal."""
+        words = (self.source, self.target)[side]
+        alone = torch.bincount(self.tokens[side], minlength=len(words.values)) == 0
+        return words.with_values(alone & is_literal(words.values))
 
     def matrix(self, rows: int, columns: int) -> Tensor:
         """[B, rows, columns], true where a source and a target word are linked."""
@@ -39,7 +55,7 @@ class AlignedCorpus:
 
     def tie_literals(self, twins: Ragged) -> "AlignedCorpus":
         """Link each literal to its twin and to nothing else, so that it can only be copied."""
-        i, j = self.tokens()
+        i, j = self.tokens
         words = self.links.filter(
             ~is_literal(self.source.values[i]) & ~is_literal(self.target.values[j])
         )

@@ -144,7 +144,7 @@ class Aligner(Resizable):
         ways = 1 if self.config.agreement else 2
         counts = tables.translation.new_zeros(ways, tables.translation.shape[1])
         jumps = torch.zeros_like(tables.jumps)
-        expected = local_map(partial(self._expect_batch, tables, kind), batches)
+        expected = local_map(partial(self._expect_batch, tables, kind), batches, self._device)
         for batch, (links, batch_jumps) in zip(batches, expected, strict=True):
             jumps += batch_jumps
             for total, shares in zip(counts, links, strict=True):

@@ -125,7 +125,9 @@ class AlignmentBatch:
             own_hints = None if hints is None else hints[rows]
             return AlignmentBatch._of(*sides, own_hints, words, cells.int()), distinct
 
-        batches, parts = zip(*local_map(numbered, shape_buckets(source, target)), strict=True)
+        batches, parts = zip(
+            *local_map(numbered, shape_buckets(source, target), source.values.device), strict=True
+        )
         keys, member = torch.cat([parts[0].new_tensor([-1]), *parts]).unique(return_inverse=True)
         member = (member[1:] - 1).masked_fill(member[1:] == 0, len(keys) - 1 + _PADDING).int()
         for batch, numbers in zip(batches, member.split(list(map(len, parts))), strict=True):

@@ -52,7 +52,7 @@ class CollocateLexicon(Resizable):
         keys, strengths = _contexts(corpus.source, collocations)
         self.contexts.store(keys[strengths > 0].unique())
         rows = self.contexts.find(keys).masked_fill(strengths == 0, -1)
-        i, j = corpus.tokens()
+        i, j = corpus.tokens
         links = torch.bincount(i, minlength=len(keys)).clamp(min=1)[:, None].expand_as(rows)
         self.context_counts = segment_sum(
             links[rows >= 0], rows[rows >= 0], len(self.contexts)

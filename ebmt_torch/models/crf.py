@@ -25,6 +25,8 @@ class Chains:
 
     def put_back(self, values: Tensor) -> Tensor:
         """From [B, T + 1, N] in the order of the chains to [B, T, N] in the caller's."""
+        if not self.order.stride(0):  # one row stands for all, so nothing was moved
+            return values[:, :-1].contiguous()
         index = self.order[:, :, None].expand_as(values)
         return torch.zeros_like(values).scatter(1, index, values)[:, :-1]
 
@@ -94,11 +96,12 @@ class CRF(nn.Module):
     @torch.no_grad()
     def decode(self, emissions: Tensor, mask: Tensor | None = None) -> Tensor:
         """[B, T]: the best tags; -100 at masked positions."""
-        chains, moves = self.chains(emissions, mask), self.constrained_transitions()
-        scores, path = chain.viterbi(chains.emissions, moves, chains.lengths)
+        with torch.inference_mode():  # its many small steps then cost less
+            chains, moves = self.chains(emissions, mask), self.constrained_transitions()
+            scores, path = chain.viterbi(chains.emissions, moves, chains.lengths)
         if scores.isneginf().any():
             raise EbmtError("the constraints and the -inf emissions leave a row no tag sequence")
-        return chains.put_back(path.masked_fill(path < 0, IGNORE)[:, :, None])[:, :, 0]
+        return chains.put_back(path.masked_fill(path < 0, IGNORE)[:, :, None])[:, :, 0].contiguous()
 
     def kbest(self, emissions: Tensor, k: int, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The k best tag sequences [B, k, T], and their log probabilities [B, k].

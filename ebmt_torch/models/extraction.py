@@ -26,11 +26,13 @@ class RuleConfig:
     max_phrase: int = 7  # source words of a rule without gaps
     max_target: int = 10
     per_source: int = 20
+    rare_gaps: int = 2  # the most gaps of a rule that was seen only once
     max_rules: int = 8_000_000
     discount: float = 0.6  # taken from every count
 
     def __post_init__(self) -> None:
         require_choice("rules.max_gaps", str(self.max_gaps), ("0", "1", "2"))
+        require_at_least(0, rare_gaps=self.rare_gaps)
         require_at_least(1, max_span=self.max_span, max_symbols=self.max_symbols)
         require_at_least(1, max_phrase=self.max_phrase, max_target=self.max_target)
         require_at_least(1, per_source=self.per_source, max_rules=self.max_rules)
@@ -171,13 +173,12 @@ def extract(
 
 def is_sound(corpus: AlignedCorpus, found: Occurrences) -> Tensor:
     """Whether a rule has a linked word, and no literal that the other side lacks."""
-    sound = torch.ones_like(found.pair, dtype=torch.bool)
-    for side, words in enumerate((corpus.source, corpus.target)):
-        linked = torch.bincount(corpus.tokens()[side], minlength=len(words.values)) > 0
-        stranded = is_literal(words.values) & ~linked
-        if stranded.any():
-            sound &= found.terminal_sum(words.with_values(stranded), side) == 0
-    return sound & (found.terminal_sum(words.with_values(linked), TARGET) > 0)
+    linked = torch.bincount(corpus.tokens[TARGET], minlength=len(corpus.target.values)) > 0
+    sound = found.terminal_sum(corpus.target.with_values(linked), TARGET) > 0
+    for side in (SOURCE, TARGET):
+        if (stranded := corpus.stranded(side)).values.any():
+            sound &= found.terminal_sum(stranded, side) == 0
+    return sound
 
 
 def rule_sides(corpus: AlignedCorpus, found: Occurrences) -> tuple[Ragged, Ragged, Ragged]:
@@ -192,10 +193,8 @@ def rule_sides(corpus: AlignedCorpus, found: Occurrences) -> tuple[Ragged, Ragge
         sides.append(places.with_values(take(words.values, token).masked_fill(gap > 0, GAP)))
     source, target = sides
 
-    twin = torch.zeros_like(corpus.target.values)
-    twin[corpus.tokens()[TARGET]] = corpus.links.values >> 32
     at = where_true((gap > 0) | is_literal(target.values))
     row, number = places.owner[at], gap[at]
-    place = torch.where(number > 0, found.spans[row, number, SOURCE, 0], twin[token[at]])
+    place = torch.where(number > 0, found.spans[row, number, SOURCE, 0], corpus.origins[token[at]])
     output = target.values.index_copy(0, at, -1 - found.symbol_index(row, place))
     return source, target, target.with_values(output)

@@ -13,11 +13,12 @@ from torch import Tensor
 from ebmt_torch.models.aligned import AlignedCorpus
 from ebmt_torch.models.extraction import SOURCE, RuleConfig
 from ebmt_torch.models.lexicon import Lexicon
+from ebmt_torch.models.rule_counts import RuleCounter
 from ebmt_torch.models.rules import RuleTable
 from ebmt_torch.ops.hashing import pack
-from ebmt_torch.ops.ragged import Ragged, expand, take, where_true
-from ebmt_torch.ops.segments import segment_max, top_per_segment
-from ebmt_torch.ops.tables import RaggedTable, lookup
+from ebmt_torch.ops.ragged import Ragged, expand, take
+from ebmt_torch.ops.segments import segment_max
+from ebmt_torch.ops.tables import RaggedTable, find_sorted, lookup
 from ebmt_torch.text.vocabulary import BOS, EOS
 
 FIELD = 1 << 15
@@ -38,8 +39,7 @@ class Trees:
     def find(self, sentence: Tensor, spans: Tensor) -> Tensor:
         """The node over each span [..., 2], or -1."""
         keys = pack(sentence, spans[..., 0].long() * FIELD + spans[..., 1])
-        at = torch.searchsorted(self._keys, keys)
-        return at.masked_fill(lookup(self._keys, at, -1) != keys, -1)
+        return find_sorted(self._keys, keys)
 
     def traits(self, sentence: Tensor, spans: Tensor) -> Tensor:
         """[N, 7], for spans [N, 3, 2] of a rule and its slots; -1 for a missing slot.
@@ -65,12 +65,20 @@ class FragmentTable(RuleTable):
     @torch.no_grad()
     def fit_trees(self, corpus: AlignedCorpus, lexicon: Lexicon, nodes: Ragged) -> None:
         trees = Trees(corpus.source, nodes)
-        found, rule = self.count(corpus, lexicon, None, lambda *span: trees.find(*span) >= 0)
-        kept = where_true(rule >= 0)
-        kept = kept[top_per_segment(torch.zeros_like(kept), rule[kept], _PLACES_PER_RULE)]
-        traits = trees.traits(found.pair[kept].long(), found.spans[kept, :, SOURCE].long())
-        counts = torch.bincount(rule[kept], minlength=len(self))
-        self.places.store(Ragged.from_lengths(traits.flatten(), _TRAITS * counts))
+        counted = RuleCounter(
+            corpus,
+            lexicon,
+            self.config,
+            None,
+            lambda *span: trees.find(*span) >= 0,
+            _PLACES_PER_RULE,
+        ).count()
+        self._store(corpus, counted)
+        found = counted.places
+        traits = trees.traits(found.pair.long(), found.spans[:, :, SOURCE].long())
+        self.places.store(
+            Ragged.from_lengths(traits.flatten(), _TRAITS * counted.place_counts.long())
+        )
 
     def compare(self, rule: Tensor, traits: Tensor) -> dict[str, Tensor]:
         """How well each use of a rule agrees with the most alike of the rule's places."""

@@ -13,6 +13,7 @@ from torch.nn.functional import dropout, embedding, linear, pad
 
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.ops.hashing import unpack
+from ebmt_torch.ops.lazy_adam import LazyAdam
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take, where_true
 from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.progress import record, track
@@ -22,7 +23,7 @@ _REACH, _HISTORY, _MAX_JUMP = 2, 3, 6  # source words on each side; target words
 _JUMPS, _POINTER_SIZE = 2 * _MAX_JUMP + 1, 32
 _NOISE_WORDS, _TOKENS_PER_STEP, _LEAST_STEPS = 256, 768, 16  # the last for each epoch
 _TOKENS_PER_PASS, _STEPS_PER_POINT = 1 << 12, 50
-_NORMALISING, _LOG_FLOOR = 0.2, -12.0
+_NORMALISING, _LOG_FLOOR, _WEIGHT_DECAY = 0.2, -12.0, 0.05
 
 
 @dataclass
@@ -86,7 +87,6 @@ class JointModel(Resizable):
         self.output_bias = nn.Parameter((counts / counts.sum()).log())
 
     def _embed(self, words: Tensor, table: Tensor) -> Tensor:
-        # While fitting, a step's few rows are added into a gradient that stays allocated.
         sparse = self._is_fitting and table.is_leaf
         return embedding(words.masked_fill(words >= len(table), UNK), table, sparse=sparse)
 
@@ -182,9 +182,8 @@ class JointModel(Resizable):
         states = states + torch.where(blind[:, None], self.jumps[-1], history)
         predictions = self._predict(states)
         samples = torch.multinomial(noise, _NOISE_WORDS, replacement=True)
-        expected = (_NOISE_WORDS * noise).log()
         real = self._word_scores(predictions, words.values)
-        bias = take(self.output_bias - expected, samples)
+        bias = take(self.output_bias, samples) - (_NOISE_WORDS * take(noise, samples)).log()
         fake = linear(predictions, self._embed(samples, self.output_vectors), bias)
         fake = fake.masked_fill(samples == words.values[:, None], -torch.inf)
         total = torch.logaddexp(real, fake.logsumexp(1))  # estimates the softmax's normaliser
@@ -213,20 +212,22 @@ class JointModel(Resizable):
                 parts = buckets(take(target.lengths, order), budget, 1)
                 shuffled = torch.randperm(len(parts), device=device).tolist()
                 batches += [take(order, parts[at]) for at in shuffled]
+            tables = self.source_vectors, self.target_vectors, self.output_vectors
+            lazy = LazyAdam(tables, _WEIGHT_DECAY)
             with device:
-                optimizer = torch.optim.AdamW(self.parameters(), weight_decay=0.05, fused=True)
-            for parameter in self.parameters():
-                parameter.grad = torch.zeros_like(parameter)
+                rest = [p for p in self.parameters() if all(p is not table for table in tables)]
+                optimizer = torch.optim.AdamW(rest, weight_decay=_WEIGHT_DECAY, fused=True)
             self._is_fitting = True
             for step, rows in enumerate(track(batches, "Training the joint model")):
                 ramp = min((step + 1) / _LEAST_STEPS, 1 - step / len(batches))
                 optimizer.param_groups[0]["lr"] = config.learning_rate * ramp
-                optimizer.zero_grad(set_to_none=False)
+                optimizer.zero_grad()
                 sides = blurred(source[rows], seen[0]), blurred(target[rows], seen[1])
                 loss = self._loss(*sides, origins[rows], noise)
                 loss.backward()
                 if step % _STEPS_PER_POINT == 0:
                     record("joint_model/loss", loss.item())
                 optimizer.step()
+                lazy.step(config.learning_rate * ramp)
         self.zero_grad()
         self._is_fitting = False

@@ -33,7 +33,7 @@ class Lexicon(Resizable):
     @torch.no_grad()
     def fit(self, corpus: AlignedCorpus, source_size: int, target_size: int) -> None:
         source, target = corpus.source.values, corpus.target.values
-        i, j = corpus.tokens()
+        i, j = corpus.tokens
         lone_source = source[torch.bincount(i, minlength=len(source)) == 0]
         lone_target = target[torch.bincount(j, minlength=len(target)) == 0]
         keys, counts = torch.cat(
@@ -83,7 +83,7 @@ class Lexicon(Resizable):
         Summed over a phrase pair, these are its two lexical weights.
         """
         source, target = corpus.source.values, corpus.target.values
-        i, j = corpus.tokens()
+        i, j = corpus.tokens
         forth, back = self(source[i], target[j]).exp().unbind(1)
         weights = []
         for token, chances, alone in (

@@ -5,6 +5,7 @@ An alignment a scores the product of n(fertility_i | w_i), t(w_j | w_aj) and d(j
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -18,13 +19,13 @@ from ebmt_torch.models.self_alignment import (
     hill_climb,
 )
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.parallel import add_up, own_share
+from ebmt_torch.ops.parallel import add_up, local_map, own_share
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
 from ebmt_torch.progress import track
 
-CELLS_PER_BATCH = 1 << 19
+CELLS_PER_BATCH = 1 << 18
 _MAX_DISTANCE = 16  # longer distances share the weight of this one
 _DISCOUNT = 0.75
 
@@ -106,23 +107,33 @@ class MonolingualAligner(Resizable):
         self.log_pair = nn.Parameter(self.log_pair[linked])
         return self.pairs.keys, counts[linked]
 
+    def _expect(self, model: int, batch: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
+        """The pair and count of each link, the counts by distance, and the fertility cells seen."""
+        words, lengths = batch
+        possible, cells = other_words(lengths, words.shape[1]), lengths[:0]
+        if model < 3:
+            links = self._link_scores(words, lengths).softmax(1) * possible
+        else:
+            heads = self.forward(words, lengths)[1]
+            links = (heads[:, None] == positions(words.shape[1], words)[:, None]).float()
+            cells = (words * (MAX_FERTILITY + 1) + links.sum(2).long())[possible.any(2)]
+        distances = segment_sum(
+            links.sum(0).flatten(), _distances(words).flatten(), len(self.log_distance)
+        )
+        rows = self.pairs.find(pack(words[:, :, None], words[:, None]))
+        return rows.flatten(), links.flatten(), distances, cells
+
     def _iterate(self, batches: Sequence[tuple[Tensor, Tensor]], model: int) -> Tensor:
         counts, distances = torch.zeros_like(self.log_pair), torch.zeros_like(self.log_distance)
         fertility = torch.zeros_like(self.log_fertility)
-        for words, lengths in batches:
-            possible = other_words(lengths, words.shape[1])
-            if model < 3:
-                links = self._link_scores(words, lengths).softmax(1) * possible
-            else:
-                links = (
-                    self(words, lengths)[1][:, None] == positions(words.shape[1], words)[:, None]
-                ).float()
-                inside = possible.any(2)
-                cells = words[inside] * fertility.shape[1] + links.sum(2).long()[inside]
-                fertility += torch.bincount(cells, minlength=fertility.numel()).view_as(fertility)
-            rows = self.pairs.find(pack(words[:, :, None], words[:, None]))
-            counts.index_add_(0, rows.flatten(), links.flatten())
-            distances.index_add_(0, _distances(words).flatten(), links.sum(0).flatten())
+        for rows, links, by_distance, fertilities_seen in local_map(
+            partial(self._expect, model), batches, counts.device
+        ):
+            counts.index_add_(0, rows, links)
+            distances += by_distance
+            fertility.view(-1).index_add_(
+                0, fertilities_seen, counts.new_ones(len(fertilities_seen))
+            )
         add_up(counts, distances, fertility)
         distances += 1
 

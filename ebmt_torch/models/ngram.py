@@ -8,12 +8,14 @@ from torch import Tensor, nn
 
 from ebmt_torch.models.kneser_ney import NgramTrie, estimate
 from ebmt_torch.ops.hashing import pack, unpack
+from ebmt_torch.ops.parallel import local_map
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.tables import KeyIndex, Resizable, empty_ids
 from ebmt_torch.text.arpa import Arpa
 from ebmt_torch.text.vocabulary import BOS, EOS, NULL, UNK, Vocabulary
 
 _LN_10 = math.log(10)
+_WORDS_PER_BATCH = 1 << 15
 _MISSING_UNK = -100.0  # KenLM's log10 probability for <unk> when a file has none
 
 
@@ -50,20 +52,35 @@ class NgramModel(Resizable):
     def word_scores(self, sentences: Ragged) -> Ragged:
         """The log probability of each word, then of </s>."""
         text = sentences.wrap(BOS, EOS)
-        words = text.values.masked_fill(self.ngrams.find(text.values) < 0, UNK)
-        ending_here = words + 1
-        at = where_true(text.rank > 0)
-        scores = take(self.log_prob, ending_here)
-        backoffs = torch.zeros_like(scores)
+        # Pieces that fit the processor's cache, cut between sentences.
+        wanted = positions(len(text.values) // _WORDS_PER_BATCH + 1, text.values) * _WORDS_PER_BATCH
+        cuts = take(text.offsets, torch.searchsorted(text.offsets, wanted[1:])).tolist()
+        opens = torch.zeros_like(text.values, dtype=torch.bool).index_fill_(
+            0, text.offsets[:-1], True
+        )
+        pieces = list(zip(text.values.tensor_split(cuts), opens.tensor_split(cuts), strict=True))
+        with torch.no_grad():
+            scores = torch.cat(list(local_map(self._running_scores, pieces, opens.device)))
+        return Ragged(scores, sentences.offsets + positions(len(sentences) + 1, opens))
+
+    def _running_scores(self, piece: tuple[Tensor, Tensor]) -> Tensor:
+        """For sentences end to end, and a mask of their starts. N-grams grow a word a round."""
+        words, opens = piece
+        unigram = take(self.ngrams.keys, (words + 1).clamp(0, len(self.ngrams) - 1))
+        words = words.masked_fill(unigram != words, UNK)
+        matched = words + 1  # the longest n-gram that ends at each word
+        backoffs, inner = self.log_prob.new_zeros(len(words)), where_true(~opens)
+        at, continues = inner, ~opens.roll(-1)
+        context = take(matched, at - 1)
         for _ in range(self.order - 1):
-            context = take(ending_here, at - 1)
             longer = self.ngrams.find(pack(context, take(words, at)))
-            found = longer >= 0
-            backoffs.index_add_(0, at, take(self.log_backoff, context) * ~found)
-            scores[at[found]] = take(self.log_prob, longer[found])
-            ending_here = torch.zeros_like(words).index_copy_(0, at[found], longer[found])
-            at = where_true((ending_here.roll(1) > 0) & (text.rank > 0))
-        return text.with_values(scores + backoffs).filter(text.rank > 0)
+            backoffs.index_add_(0, at, take(self.log_backoff, context) * (longer < 0))
+            found = where_true(longer >= 0)
+            at, longer = take(at, found), take(longer, found)
+            matched.index_copy_(0, at, longer)
+            going = where_true(take(continues, at))
+            at, context = take(at, going) + 1, take(longer, going)
+        return take(take(self.log_prob, matched) + backoffs, inner)
 
     def step(self, contexts: Tensor, words: Tensor) -> tuple[Tensor, Tensor]:
         """log p(word | context), and the longest n-gram that matched. Words must be in range."""

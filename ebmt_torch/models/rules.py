@@ -1,33 +1,21 @@
 """The table of translation rules: counted from a corpus, and matched against batches of input."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from ebmt_torch.models.aligned import AlignedCorpus
-from ebmt_torch.models.extraction import (
-    GAP,
-    SOURCE,
-    TARGET,
-    Occurrences,
-    RuleConfig,
-    SpanTest,
-    extract,
-    rule_sides,
-)
+from ebmt_torch.models.extraction import GAP, RuleConfig, SpanTest, rule_sides
 from ebmt_torch.models.lexicon import Lexicon
+from ebmt_torch.models.rule_counts import CountedRules, RuleCounter
 from ebmt_torch.models.voice import VOICES, VoiceEvidence
 from ebmt_torch.ops.hashing import extend_hash, hash_rows
-from ebmt_torch.ops.parallel import spread_map
-from ebmt_torch.ops.ragged import Ragged, buckets, expand, offsets_of, positions, take, where_true
+from ebmt_torch.ops.parallel import local_map
+from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, positions, take, where_true
 from ebmt_torch.ops.segments import (
     first_occurrences,
-    group,
     run_starts,
-    segment_max,
-    top_per_segment,
 )
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable
 
@@ -40,8 +28,7 @@ RULE_FEATURES = (
     "source_rarity",
 )
 VOICE_COLUMNS = tuple(f"{voice}_rules" for voice in VOICES)
-_TOKENS_PER_BATCH = 1 << 14
-_RULES_PER_BATCH = 1 << 19
+_RULES_PER_BATCH = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -58,10 +45,6 @@ class Matches:
 
     def __getitem__(self, rows: Tensor) -> "Matches":
         return Matches(*(take(column, rows) for column in vars(self).values()))
-
-
-def _in_batch(test: SpanTest, rows: Tensor, pair: Tensor, spans: Tensor) -> Tensor:
-    return test(take(rows, pair), spans)
 
 
 class RuleTable(Resizable):
@@ -87,91 +70,27 @@ class RuleTable(Resizable):
         self, corpus: AlignedCorpus, lexicon: Lexicon, voice: VoiceEvidence | None = None
     ) -> None:
         """With `voice`, a rule also gets the mean voice probabilities of its occurrences."""
-        self.count(corpus, lexicon, voice, None)
+        self._store(corpus, RuleCounter(corpus, lexicon, self.config, voice).count())
 
-    def count(
-        self,
-        corpus: AlignedCorpus,
-        lexicon: Lexicon,
-        voice: VoiceEvidence | None,
-        admit: SpanTest | None,
-    ) -> tuple[Occurrences, Tensor]:
-        """Fill the table. Returns all occurrences, and the row of each one's rule or -1."""
-        found, keys, lexical = self._collect(corpus, lexicon, admit)
-        first, rule = group(keys[2])
-        count = torch.bincount(rule, minlength=len(first)).float()
-        source, target = (group(take(side, first))[1] for side in keys[:2])
-        source_count, target_count = (torch.bincount(x, count)[x] for x in (source, target))
-        features = torch.stack(
-            [
-                ((count - self.config.discount) / source_count).log().half(),
-                ((count - self.config.discount) / target_count).log().half(),
-                *(segment_max(weight, rule, len(first)).half() for weight in lexical),
-                (1 / count).half(),
-                (1 / source_count).half(),
-            ],
-            1,
-        )
-        if voice is not None:
-            sums = count.new_zeros(len(first), len(VOICES))
-            for rows in positions(len(found), rule).split(_RULES_PER_BATCH):
-                sums.index_add_(0, rule[rows], voice.of_rules(found[rows]))
-            features = torch.cat([features, (sums / count[:, None]).half()], 1)
-        del keys, lexical
-        promise = features[:, 0].float() + 0.4 * features[:, 1:4].float().sum(1)
-        kept = top_per_segment(promise, source, self.config.per_source)
-        kept = self._within_budget(kept, found[first[kept]], count[kept])
-        self.features = features[kept]
-        self._store(corpus, found[first[kept]], source[kept])
-        rows = torch.full_like(first, -1).index_copy_(0, kept, positions(len(kept), kept))
-        return found, take(rows, rule)
+    def _store(self, corpus: AlignedCorpus, counted: CountedRules) -> None:
+        opens, first = run_starts(counted.source), offsets_of(counted.place_counts)
 
-    def _collect(
-        self, corpus: AlignedCorpus, lexicon: Lexicon, admit: SpanTest | None
-    ) -> tuple[Occurrences, list[Tensor], list[Tensor]]:
-        """All occurrences; the hashes of source, target and whole rule; two lexical weights."""
-
-        def extracted(rows: Tensor) -> list[Tensor]:
-            part = corpus[rows]
-            found = extract(part, self.config, admit and partial(_in_batch, admit, rows))
-            source, target, output = map(hash_rows, rule_sides(part, found))
-            of_source, of_target = lexicon.token_weights(part)
-            return [
-                rows[found.pair].int(),
-                found.spans,
-                source,
-                target,
-                extend_hash(source, output),
-                found.terminal_sum(part.target.with_values(of_target), TARGET),
-                found.terminal_sum(part.source.with_values(of_source), SOURCE),
-            ]
-
-        batches = buckets(corpus.source.lengths, _TOKENS_PER_BATCH, 1)
-        parts = spread_map(extracted, batches, self.offsets.device, "Extracting rules")
-        joined = [torch.cat([part.pop(0) for part in parts]) for _ in range(len(parts[0]))]
-        return Occurrences(*joined[:2]), joined[2:5], joined[5:]
-
-    def _within_budget(self, kept: Tensor, found: Occurrences, count: Tensor) -> Tensor:
-        """Over `max_rules`, drop the rules seen once that have two gaps, then those with one."""
-        gaps = (found.spans[:, 1:, SOURCE, 1] > 0).sum(1)
-        for most in (2, 1, 0):
-            allowed = (count > 1) | (gaps <= most)
-            if allowed.sum() <= self.config.max_rules:
-                break
-        return kept[allowed]
-
-    def _store(self, corpus: AlignedCorpus, found: Occurrences, source: Tensor) -> None:
-        opens = run_starts(source)
-        outputs, patterns, prefixes = [], [], []
-        for rows in positions(len(found), source).split(_RULES_PER_BATCH):
-            sources, _, output = rule_sides(corpus, found[rows])
-            outputs.append(output.with_values(output.values.int()))
-            sources = sources[where_true(opens[rows])]
-            patterns.append(hash_rows(sources))
+        def spelled(rows: Tensor) -> tuple[Ragged, Tensor, Tensor]:
+            sources, _, output = rule_sides(corpus, counted.places[take(first, rows)])
+            sources, prefixes = sources[where_true(take(opens, rows))], []
             key = torch.zeros_like(sources.lengths)
             for length, symbol in enumerate(sources.padded().T, 1):
                 key = extend_hash(key, symbol)
-                prefixes.append(key[sources.lengths > length].unique())
+                prefixes.append(key[sources.lengths > length])
+            return (
+                output.with_values(output.values.int()),
+                hash_rows(sources),
+                torch.cat(prefixes).unique(),
+            )
+
+        batches = positions(len(opens), opens).split(_RULES_PER_BATCH)
+        outputs, patterns, prefixes = zip(*local_map(spelled, batches, opens.device), strict=True)
+        self.features = counted.features
         self.outputs.store(Ragged.cat(outputs))
         whole = torch.cat(patterns)
         keys = torch.cat([whole, *prefixes])

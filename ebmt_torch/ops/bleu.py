@@ -8,7 +8,7 @@ from torch import Tensor
 from ebmt_torch.ops.hashing import extend_hash
 from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, take
 from ebmt_torch.ops.segments import group, segment_max, segment_sum, top_per_segment
-from ebmt_torch.ops.tables import lookup
+from ebmt_torch.ops.tables import find_sorted, lookup
 
 ORDER = 4
 
@@ -39,8 +39,7 @@ def bleu_statistics(
     ):
         distinct, member = allowed_keys.unique(return_inverse=True)
         most = segment_max(allowed, member, len(distinct))
-        at = torch.searchsorted(distinct, keys)
-        clip = lookup(most, at, 0) * (lookup(distinct, at, 0) == keys)
+        clip = lookup(most, find_sorted(distinct, keys), 0)
         matches.append(segment_sum(torch.minimum(counts, clip), row, len(hypotheses)))
 
     per_sentence = torch.bincount(reference_sentence)

@@ -10,7 +10,10 @@ from torch import Tensor
 from ebmt_torch.ops.ragged import length_mask, positions, take
 from ebmt_torch.ops.semiring import logsumexp, precise
 
+_FEW_STATES = 10
 
+
+@torch.no_grad()
 def viterbi(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     """The best score [B] and states [B, T], which are -1 past the length.
 
@@ -19,11 +22,14 @@ def viterbi(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> tuple[Te
 
     transitions: [S, S] or [B, S, S].
     """
-    # The batch goes last, where reductions over states vectorise. Only the pointers on the best
-    # path are ever needed, so they are recomputed on the way back.
-    steps = precise(emissions).permute(1, 2, 0).contiguous()  # [T, S, B]
-    shared = transitions.dim() == 2
-    moves = transitions[:, :, None] if shared else transitions.permute(1, 2, 0).contiguous()
+    # The batch goes last, where reductions over states vectorise.
+    steps = precise(emissions).permute(1, 2, 0).clone(memory_format=torch.contiguous_format)
+    size, shared = steps.shape[1], transitions.dim() == 2
+    moves = transitions[:, :, None] if shared else transitions.permute(1, 2, 0)
+    moves = moves.to(steps).expand(size, size, len(lengths)).contiguous()
+    if size <= _FEW_STATES:
+        return _viterbi_with_pointers(steps, moves, lengths)
+    # Only the pointers on the best path are ever needed, so they are recomputed on the way back.
     rows = [steps[0]]
     for scores in steps.unbind()[1:]:
         rows.append((rows[-1].unsqueeze(1) + moves).amax(0) + scores)
@@ -36,6 +42,22 @@ def viterbi(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> tuple[Te
         previous = (scores + take(arrivals, state if shared else state + shift)).argmax(1)
         path.append(state := torch.where(continues, previous, state))
     return score.masked_fill(lengths == 0, 0), torch.stack(path[::-1], 1).masked_fill(~inside, -1)
+
+
+def _viterbi_with_pointers(best: Tensor, moves: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """For emissions [T, S, B]. Keeping all sums lets one pass find the pointers of all steps."""
+    sums, peaks = best.new_empty(len(best) - 1, *moves.shape), torch.empty_like(best[1:])
+    for last, own, peak, row in zip(best[:, :, None], sums, peaks, best[1:], strict=False):
+        row += torch.amax(torch.add(last, moves, out=own), 0, out=peak)
+    # argmax does not vectorise. A magnified shortfall from the peak outweighs a state's number.
+    states, inside = positions(len(moves), best).to(best)[:, None], length_mask(lengths, len(best))
+    torch.add(states[:, None], sums.sub_(peaks[:, None]), alpha=1e38, out=sums)
+    pointers = torch.where(inside.T[1:, None], sums.amax(1).nan_to_num_(0), states).long()
+    score, state = best[(lengths - 1).clamp(min=0), :, positions(len(lengths), lengths)].max(1)
+    path = [state[None]]
+    for pointer in pointers.unbind()[::-1]:
+        path.append(pointer.gather(0, path[-1]))
+    return score.masked_fill(lengths == 0, 0), torch.cat(path[::-1]).T.masked_fill(~inside, -1)
 
 
 def kbest_paths(

@@ -19,6 +19,10 @@ def unpack(keys: Tensor) -> tuple[Tensor, Tensor]:
     return keys >> 32, keys & _LOW_HALF
 
 
+def unpacked_lists(keys: Ragged) -> list[list[tuple[int, int]]]:
+    return [[(key >> 32, key & _LOW_HALF) for key in row] for row in keys.tolist()]
+
+
 def scramble(keys: Tensor) -> Tensor:
     mixed = (keys + _BASE) * _SCRAMBLERS[0]  # no id may give 0, the hash of nothing
     return (mixed ^ (mixed >> 32)) * _SCRAMBLERS[1]

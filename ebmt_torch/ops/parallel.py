@@ -1,13 +1,16 @@
-"""Spreading batches over the ranks of torch.distributed.
+"""Spreading batches over threads, and over the ranks of torch.distributed.
 
-Nothing is spread outside `across_ranks`, so a user's own distributed job can call our models with
-different data on each rank.
+No work goes to other ranks outside `across_ranks`, so a user's own distributed job can call our
+models with different data on each rank.
 """
 
 import io
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import islice
 from typing import Any, TypeVar
 
 import torch
@@ -19,6 +22,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _spreading = ContextVar("spreading", default=False)
+_is_worker = ContextVar("is_worker", default=False)
+_MOST_WORKERS = 4  # more would mostly wait for Python's lock, and each holds a batch in memory
 
 
 @contextmanager
@@ -61,11 +66,51 @@ def read_by_first_rank(items: Iterable[Item]) -> Iterator[Item]:
         yield item
 
 
+def _is_plain_cpu_work(device: torch.device) -> bool:
+    """Whether other threads would do as this one does: they do not inherit torch's modes."""
+    modes = torch._C._len_torch_function_stack() + torch._C._len_torch_dispatch_stack()
+    changed = modes or torch.is_grad_enabled() or torch.is_autocast_enabled("cpu")
+    return device.type == "cpu" and not changed
+
+
 def local_map(
-    function: Callable[[Item], Result], items: Sequence[Item], description: str = ""
-) -> list[Result]:
-    with across_ranks(False):
-        return [function(item) for item in (track(items, description) if description else items)]
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    device: torch.device,
+    description: str = "",
+) -> Iterator[Result]:
+    """On a CPU, each thread takes whole batches: one operator is too small to share out well."""
+    threads, steps = torch.get_num_threads(), track(items, description) if description else items
+    if min(threads, len(items)) < 2 or _is_worker.get() or not _is_plain_cpu_work(device):
+        for item in steps:
+            with across_ranks(False):
+                result = function(item)
+            yield result
+        return
+    workers, in_inference = (
+        min(threads, len(items), _MOST_WORKERS),
+        torch.is_inference_mode_enabled(),
+    )
+
+    def start_worker() -> None:
+        _is_worker.set(True)
+        torch.get_num_threads()  # or torch would later give this thread the process's count
+        torch.set_num_threads(threads // workers)
+
+    def work(item: Item) -> Result:
+        with torch.inference_mode(in_inference), torch.no_grad():
+            return function(item)
+
+    pool, waiting = ThreadPoolExecutor(workers, initializer=start_worker), iter(items)
+    try:
+        running = deque(pool.submit(work, item) for item in islice(waiting, 2 * workers))
+        for _ in steps:
+            result = running.popleft().result()
+            running.extend(pool.submit(work, item) for item in islice(waiting, 1))
+            yield result
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
 
 
 def spread_map(
@@ -76,8 +121,8 @@ def spread_map(
 ) -> list[Result]:
     """All the results, in order and on every rank. Gradients do not cross ranks."""
     if not _spreading.get() or torch.is_grad_enabled():
-        return local_map(function, items, description)
-    own, buffer = local_map(function, own_share(items), description), io.BytesIO()
+        return list(local_map(function, items, device, description))
+    own, buffer = list(local_map(function, own_share(items), device, description)), io.BytesIO()
     torch.save(own, buffer)
     shares: list[Any] = [None] * distributed.get_world_size()
     distributed.all_gather_object(shares, buffer.getvalue())

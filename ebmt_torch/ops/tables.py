@@ -107,3 +107,9 @@ def lookup(values: Tensor, rows: Tensor, default: float) -> Tensor:
     inside = rows.clamp(0, len(values) - 1)
     found = take(values, inside.reshape(-1)).view(rows.shape)
     return found.masked_fill(inside != rows, default)
+
+
+def find_sorted(ordered: Tensor, keys: Tensor) -> Tensor:
+    """The first place of each key in a sorted vector, or -1: `KeyIndex.find` for a single use."""
+    at = torch.searchsorted(ordered, keys)
+    return at.masked_fill((at == len(ordered)) | (lookup(ordered, at, 0) != keys), -1)

@@ -7,15 +7,13 @@ from ebmt_torch.ops.bleu import ngram_counts
 from ebmt_torch.ops.hashing import extend_hash
 from ebmt_torch.ops.ragged import Ragged, expand, take
 from ebmt_torch.ops.segments import segment_sum
-from ebmt_torch.ops.tables import lookup
+from ebmt_torch.ops.tables import find_sorted, lookup
 
 
 def tally(keys: Tensor, weights: Tensor, queries: Tensor) -> Tensor:
     """For each query, the total weight of the keys equal to it."""
     distinct, member = keys.unique(return_inverse=True)
-    at = torch.searchsorted(distinct, queries)
-    totals = lookup(segment_sum(weights, member, len(distinct)), at, 0)
-    return totals * (lookup(distinct, at, 0) == queries)
+    return lookup(segment_sum(weights, member, len(distinct)), find_sorted(distinct, queries), 0)
 
 
 def _numbered(row: Tensor, keys: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:

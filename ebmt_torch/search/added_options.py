@@ -5,9 +5,9 @@ from torch import Tensor
 
 from ebmt_torch.models.aligned import AlignedCorpus
 from ebmt_torch.models.rules import RuleTable
-from ebmt_torch.ops.hashing import hash_rows, unpack
+from ebmt_torch.ops.hashing import hash_rows
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
-from ebmt_torch.ops.tables import lookup
+from ebmt_torch.ops.tables import find_sorted
 from ebmt_torch.search.forest import Labels
 from ebmt_torch.search.options import Options, copy_tokens, rule_options
 from ebmt_torch.text.vocabulary import is_literal
@@ -33,21 +33,16 @@ def added_sentence_options(inputs: Ragged, added: AlignedCorpus, sentence_ends: 
     first = where_true(opens)
     pieces = Ragged.from_lengths(words, first.diff(append=inputs.offsets[-1:]))
 
-    (i, j), target = added.tokens(), added.target
-    usable = torch.ones_like(target.lengths, dtype=torch.bool)
-    for side, linked in ((added.source, i), (target, j)):  # a literal must have its twin
-        alone = torch.bincount(linked, minlength=len(side.values)) == 0
-        usable &= side.filter(alone & is_literal(side.values)).lengths == 0
+    target = added.target
+    usable = ~(added.stranded(0).sum() | added.stranded(1).sum())  # a literal must have its twin
     keys, order = hash_rows(added.source)[usable].sort(stable=True)
-    wanted = hash_rows(pieces)
-    at = torch.searchsorted(keys, wanted)
-    piece = where_true(lookup(keys, at, 0) == wanted)
+    at = find_sorted(keys, hash_rows(pieces))
+    piece = where_true(at >= 0)
     pair, first = where_true(usable)[order[at[piece]]], first[piece]
 
-    twins = torch.zeros_like(target.values).index_copy(0, j, unpack(added.links.values)[0])
     outputs, start, width = target[pair], inputs.rank[first], pieces.lengths[piece]
     copies = copy_tokens(
-        start[outputs.owner] + target.with_values(twins)[pair].values, outputs.values
+        start[outputs.owner] + target.with_values(added.origins)[pair].values, outputs.values
     )
     outputs = outputs.with_values(torch.where(is_literal(outputs.values), copies, outputs.values))
     spans = pair.new_zeros(len(pair), 3, 2)

@@ -15,7 +15,7 @@ from ebmt_torch.models.aligned import AlignedCorpus
 from ebmt_torch.models.extraction import SOURCE, TARGET, Occurrences, is_sound, phrase_pairs
 from ebmt_torch.models.lexicon import Lexicon
 from ebmt_torch.ops.edit import edit_alignment
-from ebmt_torch.ops.hashing import hash_columns, hash_rows, pack, unpack
+from ebmt_torch.ops.hashing import hash_columns, hash_rows, pack
 from ebmt_torch.ops.ragged import Ragged, expand, positions, take, where_true
 from ebmt_torch.ops.segments import best_per_key, segment_sum, top_per_segment
 from ebmt_torch.ops.votes import tally
@@ -58,7 +58,7 @@ class Comparison:
 
     def target_links(self) -> tuple[Tensor, Tensor]:
         """For each word of the examples' targets: its links, and how many go to matched words."""
-        i, j = self.examples.tokens()
+        i, j = self.examples.tokens
         links = torch.bincount(j, minlength=len(self.examples.target.values))
         return links, segment_sum(self.matched().values[i].long(), j, len(links))
 
@@ -152,10 +152,8 @@ def _outputs(comparison: Comparison, found: Occurrences) -> Ragged:
     places, gap = found.symbols(TARGET)
     pair = take(found.pair, places.owner)
     token = take(examples.target.offsets, pair) + places.values
-    twin = torch.zeros_like(examples.target.values)
-    twin[examples.tokens()[TARGET]] = unpack(examples.links.values)[0]
     words = take(examples.target.values, token)
-    copies = copy_tokens(comparison.place[pair, take(twin, token) + 1], words)
+    copies = copy_tokens(comparison.place[pair, take(examples.origins, token) + 1], words)
     return places.with_values(
         torch.where(is_literal(words), copies, words).masked_fill(gap > 0, HOLE)
     )

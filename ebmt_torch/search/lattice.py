@@ -7,6 +7,7 @@ from torch.nn.functional import pad
 from ebmt_torch.models.lexicon import Lexicon
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.ragged import Ragged, expand, positions, take, where_true
+from ebmt_torch.ops.segments import equal_ranges
 from ebmt_torch.search.edit_plans import NOBODY, Plans
 from ebmt_torch.search.forest import HOLE, ForestBuilder, Labels
 from ebmt_torch.search.options import Options, copy_tokens
@@ -118,8 +119,7 @@ class LatticeBuilder(ForestBuilder):
         offered, order = pack(self.inputs.offsets[options.sentence] + start, end - start).sort(
             stable=True
         )
-        first = torch.searchsorted(offered, wanted)
-        run, rank = expand(torch.searchsorted(offered, wanted, right=True) - first)
-        label = take(take(options.label, order), take(first, run) + rank)
+        run, option = equal_ranges(offered, wanted)
+        label = take(take(options.label, order), option)
         tail = take(take(self.before, slot), run)
         self.add_edges(base + label, tail + take(size, run), tail)

@@ -7,21 +7,19 @@ import torch
 from torch import Tensor, nn
 
 from ebmt_torch.models.aligned import AlignedCorpus
+from ebmt_torch.ops.bit_edit import LONGEST_PATTERN, BitPatterns
 from ebmt_torch.ops.edit import edit_distance
-from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.ragged import Ragged, buckets, expand, offsets_of, positions, take
-from ebmt_torch.ops.segments import (
-    rank_by_segment,
-    segment_log_softmax,
-    segment_sum,
-    top_per_segment,
-)
-from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable
-from ebmt_torch.text.vocabulary import BOS, EOS, UNK
+from ebmt_torch.ops.hashing import pack
+from ebmt_torch.ops.parallel import local_map
+from ebmt_torch.ops.ragged import Ragged, buckets, positions, take, where_true
+from ebmt_torch.ops.segments import segment_log_softmax, segment_max, top_per_segment
+from ebmt_torch.ops.tables import RaggedTable, Resizable, find_sorted, lookup
+from ebmt_torch.search.overlap import BLOCK, MOST_SHARED, OverlapIndex, reaching
+from ebmt_torch.text.vocabulary import UNK
 
 SubstitutionCosts = Callable[[Ragged, Ragged], Tensor]  # inputs, examples -> [P, I, J]
 
-_POSTINGS_PER_INPUT = 6000
+_OVERLAPS_PER_BATCH, _TRIALS_PER_RESULT = 1 << 23, 4
 _CELLS_PER_BATCH = 1 << 21
 _SHARPNESS = 8.0  # of the softmax over similarities that shares out an input's votes
 
@@ -52,26 +50,16 @@ class Neighbours:
         return self.similarity * shares
 
 
-def _terms(sentences: Ragged) -> tuple[Tensor, Tensor]:
-    """The sentence and key of each word and each pair of neighbours, sentence ends included."""
-    text = sentences.wrap(BOS, EOS)
-    inner = text.rank > 0
-    bigrams = pack(text.values.roll(1), text.values)[inner]
-    return torch.cat([sentences.owner, text.owner[inner]]), torch.cat([sentences.values, bigrams])
-
-
 class ExampleIndex(Resizable):
-    """The aligned corpus, with an inverted index of its source words and bigrams."""
+    """The aligned corpus, and an exact search of its sources by edit distance."""
 
     def __init__(self) -> None:
         super().__init__()
         self.source = RaggedTable(torch.int32)
         self.target = RaggedTable(torch.int32)
         self.links = RaggedTable()
-        self.terms = KeyIndex()
-        self.postings = RaggedTable(torch.int32)
-        self.term_weight: Tensor = nn.Buffer(torch.zeros(0))
-        self.example_weight: Tensor = nn.Buffer(torch.zeros(0))
+        self.overlap = OverlapIndex()
+        self.source_size: Tensor = nn.Buffer(torch.zeros((), dtype=torch.long))
 
     def __len__(self) -> int:
         return len(self.source)
@@ -83,44 +71,13 @@ class ExampleIndex(Resizable):
         self.source.store(corpus.source)
         self.target.store(corpus.target)
         self.links.store(corpus.links)
-        example, keys = _terms(corpus.source)
-        terms, term = keys.unique(return_inverse=True)
-        term, example = unpack(pack(term, example).unique())
-        self.terms.store(terms)
-        self.postings.store(Ragged.from_owners(example, term, len(terms)))
-        self.term_weight = (1 + len(corpus) / self.postings.rows.lengths).log().sqrt()
-        self.example_weight = segment_sum(self.term_weight[term], example, len(corpus))
-
-    def shortlist(self, inputs: Ragged, size: int) -> Neighbours:
-        """Up to `size` examples an input, by weighted overlap. The similarity is Dice's.
-
-        Each input reads a fixed number of postings, rarest terms first, whatever the corpus size.
-        """
-        sentence, keys = _terms(inputs)
-        term = self.terms.find(keys)
-        sentence, term = unpack(pack(sentence, term)[term >= 0].unique())
-        starts = take(self.postings.offsets, term)
-        sizes = take(self.postings.offsets, term + 1) - starts
-        order, rank = rank_by_segment(-sizes, sentence)
-        sentence, term, starts, sizes = sentence[order], term[order], starts[order], sizes[order]
-        spent = offsets_of(sizes)[:-1]
-        spent = spent - spent[positions(len(rank), rank) - rank]
-        sizes = torch.where((spent + sizes <= _POSTINGS_PER_INPUT) | (rank == 0), sizes, 0)
-        row, rank = expand(sizes.clamp(max=_POSTINGS_PER_INPUT))
-
-        weight = take(self.term_weight, term)
-        example = take(self.postings.values, take(starts, row) + rank).long()
-        pairs, member = pack(take(sentence, row), example).unique(return_inverse=True)
-        overlap = segment_sum(take(weight, row), member, len(pairs))
-        own = segment_sum(weight, sentence, len(inputs))
-        sentence, example = unpack(pairs)
-        dice = 2 * overlap / (take(own, sentence) + take(self.example_weight, example))
-        return Neighbours(sentence, example, dice)[top_per_segment(dice, sentence, size)]
+        self.overlap.fit(corpus.source)
+        self.source_size = corpus.source.values.max() + 1
 
     def similarity(self, inputs: Ragged, pairs: Neighbours, costs: SubstitutionCosts) -> Tensor:
         first, second = inputs[pairs.sentence], self.source[pairs.example]
         longer = torch.maximum(first.lengths, second.lengths)
-        distance = self.term_weight.new_zeros(len(pairs))
+        distance = self.overlap.rarity.new_zeros(len(pairs))
         for rows in buckets(longer, _CELLS_PER_BATCH):
             a, b = first[rows], second[rows]
             found = edit_distance(costs(a, b), a.lengths, b.lengths)
@@ -135,11 +92,80 @@ class ExampleIndex(Resizable):
         ranked = Neighbours(pairs.sentence, pairs.example, similarity)
         return ranked[top_per_segment(similarity, pairs.sentence, count)]
 
-    def nearest(self, inputs: Ragged, count: int, shortlist: int = 100) -> Neighbours:
-        return self.rank(inputs, self.shortlist(inputs, max(shortlist, count)), count)
+    @torch.no_grad()
+    def nearest(self, inputs: Ragged, count: int) -> Neighbours:
+        """Each input's most similar examples, of those that share a word with it.
 
-    def nearest_by(
-        self, inputs: Ragged, count: int, costs: SubstitutionCosts, shortlist: int = 100
-    ) -> Neighbours:
+        Ties go to the example with the rarest shared words, and then to the earliest.
+        """
+        size = _OVERLAPS_PER_BATCH // len(self.overlap.example) + 1
+        is_long = inputs.lengths > LONGEST_PATTERN
+        order = inputs.lengths.argsort(stable=True)
+        batches = [*order[~is_long[order]].split(size), *where_true(is_long).split(size)]
+
+        def search(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            found = self._nearest(inputs[rows], count)
+            return take(rows, found.sentence), found.example, found.similarity
+
+        found = local_map(search, [rows for rows in batches if len(rows)], order.device)
+        nothing = order[:0], order[:0], self.overlap.rarity[:0]
+        pairs = Neighbours(*map(torch.cat, zip(nothing, *found, strict=True)))
+        return pairs[pairs.sentence.argsort(stable=True)]
+
+    def _nearest(self, inputs: Ragged, count: int) -> Neighbours:
+        """Two sentences are no more similar than their overlap over the longer one's length.
+
+        So a few likely examples set a floor, and only those whose overlap reaches it are compared.
+        """
+        index, compare = self.overlap, self._comparer(inputs)
+        overlaps = index.forward(inputs)
+        peaks, longer = overlaps.amax(2), torch.maximum(inputs.lengths[:, None], index.shortest)
+        floor = index.rarity.new_zeros(len(inputs))
+        if (trials := _TRIALS_PER_RESULT * count + 10) < peaks.shape[1]:
+            sentence = positions(len(inputs), longer).repeat_interleave(trials)
+            block = (peaks / longer).topk(trials, sorted=False).indices.flatten()
+            best = take(overlaps.flatten(0, 1), sentence * peaks.shape[1] + block).argmax(1)
+            tried = compare(sentence, take(index.example, block * BLOCK + best))
+            floor = tried.view(-1, trials).topk(count).values[:, -1] - 1e-6
+        # A count leaves out the words of an input past MOST_SHARED, which may be shared too.
+        uncounted = (inputs.lengths - MOST_SHARED).clamp(min=0)[:, None]
+        needed = ((floor[:, None] * longer).ceil().long() - uncounted).clamp(1, MOST_SHARED)
+        sentence, column = reaching(overlaps, peaks, needed)
+        example = take(index.example, column)
+        pairs = Neighbours(sentence, example, compare(sentence, example))
+        return self._best(
+            inputs, pairs[where_true(pairs.similarity >= take(floor, sentence))], count
+        )
+
+    def _comparer(self, inputs: Ragged) -> Callable[[Tensor, Tensor], Tensor]:
+        """The plain similarity of pairs of an input and an example."""
+        if inputs.lengths.max() > LONGEST_PATTERN:
+            return lambda a, b: self.similarity(inputs, Neighbours(a, b, b), plain_costs)
+        words, size, texts = inputs.values, int(self.source_size), self.source.rows
+        known = inputs.with_values(words.masked_fill((words == UNK) | (words >= size), -1))
+        patterns = BitPatterns(known, size)
+
+        def compare(sentence: Tensor, example: Tensor) -> Tensor:
+            lengths = take(texts.offsets, example + 1) - take(texts.offsets, example)
+            longer = torch.maximum(take(inputs.lengths, sentence), lengths)
+            return (1 - patterns.distances(sentence, texts, example) / longer).to(
+                self.overlap.rarity
+            )
+
+        return compare
+
+    def _best(self, inputs: Ragged, pairs: Neighbours, count: int) -> Neighbours:
+        last = pairs[top_per_segment(pairs.similarity, pairs.sentence, count)]
+        floor = -segment_max(-last.similarity, last.sentence, len(inputs))
+        pairs = pairs[where_true(pairs.similarity >= take(floor, pairs.sentence))]
+        pairs = pairs[pairs.example.argsort(stable=True)]
+        words, index = self.source[pairs.example], self.overlap
+        own = pack(inputs.owner, inputs.values).unique()
+        shared = find_sorted(own, pack(take(pairs.sentence, words.owner), words.values)) >= 0
+        rarity = lookup(index.rarity, index.terms.find(words.values), 0) * shared
+        pairs = pairs[top_per_segment(words.with_values(rarity).sum(), pairs.sentence, len(pairs))]
+        return pairs[top_per_segment(pairs.similarity, pairs.sentence, count)]
+
+    def nearest_by(self, inputs: Ragged, count: int, costs: SubstitutionCosts) -> Neighbours:
         """Weighted costs are dear, so they only reorder the best by plain distance."""
-        return self.rank(inputs, self.nearest(inputs, 2 * count + 10, shortlist), count, costs)
+        return self.rank(inputs, self.nearest(inputs, 2 * count + 10), count, costs)

@@ -17,7 +17,7 @@ from ebmt_torch.models.lexicon import Lexicon
 from ebmt_torch.models.word_transducers import WordTransducers, pair_keys
 from ebmt_torch.ops.hashing import hash_columns
 from ebmt_torch.ops.ragged import Ragged, expand, positions, take, where_true
-from ebmt_torch.ops.segments import best_per_key, top_per_segment
+from ebmt_torch.ops.segments import best_per_key, equal_ranges, top_per_segment
 from ebmt_torch.search.forest import HOLE, Labels
 from ebmt_torch.search.options import FINISHED, INSERTED, ITEM, TIERS, Options
 from ebmt_torch.text.vocabulary import NULL
@@ -88,9 +88,8 @@ class Transduction:
         keys, order = (items.token * width + items.width).sort(stable=True)
         left = where_true(take(room, items.token) >= width)
         wanted = (items.token + items.width)[left] * width + width - items.width[left]
-        first = torch.searchsorted(keys, wanted)
-        row, rank = expand(torch.searchsorted(keys, wanted, right=True) - first)
-        left, right = take(left, row), take(order, take(first, row) + rank)
+        row, neighbour = equal_ranges(keys, wanted)
+        left, right = take(left, row), take(order, neighbour)
 
         alpha = torch.cat([torch.ones_like(left), -torch.ones_like(left)])
         head, dependent = torch.cat([left, right]), torch.cat([right, left])

@@ -8,6 +8,7 @@ import torch
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.aligned import AlignedCorpus
+from ebmt_torch.ops.hashing import unpacked_lists
 from ebmt_torch.ops.ragged import Ragged, positions, where_true
 from ebmt_torch.systems.lines import require_lines
 from ebmt_torch.text.bitext import release_numerals, shared_tokens
@@ -28,15 +29,15 @@ def _check(sources: Sequence[str], targets: Sequence[str]) -> None:
             raise EbmtError(f"pair {number} has an empty side; nothing was added")
 
 
-def _grown(keys: list[int], new_source: list[int], new_target: list[int]) -> list[int]:
+def _grown(links: list[tuple[int, int]], new_source: list[int], new_target: list[int]) -> list[int]:
     """An unlinked new word joins a neighbour that translates a new word, as in "Zhang Wei"."""
-    origin = {j: i for i, j in (divmod(key, 1 << 32) for key in keys)}
+    origin = {j: i for i, j in links}
     places = [j for j, is_new in enumerate(new_target) if is_new]
     for step, order in ((-1, places), (1, places[::-1])):
         for j in order:
             if j not in origin and j + step in origin and new_source[origin[j + step]]:
                 origin[j] = origin[j + step]
-    return sorted({*keys, *(i << 32 | j for j, i in origin.items())})
+    return sorted({i << 32 | j for i, j in (*links, *((i, j) for j, i in origin.items()))})
 
 
 def _align(model: "Translator", pairs: Sequence[tuple[Sentence, Sentence]]) -> AlignedCorpus:
@@ -59,7 +60,7 @@ def _align(model: "Translator", pairs: Sequence[tuple[Sentence, Sentence]]) -> A
         side.with_values(side.values >= n).tolist()
         for side, n in zip(words, model.aligner.sizes, strict=True)
     ]
-    links = Ragged.from_lists(list(map(_grown, links.tolist(), *is_new)), model.device)
+    links = Ragged.from_lists(list(map(_grown, unpacked_lists(links), *is_new)), model.device)
     return AlignedCorpus(words[0], words[1], links).tie_literals(hints)
 
 

@@ -52,4 +52,4 @@ class TextAligner(nn.Module):
             for language, side in ((self.source_language, sources), (self.target_language, targets))
         ]
         hints = Ragged.from_lists(list(map(shared_tokens, sources, targets)), ids[0].values.device)
-        return [format_links(row) for row in self.aligner.align(ids[0], ids[1], hints).tolist()]
+        return format_links(self.aligner.align(ids[0], ids[1], hints))

@@ -9,6 +9,7 @@ import torch
 
 from ebmt_torch.models.collocations import CollocationModel
 from ebmt_torch.ops.edit import edit_alignment
+from ebmt_torch.ops.hashing import unpacked_lists
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.search.retrieval import Neighbours, plain_costs
 from ebmt_torch.systems.lines import decode_lines
@@ -98,7 +99,7 @@ def _describe(
     languages = model.source_language, model.target_language
     words = [language.encode(side) for language, side in zip(languages, short, strict=True)]
     hints = Ragged.from_lists(list(map(shared_tokens, *short)), model.device)
-    links = model.aligner.align(*model.stems(words[0], words[1]), hints).tolist()
+    links = unpacked_lists(model.aligner.align(*model.stems(words[0], words[1]), hints))
     tables = model.source_collocations, model.target_collocations
     collocations = map(_collocations, tables, words)
     examples = _examples(model, words[0], short[0], used, shifts)
@@ -134,9 +135,7 @@ def _record(
     for source, target, links, examples, *collocations in parts:
         shifts = [len(record[f"{side}_tokens"]) for side in sides]
         record["examples"] += examples
-        record["alignment"] += [
-            [i + shifts[0], j + shifts[1]] for i, j in (divmod(key, 1 << 32) for key in links)
-        ]
+        record["alignment"] += [[i + shifts[0], j + shifts[1]] for i, j in links]
         for side, sentence, pairs, shift in zip(
             sides, (source, target), collocations, shifts, strict=True
         ):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.models.collocations import SENTENCE_FEATURES
+from ebmt_torch.models.extraction import RuleConfig
 from ebmt_torch.models.joint_model import JointConfig, JointModel
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.ragged import Ragged
@@ -60,6 +61,9 @@ class HybridConfig(TransducerConfig):
     translation_selection: bool = True
     collocate_lexicon: bool = True
     clauses: ClauseFeatureConfig = field(default_factory=lambda: ClauseFeatureConfig(parts="hiero"))
+    rules: RuleConfig = field(default_factory=lambda: RuleConfig(per_source=8, rare_gaps=1))
+    max_span: int = 12
+    candidates: int = 30
     examples: int = 10
     example_selection: bool = False  # rank the examples by collocation-weighted edit distance
     edit_costs: EditCostConfig = field(default_factory=EditCostConfig)
@@ -79,14 +83,16 @@ class HybridTranslator(TransducerTranslator):
     own_weights: ClassVar = (
         TransducerTranslator.own_weights | TREE_WEIGHTS | _FOREST_WEIGHTS | _CANDIDATE_WEIGHTS
     )
-    late_features: ClassVar = (*SENTENCE_FEATURES, *_CANDIDATE_WEIGHTS)
+    late_features: ClassVar = (*SENTENCE_FEATURES, *_CANDIDATE_WEIGHTS, "character_lm")
 
     def __init__(self, config: HybridConfig, text: TextConfig) -> None:
         super().__init__(config, text)
         self.trees = TreeFeature(config.trees, text.source.code)
         self.joint = JointModel(config.joint)
         self.edit_costs = CollocationCosts(config.edit_costs) if config.example_selection else None
-        self.first_pass = LogLinear(self.weights.as_dict() | dict.fromkeys(self.late_features, 0.0))
+        start = self.weights.as_dict()
+        start["lm"] += start["character_lm"] * self.has_character_lm
+        self.first_pass = LogLinear(start | dict.fromkeys(self.late_features, 0.0))
         for name, share in _SECOND_PASS_SHARES.items():
             if config.joint.epochs and name not in config.weights:
                 self.weights.weight.data[self.weights.names.index(name)] *= share
@@ -150,6 +156,8 @@ class HybridTranslator(TransducerTranslator):
         self, inputs: Ragged, examples: Neighbours | None, sentence: Tensor, words: Ragged
     ) -> dict[str, Tensor]:
         features = super().candidate_features(inputs, examples, sentence, words)
+        if len(self.lms.spellings):  # in the search it would double the work and gain nothing
+            features["character_lm"] = self.lms.character_scores(words)
         if self.config.example_words and examples:
             voters = self.examples.target[examples.example].wrap(BOS, EOS)
             weights = examples.votes(len(inputs))

@@ -36,16 +36,22 @@ class LanguageModels(nn.Module):
         """Each model's log probability of whole sentences."""
         scores = {"lm": self.words(sentences)}
         if len(self.spellings):
-            scores["character_lm"] = self.characters(sentences.substitute(self.spellings.rows))
+            scores["character_lm"] = self.character_scores(sentences)
         return scores
 
-    def scorers(self) -> dict[str, LmScorer]:
+    def character_scores(self, sentences: Ragged) -> Tensor:
+        return self.characters.forward(sentences.substitute(self.spellings.rows))
+
+    def scorers(self, characters: bool = True) -> dict[str, LmScorer]:
         """By feature name. They hold derived tables, so are kept until the models move or load."""
-        if not self._scorers:
-            self._scorers["lm"] = LmScorer(self.words)
-            if len(self.spellings):
-                self._scorers["character_lm"] = LmScorer(self.characters, self.spellings.rows)
-        return self._scorers
+        models = {"lm": (self.words, None)} | {
+            "character_lm": (self.characters, self.spellings.rows)
+        }
+        names = list(models)[: 1 + (characters and len(self.spellings) > 0)]
+        for name in names:
+            if name not in self._scorers:
+                self._scorers[name] = LmScorer(*models[name])
+        return {name: self._scorers[name] for name in names}
 
     def respell(self, language: Language) -> None:
         """Take in the words that the language has gained since training."""

@@ -113,7 +113,8 @@ class Translator(nn.Module, ABC):
         self.target_collocations = CollocationModel(config.collocations)
         self.collocate_lexicon = CollocateLexicon()
         weights = COMMON_WEIGHTS | COLLOCATION_WEIGHTS | self.own_weights
-        if not (config.lm.character_order and text.target.code in ("zh", "ja")):
+        self.has_character_lm = bool(config.lm.character_order) and text.target.code in ("zh", "ja")
+        if not self.has_character_lm:
             weights["lm"] += weights["character_lm"]
         for name in config.weights:
             require_choice("weights", name, weights)
@@ -230,7 +231,8 @@ class Translator(nn.Module, ABC):
     def _search(self, inputs: Ragged, sentences: Sequence[Sentence], k: int) -> Candidates:
         config, forest = self.config, self._forest(inputs, sentences)
         wanted = max(k, config.candidates) if self.rescores else k
-        found = decode(forest, self.search_weights, self.lms.scorers(), config.search, wanted)
+        lms = self.lms.scorers("character_lm" not in self.late_features)
+        found = decode(forest, self.search_weights, lms, config.search, wanted)
         if extra := self.candidate_features(inputs, forest.examples, found.sentence, found.words):
             values = torch.stack(list(extra.values()), 1).to(found.features.dtype)
             features = found.features.index_add(1, self.weights.columns(list(extra)), values)

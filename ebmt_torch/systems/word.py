@@ -40,14 +40,13 @@ class WordConfig(TranslatorConfig):
     search: SearchConfig = field(default_factory=lambda: SearchConfig(12, 6, threshold=12.0))
     edit_costs: EditCostConfig = field(default_factory=EditCostConfig)
     examples: int = 10  # that `ranking` translates from
-    shortlist: int = 100
     placements: int = 3
     without_example: bool = True  # let `ranking` also choose a left-to-right translation
     reopen_all: bool = False  # let every kept word change, not only collocates
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_at_least(1, examples=self.examples, shortlist=self.shortlist)
+        require_at_least(1, examples=self.examples)
         require_choice("placements", str(self.placements), ("1", "2", "3"))
         if self.rules.max_gaps:
             raise EbmtError("model=word cannot use rules with gaps; set model.rules.max_gaps=0")
@@ -90,8 +89,8 @@ class WordTranslator(Translator):
     def retrieve(self, inputs: Ragged) -> Neighbours:
         count = self.config.examples if self.config.ranking else 1
         if not self.config.example_selection:
-            return self.examples.nearest(inputs, count, self.config.shortlist)
-        return self.examples.nearest_by(inputs, count, self._costs(), self.config.shortlist)
+            return self.examples.nearest(inputs, count)
+        return self.examples.nearest_by(inputs, count, self._costs())
 
     def build_forest(self, inputs: Ragged, sentences: Sequence[Sentence]) -> Forest:
         config, pairs = self.config, self.retrieve(inputs)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.ops.hashing import unpack
+from ebmt_torch.ops.hashing import unpack, unpacked_lists
 from ebmt_torch.ops.ragged import Ragged, where_true
 from ebmt_torch.text.bitext import Bitext
 from ebmt_torch.text.files import read_lines
@@ -13,8 +13,8 @@ from ebmt_torch.text.files import read_lines
 _LINK = re.compile(r"([0-9]{1,6})-([0-9]{1,6})")
 
 
-def format_links(keys: Sequence[int]) -> str:
-    return " ".join("{}-{}".format(*divmod(key, 1 << 32)) for key in keys)
+def format_links(links: Ragged) -> list[str]:
+    return [" ".join(f"{i}-{j}" for i, j in row) for row in unpacked_lists(links)]
 
 
 def read_links(path: str | Path, bitext: Bitext, line_numbers: Sequence[int]) -> Ragged:

@@ -5,6 +5,7 @@ import hashlib
 import json
 import re
 import typing
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from ebmt_torch.errors import EbmtError, require_choice
 from ebmt_torch.systems.registry import SYSTEMS, System, build, choose_device
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.writing import atomic_write, atomic_write_text, remove_drafts
-from ebmt_torch.training.tensors import restore, serialize
+from ebmt_torch.training.tensors import file_checksum, map_into, serialize
 
 FORMAT_VERSION = 1
 MANIFEST = "checkpoint.json"
@@ -56,7 +57,8 @@ def save(model: System, folder: str | Path) -> None:
             json.dump(manifest, text, indent=2)
         for path in folder.iterdir():
             if _TENSOR_FILE.fullmatch(path.name) and path.name != _tensor_file(checksum):
-                path.unlink()
+                with suppress(PermissionError):  # Windows, while the file is mapped
+                    path.unlink()
 
 
 def _from_dict(kind: type[Any], values: dict[str, Any]) -> Any:
@@ -84,15 +86,15 @@ def load(folder: str | Path, device: str | torch.device = "auto") -> System:
                 f"{folder} has checkpoint format {manifest['format_version']}, but this release "
                 f"reads up to {FORMAT_VERSION}; upgrade ebmt-torch"
             )
-        data = (folder / _tensor_file(manifest["sha256"])).read_bytes()
-        if hashlib.sha256(data).hexdigest() != manifest["sha256"]:
+        path = folder / _tensor_file(manifest["sha256"])
+        if file_checksum(path) != manifest["sha256"]:
             raise ValueError("the tensors do not match their checksum")
         if _config_checksum(manifest) != manifest["config_sha256"]:
             raise ValueError("the config does not match its checksum")
         require_choice("model", manifest["model"]["name"], SYSTEMS)
         config = _from_dict(SYSTEMS[manifest["model"]["name"]][0], manifest["model"])
         model = build(config, _from_dict(TextConfig, manifest["text"]), chosen)
-        restore(model, data)
+        map_into(model, path, chosen)
     except EbmtError:
         raise
     except (

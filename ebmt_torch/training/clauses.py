@@ -7,6 +7,7 @@ import torch
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.aligned import AlignedCorpus
+from ebmt_torch.ops.hashing import unpacked_lists
 from ebmt_torch.systems.clause_feature import ClauseFeature
 from ebmt_torch.systems.clause_finder import ClauseFinder
 from ebmt_torch.systems.registry import build
@@ -50,8 +51,7 @@ def train_tagger(
 def projected_labels(bitext: Bitext, corpus: Corpus, aligned: AlignedCorpus) -> Labelled:
     lines = corpus.select(bitext.rows.tolist()).sources
     sentences = [tag_words(bitext.source_language.tokenize(line)) for line in lines]
-    links = ([divmod(key, 1 << 32) for key in row] for row in aligned.links.tolist())
-    spans = list(map(project, sentences, links))
+    spans = list(map(project, sentences, unpacked_lists(aligned.links)))
     logger.info("Clauses projected from the translations: %d", sum(map(len, spans)))
     return Labelled(sentences, spans)
 

@@ -9,7 +9,6 @@ from sacrebleu.metrics.ter import TER
 from sacrebleu.significance import PairedTest
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.ops.ragged import buckets
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.corpus import Corpus, warn_skipped
 from ebmt_torch.text.language import LanguageConfig
@@ -24,12 +23,8 @@ def nearest_examples(model: Translator, lines: Sequence[str]) -> tuple[list[floa
     inputs = model.encode_sources(lines)
     scores = torch.zeros(len(lines), device=model.device)
     examples = torch.full((len(lines),), -1, device=model.device)
-    for rows in buckets(inputs.lengths, model.config.batch_tokens, 1):
-        pairs = model.examples.nearest(inputs[rows], 1)
-        scores[rows[pairs.sentence]], examples[rows[pairs.sentence]] = (
-            pairs.similarity,
-            pairs.example,
-        )
+    pairs = model.examples.nearest(inputs, 1)
+    scores[pairs.sentence], examples[pairs.sentence] = pairs.similarity, pairs.example
     return scores.tolist(), examples.tolist()
 
 

@@ -33,7 +33,7 @@ _LENGTH_SHARPNESS = 10.0  # a spread of scores at which the best candidate domin
 @dataclass
 class TuningConfig:
     rounds: int = 4
-    nbest: int = 100
+    nbest: int = 60
     regularization: float = 2.0
     min_sentences: int = 20
     epochs: int = 0  # of fine-tuning the models behind the features too, after the rounds

@@ -16,7 +16,7 @@ from tests.processes import finish, start
 from tests.toy import UNSEEN, toy_pairs, write_tsv
 
 SOURCE, TARGET = UNSEEN[0]
-LINES = [f"We need {number} apples." for number in range(100, 350)]
+LINES = [f"We need {number} apples." for number in range(100, 400)]
 COMMANDS = {
     "train": "train model=hybrid model.trees.parser=off model.joint.epochs=0 "
     "data.train=train.tsv checkpoint=model cache_dir=cache",
@@ -26,7 +26,7 @@ COMMANDS = {
 KILLER = """
 import os, random, signal, sys, torch
 from ebmt_torch.cli import main, translate
-translate._CHUNK = 1
+translate._CHUNK = 10
 
 def kill_at(moment):
     def count(frame, event, function):
@@ -109,7 +109,7 @@ def test_a_full_disk_gets_one_line_and_leaves_the_old_files(ebmt, files, verb):
 
 
 def test_a_changed_input_does_not_resume(ebmt, files, monkeypatch):
-    monkeypatch.setattr(translate, "_CHUNK", 1)
+    monkeypatch.setattr(translate, "_CHUNK", 10)
     with pytest.raises(SystemExit), full_disk():
         main(COMMANDS["translate"].split())
     Path("in.txt").write_text(SOURCE)

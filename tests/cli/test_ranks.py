@@ -12,8 +12,8 @@ from tests.toy import toy_pairs, write_tsv
 SMALL_BATCHES = """
 import sys
 from ebmt_torch.cli import main
-from ebmt_torch.models import alignment_batch, mwa, rules
-alignment_batch._CELLS_PER_BATCH = mwa.CELLS_PER_BATCH = rules._TOKENS_PER_BATCH = 400
+from ebmt_torch.models import alignment_batch, mwa, rule_counts
+alignment_batch._CELLS_PER_BATCH = mwa.CELLS_PER_BATCH = rule_counts._TOKENS_PER_BATCH = 400
 main(sys.argv[1:])
 """
 

@@ -13,7 +13,7 @@ from ebmt_torch.models.rules import RuleTable
 from ebmt_torch.search.forest import HOLE
 from ebmt_torch.search.options import rule_options
 from ebmt_torch.text.vocabulary import SPECIALS
-from tests.toy import ragged, random_rows
+from tests.toy import config_of, ragged, random_rows, toy_pairs, train
 
 CONFIG = RuleConfig(max_span=6, max_phrase=4, max_target=5, per_source=1000, discount=0)
 
@@ -130,3 +130,17 @@ def test_the_budget_drops_rare_gapped_rules_first():
     assert (rarity[gapped] < 1).all()
     assert torch.any(rarity[~gapped] == 1)
     assert gapped.any()
+
+
+def test_shards_and_batches_change_no_rule(monkeypatch):
+    def table():
+        rules = train(toy_pairs(), config_of("hiero")).rules
+        pattern = rules.patterns.keys.repeat_interleave(rules.offsets.diff()).tolist()
+        return sorted(
+            zip(pattern, rules.outputs.rows.tolist(), rules.features.tolist(), strict=True)
+        )
+
+    whole = table()
+    monkeypatch.setattr("ebmt_torch.models.rule_counts._TOKENS_PER_SHARD", 200)
+    monkeypatch.setattr("ebmt_torch.models.rule_counts._TOKENS_PER_BATCH", 300)
+    assert table() == whole

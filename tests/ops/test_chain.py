@@ -6,7 +6,9 @@ import torch
 from ebmt_torch.ops.chain import viterbi
 
 
-def test_viterbi_equals_enumeration(device):
+@pytest.mark.parametrize("few_states", [0, 10])
+def test_viterbi_equals_enumeration(few_states, device, monkeypatch):
+    monkeypatch.setattr("ebmt_torch.ops.chain._FEW_STATES", few_states)
     emissions, moves = torch.randn(5, 4, 3, device=device), torch.randn(5, 3, 3, device=device)
     scores, paths = viterbi(emissions, moves, torch.arange(5, device=device))
     for row in range(5):

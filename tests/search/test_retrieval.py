@@ -8,16 +8,26 @@ from ebmt_torch.search.retrieval import ExampleIndex
 from tests.toy import parameter_gradcheck, ragged, random_rows, toy_pairs, train
 
 
-def test_nearest_examples_are_those_of_a_full_scan(device):
+@pytest.mark.parametrize(("size", "longest"), [(50, 9), (4000, 9), (1500, 40), (60, 150)])
+def test_nearest_examples_are_those_of_a_full_scan(size, longest, device):
     peer = pytest.importorskip("rapidfuzz.distance").Levenshtein
-    corpus = random_rows(400, 9, range(20, 50), shortest=2)
-    inputs = [[*row[:1], 21, *row[2:]] for row in corpus[:40]]
+    words = [*range(20, 400), *[20, 21, 22, 23] * 60]
+    corpus = random_rows(size, longest, words, shortest=2)
+    inputs = [[*row[:1], 21, *row[2:]] for row in corpus[:20]] + random_rows(
+        9, longest, words, 1, 1
+    )
     index = ExampleIndex().to(device)
-    index.fit(AlignedCorpus(*[ragged(corpus, device)] * 2, ragged([[]] * 400, device)))
-    found = index.nearest(ragged([*inputs, [99], []], device), 1)
-    assert found.sentence.tolist() == list(range(40))
-    best = [max(peer.normalized_similarity(row, other) for other in corpus) for row in inputs]
-    assert found.similarity.tolist() == pytest.approx(best)
+    index.fit(AlignedCorpus(*[ragged(corpus, device)] * 2, ragged([[]] * size, device)))
+    found = index.nearest(ragged([*inputs, [999], []], device), 3)
+    assert found.sentence.max() == len(inputs) - 1
+    for number, row in enumerate(inputs):
+        scores = [peer.normalized_similarity(row, other) for other in corpus]
+        own = found[found.sentence == number]
+        best = sorted(
+            (x for x, y in zip(scores, corpus, strict=True) if {*y} & {*row}), reverse=True
+        )
+        assert own.similarity.tolist() == pytest.approx(best[:3], abs=1e-6)
+        assert [scores[at] for at in own.example] == pytest.approx(best[:3])
 
 
 def test_weighted_similarity_is_differentiable_in_its_exponents():

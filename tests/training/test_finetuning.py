@@ -13,7 +13,7 @@ from tests.toy import config_of, train
 
 # References that the models would not choose, so that the loss has something to gain.
 JAPANESE = [("魚は母に食べられたよ。", "妈妈吃了鱼。"), ("彼は肉が買われた。", "他买了肉。")]
-CHINESE = [("我们需要妈妈买的苹果。", "We needed mother bought apples.")]
+CHINESE = [("我们需要妈妈买的苹果。", "We needed mother bought that apples.")]
 CASES = {
     "hybrid": (japanese.japanese_pairs(), JAPANESE),
     "transducer": (chinese.chinese_pairs(), CHINESE),
@@ -26,6 +26,7 @@ def trained(name):
         config.example_selection = True
     else:  # so that only a clause can reorder
         config.rules.max_gaps, config.rules.max_phrase = 0, 1
+        config.search.threshold = 100
     config.weights = {"mwa3": 0.1, "collocation_strength": 0.1, "transduced_parts": 0.0}
     return train(CASES[name][0], config)
 

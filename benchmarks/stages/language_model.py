@@ -1,11 +1,11 @@
-"""Our 5-gram model's scores and speed beside KenLM's, on the ARPA file that we write."""
+"""Our 5-gram model beside KenLM, which reads the ARPA file that we write."""
 
 import math
 import tempfile
 from pathlib import Path
 
 import kenlm
-from common import header, parser, row, timed
+from common import best_of, compare
 
 from ebmt_torch import NgramModel
 from ebmt_torch.systems.registry import choose_device
@@ -14,8 +14,7 @@ from ebmt_torch.text.corpus_files import read_corpus
 from ebmt_torch.text.language import Language, LanguageConfig
 
 
-def main():
-    options = parser(__doc__).parse_args()
+def run(options):
     device, folder = choose_device(options.device), options.data / "tatoeba-en-zh"
     language, model = Language(LanguageConfig("zh")).to(device), NgramModel().to(device)
     train = language.fit(read_corpus(folder / "train.tsv").targets)
@@ -29,11 +28,6 @@ def main():
     theirs = [score * math.log(10) for text in texts for score, *_ in peer.full_scores(text)]
     ours = model.word_scores(language.encode(test)).values.tolist()
     worst = max(abs(a - b) for a, b in zip(ours, theirs, strict=True))
-    our_time = timed(lambda ids: model(ids).tolist(), language.encode(test * 50))[1]
-    their_time = timed(lambda: [peer.score(text) for text in texts * 50])[1]
-    header("test words", "largest difference (nats)", "our time / KenLM's")
-    row(len(ours), f"{worst:.1e}", our_time / their_time)
-
-
-if __name__ == "__main__":
-    main()
+    our_time = best_of(5, lambda ids: model(ids).tolist(), language.encode(test * 50))[1]
+    their_time = best_of(5, lambda: [peer.score(text) for text in texts * 50])[1]
+    compare("LM scoring", "KenLM", our_time, their_time, f"scores within {worst:.0e}")

@@ -1,0 +1,112 @@
+"""Error rate on 450 pairs with human links, trained on those and on Tatoeba, in both directions."""
+
+import tempfile
+from pathlib import Path
+
+import eflomal
+import thot.alignment
+import torch
+from common import best_of, compare, timed
+
+from ebmt_torch.models.symmetrize import grow_diag_final_and
+from ebmt_torch.ops.hashing import unpacked_lists
+from ebmt_torch.systems.aligner import TextAlignerConfig
+from ebmt_torch.systems.registry import build, choose_device
+from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.corpus_files import read_corpus
+from ebmt_torch.text.files import read_lines
+from ebmt_torch.text.language import Language, LanguageConfig
+from ebmt_torch.training.recipes import fit_aligner, fit_text
+from ebmt_torch.training.stages import Stages
+
+IBM_2 = {"hmm_iterations": 0, "agreement": False, "links": "viterbi", "stem": False}
+
+
+def cells(line, mark="-", base=0):
+    return {tuple(int(n) - base for n in link.split(mark)) for link in line.split() if mark in link}
+
+
+def error_rate(predicted, gold):
+    hits = total = 0
+    for links, line in zip(predicted, gold, strict=False):
+        sure = cells(line, base=1)
+        hits += len(links & sure) + len(links & (sure | cells(line, "p", 1)))
+        total += len(links) + len(sure)
+    return 100 * (1 - hits / total)
+
+
+def load(data):
+    labelled = read_corpus(data / "alignment" / "zh-en.txt")
+    extra = read_corpus(data / "tatoeba-en-zh" / "train.tsv")
+    sides = [
+        [" ".join(language.tokenize(line).surfaces).lower() for line in lines]
+        for language, lines in (
+            (Language(LanguageConfig("zh")), extra.targets),
+            (Language(LanguageConfig("en")), extra.sources),
+        )
+    ]
+    pairs = [*zip(labelled.sources, labelled.targets, strict=True), *zip(*sides, strict=True)]
+    return pairs, read_lines(data / "alignment" / "zh-en.gold")
+
+
+def ours(pairs, settings, device):
+    """From ids to symmetrised links."""
+    text = TextConfig(*(LanguageConfig(code, "pretokenized") for code in ("zh", "en")), 1000)
+    model = build(TextAlignerConfig(**settings), text, choose_device(device))
+    bitext = fit_text(model, Corpus.from_rows(pairs), Stages())
+    links, seconds = best_of(
+        2, lambda: model.aligner.align(*fit_aligner(model.aligner, bitext, Stages()))
+    )
+    return list(map(set, unpacked_lists(links))), seconds
+
+
+def symmetrised(directions):
+    """Two lists with a set of (source, target) positions for each pair."""
+    longest = 1 + max(max(cell) for side in directions for links in side for cell in links)
+    both = torch.zeros(2, len(directions[0]), longest, longest, dtype=torch.bool)
+    for direction, side in enumerate(directions):
+        for number, links in enumerate(side):
+            for cell in links:
+                both[direction, number, *cell] = True
+    merged = grow_diag_final_and(*both, torch.zeros(both.shape[1:]))
+    return [set(map(tuple, matrix.nonzero().tolist())) for matrix in merged]
+
+
+def with_eflomal(pairs, count):
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [str(Path(folder) / name) for name in ("forward", "backward")]
+        seconds = timed(eflomal.Aligner().align, *zip(*pairs, strict=True), *paths)[1]
+        return symmetrised([list(map(cells, read_lines(x)[:count])) for x in paths]), seconds
+
+
+def with_fast_align(pairs, count):
+    """Five iterations, as ours has. Loading the text is not timed."""
+    sides, directions, seconds = (
+        [[x.split() for x in side] for side in zip(*pairs, strict=True)],
+        [],
+        0,
+    )
+    for given, generated in (sides, sides[::-1]):
+        model = thot.alignment.FastAlignModel()
+        for pair in zip(given, generated, strict=True):
+            model.add_sentence_pair(*pair, 1)
+        steps = model.start_training, *[model.train] * 5, model.end_training
+        seconds += sum(timed(step)[1] for step in steps)
+        found, linking = timed(model.get_best_alignments, given, generated)
+        seconds += linking
+        matrices = [torch.tensor(matrix.to_numpy()) for _, matrix in found[:count]]
+        matrices = [x.T for x in matrices] if directions else matrices
+        directions.append([set(map(tuple, x.nonzero().tolist())) for x in matrices])
+    return symmetrised(directions), seconds
+
+
+def run(options):
+    pairs, gold = load(options.data)
+    for stage, settings, name, peer in (
+        ("alignment", {}, "eflomal", with_eflomal),
+        ("IBM 2", IBM_2, "fast_align", with_fast_align),
+    ):
+        results = ours(pairs, settings, options.device), peer(pairs, len(gold))
+        rates = "error rate {:.1f} / {:.1f}".format(*(error_rate(x, gold) for x, _ in results))
+        compare(stage, name, results[0][1], results[1][1], rates)

@@ -1,0 +1,50 @@
+"""The ten nearest examples of each test sentence, by edit distance over the longer length."""
+
+import numpy as np
+import torch
+from common import best_of, compare
+from larger_corpus import tatoeba_times
+from rapidfuzz.distance import Levenshtein
+from rapidfuzz.process import cdist
+
+from ebmt_torch.models.aligned import AlignedCorpus
+from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.search.retrieval import ExampleIndex
+from ebmt_torch.systems.registry import choose_device
+from ebmt_torch.text.vocabulary import Vocabulary
+
+COUNT, QUERIES_PER_CALL = 10, 256
+
+
+def full_scan(queries, texts):
+    """A word is a character here, which is rapidfuzz's fastest case."""
+    parts = []
+    for start in range(0, len(queries), QUERIES_PER_CALL):
+        scores = cdist(
+            queries[start : start + QUERIES_PER_CALL],
+            texts,
+            scorer=Levenshtein.normalized_similarity,
+            dtype=np.float32,
+            workers=torch.get_num_threads(),
+        )
+        parts.append(torch.from_numpy(scores).topk(COUNT).values)
+    return torch.cat(parts)
+
+
+def run(options):
+    device = choose_device(options.device)
+    for times in (1, 10):
+        parts = tatoeba_times(options.data, times)
+        train, test = ([x.split() for x, *_ in parts[name]] for name in ("train", "test"))
+        vocabulary = Vocabulary(word for words in (*train, *test) for word in words)
+        ids = [list(map(vocabulary.encode, side)) for side in (test, train)]
+        queries, texts = (Ragged.from_lists(side, device) for side in ids)
+        index = ExampleIndex().to(device)
+        index.fit(AlignedCorpus(texts, texts, texts))
+        found, ours = best_of(3, index.nearest, queries, COUNT)
+        strings = [["".join(map(chr, row)) for row in side] for side in ids]
+        expected, theirs = best_of(2, full_scan, *strings)
+        table = Ragged.from_owners(found.similarity, found.sentence, len(queries)).padded().cpu()
+        same = int(((table - expected).abs() < 1e-6).all(1).sum())
+        quality = f"the same distances for {same} of {len(queries)}"
+        compare(f"top-10 retrieval, {len(texts) // 1000}k", "rapidfuzz", ours, theirs, quality)

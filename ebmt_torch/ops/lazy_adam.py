@@ -1,0 +1,42 @@
+"""AdamW for embedding tables, at a cost that does not grow with the vocabulary."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.ops.ragged import take
+from ebmt_torch.ops.segments import segment_sum
+
+_MEMORY = 0.999  # Adam's second beta
+
+
+class LazyAdam:
+    """Only rows with a sparse gradient move. They first catch up on the decay that they missed.
+
+    There is no momentum: a row takes at once the whole step that momentum would spread out.
+    """
+
+    def __init__(self, tables: Sequence[Tensor], weight_decay: float) -> None:
+        self.tables, self.weight_decay = tables, weight_decay
+        self.steps, self.distance = 0, 0.0  # the sum of the learning rates so far
+        self.squares = [torch.zeros_like(table) for table in tables]
+        self.visits = [table.new_zeros(len(table), 2) for table in tables]  # steps and distance
+
+    @torch.no_grad()
+    def step(self, learning_rate: float) -> None:
+        self.steps, self.distance = self.steps + 1, self.distance + learning_rate
+        for table, squares, visits in zip(self.tables, self.squares, self.visits, strict=True):
+            assert table.grad is not None
+            rows, member = table.grad._indices()[0].unique(return_inverse=True)
+            slope, table.grad = segment_sum(table.grad._values(), member, len(rows)), None
+            now = visits.new_tensor([self.steps, self.distance])
+            steps, distance = (now - take(visits, rows)).split(1, 1)
+            square = (take(squares, rows) * _MEMORY**steps).addcmul_(
+                slope, slope, value=1 - _MEMORY
+            )
+            spread = (square / (1 - _MEMORY**self.steps)).sqrt_().add_(1e-8)
+            moved = take(table, rows) * (-self.weight_decay * distance).exp()
+            table.index_copy_(0, rows, moved.addcdiv_(slope, spread, value=-learning_rate))
+            squares.index_copy_(0, rows, square)
+            visits[rows] = now
