@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pytest
 
-import ebmt_torch
 from tests.toy import UNSEEN, toy_pairs, write_tsv
 
 ROOT = Path(__file__).parents[1]
@@ -46,17 +45,3 @@ def test_the_top_level_scripts(tmp_path):
     corpus, checkpoint = write_tsv(tmp_path / "train.tsv", toy_pairs()), f"checkpoint={tmp_path}"
     run(sys.executable, ROOT / "train.py", f"data.train={corpus}", checkpoint)
     assert run(sys.executable, ROOT / "translate.py", checkpoint, input=SOURCE) == f"{TARGET}\n"
-
-
-def test_every_public_name_is_documented():
-    manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
-    assert [name for name in ebmt_torch.__all__ if name not in manual] == []
-
-
-def test_the_manuals_examples_run(word_model, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    ebmt_torch.save(word_model, "model")
-    manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
-    for block in manual.split("```python\n")[1:]:
-        exec(block.split("```")[0], {})
-    assert TARGET in capsys.readouterr().out

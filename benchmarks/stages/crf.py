@@ -16,7 +16,7 @@ from ebmt_torch.text.clause_labels import read_labelled
 from ebmt_torch.text.files import read_lines
 from ebmt_torch.text.tagged import span_scores, spans_of, tags_of
 
-TAGS, L2, STEPS = "OBI", 1.0, 150
+TAGS, L2, STEPS = "OBI", 1.0, 300
 
 
 def viterbi(tags, device):

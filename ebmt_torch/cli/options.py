@@ -8,7 +8,7 @@ from omegaconf import MISSING
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.files import STDIN, default_cache_dir
-from ebmt_torch.text.headers import Layout
+from ebmt_torch.text.layout import Layout
 from ebmt_torch.training.checkpoint import load
 from ebmt_torch.training.data import Data, DataConfig
 

@@ -30,7 +30,7 @@ class AlignerConfig:
     null_probability: float = 0.05
     jump_smoothing: float = 0.4
     links: str = "posterior"
-    threshold: float = 0.4
+    threshold: float = 0.6
     stem: bool = True
 
     def __post_init__(self) -> None:
@@ -162,9 +162,8 @@ class Aligner(Resizable):
     ) -> tuple[list[Tensor], Tensor]:
         (forward, onward), (backward, back) = (x.posteriors() for x in batch.models(tables, kind))
         links = [forward, backward.transpose(0, 1)]
-        return [links[0] * links[1]] if self.config.agreement else links, torch.stack(
-            [onward, back]
-        )
+        shares = [links[0] * links[1]] if self.config.agreement else links
+        return shares, torch.stack([onward, back])
 
     @property
     def _kind(self) -> str:

@@ -1,7 +1,7 @@
 """A back-off n-gram language model that scores batches of (context, word) queries."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from ebmt_torch.text.arpa import Arpa
 from ebmt_torch.text.vocabulary import BOS, EOS, NULL, UNK, Vocabulary
 
 _LN_10 = math.log(10)
-_WORDS_PER_BATCH = 1 << 15
+_WORDS_PER_BATCH = 1 << 16
 _MISSING_UNK = -100.0  # KenLM's log10 probability for <unk> when a file has none
 
 
@@ -47,25 +47,26 @@ class NgramModel(Resizable):
 
     def forward(self, sentences: Ragged) -> Tensor:
         """[B]: the log probability of each sentence, its end included."""
-        return self.word_scores(sentences).sum()
+        return self._in_pieces(sentences, lambda piece: self._word_scores(piece).sum())
 
     def word_scores(self, sentences: Ragged) -> Ragged:
         """The log probability of each word, then of </s>."""
-        text = sentences.wrap(BOS, EOS)
-        # Pieces that fit the processor's cache, cut between sentences.
-        wanted = positions(len(text.values) // _WORDS_PER_BATCH + 1, text.values) * _WORDS_PER_BATCH
-        cuts = take(text.offsets, torch.searchsorted(text.offsets, wanted[1:])).tolist()
-        opens = torch.zeros_like(text.values, dtype=torch.bool).index_fill_(
-            0, text.offsets[:-1], True
-        )
-        pieces = list(zip(text.values.tensor_split(cuts), opens.tensor_split(cuts), strict=True))
-        with torch.no_grad():
-            scores = torch.cat(list(local_map(self._running_scores, pieces, opens.device)))
-        return Ragged(scores, sentences.offsets + positions(len(sentences) + 1, opens))
+        scores = self._in_pieces(sentences, lambda piece: self._word_scores(piece).values)
+        return Ragged.from_lengths(scores, sentences.lengths + 1)
 
-    def _running_scores(self, piece: tuple[Tensor, Tensor]) -> Tensor:
-        """For sentences end to end, and a mask of their starts. N-grams grow a word a round."""
-        words, opens = piece
+    @torch.no_grad()
+    def _in_pieces(self, sentences: Ragged, score: Callable[[Ragged], Tensor]) -> Tensor:
+        """Pieces small enough for the processor's cache."""
+        pieces = sentences.split(
+            _WORDS_PER_BATCH * len(sentences) // (len(sentences.values) + 1) + 1
+        )
+        return torch.cat(list(local_map(score, pieces, self.suffix.device)))
+
+    def _word_scores(self, sentences: Ragged) -> Ragged:
+        """All n-grams grow by a word a round, for as long as the model has them."""
+        text = sentences.wrap(BOS, EOS)
+        words, opens = text.values, torch.zeros_like(text.values, dtype=torch.bool)
+        opens.index_fill_(0, text.offsets[:-1], True)
         unigram = take(self.ngrams.keys, (words + 1).clamp(0, len(self.ngrams) - 1))
         words = words.masked_fill(unigram != words, UNK)
         matched = words + 1  # the longest n-gram that ends at each word
@@ -80,7 +81,8 @@ class NgramModel(Resizable):
             matched.index_copy_(0, at, longer)
             going = where_true(take(continues, at))
             at, context = take(at, going) + 1, take(longer, going)
-        return take(take(self.log_prob, matched) + backoffs, inner)
+        scores = take(take(self.log_prob, matched) + backoffs, inner)
+        return Ragged.from_lengths(scores, sentences.lengths + 1)
 
     def step(self, contexts: Tensor, words: Tensor) -> tuple[Tensor, Tensor]:
         """log p(word | context), and the longest n-gram that matched. Words must be in range."""

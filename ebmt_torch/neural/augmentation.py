@@ -28,7 +28,8 @@ def augment(
         require_lines(targets)
         if len(targets) != len(sources):
             raise EbmtError(f"there are {len(sources)} sources but {len(targets)} targets")
-    clean, memory = model.target_language.clean, model.memory
+    clean_source, clean = model.source_language.clean, model.target_language.clean
+    memory = model.memory
     own = [""] * len(sources) if targets is None else list(map(clean, targets))
     found: list[dict[str, str]] = [{} for _ in sources]
     inputs = model.encode_sources(sources)
@@ -38,9 +39,7 @@ def augment(
         stored = memory.example_rows[pairs.example]
         texts = memory.sources.texts(stored), memory.targets.texts(stored)
         for row, source, target in zip(rows[pairs.sentence].tolist(), *texts, strict=True):
-            is_own = clean(target) == own[row] and source == model.source_language.clean(
-                sources[row]
-            )
+            is_own = clean(target) == own[row] and source == clean_source(sources[row])
             if not is_own and len(found[row]) < matches:
                 found[row].setdefault(clean(target), " ".join(target.split()))
     return [separator.join([x, *texts.values()]) for x, texts in zip(sources, found, strict=True)]

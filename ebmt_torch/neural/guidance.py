@@ -58,10 +58,8 @@ class ExampleLogitsProcessor:
                 usable = usable & sound.roll(back) & (ids.rank >= back)
         contexts, subwords, rewards = map(torch.cat, zip(*tables, strict=True))
         order = contexts.argsort(stable=True)
-        self._pieces, self._sources = (
-            (contexts[order], subwords[order], rewards[order]),
-            len(inputs),
-        )
+        self._pieces = contexts[order], subwords[order], rewards[order]
+        self._sources = len(inputs)
         return self
 
     def _subwords(self, comparison: Comparison) -> tuple[Ragged, Tensor]:
@@ -91,8 +89,7 @@ class ExampleLogitsProcessor:
             bonus.index_put_((row, take(subwords, piece)), take(rewards, piece), accumulate=True)
             context = extend_hash(context, written[:, -back])
         seen = torch.zeros_like(bonus).scatter_(1, written[:, 1:], 1)
-        bonus = self.example_weight * bonus + self.collocation_weight * self._collocates.forward(
-            seen
-        )
+        closeness = self._collocates.forward(seen)
+        bonus = self.example_weight * bonus + self.collocation_weight * closeness
         # Rewarding a subword twice would make loops pay.
         return scores + (bonus * (1 - seen)).to(scores)

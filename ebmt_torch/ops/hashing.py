@@ -24,8 +24,8 @@ def unpacked_lists(keys: Ragged) -> list[list[tuple[int, int]]]:
 
 
 def scramble(keys: Tensor) -> Tensor:
-    mixed = (keys + _BASE) * _SCRAMBLERS[0]  # no id may give 0, the hash of nothing
-    return (mixed ^ (mixed >> 32)) * _SCRAMBLERS[1]
+    mixed = (keys + _BASE).mul_(_SCRAMBLERS[0])  # no id may give 0, the hash of nothing
+    return mixed.bitwise_xor_(mixed >> 32).mul_(_SCRAMBLERS[1])
 
 
 def extend_hash(prefix: Tensor, symbol: Tensor) -> Tensor:

@@ -110,18 +110,31 @@ class Ragged:
     @cached_property
     def owner(self) -> Tensor:
         """The row of each value."""
-        return torch.repeat_interleave(self.lengths)
+        size = len(self.values)  # a running count of row starts is faster than repeat_interleave
+        return torch.bincount(self.offsets[1:], minlength=size + 1)[:size].cumsum(0)
 
     @cached_property
     def rank(self) -> Tensor:
         """The position of each value within its row."""
         return positions(len(self.values), self.values) - take(self.offsets, self.owner)
 
+    def split(self, rows: int) -> list[Ragged]:
+        """Runs of `rows` rows. An empty batch gives one empty run."""
+        cuts = [*range(0, max(len(self), 1), rows), len(self)]
+        ends = take(self.offsets, self.offsets.new_tensor(cuts)).tolist()
+        return [
+            Ragged(self.values[low:high], self.offsets[first : last + 1] - low)
+            for (first, last), (low, high) in zip(pairwise(cuts), pairwise(ends), strict=True)
+        ]
+
     def with_values(self, values: Tensor) -> Ragged:
-        return Ragged(values, self.offsets)
+        result = Ragged(values, self.offsets)
+        cached = {name: x for name, x in vars(self).items() if name != "values"}
+        vars(result).update(cached)
+        return result
 
     def filter(self, keep: Tensor) -> Ragged:
-        return Ragged(self.values[keep], take(offsets_of(keep), self.offsets))
+        return Ragged(take(self.values, where_true(keep)), take(offsets_of(keep), self.offsets))
 
     def substitute(self, table: Ragged) -> Ragged:
         """Replace each value v by the whole of row v of `table`."""
@@ -132,8 +145,9 @@ class Ragged:
         """Put `first` before and `last` after every row."""
         offsets = self.offsets + 2 * positions(len(self.offsets), self.offsets)
         values = self.values.new_full((len(self.values) + 2 * len(self),), last)
-        values[offsets[:-1]] = first
-        values[take(offsets, self.owner) + self.rank + 1] = self.values
+        values.index_fill_(0, offsets[:-1], first)
+        places = torch.add(positions(len(self.values), offsets), self.owner, alpha=2)
+        values[1:].index_copy_(0, places, self.values)
         return Ragged(values, offsets)
 
     def sum(self) -> Tensor:

@@ -73,7 +73,7 @@ class KeyIndex(Resizable):
 
     def _homes(self, keys: Tensor, size: int) -> tuple[Tensor, Tensor]:
         mixed = scramble(keys)
-        return (mixed >> 35) & (size - 1), (mixed >> 8) & (size - 1)
+        return (mixed >> 35).bitwise_and_(size - 1), (mixed >> 8).bitwise_and_(size - 1)
 
     def _place(self, size: int) -> bool:
         home, other = self._homes(self.keys, size)
@@ -96,8 +96,9 @@ class KeyIndex(Resizable):
             return torch.full_like(keys, -1)
         flat = keys.reshape(-1)
         first, second = (take(self.slots, home) for home in self._homes(flat, len(self.slots)))
-        rows = torch.where(take(self.keys, second) == flat, second, -1)
-        return torch.where(take(self.keys, first) == flat, first, rows).long().view(keys.shape)
+        # Arithmetic on masks is several times faster than torch.where on a CPU.
+        first, second = ((row + 1).mul_(take(self.keys, row) == flat) for row in (first, second))
+        return torch.maximum(first, second).sub_(1).long().view(keys.shape)
 
 
 def lookup(values: Tensor, rows: Tensor, default: float) -> Tensor:

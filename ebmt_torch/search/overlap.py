@@ -1,4 +1,10 @@
-"""Counting the words that each of a batch of inputs shares with every example."""
+"""Counting the words that each of a batch of inputs shares with every example.
+
+An int64 holds one bit for each of a block of 64 examples. A count is spread over several such
+planes, lowest bit first, so that one bitwise operator works on 64 counts.
+"""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -9,9 +15,8 @@ from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.segments import run_starts
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, empty_ids
 
-BLOCK = 64  # examples of like length, whose best overlap is looked at first
-MOST_SHARED = 127  # a count is a byte with its top bit to spare
-_DENSE_SHARE = 128  # a term in more than one of this many examples gets a whole row
+BLOCK = 64
+_DENSE_SHARE = 512  # a term in more than one of this many examples gets a whole row of bits
 
 
 def _terms(sentences: Ragged) -> tuple[Tensor, Tensor]:
@@ -22,6 +27,38 @@ def _terms(sentences: Ragged) -> tuple[Tensor, Tensor]:
     return keys >> 32, pack(repeat, keys & 0xFFFFFFFF)
 
 
+@dataclass(frozen=True)
+class Overlaps:
+    planes: list[Tensor]  # each [B, blocks]
+
+    def peaks(self) -> tuple[Tensor, Tensor]:
+        """Each block's highest count, and the bits of the examples that have it."""
+        peak, holders = torch.zeros_like(self.planes[0]), torch.full_like(self.planes[0], -1)
+        for plane in self.planes[::-1]:
+            higher = holders & plane
+            is_any = (higher | -higher) >> 63  # all ones, unless `higher` is 0
+            holders = holders.bitwise_and_(~is_any).bitwise_or_(higher)
+            peak = peak.add_(peak).sub_(is_any)
+        return peak, holders
+
+    def reaching(self, blocks: Tensor, needed: Tensor) -> tuple[Tensor, Tensor]:
+        """The input and column of each count in the flat `blocks` that is at least `needed`."""
+        enough = torch.full_like(blocks, -1)
+        for number, plane in enumerate(self.planes):
+            own, spare = take(plane.flatten(), blocks), ((needed >> number) & 1) - 1
+            enough = (own & enough) | ((own | enough) & spare)
+        eights = where_true(enough.view(torch.uint8))
+        bits = take(enough.view(torch.uint8), eights)[:, None] & (1 << positions(8, eights)).byte()
+        at = where_true(bits.flatten())
+        place = take(eights, at >> 3) * 8 + (at & 7)
+        block, width = take(blocks, place // BLOCK), self.planes[0].shape[1]
+        return block // width, block % width * BLOCK + place % BLOCK
+
+
+def lowest_bit(bits: Tensor) -> Tensor:
+    return (bits & -bits).double().abs().log2().round().long()
+
+
 class OverlapIndex(Resizable):
     """Its columns are the examples, shortest first, padded to whole blocks."""
 
@@ -30,7 +67,7 @@ class OverlapIndex(Resizable):
         self.example: Tensor = empty_ids()  # by column
         self.shortest: Tensor = empty_ids()  # by block: the length of its first example
         self.terms = KeyIndex()  # commonest first
-        self.dense: Tensor = nn.Buffer(torch.zeros(0, 0, dtype=torch.uint8))  # and a row of zeros
+        self.dense: Tensor = nn.Buffer(torch.zeros(0, 0, dtype=torch.long))  # and a row of zeros
         self.postings = RaggedTable(torch.int32)  # the columns of the other terms
         self.rarity: Tensor = nn.Buffer(torch.zeros(0))  # by term
 
@@ -44,41 +81,38 @@ class OverlapIndex(Resizable):
         self.rarity = (1 + len(sentences) / counts).log().sqrt()
         term, by_term = take(order.argsort(), term).sort(stable=True)
         column, rows = take(column, by_term), int((counts * _DENSE_SHARE > len(sentences)).sum())
-        self.dense = self.dense.new_zeros(rows + 1, len(self.example))
-        common = term < rows
-        self.dense[term[common], column[common]] = 1
+        self.dense, common = self.dense.new_zeros(rows + 1, len(self.shortest)), term < rows
+        _set_bits(self.dense, term[common], column[common])
         self.postings.store(Ragged.from_owners(column[~common], term[~common], len(keys)))
 
-    def forward(self, inputs: Ragged) -> Tensor:
-        """[B, blocks, BLOCK] bytes: the size of the multiset intersection, up to MOST_SHARED."""
+    def forward(self, inputs: Ragged) -> Overlaps:
+        """The size of each multiset intersection."""
         sentence, keys = _terms(inputs)
         term, zeros = self.terms.find(keys), len(self.dense) - 1
         terms = Ragged.from_owners(term, sentence, len(inputs)).filter(term >= 0)
-        terms = terms.filter(terms.rank < MOST_SHARED)
-        first, *others = terms.filter(terms.values < zeros).padded(zeros).T
-        wide = self.dense.view(torch.long)  # eight counts in each addition
-        counts, more = take(wide, first), wide.new_empty(len(first), wide.shape[1])
-        for rows in others:
-            counts += torch.index_select(wide, 0, rows, out=more)
-        counts, rare = counts.view(torch.uint8), where_true(terms.values >= zeros)
+        table = terms.padded(zeros).T.clamp(max=zeros)
+        rows, rare = take(self.dense, table.flatten()), where_true(terms.values >= zeros)
         found = self.postings[take(terms.values, rare)]
-        cells = take(take(terms.owner, rare) * len(self.example), found.owner) + found.values
-        counts.view(-1).index_add_(0, cells, counts.new_ones(len(cells)))
-        return counts.view(len(inputs), -1, BLOCK)
+        _set_bits(
+            rows,
+            take(take(terms.rank * len(inputs) + terms.owner, rare), found.owner),
+            found.values,
+        )
+        planes: list[Tensor] = []
+        addends = list(rows.view(*table.shape, -1))
+        while addends:  # full adders: three bits of one plane give one, and a carry for the next
+            total, carries = addends.pop(), []
+            while addends:
+                other = addends.pop()
+                carries.append(total & other)
+                total ^= other
+                if addends:
+                    third = addends.pop()
+                    carries[-1] |= torch.bitwise_and(total, third, out=other)
+                    total ^= third
+            planes, addends = [*planes, total], carries
+        return Overlaps(planes)
 
 
-def reaching(counts: Tensor, peaks: Tensor, needed: Tensor) -> tuple[Tensor, Tensor]:
-    """The input and column of each cell that has what its block needs [B, blocks]."""
-    blocks = where_true((peaks >= needed).flatten())
-    cells = take(counts.view(-1, BLOCK), blocks)
-    # Adding 128 - needed to eight bytes at once sets the top bit of those that have enough.
-    ones = 0x0101010101010101
-    lifted = cells.view(torch.long) + ((128 - take(needed.flatten(), blocks)) * ones)[:, None]
-    flags = lifted.flatten().bitwise_and_(0x80 * ones - (1 << 64))
-    eights = where_true(flags)
-    at = where_true(take(flags, eights).view(torch.uint8))
-    cell = take(eights, at >> 3) * 8 + (at & 7)
-    block = take(blocks, cell // BLOCK)
-    sentence = block // peaks.shape[1]
-    column = (block - sentence * peaks.shape[1]) * BLOCK + (cell & (BLOCK - 1))
-    return sentence, column
+def _set_bits(table: Tensor, row: Tensor, column: Tensor) -> None:
+    table.view(-1).index_add_(0, row * table.shape[1] + (column >> 6), 1 << (column & 63))

@@ -1,5 +1,6 @@
 """Finding the examples nearest to a batch of inputs."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,12 +15,13 @@ from ebmt_torch.ops.parallel import local_map
 from ebmt_torch.ops.ragged import Ragged, buckets, positions, take, where_true
 from ebmt_torch.ops.segments import segment_log_softmax, segment_max, top_per_segment
 from ebmt_torch.ops.tables import RaggedTable, Resizable, find_sorted, lookup
-from ebmt_torch.search.overlap import BLOCK, MOST_SHARED, OverlapIndex, reaching
+from ebmt_torch.search.overlap import BLOCK, OverlapIndex, lowest_bit
 from ebmt_torch.text.vocabulary import UNK
 
 SubstitutionCosts = Callable[[Ragged, Ragged], Tensor]  # inputs, examples -> [P, I, J]
 
-_OVERLAPS_PER_BATCH, _TRIALS_PER_RESULT = 1 << 23, 4
+_OVERLAPS_PER_BATCH, _TRIALS_PER_RESULT = 1 << 24, 3
+_INPUTS_PER_BATCH, _ROUNDING = 512, 1e-6
 _CELLS_PER_BATCH = 1 << 21
 _SHARPNESS = 8.0  # of the softmax over similarities that shares out an input's votes
 
@@ -98,7 +100,7 @@ class ExampleIndex(Resizable):
 
         Ties go to the example with the rarest shared words, and then to the earliest.
         """
-        size = _OVERLAPS_PER_BATCH // len(self.overlap.example) + 1
+        size = min(_OVERLAPS_PER_BATCH // len(self.overlap.example) + 1, _INPUTS_PER_BATCH)
         is_long = inputs.lengths > LONGEST_PATTERN
         order = inputs.lengths.argsort(stable=True)
         batches = [*order[~is_long[order]].split(size), *where_true(is_long).split(size)]
@@ -119,22 +121,23 @@ class ExampleIndex(Resizable):
         """
         index, compare = self.overlap, self._comparer(inputs)
         overlaps = index.forward(inputs)
-        peaks, longer = overlaps.amax(2), torch.maximum(inputs.lengths[:, None], index.shortest)
-        floor = index.rarity.new_zeros(len(inputs))
-        if (trials := _TRIALS_PER_RESULT * count + 10) < peaks.shape[1]:
-            sentence = positions(len(inputs), longer).repeat_interleave(trials)
-            block = (peaks / longer).topk(trials, sorted=False).indices.flatten()
-            best = take(overlaps.flatten(0, 1), sentence * peaks.shape[1] + block).argmax(1)
-            tried = compare(sentence, take(index.example, block * BLOCK + best))
-            floor = tried.view(-1, trials).topk(count).values[:, -1] - 1e-6
-        # A count leaves out the words of an input past MOST_SHARED, which may be shared too.
-        uncounted = (inputs.lengths - MOST_SHARED).clamp(min=0)[:, None]
-        needed = ((floor[:, None] * longer).ceil().long() - uncounted).clamp(1, MOST_SHARED)
-        sentence, column = reaching(overlaps, peaks, needed)
+        (peaks, holders), blocks = overlaps.peaks(), len(index.shortest)
+        longer = torch.maximum(inputs.lengths[:, None].clamp(min=1).float(), index.shortest.float())
+        bounds, floor = peaks / longer, index.rarity.new_zeros(len(inputs))
+        if (trials := _TRIALS_PER_RESULT * count + 2 * math.isqrt(blocks)) < blocks:
+            block = bounds.topk(trials, sorted=False).indices
+            column = block * BLOCK + lowest_bit(holders.gather(1, block))
+            sentence = positions(len(inputs), block).repeat_interleave(trials)
+            tried = compare(sentence, take(index.example, column.flatten()))
+            floor = tried.view(-1, trials).topk(count).values[:, -1]
+        floor = (floor - _ROUNDING).clamp(min=_ROUNDING).float()
+        chosen = where_true((bounds >= floor[:, None]).flatten())
+        needed = (take(floor, chosen // blocks) * take(longer.flatten(), chosen)).ceil().long()
+        sentence, column = overlaps.reaching(chosen, needed)
         example = take(index.example, column)
         pairs = Neighbours(sentence, example, compare(sentence, example))
         return self._best(
-            inputs, pairs[where_true(pairs.similarity >= take(floor, sentence))], count
+            inputs, pairs[where_true(pairs.similarity >= take(floor - _ROUNDING, sentence))], count
         )
 
     def _comparer(self, inputs: Ragged) -> Callable[[Tensor, Tensor], Tensor]:

@@ -44,9 +44,7 @@ class LanguageModels(nn.Module):
 
     def scorers(self, characters: bool = True) -> dict[str, LmScorer]:
         """By feature name. They hold derived tables, so are kept until the models move or load."""
-        models = {"lm": (self.words, None)} | {
-            "character_lm": (self.characters, self.spellings.rows)
-        }
+        models = {"lm": (self.words, None), "character_lm": (self.characters, self.spellings.rows)}
         names = list(models)[: 1 + (characters and len(self.spellings) > 0)]
         for name in names:
             if name not in self._scorers:

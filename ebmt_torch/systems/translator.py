@@ -220,7 +220,8 @@ class Translator(nn.Module, ABC):
             batch = self._search(inputs[rows], [sentences[row] for row in rows.tolist()], k)
             return replace(batch, sentence=rows[batch.sentence])
 
-        batches = buckets(inputs.lengths, self.config.batch_tokens, 1)
+        # The dearest go first, so that the threads end together.
+        batches = buckets(inputs.lengths, self.config.batch_tokens, 1)[::-1]
         found = Candidates.cat(spread_map(search, batches, self.device, "Translating"))
         return found[found.sentence.argsort(stable=True)]
 

@@ -7,10 +7,13 @@ from pathlib import Path
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.text.columns import Row
 from ebmt_torch.text.corpus import Corpus
-from ebmt_torch.text.delimited import delimited_rows, json_rows
+from ebmt_torch.text.delimited import delimited_rows
 from ebmt_torch.text.documents import Document, kind_of
 from ebmt_torch.text.files import decode_text, lines_of, name_of, read_bytes, read_lines
-from ebmt_torch.text.headers import Layout, pair_rows, primary
+from ebmt_torch.text.json_rows import json_rows
+from ebmt_torch.text.language_codes import agree, primary
+from ebmt_torch.text.layout import Layout, pair_rows
+from ebmt_torch.text.normalize import guess_language
 from ebmt_torch.text.po import read_po
 from ebmt_torch.text.tmx import read_tmx
 from ebmt_torch.text.xliff import read_xliff
@@ -24,17 +27,15 @@ def _in_direction(
     rows: list[Row], own: tuple[str, str], layout: Layout, name: str
 ) -> tuple[list[Row], tuple[str, str]]:
     """A file that translates the other way round is turned."""
-    wanted = [primary(code or "") for code in (layout.source, layout.target)]
-
-    def fits(codes: tuple[str, ...]) -> bool:
-        return all(
-            not a or not b or b == "und" or primary(a) == b
-            for a, b in zip(codes, wanted, strict=True)
-        )
-
-    if fits(own):
+    wanted = layout.source, layout.target
+    # A catalogue names one language, and at times that of its sources.
+    if not own[0] and not agree(own[1], layout.target):
+        source, target = (guess_language([cells[side] for _, cells in rows]) for side in (0, 1))
+        if source == primary(own[1]) or target not in ("und", primary(own[1])):
+            own = source, target
+    if all(map(agree, own, wanted)):
         return rows, own
-    if fits(own[::-1]):
+    if all(map(agree, own[::-1], wanted)):
         logger.info("%s translates the other way round, so its two sides are swapped", name)
         return [(number, cells[::-1]) for number, cells in rows], (own[1], own[0])
     found, asked = (" to ".join(code or "any" for code in pair) for pair in (own, wanted))
@@ -50,8 +51,9 @@ def read_pairs(
     if kind == "tmx":
         return read_tmx(Document.of(data, name, encoding), layout)
     if kind in ("xliff", "po"):
-        read = read_xliff if kind == "xliff" else read_po
-        return _in_direction(*read(Document.of(data, name, encoding)), layout, name)
+        document = Document.of(data, name, encoding)
+        found = read_xliff(document, layout) if kind == "xliff" else read_po(document)
+        return _in_direction(*found, layout, name)
     lines = lines_of(decode_text(data, name, encoding), name)
     if kind == "jsonl":
         return pair_rows(json_rows(lines, name), layout, name), ("", "")

@@ -1,7 +1,6 @@
-"""Rows of cells from TSV, CSV, `a ||| b` and JSON Lines, as scripts and spreadsheets write them."""
+"""Rows of cells from TSV, CSV and `a ||| b`, as scripts and spreadsheets write them."""
 
 import csv
-import json
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -9,6 +8,7 @@ from typing import Any
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.text.columns import Row
+from ebmt_torch.text.headings import is_header
 from ebmt_torch.text.limits import MAX_LINE
 
 BARS = " ||| "
@@ -45,18 +45,21 @@ def _tab_rows(lines: Sequence[str], name: str, quoted: bool | None) -> list[Row]
     except EbmtError:
         return plain
     if len(parsed) < len(plain):  # a cell runs over a line end, or two lines have half a quotation
-        return parsed if _evenness(parsed) > _evenness(plain) else plain
+        swallows_rows = any("\n" in x and "\t" in x for _, cells in parsed for x in cells)
+        return parsed if _evenness(parsed) > _evenness(plain) and not swallows_rows else plain
     if any(len(a) != len(b or [""]) for (_, a), (_, b) in zip(plain, parsed, strict=True)):
         return parsed if _evenness(parsed) >= _evenness(plain) else plain
     cells = [cell for _, row in plain for cell in row if re.search(r"[^\W\d]", cell)]
     inner, bare = [x[1:-1] for x in cells if x[0] == '"'], [x for x in cells if x[0] != '"']
     if any('"' in cell for cell in bare):
         return plain
-    if any('""' in cell for cell in inner) or (len(plain) > 2 and len(bare) <= len(cells) // 20):
+    doubled = max((cell.count('""') for cell in inner), default=0)  # one may be two quotations
+    by_comma = inner and all("," in x for x in inner) and not any("," in x for x in bare)
+    if doubled > 1 or (len(plain) > 2 and len(bare) <= len(cells) // 20):
         return parsed
-    if inner and all("," in cell for cell in inner) and not any("," in cell for cell in bare):
-        if len(inner) >= 3:  # Excel quotes just the cells with a comma
-            return parsed
+    if by_comma and len(inner) >= 3:  # Excel quotes just the cells with a comma
+        return parsed
+    if by_comma or doubled:
         number = next(n for n, line in enumerate(lines, 1) if _QUOTED_CELL.search(line))
         raise EbmtError(
             f"{name}, line {number}: these quotes may be text or a spreadsheet's; "
@@ -97,6 +100,7 @@ def delimited_rows(
 ) -> list[Row]:
     if len(lines) == 1 and all("\t" in part for part in lines[0].split("\r")):
         lines = lines[0].split("\r")  # CR ends the lines, and an editor added the one LF
+    lines = [line.removeprefix("\ufeff") for line in lines]  # files may have been joined
     if not any(map(str.strip, lines)):
         return []
     if hint := _HINT.fullmatch(lines[0]):
@@ -110,41 +114,13 @@ def delimited_rows(
         cut = (x.split(delimiter if delimiter in x else delimiter.strip() or " ") for x in lines)
         return list(enumerate(cut, 1))
     rows = list(_csv_rows(lines, delimiter, name, skipinitialspace=True))
-    usual = Counter(len(cells) for _, cells in rows if len(cells) > 1).most_common(1)
-    for number, cells in rows[3:] if usual and _evenness(rows) > 0.9 else ():
-        if any(map(str.strip, cells[usual[0][0] :])):
+    widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
+    width = max(widths, key=widths.__getitem__, default=0) if _evenness(rows) > 0.9 else 0
+    width = len(rows[0][1]) if is_header(rows[0][1]) else width
+    for number, cells in rows if width else ():
+        if any(map(str.strip, cells[width:])):
             raise EbmtError(
-                f"{name}, line {number}: {len(cells)} cells, but most rows have {usual[0][0]}; "
+                f"{name}, line {number}: {len(cells)} cells, but the table has {width} columns; "
                 f"put a text that holds {delimiter!r} in quotes"
             )
     return rows
-
-
-def _fields(record: Any, key: str = "") -> Iterator[tuple[str, str]]:
-    """Nested objects are flattened, and a list's further strings are further references."""
-    if isinstance(record, dict):
-        for name, value in record.items():
-            yield from _fields(value, name)
-    elif isinstance(record, list):
-        for number, value in enumerate(record):
-            yield from _fields(
-                value, key if key and not number else f"{'reference' if key else 'column'} {number}"
-            )
-    elif record is not None:
-        yield key, str(record).encode(errors="replace").decode()
-
-
-def json_rows(lines: Sequence[str], name: str) -> list[Row]:
-    """The first row, numbered 0, holds the keys."""
-    records = []
-    for number, line in enumerate(lines, 1):
-        try:
-            record = json.loads(line) if line.strip() else {}
-            if not isinstance(record, dict | list):
-                raise ValueError
-            records.append(dict(_fields(record)))
-        except (ValueError, RecursionError):
-            raise EbmtError(f"{name}, line {number}: not a JSON object on one line") from None
-    keys = list(dict.fromkeys(key for record in records for key in record))[:100]
-    rows = [[record.get(key, "") for key in keys] for record in records]
-    return list(enumerate([keys, *rows]))

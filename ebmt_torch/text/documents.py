@@ -24,11 +24,14 @@ _SIGNS = {
         r"\A\s*(?:<[?!][^>]*>\s*)*<(?:\w+:)?xliff[\s>]|\A\s*<\?xml(?s:.*?)<xliff[\s>]"
     ),
     "po": re.compile(r'\A(?:[ \t]*(?:#.*)?\r?\n)*msg(?:id|ctxt)[ \t]+"'),
-    "jsonl": re.compile(r'\A\s*\{\s*"[^\n]*":[^\n]*\}\s*(?:\n|\Z)'),
+    "jsonl": re.compile(r'\A\s*(?:\{\s*"[^\n]*":[^\n]*\}\s*(?:\n|\Z)|\[\s*\{\s*"[^"\n]*"\s*:)'),
 }
-_EXTENSIONS = {"tmx": "tmx", "po": "po", "pot": "po", "jsonl": "jsonl", "ndjson": "jsonl"}
+_EXTENSIONS = {"tmx": "tmx", "po": "po", "pot": "po"}
+_EXTENSIONS |= dict.fromkeys(["jsonl", "ndjson", "json"], "jsonl")
 _EXTENSIONS |= dict.fromkeys(["xlf", "xliff", "sdlxliff", "mqxliff"], "xliff")
 _HEAD = 1 << 14
+# Windows writes these larger encodings under the names of the smaller.
+_SUPERSETS = {"shift_jis": "cp932", "gb2312": "gb18030", "gbk": "gb18030", "big5": "cp950"}
 
 
 def kind_of(name: str, data: bytes = b"") -> str | None:
@@ -57,6 +60,8 @@ class Document:
                 encoding = None
             # Text that could be read as Latin-1 is not UTF-16, whatever it says.
             encoding = None if str(encoding).startswith(("utf", "ascii")) else encoding
+            if encoding in _SUPERSETS and "\ufffd" in data.decode(encoding, "replace"):
+                encoding = _SUPERSETS[encoding]
         codec = detect(data, name, encoding)
         mark = "\ufeff" * data.startswith(tuple(MARKS))
         return Document(name, decode_text(data, name, codec), codec, mark)

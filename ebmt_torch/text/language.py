@@ -12,6 +12,7 @@ from ebmt_torch.errors import require_at_least, require_choice
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import Resizable, empty_ids
 from ebmt_torch.progress import track
+from ebmt_torch.text.language_codes import primary
 from ebmt_torch.text.literals import MARKUP, literal_kind, split_literals
 from ebmt_torch.text.normalize import HAN, SCRIPTS, convert_script, normalize
 from ebmt_torch.text.orthography import Orthography
@@ -21,6 +22,10 @@ from ebmt_torch.text.vocabulary import UNK, Vocabulary
 
 TOKENIZERS = ("auto", *SEGMENTERS, "sentencepiece", "pretokenized")
 _DEFAULT_TOKENIZERS = {"en": "moses", "zh": "jieba", "ja": "sudachi"}
+
+
+def _stem(word: str) -> str:
+    return word[: 2 if HAN.match(word) else 5] if word.isalpha() else word
 
 
 @dataclass
@@ -34,7 +39,7 @@ class LanguageConfig:
         require_choice("tokenizer", self.tokenizer, TOKENIZERS)
         require_choice("script", self.script, SCRIPTS)
         require_at_least(1, subwords=self.subwords)
-        self.code = self.code.lower().replace("_", "-").split("-")[0]
+        self.code = primary(self.code)
         if self.tokenizer == "auto":
             self.tokenizer = _DEFAULT_TOKENIZERS.get(self.code, "sentencepiece")
 
@@ -76,7 +81,7 @@ class Language(Resizable):
         self.vocabulary = vocabulary
         first_with_stem: dict[str, int] = {}
         stems = [
-            first_with_stem.setdefault(word[:5] if word.isalpha() else word, number)
+            first_with_stem.setdefault(_stem(word), number)
             for number, word in enumerate(vocabulary.words)
         ]
         self.stems = self.stems.new_tensor(stems)

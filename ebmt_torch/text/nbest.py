@@ -15,6 +15,7 @@ _ESCAPES = {"&amp;": "&", "&#124;": "|", "&lt;": "<", "&gt;": ">", "&apos;": "'"
 _ESCAPES |= {"&#91;": "[", "&#93;": "]"}
 _ESCAPE = re.compile("|".join(_ESCAPES))
 _SEGMENT_MARK = re.compile(r" \|[0-9]+-[0-9]+\|(?= |$)")
+_BETWEEN = re.compile(r"(?:\s+[0-9]+-[0-9]+)+\s*|\s*WordScores=.*")  # Marian's, after the text
 _FAIRSEQ = re.compile(r"([STHDPAWEI])-([0-9]{1,9})\t(.*)", re.DOTALL)
 
 
@@ -77,6 +78,8 @@ def _read_moses(line: str, found: NbestFile) -> None:
     number, *fields = line.split("|||")
     while len(fields) > 3 and re.fullmatch(r"(?:\s*[0-9]+[-=][-=,0-9]+)*\s*", fields[-1]):
         fields.pop()  # word or phrase alignments
+    while len(fields) > 3 and _BETWEEN.fullmatch(fields[-3]):
+        del fields[-3]
     if len(fields) < 3:
         raise ValueError("expected number ||| text ||| features ||| score")
     text = _SEGMENT_MARK.sub("", "|||".join(fields[:-2])).strip()

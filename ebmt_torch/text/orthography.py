@@ -15,6 +15,7 @@ from ebmt_torch.text.sentence import SENTENCE_ENDS, Sentence
 
 _WIDE, _NARROW = "<wide>", "<narrow>"
 _CLITIC = regex.compile(r"'\p{L}+")
+_LATIN_RUN = regex.compile(r"(?<![!-~])\p{Latin}+(?:[ .'-]+\p{Latin}+)+(?![!-~])")
 _HUGS_LEFT = frozenset([*".,!?;:%)]}”’»…/'", "...", '"close', "'clitic"])
 _HUGS_RIGHT = frozenset([*"([{“‘«¿¡$£#/", '"open'])
 _ENOUGH_EVIDENCE = 3
@@ -55,6 +56,24 @@ def _openings(words: Sequence[str]) -> Iterator[bool]:
         is_word = any(map(str.isalnum, word))
         yield opening and is_word
         opening = word in SENTENCE_ENDS or (opening and not is_word)
+
+
+def _as_typed(text: str, source: Sentence) -> str:
+    """A name of several tokens, such as "Erlend E. Aasland", keeps the source's case and spaces."""
+
+    def respell(run: regex.Match[str]) -> str:
+        wanted = run[0].replace(" ", "").lower()
+        for start in range(len(source)):
+            typed = source.surfaces[start]
+            for at in range(start + 1, len(source)):
+                if not wanted.startswith(typed.replace(" ", "").lower()):
+                    break
+                typed += " " * source.spaced[at] + source.surfaces[at]
+                if typed.replace(" ", "").lower() == wanted:
+                    return typed
+        return run[0]
+
+    return _LATIN_RUN.sub(respell, text)
 
 
 @dataclass
@@ -118,7 +137,7 @@ class Orthography:
             elif spaced is None:
                 spaced = _usually_spaced(*boundary, self.wide)
             text.append(" " * spaced + surfaces[at])
-        return "".join(text)
+        return _as_typed("".join(text), source) if self.wide else "".join(text)
 
     def _spell(self, words: Sequence[str], copies: Sequence[int], source: Sentence) -> list[str]:
         # A Latin word in Chinese text is a name or a term, best spelled as the source has it.

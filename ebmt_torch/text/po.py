@@ -33,9 +33,8 @@ def read_po(document: Document) -> tuple[list[Row], tuple[str, str]]:
     catalogue, rows = _parse(document), []
     for entry in catalogue.translated_entries():
         targets = [entry.msgstr_plural[at] for at in sorted(entry.msgstr_plural)] or [entry.msgstr]
-        rows.append((entry.linenum, [entry.msgid, targets[0]]))
-        if entry.msgid_plural:
-            rows.append((entry.linenum, [entry.msgid_plural, targets[:2][-1]]))
+        sources = _forms(entry, len(targets))[:2] if entry.msgid_plural else [entry.msgid]
+        rows += [(entry.linenum, list(pair)) for pair in zip(sources, targets, strict=False)]
     return rows, ("", catalogue.metadata.get("Language", ""))
 
 
@@ -67,7 +66,8 @@ def _flagged(comments: list[str], ending: str) -> list[str]:
 
 def fill_po(document: Document, translate: Translate) -> tuple[bytes, int]:
     """The file with its empty entries translated and marked fuzzy, and how many those are."""
-    catalogue, lines = _parse(document), _LINE.findall(document.text)
+    line_end = "\n" if "\n" in document.text else "\r"
+    catalogue, lines = _parse(document), _LINE.findall(document.text.replace(line_end, "\n"))
     entries, places = [entry for entry in catalogue if not entry.obsolete], list(_entries(lines))
     if len(places) > len(entries):  # polib does not list the header
         places = [x for x in places if "".join(lines[x[1] : x[2]]).split() != ["msgid", '""']]
@@ -96,7 +96,8 @@ def fill_po(document: Document, translate: Translate) -> tuple[bytes, int]:
             for number, source in enumerate(forms)
         ]
         lines[top:keywords] = _flagged(lines[top:keywords], ending)
-    text, charset = "".join(lines), DECLARATION.search(document.text)
+    text = "".join(lines)
+    charset = DECLARATION.search(text)
     if jobs and charset and charset[1].upper() in ("CHARSET", "ASCII", "US-ASCII"):
         text = document.declaring_utf8(text)
-    return document.encode(text), len(jobs)
+    return document.encode(text.replace("\n", line_end)), len(jobs)

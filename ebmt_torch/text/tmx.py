@@ -1,13 +1,17 @@
 """TMX translation memories."""
 
+import logging
 from collections.abc import Iterator
 from typing import Any
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.text.columns import Row
 from ebmt_torch.text.documents import Document, tag_of
-from ebmt_torch.text.headers import Layout, primary
+from ebmt_torch.text.language_codes import primary, variety
+from ebmt_torch.text.layout import Layout
 from ebmt_torch.text.literals import literal_kind
+
+logger = logging.getLogger(__name__)
 
 _XML_LANGUAGE = "{http://www.w3.org/XML/1998/namespace}lang"
 _CODES = ("bpt", "ept", "it", "ph", "ut")
@@ -19,7 +23,8 @@ def _pieces(element: Any) -> Iterator[str]:
     for child in element:
         if tag_of(child) in _CODES:
             code = (child.text or "").strip()
-            yield code if literal_kind(code) in ("<tag>", "<placeholder>") else ""
+            is_break = child.get("type") in ("lb", "pb", "cb")
+            yield code if literal_kind(code) in ("<tag>", "<placeholder>") else " " * is_break
         elif tag_of(child):
             yield from _pieces(child)
         yield child.tail or ""
@@ -30,12 +35,17 @@ def _normal(code: str) -> str:
 
 
 def _variants(code: str, present: list[str], name: str) -> list[str]:
-    """The file's codes that stand for `code`, best first. zh-TW does not stand in for zh-CN."""
+    """The file's codes that stand for `code`, best first. zh-TW fills no gaps in zh-CN."""
     code = _normal(code)
     kin = sorted((x for x in present if primary(x) == primary(code)), key=lambda x: "-" in x)
     if not kin:
         raise EbmtError(f"{name} has no segment in {code}; it has {', '.join(present)}")
-    return [code, primary(code)] if "-" in code and code in present else kin
+    if "-" in code and code in present:
+        return [code, primary(code)]
+    alike = [x for x in kin if not variety(code) or variety(x) in ("", variety(code))]
+    if not alike:
+        logger.warning("%s has no segment in %s, so %s is read", name, code, kin[0])
+    return alike or kin
 
 
 def _languages(root: Any, present: list[str], layout: Layout, name: str) -> tuple[str, str]:

@@ -1,17 +1,23 @@
 """XLIFF 1.2 and 2: reading the translated segments, and filling in the others."""
 
 import copy
+import logging
 import re
 from collections.abc import Iterator
 from typing import Any
 
 from lxml import etree
 
+from ebmt_torch.errors import EbmtError
 from ebmt_torch.text.columns import Row
 from ebmt_torch.text.documents import Document, Translate, tag_of
+from ebmt_torch.text.language_codes import agree
+from ebmt_torch.text.layout import Layout
+
+logger = logging.getLogger(__name__)
 
 _PAIRED = ("g", "pc", "mrk")
-_UNFINISHED = ("new", "needs-", "rejected", "unreviewed")  # how such states start
+_UNFINISHED = ("new", "initial", "needs-", "rejected", "unreviewed")  # how such states start
 _REVIEW_1, _REVIEW_2 = {"state": "needs-review-translation"}, {"state": "initial"}
 _REVIEW_1 |= {"state-qualifier": "mt-suggestion"}
 _REVIEW_2 |= {"subState": "ebmt:needs-review"}
@@ -23,7 +29,8 @@ _PROLOG = re.compile(r"(?:\s|<\?.*?\?>|<!--.*?-->|<!DOCTYPE[^>]*>)*", re.DOTALL)
 class _Codes:
     """Inline elements as numbered tags, which translation carries over."""
 
-    def __init__(self) -> None:
+    def __init__(self, with_marks: bool = True) -> None:
+        self._with_marks = with_marks  # notes on words, which the two sides need not share
         self.elements: dict[str, Any] = {}  # by the tag that opens each
         self._numbers: dict[tuple[str, str], int] = {}
 
@@ -31,13 +38,14 @@ class _Codes:
         pieces = [element.text or ""]
         for child in element:
             if kind := tag_of(child):
-                name = (
-                    child.get("id") or child.get("startRef") or child.get("mid") or child.get("rid")
-                )
-                key = kind, name or str(len(self._numbers))
-                number = self._numbers.setdefault(key, len(self._numbers) + 1)
                 is_open = kind in _PAIRED and child.get("translate") != "no"
                 is_open &= child.get("mtype") != "protected"
+                if kind == "mrk" and is_open and not self._with_marks:
+                    pieces += [self.text(child), child.tail or ""]
+                    continue
+                names = filter(None, map(child.get, ("id", "startRef", "mid", "rid")))
+                key = kind, next(names, str(len(self._numbers)))
+                number = self._numbers.setdefault(key, len(self._numbers) + 1)
                 opening = f"<x{number}>" if is_open else f"<x{number}/>"
                 self.elements.setdefault(opening, child)
                 pieces += [opening, self.text(child), f"</x{number}>"] if is_open else [opening]
@@ -62,62 +70,100 @@ class _Codes:
                 last.tail = (last.tail or "") + piece
 
 
-def _segments(root: Any) -> Iterator[tuple[Any, Any, Any]]:
+def _segments(file: Any) -> Iterator[tuple[Any, Any, Any]]:
     """Each translatable unit or segment, its source, and its target or None."""
-    for holder in root.iter("{*}trans-unit", "{*}segment"):
+    for holder in file.iter("{*}trans-unit", "{*}segment"):
         flags = (x.get("translate") for x in (holder, *holder.iterancestors()))
-        source = holder.find("{*}source")
-        if source is not None and next(filter(None, flags), "yes") != "no":
-            yield holder, source, holder.find("{*}target")
+        source, cut, target = (holder.find(f"{{*}}{x}") for x in ("source", "seg-source", "target"))
+        if source is None or next(filter(None, flags), "yes") == "no":
+            continue
+        sources, targets = _sentences(cut), _sentences(target)
+        if sources and sources.keys() == targets.keys():
+            yield from ((holder, sources[key], targets[key]) for key in sources)
+        else:
+            yield holder, source if cut is None else cut, target
 
 
-def _languages(root: Any) -> tuple[str, str]:
-    file = next(root.iter("{*}file"), root)
+def _sentences(element: Any) -> dict[str, Any]:
+    """Those that a CAT tool has marked within a unit of XLIFF 1.2."""
+    marks = () if element is None else element.iter("{*}mrk")
+    return {mark.get("mid"): mark for mark in marks if mark.get("mtype") == "seg"}
+
+
+def _languages(file: Any) -> tuple[str, str]:
+    root = file.getroottree().getroot()
     source = root.get("srcLang") or file.get("source-language", "")
     return source, root.get("trgLang") or file.get("target-language", "")
 
 
-def read_xliff(document: Document) -> tuple[list[Row], tuple[str, str]]:
-    root, rows = document.xml("xliff"), []
-    for holder, source, target in _segments(root):
-        if target is not None and not target.get("state", "").startswith(_UNFINISHED):
-            codes = _Codes()
-            cells = [codes.text(source), codes.text(target)]
-            if holder.get("state") != "initial" and cells[1].strip():
-                rows.append((holder.sourceline, cells))
-    return rows, _languages(root)
+def _words(text: str) -> str:
+    return _CODE.sub("", text).strip()
+
+
+def _state(holder: Any) -> str:
+    """XLIFF 1.2 has it on the target, and XLIFF 2 on the segment."""
+    return str(holder.get("state") or holder.find("{*}target").get("state", ""))
+
+
+def read_xliff(document: Document, layout: Layout) -> tuple[list[Row], tuple[str, str]]:
+    """Of a document with several pairs of languages, the first that fits `layout`."""
+    root, wanted, rows = document.xml("xliff"), (layout.source, layout.target), []
+    files = list(root.iter("{*}file")) or [root]
+    pairs = list(map(_languages, files))
+    chosen = next((pair for pair in pairs if all(map(agree, pair, wanted))), pairs[0])
+    for file, pair in zip(files, pairs, strict=True):
+        if not all(map(agree, pair, chosen)):
+            logger.warning("%s: skipped the part from %s to %s", document.name, *pair)
+            continue
+        for holder, source, target in _segments(file):
+            if target is not None and not _state(holder).startswith(_UNFINISHED):
+                cells = list(map(_Codes(with_marks=False).text, (source, target)))
+                if _words(cells[1]):
+                    rows.append((holder.sourceline, cells))
+    return rows, chosen
+
+
+def _is_untranslated(holder: Any, text: str, target: Any) -> bool:
+    """A target of inline codes alone is complete only if its source has no words either."""
+    written = "" if target is None else _Codes().text(target)
+    if written.strip() and written == text:  # some tools start from a copy of the source
+        return _state(holder) in ("new", "needs-translation")
+    return bool(text.strip()) and not (_words(written) if _words(text) else written.strip())
+
+
+def _new_target(holder: Any, source: Any) -> Any:
+    """After the source, and indented like it."""
+    target = holder.makeelement(source.tag.removesuffix(tag_of(source)) + "target")
+    previous = source.getprevious()
+    holder.insert(holder.index(source) + 1, target)
+    target.tail = source.tail
+    source.tail = holder.text if previous is None else previous.tail
+    return target
 
 
 def fill_xliff(document: Document, translate: Translate, language: str) -> tuple[bytes, int]:
     """The file with its empty targets translated and marked for review, and how many those are."""
     root, jobs = document.xml("xliff"), []
-    for holder, source, target in _segments(root):
-        codes, cut = _Codes(), holder.find("{*}seg-source")
-        text = codes.text(source if cut is None else cut)
-        # A target of inline codes alone is complete only if its source has no words either.
-        written = "" if target is None else _Codes().text(target)
-        has_words = bool(_CODE.sub("", text).strip())
-        if text.strip() and not (_CODE.sub("", written) if has_words else written).strip():
-            jobs.append((holder, source if cut is None else cut, target, codes, text))
-    for (holder, source, target, codes, _), text in zip(
-        jobs, translate([job[-1] for job in jobs]), strict=True
-    ):
-        if target is None:
-            target = holder.makeelement(source.tag.removesuffix(tag_of(source)) + "target")
-            previous, at = source.getprevious(), holder.index(source)
-            holder.insert(at + 1, target)
-            target.tail, source.tail = (
-                source.tail,
-                holder.text if previous is None else previous.tail,
-            )
+    files = list(root.iter("{*}file")) or [root]
+    if not (own := [file for file in files if agree(_languages(file)[1], language)]):
+        asked = _languages(files[0])[1]
+        raise EbmtError(f"{document.name} asks for {asked}, but this model writes {language}")
+    for holder, source, target in (segment for file in own for segment in _segments(file)):
+        codes = _Codes()
+        if _is_untranslated(holder, text := codes.text(source), target):
+            jobs.append((holder, source, target, codes, text))
+    texts = translate([job[-1] for job in jobs])
+    for (holder, source, target, codes, _), text in zip(jobs, texts, strict=True):
+        target = _new_target(holder, source) if target is None else target
         target.text, target[:] = None, []
         codes.build(text, target)
-        is_first_version = tag_of(holder) == "trans-unit"
-        (target if is_first_version else holder).attrib.update(
-            _REVIEW_1 if is_first_version else _REVIEW_2
-        )
-        if not is_first_version and "trgLang" not in root.attrib:
-            root.set("trgLang", language)  # XLIFF 2 demands it once there is a target
+        if tag_of(holder) == "trans-unit":
+            holder.find("{*}target").attrib.update(_REVIEW_1)
+            if holder.get("approved"):
+                holder.set("approved", "no")
+        else:
+            holder.attrib.update(_REVIEW_2)
+            root.set("trgLang", root.get("trgLang", language))  # required once there is a target
     original = document.text
     if not jobs:
         return document.encode(original), 0

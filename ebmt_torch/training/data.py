@@ -11,8 +11,8 @@ from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.corpus_files import read_corpus
 from ebmt_torch.text.documents import kind_of
 from ebmt_torch.text.files import read_lines
-from ebmt_torch.text.headers import Layout
 from ebmt_torch.text.language import LanguageConfig
+from ebmt_torch.text.layout import Layout
 from ebmt_torch.text.normalize import guess_language
 from ebmt_torch.text.tatoeba import load_tatoeba
 

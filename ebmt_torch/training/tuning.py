@@ -32,7 +32,7 @@ _LENGTH_SHARPNESS = 10.0  # a spread of scores at which the best candidate domin
 
 @dataclass
 class TuningConfig:
-    rounds: int = 4
+    rounds: int = 3
     nbest: int = 60
     regularization: float = 2.0
     min_sentences: int = 20
@@ -112,7 +112,8 @@ class Pool:
 def expected_log_bleu(scores: Tensor, sentence: Tensor, statistics: Tensor) -> Tensor:
     """Corpus log BLEU of the statistics expected when each list is drawn from softmax(scores)."""
     chances = segment_log_softmax(scores, sentence, int(sentence.max()) + 1).exp()
-    return log_bleu(chances @ statistics.to(chances.dtype))
+    with torch.autocast(scores.device.type, enabled=False):
+        return log_bleu(chances @ statistics.to(chances.dtype))
 
 
 def optimize(prior: Tensor, lists: Pool, regularization: float, length: int) -> Tensor:

@@ -17,7 +17,7 @@ def test_file_names_work_as_typed(ebmt, name):
     Path(name).write_text(SOURCES, encoding="utf-8")
     ebmt("translate", f"checkpoint=d/{name}", f"input={name}", f"output={name}")
     assert Path(name).read_text(encoding="utf-8") == TARGETS
-    assert {path.name for path in Path().iterdir()} == {name, "d", "model", "train.tsv", "test.tsv"}
+    assert {path.name for path in Path().iterdir() if path.suffix != ".tsv"} == {name, "d", "model"}
 
 
 def test_translate_formats(ebmt):

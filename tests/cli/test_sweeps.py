@@ -10,8 +10,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import ebmt_torch
 from ebmt_torch.cli.launch import config_dir
+from tests.manual import command
 
-FILES = "data.train=train.tsv", "data.dev=test.tsv", "checkpoint=sweep"
+FILES = "data.train=train.tsv", "data.dev=dev.tsv", "checkpoint=sweep"
 
 
 def metrics():
@@ -36,28 +37,41 @@ def test_a_run_is_repeatable_and_leaves_its_config_metrics_and_curves(ebmt):
     assert [x.value for x in events.Scalars("tuning/dev_bleu")] == pytest.approx(curve)
 
 
+def test_a_grid_gives_each_job_a_folder(ebmt):
+    ebmt(*command("sweeps", "--multirun"), "model=hiero")
+    assert [ebmt_torch.load(f"sweep/{job}").config.search.beam for job in (0, 1)] == [5, 15]
+
+
+def test_a_users_own_sweep_config_is_found(ebmt):
+    Path("mine/sweep").mkdir(parents=True)
+    settings = {"hydra": {"mode": "MULTIRUN", "sweeper": {"params": {"model.lm.order": "2,3"}}}}
+    Path("mine/sweep/orders.yaml").write_text("# @package _global_\n" + OmegaConf.to_yaml(settings))
+    ebmt("train", "sweep=orders", "model=hiero", *FILES, "--config-dir", "mine")
+    assert (len(metrics()), times_aligned()) == (2, 1)
+
+
 def test_an_optuna_study_resumes_and_its_twenty_trials_align_once(ebmt):
     import optuna
 
     for _ in range(2):
-        ebmt("train", "sweep=decoding", "model=hiero", *FILES, "hydra.sweeper.n_trials=10")
+        ebmt(*command("sweeps", "sweep=decoding"), "model=hiero", "hydra.sweeper.n_trials=10")
     assert len(optuna.load_study("decoding", "sqlite:///sweep/study.db").trials) == 20
     assert (len(metrics()), times_aligned()) == (20, 1)
 
 
 def test_parallel_joblib_jobs_share_the_cache(ebmt):
-    ebmt("train", "sweep=tables", "model=hiero", *FILES, "cache_dir=cache")
+    ebmt(*command("sweeps", "sweep=tables"), "model=hiero", "cache_dir=cache")
     assert (len(metrics()), times_aligned()) == (4, 1)
 
 
 def test_submitit_jobs_share_the_cache(ebmt):
-    local = "hydra/launcher=submitit_local", "hydra.launcher.gpus_per_node=0", "seed=0,1"
-    ebmt("train", "sweep=seeds", "model=hiero", *FILES, *local)
+    local = "hydra.launcher.gpus_per_node=0", "seed=0,1"
+    ebmt(*command("sweeps", "sweep=seeds"), "model=hiero", *local)
     assert (len(metrics()), times_aligned()) == (2, 1)
 
 
 def test_an_experiment_trains_each_row_of_its_table(ebmt):
-    ebmt("train", "experiment=collocation_table4", *FILES)
+    ebmt(*command("sweeps", "experiment=collocation_table4"))
     configs = [ebmt_torch.load(f"sweep/{job}").config for job in range(5)]
     switches = "example_selection", "translation_selection", "collocate_correction", "ranking"
     assert [sum(getattr(x, name) for name in switches) for x in configs] == [0, 1, 2, 3, 4]

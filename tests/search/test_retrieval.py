@@ -8,7 +8,7 @@ from ebmt_torch.search.retrieval import ExampleIndex
 from tests.toy import parameter_gradcheck, ragged, random_rows, toy_pairs, train
 
 
-@pytest.mark.parametrize(("size", "longest"), [(50, 9), (4000, 9), (1500, 40), (60, 150)])
+@pytest.mark.parametrize(("size", "longest"), [(50, 9), (4000, 9), (2500, 40), (60, 150)])
 def test_nearest_examples_are_those_of_a_full_scan(size, longest, device):
     peer = pytest.importorskip("rapidfuzz.distance").Levenshtein
     words = [*range(20, 400), *[20, 21, 22, 23] * 60]

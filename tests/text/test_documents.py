@@ -5,7 +5,7 @@ from lxml import etree
 from ebmt_torch import EbmtError
 from ebmt_torch.text.corpus_files import read_pairs
 from ebmt_torch.text.documents import Document
-from ebmt_torch.text.headers import Layout
+from ebmt_torch.text.layout import Layout
 from ebmt_torch.text.po import fill_po
 from ebmt_torch.text.xliff import fill_xliff
 
@@ -113,7 +113,9 @@ def test_only_translated_entries_are_read(tmp_path):
         cells(tmp_path, XLIFF_1.encode(), source="ja")
 
 
-@pytest.mark.parametrize(("ending", "codec"), [("\n", "utf-8"), ("\r\n", "utf-8-sig")])
+@pytest.mark.parametrize(
+    ("ending", "codec"), [("\n", "utf-8"), ("\r\n", "utf-8-sig"), ("\r", "utf-8")]
+)
 def test_filling_a_catalogue_changes_only_its_empty_entries(ending, codec):
     expected = (
         PO.replace("#, python", "#, fuzzy, python")
@@ -144,6 +146,47 @@ def test_filling_xliff_keeps_inline_codes_and_all_else():
     assert 'trgLang="zh"' in filled
 
 
+def xliff(*files):
+    parts = (f'<file source-language="en" target-language="{x}">{y}</file>' for x, y in files)
+    return f"<xliff>{''.join(parts)}</xliff>"
+
+
+def test_the_sentences_that_a_cat_tool_marked_are_read_and_filled_one_by_one(tmp_path):
+    marks = '<mrk mtype="seg" mid="1">{}</mrk> <mrk mtype="seg" mid="2">{}</mrk>'
+    unit = f"<source>One. Two.</source><seg-source>{marks.format('One.', 'Two.')}</seg-source>"
+    unit += "<target>" + marks.format('<mrk mtype="term">一</mrk>。', "") + "</target>"
+    text = xliff(("zh", f'<trans-unit approved="yes">{unit}</trans-unit>'))
+    assert cells(tmp_path, text.encode()) == [["One.", "一。"]]
+    filled = fill_xliff(document(text), shout, "zh")[0].decode()
+    assert marks.format('<mrk mtype="term">一</mrk>。', "TWO.") in filled
+    assert 'approved="no"' in filled
+
+
+def test_only_the_part_of_an_xliff_file_in_our_language_is_read_and_filled(tmp_path):
+    units = "<trans-unit><source>Tea</source><target>{}</target></trans-unit>"
+    units += '<trans-unit><source>Rice</source><target state="new">Rice</target></trans-unit>'
+    text = xliff(("fr", units.format("Thé")), ("zh-CN", units.format("茶")))
+    assert cells(tmp_path, text.encode(), target="zh") == [["Tea", "茶"]]
+    filled, count = fill_xliff(document(text), shout, "zh")
+    assert (count, filled.index(b"RICE") > filled.index(b"zh-CN")) == (1, True)
+    with pytest.raises(EbmtError, match="asks for fr"):
+        fill_xliff(document(text), shout, "ja")
+
+
+@pytest.mark.parametrize("language", ["Chinese", "zh_CN@latin", "en"])
+def test_a_catalogue_may_name_its_language_loosely(tmp_path, language):
+    text = f'msgid ""\nmsgstr "Language: {language}\\n"\n\nmsgid "Open the file"\nmsgstr "打开"\n\n'
+    text += 'msgid "one file"\nmsgid_plural "%d files"\nmsgstr[0] "%d个文件"\n'
+    expected = [["Open the file", "打开"], ["%d files", "%d个文件"]]
+    assert cells(tmp_path, text.encode(), source="en", target="zh") == expected
+
+
+def test_a_memory_from_windows_with_long_codes_and_a_break(tmp_path):
+    text = '<?xml version="1.0" encoding="Shift_JIS"?><tmx><tu><tuv lang="jpn"><seg>①茶</seg></tuv>'
+    text += '<tuv lang="eng"><seg>hot<ph type="lb"/>tea</seg></tuv></tu></tmx>'
+    assert cells(tmp_path, text.encode("cp932"), source="en", target="ja") == [["hot tea", "①茶"]]
+
+
 @pytest.mark.parametrize(
     ("name", "layout", "count", "pair"),
     [
@@ -170,6 +213,6 @@ def test_public_samples_are_filled_and_keep_their_translations(shared, tmp_path)
                 data.decode(original.codec).lstrip("\ufeff")
             ).untranslated_entries()
         else:
-            data = fill_xliff(original, shout, "fr")[0]
+            data = fill_xliff(original, shout, "und")[0]
             assert etree.fromstring(data).find(".//{*}target") is not None
         assert cells(tmp_path, data, path.name) == [row for _, row in read_pairs(path)[0]]

@@ -12,7 +12,7 @@ from ebmt_torch.text.corpus_files import read_corpus
 from ebmt_torch.text.documents import Document
 from ebmt_torch.text.files import read_lines
 from ebmt_torch.text.frames import read_frames
-from ebmt_torch.text.headers import Layout
+from ebmt_torch.text.layout import Layout
 from ebmt_torch.text.nbest import read_nbest
 from ebmt_torch.text.po import fill_po
 from ebmt_torch.text.templates import Templates

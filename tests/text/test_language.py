@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from ebmt_torch.text.language import Language, LanguageConfig
 from ebmt_torch.text.literals import KINDS
 from ebmt_torch.text.normalize import guess_language
+from ebmt_torch.text.orthography import Orthography
 
 TEXTS = {
     "en": [
@@ -95,3 +96,9 @@ def test_a_paragraph_splits_after_each_sentence_and_its_quote():
 def test_languages_are_guessed():
     guesses = {code: guess_language(lines) for code, lines in TEXTS.items()}
     assert guesses == {"en": "en", "zh": "zh", "ja": "ja", "fr": "und", "ru": "und"}
+
+
+def test_a_name_in_chinese_keeps_the_case_and_spaces_of_the_source():
+    source = Language(LanguageConfig("en")).tokenize("Written by Erlend E. Aasland today")
+    words = ["由", "erlend", "e", ".", "aasland", "编写"]
+    assert Orthography(wide=True).write(words, [-1] * 6, source) == "由Erlend E. Aasland编写"

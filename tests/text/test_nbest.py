@@ -16,6 +16,11 @@ def test_moses_segments_and_alignments_are_dropped():
     assert read_nbest([line], "f").lists == {0: [expected]}
 
 
+def test_marians_fields_stay_out_of_the_text():
+    line = "0 ||| a b ||| 0-0 1-1 ||| WordScores= -1 -2 ||| F0= -3 ||| -1"
+    assert read_nbest([line], "f").lists == {0: [Translation("a b", -1, {"F0": -3})]}
+
+
 def test_fairseq_output_in_any_order():
     lines = ["INFO | loading", "S-1\t▁a b", "H-1\t-0.5\t▁x y", "D-1\t-0.5\txy!", "P-1\t-1 -2"]
     lines += ["H-1\t-0.7\t▁z", "D-1\t-0.7\tz!", "S-0\tc@@ d", "H-0\t-1\tu@@ v @@@ w"]

@@ -8,7 +8,7 @@ import pytest
 
 from ebmt_torch import EbmtError
 from ebmt_torch.text.corpus_files import read_corpus
-from ebmt_torch.text.headers import Layout
+from ebmt_torch.text.layout import Layout
 
 PAIRS = [
     ("Yes, tea.", "是的，茶。"),
@@ -55,6 +55,32 @@ FORMS = {
     ),
     "wrapped.csv": spreadsheet([("Yes,\ntea.", PAIRS[0][1]), *PAIRS[1:]]),
     "keys.jsonl": plain([json.dumps({"id": 1, "tgt": y, "src": x})] for x, y in PAIRS),
+    "unknown headings.csv": spreadsheet([("Zeile", "Quelle", "Ziel"), *NUMBERED]),
+    "chinese headings.csv": spreadsheet([("序号", "英文原文", "中文译文"), *NUMBERED]),
+    "camel.csv": spreadsheet([("TargetText", "SourceText"), *(pair[::-1] for pair in PAIRS)]),
+    "weak headings.csv": spreadsheet(
+        [("Label", "Text", "Source", "Translation"), *((x[0], x[1], *x) for x in PAIRS)]
+    ),
+    "front matter.csv": spreadsheet(
+        [*((x, "ACME") for x in "abcd"), ("", ""), ("English (UK)", "Chinese (PRC)"), *PAIRS]
+    ),
+    "codes.tsv": plain([("eng", "cmn_Hans", *pair) for pair in PAIRS]),
+    "urls.tsv": plain([(f"https://example.org/{n}", f"doc-a-{n}", x, y) for n, x, y in NUMBERED]),
+    "joined.tsv": "".join("\ufeff" + plain([("en", "zh"), *x]) for x in (PAIRS[:2], PAIRS[2:])),
+    "gap.jsonl": '{"zh": "茶"}\n' + plain([json.dumps({"en": x, "zh": y})] for x, y in PAIRS),
+    "metadata.jsonl": plain(
+        [json.dumps({"src": "en", "source": x, "target": y, "meta": {"source": "the web"}})]
+        for x, y in PAIRS
+    ),
+    "sides.jsonl": plain(
+        [json.dumps({"target": {"lang": "zh", "text": y}, "source": {"lang": "en", "text": x}})]
+        for x, y in PAIRS
+    ),
+    "chat.jsonl": plain(
+        [json.dumps({"messages": [{"role": "user", "content": x}, {"role": "bot", "content": y}]})]
+        for x, y in PAIRS
+    ),
+    "array.json": json.dumps([{"source": x, "target": y} for x, y in PAIRS], indent=2),
     "nested.txt": plain([json.dumps({"translation": {"en": x, "zh": y}})] for x, y in PAIRS),
 }
 
@@ -74,12 +100,33 @@ def test_columns_are_chosen_by_language_name_or_number(tmp_path):
         pairs_in(tmp_path, "f", text, columns="34")
 
 
+def test_the_language_and_script_asked_for_are_the_ones_read(tmp_path):
+    text = plain([("en_US", "zh_TW", "Chinese (Simplified)"), *((x, "茶", y) for x, y in PAIRS)])
+    assert pairs_in(tmp_path, "f", text, source="en", target="zh-CN") == PAIRS
+    with pytest.raises(EbmtError, match="no column in zh"):
+        pairs_in(tmp_path, "f", plain([("English", "French"), *PAIRS]), source="en", target="zh")
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("f.jsonl", '{"src": "Go.", "tgt": ["走。", "去。"], "tags": ["a b", "c d"]}'),
+        ("f.tsv", "source\ttarget\nGo.\t走。\t去。"),
+        ("f.tsv", "Reference\ten\tzh\tref 2\nmain.c:1\tGo.\t走。\t去。"),
+    ],
+)
+def test_further_references_are_kept_and_nothing_else(tmp_path, name, text):
+    (tmp_path / name).write_text(text, "utf-8")
+    assert read_corpus(tmp_path / name).references == [["走。", "去。"]]
+
+
 @pytest.mark.parametrize(
     "pairs",
     [
         [("English", "英语"), ("Chinese", "中文")],
         [('"Open', "甲"), ('close"', "乙"), ("a", "丙")],
         [('"Hello."', '"你好。"'), ("Bye.", "再见。")],
+        [("English text", "英文原文"), ("Tea", "茶")],
         [("a ||| b", "甲 ||| 乙")],
         [("1", "一"), ("2", "二")],
     ],
@@ -95,6 +142,9 @@ def test_text_that_looks_like_syntax_stays_text(tmp_path, pairs):
         ("f.csv", "a,b;c\nd,e;f\n", "delimiter="),
         ("f.csv", 'a,甲\n"b,乙\nc,丙\n', "line 2: the quotes"),
         ("f.csv", "a,甲\n" * 20 + "b, c,乙\n", "line 21: 3 cells"),
+        ("f.csv", "id,source,target\n1,Tea,\n2,Rice,\n", "no line has both"),
+        ("f.csv", "en,zh\nb, c,乙\na,甲\n", "line 2: 3 cells"),
+        ("f", 'a\t"甲""乙"\nb\t丙\n', "line 1: .*quoted="),
         ("f", "Yes, tea.\nNo.\nMaybe.\n", "data.train_target"),
         ("f.jsonl", '{"src": "a", "tgt": "b"}\n{"src": \n', "line 2: not a JSON"),
         ("f.xlsx", "PK\3\4", "save it as CSV"),
@@ -103,3 +153,8 @@ def test_text_that_looks_like_syntax_stays_text(tmp_path, pairs):
 def test_a_doubtful_file_is_refused_with_its_cause(tmp_path, name, text, message):
     with pytest.raises(EbmtError, match=message):
         pairs_in(tmp_path, name, text)
+
+
+def test_quotes_far_apart_do_not_swallow_the_rows_between(tmp_path):
+    rows = [("Go.", '"走。'), ("Run.", "跑。", "快跑。"), ("Bye.", '再见。"'), ("Yes.", "是。")]
+    assert pairs_in(tmp_path, "f", plain(rows)) == [row[:2] for row in rows]

@@ -1,0 +1,82 @@
+import re
+from pathlib import Path
+
+import pytest
+
+import ebmt_torch
+from ebmt_torch import neural
+from tests.manual import DOCS, blocks, commands
+from tests.networks import marian, toy_tokenizers
+from tests.toy import UNSEEN, config_of, toy_pairs, train, write_tsv
+
+SOURCE, TARGET = UNSEEN[0]
+
+
+@pytest.fixture(scope="module")
+def hybrid():
+    return train(toy_pairs(), config_of("hybrid"))
+
+
+def run_python(page):
+    names = {}
+    for block in blocks(page, "python"):
+        exec(block, names)
+    return names
+
+
+def read(name):
+    return Path(name).read_text("utf-8")
+
+
+def test_every_public_name_is_documented():
+    manual = "".join(map(read, DOCS.glob("*.md")))
+    assert [name for name in (*ebmt_torch.__all__, *neural.__all__) if name not in manual] == []
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    for page in (*DOCS.glob("*.md"), DOCS.parent / "README.md"):
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
+            target = page.parent / name if name else page
+            assert target.is_file(), (page.name, name)
+            if anchor:
+                headings = re.findall("^#+ (.*)", read(target).lower(), re.MULTILINE)
+                anchors = [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings]
+                assert anchor in anchors, (page.name, name)
+
+
+def test_the_tutorial(ebmt):
+    write_tsv(Path("in.txt"), [[SOURCE]])
+    write_tsv(Path("new.tsv"), [("Open file", "打开文件")])
+    write_tsv(Path("messages.po"), [['msgid "Open file"'], ['msgstr ""']])
+    for arguments in commands("tutorial"):
+        ebmt(*arguments)
+    assert read("out.txt") == f"{TARGET}\n"
+    assert read("filled.po") == '#, fuzzy\nmsgid "Open file"\nmsgstr "打开文件"\n'
+
+
+def test_the_python_page(ebmt, capsys):
+    run_python("python")
+    assert TARGET in capsys.readouterr().out
+
+
+def test_the_page_on_gradients(ebmt, hybrid):
+    ebmt_torch.save(hybrid, "model")
+    names = run_python("differentiable")
+    assert not names["model"].weights.weight.equal(hybrid.weights.weight)
+    assert names["costs"].grad.any()
+    (arguments,) = commands("differentiable")
+    assert "Fine-tuning epoch 2" in ebmt(*arguments).err
+
+
+def test_the_page_on_neural_mt(ebmt, hybrid):
+    ebmt_torch.save(hybrid, "model")
+    tokenizer = toy_tokenizers(Path())["marian"]
+    for part in (tokenizer, marian(tokenizer)):
+        part.save_pretrained("marian")
+    assert run_python("neural")["bias"].weight.grad.any()
+    for name, line in (("in.txt", SOURCE), ("dev.src", SOURCE), ("dev.ref", TARGET)):
+        write_tsv(Path(name), [[line]])
+    ebmt("translate", "checkpoint=model", "input=dev.src", "output=dev.nbest", "nbest=5")
+    outputs = [ebmt(*arguments).out for arguments in commands("neural")]
+    assert read("augmented.txt").startswith(f"{SOURCE} @@@ ")
+    assert outputs[-1].startswith(f"0 ||| {TARGET} |||")
