@@ -5,7 +5,7 @@ from matplotlib import pyplot
 
 import ebmt_torch
 
-BEAMS = 1, 2, 4, 8, 15, 30, 60
+BEAMS = 1, 2, 4, 8, 12, 24, 48
 
 
 def main():

@@ -26,13 +26,22 @@ class Calls(TorchDispatchMode):
 class Clock(TorchFunctionMode):
     """The time inside calls of torch. Its own cost counts as time outside them."""
 
-    seconds = 0.0
+    seconds, calls = 0.0, 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         start = time.perf_counter()
         result = function(*args, **(kwargs or {}))
         self.seconds += time.perf_counter() - start
+        self.calls += 1
         return result
+
+
+def clock_cost(calls=200_000):
+    """The seconds that the clock itself spends outside each call."""
+    tensor = torch.zeros(1)
+    with Clock() as clock:
+        seconds = timed(lambda: [tensor.add(tensor) is None for _ in range(calls)])[1]
+    return (seconds - clock.seconds) / calls
 
 
 def describe(name, work, batches):
@@ -42,7 +51,8 @@ def describe(name, work, batches):
     with Clock() as clock:
         seconds = timed(work)[1]
     counts = (x // batches for x in (counter.calls, counter.host_reads))
-    row(name, batches, *counts, f"{100 * (1 - clock.seconds / seconds):.0f}%")
+    shares = (1 - clock.seconds / x for x in (seconds, seconds - clock.calls * clock_cost()))
+    row(name, batches, *counts, *(f"{share:.0%}" for share in shares))
 
 
 def try_compiling(name, function, *arguments):
@@ -60,7 +70,8 @@ def main():
     sources = Task(options.data / "tatoeba-en-zh", options.device).test().sources
     inputs, aligner = model.encode_sources(sources), ebmt_torch.Aligner().to(model.device)
     corpus = model.examples[torch.arange(len(model.examples), device=model.device)]
-    header("work", "batches", "operator calls a batch", "host reads a batch", "time outside torch")
+    counts = "operator calls a batch", "host reads a batch"
+    header("work", "batches", *counts, "time outside torch", "less the clock's own")
     count = len(buckets(inputs.lengths, model.config.batch_tokens, 1))
     describe("decoding, from text to text", lambda: model.translate(sources), count)
     sides = corpus.source, corpus.target

@@ -109,4 +109,7 @@ def run(options):
     ):
         results = ours(pairs, settings, options.device), peer(pairs, len(gold))
         rates = "error rate {:.1f} / {:.1f}".format(*(error_rate(x, gold) for x, _ in results))
+        # Our defaults were chosen on the even rows.
+        unseen = (error_rate(x[1::2], gold[1::2]) for x, _ in results)
+        rates += "; odd rows {:.1f} / {:.1f}".format(*unseen)
         compare(stage, name, results[0][1], results[1][1], rates)

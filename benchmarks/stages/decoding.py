@@ -32,7 +32,7 @@ def with_thot(model, task):
         for lines in map(words, languages, (train.sources, train.targets))
     )
     with tempfile.TemporaryDirectory() as folder:
-        empty = Path(machine.__file__).parent / "jobs" / "thot" / "thot-new-model"
+        empty = Path(machine.__path__[0]) / "jobs" / "thot" / "thot-new-model"
         config = shutil.copytree(empty, Path(folder) / "model") / "smt.cfg"
         with UntunedTrainer("fast_align", source.align_rows(target), config) as trainer:
             trainer.train()

@@ -26,9 +26,8 @@ def _contexts(sentences: Ragged, model: CollocationModel) -> tuple[Tensor, Tenso
     for rows in buckets(sentences.lengths, CELLS_PER_BATCH):
         part = sentences[rows]
         words = part.padded()
-        ranked = pad(model(words, part.lengths), (0, _COLLOCATES)).sort(
-            stable=True, descending=True
-        )
+        table = pad(model(words, part.lengths), (0, _COLLOCATES))
+        ranked = table.sort(stable=True, descending=True)
         strength, place = (column[:, :, :_COLLOCATES] for column in ranked)
         partners = pad(words, (0, _COLLOCATES)).gather(1, place.flatten(1)).view_as(place)
         inside, at = length_mask(part.lengths, words.shape[1]), tokens[rows].values
@@ -54,9 +53,8 @@ class CollocateLexicon(Resizable):
         rows = self.contexts.find(keys).masked_fill(strengths == 0, -1)
         i, j = corpus.tokens
         links = torch.bincount(i, minlength=len(keys)).clamp(min=1)[:, None].expand_as(rows)
-        self.context_counts = segment_sum(
-            links[rows >= 0], rows[rows >= 0], len(self.contexts)
-        ).float()
+        known = rows >= 0
+        self.context_counts = segment_sum(links[known].float(), rows[known], len(self.contexts))
         triples = pack(rows[i], corpus.target.values[j, None])[rows[i] >= 0]
         triples, counts = triples.unique(return_counts=True)
         self.triples.store(triples)

@@ -14,7 +14,7 @@ from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, buckets, expand, offsets_of, positions
 from ebmt_torch.ops.segments import segment_max, segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
-from ebmt_torch.text.vocabulary import UNK
+from ebmt_torch.text.vocabulary import within
 
 SENTENCE_FEATURES = ("mwa3", "mwa3_mean", "association", "far_association", "collocation_strength")
 _VECTOR_CUTOFF = 0.001
@@ -101,7 +101,7 @@ class CollocationModel(Resizable):
         for rows in buckets(sentences.lengths, CELLS_PER_BATCH):
             part = sentences[rows]
             words, lengths = part.padded(), part.lengths
-            words = words.masked_fill(words >= len(self.offsets) - 1, UNK)
+            words = within(words, len(self.offsets) - 1)
             score, heads = self.aligner(words, lengths)
             partners, linked = words.gather(1, heads.clamp(min=0)), heads >= 0
             lift = self.aligner.log_translation(partners, words) - self.aligner.log_unigram[words]

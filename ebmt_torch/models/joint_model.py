@@ -12,12 +12,13 @@ from torch import Tensor, nn
 from torch.nn.functional import dropout, embedding, linear, pad
 
 from ebmt_torch.errors import require_at_least
-from ebmt_torch.ops.hashing import unpack
+from ebmt_torch.ops.hashing import hash_columns, scramble, unpack
 from ebmt_torch.ops.lazy_adam import LazyAdam
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take, where_true
+from ebmt_torch.ops.segments import group, segment_max
 from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.progress import record, track
-from ebmt_torch.text.vocabulary import BOS, EOS, UNK
+from ebmt_torch.text.vocabulary import BOS, EOS, UNK, within
 
 _REACH, _HISTORY, _MAX_JUMP = 2, 3, 6  # source words on each side; target words; source words
 _JUMPS, _POINTER_SIZE = 2 * _MAX_JUMP + 1, 32
@@ -88,7 +89,7 @@ class JointModel(Resizable):
 
     def _embed(self, words: Tensor, table: Tensor) -> Tensor:
         sparse = self._is_fitting and table.is_leaf
-        return embedding(words.masked_fill(words >= len(table), UNK), table, sparse=sparse)
+        return embedding(within(words, len(table)), table, sparse=sparse)
 
     def _encode(self, source: Ragged) -> tuple[Tensor, Tensor]:
         """[B, I + 2, H] for the source between <s> and </s>, and its mask."""
@@ -117,43 +118,56 @@ class JointModel(Resizable):
         sentence: Tensor,
         target: Ragged,
         origins: Ragged,
-    ) -> tuple[Ragged, Tensor, Tensor, Tensor]:
-        """Flat over the words and </s>: their ids, source states, histories, log p(origin)."""
+    ) -> tuple[Ragged, Tensor, Tensor, Tensor, Tensor]:
+        """Flat over the distinct steps: their words, source states, histories, log p(origin).
+
+        Before those comes the step of each word and </s>. Candidates that start alike share steps.
+        """
         text, path = target.wrap(BOS, EOS), origins.with_values(origins.values + 1).wrap(0, 0)
         path.values[path.offsets[1:] - 1] = take(mask.sum(1), sentence) - 1
         words, steps = text.filter(text.rank > 0), path.padded()
         real = length_mask(words.lengths, steps.shape[1] - 1)
-        at = where_true(real.flatten())
+        at, here = where_true(real.flatten()), path.filter(path.rank > 0).values
+        first = member = positions(len(at), at)
+        if not self._is_fitting:
+            own = words.with_values(scramble(hash_columns(words.rank, words.values, here)))
+            first, member = group(own.padded().cumsum(1)[real] + take(sentence, words.owner))
+        at, here = take(at, first), take(here, first)
         vectors = self._embed(text.padded()[:, :-1], self.target_vectors)
         vectors = dropout(vectors, self.config.dropout, self._is_fitting)
         so_far = vectors.cumsum(1) / (positions(vectors.shape[1], at)[:, None] + 1).sqrt()
         history = torch.cat([_windows(vectors, _HISTORY - 1, 0), so_far], 2).flatten(0, 1)
         history = linear(take(history, at), self.history)
 
-        before, here = steps[:, :-1][real], steps[:, 1:][real]
-        owner, columns = take(sentence, words.owner), positions(mask.shape[1], mask)
+        before, columns = take(steps[:, :-1].flatten(), at), positions(mask.shape[1], mask)
+        owner = take(sentence, take(words.owner, first))
         states = encoded.flatten(0, 1)
         query = linear((take(states, owner * len(columns) + before) + history).relu(), self.query)
         probe, by_jump, by_visit = query.split([_POINTER_SIZE, _JUMPS, 1], 1)
         probes = probe.new_zeros(real.numel(), _POINTER_SIZE).index_copy(0, at, probe)
         jumps = (columns - before[:, None]).clamp(-_MAX_JUMP, _MAX_JUMP) + _MAX_JUMP
-        visited = ((steps[:, :-1, None] == columns).cumsum(1) > 0)[real]
+        visited = take((steps[:, :-1, None] == columns).cumsum(1).flatten(0, 1), at) > 0
         affinity = (probes.unflatten(0, real.shape) @ take(keys, sentence).mT).flatten(0, 1)
         logits = take(affinity, at) + by_jump.gather(1, jumps) + by_visit * visited
         pointer = logits.masked_fill(~take(mask, owner), -torch.inf).log_softmax(1)
         history = history + take(self.jumps, jumps.gather(1, here[:, None])[:, 0])
         chosen = pointer.gather(1, here[:, None])[:, 0]
-        return words, take(states, owner * len(columns) + here), history, chosen
+        states = take(states, owner * len(columns) + here)
+        return words.with_values(member), take(words.values, first), states, history, chosen
 
     def forward(self, source: Ragged, sentence: Tensor, target: Ragged, origins: Ragged) -> Tensor:
         """[C, 2]: the log scores of the words and of the order of translations of `sentence`."""
         encoded, mask = self._encode(source)
         keys, result = linear(encoded.relu(), self.key), encoded.new_zeros(len(target), 2)
-        for rows in buckets(target.lengths + 1, _TOKENS_PER_PASS, 1):
+        longest = segment_max(target.lengths.float(), sentence, len(source))
+        by_sentence = sentence.argsort(stable=True)  # so that its candidates stay together
+        for part in buckets(take(longest, sentence[by_sentence]).long() + 1, _TOKENS_PER_PASS, 1):
+            rows = take(by_sentence, part)
             texts = sentence[rows], target[rows], origins[rows]
-            words, states, history, order = self._follow(encoded, keys, mask, *texts)
-            scores = self._word_scores(self._predict(states + history), words.values)
-            sums = [words.with_values(x.clamp(_LOG_FLOOR, 1)).sum() for x in (scores, order)]
+            steps, words, states, history, order = self._follow(encoded, keys, mask, *texts)
+            scores = self._word_scores(self._predict(states + history), words)
+            columns = (take(x.clamp(_LOG_FLOOR, 1), steps.values) for x in (scores, order))
+            sums = [steps.with_values(column).sum() for column in columns]
             result = result.index_copy(0, rows, torch.stack(sums, 1).to(result.dtype))
         return result
 
@@ -176,16 +190,18 @@ class JointModel(Resizable):
         sentence = positions(len(source), noise)
         encoded, mask = self._encode(source)
         keys = linear(encoded.relu(), self.key)
-        words, states, history, order = self._follow(encoded, keys, mask, sentence, target, origins)
+        _, words, states, history, order = self._follow(
+            encoded, keys, mask, sentence, target, origins
+        )
         # Some words are predicted without their history, which is how `word_scores` asks.
         blind = torch.rand_like(order) < 0.3
         states = states + torch.where(blind[:, None], self.jumps[-1], history)
         predictions = self._predict(states)
         samples = torch.multinomial(noise, _NOISE_WORDS, replacement=True)
-        real = self._word_scores(predictions, words.values)
+        real = self._word_scores(predictions, words)
         bias = take(self.output_bias, samples) - (_NOISE_WORDS * take(noise, samples)).log()
         fake = linear(predictions, self._embed(samples, self.output_vectors), bias)
-        fake = fake.masked_fill(samples == words.values[:, None], -torch.inf)
+        fake = fake.masked_fill(samples == words[:, None], -torch.inf)
         total = torch.logaddexp(real, fake.logsumexp(1))  # estimates the softmax's normaliser
         return (total - real + _NORMALISING * total.square() - order).mean()
 

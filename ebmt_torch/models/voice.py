@@ -13,7 +13,7 @@ from ebmt_torch.ops.optimize import minimize
 from ebmt_torch.ops.ragged import Ragged, take
 
 VOICES = ("passive", "potential", "other")
-PASSIVE, POTENTIAL, OTHER = range(3)
+OTHER = VOICES.index("other")
 
 
 class VoiceClassifier(nn.Module):

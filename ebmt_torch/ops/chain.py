@@ -6,11 +6,12 @@ An empty chain has one path, which scores 0.
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ebmt_torch.ops.ragged import length_mask, positions, take
+from ebmt_torch.ops.ragged import length_mask, positions
 from ebmt_torch.ops.semiring import logsumexp, precise
 
-_FEW_STATES = 10
+_FEW_STATES = 8
 
 
 @torch.no_grad()
@@ -27,37 +28,43 @@ def viterbi(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> tuple[Te
     size, shared = steps.shape[1], transitions.dim() == 2
     moves = transitions[:, :, None] if shared else transitions.permute(1, 2, 0)
     moves = moves.to(steps).expand(size, size, len(lengths)).contiguous()
-    if size <= _FEW_STATES:
-        return _viterbi_with_pointers(steps, moves, lengths)
-    # Only the pointers on the best path are ever needed, so they are recomputed on the way back.
-    rows = [steps[0]]
-    for scores in steps.unbind()[1:]:
-        rows.append((rows[-1].unsqueeze(1) + moves).amax(0) + scores)
-    best, batch = torch.stack(rows).mT.contiguous(), positions(len(lengths), lengths)
-    score, state = best[(lengths - 1).clamp(min=0), batch].max(1)
-    inside = length_mask(lengths, len(best))
-    arrivals = transitions.mT.flatten(0, -2).contiguous()
-    path, shift = [state], 0 if shared else batch * transitions.shape[1]
-    for scores, continues in zip(best.unbind()[-2::-1], inside.unbind(1)[:0:-1], strict=True):
-        previous = (scores + take(arrivals, state if shared else state + shift)).argmax(1)
-        path.append(state := torch.where(continues, previous, state))
-    return score.masked_fill(lengths == 0, 0), torch.stack(path[::-1], 1).masked_fill(~inside, -1)
+    inside = length_mask(lengths, len(steps))
+    path = (_keeping_pointers if size <= _FEW_STATES else _recomputing)(steps, moves, inside.T)
+    last = steps[(lengths - 1).clamp(min=0), :, positions(len(lengths), lengths)]
+    return last.amax(1).masked_fill(lengths == 0, 0), path.T.masked_fill(~inside, -1)
 
 
-def _viterbi_with_pointers(best: Tensor, moves: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """For emissions [T, S, B]. Keeping all sums lets one pass find the pointers of all steps."""
+def _recomputing(best: Tensor, moves: Tensor, inside: Tensor) -> Tensor:
+    """The path [T, B]. The emissions [T, S, B] become the table `best`.
+
+    Only the pointers on the best path are needed, so they are found on the way back.
+    """
+    sums, peak = torch.empty_like(moves), torch.empty_like(best[0])
+    for last, row in zip(best[:, :, None], best[1:], strict=False):
+        row += torch.amax(torch.add(last, moves, out=sums), 0, out=peak)
+    # One more state holds the path past its length, and costs nothing to enter.
+    rows = torch.cat([best, torch.where(inside, -torch.inf, torch.inf).to(best)[:, None]], 1)
+    path = [torch.full_like(inside[:1], len(moves), dtype=torch.long)]
+    moves = pad(moves, (0, 0, 0, 1, 0, 1))
+    for row in rows[:, :, None].unbind()[::-1]:
+        path.append(moves.gather(1, path[-1].expand_as(row)).add_(row).max(0).indices)
+    return torch.cat(path[:0:-1])
+
+
+def _keeping_pointers(best: Tensor, moves: Tensor, inside: Tensor) -> Tensor:
+    """Likewise. With few states, it pays to keep all sums and find all pointers in one pass."""
     sums, peaks = best.new_empty(len(best) - 1, *moves.shape), torch.empty_like(best[1:])
     for last, own, peak, row in zip(best[:, :, None], sums, peaks, best[1:], strict=False):
         row += torch.amax(torch.add(last, moves, out=own), 0, out=peak)
     # argmax does not vectorise. A magnified shortfall from the peak outweighs a state's number.
-    states, inside = positions(len(moves), best).to(best)[:, None], length_mask(lengths, len(best))
+    states = positions(len(moves), best).to(best)[:, None]
     torch.add(states[:, None], sums.sub_(peaks[:, None]), alpha=1e38, out=sums)
-    pointers = torch.where(inside.T[1:, None], sums.amax(1).nan_to_num_(0), states).long()
-    score, state = best[(lengths - 1).clamp(min=0), :, positions(len(lengths), lengths)].max(1)
-    path = [state[None]]
+    pointers = torch.where(inside[1:, None], sums.amax(1).nan_to_num_(0), states).long()
+    ends = (inside.sum(0) - 1).clamp(min=0)
+    path = [best.gather(0, ends.expand_as(best[:1])).max(1).indices]
     for pointer in pointers.unbind()[::-1]:
         path.append(pointer.gather(0, path[-1]))
-    return score.masked_fill(lengths == 0, 0), torch.cat(path[::-1]).T.masked_fill(~inside, -1)
+    return torch.cat(path[::-1])
 
 
 def kbest_paths(

@@ -87,10 +87,8 @@ def local_map(
                 result = function(item)
             yield result
         return
-    workers, in_inference = (
-        min(threads, len(items), _MOST_WORKERS),
-        torch.is_inference_mode_enabled(),
-    )
+    workers = min(threads, len(items), _MOST_WORKERS)
+    in_inference = torch.is_inference_mode_enabled()
 
     def start_worker() -> None:
         _is_worker.set(True)

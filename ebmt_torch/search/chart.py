@@ -35,9 +35,9 @@ def build_chart(inputs: Ragged, options: Options) -> Forest:
         roots=roots,
     )
     gaps = options.spans[:, 1:, 1] > 0
-    fillable = ((first >= 0) == gaps[:, 0]) & ((second >= 0) == gaps[:, 1])
+    fillable = where_true(((first >= 0) == gaps[:, 0]) & ((second >= 0) == gaps[:, 1]))
     label = builder.add_labels(options.labels) + options.label
-    builder.add_edges(*torch.stack([label, head, first, second])[:, fillable])
+    builder.add_edges(*(take(column, fillable) for column in (label, head, first, second)))
 
     def fixed(*output: int, **features: Tensor | float) -> Labels:
         return Labels.of(Ragged.from_lists([output], owner.device), **features)

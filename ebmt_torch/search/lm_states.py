@@ -14,7 +14,7 @@ from torch import Tensor
 from ebmt_torch.models.ngram import NgramModel
 from ebmt_torch.ops.hashing import unpack
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
-from ebmt_torch.text.vocabulary import BOS, UNK
+from ebmt_torch.text.vocabulary import BOS, within
 
 
 class LmScorer:
@@ -26,7 +26,7 @@ class LmScorer:
         self._prefixes = model.prefixes().flatten()
         self._last_word = unpack(model.ngrams.keys)[1]
         self._depth = model.depth.long()
-        self._size = (self._depth == 1).sum()
+        self._size = int((self._depth == 1).sum())
         rows = positions(len(model.depth), model.depth)
         self._context = torch.where(self._depth == self._order, model.suffix, rows)
 
@@ -35,7 +35,7 @@ class LmScorer:
         words = tokens.with_values(unpack(tokens.values)[1])
         if self.spellings is not None:
             words = words.substitute(self.spellings)
-        words = words.with_values(words.values.masked_fill(words.values >= self._size, UNK))
+        words = words.with_values(within(words.values, self._size))
         scores = self.model.log_prob.new_zeros(len(words))
         left, right = torch.zeros_like(words.lengths), torch.zeros_like(words.lengths)
         rows, done = where_true(words.lengths > 0), 0

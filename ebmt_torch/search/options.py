@@ -93,21 +93,30 @@ def numbered_rule_options(
     label, symbol = label[is_gap], symbol[is_gap]
     gap_symbols = rule.new_full((len(rule), 2), -1)
     gap_symbols[label, (~run_starts(label)).long()] = symbol
-    labels = Labels(outputs, take(table.features, rule).float(), table.feature_names).with_features(
-        rules=1
-    )
-    if table.config.max_gaps:
-        first, second = gap_symbols.T
-        gap_count, swapped = (gap_symbols >= 0).sum(1), (second >= 0) & (second < first)
-        labels = labels.with_features(gaps=gap_count, swaps=swapped)
+    first, second = gap_symbols.T
+    shapes = {
+        "gaps": (first >= 0).long() + (second >= 0),
+        "swaps": (second >= 0) & (second < first),
+    }
+    labels = Labels(outputs, take(table.features, rule).float(), table.feature_names)
+    labels = labels.with_features(rules=1, **(shapes if table.config.max_gaps else {}))
 
     match, rank = expand(take(counts, member))
     label = take(offsets_of(counts), take(member, match)) + rank
-    symbols, bounds = take(gap_symbols, label), take(matches.bounds, match)
-    gaps = torch.stack([bounds.gather(1, (symbols + end).clamp(min=0)) for end in (0, 1)], 2)
-    whole = torch.stack([bounds[:, :1], bounds[:, -1:]], 2)
-    spans = torch.cat([whole, gaps * (symbols >= 0)[:, :, None]], 1)
+    spans = _spans(matches.bounds, match, gap_symbols, label)
     return Options(take(matches.sentence, match), spans, label, labels), rule
+
+
+def _spans(bounds: Tensor, match: Tensor, gap_symbols: Tensor, label: Tensor) -> Tensor:
+    """`Options.spans`. Each start and end travel as one int64, as gathering short rows is slow."""
+    cuts = bounds.int()
+    nothing = torch.zeros_like(cuts[:, :1])
+    starts = torch.cat([cuts[:, :1], nothing, cuts[:, :-1]], 1)  # the whole, no gap, each symbol
+    ends = torch.cat([cuts[:, -1:], nothing, cuts[:, 1:]], 1)
+    table, row = torch.stack([starts, ends], 2).flatten().view(torch.long), match * starts.shape[1]
+    places = [row, *(row + take(symbols, label) for symbols in (gap_symbols + 2).T.contiguous())]
+    found = torch.stack([take(table, place) for place in places], 1)
+    return found.view(torch.int32).view(-1, 3, 2).long()
 
 
 def single_words(inputs: Ragged, token: Tensor, labels: Labels) -> Options:

@@ -19,6 +19,7 @@ from ebmt_torch.ops.votes import ngram_votes
 from ebmt_torch.search.edit_costs import CollocationCosts, EditCostConfig
 from ebmt_torch.search.example_rules import Comparison, example_options
 from ebmt_torch.search.forest import Forest
+from ebmt_torch.search.intersect import SearchConfig
 from ebmt_torch.search.options import Options
 from ebmt_torch.search.retrieval import Neighbours
 from ebmt_torch.systems.clause_feature import ClauseFeatureConfig
@@ -62,8 +63,11 @@ class HybridConfig(TransducerConfig):
     collocate_lexicon: bool = True
     clauses: ClauseFeatureConfig = field(default_factory=lambda: ClauseFeatureConfig(parts="hiero"))
     rules: RuleConfig = field(default_factory=lambda: RuleConfig(per_source=8, rare_gaps=1))
-    max_span: int = 12
-    candidates: int = 30
+    search: SearchConfig = field(
+        default_factory=lambda: SearchConfig(pop_limit=24, beam=12, threshold=9.0)
+    )
+    max_span: int = 10
+    candidates: int = 20
     examples: int = 10
     example_selection: bool = False  # rank the examples by collocation-weighted edit distance
     edit_costs: EditCostConfig = field(default_factory=EditCostConfig)

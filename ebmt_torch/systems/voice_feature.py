@@ -20,7 +20,7 @@ from ebmt_torch.systems.voice import VoiceConfig, VoiceTagger
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.keys import feature_keys
 from ebmt_torch.text.sentence import Sentence
-from ebmt_torch.text.vocabulary import UNK
+from ebmt_torch.text.vocabulary import within
 from ebmt_torch.text.voice_features import (
     all_features,
     chinese_marks,
@@ -87,7 +87,7 @@ class VoiceFeature(Resizable):
 
         def marks(queries: Tensor) -> dict[str, Tensor]:
             sentence, word = unpack(queries)
-            word = word.masked_fill(word >= len(self.markers), UNK)
+            word = within(word, len(self.markers))
             columns = (rewards[sentence] * self.markers[word]).T
             return dict(zip(_WORD_FEATURES, columns, strict=True))
 

@@ -19,6 +19,11 @@ def is_copied(ids: Tensor) -> Tensor:
     return is_literal(ids) | (ids == UNK)
 
 
+def within(ids: Tensor, size: int) -> Tensor:
+    """Words added since a table of this size was trained are unknown to it."""
+    return ids.masked_fill(ids >= size, UNK)
+
+
 class Vocabulary:
     def __init__(self, words: Iterable[str] = ()) -> None:
         self.words = list(dict.fromkeys((*SPECIALS, *words)))

@@ -52,7 +52,7 @@ def test_likelihood_has_right_gradients_and_ignores_padding(name):
 
 
 def test_a_hint_settles_two_equal_words():
-    aligner, pair = Aligner(), (ragged([[1, 1]]), ragged([[2, 2]]))
+    aligner, pair = Aligner(AlignerConfig(threshold=0.4)), (ragged([[1, 1]]), ragged([[2, 2]]))
     aligner.fit(*pair)
     assert aligner.align(*pair).tolist() == [[0, 1 << 32 | 1]]
     assert aligner.align(*pair, hints=ragged([[1, 0]])).tolist() == [[1, 1 << 32]]

@@ -43,6 +43,17 @@ def test_batches_gradients_and_unknown_ids():
     assert parameter_gradcheck(model, lambda: model.word_scores(source, queries))
 
 
+def test_candidates_that_start_alike_score_as_they_do_alone():
+    model, source = trained(epochs=1), ragged([[20, 21, 22], [20, 23, 22]])
+    targets = ragged(random_rows(60, 4, [30, 31], seed=1))
+    origins, sentence = (
+        targets.with_values(torch.randint(2, targets.values.shape)),
+        torch.arange(60) % 2,
+    )
+    alone = [model(source, sentence[n], targets[n], origins[n]) for n in torch.arange(60)[:, None]]
+    torch.testing.assert_close(model(source, sentence, targets, origins), torch.cat(alone))
+
+
 def test_training_is_seeded_and_leaves_the_global_generator_alone():
     state = torch.get_rng_state()
     first, second, other = (trained(epochs=1, seed=seed).output for seed in (0, 0, 1))
