@@ -1,7 +1,7 @@
 """Counting a corpus's rules in shards, so that the memory for sorting them stays bounded."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from ebmt_torch.models.extraction import (
 )
 from ebmt_torch.models.lexicon import Lexicon
 from ebmt_torch.models.voice import VoiceEvidence
-from ebmt_torch.ops.hashing import extend_hash, hash_rows
+from ebmt_torch.ops.hashing import hash_columns, hash_rows
 from ebmt_torch.ops.parallel import local_map, spread_map
 from ebmt_torch.ops.ragged import buckets, positions, take, where_true
 from ebmt_torch.ops.segments import group, segment_max, segment_sum, top_per_segment
@@ -84,6 +84,11 @@ class RuleCounter:
     def _shards(self) -> int:
         return len(self.corpus.source.values) // _TOKENS_PER_SHARD + 1
 
+    @cached_property
+    def _position_type(self) -> torch.dtype:
+        longest = max(int(side.lengths.max()) for side in (self.corpus.source, self.corpus.target))
+        return torch.uint8 if longest < 256 else torch.short
+
     def _extract(self, rows: Tensor) -> tuple[list[list[Tensor]], list[list[Tensor]]]:
         """The occurrences in these pairs by their source's shard, and their targets by its own."""
         part = self.corpus[rows]
@@ -94,21 +99,22 @@ class RuleCounter:
             found.terminal_sum(part.target.with_values(of_target), TARGET).half(),
             found.terminal_sum(part.source.with_values(of_source), SOURCE).half(),
         )
-        columns = target, extend_hash(source, output), take(rows, found.pair).int(), found.spans
+        # These columns are most of training's memory. Given both sides, few outputs remain.
+        spans = found.spans.to(self._position_type)
+        columns = target, (output >> 32).int(), take(rows, found.pair).int(), spans
         return _sharded(source, self._shards, *columns, *lexical), _sharded(target, self._shards)
 
     def _count(
         self, shard: list[Tensor], targets: list[tuple[Tensor, Tensor]], most_gaps: int | None
     ) -> tuple[list[Tensor], int]:
         """The columns of `CountedRules`, and the most gaps that a rule seen once may have."""
-        source_keys, target_keys, keys, pair, spans, *lexical = shard
-        (first, rule), config = group(keys), self.config
+        source_keys, target_keys, outputs, pair, spans, *lexical = shard
+        first, rule = group(hash_columns(source_keys, target_keys, outputs.long()))
+        spans, config = spans.short(), self.config
         count = torch.bincount(rule, minlength=len(first)).float()
         source = group(take(source_keys, first))[1]
-        source_count, target_count = (
-            take(torch.bincount(source, count), source),
-            torch.empty_like(count),
-        )
+        source_count = take(torch.bincount(source, count), source)
+        target_count = torch.empty_like(count)
         wanted = _sharded(take(target_keys, first), len(targets), positions(len(first), first))
         for (known, counts), (queries, rows) in zip(targets, wanted, strict=True):
             target_count[rows] = take(counts, torch.searchsorted(known, queries)).float()
@@ -135,9 +141,8 @@ class RuleCounter:
         kept = kept[gaps <= most_gaps]
         places = take(first, kept)
         if self.places > 1:
-            row = take(
-                torch.full_like(first, -1).index_copy_(0, kept, positions(len(kept), kept)), rule
-            )
+            numbers = torch.full_like(first, -1).index_copy_(0, kept, positions(len(kept), kept))
+            row = take(numbers, rule)
             places = where_true(row >= 0)
             places = places[top_per_segment(torch.zeros_like(places), row[places], self.places)]
         counts = take(count, kept).clamp(max=self.places).to(torch.uint8)
