@@ -166,6 +166,18 @@ def test_added_translations_stay_whole_and_corrections_reach_paragraphs(name):
     assert model.translate(lines) == expected
 
 
+def test_two_threads_train_and_translate_as_one_does(name, monkeypatch):
+    monkeypatch.setattr("ebmt_torch.models.alignment_batch._CELLS_PER_BATCH", 400)
+    monkeypatch.setattr("ebmt_torch.models.rule_counts._TOKENS_PER_BATCH", 400)
+    config, before = config_of(name), torch.get_num_threads()
+    config.batch_tokens = 6
+    torch.set_num_threads(2)
+    try:
+        assert train(toy_pairs(), config).translate(SOURCES * 2) == TARGETS * 2
+    finally:
+        torch.set_num_threads(before)
+
+
 def test_autocast_changes_no_translation(name, device):
     model = train(toy_pairs(), config_of(name), device=device)
     with torch.autocast(device.type, torch.bfloat16):
