@@ -18,13 +18,8 @@ from ebmt_torch.systems.registry import choose_device
 
 BEAM, NBEST, SENTENCES_PER_BATCH = 5, 20, 32
 NETWORKS = "plain", "augmented", "biased"
-GUIDANCE = (
-    (0.3, 0),
-    (0.6, 0),
-    (1.0, 0),
-    (0.6, 1),
-    (1.0, 1),
-)  # the weights of examples and of collocates
+# The weights of examples and of collocates.
+GUIDANCE = (0.3, 0), (0.6, 0), (1.0, 0), (0.6, 1), (1.0, 1)
 
 
 class Experiment:

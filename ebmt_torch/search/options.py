@@ -93,13 +93,13 @@ def numbered_rule_options(
     label, symbol = label[is_gap], symbol[is_gap]
     gap_symbols = rule.new_full((len(rule), 2), -1)
     gap_symbols[label, (~run_starts(label)).long()] = symbol
-    first, second = gap_symbols.T
-    shapes = {
-        "gaps": (first >= 0).long() + (second >= 0),
-        "swaps": (second >= 0) & (second < first),
-    }
+    shapes: dict[str, Tensor] = {}
+    if table.config.max_gaps:
+        first, second = gap_symbols.T
+        shapes["gaps"] = (first >= 0).long() + (second >= 0)
+        shapes["swaps"] = (second >= 0) & (second < first)
     labels = Labels(outputs, take(table.features, rule).float(), table.feature_names)
-    labels = labels.with_features(rules=1, **(shapes if table.config.max_gaps else {}))
+    labels = labels.with_features(rules=1, **shapes)
 
     match, rank = expand(take(counts, member))
     label = take(offsets_of(counts), take(member, match)) + rank

@@ -11,7 +11,7 @@ from ebmt_torch.text.delimited import delimited_rows
 from ebmt_torch.text.documents import Document, kind_of
 from ebmt_torch.text.files import decode_text, lines_of, name_of, read_bytes, read_lines
 from ebmt_torch.text.json_rows import json_rows
-from ebmt_torch.text.language_codes import agree, primary
+from ebmt_torch.text.language_codes import agree, pairs_agree, primary
 from ebmt_torch.text.layout import Layout, pair_rows
 from ebmt_torch.text.normalize import guess_language
 from ebmt_torch.text.po import read_po
@@ -33,9 +33,9 @@ def _in_direction(
         source, target = (guess_language([cells[side] for _, cells in rows]) for side in (0, 1))
         if source == primary(own[1]) or target not in ("und", primary(own[1])):
             own = source, target
-    if all(map(agree, own, wanted)):
+    if pairs_agree(own, wanted):
         return rows, own
-    if all(map(agree, own[::-1], wanted)):
+    if pairs_agree(own[::-1], wanted):
         logger.info("%s translates the other way round, so its two sides are swapped", name)
         return [(number, cells[::-1]) for number, cells in rows], (own[1], own[0])
     found, asked = (" to ".join(code or "any" for code in pair) for pair in (own, wanted))

@@ -1,6 +1,7 @@
 """Language codes and names, as files write them."""
 
 import re
+from collections.abc import Sequence
 
 _NAMES = {
     "en": "en eng english 英语 英文 英語",
@@ -47,3 +48,8 @@ def agree(declared: str | None, wanted: str | None) -> bool:
     """An unknown language agrees with any."""
     codes = {primary(code or "") for code in (declared, wanted)}
     return len(codes - {"", "und"}) < 2
+
+
+def pairs_agree(declared: Sequence[str | None], wanted: Sequence[str | None]) -> bool:
+    """For a source's and a target's code."""
+    return all(map(agree, declared, wanted))

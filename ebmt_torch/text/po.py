@@ -15,8 +15,12 @@ _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 _PLURALS = re.compile(r"nplurals\s*=\s*([1-9])")
 
 
+def _line_end(document: Document) -> str:
+    return "\n" if "\n" in document.text else "\r"
+
+
 def _parse(document: Document) -> Any:
-    text = document.text if "\n" in document.text else document.text.replace("\r", "\n")
+    text = document.text.replace(_line_end(document), "\n")
     try:
         return polib.pofile(_FALSE_LINE_ENDS.sub(" ", text) + "\n", encoding="utf-8")
     except (OSError, ValueError, IndexError, KeyError) as error:
@@ -66,7 +70,7 @@ def _flagged(comments: list[str], ending: str) -> list[str]:
 
 def fill_po(document: Document, translate: Translate) -> tuple[bytes, int]:
     """The file with its empty entries translated and marked fuzzy, and how many those are."""
-    line_end = "\n" if "\n" in document.text else "\r"
+    line_end = _line_end(document)
     catalogue, lines = _parse(document), _LINE.findall(document.text.replace(line_end, "\n"))
     entries, places = [entry for entry in catalogue if not entry.obsolete], list(_entries(lines))
     if len(places) > len(entries):  # polib does not list the header

@@ -11,7 +11,7 @@ from lxml import etree
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.text.columns import Row
 from ebmt_torch.text.documents import Document, Translate, tag_of
-from ebmt_torch.text.language_codes import agree
+from ebmt_torch.text.language_codes import agree, pairs_agree
 from ebmt_torch.text.layout import Layout
 
 logger = logging.getLogger(__name__)
@@ -70,6 +70,10 @@ class _Codes:
                 last.tail = (last.tail or "") + piece
 
 
+def _files(root: Any) -> list[Any]:
+    return list(root.iter("{*}file")) or [root]
+
+
 def _segments(file: Any) -> Iterator[tuple[Any, Any, Any]]:
     """Each translatable unit or segment, its source, and its target or None."""
     for holder in file.iter("{*}trans-unit", "{*}segment"):
@@ -108,11 +112,11 @@ def _state(holder: Any) -> str:
 def read_xliff(document: Document, layout: Layout) -> tuple[list[Row], tuple[str, str]]:
     """Of a document with several pairs of languages, the first that fits `layout`."""
     root, wanted, rows = document.xml("xliff"), (layout.source, layout.target), []
-    files = list(root.iter("{*}file")) or [root]
+    files = _files(root)
     pairs = list(map(_languages, files))
-    chosen = next((pair for pair in pairs if all(map(agree, pair, wanted))), pairs[0])
+    chosen = next((pair for pair in pairs if pairs_agree(pair, wanted)), pairs[0])
     for file, pair in zip(files, pairs, strict=True):
-        if not all(map(agree, pair, chosen)):
+        if not pairs_agree(pair, chosen):
             logger.warning("%s: skipped the part from %s to %s", document.name, *pair)
             continue
         for holder, source, target in _segments(file):
@@ -144,7 +148,7 @@ def _new_target(holder: Any, source: Any) -> Any:
 def fill_xliff(document: Document, translate: Translate, language: str) -> tuple[bytes, int]:
     """The file with its empty targets translated and marked for review, and how many those are."""
     root, jobs = document.xml("xliff"), []
-    files = list(root.iter("{*}file")) or [root]
+    files = _files(root)
     if not (own := [file for file in files if agree(_languages(file)[1], language)]):
         asked = _languages(files[0])[1]
         raise EbmtError(f"{document.name} asks for {asked}, but this model writes {language}")
