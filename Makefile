@@ -1,17 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEMO := checkpoints/demo
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 
 .PHONY: setup demo lint test
 
 setup: .venv/installed
 
-.venv/installed: pyproject.toml constraints.txt
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[ja,neural,tensorboard,optuna,joblib,submitit,dev,peers]'
+
+.venv/core: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) .
 	touch $@
 
-demo: setup
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) '.[ja,neural,tensorboard,optuna,joblib,submitit,dev,peers]'
+	touch .venv/core $@
+
+demo: .venv/core
 	$(BIN)/ebmt train data=tatoeba checkpoint=$(DEMO)
 	$(BIN)/ebmt evaluate data=tatoeba checkpoint=$(DEMO) samples=8
 
@@ -21,5 +28,6 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# Two processes of one thread fill two cores. tests/systems/test_machines.py starts more threads.
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 from common import header, parser, preset, row
 
-from ebmt_torch.systems.clause_finder import ClauseFinder
-from ebmt_torch.systems.registry import choose_device
-from ebmt_torch.text.clause_labels import Labelled, read_labelled, retokenize
-from ebmt_torch.text.files import read_lines
+from ebmt_torch.components.clauses.finder import ClauseFinder
+from ebmt_torch.components.clauses.labels import Labelled, read_labelled, retokenize
+from ebmt_torch.io.files import read_lines
+from ebmt_torch.io.formats.tagged import span_scores
+from ebmt_torch.ops.devices import choose_device
 from ebmt_torch.text.language import Language, LanguageConfig
-from ebmt_torch.text.tagged import span_scores
 
 
 def with_clauses(labelled):

@@ -10,19 +10,16 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from hydra import compose, initialize_config_dir
-from omegaconf import OmegaConf
 
-from ebmt_torch.cli.launch import config_dir, register_schemas
-from ebmt_torch.systems.registry import choose_device
-from ebmt_torch.text.corpus_files import read_corpus
-from ebmt_torch.text.files import default_cache_dir, read_lines
+from ebmt_torch.evaluation.metrics import bleu_metric, corpus_bleu, reference_streams
+from ebmt_torch.evaluation.report import paired_p_value
+from ebmt_torch.io.corpus_files import read_corpus
+from ebmt_torch.io.data import DataConfig
+from ebmt_torch.io.files import read_lines
+from ebmt_torch.systems.registry import preset_config
 from ebmt_torch.text.language import LanguageConfig
-from ebmt_torch.training.data import Data, DataConfig
-from ebmt_torch.training.evaluation import paired_p_value
-from ebmt_torch.training.metrics import bleu_metric, corpus_bleu, reference_streams
-from ebmt_torch.training.stages import Stages
-from ebmt_torch.training.train import Trainer
+from ebmt_torch.training.run import Run, RunConfig
+from ebmt_torch.training.train import train_system
 from ebmt_torch.training.tuning import TuningConfig
 
 
@@ -45,16 +42,12 @@ def parser(description):
 
 def preset(name, *overrides):
     """The config that `model=name` gives, changed by overrides such as "search.beam=5"."""
-    register_schemas()
-    with initialize_config_dir(str(config_dir()), version_base="1.3"):
-        config = compose(overrides=[f"+model={name}", *(f"model.{each}" for each in overrides)])
-    return OmegaConf.to_object(config.model)
+    return preset_config(name, dict(each.split("=", 1) for each in overrides))
 
 
-def trainer(files, device, rounds=TuningConfig.rounds, cached=True):
-    cache = default_cache_dir()
-    stages, tuning = Stages(cache / "stages" if cached else None), TuningConfig(rounds=rounds)
-    return Trainer(Data(files, cache), stages, choose_device(device), tuning)
+def trained(config, files, device, rounds=TuningConfig.rounds, cached=True):
+    options = RunConfig(files, TuningConfig(rounds=rounds), cache=cached, device=device)
+    return train_system(config, Run.of(options))
 
 
 @dataclass
@@ -72,7 +65,7 @@ class Task:
         train, dev = (str(self.folder / f"{part}.tsv") for part in ("train", "dev"))
         files = {"train": train, "dev": dev, "src": self.source, "tgt": self.target} | files
         files = DataConfig(**files)
-        return trainer(files, self.device, rounds, cached).train(config)
+        return trained(config, files, self.device, rounds, cached)
 
     def test(self, name="test"):
         return read_corpus(self.folder / f"{name}.tsv")

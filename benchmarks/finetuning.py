@@ -22,12 +22,13 @@ def main():
     for title, parts in (("the weights", ["weights"]), ("all parts", [])):
         model = copy.deepcopy(tuned)
         finetune(model, dev, TuningConfig(epochs=options.epochs, parts=parts), 0)
+        before = trainable_parts(tuned)
         moved = {
             name: sum(
                 int((a != b).sum())
-                for a, b in zip(part.parameters(), getattr(tuned, name).parameters(), strict=True)
+                for a, b in zip(part.parameters(), before[name][0].parameters(), strict=True)
             )
-            for name, part in trainable_parts(model).items()
+            for name, (part, _) in trainable_parts(model).items()
         }
         lines, fitted = model.translate(test.sources), model.translate(dev.sources)
         scores = task.bleu(fitted, "dev"), task.bleu(lines), task.compare(lines, baseline)

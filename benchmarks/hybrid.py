@@ -2,11 +2,12 @@
 
 import re
 from collections import Counter
+from functools import cache, partial
 
 from common import Task, header, parser, preset, row
 
-from ebmt_torch.training.evaluation import BANDS, nearest_examples
-from ebmt_torch.training.metrics import corpus_bleu
+from ebmt_torch.evaluation.metrics import corpus_bleu
+from ebmt_torch.evaluation.report import BANDS, nearest_examples
 
 CORPORA = "tatoeba-en-zh", "pydocs-en-zh", "mixed-ja-zh", "tatoeba-zh-en"
 MARKUP = re.compile(r"``.+?``|(?::[\w-]+)+:`[^`]+`")  # not the tokeniser's own pattern
@@ -23,7 +24,7 @@ ABLATIONS = {
     "voice": ("voice.mode=off",),
     "clauses": ("clauses.mode=off",),
 }
-ONLY_FOR = {"character LM": "-zh", "voice": "ja-zh", "clauses": "zh-en"}
+ONLY_FOR = {"voice": "mixed-ja-zh", "clauses": "tatoeba-zh-en"}  # the others: the first corpus
 
 
 def output(task, *settings):
@@ -34,32 +35,8 @@ def best_moses(task):
     return max(task.moses().values(), key=task.bleu)
 
 
-def against_moses(task, _):
-    model, test, moses = task.train(preset("hybrid", CORE)).model, task.test(), best_moses(task)
-    lines = model.translate(test.sources)
-    header("corpus", "best Moses", "hybrid", "gain")
-    row(task.folder.name, task.bleu(moses), task.bleu(lines), task.compare(lines, moses))
-    wanted = [Counter(MARKUP.findall(line)) for line in test.sources]
-    if total := sum(spans.total() for spans in wanted):
-        found = (spans & Counter(MARKUP.findall(x)) for spans, x in zip(wanted, lines, strict=True))
-        print(f"Code spans and roles intact: {sum(spans.total() for spans in found)} of {total}")
-
-    scores, examples = nearest_examples(model, test.sources)
-    rows = model.memory.example_rows[examples]
-    copied = [
-        text * (x >= 0) for text, x in zip(model.memory.targets.texts(rows), examples, strict=True)
-    ]
-    bands = [next(name for name, least in BANDS.items() if x >= least - 1e-6) for x in scores]
-    header("match", "sentences", "nearest example", "best Moses", "hybrid")
-    for band in BANDS:
-        members = [number for number, name in enumerate(bands) if name == band]
-        references = [test.references[number] for number in members]
-        parts = ([side[number] for number in members] for side in (copied, moses, lines))
-        row(band, len(members), *(corpus_bleu(part, references, task.language) for part in parts))
-
-
-def systems(task, pipeline):
-    trees = f"trees.parser={pipeline}"
+def systems(tasks, pipeline):
+    task, trees = tasks[0], f"trees.parser={pipeline}"
     plain, moses = output(task, "tree", trees, *NO_COLLOCATIONS), best_moses(task)
     settings = {
         "`tree`, with eq. 15": ("tree", trees, "collocate_lexicon=false"),
@@ -75,13 +52,50 @@ def systems(task, pipeline):
         row(title, task.bleu(lines), task.compare(lines, moses), task.compare(lines, plain))
 
 
-def ablation(task, parts):
-    whole = output(task, "hybrid", CORE)
-    header(f"{task.folder.name}, without", "BLEU", "the whole hybrid gains")
-    for title, settings in ABLATIONS.items():
-        if task.folder.name.endswith(ONLY_FOR.get(title, "")) and (not parts or title in parts):
-            lines = output(task, "hybrid", CORE, *settings)
-            row(title, task.bleu(lines), task.compare(whole, lines))
+def by_band(task, model, lines):
+    test, memory = task.test(), model.foundation.memory
+    scores, examples = nearest_examples(model, test.sources)
+    texts = memory.targets.texts(memory.example_rows[examples])
+    copied = [text * (example >= 0) for text, example in zip(texts, examples, strict=True)]
+    bands = [next(name for name, least in BANDS.items() if x >= least - 1e-6) for x in scores]
+    sides = copied, best_moses(task), lines
+    for band in BANDS:
+        members = [number for number, name in enumerate(bands) if name == band]
+        references = [test.references[number] for number in members]
+        parts = ([side[number] for number in members] for side in sides)
+        yield band, len(members), *(corpus_bleu(part, references, task.language) for part in parts)
+
+
+def against_moses(tasks, _):
+    bands = {}
+    header("corpus", "best Moses", "hybrid", "gain", "code spans and roles intact")
+    for task in tasks:
+        model, sources = task.train(preset("hybrid", CORE)).model, task.test().sources
+        lines, moses = model.translate(sources), best_moses(task)
+        wanted = [Counter(MARKUP.findall(line)) for line in sources]
+        found = (spans & Counter(MARKUP.findall(x)) for spans, x in zip(wanted, lines, strict=True))
+        kept, total = (sum(spans.total() for spans in each) for each in (found, wanted))
+        scores = task.bleu(moses), task.bleu(lines), task.compare(lines, moses)
+        row(f"`{task.folder.name}`", *scores, f"{kept} of {total}" if total else "")
+        if task.source == "en":
+            bands[task.folder.name] = list(by_band(task, model, lines))
+    for name, rows in bands.items():
+        header(f"match in `{name}`", "sentences", "copy the example", "best Moses", "hybrid")
+        for cells in rows:
+            row(*cells)
+
+
+def ablation(tasks, parts):
+    header("part", "corpus", "adds")
+    for task in tasks:
+        name, whole = task.folder.name, cache(partial(output, task, "hybrid", CORE))
+        for title, settings in ABLATIONS.items():
+            if ONLY_FOR.get(title, tasks[0].folder.name) == name and (not parts or title in parts):
+                row(
+                    title,
+                    f"`{name}`",
+                    task.compare(whole(), output(task, "hybrid", CORE, *settings)),
+                )
 
 
 def main():
@@ -92,9 +106,8 @@ def main():
     arguments.add_argument("--parser", default="en_core_web_sm", help="for `systems`")
     arguments.add_argument("--parts", nargs="+", choices=ABLATIONS, help="for `ablation`")
     options = arguments.parse_args()
-    detail = options.parser if options.table == "systems" else options.parts
-    for name in options.corpora:
-        tables[options.table](Task(options.data / name, options.device), detail)
+    tasks = [Task(options.data / name, options.device) for name in options.corpora]
+    tables[options.table](tasks, options.parser if options.table == "systems" else options.parts)
 
 
 if __name__ == "__main__":

@@ -12,8 +12,8 @@ from functools import cache
 import torch
 
 from ebmt_torch import Aligner
+from ebmt_torch.io.corpus_files import read_corpus
 from ebmt_torch.ops.hashing import unpacked_lists
-from ebmt_torch.text.corpus_files import read_corpus
 from ebmt_torch.text.language import Language, LanguageConfig
 
 PREFIXES = list(

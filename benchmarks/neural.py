@@ -14,7 +14,7 @@ from transformers import AutoModelForSeq2SeqLM, AutoTokenizer
 
 import ebmt_torch
 from ebmt_torch import neural
-from ebmt_torch.systems.registry import choose_device
+from ebmt_torch.ops.devices import choose_device
 
 BEAM, NBEST, SENTENCES_PER_BATCH = 5, 20, 32
 NETWORKS = "plain", "augmented", "biased"

@@ -8,7 +8,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import ebmt_torch
-from ebmt_torch.models.alignment_batch import shape_buckets
+from ebmt_torch.models.alignment.batch import shape_buckets
 from ebmt_torch.ops.ragged import buckets
 
 WAITS_FOR_THE_DEVICE = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
@@ -68,8 +68,13 @@ def main():
     options = arguments.parse_args()
     model = ebmt_torch.load(options.checkpoint, options.device)
     sources = Task(options.data / "tatoeba-en-zh", options.device).test().sources
-    inputs, aligner = model.encode_sources(sources), ebmt_torch.Aligner().to(model.device)
-    corpus = model.examples[torch.arange(len(model.examples), device=model.device)]
+    inputs, aligner = (
+        model.foundation.encode_sources(sources),
+        ebmt_torch.Aligner().to(model.device),
+    )
+    corpus = model.foundation.examples[
+        torch.arange(len(model.foundation.examples), device=model.device)
+    ]
     counts = "operator calls a batch", "host reads a batch"
     header("work", "batches", *counts, "time outside torch", "less the clock's own")
     count = len(buckets(inputs.lengths, model.config.batch_tokens, 1))
@@ -79,7 +84,7 @@ def main():
     describe("EM", lambda: aligner.fit(*sides), count)
 
     header("compiled step", "compiling, s", "times as fast")
-    lm, words = model.lms.words, corpus.target.values[:20000]
+    lm, words = model.components.lm.words, corpus.target.values[:20000]
     try_compiling("hash lookup", lm.ngrams.find, lm.ngrams.keys[words * 7])
     try_compiling("LM step", lm.step, words.roll(1) + 1, words)
     table = torch.rand(2, 10, 256, 9, 9, device=model.device)

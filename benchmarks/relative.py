@@ -5,9 +5,9 @@ from pathlib import Path
 
 from common import Task, header, mean_with_interval, parser, preset, row
 
+from ebmt_torch.components.clauses.labels import project, tag_words
+from ebmt_torch.components.clauses.marks import relativiser
 from ebmt_torch.ops.hashing import unpacked_lists
-from ebmt_torch.text.clause_labels import project, tag_words
-from ebmt_torch.text.clause_marks import relativiser
 
 SYSTEMS = {
     "`transducer`": ("transducer",),
@@ -21,9 +21,9 @@ PAPER = [
 
 
 def links_of(model, sources, targets):
-    sides = (model.source_language, sources), (model.target_language, targets)
+    sides = (model.foundation.source_language, sources), (model.foundation.target_language, targets)
     ids = [language.encode(list(map(language.tokenize, lines))) for language, lines in sides]
-    return unpacked_lists(model.aligner.align(*model.stems(*ids)))
+    return unpacked_lists(model.foundation.aligner.align(*model.foundation.stems(*ids)))
 
 
 def antecedent_first(model, test, lines):
@@ -31,7 +31,7 @@ def antecedent_first(model, test, lines):
 
     The antecedent's last word must link to a place before the middle of the body's links.
     """
-    tokens = [tag_words(model.source_language.tokenize(line)) for line in test.sources]
+    tokens = [tag_words(model.foundation.source_language.tokenize(line)) for line in test.sources]
     wanted, found = (links_of(model, test.sources, side) for side in (test.targets, lines))
     results = []
     for words, reference, links in zip(tokens, wanted, found, strict=True):
@@ -46,7 +46,7 @@ def antecedent_first(model, test, lines):
 def main():
     options = parser(__doc__).parse_args()
     task = Task(options.data / "tatoeba-zh-en", options.device)
-    names = "relative.test", "test"
+    names, shown = ("relative.test", "test"), []
     with tempfile.TemporaryDirectory() as folder:
         dev = Path(folder) / "dev.tsv"
         dev.write_bytes(
@@ -82,10 +82,11 @@ def main():
             model = task.train(preset(*settings), dev=str(dev)).model
             report(title, *(model.translate(task.test(name).sources) for name in names))
             for line, (best,) in zip(PAPER, model.nbest(PAPER, 1), strict=True):
-                words = tag_words(model.source_language.tokenize(line))
-                (spans,) = model.clauses.finder.find([words])
+                words = tag_words(model.foundation.source_language.tokenize(line))
+                (spans,) = model.components.clauses.finder.find([words])
                 clauses = ["".join(word for word, _ in words[slice(*span)]) for span in spans]
-                print(f"  found {clauses}, used {best.features['clauses']:.0f}: {best.text}")
+                shown.append(f"{title.replace('`', '')}: {' / '.join(clauses)}\n    {best.text}")
+    print("\n```", *shown, "```", sep="\n")
 
 
 if __name__ == "__main__":

@@ -34,8 +34,8 @@ def measure(parts, folder, device):
     return {
         "pairs": len(parts["train"]),
         "distinct pairs": len(set(map(tuple, parts["train"]))),
-        "source words": len(model.source_language.vocabulary),
-        "rules": len(model.rules),
+        "source words": len(model.foundation.source_language.vocabulary),
+        "rules": len(model.components.rules.table),
         **{f"{x[8:]}, s": sum(y) for x, y in metrics["curves"].items() if x.startswith("seconds/")},
         "all of training, s": metrics["seconds"],
         "peak memory, GB": usage.ru_maxrss / 2**20,

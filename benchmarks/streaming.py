@@ -33,7 +33,6 @@ def main():
             if number % 200_000 == 190_000:
                 status = Path(f"/proc/{process.pid}/status").read_text()
                 row(number, int(status.partition("RssAnon:")[2].split()[0]) >> 10)
-        row(number, "")
 
 
 if __name__ == "__main__":

@@ -1,11 +1,11 @@
 """The voice paper's Table 5: the classifier's accuracy, by features and by class."""
 
-from common import header, parser, preset, row, trainer
+from common import header, parser, preset, row, trained
 
-from ebmt_torch.models.voice import VOICES
-from ebmt_torch.systems.voice import read_voice_labels
-from ebmt_torch.text.files import read_lines
-from ebmt_torch.training.data import DataConfig
+from ebmt_torch.components.voice.classifier import VOICES
+from ebmt_torch.components.voice.tagger import read_voice_labels
+from ebmt_torch.io.data import DataConfig
+from ebmt_torch.io.files import read_lines
 
 LABELLED, PARALLEL = "voice-ja/train.tsv", "mixed-ja-zh/train.tsv"
 SETTINGS = {
@@ -13,7 +13,7 @@ SETTINGS = {
     "F1+F2, GiNZA": (LABELLED, "parser=ginza", "features=f1+f2"),
     "our features, GiNZA": (LABELLED, "parser=ginza"),
     "our features, no parser (default)": (LABELLED,),
-    "the same, weak labels alone": (PARALLEL,),
+    "the same, from guessed labels alone": (PARALLEL,),
 }
 
 
@@ -34,7 +34,7 @@ def main():
     header("classifier", "all", *VOICES, "Keyaki", "its passives", "its others")
     for title, (train, *settings) in SETTINGS.items():
         files = DataConfig(train=str(options.data / train))
-        model = trainer(files, options.device).train(preset("voice", *settings)).model
+        model = trained(preset("voice", *settings), files, options.device).model
         pairs = predictions(model, test)
         binary = [(a == "passive", b == "passive") for a, b in predictions(model, keyaki)]
         groups = [pairs, *([p for p in pairs if p[0] == voice] for voice in VOICES)]

@@ -2,9 +2,9 @@
 
 from common import Task, header, mean_with_interval, parser, preset, row
 
-from ebmt_torch.models.voice import VOICES
-from ebmt_torch.text.frames import compact
-from ebmt_torch.text.voice_features import chinese_marks
+from ebmt_torch.components.voice.classifier import VOICES
+from ebmt_torch.components.voice.features import chinese_marks
+from ebmt_torch.components.voice.frames import compact
 
 PUBLISHED = "voice.mode=hard", "voice.words=false", "voice.classifier.parser=ginza"
 SETTINGS = {
@@ -59,7 +59,9 @@ def main():
         model = task.train(preset("hiero", *SETTINGS[title])).model
         report(f"{title}, predicted", translate(model))
         for number, test in enumerate(tests.values()):
-            model.voice.tagger.given.update((compact(text), number) for text in test.sources)
+            model.components.voice.tagger.given.update(
+                (compact(text), number) for text in test.sources
+            )
         report(f"{title}, true", translate(model))
 
 

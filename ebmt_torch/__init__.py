@@ -1,18 +1,22 @@
 """Example-based and statistical machine translation as batched, differentiable PyTorch."""
 
+from ebmt_torch.checkpoint.folder import load, save
+from ebmt_torch.components.component import Component
+from ebmt_torch.components.registry import register
+from ebmt_torch.components.voice.classifier import VoiceClassifier
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.models.aligner import Aligner, AlignerConfig
-from ebmt_torch.models.collocations import CollocationModel
-from ebmt_torch.models.crf import CRF
-from ebmt_torch.models.mwa import CollocationConfig
-from ebmt_torch.models.ngram import NgramModel
-from ebmt_torch.models.voice import VoiceClassifier
+from ebmt_torch.io.formats.nbest import Translation
+from ebmt_torch.models.alignment.aligner import Aligner, AlignerConfig
+from ebmt_torch.models.collocations.mwa import CollocationConfig
+from ebmt_torch.models.collocations.strengths import CollocationModel
+from ebmt_torch.models.lm.ngram import NgramModel
+from ebmt_torch.models.tagging.crf import CRF
 from ebmt_torch.ops.edit import edit_distance
 from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.retrieval.memory import ExampleMemory
 from ebmt_torch.systems.translator import Translator
-from ebmt_torch.text.nbest import Translation
-from ebmt_torch.training.checkpoint import load, save
 from ebmt_torch.training.finetuning import expected_bleu_loss
+from ebmt_torch.training.train import train
 
 __all__ = [
     "CRF",
@@ -20,7 +24,9 @@ __all__ = [
     "AlignerConfig",
     "CollocationConfig",
     "CollocationModel",
+    "Component",
     "EbmtError",
+    "ExampleMemory",
     "NgramModel",
     "Ragged",
     "Translation",
@@ -29,5 +35,7 @@ __all__ = [
     "edit_distance",
     "expected_bleu_loss",
     "load",
+    "register",
     "save",
+    "train",
 ]

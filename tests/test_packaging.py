@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -45,3 +46,10 @@ def test_the_top_level_scripts(tmp_path):
     corpus, checkpoint = write_tsv(tmp_path / "train.tsv", toy_pairs()), f"checkpoint={tmp_path}"
     run(sys.executable, ROOT / "train.py", f"data.train={corpus}", checkpoint)
     assert run(sys.executable, ROOT / "translate.py", checkpoint, input=SOURCE) == f"{TARGET}\n"
+
+
+def test_the_demo_installs_no_extra(tmp_path):
+    for name in ("Makefile", "pyproject.toml", "constraints.txt"):
+        shutil.copy(ROOT / name, tmp_path)
+    steps = run("make", "--dry-run", "demo", cwd=tmp_path).splitlines()
+    assert [step.split()[-1] for step in steps if "pip install" in step] == ["."]

@@ -8,17 +8,18 @@ import thot.alignment
 import torch
 from common import best_of, compare, timed
 
-from ebmt_torch.models.symmetrize import grow_diag_final_and
+from ebmt_torch.io.corpus_files import read_corpus
+from ebmt_torch.io.files import read_lines
+from ebmt_torch.models.alignment.symmetrize import grow_diag_final_and
+from ebmt_torch.ops.devices import choose_device
 from ebmt_torch.ops.hashing import unpacked_lists
-from ebmt_torch.systems.aligner import TextAlignerConfig
-from ebmt_torch.systems.registry import build, choose_device
+from ebmt_torch.stages.cache import Stages
+from ebmt_torch.systems.predictors.aligner import TextAlignerConfig
+from ebmt_torch.systems.registry import build
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.corpus import Corpus
-from ebmt_torch.text.corpus_files import read_corpus
-from ebmt_torch.text.files import read_lines
 from ebmt_torch.text.language import Language, LanguageConfig
-from ebmt_torch.training.recipes import fit_aligner, fit_text
-from ebmt_torch.training.stages import Stages
+from ebmt_torch.training.alignment import fit_aligner, fit_text
 
 IBM_2 = {"hmm_iterations": 0, "agreement": False, "links": "viterbi", "stem": False}
 
@@ -54,7 +55,7 @@ def ours(pairs, settings, device):
     """From ids to symmetrised links."""
     text = TextConfig(*(LanguageConfig(code, "pretokenized") for code in ("zh", "en")), 1000)
     model = build(TextAlignerConfig(**settings), text, choose_device(device))
-    bitext = fit_text(model, Corpus.from_rows(pairs), Stages())
+    bitext = fit_text(model, text, Corpus.from_rows(pairs), Stages())
     links, seconds = best_of(
         2, lambda: model.aligner.align(*fit_aligner(model.aligner, bitext, Stages()))
     )

@@ -8,13 +8,13 @@ import torchcrf
 from common import best_of, compare, timed
 
 from ebmt_torch import CRF
-from ebmt_torch.models.feature_crf import FeatureCrf
+from ebmt_torch.components.clauses.features import TEMPLATES, feature_table
+from ebmt_torch.components.clauses.labels import read_labelled
+from ebmt_torch.io.files import read_lines
+from ebmt_torch.io.formats.tagged import span_scores, spans_of, tags_of
+from ebmt_torch.models.tagging.feature_crf import FeatureCrf
+from ebmt_torch.ops.devices import choose_device
 from ebmt_torch.ops.ragged import Ragged
-from ebmt_torch.systems.registry import choose_device
-from ebmt_torch.text.clause_features import TEMPLATES, feature_table
-from ebmt_torch.text.clause_labels import read_labelled
-from ebmt_torch.text.files import read_lines
-from ebmt_torch.text.tagged import span_scores, spans_of, tags_of
 
 TAGS, L2, STEPS = "OBI", 1.0, 300
 

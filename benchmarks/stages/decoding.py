@@ -26,7 +26,10 @@ def with_thot(model, task):
     def words(language, lines):
         return [" ".join(language.tokenize(line).surfaces).lower() for line in lines]
 
-    train, languages = task.test("train"), (model.source_language, model.target_language)
+    train, languages = (
+        task.test("train"),
+        (model.foundation.source_language, model.foundation.target_language),
+    )
     source, target = (
         DictionaryTextCorpus(MemoryText("a", [TextRow("a", n, [x]) for n, x in enumerate(lines)]))
         for lines in map(words, languages, (train.sources, train.targets))

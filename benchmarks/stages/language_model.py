@@ -8,9 +8,9 @@ import kenlm
 from common import best_of, compare
 
 from ebmt_torch import NgramModel
-from ebmt_torch.systems.registry import choose_device
-from ebmt_torch.text.arpa import write_arpa
-from ebmt_torch.text.corpus_files import read_corpus
+from ebmt_torch.io.corpus_files import read_corpus
+from ebmt_torch.io.formats.arpa import write_arpa
+from ebmt_torch.ops.devices import choose_device
 from ebmt_torch.text.language import Language, LanguageConfig
 
 

@@ -7,10 +7,10 @@ from larger_corpus import tatoeba_times
 from rapidfuzz.distance import Levenshtein
 from rapidfuzz.process import cdist
 
-from ebmt_torch.models.aligned import AlignedCorpus
+from ebmt_torch.models.alignment.aligned import AlignedCorpus
+from ebmt_torch.ops.devices import choose_device
 from ebmt_torch.ops.ragged import Ragged
-from ebmt_torch.search.retrieval import ExampleIndex
-from ebmt_torch.systems.registry import choose_device
+from ebmt_torch.retrieval.index import ExampleIndex
 from ebmt_torch.text.vocabulary import Vocabulary
 
 COUNT, QUERIES_PER_CALL = 10, 256

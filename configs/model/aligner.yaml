@@ -1,2 +1,5 @@
 defaults:
   - /schema/model@_here_: aligner
+  - _self_
+
+name: aligner

@@ -1,2 +1,5 @@
 defaults:
   - /schema/model@_here_: clauses
+  - _self_
+
+name: clauses

@@ -1,2 +1,5 @@
 defaults:
   - /schema/model@_here_: collocations
+  - _self_
+
+name: collocations

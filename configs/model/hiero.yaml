@@ -1,2 +1,10 @@
+# Hierarchical phrase-based translation (Chiang, 2007), with voice for Japanese input.
 defaults:
-  - /schema/model@_here_: hiero
+  - /schema/model@_here_: translator
+  - _self_
+
+name: hiero
+components: [lm, rules, collocations, chart, voice]
+
+translation_selection: false
+collocate_lexicon: false

@@ -1,5 +1,17 @@
+# Every source of rules in one forest, and a second pass over its best candidates.
 defaults:
-  - /schema/model@_here_: hybrid
+  - /schema/model@_here_: translator
+  - _self_
 
-joint:
-  seed: ${oc.select:seed,0}
+name: hybrid
+components: [lm, rules, collocations, chart, voice, clauses, trees, neighbours, examples, joint, known_words]
+
+two_passes: true
+candidates: 20
+search: {pop_limit: 24, beam: 12, threshold: 9.0}
+max_span: 10
+rules: {per_source: 8, rare_gaps: 1}
+lm: {characters_in_search: false}  # there it would double the work and gain nothing
+clauses: {parts: hiero}
+trees: {optional: true}
+preset_weights: {words: 2.6, target_given_source: 0.7, association: 0.2}

@@ -1,2 +1,5 @@
 defaults:
   - /schema/model@_here_: tagger
+  - _self_
+
+name: tagger

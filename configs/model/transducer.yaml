@@ -1,2 +1,7 @@
+# Hierarchical translation in which Chinese relative clauses go through head transducers.
 defaults:
-  - /schema/model@_here_: transducer
+  - hiero
+  - _self_
+
+name: transducer
+components: [lm, rules, collocations, chart, voice, clauses]

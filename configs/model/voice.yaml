@@ -1,2 +1,5 @@
 defaults:
   - /schema/model@_here_: voice
+  - _self_
+
+name: voice

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from ebmt_torch.checkpoint.folder import save
 from ebmt_torch.cli.options import PairOptions
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.corpus_files import read_corpus
 from ebmt_torch.text.corpus import warn_skipped
-from ebmt_torch.text.corpus_files import read_corpus
-from ebmt_torch.training.checkpoint import save
 
 logger = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ def run(config: Config) -> None:
     with FileLock(folder / ".add.lock") if in_place else nullcontext():  # two adds take turns
         model = config.translator()
         corpus = read_corpus(config.source_path, None, config.encoding, config.layout(model))
-        sides = model.source_language, model.target_language
+        sides = model.foundation.source_language, model.foundation.target_language
         filled = [
             [bool(language.clean(text)) for language, text in zip(sides, pair, strict=True)]
             for pair in zip(corpus.sources, corpus.targets, strict=True)

@@ -5,13 +5,13 @@ import sys
 from importlib import import_module
 from importlib.metadata import version
 
-import torch
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
 from ebmt_torch.cli.console import reporting
 from ebmt_torch.cli.launch import explain, launch
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.ops.devices import is_out_of_memory
 
 VERBS = {
     "train": "train a model and save a checkpoint",
@@ -54,7 +54,9 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(f"ebmt: {explain(error)}")
     except (EbmtError, OSError) as error:
         sys.exit(f"ebmt: {error}")
-    except (MemoryError, torch.OutOfMemoryError):
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
         sys.exit("ebmt: out of memory; use less data, or a smaller model.batch_tokens")
     except KeyboardInterrupt:
         sys.exit(130)

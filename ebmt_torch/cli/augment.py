@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from ebmt_torch.cli.console import write_lines
 from ebmt_torch.cli.options import PairOptions
+from ebmt_torch.io.corpus_files import read_pairs
+from ebmt_torch.io.files import read_lines
 from ebmt_torch.neural import augment
-from ebmt_torch.text.corpus_files import read_pairs
-from ebmt_torch.text.files import read_lines
 
 
 @dataclass

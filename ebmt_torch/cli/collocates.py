@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 from omegaconf import MISSING
 
+from ebmt_torch.checkpoint.folder import load
 from ebmt_torch.cli.console import write_lines
 from ebmt_torch.cli.options import CheckpointOptions
 from ebmt_torch.errors import EbmtError, require_choice
-from ebmt_torch.systems.collocations import list_collocates
-from ebmt_torch.training.checkpoint import load
+from ebmt_torch.systems.predictors.collocations import list_collocates
+from ebmt_torch.systems.translator import Translator
 
 
 @dataclass
@@ -24,12 +25,16 @@ class Config(CheckpointOptions):
 
 def run(config: Config) -> None:
     model = load(config.checkpoint, config.device)
-    collocations = getattr(model, f"{config.side}_collocations", None)
-    if collocations is None or not len(collocations.aligner.log_unigram):
+    holder: object = model
+    languages: object = model
+    if isinstance(model, Translator):
+        holder, languages = model.engine.components.get("collocations"), model.foundation
+    collocations = getattr(holder, f"{config.side}_collocations", None)
+    if collocations is None or not collocations.is_trained:
         raise EbmtError(
             f"{config.checkpoint} has no {config.side} collocation model; "
             "train one with model=collocations"
         )
-    language = getattr(model, f"{config.side}_language")
+    language = getattr(languages, f"{config.side}_language")
     found = list_collocates(collocations, language, config.word, config.top, config.rare_penalty)
     write_lines(None, (f"{each.word}\t{each.strength:.4f}\t{each.links}" for each in found))

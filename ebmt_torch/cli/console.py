@@ -11,10 +11,10 @@ from typing import IO, Any
 from rich.console import Console
 from rich.progress import Progress
 
+from ebmt_torch.io.files import STDIN
+from ebmt_torch.io.writing import atomic_write_text
 from ebmt_torch.ops.parallel import is_first_rank
 from ebmt_torch.progress import reporter
-from ebmt_torch.text.files import STDIN
-from ebmt_torch.text.writing import atomic_write_text
 
 
 class _Handler(logging.Handler):

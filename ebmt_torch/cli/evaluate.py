@@ -5,14 +5,22 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from omegaconf import MISSING
+
 from ebmt_torch.cli.console import write_lines
-from ebmt_torch.cli.options import DataOptions, known_languages
+from ebmt_torch.cli.options import CheckpointOptions, known_languages
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
-from ebmt_torch.training.evaluation import evaluate
+from ebmt_torch.evaluation.report import evaluate
+from ebmt_torch.io.data import Data, DataConfig
+from ebmt_torch.io.files import cache_folder
 
 
 @dataclass
-class Config(DataOptions):
+class Config(CheckpointOptions):
+    data: DataConfig = MISSING
+    encoding: str | None = None
+    cache_dir: str | None = None
+    distributed: bool = True  # under torchrun, share the work between the ranks
     hypotheses: str | None = None  # score these, and do not translate
     baseline: str | None = None
     output: str | None = None  # where to keep the translations
@@ -42,7 +50,10 @@ def _render(report: dict[str, Any]) -> Iterator[str]:
 
 
 def run(config: Config) -> float:
-    model, data = config.translator(), config.open_data()
+    model, data = (
+        config.translator(),
+        Data(config.data, cache_folder(config.cache_dir), config.encoding),
+    )
     languages = model.text.source.code, model.text.target.code
     if not config.data.test and languages != ("en", "zh"):
         raise EbmtError(

@@ -1,11 +1,13 @@
 """`ebmt export`"""
 
 from dataclasses import dataclass
+from typing import cast
 
 from omegaconf import MISSING
 
 from ebmt_torch.cli.options import CheckpointOptions
-from ebmt_torch.text.arpa import write_arpa
+from ebmt_torch.components.lm.component import LanguageModels
+from ebmt_torch.io.formats.arpa import write_arpa
 
 
 @dataclass
@@ -15,4 +17,5 @@ class Config(CheckpointOptions):
 
 def run(config: Config) -> None:
     model = config.translator()
-    write_arpa(model.lms.words.to_arpa(model.target_language.vocabulary.words), config.output)
+    lms = cast(LanguageModels, model.components["lm"])
+    write_arpa(lms.words.to_arpa(model.foundation.target_language.vocabulary.words), config.output)

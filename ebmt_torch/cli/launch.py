@@ -1,61 +1,47 @@
-"""Running a verb under Hydra, with arguments as a shell user types them."""
+"""Running a verb under Hydra."""
 
 import os
 import re
 import sys
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from ebmt_torch.cli.arguments import hydra_arguments
 from ebmt_torch.cli.console import reporting
 from ebmt_torch.cli.ranks import joined_ranks
+from ebmt_torch.components.plugins import import_plugin
+from ebmt_torch.components.registry import register_installed
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.systems.registry import SYSTEMS
-from ebmt_torch.training.data import DataConfig
-
-# Keys whose values are file names or words, and so must not be read as Hydra's syntax.
-_VERBATIM = re.compile(
-    r"(\+{0,2}(?:checkpoint|input|output|baseline|hypotheses|cache_dir|word|voices|parses"
-    r"|source|references|weights|separator|(?:data\.)?delimiter"
-    r"|data\.(?:(?:train|dev|test)(?:_target)?|monolingual|arpa|links|voices|parses"
-    r"|clauses|template)))=(.+)",
-    re.DOTALL,
-)
-
-
-def config_dir() -> Path:
-    """Inside the package in a wheel, beside it in a checkout."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
-
-
-def _quoted(argument: str, sweeping: bool) -> str:
-    match = _VERBATIM.fullmatch(argument)
-    if not match or match[2] == "null" or match[2][0] == match[2][-1] in "'\"":
-        return argument
-    key, value = match.groups()
-    values = value.split(",") if sweeping and not os.path.exists(value) else [value]
-    return f"{key}=" + ",".join(QuotedString(each, Quote.single).with_quotes() for each in values)
+from ebmt_torch.io.data import DataConfig
+from ebmt_torch.io.settings import config_dir, defaults
+from ebmt_torch.systems.config import translator_defaults
+from ebmt_torch.systems.registry import PREDICTORS
 
 
 def register_schemas() -> None:
+    """A model's settings stay plain data, so that a launcher need not pickle a user's class."""
     store = ConfigStore.instance()
     store.store(group="schema/data", name="data", node=DataConfig, package="data")
-    for name, (config, _) in SYSTEMS.items():
-        store.store(group="schema/model", name=name, node=config, package="model")
+    models = {name: defaults(config) for name, (config, _) in PREDICTORS.items()}
+    for name, node in (models | {"translator": translator_defaults()}).items():
+        store.store(group="schema/model", name=name, node=node, package="model")
 
 
 def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
     """`module` has the verb's dataclass `Config` and its function `run`."""
+    arguments, plugins = hydra_arguments(arguments)
+    for plugin in plugins:
+        import_plugin(plugin)  # first, so that the keys of its components are known
+    if verb == "train":
+        register_installed()
     register_schemas()
     ConfigStore.instance().store(name=f"{verb}_schema", node=module.Config)
     run = module.run
@@ -64,6 +50,8 @@ def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
         with reporting():  # a launcher may run this in a new process
             try:
                 options: Any = OmegaConf.to_object(config)
+                for plugin in options.plugins:
+                    import_plugin(plugin)
                 with joined_ranks(getattr(options, "distributed", False), options.device):
                     return run(options)
             except (EbmtError, OSError, OmegaConfBaseException) as error:
@@ -72,10 +60,9 @@ def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
                 mistakes.append(error)  # raised inside Hydra, it would get a line of Hydra's too
                 return None
 
-    sweeping = "-m" in arguments or "--multirun" in arguments
     mistakes: list[Exception] = []
     saved_arguments, saved_mode = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
-    sys.argv = [f"ebmt {verb}", *(_quoted(argument, sweeping) for argument in arguments)]
+    sys.argv = [f"ebmt {verb}", *arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises errors and does not print them
     try:
         hydra.main(str(config_dir()), verb, version_base="1.3")(task)()

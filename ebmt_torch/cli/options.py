@@ -1,22 +1,21 @@
 """Options that several verbs share."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from omegaconf import MISSING
 
+from ebmt_torch.checkpoint.folder import load
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.files import STDIN
+from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.systems.translator import Translator
-from ebmt_torch.text.files import STDIN, default_cache_dir
-from ebmt_torch.text.layout import Layout
-from ebmt_torch.training.checkpoint import load
-from ebmt_torch.training.data import Data, DataConfig
 
 
 @dataclass
 class CheckpointOptions:
     checkpoint: str = MISSING
     device: str = "auto"
+    plugins: list[str] = field(default_factory=list)  # files or modules that register components
 
     def translator(self) -> Translator:
         model = load(self.checkpoint, self.device)
@@ -58,15 +57,3 @@ class PairOptions(StreamOptions):
 
 def known_languages(model: Translator) -> list[str | None]:
     return [None if x.code == "und" else x.code for x in (model.text.source, model.text.target)]
-
-
-@dataclass
-class DataOptions(CheckpointOptions):
-    data: DataConfig = MISSING
-    encoding: str | None = None
-    cache_dir: str | None = None
-    distributed: bool = True  # under torchrun, share the work between the ranks
-
-    def open_data(self) -> Data:
-        folder = Path(self.cache_dir).expanduser() if self.cache_dir else default_cache_dir()
-        return Data(self.data, folder, self.encoding)

@@ -1,12 +1,13 @@
 """Explanations as one self-contained HTML page. All text from a user passes through `escape`."""
 
+import json
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from difflib import SequenceMatcher
 from html import escape
 from itertools import accumulate
 from unicodedata import east_asian_width
 
-from ebmt_torch.systems.explanation import Record
+from ebmt_torch.components.hooks import Record
 
 HEAD = """<!DOCTYPE html>
 <html><head><meta charset="utf-8"><title>Translations</title>
@@ -95,13 +96,16 @@ def section(record: Record, weights: Mapping[str, float]) -> Iterator[str]:
     if record["examples"]:
         rows = [_example_row(record, example) for example in record["examples"]]
         yield _table(("match", "example", "its translation"), rows)
+    if record["notes"]:
+        notes = {name: json.dumps(x, ensure_ascii=False) for name, x in record["notes"].items()}
+        yield _table(("component", "note"), [(name, escape(x)) for name, x in notes.items()])
     if others := record.get("nbest", [])[1:]:
         yield _table(
             ("score", "alternative"), [(f"{x['score']:.2f}", escape(x["text"])) for x in others]
         )
     if record["features"]:
         values = [(name, x, weights[name]) for name, x in record["features"].items() if x]
-        cells = [(name, f"{x:.2f}", f"{w:.2f}", f"{x * w:.2f}") for name, x, w in values]
+        cells = [(escape(name), f"{x:.2f}", f"{w:.2f}", f"{x * w:.2f}") for name, x, w in values]
         yield f"<details><summary>score {record['score']:.2f}</summary>"
         yield _table(("feature", "value", "weight", "product"), cells) + "</details>"
     yield "</section>"

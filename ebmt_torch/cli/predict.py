@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
+from ebmt_torch.checkpoint.folder import load
 from ebmt_torch.cli.console import write_lines
 from ebmt_torch.cli.options import StreamOptions
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.files import read_lines
 from ebmt_torch.systems.translator import Translator
-from ebmt_torch.text.files import read_lines
-from ebmt_torch.training.checkpoint import load
 
 
 @dataclass

@@ -9,6 +9,7 @@ from datetime import timedelta
 import torch
 from torch import distributed
 
+from ebmt_torch.errors import EbmtError
 from ebmt_torch.ops.parallel import across_ranks
 from ebmt_torch.progress import reporter
 
@@ -22,7 +23,18 @@ def joined_ranks(enabled: bool, device: str) -> Iterator[None]:
         yield
         return
     on_cuda = device.startswith(("auto", "cuda")) and torch.cuda.is_available()
+    if device.startswith("cuda:"):
+        raise EbmtError(
+            f"device={device} would put every rank on one GPU; use device=cuda, and choose the "
+            "GPUs with CUDA_VISIBLE_DEVICES"
+        )
     if on_cuda:
+        ranks, gpus = int(os.environ["LOCAL_WORLD_SIZE"]), torch.cuda.device_count()
+        if ranks > gpus:
+            raise EbmtError(
+                f"this machine has {gpus} GPUs for {ranks} ranks; use --nproc-per-node={gpus}, "
+                "or device=cpu"
+            )
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
     distributed.init_process_group("cpu:gloo,cuda:nccl" if on_cuda else "gloo", timeout=_PATIENCE)
     if distributed.get_rank():

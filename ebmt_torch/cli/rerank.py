@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from ebmt_torch.cli.console import write_lines
 from ebmt_torch.cli.options import StreamOptions
 from ebmt_torch.errors import EbmtError, require_choice
+from ebmt_torch.evaluation.metrics import corpus_bleu
+from ebmt_torch.io.files import name_of, read_lines
+from ebmt_torch.io.formats.nbest import NbestFile, Translation, format_moses, read_nbest
 from ebmt_torch.neural import Reranker
-from ebmt_torch.text.files import name_of, read_lines
-from ebmt_torch.text.nbest import NbestFile, Translation, format_moses, read_nbest
-from ebmt_torch.training.metrics import corpus_bleu
 
 logger = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from ebmt_torch.text.writing import atomic_write_text
+from ebmt_torch.io.writing import atomic_write_text
 
 CONFIG = "config.yaml"
 

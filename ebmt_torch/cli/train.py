@@ -2,38 +2,34 @@
 
 import logging
 import tempfile
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import MISSING, DictConfig
 
+from ebmt_torch.checkpoint.folder import save
 from ebmt_torch.cli.console import write_lines
-from ebmt_torch.cli.options import DataOptions
+from ebmt_torch.cli.options import CheckpointOptions
 from ebmt_torch.cli.run_log import CONFIG, RunLog, config_text
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.ops.parallel import is_first_rank
 from ebmt_torch.progress import recorder
-from ebmt_torch.systems.registry import choose_device
-from ebmt_torch.training.checkpoint import save
-from ebmt_torch.training.stages import Stages
-from ebmt_torch.training.train import Trainer
-from ebmt_torch.training.tuning import TuningConfig
+from ebmt_torch.systems.registry import model_config
+from ebmt_torch.training.run import Run, RunConfig
+from ebmt_torch.training.train import train_system
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass
-class Config(DataOptions):
+class Config(RunConfig, CheckpointOptions):
     model: Any = MISSING
-    tuning: TuningConfig = field(default_factory=TuningConfig)
-    cache: bool = True
-    seed: int = 0
+    distributed: bool = True  # under torchrun, share the work between the ranks
 
 
 class MakeSweepFolder(Callback):
@@ -66,18 +62,15 @@ def run(config: Config) -> float:
     if hydra.mode == RunMode.MULTIRUN:
         folder = _job_folder(folder, hydra.job.num, config)
     _check_writable(folder)
-    torch.manual_seed(config.seed)
-    data, log = config.open_data(), RunLog(folder)
-    stages = Stages(data.cache_dir / "stages" if config.cache else None)
-    trainer = Trainer(data, stages, choose_device(config.device), config.tuning, config.seed)
+    model, training, log = model_config(config.model), Run.of(config), RunLog(folder)
     token = recorder.set(log.record if is_first_rank() else None)
     try:
-        trained = trainer.train(config.model)
+        trained = train_system(model, training)
     finally:
         recorder.reset(token)
     if is_first_rank():
         save(trained.model, folder)
-        log.finish(config, trained.metric, trained.score, stages.computed)
+        log.finish(config, trained.metric, trained.score, training.stages.computed)
         logger.info("Saved %s", folder)
     write_lines(None, [f"{trained.metric}: {trained.score:.2f}"])
     return trained.score

@@ -8,19 +8,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
+from ebmt_torch.checkpoint.folder import MANIFEST
 from ebmt_torch.cli import page
 from ebmt_torch.cli.console import output_stream, write_bytes
 from ebmt_torch.cli.options import StreamOptions
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
+from ebmt_torch.io.files import STDIN, name_of, read_bytes, stream_lines
+from ebmt_torch.io.formats.documents import Document, kind_of
+from ebmt_torch.io.formats.nbest import format_moses
+from ebmt_torch.io.formats.po import fill_po
+from ebmt_torch.io.formats.xliff import fill_xliff
+from ebmt_torch.io.writing import is_replaceable, resumable_write_text
 from ebmt_torch.ops.parallel import from_first_rank, is_first_rank, read_by_first_rank
 from ebmt_torch.systems.translator import Translator
-from ebmt_torch.text.documents import Document, kind_of
-from ebmt_torch.text.files import STDIN, name_of, read_bytes, stream_lines
-from ebmt_torch.text.nbest import format_moses
-from ebmt_torch.text.po import fill_po
-from ebmt_torch.text.writing import is_replaceable, resumable_write_text
-from ebmt_torch.text.xliff import fill_xliff
-from ebmt_torch.training.checkpoint import MANIFEST
 
 logger = logging.getLogger(__name__)
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
+from ebmt_torch.errors import EbmtError
 from ebmt_torch.ops.semiring import precise
 
 
@@ -21,6 +22,11 @@ class LogLinear(nn.Module):
             return precise(features).to(weight.dtype) @ weight
 
     def columns(self, names: Sequence[str]) -> Tensor:
+        if unknown := [name for name in names if name not in self.names]:
+            raise EbmtError(
+                f"the feature {unknown[0]!r} has no weight here; its component must list it in "
+                "`weights`, or in `candidate_weights` if `score_candidates` gives it"
+            )
         columns = [self.names.index(name) for name in names]
         return torch.tensor(columns, dtype=torch.long, device=self.weight.device)
 

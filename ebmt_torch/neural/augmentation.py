@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import torch
 
-from ebmt_torch.errors import EbmtError, require_at_least
+from ebmt_torch.errors import require_at_least
 from ebmt_torch.ops.ragged import buckets
-from ebmt_torch.systems.lines import require_lines
 from ebmt_torch.systems.translator import Translator
+from ebmt_torch.text.lines import require_lines, require_pairs
 
 _SPARE = 8  # further examples to retrieve, as some are left out
 
@@ -25,16 +25,17 @@ def augment(
     require_lines(sources)
     require_at_least(1, matches=matches)
     if targets is not None:
-        require_lines(targets)
-        if len(targets) != len(sources):
-            raise EbmtError(f"there are {len(sources)} sources but {len(targets)} targets")
-    clean_source, clean = model.source_language.clean, model.target_language.clean
-    memory = model.memory
+        require_pairs(sources, targets)
+    clean_source, clean = (
+        model.foundation.source_language.clean,
+        model.foundation.target_language.clean,
+    )
+    memory = model.foundation.memory
     own = [""] * len(sources) if targets is None else list(map(clean, targets))
     found: list[dict[str, str]] = [{} for _ in sources]
-    inputs = model.encode_sources(sources)
+    inputs = model.foundation.encode_sources(sources)
     for rows in buckets(inputs.lengths, model.config.batch_tokens, 1):
-        pairs = model.examples.nearest(inputs[rows], matches + _SPARE)
+        pairs = model.foundation.examples.nearest(inputs[rows], matches + _SPARE)
         pairs = pairs[pairs.similarity + 1e-6 >= threshold]
         stored = memory.example_rows[pairs.example]
         texts = memory.sources.texts(stored), memory.targets.texts(stored)

@@ -7,6 +7,8 @@ from torch import Tensor, nn
 from torch.nn.functional import embedding_bag, pad
 
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.models.collocations.strengths import CollocationModel
+from ebmt_torch.neural.parts import collocations_of
 from ebmt_torch.neural.subwords import Tokenizer
 from ebmt_torch.ops.hashing import unpack
 from ebmt_torch.ops.ragged import Ragged, expand, take
@@ -22,12 +24,15 @@ class SubwordCollocates(nn.Module):
     @torch.no_grad()
     def __init__(self, model: Translator, tokenizer: Tokenizer) -> None:
         super().__init__()
-        table = model.target_collocations
-        word = table.offsets.new_tensor(tokenizer.words(model.target_language))
+        with model.device:
+            table = collocations_of(model, "target") or CollocationModel()
+        word = table.offsets.new_tensor(tokenizer.words(model.foundation.target_language))
         rows = table.rows_of(word)
         rows = rows.filter(table.log_strength[rows.values].exp() >= _LEAST_STRENGTH)
         ordered, order = word.sort(stable=True)
-        spellers = Ragged.from_owners(order, ordered, len(model.target_language.vocabulary))
+        spellers = Ragged.from_owners(
+            order, ordered, len(model.foundation.target_language.vocabulary)
+        )
         partners = spellers[unpack(table.pairs.keys[rows.values])[1]]
         pair = expand(partners.lengths)[0]
         self.partners: Tensor = nn.Buffer(partners.values)
@@ -53,7 +58,7 @@ class CollocationLoss(nn.Module):
 
     def __init__(self, model: Translator, tokenizer: Any) -> None:
         super().__init__()
-        if not model.uses_collocations()[1]:
+        if not collocations_of(model, "target"):
             raise EbmtError("this model has no target collocations; use model=hybrid or model=word")
         self.collocates = SubwordCollocates(model, Tokenizer(tokenizer))
 

@@ -6,15 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ebmt_torch.components.clauses.labels import tag_words
+from ebmt_torch.components.voice.evidence import plain_text
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.models.crf import IGNORE
+from ebmt_torch.models.tagging.crf import IGNORE
+from ebmt_torch.neural.parts import active_component, collocations_of
 from ebmt_torch.neural.subwords import Tokenizer, projection
 from ebmt_torch.ops.ragged import Ragged, length_mask, positions
 from ebmt_torch.ops.segments import segment_sum
-from ebmt_torch.systems.lines import require_lines
 from ebmt_torch.systems.translator import Translator
-from ebmt_torch.systems.voice_feature import plain_text
-from ebmt_torch.text.clause_labels import tag_words
+from ebmt_torch.text.lines import require_lines
 from ebmt_torch.text.sentence import Sentence
 
 
@@ -39,7 +40,9 @@ class FeatureCollator:
 
     def _side(self, lines: Sequence[str], is_target: bool) -> tuple[Ragged, list[Sentence], Tensor]:
         model = self.model
-        language = model.target_language if is_target else model.source_language
+        language = (
+            model.foundation.target_language if is_target else model.foundation.source_language
+        )
         pieces = [self.tokenizer.cut(line, is_target) for line in lines]
         sentences = list(map(language.tokenize, lines))
         ids = Ragged.from_lists([row for row, _ in pieces], model.device)
@@ -48,17 +51,17 @@ class FeatureCollator:
     def _features(self, sources: Sequence[str], targets: Sequence[str] = ()) -> dict[str, Tensor]:
         model = self.model
         ids, sentences, shares = self._side(sources, is_target=False)
-        words = model.source_language.encode(sentences)
+        words = model.foundation.source_language.encode(sentences)
         batch = {
             "input_ids": ids.padded(self.tokenizer.pad),
             "attention_mask": length_mask(ids.lengths, shares.shape[1]).long(),
         }
-        if model.uses_collocations()[0]:
-            strengths = model.source_collocations(words.padded(), words.lengths)
+        if collocations := collocations_of(model, "source"):
+            strengths = collocations(words.padded(), words.lengths)
             batch["collocations"] = shares @ strengths @ shares.mT
-        if voice := getattr(model, "voice", None):
+        if voice := active_component(model, "voice"):
             batch["voice"] = voice.tagger(list(map(plain_text, sentences)))
-        if clauses := getattr(model, "clauses", None):
+        if clauses := active_component(model, "clauses"):
             spans, chances = clauses.finder(list(map(tag_words, sentences)))
             place = positions(shares.shape[2], spans)
             covered = (spans[:, 1:2] <= place) & (place < spans[:, 2:])
@@ -66,8 +69,10 @@ class FeatureCollator:
             batch["clauses"] = (shares * inside[:, None]).sum(2)
         if targets:
             labels, translations, target_shares = self._side(targets, is_target=True)
-            stems = model.stems(words, model.target_language.encode(translations))
-            links = model.aligner.posteriors(*stems)[0]
+            stems = model.foundation.stems(
+                words, model.foundation.target_language.encode(translations)
+            )
+            links = model.foundation.aligner.posteriors(*stems)[0]
             batch["labels"] = labels.padded(IGNORE)
             # A word's probability is spread over its subwords, so that rows still sum to 1 at most.
             spread = shares / shares.sum(1, keepdim=True).clamp(min=1e-6)

@@ -12,9 +12,9 @@ from ebmt_torch.neural.subwords import Tokenizer, projection
 from ebmt_torch.ops.hashing import extend_hash
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.segments import best_per_key, equal_ranges
-from ebmt_torch.search.example_rules import Comparison
-from ebmt_torch.systems.lines import require_lines
+from ebmt_torch.retrieval.comparison import Comparison
 from ebmt_torch.systems.translator import Translator
+from ebmt_torch.text.lines import require_lines
 
 _LONGEST_PIECE = 4  # subwords
 
@@ -43,11 +43,11 @@ class ExampleLogitsProcessor:
     def prepare(self, sources: Sequence[str]) -> "ExampleLogitsProcessor":
         require_lines(sources)
         model = self.model
-        inputs = model.encode_sources(sources)
-        pairs = model.examples.nearest(inputs, self.examples)
+        inputs = model.foundation.encode_sources(sources)
+        pairs = model.foundation.examples.nearest(inputs, self.examples)
         tables = [(pairs.sentence[:0], pairs.sentence[:0], pairs.similarity[:0])]
         if len(pairs):
-            ids, sound = self._subwords(Comparison.of(inputs, pairs, model.examples))
+            ids, sound = self._subwords(Comparison.of(inputs, pairs, model.foundation.examples))
             context = take(pairs.sentence, ids.owner) + 1
             similarity, usable = take(pairs.similarity, ids.owner), sound
             for back in range(1, _LONGEST_PIECE + 1):
@@ -64,10 +64,10 @@ class ExampleLogitsProcessor:
 
     def _subwords(self, comparison: Comparison) -> tuple[Ragged, Tensor]:
         """The examples' translations, and whether each subword is free of mismatched words."""
-        model, memory = self.model, self.model.memory
+        model, memory = self.model, self.model.foundation.memory
         texts = memory.targets.texts(memory.example_rows[comparison.pairs.example])
         pieces = [self.tokenizer.cut(text, is_target=True) for text in texts]
-        sentences = list(map(model.target_language.tokenize, texts))
+        sentences = list(map(model.foundation.target_language.tokenize, texts))
         shares = projection(pieces, sentences, comparison.pairs.similarity)
         links, kept = comparison.target_links()
         stale = comparison.examples.target.with_values(kept < links).padded()

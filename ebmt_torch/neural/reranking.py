@@ -2,21 +2,25 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from ebmt_torch.components.batch import Batch, Candidates
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.evaluation.metrics import text_statistics
+from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.ops.ragged import Ragged, buckets, positions
 from ebmt_torch.ops.votes import ngram_votes
 from ebmt_torch.search.decoder import LENGTH
-from ebmt_torch.systems.lines import require_lines
+from ebmt_torch.search.forest import word_sums
+from ebmt_torch.systems.engine import Engine
 from ebmt_torch.systems.translator import Translator
+from ebmt_torch.text.lines import require_lines
 from ebmt_torch.text.literals import KINDS
-from ebmt_torch.text.nbest import Translation
 from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.vocabulary import BOS, EOS, UNK
-from ebmt_torch.training.metrics import text_statistics
 from ebmt_torch.training.tuning import Pool, optimize
 
 Lists = Sequence[Sequence[Translation]]
@@ -28,19 +32,35 @@ def _literals(sentence: Sentence) -> Counter[str]:
     return Counter(s for w, s in zip(sentence.words, sentence.surfaces, strict=True) if w in KINDS)
 
 
+def _own_features(engine: Engine, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
+    """All those that need no derivation, and so suit anyone's translations."""
+    sentence, words = candidates.sentence, candidates.ids
+    features: dict[str, Tensor] = {}
+    for component in engine.components.values():
+        features |= component.score_texts(batch, candidates)
+    features |= engine.candidate_features(batch, candidates)
+    features |= word_sums(words, sentence, partial(engine.word_features, batch))
+    if "aligner_target" not in features:
+        columns = engine.foundation.aligner(*engine.foundation.stems(batch.ids[sentence], words)).T
+        features["aligner_target"], features["aligner_source"] = columns
+    return features
+
+
 def _batch_features(model: Translator, sources: Sequence[str], lists: Lists) -> dict[str, Tensor]:
     """For sources that have words, and lists that have entries."""
-    language, limit = model.target_language, 2 * model.text.max_length
+    language, limit = model.foundation.target_language, 2 * model.text.max_length
 
     def flat(groups: Lists) -> tuple[Tensor, list[Sentence], Ragged]:
         texts = [language.tokenize(x.text)[:limit] for options in groups for x in options]
         owner = torch.repeat_interleave(inputs.values.new_tensor(list(map(len, groups))))
         return owner, texts, language.encode(texts)
 
-    inputs, as_floats = model.encode_sources(sources), model.weights.weight.new_tensor
+    batch = model.engine.batch(model.foundation.whole_sources(sources))
+    inputs, as_floats = batch.ids, model.weights.weight.new_tensor
     sentence, texts, words = flat(lists)
+    candidates = Candidates(sentence, words, lambda: [x.text for each in lists for x in each])
     scores = as_floats([option.score for options in lists for option in options])
-    wanted = [_literals(model.source_language.tokenize(line)) for line in sources]
+    wanted = [_literals(model.foundation.source_language.tokenize(line)) for line in sources]
     lost = [
         (wanted[n] - _literals(x)).total() for n, x in zip(sentence.tolist(), texts, strict=True)
     ]
@@ -58,7 +78,7 @@ def _batch_features(model: Translator, sources: Sequence[str], lists: Lists) -> 
         "lost_literals": as_floats(lost),
         "own_words": votes[:, 0],
         "own_ngrams": votes[:, 1:].sum(1),
-        **model.text_features(inputs, sentence, words),
+        **_own_features(model.engine, batch, candidates),
     }
 
 
@@ -86,7 +106,7 @@ class Reranker:
             ]
             for options in lists
         ]
-        lengths = self.model.encode_sources(sources).lengths
+        lengths = self.model.foundation.encode_sources(sources).lengths
         for bucket in buckets(lengths, self.model.config.batch_tokens, 1):
             if rows := [row for row in bucket[lengths[bucket] > 0].tolist() if lists[row]]:
                 part = [sources[row] for row in rows], [lists[row] for row in rows]

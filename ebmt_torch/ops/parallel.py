@@ -78,10 +78,12 @@ def local_map(
     items: Sequence[Item],
     device: torch.device,
     description: str = "",
+    thread_safe: bool = True,
 ) -> Iterator[Result]:
     """On a CPU, each thread takes whole batches: one operator is too small to share out well."""
     threads, steps = torch.get_num_threads(), track(items, description) if description else items
-    if min(threads, len(items)) < 2 or _is_worker.get() or not _is_plain_cpu_work(device):
+    may_share = thread_safe and not _is_worker.get() and _is_plain_cpu_work(device)
+    if min(threads, len(items)) < 2 or not may_share:
         for item in steps:
             with across_ranks(False):
                 result = function(item)
@@ -116,12 +118,15 @@ def spread_map(
     items: Sequence[Item],
     device: torch.device,
     description: str = "",
+    thread_safe: bool = True,
 ) -> list[Result]:
     """All the results, in order and on every rank. Gradients do not cross ranks."""
     if not _spreading.get() or torch.is_grad_enabled():
-        return list(local_map(function, items, device, description))
-    own, buffer = list(local_map(function, own_share(items), device, description)), io.BytesIO()
-    torch.save(own, buffer)
+        return list(local_map(function, items, device, description, thread_safe))
+    buffer = io.BytesIO()
+    torch.save(
+        list(local_map(function, own_share(items), device, description, thread_safe)), buffer
+    )
     shares: list[Any] = [None] * distributed.get_world_size()
     distributed.all_gather_object(shares, buffer.getvalue())
     results: list[Any] = [None] * len(items)

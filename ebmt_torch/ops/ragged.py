@@ -129,8 +129,8 @@ class Ragged:
 
     def with_values(self, values: Tensor) -> Ragged:
         result = Ragged(values, self.offsets)
-        cached = {name: x for name, x in vars(self).items() if name != "values"}
-        vars(result).update(cached)
+        # One copy, not a loop: another thread may be adding a cached property.
+        vars(result).update(vars(self).copy(), values=values)
         return result
 
     def filter(self, keep: Tensor) -> Ragged:

@@ -16,12 +16,17 @@ def empty_ids() -> nn.Buffer:
 class Resizable(nn.Module):
     """Built empty; `load_state_dict` gives each tensor the shape it was saved with."""
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        for name, tensor in (*self._parameters.items(), *self._buffers.items()):
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        is_replaced = metadata.get("assign_to_params_buffers")  # then only the shape is needed
+        for name, tensor in (*self.named_parameters(), *self.named_buffers()):
             saved = state_dict.get(prefix + name)
-            if tensor is not None and saved is not None and saved.shape != tensor.shape:
-                tensor.data = tensor.new_empty(saved.shape)
-        super()._load_from_state_dict(state_dict, prefix, *rest)
+            if saved is not None and saved.shape != tensor.shape:
+                tensor.data = tensor.new_empty(() if is_replaced else saved.shape).expand(
+                    saved.shape
+                )
+        super()._load_from_state_dict(state_dict, prefix, metadata, *rest)
 
 
 class RaggedTable(Resizable):

@@ -1,1 +1,1 @@
-"""Example retrieval, search graphs and their decoder."""
+"""Search graphs, and the one decoder that searches them."""

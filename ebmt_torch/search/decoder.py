@@ -13,14 +13,16 @@ from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.search.forest import HOLE, Forest, Labels
 from ebmt_torch.search.intersect import SearchConfig, intersect
 from ebmt_torch.search.kbest import kbest
-from ebmt_torch.search.lm_states import LmScorer
+from ebmt_torch.search.scorer import StateScorer
 from ebmt_torch.text.vocabulary import BOS, EOS
 
 LENGTH = "words"
 
 
 @dataclass(frozen=True)
-class Candidates:
+class Decoded:
+    """The candidate translations of a batch."""
+
     sentence: Tensor  # [C]
     outputs: Ragged  # [C] rows of tokens, without <s> and </s>
     features: Tensor  # [C, F], in the order of the log-linear model
@@ -29,9 +31,9 @@ class Candidates:
     def __len__(self) -> int:
         return len(self.sentence)
 
-    def __getitem__(self, rows: Tensor) -> "Candidates":
+    def __getitem__(self, rows: Tensor) -> "Decoded":
         sentence, features = take(self.sentence, rows), take(self.features, rows)
-        return Candidates(sentence, self.outputs[rows], features, self.examples[rows])
+        return Decoded(sentence, self.outputs[rows], features, self.examples[rows])
 
     @property
     def words(self) -> Ragged:
@@ -39,8 +41,8 @@ class Candidates:
         return self.outputs.with_values(unpack(self.outputs.values)[1])
 
     @staticmethod
-    def cat(parts: Sequence["Candidates"]) -> "Candidates":
-        return Candidates(
+    def cat(parts: Sequence["Decoded"]) -> "Decoded":
+        return Decoded(
             torch.cat([part.sentence for part in parts]),
             Ragged.cat([part.outputs for part in parts]),
             torch.cat([part.features for part in parts]),
@@ -58,8 +60,8 @@ def with_length(labels: Labels) -> Labels:
 
 
 def decode(
-    forest: Forest, weights: LogLinear, lms: Mapping[str, LmScorer], config: SearchConfig, k: int
-) -> Candidates:
+    forest: Forest, weights: LogLinear, lms: Mapping[str, StateScorer], config: SearchConfig, k: int
+) -> Decoded:
     """Up to k distinct outputs a sentence, best first. `lms` are keyed by feature name.
 
     The search is not differentiable, but the features it returns are, in those of the forest.
@@ -89,4 +91,4 @@ def decode(
     user, example = unpack(pack(best.user, example)[example >= 0].unique())
     examples = Ragged.from_owners(example, user, len(best.sentence))
     words = best.outputs.filter(_is_word(best.outputs.values))
-    return Candidates(best.sentence, words, features, examples)
+    return Decoded(best.sentence, words, features, examples)

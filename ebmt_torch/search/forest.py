@@ -3,7 +3,7 @@
 A lattice is the case in which no edge has two tails.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,10 +13,10 @@ from torch import Tensor
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take, take_columns
 from ebmt_torch.ops.semiring import LOG, Semiring, precise
-from ebmt_torch.search.retrieval import Neighbours
 from ebmt_torch.text.vocabulary import SPECIALS
 
-WordScores = Callable[[Tensor], dict[str, Tensor]]  # takes sorted keys pack(sentence, word)
+# Takes distinct pairs of an input and a target word, as two vectors sorted by input.
+WordScores = Callable[[Tensor, Tensor], Mapping[str, Tensor]]
 
 NO_TAIL = -1
 HOLE = -1  # in an output: where the translation of a tail goes
@@ -97,7 +97,7 @@ class Graph:
 
 @dataclass(frozen=True)
 class Labels:
-    """What edges say and cost. Many edges share one label.
+    """A label is the output and the feature values of an edge. Many edges share one.
 
     An output token is a word id, or for a copy `pack(source position + 1, the LM's word id)`.
     """
@@ -165,7 +165,24 @@ class Forest:
     graph: Graph
     label: Tensor  # [E]
     labels: Labels
-    examples: Neighbours | None = None  # those that its builder consulted
+
+    def __or__(self, other: "Forest") -> "Forest":
+        """The derivations of both, for the same inputs. They share the roots of this one."""
+        ours, theirs = self.graph, other.graph
+        node = positions(len(theirs.level), theirs.head) + len(ours.level)
+        node[theirs.roots] = ours.roots
+        level = torch.cat([ours.level, theirs.level])
+        level[ours.roots] = torch.maximum(ours.level[ours.roots], theirs.level[theirs.roots])
+        tails = torch.where(theirs.tails == NO_TAIL, NO_TAIL, node[theirs.tails])
+        graph = Graph(
+            level,
+            torch.cat([ours.sentence, theirs.sentence]),
+            ours.roots,
+            torch.cat([ours.head, node[theirs.head]]),
+            torch.cat([ours.tails, tails], 1),
+        )
+        label = torch.cat([self.label, other.label + len(self.labels)])
+        return Forest(graph, label, Labels.cat([self.labels, other.labels]))
 
     def label_sentences(self) -> Tensor:
         """[R]: a sentence that uses each label. Only labels without words serve several."""
@@ -184,7 +201,7 @@ def word_sums(outputs: Ragged, sentence: Tensor, score: WordScores) -> dict[str,
     queries, member = keys.unique(return_inverse=True)
     return {
         name: words.with_values(take(precise(values), member)).sum()
-        for name, values in score(queries).items()
+        for name, values in score(*unpack(queries)).items()
     }
 
 

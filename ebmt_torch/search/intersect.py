@@ -12,7 +12,7 @@ from ebmt_torch.ops.ragged import positions, take, take_columns, where_true
 from ebmt_torch.ops.segments import best_per_key, group, segment_max, top_per_segment
 from ebmt_torch.search.beams import ROUNDING, Beams, Rows
 from ebmt_torch.search.forest import NO_TAIL, Forest, Graph
-from ebmt_torch.search.lm_states import LmScorer
+from ebmt_torch.search.scorer import StateScorer
 
 
 @dataclass
@@ -42,7 +42,9 @@ class Intersection:
 class _Pieces:
     """One LM's states: of the labels' segments, and of the hypotheses made so far."""
 
-    def __init__(self, scorer: LmScorer, forest: Forest, distinct: Tensor, member: Tensor) -> None:
+    def __init__(
+        self, scorer: StateScorer, forest: Forest, distinct: Tensor, member: Tensor
+    ) -> None:
         self.scorer = scorer
         scores, states = scorer.pieces(forest.labels.segments[distinct])
         self.label_scores = take(scores, member).view(-1, 3).sum(1)
@@ -80,7 +82,7 @@ def _prune(graph: Graph, scores: Tensor, margin: Tensor) -> tuple[Tensor, Tensor
 def intersect(
     forest: Forest,
     label_scores: Tensor,
-    scorers: Sequence[LmScorer],
+    scorers: Sequence[StateScorer],
     lm_weights: Tensor,
     config: SearchConfig,
 ) -> Intersection:

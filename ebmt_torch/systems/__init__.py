@@ -1,1 +1,1 @@
-"""Whole systems: text in, text out."""
+"""Whole systems, from text to text: the translator, and the models that predict alone."""

@@ -2,28 +2,23 @@
 
 import logging
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 
+from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.models.aligned import AlignedCorpus
+from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.hashing import unpacked_lists
 from ebmt_torch.ops.ragged import Ragged, positions, where_true
-from ebmt_torch.systems.lines import require_lines
 from ebmt_torch.text.bitext import release_numerals, shared_tokens
 from ebmt_torch.text.language import Language
+from ebmt_torch.text.lines import require_pairs
 from ebmt_torch.text.sentence import Sentence
-
-if TYPE_CHECKING:
-    from ebmt_torch.systems.translator import Translator
 
 logger = logging.getLogger(__name__)
 
 
 def _check(sources: Sequence[str], targets: Sequence[str]) -> None:
-    if len(sources) != len(targets):
-        raise EbmtError(f"there are {len(sources)} sources but {len(targets)} targets")
     for number, pair in enumerate(zip(sources, targets, strict=True), 1):
         if not all(pair):
             raise EbmtError(f"pair {number} has an empty side; nothing was added")
@@ -40,35 +35,37 @@ def _grown(links: list[tuple[int, int]], new_source: list[int], new_target: list
     return sorted({i << 32 | j for i, j in (*links, *((i, j) for j, i in origin.items()))})
 
 
-def _align(model: "Translator", pairs: Sequence[tuple[Sentence, Sentence]]) -> AlignedCorpus:
+def _align(foundation: Foundation, pairs: Sequence[tuple[Sentence, Sentence]]) -> AlignedCorpus:
     twins = [shared_tokens(*pair) for pair in pairs]
     for pair, row in zip(pairs, twins, strict=True):
         release_numerals(*pair, row)
     words, stems = [], []
-    languages: tuple[Language, Language] = model.source_language, model.target_language
+    languages: tuple[Language, Language] = foundation.source_language, foundation.target_language
     for language, side, size in zip(
-        languages, zip(*pairs, strict=True), model.aligner.sizes, strict=True
+        languages, zip(*pairs, strict=True), foundation.aligner.sizes, strict=True
     ):
         language.extend(side)
         words.append(ids := language.encode(side))
         # A new word that only begins like a known one must not inherit its translations.
-        plain = (ids.values >= size) | (not model.aligner.config.stem)
+        plain = (ids.values >= size) | (not foundation.aligner.config.stem)
         stems.append(ids.with_values(torch.where(plain, ids.values, language.stems[ids.values])))
-    hints = Ragged.from_lists(twins, model.device)
-    links = model.aligner.align(stems[0], stems[1], hints)
+    hints = Ragged.from_lists(twins, foundation.device)
+    links = foundation.aligner.align(stems[0], stems[1], hints)
     is_new = [
         side.with_values(side.values >= n).tolist()
-        for side, n in zip(words, model.aligner.sizes, strict=True)
+        for side, n in zip(words, foundation.aligner.sizes, strict=True)
     ]
-    links = Ragged.from_lists(list(map(_grown, unpacked_lists(links), *is_new)), model.device)
+    links = Ragged.from_lists(list(map(_grown, unpacked_lists(links), *is_new)), foundation.device)
     return AlignedCorpus(words[0], words[1], links).tie_literals(hints)
 
 
-@torch.no_grad()
-def add_pairs(model: "Translator", sources: Sequence[str], targets: Sequence[str]) -> None:
-    require_lines(sources)
-    require_lines(targets)
-    source, target, memory = model.source_language, model.target_language, model.memory
+def add_pairs(foundation: Foundation, sources: Sequence[str], targets: Sequence[str]) -> None:
+    require_pairs(sources, targets)
+    source, target, memory = (
+        foundation.source_language,
+        foundation.target_language,
+        foundation.memory,
+    )
     sources = [source.clean(line) for line in sources]
     targets = [" ".join(line.strip().splitlines()) for line in targets]
     _check(sources, list(map(target.clean, targets)))
@@ -76,9 +73,11 @@ def add_pairs(model: "Translator", sources: Sequence[str], targets: Sequence[str
     pairs = {
         row: (source.tokenize(text), target.tokenize(targets[row])) for text, row in latest.items()
     }
-    rows = [row for row in reversed(pairs) if max(map(len, pairs[row])) <= model.text.max_length]
+    rows = [
+        row for row in reversed(pairs) if max(map(len, pairs[row])) <= foundation.config.max_length
+    ]
     if len(rows) < len(pairs):
-        limit, count = model.text.max_length, len(pairs) - len(rows)
+        limit, count = foundation.config.max_length, len(pairs) - len(rows)
         logger.warning("%d pairs have over %d tokens, so serve only as exact matches", count, limit)
     first_row = len(memory.sources)
     memory.add(sources, targets)
@@ -87,13 +86,10 @@ def add_pairs(model: "Translator", sources: Sequence[str], targets: Sequence[str
     kept = where_true(~memory.same_source(memory.example_rows, new_rows))
     if not rows and not len(kept):
         return
-    new = [_align(model, [pairs[row] for row in rows])] if rows else []
-    corpus = AlignedCorpus.cat([*new, model.examples[kept]])
+    new = [_align(foundation, [pairs[row] for row in rows])] if rows else []
+    corpus = AlignedCorpus.cat([*new, foundation.examples[kept]])
     memory.example_rows = torch.cat(
         [new_rows[new_rows.new_tensor(rows)], memory.example_rows[kept]]
     )
-    model.examples.fit(corpus)
-    model.lexicon.fit(corpus, len(source.vocabulary), len(target.vocabulary))
-    if count := memory.added_examples():
-        model.added_rules.fit(corpus[positions(count, kept)], model.lexicon)
-    model.lms.respell(target)
+    foundation.examples.fit(corpus)
+    foundation.lexicon.fit(corpus, len(source.vocabulary), len(target.vocabulary))

@@ -1,28 +1,29 @@
 """Why a line was translated as it was: examples, edits, word links, collocations and features."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
+from torch import Tensor
 
-from ebmt_torch.models.collocations import CollocationModel
+from ebmt_torch.components.batch import Candidates
+from ebmt_torch.components.component import Component
+from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.hooks import Record
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.ops.edit import edit_alignment
 from ebmt_torch.ops.hashing import unpacked_lists
-from ebmt_torch.ops.ragged import Ragged
-from ebmt_torch.search.retrieval import Neighbours, plain_costs
+from ebmt_torch.ops.ragged import Ragged, positions
+from ebmt_torch.retrieval.index import Neighbours, plain_costs
+from ebmt_torch.systems.engine import Engine
 from ebmt_torch.systems.lines import decode_lines
 from ebmt_torch.text.bitext import shared_tokens
-from ebmt_torch.text.nbest import Translation
 from ebmt_torch.text.sentence import Sentence
 
-if TYPE_CHECKING:
-    from ebmt_torch.systems.translator import Translator
-
-Record = dict[str, Any]
-
-_NEAREST, _LEAST_STRENGTH, _SENTENCES_PER_BATCH = 3, 0.05, 128
+_NEAREST, _SENTENCES_PER_BATCH = 3, 128
 _MOST_TOKENS = 300  # of a stored translation that is still aligned
 
 
@@ -41,28 +42,28 @@ def _edits(
 
 
 def _examples(
-    model: "Translator",
+    foundation: Foundation,
     inputs: Ragged,
     sentences: Sequence[Sentence],
     used: Sequence[Sequence[int]],
     shifts: Sequence[int],
 ) -> list[list[Record]]:
     """Each sentence's nearest examples, and any others that it took rules from."""
-    nearest = model.examples.nearest(inputs, _NEAREST)
+    nearest = foundation.examples.nearest(inputs, _NEAREST)
     listed = [(row, example) for row, examples in enumerate(used) for example in examples]
     listed += zip(nearest.sentence.tolist(), nearest.example.tolist(), strict=True)
     results: list[list[Record]] = [[] for _ in sentences]
     if not listed:
         return results
     sentence, example = inputs.values.new_tensor(list(dict.fromkeys(listed))).T
-    pairs = model.examples.rank(inputs, Neighbours(sentence, example, example), len(listed))
-    ours, theirs = inputs[pairs.sentence], model.examples.source[pairs.example]
+    pairs = foundation.examples.rank(inputs, Neighbours(sentence, example, example), len(listed))
+    ours, theirs = inputs[pairs.sentence], foundation.examples.source[pairs.example]
     partners = edit_alignment(plain_costs(ours, theirs), ours.lengths, theirs.lengths)
-    rows = model.memory.example_rows[pairs.example]
-    texts = model.memory.sources.texts(rows), model.memory.targets.texts(rows)
+    rows = foundation.memory.example_rows[pairs.example]
+    texts = foundation.memory.sources.texts(rows), foundation.memory.targets.texts(rows)
     columns = (x.tolist() for x in (pairs.sentence, pairs.example, pairs.similarity, partners))
     for source, target, row, number, similarity, paired in zip(*texts, *columns, strict=True):
-        tokens = model.source_language.tokenize(source)
+        tokens = foundation.source_language.tokenize(source)
         results[row].append(
             {
                 "source": source,
@@ -71,74 +72,80 @@ def _examples(
                 "used": number in used[row],
                 "span": [shifts[row], shifts[row] + len(sentences[row])],
                 "source_tokens": tokens.surfaces,
-                "target_tokens": model.target_language.tokenize(target).surfaces,
+                "target_tokens": foundation.target_language.tokenize(target).surfaces,
                 "edits": list(_edits(sentences[row], tokens, paired, shifts[row])),
             }
         )
     return results
 
 
-def _collocations(model: CollocationModel, words: Ragged) -> list[list[Any]]:
-    """For each sentence, each word's strongest collocate as (position, position, r)."""
-    strength, partner = model(words.padded(), words.lengths).max(2)
-    links: list[dict[tuple[int, int], float]] = [{} for _ in range(len(words))]
-    strong = strength >= _LEAST_STRENGTH
-    columns = strong.nonzero().tolist(), partner[strong].tolist(), strength[strong].tolist()
-    for (row, at), other, value in zip(*columns, strict=True):
-        links[row][min(at, other), max(at, other)] = round(value, 4)
-    return [[(*pair, value) for pair, value in sorted(row.items())] for row in links]
+@dataclass(frozen=True)
+class _Explained:
+    """One sentence of a line."""
+
+    source: Sentence
+    target: Sentence
+    links: list[tuple[int, int]]
+    examples: list[Record]
+    notes: dict[Component, Any]
 
 
-def _describe(
-    model: "Translator", parts: Sequence[tuple[Sentence, str, list[int], int]]
-) -> Iterator[tuple[Any, ...]]:
-    """For each source, translation, used examples and shift: tokens, links and examples."""
-    sources, texts, used, shifts = zip(*parts, strict=True)
-    targets = list(map(model.target_language.tokenize, texts))
+def _explained(
+    engine: Engine, parts: Sequence[tuple[Sentence, str, list[int], int]]
+) -> list[_Explained]:
+    """A part is a source, its translation, the examples used, and the tokens before it."""
+    foundation, (sources, texts, used, shifts) = engine.foundation, zip(*parts, strict=True)
+    targets = list(map(foundation.target_language.tokenize, texts))
     short = [[each[:_MOST_TOKENS] for each in side] for side in (sources, targets)]
-    languages = model.source_language, model.target_language
-    words = [language.encode(side) for language, side in zip(languages, short, strict=True)]
-    hints = Ragged.from_lists(list(map(shared_tokens, *short)), model.device)
-    links = unpacked_lists(model.aligner.align(*model.stems(words[0], words[1]), hints))
-    tables = model.source_collocations, model.target_collocations
-    collocations = map(_collocations, tables, words)
-    examples = _examples(model, words[0], short[0], used, shifts)
-    return zip(sources, targets, links, examples, *collocations, strict=True)
+    batch, words = engine.batch(short[0]), foundation.target_language.encode(short[1])
+    hints = Ragged.from_lists(list(map(shared_tokens, *short)), batch.device)
+    links = unpacked_lists(foundation.aligner.align(*foundation.stems(batch.ids, words), hints))
+    examples = _examples(foundation, batch.ids, short[0], used, shifts)
+    chosen = Candidates(positions(len(batch), words.values), words, lambda: texts)
+    notes: list[dict[Component, Any]] = [{} for _ in parts]
+    for component in engine.components.values():
+        if (said := component.explain(batch, chosen)) is not None:
+            if len(said) != len(batch):
+                raise EbmtError(
+                    f"`explain` of {component.name!r} must give a note for each sentence"
+                )
+            for own, note in zip(notes, said, strict=True):
+                own[component] = note.tolist() if isinstance(note, Tensor) else note
+    return list(map(_Explained, sources, targets, links, examples, notes))
+
+
+def _record(
+    line: str, options: Sequence[Translation], parts: Iterable[_Explained], nbest: bool
+) -> Record:
+    record = {"source": line, **asdict(options[0]), "examples": [], "alignment": [], "notes": {}}
+    sides = "source", "target"
+    record |= {f"{side}_{field}": [] for field in ("tokens", "collocations") for side in sides}
+    for part in parts:
+        shifts = [len(record[f"{side}_tokens"]) for side in sides]
+        record["examples"] += part.examples
+        record["alignment"] += [[i + shifts[0], j + shifts[1]] for i, j in part.links]
+        for component, note in part.notes.items():
+            component.describe(record, note)
+        record["source_tokens"] += part.source.surfaces
+        record["target_tokens"] += part.target.surfaces
+    return record | ({"nbest": list(map(asdict, options))} if nbest else {})
 
 
 @torch.no_grad()
-def explain(model: "Translator", lines: Sequence[str], n: int) -> list[Record]:
-    decoded = decode_lines(model, lines, n)
+def explain(engine: Engine, lines: Sequence[str], n: int) -> list[Record]:
+    decoded = decode_lines(engine, lines, n)
     parts = []
     for line in decoded:
         shift = 0
         for sentence, text, used in line.parts:
             parts.append((sentence, text, used, shift))
             shift += len(sentence)
-    described = (
+    explained = (
         part
         for start in range(0, len(parts), _SENTENCES_PER_BATCH)
-        for part in _describe(model, parts[start : start + _SENTENCES_PER_BATCH])
+        for part in _explained(engine, parts[start : start + _SENTENCES_PER_BATCH])
     )
     return [
-        _record(source, line.options, islice(described, len(line.parts)), n > 1)
+        _record(source, line.options, islice(explained, len(line.parts)), n > 1)
         for source, line in zip(lines, decoded, strict=True)
     ]
-
-
-def _record(
-    line: str, options: Sequence[Translation], parts: Iterator[tuple[Any, ...]], nbest: bool
-) -> Record:
-    record = {"source": line, **asdict(options[0]), "examples": [], "alignment": []}
-    sides = "source", "target"
-    record |= {f"{side}_{field}": [] for field in ("tokens", "collocations") for side in sides}
-    for source, target, links, examples, *collocations in parts:
-        shifts = [len(record[f"{side}_tokens"]) for side in sides]
-        record["examples"] += examples
-        record["alignment"] += [[i + shifts[0], j + shifts[1]] for i, j in links]
-        for side, sentence, pairs, shift in zip(
-            sides, (source, target), collocations, shifts, strict=True
-        ):
-            record[f"{side}_tokens"] += sentence.surfaces
-            record[f"{side}_collocations"] += [[i + shift, j + shift, r] for i, j, r in pairs]
-    return record | ({"nbest": list(map(asdict, options))} if nbest else {})

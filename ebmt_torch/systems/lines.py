@@ -2,20 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 
-from ebmt_torch.errors import EbmtError, require_at_least
-from ebmt_torch.ops.hashing import unpack
+from ebmt_torch.errors import require_at_least
+from ebmt_torch.io.formats.nbest import Translation
+from ebmt_torch.systems.engine import Engine
 from ebmt_torch.text.language import Language
-from ebmt_torch.text.limits import MAX_LINE, require_within
-from ebmt_torch.text.markup import repair_markup
-from ebmt_torch.text.nbest import Translation
+from ebmt_torch.text.lines import require_lines
 from ebmt_torch.text.sentence import Sentence
-
-if TYPE_CHECKING:
-    from ebmt_torch.systems.translator import Translator
 
 
 @dataclass(frozen=True)
@@ -25,54 +20,40 @@ class DecodedLine:
     parts: list[tuple[Sentence, str, list[int]]]
 
 
-def require_lines(lines: Sequence[str]) -> None:
-    if isinstance(lines, str):
-        raise EbmtError("pass a list of lines, not one string")
-    if not hasattr(lines, "__len__") or not all(isinstance(line, str) for line in lines):
-        raise EbmtError("pass a list of strings")
-    for number, line in enumerate(lines, 1) if max(map(len, lines), default=0) > MAX_LINE else ():
-        require_within(len(line), MAX_LINE, "characters", f"line {number}")
-
-
 @torch.no_grad()
-def decode_lines(model: "Translator", lines: Sequence[str], n: int) -> list[DecodedLine]:
+def decode_lines(engine: Engine, lines: Sequence[str], n: int) -> list[DecodedLine]:
     require_lines(lines)
     require_at_least(1, nbest=n)
+    foundation = engine.foundation
     stored: Sequence[tuple[str, list[int]] | None] = [None] * len(lines)
-    if model.config.exact_match:
-        stored = model.memory.find([model.source_language.clean(line) for line in lines])
-    segments = model.segment(
+    if engine.config.exact_match:
+        stored = foundation.memory.find([foundation.source_language.clean(line) for line in lines])
+    segments = engine.segment(
         ["" if known and n == 1 else line for line, known in zip(lines, stored, strict=True)]
     )
-    decoded = iter(_decode(model, [each for line in segments for each in line], n))
+    decoded = iter(_decode(engine, [each for line in segments for each in line], n))
     results = []
     for text, line, known in zip(lines, segments, stored, strict=True):
         pieces = [next(decoded) for _ in line]
-        options = _joined(model.target_language, [piece.options for piece in pieces], n)
+        options = _joined(foundation.target_language, [piece.options for piece in pieces], n)
         parts = [piece.parts[0] for piece in pieces]
         if known:
             options.insert(0, Translation(known[0], exact_match=True))
-            parts = [(model.source_language.tokenize(text), *known)]
+            parts = [(foundation.source_language.tokenize(text), *known)]
         first_of_each = {option.text: option for option in reversed(options)}
         results.append(DecodedLine([o for o in options if first_of_each[o.text] is o][:n], parts))
     return results
 
 
-def _decode(model: "Translator", sentences: Sequence[Sentence], n: int) -> list[DecodedLine]:
+def _decode(engine: Engine, sentences: Sequence[Sentence], n: int) -> list[DecodedLine]:
     results = [DecodedLine([], []) for _ in sentences]
     if not sentences:
         return results
-    found = model(sentences, n)
-    place, word = map(found.outputs.with_values, unpack(found.outputs.values))
-    scores = model.weights(found.features)
-    columns = found.sentence, word, place, scores, found.features, found.examples
-    for row, ids, places, score, values, used in zip(*(x.tolist() for x in columns), strict=True):
-        source = model.as_copied(sentences[row])
-        if not ids:  # everything was dropped; the source says more than an empty line
-            ids, places = [0] * len(source), range(1, len(source) + 1)
-        output = repair_markup(ids, [at - 1 for at in places], source)
-        text = model.target_language.detokenize(*output, source)
-        features = dict(zip(model.weights.names, values, strict=True))
+    found = engine.decode(sentences, n)
+    texts, scores = engine.foundation.write(found, sentences), engine.weights(found.features)
+    columns = (x.tolist() for x in (found.sentence, scores, found.features, found.examples))
+    for text, row, score, values, used in zip(texts, *columns, strict=True):
+        features = dict(zip(engine.weights.names, values, strict=True))
         results[row].options.append(Translation(text, score, features))
         results[row].parts.append((sentences[row], text, used))
     return results

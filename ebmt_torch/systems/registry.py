@@ -1,32 +1,30 @@
-"""The systems that `model=` can name."""
+"""From the settings under `model.` to a system, and back."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, cast
 
 import torch
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
+from ebmt_torch.components.clauses.finder import ClauseConfig
+from ebmt_torch.components.voice.tagger import VoiceConfig, VoiceTagger
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.systems.aligner import TextAligner, TextAlignerConfig
-from ebmt_torch.systems.clause_finder import ClauseConfig
-from ebmt_torch.systems.clauses import ClauseTagger
-from ebmt_torch.systems.collocations import CollocationFinder, CollocationFinderConfig
-from ebmt_torch.systems.hiero import HieroConfig, HieroTranslator
-from ebmt_torch.systems.hybrid import HybridConfig, HybridTranslator
-from ebmt_torch.systems.tagger import ColumnTagger, TaggerConfig
-from ebmt_torch.systems.transducer import TransducerConfig, TransducerTranslator
+from ebmt_torch.io.settings import Settings, checked, merged, nested, plain
+from ebmt_torch.systems.config import translator_config, translator_defaults, translator_settings
+from ebmt_torch.systems.predictors.aligner import TextAligner, TextAlignerConfig
+from ebmt_torch.systems.predictors.clauses import ClauseTagger
+from ebmt_torch.systems.predictors.collocations import CollocationFinder, CollocationFinderConfig
+from ebmt_torch.systems.predictors.tagger import ColumnTagger, TaggerConfig
+from ebmt_torch.systems.presets import preset, preset_names
 from ebmt_torch.systems.translator import Translator
-from ebmt_torch.systems.tree import TreeConfig, TreeTranslator
-from ebmt_torch.systems.voice import VoiceConfig, VoiceTagger
-from ebmt_torch.systems.word import WordConfig, WordTranslator
 from ebmt_torch.text.bitext import TextConfig
 
-System = Translator | TextAligner | CollocationFinder | VoiceTagger | ClauseTagger | ColumnTagger
+Predictor = TextAligner | CollocationFinder | VoiceTagger | ClauseTagger | ColumnTagger
+System = Translator | Predictor
 
-SYSTEMS: dict[str, tuple[type[Any], type[Any]]] = {
-    "word": (WordConfig, WordTranslator),
-    "tree": (TreeConfig, TreeTranslator),
-    "hiero": (HieroConfig, HieroTranslator),
-    "transducer": (TransducerConfig, TransducerTranslator),
-    "hybrid": (HybridConfig, HybridTranslator),
+# By `model.name`, the config and module of each model that does not translate.
+PREDICTORS: dict[str, tuple[type[Any], type[Predictor]]] = {
     "aligner": (TextAlignerConfig, TextAligner),
     "collocations": (CollocationFinderConfig, CollocationFinder),
     "voice": (VoiceConfig, VoiceTagger),
@@ -35,19 +33,39 @@ SYSTEMS: dict[str, tuple[type[Any], type[Any]]] = {
 }
 
 
-def choose_device(name: str | torch.device) -> torch.device:
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+def _resolved(name: str, changes: Mapping[str, Any]) -> Settings:
+    """A translator's preset with changes, and with its references to other keys filled in."""
+    settings = merged(merged(translator_defaults(), preset(name)), changes)
     try:
-        device = torch.device(name)
-        torch.zeros(1, device=device).item()
-    except (RuntimeError, AssertionError, ImportError):
-        raise EbmtError(f"device={name} is not available here; use device=cpu or auto") from None
-    return device
+        return cast(Settings, OmegaConf.to_container(OmegaConf.create(settings), resolve=True))
+    except OmegaConfBaseException as error:
+        raise EbmtError(
+            f"model.{error.full_key} is not valid: {str(error).splitlines()[0]}"
+        ) from None
+
+
+def model_config(settings: Mapping[str, Any]) -> Any:
+    """For all the settings of a model, as Hydra composes them or a checkpoint holds them."""
+    if (name := settings.get("name")) in PREDICTORS:
+        return checked(PREDICTORS[name][0], settings, "model.")
+    return translator_config(settings, preset(name) if name in preset_names() else {})
+
+
+def preset_config(name: str, changes: Mapping[str, Any] | None = None) -> Any:
+    """What `model=name` gives, with changes such as {"search.beam": 5}."""
+    settings, changes = preset(name), nested(changes or {})
+    if settings["name"] in PREDICTORS:
+        return model_config(merged(settings, changes))
+    return model_config(_resolved(name, changes))
+
+
+def model_settings(config: Any) -> Settings:
+    return plain(config) if config.name in PREDICTORS else translator_settings(config)
 
 
 def build(config: Any, text: TextConfig, device: torch.device) -> System:
-    """An untrained system, for one of the config classes in SYSTEMS."""
+    """An untrained system."""
     with device:
-        system: System = SYSTEMS[config.name][1](config, text)
-    return system
+        if config.name in PREDICTORS:
+            return PREDICTORS[config.name][1](config, text)
+        return Translator(config, text)

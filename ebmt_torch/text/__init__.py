@@ -1,1 +1,1 @@
-"""From files to token ids and back."""
+"""From strings to token ids and back."""

@@ -72,6 +72,9 @@ class Bitext(Resizable):
             for row, pair in enumerate(zip(sources, targets, strict=True))
             if all(0 < len(side) <= limit for side in pair)
         ]
+        for side, sentences in (("source", sources), ("target", targets)):
+            if not any(sentences):
+                raise EbmtError(f"the {side} side of {corpus.name} is empty: it has no tokens")
         if not rows:
             raise EbmtError(
                 f"{corpus.name} has no pair with 1 to {limit} tokens on both sides; "

@@ -50,6 +50,16 @@ class Corpus:
             self.name,
         )
 
+    @staticmethod
+    def cat(parts: Sequence["Corpus"]) -> "Corpus":
+        """Lines are numbered through all the parts."""
+        sources = [source for part in parts for source in part.sources]
+        references = [texts for part in parts for texts in part.references]
+        name = " + ".join(part.name for part in parts)
+        return Corpus(
+            sources, references, list(range(1, len(sources) + 1)), name, parts[0].languages
+        )
+
     def hold_out(self, size: int) -> tuple["Corpus", "Corpus"]:
         """The rest, and a fixed pseudo-random slice of sources that the rest does not contain."""
         distinct = sorted(set(self.sources), key=lambda text: (zlib.crc32(text.encode()), text))

@@ -21,6 +21,7 @@ from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.vocabulary import UNK, Vocabulary
 
 TOKENIZERS = ("auto", *SEGMENTERS, "sentencepiece", "pretokenized")
+_LONGEST_WORD = 1000
 _DEFAULT_TOKENIZERS = {"en": "moses", "zh": "jieba", "ja": "sudachi"}
 
 
@@ -61,8 +62,10 @@ class Language(Resizable):
             self._segment = words_and_symbols
             words = [word for line in lines for word in self.tokenize(line).words]
             size = self.config.subwords + len(set("".join(words))) + 3  # with <unk>, <s>, </s>
-            self._subword_model = train_subwords(words, size)
-            self._segment = Subwords(self._subword_model, words)
+            # SentencePiece crashes if it gets no word, and it skips very long ones.
+            if any(len(word) <= _LONGEST_WORD for word in words):
+                self._subword_model = train_subwords(words, size)
+                self._segment = Subwords(self._subword_model, words)
         sentences = [self.tokenize(line) for line in track(lines, f"Tokenising {self.config.code}")]
         self.orthography = Orthography.learn(sentences)
         self.set_vocabulary(Vocabulary(word for each in sentences for word in each.words))
@@ -115,6 +118,10 @@ class Language(Resizable):
     def encode(self, sentences: Sequence[Sentence]) -> Ragged:
         rows = [self.vocabulary.encode(sentence.words) for sentence in sentences]
         return Ragged.from_lists(rows, self.stems.device)
+
+    def stemmed(self, ids: Ragged) -> Ragged:
+        """Words that begin alike as one id: a small corpus sees few of each form."""
+        return ids.with_values(self.stems[ids.values])
 
     def without_punctuation(self, ids: Ragged) -> Ragged:
         return ids.filter(self.is_word[ids.values])

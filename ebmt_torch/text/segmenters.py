@@ -1,6 +1,7 @@
 """Cutting a run of text without spaces into words, for each language."""
 
 import io
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, lru_cache
 from typing import Any
@@ -14,6 +15,7 @@ CONTINUATION = "##"  # marks a subword that continues the piece before it
 _WORD_OR_SYMBOL = regex.compile(r"[\p{L}\p{M}\p{N}]+|\X")
 _CHARACTER = regex.compile(r"[\p{Latin}0-9]+|\X")
 _SUDACHI_LIMIT = 4000  # characters; Sudachi refuses input over 49,149 bytes
+_of_thread = threading.local()
 
 
 @cache
@@ -39,10 +41,17 @@ def chinese(run: str) -> Sequence[str]:
 
 
 @cache
-def sudachi() -> Any:
+def _sudachi_dictionary() -> Any:
     import sudachipy
 
-    return sudachipy.Dictionary().create(sudachipy.SplitMode.A)
+    return sudachipy.Dictionary()
+
+
+def sudachi() -> Any:
+    """This thread's tokeniser. One that two threads call at once raises "Already borrowed"."""
+    if not hasattr(_of_thread, "sudachi"):
+        _of_thread.sudachi = _sudachi_dictionary().create("A")
+    return _of_thread.sudachi
 
 
 def japanese(run: str) -> Sequence[str]:

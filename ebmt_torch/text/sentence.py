@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from itertools import pairwise
 
+from ebmt_torch.text.segmenters import CONTINUATION
+
 SENTENCE_ENDS = frozenset(".!?。！？")
 _PAUSES = frozenset(",;:，；：、")
 _TRAILERS = SENTENCE_ENDS | frozenset(")]”’」』）")
@@ -19,6 +21,14 @@ class Sentence:
 
     def __getitem__(self, span: slice) -> "Sentence":
         return Sentence(self.words[span], self.surfaces[span], self.spaced[span])
+
+    @property
+    def text(self) -> str:
+        """The tokens joined again, with the spaces that they had."""
+        tokens = (surface.removeprefix(CONTINUATION) or surface for surface in self.surfaces)
+        return "".join(
+            " " * x + token for x, token in zip(self.spaced, tokens, strict=True)
+        ).strip()
 
     def split(self, limit: int, paragraph: int | None = None) -> list["Sentence"]:
         """Pieces of 1 to `limit` tokens, cut at pauses where possible.

@@ -1,1 +1,1 @@
-"""Training stages and their cache, tuning, evaluation and checkpoints."""
+"""Training a system from its settings: fitting, tuning and fine-tuning."""

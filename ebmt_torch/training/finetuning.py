@@ -2,29 +2,21 @@
 
 import logging
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ebmt_torch.components.registry import REGISTERED
 from ebmt_torch.errors import EbmtError, require_at_least
 from ebmt_torch.progress import record, track
-from ebmt_torch.systems.lines import require_lines
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.lines import require_lines
 from ebmt_torch.training.tuning import DevScorer, TuningConfig, expected_log_bleu, tunable
 
 logger = logging.getLogger(__name__)
 
-# Each part's learning rate, as a multiple of `tuning.learning_rate`. Most entries of a sparse
-# table get a gradient only once an epoch.
-_RATES = {
-    "weights": 1,
-    "edit_costs": 1,
-    "source_collocations": 10,
-    "target_collocations": 10,
-    "voice": 4,
-    "clauses": 4,
-}
 _SENTENCES_PER_STEP = 64
 
 
@@ -46,22 +38,36 @@ def expected_bleu_loss(
     return -expected_log_bleu(model.weights(found.features), found.sentence, statistics)
 
 
-def trainable_parts(model: Translator) -> nn.ModuleDict:
-    return nn.ModuleDict({x: getattr(model, x) for x in _RATES if getattr(model, x, None)})
+def trainable_parts(model: Translator) -> dict[str, tuple[nn.Module, float]]:
+    """By the names of `tuning.parts`: each module, and its multiple of the learning rate."""
+    parts: dict[str, tuple[nn.Module, float]] = {"weights": (model.weights, 1)}
+    for component in model.engine.components.values():
+        for name, rate in component.parts().items():
+            part = component if name == component.name else component.get_submodule(name)
+            if any(parameter.requires_grad for parameter in part.parameters()):
+                parts[name] = part, rate
+    return parts
 
 
 @torch.enable_grad()
 def finetune(model: Translator, dev: Corpus, config: TuningConfig, seed: int) -> None:
-    """Adam on small batches of dev, each decoded afresh. Examples cannot serve: they match."""
-    groups = [
-        {"params": list(part.parameters()), "lr": config.learning_rate * _RATES[name]}
-        for name, part in trainable_parts(model).items()
+    """Adam on small batches of dev, each decoded afresh.
+
+    Sentences of the corpus would not do: each finds itself as an example.
+    """
+    parts, known = trainable_parts(model), [x for kind in REGISTERED.values() for x in kind.parts()]
+    groups: list[dict[str, Any]] = [
+        {
+            "params": [p for p in part.parameters() if p.requires_grad],
+            "lr": config.learning_rate * rate,
+        }
+        for name, (part, rate) in parts.items()
         if not config.parts or name in config.parts
     ]
-    if not groups or set(config.parts) - set(_RATES):
-        raise EbmtError(f"tuning.parts takes some of {', '.join(trainable_parts(model))}")
-    parameters = [parameter for group in groups for parameter in group["params"]]  # type: ignore[attr-defined]
-    rows = [row for row, line in enumerate(model.segment(dev.sources)) if len(line) == 1]
+    if not groups or set(config.parts) - {*parts, *known}:
+        raise EbmtError(f"tuning.parts takes some of {', '.join(parts)}")
+    parameters = [parameter for group in groups for parameter in group["params"]]
+    rows = [row for row, line in enumerate(model.engine.segment(dev.sources)) if len(line) == 1]
     rows = [row for row in rows if dev.references[row]]
     with model.device:
         optimizer = torch.optim.Adam(groups, fused=True)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.errors import require_at_least
+from ebmt_torch.evaluation.metrics import bleu_metric
 from ebmt_torch.ops.bleu import bleu_statistics, log_bleu
 from ebmt_torch.ops.hashing import hash_columns, hash_rows, unpack
 from ebmt_torch.ops.optimize import minimize
@@ -19,11 +20,10 @@ from ebmt_torch.ops.segments import (
     segment_sum,
 )
 from ebmt_torch.progress import record
-from ebmt_torch.search.decoder import LENGTH, Candidates
+from ebmt_torch.search.decoder import LENGTH, Decoded
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.sentence import Sentence
-from ebmt_torch.training.metrics import bleu_metric
 
 logger = logging.getLogger(__name__)
 
@@ -52,7 +52,8 @@ class DevScorer:
     def __init__(
         self, model: Translator, sentences: Sequence[Sentence], references: Sequence[Sequence[str]]
     ) -> None:
-        language = model.target_language
+        foundation = model.foundation
+        language = foundation.target_language
         metric = bleu_metric(language.config)
         units: dict[str, int] = {}
 
@@ -61,9 +62,9 @@ class DevScorer:
             return [units.setdefault(piece, len(units)) for piece in pieces]
 
         texts = [language.orthography.forms.get(w, w) for w in language.vocabulary.words]
-        self._inputs = model.source_language.encode(sentences).offsets + len(texts)
+        self._inputs = foundation.source_language.encode(sentences).offsets + len(texts)
         texts += [
-            surface for sentence in sentences for surface in model.as_copied(sentence).surfaces
+            surface for sentence in sentences for surface in foundation.as_copied(sentence).surfaces
         ]
         self._spellings = Ragged.from_lists([spell(text) for text in texts], model.device)
         # References are cut into the model's tokens first, as candidates are.
@@ -77,7 +78,7 @@ class DevScorer:
             self._inputs.new_tensor(list(map(len, references)))
         )
 
-    def __call__(self, found: Candidates) -> Tensor:
+    def __call__(self, found: Decoded) -> Tensor:
         place, word = unpack(found.outputs.values)
         copied = take(self._inputs, take(found.sentence, found.outputs.owner)) + place - 1
         units = found.outputs.with_values(torch.where(place > 0, copied, word)).substitute(
@@ -96,7 +97,7 @@ class Pool:
     statistics: Tensor
 
     @staticmethod
-    def of(found: Candidates, statistics: Tensor) -> "Pool":
+    def of(found: Decoded, statistics: Tensor) -> "Pool":
         # The same words by another derivation have other features, and count as another entry.
         derivation = (found.features.sum(1) * 100).round().long()
         key = hash_columns(found.sentence, hash_rows(found.outputs), derivation)
@@ -157,7 +158,7 @@ def tunable(
     model: Translator, sources: Sequence[str], references: Sequence[Sequence[str]]
 ) -> tuple[list[Sentence], list[Sequence[str]]]:
     """The lines that are one sentence and have a reference."""
-    segments = model.segment(sources)
+    segments = model.engine.segment(sources)
     rows = [row for row, line in enumerate(segments) if len(line) == 1 and references[row]]
     return [segments[row][0] for row in rows], [references[row] for row in rows]
 
@@ -170,10 +171,8 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
             "Only %d dev sentences can be tuned on; the weights stay as they are", len(sentences)
         )
         return
-    scorer, names = DevScorer(model, sentences, references), model.weights.names
-    # A first pass with weights of its own is tuned to do its best without the late features.
-    passes = [weights.weight for weights in dict.fromkeys((model.weights, model.search_weights))]
-    early = passes[0].new_tensor([name not in model.late_features for name in names])
+    scorer = DevScorer(model, sentences, references)
+    passes = [weights.weight for weights in model.passes.values()]
     priors = [weight.detach().clone() for weight in passes]
     best_bleu, best, pool = -1.0, priors, None
     for number in range(config.rounds + 1):
@@ -191,11 +190,11 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
             break
         latest = Pool.of(found, statistics)
         pool = latest if pool is None else pool | latest
-        for weight, prior, visible in zip(
-            passes, priors, (torch.ones_like(early), early), strict=False
-        ):
-            lists = replace(pool, features=pool.features * visible)
+        # The search's own weights are tuned to do their best with the features that it sees.
+        for weights, prior in zip(model.passes.values(), priors, strict=True):
+            seen = pool.features.index_select(1, model.weights.columns(weights.names))
+            lists, length = replace(pool, features=seen), weights.names.index(LENGTH)
             with torch.enable_grad():
-                weight.data = optimize(prior, lists, config.regularization, names.index(LENGTH))
+                weights.weight.data = optimize(prior, lists, config.regularization, length)
     for weight, kept in zip(passes, best, strict=True):
         weight.data = kept

@@ -51,7 +51,7 @@ def test_without_a_dev_set_a_slice_is_held_out_and_then_put_back(ebmt):
         f"skipped 2 pairs with an empty side or over 100 tokens (lines {len(toy_pairs()) + 1}"
         in log
     )
-    assert len(ebmt_torch.load("new").examples) == len(toy_pairs())
+    assert len(ebmt_torch.load("new").foundation.examples) == len(toy_pairs())
 
 
 def test_a_sweep_saves_a_checkpoint_a_job_and_aligns_once(ebmt):
@@ -116,7 +116,10 @@ def test_collocations_alone(ebmt):
         ("train model.beam=3 checkpoint=model", "'model.beam' is not an option"),
         ("train model.search.beam=wide checkpoint=model", "wide"),
         ("train model.search.beam=0 checkpoint=model", "beam must be at least 1"),
-        ("train data.train=train.tsv +model.weights.x=1 checkpoint=model", "choose from lm"),
+        (
+            "train data.train=train.tsv +model.weights.x=1 checkpoint=model",
+            "choose from character_lm, lm",
+        ),
         ("train data.src=ja checkpoint=model", "demo corpus is English to Chinese"),
         ("train data.train=train.tsv checkpoint=empty/x", "cannot write the checkpoint"),
         ("translate checkpoint=model device=cuda:99", "device=cuda:99 is not available"),
@@ -126,14 +129,29 @@ def test_collocations_alone(ebmt):
         ("evaluate checkpoint=model data.test=test.tsv baseline=train.tsv", "test.tsv has 2 lines"),
         ("predict checkpoint=model", "use `ebmt translate`"),
         ("collocates checkpoint=model word=zebra", "'zebra' is not a word"),
+        ("train -m --cfg job seed=1,2", "--cfg cannot go with --multirun"),
+        ("train -sc install=bash", "shell completion is not supported"),
+        ("train --resolve", "--resolve goes with --cfg"),
+        ("train --frobnicate", "unrecognized arguments"),
+        ("translate checkpoint=model device=mps", "no float64"),
+        ("train data.train=blank.tsv checkpoint=model", "target side of blank.tsv is empty"),
+        ("train model.plus=[nope] checkpoint=model", "'nope' is neither registered nor installed"),
+        ("train model.minus=[lm] checkpoint=model", "cannot take out 'lm'"),
+        ("train plugins=nope.py checkpoint=model", "cannot read the plugin nope.py"),
+        ("train plugins=no.pe checkpoint=model", "neither a .py file nor an installed module"),
         ("frobnicate", "not a verb"),
     ],
 )
 def test_a_mistake_gets_one_line_and_leaves_the_checkpoint(ebmt, command, message):
     Path("empty").touch()
+    write_tsv(Path("blank.tsv"), [("ich mag tee", "\u200b"), ("du magst tee", "\u200b")])
     before = Path("model/checkpoint.json").read_bytes()
     with pytest.raises(SystemExit) as stop:
         ebmt(*command.split())
     assert message in stop.value.code
     assert "\n" not in stop.value.code
     assert Path("model/checkpoint.json").read_bytes() == before
+
+
+def test_keys_may_follow_flags_and_a_sweep_shows_its_config(ebmt):
+    assert "beam: 3" in ebmt("train", "sweep=tables", "--cfg", "job", "model.search.beam=3").out

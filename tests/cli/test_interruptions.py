@@ -59,7 +59,7 @@ def outcome():
     """What a user can see, which must be all old or all new."""
     model = ebmt_torch.load("model")
     assert model.translate([SOURCE]) == [TARGET]
-    return model.config.name, len(model.examples), Path("out.txt").read_text("utf-8")
+    return model.config.name, len(model.foundation.examples), Path("out.txt").read_text("utf-8")
 
 
 def finished(verb):

@@ -5,6 +5,9 @@ import pytest
 
 import ebmt_torch
 from ebmt_torch import neural
+from ebmt_torch.components.registry import REGISTERED
+from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.language import LanguageConfig
 from tests.manual import DOCS, blocks, commands
 from tests.networks import marian, toy_tokenizers
 from tests.toy import UNSEEN, config_of, toy_pairs, train, write_tsv
@@ -80,3 +83,18 @@ def test_the_page_on_neural_mt(ebmt, hybrid):
     outputs = [ebmt(*arguments).out for arguments in commands("neural")]
     assert read("augmented.txt").startswith(f"{SOURCE} @@@ ")
     assert outputs[-1].startswith(f"0 ||| {TARGET} |||")
+
+
+def test_the_page_on_components(ebmt, monkeypatch):
+    monkeypatch.setitem(REGISTERED, "terms", object)  # so that it goes afterwards
+    assert run_python("components")["model"].translate(["We need cocoa."]) == ["我们需要可可。"]
+    for arguments, has_joint in zip(commands("components"), (True, False), strict=True):
+        ebmt(*arguments)
+        assert ("joint" in ebmt_torch.load("model").components) == has_joint
+
+
+def test_the_glossary_has_every_feature():
+    model = ebmt_torch.Translator(
+        config_of("hybrid", plus=["editing"]), TextConfig(*[LanguageConfig()] * 2)
+    )
+    assert [x for x in model.weights.names if f"`{x}`" not in read(DOCS / "glossary.md")] == []

@@ -12,8 +12,10 @@ from tests.toy import toy_pairs, write_tsv
 SMALL_BATCHES = """
 import sys
 from ebmt_torch.cli import main
-from ebmt_torch.models import alignment_batch, mwa, rule_counts
-alignment_batch._CELLS_PER_BATCH = mwa.CELLS_PER_BATCH = rule_counts._TOKENS_PER_BATCH = 400
+from ebmt_torch.models.alignment import batch
+from ebmt_torch.models.collocations import mwa
+from ebmt_torch.models.grammar import rule_counts
+batch._CELLS_PER_BATCH = mwa.CELLS_PER_BATCH = rule_counts._TOKENS_PER_BATCH = 400
 main(sys.argv[1:])
 """
 
@@ -39,3 +41,16 @@ def test_two_ranks_give_the_result_of_one(ebmt, two_ranks):
     lines = "".join(f"{x[:-1]} here.\n" for x, _ in toy_pairs()[::5])
     out = finish(start("translate", "checkpoint=two", program=two_ranks), lines)[0]
     assert out == ebmt("translate", "checkpoint=two", stdin=lines).out
+
+
+@pytest.mark.parametrize(
+    ("device", "message"), [("auto", "has 2 GPUs for 3 ranks"), ("cuda:1", "every rank on one GPU")]
+)
+def test_ranks_that_cannot_each_have_a_gpu_are_refused(ebmt, monkeypatch, device, message):
+    monkeypatch.setenv("TORCHELASTIC_RUN_ID", "test")
+    for name in ("WORLD_SIZE", "LOCAL_WORLD_SIZE"):
+        monkeypatch.setenv(name, "3")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    with pytest.raises(SystemExit, match=message):
+        ebmt("translate", "checkpoint=model", f"device={device}")

@@ -9,7 +9,8 @@ from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ebmt_torch
-from ebmt_torch.cli.launch import config_dir
+from ebmt_torch.io.settings import config_dir
+from ebmt_torch.systems.registry import model_config, model_settings
 from tests.manual import command
 
 FILES = "data.train=train.tsv", "data.dev=dev.tsv", "checkpoint=sweep"
@@ -30,8 +31,10 @@ def test_a_run_is_repeatable_and_leaves_its_config_metrics_and_curves(ebmt):
         ebmt(*options, f"checkpoint={name}", f"seed={seed}")
     a, b, c = (ebmt_torch.load(name).state_dict() for name in "abc")
     torch.testing.assert_close(a, b, rtol=0, atol=0)
-    assert not torch.equal(a["joint.window"], c["joint.window"])
-    assert OmegaConf.load("a/config.yaml").model.joint.seed == 1
+    assert not torch.equal(
+        a["components.joint.network.window"], c["components.joint.network.window"]
+    )
+    assert OmegaConf.load("a/config.yaml").seed == 1
     curve = json.loads(Path("a/metrics.json").read_text())["curves"]["tuning/dev_bleu"]
     events = EventAccumulator(str(next(Path("a/tensorboard").iterdir()))).Reload()
     assert [x.value for x in events.Scalars("tuning/dev_bleu")] == pytest.approx(curve)
@@ -72,9 +75,9 @@ def test_submitit_jobs_share_the_cache(ebmt):
 
 def test_an_experiment_trains_each_row_of_its_table(ebmt):
     ebmt(*command("sweeps", "experiment=collocation_table4"))
-    configs = [ebmt_torch.load(f"sweep/{job}").config for job in range(5)]
+    configs = [model_settings(ebmt_torch.load(f"sweep/{job}").config) for job in range(5)]
     switches = "example_selection", "translation_selection", "collocate_correction", "ranking"
-    assert [sum(getattr(x, name) for name in switches) for x in configs] == [0, 1, 2, 3, 4]
+    assert [sum(x[name] for name in switches) for x in configs] == [0, 1, 2, 3, 4]
 
 
 @pytest.mark.parametrize(
@@ -87,7 +90,9 @@ def test_the_rows_of_every_experiment_are_valid_and_differ(ebmt, path):
     rows = OverridesParser.create().parse_override(f"model={text}").sweep_string_iterator()
     with initialize_config_dir(str(config_dir()), version_base="1.3"):
         configs = [compose("train", [f"experiment={path.stem}", f"model={row}"]) for row in rows]
-    assert len({repr(OmegaConf.to_object(x.model)) for x in configs}) == len(configs) > 1
+    assert (
+        len({repr(model_config(OmegaConf.to_object(x.model))) for x in configs}) == len(configs) > 1
+    )
 
 
 def test_a_mistake_in_a_sweep_gets_one_line(ebmt):

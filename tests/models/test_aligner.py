@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from ebmt_torch import Aligner, AlignerConfig
-from ebmt_torch.models.symmetrize import grow_diag_final_and
+from ebmt_torch.models.alignment.symmetrize import grow_diag_final_and
 from tests.toy import parameter_gradcheck, ragged
 
 CONFIGS = {

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from ebmt_torch import CollocationModel
-from ebmt_torch.models.mwa import other_words
-from ebmt_torch.models.self_alignment import FORBIDDEN, hill_climb
+from ebmt_torch.models.collocations.mwa import other_words
+from ebmt_torch.models.collocations.self_alignment import FORBIDDEN, hill_climb
 from tests.toy import parameter_gradcheck, ragged
 
 PARTNERS = {1: 2, 3: 4, 5: 6}

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from ebmt_torch import CRF, Ragged
-from ebmt_torch.models.feature_crf import FeatureCrf
+from ebmt_torch.models.tagging.feature_crf import FeatureCrf
 from tests.toy import ragged, random_rows
 
 

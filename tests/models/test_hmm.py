@@ -4,7 +4,7 @@ from itertools import product
 import pytest
 import torch
 
-from ebmt_torch.models.hmm import MAX_JUMP, Trellis
+from ebmt_torch.models.alignment.hmm import MAX_JUMP, Trellis
 from ebmt_torch.ops.ragged import length_mask
 
 SIZES = [(3, 4), (1, 2), (3, 1), (2, 3)]

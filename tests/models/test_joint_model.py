@@ -1,8 +1,7 @@
 import pytest
 import torch
 
-from ebmt_torch.models.joint_model import JointConfig, JointModel
-from ebmt_torch.ops.hashing import pack
+from ebmt_torch.components.joint.network import JointConfig, JointModel
 from tests.toy import parameter_gradcheck, ragged, random_rows
 
 
@@ -28,19 +27,19 @@ def test_learns_words_and_order_and_is_nearly_normalised():
     assert wrong_word[0] < right[0] - 2
     assert wrong_order[1] < right[1] - 2
     words = torch.arange(30, 38)
-    assert sorted(model.word_scores(source, words).topk(3).indices.tolist()) == [0, 1, 2]
+    assert sorted(model.word_scores(source, 0 * words, words).topk(3).indices.tolist()) == [0, 1, 2]
 
 
 def test_batches_gradients_and_unknown_ids():
     model, rows = trained(epochs=1), [[20], [21, 22, 99, 23], [24, 24]]
     source, *rest = reversal(rows)
-    queries = pack(torch.arange(3), torch.tensor(31))
+    queries = torch.arange(3), torch.full((3,), 31)
     alone = [model(a, torch.tensor([0]), *b) for a, *b in (reversal([row]) for row in rows)]
     torch.testing.assert_close(model(source, torch.arange(3), *rest), torch.cat(alone))
-    alone = [model.word_scores(ragged([row]), queries[:1]) for row in rows]
-    torch.testing.assert_close(model.word_scores(source, queries), torch.cat(alone))
+    alone = [model.word_scores(ragged([row]), *(x[:1] for x in queries)) for row in rows]
+    torch.testing.assert_close(model.word_scores(source, *queries), torch.cat(alone))
     assert parameter_gradcheck(model, lambda: model(source, torch.arange(3), *rest))
-    assert parameter_gradcheck(model, lambda: model.word_scores(source, queries))
+    assert parameter_gradcheck(model, lambda: model.word_scores(source, *queries))
 
 
 def test_candidates_that_start_alike_score_as_they_do_alone():

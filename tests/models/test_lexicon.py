@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from ebmt_torch.models.aligned import AlignedCorpus
-from ebmt_torch.models.lexicon import Lexicon
+from ebmt_torch.models.alignment.aligned import AlignedCorpus
+from ebmt_torch.models.alignment.lexicon import Lexicon
 from tests.toy import parameter_gradcheck, ragged
 
 BANK, THE, SHORE, LENDER = 20, 21, 30, 31

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from ebmt_torch import EbmtError, NgramModel
-from ebmt_torch.text.arpa import read_arpa, write_arpa
+from ebmt_torch.io.formats.arpa import read_arpa, write_arpa
 from ebmt_torch.text.vocabulary import BOS, EOS, Vocabulary
 from tests.toy import ragged, random_rows
 

@@ -6,12 +6,12 @@ from itertools import combinations, product
 import pytest
 import torch
 
-from ebmt_torch.models.aligned import AlignedCorpus
-from ebmt_torch.models.extraction import GAP, RuleConfig, extract, rule_sides
-from ebmt_torch.models.lexicon import Lexicon
-from ebmt_torch.models.rules import RuleTable
+from ebmt_torch.models.alignment.aligned import AlignedCorpus
+from ebmt_torch.models.alignment.lexicon import Lexicon
+from ebmt_torch.models.grammar.extraction import GAP, RuleConfig, extract, rule_sides
+from ebmt_torch.models.grammar.rules import RuleTable
 from ebmt_torch.search.forest import HOLE
-from ebmt_torch.search.options import rule_options
+from ebmt_torch.search.rule_options import rule_options
 from ebmt_torch.text.vocabulary import SPECIALS
 from tests.toy import config_of, ragged, random_rows, toy_pairs, train
 
@@ -134,13 +134,13 @@ def test_the_budget_drops_rare_gapped_rules_first():
 
 def test_shards_and_batches_change_no_rule(monkeypatch):
     def table():
-        rules = train(toy_pairs(), config_of("hiero")).rules
+        rules = train(toy_pairs(), config_of("hiero")).components.rules.table
         pattern = rules.patterns.keys.repeat_interleave(rules.offsets.diff()).tolist()
         return sorted(
             zip(pattern, rules.outputs.rows.tolist(), rules.features.tolist(), strict=True)
         )
 
     whole = table()
-    monkeypatch.setattr("ebmt_torch.models.rule_counts._TOKENS_PER_SHARD", 200)
-    monkeypatch.setattr("ebmt_torch.models.rule_counts._TOKENS_PER_BATCH", 300)
+    monkeypatch.setattr("ebmt_torch.models.grammar.rule_counts._TOKENS_PER_SHARD", 200)
+    monkeypatch.setattr("ebmt_torch.models.grammar.rule_counts._TOKENS_PER_BATCH", 300)
     assert table() == whole

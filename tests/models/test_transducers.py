@@ -5,9 +5,9 @@ from itertools import product
 import pytest
 import torch
 
-from ebmt_torch.models.biparse import HEAD, MOVES, Biparse
-from ebmt_torch.models.head_transducer import HeadTransducer
-from ebmt_torch.models.phi import Phi
+from ebmt_torch.models.transducers.biparse import HEAD, MOVES, Biparse
+from ebmt_torch.models.transducers.head_transducer import HeadTransducer
+from ebmt_torch.models.transducers.phi import Phi
 from tests.toy import parameter_gradcheck, ragged, random_rows
 
 

@@ -3,8 +3,8 @@ import torch
 from sklearn.linear_model import LogisticRegression
 
 from ebmt_torch import VoiceClassifier
-from ebmt_torch.models.extraction import Occurrences
-from ebmt_torch.models.voice import VoiceEvidence
+from ebmt_torch.components.voice.evidence import VoiceEvidence
+from ebmt_torch.models.grammar.extraction import Occurrences
 from tests.toy import parameter_gradcheck, ragged, random_rows
 
 

@@ -30,8 +30,10 @@ def test_features_land_on_the_right_subwords(word_model, any_tokenizer):
     coffee, need = (places(any_tokenizer, source, word) for word in ("coffee", "need"))
     for at in places(any_tokenizer, target, "咖啡", True):
         assert batch["alignment"][0, at, coffee].sum() > 0.9
-    ids = word_model.source_language.vocabulary.ids
-    strength = word_model.source_collocations.strength(*torch.tensor([ids["need"], ids["coffee"]]))
+    ids = word_model.foundation.source_language.vocabulary.ids
+    strength = word_model.components.collocations.source_collocations.strength(
+        *torch.tensor([ids["need"], ids["coffee"]])
+    )
     assert batch["collocations"][0, need[0], coffee[-1]] == pytest.approx(strength.item())
     assert set(collate([UNSEEN[1], ("I", "")])["labels"][1, 1:].tolist()) == {-100}
     assert not batch["collocations"][batch["attention_mask"] == 0].any()
@@ -51,8 +53,8 @@ def test_gradients_reach_our_tables_only_on_request(word_model, tokenizer):
     model = copy.deepcopy(word_model)
     batch = FeatureCollator(model, tokenizer, gradients=True)(UNSEEN)
     (batch["collocations"].sum() + batch["alignment"].square().sum()).backward()
-    assert model.source_collocations.log_strength.grad.any()
-    assert model.aligner.log_jumps.grad.any()
+    assert model.components.collocations.source_collocations.log_strength.grad.any()
+    assert model.foundation.aligner.log_jumps.grad.any()
 
 
 @pytest.mark.parametrize("kind", ["eager", "sdpa"])
@@ -82,8 +84,11 @@ def test_the_loss_is_minus_the_mean_strength_of_a_certain_output(word_model, tok
     ids = torch.tensor([tokenizer.convert_tokens_to_ids([*words, "需要"])])
     logits = 50.0 * torch.nn.functional.one_hot(ids, len(tokenizer) + 6)
     mask = torch.tensor([[1, 1, 1, 0]])
-    own = torch.tensor([word_model.target_language.vocabulary.encode(words)])
-    expected = word_model.target_collocations(own, torch.tensor([3])).sum().item() / 6
+    own = torch.tensor([word_model.foundation.target_language.vocabulary.encode(words)])
+    expected = (
+        word_model.components.collocations.target_collocations(own, torch.tensor([3])).sum().item()
+        / 6
+    )
     assert -loss(logits, mask) == pytest.approx(expected, abs=1e-3)
     assert expected > 0.01
     with torch.autocast("cpu", torch.bfloat16):

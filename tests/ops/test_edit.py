@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from ebmt_torch.ops.edit import edit_alignment, edit_distance
-from ebmt_torch.search.retrieval import plain_costs
+from ebmt_torch.retrieval.index import plain_costs
 from tests.toy import ragged, random_rows
 
 

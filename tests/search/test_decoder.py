@@ -6,13 +6,13 @@ import pytest
 import torch
 
 from ebmt_torch import NgramModel
+from ebmt_torch.models.lm.states import LmScorer
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.semiring import LOG, MAX
 from ebmt_torch.search.beams import Beams
 from ebmt_torch.search.decoder import decode
 from ebmt_torch.search.forest import HOLE, Forest, Graph, Labels
 from ebmt_torch.search.intersect import SearchConfig
-from ebmt_torch.search.lm_states import LmScorer
 from ebmt_torch.text.vocabulary import BOS, EOS
 from tests.search.exhaustive import NO_PRUNING, best_strings, derivations
 from tests.toy import ragged, random_rows

@@ -2,12 +2,13 @@ import random
 
 import torch
 
-from ebmt_torch.models.aligned import AlignedCorpus
-from ebmt_torch.models.lexicon import Lexicon
-from ebmt_torch.search.example_rules import Comparison, example_options
+from ebmt_torch.components.examples.rules import example_options
+from ebmt_torch.models.alignment.aligned import AlignedCorpus
+from ebmt_torch.models.alignment.lexicon import Lexicon
+from ebmt_torch.retrieval.comparison import Comparison
+from ebmt_torch.retrieval.index import ExampleIndex, Neighbours
 from ebmt_torch.search.forest import HOLE
 from ebmt_torch.search.options import PHRASE
-from ebmt_torch.search.retrieval import ExampleIndex, Neighbours
 from tests.toy import ragged
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from ebmt_torch import NgramModel
-from ebmt_torch.search.lm_states import LmScorer
+from ebmt_torch.models.lm.states import LmScorer
 from ebmt_torch.text.vocabulary import BOS, EOS
 from tests.toy import ragged, random_rows
 

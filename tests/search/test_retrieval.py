@@ -1,11 +1,9 @@
-from functools import partial
-
 import pytest
 import torch
 
-from ebmt_torch.models.aligned import AlignedCorpus
-from ebmt_torch.search.retrieval import ExampleIndex
-from tests.toy import parameter_gradcheck, ragged, random_rows, toy_pairs, train
+from ebmt_torch.models.alignment.aligned import AlignedCorpus
+from ebmt_torch.retrieval.index import ExampleIndex
+from tests.toy import batch_of, parameter_gradcheck, ragged, random_rows, toy_pairs, train
 
 
 @pytest.mark.parametrize(("size", "longest"), [(50, 9), (4000, 9), (2500, 40), (60, 150)])
@@ -32,11 +30,12 @@ def test_nearest_examples_are_those_of_a_full_scan(size, longest, device):
 
 def test_weighted_similarity_is_differentiable_in_its_exponents():
     model = train(toy_pairs())
-    model.examples.double()
-    model.source_collocations.double()
-    inputs = model.source_language.encode(model.segment(["We found Zed today."])[0])
-    pairs, costs = model.retrieve(inputs), partial(model.edit_costs, model.source_collocations)
+    model.foundation.examples.double()
+    model.components.collocations.source_collocations.double()
+    batch, search = batch_of(model, ["We found Zed today."]), model.components.neighbours
+    inputs, pairs, costs = batch.ids, search.find(batch), search.costs(batch)
     assert torch.all(pairs.similarity < 1)
     assert parameter_gradcheck(
-        model.edit_costs, lambda: model.examples.similarity(inputs, pairs, costs)
+        model.components.neighbours.edit_costs,
+        lambda: model.foundation.examples.similarity(inputs, pairs, costs),
     )

@@ -4,41 +4,38 @@ import pytest
 import torch
 
 import ebmt_torch
-from ebmt_torch.models.extraction import RuleConfig
 from ebmt_torch.search.decoder import decode
-from ebmt_torch.systems.hiero import HieroConfig
-from ebmt_torch.systems.voice import VoiceConfig
-from ebmt_torch.systems.voice_feature import VoiceFeatureConfig
 from tests.devices import Watcher
 from tests.japanese import UNSEEN, japanese_pairs, voice_labels
 from tests.search.exhaustive import NO_PRUNING, best_strings
-from tests.toy import parameter_gradcheck, toy_pairs, train, write_tsv
+from tests.toy import batch_of, config_of, parameter_gradcheck, toy_pairs, train, write_tsv
 
 SOURCES, TARGETS = map(list, zip(*UNSEEN, strict=True))
-PUBLISHED = VoiceFeatureConfig("hard", False, VoiceConfig(parser="ginza", features="f1+f2"))
+PUBLISHED = {"mode": "hard", "words": False, "classifier": {"parser": "ginza", "features": "f1+f2"}}
 
 
 @pytest.fixture(scope="module")
 def model():
-    return train(japanese_pairs(), HieroConfig())
+    return train(japanese_pairs(), config_of("hiero"))
 
 
 def test_the_kbest_of_a_real_chart_equal_exhaustive_search(device):
-    model = train(toy_pairs(), HieroConfig(rules=RuleConfig(per_source=2)), device=device)
-    sentences = [line[0] for line in model.segment(["We need tea today", "like 3 Zed", "I"])]
-    forest = model.build_forest(model.source_language.encode(sentences), sentences)
-    found = decode(forest, model.weights, model.lms.scorers(), NO_PRUNING, 10)
-    expected = [each[:10] for each in best_strings(forest, model.weights, model.lms.scorers())]
+    model = train(toy_pairs(), config_of("hiero", {"rules.per_source": 2}), device=device)
+    forest = model.engine.forest(batch_of(model, ["We need tea today", "like 3 Zed", "I"]))
+    found = decode(forest, model.weights, model.engine.state_scorers(), NO_PRUNING, 10)
+    expected = [
+        each[:10] for each in best_strings(forest, model.weights, model.engine.state_scorers())
+    ]
     words, scores = zip(*(item for each in expected for item in each), strict=True)
     assert len(words) > 4
     assert list(map(tuple, found.outputs.tolist())) == list(words)
     assert model.weights(found.features).tolist() == pytest.approx(scores, abs=1e-3)
 
 
-@pytest.mark.parametrize("voice", [VoiceFeatureConfig(), PUBLISHED], ids=["soft", "published"])
+@pytest.mark.parametrize("voice", [{}, PUBLISHED], ids=["soft", "published"])
 def test_a_parallel_corpus_is_all_that_voice_needs(voice):
     weights = {"passive_rules": 5.0, "potential_rules": 5.0}
-    model = train(japanese_pairs(), HieroConfig(voice=voice, weights=weights))
+    model = train(japanese_pairs(), config_of("hiero", voice=voice, weights=weights))
     passive, potential = (options[0] for options in model.nbest(SOURCES, 1))
     assert [passive.text, potential.text] == TARGETS
     assert passive.features["passive_rules"] > 0.3 > potential.features["passive_rules"]
@@ -48,7 +45,7 @@ def test_a_parallel_corpus_is_all_that_voice_needs(voice):
 def test_voice_decides_between_two_readings_of_one_verb_form(tmp_path):
     pairs = [*japanese_pairs(), *[("食べられた。", "被吃了。"), ("食べられた。", "能吃了。")] * 3]
     pairs += [("パンは食べられた。", "面包被吃了。"), ("パンが食べられた。", "面包能吃了。")] * 3
-    model = train(pairs, HieroConfig(exact_match=False))
+    model = train(pairs, config_of("hiero", exact_match=False))
     for voice, expected in (("passive", "被吃了。"), ("potential", "能吃了。")):
         model.use_voices(write_tsv(tmp_path / "voices", [("食べられた。", voice)]))
         assert model.translate(["食べられた。"]) == [expected]
@@ -57,25 +54,30 @@ def test_voice_decides_between_two_readings_of_one_verb_form(tmp_path):
 def test_labels_are_used_when_given(tmp_path):
     swapped = {"passive": "potential", "potential": "passive", "other": "other"}
     labels = write_tsv(tmp_path / "voices", [(text, swapped[x]) for text, x in voice_labels()])
-    model = train(japanese_pairs(), HieroConfig(), voices=labels)
-    assert model.voice.tagger(SOURCES).argmax(1).tolist() == [1, 0]
+    model = train(japanese_pairs(), config_of("hiero"), voices=labels)
+    assert model.components.voice.tagger(SOURCES).argmax(1).tolist() == [1, 0]
 
 
 def test_gradients_reach_the_classifier_through_the_soft_mixture():
-    model = train(japanese_pairs(), HieroConfig()).double()
-    sentences, classifier = model.segment(SOURCES)[0], model.voice.tagger.classifier
+    model = train(japanese_pairs(), config_of("hiero")).double()
+    sentences, classifier = (
+        model.engine.segment(SOURCES)[0],
+        model.components.voice.tagger.classifier,
+    )
     model.weights(model(sentences, 3).features)[0].backward()
     assert classifier.linear.weight.grad.any()
-    forest = forest_without_voice(model, sentences)
-    assert parameter_gradcheck(classifier, lambda: model.voice(forest, sentences).labels.features)
+    batch = model.engine.batch(sentences)
+    forest = model.components.chart.graph(
+        batch, model.components.rules.options(batch, batch.phrases([]))
+    )
+    forest = replace(
+        forest, labels=replace(forest.labels, features=forest.labels.features.double())
+    )
 
+    def mixed():
+        return model.components.voice.rework(model.engine.batch(sentences), forest).labels.features
 
-def forest_without_voice(model, sentences):
-    """The forest as it is before voice is mixed in, in double precision."""
-    voice, model.voice = model.voice, None
-    forest = model.build_forest(model.source_language.encode(sentences), sentences)
-    model.voice, voice.config = voice, replace(voice.config, words=False)
-    return replace(forest, labels=replace(forest.labels, features=forest.labels.features.double()))
+    assert parameter_gradcheck(classifier, mixed)
 
 
 def test_unknown_kanji_are_respelled_and_odd_input_is_translated(model):
@@ -88,5 +90,5 @@ def test_unknown_kanji_are_respelled_and_odd_input_is_translated(model):
 
 def test_no_tensor_is_made_on_the_default_device(tmp_path):
     with torch.device("meta"), Watcher():
-        ebmt_torch.save(train(japanese_pairs(), HieroConfig(), UNSEEN, rounds=1), tmp_path)
+        ebmt_torch.save(train(japanese_pairs(), config_of("hiero"), UNSEEN, rounds=1), tmp_path)
         assert ebmt_torch.load(tmp_path, "cpu").translate(SOURCES) == TARGETS

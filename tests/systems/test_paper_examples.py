@@ -1,26 +1,21 @@
 """The collocation paper's examples A, C and E: right with their feature, wrong without it."""
 
-from dataclasses import replace
+from tests.toy import config_of, train
 
-from ebmt_torch.models.extraction import RuleConfig
-from ebmt_torch.systems.language_models import LmConfig
-from ebmt_torch.systems.word import WordConfig
-from tests.toy import train
-
-FIRST_RUNG = WordConfig(
-    example_selection=False,
-    translation_selection=False,
-    collocate_correction=False,
-    ranking=False,
-    collocate_lexicon=False,
-    default_weights=False,
-    weights={"target_given_source": 1, "lm": 1, "mwa3": 1},
-    rules=RuleConfig(max_gaps=0, max_phrase=1),
-    lm=LmConfig(order=3, character_order=0),
-)
+FIRST_RUNG = {
+    "example_selection": False,
+    "translation_selection": False,
+    "collocate_correction": False,
+    "ranking": False,
+    "collocate_lexicon": False,
+    "default_weights": False,
+    "weights": {"target_given_source": 1, "lm": 1, "mwa3": 1},
+    "rules": {"max_phrase": 1, "per_source": 20},
+    "lm": {"order": 3, "character_order": 0},
+}
 
 
-def translate(corpus, source, config, tmp_path):
+def translate(corpus, source, settings, tmp_path):
     """A line of `corpus`: repeats | source | target | each source word's target position."""
     pairs, links = [], []
     for line in corpus.strip().splitlines():
@@ -30,6 +25,7 @@ def translate(corpus, source, config, tmp_path):
         links += [" ".join(row) + "\n"] * int(repeats)
     (tmp_path / "links").write_text("".join(links))
     tokenizers = {"src_tokenizer": "pretokenized", "tgt_tokenizer": "pretokenized"}
+    config = config_of("word", settings)
     return train(pairs, config, links=str(tmp_path / "links"), **tokenizers).translate([source])[0]
 
 
@@ -49,7 +45,7 @@ PICTURES = """
 
 def test_a_example_selection_prefers_two_harmless_edits_to_one_risky_one(tmp_path):
     source = "Can I take a picture of the painting ?"
-    selecting = replace(FIRST_RUNG, example_selection=True)
+    selecting = FIRST_RUNG | {"example_selection": True}
     assert (
         translate(PICTURES, source, selecting, tmp_path) == "我 能 为 这 幅 油画 拍 张 照片 吗 ？"
     )
@@ -69,7 +65,7 @@ GAMES = """
 
 
 def test_c_collocate_correction_changes_the_verb_with_its_object(tmp_path):
-    source, correcting = "她们 正在 打 篮球 。", replace(FIRST_RUNG, collocate_correction=True)
+    source, correcting = "她们 正在 打 篮球 。", FIRST_RUNG | {"collocate_correction": True}
     assert translate(GAMES, source, correcting, tmp_path) == "They are playing basketball ."
     assert translate(GAMES, source, FIRST_RUNG, tmp_path) == "They are knitting basketball ."
 
@@ -85,6 +81,6 @@ FILMS = """
 
 def test_e_translation_selection_links_words_beyond_the_language_model(tmp_path):
     source = "Please develop these films ."
-    selecting = replace(FIRST_RUNG, translation_selection=True)
+    selecting = FIRST_RUNG | {"translation_selection": True}
     assert translate(FILMS, source, selecting, tmp_path) == "请 冲洗 一下 这些 胶卷 。"
     assert translate(FILMS, source, FIRST_RUNG, tmp_path) == "请 研制 一下 这些 胶卷 。"

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import ebmt_torch
-from ebmt_torch.systems.registry import SYSTEMS
+from ebmt_torch.systems.registry import PREDICTORS
 from tests.chinese import clause_columns
 from tests.devices import Watcher
 from tests.japanese import voice_labels
@@ -18,7 +18,6 @@ CASES = {
     "clauses": (COLUMNS, "我们需要妈妈买的苹果。"),
     "tagger": (COLUMNS, "书\tNN"),
 }
-PREDICTORS = [x for x, (_, kind) in SYSTEMS.items() if not issubclass(kind, ebmt_torch.Translator)]
 
 
 @pytest.mark.parametrize("name", PREDICTORS)

@@ -2,26 +2,22 @@ import pytest
 import torch
 
 import ebmt_torch
-from ebmt_torch.models.word_transducers import WordTransducers
+from ebmt_torch.components.clauses.transduction import Transduction
+from ebmt_torch.models.transducers.word_transducers import WordTransducers
 from ebmt_torch.search.chart import build_chart
 from ebmt_torch.search.decoder import decode
-from ebmt_torch.search.options import PHRASE, Options, translation_options
-from ebmt_torch.search.transduction import FINISHED, Transduction
-from ebmt_torch.systems.clause_feature import ClauseFeatureConfig
-from ebmt_torch.systems.transducer import TransducerConfig
+from ebmt_torch.search.options import FINISHED, PHRASE, Options
 from tests.chinese import UNSEEN, chinese_pairs, clause_columns
 from tests.devices import Watcher
 from tests.search.exhaustive import NO_PRUNING
-from tests.toy import random_rows, train
+from tests.toy import batch_of, config_of, random_rows, train
 
 SOURCES, TARGETS = map(list, zip(*UNSEEN, strict=True))
 
 
 def config(**clauses):
     """Its rules are single words, so only a clause can reorder."""
-    result = TransducerConfig(clauses=ClauseFeatureConfig(**clauses))
-    result.rules.max_gaps, result.rules.max_phrase = 0, 1
-    return result
+    return config_of("transducer", clauses=clauses, rules={"max_gaps": 0, "max_phrase": 1})
 
 
 @pytest.mark.parametrize("mode", ["optional", "forced"])
@@ -45,13 +41,15 @@ def test_labelled_clauses_are_used_when_given(tmp_path):
     (tmp_path / "labels").write_text("\n".join(clause_columns()), encoding="utf-8")
     given = train(chinese_pairs(), config(), clauses=str(tmp_path / "labels"))
     projected = train(chinese_pairs(), config())
-    assert len({len(m.clauses.finder.model.linear.weight) for m in (given, projected)}) == 2
+    assert (
+        len({len(m.components.clauses.finder.model.linear.weight) for m in (given, projected)}) == 2
+    )
     assert given.nbest(SOURCES, 1)[0][0].features["antecedent_first"] == 1
 
 
 def test_no_tensor_is_made_on_the_default_device(tmp_path):
     with torch.device("meta"), Watcher():
-        ebmt_torch.save(train(chinese_pairs(), TransducerConfig(), UNSEEN, rounds=1), tmp_path)
+        ebmt_torch.save(train(chinese_pairs(), config_of("transducer"), UNSEEN, rounds=1), tmp_path)
         assert ebmt_torch.load(tmp_path, "cpu").translate(SOURCES) == TARGETS
 
 
@@ -66,19 +64,21 @@ def test_transducers_learn_to_reverse_strings_longer_than_any_seen():
         src_tokenizer="pretokenized",
         tgt_tokenizer="pretokenized",
     )
-    corpus = model.examples[torch.arange(len(pairs))]
+    corpus = model.foundation.examples[torch.arange(len(pairs))]
     transducers = WordTransducers()
     transducers.fit(corpus.source, corpus.target, 14, None)
 
-    inputs = model.source_language.encode(model.segment(["b c d f g h j"])[0])
-    words = translation_options(inputs, model.rules, model.lexicon, 1)
-    search = Transduction(
-        inputs, transducers, model.lexicon, lambda x: model.weights(x.features, x.names), 4
-    )
+    batch = batch_of(model, ["b c d f g h j"])
+    inputs, words = batch.ids, model.components.rules.options(batch, batch.phrases([]))
+    search = Transduction(inputs, transducers, model.foundation.lexicon, model.weights, 4)
     options = search.options(words, 7 - inputs.rank)
     whole = (options.kinds[:, 0] == FINISHED) & (options.spans[:, 0].diff()[:, 0] == 7)
     kinds = options.kinds.clone()
     kinds[whole, 0] = PHRASE
     forest = build_chart(inputs, Options(*list(vars(options).values())[:4], kinds))
-    (best,) = decode(forest, model.weights, model.lms.scorers(), NO_PRUNING, 1).outputs.tolist()
-    assert [model.target_language.vocabulary.words[w] for w in best] == [2 * w for w in "jhgfdcb"]
+    (best,) = decode(
+        forest, model.weights, model.engine.state_scorers(), NO_PRUNING, 1
+    ).outputs.tolist()
+    assert [model.foundation.target_language.vocabulary.words[w] for w in best] == [
+        2 * w for w in "jhgfdcb"
+    ]

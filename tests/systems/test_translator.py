@@ -10,13 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ebmt_torch
-from ebmt_torch.systems.registry import SYSTEMS
 from tests.devices import Watcher
-from tests.toy import UNSEEN, config_of, toy_pairs, train
+from tests.toy import TRANSLATORS, UNSEEN, config_of, toy_pairs, train
 
-TRANSLATORS = [
-    name for name, (_, kind) in SYSTEMS.items() if issubclass(kind, ebmt_torch.Translator)
-]
 pytestmark = pytest.mark.parametrize("name", TRANSLATORS)
 SOURCES, TARGETS = map(list, zip(*UNSEEN, strict=True))
 AMBIGUOUS = "Zed and Tom want 7 apples today."
@@ -68,7 +64,9 @@ def test_nbest_lists_are_distinct_sorted_and_explained_by_their_features(name):
 def test_one_output_line_for_each_input_line(name, lines):
     model = trained(name)
     outputs = model.translate(lines)
-    assert [bool(o) for o in outputs] == [bool(model.source_language.clean(x)) for x in lines]
+    assert [bool(o) for o in outputs] == [
+        bool(model.foundation.source_language.clean(x)) for x in lines
+    ]
     assert not any("\n" in output or "\r" in output for output in outputs)
 
 
@@ -94,7 +92,7 @@ def test_degenerate_corpora_train_without_nan(name, pairs):
 
 def test_scores_carry_gradients_to_the_weights_and_tables(name):
     model = train(toy_pairs(), config_of(name))
-    found = model(model.segment([AMBIGUOUS])[0], 5)
+    found = model(model.engine.segment([AMBIGUOUS])[0], 5)
     model.weights(found.features).log_softmax(0)[0].backward()
     assert model.weights.weight.grad.any()
     assert all(p.grad.isfinite().all() for p in model.parameters() if p.grad is not None)
@@ -164,18 +162,6 @@ def test_added_translations_stay_whole_and_corrections_reach_paragraphs(name):
     lines = ["They like Kowalski.", "i need 8 apples.", f"{SOURCES[0]} I need 5 apples."]
     expected = ["他们喜欢科瓦尔斯基。", "苹果8个，快！", f"{TARGETS[0]}苹果5个，快！"]
     assert model.translate(lines) == expected
-
-
-def test_two_threads_train_and_translate_as_one_does(name, monkeypatch):
-    monkeypatch.setattr("ebmt_torch.models.alignment_batch._CELLS_PER_BATCH", 400)
-    monkeypatch.setattr("ebmt_torch.models.rule_counts._TOKENS_PER_BATCH", 400)
-    config, before = config_of(name), torch.get_num_threads()
-    config.batch_tokens = 6
-    torch.set_num_threads(2)
-    try:
-        assert train(toy_pairs(), config).translate(SOURCES * 2) == TARGETS * 2
-    finally:
-        torch.set_num_threads(before)
 
 
 def test_autocast_changes_no_translation(name, device):

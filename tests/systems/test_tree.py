@@ -1,10 +1,8 @@
 import pytest
 
 import ebmt_torch
-from ebmt_torch.systems.hybrid import HybridConfig
-from ebmt_torch.systems.tree import TreeConfig
-from ebmt_torch.systems.tree_feature import TreeFeatureConfig
-from tests.toy import UNSEEN, toy_pairs, train
+from ebmt_torch.systems.registry import preset_config
+from tests.toy import UNSEEN, config_of, toy_pairs, train
 
 SOURCE, TARGET = UNSEEN[1]
 
@@ -22,12 +20,12 @@ def conllu(line):
 
 
 @pytest.mark.parametrize("write", [brackets, conllu])
-@pytest.mark.parametrize("kind", [TreeConfig, HybridConfig])
+@pytest.mark.parametrize("kind", ["tree", "hybrid"])
 def test_fragments_from_a_file_of_parses_reorder(write, kind, tmp_path, caplog):
     path = tmp_path / "parses"
     path.write_text("\n".join(write(source) for source, _ in toy_pairs()))
-    config = kind(trees=TreeFeatureConfig("not_installed"), weights={"fragments": 5.0})
-    config.rules.max_gaps, config.rules.max_phrase = 0, 1
+    changes = {"trees.parser": "not_installed", "rules": {"max_gaps": 0, "max_phrase": 1}}
+    config = config_of(kind, changes, weights={"fragments": 5.0})
     ebmt_torch.save(train(toy_pairs(), config, parses=str(path)), tmp_path / "model")
 
     model = ebmt_torch.load(tmp_path / "model")
@@ -44,13 +42,15 @@ def test_fragments_from_a_file_of_parses_reorder(write, kind, tmp_path, caplog):
 def test_the_match_score_compares_labels(tmp_path):
     path = tmp_path / "parses"
     path.write_text("\n".join(brackets(source) for source, _ in toy_pairs()))
-    model = train(toy_pairs(), TreeConfig(), parses=str(path))
+    model = train(toy_pairs(), preset_config("tree"), parses=str(path))
     scores = []
     for label in ("NP", "PP"):
         path.write_text(brackets(SOURCE).replace("NP", label))
         model.use_parses(path)
-        (sentences,) = model.segment([SOURCE])
-        labels = model.trees(model.source_language.encode(sentences), sentences).labels
+        (sentences,) = model.engine.segment([SOURCE])
+        labels = model.components.trees(
+            model.foundation.source_language.encode(sentences), sentences
+        ).labels
         scores.append(labels.features[:, labels.names.index("tree_match")])
     assert scores[0].max() == 0
     assert (scores[0] - scores[1]).max() == 2  # a fragment has two slots at most
@@ -59,5 +59,5 @@ def test_the_match_score_compares_labels(tmp_path):
 def test_only_the_hybrid_goes_without_a_parser():
     pairs = [("ich mag tee", "I like tea")]
     with pytest.raises(ebmt_torch.EbmtError, match="de_core_news_sm is not installed"):
-        train(pairs, TreeConfig(), src="de")
-    assert len(train(pairs, HybridConfig(), src="de").trees.table) == 0
+        train(pairs, preset_config("tree"), src="de")
+    assert len(train(pairs, preset_config("hybrid"), src="de").components.trees.table) == 0

@@ -1,10 +1,10 @@
 import pytest
 
 from ebmt_torch import EbmtError
-from ebmt_torch.text.clause_labels import project, read_labelled
-from ebmt_torch.text.clause_marks import grammar_marks, relativiser, repair, units
-from ebmt_torch.text.tagged import span_scores, spans_of, tags_of
-from ebmt_torch.text.templates import Templates
+from ebmt_torch.components.clauses.labels import project, read_labelled
+from ebmt_torch.components.clauses.marks import grammar_marks, relativiser, repair, units
+from ebmt_torch.io.formats.tagged import span_scores, spans_of, tags_of
+from ebmt_torch.io.formats.templates import Templates
 
 
 def tokens(text):

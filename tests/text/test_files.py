@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ebmt_torch import EbmtError
+from ebmt_torch.io.charsets import decode_blocks
+from ebmt_torch.io.corpus_files import read_corpus
+from ebmt_torch.io.files import read_lines, split_lines
+from ebmt_torch.io.writing import atomic_write_text
 from ebmt_torch.text.corpus import Corpus
-from ebmt_torch.text.corpus_files import read_corpus
-from ebmt_torch.text.decoding import decode_blocks
-from ebmt_torch.text.files import read_lines, split_lines
-from ebmt_torch.text.writing import atomic_write_text
 
 LINES = ["one\u2028still\x85one\fand\rone\t一", "", "two\t二"]
 

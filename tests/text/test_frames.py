@@ -1,11 +1,11 @@
 import pytest
 
 from ebmt_torch import EbmtError
-from ebmt_torch.text import pipelines
-from ebmt_torch.text.files import read_lines
-from ebmt_torch.text.frames import ginza_frames, read_frames
-from ebmt_torch.text.morphemes import analyse, guess_frame
-from ebmt_torch.text.voice_features import CaseFrame, weak_label
+from ebmt_torch.components.voice.features import CaseFrame, weak_label
+from ebmt_torch.components.voice.frames import ginza_frames, read_frames
+from ebmt_torch.components.voice.morphemes import analyse, guess_frame
+from ebmt_torch.io import pipelines
+from ebmt_torch.io.files import read_lines
 
 TEXT = "私の財布は泥棒に盗まれた。"
 WORDS = "私 3 nmod|の 1 case|財布 7 nsubj|は 3 case|泥棒 7 obl|に 5 case"

@@ -6,19 +6,19 @@ from contextlib import suppress
 import pytest
 
 from ebmt_torch import EbmtError, NgramModel
-from ebmt_torch.text.arpa import read_arpa
-from ebmt_torch.text.clause_labels import read_labelled
-from ebmt_torch.text.corpus_files import read_corpus
-from ebmt_torch.text.documents import Document
-from ebmt_torch.text.files import read_lines
-from ebmt_torch.text.frames import read_frames
-from ebmt_torch.text.layout import Layout
-from ebmt_torch.text.nbest import read_nbest
-from ebmt_torch.text.po import fill_po
-from ebmt_torch.text.templates import Templates
-from ebmt_torch.text.trees import nodes_over, read_trees
+from ebmt_torch.components.clauses.labels import read_labelled
+from ebmt_torch.components.trees.parses import nodes_over, read_trees
+from ebmt_torch.components.voice.frames import read_frames
+from ebmt_torch.io.corpus_files import read_corpus
+from ebmt_torch.io.files import read_lines
+from ebmt_torch.io.formats.arpa import read_arpa
+from ebmt_torch.io.formats.documents import Document
+from ebmt_torch.io.formats.layout import Layout
+from ebmt_torch.io.formats.nbest import read_nbest
+from ebmt_torch.io.formats.po import fill_po
+from ebmt_torch.io.formats.templates import Templates
+from ebmt_torch.io.formats.xliff import fill_xliff
 from ebmt_torch.text.vocabulary import Vocabulary
-from ebmt_torch.text.xliff import fill_xliff
 from tests.text.test_documents import PO, TMX, XLIFF_1
 from tests.text.test_tables import FORMS
 

@@ -5,13 +5,13 @@ import sys
 import pytest
 
 from ebmt_torch import EbmtError
-from ebmt_torch.text.limits import MAX_BYTES, MAX_TREE_DEPTH, MAX_TREE_WORDS
-from ebmt_torch.text.trees import read_trees
+from ebmt_torch.components.trees.parses import read_trees
+from ebmt_torch.limits import MAX_BYTES, MAX_TREE_DEPTH, MAX_TREE_WORDS
 
 CAPPED = """
 import resource, sys
 from ebmt_torch import EbmtError
-from ebmt_torch.text.files import read_lines, stream_lines
+from ebmt_torch.io.files import read_lines, stream_lines
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + (100 << 20),) * 2)
 for read, path in zip([read_lines] * 3 + [lambda x: list(stream_lines(x))], sys.argv[1:]):

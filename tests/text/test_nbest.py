@@ -1,8 +1,8 @@
 import pytest
 
 from ebmt_torch import EbmtError, Translation
-from ebmt_torch.text.files import read_lines
-from ebmt_torch.text.nbest import format_moses, read_nbest
+from ebmt_torch.io.files import read_lines
+from ebmt_torch.io.formats.nbest import format_moses, read_nbest
 
 
 def test_our_own_lists_read_back():

@@ -7,8 +7,8 @@ import json
 import pytest
 
 from ebmt_torch import EbmtError
-from ebmt_torch.text.corpus_files import read_corpus
-from ebmt_torch.text.layout import Layout
+from ebmt_torch.io.corpus_files import read_corpus
+from ebmt_torch.io.formats.layout import Layout
 
 PAIRS = [
     ("Yes, tea.", "是的，茶。"),

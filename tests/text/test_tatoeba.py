@@ -1,7 +1,7 @@
 import pytest
 
 from ebmt_torch import EbmtError
-from ebmt_torch.text import tatoeba
+from ebmt_torch.io import tatoeba
 
 
 def test_linked_sentences_stay_in_one_part():

@@ -1,8 +1,8 @@
 import pytest
 
 from ebmt_torch import EbmtError
-from ebmt_torch.text.columns import Word
-from ebmt_torch.text.trees import from_dependencies, nodes_over, read_trees
+from ebmt_torch.components.trees.parses import from_dependencies, nodes_over, read_trees
+from ebmt_torch.io.formats.columns import Word
 
 
 def phrases(tree, tokens=None):

@@ -1,7 +1,7 @@
 import pytest
 
+from ebmt_torch.components.known_words.readings import with_known_words
 from ebmt_torch.text.language import Language, LanguageConfig
-from ebmt_torch.text.unknown_words import with_known_words
 
 
 @pytest.mark.parametrize(

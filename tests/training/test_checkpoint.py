@@ -1,12 +1,14 @@
 import json
+from collections import Counter
 from pathlib import Path
 
 import pytest
 import torch
+from safetensors.torch import load_file
 
 import ebmt_torch
-from ebmt_torch.training import checkpoint
-from tests.toy import UNSEEN, toy_pairs, train
+from ebmt_torch.checkpoint import folder as checkpoint
+from tests.toy import TRANSLATORS, UNSEEN, config_of, toy_pairs, train
 
 RELEASED = Path(__file__).parent / "checkpoints"
 
@@ -30,7 +32,7 @@ def test_a_failed_save_leaves_the_old_checkpoint_and_the_next_cleans_up(
         patch.setattr(checkpoint.json, "dump", full_disk)
         with pytest.raises(OSError, match="No space"):
             ebmt_torch.save(train(toy_pairs()[:5]), tmp_path)
-    assert len(ebmt_torch.load(tmp_path).examples) == len(toy_pairs())
+    assert len(ebmt_torch.load(tmp_path).foundation.examples) == len(toy_pairs())
     ebmt_torch.save(train(toy_pairs()[:3]), tmp_path)
     assert len(list(tmp_path.glob("*.safetensors"))) == 1
 
@@ -71,3 +73,42 @@ def test_every_format_version_still_opens(version):
         model = ebmt_torch.load(RELEASED / f"v{version}" / name)
         run = model.translate if isinstance(model, ebmt_torch.Translator) else model.predict
         assert run(list(expected)) == list(expected.values())
+
+
+@pytest.mark.parametrize(
+    "error",
+    [torch.OutOfMemoryError("Tried to allocate"), RuntimeError("CUDA error: out of memory")],
+)
+def test_a_full_gpu_is_not_taken_for_damage(word_model, tmp_path, monkeypatch, error):
+    def full(*_):
+        raise error
+
+    ebmt_torch.save(word_model, tmp_path)
+    monkeypatch.setattr(torch.Tensor, "to", full)
+    with pytest.raises(ebmt_torch.EbmtError, match=r"^device=\w+ is out of memory"):
+        ebmt_torch.load(tmp_path)
+
+
+@pytest.mark.parametrize("name", TRANSLATORS)
+def test_format_1_opens_whole_and_saves_as_the_present_format(name, tmp_path):
+    old = load_file(next((RELEASED / "v1" / name).glob("*.safetensors")))
+    ebmt_torch.save(ebmt_torch.load(RELEASED / "v1" / name), tmp_path)
+    model = ebmt_torch.load(tmp_path, "cpu")
+    for key, weights in (("weights", model.weights), ("first_pass", model.search_weights)):
+        values = old.pop(f"{key}.weight", weights.weight)
+        assert sorted(values[values != 0].tolist()) == sorted(
+            x for x in weights.weight.tolist() if x
+        )
+    assert model.weights.as_dict()["added_sentences"] == pytest.approx(20, abs=1)
+
+    def contents(state):
+        return Counter(x.numpy().tobytes() for x in state.values())
+
+    assert not contents(old) - contents(model.state_dict())
+
+
+def test_a_setting_in_a_checkpoint_is_never_evaluated(tmp_path):
+    model = train(toy_pairs()[:5], config_of("hybrid", minus=["joint"]))
+    model.components.trees.config.parser = "\\${oc.env:HOME} ${oc.env:HOME}"
+    ebmt_torch.save(model, tmp_path)
+    assert ebmt_torch.load(tmp_path).config == model.config

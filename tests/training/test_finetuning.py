@@ -1,3 +1,5 @@
+import copy
+
 import pytest
 import torch
 
@@ -21,14 +23,15 @@ CASES = {
 
 
 def trained(name):
-    config = config_of(name)
-    if name == "hybrid":
-        config.example_selection = True
-    else:  # so that only a clause can reorder
-        config.rules.max_gaps, config.rules.max_phrase = 0, 1
-        config.search.threshold = 100
-    config.weights = {"mwa3": 0.1, "collocation_strength": 0.1, "transduced_parts": 0.0}
-    return train(CASES[name][0], config)
+    weights = {"mwa3": 0.1, "collocation_strength": 0.1, "transduced_parts": 0.0}
+    only_clauses_reorder = {"rules": {"max_gaps": 0, "max_phrase": 1}, "search.threshold": 100}
+    changes = {"example_selection": True} if name == "hybrid" else only_clauses_reorder
+    return train(CASES[name][0], config_of(name, changes, weights=weights))
+
+
+def trainable_state(model):
+    parts = torch.nn.ModuleDict({name: part for name, (part, _) in trainable_parts(model).items()})
+    return copy.deepcopy(parts.state_dict())
 
 
 def loss(model):
@@ -43,21 +46,21 @@ def loss(model):
             "hybrid",
             [
                 "weights.weight",
-                "edit_costs.exponents",
-                "source_collocations.log_strength",
-                "target_collocations.log_strength",
-                "target_collocations.aligner.log_pair",
-                "voice.tagger.classifier.linear.weight",
-                "aligner.log_jumps",
-                "joint.window",
+                "components.neighbours.edit_costs.exponents",
+                "components.collocations.source_collocations.log_strength",
+                "components.collocations.target_collocations.log_strength",
+                "components.collocations.target_collocations.aligner.log_pair",
+                "components.voice.tagger.classifier.linear.weight",
+                "foundation.aligner.log_jumps",
+                "components.joint.network.window",
             ],
         ),
         (
             "transducer",
             [
-                "clauses.finder.model.crf.transitions",
-                "clauses.joint.machine.moves.0.log_share",
-                "clauses.words.machine.moves.1.log_share",
+                "components.clauses.finder.model.crf.transitions",
+                "components.clauses.de_transducer.machine.moves.0.log_share",
+                "components.clauses.word_transducers.machine.moves.1.log_share",
             ],
         ),
     ],
@@ -72,9 +75,9 @@ def test_one_loss_reaches_every_part(name, parameters):
 def test_the_gradient_of_the_loss_in_the_edit_costs_and_the_weights():
     model = trained("hybrid").double()
     parameters = (
-        model.edit_costs.exponents,
+        model.components.neighbours.edit_costs.exponents,
         model.weights.weight,
-        model.voice.tagger.classifier.bias,
+        model.components.voice.tagger.classifier.bias,
     )
     assert torch.autograd.gradcheck(lambda *_: loss(model), parameters, fast_mode=True, atol=1e-4)
 
@@ -82,11 +85,11 @@ def test_the_gradient_of_the_loss_in_the_edit_costs_and_the_weights():
 @pytest.mark.parametrize("name", CASES)
 def test_fine_tuning_lowers_the_loss_and_moves_only_the_parts_asked_for(name):
     model, parts = trained(name), ["voice", "edit_costs"] if name == "hybrid" else ["clauses"]
-    before = {key: tensor.clone() for key, tensor in trainable_parts(model).state_dict().items()}
+    before = trainable_state(model)
     start, config = loss(model), TuningConfig(epochs=3, learning_rate=0.05, parts=parts)
     with torch.device("meta"), Watcher():
         finetune(model, Corpus.from_rows(CASES[name][1]), config, 0)
-    after = trainable_parts(model).state_dict()
+    after = trainable_state(model)
     assert {x.split(".")[0] for x in before if not torch.equal(before[x], after[x])} == set(parts)
     assert loss(model) < start
 

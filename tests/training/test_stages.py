@@ -1,15 +1,12 @@
 import torch
 
-from ebmt_torch.search.intersect import SearchConfig
-from ebmt_torch.systems.language_models import LmConfig
-from ebmt_torch.systems.word import WordConfig
-from ebmt_torch.training.stages import Stages
-from tests.toy import UNSEEN, toy_pairs, train
+from ebmt_torch.stages.cache import Stages
+from tests.toy import UNSEEN, config_of, toy_pairs, train
 
 
 def run(folder, pairs=None, **options):
     stages = Stages(folder)
-    model = train(pairs or toy_pairs(), WordConfig(**options), UNSEEN, stages=stages, rounds=1)
+    model = train(pairs or toy_pairs(), config_of("word", options), UNSEEN, stages=stages, rounds=1)
     return model, stages.computed
 
 
@@ -18,8 +15,8 @@ def test_a_change_redoes_only_the_stages_it_touches(tmp_path):
     again, computed = run(tmp_path)
     assert computed == []
     torch.testing.assert_close(again.state_dict(), first.state_dict(), rtol=0, atol=0)
-    assert run(tmp_path, search=SearchConfig(beam=3))[1] == ["tuning"]
-    assert run(tmp_path, lm=LmConfig(order=2))[1] == ["word lm", "tuning"]
+    assert run(tmp_path, search={"beam": 3})[1] == ["tuning"]
+    assert run(tmp_path, lm={"order": 2})[1] == ["word lm", "tuning"]
     assert run(tmp_path, toy_pairs()[1:])[1] == everything
 
 

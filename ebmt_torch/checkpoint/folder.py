@@ -1,0 +1,129 @@
+"""Checkpoints: a folder with `checkpoint.json` and the safetensors file that it names."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from filelock import FileLock
+from safetensors import SafetensorError
+from torch import Tensor
+
+from ebmt_torch.checkpoint.format_1 import from_format_1
+from ebmt_torch.checkpoint.weights import join_weights, split_weights
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.files import file_checksum
+from ebmt_torch.io.settings import checked, plain
+from ebmt_torch.io.tensors import map_state, serialize
+from ebmt_torch.io.writing import atomic_write, atomic_write_text, remove_drafts
+from ebmt_torch.ops.devices import choose_device, is_out_of_memory, room_on
+from ebmt_torch.systems.registry import System, build, model_config, model_settings
+from ebmt_torch.text.bitext import TextConfig
+
+FORMAT_VERSION = 2
+MANIFEST = "checkpoint.json"
+_TENSOR_FILE = re.compile(r"tensors-[0-9a-f]{16}\.safetensors")
+_DAMAGE = (
+    AttributeError,
+    FileNotFoundError,
+    KeyError,
+    RuntimeError,
+    SafetensorError,
+    TypeError,
+    ValueError,
+)
+
+
+def _tensor_file(checksum: str) -> str:
+    name = f"tensors-{checksum[:16]}.safetensors"
+    if not _TENSOR_FILE.fullmatch(name):
+        raise ValueError("the checksum is not hexadecimal")
+    return name
+
+
+def _config_checksum(manifest: dict[str, Any]) -> str:
+    parts = [manifest[key] for key in ("model", "text", "weights") if key in manifest]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+def save(model: System, folder: str | Path) -> None:
+    """Write a checkpoint. Until the last step, the rename of the manifest, the old one stands."""
+    folder = Path(folder).expanduser()
+    state, weights = split_weights(model)
+    data = serialize(state)
+    checksum = hashlib.sha256(data).hexdigest()
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "sha256": checksum,
+        "model": model_settings(model.config),
+        "text": plain(model.text),
+        "weights": weights,
+    }
+    manifest["config_sha256"] = _config_checksum(manifest)
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder / ".lock"):
+        remove_drafts(folder / MANIFEST)
+        with atomic_write(folder / _tensor_file(checksum), folder / MANIFEST) as stream:
+            stream.write(data)
+        with atomic_write_text(folder / MANIFEST) as text:
+            json.dump(manifest, text, indent=2)
+        for path in folder.iterdir():
+            if _TENSOR_FILE.fullmatch(path.name) and path.name != _tensor_file(checksum):
+                with suppress(PermissionError):  # Windows, while the file is mapped
+                    path.unlink()
+
+
+def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The manifest and the tensors, in the present format."""
+    manifest = json.loads((folder / MANIFEST).read_bytes())
+    if manifest["format_version"] > FORMAT_VERSION:
+        raise EbmtError(
+            f"{folder} has checkpoint format {manifest['format_version']}, but this release "
+            f"reads up to {FORMAT_VERSION}; upgrade ebmt-torch"
+        )
+    path = folder / _tensor_file(manifest["sha256"])
+    if file_checksum(path) != manifest["sha256"]:
+        raise ValueError("the tensors do not match their checksum")
+    if _config_checksum(manifest) != manifest["config_sha256"]:
+        raise ValueError("the config does not match its checksum")
+    state = map_state(path)
+    return from_format_1(manifest, state) if manifest["format_version"] == 1 else (manifest, state)
+
+
+def _one_line(error: Exception) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())[:300]
+
+
+@contextmanager
+def _blaming(message: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Report errors of these kinds in one line, but never take a lack of memory for them."""
+    try:
+        yield
+    except kinds as error:
+        if isinstance(error, EbmtError) or is_out_of_memory(error):
+            raise
+        raise EbmtError(message.replace("{cause}", _one_line(error))) from None
+
+
+def load(folder: str | Path, device: str | torch.device = "auto") -> System:
+    """Open a checkpoint as an `nn.Module`. No code from the checkpoint is ever run."""
+    folder, chosen = Path(folder).expanduser(), choose_device(device)
+    if not (folder / MANIFEST).is_file():
+        raise EbmtError(
+            f"{folder} is not a checkpoint: it has no {MANIFEST}; run `ebmt train` first"
+        )
+    with _blaming(f"{folder} is damaged ({{cause}}); restore it or train again", *_DAMAGE):
+        manifest, state = _read(folder)
+        settings, text = manifest["model"], checked(TextConfig, manifest["text"], "text.")
+    with room_on(chosen):
+        model = build(model_config(settings), text, chosen)
+        state = {name: x.to(chosen) if isinstance(x, Tensor) else x for name, x in state.items()}
+    with _blaming(
+        f"{folder} does not fit its components' code ({{cause}}); train again", RuntimeError
+    ):
+        model.load_state_dict(join_weights(model, state, manifest["weights"]), assign=True)
+    return model.eval()

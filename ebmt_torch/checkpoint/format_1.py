@@ -1,0 +1,90 @@
+"""Reading format 1, in which each translator was a class and weights were saved by position."""
+
+from typing import Any
+
+import torch
+
+from ebmt_torch.checkpoint.weights import WEIGHT_TENSORS
+from ebmt_torch.components.registry import find_component
+from ebmt_torch.io.settings import Settings, checked, merged
+from ebmt_torch.systems.registry import model_config
+from ebmt_torch.text.bitext import TextConfig
+
+_COMMON = """lm character_lm words target_given_source source_given_target lexical_target
+    lexical_source rarity source_rarity rules lexicon_entries copies deletions deletion_probability
+    added_sentences mwa3 mwa3_mean association far_association collocation_strength
+    collocate_lexicon"""
+_EDITING = """kept kept_similarity kept_lexical_target kept_lexical_source kept_silent kept_open
+    kept_unlinked kept_unlinked_probability dropped_unlinked synonyms similarity log_similarity
+    plain_similarity jumps without_example follows_left precedes_right in_runs"""
+_CHART = "glue gaps swaps"
+_VOICE = "passive_rules potential_rules other_rules passive_words potential_words"
+_CLAUSES = """clauses clause_chance clause_log_chance clause_transitions antecedent_first
+    determiners transduced_parts transitions insertions partial_parses"""
+_TREES = "fragments tree_match slot_heads context_similarity"
+_HYBRID = """example_rules example_length example_similarity example_support example_gaps
+    kept_words loose_words stale_words context_lexicon example_ngrams joint_words joint_order
+    aligner_target aligner_source"""
+
+# Each system's components after lm, rules and collocations, and its features after _COMMON.
+_SYSTEMS = {
+    "word": ("neighbours editing", [_EDITING]),
+    "tree": ("chart trees", [_CHART, _TREES]),
+    "hiero": ("chart voice", [_CHART, _VOICE]),
+    "transducer": ("chart voice clauses", [_CHART, _VOICE, _CLAUSES]),
+    "hybrid": (
+        "chart voice clauses trees neighbours examples joint known_words",
+        [_CHART, _VOICE, _CLAUSES, _TREES, _HYBRID],
+    ),
+}
+# Where tensors have moved, by the start of their names. The first that fits applies.
+_PLACES = {
+    "rules.": "components.rules.table.",
+    "added_rules.": "components.rules.added.",
+    "lms.": "components.lm.",
+    "source_collocations.": "components.collocations.source_collocations.",
+    "target_collocations.": "components.collocations.target_collocations.",
+    "collocate_lexicon.": "components.collocations.collocate_lexicon.",
+    "edit_costs.": "components.neighbours.edit_costs.",
+    "voice.": "components.voice.",
+    "clauses.joint.": "components.clauses.de_transducer.",
+    "clauses.words.": "components.clauses.word_transducers.",
+    "clauses.": "components.clauses.",
+    "trees.": "components.trees.",
+    "joint.": "components.joint.network.",
+    "": "foundation.",
+}
+_LEFT_OUT_IF_IDLE = "voice", "clauses", "neighbours"
+
+
+def _settings(old: Settings) -> Settings:
+    settings = old | {"components": f"lm rules collocations {_SYSTEMS[old['name']][0]}".split()}
+    settings.setdefault("max_span", old["rules"]["max_phrase"])
+    if old["name"] != "hybrid":
+        return settings
+    of_hybrid = {"lm": {"characters_in_search": False}, "trees": {"optional": True}}
+    return merged(settings, of_hybrid | {"two_passes": True})
+
+
+def _moved(name: str) -> str:
+    start = next(start for start in _PLACES if name.startswith(start))
+    return _PLACES[start] + name.removeprefix(start)
+
+
+def from_format_1(manifest: Settings, state: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
+    if (system := manifest["model"]["name"]) not in _SYSTEMS:
+        return manifest | {"weights": {}}, state
+    features = " ".join([_COMMON, *_SYSTEMS[system][1]]).split()
+    weights = {
+        name: dict(zip(features, state.pop(key).tolist(), strict=True))
+        for name, key in WEIGHT_TENSORS.items()
+        if key in state
+    }
+    settings, state = _settings(manifest["model"]), {_moved(k): x for k, x in state.items()}
+    text = checked(TextConfig, manifest["text"])
+    for name, config in model_config(settings).of_component.items():
+        prefix = f"components.{name}."
+        if name in _LEFT_OUT_IF_IDLE and not any(key.startswith(prefix) for key in state):
+            with torch.device("cpu"):
+                state |= find_component(name)(config, text).state_dict(prefix=prefix)
+    return manifest | {"model": settings, "weights": weights}, state

@@ -1,0 +1,39 @@
+"""A checkpoint holds the weights by name, so that a new feature needs no migration."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.models.loglinear import LogLinear
+from ebmt_torch.systems.registry import System
+from ebmt_torch.systems.translator import Translator
+
+NamedWeights = dict[str, dict[str, float]]  # by pass, and then by feature
+
+WEIGHT_TENSORS = {"ranking": "weights.weight", "search": "first_pass.weight"}
+
+
+def _passes(model: System) -> dict[str, LogLinear]:
+    return model.passes if isinstance(model, Translator) else {}
+
+
+def split_weights(model: System) -> tuple[dict[str, Any], NamedWeights]:
+    """The model's state without its weights, and those."""
+    state, passes = model.state_dict(), _passes(model)
+    for name in passes:
+        del state[WEIGHT_TENSORS[name]]
+    return state, {name: weights.as_dict() for name, weights in passes.items()}
+
+
+def join_weights(model: System, state: Mapping[str, Any], saved: NamedWeights) -> dict[str, Any]:
+    """The whole state again. A feature newer than the checkpoint weighs 0, so changes nothing."""
+    result = dict(state)
+    for name, weights in _passes(model).items():
+        if lost := [x for x, weight in saved[name].items() if weight and x not in weights.names]:
+            raise EbmtError(
+                f"the checkpoint weighs the feature {lost[0]!r}, which none of its components "
+                "declares any more; restore the feature, or train again"
+            )
+        values = [saved[name].get(feature, 0.0) for feature in weights.names]
+        result[WEIGHT_TENSORS[name]] = weights.weight.new_tensor(values)
+    return result

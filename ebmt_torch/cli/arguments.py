@@ -1,0 +1,71 @@
+"""Arguments as a shell user types them, turned into those that Hydra reads."""
+
+import os
+import re
+from collections.abc import Sequence
+from typing import NoReturn
+
+from hydra._internal.utils import get_args_parser
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from ebmt_torch.errors import EbmtError
+
+# Keys whose values are file names or words, and so must not be read as Hydra's syntax.
+_VERBATIM = re.compile(
+    r"(\+{0,2}(?:checkpoint|input|output|baseline|hypotheses|cache_dir|word|voices|parses"
+    r"|source|references|weights|separator|(?:data\.)?delimiter"
+    r"|data\.(?:(?:train|dev|test)(?:_target)?|monolingual|arpa|links|voices|parses"
+    r"|clauses|template)))=(.+)",
+    re.DOTALL,
+)
+
+
+def _quote(value: str) -> str:
+    return QuotedString(value, Quote.single).with_quotes()
+
+
+def _plugins(argument: str) -> list[str] | None:
+    """`plugins=a.py`, `plugins=a.py,b` and `plugins=[a.py,b]` all name a list."""
+    if not (match := re.fullmatch(r"\+{0,2}plugins=(.*)", argument, re.DOTALL)):
+        return None
+    if os.path.isfile(match[1]):
+        return [match[1]]
+    names = match[1].removeprefix("[").removesuffix("]").split(",")
+    return [name for name in (each.strip(" '\"") for each in names) if name]
+
+
+def _quoted(argument: str, sweeping: bool) -> str:
+    if (plugins := _plugins(argument)) is not None:
+        return f"plugins=[{','.join(map(_quote, plugins))}]"
+    match = _VERBATIM.fullmatch(argument)
+    if not match or match[2] == "null" or match[2][0] == match[2][-1] in "'\"":
+        return argument
+    key, value = match.groups()
+    values = value.split(",") if sweeping and not os.path.exists(value) else [value]
+    return f"{key}=" + ",".join(map(_quote, values))
+
+
+def _refuse(message: str) -> NoReturn:
+    raise EbmtError(f"{message}; see --help")
+
+
+def hydra_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Keys first and flags last, as Hydra needs them; and the plugins that are named."""
+    keys = [x for x in arguments if "=" in x and not x.startswith("-")]
+    flags = [x for x in arguments if x not in keys]
+    parser = get_args_parser()
+    parser.error = _refuse  # type: ignore[method-assign]
+    given = parser.parse_args(flags)
+    if given.shell_completion:
+        _refuse("shell completion is not supported, as Hydra's knows no verbs")
+    if given.overrides:
+        raise EbmtError(
+            f"cannot read the argument {given.overrides[0]!r}; options are written key=value"
+        )
+    modes = [f"--{x}" for x in ("cfg", "info", "multirun", "run") if getattr(given, x)]
+    if len(modes) > 1:
+        raise EbmtError(f"{modes[0]} cannot go with {modes[1]}; leave one out")
+    if given.resolve and not (given.cfg or given.help):
+        _refuse("--resolve goes with --cfg")
+    plugins = [name for key in keys for name in _plugins(key) or ()]
+    return [*(_quoted(key, given.multirun) for key in keys), *flags], plugins

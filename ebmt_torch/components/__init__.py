@@ -1,0 +1,1 @@
+"""What translation systems are made of: the interface, and a folder for each of ours."""

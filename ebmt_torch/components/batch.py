@@ -1,0 +1,103 @@
+"""What a component is shown while a batch is translated."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.models.loglinear import LogLinear
+from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.search.forest import Labels
+from ebmt_torch.search.options import Options
+from ebmt_torch.text.sentence import Sentence
+from ebmt_torch.text.vocabulary import UNK
+
+Value = TypeVar("Value")
+
+
+class Batch:
+    """Sentences to translate. A long line comes as several, and none is empty."""
+
+    def __init__(
+        self,
+        sentences: Sequence[Sentence],
+        foundation: Foundation,
+        components: Mapping[str, Any],
+        weights: LogLinear,
+    ) -> None:
+        self.sentences, self.foundation, self.components = sentences, foundation, components
+        self.weights = weights  # those of the search
+        self.ids = foundation.source_language.encode(sentences)
+        self._results: dict[Hashable, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.sentences)
+
+    @property
+    def device(self) -> torch.device:
+        return self.ids.values.device
+
+    @property
+    def texts(self) -> list[str]:
+        return [sentence.text for sentence in self.sentences]
+
+    @property
+    def tokens(self) -> list[list[str]]:
+        """As they are written. Spans count these."""
+        return [sentence.surfaces for sentence in self.sentences]
+
+    @property
+    def target_vocabulary(self) -> Sequence[str]:
+        """The word of each target id."""
+        return self.foundation.target_language.vocabulary.words
+
+    def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """For work that several hooks, or several components, need for the same batch."""
+        if key not in self._results:
+            self._results[key] = compute()
+        result: Value = self._results[key]
+        return result
+
+    def phrases(
+        self,
+        rows: Sequence[tuple[int, int, int, str]],
+        /,
+        **features: Tensor | Sequence[float] | float,
+    ) -> Options:
+        """An option for each row: a sentence's number, its tokens start:end, and their text."""
+        vocabulary, outputs = self.foundation.target_language.vocabulary, []
+        for sentence, start, end, text in rows:
+            if not (
+                0 <= sentence < len(self) and 0 <= start < end <= len(self.sentences[sentence])
+            ):
+                raise EbmtError(f"this batch has no tokens {start}:{end} in sentence {sentence}")
+            outputs.append(vocabulary.encode(self.foundation.phrase(text).words))
+            if UNK in outputs[-1]:
+                raise EbmtError(
+                    f"{text!r} has a word that the corpus lacks; the component that offers it "
+                    "must list it in `vocabulary()`"
+                )
+        places = self.ids.values.new_tensor([row[:3] for row in rows]).view(-1, 3)
+        labels = Labels.of(Ragged.from_lists(outputs, self.device))
+        return Options.of_spans(places[:, 0], places[:, 1:], labels).with_features(**features)
+
+
+class Candidates:
+    """Whole translations of the sentences of a batch, any number of each."""
+
+    def __init__(self, sentence: Tensor, ids: Ragged, write: Callable[[], Sequence[str]]) -> None:
+        self.sentence = sentence  # [C]: the one that each translates
+        self.ids = ids  # [C] rows of target words; a copy is its kind, or <unk>
+        self._write = cache(write)
+
+    def __len__(self) -> int:
+        return len(self.sentence)
+
+    @property
+    def texts(self) -> list[str]:
+        """As a user would get them. They are only written if a component asks."""
+        return list(self._write())

@@ -1,0 +1,1 @@
+"""Putting options together in a CKY chart."""

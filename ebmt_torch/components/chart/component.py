@@ -1,0 +1,19 @@
+"""The graph of hierarchical translation: options nest in gaps, and the rest is glued in order."""
+
+from collections.abc import Mapping
+
+from ebmt_torch.components.batch import Batch
+from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.registry import register
+from ebmt_torch.search.chart import build_chart
+from ebmt_torch.search.forest import Forest
+from ebmt_torch.search.options import Options
+
+
+@register("chart")
+class Chart(OwnComponent):
+    builds_graph = True
+    weights: Mapping[str, float] = {"glue": 0.0, "gaps": -0.4, "swaps": 0.0}
+
+    def graph(self, batch: Batch, options: Options) -> Forest:
+        return build_chart(batch.ids, options)

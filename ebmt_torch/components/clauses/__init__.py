@@ -1,0 +1,1 @@
+"""Relative clauses in Chinese input."""

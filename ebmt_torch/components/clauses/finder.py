@@ -1,0 +1,164 @@
+"""Finding relative clauses in POS-tagged Chinese with a CRF (Wang, Chang and Yu)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ebmt_torch.components.clauses.features import TEMPLATES, feature_table
+from ebmt_torch.components.clauses.labels import Labelled
+from ebmt_torch.components.clauses.marks import (
+    DE,
+    VERB,
+    Token,
+    relativiser,
+    repair,
+    retag,
+    units,
+    verbs_used_as_nouns,
+    word_class,
+)
+from ebmt_torch.errors import require_at_least, require_choice
+from ebmt_torch.io.formats.tagged import Span
+from ebmt_torch.models.tagging.crf import CRF
+from ebmt_torch.models.tagging.feature_crf import TAGGED_PER_BATCH, FeatureCrf
+from ebmt_torch.ops.hashing import hash_columns
+from ebmt_torch.ops.ragged import Ragged, buckets, take
+from ebmt_torch.ops.segments import group, segment_sum
+from ebmt_torch.ops.tables import KeyIndex
+from ebmt_torch.text.keys import text_key
+
+# Our states split the I tag, so that a chain remembers how much of a clause it has seen.
+_STATES = {
+    "paper": ("O", "B", "I"),
+    "full": ("O", "B", "B verb", "I", "I verb", "I after verb", "I de", "I modifier", "I head"),
+}
+_PATHS = 30  # a span's probability is summed over this many best paths
+_LONGEST_PIECE = 200
+
+
+@dataclass
+class ClauseConfig:
+    name: str = "clauses"
+    features: str = "full"
+    units: bool = False  # tag the stretches between punctuation one by one
+    repair: bool = False
+    threshold: float = 0.25  # the least probability of a span; 0 takes the Viterbi path
+    l2: float = 1.0
+    steps: int = 150
+
+    def __post_init__(self) -> None:
+        require_choice("features", self.features, TEMPLATES)
+        require_at_least(0, l2=self.l2, threshold=self.threshold)
+        require_at_least(1, steps=self.steps)
+
+
+def _states(tokens: Sequence[Token], span: Span) -> list[str]:
+    start, end = span
+    de = relativiser(tokens, span) or end
+    states, seen = [], False
+    for at in range(start, min(de, end)):
+        is_verb = word_class(*tokens[at]) == VERB
+        inner = "I verb" if is_verb else "I after verb" if seen else "I"
+        states.append(inner if at > start else "B verb" if is_verb else "B")
+        seen |= is_verb
+    return states + (["I de", *["I modifier"] * (end - de - 2), "I head"] if de < end else [])
+
+
+class ClauseFinder(nn.Module):
+    def __init__(self, config: ClauseConfig) -> None:
+        super().__init__()
+        self.config, self.states = config, _STATES[config.features]
+        self.model = FeatureCrf(CRF.for_spans([state[0] for state in self.states]))
+        self.nouns = KeyIndex()  # words that the POS tagger mistakes for verbs
+
+    @property
+    def device(self) -> torch.device:
+        return self.model.crf.transitions.device
+
+    @property
+    def is_trained(self) -> bool:
+        return len(self.model.linear.weight) > 0
+
+    def _pieces(self, sentences: Sequence[Sequence[Token]]) -> list[tuple[int, int, int]]:
+        """The sentence, start and end of each chain. Our features skip those without 的."""
+        pieces = []
+        for number, tokens in enumerate(sentences):
+            whole = not self.config.units and 0 < len(tokens) <= _LONGEST_PIECE
+            for first, last in [(0, len(tokens))] if whole else units(tokens):
+                for start in range(first, last, _LONGEST_PIECE):
+                    end = min(start + _LONGEST_PIECE, last)
+                    if self.config.features == "paper" or any(
+                        w == DE for w, _ in tokens[start:end]
+                    ):
+                        pieces.append((number, start, end))
+        return pieces
+
+    def _retagged(self, sentences: Sequence[Sequence[Token]]) -> list[list[Token]]:
+        verbs = list({word for tokens in sentences for word, pos in tokens if pos == "v"})
+        rows = self.nouns.find(self.nouns.keys.new_tensor(list(map(text_key, verbs)))).tolist()
+        nouns = {word for word, row in zip(verbs, rows, strict=True) if row >= 0}
+        return [retag(tokens, nouns) for tokens in sentences]
+
+    def _features(self, chains: Sequence[Sequence[Token]]) -> Ragged:
+        chains = self._retagged(chains)
+        tables = [feature_table(tokens, self.config.features) for tokens in chains]
+        return TEMPLATES[self.config.features].expand(tables, self.device)
+
+    def fit(self, labelled: Labelled, all_text: Sequence[Sequence[Token]] = ()) -> None:
+        """`all_text` shows which verbs are nouns; by default, the labelled sentences do."""
+        nouns = verbs_used_as_nouns(all_text or labelled.sentences)
+        self.nouns.store(self.nouns.keys.new_tensor(list(map(text_key, nouns))))
+        labelled = Labelled(self._retagged(labelled.sentences), labelled.spans)
+        chains, tags = [], []
+        for number, first, last in self._pieces(labelled.sentences):
+            tokens, states = labelled.sentences[number][first:last], ["O"] * (last - first)
+            for start, end in labelled.spans[number]:
+                start, end = max(start, first) - first, min(end, last) - first
+                if start < end:
+                    states[start:end] = _states(tokens, (start, end))
+            chains.append(tokens)
+            tags.append([self.states.index(s if s in self.states else s[0]) for s in states])
+        if any(map(any, tags)):
+            gold = Ragged.from_lists(tags, self.device)
+            self.model.fit(self._features(chains), gold, self.config.l2, self.config.steps)
+
+    def forward(self, sentences: Sequence[Sequence[Token]]) -> tuple[Tensor, Tensor]:
+        """Candidate spans [N, 3] as sentence, start and end, and their probabilities [N]."""
+        pieces = self._pieces(sentences) if self.is_trained else []
+        table = torch.tensor(pieces, dtype=torch.long, device=self.device).view(-1, 3)
+        lengths = table[:, 2] - table[:, 1]
+        spans, chances = [table[:0]], [self.model.crf.transitions.new_zeros(0)]
+        for rows in buckets(lengths, TAGGED_PER_BATCH, 1):
+            chains = [sentences[number][start:end] for number, start, end in table[rows].tolist()]
+            emissions, mask = self.model(self._features(chains), lengths[rows])
+            paths, scores = self.model.crf.kbest(
+                emissions, _PATHS if self.config.threshold else 1, mask
+            )
+            opens, continues = (
+                torch.isin(
+                    paths, paths.new_tensor([n for n, s in enumerate(self.states) if s[0] == x])
+                )
+                for x in "BI"
+            )
+            row, rank, start = opens.nonzero().T
+            end = ((opens | continues) & ~pad(continues[:, :, 1:], (0, 1))).nonzero()[:, 2] + 1
+            first, member = group(hash_columns(row, start, end))
+            number, offset, _ = take(table[rows], row).T
+            spans.append(torch.stack([number, start + offset, end + offset], 1)[first])
+            chances.append(segment_sum(scores.softmax(1)[row, rank], member, len(first)))
+        return torch.cat(spans), torch.cat(chances)
+
+    @torch.no_grad()
+    def find(self, sentences: Sequence[Sequence[Token]]) -> list[list[Span]]:
+        """Each sentence's likeliest spans that do not overlap, from left to right."""
+        spans, chances = self(sentences)
+        order = chances.argsort(descending=True, stable=True)
+        found: list[list[Span]] = [[] for _ in sentences]
+        for number, *edges in spans[order[chances[order] >= self.config.threshold]].tolist():
+            start, end = repair(sentences[number], tuple(edges)) if self.config.repair else edges
+            if all(end <= first or last <= start for first, last in found[number]):
+                found[number].append((start, end))
+        return list(map(sorted, found))

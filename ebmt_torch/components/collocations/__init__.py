@@ -1,0 +1,1 @@
+"""Features from the collocations of the source and of the target."""

@@ -1,0 +1,87 @@
+"""How a source word's collocates shift its translation: "take" beside "picture" is 拍, not 拿."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ebmt_torch.models.alignment.aligned import AlignedCorpus
+from ebmt_torch.models.alignment.lexicon import Lexicon
+from ebmt_torch.models.collocations.mwa import CELLS_PER_BATCH
+from ebmt_torch.models.collocations.strengths import CollocationModel
+from ebmt_torch.ops.hashing import pack
+from ebmt_torch.ops.ragged import Ragged, buckets, expand, length_mask, positions, take
+from ebmt_torch.ops.segments import segment_sum
+from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
+
+_COLLOCATES = 4  # of each word, strongest first
+_PRIOR_COUNT = 2.0  # the weight of the plain lexicon, in sightings
+_FLOOR = 0.01
+
+
+def _contexts(sentences: Ragged, model: CollocationModel) -> tuple[Tensor, Tensor]:
+    """[tokens, _COLLOCATES]: keys of each word with its strongest collocates, and their r."""
+    keys = sentences.values.new_zeros(len(sentences.values), _COLLOCATES)
+    strengths = model.log_strength.new_zeros(keys.shape)
+    tokens = sentences.with_values(positions(len(keys), keys))
+    for rows in buckets(sentences.lengths, CELLS_PER_BATCH):
+        part = sentences[rows]
+        words = part.padded()
+        table = pad(model(words, part.lengths), (0, _COLLOCATES))
+        ranked = table.sort(stable=True, descending=True)
+        strength, place = (column[:, :, :_COLLOCATES] for column in ranked)
+        partners = pad(words, (0, _COLLOCATES)).gather(1, place.flatten(1)).view_as(place)
+        inside, at = length_mask(part.lengths, words.shape[1]), tokens[rows].values
+        keys[at] = pack(words[:, :, None], partners)[inside]
+        strengths = strengths.index_copy(0, at, strength[inside])
+    return keys, strengths
+
+
+class CollocateLexicon(Resizable):
+    """Counts of (source word, its collocate, target word). This model is ours, not the paper's."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.contexts = KeyIndex()
+        self.triples = KeyIndex()  # (context's row, target word)
+        self.context_counts: Tensor = nn.Buffer(torch.zeros(0))
+        self.triple_counts: Tensor = nn.Buffer(torch.zeros(0))
+
+    @torch.no_grad()
+    def fit(self, corpus: AlignedCorpus, collocations: CollocationModel) -> None:
+        keys, strengths = _contexts(corpus.source, collocations)
+        self.contexts.store(keys[strengths > 0].unique())
+        rows = self.contexts.find(keys).masked_fill(strengths == 0, -1)
+        i, j = corpus.tokens
+        links = torch.bincount(i, minlength=len(keys)).clamp(min=1)[:, None].expand_as(rows)
+        known = rows >= 0
+        self.context_counts = segment_sum(links[known].float(), rows[known], len(self.contexts))
+        triples = pack(rows[i], corpus.target.values[j, None])[rows[i] >= 0]
+        triples, counts = triples.unique(return_counts=True)
+        self.triples.store(triples)
+        self.triple_counts = counts.float()
+
+    def forward(
+        self,
+        inputs: Ragged,
+        sentence: Tensor,
+        word: Tensor,
+        lexicon: Lexicon,
+        collocations: CollocationModel,
+    ) -> Tensor:
+        """For pairs of input and target word: the log of the factor that collocates give it."""
+        keys, strengths = _contexts(inputs, collocations)
+        rows = self.contexts.find(keys)
+        seen = lookup(self.context_counts, rows, 0)
+        shares = strengths.clamp(min=1e-12).sqrt() * (rows >= 0) * (strengths > 0)
+        per_sighting = shares / (shares.sum(1, keepdim=True) + 1e-9) / (seen + _PRIOR_COUNT)
+        plain_share = 1 - (per_sighting * seen).sum(1)
+
+        query, rank = expand(take(inputs.lengths, sentence))
+        token, word = take(take(inputs.offsets, sentence), query) + rank, take(word, query)
+        pair = lexicon.pairs.find(pack(take(inputs.values, token), word))
+        query, token, word = query[pair >= 0], token[pair >= 0], word[pair >= 0]
+        plain = lexicon.log_probs[0, pair[pair >= 0]].exp()
+        counts = lookup(self.triple_counts, self.triples.find(pack(rows[token], word[:, None])), 0)
+        adapted = plain * plain_share[token] + (counts * per_sighting[token]).sum(1)
+        before, after = (segment_sum(x, query, len(sentence)) + _FLOOR for x in (plain, adapted))
+        return (after / before).log()

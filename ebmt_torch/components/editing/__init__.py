@@ -1,0 +1,1 @@
+"""Translating by editing an example word by word."""

@@ -1,0 +1,118 @@
+"""The word-based example-based system of Liu, Li, Liu and Wang (2012), as a lattice."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.components.batch import Batch
+from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.editing.lattice import LatticeBuilder
+from ebmt_torch.components.editing.plans import NOBODY, PLACEMENTS, Edit, Plans, plan_edits
+from ebmt_torch.components.neighbours.component import NeighbourSearch
+from ebmt_torch.components.registry import register
+from ebmt_torch.components.training_set import TrainingSet
+from ebmt_torch.errors import require_choice
+from ebmt_torch.models.alignment.aligned import AlignedCorpus
+from ebmt_torch.ops.edit import edit_alignment
+from ebmt_torch.ops.ragged import Ragged, where_true
+from ebmt_torch.ops.segments import segment_sum
+from ebmt_torch.retrieval.index import Neighbours, SubstitutionCosts, plain_costs
+from ebmt_torch.search.forest import Forest
+from ebmt_torch.search.options import Options
+
+
+@dataclass
+class EditingConfig:
+    collocate_correction: bool = True
+    ranking: bool = True  # translate from several examples, not just the nearest
+    placements: int = 3
+    without_example: bool = True  # let `ranking` also choose a left-to-right translation
+    reopen_all: bool = False  # let every kept word change, not only collocates
+
+    def __post_init__(self) -> None:
+        require_choice("placements", str(self.placements), ("1", "2", "3"))
+
+
+@register("editing")
+class Editing(OwnComponent):
+    Config = EditingConfig
+    has_top_level_keys = builds_graph = True
+    weights: Mapping[str, float] = {
+        "kept": -1.0,
+        "kept_similarity": 0.7,
+        "kept_lexical_target": 0.4,
+        "kept_lexical_source": 0.6,
+        "kept_silent": -1.7,
+        "kept_open": 0.0,
+        "kept_unlinked": -0.5,
+        "kept_unlinked_probability": 0.2,
+        "dropped_unlinked": -1.4,
+        "synonyms": -2.0,
+        "similarity": 2.0,
+        "log_similarity": 1.5,
+        "plain_similarity": 4.0,
+        "jumps": 0.0,
+        "without_example": 0.0,
+        **dict.fromkeys(PLACEMENTS, 0.0),
+    }
+
+    @classmethod
+    def requires(cls, config: EditingConfig) -> tuple[str, ...]:
+        return ("neighbours", "collocations") if config.collocate_correction else ("neighbours",)
+
+    def fit(self, training: TrainingSet) -> None:
+        if self.config.collocate_correction:
+            training.components["collocations"].fit_target(training)
+
+    def graph(self, batch: Batch, options: Options) -> Forest:
+        config, inputs, foundation = self.config, batch.ids, batch.foundation
+        search: NeighbourSearch = batch.components["neighbours"]
+        pairs = search.find(batch, None if config.ranking else 1)
+        alone = torch.bincount(pairs.sentence, minlength=len(inputs)) == 0
+        alone = where_true(alone | (config.ranking and config.without_example))
+        edit = _edit(batch, pairs, alone, search.costs(batch))
+        reopened = torch.zeros_like(edit.kept)
+        if config.collocate_correction:
+            reopened = edit.collocates(batch.components["collocations"].target_collocations)
+        if config.reopen_all:
+            reopened = edit.kept
+        sentence = torch.cat([pairs.sentence, alone])
+        plans = plan_edits(edit, reopened, sentence, config.placements)
+
+        def by_plan(values: Tensor) -> Tensor:
+            return torch.cat([values, values.new_zeros(len(alone))])[plans.pair]
+
+        similarity = by_plan(pairs.similarity)
+        lattice = LatticeBuilder(inputs, plans, sentence[plans.pair])
+        lattice.add_ends(
+            by_plan(pairs.example + 1) - 1,
+            similarity=similarity,
+            log_similarity=similarity.clamp(min=0.01).log(),
+            plain_similarity=by_plan(foundation.examples.similarity(inputs, pairs, plain_costs)),
+            without_example=plans.pair >= len(pairs),
+            jumps=_jumps(plans),
+            **{name: plans.placement == number for number, name in enumerate(PLACEMENTS)},
+        )
+        lattice.add_example_words(foundation.lexicon, similarity)
+        lattice.add_options(options.without_gaps())
+        return lattice.build()
+
+
+def _edit(batch: Batch, pairs: Neighbours, alone: Tensor, costs: SubstitutionCosts) -> Edit:
+    """The edits of `pairs`, and then of an empty example for each input in `alone`."""
+    empty = Ragged.from_lengths(alone[:0], torch.zeros_like(alone))
+    found = batch.foundation.examples[pairs.example]
+    examples = AlignedCorpus.cat([found, AlignedCorpus(empty, empty, empty)])
+    words = batch.ids[torch.cat([pairs.sentence, alone])]
+    partner = edit_alignment(costs(words, examples.source), words.lengths, examples.source.lengths)
+    return Edit.compare(words, examples, partner)
+
+
+def _jumps(plans: Plans) -> Tensor:
+    """How far each plan strays from source order: the sum of its skips, forwards or back."""
+    order = plans.owner.filter(plans.owner.values != NOBODY)
+    previous = order.values.roll(1).masked_fill(order.rank == 0, -1)
+    skips = (order.values - previous - 1).abs() * (order.values != previous)
+    return segment_sum(skips, order.owner, len(order))

@@ -1,0 +1,1 @@
+"""Rules and votes from each input's nearest examples."""

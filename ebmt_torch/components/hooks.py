@@ -1,0 +1,74 @@
+"""The hooks that so far only our own components need. They are not public, and may change."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from ebmt_torch.components.batch import Batch, Candidates
+from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.ops.tables import Resizable
+from ebmt_torch.search.forest import Forest
+from ebmt_torch.search.options import Options
+from ebmt_torch.search.scorer import StateScorer
+from ebmt_torch.text.language import Language
+from ebmt_torch.text.sentence import Sentence
+
+Record = dict[str, Any]  # the explanation of one line
+
+
+class Hooks(Resizable):
+    name: ClassVar[str]
+    # Whether its keys stand directly under `model.`, as `model.ranking` does, not under its name.
+    has_top_level_keys: ClassVar[bool] = False
+    builds_graph: ClassVar[bool] = False
+    # For each name that `tuning.parts` takes, a multiple of the learning rate. A part is the
+    # attribute of that name, or the component itself. None is the whole component, at rate 1.
+    learning_rates: ClassVar[Mapping[str, float] | None] = None
+    rule_columns: tuple[str, ...] = ()  # what its `RuleScorer` adds to the table of rules
+
+    @classmethod
+    def requires(cls, config: Any) -> tuple[str, ...]:
+        """The components that this one cannot work without, given its settings."""
+        return ()
+
+    @classmethod
+    def parts(cls) -> Mapping[str, float]:
+        return {cls.name: 1.0} if cls.learning_rates is None else cls.learning_rates
+
+    def adjust_passes(self, search: dict[str, float], ranking: dict[str, float]) -> None:
+        """Change the starting weights of a system with two passes."""
+
+    def use_file(
+        self, kind: str, path: str | Path, encoding: str | None, language: Language
+    ) -> bool:
+        """Read the input's `parses` or `voices` from a file. False if it has no use for them."""
+        return False
+
+    def update(self, foundation: Foundation) -> None:
+        """Catch up with the pairs and words that the foundation has gained since training."""
+
+    def read(self, sentence: Sentence, foundation: Foundation) -> Sentence:
+        """Change the tokens of an input, before anything else sees them."""
+        return sentence
+
+    def graph(self, batch: Batch, options: Options) -> Forest:
+        """With `builds_graph`: the ways to put options together into whole translations."""
+        raise NotImplementedError
+
+    def rework(self, batch: Batch, forest: Forest) -> Forest:
+        """Change the features on the finished graph."""
+        return forest
+
+    def state_scorers(self) -> Mapping[str, StateScorer]:
+        """By feature name: the models that the decoder consults wherever two pieces meet."""
+        return {}
+
+    def score_texts(self, batch: Batch, candidates: Candidates) -> Mapping[str, Tensor]:
+        """What `state_scorers` would give, for translations that our decoder did not make."""
+        return {}
+
+    def describe(self, record: Record, note: Any) -> None:
+        """Put what `explain` said of a sentence into its line's record, before its tokens."""
+        record["notes"].setdefault(self.name, []).append(note)

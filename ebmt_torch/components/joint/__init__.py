@@ -1,0 +1,1 @@
+"""A small network that scores a translation word by word."""

@@ -1,0 +1,61 @@
+"""The joint network's scores for words in the search, and for whole candidates after it."""
+
+from collections.abc import Mapping
+
+from torch import Tensor
+
+from ebmt_torch.components.batch import Batch, Candidates
+from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.joint.network import JointConfig, JointModel
+from ebmt_torch.components.registry import register
+from ebmt_torch.components.training_set import TrainingSet
+from ebmt_torch.search.decoder import LENGTH
+from ebmt_torch.text.bitext import TextConfig
+
+# The network does part of these features' work, so a second pass starts with less of them.
+_SECOND_PASS_SHARES = {"lm": 0.6, "character_lm": 0.8, "target_given_source": 0.7, LENGTH: 0.85}
+
+
+@register("joint")
+class Joint(OwnComponent):
+    Config = JointConfig
+    weights: Mapping[str, float] = {"context_lexicon": 0.4}
+    candidate_weights: Mapping[str, float] = {
+        "joint_words": 0.25,
+        "joint_order": 0.5,
+        "aligner_target": -0.1,
+        "aligner_source": -0.1,
+    }
+
+    def __init__(self, config: JointConfig, text: TextConfig) -> None:
+        super().__init__(config, text)
+        self.network = JointModel(config)
+
+    def adjust_passes(self, search: dict[str, float], ranking: dict[str, float]) -> None:
+        for name, share in _SECOND_PASS_SHARES.items() if self.config.epochs else ():
+            ranking[name] *= share
+
+    def fit(self, training: TrainingSet) -> None:
+        foundation, sides = training.foundation, (training.source_ids, training.target_ids)
+        seed = training.seed
+
+        def fit() -> None:
+            self.network.fit(*sides, foundation.aligner.origins(*foundation.stems(*sides))[0], seed)
+
+        if self.config.epochs:
+            training.stages.run(
+                "joint model", self.network, fit, training.bitext, foundation.aligner, seed
+            )
+
+    def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
+        if not self.network.is_trained:
+            return {}
+        return {"context_lexicon": self.network.word_scores(batch.ids, sentence, word)}
+
+    def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
+        if not self.network.is_trained:
+            return {}
+        source, target = batch.foundation.stems(batch.ids, candidates.ids)
+        origins, likelihoods = batch.foundation.aligner.origins(source[candidates.sentence], target)
+        scores = self.network(batch.ids, candidates.sentence, candidates.ids, origins)
+        return dict(zip(self.candidate_weights, (*scores.T, *likelihoods.T), strict=True))

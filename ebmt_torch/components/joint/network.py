@@ -1,0 +1,248 @@
+"""A small network that predicts a translation word by word, following its word alignment.
+
+After Devlin et al. (2014), a word depends on the words before it and on a window around the
+source word that it comes from. A pointer also predicts which source word comes next. The network
+learns by a sampled softmax whose normaliser is pushed to 1, so scoring needs no softmax.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import dropout, embedding, linear, pad
+
+from ebmt_torch.errors import require_at_least
+from ebmt_torch.ops.hashing import hash_columns, scramble
+from ebmt_torch.ops.lazy_adam import LazyAdam
+from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take, where_true
+from ebmt_torch.ops.segments import group, segment_max
+from ebmt_torch.ops.tables import Resizable
+from ebmt_torch.progress import record, track
+from ebmt_torch.text.vocabulary import BOS, EOS, UNK, within
+
+_REACH, _HISTORY, _MAX_JUMP = 2, 3, 6  # source words on each side; target words; source words
+_JUMPS, _POINTER_SIZE = 2 * _MAX_JUMP + 1, 32
+_NOISE_WORDS, _TOKENS_PER_STEP, _LEAST_STEPS = 256, 768, 16  # the last for each epoch
+_TOKENS_PER_PASS, _STEPS_PER_POINT = 1 << 12, 50
+_NORMALISING, _LOG_FLOOR, _WEIGHT_DECAY = 0.2, -12.0, 0.05
+
+
+@dataclass
+class JointConfig:
+    epochs: int = 4  # 0 for no network
+    embedding: int = 96
+    hidden: int = 192
+    learning_rate: float = 0.005
+    dropout: float = 0.15
+    seed: int | None = None  # by default, that of the run
+
+    def __post_init__(self) -> None:
+        require_at_least(0, epochs=self.epochs, learning_rate=self.learning_rate)
+        require_at_least(0, dropout=min(self.dropout, 1 - self.dropout))
+        require_at_least(1, embedding=self.embedding, hidden=self.hidden)
+
+
+def _windows(vectors: Tensor, before: int, after: int) -> Tensor:
+    """[B, L, D] to [B, L, (before + 1 + after) * D]."""
+    padded, length = pad(vectors, (0, 0, before, after)), vectors.shape[1]
+    return torch.cat([padded[:, at : at + length] for at in range(before + 1 + after)], 2)
+
+
+class JointModel(Resizable):
+    """`origins` is shaped like the target, and gives the source position behind each word."""
+
+    def __init__(self, config: JointConfig) -> None:
+        super().__init__()
+        self.config, self._is_fitting = config, False
+        self.source_vectors = nn.Parameter(torch.zeros(0))
+        self.target_vectors = nn.Parameter(torch.zeros(0))
+        self.output_vectors = nn.Parameter(torch.zeros(0))
+        self.output_bias = nn.Parameter(torch.zeros(0))
+        self.window = nn.Parameter(torch.zeros(0))
+        self.topic = nn.Parameter(torch.zeros(0))
+        self.history = nn.Parameter(torch.zeros(0))
+        self.jumps = nn.Parameter(torch.zeros(0))  # the last row stands for "history unknown"
+        self.output = nn.Parameter(torch.zeros(0))
+        self.query = nn.Parameter(torch.zeros(0))
+        self.key = nn.Parameter(torch.zeros(0))
+
+    @property
+    def is_trained(self) -> bool:
+        return len(self.output_bias) > 0
+
+    def _initialize(self, source_size: int, counts: Tensor) -> None:
+        size, hidden = self.config.embedding, self.config.hidden
+        for name, shape, spread in (
+            ("source_vectors", (source_size, size), 0.1),
+            ("target_vectors", (len(counts), size), 0.1),
+            ("output_vectors", (len(counts), size), 0.02),
+            ("window", (hidden, (2 * _REACH + 1) * size), 0.1),
+            ("topic", (hidden, 2 * size), 0.1),
+            ("history", (hidden, (_HISTORY + 1) * size), 0.1),
+            ("jumps", (_JUMPS + 1, hidden), 0.1),
+            ("output", (size, hidden), 0.1),
+            ("query", (_POINTER_SIZE + _JUMPS + 1, hidden), 0.02),
+            ("key", (_POINTER_SIZE, hidden), 0.02),
+        ):
+            setattr(self, name, nn.Parameter(counts.new_empty(shape).normal_(0, spread)))
+        self.output_bias = nn.Parameter((counts / counts.sum()).log())
+
+    def _embed(self, words: Tensor, table: Tensor) -> Tensor:
+        sparse = self._is_fitting and table.is_leaf
+        return embedding(within(words, len(table)), table, sparse=sparse)
+
+    def _encode(self, source: Ragged) -> tuple[Tensor, Tensor]:
+        """[B, I + 2, H] for the source between <s> and </s>, and its mask."""
+        text = source.wrap(BOS, EOS)
+        words = text.padded()
+        mask = length_mask(text.lengths, words.shape[1])
+        vectors = self._embed(words, self.source_vectors) * mask[:, :, None]
+        vectors = dropout(vectors, self.config.dropout, self._is_fitting)
+        # The first word says much about the whole, such as what kind of question it is.
+        topic = torch.cat([vectors.sum(1) / text.lengths[:, None].sqrt(), vectors[:, 1]], 1)
+        topic = linear(topic, self.topic)
+        return linear(_windows(vectors, _REACH, _REACH), self.window) + topic[:, None], mask
+
+    def _predict(self, states: Tensor) -> Tensor:
+        return linear(states.relu(), self.output)
+
+    def _word_scores(self, predictions: Tensor, words: Tensor) -> Tensor:
+        own = (predictions * self._embed(words, self.output_vectors)).sum(1)
+        return own + self._embed(words, self.output_bias[:, None])[:, 0]
+
+    def _follow(
+        self,
+        encoded: Tensor,
+        keys: Tensor,
+        mask: Tensor,
+        sentence: Tensor,
+        target: Ragged,
+        origins: Ragged,
+    ) -> tuple[Ragged, Tensor, Tensor, Tensor, Tensor]:
+        """Flat over the distinct steps: their words, source states, histories, log p(origin).
+
+        Before those comes the step of each word and </s>. Candidates that start alike share steps.
+        """
+        text, path = target.wrap(BOS, EOS), origins.with_values(origins.values + 1).wrap(0, 0)
+        path.values[path.offsets[1:] - 1] = take(mask.sum(1), sentence) - 1
+        words, steps = text.filter(text.rank > 0), path.padded()
+        real = length_mask(words.lengths, steps.shape[1] - 1)
+        at, here = where_true(real.flatten()), path.filter(path.rank > 0).values
+        first = member = positions(len(at), at)
+        if not self._is_fitting:
+            own = words.with_values(scramble(hash_columns(words.rank, words.values, here)))
+            first, member = group(own.padded().cumsum(1)[real] + take(sentence, words.owner))
+        at, here = take(at, first), take(here, first)
+        vectors = self._embed(text.padded()[:, :-1], self.target_vectors)
+        vectors = dropout(vectors, self.config.dropout, self._is_fitting)
+        so_far = vectors.cumsum(1) / (positions(vectors.shape[1], at)[:, None] + 1).sqrt()
+        history = torch.cat([_windows(vectors, _HISTORY - 1, 0), so_far], 2).flatten(0, 1)
+        history = linear(take(history, at), self.history)
+
+        before, columns = take(steps[:, :-1].flatten(), at), positions(mask.shape[1], mask)
+        owner = take(sentence, take(words.owner, first))
+        states = encoded.flatten(0, 1)
+        query = linear((take(states, owner * len(columns) + before) + history).relu(), self.query)
+        probe, by_jump, by_visit = query.split([_POINTER_SIZE, _JUMPS, 1], 1)
+        probes = probe.new_zeros(real.numel(), _POINTER_SIZE).index_copy(0, at, probe)
+        jumps = (columns - before[:, None]).clamp(-_MAX_JUMP, _MAX_JUMP) + _MAX_JUMP
+        visited = take((steps[:, :-1, None] == columns).cumsum(1).flatten(0, 1), at) > 0
+        affinity = (probes.unflatten(0, real.shape) @ take(keys, sentence).mT).flatten(0, 1)
+        logits = take(affinity, at) + by_jump.gather(1, jumps) + by_visit * visited
+        pointer = logits.masked_fill(~take(mask, owner), -torch.inf).log_softmax(1)
+        history = history + take(self.jumps, jumps.gather(1, here[:, None])[:, 0])
+        chosen = pointer.gather(1, here[:, None])[:, 0]
+        states = take(states, owner * len(columns) + here)
+        return words.with_values(member), take(words.values, first), states, history, chosen
+
+    def forward(self, source: Ragged, sentence: Tensor, target: Ragged, origins: Ragged) -> Tensor:
+        """[C, 2]: the log scores of the words and of the order of translations of `sentence`."""
+        encoded, mask = self._encode(source)
+        keys, result = linear(encoded.relu(), self.key), encoded.new_zeros(len(target), 2)
+        longest = segment_max(target.lengths.float(), sentence, len(source))
+        by_sentence = sentence.argsort(stable=True)  # so that its candidates stay together
+        for part in buckets(take(longest, sentence[by_sentence]).long() + 1, _TOKENS_PER_PASS, 1):
+            rows = take(by_sentence, part)
+            texts = sentence[rows], target[rows], origins[rows]
+            steps, words, states, history, order = self._follow(encoded, keys, mask, *texts)
+            scores = self._word_scores(self._predict(states + history), words)
+            columns = (take(x.clamp(_LOG_FLOOR, 1), steps.values) for x in (scores, order))
+            sums = [steps.with_values(column).sum() for column in columns]
+            result = result.index_copy(0, rows, torch.stack(sums, 1).to(result.dtype))
+        return result
+
+    def word_scores(self, source: Ragged, sentence: Tensor, word: Tensor) -> Tensor:
+        """For pairs sorted by input: log sum_i p(word | the window around i)."""
+        encoded, mask = self._encode(source)
+        words = Ragged.from_owners(word, sentence, len(source))
+        padded = words.padded()
+        scores = (
+            self._embed(padded, self.output_vectors) @ self._predict(encoded + self.jumps[-1]).mT
+        )
+        inner = mask & mask.roll(-1, 1) & (positions(mask.shape[1], mask) > 0)
+        inner[:, -1] = False
+        scores = scores.masked_fill(~inner[:, None], -torch.inf).logsumexp(2)
+        scores = scores + self._embed(padded, self.output_bias[:, None])[:, :, 0]
+        return scores[length_mask(words.lengths, padded.shape[1])].clamp(_LOG_FLOOR, 1)
+
+    def _loss(self, source: Ragged, target: Ragged, origins: Ragged, noise: Tensor) -> Tensor:
+        sentence = positions(len(source), noise)
+        encoded, mask = self._encode(source)
+        keys = linear(encoded.relu(), self.key)
+        _, words, states, history, order = self._follow(
+            encoded, keys, mask, sentence, target, origins
+        )
+        # Some words are predicted without their history, which is how `word_scores` asks.
+        blind = torch.rand_like(order) < 0.3
+        states = states + torch.where(blind[:, None], self.jumps[-1], history)
+        predictions = self._predict(states)
+        samples = torch.multinomial(noise, _NOISE_WORDS, replacement=True)
+        real = self._word_scores(predictions, words)
+        bias = take(self.output_bias, samples) - (_NOISE_WORDS * take(noise, samples)).log()
+        fake = linear(predictions, self._embed(samples, self.output_vectors), bias)
+        fake = fake.masked_fill(samples == words[:, None], -torch.inf)
+        total = torch.logaddexp(real, fake.logsumexp(1))  # estimates the softmax's normaliser
+        return (total - real + _NORMALISING * total.square() - order).mean()
+
+    def fit(self, source: Ragged, target: Ragged, origins: Ragged, seed: int = 0) -> None:
+        config, device = self.config, source.values.device
+        seen = [torch.bincount(side.wrap(BOS, EOS).values) for side in (source, target)]
+        counts = seen[1].float() + 0.1
+        counts[UNK] += (seen[1] == 1).sum() / 2
+        noise = counts**0.75 / (counts**0.75).sum()
+        budget = min(_TOKENS_PER_STEP, len(target.values) // _LEAST_STEPS + 1)
+
+        def blurred(words: Ragged, frequency: Tensor) -> Ragged:
+            """Half the words seen once become <unk>, which so learns what new words are like."""
+            hidden = torch.rand_like(words.values, dtype=torch.float) < 0.5
+            hidden &= take(frequency, words.values) == 1
+            return words.with_values(words.values.masked_fill(hidden, UNK))
+
+        with torch.random.fork_rng([device] * (device.type == "cuda")), torch.enable_grad():
+            torch.manual_seed(seed if config.seed is None else config.seed)
+            self._initialize(len(seen[0]), counts)
+            batches = []
+            for _ in range(config.epochs):
+                order = torch.randperm(len(source), device=device)
+                parts = buckets(take(target.lengths, order), budget, 1)
+                shuffled = torch.randperm(len(parts), device=device).tolist()
+                batches += [take(order, parts[at]) for at in shuffled]
+            tables = self.source_vectors, self.target_vectors, self.output_vectors
+            lazy = LazyAdam(tables, _WEIGHT_DECAY)
+            with device:
+                rest = [p for p in self.parameters() if all(p is not table for table in tables)]
+                optimizer = torch.optim.AdamW(rest, weight_decay=_WEIGHT_DECAY, fused=True)
+            self._is_fitting = True
+            for step, rows in enumerate(track(batches, "Training the joint model")):
+                ramp = min((step + 1) / _LEAST_STEPS, 1 - step / len(batches))
+                optimizer.param_groups[0]["lr"] = config.learning_rate * ramp
+                optimizer.zero_grad()
+                sides = blurred(source[rows], seen[0]), blurred(target[rows], seen[1])
+                loss = self._loss(*sides, origins[rows], noise)
+                loss.backward()
+                if step % _STEPS_PER_POINT == 0:
+                    record("joint_model/loss", loss.item())
+                optimizer.step()
+                lazy.step(config.learning_rate * ramp)
+        self.zero_grad()
+        self._is_fitting = False

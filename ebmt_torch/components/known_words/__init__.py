@@ -1,0 +1,1 @@
+"""Reading unknown words as known ones."""

@@ -1,0 +1,26 @@
+"""An unknown word is read as an inflection or a compound of known ones, so it is not copied."""
+
+from dataclasses import dataclass
+
+from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.known_words.readings import with_known_words
+from ebmt_torch.components.registry import register
+from ebmt_torch.text.sentence import Sentence
+
+
+@dataclass
+class KnownWordsConfig:
+    known_words: bool = True
+
+
+@register("known_words")
+class KnownWords(OwnComponent):
+    Config = KnownWordsConfig
+    has_top_level_keys = True
+
+    def read(self, sentence: Sentence, foundation: Foundation) -> Sentence:
+        if not self.config.known_words:
+            return sentence
+        languages = self.text.source.code, self.text.target.code
+        return with_known_words(sentence, foundation.source_language.vocabulary.ids, languages)

@@ -1,0 +1,106 @@
+"""The target language's n-gram models: over words and, for Chinese or Japanese, characters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+from torch import Tensor
+
+from ebmt_torch.components.batch import Batch, Candidates
+from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.registry import register
+from ebmt_torch.components.training_set import TrainingSet
+from ebmt_torch.errors import require_at_least
+from ebmt_torch.io.formats.arpa import read_arpa
+from ebmt_torch.models.lm.ngram import NgramModel
+from ebmt_torch.models.lm.states import LmScorer
+from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.ops.tables import RaggedTable
+from ebmt_torch.text.bitext import TextConfig
+
+_WORD_WEIGHT, _CHARACTER_WEIGHT = 0.4, 0.5
+
+
+@dataclass
+class LmConfig:
+    order: int = 5
+    character_order: int = 6  # 0 for none
+    characters_in_search: bool = True  # if false, the character model only rescores candidates
+
+    def __post_init__(self) -> None:
+        require_at_least(1, **{"lm.order": self.order})
+        require_at_least(0, **{"lm.character_order": self.character_order})
+
+
+@register("lm")
+class LanguageModels(OwnComponent):
+    Config = LmConfig
+
+    def __init__(self, config: LmConfig, text: TextConfig) -> None:
+        super().__init__(config, text)
+        self.words = NgramModel()
+        self.characters = NgramModel()
+        self.spellings = RaggedTable()  # of words, in characters; empty without a character model
+        self._scorers: dict[str, LmScorer] = {}
+        self._has_characters = bool(config.character_order) and text.target.code in ("zh", "ja")
+        self.weights = {"lm": _WORD_WEIGHT + _CHARACTER_WEIGHT * (not self._has_characters)}
+        if config.characters_in_search:
+            self.weights["character_lm"] = _CHARACTER_WEIGHT
+        else:
+            self.candidate_weights = {"character_lm": _CHARACTER_WEIGHT}
+
+    def adjust_passes(self, search: dict[str, float], ranking: dict[str, float]) -> None:
+        if self._has_characters and not self.config.characters_in_search:
+            search["lm"] += ranking["character_lm"]
+
+    def fit(self, training: TrainingSet) -> None:
+        config, stages, data = self.config, training.stages, training.data
+        language, text = training.foundation.target_language, training.target_text
+        if data.config.arpa:
+            self.words.load_arpa(read_arpa(data.config.arpa, data.encoding), language.vocabulary)
+        else:
+            stages.fit("word lm", self.words, text, config.order, len(language.vocabulary))
+        if config.character_order and language.orthography.wide:
+            spellings = language.spellings(len(language.vocabulary))
+            self.spellings.store(spellings)
+            characters, size = text.substitute(spellings), int(spellings.values.max()) + 1
+            stages.fit("character lm", self.characters, characters, config.character_order, size)
+
+    def update(self, foundation: Foundation) -> None:
+        if len(self.spellings):
+            trained_words = int((self.words.depth == 1).sum())
+            self.spellings.store(foundation.target_language.spellings(trained_words))
+        self._scorers = {}
+
+    def state_scorers(self) -> dict[str, LmScorer]:
+        """They hold derived tables, so are kept until the models move or load."""
+        if not self._scorers:
+            scorers = {"lm": LmScorer(self.words)}
+            if len(self.spellings) and self.config.characters_in_search:
+                scorers["character_lm"] = LmScorer(self.characters, self.spellings.rows)
+            self._scorers = scorers  # only once it is whole, as other threads may read it
+        return self._scorers
+
+    def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
+        return {} if self.config.characters_in_search else self._by_characters(candidates.ids)
+
+    def score_texts(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
+        scores = {"lm": self.words.forward(candidates.ids)}
+        return scores | (
+            self._by_characters(candidates.ids) if self.config.characters_in_search else {}
+        )
+
+    def _by_characters(self, words: Ragged) -> dict[str, Tensor]:
+        if not len(self.spellings):
+            return {}
+        return {"character_lm": self.characters.forward(words.substitute(self.spellings.rows))}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._scorers = {}
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        return self
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        self._scorers = {}
+        super()._load_from_state_dict(*arguments)

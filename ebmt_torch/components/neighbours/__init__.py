@@ -1,0 +1,1 @@
+"""Each input's nearest examples, for the components that translate from them."""

@@ -1,0 +1,52 @@
+"""Substitution costs from collocations (eq. 7-9 of the collocation paper)."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.errors import EbmtError, require_at_least
+from ebmt_torch.models.collocations.strengths import CollocationModel
+from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.retrieval.index import plain_costs
+
+_TINY = 1e-12  # keeps the gradient of a power finite at 0
+
+
+@dataclass
+class EditCostConfig:
+    """Eq. 9 as printed has floor 0 and scale 1, which makes substitutions nearly free."""
+
+    exponents: list[float] = field(default_factory=lambda: [0.6, 0.2, 0.2])
+    risk_floor: float = 0.005
+    scale: float = 5.5
+
+    def __post_init__(self) -> None:
+        if len(self.exponents) != 3:
+            raise EbmtError("edit_costs.exponents takes three numbers, as in [0.6,0.2,0.2]")
+        require_at_least(0, risk_floor=self.risk_floor, scale=self.scale)
+
+
+class CollocationCosts(nn.Module):
+    """scale * distance**b1 * risk(example's word)**b2 * risk(input's word)**b3."""
+
+    def __init__(self, config: EditCostConfig) -> None:
+        super().__init__()
+        self.risk_floor = config.risk_floor
+        self.exponents = nn.Parameter(torch.tensor(config.exponents, dtype=torch.float))
+        self.scale = nn.Parameter(torch.tensor(float(config.scale)))
+
+    def forward(self, model: CollocationModel, inputs: Ragged, examples: Ragged) -> Tensor:
+        new, old = inputs.padded(), examples.padded()
+        new_words, column = new.unique(return_inverse=True)
+        old_words, row = old.unique(return_inverse=True)
+        cosine = model.similarity(old_words, new_words)[row[:, None], column[:, :, None]]
+        factors = (
+            1 - cosine,
+            model.risk(old, examples.lengths)[:, None] + self.risk_floor,
+            model.risk(new, inputs.lengths)[:, :, None] + self.risk_floor,
+        )
+        costs = self.scale * plain_costs(inputs, examples).to(cosine.dtype)
+        for factor, exponent in zip(factors, self.exponents, strict=True):
+            costs = costs * factor.clamp(min=_TINY) ** exponent
+        return costs

@@ -1,0 +1,33 @@
+"""Our own components. Importing this registers them."""
+
+from ebmt_torch.components.chart.component import Chart
+from ebmt_torch.components.clauses.component import Clauses
+from ebmt_torch.components.collocations.component import Collocations
+from ebmt_torch.components.editing.component import Editing
+from ebmt_torch.components.examples.component import Examples
+from ebmt_torch.components.joint.component import Joint
+from ebmt_torch.components.known_words.component import KnownWords
+from ebmt_torch.components.lm.component import LanguageModels
+from ebmt_torch.components.neighbours.component import NeighbourSearch
+from ebmt_torch.components.rules.component import Rules
+from ebmt_torch.components.trees.component import TreeFragments
+from ebmt_torch.components.voice.component import Voice
+
+OWN_COMPONENTS = (
+    LanguageModels,
+    Rules,
+    Collocations,
+    Chart,
+    NeighbourSearch,
+    Editing,
+    Voice,
+    Clauses,
+    TreeFragments,
+    Examples,
+    Joint,
+    KnownWords,
+)
+
+
+# Every translator starts with these: the search prunes by the LM, and the rules cover every word.
+ALWAYS = LanguageModels.name, Rules.name

@@ -1,0 +1,1 @@
+"""Phrases, rules with gaps, and a fallback for every word."""

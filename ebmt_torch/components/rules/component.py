@@ -1,0 +1,92 @@
+"""The table of rules counted from the corpus, and a second one for added pairs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from ebmt_torch.components.batch import Batch
+from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.registry import register
+from ebmt_torch.components.rules.added import added_rule_options, added_sentence_options
+from ebmt_torch.components.rules.fallbacks import word_options
+from ebmt_torch.components.training_set import TrainingSet
+from ebmt_torch.errors import require_at_least
+from ebmt_torch.models.grammar.extraction import RuleConfig
+from ebmt_torch.models.grammar.rules import RuleTable
+from ebmt_torch.search.decoder import LENGTH
+from ebmt_torch.search.options import Options
+from ebmt_torch.search.rule_options import rule_options
+from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.sentence import SENTENCE_ENDS
+from ebmt_torch.text.vocabulary import UNK
+
+
+@dataclass
+class RulesConfig:
+    rules: RuleConfig = field(default_factory=RuleConfig)
+    max_span: int = 15  # input words under one rule; longer spans are only glued
+
+    def __post_init__(self) -> None:
+        require_at_least(1, max_span=self.max_span)
+
+
+@register("rules")
+class Rules(OwnComponent):
+    Config = RulesConfig
+    has_top_level_keys = True
+    weights: Mapping[str, float] = {
+        LENGTH: 2.9,
+        "target_given_source": 1.0,
+        "source_given_target": 0.3,
+        "lexical_target": 0.5,
+        "lexical_source": 0.6,
+        "rarity": -2.0,
+        "source_rarity": 1.0,
+        "rules": -0.9,
+        "lexicon_entries": -1.0,
+        "copies": -2.0,
+        "deletions": -3.0,
+        "deletion_probability": 2.8,
+        "added_sentences": 20.0,  # a user's own translation outweighs everything else
+    }
+
+    def __init__(self, config: RulesConfig, text: TextConfig) -> None:
+        super().__init__(config, text)
+        self.table = RuleTable(config.rules)
+        self.added = RuleTable(config.rules)
+
+    @classmethod
+    def requires(cls, config: RulesConfig) -> tuple[str, ...]:
+        return ("chart",) if config.rules.max_gaps else ()
+
+    def fit(self, training: TrainingSet) -> None:
+        for other in training.components.values():
+            if other.rule_columns:
+                training.fit(other)
+        foundation, scorers = training.foundation, training.rule_scorers
+        training.stages.run(
+            "rules",
+            self.table,
+            lambda: self.table.fit(training.aligned, foundation.lexicon, *scorers),
+            foundation.examples,
+            *scorers,
+        )
+
+    def update(self, foundation: Foundation) -> None:
+        if added := foundation.added_pairs():
+            self.added.fit(added, foundation.lexicon)
+
+    def options(self, batch: Batch, options: Options) -> Options:
+        inputs, foundation, max_span = batch.ids, batch.foundation, self.config.max_span
+        matches = self.table.match(inputs, max_span)
+        names = tuple(name for other in batch.components.values() for name in other.rule_columns)
+        parts = [
+            rule_options(inputs, matches, self.table, names),
+            word_options(inputs, matches, foundation.lexicon, foundation.aligner.sizes[0]),
+        ]
+        if added := foundation.added_pairs():
+            vocabulary = foundation.source_language.vocabulary
+            ends = inputs.values.new_tensor(vocabulary.encode(list(SENTENCE_ENDS)))
+            parts.append(added_rule_options(inputs, self.added, self.table, max_span))
+            parts.append(added_sentence_options(inputs, added, ends[ends != UNK]))
+        return options + Options.cat(parts)

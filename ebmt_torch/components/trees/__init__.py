@@ -1,0 +1,1 @@
+"""Rules whose source is a fragment of the input's parse tree."""

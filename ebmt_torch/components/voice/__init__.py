@@ -1,0 +1,1 @@
+"""Passive and potential voice in Japanese input."""

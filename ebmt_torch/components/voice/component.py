@@ -1,0 +1,143 @@
+"""Voice as features of a forest: each rule's three columns, read by the input's voice."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.components.batch import Batch
+from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.registry import register
+from ebmt_torch.components.training_set import TrainingSet
+from ebmt_torch.components.voice.classifier import OTHER, VOICES, VoiceClassifier
+from ebmt_torch.components.voice.evidence import plain_text, voice_evidence
+from ebmt_torch.components.voice.features import all_features, chinese_marks
+from ebmt_torch.components.voice.tagger import VoiceConfig, VoiceTagger, read_voice_labels
+from ebmt_torch.components.voice.training import (
+    VoiceLabels,
+    fit_classifier,
+    parse_ahead,
+    weak_labels,
+)
+from ebmt_torch.errors import require_choice
+from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
+from ebmt_torch.ops.segments import segment_sum
+from ebmt_torch.search.forest import Forest
+from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.keys import feature_keys
+from ebmt_torch.text.language import Language
+from ebmt_torch.text.sentence import Sentence
+from ebmt_torch.text.vocabulary import within
+
+VOICE_COLUMNS = tuple(f"{voice}_rules" for voice in VOICES)
+_WORD_FEATURES = ("passive_words", "potential_words")
+_MARKING_L2 = 2.0
+_MOST_REWARD = 1.0  # any more, and it pays to write a marker twice
+
+
+@dataclass
+class VoiceFeatureConfig:
+    # hard: as published, the column of the input's likeliest voice, on rules with gaps.
+    # soft: the columns mixed by the input's probabilities, on all rules.
+    mode: str = "soft"
+    words: bool = True  # also predict whether the Chinese marks the voice, with 被, 能 and the like
+    classifier: VoiceConfig = field(default_factory=VoiceConfig)
+
+    def __post_init__(self) -> None:
+        require_choice("voice.mode", self.mode, ("soft", "hard", "off"))
+
+
+@register("voice")
+class Voice(OwnComponent):
+    Config = VoiceFeatureConfig
+    weights = dict.fromkeys(VOICE_COLUMNS, 0.3) | dict.fromkeys(_WORD_FEATURES, 2.5)
+    learning_rates: ClassVar = {"voice": 4}
+
+    def __init__(self, config: VoiceFeatureConfig, text: TextConfig) -> None:
+        super().__init__(config, text)
+        self.is_idle = text.source.code != "ja" or config.mode == "off"
+        self.rule_columns = () if self.is_idle else VOICE_COLUMNS
+        self.tagger = VoiceTagger(config.classifier, text)
+        # Chinese leaves half of the passives unmarked, so a second classifier says which.
+        self.marking = VoiceClassifier()
+        self.markers: Tensor = nn.Buffer(torch.zeros(0, 2, dtype=torch.bool))  # by target word
+
+    def use_file(
+        self, kind: str, path: str | Path, encoding: str | None, language: Language
+    ) -> bool:
+        if not self.is_idle:
+            (self.tagger.use_parses if kind == "parses" else self.tagger.use_voices)(path, encoding)
+        return not self.is_idle
+
+    def fit(self, training: TrainingSet) -> None:
+        if self.is_idle:
+            return
+        tagger, data, stages = self.tagger, training.data, training.stages
+        if path := training.take_parses():
+            tagger.use_parses(path, data.encoding)
+        sentences = training.source_sentences
+        parse_ahead(tagger, list(map(plain_text, sentences)), stages)
+        if data.config.voices:
+            labelled: VoiceLabels = read_voice_labels(data.config.voices, data.encoding)
+        else:
+            labelled = weak_labels(tagger, training.corpus, stages)
+        fit_classifier(tagger, labelled, stages)
+        basis = tagger, tagger.parses, training.bitext
+        evidence = voice_evidence(tagger, sentences, gapless=self.config.mode == "soft")
+        training.rule_scorers.append(replace(evidence, basis=basis))
+        if self.config.words:
+            stages.run("voice markers", self, lambda: self._fit_marking(training), *basis)
+
+    def _fit_marking(self, training: TrainingSet) -> None:
+        sentences, targets = training.source_sentences, training.target_ids
+        voice = self.tagger(list(map(plain_text, sentences))).argmax(1)
+        if not len(rows := where_true(voice != OTHER)):
+            return
+        self.markers = self.markers.new_tensor(list(map(chinese_marks, training.target_vocabulary)))
+        marks = segment_sum(self.markers[targets.values].long(), targets.owner, len(targets))
+        own = voice[rows]  # if only the other voice is marked, the classifier was wrong
+        others = (1 - own).masked_fill(marks[rows, 1 - own] == 0, OTHER)
+        labels = torch.where(marks[rows, own] > 0, own, others)
+        keys = self._marking_keys([sentences[row] for row in rows.tolist()])
+        self.marking.fit(keys, labels, _MARKING_L2)
+
+    def _marking_keys(self, sentences: Sequence[Sentence]) -> Ragged:
+        frames = self.tagger.frames(list(map(plain_text, sentences)))
+        rows = [
+            [*(all_features(frame, "full") if frame else []), *dict.fromkeys(sentence.words)]
+            for frame, sentence in zip(frames, sentences, strict=True)
+        ]
+        return feature_keys(rows, self.markers.device)
+
+    def _voices(self, batch: Batch) -> Tensor:
+        """[B, 3]: each input's share of passive, potential and other."""
+        voices: Tensor = batch.once(
+            self.name, lambda: self.tagger(list(map(plain_text, batch.sentences)))
+        )
+        if self.config.mode == "hard":
+            return (voices.argmax(1, keepdim=True) == positions(len(VOICES), voices)).float()
+        return voices
+
+    def rework(self, batch: Batch, forest: Forest) -> Forest:
+        if self.is_idle:
+            return forest
+        labels = forest.labels
+        columns = forest.label.new_tensor([labels.names.index(name) for name in VOICE_COLUMNS])
+        # Most rules are (0, 0, 1). Taking that away leaves a feature that does not count rules.
+        table = labels.features.index_select(1, columns)
+        table = table - table.sum(1, keepdim=True) * (positions(len(VOICES), table) == OTHER)
+        mixed = table * take(self._voices(batch), forest.label_sentences())
+        features = labels.features.index_copy(1, columns, mixed.to(labels.features.dtype))
+        return replace(forest, labels=replace(labels, features=features))
+
+    def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
+        if self.is_idle or not self.markers.any():
+            return {}
+        marked = self.marking(self._marking_keys(batch.sentences))
+        odds = (marked - marked[:, OTHER, None]).clamp(max=_MOST_REWARD)  # given each voice
+        rewards = (self._voices(batch) * odds)[:, :OTHER]
+        columns = (rewards[sentence] * self.markers[within(word, len(self.markers))]).T
+        return dict(zip(_WORD_FEATURES, columns, strict=True))

@@ -1,0 +1,146 @@
+"""What the voice classifier sees of a sentence, and labels for it guessed from a translation."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from ebmt_torch.components.voice.frames import Frame
+from ebmt_torch.components.voice.morphemes import Morpheme, analyse
+
+FEATURE_SETS = ("f1", "f1+f2", "full")
+
+Chunk = list[Morpheme]
+
+_PASSIVE_SUFFIXES = ("れる", "られる")
+_PERCEPTION = ("見える", "聞こえる")
+_CHINESE_PASSIVE = re.compile("被|受到|遭|挨|为.+所|由")
+_CHINESE_POTENTIAL = re.compile(
+    "(?<![可才功性])能|可以|无法|没法|没办法|难以|[不得][了着起到见下动懂出清完住开]"
+)
+
+
+@dataclass(frozen=True)
+class CaseFrame:
+    root: Chunk
+    dependents: list[Chunk]
+
+    @staticmethod
+    def of(text: str, frame: Frame) -> "CaseFrame | None":
+        """Whatever parser gave the frame, the morphemes are Sudachi's, so that features agree."""
+        words = [word for word in analyse(text) if word.pos != "補助記号"] if frame else []
+        spans = zip(frame[::2], frame[1::2], strict=True)
+        chunks = [[w for w in words if w.start < end and w.end > start] for start, end in spans]
+        return (
+            CaseFrame(chunks[0], list(filter(None, chunks[1:]))) if chunks and chunks[0] else None
+        )
+
+
+def _is_potential_verb(word: Morpheme) -> bool:
+    """読める, or 来れる: Sudachi gives them the normal form of the plain verb."""
+    vowel_stem = word.pos == "動詞" and word.conjugation.startswith("下一段")
+    return vowel_stem and word.normal[-2:] != word.lemma[-2:] and not _looks_vowel_stem(word.normal)
+
+
+def _looks_vowel_stem(verb: str) -> bool:
+    return verb[-1] == "る" and (
+        verb[-2:-1] in "えけげせぜてでねへべめれ" or verb[-2:-1] in "出寝得経"
+    )
+
+
+def _markers(chunk: Chunk) -> list[str]:
+    """The kinds of voice morphology in a chunk."""
+    markers = []
+    for at, word in enumerate(chunk):
+        previous = chunk[at - 1] if at else None
+        if word.normal in _PASSIVE_SUFFIXES and word.pos == "助動詞":
+            # Only a vowel-stem verb uses one suffix for both voices; without ら it is potential.
+            vowel_stem = (
+                previous is not None and "一段" in previous.conjugation and previous.pos == "動詞"
+            )
+            if previous is not None and previous.normal == "てる":
+                markers.append("can")
+            elif vowel_stem or (previous is not None and previous.normal == "来る"):
+                markers.append("ambiguous" if word.lemma == "られる" else "can")
+            else:
+                markers.append("passive")
+        elif word.normal == "出来る":
+            markers.append("can" if previous and previous.pos != "接頭辞" else "dekiru")
+        elif word.normal in _PERCEPTION:
+            markers.append("perception")
+        elif _is_potential_verb(word):
+            obligation = word.lemma == "いける" and previous is not None and previous.is_functional
+            command = word.surface == word.lemma[:-1] + "よ" or (
+                word.surface != word.lemma and [w.surface for w in chunk[at + 1 :]] == ["よ"]
+            )
+            markers.append("must" if obligation or command else "can")
+    return markers
+
+
+def _endings(chunk: Chunk) -> list[str]:
+    return [
+        word.normal for word in chunk[1:] if word.is_functional or word.subclass == "非自立可能"
+    ]
+
+
+def _particle(chunk: Chunk) -> str:
+    content = max((at for at, word in enumerate(chunk) if not word.is_functional), default=0)
+    return "".join(word.surface for word in chunk[content + 1 :] if word.pos == "助詞")
+
+
+def root_features(frame: CaseFrame, feature_set: str) -> list[str]:
+    """F1: as published, the words of the root chunk."""
+    root = frame.root
+    if feature_set != "full":
+        return list(dict.fromkeys(f"root {word.surface}" for word in root))
+    features = [f"lemma {word.lemma}" for word in root]
+    features += [f"pair {a.normal} {b.normal}" for a, b in pairwise(root)]
+    for marker in _markers(root) or ["plain"]:
+        # Repeating a feature weakens its share of the penalty: the marker matters most.
+        features += [f"marker {marker} {copy}" for copy in range(4)]
+        features += [f"{marker} first {root[0].pos}"]
+        features += [f"{marker} with {ending}" for ending in _endings(root)]
+        features += [f"{marker} verb {word.normal}" for word in root if not word.is_functional]
+    return list(dict.fromkeys(features))
+
+
+def dependent_features(frame: CaseFrame, chunk: Chunk, feature_set: str) -> list[str]:
+    """F2: as published, the words of a dependent with its particle."""
+    if feature_set != "full":
+        return [f"dependent {word.surface}" for word in chunk] if feature_set == "f1+f2" else []
+    features = [f"{marker} case {_particle(chunk)}" for marker in _markers(frame.root)]
+    if chunk[-1].end == frame.root[0].start and not _markers(frame.root):
+        # The parser may have made an auxiliary the root, and left the predicate just before it.
+        for marker in _markers(chunk):
+            features += [f"{marker} before {frame.root[0].subclass} {_particle(chunk)}"]
+            features += [f"{marker} before {frame.root[0].normal}"]
+    return features
+
+
+def all_features(frame: CaseFrame, feature_set: str) -> list[str]:
+    parts = (dependent_features(frame, chunk, feature_set) for chunk in frame.dependents)
+    return root_features(frame, feature_set) + [feature for part in parts for feature in part]
+
+
+def chinese_marks(text: str) -> tuple[bool, bool]:
+    """Whether a Chinese text has a word that marks the passive, and one that marks ability."""
+    return bool(_CHINESE_PASSIVE.search(text)), bool(_CHINESE_POTENTIAL.search(text))
+
+
+def weak_label(frame: CaseFrame, translations: Sequence[str]) -> str | None:
+    """Morphology settles most sentences, and the Chinese many others. None if it stays unclear."""
+    markers, endings, chinese = _markers(frame.root), _endings(frame.root), " ".join(translations)
+    passive, able = chinese_marks(chinese)
+    if "can" in markers:
+        return "potential"
+    if "passive" in markers:
+        # A polite question in this form is often honorific.
+        doubtful = "か" in endings and not passive
+        return None if doubtful else "passive"
+    if "ambiguous" in markers:
+        if passive != able:
+            return "passive" if passive else "potential"
+        return "passive" if not passive and {"居る", "てる"} & set(endings) else None
+    if "dekiru" in markers or "perception" in markers:
+        return "potential" if able or "会" in chinese else "other"
+    return "other"

@@ -1,0 +1,1 @@
+"""Files: character sets, safe writing, and the corpora that `data.` names."""

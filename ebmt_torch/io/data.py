@@ -1,0 +1,116 @@
+"""The `data` config group, and reading what it names."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+
+from ebmt_torch.errors import EbmtError, require_at_least, require_choice
+from ebmt_torch.io.corpus_files import read_corpus
+from ebmt_torch.io.files import read_lines
+from ebmt_torch.io.formats.documents import kind_of
+from ebmt_torch.io.formats.layout import Layout
+from ebmt_torch.io.tatoeba import load_tatoeba
+from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.language import LanguageConfig
+from ebmt_torch.text.normalize import guess_language
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class DataConfig:
+    demo: str | None = None  # used only when `train` is not given
+    train: str | None = None
+    dev: str | None = None
+    test: str | None = None
+    train_target: str | None = None  # for corpora in two files
+    dev_target: str | None = None
+    test_target: str | None = None
+    monolingual: str | None = None  # more target text, for the LMs and collocations
+    arpa: str | None = None  # replaces the word LM
+    links: str | None = None  # replaces the aligner's links
+    voices: str | None = None  # labelled sentences, in place of guessed voice labels
+    parses: str | None = None  # CoNLL-U or KNP, used in place of the parser
+    clauses: str | None = None  # columns or CoNLL-U, in place of projected clause labels
+    template: str | None = None  # CRF++ feature templates, for model=tagger
+    src: str | None = None
+    tgt: str | None = None
+    columns: list[str] = field(default_factory=list)  # of a table: names, or numbers from 1
+    delimiter: str | None = None
+    quoted: bool | None = None  # whether quotes in a TSV file are a spreadsheet's
+    src_tokenizer: str = "auto"
+    tgt_tokenizer: str = "auto"
+    script: str = "simplified"
+    subwords: int = 16000
+    max_length: int = 100
+
+    def __post_init__(self) -> None:
+        if self.demo is not None:
+            require_choice("data.demo", self.demo, ("tatoeba",))
+        require_at_least(1, **{"data.max_length": self.max_length})
+        for part in ("train", "dev", "test"):
+            if getattr(self, f"{part}_target") and not getattr(self, part):
+                raise EbmtError(f"data.{part}_target needs its source side in data.{part}")
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.src, self.tgt, self.columns, self.delimiter, self.quoted)
+
+
+_load_demo = lru_cache(maxsize=1)(load_tatoeba)
+
+
+@dataclass(frozen=True)
+class Data:
+    config: DataConfig
+    cache_dir: Path
+    encoding: str | None = None
+    given: Mapping[str, Corpus] = field(default_factory=dict)  # from Python, in place of files
+
+    def has(self, part: str) -> bool:
+        """Whether the user gave this part. The demo corpus does not count."""
+        return part in self.given or bool(getattr(self.config, part))
+
+    def corpus(self, part: str) -> Corpus | None:
+        """`train`, `dev` or `test`."""
+        config = self.config
+        if part in self.given:
+            return self.given[part]
+        if path := getattr(config, part):
+            target_path = getattr(config, f"{part}_target")
+            return read_corpus(path, target_path, self.encoding, config.layout)
+        if self.has("train") or not config.demo:
+            return None
+        if (config.src or "en", config.tgt or "zh") != ("en", "zh"):
+            raise EbmtError("the demo corpus is English to Chinese; give your own in data.train")
+        return _load_demo(self.cache_dir)[part]
+
+    def required(self, part: str) -> Corpus:
+        if (corpus := self.corpus(part)) is None:
+            raise EbmtError(f"there is no {part} set; give one with data.{part}=FILE")
+        return corpus
+
+    def names_a_corpus(self, path: str) -> bool:
+        """For a model that also learns from plain text: whether the file is a corpus instead."""
+        is_table = path.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
+        return bool(is_table or kind_of(path) or self.config.columns or self.config.train_target)
+
+    def lines(self, path: str | None) -> list[str]:
+        return read_lines(path, self.encoding) if path else []
+
+    def text_config(self, corpus: Corpus) -> TextConfig:
+        """A language that config and file leave open is guessed from its script and words."""
+        config, languages = self.config, []
+        sides = ("src", "tgt"), (corpus.sources, corpus.targets), corpus.languages
+        for side, lines, declared in zip(*sides, strict=True):
+            code = getattr(config, side) or declared or None
+            tokenizer = getattr(config, f"{side}_tokenizer")
+            if code is None:
+                code = guess_language(lines)
+                if any(lines):
+                    logger.info("Assuming data.%s=%s", side, code)
+            languages.append(LanguageConfig(code, tokenizer, config.script, config.subwords))
+        return TextConfig(languages[0], languages[1], config.max_length)

@@ -1,0 +1,158 @@
+"""Which columns of a table hold the source and the references, and which rows come before them."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.formats.columns import Row
+from ebmt_torch.io.formats.headings import Heading, is_header
+from ebmt_torch.text.language_codes import agree, primary, variety
+
+logger = logging.getLogger(__name__)
+
+_ID = re.compile(
+    r"[-+#\d.,:/ %]+|[A-Za-z_.#-]*\d[\w.:/-]*|[A-Za-z0-9]+(?:[_./:][A-Za-z0-9]+)+|\w+://\S+"
+    r"|en|zh|ja|eng|cmn|jpn|[a-z]{2}-[A-Z]{2}|True|False|true|false",
+    re.ASCII,
+)
+_CODE = re.compile(r"[\w-]{1,20}", re.ASCII)
+_HEADER_REACH, _SAMPLE = 20, 5000  # rows
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How to read a corpus. What is left open is recognised from the file."""
+
+    source: str | None = None  # language codes
+    target: str | None = None
+    columns: Sequence[str] = ()  # names, or numbers from 1: the source, then the references
+    delimiter: str | None = None
+    quoted: bool | None = None
+
+
+def _filled(cells: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+def _columns(rows: Sequence[Row]) -> list[list[str]]:
+    """A sample of each column's filled cells."""
+    paired = [cells for _, cells in rows if _filled(cells) > 1] or [cells for _, cells in rows]
+    step, widest = len(paired) // _SAMPLE + 1, max(paired, key=len)
+    sample = paired[::step] + [widest] * (step > 1)
+    return [
+        [x[at].strip() for x in sample if at < len(x) and x[at].strip()]
+        for at in range(len(widest))
+    ]
+
+
+def _is_text(cells: Sequence[str]) -> bool:
+    """Not empty, not ids, and not one code throughout."""
+    is_code = len(cells) > 1 and len(set(cells)) == 1 and _CODE.fullmatch(cells[0])
+    return not is_code and not all(map(_ID.fullmatch, cells))
+
+
+def _header_row(rows: Sequence[Row], layout: Layout) -> int:
+    """Its index, or -1. A row numbered 0 is known to be one."""
+    filled = [at for at, (_, cells) in enumerate(rows) if _filled(cells) > 1]
+    names = {name.lower() for name in layout.columns if not name.isdecimal()}
+    for rank, at in enumerate(filled[:_HEADER_REACH]):
+        number, cells = rows[at]
+        if not number or (names and names <= {cell.strip().lower() for cell in cells}):
+            return at
+        # Far down, a header must stand apart from what is above it.
+        above = [_filled(row) for _, row in rows[:at]]
+        if not names and (rank < 3 or not above[-1] or max(above) < _filled(cells)):
+            below = rows[filled[rank + 1]][1] if filled[rank + 1 :] else []
+            own = [x for n, x in enumerate(cells) if below[n : n + 1] != [x]]  # not a row's codes
+            if is_header(own, (layout.source, layout.target)):
+                return at
+    if len(filled) > 3:  # words that we do not know, above a column of ids
+        rest = _columns(rows[filled[1] :])
+        pairs = zip(rows[filled[0]][1], rest, strict=False)
+        is_headed = any(
+            y[2:] and not _ID.fullmatch(x) and all(map(_ID.fullmatch, y)) for x, y in pairs
+        )
+        if is_headed and sum(map(_is_text, rest)) > 1:
+            return filled[0]
+    return -1
+
+
+def _named_columns(
+    header: Sequence[str], usable: list[int], layout: Layout, name: str
+) -> list[int]:
+    """Among the `usable` columns. Empty if the headings do not say."""
+    headings = {at: Heading.of(header[at], (layout.source, layout.target)) for at in usable}
+    free = {at: heading for at, heading in headings.items() if "id" not in heading.roles}
+
+    def take(side: str, code: str | None) -> list[int]:
+        named = [at for at, x in free.items() if code and primary(code) in x.roles]
+        named = named or [at for at, x in free.items() if side in x.roles]
+        faults = {
+            at: (side not in x.roles, x.is_weak, x.variety != variety(code or ""))
+            for at, x in free.items()
+        }
+        return [at for at in sorted(named, key=faults.__getitem__)[:1] if free.pop(at)]
+
+    source, target = take("source", layout.source), take("target", layout.target)
+    spare = [at for at, heading in free.items() if heading.languages]
+    if len(spare + source) < 2:
+        target = target or take("reference", None)
+    if len(spare) == 2 - len(source + target):
+        source, target = source or spare[:1], target or spare[-1:]
+    if not (source and target):
+        return []
+    for at, code in zip(source + target, (layout.source, layout.target), strict=True):
+        if not any(agree(x, code) for x in headings[at].languages or [None]):
+            raise EbmtError(f"{name} has no column in {code}; choose two with columns=[NAME,NAME]")
+    further = Heading(frozenset(["reference"])), Heading(frozenset(["target"])), headings[target[0]]
+    return source + target + [at for at, x in free.items() if x in further and at != target[0]]
+
+
+def _guessed_columns(
+    header: Sequence[str], rows: Sequence[Row], layout: Layout, name: str
+) -> list[int]:
+    columns = _columns(rows)
+    text = [at for at, cells in enumerate(columns) if _is_text(cells)]
+    filled = [at for at, cells in enumerate(columns) if cells]
+    headed = [at for at, cell in enumerate(header) if cell.strip() and (at in text or not text[1:])]
+    if named := _named_columns(header, headed, layout, name):
+        return named + [at for at in text if at >= len(header)]
+    text = text if len(text) > 1 else filled if len(filled) > 1 else [0, 1]
+    if header and len(text) > 2:
+        shown = ", ".join(header[at] for at in headed)
+        raise EbmtError(f"{name} has the columns {shown}; choose two with columns=[NAME,NAME]")
+    return text
+
+
+def _chosen_columns(header: Sequence[str], width: int, layout: Layout, name: str) -> list[int]:
+    names, chosen = [cell.strip().lower() for cell in header], []
+    for column in layout.columns:
+        if column.lower() in names:
+            chosen.append(names.index(column.lower()))
+        elif column.isdecimal() and 1 <= int(column) <= width:
+            chosen.append(int(column) - 1)
+        else:
+            raise EbmtError(f"{name} has no column {column!r}; it has {width}, numbered from 1")
+    if len(chosen) < 2:
+        raise EbmtError("columns takes the source's and the target's, as in columns=[2,3]")
+    return chosen
+
+
+def pair_rows(rows: Sequence[Row], layout: Layout, name: str) -> list[Row]:
+    """Each row of data as its source and references."""
+    start = _header_row(rows, layout)
+    number, header = rows[start] if start >= 0 else (0, [])
+    rows = [row for row in rows[start + 1 :] if not header or row[1] != header]
+    if not rows:
+        return []
+    if layout.columns:
+        columns = _chosen_columns(header, max(len(cells) for _, cells in rows), layout, name)
+    else:
+        columns = _guessed_columns(header, rows, layout, name)
+    if header or columns[:2] != [0, 1]:
+        source, target = (repr(header[at]) if at < len(header) else at + 1 for at in columns[:2])
+        place = f"{name}, below line {number}" if number else name
+        logger.info("%s: the source is column %s, and the target column %s", place, source, target)
+    return [(n, [cells[at] if at < len(cells) else "" for at in columns]) for n, cells in rows]

@@ -1,0 +1,87 @@
+"""TMX translation memories."""
+
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.formats.columns import Row
+from ebmt_torch.io.formats.documents import Document, tag_of
+from ebmt_torch.io.formats.layout import Layout
+from ebmt_torch.text.language_codes import primary, variety
+from ebmt_torch.text.literals import literal_kind
+
+logger = logging.getLogger(__name__)
+
+_XML_LANGUAGE = "{http://www.w3.org/XML/1998/namespace}lang"
+_CODES = ("bpt", "ept", "it", "ph", "ut")
+
+
+def _pieces(element: Any) -> Iterator[str]:
+    """Of the inline codes, only those that translation can carry over: tags and placeholders."""
+    yield element.text or ""
+    for child in element:
+        if tag_of(child) in _CODES:
+            code = (child.text or "").strip()
+            is_break = child.get("type") in ("lb", "pb", "cb")
+            yield code if literal_kind(code) in ("<tag>", "<placeholder>") else " " * is_break
+        elif tag_of(child):
+            yield from _pieces(child)
+        yield child.tail or ""
+
+
+def _normal(code: str) -> str:
+    return code.strip().lower().replace("_", "-")
+
+
+def _variants(code: str, present: list[str], name: str) -> list[str]:
+    """The file's codes that stand for `code`, best first. zh-TW fills no gaps in zh-CN."""
+    code = _normal(code)
+    kin = sorted((x for x in present if primary(x) == primary(code)), key=lambda x: "-" in x)
+    if not kin:
+        raise EbmtError(f"{name} has no segment in {code}; it has {', '.join(present)}")
+    if "-" in code and code in present:
+        return [code, primary(code)]
+    alike = [x for x in kin if not variety(code) or variety(x) in ("", variety(code))]
+    if not alike:
+        logger.warning("%s has no segment in %s, so %s is read", name, code, kin[0])
+    return alike or kin
+
+
+def _languages(root: Any, present: list[str], layout: Layout, name: str) -> tuple[str, str]:
+    header = root.find("{*}header")
+    declared = _normal("" if header is None else header.get("srclang", ""))
+    groups = list(dict.fromkeys(map(primary, present)))
+    groups, key = (groups, primary) if len(groups) > 1 else (present, _normal)
+    source = layout.source
+    if not source:
+        others = [x for x in groups if x != key(layout.target or "")]
+        source = key(declared) if key(declared) in others else others[0] if len(groups) == 2 else ""
+    targets = [layout.target] if layout.target else [x for x in groups if x != key(source)]
+    if not source or len(targets) != 1:
+        raise EbmtError(f"{name} has {', '.join(present)}; choose two with data.src= and data.tgt=")
+    return source, targets[0]
+
+
+def read_tmx(document: Document, layout: Layout) -> tuple[list[Row], tuple[str, str]]:
+    """The pairs of the two chosen languages, and the codes of those."""
+    root, units = document.xml("tmx"), []
+    for unit in root.iter("{*}tu"):
+        texts: dict[str, str] = {}
+        for variant in unit.iterchildren("{*}tuv"):
+            code = _normal(variant.get(_XML_LANGUAGE) or variant.get("lang") or "")
+            if code and (segment := variant.find("{*}seg")) is not None:
+                texts.setdefault(code, "".join(_pieces(segment)))
+        units.append((unit.sourceline, texts))
+    present = list(dict.fromkeys(code for _, texts in units for code in texts))
+    if not present:
+        return [], ("", "")
+    languages = _languages(root, present, layout, document.name)
+    sources, targets = (_variants(code, present, document.name) for code in languages)
+    rows = []
+    for line, texts in units:
+        source = next((texts.pop(code) for code in sources if code in texts), "")
+        target = next((texts[code] for code in targets if code in texts), "")
+        if source or target:
+            rows.append((line, [source, target]))
+    return rows, languages

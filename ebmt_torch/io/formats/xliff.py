@@ -1,0 +1,178 @@
+"""XLIFF 1.2 and 2: reading the translated segments, and filling in the others."""
+
+import copy
+import logging
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from lxml import etree
+
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.formats.columns import Row
+from ebmt_torch.io.formats.documents import Document, Translate, tag_of
+from ebmt_torch.io.formats.layout import Layout
+from ebmt_torch.text.language_codes import agree, pairs_agree
+
+logger = logging.getLogger(__name__)
+
+_PAIRED = ("g", "pc", "mrk")
+_UNFINISHED = ("new", "initial", "needs-", "rejected", "unreviewed")  # how such states start
+_REVIEW_1, _REVIEW_2 = {"state": "needs-review-translation"}, {"state": "initial"}
+_REVIEW_1 |= {"state-qualifier": "mt-suggestion"}
+_REVIEW_2 |= {"subState": "ebmt:needs-review"}
+_CODE = re.compile(r"(</?x[0-9]+/?>)")
+_NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_PROLOG = re.compile(r"(?:\s|<\?.*?\?>|<!--.*?-->|<!DOCTYPE[^>]*>)*", re.DOTALL)
+
+
+class _Codes:
+    """Inline elements as numbered tags, which translation carries over."""
+
+    def __init__(self, with_marks: bool = True) -> None:
+        self._with_marks = with_marks  # notes on words, which the two sides need not share
+        self.elements: dict[str, Any] = {}  # by the tag that opens each
+        self._numbers: dict[tuple[str, str], int] = {}
+
+    def text(self, element: Any) -> str:
+        pieces = [element.text or ""]
+        for child in element:
+            if kind := tag_of(child):
+                is_open = kind in _PAIRED and child.get("translate") != "no"
+                is_open &= child.get("mtype") != "protected"
+                if kind == "mrk" and is_open and not self._with_marks:
+                    pieces += [self.text(child), child.tail or ""]
+                    continue
+                names = filter(None, map(child.get, ("id", "startRef", "mid", "rid")))
+                key = kind, next(names, str(len(self._numbers)))
+                number = self._numbers.setdefault(key, len(self._numbers) + 1)
+                opening = f"<x{number}>" if is_open else f"<x{number}/>"
+                self.elements.setdefault(opening, child)
+                pieces += [opening, self.text(child), f"</x{number}>"] if is_open else [opening]
+            pieces.append(child.tail or "")
+        return "".join(pieces)
+
+    def build(self, text: str, target: Any) -> None:
+        stack, last = [target], None
+        for piece in _CODE.split(_NOT_XML.sub(" ", text)):
+            if piece in self.elements:
+                last = copy.deepcopy(self.elements[piece])
+                last.tail = None
+                stack[-1].append(last)
+                if not piece.endswith("/>"):
+                    last.text, last[:] = None, []
+                    stack, last = [*stack, last], None
+            elif piece.replace("/", "", 1) in self.elements and len(stack) > 1:
+                last = stack.pop()
+            elif last is None:
+                stack[-1].text = (stack[-1].text or "") + piece
+            else:
+                last.tail = (last.tail or "") + piece
+
+
+def _files(root: Any) -> list[Any]:
+    return list(root.iter("{*}file")) or [root]
+
+
+def _segments(file: Any) -> Iterator[tuple[Any, Any, Any]]:
+    """Each translatable unit or segment, its source, and its target or None."""
+    for holder in file.iter("{*}trans-unit", "{*}segment"):
+        flags = (x.get("translate") for x in (holder, *holder.iterancestors()))
+        source, cut, target = (holder.find(f"{{*}}{x}") for x in ("source", "seg-source", "target"))
+        if source is None or next(filter(None, flags), "yes") == "no":
+            continue
+        sources, targets = _sentences(cut), _sentences(target)
+        if sources and sources.keys() == targets.keys():
+            yield from ((holder, sources[key], targets[key]) for key in sources)
+        else:
+            yield holder, source if cut is None else cut, target
+
+
+def _sentences(element: Any) -> dict[str, Any]:
+    """Those that a CAT tool has marked within a unit of XLIFF 1.2."""
+    marks = () if element is None else element.iter("{*}mrk")
+    return {mark.get("mid"): mark for mark in marks if mark.get("mtype") == "seg"}
+
+
+def _languages(file: Any) -> tuple[str, str]:
+    root = file.getroottree().getroot()
+    source = root.get("srcLang") or file.get("source-language", "")
+    return source, root.get("trgLang") or file.get("target-language", "")
+
+
+def _words(text: str) -> str:
+    return _CODE.sub("", text).strip()
+
+
+def _state(holder: Any) -> str:
+    """XLIFF 1.2 has it on the target, and XLIFF 2 on the segment."""
+    return str(holder.get("state") or holder.find("{*}target").get("state", ""))
+
+
+def read_xliff(document: Document, layout: Layout) -> tuple[list[Row], tuple[str, str]]:
+    """Of a document with several pairs of languages, the first that fits `layout`."""
+    root, wanted, rows = document.xml("xliff"), (layout.source, layout.target), []
+    files = _files(root)
+    pairs = list(map(_languages, files))
+    chosen = next((pair for pair in pairs if pairs_agree(pair, wanted)), pairs[0])
+    for file, pair in zip(files, pairs, strict=True):
+        if not pairs_agree(pair, chosen):
+            logger.warning("%s: skipped the part from %s to %s", document.name, *pair)
+            continue
+        for holder, source, target in _segments(file):
+            if target is not None and not _state(holder).startswith(_UNFINISHED):
+                cells = list(map(_Codes(with_marks=False).text, (source, target)))
+                if _words(cells[1]):
+                    rows.append((holder.sourceline, cells))
+    return rows, chosen
+
+
+def _is_untranslated(holder: Any, text: str, target: Any) -> bool:
+    """A target of inline codes alone is complete only if its source has no words either."""
+    written = "" if target is None else _Codes().text(target)
+    if written.strip() and written == text:  # some tools start from a copy of the source
+        return _state(holder) in ("new", "needs-translation")
+    return bool(text.strip()) and not (_words(written) if _words(text) else written.strip())
+
+
+def _new_target(holder: Any, source: Any) -> Any:
+    """After the source, and indented like it."""
+    target = holder.makeelement(source.tag.removesuffix(tag_of(source)) + "target")
+    previous = source.getprevious()
+    holder.insert(holder.index(source) + 1, target)
+    target.tail = source.tail
+    source.tail = holder.text if previous is None else previous.tail
+    return target
+
+
+def fill_xliff(document: Document, translate: Translate, language: str) -> tuple[bytes, int]:
+    """The file with its empty targets translated and marked for review, and how many those are."""
+    root, jobs = document.xml("xliff"), []
+    files = _files(root)
+    if not (own := [file for file in files if agree(_languages(file)[1], language)]):
+        asked = _languages(files[0])[1]
+        raise EbmtError(f"{document.name} asks for {asked}, but this model writes {language}")
+    for holder, source, target in (segment for file in own for segment in _segments(file)):
+        codes = _Codes()
+        if _is_untranslated(holder, text := codes.text(source), target):
+            jobs.append((holder, source, target, codes, text))
+    texts = translate([job[-1] for job in jobs])
+    for (holder, source, target, codes, _), text in zip(jobs, texts, strict=True):
+        target = _new_target(holder, source) if target is None else target
+        target.text, target[:] = None, []
+        codes.build(text, target)
+        if tag_of(holder) == "trans-unit":
+            holder.find("{*}target").attrib.update(_REVIEW_1)
+            if holder.get("approved"):
+                holder.set("approved", "no")
+        else:
+            holder.attrib.update(_REVIEW_2)
+            root.set("trgLang", root.get("trgLang", language))  # required once there is a target
+    original = document.text
+    if not jobs:
+        return document.encode(original), 0
+    after = "".join(etree.tostring(x, encoding="unicode") for x in root.itersiblings())
+    body = etree.tostring(root, encoding="unicode") + after
+    body = body.replace("\n", "\r\n") if "\r\n" in original else body
+    prolog = next(_PROLOG.finditer(original))[0]
+    return document.encode(prolog + body + original[len(original.rstrip()) :]), len(jobs)

@@ -1,0 +1,195 @@
+"""Word alignment in both directions: IBM 1, a diagonal IBM 2, then an HMM."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.errors import require_at_least, require_choice
+from ebmt_torch.models.alignment.batch import FLOOR, AlignmentBatch, Model, Tables, shape_buckets
+from ebmt_torch.models.alignment.hmm import MAX_JUMP
+from ebmt_torch.models.alignment.symmetrize import grow_diag_final_and
+from ebmt_torch.ops.hashing import pack, unpack
+from ebmt_torch.ops.parallel import add_up, local_map, own_share, spread_map
+from ebmt_torch.ops.ragged import Ragged, length_mask, positions, take
+from ebmt_torch.ops.segments import segment_log_softmax, segment_sum
+from ebmt_torch.ops.tables import KeyIndex, Resizable
+from ebmt_torch.progress import track
+
+_LEAST_KEPT = 1.2e-4  # a pair that is less likely both ways is forgotten
+
+
+@dataclass
+class AlignerConfig:
+    ibm1_iterations: int = 2
+    ibm2_iterations: int = 3
+    hmm_iterations: int = 4
+    agreement: bool = True
+    null_probability: float = 0.05
+    jump_smoothing: float = 0.4
+    links: str = "posterior"
+    threshold: float = 0.6
+    stem: bool = True
+
+    def __post_init__(self) -> None:
+        require_choice("aligner.links", self.links, ("posterior", "viterbi"))
+        require_at_least(0, ibm1_iterations=self.ibm1_iterations, threshold=self.threshold)
+        require_at_least(0, jump_smoothing=min(self.jump_smoothing, 1 - self.jump_smoothing))
+        require_at_least(
+            0, ibm2_iterations=self.ibm2_iterations, hmm_iterations=self.hmm_iterations
+        )
+        require_at_least(1, **{"the aligner's total of iterations": len(self.schedule())})
+        rarer = min(self.null_probability, 1 - self.null_probability)
+        require_at_least(1e-6, **{"null_probability, and 1 minus it,": rarer})
+
+    def schedule(self) -> list[str]:
+        ibm = ["ibm1"] * self.ibm1_iterations + ["ibm2"] * self.ibm2_iterations
+        return ibm + ["hmm"] * self.hmm_iterations
+
+
+class Aligner(Resizable):
+    """Aligns id sequences. Its tables are parameters, so the likelihood can be fine-tuned.
+
+    `hints`, wherever it is taken, is shaped like the target and names the source position
+    that each word very likely links to, or -1.
+    """
+
+    def __init__(self, config: AlignerConfig | None = None) -> None:
+        super().__init__()
+        self.config = config or AlignerConfig()
+        self.pairs = KeyIndex()
+        self.log_translation = nn.Parameter(torch.zeros(2, 0))  # by direction and pair
+        self.log_null_target = nn.Parameter(torch.zeros(0))
+        self.log_null_source = nn.Parameter(torch.zeros(0))
+        self.log_jumps = nn.Parameter(torch.zeros(2, 2 * MAX_JUMP + 1))
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """One more than the highest source id, and target id, that training saw."""
+        return len(self.log_null_source), len(self.log_null_target)
+
+    def forward(self, source: Ragged, target: Ragged) -> Tensor:
+        """[B, 2]: the log-likelihoods of target given source, and of source given target."""
+        tables, batch = self._tables(), self._batch(source, target, None)
+        return torch.stack([way.log_likelihood() for way in batch.models(tables, self._kind)], 1)
+
+    def posteriors(self, source: Ragged, target: Ragged, hints: Ragged | None = None) -> Tensor:
+        """[2, B, I, J]: each direction's probability of each link."""
+        models = self._batch(source, target, hints).models(self._tables(), self._kind)
+        return torch.stack(_links(models)).permute(0, 3, 1, 2)
+
+    @torch.no_grad()
+    def align(self, source: Ragged, target: Ragged, hints: Ragged | None = None) -> Ragged:
+        """Symmetrised links: for each pair, sorted keys `(source position << 32) | target's`."""
+        tables = self._tables()
+
+        def linked(rows: Tensor) -> Tensor:
+            batch = self._batch(source[rows], target[rows], None if hints is None else hints[rows])
+            models = batch.models(tables, self._kind)
+            chances = _links(models)
+            if self.config.links == "viterbi":
+                forward, backward = (
+                    positions(chances[0].shape[side], rows)[:, None, None] == way.best_path().T
+                    for side, way in enumerate(models)
+                )
+                backward = backward.transpose(0, 1)
+            else:
+                forward, backward = (each > self.config.threshold for each in chances)
+            columns = (x.permute(2, 0, 1) for x in (forward, backward, chances[0] + chances[1]))
+            row, i, j = grow_diag_final_and(*columns).nonzero().T
+            return torch.stack([take(rows, row), pack(i, j)])
+
+        found = spread_map(linked, shape_buckets(source, target), self._device, "Linking words")
+        pair, keys = torch.cat([source.values.new_zeros(2, 0), *found], 1)
+        pair, order = pair.sort(stable=True)
+        return Ragged.from_owners(take(keys, order), pair, len(source))
+
+    def origins(self, source: Ragged, target: Ragged) -> tuple[Ragged, Tensor]:
+        """The source position that each target word likeliest comes from, and `forward`."""
+        tables = self._tables()
+        best, likelihoods = torch.zeros_like(target.values), tables.jumps.new_zeros(len(source), 2)
+        for rows in shape_buckets(source, target):
+            models = self._batch(source[rows], target[rows], None).models(tables, self._kind)
+            likelihoods[rows] = torch.stack([way.log_likelihood() for way in models], 1)
+            with torch.no_grad():
+                choices = torch.add(*_links(models)).max(0).indices.T
+            row, column = length_mask(target.lengths[rows], choices.shape[1]).nonzero().T
+            best[target.offsets[rows[row]] + column] = choices[row, column]
+        return target.with_values(best), likelihoods
+
+    @torch.no_grad()
+    def fit(self, source: Ragged, target: Ragged, hints: Ragged | None = None) -> None:
+        """Estimate both directions by EM."""
+        batches, keys = AlignmentBatch.of_corpus(source, target, hints)
+        # The empty word keeps the unigram distribution. If learned, it swallows reordered words.
+        self.log_null_source, self.log_null_target = (
+            nn.Parameter((torch.bincount(side.values, minlength=1) + 1).log().log_softmax(0))
+            for side in (source, target)
+        )
+        self.log_jumps.copy_(self._jump_prior().log())
+        chances = self.log_jumps.new_full((2, len(keys)), 0.007)
+        for kind in track(self.config.schedule(), "Training the aligner"):
+            counts = self._expect(own_share(batches), self._tables(chances), kind)[:, : len(keys)]
+            for way, given in enumerate(unpack(keys)):
+                totals = segment_sum(counts[way], given, self.sizes[way]) + 1e-12
+                chances[way] = (counts[way] / take(totals, given)).clamp(min=FLOOR)
+        useful = chances.amax(0) > _LEAST_KEPT
+        self.pairs.store(keys[useful])
+        self.log_translation = nn.Parameter(chances[:, useful].log())
+
+    def _expect(self, batches: Sequence[AlignmentBatch], tables: Tables, kind: str) -> Tensor:
+        """The expected count [2, pairs] of each link. Also estimates the HMM's jumps again."""
+        ways = 1 if self.config.agreement else 2
+        counts = tables.translation.new_zeros(ways, tables.translation.shape[1])
+        jumps = torch.zeros_like(tables.jumps)
+        expected = local_map(partial(self._expect_batch, tables, kind), batches, self._device)
+        for batch, (links, batch_jumps) in zip(batches, expected, strict=True):
+            jumps += batch_jumps
+            for total, shares in zip(counts, links, strict=True):
+                total.index_add_(0, batch.cells.flatten(), shares.flatten())
+        add_up(counts, jumps)
+        if kind == "hmm":
+            jumps[:, [0, -1]] /= MAX_JUMP / 2  # each end stands for many widths
+            shares = (jumps + 1) / (jumps + 1).sum(1, keepdim=True)
+            # Keeping some of the prior stops EM from ruling out a word order before it learns it.
+            self.log_jumps.copy_(shares.lerp(self._jump_prior(), self.config.jump_smoothing).log())
+        return counts.expand(2, -1)
+
+    def _expect_batch(
+        self, tables: Tables, kind: str, batch: AlignmentBatch
+    ) -> tuple[list[Tensor], Tensor]:
+        (forward, onward), (backward, back) = (x.posteriors() for x in batch.models(tables, kind))
+        links = [forward, backward.transpose(0, 1)]
+        shares = [links[0] * links[1]] if self.config.agreement else links
+        return shares, torch.stack([onward, back])
+
+    @property
+    def _kind(self) -> str:
+        return self.config.schedule()[-1]
+
+    @property
+    def _device(self) -> torch.device:
+        return self.log_jumps.device
+
+    def _jump_prior(self) -> Tensor:
+        widths = positions(2 * MAX_JUMP + 1, self.log_jumps) - MAX_JUMP
+        return (-0.3 * (widths - 1).abs()).softmax(0).to(self.log_jumps.dtype)
+
+    def _tables(self, translation: Tensor | None = None) -> Tables:
+        """Normalised, so that a gradient step cannot raise the likelihood by raising everything."""
+        if translation is None:
+            sides = zip(self.log_translation, unpack(self.pairs.keys), self.sizes, strict=True)
+            translation = torch.stack([segment_log_softmax(*side) for side in sides]).exp()
+        nulls = self.log_null_target.softmax(0), self.log_null_source.softmax(0)
+        jumps = self.log_jumps.softmax(1)
+        return Tables.of(translation, nulls, jumps, self.config.null_probability)
+
+    def _batch(self, source: Ragged, target: Ragged, hints: Ragged | None) -> AlignmentBatch:
+        return AlignmentBatch.look_up(source, target, hints, self.pairs, self.sizes)
+
+
+def _links(models: Sequence[Model]) -> list[Tensor]:
+    """Both directions' posteriors, as [I, J, B]."""
+    return [models[0].posteriors()[0], models[1].posteriors()[0].transpose(0, 1)]

@@ -1,0 +1,168 @@
+"""Sentence pairs as cells of the aligner's tables, and the IBM models over them.
+
+Direction 0 generates the target from the source; direction 1 is the reverse.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ebmt_torch.models.alignment.hmm import MAX_JUMP, Trellis
+from ebmt_torch.ops.hashing import pack
+from ebmt_torch.ops.parallel import local_map
+from ebmt_torch.ops.ragged import Ragged, length_mask, positions, take, where_true
+from ebmt_torch.ops.tables import KeyIndex, lookup
+
+FLOOR = 1e-7  # the probability of a pair that training never saw
+_NEW_WORD = 1e-3  # the probability of any word, given one that is newer than the model
+# Columns that follow the known pairs: unseen; the source word is new; the target; both; padding.
+_OTHER_CELLS = [[FLOOR, _NEW_WORD, FLOOR, _NEW_WORD, 0], [FLOOR, FLOOR, _NEW_WORD, _NEW_WORD, 0]]
+_PADDING = 4
+_CELLS_PER_BATCH = 1 << 18
+_DIAGONAL_PULL, _HINT_FACTOR = 4.0, 1000.0
+
+
+def shape_buckets(source: Ragged, target: Ragged) -> list[Tensor]:
+    """Rows grouped so that little of a batch is padding, within a budget of cells."""
+    order = pack((source.lengths + 1).log2().mul(3).long(), target.lengths).argsort(stable=True)
+    sizes = torch.stack([source.lengths, target.lengths]).clamp(min=1)[:, order]
+    groups, start = [], 0
+    while start < len(order):
+        room = _CELLS_PER_BATCH // int(sizes[:, start].prod()) + 1
+        area = sizes[:, start : start + room].cummax(1).values.prod(0)
+        fitting = int((area * (positions(len(area), area) + 1) <= _CELLS_PER_BATCH).sum())
+        groups.append(order[start : start + max(fitting, 1)])
+        start += len(groups[-1])
+    return groups
+
+
+@dataclass(frozen=True)
+class Tables:
+    translation: Tensor  # [2, cells]: p(real word) * p(word | given word)
+    empty: tuple[Tensor, ...]  # by direction and word: p(empty word) * p(word | empty word)
+    jumps: Tensor  # [2, widths]
+
+    @staticmethod
+    def of(translation: Tensor, empty: tuple[Tensor, ...], jumps: Tensor, null: float) -> "Tables":
+        cells = torch.cat([translation.clamp(min=FLOOR), translation.new_tensor(_OTHER_CELLS)], 1)
+        return Tables(
+            cells * (1 - null), tuple(pad(x, (0, 1)).clamp(min=FLOOR) * null for x in empty), jumps
+        )
+
+
+@dataclass(frozen=True)
+class Ibm:
+    """Models 1 and 2, with the methods of `Trellis`."""
+
+    emit: Tensor  # [given, generated, B]: p(word, link)
+    stay: Tensor  # [generated, B]: p(word, no link)
+    lengths: Tensor
+
+    def log_likelihood(self) -> Tensor:
+        inside = length_mask(self.lengths, len(self.stay)).T
+        return ((self.emit.sum(0) + self.stay).log() * inside).sum(0)
+
+    def posteriors(self) -> tuple[Tensor, Tensor]:
+        return self.emit / (self.emit.sum(0) + self.stay), self.stay.new_zeros(2 * MAX_JUMP + 1)
+
+    def best_path(self) -> Tensor:
+        return torch.cat([self.stay[None], self.emit]).max(0).indices.T - 1
+
+
+Model = Ibm | Trellis
+
+
+def _cell_keys(source: Ragged, target: Ragged) -> tuple[Tensor, Tensor, Tensor]:
+    """The sides as [I, B] and [J, B], and each cell's key [I, J, B]; negative in the padding."""
+    rows, columns = (side.padded(-1).T.contiguous() for side in (source, target))
+    return rows.clamp(min=0), columns.clamp(min=0), pack(rows[:, None], columns)
+
+
+@dataclass(frozen=True)
+class AlignmentBatch:
+    words: tuple[Tensor, Tensor]  # source [I, B] and target [J, B]
+    lengths: tuple[Tensor, Tensor]
+    cells: Tensor  # [I, J, B]: columns of `Tables.translation`
+    hinted: Tensor  # indices into the flattened cells
+
+    @staticmethod
+    def _of(
+        source: Ragged, target: Ragged, hints: Ragged | None, words: list[Tensor], cells: Tensor
+    ) -> "AlignmentBatch":
+        hinted = source.values[:0]
+        if hints is not None:
+            flat = (hints.values * cells.shape[1] + hints.rank) * len(hints) + hints.owner
+            hinted = take(flat, where_true(hints.values >= 0))
+        return AlignmentBatch((words[0], words[1]), (source.lengths, target.lengths), cells, hinted)
+
+    @staticmethod
+    def look_up(
+        source: Ragged,
+        target: Ragged,
+        hints: Ragged | None,
+        pairs: KeyIndex,
+        sizes: tuple[int, int],
+    ) -> "AlignmentBatch":
+        *words, keys = _cell_keys(source, target)
+        other = len(pairs) + (words[0] >= sizes[0])[:, None] + 2 * (words[1] >= sizes[1])
+        found = pairs.find(keys)
+        cells = torch.where(found >= 0, found, other).masked_fill_(keys < 0, len(pairs) + _PADDING)
+        return AlignmentBatch._of(source, target, hints, words, cells)
+
+    @staticmethod
+    def of_corpus(
+        source: Ragged, target: Ragged, hints: Ragged | None
+    ) -> tuple[list["AlignmentBatch"], Tensor]:
+        """Batches, and the sorted keys of all word pairs that meet, which their cells number."""
+
+        def numbered(rows: Tensor) -> tuple[AlignmentBatch, Tensor]:
+            sides = source[rows], target[rows]
+            *words, keys = _cell_keys(*sides)
+            distinct, cells = keys.clamp_(min=-1).unique(return_inverse=True)
+            own_hints = None if hints is None else hints[rows]
+            return AlignmentBatch._of(*sides, own_hints, words, cells.int()), distinct
+
+        batches, parts = zip(
+            *local_map(numbered, shape_buckets(source, target), source.values.device), strict=True
+        )
+        keys, member = torch.cat([parts[0].new_tensor([-1]), *parts]).unique(return_inverse=True)
+        member = (member[1:] - 1).masked_fill(member[1:] == 0, len(keys) - 1 + _PADDING).int()
+        for batch, numbers in zip(batches, member.split(list(map(len, parts))), strict=True):
+            batch.cells.copy_(take(numbers, batch.cells.flatten()).view_as(batch.cells))
+        return list(batches), keys[1:]
+
+    @cached_property
+    def _diagonal(self) -> tuple[Tensor, Tensor]:
+        """Each side's exp(pull * place): exp(-pull * distance) is the lesser of their ratios."""
+        x, y = (
+            (_DIAGONAL_PULL * (positions(len(words), words)[:, None] + 0.5) / n.clamp(min=1))
+            .clamp(max=9)
+            .exp()
+            for words, n in zip(self.words, self.lengths, strict=True)
+        )
+        return x, y
+
+    def models(self, tables: Tables, kind: str) -> list[Model]:
+        """Each direction's model of this batch: `ibm1`, `ibm2` or `hmm`."""
+        models: list[Model] = []
+        if kind == "ibm2":
+            x, y = self._diagonal
+            closeness = torch.minimum(x[:, None] * y.reciprocal(), x.reciprocal()[:, None] * y)
+        for way, (table, empty) in enumerate(zip(tables.translation, tables.empty, strict=True)):
+            emit = take(table, self.cells.flatten())
+            if len(self.hinted):
+                emit[self.hinted] *= _HINT_FACTOR
+            emit = emit.view(self.cells.shape).transpose(0, way)
+            stay = lookup(empty, self.words[1 - way].clamp(max=len(empty) - 1), 0)
+            given, generated = self.lengths[way], self.lengths[1 - way]
+            if kind == "hmm":
+                models.append(Trellis.build(emit, stay, tables.jumps[way], given, generated))
+            elif kind == "ibm1":
+                models.append(Ibm(emit / given.clamp(min=1), stay, generated))
+            else:
+                prior = closeness.transpose(0, way) * length_mask(given, len(emit)).T[:, None]
+                models.append(Ibm(emit * prior / (prior.sum(0) + 1e-30), stay, generated))
+        return models

@@ -1,0 +1,1 @@
+"""Collocations, found by aligning each sentence with itself."""

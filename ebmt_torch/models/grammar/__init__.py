@@ -1,0 +1,1 @@
+"""Translation rules, cut from an aligned corpus."""

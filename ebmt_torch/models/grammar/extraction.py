@@ -1,0 +1,200 @@
+"""Cutting phrase pairs, and rules with up to two gaps, out of aligned sentences (Chiang, 2007)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ebmt_torch.errors import EbmtError, require_at_least, require_choice
+from ebmt_torch.models.alignment.aligned import AlignedCorpus
+from ebmt_torch.ops.ragged import Ragged, expand, positions, take, where_true
+from ebmt_torch.text.vocabulary import is_literal
+
+GAP = -1  # on a rule's source side
+SOURCE, TARGET = 0, 1
+SpanTest = Callable[[Tensor, Tensor], Tensor]  # sentences [N] and spans [N, 2] to a mask [N]
+_LOOSE_WORDS = 2  # how many unaligned target words a phrase may take in at each edge
+
+
+@dataclass
+class RuleConfig:
+    max_gaps: int = 2
+    max_span: int = 10  # source words under a rule with gaps, in training
+    max_symbols: int = 5  # source words and gaps of a rule with gaps
+    max_phrase: int = 7  # source words of a rule without gaps
+    max_target: int = 10
+    per_source: int = 20
+    rare_gaps: int = 2  # the most gaps of a rule that was seen only once
+    max_rules: int = 8_000_000
+    discount: float = 0.6  # taken from every count
+
+    def __post_init__(self) -> None:
+        require_choice("rules.max_gaps", str(self.max_gaps), ("0", "1", "2"))
+        require_at_least(0, rare_gaps=self.rare_gaps)
+        require_at_least(1, max_span=self.max_span, max_symbols=self.max_symbols)
+        require_at_least(1, max_phrase=self.max_phrase, max_target=self.max_target)
+        require_at_least(1, per_source=self.per_source, max_rules=self.max_rules)
+        if not 0 <= self.discount < 1:
+            raise EbmtError(f"rules.discount must be in [0, 1), not {self.discount}")
+
+
+@dataclass(frozen=True)
+class Occurrences:
+    """Where rules stand in a corpus."""
+
+    pair: Tensor  # [N]
+    # [N, 3, 2, 2]: (whole, first gap, second gap) x (source, target) x (start, end).
+    # Gaps are in source order, and a missing one is (0, 0).
+    spans: Tensor
+
+    def __len__(self) -> int:
+        return len(self.pair)
+
+    def __getitem__(self, rows: Tensor) -> "Occurrences":
+        return Occurrences(take(self.pair, rows), take(self.spans, rows))
+
+    def terminal_sum(self, tokens: Ragged, side: int) -> Tensor:
+        """[N]: the sum of a value of each token, over the rule's words outside its gaps."""
+        running = pad(tokens.values.double().cumsum(0), (1, 0))
+        bounds = take(tokens.offsets, self.pair)[:, None, None] + self.spans[:, :, side]
+        sums = take(running, bounds.flatten()).view(-1, 3, 2).diff()[:, :, 0]
+        return (sums[:, 0] - sums[:, 1] - sums[:, 2]).float()
+
+    def symbols(self, side: int) -> tuple[Ragged, Tensor]:
+        """The position in its sentence at which each symbol starts, and its gap (0, 1 or 2)."""
+        start, end = self.spans[:, :, side].long().permute(2, 1, 0).contiguous()  # [3, N]
+        hidden = (end[1:] - start[1:] - 1).clamp(min=0)  # the words of a gap after its first
+        lengths = end[0] - start[0] - hidden.sum(0)
+        owner, rank = expand(lengths)
+        place, gap = take(start[0], owner) + rank, torch.zeros_like(rank)
+        for number in (1, 2):
+            other = 3 - number
+            skipped = hidden[other - 1] * (start[other] < start[number])
+            at = torch.where(end[number] > 0, start[number] - start[0] - skipped, -1)
+            at = take(at, owner)
+            place += take(hidden[number - 1], owner) * (rank > at)
+            gap.masked_fill_(rank == at, number)
+        return Ragged.from_lengths(place, lengths), gap
+
+    def symbol_index(self, rows: Tensor, place: Tensor) -> Tensor:
+        """Which source symbol of occurrence `rows` starts at position `place` of its sentence."""
+        start, end = take(self.spans, rows)[:, :, SOURCE].long().unbind(2)
+        hidden = (end - start - 1).clamp(min=0) * (start < place[:, None])
+        return place - start[:, 0] - hidden[:, 1:].sum(1)
+
+
+def phrase_pairs(corpus: AlignedCorpus, max_span: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Consistent phrase pairs: pair [N], spans [N, 2, 2], and by side whether its edges link.
+
+    They come sorted by pair and source start.
+    """
+    width, height = int(corpus.source.lengths.max()), int(corpus.target.lengths.max())
+    links = corpus.matrix(width, height)
+    column = positions(height, links)
+
+    def windows(values: Tensor, fill: int) -> Tensor:
+        return pad(values, (0, max_span - 1), value=fill).unfold(1, max_span, 1)  # [B, I, span]
+
+    low = windows(torch.where(links, column, height).amin(2), height).cummin(2).values
+    high = windows(torch.where(links, column + 1, 0).amax(2), 0).cummax(2).values
+    fan_out, fan_in = links.sum(2), links.sum(1)
+    running = pad(fan_in.cumsum(1), (1, 0))
+    arriving = running.gather(1, high.flatten(1)) - running.gather(1, low.flatten(1))
+    leaving = windows(fan_out, 0).cumsum(2)
+    ends = positions(width, links)[:, None] + positions(max_span, links) + 1
+    fits = ends <= corpus.source.lengths[:, None, None]
+    pair, start, extra = (fits & (leaving > 0) & (leaving == arriving.view_as(low))).nonzero().T
+    end, low, high = start + extra + 1, low[pair, start, extra], high[pair, start, extra]
+    tight = (fan_out[pair, start] > 0) & (fan_out[pair, end - 1] > 0)
+
+    free = pad((fan_in == 0) & (column < corpus.target.lengths[:, None]), (_LOOSE_WORDS,) * 2)
+    reach = positions(_LOOSE_WORDS, links)
+    left = free[pair[:, None], low[:, None] + _LOOSE_WORDS - 1 - reach].cumprod(1).sum(1) + 1
+    right = free[pair[:, None], high[:, None] + _LOOSE_WORDS + reach].cumprod(1).sum(1) + 1
+    row, variant = expand(left * right)
+    low, high = low[row] - variant % left[row], high[row] + variant // left[row]
+    spans = torch.stack([start[row], end[row], low, high], 1).view(-1, 2, 2)
+    return pair[row], spans, torch.stack([tight[row], variant == 0], 1)
+
+
+def _with_gaps(pair: Tensor, spans: Tensor, tight: Tensor, config: RuleConfig) -> list[Occurrences]:
+    """Replace one or two tight phrase pairs inside a phrase pair by gaps."""
+    start, end = (spans[:, SOURCE] + (pair << 20)[:, None]).T.contiguous()
+    inner = where_true(tight)
+    inner_start, inner_end = start[inner], end[inner]
+
+    def fillers(earliest: Tensor, latest: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
+        """The tight pairs that start in [earliest, latest] and end by `limit`."""
+        first = torch.searchsorted(inner_start, earliest)
+        last = torch.searchsorted(inner_start, torch.minimum(latest, limit - 1), right=True)
+        row, rank = expand((last - first).clamp(min=0))
+        filler = take(first, row) + rank
+        inside = take(inner_end, filler) <= take(limit, row)
+        return row[inside], take(inner, filler[inside])
+
+    most = config.max_symbols
+    whole = where_true(end - start <= config.max_span)
+    row, first = fillers(start[whole], start[whole] + most - 1, end[whole])
+    whole = whole[row]
+    leading = start[first] - start[whole] + 1  # symbols up to and including the gap
+    small = leading + end[whole] - end[first] <= most
+    members = [torch.stack([whole, first, torch.full_like(first, -1)], 1)[small]]
+    if config.max_gaps == 2:
+        row, second = fillers(end[first] + 1, end[first] + most - leading - 1, end[whole])
+        whole, first = whole[row], first[row]
+        small = leading[row] + start[second] - end[first] + 1 + end[whole] - end[second] <= most
+        members.append(torch.stack([whole, first, second], 1)[small])
+    table = pad(spans, (0, 0, 0, 0, 0, 1)).short()  # row -1 is the missing gap
+    return [Occurrences(pair[rows[:, 0]], table[rows]) for rows in members]
+
+
+def extract(
+    corpus: AlignedCorpus, config: RuleConfig, admit: SpanTest | None = None
+) -> Occurrences:
+    """All sound rules. With `admit`, a rule and each of its gaps must pass that test."""
+    longest = max(config.max_span, config.max_phrase) if config.max_gaps else config.max_phrase
+    pair, spans, linked_edges = phrase_pairs(corpus, longest)
+    tight = linked_edges.all(1)
+    if admit is not None:
+        admitted = admit(pair, spans[:, SOURCE])
+        pair, spans, tight = pair[admitted], spans[admitted], linked_edges[admitted, TARGET]
+    short = spans[:, SOURCE].diff()[:, 0] <= config.max_phrase
+    parts = [Occurrences(pair[short], pad(spans[short, None], (0, 0, 0, 0, 0, 2)).short())]
+    if config.max_gaps:
+        parts += _with_gaps(pair, spans, tight, config)
+    found = Occurrences(torch.cat([p.pair for p in parts]), torch.cat([p.spans for p in parts]))
+    words = found.terminal_sum(
+        corpus.target.with_values(torch.ones_like(corpus.target.values)), TARGET
+    )
+    return found[where_true(is_sound(corpus, found) & (words <= config.max_target))]
+
+
+def is_sound(corpus: AlignedCorpus, found: Occurrences) -> Tensor:
+    """Whether a rule has a linked word, and no literal that the other side lacks."""
+    linked = torch.bincount(corpus.tokens[TARGET], minlength=len(corpus.target.values)) > 0
+    sound = found.terminal_sum(corpus.target.with_values(linked), TARGET) > 0
+    for side in (SOURCE, TARGET):
+        if (stranded := corpus.stranded(side)).values.any():
+            sound &= found.terminal_sum(stranded, side) == 0
+    return sound
+
+
+def rule_sides(corpus: AlignedCorpus, found: Occurrences) -> tuple[Ragged, Ragged, Ragged]:
+    """Each rule's source side, its target side with GAP in the gaps, and its output.
+
+    In the output, -1 - k stands for whatever fills source symbol k: a gap, or a literal to copy.
+    """
+    sides = []
+    for side, words in enumerate((corpus.source, corpus.target)):
+        places, gap = found.symbols(side)
+        token = take(take(words.offsets, found.pair), places.owner) + places.values
+        sides.append(places.with_values(take(words.values, token).masked_fill(gap > 0, GAP)))
+    source, target = sides
+
+    at = where_true((gap > 0) | is_literal(target.values))
+    row, number = places.owner[at], gap[at]
+    place = torch.where(number > 0, found.spans[row, number, SOURCE, 0], corpus.origins[token[at]])
+    output = target.values.index_copy(0, at, -1 - found.symbol_index(row, place))
+    return source, target, target.with_values(output)

@@ -1,0 +1,1 @@
+"""The CRF, and linear models over sparse features."""

@@ -1,0 +1,77 @@
+"""A CRF whose emissions are sums of sparse feature weights, as in CRF++ and CRFsuite."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import embedding_bag
+
+from ebmt_torch.models.tagging.crf import CRF
+from ebmt_torch.models.tagging.sparse_linear import SparseLinear
+from ebmt_torch.ops.chain import expected_counts
+from ebmt_torch.ops.optimize import minimize
+from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take
+
+_TOKENS_PER_BATCH = 1 << 15
+TAGGED_PER_BATCH = (
+    1 << 14
+)  # tokens; tagging keeps pointers or k-best paths, which training does not
+
+
+class FeatureCrf(nn.Module):
+    """`features` has a row of int64 keys for each token; `lengths` cuts tokens into sentences."""
+
+    def __init__(self, crf: CRF) -> None:
+        super().__init__()
+        self.crf = crf
+        self.linear = SparseLinear(len(crf.transitions))
+
+    def forward(self, features: Ragged, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """The padded emissions and their mask, for the methods of `crf`."""
+        scores: Tensor = self.linear(self.linear.known(features))
+        mask = length_mask(lengths, int(lengths.max()) if len(lengths) else 0)
+        return scores.new_zeros(*mask.shape, scores.shape[1]).index_put((mask,), scores), mask
+
+    def fit(
+        self,
+        features: Ragged,
+        tags: Ragged,
+        l2: float,
+        steps: int,
+        min_count: int = 1,
+        transitions: bool = True,
+    ) -> None:
+        """Minimise the summed loss plus l2 * |w|^2, which is CRFsuite's c2."""
+        self.linear.allocate(features, len(self.crf.transitions), min_count)
+        rows, weight = self.linear.known(features), self.linear.weight
+        # Summing over each feature's tokens is much faster than autograd's scatter.
+        feature, order = rows.values.sort(stable=True)
+        users = Ragged.from_owners(take(rows.owner, order), feature, len(weight))
+        tokens = tags.with_values(positions(len(tags.values), tags.values))
+        batches = [tokens[part] for part in buckets(tags.lengths, _TOKENS_PER_BATCH, 1)]
+        parameters = [weight, *(self.crf.parameters() if transitions else ())]
+
+        def losses() -> Iterator[Tensor]:
+            scores = _bag_sums(rows, weight.detach()).requires_grad_()
+            loss = torch.stack([self._loss(scores, tags.values, batch) for batch in batches]).sum()
+            (slope,) = torch.autograd.grad(loss, scores, retain_graph=True)
+            linear = (weight * _bag_sums(users, slope)).sum()
+            yield loss + (linear - linear.detach()) + l2 * sum(p.square().sum() for p in parameters)
+
+        minimize(parameters, losses, steps)
+
+    def _loss(self, scores: Tensor, tags: Tensor, tokens: Ragged) -> Tensor:
+        """The value and gradient of `crf`'s summed loss, by the faster `expected_counts`."""
+        at = tokens.padded()
+        emissions = take(scores, at.flatten()).view(*at.shape, -1)
+        chains = self.crf.chains(emissions, length_mask(tokens.lengths, at.shape[1]))
+        moves = self.crf.constrained_transitions()
+        total, states, counts = expected_counts(chains.emissions, moves, chains.lengths)
+        linear = (states * chains.emissions.nan_to_num(0, 0, 0)).sum()
+        linear = linear + (counts * self.crf.transitions).sum()
+        gold = self.crf.path_scores(chains, torch.cat([tags[at], at[:, :1]], 1)).sum()
+        return total + (linear - linear.detach()) - gold
+
+
+def _bag_sums(bags: Ragged, table: Tensor) -> Tensor:
+    return embedding_bag(bags.values, table, bags.offsets[:-1], mode="sum")

@@ -1,0 +1,1 @@
+"""Head transducers, and the hierarchical alignment that trains them."""

@@ -1,0 +1,38 @@
+"""Choosing a device, and telling when it is full."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from ebmt_torch.errors import EbmtError
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only CUDA's allocator raises `OutOfMemoryError`; the driver and the CPU just say so."""
+    said = re.search("out of memory|can(no|')t allocate memory", str(error), re.IGNORECASE)
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or bool(said)
+
+
+@contextmanager
+def room_on(device: torch.device | str) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if not is_out_of_memory(error):
+            raise
+        raise EbmtError(f"device={device} is out of memory; free some, or choose another") from None
+
+
+def choose_device(name: str | torch.device) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if str(name).startswith("mps"):
+        raise EbmtError(f"device={name} has no float64, which our sums need; use device=cpu")
+    try:
+        with room_on(name):
+            torch.zeros(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError):
+        raise EbmtError(f"device={name} is not available here; use device=cpu or auto") from None
+    return torch.device(name)

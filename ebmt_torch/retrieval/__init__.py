@@ -1,0 +1,1 @@
+"""The stored sentence pairs, and the exact search for those nearest to an input."""

@@ -1,0 +1,184 @@
+"""Finding the examples nearest to a batch of inputs."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.models.alignment.aligned import AlignedCorpus
+from ebmt_torch.ops.bit_edit import LONGEST_PATTERN, BitPatterns
+from ebmt_torch.ops.edit import edit_distance
+from ebmt_torch.ops.hashing import pack
+from ebmt_torch.ops.parallel import local_map
+from ebmt_torch.ops.ragged import Ragged, buckets, positions, take, where_true
+from ebmt_torch.ops.segments import segment_log_softmax, segment_max, top_per_segment
+from ebmt_torch.ops.tables import RaggedTable, Resizable, find_sorted, lookup
+from ebmt_torch.retrieval.overlap import BLOCK, OverlapIndex, lowest_bit
+from ebmt_torch.text.vocabulary import UNK
+
+SubstitutionCosts = Callable[[Ragged, Ragged], Tensor]  # inputs, examples -> [P, I, J]
+
+_OVERLAPS_PER_BATCH, _TRIALS_PER_RESULT = 1 << 24, 3
+_INPUTS_PER_BATCH, _ROUNDING = 512, 1e-6
+_CELLS_PER_BATCH = 1 << 21
+_SHARPNESS = 8.0  # of the softmax over similarities that shares out an input's votes
+
+
+def plain_costs(inputs: Ragged, examples: Ragged) -> Tensor:
+    """Eq. 6: 1 for two different words. An unknown word matches nothing."""
+    words = inputs.padded()[:, :, None]
+    return ((words != examples.padded()[:, None]) | (words == UNK)).float()
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """Pairs of an input and an example: by input, and then nearest first."""
+
+    sentence: Tensor
+    example: Tensor
+    similarity: Tensor  # 1 - distance / the longer length
+
+    def __len__(self) -> int:
+        return len(self.sentence)
+
+    def __getitem__(self, rows: Tensor) -> "Neighbours":
+        return Neighbours(self.sentence[rows], self.example[rows], self.similarity[rows])
+
+    def votes(self, inputs: int) -> Tensor:
+        """Each example's similarity, times its share among the examples of its input."""
+        shares = segment_log_softmax(_SHARPNESS * self.similarity, self.sentence, inputs).exp()
+        return self.similarity * shares
+
+
+class SentenceIndex(Resizable):
+    """An exact search of stored sentences by edit distance."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.source = RaggedTable(torch.int32)
+        self.overlap = OverlapIndex()
+        self.source_size: Tensor = nn.Buffer(torch.zeros((), dtype=torch.long))
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def store(self, sentences: Ragged) -> None:
+        self.source.store(sentences)
+        self.overlap.fit(sentences)
+        self.source_size = sentences.values.max() + 1
+
+    def similarity(self, inputs: Ragged, pairs: Neighbours, costs: SubstitutionCosts) -> Tensor:
+        first, second = inputs[pairs.sentence], self.source[pairs.example]
+        longer = torch.maximum(first.lengths, second.lengths)
+        distance = self.overlap.rarity.new_zeros(len(pairs))
+        for rows in buckets(longer, _CELLS_PER_BATCH):
+            a, b = first[rows], second[rows]
+            found = edit_distance(costs(a, b), a.lengths, b.lengths)
+            distance = distance.index_copy(0, rows, found.to(distance.dtype))
+        return 1 - distance / longer
+
+    def rank(
+        self, inputs: Ragged, pairs: Neighbours, count: int, costs: SubstitutionCosts = plain_costs
+    ) -> Neighbours:
+        """Each input's `count` best pairs by edit distance. Ties keep their order."""
+        similarity = self.similarity(inputs, pairs, costs)
+        ranked = Neighbours(pairs.sentence, pairs.example, similarity)
+        return ranked[top_per_segment(similarity, pairs.sentence, count)]
+
+    @torch.no_grad()
+    def nearest(self, inputs: Ragged, count: int) -> Neighbours:
+        """Each input's most similar examples, of those that share a word with it.
+
+        Ties go to the example with the rarest shared words, and then to the earliest.
+        """
+        size = min(_OVERLAPS_PER_BATCH // len(self.overlap.example) + 1, _INPUTS_PER_BATCH)
+        is_long = inputs.lengths > LONGEST_PATTERN
+        order = inputs.lengths.argsort(stable=True)
+        batches = [*order[~is_long[order]].split(size), *where_true(is_long).split(size)]
+
+        def search(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            found = self._nearest(inputs[rows], count)
+            return take(rows, found.sentence), found.example, found.similarity
+
+        found = local_map(search, [rows for rows in batches if len(rows)], order.device)
+        nothing = order[:0], order[:0], self.overlap.rarity[:0]
+        pairs = Neighbours(*map(torch.cat, zip(nothing, *found, strict=True)))
+        return pairs[pairs.sentence.argsort(stable=True)]
+
+    def _nearest(self, inputs: Ragged, count: int) -> Neighbours:
+        """Two sentences are no more similar than their overlap over the longer one's length.
+
+        So a few likely examples set a floor, and only those whose overlap reaches it are compared.
+        """
+        index, compare = self.overlap, self._comparer(inputs)
+        overlaps = index.forward(inputs)
+        (peaks, holders), blocks = overlaps.peaks(), len(index.shortest)
+        longer = torch.maximum(inputs.lengths[:, None].clamp(min=1).float(), index.shortest.float())
+        bounds, floor = peaks / longer, index.rarity.new_zeros(len(inputs))
+        if (trials := _TRIALS_PER_RESULT * count + 2 * math.isqrt(blocks)) < blocks:
+            block = bounds.topk(trials, sorted=False).indices
+            column = block * BLOCK + lowest_bit(holders.gather(1, block))
+            sentence = positions(len(inputs), block).repeat_interleave(trials)
+            tried = compare(sentence, take(index.example, column.flatten()))
+            floor = tried.view(-1, trials).topk(count).values[:, -1]
+        floor = (floor - _ROUNDING).clamp(min=_ROUNDING).float()
+        chosen = where_true((bounds >= floor[:, None]).flatten())
+        needed = (take(floor, chosen // blocks) * take(longer.flatten(), chosen)).ceil().long()
+        sentence, column = overlaps.reaching(chosen, needed)
+        example = take(index.example, column)
+        pairs = Neighbours(sentence, example, compare(sentence, example))
+        return self._best(
+            inputs, pairs[where_true(pairs.similarity >= take(floor - _ROUNDING, sentence))], count
+        )
+
+    def _comparer(self, inputs: Ragged) -> Callable[[Tensor, Tensor], Tensor]:
+        """The plain similarity of pairs of an input and an example."""
+        if inputs.lengths.max() > LONGEST_PATTERN:
+            return lambda a, b: self.similarity(inputs, Neighbours(a, b, b), plain_costs)
+        words, size, texts = inputs.values, int(self.source_size), self.source.rows
+        known = inputs.with_values(words.masked_fill((words == UNK) | (words >= size), -1))
+        patterns = BitPatterns(known, size)
+
+        def compare(sentence: Tensor, example: Tensor) -> Tensor:
+            lengths = take(texts.offsets, example + 1) - take(texts.offsets, example)
+            longer = torch.maximum(take(inputs.lengths, sentence), lengths)
+            return (1 - patterns.distances(sentence, texts, example) / longer).to(
+                self.overlap.rarity
+            )
+
+        return compare
+
+    def _best(self, inputs: Ragged, pairs: Neighbours, count: int) -> Neighbours:
+        last = pairs[top_per_segment(pairs.similarity, pairs.sentence, count)]
+        floor = -segment_max(-last.similarity, last.sentence, len(inputs))
+        pairs = pairs[where_true(pairs.similarity >= take(floor, pairs.sentence))]
+        pairs = pairs[pairs.example.argsort(stable=True)]
+        words, index = self.source[pairs.example], self.overlap
+        own = pack(inputs.owner, inputs.values).unique()
+        shared = find_sorted(own, pack(take(pairs.sentence, words.owner), words.values)) >= 0
+        rarity = lookup(index.rarity, index.terms.find(words.values), 0) * shared
+        pairs = pairs[top_per_segment(words.with_values(rarity).sum(), pairs.sentence, len(pairs))]
+        return pairs[top_per_segment(pairs.similarity, pairs.sentence, count)]
+
+    def nearest_by(self, inputs: Ragged, count: int, costs: SubstitutionCosts) -> Neighbours:
+        """Weighted costs are slow to compute, so they only reorder the best by plain distance."""
+        return self.rank(inputs, self.nearest(inputs, 2 * count + 10), count, costs)
+
+
+class ExampleIndex(SentenceIndex):
+    """The aligned corpus, searched by its sources."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.target = RaggedTable(torch.int32)
+        self.links = RaggedTable()
+
+    def __getitem__(self, rows: Tensor) -> AlignedCorpus:
+        return AlignedCorpus(self.source[rows], self.target[rows], self.links[rows])
+
+    def fit(self, corpus: AlignedCorpus) -> None:
+        self.store(corpus.source)
+        self.target.store(corpus.target)
+        self.links.store(corpus.links)

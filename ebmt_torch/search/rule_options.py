@@ -1,0 +1,75 @@
+"""The options that a table of rules gives for a batch."""
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.models.grammar.rules import RULE_FEATURES, Matches, RuleTable
+from ebmt_torch.ops.hashing import hash_columns
+from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, take, where_true
+from ebmt_torch.ops.segments import group, run_starts
+from ebmt_torch.search.forest import HOLE, Labels
+from ebmt_torch.search.options import Options, copy_tokens
+from ebmt_torch.text.vocabulary import is_literal
+
+
+def rule_options(
+    inputs: Ragged, matches: Matches, table: RuleTable, more_names: tuple[str, ...] = ()
+) -> Options:
+    """`more_names` name the table's features after RULE_FEATURES."""
+    return numbered_rule_options(inputs, matches, table, more_names)[0]
+
+
+def numbered_rule_options(
+    inputs: Ragged, matches: Matches, table: RuleTable, more_names: tuple[str, ...] = ()
+) -> tuple[Options, Tensor]:
+    """Also the table's row for each label."""
+    # Matches of one pattern in one sentence share labels, unless they copy different literals.
+    starts = matches.bounds[:, :-1]
+    token = (take(inputs.offsets, matches.sentence)[:, None] + starts).clamp(
+        max=len(inputs.values) - 1
+    )
+    words = inputs.values[token]
+    copies = is_literal(words) & ~matches.is_gap & (matches.bounds.diff() > 0)
+    key = hash_columns(matches.sentence, matches.pattern, *((starts + 1) * copies).T)
+    shown, member = group(key)
+
+    counts = table.rule_counts(take(matches.pattern, shown))
+    instance, rank = expand(counts)
+    match = take(shown, instance)
+    rule = take(table.offsets, take(matches.pattern, match)) + rank
+    outputs = table.outputs[rule]
+    at = where_true(outputs.values < 0)
+    label, symbol = take(outputs.owner, at), -1 - take(outputs.values, at)
+    where = (take(match, label), symbol)
+    is_gap = matches.is_gap[where]
+    tokens = copy_tokens(starts[where], words[where]).masked_fill(is_gap, HOLE)
+    outputs = outputs.with_values(outputs.values.index_copy(0, at, tokens))
+
+    # gap_symbols[r, n] is the source symbol that fills label r's hole n, or -1.
+    label, symbol = label[is_gap], symbol[is_gap]
+    gap_symbols = rule.new_full((len(rule), 2), -1)
+    gap_symbols[label, (~run_starts(label)).long()] = symbol
+    shapes: dict[str, Tensor] = {}
+    if table.config.max_gaps:
+        first, second = gap_symbols.T
+        shapes["gaps"] = (first >= 0).long() + (second >= 0)
+        shapes["swaps"] = (second >= 0) & (second < first)
+    labels = Labels(outputs, take(table.features, rule).float(), RULE_FEATURES + more_names)
+    labels = labels.with_features(rules=1, **shapes)
+
+    match, rank = expand(take(counts, member))
+    label = take(offsets_of(counts), take(member, match)) + rank
+    spans = _spans(matches.bounds, match, gap_symbols, label)
+    return Options(take(matches.sentence, match), spans, label, labels), rule
+
+
+def _spans(bounds: Tensor, match: Tensor, gap_symbols: Tensor, label: Tensor) -> Tensor:
+    """`Options.spans`. Each start and end travel as one int64, as gathering short rows is slow."""
+    cuts = bounds.int()
+    nothing = torch.zeros_like(cuts[:, :1])
+    starts = torch.cat([cuts[:, :1], nothing, cuts[:, :-1]], 1)  # the whole, no gap, each symbol
+    ends = torch.cat([cuts[:, -1:], nothing, cuts[:, 1:]], 1)
+    table, row = torch.stack([starts, ends], 2).flatten().view(torch.long), match * starts.shape[1]
+    places = [row, *(row + take(symbols, label) for symbols in (gap_symbols + 2).T.contiguous())]
+    found = torch.stack([take(table, place) for place in places], 1)
+    return found.view(torch.int32).view(-1, 3, 2).long()

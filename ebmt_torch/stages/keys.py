@@ -1,0 +1,66 @@
+"""The key of a stage: a hash of the code, settings and data that its result follows from.
+
+A GPU adds floats in no fixed order, so their last bits differ from run to run. A trained module
+is therefore known by the key of the stage that made it, and never by its numbers.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.io.files import file_checksum
+from ebmt_torch.stages.code import code_digest
+
+Makers = Mapping[nn.Module, str]  # the key of the stage that last changed each module
+
+
+def _tensor(value: Tensor) -> Iterator[bytes]:
+    yield f"{value.dtype}{value.shape}".encode()
+    yield value.detach().cpu().reshape(-1).contiguous().view(torch.uint8).numpy().tobytes()
+
+
+def _module(module: nn.Module, makers: Makers) -> Iterator[bytes]:
+    yield code_digest(type(module))
+    yield from _content(getattr(module, "config", None), makers)
+    if module in makers:
+        yield makers[module].encode()
+    else:  # as it was built, or read from a file
+        for tensor in (*module.parameters(recurse=False), *module.buffers(recurse=False)):
+            yield from _tensor(tensor)
+    for child in module.children():
+        yield from _module(child, makers)
+
+
+def _content(value: Any, makers: Makers) -> Iterator[bytes]:
+    if isinstance(value, Tensor):
+        if value.is_floating_point():
+            raise TypeError("a stage must depend on the module behind a float tensor, not on it")
+        yield from _tensor(value)
+    elif isinstance(value, nn.Module):
+        yield from _module(value, makers)
+    elif is_dataclass(value):
+        compared = (each.name for each in fields(value) if each.compare)
+        yield from _content({name: getattr(value, name) for name in compared}, makers)
+    elif isinstance(value, Mapping):
+        yield from _content(tuple(value.items()), makers)
+    elif isinstance(value, tuple):
+        for part in value:
+            yield from _content(part, makers)
+    elif isinstance(value, Path):
+        files = filter(Path.is_file, (value, *sorted(value.rglob("*"))))
+        yield from (file_checksum(file).encode() for file in files)
+    else:
+        yield repr(value).encode(errors="backslashreplace")
+
+
+def stage_key(action: Callable[..., object], inputs: tuple[Any, ...], makers: Makers) -> str:
+    digest = hashlib.sha256(code_digest(action))
+    for part in _content(inputs, makers):
+        digest.update(len(part).to_bytes(8, "little"))
+        digest.update(part)
+    return digest.hexdigest()[:24]

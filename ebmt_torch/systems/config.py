@@ -1,0 +1,124 @@
+"""A translator's config: its own settings, its list of components, and the settings of each."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from ebmt_torch.components.component import Component
+from ebmt_torch.components.own import ALWAYS
+from ebmt_torch.components.registry import REGISTERED, find_component
+from ebmt_torch.errors import EbmtError, require_at_least
+from ebmt_torch.io.settings import Settings, checked, defaults, merged, plain
+from ebmt_torch.models.alignment.aligner import AlignerConfig
+from ebmt_torch.search.intersect import SearchConfig
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class CoreConfig:
+    name: str = "custom"
+    components: list[str] = field(default_factory=list)
+    plus: list[str] = field(default_factory=list)  # added to `components`
+    minus: list[str] = field(default_factory=list)  # and taken out of it
+    aligner: AlignerConfig = field(default_factory=AlignerConfig)
+    search: SearchConfig = field(default_factory=SearchConfig)
+    two_passes: bool = False  # whether the search has weights of its own
+    candidates: int = 100
+    exact_match: bool = True
+    batch_tokens: int = 2000
+    preset_weights: dict[str, float] = field(default_factory=dict)  # these overrule components'
+    weights: dict[str, float] = field(default_factory=dict)  # and these overrule all
+    default_weights: bool = True  # if false, features missing from `weights` start at 0
+
+    def __post_init__(self) -> None:
+        require_at_least(1, candidates=self.candidates, batch_tokens=self.batch_tokens)
+
+
+@dataclass
+class TranslatorConfig(CoreConfig):
+    """`components` is the final list, and `of_component` has the config of each."""
+
+    of_component: dict[str, Any] = field(default_factory=dict)
+
+
+def _keys(kind: type[Component]) -> list[str]:
+    """Those that a component has under `model.`."""
+    names = [each.name for each in fields(kind.Config)]
+    return names if kind.has_top_level_keys else [kind.name] * bool(names)
+
+
+def _placed(kind: type[Component], settings: Settings) -> Settings:
+    return settings if kind.has_top_level_keys or not settings else {kind.name: settings}
+
+
+def translator_defaults() -> Settings:
+    """Every key under `model.`, for all the registered components."""
+    settings = defaults(CoreConfig)
+    for kind in REGISTERED.values():
+        if taken := [key for key in _keys(kind) if key in settings]:
+            raise EbmtError(
+                f"model.{taken[0]} is taken; give the component {kind.name!r} another name"
+            )
+        settings |= _placed(kind, defaults(kind.Config))
+    return settings
+
+
+def _component_config(kind: type[Component], settings: Mapping[str, Any]) -> Any:
+    if kind.has_top_level_keys:
+        return checked(
+            kind.Config, {k: settings[k] for k in _keys(kind) if k in settings}, "model."
+        )
+    own = settings.get(kind.name, {}) if _keys(kind) else {}
+    return checked(kind.Config, own, f"model.{kind.name}.")
+
+
+def _component_configs(core: CoreConfig, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Of the listed components, and then of those that they cannot work without."""
+    configs: dict[str, Any] = {}
+
+    def add(name: str, user: str) -> None:
+        if name in core.minus:
+            raise EbmtError(f"model.minus cannot take out {name!r}, as {user} needs it")
+        if name not in configs:
+            configs[name] = _component_config(find_component(name), settings)
+
+    for name in core.minus:
+        find_component(name)
+    for name in (*ALWAYS, *(x for x in (*core.components, *core.plus) if x not in core.minus)):
+        add(name, "every translator")
+    done = 0
+    while done < len(configs):
+        name, done = list(configs)[done], done + 1
+        for needed in REGISTERED[name].requires(configs[name]):
+            add(needed, f"{name!r}, with these settings,")
+    if not any(REGISTERED[name].builds_graph for name in configs):
+        add("chart", "a translator without 'editing'")
+    return configs
+
+
+def translator_config(settings: Mapping[str, Any], preset: Mapping[str, Any]) -> TranslatorConfig:
+    """`preset` is what the settings started from, to tell which ones a user has changed."""
+    names = [each.name for each in fields(CoreConfig)]
+    core = checked(CoreConfig, {k: settings[k] for k in names if k in settings}, "model.")
+    configs = _component_configs(core, settings)
+    owners = {key: name for name, kind in REGISTERED.items() for key in _keys(kind)}
+    usual = merged(translator_defaults(), preset)
+    for key in (key for key in settings if key not in names):
+        if key not in owners:
+            raise EbmtError(f"'model.{key}' is not an option here")
+        is_changed = merged(usual, {key: settings[key]}) != usual
+        if is_changed and owners[key] not in (*configs, *core.minus):
+            logger.warning("model.%s has no effect without model.plus=[%s]", key, owners[key])
+    final = replace(core, components=list(configs), plus=[], minus=[])
+    return TranslatorConfig(**vars(final), of_component=configs)
+
+
+def translator_settings(config: TranslatorConfig) -> Settings:
+    """What `translator_config` takes, to give this config again."""
+    settings = plain(replace(config, of_component={}))
+    del settings["of_component"]
+    for name, own in config.of_component.items():
+        settings |= _placed(REGISTERED[name], plain(own))
+    return settings

@@ -1,0 +1,116 @@
+"""Running a list of components on sentences: options, a graph, the search, then rescoring."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.components.batch import Batch, Candidates
+from ebmt_torch.components.component import Component
+from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.models.loglinear import LogLinear
+from ebmt_torch.ops.hashing import hash_rows
+from ebmt_torch.ops.parallel import spread_map
+from ebmt_torch.ops.ragged import buckets
+from ebmt_torch.ops.segments import top_per_segment
+from ebmt_torch.search.decoder import Decoded, decode
+from ebmt_torch.search.forest import Forest
+from ebmt_torch.search.options import Options, feature_column
+from ebmt_torch.search.scorer import StateScorer
+from ebmt_torch.systems.config import TranslatorConfig
+from ebmt_torch.text.sentence import Sentence
+
+_LONGEST_SEGMENT, _SHORTEST_PARAGRAPH = 64, 24  # tokens
+
+
+@dataclass(frozen=True)
+class Engine:
+    config: TranslatorConfig
+    foundation: Foundation
+    components: Mapping[str, Component]
+    weights: LogLinear
+    search_weights: LogLinear
+
+    def segment(self, lines: Sequence[str]) -> list[list[Sentence]]:
+        """Tokenise lines, cutting into sentences those longer than nearly all of the corpus."""
+        foundation = self.foundation
+        lengths = foundation.examples.source.rows.lengths
+        usual = int(lengths.kthvalue(max(1, int(0.995 * len(lengths)))).values)
+        limits = _LONGEST_SEGMENT, max(usual, _SHORTEST_PARAGRAPH)
+        segments = [foundation.source_language.tokenize(line).split(*limits) for line in lines]
+        for component in self.components.values():
+            segments = [[component.read(each, foundation) for each in line] for line in segments]
+        return segments
+
+    def batch(self, sentences: Sequence[Sentence]) -> Batch:
+        return Batch(sentences, self.foundation, self.components, self.search_weights)
+
+    def forest(self, batch: Batch) -> Forest:
+        components, options = self.components.values(), batch.phrases([])
+        for component in components:
+            options = component.options(batch, options)
+            if not isinstance(options, Options):
+                raise EbmtError(f"`options` of {component.name!r} must return the options")
+        forest = reduce(
+            Forest.__or__, (x.graph(batch, options) for x in components if x.builds_graph)
+        )
+        for component in components:
+            forest = component.rework(batch, forest)
+        return forest.with_word_features(partial(self.word_features, batch))
+
+    def word_features(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
+        return {
+            name: feature_column(name, values, word, "words")
+            for component in self.components.values()
+            for name, values in component.score_words(batch, sentence, word).items()
+        }
+
+    def candidate_features(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
+        return {
+            name: feature_column(name, values, candidates.sentence, "candidates")
+            for component in self.components.values()
+            for name, values in component.score_candidates(batch, candidates).items()
+        }
+
+    def state_scorers(self) -> dict[str, StateScorer]:
+        scorers = (component.state_scorers() for component in self.components.values())
+        return {name: scorer for each in scorers for name, scorer in each.items()}
+
+    def decode(self, sentences: Sequence[Sentence], k: int) -> Decoded:
+        """The k best candidates of each sentence, with features that carry gradients."""
+        device = self.foundation.device
+        lengths = torch.tensor(list(map(len, sentences)), dtype=torch.long, device=device)
+
+        def search(rows: Tensor) -> Decoded:
+            found = self._search(self.batch([sentences[row] for row in rows.tolist()]), k)
+            return replace(found, sentence=rows[found.sentence])
+
+        # Long sentences take longest, so they go first and the threads end together.
+        batches = buckets(lengths, self.config.batch_tokens, 1)[::-1]
+        thread_safe = all(component.thread_safe for component in self.components.values())
+        found = Decoded.cat(spread_map(search, batches, device, "Translating", thread_safe))
+        return found[found.sentence.argsort(stable=True)]
+
+    def _search(self, batch: Batch, k: int) -> Decoded:
+        config, weights = self.config, self.weights
+        rescores = config.two_passes or any(x.rescores for x in self.components.values())
+        wanted = max(k, config.candidates) if rescores else k
+        forest, scorers = self.forest(batch), self.state_scorers()
+        found = decode(forest, self.search_weights, scorers, config.search, wanted)
+
+        write = partial(self.foundation.write, found, batch.sentences)
+        late = self.candidate_features(batch, Candidates(found.sentence, found.words, write))
+        values = torch.column_stack(
+            [found.features, *(x.to(found.features) for x in late.values())]
+        )
+        columns = weights.columns([*self.search_weights.names, *late])
+        features = values.new_zeros(len(found), len(weights.names)).index_add(1, columns, values)
+        found = replace(found, features=features)
+
+        # Rounding errors vary with the batch, so near ties go by the words and not by the score.
+        found = found[hash_rows(found.outputs).argsort(stable=True)]
+        scores = weights(found.features).round(decimals=3)
+        return found[top_per_segment(scores, found.sentence, k)]

@@ -1,0 +1,1 @@
+"""The models that do not translate, for `ebmt predict`."""

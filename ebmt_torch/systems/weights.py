@@ -1,0 +1,40 @@
+"""The starting weights of a list of components."""
+
+from collections.abc import Sequence
+
+from ebmt_torch.components.component import Component
+from ebmt_torch.errors import EbmtError, require_choice
+from ebmt_torch.models.loglinear import LogLinear
+from ebmt_torch.systems.config import TranslatorConfig
+
+
+def _declared(components: Sequence[Component]) -> dict[str, float]:
+    weights: dict[str, float] = {}
+    for component in components:
+        for name, weight in (*component.candidate_weights.items(), *component.weights.items()):
+            if name in weights:
+                raise EbmtError(f"the feature {name!r} of {component.name!r} is declared twice")
+            weights[name] = float(weight)
+    return weights
+
+
+def starting_weights(
+    config: TranslatorConfig, components: Sequence[Component]
+) -> tuple[LogLinear, LogLinear | None]:
+    """Those that rank the candidates and, with two passes, those of the search.
+
+    Tuning starts from them and stays near them. With too little data to tune on, they stay.
+    """
+    ranking = _declared(components)
+    ranking |= {name: x for name, x in config.preset_weights.items() if name in ranking}
+    for name in config.weights:
+        require_choice("weights", name, ranking)
+    if not config.default_weights:
+        ranking = dict.fromkeys(ranking, 0.0)
+    ranking |= config.weights
+    if not config.two_passes:
+        return LogLinear(ranking), None
+    search = {name: ranking[name] for component in components for name in component.weights}
+    for component in components:
+        component.adjust_passes(search, ranking)
+    return LogLinear(ranking | config.weights), LogLinear(search)

@@ -1,0 +1,208 @@
+"""A user's component goes wherever ours do."""
+
+import json
+import shutil
+import sys
+import threading
+from collections import Counter
+from pathlib import Path
+
+import pytest
+import torch
+
+import ebmt_torch
+from ebmt_torch.components.plugins import import_plugin
+from tests.devices import threads
+from tests.processes import finish, start
+from tests.toy import UNSEEN, toy_pairs, write_tsv
+
+PLUGIN = Path(__file__).with_name("plugin.py")
+EXAMPLE = Path(__file__).parents[2] / "examples" / "pretrained_lm.py"
+SOURCE, TARGET = "We need cocoa today.", "我们今天需要可可。"
+DEV = [*UNSEEN, ("We want Tom today.", "我们今天想要Tom。")]
+SETTINGS = {"tuning.min_sentences": 2, "tuning.rounds": 1}
+TRAIN = "train", "model=hiero", "data.train=train.tsv", "data.dev=dev.tsv", "tuning.rounds=1"
+TRAIN += "tuning.min_sentences=2", "model.plus=[house_style]", "model.house_style.terms=terms.tsv"
+
+
+@pytest.fixture(autouse=True)
+def files(ebmt):
+    write_tsv(Path("terms.tsv"), [("cocoa", "可可")])
+    write_tsv(Path("dev.tsv"), DEV)
+    shutil.copy(PLUGIN, "house_plugin.py")
+
+
+def with_component(name, model="hiero", **more):
+    settings = SETTINGS | {"model.plus": [name]} | more
+    return ebmt_torch.train(toy_pairs(), model, DEV, settings=settings)
+
+
+def house_model(model="hiero", **more):
+    import_plugin("house_plugin.py")
+    return with_component("house_style", model, **{"model.house_style.terms": "terms.tsv"} | more)
+
+
+def computed(folder):
+    return json.loads(Path(folder, "metrics.json").read_text())["computed_stages"]
+
+
+@pytest.mark.parametrize("name", ["hiero", "word", "hybrid"])
+def test_it_is_trained_explained_saved_and_loaded_from_python(name):
+    model = house_model(name)
+    ebmt_torch.save(model, "saved")
+    Path("terms.tsv").unlink()
+    (record,) = ebmt_torch.load("saved").explain([f"{SOURCE} " * 5])
+    assert record["text"] == TARGET * 5
+    assert record["notes"] == {"house_style": [{"cocoa": 1}] * 5}
+    assert (record["features"]["terms"], record["features"]["characters"]) == (5, 5 * len(TARGET))
+    assert record["features"]["familiar_words"] > 0
+    loaded, trained = (x.nbest([SOURCE], 1)[0][0] for x in (ebmt_torch.load("saved"), model))
+    assert loaded.features == pytest.approx(trained.features, abs=1e-4)
+
+
+def test_its_weight_is_tuned():
+    write_tsv(Path("terms.tsv"), [("coffee", "茶")])  # which dev shows to be wrong
+    settings = {
+        "model.weights.terms": 15.0,
+        "model.search.threshold": 100,
+        "tuning.regularization": 0.01,
+    }
+    untuned, tuned = (house_model(**settings, **{"tuning.rounds": rounds}) for rounds in (0, 2))
+    assert untuned.translate(["We need coffee."]) == ["我们需要茶。"]
+    assert tuned.weights.as_dict()["terms"] < 15
+
+
+def test_its_parameters_are_fine_tuned():
+    before = house_model().components.house_style.familiarity.weight
+    after = house_model(**{"tuning.epochs": 1, "tuning.parts": ["house_style"]})
+    assert not torch.equal(after.components.house_style.familiarity.weight, before)
+
+
+def test_the_commands_take_it_from_a_file(ebmt, fresh_registry):
+    assert "rarest: 1" in ebmt("train", "plugins=house_plugin.py", "--cfg", "job").out
+    ebmt(*TRAIN, "plugins=house_plugin.py", "checkpoint=m")
+    fresh_registry()
+    with pytest.raises(SystemExit, match="'house_style' is neither registered nor installed"):
+        ebmt("translate", "checkpoint=m", stdin=SOURCE)
+    page = ebmt(
+        "translate", "checkpoint=m", "plugins=[house_plugin.py]", "format=html", stdin=SOURCE
+    )
+    assert all(text in page.out for text in (TARGET, "familiar_words", "cocoa&quot;: 1"))
+
+
+def test_an_installed_one_needs_no_plugins_key(ebmt, fresh_registry):
+    Path("site/house-1.dist-info").mkdir(parents=True)
+    Path("site/house-1.dist-info/METADATA").write_text("Name: house\nVersion: 1\n")
+    entries = "[ebmt_torch.components]\nhouse_style = house_plugin:HouseStyle\nbad = house_gone:X\n"
+    Path("site/house-1.dist-info/entry_points.txt").write_text(entries)
+    shutil.move("house_plugin.py", "site")
+    sys.path.append(str(Path("site").resolve()))
+    assert "'bad' does not load" in ebmt(*TRAIN, "checkpoint=m").err
+    fresh_registry()
+    assert ebmt_torch.load("m").translate([SOURCE]) == [TARGET]
+
+
+def test_it_is_swept_in_other_processes(ebmt):
+    launcher = "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "cache_dir=cache"
+    finish(
+        start(
+            *TRAIN,
+            *launcher,
+            "-m",
+            "plugins=house_plugin.py",
+            "model.house_style.rarest=1,9",
+            "checkpoint=s",
+        )
+    )
+    import_plugin("house_plugin.py")
+    assert [ebmt_torch.load(f"s/{n}").components.house_style.config.rarest for n in "01"] == [1, 9]
+    stages = Counter(computed("s/0") + computed("s/1"))
+    assert (stages["rules"], stages["house_style"]) == (1, 2)
+
+
+def test_the_cache_sees_edits_to_its_code_its_helpers_and_its_files(ebmt):
+    def redone_after(name, line):
+        with Path(name).open("a", encoding="utf-8") as stream:
+            stream.write(line)
+        for module in [x for x in sys.modules if x.startswith("ebmt_plugin_")]:
+            del sys.modules[module]
+        ebmt(*TRAIN, "plugins=house_plugin.py", "checkpoint=m")
+        return computed("m")
+
+    assert "rules" in redone_after("house_helper.py", "")
+    assert redone_after("unrelated.py", "x = 1\n") == []
+    assert redone_after("house_plugin.py", "import house_helper\n") == ["house_style", "tuning"]
+    assert redone_after("house_helper.py", "x = 1\n") == ["house_style", "tuning"]
+    assert redone_after("terms.tsv", "milk\t牛奶\n") == ["house_style", "tuning"]
+
+
+def test_a_checkpoint_outlives_a_new_feature_but_not_a_lost_one():
+    def edited(old, new):
+        Path("house_plugin.py").write_text(PLUGIN.read_text().replace(old, new))
+        import_plugin("house_plugin.py")
+        return ebmt_torch.load("saved")
+
+    model = house_model()
+    ebmt_torch.save(model, "saved")
+    weights = edited('{"terms": 50.0', '{"newer": 7.0, "terms": 50.0').weights.as_dict()
+    assert weights == model.weights.as_dict() | {"newer": 0}
+    with pytest.raises(ebmt_torch.EbmtError, match="weighs the feature 'terms'"):
+        edited('{"terms": 50.0', '{"renamed": 50.0')
+    with pytest.raises(ebmt_torch.EbmtError, match="does not fit its components' code"):
+        edited("self.familiarity", "self.renamed")
+
+
+def test_it_is_never_on_two_threads_at_once():
+    seen = set()
+
+    @ebmt_torch.register("watcher")
+    class Watcher(ebmt_torch.Component):
+        def score_candidates(self, batch, candidates):
+            seen.add(threading.get_ident())
+            return {}
+
+    with threads(2):
+        with_component("watcher", **{"model.batch_tokens": 4}).translate([SOURCE] * 4)
+    assert seen == {threading.get_ident()}
+
+
+@pytest.mark.parametrize(
+    ("hook", "answer", "message"),
+    [
+        ("score_candidates", lambda _, found: {"other": [0] * len(found)}, "'other' has no weight"),
+        ("score_candidates", lambda _, found: {"late": [0] * (len(found) + 1)}, "has the shape"),
+        ("score_candidates", lambda _, found: {"late": found.sentence / 0}, "NaN or infinite"),
+        ("score_words", lambda _, sentence, word: {"late": word}, "in `candidate_weights`"),
+        ("options", lambda batch, options: None, "must return the options"),
+        ("options", lambda batch, _: batch.phrases([(0, 0, 99, "茶")]), "no tokens 0:99"),
+        ("options", lambda batch, _: batch.phrases([(0, 0, 1, "可可")]), "list it in `vocabulary"),
+        ("explain", lambda batch, chosen: [], "a note for each sentence"),
+    ],
+)
+def test_a_mistake_in_a_hook_is_named(hook, answer, message):
+    members = {hook: staticmethod(answer), "candidate_weights": {"late": 1.0}}
+    ebmt_torch.register("faulty")(type("Faulty", (ebmt_torch.Component,), members))
+    with pytest.raises(ebmt_torch.EbmtError, match=message):
+        with_component("faulty", **{"model.two_passes": True, "tuning.rounds": 0}).explain([SOURCE])
+
+
+def test_our_names_cannot_be_taken():
+    with pytest.raises(ebmt_torch.EbmtError, match="choose another name"):
+        ebmt_torch.register("joint")(type("Mine", (ebmt_torch.Component,), {}))
+
+
+def test_the_worked_example_adds_the_score_of_a_pretrained_model(ebmt):
+    assert len(EXAMPLE.read_text().splitlines()) < 40
+    for name, pairs in (("train.tsv", toy_pairs()), ("dev.tsv", DEV)):
+        write_tsv(Path(name), [pair[::-1] for pair in pairs])
+    options = f"plugins={EXAMPLE}", "checkpoint=m"
+    assert "Tuning round 1" in ebmt(*TRAIN[:6], "model.plus=[pretrained_lm]", *options).err
+    record = json.loads(
+        ebmt("translate", *options, "format=jsonl", "nbest=4", stdin=UNSEEN[1][1]).out
+    )
+    assert record["text"] == UNSEEN[1][0]
+    component = ebmt_torch.load("m", "cpu").components.pretrained_lm
+    for option in record["nbest"]:
+        ids = component.tokenizer("<|endoftext|>" + option["text"], return_tensors="pt").input_ids
+        expected = -component.network(ids, labels=ids).loss.item() * (ids.shape[1] - 1)
+        assert option["features"]["pretrained_lm"] == pytest.approx(expected, abs=0.01)

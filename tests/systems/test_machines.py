@@ -1,0 +1,92 @@
+"""Every system, in each language that it treats apart: on threads, and on stand-ins for a GPU."""
+
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import ebmt_torch
+from ebmt_torch.stages.cache import Stages
+from tests import chinese, japanese, toy
+from tests.devices import FAKE_GPU, FakeGpu, Racy, threads
+from tests.systems.test_predictors import CASES as PREDICTOR_CASES
+from tests.toy import config_of, train
+
+CORPORA = {
+    "en": (toy.toy_pairs(), toy.UNSEEN),
+    "ja": (japanese.japanese_pairs(), japanese.UNSEEN),
+    "zh": (chinese.chinese_pairs(), chinese.UNSEEN),
+    "subwords": (toy.french_pairs(), toy.UNSEEN_FRENCH),
+}
+SYSTEMS = [
+    *((name, "en") for name in toy.TRANSLATORS),
+    *(("hiero", "ja"), ("hiero_paper", "ja"), ("hybrid", "ja")),
+    *(("transducer", "zh"), ("hybrid", "zh"), ("hybrid", "subwords")),
+    *((name, "") for name in PREDICTOR_CASES),
+]
+pytestmark = pytest.mark.parametrize(("name", "language"), SYSTEMS)
+
+
+def trained(name, language, changes=None, **options):
+    """The model, and lines for it."""
+    if not language:
+        rows, line = PREDICTOR_CASES[name]
+        return train(rows, config_of(name), rows, **options), [line]
+    pairs, unseen = CORPORA[language]
+    config = config_of(name, {"joint.epochs": 1} if name == "hybrid" else {}, **changes or {})
+    return train(pairs, config, unseen, **options), [source for source, _ in unseen]
+
+
+def answers(model, lines):
+    return (model.translate if isinstance(model, ebmt_torch.Translator) else model.predict)(lines)
+
+
+@pytest.fixture
+def eager_switching():
+    before = sys.getswitchinterval()
+    sys.setswitchinterval(2e-4)
+    yield
+    sys.setswitchinterval(before)
+
+
+def test_several_threads_give_the_result_of_one(name, language, monkeypatch, eager_switching):
+    monkeypatch.setattr("ebmt_torch.models.alignment.batch._CELLS_PER_BATCH", 400)
+    monkeypatch.setattr("ebmt_torch.models.grammar.rule_counts._TOKENS_PER_BATCH", 400)
+    monkeypatch.setattr("ebmt_torch.components.voice.tagger._REMEMBERED_PARSES", 1)
+    with threads(4):
+        model, lines = trained(name, language, {"batch_tokens": 60})
+        if language:
+            assert model.translate(lines) == [target for _, target in CORPORA[language][1]]
+            lines = [f"{number} {line}" for number in range(16) for line in lines]
+        by_workers = answers(model, lines)
+    with threads(1), ThreadPoolExecutor(4) as callers:  # as a server would call it
+        by_callers = list(callers.map(answers, [model] * 4, [lines] * 4))
+        assert by_callers == [by_workers] * 4 == [answers(model, lines)] * 4
+
+
+def test_no_operator_mixes_a_gpu_and_the_host(name, language, tmp_path):
+    with FakeGpu():
+        for _ in ("computed", "cached"):
+            model, lines = trained(
+                name, language, device=FAKE_GPU, stages=Stages(tmp_path), rounds=1
+            )
+        ebmt_torch.save(model, tmp_path / "model")
+        model = ebmt_torch.load(tmp_path / "model", FAKE_GPU)
+        assert {x.device for x in (*model.parameters(), *model.buffers())} == {FAKE_GPU}
+        found = answers(model, lines)
+        if language:
+            source, target = CORPORA[language][1][0]
+            model.add([source], [target])
+            assert model.explain([f"7 {source}", source])[1]["text"] == target
+    assert found == answers(ebmt_torch.load(tmp_path / "model", "cpu"), lines)
+
+
+def test_a_run_resumes_though_sums_land_in_another_order(name, language, tmp_path):
+    runs = [Stages(tmp_path / folder) for folder in ("a", "b", "a")]
+    for seed, stages in enumerate(runs):
+        with Racy(seed):
+            trained(name, language, stages=stages, rounds=1)
+    keys = [{path.name for path in stages.folder.iterdir()} for stages in runs]
+    assert keys[0] == keys[1]
+    assert runs[0].computed
+    assert runs[2].computed == []
