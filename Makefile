@@ -15,7 +15,7 @@ $(BIN)/pip:
 	touch $@
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) '.[ja,neural,tensorboard,optuna,joblib,submitit,dev,peers]'
+	$(INSTALL) '.[ja,neural,parquet,tensorboard,optuna,joblib,submitit,dev,peers]'
 	touch .venv/core $@
 
 demo: .venv/core

@@ -18,7 +18,7 @@ from ebmt_torch.checkpoint.weights import join_weights, split_weights
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.files import file_checksum
 from ebmt_torch.io.settings import checked, plain
-from ebmt_torch.io.tensors import map_state, serialize
+from ebmt_torch.io.tensors import map_state, state_checksum, write_state
 from ebmt_torch.io.writing import atomic_write, atomic_write_text, remove_drafts
 from ebmt_torch.ops.devices import choose_device, is_out_of_memory, room_on
 from ebmt_torch.systems.registry import System, build, model_config, model_settings
@@ -54,11 +54,10 @@ def save(model: System, folder: str | Path) -> None:
     """Write a checkpoint. Until the last step, the rename of the manifest, the old one stands."""
     folder = Path(folder).expanduser()
     state, weights = split_weights(model)
-    data = serialize(state)
-    checksum = hashlib.sha256(data).hexdigest()
+    checksum = write_state(state, None)  # the file is named by it
     manifest = {
         "format_version": FORMAT_VERSION,
-        "sha256": checksum,
+        "xxh3_128": checksum,
         "model": model_settings(model.config),
         "text": plain(model.text),
         "weights": weights,
@@ -68,7 +67,7 @@ def save(model: System, folder: str | Path) -> None:
     with FileLock(folder / ".lock"):
         remove_drafts(folder / MANIFEST)
         with atomic_write(folder / _tensor_file(checksum), folder / MANIFEST) as stream:
-            stream.write(data)
+            write_state(state, stream)
         with atomic_write_text(folder / MANIFEST) as text:
             json.dump(manifest, text, indent=2)
         for path in folder.iterdir():
@@ -85,13 +84,15 @@ def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
             f"{folder} has checkpoint format {manifest['format_version']}, but this release "
             f"reads up to {FORMAT_VERSION}; upgrade ebmt-torch"
         )
-    path = folder / _tensor_file(manifest["sha256"])
-    if file_checksum(path) != manifest["sha256"]:
+    is_old = manifest["format_version"] == 1
+    checksum = manifest["sha256" if is_old else "xxh3_128"]
+    path = folder / _tensor_file(checksum)
+    if (file_checksum if is_old else state_checksum)(path) != checksum:
         raise ValueError("the tensors do not match their checksum")
     if _config_checksum(manifest) != manifest["config_sha256"]:
         raise ValueError("the config does not match its checksum")
     state = map_state(path)
-    return from_format_1(manifest, state) if manifest["format_version"] == 1 else (manifest, state)
+    return from_format_1(manifest, state) if is_old else (manifest, state)
 
 
 def _one_line(error: Exception) -> str:

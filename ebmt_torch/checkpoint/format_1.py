@@ -54,12 +54,19 @@ _PLACES = {
     "joint.": "components.joint.network.",
     "": "foundation.",
 }
-_LEFT_OUT_IF_IDLE = "voice", "clauses", "neighbours"
+# Modules that may be absent, since they were idle or are newer. They stay empty.
+_OPTIONAL = {
+    "rules": ("grammar.", "added_corpus."),
+    "voice": ("", "evidence."),
+    "clauses": ("",),
+    "neighbours": ("",),
+}
 
 
 def _settings(old: Settings) -> Settings:
     settings = old | {"components": f"lm rules collocations {_SYSTEMS[old['name']][0]}".split()}
     settings.setdefault("max_span", old["rules"]["max_phrase"])
+    settings = merged(settings, {"rules": {"on_demand": False}})
     if old["name"] != "hybrid":
         return settings
     of_hybrid = {"lm": {"characters_in_search": False}, "trees": {"optional": True}}
@@ -83,8 +90,9 @@ def from_format_1(manifest: Settings, state: dict[str, Any]) -> tuple[Settings, 
     settings, state = _settings(manifest["model"]), {_moved(k): x for k, x in state.items()}
     text = checked(TextConfig, manifest["text"])
     for name, config in model_config(settings).of_component.items():
-        prefix = f"components.{name}."
-        if name in _LEFT_OUT_IF_IDLE and not any(key.startswith(prefix) for key in state):
-            with torch.device("cpu"):
-                state |= find_component(name)(config, text).state_dict(prefix=prefix)
+        with torch.device("cpu"):
+            empty = find_component(name)(config, text).state_dict(prefix=f"components.{name}.")
+        for prefix in (f"components.{name}.{part}" for part in _OPTIONAL.get(name, ())):
+            if not any(key.startswith(prefix) for key in state):
+                state |= {key: x for key, x in empty.items() if key.startswith(prefix)}
     return manifest | {"model": settings, "weights": weights}, state

@@ -23,6 +23,7 @@ VERBS = {
     "predict": "run a model that does not translate, such as the aligner",
     "collocates": "list the collocates of a word",
     "export": "write a checkpoint's language model as an ARPA file",
+    "cache": "list, shrink or clear the cache of training stages",
 }
 
 

@@ -4,8 +4,10 @@ import io
 import logging
 import os
 import sys
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import timedelta
 from typing import IO, Any
 
 from rich.console import Console
@@ -14,7 +16,9 @@ from rich.progress import Progress
 from ebmt_torch.io.files import STDIN
 from ebmt_torch.io.writing import atomic_write_text
 from ebmt_torch.ops.parallel import is_first_rank
-from ebmt_torch.progress import reporter
+from ebmt_torch.progress import Reporter, reporter
+
+_SECONDS_PER_LINE = 60
 
 
 class _Handler(logging.Handler):
@@ -28,13 +32,40 @@ def _progress_bar(steps: Sequence[Any], description: str) -> Iterator[Any]:
         yield from progress.track(steps, description=description)
 
 
+def _progress_lines(steps: Sequence[Any], description: str) -> Iterator[Any]:
+    """For a log file."""
+    start = said = time.monotonic()
+    for done, step in enumerate(steps):
+        if done and (now := time.monotonic()) - said >= _SECONDS_PER_LINE:
+            said, left = now, timedelta(seconds=round((now - start) * (len(steps) / done - 1)))
+            print(f"{description}: {done / len(steps):.0%}, {left} left", file=sys.stderr)
+        yield step
+
+
+class _Outermost:
+    """A loop within a loop is not reported."""
+
+    def __init__(self, report: Reporter) -> None:
+        self._report, self._is_busy = report, False
+
+    def __call__(self, steps: Sequence[Any], description: str) -> Iterator[Any]:
+        if self._is_busy:
+            yield from steps
+            return
+        self._is_busy = True
+        try:
+            yield from self._report(steps, description)
+        finally:
+            self._is_busy = False
+
+
 @contextmanager
 def reporting() -> Iterator[None]:
     logger = logging.getLogger("ebmt_torch")
     saved = logger.handlers, logger.level, logger.propagate
     logger.handlers, logger.propagate = [_Handler()], False
     logger.setLevel(logging.INFO)
-    token = reporter.set(_progress_bar if sys.stderr.isatty() else None)
+    token = reporter.set(_Outermost(_progress_bar if sys.stderr.isatty() else _progress_lines))
     try:
         yield
     finally:

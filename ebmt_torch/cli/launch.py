@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+from contextlib import nullcontext
 from types import ModuleType
 from typing import Any
 
@@ -50,9 +51,10 @@ def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
         with reporting():  # a launcher may run this in a new process
             try:
                 options: Any = OmegaConf.to_object(config)
-                for plugin in options.plugins:
+                for plugin in getattr(options, "plugins", ()):
                     import_plugin(plugin)
-                with joined_ranks(getattr(options, "distributed", False), options.device):
+                is_shared = getattr(options, "distributed", False)
+                with joined_ranks(options.device) if is_shared else nullcontext():
                     return run(options)
             except (EbmtError, OSError, OmegaConfBaseException) as error:
                 if HydraConfig.get().mode == RunMode.MULTIRUN:

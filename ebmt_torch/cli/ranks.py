@@ -17,9 +17,9 @@ _PATIENCE = timedelta(days=1)  # the first rank may wait for another job's stage
 
 
 @contextmanager
-def joined_ranks(enabled: bool, device: str) -> Iterator[None]:
+def joined_ranks(device: str) -> Iterator[None]:
     """Only the first rank reports. NCCL carries CUDA tensors, and gloo all others."""
-    if not (enabled and distributed.is_torchelastic_launched()) or os.environ["WORLD_SIZE"] == "1":
+    if not distributed.is_torchelastic_launched() or os.environ["WORLD_SIZE"] == "1":
         yield
         return
     on_cuda = device.startswith(("auto", "cuda")) and torch.cuda.is_available()

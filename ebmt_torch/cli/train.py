@@ -62,7 +62,7 @@ def run(config: Config) -> float:
     if hydra.mode == RunMode.MULTIRUN:
         folder = _job_folder(folder, hydra.job.num, config)
     _check_writable(folder)
-    model, training, log = model_config(config.model), Run.of(config), RunLog(folder)
+    model, training, log = model_config(config.model), Run.of(config, folder), RunLog(folder)
     token = recorder.set(log.record if is_first_rank() else None)
     try:
         trained = train_system(model, training)

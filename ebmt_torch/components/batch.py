@@ -62,6 +62,9 @@ class Batch:
         result: Value = self._results[key]
         return result
 
+    def forget(self) -> None:
+        self._results.clear()
+
     def phrases(
         self,
         rows: Sequence[tuple[int, int, int, str]],

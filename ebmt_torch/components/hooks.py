@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates
 from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.models.grammar.rule_counts import RuleScorer
 from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.search.forest import Forest
 from ebmt_torch.search.options import Options
@@ -26,7 +27,7 @@ class Hooks(Resizable):
     # For each name that `tuning.parts` takes, a multiple of the learning rate. A part is the
     # attribute of that name, or the component itself. None is the whole component, at rate 1.
     learning_rates: ClassVar[Mapping[str, float] | None] = None
-    rule_columns: tuple[str, ...] = ()  # what its `RuleScorer` adds to the table of rules
+    rule_columns: tuple[str, ...] = ()  # the features of its `rule_scorer`
 
     @classmethod
     def requires(cls, config: Any) -> tuple[str, ...]:
@@ -39,6 +40,10 @@ class Hooks(Resizable):
 
     def adjust_passes(self, search: dict[str, float], ranking: dict[str, float]) -> None:
         """Change the starting weights of a system with two passes."""
+
+    def rule_scorer(self) -> RuleScorer | None:
+        """A module that gives `rule_columns` for the places that a rule is cut from."""
+        return None
 
     def use_file(
         self, kind: str, path: str | Path, encoding: str | None, language: Language

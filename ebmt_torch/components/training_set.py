@@ -1,22 +1,27 @@
 """What a component is shown while it is trained."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import torch
 from torch import nn
 
 from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.data import Data
+from ebmt_torch.io.files import each_line
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
-from ebmt_torch.models.grammar.rule_counts import RuleScorer
-from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.ops.ragged import Ragged, sample_rows
+from ebmt_torch.ops.spool import RaggedSpool
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.bitext import Bitext
-from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.text.sentence import Sentence
+
+_LINES_PER_STEP = 4096
 
 
 @dataclass
@@ -29,13 +34,12 @@ class TrainingSet:
 
     foundation: Foundation
     components: Mapping[str, Any]
-    corpus: Corpus
+    corpus: Pairs
     bitext: Bitext
     aligned: AlignedCorpus
     data: Data
     stages: Stages
     seed: int
-    rule_scorers: list[RuleScorer] = field(default_factory=list)  # left here for the rules
     _fitted: set[nn.Module] = field(default_factory=set)
     _parses_taken: bool = False
 
@@ -51,29 +55,50 @@ class TrainingSet:
     def targets(self) -> Sequence[str]:
         return self.corpus.targets
 
-    @property
+    @cached_property
     def source_ids(self) -> Ragged:
-        return self.aligned.source
+        return self.aligned.source.long()
 
-    @property
+    @cached_property
     def target_ids(self) -> Ragged:
-        return self.aligned.target
+        return self.aligned.target.long()
 
     @property
     def target_vocabulary(self) -> Sequence[str]:
         return self.foundation.target_language.vocabulary.words
 
     @cached_property
-    def source_sentences(self) -> list[Sentence]:
-        return list(map(self.foundation.source_language.tokenize, self.sources))
+    def sample(self) -> "TrainingSet":
+        """Evenly spaced pairs with `data.sample_words` source words, for what is slow or large.
+
+        As an input of a stage, `sample_size` stands for which they are.
+        """
+        rows = sample_rows(self.aligned.source, self.data.config.sample_words)
+        return replace(
+            self, corpus=self.corpus.select(rows.cpu().numpy()), aligned=self.aligned[rows]
+        )
+
+    @property
+    def sample_size(self) -> int:
+        return min(self.data.config.sample_words, len(self.aligned.source.values))
+
+    def source_sentences(self, step: slice = slice(None)) -> list[Sentence]:
+        return list(map(self.foundation.source_language.tokenize, self.sources[step]))
 
     @cached_property
     def target_text(self) -> Ragged:
-        """The targets, and then `data.monolingual`."""
+        """The targets, and then `data.monolingual`, as int32."""
+        if not (path := self.data.config.monolingual):
+            return self.aligned.target
         language, limit = self.foundation.target_language, self.foundation.config.max_length
-        lines = self.data.lines(self.data.config.monolingual)
-        pieces = [piece for line in lines for piece in language.tokenize(line).split(limit)]
-        return Ragged.cat([self.target_ids, language.encode(pieces)])
+        lines, text = each_line(path, self.data.encoding), RaggedSpool()
+        for part in self.aligned.target.chunks():
+            text.append(part)
+        while step := list(islice(lines, _LINES_PER_STEP)):
+            text.append(
+                language.encode([x for line in step for x in language.tokenize(line).split(limit)])
+            )
+        return text.ragged(self.device)
 
     def take_parses(self) -> str | None:
         """`data.parses`, for the first component that asks: a file holds one kind of parse."""
@@ -89,6 +114,16 @@ class TrainingSet:
         if not component.is_one_stage:
             component.fit(self)
             return
+
+        def fit() -> None:
+            declared = set(component.state_dict())
+            component.fit(self)
+            if new := sorted(set(component.state_dict()) - declared):
+                raise EbmtError(
+                    f"`fit` of {component.name!r} made {new[0]!r}, which loading could not put "
+                    "back; make it in `__init__`"
+                )
+
         inputs = self.corpus, self.foundation.examples, self.seed
         with torch.enable_grad():
-            self.stages.run(component.name, component, lambda: component.fit(self), *inputs)
+            self.stages.run(component.name, component, fit, *inputs)

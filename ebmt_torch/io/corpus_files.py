@@ -1,27 +1,39 @@
 """Reading a parallel corpus, in whichever format it comes."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import replace
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, zip_longest
 from pathlib import Path
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.files import decode_text, lines_of, name_of, read_bytes, read_lines
+from ebmt_torch.io.charsets import decode_blocks
+from ebmt_torch.io.files import (
+    each_line,
+    joined_within_limits,
+    name_of,
+    read_bytes,
+    read_head,
+    read_lines,
+    split_lines,
+)
 from ebmt_torch.io.formats.columns import Row
 from ebmt_torch.io.formats.delimited import delimited_rows
-from ebmt_torch.io.formats.documents import Document, kind_of
-from ebmt_torch.io.formats.json_rows import json_rows
+from ebmt_torch.io.formats.documents import Document, document_codec, kind_of
+from ebmt_torch.io.formats.json_rows import json_rows, record_rows
 from ebmt_torch.io.formats.layout import Layout, pair_rows
+from ebmt_torch.io.formats.parquet import parquet_records
 from ebmt_torch.io.formats.po import read_po
 from ebmt_torch.io.formats.tmx import read_tmx
 from ebmt_torch.io.formats.xliff import read_xliff
-from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.corpus import Corpus, PairRows
 from ebmt_torch.text.language_codes import agree, pairs_agree, primary
 from ebmt_torch.text.normalize import guess_language
 
 logger = logging.getLogger(__name__)
 
 _OPEN_LAYOUT = Layout()
+_JSON_ARRAY = re.compile(rb"(?:\xef\xbb\xbf)?\s*\[\s*[\[{]")
 
 
 def _in_direction(
@@ -43,28 +55,80 @@ def _in_direction(
     raise EbmtError(f"{name} translates {found}, not {asked}")
 
 
+def _table_rows(
+    texts: Iterator[str], is_whole: bool, name: str, kind: str | None, layout: Layout
+) -> Iterator[Row]:
+    groups = split_lines(texts, name)
+    lines = list(chain.from_iterable(groups)) if is_whole else next(groups, [])
+    rest = None if is_whole else chain.from_iterable(groups)
+    if kind == "jsonl":
+        return json_rows(lines, rest, name)
+    return delimited_rows(lines, rest, name, layout.delimiter, layout.quoted)
+
+
+def _file_rows(
+    path: str | Path,
+    head: bytes,
+    rest: Iterator[bytes] | None,
+    encoding: str | None,
+    layout: Layout,
+) -> PairRows:
+    name = name_of(path)
+    kind = kind_of(name, head)
+    if kind == "parquet":
+        return PairRows(pair_rows(record_rows(parquet_records(path)), layout, name), name)
+    is_array = kind == "jsonl" and _JSON_ARRAY.match(head)
+    if rest and (kind in ("xliff", "po") or is_array):  # these can only be parsed whole
+        head, rest = joined_within_limits(chain([head], rest), name), None
+    if kind in ("xliff", "po"):
+        document = Document.of(head, name, encoding)
+        found = read_xliff(document, layout) if kind == "xliff" else read_po(document)
+        rows, languages = _in_direction(*found, layout, name)
+        return PairRows(rows, name, languages)
+    codec = document_codec(head, name, encoding) if kind == "tmx" else encoding
+    texts = decode_blocks(chain([head], rest or ()), name, codec)
+    if kind == "tmx":
+        units, languages = read_tmx(texts, name, layout)
+        return PairRows(units, name, languages)
+    return PairRows(pair_rows(_table_rows(texts, not rest, name, kind, layout), layout, name), name)
+
+
+def _matched_lines(
+    sides: Sequence[Iterable[str]], path: str | Path, target_path: str | Path
+) -> Iterator[Row]:
+    pairs = zip_longest(*sides)
+    for number, pair in enumerate(pairs, 1):
+        if None in pair:
+            longer = number + sum(1 for _ in pairs)
+            sources, targets = (number - 1 if line is None else longer for line in pair)
+            raise EbmtError(
+                f"{path} has {sources} lines but {target_path} has {targets}; "
+                "the two sides must match line by line"
+            )
+        yield number, list(pair)
+
+
+def stream_pairs(
+    path: str | Path,
+    target_path: str | Path | None = None,
+    encoding: str | None = None,
+    layout: Layout = _OPEN_LAYOUT,
+    whole: bool = False,
+) -> PairRows:
+    """One file of pairs, or two files line by line. What is read `whole` has a size limit."""
+    if target_path is not None:
+        sides = [(read_lines if whole else each_line)(x, encoding) for x in (path, target_path)]
+        return PairRows(_matched_lines(sides, path, target_path), str(path))
+    head, rest = (read_bytes(path), None) if whole else read_head(path)
+    return _file_rows(path, head, rest, encoding, layout)
+
+
 def read_pairs(
     path: str | Path, encoding: str | None = None, layout: Layout = _OPEN_LAYOUT
 ) -> tuple[list[Row], tuple[str, str]]:
     """Rows of a source and its references, and the languages that the file declares."""
-    name, data = name_of(path), read_bytes(path)
-    kind = kind_of(name, data)
-    if kind == "tmx":
-        return read_tmx(Document.of(data, name, encoding), layout)
-    if kind in ("xliff", "po"):
-        document = Document.of(data, name, encoding)
-        found = read_xliff(document, layout) if kind == "xliff" else read_po(document)
-        return _in_direction(*found, layout, name)
-    lines = lines_of(decode_text(data, name, encoding), name)
-    if kind == "jsonl":
-        return pair_rows(json_rows(lines, name), layout, name), ("", "")
-    rows = delimited_rows(lines, name, layout.delimiter, layout.quoted)
-    return pair_rows(rows, layout, name), ("", "")
-
-
-def numbered_corpus(rows: Sequence[Row], name: str) -> Corpus:
-    corpus = Corpus.from_rows([cells for _, cells in rows], name)
-    return replace(corpus, line_numbers=[number for number, _ in rows])
+    found = stream_pairs(path, None, encoding, layout, whole=True)
+    return [(number, list(cells)) for number, cells in found.rows], found.languages
 
 
 def read_corpus(
@@ -73,14 +137,4 @@ def read_corpus(
     encoding: str | None = None,
     layout: Layout = _OPEN_LAYOUT,
 ) -> Corpus:
-    """One file of pairs, or two files line by line."""
-    if target_path is None:
-        rows, languages = read_pairs(path, encoding, layout)
-        return replace(numbered_corpus(rows, name_of(path)), languages=languages)
-    sources, targets = read_lines(path, encoding), read_lines(target_path, encoding)
-    if len(sources) != len(targets):
-        raise EbmtError(
-            f"{path} has {len(sources)} lines but {target_path} has {len(targets)}; "
-            "the two sides must match line by line"
-        )
-    return Corpus.from_rows(list(zip(sources, targets, strict=True)), str(path))
+    return Corpus.of(stream_pairs(path, target_path, encoding, layout, whole=True))

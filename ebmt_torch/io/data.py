@@ -7,15 +7,16 @@ from functools import lru_cache
 from pathlib import Path
 
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
-from ebmt_torch.io.corpus_files import read_corpus
+from ebmt_torch.io.corpus_files import read_corpus, stream_pairs
 from ebmt_torch.io.files import read_lines
 from ebmt_torch.io.formats.documents import kind_of
 from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.io.tatoeba import load_tatoeba
 from ebmt_torch.text.bitext import TextConfig
-from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.corpus import Corpus, PairRows
 from ebmt_torch.text.language import LanguageConfig
 from ebmt_torch.text.normalize import guess_language
+from ebmt_torch.text.pairs import Pairs
 
 logger = logging.getLogger(__name__)
 
@@ -46,11 +47,15 @@ class DataConfig:
     script: str = "simplified"
     subwords: int = 16000
     max_length: int = 100
+    # Collocations, voice, clauses and trees learn from about this many words of a larger corpus.
+    sample_words: int = 2_000_000
 
     def __post_init__(self) -> None:
         if self.demo is not None:
             require_choice("data.demo", self.demo, ("tatoeba",))
-        require_at_least(1, **{"data.max_length": self.max_length})
+        require_at_least(
+            1, **{"data.max_length": self.max_length, "data.sample_words": self.sample_words}
+        )
         for part in ("train", "dev", "test"):
             if getattr(self, f"{part}_target") and not getattr(self, part):
                 raise EbmtError(f"data.{part}_target needs its source side in data.{part}")
@@ -68,7 +73,9 @@ class Data:
     config: DataConfig
     cache_dir: Path
     encoding: str | None = None
-    given: Mapping[str, Corpus] = field(default_factory=dict)  # from Python, in place of files
+    given: Mapping[str, Corpus | Pairs] = field(
+        default_factory=dict
+    )  # from Python, in place of files
 
     def has(self, part: str) -> bool:
         """Whether the user gave this part. The demo corpus does not count."""
@@ -77,8 +84,8 @@ class Data:
     def corpus(self, part: str) -> Corpus | None:
         """`train`, `dev` or `test`."""
         config = self.config
-        if part in self.given:
-            return self.given[part]
+        if given := self.given.get(part):
+            return given.as_corpus() if isinstance(given, Pairs) else given
         if path := getattr(config, part):
             target_path = getattr(config, f"{part}_target")
             return read_corpus(path, target_path, self.encoding, config.layout)
@@ -93,6 +100,21 @@ class Data:
             raise EbmtError(f"there is no {part} set; give one with data.{part}=FILE")
         return corpus
 
+    def training_pairs(self) -> Pairs:
+        """`train`, whatever its size."""
+        config, given = self.config, self.given.get("train")
+        if isinstance(given, Pairs):
+            return given
+        if config.train:
+            return Pairs.of(
+                stream_pairs(config.train, config.train_target, self.encoding, config.layout)
+            )
+        corpus = self.required("train")
+        rows = zip(corpus.sources, corpus.targets, strict=True)
+        return Pairs.of(
+            PairRows(zip(corpus.line_numbers, rows, strict=True), corpus.name, corpus.languages)
+        )
+
     def names_a_corpus(self, path: str) -> bool:
         """For a model that also learns from plain text: whether the file is a corpus instead."""
         is_table = path.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
@@ -101,7 +123,7 @@ class Data:
     def lines(self, path: str | None) -> list[str]:
         return read_lines(path, self.encoding) if path else []
 
-    def text_config(self, corpus: Corpus) -> TextConfig:
+    def text_config(self, corpus: Corpus | Pairs) -> TextConfig:
         """A language that config and file leave open is guessed from its script and words."""
         config, languages = self.config, []
         sides = ("src", "tgt"), (corpus.sources, corpus.targets), corpus.languages

@@ -7,6 +7,7 @@ import os
 import sys
 import zlib
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from ebmt_torch.io.charsets import decode_blocks
 from ebmt_torch.limits import MAX_BYTES, MAX_LINE, MAX_LINES, require_within
 
 STDIN = "-"
-_BLOCK = 1 << 18
+_BLOCK, HEAD_BYTES = 1 << 18, 1 << 24
 
 
 def name_of(path: str | Path) -> str:
@@ -49,22 +50,37 @@ def _blocks(path: str | Path) -> Iterator[bytes]:
         raise EbmtError(f"cannot read {name_of(path)}: {error.strerror}") from None
 
 
-def _within_limits(path: str | Path) -> Iterator[bytes]:
+def _within_limits(blocks: Iterable[bytes], name: str) -> Iterator[bytes]:
     size = lines = 0
-    for block in _blocks(path):
+    for block in blocks:
         size, lines = size + len(block), lines + block.count(b"\n")
-        require_within(size, MAX_BYTES, "bytes", name_of(path))
-        require_within(lines, MAX_LINES, "lines", name_of(path))
+        require_within(size, MAX_BYTES, "bytes", name)
+        require_within(lines, MAX_LINES, "lines", name)
         yield block
+
+
+def read_head(path: str | Path) -> tuple[bytes, Iterator[bytes] | None]:
+    """Enough of a file to tell how it is written; and its further blocks, if it has any."""
+    blocks, head, size = _blocks(path), list[bytes](), 0
+    for block in blocks:
+        if size >= HEAD_BYTES:
+            return b"".join(head), chain([block], blocks)
+        head.append(block)
+        size += len(block)
+    return b"".join(head), None
+
+
+def joined_within_limits(blocks: Iterable[bytes], name: str) -> bytes:
+    return b"".join(_within_limits(blocks, name))
 
 
 def read_bytes(path: str | Path) -> bytes:
     """Decompressed. A large file is measured before any of it is kept."""
     if path != STDIN and (file := Path(path).expanduser()).is_file():
         require_within(file.stat().st_size, MAX_BYTES, "bytes", str(path))
-        for _ in _within_limits(path):
+        for _ in _within_limits(_blocks(path), str(path)):
             pass
-    return b"".join(_within_limits(path))
+    return joined_within_limits(_blocks(path), name_of(path))
 
 
 def split_lines(texts: Iterable[str], name: str) -> Iterator[list[str]]:
@@ -100,6 +116,13 @@ def decode_text(data: bytes, name: str, encoding: str | None = None) -> str:
 
 def lines_of(text: str, name: str) -> list[str]:
     return [line for lines in split_lines([text], name) for line in lines]
+
+
+def each_line(path: str | Path, encoding: str | None = None) -> Iterator[str]:
+    """`read_lines`, for a file of any size."""
+    head, rest = read_head(path)
+    texts = decode_blocks(chain([head], rest or ()), name_of(path), encoding)
+    return chain.from_iterable(split_lines(texts, name_of(path)))
 
 
 def read_lines(path: str | Path, encoding: str | None = None) -> list[str]:

@@ -1,15 +1,17 @@
 """A corpus from what a Python program holds: pairs, dict rows, a Dataset, or paths."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, islice
 from typing import Any
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.corpus_files import numbered_corpus, read_corpus
+from ebmt_torch.io.corpus_files import stream_pairs
+from ebmt_torch.io.formats.columns import Row
 from ebmt_torch.io.formats.json_rows import record_rows
 from ebmt_torch.io.formats.layout import Layout, pair_rows
 from ebmt_torch.limits import MAX_LINE, require_within
-from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.corpus import PairRows
 
 _KINDS = "pairs of strings, dict rows, a Dataset, or paths"
 
@@ -22,9 +24,9 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
 
 
-def _rows(data: Any, name: str) -> list[Any]:
+def _rows(data: Any, name: str) -> Iterable[Any]:
     if hasattr(data, "iterrows"):  # a pandas table would iterate over its column names
-        return list(data.to_dict("records"))
+        data = data.to_dict("records")
     if isinstance(data, Mapping):
         if all(hasattr(part, "column_names") for part in data.values()) and data:
             raise EbmtError(f"{name} has the splits {', '.join(data)}; pass one of them")
@@ -34,7 +36,10 @@ def _rows(data: Any, name: str) -> list[Any]:
         return [dict(zip(data, row, strict=True)) for row in zip(*columns, strict=True)]
     if not _is_list(data):
         raise EbmtError(f"{name} must be {_KINDS}, not {type(data).__name__}")
-    return list(data)
+    if isinstance(data, tuple) and len(data) == 2 and all(isinstance(x, list) for x in data):
+        raise EbmtError(f"{name} looks like (sources, targets); pass zip(sources, targets)")
+    rows: Iterable[Any] = data
+    return rows
 
 
 def _cells(row: Any, number: int, name: str) -> list[str]:
@@ -46,18 +51,47 @@ def _cells(row: Any, number: int, name: str) -> list[str]:
     return [cell or "" for cell in cells]
 
 
-def corpus_of(data: Any, name: str, layout: Layout, encoding: str | None = None) -> Corpus:
-    """A list of paths is read as one corpus, and a tuple of two as its source and target."""
-    rows = [data] if is_path(data) else _rows(data, name)
-    if rows and all(map(is_path, rows)):
-        if isinstance(data, tuple) and len(rows) == 2:
-            return read_corpus(rows[0], rows[1], encoding)
-        parts = [read_corpus(path, None, encoding, layout) for path in rows]
-        return Corpus.cat(parts) if parts[1:] else parts[0]
-    if rows and all(isinstance(row, Mapping) for row in rows):
-        numbered = pair_rows(record_rows(rows), layout, name)
-    else:
-        numbered = [(number, _cells(row, number, name)) for number, row in enumerate(rows, 1)]
-    for number, cells in numbered:
+def _record(row: Any, name: str) -> Mapping[str, Any]:
+    if not isinstance(row, Mapping):
+        raise EbmtError(f"{name} starts with a dict, so {row!r:.60} must be one too")
+    return row
+
+
+def _within_limit(rows: Iterable[Row], name: str) -> Iterator[Row]:
+    for number, cells in rows:
         require_within(max(map(len, cells)), MAX_LINE, "characters", f"{name}, row {number},")
-    return numbered_corpus(numbered, name)
+        yield number, cells
+
+
+def _of_files(paths: Sequence[Any], layout: Layout, encoding: str | None) -> PairRows:
+    """Lines are numbered through all the files."""
+    if not all(map(is_path, paths)):
+        raise EbmtError(f"a corpus must be {_KINDS}, and not a mixture")
+    first = stream_pairs(paths[0], None, encoding, layout)
+    if not paths[1:]:
+        return first
+    others = (stream_pairs(path, None, encoding, layout) for path in paths[1:])
+    rows = (cells for part in chain([first], others) for _, cells in part.rows)
+    return PairRows(enumerate(rows, 1), " + ".join(map(str, paths)), first.languages)
+
+
+def rows_of(data: Any, name: str, layout: Layout, encoding: str | None = None) -> PairRows:
+    """A list of paths is read as one corpus, and a tuple of two as its source and target."""
+    rest = iter([data] if is_path(data) else _rows(data, name))
+    first = list(islice(rest, 1))
+    rows = chain(first, rest)
+    if first and is_path(first[0]):
+        paths = list(rows)
+        if (
+            not any(is_path(x) and os.path.exists(os.path.expanduser(x)) for x in paths)
+            and paths[1:]
+        ):
+            raise EbmtError(f"{name} must be {_KINDS}, but there is no file {paths[0]!r:.60}")
+        if isinstance(data, tuple) and len(paths) == 2 and is_path(paths[1]):
+            return stream_pairs(paths[0], paths[1], encoding)
+        return _of_files(paths, layout, encoding)
+    if first and isinstance(first[0], Mapping):
+        numbered = pair_rows(record_rows(_record(x, name) for x in rows), layout, name)
+    else:
+        numbered = ((number, _cells(row, number, name)) for number, row in enumerate(rows, 1))
+    return PairRows(_within_limit(numbered, name), name)

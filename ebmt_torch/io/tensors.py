@@ -1,64 +1,92 @@
-"""A module's state in a safetensors file. Nothing here is ever pickled."""
+"""A module's state in a safetensors file. Nothing here is ever pickled.
 
+The library writes a file only from a copy of all its tensors, so the writer is our own.
+"""
+
+import hashlib
 import json
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import safetensors.torch
 import torch
+import xxhash
 from torch import Tensor
 
 from ebmt_torch.errors import EbmtError
 
 State = Mapping[str, Any]
-
 _AS_JSON = ".json"  # ends the name of extra state that is not a tensor
+_BYTES_PER_STEP = 1 << 24
+_TYPES = {
+    torch.float64: "F64",
+    torch.float32: "F32",
+    torch.float16: "F16",
+    torch.bfloat16: "BF16",
+    torch.int64: "I64",
+    torch.int32: "I32",
+    torch.int16: "I16",
+    torch.int8: "I8",
+    torch.uint8: "U8",
+    torch.bool: "BOOL",
+}
 
 
-def _json_tensor(value: Any) -> Tensor:
-    return torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
+def _as_tensor(name: str, value: Any) -> tuple[str, Tensor]:
+    if isinstance(value, Tensor):
+        if value.dtype not in _TYPES or value.layout != torch.strided:
+            raise EbmtError(f"{name} must be a dense tensor of real numbers to be saved")
+        return name, value
+    try:
+        data = bytearray(json.dumps(value).encode())
+    except (TypeError, ValueError) as error:
+        raise EbmtError(f"{name} must be a tensor or JSON data to be saved: {error}") from None
+    return name + _AS_JSON, torch.frombuffer(data, dtype=torch.uint8)
 
 
-def _json_value(tensor: Tensor) -> Any:
-    return json.loads(tensor.cpu().numpy().tobytes())
+def tensor_bytes(tensor: Tensor) -> Iterator[memoryview]:
+    """In pieces, so that one on a GPU is never copied whole."""
+    if tensor.numel():
+        flat = tensor.detach().contiguous().view(-1).as_strided([tensor.numel()], [1])
+        for piece in flat.view(torch.uint8).split(_BYTES_PER_STEP):
+            yield piece.cpu().numpy().data
 
 
-def _encoded(state: State) -> dict[str, Tensor]:
-    tensors = {}
-    for name, value in state.items():
-        if isinstance(value, Tensor):
-            tensors[name] = value.detach().cpu().contiguous()
-            continue
-        try:
-            tensors[name + _AS_JSON] = _json_tensor(value)
-        except (TypeError, ValueError) as error:
-            raise EbmtError(f"{name} must be a tensor or JSON data to be saved: {error}") from None
-    users = Counter(x.untyped_storage().data_ptr() for x in tensors.values())
-    return {  # safetensors refuses tensors that share memory
-        name: x.clone() if users[x.untyped_storage().data_ptr()] > 1 else x
-        for name, x in tensors.items()
-    }
+def file_pieces(state: State) -> Iterator[bytes | memoryview]:
+    """The widest types come first, so that every tensor is aligned."""
+    named = (_as_tensor(name, value) for name, value in state.items())
+    tensors, header, done = sorted(named, key=lambda x: -x[1].element_size()), {}, 0
+    for name, tensor in tensors:
+        place, done = [done, done + tensor.nbytes], done + tensor.nbytes
+        header[name] = {"dtype": _TYPES[tensor.dtype], "shape": tensor.shape, "data_offsets": place}
+    text = json.dumps(header).encode()
+    text += b" " * (-len(text) % 8)
+    yield len(text).to_bytes(8, "little") + text
+    for _, tensor in tensors:
+        yield from tensor_bytes(tensor)
 
 
-def _decoded(tensors: Mapping[str, Tensor]) -> dict[str, Any]:
-    state: dict[str, Any] = dict(tensors)
-    for name in [name for name in state if name.endswith("_extra_state" + _AS_JSON)]:
-        state[name.removesuffix(_AS_JSON)] = _json_value(state.pop(name))
-    return state
+def write_state(state: State, stream: IO[bytes] | None) -> str:
+    """Returns the checksum of the file. With no stream, that is all that is done."""
+    digest = xxhash.xxh3_128()
+    for piece in file_pieces(state):
+        digest.update(piece)
+        if stream is not None:
+            stream.write(piece)
+    return digest.hexdigest()
 
 
-def serialize(state: State) -> bytes:
-    return safetensors.torch.save(_encoded(state))
-
-
-def deserialize(data: bytes) -> dict[str, Any]:
-    with torch.device("cpu"):  # safetensors makes its empty tensors on the default device
-        return _decoded(safetensors.torch.load(data))
+def state_checksum(path: Path) -> str:
+    """That of `write_state`. It guards against damage, not against forgery."""
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, xxhash.xxh3_128).hexdigest()
 
 
 def map_state(path: Path) -> dict[str, Any]:
     """On the CPU. The tensors are mapped, and so read only as they are used."""
-    with torch.device("cpu"):
-        return _decoded(safetensors.torch.load_file(path))
+    with torch.device("cpu"):  # safetensors makes its empty tensors on the default device
+        state: dict[str, Any] = safetensors.torch.load_file(path)
+    for name in [name for name in state if name.endswith("_extra_state" + _AS_JSON)]:
+        state[name.removesuffix(_AS_JSON)] = json.loads(state.pop(name).cpu().numpy().tobytes())
+    return state

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ebmt_torch.ops.parallel import gathered, rank_count
 from ebmt_torch.ops.ragged import take
 from ebmt_torch.ops.segments import segment_sum
 
@@ -15,6 +16,7 @@ class LazyAdam:
     """Only rows with a sparse gradient move. They first catch up on the decay that they missed.
 
     There is no momentum: a row takes at once the whole step that momentum would spread out.
+    Across ranks, the gradient is their mean.
     """
 
     def __init__(self, tables: Sequence[Tensor], weight_decay: float) -> None:
@@ -28,8 +30,11 @@ class LazyAdam:
         self.steps, self.distance = self.steps + 1, self.distance + learning_rate
         for table, squares, visits in zip(self.tables, self.squares, self.visits, strict=True):
             assert table.grad is not None
-            rows, member = table.grad._indices()[0].unique(return_inverse=True)
-            slope, table.grad = segment_sum(table.grad._values(), member, len(rows)), None
+            rows, slope = table.grad._indices()[0], table.grad._values()
+            if rank_count() > 1:
+                rows, slope = torch.cat(gathered(rows)), torch.cat(gathered(slope)) / rank_count()
+            rows, member = rows.unique(return_inverse=True)
+            slope, table.grad = segment_sum(slope, member, len(rows)), None
             now = visits.new_tensor([self.steps, self.distance])
             steps, distance = (now - take(visits, rows)).split(1, 1)
             square = (take(squares, rows) * _MEMORY**steps).addcmul_(

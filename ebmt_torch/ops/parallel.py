@@ -37,13 +37,40 @@ def across_ranks(enabled: bool = True) -> Iterator[None]:
 
 
 def is_first_rank() -> bool:
-    return not _spreading.get() or distributed.get_rank() == 0
+    return own_rank() == 0
+
+
+def rank_count() -> int:
+    return distributed.get_world_size() if _spreading.get() else 1
+
+
+def own_rank() -> int:
+    return distributed.get_rank() if _spreading.get() else 0
+
+
+def on_all_ranks(holds: bool) -> bool:
+    misses = torch.tensor([not holds], dtype=torch.long, device="cpu")
+    add_up(misses)
+    return not misses.item()
+
+
+def gathered(rows: Tensor) -> list[Tensor]:
+    """Each rank's tensor. They may differ in length."""
+    if rank_count() == 1:
+        return [rows]
+    lengths = rows.new_zeros(rank_count(), dtype=torch.long)
+    lengths[own_rank()] = len(rows)
+    add_up(lengths)
+    parts = [rows.new_empty(length, *rows.shape[1:]) for length in lengths.tolist()]
+    parts[own_rank()] = rows.contiguous()
+    for rank, part in enumerate(parts):
+        if part.numel():
+            distributed.broadcast(part, rank)
+    return parts
 
 
 def own_share(items: Sequence[Item]) -> Sequence[Item]:
-    if not _spreading.get():
-        return items
-    return items[distributed.get_rank() :: distributed.get_world_size()]
+    return items[own_rank() :: rank_count()]
 
 
 def add_up(*totals: Tensor) -> None:

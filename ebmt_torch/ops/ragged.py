@@ -62,6 +62,19 @@ def buckets(sizes: Tensor, budget: int, power: int = 2) -> list[Tensor]:
     return groups
 
 
+def runs(sizes: Tensor, budget: int) -> list[tuple[int, int]]:
+    """The start and end of consecutive rows whose sizes add up to about the budget."""
+    passed = (sizes.cumsum(0) - sizes) // budget
+    ends = passed.unique_consecutive(return_counts=True)[1].cumsum(0).tolist()
+    return list(pairwise([0, *ends]))
+
+
+def evenly(total: int, count: int, like: Tensor) -> Tensor:
+    """Up to `count` of the numbers below `total`, evenly spaced."""
+    count = min(count, total)
+    return positions(count, like) * total // max(count, 1)
+
+
 @dataclass(frozen=True)
 class Ragged:
     """Row r is values[offsets[r]:offsets[r + 1]]."""
@@ -118,6 +131,19 @@ class Ragged:
         """The position of each value within its row."""
         return positions(len(self.values), self.values) - take(self.offsets, self.owner)
 
+    def run(self, start: int, end: int) -> Ragged:
+        """Consecutive rows, as int64 whatever the type that they are stored in."""
+        offsets = self.offsets[start : end + 1]
+        return Ragged(self.values[int(offsets[0]) : int(offsets[-1])].long(), offsets - offsets[0])
+
+    def chunks(self, values: int = 1 << 19) -> list[Ragged]:
+        """Views of runs of rows with about this many values."""
+        cuts = [(a, b, *self.offsets[[a, b]].tolist()) for a, b in runs(self.lengths, values)]
+        return [Ragged(self.values[x:y], self.offsets[a : b + 1] - x) for a, b, x, y in cuts]
+
+    def long(self) -> Ragged:
+        return self.with_values(self.values.long())
+
     def split(self, rows: int) -> list[Ragged]:
         """Runs of `rows` rows. An empty batch gives one empty run."""
         cuts = [*range(0, max(len(self), 1), rows), len(self)]
@@ -162,3 +188,17 @@ class Ragged:
     def tolist(self) -> list[list[int]]:
         values = self.values.tolist()
         return [values[start:end] for start, end in pairwise(self.offsets.tolist())]
+
+
+def sample_rows(rows: Ragged, values: int) -> Tensor:
+    """Evenly spaced rows that hold about this many values, or all."""
+    return evenly(len(rows), len(rows) * values // max(len(rows.values), 1) + 1, rows.offsets)
+
+
+def count_values(values: Tensor, size: int = 0) -> Tensor:
+    """`bincount`, which would copy a narrow vector whole."""
+    size = max(size, int(values.max()) + 1 if len(values) else 0)
+    counts = values.new_zeros(size, dtype=torch.long)
+    for part in values.split(1 << 22):
+        counts += torch.bincount(part, minlength=size)
+    return counts

@@ -8,13 +8,28 @@ from torch import Tensor, nn
 from ebmt_torch.ops.hashing import scramble
 from ebmt_torch.ops.ragged import Ragged, positions, take
 
+_FRACTION = 1 << 31
+
 
 def empty_ids() -> nn.Buffer:
     return nn.Buffer(torch.zeros(0, dtype=torch.long))
 
 
+def narrowest(largest: int) -> torch.dtype:
+    """The smallest type for integers of up to this size, and their negatives."""
+    return next(
+        x
+        for x in (torch.int8, torch.int16, torch.int32, torch.long)
+        if largest <= torch.iinfo(x).max
+    )
+
+
+def narrowed(values: Tensor) -> Tensor:
+    return values.to(narrowest(max(int(values.max()), -int(values.min())) if values.numel() else 0))
+
+
 class Resizable(nn.Module):
-    """Built empty; `load_state_dict` gives each tensor the shape it was saved with."""
+    """Built empty; `load_state_dict` gives each tensor its saved shape and integer type."""
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
@@ -22,10 +37,16 @@ class Resizable(nn.Module):
         is_replaced = metadata.get("assign_to_params_buffers")  # then only the shape is needed
         for name, tensor in (*self.named_parameters(), *self.named_buffers()):
             saved = state_dict.get(prefix + name)
-            if saved is not None and saved.shape != tensor.shape:
-                tensor.data = tensor.new_empty(() if is_replaced else saved.shape).expand(
-                    saved.shape
-                )
+            if saved is None:
+                continue
+            dtype = (
+                tensor.dtype
+                if tensor.is_floating_point() and saved.is_floating_point()
+                else saved.dtype
+            )
+            if (saved.shape, dtype) != (tensor.shape, tensor.dtype):
+                room = tensor.new_empty(() if is_replaced else saved.shape, dtype=dtype)
+                tensor.data = room.expand(saved.shape)
         super()._load_from_state_dict(state_dict, prefix, metadata, *rest)
 
 
@@ -34,6 +55,7 @@ class RaggedTable(Resizable):
 
     def __init__(self, dtype: torch.dtype = torch.long) -> None:
         super().__init__()
+        self._dtype = dtype
         self.values: Tensor = nn.Buffer(torch.zeros(0, dtype=dtype))
         self.offsets: Tensor = nn.Buffer(torch.zeros(1, dtype=torch.long))
 
@@ -49,7 +71,7 @@ class RaggedTable(Resizable):
         return Ragged(self.values, self.offsets)
 
     def store(self, rows: Ragged) -> None:
-        self.values, self.offsets = rows.values.to(self.values.dtype), rows.offsets
+        self.values, self.offsets = rows.values.to(self._dtype), rows.offsets
 
 
 class KeyIndex(Resizable):
@@ -58,7 +80,7 @@ class KeyIndex(Resizable):
     A cuckoo hash. A key lives in one of two slots, so a lookup is a fixed number of gathers.
     """
 
-    _ROUNDS = 200
+    _ROUNDS, _KEYS_PER_STEP = 500, 1 << 21
 
     def __init__(self) -> None:
         super().__init__()
@@ -70,30 +92,38 @@ class KeyIndex(Resizable):
 
     def store(self, keys: Tensor) -> None:
         self.keys = keys
-        bits = (5 * len(keys) // 2).bit_length()
-        for attempt in range(4):
-            if self._place(1 << (bits + attempt)):
+        for share in (2.2, 2.6, 4, 16):  # two slots a key are the least that can hold them
+            if self._place(int(share * len(keys)) + 8 | 1):
                 return
         raise ValueError("the keys of an index must be distinct")
 
     def _homes(self, keys: Tensor, size: int) -> tuple[Tensor, Tensor]:
         mixed = scramble(keys)
-        return (mixed >> 35).bitwise_and_(size - 1), (mixed >> 8).bitwise_and_(size - 1)
+        if size % 2 == 0:  # a power of two, from format 1
+            return (mixed >> 35).bitwise_and_(size - 1), (mixed >> 8).bitwise_and_(size - 1)
+        first, second = ((mixed >> shift).bitwise_and_(_FRACTION - 1) for shift in (33, 2))
+        return first.mul_(size).bitwise_right_shift_(31), second.mul_(size).bitwise_right_shift_(31)
 
     def _place(self, size: int) -> bool:
-        home, other = self._homes(self.keys, size)
-        slots = self.keys.new_full((size,), -1)
-        homeless = positions(len(self.keys), self.keys)
-        for _ in range(self._ROUNDS):
-            if not len(homeless):
-                self.slots = slots.clamp(min=0).int()  # a free slot fails the key comparison
-                return True
-            wanted = home[homeless]
-            evicted = slots[wanted].unique()
-            slots.scatter_reduce_(0, wanted, homeless, "amax", include_self=False)
-            homeless = torch.cat([homeless[slots[wanted] != homeless], evicted[evicted >= 0]])
-            home[homeless], other[homeless] = other[homeless], home[homeless]
-        return False
+        keys = self.keys
+        slots = keys.new_full((size,), -1, dtype=torch.int32)
+        is_second = torch.zeros_like(keys, dtype=torch.bool)  # which home each tries next
+        for start in range(0, len(keys), self._KEYS_PER_STEP):
+            homeless = start + positions(min(self._KEYS_PER_STEP, len(keys) - start), keys)
+            for _ in range(self._ROUNDS):
+                first, second = self._homes(take(keys, homeless), size)
+                wanted = torch.where(take(is_second, homeless), second, first)
+                evicted, rows = take(slots, wanted), homeless.int()
+                slots.scatter_reduce_(0, wanted, rows, "amax", include_self=False)
+                # A winner leaves the former holder homeless, and a loser itself.
+                homeless = torch.where(take(slots, wanted) == rows, evicted, rows).long()
+                if not len(homeless := homeless[homeless >= 0]):
+                    break
+                is_second[homeless] = ~take(is_second, homeless)
+            else:
+                return False
+        self.slots = slots.clamp_(min=0)  # a free slot fails the key comparison
+        return True
 
     def find(self, keys: Tensor) -> Tensor:
         """The row of each key, or -1. Any shape."""

@@ -10,11 +10,13 @@ from torch import Tensor, nn
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.bit_edit import LONGEST_PATTERN, BitPatterns
 from ebmt_torch.ops.edit import edit_distance
-from ebmt_torch.ops.hashing import pack
+from ebmt_torch.ops.hashing import pack, unpack
+from ebmt_torch.ops.memo import Memo
 from ebmt_torch.ops.parallel import local_map
 from ebmt_torch.ops.ragged import Ragged, buckets, positions, take, where_true
 from ebmt_torch.ops.segments import segment_log_softmax, segment_max, top_per_segment
-from ebmt_torch.ops.tables import RaggedTable, Resizable, find_sorted, lookup
+from ebmt_torch.ops.spool import Spool
+from ebmt_torch.ops.tables import RaggedTable, Resizable, find_sorted, lookup, narrowest
 from ebmt_torch.retrieval.overlap import BLOCK, OverlapIndex, lowest_bit
 from ebmt_torch.text.vocabulary import UNK
 
@@ -23,6 +25,7 @@ SubstitutionCosts = Callable[[Ragged, Ragged], Tensor]  # inputs, examples -> [P
 _OVERLAPS_PER_BATCH, _TRIALS_PER_RESULT = 1 << 24, 3
 _INPUTS_PER_BATCH, _ROUNDING = 512, 1e-6
 _CELLS_PER_BATCH = 1 << 21
+_MOST_BLOCKS = 1024  # so every search is exact up to 65,536 examples
 _SHARPNESS = 8.0  # of the softmax over similarities that shares out an input's votes
 
 
@@ -60,14 +63,21 @@ class SentenceIndex(Resizable):
         self.source = RaggedTable(torch.int32)
         self.overlap = OverlapIndex()
         self.source_size: Tensor = nn.Buffer(torch.zeros((), dtype=torch.long))
+        self._usual = Memo[int]()
 
     def __len__(self) -> int:
         return len(self.source)
 
+    @property
+    def usual_length(self) -> int:
+        """Nearly all the sentences are no longer."""
+        offsets, rank = self.source.offsets, max(1, int(0.995 * len(self.source)))
+        return self._usual.get([offsets], lambda: int(offsets.diff().kthvalue(rank).values))
+
     def store(self, sentences: Ragged) -> None:
         self.source.store(sentences)
         self.overlap.fit(sentences)
-        self.source_size = sentences.values.max() + 1
+        self.source_size = sentences.values.max().long() + 1
 
     def similarity(self, inputs: Ragged, pairs: Neighbours, costs: SubstitutionCosts) -> Tensor:
         first, second = inputs[pairs.sentence], self.source[pairs.example]
@@ -88,10 +98,11 @@ class SentenceIndex(Resizable):
         return ranked[top_per_segment(similarity, pairs.sentence, count)]
 
     @torch.no_grad()
-    def nearest(self, inputs: Ragged, count: int) -> Neighbours:
+    def nearest(self, inputs: Ragged, count: int, exact: bool = True) -> Neighbours:
         """Each input's most similar examples, of those that share a word with it.
 
-        Ties go to the example with the rarest shared words, and then to the earliest.
+        Ties go to the example with the rarest shared words, and then to the earliest. Unless
+        `exact`, a large memory is searched only where the most words are shared.
         """
         size = min(_OVERLAPS_PER_BATCH // len(self.overlap.example) + 1, _INPUTS_PER_BATCH)
         is_long = inputs.lengths > LONGEST_PATTERN
@@ -99,7 +110,7 @@ class SentenceIndex(Resizable):
         batches = [*order[~is_long[order]].split(size), *where_true(is_long).split(size)]
 
         def search(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            found = self._nearest(inputs[rows], count)
+            found = self._nearest(inputs[rows], count, exact)
             return take(rows, found.sentence), found.example, found.similarity
 
         found = local_map(search, [rows for rows in batches if len(rows)], order.device)
@@ -107,7 +118,7 @@ class SentenceIndex(Resizable):
         pairs = Neighbours(*map(torch.cat, zip(nothing, *found, strict=True)))
         return pairs[pairs.sentence.argsort(stable=True)]
 
-    def _nearest(self, inputs: Ragged, count: int) -> Neighbours:
+    def _nearest(self, inputs: Ragged, count: int, exact: bool) -> Neighbours:
         """Two sentences are no more similar than their overlap over the longer one's length.
 
         So a few likely examples set a floor, and only those whose overlap reaches it are compared.
@@ -124,8 +135,11 @@ class SentenceIndex(Resizable):
             tried = compare(sentence, take(index.example, column.flatten()))
             floor = tried.view(-1, trials).topk(count).values[:, -1]
         floor = (floor - _ROUNDING).clamp(min=_ROUNDING).float()
-        chosen = where_true((bounds >= floor[:, None]).flatten())
-        needed = (take(floor, chosen // blocks) * take(longer.flatten(), chosen)).ceil().long()
+        least = floor
+        if not exact and blocks > (most := max(_MOST_BLOCKS, trials)):
+            least = torch.maximum(floor, bounds.topk(most, sorted=False).values.amin(1) - _ROUNDING)
+        chosen = where_true((bounds >= least[:, None]).flatten())
+        needed = (take(least, chosen // blocks) * take(longer.flatten(), chosen)).ceil().long()
         sentence, column = overlaps.reaching(chosen, needed)
         example = take(index.example, column)
         pairs = Neighbours(sentence, example, compare(sentence, example))
@@ -164,7 +178,7 @@ class SentenceIndex(Resizable):
 
     def nearest_by(self, inputs: Ragged, count: int, costs: SubstitutionCosts) -> Neighbours:
         """Weighted costs are slow to compute, so they only reorder the best by plain distance."""
-        return self.rank(inputs, self.nearest(inputs, 2 * count + 10), count, costs)
+        return self.rank(inputs, self.nearest(inputs, 2 * count + 10, exact=False), count, costs)
 
 
 class ExampleIndex(SentenceIndex):
@@ -173,12 +187,20 @@ class ExampleIndex(SentenceIndex):
     def __init__(self) -> None:
         super().__init__()
         self.target = RaggedTable(torch.int32)
-        self.links = RaggedTable()
+        self.links = RaggedTable()  # each end takes half the bits of their type
 
     def __getitem__(self, rows: Tensor) -> AlignedCorpus:
-        return AlignedCorpus(self.source[rows], self.target[rows], self.links[rows])
+        links, bits = self.links[rows], 4 * self.links.values.element_size()
+        keys = pack(links.values >> bits, links.values & ((1 << bits) - 1))
+        return AlignedCorpus(self.source[rows], self.target[rows], links.with_values(keys))
 
     def fit(self, corpus: AlignedCorpus) -> None:
         self.store(corpus.source)
         self.target.store(corpus.target)
-        self.links.store(corpus.links)
+        longest = max(int(side.lengths.max()) for side in (corpus.source, corpus.target))
+        bits = 8 * narrowest(longest).itemsize
+        links = Spool(f"int{2 * bits}")
+        for keys in corpus.links.values.split(_CELLS_PER_BATCH):
+            i, j = unpack(keys)
+            links.append((i << bits) | j)
+        self.links.values, self.links.offsets = links.tensor(keys.device), corpus.links.offsets

@@ -8,11 +8,11 @@ import torch
 
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.io.formats.layout import Layout
-from ebmt_torch.io.python_data import corpus_of
+from ebmt_torch.io.python_data import rows_of
 from ebmt_torch.ops.devices import choose_device
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.retrieval.index import SentenceIndex
-from ebmt_torch.text.corpus import warn_skipped
+from ebmt_torch.text.corpus import Corpus, warn_skipped
 from ebmt_torch.text.language import Language, LanguageConfig
 from ebmt_torch.text.lines import require_lines, require_pairs
 from ebmt_torch.text.normalize import guess_language
@@ -53,7 +53,7 @@ class ExampleMemory:
             pairs = list(zip(pairs, targets, strict=True))
         if isinstance(pairs, list | tuple) and not pairs:
             return
-        corpus = corpus_of(pairs, "the memory", self._layout)
+        corpus = Corpus.of(rows_of(pairs, "the memory", self._layout))
         if self._language is None:
             code = self._layout.source or corpus.languages[0] or guess_language(corpus.sources)
             self._language = Language(LanguageConfig(code))

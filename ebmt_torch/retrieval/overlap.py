@@ -10,12 +10,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ebmt_torch.ops.counting import KeyCounter
 from ebmt_torch.ops.hashing import pack
-from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
+from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, runs, take, where_true
 from ebmt_torch.ops.segments import run_starts
+from ebmt_torch.ops.spool import large_zeros
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, empty_ids
 
-BLOCK = 64
+BLOCK, _WORDS_PER_CHUNK = 64, 1 << 20
 _DENSE_SHARE = 512  # a term in more than one of this many examples gets a whole row of bits
 
 
@@ -74,16 +76,31 @@ class OverlapIndex(Resizable):
     def fit(self, sentences: Ragged) -> None:
         lengths, order = sentences.lengths.sort(stable=True)
         self.example, self.shortest = pad(order, (0, -len(order) % BLOCK)), lengths[::BLOCK].clone()
-        column, keys = _terms(sentences[order])
-        keys, term, counts = keys.unique(return_inverse=True, return_counts=True)
+        chunks = [(start, order[start:end]) for start, end in runs(lengths, _WORDS_PER_CHUNK)]
+        counter = KeyCounter(lengths[:0])
+        for _, rows in chunks:
+            counter.add(_terms(sentences[rows].long())[1])
+        keys, counts = counter.totals()
         counts, order = counts.sort(descending=True, stable=True)
         self.terms.store(take(keys, order))
         self.rarity = (1 + len(sentences) / counts).log().sqrt()
-        term, by_term = take(order.argsort(), term).sort(stable=True)
-        column, rows = take(column, by_term), int((counts * _DENSE_SHARE > len(sentences)).sum())
-        self.dense, common = self.dense.new_zeros(rows + 1, len(self.shortest)), term < rows
-        _set_bits(self.dense, term[common], column[common])
-        self.postings.store(Ragged.from_owners(column[~common], term[~common], len(keys)))
+        common = int((counts * _DENSE_SHARE > len(sentences)).sum())
+        self.dense = large_zeros((common + 1, len(self.shortest)), torch.long, order.device)
+        offsets = offsets_of(counts * (positions(len(counts), counts) >= common))
+        columns, filled = (
+            large_zeros([int(offsets[-1])], torch.int32, order.device),
+            offsets[:-1].clone(),
+        )
+        for start, rows in chunks:
+            column, keys = _terms(sentences[rows].long())
+            term, column = self.terms.find(keys), column + start
+            is_common = term < common
+            _set_bits(self.dense, term[is_common], column[is_common])
+            term, by_term = term[~is_common].sort(stable=True)
+            found = Ragged.from_owners(take(column[~is_common], by_term).int(), term, len(counts))
+            columns[take(filled, term) + found.rank] = found.values
+            filled += found.lengths
+        self.postings.store(Ragged(columns, offsets))
 
     def forward(self, inputs: Ragged) -> Overlaps:
         """The size of each multiset intersection."""

@@ -1,26 +1,37 @@
 """The corpus as text, for exact matches and for showing examples."""
 
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from ebmt_torch.ops.hashing import hash_rows
-from ebmt_torch.ops.ragged import Ragged, where_true
+from ebmt_torch.ops.hashing import hash_columns, hash_rows
+from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
+from ebmt_torch.ops.segments import best_per_key, group
+from ebmt_torch.ops.spool import Spool
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, empty_ids, lookup
 from ebmt_torch.text.keys import text_key
+from ebmt_torch.text.lines import line_steps
+from ebmt_torch.text.pairs import Pairs, Texts, TextSpool
 
 
 class TextTable(RaggedTable):
     def __init__(self) -> None:
         super().__init__(torch.uint8)
 
+    def fill(self, texts: Texts) -> None:
+        """They must stand end to end."""
+        device = self.offsets.device
+        self.values = torch.as_tensor(texts.data, device="cpu").to(device)
+        self.offsets = pad(torch.as_tensor(texts.spans[:, 1], device="cpu"), (1, 0)).to(device)
+
     def append(self, texts: Sequence[str]) -> None:
-        encoded = [text.encode(errors="replace") for text in texts]
-        data = torch.frombuffer(bytearray(b"".join(encoded) + b"\0"), dtype=torch.uint8)[:-1]
-        lengths = self.offsets.new_tensor(list(map(len, encoded)))
-        self.store(Ragged.cat([self.rows, Ragged.from_lengths(data.to(lengths.device), lengths)]))
+        spool, before = TextSpool(), self.rows
+        spool.append(texts)
+        self.fill(spool.texts())
+        self.store(Ragged.cat([before, self.rows]))
 
     def texts(self, rows: Tensor) -> list[str]:
         return [bytes(row).decode() for row in self[rows].tolist()]
@@ -38,27 +49,34 @@ class Memory(Resizable):
         self.example_rows: Tensor = empty_ids()  # by example of the index: its pair
         self.trained_rows: Tensor = nn.Buffer(torch.zeros((), dtype=torch.long))
 
-    def fit(self, sources: Sequence[str], targets: Sequence[str], example_rows: Tensor) -> None:
+    def fit(self, pairs: Pairs, clean: Callable[[str], str], example_rows: Tensor) -> None:
         """A source with several translations gets its commonest; of those, the latest."""
-        pairs = list(zip(sources, targets, strict=True))
-        counts = Counter(pairs)
-        rows = sorted(range(len(pairs)), key=lambda row: counts[pairs[row]])
-        self._store(sources, targets, [row for row in rows if all(pairs[row])])
-        self.example_rows = example_rows
-        self.trained_rows.fill_(len(sources))
+        spools, keys = (TextSpool(), TextSpool()), (Spool(np.int64), Spool(np.int64))
+        for step in line_steps(len(pairs), "Storing the text"):
+            sides = list(map(clean, pairs.sources[step])), pairs.targets[step]
+            for texts, spool, own in zip(sides, spools, keys, strict=True):
+                spool.append(texts)
+                own.append(list(map(text_key, texts)))
+        self.sources.fill(spools[0].texts())
+        self.targets.fill(spools[1].texts())
+        source, target = (own.tensor(example_rows.device) for own in keys)
+        rows = where_true((self.sources.rows.lengths > 0) & (self.targets.rows.lengths > 0)).flip(0)
+        member = group(take(hash_columns(source, target), rows))[1]
+        best = best_per_key(take(torch.bincount(member), member).float(), take(source, rows))[0]
+        self.answers, self.example_rows = take(rows, best), example_rows
+        self.index.store(take(source, self.answers))
+        self.trained_rows.fill_(len(pairs))
 
     def add(self, sources: Sequence[str], targets: Sequence[str]) -> None:
         """An added pair overrules all that came before it."""
-        self._store(sources, targets, range(len(sources)))
-
-    def _store(self, sources: Sequence[str], targets: Sequence[str], rows: Iterable[int]) -> None:
-        answers = dict(zip(self.index.keys.tolist(), self.answers.tolist(), strict=True))
-        first = len(self.sources)
-        answers |= {text_key(sources[row]): first + row for row in rows}
+        new = self.answers.new_tensor(list(map(text_key, sources)))
+        keys = torch.cat([self.index.keys, new]).flip(0)
+        answers = torch.cat([self.answers, len(self.sources) + positions(len(new), new)]).flip(0)
+        latest = group(keys)[0]
         self.sources.append(sources)
         self.targets.append(targets)
-        self.index.store(self.answers.new_tensor(list(answers)))
-        self.answers = self.answers.new_tensor(list(answers.values()))
+        self.index.store(take(keys, latest))
+        self.answers = take(answers, latest)
 
     def added_examples(self) -> int:
         """How many examples came after training. They stand first in the index."""
@@ -66,7 +84,10 @@ class Memory(Resizable):
 
     def same_source(self, rows: Tensor, others: Tensor) -> Tensor:
         """Whether each pair of `rows` has the source of any pair of `others`."""
-        return torch.isin(hash_rows(self.sources[rows]), hash_rows(self.sources[others]))
+        wanted = hash_rows(self.sources[others])
+        return torch.cat(
+            [torch.isin(hash_rows(self.sources[x]), wanted) for x in rows.split(1 << 14)]
+        )
 
     def find(self, sources: Sequence[str]) -> list[tuple[str, list[int]] | None]:
         """Each source's stored translation, and its number as an example if it is one."""

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ebmt_torch.models.grammar.rules import RULE_FEATURES, Matches, RuleTable
 from ebmt_torch.ops.hashing import hash_columns
@@ -54,7 +55,8 @@ def numbered_rule_options(
         first, second = gap_symbols.T
         shapes["gaps"] = (first >= 0).long() + (second >= 0)
         shapes["swaps"] = (second >= 0) & (second < first)
-    labels = Labels(outputs, take(table.features, rule).float(), RULE_FEATURES + more_names)
+    names, features = RULE_FEATURES + more_names, take(table.features, rule).float()
+    labels = Labels(outputs, pad(features, (0, len(names) - features.shape[1])), names)
     labels = labels.with_features(rules=1, **shapes)
 
     match, rank = expand(take(counts, member))

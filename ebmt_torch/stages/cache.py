@@ -1,7 +1,7 @@
 """Running the stages of training, or loading what they gave before."""
 
-import hashlib
 import logging
+import math
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -11,38 +11,33 @@ from weakref import WeakKeyDictionary
 
 from torch import nn
 
-from ebmt_torch.io.tensors import deserialize, serialize
-from ebmt_torch.io.writing import atomic_write, locked
-from ebmt_torch.ops.parallel import from_first_rank, is_first_rank
+from ebmt_torch.io.writing import locked
+from ebmt_torch.ops.parallel import is_first_rank, on_all_ranks
 from ebmt_torch.progress import record
 from ebmt_torch.stages.keys import stage_key
+from ebmt_torch.stages.store import Entry, shrink
 
 logger = logging.getLogger(__name__)
 
-_CHECKSUM_BYTES = 32
+
+_LEAST_MAPPED = 1 << 22  # bytes
 
 
-def _read(path: Path) -> bytes | None:
-    if not path.exists():
-        return None
-    with path.open("rb") as stream:
-        checksum, data = stream.read(_CHECKSUM_BYTES), stream.read()
-    return data if hashlib.sha256(data).digest() == checksum else None
-
-
-def _write(path: Path, data: bytes) -> None:
-    try:
-        with atomic_write(path) as stream:
-            stream.writelines((hashlib.sha256(data).digest(), data))
-    except OSError as error:
-        logger.warning("%s; training goes on without caching this stage", error)
+def _adopt(result: nn.Module, state: dict[str, Any]) -> None:
+    """Large buffers take their place in the file, which the system can page out."""
+    for name, buffer in result.named_buffers():
+        saved = state.get(name)
+        if saved is not None and buffer.device.type == "cpu" and saved.nbytes >= _LEAST_MAPPED:
+            buffer.data, state[name] = saved, buffer  # copying a tensor onto itself does nothing
+    result.load_state_dict(state)
 
 
 class Stages:
     """With no folder, nothing is cached. `computed` lists the stages that had to run."""
 
-    def __init__(self, folder: Path | None = None) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path | None = None, limit: float = math.inf) -> None:
+        self.folder, self.limit = folder, limit  # in bytes; the entries of this run may exceed it
+        self._used: set[Entry] = set()
         self.computed: list[str] = []
         self._makers: WeakKeyDictionary[nn.Module, str] = WeakKeyDictionary()
 
@@ -57,23 +52,30 @@ class Stages:
             self._compute(name, action)
             return
         key = stage_key(action, (result, *inputs), self._makers)
-        path = self.folder / f"{name.replace(' ', '-')}-{key}"
-        # A parallel job waits at the lock, and then finds the result. Other ranks ask the first.
-        with locked(path) if is_first_rank() else nullcontext():
-            if saved := from_first_rank(_read(path) if is_first_rank() else None):
-                result.load_state_dict(deserialize(saved))
+        entry = Entry(self.folder / f"{name.replace(' ', '-')}-{key}")
+        self._used.add(entry)
+        # A parallel job waits at the lock, and then finds the result. Ranks wait for the first.
+        with locked(entry.path) if is_first_rank() else nullcontext():
+            on_all_ranks(True)
+            saved = entry.read()
+            if on_all_ranks(saved is not None):
                 logger.info("%s: cached", name)
             else:
                 self._compute(name, action)
-                if is_first_rank():
-                    _write(path, serialize(result.state_dict()))
+                is_written = on_all_ranks(not is_first_rank() or self._write(entry, result))
+                saved = entry.read(verify=not is_first_rank()) if is_written else None
+            if saved is not None:
+                _adopt(result, saved)
         self._makers.update(dict.fromkeys(result.modules(), key))
 
-    def derive(self, result: nn.Module, action: Callable[[], object], *inputs: Any) -> None:
-        """Like `run`, for a result that is as quick to compute as to load."""
-        key = stage_key(action, (result, *inputs), self._makers) if self.folder else ""
-        action()
-        self._makers.update(dict.fromkeys(result.modules(), key))
+    def _write(self, entry: Entry, result: nn.Module) -> bool:
+        try:
+            entry.write(result.state_dict())
+            shrink(entry.path.parent, self.limit, self._used)
+        except OSError as error:
+            logger.warning("%s; training goes on without caching this stage", error)
+            return False
+        return True
 
     def _compute(self, name: str, action: Callable[[], object]) -> None:
         start = time.perf_counter()

@@ -4,27 +4,36 @@ A GPU adds floats in no fixed order, so their last bits differ from run to run. 
 is therefore known by the key of the stage that made it, and never by its numbers.
 """
 
-import hashlib
+import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
+import numpy as np
+import xxhash
 from torch import Tensor, nn
 
-from ebmt_torch.io.files import file_checksum
+from ebmt_torch.io.tensors import state_checksum, tensor_bytes
 from ebmt_torch.stages.code import code_digest
 
+Piece = bytes | memoryview
 Makers = Mapping[nn.Module, str]  # the key of the stage that last changed each module
 
 
-def _tensor(value: Tensor) -> Iterator[bytes]:
+def _tensor(value: Tensor) -> Iterator[Piece]:
     yield f"{value.dtype}{value.shape}".encode()
-    yield value.detach().cpu().reshape(-1).contiguous().view(torch.uint8).numpy().tobytes()
+    yield from tensor_bytes(value)
 
 
-def _module(module: nn.Module, makers: Makers) -> Iterator[bytes]:
+def _files(path: Path) -> Iterator[Piece]:
+    """A file or a folder is known by what it holds, and not by where it is."""
+    for file in filter(Path.is_file, (path, *sorted(path.rglob("*")))):
+        yield os.fsencode(file.relative_to(path))
+        yield state_checksum(file).encode()
+
+
+def _module(module: nn.Module, makers: Makers) -> Iterator[Piece]:
     yield code_digest(type(module))
     yield from _content(getattr(module, "config", None), makers)
     if module in makers:
@@ -36,11 +45,14 @@ def _module(module: nn.Module, makers: Makers) -> Iterator[bytes]:
         yield from _module(child, makers)
 
 
-def _content(value: Any, makers: Makers) -> Iterator[bytes]:
+def _content(value: Any, makers: Makers) -> Iterator[Piece]:
     if isinstance(value, Tensor):
         if value.is_floating_point():
             raise TypeError("a stage must depend on the module behind a float tensor, not on it")
         yield from _tensor(value)
+    elif isinstance(value, np.ndarray):
+        yield f"{value.dtype}{value.shape}".encode()
+        yield np.ascontiguousarray(value).reshape(-1).view(np.uint8).data
     elif isinstance(value, nn.Module):
         yield from _module(value, makers)
     elif is_dataclass(value):
@@ -48,18 +60,18 @@ def _content(value: Any, makers: Makers) -> Iterator[bytes]:
         yield from _content({name: getattr(value, name) for name in compared}, makers)
     elif isinstance(value, Mapping):
         yield from _content(tuple(value.items()), makers)
-    elif isinstance(value, tuple):
+    elif isinstance(value, tuple | list):
+        yield b"%d" % len(value)
         for part in value:
             yield from _content(part, makers)
     elif isinstance(value, Path):
-        files = filter(Path.is_file, (value, *sorted(value.rglob("*"))))
-        yield from (file_checksum(file).encode() for file in files)
+        yield from _files(value.expanduser())
     else:
         yield repr(value).encode(errors="backslashreplace")
 
 
 def stage_key(action: Callable[..., object], inputs: tuple[Any, ...], makers: Makers) -> str:
-    digest = hashlib.sha256(code_digest(action))
+    digest = xxhash.xxh3_128(code_digest(action))
     for part in _content(inputs, makers):
         digest.update(len(part).to_bytes(8, "little"))
         digest.update(part)

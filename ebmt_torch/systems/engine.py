@@ -37,9 +37,7 @@ class Engine:
     def segment(self, lines: Sequence[str]) -> list[list[Sentence]]:
         """Tokenise lines, cutting into sentences those longer than nearly all of the corpus."""
         foundation = self.foundation
-        lengths = foundation.examples.source.rows.lengths
-        usual = int(lengths.kthvalue(max(1, int(0.995 * len(lengths)))).values)
-        limits = _LONGEST_SEGMENT, max(usual, _SHORTEST_PARAGRAPH)
+        limits = _LONGEST_SEGMENT, max(foundation.examples.usual_length, _SHORTEST_PARAGRAPH)
         segments = [foundation.source_language.tokenize(line).split(*limits) for line in lines]
         for component in self.components.values():
             segments = [[component.read(each, foundation) for each in line] for line in segments]
@@ -79,19 +77,30 @@ class Engine:
         scorers = (component.state_scorers() for component in self.components.values())
         return {name: scorer for each in scorers for name, scorer in each.items()}
 
-    def decode(self, sentences: Sequence[Sentence], k: int) -> Decoded:
-        """The k best candidates of each sentence, with features that carry gradients."""
-        device = self.foundation.device
-        lengths = torch.tensor(list(map(len, sentences)), dtype=torch.long, device=device)
+    def batches(self, sentences: Sequence[Sentence]) -> list[tuple[Tensor, Batch]]:
+        """Each with the rows that it holds. A batch keeps the work that no weight changes."""
+        lengths = torch.tensor(
+            list(map(len, sentences)), dtype=torch.long, device=self.foundation.device
+        )
+        # Long sentences take longest, so they go first and the threads end together.
+        groups = buckets(lengths, self.config.batch_tokens, 1)[::-1]
+        return [(rows, self.batch([sentences[row] for row in rows.tolist()])) for rows in groups]
 
-        def search(rows: Tensor) -> Decoded:
-            found = self._search(self.batch([sentences[row] for row in rows.tolist()]), k)
+    def decode(
+        self, batches: Sequence[tuple[Tensor, Batch]], k: int, again: bool = False
+    ) -> Decoded:
+        """The k best candidates of each sentence, with features that carry gradients."""
+
+        def search(part: tuple[Tensor, Batch]) -> Decoded:
+            rows, batch = part
+            found = self._search(batch, k)
+            if not again:
+                batch.forget()
             return replace(found, sentence=rows[found.sentence])
 
-        # Long sentences take longest, so they go first and the threads end together.
-        batches = buckets(lengths, self.config.batch_tokens, 1)[::-1]
         thread_safe = all(component.thread_safe for component in self.components.values())
-        found = Decoded.cat(spread_map(search, batches, device, "Translating", thread_safe))
+        parts = spread_map(search, batches, self.foundation.device, "Translating", thread_safe)
+        found = Decoded.cat(parts)
         return found[found.sentence.argsort(stable=True)]
 
     def _search(self, batch: Batch, k: int) -> Decoded:

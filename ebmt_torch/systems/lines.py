@@ -49,7 +49,7 @@ def _decode(engine: Engine, sentences: Sequence[Sentence], n: int) -> list[Decod
     results = [DecodedLine([], []) for _ in sentences]
     if not sentences:
         return results
-    found = engine.decode(sentences, n)
+    found = engine.decode(engine.batches(sentences), n)
     texts, scores = engine.foundation.write(found, sentences), engine.weights(found.features)
     columns = (x.tolist() for x in (found.sentence, scores, found.features, found.examples))
     for text, row, score, values, used in zip(texts, *columns, strict=True):

@@ -61,7 +61,8 @@ class Translator(nn.Module):
 
     def forward(self, sentences: Sequence[Sentence], k: int = 1) -> Decoded:
         """The k best candidates of each sentence, with features that carry gradients."""
-        return self.engine.decode(sentences, k)
+        engine = self.engine
+        return engine.decode(engine.batches(sentences), k)
 
     def translate(self, lines: Sequence[str]) -> list[str]:
         """One line of raw text for each line of raw text."""

@@ -4,16 +4,19 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.ops.tables import RaggedTable, Resizable, empty_ids
-from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.ops.spool import RaggedSpool, Spool
+from ebmt_torch.ops.tables import RaggedTable, Resizable, empty_ids, narrowest
 from ebmt_torch.text.language import Language, LanguageConfig
+from ebmt_torch.text.learner import Learner
+from ebmt_torch.text.lines import line_steps
 from ebmt_torch.text.literals import KINDS, NUMBER
+from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.text.sentence import Sentence
-from ebmt_torch.text.vocabulary import Vocabulary
 
 
 @dataclass
@@ -54,43 +57,42 @@ class Bitext(Resizable):
         self.config = config
         self.source_language = Language(config.source)
         self.target_language = Language(config.target)
-        self.source = RaggedTable()
-        self.target = RaggedTable()
-        self.twins = RaggedTable()  # shaped like the target: see `shared_tokens`
+        self.source = RaggedTable(torch.int32)
+        self.target = RaggedTable(torch.int32)
+        # Shaped like the target: see `shared_tokens`.
+        self.twins = RaggedTable(narrowest(config.max_length))
         self.rows: Tensor = empty_ids()  # where each pair stood in the corpus
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def fit(self, corpus: Corpus) -> None:
+    def fit(self, corpus: Pairs) -> None:
         """Tokenise and keep the pairs whose sides both have 1 to `max_length` tokens."""
-        sources = self.source_language.fit(corpus.sources)
-        targets = self.target_language.fit(corpus.targets)
-        limit = self.config.max_length
-        rows = [
-            row
-            for row, pair in enumerate(zip(sources, targets, strict=True))
-            if all(0 < len(side) <= limit for side in pair)
-        ]
-        for side, sentences in (("source", sources), ("target", targets)):
-            if not any(sentences):
-                raise EbmtError(f"the {side} side of {corpus.name} is empty: it has no tokens")
-        if not rows:
+        limit, device = self.config.max_length, self.rows.device
+        sides = (
+            Learner(self.source_language, corpus.sources),
+            Learner(self.target_language, corpus.targets),
+        )
+        rows, all_twins = Spool(np.int64), RaggedSpool(np.min_scalar_type(-limit - 1))
+        for step in line_steps(len(corpus), "Tokenising"):
+            pairs = enumerate(zip(*(side.read(step) for side in sides), strict=True), step.start)
+            kept = {row: pair for row, pair in pairs if all(0 < len(x) <= limit for x in pair)}
+            twins = [shared_tokens(*pair) for pair in kept.values()]
+            for pair, own in zip(kept.values(), twins, strict=True):
+                release_numerals(pair[0], pair[1], own)
+            for number, side in enumerate(sides):
+                side.keep([pair[number] for pair in kept.values()])
+            rows.append(list(kept))
+            all_twins.append_lists(twins)
+        for name, side in zip(("source", "target"), sides, strict=True):
+            if not side.usage.spellings:
+                raise EbmtError(f"the {name} side of {corpus.name} is empty: it has no tokens")
+        self.rows = rows.tensor(device)
+        if not len(self.rows):
             raise EbmtError(
                 f"{corpus.name} has no pair with 1 to {limit} tokens on both sides; "
                 "raise data.max_length"
             )
-        sources, targets = [sources[row] for row in rows], [targets[row] for row in rows]
-        twins = list(map(shared_tokens, sources, targets))
-        for pair in zip(sources, targets, twins, strict=True):
-            release_numerals(*pair)
-        for language, table, sentences in (
-            (self.source_language, self.source, sources),
-            (self.target_language, self.target, targets),
-        ):
-            # Words of skipped pairs must stay unknown, so that they are carried over.
-            language.set_vocabulary(Vocabulary(w for each in sentences for w in each.words))
-            table.store(language.encode(sentences))
-        flat = [twin for row in twins for twin in row]
-        self.twins.store(self.target.rows.with_values(self.rows.new_tensor(flat)))
-        self.rows = torch.tensor(rows, device=self.rows.device)
+        self.source.store(sides[0].finish())
+        self.target.store(sides[1].finish())
+        self.twins.store(all_twins.ragged(device))

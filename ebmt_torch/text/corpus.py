@@ -1,9 +1,11 @@
 """Parallel corpora as lists of text."""
 
 import logging
-import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
 
 from ebmt_torch.errors import EbmtError
 
@@ -15,9 +17,25 @@ def _one_line(cell: str) -> str:
     return " ".join(filter(None, map(str.strip, cell.splitlines())))
 
 
+def split_row(cells: Sequence[str]) -> tuple[str, list[str]]:
+    return _one_line(cells[0]), list(filter(None, map(_one_line, cells[1:])))
+
+
+@dataclass(frozen=True)
+class PairRows:
+    """A corpus as it is read: each row has its line's number, a source and its references."""
+
+    rows: Iterable[tuple[int, Sequence[str]]]  # may be read only once
+    name: str = "the corpus"
+    languages: tuple[str, str] = ("", "")  # as the file declares them
+
+    def emptiness(self) -> EbmtError:
+        return EbmtError(f"{self.name} is empty: no line has both a source and a target")
+
+
 @dataclass(frozen=True)
 class Corpus:
-    """Sources with their references. Training uses the first reference of each."""
+    """Sources with their references, all in memory. Training takes `Pairs` instead."""
 
     sources: list[str]
     references: list[list[str]]
@@ -26,14 +44,21 @@ class Corpus:
     languages: tuple[str, str] = field(default=("", ""), compare=False)  # as the file declares them
 
     @staticmethod
+    def of(found: PairRows) -> "Corpus":
+        corpus = Corpus([], [], [], found.name, found.languages)
+        for number, cells in found.rows:
+            source, references = split_row(cells)
+            corpus.sources.append(source)
+            corpus.references.append(references)
+            corpus.line_numbers.append(number)
+        if not any(map(all, zip(corpus.sources, corpus.references, strict=True))):
+            raise found.emptiness()
+        return corpus
+
+    @staticmethod
     def from_rows(rows: Sequence[Sequence[str]], name: str = "the corpus") -> "Corpus":
         """Each row is a source, then its references."""
-        sources = [_one_line(row[0]) for row in rows]
-        references = [list(filter(None, map(_one_line, row[1:]))) for row in rows]
-        corpus = Corpus(sources, references, list(range(1, len(rows) + 1)), name)
-        if not any(map(all, zip(sources, references, strict=True))):
-            raise EbmtError(f"{name} is empty: no line has both a source and a target")
-        return corpus
+        return Corpus.of(PairRows(enumerate(rows, 1), name))
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -50,32 +75,8 @@ class Corpus:
             self.name,
         )
 
-    @staticmethod
-    def cat(parts: Sequence["Corpus"]) -> "Corpus":
-        """Lines are numbered through all the parts."""
-        sources = [source for part in parts for source in part.sources]
-        references = [texts for part in parts for texts in part.references]
-        name = " + ".join(part.name for part in parts)
-        return Corpus(
-            sources, references, list(range(1, len(sources) + 1)), name, parts[0].languages
-        )
 
-    def hold_out(self, size: int) -> tuple["Corpus", "Corpus"]:
-        """The rest, and a fixed pseudo-random slice of sources that the rest does not contain."""
-        distinct = sorted(set(self.sources), key=lambda text: (zlib.crc32(text.encode()), text))
-        held: dict[str, list[int]] = {source: [] for source in distinct[:size]}
-        rest: list[int] = []
-        for row, source in enumerate(self.sources):
-            held.get(source, rest).append(row)
-        groups = list(held.values())
-        references = [
-            [text for row in rows for text in self.references[row][:1]] for rows in groups
-        ]
-        lines = [self.line_numbers[rows[0]] for rows in groups]
-        return self.select(rest), Corpus(list(held), references, lines, self.name)
-
-
-def warn_skipped(name: str, line_numbers: Sequence[int], reason: str) -> None:
-    if line_numbers:
+def warn_skipped(name: str, line_numbers: Sequence[int] | NDArray[Any], reason: str) -> None:
+    if len(line_numbers):
         shown = ", ".join(map(str, line_numbers[:5])) + (", ..." if len(line_numbers) > 5 else "")
         logger.warning("%s: skipped %d %s (lines %s)", name, len(line_numbers), reason, shown)

@@ -2,6 +2,7 @@
 
 import base64
 import json
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
@@ -11,17 +12,23 @@ from torch import Tensor, nn
 from ebmt_torch.errors import require_at_least, require_choice
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import Resizable, empty_ids
-from ebmt_torch.progress import track
 from ebmt_torch.text.language_codes import primary
 from ebmt_torch.text.literals import MARKUP, literal_kind, split_literals
 from ebmt_torch.text.normalize import HAN, SCRIPTS, convert_script, normalize
-from ebmt_torch.text.orthography import Orthography
-from ebmt_torch.text.segmenters import SEGMENTERS, Subwords, train_subwords, words_and_symbols
+from ebmt_torch.text.orthography import Orthography, Usage
+from ebmt_torch.text.segmenters import (
+    SEGMENTERS,
+    Segmenter,
+    Subwords,
+    train_subwords,
+    words_and_symbols,
+)
 from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.vocabulary import UNK, Vocabulary
 
 TOKENIZERS = ("auto", *SEGMENTERS, "sentencepiece", "pretokenized")
-_LONGEST_WORD = 1000
+_LONGEST_WORD, _SUBWORD_LINES = 1000, 200_000
+_LONGEST_KEPT, _MOST_KEPT = 24, 1 << 17
 _DEFAULT_TOKENIZERS = {"en": "moses", "zh": "jieba", "ja": "sudachi"}
 
 
@@ -55,26 +62,29 @@ class Language(Resizable):
         self.stems: Tensor = empty_ids()  # [V]: the first word with the same beginning
         self._segment = SEGMENTERS.get(config.tokenizer, words_and_symbols)
         self._subword_model = b""
+        self._runs: dict[str, tuple[Sequence[str], list[str]]] = {}
 
-    def fit(self, lines: Sequence[str]) -> list[Sentence]:
-        """Learn vocabulary, case and spacing from `lines`, and return them tokenised."""
-        if self.config.tokenizer == "sentencepiece":
-            self._segment = words_and_symbols
-            words = [word for line in lines for word in self.tokenize(line).words]
-            size = self.config.subwords + len(set("".join(words))) + 3  # with <unk>, <s>, </s>
-            # SentencePiece crashes if it gets no word, and it skips very long ones.
-            if any(len(word) <= _LONGEST_WORD for word in words):
-                self._subword_model = train_subwords(words, size)
-                self._segment = Subwords(self._subword_model, words)
-        sentences = [self.tokenize(line) for line in track(lines, f"Tokenising {self.config.code}")]
-        self.orthography = Orthography.learn(sentences)
-        self.set_vocabulary(Vocabulary(word for each in sentences for word in each.words))
-        return sentences
+    def fit_tokenizer(self, lines: Sequence[str]) -> None:
+        """Subwords, if they are used, are learned from evenly spaced lines."""
+        if self.config.tokenizer != "sentencepiece":
+            return
+        self._use(words_and_symbols)
+        counts: Counter[str] = Counter()
+        for at in range(0, len(lines), len(lines) // _SUBWORD_LINES + 1):
+            counts.update(self.tokenize(lines[at]).words)
+        size = self.config.subwords + len(set("".join(counts))) + 3  # with <unk>, <s>, </s>
+        # SentencePiece crashes if it gets no word, and it skips very long ones.
+        if any(len(word) <= _LONGEST_WORD for word in counts):
+            self._subword_model = train_subwords(counts, size)
+            self._use(Subwords(self._subword_model, counts))
+
+    def _use(self, segment: Segmenter) -> None:
+        self._segment, self._runs = segment, {}
 
     def extend(self, sentences: Sequence[Sentence]) -> None:
         """Learn the new words of `sentences`. Known words keep their ids and their spelling."""
         forms, known = (
-            Orthography.learn(sentences, self.orthography.capitalises).forms,
+            Orthography.learn(Usage(sentences), self.orthography.capitalises).forms,
             self.vocabulary.ids,
         )
         self.orthography.forms |= {word: form for word, form in forms.items() if word not in known}
@@ -101,19 +111,35 @@ class Language(Resizable):
         if self.config.tokenizer == "pretokenized":
             tokens = text.split(" ") if text else []
             return Sentence([literal_kind(t) or t for t in tokens], tokens, [True] * len(tokens))
-        sentence, spaced = Sentence([], [], []), False
+        words: list[str] = []
+        surfaces: list[str] = []
+        spaced: list[bool] = []
         # Markup is carried over as it was typed, not as it was cleaned.
         pieces = split_literals(raw) if raw != text else ()
         typed = {self.clean(x): x for x, kind in pieces if kind in MARKUP and x.isprintable()}
+        after_space, known = False, self._runs.get
         for piece, kind in split_literals(text):
-            for number, run in enumerate([piece] if kind else piece.split(" ")):
-                spaced |= number > 0
-                for surface in (run,) if kind else self._segment(run) if run else ():
-                    sentence.words.append(kind or surface.lower())
-                    sentence.surfaces.append(typed.get(surface, surface) if kind else surface)
-                    sentence.spaced.append(spaced)
-                    spaced = False
-        return sentence
+            for run in [piece] if kind else piece.split(" "):
+                if run:
+                    own = ([typed.get(run, run)], [kind]) if kind else known(run) or self._cut(run)
+                    surfaces += own[0]
+                    words += own[1]
+                    spaced.append(after_space)
+                    if len(own[1]) > 1:
+                        spaced += [False] * (len(own[1]) - 1)
+                after_space = True
+            after_space = not kind and piece.endswith(" ")
+        return Sentence(words, surfaces, spaced)
+
+    def _cut(self, run: str) -> tuple[Sequence[str], list[str]]:
+        """The surfaces and words of text without spaces. Short runs recur, so they are kept."""
+        surfaces = self._segment(run)
+        tokens = surfaces, [surface.lower() for surface in surfaces]
+        if len(run) <= _LONGEST_KEPT:
+            if len(self._runs) >= _MOST_KEPT:
+                self._runs.clear()
+            self._runs[run] = tokens
+        return tokens
 
     def encode(self, sentences: Sequence[Sentence]) -> Ragged:
         rows = [self.vocabulary.encode(sentence.words) for sentence in sentences]
@@ -171,4 +197,4 @@ class Language(Resizable):
         self.orthography = Orthography(**saved["orthography"])
         self._subword_model = base64.b64decode(saved["subword_model"])
         if self._subword_model:
-            self._segment = Subwords(self._subword_model, saved["seen"])
+            self._use(Subwords(self._subword_model, saved["seen"]))

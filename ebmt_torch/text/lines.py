@@ -1,9 +1,12 @@
 """Checking the lists of lines that the Python API is given."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.limits import MAX_LINE, require_within
+from ebmt_torch.progress import track
+
+_STEP = 2048
 
 
 def require_lines(lines: Sequence[str]) -> None:
@@ -20,3 +23,8 @@ def require_pairs(sources: Sequence[str], targets: Sequence[str]) -> None:
     require_lines(targets)
     if len(sources) != len(targets):
         raise EbmtError(f"there are {len(sources)} sources but {len(targets)} targets")
+
+
+def line_steps(count: int, description: str) -> Iterable[slice]:
+    """Runs of lines that are few enough to hold as Python objects."""
+    return track([slice(at, at + _STEP) for at in range(0, count, _STEP)], description)

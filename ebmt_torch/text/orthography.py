@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import regex
 
@@ -35,11 +35,17 @@ def _is_wide(shape: str) -> bool:
     return shape == _WIDE or unicodedata.east_asian_width(shape[0]) in "WF"
 
 
+@lru_cache(maxsize=1 << 17)
+def _starts_a_word(word: str) -> bool:
+    return not word.startswith(CONTINUATION)
+
+
 def _boundaries(words: Sequence[str]) -> Iterator[tuple[str, str]]:
-    shapes, quoted = [], False
-    for word in words:
-        quoted ^= word == '"'
-        shapes.append(('"open' if quoted else '"close') if word == '"' else _shape(word))
+    shapes, quoted = list(map(_shape, words)), False
+    for at, word in enumerate(words) if '"' in words else ():
+        if word == '"':
+            quoted = not quoted
+            shapes[at] = '"open' if quoted else '"close'
     return pairwise(shapes)
 
 
@@ -53,9 +59,9 @@ def _openings(words: Sequence[str]) -> Iterator[bool]:
     """For each word, whether it is the first of a sentence."""
     opening = True
     for word in words:
-        is_word = any(map(str.isalnum, word))
-        yield opening and is_word
-        opening = word in SENTENCE_ENDS or (opening and not is_word)
+        opens = opening and any(map(str.isalnum, word))
+        yield opens
+        opening = word in SENTENCE_ENDS or (opening and not opens)
 
 
 def _as_typed(text: str, source: Sentence) -> str:
@@ -76,6 +82,22 @@ def _as_typed(text: str, source: Sentence) -> str:
     return _LATIN_RUN.sub(respell, text)
 
 
+class Usage:
+    """Counts of how sentences are written."""
+
+    def __init__(self, sentences: Sequence[Sentence] = ()) -> None:
+        self.spellings: Counter[tuple[str, str, bool]] = Counter()  # word, surface, is it first
+        self.gaps: Counter[tuple[tuple[str, str], bool]] = Counter()  # shapes, is there a space
+        self.add(sentences)
+
+    def add(self, sentences: Sequence[Sentence]) -> None:
+        for sentence in sentences:
+            words = sentence.words
+            self.spellings.update(zip(words, sentence.surfaces, _openings(words), strict=True))
+            gaps = zip(_boundaries(words), sentence.spaced[1:], strict=True)
+            self.gaps.update(compress(gaps, map(_starts_a_word, words[1:])))
+
+
 @dataclass
 class Orthography:
     wide: bool = False  # written without spaces, like Chinese
@@ -84,18 +106,8 @@ class Orthography:
     spaces: dict[str, bool] = field(default_factory=dict)  # by the shapes of two neighbours
 
     @staticmethod
-    def learn(sentences: Sequence[Sentence], capitalises: bool | None = None) -> "Orthography":
-        spellings: Counter[tuple[str, str, bool]] = Counter()
-        gaps: Counter[tuple[tuple[str, str], bool]] = Counter()
-        for sentence in sentences:
-            spellings.update(
-                zip(sentence.words, sentence.surfaces, _openings(sentence.words), strict=True)
-            )
-            boundaries = zip(
-                _boundaries(sentence.words), sentence.spaced[1:], sentence.words[1:], strict=True
-            )
-            gaps.update(gap[:2] for gap in boundaries if not gap[2].startswith(CONTINUATION))
-
+    def learn(usage: Usage, capitalises: bool | None = None) -> "Orthography":
+        spellings, gaps = usage.spellings, usage.gaps
         shapes: Counter[str] = Counter()
         initials: Counter[bool] = Counter()
         for (word, surface, opening), count in spellings.items():

@@ -2,7 +2,7 @@
 
 import io
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, lru_cache
 from typing import Any
 
@@ -84,10 +84,11 @@ def _rejoin_clusters(words: list[str], run: str) -> list[str]:
     return joined
 
 
-def train_subwords(words: Iterable[str], size: int) -> bytes:
+def train_subwords(counts: Mapping[str, int], size: int) -> bytes:
     model = io.BytesIO()
     sentencepiece.SentencePieceTrainer.train(
-        sentence_iterator=iter(words),
+        sentence_iterator=(f"{word}\t{count}" for word, count in counts.items()),
+        input_format="tsv",
         model_writer=model,
         model_type="bpe",
         vocab_size=size,

@@ -1,6 +1,7 @@
 """Words to ids. The special ids are the same in every vocabulary."""
 
 from collections.abc import Iterable, Sequence
+from itertools import filterfalse
 
 from torch import Tensor
 
@@ -34,3 +35,10 @@ class Vocabulary:
 
     def encode(self, words: Sequence[str]) -> list[int]:
         return [self.ids.get(word, UNK) for word in words]
+
+    def learn(self, words: Sequence[str]) -> list[int]:
+        """Like `encode`, but a new word gets the next id."""
+        for word in filterfalse(self.ids.__contains__, words):
+            self.ids[word] = len(self.words)
+            self.words.append(word)
+        return list(map(self.ids.__getitem__, words))

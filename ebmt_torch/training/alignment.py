@@ -1,60 +1,86 @@
 """From a corpus to its ids and word links."""
 
+import numpy as np
+
 from ebmt_torch.components.foundation import Foundation, aligner_ids
 from ebmt_torch.io.data import Data
 from ebmt_torch.io.formats.pharaoh import read_links
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.aligner import Aligner
-from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.ops.ragged import Ragged, runs
+from ebmt_torch.ops.spool import spooled
 from ebmt_torch.ops.tables import RaggedTable
+from ebmt_torch.progress import track
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.systems.predictors.aligner import TextAligner
 from ebmt_torch.text.bitext import Bitext, TextConfig
-from ebmt_torch.text.corpus import Corpus, warn_skipped
+from ebmt_torch.text.corpus import warn_skipped
+from ebmt_torch.text.pairs import Pairs
+
+_WORDS_PER_RUN = 1 << 20
 
 
 def fit_text(
-    model: Foundation | TextAligner, text: TextConfig, corpus: Corpus, stages: Stages
+    model: Foundation | TextAligner, text: TextConfig, corpus: Pairs, stages: Stages
 ) -> Bitext:
     with model.source_language.stems.device:
         bitext = Bitext(text)
     stages.fit("tokens", bitext, corpus)
     model.source_language, model.target_language = bitext.source_language, bitext.target_language
-    kept = set(bitext.rows.tolist())
-    skipped = [line for row, line in enumerate(corpus.line_numbers) if row not in kept]
-    reason = f"pairs with an empty side or over {text.max_length} tokens"
-    warn_skipped(corpus.name, skipped, reason)
-    wide = [n for n, texts in zip(corpus.line_numbers, corpus.references, strict=True) if texts[1:]]
-    warn_skipped(corpus.name, wide, "further columns, as training takes one target a row")
+    skipped = np.delete(corpus.line_numbers, bitext.rows.cpu().numpy())
+    warn_skipped(corpus.name, skipped, f"pairs with an empty side or over {text.max_length} tokens")
     return bitext
 
 
-def fit_aligner(aligner: Aligner, bitext: Bitext, stages: Stages) -> tuple[Ragged, ...]:
-    """Returns the corpus as the aligner takes it."""
-    inputs = (
-        aligner_ids(aligner, bitext.source_language, bitext.source.rows),
-        aligner_ids(aligner, bitext.target_language, bitext.target.rows),
-        bitext.twins.rows,
+def kept_pairs(corpus: Pairs, bitext: Bitext) -> Pairs:
+    return corpus.select(bitext.rows.cpu().numpy())
+
+
+def aligner_inputs(aligner: Aligner, bitext: Bitext) -> tuple[Ragged, Ragged, Ragged]:
+    """The corpus as the aligner takes it."""
+    sides = (bitext.source_language, bitext.source), (bitext.target_language, bitext.target)
+    source, target = (
+        spooled((aligner_ids(aligner, language, x) for x in side.rows.chunks()), bitext.rows.device)
+        for language, side in sides
     )
-    stages.fit("aligner", aligner, *inputs)
-    return inputs
+    return source, target, bitext.twins.rows
+
+
+def fit_aligner(aligner: Aligner, bitext: Bitext, stages: Stages) -> None:
+    stages.run("aligner", aligner, lambda: aligner.fit(*aligner_inputs(aligner, bitext)), bitext)
 
 
 def fit_links(
-    aligner: Aligner, bitext: Bitext, corpus: Corpus, data: Data, stages: Stages
+    aligner: Aligner, bitext: Bitext, corpus: Pairs, data: Data, stages: Stages
 ) -> RaggedTable:
     """From `data.links`, or else from the aligner, which is trained in either case."""
     with bitext.rows.device:
         links = RaggedTable()
-    if data.config.links:
-        lines = [corpus.line_numbers[row] for row in bitext.rows.tolist()]
-        links.store(read_links(data.config.links, bitext, lines))
-    inputs = fit_aligner(aligner, bitext, stages)
-    if not data.config.links:
-        stages.run("links", links, lambda: links.store(aligner.align(*inputs)), aligner, bitext)
+    path, given = data.config.links, None
+    if path:
+        given = read_links(path, bitext, kept_pairs(corpus, bitext).line_numbers)
+    fit_aligner(aligner, bitext, stages)
+    sides = bitext.source.rows, bitext.target.rows, bitext.twins.rows
+
+    def linked(run: tuple[int, int]) -> Ragged:
+        source, target, twins = (x.run(*run) for x in sides)
+        if given is None:
+            stems = (
+                aligner_ids(aligner, bitext.source_language, source),
+                aligner_ids(aligner, bitext.target_language, target),
+            )
+            found = aligner.align(*stems, twins)
+        else:
+            found = given.run(*run)
+        return AlignedCorpus(source, target, found).tie_literals(twins).links
+
+    def link() -> None:
+        parts = map(linked, track(runs(sides[0].lengths, _WORDS_PER_RUN), "Linking words"))
+        links.store(spooled(parts, bitext.rows.device, np.int64))
+
+    stages.run("links", links, link, aligner if given is None else given, bitext)
     return links
 
 
 def aligned_corpus(bitext: Bitext, links: RaggedTable) -> AlignedCorpus:
-    aligned = AlignedCorpus(bitext.source.rows, bitext.target.rows, links.rows)
-    return aligned.tie_literals(bitext.twins.rows)
+    return AlignedCorpus(bitext.source.rows, bitext.target.rows, links.rows)

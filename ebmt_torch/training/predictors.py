@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import torch
@@ -26,11 +27,12 @@ from ebmt_torch.components.voice.training import (
     weak_labels,
 )
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.files import each_line
 from ebmt_torch.io.formats.columns import is_conllu
 from ebmt_torch.io.formats.documents import kind_of
 from ebmt_torch.io.formats.tagged import read_tagged, span_scores
 from ebmt_torch.io.formats.templates import Templates
-from ebmt_torch.ops.ragged import buckets
+from ebmt_torch.ops.ragged import buckets, sample_rows
 from ebmt_torch.systems.predictors.aligner import TextAligner, TextAlignerConfig
 from ebmt_torch.systems.predictors.clauses import ClauseTagger
 from ebmt_torch.systems.predictors.collocations import CollocationFinder, CollocationFinderConfig
@@ -38,8 +40,16 @@ from ebmt_torch.systems.predictors.tagger import ColumnTagger, TaggerConfig, win
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.language import LanguageConfig
+from ebmt_torch.text.learner import learn_text
 from ebmt_torch.text.normalize import guess_language
-from ebmt_torch.training.alignment import aligned_corpus, fit_aligner, fit_links, fit_text
+from ebmt_torch.text.pairs import TextSpool
+from ebmt_torch.training.alignment import (
+    aligner_inputs,
+    fit_aligner,
+    fit_links,
+    fit_text,
+    kept_pairs,
+)
 from ebmt_torch.training.run import Run, Trained
 
 _SCORED_SENTENCES, _CELLS_PER_BATCH = 2000, 1 << 19
@@ -51,11 +61,12 @@ def _require_train(run: Run, message: str) -> None:
 
 
 def _aligner(config: TextAlignerConfig, run: Run) -> Trained:
-    corpus = run.data.required("train")
+    corpus = run.data.training_pairs()
     with run.device:
         model = TextAligner(config, run.data.text_config(corpus))
     bitext = fit_text(model, model.text, corpus, run.stages)
-    source, target, _ = fit_aligner(model.aligner, bitext, run.stages)
+    fit_aligner(model.aligner, bitext, run.stages)
+    source, target, _ = aligner_inputs(model.aligner, bitext)
     lengths = (source.lengths + target.lengths)[:_SCORED_SENTENCES]
     with torch.no_grad():
         parts = buckets(lengths, _CELLS_PER_BATCH)
@@ -66,17 +77,23 @@ def _aligner(config: TextAlignerConfig, run: Run) -> Trained:
 def _collocations(config: CollocationFinderConfig, run: Run) -> Trained:
     data, path = run.data, run.data.config.train
     if path and not data.names_a_corpus(path):
-        lines = [line.split("\t")[0] for line in data.lines(path)]
+        spool, rest = TextSpool(), each_line(path, data.encoding)
+        while step := list(islice(rest, _SCORED_SENTENCES)):
+            spool.append([line.split("\t")[0] for line in step])
+        lines = spool.texts()
     else:
-        lines = data.required("train").sources
+        lines = data.training_pairs().sources
     if not any(character.isalnum() for line in lines for character in line):
         raise EbmtError(f"{path or 'the corpus'} is empty: it has no words")
     with run.device:
-        model = CollocationFinder(config, data.text_config(Corpus(lines, [], [], "")))
+        model = CollocationFinder(
+            config,
+            data.text_config(Corpus(lines[:: len(lines) // _SCORED_SENTENCES + 1], [], [], "")),
+        )
     language, collocations = model.source_language, model.source_collocations
-    pieces = [piece for line in language.fit(lines) for piece in line.split(model.text.max_length)]
-    fit_collocations(collocations, language, language.encode(pieces), run.stages)
-    sample = language.without_punctuation(language.encode(pieces[:_SCORED_SENTENCES]))
+    ids = learn_text(language, lines, model.text.max_length)
+    fit_collocations(collocations, language, ids, run.stages, data.config.sample_words)
+    sample = language.without_punctuation(ids.run(0, min(len(ids), _SCORED_SENTENCES)))
     with torch.no_grad():
         total = float(collocations.sentence_features(sample)[:, 0].sum())
     return Trained(model, "train log p_MWA3 per word", total / max(len(sample.values), 1))
@@ -134,19 +151,20 @@ def _require_clauses(labelled: Labelled, name: str) -> None:
 
 
 def _clauses_from_corpus(model: ClauseTagger, run: Run) -> Labelled:
-    corpus, stages = run.data.required("train"), run.stages
+    corpus, stages = run.data.training_pairs(), run.stages
     with run.device:
         aligner = TextAligner(TextAlignerConfig(), run.data.text_config(corpus))
     bitext = fit_text(aligner, aligner.text, corpus, stages)
     links = fit_links(aligner.aligner, bitext, corpus, run.data, stages)
-    lines = corpus.select(bitext.rows.tolist()).sources
+    rows = sample_rows(bitext.source.rows, run.data.config.sample_words)
+    lines = kept_pairs(corpus, bitext).sources.select(rows.cpu().numpy())
     tokens = [tag_words(bitext.source_language.tokenize(line)) for line in lines]
     labelled, finder = (
-        projected_labels(tokens, aligned_corpus(bitext, links).links),
+        projected_labels(tokens, links[rows]),
         model.for_raw_text,
     )
     _require_clauses(labelled, corpus.name)
-    stages.run("clause tagger", finder, lambda: finder.fit(labelled, tokens), bitext, links)
+    stages.run("clause tagger", finder, lambda: finder.fit(labelled, tokens), bitext, links, rows)
     return labelled
 
 

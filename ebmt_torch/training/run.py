@@ -1,16 +1,18 @@
 """The settings of a training run, and what it gives."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import torch
 
+from ebmt_torch.errors import require_at_least
 from ebmt_torch.io.data import Data, DataConfig
 from ebmt_torch.io.files import cache_folder
+from ebmt_torch.ops.budget import GIGABYTE, Budget
 from ebmt_torch.ops.devices import choose_device
 from ebmt_torch.stages.cache import Stages
+from ebmt_torch.stages.store import STAGES
 from ebmt_torch.systems.registry import System
-from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.training.tuning import TuningConfig
 
 
@@ -23,8 +25,13 @@ class RunConfig:
     encoding: str | None = None
     cache: bool = True
     cache_dir: str | None = None
+    cache_limit: float = 20.0  # gigabytes
+    memory: float = 12.0  # gigabytes, for all ranks together
     device: str = "auto"
     seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_at_least(0, cache_limit=self.cache_limit, memory=self.memory)
 
 
 @dataclass(frozen=True)
@@ -34,13 +41,17 @@ class Run:
     device: torch.device
     tuning: TuningConfig
     seed: int = 0
+    budget: Budget = field(default_factory=Budget)
+    output: Path | None = None  # where a checkpoint will go
 
     @staticmethod
-    def of(config: RunConfig, given: Mapping[str, Corpus] | None = None) -> "Run":
+    def of(config: RunConfig, output: Path | None = None) -> "Run":
         folder = cache_folder(config.cache_dir)
-        data = Data(config.data, folder, config.encoding, given or {})
-        stages = Stages(folder / "stages" if config.cache else None)
-        return Run(data, stages, choose_device(config.device), config.tuning, config.seed)
+        stages = Stages(folder / STAGES if config.cache else None, config.cache_limit * GIGABYTE)
+        # The system's temporary folder is often small, or is itself memory.
+        budget = Budget(config.memory, folder if config.cache or config.cache_dir else None)
+        data, device = Data(config.data, folder, config.encoding), choose_device(config.device)
+        return Run(data, stages, device, config.tuning, config.seed, budget, output)
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,18 @@
 import logging
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.python_data import corpus_of, is_path
+from ebmt_torch.io.python_data import is_path, rows_of
 from ebmt_torch.io.settings import checked, merged, nested
+from ebmt_torch.ops.budget import within_budget
 from ebmt_torch.systems.registry import preset_config
+from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.training.predictors import RECIPES
 from ebmt_torch.training.run import Run, RunConfig, Trained
 from ebmt_torch.training.translator import train_translator
@@ -20,7 +24,10 @@ logger = logging.getLogger(__name__)
 
 def train_system(config: Any, run: Run) -> Trained:
     """The caller's random numbers go on afterwards as if this had not run."""
-    with torch.random.fork_rng([run.device] * (run.device.type == "cuda")):
+    with (
+        torch.random.fork_rng([run.device] * (run.device.type == "cuda")),
+        within_budget(run.budget),
+    ):
         trained = RECIPES.get(config.name, train_translator)(config, run)
     trained.model.eval()
     return trained
@@ -52,11 +59,12 @@ def train(
     options = checked(
         RunConfig, merged({"device": str(device)}, merged(changes, {"data": files | languages}))
     )
-    given = {
-        part: corpus_of(value, f"the {part} set", options.data.layout, options.encoding)
-        for part, value in parts.items()
-        if value is not None and part not in files
-    }
-    trained = train_system(config, Run.of(options, given))
+    run, given = Run.of(options), dict[str, Corpus | Pairs]()
+    with within_budget(run.budget):
+        for part, value in parts.items():
+            if value is not None and part not in files:
+                rows = rows_of(value, f"the {part} set", options.data.layout, options.encoding)
+                given[part] = Pairs.of(rows) if part == "train" else Corpus.of(rows)
+    trained = train_system(config, replace(run, data=replace(run.data, given=given)))
     logger.info("%s: %.2f", trained.metric, trained.score)
     return trained.model

@@ -15,17 +15,21 @@ from ebmt_torch.systems.config import TranslatorConfig
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.corpus import Corpus
-from ebmt_torch.training.alignment import aligned_corpus, fit_links, fit_text
+from ebmt_torch.text.language import Language
+from ebmt_torch.text.pairs import Pairs
+from ebmt_torch.training.alignment import aligned_corpus, fit_links, fit_text, kept_pairs
 from ebmt_torch.training.finetuning import finetune, trainable_parts
+from ebmt_torch.training.needs import check_needs
 from ebmt_torch.training.run import Run, Trained
 from ebmt_torch.training.tuning import tune
 
 logger = logging.getLogger(__name__)
 
 _HELD_OUT_SHARE, _HELD_OUT_MOST = 0.05, 1000
+_MOST_RETRAINED = 200_000  # pairs; a larger corpus takes its held-out ones back through `add`
 
 
-def _fit_foundation(model: Translator, corpus: Corpus, run: Run) -> TrainingSet:
+def _fit_foundation(model: Translator, corpus: Pairs, run: Run) -> TrainingSet:
     foundation, stages = model.foundation, run.stages
     bitext = fit_text(foundation, model.text, corpus, stages)
     source, target = foundation.source_language, foundation.target_language
@@ -33,17 +37,17 @@ def _fit_foundation(model: Translator, corpus: Corpus, run: Run) -> TrainingSet:
     aligned = aligned_corpus(bitext, links)
 
     def index() -> None:
-        foundation.memory.fit(list(map(source.clean, corpus.sources)), corpus.targets, bitext.rows)
+        foundation.memory.fit(corpus, source.clean, bitext.rows)
         foundation.examples.fit(aligned)
         foundation.lexicon.fit(aligned, len(source.vocabulary), len(target.vocabulary))
 
     tables = nn.ModuleList([foundation.memory, foundation.examples, foundation.lexicon])
-    stages.derive(tables, index, bitext, links)
-    kept, components = corpus.select(bitext.rows.tolist()), model.engine.components
+    stages.run("examples", tables, index, bitext, links)
+    kept, components = kept_pairs(corpus, bitext), model.engine.components
     return TrainingSet(foundation, components, kept, bitext, aligned, run.data, stages, run.seed)
 
 
-def _fitted(config: TranslatorConfig, text: TextConfig, corpus: Corpus, run: Run) -> Translator:
+def _fitted(config: TranslatorConfig, text: TextConfig, corpus: Pairs, run: Run) -> Translator:
     """With all that is learned from the corpus: everything but the weights."""
     torch.manual_seed(run.seed)
     with run.device:
@@ -62,11 +66,7 @@ def _fitted(config: TranslatorConfig, text: TextConfig, corpus: Corpus, run: Run
 
 def _tune(model: Translator, dev: Corpus, run: Run) -> None:
     tuning, parses = run.tuning, run.data.config.parses
-    inputs: tuple[Any, ...] = (
-        model,
-        dev,
-        Path(parses).expanduser() if parses else None,
-    )  # dev's parses count too
+    inputs: tuple[Any, ...] = model, dev, parses and Path(parses)  # dev's parses count too
     if tuning.rounds:
         rounds = replace(tuning, epochs=0, learning_rate=0, parts=[])  # so that the key lacks them
         weights = nn.ModuleDict(model.passes)
@@ -80,21 +80,26 @@ def _tune(model: Translator, dev: Corpus, run: Run) -> None:
 
 
 def train_translator(config: TranslatorConfig, run: Run) -> Trained:
-    corpus, dev = run.data.required("train"), run.data.corpus("dev")
-    text, rest = run.data.text_config(corpus), corpus
+    corpus, dev = run.data.training_pairs(), run.data.corpus("dev")
+    text, rest, held = run.data.text_config(corpus), corpus, None
     if dev is None and run.tuning.epochs:
         raise EbmtError("tuning.epochs needs a dev set of its own; give one with data.dev=FILE")
+    check_needs(corpus, run.stages.folder, run.output, run.device)
     if dev is None:
-        size = min(_HELD_OUT_MOST, int(_HELD_OUT_SHARE * len(set(corpus.sources))))
-        if size < run.tuning.min_sentences:
+        rest, held = corpus.hold_out(_HELD_OUT_SHARE, _HELD_OUT_MOST)
+        if len(dev := held.by_source()) < run.tuning.min_sentences:
             logger.warning("The corpus is too small to hold out a dev set; weights are not tuned")
             return Trained(_fitted(config, text, corpus, run), "dev BLEU (no dev set)", 0.0)
-        logger.info("No dev set: tuning on %d held-out sentences, then adding them back", size)
-        rest, dev = corpus.hold_out(size)
+        logger.info("No dev set: tuning on %d held-out sentences, then adding them back", len(dev))
     model = _fitted(config, text, rest, run)
     _tune(model, dev, run)
     score = corpus_bleu(model.translate(dev.sources), dev.references, text.target)
-    if rest is not corpus:
+    if held is not None and len(corpus) > _MOST_RETRAINED:
+        languages = model.foundation.source_language, model.foundation.target_language
+        pairs = zip(held.sources, held.targets, strict=True)
+        filled = [x for x in pairs if all(map(Language.clean, languages, x))]
+        model.add([source for source, _ in filled], [target for _, target in filled])
+    elif held is not None:
         tuned, model = nn.ModuleDict(model.passes), _fitted(config, text, corpus, run)
         nn.ModuleDict(model.passes).load_state_dict(tuned.state_dict())
     return Trained(model, "dev BLEU", score)

@@ -171,13 +171,16 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
             "Only %d dev sentences can be tuned on; the weights stay as they are", len(sentences)
         )
         return
-    scorer = DevScorer(model, sentences, references)
+    scorer, engine = DevScorer(model, sentences, references), model.engine
+    batches = engine.batches(sentences)
     passes = [weights.weight for weights in model.passes.values()]
     priors = [weight.detach().clone() for weight in passes]
     best_bleu, best, pool = -1.0, priors, None
     for number in range(config.rounds + 1):
         with torch.no_grad():
-            found = model(sentences, config.nbest if number < config.rounds else 1)
+            found = engine.decode(
+                batches, config.nbest if number < config.rounds else 1, again=True
+            )
         statistics = scorer(found)
         bleu = 100 * float(
             log_bleu(statistics[where_true(run_starts(found.sentence))].sum(0)).exp()

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from ebmt_torch.components.joint.network import JointConfig, JointModel
+from ebmt_torch.components.joint.training import fit_network
 from tests.toy import parameter_gradcheck, ragged, random_rows
 
 
@@ -13,7 +14,8 @@ def reversal(rows):
 
 def trained(**options):
     model = JointModel(JointConfig(embedding=16, hidden=32, learning_rate=0.02, **options))
-    model.fit(*reversal(random_rows(300, 5, range(20, 28), shortest=1)))
+    source, target, _ = reversal(random_rows(300, 5, range(20, 28), shortest=1))
+    fit_network(model, source, target, lambda rows, _: reversal(rows.tolist())[2])
     return model
 
 

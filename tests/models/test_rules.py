@@ -134,7 +134,9 @@ def test_the_budget_drops_rare_gapped_rules_first():
 
 def test_shards_and_batches_change_no_rule(monkeypatch):
     def table():
-        rules = train(toy_pairs(), config_of("hiero")).components.rules.table
+        rules = train(
+            toy_pairs(), config_of("hiero", {"rules.on_demand": False})
+        ).components.rules.table
         pattern = rules.patterns.keys.repeat_interleave(rules.offsets.diff()).tolist()
         return sorted(
             zip(pattern, rules.outputs.rows.tolist(), rules.features.tolist(), strict=True)

@@ -39,7 +39,9 @@ def test_a_rule_gets_the_root_and_the_dependents_in_its_gaps():
 
     def columns(gapless):
         predicate, offsets = torch.tensor([[4, 6]]), torch.tensor([0, 6])
-        return VoiceEvidence(predicate, root, dependents, offsets, gapless).of_rules(found)
+        evidence = VoiceEvidence(gapless)
+        evidence.store(predicate, root, dependents, offsets)
+        return evidence.of_rules(found)
 
     other = torch.tensor([0.0, 0.0, 1.0])
     partial, whole = ((root[0] + x.sum(0)).softmax(0) for x in (dependents[1:3], dependents))

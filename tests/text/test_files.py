@@ -9,7 +9,8 @@ from ebmt_torch.io.charsets import decode_blocks
 from ebmt_torch.io.corpus_files import read_corpus
 from ebmt_torch.io.files import read_lines, split_lines
 from ebmt_torch.io.writing import atomic_write_text
-from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.corpus import PairRows
+from ebmt_torch.text.pairs import Pairs
 
 LINES = ["one\u2028still\x85one\fand\rone\t一", "", "two\t二"]
 
@@ -110,7 +111,9 @@ def test_corpus_layouts_read_alike(tmp_path):
 
 
 def test_a_held_out_source_takes_all_its_translations_with_it():
-    rest, held = Corpus.from_rows([(f"s{n % 10}", f"t{n}") for n in range(30)]).hold_out(4)
+    rows = PairRows((n, (f"s{n % 10}", f"t{n}")) for n in range(30))
+    rest, held = Pairs.of(rows).hold_out(0.5, 4)
+    held = held.by_source()
     assert (len(rest), len(held)) == (18, 4)
     assert not set(rest.sources) & set(held.sources)
     assert all(len(references) == 3 for references in held.references)

@@ -41,7 +41,7 @@ def test_a_failed_save_leaves_the_old_checkpoint_and_the_next_cleans_up(
     ("change", "message"),
     [
         ({"format_version": 99}, "upgrade ebmt-torch"),
-        ({"sha256": "../../other"}, "damaged"),
+        ({"xxh3_128": "../../other"}, "damaged"),
         ({"model": {"name": "word", "_target_": "builtins.print"}}, "damaged"),
         ({"text": None}, "damaged"),
     ],

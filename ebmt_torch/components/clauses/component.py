@@ -91,27 +91,32 @@ class Clauses(OwnComponent):
                 logger.warning("Clauses are found only in Chinese, so no transducer is trained")
             return
         path = training.data.config.clauses
-        lines, sides = training.data.lines(path), (training.source_ids, training.target_ids)
-        tokens = cache(lambda: list(map(tag_words, training.source_sentences)))
+        lines, aligned, size = (
+            training.data.lines(path),
+            training.sample.aligned,
+            training.sample_size,
+        )
+        sides = aligned.source, aligned.target
+        tokens = cache(lambda: list(map(tag_words, training.sample.source_sentences())))
 
         def fit_finder() -> None:
             if path:
                 labelled = retokenize(read_labelled(lines, path)[0], foundation.source_language)
                 self.finder.fit(labelled, labelled.sentences + tokens())
             else:
-                self.finder.fit(projected_labels(tokens(), training.aligned.links), tokens())
+                self.finder.fit(projected_labels(tokens(), aligned.links), tokens())
 
         def fit_de() -> None:
-            self.de_transducer.fit(training.aligned, self.locate(tokens(), certain=True)[0])
+            self.de_transducer.fit(aligned, self.locate(tokens(), certain=True)[0])
 
         def fit_words() -> None:
             aligner = foundation.aligner if config.gains == "posterior" else None
             self.word_transducers.fit(*sides, config.longest, aligner, *foundation.stems(*sides))
 
-        stages.run("clause tagger", self.finder, fit_finder, foundation.examples, lines)
+        stages.run("clause tagger", self.finder, fit_finder, foundation.examples, lines, size)
         stages.run("clause transducer", self.de_transducer, fit_de, self.finder)
         if config.parts != "hiero":
-            inputs = training.bitext, foundation.aligner, config.longest, config.gains
+            inputs = training.bitext, foundation.aligner, config.longest, config.gains, size
             stages.run("transducers", self.word_transducers, fit_words, *inputs)
 
     def locate(self, tokens: Sequence[Sequence[Token]], certain: bool) -> tuple[Tensor, Tensor]:

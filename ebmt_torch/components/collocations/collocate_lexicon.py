@@ -32,7 +32,7 @@ def _contexts(sentences: Ragged, model: CollocationModel) -> tuple[Tensor, Tenso
         partners = pad(words, (0, _COLLOCATES)).gather(1, place.flatten(1)).view_as(place)
         inside, at = length_mask(part.lengths, words.shape[1]), tokens[rows].values
         keys[at] = pack(words[:, :, None], partners)[inside]
-        strengths = strengths.index_copy(0, at, strength[inside])
+        strengths.index_copy_(0, at, strength[inside])
     return keys, strengths
 
 

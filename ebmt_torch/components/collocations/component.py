@@ -14,7 +14,7 @@ from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.models.collocations.mwa import CollocationConfig
 from ebmt_torch.models.collocations.strengths import SENTENCE_FEATURES, CollocationModel
-from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.ops.ragged import Ragged, sample_rows
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.language import Language
@@ -32,8 +32,9 @@ class CollocationsConfig:
 
 
 def fit_collocations(
-    model: CollocationModel, language: Language, ids: Ragged, stages: Stages
+    model: CollocationModel, language: Language, ids: Ragged, stages: Stages, most_words: int
 ) -> None:
+    ids = ids[sample_rows(ids, most_words)].long()
     words = language.without_punctuation(ids.filter(ids.values != UNK))
     stages.fit(f"{language.config.code} collocations", model, words, len(language.vocabulary))
 
@@ -72,12 +73,24 @@ class Collocations(OwnComponent):
         """A side's model is trained only if a feature, here or in another component, needs it."""
         if not (model := self.source_collocations).is_trained:
             language = training.foundation.source_language
-            fit_collocations(model, language, training.source_ids, training.stages)
+            fit_collocations(
+                model,
+                language,
+                training.aligned.source,
+                training.stages,
+                training.data.config.sample_words,
+            )
 
     def fit_target(self, training: TrainingSet) -> None:
         if not (model := self.target_collocations).is_trained:
             language = training.foundation.target_language
-            fit_collocations(model, language, training.target_text, training.stages)
+            fit_collocations(
+                model,
+                language,
+                training.target_text,
+                training.stages,
+                training.data.config.sample_words,
+            )
 
     def fit(self, training: TrainingSet) -> None:
         if self.config.collocate_lexicon:
@@ -85,7 +98,10 @@ class Collocations(OwnComponent):
             training.stages.run(
                 "collocate lexicon",
                 self.collocate_lexicon,
-                lambda: self.collocate_lexicon.fit(training.aligned, self.source_collocations),
+                lambda: self.collocate_lexicon.fit(
+                    training.sample.aligned, self.source_collocations
+                ),
+                training.sample_size,
                 training.foundation.examples,
                 self.source_collocations,
             )

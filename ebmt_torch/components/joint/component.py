@@ -7,8 +7,10 @@ from torch import Tensor
 from ebmt_torch.components.batch import Batch, Candidates
 from ebmt_torch.components.component import OwnComponent
 from ebmt_torch.components.joint.network import JointConfig, JointModel
+from ebmt_torch.components.joint.training import fit_network
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
+from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.search.decoder import LENGTH
 from ebmt_torch.text.bitext import TextConfig
 
@@ -36,11 +38,13 @@ class Joint(OwnComponent):
             ranking[name] *= share
 
     def fit(self, training: TrainingSet) -> None:
-        foundation, sides = training.foundation, (training.source_ids, training.target_ids)
-        seed = training.seed
+        foundation, corpus, seed = training.foundation, training.aligned, training.seed
+
+        def origins(source: Ragged, target: Ragged) -> Ragged:
+            return foundation.aligner.origins(*foundation.stems(source, target))[0]
 
         def fit() -> None:
-            self.network.fit(*sides, foundation.aligner.origins(*foundation.stems(*sides))[0], seed)
+            fit_network(self.network, corpus.source, corpus.target, origins, seed)
 
         if self.config.epochs:
             training.stages.run(

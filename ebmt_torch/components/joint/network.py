@@ -9,27 +9,26 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import dropout, embedding, linear, pad
+from torch.nn.functional import embedding, linear, pad
 
+from ebmt_torch.components.joint.luck import Luck
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.ops.hashing import hash_columns, scramble
-from ebmt_torch.ops.lazy_adam import LazyAdam
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take, where_true
 from ebmt_torch.ops.segments import group, segment_max
 from ebmt_torch.ops.tables import Resizable
-from ebmt_torch.progress import record, track
-from ebmt_torch.text.vocabulary import BOS, EOS, UNK, within
+from ebmt_torch.text.vocabulary import BOS, EOS, within
 
 _REACH, _HISTORY, _MAX_JUMP = 2, 3, 6  # source words on each side; target words; source words
 _JUMPS, _POINTER_SIZE = 2 * _MAX_JUMP + 1, 32
-_NOISE_WORDS, _TOKENS_PER_STEP, _LEAST_STEPS = 256, 768, 16  # the last for each epoch
-_TOKENS_PER_PASS, _STEPS_PER_POINT = 1 << 12, 50
-_NORMALISING, _LOG_FLOOR, _WEIGHT_DECAY = 0.2, -12.0, 0.05
+_TOKENS_PER_PASS, _NORMALISING, _LOG_FLOOR = 1 << 12, 0.2, -12.0
+_BLIND_SHARE = 0.3
 
 
 @dataclass
 class JointConfig:
     epochs: int = 4  # 0 for no network
+    max_steps: int = 12_000  # of about 768 words; a large corpus gets fewer epochs, or is sampled
     embedding: int = 96
     hidden: int = 192
     learning_rate: float = 0.005
@@ -39,7 +38,7 @@ class JointConfig:
     def __post_init__(self) -> None:
         require_at_least(0, epochs=self.epochs, learning_rate=self.learning_rate)
         require_at_least(0, dropout=min(self.dropout, 1 - self.dropout))
-        require_at_least(1, embedding=self.embedding, hidden=self.hidden)
+        require_at_least(1, embedding=self.embedding, hidden=self.hidden, max_steps=self.max_steps)
 
 
 def _windows(vectors: Tensor, before: int, after: int) -> Tensor:
@@ -53,7 +52,7 @@ class JointModel(Resizable):
 
     def __init__(self, config: JointConfig) -> None:
         super().__init__()
-        self.config, self._is_fitting = config, False
+        self.config = config
         self.source_vectors = nn.Parameter(torch.zeros(0))
         self.target_vectors = nn.Parameter(torch.zeros(0))
         self.output_vectors = nn.Parameter(torch.zeros(0))
@@ -70,7 +69,7 @@ class JointModel(Resizable):
     def is_trained(self) -> bool:
         return len(self.output_bias) > 0
 
-    def _initialize(self, source_size: int, counts: Tensor) -> None:
+    def initialize(self, source_size: int, counts: Tensor) -> None:
         size, hidden = self.config.embedding, self.config.hidden
         for name, shape, spread in (
             ("source_vectors", (source_size, size), 0.1),
@@ -87,17 +86,17 @@ class JointModel(Resizable):
             setattr(self, name, nn.Parameter(counts.new_empty(shape).normal_(0, spread)))
         self.output_bias = nn.Parameter((counts / counts.sum()).log())
 
-    def _embed(self, words: Tensor, table: Tensor) -> Tensor:
-        sparse = self._is_fitting and table.is_leaf
-        return embedding(within(words, len(table)), table, sparse=sparse)
+    def _embed(self, words: Tensor, table: Tensor, luck: Luck | None = None) -> Tensor:
+        """`luck` is given only in training, where the tables take sparse gradients."""
+        return embedding(within(words, len(table)), table, sparse=bool(luck) and table.is_leaf)
 
-    def _encode(self, source: Ragged) -> tuple[Tensor, Tensor]:
+    def _encode(self, source: Ragged, luck: Luck | None = None) -> tuple[Tensor, Tensor]:
         """[B, I + 2, H] for the source between <s> and </s>, and its mask."""
         text = source.wrap(BOS, EOS)
         words = text.padded()
         mask = length_mask(text.lengths, words.shape[1])
-        vectors = self._embed(words, self.source_vectors) * mask[:, :, None]
-        vectors = dropout(vectors, self.config.dropout, self._is_fitting)
+        vectors = self._embed(words, self.source_vectors, luck) * mask[:, :, None]
+        vectors = luck.dropout(vectors, "source") if luck else vectors
         # The first word says much about the whole, such as what kind of question it is.
         topic = torch.cat([vectors.sum(1) / text.lengths[:, None].sqrt(), vectors[:, 1]], 1)
         topic = linear(topic, self.topic)
@@ -106,8 +105,8 @@ class JointModel(Resizable):
     def _predict(self, states: Tensor) -> Tensor:
         return linear(states.relu(), self.output)
 
-    def _word_scores(self, predictions: Tensor, words: Tensor) -> Tensor:
-        own = (predictions * self._embed(words, self.output_vectors)).sum(1)
+    def _word_scores(self, predictions: Tensor, words: Tensor, luck: Luck | None = None) -> Tensor:
+        own = (predictions * self._embed(words, self.output_vectors, luck)).sum(1)
         return own + self._embed(words, self.output_bias[:, None])[:, 0]
 
     def _follow(
@@ -118,6 +117,7 @@ class JointModel(Resizable):
         sentence: Tensor,
         target: Ragged,
         origins: Ragged,
+        luck: Luck | None = None,
     ) -> tuple[Ragged, Tensor, Tensor, Tensor, Tensor]:
         """Flat over the distinct steps: their words, source states, histories, log p(origin).
 
@@ -129,12 +129,12 @@ class JointModel(Resizable):
         real = length_mask(words.lengths, steps.shape[1] - 1)
         at, here = where_true(real.flatten()), path.filter(path.rank > 0).values
         first = member = positions(len(at), at)
-        if not self._is_fitting:
+        if not luck:
             own = words.with_values(scramble(hash_columns(words.rank, words.values, here)))
             first, member = group(own.padded().cumsum(1)[real] + take(sentence, words.owner))
         at, here = take(at, first), take(here, first)
-        vectors = self._embed(text.padded()[:, :-1], self.target_vectors)
-        vectors = dropout(vectors, self.config.dropout, self._is_fitting)
+        vectors = self._embed(text.padded()[:, :-1], self.target_vectors, luck)
+        vectors = luck.dropout(vectors, "target") if luck else vectors
         so_far = vectors.cumsum(1) / (positions(vectors.shape[1], at)[:, None] + 1).sqrt()
         history = torch.cat([_windows(vectors, _HISTORY - 1, 0), so_far], 2).flatten(0, 1)
         history = linear(take(history, at), self.history)
@@ -185,64 +185,27 @@ class JointModel(Resizable):
         scores = scores + self._embed(padded, self.output_bias[:, None])[:, :, 0]
         return scores[length_mask(words.lengths, padded.shape[1])].clamp(_LOG_FLOOR, 1)
 
-    def _loss(self, source: Ragged, target: Ragged, origins: Ragged, noise: Tensor) -> Tensor:
-        sentence = positions(len(source), noise)
-        encoded, mask = self._encode(source)
-        keys = linear(encoded.relu(), self.key)
-        _, words, states, history, order = self._follow(
-            encoded, keys, mask, sentence, target, origins
+    def loss(
+        self,
+        source: Ragged,
+        target: Ragged,
+        origins: Ragged,
+        noise: tuple[Tensor, Tensor],
+        luck: Luck,
+    ) -> Tensor:
+        """Summed over the words. `noise` has sampled words, and their log expected counts."""
+        samples, expected = noise
+        encoded, mask = self._encode(source, luck)
+        keys, sentence = linear(encoded.relu(), self.key), positions(len(source), samples)
+        steps, words, states, history, order = self._follow(
+            encoded, keys, mask, sentence, target, origins, luck
         )
         # Some words are predicted without their history, which is how `word_scores` asks.
-        blind = torch.rand_like(order) < 0.3
-        states = states + torch.where(blind[:, None], self.jumps[-1], history)
-        predictions = self._predict(states)
-        samples = torch.multinomial(noise, _NOISE_WORDS, replacement=True)
-        real = self._word_scores(predictions, words)
-        bias = take(self.output_bias, samples) - (_NOISE_WORDS * take(noise, samples)).log()
-        fake = linear(predictions, self._embed(samples, self.output_vectors), bias)
+        blind = luck.chances(steps, "blind") < _BLIND_SHARE
+        predictions = self._predict(states + torch.where(blind[:, None], self.jumps[-1], history))
+        real = self._word_scores(predictions, words, luck)
+        bias = take(self.output_bias, samples) - expected
+        fake = linear(predictions, self._embed(samples, self.output_vectors, luck), bias)
         fake = fake.masked_fill(samples == words[:, None], -torch.inf)
         total = torch.logaddexp(real, fake.logsumexp(1))  # estimates the softmax's normaliser
-        return (total - real + _NORMALISING * total.square() - order).mean()
-
-    def fit(self, source: Ragged, target: Ragged, origins: Ragged, seed: int = 0) -> None:
-        config, device = self.config, source.values.device
-        seen = [torch.bincount(side.wrap(BOS, EOS).values) for side in (source, target)]
-        counts = seen[1].float() + 0.1
-        counts[UNK] += (seen[1] == 1).sum() / 2
-        noise = counts**0.75 / (counts**0.75).sum()
-        budget = min(_TOKENS_PER_STEP, len(target.values) // _LEAST_STEPS + 1)
-
-        def blurred(words: Ragged, frequency: Tensor) -> Ragged:
-            """Half the words seen once become <unk>, which so learns what new words are like."""
-            hidden = torch.rand_like(words.values, dtype=torch.float) < 0.5
-            hidden &= take(frequency, words.values) == 1
-            return words.with_values(words.values.masked_fill(hidden, UNK))
-
-        with torch.random.fork_rng([device] * (device.type == "cuda")), torch.enable_grad():
-            torch.manual_seed(seed if config.seed is None else config.seed)
-            self._initialize(len(seen[0]), counts)
-            batches = []
-            for _ in range(config.epochs):
-                order = torch.randperm(len(source), device=device)
-                parts = buckets(take(target.lengths, order), budget, 1)
-                shuffled = torch.randperm(len(parts), device=device).tolist()
-                batches += [take(order, parts[at]) for at in shuffled]
-            tables = self.source_vectors, self.target_vectors, self.output_vectors
-            lazy = LazyAdam(tables, _WEIGHT_DECAY)
-            with device:
-                rest = [p for p in self.parameters() if all(p is not table for table in tables)]
-                optimizer = torch.optim.AdamW(rest, weight_decay=_WEIGHT_DECAY, fused=True)
-            self._is_fitting = True
-            for step, rows in enumerate(track(batches, "Training the joint model")):
-                ramp = min((step + 1) / _LEAST_STEPS, 1 - step / len(batches))
-                optimizer.param_groups[0]["lr"] = config.learning_rate * ramp
-                optimizer.zero_grad()
-                sides = blurred(source[rows], seen[0]), blurred(target[rows], seen[1])
-                loss = self._loss(*sides, origins[rows], noise)
-                loss.backward()
-                if step % _STEPS_PER_POINT == 0:
-                    record("joint_model/loss", loss.item())
-                optimizer.step()
-                lazy.step(config.learning_rate * ramp)
-        self.zero_grad()
-        self._is_fitting = False
+        return (total - real + _NORMALISING * total.square() - order).sum()

@@ -16,10 +16,12 @@ from ebmt_torch.io.formats.arpa import read_arpa
 from ebmt_torch.models.lm.ngram import NgramModel
 from ebmt_torch.models.lm.states import LmScorer
 from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.ops.spool import spooled
 from ebmt_torch.ops.tables import RaggedTable
 from ebmt_torch.text.bitext import TextConfig
 
 _WORD_WEIGHT, _CHARACTER_WEIGHT = 0.4, 0.5
+_PRUNED_ORDER = 3
 
 
 @dataclass
@@ -27,9 +29,11 @@ class LmConfig:
     order: int = 5
     character_order: int = 6  # 0 for none
     characters_in_search: bool = True  # if false, the character model only rescores candidates
+    prune_above: int = 10_000_000  # tokens; a longer text's n-grams of 3 or more must occur twice
 
     def __post_init__(self) -> None:
         require_at_least(1, **{"lm.order": self.order})
+        require_at_least(0, **{"lm.prune_above": self.prune_above})
         require_at_least(0, **{"lm.character_order": self.character_order})
 
 
@@ -57,15 +61,23 @@ class LanguageModels(OwnComponent):
     def fit(self, training: TrainingSet) -> None:
         config, stages, data = self.config, training.stages, training.data
         language, text = training.foundation.target_language, training.target_text
+        prune_from = _PRUNED_ORDER * (len(text.values) > config.prune_above)
         if data.config.arpa:
             self.words.load_arpa(read_arpa(data.config.arpa, data.encoding), language.vocabulary)
         else:
-            stages.fit("word lm", self.words, text, config.order, len(language.vocabulary))
+            stages.fit(
+                "word lm", self.words, text, config.order, len(language.vocabulary), prune_from
+            )
         if config.character_order and language.orthography.wide:
             spellings = language.spellings(len(language.vocabulary))
             self.spellings.store(spellings)
-            characters, size = text.substitute(spellings), int(spellings.values.max()) + 1
-            stages.fit("character lm", self.characters, characters, config.character_order, size)
+            parts = (part.long().substitute(spellings) for part in text.chunks())
+            inputs = (
+                spooled(parts, training.device),
+                config.character_order,
+                int(spellings.values.max()) + 1,
+            )
+            stages.fit("character lm", self.characters, *inputs, prune_from)
 
     def update(self, foundation: Foundation) -> None:
         if len(self.spellings):

@@ -53,6 +53,6 @@ class NeighbourSearch(OwnComponent):
         def search() -> Neighbours:
             if self.config.example_selection:
                 return index.nearest_by(batch.ids, wanted, self.costs(batch))
-            return index.nearest(batch.ids, wanted)
+            return index.nearest(batch.ids, wanted, exact=False)
 
         return batch.once((self.name, wanted), search)

@@ -1,17 +1,20 @@
-"""The table of rules counted from the corpus, and a second one for added pairs."""
+"""Rules from the corpus and from added pairs: cut on demand, or counted into a table."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ebmt_torch.components.batch import Batch
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.component import Component, OwnComponent
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.rules.added import added_rule_options, added_sentence_options
 from ebmt_torch.components.rules.fallbacks import word_options
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import require_at_least
-from ebmt_torch.models.grammar.extraction import RuleConfig
+from ebmt_torch.models.grammar.extraction import GrammarConfig
+from ebmt_torch.models.grammar.indexed import IndexedCorpus
+from ebmt_torch.models.grammar.on_demand import Grammar
+from ebmt_torch.models.grammar.rule_counts import RuleScorer
 from ebmt_torch.models.grammar.rules import RuleTable
 from ebmt_torch.search.decoder import LENGTH
 from ebmt_torch.search.options import Options
@@ -23,11 +26,15 @@ from ebmt_torch.text.vocabulary import UNK
 
 @dataclass
 class RulesConfig:
-    rules: RuleConfig = field(default_factory=RuleConfig)
+    rules: GrammarConfig = field(default_factory=GrammarConfig)
     max_span: int = 15  # input words under one rule; longer spans are only glued
 
     def __post_init__(self) -> None:
         require_at_least(1, max_span=self.max_span)
+
+
+def _scorers(components: Mapping[str, Component]) -> list[RuleScorer]:
+    return [x for each in components.values() if (x := each.rule_scorer()) is not None]
 
 
 @register("rules")
@@ -52,8 +59,9 @@ class Rules(OwnComponent):
 
     def __init__(self, config: RulesConfig, text: TextConfig) -> None:
         super().__init__(config, text)
-        self.table = RuleTable(config.rules)
-        self.added = RuleTable(config.rules)
+        # Only one of the two pairs is filled, by `rules.on_demand`.
+        self.grammar, self.added_corpus = Grammar(config.rules), IndexedCorpus(config.rules)
+        self.table, self.added = RuleTable(config.rules), RuleTable(config.rules)
 
     @classmethod
     def requires(cls, config: RulesConfig) -> tuple[str, ...]:
@@ -63,30 +71,48 @@ class Rules(OwnComponent):
         for other in training.components.values():
             if other.rule_columns:
                 training.fit(other)
-        foundation, scorers = training.foundation, training.rule_scorers
-        training.stages.run(
-            "rules",
-            self.table,
-            lambda: self.table.fit(training.aligned, foundation.lexicon, *scorers),
-            foundation.examples,
-            *scorers,
+        corpus, lexicon, stages = training.aligned, training.foundation.lexicon, training.stages
+        index, frequent, scorers = (
+            self.grammar.corpus,
+            self.grammar.frequent,
+            _scorers(training.components),
         )
+        if self.config.rules.on_demand:
+            stages.run("rule index", index, lambda: index.fit(corpus, lexicon), lexicon)
+            stages.run("rules", frequent, lambda: frequent.fit(index, scorers), index, *scorers)
+        else:
+            stages.run(
+                "rules",
+                self.table,
+                lambda: self.table.fit(corpus.run(0, len(corpus)), lexicon, *scorers),
+                lexicon,
+                *scorers,
+            )
 
     def update(self, foundation: Foundation) -> None:
         if added := foundation.added_pairs():
-            self.added.fit(added, foundation.lexicon)
+            holder = self.added_corpus if self.config.rules.on_demand else self.added
+            holder.fit(added, foundation.lexicon)
 
     def options(self, batch: Batch, options: Options) -> Options:
         inputs, foundation, max_span = batch.ids, batch.foundation, self.config.max_span
-        matches = self.table.match(inputs, max_span)
+        table, on_demand = self.table, self.config.rules.on_demand
+        if on_demand:
+            scorers = _scorers(batch.components)
+            table = batch.once(
+                self.name,
+                lambda: self.grammar.table_for(inputs, max_span, scorers, self.added_corpus),
+            )
+        matches = table.match(inputs, max_span)
         names = tuple(name for other in batch.components.values() for name in other.rule_columns)
         parts = [
-            rule_options(inputs, matches, self.table, names),
+            rule_options(inputs, matches, table, names),
             word_options(inputs, matches, foundation.lexicon, foundation.aligner.sizes[0]),
         ]
         if added := foundation.added_pairs():
             vocabulary = foundation.source_language.vocabulary
             ends = inputs.values.new_tensor(vocabulary.encode(list(SENTENCE_ENDS)))
-            parts.append(added_rule_options(inputs, self.added, self.table, max_span))
+            if not on_demand:
+                parts.append(added_rule_options(inputs, self.added, table, max_span))
             parts.append(added_sentence_options(inputs, added, ends[ends != UNK]))
         return options + Options.cat(parts)

@@ -116,12 +116,14 @@ class TreeFragments(OwnComponent):
             nodes = RaggedTable()
 
         def parse() -> None:
-            nodes.store(self.nodes(training.source_sentences, training.device))
+            nodes.store(self.nodes(training.sample.source_sentences(), training.device))
 
         def cut() -> None:
-            self.table.fit_trees(training.aligned, foundation.lexicon, nodes.rows)
+            self.table.fit_trees(training.sample.aligned, foundation.lexicon, nodes.rows)
 
-        stages.run("parses", nodes, parse, training.bitext, self.parser, self.given)
+        stages.run(
+            "parses", nodes, parse, training.bitext, self.parser, self.given, training.sample_size
+        )
         stages.run("fragments", self.table, cut, foundation.examples, nodes)
 
     def options(self, batch: Batch, options: Options) -> Options:

@@ -1,6 +1,6 @@
 """Voice as features of a forest: each rule's three columns, read by the input's voice."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import ClassVar
@@ -13,7 +13,7 @@ from ebmt_torch.components.component import OwnComponent
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.components.voice.classifier import OTHER, VOICES, VoiceClassifier
-from ebmt_torch.components.voice.evidence import plain_text, voice_evidence
+from ebmt_torch.components.voice.evidence import VoiceEvidence, corpus_logits, plain_text
 from ebmt_torch.components.voice.features import all_features, chinese_marks
 from ebmt_torch.components.voice.tagger import VoiceConfig, VoiceTagger, read_voice_labels
 from ebmt_torch.components.voice.training import (
@@ -29,6 +29,7 @@ from ebmt_torch.search.forest import Forest
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.keys import feature_keys
 from ebmt_torch.text.language import Language
+from ebmt_torch.text.lines import line_steps
 from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.vocabulary import within
 
@@ -50,6 +51,10 @@ class VoiceFeatureConfig:
         require_choice("voice.mode", self.mode, ("soft", "hard", "off"))
 
 
+def _steps(training: TrainingSet) -> Iterator[list[Sentence]]:
+    return map(training.source_sentences, line_steps(len(training.sources), "Reading voices"))
+
+
 @register("voice")
 class Voice(OwnComponent):
     Config = VoiceFeatureConfig
@@ -61,9 +66,13 @@ class Voice(OwnComponent):
         self.is_idle = text.source.code != "ja" or config.mode == "off"
         self.rule_columns = () if self.is_idle else VOICE_COLUMNS
         self.tagger = VoiceTagger(config.classifier, text)
+        self.evidence = VoiceEvidence(gapless=config.mode == "soft")
         # Chinese leaves half of the passives unmarked, so a second classifier says which.
         self.marking = VoiceClassifier()
         self.markers: Tensor = nn.Buffer(torch.zeros(0, 2, dtype=torch.bool))  # by target word
+
+    def rule_scorer(self) -> VoiceEvidence | None:
+        return None if self.is_idle else self.evidence
 
     def use_file(
         self, kind: str, path: str | Path, encoding: str | None, language: Language
@@ -78,21 +87,26 @@ class Voice(OwnComponent):
         tagger, data, stages = self.tagger, training.data, training.stages
         if path := training.take_parses():
             tagger.use_parses(path, data.encoding)
-        sentences = training.source_sentences
-        parse_ahead(tagger, list(map(plain_text, sentences)), stages)
+        if tagger.config.parser == "ginza":
+            parse_ahead(tagger, [plain_text(x) for step in _steps(training) for x in step], stages)
         if data.config.voices:
             labelled: VoiceLabels = read_voice_labels(data.config.voices, data.encoding)
         else:
-            labelled = weak_labels(tagger, training.corpus, stages)
+            labelled = weak_labels(tagger, training.sample.corpus.as_corpus(), stages)
         fit_classifier(tagger, labelled, stages)
-        basis = tagger, tagger.parses, training.bitext
-        evidence = voice_evidence(tagger, sentences, gapless=self.config.mode == "soft")
-        training.rule_scorers.append(replace(evidence, basis=basis))
+
+        def weigh_corpus() -> None:
+            parts = zip(*(corpus_logits(tagger, step) for step in _steps(training)), strict=True)
+            predicate, roots, tokens = map(torch.cat, parts)
+            self.evidence.store(predicate, roots, tokens, training.aligned.source.offsets)
+
+        basis = tagger, tagger.parses, training.bitext, training.sample_size
+        stages.run("voice of rules", self.evidence, weigh_corpus, *basis)
         if self.config.words:
-            stages.run("voice markers", self, lambda: self._fit_marking(training), *basis)
+            stages.run("voice markers", self, lambda: self._fit_marking(training.sample), *basis)
 
     def _fit_marking(self, training: TrainingSet) -> None:
-        sentences, targets = training.source_sentences, training.target_ids
+        sentences, targets = training.source_sentences(), training.target_ids
         voice = self.tagger(list(map(plain_text, sentences))).argmax(1)
         if not len(rows := where_true(voice != OTHER)):
             return

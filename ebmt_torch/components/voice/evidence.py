@@ -2,12 +2,10 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from itertools import accumulate
-from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ebmt_torch.components.voice.features import dependent_features, root_features
@@ -15,38 +13,40 @@ from ebmt_torch.components.voice.tagger import VoiceTagger
 from ebmt_torch.models.grammar.extraction import SOURCE, Occurrences
 from ebmt_torch.ops.ragged import take
 from ebmt_torch.ops.segments import segment_sum
+from ebmt_torch.ops.tables import Resizable, empty_ids
 from ebmt_torch.text.keys import feature_keys
 from ebmt_torch.text.sentence import Sentence
 
 
-@dataclass(frozen=True)
-class VoiceEvidence:
+class VoiceEvidence(Resizable):
     """The classifier's logits for a corpus, kept in parts so that a rule can take its share."""
 
-    predicate: Tensor = field(
-        compare=False
-    )  # [pairs, 2]: the root chunk's tokens, start and end; (0, 0) for none
-    root_logits: Tensor = field(compare=False)  # [pairs, 3]: the bias and F1
-    token_logits: Tensor = field(
-        compare=False
-    )  # [tokens, 3]: the F2 of each dependent, at its last token
-    offsets: Tensor = field(compare=False)  # [pairs + 1], into the tokens
-    gapless: bool  # whether rules without gaps carry voice too
-    # What the tensors were computed from. It stands for them in the key of a stage.
-    basis: tuple[Any, ...] = ()
+    def __init__(self, gapless: bool) -> None:
+        super().__init__()
+        self.config = {"gapless": gapless}  # whether rules without gaps carry voice too
+        self.predicate: Tensor = empty_ids()  # [pairs, 2]: the root chunk's tokens; (0, 0) for none
+        self.root_logits: Tensor = nn.Buffer(torch.zeros(0))  # [pairs, 3]: the bias and F1
+        self.offsets: Tensor = empty_ids()  # [pairs + 1], into the tokens
+        # [tokens + 1, 3]: the running sum of the F2 of each dependent, at its last token
+        self.running: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.double))
+
+    def store(
+        self, predicate: Tensor, root_logits: Tensor, token_logits: Tensor, offsets: Tensor
+    ) -> None:
+        self.predicate, self.root_logits, self.offsets = predicate, root_logits, offsets
+        self.running = pad(token_logits.double().cumsum(0), (0, 0, 1, 0))
 
     def of_rules(self, found: Occurrences) -> Tensor:
-        """[N, 3]. A rule over the predicate gets its F1, and the F2 within its gaps (§3.3-3.4)."""
+        """[N, 3]. A rule over the predicate gets its F1, and the F2 within its gaps."""
         pair, spans = found.pair.long(), found.spans[:, :, SOURCE].long()
         start, end = take(self.predicate, pair).T
-        covers = (spans[:, 0, 0] < end) & (spans[:, 0, 1] > start)
-        running = pad(self.token_logits.double().cumsum(0), (0, 0, 1, 0))
-        within = running[take(self.offsets, pair)[:, None, None] + spans].diff(dim=2)[:, :, 0]
-        if self.gapless:  # all that is known of the sentence, since the input's voice knows it too
-            context = take(running[self.offsets].diff(dim=0), pair)
+        covers, first = (spans[:, 0, 0] < end) & (spans[:, 0, 1] > start), take(self.offsets, pair)
+        if self.config["gapless"]:  # all that is known of the sentence, as for the input's voice
+            context = take(self.running, take(self.offsets, pair + 1)) - take(self.running, first)
         else:
-            context, covers = within[:, 1:].sum(1), covers & (spans[:, 1, 1] > 0)
-        chances = (take(self.root_logits, pair) + context.float()).softmax(1)
+            context = self.running[first[:, None, None] + spans[:, 1:]].diff(dim=2).sum((1, 2))
+            covers &= spans[:, 1, 1] > 0
+        chances = (take(self.root_logits, pair) + context).float().softmax(1)
         return torch.where(covers[:, None], chances, chances.new_tensor([0.0, 0.0, 1.0]))
 
 
@@ -54,9 +54,8 @@ def plain_text(sentence: Sentence) -> str:
     return "".join(sentence.surfaces).replace(" ", "")
 
 
-def voice_evidence(
-    tagger: VoiceTagger, sentences: Sequence[Sentence], gapless: bool
-) -> VoiceEvidence:
+def corpus_logits(tagger: VoiceTagger, sentences: Sequence[Sentence]) -> tuple[Tensor, ...]:
+    """What `VoiceEvidence.store` takes, but for the offsets."""
     feature_set, classifier = tagger.config.features, tagger.classifier
     offsets = [0, *accumulate(map(len, sentences))]
     roots: list[list[str]] = []
@@ -80,12 +79,11 @@ def voice_evidence(
             places.append(offset + min(bisect_left(ends, chunk[-1].end), len(ends) - 1))
 
     device = classifier.bias.device
-    spans, token, starts = (
-        torch.tensor(values, dtype=torch.long, device=device)
-        for values in (predicates, places, offsets)
+    spans, token = (
+        torch.tensor(values, dtype=torch.long, device=device) for values in (predicates, places)
     )
     root_logits = classifier.evidence(feature_keys(roots, device)) + classifier.bias
     token_logits = segment_sum(
         classifier.evidence(feature_keys(dependents, device)), token, offsets[-1]
     )
-    return VoiceEvidence(spans, root_logits, token_logits, starts, gapless)
+    return spans, root_logits, token_logits

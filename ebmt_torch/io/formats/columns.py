@@ -7,6 +7,7 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.limits import MAX_TREE_DEPTH, MAX_TREE_WORDS, require_within
 
 Row = tuple[int, list[str]]  # a line's number and its columns
+HEAD_ROWS = 100_000  # those of a table or a memory that decide how the others are read
 
 
 def blocks(lines: Sequence[str], name: str, comments: bool = False) -> Iterator[list[Row]]:

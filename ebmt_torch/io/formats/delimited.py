@@ -3,7 +3,8 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
 from typing import Any
 
 from ebmt_torch.errors import EbmtError
@@ -17,7 +18,7 @@ _QUOTED_CELL = re.compile(r'(?:^|\t)"')
 _HINT = re.compile(r'"?sep=(.)"?[,;\t]*')  # Excel's way to name the delimiter
 
 
-def _csv_rows(lines: Sequence[str], delimiter: str, name: str, **dialect: Any) -> Iterator[Row]:
+def _csv_rows(lines: Iterable[str], delimiter: str, name: str, **dialect: Any) -> Iterator[Row]:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
     cleaned = (line.replace("\r", " ") + "\n" for line in lines)
     reader, number = csv.reader(cleaned, delimiter=delimiter, strict=True, **dialect), 1
@@ -35,37 +36,39 @@ def _evenness(rows: Sequence[Row]) -> float:
     return max((n for width, n in widths.items() if width > 1), default=0) / (widths.total() or 1)
 
 
-def _tab_rows(lines: Sequence[str], name: str, quoted: bool | None) -> list[Row]:
-    """In plain TSV, quotes are text. They quote only if the whole file shows that they do."""
-    plain = [(number, line.split("\t")) for number, line in enumerate(lines, 1)]
-    if quoted is not None or not any(map(_QUOTED_CELL.search, lines)):
-        return list(_csv_rows(lines, "\t", name)) if quoted else plain
+def _has_quoting(lines: Sequence[str], name: str, goes_on: bool) -> bool:
+    """In plain TSV, quotes are text. They quote only if all these lines show that they do."""
+    if not any(map(_QUOTED_CELL.search, lines)):
+        return False
+    plain, parsed = [(n, line.split("\t")) for n, line in enumerate(lines, 1)], list[Row]()
     try:
-        parsed = list(_csv_rows(lines, "\t", name))
-    except EbmtError:
-        return plain
+        for row in _csv_rows(lines, "\t", name):
+            parsed.append(row)
+    except EbmtError as error:
+        if not (goes_on and "end of data" in str(error)):  # the file's head may end within a cell
+            return False
     if len(parsed) < len(plain):  # a cell runs over a line end, or two lines have half a quotation
         swallows_rows = any("\n" in x and "\t" in x for _, cells in parsed for x in cells)
-        return parsed if _evenness(parsed) > _evenness(plain) and not swallows_rows else plain
+        return _evenness(parsed) > _evenness(plain) and not swallows_rows
     if any(len(a) != len(b or [""]) for (_, a), (_, b) in zip(plain, parsed, strict=True)):
-        return parsed if _evenness(parsed) >= _evenness(plain) else plain
+        return _evenness(parsed) >= _evenness(plain)
     cells = [cell for _, row in plain for cell in row if re.search(r"[^\W\d]", cell)]
     inner, bare = [x[1:-1] for x in cells if x[0] == '"'], [x for x in cells if x[0] != '"']
     if any('"' in cell for cell in bare):
-        return plain
+        return False
     doubled = max((cell.count('""') for cell in inner), default=0)  # one may be two quotations
     by_comma = inner and all("," in x for x in inner) and not any("," in x for x in bare)
     if doubled > 1 or (len(plain) > 2 and len(bare) <= len(cells) // 20):
-        return parsed
+        return True
     if by_comma and len(inner) >= 3:  # Excel quotes just the cells with a comma
-        return parsed
+        return True
     if by_comma or doubled:
         number = next(n for n, line in enumerate(lines, 1) if _QUOTED_CELL.search(line))
         raise EbmtError(
             f"{name}, line {number}: these quotes may be text or a spreadsheet's; "
             "give quoted=false or quoted=true"
         )
-    return plain
+    return False
 
 
 def _sniff(lines: Sequence[str], name: str, is_csv: bool) -> str:
@@ -95,32 +98,44 @@ def _sniff(lines: Sequence[str], name: str, is_csv: bool) -> str:
     return best
 
 
-def delimited_rows(
-    lines: Sequence[str], name: str, delimiter: str | None = None, quoted: bool | None = None
-) -> list[Row]:
-    if len(lines) == 1 and all("\t" in part for part in lines[0].split("\r")):
-        lines = lines[0].split("\r")  # CR ends the lines, and an editor added the one LF
-    lines = [line.removeprefix("\ufeff") for line in lines]  # files may have been joined
-    if not any(map(str.strip, lines)):
-        return []
-    if hint := _HINT.fullmatch(lines[0]):
-        lines, delimiter = ["", *lines[1:]], delimiter or hint[1]
-    is_csv = name.lower().removesuffix(".gz").endswith(".csv")
-    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter or _sniff(lines, name, is_csv)
-    if delimiter == "\t":
-        return _tab_rows(lines, name, quoted)
-    if len(delimiter) > 1 or quoted is False or delimiter in '" \r\n':
-        # Bars with no space around them are text, unless the line has no others.
-        cut = (x.split(delimiter if delimiter in x else delimiter.strip() or " ") for x in lines)
-        return list(enumerate(cut, 1))
-    rows = list(_csv_rows(lines, delimiter, name, skipinitialspace=True))
-    widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
-    width = max(widths, key=widths.__getitem__, default=0) if _evenness(rows) > 0.9 else 0
-    width = len(rows[0][1]) if is_header(rows[0][1]) else width
-    for number, cells in rows if width else ():
-        if any(map(str.strip, cells[width:])):
+def _even_rows(rows: Iterator[Row], head: int, delimiter: str, name: str) -> Iterator[Row]:
+    """Refuse a row with more cells than the table, as its first `head` rows show it."""
+    first = list(islice(rows, head))
+    widths = Counter(len(cells) for _, cells in first if len(cells) > 1)
+    width = max(widths, key=widths.__getitem__, default=0) if _evenness(first) > 0.9 else 0
+    width = len(first[0][1]) if is_header(first[0][1]) else width
+    for number, cells in chain(first, rows):
+        if width and any(map(str.strip, cells[width:])):
             raise EbmtError(
                 f"{name}, line {number}: {len(cells)} cells, but the table has {width} columns; "
                 f"put a text that holds {delimiter!r} in quotes"
             )
-    return rows
+        yield number, cells
+
+
+def delimited_rows(
+    lines: Sequence[str],
+    rest: Iterable[str] | None,
+    name: str,
+    delimiter: str | None = None,
+    quoted: bool | None = None,
+) -> Iterator[Row]:
+    """`lines` decide how the file is read. `rest` has its other lines, if there are any."""
+    if len(lines) == 1 and all("\t" in part for part in lines[0].split("\r")):
+        lines = lines[0].split("\r")  # CR ends the lines, and an editor added the one LF
+    lines = [line.removeprefix("\ufeff") for line in lines]  # files may have been joined
+    if not any(map(str.strip, lines)):
+        return iter(())
+    if hint := _HINT.fullmatch(lines[0]):
+        lines, delimiter = ["", *lines[1:]], delimiter or hint[1]
+    is_csv = name.lower().removesuffix(".gz").endswith(".csv")
+    mark = "\t" if delimiter in ("tab", "\\t") else delimiter or _sniff(lines, name, is_csv)
+    every = chain(lines, (line.removeprefix("\ufeff") for line in rest or ()))
+    if mark == "\t":
+        if _has_quoting(lines, name, rest is not None) if quoted is None else quoted:
+            return _csv_rows(every, mark, name)
+        return enumerate((line.split(mark) for line in every), 1)
+    if len(mark) > 1 or quoted is False or mark in '" \r\n':
+        # Bars with no space around them are text, unless the line has no others.
+        return enumerate((x.split(mark if mark in x else mark.strip() or " ") for x in every), 1)
+    return _even_rows(_csv_rows(every, mark, name, skipinitialspace=True), len(lines), mark, name)

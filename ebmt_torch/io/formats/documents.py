@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,23 +24,43 @@ _SIGNS = {
         r"\A\s*(?:<[?!][^>]*>\s*)*<(?:\w+:)?xliff[\s>]|\A\s*<\?xml(?s:.*?)<xliff[\s>]"
     ),
     "po": re.compile(r'\A(?:[ \t]*(?:#.*)?\r?\n)*msg(?:id|ctxt)[ \t]+"'),
+    "parquet": re.compile("PAR1\x15"),
     "jsonl": re.compile(r'\A\s*(?:\{\s*"[^\n]*":[^\n]*\}\s*(?:\n|\Z)|\[\s*\{\s*"[^"\n]*"\s*:)'),
 }
-_EXTENSIONS = {"tmx": "tmx", "po": "po", "pot": "po"}
+_EXTENSIONS = {"tmx": "tmx", "po": "po", "pot": "po", "parquet": "parquet"}
 _EXTENSIONS |= dict.fromkeys(["jsonl", "ndjson", "json"], "jsonl")
 _EXTENSIONS |= dict.fromkeys(["xlf", "xliff", "sdlxliff", "mqxliff"], "xliff")
-_HEAD = 1 << 14
+_HEAD, _FED_BYTES = 1 << 14, 1 << 18
 # Windows writes these larger encodings under the names of the smaller.
 _SUPERSETS = {"shift_jis": "cp932", "gb2312": "gb18030", "gbk": "gb18030", "big5": "cp950"}
 
 
 def kind_of(name: str, data: bytes = b"") -> str | None:
-    """`tmx`, `xliff`, `po` or `jsonl`, by the name's extension or else by how the file starts."""
+    """`tmx`, `xliff`, `po`, `jsonl` or `parquet`, by the extension or by how the file starts."""
     if kind := _EXTENSIONS.get(name.lower().removesuffix(".gz").rpartition(".")[2]):
         return kind
     mark = next((mark for mark in MARKS if data.startswith(mark)), b"")
     head = data[len(mark) : _HEAD].decode(MARKS.get(mark, "utf-8"), "replace")
     return next((kind for kind, sign in _SIGNS.items() if sign.match(head)), None)
+
+
+def document_codec(data: bytes, name: str, encoding: str | None) -> str:
+    """`data` is the document, or its head."""
+    declared = DECLARATION.search(data[:_HEAD].decode("latin-1"))
+    if declared and not encoding:
+        try:
+            encoding = codecs.lookup(declared[1]).name
+        except LookupError:  # a template says CHARSET
+            encoding = None
+        # Text that could be read as Latin-1 is not UTF-16, whatever it says.
+        encoding = None if str(encoding).startswith(("utf", "ascii")) else encoding
+        if encoding in _SUPERSETS and "\ufffd" in data.decode(encoding, "replace"):
+            encoding = _SUPERSETS[encoding]
+    return detect(data, name, encoding)
+
+
+def declaring_utf8(text: str) -> str:
+    return DECLARATION.sub(lambda match: match[0].removesuffix(match[1]) + "UTF-8", text, 1)
 
 
 @dataclass(frozen=True)
@@ -52,17 +72,7 @@ class Document:
 
     @staticmethod
     def of(data: bytes, name: str, encoding: str | None) -> "Document":
-        declared = DECLARATION.search(data[:_HEAD].decode("latin-1"))
-        if declared and not encoding:
-            try:
-                encoding = codecs.lookup(declared[1]).name
-            except LookupError:  # a template says CHARSET
-                encoding = None
-            # Text that could be read as Latin-1 is not UTF-16, whatever it says.
-            encoding = None if str(encoding).startswith(("utf", "ascii")) else encoding
-            if encoding in _SUPERSETS and "\ufffd" in data.decode(encoding, "replace"):
-                encoding = _SUPERSETS[encoding]
-        codec = detect(data, name, encoding)
+        codec = document_codec(data, name, encoding)
         mark = "\ufeff" * data.startswith(tuple(MARKS))
         return Document(name, decode_text(data, name, codec), codec, mark)
 
@@ -71,40 +81,48 @@ class Document:
         try:
             return (self.mark + text).encode(self.codec)
         except UnicodeEncodeError:
-            return self.declaring_utf8(text).encode()
-
-    @staticmethod
-    def declaring_utf8(text: str) -> str:
-        return DECLARATION.sub(lambda match: match[0].removesuffix(match[1]) + "UTF-8", text, 1)
+            return declaring_utf8(text).encode()
 
     def xml(self, root: str) -> Any:
-        """No entity is expanded, and no DTD or other file is fetched."""
-        parser = etree.XMLParser(
-            encoding="utf-8",
-            resolve_entities=False,
-            no_network=True,
-            load_dtd=False,
-            strip_cdata=False,
-        )
-        prolog = self.text.partition(f"<{root}")[0]
-        if "<!ENTITY" in prolog:
-            raise EbmtError(
-                f"{self.name} declares XML entities, which are never expanded; remove them"
-            )
-        try:
-            element = etree.fromstring(self.declaring_utf8(self.text.lstrip()).encode(), parser)
-        except etree.XMLSyntaxError as error:
-            cause = " ".join(str(error.msg).split())
-            raise EbmtError(
-                f"{self.name}, line {error.lineno}: not well-formed XML ({cause})"
-            ) from None
-        for entity in element.iter(etree.Entity):
-            raise EbmtError(
-                f"{self.name}, line {entity.sourceline}: {entity.text} is never expanded"
-            )
-        if tag_of(element) != root:
-            raise EbmtError(f"{self.name} is not {root.upper()}: its root is <{tag_of(element)}>")
+        *_, element = xml_elements([self.text], self.name, root)
         return element
+
+
+def _checked(element: Any, name: str, root: str) -> Any:
+    for entity in element.iter(etree.Entity):
+        raise EbmtError(f"{name}, line {entity.sourceline}: {entity.text} is never expanded")
+    if (top := tag_of(element.getroottree().getroot())) != root:
+        raise EbmtError(f"{name} is not {root.upper()}: its root is <{top}>")
+    return element
+
+
+def xml_elements(texts: Iterable[str], name: str, root: str, *tags: str) -> Iterator[Any]:
+    """Each element with one of these tags as it ends, and last the root.
+
+    No entity is expanded, and no DTD or other file is fetched. The first text has the prolog.
+    """
+    parser = etree.XMLPullParser(
+        tag=[f"{{*}}{tag}" for tag in tags or [root]],
+        encoding="utf-8",
+        resolve_entities=False,
+        no_network=True,
+        load_dtd=False,
+        strip_cdata=False,
+    )
+    try:
+        for number, text in enumerate(texts):
+            if not number and "<!ENTITY" in text.partition(f"<{root}")[0]:
+                raise EbmtError(
+                    f"{name} declares XML entities, which are never expanded; remove them"
+                )
+            data = (text if number else declaring_utf8(text.lstrip())).encode()
+            for start in range(0, len(data) + 1, _FED_BYTES):
+                parser.feed(data[start : start + _FED_BYTES])
+                yield from (_checked(element, name, root) for _, element in parser.read_events())
+        yield _checked(parser.close(), name, root)
+    except etree.XMLSyntaxError as error:
+        cause = " ".join(str(error.msg).split())
+        raise EbmtError(f"{name}, line {error.lineno}: not well-formed XML ({cause})") from None
 
 
 def tag_of(element: Any) -> str:

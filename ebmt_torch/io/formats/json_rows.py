@@ -4,10 +4,11 @@ import json
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain, islice
 from typing import Any
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.formats.columns import Row
+from ebmt_torch.io.formats.columns import HEAD_ROWS, Row
 
 Keys = tuple[str, ...]  # from the record down to a value
 _MOST_COLUMNS = 100
@@ -25,13 +26,13 @@ def _fields(value: Any, keys: Keys = ()) -> Iterator[tuple[Keys, str]]:
         yield keys, str(value).encode(errors="replace").decode()
 
 
-def _records(lines: Sequence[str], name: str) -> Iterator[dict[Keys, str]]:
+def _records(lines: Sequence[str], rest: Iterable[str], name: str) -> Iterator[dict[Keys, str]]:
     with suppress(ValueError, RecursionError):
         array = json.loads("\n".join(lines)) if "".join(lines[:9]).lstrip()[:1] == "[" else None
         if array and all(isinstance(record, dict | list) for record in array):
             yield from [dict(_fields(record)) for record in array]
             return
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(chain(lines, rest), 1):
         try:
             record = json.loads(line) if line.strip() else {}
             if not isinstance(record, dict | list):
@@ -41,19 +42,21 @@ def _records(lines: Sequence[str], name: str) -> Iterator[dict[Keys, str]]:
             raise EbmtError(f"{name}, line {number}: not a JSON object on one line") from None
 
 
-def json_rows(lines: Sequence[str], name: str) -> list[Row]:
-    return _table(list(_records(lines, name)))
+def json_rows(lines: Sequence[str], rest: Iterable[str] | None, name: str) -> Iterator[Row]:
+    """An array must be all in `lines`."""
+    return _table(_records(lines, rest or (), name))
 
 
-def record_rows(records: Iterable[Mapping[str, Any]]) -> list[Row]:
+def record_rows(records: Iterable[Mapping[str, Any]]) -> Iterator[Row]:
     """The same table for records that are Python objects already."""
-    return _table([dict(_fields(dict(record))) for record in records])
+    return _table(dict(_fields(dict(record))) for record in records)
 
 
-def _table(records: Sequence[dict[Keys, str]]) -> list[Row]:
+def _table(records: Iterator[dict[Keys, str]]) -> Iterator[Row]:
     """The first row, numbered 0, names each column: by its own key, unless another has that too."""
-    fullest = max(records, key=len, default={})
-    columns = list(dict.fromkeys(x for each in (fullest, *records) for x in each))[:_MOST_COLUMNS]
+    first = list(islice(records, HEAD_ROWS))
+    fullest = max(first, key=len, default={})
+    columns = list(dict.fromkeys(x for each in (fullest, *first) for x in each))[:_MOST_COLUMNS]
     uses = Counter(keys[-1] for keys in columns)
-    header = [keys[-1] if uses[keys[-1]] == 1 else " ".join(keys) for keys in columns]
-    return list(enumerate([header, *([each.get(x, "") for x in columns] for each in records)]))
+    yield 0, [keys[-1] if uses[keys[-1]] == 1 else " ".join(keys) for keys in columns]
+    yield from enumerate(([each.get(x, "") for x in columns] for each in chain(first, records)), 1)

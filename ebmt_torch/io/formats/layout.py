@@ -2,11 +2,12 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.formats.columns import Row
+from ebmt_torch.io.formats.columns import HEAD_ROWS, Row
 from ebmt_torch.io.formats.headings import Heading, is_header
 from ebmt_torch.text.language_codes import agree, primary, variety
 
@@ -140,13 +141,15 @@ def _chosen_columns(header: Sequence[str], width: int, layout: Layout, name: str
     return chosen
 
 
-def pair_rows(rows: Sequence[Row], layout: Layout, name: str) -> list[Row]:
-    """Each row of data as its source and references."""
+def pair_rows(table: Iterable[Row], layout: Layout, name: str) -> Iterator[Row]:
+    """Each row of data as its source and references. The first rows decide the columns."""
+    rest = iter(table)
+    rows = list(islice(rest, HEAD_ROWS))
     start = _header_row(rows, layout)
     number, header = rows[start] if start >= 0 else (0, [])
     rows = [row for row in rows[start + 1 :] if not header or row[1] != header]
     if not rows:
-        return []
+        return
     if layout.columns:
         columns = _chosen_columns(header, max(len(cells) for _, cells in rows), layout, name)
     else:
@@ -155,4 +158,6 @@ def pair_rows(rows: Sequence[Row], layout: Layout, name: str) -> list[Row]:
         source, target = (repr(header[at]) if at < len(header) else at + 1 for at in columns[:2])
         place = f"{name}, below line {number}" if number else name
         logger.info("%s: the source is column %s, and the target column %s", place, source, target)
-    return [(n, [cells[at] if at < len(cells) else "" for at in columns]) for n, cells in rows]
+    for number, cells in chain(rows, rest):
+        if not header or cells != header:
+            yield number, [cells[at] if at < len(cells) else "" for at in columns]

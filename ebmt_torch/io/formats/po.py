@@ -8,7 +8,7 @@ import polib
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import Row
-from ebmt_torch.io.formats.documents import DECLARATION, Document, Translate
+from ebmt_torch.io.formats.documents import DECLARATION, Document, Translate, declaring_utf8
 
 _FALSE_LINE_ENDS = re.compile("[\r\x0b\x0c\x1c-\x1e\x85\u2028\u2029]")  # polib splits at these
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
@@ -103,5 +103,5 @@ def fill_po(document: Document, translate: Translate) -> tuple[bytes, int]:
     text = "".join(lines)
     charset = DECLARATION.search(text)
     if jobs and charset and charset[1].upper() in ("CHARSET", "ASCII", "US-ASCII"):
-        text = document.declaring_utf8(text)
+        text = declaring_utf8(text)
     return document.encode(text.replace("\n", line_end)), len(jobs)

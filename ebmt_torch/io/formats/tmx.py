@@ -1,12 +1,13 @@
 """TMX translation memories."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from typing import Any
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.formats.columns import Row
-from ebmt_torch.io.formats.documents import Document, tag_of
+from ebmt_torch.io.formats.columns import HEAD_ROWS, Row
+from ebmt_torch.io.formats.documents import tag_of, xml_elements
 from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.text.language_codes import primary, variety
 from ebmt_torch.text.literals import literal_kind
@@ -48,9 +49,7 @@ def _variants(code: str, present: list[str], name: str) -> list[str]:
     return alike or kin
 
 
-def _languages(root: Any, present: list[str], layout: Layout, name: str) -> tuple[str, str]:
-    header = root.find("{*}header")
-    declared = _normal("" if header is None else header.get("srclang", ""))
+def _languages(declared: str, present: list[str], layout: Layout, name: str) -> tuple[str, str]:
     groups = list(dict.fromkeys(map(primary, present)))
     groups, key = (groups, primary) if len(groups) > 1 else (present, _normal)
     source = layout.source
@@ -63,25 +62,45 @@ def _languages(root: Any, present: list[str], layout: Layout, name: str) -> tupl
     return source, targets[0]
 
 
-def read_tmx(document: Document, layout: Layout) -> tuple[list[Row], tuple[str, str]]:
+def _texts(unit: Any) -> dict[str, str]:
+    texts: dict[str, str] = {}
+    for variant in unit.iterchildren("{*}tuv"):
+        code = _normal(variant.get(_XML_LANGUAGE) or variant.get("lang") or "")
+        if code and (segment := variant.find("{*}seg")) is not None:
+            texts.setdefault(code, "".join(_pieces(segment)))
+    return texts
+
+
+def read_tmx(
+    pieces: Iterable[str], name: str, layout: Layout
+) -> tuple[Iterable[Row], tuple[str, str]]:
     """The pairs of the two chosen languages, and the codes of those."""
-    root, units = document.xml("tmx"), []
-    for unit in root.iter("{*}tu"):
-        texts: dict[str, str] = {}
-        for variant in unit.iterchildren("{*}tuv"):
-            code = _normal(variant.get(_XML_LANGUAGE) or variant.get("lang") or "")
-            if code and (segment := variant.find("{*}seg")) is not None:
-                texts.setdefault(code, "".join(_pieces(segment)))
-        units.append((unit.sourceline, texts))
-    present = list(dict.fromkeys(code for _, texts in units for code in texts))
+    declared = ""
+
+    def each_unit() -> Iterator[tuple[int, dict[str, str]]]:
+        nonlocal declared
+        for element in xml_elements(pieces, name, "tmx", "header", "tu"):
+            if tag_of(element) == "header":
+                declared = declared or _normal(element.get("srclang", ""))
+            elif tag_of(element) == "tu":
+                yield element.sourceline, _texts(element)
+                element.clear(keep_tail=True)
+                if (before := element.getprevious()) is not None and tag_of(before) == "tu":
+                    element.getparent().remove(before)
+
+    units = each_unit()
+    first = list(islice(units, HEAD_ROWS))
+    present = list(dict.fromkeys(code for _, texts in first for code in texts))
     if not present:
         return [], ("", "")
-    languages = _languages(root, present, layout, document.name)
-    sources, targets = (_variants(code, present, document.name) for code in languages)
-    rows = []
-    for line, texts in units:
-        source = next((texts.pop(code) for code in sources if code in texts), "")
-        target = next((texts[code] for code in targets if code in texts), "")
-        if source or target:
-            rows.append((line, [source, target]))
-    return rows, languages
+    languages = _languages(declared, present, layout, name)
+    sources, targets = (_variants(code, present, name) for code in languages)
+
+    def rows() -> Iterator[Row]:
+        for line, texts in chain(first, units):
+            source = next((texts.pop(code) for code in sources if code in texts), "")
+            target = next((texts[code] for code in targets if code in texts), "")
+            if source or target:
+                yield line, [source, target]
+
+    return rows(), languages

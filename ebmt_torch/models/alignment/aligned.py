@@ -7,12 +7,16 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.ops.ragged import Ragged, runs
 from ebmt_torch.text.vocabulary import is_literal
+
+_TOKENS_PER_CHUNK = 1 << 19
 
 
 @dataclass(frozen=True)
 class AlignedCorpus:
+    """A whole corpus may hold its ids in a narrow type. Its rows and runs do not."""
+
     source: Ragged
     target: Ragged
     links: Ragged  # sorted keys: pack(source position, target position)
@@ -21,7 +25,16 @@ class AlignedCorpus:
         return len(self.source)
 
     def __getitem__(self, rows: Tensor) -> "AlignedCorpus":
-        return AlignedCorpus(self.source[rows], self.target[rows], self.links[rows])
+        return AlignedCorpus(
+            *(side[rows].long() for side in (self.source, self.target, self.links))
+        )
+
+    def runs(self) -> list[tuple[int, int]]:
+        """The start and end of runs of pairs that are small enough to work on at once."""
+        return runs(self.source.lengths + self.target.lengths, _TOKENS_PER_CHUNK)
+
+    def run(self, start: int, end: int) -> "AlignedCorpus":
+        return AlignedCorpus(*(x.run(start, end) for x in (self.source, self.target, self.links)))
 
     @staticmethod
     def cat(parts: list["AlignedCorpus"]) -> "AlignedCorpus":
@@ -37,9 +50,9 @@ class AlignedCorpus:
 
     @cached_property
     def origins(self) -> Tensor:
-        """For each target token, a source position that it links to: for a literal, its twin's."""
-        origins = torch.zeros_like(self.target.values)
-        return origins.index_copy_(0, self.tokens[1], unpack(self.links.values)[0])
+        """For each target token, the last source position that it links to, or -1."""
+        origins = torch.full_like(self.target.values, -1)
+        return origins.scatter_reduce_(0, self.tokens[1], unpack(self.links.values)[0], "amax")
 
     def stranded(self, side: int) -> Ragged:
         """Shaped like the source (0) or target (1): whether each token is an unlinked literal."""

@@ -1,8 +1,8 @@
 """Word alignment in both directions: IBM 1, a diagonal IBM 2, then an HMM."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import torch
 from torch import Tensor, nn
@@ -11,14 +11,29 @@ from ebmt_torch.errors import require_at_least, require_choice
 from ebmt_torch.models.alignment.batch import FLOOR, AlignmentBatch, Model, Tables, shape_buckets
 from ebmt_torch.models.alignment.hmm import MAX_JUMP
 from ebmt_torch.models.alignment.symmetrize import grow_diag_final_and
+from ebmt_torch.ops.counting import KeyCounter
 from ebmt_torch.ops.hashing import pack, unpack
+from ebmt_torch.ops.memo import Memo
 from ebmt_torch.ops.parallel import add_up, local_map, own_share, spread_map
-from ebmt_torch.ops.ragged import Ragged, length_mask, positions, take
+from ebmt_torch.ops.ragged import (
+    Ragged,
+    count_values,
+    length_mask,
+    positions,
+    sample_rows,
+    take,
+    where_true,
+)
 from ebmt_torch.ops.segments import segment_log_softmax, segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable
 from ebmt_torch.progress import track
 
 _LEAST_KEPT = 1.2e-4  # a pair that is less likely both ways is forgotten
+_LEAST_SEEN = 10  # times that the sample must have a word, to show all its usual partners
+_LEAST_NEW = 0.01  # the posterior of a link that brings a new pair into the table
+
+
+_Expected = tuple[AlignmentBatch, list[Tensor], Tensor]  # with its links' shares, and its jumps
 
 
 @dataclass
@@ -32,6 +47,9 @@ class AlignerConfig:
     links: str = "posterior"
     threshold: float = 0.6
     stem: bool = True
+    # EM runs on this many source words. A larger corpus is then read `corpus_passes` times.
+    sample_words: int = 2_000_000
+    corpus_passes: int = 1
 
     def __post_init__(self) -> None:
         require_choice("aligner.links", self.links, ("posterior", "viterbi"))
@@ -41,6 +59,8 @@ class AlignerConfig:
             0, ibm2_iterations=self.ibm2_iterations, hmm_iterations=self.hmm_iterations
         )
         require_at_least(1, **{"the aligner's total of iterations": len(self.schedule())})
+        require_at_least(1, sample_words=self.sample_words)
+        require_at_least(0, corpus_passes=self.corpus_passes)
         rarer = min(self.null_probability, 1 - self.null_probability)
         require_at_least(1e-6, **{"null_probability, and 1 minus it,": rarer})
 
@@ -64,6 +84,7 @@ class Aligner(Resizable):
         self.log_null_target = nn.Parameter(torch.zeros(0))
         self.log_null_source = nn.Parameter(torch.zeros(0))
         self.log_jumps = nn.Parameter(torch.zeros(2, 2 * MAX_JUMP + 1))
+        self._normalised = Memo[Tables]()
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -102,7 +123,7 @@ class Aligner(Resizable):
             return torch.stack([take(rows, row), pack(i, j)])
 
         found = spread_map(linked, shape_buckets(source, target), self._device, "Linking words")
-        pair, keys = torch.cat([source.values.new_zeros(2, 0), *found], 1)
+        pair, keys = torch.cat([source.offsets.new_zeros(2, 0), *found], 1)
         pair, order = pair.sort(stable=True)
         return Ragged.from_owners(take(keys, order), pair, len(source))
 
@@ -110,11 +131,18 @@ class Aligner(Resizable):
         """The source position that each target word likeliest comes from, and `forward`."""
         tables = self._tables()
         best, likelihoods = torch.zeros_like(target.values), tables.jumps.new_zeros(len(source), 2)
-        for rows in shape_buckets(source, target):
+
+        def follow(rows: Tensor) -> tuple[Tensor, Tensor]:
             models = self._batch(source[rows], target[rows], None).models(tables, self._kind)
-            likelihoods[rows] = torch.stack([way.log_likelihood() for way in models], 1)
+            scores = torch.stack([way.log_likelihood() for way in models], 1)
             with torch.no_grad():
-                choices = torch.add(*_links(models)).max(0).indices.T
+                return scores, torch.add(*_links(models)).max(0).indices.T
+
+        groups = shape_buckets(source, target)
+        for rows, (scores, choices) in zip(
+            groups, local_map(follow, groups, self._device), strict=True
+        ):
+            likelihoods[rows] = scores
             row, column = length_mask(target.lengths[rows], choices.shape[1]).nonzero().T
             best[target.offsets[rows[row]] + column] = choices[row, column]
         return target.with_values(best), likelihoods
@@ -122,48 +150,90 @@ class Aligner(Resizable):
     @torch.no_grad()
     def fit(self, source: Ragged, target: Ragged, hints: Ragged | None = None) -> None:
         """Estimate both directions by EM."""
-        batches, keys = AlignmentBatch.of_corpus(source, target, hints)
         # The empty word keeps the unigram distribution. If learned, it swallows reordered words.
         self.log_null_source, self.log_null_target = (
-            nn.Parameter((torch.bincount(side.values, minlength=1) + 1).log().log_softmax(0))
+            nn.Parameter((count_values(side.values, 1) + 1).log().log_softmax(0))
             for side in (source, target)
         )
         self.log_jumps.copy_(self._jump_prior().log())
+        rows = sample_rows(source, self.config.sample_words)
+        sample = source[rows], target[rows]
+        self._fit_sample(*sample, None if hints is None else hints[rows])
+        known = [count_values(side.values) >= _LEAST_SEEN for side in sample]
+        for _ in range(self.config.corpus_passes if len(rows) < len(source) else 0):
+            self._read_corpus(source, target, hints, known)
+
+    def _fit_sample(self, source: Ragged, target: Ragged, hints: Ragged | None) -> None:
+        batches, keys = AlignmentBatch.of_corpus(
+            source, target, hints, shape_buckets(source, target)
+        )
         chances = self.log_jumps.new_full((2, len(keys)), 0.007)
         for kind in track(self.config.schedule(), "Training the aligner"):
-            counts = self._expect(own_share(batches), self._tables(chances), kind)[:, : len(keys)]
-            for way, given in enumerate(unpack(keys)):
-                totals = segment_sum(counts[way], given, self.sizes[way]) + 1e-12
-                chances[way] = (counts[way] / take(totals, given)).clamp(min=FLOOR)
+            tables = self._with(chances)
+            expected = local_map(partial(self._expect_batch, tables, kind), batches, self._device)
+            chances = self._estimate(keys, self._add_up(expected, tables, kind)[:, : len(keys)])
+        self._store(keys, chances)
+
+    def _read_corpus(
+        self, source: Ragged, target: Ragged, hints: Ragged | None, known: Sequence[Tensor]
+    ) -> None:
+        """A step of EM that keeps no batch. It adds likely pairs that the table lacks."""
+        tables, size = self._tables(), len(self.pairs)
+        unseen = KeyCounter(self.log_jumps.new_zeros(0, 2))
+
+        def expect(rows: Tensor) -> _Expected:
+            sides = source[rows], target[rows], None if hints is None else hints[rows]
+            batch = AlignmentBatch.look_up(*sides, self.pairs, known)
+            return self._expect_batch(tables, self._kind, batch)
+
+        def noting_unseen(found: _Expected) -> _Expected:
+            batch, links, _ = found
+            is_likely = (reduce(torch.maximum, links) > _LEAST_NEW) & (batch.cells >= size)
+            cells = where_true(is_likely.flatten())
+            shares = torch.stack([take(each.flatten(), cells) for each in links], 1)
+            unseen.add(batch.keys_of(cells), shares.expand(-1, 2))
+            return found
+
+        groups = own_share(shape_buckets(source, target))
+        expected = local_map(expect, groups, self._device, "Reading the corpus for the aligner")
+        counts = self._add_up(map(noting_unseen, expected), tables, self._kind)[:, :size]
+        keys, more = unseen.totals_of_ranks()
+        keys = torch.cat([self.pairs.keys, keys])
+        self._store(keys, self._estimate(keys, torch.cat([counts, more.T], 1)))
+
+    def _estimate(self, keys: Tensor, counts: Tensor) -> Tensor:
+        sides = zip(counts, unpack(keys), self.sizes, strict=True)
+        shares = [x / take(segment_sum(x, given, size) + 1e-12, given) for x, given, size in sides]
+        return torch.stack(shares).clamp_(min=FLOOR)
+
+    def _store(self, keys: Tensor, chances: Tensor) -> None:
         useful = chances.amax(0) > _LEAST_KEPT
         self.pairs.store(keys[useful])
         self.log_translation = nn.Parameter(chances[:, useful].log())
 
-    def _expect(self, batches: Sequence[AlignmentBatch], tables: Tables, kind: str) -> Tensor:
+    def _add_up(self, expected: Iterable[_Expected], tables: Tables, kind: str) -> Tensor:
         """The expected count [2, pairs] of each link. Also estimates the HMM's jumps again."""
         ways = 1 if self.config.agreement else 2
-        counts = tables.translation.new_zeros(ways, tables.translation.shape[1])
+        # In float32, a count of millions would no longer grow by a small share.
+        counts = tables.translation.new_zeros(ways, tables.translation.shape[1], dtype=torch.double)
         jumps = torch.zeros_like(tables.jumps)
-        expected = local_map(partial(self._expect_batch, tables, kind), batches, self._device)
-        for batch, (links, batch_jumps) in zip(batches, expected, strict=True):
+        for batch, links, batch_jumps in expected:
             jumps += batch_jumps
             for total, shares in zip(counts, links, strict=True):
-                total.index_add_(0, batch.cells.flatten(), shares.flatten())
+                total.index_add_(0, batch.cells.flatten(), shares.flatten().double())
         add_up(counts, jumps)
         if kind == "hmm":
             jumps[:, [0, -1]] /= MAX_JUMP / 2  # each end stands for many widths
             shares = (jumps + 1) / (jumps + 1).sum(1, keepdim=True)
             # Keeping some of the prior stops EM from ruling out a word order before it learns it.
             self.log_jumps.copy_(shares.lerp(self._jump_prior(), self.config.jump_smoothing).log())
-        return counts.expand(2, -1)
+        return counts.to(jumps.dtype).expand(2, -1)
 
-    def _expect_batch(
-        self, tables: Tables, kind: str, batch: AlignmentBatch
-    ) -> tuple[list[Tensor], Tensor]:
+    def _expect_batch(self, tables: Tables, kind: str, batch: AlignmentBatch) -> _Expected:
         (forward, onward), (backward, back) = (x.posteriors() for x in batch.models(tables, kind))
         links = [forward, backward.transpose(0, 1)]
         shares = [links[0] * links[1]] if self.config.agreement else links
-        return shares, torch.stack([onward, back])
+        return batch, shares, torch.stack([onward, back])
 
     @property
     def _kind(self) -> str:
@@ -177,17 +247,23 @@ class Aligner(Resizable):
         widths = positions(2 * MAX_JUMP + 1, self.log_jumps) - MAX_JUMP
         return (-0.3 * (widths - 1).abs()).softmax(0).to(self.log_jumps.dtype)
 
-    def _tables(self, translation: Tensor | None = None) -> Tables:
+    def _tables(self) -> Tables:
         """Normalised, so that a gradient step cannot raise the likelihood by raising everything."""
-        if translation is None:
+
+        def normalise() -> Tables:
             sides = zip(self.log_translation, unpack(self.pairs.keys), self.sizes, strict=True)
-            translation = torch.stack([segment_log_softmax(*side) for side in sides]).exp()
+            return self._with(torch.stack([segment_log_softmax(*side) for side in sides]).exp())
+
+        return self._normalised.get(self.parameters(), normalise)
+
+    def _with(self, translation: Tensor) -> Tables:
         nulls = self.log_null_target.softmax(0), self.log_null_source.softmax(0)
         jumps = self.log_jumps.softmax(1)
         return Tables.of(translation, nulls, jumps, self.config.null_probability)
 
     def _batch(self, source: Ragged, target: Ragged, hints: Ragged | None) -> AlignmentBatch:
-        return AlignmentBatch.look_up(source, target, hints, self.pairs, self.sizes)
+        known = [source.offsets.new_ones(size, dtype=torch.bool) for size in self.sizes]
+        return AlignmentBatch.look_up(source, target, hints, self.pairs, known)
 
 
 def _links(models: Sequence[Model]) -> list[Tensor]:

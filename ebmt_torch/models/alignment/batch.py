@@ -3,6 +3,7 @@
 Direction 0 generates the target from the source; direction 1 is the reverse.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,8 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ebmt_torch.models.alignment.hmm import MAX_JUMP, Trellis
+from ebmt_torch.ops.counting import KeyCounter
 from ebmt_torch.ops.hashing import pack
-from ebmt_torch.ops.parallel import local_map
+from ebmt_torch.ops.parallel import local_map, own_share
 from ebmt_torch.ops.ragged import Ragged, length_mask, positions, take, where_true
 from ebmt_torch.ops.tables import KeyIndex, lookup
 
@@ -77,7 +79,7 @@ Model = Ibm | Trellis
 
 def _cell_keys(source: Ragged, target: Ragged) -> tuple[Tensor, Tensor, Tensor]:
     """The sides as [I, B] and [J, B], and each cell's key [I, J, B]; negative in the padding."""
-    rows, columns = (side.padded(-1).T.contiguous() for side in (source, target))
+    rows, columns = (side.long().padded(-1).T.contiguous() for side in (source, target))
     return rows.clamp(min=0), columns.clamp(min=0), pack(rows[:, None], columns)
 
 
@@ -94,7 +96,7 @@ class AlignmentBatch:
     ) -> "AlignmentBatch":
         hinted = source.values[:0]
         if hints is not None:
-            flat = (hints.values * cells.shape[1] + hints.rank) * len(hints) + hints.owner
+            flat = (hints.values.long() * cells.shape[1] + hints.rank) * len(hints) + hints.owner
             hinted = take(flat, where_true(hints.values >= 0))
         return AlignmentBatch((words[0], words[1]), (source.lengths, target.lengths), cells, hinted)
 
@@ -104,35 +106,44 @@ class AlignmentBatch:
         target: Ragged,
         hints: Ragged | None,
         pairs: KeyIndex,
-        sizes: tuple[int, int],
+        known: Sequence[Tensor],
     ) -> "AlignmentBatch":
+        """`known` says by side and word whether `pairs` can be trusted to have all its partners."""
         *words, keys = _cell_keys(source, target)
-        other = len(pairs) + (words[0] >= sizes[0])[:, None] + 2 * (words[1] >= sizes[1])
-        found = pairs.find(keys)
+        is_new = [~lookup(side, x, False) for side, x in zip(known, words, strict=True)]
+        other, found = len(pairs) + is_new[0][:, None] + 2 * is_new[1], pairs.find(keys)
         cells = torch.where(found >= 0, found, other).masked_fill_(keys < 0, len(pairs) + _PADDING)
         return AlignmentBatch._of(source, target, hints, words, cells)
 
     @staticmethod
     def of_corpus(
-        source: Ragged, target: Ragged, hints: Ragged | None
+        source: Ragged, target: Ragged, hints: Ragged | None, groups: Sequence[Tensor]
     ) -> tuple[list["AlignmentBatch"], Tensor]:
-        """Batches, and the sorted keys of all word pairs that meet, which their cells number."""
+        """This rank's batches, and the sorted keys of all word pairs that meet on any rank."""
 
         def numbered(rows: Tensor) -> tuple[AlignmentBatch, Tensor]:
-            sides = source[rows], target[rows]
+            sides, own_hints = (source[rows], target[rows]), None if hints is None else hints[rows]
             *words, keys = _cell_keys(*sides)
             distinct, cells = keys.clamp_(min=-1).unique(return_inverse=True)
-            own_hints = None if hints is None else hints[rows]
             return AlignmentBatch._of(*sides, own_hints, words, cells.int()), distinct
 
-        batches, parts = zip(
-            *local_map(numbered, shape_buckets(source, target), source.values.device), strict=True
-        )
-        keys, member = torch.cat([parts[0].new_tensor([-1]), *parts]).unique(return_inverse=True)
-        member = (member[1:] - 1).masked_fill(member[1:] == 0, len(keys) - 1 + _PADDING).int()
-        for batch, numbers in zip(batches, member.split(list(map(len, parts))), strict=True):
+        parts = list(local_map(numbered, own_share(groups), source.values.device))
+        counter = KeyCounter(source.offsets.new_zeros(0, 0))
+        for _, distinct in parts:
+            counter.add(distinct, distinct.new_zeros(len(distinct), 0))
+        keys = counter.totals_of_ranks()[0]
+        keys = keys[keys >= 0]
+        for batch, distinct in parts:
+            numbers = torch.searchsorted(keys, distinct, out_int32=True)
+            numbers.masked_fill_(distinct < 0, len(keys) + _PADDING)
             batch.cells.copy_(take(numbers, batch.cells.flatten()).view_as(batch.cells))
-        return list(batches), keys[1:]
+        return [batch for batch, _ in parts], keys
+
+    def keys_of(self, cells: Tensor) -> Tensor:
+        """The word pairs of these indices into the flattened cells."""
+        _, columns, size = self.cells.shape
+        source = take(self.words[0].flatten(), cells // (columns * size) * size + cells % size)
+        return pack(source, take(self.words[1].flatten(), cells % (columns * size)))
 
     @cached_property
     def _diagonal(self) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
+from ebmt_torch.ops.counting import KeyCounter
 from ebmt_torch.ops.hashing import pack, unpack
+from ebmt_torch.ops.parallel import own_share
 from ebmt_torch.ops.ragged import Ragged, expand
 from ebmt_torch.ops.segments import segment_sum, top_per_segment
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, lookup
@@ -12,6 +14,20 @@ from ebmt_torch.text.vocabulary import NULL, SPECIALS
 
 LOG_FLOOR = -12.0
 _CHOICES = 5
+
+
+def _linked_words(corpus: AlignedCorpus) -> Tensor:
+    """The key of each link's two words, and of each unlinked word with the empty word."""
+    source, target, (i, j) = corpus.source.values, corpus.target.values, corpus.tokens
+    lone_source = source[torch.bincount(i, minlength=len(source)) == 0]
+    lone_target = target[torch.bincount(j, minlength=len(target)) == 0]
+    return torch.cat(
+        [
+            pack(source[i], target[j]),
+            pack(lone_source, torch.full_like(lone_source, NULL)),
+            pack(torch.full_like(lone_target, NULL), lone_target),
+        ]
+    )
 
 
 class Lexicon(Resizable):
@@ -32,17 +48,10 @@ class Lexicon(Resizable):
 
     @torch.no_grad()
     def fit(self, corpus: AlignedCorpus, source_size: int, target_size: int) -> None:
-        source, target = corpus.source.values, corpus.target.values
-        i, j = corpus.tokens
-        lone_source = source[torch.bincount(i, minlength=len(source)) == 0]
-        lone_target = target[torch.bincount(j, minlength=len(target)) == 0]
-        keys, counts = torch.cat(
-            [
-                pack(source[i], target[j]),
-                pack(lone_source, torch.full_like(lone_source, NULL)),
-                pack(torch.full_like(lone_target, NULL), lone_target),
-            ]
-        ).unique(return_counts=True)
+        counter = KeyCounter(corpus.links.values[:0])
+        for run in own_share(corpus.runs()):
+            counter.add(_linked_words(corpus.run(*run)))
+        keys, counts = counter.totals_of_ranks()
         self.pairs.store(keys)
         sides = zip(unpack(keys), (source_size, target_size), strict=True)
         shares = [counts / segment_sum(counts, given, size)[given] for given, size in sides]

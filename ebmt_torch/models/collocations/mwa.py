@@ -18,6 +18,7 @@ from ebmt_torch.models.collocations.self_alignment import (
     fertility_scores,
     hill_climb,
 )
+from ebmt_torch.ops.counting import KeyCounter
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.parallel import add_up, local_map, own_share
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions
@@ -93,15 +94,16 @@ class MonolingualAligner(Resizable):
         self.log_unseen = nn.Parameter(torch.zeros_like(self.log_unigram))
         self.log_fertility = nn.Parameter(self.log_unigram.new_zeros(size, MAX_FERTILITY + 1))
         self.log_distance.zero_()
-        parts = [sentences[rows] for rows in buckets(sentences.lengths, CELLS_PER_BATCH)]
-        batches = [(part.padded(), part.lengths) for part in parts]
-        keys = [pack(words[:, :, None], words[:, None]).unique() for words, _ in batches]
-        self.pairs.store(torch.cat(keys).unique())
+        parts = [sentences[rows] for rows in own_share(buckets(sentences.lengths, CELLS_PER_BATCH))]
+        batches, counter = [(x.padded(), x.lengths) for x in parts], KeyCounter(frequency[:0])
+        for words, _ in batches:
+            counter.add(pack(words[:, :, None], words[:, None]))
+        self.pairs.store(counter.totals_of_ranks()[0])
         self.log_pair = nn.Parameter(self.log_unigram.new_full((len(self.pairs),), FORBIDDEN))
 
         schedule = [1] * config.model1_iterations + [2] * config.model2_iterations
         for model in track(schedule + [3] * config.model3_iterations, "Finding collocations"):
-            counts = self._iterate(own_share(batches), model)
+            counts = self._iterate(batches, model)
         linked = counts > 0
         self.pairs.store(self.pairs.keys[linked])
         self.log_pair = nn.Parameter(self.log_pair[linked])

@@ -9,7 +9,17 @@ from torch.nn.functional import pad
 
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
-from ebmt_torch.ops.ragged import Ragged, expand, positions, take, where_true
+from ebmt_torch.ops.hashing import unpack
+from ebmt_torch.ops.ragged import (
+    Ragged,
+    expand,
+    length_mask,
+    offsets_of,
+    take,
+    where_true,
+)
+from ebmt_torch.ops.segments import run_starts
+from ebmt_torch.ops.tables import lookup
 from ebmt_torch.text.vocabulary import is_literal
 
 GAP = -1  # on a rule's source side
@@ -27,7 +37,7 @@ class RuleConfig:
     max_target: int = 10
     per_source: int = 20
     rare_gaps: int = 2  # the most gaps of a rule that was seen only once
-    max_rules: int = 8_000_000
+    max_rules: int = 8_000_000  # about as many are kept in a table
     discount: float = 0.6  # taken from every count
 
     def __post_init__(self) -> None:
@@ -38,6 +48,18 @@ class RuleConfig:
         require_at_least(1, per_source=self.per_source, max_rules=self.max_rules)
         if not 0 <= self.discount < 1:
             raise EbmtError(f"rules.discount must be in [0, 1), not {self.discount}")
+
+
+@dataclass
+class GrammarConfig(RuleConfig):
+    # Rules are cut for each input from an index of the corpus, from `sample` places of a pattern.
+    # If not, all of them are counted in training, into a table.
+    on_demand: bool = True
+    sample: int = 300
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_at_least(1, **{"rules.sample": self.sample})
 
 
 @dataclass(frozen=True)
@@ -78,6 +100,12 @@ class Occurrences:
             gap.masked_fill_(rank == at, number)
         return Ragged.from_lengths(place, lengths), gap
 
+    def tokens(self, words: Ragged, side: int) -> tuple[Ragged, Tensor]:
+        """`symbols`, as indices into the words of that side of the corpus."""
+        places, gap = self.symbols(side)
+        first = take(take(words.offsets, self.pair), places.owner)
+        return places.with_values(first + places.values), gap
+
     def symbol_index(self, rows: Tensor, place: Tensor) -> Tensor:
         """Which source symbol of occurrence `rows` starts at position `place` of its sentence."""
         start, end = take(self.spans, rows)[:, :, SOURCE].long().unbind(2)
@@ -85,38 +113,60 @@ class Occurrences:
         return place - start[:, 0] - hidden[:, 1:].sum(1)
 
 
+def span_targets(corpus: AlignedCorpus, max_span: int) -> tuple[Tensor, Tensor, Tensor]:
+    """[tokens, max_span] each, for the source span of each start and width less one.
+
+    The start and end of its linked target words, both 0 if those also link outside the span;
+    and whether it is tight, which is that its first and last word have links.
+    """
+    source, target, (i, j) = corpus.source, corpus.target, corpus.tokens
+    place, far = unpack(corpus.links.values)[1].int(), 1 << 30
+    fan_out = torch.bincount(i, minlength=len(source.values)).int()
+
+    def windows(values: Tensor, fill: int) -> Tensor:
+        return pad(values, (0, max_span - 1), value=fill).unfold(0, max_span, 1)
+
+    low = torch.full_like(fan_out, far).scatter_reduce_(0, i, place, "amin")
+    high = torch.zeros_like(fan_out).scatter_reduce_(0, i, place + 1, "amax")
+    low, high = windows(low, far).cummin(1).values, windows(high, 0).cummax(1).values
+    fits = length_mask(take(source.lengths, source.owner) - source.rank, max_span) & (high > 0)
+    low, high, first = low * fits, high * fits, take(target.offsets, source.owner)[:, None]
+    running = offsets_of(torch.bincount(j, minlength=len(target.values)))
+    closed = windows(fan_out, 0).cumsum(1) == running[first + high] - running[first + low]
+    return low * closed, high * closed, (fan_out > 0)[:, None] & windows(fan_out > 0, 0)
+
+
+def loosened(target: Ragged, origins: Tensor, pair: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+    """Target spans [N, 2], and those that take in unlinked words at their edges, tight first.
+
+    Returns the row that each comes from, and the spans. `origins` is -1 for an unlinked word.
+    """
+    first, last = take(target.offsets, pair), take(target.offsets, pair + 1)
+    choices = []
+    for at, step in ((first + span[:, 0] - 1, -1), (first + span[:, 1], 1)):
+        free, count = torch.ones_like(at, dtype=torch.bool), torch.ones_like(at)
+        for _ in range(_LOOSE_WORDS):
+            free &= (at >= first) & (at < last) & (lookup(origins, at, 0) < 0)
+            count, at = count + free, at + step
+        choices.append(count)
+    row, variant = expand(choices[0] * choices[1])
+    left = take(choices[0], row)
+    return row, take(span, row) + torch.stack([-(variant % left), variant // left], 1)
+
+
 def phrase_pairs(corpus: AlignedCorpus, max_span: int) -> tuple[Tensor, Tensor, Tensor]:
     """Consistent phrase pairs: pair [N], spans [N, 2, 2], and by side whether its edges link.
 
     They come sorted by pair and source start.
     """
-    width, height = int(corpus.source.lengths.max()), int(corpus.target.lengths.max())
-    links = corpus.matrix(width, height)
-    column = positions(height, links)
-
-    def windows(values: Tensor, fill: int) -> Tensor:
-        return pad(values, (0, max_span - 1), value=fill).unfold(1, max_span, 1)  # [B, I, span]
-
-    low = windows(torch.where(links, column, height).amin(2), height).cummin(2).values
-    high = windows(torch.where(links, column + 1, 0).amax(2), 0).cummax(2).values
-    fan_out, fan_in = links.sum(2), links.sum(1)
-    running = pad(fan_in.cumsum(1), (1, 0))
-    arriving = running.gather(1, high.flatten(1)) - running.gather(1, low.flatten(1))
-    leaving = windows(fan_out, 0).cumsum(2)
-    ends = positions(width, links)[:, None] + positions(max_span, links) + 1
-    fits = ends <= corpus.source.lengths[:, None, None]
-    pair, start, extra = (fits & (leaving > 0) & (leaving == arriving.view_as(low))).nonzero().T
-    end, low, high = start + extra + 1, low[pair, start, extra], high[pair, start, extra]
-    tight = (fan_out[pair, start] > 0) & (fan_out[pair, end - 1] > 0)
-
-    free = pad((fan_in == 0) & (column < corpus.target.lengths[:, None]), (_LOOSE_WORDS,) * 2)
-    reach = positions(_LOOSE_WORDS, links)
-    left = free[pair[:, None], low[:, None] + _LOOSE_WORDS - 1 - reach].cumprod(1).sum(1) + 1
-    right = free[pair[:, None], high[:, None] + _LOOSE_WORDS + reach].cumprod(1).sum(1) + 1
-    row, variant = expand(left * right)
-    low, high = low[row] - variant % left[row], high[row] + variant // left[row]
-    spans = torch.stack([start[row], end[row], low, high], 1).view(-1, 2, 2)
-    return pair[row], spans, torch.stack([tight[row], variant == 0], 1)
+    low, high, tight = span_targets(corpus, max_span)
+    token, extra = high.nonzero().T
+    pair, start = take(corpus.source.owner, token), take(corpus.source.rank, token)
+    linked = torch.stack([low[token, extra], high[token, extra]], 1).long()
+    row, target = loosened(corpus.target, corpus.origins, pair, linked)
+    source = take(torch.stack([start, start + extra + 1], 1), row)
+    edges = torch.stack([take(tight[token, extra], row), run_starts(row)], 1)
+    return take(pair, row), torch.stack([source, target], 1), edges
 
 
 def _with_gaps(pair: Tensor, spans: Tensor, tight: Tensor, config: RuleConfig) -> list[Occurrences]:
@@ -188,13 +238,22 @@ def rule_sides(corpus: AlignedCorpus, found: Occurrences) -> tuple[Ragged, Ragge
     """
     sides = []
     for side, words in enumerate((corpus.source, corpus.target)):
-        places, gap = found.symbols(side)
-        token = take(take(words.offsets, found.pair), places.owner) + places.values
-        sides.append(places.with_values(take(words.values, token).masked_fill(gap > 0, GAP)))
-    source, target = sides
+        tokens, gap = found.tokens(words, side)
+        sides.append(
+            tokens.with_values(take(words.values, tokens.values).masked_fill(gap > 0, GAP))
+        )
+    return (
+        sides[0],
+        sides[1],
+        rule_outputs(found, sides[1], gap, take(corpus.origins, tokens.values)),
+    )
 
-    at = where_true((gap > 0) | is_literal(target.values))
-    row, number = places.owner[at], gap[at]
-    place = torch.where(number > 0, found.spans[row, number, SOURCE, 0], corpus.origins[token[at]])
-    output = target.values.index_copy(0, at, -1 - found.symbol_index(row, place))
-    return source, target, target.with_values(output)
+
+def rule_outputs(found: Occurrences, symbols: Ragged, gap: Tensor, origins: Tensor) -> Ragged:
+    """From the target symbols of occurrences, and the gap and the origin of each."""
+    at = where_true((gap > 0) | is_literal(symbols.values))
+    row, number = take(symbols.owner, at), take(gap, at)
+    place = torch.where(number > 0, found.spans[row, number, SOURCE, 0], take(origins, at))
+    return symbols.with_values(
+        symbols.values.index_copy(0, at, -1 - found.symbol_index(row, place))
+    )

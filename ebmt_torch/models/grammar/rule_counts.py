@@ -42,6 +42,11 @@ class CountedRules:
     place_counts: Tensor  # [R]
 
 
+def promise(features: Tensor) -> Tensor:
+    """What decides which of a pattern's rules are kept."""
+    return features[:, 0].float() + 0.4 * features[:, 1:4].float().sum(1)
+
+
 def _sharded(keys: Tensor, shards: int, *columns: Tensor) -> list[list[Tensor]]:
     shard, order = ((keys >> 20) % shards).int().sort(stable=True)
     sizes = torch.bincount(shard, minlength=shards).tolist()
@@ -135,8 +140,7 @@ class RuleCounter:
             sums = segment_sum(scorer.of_rules(Occurrences(pair, spans)), rule, len(first))
             columns += (sums / count[:, None]).unbind(1)
         features = torch.stack(columns, 1).half()
-        promise = features[:, 0].float() + 0.4 * features[:, 1:4].float().sum(1)
-        kept = top_per_segment(promise, source, config.per_source)
+        kept = top_per_segment(promise(features), source, config.per_source)
 
         gaps = (take(spans, take(first, kept))[:, 1:, SOURCE, 1] > 0).sum(1) * (count[kept] == 1)
         if most_gaps is None:

@@ -45,6 +45,15 @@ class Matches:
         return Matches(*(take(column, rows) for column in vars(self).values()))
 
 
+def pattern_keys(patterns: Ragged) -> tuple[Tensor, Tensor]:
+    """The hash of each pattern, and the distinct hashes of their proper prefixes."""
+    key, prefixes = torch.zeros_like(patterns.lengths), []
+    for length, symbol in enumerate(patterns.padded().T, 1):
+        key = extend_hash(key, symbol)
+        prefixes.append(key[patterns.lengths > length])
+    return hash_rows(patterns), torch.cat(prefixes).unique()
+
+
 class RuleTable(Resizable):
     """Source sides are kept only as 64-bit hashes, with all their prefixes."""
 
@@ -69,26 +78,19 @@ class RuleTable(Resizable):
 
         def spelled(rows: Tensor) -> tuple[Ragged, Tensor, Tensor]:
             sources, _, output = rule_sides(corpus, counted.places[take(first, rows)])
-            sources, prefixes = sources[where_true(take(opens, rows))], []
-            key = torch.zeros_like(sources.lengths)
-            for length, symbol in enumerate(sources.padded().T, 1):
-                key = extend_hash(key, symbol)
-                prefixes.append(key[sources.lengths > length])
-            return (
-                output.with_values(output.values.int()),
-                hash_rows(sources),
-                torch.cat(prefixes).unique(),
-            )
+            keys = pattern_keys(sources[where_true(take(opens, rows))])
+            return output.with_values(output.values.int()), *keys
 
         batches = positions(len(opens), opens).split(_RULES_PER_BATCH)
         outputs, patterns, prefixes = zip(*local_map(spelled, batches, opens.device), strict=True)
-        self.features = counted.features
-        self.outputs.store(Ragged.cat(outputs))
-        whole = torch.cat(patterns)
-        keys = torch.cat([whole, *prefixes])
+        self.store(opens, torch.cat([*patterns, *prefixes]), Ragged.cat(outputs), counted.features)
+
+    def store(self, opens: Tensor, keys: Tensor, outputs: Ragged, features: Tensor) -> None:
+        """`opens` marks each pattern's first rule. `keys` has the patterns, then their prefixes."""
+        self.features = features
+        self.outputs.store(outputs)
         self.patterns.store(keys[first_occurrences(keys)])
-        sizes = torch.bincount(opens.cumsum(0) - 1, minlength=len(self.patterns))
-        self.offsets = offsets_of(sizes)
+        self.offsets = offsets_of(torch.bincount(opens.cumsum(0) - 1, minlength=len(self.patterns)))
 
     def match(self, sentences: Ragged, max_span: int, admit: SpanTest | None = None) -> Matches:
         """Grow every prefix of a source side by a word or a gap, one symbol a round."""

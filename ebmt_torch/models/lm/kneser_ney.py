@@ -5,12 +5,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ebmt_torch.ops.budget import room_for
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.ragged import Ragged, positions, where_true
-from ebmt_torch.ops.segments import group, segment_sum
+from ebmt_torch.ops.parallel import add_up, gathered, own_share, rank_count
+from ebmt_torch.ops.ragged import Ragged, count_values, positions, runs, take, where_true
+from ebmt_torch.ops.segments import run_starts, segment_sum
+from ebmt_torch.ops.spool import large_zeros, spooled
+from ebmt_torch.ops.tables import find_sorted
+from ebmt_torch.progress import track
 from ebmt_torch.text.vocabulary import BOS, EOS
 
 _FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)
+_WORDS_PER_SCAN, _BYTES_PER_WORD = 1 << 22, 128
+_PRUNED, _NONE = -1, -2  # in place of a row: it was dropped; the sentence is not yet so long
 
 
 @dataclass(frozen=True)
@@ -24,47 +31,127 @@ class NgramTrie:
     log_backoff: Tensor
 
 
-def _discounts(counts: Tensor) -> Tensor:
+@dataclass
+class _Level:
+    """The n-grams of one length. Rows are numbered within a level."""
+
+    keys: Tensor  # sorted: pack(row without the last word, last word)
+    suffix: Tensor
+    seen: Tensor  # how often each occurs
+    opens: Tensor  # whether it begins with <s>, and so has no words before it to count
+    pruned: Tensor  # by row of the level below: how many of its continuations were dropped
+    all_pruned: int = 0  # also those that continue an n-gram which was itself dropped
+
+
+def _discounts(counts: Tensor, further_ones: int) -> Tensor:
     """What to take from each count. Tiny or duplicated corpora get fixed values."""
     n = torch.bincount(counts.clamp(max=5), minlength=6)[1:5].double()
+    n[0] += further_ones
     times = positions(3, counts) + 1
     discounts = times - (times + 1) * n[0] / (n[0] + 2 * n[1]) * n[1:] / n[:3]
     if not ((discounts > 0) & (discounts < times)).all():
         discounts = discounts.new_tensor(_FALLBACK_DISCOUNTS)
-    return discounts[(counts - 1).clamp(0, 2)] * (counts > 0)
+    return take(discounts, (counts - 1).clamp(0, 2)) * (counts > 0)
 
 
-def estimate(sentences: Ragged, order: int, vocabulary_size: int) -> NgramTrie:
-    text = sentences.wrap(BOS, EOS)
-    words = positions(vocabulary_size, text.values)
-    keys, suffixes = [words.new_full((1,), -1), words], [words[:1], torch.zeros_like(words)]
-    raw = [words[:1], torch.bincount(text.values, minlength=vocabulary_size)]
-    opens = [words[:1] < 0, words < 0]  # begins with <s>, so has no left context to count
-    ending_here, size = text.values + 1, vocabulary_size + 1
-    for length in range(2, order + 1):
-        at = where_true(text.rank >= length - 1)
-        occurrences = pack(ending_here[at - 1], text.values[at])
-        first, member = group(occurrences)
-        keys.append(occurrences[first])
-        suffixes.append(ending_here[at[first]])
-        raw.append(torch.bincount(member, minlength=len(first)))
-        opens.append(text.rank[at[first]] == length - 1)
-        ending_here[at] = member + size
-        size += len(first)
+class _Counter:
+    """Counts one level after another, each in shards of the n-grams' contexts."""
 
-    depth = torch.repeat_interleave(words.new_tensor([len(level) for level in keys]))
-    suffix, parent = torch.cat(suffixes), unpack(torch.cat(keys))[0]
-    contexts = torch.bincount(suffix, minlength=size)
-    counts = torch.where(torch.cat(opens) | (depth == order), torch.cat(raw), contexts)
-    counts[BOS + 1] = 0
+    def __init__(self, sentences: Ragged) -> None:
+        device = sentences.values.device
+        self.words = spooled((x.wrap(BOS, EOS) for x in sentences.chunks()), device).values
+        self.ending = large_zeros(self.words.shape, torch.int32, device)  # the row at each word
+        self.ending.copy_(self.words)
+        self.blocks = [
+            slice(x, x + _WORDS_PER_SCAN) for x in range(0, len(self.words) - 1, _WORDS_PER_SCAN)
+        ]
 
-    prob = words.new_full((size,), 1 / (vocabulary_size - 1), dtype=torch.double)
-    backoff = torch.ones_like(prob)
-    for length in range(1, order + 1):
-        rows = where_true(depth == length)
-        context, discount = parent[rows], _discounts(counts[rows])
-        total = segment_sum(counts[rows], context, size)[context]
-        backoff[context] = segment_sum(discount, context, size)[context] / total
-        prob[rows] = (counts[rows] - discount) / total + backoff[context] * prob[suffix[rows]]
-    prob[[0, BOS + 1]], backoff[0] = 1, 1
-    return NgramTrie(torch.cat(keys), suffix, depth, prob.log().float(), backoff.log().float())
+    def _after(self, low: int, high: int) -> Tensor:
+        """The positions of the words that follow the rows low:high."""
+        before, words = self.ending[:-1], self.words[1:]
+        fits = ((before[x] >= low) & (before[x] < high) & (words[x] != BOS) for x in self.blocks)
+        return torch.cat(
+            [where_true(x) + block.start + 1 for x, block in zip(fits, self.blocks, strict=True)]
+        )
+
+    def count(self, below: _Level, prunes: bool) -> tuple[_Level, Tensor]:
+        """The next level, and for each row below, how many different words come before it."""
+        size = len(below.keys)
+        leads, pruned = below.keys.new_zeros(2, size)
+        share = min(room_for(_BYTES_PER_WORD), len(self.words) // rank_count() + 1)
+        kept = [below.keys.new_zeros(0, 3)]
+        for low, high in own_share(runs(below.seen, share)):
+            at = self._after(low, high)
+            keys, order = pack(take(self.ending, at - 1).long(), take(self.words, at)).sort()
+            first = where_true(run_starts(keys))
+            seen, keys = first.diff(append=first.new_tensor([len(at)])), take(keys, first)
+            suffix = take(self.ending, take(at, take(order, first))).long()
+            leads += torch.bincount(suffix[suffix >= 0], minlength=size)
+            stays = seen > prunes
+            pruned += torch.bincount(unpack(keys[~stays])[0], minlength=size)
+            kept.append(torch.stack([keys[stays], suffix[stays], seen[stays]], 1))
+        add_up(leads, pruned)
+        table = torch.cat(gathered(torch.cat(kept)))
+        keys, suffix, seen = take(table, table[:, 0].argsort()).T.contiguous()
+        # An n-gram whose context was seen once is seen once, so is new at each of its places.
+        suffix_of_rare = take(self.ending, self._after(_PRUNED, _PRUNED + 1))
+        leads += torch.bincount(suffix_of_rare[suffix_of_rare >= 0], minlength=size)
+        opens, all_pruned = (
+            take(below.opens, unpack(keys)[0]),
+            int(pruned.sum()) + len(suffix_of_rare),
+        )
+        return _Level(keys, suffix, seen, opens, pruned, all_pruned), leads
+
+    def advance(self, level: _Level) -> None:
+        """Make `ending` hold the rows of this level. Each block needs the old rows before it."""
+        for block in self.blocks[::-1]:
+            before, words = self.ending[:-1][block].long(), self.words[1:][block]
+            rows = find_sorted(level.keys, pack(before, words))
+            self.ending[1:][block] = rows.masked_fill((before == _NONE) | (words == BOS), _NONE)
+        self.ending[0] = _NONE
+
+
+def _interpolated(level: _Level, counts: Tensor, lower: Tensor) -> tuple[Tensor, Tensor]:
+    """The level's probabilities, and the back-off weights of the level below, which has `lower`.
+
+    A dropped n-gram has the count 1, and leaves all of it to the shorter ones.
+    """
+    context, discount = unpack(level.keys)[0], _discounts(counts, level.all_pruned)
+    total = segment_sum(counts, context, len(lower)) + level.pruned
+    spare = segment_sum(discount, context, len(lower)) + level.pruned
+    backoff = (spare / total).masked_fill(total == 0, 1)
+    shared = take(backoff, context) * take(lower, level.suffix)
+    return (counts - discount) / take(total, context) + shared, backoff
+
+
+def estimate(sentences: Ragged, order: int, vocabulary_size: int, prune_from: int = 0) -> NgramTrie:
+    """N-grams of `prune_from` words or more are dropped if they are seen once; 0 keeps all."""
+    counter = _Counter(sentences)
+    words, seen = (
+        positions(vocabulary_size, counter.words),
+        count_values(counter.words, vocabulary_size),
+    )
+    level = _Level(words, torch.zeros_like(words), seen, words == BOS, words.new_zeros(1))
+    lower = words.new_full((1,), 1 / (vocabulary_size - 1), dtype=torch.double)
+    keys, suffixes = [words.new_full((1,), -1)], [words[:1].int()]
+    log_probs, log_backoffs, first_below = [torch.zeros_like(lower).float()], [], 0
+    for length in track(range(1, order + 1), "Counting n-grams"):
+        above, counts = level, level.seen.clone()
+        if length < order:
+            above, leads = counter.count(level, 0 < prune_from <= length + 1)
+            counts = torch.where(level.opens, counts, leads)
+        if length + 1 < order:
+            counter.advance(above)
+        if length == 1:
+            counts[BOS] = 0
+        lower, backoff = _interpolated(level, counts, lower)
+        keys.append(level.keys + (first_below << 32))
+        suffixes.append((level.suffix + first_below).int())
+        log_probs.append(lower.log().float())
+        log_backoffs.append(backoff.log().float())
+        level, first_below = above, first_below + len(backoff)
+    log_prob = torch.cat(log_probs)
+    log_backoff = torch.cat([*log_backoffs, torch.zeros_like(log_probs[-1])])
+    log_prob[BOS + 1] = log_backoff[0] = 0
+    depth = torch.cat([torch.full_like(x, n, dtype=torch.uint8) for n, x in enumerate(suffixes)])
+    return NgramTrie(torch.cat(keys), torch.cat(suffixes), depth, log_prob, log_backoff)

@@ -37,12 +37,12 @@ class NgramModel(Resizable):
     def order(self) -> int:
         return int(self.depth[-1])
 
-    def fit(self, sentences: Ragged, order: int, vocabulary_size: int) -> None:
-        self._store(estimate(sentences, order, vocabulary_size))
+    def fit(self, sentences: Ragged, order: int, vocabulary_size: int, prune_from: int = 0) -> None:
+        self._store(estimate(sentences, order, vocabulary_size, prune_from))
 
     def _store(self, trie: NgramTrie) -> None:
         self.ngrams.store(trie.keys)
-        self.suffix, self.depth = trie.suffix, trie.depth.to(torch.uint8)
+        self.suffix, self.depth = trie.suffix.int(), trie.depth.to(torch.uint8)
         self.log_prob, self.log_backoff = trie.log_prob, trie.log_backoff
 
     def forward(self, sentences: Ragged) -> Tensor:
@@ -95,7 +95,7 @@ class NgramModel(Resizable):
             missed = longer < 0
             matched.index_copy_(0, pending, torch.where(missed, take(matched, pending), longer))
             scores.index_add_(0, pending, take(self.log_backoff, contexts) * missed)
-            contexts = take(self.suffix, contexts)
+            contexts = take(self.suffix, contexts).long()
             again = where_true(missed & (contexts > 0))
             pending, contexts = take(pending, again), take(contexts, again)
         return scores + take(self.log_prob, matched), matched
@@ -126,7 +126,7 @@ class NgramModel(Resizable):
         ngrams = sorted(entries, key=lambda ngram: (len(ngram), ngram))
         rows = {ngram: row for row, ngram in enumerate(ngrams)}
         values = self.log_prob.new_tensor([entries[ngram] for ngram in ngrams]) * _LN_10
-        as_ids = self.suffix.new_tensor
+        as_ids = self.ngrams.keys.new_tensor
         keys = as_ids([-1] + [rows[ngram[:-1]] << 32 | ngram[-1] for ngram in ngrams[1:]])
         suffix, depth = as_ids([rows[n[1:]] for n in ngrams]), as_ids([len(n) for n in ngrams])
         self._store(NgramTrie(keys, suffix, depth, *values.T.contiguous().clone()))

@@ -1,0 +1,33 @@
+"""`ebmt cache`"""
+
+import time
+from dataclasses import dataclass
+
+from ebmt_torch.cli.console import write_lines
+from ebmt_torch.errors import require_at_least
+from ebmt_torch.io.files import cache_folder
+from ebmt_torch.ops.budget import GIGABYTE
+from ebmt_torch.stages.store import STAGES, Entry, entries, shrink
+
+
+@dataclass
+class Config:
+    cache_dir: str | None = None
+    clear: bool = False
+    cache_limit: float | None = None  # gigabytes to shrink it to
+
+
+def _describe(entry: Entry) -> str:
+    used = time.strftime("%Y-%m-%d %H:%M", time.localtime(entry.last_used))
+    return f"{used} {entry.size / 2**20:9.1f} MB  {entry.stage}"
+
+
+def run(config: Config) -> None:
+    folder = cache_folder(config.cache_dir) / STAGES
+    if (limit := 0 if config.clear else config.cache_limit) is not None:
+        require_at_least(0, cache_limit=limit)
+        shrink(folder, limit * GIGABYTE)
+    found = [entry for entry in entries(folder) if entry.size]
+    lines = list(map(_describe, found))
+    total = sum(entry.size for entry in found) / GIGABYTE
+    write_lines(None, [*lines, f"{len(found)} stages, {total:.2f} GB, in {folder}"])

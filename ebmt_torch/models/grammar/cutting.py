@@ -1,0 +1,167 @@
+"""Counting the rules of given cores in an indexed corpus."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ebmt_torch.models.grammar.cores import EDGE_SHAPES, LEFT_GAP, RIGHT_GAP, Cores
+from ebmt_torch.models.grammar.extraction import SOURCE, TARGET, RuleConfig, loosened, rule_outputs
+from ebmt_torch.models.grammar.indexed import RULED_OUT, IndexedCorpus
+from ebmt_torch.models.grammar.places import Places, find_places, occurrences
+from ebmt_torch.models.grammar.rule_counts import RuleScorer, promise
+from ebmt_torch.ops.hashing import hash_columns, hash_rows
+from ebmt_torch.ops.ragged import Ragged, offsets_of, runs, take, where_true
+from ebmt_torch.ops.segments import group, run_starts, segment_max, segment_sum, top_per_segment
+from ebmt_torch.ops.suffixes import CODES_PER_NAT, log_code
+from ebmt_torch.ops.tables import lookup
+
+# The columns of `Counted.statistics`. The sums of any scorers' features follow them.
+COUNT, TOTAL, LEXICAL_TARGET, LEXICAL_SOURCE, FREQUENCY_RATIO, SCORES = range(6)
+_SUFFIXES_PER_STEP = 1 << 14, 1 << 20, 1 << 21  # by inner gaps, with which most find nothing
+_COST_OF_A_CORE = 32  # in suffixes
+
+
+@dataclass(frozen=True)
+class Counted:
+    """Rules with the same pattern stand together."""
+
+    pattern: Tensor  # [R]: core * EDGE_SHAPES + edges
+    outputs: Ragged  # see `rule_sides`
+    # [R, F]: the occurrences of the rule and of its pattern; its best lexical weights; and the log
+    # of how much more frequent its rarest source piece is than its rarest target piece.
+    statistics: Tensor
+
+    def __len__(self) -> int:
+        return len(self.pattern)
+
+    def __getitem__(self, rows: Tensor) -> "Counted":
+        return Counted(take(self.pattern, rows), self.outputs[rows], take(self.statistics, rows))
+
+    def renumbered(self, cores: Tensor) -> "Counted":
+        """Core n becomes cores[n]."""
+        core, edges = self.pattern // EDGE_SHAPES, self.pattern % EDGE_SHAPES
+        return replace(self, pattern=take(cores, core) * EDGE_SHAPES + edges)
+
+    @staticmethod
+    def cat(parts: Sequence["Counted"]) -> "Counted":
+        """Scores that a part lacks are 0 there."""
+        width = max(part.statistics.shape[1] for part in parts)
+        return Counted(
+            torch.cat([part.pattern for part in parts]),
+            Ragged.cat([part.outputs for part in parts]),
+            torch.cat([pad(x.statistics, (0, width - x.statistics.shape[1])) for x in parts]),
+        )
+
+    @staticmethod
+    def nothing(like: Tensor) -> "Counted":
+        return Counted(
+            like[:0], Ragged.from_lengths(like[:0], like[:0]), like.new_zeros(0, SCORES).float()
+        )
+
+    def merged(self, totals: Tensor) -> "Counted":
+        """Equal rules as one. `totals` [R] is what each row adds to its pattern's total."""
+        first, rule = group(hash_columns(self.pattern, hash_rows(self.outputs)))
+        statistics = segment_sum(self.statistics, rule, len(first))
+        for column in (LEXICAL_TARGET, LEXICAL_SOURCE, FREQUENCY_RATIO):
+            statistics[:, column] = segment_max(self.statistics[:, column], rule, len(first))
+        pattern = take(self.pattern, first)
+        statistics[:, TOTAL] = take(torch.bincount(self.pattern, totals).float(), pattern)
+        return Counted(pattern, self.outputs[first], statistics)
+
+    def __or__(self, other: "Counted") -> "Counted":
+        """The rules of two corpora, as if they were one."""
+        totals = [x.statistics[:, TOTAL] * run_starts(x.pattern) for x in (self, other)]
+        return Counted.cat([self, other]).merged(torch.cat(totals))
+
+    def features(self, discount: float) -> Tensor:
+        """[R, F]: RULE_FEATURES, and then the mean of each score."""
+        count, total, lexical_target, lexical_source, ratio = self.statistics[:, :SCORES].T
+        forward = ((count - discount) / total).log()
+        # Bayes' rule. The target side's own count is unknown, but it is at least the rule's.
+        backward = torch.minimum(forward + ratio, (1 - discount / count).log())
+        own = torch.stack(
+            [forward, backward, lexical_target, lexical_source, 1 / count, 1 / total], 1
+        )
+        return torch.cat([own, self.statistics[:, SCORES:] / count[:, None]], 1)
+
+    def best(self, cores: Cores, config: RuleConfig) -> "Counted":
+        """By pattern, its most promising rules."""
+        features = self.features(config.discount)
+        kept = top_per_segment(promise(features), self.pattern, config.per_source)
+        pattern = take(self.pattern, kept)
+        gaps = (
+            take(cores.gaps, pattern // EDGE_SHAPES)
+            + (pattern & LEFT_GAP > 0)
+            + (pattern & RIGHT_GAP > 0)
+        )
+        return self[kept[(gaps <= config.rare_gaps) | (take(self.statistics[:, COUNT], kept) > 1)]]
+
+
+def _count(
+    index: IndexedCorpus,
+    cores: Cores,
+    found: Places,
+    frequency: Tensor,
+    scorers: Sequence[RuleScorer],
+) -> Counted:
+    core, edges, tight = occurrences(index, cores, found)
+    tokens, gap = tight.tokens(index.source.rows, SOURCE)
+    weights = take(index.source_weights, tokens.values).float().masked_fill(gap > 0, 0)
+    lexical_source = tokens.with_values(weights).sum()
+
+    row, whole = loosened(index.target.rows, index.origins, tight.pair, tight.spans[:, 0, TARGET])
+    loose, core = tight[row], take(core, row)
+    loose.spans[:, 0, TARGET] = whole
+    tokens, gap = loose.tokens(index.target.rows, TARGET)
+    is_word, origins = gap == 0, take(index.origins, tokens.values)
+    weights = take(index.target_weights, tokens.values).float().masked_fill(~is_word, 0)
+    lexical = tokens.with_values(weights).sum(), take(lexical_source, row)
+    words, linked = (
+        offsets_of(x)[tokens.offsets].diff() for x in (is_word, is_word & (origins >= 0))
+    )
+    sound = (
+        (linked > 0) & (words <= index.config.max_target) & (lexical[0] + lexical[1] > RULED_OUT)
+    )
+
+    symbols = tokens.with_values(take(index.target.values, tokens.values).long())
+    ratio = take(log_code(frequency) / CODES_PER_NAT, core) - index.target_frequency(
+        tokens, is_word
+    )
+    once = torch.ones_like(ratio)
+    statistics = torch.column_stack(
+        [once, once, *lexical, ratio, *(x.of_rules(loose) for x in scorers)]
+    )
+    # Unsound occurrences go to a pattern of their own, which is cheaper than taking them out.
+    spare = len(cores) * EDGE_SHAPES
+    pattern = (core * EDGE_SHAPES + take(edges, row)).masked_fill(~sound, spare)
+    counted = Counted(pattern, rule_outputs(loose, symbols, gap, origins), statistics).merged(once)
+    return counted[where_true(counted.pattern != spare)].best(cores, index.config)
+
+
+def count_rules(
+    index: IndexedCorpus,
+    cores: Cores,
+    first: Tensor,
+    frequency: Tensor,
+    scorers: Sequence[RuleScorer] = (),
+) -> Counted:
+    """`first` and `frequency` are what `index.find` gave for the cores' pieces.
+
+    A pattern's rules depend on nothing but the pattern, so never on the batch that asks for them.
+    """
+    rarest, anchor = lookup(frequency, cores.piece, 1 << 62).min(1)
+    start = take(first, cores.piece.gather(1, anchor[:, None])[:, 0])
+    parts = [Counted.nothing(first)]
+    for gaps, budget in enumerate(_SUFFIXES_PER_STEP):
+        rows = where_true((cores.gaps == gaps) & (rarest > 0))
+        rows = take(rows, take(start, rows).argsort(stable=True))  # so they read the same memory
+        costs = take(rarest, rows).clamp(max=index.config.sample) + _COST_OF_A_CORE * gaps
+        for low, high in runs(costs, budget):
+            own = rows[low:high]
+            some, counts = cores[own], take(rarest, own)
+            found = find_places(index, some, take(anchor, own), take(start, own), counts)
+            parts.append(_count(index, some, found, counts, scorers).renumbered(own))
+    return Counted.cat(parts)

@@ -1,0 +1,112 @@
+"""A grammar that keeps its corpus, not its rules (Callison-Burch et al., 2005; Lopez, 2007).
+
+Most rules are seen once and never used, so they are cut only when an input could use them. Those
+of frequent pieces are wanted by every batch and are the most work, so they are counted in training.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.models.grammar.cores import EDGE_SHAPES, Cores, Pieces, input_cores, input_pieces
+from ebmt_torch.models.grammar.cutting import SCORES, Counted, count_rules
+from ebmt_torch.models.grammar.extraction import GrammarConfig
+from ebmt_torch.models.grammar.indexed import IndexedCorpus
+from ebmt_torch.models.grammar.rule_counts import RuleScorer
+from ebmt_torch.models.grammar.rules import RuleTable, pattern_keys
+from ebmt_torch.ops.parallel import spread_map
+from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, take, where_true
+from ebmt_torch.ops.segments import run_starts
+from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, lookup, narrowed
+
+_LEAST_TABLED, _MOST_PROBES = 24, 1 << 18  # the frequency of a piece; suffixes tried as pieces
+_PIECES_PER_STEP = 2048
+
+
+class FrequentRules(Resizable):
+    """The rules of the frequent pieces, alone and with edge gaps."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.pieces = KeyIndex()
+        self.offsets: Tensor = nn.Buffer(torch.zeros(1, dtype=torch.long))  # a piece's rules
+        self.edges: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.uint8))
+        self.outputs = RaggedTable(torch.int32)
+        self.statistics: Tensor = nn.Buffer(torch.zeros(0, SCORES, dtype=torch.half))
+
+    def fit(self, index: IndexedCorpus, scorers: Sequence[RuleScorer]) -> None:
+        # The suffixes of a piece stand together, so a frequent one cannot slip between probes.
+        order, words = index.suffixes.order, index.source.values
+        step = max(_LEAST_TABLED, len(order) // _MOST_PROBES)
+        pieces = Pieces.starting_at(take(words.unfold(0, index.depth, 1), order[::step].long()))[0]
+        first, frequency = index.find(pieces)
+        frequent = where_true(frequency >= step)
+
+        def count(rows: Tensor) -> tuple[Tensor, Tensor, Ragged, Tensor]:
+            cores = Cores.of_pieces(pieces[rows])
+            found = count_rules(index, cores, take(first, rows), take(frequency, rows), scorers)
+            found = found[found.pattern.argsort(stable=True)]
+            sizes = torch.bincount(found.pattern // EDGE_SHAPES, minlength=len(rows))
+            outputs = found.outputs.with_values(found.outputs.values.int())
+            return sizes, (found.pattern % EDGE_SHAPES).byte(), outputs, found.statistics.half()
+
+        parts = spread_map(count, frequent.split(_PIECES_PER_STEP), order.device, "Counting rules")
+        sizes, edges, outputs, statistics = zip(*parts, strict=True)
+        self.pieces.store(pieces[frequent].keys)
+        self.offsets, self.edges = offsets_of(torch.cat(sizes)), torch.cat(edges)
+        self.outputs.store(Ragged.cat(outputs))
+        self.outputs.values = narrowed(self.outputs.values)
+        self.statistics = torch.cat(statistics)
+
+    def __getitem__(self, pieces: Tensor) -> Counted:
+        """The rules of these rows of the table, whose order numbers their cores."""
+        starts = take(self.offsets, pieces)
+        core, rank = expand(take(self.offsets, pieces + 1) - starts)
+        rule = take(starts, core) + rank
+        pattern = core * EDGE_SHAPES + take(self.edges, rule)
+        return Counted(pattern, self.outputs[rule], take(self.statistics, rule).float())
+
+
+class Grammar(nn.Module):
+    def __init__(self, config: GrammarConfig) -> None:
+        super().__init__()
+        self.config = config
+        self.corpus = IndexedCorpus(config)
+        self.frequent = FrequentRules()
+
+    def table_for(
+        self,
+        inputs: Ragged,
+        max_span: int,
+        scorers: Sequence[RuleScorer] = (),
+        added: IndexedCorpus | None = None,
+    ) -> RuleTable:
+        """All the rules that these inputs could use. Those of `added` count like the others."""
+        config, indexes = self.config, [self.corpus, added] if added else [self.corpus]
+        pieces, number = input_pieces(inputs, config)
+        found = [index.find(pieces) for index in indexes]
+        occurs = torch.stack([frequency for _, frequency in found]).sum(0) > 0
+        number = number.masked_fill(~lookup(occurs, number, False), -1)
+        cores = input_cores(inputs, pieces, number, config, max_span)
+
+        row = take(self.frequent.pieces.find(pieces.keys), cores.piece[:, 0])
+        is_tabled = (row >= 0) & (cores.gaps == 0)
+        tabled, rest = where_true(is_tabled), where_true(~is_tabled)
+        parts = [
+            self.frequent[take(row, tabled)].renumbered(tabled),
+            count_rules(self.corpus, cores[rest], *found[0], scorers).renumbered(rest),
+        ]
+        counted = Counted.cat(parts)
+        if added:
+            counted = (counted | count_rules(added, cores, *found[1])).best(cores, config)
+
+        opens = run_starts(counted.pattern)
+        pattern = counted.pattern[opens]
+        keys = pattern_keys(cores[pattern // EDGE_SHAPES].patterns(pattern % EDGE_SHAPES))
+        with inputs.values.device:
+            table = RuleTable(config)
+        table.store(
+            opens, torch.cat(keys), counted.outputs, counted.features(config.discount).half()
+        )
+        return table

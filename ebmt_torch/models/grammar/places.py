@@ -1,0 +1,239 @@
+"""Finding where the cores of patterns stand in an indexed corpus, and the phrase pairs there.
+
+A core is looked for around a sample of the suffixes of its rarest piece, the *anchor*.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ebmt_torch.models.grammar.cores import LEFT_GAP, MOST_PIECES, RIGHT_GAP, Cores, Pieces
+from ebmt_torch.models.grammar.extraction import Occurrences
+from ebmt_torch.models.grammar.indexed import IndexedCorpus
+from ebmt_torch.ops.hashing import hash_columns
+from ebmt_torch.ops.ragged import (
+    Ragged,
+    expand,
+    length_mask,
+    offsets_of,
+    positions,
+    take,
+    where_true,
+)
+from ebmt_torch.ops.segments import group
+from ebmt_torch.ops.tables import lookup
+
+# Of `rules.sample`, the share of places that are kept for a core with gaps, and for edge gaps.
+# Such rules are by far the most numerous, and each place has many ways to fill an edge gap.
+_INNER_SHARE, _EDGE_SHARE = 6, 3
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where cores stand in the corpus."""
+
+    core: Tensor  # [N]
+    start: Tensor  # [N, 3]: the first token of each piece, counted through the whole corpus
+
+    def __getitem__(self, rows: Tensor) -> "Places":
+        return Places(take(self.core, rows), take(self.start, rows))
+
+    def thinned(self, limit: int) -> Tensor:
+        """Whether each is among `limit` evenly spaced places of its core. They come by core."""
+        counts = torch.bincount(self.core)
+        rank = positions(len(self.core), counts) - take(offsets_of(counts), self.core)
+        return rank * limit % take(counts, self.core) < limit
+
+
+@dataclass(frozen=True)
+class _Step:
+    """For each core, the next piece to look for: those after the anchor, then those before it."""
+
+    cores: Cores
+    rightward: Tensor
+    new: Tensor  # which of the core's pieces it is
+    old: Tensor  # its neighbour, which is found already
+
+    @staticmethod
+    def of(cores: Cores, anchor: Tensor, number: int) -> "_Step":
+        rightward = anchor + number < cores.gaps
+        new = torch.where(rightward, anchor + number + 1, cores.gaps - number - 1)
+        return _Step(
+            cores, rightward, new[:, None], torch.where(rightward, new - 1, new + 1)[:, None]
+        )
+
+    @cached_property
+    def piece(self) -> Pieces:
+        return self.cores.pieces[self.cores.piece.gather(1, self.new)[:, 0]]
+
+    @cached_property
+    def old_length(self) -> Tensor:
+        return self.cores.lengths.gather(1, self.old)[:, 0]
+
+    @cached_property
+    def lead(self) -> Tensor:
+        """The position in the piece of its word that faces the gap."""
+        return (self.piece.lengths - 1) * ~self.rightward
+
+    @property
+    def facing_word(self) -> Tensor:
+        return self.piece.words.gather(1, self.lead[:, None])[:, 0]
+
+    def windows(self, index: IndexedCorpus, core: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+        """The start and the words of the stretch beyond a gap, next to the old piece at `known`."""
+        words, reach = index.source.values, max(index.config.max_span - 2, 1)
+        nearest = torch.where(self.rightward, self.old_length + 1, -1 - reach)
+        start = (known + take(nearest, core)).clamp_(0, len(words) - reach)
+        return start, take(words.unfold(0, reach, 1), start)
+
+    def attach(self, index: IndexedCorpus, found: Places, facing: Tensor) -> Places:
+        """Those places at which the word `facing` belongs to the piece, behind a sound gap."""
+        core, words = found.core, index.source.values
+        known, start = (
+            found.start.gather(1, take(self.old, core))[:, 0],
+            facing - take(self.lead, core),
+        )
+        size, is_right = take(self.piece.lengths, core), take(self.rightward, core)
+        gap_start = torch.where(is_right, known + take(self.old_length, core), start + size)
+        fits = index.span_codes(gap_start, torch.where(is_right, start, known) - gap_start) > 0
+        long = where_true(fits & (size > 1))
+        stretch = start[long, None] + positions(int(self.piece.lengths.max()), start)
+        same = lookup(words, stretch, 0) == self.piece.words[core[long], : stretch.shape[1]]
+        fits[long] = (same | ~length_mask(size[long], stretch.shape[1])).all(1)
+        kept = where_true(fits)
+        found = found[kept]
+        found.start.scatter_(1, take(self.new, found.core), take(start, kept)[:, None])
+        return found
+
+
+def _sample(index: IndexedCorpus, first: Tensor, frequency: Tensor) -> tuple[Tensor, Tensor]:
+    """Evenly spaced suffixes of each range: the range's number, and the suffix's start."""
+    sampled = frequency.clamp(max=index.config.sample)
+    owner, rank = expand(sampled)
+    rank = rank * take(frequency, owner) // take(sampled, owner)
+    return owner, take(index.suffixes.order, take(first, owner) + rank).long()
+
+
+def _second_piece(index: IndexedCorpus, step: _Step, first: Tensor, frequency: Tensor) -> Places:
+    """Many cores share an anchor, so the words on each side of it are read once for them all."""
+    shown, search = group(hash_columns(first, step.old_length, step.rightward.long()))
+    wanted, column = step.facing_word.unique(return_inverse=True)
+    size = int(index.suffixes.word_offsets.numel())
+    column_of = wanted.new_zeros(max(size, int(wanted[-1]) + 1), dtype=torch.int32)
+    column_of[wanted] = positions(len(wanted), wanted).int() + 1
+    # A cell is a search and a word. Each lists the cores that wait for that word there.
+    cells, cores = (search * (len(wanted) + 1) + column + 1).sort(stable=True)
+    distinct, counts = cells.unique_consecutive(return_counts=True)
+    waiting = Ragged.from_lengths(cores, counts)
+    list_of = column_of.new_zeros(len(shown) * (len(wanted) + 1))
+    list_of[distinct] = positions(len(distinct), distinct).int() + 1
+
+    search, site = _sample(index, take(first, shown), take(frequency, shown))
+    start, words = step.windows(index, take(shown, search), site)
+    cells = take(column_of, words.int().flatten()).view(words.shape)
+    lists = take(list_of, (cells + (search * (len(wanted) + 1)).int()[:, None]).flatten())
+    at = where_true(lists)
+    hits = waiting[take(lists, at).long() - 1]
+    at = take(at, hits.owner)
+    row = at // words.shape[1]
+    found = Places(hits.values, take(site, row)[:, None].expand(-1, MOST_PIECES))
+    found = step.attach(index, found, take(start, row) + at - row * words.shape[1])
+    return found[found.core.int().argsort(stable=True)]
+
+
+def _third_piece(index: IndexedCorpus, step: _Step, found: Places) -> Places:
+    known = found.start.gather(1, take(step.old, found.core))[:, 0]
+    start, words = step.windows(index, found.core, known)
+    row, offset = (words == take(step.facing_word.to(words.dtype), found.core)[:, None]).nonzero().T
+    return step.attach(index, found[row], take(start, row) + offset)
+
+
+def find_places(
+    index: IndexedCorpus, cores: Cores, anchor: Tensor, first: Tensor, frequency: Tensor
+) -> Places:
+    """By core. All have equally many pieces. `first` and `frequency` are of their anchors."""
+    gaps, limit = int(cores.gaps[0]), index.config.sample
+    if gaps:
+        found = _second_piece(index, _Step.of(cores, anchor, 0), first, frequency)
+        if gaps > 1:
+            found = _third_piece(index, _Step.of(cores, anchor, 1), found)
+        return found[where_true(found.thinned(limit // _INNER_SHARE + 1))]
+    core, site = _sample(index, first, frequency)
+    return Places(core, site[:, None].expand(-1, MOST_PIECES))
+
+
+def _edge_gaps(
+    index: IndexedCorpus, start: Tensor, end: Tensor, spare: Tensor
+) -> tuple[Tensor, ...]:
+    """Each way to put up to `spare` gaps beside spans: its row, and the left and right width."""
+    longest = min(index.config.max_span, index.width)
+    widths = positions(longest, start)
+    some = where_true(spare > 0)
+    fillable = index.span_codes(take(start, some)[:, None] - widths, widths) > 0
+    row, left = (fillable & (widths <= longest - take(end - start, some)[:, None])).nonzero().T
+    row, left = (
+        torch.cat([positions(len(start), start), take(some, row)]),
+        pad(left, (len(start), 0)),
+    )
+
+    some = where_true(take(spare, row) > (left > 0))
+    after, size = (take(x, some) for x in (take(end, row), take(end - start, row) + left))
+    fillable = take(index.spans, after.clamp(max=len(index.spans) - 1))[:, :longest] > 0
+    again, right = (fillable & (widths < longest - size[:, None])).nonzero().T
+    again, right = (
+        torch.cat([positions(len(row), row), take(some, again)]),
+        pad(right + 1, (len(row), 0)),
+    )
+    return take(row, again), take(left, again), right
+
+
+def occurrences(
+    index: IndexedCorpus, cores: Cores, found: Places
+) -> tuple[Tensor, Tensor, Occurrences]:
+    """The phrase pairs around places: the core, the edges and the spans of each."""
+    config, core = index.config, found.core
+    gaps, starts = take(cores.gaps, core), found.start
+    ends = starts + take(cores.lengths, core)
+    start, end = starts[:, 0], ends.gather(1, gaps[:, None])[:, 0]
+    spare = (config.max_symbols - cores.lengths.sum(1)).clamp(max=config.max_gaps) - cores.gaps
+    limit = config.sample // _EDGE_SHARE // (_INNER_SHARE if cores.gaps[0] else 1) + 1
+    row, left, right = _edge_gaps(index, start, end, take(spare, core) * found.thinned(limit))
+
+    opening, inner = take(start, row) - left, take(gaps, row)
+    size = take(end, row) + right - opening
+    longest = torch.where(inner + left + right > 0, config.max_span, config.max_phrase)
+    kept = where_true((index.span_codes(opening, size) != 0) & (size <= longest))
+    row, left, right, opening, size, inner = (
+        take(x, kept) for x in (row, left, right, opening, size, inner)
+    )
+
+    # Of the left gap, the inner ones and the right gap, at most two are there.
+    starts, ends, closing = take(starts, row), take(ends, row), opening + size
+    possible = torch.stack(
+        [
+            opening,
+            opening + left,
+            ends[:, 0],
+            starts[:, 1],
+            ends[:, 1],
+            starts[:, 2],
+            closing - right,
+            closing,
+        ],
+        1,
+    ).view(-1, 4, 2)
+    first = torch.where(left > 0, 0, torch.where(inner > 0, 1, 3))
+    second = torch.where(right > 0, 3, inner)
+    chosen = possible.gather(1, torch.stack([first, second], 1)[:, :, None].expand(-1, 2, 2))
+    source = torch.cat([torch.stack([opening, closing], 1)[:, None], chosen], 1)  # [N, 3, 2]
+    present = positions(3, row) <= (inner + (left > 0) + (right > 0))[:, None]
+    code = index.span_codes(source[:, :, 0], source.diff()[:, :, 0] * present).abs()
+    pair = torch.searchsorted(index.source.offsets, opening, right=True) - 1
+    source = (source - take(index.source.offsets, pair)[:, None, None]) * present[:, :, None]
+    target = torch.stack([code // index.base, code % index.base], 2)
+    spans = torch.stack([source.int(), target.int()], 2)
+    edges = LEFT_GAP * (left > 0) + RIGHT_GAP * (right > 0)
+    return take(core, row), edges, Occurrences(pair, spans)

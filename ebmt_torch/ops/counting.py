@@ -1,0 +1,43 @@
+"""Counting the keys of a stream, in memory that grows only with the distinct ones."""
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.ops.parallel import gathered, rank_count
+from ebmt_torch.ops.segments import segment_sum
+
+_LEAST_MERGED = 1 << 20
+
+
+class KeyCounter:
+    """`like` is an empty tensor [0, ...] of what is summed for each key."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._keys, self._sums = [like.new_zeros(0, dtype=torch.long)], [like]
+        self._waiting = 0
+
+    def add(self, keys: Tensor, amounts: Tensor | None = None) -> None:
+        """By default, each counts once."""
+        if amounts is None:
+            keys, amounts = keys.unique(return_counts=True)
+        self._keys.append(keys)
+        self._sums.append(amounts.to(self._sums[0].dtype))
+        self._waiting += len(keys)
+        # Merging when the list has doubled sorts each key only a few times.
+        if self._waiting > max(len(self._keys[0]), _LEAST_MERGED):
+            self.totals()
+
+    def totals(self) -> tuple[Tensor, Tensor]:
+        """The sorted keys, and the sum of each."""
+        keys, member = torch.cat(self._keys).unique(return_inverse=True)
+        sums = segment_sum(torch.cat(self._sums), member, len(keys))
+        self._keys, self._sums, self._waiting = [keys], [sums], 0
+        return keys, sums
+
+    def totals_of_ranks(self) -> tuple[Tensor, Tensor]:
+        """Of what all the ranks have added."""
+        own = self.totals()
+        if rank_count() == 1:
+            return own
+        self._keys, self._sums = map(gathered, own)
+        return self.totals()

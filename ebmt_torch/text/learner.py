@@ -1,0 +1,42 @@
+"""Learning a language from text of any length."""
+
+from collections.abc import Sequence
+
+from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.ops.spool import RaggedSpool
+from ebmt_torch.text.language import Language
+from ebmt_torch.text.lines import line_steps
+from ebmt_torch.text.orthography import Orthography, Usage
+from ebmt_torch.text.sentence import Sentence
+from ebmt_torch.text.vocabulary import Vocabulary
+
+
+class Learner:
+    """A language, while it learns tokens, case and spacing from lines, a step at a time."""
+
+    def __init__(self, language: Language, lines: Sequence[str]) -> None:
+        self.language, self.lines = language, lines
+        self.usage, self.vocabulary, self.ids = Usage(), Vocabulary(), RaggedSpool()
+        language.fit_tokenizer(lines)
+
+    def read(self, step: slice) -> list[Sentence]:
+        sentences = list(map(self.language.tokenize, self.lines[step]))
+        self.usage.add(sentences)
+        return sentences
+
+    def keep(self, sentences: Sequence[Sentence]) -> None:
+        """The words of other sentences stay unknown, so that they are carried over."""
+        self.ids.append_lists([self.vocabulary.learn(each.words) for each in sentences])
+
+    def finish(self) -> Ragged:
+        self.language.orthography = Orthography.learn(self.usage)
+        self.language.set_vocabulary(self.vocabulary)
+        return self.ids.ragged(self.language.stems.device)
+
+
+def learn_text(language: Language, lines: Sequence[str], limit: int) -> Ragged:
+    """Returns the lines' ids, cut into rows of at most `limit`."""
+    learner = Learner(language, lines)
+    for step in line_steps(len(lines), "Tokenising"):
+        learner.keep([piece for line in learner.read(step) for piece in line.split(limit)])
+    return learner.finish()

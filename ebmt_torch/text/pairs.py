@@ -1,0 +1,129 @@
+"""A training corpus of any size: text in mapped files, with no Python object for each line."""
+
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ebmt_torch.ops.spool import Spool
+from ebmt_torch.text.corpus import Corpus, PairRows, split_row, warn_skipped
+
+_LINES_PER_STEP = 4096
+Rows = NDArray[np.int64]
+
+
+@dataclass(frozen=True, eq=False)
+class Texts(Sequence[str]):
+    data: NDArray[np.uint8]  # UTF-8
+    spans: Rows  # [N, 2]
+
+    def __len__(self) -> int:
+        return len(self.spans)
+
+    @overload
+    def __getitem__(self, at: int) -> str: ...
+
+    @overload
+    def __getitem__(self, at: slice) -> list[str]: ...
+
+    def __getitem__(self, at: int | slice) -> str | list[str]:
+        data = self.data.data
+        texts = [str(data[a:b], "utf-8") for a, b in self.spans[at].reshape(-1, 2).tolist()]
+        return texts if isinstance(at, slice) else texts[0]
+
+    def __iter__(self) -> Iterator[str]:
+        for start in range(0, len(self), _LINES_PER_STEP):
+            yield from self[start : start + _LINES_PER_STEP]
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return int(np.diff(self.spans).sum())
+
+    def select(self, rows: Any) -> "Texts":
+        return Texts(self.data, self.spans[rows])
+
+
+class TextSpool:
+    def __init__(self) -> None:
+        self._data, self._lengths = Spool(np.uint8), Spool(np.int64)
+
+    def append(self, texts: Sequence[str]) -> None:
+        encoded = [text.encode(errors="replace") for text in texts]
+        self._data.append(b"".join(encoded))
+        self._lengths.append(list(map(len, encoded)))
+
+    def texts(self) -> Texts:
+        lengths = self._lengths.array()
+        ends = lengths.cumsum()
+        return Texts(self._data.array(), np.stack([ends - lengths, ends], 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Each source has one target."""
+
+    sources: Texts
+    targets: Texts
+    line_numbers: Rows = field(compare=False)
+    name: str = field(compare=False)
+    languages: tuple[str, str] = field(default=("", ""), compare=False)
+
+    @staticmethod
+    def of(found: PairRows) -> "Pairs":
+        sides, numbers, wide = (TextSpool(), TextSpool()), Spool(np.int64), Spool(np.int64)
+        rows, is_empty = iter(found.rows), True
+        while step := list(islice(rows, _LINES_PER_STEP)):
+            sources, references = zip(*(split_row(cells) for _, cells in step), strict=True)
+            targets = [texts[0] if texts else "" for texts in references]
+            is_empty &= not any(map(all, zip(sources, targets, strict=True)))
+            sides[0].append(sources)
+            sides[1].append(targets)
+            numbers.append([number for number, _ in step])
+            wide.append([n for (n, _), texts in zip(step, references, strict=True) if texts[1:]])
+        if is_empty:
+            raise found.emptiness()
+        reason = "further columns, as training takes one target a row"
+        warn_skipped(found.name, wide.array(), reason)
+        return Pairs(
+            sides[0].texts(), sides[1].texts(), numbers.array(), found.name, found.languages
+        )
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def select(self, rows: Any) -> "Pairs":
+        """By an array of row numbers, a mask or a slice."""
+        return replace(
+            self,
+            sources=self.sources.select(rows),
+            targets=self.targets.select(rows),
+            line_numbers=self.line_numbers[rows],
+        )
+
+    def as_corpus(self) -> Corpus:
+        references = [[text] if text else [] for text in self.targets]
+        numbers = self.line_numbers.tolist()
+        return Corpus(list(self.sources), references, numbers, self.name, self.languages)
+
+    def hold_out(self, share: float, most: int) -> tuple["Pairs", "Pairs"]:
+        """The rest, and all the pairs of a fixed pseudo-random share of the distinct sources."""
+        keys = np.fromiter((zlib.crc32(x.encode()) for x in self.sources), np.int64, len(self))
+        distinct = np.unique(keys)
+        is_held = np.isin(keys, distinct[: min(most, int(share * len(distinct)))])
+        held = np.flatnonzero(is_held)
+        return self.select(~is_held), self.select(held[keys[held].argsort(kind="stable")])
+
+    def by_source(self) -> Corpus:
+        """Each distinct source once, with all its targets as references."""
+        rows: dict[str, tuple[int, list[str]]] = {}
+        for number, source, target in zip(
+            self.line_numbers.tolist(), self.sources, self.targets, strict=True
+        ):
+            rows.setdefault(source, (number, []))[1].extend(filter(None, [target]))
+        references, numbers = [x for _, x in rows.values()], [n for n, _ in rows.values()]
+        return Corpus(list(rows), references, numbers, self.name)
