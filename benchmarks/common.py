@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 import resource
 import sys
 import time
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import psutil
 import torch
 
 from ebmt_torch.evaluation.metrics import bleu_metric, corpus_bleu, reference_streams
@@ -125,3 +127,25 @@ def mean_with_interval(values):
 
 def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def private_gigabytes(process):
+    """Its memory, apart from mapped files."""
+    memory = process.memory_info()
+    return (memory.rss - getattr(memory, "shared", 0)) / 2**30
+
+
+def watched(*command):
+    """Run a command. Gives its time, its CPU time, and its peak memory with and without maps."""
+    start, process, private = time.perf_counter(), psutil.Popen(command, stdout=sys.stderr), 0
+    while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
+        private = max(private, private_gigabytes(process))
+        time.sleep(0.1)
+    if ended[1]:
+        sys.exit("the command failed")
+    return {
+        "seconds": time.perf_counter() - start,
+        "cpu": ended[2].ru_utime + ended[2].ru_stime,
+        "resident": ended[2].ru_maxrss / 2**20,
+        "private": private,
+    }

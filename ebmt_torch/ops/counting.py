@@ -1,11 +1,16 @@
 """Counting the keys of a stream, in memory that grows only with the distinct ones."""
 
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.parallel import gathered, rank_count
+from ebmt_torch.ops.parallel import gathered, local_map, rank_count
+from ebmt_torch.ops.ragged import take
 from ebmt_torch.ops.segments import segment_sum
 
+Item = TypeVar("Item")
 _LEAST_MERGED = 1 << 20
 
 
@@ -41,3 +46,23 @@ class KeyCounter:
             return own
         self._keys, self._sums = map(gathered, own)
         return self.totals()
+
+
+def number_keys(
+    keys_of: Callable[[Item], Tensor], items: Sequence[Item], device: torch.device
+) -> tuple[list[Tensor], Tensor]:
+    """Each item's keys as int32 rows of a sorted table of the keys on all ranks; and that table."""
+
+    def numbered(item: Item) -> tuple[Tensor, Tensor]:
+        distinct, member = keys_of(item).unique(return_inverse=True)
+        return member.int(), distinct
+
+    counter, parts = KeyCounter(torch.zeros(0, 0, device=device)), []
+    for member, distinct in local_map(numbered, items, device):
+        counter.add(distinct, distinct.new_zeros(len(distinct), 0))
+        parts.append((member, distinct))
+    table = counter.totals_of_ranks()[0]
+    for member, distinct in parts:
+        rows = torch.searchsorted(table, distinct, out_int32=True)
+        member.copy_(take(rows, member.flatten()).view_as(member))
+    return [member for member, _ in parts], table

@@ -16,7 +16,7 @@ from ebmt_torch.ops.parallel import local_map
 from ebmt_torch.ops.ragged import Ragged, buckets, positions, take, where_true
 from ebmt_torch.ops.segments import segment_log_softmax, segment_max, top_per_segment
 from ebmt_torch.ops.spool import Spool
-from ebmt_torch.ops.tables import RaggedTable, Resizable, find_sorted, lookup, narrowest
+from ebmt_torch.ops.tables import RaggedTable, Resizable, find_sorted, lookup, narrowed, narrowest
 from ebmt_torch.retrieval.overlap import BLOCK, OverlapIndex, lowest_bit
 from ebmt_torch.text.vocabulary import UNK
 
@@ -196,7 +196,10 @@ class ExampleIndex(SentenceIndex):
 
     def fit(self, corpus: AlignedCorpus) -> None:
         self.store(corpus.source)
-        self.target.store(corpus.target)
+        self.target.values, self.target.offsets = (
+            narrowed(corpus.target.values),
+            corpus.target.offsets,
+        )
         longest = max(int(side.lengths.max()) for side in (corpus.source, corpus.target))
         bits = 8 * narrowest(longest).itemsize
         links = Spool(f"int{2 * bits}")

@@ -18,7 +18,7 @@ from ebmt_torch.ops.spool import large_zeros
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, empty_ids
 
 BLOCK, _WORDS_PER_CHUNK = 64, 1 << 20
-_DENSE_SHARE = 512  # a term in more than one of this many examples gets a whole row of bits
+_DENSE_SHARE = 256  # a term in more than one of this many examples gets a whole row of bits
 
 
 def _terms(sentences: Ragged) -> tuple[Tensor, Tensor]:

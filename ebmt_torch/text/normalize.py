@@ -1,5 +1,6 @@
 """Character-level clean-up, applied alike in training and translation."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from functools import cache
@@ -11,6 +12,7 @@ SCRIPTS = ("simplified", "traditional", "keep")
 
 # Full-width letters and digits only: NFKC would also turn Chinese punctuation into ASCII.
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF10, 0xFF5B) if chr(code).isalnum()}
+_FULL_WIDTH = re.compile("[\uff10-\uff5a]")
 _INVISIBLE = regex.compile(r"[\p{Cc}\p{Cs}\ufeff\u200b]")
 _APOSTROPHE = regex.compile(r"(?<=\p{Latin})\u2019(?=\p{Latin})")
 _KANA = regex.compile(r"[\p{Hiragana}\p{Katakana}]")
@@ -36,8 +38,13 @@ def respell_kanji(text: str, script: str) -> str:
 
 def normalize(text: str) -> str:
     """Compose accents, narrow full-width letters and digits, and leave single plain spaces."""
-    text = unicodedata.normalize("NFC", _INVISIBLE.sub(" ", text)).translate(_NARROW)
-    return " ".join(_APOSTROPHE.sub("'", text).split())
+    if not text.isprintable():
+        text = _INVISIBLE.sub(" ", text)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text)
+        text = text.translate(_NARROW) if _FULL_WIDTH.search(text) else text
+        text = _APOSTROPHE.sub("'", text) if "\u2019" in text else text
+    return " ".join(text.split())
 
 
 def guess_language(lines: Sequence[str]) -> str:

@@ -32,6 +32,23 @@ def test_recovers_a_known_alignment(name, device):
         assert [divmod(key, 1 << 32) for key in row] == expected
 
 
+@pytest.mark.parametrize("agreement", [True, False])
+def test_a_pass_over_the_corpus_learns_the_words_that_the_sample_lacks(agreement):
+    rows = [random.sample(range(1, 15), 4) for _ in range(400)]
+    for row in rows[1::2]:
+        row[random.randrange(4)] = random.randrange(20, 30)
+    source, target = ragged(rows), ragged([[word + 30 for word in row] for row in rows])
+    scores = []
+    for passes in (0, 1):
+        aligner = Aligner(
+            AlignerConfig(agreement=agreement, sample_words=799, corpus_passes=passes)
+        )
+        aligner.fit(source, target)
+        right, wrong = aligner(ragged([[25], [25]]), ragged([[55], [56]])).sum(1).tolist()
+        scores.append(right - wrong)
+    assert scores[0] < 1 < 5 < scores[1]
+
+
 def test_em_raises_the_likelihood():
     corpus, scores = swapped_corpus("cpu"), []
     for iterations in (1, 2, 4):

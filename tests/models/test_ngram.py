@@ -7,6 +7,8 @@ import torch
 
 from ebmt_torch import EbmtError, NgramModel
 from ebmt_torch.io.formats.arpa import read_arpa, write_arpa
+from ebmt_torch.models.lm import kneser_ney
+from ebmt_torch.ops.budget import Budget, within_budget
 from ebmt_torch.text.vocabulary import BOS, EOS, Vocabulary
 from tests.toy import ragged, random_rows
 
@@ -20,13 +22,13 @@ def zipf_rows(count, seed):
     return [generator.choices(words, weights, k=generator.randint(0, 9)) for _ in range(count)]
 
 
-def fitted(rows, order, device="cpu"):
+def fitted(rows, order, device="cpu", prune_from=0):
     model = NgramModel().to(device)
-    model.fit(ragged(rows, device), order, SIZE)
+    model.fit(ragged(rows, device), order, SIZE, prune_from)
     return model
 
 
-def textbook_kneser_ney(rows, order):
+def textbook_kneser_ney(rows, order, prune_from=0):
     padded = [(BOS, *row, EOS) for row in rows]
     raw = Counter(
         s[i : i + n] for s in padded for n in range(1, order + 1) for i in range(len(s) - n + 1)
@@ -36,8 +38,12 @@ def textbook_kneser_ney(rows, order):
         g: raw[g] if len(g) == order or g[0] == BOS else contexts[g] for g in raw if g != (BOS,)
     }
 
+    ofs = {x: Counter(n for gram, n in counts.items() if len(gram) == x) for x in range(order + 1)}
+
     def discount(gram):
-        n = Counter(count for other, count in counts.items() if len(other) == len(gram))
+        if raw[gram] == 1 and 0 < prune_from <= len(gram):
+            return 1
+        n = ofs[len(gram)]
         k = min(counts[gram], 3)
         return k - (k + 1) * n[1] / (n[1] + 2 * n[2]) * n[k + 1] / n[k]
 
@@ -60,12 +66,25 @@ def test_estimates_equal_the_textbook_formulas(device):
     assert ours.values.tolist() == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.parametrize("prune_from", [0, 2, 3])
+def test_shards_and_pruning_follow_the_formulas_too(prune_from, monkeypatch):
+    monkeypatch.setattr(kneser_ney, "_WORDS_PER_SCAN", 501)
+    rows = zipf_rows(900, 0)
+    with within_budget(Budget(gigabytes=3e-4)):  # about 300 words a shard
+        model = fitted(rows, 4, prune_from=prune_from)
+    chance, texts = textbook_kneser_ney(rows, 4, prune_from), rows[:8] + zipf_rows(4, 1)
+    grams = [(BOS, *row, EOS)[:end][-4:] for row in texts for end in range(2, len(row) + 3)]
+    expected = [math.log(chance(gram)) for gram in grams]
+    assert model.word_scores(ragged(texts)).values.tolist() == pytest.approx(expected, abs=1e-5)
+    assert (len(model.depth) < len(fitted(rows, 4).depth) / 2) == bool(prune_from)
+
+
 @pytest.mark.parametrize(
     "rows", [zipf_rows(300, 1), [[20, 21]] * 1000, [[20]]], ids=["zipf", "copies", "tiny"]
 )
-@pytest.mark.parametrize("order", [1, 2, 5])
-def test_every_context_sums_to_one(rows, order):
-    model = fitted(rows, order)
+@pytest.mark.parametrize(("order", "prune_from"), [(1, 0), (2, 0), (5, 0), (5, 3)])
+def test_every_context_sums_to_one(rows, order, prune_from):
+    model = fitted(rows, order, prune_from=prune_from)
     words = torch.tensor([word for word in range(SIZE) if word != BOS])
     for context in (model.depth < order).nonzero()[::37, 0]:
         scores = model.step(context.expand_as(words), words)[0]

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from ebmt_torch.models.alignment.lexicon import Lexicon
+from ebmt_torch.models.grammar.extraction import GrammarConfig
 from ebmt_torch.models.grammar.on_demand import Grammar
 from ebmt_torch.models.grammar.rules import RuleTable
 from ebmt_torch.search.rule_options import rule_options
@@ -15,7 +16,7 @@ from tests.models.test_rules import CONFIG, as_corpus, random_pairs
 from tests.toy import ragged, random_rows
 
 WORDS = range(20, 24)
-EVERY_PLACE = replace(CONFIG, sample=10**6)
+EVERY_PLACE = GrammarConfig(**vars(CONFIG), sample=10**6)
 
 
 def fitted(pairs, config, lexicon=None, device="cpu"):
@@ -79,7 +80,7 @@ def test_added_pairs_count_like_those_of_the_corpus():
 
 
 def test_a_sample_is_bounded_and_does_not_depend_on_the_batch():
-    grammar = fitted(random_pairs(300), replace(CONFIG, sample=6))[0]
+    grammar = fitted(random_pairs(300), replace(EVERY_PLACE, sample=6))[0]
     rows = random_rows(6, 9, WORDS, shortest=5)
     first, together = ragged(rows[:1]), grammar.table_for(ragged(rows), 7)
     assert_same(
@@ -92,7 +93,7 @@ def test_a_sample_is_bounded_and_does_not_depend_on_the_batch():
 def test_the_backward_probability_follows_from_the_counts_of_both_sides():
     pairs = [([20], [30], [(0, 0)])] * 3 + [([20], [31], [(0, 0)])] + [([21], [30], [(0, 0)])] * 9
     inputs = ragged([[20]])
-    rules, features = listed(fitted(pairs, CONFIG)[0].table_for(inputs, 7), inputs, (0, 1))
+    rules, features = listed(fitted(pairs, EVERY_PLACE)[0].table_for(inputs, 7), inputs, (0, 1))
     assert [output for *_, output in rules] == [[30], [31]]
     torch.testing.assert_close(
         features.exp(), torch.tensor([[3 / 4, 3 / 12], [1 / 4, 1]]), atol=0.02, rtol=0

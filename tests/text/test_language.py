@@ -3,6 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ebmt_torch.text.language import Language, LanguageConfig
+from ebmt_torch.text.learner import learn_text
 from ebmt_torch.text.literals import KINDS
 from ebmt_torch.text.normalize import guess_language
 from ebmt_torch.text.orthography import Orthography
@@ -21,7 +22,7 @@ TEXTS = {
 
 def language(code, **options):
     result = Language(LanguageConfig(code, **options))
-    result.fit(TEXTS[code] * 3)
+    learn_text(result, TEXTS[code] * 3, 100)
     return result
 
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ebmt_torch.models.alignment.hmm import MAX_JUMP, Trellis
-from ebmt_torch.ops.counting import KeyCounter
+from ebmt_torch.ops.counting import number_keys
 from ebmt_torch.ops.hashing import pack
-from ebmt_torch.ops.parallel import local_map, own_share
+from ebmt_torch.ops.parallel import own_share
 from ebmt_torch.ops.ragged import Ragged, length_mask, positions, take, where_true
 from ebmt_torch.ops.tables import KeyIndex, lookup
 
@@ -22,7 +22,7 @@ FLOOR = 1e-7  # the probability of a pair that training never saw
 _NEW_WORD = 1e-3  # the probability of any word, given one that is newer than the model
 # Columns that follow the known pairs: unseen; the source word is new; the target; both; padding.
 _OTHER_CELLS = [[FLOOR, _NEW_WORD, FLOOR, _NEW_WORD, 0], [FLOOR, FLOOR, _NEW_WORD, _NEW_WORD, 0]]
-_PADDING = 4
+_PADDING, _LAST_KEY = 4, (1 << 63) - 1
 _CELLS_PER_BATCH = 1 << 18
 _DIAGONAL_PULL, _HINT_FACTOR = 4.0, 1000.0
 
@@ -120,24 +120,20 @@ class AlignmentBatch:
         source: Ragged, target: Ragged, hints: Ragged | None, groups: Sequence[Tensor]
     ) -> tuple[list["AlignmentBatch"], Tensor]:
         """This rank's batches, and the sorted keys of all word pairs that meet on any rank."""
+        groups, batches = own_share(groups), []
 
-        def numbered(rows: Tensor) -> tuple[AlignmentBatch, Tensor]:
+        def keys_of(rows: Tensor) -> Tensor:
+            keys = _cell_keys(source[rows], target[rows])[2]
+            return keys.masked_fill_(keys < 0, _LAST_KEY)
+
+        numbers, keys = number_keys(keys_of, groups, source.values.device)
+        keys = keys[keys != _LAST_KEY]
+        for rows, cells in zip(groups, numbers, strict=True):
             sides, own_hints = (source[rows], target[rows]), None if hints is None else hints[rows]
-            *words, keys = _cell_keys(*sides)
-            distinct, cells = keys.clamp_(min=-1).unique(return_inverse=True)
-            return AlignmentBatch._of(*sides, own_hints, words, cells.int()), distinct
-
-        parts = list(local_map(numbered, own_share(groups), source.values.device))
-        counter = KeyCounter(source.offsets.new_zeros(0, 0))
-        for _, distinct in parts:
-            counter.add(distinct, distinct.new_zeros(len(distinct), 0))
-        keys = counter.totals_of_ranks()[0]
-        keys = keys[keys >= 0]
-        for batch, distinct in parts:
-            numbers = torch.searchsorted(keys, distinct, out_int32=True)
-            numbers.masked_fill_(distinct < 0, len(keys) + _PADDING)
-            batch.cells.copy_(take(numbers, batch.cells.flatten()).view_as(batch.cells))
-        return [batch for batch, _ in parts], keys
+            cells.masked_fill_(cells == len(keys), len(keys) + _PADDING)
+            words = [side.long().padded().T.contiguous() for side in sides]
+            batches.append(AlignmentBatch._of(*sides, own_hints, words, cells))
+        return batches, keys
 
     def keys_of(self, cells: Tensor) -> Tensor:
         """The word pairs of these indices into the flattened cells."""

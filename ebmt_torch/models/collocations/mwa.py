@@ -18,10 +18,10 @@ from ebmt_torch.models.collocations.self_alignment import (
     fertility_scores,
     hill_climb,
 )
-from ebmt_torch.ops.counting import KeyCounter
+from ebmt_torch.ops.counting import number_keys
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.parallel import add_up, local_map, own_share
-from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions
+from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
 from ebmt_torch.progress import track
@@ -55,6 +55,13 @@ def _distances(words: Tensor) -> Tensor:
     return (place - place[:, None]).clamp(-_MAX_DISTANCE, _MAX_DISTANCE) + _MAX_DISTANCE
 
 
+def _pair_keys(words: Tensor) -> Tensor:
+    return pack(words[:, :, None], words[:, None])
+
+
+_Batch = tuple[Tensor, Tensor, Tensor]  # words [B, L], lengths, and the rows of pairs [B, L, L]
+
+
 class MonolingualAligner(Resizable):
     """t is interpolated with the unigram distribution, so that unseen pairs have a score."""
 
@@ -69,22 +76,35 @@ class MonolingualAligner(Resizable):
 
     def forward(self, words: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """log p_MWA3 [B] and the best alignment [B, L]. Fewer than two words score 0."""
-        links, fertility = self._link_scores(words, lengths), self.log_fertility[words]
+        return self._best(words, lengths, self._cells(words))
+
+    def _cells(self, words: Tensor) -> Tensor:
+        """[B, L, L]: the row of each pair of words, or -1."""
+        return self.pairs.find(_pair_keys(words))
+
+    def _best(self, words: Tensor, lengths: Tensor, cells: Tensor) -> tuple[Tensor, Tensor]:
+        links, fertility = self._link_scores(words, lengths, cells), self.log_fertility[words]
         heads = hill_climb(links, fertility, lengths)
         inside = length_mask(lengths.masked_fill(lengths < 2, 0), words.shape[1])
         scores = links.gather(1, heads[:, None])[:, 0]
         scores = scores + fertility_scores(fertility, fertilities(heads, inside))
         return scores.masked_fill(~inside, 0).sum(1), heads.masked_fill(~inside, -1)
 
-    def log_translation(self, head: Tensor, word: Tensor) -> Tensor:
-        seen = lookup(self.log_pair, self.pairs.find(pack(head, word)), FORBIDDEN)
+    def log_translation(self, head: Tensor, word: Tensor, cells: Tensor | None = None) -> Tensor:
+        cells = self.pairs.find(pack(head, word)) if cells is None else cells
+        seen = lookup(self.log_pair, cells, FORBIDDEN)
         return torch.logaddexp(seen, self.log_unseen[head] + self.log_unigram[word])
 
-    def _link_scores(self, words: Tensor, lengths: Tensor) -> Tensor:
-        barred = ~other_words(lengths, words.shape[1])
+    def _link_scores(self, words: Tensor, lengths: Tensor, cells: Tensor) -> Tensor:
+        width = words.shape[1]
+        # Where a word may stand depends only on the sentence's length.
+        kinds, kind = lengths.unique(return_inverse=True)
+        barred = ~other_words(kinds, width)
         placing = self.log_distance[_distances(words)].masked_fill(barred, FORBIDDEN).log_softmax(2)
-        scores = self.log_translation(words[:, :, None], words[:, None]) + placing
-        return scores.masked_fill(barred, FORBIDDEN)
+        scores = self.log_translation(words[:, :, None], words[:, None], cells) + take(
+            placing, kind
+        )
+        return scores.masked_fill(take(barred, kind), FORBIDDEN)
 
     @torch.no_grad()
     def fit(self, sentences: Ragged, size: int, config: CollocationConfig) -> tuple[Tensor, Tensor]:
@@ -95,10 +115,10 @@ class MonolingualAligner(Resizable):
         self.log_fertility = nn.Parameter(self.log_unigram.new_zeros(size, MAX_FERTILITY + 1))
         self.log_distance.zero_()
         parts = [sentences[rows] for rows in own_share(buckets(sentences.lengths, CELLS_PER_BATCH))]
-        batches, counter = [(x.padded(), x.lengths) for x in parts], KeyCounter(frequency[:0])
-        for words, _ in batches:
-            counter.add(pack(words[:, :, None], words[:, None]))
-        self.pairs.store(counter.totals_of_ranks()[0])
+        texts = [part.padded() for part in parts]
+        # The pairs are not hashed until most of them are dropped.
+        cells, self.pairs.keys = number_keys(_pair_keys, texts, frequency.device)
+        batches = list(zip(texts, (part.lengths for part in parts), cells, strict=True))
         self.log_pair = nn.Parameter(self.log_unigram.new_full((len(self.pairs),), FORBIDDEN))
 
         schedule = [1] * config.model1_iterations + [2] * config.model2_iterations
@@ -109,23 +129,23 @@ class MonolingualAligner(Resizable):
         self.log_pair = nn.Parameter(self.log_pair[linked])
         return self.pairs.keys, counts[linked]
 
-    def _expect(self, model: int, batch: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
+    def _expect(self, model: int, batch: _Batch) -> tuple[Tensor, ...]:
         """The pair and count of each link, the counts by distance, and the fertility cells seen."""
-        words, lengths = batch
-        possible, cells = other_words(lengths, words.shape[1]), lengths[:0]
+        words, lengths, cells = batch
+        distances, size = _distances(words), len(self.log_distance)
         if model < 3:
-            links = self._link_scores(words, lengths).softmax(1) * possible
-        else:
-            heads = self.forward(words, lengths)[1]
-            links = (heads[:, None] == positions(words.shape[1], words)[:, None]).float()
-            cells = (words * (MAX_FERTILITY + 1) + links.sum(2).long())[possible.any(2)]
-        distances = segment_sum(
-            links.sum(0).flatten(), _distances(words).flatten(), len(self.log_distance)
-        )
-        rows = self.pairs.find(pack(words[:, :, None], words[:, None]))
-        return rows.flatten(), links.flatten(), distances, cells
+            links = self._link_scores(words, lengths, cells).softmax(1)
+            links *= length_mask(lengths.masked_fill(lengths < 2, 0), words.shape[1])[:, None]
+            by_distance = segment_sum(links.sum(0).flatten(), distances.flatten(), size)
+            return cells.flatten(), links.flatten(), by_distance, lengths[:0]
+        heads = self._best(words, lengths, cells)[1]
+        inside, heads = heads >= 0, heads.clamp(min=0)
+        rows = cells.gather(1, heads[:, None])[:, 0][inside]
+        by_distance = torch.bincount(distances.gather(0, heads)[inside], minlength=size)
+        seen = (words * (MAX_FERTILITY + 1) + fertilities(heads, inside))[inside]
+        return rows, torch.ones_like(rows, dtype=self.log_pair.dtype), by_distance, seen
 
-    def _iterate(self, batches: Sequence[tuple[Tensor, Tensor]], model: int) -> Tensor:
+    def _iterate(self, batches: Sequence[_Batch], model: int) -> Tensor:
         counts, distances = torch.zeros_like(self.log_pair), torch.zeros_like(self.log_distance)
         fertility = torch.zeros_like(self.log_fertility)
         for rows, links, by_distance, fertilities_seen in local_map(

@@ -28,7 +28,7 @@ class NgramTrie:
     suffix: Tensor  # the row without the first word
     depth: Tensor
     log_prob: Tensor
-    log_backoff: Tensor
+    log_backoff: Tensor  # may stop before the longest n-grams, which are no contexts
 
 
 @dataclass
@@ -151,7 +151,7 @@ def estimate(sentences: Ragged, order: int, vocabulary_size: int, prune_from: in
         log_backoffs.append(backoff.log().float())
         level, first_below = above, first_below + len(backoff)
     log_prob = torch.cat(log_probs)
-    log_backoff = torch.cat([*log_backoffs, torch.zeros_like(log_probs[-1])])
+    log_backoff = torch.cat(log_backoffs)
     log_prob[BOS + 1] = log_backoff[0] = 0
     depth = torch.cat([torch.full_like(x, n, dtype=torch.uint8) for n, x in enumerate(suffixes)])
     return NgramTrie(torch.cat(keys), torch.cat(suffixes), depth, log_prob, log_backoff)

@@ -137,7 +137,7 @@ class NgramModel(Resizable):
         for parent, word in zip(parents, last, strict=True):
             ngrams.append((*ngrams[parent], words[word]))
         probs, backoffs = ((x / _LN_10).tolist() for x in (self.log_prob, self.log_backoff))
-        probs[BOS + 1] = -99.0
+        probs[BOS + 1], backoffs = -99.0, backoffs + [0.0] * (len(probs) - len(backoffs))
         arpa = dict(zip(ngrams, zip(probs, backoffs, strict=True), strict=True))
         del arpa[()], arpa[words[NULL],]
         return arpa
