@@ -22,9 +22,12 @@ from ebmt_torch.components.plugins import import_plugin
 from ebmt_torch.components.registry import register_installed
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.data import DataConfig
-from ebmt_torch.io.settings import config_dir, defaults
+from ebmt_torch.io.settings import config_dir, defaults, merged
 from ebmt_torch.systems.config import translator_defaults
+from ebmt_torch.systems.presets import preset
 from ebmt_torch.systems.registry import PREDICTORS
+
+_TRANSLATORS = "word", "tree", "hiero", "transducer", "hybrid"  # a user's YAML may start from one
 
 
 def register_schemas() -> None:
@@ -32,7 +35,9 @@ def register_schemas() -> None:
     store = ConfigStore.instance()
     store.store(group="schema/data", name="data", node=DataConfig, package="data")
     models = {name: defaults(config) for name, (config, _) in PREDICTORS.items()}
-    for name, node in (models | {"translator": translator_defaults()}).items():
+    models["translator"] = usual = translator_defaults()
+    models |= {name: merged(usual, preset(name)) for name in _TRANSLATORS}
+    for name, node in models.items():
         store.store(group="schema/model", name=name, node=node, package="model")
 
 

@@ -2,14 +2,17 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from importlib.metadata import entry_points
 from typing import Any, TypeVar
 
+from omegaconf.errors import OmegaConfBaseException
 from torch import nn
 
 from ebmt_torch.components.component import Component
+from ebmt_torch.components.core_config import CoreConfig
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.settings import defaults
 from ebmt_torch.stages.code import note_code
 
 logger = logging.getLogger(__name__)
@@ -19,6 +22,11 @@ ENTRY_POINTS = "ebmt_torch.components"
 Kind = TypeVar("Kind", bound=type[Component])
 
 REGISTERED: dict[str, type[Component]] = {}
+
+
+def _taken_keys() -> set[str]:
+    configs = [CoreConfig, *(x.Config for x in REGISTERED.values() if x.has_top_level_keys)]
+    return {each.name for config in configs for each in fields(config)}
 
 
 def register(name: str) -> Callable[[Kind], Kind]:
@@ -31,6 +39,13 @@ def register(name: str) -> Callable[[Kind], Kind]:
             raise EbmtError(f"{kind.__name__} must subclass Component, with a dataclass as Config")
         if name in REGISTERED and REGISTERED[name].__module__.startswith("ebmt_torch."):
             raise EbmtError(f"{name!r} is a component of ebmt-torch; choose another name")
+        if not kind.has_top_level_keys and fields(kind.Config) and name in _taken_keys():
+            raise EbmtError(f"model.{name} is taken; give the component another name")
+        try:
+            defaults(kind.Config)
+        except OmegaConfBaseException as error:
+            cause = str(error).partition("\n")[0]
+            raise EbmtError(f"Hydra cannot hold the Config of {name!r}: {cause}") from None
         kind.name, REGISTERED[name] = name, kind
         note_code(kind)
         return kind

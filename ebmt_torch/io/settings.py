@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, fields, is_dataclass
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, get_origin
 
 from omegaconf import MISSING, OmegaConf
 from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, OmegaConfBaseException
@@ -68,12 +68,12 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> Settings:
 
 
 def nested(settings: Mapping[str, Any]) -> Settings:
-    """With keys such as "search.beam" turned into sections."""
+    """With keys such as "search.beam" turned into sections. Keys within values stay whole."""
     result: Settings = {}
     for key, value in settings.items():
-        first, _, rest = str(key).partition(".")
-        value = {rest: value} if rest else value
-        result = merged(result, {first: nested(value) if isinstance(value, Mapping) else value})
+        for part in str(key).split(".")[::-1]:
+            value = {part: value}
+        result = merged(result, value)
     return result
 
 
@@ -82,6 +82,8 @@ def _require_sections(kind: type[Any], settings: Any, prefix: str) -> None:
     if not isinstance(settings, Mapping):
         raise EbmtError(f"{prefix[:-1]} is a section of settings, and cannot be {settings!r}")
     for each in fields(kind):
+        if get_origin(each.type) is list and isinstance(value := settings.get(each.name), str):
+            raise EbmtError(f"{prefix}{each.name} is a list; write it as [{value}]")
         if isinstance(each.type, type) and is_dataclass(each.type) and each.name in settings:
             _require_sections(each.type, settings[each.name], f"{prefix}{each.name}.")
 
@@ -98,4 +100,6 @@ def checked(kind: type[Config], settings: Mapping[str, Any], prefix: str = "") -
         raise EbmtError(f"{prefix}{error.full_key}= is required") from None
     except OmegaConfBaseException as error:
         cause = str(error).partition("\n")[0]
+        if cause.startswith(("Incompatible value 'None'", "field '")):
+            raise EbmtError(f"{prefix}{error.full_key}= needs a value") from None
         raise EbmtError(f"{prefix}{error.full_key or ''} is not valid: {cause}") from None

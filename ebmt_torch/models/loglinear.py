@@ -25,7 +25,7 @@ class LogLinear(nn.Module):
         if unknown := [name for name in names if name not in self.names]:
             raise EbmtError(
                 f"the feature {unknown[0]!r} has no weight here; its component must list it in "
-                "`weights`, or in `candidate_weights` if `score_candidates` gives it"
+                "`weights`"
             )
         columns = [self.names.index(name) for name in names]
         return torch.tensor(columns, dtype=torch.long, device=self.weight.device)

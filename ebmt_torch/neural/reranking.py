@@ -69,7 +69,7 @@ def _batch_features(model: Translator, sources: Sequence[str], lists: Lists) -> 
     voter, _, voters = flat(own)
     shares = as_floats([1 / len(options) for options in own])[voter]
     votes = ngram_votes(words.wrap(BOS, EOS), sentence, voters.wrap(BOS, EOS), voter, shares)
-    return {
+    features = {
         "score": scores,
         "score_times_length": scores * characters,  # undoes a decoder's length normalisation
         LENGTH: words.lengths,
@@ -78,8 +78,9 @@ def _batch_features(model: Translator, sources: Sequence[str], lists: Lists) -> 
         "lost_literals": as_floats(lost),
         "own_words": votes[:, 0],
         "own_ngrams": votes[:, 1:].sum(1),
-        **_own_features(model.engine, batch, candidates),
     }
+    others = _own_features(model.engine, batch, candidates)
+    return features | {f"model_{x}" if x in features else x: value for x, value in others.items()}
 
 
 class Reranker:

@@ -3,27 +3,34 @@
 import ast
 import hashlib
 import sys
+import sysconfig
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
+from itertools import product
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 _PACKAGE = Path(__file__).parents[1]
 _noted: dict[type, bytes] = {}
+_first_read: dict[Path, tuple[object, bytes]] = {}  # a helper's import, and its source then
 
 
-def _imported_files(path: Path, source: bytes, root: Path) -> Iterator[Path]:
-    """Those under `root` that a file imports, anywhere in it."""
+def _imported_files(path: Path, source: bytes, roots: Sequence[Path]) -> Iterator[Path]:
+    """Those under the `roots` that a file imports, anywhere in it."""
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
-            base, names = root, [alias.name for alias in node.names]
+            bases, names = roots, [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
-            base, module = path.parents[node.level - 1] if node.level else root, node.module or ""
+            bases, module = (
+                [path.parents[node.level - 1]] if node.level else roots,
+                node.module or "",
+            )
             names = [module, *(f"{module}.{alias.name}" for alias in node.names)]
         else:
             continue
-        for name in names:
+        for base, name in product(bases, names):
             stem = base.joinpath(*name.split("."))
             yield from filter(Path.is_file, (Path(f"{stem}.py"), stem / "__init__.py"))
 
@@ -31,7 +38,7 @@ def _imported_files(path: Path, source: bytes, root: Path) -> Iterator[Path]:
 @cache
 def _own_file(path: Path) -> tuple[bytes, list[Path]]:
     source = path.read_bytes()
-    found = _imported_files(path, source, _PACKAGE.parent)
+    found = _imported_files(path, source, [_PACKAGE.parent])
     return source, [each for each in found if each.is_relative_to(_PACKAGE)]
 
 
@@ -54,6 +61,20 @@ def _is_ours(code: Any) -> bool:
     return bool(code.__module__.partition(".")[0] == _PACKAGE.name)
 
 
+def _is_library(path: Path) -> bool:
+    installed = {"site-packages", "dist-packages"} & set(path.parts)
+    return bool(installed) or path.is_relative_to(sysconfig.get_path("stdlib"))
+
+
+def _running_instead(path: Path, source: bytes) -> bytes:
+    """The older source of a helper, if it has been edited but not imported again."""
+    modules = (x for x in list(sys.modules.values()) if type(x) is ModuleType)
+    spec = next((x.__spec__ for x in modules if vars(x).get("__file__") == str(path)), None)
+    if spec is None or _first_read.get(path, (None,))[0] is not spec:
+        _first_read[path] = spec, source
+    return b"" if _first_read[path][1] == source else _first_read[path][1] + b"stale"
+
+
 def note_code(kind: type) -> None:
     """Remember a user's class by its file, and the files of its project that this imports.
 
@@ -68,12 +89,14 @@ def note_code(kind: type) -> None:
     top = file
     while (top.parent / "__init__.py").is_file():
         top = top.parent
-    project = top if top.parent.name in ("site-packages", "dist-packages") else top.parent
+    folders = (Path(entry).absolute() for entry in sys.path)
+    roots = [top.parent, file.parent, *(x for x in folders if not _is_library(x))]
 
     def read(path: Path) -> tuple[bytes, list[Path]]:
         source = path.read_bytes()
-        found = _imported_files(path, source, top.parent)
-        return source, [x for x in found if x.is_relative_to(project) and _PACKAGE not in x.parents]
+        found = (x for x in _imported_files(path, source, roots) if _PACKAGE not in x.parents)
+        own = [x for x in found if x.is_relative_to(top) or not _is_library(x)]
+        return source + (b"" if path == file else _running_instead(path, source)), own
 
     _noted[kind] = _closure(file, read)
 

@@ -6,34 +6,13 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from ebmt_torch.components.component import Component
+from ebmt_torch.components.core_config import CoreConfig
 from ebmt_torch.components.own import ALWAYS
 from ebmt_torch.components.registry import REGISTERED, find_component
-from ebmt_torch.errors import EbmtError, require_at_least
+from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.settings import Settings, checked, defaults, merged, plain
-from ebmt_torch.models.alignment.aligner import AlignerConfig
-from ebmt_torch.search.intersect import SearchConfig
 
 logger = logging.getLogger(__name__)
-
-
-@dataclass
-class CoreConfig:
-    name: str = "custom"
-    components: list[str] = field(default_factory=list)
-    plus: list[str] = field(default_factory=list)  # added to `components`
-    minus: list[str] = field(default_factory=list)  # and taken out of it
-    aligner: AlignerConfig = field(default_factory=AlignerConfig)
-    search: SearchConfig = field(default_factory=SearchConfig)
-    two_passes: bool = False  # whether the search has weights of its own
-    candidates: int = 100
-    exact_match: bool = True
-    batch_tokens: int = 2000
-    preset_weights: dict[str, float] = field(default_factory=dict)  # these overrule components'
-    weights: dict[str, float] = field(default_factory=dict)  # and these overrule all
-    default_weights: bool = True  # if false, features missing from `weights` start at 0
-
-    def __post_init__(self) -> None:
-        require_at_least(1, candidates=self.candidates, batch_tokens=self.batch_tokens)
 
 
 @dataclass
@@ -57,10 +36,6 @@ def translator_defaults() -> Settings:
     """Every key under `model.`, for all the registered components."""
     settings = defaults(CoreConfig)
     for kind in REGISTERED.values():
-        if taken := [key for key in _keys(kind) if key in settings]:
-            raise EbmtError(
-                f"model.{taken[0]} is taken; give the component {kind.name!r} another name"
-            )
         settings |= _placed(kind, defaults(kind.Config))
     return settings
 

@@ -1,8 +1,9 @@
 """Running a list of components on sentences: options, a graph, the search, then rescoring."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,6 +25,17 @@ from ebmt_torch.systems.config import TranslatorConfig
 from ebmt_torch.text.sentence import Sentence
 
 _LONGEST_SEGMENT, _SHORTEST_PARAGRAPH = 64, 24  # tokens
+
+
+def _declared(component: Component, listing: str, features: Any) -> Iterable[tuple[str, Any]]:
+    if not isinstance(features, Mapping):
+        raise EbmtError(f"the scores of {component.name!r} must be a dict, by feature name")
+    if unknown := [name for name in features if name not in getattr(component, listing)]:
+        raise EbmtError(
+            f"the feature {unknown[0]!r} has no weight here; {component.name!r} must list it in "
+            f"`{listing}`"
+        )
+    return features.items()
 
 
 @dataclass(frozen=True)
@@ -63,14 +75,18 @@ class Engine:
         return {
             name: feature_column(name, values, word, "words")
             for component in self.components.values()
-            for name, values in component.score_words(batch, sentence, word).items()
+            for name, values in _declared(
+                component, "weights", component.score_words(batch, sentence, word)
+            )
         }
 
     def candidate_features(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
         return {
             name: feature_column(name, values, candidates.sentence, "candidates")
             for component in self.components.values()
-            for name, values in component.score_candidates(batch, candidates).items()
+            for name, values in _declared(
+                component, "candidate_weights", component.score_candidates(batch, candidates)
+            )
         }
 
     def state_scorers(self) -> dict[str, StateScorer]:

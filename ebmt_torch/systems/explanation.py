@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from ebmt_torch.components.batch import Candidates
 from ebmt_torch.components.component import Component
@@ -110,7 +111,7 @@ def _explained(
                     f"`explain` of {component.name!r} must give a note for each sentence"
                 )
             for own, note in zip(notes, said, strict=True):
-                own[component] = note.tolist() if isinstance(note, Tensor) else note
+                own[component] = tree_map_only(Tensor, Tensor.tolist, note)
     return list(map(_Explained, sources, targets, links, examples, notes))
 
 

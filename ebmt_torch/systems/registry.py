@@ -46,7 +46,9 @@ def _resolved(name: str, changes: Mapping[str, Any]) -> Settings:
 
 def model_config(settings: Mapping[str, Any]) -> Any:
     """For all the settings of a model, as Hydra composes them or a checkpoint holds them."""
-    if (name := settings.get("name")) in PREDICTORS:
+    if not isinstance(name := settings.get("name", ""), str):
+        raise EbmtError(f"model.name must be a word, not {name!r}")
+    if name in PREDICTORS:
         return checked(PREDICTORS[name][0], settings, "model.")
     return translator_config(settings, preset(name) if name in preset_names() else {})
 

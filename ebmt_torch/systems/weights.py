@@ -1,6 +1,6 @@
 """The starting weights of a list of components."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from ebmt_torch.components.component import Component
 from ebmt_torch.errors import EbmtError, require_choice
@@ -11,7 +11,11 @@ from ebmt_torch.systems.config import TranslatorConfig
 def _declared(components: Sequence[Component]) -> dict[str, float]:
     weights: dict[str, float] = {}
     for component in components:
-        for name, weight in (*component.candidate_weights.items(), *component.weights.items()):
+        if not all(
+            isinstance(x, Mapping) for x in (component.weights, component.candidate_weights)
+        ):
+            raise EbmtError(f"the weights of {component.name!r} must be dicts, by feature name")
+        for name, weight in (*component.weights.items(), *component.candidate_weights.items()):
             if name in weights:
                 raise EbmtError(f"the feature {name!r} of {component.name!r} is declared twice")
             weights[name] = float(weight)

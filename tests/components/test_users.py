@@ -5,6 +5,7 @@ import shutil
 import sys
 import threading
 from collections import Counter
+from dataclasses import dataclass, field, make_dataclass
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,10 @@ import torch
 
 import ebmt_torch
 from ebmt_torch.components.plugins import import_plugin
+from ebmt_torch.components.registry import REGISTERED
+from ebmt_torch.io.formats.nbest import Translation
+from ebmt_torch.neural.reranking import Reranker
+from ebmt_torch.stages.code import code_digest
 from tests.devices import threads
 from tests.processes import finish, start
 from tests.toy import UNSEEN, toy_pairs, write_tsv
@@ -172,7 +177,9 @@ def test_it_is_never_on_two_threads_at_once():
         ("score_candidates", lambda _, found: {"other": [0] * len(found)}, "'other' has no weight"),
         ("score_candidates", lambda _, found: {"late": [0] * (len(found) + 1)}, "has the shape"),
         ("score_candidates", lambda _, found: {"late": found.sentence / 0}, "NaN or infinite"),
-        ("score_words", lambda _, sentence, word: {"late": word}, "in `candidate_weights`"),
+        ("score_words", lambda _, sentence, word: {"late": word}, "list it in `weights`"),
+        ("score_candidates", lambda _, found: {"lm": found.sentence}, "in `candidate_weights`"),
+        ("score_candidates", lambda _, found: [0] * len(found), "must be a dict"),
         ("options", lambda batch, options: None, "must return the options"),
         ("options", lambda batch, _: batch.phrases([(0, 0, 99, "茶")]), "no tokens 0:99"),
         ("options", lambda batch, _: batch.phrases([(0, 0, 1, "可可")]), "list it in `vocabulary"),
@@ -189,6 +196,88 @@ def test_a_mistake_in_a_hook_is_named(hook, answer, message):
 def test_our_names_cannot_be_taken():
     with pytest.raises(ebmt_torch.EbmtError, match="choose another name"):
         ebmt_torch.register("joint")(type("Mine", (ebmt_torch.Component,), {}))
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "message"), [("ranking", int, "is taken"), ("odd", set[int], "cannot hold")]
+)
+def test_a_config_that_would_break_other_models_is_refused_at_once(name, kind, message):
+    members = {"Config": make_dataclass("Config", [("size", kind, 1)])}
+    with pytest.raises(ebmt_torch.EbmtError, match=message):
+        ebmt_torch.register(name)(type("Mine", (ebmt_torch.Component,), members))
+
+
+def test_settings_tables_and_notes_come_back_as_they_were_given():
+    @ebmt_torch.register("mine")
+    class Mine(ebmt_torch.Component):
+        @dataclass
+        class Config:
+            size: int
+            names: dict[str, str] = field(default_factory=dict)
+            files: list[Path] = field(default_factory=list)
+
+        def __init__(self, config, text):
+            super().__init__(config, text)
+            self.table = torch.nn.Buffer(torch.zeros(0))
+
+        def fit(self, training):
+            self.table = torch.tensor([len(x.read_text()) for x in self.config.files])
+            if self.config.size > 1:
+                self.late = torch.nn.Linear(1, 1)
+
+        def explain(self, batch, chosen):
+            return [{"table": self.table}] * len(batch)
+
+    settings = {"model.mine.names": {"Node.js": "x"}, "model.mine.files": ["a.txt"]}
+    with pytest.raises(ebmt_torch.EbmtError, match=r"model.mine.size= needs a value"):
+        with_component("mine", **settings)
+    with pytest.raises(ebmt_torch.EbmtError, match=r"write it as \[mine\]"):
+        with_component("mine", **{"model.plus": "mine"})
+    for text in ("a", "a", "abc"):  # computed, cached, and computed again
+        Path("a.txt").write_text(text)
+        model = with_component("mine", **settings, **{"model.mine.size": 1})
+        assert (
+            json.dumps(model.explain([SOURCE])[0]["notes"]["mine"])
+            == f'[{{"table": [{len(text)}]}}]'
+        )
+    assert model.components.mine.config.names == {"Node.js": "x"}
+    with pytest.raises(ebmt_torch.EbmtError, match="make it in `__init__`"):
+        with_component("mine", **settings, **{"model.mine.size": 2})
+
+
+def test_a_helper_counts_wherever_it_lies_and_by_the_code_that_runs():
+    def digest(*forgotten):
+        for name in [x for x in sys.modules if x.startswith(("ebmt_plugin_", *forgotten))]:
+            del sys.modules[name]
+        import_plugin("package/plugin.py")
+        return code_digest(REGISTERED["house_style"])
+
+    for path in map(Path, ("package/__init__.py", "package/house_near.py", "far/house_far.py")):
+        path.parent.mkdir(exist_ok=True)
+        path.touch()
+    sys.path.append(str(Path("far").resolve()))
+    Path("package/plugin.py").write_text(PLUGIN.read_text() + "import house_near, house_far\n")
+    digests = [digest()]
+    for path in ("package/house_near.py", "far/house_far.py"):
+        Path(path).write_text("x = 1\n")
+        digests += digest(), digest("house_")  # while the old helper still runs, and after
+    assert len(set(digests)) == 5
+    assert digest("house_") == digests[-1]
+
+
+def test_the_reranker_keeps_its_own_feature_of_the_same_name():
+    lists = [[Translation("a b", 0.0)]]
+    ((found,),) = Reranker(house_model())([SOURCE], lists)
+    assert (found.features["characters"], found.features["model_characters"]) == (2, 3)
+
+
+def test_a_yaml_file_may_start_from_a_translator_of_ours(ebmt):
+    Path("mine/model").mkdir(parents=True)
+    Path("mine/model/short.yaml").write_text(
+        "defaults:\n  - /schema/model@_here_: word\n  - _self_\nexamples: 2\n"
+    )
+    ebmt("train", "data.train=train.tsv", "checkpoint=m", "model=short", "--config-dir", "mine")
+    assert ebmt_torch.load("m").components.neighbours.config.examples == 2
 
 
 def test_the_worked_example_adds_the_score_of_a_pretrained_model(ebmt):

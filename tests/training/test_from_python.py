@@ -64,6 +64,8 @@ def test_the_models_that_predict_alone():
         (7, {}, "must be pairs of strings"),
         ([*PAIRS, ("a", 1)], {}, f"row {len(PAIRS) + 1}"),
         (["I like tea."], {}, "cannot read I like tea."),
+        ((SOURCES, TARGETS), {}, r"pass zip\(sources, targets\)"),
+        (("I like tea.", "我喜欢茶。"), {}, "must be pairs of strings"),
         ({"a": "b"}, {}, "columns of equal length"),
         (datasets.DatasetDict(train=datasets.Dataset.from_list(NESTED)), {}, "pass one of them"),
         (NESTED, {"src": "en", "tgt": "fr"}, "no column in fr"),

@@ -22,7 +22,7 @@ def test_a_change_redoes_only_the_stages_it_touches(tmp_path):
 
 def test_a_missing_or_damaged_entry_is_redone(tmp_path):
     run(tmp_path)
-    for path in tmp_path.glob("rules-*"):
+    for path in tmp_path.glob("rules-*.safetensors"):
         path.write_bytes(path.read_bytes()[:-1])
     for path in tmp_path.glob("tuning-*"):
         path.unlink()

@@ -1,0 +1,27 @@
+"""The settings of a translator that belong to no component."""
+
+from dataclasses import dataclass, field
+
+from ebmt_torch.errors import require_at_least
+from ebmt_torch.models.alignment.aligner import AlignerConfig
+from ebmt_torch.search.intersect import SearchConfig
+
+
+@dataclass
+class CoreConfig:
+    name: str = "custom"
+    components: list[str] = field(default_factory=list)
+    plus: list[str] = field(default_factory=list)  # added to `components`
+    minus: list[str] = field(default_factory=list)  # and taken out of it
+    aligner: AlignerConfig = field(default_factory=AlignerConfig)
+    search: SearchConfig = field(default_factory=SearchConfig)
+    two_passes: bool = False  # whether the search has weights of its own
+    candidates: int = 100
+    exact_match: bool = True
+    batch_tokens: int = 2000
+    preset_weights: dict[str, float] = field(default_factory=dict)  # these overrule components'
+    weights: dict[str, float] = field(default_factory=dict)  # and these overrule all
+    default_weights: bool = True  # if false, features missing from `weights` start at 0
+
+    def __post_init__(self) -> None:
+        require_at_least(1, candidates=self.candidates, batch_tokens=self.batch_tokens)
