@@ -7,6 +7,8 @@ import torch
 from ebmt_torch.checkpoint.weights import WEIGHT_TENSORS
 from ebmt_torch.components.registry import find_component
 from ebmt_torch.io.settings import Settings, checked, merged
+from ebmt_torch.models.lm.kneser_ney import NgramTrie
+from ebmt_torch.models.lm.ngram import NgramModel
 from ebmt_torch.systems.registry import model_config
 from ebmt_torch.text.bitext import TextConfig
 
@@ -78,6 +80,17 @@ def _moved(name: str) -> str:
     return _PLACES[start] + name.removeprefix(start)
 
 
+def _convert_lm(state: dict[str, Any], prefix: str) -> None:
+    """It was a trie, with plain probabilities."""
+    names = "ngrams.keys", "suffix", "depth", "log_prob", "log_backoff"
+    trie = NgramTrie(*(state.pop(prefix + name) for name in names))
+    with torch.device("cpu"):
+        model = NgramModel()
+        if len(trie.keys):
+            model.store(trie)
+    state.update(model.state_dict(prefix=prefix))
+
+
 def from_format_1(manifest: Settings, state: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
     if (system := manifest["model"]["name"]) not in _SYSTEMS:
         return manifest | {"weights": {}}, state
@@ -88,6 +101,8 @@ def from_format_1(manifest: Settings, state: dict[str, Any]) -> tuple[Settings, 
         if key in state
     }
     settings, state = _settings(manifest["model"]), {_moved(k): x for k, x in state.items()}
+    for name in ("words", "characters"):
+        _convert_lm(state, f"components.lm.{name}.")
     text = checked(TextConfig, manifest["text"])
     for name, config in model_config(settings).of_component.items():
         with torch.device("cpu"):

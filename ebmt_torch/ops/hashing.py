@@ -6,7 +6,7 @@ from torch import Tensor
 from ebmt_torch.ops.ragged import Ragged, take
 
 _LOW_HALF = (1 << 32) - 1
-_BASE = 0x2545F4914F6CDD1D
+HASH_BASE = 0x2545F4914F6CDD1D
 _SCRAMBLERS = (0x5851F42D4C957F2D, 0x369DEA0F31A53F85)
 
 
@@ -24,19 +24,19 @@ def unpacked_lists(keys: Ragged) -> list[list[tuple[int, int]]]:
 
 
 def scramble(keys: Tensor) -> Tensor:
-    mixed = (keys + _BASE).mul_(_SCRAMBLERS[0])  # no id may give 0, the hash of nothing
+    mixed = (keys + HASH_BASE).mul_(_SCRAMBLERS[0])  # no id may give 0, the hash of nothing
     return mixed.bitwise_xor_(mixed >> 32).mul_(_SCRAMBLERS[1])
 
 
 def extend_hash(prefix: Tensor, symbol: Tensor) -> Tensor:
     """The hash of a sequence with one more symbol. The empty sequence hashes to 0."""
-    return prefix * _BASE + scramble(symbol)
+    return prefix * HASH_BASE + scramble(symbol)
 
 
 def hash_shift(lengths: Tensor) -> Tensor:
     """The factor for which hash(a + b) = hash(a) * hash_shift(len(b)) + hash(b)."""
     longest = int(lengths.max()) if len(lengths) else 0
-    factors = lengths.new_full((longest + 1,), _BASE)
+    factors = lengths.new_full((longest + 1,), HASH_BASE)
     factors[0] = 1
     return take(factors.cumprod(0), lengths)
 

@@ -8,8 +8,6 @@ from torch import Tensor, nn
 from ebmt_torch.ops.hashing import scramble
 from ebmt_torch.ops.ragged import Ragged, positions, take
 
-_FRACTION = 1 << 31
-
 
 def empty_ids() -> nn.Buffer:
     return nn.Buffer(torch.zeros(0, dtype=torch.long))
@@ -86,6 +84,8 @@ class KeyIndex(Resizable):
         super().__init__()
         self.keys: Tensor = empty_ids()
         self.slots: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.int32))
+        self._shifts: Tensor = nn.Buffer(torch.tensor([[33], [2]]), persistent=False)
+        self._old_shifts: Tensor = nn.Buffer(torch.tensor([[35], [8]]), persistent=False)
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -97,12 +97,12 @@ class KeyIndex(Resizable):
                 return
         raise ValueError("the keys of an index must be distinct")
 
-    def _homes(self, keys: Tensor, size: int) -> tuple[Tensor, Tensor]:
-        mixed = scramble(keys)
+    def _homes(self, keys: Tensor, size: int) -> Tensor:
+        """[2, N]."""
         if size % 2 == 0:  # a power of two, from format 1
-            return (mixed >> 35).bitwise_and_(size - 1), (mixed >> 8).bitwise_and_(size - 1)
-        first, second = ((mixed >> shift).bitwise_and_(_FRACTION - 1) for shift in (33, 2))
-        return first.mul_(size).bitwise_right_shift_(31), second.mul_(size).bitwise_right_shift_(31)
+            return (scramble(keys) >> self._old_shifts).bitwise_and_(size - 1)
+        fractions = (scramble(keys) >> self._shifts).bitwise_and_((1 << 31) - 1)
+        return fractions.mul_(size).bitwise_right_shift_(31)
 
     def _place(self, size: int) -> bool:
         keys = self.keys
@@ -130,10 +130,10 @@ class KeyIndex(Resizable):
         if not len(self.keys):
             return torch.full_like(keys, -1)
         flat = keys.reshape(-1)
-        first, second = (take(self.slots, home) for home in self._homes(flat, len(self.slots)))
+        rows = take(self.slots, self._homes(flat, len(self.slots)).view(-1))
+        hits = take(self.keys, rows).view(2, -1) == flat
         # Arithmetic on masks is several times faster than torch.where on a CPU.
-        first, second = ((row + 1).mul_(take(self.keys, row) == flat) for row in (first, second))
-        return torch.maximum(first, second).sub_(1).long().view(keys.shape)
+        return rows.view(2, -1).add_(1).mul_(hits).amax(0).sub_(1).long().view(keys.shape)
 
 
 def lookup(values: Tensor, rows: Tensor, default: float) -> Tensor:

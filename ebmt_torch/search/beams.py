@@ -3,101 +3,90 @@
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.ragged import expand, take, take_columns, where_true
-from ebmt_torch.ops.segments import rank_by_segment, run_starts, segment_max
-
-ROUNDING = 1e-3  # the same float32 scores, added in another order, can differ by this much
+from ebmt_torch.ops.ragged import expand, positions, take, where_true
+from ebmt_torch.search.levels import BASE_STEP, NEVER
 
 
 class Rows:
     """A table that grows at its end, in amortised constant time."""
 
     def __init__(self, first: Tensor) -> None:
-        self._storage, self._size = first, len(first)
-
-    def __len__(self) -> int:
-        return self._size
+        self.all, self.size = first, len(first)  # rows past `size` are spare
 
     def __getitem__(self, rows: Tensor) -> Tensor:
-        return take(self._storage, rows)
+        return take(self.all, rows)
 
-    @property
-    def all(self) -> Tensor:
-        return self._storage[: self._size]
-
-    def append(self, rows: Tensor) -> None:
-        size = self._size + len(rows)
-        if size > len(self._storage):
-            larger = self._storage.new_empty((2 * size, *rows.shape[1:]))
-            larger[: self._size] = self.all
-            self._storage = larger
-        self._storage[self._size : size] = rows
-        self._size = size
+    def write(self, rows: Tensor, values: Tensor) -> None:
+        """Grow by as many rows, of which these are some. Those that repeat must agree."""
+        self.size += len(rows)
+        if self.size > len(self.all):
+            spare = self.all.new_zeros((3 * self.size, *self.all.shape[1:]))
+            self.all = torch.cat([self.all, spare])
+        self.all.index_copy_(0, rows, values)
 
 
 class Beams:
-    """Items are numbered as they are added. Item 0 is the empty one, and fills a missing tail."""
+    """Item 0 is the empty one, and fills a missing tail. Item 1 stands for a node with none."""
 
-    def __init__(self, nodes: int, like: Tensor) -> None:
-        self.first = like.new_zeros(nodes + 1, dtype=torch.long)
-        self.count = torch.zeros_like(self.first)
-        self.count[-1] = 1
-        self.scores = Rows(like.new_zeros(1))
+    def __init__(self, nodes: int, width: int, like: Tensor) -> None:
+        self.width, self.scores = width, Rows(like.new_tensor([0, NEVER]))
+        self.first = (positions(nodes + 1, like) < nodes).long()
+        self.count = 1 - self.first
 
-    def add(self, node: Tensor, scores: Tensor) -> None:
-        """The items must come by node, and then best first."""
-        opens = where_true(run_starts(node))
-        self.first.index_copy_(0, take(node, opens), opens + len(self.scores))
-        self.count.index_add_(0, node, torch.ones_like(node))
-        self.scores.append(scores)
+    def total(self, items: Tensor) -> Tensor:
+        """The summed scores of pairs of items [C, 2]."""
+        return self.scores[items.view(-1)].view(-1, 2).sum(1)
 
-    def best(self, nodes: Tensor) -> Tensor:
-        found = self.scores[take(self.first, nodes)]
-        return found.masked_fill(take(self.count, nodes) == 0, -torch.inf)
+    def add(
+        self, node: Tensor, base: Tensor, scores: Tensor, identity: Tensor
+    ) -> tuple[Tensor, ...]:
+        """Make an item of the best candidate with each identity. They must come by `base`.
 
-    def combine(
-        self, tails: Tensor, scores: Tensor, budget: Tensor, floor: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Pair up the items of each edge's tails. Returns edges [C], items [2, C] and scores [C].
+        Returns an order of the candidates and, in that order, the item of each and its candidate.
+        """
+        order = (base - scores).argsort(stable=True)
+        identity = take(identity, order)
+        ordered, place = identity.sort(stable=True)
+        leader = take(place, torch.searchsorted(ordered, identity))
+        leads = (leader == positions(len(leader), leader)).long()
+        item, winner = take(leads.cumsum(0), leader).add_(self.scores.size - 1), take(order, leader)
+        self.first.scatter_reduce_(0, node, item, "amin", include_self=False)
+        self.count.index_add_(0, node, leads)
+        self.scores.write(item, take(scores, winner))
+        return order, item, winner
+
+    def pairs(self, tails: Tensor, budget: Tensor) -> tuple[Tensor, Tensor]:
+        """Pair up the items of each edge's tails [E, 2]. Returns edges [C] and items [C, 2].
 
         Beams are sorted, so the pair of ranks (i, j) is beaten by (i+1)(j+1) - 1 others, and
-        cannot be among an edge's best `budget` unless (i+1)(j+1) <= budget. Pairs that score
-        under the edge's `floor` are dropped.
+        cannot be among an edge's best `budget` unless (i+1)(j+1) <= budget.
         """
-        edge, rank = expand(torch.minimum(take(self.count, tails[0]), budget))
-        first = take(take(self.first, tails[0]), edge) + rank
-        partial = take(scores, edge) + self.scores[first]
-        viable = partial + take(self.best(tails[1]), edge) >= take(floor, edge)
-        room = torch.minimum(
-            take(take(self.count, tails[1]), edge), take(budget, edge) // (rank + 1)
-        )
-        row, rank = expand(room * viable)
+        nodes = tails.view(-1)
+        left, right = take(self.count, nodes).clamp_(max=self.width).view(-1, 2).unbind(1)
+        edge, i = expand(torch.minimum(left, budget))
+        row, j = expand(torch.minimum(take(right, edge), take(budget, edge) // (i + 1)))
         edge = take(edge, row)
-        second = take(take(self.first, tails[1]), edge) + rank
-        total = take(partial, row) + self.scores[second]
-        kept = where_true(total >= take(floor, edge))
-        items = torch.stack([take(first, take(row, kept)), take(second, kept)])
-        return take(edge, kept), items, take(total, kept)
+        return edge, take(take(self.first, nodes).view(-1, 2), edge) + torch.stack(
+            [take(i, row), j], 1
+        )
 
     def cube(
-        self, head: Tensor, tails: Tensor, scores: Tensor, limit: int, slack: Tensor
+        self, tails: Tensor, costs: Tensor, start: Tensor, budget: Tensor, slack: Tensor, limit: int
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Exactly the `limit` best combinations of each head, without enumerating them all.
+        """The `limit` best combinations of each node, without enumerating them all.
 
-        Those more than the node's `slack` [N] below its best are left out.
+        Edges come by node, and `start` is the first of each one's node. A cost is `base - score`.
+        A node's edges take its budgets best first; with `limit - rank`, the result is exact.
+        What is over `slack` behind the best is left out. Returns edges, items and costs.
         """
-        corner = scores + self.best(tails[0]) + self.best(tails[1])
-        floor = segment_max(corner, head, len(slack)) - slack - ROUNDING
-        viable = where_true((corner >= take(floor, head)) & (corner > -torch.inf))
-        order, rank = rank_by_segment(take(corner, viable), take(head, viable))
-        order, rank = take(viable, order[rank < limit]), rank[rank < limit]
-        head = take(head, order)
-        # A head with `limit` edges has `limit` combinations as good as the last edge's corner.
-        last = where_true(rank == limit - 1)
-        floor[head[last]] = corner[order[last]] - ROUNDING
-        edge, items, total = self.combine(
-            take_columns(tails, order), take(scores, order), limit // (rank + 1), take(floor, head)
-        )
-        best, rank = rank_by_segment(total, take(head, edge))
-        best = best[rank < limit]
-        return take(order, take(edge, best)), take_columns(items, best), take(total, best)
+        corners = costs - self.total(take(self.first, tails.view(-1)))
+        corners, order = corners.sort(stable=True)
+        ceiling = take(corners, start).add_(slack)
+        place, items = self.pairs(take(tails, order), budget * (corners <= ceiling))
+        edge = take(order, place)
+        found, order = take(costs, edge).sub_(self.total(items)).sort(stable=True)
+        # Sorting keeps each node's stretch in place, and with it `place` for its ceiling.
+        end = torch.searchsorted(found, found & -BASE_STEP).add_(limit)
+        kept = where_true((positions(len(end), end) < end) & (found <= take(ceiling, place)))
+        chosen = take(order, kept)
+        return take(edge, chosen), take(items, chosen), take(found, kept)

@@ -78,7 +78,6 @@ def decode(
             label,
             forest.labels.segments,
             k,
-            found.origin,
             not config.exact_kbest,
         )
     used = torch.cat(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take, take_columns
+from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take
 from ebmt_torch.ops.semiring import LOG, Semiring, precise
 from ebmt_torch.text.vocabulary import SPECIALS
 
@@ -63,36 +63,6 @@ class Graph:
             passed = take(of_node, take(self.head, edges)) * take(shares, edges)
             of_node = of_node.index_add(0, self.tail_slots[:, edges].flatten(), passed.repeat(2))
         return take(of_node, self.head) * shares
-
-    def max_marginals(self, scores: Tensor) -> tuple[Tensor, Tensor]:
-        """The best score of a whole derivation through each edge [E], and around each node [N]."""
-        layers = [
-            (take(self.head, edges), *take_columns(self.tail_slots, edges), take(scores, edges))
-            for edges in self.layers
-        ]
-        inside = scores.new_full((len(self.level) + 1,), -torch.inf)
-        outside = inside.index_fill(0, self.roots, 0)
-        inside[-1] = 0
-        for head, first, second, score in layers:
-            inside.scatter_reduce_(
-                0, head, score + take(inside, first) + take(inside, second), "amax"
-            )
-        through = torch.empty_like(scores)
-        for edges, (head, first, second, score) in zip(
-            self.layers[::-1], layers[::-1], strict=True
-        ):
-            around, left, right = (
-                take(outside, head) + score,
-                take(inside, first),
-                take(inside, second),
-            )
-            outside.scatter_reduce_(0, first, around + right, "amax")
-            outside.scatter_reduce_(0, second, around + left, "amax")
-            through.index_copy_(0, edges, around + left + right)
-        return through, outside[:-1]
-
-    def select(self, edges: Tensor) -> "Graph":
-        return replace(self, head=take(self.head, edges), tails=take_columns(self.tails, edges))
 
 
 @dataclass(frozen=True)

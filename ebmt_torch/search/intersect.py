@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ebmt_torch.errors import require_at_least
-from ebmt_torch.ops.hashing import hash_columns, hash_rows
-from ebmt_torch.ops.ragged import positions, take, take_columns, where_true
-from ebmt_torch.ops.segments import best_per_key, group, segment_max, top_per_segment
-from ebmt_torch.search.beams import ROUNDING, Beams, Rows
+from ebmt_torch.ops.hashing import hash_columns, hash_rows, scramble
+from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
+from ebmt_torch.ops.segments import group
+from ebmt_torch.search.beams import Beams, Rows
 from ebmt_torch.search.forest import NO_TAIL, Forest, Graph
+from ebmt_torch.search.levels import BASE_STEP, NEVER, UNIT, Levels, whole
 from ebmt_torch.search.scorer import StateScorer
 
 
@@ -33,50 +36,51 @@ class Intersection:
     """A graph whose nodes also fix the LM states, so that LM scores belong to single edges."""
 
     graph: Graph
-    origin: Tensor  # [N]: the forest's node
     label: Tensor  # [E]
     lm_scores: Tensor  # [E, LMs]
-    scores: Tensor  # [E], weighted, LMs included
+    scores: Tensor  # [E]: weighted, LMs included, and `whole`
 
 
 class _Pieces:
-    """One LM's states: of the labels' segments, and of the hypotheses made so far."""
+    """One LM's states: of the labels' segments, and of the items made so far."""
 
-    def __init__(
-        self, scorer: StateScorer, forest: Forest, distinct: Tensor, member: Tensor
-    ) -> None:
-        self.scorer = scorer
-        scores, states = scorer.pieces(forest.labels.segments[distinct])
-        self.label_scores = take(scores, member).view(-1, 3).sum(1)
-        self.segments = take(states, member)
-        self.hypotheses = Rows(states.new_zeros(1, 3))
+    def __init__(self, scorer: StateScorer, segments: Ragged, member: Tensor) -> None:
+        """`member` [R, 3] has the rows of `segments` that each label writes."""
+        self.scorer, self.member = scorer, member
+        scores, self.segments = scorer.pieces(segments)
+        self.label_scores = take(scores, member.view(-1)).view(-1, 3).sum(1)
+        self.items = Rows(self.segments.new_zeros(2, self.segments.shape[1]))
 
-    def assemble(
-        self, label: Tensor, items: Tensor, present: list[Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """The score gained at the seams, and the state, of segment hole segment hole segment."""
-        state = take(self.segments, 3 * label)
-        change = self.label_scores.new_zeros(len(label))
-        for part, rows in enumerate(present, 1):
-            if not len(rows):
-                continue
-            if part % 2:
-                piece = self.hypotheses[take(items[part // 2], rows)]
-            else:
-                piece = take(self.segments, 3 * take(label, rows) + part // 2)
-            gain, joined = self.scorer.join(take(state, rows), piece)
-            change.index_add_(0, rows, gain)
-            state.index_copy_(0, rows, joined)
-        return change, state
+    def assemble(self, label: Tensor, items: Tensor, written: list[bool]) -> tuple[Tensor, Tensor]:
+        """The score gained at the seams, and the state, of segment item segment item segment.
+
+        `written` says whether any label has words in each segment. Most have none, as glue.
+        """
+        join, width = self.scorer.join, self.segments.shape[1]
+        state, gains = self.items[items.view(-1)], []
+        if any(written):
+            segments = take(self.segments, take(self.member, label).view(-1)).view(-1, 3, width)
+        if written[0] or written[1]:
+            gain, state = join(segments[:, :2].reshape(-1, width), state)
+            gains.append(gain.view(-1, 2).sum(1))
+        change, state = join(*state.view(-1, 2, width).unbind(1))
+        if written[2]:
+            gain, state = join(state, segments[:, 2])
+            gains.append(gain)
+        return sum(gains, change), state
 
 
-def _prune(graph: Graph, scores: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
+def _prune(graph: Graph, scores: Tensor, margin: Tensor) -> tuple[Levels, Tensor]:
     """The edges on a derivation within `margin` of the best, and what each node has left of it."""
-    through = graph.max_marginals(scores)[0]
-    of_node = segment_max(through, graph.head, len(graph.level))
-    slack = of_node - take(of_node[graph.roots] - margin - ROUNDING, graph.sentence)
-    useful = through - take(of_node, graph.head) >= -take(slack, graph.head)
-    return where_true(useful), slack.nan_to_num(0, torch.inf).clamp(min=0)
+    every = Levels.of_all(graph)
+    of_edge, of_node, _ = every.regrets(scores)
+    return Levels.by_head(graph, take(every.edge, where_true(of_edge >= -margin))), of_node + margin
+
+
+def _written_by_level(levels: Levels, lengths: Tensor) -> list[list[bool]]:
+    """For the lengths [E, 3] of the edges' segments."""
+    ends = levels.edge.new_tensor([0, *accumulate(levels.sizes)])
+    return list((take(pad(lengths.cumsum(0), (0, 0, 1, 0)), ends).diff(dim=0) > 0).tolist())
 
 
 def intersect(
@@ -87,57 +91,49 @@ def intersect(
     config: SearchConfig,
 ) -> Intersection:
     """Score each node's `pop_limit` most promising combinations; keep its `beam` best states."""
-    segments = forest.labels.segments
+    graph, segments = forest.graph, forest.labels.segments
     distinct, member = group(hash_rows(segments))
-    models = [_Pieces(scorer, forest, distinct, member) for scorer in scorers]
+    models = [_Pieces(scorer, segments[distinct], member.view(-1, 3)) for scorer in scorers]
     own_lm = torch.stack([model.label_scores for model in models], 1)
-    label_scores = label_scores + (own_lm * lm_weights).sum(1)
-    margin = config.threshold * lm_weights.abs().sum().clamp(min=1e-6)
-    useful, slack = _prune(forest.graph, take(label_scores, forest.label), margin)
-    graph, labels = forest.graph.select(useful), take(forest.label, useful)
+    scores = take(whole(label_scores + (own_lm * lm_weights).sum(1)), forest.label)
+    margin = config.threshold * UNIT * lm_weights.abs().sum().clamp(min=1e-6)
+    levels, slack = _prune(graph, scores, margin.clamp(max=-NEVER // 4).long())
+
+    (place, start), head = levels.places(), levels.head
+    labels, scores = take(forest.label, levels.edge), take(scores, levels.edge)
+    # A node's later edges seldom give more than their corners, so they get smaller budgets.
+    base, budget = start * BASE_STEP - NEVER, config.pop_limit // (place - start + 1)
     is_inner = torch.ones_like(graph.level).index_fill_(0, graph.roots, 0)
-
-    beams = Beams(len(graph.level), label_scores)
-    origins, arcs, seams = [graph.roots[:1]], [], []
-    for layer in graph.layers:
-        edge, items, estimate = beams.cube(
-            take(graph.head, layer),
-            take_columns(graph.tail_slots, layer),
-            take(label_scores, take(labels, layer)),
-            config.pop_limit,
-            slack,
-        )
-        edge = take(layer, edge)
-        node, label = take(graph.head, edge), take(labels, edge)
-        has_words = [take(segments.lengths, 3 * label + part) > 0 for part in (1, 2)]
-        present = [where_true(x) for x in (items[0] > 0, has_words[0], items[1] > 0, has_words[1])]
-        changes, states = zip(*(m.assemble(label, items, present) for m in models), strict=True)
-        change = torch.stack(changes, 1)
-        score = estimate + (change * lm_weights).sum(1)
-
-        state_key = hash_columns(*torch.cat(states, 1).T) * take(is_inner, node)
-        winners, member = best_per_key(score, hash_columns(node) + state_key)
-        kept = top_per_segment(take(score, winners), take(node, winners), config.beam)
-        number = torch.zeros_like(winners)
-        number[kept] = len(beams.scores) + positions(len(kept), kept)
-        head, winners = take(number, member), take(winners, kept)
-
-        beams.add(take(node, winners), take(score, winners))
-        origins.append(take(node, winners))
-        for model, state in zip(models, states, strict=True):
-            model.hypotheses.append(take(state, winners))
-        alive = where_true(head > 0)
-        arcs.append(take_columns(torch.stack([edge, head, *items]), alive))
-        seams.append(take(change, alive))
-
-    table, change, origin = torch.cat(arcs, 1), torch.cat(seams), torch.cat(origins)
-    edge, tails = table[0], table[2:].masked_fill(table[2:] == 0, NO_TAIL)
-    level, sentence = take(graph.level, origin), take(graph.sentence, origin)
-    label = take(labels, edge)
-    return Intersection(
-        Graph(level, sentence, take(beams.first, graph.roots), table[1], tails),
-        origin,
-        label,
-        take(own_lm, label) + change,
-        take(label_scores, label) + (change * lm_weights).sum(1),
+    facts = torch.stack([head, base, labels, scores, take(is_inner, head), hash_columns(head)], 1)
+    steps = levels.each(
+        levels.tails.T.contiguous(), base - scores, start, budget, take(slack, head), facts
     )
+    written = _written_by_level(levels, take(segments.lengths.view(-1, 3), labels))
+    beams, arcs, seams = Beams(len(graph.level), config.beam, head), [], []
+    mixers = [
+        scramble(positions(x.segments.shape[1], head) + 64 * n) | 1 for n, x in enumerate(models)
+    ]
+    for (tails, costs, start, budget, slack, facts), words in zip(steps, written, strict=True):
+        edge, items, costs = beams.cube(tails, costs, start, budget, slack, config.pop_limit)
+        node, base, label, own, is_inner, identity = take(facts, edge).unbind(1)
+        changes, states = zip(*(m.assemble(label, items, words) for m in models), strict=True)
+        change = torch.stack(changes, 1)
+        gain = whole((change * lm_weights).sum(1))
+        for state, mixer in zip(states, mixers, strict=True):  # a root has just one item
+            identity = identity.addcmul((state * mixer).sum(1), is_inner)
+        order, item, winner = beams.add(node, base, base - costs + gain, identity)
+        for model, state in zip(models, states, strict=True):
+            model.items.write(item, take(state, winner))
+        arcs.append((item, take(torch.column_stack([node, label, own + gain, items]), order)))
+        seams.append(take(change, order))
+
+    item, table = map(torch.cat, zip(*arcs, strict=True))
+    node, label, scores = table[:, :3].T.contiguous()
+    origin, tails = item.new_zeros(beams.scores.size).index_copy_(0, item, node), table[:, 3:].T
+    level, sentence, roots = (
+        take(graph.level, origin),
+        take(graph.sentence, origin),
+        take(beams.first, graph.roots),
+    )
+    found = Graph(level, sentence, roots, item, tails.masked_fill(tails == 0, NO_TAIL).contiguous())
+    return Intersection(found, label, take(own_lm, label) + torch.cat(seams), scores)

@@ -5,19 +5,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.hashing import hash_columns, hash_rows, hash_shift
+from ebmt_torch.ops.hashing import hash_columns, hash_rows, hash_shift, pack, unpack
 from ebmt_torch.ops.ragged import (
     Ragged,
     expand,
     offsets_of,
     positions,
     take,
-    take_columns,
     where_true,
 )
-from ebmt_torch.ops.segments import best_per_key, rank_by_segment, top_per_segment
-from ebmt_torch.search.beams import ROUNDING, Beams, Rows
+from ebmt_torch.ops.tables import lookup
+from ebmt_torch.search.beams import Beams, Rows
 from ebmt_torch.search.forest import Graph
+from ebmt_torch.search.levels import BASE_STEP, NEVER, Levels
 
 _EDGES_PER_RESULT = 12
 
@@ -32,98 +32,95 @@ class Derivations:
     edge: Tensor  # [U]
 
 
-def _promising(graph: Graph, scores: Tensor, limit: int) -> tuple[Tensor, Tensor, Tensor]:
+def _promising(graph: Graph, scores: Tensor, limit: int) -> tuple[Levels, Tensor]:
     """Each sentence's `limit` edges with the best derivations through them, and any ties.
 
-    Also the best outside score of each node, and the score its items need to be of use.
+    Also the score that each node's items need, to be on a derivation as good as those.
     """
-    through, outside = graph.max_marginals(scores)
-    edges = where_true(through > -torch.inf)
-    through, sentence = take(through, edges), take(graph.sentence, take(graph.head, edges))
-    order, rank = rank_by_segment(through, sentence)
-    last = order[rank == limit - 1]
-    cutoff = scores.new_full((len(graph.roots),), -torch.inf)
-    cutoff[sentence[last]] = through[last] - ROUNDING - 1e-5 * through[last].abs()
-    return edges[through >= take(cutoff, sentence)], outside, cutoff[graph.sentence] - outside
+    every = Levels.of_all(graph)
+    of_edge, of_node, inside = every.regrets(scores)
+    alive = where_true(of_edge > NEVER // 2)
+    regret, edges = take(of_edge, alive), take(every.edge, alive)
+    sentence = take(graph.sentence, take(graph.head, edges))
+    keys, bases = (
+        (sentence * BASE_STEP - regret).sort().values,
+        positions(len(graph.roots), edges) * BASE_STEP,
+    )
+    last = lookup(keys, torch.searchsorted(keys, bases) + limit - 1, torch.iinfo(torch.long).max)
+    cutoff = (bases - last).clamp(min=NEVER // 4)
+    levels = Levels.by_head(graph, take(edges, where_true(regret >= take(cutoff, sentence))))
+    return levels, (inside - of_node)[:-1] + take(cutoff, graph.sentence)
 
 
 def kbest(
-    graph: Graph,
-    scores: Tensor,
-    label: Tensor,
-    segments: Ragged,
-    k: int,
-    origin: Tensor,
-    prune: bool,
+    graph: Graph, scores: Tensor, label: Tensor, segments: Ragged, k: int, prune: bool
 ) -> Derivations:
     """Up to k derivations a sentence. Edge e writes rows 3 * label[e] + (0, 1, 2) of `segments`.
 
-    With `prune`, only the edges of the best derivations are searched, and nodes with the same
-    `origin` share one list of k. The lists can then be shorter, but are found much faster.
+    With `prune`, only the edges of the best derivations are searched. The lists can then be
+    shorter, but are found much faster.
     """
     # Many derivations spell the best output, so even a short list needs many edges.
     limit = _EDGES_PER_RESULT * (max(k, 50) if k > 1 else 1) if prune else len(scores) + 1
-    useful, outside, floor = _promising(graph, scores, limit)
-    graph = graph.select(useful)
-    segments = segments[(3 * label[useful, None] + positions(3, label)).flatten()]
-    spelling = torch.stack([hash_rows(segments), hash_shift(segments.lengths), segments.lengths], 1)
-
-    beams = Beams(len(graph.level), scores)
-    strings = Rows(label.new_tensor([[0, 1, 0]]))  # hash, shift and length of each item's output
-    pointers = Rows(label.new_zeros(1, 3))  # its edge and two tail items
-    for layer in graph.layers:
-        head = take(graph.head, layer)
-        # Twice k, because different pairs of items can spell the same string.
-        budget = torch.full_like(layer, 2 * k)
-        edge, items, score = beams.combine(
-            take_columns(graph.tail_slots, layer), scores[useful[layer]], budget, take(floor, head)
+    levels, floor = _promising(graph, scores, limit)
+    head, scores = levels.head, take(scores, levels.edge)
+    segments = segments[(3 * take(label, levels.edge)[:, None] + positions(3, label)).view(-1)]
+    lengths, own = segments.lengths, positions(len(head), head)
+    base = levels.places()[1] * BASE_STEP - NEVER
+    written = (
+        hash_rows(segments).view(-1, 3),
+        hash_shift(lengths).view(-1, 3),
+        lengths.view(-1, 3).sum(1),
+    )
+    facts = torch.column_stack([own, head, hash_columns(head), base, scores, *written])
+    # Twice k, because different pairs of items can spell the same string.
+    columns = levels.tails.T.contiguous(), torch.full_like(head, 2 * k), take(floor, head) - scores
+    beams = Beams(len(graph.level), k, head)
+    # For each item: the hash, shift and length of its output; its edge; and its two tail items.
+    table = Rows(label.new_tensor([[0, 1, 0, 0, 0, 0]] * 2))
+    for tails, budget, needed, known in levels.each(*columns, facts):
+        edge, items = beams.pairs(tails, budget)
+        total = beams.total(items)
+        kept = where_true(total >= take(needed, edge))
+        items, below = take(items, kept), take(total, kept)
+        edge, node, salt, base, score, *text = take(known, take(edge, kept)).unbind(1)
+        parts = table[items.view(-1)].view(-1, 12).unbind(1)
+        key, shift, length = text[0], text[3], text[6] + parts[2] + parts[8]
+        for more, factor in (parts[0:2], (text[1], text[4]), parts[6:8], (text[2], text[5])):
+            key, shift = more.addcmul(key, factor), shift * factor
+        _, item, winner = beams.add(node, base, score + below, key + salt)
+        table.write(
+            item, take(torch.stack([key, shift, length, edge, *items.unbind(1)], 1), winner)
         )
-        node, edge = take(head, edge), take(layer, edge)
-        key, shift, length = take(spelling, 3 * edge).T
-        for part in range(1, 5):
-            piece = strings[items[part // 2]] if part % 2 else take(spelling, 3 * edge + part // 2)
-            key, shift = key * piece[:, 1] + piece[:, 0], shift * piece[:, 1]
-            length = length + piece[:, 2]
-        kept = best_per_key(score, hash_columns(node, key))[0]
-        if prune:
-            promise = score[kept] + outside[node[kept]]
-            kept = kept[top_per_segment(promise, origin[node[kept]], k + 1)]
-        kept = kept[top_per_segment(score[kept], node[kept], k)]
-        beams.add(node[kept], score[kept])
-        strings.append(torch.stack([key, shift, length], 1)[kept])
-        pointers.append(torch.stack([edge, *items], 1)[kept])
-
-    sentence, rank = expand(beams.count[graph.roots])
-    item = beams.first[graph.roots][sentence] + rank
-    outputs, user, edge = _read_out(item, pointers.all, strings.all[:, 2].contiguous(), segments)
-    return Derivations(sentence, outputs, user, useful[edge])
+    sentence, rank = expand(take(beams.count, graph.roots).clamp(max=k))
+    item = take(take(beams.first, graph.roots), sentence) + rank
+    outputs, user, edge = _read_out(item, table.all[: table.size, 2:], segments)
+    return Derivations(sentence, outputs, user, take(levels.edge, edge))
 
 
-def _read_out(
-    item: Tensor, pointers: Tensor, lengths: Tensor, segments: Ragged
-) -> tuple[Ragged, Tensor, Tensor]:
-    """Follow the back-pointers from the top, tracking where in the output each item starts."""
+def _read_out(item: Tensor, table: Tensor, segments: Ragged) -> tuple[Ragged, Tensor, Tensor]:
+    """Follow the back-pointers from the top, tracking where in the output each item starts.
+
+    `table` has each item's length, edge and two tail items.
+    """
+    lengths, edge, first, second = table.T.contiguous()
+    before, between, _ = take(segments.lengths.view(-1, 3), edge).unbind(1)
+    middle = before + take(lengths, first)
+    second_start = middle + between
+    children, shifts = torch.stack([first, second], 1), torch.stack([before, second_start], 1)
     offsets = offsets_of(take(lengths, item))
-    user, start = positions(len(item), item), offsets[:-1]
-    users, edges, starts = [], [], []
-    while True:
-        edge, first, second = take(pointers, item).T
-        before, between, _ = take(segments.lengths.view(-1, 3), edge).T
-        first_start = start + before
-        middle = first_start + take(lengths, first)
-        second_start = middle + between
-        users.append(user)
-        edges.append(edge)
-        starts.append(torch.stack([start, middle, second_start + take(lengths, second)], 1))
-        item = torch.cat([first, second])
-        real = where_true(item > 0)
-        if not len(real):
-            break
-        item, user = take(item, real), take(user.repeat(2), real)
-        start = take(torch.cat([first_start, second_start]), real)
-
-    edge = torch.cat(edges)
-    written = segments[(3 * edge[:, None] + positions(3, edge)).flatten()]
-    place = take(torch.cat(starts).flatten(), written.owner) + written.rank
+    items, starts = [item], [pack(positions(len(item), item), offsets[:-1])]  # with their users
+    while len(items[-1]):
+        below = take(children, items[-1]).view(-1)
+        real = where_true(below)
+        starts.append(take(take(shifts, items[-1]).add_(starts[-1][:, None]).view(-1), real))
+        items.append(take(below, real))
+    item, (user, start) = torch.cat(items), unpack(torch.cat(starts))
+    within = torch.stack(
+        [torch.zeros_like(middle), middle, second_start + take(lengths, second)], 1
+    )
+    edge = take(edge, item)
+    written = segments[(3 * edge[:, None] + positions(3, edge)).view(-1)]
+    place = take((take(within, item) + start[:, None]).view(-1), written.owner) + written.rank
     tokens = torch.empty_like(written.values).index_copy_(0, place, written.values)
-    return Ragged(tokens, offsets), torch.cat(users), edge
+    return Ragged(tokens, offsets), user, edge

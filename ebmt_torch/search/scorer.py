@@ -8,11 +8,11 @@ from ebmt_torch.ops.ragged import Ragged
 
 
 class StateScorer(Protocol):
-    """A state is three integers that say all about a piece of output that its neighbours can
-    depend on. The empty piece has the state (0, 0, 0)."""
+    """A state is a row of integers that says all about a piece of output that its neighbours can
+    depend on. The state of the empty piece is all 0."""
 
     def pieces(self, tokens: Ragged) -> tuple[Tensor, Tensor]:
-        """The scores [P] and states [P, 3] of rows of output tokens, each on its own."""
+        """The scores [P] and states [P, S] of rows of output tokens, each on its own."""
 
     def join(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-        """The change in score [C] from putting two pieces side by side, and the state [C, 3]."""
+        """The change in score [C] from putting two pieces side by side, and the state [C, S]."""

@@ -76,7 +76,7 @@ def test_shards_and_pruning_follow_the_formulas_too(prune_from, monkeypatch):
     grams = [(BOS, *row, EOS)[:end][-4:] for row in texts for end in range(2, len(row) + 3)]
     expected = [math.log(chance(gram)) for gram in grams]
     assert model.word_scores(ragged(texts)).values.tolist() == pytest.approx(expected, abs=1e-5)
-    assert (len(model.depth) < len(fitted(rows, 4).depth) / 2) == bool(prune_from)
+    assert (len(model.weight) < len(fitted(rows, 4).weight) / 2) == bool(prune_from)
 
 
 @pytest.mark.parametrize(
@@ -85,9 +85,9 @@ def test_shards_and_pruning_follow_the_formulas_too(prune_from, monkeypatch):
 @pytest.mark.parametrize(("order", "prune_from"), [(1, 0), (2, 0), (5, 0), (5, 3)])
 def test_every_context_sums_to_one(rows, order, prune_from):
     model = fitted(rows, order, prune_from=prune_from)
-    words = torch.tensor([word for word in range(SIZE) if word != BOS])
-    for context in (model.depth < order).nonzero()[::37, 0]:
-        scores = model.step(context.expand_as(words), words)[0]
+    for context in (row[:length] for row in rows[:8] for length in range(len(row) + 1)):
+        texts = ragged([[*context, word] for word in range(SIZE) if word != BOS])
+        scores = model.word_scores(texts).padded()[:, -2]
         assert float(scores.exp().sum()) == pytest.approx(1, abs=1e-4)
 
 

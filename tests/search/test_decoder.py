@@ -13,6 +13,7 @@ from ebmt_torch.search.beams import Beams
 from ebmt_torch.search.decoder import decode
 from ebmt_torch.search.forest import HOLE, Forest, Graph, Labels
 from ebmt_torch.search.intersect import SearchConfig
+from ebmt_torch.search.levels import BASE_STEP, NEVER
 from ebmt_torch.text.vocabulary import BOS, EOS
 from tests.search.exhaustive import NO_PRUNING, best_strings, derivations
 from tests.toy import ragged, random_rows
@@ -115,12 +116,14 @@ def test_marginals_equal_enumeration(device):
 
 @pytest.mark.parametrize("limit", [1, 4, 25])
 def test_the_cube_gives_exactly_the_best_combinations(limit):
-    items, scores = torch.randn(3, 6).sort(descending=True).values, torch.randn(12)
-    beams = Beams(5, scores)
-    beams.add(torch.arange(3).repeat_interleave(6), items.flatten())
-    head, tails = torch.arange(12) % 2 + 3, torch.randint(3, (2, 12))
-    every = scores[:, None, None] + items[tails[0], :, None] + items[tails[1], None]
-    expected = [every[head == node].flatten().topk(limit).values for node in (3, 4)]
-    torch.testing.assert_close(
-        beams.cube(head, tails, scores, limit, torch.full((5,), torch.inf))[2], torch.cat(expected)
+    items, scores = torch.randint(10**4, (3, 6)), torch.randint(10**4, (12,))
+    beams, node = Beams(5, 6, scores), torch.arange(18) // 6
+    beams.add(node, node * BASE_STEP, items.flatten(), torch.arange(18))
+    start, tails = torch.arange(12) // 6 * 6, torch.randint(3, (12, 2))
+    every = scores[:, None, None] + items[tails[:, 0], :, None] + items[tails[:, 1], None]
+    expected = [part.flatten().topk(limit).values for part in every.split(6)]
+    base, budget = start * BASE_STEP - NEVER, limit - (torch.arange(12) % 6).clamp(max=limit)
+    edge, _, costs = beams.cube(
+        tails, base - scores, start, budget, torch.full((12,), 10**6), limit
     )
+    assert torch.equal(base[edge] - costs, torch.cat(expected))

@@ -1,4 +1,5 @@
 import json
+import math
 from collections import Counter
 from pathlib import Path
 
@@ -104,7 +105,15 @@ def test_format_1_opens_whole_and_saves_as_the_present_format(name, tmp_path):
     def contents(state):
         return Counter(x.numpy().tobytes() for x in state.values())
 
-    assert not contents(old) - contents(model.state_dict())
+    assert not contents({k: x for k, x in old.items() if k[:4] != "lms."}) - contents(
+        model.state_dict()
+    )
+    words = model.foundation.target_language.vocabulary.words
+    for kind in (x for x in ("words", "characters") if len(old[f"lms.{x}.depth"])):
+        lm = getattr(model.components.lm, kind)
+        values = torch.tensor(list(lm.to_arpa([*words, *range(1000)]).values())) * math.log(10)
+        stored = torch.stack([old[f"lms.{kind}.{x}"] for x in ("log_prob", "log_backoff")], 1)
+        torch.testing.assert_close(values[2:], stored[4:], atol=1e-4, rtol=0)  # after <s>
 
 
 def test_a_setting_in_a_checkpoint_is_never_evaluated(tmp_path):

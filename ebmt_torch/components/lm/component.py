@@ -81,7 +81,7 @@ class LanguageModels(OwnComponent):
 
     def update(self, foundation: Foundation) -> None:
         if len(self.spellings):
-            trained_words = int((self.words.depth == 1).sum())
+            trained_words = int(self.words.sizes[0])
             self.spellings.store(foundation.target_language.spellings(trained_words))
         self._scorers = {}
 

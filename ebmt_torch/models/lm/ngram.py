@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import pairwise, starmap
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ebmt_torch.io.formats.arpa import Arpa
 from ebmt_torch.models.lm.kneser_ney import NgramTrie, estimate
-from ebmt_torch.ops.hashing import pack, unpack
+from ebmt_torch.ops.hashing import HASH_BASE, extend_hash, scramble, unpack
 from ebmt_torch.ops.parallel import local_map
-from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
-from ebmt_torch.ops.tables import KeyIndex, Resizable, empty_ids
+from ebmt_torch.ops.ragged import Ragged, count_values, offsets_of, positions, take, where_true
+from ebmt_torch.ops.tables import KeyIndex, Resizable, empty_ids, lookup
 from ebmt_torch.text.vocabulary import BOS, EOS, NULL, UNK, Vocabulary
 
 _LN_10 = math.log(10)
@@ -22,37 +24,85 @@ _MISSING_UNK = -100.0  # KenLM's log10 probability for <unk> when a file has non
 class NgramModel(Resizable):
     """Scores are natural logarithms. Ids 1, 2 and 3 are <unk>, <s> and </s>.
 
-    A context is the row of the longest known n-gram that ends the history; 0 is the empty one.
+    A sentence's log probability is the sum of `weight` over all its n-grams that the model has.
+    An n-gram's weight is what it gains over backing off, plus its own back-off weight, which the
+    next word pays unless a longer n-gram refunds it (Heafield et al., 2012).
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.ngrams = KeyIndex()
-        self.suffix: Tensor = empty_ids()
-        self.depth: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.uint8))
-        self.log_prob: Tensor = nn.Buffer(torch.zeros(0))
-        self.log_backoff: Tensor = nn.Buffer(torch.zeros(0))
+        self.ngrams = KeyIndex()  # by their hashes; rows are those of `NgramTrie`
+        self.sizes: Tensor = empty_ids()  # how many n-grams there are of each length, from 1
+        self.context: Tensor = empty_ids()  # the row without the last word
+        self.weight: Tensor = nn.Buffer(torch.zeros(0))
+        self.log_backoff: Tensor = nn.Buffer(torch.zeros(0))  # but for the longest n-grams
 
     @property
     def order(self) -> int:
-        return int(self.depth[-1])
+        return len(self.sizes)
 
     def fit(self, sentences: Ragged, order: int, vocabulary_size: int, prune_from: int = 0) -> None:
-        self._store(estimate(sentences, order, vocabulary_size, prune_from))
+        self.store(estimate(sentences, order, vocabulary_size, prune_from))
 
-    def _store(self, trie: NgramTrie) -> None:
-        self.ngrams.store(trie.keys)
-        self.suffix, self.depth = trie.suffix.int(), trie.depth.to(torch.uint8)
-        self.log_prob, self.log_backoff = trie.log_prob, trie.log_backoff
+    def store(self, trie: NgramTrie) -> None:
+        self.sizes = count_values(trie.depth)[1:]
+        ends = (offsets_of(self.sizes) + 1).tolist()
+        keys, self.weight = torch.zeros_like(trie.keys), torch.zeros_like(trie.log_prob)
+        self.context = torch.zeros_like(trie.keys, dtype=torch.int32)
+        ends_sentence = unpack(trie.keys[: ends[-2]])[1] == EOS
+        self.log_backoff = trie.log_backoff[: ends[-2]].masked_fill(ends_sentence, 0)
+        for rows in starmap(slice, pairwise(ends)):
+            context, word = unpack(trie.keys[rows])
+            keys[rows], self.context[rows] = extend_hash(take(keys, context), word), context
+            backed_off = take(trie.log_prob, trie.suffix[rows]) + take(self.log_backoff, context)
+            self.weight[rows] = trie.log_prob[rows] - backed_off
+        self.weight[: ends[-2]] += self.log_backoff
+        self.ngrams.store(keys)
+
+    def rows(self, text: Ragged) -> Tensor:
+        """[order, tokens]: the row of the n-gram of each length that ends at each token, or 0."""
+        words = text.values
+        words = words.masked_fill((words < 0) | (words >= self.sizes[:1]), UNK)
+        rows = words.new_zeros(self.order, len(words))
+        goes_on = torch.ones_like(text.offsets[:1], dtype=torch.bool).repeat(len(words) + 1)
+        goes_on, mixed = goes_on.index_fill_(0, text.offsets, False)[1:], scramble(words)
+        at, keys, is_known = positions(len(words), words), mixed, goes_on
+        rows[0] = words + 1
+        for row in rows[
+            1:
+        ]:  # all n-grams grow by a word a round, for as long as the model has them
+            going = where_true(is_known)
+            at = take(at, going).add_(1)
+            keys = take(keys, going).mul_(HASH_BASE).add_(take(mixed, at))
+            found = self.ngrams.find(keys).clamp_(min=0)
+            row.index_copy_(0, at, found)
+            is_known = take(goes_on, at).logical_and_(found)
+        return rows
 
     def forward(self, sentences: Ragged) -> Tensor:
         """[B]: the log probability of each sentence, its end included."""
-        return self._in_pieces(sentences, lambda piece: self._word_scores(piece).sum())
+
+        def score(piece: Ragged) -> Tensor:
+            text = piece.wrap(BOS, EOS)
+            rows = self.rows(text)
+            return text.with_values(take(self.weight, rows.view(-1)).view_as(rows).sum(0)).sum()
+
+        return self._in_pieces(sentences, score)
 
     def word_scores(self, sentences: Ragged) -> Ragged:
         """The log probability of each word, then of </s>."""
-        scores = self._in_pieces(sentences, lambda piece: self._word_scores(piece).values)
-        return Ragged.from_lengths(scores, sentences.lengths + 1)
+
+        def score(piece: Ragged) -> Tensor:
+            text = piece.wrap(BOS, EOS)
+            return self._token_scores(text)[text.rank > 0]
+
+        return Ragged.from_lengths(self._in_pieces(sentences, score), sentences.lengths + 1)
+
+    def _token_scores(self, text: Ragged) -> Tensor:
+        """log p of each token, given those before it in its row."""
+        rows = self.rows(text)
+        owed = lookup(self.log_backoff, rows, 0).sum(0)
+        return lookup(self.weight, rows, 0).sum(0) - owed + owed.roll(1) * (text.rank > 0)
 
     @torch.no_grad()
     def _in_pieces(self, sentences: Ragged, score: Callable[[Ragged], Tensor]) -> Tensor:
@@ -60,45 +110,7 @@ class NgramModel(Resizable):
         pieces = sentences.split(
             _WORDS_PER_BATCH * len(sentences) // (len(sentences.values) + 1) + 1
         )
-        return torch.cat(list(local_map(score, pieces, self.suffix.device)))
-
-    def _word_scores(self, sentences: Ragged) -> Ragged:
-        """All n-grams grow by a word a round, for as long as the model has them."""
-        text = sentences.wrap(BOS, EOS)
-        words, opens = text.values, torch.zeros_like(text.values, dtype=torch.bool)
-        opens.index_fill_(0, text.offsets[:-1], True)
-        unigram = take(self.ngrams.keys, (words + 1).clamp(0, len(self.ngrams) - 1))
-        words = words.masked_fill(unigram != words, UNK)
-        matched = words + 1  # the longest n-gram that ends at each word
-        backoffs, inner = self.log_prob.new_zeros(len(words)), where_true(~opens)
-        at, continues = inner, ~opens.roll(-1)
-        context = take(matched, at - 1)
-        for _ in range(self.order - 1):
-            longer = self.ngrams.find(pack(context, take(words, at)))
-            backoffs.index_add_(0, at, take(self.log_backoff, context) * (longer < 0))
-            found = where_true(longer >= 0)
-            at, longer = take(at, found), take(longer, found)
-            matched.index_copy_(0, at, longer)
-            going = where_true(take(continues, at))
-            at, context = take(at, going) + 1, take(longer, going)
-        scores = take(take(self.log_prob, matched) + backoffs, inner)
-        return Ragged.from_lengths(scores, sentences.lengths + 1)
-
-    def step(self, contexts: Tensor, words: Tensor) -> tuple[Tensor, Tensor]:
-        """log p(word | context), and the longest n-gram that matched. Words must be in range."""
-        matched = words + 1
-        scores = self.log_prob.new_zeros(len(words))
-        pending = where_true(contexts > 0)
-        contexts = take(contexts, pending)
-        while len(pending):
-            longer = self.ngrams.find(pack(contexts, take(words, pending)))
-            missed = longer < 0
-            matched.index_copy_(0, pending, torch.where(missed, take(matched, pending), longer))
-            scores.index_add_(0, pending, take(self.log_backoff, contexts) * missed)
-            contexts = take(self.suffix, contexts).long()
-            again = where_true(missed & (contexts > 0))
-            pending, contexts = take(pending, again), take(contexts, again)
-        return scores + take(self.log_prob, matched), matched
+        return torch.cat(list(local_map(score, pieces, self.weight.device)))
 
     def load_arpa(self, arpa: Arpa, vocabulary: Vocabulary) -> None:
         """Take the n-grams whose words are all in `vocabulary`; its other words score as <unk>."""
@@ -125,29 +137,23 @@ class NgramModel(Resizable):
             complete(ngram[1:])
         ngrams = sorted(entries, key=lambda ngram: (len(ngram), ngram))
         rows = {ngram: row for row, ngram in enumerate(ngrams)}
-        values = self.log_prob.new_tensor([entries[ngram] for ngram in ngrams]) * _LN_10
+        values = self.weight.new_tensor([entries[ngram] for ngram in ngrams]) * _LN_10
         as_ids = self.ngrams.keys.new_tensor
         keys = as_ids([-1] + [rows[ngram[:-1]] << 32 | ngram[-1] for ngram in ngrams[1:]])
         suffix, depth = as_ids([rows[n[1:]] for n in ngrams]), as_ids([len(n) for n in ngrams])
-        self._store(NgramTrie(keys, suffix, depth, *values.T.contiguous().clone()))
+        self.store(NgramTrie(keys, suffix, depth, *values.T.contiguous().clone()))
 
     def to_arpa(self, words: Sequence[str]) -> Arpa:
-        parents, last = (column[1:].tolist() for column in unpack(self.ngrams.keys))
-        ngrams: list[tuple[str, ...]] = [()]
-        for parent, word in zip(parents, last, strict=True):
-            ngrams.append((*ngrams[parent], words[word]))
-        probs, backoffs = ((x / _LN_10).tolist() for x in (self.log_prob, self.log_backoff))
-        probs[BOS + 1], backoffs = -99.0, backoffs + [0.0] * (len(probs) - len(backoffs))
-        arpa = dict(zip(ngrams, zip(probs, backoffs, strict=True), strict=True))
-        del arpa[()], arpa[words[NULL],]
+        keys = self.ngrams.keys
+        last = self.ngrams.find(keys - take(keys, self.context) * HASH_BASE) - 1
+        ngrams: list[tuple[int, ...]] = [()]
+        for context, word in zip(self.context[1:].tolist(), last[1:].tolist(), strict=True):
+            ngrams.append((*ngrams[context], word))
+        parts = Ragged.from_lists(ngrams[1:], keys.device).chunks()
+        scores = torch.cat([take(self._token_scores(x), x.offsets[1:] - 1) for x in parts])
+        backoffs = pad(self.log_backoff, (0, len(keys) - len(self.log_backoff)))[1:]
+        values = zip((scores / _LN_10).tolist(), (backoffs / _LN_10).tolist(), strict=True)
+        arpa = {tuple(words[x] for x in ids): v for ids, v in zip(ngrams[1:], values, strict=True)}
+        arpa[words[BOS],] = -99.0, arpa[words[BOS],][1]
+        del arpa[words[NULL],]
         return arpa
-
-    def prefixes(self) -> Tensor:
-        """[rows, order]: the row of each n-gram's first 1, 2, ... words; 0 past its depth."""
-        table = self.suffix.new_zeros((len(self.suffix), self.order), dtype=torch.int32)
-        parent, start = unpack(self.ngrams.keys)[0], 1
-        for column, count in enumerate(torch.bincount(self.depth)[1:].tolist()):
-            table[start : start + count] = take(table, parent[start : start + count])
-            table[start : start + count, column] = start + positions(count, table)
-            start += count
-        return table

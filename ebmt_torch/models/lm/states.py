@@ -1,20 +1,41 @@
 """Scoring the n-grams that arise where two pieces of a translation meet.
 
-A piece's state is three numbers, after Heafield et al. (2011):
-  left    its longest prefix that is an n-gram of the model, shorter than the model's order;
-          only the scores of these words can still change
-  right   the context that it leaves for the next word
-  closed  whether it has more words than `left` holds
-The empty piece is (0, 0, 0).
+With m one less than the model's order, a piece's state is 2m + 1 numbers: the rows of its first
+1 to m words, those of its last 1 to m words, and its length, counted up to m. Words that the model
+does not have as an n-gram can be part of no longer one, and get the row 0. So pieces that no
+neighbour can tell apart have equal states, and all the n-grams over a seam take a single lookup.
 """
 
 import torch
 from torch import Tensor
 
 from ebmt_torch.models.lm.ngram import NgramModel
-from ebmt_torch.ops.hashing import unpack
-from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
-from ebmt_torch.text.vocabulary import BOS, within
+from ebmt_torch.ops.hashing import hash_shift, unpack
+from ebmt_torch.ops.ragged import Ragged, take
+from ebmt_torch.ops.tables import lookup
+from ebmt_torch.text.vocabulary import BOS
+
+
+def _layout(reach: int, pairs: list[tuple[int, int]], first: int, second: int) -> list[int]:
+    """Where the joined state comes from, for pieces of these lengths.
+
+    The sources are, in a row: the two states, the n-grams over the seam, and the numbers 0 to m.
+    """
+    width = 2 * reach + 1
+    over = {pair: 2 * width + at for at, pair in enumerate(pairs)}
+    sizes = range(1, reach + 1)
+    left = [
+        n - 1 if n <= first else over[first, n - first] if first else width + n - 1 for n in sizes
+    ]
+    right = [
+        width + reach + n - 1
+        if n <= second
+        else over[n - second, second]
+        if second
+        else reach + n - 1
+        for n in sizes
+    ]
+    return [*left, *right, 2 * width + len(pairs) + min(first + second, reach)]
 
 
 class LmScorer:
@@ -22,87 +43,49 @@ class LmScorer:
 
     def __init__(self, model: NgramModel, spellings: Ragged | None = None) -> None:
         self.model, self.spellings = model, spellings
-        self._order = model.order
-        self._prefixes = model.prefixes().flatten()
-        self._last_word = unpack(model.ngrams.keys)[1]
-        self._depth = model.depth.long()
-        self._size = int((self._depth == 1).sum())
-        rows = positions(len(model.depth), model.depth)
-        self._context = torch.where(self._depth == self._order, model.suffix, rows)
+        reach, as_ids = model.order - 1, model.ngrams.keys.new_tensor
+        self._reach, lengths = reach, range(reach + 1)
+        # An n-gram over a seam is the last a words before it, and the first b after it.
+        pairs = [(a, b) for a in lengths[1:] for b in lengths[1 : reach + 2 - a]]
+        self._ends = as_ids([reach + a - 1 for a, _ in pairs] + [2 * reach + b for _, b in pairs])
+        self._shifts = hash_shift(as_ids([b for _, b in pairs]))[:, None]
+        self._layouts = as_ids(
+            [_layout(reach, pairs, a, b) for a in lengths for b in lengths]
+        ).T.contiguous()
+        self._numbers = as_ids(list(lengths))[:, None]
+        self._signs = model.weight.new_tensor([1] * 2 * reach + [-1] * reach)[:, None]
 
     def pieces(self, tokens: Ragged) -> tuple[Tensor, Tensor]:
-        """The scores [P] and states [P, 3] of rows of output tokens, each on its own."""
-        words = tokens.with_values(unpack(tokens.values)[1])
+        """The scores [P] and states [P, S] of rows of output tokens, each on its own."""
+        model, words = self.model, tokens.with_values(unpack(tokens.values)[1])
         if self.spellings is not None:
             words = words.substitute(self.spellings)
-        words = words.with_values(within(words.values, self._size))
-        scores = self.model.log_prob.new_zeros(len(words))
-        left, right = torch.zeros_like(words.lengths), torch.zeros_like(words.lengths)
-        rows, done = where_true(words.lengths > 0), 0
-        while len(rows):
-            word = take(words.values, take(words.offsets, rows) + done)
-            score, matched = self.model.step(take(right, rows), word)
-            done += 1
-            scores.index_add_(0, rows, score)
-            right.index_copy_(0, rows, take(self._context, matched))
-            if done < self._order:
-                whole = take(self._depth, matched) == done
-                left.index_copy_(0, rows, torch.where(whole, matched, take(left, rows)))
-            rows = rows[take(words.lengths, rows) > done]
-        closed = words.lengths > take(self._depth, left)
-        return scores, self._anchored(left, right, closed)
-
-    def _anchored(self, left: Tensor, right: Tensor, closed: Tensor) -> Tensor:
-        """Nothing can come before <s>, so pieces that start with it need not differ on the left."""
-        opening = take(self._prefixes, left * self._order) == BOS + 1
-        return torch.stack([left.masked_fill(opening, 0), right, closed | opening], 1)
+        rows, size = model.rows(words), len(words.values)
+        sums = words.with_values(take(model.weight, rows.view(-1)).view_as(rows).sum(0)).sum()
+        extra = self._numbers[:-1]  # the words of an n-gram after its first
+        last = torch.stack(
+            [words.offsets[:-1] + extra, (words.offsets[1:] - 1).expand(len(extra), -1)]
+        )
+        left, right = lookup(rows.view(-1), last + extra * size, 0) * (extra < words.lengths)
+        # Nothing can come before <s>, so pieces that start with it need not differ on the left.
+        opens = (lookup(words.values, words.offsets[:-1], 0) == BOS) & (words.lengths > 0)
+        length = words.lengths.clamp(max=self._reach).masked_fill(opens, self._reach)
+        # The back-off weights in `sums` are owed only once another word follows.
+        scores = sums - lookup(model.log_backoff, right, 0).sum(0)
+        return scores, torch.cat([left * ~opens, right, length[None]]).T.contiguous()
 
     def join(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-        """The change in score [C] from putting two pieces side by side, and the state [C, 3]."""
-        left, context, closed = first.T.contiguous().clone()
-        prefix, right, has_more = second.T.contiguous().clone()
-        length = take(self._depth, prefix)
-        change = self.model.log_prob.new_zeros(len(left))
-        # An empty piece on either side leaves the other as it is.
-        left = torch.where((context == 0) & (closed == 0), prefix, left)
-        right = torch.where((length == 0) & (has_more == 0), context, right)
-
-        rows, done = where_true((context > 0) & (length > 0)), 0
-        context = take(context, rows)
-        while len(rows):
-            alone = take(self._prefixes, take(prefix, rows) * self._order + done).long()
-            score, matched = self.model.step(context, take(self._last_word, alone))
-            change.index_add_(0, rows, score - take(self.model.log_prob, alone))
-            done += 1
-            depth, known = take(self._depth, matched), take(left, rows)
-            extends = (depth == take(self._depth, known) + 1) & (depth < self._order)
-            extends &= take(closed, rows) == 0
-            left.index_copy_(0, rows, torch.where(extends, matched, known))
-            closed.index_copy_(0, rows, (~extends).long())
-
-            # Once the context no longer reaches into the first piece, nothing else changes.
-            context = take(self._context, matched)
-            reaches = take(self._depth, context) > done
-            exhausted = take(length, rows) == done
-            ending = where_true(reaches & exhausted)
-            self._finish(take(rows, ending), take(context, ending), done, has_more, right, change)
-            going = where_true(reaches & ~exhausted)
-            rows, context = take(rows, going), take(context, going)
-        return change, torch.stack([left, right, closed | has_more], 1)
-
-    def _finish(
-        self,
-        rows: Tensor,
-        context: Tensor,
-        length: int,
-        has_more: Tensor,
-        right: Tensor,
-        change: Tensor,
-    ) -> None:
-        """The longer context is the new right state, or else the next word backs off from it."""
-        more = take(has_more, rows) > 0
-        right.index_copy_(0, rows, torch.where(more, take(right, rows), context))
-        for _ in range(self._order - 1 - length):
-            pays = more & (take(self._depth, context) > length)
-            change.index_add_(0, rows, take(self.model.log_backoff, context) * pays)
-            context = take(self.model.suffix, context)
+        """The change in score [C] from putting two pieces side by side, and the state [C, S]."""
+        model, reach, count = self.model, self._reach, len(first)
+        both = torch.cat([first.T, second.T])  # the pieces go last, where operators vectorise
+        ends = take(model.ngrams.keys, take(both, self._ends).view(-1))
+        before, after = ends.view(2, len(self._shifts), count).unbind()
+        keys = after.addcmul(before, self._shifts).mul_(before.logical_and(after))
+        over = model.ngrams.find(keys).clamp_(min=0)
+        _, right, length, _, second_right, second_length = both.split([reach, reach, 1] * 2)
+        case = second_length.add(length, alpha=reach + 1).expand(2 * reach + 1, -1)
+        sources = torch.cat([both, over, self._numbers.expand(-1, count)])
+        state = sources.gather(0, self._layouts.gather(1, case))
+        owed = take(model.log_backoff, torch.cat([right, second_right, state[reach:-1]]).view(-1))
+        change = owed.view(3 * reach, count).mul_(self._signs).sum(0)
+        return change.add_(take(model.weight, over.view(-1)).view_as(over).sum(0)), state.T

@@ -1,0 +1,87 @@
+"""What the passes of the search share: whole-number scores, and edges taken a level at a time.
+
+Whole numbers add up alike in any order, so no choice depends on the batch or on the device. They
+also let one sort order entries by node and by score: the key is the node's `base` less the score.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from ebmt_torch.ops.hashing import pack, unpack
+from ebmt_torch.ops.ragged import positions, take, take_columns
+from ebmt_torch.ops.segments import run_starts
+from ebmt_torch.search.forest import Graph
+
+UNIT = 1 << 13  # of a score
+NEVER, BASE_STEP = -(1 << 38), 1 << 40  # the score of what has no derivation; between two bases
+_LARGEST = 1 << 29  # for one edge, so that no sum comes near NEVER
+
+
+def whole(scores: Tensor) -> Tensor:
+    return (scores * UNIT).clamp_(-_LARGEST, _LARGEST).round_().long()
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Some edges of a graph, by the level of their heads."""
+
+    graph: Graph
+    edge: Tensor  # [E]: its number in the graph
+    sizes: list[int]  # of each level that has edges
+
+    @staticmethod
+    def of_all(graph: Graph) -> "Levels":
+        levels, order = take(graph.level.short(), graph.head).sort(stable=True)
+        return Levels(graph, order, levels.unique_consecutive(return_counts=True)[1].tolist())
+
+    @staticmethod
+    def by_head(graph: Graph, edges: Tensor) -> "Levels":
+        """Within a level, the edges of each node stand together."""
+        head = take(graph.head, edges)
+        keys, order = pack(take(graph.level, head), head).sort(stable=True)
+        sizes = unpack(keys)[0].unique_consecutive(return_counts=True)[1]
+        return Levels(graph, take(edges, order), sizes.tolist())
+
+    @cached_property
+    def head(self) -> Tensor:
+        return take(self.graph.head, self.edge)
+
+    @cached_property
+    def tails(self) -> Tensor:
+        """[2, E]. A missing tail is the node after the last."""
+        return take_columns(self.graph.tail_slots, self.edge)
+
+    def places(self) -> tuple[Tensor, Tensor]:
+        """After `by_head`: each edge's place in its level, and that of its node's first edge."""
+        sizes = self.edge.new_tensor(self.sizes)
+        own = positions(len(self.edge), sizes)
+        level_start = (sizes.cumsum(0) - sizes).repeat_interleave(sizes, output_size=len(own))
+        return own - level_start, (own * run_starts(self.head)).cummax(0).values - level_start
+
+    def each(self, *columns: Tensor) -> list[tuple[Tensor, ...]]:
+        """Columns in this order of edges, cut into levels."""
+        return list(zip(*(column.split(self.sizes) for column in columns), strict=True))
+
+    def regrets(self, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """How far the best derivation through each edge [E] and each node [N + 1] falls short of
+        its sentence's best, as a score of at most 0; and each node's own best score [N + 1].
+        """
+        inside = scores.new_full((len(self.graph.level) + 1,), NEVER)
+        of_node = inside.index_fill(0, self.graph.roots, 0)
+        inside[-1:].zero_()
+        of_edge = take(scores, self.edge)
+        levels = self.each(self.head, *self.tails, of_edge)
+        for head, first, second, score in levels:
+            score.add_(take(inside, first)).add_(take(inside, second))
+            inside.scatter_reduce_(0, head, score, "amax")
+        of_edge.sub_(take(inside, self.head)).masked_fill_(
+            take(inside < NEVER // 2, self.head), NEVER
+        )
+        for head, first, second, regret in levels[::-1]:
+            regret.add_(take(of_node, head))
+            of_node.scatter_reduce_(0, first, regret, "amax").scatter_reduce_(
+                0, second, regret, "amax"
+            )
+        return of_edge, of_node, inside
