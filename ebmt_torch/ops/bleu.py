@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.ops.hashing import extend_hash
-from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, take
+from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, take, tally_of, where_true
 from ebmt_torch.ops.segments import group, segment_max, segment_sum, top_per_segment
 from ebmt_torch.ops.tables import find_sorted, lookup
 
@@ -19,9 +19,10 @@ def ngram_counts(rows: Ragged, sentence: Tensor) -> Iterator[tuple[Tensor, Tenso
     remaining = take(rows.lengths, rows.owner) - rows.rank
     for skip in range(ORDER):
         keys = extend_hash(keys, rows.values.roll(-skip))
-        row, whole = rows.owner[remaining > skip], keys[remaining > skip]
+        at = where_true(remaining > skip)
+        row, whole = take(rows.owner, at), take(keys, at)
         first, member = group(extend_hash(whole, row))
-        yield row[first], whole[first], torch.bincount(member, minlength=len(first)).float()
+        yield take(row, first), take(whole, first), tally_of(member, len(first)).float()
 
 
 def bleu_statistics(

@@ -2,10 +2,13 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.ops.ragged import positions
 from ebmt_torch.ops.semiring import precise
+
+_BARRED = 1e30  # finite, so that gradients stay defined
 
 
 def _table(costs: Tensor, temperature: float = 0.0) -> Tensor:
@@ -18,13 +21,13 @@ def _table(costs: Tensor, temperature: float = 0.0) -> Tensor:
     costs = precise(costs)
     row = costs.new_zeros(len(costs), costs.shape[2] + 1)
     rows = [row]
-    for cost in (costs - 1).unbind(1):
-        below, across = row + 1, row[:, :-1] + cost
+    for cost in pad(costs - 1, (1, 0), value=_BARRED).unbind(1):
+        below, across = row + 1, row.roll(1, 1) + cost
         if temperature:
-            either = torch.logaddexp(below[:, 1:] / -temperature, across / -temperature)
-            row = -temperature * torch.cat([below[:, :1] / -temperature, either], 1).logcumsumexp(1)
+            either = torch.logaddexp(below / -temperature, across / -temperature)
+            row = -temperature * either.logcumsumexp(1)
         else:
-            row = torch.cat([below[:, :1], torch.minimum(below[:, 1:], across)], 1).cummin(1).values
+            row = torch.minimum(below, across).cummin(1).values
         rows.append(row)
     return torch.stack(rows, 1) + positions(row.shape[1], row)
 
@@ -37,19 +40,30 @@ def edit_distance(
     With a temperature t, the soft minimum -t * log sum exp(-cost / t) over all edit scripts.
     """
     require_at_least(0, temperature=temperature)
-    return _table(costs, temperature)[positions(len(costs), costs), first_lengths, second_lengths]
+    cell = first_lengths * (costs.shape[2] + 1) + second_lengths
+    return _table(costs, temperature).flatten(1).gather(1, cell[:, None])[:, 0]
 
 
 def edit_alignment(costs: Tensor, first_lengths: Tensor, second_lengths: Tensor) -> Tensor:
     """[B, I]: the position of the second sequence that each of the first is paired with, or -1."""
-    table = _table(costs.detach())
-    batch, i, j = positions(len(costs), costs), first_lengths, second_lengths
-    partner = first_lengths.new_full(costs.shape[:2], -1)
-    for _ in range(costs.shape[1] + costs.shape[2]):
-        up, left = (i - 1).clamp(min=0), (j - 1).clamp(min=0)
-        inside, reachable = (i > 0) & (j > 0), table[batch, i, j] + 1e-4  # float rounding
-        paired = inside & (table[batch, up, left] + costs[batch, up, left] <= reachable)
-        skips_first = ~paired & (table[batch, up, j] + 1 <= reachable)
-        partner[batch, up] = torch.where(paired, left, partner[batch, up])
-        i, j = torch.where(paired | skips_first, up, i), torch.where(skips_first, j, left)
-    return partner
+    costs = costs.detach()
+    table, (count, rows, columns) = _table(costs), costs.shape
+    reachable = table[:, 1:, 1:] + 1e-4  # float rounding
+    paired, skips_first = (
+        table[:, :-1, :-1] + costs <= reachable,
+        table[:, :-1, 1:] + 1 <= reachable,
+    )
+    # How many cells each leads back in the flat table. A path may stop once it meets an edge.
+    width = columns + 1
+    back = (paired | skips_first).short() * width + (paired | ~skips_first)
+    back, cells = (
+        pad(back, (1, 0, 1, 0)).view(count, (rows + 1) * width),
+        [(first_lengths * width + second_lengths)[:, None]],
+    )
+    for _ in range(rows + columns - 1):
+        cells.append(cells[-1] - back.gather(1, cells[-1]))
+    path = torch.cat(cells, 1)
+    partner = (path % width - 1).masked_fill_(back.gather(1, path) != width + 1, -1)
+    return path.new_full((count, rows + 1), -1).scatter_reduce_(1, path // width, partner, "amax")[
+        :, 1:
+    ]

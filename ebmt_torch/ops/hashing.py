@@ -1,6 +1,5 @@
 """64-bit keys for pairs and sequences of ids. Products wrap around, by design."""
 
-import torch
 from torch import Tensor
 
 from ebmt_torch.ops.ragged import Ragged, take
@@ -30,7 +29,7 @@ def scramble(keys: Tensor) -> Tensor:
 
 def extend_hash(prefix: Tensor, symbol: Tensor) -> Tensor:
     """The hash of a sequence with one more symbol. The empty sequence hashes to 0."""
-    return prefix * HASH_BASE + scramble(symbol)
+    return scramble(symbol).add(prefix, alpha=HASH_BASE)
 
 
 def hash_shift(lengths: Tensor) -> Tensor:
@@ -46,8 +45,8 @@ def hash_rows(rows: Ragged) -> Tensor:
     return rows.with_values(scramble(rows.values) * hash_shift(following)).sum()
 
 
-def hash_columns(*columns: Tensor) -> Tensor:
-    keys = torch.zeros_like(columns[0])
-    for column in columns:
-        keys = extend_hash(keys, column)
+def hash_columns(first: Tensor, *others: Tensor) -> Tensor:
+    keys = scramble(first)
+    for column in others:
+        keys = scramble(column).add_(keys, alpha=HASH_BASE)
     return keys

@@ -32,12 +32,23 @@ def take_columns(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(1, index.expand(len(values), -1))
 
 
+def cells(table: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """table[rows, columns], likewise, for indices of any shapes that broadcast."""
+    flat = columns.add(rows, alpha=table.shape[1])
+    return take(table.reshape(-1), flat.reshape(-1)).view(flat.shape)
+
+
 def length_mask(lengths: Tensor, width: int) -> Tensor:
     return positions(width, lengths) < lengths[..., None]
 
 
 def offsets_of(lengths: Tensor) -> Tensor:
     return pad(lengths.cumsum(0), (1, 0))
+
+
+def tally_of(values: Tensor, size: int) -> Tensor:
+    """`bincount` for values below `size`, so that a GPU need not be asked for their maximum."""
+    return values.new_zeros(size).index_add_(0, values, values.new_ones(1).expand(len(values)))
 
 
 def expand(counts: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,7 +106,7 @@ class Ragged:
     @staticmethod
     def from_owners(values: Tensor, owner: Tensor, rows: int) -> Ragged:
         """`owner` gives each value's row and must be sorted."""
-        return Ragged.from_lengths(values, torch.bincount(owner, minlength=rows))
+        return Ragged(values, torch.searchsorted(owner.contiguous(), positions(rows + 1, owner)))
 
     @staticmethod
     def from_mask(padded: Tensor, mask: Tensor) -> Ragged:
@@ -113,8 +124,11 @@ class Ragged:
     def __getitem__(self, rows: Tensor) -> Ragged:
         starts = take(self.offsets, rows)
         lengths = take(self.offsets, rows + 1) - starts
-        owner, rank = expand(lengths)
-        return Ragged.from_lengths(take(self.values, take(starts, owner) + rank), lengths)
+        offsets, owner = offsets_of(lengths), torch.repeat_interleave(lengths)
+        at = take(starts - offsets[:-1], owner).add_(positions(len(owner), owner))
+        result = Ragged(take(self.values, at), offsets)
+        vars(result).update(lengths=lengths, owner=owner)
+        return result
 
     @cached_property
     def lengths(self) -> Tensor:
@@ -124,12 +138,17 @@ class Ragged:
     def owner(self) -> Tensor:
         """The row of each value."""
         size = len(self.values)  # a running count of row starts is faster than repeat_interleave
-        return torch.bincount(self.offsets[1:], minlength=size + 1)[:size].cumsum(0)
+        return tally_of(self.offsets[1:], size + 1)[:size].cumsum(0)
 
     @cached_property
     def rank(self) -> Tensor:
         """The position of each value within its row."""
         return positions(len(self.values), self.values) - take(self.offsets, self.owner)
+
+    @cached_property
+    def width(self) -> int:
+        """Of `padded`."""
+        return max(int(self.lengths.max()), 1) if len(self) else 1
 
     def run(self, start: int, end: int) -> Ragged:
         """Consecutive rows, as int64 whatever the type that they are stored in."""
@@ -181,9 +200,8 @@ class Ragged:
 
     def padded(self, fill: int = 0) -> Tensor:
         """[rows, longest row], and at least one column so that reductions are defined."""
-        width = max(int(self.lengths.max()), 1) if len(self) else 1
-        result = self.values.new_full((len(self), width), fill)
-        return result.masked_scatter(length_mask(self.lengths, width), self.values)
+        result = self.values.new_full((len(self), self.width), fill)
+        return result.masked_scatter(length_mask(self.lengths, self.width), self.values)
 
     def tolist(self) -> list[list[int]]:
         values = self.values.tolist()

@@ -44,22 +44,23 @@ def rank_by_segment(scores: Tensor, segment: Tensor) -> tuple[Tensor, Tensor]:
     bits = scores.detach().float().view(torch.int32).long()
     rising = bits ^ ((bits >> 31) & 0x7FFFFFFF)
     order = ((segment << 33) - rising).argsort(stable=True)
-    starts = run_starts(take(segment, order))
-    first = take(where_true(starts), starts.cumsum(0) - 1)
-    return order, positions(len(order), order) - first
+    own = positions(len(order), order)
+    return order, own - (own * run_starts(take(segment, order))).cummax(0).values
 
 
 def top_per_segment(scores: Tensor, segment: Tensor, limit: int) -> Tensor:
     """The indices of each segment's `limit` best entries, by segment and then best first."""
     order, rank = rank_by_segment(scores, segment)
-    return order[rank < limit]
+    return take(order, where_true(rank < limit))
 
 
 def group(keys: Tensor) -> tuple[Tensor, Tensor]:
     """The first entry with each distinct key, in key order, and each entry's group number."""
     ordered, order = keys.sort(stable=True)
     starts = run_starts(ordered)
-    return order[starts], torch.empty_like(order).scatter_(0, order, starts.cumsum(0) - 1)
+    return take(order, where_true(starts)), torch.empty_like(order).scatter_(
+        0, order, starts.cumsum(0) - 1
+    )
 
 
 def first_occurrences(keys: Tensor) -> Tensor:
@@ -70,8 +71,9 @@ def first_occurrences(keys: Tensor) -> Tensor:
 def best_per_key(scores: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
     """The best entry with each distinct key (the first, in a tie), and each entry's group."""
     winners, member = group(keys)
-    is_best = where_true(scores == take(segment_max(scores, member, len(winners)), member))
-    winners.scatter_reduce_(0, take(member, is_best), is_best, "amin", include_self=False)
+    is_worse = scores != take(segment_max(scores, member, len(winners)), member)
+    places = positions(len(keys), keys).masked_fill_(is_worse, len(keys) - 1)
+    winners.scatter_reduce_(0, member, places, "amin", include_self=False)
     return winners, member
 
 

@@ -3,33 +3,44 @@
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.bleu import ngram_counts
-from ebmt_torch.ops.hashing import extend_hash
-from ebmt_torch.ops.ragged import Ragged, expand, take
-from ebmt_torch.ops.segments import segment_sum
-from ebmt_torch.ops.tables import find_sorted, lookup
+from ebmt_torch.ops.bleu import ORDER
+from ebmt_torch.ops.hashing import HASH_BASE, extend_hash, scramble
+from ebmt_torch.ops.ragged import Ragged, positions, take
+from ebmt_torch.ops.segments import run_starts, segment_sum
+from ebmt_torch.ops.tables import find_sorted
 
 
 def tally(keys: Tensor, weights: Tensor, queries: Tensor) -> Tensor:
     """For each query, the total weight of the keys equal to it."""
     distinct, member = keys.unique(return_inverse=True)
-    return lookup(segment_sum(weights, member, len(distinct)), find_sorted(distinct, queries), 0)
+    totals = segment_sum(weights, member + 1, len(distinct) + 1)  # the first is for no key
+    found = take(totals, find_sorted(distinct, queries).view(-1) + 1)
+    return found.view(*queries.shape, *weights.shape[1:])
 
 
-def _numbered(row: Tensor, keys: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-    """A key for each occurrence of an n-gram, so that a second one only matches a second one."""
-    ngram, number = expand(counts.long())
-    return take(row, ngram), extend_hash(take(keys, ngram), number)
+def _numbered(texts: Ragged, sentence: Tensor) -> tuple[Tensor, Tensor]:
+    """[ORDER, tokens]: a key for the n-gram of each length at each token, and whether it fits.
+
+    A second occurrence in a text has another key, so that it only matches a second one.
+    """
+    keys, mixed = [take(sentence, texts.owner)], scramble(texts.values)
+    for skip in range(ORDER):
+        keys.append(mixed.roll(-skip).add(keys[-1], alpha=HASH_BASE))
+    fits = take(texts.lengths, texts.owner) - texts.rank > positions(ORDER, mixed)[:, None]
+    grams = torch.stack(keys[1:]) * fits
+    ordered, order = extend_hash(grams, texts.owner).view(-1).sort()
+    own = positions(len(order), order)
+    number = own - (own * run_starts(ordered)).cummax(0).values
+    return extend_hash(grams, torch.empty_like(own).scatter_(0, order, number).view_as(grams)), fits
 
 
 def ngram_votes(
     texts: Ragged, sentence: Tensor, voters: Ragged, voter_sentence: Tensor, weights: Tensor
 ) -> Tensor:
     """[len(texts), 4]: clipped matches of each order, summed over voters by weight."""
-    columns = []
-    for asked, offered in zip(
-        ngram_counts(texts, sentence), ngram_counts(voters, voter_sentence), strict=True
-    ):
-        (row, queries), (voter, keys) = _numbered(*asked), _numbered(*offered)
-        columns.append(segment_sum(tally(keys, take(weights, voter), queries), row, len(texts)))
-    return torch.stack(columns, 1)
+    (queries, asked), (keys, offered) = (
+        _numbered(texts, sentence),
+        _numbered(voters, voter_sentence),
+    )
+    votes = tally(keys.view(-1), (take(weights, voters.owner) * offered).view(-1), queries)
+    return segment_sum((votes * asked).T, texts.owner, len(texts))

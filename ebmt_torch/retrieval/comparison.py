@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.edit import edit_alignment
-from ebmt_torch.ops.ragged import Ragged, positions
+from ebmt_torch.ops.ragged import Ragged, cells, positions, take, tally_of
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.retrieval.index import ExampleIndex, Neighbours, plain_costs
 
@@ -26,20 +25,28 @@ class Comparison:
         costs, lengths = plain_costs(words, examples.source), examples.source.lengths
         partner = edit_alignment(costs, words.lengths, lengths)
         same = costs.gather(2, partner.clamp(min=0)[:, :, None])[:, :, 0] == 0
-        pair, i = ((partner >= 0) & same).nonzero().T
-        place = partner.new_full((len(pairs), costs.shape[2] + 2), -2)
-        place[pair, partner[pair, i] + 1] = i
-        place[:, 0] = -1
-        place[positions(len(pairs), place), lengths + 1] = words.lengths
-        return Comparison(pairs, examples, place)
+        own, width = positions(costs.shape[1], partner).expand_as(partner), costs.shape[2] + 2
+        place = partner.new_full((len(pairs), width), -2).scatter_(1, (partner + 1) * same, own)
+        place[:, 0] = -1  # also over the words without a match
+        return Comparison(
+            pairs, examples, place.scatter_(1, lengths[:, None] + 1, words.lengths[:, None])
+        )
+
+    def __getitem__(self, rows: Tensor) -> "Comparison":
+        examples = self.examples[rows]
+        return Comparison(
+            self.pairs[rows],
+            examples,
+            take(self.place, rows)[:, : examples.source.width + 2].contiguous(),
+        )
 
     def matched(self) -> Ragged:
         """Shaped like the examples' sources: whether the input has each word."""
         source = self.examples.source
-        return source.with_values(self.place[source.owner, source.rank + 1] >= 0)
+        return source.with_values(cells(self.place, source.owner, source.rank + 1) >= 0)
 
     def target_links(self) -> tuple[Tensor, Tensor]:
         """For each word of the examples' targets: its links, and how many go to matched words."""
         i, j = self.examples.tokens
-        links = torch.bincount(j, minlength=len(self.examples.target.values))
-        return links, segment_sum(self.matched().values[i].long(), j, len(links))
+        links = tally_of(j, len(self.examples.target.values))
+        return links, segment_sum(take(self.matched().values, i).long(), j, len(links))

@@ -47,7 +47,7 @@ class Neighbours:
         return len(self.sentence)
 
     def __getitem__(self, rows: Tensor) -> "Neighbours":
-        return Neighbours(self.sentence[rows], self.example[rows], self.similarity[rows])
+        return Neighbours(*(take(x, rows) for x in (self.sentence, self.example, self.similarity)))
 
     def votes(self, inputs: int) -> Tensor:
         """Each example's similarity, times its share among the examples of its input."""

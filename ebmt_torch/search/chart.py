@@ -1,7 +1,5 @@
 """The forest of a synchronous grammar: a CKY chart, glued together from left to right."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -16,11 +14,12 @@ from ebmt_torch.text.vocabulary import BOS, EOS
 def build_chart(inputs: Ragged, options: Options) -> Forest:
     """A node for each span that an option covers, for each prefix, and for each whole input.
 
-    span[i, j]  -> an option, with span nodes in its gaps
+    span[i, j]  -> an option, with span nodes or rows of them in its gaps
     prefix[0]   -> <s>
     prefix[j]   -> prefix[i] span[i, j]
     root        -> prefix[length] </s>
     """
+    options = _with_rows_of_phrases(inputs, options)
     nodes, token, width, kind = _span_nodes(inputs, options)
     head, first, second = nodes.T
 
@@ -31,7 +30,7 @@ def build_chart(inputs: Ragged, options: Options) -> Forest:
     tier = (kind + TIERS // 2) % TIERS - TIERS // 2
     builder = ForestBuilder(
         level=torch.cat([TIERS * width + tier, TIERS * (length + 1), TIERS * (inputs.lengths + 2)]),
-        sentence=torch.cat([inputs.owner[token], owner, numbers]),
+        sentence=torch.cat([take(inputs.owner, token), owner, numbers]),
         roots=roots,
     )
     gaps = options.spans[:, 1:, 1] > 0
@@ -43,9 +42,9 @@ def build_chart(inputs: Ragged, options: Options) -> Forest:
         return Labels.of(Ragged.from_lists([output], owner.device), **features)
 
     phrase = where_true(kind == PHRASE)
-    before = empty_prefix[inputs.owner[token[phrase]]] + inputs.rank[token[phrase]]
+    before = take(take(empty_prefix, inputs.owner) + inputs.rank, take(token, phrase))
     builder.add(fixed(BOS), empty_prefix)
-    builder.add(fixed(HOLE, HOLE, glue=1), before + width[phrase], before, phrase)
+    builder.add(fixed(HOLE, HOLE, glue=1), before + take(width, phrase), before, phrase)
     builder.add(fixed(HOLE, EOS), roots, empty_prefix + inputs.lengths)
     return builder.build()
 
@@ -55,18 +54,25 @@ def _span_nodes(inputs: Ragged, options: Options) -> tuple[Tensor, Tensor, Tenso
     longest = int(inputs.lengths.max()) + 1
     start, end = options.spans.unbind(2)  # [O, 3]
     keys = (take(inputs.offsets, options.sentence)[:, None] + start) * longest + end - start
-    spans = positions(len(inputs.values) * longest, keys)
-    kinds = torch.full_like(spans, PHRASE)
-    if options.kinds is not None:  # the other kinds are numbered after all the phrases
-        other = options.kinds != PHRASE
-        span, kind = keys[other], options.kinds[other]
-        first, member = group(hash_columns(span, kind))
-        keys[other] = len(spans) + member
-        spans, kinds = torch.cat([spans, span[first]]), torch.cat([kinds, kind[first]])
-    used = where_true(torch.bincount(keys[:, 0]) > 0)
+    size = len(inputs.values) * longest
+    spans = positions(2 * size, keys) % size
+    kinds = torch.where(positions(2 * size, keys) < size, PHRASE, PHRASES)
+    keys = keys.view(-1)
+    if options.kinds is not None:  # the rare kinds are numbered after all spans of those two
+        wanted = options.kinds.view(-1)
+        keys.add_(wanted == PHRASES, alpha=size)
+        if len(other := where_true((wanted != PHRASE) & (wanted != PHRASES))):
+            span, kind = take(keys, other), take(wanted, other)
+            first, member = group(hash_columns(span, kind))
+            keys.index_copy_(0, other, 2 * size + member)
+            spans, kinds = (
+                torch.cat([spans, take(span, first)]),
+                torch.cat([kinds, take(kind, first)]),
+            )
+    used = where_true(torch.zeros_like(spans, dtype=torch.bool).index_fill_(0, keys[::3], True))
     node_of = torch.full_like(spans, NO_TAIL).index_copy_(0, used, positions(len(used), used))
-    nodes = take(node_of, keys.flatten()).view(-1, 3)
-    return nodes, spans[used] // longest, spans[used] % longest, kinds[used]
+    spans = take(spans, used)
+    return take(node_of, keys).view(-1, 3), spans // longest, spans % longest, take(kinds, used)
 
 
 def sequences(regions: Tensor, part: int, whole: int, feature: str) -> Options:
@@ -75,25 +81,30 @@ def sequences(regions: Tensor, part: int, whole: int, feature: str) -> Options:
     whole[i, j] -> part[i, j]  or  whole[i, k] part[k, j], which `feature` counts
     """
     region, extra = expand(regions[:, 2] - regions[:, 1])
-    prefixes = torch.stack([regions[region, 0], regions[region, 1], regions[region, 1] + extra + 1])
-    prefixes = prefixes[:, group(hash_columns(*prefixes))[0]]
-    row, before = expand(prefixes[2] - prefixes[1])
-    (sentence, start, end), joins = prefixes[:, row], before > 0
+    sentence, start, _ = take(regions, region).unbind(1)
+    prefixes = torch.stack([sentence, start, start + extra + 1], 1)
+    prefixes = take(prefixes, group(hash_columns(sentence, start, extra))[0])
+    row, before = expand(prefixes[:, 2] - prefixes[:, 1])
+    (sentence, start, end), joins = take(prefixes, row).unbind(1), before > 0
     split = start + before
     spans = torch.stack(
         [start, end, start, torch.where(joins, split, end), split * joins, end * joins], 1
     )
-    kinds = start.new_tensor([[whole, part, PHRASE], [whole, whole, part]])[joins.long()]
+    kinds = take(start.new_tensor([[whole, part, PHRASE], [whole, whole, part]]), joins.long())
     outputs = Ragged.from_lists([[HOLE], [HOLE, HOLE]], start.device)
     labels = Labels.of(outputs, **{feature: positions(2, start)})
     return Options(sentence, spans.view(-1, 3, 2), joins.long(), labels, kinds)
 
 
-def with_loose_gaps(options: Options) -> Options:
-    """The same options, but any row of phrases may fill a gap, and not just one rule."""
-    filled = options.spans[:, :, 1] > 0
-    filled[:, 0] = False
-    option, gap = filled.nonzero().T
-    regions = torch.cat([options.sentence[option, None], options.spans[option, gap]], 1)
-    loose = replace(options, kinds=torch.where(filled, PHRASES, PHRASE))
-    return Options.cat([loose, sequences(regions, PHRASE, PHRASES, "glue")])
+def _with_rows_of_phrases(inputs: Ragged, options: Options) -> Options:
+    """With the options that build each gap of the kind PHRASES."""
+    if options.kinds is None:
+        return options
+    start, end = options.spans[:, 1:].unbind(2)
+    token = start + take(inputs.offsets, options.sentence)[:, None]
+    ends = end * (options.kinds[:, 1:] == PHRASES)
+    furthest = torch.zeros_like(inputs.values).scatter_reduce_(
+        0, token.view(-1), ends.view(-1), "amax"
+    )
+    regions = take(torch.stack([inputs.owner, inputs.rank, furthest], 1), where_true(furthest))
+    return Options.cat([options, sequences(regions, PHRASE, PHRASES, "glue")])

@@ -77,6 +77,11 @@ class Options:
         labels = self.labels[self.label].with_features(**columns)
         return replace(self, label=positions(len(self), self.label), labels=labels)
 
+    def with_loose_gaps(self) -> "Options":
+        """The same options, but any row of phrases may fill a gap, and not just one rule."""
+        is_gap = (self.spans[:, :, 1] > 0) & (positions(3, self.spans) > 0)
+        return replace(self, kinds=is_gap * (PHRASES - PHRASE) + PHRASE)
+
     def without_gaps(self) -> "Options":
         """Just the plain phrases."""
         is_plain = self.spans[:, 1, 1] == 0

@@ -146,7 +146,6 @@ class Clauses(OwnComponent):
         regions = torch.cat([clauses[:, :3], clauses[:, [0, 2, 3]] + clauses.new_tensor([0, 1, 0])])
         parts = [self._admitted(inputs, options, clauses) if forced else options]
         if config.parts != "transducer":
-            parts.append(sequences(regions, PHRASE, PHRASES, "glue"))
             parts.append(self._around_de(inputs, clauses, chances, PHRASES))
         if config.parts != "hiero":
             single = options[where_true(options.spans[:, 0].diff()[:, 0] == 1)]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates
@@ -11,7 +12,7 @@ from ebmt_torch.components.examples.rules import example_options
 from ebmt_torch.components.neighbours.component import NeighbourSearch
 from ebmt_torch.components.registry import register
 from ebmt_torch.ops.hashing import pack
-from ebmt_torch.ops.ragged import take
+from ebmt_torch.ops.ragged import take, where_true
 from ebmt_torch.ops.segments import best_per_key, top_per_segment
 from ebmt_torch.ops.votes import ngram_votes, tally
 from ebmt_torch.retrieval.comparison import Comparison
@@ -31,6 +32,11 @@ class ExamplesConfig:
 def _neighbours(batch: Batch) -> Neighbours:
     search: NeighbourSearch = batch.components["neighbours"]
     return search.find(batch)
+
+
+def _comparison(batch: Batch) -> Comparison:
+    index = batch.foundation.examples
+    return batch.once(Comparison, lambda: Comparison.of(batch.ids, _neighbours(batch), index))
 
 
 @register("examples")
@@ -58,31 +64,28 @@ class Examples(OwnComponent):
             return options
         pairs, foundation = _neighbours(batch), batch.foundation
         close = top_per_segment(pairs.similarity, pairs.sentence, _RULE_EXAMPLES)
-        close = close[pairs.similarity[close] >= _LEAST_SIMILARITY]
+        close = take(close, where_true(take(pairs.similarity, close) >= _LEAST_SIMILARITY))
         if not len(close):
             return options
-        comparison = Comparison.of(batch.ids, pairs[close], foundation.examples)
-        return options + example_options(comparison, foundation.lexicon)
+        return options + example_options(_comparison(batch)[close], foundation.lexicon)
 
     def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
         """The votes of examples in which a word translates a match, nothing, or a mismatch."""
         if not self.config.example_words or not (pairs := _neighbours(batch)):
             return {}
-        comparison = Comparison.of(batch.ids, pairs, batch.foundation.examples)
+        comparison = _comparison(batch)
         target, (links, kept) = comparison.examples.target, comparison.target_links()
         keys = pack(take(pairs.sentence, target.owner), target.values)
         first = best_per_key(kept.float(), pack(target.owner, target.values))[0]
         votes, queries = take(pairs.votes(len(batch)), target.owner), pack(sentence, word)
-        kinds = {"kept_words": kept > 0, "loose_words": links == 0}
-        kinds["stale_words"] = (links > 0) & (kept == 0)
-        return {
-            name: tally(keys[first], (votes * kind)[first], queries) for name, kind in kinds.items()
-        }
+        kinds = torch.stack([kept > 0, links == 0, (links > 0) & (kept == 0)], 1)
+        columns = tally(take(keys, first), take(votes[:, None] * kinds, first), queries).unbind(1)
+        return dict(zip(("kept_words", "loose_words", "stale_words"), columns, strict=True))
 
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
         if not self.config.example_words or not (pairs := _neighbours(batch)):
             return {}
-        voters = batch.foundation.examples.target[pairs.example].wrap(BOS, EOS)
+        voters = _comparison(batch).examples.target.wrap(BOS, EOS)
         texts, shares = candidates.ids.wrap(BOS, EOS), pairs.votes(len(batch))
         votes = ngram_votes(texts, candidates.sentence, voters, pairs.sentence, shares)
         return {"example_ngrams": votes[:, 1:].sum(1)}

@@ -15,7 +15,6 @@ from ebmt_torch.ops.hashing import hash_columns, hash_rows, pack
 from ebmt_torch.ops.ragged import Ragged, expand, positions, take, where_true
 from ebmt_torch.ops.segments import best_per_key, top_per_segment
 from ebmt_torch.retrieval.comparison import Comparison
-from ebmt_torch.search.chart import with_loose_gaps
 from ebmt_torch.search.forest import HOLE, Labels
 from ebmt_torch.search.options import Options, copy_tokens
 from ebmt_torch.text.vocabulary import is_literal
@@ -132,4 +131,4 @@ def example_options(comparison: Comparison, lexicon: Lexicon) -> Options:
         lexical_target=found.terminal_sum(examples.target.with_values(of_target), TARGET),
         lexical_source=found.terminal_sum(examples.source.with_values(of_source), SOURCE),
     ).cut_from(pairs.example[found.pair])
-    return with_loose_gaps(Options(sentence, spans, positions(len(best), best), labels))
+    return Options(sentence, spans, positions(len(best), best), labels).with_loose_gaps()

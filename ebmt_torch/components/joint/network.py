@@ -21,7 +21,7 @@ from ebmt_torch.text.vocabulary import BOS, EOS, within
 
 _REACH, _HISTORY, _MAX_JUMP = 2, 3, 6  # source words on each side; target words; source words
 _JUMPS, _POINTER_SIZE = 2 * _MAX_JUMP + 1, 32
-_TOKENS_PER_PASS, _NORMALISING, _LOG_FLOOR = 1 << 12, 0.2, -12.0
+_TOKENS_PER_PASS, _NORMALISING, _LOG_FLOOR = 1 << 14, 0.2, -12.0
 _BLIND_SHARE = 0.3
 
 

@@ -105,8 +105,9 @@ class Rules(OwnComponent):
             )
         matches = table.match(inputs, max_span)
         names = tuple(name for other in batch.components.values() for name in other.rule_columns)
+        rules = rule_options(inputs, matches, table, names)
         parts = [
-            rule_options(inputs, matches, table, names),
+            rules.with_loose_gaps() if self.config.rules.edge_gaps == "moving" else rules,
             word_options(inputs, matches, foundation.lexicon, foundation.aligner.sizes[0]),
         ]
         if added := foundation.added_pairs():

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
@@ -19,7 +19,6 @@ from ebmt_torch.io.files import read_lines
 from ebmt_torch.models.grammar.extraction import RuleConfig
 from ebmt_torch.ops.ragged import Ragged, positions, take
 from ebmt_torch.ops.tables import RaggedTable
-from ebmt_torch.search.chart import with_loose_gaps
 from ebmt_torch.search.options import Options
 from ebmt_torch.search.rule_options import numbered_rule_options
 from ebmt_torch.text.bitext import TextConfig
@@ -172,6 +171,4 @@ class TreeFragments(OwnComponent):
             take(rule, options.label), trees.traits(options.sentence, spans)
         )
         labels = options.labels[options.label].with_features(fragments=1, **scores)
-        return with_loose_gaps(
-            Options(options.sentence, options.spans, positions(len(labels), rule), labels)
-        )
+        return replace(options, label=positions(len(labels), rule), labels=labels).with_loose_gaps()

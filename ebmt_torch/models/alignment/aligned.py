@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.ragged import Ragged, runs
+from ebmt_torch.ops.ragged import Ragged, runs, take, tally_of
 from ebmt_torch.text.vocabulary import is_literal
 
 _TOKENS_PER_CHUNK = 1 << 19
@@ -46,7 +46,10 @@ class AlignedCorpus:
     def tokens(self) -> tuple[Tensor, Tensor]:
         """Each link's two ends, as indices into `source.values` and `target.values`."""
         i, j = unpack(self.links.values)
-        return self.source.offsets[self.links.owner] + i, self.target.offsets[self.links.owner] + j
+        source, target = (
+            take(side.offsets, self.links.owner) for side in (self.source, self.target)
+        )
+        return source + i, target + j
 
     @cached_property
     def origins(self) -> Tensor:
@@ -57,7 +60,7 @@ class AlignedCorpus:
     def stranded(self, side: int) -> Ragged:
         """Shaped like the source (0) or target (1): whether each token is an unlinked literal."""
         words = (self.source, self.target)[side]
-        alone = torch.bincount(self.tokens[side], minlength=len(words.values)) == 0
+        alone = tally_of(self.tokens[side], len(words.values)) == 0
         return words.with_values(alone & is_literal(words.values))
 
     def matrix(self, rows: int, columns: int) -> Tensor:

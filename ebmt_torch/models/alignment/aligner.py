@@ -30,6 +30,7 @@ from ebmt_torch.progress import track
 
 _LEAST_KEPT = 1.2e-4  # a pair that is less likely both ways is forgotten
 _LEAST_SEEN = 10  # times that the sample must have a word, to show all its usual partners
+_ORIGIN_BATCHES = 8  # at once, so that the candidates of a batch mostly take one pass
 _LEAST_NEW = 0.01  # the posterior of a link that brings a new pair into the table
 
 
@@ -138,7 +139,7 @@ class Aligner(Resizable):
             with torch.no_grad():
                 return scores, torch.add(*_links(models)).max(0).indices.T
 
-        groups = shape_buckets(source, target)
+        groups = shape_buckets(source, target, _ORIGIN_BATCHES)
         for rows, (scores, choices) in zip(
             groups, local_map(follow, groups, self._device), strict=True
         ):
@@ -268,4 +269,5 @@ class Aligner(Resizable):
 
 def _links(models: Sequence[Model]) -> list[Tensor]:
     """Both directions' posteriors, as [I, J, B]."""
-    return [models[0].posteriors()[0], models[1].posteriors()[0].transpose(0, 1)]
+    forward, backward = (way.posteriors(with_jumps=False)[0] for way in models)
+    return [forward, backward.transpose(0, 1)]

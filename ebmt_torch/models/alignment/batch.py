@@ -27,15 +27,15 @@ _CELLS_PER_BATCH = 1 << 18
 _DIAGONAL_PULL, _HINT_FACTOR = 4.0, 1000.0
 
 
-def shape_buckets(source: Ragged, target: Ragged) -> list[Tensor]:
-    """Rows grouped so that little of a batch is padding, within a budget of cells."""
+def shape_buckets(source: Ragged, target: Ragged, times: int = 1) -> list[Tensor]:
+    """Rows grouped so that little of a batch is padding, within `times` a budget of cells."""
     order = pack((source.lengths + 1).log2().mul(3).long(), target.lengths).argsort(stable=True)
     sizes = torch.stack([source.lengths, target.lengths]).clamp(min=1)[:, order]
-    groups, start = [], 0
+    groups, start, budget = [], 0, times * _CELLS_PER_BATCH
     while start < len(order):
-        room = _CELLS_PER_BATCH // int(sizes[:, start].prod()) + 1
+        room = budget // int(sizes[:, start].prod()) + 1
         area = sizes[:, start : start + room].cummax(1).values.prod(0)
-        fitting = int((area * (positions(len(area), area) + 1) <= _CELLS_PER_BATCH).sum())
+        fitting = int((area * (positions(len(area), area) + 1) <= budget).sum())
         groups.append(order[start : start + max(fitting, 1)])
         start += len(groups[-1])
     return groups
@@ -67,7 +67,7 @@ class Ibm:
         inside = length_mask(self.lengths, len(self.stay)).T
         return ((self.emit.sum(0) + self.stay).log() * inside).sum(0)
 
-    def posteriors(self) -> tuple[Tensor, Tensor]:
+    def posteriors(self, with_jumps: bool = True) -> tuple[Tensor, Tensor]:
         return self.emit / (self.emit.sum(0) + self.stay), self.stay.new_zeros(2 * MAX_JUMP + 1)
 
     def best_path(self) -> Tensor:

@@ -66,21 +66,24 @@ class Trellis:
         *_, totals, alpha = self._forward
         return torch.stack(totals).log().sum(0) + (alpha * self.finish).sum(0).log()
 
-    def posteriors(self) -> tuple[Tensor, Tensor]:
+    def posteriors(self, with_jumps: bool = True) -> tuple[Tensor, Tensor]:
         """Link posteriors [I, J, B], and the expected count of each jump width."""
         departures, arrivals, totals, alpha = self._forward
         beta = self.finish / (alpha * self.finish).sum(0)
-        links, jumps = [], torch.zeros_like(self.weights)
+        betas, landings = [], []
         with torch.autocast(self.emit.device.type, enabled=False):
-            for j in reversed(range(len(self.emit))):
-                beta = beta / totals[j]
-                links.append((arrivals[j] * beta)[1:])
-                landing = self.emit[j] * beta
-                jumps = torch.addmm(jumps, departures[j], landing.T)
-                beta = torch.addcmul(beta * self.stay[j], self.weights @ landing, self.scale)
-        counts = jumps.new_zeros(2 * MAX_JUMP + 1)
-        counts = counts.index_add(0, self.widths.flatten(), (jumps * self.weights).flatten())
-        return torch.stack(links[::-1], 1), counts
+            for total, emit, stay in list(zip(totals, self.emit, self.stay, strict=True))[::-1]:
+                betas.append(beta / total)
+                landings.append(emit * betas[-1])
+                beta = torch.addcmul(betas[-1] * stay, self.weights @ landings[-1], self.scale)
+            links = torch.stack(arrivals, 1).mul(torch.stack(betas[::-1], 1))[1:]
+            counts = links.new_zeros(2 * MAX_JUMP + 1)
+            if with_jumps:
+                jumps = torch.cat(departures, 1) @ torch.cat(landings[::-1], 1).T
+                counts = counts.index_add(
+                    0, self.widths.flatten(), (jumps * self.weights).flatten()
+                )
+        return links, counts
 
     def best_path(self) -> Tensor:
         """[B, J]: each observed word's hidden position in the best alignment, or -1."""

@@ -87,7 +87,9 @@ class MonolingualAligner(Resizable):
         heads = hill_climb(links, fertility, lengths)
         inside = length_mask(lengths.masked_fill(lengths < 2, 0), words.shape[1])
         scores = links.gather(1, heads[:, None])[:, 0]
-        scores = scores + fertility_scores(fertility, fertilities(heads, inside))
+        scores = (
+            scores + fertility_scores(fertility, fertilities(heads, inside)[:, :, None])[:, :, 0]
+        )
         return scores.masked_fill(~inside, 0).sum(1), heads.masked_fill(~inside, -1)
 
     def log_translation(self, head: Tensor, word: Tensor, cells: Tensor | None = None) -> Tensor:

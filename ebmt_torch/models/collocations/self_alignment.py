@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.ragged import length_mask, positions, where_true
+from ebmt_torch.ops.ragged import length_mask, positions, take, where_true
 
 MAX_FERTILITY = 2
 FORBIDDEN = -1e4  # finite, so that differences between scores stay defined
@@ -15,9 +15,9 @@ def fertilities(heads: Tensor, inside: Tensor) -> Tensor:
 
 
 def fertility_scores(table: Tensor, fertility: Tensor) -> Tensor:
-    """[B, L] from log probabilities [B, L, MAX_FERTILITY + 1]."""
+    """For fertilities [B, L, N], from log probabilities [B, L, MAX_FERTILITY + 1]."""
     allowed = fertility.clamp(0, MAX_FERTILITY)
-    return table.gather(2, allowed[:, :, None])[:, :, 0] + (fertility - allowed) * _OVERFLOW
+    return table.gather(2, allowed) + (fertility - allowed) * _OVERFLOW
 
 
 @torch.no_grad()
@@ -27,30 +27,28 @@ def hill_climb(links: Tensor, fertility: Tensor, lengths: Tensor) -> Tensor:
     links[b, i, j] scores word j aligning to i, FORBIDDEN on the diagonal and in the padding.
     From each word's best link, every round makes each sentence's best move or swap.
     """
-    width = links.shape[1]
+    width, steps = links.shape[1], positions(3, lengths) - 1
     result = links.argmax(1)
     rows = where_true(lengths > 2)
-    links, fertility, heads = links[rows], fertility[rows], result[rows]
-    inside = length_mask(lengths[rows], width)
+    links, fertility, heads = take(links, rows), take(fertility, rows), take(result, rows)
+    inside = length_mask(take(lengths, rows), width)
     while len(rows):
         counts = fertilities(heads, inside)
-        now = fertility_scores(fertility, counts)
-        gaining = fertility_scores(fertility, counts + 1) - now
-        losing = (fertility_scores(fertility, counts - 1) - now).gather(1, heads)
-        change = links - links.gather(1, heads[:, None]).masked_fill(~inside[:, None], -FORBIDDEN)
-        moves = (change + gaining[:, :, None] + losing[:, None]).scatter_(1, heads[:, None], 0)
-        taking = change.gather(1, heads[:, :, None].expand_as(change))  # [b, k, j]: j takes k's
-        move_gain, move = moves.flatten(1).max(1)
-        swap_gain, swap = (taking + taking.transpose(1, 2)).flatten(1).max(1)
-
-        batch, swapping = positions(len(rows), rows), swap_gain > move_gain
+        less, now, more = fertility_scores(fertility, counts[:, :, None] + steps).unbind(2)
+        own = heads[:, None]
+        change = links - links.gather(1, own).masked_fill(~inside[:, None], -FORBIDDEN)
+        moves = change + (more - now)[:, :, None] + (less - now)[:, None].gather(2, own)
+        taking = change.gather(1, own.mT.expand_as(change))  # [b, k, j]: j takes k's
+        move_gain, move = moves.scatter_(1, own, 0).flatten(1).max(1, keepdim=True)
+        swap_gain, swap = (taking + taking.mT).flatten(1).max(1, keepdim=True)
+        swapping = swap_gain > move_gain
         word, other = torch.where(swapping, swap, move) % width, swap // width
-        old_head = heads[batch, word]
-        new_head = torch.where(swapping, heads[batch, other], move // width)
-        heads[batch, torch.where(swapping, other, word)] = old_head
-        heads[batch, word] = new_head
-        better = where_true(torch.maximum(move_gain, swap_gain) > 1e-3)
-        rows, links, fertility = rows[better], links[better], fertility[better]
-        heads, inside = heads[better], inside[better]
-        result[rows] = heads
+        new_head = torch.where(swapping, heads.gather(1, other), move // width)
+        heads.scatter_(1, torch.where(swapping, other, word), heads.gather(1, word))
+        heads.scatter_(1, word, new_head)
+        better = where_true(torch.maximum(move_gain, swap_gain)[:, 0] > 1e-3)
+        rows, links, fertility, heads, inside = (
+            take(x, better) for x in (rows, links, fertility, heads, inside)
+        )
+        result.index_copy_(0, rows, heads)
     return result

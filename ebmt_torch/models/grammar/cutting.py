@@ -8,7 +8,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ebmt_torch.models.grammar.cores import EDGE_SHAPES, LEFT_GAP, RIGHT_GAP, Cores
-from ebmt_torch.models.grammar.extraction import SOURCE, TARGET, RuleConfig, loosened, rule_outputs
+from ebmt_torch.models.grammar.extraction import (
+    SOURCE,
+    TARGET,
+    GrammarConfig,
+    loosened,
+    rule_outputs,
+)
 from ebmt_torch.models.grammar.indexed import RULED_OUT, IndexedCorpus
 from ebmt_torch.models.grammar.places import Places, find_places, occurrences
 from ebmt_torch.models.grammar.rule_counts import RuleScorer, promise
@@ -87,17 +93,20 @@ class Counted:
         )
         return torch.cat([own, self.statistics[:, SCORES:] / count[:, None]], 1)
 
-    def best(self, cores: Cores, config: RuleConfig) -> "Counted":
+    def best(self, cores: Cores, config: GrammarConfig) -> "Counted":
         """By pattern, its most promising rules."""
         features = self.features(config.discount)
         kept = top_per_segment(promise(features), self.pattern, config.per_source)
         pattern = take(self.pattern, kept)
-        gaps = (
-            take(cores.gaps, pattern // EDGE_SHAPES)
-            + (pattern & LEFT_GAP > 0)
-            + (pattern & RIGHT_GAP > 0)
-        )
-        return self[kept[(gaps <= config.rare_gaps) | (take(self.statistics[:, COUNT], kept) > 1)]]
+        core, left, right = pattern // EDGE_SHAPES, pattern & LEFT_GAP > 0, pattern & RIGHT_GAP > 0
+        gaps = take(cores.gaps, core) + left + right
+        stays = (gaps <= config.rare_gaps) | (take(self.statistics[:, COUNT], kept) > 1)
+        if config.edge_gaps == "moving":
+            ends = take(self.outputs.offsets, kept), take(self.outputs.offsets, kept + 1) - 1
+            first, last = (-1 - take(self.outputs.values, at) for at in ends)  # source symbols
+            symbols = take(cores.lengths.sum(1), core) + gaps
+            stays &= ~(left & (first == 0)) & ~(right & (last == symbols - 1))
+        return self[take(kept, where_true(stays))]
 
 
 def _count(

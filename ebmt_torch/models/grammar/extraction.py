@@ -56,9 +56,13 @@ class GrammarConfig(RuleConfig):
     # If not, all of them are counted in training, into a table.
     on_demand: bool = True
     sample: int = 300
+    # With `moving`, a gap at a rule's edge must change its place, and the rule have no inner gap.
+    # Glue does the work of the others, as any row of phrases may then fill a gap. On demand only.
+    edge_gaps: str = "all"
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_choice("rules.edge_gaps", self.edge_gaps, ("all", "moving"))
         require_at_least(1, **{"rules.sample": self.sample})
 
 

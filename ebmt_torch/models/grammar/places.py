@@ -199,6 +199,8 @@ def occurrences(
     ends = starts + take(cores.lengths, core)
     start, end = starts[:, 0], ends.gather(1, gaps[:, None])[:, 0]
     spare = (config.max_symbols - cores.lengths.sum(1)).clamp(max=config.max_gaps) - cores.gaps
+    if config.edge_gaps == "moving":
+        spare = spare * (cores.gaps == 0)
     limit = config.sample // _EDGE_SHARE // (_INNER_SHARE if cores.gaps[0] else 1) + 1
     row, left, right = _edge_gaps(index, start, end, take(spare, core) * found.thinned(limit))
 
