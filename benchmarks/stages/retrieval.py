@@ -10,7 +10,7 @@ from rapidfuzz.process import cdist
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.devices import choose_device
 from ebmt_torch.ops.ragged import Ragged
-from ebmt_torch.retrieval.index import ExampleIndex
+from ebmt_torch.retrieval.examples import ExampleIndex
 from ebmt_torch.text.vocabulary import Vocabulary
 
 COUNT, QUERIES_PER_CALL = 10, 256

@@ -5,12 +5,17 @@ from typing import Any
 import torch
 
 from ebmt_torch.checkpoint.weights import WEIGHT_TENSORS
-from ebmt_torch.components.registry import find_component
+from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.io.settings import Settings, checked, merged
+from ebmt_torch.models.alignment.aligned import AlignedCorpus
+from ebmt_torch.models.alignment.lexicon import count_pairs
 from ebmt_torch.models.lm.kneser_ney import NgramTrie
 from ebmt_torch.models.lm.ngram import NgramModel
+from ebmt_torch.ops.ragged import where_true
 from ebmt_torch.systems.registry import model_config
+from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.keys import text_key
 
 _COMMON = """lm character_lm words target_given_source source_given_target lexical_target
     lexical_source rarity source_rarity rules lexicon_entries copies deletions deletion_probability
@@ -56,13 +61,6 @@ _PLACES = {
     "joint.": "components.joint.network.",
     "": "foundation.",
 }
-# Modules that may be absent, since they were idle or are newer. They stay empty.
-_OPTIONAL = {
-    "rules": ("grammar.", "added_corpus."),
-    "voice": ("", "evidence."),
-    "clauses": ("",),
-    "neighbours": ("",),
-}
 
 
 def _settings(old: Settings) -> Settings:
@@ -91,6 +89,22 @@ def _convert_lm(state: dict[str, Any], prefix: str) -> None:
     state.update(model.state_dict(prefix=prefix))
 
 
+def _derive_for_adding(foundation: Foundation, state: dict[str, Any]) -> None:
+    """Added pairs stood first among the examples, and `add` counted the whole corpus again."""
+    trained_rows = state.pop("foundation.memory.trained_rows")
+    own = {
+        k.removeprefix("foundation."): x for k, x in state.items() if k.startswith("foundation.")
+    }
+    foundation.load_state_dict(own, strict=False, assign=True)
+    memory, examples, lexicon = foundation.memory, foundation.examples, foundation.lexicon
+    examples.added = where_true(memory.example_rows >= trained_rows)
+    keys = list(map(text_key, memory.sources.texts(memory.example_rows)))
+    memory.list_examples(torch.tensor(keys))
+    size = max(len(x.vocabulary) for x in (foundation.source_language, foundation.target_language))
+    corpus = AlignedCorpus(examples.source.rows, examples.target.rows, examples.links.rows)
+    lexicon.totals = count_pairs(corpus, size)[2]
+
+
 def from_format_1(manifest: Settings, state: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
     if (system := manifest["model"]["name"]) not in _SYSTEMS:
         return manifest | {"weights": {}}, state
@@ -103,11 +117,11 @@ def from_format_1(manifest: Settings, state: dict[str, Any]) -> tuple[Settings, 
     settings, state = _settings(manifest["model"]), {_moved(k): x for k, x in state.items()}
     for name in ("words", "characters"):
         _convert_lm(state, f"components.lm.{name}.")
-    text = checked(TextConfig, manifest["text"])
-    for name, config in model_config(settings).of_component.items():
-        with torch.device("cpu"):
-            empty = find_component(name)(config, text).state_dict(prefix=f"components.{name}.")
-        for prefix in (f"components.{name}.{part}" for part in _OPTIONAL.get(name, ())):
-            if not any(key.startswith(prefix) for key in state):
-                state |= {key: x for key, x in empty.items() if key.startswith(prefix)}
+    with torch.device("cpu"):
+        model = Translator(model_config(settings), checked(TextConfig, manifest["text"]))
+        _derive_for_adding(model.foundation, state)
+    # Modules that were idle, or are newer, stay empty.
+    state = {
+        k: x for k, x in model.state_dict().items() if k not in WEIGHT_TENSORS.values()
+    } | state
     return manifest | {"model": settings, "weights": weights}, state

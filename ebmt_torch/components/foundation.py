@@ -10,8 +10,8 @@ from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.aligner import Aligner, AlignerConfig
 from ebmt_torch.models.alignment.lexicon import Lexicon
 from ebmt_torch.ops.hashing import unpack
-from ebmt_torch.ops.ragged import Ragged, positions
-from ebmt_torch.retrieval.index import ExampleIndex
+from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.retrieval.examples import ExampleIndex
 from ebmt_torch.retrieval.stored import Memory
 from ebmt_torch.search.decoder import Decoded
 from ebmt_torch.text.bitext import TextConfig
@@ -43,8 +43,7 @@ class Foundation(nn.Module):
 
     def added_pairs(self) -> AlignedCorpus | None:
         """The examples that came after training, latest first."""
-        count = self.memory.added_examples()
-        return self.examples[positions(count, self.memory.example_rows)] if count else None
+        return self.examples[self.examples.added] if len(self.examples.added) else None
 
     def stems(self, source: Ragged, target: Ragged) -> tuple[Ragged, Ragged]:
         """Both sides as the aligner takes them."""

@@ -25,7 +25,10 @@ REGISTERED: dict[str, type[Component]] = {}
 
 
 def _taken_keys() -> set[str]:
-    configs = [CoreConfig, *(x.Config for x in REGISTERED.values() if x.has_top_level_keys)]
+    configs: list[Any] = [
+        CoreConfig,
+        *(x.Config for x in REGISTERED.values() if x.has_top_level_keys),
+    ]
     return {each.name for config in configs for each in fields(config)}
 
 

@@ -37,7 +37,7 @@ def augment(
     for rows in buckets(inputs.lengths, model.config.batch_tokens, 1):
         pairs = model.foundation.examples.nearest(inputs[rows], matches + _SPARE)
         pairs = pairs[pairs.similarity + 1e-6 >= threshold]
-        stored = memory.example_rows[pairs.example]
+        stored = memory.rows_of(pairs.example)
         texts = memory.sources.texts(stored), memory.targets.texts(stored)
         for row, source, target in zip(rows[pairs.sentence].tolist(), *texts, strict=True):
             is_own = clean(target) == own[row] and source == clean_source(sources[row])

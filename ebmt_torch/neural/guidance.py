@@ -65,7 +65,7 @@ class ExampleLogitsProcessor:
     def _subwords(self, comparison: Comparison) -> tuple[Ragged, Tensor]:
         """The examples' translations, and whether each subword is free of mismatched words."""
         model, memory = self.model, self.model.foundation.memory
-        texts = memory.targets.texts(memory.example_rows[comparison.pairs.example])
+        texts = memory.targets.texts(memory.rows_of(comparison.pairs.example))
         pieces = [self.tokenizer.cut(text, is_target=True) for text in texts]
         sentences = list(map(model.foundation.target_language.tokenize, texts))
         shares = projection(pieces, sentences, comparison.pairs.similarity)

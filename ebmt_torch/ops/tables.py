@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ebmt_torch.ops.hashing import scramble
-from ebmt_torch.ops.ragged import Ragged, positions, take
+from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 
 
 def empty_ids() -> nn.Buffer:
@@ -70,6 +70,31 @@ class RaggedTable(Resizable):
 
     def store(self, rows: Ragged) -> None:
         self.values, self.offsets = rows.values.to(self._dtype), rows.offsets
+
+
+class GrowingTable(RaggedTable):
+    """Rows that come later are kept apart, so that the first ones are never copied.
+
+    `rows`, `values` and `offsets` are those of the first ones.
+    """
+
+    def __init__(self, dtype: torch.dtype = torch.long) -> None:
+        super().__init__(dtype)
+        self.later = RaggedTable()
+
+    def __len__(self) -> int:
+        return super().__len__() + len(self.later)
+
+    def __getitem__(self, rows: Tensor) -> Ragged:
+        if not len(self.later):
+            return super().__getitem__(rows)
+        size = super().__len__()
+        early, late = where_true(rows < size), where_true(rows >= size)
+        parts = super().__getitem__(take(rows, early)), self.later[take(rows, late) - size]
+        return Ragged.cat(parts)[torch.cat([early, late]).argsort()]
+
+    def append(self, rows: Ragged) -> None:
+        self.later.store(Ragged.cat([self.later.rows, rows.long()]))
 
 
 class KeyIndex(Resizable):

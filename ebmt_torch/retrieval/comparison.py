@@ -8,7 +8,8 @@ from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.edit import edit_alignment
 from ebmt_torch.ops.ragged import Ragged, cells, positions, take, tally_of
 from ebmt_torch.ops.segments import segment_sum
-from ebmt_torch.retrieval.index import ExampleIndex, Neighbours, plain_costs
+from ebmt_torch.retrieval.examples import ExampleIndex
+from ebmt_torch.retrieval.index import Neighbours, plain_costs
 
 
 @dataclass(frozen=True)

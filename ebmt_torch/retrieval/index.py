@@ -7,16 +7,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.bit_edit import LONGEST_PATTERN, BitPatterns
 from ebmt_torch.ops.edit import edit_distance
-from ebmt_torch.ops.hashing import pack, unpack
+from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.memo import Memo
 from ebmt_torch.ops.parallel import local_map
 from ebmt_torch.ops.ragged import Ragged, buckets, positions, take, where_true
 from ebmt_torch.ops.segments import segment_log_softmax, segment_max, top_per_segment
-from ebmt_torch.ops.spool import Spool
-from ebmt_torch.ops.tables import RaggedTable, Resizable, find_sorted, lookup, narrowed, narrowest
+from ebmt_torch.ops.tables import (
+    GrowingTable,
+    Resizable,
+    empty_ids,
+    find_sorted,
+    lookup,
+)
 from ebmt_torch.retrieval.overlap import BLOCK, OverlapIndex, lowest_bit
 from ebmt_torch.text.vocabulary import UNK
 
@@ -60,18 +64,19 @@ class SentenceIndex(Resizable):
 
     def __init__(self) -> None:
         super().__init__()
-        self.source = RaggedTable(torch.int32)
+        self.source = GrowingTable(torch.int32)
+        self.retired: Tensor = empty_ids()  # sorted; these are never found
         self.overlap = OverlapIndex()
         self.source_size: Tensor = nn.Buffer(torch.zeros((), dtype=torch.long))
         self._usual = Memo[int]()
 
     def __len__(self) -> int:
-        return len(self.source)
+        return len(self.source) - len(self.retired)
 
     @property
     def usual_length(self) -> int:
         """Nearly all the sentences are no longer."""
-        offsets, rank = self.source.offsets, max(1, int(0.995 * len(self.source)))
+        offsets, rank = self.source.offsets, max(1, int(0.995 * len(self.source.rows)))
         return self._usual.get([offsets], lambda: int(offsets.diff().kthvalue(rank).values))
 
     def store(self, sentences: Ragged) -> None:
@@ -123,7 +128,16 @@ class SentenceIndex(Resizable):
 
         So a few likely examples set a floor, and only those whose overlap reaches it are compared.
         """
-        index, compare = self.overlap, self._comparer(inputs)
+        index, similarity = self.overlap, self._comparer(inputs)
+
+        def compare(sentence: Tensor, example: Tensor) -> Tensor:
+            found = similarity(sentence, example)
+            return (
+                found.masked_fill(find_sorted(self.retired, example) >= 0, -1)
+                if len(self.retired)
+                else found
+            )
+
         overlaps = index.forward(inputs)
         (peaks, holders), blocks = overlaps.peaks(), len(index.shortest)
         longer = torch.maximum(inputs.lengths[:, None].clamp(min=1).float(), index.shortest.float())
@@ -179,31 +193,3 @@ class SentenceIndex(Resizable):
     def nearest_by(self, inputs: Ragged, count: int, costs: SubstitutionCosts) -> Neighbours:
         """Weighted costs are slow to compute, so they only reorder the best by plain distance."""
         return self.rank(inputs, self.nearest(inputs, 2 * count + 10, exact=False), count, costs)
-
-
-class ExampleIndex(SentenceIndex):
-    """The aligned corpus, searched by its sources."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.target = RaggedTable(torch.int32)
-        self.links = RaggedTable()  # each end takes half the bits of their type
-
-    def __getitem__(self, rows: Tensor) -> AlignedCorpus:
-        links, bits = self.links[rows], 4 * self.links.values.element_size()
-        keys = pack(links.values >> bits, links.values & ((1 << bits) - 1))
-        return AlignedCorpus(self.source[rows], self.target[rows], links.with_values(keys))
-
-    def fit(self, corpus: AlignedCorpus) -> None:
-        self.store(corpus.source)
-        self.target.values, self.target.offsets = (
-            narrowed(corpus.target.values),
-            corpus.target.offsets,
-        )
-        longest = max(int(side.lengths.max()) for side in (corpus.source, corpus.target))
-        bits = 8 * narrowest(longest).itemsize
-        links = Spool(f"int{2 * bits}")
-        for keys in corpus.links.values.split(_CELLS_PER_BATCH):
-            i, j = unpack(keys)
-            links.append((i << bits) | j)
-        self.links.values, self.links.offsets = links.tensor(keys.device), corpus.links.offsets

@@ -4,50 +4,55 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
-from ebmt_torch.ops.hashing import hash_columns, hash_rows
-from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
+from ebmt_torch.ops.hashing import hash_columns
+from ebmt_torch.ops.ragged import Ragged, positions, take, take_columns, where_true
 from ebmt_torch.ops.segments import best_per_key, group
 from ebmt_torch.ops.spool import Spool
-from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, empty_ids, lookup
+from ebmt_torch.ops.tables import GrowingTable, KeyIndex, RaggedTable, Resizable, empty_ids, lookup
 from ebmt_torch.text.keys import text_key
 from ebmt_torch.text.lines import line_steps
 from ebmt_torch.text.pairs import Pairs, Texts, TextSpool
 
 
-class TextTable(RaggedTable):
+def _as_bytes(texts: Texts, device: torch.device) -> Ragged:
+    """They must stand end to end."""
+    values, ends = (torch.as_tensor(x, device="cpu") for x in (texts.data, texts.spans[:, 1]))
+    return Ragged(values.to(device), pad(ends, (1, 0)).to(device))
+
+
+class TextTable(GrowingTable):
     def __init__(self) -> None:
         super().__init__(torch.uint8)
+        self.later = RaggedTable(torch.uint8)
 
-    def fill(self, texts: Texts) -> None:
-        """They must stand end to end."""
-        device = self.offsets.device
-        self.values = torch.as_tensor(texts.data, device="cpu").to(device)
-        self.offsets = pad(torch.as_tensor(texts.spans[:, 1], device="cpu"), (1, 0)).to(device)
-
-    def append(self, texts: Sequence[str]) -> None:
-        spool, before = TextSpool(), self.rows
+    def add(self, texts: Sequence[str]) -> None:
+        spool = TextSpool()
         spool.append(texts)
-        self.fill(spool.texts())
-        self.store(Ragged.cat([before, self.rows]))
+        self.append(_as_bytes(spool.texts(), self.offsets.device))
 
     def texts(self, rows: Tensor) -> list[str]:
         return [bytes(row).decode() for row in self[rows].tolist()]
 
 
 class Memory(Resizable):
-    """Sources are compared as given, so callers clean them first."""
+    """Pairs are numbered by row. Sources are compared as given, so callers clean them first."""
 
     def __init__(self) -> None:
         super().__init__()
         self.sources = TextTable()
         self.targets = TextTable()
-        self.index = KeyIndex()
+        self.index = KeyIndex()  # of the distinct sources
         self.answers: Tensor = empty_ids()  # by distinct source: the pair that answers it
+        self.examples_of = RaggedTable(torch.int32)  # by distinct source
         self.example_rows: Tensor = empty_ids()  # by example of the index: its pair
-        self.trained_rows: Tensor = nn.Buffer(torch.zeros((), dtype=torch.long))
+        # The same for added pairs. Of these, a source has one example at most, or -1.
+        self.later_index = KeyIndex()
+        self.later_answers: Tensor = empty_ids()
+        self.later_examples: Tensor = empty_ids()
+        self.later_rows: Tensor = empty_ids()
 
     def fit(self, pairs: Pairs, clean: Callable[[str], str], example_rows: Tensor) -> None:
         """A source with several translations gets its commonest; of those, the latest."""
@@ -57,45 +62,74 @@ class Memory(Resizable):
             for texts, spool, own in zip(sides, spools, keys, strict=True):
                 spool.append(texts)
                 own.append(list(map(text_key, texts)))
-        self.sources.fill(spools[0].texts())
-        self.targets.fill(spools[1].texts())
+        for table, spool in zip((self.sources, self.targets), spools, strict=True):
+            table.store(_as_bytes(spool.texts(), example_rows.device))
         source, target = (own.tensor(example_rows.device) for own in keys)
         rows = where_true((self.sources.rows.lengths > 0) & (self.targets.rows.lengths > 0)).flip(0)
         member = group(take(hash_columns(source, target), rows))[1]
         best = best_per_key(take(torch.bincount(member), member).float(), take(source, rows))[0]
         self.answers, self.example_rows = take(rows, best), example_rows
         self.index.store(take(source, self.answers))
-        self.trained_rows.fill_(len(pairs))
+        self.list_examples(take(source, example_rows))
 
-    def add(self, sources: Sequence[str], targets: Sequence[str]) -> None:
-        """An added pair overrules all that came before it."""
-        new = self.answers.new_tensor(list(map(text_key, sources)))
-        keys = torch.cat([self.index.keys, new]).flip(0)
-        answers = torch.cat([self.answers, len(self.sources) + positions(len(new), new)]).flip(0)
-        latest = group(keys)[0]
-        self.sources.append(sources)
-        self.targets.append(targets)
-        self.index.store(take(keys, latest))
-        self.answers = take(answers, latest)
+    def list_examples(self, keys: Tensor) -> None:
+        """From the key of each example's source."""
+        owner, examples = self.index.find(keys).sort(stable=True)
+        self.examples_of.store(Ragged.from_owners(examples, owner, len(self.index)))
 
-    def added_examples(self) -> int:
-        """How many examples came after training. They stand first in the index."""
-        return int((self.example_rows >= self.trained_rows).sum())
+    def _keys(self, sources: Sequence[str]) -> Tensor:
+        return self.answers.new_tensor(list(map(text_key, sources)))
 
-    def same_source(self, rows: Tensor, others: Tensor) -> Tensor:
-        """Whether each pair of `rows` has the source of any pair of `others`."""
-        wanted = hash_rows(self.sources[others])
-        return torch.cat(
-            [torch.isin(hash_rows(self.sources[x]), wanted) for x in rows.split(1 << 14)]
+    def rows_of(self, examples: Tensor) -> Tensor:
+        later = lookup(self.later_rows, examples - len(self.example_rows), 0)
+        return lookup(self.example_rows, examples, 0) + later
+
+    def examples_with(self, keys: Tensor) -> Ragged:
+        """For the key of each source, the examples that have it now."""
+        first, later = self.index.find(keys), self.later_index.find(keys)
+        trained = self.examples_of[first.clamp(min=0)]
+        trained = trained.filter(take((first >= 0) & (later < 0), trained.owner))
+        example = lookup(self.later_examples, later, -1)
+        added = where_true(example >= 0)
+        owner, order = torch.cat([trained.owner, added]).sort(stable=True)
+        values = take(torch.cat([trained.values, take(example, added)]), order)
+        return Ragged.from_owners(values, owner, len(keys))
+
+    def add(
+        self, sources: Sequence[str], targets: Sequence[str], examples: Sequence[int]
+    ) -> Tensor:
+        """An added pair overrules all that came before it. Returns the examples that it replaces.
+
+        `examples` says which of the pairs become the next examples.
+        """
+        new, chosen = self._keys(sources), self.answers.new_tensor(examples)
+        replaced, rows = (
+            self.examples_with(new).values,
+            len(self.sources) + positions(len(new), new),
         )
+        numbers = len(self.example_rows) + len(self.later_rows) + positions(len(chosen), new)
+        numbers = torch.full_like(new, -1).index_copy_(0, chosen, numbers)
+        self.sources.add(sources)
+        self.targets.add(targets)
+        self.later_rows = torch.cat([self.later_rows, take(rows, chosen)])
+        before = torch.stack([self.later_index.keys, self.later_answers, self.later_examples])
+        table = torch.cat([before, torch.stack([new, rows, numbers])], 1).flip(1)
+        keys, self.later_answers, self.later_examples = take_columns(table, group(table[0])[0])
+        self.later_index.store(keys)
+        return replaced
 
     def find(self, sources: Sequence[str]) -> list[tuple[str, list[int]] | None]:
         """Each source's stored translation, and its number as an example if it is one."""
-        keys = self.answers.new_tensor([text_key(source) for source in sources])
-        rows = lookup(self.answers, self.index.find(keys), -1)
-        found = iter(self.targets.texts(rows[rows >= 0]))
-        examples = where_true(torch.isin(self.example_rows, rows))
-        numbers = dict(
-            zip(self.example_rows[examples].tolist(), examples[:, None].tolist(), strict=True)
+        keys = self._keys(sources)
+        rows = torch.maximum(
+            lookup(self.answers, self.index.find(keys), -1),
+            lookup(self.later_answers, self.later_index.find(keys), -1),
         )
-        return [(next(found), numbers.get(row, [])) if row >= 0 else None for row in rows.tolist()]
+        results: list[tuple[str, list[int]] | None] = [None] * len(sources)
+        if len(known := where_true(rows >= 0)):
+            rows, examples = take(rows, known), self.examples_with(take(keys, known))
+            examples = examples.filter(self.rows_of(examples.values) == take(rows, examples.owner))
+            found = zip(self.targets.texts(rows), examples.tolist(), strict=True)
+            for at, answer in zip(known.tolist(), found, strict=True):
+                results[at] = answer
+        return results

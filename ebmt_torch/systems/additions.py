@@ -9,7 +9,7 @@ from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.hashing import unpacked_lists
-from ebmt_torch.ops.ragged import Ragged, positions, where_true
+from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.text.bitext import release_numerals, shared_tokens
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.lines import require_pairs
@@ -79,17 +79,7 @@ def add_pairs(foundation: Foundation, sources: Sequence[str], targets: Sequence[
     if len(rows) < len(pairs):
         limit, count = foundation.config.max_length, len(pairs) - len(rows)
         logger.warning("%d pairs have over %d tokens, so serve only as exact matches", count, limit)
-    first_row = len(memory.sources)
-    memory.add(sources, targets)
-    # New examples go first, to win ties, and replace the old ones of the same source.
-    new_rows = positions(len(sources), memory.answers) + first_row
-    kept = where_true(~memory.same_source(memory.example_rows, new_rows))
-    if not rows and not len(kept):
-        return
-    new = [_align(foundation, [pairs[row] for row in rows])] if rows else []
-    corpus = AlignedCorpus.cat([*new, foundation.examples[kept]])
-    memory.example_rows = torch.cat(
-        [new_rows[new_rows.new_tensor(rows)], memory.example_rows[kept]]
-    )
-    foundation.examples.fit(corpus)
-    foundation.lexicon.fit(corpus, len(source.vocabulary), len(target.vocabulary))
+    corpus = _align(foundation, [pairs[row] for row in rows]) if rows else None
+    foundation.examples.add(corpus, memory.add(sources, targets, rows))
+    added = foundation.examples[foundation.examples.added]
+    foundation.lexicon.count_added(added, len(source.vocabulary), len(target.vocabulary))

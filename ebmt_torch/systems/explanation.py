@@ -60,7 +60,7 @@ def _examples(
     pairs = foundation.examples.rank(inputs, Neighbours(sentence, example, example), len(listed))
     ours, theirs = inputs[pairs.sentence], foundation.examples.source[pairs.example]
     partners = edit_alignment(plain_costs(ours, theirs), ours.lengths, theirs.lengths)
-    rows = foundation.memory.example_rows[pairs.example]
+    rows = foundation.memory.rows_of(pairs.example)
     texts = foundation.memory.sources.texts(rows), foundation.memory.targets.texts(rows)
     columns = (x.tolist() for x in (pairs.sentence, pairs.example, pairs.similarity, partners))
     for source, target, row, number, similarity, paired in zip(*texts, *columns, strict=True):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ebmt_torch.errors import require_at_least, require_choice
-from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.tables import Resizable, empty_ids
 from ebmt_torch.text.language_codes import primary
 from ebmt_torch.text.literals import MARKUP, literal_kind, split_literals
@@ -24,7 +24,7 @@ from ebmt_torch.text.segmenters import (
     words_and_symbols,
 )
 from ebmt_torch.text.sentence import Sentence
-from ebmt_torch.text.vocabulary import UNK, Vocabulary
+from ebmt_torch.text.vocabulary import Vocabulary
 
 TOKENIZERS = ("auto", *SEGMENTERS, "sentencepiece", "pretokenized")
 _LONGEST_WORD, _SUBWORD_LINES = 1000, 200_000
@@ -62,6 +62,7 @@ class Language(Resizable):
         self.stems: Tensor = empty_ids()  # [V]: the first word with the same beginning
         self._segment = SEGMENTERS.get(config.tokenizer, words_and_symbols)
         self._subword_model = b""
+        self._first_with_stem: dict[str, int] = {}
         self._runs: dict[str, tuple[Sequence[str], list[str]]] = {}
 
     def fit_tokenizer(self, lines: Sequence[str]) -> None:
@@ -83,22 +84,29 @@ class Language(Resizable):
 
     def extend(self, sentences: Sequence[Sentence]) -> None:
         """Learn the new words of `sentences`. Known words keep their ids and their spelling."""
-        forms, known = (
-            Orthography.learn(Usage(sentences), self.orthography.capitalises).forms,
-            self.vocabulary.ids,
-        )
+        forms = Orthography.learn(Usage(sentences), self.orthography.capitalises).forms
+        known = self.vocabulary.ids
         self.orthography.forms |= {word: form for word, form in forms.items() if word not in known}
-        self.set_vocabulary(Vocabulary([*known, *(w for each in sentences for w in each.words)]))
+        for sentence in sentences:
+            self.vocabulary.learn(sentence.words)
+        self._describe_new_words()
 
     def set_vocabulary(self, vocabulary: Vocabulary) -> None:
-        self.vocabulary = vocabulary
-        first_with_stem: dict[str, int] = {}
-        stems = [
-            first_with_stem.setdefault(_stem(word), number)
-            for number, word in enumerate(vocabulary.words)
-        ]
-        self.stems = self.stems.new_tensor(stems)
-        self.is_word = self.is_word.new_tensor([any(map(str.isalnum, w)) for w in vocabulary.words])
+        self.vocabulary, self._first_with_stem = vocabulary, {}
+        self.stems, self.is_word = self.stems[:0], self.is_word[:0]
+        self._describe_new_words()
+
+    def _describe_new_words(self) -> None:
+        words, first, done = self.vocabulary.words, self._first_with_stem, len(self.stems)
+        if done == len(words):
+            return
+        if not first:  # after loading
+            heads = where_true(self.stems == positions(done, self.stems)).tolist()
+            first.update((_stem(words[number]), number) for number in heads)
+        stems = [first.setdefault(_stem(word), n) for n, word in enumerate(words[done:], done)]
+        is_word = [any(map(str.isalnum, word)) for word in words[done:]]
+        self.stems = torch.cat([self.stems, self.stems.new_tensor(stems)])
+        self.is_word = torch.cat([self.is_word, self.is_word.new_tensor(is_word)])
 
     def clean(self, text: str) -> str:
         if self.config.tokenizer == "pretokenized":
@@ -147,10 +155,10 @@ class Language(Resizable):
 
     def stemmed(self, ids: Ragged) -> Ragged:
         """Words that begin alike as one id: a small corpus sees few of each form."""
-        return ids.with_values(self.stems[ids.values])
+        return ids.with_values(take(self.stems, ids.values))
 
     def without_punctuation(self, ids: Ragged) -> Ragged:
-        return ids.filter(self.is_word[ids.values])
+        return ids.filter(take(self.is_word, ids.values))
 
     def detokenize(self, ids: Sequence[int], copies: Sequence[int], source: Sentence) -> str:
         """Token i is a copy of the source's token copies[i], or else (-1) the word ids[i]."""
@@ -170,17 +178,6 @@ class Language(Resizable):
             else f"{first} {second}"
         )
 
-    def spellings(self, size: int) -> Ragged:
-        """Each word as ids of its Han characters, from `size` up; any other word as its own id."""
-        characters: dict[str, int] = {}
-        rows = [
-            [characters.setdefault(character, size + len(characters)) for character in word]
-            if HAN.search(word)
-            else [number if number < size else UNK]
-            for number, word in enumerate(self.vocabulary.words)
-        ]
-        return Ragged.from_lists(rows, self.stems.device)
-
     def get_extra_state(self) -> Tensor:
         """The text tables as JSON in a byte tensor, which safetensors can hold."""
         state = {
@@ -193,7 +190,7 @@ class Language(Resizable):
 
     def set_extra_state(self, state: Tensor) -> None:
         saved = json.loads(state.cpu().numpy().tobytes())
-        self.vocabulary = Vocabulary(saved["words"])
+        self.vocabulary, self._first_with_stem = Vocabulary(saved["words"]), {}
         self.orthography = Orthography(**saved["orthography"])
         self._subword_model = base64.b64decode(saved["subword_model"])
         if self._subword_model:

@@ -6,7 +6,8 @@ from ebmt_torch.components.examples.rules import example_options
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.lexicon import Lexicon
 from ebmt_torch.retrieval.comparison import Comparison
-from ebmt_torch.retrieval.index import ExampleIndex, Neighbours
+from ebmt_torch.retrieval.examples import ExampleIndex
+from ebmt_torch.retrieval.index import Neighbours
 from ebmt_torch.search.forest import HOLE
 from ebmt_torch.search.options import PHRASE
 from tests.toy import ragged

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
-from ebmt_torch.retrieval.index import ExampleIndex
+from ebmt_torch.retrieval.examples import ExampleIndex
 from tests.toy import batch_of, parameter_gradcheck, ragged, random_rows, toy_pairs, train
 
 

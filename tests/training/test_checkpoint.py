@@ -102,6 +102,8 @@ def test_format_1_opens_whole_and_saves_as_the_present_format(name, tmp_path):
         )
     assert model.weights.as_dict()["added_sentences"] == pytest.approx(20, abs=1)
 
+    del old["memory.trained_rows"]  # `examples.added` says the same
+
     def contents(state):
         return Counter(x.numpy().tobytes() for x in state.values())
 

@@ -9,7 +9,7 @@ from ebmt_torch.models.alignment.lexicon import Lexicon
 from ebmt_torch.models.collocations.mwa import CELLS_PER_BATCH
 from ebmt_torch.models.collocations.strengths import CollocationModel
 from ebmt_torch.ops.hashing import pack
-from ebmt_torch.ops.ragged import Ragged, buckets, expand, length_mask, positions, take
+from ebmt_torch.ops.ragged import Ragged, buckets, expand, length_mask, positions, take, where_true
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
 
@@ -78,10 +78,14 @@ class CollocateLexicon(Resizable):
 
         query, rank = expand(take(inputs.lengths, sentence))
         token, word = take(take(inputs.offsets, sentence), query) + rank, take(word, query)
-        pair = lexicon.pairs.find(pack(take(inputs.values, token), word))
-        query, token, word = query[pair >= 0], token[pair >= 0], word[pair >= 0]
-        plain = lexicon.log_probs[0, pair[pair >= 0]].exp()
-        counts = lookup(self.triple_counts, self.triples.find(pack(rows[token], word[:, None])), 0)
-        adapted = plain * plain_share[token] + (counts * per_sighting[token]).sum(1)
+        log_probs, is_known = lexicon.look_up(take(inputs.values, token), word)
+        known = where_true(is_known)
+        query, token, word, plain = (
+            take(x, known) for x in (query, token, word, log_probs[:, 0].exp())
+        )
+        counts = lookup(
+            self.triple_counts, self.triples.find(pack(take(rows, token), word[:, None])), 0
+        )
+        adapted = plain * take(plain_share, token) + (counts * take(per_sighting, token)).sum(1)
         before, after = (segment_sum(x, query, len(sentence)) + _FLOOR for x in (plain, adapted))
         return (after / before).log()

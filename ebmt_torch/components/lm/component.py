@@ -9,6 +9,7 @@ from torch import Tensor
 from ebmt_torch.components.batch import Batch, Candidates
 from ebmt_torch.components.component import OwnComponent
 from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.lm.spelling import Speller
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import require_at_least
@@ -47,6 +48,7 @@ class LanguageModels(OwnComponent):
         self.characters = NgramModel()
         self.spellings = RaggedTable()  # of words, in characters; empty without a character model
         self._scorers: dict[str, LmScorer] = {}
+        self._speller: Speller | None = None
         self._has_characters = bool(config.character_order) and text.target.code in ("zh", "ja")
         self.weights = {"lm": _WORD_WEIGHT + _CHARACTER_WEIGHT * (not self._has_characters)}
         if config.characters_in_search:
@@ -69,7 +71,8 @@ class LanguageModels(OwnComponent):
                 "word lm", self.words, text, config.order, len(language.vocabulary), prune_from
             )
         if config.character_order and language.orthography.wide:
-            spellings = language.spellings(len(language.vocabulary))
+            words = language.vocabulary.words
+            spellings = Ragged.from_lists(Speller(len(words)).spell_new(words), training.device)
             self.spellings.store(spellings)
             parts = (part.long().substitute(spellings) for part in text.chunks())
             inputs = (
@@ -80,10 +83,14 @@ class LanguageModels(OwnComponent):
             stages.fit("character lm", self.characters, *inputs, prune_from)
 
     def update(self, foundation: Foundation) -> None:
-        if len(self.spellings):
-            trained_words = int(self.words.sizes[0])
-            self.spellings.store(foundation.target_language.spellings(trained_words))
-        self._scorers = {}
+        words = foundation.target_language.vocabulary.words
+        if 0 < len(self.spellings) < len(words):
+            self._speller = self._speller or Speller(int(self.words.sizes[0]))
+            new = self._speller.spell_new(words)[len(self.spellings) - len(words) :]
+            self.spellings.store(
+                Ragged.cat([self.spellings.rows, Ragged.from_lists(new, foundation.device)])
+            )
+            self._scorers = {}
 
     def state_scorers(self) -> dict[str, LmScorer]:
         """They hold derived tables, so are kept until the models move or load."""
@@ -114,5 +121,5 @@ class LanguageModels(OwnComponent):
         return self
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
-        self._scorers = {}
+        self._scorers, self._speller = {}, None
         super()._load_from_state_dict(*arguments)

@@ -24,10 +24,12 @@ def added_rule_options(
     return rule_options(inputs, matches[where_true(silent)], added)
 
 
-def added_sentence_options(inputs: Ragged, added: AlignedCorpus, sentence_ends: Tensor) -> Options:
+def added_sentence_options(
+    inputs: Ragged, added: AlignedCorpus, numbers: Tensor, sentence_ends: Tensor
+) -> Options:
     """An added pair's whole translation, for each sentence of the input with just its words.
 
-    `added` are the first examples of the index, latest first.
+    `added` are the examples with these `numbers`, latest first.
     """
     words, opens = inputs.values, inputs.rank == 0
     opens |= torch.isin(words.roll(1), sentence_ends)
@@ -46,5 +48,5 @@ def added_sentence_options(inputs: Ragged, added: AlignedCorpus, sentence_ends: 
         start[outputs.owner] + target.with_values(added.origins)[pair].values, outputs.values
     )
     outputs = outputs.with_values(torch.where(is_literal(outputs.values), copies, outputs.values))
-    labels = Labels.of(outputs, added_sentences=width + outputs.lengths).cut_from(pair)
+    labels = Labels.of(outputs, added_sentences=width + outputs.lengths).cut_from(numbers[pair])
     return Options.of_spans(inputs.owner[first], torch.stack([start, start + width], 1), labels)

@@ -90,6 +90,11 @@ class Rules(OwnComponent):
             )
 
     def update(self, foundation: Foundation) -> None:
+        with foundation.device:
+            self.added_corpus, self.added = (
+                IndexedCorpus(self.config.rules),
+                RuleTable(self.config.rules),
+            )
         if added := foundation.added_pairs():
             holder = self.added_corpus if self.config.rules.on_demand else self.added
             holder.fit(added, foundation.lexicon)
@@ -115,5 +120,7 @@ class Rules(OwnComponent):
             ends = inputs.values.new_tensor(vocabulary.encode(list(SENTENCE_ENDS)))
             if not on_demand:
                 parts.append(added_rule_options(inputs, self.added, table, max_span))
-            parts.append(added_sentence_options(inputs, added, ends[ends != UNK]))
+            parts.append(
+                added_sentence_options(inputs, added, foundation.examples.added, ends[ends != UNK])
+            )
         return options + Options.cat(parts)
