@@ -10,7 +10,7 @@ two_passes: true
 candidates: 20
 search: {pop_limit: 24, beam: 12, threshold: 9.0}
 max_span: 10
-rules: {per_source: 8, rare_gaps: 1, edge_gaps: moving}
+rules: {per_source: 8, rare_gaps: 1, shapes: few}
 lm: {characters_in_search: false}  # there it would double the work and gain nothing
 clauses: {parts: hiero}
 trees: {optional: true}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from ebmt_torch.errors import require_at_least
-from ebmt_torch.ops.ragged import buckets
+from ebmt_torch.ops.ragged import buckets, where_true
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.lines import require_lines, require_pairs
 
@@ -36,7 +36,7 @@ def augment(
     inputs = model.foundation.encode_sources(sources)
     for rows in buckets(inputs.lengths, model.config.batch_tokens, 1):
         pairs = model.foundation.examples.nearest(inputs[rows], matches + _SPARE)
-        pairs = pairs[pairs.similarity + 1e-6 >= threshold]
+        pairs = pairs[where_true(pairs.similarity + 1e-6 >= threshold)]
         stored = memory.rows_of(pairs.example)
         texts = memory.sources.texts(stored), memory.targets.texts(stored)
         for row, source, target in zip(rows[pairs.sentence].tolist(), *texts, strict=True):

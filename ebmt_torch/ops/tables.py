@@ -61,8 +61,7 @@ class RaggedTable(Resizable):
         return len(self.offsets) - 1
 
     def __getitem__(self, rows: Tensor) -> Ragged:
-        chosen = self.rows[rows]
-        return chosen.with_values(chosen.values.long())
+        return self.rows[rows].long()
 
     @property
     def rows(self) -> Ragged:

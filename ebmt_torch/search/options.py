@@ -1,6 +1,6 @@
 """Options: the ways to translate spans of the input, from which a search graph is built."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,15 +21,19 @@ TIERS = 8
 ITEM, INSERTED, FINISHED, PHRASE, PHRASES, COVER = range(-3, 3)
 
 
-def feature_column(name: str, values: Any, rows: Tensor, what: str) -> Tensor:
-    """A component's values of a feature, as a vector as long as `rows` and on its device."""
-    column = values if isinstance(values, Tensor) else torch.tensor(values, device=rows.device)
-    if column.shape not in ((), rows.shape):
-        shape = list(column.shape)
-        raise EbmtError(f"the feature {name!r} has the shape {shape}, for {len(rows)} {what}")
-    if not column.isfinite().all():
+def feature_columns(features: Mapping[str, Any], rows: Tensor, what: str) -> dict[str, Tensor]:
+    """Components' values of features, as vectors as long as `rows` and on its device."""
+    columns = {}
+    for name, values in features.items():
+        column = values if isinstance(values, Tensor) else torch.tensor(values, device=rows.device)
+        if column.shape not in ((), rows.shape):
+            shape = list(column.shape)
+            raise EbmtError(f"the feature {name!r} has the shape {shape}, for {len(rows)} {what}")
+        columns[name] = column.to(rows.device).expand(rows.shape)
+    if columns and not torch.stack(list(columns.values())).isfinite().all():
+        name = next(name for name, column in columns.items() if not column.isfinite().all())
         raise EbmtError(f"the feature {name!r} is NaN or infinite for some {what}")
-    return column.to(rows.device).expand(rows.shape)
+    return columns
 
 
 @dataclass(frozen=True)
@@ -70,10 +74,7 @@ class Options:
 
     def with_features(self, **features: Tensor | Sequence[float] | float) -> "Options":
         """The same options with more features: a value for each option, or one for all."""
-        columns = {
-            name: feature_column(name, values, self.sentence, "options")
-            for name, values in features.items()
-        }
+        columns = feature_columns(features, self.sentence, "options")
         labels = self.labels[self.label].with_features(**columns)
         return replace(self, label=positions(len(self), self.label), labels=labels)
 

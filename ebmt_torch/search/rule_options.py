@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from ebmt_torch.models.grammar.rules import RULE_FEATURES, Matches, RuleTable
 from ebmt_torch.ops.hashing import hash_columns
-from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, take, where_true
+from ebmt_torch.ops.ragged import Ragged, cells, expand, offsets_of, take, where_true
 from ebmt_torch.ops.segments import group, run_starts
 from ebmt_torch.search.forest import HOLE, Labels
 from ebmt_torch.search.options import Options, copy_tokens
@@ -29,7 +29,7 @@ def numbered_rule_options(
     token = (take(inputs.offsets, matches.sentence)[:, None] + starts).clamp(
         max=len(inputs.values) - 1
     )
-    words = inputs.values[token]
+    words = take(inputs.values, token.view(-1)).view_as(token)
     copies = is_literal(words) & ~matches.is_gap & (matches.bounds.diff() > 0)
     key = hash_columns(matches.sentence, matches.pattern, *((starts + 1) * copies).T)
     shown, member = group(key)
@@ -42,12 +42,13 @@ def numbered_rule_options(
     at = where_true(outputs.values < 0)
     label, symbol = take(outputs.owner, at), -1 - take(outputs.values, at)
     where = (take(match, label), symbol)
-    is_gap = matches.is_gap[where]
-    tokens = copy_tokens(starts[where], words[where]).masked_fill(is_gap, HOLE)
+    is_gap = cells(matches.is_gap, *where)
+    tokens = copy_tokens(cells(starts, *where), cells(words, *where)).masked_fill(is_gap, HOLE)
     outputs = outputs.with_values(outputs.values.index_copy(0, at, tokens))
 
     # gap_symbols[r, n] is the source symbol that fills label r's hole n, or -1.
-    label, symbol = label[is_gap], symbol[is_gap]
+    holes = where_true(is_gap)
+    label, symbol = take(label, holes), take(symbol, holes)
     gap_symbols = rule.new_full((len(rule), 2), -1)
     gap_symbols[label, (~run_starts(label)).long()] = symbol
     shapes: dict[str, Tensor] = {}

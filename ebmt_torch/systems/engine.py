@@ -19,7 +19,7 @@ from ebmt_torch.ops.ragged import buckets
 from ebmt_torch.ops.segments import top_per_segment
 from ebmt_torch.search.decoder import Decoded, decode
 from ebmt_torch.search.forest import Forest
-from ebmt_torch.search.options import Options, feature_column
+from ebmt_torch.search.options import Options, feature_columns
 from ebmt_torch.search.scorer import StateScorer
 from ebmt_torch.systems.config import TranslatorConfig
 from ebmt_torch.text.sentence import Sentence
@@ -72,22 +72,18 @@ class Engine:
         return forest.with_word_features(partial(self.word_features, batch))
 
     def word_features(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
-        return {
-            name: feature_column(name, values, word, "words")
-            for component in self.components.values()
-            for name, values in _declared(
-                component, "weights", component.score_words(batch, sentence, word)
-            )
-        }
+        features: dict[str, Any] = {}
+        for each in self.components.values():
+            features.update(_declared(each, "weights", each.score_words(batch, sentence, word)))
+        return feature_columns(features, word, "words")
 
     def candidate_features(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
-        return {
-            name: feature_column(name, values, candidates.sentence, "candidates")
-            for component in self.components.values()
-            for name, values in _declared(
-                component, "candidate_weights", component.score_candidates(batch, candidates)
+        features: dict[str, Any] = {}
+        for each in self.components.values():
+            features.update(
+                _declared(each, "candidate_weights", each.score_candidates(batch, candidates))
             )
-        }
+        return feature_columns(features, candidates.sentence, "candidates")
 
     def state_scorers(self) -> dict[str, StateScorer]:
         scorers = (component.state_scorers() for component in self.components.values())

@@ -20,7 +20,7 @@ def test_nearest_examples_are_those_of_a_full_scan(size, longest, device):
     assert found.sentence.max() == len(inputs) - 1
     for number, row in enumerate(inputs):
         scores = [peer.normalized_similarity(row, other) for other in corpus]
-        own = found[found.sentence == number]
+        own = found[(found.sentence == number).nonzero()[:, 0]]
         best = sorted(
             (x for x, y in zip(scores, corpus, strict=True) if {*y} & {*row}), reverse=True
         )

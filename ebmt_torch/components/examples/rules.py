@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from ebmt_torch.models.alignment.lexicon import Lexicon
 from ebmt_torch.models.grammar.extraction import SOURCE, TARGET, Occurrences, is_sound, phrase_pairs
 from ebmt_torch.ops.hashing import hash_columns, hash_rows, pack
-from ebmt_torch.ops.ragged import Ragged, expand, positions, take, where_true
+from ebmt_torch.ops.ragged import Ragged, cells, expand, positions, take, tally_of, where_true
 from ebmt_torch.ops.segments import best_per_key, top_per_segment
 from ebmt_torch.retrieval.comparison import Comparison
 from ebmt_torch.search.forest import HOLE, Labels
@@ -34,12 +34,13 @@ def _blocks(place: Tensor) -> tuple[Tensor, Tensor]:
 def _gaps(place: Tensor, pair: Tensor, spans: Tensor, tight: Tensor) -> Tensor:
     """The phrase pairs that hold a mismatch, lie between two matches, and waste fewest words."""
     start, end = spans[:, SOURCE].T
-    before, after = place[pair, start], place[pair, end + 1]
+    before, after = cells(place, pair, start), cells(place, pair, end + 1)
     matches = (place >= 0).cumsum(1)
-    inside = matches[pair, end] - matches[pair, start]
+    inside = cells(matches, pair, end) - cells(matches, pair, start)
     differs = (inside < end - start) | (after - before - 1 != end - start)
     usable = where_true(tight & differs & (before > -2) & (after > before + 1))
-    return usable[top_per_segment(-inside[usable], pair[usable], _GAPS_PER_EXAMPLE)].sort().values
+    best = top_per_segment(-take(inside, usable), take(pair, usable), _GAPS_PER_EXAMPLE)
+    return take(usable, best).sort().values
 
 
 def _cut(comparison: Comparison) -> Occurrences:
@@ -48,48 +49,62 @@ def _cut(comparison: Comparison) -> Occurrences:
     (start, end), (block_start, block_end) = spans[:, SOURCE].T, _blocks(place)
 
     gaps = _gaps(place, pair, spans, tight[:, TARGET])
-    keys = pack(pair[gaps], start[gaps])
-    owner, stop = pair[gaps], end[gaps]
+    keys = pack(take(pair, gaps), take(start, gaps))
+    owner, stop = take(pair, gaps), take(end, gaps)
     lowest = torch.searchsorted(keys, pack(owner, stop + 1))
-    highest = torch.searchsorted(keys, pack(owner, block_end[owner, stop + 1]), right=True)
+    highest = torch.searchsorted(keys, pack(owner, cells(block_end, owner, stop + 1)), right=True)
     row, rank = expand((highest - lowest).clamp(min=0))
-    one, two = gaps[row], gaps[lowest[row] + rank]
-    apart = (spans[one, TARGET, 1] <= spans[two, TARGET, 0]) | (
-        spans[two, TARGET, 1] <= spans[one, TARGET, 0]
-    )
-    first, last = torch.cat([gaps, one[apart]]), torch.cat([gaps, two[apart]])
+    one, two = take(gaps, row), take(gaps, take(lowest, row) + rank)
+    (low, high), (other_low, other_high) = (take(spans[:, TARGET], x).unbind(1) for x in (one, two))
+    apart = where_true((high <= other_low) | (other_high <= low))
+    first, last = torch.cat([gaps, take(one, apart)]), torch.cat([gaps, take(two, apart)])
 
     # The phrase pairs around each set of gaps, which reach no further than the adjoining blocks.
-    keys, owner = pack(pair, start), pair[first]
-    lowest = torch.searchsorted(keys, pack(owner, block_start[owner, start[first]]))
-    row, rank = expand(torch.searchsorted(keys, pack(owner, start[first]), right=True) - lowest)
-    whole, limit = take(lowest, row) + rank, take(block_end[owner, end[last] + 1], row)
-    fits = (take(end, whole) >= take(end[last], row)) & (take(end, whole) <= limit)
-    row, whole = row[fits], whole[fits]
+    keys, owner = pack(pair, start), take(pair, first)
+    lowest = torch.searchsorted(keys, pack(owner, cells(block_start, owner, take(start, first))))
+    row, rank = expand(
+        torch.searchsorted(keys, pack(owner, take(start, first)), right=True) - lowest
+    )
+    whole, limit = take(lowest, row) + rank, take(cells(block_end, owner, take(end, last) + 1), row)
+    fits = (take(end, whole) >= take(take(end, last), row)) & (take(end, whole) <= limit)
+    fits = where_true(fits)
+    row, whole = take(row, fits), take(whole, fits)
     second = last.masked_fill(last == first, -1)
 
-    plain = where_true((place[pair, start + 1] >= 0) & (end <= block_end[pair, start + 1]))
-    sets = torch.cat([row, len(first) + pair[plain] * place.shape[1]])
-    sets[len(row) :] += block_start[pair[plain], start[plain] + 1]
-    members = torch.cat(
-        [torch.stack([whole, first[row], second[row]], 1), pad(plain[:, None], (0, 2), value=-1)]
+    plain = where_true(
+        (cells(place, pair, start + 1) >= 0) & (end <= cells(block_end, pair, start + 1))
     )
-    found = Occurrences(pair[members[:, 0]], pad(spans, (0, 0, 0, 0, 0, 1))[members])
+    sets = torch.cat([row, len(first) + take(pair, plain) * place.shape[1]])
+    sets[len(row) :] += take(cells(block_start, pair, start + 1), plain)
+    members = torch.cat(
+        [
+            torch.stack([whole, take(first, row), take(second, row)], 1),
+            pad(plain[:, None], (0, 2), value=-1),
+        ]
+    )
+    found = Occurrences(
+        take(pair, members[:, 0]),
+        take(pad(spans, (0, 0, 0, 0, 1, 0)), members.view(-1) + 1).view(-1, 3, 2, 2),
+    )
     words = found.spans[:, :, SOURCE].diff()[:, :, 0]
     words = words[:, 0] - words[:, 1:].sum(1)
     usable = where_true(is_sound(examples, found) & (words > 1))
-    return found[usable[top_per_segment(words[usable], sets[usable], _RULES_PER_GAP_SET)]]
+    best = top_per_segment(take(words, usable), take(sets, usable), _RULES_PER_GAP_SET)
+    return found[take(usable, best)]
 
 
 def _input_spans(place: Tensor, found: Occurrences) -> Tensor:
     """[N, 3, 2]: the stretches of the input under each rule and its gaps, in source order."""
     start, end = found.spans[:, :, SOURCE].unbind(2)
     row = found.pair[:, None]
-    gaps = torch.stack([place[row, start] + 1, place[row, end + 1]], 2) * (end > 0)[:, :, None]
+    gaps = (
+        torch.stack([cells(place, row, start) + 1, cells(place, row, end + 1)], 2)
+        * (end > 0)[:, :, None]
+    )
     opens = (start[:, 1] == start[:, 0]) & (end[:, 1] > 0)
-    first = torch.where(opens, gaps[:, 1, 0], place[found.pair, start[:, 0] + 1])
+    first = torch.where(opens, gaps[:, 1, 0], cells(place, found.pair, start[:, 0] + 1))
     closes = end[:, 1:].amax(1) == end[:, 0]
-    last = torch.where(closes, gaps[:, 1:, 1].amax(1), place[found.pair, end[:, 0]] + 1)
+    last = torch.where(closes, gaps[:, 1:, 1].amax(1), cells(place, found.pair, end[:, 0]) + 1)
     return torch.cat([torch.stack([first, last], 1)[:, None], gaps[:, 1:]], 1)
 
 
@@ -99,7 +114,7 @@ def _outputs(comparison: Comparison, found: Occurrences) -> Ragged:
     pair = take(found.pair, places.owner)
     token = take(examples.target.offsets, pair) + places.values
     words = take(examples.target.values, token)
-    copies = copy_tokens(comparison.place[pair, take(examples.origins, token) + 1], words)
+    copies = copy_tokens(cells(comparison.place, pair, take(examples.origins, token) + 1), words)
     return places.with_values(
         torch.where(is_literal(words), copies, words).masked_fill(gap > 0, HOLE)
     )
@@ -111,12 +126,15 @@ def example_options(comparison: Comparison, lexicon: Lexicon) -> Options:
     spans, outputs = _input_spans(comparison.place, found), _outputs(comparison, found)
     target_start = found.spans[:, 1:, TARGET, 0]
     swapped = (spans[:, 2, 1] > 0) & (target_start[:, 1] < target_start[:, 0])
-    spans = torch.where(swapped[:, None, None], spans[:, [0, 2, 1]], spans)
+    spans = torch.where(
+        swapped[:, None, None], torch.cat([spans[:, :1], spans[:, 1:].flip(1)], 1), spans
+    )
 
-    sentence, similarity = pairs.sentence[found.pair], pairs.similarity[found.pair]
+    sentence, similarity = take(pairs.sentence, found.pair), take(pairs.similarity, found.pair)
     keys = hash_columns(sentence, hash_rows(outputs), *spans.flatten(1).T)
     best, member = best_per_key(similarity, keys)
-    found, spans, sentence, similarity = found[best], spans[best], sentence[best], similarity[best]
+    found = found[best]
+    spans, sentence, similarity = (take(x, best) for x in (spans, sentence, similarity))
     of_source, of_target = lexicon.token_weights(examples)
     widths = spans.diff()[:, :, 0]
     words = widths[:, 0] - widths[:, 1:].sum(1)
@@ -125,10 +143,10 @@ def example_options(comparison: Comparison, lexicon: Lexicon) -> Options:
         example_rules=1,
         example_length=words,
         example_similarity=words * similarity,
-        example_support=torch.bincount(member, minlength=len(best)).log(),
+        example_support=tally_of(member, len(best)).log(),
         example_gaps=(widths[:, 1:] > 0).sum(1),
-        swaps=swapped[best],
+        swaps=take(swapped, best),
         lexical_target=found.terminal_sum(examples.target.with_values(of_target), TARGET),
         lexical_source=found.terminal_sum(examples.source.with_values(of_source), SOURCE),
-    ).cut_from(pairs.example[found.pair])
+    ).cut_from(take(pairs.example, found.pair))
     return Options(sentence, spans, positions(len(best), best), labels).with_loose_gaps()

@@ -112,7 +112,7 @@ class Rules(OwnComponent):
         names = tuple(name for other in batch.components.values() for name in other.rule_columns)
         rules = rule_options(inputs, matches, table, names)
         parts = [
-            rules.with_loose_gaps() if self.config.rules.edge_gaps == "moving" else rules,
+            rules.with_loose_gaps() if self.config.rules.shapes == "few" else rules,
             word_options(inputs, matches, foundation.lexicon, foundation.aligner.sizes[0]),
         ]
         if added := foundation.added_pairs():

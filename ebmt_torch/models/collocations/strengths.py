@@ -102,7 +102,7 @@ class CollocationModel(Resizable):
         The raw log p_MWA3 favours short sentences of frequent words. The other forms do not.
         """
         features = self.log_strength.new_zeros(len(sentences), len(SENTENCE_FEATURES))
-        for rows in buckets(sentences.lengths, 8 * CELLS_PER_BATCH):
+        for rows in buckets(sentences.lengths, 2 * CELLS_PER_BATCH):
             part = sentences[rows]
             words, lengths = part.padded(), part.lengths
             words = within(words, len(self.offsets) - 1)

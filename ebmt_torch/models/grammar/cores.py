@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ebmt_torch.models.grammar.extraction import GAP, RuleConfig
+from ebmt_torch.models.grammar.extraction import GAP, GrammarConfig, RuleConfig
 from ebmt_torch.ops.hashing import hash_columns
-from ebmt_torch.ops.ragged import Ragged, length_mask, positions, take, where_true
+from ebmt_torch.ops.ragged import Ragged, cells, length_mask, positions, take, where_true
 from ebmt_torch.ops.segments import group
 from ebmt_torch.ops.tables import lookup
 
@@ -112,17 +112,18 @@ def input_pieces(inputs: Ragged, config: RuleConfig) -> tuple[Pieces, Tensor]:
 
 
 def input_cores(
-    inputs: Ragged, pieces: Pieces, number: Tensor, config: RuleConfig, max_span: int
+    inputs: Ragged, pieces: Pieces, number: Tensor, config: GrammarConfig, max_span: int
 ) -> Cores:
     """The distinct cores that can be laid on the inputs, from the pieces in `number`."""
     singles = pad(number[number >= 0].unique()[:, None], (0, 2), value=-1)
     widest = min(max_span, int(inputs.lengths.max()))
-    if not (layouts := _layouts(config.max_gaps, config.max_symbols, widest)):
+    inner_gaps = config.max_gaps if config.shapes == "all" else min(config.max_gaps, 1)
+    if not (layouts := _layouts(inner_gaps, config.max_symbols, widest)):
         return Cores(pieces, singles)
     start, length = number.new_tensor(layouts).unbind(2)  # [layouts, 3]
     room = take(inputs.lengths, inputs.owner) - inputs.rank
     token, layout = ((start + length).amax(1) <= room[:, None]).nonzero().T
     start, length = take(start, layout) + token[:, None], take(length, layout)
-    piece = number[start, (length - 1).clamp(min=0)].masked_fill(length == 0, -1)
+    piece = cells(number, start, (length - 1).clamp(min=0)).masked_fill(length == 0, -1)
     piece = take(piece, where_true(((piece >= 0) == (length > 0)).all(1)))
     return Cores(pieces, torch.cat([singles, take(piece, group(hash_columns(*piece.T))[0])]))

@@ -18,7 +18,7 @@ from ebmt_torch.models.grammar.extraction import (
 from ebmt_torch.models.grammar.indexed import RULED_OUT, IndexedCorpus
 from ebmt_torch.models.grammar.places import Places, find_places, occurrences
 from ebmt_torch.models.grammar.rule_counts import RuleScorer, promise
-from ebmt_torch.ops.hashing import hash_columns, hash_rows
+from ebmt_torch.ops.hashing import hash_rows, pack, scramble
 from ebmt_torch.ops.ragged import Ragged, offsets_of, runs, take, where_true
 from ebmt_torch.ops.segments import group, run_starts, segment_max, segment_sum, top_per_segment
 from ebmt_torch.ops.suffixes import CODES_PER_NAT, log_code
@@ -26,8 +26,9 @@ from ebmt_torch.ops.tables import lookup
 
 # The columns of `Counted.statistics`. The sums of any scorers' features follow them.
 COUNT, TOTAL, LEXICAL_TARGET, LEXICAL_SOURCE, FREQUENCY_RATIO, SCORES = range(6)
-_SUFFIXES_PER_STEP = 1 << 14, 1 << 20, 1 << 21  # by inner gaps, with which most find nothing
-_COST_OF_A_CORE = 32  # in suffixes
+# A suffix of a core with gaps costs 1, as most find nothing.
+_COST_PER_STEP, _COST_OF_A_CORE, _COST_OF_A_PLACE = 1 << 23, 32, 256
+_RULE_BITS = 36  # tell apart the few hundred rules of one pattern
 
 
 @dataclass(frozen=True)
@@ -69,12 +70,15 @@ class Counted:
 
     def merged(self, totals: Tensor) -> "Counted":
         """Equal rules as one. `totals` [R] is what each row adds to its pattern's total."""
-        first, rule = group(hash_columns(self.pattern, hash_rows(self.outputs)))
+        # The pattern takes the high bits of a key, so that its rules come out together.
+        own = (scramble(hash_rows(self.outputs)) >> 24) & ((1 << _RULE_BITS) - 1)
+        first, rule = group((self.pattern << _RULE_BITS) | own)
         statistics = segment_sum(self.statistics, rule, len(first))
         for column in (LEXICAL_TARGET, LEXICAL_SOURCE, FREQUENCY_RATIO):
             statistics[:, column] = segment_max(self.statistics[:, column], rule, len(first))
         pattern = take(self.pattern, first)
-        statistics[:, TOTAL] = take(torch.bincount(self.pattern, totals).float(), pattern)
+        member = run_starts(pattern).cumsum(0) - 1
+        statistics[:, TOTAL] = take(segment_sum(totals, take(member, rule), len(first)), member)
         return Counted(pattern, self.outputs[first], statistics)
 
     def __or__(self, other: "Counted") -> "Counted":
@@ -94,14 +98,15 @@ class Counted:
         return torch.cat([own, self.statistics[:, SCORES:] / count[:, None]], 1)
 
     def best(self, cores: Cores, config: GrammarConfig) -> "Counted":
-        """By pattern, its most promising rules."""
+        """By pattern, its most promising rules. Patterns past those of `cores` are left out."""
         features = self.features(config.discount)
         kept = top_per_segment(promise(features), self.pattern, config.per_source)
+        kept = take(kept, where_true(take(self.pattern, kept) < len(cores) * EDGE_SHAPES))
         pattern = take(self.pattern, kept)
         core, left, right = pattern // EDGE_SHAPES, pattern & LEFT_GAP > 0, pattern & RIGHT_GAP > 0
         gaps = take(cores.gaps, core) + left + right
         stays = (gaps <= config.rare_gaps) | (take(self.statistics[:, COUNT], kept) > 1)
-        if config.edge_gaps == "moving":
+        if config.shapes == "few":
             ends = take(self.outputs.offsets, kept), take(self.outputs.offsets, kept + 1) - 1
             first, last = (-1 - take(self.outputs.values, at) for at in ends)  # source symbols
             symbols = take(cores.lengths.sum(1), core) + gaps
@@ -129,7 +134,7 @@ def _count(
     weights = take(index.target_weights, tokens.values).float().masked_fill(~is_word, 0)
     lexical = tokens.with_values(weights).sum(), take(lexical_source, row)
     words, linked = (
-        offsets_of(x)[tokens.offsets].diff() for x in (is_word, is_word & (origins >= 0))
+        take(offsets_of(x), tokens.offsets).diff() for x in (is_word, is_word & (origins >= 0))
     )
     sound = (
         (linked > 0) & (words <= index.config.max_target) & (lexical[0] + lexical[1] > RULED_OUT)
@@ -147,7 +152,7 @@ def _count(
     spare = len(cores) * EDGE_SHAPES
     pattern = (core * EDGE_SHAPES + take(edges, row)).masked_fill(~sound, spare)
     counted = Counted(pattern, rule_outputs(loose, symbols, gap, origins), statistics).merged(once)
-    return counted[where_true(counted.pattern != spare)].best(cores, index.config)
+    return counted.best(cores, index.config)
 
 
 def count_rules(
@@ -163,14 +168,16 @@ def count_rules(
     """
     rarest, anchor = lookup(frequency, cores.piece, 1 << 62).min(1)
     start = take(first, cores.piece.gather(1, anchor[:, None])[:, 0])
+    # In this order, cores that read the same memory stand together.
+    rows = where_true(rarest > 0)
+    rows = take(rows, take(pack(cores.gaps, start), rows).argsort(stable=True))
+    gaps = take(cores.gaps, rows)
+    costs = take(rarest, rows).clamp(max=index.config.sample)
+    costs = torch.where(gaps > 0, costs + _COST_OF_A_CORE, costs * _COST_OF_A_PLACE)
     parts = [Counted.nothing(first)]
-    for gaps, budget in enumerate(_SUFFIXES_PER_STEP):
-        rows = where_true((cores.gaps == gaps) & (rarest > 0))
-        rows = take(rows, take(start, rows).argsort(stable=True))  # so they read the same memory
-        costs = take(rarest, rows).clamp(max=index.config.sample) + _COST_OF_A_CORE * gaps
-        for low, high in runs(costs, budget):
-            own = rows[low:high]
-            some, counts = cores[own], take(rarest, own)
-            found = find_places(index, some, take(anchor, own), take(start, own), counts)
-            parts.append(_count(index, some, found, counts, scorers).renumbered(own))
+    for low, high in runs(costs, _COST_PER_STEP):
+        own = rows[low:high]
+        some, counts = cores[own], take(rarest, own)
+        found = find_places(index, some, take(anchor, own), take(start, own), counts)
+        parts.append(_count(index, some, found, counts, scorers).renumbered(own))
     return Counted.cat(parts)

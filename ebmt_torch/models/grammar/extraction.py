@@ -12,10 +12,12 @@ from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.hashing import unpack
 from ebmt_torch.ops.ragged import (
     Ragged,
+    cells,
     expand,
     length_mask,
     offsets_of,
     take,
+    tally_of,
     where_true,
 )
 from ebmt_torch.ops.segments import run_starts
@@ -56,13 +58,13 @@ class GrammarConfig(RuleConfig):
     # If not, all of them are counted in training, into a table.
     on_demand: bool = True
     sample: int = 300
-    # With `moving`, a gap at a rule's edge must change its place, and the rule have no inner gap.
+    # With `few`, a rule has one gap between words, or else gaps at its edges that change places.
     # Glue does the work of the others, as any row of phrases may then fill a gap. On demand only.
-    edge_gaps: str = "all"
+    shapes: str = "all"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("rules.edge_gaps", self.edge_gaps, ("all", "moving"))
+        require_choice("rules.shapes", self.shapes, ("all", "few"))
         require_at_least(1, **{"rules.sample": self.sample})
 
 
@@ -125,7 +127,7 @@ def span_targets(corpus: AlignedCorpus, max_span: int) -> tuple[Tensor, Tensor, 
     """
     source, target, (i, j) = corpus.source, corpus.target, corpus.tokens
     place, far = unpack(corpus.links.values)[1].int(), 1 << 30
-    fan_out = torch.bincount(i, minlength=len(source.values)).int()
+    fan_out = tally_of(i, len(source.values)).int()
 
     def windows(values: Tensor, fill: int) -> Tensor:
         return pad(values, (0, max_span - 1), value=fill).unfold(0, max_span, 1)
@@ -135,8 +137,9 @@ def span_targets(corpus: AlignedCorpus, max_span: int) -> tuple[Tensor, Tensor, 
     low, high = windows(low, far).cummin(1).values, windows(high, 0).cummax(1).values
     fits = length_mask(take(source.lengths, source.owner) - source.rank, max_span) & (high > 0)
     low, high, first = low * fits, high * fits, take(target.offsets, source.owner)[:, None]
-    running = offsets_of(torch.bincount(j, minlength=len(target.values)))
-    closed = windows(fan_out, 0).cumsum(1) == running[first + high] - running[first + low]
+    running = offsets_of(tally_of(j, len(target.values)))
+    before, through = take(running, (first + torch.stack([low, high])).view(-1)).view(2, *low.shape)
+    closed = windows(fan_out, 0).cumsum(1) == through - before
     return low * closed, high * closed, (fan_out > 0)[:, None] & windows(fan_out > 0, 0)
 
 
@@ -166,10 +169,10 @@ def phrase_pairs(corpus: AlignedCorpus, max_span: int) -> tuple[Tensor, Tensor, 
     low, high, tight = span_targets(corpus, max_span)
     token, extra = high.nonzero().T
     pair, start = take(corpus.source.owner, token), take(corpus.source.rank, token)
-    linked = torch.stack([low[token, extra], high[token, extra]], 1).long()
+    linked = torch.stack([cells(low, token, extra), cells(high, token, extra)], 1).long()
     row, target = loosened(corpus.target, corpus.origins, pair, linked)
     source = take(torch.stack([start, start + extra + 1], 1), row)
-    edges = torch.stack([take(tight[token, extra], row), run_starts(row)], 1)
+    edges = torch.stack([take(cells(tight, token, extra), row), run_starts(row)], 1)
     return take(pair, row), torch.stack([source, target], 1), edges
 
 
@@ -227,11 +230,10 @@ def extract(
 
 def is_sound(corpus: AlignedCorpus, found: Occurrences) -> Tensor:
     """Whether a rule has a linked word, and no literal that the other side lacks."""
-    linked = torch.bincount(corpus.tokens[TARGET], minlength=len(corpus.target.values)) > 0
+    linked = tally_of(corpus.tokens[TARGET], len(corpus.target.values)) > 0
     sound = found.terminal_sum(corpus.target.with_values(linked), TARGET) > 0
     for side in (SOURCE, TARGET):
-        if (stranded := corpus.stranded(side)).values.any():
-            sound &= found.terminal_sum(stranded, side) == 0
+        sound &= found.terminal_sum(corpus.stranded(side), side) == 0
     return sound
 
 
@@ -257,7 +259,9 @@ def rule_outputs(found: Occurrences, symbols: Ragged, gap: Tensor, origins: Tens
     """From the target symbols of occurrences, and the gap and the origin of each."""
     at = where_true((gap > 0) | is_literal(symbols.values))
     row, number = take(symbols.owner, at), take(gap, at)
-    place = torch.where(number > 0, found.spans[row, number, SOURCE, 0], take(origins, at))
+    place = torch.where(
+        number > 0, cells(found.spans[:, :, SOURCE, 0], row, number), take(origins, at)
+    )
     return symbols.with_values(
         symbols.values.index_copy(0, at, -1 - found.symbol_index(row, place))
     )

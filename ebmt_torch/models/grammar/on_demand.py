@@ -102,7 +102,7 @@ class Grammar(nn.Module):
             counted = (counted | count_rules(added, cores, *found[1])).best(cores, config)
 
         opens = run_starts(counted.pattern)
-        pattern = counted.pattern[opens]
+        pattern = take(counted.pattern, where_true(opens))
         keys = pattern_keys(cores[pattern // EDGE_SHAPES].patterns(pattern % EDGE_SHAPES))
         with inputs.values.device:
             table = RuleTable(config)

@@ -5,6 +5,7 @@ A core is looked for around a sample of the suffixes of its rarest piece, the *a
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -21,14 +22,14 @@ from ebmt_torch.ops.ragged import (
     offsets_of,
     positions,
     take,
+    tally_of,
     where_true,
 )
-from ebmt_torch.ops.segments import group
-from ebmt_torch.ops.tables import lookup
+from ebmt_torch.ops.segments import group, run_starts
 
 # Of `rules.sample`, the share of places that are kept for a core with gaps, and for edge gaps.
 # Such rules are by far the most numerous, and each place has many ways to fill an edge gap.
-_INNER_SHARE, _EDGE_SHARE = 6, 3
+_INNER_SHARE, _EDGE_SHARE = 10, 3
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,12 @@ class Places:
     def __getitem__(self, rows: Tensor) -> "Places":
         return Places(take(self.core, rows), take(self.start, rows))
 
-    def thinned(self, limit: int) -> Tensor:
+    def thinned(self, limit: int | Tensor) -> Tensor:
         """Whether each is among `limit` evenly spaced places of its core. They come by core."""
-        counts = torch.bincount(self.core)
-        rank = positions(len(self.core), counts) - take(offsets_of(counts), self.core)
-        return rank * limit % take(counts, self.core) < limit
+        run = run_starts(self.core).cumsum(0)
+        counts = tally_of(run, len(run) + 1)
+        rank = positions(len(run), run) - take(offsets_of(counts), run)
+        return rank * limit % take(counts, run) < limit
 
 
 @dataclass(frozen=True)
@@ -99,11 +101,12 @@ class _Step:
         size, is_right = take(self.piece.lengths, core), take(self.rightward, core)
         gap_start = torch.where(is_right, known + take(self.old_length, core), start + size)
         fits = index.span_codes(gap_start, torch.where(is_right, start, known) - gap_start) > 0
-        long = where_true(fits & (size > 1))
-        stretch = start[long, None] + positions(int(self.piece.lengths.max()), start)
-        same = lookup(words, stretch, 0) == self.piece.words[core[long], : stretch.shape[1]]
-        fits[long] = (same | ~length_mask(size[long], stretch.shape[1])).all(1)
-        kept = where_true(fits)
+        kept = where_true(fits & (start >= 0))
+        size, words_wanted = take(size, kept), take(self.piece.words, take(core, kept))
+        width = max(index.config.max_symbols - 2, 1)  # of the longest piece beside a gap
+        stretch = take(words.unfold(0, width, 1), take(start, kept))
+        differs = (stretch != words_wanted[:, :width]) & length_mask(size, width)
+        kept = take(kept, where_true(~differs.any(1)))
         found = found[kept]
         found.start.scatter_(1, take(self.new, found.core), take(start, kept)[:, None])
         return found
@@ -122,14 +125,14 @@ def _second_piece(index: IndexedCorpus, step: _Step, first: Tensor, frequency: T
     shown, search = group(hash_columns(first, step.old_length, step.rightward.long()))
     wanted, column = step.facing_word.unique(return_inverse=True)
     size = int(index.suffixes.word_offsets.numel())
-    column_of = wanted.new_zeros(max(size, int(wanted[-1]) + 1), dtype=torch.int32)
-    column_of[wanted] = positions(len(wanted), wanted).int() + 1
+    column_of = wanted.new_zeros(size, dtype=torch.int32)
+    column_of.index_copy_(0, wanted, positions(len(wanted), wanted).int() + 1)
     # A cell is a search and a word. Each lists the cores that wait for that word there.
     cells, cores = (search * (len(wanted) + 1) + column + 1).sort(stable=True)
     distinct, counts = cells.unique_consecutive(return_counts=True)
     waiting = Ragged.from_lengths(cores, counts)
     list_of = column_of.new_zeros(len(shown) * (len(wanted) + 1))
-    list_of[distinct] = positions(len(distinct), distinct).int() + 1
+    list_of.index_copy_(0, distinct, positions(len(distinct), distinct).int() + 1)
 
     search, site = _sample(index, take(first, shown), take(frequency, shown))
     start, words = step.windows(index, take(shown, search), site)
@@ -154,15 +157,21 @@ def _third_piece(index: IndexedCorpus, step: _Step, found: Places) -> Places:
 def find_places(
     index: IndexedCorpus, cores: Cores, anchor: Tensor, first: Tensor, frequency: Tensor
 ) -> Places:
-    """By core. All have equally many pieces. `first` and `frequency` are of their anchors."""
-    gaps, limit = int(cores.gaps[0]), index.config.sample
-    if gaps:
-        found = _second_piece(index, _Step.of(cores, anchor, 0), first, frequency)
-        if gaps > 1:
-            found = _third_piece(index, _Step.of(cores, anchor, 1), found)
-        return found[where_true(found.thinned(limit // _INNER_SHARE + 1))]
-    core, site = _sample(index, first, frequency)
-    return Places(core, site[:, None].expand(-1, MOST_PIECES))
+    """By core. Those come by their gaps. `first` and `frequency` are of their anchors."""
+    ends = tally_of(cores.gaps, MOST_PIECES).cumsum(0).tolist()
+    core, site = _sample(index, first[: ends[0]], frequency[: ends[0]])
+    parts = [Places(core, site[:, None].expand(-1, MOST_PIECES))]
+    for gaps, (low, high) in enumerate(pairwise(ends), 1):
+        if low < high:
+            some, own = Cores(cores.pieces, cores.piece[low:high]), anchor[low:high]
+            found = _second_piece(
+                index, _Step.of(some, own, 0), first[low:high], frequency[low:high]
+            )
+            if gaps > 1:
+                found = _third_piece(index, _Step.of(some, own, 1), found)
+            found = found[where_true(found.thinned(index.config.sample // _INNER_SHARE + 1))]
+            parts.append(Places(found.core + low, found.start))
+    return Places(torch.cat([x.core for x in parts]), torch.cat([x.start for x in parts]))
 
 
 def _edge_gaps(
@@ -199,9 +208,9 @@ def occurrences(
     ends = starts + take(cores.lengths, core)
     start, end = starts[:, 0], ends.gather(1, gaps[:, None])[:, 0]
     spare = (config.max_symbols - cores.lengths.sum(1)).clamp(max=config.max_gaps) - cores.gaps
-    if config.edge_gaps == "moving":
+    if config.shapes == "few":
         spare = spare * (cores.gaps == 0)
-    limit = config.sample // _EDGE_SHARE // (_INNER_SHARE if cores.gaps[0] else 1) + 1
+    limit = config.sample // _EDGE_SHARE // torch.where(gaps > 0, _INNER_SHARE, 1) + 1
     row, left, right = _edge_gaps(index, start, end, take(spare, core) * found.thinned(limit))
 
     opening, inner = take(start, row) - left, take(gaps, row)

@@ -4,14 +4,24 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.lexicon import Lexicon
 from ebmt_torch.models.grammar.extraction import GAP, RuleConfig, SpanTest, rule_sides
 from ebmt_torch.models.grammar.rule_counts import CountedRules, RuleCounter, RuleScorer
-from ebmt_torch.ops.hashing import extend_hash, hash_rows
+from ebmt_torch.ops.hashing import HASH_BASE, extend_hash, scramble
 from ebmt_torch.ops.parallel import local_map
-from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, positions, take, where_true
+from ebmt_torch.ops.ragged import (
+    Ragged,
+    expand,
+    length_mask,
+    offsets_of,
+    positions,
+    take,
+    tally_of,
+    where_true,
+)
 from ebmt_torch.ops.segments import (
     first_occurrences,
     run_starts,
@@ -47,11 +57,12 @@ class Matches:
 
 def pattern_keys(patterns: Ragged) -> tuple[Tensor, Tensor]:
     """The hash of each pattern, and the distinct hashes of their proper prefixes."""
-    key, prefixes = torch.zeros_like(patterns.lengths), []
-    for length, symbol in enumerate(patterns.padded().T, 1):
-        key = extend_hash(key, symbol)
-        prefixes.append(key[patterns.lengths > length])
-    return hash_rows(patterns), torch.cat(prefixes).unique()
+    keys = [torch.zeros_like(patterns.lengths)]
+    for mixed in scramble(patterns.padded().T):
+        keys.append(mixed.add(keys[-1], alpha=HASH_BASE))
+    table = torch.stack(keys, 1)
+    is_prefix = length_mask(patterns.lengths - 1, patterns.width)
+    return table.gather(1, patterns.lengths[:, None])[:, 0], table[:, 1:][is_prefix].unique()
 
 
 class RuleTable(Resizable):
@@ -89,8 +100,8 @@ class RuleTable(Resizable):
         """`opens` marks each pattern's first rule. `keys` has the patterns, then their prefixes."""
         self.features = features
         self.outputs.store(outputs)
-        self.patterns.store(keys[first_occurrences(keys)])
-        self.offsets = offsets_of(torch.bincount(opens.cumsum(0) - 1, minlength=len(self.patterns)))
+        self.patterns.store(take(keys, first_occurrences(keys)))
+        self.offsets = offsets_of(tally_of(opens.cumsum(0) - 1, len(self.patterns)))
 
     def match(self, sentences: Ragged, max_span: int, admit: SpanTest | None = None) -> Matches:
         """Grow every prefix of a source side by a word or a gap, one symbol a round."""
@@ -99,30 +110,32 @@ class RuleTable(Resizable):
         sentence, key = sentences.owner, torch.zeros_like(sentences.values)
         bounds = sentences.rank[:, None].repeat(1, size + 1)
         is_gap = torch.zeros_like(bounds[:, 1:], dtype=torch.bool)
-        results = []
+        words, results = pad(sentences.values, (0, 1)), []
         for k in range(size):
-            limit = torch.minimum(take(sentences.lengths, sentence), bounds[:, 0] + max_span)
-            room = limit - bounds[:, k]
-            row = where_true(room > 0)
-            symbol = sentences.values[sentences.offsets[sentence[row]] + bounds[row, k]]
-            if config.max_gaps:
-                symbol = torch.cat([symbol, torch.full_like(row, GAP)])
-                row = row.repeat(2)
-            key = extend_hash(take(key, row), symbol)
+            room = (
+                torch.minimum(take(sentences.lengths, sentence), bounds[:, 0] + max_span)
+                - bounds[:, k]
+            )
+            word = take(words, take(sentences.offsets, sentence) + bounds[:, k])
+            key = extend_hash(key, torch.stack([word, torch.full_like(word, GAP)])).view(-1)
             pattern = self.patterns.find(key)
-            grown, extra = expand(torch.where(symbol == GAP, take(room, row), 1) * (pattern >= 0))
-            row, key, pattern = take(row, grown), take(key, grown), take(pattern, grown)
+            grown, extra = expand(torch.cat([room.clamp(max=1), room]) * (pattern >= 0))
+            row, key, pattern = grown % max(len(word), 1), take(key, grown), take(pattern, grown)
             sentence, bounds, is_gap = take(sentence, row), take(bounds, row), take(is_gap, row)
             bounds[:, k + 1 :] += extra[:, None] + 1
-            is_gap[:, k] = take(symbol, grown) == GAP
-            complete = self.rule_counts(pattern) > 0
+            is_gap[:, k] = grown >= len(word)
             if admit is not None:
                 fits = where_true(~is_gap[:, k] | admit(sentence, bounds[:, k : k + 2]))
-                columns = sentence, pattern, bounds, is_gap, key, complete
-                sentence, pattern, bounds, is_gap, key, complete = (take(x, fits) for x in columns)
-                complete &= admit(sentence, bounds[:, [0, -1]])
-            results.append(Matches(sentence, pattern, bounds, is_gap)[where_true(complete)])
-        return Matches(*map(torch.cat, zip(*(vars(m).values() for m in results), strict=True)))
+                columns = sentence, pattern, bounds, is_gap, key
+                sentence, pattern, bounds, is_gap, key = (take(x, fits) for x in columns)
+            results.append((sentence, pattern, bounds, is_gap))
+            if not len(key):
+                break
+        found = Matches(*map(torch.cat, zip(*results, strict=True)))
+        complete = self.rule_counts(found.pattern) > 0
+        if admit is not None:
+            complete &= admit(found.sentence, found.bounds[:, [0, -1]])
+        return found[where_true(complete)]
 
     def rule_counts(self, patterns: Tensor) -> Tensor:
         return take(self.offsets, patterns + 1) - take(self.offsets, patterns)
