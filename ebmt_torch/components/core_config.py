@@ -19,6 +19,7 @@ class CoreConfig:
     candidates: int = 100
     exact_match: bool = True
     batch_tokens: int = 2000
+    fill_gpu: bool = True  # on a GPU, make batches as much larger as its free memory allows
     preset_weights: dict[str, float] = field(default_factory=dict)  # these overrule components'
     weights: dict[str, float] = field(default_factory=dict)  # and these overrule all
     default_weights: bool = True  # if false, features missing from `weights` start at 0

@@ -33,7 +33,7 @@ from ebmt_torch.text.normalize import guess_language
 logger = logging.getLogger(__name__)
 
 _OPEN_LAYOUT = Layout()
-_JSON_ARRAY = re.compile(rb"(?:\xef\xbb\xbf)?\s*\[\s*[\[{]")
+_JSON_ARRAY = re.compile(rb"[\s\0\x80-\xff]*\[[\s\0]*[\[{]")  # after any mark, in any UTF
 
 
 def _in_direction(

@@ -36,3 +36,11 @@ def choose_device(name: str | torch.device) -> torch.device:
     except (RuntimeError, AssertionError, ImportError):
         raise EbmtError(f"device={name} is not available here; use device=cpu or auto") from None
     return torch.device(name)
+
+
+def free_bytes(device: torch.device) -> int | None:
+    """Of a GPU, counting what torch holds in reserve."""
+    if device.type != "cuda":
+        return None
+    spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + spare

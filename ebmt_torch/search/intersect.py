@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ebmt_torch.errors import require_at_least
-from ebmt_torch.ops.hashing import hash_columns, hash_rows, scramble
+from ebmt_torch.ops.hashing import hash_rows, scramble
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.segments import group
 from ebmt_torch.search.beams import Beams, Rows
@@ -104,7 +104,7 @@ def intersect(
     # A node's later edges seldom give more than their corners, so they get smaller budgets.
     base, budget = start * BASE_STEP - NEVER, config.pop_limit // (place - start + 1)
     is_inner = torch.ones_like(graph.level).index_fill_(0, graph.roots, 0)
-    facts = torch.stack([head, base, labels, scores, take(is_inner, head), hash_columns(head)], 1)
+    facts = torch.stack([head, base, labels, scores, take(is_inner, head), levels.salts], 1)
     steps = levels.each(
         levels.tails.T.contiguous(), base - scores, start, budget, take(slack, head), facts
     )

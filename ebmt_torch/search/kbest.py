@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.hashing import hash_columns, hash_rows, hash_shift, pack, unpack
+from ebmt_torch.ops.hashing import hash_rows, hash_shift, pack, unpack
 from ebmt_torch.ops.ragged import (
     Ragged,
     expand,
@@ -72,7 +72,7 @@ def kbest(
         hash_shift(lengths).view(-1, 3),
         lengths.view(-1, 3).sum(1),
     )
-    facts = torch.column_stack([own, head, hash_columns(head), base, scores, *written])
+    facts = torch.column_stack([own, head, levels.salts, base, scores, *written])
     # Twice k, because different pairs of items can spell the same string.
     columns = levels.tails.T.contiguous(), torch.full_like(head, 2 * k), take(floor, head) - scores
     beams = Beams(len(graph.level), k, head)

@@ -9,7 +9,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ebmt_torch.ops.hashing import pack, unpack
+from ebmt_torch.ops.hashing import pack, scramble, unpack
 from ebmt_torch.ops.ragged import positions, take, take_columns
 from ebmt_torch.ops.segments import run_starts
 from ebmt_torch.search.forest import Graph
@@ -52,6 +52,11 @@ class Levels:
     def tails(self) -> Tensor:
         """[2, E]. A missing tail is the node after the last."""
         return take_columns(self.graph.tail_slots, self.edge)
+
+    @property
+    def salts(self) -> Tensor:
+        """A hash of each edge's head. That of the plain number would be a word's hash too."""
+        return scramble(~self.head)
 
     def places(self) -> tuple[Tensor, Tensor]:
         """After `by_head`: each edge's place in its level, and that of its node's first edge."""

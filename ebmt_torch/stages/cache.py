@@ -68,10 +68,14 @@ class Stages:
                 _adopt(result, saved)
         self._makers.update(dict.fromkeys(result.modules(), key))
 
+    def trim(self) -> None:
+        """Only once a run ends is it known which entries it had no use for."""
+        if self.folder and is_first_rank():
+            shrink(self.folder, self.limit, self._used)
+
     def _write(self, entry: Entry, result: nn.Module) -> bool:
         try:
             entry.write(result.state_dict())
-            shrink(entry.path.parent, self.limit, self._used)
         except OSError as error:
             logger.warning("%s; training goes on without caching this stage", error)
             return False

@@ -13,8 +13,9 @@ from ebmt_torch.components.component import Component
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.loglinear import LogLinear
+from ebmt_torch.ops.devices import free_bytes, is_out_of_memory
 from ebmt_torch.ops.hashing import hash_rows
-from ebmt_torch.ops.parallel import spread_map
+from ebmt_torch.ops.parallel import from_first_rank, rank_count, spread_map
 from ebmt_torch.ops.ragged import buckets
 from ebmt_torch.ops.segments import top_per_segment
 from ebmt_torch.search.decoder import Decoded, decode
@@ -25,6 +26,8 @@ from ebmt_torch.systems.config import TranslatorConfig
 from ebmt_torch.text.sentence import Sentence
 
 _LONGEST_SEGMENT, _SHORTEST_PARAGRAPH = 64, 24  # tokens
+_BYTES_PER_TOKEN = 1 << 19  # about twice what a batch of long sentences takes on a CPU
+_MOST_TOKENS = 1 << 16
 
 
 def _declared(component: Component, listing: str, features: Any) -> Iterable[tuple[str, Any]]:
@@ -89,13 +92,21 @@ class Engine:
         scorers = (component.state_scorers() for component in self.components.values())
         return {name: scorer for each in scorers for name, scorer in each.items()}
 
+    def _batch_tokens(self, total: int) -> int:
+        """A GPU's time goes on launching operators, whose number does not grow with the batch."""
+        tokens, device = self.config.batch_tokens, self.foundation.device
+        if self.config.fill_gpu and (free := free_bytes(device)) is not None:
+            share = _MOST_TOKENS if rank_count() == 1 else min(total // rank_count(), _MOST_TOKENS)
+            tokens = max(tokens, min(free // _BYTES_PER_TOKEN, share))
+        return from_first_rank(tokens)
+
     def batches(self, sentences: Sequence[Sentence]) -> list[tuple[Tensor, Batch]]:
         """Each with the rows that it holds. A batch keeps the work that no weight changes."""
         lengths = torch.tensor(
             list(map(len, sentences)), dtype=torch.long, device=self.foundation.device
         )
         # Long sentences take longest, so they go first and the threads end together.
-        groups = buckets(lengths, self.config.batch_tokens, 1)[::-1]
+        groups = buckets(lengths, self._batch_tokens(sum(map(len, sentences))), 1)[::-1]
         return [(rows, self.batch([sentences[row] for row in rows.tolist()])) for rows in groups]
 
     def decode(
@@ -105,7 +116,7 @@ class Engine:
 
         def search(part: tuple[Tensor, Batch]) -> Decoded:
             rows, batch = part
-            found = self._search(batch, k)
+            found = self._search_in_halves(batch, k)
             if not again:
                 batch.forget()
             return replace(found, sentence=rows[found.sentence])
@@ -114,6 +125,20 @@ class Engine:
         parts = spread_map(search, batches, self.foundation.device, "Translating", thread_safe)
         found = Decoded.cat(parts)
         return found[found.sentence.argsort(stable=True)]
+
+    def _search_in_halves(self, batch: Batch, k: int) -> Decoded:
+        """As many times halved as it takes to fit the memory."""
+        try:
+            return self._search(batch, k)
+        except (MemoryError, RuntimeError) as error:
+            if len(batch) == 1 or not is_out_of_memory(error):
+                raise
+        # Only out here does the error let go of the tensors of the failed attempt.
+        batch.forget()
+        half = len(batch) // 2
+        first = self._search_in_halves(self.batch(batch.sentences[:half]), k)
+        second = self._search_in_halves(self.batch(batch.sentences[half:]), k)
+        return Decoded.cat([first, replace(second, sentence=second.sentence + half)])
 
     def _search(self, batch: Batch, k: int) -> Decoded:
         config, weights = self.config, self.weights

@@ -29,6 +29,7 @@ def train_system(config: Any, run: Run) -> Trained:
         within_budget(run.budget),
     ):
         trained = RECIPES.get(config.name, train_translator)(config, run)
+    run.stages.trim()
     trained.model.eval()
     return trained
 

@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 
 import ebmt_torch
+from ebmt_torch.cli.console import reporting
+from ebmt_torch.progress import track
 from tests.toy import UNSEEN, toy_pairs, write_tsv
 
 SOURCES, TARGETS = ("".join(f"{line}\n" for line in side) for side in zip(*UNSEEN, strict=True))
@@ -155,3 +157,10 @@ def test_a_mistake_gets_one_line_and_leaves_the_checkpoint(ebmt, command, messag
 
 def test_keys_may_follow_flags_and_a_sweep_shows_its_config(ebmt):
     assert "beam: 3" in ebmt("train", "sweep=tables", "--cfg", "job", "model.search.beam=3").out
+
+
+def test_a_log_file_gets_the_time_left_of_the_outermost_loop(capsys, monkeypatch):
+    monkeypatch.setattr("ebmt_torch.cli.console._SECONDS_PER_LINE", 0)
+    with reporting():
+        assert [x + y for x in track("ab", "Outer") for y in track("cd", "Inner")][-1] == "bd"
+    assert capsys.readouterr().err == "Outer: 50%, 0:00:00 left\n"

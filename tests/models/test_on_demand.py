@@ -71,6 +71,27 @@ def test_with_every_place_sampled_they_are_the_rules_of_the_table(
     assert_same(listed(grammar.table_for(inputs, 7), inputs), listed(table, inputs))
 
 
+def test_few_shapes_are_those_of_all_that_glue_cannot_make():
+    pairs, inputs = random_pairs(60), ragged(random_rows(8, 7, WORDS, shortest=3))
+    found = []
+    for shapes in ("all", "few"):
+        table = fitted(pairs, replace(EVERY_PLACE, shapes=shapes))[0].table_for(inputs, 7)
+        options = rule_options(inputs, table.match(inputs, 7), table)
+        columns = options.sentence.tolist(), options.spans.tolist(), options.ids.tolist()
+        found.append(sorted(zip(*columns, strict=True)))
+
+    def is_kept(spans, words):
+        (start, end), *gaps = (span for span in spans if span[1])
+        inner = [gap for gap in gaps if start < gap[0] and gap[1] < end]
+        stays = gaps and (
+            (gaps[0][0], words[0]) == (start, -1) or (gaps[-1][1], words[-1]) == (end, -1)
+        )
+        return len(gaps) == 1 if inner else not stays
+
+    assert found[1] == [each for each in found[0] if is_kept(*each[1:])]
+    assert any(spans[2][1] for _, spans, _ in found[1])
+
+
 def test_added_pairs_count_like_those_of_the_corpus():
     pairs, inputs = random_pairs(120), ragged(random_rows(8, 9, WORDS, shortest=1))
     whole, lexicon = fitted(pairs, EVERY_PLACE)

@@ -70,6 +70,15 @@ def test_kbest_equals_exhaustive_search(most_tails, k, exact, device):
         assert scores == pytest.approx(list(map(dict(expected).get, outputs)), abs=1e-3)
 
 
+def test_nodes_are_not_confused_with_the_words_of_their_numbers():
+    outputs = ragged([[21], [20], [BOS, HOLE, EOS], [BOS, HOLE, EOS]])
+    head, tails = torch.tensor([20, 21, 0, 1]), torch.tensor([[-1, -1, 20, 21], [-1] * 4])
+    nodes, (lms, weights) = torch.arange(22), scorers_and_weights("cpu")
+    graph = Graph((nodes < 2).long(), nodes % 2, nodes[:2], head, tails)
+    forest = Forest(graph, nodes[:4], Labels(outputs, torch.zeros(4, 2), ("a", "b")))
+    assert decode(forest, weights, lms, SearchConfig(), 2).outputs.tolist() == [[21], [20]]
+
+
 def test_the_narrowest_search_still_reports_true_features(device):
     forest, (lms, weights) = random_forest(device), scorers_and_weights(device)
     found = decode(forest, weights, lms, SearchConfig(pop_limit=1, beam=1), 3)

@@ -28,6 +28,17 @@ def test_nearest_examples_are_those_of_a_full_scan(size, longest, device):
         assert [scores[at] for at in own.example] == pytest.approx(best[:3])
 
 
+def test_a_bounded_search_of_a_large_memory_still_finds_near_copies(monkeypatch):
+    monkeypatch.setattr("ebmt_torch.retrieval.index._MOST_BLOCKS", 1)
+    corpus, index = random_rows(4000, 12, range(20, 60), shortest=8), ExampleIndex()
+    index.store(ragged(corpus))
+    inputs = ragged([[99, *row[1:]] for row in corpus[:30]])
+    exact, bounded = (index.nearest(inputs, 3, x) for x in (True, False))
+    assert bounded.example[::3].tolist() == list(range(30))
+    assert (bounded.similarity <= exact.similarity).all()
+    assert (bounded.similarity < exact.similarity).any()
+
+
 def test_weighted_similarity_is_differentiable_in_its_exponents():
     model = train(toy_pairs())
     model.foundation.examples.double()

@@ -133,6 +133,8 @@ def example_options(comparison: Comparison, lexicon: Lexicon) -> Options:
     sentence, similarity = take(pairs.sentence, found.pair), take(pairs.similarity, found.pair)
     keys = hash_columns(sentence, hash_rows(outputs), *spans.flatten(1).T)
     best, member = best_per_key(similarity, keys)
+    support = tally_of(member, len(best))
+    best, order = best.sort()  # the order of keys would make ties depend on the batch
     found = found[best]
     spans, sentence, similarity = (take(x, best) for x in (spans, sentence, similarity))
     of_source, of_target = lexicon.token_weights(examples)
@@ -143,7 +145,7 @@ def example_options(comparison: Comparison, lexicon: Lexicon) -> Options:
         example_rules=1,
         example_length=words,
         example_similarity=words * similarity,
-        example_support=tally_of(member, len(best)).log(),
+        example_support=take(support, order).log(),
         example_gaps=(widths[:, 1:] > 0).sum(1),
         swaps=take(swapped, best),
         lexical_target=found.terminal_sum(examples.target.with_values(of_target), TARGET),
