@@ -3,7 +3,7 @@ BIN := .venv/bin
 DEMO := checkpoints/demo
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: setup demo lint test
+.PHONY: setup demo lint test gpu-check
 
 setup: .venv/installed
 
@@ -31,3 +31,10 @@ lint: setup
 # Two processes of one thread fill two cores. tests/systems/test_machines.py starts more threads.
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+
+.venv/benchmarks: .venv/installed
+	$(INSTALL) '.[benchmarks]'
+	touch $@
+
+gpu-check: .venv/benchmarks
+	$(BIN)/python benchmarks/gpu_check.py $(OPTIONS)

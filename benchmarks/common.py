@@ -7,6 +7,7 @@ import resource
 import sys
 import time
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -17,12 +18,14 @@ from ebmt_torch.evaluation.metrics import bleu_metric, corpus_bleu, reference_st
 from ebmt_torch.evaluation.report import paired_p_value
 from ebmt_torch.io.corpus_files import read_corpus
 from ebmt_torch.io.data import DataConfig
-from ebmt_torch.io.files import read_lines
+from ebmt_torch.io.files import each_line, read_lines
 from ebmt_torch.systems.registry import preset_config
 from ebmt_torch.text.language import LanguageConfig
 from ebmt_torch.training.run import Run, RunConfig
 from ebmt_torch.training.train import train_system
 from ebmt_torch.training.tuning import TuningConfig
+
+EUROPARL = "europarl-en-fr"
 
 
 class Parser(argparse.ArgumentParser):
@@ -38,8 +41,19 @@ def parser(description):
     logging.getLogger("sacrebleu").setLevel(logging.WARNING)
     result = Parser(description=description)
     result.add_argument("data", type=Path, help="the folder of corpora; see docs/results.md")
+    result.add_argument("--europarl", type=Path, help="its training set, if not in `data`")
     result.add_argument("--device", default="auto")
     return result
+
+
+def europarl_file(options):
+    return options.europarl or options.data / EUROPARL / "train.tsv"
+
+
+def europarl_pairs(options, stride):
+    """Every so many, or none if the corpus is not there."""
+    lines = each_line(path) if (path := europarl_file(options)).exists() else ()
+    return [line.split("\t") for line in islice(lines, stride - 1, None, stride)]
 
 
 def preset(name, *overrides):

@@ -34,6 +34,7 @@ def measure(command, options):
     while "=" in words[0]:
         variables.update([words.pop(0).split("=")])
     command = [sys.executable, HERE / words[0], *words[1:], f"--device={options.device}"]
+    command += [f"--europarl={options.europarl}"] * bool(options.europarl)
     return subprocess.check_output(command, env=os.environ | variables, encoding="utf-8").strip()
 
 
@@ -48,6 +49,7 @@ def main():
     arguments.add_argument("--tables", nargs="+", choices=commands, default=commands)
     arguments.add_argument("--folder", type=Path, default=Path("checkpoints/benchmarks"))
     arguments.add_argument("--parser", default="en_core_web_sm", help="a spaCy pipeline")
+    arguments.add_argument("--europarl", type=Path, help="its training set, if not in `data`")
     arguments.add_argument("--device", default="auto")
     options = arguments.parse_args()
     for name in options.tables:

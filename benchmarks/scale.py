@@ -10,11 +10,10 @@ import sys
 from itertools import islice
 from pathlib import Path
 
-from common import Task, best_of, header, parser, row, timed, watched
+from common import EUROPARL, Task, best_of, europarl_file, header, parser, row, timed, watched
 
 import ebmt_torch
 
-EUROPARL = "europarl-en-fr"
 STRIDES = {"20k": 100, "200k": 10, "2M": 1}  # every so many pairs of Europarl
 PLOT = Path(__file__).resolve().parents[1] / "docs" / "scale.png"
 
@@ -22,7 +21,7 @@ PLOT = Path(__file__).resolve().parents[1] / "docs" / "scale.png"
 def training_file(task, name, options):
     if name not in STRIDES:
         return task.folder / "train.tsv"
-    whole, stride = options.europarl or task.folder / "train.tsv", STRIDES[name]
+    whole, stride = europarl_file(options), STRIDES[name]
     if stride == 1:
         return whole
     with whole.open("rb") as lines, (part := options.folder / f"{name}.tsv").open("wb") as output:
@@ -105,7 +104,6 @@ def main():
     arguments = parser(__doc__)
     arguments.add_argument("folder", type=Path, help="for the checkpoints")
     arguments.add_argument("--corpora", nargs="+", default=["pydocs-en-fr", *STRIDES])
-    arguments.add_argument("--europarl", type=Path, help="its training set, if not in `data`")
     arguments.add_argument("--train-only", action="store_true")
     options = arguments.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)

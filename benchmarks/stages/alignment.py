@@ -1,4 +1,4 @@
-"""Error rate on 450 pairs with human links, trained on those and on Tatoeba, in both directions."""
+"""Error rates against human links. Both directions train on the labelled pairs and on others."""
 
 import tempfile
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import eflomal
 import thot.alignment
 import torch
-from common import best_of, compare, timed
+from common import compare, europarl_pairs, timed
 
 from ebmt_torch.io.corpus_files import read_corpus
 from ebmt_torch.io.files import read_lines
@@ -17,9 +17,10 @@ from ebmt_torch.stages.cache import Stages
 from ebmt_torch.systems.predictors.aligner import TextAlignerConfig
 from ebmt_torch.systems.registry import build
 from ebmt_torch.text.bitext import TextConfig
-from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.corpus import PairRows
 from ebmt_torch.text.language import Language, LanguageConfig
-from ebmt_torch.training.alignment import fit_aligner, fit_text
+from ebmt_torch.text.pairs import Pairs
+from ebmt_torch.training.alignment import aligner_inputs, fit_text
 
 IBM_2 = {"hmm_iterations": 0, "agreement": False, "links": "viterbi", "stem": False}
 
@@ -37,28 +38,46 @@ def error_rate(predicted, gold):
     return 100 * (1 - hits / total)
 
 
-def load(data):
-    labelled = read_corpus(data / "alignment" / "zh-en.txt")
-    extra = read_corpus(data / "tatoeba-en-zh" / "train.tsv")
-    sides = [
-        [" ".join(language.tokenize(line).surfaces).lower() for line in lines]
-        for language, lines in (
-            (Language(LanguageConfig("zh")), extra.targets),
-            (Language(LanguageConfig("en")), extra.sources),
-        )
+def tokenised(pairs, codes):
+    languages = [
+        Language(LanguageConfig(code, "jieba" if code == "zh" else "moses")) for code in codes
     ]
-    pairs = [*zip(labelled.sources, labelled.targets, strict=True), *zip(*sides, strict=True)]
-    return pairs, read_lines(data / "alignment" / "zh-en.gold")
+    return [
+        tuple(
+            " ".join(x.tokenize(text).surfaces).lower()
+            for x, text in zip(languages, pair, strict=True)
+        )
+        for pair in pairs
+    ]
 
 
-def ours(pairs, settings, device):
-    """From ids to symmetrised links."""
-    text = TextConfig(*(LanguageConfig(code, "pretokenized") for code in ("zh", "en")), 1000)
-    model = build(TextAlignerConfig(**settings), text, choose_device(device))
-    bitext = fit_text(model, text, Corpus.from_rows(pairs), Stages())
-    links, seconds = best_of(
-        2, lambda: model.aligner.align(*fit_aligner(model.aligner, bitext, Stages()))
+def load(options, codes):
+    labelled, extra = read_corpus(options.data / "alignment" / f"{'-'.join(codes)}.txt"), []
+    if codes == ("zh", "en"):
+        corpus = read_corpus(options.data / "tatoeba-en-zh" / "train.tsv")
+        extra = zip(corpus.targets, corpus.sources, strict=True)
+    if codes == ("en", "fr"):
+        extra = europarl_pairs(options, 100)
+    pairs = [
+        (x.lower(), y.lower()) for x, y in zip(labelled.sources, labelled.targets, strict=True)
+    ]
+    return pairs + tokenised(extra, codes), read_lines(
+        options.data / "alignment" / f"{'-'.join(codes)}.gold"
     )
+
+
+def ours(pairs, codes, settings, device):
+    """From ids to symmetrised links."""
+    text = TextConfig(*(LanguageConfig(code, "pretokenized") for code in codes), 1000)
+    model = build(TextAlignerConfig(**settings), text, choose_device(device))
+    bitext = fit_text(model, text, Pairs.of(PairRows(enumerate(pairs, 1))), Stages())
+
+    def link():
+        inputs = aligner_inputs(model.aligner, bitext)
+        model.aligner.fit(*inputs)
+        return model.aligner.align(*inputs)
+
+    links, seconds = timed(link)
     return list(map(set, unpacked_lists(links))), seconds
 
 
@@ -74,14 +93,16 @@ def symmetrised(directions):
     return [set(map(tuple, matrix.nonzero().tolist())) for matrix in merged]
 
 
-def with_eflomal(pairs, count):
+def with_eflomal(pairs, codes, count):
+    """With our stems: two characters of Chinese, and five letters of other words."""
+    peer = eflomal.Aligner(source_prefix_len=2 if codes[0] == "zh" else 5, target_prefix_len=5)
     with tempfile.TemporaryDirectory() as folder:
         paths = [str(Path(folder) / name) for name in ("forward", "backward")]
-        seconds = timed(eflomal.Aligner().align, *zip(*pairs, strict=True), *paths)[1]
+        seconds = timed(peer.align, *zip(*pairs, strict=True), *paths)[1]
         return symmetrised([list(map(cells, read_lines(x)[:count])) for x in paths]), seconds
 
 
-def with_fast_align(pairs, count):
+def with_fast_align(pairs, _, count):
     """Five iterations, as ours has. Loading the text is not timed."""
     sides, directions, seconds = (
         [[x.split() for x in side] for side in zip(*pairs, strict=True)],
@@ -103,14 +124,19 @@ def with_fast_align(pairs, count):
 
 
 def run(options):
-    pairs, gold = load(options.data)
-    for stage, settings, name, peer in (
-        ("alignment", {}, "eflomal", with_eflomal),
-        ("IBM 2", IBM_2, "fast_align", with_fast_align),
+    for codes in (
+        (("zh", "en"), ("en", "fr"), ("en", "ro")) if (options.data / "alignment").exists() else ()
     ):
-        results = ours(pairs, settings, options.device), peer(pairs, len(gold))
-        rates = "error rate {:.1f} / {:.1f}".format(*(error_rate(x, gold) for x, _ in results))
-        # Our defaults were chosen on the even rows.
-        unseen = (error_rate(x[1::2], gold[1::2]) for x, _ in results)
-        rates += "; odd rows {:.1f} / {:.1f}".format(*unseen)
-        compare(stage, name, results[0][1], results[1][1], rates)
+        pairs, gold = load(options, codes)
+        rows = [
+            ("alignment", {}, "eflomal", with_eflomal),
+            ("IBM 2", IBM_2, "fast_align", with_fast_align),
+        ]
+        for stage, settings, name, peer in rows if codes[0] == "zh" else rows[:1]:
+            results = ours(pairs, codes, settings, options.device), peer(pairs, codes, len(gold))
+            rates = "error rate {:.1f} / {:.1f}".format(*(error_rate(x, gold) for x, _ in results))
+            if codes[0] == "zh":  # our defaults were chosen on its even rows
+                unseen = (error_rate(x[1::2], gold[1::2]) for x, _ in results)
+                rates += "; odd rows {:.1f} / {:.1f}".format(*unseen)
+            title = f"{stage}, {'-'.join(codes)}, {len(pairs):,} pairs"
+            compare(title, name, results[0][1], results[1][1], rates)

@@ -64,8 +64,10 @@ def with_ours(train, tags, test, device):
 
 def run(options):
     device, folder = choose_device(options.device), options.data / "clauses-zh"
-    for count in (3, 9):
+    for count in (3, 9, 25):
         viterbi(count, device)
+    if not folder.exists():
+        return
     train, test = (read_labelled(read_lines(folder / x), x)[0] for x in ("train.tsv", "test.tsv"))
     tags = list(map(tags_of, train.spans, map(len, train.sentences)))
     results = with_ours(train, tags, test, device), with_crfsuite(train, tags, test)

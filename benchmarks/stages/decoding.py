@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 import machine
-from common import Task, best_of, compare, peak_gigabytes, preset, row, timed
+from common import Task, compare, peak_gigabytes, preset, row, timed
 from machine.corpora import DictionaryTextCorpus, MemoryText, TextRow
 from machine.translation.thot import ThotSmtModel, ThotSmtModelTrainer
 
@@ -58,7 +58,7 @@ def run(options):
         row("train and tune", "", f"{seconds:.0f} s", "", "", f"{peak_gigabytes():.1f} GB")
         model = trained.model
     sources = task.test().sources
-    (lines, ours), (other, theirs) = best_of(2, model.translate, sources), with_thot(model, task)
+    (lines, ours), (other, theirs) = timed(model.translate, sources), with_thot(model, task)
     quality = f"{len(sources) / ours:.0f} / {len(sources) / theirs:.0f} sentences/s"
     quality += f"; BLEU {task.bleu(lines):.2f} / {task.bleu(other):.2f}"
     compare("decoding", "sil-thot", ours, theirs, quality)

@@ -48,5 +48,5 @@ def hash_rows(rows: Ragged) -> Tensor:
 def hash_columns(first: Tensor, *others: Tensor) -> Tensor:
     keys = scramble(first)
     for column in others:
-        keys = scramble(column).add_(keys, alpha=HASH_BASE)
+        keys = extend_hash(keys, column)
     return keys

@@ -14,7 +14,7 @@ from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.segments import group
 from ebmt_torch.search.beams import Beams, Rows
 from ebmt_torch.search.forest import NO_TAIL, Forest, Graph
-from ebmt_torch.search.levels import BASE_STEP, NEVER, UNIT, Levels, whole
+from ebmt_torch.search.levels import NEVER, UNIT, Levels, whole
 from ebmt_torch.search.scorer import StateScorer
 
 
@@ -99,10 +99,10 @@ def intersect(
     margin = config.threshold * UNIT * lm_weights.abs().sum().clamp(min=1e-6)
     levels, slack = _prune(graph, scores, margin.clamp(max=-NEVER // 4).long())
 
-    (place, start), head = levels.places(), levels.head
+    (place, start), head = levels.places, levels.head
     labels, scores = take(forest.label, levels.edge), take(scores, levels.edge)
     # A node's later edges seldom give more than their corners, so they get smaller budgets.
-    base, budget = start * BASE_STEP - NEVER, config.pop_limit // (place - start + 1)
+    base, budget = levels.bases, config.pop_limit // (place - start + 1)
     is_inner = torch.ones_like(graph.level).index_fill_(0, graph.roots, 0)
     facts = torch.stack([head, base, labels, scores, take(is_inner, head), levels.salts], 1)
     steps = levels.each(

@@ -66,7 +66,7 @@ def kbest(
     head, scores = levels.head, take(scores, levels.edge)
     segments = segments[(3 * take(label, levels.edge)[:, None] + positions(3, label)).view(-1)]
     lengths, own = segments.lengths, positions(len(head), head)
-    base = levels.places()[1] * BASE_STEP - NEVER
+    base = levels.bases
     written = (
         hash_rows(segments).view(-1, 3),
         hash_shift(lengths).view(-1, 3),

@@ -58,12 +58,21 @@ class Levels:
         """A hash of each edge's head. That of the plain number would be a word's hash too."""
         return scramble(~self.head)
 
+    @cached_property
     def places(self) -> tuple[Tensor, Tensor]:
         """After `by_head`: each edge's place in its level, and that of its node's first edge."""
         sizes = self.edge.new_tensor(self.sizes)
         own = positions(len(self.edge), sizes)
         level_start = (sizes.cumsum(0) - sizes).repeat_interleave(sizes, output_size=len(own))
         return own - level_start, (own * run_starts(self.head)).cummax(0).values - level_start
+
+    @property
+    def bases(self) -> Tensor:
+        """After `by_head`: those of the edges' heads. They start afresh at each level."""
+        nodes = run_starts(self.head).cumsum(0)
+        return (
+            nodes - take(nodes, positions(len(nodes), nodes) - self.places[0])
+        ) * BASE_STEP - NEVER
 
     def each(self, *columns: Tensor) -> list[tuple[Tensor, ...]]:
         """Columns in this order of edges, cut into levels."""

@@ -70,8 +70,9 @@ def _running_instead(path: Path, source: bytes) -> bytes:
     """The older source of a helper, if it has been edited but not imported again."""
     modules = (x for x in list(sys.modules.values()) if type(x) is ModuleType)
     spec = next((x.__spec__ for x in modules if vars(x).get("__file__") == str(path)), None)
-    if spec is None or _first_read.get(path, (None,))[0] is not spec:
-        _first_read[path] = spec, source
+    before, older = _first_read.get(path, (None, source))
+    # One that was read before its import is taken to have been imported as it was then.
+    _first_read[path] = spec, (older if spec and (before or spec) is spec else source)
     return b"" if _first_read[path][1] == source else _first_read[path][1] + b"stale"
 
 

@@ -81,7 +81,7 @@ def check_needs(
     if output:
         wanted.append((output, needs.checkpoint))
     logger.info(
-        "%s pairs, about %.1f million words: expect to need %.1f GB of memory and %.1f GB of disk",
+        "%s pairs, about %.3g million words: expect to need %.1f GB of memory and %.3g GB of disk",
         f"{len(corpus):,}",
         words,
         memory,

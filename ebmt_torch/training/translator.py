@@ -1,6 +1,7 @@
 """Training a translator: its foundation, then each component, then the weights."""
 
 import logging
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -97,7 +98,8 @@ def train_translator(config: TranslatorConfig, run: Run) -> Trained:
     if held is not None and len(corpus) > _MOST_RETRAINED:
         languages = model.foundation.source_language, model.foundation.target_language
         pairs = zip(held.sources, held.targets, strict=True)
-        filled = [x for x in pairs if all(map(Language.clean, languages, x))]
+        counts = Counter(x for x in pairs if all(map(Language.clean, languages, x)))
+        filled = sorted(counts, key=counts.__getitem__)  # the last of a source wins
         model.add([source for source, _ in filled], [target for _, target in filled])
     elif held is not None:
         tuned, model = nn.ModuleDict(model.passes), _fitted(config, text, corpus, run)

@@ -112,7 +112,10 @@ def test_collocations_alone(ebmt):
             "test.tsv has 2",
         ),
         ("train data.train=empty checkpoint=model", "empty is empty"),
-        ("train data.train=train.tsv data.links=test.tsv checkpoint=model", "test.tsv has 2 lines"),
+        (
+            "train data.train=train.tsv data.links=test.tsv checkpoint=model",
+            "line 1: 'We' is not a link",
+        ),
         ("train data.train=train.tsv", "checkpoint= is required"),
         ("train model=nope checkpoint=model", "model=nope is not valid; choose from aligner"),
         ("train model.beam=3 checkpoint=model", "'model.beam' is not an option"),
@@ -120,7 +123,7 @@ def test_collocations_alone(ebmt):
         ("train model.search.beam=0 checkpoint=model", "beam must be at least 1"),
         (
             "train data.train=train.tsv +model.weights.x=1 checkpoint=model",
-            "choose from character_lm, lm",
+            "choose from lm, character_lm",
         ),
         ("train data.src=ja checkpoint=model", "demo corpus is English to Chinese"),
         ("train data.train=train.tsv checkpoint=empty/x", "cannot write the checkpoint"),

@@ -86,7 +86,9 @@ def test_the_page_on_neural_mt(ebmt, hybrid):
 
 
 def test_the_page_on_components(ebmt, monkeypatch):
-    monkeypatch.setitem(REGISTERED, "terms", object)  # so that it goes afterwards
+    monkeypatch.setitem(
+        REGISTERED, "terms", type("Terms", (ebmt_torch.Component,), {})
+    )  # so that it goes afterwards
     assert run_python("components")["model"].translate(["We need cocoa."]) == ["我们需要可可。"]
     for arguments, has_joint in zip(commands("components"), (True, False), strict=True):
         ebmt(*arguments)

@@ -49,6 +49,15 @@ def test_a_pass_over_the_corpus_learns_the_words_that_the_sample_lacks(agreement
     assert scores[0] < 1 < 5 < scores[1]
 
 
+@torch.no_grad()
+def test_any_write_to_the_tables_is_seen():
+    aligner, corpus = Aligner(), swapped_corpus("cpu", 20)
+    aligner.fit(*corpus)
+    before = aligner(*corpus)
+    aligner.log_translation.data.normal_()
+    assert (aligner(*corpus) < before).all()
+
+
 def test_em_raises_the_likelihood():
     corpus, scores = swapped_corpus("cpu"), []
     for iterations in (1, 2, 4):

@@ -131,3 +131,7 @@ def test_bad_arpa_is_refused(tmp_path, text, message):
     (tmp_path / "lm").write_text(text)
     with pytest.raises(EbmtError, match=message):
         read_arpa(tmp_path / "lm")
+
+
+def test_no_text_gives_an_even_distribution():
+    assert fitted([], 3)(ragged([[20]])).item() == pytest.approx(-2 * math.log(SIZE - 1))

@@ -100,6 +100,16 @@ def test_added_pairs_count_like_those_of_the_corpus():
     assert_same(listed(ours, inputs), listed(whole.table_for(inputs, 7), inputs))
 
 
+@pytest.mark.parametrize("sample", [300, 10**6])
+def test_a_frequent_word_outweighs_added_pairs_whatever_its_sample(sample):
+    config, inputs = replace(EVERY_PLACE, sample=sample), ragged([[20]])
+    old, new = (
+        fitted([([20], [y], [(0, 0)])] * n, config)[0] for y, n in ((30, 69_300), (31, 700))
+    )
+    features = listed(old.table_for(inputs, 7, added=new.corpus), inputs, (0,))[1]
+    assert features.exp().flatten().tolist() == pytest.approx([0.99, 0.01], abs=0.003)
+
+
 def test_a_sample_is_bounded_and_does_not_depend_on_the_batch():
     grammar = fitted(random_pairs(300), replace(EVERY_PLACE, sample=6))[0]
     rows = random_rows(6, 9, WORDS, shortest=5)

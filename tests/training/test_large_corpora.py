@@ -11,6 +11,7 @@ import torch
 
 import ebmt_torch
 from ebmt_torch.io.corpus_files import read_corpus, stream_pairs
+from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.ops.budget import Budget, within_budget
 from ebmt_torch.ops.spool import Spool, large_zeros
 from ebmt_torch.text.pairs import Pairs
@@ -78,6 +79,16 @@ def test_a_streamed_file_gives_what_a_whole_one_does(name, encoding, tmp_path, m
     assert (found, found.line_numbers) == (expected, expected.line_numbers)
 
 
+@pytest.mark.parametrize(("target", "count"), [("de", 5), ("fr", 55)])
+def test_a_language_that_comes_late_in_a_memory_is_read(target, count, tmp_path, monkeypatch):
+    monkeypatch.setattr("ebmt_torch.io.formats.tmx.HEAD_ROWS", 20)
+    codes = ["fr-FR"] * 50 + ["de", "fr-CA"] * 5
+    units = "".join(f"<tu>{unit('a', 'b').replace('zh', code)}</tu>" for code in codes)
+    (tmp_path / "a.tmx").write_text(f"<tmx><body>{units}</body></tmx>")
+    pairs = Pairs.of(stream_pairs(tmp_path / "a.tmx", layout=Layout("en", target)))
+    assert list(pairs.targets).count("b") == count
+
+
 def test_parquet_is_read_by_its_name_or_its_content(tmp_path):
     rows = [{"id": n, "translation": {"en": x, "zh": y}} for n, (x, y) in enumerate(toy_pairs())]
     datasets.Dataset.from_list(rows).to_parquet(tmp_path / "a.parquet")
@@ -106,10 +117,10 @@ def test_samples_and_cut_offs_still_translate_and_held_out_pairs_come_back(monke
     monkeypatch.setattr("ebmt_torch.training.translator._MOST_RETRAINED", 100)
     caps = {"data.sample_words": 500, "model.aligner.sample_words": 500, "model.lm.prune_above": 9}
     caps |= {"model.joint.max_steps": 2, "tuning.min_sentences": 2}
-    model = ebmt_torch.train(PAIRS, settings=SETTINGS | caps)
-    assert model.translate(SOURCES) == TARGETS
+    sources, targets = map(list, zip(*toy_pairs(), strict=True))
+    model = ebmt_torch.train(PAIRS + [(x, "错") for x in sources[:150]], settings=SETTINGS | caps)
+    assert model.translate(SOURCES + sources) == TARGETS + targets
     assert len(model.foundation.examples.added) == len(set(PAIRS)) // 20
-    assert all(model.foundation.memory.find([source for source, _ in toy_pairs()]))
 
 
 def test_a_spool_is_writable_and_leaves_no_file(tmp_path, monkeypatch):

@@ -88,16 +88,24 @@ def read_tmx(
                 if (before := element.getprevious()) is not None and tag_of(before) == "tu":
                     element.getparent().remove(before)
 
-    units = each_unit()
-    first = list(islice(units, HEAD_ROWS))
-    present = list(dict.fromkeys(code for _, texts in first for code in texts))
+    units, first, present = each_unit(), list[tuple[int, dict[str, str]]](), dict[str, None]()
+    while True:  # a merged memory may come to the wanted languages only late
+        more = list(islice(units, HEAD_ROWS))
+        first += more
+        present |= dict.fromkeys(code for _, texts in more for code in texts)
+        wanted = {primary(code) for code in (layout.source, layout.target) if code}
+        if not more or wanted <= set(map(primary, present)):
+            break
     if not present:
         return [], ("", "")
-    languages = _languages(declared, present, layout, name)
-    sources, targets = (_variants(code, present, name) for code in languages)
+    languages = _languages(declared, list(present), layout, name)
 
     def rows() -> Iterator[Row]:
+        sources, targets = (_variants(code, list(present), name) for code in languages)
         for line, texts in chain(first, units):
+            if not texts.keys() <= present.keys():
+                present.update(dict.fromkeys(texts))
+                sources, targets = (_variants(code, list(present), name) for code in languages)
             source = next((texts.pop(code) for code in sources if code in texts), "")
             target = next((texts[code] for code in targets if code in texts), "")
             if source or target:

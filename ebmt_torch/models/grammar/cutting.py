@@ -19,7 +19,7 @@ from ebmt_torch.models.grammar.indexed import RULED_OUT, IndexedCorpus
 from ebmt_torch.models.grammar.places import Places, find_places, occurrences
 from ebmt_torch.models.grammar.rule_counts import RuleScorer, promise
 from ebmt_torch.ops.hashing import hash_rows, pack, scramble
-from ebmt_torch.ops.ragged import Ragged, offsets_of, runs, take, where_true
+from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, runs, take, where_true
 from ebmt_torch.ops.segments import group, run_starts, segment_max, segment_sum, top_per_segment
 from ebmt_torch.ops.suffixes import CODES_PER_NAT, log_code
 from ebmt_torch.ops.tables import lookup
@@ -67,6 +67,14 @@ class Counted:
         return Counted(
             like[:0], Ragged.from_lengths(like[:0], like[:0]), like.new_zeros(0, SCORES).float()
         )
+
+    def scaled(self, factors: Tensor) -> "Counted":
+        """As if each rule, and its pattern, had been seen so many times as often."""
+        column = positions(self.statistics.shape[1], factors)
+        is_sum = (column <= TOTAL) | (column >= SCORES)
+        statistics = self.statistics * torch.where(is_sum, factors[:, None], 1)
+        statistics[:, COUNT].clamp_(min=1)
+        return replace(self, statistics=statistics)
 
     def merged(self, totals: Tensor) -> "Counted":
         """Equal rules as one. `totals` [R] is what each row adds to its pattern's total."""

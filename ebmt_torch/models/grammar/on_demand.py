@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ebmt_torch.models.grammar.cores import EDGE_SHAPES, Cores, Pieces, input_cores, input_pieces
-from ebmt_torch.models.grammar.cutting import SCORES, Counted, count_rules
+from ebmt_torch.models.grammar.cutting import SCORES, TOTAL, Counted, count_rules
 from ebmt_torch.models.grammar.extraction import GrammarConfig
 from ebmt_torch.models.grammar.indexed import IndexedCorpus
 from ebmt_torch.models.grammar.rule_counts import RuleScorer
@@ -21,7 +21,7 @@ from ebmt_torch.ops.segments import run_starts
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, lookup, narrowed
 
 _LEAST_TABLED, _MOST_PROBES = 24, 1 << 18  # the frequency of a piece; suffixes tried as pieces
-_PIECES_PER_STEP = 2048
+_PIECES_PER_STEP, _LARGEST_HALF = 2048, 60_000
 
 
 class FrequentRules(Resizable):
@@ -47,6 +47,7 @@ class FrequentRules(Resizable):
             cores = Cores.of_pieces(pieces[rows])
             found = count_rules(index, cores, take(first, rows), take(frequency, rows), scorers)
             found = found[found.pattern.argsort(stable=True)]
+            found = found.scaled((_LARGEST_HALF / found.statistics[:, TOTAL]).clamp(max=1))
             sizes = torch.bincount(found.pattern // EDGE_SHAPES, minlength=len(rows))
             outputs = found.outputs.with_values(found.outputs.values.int())
             return sizes, (found.pattern % EDGE_SHAPES).byte(), outputs, found.statistics.half()
@@ -99,7 +100,16 @@ class Grammar(nn.Module):
         ]
         counted = Counted.cat(parts)
         if added:
-            counted = (counted | count_rules(added, cores, *found[1])).best(cores, config)
+            both = [counted, count_rules(added, cores, *found[1])]
+            # Where both have a pattern, a sample weighs as all the places that it stands for.
+            for side, (_, frequency) in enumerate(found):
+                pattern, others = both[side].pattern, both[1 - side].pattern
+                places = take(
+                    lookup(frequency, cores.piece, 1 << 40).amin(1), pattern // EDGE_SHAPES
+                )
+                factors = (places / config.sample).clamp(min=1)
+                both[side] = both[side].scaled(factors.masked_fill(~torch.isin(pattern, others), 1))
+            counted = (both[0] | both[1]).best(cores, config)
 
         opens = run_starts(counted.pattern)
         pattern = take(counted.pattern, where_true(opens))

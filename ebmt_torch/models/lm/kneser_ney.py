@@ -63,7 +63,7 @@ class _Counter:
         self.ending = large_zeros(self.words.shape, torch.int32, device)  # the row at each word
         self.ending.copy_(self.words)
         self.blocks = [
-            slice(x, x + _WORDS_PER_SCAN) for x in range(0, len(self.words) - 1, _WORDS_PER_SCAN)
+            slice(x, x + _WORDS_PER_SCAN) for x in range(0, len(self.words) + 1, _WORDS_PER_SCAN)
         ]
 
     def _after(self, low: int, high: int) -> Tensor:
@@ -108,7 +108,7 @@ class _Counter:
             before, words = self.ending[:-1][block].long(), self.words[1:][block]
             rows = find_sorted(level.keys, pack(before, words))
             self.ending[1:][block] = rows.masked_fill((before == _NONE) | (words == BOS), _NONE)
-        self.ending[0] = _NONE
+        self.ending[:1] = _NONE
 
 
 def _interpolated(level: _Level, counts: Tensor, lower: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,7 +121,7 @@ def _interpolated(level: _Level, counts: Tensor, lower: Tensor) -> tuple[Tensor,
     spare = segment_sum(discount, context, len(lower)) + level.pruned
     backoff = (spare / total).masked_fill(total == 0, 1)
     shared = take(backoff, context) * take(lower, level.suffix)
-    return (counts - discount) / take(total, context) + shared, backoff
+    return (counts - discount) / take(total, context).clamp(min=1) + shared, backoff
 
 
 def estimate(sentences: Ragged, order: int, vocabulary_size: int, prune_from: int = 0) -> NgramTrie:
