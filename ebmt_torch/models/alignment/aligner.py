@@ -182,18 +182,18 @@ class Aligner(Resizable):
         tables, size = self._tables(), len(self.pairs)
         unseen = KeyCounter(self.log_jumps.new_zeros(0, 2))
 
-        def expect(rows: Tensor) -> _Expected:
+        def expect(rows: Tensor) -> tuple[_Expected, Tensor, Tensor]:
             sides = source[rows], target[rows], None if hints is None else hints[rows]
             batch = AlignmentBatch.look_up(*sides, self.pairs, known)
-            return self._expect_batch(tables, self._kind, batch)
-
-        def noting_unseen(found: _Expected) -> _Expected:
-            batch, links, _ = found
+            _, links, _ = found = self._expect_batch(tables, self._kind, batch)
             is_likely = (reduce(torch.maximum, links) > _LEAST_NEW) & (batch.cells >= size)
             cells = where_true(is_likely.flatten())
             shares = torch.stack([take(each.flatten(), cells) for each in links], 1)
-            unseen.add(batch.keys_of(cells), shares.expand(-1, 2))
-            return found
+            return found, batch.keys_of(cells), shares.expand(-1, 2)
+
+        def noting_unseen(result: tuple[_Expected, Tensor, Tensor]) -> _Expected:
+            unseen.add(*result[1:])
+            return result[0]
 
         groups = own_share(shape_buckets(source, target))
         expected = local_map(expect, groups, self._device, "Reading the corpus for the aligner")
