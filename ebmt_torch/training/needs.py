@@ -37,8 +37,8 @@ class Needs:
     @staticmethod
     def of(million_words: float) -> "Needs":
         sampled = min(million_words, _SAMPLED_WORDS)
-        checkpoint = 0.1 * sampled + 0.1 * million_words
-        memory = 0.8 + 0.8 * sampled + 0.04 * million_words
+        checkpoint = 0.1 * sampled + 0.09 * million_words
+        memory = 0.7 + min(million_words, 1) + 0.5 * sampled + 0.015 * million_words
         return Needs(memory, checkpoint, checkpoint + 0.025 * million_words, 0.06 * million_words)
 
 

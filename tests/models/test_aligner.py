@@ -54,8 +54,8 @@ def test_any_write_to_the_tables_is_seen():
     aligner, corpus = Aligner(), swapped_corpus("cpu", 20)
     aligner.fit(*corpus)
     before = aligner(*corpus)
-    aligner.log_translation.data.normal_()
-    assert (aligner(*corpus) < before).all()
+    aligner.log_jumps.data.zero_()
+    assert aligner(*corpus).sum() < before.sum() - 10
 
 
 def test_em_raises_the_likelihood():
