@@ -55,7 +55,7 @@ def systems(tasks, pipeline):
 def by_band(task, model, lines):
     test, memory = task.test(), model.foundation.memory
     scores, examples = nearest_examples(model, test.sources)
-    texts = memory.targets.texts(memory.rows_of(examples))
+    texts = memory.targets.texts(memory.rows_of(memory.answers.new_tensor(examples)))
     copied = [text * (example >= 0) for text, example in zip(texts, examples, strict=True)]
     bands = [next(name for name, least in BANDS.items() if x >= least - 1e-6) for x in scores]
     sides = copied, best_moses(task), lines

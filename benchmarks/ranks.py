@@ -14,14 +14,14 @@ from pathlib import Path
 
 import psutil
 import torch
-from common import header, parser, private_gigabytes, row, timed
+from common import header, parser, private_gigabytes, row
 
 import ebmt_torch
 from ebmt_torch.cli.ranks import joined_ranks
 from ebmt_torch.components.joint.network import JointConfig, JointModel
 from ebmt_torch.components.joint.training import fit_network
 
-ALIGNED_PAIRS, STEPS, TRIED_PAIRS = 30_000, 2000, 300
+ALIGNED_PAIRS, STEPS, TRIED_PAIRS = 60_000, 600, 300
 
 
 def aligner(foundation, source, target, tried):
@@ -61,8 +61,8 @@ def work(stage, checkpoint, folder):
 
     threading.Thread(target=watch, daemon=True).start()
     with joined_ranks("cpu"):
-        score, seconds = timed(STAGES[stage], foundation, *sides, tried)
-    result = 1024 * (max(sizes) - sizes[0]), seconds, (score() / (tried[1].lengths + 1)).tolist()
+        score = STAGES[stage](foundation, *sides, tried)
+    result = 1024 * (max(sizes) - sizes[0]), (score() / (tried[1].lengths + 1)).tolist()
     Path(folder, os.environ["RANK"]).write_text(json.dumps(result))
 
 
@@ -71,10 +71,10 @@ def on_ranks(count, stage, checkpoint):
         launcher = "torch.distributed.run", "--master-addr=127.0.0.1", f"--nproc-per-node={count}"
         command = sys.executable, "-m", *launcher, __file__, stage, checkpoint, folder
         subprocess.run(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, check=True)
-        sizes, seconds, scores = zip(
+        sizes, scores = zip(
             *(json.loads(x.read_text()) for x in Path(folder).iterdir()), strict=True
         )
-    return round(max(sizes)), round(max(seconds)), torch.tensor(scores[0])
+    return round(max(sizes)), torch.tensor(scores[0])
 
 
 def main():
@@ -84,19 +84,15 @@ def main():
     header(
         "stage",
         "MB of a rank: one, two",
-        "seconds: one, two",
         "log probability a word: one, two",
         "largest difference in a sentence",
     )
     for stage in STAGES:
-        sizes, seconds, (one, two) = zip(
-            *(on_ranks(n, stage, checkpoint) for n in (1, 2)), strict=True
-        )
+        sizes, (one, two) = zip(*(on_ranks(n, stage, checkpoint) for n in (1, 2)), strict=True)
         means = f"{one.mean():.4f}, {two.mean():.4f}"
         row(
             stage,
             "{}, {}".format(*sizes),
-            "{}, {}".format(*seconds),
             means,
             f"{(one - two).abs().max():.0e}",
         )

@@ -16,7 +16,7 @@ from ebmt_torch.progress import track
 from ebmt_torch.text.vocabulary import BOS, EOS
 
 _FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)
-_WORDS_PER_SCAN, _BYTES_PER_WORD = 1 << 22, 128
+_WORDS_PER_SCAN, _BYTES_PER_WORD = 1 << 19, 128
 _PRUNED, _NONE = -1, -2  # in place of a row: it was dropped; the sentence is not yet so long
 
 
