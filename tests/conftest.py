@@ -6,7 +6,8 @@ import pytest
 import torch
 from hypothesis import settings
 
-from tests.toy import toy_pairs, train
+from tests.interface import interface_pairs
+from tests.toy import config_of, toy_pairs, train
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -36,3 +37,8 @@ def shared():
 @pytest.fixture(scope="session")
 def word_model():
     return train(toy_pairs())
+
+
+@pytest.fixture(scope="session")
+def french_model():
+    return train(interface_pairs(), config_of("hybrid", minus=["joint"]))

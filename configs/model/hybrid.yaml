@@ -4,7 +4,8 @@ defaults:
   - _self_
 
 name: hybrid
-components: [lm, rules, collocations, chart, voice, clauses, trees, neighbours, examples, joint, known_words]
+components:
+  [lm, rules, collocations, chart, voice, clauses, trees, neighbours, examples, joint, known_words, dates, negation]
 
 two_passes: true
 candidates: 20

@@ -106,6 +106,8 @@ def _derive_for_adding(foundation: Foundation, state: dict[str, Any]) -> None:
 
 
 def from_format_1(manifest: Settings, state: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
+    sides = {side: {"edition": 1} for side in ("source", "target")}
+    manifest = merged(manifest, {"text": sides})
     if (system := manifest["model"]["name"]) not in _SYSTEMS:
         return manifest | {"weights": {}}, state
     features = " ".join([_COMMON, *_SYSTEMS[system][1]]).split()

@@ -11,6 +11,7 @@ from ebmt_torch.checkpoint.folder import save
 from ebmt_torch.cli.options import PairOptions
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.corpus_files import read_corpus
+from ebmt_torch.systems.additions import add_pairs
 from ebmt_torch.text.corpus import warn_skipped
 
 logger = logging.getLogger(__name__)
@@ -36,7 +37,7 @@ def run(config: Config) -> None:
         ]
         lone = [n for n, pair in zip(corpus.line_numbers, filled, strict=True) if sum(pair) == 1]
         warn_skipped(corpus.name, lone, "pairs with an empty side")
-        corpus = corpus.select([row for row, pair in enumerate(filled) if all(pair)])
-        model.add(corpus.sources, corpus.targets)
+        kept = corpus.select([row for row, pair in enumerate(filled) if all(pair)])
+        add_pairs(model.engine, kept.sources, kept.targets, corpus.entries)
         save(model, config.output or folder)
-    logger.info("Added %d pairs to %s", len(corpus), config.output or folder)
+    logger.info("Added %d pairs to %s", len(kept), config.output or folder)

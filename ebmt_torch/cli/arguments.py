@@ -41,7 +41,9 @@ def _quoted(argument: str, sweeping: bool) -> str:
     if not match or match[2] == "null" or match[2][0] == match[2][-1] in "'\"":
         return argument
     key, value = match.groups()
-    values = value.split(",") if sweeping and not os.path.exists(value) else [value]
+    values = (
+        value.split(",") if sweeping and value[0] != "[" and not os.path.exists(value) else [value]
+    )
     return f"{key}=" + ",".join(map(_quote, values))
 
 

@@ -56,4 +56,6 @@ class PairOptions(StreamOptions):
 
 
 def known_languages(model: Translator) -> list[str | None]:
-    return [None if x.code == "und" else x.code for x in (model.text.source, model.text.target)]
+    return [
+        None if x.code == "und" else x.full_code for x in (model.text.source, model.text.target)
+    ]

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,15 +11,15 @@ from typing import IO
 from ebmt_torch.checkpoint.folder import MANIFEST
 from ebmt_torch.cli import page
 from ebmt_torch.cli.console import output_stream, write_bytes
+from ebmt_torch.cli.fill import fill_folder, filled
 from ebmt_torch.cli.options import StreamOptions
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
-from ebmt_torch.io.files import STDIN, name_of, read_bytes, stream_lines
-from ebmt_torch.io.formats.documents import Document, kind_of
+from ebmt_torch.io.files import STDIN, stream_lines
+from ebmt_torch.io.formats.documents import kind_of
 from ebmt_torch.io.formats.nbest import format_moses
-from ebmt_torch.io.formats.po import fill_po
-from ebmt_torch.io.formats.xliff import fill_xliff
+from ebmt_torch.io.paths import names_many
 from ebmt_torch.io.writing import is_replaceable, resumable_write_text
-from ebmt_torch.ops.parallel import from_first_rank, is_first_rank, read_by_first_rank
+from ebmt_torch.ops.parallel import is_first_rank, read_by_first_rank
 from ebmt_torch.systems.translator import Translator
 
 logger = logging.getLogger(__name__)
@@ -92,31 +92,15 @@ def _translate_lines(config: Config, model: Translator) -> None:
         stream.writelines([f"{page.FOOT}\n"] * (config.format == "html"))
 
 
-def _fill(config: Config, model: Translator) -> None:
-    def translate(texts: Sequence[str]) -> list[str]:
-        """Line breaks and the space around each line stay: gettext checks them."""
-        parts = [text.split("\n") if config.format == "po" else [text] for text in texts]
-        lines = list(dict.fromkeys(line for part in parts for line in part))
-        found = {
-            line: line.replace(line.strip(), text or line.strip(), 1)
-            for line, text in zip(lines, model.translate(lines), strict=True)
-        }
-        return ["\n".join(found[line] for line in part) for part in parts]
-
-    data = from_first_rank(read_bytes(config.source_path) if is_first_rank() else b"")
-    document = Document.of(data, name_of(config.source_path), config.encoding)
-    if config.format == "po":
-        data, count = fill_po(document, translate)
-    else:
-        data, count = fill_xliff(document, translate, model.text.target.code)
-    write_bytes(config.output, data)
-    logger.info("Filled %d entries, and marked them as needing review", count)
-
-
 def run(config: Config) -> None:
     model = config.translator()
     if config.parses:
         model.use_parses(config.parses, config.encoding)
     if config.voices:
         model.use_voices(config.voices, config.encoding)
-    (_fill if config.format in ("po", "xliff") else _translate_lines)(config, model)
+    if names_many(config.source_path):
+        fill_folder(config, model)
+    elif config.format in ("po", "xliff"):
+        write_bytes(config.output, filled(config.source_path, config.format, config, model)[0])
+    else:
+        _translate_lines(config, model)

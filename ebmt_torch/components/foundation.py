@@ -6,20 +6,24 @@ from dataclasses import replace
 import torch
 from torch import nn
 
+from ebmt_torch.components.writer import Writer
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.aligner import Aligner, AlignerConfig
 from ebmt_torch.models.alignment.lexicon import Lexicon
-from ebmt_torch.ops.hashing import unpack
+from ebmt_torch.ops.hashing import unpack, unpacked_lists
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.retrieval.examples import ExampleIndex
 from ebmt_torch.retrieval.stored import Memory
 from ebmt_torch.search.decoder import Decoded
-from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.bitext import TextConfig, shared_tokens
 from ebmt_torch.text.language import Language
-from ebmt_torch.text.literals import KINDS
-from ebmt_torch.text.markup import repair_markup
+from ebmt_torch.text.language_codes import script_of
+from ebmt_torch.text.literals import KINDS, NUMBER
 from ebmt_torch.text.normalize import respell_kanji
-from ebmt_torch.text.sentence import Sentence
+from ebmt_torch.text.sentence import Sentence, Token
+from ebmt_torch.text.writing.markup import repair_markup
+
+MOST_ALIGNED = 300  # tokens of a side
 
 
 def aligner_ids(aligner: Aligner, language: Language, words: Ragged) -> Ragged:
@@ -36,6 +40,7 @@ class Foundation(nn.Module):
         self.aligner = Aligner(aligner)
         self.examples = ExampleIndex()
         self.lexicon = Lexicon()
+        self.writer = Writer()
 
     @property
     def device(self) -> torch.device:
@@ -67,24 +72,44 @@ class Foundation(nn.Module):
 
     def as_copied(self, source: Sentence) -> Sentence:
         """How the words of a source look when they are carried over into the target."""
-        target = self.config.target
-        if (self.config.source.code, target.code) != ("ja", "zh"):
-            return source
-        surfaces = [
-            surface if word in KINDS else respell_kanji(surface, target.script)
-            for word, surface in zip(source.words, source.surfaces, strict=True)
-        ]
+        target, surfaces = self.config.target, list(source.surfaces)
+        has_kanji = (self.config.source.code, target.code) == ("ja", "zh")
+        script = "traditional" if script_of(target.tag) == "Hant" else target.script
+        for at, word in enumerate(source.words):
+            if word == NUMBER and self.target_language.is_raw:
+                surfaces[at] = self.writer.habits.number(source, at)
+            elif has_kanji and word not in KINDS:
+                surfaces[at] = respell_kanji(surfaces[at], script)
         return replace(source, surfaces=surfaces)
 
     def write(self, found: Decoded, sentences: Sequence[Sentence]) -> list[str]:
         """The text of each candidate."""
         place, word = map(found.outputs.with_values, unpack(found.outputs.values))
-        sources, texts = list(map(self.as_copied, sentences)), []
-        columns = found.sentence.tolist(), word.tolist(), place.tolist()
-        for row, ids, places in zip(*columns, strict=True):
+        sources, texts, ids = list(map(self.as_copied, sentences)), [], word.tolist()
+        cases = [[-1] * len(row) for row in ids]
+        if self.target_language.orthography.capitalises and self.target_language.is_raw:
+            tables = self.source_language, self.lexicon
+            cases = self.writer.chosen_cases(sentences, found.sentence, word, *tables)
+        copies = place.with_values(place.values - 1).tolist()
+        for row, *columns in zip(found.sentence.tolist(), ids, copies, cases, strict=True):
             source = sources[row]
-            if not ids:  # everything was dropped; the source says more than an empty line
-                ids, places = [0] * len(source), list(range(1, len(source) + 1))
-            output = repair_markup(ids, [at - 1 for at in places], source)
-            texts.append(self.target_language.detokenize(*output, source))
+            # If everything was dropped, the source says more than an empty line.
+            tokens = list(map(Token, *columns)) or [Token(0, at) for at in range(len(source))]
+            texts.append(self.target_language.detokenize(repair_markup(tokens, source), source))
         return texts
+
+    def links(
+        self, sources: Sequence[Sentence], targets: Sequence[Sentence]
+    ) -> list[list[tuple[int, int]]]:
+        """The aligner's, for finished translations."""
+        sides = [[each[:MOST_ALIGNED] for each in side] for side in (sources, targets)]
+        ids = self.source_language.encode(sides[0]), self.target_language.encode(sides[1])
+        twins = list(map(shared_tokens, *sides))
+        found = self.aligner.align(*self.stems(*ids), Ragged.from_lists(twins, self.device))
+        return [
+            sorted(
+                {(i, j) for i, j in links if own[j] < 0}
+                | {x[::-1] for x in enumerate(own) if x[1] >= 0}
+            )
+            for links, own in zip(unpacked_lists(found), twins, strict=True)
+        ]

@@ -3,11 +3,13 @@
 from ebmt_torch.components.chart.component import Chart
 from ebmt_torch.components.clauses.component import Clauses
 from ebmt_torch.components.collocations.component import Collocations
+from ebmt_torch.components.dates.component import Dates
 from ebmt_torch.components.editing.component import Editing
 from ebmt_torch.components.examples.component import Examples
 from ebmt_torch.components.joint.component import Joint
 from ebmt_torch.components.known_words.component import KnownWords
 from ebmt_torch.components.lm.component import LanguageModels
+from ebmt_torch.components.negation.component import Negation
 from ebmt_torch.components.neighbours.component import NeighbourSearch
 from ebmt_torch.components.rules.component import Rules
 from ebmt_torch.components.trees.component import TreeFragments
@@ -26,6 +28,8 @@ OWN_COMPONENTS = (
     Examples,
     Joint,
     KnownWords,
+    Dates,
+    Negation,
 )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from sacrebleu.metrics.bleu import BLEU
 
 from ebmt_torch.text.language import LanguageConfig
+from ebmt_torch.text.language_codes import is_chinese, is_unspaced
 
 
 def reference_streams(references: Sequence[Sequence[str]]) -> list[Any]:
@@ -15,8 +16,8 @@ def reference_streams(references: Sequence[Sequence[str]]) -> list[Any]:
 
 
 def bleu_metric(language: LanguageConfig) -> BLEU:
-    """Chinese and Japanese are scored by characters; other languages by lower-cased words."""
-    tokenizer = {"zh": "zh", "ja": "char"}.get(language.code, "13a")
+    """A script with no spaces is scored by characters, and others by lower-cased words."""
+    tokenizer = "zh" if is_chinese(language.tag) else "char" if is_unspaced(language.tag) else "13a"
     return BLEU(tokenize=tokenizer, lowercase=tokenizer == "13a", force=True)
 
 

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, zip_longest
 from pathlib import Path
 
@@ -26,9 +27,10 @@ from ebmt_torch.io.formats.parquet import parquet_records
 from ebmt_torch.io.formats.po import read_po
 from ebmt_torch.io.formats.tmx import read_tmx
 from ebmt_torch.io.formats.xliff import read_xliff
+from ebmt_torch.io.paths import corpus_paths, names_many
 from ebmt_torch.text.corpus import Corpus, PairRows
+from ebmt_torch.text.guessing import guess_language
 from ebmt_torch.text.language_codes import agree, pairs_agree, primary
-from ebmt_torch.text.normalize import guess_language
 
 logger = logging.getLogger(__name__)
 
@@ -36,23 +38,21 @@ _OPEN_LAYOUT = Layout()
 _JSON_ARRAY = re.compile(rb"[\s\0\x80-\xff]*\[[\s\0]*[\[{]")  # after any mark, in any UTF
 
 
-def _in_direction(
-    rows: list[Row], own: tuple[str, str], layout: Layout, name: str
-) -> tuple[list[Row], tuple[str, str]]:
+def _in_direction(found: PairRows, layout: Layout) -> PairRows:
     """A file that translates the other way round is turned."""
-    wanted = layout.source, layout.target
+    wanted, own, name = (layout.source, layout.target), found.languages, found.name
     # A catalogue names one language, and at times that of its sources.
     if not own[0] and not agree(own[1], layout.target):
-        source, target = (guess_language([cells[side] for _, cells in rows]) for side in (0, 1))
-        if source == primary(own[1]) or target not in ("und", primary(own[1])):
-            own = source, target
+        source, target = (guess_language([x[side] for _, x in found.rows]) for side in (0, 1))
+        is_plain = primary(target) in ("zh", "ja", "en") and not agree(target, own[1])
+        own = (source, target) if is_plain or primary(source) == primary(own[1]) else own
     if pairs_agree(own, wanted):
-        return rows, own
+        return replace(found, languages=own)
     if pairs_agree(own[::-1], wanted):
         logger.info("%s translates the other way round, so its two sides are swapped", name)
-        return [(number, cells[::-1]) for number, cells in rows], (own[1], own[0])
-    found, asked = (" to ".join(code or "any" for code in pair) for pair in (own, wanted))
-    raise EbmtError(f"{name} translates {found}, not {asked}")
+        return PairRows([(n, cells[::-1]) for n, cells in found.rows], name, (own[1], own[0]))
+    given, asked = (" to ".join(code or "any" for code in pair) for pair in (own, wanted))
+    raise EbmtError(f"{name} translates {given}, not {asked}")
 
 
 def _table_rows(
@@ -83,8 +83,7 @@ def _file_rows(
     if kind in ("xliff", "po"):
         document = Document.of(head, name, encoding)
         found = read_xliff(document, layout) if kind == "xliff" else read_po(document)
-        rows, languages = _in_direction(*found, layout, name)
-        return PairRows(rows, name, languages)
+        return _in_direction(found, layout)
     codec = document_codec(head, name, encoding) if kind == "tmx" else encoding
     texts = decode_blocks(chain([head], rest or ()), name, codec)
     if kind == "tmx":
@@ -108,6 +107,30 @@ def _matched_lines(
         yield number, list(pair)
 
 
+def stream_files(
+    paths: Sequence[str | Path],
+    name: str,
+    encoding: str | None,
+    layout: Layout,
+    whole: bool = False,
+) -> PairRows:
+    """As one corpus, whose lines are numbered through all the files."""
+
+    def opened(path: str | Path) -> PairRows:
+        return stream_pairs(path, None, encoding, layout, whole)
+
+    if not paths[1:]:
+        return opened(paths[0])
+    # A table is opened only in its turn, as each holds the head of its file.
+    parts = {x: opened(x) for x in paths if x is paths[0] or kind_of(str(x)) in ("po", "xliff")}
+    rows = (cells for path in paths for _, cells in (parts.get(path) or opened(path)).rows)
+    source, target = (
+        next(filter(None, (x.languages[n] for x in parts.values())), "") for n in (0, 1)
+    )
+    entries = [entry for part in parts.values() for entry in part.entries]
+    return PairRows(enumerate(rows, 1), name, (source, target), entries)
+
+
 def stream_pairs(
     path: str | Path,
     target_path: str | Path | None = None,
@@ -115,7 +138,10 @@ def stream_pairs(
     layout: Layout = _OPEN_LAYOUT,
     whole: bool = False,
 ) -> PairRows:
-    """One file of pairs, or two files line by line. What is read `whole` has a size limit."""
+    """Files of pairs, or two files line by line. What is read `whole` has a size limit."""
+    if target_path is None and names_many(path):
+        paths = corpus_paths(str(path), layout.target)
+        return stream_files(paths, str(path), encoding, layout, whole)
     if target_path is not None:
         sides = [(read_lines if whole else each_line)(x, encoding) for x in (path, target_path)]
         return PairRows(_matched_lines(sides, path, target_path), str(path))

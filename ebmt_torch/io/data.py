@@ -1,21 +1,25 @@
 """The `data` config group, and reading what it names."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.io.corpus_files import read_corpus, stream_pairs
 from ebmt_torch.io.files import read_lines
 from ebmt_torch.io.formats.documents import kind_of
 from ebmt_torch.io.formats.layout import Layout
+from ebmt_torch.io.paths import names_many
 from ebmt_torch.io.tatoeba import load_tatoeba
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.corpus import Corpus, PairRows
+from ebmt_torch.text.guessing import guess_language, is_traditional
 from ebmt_torch.text.language import LanguageConfig
-from ebmt_torch.text.normalize import guess_language
+from ebmt_torch.text.language_codes import is_chinese, script_of, subtags
+from ebmt_torch.text.normalize import SCRIPTS
 from ebmt_torch.text.pairs import Pairs
 
 logger = logging.getLogger(__name__)
@@ -24,9 +28,9 @@ logger = logging.getLogger(__name__)
 @dataclass
 class DataConfig:
     demo: str | None = None  # used only when `train` is not given
-    train: str | None = None
-    dev: str | None = None
-    test: str | None = None
+    train: Any = None  # a file, a folder, a glob, or a list of these
+    dev: Any = None
+    test: Any = None
     train_target: str | None = None  # for corpora in two files
     dev_target: str | None = None
     test_target: str | None = None
@@ -44,7 +48,7 @@ class DataConfig:
     quoted: bool | None = None  # whether quotes in a TSV file are a spreadsheet's
     src_tokenizer: str = "auto"
     tgt_tokenizer: str = "auto"
-    script: str = "simplified"
+    script: str = "auto"
     subwords: int = 16000
     max_length: int = 100
     # Collocations, voice, clauses and trees learn from about this many words of a larger corpus.
@@ -56,13 +60,25 @@ class DataConfig:
         require_at_least(
             1, **{"data.max_length": self.max_length, "data.sample_words": self.sample_words}
         )
+        require_choice("data.script", self.script, ("auto", *SCRIPTS))
         for part in ("train", "dev", "test"):
+            if isinstance(paths := getattr(self, part), list | tuple):
+                paths = f"[{','.join(map(str, paths))}]"
+            setattr(self, part, paths and str(paths))
             if getattr(self, f"{part}_target") and not getattr(self, part):
                 raise EbmtError(f"data.{part}_target needs its source side in data.{part}")
 
     @property
     def layout(self) -> Layout:
         return Layout(self.src, self.tgt, self.columns, self.delimiter, self.quoted)
+
+
+def _chinese_script(code: str, lines: Sequence[str]) -> tuple[str, str]:
+    """The code and script of a target. Only a mixture is converted, as conversion makes errors."""
+    wants_traditional = script_of(code) == "Hant"
+    if (wants_traditional or not subtags(code)) and is_traditional(lines):
+        return code if wants_traditional else f"{code}-Hant", "keep"
+    return code, "traditional" if wants_traditional else "simplified"
 
 
 _load_demo = lru_cache(maxsize=1)(load_tatoeba)
@@ -118,6 +134,7 @@ class Data:
     def names_a_corpus(self, path: str) -> bool:
         """For a model that also learns from plain text: whether the file is a corpus instead."""
         is_table = path.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
+        is_table |= names_many(path)
         return bool(is_table or kind_of(path) or self.config.columns or self.config.train_target)
 
     def lines(self, path: str | None) -> list[str]:
@@ -134,5 +151,9 @@ class Data:
                 code = guess_language(lines)
                 if any(lines):
                     logger.info("Assuming data.%s=%s", side, code)
-            languages.append(LanguageConfig(code, tokenizer, config.script, config.subwords))
+            script = config.script
+            if script == "auto" and side == "tgt" and is_chinese(code):
+                code, script = _chinese_script(code, lines)
+            script = script.replace("auto", "simplified")
+            languages.append(LanguageConfig(code, tokenizer, script, config.subwords))
         return TextConfig(languages[0], languages[1], config.max_length)

@@ -1,15 +1,16 @@
 """A corpus from what a Python program holds: pairs, dict rows, a Dataset, or paths."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, islice
 from typing import Any
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.corpus_files import stream_pairs
+from ebmt_torch.io.corpus_files import stream_files, stream_pairs
 from ebmt_torch.io.formats.columns import Row
 from ebmt_torch.io.formats.json_rows import record_rows
 from ebmt_torch.io.formats.layout import Layout, pair_rows
+from ebmt_torch.io.paths import names_many
 from ebmt_torch.limits import MAX_LINE, require_within
 from ebmt_torch.text.corpus import PairRows
 
@@ -63,18 +64,6 @@ def _within_limit(rows: Iterable[Row], name: str) -> Iterator[Row]:
         yield number, cells
 
 
-def _of_files(paths: Sequence[Any], layout: Layout, encoding: str | None) -> PairRows:
-    """Lines are numbered through all the files."""
-    if not all(map(is_path, paths)):
-        raise EbmtError(f"a corpus must be {_KINDS}, and not a mixture")
-    first = stream_pairs(paths[0], None, encoding, layout)
-    if not paths[1:]:
-        return first
-    others = (stream_pairs(path, None, encoding, layout) for path in paths[1:])
-    rows = (cells for part in chain([first], others) for _, cells in part.rows)
-    return PairRows(enumerate(rows, 1), " + ".join(map(str, paths)), first.languages)
-
-
 def rows_of(data: Any, name: str, layout: Layout, encoding: str | None = None) -> PairRows:
     """A list of paths is read as one corpus, and a tuple of two as its source and target."""
     rest = iter([data] if is_path(data) else _rows(data, name))
@@ -83,13 +72,18 @@ def rows_of(data: Any, name: str, layout: Layout, encoding: str | None = None) -
     if first and is_path(first[0]):
         paths = list(rows)
         if (
-            not any(is_path(x) and os.path.exists(os.path.expanduser(x)) for x in paths)
+            not any(
+                is_path(x) and (os.path.exists(os.path.expanduser(x)) or names_many(x))
+                for x in paths
+            )
             and paths[1:]
         ):
             raise EbmtError(f"{name} must be {_KINDS}, but there is no file {paths[0]!r:.60}")
         if isinstance(data, tuple) and len(paths) == 2 and is_path(paths[1]):
             return stream_pairs(paths[0], paths[1], encoding)
-        return _of_files(paths, layout, encoding)
+        if not all(map(is_path, paths)):
+            raise EbmtError(f"a corpus must be {_KINDS}, and not a mixture")
+        return stream_files(paths, " + ".join(map(str, paths)), encoding, layout)
     if first and isinstance(first[0], Mapping):
         numbered = pair_rows(record_rows(_record(x, name) for x in rows), layout, name)
     else:

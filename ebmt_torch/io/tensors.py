@@ -15,6 +15,7 @@ import xxhash
 from torch import Tensor
 
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.ops.tables import json_tensor, tensor_json
 
 State = Mapping[str, Any]
 _AS_JSON = ".json"  # ends the name of extra state that is not a tensor
@@ -39,10 +40,9 @@ def _as_tensor(name: str, value: Any) -> tuple[str, Tensor]:
             raise EbmtError(f"{name} must be a dense tensor of real numbers to be saved")
         return name, value
     try:
-        data = bytearray(json.dumps(value).encode())
+        return name + _AS_JSON, json_tensor(value)
     except (TypeError, ValueError) as error:
         raise EbmtError(f"{name} must be a tensor or JSON data to be saved: {error}") from None
-    return name + _AS_JSON, torch.frombuffer(data, dtype=torch.uint8)
 
 
 def tensor_bytes(tensor: Tensor) -> Iterator[memoryview]:
@@ -88,5 +88,5 @@ def map_state(path: Path) -> dict[str, Any]:
     with torch.device("cpu"):  # safetensors makes its empty tensors on the default device
         state: dict[str, Any] = safetensors.torch.load_file(path)
     for name in [name for name in state if name.endswith("_extra_state" + _AS_JSON)]:
-        state[name.removesuffix(_AS_JSON)] = json.loads(state.pop(name).cpu().numpy().tobytes())
+        state[name.removesuffix(_AS_JSON)] = tensor_json(state.pop(name))
     return state

@@ -1,5 +1,6 @@
 """Modules whose tensors take their size from the data."""
 
+import json
 from typing import Any
 
 import torch
@@ -173,3 +174,12 @@ def find_sorted(ordered: Tensor, keys: Tensor) -> Tensor:
     """The first place of each key in a sorted vector, or -1: `KeyIndex.find` for a single use."""
     at = torch.searchsorted(ordered, keys)
     return at.masked_fill((at == len(ordered)) | (lookup(ordered, at, 0) != keys), -1)
+
+
+def json_tensor(data: Any) -> Tensor:
+    """JSON data as bytes, which safetensors can hold."""
+    return torch.frombuffer(bytearray(json.dumps(data).encode()), dtype=torch.uint8)
+
+
+def tensor_json(saved: Tensor) -> Any:
+    return json.loads(saved.cpu().numpy().tobytes())

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ebmt_torch.ops.bit_edit import LONGEST_PATTERN, BitPatterns
+from ebmt_torch.ops.bit_edit import BLOCK_BITS, BitPatterns
 from ebmt_torch.ops.edit import edit_distance
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.memo import Memo
@@ -110,7 +110,7 @@ class SentenceIndex(Resizable):
         `exact`, a large memory is searched only where the most words are shared.
         """
         size = min(_OVERLAPS_PER_BATCH // len(self.overlap.example) + 1, _INPUTS_PER_BATCH)
-        is_long = inputs.lengths > LONGEST_PATTERN
+        is_long = inputs.lengths > BLOCK_BITS
         order = inputs.lengths.argsort(stable=True)
         batches = [*order[~is_long[order]].split(size), *where_true(is_long).split(size)]
 
@@ -163,8 +163,6 @@ class SentenceIndex(Resizable):
 
     def _comparer(self, inputs: Ragged) -> Callable[[Tensor, Tensor], Tensor]:
         """The plain similarity of pairs of an input and an example."""
-        if inputs.lengths.max() > LONGEST_PATTERN:
-            return lambda a, b: self.similarity(inputs, Neighbours(a, b, b), plain_costs)
         words, size, texts = inputs.values, int(self.source_size), self.source.rows
         known = inputs.with_values(words.masked_fill((words == UNK) | (words >= size), -1))
         patterns = BitPatterns(known, size)

@@ -13,9 +13,9 @@ from ebmt_torch.ops.devices import choose_device
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.retrieval.index import SentenceIndex
 from ebmt_torch.text.corpus import Corpus, warn_skipped
+from ebmt_torch.text.guessing import guess_language
 from ebmt_torch.text.language import Language, LanguageConfig
 from ebmt_torch.text.lines import require_lines, require_pairs
-from ebmt_torch.text.normalize import guess_language
 from ebmt_torch.text.vocabulary import UNK, Vocabulary
 
 
@@ -94,4 +94,4 @@ class ExampleMemory:
 
     def _words(self, line: str) -> list[str]:
         assert self._language is not None
-        return [surface.lower() for surface in self._language.tokenize(line).surfaces]
+        return [surface.lower() for surface in self._language.tokenize_all(line).surfaces]

@@ -10,9 +10,11 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.hashing import unpacked_lists
 from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.systems.engine import Engine
 from ebmt_torch.text.bitext import release_numerals, shared_tokens
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.lines import require_pairs
+from ebmt_torch.text.messages.entries import Entry
 from ebmt_torch.text.sentence import Sentence
 
 logger = logging.getLogger(__name__)
@@ -59,7 +61,7 @@ def _align(foundation: Foundation, pairs: Sequence[tuple[Sentence, Sentence]]) -
     return AlignedCorpus(words[0], words[1], links).tie_literals(hints)
 
 
-def add_pairs(foundation: Foundation, sources: Sequence[str], targets: Sequence[str]) -> None:
+def _add_examples(foundation: Foundation, sources: Sequence[str], targets: Sequence[str]) -> None:
     require_pairs(sources, targets)
     source, target, memory = (
         foundation.source_language,
@@ -83,3 +85,15 @@ def add_pairs(foundation: Foundation, sources: Sequence[str], targets: Sequence[
     foundation.examples.add(corpus, memory.add(sources, targets, rows))
     added = foundation.examples[foundation.examples.added]
     foundation.lexicon.count_added(added, len(source.vocabulary), len(target.vocabulary))
+
+
+@torch.no_grad()
+def add_pairs(
+    engine: Engine, sources: Sequence[str], targets: Sequence[str], entries: Sequence[Entry] | None
+) -> None:
+    """`entries` are those of the catalogues that the pairs come from. None leaves all as stored."""
+    _add_examples(engine.foundation, sources, targets)
+    if entries is not None:
+        engine.foundation.writer.entries.overrule(sources, entries)
+    for component in engine.components.values():
+        component.update(engine.foundation)

@@ -11,21 +11,18 @@ from torch.utils._pytree import tree_map_only
 
 from ebmt_torch.components.batch import Candidates
 from ebmt_torch.components.component import Component
-from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.foundation import MOST_ALIGNED, Foundation
 from ebmt_torch.components.hooks import Record
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.ops.edit import edit_alignment
-from ebmt_torch.ops.hashing import unpacked_lists
 from ebmt_torch.ops.ragged import Ragged, positions
 from ebmt_torch.retrieval.index import Neighbours, plain_costs
 from ebmt_torch.systems.engine import Engine
 from ebmt_torch.systems.lines import decode_lines
-from ebmt_torch.text.bitext import shared_tokens
 from ebmt_torch.text.sentence import Sentence
 
 _NEAREST, _SENTENCES_PER_BATCH = 3, 128
-_MOST_TOKENS = 300  # of a stored translation that is still aligned
 
 
 def _edits(
@@ -97,10 +94,9 @@ def _explained(
     """A part is a source, its translation, the examples used, and the tokens before it."""
     foundation, (sources, texts, used, shifts) = engine.foundation, zip(*parts, strict=True)
     targets = list(map(foundation.target_language.tokenize, texts))
-    short = [[each[:_MOST_TOKENS] for each in side] for side in (sources, targets)]
+    short = [[each[:MOST_ALIGNED] for each in side] for side in (sources, targets)]
     batch, words = engine.batch(short[0]), foundation.target_language.encode(short[1])
-    hints = Ragged.from_lists(list(map(shared_tokens, *short)), batch.device)
-    links = unpacked_lists(foundation.aligner.align(*foundation.stems(batch.ids, words), hints))
+    links = foundation.links(*short)
     examples = _examples(foundation, batch.ids, short[0], used, shifts)
     chosen = Candidates(positions(len(batch), words.values), words, lambda: texts)
     notes: list[dict[Component, Any]] = [{} for _ in parts]

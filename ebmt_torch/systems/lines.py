@@ -1,16 +1,23 @@
 """From lines of raw text to their translations: exact matches, cutting, and joining."""
 
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import torch
 
+from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.systems.engine import Engine
-from ebmt_torch.text.language import Language
+from ebmt_torch.systems.linked import LinkedTexts
 from ebmt_torch.text.lines import require_lines
+from ebmt_torch.text.messages.entries import Entry
+from ebmt_torch.text.messages.frames import Frame, Framer, Unit
 from ebmt_torch.text.sentence import Sentence
+
+Stored = tuple[str, list[int]]  # a translation, and its number as an example
 
 
 @dataclass(frozen=True)
@@ -20,29 +27,91 @@ class DecodedLine:
     parts: list[tuple[Sentence, str, list[int]]]
 
 
+def _stored(engine: Engine, lines: Sequence[str]) -> Sequence[Stored | None]:
+    foundation = engine.foundation
+    if not engine.config.exact_match or not lines:
+        return [None] * len(lines)
+    found = foundation.memory.find(list(map(foundation.source_language.clean, lines)))
+    for at, line in enumerate(lines):  # the pairs of a catalogue have lost their keys
+        if set(line) & set(foundation.writer.entries.markers):
+            texts = foundation.writer.entries.find(Entry(line))
+            found[at] = (" ".join(texts[0].splitlines()), []) if texts else found[at]
+    return found
+
+
+def _frames(foundation: Foundation, lines: Sequence[str]) -> list[Frame]:
+    language, writer = foundation.source_language, foundation.writer
+    if not (language.is_raw and foundation.target_language.is_raw):
+        return list(map(Frame.around, lines))
+    is_emphasis = writer.habits.is_emphasis if language.config.edition > 1 else lambda _: False
+    return list(map(Framer(language.vocabulary.ids, writer.entries.markers, is_emphasis), lines))
+
+
+def _distinct(options: Sequence[Translation], n: int) -> list[Translation]:
+    first_of_each = {option.text: option for option in reversed(options)}
+    return [option for option in options if first_of_each[option.text] is option][:n]
+
+
 @torch.no_grad()
 def decode_lines(engine: Engine, lines: Sequence[str], n: int) -> list[DecodedLine]:
     require_lines(lines)
     require_at_least(1, nbest=n)
-    foundation = engine.foundation
-    stored: Sequence[tuple[str, list[int]] | None] = [None] * len(lines)
-    if engine.config.exact_match:
-        stored = foundation.memory.find([foundation.source_language.clean(line) for line in lines])
-    segments = engine.segment(
-        ["" if known and n == 1 else line for line, known in zip(lines, stored, strict=True)]
-    )
-    decoded = iter(_decode(engine, [each for line in segments for each in line], n))
-    results = []
-    for text, line, known in zip(lines, segments, stored, strict=True):
-        pieces = [next(decoded) for _ in line]
-        options = _joined(foundation.target_language, [piece.options for piece in pieces], n)
-        parts = [piece.parts[0] for piece in pieces]
+    stored, language = _stored(engine, lines), engine.foundation.source_language
+    rest = ["" if known and n == 1 else line for line, known in zip(lines, stored, strict=True)]
+    frames = _frames(engine.foundation, rest)
+    units = [unit for frame in frames for unit in frame.units]
+    decoded, results = iter(_decode_units(engine, units, set(rest), n)), []
+    for line, frame, known in zip(lines, frames, stored, strict=True):
+        pieces = [next(decoded) for _ in frame.units]
+        options = _joined([piece.options for piece in pieces], frame.fill, n)
+        parts = [part for piece in pieces for part in piece.parts]
         if known:
             options.insert(0, Translation(known[0], exact_match=True))
-            parts = [(foundation.source_language.tokenize(text), *known)]
-        first_of_each = {option.text: option for option in reversed(options)}
-        results.append(DecodedLine([o for o in options if first_of_each[o.text] is o][:n], parts))
+            parts = [(language.tokenize(line), *known)]
+        results.append(DecodedLine(_distinct(options, n), parts))
     return results
+
+
+def _decode_units(
+    engine: Engine, units: Sequence[Unit], looked_up: Container[str], n: int
+) -> list[DecodedLine]:
+    """A text may be in the memory once it is out of its frame."""
+    foundation, texts = engine.foundation, [unit.text for unit in units]
+    bare = [text for text in texts if text not in looked_up]
+    stored = dict(zip(bare, _stored(engine, bare), strict=True))
+    segments = engine.segment(["" if stored.get(text) and n == 1 else text for text in texts])
+    decoded = iter(_decode(engine, [each for line in segments for each in line], n))
+    sentences = []  # for each unit: each of its sentences, with its translations
+    for text, line in zip(texts, segments, strict=True):
+        sentences.append([next(decoded) for _ in line])
+        if known := stored.get(text):
+            others = _whole(foundation, sentences[-1], n).options if line else []
+            own = Translation(unicodedata.normalize("NFC", known[0]), exact_match=True)
+            source = foundation.source_language.tokenize(text)
+            sentences[-1] = [DecodedLine([own, *others], [(source, *known)])]
+    marked = [(x, own) for x, own in zip(units, sentences, strict=True) if x.marks]
+    pairs = [(y.parts[0][0], z.text) for _, own in marked for y in own for z in y.options]
+    linked = LinkedTexts(foundation, pairs)
+    return [
+        _whole(foundation, own, n, partial(linked.with_marks, unit.marks) if unit.marks else None)
+        for unit, own in zip(units, sentences, strict=True)
+    ]
+
+
+def _whole(
+    foundation: Foundation,
+    pieces: Sequence[DecodedLine],
+    n: int,
+    mark: Callable[[str, Sequence[Sentence], Sequence[str]], str] | None = None,
+) -> DecodedLine:
+    """The translations of a text, from those of its sentences."""
+    parts = [piece.parts[0] for piece in pieces]
+
+    def write(texts: Sequence[str]) -> str:
+        text = reduce(foundation.target_language.join, texts) if texts else ""
+        return mark(text, [source for source, *_ in parts], texts) if mark else text
+
+    return DecodedLine(_joined([piece.options for piece in pieces], write, n), parts)
 
 
 def _decode(engine: Engine, sentences: Sequence[Sentence], n: int) -> list[DecodedLine]:
@@ -59,20 +128,25 @@ def _decode(engine: Engine, sentences: Sequence[Sentence], n: int) -> list[Decod
     return results
 
 
-def _joined(language: Language, parts: list[list[Translation]], n: int) -> list[Translation]:
-    """The n best ways to put together one translation of each part of a line."""
-    joined = parts[0] if parts else [Translation("")]
-    for part in parts[1:]:
-        pairs = sorted(
-            ((a, b) for i, a in enumerate(joined, 1) for b in part[: n // i]),
-            key=lambda pair: -pair[0].score - pair[1].score,
+def _joined(
+    parts: Sequence[Sequence[Translation]], write: Callable[[Sequence[str]], str], n: int
+) -> list[Translation]:
+    """The n best ways to put together one translation of each part. Stored ones come first."""
+    ways: list[tuple[tuple[int, float], tuple[Translation, ...]]] = [((0, 0.0), ())]
+    for part in parts:
+        longer = (
+            ((stored + x.exact_match, score + x.score), (*chosen, x))
+            for rank, ((stored, score), chosen) in enumerate(ways, 1)
+            for x in part[: n // rank]
         )
-        joined = [
-            Translation(
-                language.join(a.text, b.text),
-                a.score + b.score,
-                {name: value + b.features[name] for name, value in a.features.items()},
-            )
-            for a, b in pairs[:n]
-        ]
-    return joined
+        ways = sorted(longer, key=lambda way: way[0], reverse=True)[:n]
+    options = []
+    for (_, score), chosen in ways:
+        features: dict[str, float] = {}
+        for option in chosen:
+            features = {
+                name: x + features.get(name, 0) for name, x in option.features.items()
+            } or features
+        is_stored = bool(chosen) and all(x.exact_match for x in chosen)
+        options.append(Translation(write([x.text for x in chosen]), score, features, is_stored))
+    return options

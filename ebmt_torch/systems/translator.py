@@ -78,10 +78,7 @@ class Translator(nn.Module):
 
     def add(self, sources: Sequence[str], targets: Sequence[str]) -> None:
         """Learn these pairs at once. They overrule earlier translations of the same sources."""
-        with torch.no_grad():
-            add_pairs(self.foundation, sources, targets)
-            for component in self.engine.components.values():
-                component.update(self.foundation)
+        add_pairs(self.engine, sources, targets, ())
 
     def forest(self, lines: Sequence[str]) -> ScoredForest:
         """The lattice or forest of each line, for its log partition and marginals."""

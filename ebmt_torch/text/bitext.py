@@ -14,9 +14,10 @@ from ebmt_torch.ops.tables import RaggedTable, Resizable, empty_ids, narrowest
 from ebmt_torch.text.language import Language, LanguageConfig
 from ebmt_torch.text.learner import Learner
 from ebmt_torch.text.lines import line_steps
-from ebmt_torch.text.literals import KINDS, NUMBER
+from ebmt_torch.text.literals import KINDS, NUMBER, identity
 from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.text.sentence import Sentence
+from ebmt_torch.text.writing.case import case_of
 
 
 @dataclass
@@ -33,11 +34,11 @@ def shared_tokens(source: Sentence, target: Sentence) -> list[int]:
     """
     waiting = defaultdict(list)
     for at, word in enumerate(source.words):
-        waiting[source.surfaces[at] if word in KINDS else word].append(at)
+        waiting[identity(word, source.surfaces[at]) if word in KINDS else word].append(at)
     counts = Counter(target.words)
     twins = []
     for word, surface in zip(target.words, target.surfaces, strict=True):
-        found = waiting.get(surface if word in KINDS else word, [])
+        found = waiting.get(identity(word, surface) if word in KINDS else word, [])
         usable = word in KINDS or (len(found) == counts[word] == 1 and word.isalnum())
         twins.append(found.pop(0) if found and usable else -1)
     return twins
@@ -61,6 +62,8 @@ class Bitext(Resizable):
         self.target = RaggedTable(torch.int32)
         # Shaped like the target: see `shared_tokens`.
         self.twins = RaggedTable(narrowest(config.max_length))
+        # The case of each token of either side; see `case_of`.
+        self.source_cases, self.target_cases = RaggedTable(torch.int8), RaggedTable(torch.int8)
         self.rows: Tensor = empty_ids()  # where each pair stood in the corpus
 
     def __len__(self) -> int:
@@ -74,6 +77,7 @@ class Bitext(Resizable):
             Learner(self.target_language, corpus.targets),
         )
         rows, all_twins = Spool(np.int64), RaggedSpool(np.min_scalar_type(-limit - 1))
+        cases = RaggedSpool(np.int8), RaggedSpool(np.int8)
         for step in line_steps(len(corpus), "Tokenising"):
             pairs = enumerate(zip(*(side.read(step) for side in sides), strict=True), step.start)
             kept = {row: pair for row, pair in pairs if all(0 < len(x) <= limit for x in pair)}
@@ -81,7 +85,8 @@ class Bitext(Resizable):
             for pair, own in zip(kept.values(), twins, strict=True):
                 release_numerals(pair[0], pair[1], own)
             for number, side in enumerate(sides):
-                side.keep([pair[number] for pair in kept.values()])
+                side.keep(sentences := [pair[number] for pair in kept.values()])
+                cases[number].append_lists([list(map(case_of, x.surfaces)) for x in sentences])
             rows.append(list(kept))
             all_twins.append_lists(twins)
         for name, side in zip(("source", "target"), sides, strict=True):
@@ -96,3 +101,5 @@ class Bitext(Resizable):
         self.source.store(sides[0].finish())
         self.target.store(sides[1].finish())
         self.twins.store(all_twins.ragged(device))
+        self.source_cases.store(cases[0].ragged(device))
+        self.target_cases.store(cases[1].ragged(device))

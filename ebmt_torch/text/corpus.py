@@ -8,6 +8,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.text.messages.entries import Entry
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +29,7 @@ class PairRows:
     rows: Iterable[tuple[int, Sequence[str]]]  # may be read only once
     name: str = "the corpus"
     languages: tuple[str, str] = ("", "")  # as the file declares them
+    entries: Sequence[Entry] = ()  # of a catalogue, as they stand in it
 
     def emptiness(self) -> EbmtError:
         return EbmtError(f"{self.name} is empty: no line has both a source and a target")
@@ -42,10 +44,11 @@ class Corpus:
     line_numbers: list[int] = field(compare=False)
     name: str = field(compare=False)
     languages: tuple[str, str] = field(default=("", ""), compare=False)  # as the file declares them
+    entries: Sequence[Entry] = field(default=(), compare=False)
 
     @staticmethod
     def of(found: PairRows) -> "Corpus":
-        corpus = Corpus([], [], [], found.name, found.languages)
+        corpus = Corpus([], [], [], found.name, found.languages, found.entries)
         for number, cells in found.rows:
             source, references = split_row(cells)
             corpus.sources.append(source)

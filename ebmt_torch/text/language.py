@@ -1,35 +1,42 @@
 """One side of a corpus: its tokeniser, vocabulary and detokeniser."""
 
 import base64
-import json
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from ebmt_torch.errors import require_at_least, require_choice
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
-from ebmt_torch.ops.tables import Resizable, empty_ids
-from ebmt_torch.text.language_codes import primary
-from ebmt_torch.text.literals import MARKUP, literal_kind, split_literals
+from ebmt_torch.ops.tables import Resizable, empty_ids, json_tensor, tensor_json
+from ebmt_torch.text.language_codes import primary, serves, subtags
+from ebmt_torch.text.literals import MARKUP, literal_kind, literal_pattern, split_literals
+from ebmt_torch.text.messages.marks import without_marks
 from ebmt_torch.text.normalize import HAN, SCRIPTS, convert_script, normalize
-from ebmt_torch.text.orthography import Orthography, Usage
 from ebmt_torch.text.segmenters import (
     SEGMENTERS,
     Segmenter,
     Subwords,
+    default_tokenizer,
+    moses,
     train_subwords,
     words_and_symbols,
 )
-from ebmt_torch.text.sentence import Sentence
+from ebmt_torch.text.sentence import Sentence, Token
 from ebmt_torch.text.vocabulary import Vocabulary
+from ebmt_torch.text.writing.case import lower
+from ebmt_torch.text.writing.elision import Elision
+from ebmt_torch.text.writing.habits import number_symbols
+from ebmt_torch.text.writing.orthography import Draft, Orthography, Usage
+from ebmt_torch.text.writing.typography import Typography
 
 TOKENIZERS = ("auto", *SEGMENTERS, "sentencepiece", "pretokenized")
 _LONGEST_WORD, _SUBWORD_LINES = 1000, 200_000
 _LONGEST_KEPT, _MOST_KEPT = 24, 1 << 17
-_DEFAULT_TOKENIZERS = {"en": "moses", "zh": "jieba", "ja": "sudachi"}
+_TYPOGRAPHY_LINES = 50_000
 
 
 def _stem(word: str) -> str:
@@ -42,14 +49,29 @@ class LanguageConfig:
     tokenizer: str = "auto"
     script: str = "simplified"
     subwords: int = 16000
+    variety: str = ""  # the script or region of the code, as in `Latn` or `BR`
+    edition: int = 2  # of the rules for tokens; checkpoints of format 1 keep those of edition 1
 
     def __post_init__(self) -> None:
         require_choice("tokenizer", self.tokenizer, TOKENIZERS)
         require_choice("script", self.script, SCRIPTS)
         require_at_least(1, subwords=self.subwords)
-        self.code = primary(self.code)
+        self.code, self.variety = primary(self.code), self.variety or subtags(self.code)
         if self.tokenizer == "auto":
-            self.tokenizer = _DEFAULT_TOKENIZERS.get(self.code, "sentencepiece")
+            self.tokenizer = default_tokenizer(self.code)
+
+    @property
+    def full_code(self) -> str:
+        return f"{self.code}-{self.variety}".rstrip("-")
+
+    @property
+    def tag(self) -> str:
+        """The code of what is written, which conversion may have changed."""
+        converted = "zh-Hans" if self.script == "simplified" else "zh-Hant"
+        is_converted = self.code == "zh" and self.script != "keep"
+        return (
+            converted if is_converted and not serves(converted, self.full_code) else self.full_code
+        )
 
 
 class Language(Resizable):
@@ -57,10 +79,14 @@ class Language(Resizable):
         super().__init__()
         self.config = config
         self.vocabulary = Vocabulary()
-        self.orthography = Orthography()
+        self.orthography, self.typography, self.elision = Orthography(), Typography(), Elision()
         self.is_word: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.bool))  # not punctuation
         self.stems: Tensor = empty_ids()  # [V]: the first word with the same beginning
         self._segment = SEGMENTERS.get(config.tokenizer, words_and_symbols)
+        self._rules_of = config.code if config.edition > 1 else "en"
+        if config.tokenizer == "moses":
+            self._segment = partial(moses, language=self._rules_of)
+        self.literals = literal_pattern(config.edition, *number_symbols(config.tag))
         self._subword_model = b""
         self._first_with_stem: dict[str, int] = {}
         self._runs: dict[str, tuple[Sequence[str], list[str]]] = {}
@@ -78,6 +104,13 @@ class Language(Resizable):
         if any(len(word) <= _LONGEST_WORD for word in counts):
             self._subword_model = train_subwords(counts, size)
             self._use(Subwords(self._subword_model, counts))
+
+    def fit_writing(self, usage: Usage, lines: Sequence[str]) -> None:
+        self.orthography = Orthography.learn(usage)
+        self.elision = Elision.learn(usage.little_words, self.config.code)
+        if not self.orthography.wide:
+            sample = lines[:: len(lines) // _TYPOGRAPHY_LINES + 1]
+            self.typography = Typography.learn(sample, self.config.code)
 
     def _use(self, segment: Segmenter) -> None:
         self._segment, self._runs = segment, {}
@@ -109,24 +142,34 @@ class Language(Resizable):
         self.is_word = torch.cat([self.is_word, self.is_word.new_tensor(is_word)])
 
     def clean(self, text: str) -> str:
-        if self.config.tokenizer == "pretokenized":
+        if not self.is_raw:
             return " ".join(filter(None, text.replace("\t", " ").split(" ")))
         text = normalize(text)
         return convert_script(text, self.config.script) if self.config.code == "zh" else text
 
+    @property
+    def is_raw(self) -> bool:
+        return self.config.tokenizer != "pretokenized"
+
     def tokenize(self, raw: str) -> Sentence:
+        """Without the tags and emphasis around words, which translation puts back afterwards."""
+        is_bare = self.config.edition == 1 or not self.is_raw
+        return self.tokenize_all(raw if is_bare else without_marks(raw)[0])
+
+    def tokenize_all(self, raw: str) -> Sentence:
         text = self.clean(raw)
-        if self.config.tokenizer == "pretokenized":
+        if not self.is_raw:
             tokens = text.split(" ") if text else []
-            return Sentence([literal_kind(t) or t for t in tokens], tokens, [True] * len(tokens))
+            kinds = [literal_kind(token, self.literals) or token for token in tokens]
+            return Sentence(kinds, tokens, [True] * len(tokens))
         words: list[str] = []
         surfaces: list[str] = []
         spaced: list[bool] = []
         # Markup is carried over as it was typed, not as it was cleaned.
-        pieces = split_literals(raw) if raw != text else ()
+        pieces = split_literals(raw, self.literals) if raw != text else ()
         typed = {self.clean(x): x for x, kind in pieces if kind in MARKUP and x.isprintable()}
         after_space, known = False, self._runs.get
-        for piece, kind in split_literals(text):
+        for piece, kind in split_literals(text, self.literals):
             for run in [piece] if kind else piece.split(" "):
                 if run:
                     own = ([typed.get(run, run)], [kind]) if kind else known(run) or self._cut(run)
@@ -142,7 +185,7 @@ class Language(Resizable):
     def _cut(self, run: str) -> tuple[Sequence[str], list[str]]:
         """The surfaces and words of text without spaces. Short runs recur, so they are kept."""
         surfaces = self._segment(run)
-        tokens = surfaces, [surface.lower() for surface in surfaces]
+        tokens = surfaces, [lower(surface, self._rules_of) for surface in surfaces]
         if len(run) <= _LONGEST_KEPT:
             if len(self._runs) >= _MOST_KEPT:
                 self._runs.clear()
@@ -160,38 +203,42 @@ class Language(Resizable):
     def without_punctuation(self, ids: Ragged) -> Ragged:
         return ids.filter(take(self.is_word, ids.values))
 
-    def detokenize(self, ids: Sequence[int], copies: Sequence[int], source: Sentence) -> str:
-        """Token i is a copy of the source's token copies[i], or else (-1) the word ids[i]."""
-        pairs = list(zip(ids, copies, strict=True))
-        if self.config.tokenizer == "pretokenized":
-            names = self.vocabulary.words
-            return " ".join(names[i] if copy < 0 else source.surfaces[copy] for i, copy in pairs)
-        words = [self.vocabulary.words[i] if copy < 0 else source.words[copy] for i, copy in pairs]
-        return self.orthography.write(words, copies, source)
+    def detokenize(self, tokens: Sequence[Token], source: Sentence) -> str:
+        names, typed = self.vocabulary.words, source.words if self.is_raw else source.surfaces
+        words = [names[x.word] if x.copy < 0 else typed[x.copy] for x in tokens]
+        if not self.is_raw:
+            return " ".join(words)
+        mended = self.elision.mend(words, {at for at, x in enumerate(tokens) if x.copy >= 0})
+        draft = Draft(
+            [word for word, _ in mended],
+            [tokens[at].copy for _, at in mended],
+            [tokens[at].case for _, at in mended],
+            source,
+        )
+        return self.typography.write(self.orthography.spell(draft, self.config.code))
 
     def join(self, first: str, second: str) -> str:
         """Put the translations of two parts of a line together."""
         tight = self.orthography.wide and not (first[-1:].isascii() and second[:1].isascii())
-        return (
-            first + second
-            if tight and self.config.tokenizer != "pretokenized"
-            else f"{first} {second}"
-        )
+        return first + second if tight and self.is_raw else f"{first} {second}"
 
     def get_extra_state(self) -> Tensor:
-        """The text tables as JSON in a byte tensor, which safetensors can hold."""
         state = {
             "words": self.vocabulary.words,
             "orthography": asdict(self.orthography),
+            "typography": asdict(self.typography),
+            "elision": asdict(self.elision),
             "subword_model": base64.b64encode(self._subword_model).decode(),
             "seen": sorted(self._segment.seen) if isinstance(self._segment, Subwords) else [],
         }
-        return torch.frombuffer(bytearray(json.dumps(state).encode()), dtype=torch.uint8)
+        return json_tensor(state)
 
     def set_extra_state(self, state: Tensor) -> None:
-        saved = json.loads(state.cpu().numpy().tobytes())
+        saved = tensor_json(state)
         self.vocabulary, self._first_with_stem = Vocabulary(saved["words"]), {}
         self.orthography = Orthography(**saved["orthography"])
+        self.typography = Typography(**saved.get("typography", {}))  # format 1 has neither
+        self.elision = Elision(**saved.get("elision", {}))
         self._subword_model = base64.b64decode(saved["subword_model"])
         if self._subword_model:
             self._use(Subwords(self._subword_model, saved["seen"]))

@@ -6,9 +6,9 @@ from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.spool import RaggedSpool
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.lines import line_steps
-from ebmt_torch.text.orthography import Orthography, Usage
 from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.vocabulary import Vocabulary
+from ebmt_torch.text.writing.orthography import Usage
 
 
 class Learner:
@@ -16,7 +16,11 @@ class Learner:
 
     def __init__(self, language: Language, lines: Sequence[str]) -> None:
         self.language, self.lines = language, lines
-        self.usage, self.vocabulary, self.ids = Usage(), Vocabulary(), RaggedSpool()
+        self.usage, self.vocabulary, self.ids = (
+            Usage((), language.config.code),
+            Vocabulary(),
+            RaggedSpool(),
+        )
         language.fit_tokenizer(lines)
 
     def read(self, step: slice) -> list[Sentence]:
@@ -29,7 +33,7 @@ class Learner:
         self.ids.append_lists([self.vocabulary.learn(each.words) for each in sentences])
 
     def finish(self) -> Ragged:
-        self.language.orthography = Orthography.learn(self.usage)
+        self.language.fit_writing(self.usage, self.lines)
         self.language.set_vocabulary(self.vocabulary)
         return self.ids.ragged(self.language.stems.device)
 

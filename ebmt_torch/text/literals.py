@@ -1,13 +1,17 @@
 """Spans that are copied and never translated. The models see only their kind."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import cache
 
 import regex
+
+from ebmt_torch.text.placeholders import ANY_FORMAT
 
 _START, _END = r"(?<![A-Za-z0-9_])", r"(?![A-Za-z0-9_])"
 _URL_CHARACTER = r"[!#-;=?-_a-~]"  # printable ASCII without quotes, backticks or angle brackets
 
-_PATTERNS = {
+# Checkpoints of format 1 learned their tokens by these, and so keep them.
+_OF_FORMAT_1 = {
     "role": r"(?::[A-Za-z][\w+-]{0,30}){1,3}:`[^`]{1,500}`",
     "code": r"``.{1,500}?``(?!`)|`[^`\s][^`]{0,500}`_{0,2}",
     "url": rf"{_START}(?:(?:https?|ftp)://|www\.){_URL_CHARACTER}*[A-Za-z0-9/=_#]"
@@ -20,24 +24,65 @@ _PATTERNS = {
     r"|[A-Za-z0-9]*_[A-Za-z0-9_]+)(?:\(\))?",
     "number": rf"{_START}(?>[0-9]+(?:[.:][0-9]+|,[0-9]{{3}}(?![0-9]))*){_END}",
 }
-_LITERAL = regex.compile("|".join(f"(?P<{kind}>{pattern})" for kind, pattern in _PATTERNS.items()))
-_POSSIBLE = regex.compile(r"[`<&%{*_@0-9]|\.\w")  # spares most sentences the full search
+_OPENING = r"(?<![^\s(\[\"'“‘«=|,])"  # what an option or a path may come after
+_NAME = r"[A-Za-z0-9_.@+*-]*[A-Za-z0-9_*]"
+_OPTION = r"--[A-Za-z][A-Za-z0-9_-]*(?:=[A-Za-z0-9_.@+*/-]*[A-Za-z0-9_*/])?"
+_OPTION += r"|-(?:[A-Za-z]|[b-df-hj-np-tv-z]{2,5})(?![\w'-])"
+_PATH = (
+    rf"(?:~|\.{{1,2}})?(?:/{_NAME})+/?|[A-Z]:(?:\\{_NAME})+|\*\.[a-z0-9]{{1,8}}{_END}"
+    r"|(?:[A-Za-z0-9_.-]{1,60}/){1,20}[A-Za-z0-9_-]{1,60}\.[a-z][a-z0-9]{0,4}\b"
+)
+_PATTERNS = _OF_FORMAT_1 | {
+    "code": _OF_FORMAT_1["code"]
+    + r"|<(?P<verbatim>code|kbd|samp|tt|var|pre)\b[^<>]{0,300}>.{0,500}?</(?P=verbatim)>"
+    + rf"|{_OPENING}(?:{_OPTION}|{_PATH})",
+    "tag": r"&lt;/?[A-Za-z][^&<>]{0,100}&gt;|</?[0-9]{1,3}/?>|" + _OF_FORMAT_1["tag"],
+    "placeholder": ANY_FORMAT,
+    "argument": r"(?<!\*)\*[A-Za-z_][A-Za-z0-9_.]*(?:\(\))?\*(?!\*)",
+}
+_DECIMAL_COMMAS = rf"{_START}(?>1er\b|[0-9]+(?:[.:,][0-9]+)*){_END}"  # 1er is French for 1
+_SPACED_THOUSANDS = rf"{_START}(?>[1-9][0-9]{{0,2}}(?: [0-9]{{3}}(?![0-9]))+(?:[.,][0-9]+)?){_END}"
+# Spares most sentences the full search.
+_POSSIBLE = regex.compile(r"[`<&%{*_@$/\\0-9]|\.\w|(?<!\w)-[-A-Za-z]")
 
 KINDS = tuple(f"<{kind}>" for kind in _PATTERNS)
 NUMBER = "<number>"
 MARKUP = frozenset(["<role>", "<code>", "<url>", "<tag>", "<placeholder>"])  # may never be lost
 
 
-def split_literals(text: str) -> Iterator[tuple[str, str | None]]:
+def _compiled(patterns: Mapping[str, str]) -> regex.Pattern[str]:
+    return regex.compile("|".join(f"(?P<{kind}>{pattern})" for kind, pattern in patterns.items()))
+
+
+LITERAL = _compiled(_PATTERNS)
+
+
+@cache
+def literal_pattern(edition: int, decimal: str, group: str) -> regex.Pattern[str]:
+    """For a language that writes numbers with these two symbols."""
+    if edition == 1:
+        return _compiled(_OF_FORMAT_1)
+    number = _DECIMAL_COMMAS if decimal == "," else _PATTERNS["number"]
+    return _compiled(_PATTERNS | {"number": f"{_SPACED_THOUSANDS}|" * group.isspace() + number})
+
+
+def split_literals(
+    text: str, pattern: regex.Pattern[str] = LITERAL
+) -> Iterator[tuple[str, str | None]]:
     """The pieces of `text` in order: each literal with its kind, the text between with None."""
     done = 0
-    for match in _LITERAL.finditer(text) if _POSSIBLE.search(text) else ():
+    for match in pattern.finditer(text) if _POSSIBLE.search(text) else ():
         yield text[done : match.start()], None
         yield match.group(), f"<{match.lastgroup}>"
         done = match.end()
     yield text[done:], None
 
 
-def literal_kind(token: str) -> str | None:
-    match = _LITERAL.fullmatch(token)
+def literal_kind(token: str, pattern: regex.Pattern[str] = LITERAL) -> str | None:
+    match = pattern.fullmatch(token)
     return f"<{match.lastgroup}>" if match else None
+
+
+def identity(kind: str, surface: str) -> str:
+    """What two literals have in common if one is a copy of the other, as 1,500 is of 1 500."""
+    return "".join(filter(str.isdigit, surface)) if kind == NUMBER else surface

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
 from functools import cache
 
 import opencc
@@ -15,9 +14,7 @@ _NARROW = {code: code - 0xFEE0 for code in range(0xFF10, 0xFF5B) if chr(code).is
 _FULL_WIDTH = re.compile("[\uff10-\uff5a]")
 _INVISIBLE = regex.compile(r"[\p{Cc}\p{Cs}\ufeff\u200b]")
 _APOSTROPHE = regex.compile(r"(?<=\p{Latin})\u2019(?=\p{Latin})")
-_KANA = regex.compile(r"[\p{Hiragana}\p{Katakana}]")
 HAN = regex.compile(r"\p{Han}")
-_ENGLISH = regex.compile(r"\b(?:the|you|this|that|are|and|it|with|he|she|they|what|my)\b")
 
 
 @cache
@@ -45,12 +42,3 @@ def normalize(text: str) -> str:
         text = text.translate(_NARROW) if _FULL_WIDTH.search(text) else text
         text = _APOSTROPHE.sub("'", text) if "\u2019" in text else text
     return " ".join(text.split())
-
-
-def guess_language(lines: Sequence[str]) -> str:
-    """`ja`, `zh`, `en`, or `und` for any other language."""
-    sample = [line.lower() for line in lines[:: len(lines) // 1000 + 1] if line]
-    for language, pattern in (("ja", _KANA), ("zh", HAN), ("en", _ENGLISH)):
-        if sum(bool(pattern.search(line)) for line in sample) > 0.3 * len(sample):
-            return language
-    return "und"

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ebmt_torch.ops.spool import Spool
 from ebmt_torch.text.corpus import Corpus, PairRows, split_row, warn_skipped
+from ebmt_torch.text.messages.entries import Entry
 
 _LINES_PER_STEP = 4096
 Rows = NDArray[np.int64]
@@ -72,11 +73,12 @@ class Pairs:
     line_numbers: Rows = field(compare=False)
     name: str = field(compare=False)
     languages: tuple[str, str] = field(default=("", ""), compare=False)
+    entries: Sequence[Entry] = field(default=(), compare=False)
 
     @staticmethod
     def of(found: PairRows) -> "Pairs":
         sides, numbers, wide = (TextSpool(), TextSpool()), Spool(np.int64), Spool(np.int64)
-        rows, is_empty = iter(found.rows), True
+        rows, is_empty = (row for row in found.rows if any(map(str.strip, row[1]))), True
         while step := list(islice(rows, _LINES_PER_STEP)):
             sources, references = zip(*(split_row(cells) for _, cells in step), strict=True)
             targets = [texts[0] if texts else "" for texts in references]
@@ -89,9 +91,8 @@ class Pairs:
             raise found.emptiness()
         reason = "further columns, as training takes one target a row"
         warn_skipped(found.name, wide.array(), reason)
-        return Pairs(
-            sides[0].texts(), sides[1].texts(), numbers.array(), found.name, found.languages
-        )
+        texts = sides[0].texts(), sides[1].texts()
+        return Pairs(*texts, numbers.array(), found.name, found.languages, found.entries)
 
     def __len__(self) -> int:
         return len(self.sources)

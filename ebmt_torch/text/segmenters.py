@@ -9,28 +9,40 @@ from typing import Any
 import regex
 import sentencepiece
 
+from ebmt_torch.text.language_codes import is_chinese, is_unspaced
+
 Segmenter = Callable[[str], Sequence[str]]
 
 CONTINUATION = "##"  # marks a subword that continues the piece before it
 _WORD_OR_SYMBOL = regex.compile(r"[\p{L}\p{M}\p{N}]+|\X")
+_WHOLE_WORD = regex.compile(
+    r"(?:(?<=\w)')?[\p{L}\p{M}\p{N}]+(?:[-\u200c\u200d][\p{L}\p{M}\p{N}]+)*|\.\.\.|\X"
+)
+# Those that sacremoses has rules for, but for the Indic ones, whose vowel signs it cuts off.
+_MOSES_LANGUAGES = "ca cs de el en es et fi fr ga hu is it lt lv nl pl pt ro ru sk sl sv"
 _CHARACTER = regex.compile(r"[\p{Latin}0-9]+|\X")
 _SUDACHI_LIMIT = 4000  # characters; Sudachi refuses input over 49,149 bytes
 _of_thread = threading.local()
 
 
 @cache
-def _moses() -> Any:
-    from sacremoses import MosesTokenizer  # slow to import, and only English needs it
+def _moses(language: str) -> Any:
+    from sacremoses import MosesTokenizer  # slow to import
 
-    return MosesTokenizer("en")
+    return MosesTokenizer(language)
 
 
 @lru_cache(maxsize=1 << 17)
-def english(run: str) -> Sequence[str]:
+def moses(run: str, language: str = "en") -> Sequence[str]:
     if run.isalpha():
         return (run,)
-    words: list[str] = _moses().tokenize(run, escape=False)
+    words: list[str] = _moses(language).tokenize(run, escape=False)
     return words if "".join(words) == run else words_and_symbols(run)
+
+
+def whole_words(run: str) -> Sequence[str]:
+    """For a language with spaces and no rules of its own. An apostrophe starts a suffix."""
+    return list(_WHOLE_WORD.findall(run))
 
 
 def chinese(run: str) -> Sequence[str]:
@@ -132,8 +144,17 @@ def join_subwords(text: str) -> str:
 
 
 SEGMENTERS: dict[str, Segmenter] = {
-    "moses": english,
+    "moses": moses,
+    "words": whole_words,
     "jieba": chinese,
     "sudachi": japanese,
     "characters": characters,
 }
+
+
+def default_tokenizer(code: str) -> str:
+    if is_chinese(code):
+        return "jieba"
+    if is_unspaced(code):
+        return "sudachi" if code == "ja" else "sentencepiece"
+    return "moses" if code in _MOSES_LANGUAGES.split() else "words"

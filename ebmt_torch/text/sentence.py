@@ -1,13 +1,23 @@
 """A tokenised sentence, and cutting one that is too long."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 from ebmt_torch.text.segmenters import CONTINUATION
 
 SENTENCE_ENDS = frozenset(".!?。！？")
 _PAUSES = frozenset(",;:，；：、")
 _TRAILERS = SENTENCE_ENDS | frozenset(")]”’」』）")
+
+
+class Token(NamedTuple):
+    """One of a translation."""
+
+    word: int
+    copy: int = -1  # the position of the source token that it is a copy of
+    case: int = -1  # its shape, if not the usual one
 
 
 @dataclass(frozen=True)
@@ -21,6 +31,14 @@ class Sentence:
 
     def __getitem__(self, span: slice) -> "Sentence":
         return Sentence(self.words[span], self.surfaces[span], self.spaced[span])
+
+    @staticmethod
+    def cat(parts: Sequence["Sentence"]) -> "Sentence":
+        return Sentence(
+            [word for part in parts for word in part.words],
+            [surface for part in parts for surface in part.surfaces],
+            [spaced for part in parts for spaced in part.spaced],
+        )
 
     @property
     def text(self) -> str:

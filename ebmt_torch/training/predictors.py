@@ -32,6 +32,7 @@ from ebmt_torch.io.formats.columns import is_conllu
 from ebmt_torch.io.formats.documents import kind_of
 from ebmt_torch.io.formats.tagged import read_tagged, span_scores
 from ebmt_torch.io.formats.templates import Templates
+from ebmt_torch.io.paths import names_many
 from ebmt_torch.ops.ragged import buckets, sample_rows
 from ebmt_torch.systems.predictors.aligner import TextAligner, TextAlignerConfig
 from ebmt_torch.systems.predictors.clauses import ClauseTagger
@@ -39,9 +40,10 @@ from ebmt_torch.systems.predictors.collocations import CollocationFinder, Colloc
 from ebmt_torch.systems.predictors.tagger import ColumnTagger, TaggerConfig, window_templates
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.guessing import guess_language
 from ebmt_torch.text.language import LanguageConfig
+from ebmt_torch.text.language_codes import is_chinese
 from ebmt_torch.text.learner import learn_text
-from ebmt_torch.text.normalize import guess_language
 from ebmt_torch.text.pairs import TextSpool
 from ebmt_torch.training.alignment import (
     aligner_inputs,
@@ -112,7 +114,7 @@ def _voice(config: VoiceConfig, run: Run) -> Trained:
     if data.config.parses:
         model.use_parses(data.config.parses, data.encoding)
     corpus = data.required("train")
-    is_parallel = guess_language(corpus.targets) == "zh"
+    is_parallel = is_chinese(guess_language(corpus.targets))
     labelled = weak_labels(model, corpus, stages) if is_parallel else _labels_in(corpus)
     if data.has("dev"):
         dev = _labels_in(data.required("dev"))
@@ -171,10 +173,10 @@ def _clauses_from_corpus(model: ClauseTagger, run: Run) -> Labelled:
 def _clauses(config: ClauseConfig, run: Run) -> Trained:
     _require_train(run, "model=clauses needs data.train: columns, CoNLL-U or a parallel corpus")
     files, path = run.data.config, run.data.config.train or ""
-    chinese = LanguageConfig("zh", files.src_tokenizer, files.script)
+    chinese = LanguageConfig("zh", files.src_tokenizer, files.script.replace("auto", "simplified"))
     with run.device:
         model = ClauseTagger(config, TextConfig(chinese, LanguageConfig()))
-    lines = [] if kind_of(path) or files.train_target else run.data.lines(path)
+    lines = [] if kind_of(path) or files.train_target or names_many(path) else run.data.lines(path)
     has_columns = is_conllu(lines) or is_tagged_file(lines)
     if has_columns:
         scored, column = read_labelled(lines, path)

@@ -12,6 +12,7 @@ from torch import nn
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.evaluation.metrics import corpus_bleu
+from ebmt_torch.systems.additions import add_pairs
 from ebmt_torch.systems.config import TranslatorConfig
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.bitext import TextConfig
@@ -44,6 +45,13 @@ def _fit_foundation(model: Translator, corpus: Pairs, run: Run) -> TrainingSet:
 
     tables = nn.ModuleList([foundation.memory, foundation.examples, foundation.lexicon])
     stages.run("examples", tables, index, bitext, links)
+    writer, most_words = foundation.writer, run.data.config.sample_words
+    writer.fit_habits(corpus, model.text)
+    if target.orthography.capitalises and target.is_raw:
+        inputs = bitext, links, most_words
+        stages.run(
+            "case", writer.cases, lambda: writer.fit_cases(bitext, aligned, most_words), *inputs
+        )
     kept, components = kept_pairs(corpus, bitext), model.engine.components
     return TrainingSet(foundation, components, kept, bitext, aligned, run.data, stages, run.seed)
 
@@ -100,7 +108,7 @@ def train_translator(config: TranslatorConfig, run: Run) -> Trained:
         pairs = zip(held.sources, held.targets, strict=True)
         counts = Counter(x for x in pairs if all(map(Language.clean, languages, x)))
         filled = sorted(counts, key=counts.__getitem__)  # the last of a source wins
-        model.add([source for source, _ in filled], [target for _, target in filled])
+        add_pairs(model.engine, [x for x, _ in filled], [y for _, y in filled], None)
     elif held is not None:
         tuned, model = nn.ModuleDict(model.passes), _fitted(config, text, corpus, run)
         nn.ModuleDict(model.passes).load_state_dict(tuned.state_dict())

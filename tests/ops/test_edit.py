@@ -3,6 +3,7 @@ from itertools import combinations
 import pytest
 import torch
 
+from ebmt_torch.ops.bit_edit import BitPatterns
 from ebmt_torch.ops.edit import edit_alignment, edit_distance
 from ebmt_torch.retrieval.index import plain_costs
 from tests.toy import ragged, random_rows
@@ -63,3 +64,13 @@ def test_the_soft_distance_equals_enumeration_and_has_right_gradients():
     ]
     torch.testing.assert_close(edit_distance(costs, *lengths.T, 0.5), torch.stack(expected))
     assert torch.autograd.gradcheck(lambda x: edit_distance(x, *lengths.T, 0.5), costs)
+
+
+@pytest.mark.parametrize("longest", [14, 30, 62, 63, 200])
+def test_the_distance_by_bits_equals_that_by_the_table(longest):
+    a, b = (
+        ragged([[20] * longest, *random_rows(40, longest, range(20, 23), seed=x)]) for x in (1, 2)
+    )
+    rows = torch.arange(len(a))
+    expected = edit_distance(plain_costs(a, b), a.lengths, b.lengths)
+    assert BitPatterns(a, 23).distances(rows, b, rows).tolist() == expected.tolist()

@@ -8,6 +8,7 @@ from ebmt_torch.io.formats.documents import Document
 from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.io.formats.po import fill_po
 from ebmt_torch.io.formats.xliff import fill_xliff
+from ebmt_torch.text.messages.entries import Outcome
 
 TMX = """<?xml version="1.0" encoding="UTF-16"?>
 <!DOCTYPE tmx SYSTEM "tmx14.dtd">
@@ -76,8 +77,9 @@ def cells(tmp_path, data, name="f", **layout):
     return [row for _, row in read_pairs(tmp_path / name, layout=Layout(**layout))[0]]
 
 
-def shout(texts):
-    return [text.upper().replace("<X", "<x").replace("</X", "</x") for text in texts]
+def shout(entries):
+    texts = ([x.source_of(form).upper() for form in range(len(x.targets))] for x in entries)
+    return [Outcome([x.replace("<X", "<x").replace("</X", "</x") for x in own]) for own in texts]
 
 
 def document(text, codec="utf-8"):
@@ -123,14 +125,14 @@ def test_filling_a_catalogue_changes_only_its_empty_entries(ending, codec):
         .replace("#| ", "#, fuzzy\n#| ")
         .replace('[0] ""\nmsgstr[1] ""', '[0] "BOWL"\nmsgstr[1] "BOWLS"')
     )
-    filled = fill_po(document(PO.replace("\n", ending), codec), shout)
+    filled = fill_po(document(PO.replace("\n", ending), codec), shout, "zh")
     assert filled == (expected.replace("\n", ending).encode(codec), 2)
 
 
 def test_a_catalogue_whose_charset_lacks_the_translation_becomes_utf8():
     text = 'msgid ""\nmsgstr ""\n"Content-Type: text/plain; charset=ISO-8859-1\\n"\n\n'
     text += 'msgid "thé"\nmsgstr ""'
-    filled = fill_po(document(text, "latin-1"), lambda _: ["茶"])[0].decode()
+    filled = fill_po(document(text, "latin-1"), lambda _: [Outcome(["茶"])], "zh")[0].decode()
     assert "charset=UTF-8" in filled
     assert [(entry.msgid, entry.msgstr) for entry in polib.pofile(filled)] == [("thé", "茶")]
 
@@ -208,7 +210,7 @@ def test_public_samples_are_filled_and_keep_their_translations(shared, tmp_path)
     for path in [*(shared / "formats/po").iterdir(), *(shared / "formats/xliff").iterdir()]:
         original = Document.of(path.read_bytes(), path.name, None)
         if path.suffix == ".po":
-            data = fill_po(original, shout)[0]
+            data = fill_po(original, shout, "und")[0]
             assert not polib.pofile(
                 data.decode(original.codec).lstrip("\ufeff")
             ).untranslated_entries()

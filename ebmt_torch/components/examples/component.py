@@ -11,6 +11,7 @@ from ebmt_torch.components.component import OwnComponent
 from ebmt_torch.components.examples.rules import example_options
 from ebmt_torch.components.neighbours.component import NeighbourSearch
 from ebmt_torch.components.registry import register
+from ebmt_torch.components.rules.symbols import keeping_symbols
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.ragged import take, where_true
 from ebmt_torch.ops.segments import best_per_key, top_per_segment
@@ -67,7 +68,8 @@ class Examples(OwnComponent):
         close = take(close, where_true(take(pairs.similarity, close) >= _LEAST_SIMILARITY))
         if not len(close):
             return options
-        return options + example_options(_comparison(batch)[close], foundation.lexicon)
+        found = example_options(_comparison(batch)[close], foundation.lexicon)
+        return options + keeping_symbols(found, batch)
 
     def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
         """The votes of examples in which a word translates a match, nothing, or a mismatch."""

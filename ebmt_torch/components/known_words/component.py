@@ -20,7 +20,15 @@ class KnownWords(OwnComponent):
     has_top_level_keys = True
 
     def read(self, sentence: Sentence, foundation: Foundation) -> Sentence:
-        if not self.config.known_words:
+        if not self.config.known_words or self._has_subwords:
             return sentence
         languages = self.text.source.code, self.text.target.code
         return with_known_words(sentence, foundation.source_language.vocabulary.ids, languages)
+
+    @property
+    def _has_subwords(self) -> bool:
+        source = self.text.source
+        return source.tokenizer in ("sentencepiece", "pretokenized") and source.code not in (
+            "en",
+            "zh",
+        )

@@ -20,6 +20,7 @@ from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.spool import spooled
 from ebmt_torch.ops.tables import RaggedTable
 from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.language_codes import is_chinese
 
 _WORD_WEIGHT, _CHARACTER_WEIGHT = 0.4, 0.5
 _PRUNED_ORDER = 3
@@ -49,7 +50,9 @@ class LanguageModels(OwnComponent):
         self.spellings = RaggedTable()  # of words, in characters; empty without a character model
         self._scorers: dict[str, LmScorer] = {}
         self._speller: Speller | None = None
-        self._has_characters = bool(config.character_order) and text.target.code in ("zh", "ja")
+        self._has_characters = bool(config.character_order) and (
+            text.target.code == "ja" or is_chinese(text.target.code)
+        )
         self.weights = {"lm": _WORD_WEIGHT + _CHARACTER_WEIGHT * (not self._has_characters)}
         if config.characters_in_search:
             self.weights["character_lm"] = _CHARACTER_WEIGHT

@@ -9,6 +9,7 @@ from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.rules.added import added_rule_options, added_sentence_options
 from ebmt_torch.components.rules.fallbacks import word_options
+from ebmt_torch.components.rules.symbols import keeping_symbols, symbol_copies
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.models.grammar.extraction import GrammarConfig
@@ -123,4 +124,4 @@ class Rules(OwnComponent):
             parts.append(
                 added_sentence_options(inputs, added, foundation.examples.added, ends[ends != UNK])
             )
-        return options + Options.cat(parts)
+        return options + keeping_symbols(Options.cat([*parts, *symbol_copies(batch)]), batch)

@@ -20,6 +20,12 @@ def _single_words(inputs: Ragged, token: Tensor, labels: Labels) -> Options:
     )
 
 
+def copy_options(inputs: Ragged, token: Tensor, cost: Tensor | float) -> Options:
+    tokens = take(copy_tokens(inputs.rank, inputs.values), token)
+    labels = Labels.of(Ragged.from_lengths(tokens, torch.ones_like(token)), copies=cost)
+    return _single_words(inputs, token, labels)
+
+
 def word_options(inputs: Ragged, matches: Matches, lexicon: Lexicon, first_added: int) -> Options:
     """Make sure that every word has a translation: from the lexicon, or else a copy of itself.
 
@@ -45,10 +51,6 @@ def word_options(inputs: Ragged, matches: Matches, lexicon: Lexicon, first_added
     )
 
     copied = take(bare, where_true(entries.lengths == 0))
-    tokens = take(copy_tokens(inputs.rank, words), copied)
-    copies = Labels.of(
-        Ragged.from_lengths(tokens, torch.ones_like(copied)), copies=take(cost, copied)
-    )
 
     alone, is_known = lexicon.look_up(words, torch.full_like(words, NULL))
     dropped = where_true(is_known & ~is_copied(words))
@@ -60,7 +62,7 @@ def word_options(inputs: Ragged, matches: Matches, lexicon: Lexicon, first_added
     return Options.cat(
         [
             _single_words(inputs, token, from_lexicon),
-            _single_words(inputs, copied, copies),
+            copy_options(inputs, copied, take(cost, copied)),
             _single_words(inputs, dropped, drops),
         ]
     )

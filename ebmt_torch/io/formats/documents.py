@@ -1,6 +1,7 @@
 """What TMX, XLIFF and PO share: they name their own encoding, and are written back in it."""
 
 import codecs
+import logging
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,8 +12,12 @@ from lxml import etree
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.charsets import MARKS, detect
 from ebmt_torch.io.files import decode_text
+from ebmt_torch.text.language_codes import serves
+from ebmt_torch.text.messages.entries import Entry, Outcome
 
-Translate = Callable[[Sequence[str]], list[str]]
+logger = logging.getLogger(__name__)
+
+Translate = Callable[[Sequence[Entry]], list[Outcome]]
 
 DECLARATION = re.compile(
     r"""(?:\A\s*<\?xml[^>]*?encoding\s*=\s*["']|^"Content-Type:[^\n"]*charset=)([\w.-]{1,30})""",
@@ -44,6 +49,24 @@ def kind_of(name: str, data: bytes = b"") -> str | None:
     return next((kind for kind, sign in _SIGNS.items() if sign.match(head)), None)
 
 
+def _is_plainly_utf8(data: bytes) -> bool:
+    """Text in another encoding is valid UTF-8 only by chance, and then for few characters."""
+    text = data[:_FED_BYTES].decode(errors="replace").removesuffix("\ufffd")
+    wide = len(text) - len(text.encode("ascii", "ignore"))
+    return wide > 2 and "\ufffd" not in text and not data.startswith(tuple(MARKS))
+
+
+def require_language(name: str, asked: str, written: str) -> None:
+    if not serves(written, asked):
+        raise EbmtError(f"{name} asks for {asked}, but this model writes {written}")
+
+
+def is_written(outcome: Outcome, name: str, line: int) -> bool:
+    if outcome.fault:
+        logger.warning("%s, line %d: left empty, as the translation %s", name, line, outcome.fault)
+    return not outcome.fault
+
+
 def document_codec(data: bytes, name: str, encoding: str | None) -> str:
     """`data` is the document, or its head."""
     declared = DECLARATION.search(data[:_HEAD].decode("latin-1"))
@@ -54,6 +77,11 @@ def document_codec(data: bytes, name: str, encoding: str | None) -> str:
             encoding = None
         # Text that could be read as Latin-1 is not UTF-16, whatever it says.
         encoding = None if str(encoding).startswith(("utf", "ascii")) else encoding
+        if encoding and _is_plainly_utf8(data):
+            raise EbmtError(
+                f"{name} declares {declared[1]}, but its text is UTF-8; correct its header, or "
+                f"give encoding=utf-8 or encoding={encoding}"
+            )
         if encoding in _SUPERSETS and "\ufffd" in data.decode(encoding, "replace"):
             encoding = _SUPERSETS[encoding]
     return detect(data, name, encoding)

@@ -5,11 +5,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
-from ebmt_torch.text.language_codes import LANGUAGES, VARIETIES, primary
+from ebmt_torch.text.language_codes import LANGUAGES, VARIETIES, language_names, primary
 
 _NAMES = {
-    "source": "source src original msgid 原文 源文 源语言 ソース",
-    "target": "target tgt trg translation msgstr 译文 譯文 訳文 翻译 翻訳 目标语言",
+    "source": "source src original msgid quelle quelltext ausgangstext origen оригинал "
+    "原文 源文 源语言 ソース",
+    "target": "target tgt trg translation msgstr ziel zieltext übersetzung cible traduction "
+    "destino traducción перевод 译文 譯文 訳文 翻译 翻訳 目标语言",
     "reference": "reference references ref",
     "id": "id identifier no nr key index row # 编号 序号 番号",
 }
@@ -25,6 +27,12 @@ _CJK = [name for name in (*_ROLES, *VARIETIES, *_FILLERS.split()) if not name.is
 _WORD = re.compile("|".join([*sorted(_CJK, key=len, reverse=True), r"[^\W\d_]+", "[#.?!。]"]))
 
 
+def _foreign_names(cell: str) -> dict[str, str]:
+    """Those of languages, such as Anglais or Französisch, that the cell may hold."""
+    names = language_names()
+    return {word: names[word] for word in _WORD.findall(cell[:60].lower()) if word in names}
+
+
 @dataclass(frozen=True)
 class Heading:
     roles: frozenset[str] = frozenset()  # a side or `id`, a language, or both
@@ -38,7 +46,9 @@ class Heading:
     @staticmethod
     def of(cell: str, codes: Iterable[str | None] = ()) -> "Heading":
         """It has no roles unless all its words are known, as in "Source (en-US)"."""
-        known = _ROLES | {primary(code): primary(code) for code in codes if code}
+        known = (
+            _ROLES | _foreign_names(cell) | {primary(code): primary(code) for code in codes if code}
+        )
         text = re.sub("(?<=[a-z])(?=[A-Z])", " ", cell[:60]).lower()
         outside, _, inside = text.replace("（", "(").partition("(")
         words = _WORD.findall(outside)

@@ -11,7 +11,16 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import HEAD_ROWS, Row
 
 Keys = tuple[str, ...]  # from the record down to a value
-_MOST_COLUMNS = 100
+_MOST_COLUMNS, _MOST_REFERENCES = 100, 4
+
+
+def _is_tokens(items: Sequence[Any]) -> bool:
+    """References are whole sentences, and none is a lone punctuation mark."""
+    texts = [item for item in items if isinstance(item, str) and item and " " not in item]
+    if len(texts) < max(len(items), 2):
+        return False
+    is_short = len(texts) >= _MOST_REFERENCES and min(map(len, texts)) <= 2
+    return is_short or not all(any(map(str.isalnum, text)) for text in texts)
 
 
 def _fields(value: Any, keys: Keys = ()) -> Iterator[tuple[Keys, str]]:
@@ -20,6 +29,8 @@ def _fields(value: Any, keys: Keys = ()) -> Iterator[tuple[Keys, str]]:
             yield from _fields(inner, (*keys, str(key)))
     elif isinstance(value, list):
         *outer, last = keys or ("column",)
+        if keys and _is_tokens(value):
+            raise EbmtError(f"the column {last!r} holds lists of tokens; join each into one string")
         for number, inner in enumerate(value):
             yield from _fields(inner, (*outer, f"{last} {number}" if number else last))
     elif value is not None:
@@ -27,17 +38,19 @@ def _fields(value: Any, keys: Keys = ()) -> Iterator[tuple[Keys, str]]:
 
 
 def _records(lines: Sequence[str], rest: Iterable[str], name: str) -> Iterator[dict[Keys, str]]:
+    array = None
     with suppress(ValueError, RecursionError):
         array = json.loads("\n".join(lines)) if "".join(lines[:9]).lstrip()[:1] == "[" else None
-        if array and all(isinstance(record, dict | list) for record in array):
-            yield from [dict(_fields(record)) for record in array]
-            return
+    if array and all(isinstance(record, dict | list) for record in array):
+        lines = list(map(json.dumps, array))
     for number, line in enumerate(chain(lines, rest), 1):
         try:
             record = json.loads(line) if line.strip() else {}
             if not isinstance(record, dict | list):
                 raise ValueError
             yield dict(_fields(record))
+        except EbmtError as error:
+            raise EbmtError(f"{name}, line {number}: {error}") from None
         except (ValueError, RecursionError):
             raise EbmtError(f"{name}, line {number}: not a JSON object on one line") from None
 

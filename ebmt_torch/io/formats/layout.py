@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
+from statistics import median
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import HEAD_ROWS, Row
@@ -19,7 +20,8 @@ _ID = re.compile(
     re.ASCII,
 )
 _CODE = re.compile(r"[\w-]{1,20}", re.ASCII)
-_HEADER_REACH, _SAMPLE = 20, 5000  # rows
+_LABEL = re.compile(r"[\w-]+")
+_HEADER_REACH, _SAMPLE, _LEAST_IDS = 20, 5000, 8  # rows
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,25 @@ def _is_text(cells: Sequence[str]) -> bool:
     """Not empty, not ids, and not one code throughout."""
     is_code = len(cells) > 1 and len(set(cells)) == 1 and _CODE.fullmatch(cells[0])
     return not is_code and not all(map(_ID.fullmatch, cells))
+
+
+def _holds_ids(cells: Sequence[str], headings: Sequence[str]) -> bool:
+    """For a column that is not text. The first of the `headings` is its own."""
+    is_named = bool(headings) and "id" in Heading.of(headings[0]).roles
+    return is_named or (len(cells) >= _LEAST_IDS and len(set(cells)) == len(cells))
+
+
+def _warn_of_header(rows: Sequence[Row], columns: Sequence[int], name: str) -> None:
+    """A short first row above sentences may be a header in words that we do not know."""
+    sizes = [
+        max(len(x) for at, x in enumerate(row) if at in columns)
+        for _, row in rows[:50]
+        if row[columns[0] :]
+    ]
+    first = [x.strip() for at, x in enumerate(rows[0][1]) if at in columns]
+    if sizes[4:] and all(map(_LABEL.fullmatch, first)) and 2 * sizes[0] < median(sizes[1:]):
+        message = "%s, line %d: %s is learned as a pair; if it is a header, give columns=[%s]"
+        logger.warning(message, name, rows[0][0], " / ".join(first), ",".join(first))
 
 
 def _header_row(rows: Sequence[Row], layout: Layout) -> int:
@@ -120,6 +141,12 @@ def _guessed_columns(
     headed = [at for at, cell in enumerate(header) if cell.strip() and (at in text or not text[1:])]
     if named := _named_columns(header, headed, layout, name):
         return named + [at for at in text if at >= len(header)]
+    ids = [at for at in filled if at not in text and _holds_ids(columns[at], header[at:])]
+    if len(text) == 1 and ids:
+        raise EbmtError(
+            f"{name} has ids in column {ids[0] + 1}, and only one column of text; a corpus needs "
+            "two. To take the ids as text, give columns=[1,2]"
+        )
     text = text if len(text) > 1 else filled if len(filled) > 1 else [0, 1]
     if header and len(text) > 2:
         shown = ", ".join(header[at] for at in headed)
@@ -154,6 +181,8 @@ def pair_rows(table: Iterable[Row], layout: Layout, name: str) -> Iterator[Row]:
         columns = _chosen_columns(header, max(len(cells) for _, cells in rows), layout, name)
     else:
         columns = _guessed_columns(header, rows, layout, name)
+    if not header and name.lower().removesuffix(".gz").endswith((".csv", ".tsv")):
+        _warn_of_header(rows, columns, name)
     if header or columns[:2] != [0, 1]:
         source, target = (repr(header[at]) if at < len(header) else at + 1 for at in columns[:2])
         place = f"{name}, below line {number}" if number else name

@@ -1,18 +1,31 @@
 """gettext catalogues. polib reads them; filling edits lines in place, as polib would rewrap all."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import polib
+from babel.messages.plurals import get_plural
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import Row
-from ebmt_torch.io.formats.documents import DECLARATION, Document, Translate, declaring_utf8
+from ebmt_torch.io.formats.documents import (
+    DECLARATION,
+    Document,
+    Translate,
+    declaring_utf8,
+    is_written,
+    require_language,
+)
+from ebmt_torch.text.corpus import PairRows
+from ebmt_torch.text.language_codes import locale_of
+from ebmt_torch.text.messages.accelerators import pair_without_keys
+from ebmt_torch.text.messages.entries import Entry, numbers_by_form
 
 _FALSE_LINE_ENDS = re.compile("[\r\x0b\x0c\x1c-\x1e\x85\u2028\u2029]")  # polib splits at these
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
-_PLURALS = re.compile(r"nplurals\s*=\s*([1-9])")
+_PLURALS = re.compile(r"nplurals\s*=\s*([1-9])\s*(?:;\s*plural\s*=\s*([^;]+))?")
+_TEMPLATE_PLURALS = "nplurals=INTEGER; plural=EXPRESSION;"
 
 
 def _line_end(document: Document) -> str:
@@ -27,19 +40,34 @@ def _parse(document: Document) -> Any:
         raise EbmtError(f"{document.name} is not a valid PO file: {error}") from None
 
 
-def _forms(entry: Any, count: int) -> list[str]:
-    """The source of each msgstr. A language with one form translates the plural."""
-    return [entry.msgid] * (count > 1) + [entry.msgid_plural] * max(count - 1, 1)
+def _entry(unit: Any, header: str, name: str, targets: Sequence[str] = ()) -> Entry:
+    """With no targets, it has as many empty ones as the Plural-Forms `header` asks for."""
+    declared = _PLURALS.search(header)
+    count = (int(declared[1]) if declared else len(unit.msgstr_plural)) if unit.msgid_plural else 1
+    rule = (declared and declared[2] and unit.msgid_plural and declared[2].strip()) or ""
+    try:
+        numbers_by_form(rule, count)
+    except EbmtError as error:
+        raise EbmtError(f"{name}: {error}") from None
+    flags = tuple(flag for flag in unit.flags if flag.endswith("-format"))
+    context = unit.msgctxt or ""
+    return Entry(
+        unit.msgid, targets or [""] * max(count, 1), context, unit.msgid_plural, rule, flags
+    )
 
 
-def read_po(document: Document) -> tuple[list[Row], tuple[str, str]]:
-    """Fuzzy, obsolete and untranslated entries are left out."""
-    catalogue, rows = _parse(document), []
-    for entry in catalogue.translated_entries():
-        targets = [entry.msgstr_plural[at] for at in sorted(entry.msgstr_plural)] or [entry.msgstr]
-        sources = _forms(entry, len(targets))[:2] if entry.msgid_plural else [entry.msgid]
-        rows += [(entry.linenum, list(pair)) for pair in zip(sources, targets, strict=False)]
-    return rows, ("", catalogue.metadata.get("Language", ""))
+def read_po(document: Document) -> PairRows:
+    """Fuzzy, obsolete and untranslated entries are left out. Rows have no accelerator keys."""
+    catalogue, rows, entries = _parse(document), list[Row](), []
+    for unit in catalogue.translated_entries():
+        targets = [unit.msgstr_plural[at] for at in sorted(unit.msgstr_plural)] or [unit.msgstr]
+        entry = _entry(unit, catalogue.metadata.get("Plural-Forms", ""), document.name, targets)
+        entries.append(entry)
+        # Of a source's forms, the one that serves most numbers comes last, and so stands for it.
+        forms = sorted(range(len(targets)), key=lambda form: len(entry.numbers(form)))
+        pairs = dict.fromkeys((entry.source_of(form), targets[form]) for form in forms)
+        rows += [(unit.linenum, list(pair_without_keys(*pair)[:2])) for pair in pairs]
+    return PairRows(rows, document.name, ("", catalogue.metadata.get("Language", "")), entries)
 
 
 def _entries(lines: list[str]) -> Iterator[tuple[int, int, int, int]]:
@@ -68,7 +96,7 @@ def _flagged(comments: list[str], ending: str) -> list[str]:
     return [*comments[:at], f"#, fuzzy{ending}", *comments[at:]]
 
 
-def fill_po(document: Document, translate: Translate) -> tuple[bytes, int]:
+def fill_po(document: Document, translate: Translate, language: str) -> tuple[bytes, int]:
     """The file with its empty entries translated and marked fuzzy, and how many those are."""
     line_end = _line_end(document)
     catalogue, lines = _parse(document), _LINE.findall(document.text.replace(line_end, "\n"))
@@ -79,28 +107,31 @@ def fill_po(document: Document, translate: Translate) -> tuple[bytes, int]:
         raise EbmtError(
             f"{document.name} is not a valid PO file: an entry lacks its msgid or msgstr"
         )
-    declared = _PLURALS.search(catalogue.metadata.get("Plural-Forms", ""))
-    jobs = [
-        (
-            place,
-            _forms(x, int(declared[1]) if declared else len(x.msgstr_plural))
-            if x.msgid_plural
-            else [x.msgid],
-            bool(x.msgid_plural),
-        )
-        for place, x in zip(places, entries, strict=True)
-        if x.msgid.strip() and not x.msgstr and not any(x.msgstr_plural.values())
+    require_language(document.name, catalogue.metadata.get("Language", ""), language)
+    header = own = catalogue.metadata.get("Plural-Forms", "")
+    if header == _TEMPLATE_PLURALS and (locale := locale_of(language)):
+        header = str(get_plural(locale))
+    empty = [
+        (place, unit)
+        for place, unit in zip(places, entries, strict=True)
+        if unit.msgid.strip() and not unit.msgstr and not any(unit.msgstr_plural.values())
     ]
-    sources = list(dict.fromkeys(source for _, forms, _ in jobs for source in forms))
-    translations = dict(zip(sources, translate(sources), strict=True))
+    outcomes = translate([_entry(unit, header, document.name) for _, unit in empty])
+    jobs = [
+        (place, outcome.texts, bool(unit.msgid_plural))
+        for (place, unit), outcome in zip(empty, outcomes, strict=True)
+        if is_written(outcome, document.name, place[1] + 1)
+    ]
     ending = "\r\n" if "\r\n" in document.text else "\n"
     for (top, keywords, start, end), forms, is_plural in reversed(jobs):
         lines[start:end] = [
-            f'msgstr{f"[{number}]" * is_plural} "{polib.escape(translations[source])}"{ending}'
-            for number, source in enumerate(forms)
+            f'msgstr{f"[{number}]" * is_plural} "{polib.escape(text)}"{ending}'
+            for number, text in enumerate(forms)
         ]
         lines[top:keywords] = _flagged(lines[top:keywords], ending)
     text = "".join(lines)
+    if header != own and any(is_plural for *_, is_plural in jobs):
+        text = text.replace(own, header, 1)
     charset = DECLARATION.search(text)
     if jobs and charset and charset[1].upper() in ("CHARSET", "ASCII", "US-ASCII"):
         text = declaring_utf8(text)

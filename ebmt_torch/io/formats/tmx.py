@@ -23,7 +23,7 @@ def _pieces(element: Any) -> Iterator[str]:
     yield element.text or ""
     for child in element:
         if tag_of(child) in _CODES:
-            code = (child.text or "").strip()
+            code = "".join(child.itertext()).strip()
             is_break = child.get("type") in ("lb", "pb", "cb")
             yield code if literal_kind(code) in ("<tag>", "<placeholder>") else " " * is_break
         elif tag_of(child):

@@ -8,15 +8,25 @@ from typing import Any
 
 from lxml import etree
 
-from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.formats.columns import Row
-from ebmt_torch.io.formats.documents import Document, Translate, tag_of
+from ebmt_torch.io.formats.documents import (
+    Document,
+    Translate,
+    is_written,
+    require_language,
+    tag_of,
+)
 from ebmt_torch.io.formats.layout import Layout
-from ebmt_torch.text.language_codes import agree, pairs_agree
+from ebmt_torch.text.corpus import PairRows
+from ebmt_torch.text.language_codes import pairs_agree, serves
+from ebmt_torch.text.messages.accelerators import pair_without_keys
+from ebmt_torch.text.messages.entries import Entry
+from ebmt_torch.text.messages.frames import within_spaces
 
 logger = logging.getLogger(__name__)
 
 _PAIRED = ("g", "pc", "mrk")
+_SPAN_ENDS = {"sc": "ec", "sm": "em", "bx": "ex", "bpt": "ept"}
+_XML_SPACE = "{http://www.w3.org/XML/1998/namespace}space"
 _UNFINISHED = ("new", "initial", "needs-", "rejected", "unreviewed")  # how such states start
 _REVIEW_1, _REVIEW_2 = {"state": "needs-review-translation"}, {"state": "initial"}
 _REVIEW_1 |= {"state-qualifier": "mt-suggestion"}
@@ -26,16 +36,29 @@ _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _PROLOG = re.compile(r"(?:\s|<\?.*?\?>|<!--.*?-->|<!DOCTYPE[^>]*>)*", re.DOTALL)
 
 
+def _spans(element: Any) -> dict[Any, Any]:
+    """For each child that starts or ends a span, as `sc` and `ec` do, the one that starts it."""
+    starts, spans = {}, dict[Any, Any]()
+    for child in element:
+        name = child.get("startRef") or child.get("rid") or child.get("id")
+        if tag_of(child) in _SPAN_ENDS:
+            starts[_SPAN_ENDS[tag_of(child)], name] = child
+        elif (start := starts.pop((tag_of(child), name), None)) is not None:
+            spans |= {start: start, child: start}
+    return spans
+
+
 class _Codes:
     """Inline elements as numbered tags, which translation carries over."""
 
     def __init__(self, with_marks: bool = True) -> None:
         self._with_marks = with_marks  # notes on words, which the two sides need not share
         self.elements: dict[str, Any] = {}  # by the tag that opens each
+        self._lone: set[str] = set()  # the tags whose elements are carried over whole
         self._numbers: dict[tuple[str, str], int] = {}
 
     def text(self, element: Any) -> str:
-        pieces = [element.text or ""]
+        pieces, spans = [element.text or ""], _spans(element)
         for child in element:
             if kind := tag_of(child):
                 is_open = kind in _PAIRED and child.get("translate") != "no"
@@ -43,11 +66,14 @@ class _Codes:
                 if kind == "mrk" and is_open and not self._with_marks:
                     pieces += [self.text(child), child.tail or ""]
                     continue
-                names = filter(None, map(child.get, ("id", "startRef", "mid", "rid")))
-                key = kind, next(names, str(len(self._numbers)))
+                first = spans.get(child, child)
+                names = filter(None, map(first.get, ("id", "startRef", "mid", "rid")))
+                key = tag_of(first), next(names, str(len(self._numbers)))
                 number = self._numbers.setdefault(key, len(self._numbers) + 1)
-                opening = f"<x{number}>" if is_open else f"<x{number}/>"
+                opening = f"<x{number}>" if is_open or child in spans else f"<x{number}/>"
+                opening = opening if first is child else f"</x{number}>"
                 self.elements.setdefault(opening, child)
+                self._lone |= set() if is_open else {opening}
                 pieces += [opening, self.text(child), f"</x{number}>"] if is_open else [opening]
             pieces.append(child.tail or "")
         return "".join(pieces)
@@ -59,7 +85,7 @@ class _Codes:
                 last = copy.deepcopy(self.elements[piece])
                 last.tail = None
                 stack[-1].append(last)
-                if not piece.endswith("/>"):
+                if piece not in self._lone:
                     last.text, last[:] = None, []
                     stack, last = [*stack, last], None
             elif piece.replace("/", "", 1) in self.elements and len(stack) > 1:
@@ -109,10 +135,19 @@ def _state(holder: Any) -> str:
     return str(holder.get("state") or holder.find("{*}target").get("state", ""))
 
 
-def read_xliff(document: Document, layout: Layout) -> tuple[list[Row], tuple[str, str]]:
+def _as_meant(text: str, source: Any) -> str:
+    """A line break may only lay out the XML, unless spaces are to be preserved."""
+    modes = (x.get(_XML_SPACE) for x in (source, *source.iterancestors()))
+    is_preserved = next(filter(None, modes), "") == "preserve"
+    return (
+        text if is_preserved else within_spaces(text, " ".join(re.split(r"\s*\n\s*", text.strip())))
+    )
+
+
+def read_xliff(document: Document, layout: Layout) -> PairRows:
     """Of a document with several pairs of languages, the first that fits `layout`."""
     root, wanted, rows = document.xml("xliff"), (layout.source, layout.target), []
-    files = _files(root)
+    files, entries = _files(root), []
     pairs = list(map(_languages, files))
     chosen = next((pair for pair in pairs if pairs_agree(pair, wanted)), pairs[0])
     for file, pair in zip(files, pairs, strict=True):
@@ -123,8 +158,11 @@ def read_xliff(document: Document, layout: Layout) -> tuple[list[Row], tuple[str
             if target is not None and not _state(holder).startswith(_UNFINISHED):
                 cells = list(map(_Codes(with_marks=False).text, (source, target)))
                 if _words(cells[1]):
-                    rows.append((holder.sourceline, cells))
-    return rows, chosen
+                    rows.append((holder.sourceline, list(pair_without_keys(*cells)[:2])))
+                    entries.append(
+                        Entry(_as_meant(cells[0], source), [_as_meant(cells[1], target)])
+                    )
+    return PairRows(rows, document.name, chosen, entries)
 
 
 def _is_untranslated(holder: Any, text: str, target: Any) -> bool:
@@ -149,15 +187,19 @@ def fill_xliff(document: Document, translate: Translate, language: str) -> tuple
     """The file with its empty targets translated and marked for review, and how many those are."""
     root, jobs = document.xml("xliff"), []
     files = _files(root)
-    if not (own := [file for file in files if agree(_languages(file)[1], language)]):
-        asked = _languages(files[0])[1]
-        raise EbmtError(f"{document.name} asks for {asked}, but this model writes {language}")
+    if not (own := [file for file in files if serves(language, _languages(file)[1])]):
+        require_language(document.name, _languages(files[0])[1], language)
     for holder, source, target in (segment for file in own for segment in _segments(file)):
         codes = _Codes()
         if _is_untranslated(holder, text := codes.text(source), target):
             jobs.append((holder, source, target, codes, text))
-    texts = translate([job[-1] for job in jobs])
-    for (holder, source, target, codes, _), text in zip(jobs, texts, strict=True):
+    outcomes = translate([Entry(_as_meant(text, source)) for _, source, *_, text in jobs])
+    jobs = [
+        (*job[:-1], outcome.texts[0])
+        for job, outcome in zip(jobs, outcomes, strict=True)
+        if is_written(outcome, document.name, job[0].sourceline)
+    ]
+    for holder, source, target, codes, text in jobs:
         target = _new_target(holder, source) if target is None else target
         target.text, target[:] = None, []
         codes.build(text, target)

@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 
 from ebmt_torch.text.literals import MARKUP
-from ebmt_torch.text.sentence import Sentence
+from ebmt_torch.text.placeholders import is_unnumbered
+from ebmt_torch.text.sentence import Sentence, Token
 
 _TAG = re.compile(r"<(/?)([A-Za-z][^\s/>]*)[^>]*?(/?)>")
-_UNNUMBERED = re.compile(r"%(?!\(|\d\$).*|\{(?::.*)?\}")  # filled in from left to right
 
 
 def _pairs(source: Sentence) -> list[tuple[int, int]]:
@@ -35,25 +35,22 @@ def _is_nested(order: Sequence[int], pairs: Sequence[tuple[int, int]]) -> bool:
     return True
 
 
-def repair_markup(
-    ids: Sequence[int], copies: Sequence[int], source: Sentence
-) -> tuple[Sequence[int], Sequence[int]]:
-    """The same output, as `detokenize` takes it, with its markup mended."""
+def repair_markup(tokens: Sequence[Token], source: Sentence) -> Sequence[Token]:
+    """The same output, with its markup mended."""
     wanted = [at for at, word in enumerate(source.words) if word in MARKUP]
     if not wanted:
-        return ids, copies
-    tokens: list[tuple[int, int]] = []
-    for token in zip(ids, copies, strict=True):
-        if token[1] not in wanted or all(token[1] != copy for _, copy in tokens):
-            tokens.append(token)
+        return tokens
+    kept: list[Token] = []
+    for token in tokens:
+        if token.copy not in wanted or all(token.copy != other.copy for other in kept):
+            kept.append(token)
     for at in wanted:
-        places = [copy for _, copy in tokens]
-        if at not in places:  # it keeps its relative place
-            tokens.insert(round(len(tokens) * at / max(len(source) - 1, 1)), (0, at))
-    places, pairs = [copy for _, copy in tokens], _pairs(source)
+        if all(token.copy != at for token in kept):  # it keeps its relative place
+            kept.insert(round(len(kept) * at / max(len(source) - 1, 1)), Token(0, at))
+    places, pairs = [token.copy for token in kept], _pairs(source)
     tags = {at for pair in pairs for at in pair}
-    blanks = {at for at in wanted if _UNNUMBERED.fullmatch(source.surfaces[at])}
+    blanks = {at for at in wanted if is_unnumbered(source.surfaces[at])}
     for group in (blanks, set() if _is_nested([x for x in places if x in tags], pairs) else tags):
         in_order = iter(sorted(group))
         places = [next(in_order) if at in group else at for at in places]
-    return [number for number, _ in tokens], places
+    return [token._replace(copy=at) for token, at in zip(kept, places, strict=True)]

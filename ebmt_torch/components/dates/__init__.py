@@ -1,0 +1,1 @@
+"""Dates in the form of the target language."""

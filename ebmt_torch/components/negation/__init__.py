@@ -1,0 +1,1 @@
+"""Features against negations that appear or vanish."""

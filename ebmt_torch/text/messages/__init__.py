@@ -1,0 +1,1 @@
+"""What an interface string has besides its words: tags, keys, branches and plural forms."""

@@ -1,0 +1,110 @@
+"""The apostrophes, quotation marks and no-break spaces of a memory."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import regex
+
+from ebmt_torch.text.literals import KINDS, NUMBER
+from ebmt_torch.text.sentence import Sentence
+
+_SPACE = "[ \u00a0\u202f]"
+_AFTER_TEXT = r"(?<=[\p{L}\p{N})\]}>»”`*])"
+_MARK = regex.compile(rf"{_AFTER_TEXT}({_SPACE}?)([:;?!%»€$])(?=[\s.,)]|$)")
+_GUILLEMET = regex.compile(rf"«({_SPACE}?)")
+_BESIDE_NUMBER = regex.compile(rf"(\p{{L}}+)({_SPACE})(?=\d)|(?<=\d)({_SPACE})(\p{{L}}+)")
+_APOSTROPHE = regex.compile(r"(?<=\p{Latin})['’](?=\p{Latin})")
+_QUOTED = regex.compile(r"(?<![\w=])([\"“”„«»])[^\"“”„«»]+([\"”“»«])")
+_QUOTES = frozenset('"“”„«»')
+_PAIRS = '""', "“”", "„“", "„”", "””", "«»", "»«", "»»"
+_RARE_QUOTES, _ENOUGH_EVIDENCE = 0.1, 2
+# What a language does where its memory is silent.
+_USUAL_GAPS = {"fr": {**{f"<{mark}": "\u00a0" for mark in ":;?!%»"}, "«>": "\u00a0"}}
+_USUAL_QUOTES = {"fr": "«»", "ru": "«»", "uk": "«»", "de": "„“", "cs": "„“", "pl": "„”"}
+
+
+def _gaps(line: str) -> Iterator[tuple[str, str]]:
+    yield from ((f"<{mark}", gap) for gap, mark in _MARK.findall(line))
+    yield from (("«>", gap) for gap in _GUILLEMET.findall(line))
+    for before, gap, other, after in _BESIDE_NUMBER.findall(line):
+        yield f"{before.lower()}>0" if before else f"0<{after.lower()}", gap or other
+
+
+@dataclass
+class Typography:
+    apostrophe: str = "'"
+    quotes: list[str] = field(default_factory=list)  # the pairs in use, the commonest first
+    # `<:` is the gap before a colon, `«>` that after «, and `page>0` that before a page's number.
+    gaps: dict[str, str] = field(default_factory=dict)
+
+    @staticmethod
+    def learn(lines: Sequence[str], language: str) -> "Typography":
+        apostrophes = Counter(x for line in lines for x in _APOSTROPHE.findall(line))
+        quotes = Counter("".join(x) for line in lines for x in _QUOTED.findall(line))
+        quotes = Counter({pair: count for pair, count in quotes.items() if pair in _PAIRS})
+        common = [x for x, n in quotes.most_common() if n >= _RARE_QUOTES * quotes.total()]
+        seen = Counter(x for line in lines for x in _gaps(line))
+        gaps = {place: gap for (place, gap), _ in reversed(seen.most_common())}
+        gaps = {
+            place: gap
+            for place, gap in gaps.items()
+            if "0" not in place or (gap != " " and seen[place, gap] >= _ENOUGH_EVIDENCE)
+        }
+        # A memory with no semicolon still shows, by its colons, which space it would take.
+        usual = _USUAL_GAPS.get(language, {})
+        shown = Counter(gaps[place] for place in usual if place in gaps).most_common(1)
+        return Typography(
+            "’" if apostrophes["’"] > apostrophes["'"] else "'",
+            common or _USUAL_QUOTES.get(language, "").split(),
+            {place: shown[0][0] if shown else gap for place, gap in usual.items()} | gaps,
+        )
+
+    def _quoted(self, text: Sentence) -> dict[int, tuple[str, bool]]:
+        """By position: each quotation mark as it should be, and whether it opens."""
+        places = [at for at, word in enumerate(text.surfaces) if word in _QUOTES]
+        marks: dict[int, tuple[str, bool]] = {}
+        for start, end in (
+            zip(places[::2], places[1::2], strict=True) if self._pairs(places) else ()
+        ):
+            pair = text.surfaces[start] + text.surfaces[end]
+            if pair[1] in "«“„" and pair not in _PAIRS and places[2:]:  # one within another
+                return {}
+            pair = pair if pair in self.quotes else self.quotes[0]
+            marks |= {start: (pair[0], True), end: (pair[1], False)}
+        return marks
+
+    def _pairs(self, places: Sequence[int]) -> bool:
+        return bool(self.quotes) and len(places) % 2 == 0
+
+    def _gap(self, text: Sentence, at: int, left: str, right: str) -> str:
+        own, (before, word) = " " * text.spaced[at], text.words[at - 1 : at + 1]
+        ends_run = at + 1 == len(text) or text.spaced[at + 1] or text.words[at + 1] in ".,)"
+        if left == "«":
+            return self.gaps.get("«>", own)
+        if word == right and (right == "»" or (ends_run and left[-1] not in ":;?!.(")):
+            is_unit = right in "%€$"
+            own = self.gaps.get(f"<{right}", own) if not is_unit or before in KINDS else own
+        if own and NUMBER in (before, word):
+            return self.gaps.get(f"{before}>0" if word == NUMBER else f"0<{word}", own)
+        return own
+
+    def write(self, text: Sentence) -> str:
+        """The tokens joined. Literals stay as they are."""
+        surfaces, quoted, pieces = list(text.surfaces), self._quoted(text), list[str]()
+        for at, word in enumerate(text.words):
+            if at in quoted:
+                surfaces[at] = quoted[at][0]
+            elif "'" in word and word != "'":
+                surfaces[at] = surfaces[at].replace("'", self.apostrophe)
+            gap = self._gap(text, at, surfaces[at - 1], surfaces[at]) if at else ""
+            if at - 1 in quoted and quoted[at - 1][1]:
+                gap = self.gaps.get("«>", "") if surfaces[at - 1] == "«" else ""
+            elif at in quoted and not quoted[at][1]:
+                gap = self.gaps.get("<»", "") if surfaces[at] == "»" else ""
+            elif at in quoted:
+                gap = " " if at and text.words[at - 1][-1] not in "(['" else ""
+            elif at - 1 in quoted and (word in KINDS or word[0].isalnum()):
+                gap = " " if text.spaced[at] or text.words[at][0].isascii() else gap
+            pieces += gap, surfaces[at]
+        return "".join(pieces)
