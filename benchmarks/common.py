@@ -13,6 +13,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 import torch
+from sacrebleu.metrics.bleu import BLEU
+from sacrebleu.significance import PairedTest
 
 from ebmt_torch.evaluation.metrics import bleu_metric, corpus_bleu, reference_streams
 from ebmt_torch.evaluation.report import paired_p_value
@@ -38,7 +40,8 @@ class Parser(argparse.ArgumentParser):
 
 def parser(description):
     logging.basicConfig(level=logging.INFO, format="%(message)s")
-    logging.getLogger("sacrebleu").setLevel(logging.WARNING)
+    for name in ("sacrebleu", "httpx", "httpx2"):
+        logging.getLogger(name).setLevel(logging.WARNING)
     result = Parser(description=description)
     result.add_argument("data", type=Path, help="the folder of corpora; see docs/results.md")
     result.add_argument("--europarl", type=Path, help="its training set, if not in `data`")
@@ -61,9 +64,33 @@ def preset(name, *overrides):
     return preset_config(name, dict(each.split("=", 1) for each in overrides))
 
 
-def trained(config, files, device, rounds=TuningConfig.rounds, cached=True):
-    options = RunConfig(files, TuningConfig(rounds=rounds), cache=cached, device=device)
+def trained(config, files, device, rounds=TuningConfig.rounds, cache=True):
+    """`cache` may be a folder."""
+    options = RunConfig(files, TuningConfig(rounds=rounds), cache=bool(cache), device=device)
+    options.cache_dir = str(cache) if isinstance(cache, Path) else None
     return train_system(config, Run.of(options))
+
+
+def straight(lines):
+    return [line.replace("’", "'") for line in lines]
+
+
+class CasedBleu:
+    """With case, for languages that have it. All apostrophes count as straight ones."""
+
+    def __init__(self, references):
+        self.streams = reference_streams(list(map(straight, references)))
+
+    def __call__(self, lines, lowercase=False):
+        return BLEU(lowercase, force=True).corpus_score(straight(lines), self.streams).score
+
+    def compare(self, lines, baseline):
+        if lines == baseline:
+            return "the same"
+        systems = [("baseline", straight(baseline)), ("system", straight(lines))]
+        test = PairedTest(systems, {"BLEU": BLEU(force=True)}, self.streams, test_type="bs")
+        before, after = test()[1]["BLEU"]
+        return f"{after.score - before.score:+.2f} (p = {after.p_value:.3f})"
 
 
 @dataclass
@@ -77,11 +104,11 @@ class Task:
         self.source, self.target = self.folder.name.split("-")[-2:]
         self.language = LanguageConfig(self.target)
 
-    def train(self, config, rounds=TuningConfig.rounds, cached=True, **files):
+    def train(self, config, rounds=TuningConfig.rounds, cache=True, **files):
         train, dev = (str(self.folder / f"{part}.tsv") for part in ("train", "dev"))
         files = {"train": train, "dev": dev, "src": self.source, "tgt": self.target} | files
         files = DataConfig(**files)
-        return trained(config, files, self.device, rounds, cached)
+        return trained(config, files, self.device, rounds, cache)
 
     def test(self, name="test"):
         return read_corpus(self.folder / f"{name}.tsv")

@@ -53,7 +53,7 @@ def run(options):
         model = ebmt_torch.load(options.checkpoint, options.device)
     else:
         trained, seconds = timed(
-            lambda: task.train(preset("hybrid", "trees.parser=off"), cached=False)
+            lambda: task.train(preset("hybrid", "trees.parser=off"), cache=False)
         )
         row("train and tune", "", f"{seconds:.0f} s", "", "", f"{peak_gigabytes():.1f} GB")
         model = trained.model

@@ -10,7 +10,11 @@ from ebmt_torch.systems.translator import Translator
 
 NamedWeights = dict[str, dict[str, float]]  # by pass, and then by feature
 
-WEIGHT_TENSORS = {"ranking": "weights.weight", "search": "first_pass.weight"}
+WEIGHT_TENSORS = {
+    "ranking": "weights.weight",
+    "search": "first_pass.weight",
+    "final": "final_pass.weight",
+}
 
 
 def _passes(model: System) -> dict[str, LogLinear]:

@@ -13,6 +13,7 @@ from ebmt_torch.errors import EbmtError
 # Keys whose values are file names or words, and so must not be read as Hydra's syntax.
 _VERBATIM = re.compile(
     r"(\+{0,2}(?:checkpoint|input|output|baseline|hypotheses|cache_dir|word|voices|parses"
+    r"|glossary|model\.network|model\.network_prefix"
     r"|source|references|weights|separator|(?:data\.)?delimiter"
     r"|data\.(?:(?:train|dev|test)(?:_target)?|monolingual|arpa|links|voices|parses"
     r"|clauses|template)))=(.+)",

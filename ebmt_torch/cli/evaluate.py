@@ -23,6 +23,7 @@ class Config(CheckpointOptions):
     distributed: bool = True  # under torchrun, share the work between the ranks
     hypotheses: str | None = None  # score these, and do not translate
     baseline: str | None = None
+    glossary: str | None = None
     output: str | None = None  # where to keep the translations
     samples: int = 0
     format: str = "text"
@@ -62,6 +63,8 @@ def run(config: Config) -> float:
     source, target = known_languages(model)
     config.data.src, config.data.tgt = config.data.src or source, config.data.tgt or target
     test = data.required("test")
+    if config.glossary:
+        model.use_glossary(config.glossary, config.encoding)
     baseline = data.lines(config.baseline) if config.baseline else None
     hypotheses = (
         data.lines(config.hypotheses) if config.hypotheses else model.translate(test.sources)

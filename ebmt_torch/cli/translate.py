@@ -33,6 +33,7 @@ class Config(StreamOptions):
     format: str = "auto"  # po or xliff for an input with such a name, and otherwise text
     parses: str | None = None  # CoNLL-U, KNP or brackets of the input, used in place of the parser
     voices: str | None = None  # the input's true voices, used in place of the classifier
+    glossary: str | None = None  # a table or TBX file of terms to enforce
     distributed: bool = True  # under torchrun, share the work between the ranks
 
     def __post_init__(self) -> None:
@@ -50,7 +51,7 @@ def _render(config: Config, model: Translator, lines: list[str], start: int) -> 
         yield from (json.dumps(x, ensure_ascii=False) for x in model.explain(lines, config.nbest))
     elif config.format == "html":
         for record in model.explain(lines, config.nbest):
-            yield from page.section(record, model.weights.as_dict())
+            yield from page.section(record, (model.final_pass or model.weights).as_dict())
     elif config.nbest == 1:
         yield from model.translate(lines)
     else:
@@ -71,6 +72,7 @@ def _destination(config: Config, files: ExitStack) -> tuple[IO[str], int]:
     """The output, and how many lines an interrupted run of the same command left for it."""
     line_for_line = config.format == "jsonl" or (config.format == "text" and config.nbest == 1)
     inputs = [config.source_path, f"{config.checkpoint}/{MANIFEST}", config.parses, config.voices]
+    inputs.append(config.glossary)
     paths = [Path(name).expanduser() for name in inputs if name]
     to_file = config.output not in (None, STDIN) and is_replaceable(str(config.output))
     if not (line_for_line and to_file and is_first_rank() and all(map(Path.is_file, paths))):
@@ -94,6 +96,8 @@ def _translate_lines(config: Config, model: Translator) -> None:
 
 def run(config: Config) -> None:
     model = config.translator()
+    if config.glossary:
+        model.use_glossary(config.glossary, config.encoding)
     if config.parses:
         model.use_parses(config.parses, config.encoding)
     if config.voices:

@@ -1,6 +1,7 @@
 """What a component is shown while a batch is translated."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.search.forest import Labels
@@ -104,3 +106,24 @@ class Candidates:
     def texts(self) -> list[str]:
         """As a user would get them. They are only written if a component asks."""
         return list(self._write())
+
+
+Lists = Sequence[Sequence[Translation]]  # for each sentence of a batch, best first
+
+
+@dataclass(frozen=True)
+class Proposals:
+    """The candidates of the final pass, as text."""
+
+    sentence: Tensor  # [C]
+    texts: list[str]
+    features: dict[str, Tensor]
+    trust: Tensor  # [C]: the factor of these features, and of the other components' too
+    fallback: dict[str, Tensor]  # features that count by the rest of it
+
+
+@dataclass(frozen=True)
+class DevPart:
+    batch: Batch
+    lists: Callable[[], Lists]  # decoded only if a stage needs them
+    references: Sequence[Sequence[str]]

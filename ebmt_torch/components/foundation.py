@@ -16,6 +16,7 @@ from ebmt_torch.retrieval.examples import ExampleIndex
 from ebmt_torch.retrieval.stored import Memory
 from ebmt_torch.search.decoder import Decoded
 from ebmt_torch.text.bitext import TextConfig, shared_tokens
+from ebmt_torch.text.glossary import Glossary
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.language_codes import script_of
 from ebmt_torch.text.literals import KINDS, NUMBER
@@ -41,6 +42,7 @@ class Foundation(nn.Module):
         self.examples = ExampleIndex()
         self.lexicon = Lexicon()
         self.writer = Writer()
+        self.glossary = Glossary((), self.source_language, self.target_language)  # never saved
 
     @property
     def device(self) -> torch.device:

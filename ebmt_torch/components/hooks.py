@@ -1,18 +1,20 @@
 """The hooks that so far only our own components need. They are not public, and may change."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ebmt_torch.components.batch import Batch, Candidates
+from ebmt_torch.components.batch import Batch, Candidates, DevPart, Lists, Proposals
 from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.models.grammar.rule_counts import RuleScorer
 from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.search.forest import Forest
 from ebmt_torch.search.options import Options
 from ebmt_torch.search.scorer import StateScorer
+from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.sentence import Sentence
 
@@ -27,6 +29,7 @@ class Hooks(Resizable):
     # For each name that `tuning.parts` takes, a multiple of the learning rate. A part is the
     # attribute of that name, or the component itself. None is the whole component, at rate 1.
     learning_rates: ClassVar[Mapping[str, float] | None] = None
+    final_weights: Mapping[str, float] = {}  # of the features of `propose`
     rule_columns: tuple[str, ...] = ()  # the features of its `rule_scorer`
 
     @classmethod
@@ -37,6 +40,9 @@ class Hooks(Resizable):
     @classmethod
     def parts(cls) -> Mapping[str, float]:
         return {cls.name: 1.0} if cls.learning_rates is None else cls.learning_rates
+
+    def prepare(self) -> None:
+        """Before any training: settle its config, and fail if what it needs is missing."""
 
     def adjust_passes(self, search: dict[str, float], ranking: dict[str, float]) -> None:
         """Change the starting weights of a system with two passes."""
@@ -73,6 +79,16 @@ class Hooks(Resizable):
     def score_texts(self, batch: Batch, candidates: Candidates) -> Mapping[str, Tensor]:
         """What `state_scorers` would give, for translations that our decoder did not make."""
         return {}
+
+    def propose(self, batch: Batch, lists: Lists) -> Proposals:
+        """With `final_weights`: the candidates of a third pass, given those of the second."""
+        raise NotImplementedError
+
+    def fit_on_dev(self, parts: Sequence[DevPart], stages: Stages, inputs: tuple[Any, ...]) -> None:
+        """Before the third pass is tuned. `inputs` stand for the system and dev in a stage."""
+
+    def follow(self, tuned: Any, training: TrainingSet) -> None:
+        """With `final_weights`, in place of `fit`: take over what was fitted on held-out pairs."""
 
     def describe(self, record: Record, note: Any) -> None:
         """Put what `explain` said of a sentence into its line's record, before its tokens."""

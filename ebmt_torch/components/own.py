@@ -11,6 +11,7 @@ from ebmt_torch.components.known_words.component import KnownWords
 from ebmt_torch.components.lm.component import LanguageModels
 from ebmt_torch.components.negation.component import Negation
 from ebmt_torch.components.neighbours.component import NeighbourSearch
+from ebmt_torch.components.network.component import PretrainedNetwork
 from ebmt_torch.components.rules.component import Rules
 from ebmt_torch.components.trees.component import TreeFragments
 from ebmt_torch.components.voice.component import Voice
@@ -30,6 +31,7 @@ OWN_COMPONENTS = (
     KnownWords,
     Dates,
     Negation,
+    PretrainedNetwork,
 )
 
 

@@ -69,7 +69,7 @@ class CaseModel(Resizable):
         return at, take(usual, at)
 
     def _scores(self, rows: Tensor, usual: Tensor) -> Tensor:
-        sums = take(self.weight, rows.flatten()).unflatten(0, rows.shape).sum(1)
+        sums: Tensor = take(self.weight, rows.flatten()).unflatten(0, rows.shape).sum(1)
         return sums.add(usual[:, None] == positions(len(SHAPES), usual), alpha=_FAVOUR)
 
     def forward(self, text: Cued) -> Tensor:

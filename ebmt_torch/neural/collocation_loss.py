@@ -8,8 +8,8 @@ from torch.nn.functional import embedding_bag, pad
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.collocations.strengths import CollocationModel
+from ebmt_torch.models.pretrained.subwords import Tokenizer
 from ebmt_torch.neural.parts import collocations_of
-from ebmt_torch.neural.subwords import Tokenizer
 from ebmt_torch.ops.hashing import unpack
 from ebmt_torch.ops.ragged import Ragged, expand, take
 from ebmt_torch.ops.semiring import precise

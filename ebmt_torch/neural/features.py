@@ -1,36 +1,82 @@
 """Our features as padded tensors over a neural model's subwords."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data import get_worker_info
 
 from ebmt_torch.components.clauses.labels import tag_words
 from ebmt_torch.components.voice.evidence import plain_text
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.formats.headings import Heading
+from ebmt_torch.models.pretrained.subwords import Pieces, Tokenizer, overlaps, projection
 from ebmt_torch.models.tagging.crf import IGNORE
 from ebmt_torch.neural.parts import active_component, collocations_of
-from ebmt_torch.neural.subwords import Tokenizer, projection
 from ebmt_torch.ops.ragged import Ragged, length_mask, positions
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.systems.translator import Translator
+from ebmt_torch.text.language import Language
+from ebmt_torch.text.language_codes import primary
 from ebmt_torch.text.lines import require_lines
+from ebmt_torch.text.messages.marks import size_of
 from ebmt_torch.text.sentence import Sentence
+
+_LONGEST = 1024  # subwords, for a tokeniser that names no limit
+
+
+def _cells(row: Any, model: Translator) -> tuple[Any, ...]:
+    """A source, and perhaps its target."""
+    if not isinstance(row, Mapping):
+        return (row,) if isinstance(row, str) else tuple(row)
+    row = row["translation"] if isinstance(row.get("translation"), Mapping) else row
+    codes = model.text.source.full_code, model.text.target.full_code
+    roles = {name: Heading.of(str(name), codes).roles for name in row if isinstance(row[name], str)}
+    source, target = (
+        [name for wanted in (primary(code), side) for name in roles if wanted in roles[name]][:1]
+        for code, side in zip(codes, ("source", "target"), strict=True)
+    )
+    if not source or source == target or (not target and len(roles) > 1 and "id" not in row):
+        raise EbmtError(
+            f"a row has the columns {', '.join(map(str, row))}; name them source and target, or "
+            f"{codes[0]} and {codes[1]}"
+        )
+    return tuple(row[name] for name in source + target)
 
 
 class FeatureCollator:
-    """A `collate_fn` for sources, or for pairs of source and target.
+    """A `collate_fn` for sources, or for pairs or dict rows of source and target.
 
     It gives each feature that `model` has. With `gradients`, they stay tied to its parameters.
     """
 
-    def __init__(self, model: Translator, tokenizer: Any, gradients: bool = False) -> None:
+    def __init__(
+        self,
+        model: Translator,
+        tokenizer: Any,
+        gradients: bool = False,
+        max_length: int | None = None,
+        prefix: str = "",
+    ) -> None:
         self.model, self.tokenizer, self.gradients = model, Tokenizer(tokenizer), gradients
+        self.max_length = max_length or min(
+            getattr(tokenizer, "model_max_length", _LONGEST), _LONGEST
+        )
+        self.prefix = prefix
+        # A forked worker must not touch CUDA, not even to copy from it.
+        is_forkable = model.device == torch.device("cpu") or gradients
+        self._for_workers = model if is_forkable else copy.deepcopy(model).cpu()
 
-    def __call__(self, rows: Sequence[str] | Sequence[Sequence[str]]) -> dict[str, Tensor]:
-        items = [(row,) if isinstance(row, str) else tuple(row) for row in rows]
-        if isinstance(rows, str) or set(map(len, items)) not in ({1}, {2}):
+    def __call__(self, rows: Sequence[Any]) -> dict[str, Tensor]:
+        if get_worker_info() is not None:
+            if self.gradients:
+                raise EbmtError("gradients cannot leave a worker process; use num_workers=0")
+            self.model = self._for_workers
+        items = [_cells(row, self.model) for row in rows]
+        if isinstance(rows, str | Mapping) or set(map(len, items)) not in ({1}, {2}):
             raise EbmtError("pass a list of sources, or a list of (source, target) pairs")
         sides = list(zip(*items, strict=True))
         for side in sides:
@@ -38,13 +84,32 @@ class FeatureCollator:
         with torch.set_grad_enabled(self.gradients and torch.is_grad_enabled()):
             return self._features(*sides)
 
+    def _cut(self, line: str, is_target: bool, language: Language) -> tuple[Pieces, Sentence]:
+        """The prefix spells none of our words. What is too long loses the end of its text."""
+        prefix = "" if is_target else self.prefix
+        (ids, texts), sentence = (
+            self.tokenizer.cut(prefix + line, is_target),
+            language.tokenize(line),
+        )
+        sizes = accumulate(size_of(text.replace("▁", "")) for text in texts)
+        texts = [
+            "" if prefix and size <= size_of(prefix) else x
+            for x, size in zip(texts, sizes, strict=True)
+        ]
+        if (extra := len(ids) - self.max_length) > 0:
+            end = max(at for at, text in enumerate(texts) if text) + 1
+            kept = [word for at, word in overlaps(texts, sentence.surfaces) if at < end - extra]
+            ids, texts = ids[: end - extra] + ids[end:], texts[: end - extra] + texts[end:]
+            sentence = sentence[: max(kept, default=-1) + 1]
+        return (ids, texts), sentence
+
     def _side(self, lines: Sequence[str], is_target: bool) -> tuple[Ragged, list[Sentence], Tensor]:
         model = self.model
         language = (
             model.foundation.target_language if is_target else model.foundation.source_language
         )
-        pieces = [self.tokenizer.cut(line, is_target) for line in lines]
-        sentences = list(map(language.tokenize, lines))
+        cuts = [self._cut(line, is_target, language) for line in lines]
+        pieces, sentences = [x for x, _ in cuts], [y for _, y in cuts]
         ids = Ragged.from_lists([row for row, _ in pieces], model.device)
         return ids, sentences, projection(pieces, sentences, model.weights.weight.detach())
 

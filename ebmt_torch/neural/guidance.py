@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.models.pretrained.conventions import T5_PREFIX
+from ebmt_torch.models.pretrained.subwords import Tokenizer, projection
 from ebmt_torch.neural.collocation_loss import SubwordCollocates
-from ebmt_torch.neural.subwords import Tokenizer, projection
 from ebmt_torch.ops.hashing import extend_hash
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.segments import best_per_key, equal_ranges
@@ -37,13 +38,13 @@ class ExampleLogitsProcessor:
         self.model, self.tokenizer, self.examples = model, Tokenizer(tokenizer), examples
         self.example_weight, self.collocation_weight = example_weight, collocation_weight
         self._collocates = SubwordCollocates(model, self.tokenizer)
-        self._sources = 0
+        self._sources, self._width, self._start = 0, -1, 0
 
     @torch.no_grad()
     def prepare(self, sources: Sequence[str]) -> "ExampleLogitsProcessor":
         require_lines(sources)
         model = self.model
-        inputs = model.foundation.encode_sources(sources)
+        inputs = model.foundation.encode_sources([T5_PREFIX.sub("", line) for line in sources])
         pairs = model.foundation.examples.nearest(inputs, self.examples)
         tables = [(pairs.sentence[:0], pairs.sentence[:0], pairs.similarity[:0])]
         if len(pairs):
@@ -59,7 +60,7 @@ class ExampleLogitsProcessor:
         contexts, subwords, rewards = map(torch.cat, zip(*tables, strict=True))
         order = contexts.argsort(stable=True)
         self._pieces = contexts[order], subwords[order], rewards[order]
-        self._sources = len(inputs)
+        self._sources, self._width = len(inputs), -1
         return self
 
     def _subwords(self, comparison: Comparison) -> tuple[Ragged, Tensor]:
@@ -81,7 +82,10 @@ class ExampleLogitsProcessor:
         if not self._sources or len(input_ids) % self._sources:
             raise EbmtError("call prepare(sources) with the sources of this batch first")
         contexts, subwords, rewards = self._pieces
-        written = input_ids.to(contexts.device)
+        if input_ids.shape[1] != self._width + 1:  # a first step, whose input is a prompt
+            self._start = input_ids.shape[1]
+        self._width = input_ids.shape[1]
+        written = input_ids[:, self._start - 1 :].to(contexts.device)
         context = positions(len(written), written) // (len(written) // self._sources) + 1
         bonus = rewards.new_zeros(scores.shape)
         for back in range(1, min(_LONGEST_PIECE, written.shape[1]) + 1):

@@ -2,48 +2,28 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from ebmt_torch.components.batch import Batch, Candidates
+from ebmt_torch.components.batch import Candidates, Lists
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.evaluation.metrics import text_statistics
 from ebmt_torch.io.formats.nbest import Translation
-from ebmt_torch.ops.ragged import Ragged, buckets, positions
+from ebmt_torch.ops.ragged import Ragged, buckets
 from ebmt_torch.ops.votes import ngram_votes
 from ebmt_torch.search.decoder import LENGTH
-from ebmt_torch.search.forest import word_sums
-from ebmt_torch.systems.engine import Engine
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.lines import require_lines
 from ebmt_torch.text.literals import KINDS
 from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.vocabulary import BOS, EOS, UNK
-from ebmt_torch.training.tuning import Pool, optimize
-
-Lists = Sequence[Sequence[Translation]]
+from ebmt_torch.training.tuning import fit_lists
 
 _OWN_TRANSLATIONS, _REGULARIZATION = 10, 1.0
 
 
 def _literals(sentence: Sentence) -> Counter[str]:
     return Counter(s for w, s in zip(sentence.words, sentence.surfaces, strict=True) if w in KINDS)
-
-
-def _own_features(engine: Engine, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
-    """All those that need no derivation, and so suit anyone's translations."""
-    sentence, words = candidates.sentence, candidates.ids
-    features: dict[str, Tensor] = {}
-    for component in engine.components.values():
-        features |= component.score_texts(batch, candidates)
-    features |= engine.candidate_features(batch, candidates)
-    features |= word_sums(words, sentence, partial(engine.word_features, batch))
-    if "aligner_target" not in features:
-        columns = engine.foundation.aligner(*engine.foundation.stems(batch.ids[sentence], words)).T
-        features["aligner_target"], features["aligner_source"] = columns
-    return features
 
 
 def _batch_features(model: Translator, sources: Sequence[str], lists: Lists) -> dict[str, Tensor]:
@@ -79,7 +59,7 @@ def _batch_features(model: Translator, sources: Sequence[str], lists: Lists) -> 
         "own_words": votes[:, 0],
         "own_ngrams": votes[:, 1:].sum(1),
     }
-    others = _own_features(model.engine, batch, candidates)
+    others = model.engine.text_features(batch, candidates)
     return features | {f"model_{x}" if x in features else x: value for x, value in others.items()}
 
 
@@ -143,18 +123,15 @@ class Reranker:
         for texts in references:
             require_lines(texts)
         described = self._described(sources, lists)
-        entries = [(n, x) for n, options in enumerate(described) if references[n] for x in options]
-        names = list(dict.fromkeys(name for _, option in entries for name in option.features))
+        options = (
+            x for own, texts in zip(described, references, strict=True) if texts for x in own
+        )
+        names = list(dict.fromkeys(name for option in options for name in option.features))
         if LENGTH not in names:
             raise EbmtError("no n-best list has both a source and a reference to tune on")
-        as_floats = self.model.weights.weight.new_tensor
-        features = as_floats([[x.features.get(name, 0) for name in names] for _, x in entries])
-        texts, allowed = [x.text for _, x in entries], [references[n] for n, _ in entries]
-        statistics = as_floats(text_statistics(texts, allowed, self.model.text.target))
-        sentence = torch.tensor([n for n, _ in entries], device=features.device)
-        pool = Pool(positions(len(entries), sentence), sentence, features, statistics)
-        with torch.enable_grad():
-            prior = as_floats([self.weights.get(name, 0) for name in names])
-            tuned = optimize(prior, pool, _REGULARIZATION, names.index(LENGTH))
+        prior = self.model.weights.weight.new_tensor([self.weights.get(x, 0) for x in names])
+        tuned = fit_lists(
+            prior, names, described, references, self.model.text.target, _REGULARIZATION
+        )
         self.weights = dict(zip(names, tuned.tolist(), strict=True))
         return list(map(self._sorted, described))

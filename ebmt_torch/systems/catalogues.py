@@ -58,11 +58,12 @@ def _attempts(model: Translator, messages: Sequence[_Message], n: int) -> Iterat
 def translate_entries(model: Translator, entries: Sequence[Entry]) -> list[Outcome]:
     stored = model.foundation.writer.entries if model.config.exact_match else Entries()
     known = [stored.find(entry) or [""] * len(entry.targets) for entry in entries]
+    obeys = model.foundation.glossary.is_obeyed
     results: dict[tuple[int, int], Outcome] = {}
     waiting: dict[tuple[int, int], _Message] = {}
     for row, (entry, texts) in enumerate(zip(entries, known, strict=True)):
         for form, text in enumerate(texts):
-            if text and not entry.fault(form, text):
+            if text and not entry.fault(form, text) and obeys(entry.source_of(form), text):
                 results[row, form] = Outcome([text])
             else:
                 waiting[row, form] = _Message(entry, form, model.foundation.source_language)

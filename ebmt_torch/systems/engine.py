@@ -19,10 +19,11 @@ from ebmt_torch.ops.parallel import from_first_rank, rank_count, spread_map
 from ebmt_torch.ops.ragged import buckets
 from ebmt_torch.ops.segments import top_per_segment
 from ebmt_torch.search.decoder import Decoded, decode
-from ebmt_torch.search.forest import Forest
+from ebmt_torch.search.forest import Forest, word_sums
 from ebmt_torch.search.options import Options, feature_columns
 from ebmt_torch.search.scorer import StateScorer
 from ebmt_torch.systems.config import TranslatorConfig
+from ebmt_torch.systems.terms import with_terms
 from ebmt_torch.text.sentence import Sentence
 
 _LONGEST_SEGMENT, _SHORTEST_PARAGRAPH = 64, 24  # tokens
@@ -48,6 +49,7 @@ class Engine:
     components: Mapping[str, Component]
     weights: LogLinear
     search_weights: LogLinear
+    final_weights: LogLinear | None
 
     def segment(self, lines: Sequence[str]) -> list[list[Sentence]]:
         """Tokenise lines, cutting into sentences those longer than nearly all of the corpus."""
@@ -67,6 +69,7 @@ class Engine:
             options = component.options(batch, options)
             if not isinstance(options, Options):
                 raise EbmtError(f"`options` of {component.name!r} must return the options")
+        options = with_terms(options, batch)
         forest = reduce(
             Forest.__or__, (x.graph(batch, options) for x in components if x.builds_graph)
         )
@@ -88,6 +91,19 @@ class Engine:
             )
         return feature_columns(features, candidates.sentence, "candidates")
 
+    def text_features(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
+        """All those that need no derivation, and so suit anyone's translations."""
+        sentence, words, foundation = candidates.sentence, candidates.ids, self.foundation
+        features: dict[str, Tensor] = {}
+        for component in self.components.values():
+            features |= component.score_texts(batch, candidates)
+        features |= self.candidate_features(batch, candidates)
+        features |= word_sums(words, sentence, partial(self.word_features, batch))
+        if "aligner_target" not in features:
+            columns = foundation.aligner(*foundation.stems(batch.ids[sentence], words)).T
+            features["aligner_target"], features["aligner_source"] = columns
+        return features
+
     def state_scorers(self) -> dict[str, StateScorer]:
         scorers = (component.state_scorers() for component in self.components.values())
         return {name: scorer for each in scorers for name, scorer in each.items()}
@@ -100,13 +116,15 @@ class Engine:
             tokens = max(tokens, min(free // _BYTES_PER_TOKEN, share))
         return from_first_rank(tokens)
 
-    def batches(self, sentences: Sequence[Sentence]) -> list[tuple[Tensor, Batch]]:
+    def batches(
+        self, sentences: Sequence[Sentence], tokens: int | None = None
+    ) -> list[tuple[Tensor, Batch]]:
         """Each with the rows that it holds. A batch keeps the work that no weight changes."""
         lengths = torch.tensor(
             list(map(len, sentences)), dtype=torch.long, device=self.foundation.device
         )
         # Long sentences take longest, so they go first and the threads end together.
-        groups = buckets(lengths, self._batch_tokens(sum(map(len, sentences))), 1)[::-1]
+        groups = buckets(lengths, tokens or self._batch_tokens(sum(map(len, sentences))), 1)[::-1]
         return [(rows, self.batch([sentences[row] for row in rows.tolist()])) for rows in groups]
 
     def decode(

@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections.abc import Callable, Container, Sequence
-from dataclasses import dataclass
 from functools import partial, reduce
 
 import torch
@@ -12,19 +11,13 @@ from ebmt_torch.errors import require_at_least
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.systems.engine import Engine
 from ebmt_torch.systems.linked import LinkedTexts
+from ebmt_torch.systems.sentences import DecodedLine, decode_sentences
 from ebmt_torch.text.lines import require_lines
 from ebmt_torch.text.messages.entries import Entry
 from ebmt_torch.text.messages.frames import Frame, Framer, Unit
 from ebmt_torch.text.sentence import Sentence
 
 Stored = tuple[str, list[int]]  # a translation, and its number as an example
-
-
-@dataclass(frozen=True)
-class DecodedLine:
-    options: list[Translation]
-    # For each sentence of the best option: its source, its text, and the examples that it used.
-    parts: list[tuple[Sentence, str, list[int]]]
 
 
 def _stored(engine: Engine, lines: Sequence[str]) -> Sequence[Stored | None]:
@@ -36,7 +29,8 @@ def _stored(engine: Engine, lines: Sequence[str]) -> Sequence[Stored | None]:
         if set(line) & set(foundation.writer.entries.markers):
             texts = foundation.writer.entries.find(Entry(line))
             found[at] = (" ".join(texts[0].splitlines()), []) if texts else found[at]
-    return found
+    obeys = foundation.glossary.is_obeyed
+    return [x if x and obeys(line, x[0]) else None for line, x in zip(lines, found, strict=True)]
 
 
 def _frames(foundation: Foundation, lines: Sequence[str]) -> list[Frame]:
@@ -80,7 +74,7 @@ def _decode_units(
     bare = [text for text in texts if text not in looked_up]
     stored = dict(zip(bare, _stored(engine, bare), strict=True))
     segments = engine.segment(["" if stored.get(text) and n == 1 else text for text in texts])
-    decoded = iter(_decode(engine, [each for line in segments for each in line], n))
+    decoded = iter(decode_sentences(engine, [each for line in segments for each in line], n))
     sentences = []  # for each unit: each of its sentences, with its translations
     for text, line in zip(texts, segments, strict=True):
         sentences.append([next(decoded) for _ in line])
@@ -112,20 +106,6 @@ def _whole(
         return mark(text, [source for source, *_ in parts], texts) if mark else text
 
     return DecodedLine(_joined([piece.options for piece in pieces], write, n), parts)
-
-
-def _decode(engine: Engine, sentences: Sequence[Sentence], n: int) -> list[DecodedLine]:
-    results = [DecodedLine([], []) for _ in sentences]
-    if not sentences:
-        return results
-    found = engine.decode(engine.batches(sentences), n)
-    texts, scores = engine.foundation.write(found, sentences), engine.weights(found.features)
-    columns = (x.tolist() for x in (found.sentence, scores, found.features, found.examples))
-    for text, row, score, values, used in zip(texts, *columns, strict=True):
-        features = dict(zip(engine.weights.names, values, strict=True))
-        results[row].options.append(Translation(text, score, features))
-        results[row].parts.append((sentences[row], text, used))
-    return results
 
 
 def _joined(

@@ -12,6 +12,7 @@ from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.registry import find_component
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.nbest import Translation
+from ebmt_torch.io.formats.terms import read_terms
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.ragged import take
 from ebmt_torch.search.decoder import Decoded, with_length
@@ -21,8 +22,9 @@ from ebmt_torch.systems.config import TranslatorConfig
 from ebmt_torch.systems.engine import Engine
 from ebmt_torch.systems.explanation import explain
 from ebmt_torch.systems.lines import decode_lines
-from ebmt_torch.systems.weights import starting_weights
+from ebmt_torch.systems.weights import starting_final_weights, starting_weights
 from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.glossary import Glossary
 from ebmt_torch.text.lines import require_lines
 from ebmt_torch.text.sentence import Sentence
 
@@ -39,6 +41,7 @@ class Translator(nn.Module):
         }
         self.components = nn.ModuleDict(components)
         self.weights, self.first_pass = starting_weights(config, list(components.values()))
+        self.final_pass = starting_final_weights(config, list(components.values()))
 
     @property
     def device(self) -> torch.device:
@@ -52,12 +55,20 @@ class Translator(nn.Module):
     @property
     def passes(self) -> dict[str, LogLinear]:
         """The distinct sets of weights."""
-        return {"ranking": self.weights} | ({"search": self.first_pass} if self.first_pass else {})
+        passes = {"ranking": self.weights, "search": self.first_pass, "final": self.final_pass}
+        return {name: weights for name, weights in passes.items() if weights is not None}
 
     @property
     def engine(self) -> Engine:
         components = cast(dict[str, Component], dict(self.components.items()))
-        return Engine(self.config, self.foundation, components, self.weights, self.search_weights)
+        return Engine(
+            self.config,
+            self.foundation,
+            components,
+            self.weights,
+            self.search_weights,
+            self.final_pass,
+        )
 
     def forward(self, sentences: Sequence[Sentence], k: int = 1) -> Decoded:
         """The k best candidates of each sentence, with features that carry gradients."""
@@ -92,6 +103,20 @@ class Translator(nn.Module):
         features = take(labels.features, forest.label)
         scores = self.search_weights(features, labels.names)
         return ScoredForest(forest.graph, labels.names, features, scores)
+
+    def use_glossary(self, path: str | Path | None, encoding: str | None = None) -> None:
+        """Enforce the terms of a table or a TBX file from now on. None enforces none."""
+        foundation, languages = self.foundation, (self.text.source, self.text.target)
+        codes = [None if x.code == "und" else x.full_code for x in languages]
+        terms = read_terms(path, codes[0], codes[1], encoding) if path else []
+        foundation.glossary = Glossary(
+            terms, foundation.source_language, foundation.target_language
+        )
+        with torch.no_grad():
+            texts = foundation.glossary.targets
+            foundation.target_language.extend(list(map(foundation.phrase, texts)))
+            for component in self.engine.components.values():
+                component.update(foundation)
 
     def use_parses(self, path: str | Path, encoding: str | None = None) -> None:
         """Take the parses of sentences that will be translated from a file, not from the parser."""

@@ -31,14 +31,25 @@ def starting_weights(
     """
     ranking = _declared(components)
     ranking |= {name: x for name, x in config.preset_weights.items() if name in ranking}
+    final = {name for component in components for name in component.final_weights}
     for name in config.weights:
-        require_choice("weights", name, ranking)
+        require_choice("weights", name, [*ranking, *final])
+    given = {name: x for name, x in config.weights.items() if name in ranking}
     if not config.default_weights:
         ranking = dict.fromkeys(ranking, 0.0)
-    ranking |= config.weights
+    ranking |= given
     if not config.two_passes:
         return LogLinear(ranking), None
     search = {name: ranking[name] for component in components for name in component.weights}
     for component in components:
         component.adjust_passes(search, ranking)
-    return LogLinear(ranking | config.weights), LogLinear(search)
+    return LogLinear(ranking | given), LogLinear(search)
+
+
+def starting_final_weights(
+    config: TranslatorConfig, components: Sequence[Component]
+) -> LogLinear | None:
+    """Those of a third pass, if a component makes one. The other features start at 0 there."""
+    own = {name: x for component in components for name, x in component.final_weights.items()}
+    own |= {name: x for name, x in config.weights.items() if name in own}
+    return LogLinear(own | dict.fromkeys(_declared(components), 0.0)) if own else None

@@ -20,6 +20,7 @@ from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.training.alignment import aligned_corpus, fit_links, fit_text, kept_pairs
+from ebmt_torch.training.final_pass import tune_final_pass
 from ebmt_torch.training.finetuning import finetune, trainable_parts
 from ebmt_torch.training.needs import check_needs
 from ebmt_torch.training.run import Run, Trained
@@ -56,16 +57,29 @@ def _fit_foundation(model: Translator, corpus: Pairs, run: Run) -> TrainingSet:
     return TrainingSet(foundation, components, kept, bitext, aligned, run.data, stages, run.seed)
 
 
-def _fitted(config: TranslatorConfig, text: TextConfig, corpus: Pairs, run: Run) -> Translator:
-    """With all that is learned from the corpus: everything but the weights."""
+def _fitted(
+    config: TranslatorConfig,
+    text: TextConfig,
+    corpus: Pairs,
+    run: Run,
+    tuned: Translator | None = None,
+) -> Translator:
+    """With all that is learned from the corpus. What is learned from dev comes from `tuned`."""
     torch.manual_seed(run.seed)
     with run.device:
         model = Translator(config, text)
     foundation, components = model.foundation, model.engine.components.values()
+    for component in components:
+        component.prepare()
     with torch.no_grad():
         training = _fit_foundation(model, corpus, run)
-        for component in components:
-            training.fit(component)
+        for name, component in model.engine.components.items():
+            if tuned and component.final_weights:
+                component.follow(tuned.engine.components[name], training)
+            else:
+                training.fit(component)
+        if tuned:
+            nn.ModuleDict(model.passes).load_state_dict(nn.ModuleDict(tuned.passes).state_dict())
         if offered := [foundation.phrase(x) for each in components for x in each.vocabulary()]:
             foundation.target_language.extend(offered)
             for component in components:
@@ -75,10 +89,14 @@ def _fitted(config: TranslatorConfig, text: TextConfig, corpus: Pairs, run: Run)
 
 def _tune(model: Translator, dev: Corpus, run: Run) -> None:
     tuning, parses = run.tuning, run.data.config.parses
-    inputs: tuple[Any, ...] = model, dev, parses and Path(parses)  # dev's parses count too
+    # A third pass has no part in these stages, so a sweep over its settings shares them.
+    searching = [x for x in model.engine.components.values() if not x.final_weights]
+    core = replace(model.config, of_component={})
+    system = core, model.foundation, searching, model.weights, model.search_weights
+    inputs: tuple[Any, ...] = system, dev, parses and Path(parses)  # dev's parses count too
     if tuning.rounds:
         rounds = replace(tuning, epochs=0, learning_rate=0, parts=[])  # so that the key lacks them
-        weights = nn.ModuleDict(model.passes)
+        weights = nn.ModuleDict({name: x for name, x in model.passes.items() if name != "final"})
         run.stages.run("tuning", weights, lambda: tune(model, dev, rounds), *inputs, rounds)
     if tuning.epochs:
         parts = nn.ModuleDict({name: part for name, (part, _) in trainable_parts(model).items()})
@@ -102,7 +120,8 @@ def train_translator(config: TranslatorConfig, run: Run) -> Trained:
         logger.info("No dev set: tuning on %d held-out sentences, then adding them back", len(dev))
     model = _fitted(config, text, rest, run)
     _tune(model, dev, run)
-    score = corpus_bleu(model.translate(dev.sources), dev.references, text.target)
+    if (score := tune_final_pass(model, dev, run.tuning, run.stages)) is None:
+        score = corpus_bleu(model.translate(dev.sources), dev.references, text.target)
     if held is not None and len(corpus) > _MOST_RETRAINED:
         languages = model.foundation.source_language, model.foundation.target_language
         pairs = zip(held.sources, held.targets, strict=True)
@@ -110,6 +129,5 @@ def train_translator(config: TranslatorConfig, run: Run) -> Trained:
         filled = sorted(counts, key=counts.__getitem__)  # the last of a source wins
         add_pairs(model.engine, [x for x, _ in filled], [y for _, y in filled], None)
     elif held is not None:
-        tuned, model = nn.ModuleDict(model.passes), _fitted(config, text, corpus, run)
-        nn.ModuleDict(model.passes).load_state_dict(tuned.state_dict())
+        model = _fitted(config, text, corpus, run, model)
     return Trained(model, "dev BLEU", score)

@@ -7,12 +7,13 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from ebmt_torch.components.batch import Lists
 from ebmt_torch.errors import require_at_least
-from ebmt_torch.evaluation.metrics import bleu_metric
+from ebmt_torch.evaluation.metrics import bleu_metric, text_statistics
 from ebmt_torch.ops.bleu import bleu_statistics, log_bleu
 from ebmt_torch.ops.hashing import hash_columns, hash_rows, unpack
 from ebmt_torch.ops.optimize import minimize
-from ebmt_torch.ops.ragged import Ragged, take, where_true
+from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.segments import (
     first_occurrences,
     run_starts,
@@ -23,6 +24,7 @@ from ebmt_torch.progress import record
 from ebmt_torch.search.decoder import LENGTH, Decoded
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.language import LanguageConfig
 from ebmt_torch.text.sentence import Sentence
 
 logger = logging.getLogger(__name__)
@@ -173,7 +175,8 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
         return
     scorer, engine = DevScorer(model, sentences, references), model.engine
     batches = engine.batches(sentences)
-    passes = [weights.weight for weights in model.passes.values()]
+    own = dict.fromkeys([model.weights, model.search_weights])
+    passes = [weights.weight for weights in own]
     priors = [weight.detach().clone() for weight in passes]
     best_bleu, best, pool = -1.0, priors, None
     for number in range(config.rounds + 1):
@@ -194,10 +197,29 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
         latest = Pool.of(found, statistics)
         pool = latest if pool is None else pool | latest
         # The search's own weights are tuned to do their best with the features that it sees.
-        for weights, prior in zip(model.passes.values(), priors, strict=True):
+        for weights, prior in zip(own, priors, strict=True):
             seen = pool.features.index_select(1, model.weights.columns(weights.names))
             lists, length = replace(pool, features=seen), weights.names.index(LENGTH)
             with torch.enable_grad():
                 weights.weight.data = optimize(prior, lists, config.regularization, length)
     for weight, kept in zip(passes, best, strict=True):
         weight.data = kept
+
+
+def fit_lists(
+    prior: Tensor,
+    names: Sequence[str],
+    lists: Lists,
+    references: Sequence[Sequence[str]],
+    language: LanguageConfig,
+    regularization: float,
+) -> Tensor:
+    """`optimize`, for lists of text."""
+    entries = [(n, x) for n, options in enumerate(lists) if references[n] for x in options]
+    features = prior.new_tensor([[x.features.get(name, 0) for name in names] for _, x in entries])
+    texts, allowed = [x.text for _, x in entries], [references[n] for n, _ in entries]
+    statistics = prior.new_tensor(text_statistics(texts, allowed, language))
+    sentence = torch.tensor([n for n, _ in entries], device=features.device)
+    pool = Pool(positions(len(entries), sentence), sentence, features, statistics)
+    with torch.enable_grad():
+        return optimize(prior, pool, regularization, names.index(LENGTH))

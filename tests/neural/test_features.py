@@ -5,8 +5,8 @@ import torch
 from torch.utils.data import DataLoader
 
 from ebmt_torch import EbmtError
+from ebmt_torch.models.pretrained.subwords import Tokenizer, overlaps
 from ebmt_torch.neural import CollocationBias, CollocationLoss, FeatureCollator
-from ebmt_torch.neural.subwords import Tokenizer, overlaps
 from tests.devices import Watcher
 from tests.networks import marian
 from tests.toy import UNSEEN

@@ -19,6 +19,7 @@ logger = logging.getLogger(__name__)
 
 Translate = Callable[[Sequence[Entry]], list[Outcome]]
 
+XML_LANGUAGE = "{http://www.w3.org/XML/1998/namespace}lang"
 DECLARATION = re.compile(
     r"""(?:\A\s*<\?xml[^>]*?encoding\s*=\s*["']|^"Content-Type:[^\n"]*charset=)([\w.-]{1,30})""",
     re.MULTILINE | re.ASCII,

@@ -7,14 +7,13 @@ from typing import Any
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import HEAD_ROWS, Row
-from ebmt_torch.io.formats.documents import tag_of, xml_elements
+from ebmt_torch.io.formats.documents import XML_LANGUAGE, tag_of, xml_elements
 from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.text.language_codes import primary, variety
 from ebmt_torch.text.literals import literal_kind
 
 logger = logging.getLogger(__name__)
 
-_XML_LANGUAGE = "{http://www.w3.org/XML/1998/namespace}lang"
 _CODES = ("bpt", "ept", "it", "ph", "ut")
 
 
@@ -65,7 +64,7 @@ def _languages(declared: str, present: list[str], layout: Layout, name: str) -> 
 def _texts(unit: Any) -> dict[str, str]:
     texts: dict[str, str] = {}
     for variant in unit.iterchildren("{*}tuv"):
-        code = _normal(variant.get(_XML_LANGUAGE) or variant.get("lang") or "")
+        code = _normal(variant.get(XML_LANGUAGE) or variant.get("lang") or "")
         if code and (segment := variant.find("{*}seg")) is not None:
             texts.setdefault(code, "".join(_pieces(segment)))
     return texts

@@ -94,11 +94,11 @@ class NgramModel(Resizable):
 
         def score(piece: Ragged) -> Tensor:
             text = piece.wrap(BOS, EOS)
-            return self._token_scores(text)[text.rank > 0]
+            return self.token_scores(text)[text.rank > 0]
 
         return Ragged.from_lengths(self._in_pieces(sentences, score), sentences.lengths + 1)
 
-    def _token_scores(self, text: Ragged) -> Tensor:
+    def token_scores(self, text: Ragged) -> Tensor:
         """log p of each token, given those before it in its row."""
         rows = self.rows(text)
         owed = lookup(self.log_backoff, rows, 0).sum(0)
@@ -150,7 +150,7 @@ class NgramModel(Resizable):
         for context, word in zip(self.context[1:].tolist(), last[1:].tolist(), strict=True):
             ngrams.append((*ngrams[context], word))
         parts = Ragged.from_lists(ngrams[1:], keys.device).chunks()
-        scores = torch.cat([take(self._token_scores(x), x.offsets[1:] - 1) for x in parts])
+        scores = torch.cat([take(self.token_scores(x), x.offsets[1:] - 1) for x in parts])
         backoffs = pad(self.log_backoff, (0, len(keys) - len(self.log_backoff)))[1:]
         values = zip((scores / _LN_10).tolist(), (backoffs / _LN_10).tolist(), strict=True)
         arpa = {tuple(words[x] for x in ids): v for ids, v in zip(ngrams[1:], values, strict=True)}

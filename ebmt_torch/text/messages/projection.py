@@ -13,7 +13,8 @@ Span = tuple[int, int]
 _LINKED_OUTSIDE, _UNLINKED = -0.7, -0.01  # what a token adds to a span; one linked inside adds 1
 
 
-def _ends(text: Sentence) -> list[int]:
+def token_ends(text: Sentence) -> list[int]:
+    """In characters that are not spaces."""
     return list(accumulate(size_of(x.removeprefix(CONTINUATION) or x) for x in text.surfaces))
 
 
@@ -42,7 +43,7 @@ def _spans(
     marks: Sequence[Mark], source: Sentence, origins: Sequence[set[int]]
 ) -> list[tuple[Span, int]]:
     """The target tokens of each mark, and how many marks are around it."""
-    ends, spans = _ends(source), list[tuple[Span, int]]()
+    ends, spans = token_ends(source), list[tuple[Span, int]]()
     outer: list[tuple[int, Span, list[Span]]] = [(1 << 62, (0, len(origins)), [])]
     for mark in marks:
         while mark.start >= outer[-1][0]:
@@ -75,7 +76,7 @@ def with_marks(
     for i, j in links:
         origins[j].add(i)
     places = [at for at, character in enumerate(text) if not character.isspace()]
-    ends = [0, *(min(end, len(places)) for end in _ends(target))]
+    ends = [0, *(min(end, len(places)) for end in token_ends(target))]
     inserts = []  # the place; whether it opens; the depth; the text
     for mark, ((start, end), depth) in zip(marks, _spans(marks, source, origins), strict=True):
         first, last = places[min(ends[start], len(places) - 1)], places[ends[end] - 1] + 1

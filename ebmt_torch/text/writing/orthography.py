@@ -221,6 +221,11 @@ class Orthography:
             surface = usual if shape < 0 else in_case(word, usual, shape, language)
             surface = source.surfaces[copy] if copy >= 0 else surface
             surfaces.append(surface.removeprefix(CONTINUATION) or surface)
+        return self.with_openings(surfaces, draft, language)
+
+    def with_openings(self, surfaces: Sequence[str], draft: Draft, language: str) -> list[str]:
+        """With a capital where a sentence starts, unless the source starts with none."""
+        source, surfaces = draft.source, list(surfaces)
         pairs = zip(source.words, source.surfaces, strict=True)
         first = next((x for word, x in pairs if any(map(str.isalnum, word))), "")
         is_fragment = first.islower() and first.lower() in source.words

@@ -15,6 +15,7 @@ from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.vocabulary import SPECIALS
 
 Pieces = tuple[list[int], list[str]]  # ids, and the text of each; a special token has none
+_WORD_STARTS = "▁", "Ġ"  # of SentencePiece, and of byte-level BPE
 _MORE_BYTES = "\x1f"  # the rest of the character before; a space, so that it has no text
 
 
@@ -34,12 +35,21 @@ class Tokenizer:
         pad = tokenizer.pad_id() if self._is_sentencepiece else tokenizer.pad_token_id
         self.pad: int = max(pad or 0, 0)
 
-    def cut(self, text: str, is_target: bool) -> Pieces:
+    @property
+    def target_size(self) -> int:
+        """Marian may have a vocabulary for each side."""
+        inner = self._inner
+        return len(inner.target_encoder if getattr(inner, "separate_vocabs", False) else inner)
+
+    def cut(self, text: str, is_target: bool, is_bare: bool = False) -> Pieces:
+        """What is bare has no special tokens."""
         inner = self._inner
         if self._is_sentencepiece:
             end = [inner.eos_id()] * (inner.eos_id() >= 0)
             return inner.encode(text) + end, inner.encode(text, out_type=str) + [""] * len(end)
-        side = {"text_target" if is_target else "text": text}
+        if is_target and getattr(inner, "tgt_lang", "") is None and hasattr(inner, "get_lang_id"):
+            raise EbmtError("this tokenizer must know the target language; set its tgt_lang")
+        side = {"text_target" if is_target else "text": text, "add_special_tokens": not is_bare}
         if inner.is_fast:
             found = inner(**side, return_offsets_mapping=True)
             texts, done = [], 0
@@ -55,13 +65,25 @@ class Tokenizer:
         return ids, ["" if is_special else next(names, "") for is_special in special]
 
     def words(self, language: Language) -> list[int]:
-        """For each target subword, the id of the whole word that it spells, or 0."""
-        inner, known = self._inner, language.vocabulary.ids
+        """For each target subword, the id of the whole word that it spells, or 0.
+
+        Where words have spaces between them, a subword that continues another spells none.
+        """
+        inner, known, numbers = self._inner, language.vocabulary.ids, range(self.target_size)
         if self._is_sentencepiece:
-            texts = [inner.id_to_piece(number) for number in range(len(inner))]
+            names = texts = [inner.id_to_piece(number) for number in numbers]
         else:
-            texts = inner.batch_decode([[number] for number in range(len(inner))])
-        ids = [known.get(language.clean(_bare(text)), 0) for text in texts]
+            names = [x or "" for x in inner.convert_ids_to_tokens(list(numbers))]
+            texts = inner.batch_decode([[number] for number in numbers])
+        marks_starts = any(name.startswith(_WORD_STARTS) for name in names)
+        starts = [
+            name.startswith(_WORD_STARTS) if marks_starts else not name.startswith(CONTINUATION)
+            for name in names
+        ]
+        ids = [
+            known.get(language.clean(_bare(text)), 0) * (is_start or language.orthography.wide)
+            for text, is_start in zip(texts, starts, strict=True)
+        ]
         return [number if number >= len(SPECIALS) else 0 for number in ids]
 
 

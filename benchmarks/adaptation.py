@@ -1,0 +1,143 @@
+"""`model=neural` beside its two parents, kNN-MT and plain fine-tuning, on one corpus.
+
+Each system's outputs and times are kept in a folder, so that a run goes on where another stopped.
+"""
+
+import json
+import time
+from pathlib import Path
+
+from common import EUROPARL, CasedBleu, Task, header, parser, preset, row, timed
+from peers.knn import Knn
+from peers.plain import Plain
+
+from ebmt_torch.evaluation.report import BANDS, nearest_examples
+from ebmt_torch.io.corpus_files import read_corpus
+
+TITLES = {
+    "network": "the network alone",
+    "hybrid": "the hybrid",
+    "knn": "kNN-MT",
+    "finetuned": "plain fine-tuning",
+    "frozen": "`neural`, frozen",
+    "neural": "`neural`, fine-tuned",
+}
+PEERS, OURS = ("knn", "finetuned"), ("frozen", "neural")
+ON_NEWS = "network", "hybrid", "knn", "frozen"
+NEWS, KNN_DEV, KNN_DECODED = 500, 400, 150  # sentences
+
+
+def evenly_spaced(corpus, count):
+    count = min(count, len(corpus))
+    return corpus.select([number * len(corpus) // count for number in range(count)])
+
+
+class Experiment:
+    def __init__(self, options):
+        self.options, self.task = options, Task(options.data / options.corpus, options.device)
+        self.folder = options.folder / f"adaptation-{options.corpus}"
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.tests = {"test": self.task.test()}
+        if options.news:
+            news = read_corpus(options.data / EUROPARL / "newstest2014.tsv")
+            self.tests["news"] = evenly_spaced(news, NEWS)
+
+    def result(self, name):
+        if not (path := self.folder / f"{name}.json").exists():
+            training = self._prepare(name)
+            start = time.process_time()
+            model = getattr(self, name)()
+            found = {"training": training + time.process_time() - start}
+            found["test"], found["seconds"] = timed(model.translate, self.tests["test"].sources)
+            if "news" in self.tests and name in ON_NEWS:
+                found["news"] = model.translate(self.tests["news"].sources)
+            if name == "hybrid":
+                found["matches"] = nearest_examples(model, self.tests["test"].sources)[0]
+            path.write_text(json.dumps(found, ensure_ascii=False, indent=0), "utf-8")
+        return json.loads(path.read_text("utf-8"))
+
+    def _prepare(self, name):
+        """Do what is not this system's work. Gives the time of the stages that it finds cached."""
+        if name == "hybrid":
+            return 0
+        shared = self.result("hybrid")["training"]
+        if name in OURS:
+            return shared
+        if name == "finetuned":
+            ours = [x for x in OURS if x in self.options.systems] or OURS
+            self.peer_minutes = max(self.result(x)["training"] for x in ours) / 60
+        self.lender = self.hybrid()
+        return 0
+
+    def _trained(self, *settings):
+        return self.task.train(preset(*settings, "trees.parser=off"), cache=self.folder).model
+
+    def hybrid(self):
+        return self._trained("hybrid")
+
+    def network(self):
+        return Plain(self.options.network, self.lender)
+
+    def knn(self):
+        model, dev = Knn(self.network()), self.task.test("dev")
+        model.store(self.task.test("train"))
+        sample, few = (evenly_spaced(dev, count) for count in (KNN_DEV, KNN_DECODED))
+        model.tune(sample, few.sources, CasedBleu(few.references))
+        return model
+
+    def finetuned(self):
+        model = self.network()
+        model.finetune(self.task.test("train"), self.peer_minutes)
+        return model
+
+    def frozen(self, *settings):
+        return self._trained("neural", f"network={self.options.network}", *settings)
+
+    def neural(self):
+        return self.frozen(f"finetune.minutes={self.options.minutes}")
+
+
+def print_systems(tests, results):
+    bleu, peers = CasedBleu(tests["test"].references), [x for x in PEERS if x in results]
+    news = CasedBleu(tests["news"].references) if "news" in tests else None
+    titles = "BLEU", *(f"on {TITLES[x]}" for x in peers), *["BLEU on news"] * bool(news)
+    header("system", *titles, "training, CPU minutes", "translating, s")
+    for name, found in results.items():
+        lines = found["test"]
+        cells = [bleu.compare(lines, results[x]["test"]) if name in OURS else "" for x in peers]
+        cells += [news(found["news"]) if "news" in found else ""] if news else []
+        times = round(found["training"] / 60), round(found["seconds"])
+        row(TITLES[name], bleu(lines), *cells, *times)
+
+
+def print_bands(test, results):
+    matches, ours = results["hybrid"]["matches"], [x for x in OURS if x in results]
+    bands = [next(name for name, least in BANDS.items() if x >= least - 1e-6) for x in matches]
+    gains = (f"{TITLES[x]}, on its better parent" for x in ours)
+    header("match", "sentences", *map(TITLES.get, results), *gains)
+    for band in (band for band in BANDS if band in bands):
+        members = [number for number, name in enumerate(bands) if name == band]
+        bleu = CasedBleu(test.select(members).references)
+        lines = {name: [found["test"][x] for x in members] for name, found in results.items()}
+        parent = max(lines["network"], lines["hybrid"], key=bleu)
+        gains = (bleu.compare(lines[name], parent) for name in ours)
+        row(band, len(members), *(f"{bleu(x):.1f}" for x in lines.values()), *gains)
+
+
+def main():
+    arguments = parser(__doc__)
+    arguments.add_argument("folder", type=Path, help="keeps the outputs and the stage cache")
+    arguments.add_argument("corpus")
+    arguments.add_argument("--network", default="google-t5/t5-small")
+    arguments.add_argument("--minutes", type=float, default=20, help="of our fine-tuning stage")
+    arguments.add_argument("--systems", nargs="+", choices=TITLES, default=TITLES)
+    arguments.add_argument("--news", action="store_true", help="also test out of the domain")
+    experiment = Experiment(options := arguments.parse_args())
+    results = {name: experiment.result(name) for name in TITLES if name in options.systems}
+    print_systems(experiment.tests, results)
+    if {"network", "hybrid"} <= results.keys():
+        print_bands(experiment.tests["test"], results)
+
+
+if __name__ == "__main__":
+    main()

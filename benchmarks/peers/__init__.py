@@ -1,0 +1,1 @@
+"""Other ways to adapt a pretrained translator."""

@@ -1,0 +1,53 @@
+"""A network with its own beam search. It gets our care for literals and typography."""
+
+import torch
+
+from ebmt_torch.components.network.spelling import Alphabet, Spelling
+from ebmt_torch.models.pretrained.finetuning import FinetuneConfig, finetune_network
+from ebmt_torch.models.pretrained.hub import Pinned
+from ebmt_torch.models.pretrained.network import Network
+from ebmt_torch.ops.devices import fastest_dtype
+from ebmt_torch.ops.ragged import buckets
+
+BEAM, SOURCE_SUBWORDS_PER_BATCH = 4, 600
+
+
+class Plain:
+    """`hybrid` lends its tokenisers, and cuts long lines as it does for us."""
+
+    def __init__(self, name, hybrid):
+        model, tokenizer = Pinned.of(name).open()
+        languages = hybrid.text.source.tag, hybrid.text.target.tag
+        self.network = Network(model.to(hybrid.device), tokenizer, *languages)
+        self.hybrid, self.dtype = hybrid, fastest_dtype(hybrid.device)
+        self.alphabet = Alphabet(self.network, hybrid.foundation.target_language)
+
+    def rows(self, corpus):
+        """The subwords of both sides."""
+        tokenize = self.hybrid.foundation.source_language.tokenize
+        spellings = [Spelling(tokenize(line), self.alphabet) for line in corpus.sources]
+        targets = list(map(Spelling.encoded, spellings, corpus.targets))
+        return self.network.inputs([x.text for x in spellings]), self.network.outputs(targets)
+
+    def finetune(self, corpus, minutes):
+        config = FinetuneConfig(minutes=minutes)
+        return finetune_network(self.network, *self.rows(corpus), config, self.dtype, 0)
+
+    @torch.no_grad()
+    def translate(self, lines, processors=()):
+        segments, network = self.hybrid.engine.segment(lines), self.network
+        spellings = [Spelling(each, self.alphabet) for line in segments for each in line]
+        inputs, texts = network.inputs([x.text for x in spellings]), {}
+        for part in buckets(torch.tensor(list(map(len, inputs))), SOURCE_SUBWORDS_PER_BATCH, 1):
+            ids, mask = network.padded([inputs[at] for at in part])
+            found = network.model.to(self.dtype).generate(
+                input_ids=ids,
+                attention_mask=mask,
+                num_beams=BEAM,
+                early_stopping=True,
+                max_length=5 * ids.shape[1] // 2,
+                logits_processor=list(processors),
+            )
+            texts |= dict(zip(part.tolist(), map(network.text, found.tolist()), strict=True))
+        written = (spelling.decoded(texts[at]) for at, spelling in enumerate(spellings))
+        return [" ".join(next(written) for _ in line) for line in segments]

@@ -1,0 +1,10 @@
+# A pretrained network, guided by the hybrid. The candidates of both are then ranked together.
+defaults:
+  - hybrid
+  - _self_
+
+name: neural
+components:
+  [lm, rules, collocations, chart, voice, clauses, trees, neighbours, examples, joint, known_words, dates, negation, network]
+
+candidates: 50

@@ -1,0 +1,1 @@
+"""A pretrained network that the other components guide, and whose candidates join theirs."""

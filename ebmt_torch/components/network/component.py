@@ -1,0 +1,191 @@
+"""A pretrained translator as a component."""
+
+import logging
+import threading
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.components.batch import Batch, DevPart, Lists, Proposals
+from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.network.briefing import Briefing
+from ebmt_torch.components.network.familiarity import Familiarity, Trust
+from ebmt_torch.components.network.proposals import proposals
+from ebmt_torch.components.network.spelling import Alphabet, Spelling
+from ebmt_torch.components.registry import register
+from ebmt_torch.components.training_set import TrainingSet
+from ebmt_torch.errors import EbmtError, require_at_least, require_choice
+from ebmt_torch.models.pretrained.conventions import default_networks
+from ebmt_torch.models.pretrained.finetuning import FinetuneConfig, finetune_network
+from ebmt_torch.models.pretrained.guide import Choices, Guide
+from ebmt_torch.models.pretrained.hub import Pinned
+from ebmt_torch.models.pretrained.network import Network, Rows
+from ebmt_torch.models.pretrained.weights import TunedWeights
+from ebmt_torch.ops.devices import fastest_dtype
+from ebmt_torch.ops.parallel import rank_count
+from ebmt_torch.ops.ragged import Ragged, take
+from ebmt_torch.progress import track
+from ebmt_torch.stages.cache import Stages
+from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.lines import line_steps
+from ebmt_torch.text.messages.marks import without_marks
+
+logger = logging.getLogger(__name__)
+
+_PRECISIONS = {"auto": None, "float32": torch.float32, "bfloat16": torch.bfloat16}
+_FITTED_SENTENCES = 16  # at a time, as each of their subwords takes a row of all the logits
+_turn = threading.RLock()  # tokenisers keep state, and a network fills all threads by itself
+
+
+@dataclass
+class NetworkConfig:
+    network: str = "auto"  # a name on the Hugging Face hub, or a folder
+    network_revision: str | None = None
+    network_prefix: str | None = None  # before each source, in place of the family's own
+    network_beam: int = 4
+    network_precision: str = "auto"
+    finetune: FinetuneConfig = field(default_factory=FinetuneConfig)
+
+    def __post_init__(self) -> None:
+        require_at_least(1, network_beam=self.network_beam)
+        require_choice("network_precision", self.network_precision, _PRECISIONS)
+
+
+def _pinned(config: NetworkConfig, text: TextConfig) -> Pinned:
+    if config.network != "auto":
+        return Pinned.of(config.network, config.network_revision)
+    *better, last = default_networks(text.source.code, text.target.code)
+    for name in better:
+        try:
+            return Pinned.of(name)
+        except EbmtError as error:
+            logger.warning("%s; trying the next best", error)
+    return Pinned.of(last)
+
+
+@register("network")
+class PretrainedNetwork(OwnComponent):
+    Config = NetworkConfig
+    has_top_level_keys = True
+    final_weights: Mapping[str, float] = {
+        "network": 0.1,
+        "network_by_match": 0.0,
+        "guided": 0.6,
+        "subwords": 0.0,
+        "consensus": 0.3,
+        "hybrid_loss": 0.0,
+        "hybrid_loss_by_match": 0.2,
+        "hybrid_ngrams": 0.0,
+        "hybrid_ngrams_by_match": 0.0,
+        "network_alone": 1.0,
+    }
+
+    def __init__(self, config: NetworkConfig, text: TextConfig) -> None:
+        super().__init__(config, text)
+        self.tuned, self.guide = TunedWeights(), Guide()
+        self.familiarity, self.trust = Familiarity(), Trust()
+        self._opened: tuple[Hashable, Network] | None = None
+        self._alphabet: Alphabet | None = None
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return _PRECISIONS[self.config.network_precision] or fastest_dtype(self.tuned.values.device)
+
+    def _open(self) -> Network:
+        config, values = self.config, self.tuned.values
+        model, tokenizer = Pinned(config.network, config.network_revision).open()
+        self.tuned.put_into(model.to(values.device))
+        languages = self.text.source.tag, self.text.target.tag
+        return Network(model, tokenizer, *languages, config.network_prefix)
+
+    def alphabet(self, foundation: Foundation) -> Alphabet:
+        """The network is opened at its first use, and again once the module has moved."""
+        key = self.tuned.values.device, self.tuned.values.data_ptr(), self._dtype
+        if self._opened is None or self._opened[0] != key:
+            self._opened, self._alphabet = (key, self._open()), None
+            self._opened[1].model.to(self._dtype)
+        if self._alphabet is None or self._alphabet.language is not foundation.target_language:
+            self._alphabet = Alphabet(self._opened[1], foundation.target_language)
+        return self._alphabet
+
+    def prepare(self) -> None:
+        pinned = _pinned(self.config, self.text)
+        self.config.network, self.config.network_revision = pinned.name, pinned.revision
+        logger.info("The network is %s, at %s", pinned.name, pinned.revision[:12])
+        self._open()
+
+    def fit(self, training: TrainingSet) -> None:
+        foundation, sample, config = training.foundation, training.sample, self.config
+        identity = (
+            training.bitext,
+            training.sample_size,
+            config.network_revision,
+            config.network_prefix,
+        )
+
+        @cache
+        def spelled() -> tuple[Rows, Rows]:
+            alphabet, sides = self.alphabet(foundation), (list[str](), list[str]())
+            for step in line_steps(len(sample.corpus), "Cutting into subwords"):
+                for source, target in zip(
+                    sample.source_sentences(step), sample.targets[step], strict=True
+                ):
+                    spelling = Spelling(source, alphabet)
+                    sides[0].append(spelling.text)
+                    sides[1].append(spelling.encoded(without_marks(target)[0]))
+            return alphabet.network.inputs(sides[0]), alphabet.network.outputs(sides[1])
+
+        def fit_lm() -> None:
+            self.guide.fit_lm(spelled()[1], self.alphabet(foundation).network.size)
+
+        def finetune() -> None:
+            network = self._open()
+            finetune_network(network, *spelled(), config.finetune, self._dtype, training.seed)
+            self.tuned.take_from(network.model)
+
+        training.stages.fit("familiarity", self.familiarity, sample.source_ids)
+        training.stages.run("subword lm", self.guide.lm, fit_lm, identity)
+        if config.finetune.is_wanted:
+            inputs = identity, config.finetune, self._dtype, training.seed, rank_count()
+            training.stages.run("network", self.tuned, finetune, *inputs)
+
+    def follow(self, tuned: Any, training: TrainingSet) -> None:
+        self.load_state_dict(tuned.state_dict())
+        self.familiarity.fit(training.sample.source_ids)
+
+    def fit_on_dev(self, parts: Sequence[DevPart], stages: Stages, inputs: tuple[Any, ...]) -> None:
+        def fit() -> None:
+            found = [x for part in track(parts, "Fitting the guide") for x in self._followed(part)]
+            *columns, right = map(torch.cat, zip(*found, strict=True))
+            self.guide.mixer.fit(Choices(*columns), right)
+            self.trust.fit(torch.cat([self.familiarity(part.batch.ids) for part in parts]))
+
+        stages.run("guide", nn.ModuleList([self.guide.mixer, self.trust]), fit, *inputs)
+
+    def _followed(self, part: DevPart) -> Iterator[tuple[Tensor, ...]]:
+        """The guide's choices at each subword of the references, and those subwords."""
+        alphabet = self.alphabet(part.batch.foundation)
+        network, briefing = alphabet.network, Briefing(part.batch, part.lists(), alphabet)
+        texts = (without_marks(references[0])[0] for references in part.references)
+        outputs = network.outputs(list(map(Spelling.encoded, briefing.spellings, texts)))
+        for start in range(0, len(outputs), _FITTED_SENTENCES):
+            own = slice(start, start + _FITTED_SENTENCES)
+            log_probs = network.logits(briefing.inputs[own], outputs[own]).float().log_softmax(1)
+            right = Ragged.from_lists(outputs[own], network.device)
+            log_probs.index_fill_(1, right.values.new_tensor(network.banned), -torch.inf)
+            history = take(right.padded(), right.owner)
+            choices = self.guide.choices(
+                briefing.setting, right.owner + start, history, right.rank, log_probs
+            )
+            yield *vars(choices).values(), right.values
+
+    def propose(self, batch: Batch, lists: Lists) -> Proposals:
+        with _turn:
+            briefing = Briefing(batch, lists, self.alphabet(batch.foundation))
+            trust = self.trust(self.familiarity(batch.ids), briefing.setting.match)
+            return proposals(batch, lists, briefing, self.guide, trust, self.config.network_beam)

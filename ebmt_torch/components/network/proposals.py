@@ -1,0 +1,107 @@
+"""The network's translations beside the other components', each with the features of both."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.components.batch import Batch, Lists, Proposals
+from ebmt_torch.components.network.briefing import Briefing
+from ebmt_torch.models.pretrained.guide import Guide
+from ebmt_torch.models.pretrained.search import Bounds, Found, search
+from ebmt_torch.ops.ragged import Ragged, take
+from ebmt_torch.ops.segments import segment_log_softmax
+from ebmt_torch.ops.votes import ngram_votes
+from ebmt_torch.text.sentence import SENTENCE_ENDS, Sentence
+
+_SCORED, _WORST_LOSS, _SHORTEST = 6, -6.0, 0.55  # the last, as a share of the others' best
+_CONSENSUS_SHARPNESS, _ALONE = 0.4, 50.0
+_TRUSTED_PLAIN_BEAM = 2
+
+
+def _sentence_count(text: Sentence) -> int:
+    return sum(word in SENTENCE_ENDS for word in text.words[:-1])
+
+
+def _found(briefing: Briefing, guide: Guide, trust: Tensor, beam: int) -> tuple[Found, list[int]]:
+    """Also how many of each list were scored."""
+    network, setting = briefing.spellings[0].alphabet.network, briefing.setting
+    counts = [
+        min(_SCORED if x else 1, len(y))
+        for x, y in zip(trust.tolist(), briefing.outputs, strict=True)
+    ]
+    given = [
+        row for rows, size in zip(briefing.outputs, counts, strict=True) for row in rows[:size]
+    ]
+    owner = torch.repeat_interleave(setting.inputs.new_tensor(counts))
+    plain = torch.where(trust < 1, beam, min(beam, _TRUSTED_PLAIN_BEAM))
+    widths = torch.stack([plain, beam * (trust > 0)], 1)
+    longest = (2 * setting.length.long() + 10).clamp(max=network.longest - len(network.start) - 1)
+    texts = Ragged.from_lists(given, trust.device)
+    stops = [
+        sum(x in network.stops for x in rows[0]) if _sentence_count(spelling.source) else 0
+        for spelling, rows in zip(briefing.spellings, briefing.outputs, strict=True)
+    ]
+    bounds = Bounds(widths, longest, longest.new_tensor(stops))
+    return search(network, guide, setting, briefing.inputs, bounds, texts, owner), counts
+
+
+def _texts(
+    briefing: Briefing, lists: Lists, found: Found, counts: Sequence[int]
+) -> Iterator[tuple[int, str, float]]:
+    """The number, text and loss against the others' best of each translation that is whole."""
+    given = [
+        (x, options[0]) for options, size in zip(lists, counts, strict=True) for x in options[:size]
+    ]
+    for number, (option, best) in zip(found.given.tolist(), given, strict=True):
+        if option is best or not best.features.get("added_sentences"):
+            yield number, option.text, max(option.score - best.score, _WORST_LOSS)
+    taken = set(found.given.tolist())
+    for number, (row, ids) in enumerate(
+        zip(found.sentence.tolist(), found.outputs.tolist(), strict=True)
+    ):
+        spelling, best = briefing.spellings[row], lists[row][0]
+        # A pair that the user has added is not to be improved upon.
+        if number in taken or best.features.get("added_sentences"):
+            continue
+        language, network = spelling.alphabet.language, spelling.alphabet.network
+        if not spelling.is_whole(written := network.text(ids)):
+            continue
+        text = spelling.decoded(written)
+        needed = min(map(_sentence_count, (spelling.source, language.tokenize(best.text))))
+        is_complete = _sentence_count(language.tokenize(text)) >= needed
+        if is_complete and len(text) >= _SHORTEST * len(best.text):
+            known = (x.score - best.score for x in lists[row] if x.text == text)
+            yield number, text, max(next(known, _WORST_LOSS), _WORST_LOSS)
+
+
+def proposals(
+    batch: Batch, lists: Lists, briefing: Briefing, guide: Guide, trust: Tensor, beam: int
+) -> Proposals:
+    found, counts = _found(briefing, guide, trust, beam)
+    numbers, texts, losses = zip(*_texts(briefing, lists, found, counts), strict=True)
+    at, loss = found.sentence.new_tensor(numbers), trust.new_tensor(losses)
+    sentence, outputs, (plain, guided) = (
+        take(found.sentence, at),
+        found.outputs[at],
+        take(found.scores, at).T,
+    )
+    match = take(briefing.setting.match, sentence)
+
+    others = Ragged.from_lists([row for rows in briefing.outputs for row in rows], batch.device)
+    owner = torch.repeat_interleave(at.new_tensor(list(map(len, lists))))
+    by_others = ngram_votes(outputs, sentence, others, owner, briefing.shares).mean(1)
+    shares = segment_log_softmax(_CONSENSUS_SHARPNESS * guided, sentence, len(batch)).exp()
+    features = {
+        "network": plain,
+        "network_by_match": plain * match,
+        "guided": guided,
+        "subwords": outputs.lengths,
+        "consensus": ngram_votes(outputs, sentence, outputs, sentence, shares).mean(1),
+        "hybrid_loss": loss,
+        "hybrid_loss_by_match": loss * match,
+        "hybrid_ngrams": by_others,
+        "hybrid_ngrams_by_match": by_others * match,
+    }
+    alone = {"network_alone": _ALONE * plain / outputs.lengths}
+    return Proposals(sentence, list(texts), features, take(trust, sentence), alone)

@@ -1,0 +1,96 @@
+"""Training a pretrained network further on a memory, for so many steps or minutes."""
+
+import logging
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count, islice
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+from torch.nn.parallel import DistributedDataParallel
+
+from ebmt_torch.errors import require_at_least
+from ebmt_torch.models.pretrained.network import Network, Rows
+from ebmt_torch.ops.parallel import from_first_rank, own_rank, rank_count
+from ebmt_torch.ops.ragged import Ragged, buckets, take
+from ebmt_torch.progress import record, track
+
+logger = logging.getLogger(__name__)
+
+_WARM_UP, _LARGEST_GRADIENT, _STEPS_PER_POINT = 0.03, 1.0, 10
+_T5_RATE, _OTHER_RATE = 1e-3, 1e-4  # T5's weights are about ten times as large
+
+
+@dataclass
+class FinetuneConfig:
+    steps: int = 0
+    minutes: float = 0.0  # with both, it stops at the first; with neither, the network is frozen
+    learning_rate: float | None = None
+    batch_tokens: int = 1024  # of both sides, on each rank
+
+    def __post_init__(self) -> None:
+        require_at_least(0, **{"finetune.steps": self.steps, "finetune.minutes": self.minutes})
+        require_at_least(1, **{"finetune.batch_tokens": self.batch_tokens})
+
+    @property
+    def is_wanted(self) -> bool:
+        return bool(self.steps or self.minutes)
+
+
+def _batches(sizes: Tensor, budget: int, seed: int) -> Iterator[tuple[int, list[int]]]:
+    """The epoch and the pairs of each of this rank's steps, without end."""
+    generator = torch.Generator().manual_seed(seed)
+    for epoch in count():
+        order = torch.randperm(len(sizes), generator=generator, device="cpu")
+        parts = buckets(take(sizes, order), budget, 1)
+        for at in torch.randperm(len(parts), generator=generator, device="cpu").tolist():
+            yield epoch, take(order, parts[at]).tolist()
+
+
+def finetune_network(
+    network: Network,
+    inputs: Rows,
+    outputs: Rows,
+    config: FinetuneConfig,
+    dtype: torch.dtype,
+    seed: int,
+) -> int:
+    """The weights stay in float32, and products are in `dtype`. Returns the pairs that it saw."""
+    model, device = network.model, network.device
+    peak = config.learning_rate or (_T5_RATE if "t5" in model.config.model_type else _OTHER_RATE)
+    shared = DistributedDataParallel(model) if rank_count() > 1 else model
+    with device:
+        optimizer = torch.optim.AdamW(
+            model.parameters(), peak, (0.9, 0.98), weight_decay=0, fused=True
+        )
+    sizes = torch.tensor(
+        [len(x) + len(y) for x, y in zip(inputs, outputs, strict=True)], device="cpu"
+    )
+    batches = islice(_batches(sizes, config.batch_tokens, seed), own_rank(), None, rank_count())
+    start, step, seen = time.monotonic(), 0, 0
+
+    def spent() -> float:
+        by_time = (time.monotonic() - start) / 60 / config.minutes if config.minutes else 0
+        return from_first_rank(max(step / config.steps if config.steps else 0, by_time))
+
+    for percent in track(range(1, 101), "Fine-tuning the network"):
+        while (share := spent()) < percent / 100:
+            epoch, rows = next(batches)
+            model.train(epoch > 0)  # dropout only slows learning until pairs come again
+            wanted = [outputs[row] for row in rows]
+            with torch.enable_grad(), torch.autocast(device.type, dtype, dtype != torch.float32):
+                logits = network.logits([inputs[row] for row in rows], wanted, shared)
+                loss = cross_entropy(logits.float(), Ragged.from_lists(wanted, device).values)
+            loss.backward()
+            nn.utils.clip_grad_norm_(model.parameters(), _LARGEST_GRADIENT)
+            optimizer.param_groups[0]["lr"] = peak * min(0.1 + share / _WARM_UP, 1 - share)
+            optimizer.step()
+            optimizer.zero_grad()
+            if step % _STEPS_PER_POINT == 0:
+                record("network/loss", loss.item())
+            step, seen = step + 1, seen + len(rows) * rank_count()
+    model.eval()
+    logger.info("Fine-tuned the network for %d steps, on %d pairs", step, seen)
+    return seen

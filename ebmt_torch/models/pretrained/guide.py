@@ -1,0 +1,141 @@
+"""A small network that corrects a pretrained one's next-subword scores by what a memory says.
+
+It is fitted to the dev references by likelihood, and so learns how far to trust each kind of
+evidence at each match, and when an output may end.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, pad
+
+from ebmt_torch.models.lm.ngram import NgramModel
+from ebmt_torch.models.pretrained.evidence import ORDERS, Evidence
+from ebmt_torch.models.pretrained.network import Rows
+from ebmt_torch.ops.hashing import scramble
+from ebmt_torch.ops.optimize import minimize
+from ebmt_torch.ops.ragged import Ragged, positions, take
+from ebmt_torch.ops.tables import Resizable
+from ebmt_torch.text.vocabulary import BOS, EOS
+
+CHOICES, _OWN_CHOICES = 24, 6  # subwords that are corrected at each step; the network's best
+_HIDDEN, _FEATURES, _STEPS, _DECAY = 24, 4 * ORDERS + 12, 120, 0.6
+_LM_ORDER, _LOG_SCALE, _LOG_FLOOR = 5, 5.0, -20.0
+_SHIFT = EOS + 1  # of a subword's id in the LM, whose first ids are its own
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the guide knows about a batch."""
+
+    evidence: Evidence
+    match: Tensor  # [S]: of the nearest example
+    length: Tensor  # [S]: that which is expected, in subwords
+    inputs: Tensor  # [S, I]: the network's
+    end: int
+
+
+@dataclass(frozen=True)
+class Choices:
+    tokens: Tensor  # [R, CHOICES]
+    log_probs: Tensor  # the network's
+    features: Tensor  # [R, CHOICES, F]
+
+
+class Guide(Resizable):
+    def __init__(self) -> None:
+        super().__init__()
+        self.lm = NgramModel()  # of the memory's targets, in subwords
+        self.mixer = Mixer()
+
+    def fit_lm(self, outputs: Rows, size: int) -> None:
+        texts = Ragged.from_lists([row[:-1] for row in outputs], self.lm.weight.device)
+        self.lm.fit(texts.with_values(texts.values + _SHIFT), _LM_ORDER, size + _SHIFT)
+
+    def _lm_scores(self, history: Tensor, lengths: Tensor, tokens: Tensor, end: int) -> Tensor:
+        """[R, C, 2]: in context, and alone."""
+        before = pad(history + _SHIFT, (_LM_ORDER - 1, 0), value=BOS)
+        context = before.gather(1, lengths[:, None] + positions(_LM_ORDER - 1, lengths))
+        words = (tokens + _SHIFT).masked_fill(tokens == end, EOS)[:, :, None]
+        windows = torch.cat([context[:, None].expand(-1, tokens.shape[1], -1), words], 2)
+        scores = []
+        for each in (windows, words):
+            texts = Ragged(each.flatten(), positions(tokens.numel() + 1, tokens) * each.shape[2])
+            scores.append(self.lm.token_scores(texts).view(each.shape)[:, :, -1])
+        return torch.stack(scores, 2)
+
+    def choices(
+        self,
+        setting: Setting,
+        sentence: Tensor,
+        history: Tensor,
+        lengths: Tensor,
+        log_probs: Tensor,
+    ) -> Choices:
+        """For rows with these log probabilities [R, V], after the first `lengths` of `history`."""
+        own = log_probs.topk(min(CHOICES, log_probs.shape[1])).indices
+        voted = take(setting.evidence.tokens, sentence)
+        is_spare = (voted < 0) | (voted[:, :, None] == own[:, None]).any(2)
+        tokens = torch.cat([own, voted.clamp(min=0)], 1)
+        votes = setting.evidence(sentence, history, lengths, tokens)
+        scores = log_probs.gather(1, tokens)
+        promise = scores.clamp(min=_LOG_FLOOR) + 3 * votes.sum(2)
+        promise[:, :_OWN_CHOICES] = torch.inf
+        promise[:, own.shape[1] :].masked_fill_(is_spare, -torch.inf)
+        best = promise.topk(own.shape[1]).indices
+        tokens, scores = tokens.gather(1, best), scores.gather(1, best)
+        votes = votes.gather(1, best[:, :, None].expand(-1, -1, votes.shape[2]))
+
+        logs = torch.cat(
+            [scores[:, :, None], self._lm_scores(history, lengths, tokens, setting.end)], 2
+        )
+        left = (1 - (lengths + 1) / take(setting.length, sentence)).clamp(-0.5, 1)[:, None]
+        is_end = tokens == setting.end
+        is_copy = (tokens[:, :, None] == take(setting.inputs, sentence)[:, None]).any(2)
+        facts = take(setting.match, sentence)[:, None], is_end, is_end * left, is_copy, left
+        sharp = logs[:, :, :2].exp()
+        columns = [
+            votes,
+            logs.clamp(min=_LOG_FLOOR) / _LOG_SCALE,
+            sharp,
+            torch.cat([votes, sharp], 2).amax(1, keepdim=True).expand(-1, tokens.shape[1], -1),
+            torch.stack([x.expand_as(tokens).to(votes) for x in facts], 2),
+        ]
+        return Choices(tokens, scores, torch.cat(columns, 2))
+
+
+class Mixer(nn.Module):
+    """Before it is fitted, a subword gains a little for each vote."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.direct = nn.Parameter(pad(torch.full((2 * ORDERS,), 0.4), (0, _FEATURES - 2 * ORDERS)))
+        self.hidden = nn.Parameter(torch.zeros(_HIDDEN, _FEATURES))
+        self.bias = nn.Parameter(torch.zeros(_HIDDEN))
+        self.output = nn.Parameter(torch.zeros(_HIDDEN))
+
+    def forward(self, log_probs: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+        """The change in the log probability of each choice [R, C], and of any other subword [R]."""
+        gains = (
+            features @ self.direct + linear(features, self.hidden, self.bias).tanh() @ self.output
+        )
+        rest = (1 - log_probs.exp().sum(1, keepdim=True)).clamp(min=1e-6).log()
+        total = torch.cat([log_probs + gains, rest], 1).logsumexp(1)
+        return gains - total[:, None], -total
+
+    def fit(self, choices: Choices, right: Tensor) -> None:
+        """`right` is the subword that each row's reference goes on with."""
+        is_right, prior = choices.tokens == right[:, None], self.direct.detach().clone()
+        spread = scramble(positions(self.hidden.numel(), right)) % 2001 / 1000 - 1  # in [-1, 1]
+        self.hidden.data = 0.4 * spread.view_as(self.hidden).to(prior)
+
+        def loss() -> Iterator[Tensor]:
+            chosen, other = self(choices.log_probs, choices.features)
+            gain = (chosen * is_right).sum() + (other * ~is_right.any(1)).sum()
+            size = sum(x.square().sum() for x in (self.direct - prior, self.hidden, self.output))
+            yield (_DECAY * size - gain) / len(right)
+
+        with torch.enable_grad():
+            minimize(list(self.parameters()), loss, _STEPS)

@@ -1,0 +1,76 @@
+"""Opening a pretrained network by its name or folder. No code of its own is run, and no pickle."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+import xxhash
+from safetensors import SafetensorError
+
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.tensors import state_checksum
+
+
+def _transformers() -> Any:
+    try:
+        import transformers
+    except ImportError:
+        raise EbmtError("a pretrained network needs `pip install 'ebmt-torch[neural]'`") from None
+    transformers.logging.disable_progress_bar()  # type: ignore[no-untyped-call]
+    return transformers
+
+
+@contextmanager
+def _opening(name: str) -> Iterator[None]:
+    try:
+        yield
+    except EbmtError:
+        raise
+    except (OSError, ValueError, KeyError, ImportError, SafetensorError) as error:
+        cause = " ".join(str(error).split())[:200]
+        raise EbmtError(f"cannot open the network {name}: {cause}") from None
+
+
+def _folder_digest(folder: Path) -> str:
+    if not (files := sorted(folder.glob("*.safetensors"))):
+        raise EbmtError(
+            f"the network {folder} has no safetensors file, and a pickle is never opened; save it "
+            "again with save_pretrained"
+        )
+    return xxhash.xxh3_128_hexdigest("".join(map(state_checksum, files)).encode())
+
+
+@dataclass(frozen=True)
+class Pinned:
+    name: str  # on the hub, or the whole path of a folder
+    revision: str  # a commit, or the digest of a folder's weights
+
+    @staticmethod
+    def of(name: str, revision: str | None = None) -> "Pinned":
+        """What the name stands for today."""
+        if (folder := Path(name).expanduser()).is_dir():
+            return Pinned(str(folder.resolve()), _folder_digest(folder))
+        with _opening(name):
+            config = _transformers().utils.cached_file(name, "config.json", revision=revision)
+        return Pinned(name, Path(config).parent.name)
+
+    def open(self) -> tuple[Any, Any]:
+        """The network in float32, and its tokeniser."""
+        library, options = _transformers(), dict[str, Any](trust_remote_code=False)
+        if not Path(self.name).is_absolute():
+            options["revision"] = self.revision
+        elif not Path(self.name).is_dir() or _folder_digest(Path(self.name)) != self.revision:
+            raise EbmtError(
+                f"the network in {self.name} is gone, or is not the one that this model was "
+                "trained with; put it back, or train again"
+            )
+        with _opening(self.name), torch.device("cpu"):
+            config = library.AutoConfig.from_pretrained(self.name, **options)
+            kind = "Seq2SeqLM" if config.is_encoder_decoder else "CausalLM"
+            model = getattr(library, f"AutoModelFor{kind}").from_pretrained(
+                self.name, use_safetensors=True, dtype=torch.float32, **options
+            )
+            return model.eval(), library.AutoTokenizer.from_pretrained(self.name, **options)

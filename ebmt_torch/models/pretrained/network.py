@@ -1,0 +1,155 @@
+"""One face for networks that translate, with an encoder or from a prompt."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ebmt_torch.models.pretrained.conventions import language_name, settle_languages
+from ebmt_torch.models.pretrained.subwords import Pieces, Tokenizer
+from ebmt_torch.ops.ragged import Ragged, length_mask, take, where_true
+from ebmt_torch.text.sentence import SENTENCE_ENDS
+
+Examples = Sequence[tuple[str, str]]
+Rows = Sequence[Sequence[int]]
+_LONGEST = 512  # subwords of an input or an output
+
+
+class Network:
+    def __init__(
+        self, model: Any, tokenizer: Any, source: str, target: str, prefix: str | None = None
+    ) -> None:
+        self.model, self.tokenizer, self._cutter = model, tokenizer, Tokenizer(tokenizer)
+        self.is_prompted = not model.config.is_encoder_decoder
+        convention = settle_languages(model, tokenizer, source, target)
+        self.start, self._prefix = convention.start, convention.prefix if prefix is None else prefix
+        self.longest = min(getattr(model.config, "max_position_embeddings", _LONGEST), _LONGEST)
+        self.size: int = model.get_output_embeddings().weight.shape[0]
+        self.end: int = tokenizer.eos_token_id
+        self._banned = set(tokenizer.all_special_ids)
+        self._spelled: dict[tuple[str, bool], bool] = {}
+        if self.is_prompted:  # an answer ends with its line
+            self._names = language_name(source), language_name(target)
+            self.end = tokenizer("a\n", add_special_tokens=False)["input_ids"][-1]
+            texts = tokenizer.batch_decode([[number] for number in range(len(tokenizer))])
+            self._banned |= {number for number, text in enumerate(texts) if "\n" in text}
+            self.longest //= 2
+        self._banned |= set(range(self._cutter.target_size, self.size))
+        last = (row[-2] for row in self.outputs([f"a{mark}" for mark in sorted(SENTENCE_ENDS)]))
+        self.stops = sorted(set(last) - self._banned)  # the subwords that end a sentence
+
+    @property
+    def device(self) -> torch.device:
+        device: torch.device = self.model.device
+        return device
+
+    @property
+    def banned(self) -> list[int]:
+        return sorted(x for x in self._banned if x != self.end and x < self.size)
+
+    def spells(self, character: str, is_target: bool) -> bool:
+        if (character, is_target) not in self._spelled:
+            side = {"text_target" if is_target else "text": f"a{character}"}
+            ids = self.tokenizer(**side, add_special_tokens=False)["input_ids"]
+            self._spelled[character, is_target] = self.tokenizer.unk_token_id not in ids
+        return self._spelled[character, is_target]
+
+    def inputs(self, texts: Sequence[str], examples: Sequence[Examples] = ()) -> Rows:
+        """Only a prompt shows examples; the nearest, which is the first, stands last."""
+        if not self.is_prompted:
+            rows: Rows = self.tokenizer([self._prefix + text for text in texts])["input_ids"]
+            return [[*row[:-1][: self.longest - 1], row[-1]] for row in rows]
+        source, target = self._names
+        prompts = [
+            self._prefix
+            + "".join(f"{source}: {x}\n{target}: {y}\n\n" for x, y in own[::-1])
+            + f"{source}: {text}\n{target}:"
+            for text, own in zip(texts, examples or [()] * len(texts), strict=True)
+        ]
+        return [row[-self.longest :] for row in self.tokenizer(prompts)["input_ids"]]
+
+    def outputs(self, texts: Sequence[str]) -> Rows:
+        """What the decoder would choose, up to the end token."""
+        texts = [" " * self.is_prompted + text for text in texts]
+        rows = (
+            self.tokenizer(text_target=texts, add_special_tokens=False)["input_ids"]
+            if texts
+            else []
+        )
+        return [[*row[: self.longest - len(self.start) - 1], self.end] for row in rows]
+
+    def pieces(self, text: str) -> Pieces:
+        ids, texts = self._cutter.cut(" " * self.is_prompted + text, True, is_bare=True)
+        return [*ids, self.end], [*texts, ""]
+
+    def text(self, ids: Sequence[int]) -> str:
+        options = {"skip_special_tokens": True, "clean_up_tokenization_spaces": False}
+        return str(self.tokenizer.decode(list(ids), **options)).strip()
+
+    def padded(self, rows: Rows, on_left: bool = False) -> tuple[Tensor, Tensor]:
+        """The ids and their mask."""
+        ids = Ragged.from_lists([row[::-1] if on_left else row for row in rows], self.device)
+        tables = ids.padded(self._cutter.pad), length_mask(ids.lengths, ids.width).long()
+        return (tables[0].flip(1), tables[1].flip(1)) if on_left else tables
+
+    def logits(self, inputs: Rows, outputs: Rows, model: Any = None) -> Tensor:
+        """[tokens of all the outputs, V]. `model` may be a wrapper of the network's own."""
+        model, before = (
+            model or self.model,
+            inputs if self.is_prompted else [self.start] * len(inputs),
+        )
+        ids, mask = self.padded([[*x, *y[:-1]] for x, y in zip(before, outputs, strict=True)])
+        if self.is_prompted:
+            found = model(input_ids=ids, attention_mask=mask, use_cache=False)
+        else:
+            source, seen = self.padded(inputs)
+            found = model(
+                input_ids=source, attention_mask=seen, decoder_input_ids=ids, use_cache=False
+            )
+        given = length_mask(ids.new_tensor(list(map(len, before))) - 1, ids.shape[1])
+        return take(found.logits.flatten(0, 1), where_true((mask.bool() & ~given).flatten()))
+
+
+class Steps:
+    """Decoding of a batch, in rows that may split or end at each step."""
+
+    def __init__(self, network: Network, inputs: Rows) -> None:
+        from transformers import DynamicCache, EncoderDecoderCache
+
+        self._model = model = network.model
+        ids, self._mask = network.padded(inputs, on_left=network.is_prompted)
+        self._states = None
+        self._cache: Any = DynamicCache()
+        names = inspect.signature(model.forward).parameters
+        self._cache_name = "cache" if "cache" in names else "past_key_values"
+        self._fixed = {"logits_to_keep": 1} if "logits_to_keep" in names else {}
+        self._takes_positions = "position_ids" in names
+        if not network.is_prompted:
+            self._states = model.get_encoder()(input_ids=ids, attention_mask=self._mask)[0]
+            self._cache = EncoderDecoderCache(DynamicCache(), DynamicCache())
+            ids = ids.new_tensor([network.start] * len(ids))
+        self.logits = self._run(ids)  # [rows, V], of the next token
+
+    def _run(self, ids: Tensor) -> Tensor:
+        given = {"attention_mask": self._mask, self._cache_name: self._cache, **self._fixed}
+        if self._states is not None:
+            given |= {"encoder_outputs": (self._states,), "decoder_input_ids": ids}
+        else:
+            places = (self._mask.cumsum(1) - 1).clamp(min=0)[:, -ids.shape[1] :]
+            given |= {"input_ids": ids} | (
+                {"position_ids": places} if self._takes_positions else {}
+            )
+        logits: Tensor = self._model(**given, use_cache=True).logits[:, -1]
+        return logits
+
+    def advance(self, parents: Tensor, tokens: Tensor) -> None:
+        self._cache.reorder_cache(parents)
+        self._mask = take(self._mask, parents)
+        if self._states is None:
+            self._mask = pad(self._mask, (0, 1), value=1)
+        else:
+            self._states = take(self._states, parents)
+        self.logits = self._run(tokens[:, None])

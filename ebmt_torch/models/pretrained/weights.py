@@ -1,0 +1,38 @@
+"""The weights of a fine-tuned network, in a form that a checkpoint can hold."""
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.ops.tables import Resizable, json_tensor, tensor_json
+
+
+class TunedWeights(Resizable):
+    """Empty for a frozen network, whose weights stay where they came from."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.values: Tensor = nn.Buffer(torch.zeros(0))
+        self.sizes: dict[str, int] = {}
+
+    def take_from(self, model: nn.Module) -> None:
+        self.sizes = {name: x.numel() for name, x in model.named_parameters()}
+        self.values = torch.cat([x.detach().flatten() for x in model.parameters()])
+
+    def put_into(self, model: nn.Module) -> None:
+        """As views, so that they are held once."""
+        parameters = dict(model.named_parameters(remove_duplicate=False))
+        for name, values in zip(
+            self.sizes, self.values.split([*self.sizes.values()] or [0]), strict=False
+        ):
+            if name not in parameters or parameters[name].numel() != len(values):
+                raise EbmtError(
+                    f"the network no longer has the fine-tuned weight {name}; train again"
+                )
+            parameters[name].data = values.view_as(parameters[name])
+
+    def get_extra_state(self) -> Tensor:
+        return json_tensor(self.sizes)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.sizes = tensor_json(state)

@@ -1,0 +1,71 @@
+"""The third pass: a component proposes texts of its own, and all features rank them with ours."""
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.components.batch import Batch, Candidates, Lists
+from ebmt_torch.components.foundation import MOST_ALIGNED
+from ebmt_torch.io.formats.nbest import Translation
+from ebmt_torch.models.loglinear import LogLinear
+from ebmt_torch.ops.devices import is_out_of_memory
+from ebmt_torch.ops.parallel import spread_map
+from ebmt_torch.search.decoder import LENGTH
+from ebmt_torch.systems.engine import Engine
+from ebmt_torch.text.sentence import Sentence
+
+_SHARE_OF_BATCH = 3  # a network's beams take more room than our search
+
+
+def final_batches(engine: Engine, sentences: Sequence[Sentence]) -> list[tuple[Tensor, Batch]]:
+    on_cpu = engine.foundation.device.type == "cpu"
+    return engine.batches(
+        sentences, engine.config.batch_tokens // (_SHARE_OF_BATCH if on_cpu else 1) + 1
+    )
+
+
+def _ranked(engine: Engine, batch: Batch, lists: Lists) -> list[list[Translation]]:
+    weights, language = cast(LogLinear, engine.final_weights), engine.foundation.target_language
+    found = next(x for x in engine.components.values() if x.final_weights).propose(batch, lists)
+    words = language.encode([language.tokenize(text)[:MOST_ALIGNED] for text in found.texts])
+    ours = engine.text_features(batch, Candidates(found.sentence, words, lambda: found.texts))
+    features = found.features | {LENGTH: words.lengths} | ours
+    features = {name: x * found.trust for name, x in features.items() if name in weights.names}
+    features |= {name: x * (1 - found.trust) for name, x in found.fallback.items()}
+    table = torch.stack(list(features.values()), 1)
+    scores = weights(table, list(features))
+    results: list[list[Translation]] = [[] for _ in lists]
+    columns = (x.tolist() for x in (found.sentence, scores, table))
+    for text, row, score, values in zip(found.texts, *columns, strict=True):
+        results[row].append(Translation(text, score, dict(zip(features, values, strict=True))))
+    return [sorted(x, key=lambda x: (-round(x.score, 3), x.text)) for x in results]
+
+
+def _ranked_in_halves(engine: Engine, batch: Batch, lists: Lists) -> list[list[Translation]]:
+    try:
+        return _ranked(engine, batch, lists)
+    except (MemoryError, RuntimeError) as error:
+        if len(batch) == 1 or not is_out_of_memory(error):
+            raise
+    halves = slice(len(batch) // 2), slice(len(batch) // 2, None)
+    return [
+        x
+        for y in halves
+        for x in _ranked_in_halves(engine, engine.batch(batch.sentences[y]), lists[y])
+    ]
+
+
+def final_lists(engine: Engine, sentences: Sequence[Sentence], lists: Lists) -> Lists:
+    def rank(part: tuple[Tensor, Batch]) -> list[tuple[int, list[Translation]]]:
+        rows = part[0].tolist()
+        ranked = _ranked_in_halves(engine, part[1], [lists[row] for row in rows])
+        return list(zip(rows, ranked, strict=True))
+
+    batches, device = final_batches(engine, sentences), engine.foundation.device
+    found = dict(
+        chain.from_iterable(spread_map(rank, batches, device, "Running the network", False))
+    )
+    return [found[row] for row in range(len(sentences))]

@@ -1,0 +1,104 @@
+"""Terms that must be translated in a given way, or not at all."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import regex
+
+from ebmt_torch.text.language import Language
+from ebmt_torch.text.literals import MARKUP, split_literals
+from ebmt_torch.text.messages.marks import without_marks
+from ebmt_torch.text.sentence import Sentence
+
+_EDGE = r"[\p{L}\p{M}\p{N}_--\p{Han}\p{Hiragana}\p{Katakana}\p{Hangul}\p{Thai}]"
+
+
+def _whole(pattern: str, flags: int = 0, **names: Any) -> regex.Pattern[str]:
+    """Not as part of a longer word, in the scripts that show where words end."""
+    before, after = f"(?:(?<!{_EDGE})|(?!{_EDGE}))", f"(?:(?!{_EDGE})|(?<!{_EDGE}))"
+    return regex.compile(f"{before}(?:{pattern}){after}", regex.V1 | flags, **names)
+
+
+@lru_cache(maxsize=1 << 14)
+def _finder(target: str) -> regex.Pattern[str]:
+    loose = regex.escape(target, literal_spaces=True).replace(" ", r"\s").replace("'", "['’]")
+    return _whole(loose, regex.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Use:
+    start: int  # characters
+    end: int
+    targets: Sequence[str]  # any will do, and the first is best
+
+
+class Glossary:
+    """A term with no target stays as it is. Its case counts, as does that of one in capitals."""
+
+    def __init__(
+        self, terms: Iterable[tuple[str, str]], source: Language, target: Language
+    ) -> None:
+        self.terms: dict[str, list[str]] = {}
+        self._cleaners = source.clean, target.clean
+        for term, translation in terms:
+            term, translation = source.clean(term), target.clean(translation or term)
+            is_exact = term.isupper() or (term == translation and not term.islower())
+            self.terms.setdefault(term if is_exact else term.lower(), []).append(translation)
+        self.terms.pop("", None)
+        self._pattern = _whole(r"\L<terms>", regex.IGNORECASE, terms=list(self.terms) or ["\0"])
+
+    @property
+    def targets(self) -> list[str]:
+        return [targets[0] for targets in self.terms.values()]
+
+    def uses(self, text: str) -> list[Use]:
+        """The longest from left to right, in a cleaned text and outside its literals."""
+        found, at = list[range](), 0
+        for piece, kind in split_literals(text) if self.terms else ():
+            at += len(piece)
+            found += [range(at - len(piece), at)] if kind in MARKUP else []
+        return [
+            Use(*match.span(), targets)
+            for match in (self._pattern.finditer(text) if self.terms else ())
+            if (targets := self.terms.get(match[0]) or self.terms.get(match[0].lower()))
+            and not any(match.start() in literal for literal in found)
+        ]
+
+    def is_obeyed(self, source: str, translation: str) -> bool:
+        if not self.terms:
+            return True
+        source, translation = (
+            clean(without_marks(x)[0])
+            for clean, x in zip(self._cleaners, (source, translation), strict=True)
+        )
+        needed = Counter(tuple(use.targets) for use in self.uses(source))
+        return all(
+            sum(len(_finder(target).findall(translation)) for target in targets) >= count
+            for targets, count in needed.items()
+        )
+
+    def spelled(self, source: str, translation: str) -> str:
+        """A term with a capital has just the glossary's case."""
+        for target in (x for use in self.uses(source) for x in use.targets if x != x.lower()):
+            translation = _finder(target).sub(partial(_in_case_of, target), translation)
+        return translation
+
+    def masked(self, source: str, language: Language) -> Sentence:
+        """With the translation of each term as a placeholder."""
+        parts, done = [], 0
+        for use in [*self.uses(source), Use(len(source), len(source), ())]:
+            parts.append(language.tokenize_all(source[done : use.start]))
+            parts[-1].spaced[:1] = [source[done : done + 1] == " "] * bool(parts[-1])
+            is_spaced = source[: use.start].endswith(" ")
+            parts += [Sentence(["<placeholder>"], [x], [is_spaced]) for x in use.targets[:1]]
+            done = use.end
+        return Sentence.cat(parts)
+
+
+def _in_case_of(target: str, found: regex.Match[str]) -> str:
+    pairs = zip(target, found[0], strict=False)
+    own = "".join(x if x.isalpha() else y for x, y in pairs)
+    return own if len(target) == len(found[0]) and not found[0].isupper() else found[0]

@@ -1,0 +1,69 @@
+"""Tuning the third pass: first what its component fits on dev, and then its weights."""
+
+import logging
+from functools import cache
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.components.batch import Batch, DevPart, Lists
+from ebmt_torch.evaluation.metrics import corpus_bleu
+from ebmt_torch.stages.cache import Stages
+from ebmt_torch.systems.final_pass import final_batches, final_lists
+from ebmt_torch.systems.sentences import searched
+from ebmt_torch.systems.translator import Translator
+from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.training.tuning import TuningConfig, fit_lists, tunable
+
+logger = logging.getLogger(__name__)
+
+
+class _Score(nn.Module):
+    """Kept with the weights, as translating dev again would take as long as tuning."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.bleu: Tensor = nn.Buffer(torch.zeros((), device="cpu"))
+
+
+@torch.no_grad()
+def tune_final_pass(
+    model: Translator, dev: Corpus, config: TuningConfig, stages: Stages
+) -> float | None:
+    """Returns the BLEU of the sentences that it tuned on, if there were enough."""
+    sentences, references = tunable(model, dev.sources, dev.references)
+    engine, weights, score = model.engine, model.final_pass, _Score()
+    if weights is None or not config.rounds or len(sentences) < config.min_sentences:
+        return None
+
+    @cache
+    def lists() -> Lists:
+        return searched(engine, sentences, model.config.candidates)[0]
+
+    def part(rows: list[int], batch: Batch) -> DevPart:
+        return DevPart(batch, lambda: [lists()[x] for x in rows], [references[x] for x in rows])
+
+    parts = [part(rows.tolist(), batch) for rows, batch in final_batches(engine, sentences)]
+    for component in engine.components.values():
+        component.fit_on_dev(parts, stages, (model, dev))
+
+    def tune() -> None:
+        found, language = final_lists(engine, sentences, lists()), model.text.target
+        tuned = fit_lists(
+            weights.weight.data, weights.names, found, references, language, config.regularization
+        )
+        weights.weight.data, named = tuned, dict(zip(weights.names, tuned.tolist(), strict=True))
+        best = [
+            max(x, key=lambda y: sum(named[n] * v for n, v in y.features.items())) for x in found
+        ]
+        before, after = (
+            corpus_bleu([x.text for x in y], references, language)
+            for y in ([x[0] for x in found], best)
+        )
+        logger.info("Final pass: dev BLEU %.2f before tuning, and %.2f after", before, after)
+        score.bleu.fill_(after)
+
+    stages.run(
+        "final tuning", nn.ModuleList([weights, score]), tune, model, dev, config.regularization
+    )
+    return float(score.bleu)
