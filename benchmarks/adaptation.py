@@ -7,7 +7,7 @@ import json
 import time
 from pathlib import Path
 
-from common import EUROPARL, CasedBleu, Task, header, parser, preset, row, timed
+from common import EUROPARL, CasedBleu, Task, header, parser, preset, row
 from peers.knn import Knn
 from peers.plain import Plain
 
@@ -25,6 +25,11 @@ TITLES = {
 PEERS, OURS = ("knn", "finetuned"), ("frozen", "neural")
 ON_NEWS = "network", "hybrid", "knn", "frozen"
 NEWS, KNN_DEV, KNN_DECODED = 500, 400, 150  # sentences
+
+
+def cpu_timed(function, *arguments):
+    start = time.process_time()
+    return function(*arguments), time.process_time() - start
 
 
 def evenly_spaced(corpus, count):
@@ -45,10 +50,9 @@ class Experiment:
     def result(self, name):
         if not (path := self.folder / f"{name}.json").exists():
             training = self._prepare(name)
-            start = time.process_time()
-            model = getattr(self, name)()
-            found = {"training": training + time.process_time() - start}
-            found["test"], found["seconds"] = timed(model.translate, self.tests["test"].sources)
+            model, seconds = cpu_timed(getattr(self, name))
+            found = {"training": training + seconds}
+            found["test"], found["seconds"] = cpu_timed(model.translate, self.tests["test"].sources)
             if "news" in self.tests and name in ON_NEWS:
                 found["news"] = model.translate(self.tests["news"].sources)
             if name == "hybrid":
@@ -101,7 +105,7 @@ def print_systems(tests, results):
     bleu, peers = CasedBleu(tests["test"].references), [x for x in PEERS if x in results]
     news = CasedBleu(tests["news"].references) if "news" in tests else None
     titles = "BLEU", *(f"on {TITLES[x]}" for x in peers), *["BLEU on news"] * bool(news)
-    header("system", *titles, "training, CPU minutes", "translating, s")
+    header("system", *titles, "training, CPU minutes", "translating, CPU seconds")
     for name, found in results.items():
         lines = found["test"]
         cells = [bleu.compare(lines, results[x]["test"]) if name in OURS else "" for x in peers]

@@ -1,12 +1,16 @@
 import os
 import random
+from functools import cache
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
 
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.models.pretrained.hub import Pinned
 from tests.interface import interface_pairs
+from tests.networks import saved_network
 from tests.toy import config_of, toy_pairs, train
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -42,3 +46,19 @@ def word_model():
 @pytest.fixture(scope="session")
 def french_model():
     return train(interface_pairs(), config_of("hybrid", minus=["joint"]))
+
+
+@pytest.fixture(scope="session")
+def networks(tmp_path_factory):
+    """Gives the folder of a tiny network of each family."""
+    return cache(lambda family: saved_network(family, tmp_path_factory.mktemp("network")))
+
+
+@pytest.fixture(scope="session")
+def t5_small():
+    name = "google-t5/t5-small"
+    try:
+        Pinned.of(name).open()
+    except EbmtError as error:
+        pytest.skip(f"needs the Hugging Face hub: {error}")
+    return name

@@ -2,29 +2,40 @@
 
 import io
 import json
+from functools import partial
 
 import sentencepiece
 import tokenizers
+import torch
 import transformers
 
 from tests.toy import toy_pairs
 
 
-def toy_tokenizers(folder):
-    lines, model = [text for pair in toy_pairs() for text in pair], io.BytesIO()
+def _pieces(folder, name, lines, size):
+    """Writes NAME.spm, and its vocabulary as NAME.json."""
+    model = io.BytesIO()
     sentencepiece.SentencePieceTrainer.train(
         sentence_iterator=iter(lines),
         model_writer=model,
         model_type="bpe",
-        vocab_size=130,
+        vocab_size=size,
         max_sentencepiece_length=3,
         character_coverage=1.0,
         pad_id=3,
         minloglevel=2,
     )
     pieces = sentencepiece.SentencePieceProcessor(model_proto=model.getvalue())
-    (folder / "a.spm").write_bytes(model.getvalue())
-    (folder / "a.json").write_text(json.dumps({pieces.id_to_piece(n): n for n in range(130)}))
+    (folder / f"{name}.spm").write_bytes(model.getvalue())
+    (folder / f"{name}.json").write_text(
+        json.dumps({pieces.id_to_piece(n): n for n in range(size)})
+    )
+    return pieces
+
+
+def toy_tokenizers(folder):
+    lines = [text for pair in toy_pairs() for text in pair]
+    pieces = _pieces(folder, "a", lines, 130)
     slow = transformers.MarianTokenizer(*(str(folder / x) for x in ("a.spm", "a.spm", "a.json")))
     bytewise = tokenizers.ByteLevelBPETokenizer()
     bytewise.train_from_iterator(
@@ -35,17 +46,105 @@ def toy_tokenizers(folder):
     return {"sentencepiece": pieces, "marian": slow, "fast": fast}
 
 
-def marian(tokenizer, **options):
-    sizes = {"layers": 1, "attention_heads": 2, "ffn_dim": 16}
+def _sizes(width):
+    sizes = {"layers": 1, "attention_heads": 2, "ffn_dim": width}
+    both = {f"{side}_{key}": x for key, x in sizes.items() for side in ("encoder", "decoder")}
+    return {"d_model": width, **both}
+
+
+def marian(tokenizer, width=16, **options):
     config = transformers.MarianConfig(
         vocab_size=len(tokenizer),
-        decoder_vocab_size=len(tokenizer),
-        d_model=16,
-        **{f"{side}_{key}": x for key, x in sizes.items() for side in ("encoder", "decoder")},
+        **{"decoder_vocab_size": len(tokenizer), **_sizes(width), **options},
         pad_token_id=3,
         decoder_start_token_id=3,
         eos_token_id=2,
         forced_eos_token_id=2,
-        **options,
     )
     return transformers.MarianMTModel(config).eval()
+
+
+SOURCES, TARGETS = ([*side, "X1 X2 X3", "!? ?!"] for side in zip(*toy_pairs(), strict=True))
+_LETTERS = ["<s>", "<pad>", "</s>", "<unk>", "▁", *sorted(set("".join(SOURCES + TARGETS)) - {" "})]
+_LIVELY = {"init_std": 0.4}  # so that an untrained network's output depends on its input
+
+
+def _shared_marian(folder):
+    _pieces(folder, "a", SOURCES + TARGETS, 130)
+    tokenizer = transformers.MarianTokenizer(
+        *(str(folder / x) for x in ("a.spm", "a.spm", "a.json"))
+    )
+    return marian(tokenizer, **_LIVELY), tokenizer
+
+
+def _separate_marian(folder):
+    _pieces(folder, "a", SOURCES, 60), _pieces(folder, "b", TARGETS, 75)
+    files = (str(folder / x) for x in ("a.spm", "b.spm", "a.json", "b.json"))
+    tokenizer = transformers.MarianTokenizer(*files, separate_vocabs=True)
+    options = {"decoder_vocab_size": 75, "share_encoder_decoder_embeddings": False}
+    return marian(tokenizer, **options, **_LIVELY), tokenizer
+
+
+def _m2m(tokenizer, size):
+    config = transformers.M2M100Config(vocab_size=size, **_sizes(16), **_LIVELY)
+    return transformers.M2M100ForConditionalGeneration(config).eval(), tokenizer
+
+
+def _m2m100(folder):
+    pieces = _pieces(folder, "a", SOURCES + TARGETS, 130)
+    names = dict.fromkeys([*_LETTERS[:4], *map(pieces.id_to_piece, range(130))])
+    (folder / "a.json").write_text(json.dumps({name: n for n, name in enumerate(names)}))
+    return _m2m(transformers.M2M100Tokenizer(str(folder / "a.json"), str(folder / "a.spm")), 240)
+
+
+def _nllb(_):
+    tokenizer = transformers.NllbTokenizer({name: n for n, name in enumerate(_LETTERS)}, [])
+    return _m2m(tokenizer, len(tokenizer))
+
+
+def _mbart(kind, _):
+    tokenizer = kind([(name, -1.0) for name in (*_LETTERS, "en_XX", "zh_CN", "<mask>")])
+    config = transformers.MBartConfig(
+        vocab_size=len(tokenizer), decoder_start_token_id=2, **_sizes(16), **_LIVELY
+    )
+    return transformers.MBartForConditionalGeneration(config).eval(), tokenizer
+
+
+def _t5(_):
+    names = dict.fromkeys(["<pad>", "</s>", "<unk>", *_LETTERS[4:], *"EnglishChinese:"])
+    tokenizer = transformers.T5Tokenizer([(name, -1.0) for name in names], extra_ids=0)
+    sizes = {"d_model": 16, "d_kv": 8, "d_ff": 16, "num_layers": 2, "num_heads": 2}
+    config = transformers.T5Config(vocab_size=len(tokenizer), decoder_start_token_id=0, **sizes)
+    return transformers.T5ForConditionalGeneration(config).eval(), tokenizer
+
+
+def _gpt2(_):
+    bytewise = tokenizers.ByteLevelBPETokenizer()
+    bytewise.train_from_iterator(
+        SOURCES + TARGETS, 330, special_tokens=["<e>"], show_progress=False
+    )
+    inner = tokenizers.Tokenizer.from_str(bytewise.to_str())
+    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=inner, eos_token="<e>")
+    sizes = {"n_embd": 16, "n_layer": 1, "n_head": 2, "initializer_range": 0.4}
+    config = transformers.GPT2Config(vocab_size=330, bos_token_id=0, eos_token_id=0, **sizes)
+    return transformers.GPT2LMHeadModel(config).eval(), tokenizer
+
+
+FAMILIES = {
+    "marian": _shared_marian,
+    "marian with two vocabularies": _separate_marian,
+    "m2m100": _m2m100,
+    "nllb": _nllb,
+    "mbart": partial(_mbart, transformers.MBartTokenizer),
+    "mbart-50": partial(_mbart, transformers.MBart50Tokenizer),
+    "t5": _t5,
+    "decoder only": _gpt2,
+}
+
+
+def saved_network(family, folder):
+    """An untrained network for the toy corpus, in a folder as if it had been downloaded."""
+    torch.manual_seed(0)
+    for part in FAMILIES[family](folder):
+        part.save_pretrained(folder / "network")
+    return str(folder / "network")

@@ -8,6 +8,7 @@ from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.network import Network
 from ebmt_torch.ops.devices import fastest_dtype
 from ebmt_torch.ops.ragged import buckets
+from ebmt_torch.systems.final_pass import cut_paragraphs
 
 BEAM, SOURCE_SUBWORDS_PER_BATCH = 4, 600
 
@@ -35,7 +36,8 @@ class Plain:
 
     @torch.no_grad()
     def translate(self, lines, processors=()):
-        segments, network = self.hybrid.engine.segment(lines), self.network
+        segments = cut_paragraphs(self.hybrid.foundation, self.hybrid.engine.segment(lines))
+        network = self.network
         spellings = [Spelling(each, self.alphabet) for line in segments for each in line]
         inputs, texts = network.inputs([x.text for x in spellings]), {}
         for part in buckets(torch.tensor(list(map(len, inputs))), SOURCE_SUBWORDS_PER_BATCH, 1):

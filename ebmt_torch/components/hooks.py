@@ -30,6 +30,8 @@ class Hooks(Resizable):
     # attribute of that name, or the component itself. None is the whole component, at rate 1.
     learning_rates: ClassVar[Mapping[str, float] | None] = None
     final_weights: Mapping[str, float] = {}  # of the features of `propose`
+    # A second start for tuning those, which leaves the choice to the passes before.
+    cautious_weights: Mapping[str, float] = {}
     rule_columns: tuple[str, ...] = ()  # the features of its `rule_scorer`
 
     @classmethod
@@ -80,8 +82,11 @@ class Hooks(Resizable):
         """What `state_scorers` would give, for translations that our decoder did not make."""
         return {}
 
-    def propose(self, batch: Batch, lists: Lists) -> Proposals:
-        """With `final_weights`: the candidates of a third pass, given those of the second."""
+    def propose(self, batch: Batch, lists: Lists, shows_terms: bool) -> Proposals:
+        """With `final_weights`: the candidates of a third pass, given those of the second.
+
+        `shows_terms` asks it to try harder, as its best lacked a term of the glossary.
+        """
         raise NotImplementedError
 
     def fit_on_dev(self, parts: Sequence[DevPart], stages: Stages, inputs: tuple[Any, ...]) -> None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates, Lists
-from ebmt_torch.components.foundation import MOST_ALIGNED
+from ebmt_torch.components.foundation import MOST_ALIGNED, Foundation
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.devices import is_out_of_memory
@@ -17,7 +17,20 @@ from ebmt_torch.search.decoder import LENGTH
 from ebmt_torch.systems.engine import Engine
 from ebmt_torch.text.sentence import Sentence
 
+_NEAR_MATCH = 0.5
 _SHARE_OF_BATCH = 3  # a network's beams take more room than our search
+
+
+def cut_paragraphs(foundation: Foundation, lines: list[list[Sentence]]) -> list[list[Sentence]]:
+    """A network is best on single sentences, so a paragraph stays whole only with a near match."""
+    parts = {id(each): each.split(len(each), 1) for line in lines for each in line}
+    if paragraphs := [each for line in lines for each in line if len(parts[id(each)]) > 1]:
+        pairs = foundation.examples.nearest(
+            foundation.source_language.encode(paragraphs), 1, exact=False
+        )
+        for row in pairs.sentence[pairs.similarity >= _NEAR_MATCH].tolist():
+            parts[id(paragraphs[row])] = [paragraphs[row]]
+    return [[part for each in line for part in parts[id(each)]] for line in lines]
 
 
 def final_batches(engine: Engine, sentences: Sequence[Sentence]) -> list[tuple[Tensor, Batch]]:
@@ -27,9 +40,12 @@ def final_batches(engine: Engine, sentences: Sequence[Sentence]) -> list[tuple[T
     )
 
 
-def _ranked(engine: Engine, batch: Batch, lists: Lists) -> list[list[Translation]]:
+def _ranked(
+    engine: Engine, batch: Batch, lists: Lists, shows_terms: bool
+) -> list[list[Translation]]:
     weights, language = cast(LogLinear, engine.final_weights), engine.foundation.target_language
-    found = next(x for x in engine.components.values() if x.final_weights).propose(batch, lists)
+    proposer = next(x for x in engine.components.values() if x.final_weights)
+    found = proposer.propose(batch, lists, shows_terms)
     words = language.encode([language.tokenize(text)[:MOST_ALIGNED] for text in found.texts])
     ours = engine.text_features(batch, Candidates(found.sentence, words, lambda: found.texts))
     features = found.features | {LENGTH: words.lengths} | ours
@@ -44,28 +60,30 @@ def _ranked(engine: Engine, batch: Batch, lists: Lists) -> list[list[Translation
     return [sorted(x, key=lambda x: (-round(x.score, 3), x.text)) for x in results]
 
 
-def _ranked_in_halves(engine: Engine, batch: Batch, lists: Lists) -> list[list[Translation]]:
+def _ranked_in_halves(
+    engine: Engine, batch: Batch, lists: Lists, shows_terms: bool
+) -> list[list[Translation]]:
     try:
-        return _ranked(engine, batch, lists)
+        return _ranked(engine, batch, lists, shows_terms)
     except (MemoryError, RuntimeError) as error:
         if len(batch) == 1 or not is_out_of_memory(error):
             raise
-    halves = slice(len(batch) // 2), slice(len(batch) // 2, None)
-    return [
-        x
-        for y in halves
-        for x in _ranked_in_halves(engine, engine.batch(batch.sentences[y]), lists[y])
-    ]
+    results = []
+    for half in (slice(len(batch) // 2), slice(len(batch) // 2, None)):
+        part = engine.batch(batch.sentences[half])
+        results += _ranked_in_halves(engine, part, lists[half], shows_terms)
+    return results
 
 
-def final_lists(engine: Engine, sentences: Sequence[Sentence], lists: Lists) -> Lists:
+def final_lists(
+    engine: Engine, sentences: Sequence[Sentence], lists: Lists, shows_terms: bool = False
+) -> Lists:
     def rank(part: tuple[Tensor, Batch]) -> list[tuple[int, list[Translation]]]:
         rows = part[0].tolist()
-        ranked = _ranked_in_halves(engine, part[1], [lists[row] for row in rows])
+        ranked = _ranked_in_halves(engine, part[1], [lists[row] for row in rows], shows_terms)
         return list(zip(rows, ranked, strict=True))
 
     batches, device = final_batches(engine, sentences), engine.foundation.device
-    found = dict(
-        chain.from_iterable(spread_map(rank, batches, device, "Running the network", False))
-    )
+    parts = spread_map(rank, batches, device, "Running the network", False)
+    found = dict(chain.from_iterable(parts))
     return [found[row] for row in range(len(sentences))]

@@ -10,6 +10,7 @@ from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.systems.engine import Engine
+from ebmt_torch.systems.final_pass import cut_paragraphs
 from ebmt_torch.systems.linked import LinkedTexts
 from ebmt_torch.systems.sentences import DecodedLine, decode_sentences
 from ebmt_torch.text.lines import require_lines
@@ -74,6 +75,7 @@ def _decode_units(
     bare = [text for text in texts if text not in looked_up]
     stored = dict(zip(bare, _stored(engine, bare), strict=True))
     segments = engine.segment(["" if stored.get(text) and n == 1 else text for text in texts])
+    segments = cut_paragraphs(foundation, segments) if engine.final_weights else segments
     decoded = iter(decode_sentences(engine, [each for line in segments for each in line], n))
     sentences = []  # for each unit: each of its sentences, with its translations
     for text, line in zip(texts, segments, strict=True):

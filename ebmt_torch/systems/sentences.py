@@ -34,34 +34,50 @@ def searched(
     return lists, [examples[row] for row in range(len(sentences))]
 
 
-def _decoded(
-    engine: Engine, sentences: Sequence[Sentence], n: int
-) -> tuple[Lists, list[list[int]]]:
-    if not sentences:
-        return [], []
-    if engine.final_weights is None:
-        return searched(engine, sentences, n)
-    lists, examples = searched(engine, sentences, engine.config.candidates)
-    return final_lists(engine, sentences, lists), examples
-
-
 def _obeying(glossary: Glossary, source: str, options: Sequence[Translation]) -> list[Translation]:
     kept = (option for option in options if glossary.is_obeyed(source, option.text))
     return [replace(option, text=glossary.spelled(source, option.text)) for option in kept]
 
 
-def decode_sentences(engine: Engine, sentences: Sequence[Sentence], n: int) -> list[DecodedLine]:
-    """Where no translation has a glossary's terms, they are carried over like placeholders."""
+def _with_network(
+    engine: Engine, sentences: Sequence[Sentence], ours: Lists
+) -> list[list[Translation]]:
+    """Where the best lacks a term, the network is shown it. If it still does, the list is empty."""
+    lists, rows = [list[Translation]() for _ in sentences], list(range(len(sentences)))
+    for shows_terms in (False, True):
+        asked = [sentences[row] for row in rows], [ours[row] for row in rows]
+        for row, found in zip(rows, final_lists(engine, *asked, shows_terms), strict=True):
+            if engine.foundation.glossary.is_obeyed(sentences[row].text, found[0].text):
+                lists[row] = list(found)
+        if not (rows := [row for row in rows if not lists[row]]):
+            break
+    return lists
+
+
+def _carried_over(engine: Engine, sentences: Sequence[Sentence], n: int) -> Lists:
+    """With the translations of their terms in place, as placeholders."""
     glossary, language = engine.foundation.glossary, engine.foundation.source_language
-    found, examples = _decoded(engine, sentences, n)
-    lists = list(found)
+    masked = [glossary.masked(each.text, language) for each in sentences]
+    lists = searched(engine, masked, n)[0]
+    return final_lists(engine, masked, lists) if engine.final_weights else lists
+
+
+def decode_sentences(engine: Engine, sentences: Sequence[Sentence], n: int) -> list[DecodedLine]:
+    if not sentences:
+        return []
+    glossary = engine.foundation.glossary
+    if engine.final_weights or glossary.terms:
+        n = max(n, engine.config.candidates)
+    lists, examples = searched(engine, sentences, n)
+    if engine.final_weights:
+        lists = _with_network(engine, sentences, lists)
     if glossary.terms:
         lists = [_obeying(glossary, x.text, y) for x, y in zip(sentences, lists, strict=True)]
-        rows = [row for row, options in enumerate(lists) if not options]
-        masked = [glossary.masked(sentences[row].text, language) for row in rows]
-        for row, options in zip(rows, _decoded(engine, masked, n)[0], strict=True):
-            lists[row] = options
+    if rows := [row for row, options in enumerate(lists) if not options]:
+        carried = _carried_over(engine, [sentences[row] for row in rows], n)
+        for row, options in zip(rows, carried, strict=True):
+            lists[row] = list(options)
     return [
-        DecodedLine(list(options), [(sentence, options[0].text, used)])
+        DecodedLine(options, [(sentence, options[0].text, used)])
         for sentence, options, used in zip(sentences, lists, examples, strict=True)
     ]

@@ -9,6 +9,7 @@ from ebmt_torch.ops.ragged import length_mask, take, tally_of, where_true
 from ebmt_torch.ops.segments import equal_ranges
 from ebmt_torch.search.forest import HOLE
 from ebmt_torch.search.options import Options
+from ebmt_torch.text.glossary import CARRIED
 from ebmt_torch.text.messages.marks import size_of
 from ebmt_torch.text.messages.projection import token_ends
 
@@ -21,7 +22,7 @@ def _spans(batch: Batch) -> Iterator[tuple[int, int, int, str]]:
             places = {end: at for at, end in enumerate([0, *token_ends(sentence)])}
             for use in uses:
                 start, end = (places.get(size_of(text[:at])) for at in (use.start, use.end))
-                if start is not None and end is not None:
+                if start is not None and end is not None and sentence.words[start] != CARRIED:
                     yield number, start, end, use.targets[0]
 
 
@@ -30,7 +31,7 @@ def with_terms(options: Options, batch: Batch) -> Options:
     if not batch.foundation.glossary.terms or not (rows := list(_spans(batch))):
         return options
     terms = batch.phrases(rows)
-    option, term = equal_ranges(terms.sentence, options.sentence)
+    option, term = equal_ranges(terms.sentence.contiguous(), options.sentence)
     spans, (start, end) = take(options.spans, option), take(terms.spans[:, 0], term).T
     shared = (spans[:, :, 1].minimum(end[:, None]) - spans[:, :, 0].maximum(start[:, None])).clamp(
         min=0

@@ -13,6 +13,7 @@ from ebmt_torch.text.literals import MARKUP, split_literals
 from ebmt_torch.text.messages.marks import without_marks
 from ebmt_torch.text.sentence import Sentence
 
+CARRIED = "<placeholder>"  # the word of a term that is carried over
 _EDGE = r"[\p{L}\p{M}\p{N}_--\p{Han}\p{Hiragana}\p{Katakana}\p{Hangul}\p{Thai}]"
 
 
@@ -81,9 +82,13 @@ class Glossary:
         )
 
     def spelled(self, source: str, translation: str) -> str:
-        """A term with a capital has just the glossary's case."""
-        for target in (x for use in self.uses(source) for x in use.targets if x != x.lower()):
-            translation = _finder(target).sub(partial(_in_case_of, target), translation)
+        """A term with a capital has just the glossary's case, unless the source shouts it."""
+        for use in self.uses(source):
+            typed = source[use.start : use.end]
+            is_shouted = typed.isupper() and len(typed) > 1 and typed not in self.terms
+            for target in (x.upper() if is_shouted else x for x in use.targets):
+                if target != target.lower():
+                    translation = _finder(target).sub(partial(_in_case_of, target), translation)
         return translation
 
     def masked(self, source: str, language: Language) -> Sentence:
@@ -93,7 +98,7 @@ class Glossary:
             parts.append(language.tokenize_all(source[done : use.start]))
             parts[-1].spaced[:1] = [source[done : done + 1] == " "] * bool(parts[-1])
             is_spaced = source[: use.start].endswith(" ")
-            parts += [Sentence(["<placeholder>"], [x], [is_spaced]) for x in use.targets[:1]]
+            parts += [Sentence([CARRIED], [x], [is_spaced]) for x in use.targets[:1]]
             done = use.end
         return Sentence.cat(parts)
 

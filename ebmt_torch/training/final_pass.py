@@ -1,13 +1,15 @@
 """Tuning the third pass: first what its component fits on dev, and then its weights."""
 
 import logging
-from functools import cache
+from collections.abc import Mapping
+from functools import cache, partial
 
 import torch
 from torch import Tensor, nn
 
 from ebmt_torch.components.batch import Batch, DevPart, Lists
 from ebmt_torch.evaluation.metrics import corpus_bleu
+from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.systems.final_pass import final_batches, final_lists
 from ebmt_torch.systems.sentences import searched
@@ -24,6 +26,10 @@ class _Score(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.bleu: Tensor = nn.Buffer(torch.zeros((), device="cpu"))
+
+
+def _score(weights: Mapping[str, float], option: Translation) -> float:
+    return sum(weights[name] * value for name, value in option.features.items())
 
 
 @torch.no_grad()
@@ -49,19 +55,26 @@ def tune_final_pass(
 
     def tune() -> None:
         found, language = final_lists(engine, sentences, lists()), model.text.target
-        tuned = fit_lists(
-            weights.weight.data, weights.names, found, references, language, config.regularization
+
+        def bleu(weight: Tensor) -> float:
+            named = dict(zip(weights.names, weight.tolist(), strict=True))
+            best = (max(options, key=partial(_score, named)) for options in found)
+            return corpus_bleu([x.text for x in best], references, language)
+
+        safe = {k: x for y in engine.components.values() for k, x in y.cautious_weights.items()}
+        starts = (
+            weights.weight.data,
+            weights.weight.new_tensor([safe.get(x, 0) for x in weights.names]),
         )
-        weights.weight.data, named = tuned, dict(zip(weights.names, tuned.tolist(), strict=True))
-        best = [
-            max(x, key=lambda y: sum(named[n] * v for n, v in y.features.items())) for x in found
+        tuned = [
+            fit_lists(start, weights.names, found, references, language, config.regularization)
+            for start in starts
         ]
-        before, after = (
-            corpus_bleu([x.text for x in y], references, language)
-            for y in ([x[0] for x in found], best)
+        weights.weight.data = max(tuned, key=bleu)
+        score.bleu.fill_(after := bleu(weights.weight))
+        logger.info(
+            "Final pass: dev BLEU %.2f before tuning, and %.2f after", bleu(starts[0]), after
         )
-        logger.info("Final pass: dev BLEU %.2f before tuning, and %.2f after", before, after)
-        score.bleu.fill_(after)
 
     stages.run(
         "final tuning", nn.ModuleList([weights, score]), tune, model, dev, config.regularization

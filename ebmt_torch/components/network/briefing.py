@@ -56,11 +56,20 @@ def _shown(example: _Example, batch: Batch, alphabet: Alphabet) -> tuple[str, st
 
 
 class Briefing:
-    """`lists` are the other components' translations of each sentence, best first."""
+    """`lists` are the other components' translations of each sentence, best first.
 
-    def __init__(self, batch: Batch, lists: Lists, alphabet: Alphabet) -> None:
+    With `shows_terms`, an input has the glossary's translations in place of its terms.
+    """
+
+    def __init__(
+        self, batch: Batch, lists: Lists, alphabet: Alphabet, shows_terms: bool = False
+    ) -> None:
         network, examples, device = alphabet.network, _examples(batch), batch.device
-        self.spellings = spellings = [Spelling(each, alphabet) for each in batch.sentences]
+        sources, language = batch.sentences, batch.foundation.source_language
+        if shows_terms:
+            masked = (batch.foundation.glossary.masked(x.text, language) for x in sources)
+            sources = [language.tokenize(each.text) for each in masked]
+        self.spellings = spellings = [Spelling(each, alphabet) for each in sources]
         shown: list[list[tuple[str, str]]] = [[] for _ in spellings]
         for each in examples if network.is_prompted else ():
             if len(shown[each.sentence]) < _PROMPTED_EXAMPLES:

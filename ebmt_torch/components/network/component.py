@@ -39,6 +39,7 @@ logger = logging.getLogger(__name__)
 
 _PRECISIONS = {"auto": None, "float32": torch.float32, "bfloat16": torch.bfloat16}
 _FITTED_SENTENCES = 16  # at a time, as each of their subwords takes a row of all the logits
+_LEAST_SKILL = -3.5  # the mean log probability of dev's subwords; t5-small gives French about -1
 _turn = threading.RLock()  # tokenisers keep state, and a network fills all threads by itself
 
 
@@ -84,6 +85,7 @@ class PretrainedNetwork(OwnComponent):
         "hybrid_ngrams_by_match": 0.0,
         "network_alone": 1.0,
     }
+    cautious_weights: Mapping[str, float] = {"hybrid_loss": 1.0, "network_alone": 1.0}
 
     def __init__(self, config: NetworkConfig, text: TextConfig) -> None:
         super().__init__(config, text)
@@ -161,14 +163,20 @@ class PretrainedNetwork(OwnComponent):
     def fit_on_dev(self, parts: Sequence[DevPart], stages: Stages, inputs: tuple[Any, ...]) -> None:
         def fit() -> None:
             found = [x for part in track(parts, "Fitting the guide") for x in self._followed(part)]
-            *columns, right = map(torch.cat, zip(*found, strict=True))
+            *columns, right, log_probs = map(torch.cat, zip(*found, strict=True))
             self.guide.mixer.fit(Choices(*columns), right)
-            self.trust.fit(torch.cat([self.familiarity(part.batch.ids) for part in parts]))
+            if log_probs.mean() > _LEAST_SKILL:
+                self.trust.fit(torch.cat([self.familiarity(part.batch.ids) for part in parts]))
+            else:
+                logger.warning(
+                    "%s hardly knows these languages; the memory leads", self.config.network
+                )
+                self.trust.make_whole()
 
         stages.run("guide", nn.ModuleList([self.guide.mixer, self.trust]), fit, *inputs)
 
     def _followed(self, part: DevPart) -> Iterator[tuple[Tensor, ...]]:
-        """The guide's choices at each subword of the references, and those subwords."""
+        """For each subword of the references: the guide's choices, it, and its log probability."""
         alphabet = self.alphabet(part.batch.foundation)
         network, briefing = alphabet.network, Briefing(part.batch, part.lists(), alphabet)
         texts = (without_marks(references[0])[0] for references in part.references)
@@ -177,15 +185,16 @@ class PretrainedNetwork(OwnComponent):
             own = slice(start, start + _FITTED_SENTENCES)
             log_probs = network.logits(briefing.inputs[own], outputs[own]).float().log_softmax(1)
             right = Ragged.from_lists(outputs[own], network.device)
+            own_scores = log_probs.gather(1, right.values[:, None])[:, 0]
             log_probs.index_fill_(1, right.values.new_tensor(network.banned), -torch.inf)
             history = take(right.padded(), right.owner)
             choices = self.guide.choices(
                 briefing.setting, right.owner + start, history, right.rank, log_probs
             )
-            yield *vars(choices).values(), right.values
+            yield *vars(choices).values(), right.values, own_scores
 
-    def propose(self, batch: Batch, lists: Lists) -> Proposals:
+    def propose(self, batch: Batch, lists: Lists, shows_terms: bool) -> Proposals:
         with _turn:
-            briefing = Briefing(batch, lists, self.alphabet(batch.foundation))
+            briefing = Briefing(batch, lists, self.alphabet(batch.foundation), shows_terms)
             trust = self.trust(self.familiarity(batch.ids), briefing.setting.match)
             return proposals(batch, lists, briefing, self.guide, trust, self.config.network_beam)

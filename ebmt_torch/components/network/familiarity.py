@@ -41,6 +41,10 @@ class Trust(nn.Module):
         low, high = familiarity.quantile(familiarity.new_tensor(_SHARES))
         self.bounds = torch.stack([torch.minimum(low, high - _NARROWEST), high])
 
+    def make_whole(self) -> None:
+        """For a network that must never be left alone."""
+        self.bounds = self.bounds.new_tensor([-2.0, -1.0])
+
     def forward(self, familiarity: Tensor, match: Tensor) -> Tensor:
         """From 0, where the network is left alone, to 1."""
         low, high = self.bounds

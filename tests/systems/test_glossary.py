@@ -1,0 +1,75 @@
+import copy
+
+import pytest
+
+from ebmt_torch import EbmtError
+from ebmt_torch.io.formats.terms import read_terms
+from tests.toy import TRANSLATORS, config_of, toy_pairs, train, write_tsv
+
+TBX_2 = """<?xml version="1.0"?><martif type="TBX"><text><body><termEntry>
+<langSet xml:lang="de"><tig><term>Ordner</term></tig></langSet>
+<langSet xml:lang="en-US"><tig><term>folder</term></tig></langSet>
+<langSet xml:lang="fr"><tig><term>chemise</term><termNote type="administrativeStatus"
+>deprecatedTerm-admn-sts</termNote></tig><tig><term>classeur</term></tig><tig><term>répertoire</term
+><termNote type="administrativeStatus">preferredTerm-admn-sts</termNote></tig></langSet>
+</termEntry></body></text></martif>"""
+TBX_3 = (
+    TBX_2.replace('martif type="TBX"', 'tbx xmlns="urn:iso:std:iso:30042:ed-2"')
+    .replace("martif", "tbx")
+    .replace("termEntry", "conceptEntry")
+    .replace("langSet", "langSec")
+    .replace("tig", "termSec")
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "terms"),
+    [
+        ("a.tbx", TBX_2, [("folder", "répertoire"), ("folder", "classeur")]),
+        ("a.xml", TBX_3, [("folder", "répertoire"), ("folder", "classeur")]),
+        ("a.txt", "Acme, Inc.\n\nGit\n", [("Acme, Inc.", ""), ("Git", "")]),
+        ("a.tsv", "Git\nfolder\trépertoire\n", [("Git", ""), ("folder", "répertoire")]),
+        ("a.csv", "French;English\nrépertoire;folder\n", [("folder", "répertoire")]),
+    ],
+)
+def test_each_form_is_read(tmp_path, name, text, terms):
+    (tmp_path / name).write_text(text, "utf-8")
+    assert read_terms(tmp_path / name, "en", "fr") == terms
+
+
+def test_a_termbase_without_our_languages_is_refused(tmp_path):
+    (tmp_path / "a.tbx").write_text(TBX_2, "utf-8")
+    with pytest.raises(EbmtError, match="no term in both en and ja"):
+        read_terms(tmp_path / "a.tbx", "en", "ja")
+
+
+@pytest.mark.parametrize("name", TRANSLATORS)
+def test_every_translator_obeys_until_the_glossary_is_taken_off(name, tmp_path):
+    model = train(toy_pairs(), config_of(name, {"joint.epochs": 0} if name == "hybrid" else {}))
+    lines = ["We need coffee.", "I like tea.", "They like books today."]  # the second is stored
+    before = model.translate(lines)
+    terms = [("coffee", "摩卡"), ("tea", "茗"), ("books", "")]
+    model.use_glossary(write_tsv(tmp_path / "a.tsv", terms))
+    assert model.translate(lines) == ["我们需要摩卡。", "我喜欢茗。", "他们今天喜欢books。"]
+    assert all("摩卡" in option.text for option in model.nbest(lines[:1], 5)[0])
+    model.use_glossary(None)
+    assert model.translate(lines) == before
+
+
+@pytest.mark.parametrize(
+    ("source", "target"),
+    [
+        ("Open the folder", "Ouvrir le répertoire"),
+        ("Open the FOLDER", "Ouvrir le RÉPERTOIRE"),
+        ("Open the local folder", "Ouvrir le Disque C"),  # the longest term wins
+        ("Open the file ``folder``", "Ouvrir le fichier ``folder``"),
+        ("Open the file", "Ouvrir le fichier"),  # FILE is another term, and `fil` no word of it
+        ("Save the page", "Enregistrer l’écran"),
+        ("Open the <b>folder</b>", "Ouvrir le <b>répertoire</b>"),
+    ],
+)
+def test_a_term_is_written_into_its_sentence(french_model, tmp_path, source, target):
+    terms = [("folder", "répertoire"), ("local folder", "Disque C"), ("page", "écran")]
+    model = copy.deepcopy(french_model)
+    model.use_glossary(write_tsv(tmp_path / "a.tsv", [*terms, ("FILE", "FICH"), ("fil", "x")]))
+    assert model.translate([source]) == [target]

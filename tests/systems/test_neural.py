@@ -1,0 +1,132 @@
+"""`model=neural`: on tiny untrained networks of every family, and on the real t5-small."""
+
+import copy
+import json
+import re
+
+import pytest
+
+import ebmt_torch
+from ebmt_torch.stages.cache import Stages
+from tests.interface import NBSP, interface_pairs
+from tests.networks import FAMILIES
+from tests.toy import UNSEEN, config_of, toy_pairs, train, write_tsv
+
+SOURCES, TARGETS = map(list, zip(*UNSEEN, strict=True))
+DEV = toy_pairs()[3::11]
+REST = [pair for pair in toy_pairs() if pair not in DEV]
+
+
+def neural(network, changes=None):
+    changes = {"trees.parser": "off", "minus": ["joint", "collocations"]} | (changes or {})
+    return config_of("neural", changes, network=network, network_precision="float32")
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_tuning_learns_not_to_trust_an_untrained_network(networks, family, tmp_path):
+    model = train(REST, neural(networks(family)), DEV, rounds=1)
+    assert model.translate(SOURCES) == TARGETS
+    ebmt_torch.save(model, tmp_path)
+    assert ebmt_torch.load(tmp_path, "cpu").nbest(SOURCES, 3) == model.nbest(SOURCES, 3)
+
+
+@pytest.mark.parametrize("family", ["marian", "decoder only"])
+def test_fine_tuning_raises_the_likelihood_and_is_saved_and_cached(networks, family, tmp_path):
+    def score(model):
+        (options,) = model.nbest(SOURCES[:1], 20)
+        return next(x.features["network"] for x in options if x.text == TARGETS[0])
+
+    config = neural(networks(family), {"finetune.steps": 30, "finetune.learning_rate": 0.02})
+    runs = [Stages(tmp_path / "cache") for _ in range(2)]
+    first, again = (train(toy_pairs(), config, stages=x) for x in runs)
+    assert ("network" in runs[0].computed, runs[1].computed) == (True, [])
+    ebmt_torch.save(first, tmp_path / "model")
+    assert score(ebmt_torch.load(tmp_path / "model", "cpu")) == score(again) == score(first)
+    assert score(first) > score(train(toy_pairs(), neural(networks(family)))) + 5
+
+
+def test_a_budget_of_minutes_ends_the_stage(networks, caplog):
+    with caplog.at_level("INFO"):
+        train(toy_pairs()[:20], neural(networks("marian"), {"finetune.minutes": 0.003}))
+    assert "Fine-tuned the network for" in caplog.text
+
+
+def test_held_out_pairs_come_back_with_the_tuned_guide(networks):
+    pairs = [(f"{x[:-1]} {word}.", y) for x, y in toy_pairs() for word in ("now", "too", "yes")]
+    settings = {"model.network": networks("marian"), "tuning.rounds": 1, "model.joint.epochs": 0}
+    model = ebmt_torch.train(pairs, "neural", settings=settings | {"model.trees.parser": "off"})
+    assert len(model.foundation.examples) == len(pairs)
+    assert model.components.network.guide.mixer.output.any()
+
+
+def test_a_missing_network_is_refused_before_any_training(tmp_path):
+    stages = Stages()
+    with pytest.raises(ebmt_torch.EbmtError, match="no safetensors"):
+        train(toy_pairs(), neural(str(tmp_path)), stages=stages)
+    assert stages.computed == []
+
+
+@pytest.fixture(scope="module")
+def french(t5_small):
+    return train(interface_pairs(), neural(t5_small), src="en", tgt="fr")
+
+
+def test_the_checkpoint_names_the_network_and_its_commit(french, t5_small, tmp_path):
+    ebmt_torch.save(french, tmp_path)
+    saved = json.loads((tmp_path / "checkpoint.json").read_text())["model"]
+    assert saved["network"] == t5_small
+    assert re.fullmatch("[0-9a-f]{40}", saved["network_revision"])
+
+
+def test_the_network_knows_new_words_and_the_memory_its_own(french):
+    assert french.translate(["The house is small.", "Print the archive"]) == [
+        "La maison est petite.",
+        "Imprimer l’archive",
+    ]
+
+
+def test_literals_and_what_the_network_cannot_spell_come_out_intact(french):
+    literals = "``f{x}<y``", "%(name)s", "https://a.org/b_c", "東京", "42"
+    (line,) = french.translate(["The dog sees {}, {} and {} in {} for {} days.".format(*literals)])
+    assert "chien" in line
+    assert [line.count(x) for x in literals] == [1] * len(literals)
+
+
+def test_typography_follows_the_memory(french):
+    assert french.translate(["Where is the water?"]) == [f"Où est l’eau{NBSP}?"]
+
+
+def test_no_sentence_is_dropped_from_a_paragraph(french):
+    (line,) = french.translate(
+        ["The weather is nice today. We go to the sea with ``x{}``. It is cold."]
+    )
+    assert all(word in line for word in ("temps", "mer", "``x{}``", "froid"))
+
+
+def test_an_added_pair_acts_at_once(french):
+    model = copy.deepcopy(french)
+    model.add(["The house has 3 rooms."], ["La bicoque compte 3 pièces."])
+    assert model.translate(["The house has 7 rooms."]) == ["La bicoque compte 7 pièces."]
+
+
+def test_a_glossary_binds_the_network(french, tmp_path):
+    model = copy.deepcopy(french)
+    model.use_glossary(write_tsv(tmp_path / "a.tsv", [("house", "bicoque"), ("Red Book", "")]))
+    first, second = model.translate(["The house is small.", "I read the Red Book."])
+    assert " bicoque est petit" in first
+    assert "Red Book" in second
+    assert "read" not in second
+
+
+def test_a_translation_does_not_depend_on_its_batch(french):
+    lines = ["The house is small.", "Save the local page now", "Open the door and the window."]
+    assert french.translate(lines) == [french.translate([line])[0] for line in lines]
+
+
+def test_an_explanation_adds_up(french):
+    (record,) = french.explain(["Save the local page now"])
+    weights = french.final_pass.as_dict()
+    total = sum(weights[name] * value for name, value in record["features"].items())
+    assert record["score"] == pytest.approx(total, abs=1e-3)
+    assert record["examples"]
+    assert record["alignment"]
