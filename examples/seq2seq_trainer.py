@@ -37,7 +37,6 @@ def main(checkpoint, name, pairs, output, prefix=""):
         output,
         num_train_epochs=1,
         remove_unused_columns=False,  # the collator reads the text
-        gradient_checkpointing=True,
         dataloader_pin_memory=torch.cuda.is_available(),
         report_to="none",
     )

@@ -61,7 +61,9 @@ class FeatureCollator:
         max_length: int | None = None,
         prefix: str = "",
     ) -> None:
-        self.model, self.tokenizer, self.gradients = model, Tokenizer(tokenizer), gradients
+        self.model, self.gradients = model, gradients
+        # Hugging Face's trainers save a collator's `tokenizer` with the network.
+        self.tokenizer, self._cutter = tokenizer, Tokenizer(tokenizer)
         self.max_length = max_length or min(
             getattr(tokenizer, "model_max_length", _LONGEST), _LONGEST
         )
@@ -88,7 +90,7 @@ class FeatureCollator:
         """The prefix spells none of our words. What is too long loses the end of its text."""
         prefix = "" if is_target else self.prefix
         (ids, texts), sentence = (
-            self.tokenizer.cut(prefix + line, is_target),
+            self._cutter.cut(prefix + line, is_target),
             language.tokenize(line),
         )
         sizes = accumulate(size_of(text.replace("▁", "")) for text in texts)
@@ -118,7 +120,7 @@ class FeatureCollator:
         ids, sentences, shares = self._side(sources, is_target=False)
         words = model.foundation.source_language.encode(sentences)
         batch = {
-            "input_ids": ids.padded(self.tokenizer.pad),
+            "input_ids": ids.padded(self._cutter.pad),
             "attention_mask": length_mask(ids.lengths, shares.shape[1]).long(),
         }
         if collocations := collocations_of(model, "source"):

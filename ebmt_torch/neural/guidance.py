@@ -38,13 +38,15 @@ class ExampleLogitsProcessor:
         self.model, self.tokenizer, self.examples = model, Tokenizer(tokenizer), examples
         self.example_weight, self.collocation_weight = example_weight, collocation_weight
         self._collocates = SubwordCollocates(model, self.tokenizer)
-        self._sources, self._width, self._start = 0, -1, 0
+        self._sources: Sequence[str] = ()
+        self._width, self._start = -1, 0
 
     @torch.no_grad()
     def prepare(self, sources: Sequence[str]) -> "ExampleLogitsProcessor":
         require_lines(sources)
         model = self.model
-        inputs = model.foundation.encode_sources([T5_PREFIX.sub("", line) for line in sources])
+        sources = [T5_PREFIX.sub("", line) for line in sources]
+        inputs = model.foundation.encode_sources(sources)
         pairs = model.foundation.examples.nearest(inputs, self.examples)
         tables = [(pairs.sentence[:0], pairs.sentence[:0], pairs.similarity[:0])]
         if len(pairs):
@@ -60,7 +62,7 @@ class ExampleLogitsProcessor:
         contexts, subwords, rewards = map(torch.cat, zip(*tables, strict=True))
         order = contexts.argsort(stable=True)
         self._pieces = contexts[order], subwords[order], rewards[order]
-        self._sources, self._width = len(inputs), -1
+        self._sources, self._width = sources, -1
         return self
 
     def _subwords(self, comparison: Comparison) -> tuple[Ragged, Tensor]:
@@ -77,16 +79,22 @@ class ExampleLogitsProcessor:
         ids = Ragged.from_lists([row for row, _ in pieces], model.device)
         return ids, ~touched[ids.owner, ids.rank]
 
+    def _is_prompt(self, input_ids: Tensor) -> bool:
+        """A decoder-only network's first input holds the source; another's is a forced start."""
+        rows = input_ids[:: len(input_ids) // len(self._sources)].tolist()
+        pairs = zip(self._sources, map(self.tokenizer.text, rows), strict=True)
+        return any(x.strip() and "".join(x.split()) in "".join(y.split()) for x, y in pairs)
+
     @torch.no_grad()
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
-        if not self._sources or len(input_ids) % self._sources:
+        if not self._sources or len(input_ids) % len(self._sources):
             raise EbmtError("call prepare(sources) with the sources of this batch first")
         contexts, subwords, rewards = self._pieces
-        if input_ids.shape[1] != self._width + 1:  # a first step, whose input is a prompt
-            self._start = input_ids.shape[1]
+        if input_ids.shape[1] != self._width + 1:  # a first step
+            self._start = input_ids.shape[1] if self._is_prompt(input_ids) else 1
         self._width = input_ids.shape[1]
         written = input_ids[:, self._start - 1 :].to(contexts.device)
-        context = positions(len(written), written) // (len(written) // self._sources) + 1
+        context = positions(len(written), written) // (len(written) // len(self._sources)) + 1
         bonus = rewards.new_zeros(scores.shape)
         for back in range(1, min(_LONGEST_PIECE, written.shape[1]) + 1):
             row, piece = equal_ranges(contexts, context)

@@ -6,7 +6,7 @@ import torch
 
 import ebmt_torch
 from tests.processes import TORCHRUN, finish, start
-from tests.toy import toy_pairs, write_tsv
+from tests.toy import UNSEEN, toy_pairs, write_tsv
 
 # Batches so small that the toy corpus gives each rank several.
 SMALL_BATCHES = """
@@ -41,6 +41,18 @@ def test_two_ranks_give_the_result_of_one(ebmt, two_ranks):
     lines = "".join(f"{x[:-1]} here.\n" for x, _ in toy_pairs()[::5])
     out = finish(start("translate", "checkpoint=two", program=two_ranks), lines)[0]
     assert out == ebmt("translate", "checkpoint=two", stdin=lines).out
+
+
+def test_two_ranks_fine_tune_one_network(ebmt, two_ranks, networks):
+    options = "train", "model=neural", f"model.network={networks('marian')}", "cache=false"
+    options += "data.train=train.tsv", "data.dev=dev.tsv", "model.minus=[joint,trees,collocations]"
+    options += "model.finetune.steps=40", "model.finetune.learning_rate=0.02", "checkpoint=two"
+    log = finish(start(*options, "tuning.min_sentences=2", "tuning.rounds=1", program=two_ranks))[1]
+    assert "Fine-tuned the network for 40 steps" in log
+    source, target = UNSEEN[0]
+    (best,) = ebmt_torch.load("two").nbest([source], 1)[0]
+    assert best.text == target
+    assert best.features["network"] > -15  # untrained, it gives about -35
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,10 @@
+import copy
+
 import pytest
 import torch
 
 from ebmt_torch import EbmtError, Translation
+from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.neural import ExampleLogitsProcessor, Reranker, augment
 from tests.devices import Watcher
 from tests.toy import UNSEEN, toy_pairs
@@ -65,3 +68,31 @@ def test_tuning_learns_to_overrule_a_bad_score(word_model):
         [""],
         [],
     ]
+
+
+def test_t5_follows_the_memory_with_or_without_its_prefix(french_model, t5_small):
+    model = copy.deepcopy(french_model)
+    model.add(["The house is small."], ["La cabane est petite."])
+    network, tokenizer = Pinned.of(t5_small).open()
+    source, guide = (
+        "The house is small.",
+        ExampleLogitsProcessor(model, tokenizer, 6, 0, 1),
+    )
+    prompt = f"translate English to French: {source}"
+
+    def translate(*processors):
+        batch = tokenizer([prompt], return_tensors="pt")
+        found = network.generate(**batch, logits_processor=list(processors), max_length=12)
+        return tokenizer.decode(found[0], skip_special_tokens=True)
+
+    assert "maison" in translate()
+    for line in (source, prompt):
+        assert translate(guide.prepare([line])) == "La cabane est petite."
+
+
+def test_a_prompt_does_not_count_as_written(word_model, tokenizer):
+    guide = ExampleLogitsProcessor(word_model, tokenizer, 1, 0).prepare(["We need tea."])
+    prompt = [3, tokenizer.encoder["需要"], *tokenizer("We need tea.")["input_ids"][:-1]]
+    need, scores = prompt[1], torch.zeros(1, len(tokenizer))
+    assert guide(torch.tensor([prompt]), scores)[0, need] > 0
+    assert guide(torch.tensor([[*prompt, need]]), scores)[0, need] == 0

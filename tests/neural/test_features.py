@@ -1,15 +1,20 @@
 import copy
+import runpy
+from pathlib import Path
 
 import pytest
 import torch
+from safetensors.torch import load_file
 from torch.utils.data import DataLoader
 
+import ebmt_torch
 from ebmt_torch import EbmtError
+from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.subwords import Tokenizer, overlaps
 from ebmt_torch.neural import CollocationBias, CollocationLoss, FeatureCollator
-from tests.devices import Watcher
+from tests.devices import FAKE_GPU, FakeGpu, Watcher
 from tests.networks import marian
-from tests.toy import UNSEEN
+from tests.toy import UNSEEN, toy_pairs, write_tsv
 
 
 def places(tokenizer, text, word, is_target=False):
@@ -95,3 +100,101 @@ def test_the_loss_is_minus_the_mean_strength_of_a_certain_output(word_model, tok
         assert -loss(logits.bfloat16(), mask) == pytest.approx(expected, abs=1e-3)
     soft = torch.randn_like(logits).double().requires_grad_()
     assert torch.autograd.gradcheck(lambda x: loss(x, mask), soft, fast_mode=True)
+
+
+@pytest.fixture(params=["marian", "m2m100", "t5-small"])
+def translator(request, networks):
+    """A network, its tokeniser, and what goes before a source."""
+    if request.param == "t5-small":
+        name, prefix = request.getfixturevalue("t5_small"), "translate English to French: "
+    else:
+        name, prefix = networks(request.param), ""
+    network, tokenizer = Pinned.of(name).open()
+    tokenizer.tgt_lang = "zh"
+    return network, tokenizer, prefix
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        lambda x, y: {"translation": {"zh": y, "en": x}},
+        lambda x, y: {"id": "7", "target": y, "source": x},
+    ],
+)
+def test_dict_rows_are_read_by_their_columns(word_model, tokenizer, row):
+    collate = FeatureCollator(word_model, tokenizer)
+    torch.testing.assert_close(collate([row(*pair) for pair in UNSEEN]), collate(UNSEEN))
+    with pytest.raises(EbmtError, match="has the columns a, b"):
+        collate([{"a": "I", "b": "我"}])
+
+
+def test_a_prefix_has_no_features_and_a_long_row_is_cut(word_model, translator):
+    _, tokenizer, prefix = translator
+    bare, whole = (FeatureCollator(word_model, tokenizer, prefix=x)(UNSEEN) for x in ("", prefix))
+    skipped = whole["input_ids"].shape[1] - bare["input_ids"].shape[1]
+    assert bool(skipped) == bool(prefix)
+    torch.testing.assert_close(whole["collocations"][:, skipped:, skipped:], bare["collocations"])
+    long = FeatureCollator(word_model, tokenizer, max_length=20, prefix=prefix)(
+        [("We need coffee. " * 400, "我们需要咖啡。 " * 400)]
+    )
+    assert long["alignment"].shape == (1, 20, 20)
+    assert long["input_ids"][0, -1] == long["labels"][0, -1] == tokenizer.eos_token_id
+
+
+def test_a_worker_never_touches_the_gpu(word_model, tokenizer, tmp_path, monkeypatch):
+    ebmt_torch.save(word_model, tmp_path)
+    with FakeGpu():
+        collate = FeatureCollator(ebmt_torch.load(tmp_path, FAKE_GPU), tokenizer)
+        assert collate(UNSEEN)["collocations"].device == FAKE_GPU
+        monkeypatch.setattr("ebmt_torch.neural.features.get_worker_info", object)
+        assert {x.device for x in collate(UNSEEN).values()} == {torch.device("cpu")}
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_gradient_checkpointing_changes_no_gradient(word_model, translator, reentrant):
+    network, tokenizer, prefix = translator
+    batch = FeatureCollator(word_model, tokenizer, prefix=prefix)(UNSEEN)
+    bias = CollocationBias(network.train())
+    bias.weight.data.fill_(0.5)
+
+    def gradients():
+        torch.manual_seed(0)
+        with bias(batch["collocations"]):
+            loss = network(batch["input_ids"], batch["attention_mask"], labels=batch["labels"]).loss
+        bias.zero_grad(), network.zero_grad()
+        loss.backward()
+        return bias.weight.grad, list(network.get_encoder().parameters())[-4].grad
+
+    plain = gradients()
+    network.gradient_checkpointing_enable({"use_reentrant": reentrant})
+    assert plain[0].all()
+    torch.testing.assert_close(gradients(), plain, atol=1e-4, rtol=1e-3)
+
+
+def test_only_a_subword_that_starts_a_word_can_spell_one(french_model, t5_small):
+    tokenizer, language = Pinned.of(t5_small).open()[1], french_model.foundation.target_language
+    words = Tokenizer(tokenizer).words(language)
+    whole, continuation = tokenizer.convert_tokens_to_ids(["▁page", "page"])
+    assert (words[whole], words[continuation]) == (language.vocabulary.ids["page"], 0)
+
+
+def test_the_target_vocabulary_may_be_its_own(word_model, networks):
+    network, tokenizer = Pinned.of(networks("marian with two vocabularies")).open()
+    words = Tokenizer(tokenizer).words(word_model.foundation.target_language)
+    assert len(words) == network.config.decoder_vocab_size != network.config.vocab_size
+    known = word_model.foundation.target_language.vocabulary.ids
+    assert words[tokenizer.target_encoder["咖啡"]] == known["咖啡"]
+
+
+def test_m2m100_without_a_target_language_says_so(word_model, networks):
+    tokenizer = Pinned.of(networks("m2m100")).open()[1]
+    with pytest.raises(EbmtError, match="set its tgt_lang"):
+        FeatureCollator(word_model, tokenizer)(UNSEEN)
+
+
+def test_the_example_trains_the_bias_with_seq2seq_trainer(word_model, networks, tmp_path):
+    ebmt_torch.save(word_model, tmp_path / "model")
+    main = runpy.run_path(str(Path(__file__).parents[2] / "examples/seq2seq_trainer.py"))["main"]
+    pairs = write_tsv(tmp_path / "a.tsv", toy_pairs()[:24])
+    main(tmp_path / "model", networks("marian"), pairs, str(tmp_path / "out"))
+    assert load_file(tmp_path / "out" / "model.safetensors")["collocation_bias.weight"].all()

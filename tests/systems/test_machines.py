@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import ebmt_torch
+from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.stages.cache import Stages
 from tests import chinese, japanese, toy
 from tests.devices import FAKE_GPU, FakeGpu, Racy, threads
@@ -16,15 +17,24 @@ CORPORA = {
     "en": (toy.toy_pairs(), toy.UNSEEN),
     "ja": (japanese.japanese_pairs(), japanese.UNSEEN),
     "zh": (chinese.chinese_pairs(), chinese.UNSEEN),
-    "subwords": (toy.french_pairs(), toy.UNSEEN_FRENCH),
+    "fr": (toy.french_pairs(), toy.UNSEEN_FRENCH),
 }
 SYSTEMS = [
     *((name, "en") for name in toy.TRANSLATORS),
     *(("hiero", "ja"), ("hiero_paper", "ja"), ("hybrid", "ja")),
-    *(("transducer", "zh"), ("hybrid", "zh"), ("hybrid", "subwords")),
+    *(("transducer", "zh"), ("hybrid", "zh"), ("hybrid", "fr"), ("neural", "en")),
     *((name, "") for name in PREDICTOR_CASES),
 ]
 pytestmark = pytest.mark.parametrize(("name", "language"), SYSTEMS)
+
+
+SETTINGS = {"hybrid": {"joint.epochs": 1}}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _network(networks):
+    SETTINGS["neural"] = {"network": networks("marian"), "finetune.steps": 2}
+    SETTINGS["neural"] |= {"minus": ["joint", "trees", "collocations"]}
 
 
 def trained(name, language, changes=None, **options):
@@ -33,7 +43,7 @@ def trained(name, language, changes=None, **options):
         rows, line = PREDICTOR_CASES[name]
         return train(rows, config_of(name), rows, **options), [line]
     pairs, unseen = CORPORA[language]
-    config = config_of(name, {"joint.epochs": 1} if name == "hybrid" else {}, **changes or {})
+    config = config_of(name, SETTINGS.get(name), **changes or {})
     return train(pairs, config, unseen, **options), [source for source, _ in unseen]
 
 
@@ -54,7 +64,7 @@ def test_several_threads_give_the_result_of_one(name, language, monkeypatch, eag
     monkeypatch.setattr("ebmt_torch.models.grammar.rule_counts._TOKENS_PER_BATCH", 400)
     monkeypatch.setattr("ebmt_torch.components.voice.tagger._REMEMBERED_PARSES", 1)
     with threads(4):
-        model, lines = trained(name, language, {"batch_tokens": 60})
+        model, lines = trained(name, language, {"batch_tokens": 60}, rounds=int(name == "neural"))
         if language:
             assert model.translate(lines) == [target for _, target in CORPORA[language][1]]
             lines = [f"{number} {line}" for number in range(16) for line in lines]
@@ -64,7 +74,10 @@ def test_several_threads_give_the_result_of_one(name, language, monkeypatch, eag
         assert by_callers == [by_workers] * 4 == [answers(model, lines)] * 4
 
 
-def test_no_operator_mixes_a_gpu_and_the_host(name, language, tmp_path):
+def test_no_operator_mixes_a_gpu_and_the_host(name, language, tmp_path, monkeypatch):
+    if name == "neural":  # Marian builds its tables out of the stand-in's sight
+        copies = [Pinned.of(SETTINGS[name]["network"]).open() for _ in range(8)]
+        monkeypatch.setattr(Pinned, "open", lambda _: copies.pop())
     with FakeGpu():
         for _ in ("computed", "cached"):
             model, lines = trained(

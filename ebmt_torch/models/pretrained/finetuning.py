@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
 
-from ebmt_torch.errors import require_at_least
+from ebmt_torch.errors import EbmtError, require_at_least
 from ebmt_torch.models.pretrained.network import Network, Rows
 from ebmt_torch.ops.parallel import from_first_rank, own_rank, rank_count
 from ebmt_torch.ops.ragged import Ragged, buckets, take
@@ -84,7 +84,8 @@ def finetune_network(
                 logits = network.logits([inputs[row] for row in rows], wanted, shared)
                 loss = cross_entropy(logits.float(), Ragged.from_lists(wanted, device).values)
             loss.backward()
-            nn.utils.clip_grad_norm_(model.parameters(), _LARGEST_GRADIENT)
+            if not nn.utils.clip_grad_norm_(model.parameters(), _LARGEST_GRADIENT).isfinite():
+                raise EbmtError("fine-tuning diverged; lower model.finetune.learning_rate")
             optimizer.param_groups[0]["lr"] = peak * min(0.1 + share / _WARM_UP, 1 - share)
             optimizer.step()
             optimizer.zero_grad()

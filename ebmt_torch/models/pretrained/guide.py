@@ -134,7 +134,8 @@ class Mixer(nn.Module):
         def loss() -> Iterator[Tensor]:
             chosen, other = self(choices.log_probs, choices.features)
             gain = (chosen * is_right).sum() + (other * ~is_right.any(1)).sum()
-            size = sum(x.square().sum() for x in (self.direct - prior, self.hidden, self.output))
+            moved = self.direct - prior, self.hidden, self.bias, self.output
+            size = sum(x.square().sum() for x in moved)
             yield (_DECAY * size - gain) / len(right)
 
         with torch.enable_grad():

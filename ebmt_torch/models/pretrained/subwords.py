@@ -64,6 +64,9 @@ class Tokenizer:
         names = iter(inner.convert_ids_to_tokens(plain) if is_target else inner.tokenize(text))
         return ids, ["" if is_special else next(names, "") for is_special in special]
 
+    def text(self, ids: Sequence[int]) -> str:
+        return str(self._inner.decode([x for x in ids if x < self.target_size]))
+
     def words(self, language: Language) -> list[int]:
         """For each target subword, the id of the whole word that it spells, or 0.
 
