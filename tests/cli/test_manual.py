@@ -97,6 +97,6 @@ def test_the_page_on_components(ebmt, monkeypatch):
 
 def test_the_glossary_has_every_feature():
     model = ebmt_torch.Translator(
-        config_of("hybrid", plus=["editing"]), TextConfig(*[LanguageConfig()] * 2)
+        config_of("neural", plus=["editing"]), TextConfig(*[LanguageConfig()] * 2)
     )
-    assert [x for x in model.weights.names if f"`{x}`" not in read(DOCS / "glossary.md")] == []
+    assert [x for x in model.final_pass.names if f"`{x}`" not in read(DOCS / "glossary.md")] == []
