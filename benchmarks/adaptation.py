@@ -64,13 +64,12 @@ class Experiment:
         """Do what is not this system's work. Gives the time of the stages that it finds cached."""
         if name == "hybrid":
             return 0
-        shared = self.result("hybrid")["training"]
+        shared, self.lender = self.result("hybrid")["training"], self.hybrid()
         if name in OURS:
             return shared
         if name == "finetuned":
             ours = [x for x in OURS if x in self.options.systems] or OURS
             self.peer_minutes = max(self.result(x)["training"] for x in ours) / 60
-        self.lender = self.hybrid()
         return 0
 
     def _trained(self, *settings):

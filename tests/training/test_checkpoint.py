@@ -9,6 +9,8 @@ from safetensors.torch import load_file
 
 import ebmt_torch
 from ebmt_torch.checkpoint import folder as checkpoint
+from ebmt_torch.io.settings import merged
+from ebmt_torch.ops.tables import tensor_json
 from tests.toy import TRANSLATORS, UNSEEN, config_of, toy_pairs, train
 
 RELEASED = Path(__file__).parent / "checkpoints"
@@ -103,6 +105,11 @@ def test_format_1_opens_whole_and_saves_as_the_present_format(name, tmp_path):
     assert model.weights.as_dict()["added_sentences"] == pytest.approx(20, abs=1)
 
     del old["memory.trained_rows"]  # `examples.added` says the same
+
+    for side in ("source_language", "target_language"):  # JSON, which has gained keys
+        before = tensor_json(old.pop(f"{side}._extra_state"))
+        now = tensor_json(getattr(model.foundation, side).get_extra_state())
+        assert merged(now, before) == now
 
     def contents(state):
         return Counter(x.numpy().tobytes() for x in state.values())

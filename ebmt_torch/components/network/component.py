@@ -74,14 +74,15 @@ class PretrainedNetwork(OwnComponent):
     Config = NetworkConfig
     has_top_level_keys = True
     final_weights: Mapping[str, float] = {
-        "network": 0.1,
+        "network": 0.0,
         "network_by_match": 0.0,
         "guided": 0.6,
         "subwords": 0.0,
-        "consensus": 0.3,
+        "shortfall": -0.2,
+        "consensus": 0.05,
         "hybrid_loss": 0.0,
         "hybrid_loss_by_match": 0.2,
-        "hybrid_ngrams": 0.0,
+        "hybrid_ngrams": 0.1,
         "hybrid_ngrams_by_match": 0.0,
         "network_alone": 1.0,
     }

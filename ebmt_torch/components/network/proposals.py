@@ -10,13 +10,13 @@ from ebmt_torch.components.network.briefing import Briefing
 from ebmt_torch.models.pretrained.guide import Guide
 from ebmt_torch.models.pretrained.search import Bounds, Found, search
 from ebmt_torch.ops.ragged import Ragged, take
-from ebmt_torch.ops.segments import segment_log_softmax
+from ebmt_torch.ops.segments import segment_log_softmax, top_per_segment
 from ebmt_torch.ops.votes import ngram_votes
 from ebmt_torch.text.sentence import SENTENCE_ENDS, Sentence
 
 _SCORED, _WORST_LOSS, _SHORTEST = 6, -6.0, 0.55  # the last, as a share of the others' best
 _CONSENSUS_SHARPNESS, _ALONE = 0.4, 50.0
-_TRUSTED_PLAIN_BEAM = 2
+_TRUSTED_PLAIN_BEAM, _USUAL_SHARE = 2, 0.9
 
 
 def _sentence_count(text: Sentence) -> int:
@@ -92,16 +92,21 @@ def proposals(
     owner = torch.repeat_interleave(at.new_tensor(list(map(len, lists))))
     by_others = ngram_votes(outputs, sentence, others, owner, briefing.shares).mean(1)
     shares = segment_log_softmax(_CONSENSUS_SHARPNESS * guided, sentence, len(batch)).exp()
+    # The guide dislikes words that the memory lacks, and would rather leave them out.
+    mean = plain / outputs.lengths
+    own_length = take(outputs.lengths, top_per_segment(mean, sentence, 1))
+    shortfall = _USUAL_SHARE * take(own_length, sentence) - outputs.lengths
     features = {
         "network": plain,
         "network_by_match": plain * match,
         "guided": guided,
         "subwords": outputs.lengths,
+        "shortfall": shortfall.clamp(min=0),
         "consensus": ngram_votes(outputs, sentence, outputs, sentence, shares).mean(1),
         "hybrid_loss": loss,
         "hybrid_loss_by_match": loss * match,
         "hybrid_ngrams": by_others,
         "hybrid_ngrams_by_match": by_others * match,
     }
-    alone = {"network_alone": _ALONE * plain / outputs.lengths}
+    alone = {"network_alone": _ALONE * mean}
     return Proposals(sentence, list(texts), features, take(trust, sentence), alone)

@@ -4,7 +4,8 @@ import re
 import unicodedata
 from collections import Counter
 from dataclasses import replace
-from itertools import product
+from functools import cache
+from itertools import product, repeat
 
 from ebmt_torch.models.pretrained.network import Network
 from ebmt_torch.text.language import Language
@@ -26,8 +27,9 @@ class Alphabet:
         self.network, self.language = network, language
         self._words: dict[str, str] = {}
         self._done = 0
+        self._letter = cache(self._nearest_letter)
 
-    def _letter(self, letter: str, is_target: bool) -> str:
+    def _nearest_letter(self, letter: str, is_target: bool) -> str:
         bare = "".join(
             x for x in unicodedata.normalize("NFKD", letter) if not unicodedata.combining(x)
         )
@@ -37,7 +39,7 @@ class Alphabet:
         return letter
 
     def folded(self, text: str, is_target: bool = True) -> str:
-        return text if text.isascii() else "".join(self._letter(x, is_target) for x in text)
+        return text if text.isascii() else "".join(map(self._letter, text, repeat(is_target)))
 
     def can_spell(self, text: str) -> bool:
         sides = product(text.replace(" ", ""), (False, True))

@@ -21,7 +21,7 @@ from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.text.vocabulary import BOS, EOS
 
 CHOICES, _OWN_CHOICES = 24, 6  # subwords that are corrected at each step; the network's best
-_HIDDEN, _FEATURES, _STEPS, _DECAY = 24, 4 * ORDERS + 12, 120, 0.6
+_HIDDEN, _FEATURES, _STEPS, _DECAY = 24, 4 * ORDERS + 12, 120, 2.0
 _LM_ORDER, _LOG_SCALE, _LOG_FLOOR = 5, 5.0, -20.0
 _SHIFT = EOS + 1  # of a subword's id in the LM, whose first ids are its own
 

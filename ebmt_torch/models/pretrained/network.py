@@ -151,5 +151,6 @@ class Steps:
         if self._states is None:
             self._mask = pad(self._mask, (0, 1), value=1)
         else:
-            self._states = take(self._states, parents)
+            # The cache has all that is read of the states, so only their shape counts.
+            self._states = self._states[:1].expand(len(parents), -1, -1)
         self.logits = self._run(tokens[:, None])
