@@ -10,6 +10,7 @@ from pathlib import Path
 from common import EUROPARL, CasedBleu, Task, header, parser, preset, row
 from peers.knn import Knn
 from peers.plain import Plain
+from terms import true_terms, uses_kept
 
 from ebmt_torch.evaluation.report import BANDS, nearest_examples
 from ebmt_torch.io.corpus_files import read_corpus
@@ -100,6 +101,20 @@ class Experiment:
         return self.frozen(f"finetune.minutes={self.options.minutes}")
 
 
+def print_glossary(experiment, plain):
+    """With a true glossary: the test set's rarer words, as all its references translate them."""
+    test, path = experiment.tests["test"], experiment.folder / "glossary.tsv"
+    hybrid, bleu = experiment.hybrid(), CasedBleu(test.references)
+    terms = true_terms(hybrid, test)
+    path.write_text("".join(f"{x}\t{y}\n" for x, y in terms.items()), "utf-8")
+    header(f"{len(terms)} terms", "uses kept without the glossary", "with it", "BLEU", "gain")
+    for name, model in (("hybrid", hybrid), ("frozen", experiment.frozen())):
+        model.use_glossary(path)
+        before, after = plain[name]["test"], model.translate(test.sources)
+        kept = (uses_kept(terms, test.sources, lines) for lines in (before, after))
+        row(TITLES[name], *kept, bleu(after), bleu.compare(after, before))
+
+
 def print_systems(tests, results):
     bleu, peers = CasedBleu(tests["test"].references), [x for x in PEERS if x in results]
     news = CasedBleu(tests["news"].references) if "news" in tests else None
@@ -135,11 +150,14 @@ def main():
     arguments.add_argument("--minutes", type=float, default=20, help="of our fine-tuning stage")
     arguments.add_argument("--systems", nargs="+", choices=TITLES, default=TITLES)
     arguments.add_argument("--news", action="store_true", help="also test out of the domain")
+    arguments.add_argument("--glossary", action="store_true", help="also test a glossary")
     experiment = Experiment(options := arguments.parse_args())
     results = {name: experiment.result(name) for name in TITLES if name in options.systems}
     print_systems(experiment.tests, results)
     if {"network", "hybrid"} <= results.keys():
         print_bands(experiment.tests["test"], results)
+    if options.glossary:
+        print_glossary(experiment, results)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,8 @@ from ebmt_torch.evaluation.metrics import corpus_bleu
 from ebmt_torch.evaluation.report import BANDS, nearest_examples
 
 CORPORA = "tatoeba-en-zh", "pydocs-en-zh", "mixed-ja-zh", "tatoeba-zh-en"
-MARKUP = re.compile(r"``.+?``|(?::[\w-]+)+:`[^`]+`")  # not the tokeniser's own pattern
+# Not the tokeniser's own pattern. Of a role with a text, which is translated, only its target.
+MARKUP = re.compile(r"``.+?``|(?::[\w-]+)+:`[^`<]+`|<[^`<>]+>(?=`)")
 CORE = "trees.parser=off"
 NO_COLLOCATIONS = "translation_selection=false", "collocate_lexicon=false"
 ABLATIONS = {

@@ -68,12 +68,14 @@ def test_a_flipped_bit_is_detected(word_model, tmp_path):
 
 
 @pytest.mark.parametrize("version", range(1, checkpoint.FORMAT_VERSION + 1))
-def test_every_format_version_still_opens(version):
+def test_every_format_version_still_opens(version, request):
     """These files were saved by the release that introduced each format. Never regenerate them."""
     cases = json.loads((RELEASED / f"v{version}" / "expected.json").read_text(encoding="utf-8"))
     assert cases
-    for name, expected in cases.items():
+    for name, expected in cases.items():  # the last may need a network, and skip without it
         model = ebmt_torch.load(RELEASED / f"v{version}" / name)
+        if name == "neural":
+            request.getfixturevalue("t5_small")
         run = model.translate if isinstance(model, ebmt_torch.Translator) else model.predict
         assert run(list(expected)) == list(expected.values())
 
