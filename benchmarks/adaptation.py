@@ -6,6 +6,7 @@ Each system's outputs and times are kept in a folder, so that a run goes on wher
 import json
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 from common import EUROPARL, CasedBleu, Task, header, parser, preset, row
 from peers.knn import Knn
@@ -14,6 +15,7 @@ from terms import true_terms, uses_kept
 
 from ebmt_torch.evaluation.report import BANDS, nearest_examples
 from ebmt_torch.io.corpus_files import read_corpus
+from ebmt_torch.models.pretrained import finetuning
 
 TITLES = {
     "network": "the network alone",
@@ -143,6 +145,8 @@ def print_bands(test, results):
 
 
 def main():
+    # Both kinds of fine-tuning spend CPU minutes, whatever the threads and the machine's load.
+    finetuning.time = SimpleNamespace(monotonic=time.process_time)
     arguments = parser(__doc__)
     arguments.add_argument("folder", type=Path, help="keeps the outputs and the stage cache")
     arguments.add_argument("corpus")

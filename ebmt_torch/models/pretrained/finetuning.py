@@ -20,7 +20,7 @@ from ebmt_torch.progress import record, track
 logger = logging.getLogger(__name__)
 
 _WARM_UP, _LARGEST_GRADIENT, _STEPS_PER_POINT = 0.03, 1.0, 10
-_T5_RATE, _OTHER_RATE = 1e-3, 1e-4  # T5's weights are about ten times as large
+_T5_RATE, _OTHER_RATE = 3e-4, 5e-5  # T5's weights are much larger than those of others
 
 
 @dataclass
