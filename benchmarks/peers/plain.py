@@ -2,13 +2,15 @@
 
 import torch
 
-from ebmt_torch.components.network.spelling import Alphabet, Spelling
+from ebmt_torch.components.network.alphabet import Alphabet
+from ebmt_torch.components.network.numbers import NumberWords
+from ebmt_torch.components.network.spelling import Spelling
 from ebmt_torch.models.pretrained.finetuning import FinetuneConfig, finetune_network
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.network import Network
 from ebmt_torch.ops.devices import fastest_dtype
 from ebmt_torch.ops.ragged import buckets
-from ebmt_torch.systems.final_pass import cut_paragraphs
+from ebmt_torch.systems.paragraphs import cut_paragraphs
 
 BEAM, SOURCE_SUBWORDS_PER_BATCH = 4, 600
 
@@ -21,7 +23,7 @@ class Plain:
         languages = hybrid.text.source.tag, hybrid.text.target.tag
         self.network = Network(model.to(hybrid.device), tokenizer, *languages)
         self.hybrid, self.dtype = hybrid, fastest_dtype(hybrid.device)
-        self.alphabet = Alphabet(self.network, hybrid.foundation.target_language)
+        self.alphabet = Alphabet(self.network, hybrid.foundation.target_language, NumberWords())
 
     def rows(self, corpus):
         """The subwords of both sides."""

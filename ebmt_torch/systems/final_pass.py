@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates, Lists
-from ebmt_torch.components.foundation import MOST_ALIGNED, Foundation
+from ebmt_torch.components.foundation import MOST_ALIGNED
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.devices import is_out_of_memory
@@ -17,20 +17,7 @@ from ebmt_torch.search.decoder import LENGTH
 from ebmt_torch.systems.engine import Engine
 from ebmt_torch.text.sentence import Sentence
 
-_NEAR_MATCH = 0.5
 _SHARE_OF_BATCH = 3  # a network's beams take more room than our search
-
-
-def cut_paragraphs(foundation: Foundation, lines: list[list[Sentence]]) -> list[list[Sentence]]:
-    """A network is best on single sentences, so a paragraph stays whole only with a near match."""
-    parts = {id(each): each.split(len(each), 1) for line in lines for each in line}
-    if paragraphs := [each for line in lines for each in line if len(parts[id(each)]) > 1]:
-        pairs = foundation.examples.nearest(
-            foundation.source_language.encode(paragraphs), 1, exact=False
-        )
-        for row in pairs.sentence[pairs.similarity >= _NEAR_MATCH].tolist():
-            parts[id(paragraphs[row])] = [paragraphs[row]]
-    return [[part for each in line for part in parts[id(each)]] for line in lines]
 
 
 def final_batches(engine: Engine, sentences: Sequence[Sentence]) -> list[tuple[Tensor, Batch]]:

@@ -10,8 +10,8 @@ from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.systems.engine import Engine
-from ebmt_torch.systems.final_pass import cut_paragraphs
 from ebmt_torch.systems.linked import LinkedTexts
+from ebmt_torch.systems.paragraphs import cut_paragraphs
 from ebmt_torch.systems.sentences import DecodedLine, decode_sentences
 from ebmt_torch.text.lines import require_lines
 from ebmt_torch.text.messages.entries import Entry

@@ -1,5 +1,6 @@
 """A translation system: the foundation, a list of components, and the weights of their features."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -27,6 +28,8 @@ from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.glossary import Glossary
 from ebmt_torch.text.lines import require_lines
 from ebmt_torch.text.sentence import Sentence
+
+logger = logging.getLogger(__name__)
 
 
 class Translator(nn.Module):
@@ -109,6 +112,8 @@ class Translator(nn.Module):
         foundation, languages = self.foundation, (self.text.source, self.text.target)
         codes = [None if x.code == "und" else x.full_code for x in languages]
         terms = read_terms(path, codes[0], codes[1], encoding) if path else []
+        if path and not terms:
+            logger.warning("%s has no terms", path)
         foundation.glossary = Glossary(
             terms, foundation.source_language, foundation.target_language
         )

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import regex
@@ -27,6 +27,17 @@ def _whole(pattern: str, flags: int = 0, **names: Any) -> regex.Pattern[str]:
 def _finder(target: str) -> regex.Pattern[str]:
     loose = regex.escape(target, literal_spaces=True).replace(" ", r"\s").replace("'", "['’]")
     return _whole(loose, regex.IGNORECASE)
+
+
+def _outside_literals(pattern: regex.Pattern[str], text: str) -> list[regex.Match[str]]:
+    """A match may hold a whole number or identifier, as "Node.js 20" does."""
+    matches, end = list(pattern.finditer(text)), 0
+    for piece, kind in split_literals(text) if matches else ():
+        start, end = end, end + len(piece)
+        for match in [x for x in matches if kind and x.start() < end and start < x.end()]:
+            if kind in MARKUP or not (match.start() <= start and end <= match.end()):
+                matches.remove(match)
+    return matches
 
 
 @dataclass(frozen=True)
@@ -57,15 +68,10 @@ class Glossary:
 
     def uses(self, text: str) -> list[Use]:
         """The longest from left to right, in a cleaned text and outside its literals."""
-        found, at = list[range](), 0
-        for piece, kind in split_literals(text) if self.terms else ():
-            at += len(piece)
-            found += [range(at - len(piece), at)] if kind in MARKUP else []
         return [
             Use(*match.span(), targets)
-            for match in (self._pattern.finditer(text) if self.terms else ())
+            for match in (_outside_literals(self._pattern, text) if self.terms else ())
             if (targets := self.terms.get(match[0]) or self.terms.get(match[0].lower()))
-            and not any(match.start() in literal for literal in found)
         ]
 
     def is_obeyed(self, source: str, translation: str) -> bool:
@@ -77,7 +83,7 @@ class Glossary:
         )
         needed = Counter(tuple(use.targets) for use in self.uses(source))
         return all(
-            sum(len(_finder(target).findall(translation)) for target in targets) >= count
+            sum(len(_outside_literals(_finder(target), translation)) for target in targets) >= count
             for targets, count in needed.items()
         )
 
@@ -87,8 +93,13 @@ class Glossary:
             typed = source[use.start : use.end]
             is_shouted = typed.isupper() and len(typed) > 1 and typed not in self.terms
             for target in (x.upper() if is_shouted else x for x in use.targets):
-                if target != target.lower():
-                    translation = _finder(target).sub(partial(_in_case_of, target), translation)
+                for found in _outside_literals(_finder(target), translation) * (
+                    target != target.lower()
+                ):
+                    start, end = found.span()
+                    translation = (
+                        translation[:start] + _in_case_of(target, found) + translation[end:]
+                    )
         return translation
 
     def masked(self, source: str, language: Language) -> Sentence:

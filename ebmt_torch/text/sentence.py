@@ -48,6 +48,22 @@ class Sentence:
             " " * x + token for x, token in zip(self.spaced, tokens, strict=True)
         ).strip()
 
+    def _starts(self) -> list[int]:
+        """The places after the marks that can end a sentence."""
+        starts, ended = [], False
+        for at, word in enumerate(self.words):
+            closes = word in _TRAILERS or (word == '"' and not self.spaced[at])
+            if ended and not closes:
+                starts.append(at)
+            ended = word in SENTENCE_ENDS or (ended and closes)
+        return starts
+
+    @property
+    def later_starts(self) -> list[int]:
+        """Of its sentences but the first. None starts in "Art. 5" or "approx. five"."""
+        firsts = ((at, self.surfaces[at][0]) for at in self._starts())
+        return [at for at, x in firsts if not (x.islower() or x.isdigit() or x in _PAUSES)]
+
     def split(self, limit: int, paragraph: int | None = None) -> list["Sentence"]:
         """Pieces of 1 to `limit` tokens, cut at pauses where possible.
 
@@ -55,14 +71,8 @@ class Sentence:
         """
         if len(self) <= min(limit, paragraph or limit):
             return [self] if self.words else []
-        ends, ended = [], False
-        for at, word in enumerate(self.words):
-            closes = word in _TRAILERS or (word == '"' and not self.spaced[at])
-            if ended and not closes:
-                ends.append(at)
-            ended = word in SENTENCE_ENDS or (ended and closes)
         pieces = []
-        for start, end in pairwise([0, *ends, len(self)]):
+        for start, end in pairwise([0, *self._starts(), len(self)]):
             while end - start > limit:
                 window = range(start + limit, start + limit // 4, -1)
                 cut = next((at for at in window if self.words[at - 1] in _PAUSES), start + limit)

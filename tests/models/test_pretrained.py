@@ -3,7 +3,7 @@
 import json
 import shutil
 from itertools import product
-from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -94,6 +94,44 @@ def test_a_prompt_shows_the_nearest_example_last(networks):
     assert network.tokenizer.decode(prompt) == (
         "English: far\nChinese: B\n\nEnglish: near\nChinese: A\n\nEnglish: c\nChinese:"
     )
+
+
+def test_a_prompt_keeps_its_prefix_and_drops_whole_examples(networks):
+    network = Network(*Pinned.of(networks("decoder only")).open(), "en", "zh", "Be brief.\n")
+    (prompt,) = network.inputs(["c"], [[("near", "A"), ("far " * 200, "B")]])
+    assert (
+        network.tokenizer.decode(prompt)
+        == "Be brief.\nEnglish: near\nChinese: A\n\nEnglish: c\nChinese:"
+    )
+
+
+@pytest.mark.parametrize(
+    ("family", "code", "token"),
+    [
+        ("m2m100", "nb", "__no__"),
+        ("m2m100", "fil", "__tl__"),
+        ("nllb", "no", "nob_Latn"),
+        ("nllb", "fil", "tgl_Latn"),
+    ],
+)
+def test_a_language_may_go_by_another_code(networks, family, code, token):
+    network = opened(networks(family), "en", code)
+    assert network.start[-1] == network.tokenizer.convert_tokens_to_ids(token)
+
+
+def test_a_network_with_only_a_pickle_is_taken_from_its_conversion(monkeypatch):
+    def cached_file(_, file, revision, **__):
+        if file == "config.json" or (revision, file) == ("refs/pr/4", "model.safetensors"):
+            return f"{'converted' if revision else 'main'}/{file}"
+        return None
+
+    requests = [SimpleNamespace(git_reference="refs/pr/4")]
+    monkeypatch.setattr("transformers.utils.cached_file", cached_file)
+    monkeypatch.setattr("huggingface_hub.get_repo_discussions", lambda *_, **__: requests)
+    assert Pinned.of("a/b").revision == "converted"
+    requests.clear()
+    with pytest.raises(EbmtError, match="a/b has no safetensors"):
+        Pinned.of("a/b")
 
 
 def test_the_script_chooses_a_language_token_and_a_missing_one_is_refused(networks):
@@ -209,12 +247,11 @@ def test_a_pickle_a_changed_folder_and_code_of_its_own_are_refused(networks, tmp
     (folder / "own.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
     own = {"model_type": "own", "auto_map": {"AutoConfig": "own.Config"}}
     config.write_text(json.dumps(json.loads(config.read_text()) | own))
-    with pytest.raises(EbmtError, match="cannot open the network"):
-        pinned.open()
-    assert not (tmp_path / "ran").exists()
-    shutil.copy(Path(networks("t5")) / "model.safetensors", folder)
     with pytest.raises(EbmtError, match="is not the one"):
         pinned.open()
+    with pytest.raises(EbmtError, match="cannot open the network"):
+        Pinned.of(str(folder)).open()
+    assert not (tmp_path / "ran").exists()
     (folder / "model.safetensors").rename(folder / "pytorch_model.bin")
     with pytest.raises(EbmtError, match="a pickle is never opened"):
         Pinned.of(str(folder))

@@ -29,6 +29,8 @@ TBX_3 = (
         ("a.xml", TBX_3, [("folder", "répertoire"), ("folder", "classeur")]),
         ("a.txt", "Acme, Inc.\n\nGit\n", [("Acme, Inc.", ""), ("Git", "")]),
         ("a.tsv", "Git\nfolder\trépertoire\n", [("Git", ""), ("folder", "répertoire")]),
+        ("a.tsv", "CO2\tgaz\tchimie\nkey\ttraduction\n", [("CO2", "gaz"), ("key", "traduction")]),
+        ("a.tsv", "en\tde\tfr\ndog\tHund\t\ncat\tKatze\tchat\n", [("cat", "chat")]),
         ("a.csv", "French;English\nrépertoire;folder\n", [("folder", "répertoire")]),
     ],
 )
@@ -63,6 +65,8 @@ def test_every_translator_obeys_until_the_glossary_is_taken_off(name, tmp_path):
         ("Open the FOLDER", "Ouvrir le RÉPERTOIRE"),
         ("Open the local folder", "Ouvrir le Disque C"),  # the longest term wins
         ("Open the file ``folder``", "Ouvrir le fichier ``folder``"),
+        ("Open the file os.folder.join", "Ouvrir le fichier os.folder.join"),
+        ("Open the disk {disque}", "Ouvrir le Disque {disque}"),
         ("Open the file", "Ouvrir le fichier"),  # FILE is another term, and `fil` no word of it
         ("Save the page", "Enregistrer l’écran"),
         ("Open the <b>folder</b>", "Ouvrir le <b>répertoire</b>"),
@@ -71,5 +75,7 @@ def test_every_translator_obeys_until_the_glossary_is_taken_off(name, tmp_path):
 def test_a_term_is_written_into_its_sentence(french_model, tmp_path, source, target):
     terms = [("folder", "répertoire"), ("local folder", "Disque C"), ("page", "écran")]
     model = copy.deepcopy(french_model)
-    model.use_glossary(write_tsv(tmp_path / "a.tsv", [*terms, ("FILE", "FICH"), ("fil", "x")]))
+    model.use_glossary(
+        write_tsv(tmp_path / "a.tsv", [*terms, ("FILE", "FICH"), ("fil", "x"), ("disk", "Disque")])
+    )
     assert model.translate([source]) == [target]

@@ -2,11 +2,14 @@
 
 import copy
 import json
+import pickle
 import re
 
 import pytest
 
 import ebmt_torch
+from ebmt_torch.components.network.numbers import NumberWords
+from ebmt_torch.components.network.spelling import Spelling
 from ebmt_torch.stages.cache import Stages
 from tests.interface import NBSP, interface_pairs
 from tests.networks import FAMILIES
@@ -92,6 +95,48 @@ def test_literals_and_what_the_network_cannot_spell_come_out_intact(french):
     assert [line.count(x) for x in literals] == [1] * len(literals)
 
 
+@pytest.mark.parametrize(
+    ("source", "parts"),
+    [
+        ("The price is %s5 today.", ["prix", "%s5 "]),
+        ("We have 10³ cats and 5 m² of land.", ["10³", "m²", "chats"]),
+        ("Dvořák and Muñoz live in São Paulo.", ["Dvořák et Muñoz", "São Paulo"]),
+        ("THE HOUSE IS SMALL.", ["LA MAISON EST PETITE."]),
+        ("See Art. 5 for the details.", ["5 pour"]),
+        ('He said: "Stop. Go home." Then he left.', [f"«{NBSP}", f"{NBSP}»"]),
+    ],
+)
+def test_the_network_breaks_nothing(french, source, parts):
+    (line,) = french.translate([source])
+    assert all(part in line for part in parts), line
+
+
+@pytest.mark.parametrize(
+    ("source", "text", "is_whole"),
+    [
+        ("1,500 or 7", "7 ou 1 500", True),
+        ("100", "1000", False),
+        ("2.5", "25", False),
+        ("5, 15", "15", False),
+    ],
+)
+def test_a_changed_number_is_noticed(french, source, text, is_whole):
+    alphabet = french.components.network.alphabet(french.foundation)
+    assert (
+        Spelling(french.foundation.source_language.tokenize(source), alphabet).is_whole(text)
+        == is_whole
+    )
+
+
+def test_a_number_may_be_spelled_out_as_in_the_memory():
+    numbers = NumberWords()
+    days = [("30 days", "trente jours"), ("in 30 days", "en trente jours"), ("days", "jours")]
+    numbers.fit([*days, ("7 days", "jours")])
+    assert numbers("30", "Trente ans")
+    assert not numbers("30", "vingt jours")
+    assert not numbers("7", "jours")
+
+
 def test_typography_follows_the_memory(french):
     assert french.translate(["Where is the water?"]) == [f"Où est l’eau{NBSP}?"]
 
@@ -107,6 +152,12 @@ def test_an_added_pair_acts_at_once(french):
     model = copy.deepcopy(french)
     model.add(["The house has 3 rooms."], ["La bicoque compte 3 pièces."])
     assert model.translate(["The house has 7 rooms."]) == ["La bicoque compte 7 pièces."]
+    other_mark, paragraph = model.translate(
+        ["The house has 3 rooms!", "We eat. The house has 3 rooms."]
+    )
+    assert other_mark.startswith("La bicoque compte 3 pièces")
+    assert re.fullmatch("Nous .*. La bicoque compte 3 pièces.", paragraph)
+    assert pickle.loads(pickle.dumps(model)).translate(["The house has 3 rooms!"]) == [other_mark]
 
 
 def test_a_glossary_binds_the_network(french, tmp_path):

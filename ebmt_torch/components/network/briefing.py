@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 
 from ebmt_torch.components.batch import Batch, Lists
-from ebmt_torch.components.network.spelling import Alphabet, Spelling
+from ebmt_torch.components.network.alphabet import Alphabet
+from ebmt_torch.components.network.spelling import Spelling
 from ebmt_torch.models.pretrained.evidence import START, Evidence, Voters
 from ebmt_torch.models.pretrained.guide import Setting
 from ebmt_torch.models.pretrained.subwords import overlaps
@@ -21,6 +22,7 @@ _EXAMPLES, _PROMPTED_EXAMPLES, _SHARPNESS = 5, 3, 0.5
 class _Example:
     sentence: int
     similarity: float
+    is_added: bool
     source: str
     target: Sentence
     stale: list[int]  # whether each target token translates a word that the input lacks
@@ -36,6 +38,7 @@ def _examples(batch: Batch) -> list[_Example]:
     columns = (
         pairs.sentence.tolist(),
         pairs.similarity.tolist(),
+        torch.isin(pairs.example, foundation.examples.added).tolist(),
         memory.sources.texts(rows),
         map(foundation.target_language.tokenize, memory.targets.texts(rows)),
         comparison.examples.target.with_values(kept < links).tolist(),
@@ -55,6 +58,16 @@ def _shown(example: _Example, batch: Batch, alphabet: Alphabet) -> tuple[str, st
     return own.text, own.encoded(example.target.text)
 
 
+def _says_the_same(example: _Example, batch: Batch) -> bool:
+    """But for punctuation."""
+    sides = (
+        batch.sentences[example.sentence],
+        batch.foundation.source_language.tokenize(example.source),
+    )
+    own, other = ([x for x in side.words if any(map(str.isalnum, x))] for side in sides)
+    return own == other
+
+
 class Briefing:
     """`lists` are the other components' translations of each sentence, best first.
 
@@ -70,6 +83,7 @@ class Briefing:
             masked = (batch.foundation.glossary.masked(x.text, language) for x in sources)
             sources = [language.tokenize(each.text) for each in masked]
         self.spellings = spellings = [Spelling(each, alphabet) for each in sources]
+        self.added = {x.sentence for x in examples if x.is_added and _says_the_same(x, batch)}
         shown: list[list[tuple[str, str]]] = [[] for _ in spellings]
         for each in examples if network.is_prompted else ():
             if len(shown[each.sentence]) < _PROMPTED_EXAMPLES:

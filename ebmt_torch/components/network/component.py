@@ -13,10 +13,12 @@ from torch import Tensor, nn
 from ebmt_torch.components.batch import Batch, DevPart, Lists, Proposals
 from ebmt_torch.components.component import OwnComponent
 from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.network.alphabet import Alphabet
 from ebmt_torch.components.network.briefing import Briefing
 from ebmt_torch.components.network.familiarity import Familiarity, Trust
+from ebmt_torch.components.network.numbers import NumberWords
 from ebmt_torch.components.network.proposals import proposals
-from ebmt_torch.components.network.spelling import Alphabet, Spelling
+from ebmt_torch.components.network.spelling import Spelling
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
@@ -91,9 +93,13 @@ class PretrainedNetwork(OwnComponent):
     def __init__(self, config: NetworkConfig, text: TextConfig) -> None:
         super().__init__(config, text)
         self.tuned, self.guide = TunedWeights(), Guide()
-        self.familiarity, self.trust = Familiarity(), Trust()
+        self.familiarity, self.trust, self.numbers = Familiarity(), Trust(), NumberWords()
         self._opened: tuple[Hashable, Network] | None = None
         self._alphabet: Alphabet | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy opens the network for itself."""
+        return vars(self) | {"_opened": None, "_alphabet": None}
 
     @property
     def _dtype(self) -> torch.dtype:
@@ -113,7 +119,7 @@ class PretrainedNetwork(OwnComponent):
             self._opened, self._alphabet = (key, self._open()), None
             self._opened[1].model.to(self._dtype)
         if self._alphabet is None or self._alphabet.language is not foundation.target_language:
-            self._alphabet = Alphabet(self._opened[1], foundation.target_language)
+            self._alphabet = Alphabet(self._opened[1], foundation.target_language, self.numbers)
         return self._alphabet
 
     def prepare(self) -> None:
@@ -151,6 +157,7 @@ class PretrainedNetwork(OwnComponent):
             finetune_network(network, *spelled(), config.finetune, self._dtype, training.seed)
             self.tuned.take_from(network.model)
 
+        self.numbers.fit(zip(sample.sources, sample.targets, strict=True))
         training.stages.fit("familiarity", self.familiarity, sample.source_ids)
         training.stages.run("subword lm", self.guide.lm, fit_lm, identity)
         if config.finetune.is_wanted:

@@ -12,15 +12,10 @@ from ebmt_torch.models.pretrained.search import Bounds, Found, search
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.ops.segments import segment_log_softmax, top_per_segment
 from ebmt_torch.ops.votes import ngram_votes
-from ebmt_torch.text.sentence import SENTENCE_ENDS, Sentence
 
 _SCORED, _WORST_LOSS, _SHORTEST = 6, -6.0, 0.55  # the last, as a share of the others' best
 _CONSENSUS_SHARPNESS, _ALONE = 0.4, 50.0
 _TRUSTED_PLAIN_BEAM, _USUAL_SHARE = 2, 0.9
-
-
-def _sentence_count(text: Sentence) -> int:
-    return sum(word in SENTENCE_ENDS for word in text.words[:-1])
 
 
 def _found(briefing: Briefing, guide: Guide, trust: Tensor, beam: int) -> tuple[Found, list[int]]:
@@ -39,7 +34,7 @@ def _found(briefing: Briefing, guide: Guide, trust: Tensor, beam: int) -> tuple[
     longest = (2 * setting.length.long() + 10).clamp(max=network.longest - len(network.start) - 1)
     texts = Ragged.from_lists(given, trust.device)
     stops = [
-        sum(x in network.stops for x in rows[0]) if _sentence_count(spelling.source) else 0
+        sum(x in network.stops for x in rows[0]) if spelling.source.later_starts else 0
         for spelling, rows in zip(briefing.spellings, briefing.outputs, strict=True)
     ]
     bounds = Bounds(widths, longest, longest.new_tensor(stops))
@@ -50,26 +45,28 @@ def _texts(
     briefing: Briefing, lists: Lists, found: Found, counts: Sequence[int]
 ) -> Iterator[tuple[int, str, float]]:
     """The number, text and loss against the others' best of each translation that is whole."""
-    given = [
-        (x, options[0]) for options, size in zip(lists, counts, strict=True) for x in options[:size]
+    # A pair that the user has added is not to be improved upon.
+    is_settled = [
+        bool(options[0].features.get("added_sentences")) or row in briefing.added
+        for row, options in enumerate(lists)
     ]
-    for number, (option, best) in zip(found.given.tolist(), given, strict=True):
-        if option is best or not best.features.get("added_sentences"):
-            yield number, option.text, max(option.score - best.score, _WORST_LOSS)
+    given = [(row, x) for row, size in enumerate(counts) for x in lists[row][:size]]
+    for number, (row, option) in zip(found.given.tolist(), given, strict=True):
+        if option is lists[row][0] or not is_settled[row]:
+            yield number, option.text, max(option.score - lists[row][0].score, _WORST_LOSS)
     taken = set(found.given.tolist())
     for number, (row, ids) in enumerate(
         zip(found.sentence.tolist(), found.outputs.tolist(), strict=True)
     ):
         spelling, best = briefing.spellings[row], lists[row][0]
-        # A pair that the user has added is not to be improved upon.
-        if number in taken or best.features.get("added_sentences"):
+        if number in taken or is_settled[row]:
             continue
         language, network = spelling.alphabet.language, spelling.alphabet.network
         if not spelling.is_whole(written := network.text(ids)):
             continue
         text = spelling.decoded(written)
-        needed = min(map(_sentence_count, (spelling.source, language.tokenize(best.text))))
-        is_complete = _sentence_count(language.tokenize(text)) >= needed
+        needed = min(len(x.later_starts) for x in (spelling.source, language.tokenize(best.text)))
+        is_complete = len(language.tokenize(text).later_starts) >= needed
         if is_complete and len(text) >= _SHORTEST * len(best.text):
             known = (x.score - best.score for x in lists[row] if x.text == text)
             yield number, text, max(next(known, _WORST_LOSS), _WORST_LOSS)

@@ -1,6 +1,7 @@
 """Glossaries: TBX, a table of terms and their translations, or a list of terms to leave alone."""
 
 import re
+from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.files import lines_of, read_bytes
 from ebmt_torch.io.formats.delimited import BARS, delimited_rows
 from ebmt_torch.io.formats.documents import XML_LANGUAGE, Document
-from ebmt_torch.io.formats.layout import Layout, pair_rows
+from ebmt_torch.io.formats.headings import Heading, is_header
 from ebmt_torch.text.language_codes import primary, serves, standard
 
 _ENTRIES, _LANGUAGES = ("{*}termEntry", "{*}conceptEntry"), ("{*}langSet", "{*}langSec")
@@ -53,6 +54,29 @@ def _tbx(
     return pairs
 
 
+def _columns(
+    header: Sequence[str], source: str | None, target: str | None, name: str
+) -> tuple[int, int]:
+    roles = [Heading.of(cell, (source, target)).roles for cell in header]
+    first, second = (
+        next(
+            (
+                at
+                for role in (primary(code or side), side)
+                for at, x in enumerate(roles)
+                if role in x
+            ),
+            None,
+        )
+        for code, side in ((source, "source"), (target, "target"))
+    )
+    if first is None or second is None:
+        raise EbmtError(
+            f"{name} has the columns {', '.join(header)}; name two of them source and target"
+        )
+    return first, second
+
+
 def read_terms(
     path: str | Path, source: str | None, target: str | None, encoding: str | None = None
 ) -> list[tuple[str, str]]:
@@ -66,9 +90,17 @@ def read_terms(
     if not marks:
         return [(line.strip(), "") for line in lines if line.strip()]
     delimiter = max(marks, key=lambda mark: (mark == "\t", sum(mark in line for line in lines)))
-    table = list(delimited_rows(lines, None, document.name, delimiter))
-    # Terms with no translation would be taken for a title above the table.
-    alone = [cells[0] for _, cells in table if cells and not any(map(str.strip, cells[1:]))]
-    paired = [row for row in table if any(map(str.strip, row[1][1:]))]
-    rows = pair_rows(paired, Layout(source, target), document.name) if paired else ()
-    return [(term, "") for term in alone] + [(cells[0], cells[1]) for _, cells in rows]
+    rows = [
+        [x.strip() for x in cells]
+        for _, cells in delimited_rows(lines, None, document.name, delimiter)
+    ]
+    rows, columns = [cells for cells in rows if any(cells)], (0, 1)
+    if rows and is_header(rows[0], (source, target)):
+        columns = _columns(rows.pop(0), source, target, document.name)
+    terms = []
+    for cells in rows:
+        term, translation = ([*cells[at : at + 1], ""][0] for at in columns)
+        # A term that has only its other languages filled in is not yet translated.
+        if term and (translation or sum(map(bool, cells)) == 1):
+            terms.append((term, translation))
+    return terms

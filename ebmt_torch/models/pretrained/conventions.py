@@ -11,6 +11,13 @@ from ebmt_torch.text.language_codes import locale_of, primary, serves
 _LANGUAGE_TOKEN = re.compile(r"__([a-z]{2,3})__|([a-z]{2,3}_(?:[A-Z][a-z]{3}|[A-Z]{2}))")
 _MARIAN_TOKEN = re.compile(r">>(\w+)<<")
 _MADLAD_TOKEN = re.compile(r"<2(\w+)>")
+_OTHER_CODES = {
+    "nb": ["no"],
+    "no": ["nb"],
+    "fil": ["tl", "tgl"],
+    "tl": ["fil", "tgl"],
+    "ps": ["pbt"],
+}
 _T5_TYPES = ("t5", "mt5", "umt5", "longt5")
 T5_PREFIX = re.compile(r"\A\s*translate \w+ to \w+: *", re.IGNORECASE)
 
@@ -36,7 +43,8 @@ def _by_code(tokens: Iterable[str], pattern: re.Pattern[str]) -> dict[str, str]:
 
 def _choose(tokens: Mapping[str, str], wanted: str) -> str:
     """Of the network's codes, the one for a language; in the right script, if there is a choice."""
-    own = [code for code in tokens if primary(code) == primary(wanted)]
+    names = primary(wanted), *_OTHER_CODES.get(primary(wanted), ())
+    own = next(filter(None, ([x for x in tokens if primary(x) == y] for y in names)), [])
     if not own:
         raise EbmtError(
             f"the network has no token for the language {wanted}; choose another network"

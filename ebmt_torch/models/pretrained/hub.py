@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,9 @@ from safetensors import SafetensorError
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.tensors import state_checksum
+
+_SUFFIXES = ".safetensors", ".json", ".model", ".spm", ".txt"
+_WEIGHTS = "model.safetensors", "model.safetensors.index.json"
 
 
 def _transformers() -> Any:
@@ -35,7 +39,9 @@ def _opening(name: str) -> Iterator[None]:
 
 
 def _folder_digest(folder: Path) -> str:
-    if not (files := sorted(folder.glob("*.safetensors"))):
+    """Of its weights, its config and its tokeniser."""
+    files = sorted(x for x in folder.iterdir() if x.suffix in _SUFFIXES and x.is_file())
+    if not any(x.suffix == ".safetensors" for x in files):
         raise EbmtError(
             f"the network {folder} has no safetensors file, and a pickle is never opened; save it "
             "again with save_pretrained"
@@ -43,10 +49,28 @@ def _folder_digest(folder: Path) -> str:
     return xxhash.xxh3_128_hexdigest("".join(map(state_checksum, files)).encode())
 
 
+def _commit(name: str, revision: str | None) -> str | None:
+    """None if it has no safetensors."""
+    find = partial(_transformers().utils.cached_file, name, revision=revision)
+    config = Path(find("config.json"))
+    found = (find(file, _raise_exceptions_for_missing_entries=False) for file in _WEIGHTS)
+    return config.parent.name if any(found) else None
+
+
+def _conversions(name: str) -> Iterator[str]:
+    """Older networks have their safetensors only in a pull request, by the hub's own converter."""
+    import huggingface_hub
+
+    requests = huggingface_hub.get_repo_discussions(
+        name, author="SFconvertbot", discussion_type="pull_request"
+    )
+    return (x.git_reference for x in requests if x.git_reference)
+
+
 @dataclass(frozen=True)
 class Pinned:
     name: str  # on the hub, or the whole path of a folder
-    revision: str  # a commit, or the digest of a folder's weights
+    revision: str  # a commit, or the digest of a folder
 
     @staticmethod
     def of(name: str, revision: str | None = None) -> "Pinned":
@@ -54,8 +78,14 @@ class Pinned:
         if (folder := Path(name).expanduser()).is_dir():
             return Pinned(str(folder.resolve()), _folder_digest(folder))
         with _opening(name):
-            config = _transformers().utils.cached_file(name, "config.json", revision=revision)
-        return Pinned(name, Path(config).parent.name)
+            commit = _commit(name, revision)
+            if commit is None and revision is None:
+                commit = next(filter(None, map(partial(_commit, name), _conversions(name))), None)
+        if commit is None:
+            raise EbmtError(
+                f"the network {name} has no safetensors file, and a pickle is never opened"
+            )
+        return Pinned(name, commit)
 
     def open(self) -> tuple[Any, Any]:
         """The network in float32, and its tokeniser."""

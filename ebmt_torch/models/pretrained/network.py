@@ -1,6 +1,7 @@
 """One face for networks that translate, with an encoder or from a prompt."""
 
 import inspect
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,7 +27,8 @@ class Network:
         self.is_prompted = not model.config.is_encoder_decoder
         convention = settle_languages(model, tokenizer, source, target)
         self.start, self._prefix = convention.start, convention.prefix if prefix is None else prefix
-        self.longest = min(getattr(model.config, "max_position_embeddings", _LONGEST), _LONGEST)
+        self._context: int = getattr(model.config, "max_position_embeddings", 2 * _LONGEST)
+        self.longest = min(self._context // (1 + self.is_prompted), _LONGEST)
         self.size: int = model.get_output_embeddings().weight.shape[0]
         self.end: int = tokenizer.eos_token_id
         self._banned = set(tokenizer.all_special_ids)
@@ -36,7 +38,6 @@ class Network:
             self.end = tokenizer("a\n", add_special_tokens=False)["input_ids"][-1]
             texts = tokenizer.batch_decode([[number] for number in range(len(tokenizer))])
             self._banned |= {number for number, text in enumerate(texts) if "\n" in text}
-            self.longest //= 2
         self._banned |= set(range(self._cutter.target_size, self.size))
         last = (row[-2] for row in self.outputs([f"a{mark}" for mark in sorted(SENTENCE_ENDS)]))
         self.stops = sorted(set(last) - self._banned)  # the subwords that end a sentence
@@ -54,7 +55,12 @@ class Network:
         if (character, is_target) not in self._spelled:
             side = {"text_target" if is_target else "text": f"a{character}"}
             ids = self.tokenizer(**side, add_special_tokens=False)["input_ids"]
-            self._spelled[character, is_target] = self.tokenizer.unk_token_id not in ids
+            # Tokenisers normalise ³ to 3, and ™ to TM.
+            is_changed = unicodedata.normalize("NFKC", character) != character
+            is_lost = is_changed and unicodedata.category(character) in ("No", "So", "Lm")
+            self._spelled[character, is_target] = (
+                self.tokenizer.unk_token_id not in ids and not is_lost
+            )
         return self._spelled[character, is_target]
 
     def inputs(self, texts: Sequence[str], examples: Sequence[Examples] = ()) -> Rows:
@@ -62,14 +68,23 @@ class Network:
         if not self.is_prompted:
             rows: Rows = self.tokenizer([self._prefix + text for text in texts])["input_ids"]
             return [[*row[:-1][: self.longest - 1], row[-1]] for row in rows]
+        return list(map(self._prompt, texts, examples or [()] * len(texts)))
+
+    def _prompt(self, text: str, examples: Examples) -> list[int]:
+        """Its lines are cut apart, so that each ends with the token that ends an answer."""
         source, target = self._names
-        prompts = [
-            self._prefix
-            + "".join(f"{source}: {x}\n{target}: {y}\n\n" for x, y in own[::-1])
-            + f"{source}: {text}\n{target}:"
-            for text, own in zip(texts, examples or [()] * len(texts), strict=True)
-        ]
-        return [row[-self.longest :] for row in self.tokenizer(prompts)["input_ids"]]
+
+        def question(line: str) -> list[int]:
+            found = self.tokenizer(f"{source}: {line}\n{target}:", add_special_tokens=False)
+            return list(found["input_ids"])
+
+        start: list[int] = self.tokenizer(self._prefix)["input_ids"]
+        room = max(self._context - self.longest - len(start), 1)
+        rest = question(text)[-room:]
+        for line, answer in examples:
+            shown = [*question(line), *self.outputs([answer])[0], self.end]
+            rest = shown + rest if len(shown) + len(rest) <= room else rest
+        return start + rest
 
     def outputs(self, texts: Sequence[str]) -> Rows:
         """What the decoder would choose, up to the end token."""

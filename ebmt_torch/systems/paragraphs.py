@@ -1,0 +1,38 @@
+"""A network is best on single sentences, so a paragraph stays whole only if it has a near match."""
+
+from itertools import pairwise
+
+from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.text.glossary import Glossary
+from ebmt_torch.text.sentence import Sentence
+
+_NEAR_MATCH = 0.5
+
+
+def _is_open(text: str) -> bool:
+    quotes = sum(map(text.count, '"“”„«»'))
+    return quotes % 2 == 1 or text.count("(") > text.count(")")
+
+
+def _sentences(paragraph: Sentence, glossary: Glossary) -> list[Sentence]:
+    """It is not cut inside a quotation, brackets or a term."""
+    cuts = []
+    for at in paragraph.later_starts:
+        before = paragraph[:at].text
+        is_in_term = any(x.start < len(before) < x.end for x in glossary.uses(paragraph.text))
+        cuts += [] if is_in_term or _is_open(before) else [at]
+    return [paragraph[start:end] for start, end in pairwise([0, *cuts, len(paragraph)])]
+
+
+def cut_paragraphs(foundation: Foundation, lines: list[list[Sentence]]) -> list[list[Sentence]]:
+    parts = {id(each): _sentences(each, foundation.glossary) for line in lines for each in line}
+    if paragraphs := [each for line in lines for each in line if len(parts[id(each)]) > 1]:
+        language, memory = foundation.source_language, foundation.memory
+        pairs = foundation.examples.nearest(language.encode(paragraphs), 1, exact=False)
+        sources = memory.sources.texts(memory.rows_of(pairs.example))
+        for row, match, source in zip(
+            pairs.sentence.tolist(), pairs.similarity.tolist(), sources, strict=True
+        ):
+            if match >= _NEAR_MATCH and language.tokenize(source).later_starts:
+                parts[id(paragraphs[row])] = [paragraphs[row]]
+    return [[part for each in line for part in parts[id(each)]] for line in lines]
