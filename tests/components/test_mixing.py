@@ -37,9 +37,15 @@ def test_word_takes_any_other_component(name):
     assert any(option.features[feature] for option in options for feature in features)
 
 
-@pytest.mark.parametrize("name", [x for x in NAMES if x not in (*ALWAYS, "trees")])
+@pytest.mark.parametrize("name", [x for x in NAMES if x not in (*ALWAYS, "trees", "network")])
 def test_each_works_with_only_what_it_requires(name):
     translates(config_of("hiero", components=[name]), name)
+
+
+def test_a_network_needs_no_hybrid(networks):
+    config = config_of("word", plus=["network"], network=networks("marian"))
+    (options,) = train(toy.toy_pairs(), config).nbest([toy.UNSEEN[0][0]], 20)
+    assert any(x.text == toy.UNSEEN[0][1] and x.features["network"] < 0 for x in options)
 
 
 def test_a_lattice_and_a_chart_together_hold_the_translations_of_both():

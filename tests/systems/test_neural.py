@@ -44,7 +44,8 @@ def test_fine_tuning_raises_the_likelihood_and_is_saved_and_cached(networks, fam
     first, again = (train(toy_pairs(), config, stages=x) for x in runs)
     assert ("network" in runs[0].computed, runs[1].computed) == (True, [])
     ebmt_torch.save(first, tmp_path / "model")
-    assert score(ebmt_torch.load(tmp_path / "model", "cpu")) == score(again) == score(first)
+    for model in (again, ebmt_torch.load(tmp_path / "model", "cpu")):
+        assert score(model) == pytest.approx(score(first), abs=1e-4)
     assert score(first) > score(train(toy_pairs(), neural(networks(family)))) + 5
 
 

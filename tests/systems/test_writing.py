@@ -96,6 +96,7 @@ def test_turkish_has_its_own_capitals():
 
 def test_korean_keeps_its_spaces_and_its_particles():
     pairs = [(f"Delete %s {x}", f"%s을 {y} 삭제") for x, y in (("now", "지금"), ("again", "다시"))]
+    pairs.append(("Delete", "삭제"))
     model = train(
         [*pairs, ("Save %s now", "%s을 지금 저장"), ("Save", "저장"), ("again", "다시")] * 3,
         config_of("hiero"),

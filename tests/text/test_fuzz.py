@@ -69,7 +69,7 @@ CASES = {
     "columns": ("买\tVV\tB\n的\tDEC\tI\n\n书\tNN\tO\n", on_lines(read_labelled)),
     "a.tmx": (TMX, lambda path: read_corpus(path, layout=Layout(target="zh"))),
     "a.po": (PO, read_corpus),
-    "filled.po": (PO, lambda path: fill_po(document(path), list)),
+    "filled.po": (PO, lambda path: fill_po(document(path), list, "zh")),
     "a.xlf": (XLIFF_1, read_corpus),
     "filled.xlf": (XLIFF_1, lambda path: fill_xliff(document(path), list, "zh")),
     **{name: (FORMS[name], read_corpus) for name in ("excel.txt", "notes.csv", "keys.jsonl")},
