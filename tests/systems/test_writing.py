@@ -95,13 +95,13 @@ def test_turkish_has_its_own_capitals():
 
 
 def test_korean_keeps_its_spaces_and_its_particles():
-    pairs = [(f"Delete %s {x}", f"%s을 {y} 삭제") for x, y in (("now", "지금"), ("again", "다시"))]
-    pairs.append(("Delete", "삭제"))
-    model = train(
-        [*pairs, ("Save %s now", "%s을 지금 저장"), ("Save", "저장"), ("again", "다시")] * 3,
-        config_of("hiero"),
-        src="en",
+    verbs, adverbs = (
+        {"Delete": "삭제", "Save": "저장", "Open": "열기"},
+        {"now": "지금", "again": "다시"},
     )
+    pairs = [(f"{x} %s {y}", f"%s을 {adverbs[y]} {verbs[x]}") for x in verbs for y in adverbs]
+    pairs += [*verbs.items(), *adverbs.items()] * 4
+    model = train([x for x in pairs if x[0] != "Save %s again"], config_of("hiero"), src="en")
     assert model.translate(["Save %d again"]) == ["%d을 다시 저장"]
 
 
