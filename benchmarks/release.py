@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from common import Task, header, parser, row
+from common import CasedBleu, Task, header, parser, row
 
 HERE = Path(__file__).resolve().parent
 
@@ -24,7 +24,9 @@ def measure(code, folder, task):
         run(code, "-m", "ebmt_torch", "train", *files, *settings)
     output = run(code, HERE / "probe.py", folder, task.folder / "test.tsv", task.device)
     found, lines = json.loads(output)
-    return found, task.bleu(lines)
+    if task.target == "zh":
+        return found, task.bleu(lines)
+    return found, CasedBleu(task.test().references)(lines, lowercase=True)
 
 
 def main():
