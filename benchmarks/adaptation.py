@@ -13,7 +13,7 @@ from peers.knn import Knn
 from peers.plain import Plain
 from terms import true_terms, uses_kept
 
-from ebmt_torch.evaluation.report import BANDS, nearest_examples
+from ebmt_torch.evaluation.report import BANDS, band_of, nearest_examples
 from ebmt_torch.io.corpus_files import read_corpus
 from ebmt_torch.models.pretrained import finetuning
 
@@ -132,7 +132,7 @@ def print_systems(tests, results):
 
 def print_bands(test, results):
     matches, ours = results["hybrid"]["matches"], [x for x in OURS if x in results]
-    bands = [next(name for name, least in BANDS.items() if x >= least - 1e-6) for x in matches]
+    bands = list(map(band_of, matches))
     gains = (f"{TITLES[x]}, on its better parent" for x in ours)
     header("match", "sentences", *map(TITLES.get, results), *gains)
     for band in (band for band in BANDS if band in bands):

@@ -7,7 +7,7 @@ from functools import cache, partial
 from common import Task, header, parser, preset, row
 
 from ebmt_torch.evaluation.metrics import corpus_bleu
-from ebmt_torch.evaluation.report import BANDS, nearest_examples
+from ebmt_torch.evaluation.report import BANDS, band_of, nearest_examples
 
 CORPORA = "tatoeba-en-zh", "pydocs-en-zh", "mixed-ja-zh", "tatoeba-zh-en"
 # Not the tokeniser's own pattern. Of a role with a text, which is translated, only its target.
@@ -58,7 +58,7 @@ def by_band(task, model, lines):
     scores, examples = nearest_examples(model, test.sources)
     texts = memory.targets.texts(memory.rows_of(memory.answers.new_tensor(examples)))
     copied = [text * (example >= 0) for text, example in zip(texts, examples, strict=True)]
-    bands = [next(name for name, least in BANDS.items() if x >= least - 1e-6) for x in scores]
+    bands = list(map(band_of, scores))
     sides = copied, best_moses(task), lines
     for band in BANDS:
         members = [number for number, name in enumerate(bands) if name == band]

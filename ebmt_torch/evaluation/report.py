@@ -17,6 +17,10 @@ from ebmt_torch.text.language import LanguageConfig
 BANDS = {"85-100%": 0.85, "70-84%": 0.7, "50-69%": 0.5, "30-49%": 0.3, "0-29%": 0.0}
 
 
+def band_of(match: float) -> str:
+    return next(band for band, least in BANDS.items() if match + 1e-6 >= least)
+
+
 @torch.no_grad()
 def nearest_examples(model: Translator, lines: Sequence[str]) -> tuple[list[float], list[int]]:
     """Each line's match score (1 - edit distance / the longer length) and example, or -1."""
@@ -82,9 +86,7 @@ def evaluate(
         report["p_value"] = paired_p_value(hypotheses, baseline, test.references, language)
 
     matches = nearest_examples(model, test.sources)[0]
-    bands = [
-        next(band for band, least in BANDS.items() if match + 1e-6 >= least) for match in matches
-    ]
+    bands = list(map(band_of, matches))
     report["bands"] = {}
     for band in BANDS:
         if rows := [row for row, each in enumerate(bands) if each == band]:

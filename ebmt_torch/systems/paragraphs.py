@@ -16,10 +16,10 @@ def _is_open(text: str) -> bool:
 
 def _sentences(paragraph: Sentence, glossary: Glossary) -> list[Sentence]:
     """It is not cut inside a quotation, brackets or a term."""
-    cuts = []
+    cuts, uses = [], glossary.uses(paragraph.text)
     for at in paragraph.later_starts:
         before = paragraph[:at].text
-        is_in_term = any(x.start < len(before) < x.end for x in glossary.uses(paragraph.text))
+        is_in_term = any(x.start < len(before) < x.end for x in uses)
         cuts += [] if is_in_term or _is_open(before) else [at]
     return [paragraph[start:end] for start, end in pairwise([0, *cuts, len(paragraph)])]
 

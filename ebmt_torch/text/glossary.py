@@ -93,9 +93,9 @@ class Glossary:
             typed = source[use.start : use.end]
             is_shouted = typed.isupper() and len(typed) > 1 and typed not in self.terms
             for target in (x.upper() if is_shouted else x for x in use.targets):
-                for found in _outside_literals(_finder(target), translation) * (
-                    target != target.lower()
-                ):
+                if target == target.lower():
+                    continue
+                for found in _outside_literals(_finder(target), translation):
                     start, end = found.span()
                     translation = (
                         translation[:start] + _in_case_of(target, found) + translation[end:]

@@ -37,9 +37,11 @@ def tune_final_pass(
     model: Translator, dev: Corpus, config: TuningConfig, stages: Stages
 ) -> float | None:
     """Returns the BLEU of the sentences that it tuned on, if there were enough."""
-    sentences, references = tunable(model, dev.sources, dev.references)
     engine, weights, score = model.engine, model.final_pass, _Score()
-    if weights is None or not config.rounds or len(sentences) < config.min_sentences:
+    if weights is None or not config.rounds:
+        return None
+    sentences, references = tunable(model, dev.sources, dev.references)
+    if len(sentences) < config.min_sentences:
         return None
 
     @cache
