@@ -1,4 +1,4 @@
-"""kNN-MT (Khandelwal et al., 2021) for T5: a decoder state for each subword of the memory."""
+"""kNN-MT (Khandelwal et al., 2021) with faiss: a decoder state for each subword of the memory."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -8,9 +8,9 @@ import faiss
 import numpy as np
 import torch
 
-from ebmt_torch.ops.ragged import Ragged, buckets, length_mask
+from ebmt_torch.models.pretrained.states import state_batches
 
-INDEX, PROBES, TRAINING_KEYS, SUBWORDS_PER_BATCH = "IVF4096,PQ64", 32, 160_000, 2000
+INDEX, PROBES, TRAINING_KEYS = "IVF4096,PQ64", 32, 160_000
 COUNTS, SHARES = (4, 8, 16, 32, 64), [x / 10 for x in range(1, 9)]
 TEMPERATURES = 1 / 100, 1 / 30, 1 / 10, 1 / 3, 1  # times the median distance to a neighbour
 
@@ -29,30 +29,14 @@ class Knn:
     def __init__(self, plain):
         self.plain, self.network, self.mix = plain, plain.network, None
         self.network.model.to(plain.dtype)
-        # As in the paper, a key is the input of the last feed-forward layer.
-        last = self.network.model.decoder.block[-1].layer[-1].DenseReluDense
-        last.register_forward_pre_hook(lambda _, inputs: setattr(self, "states", inputs[0].float()))
-
-    def _keys(self, inputs, outputs):
-        """Each batch's keys and subwords. The network's output layer is not needed."""
-        network, sizes = (
-            self.network,
-            [max(len(x), len(y)) for x, y in zip(inputs, outputs, strict=True)],
-        )
-        for part in buckets(torch.tensor(sizes), SUBWORDS_PER_BATCH, 1):
-            source, seen = network.padded([inputs[at] for at in part])
-            wanted = Ragged.from_lists([outputs[at] for at in part], network.device)
-            network.model.decoder(
-                input_ids=network.padded([[*network.start, *outputs[at][:-1]] for at in part])[0],
-                encoder_hidden_states=network.model.encoder(source, seen)[0],
-                encoder_attention_mask=seen,
-                use_cache=False,
-            )
-            yield self.states[length_mask(wanted.lengths, wanted.width)].half().cpu(), wanted.values
 
     @torch.no_grad()
     def store(self, corpus):
-        keys, values = map(torch.cat, zip(*self._keys(*self.plain.rows(corpus)), strict=True))
+        inputs, outputs = self.plain.rows(corpus)
+        parts = [(x, y.half().cpu()) for x, y in state_batches(self.network, inputs, outputs)]
+        keys = torch.cat([states for _, states in parts])
+        subwords = [x for rows, _ in parts for row in rows for x in outputs[row]]
+        values = torch.tensor(subwords, device=self.network.device)
         self.index, self.values = faiss.index_factory(keys.shape[1], INDEX), values
         self.index.do_polysemous_training, self.index.nprobe = False, PROBES
         sample = np.random.default_rng(0).permutation(len(keys))[:TRAINING_KEYS]
@@ -61,7 +45,7 @@ class Knn:
             self.index.add(part.float().numpy())
 
     def _neighbours(self, keys, count):
-        found = self.index.search(keys.contiguous().cpu().numpy(), count)
+        found = self.index.search(keys.float().contiguous().cpu().numpy(), count)
         distances, numbers = (torch.from_numpy(x).to(keys.device) for x in found)
         return distances, self.values[numbers]
 
@@ -71,7 +55,7 @@ class Knn:
         for source, target in zip(*self.plain.rows(dev), strict=True):
             right = self.values.new_tensor(target)[:, None]
             own = self.network.logits([source], [target]).float().softmax(1).gather(1, right)
-            distances, subwords = self._neighbours(self.states[0], max(COUNTS))
+            distances, subwords = self._neighbours(self.network.states[0], max(COUNTS))
             parts.append((own[:, 0], distances, subwords == right))
         own, distances, is_right = map(torch.cat, zip(*parts, strict=True))
 
@@ -100,7 +84,7 @@ class Knn:
         self.mix = best
 
     def _mixed(self, _, scores):
-        distances, subwords = self._neighbours(self.states[:, -1], self.mix.count)
+        distances, subwords = self._neighbours(self.network.states[:, -1], self.mix.count)
         own = (1 - self.mix.share) * scores.softmax(1)
         return own.scatter_add(1, subwords, self.mix.votes(distances)).log()
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ebmt_torch.models.pretrained.conventions import language_name, settle_languages
@@ -17,6 +17,23 @@ from ebmt_torch.text.sentence import SENTENCE_ENDS
 Examples = Sequence[tuple[str, str]]
 Rows = Sequence[Sequence[int]]
 _LONGEST = 512  # subwords of an input or an output
+
+
+def _last_widening(model: Any) -> nn.Module:
+    """The first half of the last feed-forward layer. Where there is none, the output layer."""
+    found: nn.Module = model.get_output_embeddings()
+    width, output = found.weight.shape[1], found
+    for name, module in model.named_modules():
+        if "expert" in name:  # each sees only some of the states
+            return output
+        shape = getattr(module, "weight", torch.zeros(0)).shape
+        # GPT-2 keeps its matrices transposed.
+        outer, inner = (
+            (shape if isinstance(module, nn.Linear) else shape[::-1]) if len(shape) == 2 else (0, 0)
+        )
+        if module is not output and not isinstance(module, nn.Embedding) and outer > inner == width:
+            found = module
+    return found
 
 
 class Network:
@@ -41,6 +58,12 @@ class Network:
         self._banned |= set(range(self._cutter.target_size, self.size))
         last = (row[-2] for row in self.outputs([f"a{mark}" for mark in sorted(SENTENCE_ENDS)]))
         self.stops = sorted(set(last) - self._banned)  # the subwords that end a sentence
+        self.states = torch.zeros(0)  # [rows, T, H]: what the tap was last given
+        self.tap = _last_widening(model)
+        self.tap.register_forward_pre_hook(self._note_states)
+
+    def _note_states(self, module: nn.Module, given: tuple[Tensor, ...]) -> None:
+        self.states = given[0].detach()
 
     @property
     def device(self) -> torch.device:
@@ -110,22 +133,20 @@ class Network:
         tables = ids.padded(self._cutter.pad), length_mask(ids.lengths, ids.width).long()
         return (tables[0].flip(1), tables[1].flip(1)) if on_left else tables
 
+    def forced(self, inputs: Rows, outputs: Rows) -> tuple[dict[str, Any], Tensor]:
+        """The model's arguments for given outputs, and the flat places that predict these."""
+        before = inputs if self.is_prompted else [self.start] * len(inputs)
+        ids, mask = self.padded([[*x, *y[:-1]] for x, y in zip(before, outputs, strict=True)])
+        source, seen = (ids, mask) if self.is_prompted else self.padded(inputs)
+        arguments = {"input_ids": source, "attention_mask": seen, "use_cache": False}
+        given = length_mask(ids.new_tensor(list(map(len, before))) - 1, ids.shape[1])
+        places = where_true((mask.bool() & ~given).flatten())
+        return arguments | ({} if self.is_prompted else {"decoder_input_ids": ids}), places
+
     def logits(self, inputs: Rows, outputs: Rows, model: Any = None) -> Tensor:
         """[tokens of all the outputs, V]. `model` may be a wrapper of the network's own."""
-        model, before = (
-            model or self.model,
-            inputs if self.is_prompted else [self.start] * len(inputs),
-        )
-        ids, mask = self.padded([[*x, *y[:-1]] for x, y in zip(before, outputs, strict=True)])
-        if self.is_prompted:
-            found = model(input_ids=ids, attention_mask=mask, use_cache=False)
-        else:
-            source, seen = self.padded(inputs)
-            found = model(
-                input_ids=source, attention_mask=seen, decoder_input_ids=ids, use_cache=False
-            )
-        given = length_mask(ids.new_tensor(list(map(len, before))) - 1, ids.shape[1])
-        return take(found.logits.flatten(0, 1), where_true((mask.bool() & ~given).flatten()))
+        arguments, places = self.forced(inputs, outputs)
+        return take((model or self.model)(**arguments).logits.flatten(0, 1), places)
 
 
 class Steps:
