@@ -1,14 +1,12 @@
 """Levenshtein distance with a whole column of the table in a few integers (Myers, 1999)."""
 
-from collections.abc import Sequence
-from itertools import groupby
-
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.ragged import Ragged, positions, take
+from ebmt_torch.ops.ragged import Ragged, buckets, positions, take, take_columns
 
 BLOCK_BITS = 62  # the rows of the table in one integer
+_CELLS_PER_STEP = 1 << 19
 
 
 def _count_bits(bits: Tensor) -> Tensor:
@@ -18,21 +16,35 @@ def _count_bits(bits: Tensor) -> Tensor:
     return (((bits + (bits >> 4)) & 0x0F0F0F0F0F0F0F0F) * 0x0101010101010101) >> 56
 
 
-def _next_column(blocks: Sequence[tuple[Tensor, Tensor, Tensor]], cells: Tensor) -> None:
-    """In place. Each block hands the change in its last row down to the next."""
-    gain: Tensor | int = 1
-    loss = None
-    for number, (matches, rises, falls) in enumerate(blocks, 1):
-        equal = take(matches, cells) if loss is None else take(matches, cells).bitwise_or_(loss)
-        free = (equal & rises).add_(rises).bitwise_xor_(rises).bitwise_or_(equal).bitwise_or_(falls)
-        gains, losses = (free | rises).bitwise_not_().bitwise_or_(falls), free & rises
-        carries = [x >> (BLOCK_BITS - 1) & 1 for x in (gains, losses) if number < len(blocks)]
-        gains.add_(gains).add_(gain)
-        losses = losses.add_(losses) if loss is None else losses.add_(losses).add_(loss)
-        torch.bitwise_and(free, gains, out=falls)
-        torch.bitwise_or(free.bitwise_or_(gains).bitwise_not_(), losses, out=rises)
-        if carries:
-            gain, loss = carries
+def _last_columns(matches: Tensor, lengths: Tensor) -> Tensor:
+    """[2, blocks, P]: where each table's last column rises and falls, from matches [blocks, J, P].
+
+    `free` marks the cells that equal their diagonal neighbour. `no_gains` and `losses` compare a
+    column with the one before. Each block hands those of its last row down to the next.
+    """
+    ends, carries = list[Tensor](), None
+    for number, block in enumerate(matches, 1):
+        rises, falls = [torch.full_like(block[0], -1)], [torch.zeros_like(block[0])]
+        handed: list[Tensor] = []
+        for column, equal in enumerate(block.unbind()):
+            rise, fall = rises[-1], falls[-1]
+            equal = equal if carries is None else equal | carries[column, 1]
+            free = (equal & rise).add_(rise).bitwise_xor_(rise).bitwise_or_(equal).bitwise_or_(fall)
+            no_gains, losses = (free | rise).bitwise_xor_(fall), free & rise
+            shifted = (
+                no_gains + no_gains
+                if carries is None
+                else carries[column, 0].add(no_gains, alpha=2)
+            )
+            both = free & shifted
+            falls.append(free.bitwise_xor_(both))
+            rise = shifted.bitwise_xor_(both).add_(losses, alpha=2)
+            rises.append(rise if carries is None else rise.add_(carries[column, 1]))
+            handed += [no_gains, losses] if number < len(matches) else []
+        if handed:
+            carries = (torch.stack(handed) >> (BLOCK_BITS - 1) & 1).view(-1, 2, len(lengths))
+        ends += [torch.stack(x).gather(0, lengths[None])[0] for x in (rises, falls)]
+    return torch.stack(ends).view(-1, 2, len(lengths)).transpose(0, 1)
 
 
 class BitPatterns:
@@ -53,28 +65,22 @@ class BitPatterns:
         self.matches = matches.index_add_(0, row * self.width + member + 1, bits).view(blocks, -1)
 
     def distances(self, pattern: Tensor, texts: Ragged, text: Tensor) -> Tensor:
-        """[P]: the distance of each pair of a pattern and a row of `texts`.
-
-        `rises` and `falls` mark the rows of the current column that differ from the one above.
-        `gains` and `losses` mark those that differ from the column before.
-        """
+        """[P]: the distance of each pair of a pattern and a row of `texts`."""
         starts = take(texts.offsets, text)
         lengths = take(texts.offsets, text + 1) - starts
-        order = (-lengths).int().argsort(stable=True)
-        place, base = take(starts, order).int(), (take(pattern, order) * self.width).int()
-        shape = len(self.matches), len(order)
-        all_rises, all_falls = self.matches.new_full(shape, -1), self.matches.new_zeros(shape)
-        blocks = list(zip(self.matches, all_rises, all_falls, strict=True))
-        for count, run in groupby((len(order) - torch.bincount(lengths).cumsum(0)).tolist()[:-1]):
-            at, own = place[:count], base[:count]
-            active = [(matches, rises[:count], falls[:count]) for matches, rises, falls in blocks]
-            for _ in run:
-                _next_column(active, take(self.column, take(texts.values, at)).add_(own))
-                at += 1
+        result, base = lengths.clone(), (pattern * self.width).int()
         rows = (
-            take(self.lengths, take(pattern, order))
-            - BLOCK_BITS * positions(shape[0], order)[:, None]
+            take(self.lengths, pattern) - BLOCK_BITS * positions(len(self.matches), text)[:, None]
         )
-        inside = (1 << rows.clamp(0, BLOCK_BITS)) - 1
-        rises, falls = _count_bits(torch.stack([all_rises, all_falls]) & inside).sum(1)
-        return lengths.index_add(0, order, rises - falls)
+        inside = (1 << rows.clamp_(0, BLOCK_BITS)) - 1
+        for part in buckets(lengths, _CELLS_PER_STEP // len(self.matches), 1):
+            own = take(lengths, part)
+            columns = positions(max(int(own[-1]), 1), own).int()[:, None]
+            places = (take(starts, part).int() + columns).clamp_(max=len(texts.values) - 1)
+            cells = take(self.column, take(texts.values, places.view(-1))).view_as(places)
+            cells = cells.add_(take(base, part)).view(-1)
+            matches = torch.stack([take(x, cells) for x in self.matches]).view(-1, *places.shape)
+            bits = _last_columns(matches, own) & take_columns(inside, part)
+            rises, falls = _count_bits(bits).sum(1)
+            result.index_add_(0, part, rises - falls)
+        return result

@@ -22,7 +22,7 @@ from ebmt_torch.progress import track
 
 CODES_PER_NAT = 10
 _SUFFIXES_PER_SHARD, _WORDS_PER_SCAN = 1 << 21, 1 << 24
-_BYTES_PER_SUFFIX = 64
+_BYTES_PER_SUFFIX, _PROBES_PER_ROUND = 64, 1 << 11
 
 
 def _windows(words: Tensor, starts: Tensor, width: int) -> Tensor:
@@ -87,18 +87,21 @@ class SuffixArray(Resizable):
         depth, size = phrases.shape[1], len(self.order)
         first, last = (lookup(self.word_offsets, phrases[:, 0] + x, size) for x in (0, 1))
         longer = where_true((lengths > 1) & (last > first))
-        # Two binary searches for each: one stops before the equal suffixes, and one after them.
+        # Two searches for each: one stops before the equal suffixes, and one after them.
         rows, passes_equal = longer.repeat(2), positions(2, longer).repeat_interleave(len(longer))
-        low, high, wanted = take(first, rows), take(last, rows), take(phrases, rows).int()
+        low, wanted = take(first, rows)[:, None], take(phrases, rows).int()[:, None]
+        last_one, passes_equal = take(last, rows)[:, None] - 1, passes_equal[:, None]
         weights = length_mask(take(lengths, rows), depth) * 2.0 ** (depth - positions(depth, rows))
-        for _ in range(int((high - low).max()).bit_length() if len(rows) else 0):
-            middle = (low + high) >> 1
-            found = _windows(words, take(self.order, middle.clamp(max=size - 1)).long(), depth)
+        # Few phrases are cheaper to find with many probes a round, and many with one.
+        bits = max((_PROBES_PER_ROUND // (len(rows) + 1)).bit_length() - 1, 1)
+        widest = int((last_one - low).max() + 1).bit_length() if len(rows) else 0
+        steps, weights = positions(1 << min(bits, widest), rows)[1:], weights[:, None]
+        for shift in range(0, widest, bits)[::-1]:
+            probes = low.add(steps, alpha=1 << shift).sub_(1)
+            starts = take(self.order, torch.minimum(probes, last_one).view(-1))
+            found = _windows(words, starts.long(), depth).view(len(rows), -1, depth)
             # The first word that differs outweighs all those after it.
-            is_before = (((found - wanted).sign() * weights).sum(1) < passes_equal) & (low < high)
-            low, high = (
-                torch.where(is_before, middle + 1, low),
-                torch.where(is_before, high, middle),
-            )
+            is_before = ((found - wanted).sign_() * weights).sum(2) < passes_equal
+            low.add_(is_before.logical_and_(probes <= last_one).sum(1, True), alpha=1 << shift)
         first[longer], last[longer] = low.view(2, len(longer))
         return first, last - first

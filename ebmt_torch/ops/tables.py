@@ -150,15 +150,37 @@ class KeyIndex(Resizable):
         self.slots = slots.clamp_(min=0)  # a free slot fails the key comparison
         return True
 
+    def _probe(self, keys: Tensor) -> tuple[Tensor, Tensor]:
+        """[2, N] each: the rows in the homes of a vector of keys, and whether they have those."""
+        rows = take(self.slots, self._homes(keys, len(self.slots)).view(-1))
+        return rows.view(2, -1), take(self.keys, rows).view(2, -1) == keys
+
     def find(self, keys: Tensor) -> Tensor:
         """The row of each key, or -1. Any shape."""
         if not len(self.keys):
             return torch.full_like(keys, -1)
-        flat = keys.reshape(-1)
-        rows = take(self.slots, self._homes(flat, len(self.slots)).view(-1))
-        hits = take(self.keys, rows).view(2, -1) == flat
+        rows, hits = self._probe(keys.reshape(-1))
         # Arithmetic on masks is several times faster than torch.where on a CPU.
-        return rows.view(2, -1).add_(1).mul_(hits).amax(0).sub_(1).long().view(keys.shape)
+        return rows.add_(1).mul_(hits).amax(0).sub_(1).long().view(keys.shape)
+
+    def find_or_first(self, keys: Tensor) -> Tensor:
+        """For a vector, in a table whose row 0 stands for any missing key. The rows are int32."""
+        rows, hits = self._probe(keys)
+        return rows.mul_(hits).amax(0)
+
+
+class SortedIndex(KeyIndex):
+    """For a table of one batch, where placing the keys would take longer than all its lookups."""
+
+    def store(self, keys: Tensor) -> None:
+        self.keys = keys
+        self._ordered, self._order = keys.sort()
+
+    def find(self, keys: Tensor) -> Tensor:
+        if not len(self.keys):
+            return torch.full_like(keys, -1)
+        at = torch.searchsorted(self._ordered[:-1], keys)
+        return self._order.take(at).masked_fill_(self._ordered.take(at) != keys, -1)
 
 
 def lookup(values: Tensor, rows: Tensor, default: float) -> Tensor:
@@ -172,8 +194,10 @@ def lookup(values: Tensor, rows: Tensor, default: float) -> Tensor:
 
 def find_sorted(ordered: Tensor, keys: Tensor) -> Tensor:
     """The first place of each key in a sorted vector, or -1: `KeyIndex.find` for a single use."""
-    at = torch.searchsorted(ordered, keys)
-    return at.masked_fill((at == len(ordered)) | (lookup(ordered, at, 0) != keys), -1)
+    if not len(ordered):
+        return torch.full_like(keys, -1)
+    at = torch.searchsorted(ordered[:-1], keys)
+    return at.masked_fill_(take(ordered, at.view(-1)).view_as(at) != keys, -1)
 
 
 def json_tensor(data: Any) -> Tensor:

@@ -40,12 +40,12 @@ class Beams:
     def add(
         self, node: Tensor, base: Tensor, scores: Tensor, identity: Tensor
     ) -> tuple[Tensor, ...]:
-        """Make an item of the best candidate with each identity. They must come by `base`.
+        """Make an item of the best candidate with each identity.
 
         Returns an order of the candidates and, in that order, the item of each and its candidate.
         """
         order = (base - scores).argsort(stable=True)
-        identity = take(identity, order)
+        identity, node = take(identity, order), take(node, order)
         ordered, place = identity.sort(stable=True)
         leader = take(place, torch.searchsorted(ordered, identity))
         leads = (leader == positions(len(leader), leader)).long()
@@ -54,6 +54,11 @@ class Beams:
         self.count.index_add_(0, node, leads)
         self.scores.write(item, take(scores, winner))
         return order, item, winner
+
+    def nodes(self) -> Tensor:
+        """The node of each item. The first two and the spare rows get node 0."""
+        node, rank = expand(self.count[:-1])
+        return node.new_zeros(self.scores.size).index_copy_(0, take(self.first, node) + rank, node)
 
     def pairs(self, tails: Tensor, budget: Tensor) -> tuple[Tensor, Tensor]:
         """Pair up the items of each edge's tails [E, 2]. Returns edges [C] and items [C, 2].

@@ -1,9 +1,13 @@
 """From sentences to their translations as text: all the passes, and the glossary's last word."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
+import torch
+
 from ebmt_torch.components.batch import Lists
+from ebmt_torch.components.component import OwnComponent
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.systems.engine import Engine
 from ebmt_torch.systems.final_pass import final_lists
@@ -23,8 +27,11 @@ def searched(
 ) -> tuple[list[list[Translation]], list[list[int]]]:
     """The lists of our own decoder, and the examples that the best of each used."""
     lists, examples = [list[Translation]() for _ in sentences], dict[int, list[int]]()
-    found = engine.decode(engine.batches(sentences), n)
-    texts, scores = engine.foundation.write(found, sentences), engine.weights(found.features)
+    # This mode makes each operator cheaper, but would spoil a tensor that a user's hook keeps.
+    is_ours = all(isinstance(x, OwnComponent) for x in engine.components.values())
+    with torch.inference_mode() if is_ours else nullcontext():
+        found = engine.decode(engine.batches(sentences), n)
+        texts, scores = engine.foundation.write(found, sentences), engine.weights(found.features)
     columns = (x.tolist() for x in (found.sentence, scores, found.features, found.examples))
     for text, row, score, values, used in zip(texts, *columns, strict=True):
         lists[row].append(

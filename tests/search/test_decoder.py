@@ -30,6 +30,9 @@ def random_forest(device, most_tails=2, sentences=6):
             tails = [base + random.randrange(max(0, level - 2), level) for _ in range(size)]
             output = random.choices(WORDS, k=random.randint(0, 3)) + [HOLE] * size
             random.shuffle(output)
+            output = (
+                [HOLE] if size == 1 and random.random() < 0.4 else output
+            )  # these take no level
             outputs.append([BOS, *output, EOS] if level == 4 else output)
             edges.append([base + level, *tails, -1, -1][:3])
         if level == 2:

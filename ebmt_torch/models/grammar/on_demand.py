@@ -115,7 +115,7 @@ class Grammar(nn.Module):
         pattern = take(counted.pattern, where_true(opens))
         keys = pattern_keys(cores[pattern // EDGE_SHAPES].patterns(pattern % EDGE_SHAPES))
         with inputs.values.device:
-            table = RuleTable(config)
+            table = RuleTable(config, is_kept=False)
         table.store(
             opens, torch.cat(keys), counted.outputs, counted.features(config.discount).half()
         )

@@ -26,7 +26,7 @@ from ebmt_torch.ops.segments import (
     first_occurrences,
     run_starts,
 )
-from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable
+from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, SortedIndex
 
 RULE_FEATURES = (
     "target_given_source",
@@ -68,10 +68,10 @@ def pattern_keys(patterns: Ragged) -> tuple[Tensor, Tensor]:
 class RuleTable(Resizable):
     """Source sides are kept only as 64-bit hashes, with all their prefixes."""
 
-    def __init__(self, config: RuleConfig) -> None:
+    def __init__(self, config: RuleConfig, is_kept: bool = True) -> None:
         super().__init__()
         self.config = config
-        self.patterns = KeyIndex()
+        self.patterns = KeyIndex() if is_kept else SortedIndex()
         self.offsets: Tensor = nn.Buffer(torch.zeros(1, dtype=torch.long))  # a pattern's rules
         self.outputs = RaggedTable(torch.int32)  # see `rule_sides`
         self.features: Tensor = nn.Buffer(torch.zeros(0, len(RULE_FEATURES), dtype=torch.half))

@@ -74,7 +74,7 @@ class NgramModel(Resizable):
             going = where_true(is_known)
             at = take(at, going).add_(1)
             keys = take(keys, going).mul_(HASH_BASE).add_(take(mixed, at))
-            found = self.ngrams.find(keys).clamp_(min=0)
+            found = self.ngrams.find_or_first(keys).long()
             row.index_copy_(0, at, found)
             is_known = take(goes_on, at).logical_and_(found)
         return rows

@@ -81,11 +81,12 @@ class LmScorer:
         ends = take(model.ngrams.keys, take(both, self._ends).view(-1))
         before, after = ends.view(2, len(self._shifts), count).unbind()
         keys = after.addcmul(before, self._shifts).mul_(before.logical_and(after))
-        over = model.ngrams.find(keys).clamp_(min=0)
+        found = model.ngrams.find_or_first(keys.view(-1))
+        over = found.view_as(keys)
         _, right, length, _, second_right, second_length = both.split([reach, reach, 1] * 2)
         case = second_length.add(length, alpha=reach + 1).expand(2 * reach + 1, -1)
         sources = torch.cat([both, over, self._numbers.expand(-1, count)])
         state = sources.gather(0, self._layouts.gather(1, case))
         owed = take(model.log_backoff, torch.cat([right, second_right, state[reach:-1]]).view(-1))
         change = owed.view(3 * reach, count).mul_(self._signs).sum(0)
-        return change.add_(take(model.weight, over.view(-1)).view_as(over).sum(0)), state.T
+        return change.add_(take(model.weight, found).view_as(over).sum(0)), state.T
