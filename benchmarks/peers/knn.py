@@ -55,7 +55,7 @@ class Knn:
         for source, target in zip(*self.plain.rows(dev), strict=True):
             right = self.values.new_tensor(target)[:, None]
             own = self.network.logits([source], [target]).float().softmax(1).gather(1, right)
-            distances, subwords = self._neighbours(self.network.states[0], max(COUNTS))
+            distances, subwords = self._neighbours(self.network.states, max(COUNTS))
             parts.append((own[:, 0], distances, subwords == right))
         own, distances, is_right = map(torch.cat, zip(*parts, strict=True))
 

@@ -12,7 +12,7 @@ from torch.utils.data import get_worker_info
 from ebmt_torch.components.clauses.labels import tag_words
 from ebmt_torch.components.voice.evidence import plain_text
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.formats.headings import Heading
+from ebmt_torch.io.formats.headings import side_columns
 from ebmt_torch.models.pretrained.subwords import Pieces, Tokenizer, overlaps, projection
 from ebmt_torch.models.tagging.crf import IGNORE
 from ebmt_torch.neural.parts import active_component, collocations_of
@@ -20,7 +20,6 @@ from ebmt_torch.ops.ragged import Ragged, length_mask, positions
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.language import Language
-from ebmt_torch.text.language_codes import primary
 from ebmt_torch.text.lines import require_lines
 from ebmt_torch.text.messages.marks import size_of
 from ebmt_torch.text.sentence import Sentence
@@ -34,17 +33,15 @@ def _cells(row: Any, model: Translator) -> tuple[Any, ...]:
         return (row,) if isinstance(row, str) else tuple(row)
     row = row["translation"] if isinstance(row.get("translation"), Mapping) else row
     codes = model.text.source.full_code, model.text.target.full_code
-    roles = {name: Heading.of(str(name), codes).roles for name in row if isinstance(row[name], str)}
-    source, target = (
-        [name for wanted in (primary(code), side) for name in roles if wanted in roles[name]][:1]
-        for code, side in zip(codes, ("source", "target"), strict=True)
-    )
-    if not source or source == target or (not target and len(roles) > 1 and "id" not in row):
+    names = [name for name in row if isinstance(row[name], str)]
+    source, target = side_columns(list(map(str, names)), codes)
+    is_unclear = target is None and len(names) > 1 and "id" not in row
+    if source is None or source == target or is_unclear:
         raise EbmtError(
             f"a row has the columns {', '.join(map(str, row))}; name them source and target, or "
             f"{codes[0]} and {codes[1]}"
         )
-    return tuple(row[name] for name in source + target)
+    return tuple(row[names[at]] for at in (source, target) if at is not None)
 
 
 class FeatureCollator:

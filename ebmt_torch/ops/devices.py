@@ -1,12 +1,15 @@
 """Choosing a device, and telling when it is full."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import torch
 
 from ebmt_torch.errors import EbmtError
+
+Result = TypeVar("Result")
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -53,3 +56,15 @@ def fastest_dtype(device: torch.device) -> torch.dtype:
     else:
         is_native = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
     return torch.bfloat16 if is_native else torch.float32
+
+
+def in_halves(work: Callable[[slice], Result], start: int, end: int) -> list[Result]:
+    """The results for runs of the rows start:end, halved as often as it takes to fit the memory."""
+    try:
+        return [work(slice(start, end))]
+    except (MemoryError, RuntimeError) as error:
+        if end - start == 1 or not is_out_of_memory(error):
+            raise
+    # Only out here does the error let go of the tensors of the failed attempt.
+    middle = (start + end) // 2
+    return in_halves(work, start, middle) + in_halves(work, middle, end)

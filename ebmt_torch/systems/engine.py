@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import chain
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from ebmt_torch.components.component import Component
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.loglinear import LogLinear
-from ebmt_torch.ops.devices import free_bytes, is_out_of_memory
+from ebmt_torch.ops.devices import free_bytes, in_halves
 from ebmt_torch.ops.hashing import hash_rows
 from ebmt_torch.ops.parallel import from_first_rank, rank_count, spread_map
 from ebmt_torch.ops.ragged import buckets
@@ -132,31 +133,29 @@ class Engine:
     ) -> Decoded:
         """The k best candidates of each sentence, with features that carry gradients."""
 
-        def search(part: tuple[Tensor, Batch]) -> Decoded:
+        def search(part: tuple[Tensor, Batch]) -> list[Decoded]:
             rows, batch = part
-            found = self._search_in_halves(batch, k)
+
+            def of_rows(own: slice) -> Decoded:
+                found = self._search(self.part_of(batch, own), k)
+                return replace(found, sentence=rows[own][found.sentence])
+
+            found = in_halves(of_rows, 0, len(batch))
             if not again:
                 batch.forget()
-            return replace(found, sentence=rows[found.sentence])
+            return found
 
         thread_safe = all(component.thread_safe for component in self.components.values())
         parts = spread_map(search, batches, self.foundation.device, "Translating", thread_safe)
-        found = Decoded.cat(parts)
+        found = Decoded.cat(list(chain.from_iterable(parts)))
         return found[found.sentence.argsort(stable=True)]
 
-    def _search_in_halves(self, batch: Batch, k: int) -> Decoded:
-        """As many times halved as it takes to fit the memory."""
-        try:
-            return self._search(batch, k)
-        except (MemoryError, RuntimeError) as error:
-            if len(batch) == 1 or not is_out_of_memory(error):
-                raise
-        # Only out here does the error let go of the tensors of the failed attempt.
+    def part_of(self, batch: Batch, rows: slice) -> Batch:
+        """For `in_halves`. Once a batch is cut, what it has kept is let go."""
+        if rows == slice(0, len(batch)):
+            return batch
         batch.forget()
-        half = len(batch) // 2
-        first = self._search_in_halves(self.batch(batch.sentences[:half]), k)
-        second = self._search_in_halves(self.batch(batch.sentences[half:]), k)
-        return Decoded.cat([first, replace(second, sentence=second.sentence + half)])
+        return self.batch(batch.sentences[rows])
 
     def _search(self, batch: Batch, k: int) -> Decoded:
         config, weights = self.config, self.weights

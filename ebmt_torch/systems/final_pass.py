@@ -11,7 +11,7 @@ from ebmt_torch.components.batch import Batch, Candidates, Lists
 from ebmt_torch.components.foundation import MOST_ALIGNED
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.models.loglinear import LogLinear
-from ebmt_torch.ops.devices import is_out_of_memory
+from ebmt_torch.ops.devices import in_halves
 from ebmt_torch.ops.parallel import spread_map
 from ebmt_torch.search.decoder import LENGTH
 from ebmt_torch.systems.engine import Engine
@@ -47,28 +47,17 @@ def _ranked(
     return [sorted(x, key=lambda x: (-round(x.score, 3), x.text)) for x in results]
 
 
-def _ranked_in_halves(
-    engine: Engine, batch: Batch, lists: Lists, shows_terms: bool
-) -> list[list[Translation]]:
-    try:
-        return _ranked(engine, batch, lists, shows_terms)
-    except (MemoryError, RuntimeError) as error:
-        if len(batch) == 1 or not is_out_of_memory(error):
-            raise
-    results = []
-    for half in (slice(len(batch) // 2), slice(len(batch) // 2, None)):
-        part = engine.batch(batch.sentences[half])
-        results += _ranked_in_halves(engine, part, lists[half], shows_terms)
-    return results
-
-
 def final_lists(
     engine: Engine, sentences: Sequence[Sentence], lists: Lists, shows_terms: bool = False
 ) -> Lists:
     def rank(part: tuple[Tensor, Batch]) -> list[tuple[int, list[Translation]]]:
-        rows = part[0].tolist()
-        ranked = _ranked_in_halves(engine, part[1], [lists[row] for row in rows], shows_terms)
-        return list(zip(rows, ranked, strict=True))
+        rows, batch = part[0].tolist(), part[1]
+
+        def of_rows(own: slice) -> list[list[Translation]]:
+            given = [lists[row] for row in rows[own]]
+            return _ranked(engine, engine.part_of(batch, own), given, shows_terms)
+
+        return list(zip(rows, chain(*in_halves(of_rows, 0, len(rows))), strict=True))
 
     batches, device = final_batches(engine, sentences), engine.foundation.device
     parts = spread_map(rank, batches, device, "Running the network", False)

@@ -44,11 +44,14 @@ def guided(network, inputs, voters):
     """A guide and its setting, with one voter for each input."""
     texts, guide = ragged(voters), Guide()
     guide.fit_lm(voters, network.size)
+    with torch.no_grad():
+        guide.store.fit(network, inputs, voters)
+    guide.mixer.direct.data[-13:] = 0.3
     evidence = Voters(
         texts, torch.arange(len(voters)), torch.ones(len(voters), 2), texts.values >= 0
     )
     known = torch.full((len(voters),), 0.5), texts.lengths.float(), ragged(inputs).padded(-1)
-    return guide, Setting(Evidence(evidence, len(voters)), *known, network.end)
+    return guide, Setting(Evidence(evidence, len(voters)), *known, network.end, guide.store(inputs))
 
 
 @torch.no_grad()
@@ -175,7 +178,8 @@ def test_a_wide_beam_finds_every_translation_once_with_its_guided_score(narrow, 
         log_probs, ids = network.logits(inputs, [output]).log_softmax(1), torch.tensor(output)
         log_probs[:, network.banned] = -torch.inf
         place = torch.arange(len(ids))
-        choices = guide.choices(setting, place * 0, ids.expand(len(ids), -1), place, log_probs)
+        history = place * 0, ids.expand(len(ids), -1), place
+        choices = guide.choices(setting, *history, log_probs, network.states)
         changes = guide.mixer(choices.log_probs, choices.features)[0]
         assert ours - plain == pytest.approx(
             changes[choices.tokens == ids[:, None]].sum().item(), abs=1e-3

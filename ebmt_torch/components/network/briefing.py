@@ -7,6 +7,7 @@ import torch
 from ebmt_torch.components.batch import Batch, Lists
 from ebmt_torch.components.network.alphabet import Alphabet
 from ebmt_torch.components.network.spelling import Spelling
+from ebmt_torch.models.pretrained.datastore import Datastore
 from ebmt_torch.models.pretrained.evidence import START, Evidence, Voters
 from ebmt_torch.models.pretrained.guide import Setting
 from ebmt_torch.models.pretrained.subwords import overlaps
@@ -75,7 +76,12 @@ class Briefing:
     """
 
     def __init__(
-        self, batch: Batch, lists: Lists, alphabet: Alphabet, shows_terms: bool = False
+        self,
+        batch: Batch,
+        lists: Lists,
+        alphabet: Alphabet,
+        store: Datastore,
+        shows_terms: bool = False,
     ) -> None:
         network, examples, device = alphabet.network, _examples(batch), batch.device
         sources, language = batch.sentences, batch.foundation.source_language
@@ -114,4 +120,5 @@ class Briefing:
             as_floats([len(rows[0]) for rows in self.outputs]),
             Ragged.from_lists(self.inputs, device).padded(START),
             network.end,
+            store(network.inputs([each.text for each in spellings])),
         )

@@ -52,6 +52,7 @@ class NetworkConfig:
     network_prefix: str | None = None  # before each source, in place of the family's own
     network_beam: int = 4
     network_precision: str = "auto"
+    datastore: bool = True  # reading the memory once takes about a third of an epoch's time
     finetune: FinetuneConfig = field(default_factory=FinetuneConfig)
 
     def __post_init__(self) -> None:
@@ -112,21 +113,25 @@ class PretrainedNetwork(OwnComponent):
         languages = self.text.source.tag, self.text.target.tag
         return Network(model, tokenizer, *languages, config.network_prefix)
 
-    def alphabet(self, foundation: Foundation) -> Alphabet:
-        """The network is opened at its first use, and again once the module has moved."""
+    def _network(self) -> Network:
+        """It is opened at its first use, and again once the module has moved."""
         key = self.tuned.values.device, self.tuned.values.data_ptr(), self._dtype
         if self._opened is None or self._opened[0] != key:
             self._opened, self._alphabet = (key, self._open()), None
             self._opened[1].model.to(self._dtype)
+        return self._opened[1]
+
+    def alphabet(self, foundation: Foundation) -> Alphabet:
+        network = self._network()
         if self._alphabet is None or self._alphabet.language is not foundation.target_language:
-            self._alphabet = Alphabet(self._opened[1], foundation.target_language, self.numbers)
+            self._alphabet = Alphabet(network, foundation.target_language, self.numbers)
         return self._alphabet
 
     def prepare(self) -> None:
         pinned = _pinned(self.config, self.text)
         self.config.network, self.config.network_revision = pinned.name, pinned.revision
         logger.info("The network is %s, at %s", pinned.name, pinned.revision[:12])
-        self._open()
+        self._network()
 
     def fit(self, training: TrainingSet) -> None:
         foundation, sample, config = training.foundation, training.sample, self.config
@@ -157,12 +162,18 @@ class PretrainedNetwork(OwnComponent):
             finetune_network(network, *spelled(), config.finetune, self._dtype, training.seed)
             self.tuned.take_from(network.model)
 
+        def store() -> None:
+            self.guide.store.fit(self.alphabet(foundation).network, *spelled())
+
         self.numbers.fit(zip(sample.sources, sample.targets, strict=True))
         training.stages.fit("familiarity", self.familiarity, sample.source_ids)
         training.stages.run("subword lm", self.guide.lm, fit_lm, identity)
         if config.finetune.is_wanted:
             inputs = identity, config.finetune, self._dtype, training.seed, rank_count()
             training.stages.run("network", self.tuned, finetune, *inputs)
+        if config.datastore:
+            inputs = identity, self.tuned, self._dtype
+            training.stages.run("datastore", self.guide.store, store, *inputs)
 
     def follow(self, tuned: Any, training: TrainingSet) -> None:
         self.load_state_dict(tuned.state_dict())
@@ -186,7 +197,8 @@ class PretrainedNetwork(OwnComponent):
     def _followed(self, part: DevPart) -> Iterator[tuple[Tensor, ...]]:
         """For each subword of the references: the guide's choices, it, and its log probability."""
         alphabet = self.alphabet(part.batch.foundation)
-        network, briefing = alphabet.network, Briefing(part.batch, part.lists(), alphabet)
+        network = alphabet.network
+        briefing = Briefing(part.batch, part.lists(), alphabet, self.guide.store)
         texts = (without_marks(references[0])[0] for references in part.references)
         outputs = network.outputs(list(map(Spelling.encoded, briefing.spellings, texts)))
         for start in range(0, len(outputs), _FITTED_SENTENCES):
@@ -197,12 +209,18 @@ class PretrainedNetwork(OwnComponent):
             log_probs.index_fill_(1, right.values.new_tensor(network.banned), -torch.inf)
             history = take(right.padded(), right.owner)
             choices = self.guide.choices(
-                briefing.setting, right.owner + start, history, right.rank, log_probs
+                briefing.setting,
+                right.owner + start,
+                history,
+                right.rank,
+                log_probs,
+                network.states,
             )
             yield *vars(choices).values(), right.values, own_scores
 
     def propose(self, batch: Batch, lists: Lists, shows_terms: bool) -> Proposals:
         with _turn:
-            briefing = Briefing(batch, lists, self.alphabet(batch.foundation), shows_terms)
+            alphabet = self.alphabet(batch.foundation)
+            briefing = Briefing(batch, lists, alphabet, self.guide.store, shows_terms)
             trust = self.trust(self.familiarity(batch.ids), briefing.setting.match)
             return proposals(batch, lists, briefing, self.guide, trust, self.config.network_beam)

@@ -54,19 +54,22 @@ def _texts(
     for number, (row, option) in zip(found.given.tolist(), given, strict=True):
         if option is lists[row][0] or not is_settled[row]:
             yield number, option.text, max(option.score - lists[row][0].score, _WORST_LOSS)
-    taken = set(found.given.tolist())
+    taken, language = set(found.given.tolist()), briefing.spellings[0].alphabet.language
+    bests = (language.tokenize(options[0].text) for options in lists)
+    needed = [
+        min(len(x.source.later_starts), len(best.later_starts))
+        for x, best in zip(briefing.spellings, bests, strict=True)
+    ]
     for number, (row, ids) in enumerate(
         zip(found.sentence.tolist(), found.outputs.tolist(), strict=True)
     ):
         spelling, best = briefing.spellings[row], lists[row][0]
         if number in taken or is_settled[row]:
             continue
-        language, network = spelling.alphabet.language, spelling.alphabet.network
-        if not spelling.is_whole(written := network.text(ids)):
+        if not spelling.is_whole(written := spelling.alphabet.network.text(ids)):
             continue
         text = spelling.decoded(written)
-        needed = min(len(x.later_starts) for x in (spelling.source, language.tokenize(best.text)))
-        is_complete = len(language.tokenize(text).later_starts) >= needed
+        is_complete = not needed[row] or len(language.tokenize(text).later_starts) >= needed[row]
         if is_complete and len(text) >= _SHORTEST * len(best.text):
             known = (x.score - best.score for x in lists[row] if x.text == text)
             yield number, text, max(next(known, _WORST_LOSS), _WORST_LOSS)

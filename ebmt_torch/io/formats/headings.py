@@ -66,3 +66,15 @@ def is_header(cells: Sequence[str], codes: Sequence[str | None] = ()) -> bool:
     """Two headings that differ in meaning. "English, 英语" is a pair to learn."""
     meanings = {Heading.of(cell, codes).roles for cell in cells[:100]}
     return any(a - b and b - a for a, b in combinations(meanings, 2))
+
+
+def side_columns(cells: Sequence[str], codes: Sequence[str | None]) -> list[int | None]:
+    """The first column for the source and for the target: by its language, or else by its role."""
+    roles = [Heading.of(cell, codes).roles for cell in cells]
+    wanted = [
+        (primary(x or side), side) for x, side in zip(codes, ("source", "target"), strict=True)
+    ]
+    return [
+        next((at for role in own for at, x in enumerate(roles) if role in x), None)
+        for own in wanted
+    ]

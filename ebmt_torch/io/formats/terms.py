@@ -10,7 +10,7 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.files import lines_of, read_bytes
 from ebmt_torch.io.formats.delimited import BARS, delimited_rows
 from ebmt_torch.io.formats.documents import XML_LANGUAGE, Document
-from ebmt_torch.io.formats.headings import Heading, is_header
+from ebmt_torch.io.formats.headings import is_header, side_columns
 from ebmt_torch.text.language_codes import primary, serves, standard
 
 _ENTRIES, _LANGUAGES = ("{*}termEntry", "{*}conceptEntry"), ("{*}langSet", "{*}langSec")
@@ -57,19 +57,7 @@ def _tbx(
 def _columns(
     header: Sequence[str], source: str | None, target: str | None, name: str
 ) -> tuple[int, int]:
-    roles = [Heading.of(cell, (source, target)).roles for cell in header]
-    first, second = (
-        next(
-            (
-                at
-                for role in (primary(code or side), side)
-                for at, x in enumerate(roles)
-                if role in x
-            ),
-            None,
-        )
-        for code, side in ((source, "source"), (target, "target"))
-    )
+    first, second = side_columns(header, (source, target))
     if first is None or second is None:
         raise EbmtError(
             f"{name} has the columns {', '.join(header)}; name two of them source and target"

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
 from ebmt_torch.models.lm.ngram import NgramModel
+from ebmt_torch.models.pretrained.datastore import Datastore, Nearest, Recalled
 from ebmt_torch.models.pretrained.evidence import ORDERS, Evidence
 from ebmt_torch.models.pretrained.network import Rows
 from ebmt_torch.ops.hashing import scramble
@@ -21,8 +22,9 @@ from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.text.vocabulary import BOS, EOS
 
 CHOICES, _OWN_CHOICES = 24, 6  # subwords that are corrected at each step; the network's best
-_HIDDEN, _FEATURES, _STEPS, _DECAY = 24, 4 * ORDERS + 12, 120, 2.0
+_HIDDEN, _FEATURES, _STEPS, _DECAY = 24, 4 * ORDERS + 12 + 13, 120, 2.0
 _LM_ORDER, _LOG_SCALE, _LOG_FLOOR = 5, 5.0, -20.0
+_TEMPERATURES, _RECALL = (0.01, 0.03, 0.1), 0.0
 _SHIFT = EOS + 1  # of a subword's id in the LM, whose first ids are its own
 
 
@@ -35,6 +37,7 @@ class Setting:
     length: Tensor  # [S]: that which is expected, in subwords
     inputs: Tensor  # [S, I]: the network's
     end: int
+    recalled: Recalled | None = None
 
 
 @dataclass(frozen=True)
@@ -44,11 +47,25 @@ class Choices:
     features: Tensor  # [R, CHOICES, F]
 
 
+def _recall_features(near: Nearest, tokens: Tensor, log_probs: Tensor) -> Tensor:
+    """[R, C, 13]: what the nearest states say of each choice."""
+    is_own = (tokens[:, :, None] == near.subwords[:, None]).to(log_probs)  # [R, C, NEIGHBOURS]
+    logits = -near.distances[:, :, None] / log_probs.new_tensor(_TEMPERATURES)
+    shares = is_own @ logits.softmax(1)
+    own = log_probs.clamp(min=_LOG_FLOOR)[:, :, None]
+    gains = (own.exp() + shares).log() - own  # of mixing the two evenly, as kNN-MT would
+    nearness = (-2 * near.distances).exp()
+    closest = (is_own * nearness[:, None]).amax(2)
+    facts = closest, nearness[:, :1], nearness[:, -1:], shares[:, :, 1].amax(1, keepdim=True)
+    facts = torch.stack([x.expand_as(tokens) for x in facts], 2)
+    return torch.cat([shares, shares.sqrt(), gains / _LOG_SCALE, facts], 2)
+
+
 class Guide(Resizable):
     def __init__(self) -> None:
         super().__init__()
         self.lm = NgramModel()  # of the memory's targets, in subwords
-        self.mixer = Mixer()
+        self.store, self.mixer = Datastore(), Mixer()
 
     def fit_lm(self, outputs: Rows, size: int) -> None:
         texts = Ragged.from_lists([row[:-1] for row in outputs], self.lm.weight.device)
@@ -73,18 +90,27 @@ class Guide(Resizable):
         history: Tensor,
         lengths: Tensor,
         log_probs: Tensor,
+        states: Tensor,
     ) -> Choices:
         """For rows with these log probabilities [R, V], after the first `lengths` of `history`."""
         own = log_probs.topk(min(CHOICES, log_probs.shape[1])).indices
-        voted = take(setting.evidence.tokens, sentence)
-        is_spare = (voted < 0) | (voted[:, :, None] == own[:, None]).any(2)
-        tokens = torch.cat([own, voted.clamp(min=0)], 1)
+        near = setting.recalled(sentence, states) if setting.recalled else Nearest.none(log_probs)
+        listed = torch.cat([own, near.subwords, take(setting.evidence.tokens, sentence)], 1)
+        ordered, order = listed.sort(stable=True)
+        is_repeat = pad(ordered.diff() == 0, (1, 0))
+        is_spare = (listed < 0) | torch.empty_like(is_repeat).scatter_(1, order, is_repeat)
+        tokens = listed.clamp(min=0)
         votes = setting.evidence(sentence, history, lengths, tokens)
         scores = log_probs.gather(1, tokens)
         promise = scores.clamp(min=_LOG_FLOOR) + 3 * votes.sum(2)
+        # A subword's first place among the neighbours is its nearest.
+        recall = _RECALL - (near.distances - near.distances[:, :1]) / _TEMPERATURES[1]
+        by_subword = torch.full_like(log_probs, -torch.inf).scatter_reduce_(
+            1, near.subwords.clamp(min=0), recall.masked_fill(near.subwords < 0, -torch.inf), "amax"
+        )
+        promise = torch.maximum(promise, by_subword.gather(1, tokens))
         promise[:, :_OWN_CHOICES] = torch.inf
-        promise[:, own.shape[1] :].masked_fill_(is_spare, -torch.inf)
-        best = promise.topk(own.shape[1]).indices
+        best = promise.masked_fill_(is_spare, -torch.inf).topk(own.shape[1]).indices
         tokens, scores = tokens.gather(1, best), scores.gather(1, best)
         votes = votes.gather(1, best[:, :, None].expand(-1, -1, votes.shape[2]))
 
@@ -102,6 +128,7 @@ class Guide(Resizable):
             sharp,
             torch.cat([votes, sharp], 2).amax(1, keepdim=True).expand(-1, tokens.shape[1], -1),
             torch.stack([x.expand_as(tokens).to(votes) for x in facts], 2),
+            _recall_features(near, tokens, scores),
         ]
         return Choices(tokens, scores, torch.cat(columns, 2))
 

@@ -58,7 +58,9 @@ class Network:
         self._banned |= set(range(self._cutter.target_size, self.size))
         last = (row[-2] for row in self.outputs([f"a{mark}" for mark in sorted(SENTENCE_ENDS)]))
         self.stops = sorted(set(last) - self._banned)  # the subwords that end a sentence
-        self.states = torch.zeros(0)  # [rows, T, H]: what the tap was last given
+        self.states = torch.zeros(
+            0
+        )  # the tap's last input; after `logits`, a row for each of those
         self.tap = _last_widening(model)
         self.tap.register_forward_pre_hook(self._note_states)
 
@@ -146,7 +148,9 @@ class Network:
     def logits(self, inputs: Rows, outputs: Rows, model: Any = None) -> Tensor:
         """[tokens of all the outputs, V]. `model` may be a wrapper of the network's own."""
         arguments, places = self.forced(inputs, outputs)
-        return take((model or self.model)(**arguments).logits.flatten(0, 1), places)
+        logits = (model or self.model)(**arguments).logits
+        self.states = take(self.states.flatten(0, 1), places)
+        return take(logits.flatten(0, 1), places)
 
 
 class Steps:
@@ -155,38 +159,39 @@ class Steps:
     def __init__(self, network: Network, inputs: Rows) -> None:
         from transformers import DynamicCache, EncoderDecoderCache
 
-        self._model = model = network.model
+        self._network, model = network, network.model
         ids, self._mask = network.padded(inputs, on_left=network.is_prompted)
-        self._states = None
+        self._encoded = None
         self._cache: Any = DynamicCache()
         names = inspect.signature(model.forward).parameters
         self._cache_name = "cache" if "cache" in names else "past_key_values"
         self._fixed = {"logits_to_keep": 1} if "logits_to_keep" in names else {}
         self._takes_positions = "position_ids" in names
         if not network.is_prompted:
-            self._states = model.get_encoder()(input_ids=ids, attention_mask=self._mask)[0]
+            self._encoded = model.get_encoder()(input_ids=ids, attention_mask=self._mask)[0]
             self._cache = EncoderDecoderCache(DynamicCache(), DynamicCache())
             ids = ids.new_tensor([network.start] * len(ids))
-        self.logits = self._run(ids)  # [rows, V], of the next token
+        self._run(ids)
 
-    def _run(self, ids: Tensor) -> Tensor:
+    def _run(self, ids: Tensor) -> None:
         given = {"attention_mask": self._mask, self._cache_name: self._cache, **self._fixed}
-        if self._states is not None:
-            given |= {"encoder_outputs": (self._states,), "decoder_input_ids": ids}
+        if self._encoded is not None:
+            given |= {"encoder_outputs": (self._encoded,), "decoder_input_ids": ids}
         else:
             places = (self._mask.cumsum(1) - 1).clamp(min=0)[:, -ids.shape[1] :]
             given |= {"input_ids": ids} | (
                 {"position_ids": places} if self._takes_positions else {}
             )
-        logits: Tensor = self._model(**given, use_cache=True).logits[:, -1]
-        return logits
+        # [rows, V] and [rows, H], for the next token
+        self.logits: Tensor = self._network.model(**given, use_cache=True).logits[:, -1]
+        self.states = self._network.states[:, -1]
 
     def advance(self, parents: Tensor, tokens: Tensor) -> None:
         self._cache.reorder_cache(parents)
         self._mask = take(self._mask, parents)
-        if self._states is None:
+        if self._encoded is None:
             self._mask = pad(self._mask, (0, 1), value=1)
         else:
             # The cache has all that is read of the states, so only their shape counts.
-            self._states = self._states[:1].expand(len(parents), -1, -1)
-        self.logits = self._run(tokens[:, None])
+            self._encoded = self._encoded[:1].expand(len(parents), -1, -1)
+        self._run(tokens[:, None])

@@ -81,7 +81,9 @@ def search(
         forced_scores = log_probs[followed, forced]
         log_probs.index_fill_(1, banned, -torch.inf)
         lengths = torch.full_like(rows.sentence, step)
-        choices = guide.choices(setting, rows.sentence, rows.history, lengths, log_probs)
+        choices = guide.choices(
+            setting, rows.sentence, rows.history, lengths, log_probs, steps.states
+        )
         changes, others = guide.mixer(choices.log_probs, choices.features)
         gains = torch.stack([choices.log_probs, choices.log_probs + changes], 2)
         # Networks trained on single sentences like to stop after the first of a paragraph.

@@ -1,0 +1,133 @@
+"""A decoder's state before each subword of the memory, as in kNN-MT (Khandelwal et al., 2021).
+
+A sentence looks only among the pairs that have its n-grams (after Deguchi et al., 2023). So a step
+of the search is one batched product, and needs no approximate index.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ebmt_torch.models.pretrained.network import Network, Rows
+from ebmt_torch.models.pretrained.related import RelatedPairs
+from ebmt_torch.models.pretrained.states import state_batches
+from ebmt_torch.ops.ragged import Ragged, cells, sample_rows, take
+from ebmt_torch.ops.segments import rank_by_segment, segment_sum
+from ebmt_torch.ops.tables import RaggedTable, Resizable, lookup
+
+NEIGHBOURS, FAR = 32, 4.0  # two unrelated states are about 1 apart
+_WIDTH, _SEARCHED = 128, 8192  # of a key; the keys that a sentence has
+_FITTED_STATES, _SHRINKAGE = 150_000, 0.1
+_STEPS_PER_DEVIATION = 16  # of an int8
+
+
+@dataclass(frozen=True)
+class Nearest:
+    subwords: Tensor  # [R, NEIGHBOURS], or -1
+    distances: Tensor  # squared, and rising
+
+    @staticmethod
+    def none(rows: Tensor) -> "Nearest":
+        distances = rows.new_full((len(rows), 1), FAR)
+        return Nearest(torch.full_like(distances, -1, dtype=torch.long), distances)
+
+
+@dataclass(frozen=True)
+class Recalled:
+    """The part of the store that each sentence of a batch searches."""
+
+    store: "Datastore"
+    keys: Tensor  # [S, M, D]
+    norms: Tensor  # [S, M]: squared, and infinite for padding
+    subwords: Tensor  # [S, M]
+
+    def __call__(self, sentence: Tensor, states: Tensor) -> Nearest:
+        """For rows of states [R, H], each of a `sentence`."""
+        queries = self.store.project(states)
+        order, rank = rank_by_segment(torch.zeros_like(sentence), sentence)
+        column = torch.empty_like(rank).scatter_(0, order, rank)
+        first, last, most = torch.stack([sentence.min(), sentence.max(), rank.max()]).tolist()
+        table = queries.new_zeros(last - first + 1, most + 1, queries.shape[1])
+        table[sentence - first, column] = queries
+        own = slice(first, last + 1)
+        gaps = torch.baddbmm(self.norms[own, None], table, self.keys[own].mT, alpha=-2)
+        gaps = take(gaps.flatten(0, 1), (sentence - first) * (most + 1) + column)
+        gaps, at = gaps.topk(NEIGHBOURS, largest=False)
+        distances = (gaps + queries.square().sum(1, keepdim=True)) / self.store.spread
+        return Nearest(cells(self.subwords, sentence[:, None], at), distances.clamp(0, FAR))
+
+
+def _discriminant(states: Tensor, subwords: Tensor) -> Tensor:
+    """[H, D]: the directions that part subwords best, scaled by the scatter within a subword."""
+    _, member, counts = subwords.unique(return_inverse=True, return_counts=True)
+    means = segment_sum(states, member, len(counts)).double() / counts[:, None]
+    total = (states.T @ states).double() / len(states)
+    within = total - (means.T * counts) @ means / len(states)
+    floor = _SHRINKAGE * total.diagonal().mean() + 1e-12
+    sizes, axes = torch.linalg.eigh(within)
+    whitening = axes / (sizes.clamp(min=0) + floor).sqrt()
+    axes = torch.linalg.eigh(whitening.T @ total @ whitening)[1]
+    return (whitening @ axes[:, -_WIDTH:]).to(states)
+
+
+class Datastore(Resizable):
+    def __init__(self) -> None:
+        super().__init__()
+        self.related, self.subwords = RelatedPairs(), RaggedTable(torch.int32)
+        self.keys: Tensor = nn.Buffer(torch.zeros(0, 0, dtype=torch.int8))
+        self.centre: Tensor = nn.Buffer(torch.zeros(0))
+        self.projection: Tensor = nn.Buffer(torch.zeros(0, 0))
+        self.spread: Tensor = nn.Buffer(torch.ones(()))  # the mean squared distance of two keys
+
+    def project(self, states: Tensor) -> Tensor:
+        return (states.to(self.centre) - self.centre) @ self.projection
+
+    def _fit_projection(self, states: Tensor, subwords: Tensor) -> None:
+        self.centre = states.mean(0)
+        self.projection = _discriminant(states - self.centre, subwords)
+        deviation = self.project(states).square().mean().sqrt().clamp(min=1e-9)
+        self.projection *= _STEPS_PER_DEVIATION / deviation
+        self.spread.fill_(2 * self.projection.shape[1] * _STEPS_PER_DEVIATION**2)
+
+    def fit(self, network: Network, inputs: Rows, outputs: Rows) -> None:
+        self.related.fit(Ragged.from_lists(inputs, network.device))
+        self.subwords.store(Ragged.from_lists(outputs, network.device))
+        subwords = self.subwords.rows
+
+        def read(pairs: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
+            sides = ([side[x] for x in pairs] for side in (inputs, outputs))
+            for rows, states in state_batches(network, *sides):
+                yield (
+                    self._places(subwords.offsets.new_tensor([pairs[x] for x in rows])).values,
+                    states,
+                )
+
+        sample = sample_rows(subwords, _FITTED_STATES).tolist()
+        places, states = map(torch.cat, zip(*read(sample), strict=True))
+        self._fit_projection(states.to(self.centre), take(subwords.values, places))
+        self.keys = self.keys.new_zeros(len(subwords.values), self.projection.shape[1])
+        rest = sorted(set(range(len(outputs))) - set(sample))
+        for at, own in chain([(places, states)], read(rest)):
+            self.keys[at] = self.project(own).round().clamp(-127, 127).to(torch.int8)
+
+    def _places(self, pairs: Tensor) -> Ragged:
+        """Of the keys of each pair."""
+        rows = self.subwords[pairs]
+        return rows.with_values(take(take(self.subwords.offsets, pairs), rows.owner) + rows.rank)
+
+    def forward(self, inputs: Rows) -> Recalled | None:
+        if not len(self.keys):
+            return None
+        pairs = self.related(Ragged.from_lists(inputs, self.keys.device))
+        places = self._places(pairs.values)
+        places = Ragged(places.values, take(places.offsets, pairs.offsets))
+        table = pad(places.padded(-1), (0, max(NEIGHBOURS - places.width, 0)), value=-1)[
+            :, :_SEARCHED
+        ]
+        keys = take(self.keys, table.clamp(min=0).flatten()).view(*table.shape, -1).to(self.centre)
+        norms = torch.linalg.vector_norm(keys, dim=2).square().masked_fill(table < 0, torch.inf)
+        return Recalled(self, keys, norms, lookup(self.subwords.values, table, -1).long())
