@@ -6,7 +6,7 @@ from torch import Tensor
 from ebmt_torch.ops.ragged import Ragged, buckets, positions, take, take_columns
 
 BLOCK_BITS = 62  # the rows of the table in one integer
-_CELLS_PER_STEP = 1 << 19
+_CELLS_PER_STEP = 1 << 21
 
 
 def _count_bits(bits: Tensor) -> Tensor:
