@@ -26,13 +26,12 @@ def predictions(model, labelled):
     return [(gold, x.split("\t")[0]) for (_, gold), x in zip(labelled, guesses, strict=True)]
 
 
-def main():
-    options = parser(__doc__).parse_args()
+def print_table(options, settings_by_title):
     test = read_voice_labels(options.data / "voice-ja" / "test.tsv")
     lines = read_lines(options.data / "voice-ja" / "keyaki.test.tsv")
     keyaki = [line.rsplit("\t", 1) for line in lines]
     header("classifier", "all", *VOICES, "Keyaki", "its passives", "its others")
-    for title, (train, *settings) in SETTINGS.items():
+    for title, (train, *settings) in settings_by_title.items():
         files = DataConfig(train=str(options.data / train))
         model = trained(preset("voice", *settings), files, options.device).model
         pairs = predictions(model, test)
@@ -43,4 +42,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    print_table(parser(__doc__).parse_args(), SETTINGS)

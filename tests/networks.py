@@ -148,3 +148,23 @@ def saved_network(family, folder):
     for part in FAMILIES[family](folder):
         part.save_pretrained(folder / "network")
     return str(folder / "network")
+
+
+def saved_encoder(folder, text, kind="Bert"):
+    """An untrained encoder of three layers, with a subword for each character of the text."""
+    torch.manual_seed(0)
+    letters = sorted(set(text) - set(" \t\n"))
+    names = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *letters, *(f"##{x}" for x in letters)]
+    tokenizer = transformers.BertTokenizer({x: n for n, x in enumerate(names)}, do_lower_case=False)
+    sizes = {"hidden_size": 16, "num_hidden_layers": 3, "num_attention_heads": 2}
+    sizes |= {"intermediate_size": 16} if kind != "T5" else {"d_ff": 16, "d_kv": 8}
+    config = getattr(transformers, f"{kind}Config")(
+        vocab_size=len(names),
+        pad_token_id=0,
+        max_position_embeddings=36,
+        initializer_range=0.3,
+        **sizes,
+    )
+    for part in (transformers.AutoModel.from_config(config), tokenizer):
+        part.save_pretrained(folder)
+    return str(folder)

@@ -72,7 +72,7 @@ def train(pairs, config=None, dev=None, device="cpu", stages=None, rounds=0, **d
         folder = Path(name)
         files = DataConfig(
             train=write_tsv(folder / "train.tsv", pairs),
-            dev=write_tsv(folder / "dev.tsv", dev or pairs[:2]),
+            dev=None if dev is False else write_tsv(folder / "dev.tsv", dev or pairs[:2]),
             **data,
         )
         tuning = TuningConfig(rounds=rounds, nbest=20, min_sentences=2)

@@ -7,6 +7,7 @@ import eflomal
 import thot.alignment
 import torch
 from common import compare, europarl_pairs, timed
+from links import cells, error_rate
 
 from ebmt_torch.io.corpus_files import read_corpus
 from ebmt_torch.io.files import read_lines
@@ -23,19 +24,6 @@ from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.training.alignment import aligner_inputs, fit_text
 
 IBM_2 = {"hmm_iterations": 0, "agreement": False, "links": "viterbi", "stem": False}
-
-
-def cells(line, mark="-", base=0):
-    return {tuple(int(n) - base for n in link.split(mark)) for link in line.split() if mark in link}
-
-
-def error_rate(predicted, gold):
-    hits = total = 0
-    for links, line in zip(predicted, gold, strict=False):
-        sure = cells(line, base=1)
-        hits += len(links & sure) + len(links & (sure | cells(line, "p", 1)))
-        total += len(links) + len(sure)
-    return 100 * (1 - hits / total)
 
 
 def tokenised(pairs, codes):
@@ -73,7 +61,7 @@ def ours(pairs, codes, settings, device):
     bitext = fit_text(model, text, Pairs.of(PairRows(enumerate(pairs, 1))), Stages())
 
     def link():
-        inputs = aligner_inputs(model.aligner, bitext)
+        inputs = *aligner_inputs(model.aligner, bitext), bitext.twins.rows
         model.aligner.fit(*inputs)
         return model.aligner.align(*inputs)
 

@@ -4,11 +4,12 @@ from dataclasses import dataclass, field
 
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.models.alignment.aligner import AlignerConfig
+from ebmt_torch.models.pretrained.encoder import EncoderConfig
 from ebmt_torch.search.intersect import SearchConfig
 
 
 @dataclass
-class CoreConfig:
+class CoreConfig(EncoderConfig):
     name: str = "custom"
     components: list[str] = field(default_factory=list)
     plus: list[str] = field(default_factory=list)  # added to `components`
@@ -25,4 +26,5 @@ class CoreConfig:
     default_weights: bool = True  # if false, features missing from `weights` start at 0
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_at_least(1, candidates=self.candidates, batch_tokens=self.batch_tokens)

@@ -6,10 +6,13 @@ from dataclasses import replace
 import torch
 from torch import nn
 
+from ebmt_torch.components.core_config import CoreConfig
+from ebmt_torch.components.similarity import hints_for
 from ebmt_torch.components.writer import Writer
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
-from ebmt_torch.models.alignment.aligner import Aligner, AlignerConfig
+from ebmt_torch.models.alignment.aligner import Aligner
 from ebmt_torch.models.alignment.lexicon import Lexicon
+from ebmt_torch.models.pretrained.encoder import TextEncoder
 from ebmt_torch.ops.hashing import unpack, unpacked_lists
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.retrieval.examples import ExampleIndex
@@ -32,13 +35,14 @@ def aligner_ids(aligner: Aligner, language: Language, words: Ragged) -> Ragged:
 
 
 class Foundation(nn.Module):
-    def __init__(self, aligner: AlignerConfig, text: TextConfig) -> None:
+    def __init__(self, core: CoreConfig, text: TextConfig) -> None:
         super().__init__()
         self.config = text
         self.source_language = Language(text.source)
         self.target_language = Language(text.target)
         self.memory = Memory()
-        self.aligner = Aligner(aligner)
+        self.aligner = Aligner(core.aligner)
+        self.encoder = TextEncoder.of(core)  # the aligner's
         self.examples = ExampleIndex()
         self.lexicon = Lexicon()
         self.writer = Writer()
@@ -107,7 +111,8 @@ class Foundation(nn.Module):
         sides = [[each[:MOST_ALIGNED] for each in side] for side in (sources, targets)]
         ids = self.source_language.encode(sides[0]), self.target_language.encode(sides[1])
         twins = list(map(shared_tokens, *sides))
-        found = self.aligner.align(*self.stems(*ids), Ragged.from_lists(twins, self.device))
+        hints = hints_for(self.encoder, sides[0], sides[1], Ragged.from_lists(twins, self.device))
+        found = self.aligner.align(*self.stems(*ids), hints)
         return [
             sorted(
                 {(i, j) for i, j in links if own[j] < 0}

@@ -10,6 +10,7 @@ from ebmt_torch.components.batch import Batch, Candidates, DevPart, Lists, Propo
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.models.grammar.rule_counts import RuleScorer
+from ebmt_torch.models.pretrained.encoder import EncoderConfig
 from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.search.forest import Forest
 from ebmt_torch.search.options import Options
@@ -38,6 +39,11 @@ class Hooks(Resizable):
     def requires(cls, config: Any) -> tuple[str, ...]:
         """The components that this one cannot work without, given its settings."""
         return ()
+
+    @classmethod
+    def encoder_user(cls, config: Any) -> EncoderConfig | None:
+        """The section of its config that takes `model.encoder`, unless it names its own."""
+        return None
 
     @classmethod
     def parts(cls) -> Mapping[str, float]:

@@ -1,9 +1,14 @@
-"""Full-batch minimisation, for the models that are small or convex."""
+"""Minimisation: full-batch for the models that are small or convex, and in steps for others."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from ebmt_torch.ops.ragged import buckets, take
+from ebmt_torch.progress import track
+
+_WARM_UP = 0.05  # of the steps
 
 
 @torch.enable_grad()
@@ -26,3 +31,35 @@ def minimize(
 
     optimizer.step(closure)
     optimizer.zero_grad()
+
+
+def shuffled_batches(sizes: Tensor, budget: int, epochs: int, seed: int = 0) -> list[list[int]]:
+    """The rows of each step. Those of one step are of about the same size."""
+    generator, steps = torch.Generator().manual_seed(seed), list[list[int]]()
+    for _ in range(epochs):
+        order = torch.randperm(len(sizes), generator=generator, device="cpu")
+        parts = buckets(take(sizes.cpu(), order), budget, 1)
+        shuffled = torch.randperm(len(parts), generator=generator, device="cpu")
+        steps += [take(order, parts[at]).tolist() for at in shuffled]
+    return steps
+
+
+@torch.enable_grad()
+def descend(
+    groups: Sequence[tuple[Sequence[Tensor], float]],
+    steps: Sequence[list[int]],
+    loss: Callable[[list[int]], Tensor],
+    description: str,
+) -> None:
+    """AdamW on groups of parameters, each with the peak of a rate that warms up and falls to 0."""
+    parameters = [x for group, _ in groups for x in group]
+    with parameters[0].device:
+        optimizer = torch.optim.AdamW([{"params": x, "lr": rate} for x, rate in groups], fused=True)
+    for step, rows in enumerate(track(steps, description)):
+        share = min((step + 1) / (_WARM_UP * len(steps)), 1 - step / len(steps))
+        for group, (_, rate) in zip(optimizer.param_groups, groups, strict=True):
+            group["lr"] = share * rate
+        loss(rows).backward(inputs=parameters)
+        nn.utils.clip_grad_norm_(parameters, 1.0)
+        optimizer.step()
+        optimizer.zero_grad()

@@ -203,6 +203,11 @@ class Ragged:
         result = self.values.new_full((len(self), self.width), fill)
         return result.masked_scatter(length_mask(self.lengths, self.width), self.values)
 
+    def padded_vectors(self) -> Tensor:
+        """[rows, longest row, H], where the values are [total, H]."""
+        table = self.values.new_zeros(len(self), self.width, self.values.shape[1])
+        return table.index_put((self.owner, self.rank), self.values)
+
     def tolist(self) -> list[list[int]]:
         values = self.values.tolist()
         return [values[start:end] for start, end in pairwise(self.offsets.tolist())]

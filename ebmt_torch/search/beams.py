@@ -76,7 +76,7 @@ class Beams:
         )
 
     def cube(
-        self, tails: Tensor, costs: Tensor, start: Tensor, budget: Tensor, slack: Tensor, limit: int
+        self, limit: int, tails: Tensor, costs: Tensor, start: Tensor, budget: Tensor, slack: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The `limit` best combinations of each node, without enumerating them all.
 

@@ -138,7 +138,7 @@ def intersect(
     for (facts, nodes, *cube, base), (*written, has_twins) in zip(
         steps, _any_by_level(levels, counts), strict=True
     ):
-        edge, items, costs = beams.cube(*cube, config.pop_limit)
+        edge, items, costs = beams.cube(config.pop_limit, *cube)
         number, label, twin = take(facts, edge).unbind(1)
         changes, states = zip(*(m.assemble(label, items, written) for m in models), strict=True)
         change = torch.stack(changes, 1)

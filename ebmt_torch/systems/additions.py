@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 
 from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.similarity import hints_for
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.hashing import unpacked_lists
@@ -52,7 +53,10 @@ def _align(foundation: Foundation, pairs: Sequence[tuple[Sentence, Sentence]]) -
         plain = (ids.values >= size) | (not foundation.aligner.config.stem)
         stems.append(ids.with_values(torch.where(plain, ids.values, language.stems[ids.values])))
     hints = Ragged.from_lists(twins, foundation.device)
-    links = foundation.aligner.align(stems[0], stems[1], hints)
+    sources, targets = zip(*pairs, strict=True)
+    links = foundation.aligner.align(
+        stems[0], stems[1], hints_for(foundation.encoder, sources, targets, hints)
+    )
     is_new = [
         side.with_values(side.values >= n).tolist()
         for side, n in zip(words, foundation.aligner.sizes, strict=True)

@@ -38,7 +38,7 @@ class Translator(nn.Module):
     def __init__(self, config: TranslatorConfig, text: TextConfig) -> None:
         super().__init__()
         self.config, self.text = config, text
-        self.foundation = Foundation(config.aligner, text)
+        self.foundation = Foundation(config, text)
         components = {
             name: find_component(name)(own, text) for name, own in config.of_component.items()
         }

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
+import regex
+
 from ebmt_torch.text.segmenters import CONTINUATION
 
 SENTENCE_ENDS = frozenset(".!?。！？")
 _PAUSES = frozenset(",;:，；：、")
+_UNSPACED = regex.compile(r"[\p{Script_Extensions=Han}\p{Script_Extensions=Hiragana}\p{Katakana}]")
 _TRAILERS = SENTENCE_ENDS | frozenset(")]”’」』）")
 
 
@@ -31,6 +34,12 @@ class Sentence:
 
     def __getitem__(self, span: slice) -> "Sentence":
         return Sentence(self.words[span], self.surfaces[span], self.spaced[span])
+
+    @staticmethod
+    def of_words(words: Sequence[str]) -> "Sentence":
+        """Spaced, but for beside a Chinese or Japanese character."""
+        spaced = [not _UNSPACED.search(x[-1:] + y[:1]) for x, y in pairwise(["", *words])]
+        return Sentence(list(words), list(words), spaced)
 
     @staticmethod
     def cat(parts: Sequence["Sentence"]) -> "Sentence":

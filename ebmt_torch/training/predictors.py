@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from ebmt_torch.components.clauses.finder import ClauseConfig
+from ebmt_torch.components.clauses.finder import ClauseConfig, ClauseFinder
 from ebmt_torch.components.clauses.labels import (
     Labelled,
     is_tagged_file,
@@ -33,7 +33,9 @@ from ebmt_torch.io.formats.documents import kind_of
 from ebmt_torch.io.formats.tagged import read_tagged, span_scores
 from ebmt_torch.io.formats.templates import Templates
 from ebmt_torch.io.paths import names_many
+from ebmt_torch.models.pretrained.encoder import prepare_encoders
 from ebmt_torch.ops.ragged import buckets, sample_rows
+from ebmt_torch.stages.cache import Stages
 from ebmt_torch.systems.predictors.aligner import TextAligner, TextAlignerConfig
 from ebmt_torch.systems.predictors.clauses import ClauseTagger
 from ebmt_torch.systems.predictors.collocations import CollocationFinder, CollocationFinderConfig
@@ -66,9 +68,10 @@ def _aligner(config: TextAlignerConfig, run: Run) -> Trained:
     corpus = run.data.training_pairs()
     with run.device:
         model = TextAligner(config, run.data.text_config(corpus))
+    prepare_encoders(model)
     bitext = fit_text(model, model.text, corpus, run.stages)
-    fit_aligner(model.aligner, bitext, run.stages)
-    source, target, _ = aligner_inputs(model.aligner, bitext)
+    fit_aligner(model, bitext, corpus, run.stages)
+    source, target = aligner_inputs(model.aligner, bitext)
     lengths = (source.lengths + target.lengths)[:_SCORED_SENTENCES]
     with torch.no_grad():
         parts = buckets(lengths, _CELLS_PER_BATCH)
@@ -111,6 +114,7 @@ def _voice(config: VoiceConfig, run: Run) -> Trained:
     data, stages = run.data, run.stages
     with run.device:
         model = VoiceTagger(config, TextConfig(LanguageConfig("ja"), LanguageConfig("zh")))
+    prepare_encoders(model)
     if data.config.parses:
         model.use_parses(data.config.parses, data.encoding)
     corpus = data.required("train")
@@ -121,7 +125,7 @@ def _voice(config: VoiceConfig, run: Run) -> Trained:
         fit_classifier(model, labelled, stages)
         return Trained(model, "dev accuracy", accuracy(model, dev))
     parse_ahead(model, [text for text, _ in labelled], stages)
-    score = cross_validate(model, labelled)
+    score = cross_validate(model, labelled, stages)
     fit_classifier(model, labelled, stages)
     return Trained(model, "cross-validated accuracy" + " on guessed labels" * is_parallel, score)
 
@@ -157,7 +161,7 @@ def _clauses_from_corpus(model: ClauseTagger, run: Run) -> Labelled:
     with run.device:
         aligner = TextAligner(TextAlignerConfig(), run.data.text_config(corpus))
     bitext = fit_text(aligner, aligner.text, corpus, stages)
-    links = fit_links(aligner.aligner, bitext, corpus, run.data, stages)
+    links = fit_links(aligner, bitext, corpus, run.data, stages)
     rows = sample_rows(bitext.source.rows, run.data.config.sample_words)
     lines = kept_pairs(corpus, bitext).sources.select(rows.cpu().numpy())
     tokens = [tag_words(bitext.source_language.tokenize(line)) for line in lines]
@@ -166,8 +170,14 @@ def _clauses_from_corpus(model: ClauseTagger, run: Run) -> Labelled:
         model.for_raw_text,
     )
     _require_clauses(labelled, corpus.name)
-    stages.run("clause tagger", finder, lambda: finder.fit(labelled, tokens), bitext, links, rows)
+    stages.run(
+        "clause tagger", finder, lambda: finder.fit(labelled, tokens, stages), bitext, links, rows
+    )
     return labelled
+
+
+def _fit_finder(finder: ClauseFinder, labelled: Labelled, stages: Stages) -> None:
+    stages.run("clause tagger", finder, lambda: finder.fit(labelled, (), stages), labelled)
 
 
 def _clauses(config: ClauseConfig, run: Run) -> Trained:
@@ -176,14 +186,15 @@ def _clauses(config: ClauseConfig, run: Run) -> Trained:
     chinese = LanguageConfig("zh", files.src_tokenizer, files.script.replace("auto", "simplified"))
     with run.device:
         model = ClauseTagger(config, TextConfig(chinese, LanguageConfig()))
+    prepare_encoders(model)
     lines = [] if kind_of(path) or files.train_target or names_many(path) else run.data.lines(path)
     has_columns = is_conllu(lines) or is_tagged_file(lines)
     if has_columns:
         scored, column = read_labelled(lines, path)
         _require_clauses(scored, path)
         model.pos_column.fill_(column)
-        run.stages.fit("clause tagger", model.for_columns, scored)
-        run.stages.fit("clause tagger", model.for_raw_text, retokenize(scored, model.language))
+        _fit_finder(model.for_columns, scored, run.stages)
+        _fit_finder(model.for_raw_text, retokenize(scored, model.language), run.stages)
     else:
         scored = _clauses_from_corpus(model, run)
     if files.dev:

@@ -12,6 +12,7 @@ from torch import nn
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.evaluation.metrics import corpus_bleu
+from ebmt_torch.models.pretrained.encoder import prepare_encoders
 from ebmt_torch.systems.additions import add_pairs
 from ebmt_torch.systems.config import TranslatorConfig
 from ebmt_torch.systems.translator import Translator
@@ -36,7 +37,7 @@ def _fit_foundation(model: Translator, corpus: Pairs, run: Run) -> TrainingSet:
     foundation, stages = model.foundation, run.stages
     bitext = fit_text(foundation, model.text, corpus, stages)
     source, target = foundation.source_language, foundation.target_language
-    links = fit_links(foundation.aligner, bitext, corpus, run.data, stages)
+    links = fit_links(foundation, bitext, corpus, run.data, stages)
     aligned = aligned_corpus(bitext, links)
 
     def index() -> None:
@@ -69,6 +70,7 @@ def _fitted(
     with run.device:
         model = Translator(config, text)
     foundation, components = model.foundation, model.engine.components.values()
+    prepare_encoders(model)
     for component in components:
         component.prepare()
     with torch.no_grad():

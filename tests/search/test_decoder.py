@@ -136,6 +136,6 @@ def test_the_cube_gives_exactly_the_best_combinations(limit):
     expected = [part.flatten().topk(limit).values for part in every.split(6)]
     base, budget = start * BASE_STEP - NEVER, limit - (torch.arange(12) % 6).clamp(max=limit)
     edge, _, costs = beams.cube(
-        tails, base - scores, start, budget, torch.full((12,), 10**6), limit
+        limit, tails, base - scores, start, budget, torch.full((12,), 10**6)
     )
     assert torch.equal(base[edge] - costs, torch.cat(expected))

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import ClassVar
 
@@ -24,6 +24,7 @@ from ebmt_torch.components.component import OwnComponent
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import require_at_least, require_choice
+from ebmt_torch.models.pretrained.encoder import EncoderConfig
 from ebmt_torch.models.transducers.word_transducers import WordTransducers
 from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, positions, take, where_true
 from ebmt_torch.ops.segments import top_per_segment
@@ -76,13 +77,19 @@ class Clauses(OwnComponent):
     def __init__(self, config: ClausesConfig, text: TextConfig) -> None:
         super().__init__(config, text)
         self.is_idle = text.source.code != "zh" or config.mode == "off"
-        self.finder = ClauseFinder(config.tagger)
+        self.finder = ClauseFinder(
+            replace(config.tagger, encoder=None) if self.is_idle else config.tagger
+        )
         self.de_transducer = ClauseTransducer()
         self.word_transducers = WordTransducers()
 
     @classmethod
     def requires(cls, config: ClausesConfig) -> tuple[str, ...]:
         return ("chart",)
+
+    @classmethod
+    def encoder_user(cls, config: ClausesConfig) -> EncoderConfig:
+        return config.tagger
 
     def fit(self, training: TrainingSet) -> None:
         config, foundation, stages = self.config, training.foundation, training.stages
@@ -102,9 +109,9 @@ class Clauses(OwnComponent):
         def fit_finder() -> None:
             if path:
                 labelled = retokenize(read_labelled(lines, path)[0], foundation.source_language)
-                self.finder.fit(labelled, labelled.sentences + tokens())
+                self.finder.fit(labelled, labelled.sentences + tokens(), stages)
             else:
-                self.finder.fit(projected_labels(tokens(), aligned.links), tokens())
+                self.finder.fit(projected_labels(tokens(), aligned.links), tokens(), stages)
 
         def fit_de() -> None:
             self.de_transducer.fit(aligned, self.locate(tokens(), certain=True)[0])

@@ -1,12 +1,14 @@
 """Finding relative clauses in POS-tagged Chinese with a CRF (Wang, Chang and Yu)."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ebmt_torch.components.clauses.encoded import EncodedCrf
 from ebmt_torch.components.clauses.features import TEMPLATES, feature_table
 from ebmt_torch.components.clauses.labels import Labelled
 from ebmt_torch.components.clauses.marks import (
@@ -22,12 +24,14 @@ from ebmt_torch.components.clauses.marks import (
 )
 from ebmt_torch.errors import require_at_least, require_choice
 from ebmt_torch.io.formats.tagged import Span
+from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder
 from ebmt_torch.models.tagging.crf import CRF
 from ebmt_torch.models.tagging.feature_crf import TAGGED_PER_BATCH, FeatureCrf
 from ebmt_torch.ops.hashing import hash_columns
 from ebmt_torch.ops.ragged import Ragged, buckets, take
 from ebmt_torch.ops.segments import group, segment_sum
 from ebmt_torch.ops.tables import KeyIndex
+from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.keys import text_key
 
 # Our states split the I tag, so that a chain remembers how much of a clause it has seen.
@@ -37,10 +41,11 @@ _STATES = {
 }
 _PATHS = 30  # a span's probability is summed over this many best paths
 _LONGEST_PIECE = 200
+_SPARSE_SHARE = 0.3  # beside an encoder; the two are trained apart, as either could fit the labels
 
 
 @dataclass
-class ClauseConfig:
+class ClauseConfig(EncoderConfig):
     name: str = "clauses"
     features: str = "full"
     units: bool = False  # tag the stretches between punctuation one by one
@@ -50,6 +55,7 @@ class ClauseConfig:
     steps: int = 150
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_choice("features", self.features, TEMPLATES)
         require_at_least(0, l2=self.l2, threshold=self.threshold)
         require_at_least(1, steps=self.steps)
@@ -72,6 +78,8 @@ class ClauseFinder(nn.Module):
         super().__init__()
         self.config, self.states = config, _STATES[config.features]
         self.model = FeatureCrf(CRF.for_spans([state[0] for state in self.states]))
+        encoder = TextEncoder.of(config)
+        self.encoded = EncodedCrf(encoder, deepcopy(self.model.crf)) if encoder else None
         self.nouns = KeyIndex()  # words that the POS tagger mistakes for verbs
 
     @property
@@ -107,7 +115,12 @@ class ClauseFinder(nn.Module):
         tables = [feature_table(tokens, self.config.features) for tokens in chains]
         return TEMPLATES[self.config.features].expand(tables, self.device)
 
-    def fit(self, labelled: Labelled, all_text: Sequence[Sequence[Token]] = ()) -> None:
+    def fit(
+        self,
+        labelled: Labelled,
+        all_text: Sequence[Sequence[Token]] = (),
+        stages: Stages | None = None,
+    ) -> None:
         """`all_text` shows which verbs are nouns; by default, the labelled sentences do."""
         nouns = verbs_used_as_nouns(all_text or labelled.sentences)
         self.nouns.store(self.nouns.keys.new_tensor(list(map(text_key, nouns))))
@@ -124,6 +137,15 @@ class ClauseFinder(nn.Module):
         if any(map(any, tags)):
             gold = Ragged.from_lists(tags, self.device)
             self.model.fit(self._features(chains), gold, self.config.l2, self.config.steps)
+            if self.encoded:
+                self.encoded.fit(chains, gold, stages or Stages())
+
+    def _paths(self, chains: Sequence[Sequence[Token]], lengths: Tensor) -> tuple[Tensor, Tensor]:
+        (emissions, mask), crf = self.model(self._features(chains), lengths), self.model.crf
+        if self.encoded:
+            emissions = self.encoded(self._retagged(chains)) + _SPARSE_SHARE * emissions
+            crf = self.encoded.crf
+        return crf.kbest(emissions, _PATHS if self.config.threshold else 1, mask)
 
     def forward(self, sentences: Sequence[Sequence[Token]]) -> tuple[Tensor, Tensor]:
         """Candidate spans [N, 3] as sentence, start and end, and their probabilities [N]."""
@@ -133,10 +155,7 @@ class ClauseFinder(nn.Module):
         spans, chances = [table[:0]], [self.model.crf.transitions.new_zeros(0)]
         for rows in buckets(lengths, TAGGED_PER_BATCH, 1):
             chains = [sentences[number][start:end] for number, start, end in table[rows].tolist()]
-            emissions, mask = self.model(self._features(chains), lengths[rows])
-            paths, scores = self.model.crf.kbest(
-                emissions, _PATHS if self.config.threshold else 1, mask
-            )
+            paths, scores = self._paths(chains, lengths[rows])
             opens, continues = (
                 torch.isin(
                     paths, paths.new_tensor([n for n, s in enumerate(self.states) if s[0] == x])

@@ -52,7 +52,7 @@ class NetworkConfig:
     network_prefix: str | None = None  # before each source, in place of the family's own
     network_beam: int = 4
     network_precision: str = "auto"
-    datastore: bool = True  # reading the memory once takes about a third of an epoch's time
+    datastore: bool = True  # keep the decoder's states for the memory
     finetune: FinetuneConfig = field(default_factory=FinetuneConfig)
 
     def __post_init__(self) -> None:
@@ -172,8 +172,8 @@ class PretrainedNetwork(OwnComponent):
             inputs = identity, config.finetune, self._dtype, training.seed, rank_count()
             training.stages.run("network", self.tuned, finetune, *inputs)
         if config.datastore:
-            inputs = identity, self.tuned, self._dtype
-            training.stages.run("datastore", self.guide.store, store, *inputs)
+            weights = self.tuned, self._dtype
+            training.stages.run("datastore", self.guide.store, store, identity, *weights)
 
     def follow(self, tuned: Any, training: TrainingSet) -> None:
         self.load_state_dict(tuned.state_dict())

@@ -1,6 +1,6 @@
 """The maximum-entropy voice classifier (Wang, Xu, Ming, Chen, Zhang)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -32,6 +32,18 @@ class VoiceClassifier(nn.Module):
 
     def fit(self, features: Ragged, labels: Tensor, l2: float = 0.3, balance: float = 0.0) -> None:
         """Minimise the log loss plus l2 / 2 * |w|^2. A class weighs its frequency ** -balance."""
+        self.fit_beside(features, labels, l2, balance)
+
+    def fit_beside(
+        self,
+        features: Ragged,
+        labels: Tensor,
+        l2: float,
+        balance: float,
+        added: Callable[[], Tensor | float] = float,
+        more: Sequence[Tensor] = (),
+    ) -> None:
+        """`added` gives further logits, from `more` weights that are fitted too."""
         self.linear.allocate(features, len(VOICES))
         self.bias = nn.Parameter(torch.zeros_like(self.bias))
         rows = self.linear.known(features)
@@ -39,9 +51,11 @@ class VoiceClassifier(nn.Module):
         weights = weights / weights[labels].mean()
 
         def losses() -> Iterator[Tensor]:
-            yield cross_entropy(self.linear(rows) + self.bias, labels, weights, reduction="sum")
+            logits = self.linear(rows) + self.bias + added()
+            yield cross_entropy(logits, labels, weights, reduction="sum")
+            size = sum(x.square().sum() for x in (self.linear.weight, *more))
             # The bias is held only enough to stay finite when a class has no examples.
-            yield l2 / 2 * self.linear.weight.square().sum() + 1e-3 * self.bias.square().sum()
+            yield l2 / 2 * size + 1e-3 * self.bias.square().sum()
 
         if len(labels):
-            minimize(self.parameters(), losses, 300)
+            minimize([*self.parameters(), *more], losses, 300)

@@ -23,6 +23,7 @@ from ebmt_torch.components.voice.training import (
     weak_labels,
 )
 from ebmt_torch.errors import require_choice
+from ebmt_torch.models.pretrained.encoder import EncoderConfig
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.search.forest import Forest
@@ -65,11 +66,17 @@ class Voice(OwnComponent):
         super().__init__(config, text)
         self.is_idle = text.source.code != "ja" or config.mode == "off"
         self.rule_columns = () if self.is_idle else VOICE_COLUMNS
-        self.tagger = VoiceTagger(config.classifier, text)
+        self.tagger = VoiceTagger(
+            replace(config.classifier, encoder=None) if self.is_idle else config.classifier, text
+        )
         self.evidence = VoiceEvidence(gapless=config.mode == "soft")
         # Chinese leaves half of the passives unmarked, so a second classifier says which.
         self.marking = VoiceClassifier()
         self.markers: Tensor = nn.Buffer(torch.zeros(0, 2, dtype=torch.bool))  # by target word
+
+    @classmethod
+    def encoder_user(cls, config: VoiceFeatureConfig) -> EncoderConfig:
+        return config.classifier
 
     def rule_scorer(self) -> VoiceEvidence | None:
         return None if self.is_idle else self.evidence

@@ -60,9 +60,8 @@ def corpus_logits(tagger: VoiceTagger, sentences: Sequence[Sentence]) -> tuple[T
     offsets = [0, *accumulate(map(len, sentences))]
     roots: list[list[str]] = []
     predicates, dependents, places = [], [], []
-    for sentence, frame, offset in zip(
-        sentences, tagger.frames(list(map(plain_text, sentences))), offsets, strict=False
-    ):
+    frames = tagger.frames(texts := list(map(plain_text, sentences)))
+    for sentence, frame, offset in zip(sentences, frames, offsets, strict=False):
         if frame is None:
             predicates.append((0, 0))
             roots.append([])
@@ -86,4 +85,4 @@ def corpus_logits(tagger: VoiceTagger, sentences: Sequence[Sentence]) -> tuple[T
     token_logits = segment_sum(
         classifier.evidence(feature_keys(dependents, device)), token, offsets[-1]
     )
-    return spans, root_logits, token_logits
+    return spans, root_logits + tagger.encoded_logits(texts, frames), token_logits

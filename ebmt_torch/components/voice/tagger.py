@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ebmt_torch.components.voice.classifier import OTHER, VOICES, VoiceClassifier
+from ebmt_torch.components.voice.encoded import EncodedVoice
 from ebmt_torch.components.voice.features import FEATURE_SETS, CaseFrame, all_features
 from ebmt_torch.components.voice.frames import Frame, compact, ginza_frames, read_frames
 from ebmt_torch.components.voice.morphemes import analyse, guess_frame
@@ -15,6 +16,7 @@ from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.io.corpus_files import read_pairs
 from ebmt_torch.io.files import read_lines
 from ebmt_torch.io.formats.columns import Row
+from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder
 from ebmt_torch.ops.ragged import Ragged, positions
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.keys import feature_keys
@@ -24,7 +26,7 @@ _REMEMBERED_PARSES = 20_000  # tuning parses the same dev set in every round
 
 
 @dataclass
-class VoiceConfig:
+class VoiceConfig(EncoderConfig):
     name: str = "voice"
     parser: str = "rules"
     features: str = "full"
@@ -32,6 +34,7 @@ class VoiceConfig:
     balance: float = 0.0
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_choice("parser", self.parser, ("ginza", "rules"))
         require_choice("features", self.features, FEATURE_SETS)
         require_at_least(0, l2=self.l2, balance=self.balance)
@@ -66,6 +69,8 @@ class VoiceTagger(nn.Module):
         super().__init__()
         self.config, self.text = config, text
         self.classifier = VoiceClassifier()
+        encoder = TextEncoder.of(config)
+        self.encoded = EncodedVoice(encoder) if encoder else None
         self.parses: dict[str, Frame] = {}
         self.given: dict[str, int] = {}
         self._recent: dict[str, Frame] = {}
@@ -95,10 +100,25 @@ class VoiceTagger(nn.Module):
         rows = [all_features(frame, self.config.features) if frame else [] for frame in frames]
         return feature_keys(rows, self.classifier.bias.device)
 
+    def encoded_logits(self, lines: Sequence[str], frames: Sequence[CaseFrame | None]) -> Tensor:
+        """[B, 3]: what the encoder adds, if there is one."""
+        logits = self.classifier.bias.new_zeros(len(lines), len(VOICES))
+        framed = {row: frame for row, frame in enumerate(frames) if frame}
+        if not (framed and self.encoded and self.encoded.weight.numel()):
+            return logits
+        states = self.encoded.states([compact(lines[x]) for x in framed], list(framed.values()))
+        rows = torch.tensor(list(framed), device=logits.device)
+        return logits.index_copy(0, rows, self.encoded(states).to(logits))
+
     def forward(self, lines: Sequence[str]) -> Tensor:
         """[B, 3]: the probabilities of passive, potential and other. No frame means other."""
         frames = self.frames(lines)
-        chances: Tensor = self.classifier(self.keys(frames)).exp()
+        chances: Tensor = self.classifier(self.keys(frames))
+        chances = (
+            (chances + self.encoded_logits(lines, frames)).softmax(1)
+            if self.encoded
+            else chances.exp()
+        )
         known = [
             self.given.get(compact(line), -1 if frame else OTHER)
             for line, frame in zip(lines, frames, strict=True)

@@ -3,15 +3,19 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import cross_entropy
 
 from ebmt_torch.components.voice.classifier import OTHER, VOICES
-from ebmt_torch.components.voice.features import weak_label
+from ebmt_torch.components.voice.features import CaseFrame, weak_label
 from ebmt_torch.components.voice.frames import GinzaFrames, compact
 from ebmt_torch.components.voice.tagger import VoiceTagger
-from ebmt_torch.ops.ragged import positions, where_true
+from ebmt_torch.ops.ragged import Ragged, positions, where_true
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.corpus import Corpus
 
@@ -48,14 +52,60 @@ def _labels(tagger: VoiceTagger, labelled: VoiceLabels) -> Tensor:
     return torch.tensor(ids, dtype=torch.long, device=tagger.classifier.bias.device)
 
 
+@dataclass(frozen=True)
+class _Examples:
+    """The labelled sentences that have a frame."""
+
+    rows: Tensor
+    texts: list[str]
+    frames: list[CaseFrame]
+    keys: Ragged
+    labels: Tensor
+
+    @staticmethod
+    def of(tagger: VoiceTagger, labelled: VoiceLabels) -> "_Examples":
+        labels, frames = _labels(tagger, labelled), tagger.frames([text for text, _ in labelled])
+        kept = {row: frame for row, frame in enumerate(frames) if frame}
+        rows, texts = labels.new_tensor(list(kept)), [compact(labelled[x][0]) for x in kept]
+        own = list(kept.values())
+        return _Examples(rows, texts, own, tagger.keys(own), labels[rows])
+
+    def states(self, tagger: VoiceTagger, stages: Stages) -> Tensor | None:
+        return (
+            tagger.encoded.states(self.texts, self.frames, stages)
+            if tagger.encoded and self.texts
+            else None
+        )
+
+
+def _fit(tagger: VoiceTagger, examples: _Examples, states: Tensor | None, rows: Tensor) -> None:
+    config, encoded = tagger.config, tagger.encoded
+    given = examples.keys[rows], examples.labels[rows], config.l2, config.balance
+    if encoded is None or states is None or not len(rows):
+        tagger.classifier.fit(*given)
+    else:
+        encoded.initialize(states[rows])
+        tagger.classifier.fit_beside(*given, partial(encoded, states[rows]), [encoded.weight])
+
+
 def fit_classifier(tagger: VoiceTagger, labelled: VoiceLabels, stages: Stages) -> None:
-    texts, config = [text for text, _ in labelled], tagger.config
-    parse_ahead(tagger, texts, stages)
-    keys, labels = tagger.keys(tagger.frames(texts)), _labels(tagger, labelled)
-    rows = where_true(keys.lengths > 0)
-    stages.fit(
-        "voice classifier", tagger.classifier, keys[rows], labels[rows], config.l2, config.balance
-    )
+    parse_ahead(tagger, [text for text, _ in labelled], stages)
+    examples, encoded = _Examples.of(tagger, labelled), tagger.encoded
+
+    def loss(rows: list[int]) -> Tensor:
+        """Without the sparse features, which leave the encoder no mistake to learn from."""
+        lines, frames = [examples.texts[x] for x in rows], [examples.frames[x] for x in rows]
+        logits = tagger.encoded_logits(lines, frames)
+        return cross_entropy(logits, examples.labels[rows])
+
+    def fit() -> None:
+        everything = positions(len(examples.rows), examples.rows)
+        _fit(tagger, examples, examples.states(tagger, stages), everything)
+        if encoded and tagger.config.encoder_epochs:
+            encoded.encoder.train_through(list(map(len, examples.texts)), loss, [encoded.weight])
+
+    inputs = examples.keys, examples.labels, examples.texts if encoded else ()
+    stages.run("voice classifier", tagger, fit, *inputs)
 
 
 @torch.no_grad()
@@ -64,17 +114,16 @@ def accuracy(tagger: VoiceTagger, labelled: VoiceLabels) -> float:
     return 100 * float((predicted == _labels(tagger, labelled)).float().mean())
 
 
-def cross_validate(tagger: VoiceTagger, labelled: VoiceLabels) -> float:
-    """The accuracy over five folds. Leaves the classifier fitted on the last."""
-    keys, labels = (
-        tagger.keys(tagger.frames([text for text, _ in labelled])),
-        _labels(tagger, labelled),
-    )
-    fold, predicted = positions(len(labels), labels) % _FOLDS, torch.full_like(labels, OTHER)
+@torch.no_grad()
+def cross_validate(tagger: VoiceTagger, labelled: VoiceLabels, stages: Stages) -> float:
+    """The accuracy over five folds, with any encoder frozen. It fits a copy of the tagger."""
+    tagger, labels = deepcopy(tagger), _labels(tagger, labelled)
+    examples, predicted = _Examples.of(tagger, labelled), torch.full_like(labels, OTHER)
+    fold, states = examples.rows % _FOLDS, examples.states(tagger, stages)
     for number in range(_FOLDS):
-        rest, held = (
-            where_true((keys.lengths > 0) & mask) for mask in (fold != number, fold == number)
-        )
-        tagger.classifier.fit(keys[rest], labels[rest], tagger.config.l2, tagger.config.balance)
-        predicted[held] = tagger.classifier(keys[held]).argmax(1)
+        _fit(tagger, examples, states, where_true(fold != number))
+        logits = tagger.classifier(examples.keys[held := where_true(fold == number)])
+        if tagger.encoded and states is not None and tagger.encoded.weight.numel():
+            logits += tagger.encoded(states[held])
+        predicted[examples.rows[held]] = logits.argmax(1)
     return 100 * float((predicted == labels).float().mean())

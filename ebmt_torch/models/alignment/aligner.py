@@ -31,6 +31,7 @@ from ebmt_torch.progress import track
 _LEAST_KEPT = 1.2e-4  # a pair that is less likely both ways is forgotten
 _LEAST_SEEN = 10  # times that the sample must have a word, to show all its usual partners
 _ORIGIN_BATCHES = 8  # at once, so that the candidates of a batch mostly take one pass
+_HINTED_SHARE = 0.75  # of the threshold
 _LEAST_NEW = 0.01  # the posterior of a link that brings a new pair into the table
 
 
@@ -117,6 +118,10 @@ class Aligner(Resizable):
                     for side, way in enumerate(models)
                 )
                 backward = backward.transpose(0, 1)
+            elif hints is not None and hints.values.dim() > 1:
+                # The tables of a small corpus are too sure, so the encoder has half of the say.
+                mean = (chances[0] + chances[1]) / 4 + batch.hint_chances() / 2
+                forward = backward = mean > _HINTED_SHARE * self.config.threshold
             else:
                 forward, backward = (each > self.config.threshold for each in chances)
             columns = (x.permute(2, 0, 1) for x in (forward, backward, chances[0] + chances[1]))

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ebmt_torch.models.alignment.hints import read_hints
 from ebmt_torch.models.alignment.hmm import MAX_JUMP, Trellis
 from ebmt_torch.ops.counting import number_keys
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.parallel import own_share
-from ebmt_torch.ops.ragged import Ragged, length_mask, positions, take, where_true
+from ebmt_torch.ops.ragged import Ragged, length_mask, positions, take
 from ebmt_torch.ops.tables import KeyIndex, lookup
 
 FLOOR = 1e-7  # the probability of a pair that training never saw
@@ -24,7 +25,7 @@ _NEW_WORD = 1e-3  # the probability of any word, given one that is newer than th
 _OTHER_CELLS = [[FLOOR, _NEW_WORD, FLOOR, _NEW_WORD, 0], [FLOOR, FLOOR, _NEW_WORD, _NEW_WORD, 0]]
 _PADDING, _LAST_KEY = 4, (1 << 63) - 1
 _CELLS_PER_BATCH = 1 << 18
-_DIAGONAL_PULL, _HINT_FACTOR = 4.0, 1000.0
+_DIAGONAL_PULL = 4.0
 
 
 def shape_buckets(source: Ragged, target: Ragged, times: int = 1) -> list[Tensor]:
@@ -89,16 +90,20 @@ class AlignmentBatch:
     lengths: tuple[Tensor, Tensor]
     cells: Tensor  # [I, J, B]: columns of `Tables.translation`
     hinted: Tensor  # indices into the flattened cells
+    chances: Tensor  # of those
+    factors: Tensor
 
     @staticmethod
     def _of(
         source: Ragged, target: Ragged, hints: Ragged | None, words: list[Tensor], cells: Tensor
     ) -> "AlignmentBatch":
-        hinted = source.values[:0]
+        hinted = chances = factors = source.values[:0]
         if hints is not None:
-            flat = (hints.values.long() * cells.shape[1] + hints.rank) * len(hints) + hints.owner
-            hinted = take(flat, where_true(hints.values >= 0))
-        return AlignmentBatch((words[0], words[1]), (source.lengths, target.lengths), cells, hinted)
+            token, position, chances, factors = read_hints(hints)
+            column, pair = take(hints.rank, token), take(hints.owner, token)
+            hinted = (position * cells.shape[1] + column) * len(hints) + pair
+        lengths = source.lengths, target.lengths
+        return AlignmentBatch((words[0], words[1]), lengths, cells, hinted, chances, factors)
 
     @staticmethod
     def look_up(
@@ -135,6 +140,11 @@ class AlignmentBatch:
             batches.append(AlignmentBatch._of(*sides, own_hints, words, cells))
         return batches, keys
 
+    def hint_chances(self) -> Tensor:
+        """[I, J, B]."""
+        table = self.chances.new_zeros(self.cells.numel())
+        return table.index_copy_(0, self.hinted, self.chances).view(self.cells.shape)
+
     def keys_of(self, cells: Tensor) -> Tensor:
         """The word pairs of these indices into the flattened cells."""
         _, columns, size = self.cells.shape
@@ -161,7 +171,7 @@ class AlignmentBatch:
         for way, (table, empty) in enumerate(zip(tables.translation, tables.empty, strict=True)):
             emit = take(table, self.cells.flatten())
             if len(self.hinted):
-                emit[self.hinted] *= _HINT_FACTOR
+                emit[self.hinted] *= self.factors.to(emit)
             emit = emit.view(self.cells.shape).transpose(0, way)
             stay = lookup(empty, self.words[1 - way].clamp(max=len(empty) - 1), 0)
             given, generated = self.lengths[way], self.lengths[1 - way]

@@ -16,12 +16,12 @@ from ebmt_torch.models.pretrained.network import Network, Rows
 from ebmt_torch.models.pretrained.related import RelatedPairs
 from ebmt_torch.models.pretrained.states import state_batches
 from ebmt_torch.ops.ragged import Ragged, cells, sample_rows, take
-from ebmt_torch.ops.segments import rank_by_segment, segment_sum
+from ebmt_torch.ops.segments import rank_by_segment
 from ebmt_torch.ops.tables import RaggedTable, Resizable, lookup
 
 NEIGHBOURS, FAR = 32, 4.0  # two unrelated states are about 1 apart
 _WIDTH, _SEARCHED = 128, 8192  # of a key; the keys that a sentence has
-_FITTED_STATES, _SHRINKAGE = 150_000, 0.1
+_FITTED_STATES = 50_000
 _STEPS_PER_DEVIATION = 16  # of an int8
 
 
@@ -61,19 +61,6 @@ class Recalled:
         return Nearest(cells(self.subwords, sentence[:, None], at), distances.clamp(0, FAR))
 
 
-def _discriminant(states: Tensor, subwords: Tensor) -> Tensor:
-    """[H, D]: the directions that part subwords best, scaled by the scatter within a subword."""
-    _, member, counts = subwords.unique(return_inverse=True, return_counts=True)
-    means = segment_sum(states, member, len(counts)).double() / counts[:, None]
-    total = (states.T @ states).double() / len(states)
-    within = total - (means.T * counts) @ means / len(states)
-    floor = _SHRINKAGE * total.diagonal().mean() + 1e-12
-    sizes, axes = torch.linalg.eigh(within)
-    whitening = axes / (sizes.clamp(min=0) + floor).sqrt()
-    axes = torch.linalg.eigh(whitening.T @ total @ whitening)[1]
-    return (whitening @ axes[:, -_WIDTH:]).to(states)
-
-
 class Datastore(Resizable):
     def __init__(self) -> None:
         super().__init__()
@@ -86,11 +73,15 @@ class Datastore(Resizable):
     def project(self, states: Tensor) -> Tensor:
         return (states.to(self.centre) - self.centre) @ self.projection
 
-    def _fit_projection(self, states: Tensor, subwords: Tensor) -> None:
+    def _fit_projection(self, states: Tensor) -> None:
+        """Onto the principal axes."""
         self.centre = states.mean(0)
-        self.projection = _discriminant(states - self.centre, subwords)
-        deviation = self.project(states).square().mean().sqrt().clamp(min=1e-9)
-        self.projection *= _STEPS_PER_DEVIATION / deviation
+        states = states - self.centre
+        sizes, axes = torch.linalg.eigh((states.T @ states).double() / len(states))
+        deviation = sizes[-_WIDTH:].mean().clamp(min=1e-18).sqrt()
+        self.projection = (
+            (axes[:, -_WIDTH:] * _STEPS_PER_DEVIATION / deviation).to(states).contiguous()
+        )
         self.spread.fill_(2 * self.projection.shape[1] * _STEPS_PER_DEVIATION**2)
 
     def fit(self, network: Network, inputs: Rows, outputs: Rows) -> None:
@@ -101,14 +92,12 @@ class Datastore(Resizable):
         def read(pairs: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
             sides = ([side[x] for x in pairs] for side in (inputs, outputs))
             for rows, states in state_batches(network, *sides):
-                yield (
-                    self._places(subwords.offsets.new_tensor([pairs[x] for x in rows])).values,
-                    states,
-                )
+                own = subwords.offsets.new_tensor([pairs[x] for x in rows])
+                yield self._places(own).values, states
 
         sample = sample_rows(subwords, _FITTED_STATES).tolist()
         places, states = map(torch.cat, zip(*read(sample), strict=True))
-        self._fit_projection(states.to(self.centre), take(subwords.values, places))
+        self._fit_projection(states.to(self.centre))
         self.keys = self.keys.new_zeros(len(subwords.values), self.projection.shape[1])
         rest = sorted(set(range(len(outputs))) - set(sample))
         for at, own in chain([(places, states)], read(rest)):
@@ -125,9 +114,7 @@ class Datastore(Resizable):
         pairs = self.related(Ragged.from_lists(inputs, self.keys.device))
         places = self._places(pairs.values)
         places = Ragged(places.values, take(places.offsets, pairs.offsets))
-        table = pad(places.padded(-1), (0, max(NEIGHBOURS - places.width, 0)), value=-1)[
-            :, :_SEARCHED
-        ]
+        table = pad(places.padded(-1)[:, :_SEARCHED], (0, NEIGHBOURS), value=-1)
         keys = take(self.keys, table.clamp(min=0).flatten()).view(*table.shape, -1).to(self.centre)
         norms = torch.linalg.vector_norm(keys, dim=2).square().masked_fill(table < 0, torch.inf)
         return Recalled(self, keys, norms, lookup(self.subwords.values, table, -1).long())

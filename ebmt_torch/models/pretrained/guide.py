@@ -22,9 +22,9 @@ from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.text.vocabulary import BOS, EOS
 
 CHOICES, _OWN_CHOICES = 24, 6  # subwords that are corrected at each step; the network's best
-_HIDDEN, _FEATURES, _STEPS, _DECAY = 24, 4 * ORDERS + 12 + 13, 120, 2.0
+_HIDDEN, _FEATURES, _STEPS, _DECAY = 24, 4 * ORDERS + 25, 120, 2.0
 _LM_ORDER, _LOG_SCALE, _LOG_FLOOR = 5, 5.0, -20.0
-_TEMPERATURES, _RECALL = (0.01, 0.03, 0.1), 0.0
+_TEMPERATURES = 0.01, 0.03, 0.1  # of the distances between states
 _SHIFT = EOS + 1  # of a subword's id in the LM, whose first ids are its own
 
 
@@ -57,8 +57,8 @@ def _recall_features(near: Nearest, tokens: Tensor, log_probs: Tensor) -> Tensor
     nearness = (-2 * near.distances).exp()
     closest = (is_own * nearness[:, None]).amax(2)
     facts = closest, nearness[:, :1], nearness[:, -1:], shares[:, :, 1].amax(1, keepdim=True)
-    facts = torch.stack([x.expand_as(tokens) for x in facts], 2)
-    return torch.cat([shares, shares.sqrt(), gains / _LOG_SCALE, facts], 2)
+    table = torch.stack([x.expand_as(tokens) for x in facts], 2)
+    return torch.cat([shares, shares.sqrt(), gains / _LOG_SCALE, table], 2)
 
 
 class Guide(Resizable):
@@ -103,8 +103,7 @@ class Guide(Resizable):
         votes = setting.evidence(sentence, history, lengths, tokens)
         scores = log_probs.gather(1, tokens)
         promise = scores.clamp(min=_LOG_FLOOR) + 3 * votes.sum(2)
-        # A subword's first place among the neighbours is its nearest.
-        recall = _RECALL - (near.distances - near.distances[:, :1]) / _TEMPERATURES[1]
+        recall = (near.distances[:, :1] - near.distances) / _TEMPERATURES[1]
         by_subword = torch.full_like(log_probs, -torch.inf).scatter_reduce_(
             1, near.subwords.clamp(min=0), recall.masked_fill(near.subwords < 0, -torch.inf), "amax"
         )

@@ -1,6 +1,6 @@
 """Opening a pretrained network by its name or folder. No code of its own is run, and no pickle."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -87,9 +87,8 @@ class Pinned:
             )
         return Pinned(name, commit)
 
-    def open(self) -> tuple[Any, Any]:
-        """The network in float32, and its tokeniser."""
-        library, options = _transformers(), dict[str, Any](trust_remote_code=False)
+    def _options(self) -> dict[str, Any]:
+        options = dict[str, Any](trust_remote_code=False)
         if not Path(self.name).is_absolute():
             options["revision"] = self.revision
         elif not Path(self.name).is_dir() or _folder_digest(Path(self.name)) != self.revision:
@@ -97,10 +96,38 @@ class Pinned:
                 f"the network in {self.name} is gone, or is not the one that this model was "
                 "trained with; put it back, or train again"
             )
+        return options
+
+    def _open(self, kind_for: Callable[[Any], str]) -> tuple[Any, Any]:
+        """`kind_for` is given the config, which it may change, and names the class."""
+        library, options = _transformers(), self._options()
         with _opening(self.name), torch.device("cpu"):
             config = library.AutoConfig.from_pretrained(self.name, **options)
-            kind = "Seq2SeqLM" if config.is_encoder_decoder else "CausalLM"
-            model = getattr(library, f"AutoModelFor{kind}").from_pretrained(
-                self.name, use_safetensors=True, dtype=torch.float32, **options
+            model = getattr(library, kind_for(config)).from_pretrained(
+                self.name, config=config, use_safetensors=True, dtype=torch.float32, **options
             )
             return model.eval(), library.AutoTokenizer.from_pretrained(self.name, **options)
+
+    def open(self) -> tuple[Any, Any]:
+        """The network in float32, and its tokeniser."""
+        return self._open(
+            lambda x: "AutoModelFor" + ("Seq2SeqLM" if x.is_encoder_decoder else "CausalLM")
+        )
+
+    def open_encoder(self, layers: int | None) -> tuple[Any, Any]:
+        """Likewise, with only the first layers. By default, those are two thirds."""
+
+        def cut(config: Any) -> str:
+            if (layers or 0) > (depth := config.num_hidden_layers):
+                raise EbmtError(f"encoder_layer is {layers}, but {self.name} has {depth} layers")
+            config.num_hidden_layers = layers or -(-2 * depth // 3)
+            return "AutoModel"
+
+        reports = _transformers().logging  # it would list every weight that is left out
+        level = reports.get_verbosity()
+        reports.set_verbosity_error()
+        try:
+            model, tokenizer = self._open(cut)
+        finally:
+            reports.set_verbosity(level)
+        return model.get_encoder() if model.config.is_encoder_decoder else model, tokenizer

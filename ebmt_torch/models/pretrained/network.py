@@ -3,7 +3,7 @@
 import inspect
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -21,11 +21,12 @@ _LONGEST = 512  # subwords of an input or an output
 
 def _last_widening(model: Any) -> nn.Module:
     """The first half of the last feed-forward layer. Where there is none, the output layer."""
-    found: nn.Module = model.get_output_embeddings()
+    found = model.get_output_embeddings()
     width, output = found.weight.shape[1], found
     for name, module in model.named_modules():
         if "expert" in name:  # each sees only some of the states
-            return output
+            found = output
+            break
         shape = getattr(module, "weight", torch.zeros(0)).shape
         # GPT-2 keeps its matrices transposed.
         outer, inner = (
@@ -33,7 +34,7 @@ def _last_widening(model: Any) -> nn.Module:
         )
         if module is not output and not isinstance(module, nn.Embedding) and outer > inner == width:
             found = module
-    return found
+    return cast(nn.Module, found)
 
 
 class Network:

@@ -16,8 +16,9 @@ class TunedWeights(Resizable):
         self.sizes: dict[str, int] = {}
 
     def take_from(self, model: nn.Module) -> None:
-        self.sizes = {name: x.numel() for name, x in model.named_parameters()}
-        self.values = torch.cat([x.detach().flatten() for x in model.parameters()])
+        trained = {name: x for name, x in model.named_parameters() if x.requires_grad}
+        self.sizes = {name: x.numel() for name, x in trained.items()}
+        self.values = torch.cat([x.detach().flatten() for x in trained.values()])
 
     def put_into(self, model: nn.Module) -> None:
         """As views, so that they are held once."""

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from torch import nn
 
 from ebmt_torch.components.foundation import aligner_ids
+from ebmt_torch.components.similarity import hints_for
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.delimited import BARS
 from ebmt_torch.io.formats.pharaoh import format_links
 from ebmt_torch.models.alignment.aligner import Aligner, AlignerConfig
+from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.text.bitext import TextConfig, shared_tokens
 from ebmt_torch.text.language import Language
@@ -19,8 +21,12 @@ _MAX_TOKENS = 1000
 
 
 @dataclass
-class TextAlignerConfig(AlignerConfig):
+class TextAlignerConfig(AlignerConfig, EncoderConfig):
     name: str = "aligner"
+
+    def __post_init__(self) -> None:
+        AlignerConfig.__post_init__(self)
+        EncoderConfig.__post_init__(self)
 
 
 class TextAligner(nn.Module):
@@ -29,7 +35,7 @@ class TextAligner(nn.Module):
         self.config, self.text = config, text
         self.source_language = Language(text.source)
         self.target_language = Language(text.target)
-        self.aligner = Aligner(config)
+        self.aligner, self.encoder = Aligner(config), TextEncoder.of(config)
 
     def predict(self, lines: Sequence[str]) -> list[str]:
         """Pharaoh links for lines of source and target, separated by a tab or ` ||| `."""
@@ -48,4 +54,5 @@ class TextAligner(nn.Module):
             for language, side in ((self.source_language, sources), (self.target_language, targets))
         ]
         hints = Ragged.from_lists(list(map(shared_tokens, sources, targets)), ids[0].values.device)
+        hints = hints_for(self.encoder, sources, targets, hints)
         return format_links(self.aligner.align(ids[0], ids[1], hints))

@@ -1,0 +1,66 @@
+"""The clause CRF over a pretrained encoder."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.components.clauses.marks import Token
+from ebmt_torch.components.encoding import cached_states
+from ebmt_torch.models.pretrained.encoder import TextEncoder
+from ebmt_torch.models.tagging.crf import CRF, IGNORE
+from ebmt_torch.models.tagging.reader import Reader
+from ebmt_torch.ops.optimize import descend, shuffled_batches
+from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.stages.cache import Stages
+from ebmt_torch.text.keys import feature_keys
+from ebmt_torch.text.literals import KINDS, NUMBER
+from ebmt_torch.text.sentence import Sentence
+
+_EPOCHS, _WORDS_PER_STEP, _RATE, _LEAST_STEPS = 8, 600, 3e-3, 60
+_SCALED_TOKENS, _LOSS_SCALE = 20_000, 60  # the second decides which gradients are clipped
+Chains = Sequence[Sequence[Token]]
+
+
+def _sentence(tokens: Sequence[Token]) -> Sentence:
+    """Raw text has a literal's kind in its place, which no encoder knows."""
+    return Sentence.of_words(["1" if x == NUMBER else "X" if x in KINDS else x for x, _ in tokens])
+
+
+class EncodedCrf(nn.Module):
+    def __init__(self, encoder: TextEncoder, crf: CRF) -> None:
+        super().__init__()
+        self.encoder, self.crf, self.reader = encoder, crf, Reader(len(crf.transitions))
+
+    def _tags(self, chains: Chains) -> Ragged:
+        return feature_keys([[pos for _, pos in x] for x in chains], self.encoder.device)
+
+    def forward(self, chains: Chains, is_noisy: bool = False) -> Tensor:
+        """The padded emissions."""
+        tags = self._tags(chains)
+        states = tags.with_values(self.encoder(list(map(_sentence, chains))))
+        return self.reader.forward(states, tags.values, is_noisy)
+
+    def fit(self, chains: Chains, gold: Ragged, stages: Stages) -> None:
+        states = cached_states(self.encoder, list(map(_sentence, chains)), stages)
+        tags = self._tags(chains)
+
+        def loss(emissions: Tensor, rows: list[int]) -> Tensor:
+            right = gold[gold.offsets.new_tensor(rows)].padded(IGNORE)
+            return self.crf.forward(emissions, right, reduction="sum") / _LOSS_SCALE
+
+        def frozen(rows: list[int]) -> Tensor:
+            at = gold.offsets.new_tensor(rows)
+            return loss(self.reader(states[at], tags[at].values, True), rows)
+
+        def through(rows: list[int]) -> Tensor:
+            return loss(self([chains[x] for x in rows], True), rows)
+
+        # The cache may have spared an earlier stage, whose random numbers must then not count.
+        torch.manual_seed(0)
+        self.reader.initialize(states.values[:: len(states.values) // _SCALED_TOKENS + 1].float())
+        head = [*self.reader.parameters(), *self.crf.parameters()]
+        epochs = max(_EPOCHS, _LEAST_STEPS // (len(gold.values) // _WORDS_PER_STEP + 1))
+        steps = shuffled_batches(gold.lengths, _WORDS_PER_STEP, epochs)
+        descend([(head, _RATE)], steps, frozen, "Training the clause tagger")
+        self.encoder.train_through(list(map(len, chains)), through, head)

@@ -1,0 +1,49 @@
+"""A pretrained encoder under the aligner: the similarities of its states become hints."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.models.alignment.hints import link_chances, similarity_hints
+from ebmt_torch.models.pretrained.encoder import TextEncoder
+from ebmt_torch.ops.hashing import unpack
+from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.text.sentence import Sentence
+
+_PAIRS_PER_STEP = 128
+
+
+def _states(encoder: TextEncoder, sentences: Sequence[Sentence]) -> Ragged:
+    states = encoder(sentences)
+    return Ragged.from_lengths(
+        states, states.new_tensor(list(map(len, sentences)), dtype=torch.long)
+    )
+
+
+@torch.no_grad()
+def hints_for(
+    encoder: TextEncoder | None,
+    sources: Sequence[Sentence],
+    targets: Sequence[Sentence],
+    twins: Ragged,
+) -> Ragged:
+    """Without an encoder, the tokens that both sides share are the only hints."""
+    if encoder is None or not sources:
+        return twins
+    parts = []
+    for number, sure in enumerate(twins.split(_PAIRS_PER_STEP)):
+        own = slice(number * _PAIRS_PER_STEP, (number + 1) * _PAIRS_PER_STEP)
+        source, target = (_states(encoder, x[own]) for x in (sources, targets))
+        parts.append(similarity_hints(source, target, sure))
+    return Ragged.cat(parts)
+
+
+def link_loss(
+    encoder: TextEncoder, sources: Sequence[Sentence], targets: Sequence[Sentence], links: Ragged
+) -> Tensor:
+    """Minus the mean log chance that the states give these links."""
+    chances = link_chances(_states(encoder, sources), _states(encoder, targets))
+    return -(chances[links.owner, *unpack(links.values)] + 0.01).log().sum() / max(
+        len(links.values), 1
+    )

@@ -1,0 +1,183 @@
+"""Any Hugging Face encoder, as a state for each of our tokens."""
+
+import threading
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, fields
+from itertools import accumulate, pairwise
+from typing import Any
+from weakref import WeakValueDictionary
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.errors import require_at_least
+from ebmt_torch.models.pretrained.hub import Pinned
+from ebmt_torch.models.pretrained.subwords import Tokenizer, overlaps
+from ebmt_torch.models.pretrained.weights import TunedWeights
+from ebmt_torch.ops.devices import fastest_dtype
+from ebmt_torch.ops.optimize import descend, shuffled_batches
+from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take, tally_of
+from ebmt_torch.ops.segments import segment_sum
+from ebmt_torch.text.sentence import Sentence
+
+_LONGEST, _OVERLAP = 510, 4  # subwords of a window; it shares one in this many with each neighbour
+_SUBWORDS_PER_BATCH, _WORDS_PER_STEP, _HEAD_RATE = 2048, 400, 2e-4
+_turn = threading.Lock()  # tokenisers keep state
+
+
+@dataclass(kw_only=True)
+class EncoderConfig:
+    encoder: str | None = None  # a name on the Hugging Face hub, or a folder
+    encoder_revision: str | None = None
+    encoder_layer: int | None = None  # by default, two thirds of the way up
+    encoder_epochs: int = 0  # of training through it, after the model above it is fitted
+    encoder_learning_rate: float = 3e-5
+
+    def __post_init__(self) -> None:
+        require_at_least(1, encoder_layer=1 if self.encoder_layer is None else self.encoder_layer)
+        require_at_least(0, encoder_epochs=self.encoder_epochs)
+        require_at_least(0, encoder_learning_rate=self.encoder_learning_rate)
+
+    def encoder_settings(self) -> dict[str, Any]:
+        return {x.name: getattr(self, x.name) for x in fields(EncoderConfig)}
+
+
+def windows(length: int, size: int) -> list[tuple[int, int, int]]:
+    """Where each starts, and the start and end of the subwords that take their states from it."""
+    margin = size // _OVERLAP // 2
+    starts = [*range(0, length - size, size - 2 * margin), max(length - size, 0)]
+    cuts = [0, *((x + size + y) // 2 for x, y in pairwise(starts)), length]
+    return [(start, *kept) for start, kept in zip(starts, pairwise(cuts), strict=True)]
+
+
+class _Opened:
+    def __init__(self, pinned: Pinned, layers: int | None, device: torch.device) -> None:
+        model, tokenizer = pinned.open_encoder(layers)
+        self.model, self.tokenizer = model.to(device).requires_grad_(False), Tokenizer(tokenizer)
+        whole, bare = (self.tokenizer.cut("a", False, x)[0] for x in (False, True))
+        at = whole.index(bare[0])
+        self.before, self.after = whole[:at], whole[at + len(bare) :]
+        # RoBERTa's first two positions are not for text.
+        places = getattr(model.config, "max_position_embeddings", 2 * _LONGEST) - 2
+        self.size: int = min(places, tokenizer.model_max_length, _LONGEST) - len(whole) + len(bare)
+
+    def subword_states(self, rows: Sequence[list[int]]) -> Tensor:
+        """[subwords of all the rows, H]."""
+        device, shift, parts, places = self.model.device, len(self.before), [], []
+        cut = [
+            (row[start : start + self.size], start, low, high, offset)
+            for row, offset in zip(rows, accumulate(map(len, rows), initial=0), strict=False)
+            for start, low, high in windows(len(row), self.size)
+        ]
+        texts = Ragged.from_lists([[*self.before, *x[0], *self.after] or [0] for x in cut], device)
+        table = texts.values.new_tensor([x[1:] for x in cut]).view(-1, 4)
+        dtype, budget = (
+            fastest_dtype(device),
+            _SUBWORDS_PER_BATCH * (1 if device.type == "cpu" else 8),
+        )
+        for part in buckets(texts.lengths, budget, 1):
+            own, (start, low, high, offset) = texts[part], take(table, part).T[:, :, None]
+            ids, mask = own.padded(self.tokenizer.pad), length_mask(own.lengths, own.width)
+            with torch.autocast(device.type, dtype, dtype != torch.float32):
+                states = self.model(input_ids=ids, attention_mask=mask.long())[0]
+            place = start + positions(own.width, ids) - shift
+            is_kept = (place >= low) & (place < high)
+            parts.append(states[is_kept].float())
+            places.append((offset + place)[is_kept])
+        return take(torch.cat(parts), torch.cat(places).argsort())
+
+
+_frozen = WeakValueDictionary[Hashable, _Opened]()  # so that the models of a system share one
+
+
+class TextEncoder(nn.Module):
+    """It is opened at its first use. Only weights that were trained here are saved."""
+
+    def __init__(self, config: EncoderConfig) -> None:
+        super().__init__()
+        self._settings, self.tuned = config, TunedWeights()
+        self._opened: tuple[Hashable, _Opened] | None = None
+
+    @staticmethod
+    def of(config: EncoderConfig) -> "TextEncoder | None":
+        return TextEncoder(config) if config.encoder else None
+
+    @property
+    def config(self) -> tuple[str | None, int | None]:
+        """All that a stage needs to know of it."""
+        return self._settings.encoder_revision, self._settings.encoder_layer
+
+    @property
+    def schedule(self) -> tuple[int, float]:
+        """The epochs and the rate of `train_through`."""
+        return self._settings.encoder_epochs, self._settings.encoder_learning_rate
+
+    @property
+    def device(self) -> torch.device:
+        return self.tuned.values.device
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_opened": None}
+
+    def prepare(self) -> None:
+        """Settle what the name stands for, and fail now if it cannot be opened."""
+        settings = self._settings
+        pinned = Pinned.of(settings.encoder or "", settings.encoder_revision)
+        settings.encoder, settings.encoder_revision = pinned.name, pinned.revision
+        self._network()
+
+    def _open(self) -> _Opened:
+        name, (revision, layer) = self._settings.encoder or "", self.config
+        opened = _Opened(Pinned(name, revision or ""), layer, self.device)
+        self.tuned.put_into(opened.model)
+        return opened
+
+    def _key(self) -> Hashable:
+        return self._settings.encoder, self.config, self.device, self.tuned.values.data_ptr()
+
+    def _network(self) -> _Opened:
+        if self._opened is None or self._opened[0] != self._key():
+            if self.tuned.sizes:
+                opened = self._open()
+            else:
+                opened = _frozen[self._key()] = _frozen.get(self._key()) or self._open()
+            self._opened = self._key(), opened
+        return self._opened[1]
+
+    def forward(self, sentences: Sequence[Sentence]) -> Tensor:
+        """[tokens of all the sentences, H]: the mean state of each one's characters."""
+        with _turn:
+            network = self._network()
+            pieces = [network.tokenizer.cut(x.text, False, is_bare=True) for x in sentences]
+        cells, subwords, tokens = [], 0, 0
+        for (ids, texts), sentence in zip(pieces, sentences, strict=True):
+            cells += [(subwords + i, tokens + j) for i, j in overlaps(texts, sentence.surfaces)]
+            subwords, tokens = subwords + len(ids), tokens + len(sentence)
+        states = network.subword_states([ids for ids, _ in pieces] or [[]])
+        subword, token = torch.tensor(cells, dtype=torch.long, device=self.device).view(-1, 2).T
+        sums = segment_sum(take(states, subword), token, tokens)
+        return sums / tally_of(token, tokens).clamp(min=1)[:, None]
+
+    @torch.enable_grad()
+    def train_through(
+        self, sizes: Sequence[int], loss: Callable[[list[int]], Tensor], head: Iterable[Tensor] = ()
+    ) -> None:
+        """`loss` is of some of the sentences, which have these sizes. Embeddings stay frozen."""
+        epochs, rate = self.schedule
+        if not epochs or not sizes:
+            return
+        self._opened = self._key(), self._open()
+        model = self._opened[1].model.requires_grad_().train()
+        model.get_input_embeddings().requires_grad_(False)
+        weights = [x for x in model.parameters() if x.requires_grad]
+        groups = [(weights, rate), (list(head), _HEAD_RATE)]
+        steps = shuffled_batches(torch.tensor(sizes, device="cpu"), _WORDS_PER_STEP, epochs)
+        descend(groups, steps, loss, "Training through the encoder")
+        self.tuned.take_from(model)
+        self._opened = None
+
+
+def prepare_encoders(system: nn.Module) -> None:
+    for module in system.modules():
+        if isinstance(module, TextEncoder):
+            module.prepare()

@@ -1,0 +1,50 @@
+"""Two BiLSTM layers that turn an encoder's states into a CRF's emissions."""
+
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import dropout, linear
+
+from ebmt_torch.ops.ragged import Ragged, positions
+from ebmt_torch.ops.tables import Resizable
+
+_WIDTH, _LAYERS, _DROPOUT, _TAG_BUCKETS = 128, 2, 0.3, 509
+
+
+class Reader(Resizable):
+    def __init__(self, outputs: int) -> None:
+        super().__init__()
+        self.projection = nn.Parameter(torch.zeros(2 * _WIDTH, 0))  # as wide as the encoder
+        self.centre: Tensor = nn.Buffer(torch.zeros(0))
+        self.spread: Tensor = nn.Buffer(torch.zeros(0))
+        self.tags = nn.Embedding(_TAG_BUCKETS, 2 * _WIDTH)
+        self.layers = nn.ModuleList(
+            nn.LSTM(2 * _WIDTH, _WIDTH, batch_first=True) for _ in range(2 * _LAYERS)
+        )
+        self.output = nn.Linear(2 * _WIDTH, outputs)
+
+    def initialize(self, states: Tensor) -> None:
+        self.centre, self.spread = states.mean(0), states.std(0, correction=0) + 1e-3
+        weights = states.new_empty(2 * _WIDTH, states.shape[1]).normal_(0, states.shape[1] ** -0.5)
+        self.projection = nn.Parameter(weights)
+        self.tags.weight.data.normal_(0, 0.3)
+        for layer in (*self.layers, self.output):
+            layer.reset_parameters()
+
+    def forward(self, states: Ragged, tags: Tensor, is_noisy: bool = False) -> Tensor:
+        """[B, T, outputs]. `tags` has a key for each token, such as that of its part of speech."""
+        noise = partial(dropout, p=_DROPOUT, training=is_noisy)
+        inputs = linear(noise((states.values - self.centre) / self.spread), self.projection)
+        table = states.with_values(inputs + self.tags(tags % _TAG_BUCKETS)).padded_vectors()
+        # Each row is reversed within its own length, so that no state sees the padding.
+        mirror = (states.lengths[:, None] - 1 - positions(states.width, tags)) % states.width
+        mirror = mirror[:, :, None]
+        # They have no dropout of their own, and cuDNN gives no gradient in eval mode.
+        layers = list(self.layers.train())
+        for onward, back in zip(layers[::2], layers[1::2], strict=True):
+            table = noise(table)
+            from_right = back(table.take_along_dim(mirror, 1))[0].take_along_dim(mirror, 1)
+            table = torch.cat([onward(table)[0], from_right], 2)
+        emissions: Tensor = self.output(noise(table))
+        return emissions
