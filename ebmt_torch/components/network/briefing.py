@@ -94,7 +94,8 @@ class Briefing:
         for each in examples if network.is_prompted else ():
             if len(shown[each.sentence]) < _PROMPTED_EXAMPLES:
                 shown[each.sentence].append(_shown(each, batch, alphabet))
-        self.inputs = network.inputs([each.text for each in spellings], shown)
+        texts = [each.text for each in spellings]
+        self.inputs = network.inputs(texts, shown)
         self.outputs = [
             network.outputs([spelling.encoded(option.text) for option in options])
             for spelling, options in zip(spellings, lists, strict=True)
@@ -120,5 +121,5 @@ class Briefing:
             as_floats([len(rows[0]) for rows in self.outputs]),
             Ragged.from_lists(self.inputs, device).padded(START),
             network.end,
-            store(network.inputs([each.text for each in spellings])),
+            store(network.inputs(texts) if any(shown) else self.inputs),
         )

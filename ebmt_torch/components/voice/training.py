@@ -101,7 +101,7 @@ def fit_classifier(tagger: VoiceTagger, labelled: VoiceLabels, stages: Stages) -
     def fit() -> None:
         everything = positions(len(examples.rows), examples.rows)
         _fit(tagger, examples, examples.states(tagger, stages), everything)
-        if encoded and tagger.config.encoder_epochs:
+        if encoded:
             encoded.encoder.train_through(list(map(len, examples.texts)), loss, [encoded.weight])
 
     inputs = examples.keys, examples.labels, examples.texts if encoded else ()

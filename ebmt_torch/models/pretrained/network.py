@@ -59,9 +59,8 @@ class Network:
         self._banned |= set(range(self._cutter.target_size, self.size))
         last = (row[-2] for row in self.outputs([f"a{mark}" for mark in sorted(SENTENCE_ENDS)]))
         self.stops = sorted(set(last) - self._banned)  # the subwords that end a sentence
-        self.states = torch.zeros(
-            0
-        )  # the tap's last input; after `logits`, a row for each of those
+        # The tap's last input. After `logits`, it has a row for each of those.
+        self.states = torch.zeros(0)
         self.tap = _last_widening(model)
         self.tap.register_forward_pre_hook(self._note_states)
 
