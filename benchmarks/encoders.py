@@ -39,7 +39,7 @@ def links_by_system(options, settings, name):
         if model.encoder and not model.config.encoder_epochs:
             sides = (model.source_language, corpus.sources), (model.target_language, corpus.targets)
             sentences = [list(map(language.tokenize, lines)) for language, lines in sides]
-            states = [model.encoder(x).split(list(map(len, x))) for x in sentences]
+            states = [model.encoder(x).values.split(list(map(len, x))) for x in sentences]
             for rounds, method in enumerate(("Argmax", "Itermax"), 1):
                 found[f"SimAlign's {method}"] = [
                     simalign.links(*pair, rounds) for pair in zip(*states, strict=True)

@@ -14,13 +14,6 @@ from ebmt_torch.text.sentence import Sentence
 _PAIRS_PER_STEP = 128
 
 
-def _states(encoder: TextEncoder, sentences: Sequence[Sentence]) -> Ragged:
-    states = encoder(sentences)
-    return Ragged.from_lengths(
-        states, states.new_tensor(list(map(len, sentences)), dtype=torch.long)
-    )
-
-
 @torch.no_grad()
 def hints_for(
     encoder: TextEncoder | None,
@@ -34,8 +27,7 @@ def hints_for(
     parts = []
     for number, sure in enumerate(twins.split(_PAIRS_PER_STEP)):
         own = slice(number * _PAIRS_PER_STEP, (number + 1) * _PAIRS_PER_STEP)
-        source, target = (_states(encoder, x[own]) for x in (sources, targets))
-        parts.append(similarity_hints(source, target, sure))
+        parts.append(similarity_hints(encoder(sources[own]), encoder(targets[own]), sure))
     return Ragged.cat(parts)
 
 
@@ -43,7 +35,7 @@ def link_loss(
     encoder: TextEncoder, sources: Sequence[Sentence], targets: Sequence[Sentence], links: Ragged
 ) -> Tensor:
     """Minus the mean log chance that the states give these links."""
-    chances = link_chances(_states(encoder, sources), _states(encoder, targets))
+    chances = link_chances(encoder(sources), encoder(targets))
     return -(chances[links.owner, *unpack(links.values)] + 0.01).log().sum() / max(
         len(links.values), 1
     )

@@ -1,6 +1,7 @@
 """Minimisation: full-batch for the models that are small or convex, and in steps for others."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
 
 import torch
 from torch import Tensor, nn
@@ -33,15 +34,18 @@ def minimize(
     optimizer.zero_grad()
 
 
-def shuffled_batches(sizes: Tensor, budget: int, epochs: int, seed: int = 0) -> list[list[int]]:
-    """The rows of each step. Those of one step are of about the same size."""
-    generator, steps = torch.Generator().manual_seed(seed), list[list[int]]()
-    for _ in range(epochs):
+def shuffled_epochs(sizes: Tensor, budget: int, seed: int = 0) -> Iterator[list[list[int]]]:
+    """The rows of each step of each epoch, without end. Those of a step are of about one size."""
+    generator, sizes = torch.Generator().manual_seed(seed), sizes.cpu()
+    while True:
         order = torch.randperm(len(sizes), generator=generator, device="cpu")
-        parts = buckets(take(sizes.cpu(), order), budget, 1)
+        parts = buckets(take(sizes, order), budget, 1)
         shuffled = torch.randperm(len(parts), generator=generator, device="cpu")
-        steps += [take(order, parts[at]).tolist() for at in shuffled]
-    return steps
+        yield [take(order, parts[at]).tolist() for at in shuffled]
+
+
+def shuffled_batches(sizes: Tensor, budget: int, epochs: int, seed: int = 0) -> list[list[int]]:
+    return list(chain.from_iterable(islice(shuffled_epochs(sizes, budget, seed), epochs)))
 
 
 @torch.enable_grad()

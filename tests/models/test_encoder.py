@@ -42,7 +42,8 @@ def test_each_subword_has_one_window_and_context_on_both_sides(length, size):
 
 
 def test_a_token_has_the_mean_state_of_its_subwords_in_the_chosen_layer(tmp_path):
-    states = opened(tmp_path)([Sentence.of_words(x) for x in (["c"], [], ["ab", "", "我们", "c"])])
+    found = opened(tmp_path)([Sentence.of_words(x) for x in (["c"], [], ["ab", "", "我们", "c"])])
+    assert found.lengths.tolist() == [1, 0, 4]
     model, tokenizer = (
         x.from_pretrained(tmp_path) for x in (transformers.AutoModel, transformers.AutoTokenizer)
     )
@@ -50,7 +51,7 @@ def test_a_token_has_the_mean_state_of_its_subwords_in_the_chosen_layer(tmp_path
         **tokenizer("ab我们c", return_tensors="pt"), output_hidden_states=True
     ).hidden_states[2][0]
     expected = [rows[1:3].mean(0), 0 * rows[0], rows[3:5].mean(0), rows[5]]
-    torch.testing.assert_close(states[1:], torch.stack(expected))
+    torch.testing.assert_close(found.values[1:], torch.stack(expected))
 
 
 @pytest.mark.parametrize("kind", ["Bert", "XLMRoberta", "T5"])
@@ -58,12 +59,12 @@ def test_a_text_longer_than_the_window_is_read_in_parts(tmp_path, kind):
     encoder, words = opened(tmp_path, kind), list("abccbab" * 20)
     size = encoder._network().size
     whole, first, last = (
-        encoder([Sentence.of_words(x)]) for x in (words, words[:size], words[-size:])
+        encoder([Sentence.of_words(x)]).values for x in (words, words[:size], words[-size:])
     )
     assert len(whole) == len(words) > 4 * size
     torch.testing.assert_close(whole[:10], first[:10], atol=1e-4, rtol=0)
     torch.testing.assert_close(whole[-10:], last[-10:], atol=1e-4, rtol=0)
-    assert encoder([]).shape == (0, 16)
+    assert encoder([]).values.shape == (0, 16)
 
 
 def test_training_through_one_encoder_leaves_a_frozen_one_alone(tmp_path):
@@ -72,10 +73,10 @@ def test_training_through_one_encoder_leaves_a_frozen_one_alone(tmp_path):
         opened(tmp_path),
         opened(tmp_path, encoder_epochs=20, encoder_learning_rate=0.02),
     )
-    before = frozen(text)
-    tuned.train_through([2], lambda _: tuned(text)[:, 0].sum())
-    assert tuned(text)[:, 0].sum() < before[:, 0].sum() - 1
-    assert torch.equal(frozen(text), before)
+    before = frozen(text).values
+    tuned.train_through([2], lambda _: tuned(text).values[:, 0].sum())
+    assert tuned(text).values[:, 0].sum() < before[:, 0].sum() - 1
+    assert torch.equal(frozen(text).values, before)
     assert not any("word_embeddings" in name for name in tuned.tuned.sizes)
 
 

@@ -37,9 +37,8 @@ class EncodedCrf(nn.Module):
 
     def forward(self, chains: Chains, is_noisy: bool = False) -> Tensor:
         """The padded emissions."""
-        tags = self._tags(chains)
-        states = tags.with_values(self.encoder(list(map(_sentence, chains))))
-        return self.reader.forward(states, tags.values, is_noisy)
+        states = self.encoder(list(map(_sentence, chains)))
+        return self.reader.forward(states, self._tags(chains).values, is_noisy)
 
     def fit(self, chains: Chains, gold: Ragged, stages: Stages) -> None:
         states = cached_states(self.encoder, list(map(_sentence, chains)), stages)

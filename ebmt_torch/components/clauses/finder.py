@@ -111,7 +111,6 @@ class ClauseFinder(nn.Module):
         return [retag(tokens, nouns) for tokens in sentences]
 
     def _features(self, chains: Sequence[Sequence[Token]]) -> Ragged:
-        chains = self._retagged(chains)
         tables = [feature_table(tokens, self.config.features) for tokens in chains]
         return TEMPLATES[self.config.features].expand(tables, self.device)
 
@@ -141,9 +140,10 @@ class ClauseFinder(nn.Module):
                 self.encoded.fit(chains, gold, stages or Stages())
 
     def _paths(self, chains: Sequence[Sequence[Token]], lengths: Tensor) -> tuple[Tensor, Tensor]:
+        chains = self._retagged(chains)
         (emissions, mask), crf = self.model(self._features(chains), lengths), self.model.crf
         if self.encoded:
-            emissions = self.encoded(self._retagged(chains)) + _SPARSE_SHARE * emissions
+            emissions = self.encoded(chains) + _SPARSE_SHARE * emissions
             crf = self.encoded.crf
         return crf.kbest(emissions, _PATHS if self.config.threshold else 1, mask)
 

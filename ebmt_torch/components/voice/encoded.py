@@ -1,5 +1,6 @@
 """What a pretrained encoder adds to the voice classifier's logits."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -11,6 +12,7 @@ from ebmt_torch.components.encoding import cached_states
 from ebmt_torch.components.voice.classifier import VOICES
 from ebmt_torch.components.voice.features import CaseFrame
 from ebmt_torch.models.pretrained.encoder import TextEncoder
+from ebmt_torch.models.pretrained.scaling import Standardizer
 from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.sentence import Sentence
@@ -30,25 +32,22 @@ class EncodedVoice(Resizable):
         super().__init__()
         self.encoder = encoder
         self.weight = nn.Parameter(torch.zeros(len(VOICES), 0))
-        self.centre: Tensor = nn.Buffer(torch.zeros(0))
-        self.spread: Tensor = nn.Buffer(torch.zeros(0))
+        self.scaled = Standardizer()
 
     def states(
         self, texts: Sequence[str], frames: Sequence[CaseFrame], stages: Stages | None = None
     ) -> Tensor:
         """[N, 3 H]. With `stages`, they are cached and have no gradient."""
         sentences = list(map(_parts, texts, frames))
-        found: Tensor = (
-            cached_states(self.encoder, sentences, stages).values
-            if stages
-            else self.encoder(sentences)
+        found = (
+            cached_states(self.encoder, sentences, stages) if stages else self.encoder(sentences)
         )
-        return found.view(len(texts), _PARTS + 1, -1)[:, :_PARTS].flatten(1).to(self.weight)
+        values: Tensor = found.values
+        return values.view(len(texts), _PARTS + 1, -1)[:, :_PARTS].flatten(1).to(self.weight)
 
     def initialize(self, states: Tensor) -> None:
-        self.centre = states.mean(0)
-        self.spread = (states.std(0, correction=0) + 1e-3) * states.shape[1] ** 0.5 / _NORM
+        self.scaled.fit(states)
         self.weight = nn.Parameter(states.new_zeros(len(VOICES), states.shape[1]))
 
     def forward(self, states: Tensor) -> Tensor:
-        return linear((states - self.centre) / self.spread, self.weight)
+        return linear(self.scaled(states), self.weight) * (_NORM / math.sqrt(states.shape[1]))

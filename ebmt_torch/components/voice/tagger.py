@@ -113,11 +113,8 @@ class VoiceTagger(nn.Module):
     def forward(self, lines: Sequence[str]) -> Tensor:
         """[B, 3]: the probabilities of passive, potential and other. No frame means other."""
         frames = self.frames(lines)
-        chances: Tensor = self.classifier(self.keys(frames))
-        chances = (
-            (chances + self.encoded_logits(lines, frames)).softmax(1)
-            if self.encoded
-            else chances.exp()
+        chances = (self.classifier(self.keys(frames)) + self.encoded_logits(lines, frames)).softmax(
+            1
         )
         known = [
             self.given.get(compact(line), -1 if frame else OTHER)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ebmt_torch.errors import require_at_least, require_choice
 from ebmt_torch.models.alignment.batch import FLOOR, AlignmentBatch, Model, Tables, shape_buckets
+from ebmt_torch.models.alignment.hints import are_graded
 from ebmt_torch.models.alignment.hmm import MAX_JUMP
 from ebmt_torch.models.alignment.symmetrize import grow_diag_final_and
 from ebmt_torch.ops.counting import KeyCounter
@@ -118,7 +119,7 @@ class Aligner(Resizable):
                     for side, way in enumerate(models)
                 )
                 backward = backward.transpose(0, 1)
-            elif hints is not None and hints.values.dim() > 1:
+            elif are_graded(hints):
                 # The tables of a small corpus are too sure, so the encoder has half of the say.
                 mean = (chances[0] + chances[1]) / 4 + batch.hint_chances() / 2
                 forward = backward = mean > _HINTED_SHARE * self.config.threshold

@@ -17,6 +17,11 @@ _STEPS, _POSITION_BITS, _PER_WORD = 1000, 16, 4
 _TEMPERATURE = 0.03  # of cosines
 
 
+def are_graded(hints: Ragged | None) -> bool:
+    """Whether they come from an encoder."""
+    return hints is not None and hints.values.dim() > 1
+
+
 def read_hints(hints: Ragged) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The target token, source position, chance and factor of each."""
     values = hints.values.long().flatten()

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from ebmt_torch.models.pretrained.network import Network, Rows
 from ebmt_torch.models.pretrained.related import RelatedPairs
 from ebmt_torch.models.pretrained.states import state_batches
+from ebmt_torch.ops.parallel import from_first_rank, rank_count, spread_map
 from ebmt_torch.ops.ragged import Ragged, cells, sample_rows, take
 from ebmt_torch.ops.segments import rank_by_segment
 from ebmt_torch.ops.tables import RaggedTable, Resizable, lookup
@@ -68,26 +69,33 @@ class Datastore(Resizable):
         self.keys: Tensor = nn.Buffer(torch.zeros(0, 0, dtype=torch.int8))
         self.centre: Tensor = nn.Buffer(torch.zeros(0))
         self.projection: Tensor = nn.Buffer(torch.zeros(0, 0))
-        self.spread: Tensor = nn.Buffer(torch.ones(()))  # the mean squared distance of two keys
+
+    @property
+    def spread(self) -> int:
+        """The mean squared distance of two keys."""
+        return 2 * self.keys.shape[1] * _STEPS_PER_DEVIATION**2
 
     def project(self, states: Tensor) -> Tensor:
         return (states.to(self.centre) - self.centre) @ self.projection
 
     def _fit_projection(self, states: Tensor) -> None:
         """Onto the principal axes."""
-        self.centre = states.mean(0)
-        states = states - self.centre
+        centre = states.mean(0)
+        states = states - centre
         sizes, axes = torch.linalg.eigh((states.T @ states).double() / len(states))
         deviation = sizes[-_WIDTH:].mean().clamp(min=1e-18).sqrt()
-        self.projection = (
-            (axes[:, -_WIDTH:] * _STEPS_PER_DEVIATION / deviation).to(states).contiguous()
-        )
-        self.spread.fill_(2 * self.projection.shape[1] * _STEPS_PER_DEVIATION**2)
+        projection = axes[:, -_WIDTH:] * _STEPS_PER_DEVIATION / deviation
+        # Another rank might find an axis with the other sign.
+        shared = from_first_rank((centre.cpu(), projection.cpu().contiguous()))
+        self.centre, self.projection = (x.to(states) for x in shared)
+
+    def _keys_of(self, states: Tensor) -> Tensor:
+        return self.project(states).round().clamp(-127, 127).to(torch.int8)
 
     def fit(self, network: Network, inputs: Rows, outputs: Rows) -> None:
         self.related.fit(Ragged.from_lists(inputs, network.device))
         self.subwords.store(Ragged.from_lists(outputs, network.device))
-        subwords = self.subwords.rows
+        subwords, ranks = self.subwords.rows, rank_count()
 
         def read(pairs: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
             sides = ([side[x] for x in pairs] for side in (inputs, outputs))
@@ -95,13 +103,18 @@ class Datastore(Resizable):
                 own = subwords.offsets.new_tensor([pairs[x] for x in rows])
                 yield self._places(own).values, states
 
+        def keys_of(pairs: list[int]) -> list[tuple[Tensor, Tensor]]:
+            return [(at, self._keys_of(states)) for at, states in read(pairs)]
+
         sample = sample_rows(subwords, _FITTED_STATES).tolist()
         places, states = map(torch.cat, zip(*read(sample), strict=True))
         self._fit_projection(states.to(self.centre))
-        self.keys = self.keys.new_zeros(len(subwords.values), self.projection.shape[1])
         rest = sorted(set(range(len(outputs))) - set(sample))
-        for at, own in chain([(places, states)], read(rest)):
-            self.keys[at] = self.project(own).round().clamp(-127, 127).to(torch.int8)
+        shares = [rest[rank::ranks] for rank in range(ranks)]
+        found = spread_map(keys_of, shares, network.device, thread_safe=False)
+        self.keys = self.keys.new_zeros(len(subwords.values), self.projection.shape[1])
+        for at, keys in chain([(places, self._keys_of(states))], *found):
+            self.keys[at] = keys
 
     def _places(self, pairs: Tensor) -> Ragged:
         """Of the keys of each pair."""

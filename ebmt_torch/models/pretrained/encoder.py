@@ -144,8 +144,8 @@ class TextEncoder(nn.Module):
             self._opened = self._key(), opened
         return self._opened[1]
 
-    def forward(self, sentences: Sequence[Sentence]) -> Tensor:
-        """[tokens of all the sentences, H]: the mean state of each one's characters."""
+    def forward(self, sentences: Sequence[Sentence]) -> Ragged:
+        """A row [tokens, H] for each sentence: the mean state of each token's characters."""
         with _turn:
             network = self._network()
             pieces = [network.tokenizer.cut(x.text, False, is_bare=True) for x in sentences]
@@ -156,7 +156,8 @@ class TextEncoder(nn.Module):
         states = network.subword_states([ids for ids, _ in pieces] or [[]])
         subword, token = torch.tensor(cells, dtype=torch.long, device=self.device).view(-1, 2).T
         sums = segment_sum(take(states, subword), token, tokens)
-        return sums / tally_of(token, tokens).clamp(min=1)[:, None]
+        means = sums / tally_of(token, tokens).clamp(min=1)[:, None]
+        return Ragged.from_lengths(means, token.new_tensor(list(map(len, sentences))))
 
     @torch.enable_grad()
     def train_through(

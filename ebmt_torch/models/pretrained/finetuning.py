@@ -2,19 +2,19 @@
 
 import logging
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import count, islice
+from itertools import islice
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
 
 from ebmt_torch.errors import EbmtError, require_at_least
 from ebmt_torch.models.pretrained.network import Network, Rows
+from ebmt_torch.ops.optimize import shuffled_epochs
 from ebmt_torch.ops.parallel import from_first_rank, own_rank, rank_count
-from ebmt_torch.ops.ragged import Ragged, buckets, take
+from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.progress import record, track
 
 logger = logging.getLogger(__name__)
@@ -39,16 +39,6 @@ class FinetuneConfig:
         return bool(self.steps or self.minutes)
 
 
-def _batches(sizes: Tensor, budget: int, seed: int) -> Iterator[tuple[int, list[int]]]:
-    """The epoch and the pairs of each of this rank's steps, without end."""
-    generator = torch.Generator().manual_seed(seed)
-    for epoch in count():
-        order = torch.randperm(len(sizes), generator=generator, device="cpu")
-        parts = buckets(take(sizes, order), budget, 1)
-        for at in torch.randperm(len(parts), generator=generator, device="cpu").tolist():
-            yield epoch, take(order, parts[at]).tolist()
-
-
 def finetune_network(
     network: Network,
     inputs: Rows,
@@ -68,7 +58,9 @@ def finetune_network(
     sizes = torch.tensor(
         [len(x) + len(y) for x, y in zip(inputs, outputs, strict=True)], device="cpu"
     )
-    batches = islice(_batches(sizes, config.batch_tokens, seed), own_rank(), None, rank_count())
+    epochs = enumerate(shuffled_epochs(sizes, config.batch_tokens, seed))
+    steps = ((epoch, rows) for epoch, parts in epochs for rows in parts)
+    batches = islice(steps, own_rank(), None, rank_count())
     start, step, seen = time.monotonic(), 0, 0
 
     def spent() -> float:

@@ -104,10 +104,10 @@ class Guide(Resizable):
         scores = log_probs.gather(1, tokens)
         promise = scores.clamp(min=_LOG_FLOOR) + 3 * votes.sum(2)
         recall = (near.distances[:, :1] - near.distances) / _TEMPERATURES[1]
-        by_subword = torch.full_like(log_probs, -torch.inf).scatter_reduce_(
-            1, near.subwords.clamp(min=0), recall.masked_fill(near.subwords < 0, -torch.inf), "amax"
-        )
-        promise = torch.maximum(promise, by_subword.gather(1, tokens))
+        width = own.shape[1] + near.subwords.shape[1]  # a neighbour's subword is spare after this
+        is_near = listed[:, :width, None] == near.subwords[:, None]
+        recall = torch.where(is_near, recall[:, None], -torch.inf).amax(2)
+        promise[:, :width] = torch.maximum(promise[:, :width], recall)
         promise[:, :_OWN_CHOICES] = torch.inf
         best = promise.masked_fill_(is_spare, -torch.inf).topk(own.shape[1]).indices
         tokens, scores = tokens.gather(1, best), scores.gather(1, best)

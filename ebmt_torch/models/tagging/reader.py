@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import dropout, linear
 
+from ebmt_torch.models.pretrained.scaling import Standardizer
 from ebmt_torch.ops.ragged import Ragged, positions
 from ebmt_torch.ops.tables import Resizable
 
@@ -16,8 +17,7 @@ class Reader(Resizable):
     def __init__(self, outputs: int) -> None:
         super().__init__()
         self.projection = nn.Parameter(torch.zeros(2 * _WIDTH, 0))  # as wide as the encoder
-        self.centre: Tensor = nn.Buffer(torch.zeros(0))
-        self.spread: Tensor = nn.Buffer(torch.zeros(0))
+        self.scaled = Standardizer()
         self.tags = nn.Embedding(_TAG_BUCKETS, 2 * _WIDTH)
         self.layers = nn.ModuleList(
             nn.LSTM(2 * _WIDTH, _WIDTH, batch_first=True) for _ in range(2 * _LAYERS)
@@ -25,7 +25,7 @@ class Reader(Resizable):
         self.output = nn.Linear(2 * _WIDTH, outputs)
 
     def initialize(self, states: Tensor) -> None:
-        self.centre, self.spread = states.mean(0), states.std(0, correction=0) + 1e-3
+        self.scaled.fit(states)
         weights = states.new_empty(2 * _WIDTH, states.shape[1]).normal_(0, states.shape[1] ** -0.5)
         self.projection = nn.Parameter(weights)
         self.tags.weight.data.normal_(0, 0.3)
@@ -35,7 +35,7 @@ class Reader(Resizable):
     def forward(self, states: Ragged, tags: Tensor, is_noisy: bool = False) -> Tensor:
         """[B, T, outputs]. `tags` has a key for each token, such as that of its part of speech."""
         noise = partial(dropout, p=_DROPOUT, training=is_noisy)
-        inputs = linear(noise((states.values - self.centre) / self.spread), self.projection)
+        inputs = linear(noise(self.scaled(states.values)), self.projection)
         table = states.with_values(inputs + self.tags(tags % _TAG_BUCKETS)).padded_vectors()
         # Each row is reversed within its own length, so that no state sees the padding.
         mirror = (states.lengths[:, None] - 1 - positions(states.width, tags)) % states.width
