@@ -64,9 +64,9 @@ def preset(name, *overrides):
     return preset_config(name, dict(each.split("=", 1) for each in overrides))
 
 
-def trained(config, files, device, rounds=TuningConfig.rounds, cache=True):
+def trained(config, files, device, tuning=None, cache=True):
     """`cache` may be a folder."""
-    options = RunConfig(files, TuningConfig(rounds=rounds), cache=bool(cache), device=device)
+    options = RunConfig(files, tuning or TuningConfig(), cache=bool(cache), device=device)
     options.cache_dir = str(cache) if isinstance(cache, Path) else None
     return train_system(config, Run.of(options))
 
@@ -104,11 +104,11 @@ class Task:
         self.source, self.target = self.folder.name.split("-")[-2:]
         self.language = LanguageConfig(self.target)
 
-    def train(self, config, rounds=TuningConfig.rounds, cache=True, **files):
+    def train(self, config, tuning=None, cache=True, **files):
         train, dev = (str(self.folder / f"{part}.tsv") for part in ("train", "dev"))
         files = {"train": train, "dev": dev, "src": self.source, "tgt": self.target} | files
         files = DataConfig(**files)
-        return trained(config, files, self.device, rounds, cache)
+        return trained(config, files, self.device, tuning, cache)
 
     def test(self, name="test"):
         return read_corpus(self.folder / f"{name}.tsv")

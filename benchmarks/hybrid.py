@@ -14,18 +14,19 @@ CORPORA = "tatoeba-en-zh", "pydocs-en-zh", "mixed-ja-zh", "tatoeba-zh-en"
 MARKUP = re.compile(r"``.+?``|(?::[\w-]+)+:`[^`<]+`|<[^`<>]+>(?=`)")
 CORE = "trees.parser=off"
 NO_COLLOCATIONS = "translation_selection=false", "collocate_lexicon=false"
-ABLATIONS = {
-    "rules with gaps": ("rules.max_gaps=0",),
-    "example rules": ("example_rules=false",),
-    "example words and n-grams": ("example_words=false",),
-    "collocations": NO_COLLOCATIONS,
-    "joint model": ("joint.epochs=0",),
-    "known words": ("known_words=false",),
-    "character LM": ("lm.character_order=0",),
-    "voice": ("voice.mode=off",),
-    "clauses": ("clauses.mode=off",),
+ENGLISH = "tatoeba-en-zh", "law-en-fr", "django-en-fr"
+ABLATIONS = {  # what is taken out, and where
+    "examples": (("example_rules=false", "example_words=false"), ENGLISH),
+    "example rules": (("example_rules=false",), ENGLISH),
+    "example words and n-grams": (("example_words=false",), ENGLISH),
+    "collocations": (NO_COLLOCATIONS, ENGLISH),
+    "joint model": (("joint.epochs=0",), ENGLISH),
+    "rules with gaps": (("rules.max_gaps=0",), ENGLISH),
+    "known words": (("known_words=false",), ENGLISH),
+    "character LM": (("lm.character_order=0",), ("tatoeba-en-zh",)),
+    "voice": (("voice.mode=off",), ("mixed-ja-zh",)),
+    "clauses": (("clauses.mode=off",), ("tatoeba-zh-en",)),
 }
-ONLY_FOR = {"voice": "mixed-ja-zh", "clauses": "tatoeba-zh-en"}  # the others: the first corpus
 
 
 def output(task, *settings):
@@ -90,24 +91,22 @@ def ablation(tasks, parts):
     header("part", "corpus", "adds")
     for task in tasks:
         name, whole = task.folder.name, cache(partial(output, task, "hybrid", CORE))
-        for title, settings in ABLATIONS.items():
-            if ONLY_FOR.get(title, tasks[0].folder.name) == name and (not parts or title in parts):
-                row(
-                    title,
-                    f"`{name}`",
-                    task.compare(whole(), output(task, "hybrid", CORE, *settings)),
-                )
+        for title, (settings, corpora) in ABLATIONS.items():
+            if name in corpora and (not parts or title in parts):
+                without = output(task, "hybrid", CORE, *settings)
+                row(title, f"`{name}`", task.compare(whole(), without))
 
 
 def main():
     tables = {"moses": against_moses, "systems": systems, "ablation": ablation}
     arguments = parser(__doc__)
     arguments.add_argument("table", choices=tables)
-    arguments.add_argument("--corpora", nargs="+", default=CORPORA)
+    arguments.add_argument("--corpora", nargs="+")
     arguments.add_argument("--parser", default="en_core_web_sm", help="for `systems`")
     arguments.add_argument("--parts", nargs="+", choices=ABLATIONS, help="for `ablation`")
     options = arguments.parse_args()
-    tasks = [Task(options.data / name, options.device) for name in options.corpora]
+    usual = (*ENGLISH, "mixed-ja-zh", "tatoeba-zh-en") if options.table == "ablation" else CORPORA
+    tasks = [Task(options.data / name, options.device) for name in options.corpora or usual]
     tables[options.table](tasks, options.parser if options.table == "systems" else options.parts)
 
 

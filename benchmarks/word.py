@@ -2,6 +2,8 @@
 
 from common import Task, header, parser, preset, row
 
+from ebmt_torch.training.tuning import TuningConfig
+
 RUNGS = {
     "2. + example selection": "example_selection",
     "3. + translation selection": "translation_selection",
@@ -39,7 +41,9 @@ def report(task):
     others = {
         "ranking alone, no collocations": output("ranking"),
         "the same, every kept word reopened": output("ranking", "reopen_all"),
-        "`model=word_paper`, untuned": task.train(preset("word_paper"), 0).model.translate(sources),
+        "`model=word_paper`, untuned": task.train(
+            preset("word_paper"), TuningConfig(0)
+        ).model.translate(sources),
     }
     for title, lines in (others | task.moses()).items():
         row(title, task.bleu(lines), task.compare(previous, lines))

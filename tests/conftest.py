@@ -1,5 +1,6 @@
 import os
 import random
+import socket
 from functools import cache
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.pretrained.hub import Pinned
 from tests.interface import interface_pairs
 from tests.networks import saved_network
+from tests.processes import TORCHRUN
 from tests.toy import config_of, toy_pairs, train
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -62,3 +64,25 @@ def t5_small():
     except EbmtError as error:
         pytest.skip(f"needs the Hugging Face hub: {error}")
     return name
+
+
+# Batches so small that the toy corpus gives each rank several.
+SMALL_BATCHES = """
+import sys
+from ebmt_torch.cli import main
+from ebmt_torch.models.alignment import batch
+from ebmt_torch.models.collocations import mwa
+from ebmt_torch.models.grammar import rule_counts
+batch._CELLS_PER_BATCH = mwa.CELLS_PER_BATCH = rule_counts._TOKENS_PER_BATCH = 400
+main(sys.argv[1:])
+"""
+
+
+@pytest.fixture
+def two_ranks(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    Path("small.py").write_text(SMALL_BATCHES)
+    return *TORCHRUN, "--master-addr=127.0.0.1", f"--master-port={port}", "small.py"

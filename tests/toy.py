@@ -67,7 +67,7 @@ def config_of(name, changes=None, **more):
     return preset_config(name, PARSERS.get(name, {}) | (changes or {}) | more)
 
 
-def train(pairs, config=None, dev=None, device="cpu", stages=None, rounds=0, **data):
+def train(pairs, config=None, dev=None, device="cpu", stages=None, rounds=0, tuning=None, **data):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         files = DataConfig(
@@ -75,7 +75,7 @@ def train(pairs, config=None, dev=None, device="cpu", stages=None, rounds=0, **d
             dev=None if dev is False else write_tsv(folder / "dev.tsv", dev or pairs[:2]),
             **data,
         )
-        tuning = TuningConfig(rounds=rounds, nbest=20, min_sentences=2)
+        tuning = TuningConfig(rounds=rounds, nbest=20, min_sentences=2, **tuning or {})
         run = Run(Data(files, folder), stages or Stages(), torch.device(device), tuning)
         return train_system(config or config_of("word"), run).model
 

@@ -64,6 +64,15 @@ class Batch:
         result: Value = self._results[key]
         return result
 
+    def origins(self, candidates: "Candidates") -> tuple[Ragged, Tensor]:
+        """The aligner's `origins`. Only those of the latest candidates are kept."""
+        if self._results.get(Candidates, (None,))[0] is not candidates:
+            source, target = self.foundation.stems(self.ids, candidates.ids)
+            found = self.foundation.aligner.origins(source[candidates.sentence], target)
+            self._results[Candidates] = candidates, found
+        result: tuple[Ragged, Tensor] = self._results[Candidates][1]
+        return result
+
     def forget(self) -> None:
         self._results.clear()
 

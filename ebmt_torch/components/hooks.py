@@ -99,7 +99,8 @@ class Hooks(Resizable):
         """Before the third pass is tuned. `inputs` stand for the system and dev in a stage."""
 
     def follow(self, tuned: Any, training: TrainingSet) -> None:
-        """With `final_weights`, in place of `fit`: take over what was fitted on held-out pairs."""
+        """In place of `fit`, when a tuned system is built again from other pairs."""
+        training.fit(self)
 
     def describe(self, record: Record, note: Any) -> None:
         """Put what `explain` said of a sentence into its line's record, before its tokens."""

@@ -3,6 +3,7 @@
 from ebmt_torch.components.chart.component import Chart
 from ebmt_torch.components.clauses.component import Clauses
 from ebmt_torch.components.collocations.component import Collocations
+from ebmt_torch.components.corrections.component import Corrections
 from ebmt_torch.components.dates.component import Dates
 from ebmt_torch.components.editing.component import Editing
 from ebmt_torch.components.examples.component import Examples
@@ -31,6 +32,7 @@ OWN_COMPONENTS = (
     KnownWords,
     Dates,
     Negation,
+    Corrections,
     PretrainedNetwork,
 )
 

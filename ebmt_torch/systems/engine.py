@@ -52,6 +52,10 @@ class Engine:
     search_weights: LogLinear
     final_weights: LogLinear | None
 
+    @property
+    def is_thread_safe(self) -> bool:
+        return all(component.thread_safe for component in self.components.values())
+
     def segment(self, lines: Sequence[str]) -> list[list[Sentence]]:
         """Tokenise lines, cutting into sentences those longer than nearly all of the corpus."""
         foundation = self.foundation
@@ -145,8 +149,8 @@ class Engine:
                 batch.forget()
             return found
 
-        thread_safe = all(component.thread_safe for component in self.components.values())
-        parts = spread_map(search, batches, self.foundation.device, "Translating", thread_safe)
+        device = self.foundation.device
+        parts = spread_map(search, batches, device, "Translating", self.is_thread_safe)
         found = Decoded.cat(list(chain.from_iterable(parts)))
         return found[found.sentence.argsort(stable=True)]
 
@@ -157,7 +161,8 @@ class Engine:
         batch.forget()
         return self.batch(batch.sentences[rows])
 
-    def _search(self, batch: Batch, k: int) -> Decoded:
+    def scored(self, batch: Batch, k: int) -> tuple[Decoded, Candidates]:
+        """At least k candidates of each sentence with all their features, in the search's order."""
         config, weights = self.config, self.weights
         rescores = config.two_passes or any(x.rescores for x in self.components.values())
         wanted = max(k, config.candidates) if rescores else k
@@ -165,15 +170,18 @@ class Engine:
         found = decode(forest, self.search_weights, scorers, config.search, wanted)
 
         write = partial(self.foundation.write, found, batch.sentences)
-        late = self.candidate_features(batch, Candidates(found.sentence, found.words, write))
+        candidates = Candidates(found.sentence, found.words, write)
+        late = self.candidate_features(batch, candidates)
         values = torch.column_stack(
             [found.features, *(x.to(found.features) for x in late.values())]
         )
         columns = weights.columns([*self.search_weights.names, *late])
         features = values.new_zeros(len(found), len(weights.names)).index_add(1, columns, values)
-        found = replace(found, features=features)
+        return replace(found, features=features), candidates
 
+    def _search(self, batch: Batch, k: int) -> Decoded:
+        found = self.scored(batch, k)[0]
         # Rounding errors vary with the batch, so near ties go by the words and not by the score.
         found = found[hash_rows(found.outputs).argsort(stable=True)]
-        scores = weights(found.features).round(decimals=3)
+        scores = self.weights(found.features).round(decimals=3)
         return found[top_per_segment(scores, found.sentence, k)]

@@ -1,5 +1,6 @@
 """A training corpus of any size: text in mapped files, with no Python object for each line."""
 
+import math
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -44,6 +45,9 @@ class Texts(Sequence[str]):
     def size(self) -> int:
         """In bytes."""
         return int(np.diff(self.spans).sum())
+
+    def checksums(self) -> Rows:
+        return np.fromiter((zlib.crc32(x.encode()) for x in self), np.int64, len(self))
 
     def select(self, rows: Any) -> "Texts":
         return Texts(self.data, self.spans[rows])
@@ -111,10 +115,26 @@ class Pairs:
         numbers = self.line_numbers.tolist()
         return Corpus(list(self.sources), references, numbers, self.name, self.languages)
 
+    def folds(self, count: int, share: float) -> list[NDArray[np.bool_]]:
+        """Masks over a share of the distinct sources, each with 1 in `count` of them at most."""
+        distinct = np.unique(keys := self.sources.checksums())
+        share = min(share, 1)
+        parts = np.array_split(
+            distinct[: math.ceil(share * len(distinct))], math.ceil(share * count)
+        )
+        return [np.isin(keys, part) for part in parts if 0 < len(part) < len(distinct)]
+
+    def unlike(self, other: "Pairs") -> "Pairs":
+        """Without the sources that have a target in common with `other`."""
+        keys, is_shared = (
+            self.sources.checksums(),
+            np.isin(self.targets.checksums(), other.targets.checksums()),
+        )
+        return self.select(~np.isin(keys, keys[is_shared]))
+
     def hold_out(self, share: float, most: int) -> tuple["Pairs", "Pairs"]:
         """The rest, and all the pairs of a fixed pseudo-random share of the distinct sources."""
-        keys = np.fromiter((zlib.crc32(x.encode()) for x in self.sources), np.int64, len(self))
-        distinct = np.unique(keys)
+        distinct = np.unique(keys := self.sources.checksums())
         is_held = np.isin(keys, distinct[: min(most, int(share * len(distinct)))])
         held = np.flatnonzero(is_held)
         return self.select(~is_held), self.select(held[keys[held].argsort(kind="stable")])

@@ -26,6 +26,7 @@ def train_system(config: Any, run: Run) -> Trained:
     """The caller's random numbers go on afterwards as if this had not run."""
     with (
         torch.random.fork_rng([run.device] * (run.device.type == "cuda")),
+        torch.autocast(run.device.type, enabled=False),  # the networks choose their own precision
         within_budget(run.budget),
     ):
         trained = RECIPES.get(config.name, train_translator)(config, run)

@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,9 @@ from ebmt_torch.training.alignment import aligned_corpus, fit_links, fit_text, k
 from ebmt_torch.training.final_pass import tune_final_pass
 from ebmt_torch.training.finetuning import finetune, trainable_parts
 from ebmt_torch.training.needs import check_needs
+from ebmt_torch.training.on_corpus import train_on_corpus, with_corrections
 from ebmt_torch.training.run import Run, Trained
-from ebmt_torch.training.tuning import tune
+from ebmt_torch.training.tuning import TuningConfig, tune
 
 logger = logging.getLogger(__name__)
 
@@ -65,7 +67,7 @@ def _fitted(
     run: Run,
     tuned: Translator | None = None,
 ) -> Translator:
-    """With all that is learned from the corpus. What is learned from dev comes from `tuned`."""
+    """With all that is learned from the corpus. What tuning learns comes from `tuned`."""
     torch.manual_seed(run.seed)
     with run.device:
         model = Translator(config, text)
@@ -76,12 +78,13 @@ def _fitted(
     with torch.no_grad():
         training = _fit_foundation(model, corpus, run)
         for name, component in model.engine.components.items():
-            if tuned and component.final_weights:
+            if tuned:
                 component.follow(tuned.engine.components[name], training)
             else:
                 training.fit(component)
         if tuned:
-            nn.ModuleDict(model.passes).load_state_dict(nn.ModuleDict(tuned.passes).state_dict())
+            for name, weights in model.passes.items():
+                weights.load_state_dict(tuned.passes[name].state_dict())
         if offered := [foundation.phrase(x) for each in components for x in each.vocabulary()]:
             foundation.target_language.extend(offered)
             for component in components:
@@ -89,7 +92,7 @@ def _fitted(
     return model.eval()
 
 
-def _tune(model: Translator, dev: Corpus, run: Run) -> None:
+def _tune(model: Translator, corpus: Pairs, dev: Corpus, run: Run) -> None:
     tuning, parses = run.tuning, run.data.config.parses
     # A third pass has no part in these stages, so a sweep over its settings shares them.
     searching = [x for x in model.engine.components.values() if not x.final_weights]
@@ -97,9 +100,17 @@ def _tune(model: Translator, dev: Corpus, run: Run) -> None:
     system = core, model.foundation, searching, model.weights, model.search_weights
     inputs: tuple[Any, ...] = system, dev, parses and Path(parses)  # dev's parses count too
     if tuning.rounds:
-        rounds = replace(tuning, epochs=0, learning_rate=0, parts=[])  # so that the key lacks them
+        # Without the later stages' settings, so that the key lacks them.
+        rounds = TuningConfig(
+            tuning.rounds, tuning.nbest, tuning.regularization, tuning.min_sentences
+        )
         weights = nn.ModuleDict({name: x for name, x in model.passes.items() if name != "final"})
         run.stages.run("tuning", weights, lambda: tune(model, dev, rounds), *inputs, rounds)
+    if tuning.on_corpus:
+        own = {x.name: model.config.of_component[x.name] for x in searching}
+        config = replace(model.config, components=list(own), of_component=own)
+        fit = partial(_fitted, config, model.text, run=run, tuned=model)
+        train_on_corpus(model, corpus, dev, run, fit, inputs)
     if tuning.epochs:
         parts = nn.ModuleDict({name: part for name, (part, _) in trainable_parts(model).items()})
         inputs += tuning, run.seed
@@ -113,6 +124,7 @@ def train_translator(config: TranslatorConfig, run: Run) -> Trained:
     text, rest, held = run.data.text_config(corpus), corpus, None
     if dev is None and run.tuning.epochs:
         raise EbmtError("tuning.epochs needs a dev set of its own; give one with data.dev=FILE")
+    config = with_corrections(config) if run.tuning.on_corpus else config
     check_needs(corpus, run.stages.folder, run.output, run.device)
     if dev is None:
         rest, held = corpus.hold_out(_HELD_OUT_SHARE, _HELD_OUT_MOST)
@@ -121,7 +133,7 @@ def train_translator(config: TranslatorConfig, run: Run) -> Trained:
             return Trained(_fitted(config, text, corpus, run), "dev BLEU (no dev set)", 0.0)
         logger.info("No dev set: tuning on %d held-out sentences, then adding them back", len(dev))
     model = _fitted(config, text, rest, run)
-    _tune(model, dev, run)
+    _tune(model, rest, dev, run)
     if (score := tune_final_pass(model, dev, run.tuning, run.stages)) is None:
         score = corpus_bleu(model.translate(dev.sources), dev.references, text.target)
     if held is not None and len(corpus) > _MOST_RETRAINED:

@@ -41,11 +41,14 @@ class TuningConfig:
     epochs: int = 0  # of fine-tuning the models behind the features too, after the rounds
     learning_rate: float = 0.005
     parts: list[str] = field(default_factory=list)  # what is fine-tuned; all, if empty
+    on_corpus: bool = False  # after the rounds, train on sentences of the corpus too
+    corpus_words: int = 500_000  # on about this many of its source words
 
     def __post_init__(self) -> None:
         require_at_least(0, rounds=self.rounds, regularization=self.regularization)
         require_at_least(0, epochs=self.epochs, learning_rate=self.learning_rate)
         require_at_least(1, nbest=self.nbest, min_sentences=self.min_sentences)
+        require_at_least(1, corpus_words=self.corpus_words)
 
 
 class DevScorer:

@@ -67,8 +67,9 @@ def test_the_page_on_gradients(ebmt, hybrid):
     names = run_python("differentiable")
     assert not names["model"].weights.weight.equal(hybrid.weights.weight)
     assert names["costs"].grad.any()
-    (arguments,) = commands("differentiable")
-    assert "Fine-tuning epoch 2" in ebmt(*arguments).err
+    on_corpus, on_dev = commands("differentiable")
+    assert "Epoch 1 on" in ebmt(*on_corpus, "tuning.corpus_words=100", "tuning.min_sentences=2").err
+    assert "Fine-tuning epoch 2" in ebmt(*on_dev).err
 
 
 def test_the_page_on_neural_mt(ebmt, hybrid):

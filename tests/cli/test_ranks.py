@@ -1,32 +1,11 @@
-import socket
 from pathlib import Path
 
 import pytest
 import torch
 
 import ebmt_torch
-from tests.processes import TORCHRUN, finish, start
+from tests.processes import finish, start
 from tests.toy import UNSEEN, toy_pairs, write_tsv
-
-# Batches so small that the toy corpus gives each rank several.
-SMALL_BATCHES = """
-import sys
-from ebmt_torch.cli import main
-from ebmt_torch.models.alignment import batch
-from ebmt_torch.models.collocations import mwa
-from ebmt_torch.models.grammar import rule_counts
-batch._CELLS_PER_BATCH = mwa.CELLS_PER_BATCH = rule_counts._TOKENS_PER_BATCH = 400
-main(sys.argv[1:])
-"""
-
-
-@pytest.fixture
-def two_ranks():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    Path("small.py").write_text(SMALL_BATCHES)
-    return *TORCHRUN, "--master-addr=127.0.0.1", f"--master-port={port}", "small.py"
 
 
 def test_two_ranks_give_the_result_of_one(ebmt, two_ranks):

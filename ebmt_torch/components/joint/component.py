@@ -59,7 +59,6 @@ class Joint(OwnComponent):
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
         if not self.network.is_trained:
             return {}
-        source, target = batch.foundation.stems(batch.ids, candidates.ids)
-        origins, likelihoods = batch.foundation.aligner.origins(source[candidates.sentence], target)
+        origins, likelihoods = batch.origins(candidates)
         scores = self.network(batch.ids, candidates.sentence, candidates.ids, origins)
         return dict(zip(self.candidate_weights, (*scores.T, *likelihoods.T), strict=True))

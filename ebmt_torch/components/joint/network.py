@@ -13,6 +13,7 @@ from torch.nn.functional import embedding, linear, pad
 
 from ebmt_torch.components.joint.luck import Luck
 from ebmt_torch.errors import require_at_least
+from ebmt_torch.models.alignment.origins import origin_path
 from ebmt_torch.ops.hashing import hash_columns, scramble
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take, where_true
 from ebmt_torch.ops.segments import group, segment_max
@@ -109,6 +110,14 @@ class JointModel(Resizable):
         own = (predictions * self._embed(words, self.output_vectors, luck)).sum(1)
         return own + self._embed(words, self.output_bias[:, None])[:, 0]
 
+    def _histories(self, text: Ragged, at: Tensor, luck: Luck | None) -> Tensor:
+        """[steps, H]: what the words so far say, at these places of the padded text."""
+        vectors = self._embed(text.padded()[:, :-1], self.target_vectors, luck)
+        vectors = luck.dropout(vectors, "target") if luck else vectors
+        so_far = vectors.cumsum(1) / (positions(vectors.shape[1], at)[:, None] + 1).sqrt()
+        history = torch.cat([_windows(vectors, _HISTORY - 1, 0), so_far], 2).flatten(0, 1)
+        return linear(take(history, at), self.history)
+
     def _follow(
         self,
         encoded: Tensor,
@@ -123,8 +132,7 @@ class JointModel(Resizable):
 
         Before those comes the step of each word and </s>. Candidates that start alike share steps.
         """
-        text, path = target.wrap(BOS, EOS), origins.with_values(origins.values + 1).wrap(0, 0)
-        path.values[path.offsets[1:] - 1] = take(mask.sum(1), sentence) - 1
+        text, path = target.wrap(BOS, EOS), origin_path(origins, take(mask.sum(1), sentence) - 2)
         words, steps = text.filter(text.rank > 0), path.padded()
         real = length_mask(words.lengths, steps.shape[1] - 1)
         at, here = where_true(real.flatten()), path.filter(path.rank > 0).values
@@ -133,11 +141,7 @@ class JointModel(Resizable):
             own = words.with_values(scramble(hash_columns(words.rank, words.values, here)))
             first, member = group(own.padded().cumsum(1)[real] + take(sentence, words.owner))
         at, here = take(at, first), take(here, first)
-        vectors = self._embed(text.padded()[:, :-1], self.target_vectors, luck)
-        vectors = luck.dropout(vectors, "target") if luck else vectors
-        so_far = vectors.cumsum(1) / (positions(vectors.shape[1], at)[:, None] + 1).sqrt()
-        history = torch.cat([_windows(vectors, _HISTORY - 1, 0), so_far], 2).flatten(0, 1)
-        history = linear(take(history, at), self.history)
+        history = self._histories(text, at, luck)
 
         before, columns = take(steps[:, :-1].flatten(), at), positions(mask.shape[1], mask)
         owner = take(sentence, take(words.owner, first))

@@ -1,0 +1,55 @@
+"""Classes of words, through which what is learned of one word holds for others."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import normalize
+
+from ebmt_torch.ops.ragged import evenly, take
+from ebmt_torch.ops.segments import segment_sum
+from ebmt_torch.ops.tables import KeyIndex, Resizable
+from ebmt_torch.text.keys import text_key
+from ebmt_torch.text.language import Language
+from ebmt_torch.text.vocabulary import SPECIALS
+
+CLASSES = "ending", "cluster"
+_CLUSTERS, _ROUNDS = 100, 15
+_ENDING, _LITTLE_WORD = 2, 3  # letters
+
+
+def _ending(word: str, is_wide: bool) -> str:
+    if word in SPECIALS or len(word) <= (1 if is_wide else _LITTLE_WORD):
+        return word
+    return "-" + word[-1 if is_wide else -_ENDING :]
+
+
+def _clusters(tables: Sequence[Tensor]) -> Tensor:
+    """K-means by cosine, of words that have a vector in each table."""
+    vectors = torch.cat([normalize(x.detach(), dim=1) for x in tables], 1)
+    centres = take(vectors, evenly(len(vectors), _CLUSTERS, vectors))
+    for _ in range(_ROUNDS):
+        nearest = (vectors @ centres.T).argmax(1)
+        centres = normalize(segment_sum(vectors, nearest, len(centres)), dim=1)
+    return nearest
+
+
+class WordClasses(Resizable):
+    def __init__(self) -> None:
+        super().__init__()
+        self.words = KeyIndex()
+        self.classes: Tensor = nn.Buffer(torch.zeros(0, len(CLASSES), dtype=torch.long))
+
+    def fit(self, language: Language, vectors: Sequence[Tensor]) -> None:
+        """A word that has no vectors has its ending as its cluster."""
+        words, is_wide = language.vocabulary.words, bool(language.orthography.wide)
+        self.words.store(self.classes.new_tensor(list(map(text_key, words))))
+        endings = self.classes.new_tensor([text_key(_ending(x, is_wide)) for x in words])
+        clusters = _clusters(vectors) if vectors else endings[:0]
+        clusters = torch.cat([clusters, endings[len(clusters) :]])
+        self.classes = torch.stack([endings, clusters], 1)
+
+    def forward(self, keys: Tensor) -> Tensor:
+        """[N, CLASSES]. A word that came after `fit` is in a class of its own."""
+        rows = self.words.find(keys)[:, None]
+        return torch.where(rows < 0, keys[:, None], take(self.classes, rows[:, 0].clamp(min=0)))

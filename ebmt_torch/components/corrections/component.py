@@ -1,0 +1,116 @@
+"""A weight for each conjunction of facts about a step. `tuning.on_corpus` adds and trains it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.components.batch import Batch, Candidates
+from ebmt_torch.components.component import NoSettings, OwnComponent
+from ebmt_torch.components.corrections.classes import CLASSES, WordClasses
+from ebmt_torch.components.corrections.steps import (
+    FACTS,
+    SOURCE_FACTS,
+    TARGET_FACTS,
+    Steps,
+    find_steps,
+)
+from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.registry import register
+from ebmt_torch.components.training_set import TrainingSet
+from ebmt_torch.ops.hashing import hash_columns, scramble
+from ebmt_torch.ops.ragged import take
+from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.keys import text_key
+
+# Saved weights are found by the hashes of these lines, so a change needs a new format.
+TEMPLATES = (
+    # the target's n-grams
+    "word",
+    "word back1",
+    "word back1 back2",
+    "word.ending",
+    "word.ending back1.ending",
+    "word.ending back1.ending back2.ending",
+    "word.ending back2.ending",
+    "word.ending back3.ending",
+    "word.cluster back1.cluster",
+    "word.cluster back1.cluster back2.cluster",
+    "word.cluster back1.cluster back2.cluster back3.cluster",
+    "word back1.cluster",
+    "word.cluster back1",
+    # a translation in its context
+    "word origin",
+    "word origin left",
+    "word origin right",
+    "word origin back1",
+    "word.ending origin.cluster",
+    "word.cluster origin.cluster left.cluster",
+    "word.cluster origin.cluster right.cluster",
+    "word opening",
+    "word closing",
+    # word order
+    "jump origin",
+    "jump last_origin",
+    "jump word",
+    "jump back1",
+    "jump origin.cluster last_origin.cluster",
+    "jump word.cluster back1.cluster",
+    # collocations
+    "word collocate",
+    "word.ending collocate.ending",
+    "word origin_collocate",
+    "word origin origin_collocate",
+)
+_MOST_WEIGHTS, _WEIGHTS_PER_STEP = 1 << 22, 8
+
+
+@register("corrections")
+class Corrections(OwnComponent):
+    candidate_weights: Mapping[str, float] = {"corrections": 1.0}
+
+    def __init__(self, config: NoSettings, text: TextConfig) -> None:
+        super().__init__(config, text)
+        self.source_classes, self.target_classes = WordClasses(), WordClasses()
+        self.table = nn.Parameter(torch.zeros(0))  # features share its slots, by their hashes
+
+    def initialize(self, foundation: Foundation, joint: Any, steps: int) -> None:
+        """Words are clustered by their vectors in the joint network, if there is one."""
+        source, target = [], []
+        if joint and (network := joint.network).is_trained:
+            source, target = (
+                [network.source_vectors],
+                [network.target_vectors, network.output_vectors],
+            )
+        self.source_classes.fit(foundation.source_language, source)
+        self.target_classes.fit(foundation.target_language, target)
+        self.table.data = self.table.new_zeros(min(_WEIGHTS_PER_STEP * steps, _MOST_WEIGHTS))
+
+    def follow(self, tuned: Any, training: TrainingSet) -> None:
+        self.load_state_dict(tuned.state_dict())
+
+    def slots(self, table: Tensor) -> Tensor:
+        """[steps, TEMPLATES], from [steps, FACTS]."""
+        facts = dict(zip(FACTS, table.T.contiguous(), strict=True))
+        for names, classes in (
+            (SOURCE_FACTS, self.source_classes),
+            (TARGET_FACTS, self.target_classes),
+        ):
+            for name in names:
+                facts |= zip((f"{name}.{x}" for x in CLASSES), classes(facts[name]).T, strict=True)
+        keys = (hash_columns(*map(facts.__getitem__, x.split())) ^ text_key(x) for x in TEMPLATES)
+        return torch.stack([((scramble(x) >> 16) % len(self.table)).int() for x in keys], 1)
+
+    def forward(self, steps: Steps) -> Tensor:
+        """[C], for steps whose table has `slots`."""
+        slots = steps.table.values
+        return steps.sums(take(self.table, slots.flatten().long()).view(slots.shape).sum(1))
+
+    def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
+        if not len(self.table):
+            return {}
+        steps = find_steps(batch, candidates)
+        slots = steps.table.with_values(self.slots(steps.table.values))
+        return {"corrections": self(replace(steps, table=slots))}
