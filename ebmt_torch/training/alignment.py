@@ -83,14 +83,12 @@ def fit_aligner(
     """Gives its hints for the corpus. An encoder that is trained through learns from its links."""
     aligner, encoder, kept = model.aligner, model.encoder, kept_pairs(corpus, bitext)
 
-    def fit(hints: RaggedTable) -> RaggedTable:
-        def estimate() -> None:
-            aligner.fit(*aligner_inputs(aligner, bitext), hints.rows)
+    hints = _hints(encoder, bitext, kept, stages)
 
-        stages.run("aligner", aligner, estimate, bitext, hints)
-        return hints
+    def estimate() -> None:
+        aligner.fit(*aligner_inputs(aligner, bitext), hints.rows)
 
-    hints = fit(_hints(encoder, bitext, kept, stages))
+    stages.run("aligner", aligner, estimate, bitext, hints)
     if encoder is None or not encoder.schedule[0]:
         return hints
 

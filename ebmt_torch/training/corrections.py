@@ -12,13 +12,13 @@ from ebmt_torch.components.corrections.component import Corrections
 from ebmt_torch.ops.bleu import ORDER, log_bleu
 from ebmt_torch.ops.parallel import add_up, from_first_rank, own_rank, rank_count
 from ebmt_torch.ops.ragged import Ragged, evenly, positions, take
-from ebmt_torch.ops.segments import segment_log_softmax, segment_sum, top_per_segment
+from ebmt_torch.ops.segments import segment_log_softmax, top_per_segment
 from ebmt_torch.progress import record, track
 from ebmt_torch.search.decoder import LENGTH
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.training.folds import ScoredLists
 from ebmt_torch.training.run import Run
-from ebmt_torch.training.tuning import Pool, optimize
+from ebmt_torch.training.tuning import Pool, deviations, optimize
 
 logger = logging.getLogger(__name__)
 
@@ -54,10 +54,8 @@ class Learner:
     def __init__(self, corrections: Corrections, weight: Tensor, lists: ScoredLists) -> None:
         self.corrections, self.start, self.lists = corrections, weight, lists
         sample = lists[evenly(len(lists), _SAMPLED_LISTS, weight)]
-        features, owner = sample.features, sample.numbers.owner
-        means = segment_sum(features, owner, len(sample)) / sample.numbers.lengths[:, None]
-        self.spread = (features - take(means, owner)).square().mean(0).sqrt().clamp(min=0.3)
-        self.totals = _best_statistics(sample, features @ weight)
+        self.spread = deviations(sample.features, sample.numbers.owner, sample.numbers.lengths)[1]
+        self.totals = _best_statistics(sample, sample.features @ weight)
         self.shift = torch.zeros_like(weight, requires_grad=True)  # in deviations of each feature
         with weight.device:
             self.optimizers = (

@@ -122,6 +122,13 @@ def expected_log_bleu(scores: Tensor, sentence: Tensor, statistics: Tensor) -> T
         return log_bleu(chances @ statistics.to(chances.dtype))
 
 
+def deviations(features: Tensor, sentence: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """Features less their mean in each list [C, F], and the spread of those [F]."""
+    means = segment_sum(features, sentence, len(sizes)) / sizes.clamp(min=1)[:, None]
+    centred = features - means[sentence]
+    return centred, centred.square().mean(0).sqrt().clamp(min=0.3)
+
+
 def optimize(prior: Tensor, lists: Pool, regularization: float, length: int) -> Tensor:
     """The weights with the best expected BLEU on fixed lists. Column `length` counts words.
 
@@ -130,9 +137,7 @@ def optimize(prior: Tensor, lists: Pool, regularization: float, length: int) -> 
     """
     features, sentence, statistics = lists.features, lists.sentence, lists.statistics
     sizes = torch.bincount(sentence)
-    means = segment_sum(features, sentence, len(sizes)) / sizes.clamp(min=1)[:, None]
-    centred = features - means[sentence]
-    spread = centred.square().mean(0).sqrt().clamp(min=0.3)
+    centred, spread = deviations(features, sentence, sizes)
     scaled, origin = (centred / spread).T.contiguous(), prior * spread
     weight = origin.clone().requires_grad_()
 
