@@ -5,6 +5,7 @@ Each system's outputs and times are kept in a folder, so that a run goes on wher
 
 import json
 import time
+from functools import cached_property
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -51,25 +52,38 @@ class Experiment:
             self.tests["news"] = evenly_spaced(news, NEWS)
 
     def result(self, name):
-        if not (path := self.folder / f"{name}.json").exists():
+        path, model, sources = self.folder / f"{name}.json", None, self.tests["test"].sources
+
+        def keep(found):
+            path.write_text(json.dumps(found, ensure_ascii=False, indent=0), "utf-8")
+
+        if not path.exists():
             training = self._prepare(name)
             model, seconds = cpu_timed(getattr(self, name))
             found = {"training": training + seconds}
-            found["test"], found["seconds"] = cpu_timed(model.translate, self.tests["test"].sources)
-            if "news" in self.tests and name in ON_NEWS:
-                found["news"] = model.translate(self.tests["news"].sources)
+            found["test"], found["seconds"] = cpu_timed(model.translate, sources)
             if name == "hybrid":
-                found["matches"] = nearest_examples(model, self.tests["test"].sources)[0]
-            path.write_text(json.dumps(found, ensure_ascii=False, indent=0), "utf-8")
-        return json.loads(path.read_text("utf-8"))
+                found["matches"] = nearest_examples(model, sources)[0]
+            keep(found)
+        found = json.loads(path.read_text("utf-8"))
+        if name in ON_NEWS and "news" in self.tests and "news" not in found:
+            model = model or getattr(self, name)()
+            found["news"] = model.translate(self.tests["news"].sources)
+            keep(found)
+        return found
+
+    @cached_property
+    def lender(self):
+        return self.hybrid()
 
     def _prepare(self, name):
         """Do what is not this system's work. Gives the time of the stages that it finds cached."""
         if name == "hybrid":
             return 0
-        shared, self.lender = self.result("hybrid")["training"], self.hybrid()
+        shared = self.result("hybrid")["training"]
         if name in OURS:
             return shared
+        _ = self.lender
         if name == "finetuned":
             ours = [x for x in OURS if x in self.options.systems] or OURS
             self.peer_minutes = max(self.result(x)["training"] for x in ours) / 60
