@@ -22,7 +22,7 @@ from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.training.run import Run
 from ebmt_torch.training.tuning import DevScorer, tunable
 
-_FOLDS, _STATISTICS = 4, 10
+FOLDS, _STATISTICS = 4, 10
 
 
 @dataclass(frozen=True)
@@ -125,4 +125,4 @@ def fold_lists(
         return stored.lists
 
     share = run.tuning.corpus_words / len(model.foundation.examples.source.values)
-    return list(filter(None, map(of_fold, corpus.folds(_FOLDS, share))))
+    return list(filter(None, map(of_fold, corpus.folds(FOLDS, share))))

@@ -4,10 +4,11 @@ The figures are fitted to the default system on Europarl; docs/results.md has th
 """
 
 import logging
+import math
 import shutil
 import tempfile
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import psutil
@@ -17,11 +18,14 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.ops.budget import GIGABYTE, current_budget
 from ebmt_torch.stages.store import entries
 from ebmt_torch.text.pairs import Pairs
+from ebmt_torch.training.folds import FOLDS
+from ebmt_torch.training.run import Run
 
 logger = logging.getLogger(__name__)
 
 _BYTES_PER_WORD = 13  # of both sides' text, for each source word
 _SAMPLED_WORDS = 2.0  # millions: up to here, the aligner and collocations grow with the corpus
+_LISTS_PER_MILLION_WORDS = 2.5  # gigabytes, on Tatoeba; longer sentences take half
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
@@ -40,6 +44,13 @@ class Needs:
         checkpoint = 0.1 * sampled + 0.09 * million_words
         memory = 0.7 + min(million_words, 1) + 0.5 * sampled + 0.015 * million_words
         return Needs(memory, checkpoint, checkpoint + 0.025 * million_words, 0.06 * million_words)
+
+    def with_folds(self, million_words: float, share: float) -> "Needs":
+        """When that share of the corpus is translated, by systems that are built without it."""
+        lists = _LISTS_PER_MILLION_WORDS * million_words * share
+        cache = self.cache * (1 + math.ceil(FOLDS * share)) + lists
+        # The slots outweigh the lists a little, and are held twice while the folds are joined.
+        return replace(self, memory=max(self.memory, 1 + 2.5 * lists), cache=cache)
 
 
 def free_gigabytes() -> float:
@@ -68,11 +79,12 @@ def _require_disk(wanted: list[tuple[Path, float]]) -> None:
             )
 
 
-def check_needs(
-    corpus: Pairs, cache: Path | None, output: Path | None, device: torch.device
-) -> None:
+def check_needs(corpus: Pairs, run: Run) -> None:
+    cache, output, device = run.stages.folder, run.output, run.device
     words = (corpus.sources.size + corpus.targets.size) / _BYTES_PER_WORD / 1e6
     needs, budget = Needs.of(words), current_budget()
+    if run.tuning.on_corpus:
+        needs = needs.with_folds(words, min(run.tuning.corpus_words / 1e6 / words, 1))
     # Without a cache, or on a GPU, the finished tables cannot be paged out.
     memory = needs.memory + needs.checkpoint * (cache is None and device.type == "cpu")
     wanted = [(budget.scratch or Path(tempfile.gettempdir()), needs.scratch)]

@@ -125,7 +125,7 @@ def train_translator(config: TranslatorConfig, run: Run) -> Trained:
     if dev is None and run.tuning.epochs:
         raise EbmtError("tuning.epochs needs a dev set of its own; give one with data.dev=FILE")
     config = with_corrections(config) if run.tuning.on_corpus else config
-    check_needs(corpus, run.stages.folder, run.output, run.device)
+    check_needs(corpus, run)
     if dev is None:
         rest, held = corpus.hold_out(_HELD_OUT_SHARE, _HELD_OUT_MOST)
         if len(dev := held.by_source()) < run.tuning.min_sentences:

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import shutil
 
 import datasets
@@ -154,3 +155,15 @@ def test_a_machine_that_is_too_small_is_refused_before_any_stage(
     with pytest.raises(ebmt_torch.EbmtError, match=message):
         ebmt_torch.train(PAIRS, settings=settings)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_folds_of_training_on_the_corpus_count_among_the_needs(monkeypatch):
+    monkeypatch.setattr(needs, "_BYTES_PER_WORD", 0.001)
+    monkeypatch.setattr(needs, "free_gigabytes", lambda: 0.1)
+    wanted = []
+    for on_corpus in (False, True):
+        settings = {"tuning.on_corpus": on_corpus, "tuning.corpus_words": 10**7}
+        with pytest.raises(ebmt_torch.EbmtError, match="of memory") as refusal:
+            ebmt_torch.train(PAIRS, settings=settings)
+        wanted.append(float(re.search(r"about ([\d.]+) GB", str(refusal.value))[1]))
+    assert wanted[1] > 2 * wanted[0]
