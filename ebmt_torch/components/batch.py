@@ -21,7 +21,22 @@ from ebmt_torch.text.vocabulary import UNK
 Value = TypeVar("Value")
 
 
-class Batch:
+class _SharedWork:
+    def __init__(self) -> None:
+        self._results: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """For work that several hooks, or several components, need."""
+        if key not in self._results:
+            self._results[key] = compute()
+        result: Value = self._results[key]
+        return result
+
+    def forget(self) -> None:
+        self._results.clear()
+
+
+class Batch(_SharedWork):
     """Sentences to translate. A long line comes as several, and none is empty."""
 
     def __init__(
@@ -31,10 +46,10 @@ class Batch:
         components: Mapping[str, Any],
         weights: LogLinear,
     ) -> None:
+        super().__init__()
         self.sentences, self.foundation, self.components = sentences, foundation, components
         self.weights = weights  # those of the search
         self.ids = foundation.source_language.encode(sentences)
-        self._results: dict[Hashable, Any] = {}
 
     def __len__(self) -> int:
         return len(self.sentences)
@@ -57,24 +72,14 @@ class Batch:
         """The word of each target id."""
         return self.foundation.target_language.vocabulary.words
 
-    def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        """For work that several hooks, or several components, need for the same batch."""
-        if key not in self._results:
-            self._results[key] = compute()
-        result: Value = self._results[key]
-        return result
-
     def origins(self, candidates: "Candidates") -> tuple[Ragged, Tensor]:
-        """The aligner's `origins`. Only those of the latest candidates are kept."""
-        if self._results.get(Candidates, (None,))[0] is not candidates:
-            source, target = self.foundation.stems(self.ids, candidates.ids)
-            found = self.foundation.aligner.origins(source[candidates.sentence], target)
-            self._results[Candidates] = candidates, found
-        result: tuple[Ragged, Tensor] = self._results[Candidates][1]
-        return result
+        """The aligner's `origins`."""
 
-    def forget(self) -> None:
-        self._results.clear()
+        def find() -> tuple[Ragged, Tensor]:
+            source, target = self.foundation.stems(self.ids, candidates.ids)
+            return self.foundation.aligner.origins(source[candidates.sentence], target)
+
+        return candidates.once("origins", find)
 
     def phrases(
         self,
@@ -100,10 +105,11 @@ class Batch:
         return Options.of_spans(places[:, 0], places[:, 1:], labels).with_features(**features)
 
 
-class Candidates:
+class Candidates(_SharedWork):
     """Whole translations of the sentences of a batch, any number of each."""
 
     def __init__(self, sentence: Tensor, ids: Ragged, write: Callable[[], Sequence[str]]) -> None:
+        super().__init__()
         self.sentence = sentence  # [C]: the one that each translates
         self.ids = ids  # [C] rows of target words; a copy is its kind, or <unk>
         self._write = cache(write)

@@ -26,6 +26,20 @@ def trained(device):
     return model, sentences
 
 
+def test_each_words_strongest_collocates_equal_sorting_its_sentence(trained, device):
+    model, sentences = trained
+    sentences = sentences[torch.arange(40, device=device)]
+    collocates, strengths = model.strongest(sentences, 6)
+    wanted = []
+    for row in sentences.tolist():
+        words = torch.tensor([row], device=device)
+        for line in model(words, words.new_tensor([len(row)]))[0].tolist():
+            ranked = sorted(zip(line, row, strict=True), key=lambda x: -x[0]) + [(0, 0)] * 6
+            wanted.append([(r, word * (r > 0)) for r, word in ranked[:6]])
+    assert collocates.tolist() == [[word for _, word in row] for row in wanted]
+    assert strengths.tolist() == [pytest.approx([r for r, _ in row]) for row in wanted]
+
+
 def test_finds_planted_distant_pairs(trained, device):
     words = torch.arange(SIZE, device=device)
     strengths = trained[0].strength(words[:, None], words)

@@ -11,6 +11,7 @@ import ebmt_torch
 from ebmt_torch.components.network.numbers import NumberWords
 from ebmt_torch.components.network.spelling import Spelling
 from ebmt_torch.stages.cache import Stages
+from ebmt_torch.training import final_pass
 from tests.interface import NBSP, interface_pairs
 from tests.networks import FAMILIES
 from tests.toy import UNSEEN, config_of, toy_pairs, train, write_tsv
@@ -31,6 +32,16 @@ def test_tuning_learns_not_to_trust_an_untrained_network(networks, family, tmp_p
     assert model.translate(SOURCES) == TARGETS
     ebmt_torch.save(model, tmp_path)
     assert ebmt_torch.load(tmp_path, "cpu").nbest(SOURCES, 3) == model.nbest(SOURCES, 3)
+
+
+def test_the_third_pass_keeps_its_starting_weights_if_tuning_does_worse(networks, monkeypatch):
+    def perverse(start, names, *_):
+        return start.new_tensor([-100.0 * (name == "hybrid_loss") for name in names])
+
+    monkeypatch.setattr(final_pass, "fit_lists", perverse)
+    model = train(REST, neural(networks("marian")), DEV, rounds=1)
+    weights = dict(zip(model.final_pass.names, model.final_pass.weight.tolist(), strict=True))
+    assert (weights["hybrid_loss"], weights["guided"]) == (0, pytest.approx(0.6))
 
 
 @pytest.mark.parametrize("family", ["marian", "decoder only"])

@@ -2,14 +2,12 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.lexicon import Lexicon
-from ebmt_torch.models.collocations.mwa import CELLS_PER_BATCH
 from ebmt_torch.models.collocations.strengths import CollocationModel
 from ebmt_torch.ops.hashing import pack
-from ebmt_torch.ops.ragged import Ragged, buckets, expand, length_mask, positions, take, where_true
+from ebmt_torch.ops.ragged import Ragged, expand, take, where_true
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
 
@@ -20,20 +18,8 @@ _FLOOR = 0.01
 
 def _contexts(sentences: Ragged, model: CollocationModel) -> tuple[Tensor, Tensor]:
     """[tokens, _COLLOCATES]: keys of each word with its strongest collocates, and their r."""
-    keys = sentences.values.new_zeros(len(sentences.values), _COLLOCATES)
-    strengths = model.log_strength.new_zeros(keys.shape)
-    tokens = sentences.with_values(positions(len(keys), keys))
-    for rows in buckets(sentences.lengths, CELLS_PER_BATCH):
-        part = sentences[rows]
-        words = part.padded()
-        table = pad(model(words, part.lengths), (0, _COLLOCATES))
-        ranked = table.sort(stable=True, descending=True)
-        strength, place = (column[:, :, :_COLLOCATES] for column in ranked)
-        partners = pad(words, (0, _COLLOCATES)).gather(1, place.flatten(1)).view_as(place)
-        inside, at = length_mask(part.lengths, words.shape[1]), tokens[rows].values
-        keys[at] = pack(words[:, :, None], partners)[inside]
-        strengths.index_copy_(0, at, strength[inside])
-    return keys, strengths
+    collocates, strengths = model.strongest(sentences, _COLLOCATES)
+    return pack(sentences.values[:, None], collocates), strengths
 
 
 class CollocateLexicon(Resizable):

@@ -64,6 +64,7 @@ TEMPLATES = (
     "word origin_collocate",
     "word origin origin_collocate",
 )
+_CLASSED = {x.partition(".")[0] for line in TEMPLATES for x in line.split() if "." in x}
 _MOST_WEIGHTS, _WEIGHTS_PER_STEP = 1 << 22, 8
 
 
@@ -98,7 +99,7 @@ class Corrections(OwnComponent):
             (SOURCE_FACTS, self.source_classes),
             (TARGET_FACTS, self.target_classes),
         ):
-            for name in names:
+            for name in filter(_CLASSED.__contains__, names):
                 facts |= zip((f"{name}.{x}" for x in CLASSES), classes(facts[name]).T, strict=True)
         keys = (hash_columns(*map(facts.__getitem__, x.split())) ^ text_key(x) for x in TEMPLATES)
         return torch.stack([((scramble(x) >> 16) % len(self.table)).int() for x in keys], 1)

@@ -11,15 +11,11 @@ from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates
 from ebmt_torch.models.alignment.origins import origin_path
-from ebmt_torch.models.collocations.mwa import CELLS_PER_BATCH
 from ebmt_torch.models.collocations.strengths import CollocationModel
 from ebmt_torch.ops.hashing import hash_columns
 from ebmt_torch.ops.ragged import (
     Ragged,
-    buckets,
     expand,
-    length_mask,
-    positions,
     take,
     tally_of,
     where_true,
@@ -55,15 +51,9 @@ def _keys(words: Ragged, language: Language) -> Ragged:
 
 def _collocates(words: Ragged, model: CollocationModel | None) -> Ragged:
     """Each word's strongest in its row."""
-    found = torch.full_like(words.values, NULL)
-    if model is not None and model.is_trained:
-        places = words.with_values(positions(len(found), found))
-        for rows in buckets(words.lengths, CELLS_PER_BATCH):
-            part = words[rows]
-            strength, partner = model(padded := part.padded(), part.lengths).max(2)
-            strongest = padded.gather(1, partner).masked_fill(strength == 0, NULL)
-            found[places[rows].values] = strongest[length_mask(part.lengths, part.width)]
-    return words.with_values(found)
+    if model is None or not model.is_trained:
+        return words.with_values(torch.full_like(words.values, NULL))
+    return words.with_values(model.strongest(words, 1)[0][:, 0])
 
 
 def _back(rows: Ragged, distance: int) -> Tensor:

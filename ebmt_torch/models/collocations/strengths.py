@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
 from ebmt_torch.models.collocations.mwa import (
     CELLS_PER_BATCH,
@@ -11,7 +11,7 @@ from ebmt_torch.models.collocations.mwa import (
     other_words,
 )
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.ragged import Ragged, buckets, expand, offsets_of, positions
+from ebmt_torch.ops.ragged import Ragged, buckets, expand, length_mask, offsets_of, positions
 from ebmt_torch.ops.segments import segment_max, segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
 from ebmt_torch.text.vocabulary import within
@@ -60,6 +60,24 @@ class CollocationModel(Resizable):
         """[B, L, L]: r between the words of padded sentences; 0 on the diagonal."""
         matrix = self.strength(words[:, :, None], words[:, None])
         return matrix * other_words(lengths, words.shape[1])
+
+    def strongest(self, sentences: Ragged, count: int) -> tuple[Tensor, Tensor]:
+        """[tokens, count] each: a word's strongest collocates in its row, or 0, and their r."""
+        collocates = sentences.values.new_zeros(len(sentences.values), count)
+        strengths = self.log_strength.new_zeros(collocates.shape)
+        tokens = sentences.with_values(positions(len(collocates), collocates))
+        for rows in buckets(sentences.lengths, CELLS_PER_BATCH):
+            part, at, places = sentences[rows], tokens[rows].values, list[Tensor]()
+            words, inside = part.padded(), length_mask(part.lengths, part.width)
+            table = pad(self.forward(words, part.lengths)[inside], (0, count))
+            left = table.detach().clone()
+            for _ in range(count):  # `topk` would break ties in no fixed way
+                places.append(left.argmax(1, keepdim=True))
+                left.scatter_(1, places[-1], -1)
+            best = torch.cat(places, 1)
+            collocates[at] = pad(words, (0, count))[part.owner[:, None], best]
+            strengths.index_copy_(0, at, table.gather(1, best))
+        return collocates.masked_fill(strengths == 0, 0), strengths
 
     def risk(self, words: Tensor, lengths: Tensor) -> Tensor:
         """[B, L]: each word's mean r with the rest of its sentence (eq. 8)."""
