@@ -30,10 +30,9 @@ from ebmt_torch.systems.registry import PREDICTORS
 _TRANSLATORS = "word", "tree", "hiero", "transducer", "hybrid"  # a user's YAML may start from one
 
 
-def register_schemas() -> None:
+def _register_models() -> None:
     """A model's settings stay plain data, so that a launcher need not pickle a user's class."""
     store = ConfigStore.instance()
-    store.store(group="schema/data", name="data", node=DataConfig, package="data")
     models = {name: defaults(config) for name, (config, _) in PREDICTORS.items()}
     models["translator"] = usual = translator_defaults()
     models |= {name: merged(usual, preset(name)) for name in _TRANSLATORS}
@@ -48,8 +47,13 @@ def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
         import_plugin(plugin)  # first, so that the keys of its components are known
     if verb == "train":
         register_installed()
-    register_schemas()
-    ConfigStore.instance().store(name=f"{verb}_schema", node=module.Config)
+        _register_models()
+    # Hydra copies its whole store whenever it looks in it, which takes seconds with our schemas.
+    # That is safe to skip, as the store also copies each config that it hands out.
+    ConfigStore.__deepcopy__ = lambda store, _: store  # type: ignore[attr-defined]
+    store = ConfigStore.instance()
+    store.store(group="schema/data", name="data", node=DataConfig, package="data")
+    store.store(name=f"{verb}_schema", node=module.Config)
     run = module.run
 
     def task(config: DictConfig) -> Any:
