@@ -2,6 +2,7 @@
 
 import ast
 import hashlib
+import os
 import sys
 import sysconfig
 import uuid
@@ -17,9 +18,17 @@ _noted: dict[type, bytes] = {}
 _first_read: dict[Path, tuple[object, bytes]] = {}  # a helper's import, and its source then
 
 
+def _statements(node: ast.AST) -> Iterator[ast.AST]:
+    """`ast.walk` would also visit every expression, which takes most of the time."""
+    yield node
+    for name in ("body", "orelse", "finalbody", "handlers", "cases"):
+        for child in getattr(node, name, ()):
+            yield from _statements(child)
+
+
 def _imported_files(path: Path, source: bytes, roots: Sequence[Path]) -> Iterator[Path]:
     """Those under the `roots` that a file imports, anywhere in it."""
-    for node in ast.walk(ast.parse(source)):
+    for node in _statements(ast.parse(source)):
         if isinstance(node, ast.Import):
             bases, names = roots, [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
@@ -31,8 +40,8 @@ def _imported_files(path: Path, source: bytes, roots: Sequence[Path]) -> Iterato
         else:
             continue
         for base, name in product(bases, names):
-            stem = base.joinpath(*name.split("."))
-            yield from filter(Path.is_file, (Path(f"{stem}.py"), stem / "__init__.py"))
+            stem = os.path.join(base, *filter(None, name.split(".")))
+            yield from map(Path, filter(os.path.isfile, (f"{stem}.py", f"{stem}/__init__.py")))
 
 
 @cache
