@@ -1,9 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEMO := checkpoints/demo
-INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
+# Most of the installed modules are never imported, and compiling them all takes minutes.
+unexport PYTHONDONTWRITEBYTECODE
+INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable
 
-.PHONY: setup demo lint test gpu-check
+.PHONY: setup demo lint pytest test gpu-check
 
 setup: .venv/installed
 
@@ -29,8 +31,11 @@ lint: setup
 	$(BIN)/lint-imports --no-cache
 
 # Two processes of one thread fill two cores. tests/systems/test_machines.py starts more threads.
-test: lint
+pytest: setup
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test: setup
+	$(MAKE) --jobs 2 lint pytest
 
 .venv/benchmarks: .venv/installed
 	$(INSTALL) '.[benchmarks]'

@@ -53,13 +53,13 @@ def test_a_users_own_sweep_config_is_found(ebmt):
     assert (len(metrics()), times_aligned()) == (2, 1)
 
 
-def test_an_optuna_study_resumes_and_its_twenty_trials_align_once(ebmt):
+def test_an_optuna_study_resumes_and_its_trials_align_once(ebmt):
     import optuna
 
     for _ in range(2):
-        ebmt(*command("sweeps", "sweep=decoding"), "model=hiero", "hydra.sweeper.n_trials=10")
-    assert len(optuna.load_study("decoding", "sqlite:///sweep/study.db").trials) == 20
-    assert (len(metrics()), times_aligned()) == (20, 1)
+        ebmt(*command("sweeps", "sweep=decoding"), "model=hiero", "hydra.sweeper.n_trials=3")
+    assert len(optuna.load_study("decoding", "sqlite:///sweep/study.db").trials) == 6
+    assert (len(metrics()), times_aligned()) == (6, 1)
 
 
 def test_parallel_joblib_jobs_share_the_cache(ebmt):

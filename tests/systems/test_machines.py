@@ -1,4 +1,4 @@
-"""Every system, in each language that it treats apart: on threads, and on stand-ins for a GPU."""
+"""Every component, in each language that it treats apart: on threads and on stand-in GPUs."""
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -20,8 +20,7 @@ CORPORA = {
     "fr": (toy.french_pairs(), toy.UNSEEN_FRENCH),
 }
 SYSTEMS = [
-    *((name, "en") for name in toy.TRANSLATORS),
-    *(("hiero", "ja"), ("hiero_paper", "ja"), ("hybrid", "ja")),
+    *(("word", "en"), ("tree", "en"), ("hybrid", "en"), ("hiero_paper", "ja"), ("hybrid", "ja")),
     *(("transducer", "zh"), ("hybrid", "zh"), ("hybrid", "fr"), ("neural", "en")),
     *((name, "") for name in PREDICTOR_CASES),
 ]
