@@ -28,7 +28,7 @@ TITLES = {
 }
 PEERS, OURS = ("knn", "finetuned"), ("frozen", "neural")
 ON_NEWS = "network", "hybrid", "knn", "frozen"
-NEWS, KNN_DEV, KNN_DECODED = 500, 400, 150  # sentences
+NEWS, KNN_DEV, KNN_DECODED, PARAGRAPHS = 500, 400, 150, 30  # lines
 
 
 def cpu_timed(function, *arguments):
@@ -41,10 +41,23 @@ def evenly_spaced(corpus, count):
     return corpus.select([number * len(corpus) // count for number in range(count)])
 
 
+def choose_cuts(plain, translate, dev):
+    """Whether an adapted peer takes whole paragraphs, by the dev lines where that matters."""
+    cut, whole = (plain.segments(dev.sources, keeps) for keeps in (False, True))
+    if rows := [row for row in range(len(dev)) if len(cut[row]) != len(whole[row])]:
+        sample = evenly_spaced(dev.select(rows), PARAGRAPHS)
+
+        def bleu(keeps):
+            plain.keeps_paragraphs = keeps
+            return CasedBleu(sample.references)(translate(sample.sources))
+
+        plain.keeps_paragraphs = max(True, False, key=bleu)
+
+
 class Experiment:
     def __init__(self, options):
         self.options, self.task = options, Task(options.data / options.corpus, options.device)
-        self.folder = options.folder / f"adaptation-{options.corpus}"
+        self.folder = options.folder / "-".join(["adaptation", options.corpus, *options.settings])
         self.folder.mkdir(parents=True, exist_ok=True)
         self.tests = {"test": self.task.test()}
         if options.news:
@@ -83,7 +96,7 @@ class Experiment:
         shared = self.result("hybrid")["training"]
         if name in OURS:
             return shared
-        _ = self.lender
+        _ = self.lender  # loaded before the peer's clock starts
         if name == "finetuned":
             ours = [x for x in OURS if x in self.options.systems] or OURS
             self.peer_minutes = max(self.result(x)["training"] for x in ours) / 60
@@ -103,15 +116,18 @@ class Experiment:
         model.store(self.task.test("train"))
         sample, few = (evenly_spaced(dev, count) for count in (KNN_DEV, KNN_DECODED))
         model.tune(sample, few.sources, CasedBleu(few.references))
+        choose_cuts(model.plain, model.translate, dev)
         return model
 
     def finetuned(self):
         model = self.network()
         model.finetune(self.task.test("train"), self.peer_minutes)
+        choose_cuts(model, model.translate, self.task.test("dev"))
         return model
 
     def frozen(self, *settings):
-        return self._trained("neural", f"network={self.options.network}", *settings)
+        network = f"network={self.options.network}"
+        return self._trained("neural", network, *self.options.settings, *settings)
 
     def neural(self):
         return self.frozen(f"finetune.minutes={self.options.minutes}")
@@ -166,6 +182,7 @@ def main():
     arguments.add_argument("corpus")
     arguments.add_argument("--network", default="google-t5/t5-small")
     arguments.add_argument("--minutes", type=float, default=20, help="of our fine-tuning stage")
+    arguments.add_argument("--settings", nargs="+", default=[], help="such as datastore=false")
     arguments.add_argument("--systems", nargs="+", choices=TITLES, default=TITLES)
     arguments.add_argument("--news", action="store_true", help="also test out of the domain")
     arguments.add_argument("--glossary", action="store_true", help="also test a glossary")

@@ -10,13 +10,18 @@ from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.network import Network
 from ebmt_torch.ops.devices import fastest_dtype
 from ebmt_torch.ops.ragged import buckets
-from ebmt_torch.systems.paragraphs import cut_paragraphs
+from ebmt_torch.systems.paragraphs import cut_paragraphs, sentences_of
 
 BEAM, SOURCE_SUBWORDS_PER_BATCH = 4, 600
 
 
 class Plain:
-    """`hybrid` lends its tokenisers, and cuts long lines as it does for us."""
+    """`hybrid` lends its tokenisers, and cuts long lines as it does for us.
+
+    A network that has not been adapted stops after a sentence, so it gets one at a time.
+    """
+
+    keeps_paragraphs = False  # those with a near match, as ours does
 
     def __init__(self, name, hybrid):
         model, tokenizer = Pinned.of(name).open()
@@ -36,10 +41,15 @@ class Plain:
         config = FinetuneConfig(minutes=minutes)
         return finetune_network(self.network, *self.rows(corpus), config, self.dtype, 0)
 
+    def segments(self, lines, keeps_paragraphs):
+        foundation, lines = self.hybrid.foundation, self.hybrid.engine.segment(lines)
+        if keeps_paragraphs:
+            return cut_paragraphs(foundation, lines)
+        return [[y for x in line for y in sentences_of(x, foundation.glossary)] for line in lines]
+
     @torch.no_grad()
     def translate(self, lines, processors=()):
-        segments = cut_paragraphs(self.hybrid.foundation, self.hybrid.engine.segment(lines))
-        network = self.network
+        segments, network = self.segments(lines, self.keeps_paragraphs), self.network
         spellings = [Spelling(each, self.alphabet) for line in segments for each in line]
         inputs, texts = network.inputs([x.text for x in spellings]), {}
         for part in buckets(torch.tensor(list(map(len, inputs))), SOURCE_SUBWORDS_PER_BATCH, 1):

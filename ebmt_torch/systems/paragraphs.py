@@ -14,7 +14,7 @@ def _is_open(text: str) -> bool:
     return quotes % 2 == 1 or text.count("(") > text.count(")")
 
 
-def _sentences(paragraph: Sentence, glossary: Glossary) -> list[Sentence]:
+def sentences_of(paragraph: Sentence, glossary: Glossary) -> list[Sentence]:
     """It is not cut inside a quotation, brackets or a term."""
     cuts, uses = [], glossary.uses(paragraph.text)
     for at in paragraph.later_starts:
@@ -25,7 +25,7 @@ def _sentences(paragraph: Sentence, glossary: Glossary) -> list[Sentence]:
 
 
 def cut_paragraphs(foundation: Foundation, lines: list[list[Sentence]]) -> list[list[Sentence]]:
-    parts = {id(each): _sentences(each, foundation.glossary) for line in lines for each in line}
+    parts = {id(each): sentences_of(each, foundation.glossary) for line in lines for each in line}
     if paragraphs := [each for line in lines for each in line if len(parts[id(each)]) > 1]:
         language, memory = foundation.source_language, foundation.memory
         pairs = foundation.examples.nearest(language.encode(paragraphs), 1, exact=False)
