@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -21,22 +22,7 @@ from ebmt_torch.text.vocabulary import UNK
 Value = TypeVar("Value")
 
 
-class _SharedWork:
-    def __init__(self) -> None:
-        self._results: dict[Hashable, Any] = {}
-
-    def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        """For work that several hooks, or several components, need."""
-        if key not in self._results:
-            self._results[key] = compute()
-        result: Value = self._results[key]
-        return result
-
-    def forget(self) -> None:
-        self._results.clear()
-
-
-class Batch(_SharedWork):
+class Batch:
     """Sentences to translate. A long line comes as several, and none is empty."""
 
     def __init__(
@@ -46,10 +32,10 @@ class Batch(_SharedWork):
         components: Mapping[str, Any],
         weights: LogLinear,
     ) -> None:
-        super().__init__()
         self.sentences, self.foundation, self.components = sentences, foundation, components
         self.weights = weights  # those of the search
         self.ids = foundation.source_language.encode(sentences)
+        self._results: dict[Hashable, Any] = {}
 
     def __len__(self) -> int:
         return len(self.sentences)
@@ -72,14 +58,23 @@ class Batch(_SharedWork):
         """The word of each target id."""
         return self.foundation.target_language.vocabulary.words
 
+    def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """For work that several hooks, or several components, need."""
+        if key not in self._results:
+            self._results[key] = compute()
+        result: Value = self._results[key]
+        return result
+
+    def forget(self) -> None:
+        self._results.clear()
+
     def origins(self, candidates: "Candidates") -> tuple[Ragged, Tensor]:
         """The aligner's `origins`."""
-
-        def find() -> tuple[Ragged, Tensor]:
+        known = self.once("origins", WeakKeyDictionary[Candidates, tuple[Ragged, Tensor]])
+        if candidates not in known:
             source, target = self.foundation.stems(self.ids, candidates.ids)
-            return self.foundation.aligner.origins(source[candidates.sentence], target)
-
-        return candidates.once("origins", find)
+            known[candidates] = self.foundation.aligner.origins(source[candidates.sentence], target)
+        return known[candidates]
 
     def phrases(
         self,
@@ -105,11 +100,10 @@ class Batch(_SharedWork):
         return Options.of_spans(places[:, 0], places[:, 1:], labels).with_features(**features)
 
 
-class Candidates(_SharedWork):
+class Candidates:
     """Whole translations of the sentences of a batch, any number of each."""
 
     def __init__(self, sentence: Tensor, ids: Ragged, write: Callable[[], Sequence[str]]) -> None:
-        super().__init__()
         self.sentence = sentence  # [C]: the one that each translates
         self.ids = ids  # [C] rows of target words; a copy is its kind, or <unk>
         self._write = cache(write)

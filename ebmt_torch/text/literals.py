@@ -32,10 +32,11 @@ _PATH = (
     rf"(?:~|\.{{1,2}})?(?:/{_NAME})+/?|[A-Z]:(?:\\{_NAME})+|\*\.[a-z0-9]{{1,8}}{_END}"
     r"|(?:[A-Za-z0-9_.-]{1,60}/){1,20}[A-Za-z0-9_-]{1,60}\.[a-z][a-z0-9]{0,4}\b"
 )
+_SUBSTITUTION = r"(?<![\w|])\|[A-Za-z][A-Za-z0-9_-]{0,60}\|_{0,2}(?![\w|])"  # reStructuredText's
 _PATTERNS = _OF_FORMAT_1 | {
     "code": _OF_FORMAT_1["code"]
     + r"|<(?P<verbatim>code|kbd|samp|tt|var|pre)\b[^<>]{0,300}>.{0,500}?</(?P=verbatim)>"
-    + rf"|{_OPENING}(?:{_OPTION}|{_PATH})",
+    + rf"|{_OPENING}(?:{_OPTION}|{_PATH})|{_SUBSTITUTION}",
     "tag": r"&lt;/?[A-Za-z][^&<>]{0,100}&gt;|</?[0-9]{1,3}/?>|" + _OF_FORMAT_1["tag"],
     "placeholder": ANY_FORMAT,
     "argument": r"(?<!\*)\*[A-Za-z_][A-Za-z0-9_.]*(?:\(\))?\*(?!\*)",
@@ -43,7 +44,7 @@ _PATTERNS = _OF_FORMAT_1 | {
 _DECIMAL_COMMAS = rf"{_START}(?>1er\b|[0-9]+(?:[.:,][0-9]+)*){_END}"  # 1er is French for 1
 _SPACED_THOUSANDS = rf"{_START}(?>[1-9][0-9]{{0,2}}(?: [0-9]{{3}}(?![0-9]))+(?:[.,][0-9]+)?){_END}"
 # Spares most sentences the full search.
-_POSSIBLE = regex.compile(r"[`<&%{*_@$/\\0-9]|\.\w|(?<!\w)-[-A-Za-z]")
+_POSSIBLE = regex.compile(r"[`<&%{*_@$|/\\0-9]|\.\w|(?<!\w)-[-A-Za-z]")
 
 KINDS = tuple(f"<{kind}>" for kind in _PATTERNS)
 NUMBER = "<number>"

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ebmt_torch.components.batch import Batch, DevPart, Lists
 from ebmt_torch.evaluation.metrics import corpus_bleu
 from ebmt_torch.io.formats.nbest import Translation
+from ebmt_torch.ops.ragged import evenly
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.systems.final_pass import final_batches, final_lists
 from ebmt_torch.systems.sentences import searched
@@ -18,6 +19,8 @@ from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.training.tuning import TuningConfig, fit_lists, tunable
 
 logger = logging.getLogger(__name__)
+
+_MOST_TUNED = 500  # sentences: each costs a network's search, and there are few weights to fit
 
 
 class _Score(nn.Module):
@@ -56,12 +59,14 @@ def tune_final_pass(
         component.fit_on_dev(parts, stages, (model, dev))
 
     def tune() -> None:
-        found, language = final_lists(engine, sentences, lists()), model.text.target
+        rows, language = evenly(len(sentences), _MOST_TUNED, score.bleu).tolist(), model.text.target
+        found = final_lists(engine, [sentences[x] for x in rows], [lists()[x] for x in rows])
+        wanted = [references[x] for x in rows]
 
         def bleu(weight: Tensor) -> float:
             named = dict(zip(weights.names, weight.tolist(), strict=True))
             best = (max(options, key=partial(_score, named)) for options in found)
-            return corpus_bleu([x.text for x in best], references, language)
+            return corpus_bleu([x.text for x in best], wanted, language)
 
         safe = {k: x for y in engine.components.values() for k, x in y.cautious_weights.items()}
         starts = (
@@ -69,7 +74,7 @@ def tune_final_pass(
             weights.weight.new_tensor([safe.get(x, 0) for x in weights.names]),
         )
         tuned = [
-            fit_lists(start, weights.names, found, references, language, config.regularization)
+            fit_lists(start, weights.names, found, wanted, language, config.regularization)
             for start in starts
         ]
         weights.weight.data = max([*tuned, starts[0]], key=bleu)

@@ -116,14 +116,21 @@ def test_a_paragraph_splits_after_each_sentence_and_its_quote():
         "~/.config/a",
         r"C:\Temp\a",
         "src/a.py",
+        "|django-users|",
+        "|version|_",
     ],
 )
-def test_an_option_or_a_path_is_one_token(literal):
+def test_an_option_a_path_or_a_substitution_is_one_token(literal):
     assert Language(LanguageConfig("en")).tokenize(f"Use {literal}.").surfaces == [
         "Use",
         literal,
         ".",
     ]
+
+
+@pytest.mark.parametrize("text", ["one|two|many", "|name|size|", "| name |"])
+def test_words_between_bars_are_still_translated(text):
+    assert "<code>" not in Language(LanguageConfig("en")).tokenize(text).words
 
 
 @pytest.mark.parametrize(
