@@ -37,6 +37,7 @@ TOKENIZERS = ("auto", *SEGMENTERS, "sentencepiece", "pretokenized")
 _LONGEST_WORD, _SUBWORD_LINES = 1000, 200_000
 _LONGEST_KEPT, _MOST_KEPT = 24, 1 << 17
 _TYPOGRAPHY_LINES = 50_000
+_BEFORE_CODE = "::"  # in reStructuredText. As two tokens, it teaches a model to double colons
 
 
 def _stem(word: str) -> str:
@@ -184,7 +185,11 @@ class Language(Resizable):
 
     def _cut(self, run: str) -> tuple[Sequence[str], list[str]]:
         """The surfaces and words of text without spaces. Short runs recur, so they are kept."""
-        surfaces = self._segment(run)
+        if self.config.edition > 1 and run.endswith(_BEFORE_CODE):
+            start = run.removesuffix(_BEFORE_CODE)
+            surfaces: Sequence[str] = [*(self._segment(start) if start else ()), _BEFORE_CODE]
+        else:
+            surfaces = self._segment(run)
         tokens = surfaces, [lower(surface, self._rules_of) for surface in surfaces]
         if len(run) <= _LONGEST_KEPT:
             if len(self._runs) >= _MOST_KEPT:

@@ -77,6 +77,16 @@ def test_case_follows_the_context_and_the_source():
     assert model.translate(sources) == ["la Loi sur la route", "la mer de la loi"]
 
 
+def test_a_colon_is_doubled_only_where_the_source_doubles_it():
+    things = {"file": "fichier", "page": "page", "folder": "dossier", "name": "nom"}
+    pairs = [(f"{x} example::", f"exemple de {y} ::") for x, y in things.items()]
+    pairs += [(f"{x}:", f"{y} :") for x, y in things.items()] + [("size", "taille")]
+    model = train(pairs, config_of("hybrid", minus=["joint"]), src="en", tgt="fr")
+    assert model.foundation.source_language.tokenize("name::").words == ["name", "::"]
+    found = model.translate(["name example:", "size example::"])
+    assert found == ["exemple de nom :", "exemple de taille ::"]
+
+
 def test_turkish_has_its_own_capitals():
     pairs = [("Open the content", "İçeriği aç"), ("Open the light", "Işığı aç")]
     pairs += [("Close the content", "İçeriği kapat"), ("Show the light", "Işığı göster")]

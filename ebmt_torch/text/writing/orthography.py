@@ -18,7 +18,7 @@ from ebmt_torch.text.writing.elision import contexts
 _WIDE, _NARROW = "<wide>", "<narrow>"
 _CLITIC = regex.compile(r"'\p{L}+")
 _LATIN = regex.compile(r"[\p{Latin}0-9][\p{Latin}0-9.'+-]*")
-_HUGS_LEFT = frozenset([*".,!?;:%)]}”’»…/'", "...", '"close', "'clitic"])
+_HUGS_LEFT = frozenset([*".,!?;:%)]}”’»…/'", "...", "::", '"close', "'clitic"])
 _HUGS_RIGHT = frozenset([*"([{“„‘«¿¡$£#/", '"open', "clitic'"])
 _CAPITALISED_NOUNS = "de", "lb"
 _CLINGING, _ENOUGH_EVIDENCE = frozenset([*KINDS, ")", "-"]), 3  # words may cling to these
