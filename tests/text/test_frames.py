@@ -1,8 +1,9 @@
 import pytest
 
 from ebmt_torch import EbmtError
-from ebmt_torch.components.voice.features import CaseFrame, weak_label
+from ebmt_torch.components.voice.features import CaseFrame, root_features, weak_label
 from ebmt_torch.components.voice.frames import ginza_frames, read_frames
+from ebmt_torch.components.voice.honorifics import honorific
 from ebmt_torch.components.voice.morphemes import analyse, guess_frame
 from ebmt_torch.io import pipelines
 from ebmt_torch.io.files import read_lines
@@ -85,8 +86,47 @@ def test_a_missing_parser_names_the_install_command(monkeypatch):
         ("魚が食べられた。", "鱼吃了。", None),
         ("盗まれた財布を見つけた。", "找到了被偷的钱包。", "other"),
         ("行かなければいけない。", "不能不去。", "other"),
+        ("一人では生きていけない。", "一个人活不下去。", "potential"),
+        ("それは信じられない。", "无法相信。", "potential"),
+        ("立っていられなかった。", "站不住。", "potential"),
+        ("全部は持ちきれない。", "拿不完。", "potential"),
+        ("見られたくなかった。", "不想让人看见。", "passive"),
+        ("誰でも読めるわけではない。", "不是谁都能读。", "potential"),
     ],
 )
 def test_weak_labels(japanese, chinese, label):
-    frame = CaseFrame.of(japanese, guess_frame(analyse(japanese)))
-    assert weak_label(frame, [chinese]) == label
+    assert weak_label(frame_of(japanese), [chinese]) == label
+
+
+def frame_of(text):
+    return CaseFrame.of(text, guess_frame(analyse(text)))
+
+
+@pytest.mark.parametrize(
+    ("text", "signs"),
+    [
+        ("昔のことが思い出される。", {"spontaneous"}),
+        ("彼は正直だと思われている。", set()),
+        ("先生は東京へ行かれた。", {"no passive"}),
+        (TEXT, set()),
+    ],
+)
+def test_signs_that_the_suffix_is_not_passive(text, signs):
+    names = {x.rsplit(" ", 1)[0] for x in root_features(frame_of(text), "full")}
+    assert names & {"spontaneous", "no passive"} == signs
+
+
+@pytest.mark.parametrize(
+    ("text", "made"),
+    [
+        ("先生は本を読みました。", "先生は本を読まれました。"),
+        ("何を読んだんですか？", "何を読まれたんですか？"),
+        ("明日出発するんですか？", "明日出発されるんですか？"),
+        ("何時に起きますか？", "何時に起きられますか？"),
+        ("先生は本を読んだ。", None),
+        ("私は本を読みました。", None),
+        ("本が読めます。", None),
+    ],
+)
+def test_made_up_honorifics(text, made):
+    assert honorific(text, frame_of(text)) == made

@@ -13,6 +13,10 @@ FEATURE_SETS = ("f1", "f1+f2", "full")
 Chunk = list[Morpheme]
 
 _PASSIVE_SUFFIXES = ("れる", "られる")
+_NEVER_PASSIVE = ("いる", "あげる")  # as auxiliaries
+_FEELINGS = {"思う", "感じる", "案じる", "偲ぶ", "悔やむ", "惜しむ", "察する", "窺う", "危ぶむ"}
+_INTRANSITIVES = {"居る", "成る", "行く", "帰る", "戻る", "入る", "住む", "着く", "亡くなる"}
+_LASTING, _NEGATIVE = {"居る", "てる"}, {"ない", "ず"}
 _PERCEPTION = ("見える", "聞こえる")
 _CHINESE_PASSIVE = re.compile("被|受到|遭|挨|为.+所|由")
 _CHINESE_POTENTIAL = re.compile(
@@ -48,33 +52,61 @@ def _looks_vowel_stem(verb: str) -> bool:
     )
 
 
-def _markers(chunk: Chunk) -> list[str]:
+def _suffix_marker(chunk: Chunk, at: int) -> str:
+    """Only a vowel-stem verb uses one suffix for both voices; without ら it is potential."""
+    verb, is_auxiliary = chunk[at - 1], at > 1 and chunk[at - 2].is_functional
+    if verb.normal == "てる" or (is_auxiliary and verb.lemma in _NEVER_PASSIVE):
+        return "can"
+    # Sudachi conjugates 信じる as 信ずる.
+    is_vowel_stem = "一段" in verb.conjugation or verb.lemma.endswith("ずる")
+    is_wish = any(word.normal == "たい" for word in chunk[at + 1 : at + 2])  # never a potential
+    if is_wish or not (verb.normal == "来る" or (is_vowel_stem and verb.pos == "動詞")):
+        return "passive"
+    return "ambiguous" if chunk[at].lemma == "られる" else "can"
+
+
+def _is_suffix(word: Morpheme) -> bool:
+    return word.normal in _PASSIVE_SUFFIXES and word.pos == "助動詞"
+
+
+def markers_of(chunk: Chunk) -> list[str]:
     """The kinds of voice morphology in a chunk."""
     markers = []
     for at, word in enumerate(chunk):
         previous = chunk[at - 1] if at else None
-        if word.normal in _PASSIVE_SUFFIXES and word.pos == "助動詞":
-            # Only a vowel-stem verb uses one suffix for both voices; without ら it is potential.
-            vowel_stem = (
-                previous is not None and "一段" in previous.conjugation and previous.pos == "動詞"
-            )
-            if previous is not None and previous.normal == "てる":
-                markers.append("can")
-            elif vowel_stem or (previous is not None and previous.normal == "来る"):
-                markers.append("ambiguous" if word.lemma == "られる" else "can")
-            else:
-                markers.append("passive")
+        if _is_suffix(word):
+            markers.append(_suffix_marker(chunk, at) if at else "passive")
         elif word.normal == "出来る":
             markers.append("can" if previous and previous.pos != "接頭辞" else "dekiru")
         elif word.normal in _PERCEPTION:
             markers.append("perception")
+        elif word.normal == "切れる" and previous and previous.pos == "動詞":
+            markers.append("can")  # 持ちきれない
         elif _is_potential_verb(word):
-            obligation = word.lemma == "いける" and previous is not None and previous.is_functional
+            obligation = (
+                word.lemma == "いける"
+                and previous is not None
+                and previous.is_functional
+                and previous.surface not in ("て", "で")
+            )
             command = word.surface == word.lemma[:-1] + "よ" or (
                 word.surface != word.lemma and [w.surface for w in chunk[at + 1 :]] == ["よ"]
             )
             markers.append("must" if obligation or command else "can")
     return markers
+
+
+def _other_readings(chunk: Chunk) -> list[str]:
+    """Signs that れる is spontaneous or honorific, and so marks neither voice."""
+    at = next((at for at, word in enumerate(chunk) if at and _is_suffix(word)), None)
+    if at is None:
+        return []
+    verbs, after = ({word.normal for word in part} for part in (chunk[:at], chunk[at + 1 :]))
+    signs = {
+        "spontaneous": verbs & _FEELINGS and not after & (_LASTING | _NEGATIVE),
+        "no passive": chunk[at - 1].normal in _INTRANSITIVES and "passive" in markers_of(chunk),
+    }
+    return [name for name, holds in signs.items() if holds]
 
 
 def _endings(chunk: Chunk) -> list[str]:
@@ -95,12 +127,13 @@ def root_features(frame: CaseFrame, feature_set: str) -> list[str]:
         return list(dict.fromkeys(f"root {word.surface}" for word in root))
     features = [f"lemma {word.lemma}" for word in root]
     features += [f"pair {a.normal} {b.normal}" for a, b in pairwise(root)]
-    for marker in _markers(root) or ["plain"]:
+    for marker in markers_of(root) or ["plain"]:
         # Repeating a feature weakens its share of the penalty: the marker matters most.
         features += [f"marker {marker} {copy}" for copy in range(4)]
         features += [f"{marker} first {root[0].pos}"]
         features += [f"{marker} with {ending}" for ending in _endings(root)]
         features += [f"{marker} verb {word.normal}" for word in root if not word.is_functional]
+    features += [f"{sign} {copy}" for sign in _other_readings(root) for copy in range(4)]
     return list(dict.fromkeys(features))
 
 
@@ -108,10 +141,12 @@ def dependent_features(frame: CaseFrame, chunk: Chunk, feature_set: str) -> list
     """F2: as published, the words of a dependent with its particle."""
     if feature_set != "full":
         return [f"dependent {word.surface}" for word in chunk] if feature_set == "f1+f2" else []
-    features = [f"{marker} case {_particle(chunk)}" for marker in _markers(frame.root)]
-    if chunk[-1].end == frame.root[0].start and not _markers(frame.root):
+    features = [f"{marker} case {_particle(chunk)}" for marker in markers_of(frame.root)]
+    if chunk[0].normal == "御":
+        features += [f"{marker} with respect" for marker in markers_of(frame.root)]
+    if chunk[-1].end == frame.root[0].start and not markers_of(frame.root):
         # The parser may have made an auxiliary the root, and left the predicate just before it.
-        for marker in _markers(chunk):
+        for marker in markers_of(chunk):
             features += [f"{marker} before {frame.root[0].subclass} {_particle(chunk)}"]
             features += [f"{marker} before {frame.root[0].normal}"]
     return features
@@ -129,7 +164,7 @@ def chinese_marks(text: str) -> tuple[bool, bool]:
 
 def weak_label(frame: CaseFrame, translations: Sequence[str]) -> str | None:
     """Morphology settles most sentences, and the Chinese many others. None if it stays unclear."""
-    markers, endings, chinese = _markers(frame.root), _endings(frame.root), " ".join(translations)
+    markers, endings, chinese = markers_of(frame.root), _endings(frame.root), " ".join(translations)
     passive, able = chinese_marks(chinese)
     if "can" in markers:
         return "potential"

@@ -64,6 +64,7 @@ def _continues_chunk(before: Sequence[Morpheme], word: Morpheme) -> bool:
     if host.surface == "ば" and word.normal == "良い":
         return False  # できればいい wishes; it does not say that one can
     linked |= host.surface in ("で", "に") and host.pos == "助動詞"
+    linked |= host.surface == "で" and any(x.normal in _FORMAL_NOUNS for x in before[-3:])
     return word.subclass == "非自立可能" and (linked or bare or host.normal in _FORMAL_NOUNS)
 
 

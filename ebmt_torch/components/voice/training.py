@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torch.nn.functional import cross_entropy
 from ebmt_torch.components.voice.classifier import OTHER, VOICES
 from ebmt_torch.components.voice.features import CaseFrame, weak_label
 from ebmt_torch.components.voice.frames import GinzaFrames, compact
+from ebmt_torch.components.voice.honorifics import honorific
 from ebmt_torch.components.voice.tagger import VoiceTagger
 from ebmt_torch.ops.ragged import Ragged, positions, where_true
 from ebmt_torch.stages.cache import Stages
@@ -22,7 +24,7 @@ from ebmt_torch.text.corpus import Corpus
 logger = logging.getLogger(__name__)
 
 VoiceLabels = Sequence[tuple[str, str]]
-_FOLDS = 5
+_FOLDS, _PASSIVES_PER_HONORIFIC = 5, 6
 
 
 def parse_ahead(tagger: VoiceTagger, lines: Sequence[str], stages: Stages) -> None:
@@ -52,23 +54,38 @@ def _labels(tagger: VoiceTagger, labelled: VoiceLabels) -> Tensor:
     return torch.tensor(ids, dtype=torch.long, device=tagger.classifier.bias.device)
 
 
+def _made_up(labelled: VoiceLabels, frames: dict[int, CaseFrame]) -> dict[int, str]:
+    """Honorifics, by the row that each is made from."""
+    plain = (row for row in frames if labelled[row][1] == "other")
+    made = ((row, honorific(compact(labelled[row][0]), frames[row])) for row in plain)
+    most = sum(label == "passive" for _, label in labelled) // _PASSIVES_PER_HONORIFIC
+    return dict(islice(((row, text) for row, text in made if text), most))
+
+
 @dataclass(frozen=True)
 class _Examples:
-    """The labelled sentences that have a frame."""
+    """The labelled sentences that have a frame, and then any that are made up from them."""
 
     rows: Tensor
     texts: list[str]
     frames: list[CaseFrame]
     keys: Ragged
     labels: Tensor
+    given: int  # how many are not made up
 
     @staticmethod
     def of(tagger: VoiceTagger, labelled: VoiceLabels) -> "_Examples":
         labels, frames = _labels(tagger, labelled), tagger.frames([text for text, _ in labelled])
         kept = {row: frame for row, frame in enumerate(frames) if frame}
-        rows, texts = labels.new_tensor(list(kept)), [compact(labelled[x][0]) for x in kept]
-        own = list(kept.values())
-        return _Examples(rows, texts, own, tagger.keys(own), labels[rows])
+        found = [(row, compact(labelled[row][0]), frame) for row, frame in kept.items()]
+        # Without an encoder they cost more passives than they gain.
+        made = _made_up(labelled, kept) if tagger.encoded else {}
+        for (row, text), frame in zip(made.items(), tagger.frames([*made.values()]), strict=True):
+            found += [(row, text, frame)] if frame else []
+        rows, own = labels.new_tensor([x[0] for x in found]), [x[2] for x in found]
+        return _Examples(
+            rows, [x[1] for x in found], own, tagger.keys(own), labels[rows], len(kept)
+        )
 
     def states(self, tagger: VoiceTagger, stages: Stages) -> Tensor | None:
         return (
@@ -122,7 +139,8 @@ def cross_validate(tagger: VoiceTagger, labelled: VoiceLabels, stages: Stages) -
     fold, states = examples.rows % _FOLDS, examples.states(tagger, stages)
     for number in range(_FOLDS):
         _fit(tagger, examples, states, where_true(fold != number))
-        logits = tagger.classifier(examples.keys[held := where_true(fold == number)])
+        held = where_true(fold[: examples.given] == number)
+        logits = tagger.classifier(examples.keys[held])
         if tagger.encoded and states is not None and tagger.encoded.weight.numel():
             logits += tagger.encoded(states[held])
         predicted[examples.rows[held]] = logits.argmax(1)
