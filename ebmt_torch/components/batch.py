@@ -4,7 +4,6 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -70,11 +69,11 @@ class Batch:
 
     def origins(self, candidates: "Candidates") -> tuple[Ragged, Tensor]:
         """The aligner's `origins`."""
-        known = self.once("origins", WeakKeyDictionary[Candidates, tuple[Ragged, Tensor]])
-        if candidates not in known:
+        if candidates._origins is None:
             source, target = self.foundation.stems(self.ids, candidates.ids)
-            known[candidates] = self.foundation.aligner.origins(source[candidates.sentence], target)
-        return known[candidates]
+            aligner = self.foundation.aligner
+            candidates._origins = aligner.origins(source[candidates.sentence], target)
+        return candidates._origins
 
     def phrases(
         self,
@@ -107,6 +106,7 @@ class Candidates:
         self.sentence = sentence  # [C]: the one that each translates
         self.ids = ids  # [C] rows of target words; a copy is its kind, or <unk>
         self._write = cache(write)
+        self._origins: tuple[Ragged, Tensor] | None = None  # see `Batch.origins`
 
     def __len__(self) -> int:
         return len(self.sentence)
