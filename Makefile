@@ -16,9 +16,18 @@ $(BIN)/pip:
 	$(INSTALL) .
 	touch $@
 
-.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) '.[ja,neural,parquet,tensorboard,optuna,joblib,submitit,dev,peers]'
+.venv/extras: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) '.[ja,neural,parquet,tensorboard,optuna,joblib,submitit,dev]'
 	touch .venv/core $@
+
+# KenLM takes minutes to compile, so that is done while the rest is installed.
+.venv/wheels: | $(BIN)/pip
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir .venv/built kenlm
+	mv .venv/built $@
+
+.venv/installed: .venv/extras | .venv/wheels
+	$(INSTALL) '.[peers]' --find-links .venv/wheels
+	touch $@
 
 demo: .venv/core
 	$(BIN)/ebmt train data=tatoeba checkpoint=$(DEMO)
@@ -34,7 +43,7 @@ lint: setup
 pytest: setup
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-test: setup
+test:
 	$(MAKE) --jobs 2 lint pytest
 
 .venv/benchmarks: .venv/installed
