@@ -24,7 +24,8 @@ COMMANDS = {
     "translate": "translate checkpoint=model input=in.txt output=out.txt",
 }
 KILLER = """
-import os, random, signal, sys, torch
+import os, signal, sys
+import sacremoses, torch._dynamo  # once, for all the children
 from ebmt_torch.cli import main, translate
 translate._CHUNK = 10
 
@@ -37,7 +38,11 @@ def kill_at(moment):
             moment -= 1
         if moment < 0:
             os.kill(os.getpid(), signal.SIGKILL)
-    sys.setprofile(count)
+
+    def watch_from_first_write(event, details):  # a profiler slows all that comes before
+        if event == "open" and details[2] & (os.O_WRONLY | os.O_RDWR):
+            sys.setprofile(count)
+    sys.addaudithook(watch_from_first_write)
 
 for moment in map(int, sys.stdin):
     if not (child := os.fork()):
