@@ -9,6 +9,7 @@ from common import Task, header, parser, preset, row
 from ebmt_torch.evaluation.metrics import corpus_bleu
 from ebmt_torch.evaluation.report import nearest_examples, paired_p_value
 from ebmt_torch.io.files import read_lines
+from ebmt_torch.systems.registry import preset_config
 
 MEMORIES = {"tatoeba-en-zh": 2000, "law-en-fr": 1000}  # pairs
 CORE, FUZZY_MATCH = ("hybrid", "trees.parser=off"), 0.5
@@ -35,8 +36,8 @@ def print_retrieval(options):
     for name in options.corpora:
         task = Task(options.data / name, options.device)
         test, outputs = task.test(), []
-        for own in ((), ("plus=[meanings]",)):
-            model = task.train(preset(*CORE, *own)).model
+        for own in ([], ["meanings"]):
+            model = task.train(preset_config("hybrid", {"trees.parser": "off", "plus": own})).model
             outputs.append(model.translate(test.sources))
         matches = nearest_examples(model, test.sources)[0]
         for title, limit in (("any", 2), (f"under {FUZZY_MATCH:.0%}", FUZZY_MATCH)):
