@@ -141,10 +141,11 @@ def dependent_features(frame: CaseFrame, chunk: Chunk, feature_set: str) -> list
     """F2: as published, the words of a dependent with its particle."""
     if feature_set != "full":
         return [f"dependent {word.surface}" for word in chunk] if feature_set == "f1+f2" else []
-    features = [f"{marker} case {_particle(chunk)}" for marker in markers_of(frame.root)]
+    markers = markers_of(frame.root)
+    features = [f"{marker} case {_particle(chunk)}" for marker in markers]
     if chunk[0].normal == "御":
-        features += [f"{marker} with respect" for marker in markers_of(frame.root)]
-    if chunk[-1].end == frame.root[0].start and not markers_of(frame.root):
+        features += [f"{marker} with respect" for marker in markers]
+    if chunk[-1].end == frame.root[0].start and not markers:
         # The parser may have made an auxiliary the root, and left the predicate just before it.
         for marker in markers_of(chunk):
             features += [f"{marker} before {frame.root[0].subclass} {_particle(chunk)}"]
@@ -175,7 +176,7 @@ def weak_label(frame: CaseFrame, translations: Sequence[str]) -> str | None:
     if "ambiguous" in markers:
         if passive != able:
             return "passive" if passive else "potential"
-        return "passive" if not passive and {"居る", "てる"} & set(endings) else None
+        return "passive" if not passive and _LASTING & set(endings) else None
     if "dekiru" in markers or "perception" in markers:
         return "potential" if able or "会" in chinese else "other"
     return "other"
