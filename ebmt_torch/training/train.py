@@ -26,7 +26,9 @@ def train_system(config: Any, run: Run) -> Trained:
     """The caller's random numbers go on afterwards as if this had not run."""
     with (
         torch.random.fork_rng([run.device] * (run.device.type == "cuda")),
-        torch.autocast(run.device.type, enabled=False),  # the networks choose their own precision
+        # The networks choose their own precision. Autocast's copies of weights would last until
+        # this outermost block ends, and so miss every step of their optimisers.
+        torch.autocast(run.device.type, enabled=False, cache_enabled=False),
         within_budget(run.budget),
     ):
         trained = RECIPES.get(config.name, train_translator)(config, run)

@@ -193,6 +193,25 @@ def test_a_mistake_in_a_hook_is_named(hook, answer, message):
         with_component("faulty", **{"model.two_passes": True, "tuning.rounds": 0}).explain([SOURCE])
 
 
+def test_mixed_precision_in_fit_sees_each_step_of_the_optimiser():
+    outputs = []
+
+    @ebmt_torch.register("mixed")
+    class Mixed(ebmt_torch.Component):
+        def fit(self, training):
+            weight = torch.zeros(1, 1, requires_grad=True)
+            optimizer = torch.optim.SGD([weight], 1)
+            for _ in range(3):
+                with torch.autocast("cpu", torch.bfloat16):
+                    outputs.append(torch.ones(1, 1) @ weight)
+                outputs[-1].backward()
+                optimizer.step()
+                optimizer.zero_grad()
+
+    with_component("mixed", **{"tuning.rounds": 0})
+    assert [x.item() for x in outputs] == [0, -1, -2]
+
+
 def test_our_names_cannot_be_taken():
     with pytest.raises(ebmt_torch.EbmtError, match="choose another name"):
         ebmt_torch.register("joint")(type("Mine", (ebmt_torch.Component,), {}))
