@@ -83,7 +83,8 @@ def _require_sections(kind: type[Any], settings: Any, prefix: str) -> None:
         raise EbmtError(f"{prefix[:-1]} is a section of settings, and cannot be {settings!r}")
     for each in fields(kind):
         if get_origin(each.type) is list and isinstance(value := settings.get(each.name), str):
-            raise EbmtError(f"{prefix}{each.name} is a list; write it as [{value}]")
+            advice = "not its text" if value.startswith("[") else f"so write it as [{value}]"
+            raise EbmtError(f"{prefix}{each.name} is a list, {advice}")
         if isinstance(each.type, type) and is_dataclass(each.type) and each.name in settings:
             _require_sections(each.type, settings[each.name], f"{prefix}{each.name}.")
 

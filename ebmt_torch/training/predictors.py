@@ -68,7 +68,7 @@ def _aligner(config: TextAlignerConfig, run: Run) -> Trained:
     corpus = run.data.training_pairs()
     with run.device:
         model = TextAligner(config, run.data.text_config(corpus))
-    prepare_encoders(model)
+    prepare_encoders(model, run.seed)
     bitext = fit_text(model, model.text, corpus, run.stages)
     fit_aligner(model, bitext, corpus, run.stages)
     source, target = aligner_inputs(model.aligner, bitext)
@@ -114,7 +114,7 @@ def _voice(config: VoiceConfig, run: Run) -> Trained:
     data, stages = run.data, run.stages
     with run.device:
         model = VoiceTagger(config, TextConfig(LanguageConfig("ja"), LanguageConfig("zh")))
-    prepare_encoders(model)
+    prepare_encoders(model, run.seed)
     if data.config.parses:
         model.use_parses(data.config.parses, data.encoding)
     corpus = data.required("train")
@@ -186,7 +186,7 @@ def _clauses(config: ClauseConfig, run: Run) -> Trained:
     chinese = LanguageConfig("zh", files.src_tokenizer, files.script.replace("auto", "simplified"))
     with run.device:
         model = ClauseTagger(config, TextConfig(chinese, LanguageConfig()))
-    prepare_encoders(model)
+    prepare_encoders(model, run.seed)
     lines = [] if kind_of(path) or files.train_target or names_many(path) else run.data.lines(path)
     has_columns = is_conllu(lines) or is_tagged_file(lines)
     if has_columns:

@@ -72,7 +72,7 @@ def _fitted(
     with run.device:
         model = Translator(config, text)
     foundation, components = model.foundation, model.engine.components.values()
-    prepare_encoders(model)
+    prepare_encoders(model, run.seed)
     for component in components:
         component.prepare()
     with torch.no_grad():

@@ -73,6 +73,15 @@ def test_states_are_cached_and_a_trained_encoder_is_saved(
             assert other.predict([line]) == model.predict([line])
 
 
+def test_the_seed_of_a_run_reaches_the_tagger_through_the_cache(encoder, labels, tmp_path):
+    def projection(seed):
+        settings = {"model.encoder": encoder, "cache_dir": str(tmp_path), "seed": seed}
+        model = ebmt_torch.train(labels, "clauses", settings=settings)
+        return model.for_columns.encoded.reader.projection
+
+    assert not projection(0).equal(projection(1))
+
+
 def test_one_key_reaches_the_aligner_and_the_tagger_of_a_translator(encoder, labels, tmp_path):
     model = train(CHINESE, config_of("transducer", encoder=encoder), clauses=labels)
     model = reloaded(model, tmp_path)

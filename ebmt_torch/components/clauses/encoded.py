@@ -32,6 +32,11 @@ class EncodedCrf(nn.Module):
         super().__init__()
         self.encoder, self.crf, self.reader = encoder, crf, Reader(len(crf.transitions))
 
+    @property
+    def config(self) -> object:
+        """What a stage that trains this must know, beyond the encoder's states."""
+        return self.encoder.schedule
+
     def _tags(self, chains: Chains) -> Ragged:
         return feature_keys([[pos for _, pos in x] for x in chains], self.encoder.device)
 
@@ -56,10 +61,10 @@ class EncodedCrf(nn.Module):
             return loss(self([chains[x] for x in rows], True), rows)
 
         # The cache may have spared an earlier stage, whose random numbers must then not count.
-        torch.manual_seed(0)
+        torch.manual_seed(self.encoder.seed)
         self.reader.initialize(states.values[:: len(states.values) // _SCALED_TOKENS + 1].float())
         head = [*self.reader.parameters(), *self.crf.parameters()]
         epochs = max(_EPOCHS, _LEAST_STEPS // (len(gold.values) // _WORDS_PER_STEP + 1))
-        steps = shuffled_batches(gold.lengths, _WORDS_PER_STEP, epochs)
+        steps = shuffled_batches(gold.lengths, _WORDS_PER_STEP, epochs, self.encoder.seed)
         descend([(head, _RATE)], steps, frozen, "Training the clause tagger")
         self.encoder.train_through(list(map(len, chains)), through, head)

@@ -34,6 +34,11 @@ class EncodedVoice(Resizable):
         self.weight = nn.Parameter(torch.zeros(len(VOICES), 0))
         self.scaled = Standardizer()
 
+    @property
+    def config(self) -> object:
+        """What a stage that trains this must know, beyond the encoder's states."""
+        return self.encoder.schedule
+
     def states(
         self, texts: Sequence[str], frames: Sequence[CaseFrame], stages: Stages | None = None
     ) -> Tensor:

@@ -97,6 +97,7 @@ class TextEncoder(nn.Module):
         super().__init__()
         self._settings, self.tuned = config, TunedWeights()
         self._opened: tuple[Hashable, _Opened] | None = None
+        self.seed = 0  # of training it, and the model above it
 
     @staticmethod
     def of(config: EncoderConfig) -> "TextEncoder | None":
@@ -108,9 +109,9 @@ class TextEncoder(nn.Module):
         return self._settings.encoder_revision, self._settings.encoder_layer
 
     @property
-    def schedule(self) -> tuple[int, float]:
-        """The epochs and the rate of `train_through`."""
-        return self._settings.encoder_epochs, self._settings.encoder_learning_rate
+    def schedule(self) -> tuple[int, float, int]:
+        """The epochs, the rate and the seed of `train_through`."""
+        return self._settings.encoder_epochs, self._settings.encoder_learning_rate, self.seed
 
     @property
     def device(self) -> torch.device:
@@ -164,7 +165,7 @@ class TextEncoder(nn.Module):
         self, sizes: Sequence[int], loss: Callable[[list[int]], Tensor], head: Iterable[Tensor] = ()
     ) -> None:
         """`loss` is of some of the sentences, which have these sizes. Embeddings stay frozen."""
-        epochs, rate = self.schedule
+        epochs, rate, seed = self.schedule
         if not epochs or not sizes:
             return
         self._opened = self._key(), self._open()
@@ -172,13 +173,15 @@ class TextEncoder(nn.Module):
         model.get_input_embeddings().requires_grad_(False)
         weights = [x for x in model.parameters() if x.requires_grad]
         groups = [(weights, rate), (list(head), _HEAD_RATE)]
-        steps = shuffled_batches(torch.tensor(sizes, device="cpu"), _WORDS_PER_STEP, epochs)
+        steps = shuffled_batches(torch.tensor(sizes, device="cpu"), _WORDS_PER_STEP, epochs, seed)
+        torch.manual_seed(seed)  # for dropout, whichever stages the cache has spared
         descend(groups, steps, loss, "Training through the encoder")
         self.tuned.take_from(model)
         self._opened = None
 
 
-def prepare_encoders(system: nn.Module) -> None:
+def prepare_encoders(system: nn.Module, seed: int) -> None:
     for module in system.modules():
         if isinstance(module, TextEncoder):
+            module.seed = seed
             module.prepare()
