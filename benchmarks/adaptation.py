@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from types import SimpleNamespace
 
-from common import EUROPARL, CasedBleu, Task, header, parser, preset, row
+from common import EUROPARL, CasedBleu, Task, evenly_spaced, header, parser, preset, row
 from peers.knn import Knn
 from peers.plain import Plain
 from terms import true_terms, uses_kept
@@ -34,11 +34,6 @@ NEWS, KNN_DEV, KNN_DECODED, PARAGRAPHS = 500, 400, 150, 30  # lines
 def cpu_timed(function, *arguments):
     start = time.process_time()
     return function(*arguments), time.process_time() - start
-
-
-def evenly_spaced(corpus, count):
-    count = min(count, len(corpus))
-    return corpus.select([number * len(corpus) // count for number in range(count)])
 
 
 def choose_cuts(plain, translate, dev):

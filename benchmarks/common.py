@@ -5,6 +5,7 @@ import logging
 import os
 import resource
 import sys
+import tempfile
 import time
 from dataclasses import dataclass
 from itertools import islice
@@ -60,8 +61,14 @@ def europarl_pairs(options, stride):
 
 
 def preset(name, *overrides):
-    """The config that `model=name` gives, changed by overrides such as "search.beam=5"."""
-    return preset_config(name, dict(each.split("=", 1) for each in overrides))
+    """The config that `model=name` gives, with overrides such as "search.beam=5" or "plus=[x]"."""
+    pairs = (each.split("=", 1) for each in overrides)
+    return preset_config(name, {x: y[1:-1].split(",") if y[0] == "[" else y for x, y in pairs})
+
+
+def evenly_spaced(corpus, count):
+    count = min(count, len(corpus))
+    return corpus.select([number * len(corpus) // count for number in range(count)])
 
 
 def trained(config, files, device, tuning=None, cache=True):
@@ -110,6 +117,13 @@ class Task:
         files = DataConfig(**files)
         return trained(config, files, self.device, tuning, cache)
 
+    def train_on(self, config, pairs):
+        """With these in place of the whole corpus."""
+        with tempfile.TemporaryDirectory() as folder:
+            path, rows = Path(folder) / "train.tsv", zip(pairs.sources, pairs.targets, strict=True)
+            path.write_text("".join(f"{x}\t{y}\n" for x, y in rows), "utf-8")
+            return self.train(config, train=str(path))
+
     def test(self, name="test"):
         return read_corpus(self.folder / f"{name}.tsv")
 
@@ -128,9 +142,14 @@ class Task:
         return f"{score.score:.2f} ± {score._ci:.1f}"
 
     def compare(self, lines, baseline, name="test"):
-        gain = self.bleu(lines, name) - self.bleu(baseline, name)
-        p_value = paired_p_value(lines, baseline, self.test(name).references, self.language)
-        return f"{gain:+.2f} (p = {p_value:.3f})"
+        return self.gain(lines, baseline, self.test(name).references)
+
+    def gain(self, lines, baseline, references):
+        if lines == baseline:
+            return "the same"
+        truth = references, self.language
+        gain = corpus_bleu(lines, *truth) - corpus_bleu(baseline, *truth)
+        return f"{gain:+.2f} (p = {paired_p_value(lines, baseline, *truth):.3f})"
 
 
 def timed(function, *arguments):

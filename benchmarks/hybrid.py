@@ -8,12 +8,16 @@ from common import Task, header, parser, preset, row
 
 from ebmt_torch.evaluation.metrics import corpus_bleu
 from ebmt_torch.evaluation.report import BANDS, band_of, nearest_examples
+from ebmt_torch.io.data import DataConfig
+from ebmt_torch.io.python_data import rows_of
+from ebmt_torch.text.pairs import Pairs
 
 CORPORA = "tatoeba-en-zh", "pydocs-en-zh", "mixed-ja-zh", "tatoeba-zh-en"
 # Not the tokeniser's own pattern. Of a role with a text, which is translated, only its target.
 MARKUP = re.compile(r"``.+?``|(?::[\w-]+)+:`[^`<]+`|<[^`<>]+>(?=`)")
 CORE = "trees.parser=off"
 NO_COLLOCATIONS = "translation_selection=false", "collocate_lexicon=false"
+HELD_OUT = 8000  # distinct sources
 ENGLISH = "tatoeba-en-zh", "law-en-fr", "django-en-fr"
 ABLATIONS = {  # what is taken out, and where
     "examples": (("example_rules=false", "example_words=false"), ENGLISH),
@@ -92,18 +96,40 @@ def ablation(tasks, parts):
     for task in tasks:
         name, whole = task.folder.name, cache(partial(output, task, "hybrid", CORE))
         for title, (settings, corpora) in ABLATIONS.items():
-            if name in corpora and (not parts or title in parts):
+            if name in corpora and title in parts:
                 without = output(task, "hybrid", CORE, *settings)
                 row(title, f"`{name}`", task.compare(whole(), without))
 
 
+def held_out(tasks, parts):
+    """The test sets are too small to tell a quarter of a point from chance."""
+    header("part", "corpus", "sentences", "adds")
+    for task in tasks:
+        pairs = Pairs.of(rows_of(task.folder / "train.tsv", "the corpus", DataConfig().layout))
+        rest, held = pairs.hold_out(1, HELD_OUT)
+        test, lines = held.unlike(rest).by_source(), []
+        for settings in ((), *(ABLATIONS[x][0] for x in parts)):
+            model = task.train_on(preset("hybrid", CORE, *settings), rest).model
+            lines.append(model.translate(test.sources))
+        for title, without in zip(parts, lines[1:], strict=True):
+            gain = task.gain(lines[0], without, test.references)
+            row(title, f"`{task.folder.name}`", len(test), gain)
+
+
 def main():
-    tables = {"moses": against_moses, "systems": systems, "ablation": ablation}
+    tables = {
+        "moses": against_moses,
+        "systems": systems,
+        "ablation": ablation,
+        "held-out": held_out,
+    }
     arguments = parser(__doc__)
     arguments.add_argument("table", choices=tables)
     arguments.add_argument("--corpora", nargs="+")
     arguments.add_argument("--parser", default="en_core_web_sm", help="for `systems`")
-    arguments.add_argument("--parts", nargs="+", choices=ABLATIONS, help="for `ablation`")
+    arguments.add_argument(
+        "--parts", nargs="+", choices=ABLATIONS, default=ABLATIONS, help="to take out"
+    )
     options = arguments.parse_args()
     usual = (*ENGLISH, "mixed-ja-zh", "tatoeba-zh-en") if options.table == "ablation" else CORPORA
     tasks = [Task(options.data / name, options.device) for name in options.corpora or usual]

@@ -1,5 +1,6 @@
 """Relative clauses, Chinese to English: BLEU, and whether the antecedent comes first."""
 
+import logging
 import tempfile
 from pathlib import Path
 
@@ -9,10 +10,16 @@ from ebmt_torch.components.clauses.labels import project, tag_words
 from ebmt_torch.components.clauses.marks import relativiser
 from ebmt_torch.ops.hashing import unpacked_lists
 
+ENCODER = "clauses.tagger.encoder=google-bert/bert-base-multilingual-cased"
 SYSTEMS = {
     "`transducer`": ("transducer",),
     "`transducer`, clause forced": ("transducer", "clauses.mode=forced"),
+    "`transducer`, encoder": ("transducer", ENCODER),
     "`transducer_paper`": ("transducer_paper",),
+}
+WITH_TREEBANK = {  # their taggers learn from its labels, and not from projected ones
+    "`transducer`, treebank": ("transducer",),
+    "`transducer`, treebank and encoder": ("transducer", ENCODER),
 }
 PAPER = [
     "他迫不及待地打开了妈妈寄给他的红色包裹。",
@@ -43,6 +50,10 @@ def antecedent_first(model, test, lines):
     return results
 
 
+def dev_bleu(task, model):
+    return task.bleu(model.translate(task.test("relative.dev").sources), "relative.dev")
+
+
 def main():
     options = parser(__doc__).parse_args()
     task = Task(options.data / "tatoeba-zh-en", options.device)
@@ -69,17 +80,19 @@ def main():
 
         header(
             "system",
-            "relative",
+            "`relative.test`",
             "on `hiero`",
             "on Moses",
             "antecedent first, %",
-            "test",
+            "`test`",
             "on `hiero`",
         )
         report("Moses", *moses)
         report("`hiero`", *baseline)
-        for title, settings in SYSTEMS.items():
-            model = task.train(preset(*settings), dev=str(dev)).model
+        for title, settings in (SYSTEMS | WITH_TREEBANK).items():
+            labels = str(options.data / "clauses-zh/train.tsv") if title in WITH_TREEBANK else None
+            model = task.train(preset(*settings), dev=str(dev), clauses=labels).model
+            logging.info("%s on relative.dev: %.2f", title, dev_bleu(task, model))
             report(title, *(model.translate(task.test(name).sources) for name in names))
             for line, (best,) in zip(PAPER, model.nbest(PAPER, 1), strict=True):
                 words = tag_words(model.foundation.source_language.tokenize(line))
