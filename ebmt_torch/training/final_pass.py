@@ -77,7 +77,7 @@ def tune_final_pass(
             fit_lists(start, weights.names, found, wanted, language, config.regularization)
             for start in starts
         ]
-        weights.weight.data = max([*tuned, starts[0]], key=bleu)
+        weights.weight.data = max([starts[0], *tuned], key=bleu)  # the first of a tie
         score.bleu.fill_(after := bleu(weights.weight))
         logger.info(
             "Final pass: dev BLEU %.2f before tuning, and %.2f after", bleu(starts[0]), after

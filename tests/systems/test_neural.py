@@ -34,11 +34,14 @@ def test_tuning_learns_not_to_trust_an_untrained_network(networks, family, tmp_p
     assert ebmt_torch.load(tmp_path, "cpu").nbest(SOURCES, 3) == model.nbest(SOURCES, 3)
 
 
-def test_the_third_pass_keeps_its_starting_weights_if_tuning_does_worse(networks, monkeypatch):
-    def perverse(start, names, *_):
-        return start.new_tensor([-100.0 * (name == "hybrid_loss") for name in names])
+@pytest.mark.parametrize("weight", [-100.0, 100.0], ids=["worse", "level"])
+def test_the_third_pass_keeps_its_starting_weights_unless_tuning_gains(
+    networks, monkeypatch, weight
+):
+    def fitted(start, names, *_):
+        return start.new_tensor([weight * (name == "hybrid_loss") for name in names])
 
-    monkeypatch.setattr(final_pass, "fit_lists", perverse)
+    monkeypatch.setattr(final_pass, "fit_lists", fitted)
     model = train(REST, neural(networks("marian")), DEV, rounds=1)
     weights = dict(zip(model.final_pass.names, model.final_pass.weight.tolist(), strict=True))
     assert (weights["hybrid_loss"], weights["guided"]) == (0, pytest.approx(0.6))
