@@ -17,7 +17,7 @@ from ebmt_torch.search.decoder import LENGTH
 from ebmt_torch.systems.engine import Engine
 from ebmt_torch.text.sentence import Sentence
 
-_SHARE_OF_BATCH = 3  # a network's beams take more room than our search
+_SHARE_OF_BATCH = 2  # a network's beams take more room than our search
 
 
 def final_batches(engine: Engine, sentences: Sequence[Sentence]) -> list[tuple[Tensor, Batch]]:

@@ -33,6 +33,20 @@ def test_each_state_of_the_memory_finds_itself_as_a_full_scan_would(networks, fa
 
 
 @torch.no_grad()
+def test_keys_in_bfloat16_give_the_nearest_their_exact_distances(networks):
+    network, store = opened(networks("marian")), Datastore()
+    inputs, outputs = network.inputs(SOURCES), network.outputs(TARGETS)
+    store.fit(network, inputs, outputs)
+    network.logits(inputs, outputs)
+    exact, rounded = (
+        store(inputs, dtype)(ragged(outputs).owner, network.states).distances
+        for dtype in (torch.float32, torch.bfloat16)
+    )
+    torch.testing.assert_close(rounded[:, 0], exact[:, 0], atol=1e-6, rtol=0)
+    torch.testing.assert_close(rounded, exact, atol=0.02, rtol=0)
+
+
+@torch.no_grad()
 def test_an_input_that_shares_nothing_has_no_neighbours(networks):
     network, store = opened(networks("marian")), Datastore()
     store.fit(network, [[5, 6]], [[7, 8]])

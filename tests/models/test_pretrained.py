@@ -55,14 +55,16 @@ def guided(network, inputs, voters):
 
 
 @torch.no_grad()
-def searched(network, inputs, voters, widths, longest, stops=0):
+def searched(network, inputs, voters, widths, longest, stops=0, margin=torch.inf, given=None):
     sentence = torch.arange(len(inputs))
     bounds = Bounds(
         torch.tensor([widths] * len(inputs)),
         *(torch.full_like(sentence, x) for x in (longest, stops)),
+        torch.full(sentence.shape, margin),
     )
     guide, setting = guided(network, inputs, voters)
-    return search(network, guide, setting, inputs, bounds, ragged(voters), sentence)
+    owner = sentence if given is None else sentence[:1].expand(len(given))
+    return search(network, guide, setting, inputs, bounds, ragged(given or voters), owner)
 
 
 @torch.no_grad()
@@ -184,6 +186,40 @@ def test_a_wide_beam_finds_every_translation_once_with_its_guided_score(narrow, 
         assert ours - plain == pytest.approx(
             changes[choices.tokens == ids[:, None]].sum().item(), abs=1e-3
         )
+
+
+def test_a_margin_keeps_the_first_given_and_those_that_never_fall_behind(narrow):
+    network, allowed = narrow
+    inputs, voters = network.inputs(SOURCES[:1]), [[*allowed, network.end]]
+    given = [[*x, network.end] for x in product(allowed, repeat=3)][::-1]
+    guide, setting = guided(network, inputs, voters)
+
+    def beginnings(output):
+        log_probs, ids = network.logits(inputs, [output]).log_softmax(1), torch.tensor(output)
+        place = torch.arange(len(ids))
+        own = log_probs[place, ids]
+        log_probs[:, network.banned] = -torch.inf
+        history = place * 0, ids.expand(len(ids), -1), place
+        choices = guide.choices(setting, *history, log_probs, network.states)
+        changes = guide.mixer(choices.log_probs, choices.features)[0]
+        return (own + (changes * (choices.tokens == ids[:, None])).sum(1)).cumsum(0).tolist()
+
+    scores, alive, margin = list(map(beginnings, given)), range(len(given)), 1.5
+    for step in range(3):
+        floor = max(scores[x][step] for x in alive) - margin
+        kept = {tuple(given[x][: step + 1]) for x in alive if not x or scores[x][step] >= floor}
+        alive = [x for x in alive if tuple(given[x][: step + 1]) in kept]
+    found = searched(network, inputs, voters, [0, 0], 4, margin=margin, given=given)
+    assert 1 < len(alive) < len(given)
+    assert (found.given >= 0).nonzero()[:, 0].tolist() == alive
+    assert found.outputs[found.given[alive]].tolist() == [given[x] for x in alive]
+
+
+def test_no_margin_stops_the_best_of_the_plain_beam(narrow):
+    network, allowed = narrow
+    inputs, voters = network.inputs(SOURCES[:1]), [[*allowed, network.end]]
+    greedy = searched(network, inputs, voters, [1, 0], 30).outputs.tolist()
+    assert searched(network, inputs, voters, [1, 0], 30, margin=0.0).outputs.tolist() == greedy
 
 
 def test_a_paragraph_cannot_end_before_its_last_sentence(narrow):

@@ -121,5 +121,5 @@ class Briefing:
             as_floats([len(rows[0]) for rows in self.outputs]),
             Ragged.from_lists(self.inputs, device).padded(START),
             network.end,
-            store(network.inputs(texts) if any(shown) else self.inputs),
+            store(network.inputs(texts) if any(shown) else self.inputs, network.model.dtype),
         )

@@ -16,10 +16,11 @@ from ebmt_torch.ops.votes import ngram_votes
 _SCORED, _WORST_LOSS, _SHORTEST = 6, -6.0, 0.55  # the last, as a share of the others' best
 _CONSENSUS_SHARPNESS, _ALONE = 0.4, 50.0
 _TRUSTED_PLAIN_BEAM, _USUAL_SHARE = 2, 0.9
+_MARGIN = 4.0  # half of all rows fall this far behind, and one winner in fifty
 
 
 def _found(briefing: Briefing, guide: Guide, trust: Tensor, beam: int) -> tuple[Found, list[int]]:
-    """Also how many of each list were scored."""
+    """Also how many of each list the search was given."""
     network, setting = briefing.spellings[0].alphabet.network, briefing.setting
     counts = [
         min(_SCORED if x else 1, len(y))
@@ -37,7 +38,8 @@ def _found(briefing: Briefing, guide: Guide, trust: Tensor, beam: int) -> tuple[
         sum(x in network.stops for x in rows[0]) if spelling.source.later_starts else 0
         for spelling, rows in zip(briefing.spellings, briefing.outputs, strict=True)
     ]
-    bounds = Bounds(widths, longest, longest.new_tensor(stops))
+    margin = torch.where(trust < 1, torch.inf, _MARGIN)
+    bounds = Bounds(widths, longest, longest.new_tensor(stops), margin)
     return search(network, guide, setting, briefing.inputs, bounds, texts, owner), counts
 
 
@@ -52,7 +54,7 @@ def _texts(
     ]
     given = [(row, x) for row, size in enumerate(counts) for x in lists[row][:size]]
     for number, (row, option) in zip(found.given.tolist(), given, strict=True):
-        if option is lists[row][0] or not is_settled[row]:
+        if option is lists[row][0] or (number >= 0 and not is_settled[row]):
             yield number, option.text, max(option.score - lists[row][0].score, _WORST_LOSS)
     taken, language = set(found.given.tolist()), briefing.spellings[0].alphabet.language
     bests = (language.tokenize(options[0].text) for options in lists)

@@ -42,7 +42,7 @@ class Recalled:
     """The part of the store that each sentence of a batch searches."""
 
     store: "Datastore"
-    keys: Tensor  # [S, M, D]
+    keys: Tensor  # [S, M, D], in the network's precision, which holds an int8 exactly
     norms: Tensor  # [S, M]: squared, and infinite for padding
     subwords: Tensor  # [S, M]
 
@@ -52,14 +52,18 @@ class Recalled:
         order, rank = rank_by_segment(torch.zeros_like(sentence), sentence)
         column = torch.empty_like(rank).scatter_(0, order, rank)
         first, last, most = torch.stack([sentence.min(), sentence.max(), rank.max()]).tolist()
-        table = queries.new_zeros(last - first + 1, most + 1, queries.shape[1])
-        table[sentence - first, column] = queries
+        table = self.keys.new_zeros(last - first + 1, most + 1, queries.shape[1])
+        table[sentence - first, column] = queries.to(table)
         own = slice(first, last + 1)
         gaps = torch.baddbmm(self.norms[own, None], table, self.keys[own].mT, alpha=-2)
         gaps = take(gaps.flatten(0, 1), (sentence - first) * (most + 1) + column)
-        gaps, at = gaps.topk(NEIGHBOURS, largest=False)
-        distances = (gaps + queries.square().sum(1, keepdim=True)) / self.store.spread
-        return Nearest(cells(self.subwords, sentence[:, None], at), distances.clamp(0, FAR))
+        at = gaps.topk(NEIGHBOURS, largest=False, sorted=False).indices
+        # Gaps in bfloat16 are good enough to choose by, but not to vote by.
+        keys = self.keys[sentence[:, None], at].to(queries)
+        distances = (keys - queries[:, None]).square().sum(2) / self.store.spread
+        subwords = cells(self.subwords, sentence[:, None], at)
+        distances, order = distances.masked_fill(subwords < 0, FAR).sort(stable=True)
+        return Nearest(subwords.gather(1, order), distances.clamp(max=FAR))
 
 
 class Datastore(Resizable):
@@ -121,13 +125,13 @@ class Datastore(Resizable):
         rows = self.subwords[pairs]
         return rows.with_values(take(take(self.subwords.offsets, pairs), rows.owner) + rows.rank)
 
-    def forward(self, inputs: Rows) -> Recalled | None:
+    def forward(self, inputs: Rows, dtype: torch.dtype = torch.float32) -> Recalled | None:
         if not len(self.keys):
             return None
         pairs = self.related(Ragged.from_lists(inputs, self.keys.device))
         places = self._places(pairs.values)
         places = Ragged(places.values, take(places.offsets, pairs.offsets))
         table = pad(places.padded(-1)[:, :_SEARCHED], (0, NEIGHBOURS), value=-1)
-        keys = take(self.keys, table.clamp(min=0).flatten()).view(*table.shape, -1).to(self.centre)
+        keys = take(self.keys, table.clamp(min=0).flatten()).view(*table.shape, -1).to(dtype)
         norms = torch.linalg.vector_norm(keys, dim=2).square().masked_fill(table < 0, torch.inf)
         return Recalled(self, keys, norms, lookup(self.subwords.values, table, -1).long())

@@ -42,8 +42,9 @@ class Evidence:
         texts = voters.texts
         ids, inside = texts.padded(START), length_mask(texts.lengths, texts.width)
         keys = extend_hash(_grams(voters.sentence, ids)[:, :-1], ids[:, :, None])  # [N, T, ORDERS]
-        earlier = positions(texts.width, ids)[:, None] > positions(texts.width, ids)
-        uses = ((keys[:, :, None] == keys[:, None]) & earlier[:, :, None]).sum(2)
+        ordered, order = keys.transpose(1, 2).contiguous().sort(stable=True)
+        uses = positions(texts.width, ids) - torch.searchsorted(ordered, ordered)
+        uses = torch.empty_like(uses).scatter_(2, order, uses).transpose(1, 2)  # of earlier places
         stale = pad(texts.with_values(~voters.sound).padded().long(), (ORDERS, 0)).cumsum(1)
         is_sound = torch.stack(
             [stale[:, ORDERS:] == stale[:, ORDERS - n : -n] for n in range(1, ORDERS + 1)], 2

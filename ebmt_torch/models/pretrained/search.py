@@ -9,6 +9,7 @@ from itertools import count
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ebmt_torch.models.pretrained.guide import Guide, Setting
 from ebmt_torch.models.pretrained.network import Network, Rows, Steps
@@ -24,7 +25,7 @@ class Found:
     sentence: Tensor  # [C]
     outputs: Ragged  # each with the end token
     scores: Tensor  # [C, 2]: the log probability by the network alone, and as guided
-    given: Tensor  # the number here of each given translation
+    given: Tensor  # the number here of each given translation, or -1 if it was given up
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Bounds:
     widths: Tensor  # [S, 2]: of the plain beam and the guided one
     longest: Tensor  # [S], in subwords
     stops: Tensor  # [S]: the sentence ends that an output must have, or else the expected length
+    margin: Tensor  # [S]: how far a row's guided score may fall behind the best
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,13 @@ def _best_moves(rows: _Rows, totals: Tensor, widths: Tensor) -> tuple[Tensor, Te
     return at // 2 // choices, at // 2 % choices, at % 2
 
 
+def _hopeful(rows: _Rows, floor: Tensor) -> Tensor:
+    """The rows whose guided score is not below their sentence's `floor`, and the plain best."""
+    plain = rows.scores[:, 0].masked_fill(~rows.member[:, 0], -torch.inf)
+    leads = plain == take(segment_max(plain, rows.sentence, len(floor)), rows.sentence)
+    return (rows.scores[:, 1] >= take(floor, rows.sentence)) | (leads & rows.member[:, 0])
+
+
 def search(
     network: Network,
     guide: Guide,
@@ -67,14 +76,19 @@ def search(
     given: Ragged,
     given_sentence: Tensor,
 ) -> Found:
-    """A beam narrows with each translation that it finishes."""
+    """A beam narrows with each translation that it finishes.
+
+    A sentence's given translations stand together, and the first is never given up.
+    """
     steps, widths = Steps(network, inputs), bounds.widths.clone()
     sentence, marks = positions(len(inputs), widths), widths.new_tensor(network.stops)
     start = setting.match.new_zeros(len(inputs), 2)
     rows = _Rows(sentence, sentence.new_zeros(len(inputs), 0), start, widths > 0)
     banned, script = sentence.new_tensor(network.banned), given.padded()
     running, followed = positions(len(given), sentence), given_sentence  # their numbers and rows
-    finished, numbers, done = list[_Rows](), torch.zeros_like(given_sentence), 0
+    finished, numbers, done = list[_Rows](), torch.full_like(given_sentence, -1), 0
+    is_first = pad(given_sentence.diff() != 0, (1, 0), value=True)
+    best_finished = torch.full_like(start[:, 1], -torch.inf)
     for step in count():
         log_probs = steps.logits.float().log_softmax(1).to(start)
         forced = script[running, min(step, script.shape[1] - 1)]
@@ -121,8 +135,14 @@ def search(
         stops = take(ends, followed)
         numbers[running[stops]] = done + take(ends.cumsum(0) - 1, followed[stops])
         done += len(finished[-1].sentence)
-        running, followed = running[~stops], take((~ends).cumsum(0) - 1, followed[~stops])
-        if not len(going := where_true(~ends)):
+
+        best_finished.scatter_reduce_(0, finished[-1].sentence, finished[-1].scores[:, 1], "amax")
+        best = segment_max(rows.scores[:, 1], rows.sentence, len(inputs)).maximum(best_finished)
+        goes = _hopeful(rows, best - bounds.margin)
+        goes = goes.index_fill_(0, followed[take(is_first, running)], True) & ~ends
+        stays = take(goes, followed)
+        running, followed = running[stays], take(goes.cumsum(0) - 1, followed[stays])
+        if not len(going := where_true(goes)):
             break
         rows = rows[going]
         steps.advance(take(parents, going), take(tokens, going))
