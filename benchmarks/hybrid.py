@@ -19,6 +19,7 @@ CORE = "trees.parser=off"
 NO_COLLOCATIONS = "translation_selection=false", "collocate_lexicon=false"
 HELD_OUT = 8000  # distinct sources
 ENGLISH = "tatoeba-en-zh", "law-en-fr", "django-en-fr"
+CHINESE = "tatoeba-en-zh", "pydocs-en-zh", "mixed-ja-zh"
 ABLATIONS = {  # what is taken out, and where
     "examples": (("example_rules=false", "example_words=false"), ENGLISH),
     "example rules": (("example_rules=false",), ENGLISH),
@@ -27,7 +28,7 @@ ABLATIONS = {  # what is taken out, and where
     "joint model": (("joint.epochs=0",), ENGLISH),
     "rules with gaps": (("rules.max_gaps=0",), ENGLISH),
     "known words": (("known_words=false",), ENGLISH),
-    "character LM": (("lm.character_order=0",), ("tatoeba-en-zh",)),
+    "character LM": (("lm.character_order=0",), CHINESE),
     "voice": (("voice.mode=off",), ("mixed-ja-zh",)),
     "clauses": (("clauses.mode=off",), ("tatoeba-zh-en",)),
 }
@@ -131,7 +132,7 @@ def main():
         "--parts", nargs="+", choices=ABLATIONS, default=ABLATIONS, help="to take out"
     )
     options = arguments.parse_args()
-    usual = (*ENGLISH, "mixed-ja-zh", "tatoeba-zh-en") if options.table == "ablation" else CORPORA
+    usual = (*ENGLISH, *CORPORA[1:]) if options.table == "ablation" else CORPORA
     tasks = [Task(options.data / name, options.device) for name in options.corpora or usual]
     tables[options.table](tasks, options.parser if options.table == "systems" else options.parts)
 
