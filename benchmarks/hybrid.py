@@ -28,10 +28,15 @@ ABLATIONS = {  # what is taken out, and where
     "joint model": (("joint.epochs=0",), ENGLISH),
     "rules with gaps": (("rules.max_gaps=0",), ENGLISH),
     "known words": (("known_words=false",), ENGLISH),
-    "character LM": (("lm.character_order=0",), CHINESE),
+    "character LM": (("lm.character_order=6",), CHINESE),
     "voice": (("voice.mode=off",), ("mixed-ja-zh",)),
     "clauses": (("clauses.mode=off",), ("tatoeba-zh-en",)),
 }
+PUT_IN = {"character LM"}  # instead, as the default lacks it
+
+
+def with_and_without(title, default, changed):
+    return (changed, default) if title in PUT_IN else (default, changed)
 
 
 def output(task, *settings):
@@ -98,8 +103,8 @@ def ablation(tasks, parts):
         name, whole = task.folder.name, cache(partial(output, task, "hybrid", CORE))
         for title, (settings, corpora) in ABLATIONS.items():
             if name in corpora and title in parts:
-                without = output(task, "hybrid", CORE, *settings)
-                row(title, f"`{name}`", task.compare(whole(), without))
+                changed = output(task, "hybrid", CORE, *settings)
+                row(title, f"`{name}`", task.compare(*with_and_without(title, whole(), changed)))
 
 
 def held_out(tasks, parts):
@@ -112,8 +117,8 @@ def held_out(tasks, parts):
         for settings in ((), *(ABLATIONS[x][0] for x in parts)):
             model = task.train_on(preset("hybrid", CORE, *settings), rest).model
             lines.append(model.translate(test.sources))
-        for title, without in zip(parts, lines[1:], strict=True):
-            gain = task.gain(lines[0], without, test.references)
+        for title, changed in zip(parts, lines[1:], strict=True):
+            gain = task.gain(*with_and_without(title, lines[0], changed), test.references)
             row(title, f"`{task.folder.name}`", len(test), gain)
 
 

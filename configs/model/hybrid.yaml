@@ -12,7 +12,8 @@ candidates: 20
 search: {pop_limit: 24, beam: 12, threshold: 9.0}
 max_span: 10
 rules: {per_source: 8, rare_gaps: 1, shapes: few}
-lm: {characters_in_search: false}  # there it would double the work and gain nothing
+# A character model gains nothing here. If it is asked for, it only rescores, for half the work.
+lm: {character_order: 0, characters_in_search: false}
 clauses: {parts: hiero}
 trees: {optional: true}
 preset_weights: {words: 2.6, target_given_source: 0.7, association: 0.2}

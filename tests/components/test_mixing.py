@@ -37,6 +37,13 @@ def test_word_takes_any_other_component(name):
     assert any(option.features[feature] for option in options for feature in features)
 
 
+@pytest.mark.parametrize("changes", [{}, {"lm.character_order": 6}])
+def test_the_hybrid_has_a_character_model_only_if_asked_but_always_takes_its_weight(changes):
+    config = config_of("hybrid", changes, minus=["joint"], weights={"character_lm": 0.3})
+    (best,) = translates(config, "lm").nbest([toy.UNSEEN[0][0]], 1)[0]
+    assert (best.features["character_lm"] < 0) == bool(changes)
+
+
 @pytest.mark.parametrize("name", [x for x in NAMES if x not in (*ALWAYS, "trees", "network")])
 def test_each_works_with_only_what_it_requires(name):
     translates(config_of("hiero", components=[name]), name)
