@@ -1,6 +1,5 @@
 """What pretrained encoders add to the hybrid: by better links, and by retrieval."""
 
-import meanings  # noqa: F401 (registers the component)
 from common import Task, evenly_spaced, header, parser, preset, row
 
 from ebmt_torch.evaluation.metrics import corpus_bleu

@@ -10,6 +10,7 @@ from ebmt_torch.components.examples.component import Examples
 from ebmt_torch.components.joint.component import Joint
 from ebmt_torch.components.known_words.component import KnownWords
 from ebmt_torch.components.lm.component import LanguageModels
+from ebmt_torch.components.meanings.component import Meanings
 from ebmt_torch.components.negation.component import Negation
 from ebmt_torch.components.neighbours.component import NeighbourSearch
 from ebmt_torch.components.network.component import PretrainedNetwork
@@ -28,6 +29,7 @@ OWN_COMPONENTS = (
     Clauses,
     TreeFragments,
     Examples,
+    Meanings,
     Joint,
     KnownWords,
     Dates,

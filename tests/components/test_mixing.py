@@ -14,6 +14,7 @@ from tests.search.exhaustive import NO_PRUNING, best_strings
 from tests.toy import batch_of, config_of, train
 
 NAMES = [kind.name for kind in OWN_COMPONENTS]
+PRETRAINED = "trees", "meanings", "network"
 CORPORA = {
     "voice": (japanese.japanese_pairs(), japanese.UNSEEN),
     "clauses": (chinese.chinese_pairs(), chinese.UNSEEN),
@@ -44,7 +45,7 @@ def test_the_hybrid_has_a_character_model_only_if_asked_but_always_takes_its_wei
     assert (best.features["character_lm"] < 0) == bool(changes)
 
 
-@pytest.mark.parametrize("name", [x for x in NAMES if x not in (*ALWAYS, "trees", "network")])
+@pytest.mark.parametrize("name", [x for x in NAMES if x not in (*ALWAYS, *PRETRAINED)])
 def test_each_works_with_only_what_it_requires(name):
     translates(config_of("hiero", components=[name]), name)
 

@@ -9,9 +9,10 @@ from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import normalize
 
 from ebmt_torch.errors import require_at_least
-from ebmt_torch.models.pretrained.hub import Pinned
+from ebmt_torch.models.pretrained.hub import LAST_LAYER, Pinned
 from ebmt_torch.models.pretrained.subwords import Tokenizer, overlaps
 from ebmt_torch.models.pretrained.weights import TunedWeights
 from ebmt_torch.ops.devices import fastest_dtype
@@ -34,7 +35,8 @@ class EncoderConfig:
     encoder_learning_rate: float = 3e-5
 
     def __post_init__(self) -> None:
-        require_at_least(1, encoder_layer=1 if self.encoder_layer is None else self.encoder_layer)
+        if self.encoder_layer is not None and self.encoder_layer != LAST_LAYER:
+            require_at_least(1, encoder_layer=self.encoder_layer)
         require_at_least(0, encoder_epochs=self.encoder_epochs)
         require_at_least(0, encoder_learning_rate=self.encoder_learning_rate)
 
@@ -159,6 +161,17 @@ class TextEncoder(nn.Module):
         sums = segment_sum(take(states, subword), token, tokens)
         means = sums / tally_of(token, tokens).clamp(min=1)[:, None]
         return Ragged.from_lengths(means, token.new_tensor(list(map(len, sentences))))
+
+    def of_texts(self, texts: Sequence[str]) -> Tensor:
+        """[texts, H]: the mean state of each one's subwords, at length 1."""
+        with _turn:
+            network = self._network()
+            rows = [network.tokenizer.cut(x, False, is_bare=True)[0] for x in texts]
+        states, owner = (
+            network.subword_states(rows or [[]]),
+            Ragged.from_lists(rows, self.device).owner,
+        )
+        return normalize(segment_sum(states, owner, len(rows)))
 
     @torch.enable_grad()
     def train_through(

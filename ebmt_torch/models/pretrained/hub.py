@@ -14,6 +14,7 @@ from safetensors import SafetensorError
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.tensors import state_checksum
 
+LAST_LAYER = -1
 _SUFFIXES = ".safetensors", ".json", ".model", ".spm", ".txt"
 _WEIGHTS = "model.safetensors", "model.safetensors.index.json"
 
@@ -120,7 +121,8 @@ class Pinned:
         def cut(config: Any) -> str:
             if (layers or 0) > (depth := config.num_hidden_layers):
                 raise EbmtError(f"encoder_layer is {layers}, but {self.name} has {depth} layers")
-            config.num_hidden_layers = layers or -(-2 * depth // 3)
+            if layers != LAST_LAYER:
+                config.num_hidden_layers = layers or -(-2 * depth // 3)
             return "AutoModel"
 
         reports = _transformers().logging  # it would list every weight that is left out
