@@ -18,7 +18,7 @@ from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.parallel import spread_map
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.segments import group, segment_max
-from ebmt_torch.ops.tables import find_sorted
+from ebmt_torch.ops.tables import SortedIndex
 from ebmt_torch.ops.votes import ngram_votes, tally
 from ebmt_torch.retrieval.vectors import VectorIndex
 from ebmt_torch.text.bitext import TextConfig
@@ -66,18 +66,19 @@ class Meanings(OwnComponent):
         foundation, known = training.foundation, tuned.index
 
         def encode() -> None:
-            ordered, order = known.keys.sort()
+            encoded = SortedIndex()
+            encoded.store(known.keys)
 
             def of_step(examples: Tensor) -> tuple[Tensor, Tensor]:
                 texts = _sources(foundation, examples)
                 keys = examples.new_tensor(list(map(text_key, texts)))
-                places = find_sorted(ordered, keys)
-                old, new = where_true(places >= 0), where_true(places < 0)
+                rows = encoded.find(keys)
+                old, new = where_true(rows >= 0), where_true(rows < 0)
                 vectors = self.encoder.of_texts([texts[x] for x in new.tolist()]).to(known.first)
-                vectors = torch.cat([vectors, known.first[take(order, take(places, old))]])
+                vectors = torch.cat([vectors, known.first[take(rows, old)]])
                 return keys, take(vectors, torch.cat([new, old]).argsort())
 
-            steps = positions(len(training.corpus), order).split(_EXAMPLES_PER_STEP)
+            steps = positions(len(training.corpus), known.keys).split(_EXAMPLES_PER_STEP)
             parts = spread_map(of_step, steps, training.device, "Encoding", thread_safe=False)
             self.index.store(*map(torch.cat, zip(*parts, strict=True)))
 

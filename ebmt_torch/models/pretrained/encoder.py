@@ -167,10 +167,8 @@ class TextEncoder(nn.Module):
         with _turn:
             network = self._network()
             rows = [network.tokenizer.cut(x, False, is_bare=True)[0] for x in texts]
-        states, owner = (
-            network.subword_states(rows or [[]]),
-            Ragged.from_lists(rows, self.device).owner,
-        )
+        states = network.subword_states(rows or [[]])
+        owner = Ragged.from_lists(rows, self.device).owner
         return normalize(segment_sum(states, owner, len(rows)))
 
     @torch.enable_grad()
