@@ -80,7 +80,7 @@ def translator_config(settings: Mapping[str, Any], preset: Mapping[str, Any]) ->
     configs = _component_configs(core, settings)
     for name, own in configs.items() if core.encoder else ():
         if (user := REGISTERED[name].encoder_user(own)) and not user.encoder:
-            vars(user).update(core.encoder_settings())
+            vars(user).update(core.encoder_settings() | user.encoder_settings())
     owners = {key: name for name, kind in REGISTERED.items() for key in _keys(kind)}
     usual = merged(translator_defaults(), preset)
     for key in (key for key in settings if key not in names):

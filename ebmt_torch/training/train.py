@@ -8,9 +8,11 @@ from typing import Any
 
 import torch
 
+from ebmt_torch.components.registry import REGISTERED
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.python_data import is_path, rows_of
 from ebmt_torch.io.settings import checked, merged, nested
+from ebmt_torch.models.pretrained.encoder import EncoderConfig
 from ebmt_torch.ops.budget import within_budget
 from ebmt_torch.systems.registry import preset_config
 from ebmt_torch.text.corpus import Corpus
@@ -22,8 +24,18 @@ from ebmt_torch.training.translator import train_translator
 logger = logging.getLogger(__name__)
 
 
+def _warn_of_idle_encoder_keys(config: Any) -> None:
+    """It is no error, as a sweep may switch the encoder on and off."""
+    parts = getattr(config, "of_component", {})
+    users = config, *(REGISTERED[name].encoder_user(own) for name, own in parts.items())
+    idle = (x.encoder_settings() for x in users if isinstance(x, EncoderConfig) and not x.encoder)
+    for key in sorted(set[str]().union(*idle) - {"encoder"}):
+        logger.warning("%s has no effect without an encoder; give model.encoder", key)
+
+
 def train_system(config: Any, run: Run) -> Trained:
     """The caller's random numbers go on afterwards as if this had not run."""
+    _warn_of_idle_encoder_keys(config)
     with (
         torch.random.fork_rng([run.device] * (run.device.type == "cuda")),
         # The networks choose their own precision. Autocast's copies of weights would last until

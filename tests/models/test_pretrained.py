@@ -139,6 +139,14 @@ def test_a_network_with_only_a_pickle_is_taken_from_its_conversion(monkeypatch):
         Pinned.of("a/b")
 
 
+@pytest.mark.parametrize("name", ["", "./gone", "~/gone", "/gone", "a/b/c", "model.safetensors"])
+def test_a_mistyped_folder_is_not_looked_for_on_the_hub(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model.safetensors").touch()
+    with pytest.raises(EbmtError, match="neither a folder nor a name"):
+        Pinned.of(name)
+
+
 def test_the_script_chooses_a_language_token_and_a_missing_one_is_refused(networks):
     network = opened(networks("nllb"), "en", "zh-TW")
     assert network.tokenizer.convert_ids_to_tokens(network.start[-1]) == "zho_Hant"

@@ -101,6 +101,20 @@ def test_a_component_may_have_an_encoder_alone(encoder):
     assert model.translate([japanese.UNSEEN[0][0]]) == [japanese.UNSEEN[0][1]]
 
 
+def test_a_component_may_train_the_shared_encoder_alone():
+    changes = {"encoder": "a/b", "encoder_layer": 3, "clauses.tagger.encoder_epochs": 2}
+    config = config_of("transducer", changes)
+    tagger = config.of_component["clauses"].tagger
+    assert (tagger.encoder, tagger.encoder_layer, tagger.encoder_epochs) == ("a/b", 3, 2)
+    assert config.encoder_epochs == 0
+
+
+@pytest.mark.parametrize("name", ["aligner", "clauses", "voice", "hiero"])
+def test_a_key_without_its_encoder_gets_one_warning(name, caplog):
+    train(JAPANESE if name == "voice" else CHINESE, config_of(name, encoder_epochs=1), False)
+    assert caplog.text.count("encoder_epochs has no effect without an encoder") == 1
+
+
 def test_without_the_key_there_is_no_encoder_and_a_missing_one_stops_all_training(
     word_model, tmp_path
 ):

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
 from weakref import WeakValueDictionary
@@ -41,7 +41,9 @@ class EncoderConfig:
         require_at_least(0, encoder_learning_rate=self.encoder_learning_rate)
 
     def encoder_settings(self) -> dict[str, Any]:
-        return {x.name: getattr(self, x.name) for x in fields(EncoderConfig)}
+        """Those that are not at their defaults."""
+        defaults = vars(EncoderConfig())
+        return {key: x for key, usual in defaults.items() if (x := getattr(self, key)) != usual}
 
 
 def windows(length: int, size: int) -> list[tuple[int, int, int]]:

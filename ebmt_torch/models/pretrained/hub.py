@@ -1,5 +1,6 @@
 """Opening a pretrained network by its name or folder. No code of its own is run, and no pickle."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from ebmt_torch.io.tensors import state_checksum
 LAST_LAYER = -1
 _SUFFIXES = ".safetensors", ".json", ".model", ".spm", ".txt"
 _WEIGHTS = "model.safetensors", "model.safetensors.index.json"
+_HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 
 
 def _transformers() -> Any:
@@ -76,8 +78,10 @@ class Pinned:
     @staticmethod
     def of(name: str, revision: str | None = None) -> "Pinned":
         """What the name stands for today."""
-        if (folder := Path(name).expanduser()).is_dir():
+        if (folder := Path(name).expanduser()).is_dir() and name:
             return Pinned(str(folder.resolve()), _folder_digest(folder))
+        if folder.is_file() or not _HUB_NAME.fullmatch(name):
+            raise EbmtError(f"the network {name!r} is neither a folder nor a name on the hub")
         with _opening(name):
             commit = _commit(name, revision)
             if commit is None and revision is None:
