@@ -6,7 +6,14 @@ from common import Task, header, parser, preset, row
 
 from ebmt_torch.training.tuning import TuningConfig
 
-CORPORA = "multi30k-en-de", "tatoeba-en-zh", "tatoeba-zh-en", "mixed-ja-zh", "law-en-fr"
+CORPORA = (
+    "multi30k-en-de",
+    "tatoeba-en-zh",
+    "tatoeba-zh-en",
+    "mixed-ja-zh",
+    "law-en-fr",
+    "pydocs-en-fr",
+)
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
