@@ -10,10 +10,15 @@ from safetensors.torch import load_file
 import ebmt_torch
 from ebmt_torch.checkpoint import folder as checkpoint
 from ebmt_torch.io.settings import merged
+from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.ops.tables import tensor_json
 from tests.toy import TRANSLATORS, UNSEEN, config_of, toy_pairs, train
 
 RELEASED = Path(__file__).parent / "checkpoints"
+
+
+def contents(state):
+    return Counter(x.numpy().tobytes() for x in state.values())
 
 
 def test_saving_and_loading_changes_nothing(word_model, tmp_path):
@@ -80,6 +85,20 @@ def test_every_format_version_still_opens(version, request):
         assert run(list(expected)) == list(expected.values())
 
 
+def test_format_2_with_encoders_opens_whole_without_fetching_them(monkeypatch):
+    """Its aligner, its voice classifier and `meanings` each name one."""
+    monkeypatch.delattr(Pinned, "open_encoder")
+    folder = RELEASED / "v2" / "encoded"
+    model = ebmt_torch.load(folder, "cpu")
+    assert not contents(load_file(next(folder.glob("*.safetensors")))) - contents(
+        model.state_dict()
+    )
+    assert model.components.meanings.index.first.shape == (142, 384)
+    assert model.components.voice.tagger.encoded.weight.any()
+    revisions = model.config.encoder_revision, model.components.meanings.config.encoder_revision
+    assert all(x.startswith("e8f8c211") for x in revisions)
+
+
 @pytest.mark.parametrize(
     "error",
     [torch.OutOfMemoryError("Tried to allocate"), RuntimeError("CUDA error: out of memory")],
@@ -112,9 +131,6 @@ def test_format_1_opens_whole_and_saves_as_the_present_format(name, tmp_path):
         before = tensor_json(old.pop(f"{side}._extra_state"))
         now = tensor_json(getattr(model.foundation, side).get_extra_state())
         assert merged(now, before) == now
-
-    def contents(state):
-        return Counter(x.numpy().tobytes() for x in state.values())
 
     assert not contents({k: x for k, x in old.items() if k[:4] != "lms."}) - contents(
         model.state_dict()
