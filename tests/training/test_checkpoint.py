@@ -11,6 +11,7 @@ import ebmt_torch
 from ebmt_torch.checkpoint import folder as checkpoint
 from ebmt_torch.io.settings import merged
 from ebmt_torch.models.pretrained.hub import Pinned
+from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import tensor_json
 from tests.toy import TRANSLATORS, UNSEEN, config_of, toy_pairs, train
 
@@ -97,6 +98,18 @@ def test_format_2_with_encoders_opens_whole_without_fetching_them(monkeypatch):
     assert model.components.voice.tagger.encoded.weight.any()
     revisions = model.config.encoder_revision, model.components.meanings.config.encoder_revision
     assert all(x.startswith("e8f8c211") for x in revisions)
+
+
+def test_format_2_with_an_encoder_under_the_clause_tagger_gives_the_same_emissions(monkeypatch):
+    """It was saved with narrow layers, to keep the file small."""
+    monkeypatch.setattr("ebmt_torch.models.tagging.reader._WIDTH", 4)
+    monkeypatch.delattr(Pinned, "open_encoder")
+    folder = RELEASED / "v2" / "encoded_clauses"
+    model, saved = ebmt_torch.load(folder, "cpu"), load_file(next(folder.glob("*.safetensors")))
+    assert not contents(saved) - contents(model.state_dict())
+    states = Ragged.from_lists([[0] * 3]).with_values(torch.arange(3 * 384.0).sin().view(3, 384))
+    emissions = model.for_columns.encoded.reader(states, torch.tensor([-7, 600, 3]))
+    assert emissions[0, :, 1].tolist() == pytest.approx([-0.49808, -0.41496, -0.28360], abs=1e-4)
 
 
 @pytest.mark.parametrize(
