@@ -22,6 +22,13 @@ def contents(state):
     return Counter(x.numpy().tobytes() for x in state.values())
 
 
+def opened_whole_without_encoders(folder, monkeypatch):
+    monkeypatch.delattr(Pinned, "open_encoder")
+    model, saved = ebmt_torch.load(folder, "cpu"), load_file(next(folder.glob("*.safetensors")))
+    assert not contents(saved) - contents(model.state_dict())
+    return model
+
+
 def test_saving_and_loading_changes_nothing(word_model, tmp_path):
     ebmt_torch.save(word_model, tmp_path)
     loaded, sources = ebmt_torch.load(tmp_path), [source for source, _ in UNSEEN]
@@ -88,12 +95,7 @@ def test_every_format_version_still_opens(version, request):
 
 def test_format_2_with_encoders_opens_whole_without_fetching_them(monkeypatch):
     """Its aligner, its voice classifier and `meanings` each name one."""
-    monkeypatch.delattr(Pinned, "open_encoder")
-    folder = RELEASED / "v2" / "encoded"
-    model = ebmt_torch.load(folder, "cpu")
-    assert not contents(load_file(next(folder.glob("*.safetensors")))) - contents(
-        model.state_dict()
-    )
+    model = opened_whole_without_encoders(RELEASED / "v2" / "encoded", monkeypatch)
     assert model.components.meanings.index.first.shape == (142, 384)
     assert model.components.voice.tagger.encoded.weight.any()
     revisions = model.config.encoder_revision, model.components.meanings.config.encoder_revision
@@ -103,10 +105,7 @@ def test_format_2_with_encoders_opens_whole_without_fetching_them(monkeypatch):
 def test_format_2_with_an_encoder_under_the_clause_tagger_gives_the_same_emissions(monkeypatch):
     """It was saved with narrow layers, to keep the file small."""
     monkeypatch.setattr("ebmt_torch.models.tagging.reader._WIDTH", 4)
-    monkeypatch.delattr(Pinned, "open_encoder")
-    folder = RELEASED / "v2" / "encoded_clauses"
-    model, saved = ebmt_torch.load(folder, "cpu"), load_file(next(folder.glob("*.safetensors")))
-    assert not contents(saved) - contents(model.state_dict())
+    model = opened_whole_without_encoders(RELEASED / "v2" / "encoded_clauses", monkeypatch)
     states = Ragged.from_lists([[0] * 3]).with_values(torch.arange(3 * 384.0).sin().view(3, 384))
     emissions = model.for_columns.encoded.reader(states, torch.tensor([-7, 600, 3]))
     assert emissions[0, :, 1].tolist() == pytest.approx([-0.49808, -0.41496, -0.28360], abs=1e-4)
