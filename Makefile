@@ -46,9 +46,6 @@ pytest: setup
 test:
 	$(MAKE) --jobs 2 lint pytest
 
-.venv/benchmarks: .venv/installed
-	$(INSTALL) '.[benchmarks]'
-	touch $@
-
-gpu-check: .venv/benchmarks
-	$(BIN)/python benchmarks/gpu_check.py $(OPTIONS)
+# It installs nothing, as a GPU node is often offline.
+gpu-check:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) benchmarks/gpu_check.py $(DATA:%=--data=%) $(OPTIONS)

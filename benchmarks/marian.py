@@ -37,8 +37,8 @@ def new_tokenizer(lines, folder, size=6000):
     return MarianTokenizer(*(str(folder / f"pieces.{end}") for end in ("spm", "spm", "json")))
 
 
-def new_network(tokenizer, width=128):
-    sizes = {"layers": 2, "attention_heads": 4, "ffn_dim": 4 * width}
+def new_network(tokenizer, width=128, layers=2, heads=4):
+    sizes = {"layers": layers, "attention_heads": heads, "ffn_dim": 4 * width}
     config = MarianConfig(
         vocab_size=len(tokenizer),
         decoder_vocab_size=len(tokenizer),

@@ -1,0 +1,1 @@
+"""The parts of `gpu_check.py`. A check runs twice: on all the CPU's cores, and on the device."""

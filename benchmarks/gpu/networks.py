@@ -1,0 +1,87 @@
+"""An encoder and `model=neural`. Their networks are built here, with random weights."""
+
+import torch
+
+from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder
+from gpu.side import DEMO, require_package
+from gpu.verdicts import AsGood, Close, Same
+
+_HEAD_SIZE = 64
+
+
+def _saved(folder, *parts):
+    for part in parts:
+        part.save_pretrained(folder)
+
+
+def _save_encoder(folder, text, sizes):
+    """At full size it is BERT-base, but for its vocabulary of characters."""
+    from transformers import BertConfig, BertModel, BertTokenizer
+
+    letters, width = sorted(set("".join(text.split()))), sizes.width * 3 // 2
+    names = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *letters, *(f"##{x}" for x in letters)]
+    config = BertConfig(
+        vocab_size=len(names),
+        hidden_size=width,
+        num_hidden_layers=2 * sizes.layers,
+        num_attention_heads=max(width // _HEAD_SIZE, 1),
+        intermediate_size=4 * width,
+    )
+    tokenizer = BertTokenizer({x: n for n, x in enumerate(names)}, do_lower_case=False)
+    _saved(folder, BertModel(config), tokenizer)
+
+
+def encoder(side):
+    require_package("transformers")
+    corpus, folder = side.corpus(DEMO, "train", side.sizes.slice // 4), side.folder / "encoder"
+    if side.name == "cpu":
+        _save_encoder(folder, "".join([*corpus.sources, *corpus.targets]), side.sizes)
+    reader = TextEncoder(EncoderConfig(encoder=str(folder))).to(side.device)
+    reader.prepare()
+    with torch.no_grad():
+        vectors = side.timed(
+            "encoder: states", lambda: reader.of_texts(corpus.sources), len(corpus)
+        )
+    settings = {"model.encoder": str(folder), "model.encoder_epochs": 1}
+    model = side.train("aligner", DEMO, len(corpus), settings, each_stage=True)
+    pairs = list(map("\t".join, zip(corpus.sources, corpus.targets, strict=True)))
+    links = side.cpu_model(model).predict(pairs)
+    # One side may compute in bfloat16, which has under three digits.
+    return {"states": Close(vectors, 5e-2), "links by the CPU's model": Same(links, 0.8)}
+
+
+def _network_scores(model, lines):
+    """The network's log probability of each line's best translation, in float32."""
+    model.components["network"].config.network_precision = "float32"
+    best = [options[0] for options in model.nbest(lines, 1)]
+    return [(x.text, round(x.features.get("network", 0))) for x in best]
+
+
+def neural(side):
+    require_package("transformers")
+    from marian import new_network, new_tokenizer
+
+    sizes, folder = side.sizes, side.folder / "marian"
+    if side.name == "cpu":
+        corpus = side.corpus(DEMO, "train", sizes.pairs)
+        tokenizer = new_tokenizer([*corpus.sources, *corpus.targets], folder, 32_000)
+        heads = max(sizes.width // _HEAD_SIZE, 1)
+        _saved(folder, new_network(tokenizer, sizes.width, sizes.layers, heads), tokenizer)
+    settings = {
+        "model.network": str(folder),
+        "model.network_precision": "auto" if side.name == "cpu" else "bfloat16",
+        "model.finetune.steps": sizes.steps,
+        "model.finetune.learning_rate": 0.1 / sizes.width,
+        "model.minus": ["trees", "joint"],
+        "tuning.rounds": 1,
+    }
+    model = side.train("neural", DEMO, sizes.slice // 4, settings, each_stage=True)
+    lines, _, bleu = side.translated("neural: translation", model, DEMO, sizes.lines // 10)
+    side.profile("Translation with a network", lambda: model.translate(lines[:4]))
+    return {
+        "minus the last loss of fine-tuning": AsGood(-side.curves["network/loss"][-1], 0.3),
+        "BLEU": AsGood(bleu, 3.0),
+        "translations and scores by the CPU's model": Same(
+            _network_scores(side.cpu_model(model), lines[:30]), 0.9
+        ),
+    }
