@@ -117,12 +117,12 @@ class Task:
         files = DataConfig(**files)
         return trained(config, files, self.device, tuning, cache)
 
-    def train_on(self, config, pairs):
+    def train_on(self, config, pairs, tuning=None):
         """With these in place of the whole corpus."""
         with tempfile.TemporaryDirectory() as folder:
             path, rows = Path(folder) / "train.tsv", zip(pairs.sources, pairs.targets, strict=True)
             path.write_text("".join(f"{x}\t{y}\n" for x, y in rows), "utf-8")
-            return self.train(config, train=str(path))
+            return self.train(config, tuning, train=str(path))
 
     def test(self, name="test"):
         return read_corpus(self.folder / f"{name}.tsv")

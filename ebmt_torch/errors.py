@@ -16,3 +16,9 @@ def require_at_least(minimum: float, **options: float) -> None:
     for option, value in options.items():
         if not value >= minimum:
             raise EbmtError(f"{option} must be at least {minimum}, not {value}")
+
+
+def require_share(**options: float) -> None:
+    for option, value in options.items():
+        if not 0 <= value <= 1:
+            raise EbmtError(f"{option} must be between 0 and 1, as in 0.7 for 70%, not {value}")

@@ -1,6 +1,7 @@
 """The ten nearest examples of each test sentence, by edit distance over the longer length."""
 
 import re
+from collections import Counter
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from ebmt_torch.text.vocabulary import Vocabulary
 COUNT, QUERIES_PER_CALL = 10, 256
 
 
-def full_scan(queries, texts):
+def full_scan(queries, texts, count, threshold):
     """A word is a character here, which is rapidfuzz's fastest case."""
     parts = []
     for start in range(0, len(queries), QUERIES_PER_CALL):
@@ -25,10 +26,11 @@ def full_scan(queries, texts):
             queries[start : start + QUERIES_PER_CALL],
             texts,
             scorer=Levenshtein.normalized_similarity,
+            score_cutoff=threshold or None,
             dtype=np.float32,
             workers=torch.get_num_threads(),
         )
-        parts.append(torch.from_numpy(scores).topk(COUNT).values)
+        parts.append(torch.from_numpy(scores).topk(count).values)
     return torch.cat(parts)
 
 
@@ -41,21 +43,29 @@ def corpora(options):
         yield "Europarl", [source for source, _ in pairs], inputs
 
 
+def both_searches(texts, inputs, count, device, threshold=0.0):
+    """Our seconds, rapidfuzz's, and the number of inputs for which both find the same distances."""
+    device = choose_device(device)
+    sides = [[re.findall(r"\w+|\S", x.lower()) for x in side] for side in (inputs, texts)]
+    counts = Counter(word for side in sides for words in side for word in words)
+    # rapidfuzz is fastest on the first 256 characters, so those go to the commonest words.
+    vocabulary = Vocabulary(word for word, _ in counts.most_common())
+    ids = [list(map(vocabulary.encode, side)) for side in sides]
+    queries, examples = (Ragged.from_lists(side, device) for side in ids)
+    index = SentenceIndex().to(device)
+    index.store(examples)
+    found, ours = best_of(2, index.nearest, queries, count, True, threshold)
+    strings = [["".join(map(chr, row)) for row in side] for side in ids]
+    expected, theirs = best_of(2, full_scan, *strings, count, threshold)
+    table = Ragged.from_owners(found.similarity, found.sentence, len(queries)).padded().cpu()
+    table = torch.nn.functional.pad(table, (0, count - table.shape[1]))
+    return ours, theirs, int(((table - expected).abs() < 1e-6).all(1).sum())
+
+
 def run(options):
-    device = choose_device(options.device)
-    for name, *sides in corpora(options):
-        train, test = ([re.findall(r"\w+|\S", x.lower()) for x in side] for side in sides)
-        vocabulary = Vocabulary(word for words in (*train, *test) for word in words)
-        ids = [list(map(vocabulary.encode, side)) for side in (test, train)]
-        queries, texts = (Ragged.from_lists(side, device) for side in ids)
-        index = SentenceIndex().to(device)
-        index.store(texts)
-        found, ours = best_of(2, index.nearest, queries, COUNT)
-        strings = [["".join(map(chr, row)) for row in side] for side in ids]
-        expected, theirs = best_of(2, full_scan, *strings)
-        table = Ragged.from_owners(found.similarity, found.sentence, len(queries)).padded().cpu()
-        same = int(((table - expected).abs() < 1e-6).all(1).sum())
-        quality = f"the same distances for {same} of {len(queries)}"
+    for name, texts, inputs in corpora(options):
+        ours, theirs, same = both_searches(texts, inputs, COUNT, options.device)
+        quality = f"the same distances for {same} of {len(inputs)}"
         compare(
             f"top-10 retrieval, {name}, {len(texts) // 1000}k", "rapidfuzz", ours, theirs, quality
         )

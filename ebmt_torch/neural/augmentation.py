@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import torch
 
-from ebmt_torch.errors import require_at_least
-from ebmt_torch.ops.ragged import buckets, where_true
+from ebmt_torch.errors import require_at_least, require_share
+from ebmt_torch.progress import track
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.lines import require_lines, require_pairs
 
 _SPARE = 8  # further examples to retrieve, as some are left out
+_LINES_PER_STEP = 20_000  # so that the examples' texts never fill the memory
 
 
 @torch.no_grad()
@@ -24,6 +25,7 @@ def augment(
     """Give `targets` for a training set: no source is then followed by its own translation."""
     require_lines(sources)
     require_at_least(1, matches=matches)
+    require_share(threshold=threshold)
     if targets is not None:
         require_pairs(sources, targets)
     clean_source, clean = (
@@ -33,13 +35,12 @@ def augment(
     memory = model.foundation.memory
     own = [""] * len(sources) if targets is None else list(map(clean, targets))
     found: list[dict[str, str]] = [{} for _ in sources]
-    inputs = model.foundation.encode_sources(sources)
-    for rows in buckets(inputs.lengths, model.config.batch_tokens, 1):
-        pairs = model.foundation.examples.nearest(inputs[rows], matches + _SPARE)
-        pairs = pairs[where_true(pairs.similarity + 1e-6 >= threshold)]
+    for start in track(range(0, len(sources), _LINES_PER_STEP), "Finding examples"):
+        inputs = model.foundation.encode_sources(sources[start : start + _LINES_PER_STEP])
+        pairs = model.foundation.examples.nearest(inputs, matches + _SPARE, threshold=threshold)
         stored = memory.rows_of(pairs.example)
         texts = memory.sources.texts(stored), memory.targets.texts(stored)
-        for row, source, target in zip(rows[pairs.sentence].tolist(), *texts, strict=True):
+        for row, source, target in zip((start + pairs.sentence).tolist(), *texts, strict=True):
             is_own = clean(target) == own[row] and source == clean_source(sources[row])
             if not is_own and len(found[row]) < matches:
                 found[row].setdefault(clean(target), " ".join(target.split()))

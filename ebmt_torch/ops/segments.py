@@ -36,6 +36,14 @@ def run_starts(ordered: Tensor) -> Tensor:
     return starts
 
 
+def rank_in_run(ordered: Tensor) -> Tensor:
+    """How many equal values stand right before each one."""
+    # A running maximum would be shorter, but CUDA's is very slow on a vector.
+    starts, own = run_starts(ordered), positions(len(ordered), ordered)
+    run = starts.cumsum(0)  # from 1, so that entries which start no run can all write to slot 0
+    return own - take(own.new_empty(len(own) + 1).scatter_(0, run * starts, own), run)
+
+
 def rank_by_segment(scores: Tensor, segment: Tensor) -> tuple[Tensor, Tensor]:
     """The order by segment, then by falling score, and the rank of each entry of that order.
 
@@ -44,8 +52,7 @@ def rank_by_segment(scores: Tensor, segment: Tensor) -> tuple[Tensor, Tensor]:
     bits = scores.detach().float().view(torch.int32).long()
     rising = bits ^ ((bits >> 31) & 0x7FFFFFFF)
     order = ((segment << 33) - rising).argsort(stable=True)
-    own = positions(len(order), order)
-    return order, own - (own * run_starts(take(segment, order))).cummax(0).values
+    return order, rank_in_run(take(segment, order))
 
 
 def top_per_segment(scores: Tensor, segment: Tensor, limit: int) -> Tensor:

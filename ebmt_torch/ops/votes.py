@@ -6,7 +6,7 @@ from torch import Tensor
 from ebmt_torch.ops.bleu import ORDER
 from ebmt_torch.ops.hashing import HASH_BASE, extend_hash, scramble
 from ebmt_torch.ops.ragged import Ragged, positions, take
-from ebmt_torch.ops.segments import run_starts, segment_sum
+from ebmt_torch.ops.segments import rank_in_run, segment_sum
 from ebmt_torch.ops.tables import find_sorted
 
 
@@ -29,9 +29,8 @@ def _numbered(texts: Ragged, sentence: Tensor) -> tuple[Tensor, Tensor]:
     fits = take(texts.lengths, texts.owner) - texts.rank > positions(ORDER, mixed)[:, None]
     grams = torch.stack(keys[1:]) * fits
     ordered, order = extend_hash(grams, texts.owner).view(-1).sort()
-    own = positions(len(order), order)
-    number = own - (own * run_starts(ordered)).cummax(0).values
-    return extend_hash(grams, torch.empty_like(own).scatter_(0, order, number).view_as(grams)), fits
+    number = torch.empty_like(order).scatter_(0, order, rank_in_run(ordered))
+    return extend_hash(grams, number.view_as(grams)), fits
 
 
 def ngram_votes(

@@ -62,12 +62,14 @@ class ExampleIndex(SentenceIndex):
         if len(later := self.added[self.added >= len(self.source.rows)]):
             self.recent.store(self.source[later])
 
-    def nearest(self, inputs: Ragged, count: int, exact: bool = True) -> Neighbours:
+    def nearest(
+        self, inputs: Ragged, count: int, exact: bool = True, threshold: float = 0.0
+    ) -> Neighbours:
         """An added example wins a tie."""
-        found = super().nearest(inputs, count, exact)
+        found = super().nearest(inputs, count, exact, threshold)
         if not len(self.recent):
             return found
-        new = self.recent.nearest(inputs, count, exact)
+        new = self.recent.nearest(inputs, count, exact, threshold)
         columns = new.sentence, take(self.added, new.example), new.similarity
         both = Neighbours(*map(torch.cat, zip(columns, vars(found).values(), strict=True)))
         return both[top_per_segment(both.similarity, both.sentence, count)]

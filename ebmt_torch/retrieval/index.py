@@ -103,8 +103,10 @@ class SentenceIndex(Resizable):
         return ranked[top_per_segment(similarity, pairs.sentence, count)]
 
     @torch.no_grad()
-    def nearest(self, inputs: Ragged, count: int, exact: bool = True) -> Neighbours:
-        """Each input's most similar examples, of those that share a word with it.
+    def nearest(
+        self, inputs: Ragged, count: int, exact: bool = True, threshold: float = 0.0
+    ) -> Neighbours:
+        """Each input's most similar examples, of those that share a word and reach `threshold`.
 
         Ties go to the example with the rarest shared words, and then to the earliest. Unless
         `exact`, a large memory is searched only where the most words are shared.
@@ -115,7 +117,7 @@ class SentenceIndex(Resizable):
         batches = [*order[~is_long[order]].split(size), *where_true(is_long).split(size)]
 
         def search(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            found = self._nearest(inputs[rows], count, exact)
+            found = self._nearest(inputs[rows], count, exact, threshold)
             return take(rows, found.sentence), found.example, found.similarity
 
         found = local_map(search, [rows for rows in batches if len(rows)], order.device)
@@ -123,7 +125,7 @@ class SentenceIndex(Resizable):
         pairs = Neighbours(*map(torch.cat, zip(nothing, *found, strict=True)))
         return pairs[pairs.sentence.argsort(stable=True)]
 
-    def _nearest(self, inputs: Ragged, count: int, exact: bool) -> Neighbours:
+    def _nearest(self, inputs: Ragged, count: int, exact: bool, threshold: float) -> Neighbours:
         """Two sentences are no more similar than their overlap over the longer one's length.
 
         So a few likely examples set a floor, and only those whose overlap reaches it are compared.
@@ -148,7 +150,7 @@ class SentenceIndex(Resizable):
             sentence = positions(len(inputs), block).repeat_interleave(trials)
             tried = compare(sentence, take(index.example, column.flatten()))
             floor = tried.view(-1, trials).topk(count).values[:, -1]
-        floor = (floor - _ROUNDING).clamp(min=_ROUNDING).float()
+        floor = (floor.clamp(min=threshold) - _ROUNDING).clamp(min=_ROUNDING).float()
         least = floor
         if not exact and blocks > (most := max(_MOST_BLOCKS, trials)):
             least = torch.maximum(floor, bounds.topk(most, sorted=False).values.amin(1) - _ROUNDING)

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ebmt_torch.errors import require_at_least
+from ebmt_torch.errors import require_at_least, require_share
 from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.io.python_data import rows_of
 from ebmt_torch.ops.devices import choose_device
@@ -72,10 +72,14 @@ class ExampleMemory:
         self._entries = new + [entry for entry in self._entries if entry[0] not in replaced]
         self._index = None  # built by the next search, so that many small additions are cheap
 
-    def search(self, lines: Sequence[str], k: int = 1) -> list[list[Match]]:
-        """For each line, its k nearest pairs, best first. A pair with a match of 0 is left out."""
+    def search(self, lines: Sequence[str], k: int = 1, threshold: float = 0.0) -> list[list[Match]]:
+        """For each line, its k nearest pairs, best first.
+
+        A pair whose match is 0, or is below `threshold`, is left out.
+        """
         require_lines(lines)
         require_at_least(1, k=k)
+        require_share(threshold=threshold)
         results: list[list[Match]] = [[] for _ in lines]
         if not self._entries:
             return results
@@ -85,7 +89,7 @@ class ExampleMemory:
             index.store(Ragged.from_lists([ids for *_, ids in self._entries], self._device))
             self._index = index
         rows = [[self._ids.get(word, UNK) for word in self._words(line)] for line in lines]
-        found = self._index.nearest(Ragged.from_lists(rows, self._device), k)
+        found = self._index.nearest(Ragged.from_lists(rows, self._device), k, threshold=threshold)
         columns = (x.tolist() for x in (found.sentence, found.example, found.similarity))
         for line, example, similarity in zip(*columns, strict=True):
             source, target, _ = self._entries[example]

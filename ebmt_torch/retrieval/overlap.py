@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from ebmt_torch.ops.counting import KeyCounter
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, runs, take, where_true
-from ebmt_torch.ops.segments import run_starts
+from ebmt_torch.ops.segments import rank_in_run
 from ebmt_torch.ops.spool import large_zeros
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, empty_ids
 
@@ -24,9 +24,7 @@ _DENSE_SHARE = 256  # a term in more than one of this many examples gets a whole
 def _terms(sentences: Ragged) -> tuple[Tensor, Tensor]:
     """The sentence and key of each word. A word's second use in a sentence is another term."""
     keys = pack(sentences.owner, sentences.values).sort().values
-    own = positions(len(keys), keys)
-    repeat = own - own.masked_fill(~run_starts(keys), 0).cummax(0).values
-    return keys >> 32, pack(repeat, keys & 0xFFFFFFFF)
+    return keys >> 32, pack(rank_in_run(keys), keys & 0xFFFFFFFF)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ebmt_torch.ops.hashing import pack, scramble, unpack
 from ebmt_torch.ops.ragged import positions, take, take_columns
-from ebmt_torch.ops.segments import run_starts
+from ebmt_torch.ops.segments import rank_in_run, run_starts
 from ebmt_torch.search.forest import Graph
 
 UNIT = 1 << 13  # of a score
@@ -64,7 +64,8 @@ class Levels:
         sizes = self.edge.new_tensor(self.sizes)
         own = positions(len(self.edge), sizes)
         level_start = (sizes.cumsum(0) - sizes).repeat_interleave(sizes, output_size=len(own))
-        return own - level_start, (own * run_starts(self.head)).cummax(0).values - level_start
+        place = own - level_start
+        return place, place - rank_in_run(self.head)
 
     @property
     def bases(self) -> Tensor:

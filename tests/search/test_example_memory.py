@@ -31,6 +31,14 @@ def test_added_pairs_are_found_at_once_and_replace_older_ones():
     assert len(memory) == len(toy_pairs()) + 1
 
 
+def test_a_match_that_just_reaches_the_threshold_is_kept():
+    memory = ExampleMemory([("a b c d e f g x y z", "1"), ("a b c d e f w x y z", "2")])
+    found = memory.search(["a b c d e f g h i j", "a"], 2, threshold=0.7)
+    assert [[x.target for x in matches] for matches in found] == [["1"], []]
+    with pytest.raises(EbmtError, match="threshold must be between 0 and 1"):
+        memory.search(["a"], threshold=70)
+
+
 def test_an_empty_memory_and_bad_input():
     memory = ExampleMemory()
     assert memory.search(["a"]) == [[]]

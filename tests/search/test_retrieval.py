@@ -26,6 +26,11 @@ def test_nearest_examples_are_those_of_a_full_scan(size, longest, device):
         )
         assert own.similarity.tolist() == pytest.approx(best[:3], abs=1e-6)
         assert [scores[at] for at in own.example] == pytest.approx(best[:3])
+    for threshold in (0.25, 0.5, 1.0):
+        above = index.nearest(ragged([*inputs, [999], []], device), 3, threshold=threshold)
+        kept = found.similarity >= threshold - 1e-6
+        assert above.sentence.tolist() == found.sentence[kept].tolist()
+        assert above.example.tolist() == found.example[kept].tolist()
 
 
 def test_a_bounded_search_of_a_large_memory_still_finds_near_copies(monkeypatch):
