@@ -17,6 +17,7 @@ import torch
 from sacrebleu.metrics.bleu import BLEU
 from sacrebleu.significance import PairedTest
 
+import ebmt_torch
 from ebmt_torch.evaluation.metrics import bleu_metric, corpus_bleu, reference_streams
 from ebmt_torch.evaluation.report import paired_p_value
 from ebmt_torch.io.corpus_files import read_corpus
@@ -116,6 +117,14 @@ class Task:
         files = {"train": train, "dev": dev, "src": self.source, "tgt": self.target} | files
         files = DataConfig(**files)
         return trained(config, files, self.device, tuning, cache)
+
+    def kept(self, checkpoint, config, pairs=None):
+        """The model in this folder. It is trained first, with no parser, if it is not there."""
+        if not checkpoint.exists():
+            config.of_component["trees"].parser = "off"
+            model = (self.train_on(config, pairs) if pairs else self.train(config)).model
+            ebmt_torch.save(model, checkpoint)
+        return ebmt_torch.load(checkpoint, self.device)
 
     def train_on(self, config, pairs, tuning=None):
         """With these in place of the whole corpus."""

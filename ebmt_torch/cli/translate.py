@@ -5,6 +5,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO
 
@@ -19,12 +20,13 @@ from ebmt_torch.io.formats.documents import kind_of
 from ebmt_torch.io.formats.nbest import format_moses
 from ebmt_torch.io.paths import names_many
 from ebmt_torch.io.writing import is_replaceable, resumable_write_text
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.parallel import is_first_rank, read_by_first_rank
 from ebmt_torch.systems.translator import Translator
 
 logger = logging.getLogger(__name__)
 
-_CHUNK = 4000  # lines; fewer with n-best lists
+_CHUNK = 4000  # lines; fewer with n-best lists, and more on a GPU
 
 
 @dataclass
@@ -59,10 +61,13 @@ def _render(config: Config, model: Translator, lines: list[str], start: int) -> 
             yield from format_moses(number, options)
 
 
-def _chunks(config: Config, done: int) -> Iterator[tuple[list[str], int]]:
+def _chunks(config: Config, size: int, done: int) -> Iterator[tuple[list[str], int]]:
     """The lines after the first `done`, as they arrive, with the number of each chunk's first."""
-    size, passed = _CHUNK // min(config.nbest, 20) or 1, 0
-    for lines in stream_lines(config.source_path, config.encoding):
+    passed, groups = 0, stream_lines(config.source_path, config.encoding)
+    if Path(config.source_path).expanduser().is_file():  # nobody waits for the first answers
+        every = chain.from_iterable(groups)
+        groups = iter(lambda: list(islice(every, size)), [])
+    for lines in groups:
         for start in range(max(done - passed, 0), len(lines), size):
             yield lines[start : start + size], passed + start
         passed += len(lines)
@@ -85,10 +90,12 @@ def _destination(config: Config, files: ExitStack) -> tuple[IO[str], int]:
 
 
 def _translate_lines(config: Config, model: Translator) -> None:
+    with model.engine.filling():
+        size = _CHUNK * growth(model.device) // min(config.nbest, 20) or 1
     with ExitStack() as files:
         stream, done = _destination(config, files)
         stream.writelines([f"{page.HEAD}\n"] * (config.format == "html"))
-        for chunk in read_by_first_rank(_chunks(config, done)):
+        for chunk in read_by_first_rank(_chunks(config, size, done)):
             stream.writelines(f"{row}\n" for row in _render(config, model, *chunk))
             stream.flush()
         stream.writelines([f"{page.FOOT}\n"] * (config.format == "html"))

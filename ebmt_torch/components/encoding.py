@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from ebmt_torch.models.pretrained.encoder import TextEncoder
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import RaggedTable
 from ebmt_torch.progress import track
@@ -21,8 +22,9 @@ def cached_states(encoder: TextEncoder, sentences: Sequence[Sentence], stages: S
         states = RaggedTable(torch.half)
 
     def encode() -> None:
-        starts = track(range(0, len(sentences) or 1, _SENTENCES_PER_STEP), "Encoding")
-        parts = (encoder(sentences[at : at + _SENTENCES_PER_STEP]) for at in starts)
+        size = _SENTENCES_PER_STEP * growth(encoder.device)
+        starts = track(range(0, len(sentences) or 1, size), "Encoding")
+        parts = (encoder(sentences[at : at + size]) for at in starts)
         states.store(Ragged.cat([x.with_values(x.values.clamp(-6e4, 6e4).half()) for x in parts]))
 
     stages.run("encoder states", states, encode, encoder, [(x.text, x.surfaces) for x in sentences])

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ebmt_torch.models.alignment.hints import link_chances, similarity_hints
 from ebmt_torch.models.pretrained.encoder import TextEncoder
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import unpack
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.text.sentence import Sentence
@@ -24,9 +25,9 @@ def hints_for(
     """Without an encoder, the tokens that both sides share are the only hints."""
     if encoder is None or not sources:
         return twins
-    parts = []
-    for number, sure in enumerate(twins.split(_PAIRS_PER_STEP)):
-        own = slice(number * _PAIRS_PER_STEP, (number + 1) * _PAIRS_PER_STEP)
+    parts, size = [], _PAIRS_PER_STEP * growth(encoder.device)
+    for number, sure in enumerate(twins.split(size)):
+        own = slice(number * size, (number + 1) * size)
         parts.append(similarity_hints(encoder(sources[own]), encoder(targets[own]), sure))
     return Ragged.cat(parts)
 

@@ -37,7 +37,8 @@ def augment(
     found: list[dict[str, str]] = [{} for _ in sources]
     for start in track(range(0, len(sources), _LINES_PER_STEP), "Finding examples"):
         inputs = model.foundation.encode_sources(sources[start : start + _LINES_PER_STEP])
-        pairs = model.foundation.examples.nearest(inputs, matches + _SPARE, threshold=threshold)
+        with model.engine.filling():
+            pairs = model.foundation.examples.nearest(inputs, matches + _SPARE, threshold=threshold)
         stored = memory.rows_of(pairs.example)
         texts = memory.sources.texts(stored), memory.targets.texts(stored)
         for row, source, target in zip((start + pairs.sentence).tolist(), *texts, strict=True):

@@ -88,7 +88,7 @@ class Reranker:
             for options in lists
         ]
         lengths = self.model.foundation.encode_sources(sources).lengths
-        for bucket in buckets(lengths, self.model.config.batch_tokens, 1):
+        for bucket in buckets(lengths, self.model.engine.batch_tokens(), 1):
             if rows := [row for row in bucket[lengths[bucket] > 0].tolist() if lists[row]]:
                 part = [sources[row] for row in rows], [lists[row] for row in rows]
                 features = _batch_features(self.model, *part)

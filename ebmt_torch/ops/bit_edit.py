@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.ragged import Ragged, buckets, positions, take, take_columns
 
 BLOCK_BITS = 62  # the rows of the table in one integer
@@ -73,7 +74,8 @@ class BitPatterns:
             take(self.lengths, pattern) - BLOCK_BITS * positions(len(self.matches), text)[:, None]
         )
         inside = (1 << rows.clamp_(0, BLOCK_BITS)) - 1
-        for part in buckets(lengths, _CELLS_PER_STEP // len(self.matches), 1):
+        budget = _CELLS_PER_STEP * growth(text.device) // len(self.matches)
+        for part in buckets(lengths, budget, 1):
             own = take(lengths, part)
             columns = positions(max(int(own[-1]), 1), own).int()[:, None]
             places = (take(starts, part).int() + columns).clamp_(max=len(texts.values) - 1)

@@ -1,6 +1,7 @@
 """Choosing a device, and telling when it is full."""
 
 import re
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -10,6 +11,8 @@ import torch
 from ebmt_torch.errors import EbmtError
 
 Result = TypeVar("Result")
+
+_attention_turn = threading.RLock()  # the choice of kernel holds for the whole process
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -56,6 +59,21 @@ def fastest_dtype(device: torch.device) -> torch.dtype:
     else:
         is_native = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
     return torch.bfloat16 if is_native else torch.float32
+
+
+@contextmanager
+def unplanned_attention(device: torch.device) -> Iterator[None]:
+    """Keep attention from cuDNN, which plans anew for each shape. Ours change with every batch."""
+    if device.type != "cuda":
+        yield
+        return
+    with _attention_turn:
+        was_enabled = torch.backends.cuda.cudnn_sdp_enabled()
+        torch.backends.cuda.enable_cudnn_sdp(False)
+        try:
+            yield
+        finally:
+            torch.backends.cuda.enable_cudnn_sdp(was_enabled)
 
 
 def in_halves(work: Callable[[slice], Result], start: int, end: int) -> list[Result]:

@@ -33,10 +33,12 @@ class LazyAdam:
             rows, slope = table.grad._indices()[0], table.grad._values()
             if rank_count() > 1:
                 rows, slope = torch.cat(gathered(rows)), torch.cat(gathered(slope)) / rank_count()
-            rows, member = rows.unique(return_inverse=True)
-            slope, table.grad = segment_sum(slope, member, len(rows)), None
-            now = visits.new_tensor([self.steps, self.distance])
-            steps, distance = (now - take(visits, rows)).split(1, 1)
+            # `unique` would wait for the device. So each copy of a row gets the row's whole
+            # gradient, and all copies write the same result.
+            leader = torch.searchsorted(rows.sort().values, rows)
+            slope, table.grad = take(segment_sum(slope, leader, len(rows)), leader), None
+            last_step, last_distance = take(visits, rows).split(1, 1)
+            steps, distance = self.steps - last_step, self.distance - last_distance
             square = (take(squares, rows) * _MEMORY**steps).addcmul_(
                 slope, slope, value=1 - _MEMORY
             )
@@ -44,4 +46,5 @@ class LazyAdam:
             moved = take(table, rows) * (-self.weight_decay * distance).exp()
             table.index_copy_(0, rows, moved.addcdiv_(slope, spread, value=-learning_rate))
             squares.index_copy_(0, rows, square)
-            visits[rows] = now
+            for column, now in zip(visits.T, (self.steps, self.distance), strict=True):
+                column.index_fill_(0, rows, now)

@@ -93,36 +93,30 @@ def read_by_first_rank(items: Iterable[Item]) -> Iterator[Item]:
         yield item
 
 
-def _is_plain_cpu_work(device: torch.device) -> bool:
+def _may_use_threads(device: torch.device) -> bool:
     """Whether other threads would do as this one does: they do not inherit torch's modes."""
     modes = torch._C._len_torch_function_stack() + torch._C._len_torch_dispatch_stack()
-    changed = modes or torch.is_grad_enabled() or torch.is_autocast_enabled("cpu")
-    return device.type == "cpu" and not changed
+    changed = modes or torch.is_grad_enabled() or torch.is_autocast_enabled(device.type)
+    return not changed and not _is_worker.get()
 
 
-def local_map(
-    function: Callable[[Item], Result],
-    items: Sequence[Item],
-    device: torch.device,
-    description: str = "",
-    thread_safe: bool = True,
+def _in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], workers: int, description: str
 ) -> Iterator[Result]:
-    """On a CPU, each thread takes whole batches: one operator is too small to share out well."""
+    """The results in order. The workers share out the process's threads."""
     threads, steps = torch.get_num_threads(), track(items, description) if description else items
-    may_share = thread_safe and not _is_worker.get() and _is_plain_cpu_work(device)
-    if min(threads, len(items)) < 2 or not may_share:
+    if (workers := min(workers, len(items))) < 2:
         for item in steps:
             with across_ranks(False):
                 result = function(item)
             yield result
         return
-    workers = min(threads, len(items), _MOST_WORKERS)
     in_inference = torch.is_inference_mode_enabled()
 
     def start_worker() -> None:
         _is_worker.set(True)
         torch.get_num_threads()  # or torch would later give this thread the process's count
-        torch.set_num_threads(threads // workers)
+        torch.set_num_threads(max(threads // workers, 1))
 
     def work(item: Item) -> Result:
         with torch.inference_mode(in_inference), torch.no_grad():
@@ -138,6 +132,29 @@ def local_map(
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)
+
+
+def local_map(
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    device: torch.device,
+    description: str = "",
+    thread_safe: bool = True,
+) -> Iterator[Result]:
+    """On a CPU, each thread takes whole batches: one operator is too small to share out well."""
+    may_share = thread_safe and device.type == "cpu" and _may_use_threads(device)
+    workers = min(torch.get_num_threads(), _MOST_WORKERS) if may_share else 1
+    return _in_threads(function, items, workers, description)
+
+
+def overlapped_map(
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    device: torch.device,
+    description: str = "",
+) -> Iterator[Result]:
+    """Two threads take the items, so that one has the host while the other waits for the device."""
+    return _in_threads(function, items, 2 if _may_use_threads(device) else 1, description)
 
 
 def spread_map(

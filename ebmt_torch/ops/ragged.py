@@ -63,11 +63,11 @@ def buckets(sizes: Tensor, budget: int, power: int = 2) -> list[Tensor]:
     A row too large for the budget gets a bucket of its own.
     """
     ordered, order = sizes.sort(stable=True)
-    costs = ordered.clamp(min=1) ** power
+    costs = ordered.cpu().clamp(min=1) ** power  # one read, and not one for each bucket
     groups, start = [], 0
     while start < len(order):
         ahead = costs[start : start + budget]
-        fitting = int((ahead * (positions(len(ahead), sizes) + 1) <= budget).sum())
+        fitting = int((ahead * (positions(len(ahead), ahead) + 1) <= budget).sum())
         groups.append(order[start : start + max(fitting, 1)])
         start += len(groups[-1])
     return groups
@@ -96,8 +96,9 @@ class Ragged:
     @staticmethod
     def from_lists(rows: Sequence[Sequence[int]], device: torch.device | str = "cpu") -> Ragged:
         values = torch.tensor(list(chain.from_iterable(rows)), dtype=torch.long, device=device)
-        lengths = torch.tensor([len(row) for row in rows], dtype=torch.long, device=device)
-        return Ragged.from_lengths(values, lengths)
+        sizes = [len(row) for row in rows]
+        lengths = torch.tensor(sizes, dtype=torch.long, device=device)
+        return Ragged.from_lengths(values, lengths).knowing(longest=max(sizes, default=0))
 
     @staticmethod
     def from_lengths(values: Tensor, lengths: Tensor) -> Ragged:
@@ -122,13 +123,20 @@ class Ragged:
         return len(self.offsets) - 1
 
     def __getitem__(self, rows: Tensor) -> Ragged:
+        return self.select(rows)
+
+    def select(self, rows: Tensor, total: int | None = None) -> Ragged:
+        """These rows. Give the `total` of their lengths, if it is known, to spare a host read."""
         starts = take(self.offsets, rows)
         lengths = take(self.offsets, rows + 1) - starts
-        offsets, owner = offsets_of(lengths), torch.repeat_interleave(lengths)
+        offsets, owner = offsets_of(lengths), torch.repeat_interleave(lengths, output_size=total)
         at = take(starts - offsets[:-1], owner).add_(positions(len(owner), owner))
-        result = Ragged(take(self.values, at), offsets)
-        vars(result).update(lengths=lengths, owner=owner)
-        return result
+        return Ragged(take(self.values, at), offsets).knowing(lengths=lengths, owner=owner)
+
+    def knowing(self, **properties: Tensor | int) -> Ragged:
+        """Fill in cached properties that the caller already has."""
+        vars(self).update(properties)
+        return self
 
     @cached_property
     def lengths(self) -> Tensor:
@@ -146,9 +154,13 @@ class Ragged:
         return positions(len(self.values), self.values) - take(self.offsets, self.owner)
 
     @cached_property
+    def longest(self) -> int:
+        return int(self.lengths.max()) if len(self) else 0
+
+    @property
     def width(self) -> int:
         """Of `padded`."""
-        return max(int(self.lengths.max()), 1) if len(self) else 1
+        return max(self.longest, 1)
 
     def run(self, start: int, end: int) -> Ragged:
         """Consecutive rows, as int64 whatever the type that they are stored in."""
@@ -165,7 +177,9 @@ class Ragged:
 
     def split(self, rows: int) -> list[Ragged]:
         """Runs of `rows` rows. An empty batch gives one empty run."""
-        cuts = [*range(0, max(len(self), 1), rows), len(self)]
+        if len(self) <= rows:
+            return [self]
+        cuts = [*range(0, len(self), rows), len(self)]
         ends = take(self.offsets, self.offsets.new_tensor(cuts)).tolist()
         return [
             Ragged(self.values[low:high], self.offsets[first : last + 1] - low)
@@ -193,7 +207,18 @@ class Ragged:
         values.index_fill_(0, offsets[:-1], first)
         places = torch.add(positions(len(self.values), offsets), self.owner, alpha=2)
         values[1:].index_copy_(0, places, self.values)
-        return Ragged(values, offsets)
+        return self._longer(Ragged(values, offsets), 2)
+
+    def without_first(self) -> Ragged:
+        """Take the first value off every row. No row may be empty."""
+        offsets = self.offsets - positions(len(self.offsets), self.offsets)
+        rest = Ragged(self.values[len(self) :], offsets)  # as many values as the result has
+        places = positions(len(rest.values), offsets) + rest.owner + 1
+        return self._longer(rest.with_values(take(self.values, places)), -1)
+
+    def _longer(self, other: Ragged, by: int) -> Ragged:
+        is_known = "longest" in vars(self) and len(self) > 0
+        return other.knowing(longest=self.longest + by) if is_known else other
 
     def sum(self) -> Tensor:
         return self.values.new_zeros(len(self)).index_add(0, self.owner, self.values)

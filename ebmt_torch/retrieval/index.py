@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ebmt_torch.ops.bit_edit import BLOCK_BITS, BitPatterns
 from ebmt_torch.ops.edit import edit_distance
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.memo import Memo
 from ebmt_torch.ops.parallel import local_map
@@ -88,7 +89,7 @@ class SentenceIndex(Resizable):
         first, second = inputs[pairs.sentence], self.source[pairs.example]
         longer = torch.maximum(first.lengths, second.lengths)
         distance = self.overlap.rarity.new_zeros(len(pairs))
-        for rows in buckets(longer, _CELLS_PER_BATCH):
+        for rows in buckets(longer, _CELLS_PER_BATCH * growth(longer.device)):
             a, b = first[rows], second[rows]
             found = edit_distance(costs(a, b), a.lengths, b.lengths)
             distance = distance.index_copy(0, rows, found.to(distance.dtype))
@@ -112,6 +113,7 @@ class SentenceIndex(Resizable):
         `exact`, a large memory is searched only where the most words are shared.
         """
         size = min(_OVERLAPS_PER_BATCH // len(self.overlap.example) + 1, _INPUTS_PER_BATCH)
+        size *= growth(inputs.values.device)
         is_long = inputs.lengths > BLOCK_BITS
         order = inputs.lengths.argsort(stable=True)
         batches = [*order[~is_long[order]].split(size), *where_true(is_long).split(size)]

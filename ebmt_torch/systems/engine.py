@@ -1,6 +1,7 @@
 """Running a list of components on sentences: options, a graph, the search, then rescoring."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import chain
@@ -14,7 +15,8 @@ from ebmt_torch.components.component import Component
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.loglinear import LogLinear
-from ebmt_torch.ops.devices import free_bytes, in_halves
+from ebmt_torch.ops.devices import in_halves
+from ebmt_torch.ops.growth import filling, growth
 from ebmt_torch.ops.hashing import hash_rows
 from ebmt_torch.ops.parallel import from_first_rank, rank_count, spread_map
 from ebmt_torch.ops.ragged import buckets
@@ -28,8 +30,6 @@ from ebmt_torch.systems.terms import with_terms
 from ebmt_torch.text.sentence import Sentence
 
 _LONGEST_SEGMENT, _SHORTEST_PARAGRAPH = 64, 24  # tokens
-_BYTES_PER_TOKEN = 1 << 19  # about twice what a batch of long sentences takes on a CPU
-_MOST_TOKENS = 1 << 16
 
 
 def _declared(component: Component, listing: str, features: Any) -> Iterable[tuple[str, Any]]:
@@ -113,23 +113,25 @@ class Engine:
         scorers = (component.state_scorers() for component in self.components.values())
         return {name: scorer for each in scorers for name, scorer in each.items()}
 
-    def _batch_tokens(self, total: int) -> int:
-        """A GPU's time goes on launching operators, whose number does not grow with the batch."""
-        tokens, device = self.config.batch_tokens, self.foundation.device
-        if self.config.fill_gpu and (free := free_bytes(device)) is not None:
-            share = _MOST_TOKENS if rank_count() == 1 else min(total // rank_count(), _MOST_TOKENS)
-            tokens = max(tokens, min(free // _BYTES_PER_TOKEN, share))
-        return from_first_rank(tokens)
+    def filling(self) -> AbstractContextManager[None]:
+        return filling(self.foundation.device, self.config.fill_gpu)
 
-    def batches(
-        self, sentences: Sequence[Sentence], tokens: int | None = None
-    ) -> list[tuple[Tensor, Batch]]:
-        """Each with the rows that it holds. A batch keeps the work that no weight changes."""
-        lengths = torch.tensor(
-            list(map(len, sentences)), dtype=torch.long, device=self.foundation.device
-        )
+    def batch_tokens(self) -> int:
+        factor = growth(self.foundation.device) if self.config.fill_gpu else 1
+        return self.config.batch_tokens * factor
+
+    def batches(self, sentences: Sequence[Sentence], share: int = 1) -> list[tuple[Tensor, Batch]]:
+        """Each with the rows that it holds. A batch keeps the work that no weight changes.
+
+        Work that takes more room than our search asks for one `share`-th of the usual tokens.
+        """
+        sizes = list(map(len, sentences))
+        tokens = from_first_rank(self.batch_tokens())
+        if rank_count() > 1:  # batches do not grow so far that a rank is left without one
+            tokens = max(self.config.batch_tokens, min(tokens, sum(sizes) // rank_count()))
+        lengths = torch.tensor(sizes, dtype=torch.long, device=self.foundation.device)
         # Long sentences take longest, so they go first and the threads end together.
-        groups = buckets(lengths, tokens or self._batch_tokens(sum(map(len, sentences))), 1)[::-1]
+        groups = buckets(lengths, max(tokens // share, 1), 1)[::-1]
         return [(rows, self.batch([sentences[row] for row in rows.tolist()])) for rows in groups]
 
     def decode(

@@ -16,6 +16,7 @@ from ebmt_torch.components.hooks import Record
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.ops.edit import edit_alignment
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.ragged import Ragged, positions
 from ebmt_torch.retrieval.index import Neighbours, plain_costs
 from ebmt_torch.systems.engine import Engine
@@ -137,11 +138,12 @@ def explain(engine: Engine, lines: Sequence[str], n: int) -> list[Record]:
         for sentence, text, used in line.parts:
             parts.append((sentence, text, used, shift))
             shift += len(sentence)
-    explained = (
-        part
-        for start in range(0, len(parts), _SENTENCES_PER_BATCH)
-        for part in _explained(engine, parts[start : start + _SENTENCES_PER_BATCH])
-    )
+    records: list[_Explained] = []
+    with engine.filling():
+        size = _SENTENCES_PER_BATCH * growth(engine.foundation.device)
+        for start in range(0, len(parts), size):
+            records += _explained(engine, parts[start : start + size])
+    explained = iter(records)
     return [
         _record(source, line.options, islice(explained, len(line.parts)), n > 1)
         for source, line in zip(lines, decoded, strict=True)

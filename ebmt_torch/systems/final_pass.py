@@ -21,10 +21,7 @@ _SHARE_OF_BATCH = 2  # a network's beams take more room than our search
 
 
 def final_batches(engine: Engine, sentences: Sequence[Sentence]) -> list[tuple[Tensor, Batch]]:
-    on_cpu = engine.foundation.device.type == "cpu"
-    return engine.batches(
-        sentences, engine.config.batch_tokens // (_SHARE_OF_BATCH if on_cpu else 1) + 1
-    )
+    return engine.batches(sentences, _SHARE_OF_BATCH)
 
 
 def _ranked(

@@ -3,12 +3,16 @@
 import unicodedata
 from collections.abc import Callable, Container, Sequence
 from functools import partial, reduce
+from itertools import chain
 
 import torch
 
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.io.formats.nbest import Translation
+from ebmt_torch.ops.growth import growing_by, growth
+from ebmt_torch.ops.parallel import overlapped_map, rank_count
+from ebmt_torch.ops.ragged import buckets
 from ebmt_torch.systems.engine import Engine
 from ebmt_torch.systems.linked import LinkedTexts
 from ebmt_torch.systems.paragraphs import cut_paragraphs
@@ -19,6 +23,7 @@ from ebmt_torch.text.messages.frames import Frame, Framer, Unit
 from ebmt_torch.text.sentence import Sentence
 
 Stored = tuple[str, list[int]]  # a translation, and its number as an example
+_BYTES_PER_TOKEN = 3  # of UTF-8; it errs low, so that a chunk of lines is mostly one batch
 
 
 def _stored(engine: Engine, lines: Sequence[str]) -> Sequence[Stored | None]:
@@ -51,6 +56,24 @@ def _distinct(options: Sequence[Translation], n: int) -> list[Translation]:
 def decode_lines(engine: Engine, lines: Sequence[str], n: int) -> list[DecodedLine]:
     require_lines(lines)
     require_at_least(1, nbest=n)
+    with engine.filling():
+        factor = growth(engine.foundation.device)
+        if factor == 1 or rank_count() > 1 or not engine.is_thread_safe:
+            return _decode_chunk(engine, lines, n)
+        # One thread cuts or writes the text of its chunk while the GPU searches the other's.
+        sizes = torch.tensor([len(x.encode(errors="replace")) for x in lines], device="cpu")
+        chunks = [x.tolist() for x in buckets(sizes, _BYTES_PER_TOKEN * engine.batch_tokens(), 1)]
+
+    def of_chunk(rows: list[int]) -> list[DecodedLine]:
+        with growing_by(factor):
+            return _decode_chunk(engine, [lines[row] for row in rows], n)
+
+    parts = overlapped_map(of_chunk, chunks, engine.foundation.device, "Translating")
+    found = dict(zip(chain(*chunks), chain(*parts), strict=True))
+    return [found[row] for row in range(len(lines))]
+
+
+def _decode_chunk(engine: Engine, lines: Sequence[str], n: int) -> list[DecodedLine]:
     stored, language = _stored(engine, lines), engine.foundation.source_language
     rest = ["" if known and n == 1 else line for line, known in zip(lines, stored, strict=True)]
     frames = _frames(engine.foundation, rest)

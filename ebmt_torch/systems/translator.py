@@ -76,7 +76,8 @@ class Translator(nn.Module):
     def forward(self, sentences: Sequence[Sentence], k: int = 1) -> Decoded:
         """The k best candidates of each sentence, with features that carry gradients."""
         engine = self.engine
-        return engine.decode(engine.batches(sentences), k)
+        with engine.filling():
+            return engine.decode(engine.batches(sentences), k)
 
     def translate(self, lines: Sequence[str]) -> list[str]:
         """One line of raw text for each line of raw text."""
@@ -92,7 +93,8 @@ class Translator(nn.Module):
 
     def add(self, sources: Sequence[str], targets: Sequence[str]) -> None:
         """Learn these pairs at once. They overrule earlier translations of the same sources."""
-        add_pairs(self.engine, sources, targets, ())
+        with self.engine.filling():
+            add_pairs(self.engine, sources, targets, ())
 
     def forest(self, lines: Sequence[str]) -> ScoredForest:
         """The lattice or forest of each line, for its log partition and marginals."""

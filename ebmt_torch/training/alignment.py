@@ -11,6 +11,7 @@ from ebmt_torch.io.formats.pharaoh import read_links
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.aligner import Aligner
 from ebmt_torch.models.pretrained.encoder import TextEncoder
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.parallel import spread_map
 from ebmt_torch.ops.ragged import Ragged, runs, sample_rows
 from ebmt_torch.ops.spool import spooled
@@ -70,7 +71,7 @@ def _hints(encoder: TextEncoder | None, bitext: Bitext, kept: Pairs, stages: Sta
         return hints_for(encoder, *sides, bitext.twins.rows.run(*run))
 
     def compare() -> None:
-        parts = runs(bitext.source.rows.lengths, _WORDS_PER_ENCODING)
+        parts = runs(bitext.source.rows.lengths, _WORDS_PER_ENCODING * growth(encoder.device))
         hints.store(Ragged.cat(spread_map(of_run, parts, encoder.device, "Encoding", False)))
 
     stages.run("similarities", hints, compare, encoder, bitext)

@@ -14,6 +14,7 @@ from ebmt_torch.io.python_data import is_path, rows_of
 from ebmt_torch.io.settings import checked, merged, nested
 from ebmt_torch.models.pretrained.encoder import EncoderConfig
 from ebmt_torch.ops.budget import within_budget
+from ebmt_torch.ops.growth import filling
 from ebmt_torch.systems.registry import preset_config
 from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.pairs import Pairs
@@ -42,6 +43,7 @@ def train_system(config: Any, run: Run) -> Trained:
         # this outermost block ends, and so miss every step of their optimisers.
         torch.autocast(run.device.type, enabled=False, cache_enabled=False),
         within_budget(run.budget),
+        filling(run.device, getattr(config, "fill_gpu", True)),
     ):
         trained = RECIPES.get(config.name, train_translator)(config, run)
     run.stages.trim()

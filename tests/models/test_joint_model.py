@@ -1,6 +1,8 @@
 import pytest
 import torch
 
+from benchmarks.gpu.reads import counted
+from ebmt_torch.components.joint import training
 from ebmt_torch.components.joint.network import JointConfig, JointModel
 from ebmt_torch.components.joint.training import fit_network
 from tests.toy import parameter_gradcheck, ragged, random_rows
@@ -61,3 +63,28 @@ def test_training_is_seeded_and_leaves_the_global_generator_alone():
     assert torch.equal(first, second)
     assert not torch.equal(first, other)
     assert torch.equal(state, torch.get_rng_state())
+
+
+def test_only_the_points_of_the_loss_curve_are_read_from_the_device(monkeypatch):
+    reads = []
+
+    def watched(steps, _):
+        for step in steps:
+            with counted() as count:
+                yield step
+            reads.append(count.reads)
+
+    monkeypatch.setattr(training, "track", watched)
+    trained(epochs=1)
+    assert len(reads) > 10
+    assert reads == [1] + [0] * (len(reads) - 1)
+
+
+def test_steps_grow_with_the_gpu_only_as_far_as_the_corpus_allows(monkeypatch):
+    def factors(config):
+        return [training.step_growth(config, torch.device("cpu"), x) for x in (10**4, 10**7)]
+
+    assert factors(JointConfig()) == [1, 1]
+    monkeypatch.setattr("ebmt_torch.ops.growth.free_bytes", lambda _: 1 << 37)
+    assert factors(JointConfig()) == [1, 8]
+    assert factors(JointConfig(growth=3)) == [3, 3]

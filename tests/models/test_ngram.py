@@ -135,3 +135,12 @@ def test_bad_arpa_is_refused(tmp_path, text, message):
 
 def test_no_text_gives_an_even_distribution():
     assert fitted([], 3)(ragged([[20]])).item() == pytest.approx(-2 * math.log(SIZE - 1))
+
+
+@pytest.mark.parametrize("width", [0, 1, 3])
+def test_next_words_score_as_they_do_at_the_end_of_a_text(width):
+    model = fitted(zipf_rows(2000, 0), 4)
+    rows = torch.tensor([x[: width + 1] for x in zipf_rows(300, 1) if len(x) > width])
+    rows[::7, 0] = SIZE + 5
+    expected = model.token_scores(ragged(rows.tolist())).view_as(rows)[:, -1:]
+    torch.testing.assert_close(model.next_scores(rows[:, :-1], rows[:, -1:]), expected)

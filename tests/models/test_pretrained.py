@@ -8,8 +8,10 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from benchmarks.gpu.reads import counted
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.pretrained.evidence import ORDERS, START, Evidence, Voters
+from ebmt_torch.models.pretrained.finetuning import FinetuneConfig, finetune_network
 from ebmt_torch.models.pretrained.guide import Choices, Guide, Mixer, Setting
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.network import Network
@@ -303,3 +305,34 @@ def test_a_pickle_a_changed_folder_and_code_of_its_own_are_refused(networks, tmp
     (folder / "model.safetensors").rename(folder / "pytorch_model.bin")
     with pytest.raises(EbmtError, match="a pickle is never opened"):
         Pinned.of(str(folder))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_step_of_the_search_reads_from_the_device_once(networks, family):
+    network, reads, steps = opened(networks(family)), [], []
+    inputs = network.inputs(SOURCES)
+    for length in (6, 16):
+        voters = [[*network.outputs(TARGETS)[0][:1] * length, network.end]] * len(inputs)
+        with counted() as count:
+            steps.append(searched(network, inputs, voters, [2, 2], 4).outputs.width)
+        reads.append(count.reads)
+    assert reads[1] - reads[0] == steps[1] - steps[0] == 10
+
+
+@pytest.mark.parametrize("family", ["t5", "marian", "decoder only"])
+def test_a_step_of_fine_tuning_reads_from_the_device_at_most_once(networks, family):
+    network, reads = opened(networks(family)), []
+    pairs = network.inputs(SOURCES * 40), network.outputs(TARGETS * 40)
+    for steps in (1, 11):
+        with counted() as count:
+            finetune_network(network, *pairs, FinetuneConfig(steps, 0, None, 100), torch.float32, 0)
+        reads.append(count.reads)
+    assert reads[1] - reads[0] <= 10
+
+
+def test_attention_on_a_gpu_is_kept_from_cudnn(networks, monkeypatch):
+    network, seen = opened(networks("t5")), []
+    monkeypatch.setattr(Network, "device", torch.device("cuda"))
+    network.run(lambda: seen.append(torch.backends.cuda.cudnn_sdp_enabled()))
+    assert seen == [False]
+    assert torch.backends.cuda.cudnn_sdp_enabled()

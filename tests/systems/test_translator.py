@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ebmt_torch
+from benchmarks.gpu.reads import counted
 from tests.devices import Watcher
 from tests.toy import TRANSLATORS, UNSEEN, config_of, toy_pairs, train
 
@@ -106,13 +107,14 @@ def test_no_tensor_is_made_on_the_default_device(name, tmp_path):
 
 
 def test_operator_calls_and_host_reads_do_not_grow_with_the_batch(name):
-    model, watchers = trained(name), [Watcher(), Watcher()]
+    model, counts = trained(name), []
     model.translate(SOURCES)
-    for watcher, copies in zip(watchers, (2, 40), strict=True):
-        with watcher:
+    for copies in (2, 40):
+        with counted() as count:
             model.translate(SOURCES * copies)
-    assert 0 < watchers[1].calls <= 1.02 * watchers[0].calls
-    assert 0 < watchers[1].host_reads <= watchers[0].host_reads
+        counts.append(count)
+    assert 0 < counts[1].operators <= 1.02 * counts[0].operators
+    assert 0 < counts[1].reads <= counts[0].reads
 
 
 def test_added_pairs_are_used_at_once_and_saved(name, tmp_path):

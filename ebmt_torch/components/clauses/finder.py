@@ -27,6 +27,7 @@ from ebmt_torch.io.formats.tagged import Span
 from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder
 from ebmt_torch.models.tagging.crf import CRF
 from ebmt_torch.models.tagging.feature_crf import TAGGED_PER_BATCH, FeatureCrf
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import hash_columns
 from ebmt_torch.ops.ragged import Ragged, buckets, take
 from ebmt_torch.ops.segments import group, segment_sum
@@ -153,7 +154,7 @@ class ClauseFinder(nn.Module):
         table = torch.tensor(pieces, dtype=torch.long, device=self.device).view(-1, 3)
         lengths = table[:, 2] - table[:, 1]
         spans, chances = [table[:0]], [self.model.crf.transitions.new_zeros(0)]
-        for rows in buckets(lengths, TAGGED_PER_BATCH, 1):
+        for rows in buckets(lengths, TAGGED_PER_BATCH * growth(self.device), 1):
             chains = [sentences[number][start:end] for number, start, end in table[rows].tolist()]
             paths, scores = self._paths(chains, lengths[rows])
             opens, continues = (

@@ -7,7 +7,7 @@ from torch import Tensor
 from ebmt_torch.components.batch import Batch, Candidates
 from ebmt_torch.components.component import OwnComponent
 from ebmt_torch.components.joint.network import JointConfig, JointModel
-from ebmt_torch.components.joint.training import fit_network
+from ebmt_torch.components.joint.training import fit_network, step_growth
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.ops.ragged import Ragged
@@ -39,17 +39,17 @@ class Joint(OwnComponent):
 
     def fit(self, training: TrainingSet) -> None:
         foundation, corpus, seed = training.foundation, training.aligned, training.seed
+        factor = step_growth(self.config, training.device, len(corpus.target.values))
 
         def origins(source: Ragged, target: Ragged) -> Ragged:
             return foundation.aligner.origins(*foundation.stems(source, target))[0]
 
         def fit() -> None:
-            fit_network(self.network, corpus.source, corpus.target, origins, seed)
+            fit_network(self.network, corpus.source, corpus.target, origins, seed, factor)
 
         if self.config.epochs:
-            training.stages.run(
-                "joint model", self.network, fit, training.bitext, foundation.aligner, seed
-            )
+            inputs = training.bitext, foundation.aligner, seed, factor
+            training.stages.run("joint model", self.network, fit, *inputs)
 
     def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
         if not self.network.is_trained:

@@ -14,8 +14,9 @@ from torch.nn.functional import embedding, linear, pad
 from ebmt_torch.components.joint.luck import Luck
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.models.alignment.origins import origin_path
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import hash_columns, scramble
-from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take, where_true
+from ebmt_torch.ops.ragged import Ragged, buckets, cells, length_mask, positions, take
 from ebmt_torch.ops.segments import group, segment_max
 from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.text.vocabulary import BOS, EOS, within
@@ -29,7 +30,8 @@ _BLIND_SHARE = 0.3
 @dataclass
 class JointConfig:
     epochs: int = 4  # 0 for no network
-    max_steps: int = 12_000  # of about 768 words; a large corpus gets fewer epochs, or is sampled
+    max_steps: int = 12_000  # of 768 words; a large corpus gets fewer epochs, or is sampled
+    growth: int | None = None  # of a step's words; by default 1, and up to 8 on a GPU
     embedding: int = 96
     hidden: int = 192
     learning_rate: float = 0.005
@@ -40,6 +42,7 @@ class JointConfig:
         require_at_least(0, epochs=self.epochs, learning_rate=self.learning_rate)
         require_at_least(0, dropout=min(self.dropout, 1 - self.dropout))
         require_at_least(1, embedding=self.embedding, hidden=self.hidden, max_steps=self.max_steps)
+        require_at_least(1, growth=1 if self.growth is None else self.growth)
 
 
 def _windows(vectors: Tensor, before: int, after: int) -> Tensor:
@@ -132,14 +135,17 @@ class JointModel(Resizable):
 
         Before those comes the step of each word and </s>. Candidates that start alike share steps.
         """
+        origins = origins.knowing(longest=target.longest)
         text, path = target.wrap(BOS, EOS), origin_path(origins, take(mask.sum(1), sentence) - 2)
-        words, steps = text.filter(text.rank > 0), path.padded()
-        real = length_mask(words.lengths, steps.shape[1] - 1)
-        at, here = where_true(real.flatten()), path.filter(path.rank > 0).values
+        words, steps = text.without_first(), path.padded()
+        shape = len(words), steps.shape[1] - 1
+        at = words.owner * shape[1] + words.rank
+        here = take(steps[:, 1:].flatten(), at)
         first = member = positions(len(at), at)
         if not luck:
             own = words.with_values(scramble(hash_columns(words.rank, words.values, here)))
-            first, member = group(own.padded().cumsum(1)[real] + take(sentence, words.owner))
+            so_far = take(own.padded().cumsum(1).flatten(), at)
+            first, member = group(so_far + take(sentence, words.owner))
         at, here = take(at, first), take(here, first)
         history = self._histories(text, at, luck)
 
@@ -148,10 +154,10 @@ class JointModel(Resizable):
         states = encoded.flatten(0, 1)
         query = linear((take(states, owner * len(columns) + before) + history).relu(), self.query)
         probe, by_jump, by_visit = query.split([_POINTER_SIZE, _JUMPS, 1], 1)
-        probes = probe.new_zeros(real.numel(), _POINTER_SIZE).index_copy(0, at, probe)
+        probes = probe.new_zeros(shape[0] * shape[1], _POINTER_SIZE).index_copy(0, at, probe)
         jumps = (columns - before[:, None]).clamp(-_MAX_JUMP, _MAX_JUMP) + _MAX_JUMP
         visited = take((steps[:, :-1, None] == columns).cumsum(1).flatten(0, 1), at) > 0
-        affinity = (probes.unflatten(0, real.shape) @ take(keys, sentence).mT).flatten(0, 1)
+        affinity = (probes.unflatten(0, shape) @ take(keys, sentence).mT).flatten(0, 1)
         logits = take(affinity, at) + by_jump.gather(1, jumps) + by_visit * visited
         pointer = logits.masked_fill(~take(mask, owner), -torch.inf).log_softmax(1)
         history = history + take(self.jumps, jumps.gather(1, here[:, None])[:, 0])
@@ -165,9 +171,11 @@ class JointModel(Resizable):
         keys, result = linear(encoded.relu(), self.key), encoded.new_zeros(len(target), 2)
         longest = segment_max(target.lengths.float(), sentence, len(source))
         by_sentence = sentence.argsort(stable=True)  # so that its candidates stay together
-        for part in buckets(take(longest, sentence[by_sentence]).long() + 1, _TOKENS_PER_PASS, 1):
+        budget = _TOKENS_PER_PASS * growth(sentence.device)
+        for part in buckets(take(longest, sentence[by_sentence]).long() + 1, budget, 1):
             rows = take(by_sentence, part)
-            texts = sentence[rows], target[rows], origins[rows]
+            own = target[rows]
+            texts = take(sentence, rows), own, origins.select(rows, len(own.values))
             steps, words, states, history, order = self._follow(encoded, keys, mask, *texts)
             scores = self._word_scores(self._predict(states + history), words)
             columns = (take(x.clamp(_LOG_FLOOR, 1), steps.values) for x in (scores, order))
@@ -187,7 +195,7 @@ class JointModel(Resizable):
         inner[:, -1] = False
         scores = scores.masked_fill(~inner[:, None], -torch.inf).logsumexp(2)
         scores = scores + self._embed(padded, self.output_bias[:, None])[:, :, 0]
-        return scores[length_mask(words.lengths, padded.shape[1])].clamp(_LOG_FLOOR, 1)
+        return cells(scores, words.owner, words.rank).clamp(_LOG_FLOOR, 1)
 
     def loss(
         self,

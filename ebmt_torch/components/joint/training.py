@@ -5,6 +5,7 @@ NCCL cannot add sparse ones, so the ranks exchange the rows of the embeddings th
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from torch.nn.parallel import DistributedDataParallel
 from ebmt_torch.components.joint.luck import Luck
 from ebmt_torch.components.joint.network import JointConfig, JointModel
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import scramble
 from ebmt_torch.ops.lazy_adam import LazyAdam
 from ebmt_torch.ops.parallel import add_up, own_rank, rank_count
@@ -25,6 +27,7 @@ from ebmt_torch.text.vocabulary import BOS, EOS, SPECIALS, UNK
 
 _NOISE_WORDS, _TOKENS_PER_STEP, _LEAST_STEPS = 256, 768, 16  # the last for each epoch
 _STEPS_PER_POINT, _MASKS, _WEIGHT_DECAY = 50, 4096, 0.05
+_MOST_GROWTH, _LEAST_GROWN_STEPS = 8, 400
 
 
 def _tables(network: JointModel) -> list[Tensor]:
@@ -43,17 +46,56 @@ class _DenseLoss(nn.Module):
         return self._loss(*batch())
 
 
-def _schedule(lengths: Tensor, config: JointConfig) -> list[Tensor]:
+def step_growth(config: JointConfig, device: torch.device, words: int) -> int:
+    """How many times 768 words a step has. A small corpus needs all of its steps."""
+    most = max(words * config.epochs // (_TOKENS_PER_STEP * _LEAST_GROWN_STEPS), 1)
+    return config.growth or growth(device, min(most, _MOST_GROWTH))
+
+
+def _schedule(lengths: Tensor, config: JointConfig, factor: int) -> list[Tensor]:
     """The rows of each step."""
-    budget = min(_TOKENS_PER_STEP, int(lengths.sum()) // _LEAST_STEPS + 1)
+    budget = min(factor * _TOKENS_PER_STEP, int(lengths.sum()) // _LEAST_STEPS + 1)
     steps: list[Tensor] = []
+    most = max(config.max_steps // factor, 1)
     for _ in range(config.epochs):
-        if len(steps) < config.max_steps:
+        if len(steps) < most:
             order = torch.randperm(len(lengths), device=lengths.device)
             parts = buckets(take(lengths, order), budget, 1)
             shuffled = torch.randperm(len(parts), device=lengths.device).tolist()
             steps += [take(order, parts[at]) for at in shuffled]
-    return steps[: config.max_steps]
+    return steps[:most]
+
+
+@dataclass(frozen=True)
+class _Step:
+    """This rank's part of a step. The host knows all its sizes, so it need not ask the device."""
+
+    pairs: Tensor  # [B], on the device; numbered among those of all ranks
+    totals: list[int]  # the words of their sources and of their targets
+    longest: list[int]
+    weight: float  # of the loss
+
+    def rows_of(self, side: Ragged, number: int) -> Ragged:
+        rows = side.select(self.pairs // rank_count(), self.totals[number])
+        return rows.knowing(longest=self.longest[number])
+
+
+def _planned(schedule: list[Tensor], lengths: Tensor, device: torch.device) -> list[_Step]:
+    """`lengths` [N, 2] are of both sides of all pairs, and lie on the host as `schedule` does."""
+    ranks = rank_count()
+    owns = [pairs[pairs % ranks == own_rank()] for pairs in schedule]
+    weights = [
+        ranks * bool(len(own)) / int((take(lengths[:, 1], pairs) + 1).sum())
+        for pairs, own in zip(schedule, owns, strict=True)
+    ]
+    # A rank with no pair in a step must still take part in it, with a weight of 0.
+    owns = [own if len(own) else own.new_full((1,), own_rank()) for own in owns]
+    moved = torch.cat(owns).to(device).split(list(map(len, owns)))
+    sizes = (take(lengths, own) for own in owns)
+    return [
+        _Step(pairs, size.sum(0).tolist(), size.amax(0).tolist(), weight)
+        for pairs, size, weight in zip(moved, sizes, weights, strict=True)
+    ]
 
 
 def _blurred(words: Ragged, frequency: Tensor, chances: Tensor) -> Ragged:
@@ -75,12 +117,15 @@ def fit_network(
     target: Ragged,
     origins_of: Callable[[Ragged, Ragged], Ragged],
     seed: int = 0,
+    factor: int = 1,
 ) -> None:
+    """Steps have `factor` times the usual words, and the square root of that times the rate."""
     config, device, ranks = network.config, source.values.device, rank_count()
     rows = sample_rows(target, config.max_steps * _TOKENS_PER_STEP)
     if len(rows) < ranks:
         raise EbmtError(f"{ranks} ranks need as many pairs; there are {len(rows)}")
-    lengths, mine = take(target.lengths, rows), rows[own_rank() :: ranks]
+    lengths = take(torch.stack([source.lengths, target.lengths], 1), rows).cpu()
+    mine = rows[own_rank() :: ranks]
     sizes = [max(int(side.values.max()) + 1, len(SPECIALS)) for side in (source, target)]
     source, target = source[mine].long(), target[mine].long()
     origins = origins_of(source, target)
@@ -92,33 +137,32 @@ def fit_network(
     noise = counts.double() ** 0.75 / (counts.double() ** 0.75).sum()
     ladder, expected = noise.cumsum(0)[:-1], (_NOISE_WORDS * noise).log().float()
 
-    def batch(step: int, pairs: Tensor) -> tuple[Any, ...]:
-        luck = Luck(scramble(pairs + step * len(rows)) + salt, masks)
-        sides = source[pairs // ranks], target[pairs // ranks]
+    def batch(number: int, step: _Step) -> tuple[Any, ...]:
+        luck = Luck(scramble(step.pairs + number * len(rows)) + salt, masks)
+        sides = step.rows_of(source, 0), step.rows_of(target, 1)
         words = [
             _blurred(side, frequency, luck.chances(side, f"blur {n}"))
             for n, (side, frequency) in enumerate(zip(sides, seen, strict=True))
         ]
         samples = torch.searchsorted(ladder, ladder.new_empty(_NOISE_WORDS).uniform_())
-        return *words, origins[pairs // ranks], (samples, take(expected, samples)), luck
+        return *words, step.rows_of(origins, 1), (samples, take(expected, samples)), luck
 
     with torch.random.fork_rng([device] * (device.type == "cuda")), torch.enable_grad():
         torch.manual_seed(seed if config.seed is None else config.seed)
         network.initialize(sizes[0], counts)
-        steps, salt = _schedule(lengths, config), torch.randint(1 << 62, (), device=device)
+        steps = _planned(_schedule(lengths[:, 1], config, factor), lengths, device)
+        salt = torch.randint(1 << 62, (), device=device)
         masks = dropout(counts.new_ones(_MASKS, config.embedding), config.dropout)
         alone, lazy = _DenseLoss(network), LazyAdam(_tables(network), _WEIGHT_DECAY)
         loss_of = DistributedDataParallel(alone) if ranks > 1 else alone
         with device:
             optimizer = torch.optim.AdamW(alone.dense, weight_decay=_WEIGHT_DECAY, fused=True)
-        for step, pairs in enumerate(track(steps, "Training the joint model")):
-            rate = config.learning_rate * min((step + 1) / _LEAST_STEPS, 1 - step / len(steps))
-            own = pairs[pairs % ranks == own_rank()]
-            # A rank with no pair in this step must still take part in it.
-            weight = ranks * bool(len(own)) / (take(lengths, pairs) + 1).sum()
-            loss = loss_of(partial(batch, step, own if len(own) else pairs.new_zeros(1))) * weight
+        peak = config.learning_rate * factor**0.5
+        for number, step in enumerate(track(steps, "Training the joint model")):
+            rate = peak * min((number + 1) / _LEAST_STEPS, 1 - number / len(steps))
+            loss = loss_of(partial(batch, number, step)) * step.weight
             loss.backward()
-            if step % _STEPS_PER_POINT == 0:
+            if number % _STEPS_PER_POINT == 0:  # the only read from the device
                 record("joint_model/loss", loss.item())
             optimizer.param_groups[0]["lr"] = rate
             optimizer.step()

@@ -14,6 +14,7 @@ from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder
 from ebmt_torch.models.pretrained.hub import LAST_LAYER
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.parallel import spread_map
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
@@ -78,7 +79,8 @@ class Meanings(OwnComponent):
                 vectors = torch.cat([vectors, known.first[take(rows, old)]])
                 return keys, take(vectors, torch.cat([new, old]).argsort())
 
-            steps = positions(len(training.corpus), known.keys).split(_EXAMPLES_PER_STEP)
+            size = _EXAMPLES_PER_STEP * growth(training.device)
+            steps = positions(len(training.corpus), known.keys).split(size)
             parts = spread_map(of_step, steps, training.device, "Encoding", thread_safe=False)
             self.index.store(*map(torch.cat, zip(*parts, strict=True)))
 
@@ -87,7 +89,7 @@ class Meanings(OwnComponent):
     def update(self, foundation: Foundation) -> None:
         if missing := len(foundation.examples.source) - len(self.index):
             examples = len(self.index) + positions(missing, self.index.keys)
-            for step in examples.split(_EXAMPLES_PER_STEP):
+            for step in examples.split(_EXAMPLES_PER_STEP * growth(examples.device)):
                 self.index.append(self.encoder.of_texts(_sources(foundation, step)))
 
     def _voters(self, batch: Batch) -> tuple[Ragged, Tensor, Tensor]:

@@ -29,6 +29,7 @@ from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.network import Network, Rows
 from ebmt_torch.models.pretrained.weights import TunedWeights
 from ebmt_torch.ops.devices import fastest_dtype
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.parallel import rank_count
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.progress import track
@@ -201,8 +202,9 @@ class PretrainedNetwork(OwnComponent):
         briefing = Briefing(part.batch, part.lists(), alphabet, self.guide.store)
         texts = (without_marks(references[0])[0] for references in part.references)
         outputs = network.outputs(list(map(Spelling.encoded, briefing.spellings, texts)))
-        for start in range(0, len(outputs), _FITTED_SENTENCES):
-            own = slice(start, start + _FITTED_SENTENCES)
+        size = _FITTED_SENTENCES * growth(network.device, most=4)
+        for start in range(0, len(outputs), size):
+            own = slice(start, start + size)
             log_probs = network.logits(briefing.inputs[own], outputs[own]).float().log_softmax(1)
             right = Ragged.from_lists(outputs[own], network.device)
             own_scores = log_probs.gather(1, right.values[:, None])[:, 0]

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, runs, take, tally_of
 from ebmt_torch.text.vocabulary import is_literal
@@ -31,7 +32,8 @@ class AlignedCorpus:
 
     def runs(self) -> list[tuple[int, int]]:
         """The start and end of runs of pairs that are small enough to work on at once."""
-        return runs(self.source.lengths + self.target.lengths, _TOKENS_PER_CHUNK)
+        sizes = self.source.lengths + self.target.lengths
+        return runs(sizes, _TOKENS_PER_CHUNK * growth(sizes.device))
 
     def run(self, start: int, end: int) -> "AlignedCorpus":
         return AlignedCorpus(*(x.run(start, end) for x in (self.source, self.target, self.links)))

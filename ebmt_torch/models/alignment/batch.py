@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from ebmt_torch.models.alignment.hints import read_hints
 from ebmt_torch.models.alignment.hmm import MAX_JUMP, Trellis
 from ebmt_torch.ops.counting import number_keys
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.parallel import own_share
 from ebmt_torch.ops.ragged import Ragged, length_mask, positions, take
@@ -32,7 +33,7 @@ def shape_buckets(source: Ragged, target: Ragged, times: int = 1) -> list[Tensor
     """Rows grouped so that little of a batch is padding, within `times` a budget of cells."""
     order = pack((source.lengths + 1).log2().mul(3).long(), target.lengths).argsort(stable=True)
     sizes = torch.stack([source.lengths, target.lengths]).clamp(min=1)[:, order]
-    groups, start, budget = [], 0, times * _CELLS_PER_BATCH
+    groups, start, budget = [], 0, times * _CELLS_PER_BATCH * growth(order.device)
     while start < len(order):
         room = budget // int(sizes[:, start].prod()) + 1
         area = sizes[:, start : start + room].cummax(1).values.prod(0)

@@ -19,6 +19,7 @@ from ebmt_torch.models.collocations.self_alignment import (
     hill_climb,
 )
 from ebmt_torch.ops.counting import number_keys
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.parallel import add_up, local_map, own_share
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take
@@ -116,7 +117,8 @@ class MonolingualAligner(Resizable):
         self.log_unseen = nn.Parameter(torch.zeros_like(self.log_unigram))
         self.log_fertility = nn.Parameter(self.log_unigram.new_zeros(size, MAX_FERTILITY + 1))
         self.log_distance.zero_()
-        parts = [sentences[rows] for rows in own_share(buckets(sentences.lengths, CELLS_PER_BATCH))]
+        budget = CELLS_PER_BATCH * growth(sentences.values.device)
+        parts = [sentences[rows] for rows in own_share(buckets(sentences.lengths, budget))]
         texts = [part.padded() for part in parts]
         # The pairs are not hashed until most of them are dropped.
         cells, self.pairs.keys = number_keys(_pair_keys, texts, frequency.device)

@@ -10,6 +10,7 @@ from ebmt_torch.models.collocations.mwa import (
     MonolingualAligner,
     other_words,
 )
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, buckets, expand, length_mask, offsets_of, positions
 from ebmt_torch.ops.segments import segment_max, segment_sum
@@ -66,7 +67,7 @@ class CollocationModel(Resizable):
         collocates = sentences.values.new_zeros(len(sentences.values), count)
         strengths = self.log_strength.new_zeros(collocates.shape)
         tokens = sentences.with_values(positions(len(collocates), collocates))
-        for rows in buckets(sentences.lengths, CELLS_PER_BATCH):
+        for rows in buckets(sentences.lengths, CELLS_PER_BATCH * growth(sentences.values.device)):
             part, at, places = sentences[rows], tokens[rows].values, list[Tensor]()
             words, inside = part.padded(), length_mask(part.lengths, part.width)
             table = pad(self.forward(words, part.lengths)[inside], (0, count))
@@ -120,7 +121,8 @@ class CollocationModel(Resizable):
         The raw log p_MWA3 favours short sentences of frequent words. The other forms do not.
         """
         features = self.log_strength.new_zeros(len(sentences), len(SENTENCE_FEATURES))
-        for rows in buckets(sentences.lengths, 2 * CELLS_PER_BATCH):
+        budget = 2 * CELLS_PER_BATCH * growth(sentences.values.device)
+        for rows in buckets(sentences.lengths, budget):
             part = sentences[rows]
             words, lengths = part.padded(), part.lengths
             words = within(words, len(self.offsets) - 1)

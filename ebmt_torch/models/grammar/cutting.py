@@ -18,6 +18,7 @@ from ebmt_torch.models.grammar.extraction import (
 from ebmt_torch.models.grammar.indexed import RULED_OUT, IndexedCorpus
 from ebmt_torch.models.grammar.places import Places, find_places, occurrences
 from ebmt_torch.models.grammar.rule_counts import RuleScorer, promise
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import hash_rows, pack, scramble
 from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, runs, take, where_true
 from ebmt_torch.ops.segments import group, run_starts, segment_max, segment_sum, top_per_segment
@@ -183,7 +184,7 @@ def count_rules(
     costs = take(rarest, rows).clamp(max=index.config.sample)
     costs = torch.where(gaps > 0, costs + _COST_OF_A_CORE, costs * _COST_OF_A_PLACE)
     parts = [Counted.nothing(first)]
-    for low, high in runs(costs, _COST_PER_STEP):
+    for low, high in runs(costs, _COST_PER_STEP * growth(costs.device)):
         own = rows[low:high]
         some, counts = cores[own], take(rarest, own)
         found = find_places(index, some, take(anchor, own), take(start, own), counts)

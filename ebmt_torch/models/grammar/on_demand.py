@@ -15,6 +15,7 @@ from ebmt_torch.models.grammar.extraction import GrammarConfig
 from ebmt_torch.models.grammar.indexed import IndexedCorpus
 from ebmt_torch.models.grammar.rule_counts import RuleScorer
 from ebmt_torch.models.grammar.rules import RuleTable, pattern_keys
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.parallel import spread_map
 from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, take, where_true
 from ebmt_torch.ops.segments import run_starts
@@ -52,7 +53,8 @@ class FrequentRules(Resizable):
             outputs = found.outputs.with_values(found.outputs.values.int())
             return sizes, (found.pattern % EDGE_SHAPES).byte(), outputs, found.statistics.half()
 
-        parts = spread_map(count, frequent.split(_PIECES_PER_STEP), order.device, "Counting rules")
+        steps = frequent.split(_PIECES_PER_STEP * growth(order.device))
+        parts = spread_map(count, steps, order.device, "Counting rules")
         sizes, edges, outputs, statistics = zip(*parts, strict=True)
         self.pieces.store(pieces[frequent].keys)
         self.offsets, self.edges = offsets_of(torch.cat(sizes)), torch.cat(edges)

@@ -19,6 +19,7 @@ from ebmt_torch.models.grammar.extraction import (
     extract,
     rule_sides,
 )
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import hash_columns, hash_rows
 from ebmt_torch.ops.parallel import local_map, spread_map
 from ebmt_torch.ops.ragged import buckets, positions, take, where_true
@@ -74,7 +75,7 @@ class RuleCounter:
 
     def count(self) -> CountedRules:
         device, shards = self.corpus.source.values.device, range(self._shards)
-        batches = buckets(self.corpus.source.lengths, _TOKENS_PER_BATCH, 1)
+        batches = buckets(self.corpus.source.lengths, _TOKENS_PER_BATCH * growth(device), 1)
         parts = spread_map(self._extract, batches, device, "Extracting rules")
         by_source, by_target = map(list, zip(*parts, strict=True))
 

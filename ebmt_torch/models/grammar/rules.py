@@ -10,6 +10,7 @@ from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.lexicon import Lexicon
 from ebmt_torch.models.grammar.extraction import GAP, RuleConfig, SpanTest, rule_sides
 from ebmt_torch.models.grammar.rule_counts import CountedRules, RuleCounter, RuleScorer
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import HASH_BASE, extend_hash, scramble
 from ebmt_torch.ops.parallel import local_map
 from ebmt_torch.ops.ragged import (
@@ -92,7 +93,7 @@ class RuleTable(Resizable):
             keys = pattern_keys(sources[where_true(take(opens, rows))])
             return output.with_values(output.values.int()), *keys
 
-        batches = positions(len(opens), opens).split(_RULES_PER_BATCH)
+        batches = positions(len(opens), opens).split(_RULES_PER_BATCH * growth(opens.device))
         outputs, patterns, prefixes = zip(*local_map(spelled, batches, opens.device), strict=True)
         self.store(opens, torch.cat([*patterns, *prefixes]), Ragged.cat(outputs), counted.features)
 

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from ebmt_torch.io.formats.arpa import Arpa
 from ebmt_torch.models.lm.kneser_ney import NgramTrie, estimate
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import HASH_BASE, extend_hash, scramble, unpack
 from ebmt_torch.ops.parallel import local_map
 from ebmt_torch.ops.ragged import Ragged, count_values, offsets_of, positions, take, where_true
@@ -68,9 +69,8 @@ class NgramModel(Resizable):
         goes_on, mixed = goes_on.index_fill_(0, text.offsets, False)[1:], scramble(words)
         at, keys, is_known = positions(len(words), words), mixed, goes_on
         rows[0] = words + 1
-        for row in rows[
-            1:
-        ]:  # all n-grams grow by a word a round, for as long as the model has them
+        # All n-grams grow by a word a round, for as long as the model has them.
+        for row in rows[1:]:
             going = where_true(is_known)
             at = take(at, going).add_(1)
             keys = take(keys, going).mul_(HASH_BASE).add_(take(mixed, at))
@@ -104,12 +104,22 @@ class NgramModel(Resizable):
         owed = lookup(self.log_backoff, rows, 0).sum(0)
         return lookup(self.weight, rows, 0).sum(0) - owed + owed.roll(1) * (text.rank > 0)
 
+    def next_scores(self, context: Tensor, words: Tensor) -> Tensor:
+        """[R, C]: log p of each of `words` [R, C] after its row of `context` [R, under `order`]."""
+        context, words = (x.masked_fill(x >= self.sizes[:1], UNK) for x in (context, words))
+        suffixes = [context.new_zeros(len(context))]  # the hashes of the last 0, 1, 2... words
+        for mixed in scramble(context).unbind(1):
+            suffixes = [suffixes[0], *(mixed.add(x, alpha=HASH_BASE) for x in suffixes)]
+        keys = torch.stack(suffixes)[:, :, None]
+        before, rows = self.ngrams.find(keys), self.ngrams.find(extend_hash(keys, words))
+        own = lookup(self.weight, rows, 0) - lookup(self.log_backoff, rows, 0)
+        return own.sum(0) + lookup(self.log_backoff, before[1:], 0).sum(0)
+
     @torch.no_grad()
     def _in_pieces(self, sentences: Ragged, score: Callable[[Ragged], Tensor]) -> Tensor:
         """Pieces small enough for the processor's cache."""
-        pieces = sentences.split(
-            _WORDS_PER_BATCH * len(sentences) // (len(sentences.values) + 1) + 1
-        )
+        words = _WORDS_PER_BATCH * growth(self.weight.device)
+        pieces = sentences.split(words * len(sentences) // (len(sentences.values) + 1) + 1)
         return torch.cat(list(local_map(score, pieces, self.weight.device)))
 
     def load_arpa(self, arpa: Arpa, vocabulary: Vocabulary) -> None:

@@ -4,7 +4,7 @@ A sentence looks only among the pairs that have its n-grams (after Deguchi et al
 of the search is one batched product, and needs no approximate index.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -17,7 +17,7 @@ from ebmt_torch.models.pretrained.related import RelatedPairs
 from ebmt_torch.models.pretrained.states import state_batches
 from ebmt_torch.ops.parallel import from_first_rank, rank_count, spread_map
 from ebmt_torch.ops.ragged import Ragged, cells, sample_rows, take
-from ebmt_torch.ops.segments import rank_by_segment
+from ebmt_torch.ops.segments import rank_by_segment, segment_sum
 from ebmt_torch.ops.tables import RaggedTable, Resizable, lookup
 
 NEIGHBOURS, FAR = 32, 4.0  # two unrelated states are about 1 apart
@@ -37,6 +37,13 @@ class Nearest:
         return Nearest(torch.full_like(distances, -1, dtype=torch.long), distances)
 
 
+def extent_of(sentence: Tensor, counts: Tensor, sentences: int) -> Tensor:
+    """Of the rows where `counts` is true: the first and last sentence, and the most rows of one."""
+    rows = segment_sum(counts.long(), sentence, sentences)
+    is_used = (rows > 0).long()
+    return torch.stack([is_used.argmax(), sentences - 1 - is_used.flip(0).argmax(), rows.max()])
+
+
 @dataclass(frozen=True)
 class Recalled:
     """The part of the store that each sentence of a batch searches."""
@@ -46,17 +53,17 @@ class Recalled:
     norms: Tensor  # [S, M]: squared, and infinite for padding
     subwords: Tensor  # [S, M]
 
-    def __call__(self, sentence: Tensor, states: Tensor) -> Nearest:
-        """For rows of states [R, H], each of a `sentence`."""
+    def __call__(self, sentence: Tensor, states: Tensor, extent: Sequence[int] = ()) -> Nearest:
+        """For rows of states [R, H], each of a `sentence`. Their `extent_of` spares a host read."""
         queries = self.store.project(states)
         order, rank = rank_by_segment(torch.zeros_like(sentence), sentence)
         column = torch.empty_like(rank).scatter_(0, order, rank)
-        first, last, most = torch.stack([sentence.min(), sentence.max(), rank.max()]).tolist()
-        table = self.keys.new_zeros(last - first + 1, most + 1, queries.shape[1])
+        first, last, most = extent or extent_of(sentence, sentence >= 0, len(self.keys)).tolist()
+        table = self.keys.new_zeros(last - first + 1, most, queries.shape[1])
         table[sentence - first, column] = queries.to(table)
         own = slice(first, last + 1)
         gaps = torch.baddbmm(self.norms[own, None], table, self.keys[own].mT, alpha=-2)
-        gaps = take(gaps.flatten(0, 1), (sentence - first) * (most + 1) + column)
+        gaps = take(gaps.flatten(0, 1), (sentence - first) * most + column)
         at = gaps.topk(NEIGHBOURS, largest=False, sorted=False).indices
         # Gaps in bfloat16 are good enough to choose by, but not to vote by.
         keys = self.keys[sentence[:, None], at].to(queries)

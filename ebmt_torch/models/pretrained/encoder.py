@@ -15,7 +15,8 @@ from ebmt_torch.errors import require_at_least
 from ebmt_torch.models.pretrained.hub import LAST_LAYER, Pinned
 from ebmt_torch.models.pretrained.subwords import Tokenizer, overlaps
 from ebmt_torch.models.pretrained.weights import TunedWeights
-from ebmt_torch.ops.devices import fastest_dtype
+from ebmt_torch.ops.devices import fastest_dtype, unplanned_attention
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.optimize import descend, shuffled_batches
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take, tally_of
 from ebmt_torch.ops.segments import segment_sum
@@ -75,14 +76,16 @@ class _Opened:
         ]
         texts = Ragged.from_lists([[*self.before, *x[0], *self.after] or [0] for x in cut], device)
         table = texts.values.new_tensor([x[1:] for x in cut]).view(-1, 4)
-        dtype, budget = (
-            fastest_dtype(device),
-            _SUBWORDS_PER_BATCH * (1 if device.type == "cpu" else 8),
-        )
+        # Training keeps every layer's states, and its steps have their own size anyway.
+        budget = _SUBWORDS_PER_BATCH * (1 if torch.is_grad_enabled() else growth(device))
+        dtype = fastest_dtype(device)
         for part in buckets(texts.lengths, budget, 1):
             own, (start, low, high, offset) = texts[part], take(table, part).T[:, :, None]
             ids, mask = own.padded(self.tokenizer.pad), length_mask(own.lengths, own.width)
-            with torch.autocast(device.type, dtype, dtype != torch.float32):
+            with (
+                torch.autocast(device.type, dtype, dtype != torch.float32),
+                unplanned_attention(device),
+            ):
                 states = self.model(input_ids=ids, attention_mask=mask.long())[0]
             place = start + positions(own.width, ids) - shift
             is_kept = (place >= low) & (place < high)

@@ -1,12 +1,13 @@
 """Training a pretrained network further on a memory, for so many steps or minutes."""
 
 import logging
+import math
 import time
 from dataclasses import dataclass
 from itertools import islice
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
 
@@ -39,6 +40,14 @@ class FinetuneConfig:
         return bool(self.steps or self.minutes)
 
 
+def _unless_diverged(value: Tensor, norms: Tensor) -> float:
+    """Read the value, and with it the sum of all gradient norms so far, which must be finite."""
+    found, total = torch.stack([value.detach(), norms]).tolist()
+    if not math.isfinite(total):
+        raise EbmtError("fine-tuning diverged; lower model.finetune.learning_rate")
+    return float(found)
+
+
 def finetune_network(
     network: Network,
     inputs: Rows,
@@ -61,7 +70,7 @@ def finetune_network(
     epochs = enumerate(shuffled_epochs(sizes, config.batch_tokens, seed))
     steps = ((epoch, rows) for epoch, parts in epochs for rows in parts)
     batches = islice(steps, own_rank(), None, rank_count())
-    start, step, seen = time.monotonic(), 0, 0
+    start, step, seen, norms = time.monotonic(), 0, 0, torch.zeros((), device=device)
 
     def spent() -> float:
         by_time = (time.monotonic() - start) / 60 / config.minutes if config.minutes else 0
@@ -76,14 +85,14 @@ def finetune_network(
                 logits = network.logits([inputs[row] for row in rows], wanted, shared)
                 loss = cross_entropy(logits.float(), Ragged.from_lists(wanted, device).values)
             loss.backward()
-            if not nn.utils.clip_grad_norm_(model.parameters(), _LARGEST_GRADIENT).isfinite():
-                raise EbmtError("fine-tuning diverged; lower model.finetune.learning_rate")
+            norms += nn.utils.clip_grad_norm_(model.parameters(), _LARGEST_GRADIENT)
             optimizer.param_groups[0]["lr"] = peak * min(0.1 + share / _WARM_UP, 1 - share)
             optimizer.step()
             optimizer.zero_grad()
             if step % _STEPS_PER_POINT == 0:
-                record("network/loss", loss.item())
+                record("network/loss", _unless_diverged(loss, norms))
             step, seen = step + 1, seen + len(rows) * rank_count()
+    _unless_diverged(norms, norms)
     model.eval()
     logger.info("Fine-tuned the network for %d steps, on %d pairs", step, seen)
     return seen

@@ -4,7 +4,7 @@ It is fitted to the dev references by likelihood, and so learns how far to trust
 evidence at each match, and when an output may end.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -50,7 +50,7 @@ class Choices:
 def _recall_features(near: Nearest, tokens: Tensor, log_probs: Tensor) -> Tensor:
     """[R, C, 13]: what the nearest states say of each choice."""
     is_own = (tokens[:, :, None] == near.subwords[:, None]).to(log_probs)  # [R, C, NEIGHBOURS]
-    logits = -near.distances[:, :, None] / log_probs.new_tensor(_TEMPERATURES)
+    logits = torch.stack([-near.distances / x for x in _TEMPERATURES], 2)
     shares = is_own @ logits.softmax(1)
     own = log_probs.clamp(min=_LOG_FLOOR)[:, :, None]
     gains = (own.exp() + shares).log() - own  # of mixing the two evenly, as kNN-MT would
@@ -75,13 +75,8 @@ class Guide(Resizable):
         """[R, C, 2]: in context, and alone."""
         before = pad(history + _SHIFT, (_LM_ORDER - 1, 0), value=BOS)
         context = before.gather(1, lengths[:, None] + positions(_LM_ORDER - 1, lengths))
-        words = (tokens + _SHIFT).masked_fill(tokens == end, EOS)[:, :, None]
-        windows = torch.cat([context[:, None].expand(-1, tokens.shape[1], -1), words], 2)
-        scores = []
-        for each in (windows, words):
-            texts = Ragged(each.flatten(), positions(tokens.numel() + 1, tokens) * each.shape[2])
-            scores.append(self.lm.token_scores(texts).view(each.shape)[:, :, -1])
-        return torch.stack(scores, 2)
+        words = (tokens + _SHIFT).masked_fill(tokens == end, EOS)
+        return torch.stack([self.lm.next_scores(x, words) for x in (context, context[:, :0])], 2)
 
     def choices(
         self,
@@ -91,10 +86,12 @@ class Guide(Resizable):
         lengths: Tensor,
         log_probs: Tensor,
         states: Tensor,
+        extent: Sequence[int] = (),
     ) -> Choices:
         """For rows with these log probabilities [R, V], after the first `lengths` of `history`."""
         own = log_probs.topk(min(CHOICES, log_probs.shape[1])).indices
-        near = setting.recalled(sentence, states) if setting.recalled else Nearest.none(log_probs)
+        recalled = setting.recalled
+        near = recalled(sentence, states, extent) if recalled else Nearest.none(log_probs)
         listed = torch.cat([own, near.subwords, take(setting.evidence.tokens, sentence)], 1)
         ordered, order = listed.sort(stable=True)
         is_repeat = pad(ordered.diff() == 0, (1, 0))

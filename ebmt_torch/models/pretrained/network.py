@@ -3,6 +3,7 @@
 import inspect
 import unicodedata
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any, cast
 
 import torch
@@ -10,8 +11,10 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ebmt_torch.models.pretrained.conventions import language_name, settle_languages
+from ebmt_torch.models.pretrained.masks import always_mask
 from ebmt_torch.models.pretrained.subwords import Pieces, Tokenizer
-from ebmt_torch.ops.ragged import Ragged, length_mask, take, where_true
+from ebmt_torch.ops.devices import unplanned_attention
+from ebmt_torch.ops.ragged import Ragged, length_mask, take
 from ebmt_torch.text.sentence import SENTENCE_ENDS
 
 Examples = Sequence[tuple[str, str]]
@@ -42,6 +45,7 @@ class Network:
         self, model: Any, tokenizer: Any, source: str, target: str, prefix: str | None = None
     ) -> None:
         self.model, self.tokenizer, self._cutter = model, tokenizer, Tokenizer(tokenizer)
+        always_mask(model)
         self.is_prompted = not model.config.is_encoder_decoder
         convention = settle_languages(model, tokenizer, source, target)
         self.start, self._prefix = convention.start, convention.prefix if prefix is None else prefix
@@ -141,14 +145,20 @@ class Network:
         ids, mask = self.padded([[*x, *y[:-1]] for x, y in zip(before, outputs, strict=True)])
         source, seen = (ids, mask) if self.is_prompted else self.padded(inputs)
         arguments = {"input_ids": source, "attention_mask": seen, "use_cache": False}
-        given = length_mask(ids.new_tensor(list(map(len, before))) - 1, ids.shape[1])
-        places = where_true((mask.bool() & ~given).flatten())
+        starts = (row * ids.shape[1] + len(x) - 1 for row, x in enumerate(before))
+        spans = (range(start, start + len(y)) for start, y in zip(starts, outputs, strict=True))
+        places = ids.new_tensor(list(chain.from_iterable(spans)))
         return arguments | ({} if self.is_prompted else {"decoder_input_ids": ids}), places
+
+    def run(self, module: Any = None, **arguments: Any) -> Any:
+        """Call the model, or else a part or a wrapper of it."""
+        with unplanned_attention(self.device):
+            return (module or self.model)(**arguments)
 
     def logits(self, inputs: Rows, outputs: Rows, model: Any = None) -> Tensor:
         """[tokens of all the outputs, V]. `model` may be a wrapper of the network's own."""
         arguments, places = self.forced(inputs, outputs)
-        logits = (model or self.model)(**arguments).logits
+        logits = self.run(model, **arguments).logits
         self.states = take(self.states.flatten(0, 1), places)
         return take(logits.flatten(0, 1), places)
 
@@ -168,7 +178,9 @@ class Steps:
         self._fixed = {"logits_to_keep": 1} if "logits_to_keep" in names else {}
         self._takes_positions = "position_ids" in names
         if not network.is_prompted:
-            self._encoded = model.get_encoder()(input_ids=ids, attention_mask=self._mask)[0]
+            self._encoded = network.run(
+                model.get_encoder(), input_ids=ids, attention_mask=self._mask
+            )[0]
             self._cache = EncoderDecoderCache(DynamicCache(), DynamicCache())
             ids = ids.new_tensor([network.start] * len(ids))
         self._run(ids)
@@ -183,7 +195,7 @@ class Steps:
                 {"position_ids": places} if self._takes_positions else {}
             )
         # [rows, V] and [rows, H], for the next token
-        self.logits: Tensor = self._network.model(**given, use_cache=True).logits[:, -1]
+        self.logits: Tensor = self._network.run(**given, use_cache=True).logits[:, -1]
         self.states = self._network.states[:, -1]
 
     def advance(self, parents: Tensor, tokens: Tensor) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ebmt_torch.models.pretrained.network import Network, Rows
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.ragged import buckets
 from ebmt_torch.progress import track
 
@@ -26,10 +27,10 @@ def state_batches(
         raise _Read
 
     sizes = [max(len(x), len(y)) for x, y in zip(inputs, outputs, strict=True)]
-    budget = _SUBWORDS_PER_BATCH * (1 if network.device.type == "cpu" else 8)
+    budget = _SUBWORDS_PER_BATCH * growth(network.device)
     for part in track(buckets(torch.tensor(sizes), budget, 1), "Reading the network's states"):
         rows = part.tolist()
         given, scored = network.forced([inputs[at] for at in rows], [outputs[at] for at in rows])
         with network.tap.register_forward_pre_hook(stop), suppress(_Read):
-            network.model(**given)
+            network.run(**given)
         yield rows, network.states.flatten(0, 1)[scored]

@@ -9,13 +9,12 @@ from torch.nn.functional import embedding_bag
 from ebmt_torch.models.tagging.crf import CRF
 from ebmt_torch.models.tagging.sparse_linear import SparseLinear
 from ebmt_torch.ops.chain import expected_counts
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.optimize import minimize
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take
 
 _TOKENS_PER_BATCH = 1 << 15
-TAGGED_PER_BATCH = (
-    1 << 14
-)  # tokens; tagging keeps pointers or k-best paths, which training does not
+TAGGED_PER_BATCH = 1 << 14  # tokens; tagging keeps pointers or paths, which training does not
 
 
 class FeatureCrf(nn.Module):
@@ -48,7 +47,8 @@ class FeatureCrf(nn.Module):
         feature, order = rows.values.sort(stable=True)
         users = Ragged.from_owners(take(rows.owner, order), feature, len(weight))
         tokens = tags.with_values(positions(len(tags.values), tags.values))
-        batches = [tokens[part] for part in buckets(tags.lengths, _TOKENS_PER_BATCH, 1)]
+        budget = _TOKENS_PER_BATCH * growth(weight.device)
+        batches = [tokens[part] for part in buckets(tags.lengths, budget, 1)]
         parameters = [weight, *(self.crf.parameters() if transitions else ())]
 
         def losses() -> Iterator[Tensor]:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, buckets, expand, take
 from ebmt_torch.ops.segments import segment_sum
@@ -24,7 +25,8 @@ class Phi(Resizable):
 
     def fit(self, source: Ragged, target: Ragged) -> None:
         source, target, parts = _distinct(source), _distinct(target), []
-        for rows in buckets(torch.maximum(source.lengths, target.lengths), _CELLS_PER_BATCH):
+        longer = torch.maximum(source.lengths, target.lengths)
+        for rows in buckets(longer, _CELLS_PER_BATCH * growth(longer.device)):
             first, second = source[rows], target[rows]
             token, rank = expand(take(second.lengths, first.owner))
             other = take(second.values, second.offsets[first.owner[token]] + rank)

@@ -7,6 +7,7 @@ from ebmt_torch.models.alignment.aligner import Aligner
 from ebmt_torch.models.transducers.biparse import HEAD, Biparse
 from ebmt_torch.models.transducers.head_transducer import HeadTransducer
 from ebmt_torch.models.transducers.phi import Phi
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import hash_columns, hash_rows, pack, unpack
 from ebmt_torch.ops.ragged import Ragged, expand, take, where_true
 from ebmt_torch.ops.tables import Resizable, empty_ids
@@ -51,13 +52,14 @@ class WordTransducers(Resizable):
         short = where_true(torch.maximum(source.lengths, target.lengths) <= longest)
         shapes, order = pack(source.lengths, target.lengths)[short].sort(stable=True)
         shapes, counts = shapes.unique_consecutive(return_counts=True)
+        budget = _CELLS_PER_BATCH * growth(short.device)
         batches = [
             rows
             for shape, alike in zip(
                 shapes.tolist(), short[order].split(counts.tolist()), strict=True
             )
             for rows in alike.split(
-                _CELLS_PER_BATCH // (((shape >> 32) + 1) * (shape % (1 << 32) + 1)) ** 2 + 1
+                budget // (((shape >> 32) + 1) * (shape % (1 << 32) + 1)) ** 2 + 1
             )
         ]
         events, inserted = [short.new_zeros(4, 0)], [short[:0]]

@@ -9,6 +9,7 @@ from torch import nn
 from ebmt_torch.errors import EbmtError, require_at_least
 from ebmt_torch.models.collocations.mwa import CELLS_PER_BATCH, CollocationConfig
 from ebmt_torch.models.collocations.strengths import CollocationModel
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import unpack
 from ebmt_torch.ops.ragged import buckets
 from ebmt_torch.text.bitext import TextConfig
@@ -71,7 +72,7 @@ class CollocationFinder(nn.Module):
         places = ids.with_values(ids.rank).filter(language.is_word[ids.values]).tolist()
         ids = language.without_punctuation(ids)
         found: list[dict[tuple[int, int, int], str]] = [{} for _ in lines]
-        for rows in buckets(ids.lengths, CELLS_PER_BATCH):
+        for rows in buckets(ids.lengths, CELLS_PER_BATCH * growth(ids.values.device)):
             words = ids[rows].padded()
             heads = model.aligner(words, ids.lengths[rows])[1]
             strengths = model.strength(words, words.gather(1, heads.clamp(min=0))) * (heads >= 0)

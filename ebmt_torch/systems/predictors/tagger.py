@@ -11,6 +11,7 @@ from ebmt_torch.io.formats.tagged import Tagged, append_column, read_tables
 from ebmt_torch.io.formats.templates import Table, Templates
 from ebmt_torch.models.tagging.crf import CRF
 from ebmt_torch.models.tagging.feature_crf import TAGGED_PER_BATCH, FeatureCrf
+from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.ragged import Ragged, buckets
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.lines import require_lines
@@ -66,7 +67,8 @@ class ColumnTagger(nn.Module):
     def tag(self, tables: Sequence[Table]) -> list[list[str]]:
         tags: list[list[str]] = [[] for _ in tables]
         lengths = torch.tensor(list(map(len, tables)), dtype=torch.long, device=self.device)
-        for rows in (part.tolist() for part in buckets(lengths, TAGGED_PER_BATCH, 1)):
+        budget = TAGGED_PER_BATCH * growth(self.device)
+        for rows in (part.tolist() for part in buckets(lengths, budget, 1)):
             paths = self.model.crf.decode(*self([tables[row] for row in rows]))
             for row, path in zip(rows, paths.tolist(), strict=True):
                 tags[row] = [self.config.tags[number] for number in path if number >= 0]

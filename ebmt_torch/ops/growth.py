@@ -1,0 +1,46 @@
+"""How much larger batches are on a GPU than on a CPU.
+
+A CPU is fastest on batches that fit its caches. A GPU spends its time on launching operators,
+whose number does not grow with the batch, so its batches are as large as its memory allows.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import torch
+
+from ebmt_torch.ops.devices import free_bytes
+from ebmt_torch.ops.parallel import from_first_rank
+
+MOST_GROWTH = 32
+_BYTES_PER_GROWTH = 1 << 31  # twice what a CPU's batch may take, as two can be under way at once
+
+_settled: ContextVar[int | None] = ContextVar("growth", default=None)
+
+
+def _allowed(device: torch.device) -> int:
+    """A power of two, so that small changes in the free memory change nothing."""
+    room = (free_bytes(device) or 0) // _BYTES_PER_GROWTH
+    return min(1 << max(room.bit_length() - 1, 0), MOST_GROWTH)
+
+
+def growth(device: torch.device, most: int = MOST_GROWTH) -> int:
+    """The factor on the size of a batch that suits a CPU."""
+    return min(_settled.get() or _allowed(device), most)
+
+
+@contextmanager
+def growing_by(factor: int) -> Iterator[None]:
+    token = _settled.set(factor)
+    try:
+        yield
+    finally:
+        _settled.reset(token)
+
+
+@contextmanager
+def filling(device: torch.device, fill_gpu: bool) -> Iterator[None]:
+    """Settle the growth for a whole piece of work, so that all ranks cut the same batches."""
+    with growing_by(from_first_rank(_allowed(device)) if fill_gpu else 1):
+        yield
