@@ -28,7 +28,7 @@ class Plain:
         languages = hybrid.text.source.tag, hybrid.text.target.tag
         self.network = Network(model.to(hybrid.device), tokenizer, *languages)
         self.hybrid, self.dtype = hybrid, fastest_dtype(hybrid.device)
-        self.alphabet = Alphabet(self.network, hybrid.foundation.target_language, NumberWords())
+        self.alphabet = Alphabet(self.network, hybrid.foundation, NumberWords())
 
     def rows(self, corpus):
         """The subwords of both sides."""

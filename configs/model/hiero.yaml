@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 name: hiero
-components: [lm, rules, collocations, chart, voice]
+components: [lm, rules, collocations, chart, voice, faithfulness]
 
 translation_selection: false
 collocate_lexicon: false

@@ -1,6 +1,9 @@
 # Voice in the rules as published. Needs GiNZA, or data.parses.
 defaults:
   - hiero
+  - _self_
+
+components: [lm, rules, collocations, chart, voice]
 
 lm: {character_order: 0}
 voice:

@@ -5,7 +5,7 @@ defaults:
 
 name: hybrid
 components:
-  [lm, rules, collocations, chart, voice, clauses, trees, neighbours, examples, joint, known_words, dates, negation]
+  [lm, rules, collocations, chart, voice, clauses, trees, neighbours, examples, joint, known_words, dates, negation, faithfulness]
 
 two_passes: true
 candidates: 20

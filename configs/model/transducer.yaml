@@ -4,4 +4,4 @@ defaults:
   - _self_
 
 name: transducer
-components: [lm, rules, collocations, chart, voice, clauses]
+components: [lm, rules, collocations, chart, voice, clauses, faithfulness]

@@ -1,6 +1,9 @@
 # As published: the tagger's clauses are forced, and only head transducers translate them.
 defaults:
   - transducer
+  - _self_
+
+components: [lm, rules, collocations, chart, voice, clauses]
 
 clauses:
   mode: forced

@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 name: tree
-components: [lm, rules, collocations, chart, trees]
+components: [lm, rules, collocations, chart, trees, faithfulness]
 
 rules: {max_gaps: 0}  # phrases are the back-off
 max_span: ${.rules.max_phrase}

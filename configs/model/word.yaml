@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 name: word
-components: [lm, rules, collocations, neighbours, editing]
+components: [lm, rules, collocations, neighbours, editing, faithfulness]
 
 example_selection: true
 search: {pop_limit: 12, beam: 6, threshold: 12.0}

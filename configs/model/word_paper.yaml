@@ -1,6 +1,9 @@
 # The word-based system as published. Add tuning.rounds=0 to keep its fixed weights.
 defaults:
   - word
+  - _self_
+
+components: [lm, rules, collocations, neighbours, editing]
 
 lm: {order: 3, character_order: 0}
 rules: {max_phrase: 1, discount: 0.0}

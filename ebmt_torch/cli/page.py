@@ -91,6 +91,8 @@ def _example_row(record: Record, example: Record) -> list[str]:
 def section(record: Record, weights: Mapping[str, float]) -> Iterator[str]:
     stored = " <small>stored translation</small>" * record["exact_match"]
     yield f"<section><h2>{escape(record['source'])}</h2><p>{escape(record['text'])}{stored}</p>"
+    for doubt in record["doubts"]:
+        yield f"<p><mark>This translation {escape(doubt)}.</mark></p>"
     if record["source_tokens"]:
         yield "".join(_diagram(record))
     if record["examples"]:

@@ -48,17 +48,23 @@ class Config(StreamOptions):
             self.format = kind if kind in ("po", "xliff") else "text"
 
 
-def _render(config: Config, model: Translator, lines: list[str], start: int) -> Iterator[str]:
+def _render(
+    config: Config, model: Translator, lines: list[str], start: int
+) -> tuple[list[str], int]:
+    """The rows of the output, and how many of the lines' translations are in doubt."""
+    if config.format == "text":
+        lists = model.nbest(lines, config.nbest)
+        rows = [best.text for best, *_ in lists]
+        if config.nbest > 1:
+            rows = [row for each in enumerate(lists, start) for row in format_moses(*each)]
+        return rows, sum(bool(best.doubts) for best, *_ in lists)
+    records = model.explain(lines, config.nbest)
     if config.format == "jsonl":
-        yield from (json.dumps(x, ensure_ascii=False) for x in model.explain(lines, config.nbest))
-    elif config.format == "html":
-        for record in model.explain(lines, config.nbest):
-            yield from page.section(record, (model.final_pass or model.weights).as_dict())
-    elif config.nbest == 1:
-        yield from model.translate(lines)
+        rows = [json.dumps(record, ensure_ascii=False) for record in records]
     else:
-        for number, options in enumerate(model.nbest(lines, config.nbest), start):
-            yield from format_moses(number, options)
+        weights = (model.final_pass or model.weights).as_dict()
+        rows = [row for record in records for row in page.section(record, weights)]
+    return rows, sum(bool(record["doubts"]) for record in records)
 
 
 def _chunks(config: Config, size: int, done: int) -> Iterator[tuple[list[str], int]]:
@@ -92,13 +98,21 @@ def _destination(config: Config, files: ExitStack) -> tuple[IO[str], int]:
 def _translate_lines(config: Config, model: Translator) -> None:
     with model.engine.filling():
         size = _CHUNK * growth(model.device) // min(config.nbest, 20) or 1
+    doubtful = 0
     with ExitStack() as files:
         stream, done = _destination(config, files)
         stream.writelines([f"{page.HEAD}\n"] * (config.format == "html"))
         for chunk in read_by_first_rank(_chunks(config, size, done)):
-            stream.writelines(f"{row}\n" for row in _render(config, model, *chunk))
+            rows, doubts = _render(config, model, *chunk)
+            stream.writelines(f"{row}\n" for row in rows)
+            doubtful += doubts
             stream.flush()
         stream.writelines([f"{page.FOOT}\n"] * (config.format == "html"))
+    if doubtful:
+        logger.warning(
+            "%d translations may not say what the source says; format=html or jsonl marks them",
+            doubtful,
+        )
 
 
 def run(config: Config) -> None:

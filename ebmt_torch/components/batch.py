@@ -30,9 +30,11 @@ class Batch:
         foundation: Foundation,
         components: Mapping[str, Any],
         weights: LogLinear,
+        is_second_search: bool = False,
     ) -> None:
         self.sentences, self.foundation, self.components = sentences, foundation, components
         self.weights = weights  # those of the search
+        self.is_second_search = is_second_search  # the best of the first failed a check
         self.ids = foundation.source_language.encode(sentences)
         self._results: dict[Hashable, Any] = {}
 
@@ -105,6 +107,8 @@ class Candidates:
     def __init__(self, sentence: Tensor, ids: Ragged, write: Callable[[], Sequence[str]]) -> None:
         self.sentence = sentence  # [C]: the one that each translates
         self.ids = ids  # [C] rows of target words; a copy is its kind, or <unk>
+        # [C]: whether a network has found that each follows its input, and not a near example
+        self.is_vouched: Tensor | None = None
         self._write = cache(write)
         self._origins: tuple[Ragged, Tensor] | None = None  # see `Batch.origins`
 
@@ -129,6 +133,7 @@ class Proposals:
     features: dict[str, Tensor]
     trust: Tensor  # [C]: the factor of these features, and of the other components' too
     fallback: dict[str, Tensor]  # features that count by the rest of it
+    is_vouched: Tensor  # [C]: see `Candidates`
 
 
 @dataclass(frozen=True)

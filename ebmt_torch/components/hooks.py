@@ -33,6 +33,7 @@ class Hooks(Resizable):
     final_weights: Mapping[str, float] = {}  # of the features of `propose`
     # A second start for tuning those, which leaves the choice to the passes before.
     cautious_weights: Mapping[str, float] = {}
+    doubts: tuple[str, ...] = ()  # what `check` can find, in words for a user
     rule_columns: tuple[str, ...] = ()  # the features of its `rule_scorer`
 
     @classmethod
@@ -87,6 +88,17 @@ class Hooks(Resizable):
     def score_texts(self, batch: Batch, candidates: Candidates) -> Mapping[str, Tensor]:
         """What `state_scorers` would give, for translations that our decoder did not make."""
         return {}
+
+    def check(self, batch: Batch, candidates: Candidates) -> Mapping[str, Tensor]:
+        """For each of `doubts`: how many faults of that kind each candidate has.
+
+        A candidate with more faults than another loses to it, whatever their scores.
+        """
+        return {}
+
+    def constrain(self, batch: Batch, options: Options) -> Options:
+        """For a second search, after a `check` has failed: the options that may pass it."""
+        return options
 
     def propose(self, batch: Batch, lists: Lists, shows_terms: bool) -> Proposals:
         """With `final_weights`: the candidates of a third pass, given those of the second.

@@ -7,6 +7,7 @@ from ebmt_torch.components.corrections.component import Corrections
 from ebmt_torch.components.dates.component import Dates
 from ebmt_torch.components.editing.component import Editing
 from ebmt_torch.components.examples.component import Examples
+from ebmt_torch.components.faithfulness.component import Faithfulness
 from ebmt_torch.components.joint.component import Joint
 from ebmt_torch.components.known_words.component import KnownWords
 from ebmt_torch.components.lm.component import LanguageModels
@@ -34,6 +35,7 @@ OWN_COMPONENTS = (
     KnownWords,
     Dates,
     Negation,
+    Faithfulness,
     Corrections,
     PretrainedNetwork,
 )

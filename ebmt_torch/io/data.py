@@ -49,7 +49,7 @@ class DataConfig:
     src_tokenizer: str = "auto"
     tgt_tokenizer: str = "auto"
     script: str = "auto"
-    subwords: int = 16000
+    subwords: int | None = None
     max_length: int = 100
     # Collocations, voice, clauses and trees learn from about this many words of a larger corpus.
     sample_words: int = 2_000_000

@@ -27,13 +27,16 @@ class Decoded:
     outputs: Ragged  # [C] rows of tokens, without <s> and </s>
     features: Tensor  # [C, F], in the order of the log-linear model
     examples: Ragged  # [C] rows: the examples that the derivation took rules from
+    faults: Tensor  # [C, kinds]: the counts of the components' checks, if any were run
 
     def __len__(self) -> int:
         return len(self.sentence)
 
     def __getitem__(self, rows: Tensor) -> "Decoded":
         sentence, features = take(self.sentence, rows), take(self.features, rows)
-        return Decoded(sentence, self.outputs[rows], features, self.examples[rows])
+        return Decoded(
+            sentence, self.outputs[rows], features, self.examples[rows], take(self.faults, rows)
+        )
 
     @property
     def words(self) -> Ragged:
@@ -47,6 +50,7 @@ class Decoded:
             Ragged.cat([part.outputs for part in parts]),
             torch.cat([part.features for part in parts]),
             Ragged.cat([part.examples for part in parts]),
+            torch.cat([part.faults for part in parts]),
         )
 
 
@@ -90,4 +94,4 @@ def decode(
     user, example = unpack(pack(best.user, example)[example >= 0].unique())
     examples = Ragged.from_owners(example, user, len(best.sentence))
     words = best.outputs.filter(_is_word(best.outputs.values))
-    return Decoded(best.sentence, words, features, examples)
+    return Decoded(best.sentence, words, features, examples, user.new_zeros(len(features), 0))

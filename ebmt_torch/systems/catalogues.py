@@ -42,6 +42,10 @@ class _Message:
         )
 
 
+def _distinct(groups: Iterable[Sequence[str]]) -> list[str]:
+    return list(dict.fromkeys(doubt for doubts in groups for doubt in doubts))
+
+
 def _attempts(model: Translator, messages: Sequence[_Message], n: int) -> Iterator[Outcome]:
     """For each, the first of n translations that passes the check, or else the best's fault."""
     lines = list(dict.fromkeys(part.text for each in messages for part in each.passages))
@@ -52,7 +56,11 @@ def _attempts(model: Translator, messages: Sequence[_Message], n: int) -> Iterat
         if entry.plural:
             texts = [model.foundation.writer.entries.inflected(x, entry, each.form) for x in texts]
         faults = [entry.fault(each.form, text) for text in texts]
-        yield Outcome([texts[faults.index(None)]]) if None in faults else Outcome([], faults[0])
+        if None in faults:
+            rank = faults.index(None)
+            yield Outcome([texts[rank]], doubts=_distinct(x[: rank + 1][-1].doubts for x in lists))
+        else:
+            yield Outcome([], faults[0])
 
 
 def translate_entries(model: Translator, entries: Sequence[Entry]) -> list[Outcome]:
@@ -74,5 +82,6 @@ def translate_entries(model: Translator, entries: Sequence[Entry]) -> list[Outco
     for row, entry in enumerate(entries):
         forms = [results[row, form] for form in range(len(entry.targets))]
         failed = next((each for each in forms if each.fault), None)
-        outcomes.append(failed or Outcome([each.texts[0] for each in forms]))
+        doubts = _distinct(each.doubts for each in forms)
+        outcomes.append(failed or Outcome([each.texts[0] for each in forms], doubts=doubts))
     return outcomes

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from itertools import chain
+from itertools import chain, compress
 from typing import Any
 
 import torch
@@ -19,8 +19,8 @@ from ebmt_torch.ops.devices import in_halves
 from ebmt_torch.ops.growth import filling, growth
 from ebmt_torch.ops.hashing import hash_rows
 from ebmt_torch.ops.parallel import from_first_rank, rank_count, spread_map
-from ebmt_torch.ops.ragged import buckets
-from ebmt_torch.ops.segments import top_per_segment
+from ebmt_torch.ops.ragged import buckets, take, where_true
+from ebmt_torch.ops.segments import segment_max, top_per_segment
 from ebmt_torch.search.decoder import Decoded, decode
 from ebmt_torch.search.forest import Forest, word_sums
 from ebmt_torch.search.options import Options, feature_columns
@@ -43,6 +43,12 @@ def _declared(component: Component, listing: str, features: Any) -> Iterable[tup
     return features.items()
 
 
+def fewest_faults(faults: Tensor, sentence: Tensor, sentences: int) -> Tensor:
+    """The candidates that no other of their sentence beats by having fewer faults."""
+    merit = -faults.sum(1).float()
+    return where_true(merit == take(segment_max(merit, sentence, sentences), sentence))
+
+
 @dataclass(frozen=True)
 class Engine:
     config: TranslatorConfig
@@ -51,6 +57,8 @@ class Engine:
     weights: LogLinear
     search_weights: LogLinear
     final_weights: LogLinear | None
+    is_checking: bool = False  # whether the components' checks rule candidates out; not in tuning
+    is_second_search: bool = False  # for the sentences whose best candidate failed a check
 
     @property
     def is_thread_safe(self) -> bool:
@@ -66,7 +74,9 @@ class Engine:
         return segments
 
     def batch(self, sentences: Sequence[Sentence]) -> Batch:
-        return Batch(sentences, self.foundation, self.components, self.search_weights)
+        return Batch(
+            sentences, self.foundation, self.components, self.search_weights, self.is_second_search
+        )
 
     def forest(self, batch: Batch) -> Forest:
         components, options = self.components.values(), batch.phrases([])
@@ -74,6 +84,8 @@ class Engine:
             options = component.options(batch, options)
             if not isinstance(options, Options):
                 raise EbmtError(f"`options` of {component.name!r} must return the options")
+        for component in components if self.is_second_search else ():
+            options = component.constrain(batch, options)
         options = with_terms(options, batch)
         forest = reduce(
             Forest.__or__, (x.graph(batch, options) for x in components if x.builds_graph)
@@ -108,6 +120,22 @@ class Engine:
             columns = foundation.aligner(*foundation.stems(batch.ids[sentence], words)).T
             features["aligner_target"], features["aligner_source"] = columns
         return features
+
+    @property
+    def doubts(self) -> list[str]:
+        return [doubt for component in self.components.values() for doubt in component.doubts]
+
+    def faults(self, batch: Batch, candidates: Candidates) -> Tensor:
+        """[C, doubts]."""
+        counts = candidates.sentence.new_zeros(len(candidates), len(self.doubts))
+        for component in self.components.values():
+            for doubt, column in component.check(batch, candidates).items():
+                counts[:, self.doubts.index(doubt)] = column
+        return counts
+
+    def named(self, faults: Sequence[int]) -> tuple[str, ...]:
+        """The doubts of a row of `faults`."""
+        return tuple(compress(self.doubts, faults))
 
     def state_scorers(self) -> dict[str, StateScorer]:
         scorers = (component.state_scorers() for component in self.components.values())
@@ -167,7 +195,7 @@ class Engine:
         """At least k candidates of each sentence with all their features, in the search's order."""
         config, weights = self.config, self.weights
         rescores = config.two_passes or any(x.rescores for x in self.components.values())
-        wanted = max(k, config.candidates) if rescores else k
+        wanted = max(k, config.candidates) if rescores or self.is_second_search else k
         forest, scorers = self.forest(batch), self.state_scorers()
         found = decode(forest, self.search_weights, scorers, config.search, wanted)
 
@@ -182,7 +210,16 @@ class Engine:
         return replace(found, features=features), candidates
 
     def _search(self, batch: Batch, k: int) -> Decoded:
-        found = self.scored(batch, k)[0]
+        found, candidates = self.scored(batch, k)
+        if not (self.is_checking and self.doubts):
+            return self.best(found, k)
+        found = replace(found, faults=self.faults(batch, candidates))
+        kept = self.best(found[fewest_faults(found.faults, found.sentence, len(batch))], k)
+        # A best candidate that failed stays for now, as the sign that a second search is due.
+        first = self.best(found, 1)
+        return Decoded.cat([kept, first[where_true(first.faults.any(1))]])
+
+    def best(self, found: Decoded, k: int) -> Decoded:
         # Rounding errors vary with the batch, so near ties go by the words and not by the score.
         found = found[hash_rows(found.outputs).argsort(stable=True)]
         scores = self.weights(found.features).round(decimals=3)

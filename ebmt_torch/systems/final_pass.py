@@ -13,8 +13,9 @@ from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.devices import in_halves
 from ebmt_torch.ops.parallel import spread_map
+from ebmt_torch.ops.ragged import take
 from ebmt_torch.search.decoder import LENGTH
-from ebmt_torch.systems.engine import Engine
+from ebmt_torch.systems.engine import Engine, fewest_faults
 from ebmt_torch.text.sentence import Sentence
 
 _SHARE_OF_BATCH = 2  # a network's beams take more room than our search
@@ -31,16 +32,20 @@ def _ranked(
     proposer = next(x for x in engine.components.values() if x.final_weights)
     found = proposer.propose(batch, lists, shows_terms)
     words = language.encode([language.tokenize(text)[:MOST_ALIGNED] for text in found.texts])
-    ours = engine.text_features(batch, Candidates(found.sentence, words, lambda: found.texts))
+    candidates = Candidates(found.sentence, words, lambda: found.texts)
+    candidates.is_vouched = found.is_vouched
+    ours, faults = engine.text_features(batch, candidates), engine.faults(batch, candidates)
     features = found.features | {LENGTH: words.lengths} | ours
     features = {name: x * found.trust for name, x in features.items() if name in weights.names}
     features |= {name: x * (1 - found.trust) for name, x in found.fallback.items()}
     table = torch.stack(list(features.values()), 1)
     scores = weights(table, list(features))
     results: list[list[Translation]] = [[] for _ in lists]
-    columns = (x.tolist() for x in (found.sentence, scores, table))
-    for text, row, score, values in zip(found.texts, *columns, strict=True):
-        results[row].append(Translation(text, score, dict(zip(features, values, strict=True))))
+    kept = fewest_faults(faults, found.sentence, len(lists))
+    columns = (take(x, kept).tolist() for x in (found.sentence, scores, table, faults))
+    for at, row, score, values, counts in zip(kept.tolist(), *columns, strict=True):
+        named = dict(zip(features, values, strict=True))
+        results[row].append(Translation(found.texts[at], score, named, doubts=engine.named(counts)))
     return [sorted(x, key=lambda x: (-round(x.score, 3), x.text)) for x in results]
 
 

@@ -153,5 +153,7 @@ def _joined(
                 name: x + features.get(name, 0) for name, x in option.features.items()
             } or features
         is_stored = bool(chosen) and all(x.exact_match for x in chosen)
-        options.append(Translation(write([x.text for x in chosen]), score, features, is_stored))
+        doubts = tuple(dict.fromkeys(doubt for x in chosen for doubt in x.doubts))
+        text = write([x.text for x in chosen])
+        options.append(Translation(text, score, features, is_stored, doubts))
     return options

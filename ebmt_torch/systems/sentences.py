@@ -9,7 +9,11 @@ import torch
 from ebmt_torch.components.batch import Lists
 from ebmt_torch.components.component import OwnComponent
 from ebmt_torch.io.formats.nbest import Translation
-from ebmt_torch.systems.engine import Engine
+from ebmt_torch.ops.hashing import extend_hash, hash_rows
+from ebmt_torch.ops.ragged import take, where_true
+from ebmt_torch.ops.segments import first_occurrences
+from ebmt_torch.search.decoder import Decoded
+from ebmt_torch.systems.engine import Engine, fewest_faults
 from ebmt_torch.systems.final_pass import final_lists
 from ebmt_torch.text.glossary import Glossary
 from ebmt_torch.text.sentence import Sentence
@@ -22,6 +26,23 @@ class DecodedLine:
     parts: list[tuple[Sentence, str, list[int]]]
 
 
+def _checked(engine: Engine, sentences: Sequence[Sentence], n: int) -> Decoded:
+    """A sentence whose best candidate fails a check is searched again, under constraints.
+
+    The rest of its first list is only a fallback, as it mostly patches the one that failed.
+    """
+    engine = replace(engine, is_checking=True)
+    found = engine.decode(engine.batches(sentences), n)
+    if not len(failed := found.sentence[found.faults.any(1)].unique()):
+        return found
+    engine = replace(engine, is_second_search=True)
+    again = engine.decode(engine.batches([sentences[row] for row in failed.tolist()]), n)
+    again = replace(again, sentence=take(failed, again.sentence))[where_true(~again.faults.any(1))]
+    found = Decoded.cat([found[where_true(~torch.isin(found.sentence, again.sentence))], again])
+    found = found[first_occurrences(extend_hash(hash_rows(found.outputs), found.sentence))]
+    return engine.best(found[fewest_faults(found.faults, found.sentence, len(sentences))], n)
+
+
 def searched(
     engine: Engine, sentences: Sequence[Sentence], n: int
 ) -> tuple[list[list[Translation]], list[list[int]]]:
@@ -30,13 +51,14 @@ def searched(
     # This mode makes each operator cheaper, but would spoil a tensor that a user's hook keeps.
     is_ours = all(isinstance(x, OwnComponent) for x in engine.components.values())
     with torch.inference_mode() if is_ours else nullcontext():
-        found = engine.decode(engine.batches(sentences), n)
+        found = _checked(engine, sentences, n)
         texts, scores = engine.foundation.write(found, sentences), engine.weights(found.features)
-    columns = (x.tolist() for x in (found.sentence, scores, found.features, found.examples))
-    for text, row, score, values, used in zip(texts, *columns, strict=True):
-        lists[row].append(
-            Translation(text, score, dict(zip(engine.weights.names, values, strict=True)))
-        )
+    columns = found.sentence, scores, found.features, found.examples, found.faults
+    for text, row, score, values, used, faults in zip(
+        texts, *(x.tolist() for x in columns), strict=True
+    ):
+        features = dict(zip(engine.weights.names, values, strict=True))
+        lists[row].append(Translation(text, score, features, doubts=engine.named(faults)))
         examples.setdefault(row, used)
     return lists, [examples[row] for row in range(len(sentences))]
 

@@ -2,12 +2,8 @@
 
 from collections.abc import Iterator
 
-from torch.nn.functional import pad
-
 from ebmt_torch.components.batch import Batch
-from ebmt_torch.ops.ragged import length_mask, take, tally_of, where_true
-from ebmt_torch.ops.segments import equal_ranges
-from ebmt_torch.search.forest import HOLE
+from ebmt_torch.search.forcing import forcing
 from ebmt_torch.search.options import Options
 from ebmt_torch.text.glossary import CARRIED
 from ebmt_torch.text.messages.marks import size_of
@@ -27,22 +23,6 @@ def _spans(batch: Batch) -> Iterator[tuple[int, int, int, str]]:
 
 
 def with_terms(options: Options, batch: Batch) -> Options:
-    """An option that touches a term's words must hold all of them, and write its translation."""
     if not batch.foundation.glossary.terms or not (rows := list(_spans(batch))):
         return options
-    terms = batch.phrases(rows)
-    option, term = equal_ranges(terms.sentence.contiguous(), options.sentence)
-    spans, (start, end) = take(options.spans, option), take(terms.spans[:, 0], term).T
-    shared = (spans[:, :, 1].minimum(end[:, None]) - spans[:, :, 0].maximum(start[:, None])).clamp(
-        min=0
-    )
-    own = shared[:, 0] - shared[:, 1:].sum(1)  # the term's words outside the gaps
-    touching = where_true(own > 0)
-    option, term, is_whole = (take(x, touching) for x in (option, term, own == end - start))
-
-    written, wanted = options[option].ids, terms.ids[term]
-    windows = pad(written.padded(HOLE), (0, wanted.width), value=HOLE).unfold(1, wanted.width, 1)
-    is_free = ~length_mask(wanted.lengths, wanted.width)[:, None]
-    has_term = ((windows == wanted.padded()[:, None]) | is_free).all(2).any(1)
-    faults = tally_of(option[~(is_whole & has_term)], len(options))
-    return options[where_true(faults == 0)] + terms
+    return forcing(options, batch.phrases(rows))

@@ -1,7 +1,6 @@
 """A parallel corpus as ids, with the tokens that its two sides share."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,12 +43,27 @@ def shared_tokens(source: Sentence, target: Sentence) -> list[int]:
     return twins
 
 
-def release_numerals(source: Sentence, target: Sentence, twins: Sequence[int]) -> None:
-    """Make a number an ordinary word where it translates one, as 3 does "three"."""
-    if all(at in twins for at, word in enumerate(source.words) if word == NUMBER):
-        for at, word in enumerate(target.words):
-            if word == NUMBER and twins[at] < 0:
-                target.words[at] = target.surfaces[at]
+def release_numerals(source: Sentence, target: Sentence, twins: list[int]) -> None:
+    """Make a number an ordinary word where the other side does not repeat it.
+
+    So 3 may translate "three". A source's unit is then tied to its number, so that neither the
+    "trente" of 30 days nor the "km" of 5 miles is learned for any other number. If each side has
+    one such number, `twins` pairs the two, and their units.
+    """
+    lost = [at for at, word in enumerate(source.words) if word == NUMBER and at not in twins]
+    new = [at for at, word in enumerate(target.words) if word == NUMBER and twins[at] < 0]
+    is_converted = len(lost) == len(new) == 1
+    for at in new if is_converted or not lost else ():
+        target.words[at] = target.surfaces[at]
+    for at in lost:
+        source.words[at], unit = source.surfaces[at], at + 1
+        has_unit = "".join(source.words[unit : unit + 1]).isalpha() and unit not in twins
+        if has_unit:
+            source.words[unit] = source.surfaces[at] + source.words[unit]
+        if is_converted:
+            twins[new[0]], other = at, new[0] + 1
+            if has_unit and "".join(target.words[other : other + 1]).isalpha():
+                twins[other] = unit
 
 
 class Bitext(Resizable):

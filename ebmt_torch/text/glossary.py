@@ -12,6 +12,7 @@ from ebmt_torch.text.language import Language
 from ebmt_torch.text.literals import MARKUP, split_literals
 from ebmt_torch.text.messages.marks import without_marks
 from ebmt_torch.text.sentence import Sentence
+from ebmt_torch.text.writing.case import upper
 
 CARRIED = "<placeholder>"  # the word of a term that is carried over
 _EDGE = r"[\p{L}\p{M}\p{N}_--\p{Han}\p{Hiragana}\p{Katakana}\p{Hangul}\p{Thai}]"
@@ -92,7 +93,7 @@ class Glossary:
         for use in self.uses(source):
             typed = source[use.start : use.end]
             is_shouted = typed.isupper() and len(typed) > 1 and typed not in self.terms
-            for target in (x.upper() if is_shouted else x for x in use.targets):
+            for target in (upper(x, "") if is_shouted else x for x in use.targets):
                 if target == target.lower():
                     continue
                 for found in _outside_literals(_finder(target), translation):

@@ -15,7 +15,13 @@ from ebmt_torch.ops.tables import Resizable, empty_ids, json_tensor, tensor_json
 from ebmt_torch.text.language_codes import primary, serves, subtags
 from ebmt_torch.text.literals import MARKUP, literal_kind, literal_pattern, split_literals
 from ebmt_torch.text.messages.marks import without_marks
-from ebmt_torch.text.normalize import HAN, SCRIPTS, convert_script, normalize
+from ebmt_torch.text.normalize import (
+    HAN,
+    SCRIPTS,
+    convert_script,
+    normalize,
+    without_breaking_hints,
+)
 from ebmt_torch.text.segmenters import (
     SEGMENTERS,
     Segmenter,
@@ -24,6 +30,7 @@ from ebmt_torch.text.segmenters import (
     moses,
     train_subwords,
     words_and_symbols,
+    words_with_acronyms,
 )
 from ebmt_torch.text.sentence import Sentence, Token
 from ebmt_torch.text.vocabulary import Vocabulary
@@ -37,6 +44,8 @@ TOKENIZERS = ("auto", *SEGMENTERS, "sentencepiece", "pretokenized")
 _LONGEST_WORD, _SUBWORD_LINES = 1000, 200_000
 _LONGEST_KEPT, _MOST_KEPT = 24, 1 << 17
 _TYPOGRAPHY_LINES = 50_000
+# With too many subwords for its text, a language with no spaces gets whole clauses as tokens.
+_CHARACTERS_PER_SUBWORD, _MOST_SUBWORDS = 20, 16_000
 _BEFORE_CODE = "::"  # in reStructuredText. As two tokens, it teaches a model to double colons
 
 
@@ -49,14 +58,14 @@ class LanguageConfig:
     code: str = "und"
     tokenizer: str = "auto"
     script: str = "simplified"
-    subwords: int = 16000
+    subwords: int | None = None  # by default, as many as the corpus has the text for
     variety: str = ""  # the script or region of the code, as in `Latn` or `BR`
-    edition: int = 2  # of the rules for tokens; checkpoints of format 1 keep those of edition 1
+    edition: int = 3  # of the rules for tokens; a checkpoint keeps those that it was trained by
 
     def __post_init__(self) -> None:
         require_choice("tokenizer", self.tokenizer, TOKENIZERS)
         require_choice("script", self.script, SCRIPTS)
-        require_at_least(1, subwords=self.subwords)
+        require_at_least(1, subwords=1 if self.subwords is None else self.subwords)
         self.code, self.variety = primary(self.code), self.variety or subtags(self.code)
         if self.tokenizer == "auto":
             self.tokenizer = default_tokenizer(self.code)
@@ -87,6 +96,8 @@ class Language(Resizable):
         self._rules_of = config.code if config.edition > 1 else "en"
         if config.tokenizer == "moses":
             self._segment = partial(moses, language=self._rules_of)
+        if config.tokenizer == "words" and config.edition > 2:
+            self._segment = words_with_acronyms
         self.literals = literal_pattern(config.edition, *number_symbols(config.tag))
         self._subword_model = b""
         self._first_with_stem: dict[str, int] = {}
@@ -100,7 +111,11 @@ class Language(Resizable):
         counts: Counter[str] = Counter()
         for at in range(0, len(lines), len(lines) // _SUBWORD_LINES + 1):
             counts.update(self.tokenize(lines[at]).words)
-        size = self.config.subwords + len(set("".join(counts))) + 3  # with <unk>, <s>, </s>
+        characters = sum(len(word) * count for word, count in counts.items())
+        usual = min(characters // _CHARACTERS_PER_SUBWORD + 1, _MOST_SUBWORDS)
+        size = (
+            (self.config.subwords or usual) + len(set("".join(counts))) + 3
+        )  # with <unk>, <s>, </s>
         # SentencePiece crashes if it gets no word, and it skips very long ones.
         if any(len(word) <= _LONGEST_WORD for word in counts):
             self._subword_model = train_subwords(counts, size)
@@ -109,8 +124,10 @@ class Language(Resizable):
     def fit_writing(self, usage: Usage, lines: Sequence[str]) -> None:
         self.orthography = Orthography.learn(usage)
         self.elision = Elision.learn(usage.little_words, self.config.code)
-        if not self.orthography.wide:
-            sample = lines[:: len(lines) // _TYPOGRAPHY_LINES + 1]
+        sample = lines[:: len(lines) // _TYPOGRAPHY_LINES + 1]
+        if self.orthography.wide:
+            self.typography = Typography.learn_unspaced(sample)
+        else:
             self.typography = Typography.learn(sample, self.config.code)
 
     def _use(self, segment: Segmenter) -> None:
@@ -145,7 +162,7 @@ class Language(Resizable):
     def clean(self, text: str) -> str:
         if not self.is_raw:
             return " ".join(filter(None, text.replace("\t", " ").split(" ")))
-        text = normalize(text)
+        text = normalize(without_breaking_hints(text) if self.config.edition > 2 else text)
         return convert_script(text, self.config.script) if self.config.code == "zh" else text
 
     @property

@@ -33,7 +33,7 @@ _PATH = (
     r"|(?:[A-Za-z0-9_.-]{1,60}/){1,20}[A-Za-z0-9_-]{1,60}\.[a-z][a-z0-9]{0,4}\b"
 )
 _SUBSTITUTION = r"(?<![\w|])\|[A-Za-z][A-Za-z0-9_-]{0,60}\|_{0,2}(?![\w|])"  # reStructuredText's
-_PATTERNS = _OF_FORMAT_1 | {
+_OF_EDITION_2 = _OF_FORMAT_1 | {
     "code": _OF_FORMAT_1["code"]
     + r"|<(?P<verbatim>code|kbd|samp|tt|var|pre)\b[^<>]{0,300}>.{0,500}?</(?P=verbatim)>"
     + rf"|{_OPENING}(?:{_OPTION}|{_PATH})|{_SUBSTITUTION}",
@@ -43,8 +43,18 @@ _PATTERNS = _OF_FORMAT_1 | {
 }
 _DECIMAL_COMMAS = rf"{_START}(?>1er\b|[0-9]+(?:[.:,][0-9]+)*){_END}"  # 1er is French for 1
 _SPACED_THOUSANDS = rf"{_START}(?>[1-9][0-9]{{0,2}}(?: [0-9]{{3}}(?![0-9]))+(?:[.,][0-9]+)?){_END}"
+# An identifier may also end in a code or a class, as `fields.W904` does, or be a unit such as m².
+_IDENTIFIER = (
+    rf"{_START}(?:[a-z_][a-z0-9_]+\.(?:[A-Z]+[0-9]+|(?:[a-z_][a-z0-9_]+\.)+[A-Z][A-Za-z0-9_]*){_END}"
+    rf"(?!\.[a-z_])(?:\(\))?|[A-Za-zµ]{{1,2}}[²³])|{_OF_FORMAT_1['identifier']}"
+)
+_PATTERNS = _OF_EDITION_2 | {"identifier": _IDENTIFIER}
+SIGNS = "-−+±"
+# A sign or a point belongs to a number, unless it joins that to something, as in 3-5 or COVID-19.
+_FREE = r"(?<![^\s(\[=:\"“«\p{Han}\p{Hiragana}\p{Katakana}，（：])"
+_SIGN = rf"(?:{_FREE}(?:[{SIGNS}]\.?|(?<![^\s(\[=])\.))?"
 # Spares most sentences the full search.
-_POSSIBLE = regex.compile(r"[`<&%{*_@$|/\\0-9]|\.\w|(?<!\w)-[-A-Za-z]")
+_POSSIBLE = regex.compile(r"[`<&%{*_@$|/\\\d²³]|\.\w|(?<!\w)-[-A-Za-z]")
 
 KINDS = tuple(f"<{kind}>" for kind in _PATTERNS)
 NUMBER = "<number>"
@@ -63,8 +73,12 @@ def literal_pattern(edition: int, decimal: str, group: str) -> regex.Pattern[str
     """For a language that writes numbers with these two symbols."""
     if edition == 1:
         return _compiled(_OF_FORMAT_1)
-    number = _DECIMAL_COMMAS if decimal == "," else _PATTERNS["number"]
-    return _compiled(_PATTERNS | {"number": f"{_SPACED_THOUSANDS}|" * group.isspace() + number})
+    number = _DECIMAL_COMMAS if decimal == "," else _OF_FORMAT_1["number"]
+    number = f"{_SPACED_THOUSANDS}|" * group.isspace() + number
+    if edition == 2:
+        return _compiled(_OF_EDITION_2 | {"number": number})
+    in_any_script = number.replace("[0-9]", r"\d").replace("[.:", "[.:٫٬")
+    return _compiled(_PATTERNS | {"number": f"{_SIGN}(?:{in_any_script})"})
 
 
 def split_literals(
@@ -86,4 +100,14 @@ def literal_kind(token: str, pattern: regex.Pattern[str] = LITERAL) -> str | Non
 
 def identity(kind: str, surface: str) -> str:
     """What two literals have in common if one is a copy of the other, as 1,500 is of 1 500."""
-    return "".join(filter(str.isdigit, surface)) if kind == NUMBER else surface
+    if kind != NUMBER:
+        return surface
+    digits = in_digits("".join(filter(str.isdigit, surface)))
+    return f"0{digits}" if surface.lstrip(SIGNS).startswith(".") else digits
+
+
+def in_digits(text: str, zero: str = "0") -> str:
+    """With all its digits in the script of this zero."""
+    if text.isascii() and zero == "0":
+        return text
+    return "".join(chr(ord(zero) + int(x)) if x.isdecimal() else x for x in text)

@@ -33,6 +33,11 @@ def respell_kanji(text: str, script: str) -> str:
     return text if script == "keep" else convert_script(_converter("jp2t").convert(text), script)
 
 
+def without_breaking_hints(text: str) -> str:
+    """Soft hyphens and word joiners say only where a line may break."""
+    return text.replace("\u00ad", "").replace("\u2060", "")
+
+
 def normalize(text: str) -> str:
     """Compose accents, narrow full-width letters and digits, and leave single plain spaces."""
     if not text.isprintable():

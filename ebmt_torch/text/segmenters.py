@@ -18,6 +18,7 @@ _WORD_OR_SYMBOL = regex.compile(r"[\p{L}\p{M}\p{N}]+|\X")
 _WHOLE_WORD = regex.compile(
     r"(?:(?<=\w)')?[\p{L}\p{M}\p{N}]+(?:[-\u200c\u200d][\p{L}\p{M}\p{N}]+)*|\.\.\.|\X"
 )
+_HEBREW_ACRONYM = regex.compile(r"([א-ת]+[\"״](?:[א-ת]|[א-ת](?:ים|ית|ות|י))(?![א-ת]))")
 # Those that sacremoses has rules for, but for the Indic ones, whose vowel signs it cuts off.
 _MOSES_LANGUAGES = "ca cs de el en es et fi fr ga hu is it lt lv nl pl pt ro ru sk sl sv"
 _CHARACTER = regex.compile(r"[\p{Latin}0-9]+|\X")
@@ -43,6 +44,12 @@ def moses(run: str, language: str = "en") -> Sequence[str]:
 def whole_words(run: str) -> Sequence[str]:
     """For a language with spaces and no rules of its own. An apostrophe starts a suffix."""
     return list(_WHOLE_WORD.findall(run))
+
+
+def words_with_acronyms(run: str) -> Sequence[str]:
+    """Hebrew writes a quotation mark inside an acronym, before its last letter."""
+    parts = _HEBREW_ACRONYM.split(run)
+    return [x for at, part in enumerate(parts) for x in ([part] if at % 2 else whole_words(part))]
 
 
 def chinese(run: str) -> Sequence[str]:

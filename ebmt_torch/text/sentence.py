@@ -12,6 +12,7 @@ from ebmt_torch.text.segmenters import CONTINUATION
 SENTENCE_ENDS = frozenset(".!?。！？")
 _PAUSES = frozenset(",;:，；：、")
 _UNSPACED = regex.compile(r"[\p{Script_Extensions=Han}\p{Script_Extensions=Hiragana}\p{Katakana}]")
+_CLAUSE = 2  # tokens; what is no longer may be an abbreviation and its point
 _TRAILERS = SENTENCE_ENDS | frozenset(")]”’」』）")
 
 
@@ -69,9 +70,16 @@ class Sentence:
 
     @property
     def later_starts(self) -> list[int]:
-        """Of its sentences but the first. None starts in "Art. 5" or "approx. five"."""
-        firsts = ((at, self.surfaces[at][0]) for at in self._starts())
-        return [at for at, x in firsts if not (x.islower() or x.isdigit() or x in _PAUSES)]
+        """Of its sentences but the first. None starts in "Art. 5" or "approx. five".
+
+        If even the first starts in lower case, then so may any that follows a whole clause.
+        """
+        starts, is_casual = [0], bool(self.surfaces) and self.surfaces[0].islower()
+        for at in self._starts():
+            first, is_clause = self.surfaces[at][0], min(at - starts[-1], len(self) - at) > _CLAUSE
+            if not (first.isdigit() or first in _PAUSES):
+                starts += [at] if not first.islower() or (is_casual and is_clause) else []
+        return starts[1:]
 
     def split(self, limit: int, paragraph: int | None = None) -> list["Sentence"]:
         """Pieces of 1 to `limit` tokens, cut at pauses where possible.

@@ -86,5 +86,5 @@ def test_steps_grow_with_the_gpu_only_as_far_as_the_corpus_allows(monkeypatch):
 
     assert factors(JointConfig()) == [1, 1]
     monkeypatch.setattr("ebmt_torch.ops.growth.free_bytes", lambda _: 1 << 37)
-    assert factors(JointConfig()) == [1, 8]
+    assert factors(JointConfig()) == [1, 4]
     assert factors(JointConfig(growth=3)) == [3, 3]

@@ -9,6 +9,7 @@ import pytest
 
 import ebmt_torch
 from ebmt_torch.components.network.numbers import NumberWords
+from ebmt_torch.components.network.proposals import loops
 from ebmt_torch.components.network.spelling import Spelling
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.training import final_pass
@@ -129,6 +130,9 @@ def test_literals_and_what_the_network_cannot_spell_come_out_intact(french):
         ("We have 10³ cats and 5 m² of land.", ["10³", "m²", "chats"]),
         ("Dvořák and Muñoz live in São Paulo.", ["Dvořák et Muñoz", "São Paulo"]),
         ("THE HOUSE IS SMALL.", ["LA MAISON EST PETITE."]),
+        ("BTW", ["BTW"]),
+        ("Send the report ASAP.", ["rapport", "ASAP"]),
+        ("the cat is black. the water is cold. we go home.", ["chat", "eau", "ous"]),
         ("See Art. 5 for the details.", ["5 pour"]),
         ('He said: "Stop. Go home." Then he left.', [f"«{NBSP}", f"{NBSP}»"]),
     ],
@@ -145,6 +149,12 @@ def test_the_network_breaks_nothing(french, source, parts):
         ("100", "1000", False),
         ("2.5", "25", False),
         ("5, 15", "15", False),
+        ("It is -60.", "Il fait 60.", False),
+        ("It is -60.", "Il fait −60.", True),
+        ("60 days", "60 jours, 60 jours", False),
+        ("60 days", "60 jours sur 90", False),
+        ("It is .5", "C’est 0,5", True),
+        ("pages 3-5", "pages 3 à 5", True),
     ],
 )
 def test_a_changed_number_is_noticed(french, source, text, is_whole):
@@ -162,6 +172,23 @@ def test_a_number_may_be_spelled_out_as_in_the_memory():
     assert numbers("30", "Trente ans")
     assert not numbers("30", "vingt jours")
     assert not numbers("7", "jours")
+
+
+def test_a_candidate_that_loops_is_told_from_one_that_says_a_term_twice():
+    usual = list(range(20))
+    assert loops([*usual[:8], *[1, 2, 3, 4] * 4], usual)
+    assert loops([7] * 9, [1, 2, 3])
+    assert not loops([*usual, 3, 4, 5, 6], usual)
+    assert not loops([1, 2, 3] * 4, [4, 5, 6] * 4)
+
+
+def test_the_network_tells_an_input_from_its_example_where_the_memory_cannot(french):
+    model, line = copy.deepcopy(french), "My sister says that she opens the file every day."
+    stored = "Ma sœur dit qu’il ouvre le fichier tous les jours."
+    model.add([line.replace("she", "he"), "she", "she is"], [stored, "il", "il est"])
+    assert all("elle" in x.text for x in model.nbest([line], 20)[0])
+    del model.components["faithfulness"]
+    assert any("qu’il" in x.text for x in model.nbest([line], 20)[0])
 
 
 def test_typography_follows_the_memory(french):

@@ -18,6 +18,7 @@ from ebmt_torch.io.formats.nbest import read_nbest
 from ebmt_torch.io.formats.po import fill_po
 from ebmt_torch.io.formats.templates import Templates
 from ebmt_torch.io.formats.xliff import fill_xliff
+from ebmt_torch.text.messages.entries import Outcome
 from ebmt_torch.text.vocabulary import Vocabulary
 from tests.text.test_documents import PO, TMX, XLIFF_1
 from tests.text.test_tables import FORMS
@@ -51,6 +52,10 @@ def trees(lines, name):
     return [nodes_over(tree, tree.words) for tree in read_trees(lines, name)]
 
 
+def doubted(entries):
+    return [Outcome(entry.targets, doubts=["is a copy"]) for entry in entries]
+
+
 def document(path):
     return Document.of(path.read_bytes(), "f", None)
 
@@ -69,9 +74,9 @@ CASES = {
     "columns": ("买\tVV\tB\n的\tDEC\tI\n\n书\tNN\tO\n", on_lines(read_labelled)),
     "a.tmx": (TMX, lambda path: read_corpus(path, layout=Layout(target="zh"))),
     "a.po": (PO, read_corpus),
-    "filled.po": (PO, lambda path: fill_po(document(path), list, "zh")),
+    "filled.po": (PO, lambda path: fill_po(document(path), doubted, "zh")),
     "a.xlf": (XLIFF_1, read_corpus),
-    "filled.xlf": (XLIFF_1, lambda path: fill_xliff(document(path), list, "zh")),
+    "filled.xlf": (XLIFF_1, lambda path: fill_xliff(document(path), doubted, "zh")),
     **{name: (FORMS[name], read_corpus) for name in ("excel.txt", "notes.csv", "keys.jsonl")},
 }
 

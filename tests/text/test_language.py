@@ -85,10 +85,8 @@ def test_normalisation_narrows_letters_but_keeps_chinese_punctuation():
 
 
 def test_an_unseen_name_is_not_cut_into_subwords():
-    assert (
-        language("fr", tokenizer="sentencepiece").tokenize("Où est Parisette ?").surfaces[2]
-        == "Parisette"
-    )
+    french = language("fr", tokenizer="sentencepiece", subwords=1000)
+    assert french.tokenize("Où est Parisette ?").surfaces[2] == "Parisette"
 
 
 @given(st.sampled_from(["en", "zh", "ja"]), st.text(), st.integers(1, 9))

@@ -18,8 +18,18 @@ from tests.toy import TRANSLATORS, UNSEEN, config_of, toy_pairs, train
 RELEASED = Path(__file__).parent / "checkpoints"
 
 
+def content(name, tensor):
+    """A later release may add fields to JSON data, which an old checkpoint leaves empty."""
+    data = tensor.numpy().tobytes()
+    if not name.endswith("_extra_state"):
+        return data
+    return repr(
+        json.loads(data, object_hook=lambda x: {k: v for k, v in x.items() if v not in ({}, "")})
+    )
+
+
 def contents(state):
-    return Counter(x.numpy().tobytes() for x in state.values())
+    return Counter(content(*each) for each in state.items())
 
 
 def opened_whole_without_encoders(folder, monkeypatch):

@@ -22,6 +22,7 @@ from ebmt_torch.search.options import Options
 from ebmt_torch.text.vocabulary import BOS, EOS
 
 _RULE_EXAMPLES, _LEAST_SIMILARITY = 5, 0.25  # of the examples that rules are cut from
+_MISLEADING = 0.75  # so near an example has led the first search astray, if there is a second
 
 
 @dataclass
@@ -32,7 +33,8 @@ class ExamplesConfig:
 
 def _neighbours(batch: Batch) -> Neighbours:
     search: NeighbourSearch = batch.components["neighbours"]
-    return search.find(batch)
+    pairs = search.find(batch)
+    return pairs[where_true(pairs.similarity < _MISLEADING)] if batch.is_second_search else pairs
 
 
 def _comparison(batch: Batch) -> Comparison:

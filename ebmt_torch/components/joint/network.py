@@ -31,7 +31,7 @@ _BLIND_SHARE = 0.3
 class JointConfig:
     epochs: int = 4  # 0 for no network
     max_steps: int = 12_000  # of 768 words; a large corpus gets fewer epochs, or is sampled
-    growth: int | None = None  # of a step's words; by default 1, and up to 8 on a GPU
+    growth: int | None = None  # of a step's words; by default 1, and up to 4 on a GPU
     embedding: int = 96
     hidden: int = 192
     learning_rate: float = 0.005

@@ -27,7 +27,8 @@ from ebmt_torch.text.vocabulary import BOS, EOS, SPECIALS, UNK
 
 _NOISE_WORDS, _TOKENS_PER_STEP, _LEAST_STEPS = 256, 768, 16  # the last for each epoch
 _STEPS_PER_POINT, _MASKS, _WEIGHT_DECAY = 50, 4096, 0.05
-_MOST_GROWTH, _LEAST_GROWN_STEPS = 8, 400
+# Steps of 8 times the words lose BLEU, as does a rate that grows with the square root.
+_MOST_GROWTH, _LEAST_GROWN_STEPS, _RATE_POWER = 4, 400, 1 / 8
 
 
 def _tables(network: JointModel) -> list[Tensor]:
@@ -119,7 +120,7 @@ def fit_network(
     seed: int = 0,
     factor: int = 1,
 ) -> None:
-    """Steps have `factor` times the usual words, and the square root of that times the rate."""
+    """Steps have `factor` times the usual words, and a slightly higher learning rate."""
     config, device, ranks = network.config, source.values.device, rank_count()
     rows = sample_rows(target, config.max_steps * _TOKENS_PER_STEP)
     if len(rows) < ranks:
@@ -157,7 +158,7 @@ def fit_network(
         loss_of = DistributedDataParallel(alone) if ranks > 1 else alone
         with device:
             optimizer = torch.optim.AdamW(alone.dense, weight_decay=_WEIGHT_DECAY, fused=True)
-        peak = config.learning_rate * factor**0.5
+        peak = config.learning_rate * factor**_RATE_POWER
         for number, step in enumerate(track(steps, "Training the joint model")):
             rate = peak * min((number + 1) / _LEAST_STEPS, 1 - number / len(steps))
             loss = loss_of(partial(batch, number, step)) * step.weight

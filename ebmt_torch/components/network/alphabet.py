@@ -3,17 +3,18 @@
 import unicodedata
 from itertools import product
 
+from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.network.numbers import NumberWords
 from ebmt_torch.models.pretrained.network import Network
-from ebmt_torch.text.language import Language
 from ebmt_torch.text.writing.case import capitalised
 
 _LIGATURES = {"œ": "oe", "Œ": "Oe", "æ": "ae", "Æ": "Ae", "ß": "ss"}
 
 
 class Alphabet:
-    def __init__(self, network: Network, language: Language, numbers: NumberWords) -> None:
-        self.network, self.language, self.numbers = network, language, numbers
+    def __init__(self, network: Network, foundation: Foundation, numbers: NumberWords) -> None:
+        self.network, self.numbers = network, numbers
+        self.source_language, self.language = foundation.source_language, foundation.target_language
         self._letters: dict[tuple[str, bool], str] = {}
         self._words: dict[str, str] = {}  # the memory's, by their folded forms
         self._done = 0

@@ -17,6 +17,7 @@ from ebmt_torch.retrieval.comparison import Comparison
 from ebmt_torch.text.sentence import Sentence
 
 _EXAMPLES, _PROMPTED_EXAMPLES, _SHARPNESS = 5, 3, 0.5
+_RIVAL_MATCH = 0.7  # so near an example may be taken for the input
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,12 @@ class Briefing:
             sources = [language.tokenize(each.text) for each in masked]
         self.spellings = spellings = [Spelling(each, alphabet) for each in sources]
         self.added = {x.sentence for x in examples if x.is_added and _says_the_same(x, batch)}
+        self.rivals: list[list[str]] = [[] for _ in spellings]  # the sources that tie for nearest
+        least = [_RIVAL_MATCH] * len(batch)
+        for each in examples if "faithfulness" in batch.components else ():
+            if each.similarity >= least[each.sentence]:
+                least[each.sentence] = each.similarity
+                self.rivals[each.sentence].append(_shown(each, batch, alphabet)[0])
         shown: list[list[tuple[str, str]]] = [[] for _ in spellings]
         for each in examples if network.is_prompted else ():
             if len(shown[each.sentence]) < _PROMPTED_EXAMPLES:

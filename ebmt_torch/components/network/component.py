@@ -125,7 +125,7 @@ class PretrainedNetwork(OwnComponent):
     def alphabet(self, foundation: Foundation) -> Alphabet:
         network = self._network()
         if self._alphabet is None or self._alphabet.language is not foundation.target_language:
-            self._alphabet = Alphabet(network, foundation.target_language, self.numbers)
+            self._alphabet = Alphabet(network, foundation, self.numbers)
         return self._alphabet
 
     def prepare(self) -> None:

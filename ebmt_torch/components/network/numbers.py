@@ -7,15 +7,19 @@ from collections.abc import Iterable
 from torch import Tensor, nn
 
 from ebmt_torch.ops.tables import json_tensor, tensor_json
+from ebmt_torch.text.literals import in_digits
 
 _THOUSANDS = re.compile(r"(?<=[0-9])[\s.,'’](?=[0-9]{3}(?![0-9]))")
+_DIGITS = re.compile(r"((?<![A-Za-zÀ-ÿ0-9)%.-])[-−](?:0?[.,])?)?([0-9]+)")
 _WORD = re.compile(r"[^\W\d]+(?:-[^\W\d]+)*")
 _MOST_DIGITS = 2  # one word would not tell a longer number
 _LEAST_USES, _LEAST_SHARE, _LEAST_OWN_SHARE = 2, 0.5, 0.1
 
 
-def _numbers(text: str) -> set[str]:
-    return {x.lstrip("0") for x in re.findall("[0-9]+", _THOUSANDS.sub("", text))}
+def _numbers(text: str) -> Counter[str]:
+    """Each run of digits, with its minus sign if it has one."""
+    found = _DIGITS.findall(_THOUSANDS.sub("", in_digits(text)))
+    return Counter("-" * bool(sign) + digits.lstrip("0") for sign, digits in found)
 
 
 def _words(text: str) -> set[str]:
@@ -37,12 +41,13 @@ class NumberWords(nn.Module):
         )
         for source, target in pairs:
             uses.update(words := _words(target))
-            for number in _numbers(source) - _numbers(target):
+            for number in _numbers(source).keys() - _numbers(target).keys():
                 losses[number] += 1
                 instead[number].update(words)
         self.words = {}
         for number in sorted(
-            (x for x in instead if len(x) <= _MOST_DIGITS), key=lambda x: (len(x), x)
+            (x for x in instead if len(x) <= _MOST_DIGITS and "-" not in x),
+            key=lambda x: (len(x), x),
         ):
             counts = instead[number]
             least = max(_LEAST_USES, _LEAST_SHARE * losses[number])
@@ -51,9 +56,16 @@ class NumberWords(nn.Module):
             if best and shares[best] >= _LEAST_OWN_SHARE and best not in self.words.values():
                 self.words[number] = best
 
-    def forward(self, source: str, translation: str) -> bool:
-        lost = _numbers(source) - _numbers(translation)
-        return not lost or {self.words.get(x) for x in lost} <= _words(translation)
+    def forward(self, source: str, translation: str, others: str = "") -> bool:
+        """Whether each number stands as often as in the source, and none is made up.
+
+        `others` are other translations. They may show that a word, such as June, gives a number.
+        """
+        given, written = _numbers(source), _numbers(translation)
+        uses = Counter(_WORD.findall(translation.lower()))
+        is_spelled = (uses[self.words.get(x, "")] >= n for x, n in (given - written).items() if x)
+        new = {x for x in written - given if x and (x in given or x not in _numbers(others))}
+        return all(is_spelled) and not new
 
     def get_extra_state(self) -> Tensor:
         return json_tensor(self.words)

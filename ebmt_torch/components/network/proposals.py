@@ -7,15 +7,17 @@ from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Lists, Proposals
 from ebmt_torch.components.network.briefing import Briefing
+from ebmt_torch.components.network.contrast import verdicts
 from ebmt_torch.models.pretrained.guide import Guide
 from ebmt_torch.models.pretrained.search import Bounds, Found, search
-from ebmt_torch.ops.ragged import Ragged, take
+from ebmt_torch.ops.ragged import Ragged, take, where_true
 from ebmt_torch.ops.segments import segment_log_softmax, top_per_segment
 from ebmt_torch.ops.votes import ngram_votes
 
 _SCORED, _WORST_LOSS, _SHORTEST = 6, -6.0, 0.55  # the last, as a share of the others' best
 _CONSENSUS_SHARPNESS, _ALONE = 0.4, 50.0
 _TRUSTED_PLAIN_BEAM, _USUAL_SHARE = 2, 0.9
+_FEW_REPEATS, _REPEATED_SHARE = 2, 0.15  # a long sentence may well say a term twice
 _MARGIN = 4.0  # half of all rows fall this far behind, and one winner in fifty
 
 
@@ -43,6 +45,17 @@ def _found(briefing: Briefing, guide: Guide, trust: Tensor, beam: int) -> tuple[
     return search(network, guide, setting, briefing.inputs, bounds, texts, owner), counts
 
 
+def _repeats(ids: Sequence[int]) -> int:
+    """How many subwords end a stretch of three that has come before."""
+    triples = list(zip(ids, ids[1:], ids[2:], strict=False))
+    return len(triples) - len(set(triples))
+
+
+def loops(ids: Sequence[int], usual: Sequence[int]) -> bool:
+    """Whether an output repeats itself far more than the hybrid's translation `usual` does."""
+    return _repeats(ids) > 2 * _repeats(usual) + max(_FEW_REPEATS, _REPEATED_SHARE * len(usual))
+
+
 def _texts(
     briefing: Briefing, lists: Lists, found: Found, counts: Sequence[int]
 ) -> Iterator[tuple[int, str, float]]:
@@ -68,7 +81,8 @@ def _texts(
         spelling, best = briefing.spellings[row], lists[row][0]
         if number in taken or is_settled[row]:
             continue
-        if not spelling.is_whole(written := spelling.alphabet.network.text(ids)):
+        written, others = spelling.alphabet.network.text(ids), " ".join(x.text for x in lists[row])
+        if not spelling.is_whole(written, others) or loops(ids, briefing.outputs[row][0]):
             continue
         text = spelling.decoded(written)
         is_complete = not needed[row] or len(language.tokenize(text).later_starts) >= needed[row]
@@ -83,11 +97,12 @@ def proposals(
     found, counts = _found(briefing, guide, trust, beam)
     numbers, texts, losses = zip(*_texts(briefing, lists, found, counts), strict=True)
     at, loss = found.sentence.new_tensor(numbers), trust.new_tensor(losses)
-    sentence, outputs, (plain, guided) = (
-        take(found.sentence, at),
-        found.outputs[at],
-        take(found.scores, at).T,
-    )
+    every = take(found.sentence, at), found.outputs[at], take(found.scores[:, 0], at)
+    may_stay, is_sure = verdicts(briefing, *every)
+    kept = where_true(may_stay)
+    at, loss, texts = take(at, kept), take(loss, kept), tuple(texts[x] for x in kept.tolist())
+    sentence, outputs = take(found.sentence, at), found.outputs[at]
+    plain, guided = take(found.scores, at).T
     match = take(briefing.setting.match, sentence)
 
     others = Ragged.from_lists([row for rows in briefing.outputs for row in rows], batch.device)
@@ -111,4 +126,6 @@ def proposals(
         "hybrid_ngrams_by_match": by_others * match,
     }
     alone = {"network_alone": _ALONE * mean}
-    return Proposals(sentence, list(texts), features, take(trust, sentence), alone)
+    return Proposals(
+        sentence, list(texts), features, take(trust, sentence), alone, take(is_sure, kept)
+    )

@@ -13,6 +13,7 @@ from ebmt_torch.text.writing.orthography import Draft
 
 _NAME = re.compile(r"X[0-9]+")
 _SPACED_NAME = re.compile(rf"((?<=\w) )?({_NAME.pattern})( (?=\w))?")
+_ACRONYM = re.compile("[A-Z]{2,6}")  # a network would guess at one that the memory lacks
 _QUOTES = tuple('"“”„«»')
 _SHORTEST_SHOUT = 3  # words
 
@@ -54,7 +55,7 @@ def _apart(text: Sentence) -> Sentence:
 
 
 class Spelling:
-    """Of one source. Its literals, and what the network cannot spell, become names such as X1."""
+    """Of one source. Its literals, and what the network must not touch, become names such as X1."""
 
     def __init__(self, source: Sentence, alphabet: Alphabet) -> None:
         source = _with_powers(source)
@@ -62,8 +63,11 @@ class Spelling:
         self._names: dict[str, str] = {}
         self._accented: dict[str, str] = {}  # the source's words, as the network would copy them
         surfaces, plain = [], _calm(source) if self._shouts else source
+        known = alphabet.source_language.vocabulary.ids
         for word, surface in zip(plain.words, plain.surfaces, strict=True):
-            if _is_literal(word) or _NAME.search(surface) or not alphabet.can_spell(surface):
+            is_acronym = _ACRONYM.fullmatch(surface) and word not in known
+            is_unwritable = _NAME.search(surface) or not alphabet.can_spell(surface)
+            if _is_literal(word) or is_acronym or is_unwritable:
                 surface = self._names.setdefault(surface, f"X{len(self._names) + 1}")
             surfaces.append(alphabet.folded(surface, is_target=False))
             if (
@@ -92,11 +96,10 @@ class Spelling:
         target = _calm(target) if self._shouts else target
         return _apart(replace(target, surfaces=self.surfaces(target))).text
 
-    def is_whole(self, text: str) -> bool:
+    def is_whole(self, text: str, others: str = "") -> bool:
         """Whether the network's text has the source's numbers, and each of its names once."""
-        tokens = zip(self.source.words, self.source.surfaces, strict=True)
-        numbers = ";".join(x for word, x in tokens if word == NUMBER)
-        has_numbers = self.alphabet.numbers.forward(numbers, _NAME.sub(";", text))
+        source, bare = (_NAME.sub(";", x) for x in (self.text, text))
+        has_numbers = self.alphabet.numbers.forward(source, bare, others)
         return bool(text) and has_numbers and Counter(_NAME.findall(text)) == self._needed
 
     def decoded(self, text: str) -> str:
@@ -111,6 +114,7 @@ class Spelling:
         draft = Draft(target.words, [-1] * len(target), [], self.source)
         surfaces = language.orthography.with_openings(surfaces, draft, code)
         text = language.typography.write(replace(target, surfaces=surfaces))
+        text = language.typography.widened(text)
 
         def restored(found: re.Match[str]) -> str:
             before, name, after = found.groups("")

@@ -65,6 +65,8 @@ def require_language(name: str, asked: str, written: str) -> None:
 def is_written(outcome: Outcome, name: str, line: int) -> bool:
     if outcome.fault:
         logger.warning("%s, line %d: left empty, as the translation %s", name, line, outcome.fault)
+    for doubt in outcome.doubts:
+        logger.warning("%s, line %d: the translation %s", name, line, doubt)
     return not outcome.fault
 
 

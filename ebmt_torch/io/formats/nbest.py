@@ -27,6 +27,7 @@ class Translation:
     score: float = 0.0
     features: dict[str, float] = field(default_factory=dict)
     exact_match: bool = False
+    doubts: tuple[str, ...] = ()  # why it may not say what its source says
 
 
 @dataclass

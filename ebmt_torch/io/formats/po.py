@@ -118,17 +118,18 @@ def fill_po(document: Document, translate: Translate, language: str) -> tuple[by
     ]
     outcomes = translate([_entry(unit, header, document.name) for _, unit in empty])
     jobs = [
-        (place, outcome.texts, bool(unit.msgid_plural))
+        (place, outcome, bool(unit.msgid_plural))
         for (place, unit), outcome in zip(empty, outcomes, strict=True)
         if is_written(outcome, document.name, place[1] + 1)
     ]
     ending = "\r\n" if "\r\n" in document.text else "\n"
-    for (top, keywords, start, end), forms, is_plural in reversed(jobs):
+    for (top, keywords, start, end), outcome, is_plural in reversed(jobs):
         lines[start:end] = [
             f'msgstr{f"[{number}]" * is_plural} "{polib.escape(text)}"{ending}'
-            for number, text in enumerate(forms)
+            for number, text in enumerate(outcome.texts)
         ]
-        lines[top:keywords] = _flagged(lines[top:keywords], ending)
+        comments = [f"# {comment}{ending}" for comment in outcome.comments]
+        lines[top:keywords] = comments + _flagged(lines[top:keywords], ending)
     text = "".join(lines)
     if header != own and any(is_plural for *_, is_plural in jobs):
         text = text.replace(own, header, 1)

@@ -183,6 +183,21 @@ def _new_target(holder: Any, source: Any) -> Any:
     return target
 
 
+def _add_note(holder: Any, comment: str) -> None:
+    """XLIFF 1 has notes after the target. XLIFF 2 keeps them together, before a unit's segments."""
+    space = holder.tag.removesuffix(tag_of(holder))
+    note = holder.makeelement(f"{space}note")
+    note.text = comment
+    if tag_of(holder) == "trans-unit":
+        holder.find("{*}target").addnext(note)
+        return
+    unit = holder.getparent()
+    if (notes := unit.find("{*}notes")) is None:
+        first = next(x for x in unit if tag_of(x) in ("originalData", "segment", "ignorable"))
+        first.addprevious(notes := unit.makeelement(f"{space}notes"))
+    notes.append(note)
+
+
 def fill_xliff(document: Document, translate: Translate, language: str) -> tuple[bytes, int]:
     """The file with its empty targets translated and marked for review, and how many those are."""
     root, jobs = document.xml("xliff"), []
@@ -194,15 +209,17 @@ def fill_xliff(document: Document, translate: Translate, language: str) -> tuple
         if _is_untranslated(holder, text := codes.text(source), target):
             jobs.append((holder, source, target, codes, text))
     outcomes = translate([Entry(_as_meant(text, source)) for _, source, *_, text in jobs])
-    jobs = [
-        (*job[:-1], outcome.texts[0])
+    done = [
+        (*job[:-1], outcome)
         for job, outcome in zip(jobs, outcomes, strict=True)
         if is_written(outcome, document.name, job[0].sourceline)
     ]
-    for holder, source, target, codes, text in jobs:
+    for holder, source, target, codes, outcome in done:
         target = _new_target(holder, source) if target is None else target
         target.text, target[:] = None, []
-        codes.build(text, target)
+        codes.build(outcome.texts[0], target)
+        for comment in outcome.comments:
+            _add_note(holder, comment)
         if tag_of(holder) == "trans-unit":
             holder.find("{*}target").attrib.update(_REVIEW_1)
             if holder.get("approved"):
@@ -211,10 +228,10 @@ def fill_xliff(document: Document, translate: Translate, language: str) -> tuple
             holder.attrib.update(_REVIEW_2)
             root.set("trgLang", root.get("trgLang", language))  # required once there is a target
     original = document.text
-    if not jobs:
+    if not done:
         return document.encode(original), 0
     after = "".join(etree.tostring(x, encoding="unicode") for x in root.itersiblings())
     body = etree.tostring(root, encoding="unicode") + after
     body = body.replace("\n", "\r\n") if "\r\n" in original else body
     prolog = next(_PROLOG.finditer(original))[0]
-    return document.encode(prolog + body + original[len(original.rstrip()) :]), len(jobs)
+    return document.encode(prolog + body + original[len(original.rstrip()) :]), len(done)

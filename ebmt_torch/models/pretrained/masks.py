@@ -11,14 +11,14 @@ _NAME = "sdpa_with_mask"
 
 def always_mask(model: Any) -> None:
     from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedModel
-
-    usual = AttentionMaskInterface()["sdpa"]
+    from transformers.integrations.sdpa_attention import sdpa_attention_forward
+    from transformers.masking_utils import sdpa_mask
 
     def mask(*arguments: Any, **options: Any) -> Any:
         options |= {"allow_is_causal_skip": False, "allow_is_bidirectional_skip": False}
-        return usual(*arguments, **options)
+        return sdpa_mask(*arguments, **options)
 
-    AttentionInterface.register(_NAME, AttentionInterface()["sdpa"])
+    AttentionInterface.register(_NAME, sdpa_attention_forward)
     AttentionMaskInterface.register(_NAME, mask)
     for part in model.modules():  # T5's encoder and decoder have their own copies of the config
         if isinstance(part, PreTrainedModel) and part.config._attn_implementation == "sdpa":

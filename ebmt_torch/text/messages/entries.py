@@ -85,6 +85,11 @@ class Entry:
 class Outcome:
     texts: Sequence[str]  # one for each form
     fault: str | None = None  # why there are none
+    doubts: Sequence[str] = ()  # why they may not say what the source says
+
+    @property
+    def comments(self) -> list[str]:
+        return [f"ebmt-torch: this translation {doubt}" for doubt in self.doubts]
 
 
 def _flat(source: str) -> str:

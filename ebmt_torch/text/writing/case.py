@@ -5,6 +5,7 @@ from functools import lru_cache
 LOWER, TITLE, UPPER, MIXED = SHAPES = range(4)
 _DOTTED = ("tr", "az")  # i goes with İ, and ı with I
 _TO_UPPER, _TO_LOWER = str.maketrans("i", "İ"), str.maketrans("İI", "iı")
+_WITHOUT_TONOS = str.maketrans("άέήίόύώΐΰΆΈΉΊΌΎΏ", "αεηιουωϊϋΑΕΗΙΟΥΩ")
 
 
 @lru_cache(maxsize=1 << 17)
@@ -21,12 +22,17 @@ def lower(text: str, language: str) -> str:
     return (text.translate(_TO_LOWER) if language in _DOTTED else text).lower()
 
 
-def upper(text: str, language: str) -> str:
+def _capitals(text: str, language: str) -> str:
     return (text.translate(_TO_UPPER) if language in _DOTTED else text).upper()
 
 
+def upper(text: str, language: str) -> str:
+    """Greek drops its accents in a word that is all capitals, though not from an initial."""
+    return _capitals(text.translate(_WITHOUT_TONOS), language)
+
+
 def capitalised(text: str, language: str) -> str:
-    return upper(text[:1], language) + text[1:]
+    return _capitals(text[:1], language) + text[1:]
 
 
 def in_case(word: str, usual: str, shape: int, language: str) -> str:

@@ -11,6 +11,7 @@ import regex
 from babel.numbers import get_decimal_symbol, get_group_symbol
 
 from ebmt_torch.text.language_codes import locale_of
+from ebmt_torch.text.literals import SIGNS
 from ebmt_torch.text.sentence import Sentence
 
 _NUMBER = regex.compile(r"(?:(\S+) )?(?<![\w.,])(\d+(?:[.,]\d+)+)(?![\w]|[.,]\d) ?(\w+|\S?)")
@@ -72,12 +73,15 @@ class Habits:
 
     def number(self, source: Sentence, at: int) -> str:
         """The source's number at this position, in the target's form."""
-        surface, (decimal, group) = source.surfaces[at], self.target_symbols
+        surface, (decimal, group) = source.surfaces[at].lstrip(SIGNS), self.target_symbols
+        sign = source.surfaces[at].removesuffix(surface)
+        if surface.startswith(self.source_symbols[0]):  # .5, which few languages write so
+            surface = f"0{surface}"
         groups, decimals = _parsed(surface, self.source_symbols) or ([surface], "")
         if decimals and not groups[1:]:
             before = source.surfaces[at - 1] if at and source.spaced[at] else ""
             settings = _settings(before, "".join(source.surfaces[at + 1 : at + 2]))
             usual = -1 if settings[-1] == "named" or before == "version" else 1
             if next(filter(None, map(self.changes.get, settings)), usual) < 0:
-                return surface
-        return group.join(groups) + (decimal + decimals if decimals else "")
+                return source.surfaces[at]
+        return sign + group.join(groups) + (decimal + decimals if decimals else "")

@@ -20,6 +20,7 @@ _CLITIC = regex.compile(r"'\p{L}+")
 _LATIN = regex.compile(r"[\p{Latin}0-9][\p{Latin}0-9.'+-]*")
 _HUGS_LEFT = frozenset([*".,!?;:%)]}”’»…/'", "...", "::", '"close', "'clitic"])
 _HUGS_RIGHT = frozenset([*"([{“„‘«¿¡$£#/", '"open', "clitic'"])
+_ENDS_A_PHRASE = regex.compile(r"\p{Terminal_Punctuation}")  # such as ؟ and ।
 _CAPITALISED_NOUNS = "de", "lb"
 _CLINGING, _ENOUGH_EVIDENCE = frozenset([*KINDS, ")", "-"]), 3  # words may cling to these
 
@@ -55,7 +56,7 @@ def _boundaries(words: Sequence[str]) -> Iterator[tuple[str, str]]:
 
 
 def _usually_spaced(left: str, right: str, wide: bool) -> bool:
-    if left in _HUGS_RIGHT or right in _HUGS_LEFT:
+    if left in _HUGS_RIGHT or right in _HUGS_LEFT or _ENDS_A_PHRASE.fullmatch(right):
         return False
     return not (wide and (_is_wide(left) or _is_wide(right)))
 
@@ -94,6 +95,13 @@ def _inner_signs(source: Sentence) -> set[tuple[str, ...]]:
     """Those with no space on either side, as in HH:MM or a[0], each with the word after it."""
     glued = (n for n in range(1, len(source) - 1) if not any(source.spaced[n : n + 2]))
     return {tuple(source.words[n : n + 2]) for n in glued if source.words[n] in ":[=|+"}
+
+
+def _endings(source: Sentence) -> set[tuple[str, ...]]:
+    """Brackets that cling to a word, as in file(s), each with what they hold."""
+    glued = (n for n in range(1, len(source) - 2) if not any(source.spaced[n : n + 3]))
+    found = (source.words[n : n + 3] for n in glued if source.words[n - 1].isalpha())
+    return {tuple(words) for words in found if words[::2] == ["(", ")"] and words[1].isalpha()}
 
 
 def _shared_run(text: Sentence, at: int, source: Sentence, start: int) -> tuple[int, str]:
@@ -211,6 +219,9 @@ class Orthography:
         inner = _inner_signs(source)
         for at in (n for n in range(1, len(words) - 1) if tuple(words[n : n + 2]) in inner):
             spaced[at] = spaced[at + 1] = False
+        endings = _endings(source)
+        for at in (n for n in range(1, len(words) - 2) if tuple(words[n : n + 3]) in endings):
+            spaced[at] = False
         text = Sentence(words, surfaces, spaced)
         return _with_typed_names(text, source) if self.wide or not self.capitalises else text
 

@@ -1,12 +1,14 @@
-"""The apostrophes, quotation marks and no-break spaces of a memory."""
+"""The apostrophes, quotation marks, digits and no-break spaces of a memory."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import regex
 
-from ebmt_torch.text.literals import KINDS, NUMBER
+from ebmt_torch.text.literals import KINDS, NUMBER, in_digits
+from ebmt_torch.text.normalize import normalize
 from ebmt_torch.text.sentence import Sentence
 
 _SPACE = "[ \u00a0\u202f]"
@@ -24,6 +26,31 @@ _USUAL_GAPS = {"fr": {**{f"<{mark}": "\u00a0" for mark in ":;?!%»"}, "«>": "\u
 _USUAL_QUOTES = {"fr": "«»", "ru": "«»", "uk": "«»", "de": "„“", "cs": "„“", "pl": "„”"}
 
 
+_WIDE_MARKS = {
+    ",": "，、",
+    "?": "？",
+    "!": "！",
+    ":": "：",
+    ";": "；",
+    "(": "（",
+    ")": "）",
+    ".": "。．",
+}
+_WIDE = r"[\p{Han}\p{Hiragana}\p{Katakana}ー”」』》）]"
+_AFTER_WIDE = regex.compile(rf"(?<={_WIDE})\p{{P}}")
+_NARROW_MARK = regex.compile(
+    rf"(?<={_WIDE}) ?([,?!:;]|\.(?![.A-Za-z0-9])) ?|(?<=[^.]) ?([,?!;]) ?(?={_WIDE})"
+    rf"| ?(\()([^()]*{_WIDE}[^()]*)\) ?"
+)
+_FIRST_DIGIT = regex.compile(r"(?<![\w%{$])\d")
+
+
+def _usual_zero(lines: Sequence[str]) -> str:
+    digits = (x for line in lines for x in _FIRST_DIGIT.findall(normalize(line)))
+    zeros = Counter(chr(ord(x) - unicodedata.decimal(x, 0)) for x in digits)
+    return max(zeros, key=zeros.__getitem__, default="")
+
+
 def _gaps(line: str) -> Iterator[tuple[str, str]]:
     yield from ((f"<{mark}", gap) for gap, mark in _MARK.findall(line))
     yield from (("«>", gap) for gap in _GUILLEMET.findall(line))
@@ -37,6 +64,15 @@ class Typography:
     quotes: list[str] = field(default_factory=list)  # the pairs in use, the commonest first
     # `<:` is the gap before a colon, `«>` that after «, and `page>0` that before a page's number.
     gaps: dict[str, str] = field(default_factory=dict)
+    zero: str = ""  # of the script of its numbers; with none, they stay as typed
+    wide: dict[str, str] = field(default_factory=dict)  # the full-width marks that it prefers
+
+    @staticmethod
+    def learn_unspaced(lines: Sequence[str]) -> "Typography":
+        """For Chinese or Japanese, whose marks bring their own spaces."""
+        seen = Counter(x for line in lines for x in _AFTER_WIDE.findall(line))
+        forms = ((x, max(x + others, key=seen.__getitem__)) for x, others in _WIDE_MARKS.items())
+        return Typography(zero=_usual_zero(lines), wide={x: y for x, y in forms if x != y})
 
     @staticmethod
     def learn(lines: Sequence[str], language: str) -> "Typography":
@@ -58,6 +94,7 @@ class Typography:
             "’" if apostrophes["’"] > apostrophes["'"] else "'",
             common or _USUAL_QUOTES.get(language, "").split(),
             {place: shown[0][0] if shown else gap for place, gap in usual.items()} | gaps,
+            _usual_zero(lines),
         )
 
     def _quoted(self, text: Sentence) -> dict[int, tuple[str, bool]]:
@@ -89,12 +126,26 @@ class Typography:
             return self.gaps.get(f"{before}>0" if word == NUMBER else f"0<{word}", own)
         return own
 
+    def widened(self, text: str) -> str:
+        """With the memory's full-width marks, which a network's tokeniser turns into ASCII."""
+
+        def wide(found: regex.Match[str]) -> str:
+            if (mark := found[1] or found[2] or found[3]) not in self.wide:
+                return found[0]
+            inner = self.widened(found[4]) + self.wide.get(")", ")") if found[3] else ""
+            return self.wide[mark] + inner
+
+        # Twice, as a mark may follow a bracket that has only now become wide.
+        return _NARROW_MARK.sub(wide, _NARROW_MARK.sub(wide, text)) if self.wide else text
+
     def write(self, text: Sentence) -> str:
         """The tokens joined. Literals stay as they are."""
         surfaces, quoted, pieces = list(text.surfaces), self._quoted(text), list[str]()
         for at, word in enumerate(text.words):
             if at in quoted:
                 surfaces[at] = quoted[at][0]
+            elif word == NUMBER and self.zero:
+                surfaces[at] = in_digits(surfaces[at], self.zero)
             elif "'" in word and word != "'":
                 surfaces[at] = surfaces[at].replace("'", self.apostrophe)
             gap = self._gap(text, at, surfaces[at - 1], surfaces[at]) if at else ""

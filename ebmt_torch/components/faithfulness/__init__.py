@@ -1,0 +1,1 @@
+"""Checks that a translation follows its input where that differs from a near example."""

@@ -1,0 +1,49 @@
+"""What the lexicon's link counts say about single words. All ids may have shapes that broadcast."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.ops.hashing import pack
+from ebmt_torch.ops.tables import lookup
+from ebmt_torch.text.vocabulary import NULL, SPECIALS, UNK
+
+# Two words translate each other if their affinity is this high, or if the target word has this
+# share of the source word's links.
+_LEAST_AFFINITY, _MAIN_SHARE = 0.001, 0.25
+_WELL_KNOWN = 100  # links; a word with fewer may well have translations that the lexicon lacks
+
+
+@dataclass(frozen=True)
+class WordFacts:
+    foundation: Foundation
+    counts_added: bool = True  # whether added pairs count, or only the corpus
+
+    def links(self, source: Tensor, target: Tensor) -> Tensor:
+        """[..., 2]: log p(target | source) and log p(source | target)."""
+        lexicon = self.foundation.lexicon
+        if self.counts_added:
+            return lexicon.look_up(source, target)[0]
+        return lexicon.find(pack(source, target))[0]
+
+    def affinity(self, source: Tensor, target: Tensor) -> Tensor:
+        """p(target | source) * p(source | target), or 0 if one does not translate the other."""
+        forth, back = self.links(source, target).exp().unbind(-1)
+        is_sure = (forth * back >= _LEAST_AFFINITY) | (forth >= _MAIN_SHARE)
+        return forth * back * (is_sure & (source >= len(SPECIALS)) & (target >= len(SPECIALS)))
+
+    def unlinked(self, words: Tensor, side: int) -> Tensor:
+        """The share of a source (0) or target (1) word's uses in which it has no link.
+
+        It is 1 for punctuation and literals, which say nothing here, and 0 for an unknown word.
+        """
+        foundation, empty = self.foundation, torch.full_like(words, NULL)
+        language = (foundation.source_language, foundation.target_language)[side]
+        share = self.links(*((empty, words) if side else (words, empty)))[..., side].exp()
+        is_plain = lookup(language.is_word, words, False) & (words >= len(SPECIALS))
+        return share.masked_fill(~is_plain, 1).masked_fill(words == UNK, 0)
+
+    def is_well_known(self, source: Tensor) -> Tensor:
+        return lookup(self.foundation.lexicon.totals[0], source, 0) >= _WELL_KNOWN
