@@ -38,6 +38,33 @@ _DAMAGE = (
 )
 
 
+class DamagedError(EbmtError):
+    """A checkpoint's files are missing, or are not those that were saved."""
+
+
+def own_files(folder: Path) -> list[Path]:
+    return [folder / MANIFEST, *(x for x in folder.glob("*") if _TENSOR_FILE.fullmatch(x.name))]
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """The sole right to write a checkpoint. A thread that has it may take it again."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder.resolve() / ".lock", is_singleton=True):
+        yield
+
+
+def require_no_foreign(path: Path, sign: str) -> None:
+    """A file that we would replace must be one of ours, all of which have the `sign` in them."""
+    if path.is_file() and (data := path.read_bytes()) and sign.encode() not in data:
+        raise EbmtError(f"{path} is not a file of ebmt's, and would be lost; choose another folder")
+
+
+def require_no_foreign_manifest(folder: Path) -> None:
+    if not own_files(folder)[1:]:  # beside our tensors, it is a damaged one of ours
+        require_no_foreign(folder / MANIFEST, "format_version")
+
+
 def _tensor_file(checksum: str) -> str:
     name = f"tensors-{checksum[:16]}.safetensors"
     if not _TENSOR_FILE.fullmatch(name):
@@ -63,8 +90,8 @@ def save(model: System, folder: str | Path) -> None:
         "weights": weights,
     }
     manifest["config_sha256"] = _config_checksum(manifest)
-    folder.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder / ".lock"):
+    require_no_foreign_manifest(folder)
+    with writing(folder):
         remove_drafts(folder / MANIFEST)
         with atomic_write(folder / _tensor_file(checksum), folder / MANIFEST) as stream:
             write_state(state, stream)
@@ -76,9 +103,8 @@ def save(model: System, folder: str | Path) -> None:
                     path.unlink()
 
 
-def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The manifest and the tensors, in the present format."""
-    manifest = json.loads((folder / MANIFEST).read_bytes())
+def _read(folder: Path, text: bytes) -> tuple[dict[str, Any], dict[str, Any]]:
+    manifest = json.loads(text)
     if manifest["format_version"] > FORMAT_VERSION:
         raise EbmtError(
             f"{folder} has checkpoint format {manifest['format_version']}, but this release "
@@ -95,19 +121,35 @@ def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     return from_format_1(manifest, state) if is_old else (manifest, state)
 
 
+def read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The manifest and the tensors, in the present format. It needs no right to write."""
+    message = f"{folder} is damaged ({{cause}}); restore it or train again"
+    with _blaming(message, *_DAMAGE, blame=DamagedError):
+        while True:
+            text = (folder / MANIFEST).read_bytes()
+            try:
+                return _read(folder, text)
+            except _DAMAGE:
+                # A writer may have removed the tensors that the manifest named a moment ago.
+                if (folder / MANIFEST).read_bytes() == text:
+                    raise
+
+
 def _one_line(error: Exception) -> str:
     return " ".join(f"{type(error).__name__}: {error}".split())[:300]
 
 
 @contextmanager
-def _blaming(message: str, *kinds: type[Exception]) -> Iterator[None]:
+def _blaming(
+    message: str, *kinds: type[Exception], blame: type[EbmtError] = EbmtError
+) -> Iterator[None]:
     """Report errors of these kinds in one line, but never take a lack of memory for them."""
     try:
         yield
     except kinds as error:
         if isinstance(error, EbmtError) or is_out_of_memory(error):
             raise
-        raise EbmtError(message.replace("{cause}", _one_line(error))) from None
+        raise blame(message.replace("{cause}", _one_line(error))) from None
 
 
 def load(folder: str | Path, device: str | torch.device = "auto") -> System:
@@ -118,7 +160,7 @@ def load(folder: str | Path, device: str | torch.device = "auto") -> System:
             f"{folder} is not a checkpoint: it has no {MANIFEST}; run `ebmt train` first"
         )
     with _blaming(f"{folder} is damaged ({{cause}}); restore it or train again", *_DAMAGE):
-        manifest, state = _read(folder)
+        manifest, state = read(folder)
         settings, text = manifest["model"], checked(TextConfig, manifest["text"], "text.")
     with room_on(chosen):
         model = build(model_config(settings), text, chosen)

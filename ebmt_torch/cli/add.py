@@ -1,18 +1,19 @@
 """`ebmt add`"""
 
 import logging
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock
-
-from ebmt_torch.checkpoint.folder import save
-from ebmt_torch.cli.options import PairOptions
+from ebmt_torch.checkpoint.folder import MANIFEST, require_no_foreign_manifest, save, writing
+from ebmt_torch.cli.options import PairOptions, known_languages
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.corpus_files import read_corpus
+from ebmt_torch.io.outputs import require_writable
 from ebmt_torch.systems.additions import add_pairs
 from ebmt_torch.text.corpus import warn_skipped
+from ebmt_torch.text.language_codes import pairs_agree
 
 logger = logging.getLogger(__name__)
 
@@ -21,15 +22,34 @@ logger = logging.getLogger(__name__)
 class Config(PairOptions):
     """`output` is another checkpoint."""
 
+    @property
+    def outputs(self) -> Sequence[str]:
+        return []
+
+
+def _check_destination(config: Config, folder: Path, destination: Path) -> None:
+    require_writable(destination)
+    require_no_foreign_manifest(destination)
+    is_other = destination.resolve() != folder.resolve() and (destination / MANIFEST).exists()
+    if is_other and not config.overwrite:
+        raise EbmtError(
+            f"{destination} holds another model; choose another folder, or give overwrite=true"
+        )
+
 
 def run(config: Config) -> None:
     if config.output == "-":
         raise EbmtError("output names the folder of a checkpoint, so it cannot be stdout")
     folder = Path(config.checkpoint).expanduser()
-    in_place = not config.output and folder.is_dir()
-    with FileLock(folder / ".add.lock") if in_place else nullcontext():  # two adds take turns
+    destination = Path(config.output or folder).expanduser()
+    _check_destination(config, folder, destination)
+    # The turn starts before the model is read, or another `add` could slip in between.
+    with writing(destination) if (destination / MANIFEST).exists() else nullcontext():
         model = config.translator()
-        corpus = read_corpus(config.source_path, None, config.encoding, config.layout(model))
+        layout, own = config.layout(model), known_languages(model)
+        if not pairs_agree((layout.source, layout.target), own):
+            raise EbmtError(f"{folder} translates {own[0]} to {own[1]}, and src= or tgt= does not")
+        corpus = read_corpus(config.source_path, None, config.encoding, layout)
         sides = model.foundation.source_language, model.foundation.target_language
         filled = [
             [bool(language.clean(text)) for language, text in zip(sides, pair, strict=True)]
@@ -39,5 +59,7 @@ def run(config: Config) -> None:
         warn_skipped(corpus.name, lone, "pairs with an empty side")
         kept = corpus.select([row for row, pair in enumerate(filled) if all(pair)])
         add_pairs(model.engine, kept.sources, kept.targets, corpus.entries)
-        save(model, config.output or folder)
-    logger.info("Added %d pairs to %s", len(kept), config.output or folder)
+        with writing(destination):
+            _check_destination(config, folder, destination)
+            save(model, destination)
+    logger.info("Added %d pairs to %s", len(kept), destination)

@@ -22,7 +22,7 @@ VERBS = {
     "augment": "append the translations of similar examples to each source",
     "predict": "run a model that does not translate, such as the aligner",
     "collocates": "list the collocates of a word",
-    "export": "write a checkpoint's language model as an ARPA file",
+    "export": "write a checkpoint's memory as TMX or a table, or its language model as ARPA",
     "cache": "list, shrink or clear the cache of training stages",
 }
 
@@ -54,7 +54,8 @@ def main(arguments: list[str] | None = None) -> None:
     except (HydraException, OmegaConfBaseException) as error:
         sys.exit(f"ebmt: {explain(error)}")
     except (EbmtError, OSError) as error:
-        sys.exit(f"ebmt: {error}")
+        name, cause = getattr(error, "filename", None), getattr(error, "strerror", None)
+        sys.exit(f"ebmt: cannot use {name}: {cause}" if name else f"ebmt: {cause or error}")
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise

@@ -9,20 +9,21 @@ from hydra._internal.utils import get_args_parser
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.settings import as_typed
 
-# Keys whose values are file names or words, and so must not be read as Hydra's syntax.
-_VERBATIM = re.compile(
-    r"(\+{0,2}(?:checkpoint|input|output|baseline|hypotheses|cache_dir|word|voices|parses"
-    r"|glossary|model\.network|model\.network_prefix"
-    r"|source|references|weights|separator|(?:data\.)?delimiter"
-    r"|data\.(?:(?:train|dev|test)(?:_target)?|monolingual|arpa|links|voices|parses"
-    r"|clauses|template)))=(.+)",
-    re.DOTALL,
-)
+# The keys that name files to read: those of the verbs, and those under `data`.
+INPUT_FILES = ["input", "glossary", "baseline", "hypotheses", "source", "references", "weights"]
+INPUT_FILES += ["voices", "parses"]
+DATA_FILES = [x + side for x in ("train", "dev", "test") for side in ("", "_target")]
+DATA_FILES += ["monolingual", "arpa", "links", "voices", "parses", "clauses", "template"]
+# Their values are file names or words, and so must not be read as Hydra's syntax.
+_VERBATIM = {*INPUT_FILES, *(f"data.{key}" for key in (*DATA_FILES, "delimiter"))}
+_VERBATIM |= {"checkpoint", "output", "cache_dir", "word", "separator", "delimiter"}
+_VERBATIM |= {"model.network", "model.network_prefix", "model.encoder"}
 
 
 def _quote(value: str) -> str:
-    return QuotedString(value, Quote.single).with_quotes()
+    return QuotedString(as_typed(value), Quote.single).with_quotes()
 
 
 def _plugins(argument: str) -> list[str] | None:
@@ -38,10 +39,9 @@ def _plugins(argument: str) -> list[str] | None:
 def _quoted(argument: str, sweeping: bool) -> str:
     if (plugins := _plugins(argument)) is not None:
         return f"plugins=[{','.join(map(_quote, plugins))}]"
-    match = _VERBATIM.fullmatch(argument)
-    if not match or match[2] == "null" or match[2][0] == match[2][-1] in "'\"":
+    key, _, value = argument.partition("=")
+    if key.lstrip("+") not in _VERBATIM or value in ("", "null") or value[0] == value[-1] in "'\"":
         return argument
-    key, value = match.groups()
     values = (
         value.split(",") if sweeping and value[0] != "[" and not os.path.exists(value) else [value]
     )

@@ -2,13 +2,13 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from omegaconf import MISSING
 
 from ebmt_torch.cli.console import write_lines
-from ebmt_torch.cli.options import CheckpointOptions, known_languages
+from ebmt_torch.cli.options import OutputOptions, known_languages
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.evaluation.report import evaluate
 from ebmt_torch.io.data import Data, DataConfig
@@ -16,7 +16,9 @@ from ebmt_torch.io.files import cache_folder
 
 
 @dataclass
-class Config(CheckpointOptions):
+class Config(OutputOptions):
+    """`output` keeps the translations."""
+
     data: DataConfig = MISSING
     encoding: str | None = None
     cache_dir: str | None = None
@@ -24,7 +26,7 @@ class Config(CheckpointOptions):
     hypotheses: str | None = None  # score these, and do not translate
     baseline: str | None = None
     glossary: str | None = None
-    output: str | None = None  # where to keep the translations
+    columns: list[str] = field(default_factory=list)  # of the glossary
     samples: int = 0
     format: str = "text"
 
@@ -39,6 +41,13 @@ def _render(report: dict[str, Any]) -> Iterator[str]:
         yield ""
     for name, signature in report["signatures"].items():
         yield f"{name:<5}{report[name]:6.2f}  {signature}"
+    if seen := report["in_memory"]:
+        rest = (
+            f"; the others score BLEU {x:.2f}"
+            if (x := report.get("unseen_BLEU")) is not None
+            else ""
+        )
+        yield f"{seen} of the {report['sentences']} sources are in the memory{rest}"
     compared = "baseline" in report
     if compared:
         gain = report["BLEU"] - report["baseline"]
@@ -64,7 +73,7 @@ def run(config: Config) -> float:
     config.data.src, config.data.tgt = config.data.src or source, config.data.tgt or target
     test = data.required("test")
     if config.glossary:
-        model.use_glossary(config.glossary, config.encoding)
+        model.use_glossary(config.glossary, config.encoding, config.columns)
     baseline = data.lines(config.baseline) if config.baseline else None
     hypotheses = (
         data.lines(config.hypotheses) if config.hypotheses else model.translate(test.sources)

@@ -1,21 +1,54 @@
 """`ebmt export`"""
 
+import logging
 from dataclasses import dataclass
+from pathlib import Path
 from typing import cast
 
 from omegaconf import MISSING
 
-from ebmt_torch.cli.options import CheckpointOptions
+from ebmt_torch.cli.console import output_stream
+from ebmt_torch.cli.options import OutputOptions
 from ebmt_torch.components.lm.component import LanguageModels
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.files import STDIN
 from ebmt_torch.io.formats.arpa import write_arpa
+from ebmt_torch.io.formats.memories import write_table, write_tmx
+
+logger = logging.getLogger(__name__)
+
+_DELIMITERS = {".tsv": "\t", ".csv": ","}
 
 
 @dataclass
-class Config(CheckpointOptions):
+class Config(OutputOptions):
+    """The memory, if `output` ends in .tmx, .tsv or .csv; or else the language model."""
+
     output: str = MISSING
+    added: bool = False  # only the pairs that were added after training
+
+    @property
+    def suffix(self) -> str:
+        return ".tsv" if self.added and self.output == STDIN else Path(self.output).suffix.lower()
+
+    def __post_init__(self) -> None:
+        if self.added and self.suffix not in (".tmx", *_DELIMITERS):
+            raise EbmtError("added=true writes pairs, so output must end in .tmx, .tsv or .csv")
 
 
 def run(config: Config) -> None:
     model = config.translator()
-    lms = cast(LanguageModels, model.components["lm"])
-    write_arpa(lms.words.to_arpa(model.foundation.target_language.vocabulary.words), config.output)
+    foundation, languages = model.foundation, [model.text.source.tag, model.text.target.tag]
+    if config.suffix not in (".tmx", *_DELIMITERS):
+        words = cast(LanguageModels, model.components["lm"]).words
+        write_arpa(words.to_arpa(foundation.target_language.vocabulary.words), config.output)
+        return
+    if config.suffix == ".tmx" and len({*languages} - {"und"}) < 2:
+        raise EbmtError("TMX needs two different languages, which this model lacks; write .tsv")
+    pairs = foundation.memory.pairs(foundation.first_added if config.added else 0)
+    with output_stream(config.output) as stream:
+        if config.suffix == ".tmx":
+            write_tmx(pairs, languages, stream.buffer)  # type: ignore[attr-defined]
+        else:
+            write_table(pairs, languages, _DELIMITERS[config.suffix], stream)
+    logger.info("Wrote %d pairs", len(pairs))

@@ -12,6 +12,7 @@ from ebmt_torch.io.files import STDIN, name_of, read_bytes
 from ebmt_torch.io.formats.documents import Document, kind_of
 from ebmt_torch.io.formats.po import fill_po
 from ebmt_torch.io.formats.xliff import fill_xliff
+from ebmt_torch.io.outputs import remember, require_replaceable
 from ebmt_torch.io.paths import files_of, in_language
 from ebmt_torch.ops.parallel import from_first_rank, is_first_rank
 from ebmt_torch.systems.catalogues import translate_entries
@@ -50,7 +51,12 @@ def fill_folder(config: StreamOptions, model: Translator) -> None:
     places = [folder / path.relative_to(bases[path]) for path in paths]
     if twice := [place for place, count in Counter(places).items() if count > 1]:
         raise EbmtError(f"two catalogues would both be written to {twice[0]}; fill them apart")
+    apart = [y for x, y in zip(paths, places, strict=True) if x.resolve() != y.resolve()]
+    for place in apart:
+        require_replaceable(place, bases, config.overwrite)
     for path, place in zip(paths, places, strict=True):
         data, count = filled(path, kind_of(path.name), config, model)
-        if count or place.resolve() != path.resolve():
+        if count or place in apart:
             write_bytes(str(place), data)
+        if place in apart and is_first_rank():
+            remember(place)

@@ -17,6 +17,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from ebmt_torch.cli.arguments import hydra_arguments
 from ebmt_torch.cli.console import reporting
+from ebmt_torch.cli.guard import guarding_outputs
 from ebmt_torch.cli.ranks import joined_ranks
 from ebmt_torch.components.plugins import import_plugin
 from ebmt_torch.components.registry import register_installed
@@ -63,7 +64,10 @@ def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
                 for plugin in getattr(options, "plugins", ()):
                     import_plugin(plugin)
                 is_shared = getattr(options, "distributed", False)
-                with joined_ranks(options.device) if is_shared else nullcontext():
+                with (
+                    joined_ranks(options.device) if is_shared else nullcontext(),
+                    guarding_outputs(options),
+                ):
                     return run(options)
             except (EbmtError, OSError, OmegaConfBaseException) as error:
                 if HydraConfig.get().mode == RunMode.MULTIRUN:

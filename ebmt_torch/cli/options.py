@@ -1,5 +1,6 @@
 """Options that several verbs share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from omegaconf import MISSING
@@ -28,9 +29,24 @@ class CheckpointOptions:
 
 
 @dataclass
-class StreamOptions(CheckpointOptions):
-    input: str | None = None
+class OutputOptions(CheckpointOptions):
     output: str | None = None
+    overwrite: bool = False  # replace a file that ebmt did not write, or another model
+
+    @property
+    def outputs(self) -> Sequence[str]:
+        """The keys that name a file to write."""
+        return ["output"]
+
+    @property
+    def fills_in_place(self) -> bool:
+        """Whether the output is the input with nothing taken away."""
+        return False
+
+
+@dataclass
+class StreamOptions(OutputOptions):
+    input: str | None = None
     encoding: str | None = None
 
     @property

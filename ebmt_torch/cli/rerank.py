@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ebmt_torch.cli.console import write_lines
@@ -22,6 +23,10 @@ class Config(StreamOptions):
     references: str | None = None  # tune on these: a line for each sentence, with tabs between
     weights: str | None = None  # a JSON file, written when tuning and read otherwise
     format: str = "text"
+
+    @property
+    def outputs(self) -> Sequence[str]:
+        return ["output", "weights"] if self.references else ["output"]
 
     def __post_init__(self) -> None:
         require_choice("format", self.format, ("text", "nbest"))

@@ -9,13 +9,15 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
+from ebmt_torch.io.settings import as_typed, plain
 from ebmt_torch.io.writing import atomic_write_text
 
-CONFIG = "config.yaml"
+CONFIG, METRICS = "config.yaml", "metrics.json"
+SIGNS = {CONFIG: "cache_limit:", METRICS: "computed_stages"}  # a key that only our own file has
 
 
 def config_text(config: Any) -> str:
-    return OmegaConf.to_yaml(config)
+    return OmegaConf.to_yaml(as_typed(plain(config)))
 
 
 class RunLog:
@@ -47,5 +49,5 @@ class RunLog:
         }
         with atomic_write_text(self.folder / CONFIG) as stream:
             stream.write(config_text(config))
-        with atomic_write_text(self.folder / "metrics.json") as stream:
+        with atomic_write_text(self.folder / METRICS) as stream:
             json.dump(metrics, stream, indent=2)

@@ -2,9 +2,9 @@
 
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO
@@ -36,7 +36,18 @@ class Config(StreamOptions):
     parses: str | None = None  # CoNLL-U, KNP or brackets of the input, used in place of the parser
     voices: str | None = None  # the input's true voices, used in place of the classifier
     glossary: str | None = None  # a table or TBX file of terms to enforce
+    columns: list[str] = field(default_factory=list)  # of the glossary
     distributed: bool = True  # under torchrun, share the work between the ranks
+
+    @property
+    def outputs(self) -> Sequence[str]:
+        return [] if names_many(self.source_path) else ["output"]  # `fill_folder` checks its own
+
+    @property
+    def fills_in_place(self) -> bool:
+        paths = [Path(name).expanduser() for name in (self.input, self.output) if name]
+        is_same = len(paths) == 2 and all(map(Path.exists, paths)) and Path.samefile(*paths)
+        return is_same and self.format in ("po", "xliff") and paths[0].suffix != ".gz"
 
     def __post_init__(self) -> None:
         require_choice("format", self.format, ("auto", "text", "jsonl", "html", "po", "xliff"))
@@ -118,7 +129,7 @@ def _translate_lines(config: Config, model: Translator) -> None:
 def run(config: Config) -> None:
     model = config.translator()
     if config.glossary:
-        model.use_glossary(config.glossary, config.encoding)
+        model.use_glossary(config.glossary, config.encoding, config.columns)
     if config.parses:
         model.use_parses(config.parses, config.encoding)
     if config.voices:

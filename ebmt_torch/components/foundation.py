@@ -52,6 +52,11 @@ class Foundation(nn.Module):
     def device(self) -> torch.device:
         return self.source_language.stems.device
 
+    @property
+    def first_added(self) -> int:
+        """The row of the memory where the user's additions start."""
+        return len(self.memory.sources.rows) + self.writer.held_out
+
     def added_pairs(self) -> AlignedCorpus | None:
         """The examples that came after training, latest first."""
         return self.examples[self.examples.added] if len(self.examples.added) else None

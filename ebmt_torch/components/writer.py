@@ -69,6 +69,7 @@ class Writer(nn.Module):
         super().__init__()
         self.cases = CaseModel()
         self.habits, self.entries = Habits(), Entries()
+        self.held_out = 0  # how many of the first added pairs were the corpus's own, back from dev
 
     def fit_cases(self, bitext: Bitext, corpus: AlignedCorpus, most_words: int) -> None:
         rows = sample_rows(corpus.source, most_words)
@@ -116,9 +117,10 @@ class Writer(nn.Module):
     def get_extra_state(self) -> Tensor:
         entries = [list(vars(x).values()) for each in self.entries.stored.values() for x in each]
         state = {"habits": asdict(self.habits), "entries": entries, "markers": self.entries.markers}
-        return json_tensor(state)
+        return json_tensor(state | ({"held_out": self.held_out} if self.held_out else {}))
 
     def set_extra_state(self, saved: Tensor) -> None:
         state = tensor_json(saved)
         self.habits, self.entries = Habits(**state["habits"]), Entries(markers=state["markers"])
+        self.held_out = state.get("held_out", 0)
         self.entries.keep(Entry(*each) for each in state["entries"])

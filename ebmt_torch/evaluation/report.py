@@ -32,6 +32,12 @@ def nearest_examples(model: Translator, lines: Sequence[str]) -> tuple[list[floa
     return scores.tolist(), examples.tolist()
 
 
+def unseen_rows(model: Translator, sources: Sequence[str]) -> list[int]:
+    """Those whose source the memory does not have."""
+    found = model.foundation.memory.find(list(map(model.foundation.source_language.clean, sources)))
+    return [row for row, stored in enumerate(found) if stored is None]
+
+
 def paired_p_value(
     system: Sequence[str],
     baseline: Sequence[str],
@@ -84,6 +90,12 @@ def evaluate(
     if baseline is not None:
         report["baseline"] = corpus_bleu(baseline, test.references, language)
         report["p_value"] = paired_p_value(hypotheses, baseline, test.references, language)
+
+    unseen = unseen_rows(model, test.sources)
+    report["in_memory"] = len(test) - len(unseen)
+    if 0 < len(unseen) < len(test):
+        own = [hypotheses[row] for row in unseen], test.select(unseen).references
+        report["unseen_BLEU"] = corpus_bleu(*own, language)
 
     matches = nearest_examples(model, test.sources)[0]
     bands = list(map(band_of, matches))

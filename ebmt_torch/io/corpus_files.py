@@ -1,14 +1,14 @@
 """Reading a parallel corpus, in whichever format it comes."""
 
-import logging
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, zip_longest
 from pathlib import Path
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.charsets import decode_blocks
+from ebmt_torch.io.directions import in_direction, with_sample
 from ebmt_torch.io.files import (
     each_line,
     joined_within_limits,
@@ -25,34 +25,20 @@ from ebmt_torch.io.formats.json_rows import json_rows, record_rows
 from ebmt_torch.io.formats.layout import Layout, pair_rows
 from ebmt_torch.io.formats.parquet import parquet_records
 from ebmt_torch.io.formats.po import read_po
+from ebmt_torch.io.formats.tbx import read_tbx
 from ebmt_torch.io.formats.tmx import read_tmx
 from ebmt_torch.io.formats.xliff import read_xliff
 from ebmt_torch.io.paths import corpus_paths, names_many
 from ebmt_torch.text.corpus import Corpus, PairRows
 from ebmt_torch.text.guessing import guess_language
-from ebmt_torch.text.language_codes import agree, pairs_agree, primary
-
-logger = logging.getLogger(__name__)
 
 _OPEN_LAYOUT = Layout()
+_DOCUMENTS: dict[str | None, Callable[[Document, Layout], PairRows]] = {
+    "xliff": read_xliff,
+    "tbx": read_tbx,
+    "po": lambda document, _: read_po(document),
+}
 _JSON_ARRAY = re.compile(rb"[\s\0\x80-\xff]*\[[\s\0]*[\[{]")  # after any mark, in any UTF
-
-
-def _in_direction(found: PairRows, layout: Layout) -> PairRows:
-    """A file that translates the other way round is turned."""
-    wanted, own, name = (layout.source, layout.target), found.languages, found.name
-    # A catalogue names one language, and at times that of its sources.
-    if not own[0] and not agree(own[1], layout.target):
-        source, target = (guess_language([x[side] for _, x in found.rows]) for side in (0, 1))
-        is_plain = primary(target) in ("zh", "ja", "en") and not agree(target, own[1])
-        own = (source, target) if is_plain or primary(source) == primary(own[1]) else own
-    if pairs_agree(own, wanted):
-        return replace(found, languages=own)
-    if pairs_agree(own[::-1], wanted):
-        logger.info("%s translates the other way round, so its two sides are swapped", name)
-        return PairRows([(n, cells[::-1]) for n, cells in found.rows], name, (own[1], own[0]))
-    given, asked = (" to ".join(code or "any" for code in pair) for pair in (own, wanted))
-    raise EbmtError(f"{name} translates {given}, not {asked}")
 
 
 def _table_rows(
@@ -63,7 +49,7 @@ def _table_rows(
     rest = None if is_whole else chain.from_iterable(groups)
     if kind == "jsonl":
         return json_rows(lines, rest, name)
-    return delimited_rows(lines, rest, name, layout.delimiter, layout.quoted)
+    return delimited_rows(lines, rest, name, layout)
 
 
 def _file_rows(
@@ -76,20 +62,18 @@ def _file_rows(
     name = name_of(path)
     kind = kind_of(name, head)
     if kind == "parquet":
-        return PairRows(pair_rows(record_rows(parquet_records(path)), layout, name), name)
+        return pair_rows(record_rows(parquet_records(path)), layout, name)
     is_array = kind == "jsonl" and _JSON_ARRAY.match(head)
-    if rest and (kind in ("xliff", "po") or is_array):  # these can only be parsed whole
+    if rest and (kind in _DOCUMENTS or is_array):  # these can only be parsed whole
         head, rest = joined_within_limits(chain([head], rest), name), None
-    if kind in ("xliff", "po"):
-        document = Document.of(head, name, encoding)
-        found = read_xliff(document, layout) if kind == "xliff" else read_po(document)
-        return _in_direction(found, layout)
+    if kind in _DOCUMENTS:
+        return _DOCUMENTS[kind](Document.of(head, name, encoding), layout)
     codec = document_codec(head, name, encoding) if kind == "tmx" else encoding
     texts = decode_blocks(chain([head], rest or ()), name, codec)
     if kind == "tmx":
         units, languages = read_tmx(texts, name, layout)
         return PairRows(units, name, languages)
-    return PairRows(pair_rows(_table_rows(texts, not rest, name, kind, layout), layout, name), name)
+    return pair_rows(_table_rows(texts, not rest, name, kind, layout), layout, name)
 
 
 def _matched_lines(
@@ -114,21 +98,31 @@ def stream_files(
     layout: Layout,
     whole: bool = False,
 ) -> PairRows:
-    """As one corpus, whose lines are numbered through all the files."""
+    """As one corpus, whose lines are numbered through all the files.
+
+    Where `layout` leaves a language open, the first file settles it for the others.
+    """
+    first, sides = with_sample(stream_pairs(paths[0], None, encoding, layout, whole))
+    if not paths[1:]:
+        return first
+    known = zip((layout.source, layout.target), first.languages, sides, strict=True)
+    source, target = (x or y or guess_language(lines).removeprefix("und") for x, y, lines in known)
+    settled = replace(layout, source=source or None, target=target or None)
 
     def opened(path: str | Path) -> PairRows:
-        return stream_pairs(path, None, encoding, layout, whole)
+        try:
+            return stream_pairs(path, None, encoding, settled, whole)
+        except EbmtError as error:
+            cause = f" ({paths[0]} is {source} to {target})" * (settled != layout)
+            raise EbmtError(f"{error}{cause}") from None
 
-    if not paths[1:]:
-        return opened(paths[0])
     # A table is opened only in its turn, as each holds the head of its file.
-    parts = {x: opened(x) for x in paths if x is paths[0] or kind_of(str(x)) in ("po", "xliff")}
+    parts = {x: opened(x) for x in paths[1:] if kind_of(str(x)) in _DOCUMENTS} | {paths[0]: first}
     rows = (cells for path in paths for _, cells in (parts.get(path) or opened(path)).rows)
-    source, target = (
-        next(filter(None, (x.languages[n] for x in parts.values())), "") for n in (0, 1)
-    )
-    entries = [entry for part in parts.values() for entry in part.entries]
-    return PairRows(enumerate(rows, 1), name, (source, target), entries)
+    ordered = [parts[path] for path in paths if path in parts]
+    languages = [next(filter(None, (x.languages[n] for x in ordered)), "") for n in (0, 1)]
+    entries = [entry for part in ordered for entry in part.entries]
+    return PairRows(enumerate(rows, 1), name, (languages[0], languages[1]), entries)
 
 
 def stream_pairs(
@@ -144,9 +138,9 @@ def stream_pairs(
         return stream_files(paths, str(path), encoding, layout, whole)
     if target_path is not None:
         sides = [(read_lines if whole else each_line)(x, encoding) for x in (path, target_path)]
-        return PairRows(_matched_lines(sides, path, target_path), str(path))
+        return in_direction(PairRows(_matched_lines(sides, path, target_path), str(path)), layout)
     head, rest = (read_bytes(path), None) if whole else read_head(path)
-    return _file_rows(path, head, rest, encoding, layout)
+    return in_direction(_file_rows(path, head, rest, encoding, layout), layout)
 
 
 def read_pairs(
@@ -164,3 +158,9 @@ def read_corpus(
     layout: Layout = _OPEN_LAYOUT,
 ) -> Corpus:
     return Corpus.of(stream_pairs(path, target_path, encoding, layout, whole=True))
+
+
+def read_terms(path: str | Path, encoding: str | None, layout: Layout) -> list[tuple[str, str]]:
+    """Each term of a glossary with a translation, which is empty if it is to be left alone."""
+    rows = read_pairs(path, encoding, replace(layout, of_terms=True))[0]
+    return [(cells[0].strip(), cells[1].strip()) for _, cells in rows if cells[0].strip()]

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -110,6 +110,13 @@ class Data:
         if (config.src or "en", config.tgt or "zh") != ("en", "zh"):
             raise EbmtError("the demo corpus is English to Chinese; give your own in data.train")
         return _load_demo(self.cache_dir)[part]
+
+    def in_languages(self, text: TextConfig) -> "Data":
+        """So that dev and test sets are read in the languages that the corpus turned out to be."""
+        source, target = (
+            None if x.code == "und" else x.full_code for x in (text.source, text.target)
+        )
+        return replace(self, config=replace(self.config, src=source, tgt=target))
 
     def required(self, part: str) -> Corpus:
         if (corpus := self.corpus(part)) is None:

@@ -1,14 +1,14 @@
 """A corpus from what a Python program holds: pairs, dict rows, a Dataset, or paths."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.corpus_files import stream_files, stream_pairs
-from ebmt_torch.io.formats.columns import Row
-from ebmt_torch.io.formats.json_rows import record_rows
+from ebmt_torch.io.formats.json_rows import is_missing, record_rows
 from ebmt_torch.io.formats.layout import Layout, pair_rows
 from ebmt_torch.io.paths import names_many
 from ebmt_torch.limits import MAX_LINE, require_within
@@ -44,12 +44,13 @@ def _rows(data: Any, name: str) -> Iterable[Any]:
 
 
 def _cells(row: Any, number: int, name: str) -> list[str]:
-    """A source, then its references, which may be one list. None is an empty side."""
+    """A source, then its references, which may be one list. A missing value is an empty side."""
     parts = row if _is_list(row) else ()
     cells = [cell for part in parts for cell in (part if _is_list(part) else [part])]
-    if len(cells) < 2 or not all(isinstance(cell, str | None) for cell in cells):
+    cells = ["" if is_missing(cell) else cell for cell in cells]
+    if len(cells) < 2 or not all(isinstance(cell, str) for cell in cells):
         raise EbmtError(f"{name}, row {number}: {row!r:.60} is not a source and a target string")
-    return [cell or "" for cell in cells]
+    return cells
 
 
 def _record(row: Any, name: str) -> Mapping[str, Any]:
@@ -58,7 +59,9 @@ def _record(row: Any, name: str) -> Mapping[str, Any]:
     return row
 
 
-def _within_limit(rows: Iterable[Row], name: str) -> Iterator[Row]:
+def _within_limit(
+    rows: Iterable[tuple[int, Sequence[str]]], name: str
+) -> Iterator[tuple[int, Sequence[str]]]:
     for number, cells in rows:
         require_within(max(map(len, cells)), MAX_LINE, "characters", f"{name}, row {number},")
         yield number, cells
@@ -80,12 +83,12 @@ def rows_of(data: Any, name: str, layout: Layout, encoding: str | None = None) -
         ):
             raise EbmtError(f"{name} must be {_KINDS}, but there is no file {paths[0]!r:.60}")
         if isinstance(data, tuple) and len(paths) == 2 and is_path(paths[1]):
-            return stream_pairs(paths[0], paths[1], encoding)
+            return stream_pairs(paths[0], paths[1], encoding, layout)
         if not all(map(is_path, paths)):
             raise EbmtError(f"a corpus must be {_KINDS}, and not a mixture")
         return stream_files(paths, " + ".join(map(str, paths)), encoding, layout)
     if first and isinstance(first[0], Mapping):
-        numbered = pair_rows(record_rows(_record(x, name) for x in rows), layout, name)
+        found = pair_rows(record_rows(_record(x, name) for x in rows), layout, name)
     else:
-        numbered = ((number, _cells(row, number, name)) for number, row in enumerate(rows, 1))
-    return PairRows(_within_limit(numbered, name), name)
+        found = PairRows(((n, _cells(row, n, name)) for n, row in enumerate(rows, 1)), name)
+    return replace(found, rows=_within_limit(found.rows, name))

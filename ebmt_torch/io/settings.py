@@ -30,9 +30,11 @@ def _each_value(value: Any, change: Callable[[Any], Any]) -> Any:
     return change(value)
 
 
-def _literal(value: Any) -> Any:
-    """OmegaConf would evaluate `${...}`, which a checkpoint must not be able to ask for."""
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+def as_typed(settings: Any) -> Any:
+    """OmegaConf would evaluate `${...}`, which no file name and no checkpoint may ask for."""
+    return _each_value(
+        settings, lambda x: re.sub(r"(\\*)\$\{", r"\1\1\\${", x) if isinstance(x, str) else x
+    )
 
 
 def _as_json(value: Any) -> Any:
@@ -93,7 +95,7 @@ def checked(kind: type[Config], settings: Mapping[str, Any], prefix: str = "") -
     """The dataclass with these settings. `prefix` is the key that they stand under, and a dot."""
     _require_sections(kind, settings, prefix)
     try:
-        config = OmegaConf.merge(OmegaConf.structured(kind), _each_value(settings, _literal))
+        config = OmegaConf.merge(OmegaConf.structured(kind), as_typed(settings))
         return cast(Config, OmegaConf.to_object(config))
     except ConfigKeyError as error:
         raise EbmtError(f"'{prefix}{error.full_key}' is not an option here") from None

@@ -36,8 +36,18 @@ def locked(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _through(draft: Path, path: Path) -> Iterator[IO[bytes]]:
+def _naming(path: Path) -> Iterator[None]:
     try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise OSError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+@contextmanager
+def _through(draft: Path, path: Path) -> Iterator[IO[bytes]]:
+    with _naming(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("ab") as stream:
             yield stream
@@ -46,8 +56,6 @@ def _through(draft: Path, path: Path) -> Iterator[IO[bytes]]:
         if path.exists():
             shutil.copymode(path, draft)
         draft.replace(path)
-    except OSError as error:
-        raise OSError(f"cannot write {path}: {error.strerror or error}") from None
 
 
 def is_replaceable(path: str | Path) -> bool:
@@ -64,7 +72,7 @@ def atomic_write(path: str | Path, part_of: Path | None = None) -> Iterator[IO[b
     """
     path = Path(path).expanduser()
     if not is_replaceable(path):
-        with path.open("wb") as device:
+        with _naming(path), path.open("wb") as device:
             yield device
         return
     path = path.resolve()

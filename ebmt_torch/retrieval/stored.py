@@ -1,6 +1,7 @@
 """The corpus as text, for exact matches and for showing examples."""
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 
 import numpy as np
 import torch
@@ -15,6 +16,8 @@ from ebmt_torch.ops.tables import GrowingTable, KeyIndex, RaggedTable, Resizable
 from ebmt_torch.text.keys import text_key
 from ebmt_torch.text.lines import line_steps
 from ebmt_torch.text.pairs import Pairs, Texts, TextSpool
+
+_ROWS_PER_STEP = 1 << 14
 
 
 def _as_bytes(texts: Texts, device: torch.device) -> Ragged:
@@ -117,6 +120,16 @@ class Memory(Resizable):
         keys, self.later_answers, self.later_examples = take_columns(table, group(table[0])[0])
         self.later_index.store(keys)
         return replaced
+
+    def pairs(self, start: int = 0) -> list[tuple[str, str]]:
+        """From this row on, but for those with an empty side, or that an added one overrules."""
+        found: list[tuple[str, str]] = []
+        for rows in positions(len(self.sources), self.answers)[start:].split(_ROWS_PER_STEP):
+            sources, targets = self.sources.texts(rows), self.targets.texts(rows)
+            latest = lookup(self.later_answers, self.later_index.find(self._keys(sources)), -1)
+            stands = ((latest < 0) | (latest == rows)).tolist()
+            found += filter(all, compress(zip(sources, targets, strict=True), stands))
+        return found
 
     def find(self, sources: Sequence[str]) -> list[tuple[str, list[int]] | None]:
         """Each source's stored translation, and its number as an example if it is one."""

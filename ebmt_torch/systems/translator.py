@@ -12,8 +12,9 @@ from ebmt_torch.components.component import Component
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.registry import find_component
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.corpus_files import read_terms
+from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.io.formats.nbest import Translation
-from ebmt_torch.io.formats.terms import read_terms
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.ragged import take
 from ebmt_torch.search.decoder import Decoded, with_length
@@ -109,11 +110,17 @@ class Translator(nn.Module):
         scores = self.search_weights(features, labels.names)
         return ScoredForest(forest.graph, labels.names, features, scores)
 
-    def use_glossary(self, path: str | Path | None, encoding: str | None = None) -> None:
-        """Enforce the terms of a table or a TBX file from now on. None enforces none."""
+    def use_glossary(
+        self,
+        path: str | Path | None,
+        encoding: str | None = None,
+        columns: Sequence[str | int] = (),
+    ) -> None:
+        """Enforce the terms of a file of pairs from now on. None enforces none."""
         foundation, languages = self.foundation, (self.text.source, self.text.target)
         codes = [None if x.code == "und" else x.full_code for x in languages]
-        terms = read_terms(path, codes[0], codes[1], encoding) if path else []
+        layout = Layout(codes[0], codes[1], list(map(str, columns)))
+        terms = read_terms(path, encoding, layout) if path else []
         if path and not terms:
             logger.warning("%s has no terms", path)
         foundation.glossary = Glossary(

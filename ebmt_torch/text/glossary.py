@@ -1,44 +1,54 @@
 """Terms that must be translated in a given way, or not at all."""
 
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from functools import cache, lru_cache
+from itertools import accumulate
 
 import regex
 
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.literals import MARKUP, split_literals
-from ebmt_torch.text.messages.marks import without_marks
+from ebmt_torch.text.messages.marks import size_of, without_marks
+from ebmt_torch.text.messages.projection import token_ends
 from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.writing.case import upper
 
 CARRIED = "<placeholder>"  # the word of a term that is carried over
 _EDGE = r"[\p{L}\p{M}\p{N}_--\p{Han}\p{Hiragana}\p{Katakana}\p{Hangul}\p{Thai}]"
-
-
-def _whole(pattern: str, flags: int = 0, **names: Any) -> regex.Pattern[str]:
-    """Not as part of a longer word, in the scripts that show where words end."""
-    before, after = f"(?:(?<!{_EDGE})|(?!{_EDGE}))", f"(?:(?!{_EDGE})|(?<!{_EDGE}))"
-    return regex.compile(f"{before}(?:{pattern}){after}", regex.V1 | flags, **names)
+_IN_A_WORD = regex.compile(f"{_EDGE}{{2}}", regex.V1)
+_SEGMENTED = regex.compile(r"[\p{Han}\p{Hiragana}\p{Katakana}ー]{2}")  # by our tokenisers
 
 
 @lru_cache(maxsize=1 << 14)
 def _finder(target: str) -> regex.Pattern[str]:
+    """Not as part of a longer word, in the scripts that show where words end."""
     loose = regex.escape(target, literal_spaces=True).replace(" ", r"\s").replace("'", "['’]")
-    return _whole(loose, regex.IGNORECASE)
+    before, after = f"(?:(?<!{_EDGE})|(?!{_EDGE}))", f"(?:(?!{_EDGE})|(?<!{_EDGE}))"
+    return regex.compile(f"{before}(?:{loose}){after}", regex.V1 | regex.IGNORECASE)
+
+
+def _literals(text: str) -> list[tuple[int, int, str]]:
+    pieces = list(split_literals(text))
+    ends = accumulate(len(piece) for piece, _ in pieces)
+    return [(end - len(x), end, kind) for (x, kind), end in zip(pieces, ends, strict=True) if kind]
+
+
+def _is_clear(start: int, end: int, literals: Iterable[tuple[int, int, str]]) -> bool:
+    """A term may hold a whole number or identifier, as "Node.js 20" does, but no markup."""
+    touched = ((a, b, kind) for a, b, kind in literals if a < end and start < b)
+    return all(kind not in MARKUP and start <= a and b <= end for a, b, kind in touched)
 
 
 def _outside_literals(pattern: regex.Pattern[str], text: str) -> list[regex.Match[str]]:
-    """A match may hold a whole number or identifier, as "Node.js 20" does."""
-    matches, end = list(pattern.finditer(text)), 0
-    for piece, kind in split_literals(text) if matches else ():
-        start, end = end, end + len(piece)
-        for match in [x for x in matches if kind and x.start() < end and start < x.end()]:
-            if kind in MARKUP or not (match.start() <= start and end <= match.end()):
-                matches.remove(match)
-    return matches
+    literals = _literals(text) if (matches := list(pattern.finditer(text))) else []
+    return [match for match in matches if _is_clear(*match.span(), literals)]
+
+
+def _folded(text: str) -> str:
+    """In lower case, and just as long."""
+    return text.replace("İ", "i").lower().replace("ς", "σ")
 
 
 @dataclass(frozen=True)
@@ -49,31 +59,56 @@ class Use:
 
 
 class Glossary:
-    """A term with no target stays as it is. Its case counts, as does that of one in capitals."""
+    """A term with no target stays as it is. Its case counts, as does that of one in capitals.
+
+    Terms that differ only in case each keep their own translation.
+    """
 
     def __init__(
         self, terms: Iterable[tuple[str, str]], source: Language, target: Language
     ) -> None:
         self.terms: dict[str, list[str]] = {}
-        self._cleaners = source.clean, target.clean
+        self._language, self._cleaners = source, (source.clean, target.clean)
+        self._in_any_case: dict[str, str] = {}  # the term that serves for each folded form
         for term, translation in terms:
             term, translation = source.clean(term), target.clean(translation or term)
+            self.terms.setdefault(term, []).append(translation)
             is_exact = term.isupper() or (term == translation and not term.islower())
-            self.terms.setdefault(term if is_exact else term.lower(), []).append(translation)
+            if not is_exact and (term.islower() or _folded(term) not in self._in_any_case):
+                self._in_any_case[_folded(term)] = term
         self.terms.pop("", None)
-        self._pattern = _whole(r"\L<terms>", regex.IGNORECASE, terms=list(self.terms) or ["\0"])
+        sizes = defaultdict[str, set[int]](set)
+        for term in self.terms:
+            sizes[_folded(term[0])].add(len(term))
+        self._sizes = {first: sorted(own, reverse=True) for first, own in sizes.items()}
+        self._last: tuple[str, list[Use]] = "", []  # each candidate asks about the same source
 
     @property
     def targets(self) -> list[str]:
         return [targets[0] for targets in self.terms.values()]
 
+    def _found(self, text: str) -> Iterator[Use]:
+        folded, literals, done = _folded(text), cache(lambda: _literals(text)), 0
+        ends = cache(lambda: set(token_ends(self._language.tokenize_all(text))))
+
+        def is_edge(at: int) -> bool:
+            if _SEGMENTED.fullmatch(pair := text[max(at - 1, 0) : at + 1]):
+                return size_of(text[:at]) in ends()
+            return not _IN_A_WORD.fullmatch(pair)
+
+        for start, first in enumerate(folded):
+            for end in (start + x for x in self._sizes.get(first, ()) if start + x <= len(text)):
+                term = text[start:end]
+                term = term if term in self.terms else self._in_any_case.get(folded[start:end], "")
+                is_free = term and start >= done and is_edge(start) and is_edge(end)
+                if is_free and _is_clear(start, end, literals()):
+                    yield Use(start, done := end, self.terms[term])
+
     def uses(self, text: str) -> list[Use]:
-        """The longest from left to right, in a cleaned text and outside its literals."""
-        return [
-            Use(*match.span(), targets)
-            for match in (_outside_literals(self._pattern, text) if self.terms else ())
-            if (targets := self.terms.get(match[0]) or self.terms.get(match[0].lower()))
-        ]
+        """From left to right, the longest that stands at word edges and outside the literals."""
+        if (last := self._last)[0] != text:
+            self._last = last = text, list(self._found(text))
+        return last[1]
 
     def is_obeyed(self, source: str, translation: str) -> bool:
         if not self.terms:

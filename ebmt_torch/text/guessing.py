@@ -7,7 +7,7 @@ from typing import Any
 
 import regex
 
-from ebmt_torch.text.language_codes import locale_of
+from ebmt_torch.text.language_codes import locale_of, primary
 from ebmt_torch.text.literals import split_literals
 from ebmt_torch.text.normalize import HAN, convert_script
 
@@ -16,13 +16,14 @@ _WORD = regex.compile(r"\p{L}[\p{L}\p{M}'’]*")
 _ENGLISH = regex.compile(r"\b(?:the|you|this|that|and|with|she|they|what)\b")
 _SAMPLE, _LINES_PER_VOTE, _LEAST_CONFIDENCE = 1000, 40, 0.5
 _MOST_STRAYS = 0.05  # the share of lines in the other script that a corpus of one script may have
+_LEAST_BYTES, _MOST_READ, _CLOSE_LANGUAGES = 30, 10_000, 4
 
 
 @cache
-def _identifier() -> Any:
+def _identifier(is_normalised: bool = True) -> Any:
     from py3langid.langid import MODEL_FILE, LanguageIdentifier
 
-    return LanguageIdentifier.from_model_file(MODEL_FILE, norm_probs=True)
+    return LanguageIdentifier.from_model_file(MODEL_FILE, norm_probs=is_normalised)
 
 
 def _sample(lines: Sequence[str]) -> list[str]:
@@ -68,3 +69,12 @@ def guess_language(lines: Sequence[str]) -> str:
         return "und"
     is_latin = _share(regex.compile(r"\p{Cyrillic}"), sample) < 0.5
     return "sr-Latn" if code == "sr" and is_latin else code
+
+
+def is_other_language(lines: Sequence[str], code: str) -> bool:
+    """Whether there is enough text to be sure that it is neither this language nor a close one."""
+    text, code = " ".join(map(_prose, _sample(lines)))[:_MOST_READ], primary(code)
+    if len(text.encode()) < _LEAST_BYTES or primary(guess_language(lines)) in (code, "und"):
+        return False
+    ranking = [language for language, _ in _identifier(False).rank(text)]
+    return code in ranking[_CLOSE_LANGUAGES:]

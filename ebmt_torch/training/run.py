@@ -1,5 +1,6 @@
 """The settings of a training run, and what it gives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -43,6 +44,8 @@ class Run:
     seed: int = 0
     budget: Budget = field(default_factory=Budget)
     output: Path | None = None  # where a checkpoint will go
+    # Called with the corpus's two languages, before any training. It may refuse them.
+    check_languages: Callable[[tuple[str, str]], None] = lambda _: None
 
     @staticmethod
     def of(config: RunConfig, output: Path | None = None) -> "Run":

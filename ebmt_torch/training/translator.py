@@ -13,6 +13,7 @@ from torch import nn
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.evaluation.metrics import corpus_bleu
+from ebmt_torch.evaluation.report import unseen_rows
 from ebmt_torch.models.pretrained.encoder import prepare_encoders
 from ebmt_torch.systems.additions import add_pairs
 from ebmt_torch.systems.config import TranslatorConfig
@@ -119,9 +120,25 @@ def _tune(model: Translator, corpus: Pairs, dev: Corpus, run: Run) -> None:
         )
 
 
+def _unseen_rows(model: Translator, part: Corpus, name: str) -> list[int]:
+    rows = unseen_rows(model, part.sources)
+    if len(rows) < len(part):
+        message = "%d of the %d %s sources are in the training corpus, which inflates their score"
+        note = "; tuning leaves them out" * (name == "dev")
+        logger.warning(message + note, len(part) - len(rows), len(part), name)
+    return rows
+
+
+def _bleu(model: Translator, part: Corpus) -> float:
+    return corpus_bleu(model.translate(part.sources), part.references, model.text.target)
+
+
 def train_translator(config: TranslatorConfig, run: Run) -> Trained:
-    corpus, dev = run.data.training_pairs(), run.data.corpus("dev")
+    corpus = run.data.training_pairs()
     text, rest, held = run.data.text_config(corpus), corpus, None
+    data = run.data.in_languages(text)
+    dev, test = data.corpus("dev"), data.corpus("test")
+    run.check_languages((text.source.code, text.target.code))
     if dev is None and run.tuning.epochs:
         raise EbmtError("tuning.epochs needs a dev set of its own; give one with data.dev=FILE")
     config = with_corrections(config) if run.tuning.on_corpus else config
@@ -133,15 +150,21 @@ def train_translator(config: TranslatorConfig, run: Run) -> Trained:
             return Trained(_fitted(config, text, corpus, run), "dev BLEU (no dev set)", 0.0)
         logger.info("No dev set: tuning on %d held-out sentences, then adding them back", len(dev))
     model = _fitted(config, text, rest, run)
-    _tune(model, rest, dev, run)
-    if (score := tune_final_pass(model, dev, run.tuning, run.stages)) is None:
-        score = corpus_bleu(model.translate(dev.sources), dev.references, text.target)
+    unseen = dev.select(_unseen_rows(model, dev, "dev"))
+    if test:
+        _unseen_rows(model, test, "test")
+    _tune(model, rest, unseen, run)
+    if (score := tune_final_pass(model, unseen, run.tuning, run.stages)) is None:
+        score = _bleu(model, dev)
+        if 0 < len(unseen) < len(dev):
+            logger.info("dev BLEU without those in the corpus: %.2f", _bleu(model, unseen))
     if held is not None and len(corpus) > _MOST_RETRAINED:
         languages = model.foundation.source_language, model.foundation.target_language
         pairs = zip(held.sources, held.targets, strict=True)
         counts = Counter(x for x in pairs if all(map(Language.clean, languages, x)))
         filled = sorted(counts, key=counts.__getitem__)  # the last of a source wins
         add_pairs(model.engine, [x for x, _ in filled], [y for _, y in filled], None)
+        model.foundation.writer.held_out = len(filled)
     elif held is not None:
         model = _fitted(config, text, corpus, run, model)
     return Trained(model, "dev BLEU", score)

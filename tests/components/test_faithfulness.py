@@ -59,7 +59,7 @@ class Copycat(Component):
 
 
 def copying(name, **changes):
-    return train(pairs(), config_of(name, plus=["copycat"], **changes), src="eu", tgt="sw")
+    return train(pairs(), config_of(name, plus=["copycat"], **changes), src="fi", tgt="hu")
 
 
 @pytest.fixture(scope="module")
@@ -121,10 +121,10 @@ def test_a_doubt_that_remains_is_shown_in_every_format(stubborn, capsys):
     records = stubborn("in.txt", f"{line}\nEero myy taloa.\n", "format=jsonl").splitlines()
     assert [json.loads(x)["doubts"] for x in records] == [[doubt], []]
     assert f"<mark>This translation {doubt}" in stubborn("in.txt", line, "format=html")
-    (entry,) = polib.pofile(stubborn("in.po", catalogue("sw", polib.POEntry(msgid=line))))
+    (entry,) = polib.pofile(stubborn("in.po", catalogue("hu", polib.POEntry(msgid=line))))
     assert (entry.msgstr, entry.fuzzy, doubt in entry.tcomment) == (STORED[1], True, True)
     units = {
-        "1.2": f'<file source-language="eu" target-language="sw"><body><trans-unit id="1">'
+        "1.2": f'<file source-language="fi" target-language="hu"><body><trans-unit id="1">'
         f"<source>{line}</source></trans-unit></body></file>",
         "2.0": f'<file id="f"><unit id="1"><segment><source>{line}</source></segment></unit>'
         "</file>",
@@ -133,7 +133,7 @@ def test_a_doubt_that_remains_is_shown_in_every_format(stubborn, capsys):
         units.items(), ("</trans-unit>", "</notes><segm"), strict=True
     ):
         root = f'<xliff xmlns="urn:oasis:names:tc:xliff:document:{version}" version="{version}"'
-        languages = ' srcLang="eu" trgLang="sw"' * (version == "2.0")
+        languages = ' srcLang="fi" trgLang="hu"' * (version == "2.0")
         assert f"{doubt}</note>{after}" in stubborn("in.xlf", f"{root}{languages}>{unit}</xliff>")
 
 

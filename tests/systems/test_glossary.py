@@ -3,7 +3,10 @@ import copy
 import pytest
 
 from ebmt_torch import EbmtError
-from ebmt_torch.io.formats.terms import read_terms
+from ebmt_torch.io.corpus_files import read_terms
+from ebmt_torch.io.formats.layout import Layout
+from ebmt_torch.text.glossary import Glossary
+from ebmt_torch.text.language import Language, LanguageConfig
 from tests.toy import TRANSLATORS, config_of, toy_pairs, train, write_tsv
 
 TBX_2 = """<?xml version="1.0"?><martif type="TBX"><text><body><termEntry>
@@ -20,6 +23,14 @@ TBX_3 = (
     .replace("langSet", "langSec")
     .replace("tig", "termSec")
 )
+TBX_DCT = (
+    TBX_3.replace('termNote type="administrativeStatus"', "m:administrativeStatus")
+    .replace("/termNote", "/m:administrativeStatus")
+    .replace("<tbx ", '<tbx xmlns:m="http://www.tbxinfo.net/ns/min" ')
+)
+TMX = """<tmx version="1.4"><header srclang="fr"/><body><tu><tuv xml:lang="fr"><seg>clé</seg></tuv>
+<tuv xml:lang="en"><seg>key</seg></tuv></tu></body></tmx>"""
+KEY = [("key", "clé"), ("disk", "disque")]
 
 
 @pytest.mark.parametrize(
@@ -27,6 +38,12 @@ TBX_3 = (
     [
         ("a.tbx", TBX_2, [("folder", "répertoire"), ("folder", "classeur")]),
         ("a.xml", TBX_3, [("folder", "répertoire"), ("folder", "classeur")]),
+        ("a.tbx", TBX_DCT, [("folder", "répertoire"), ("folder", "classeur")]),
+        ("a.tmx", TMX, KEY[:1]),
+        ("a.tsv", "K-17\tkey\tclé\nK-18\tdisk\tdisque\n", KEY),
+        ("a.csv", 'key,clé,"ask\tAnn"\ndisk,disque,\n', KEY),
+        ("a.csv", "Our terms,May\n,\nEnglish term,French term\nkey,clé\ndisk,disque\n", KEY),
+        ("a.csv", "Git\nAcme\n", [("Git", ""), ("Acme", "")]),
         ("a.txt", "Acme, Inc.\n\nGit\n", [("Acme, Inc.", ""), ("Git", "")]),
         ("a.tsv", "Git\nfolder\trépertoire\n", [("Git", ""), ("folder", "répertoire")]),
         ("a.tsv", "CO2\tgaz\tchimie\nkey\ttraduction\n", [("CO2", "gaz"), ("key", "traduction")]),
@@ -36,13 +53,50 @@ TBX_3 = (
 )
 def test_each_form_is_read(tmp_path, name, text, terms):
     (tmp_path / name).write_text(text, "utf-8")
-    assert read_terms(tmp_path / name, "en", "fr") == terms
+    assert read_terms(tmp_path / name, None, Layout("en", "fr")) == terms
+
+
+def test_a_glossary_whose_columns_are_in_doubt_is_refused(tmp_path):
+    path = write_tsv(tmp_path / "a.tsv", [("key", "noun", "clé"), ("save", "verb", "enregistrer")])
+    with pytest.raises(EbmtError, match=r"columns=\["):
+        read_terms(path, None, Layout("en", "fr"))
+    assert read_terms(path, None, Layout("en", "fr", ["1", "3"]))[0] == KEY[0]
+
+
+def found(code, terms, text):
+    glossary = Glossary(terms, Language(LanguageConfig(code)), Language(LanguageConfig("fr")))
+    return [(text[x.start : x.end], x.targets[0]) for x in glossary.uses(text)]
+
+
+def test_terms_that_differ_in_case_stay_apart():
+    terms = [("Bill", "Guillaume"), ("bill", "facture")]
+    for listed in (terms, terms[::-1]):
+        assert found("en", listed, "Bill pays the bill, a BILL") == [*terms, ("BILL", "facture")]
+
+
+def test_of_overlapping_terms_the_first_and_longest_that_fits_wins():
+    terms = [("hard", "a"), ("hard disk", "b"), ("disk drive", "c"), ("HARD DISK DRIVE", "d")]
+    for listed in (terms, terms[::-1]):
+        assert found("en", listed, "a hard disk drive") == [("hard disk", "b")]
+        assert found("en", listed, "hard disks") == [("hard", "a")]
+
+
+@pytest.mark.parametrize(
+    ("code", "term", "within", "alone"),
+    [
+        ("zh", "国人", "他是中国人。", "国人都知道。"),
+        ("ja", "京都", "東京都に住む。", "京都に住む。"),
+    ],
+)
+def test_a_term_matches_only_at_word_edges_where_there_are_no_spaces(code, term, within, alone):
+    assert not found(code, [(term, "x")], within)
+    assert found(code, [(term, "x")], alone) == [(term, "x")]
 
 
 def test_a_termbase_without_our_languages_is_refused(tmp_path):
     (tmp_path / "a.tbx").write_text(TBX_2, "utf-8")
     with pytest.raises(EbmtError, match="no term in both en and ja"):
-        read_terms(tmp_path / "a.tbx", "en", "ja")
+        read_terms(tmp_path / "a.tbx", None, Layout("en", "ja"))
 
 
 @pytest.mark.parametrize("name", TRANSLATORS)

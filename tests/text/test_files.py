@@ -23,12 +23,9 @@ def test_saved_forms_read_alike(tmp_path, codec, ending, wrap):
     assert read_lines(tmp_path / "f") == LINES
 
 
-@pytest.mark.parametrize("codec", ["gb18030", "big5", "shift_jis"])
-def test_too_little_evidence_of_an_encoding_asks_for_its_name(tmp_path, codec):
-    (tmp_path / "f").write_bytes("two\t二\n".encode(codec))
-    with pytest.raises(EbmtError, match="encoding="):
-        read_lines(tmp_path / "f")
-    assert read_lines(tmp_path / "f", codec) == ["two\t二"]
+def test_a_named_encoding_overrules_the_guess(tmp_path):
+    (tmp_path / "f").write_bytes("Elle a été élue députée.\n".encode("cp1252"))
+    assert read_lines(tmp_path / "f", "cp1251") == ["Elle a йtй йlue dйputйe."]
 
 
 @pytest.mark.parametrize(
@@ -39,26 +36,17 @@ def test_too_little_evidence_of_an_encoding_asks_for_its_name(tmp_path, codec):
         ("shift_jis", "Tea\t今日はお茶を飲みたいのですが、水がありません。"),
         ("utf-16-le", "Tea\t茶"),
         ("utf-16-be", "Tea\t茶"),
-    ],
-)
-def test_an_unmarked_encoding_is_recognised(tmp_path, codec, text):
-    (tmp_path / "f").write_bytes(f"{text}\r\n{text}\r\n".encode(codec))
-    assert read_lines(tmp_path / "f") == [text] * 2
-
-
-@pytest.mark.parametrize(
-    ("codec", "text"),
-    [
         ("cp949", "오늘은 차를 마시고 싶은데 집에 물이 하나도 없습니다."),
         ("cp1251", "Сегодня мы хотим выпить чаю, но дома совсем нет воды."),
         ("cp1252", "Nous préférons le thé glacé, même en été, à côté de l'hôtel, après dîner."),
         ("euc_jp", "今日はお茶を飲みたいのですが、水がありません。"),
     ],
 )
-def test_another_encoding_is_never_mistaken_for_one_of_those(tmp_path, codec, text):
-    (tmp_path / "f").write_bytes(f"{text}\n".encode(codec) * 3)
-    with pytest.raises(EbmtError, match=r"line 1: .*encoding="):
-        read_lines(tmp_path / "f")
+def test_an_unmarked_encoding_is_recognised_and_named(tmp_path, codec, text, caplog):
+    caplog.set_level("INFO")
+    (tmp_path / "f").write_bytes(f"{text}\r\n{text}\r\n".encode(codec))
+    assert read_lines(tmp_path / "f") == [text] * 2
+    assert "encoding= overrules" in caplog.text
 
 
 def test_a_bad_byte_in_utf8_is_reported_with_its_line(tmp_path):

@@ -147,7 +147,7 @@ def test_text_that_looks_like_syntax_stays_text(tmp_path, pairs):
         ("f", 'a\t"甲""乙"\nb\t丙\n', "line 1: .*quoted="),
         ("f", "Yes, tea.\nNo.\nMaybe.\n", "data.train_target"),
         ("f.jsonl", '{"src": "a", "tgt": "b"}\n{"src": \n', "line 2: not a JSON"),
-        ("f.xlsx", "PK\3\4", "save it as CSV"),
+        ("f.xlsx", "PK\3\4\x14\0\0\0\x08\0", "save it as CSV"),
     ],
 )
 def test_a_doubtful_file_is_refused_with_its_cause(tmp_path, name, text, message):

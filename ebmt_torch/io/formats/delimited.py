@@ -10,6 +10,7 @@ from typing import Any
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import Row
 from ebmt_torch.io.formats.headings import is_header
+from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.limits import MAX_LINE
 
 BARS = " ||| "
@@ -58,7 +59,9 @@ def _has_quoting(lines: Sequence[str], name: str, goes_on: bool) -> bool:
         return False
     doubled = max((cell.count('""') for cell in inner), default=0)  # one may be two quotations
     by_comma = inner and all("," in x for x in inner) and not any("," in x for x in bare)
-    if doubled > 1 or (len(plain) > 2 and len(bare) <= len(cells) // 20):
+    if doubled > 1 or (
+        (len(plain) > 2 or is_header(parsed[0][1])) and len(bare) <= len(cells) // 20
+    ):
         return True
     if by_comma and len(inner) >= 3:  # Excel quotes just the cells with a comma
         return True
@@ -71,10 +74,11 @@ def _has_quoting(lines: Sequence[str], name: str, goes_on: bool) -> bool:
     return False
 
 
-def _sniff(lines: Sequence[str], name: str, is_csv: bool) -> str:
+def _sniff(lines: Sequence[str], name: str, is_csv: bool, may_be_list: bool) -> str:
+    """A list has one column, and so perhaps no delimiter at all."""
     sample = [line for line in lines[:: len(lines) // _SAMPLE + 1] if line.strip()]
     tabs, bars = (sum(mark in line for line in sample) for mark in ("\t", BARS.strip()))
-    if 2 * max(tabs, bars) >= len(sample) or (not is_csv and max(tabs, bars)):
+    if max(tabs, bars) >= 0.9 * len(sample) or (not is_csv and (tabs or bars or may_be_list)):
         return "\t" if tabs >= bars else BARS
     scores = {}
     for delimiter in _CSV_DELIMITERS:
@@ -88,7 +92,11 @@ def _sniff(lines: Sequence[str], name: str, is_csv: bool) -> str:
         except csv.Error:
             scores[delimiter] = 0
     best, second = sorted(scores, key=lambda x: -scores[x])[:2]
-    if scores[best] < (0.5 if is_csv else 0.9):
+    if max(tabs, bars) > scores[best] * len(sample):
+        return "\t" if tabs >= bars else BARS
+    if may_be_list and not scores[best]:
+        return best
+    if scores[best] < (0.5 if is_csv else 0.9) and not may_be_list:
         raise EbmtError(
             f"{name} has no tab, ' ||| ', comma or semicolon between source and target; for two "
             "files, name the second in data.train_target, data.dev_target or data.test_target"
@@ -117,10 +125,10 @@ def delimited_rows(
     lines: Sequence[str],
     rest: Iterable[str] | None,
     name: str,
-    delimiter: str | None = None,
-    quoted: bool | None = None,
+    layout: Layout,
 ) -> Iterator[Row]:
     """`lines` decide how the file is read. `rest` has its other lines, if there are any."""
+    delimiter, quoted = layout.delimiter, layout.quoted
     if len(lines) == 1 and all("\t" in part for part in lines[0].split("\r")):
         lines = lines[0].split("\r")  # CR ends the lines, and an editor added the one LF
     lines = [line.removeprefix("\ufeff") for line in lines]  # files may have been joined
@@ -129,7 +137,8 @@ def delimited_rows(
     if hint := _HINT.fullmatch(lines[0]):
         lines, delimiter = ["", *lines[1:]], delimiter or hint[1]
     is_csv = name.lower().removesuffix(".gz").endswith(".csv")
-    mark = "\t" if delimiter in ("tab", "\\t") else delimiter or _sniff(lines, name, is_csv)
+    mark = delimiter or _sniff(lines, name, is_csv, layout.of_terms)
+    mark = "\t" if mark in ("tab", "\\t") else mark
     every = chain(lines, (line.removeprefix("\ufeff") for line in rest or ()))
     if mark == "\t":
         if _has_quoting(lines, name, rest is not None) if quoted is None else quoted:

@@ -10,7 +10,7 @@ from typing import Any
 from lxml import etree
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.charsets import MARKS, detect
+from ebmt_torch.io.charsets import MARKS, codec_of
 from ebmt_torch.io.files import decode_text
 from ebmt_torch.text.language_codes import serves
 from ebmt_torch.text.messages.entries import Entry, Outcome
@@ -20,6 +20,7 @@ logger = logging.getLogger(__name__)
 Translate = Callable[[Sequence[Entry]], list[Outcome]]
 
 XML_LANGUAGE = "{http://www.w3.org/XML/1998/namespace}lang"
+NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 DECLARATION = re.compile(
     r"""(?:\A\s*<\?xml[^>]*?encoding\s*=\s*["']|^"Content-Type:[^\n"]*charset=)([\w.-]{1,30})""",
     re.MULTILINE | re.ASCII,
@@ -29,11 +30,12 @@ _SIGNS = {
     "xliff": re.compile(
         r"\A\s*(?:<[?!][^>]*>\s*)*<(?:\w+:)?xliff[\s>]|\A\s*<\?xml(?s:.*?)<xliff[\s>]"
     ),
+    "tbx": re.compile(r"\A\s*(?:<[?!][^>]*>\s*)*<(?:martif|tbx)[\s>]"),
     "po": re.compile(r'\A(?:[ \t]*(?:#.*)?\r?\n)*msg(?:id|ctxt)[ \t]+"'),
     "parquet": re.compile("PAR1\x15"),
     "jsonl": re.compile(r'\A\s*(?:\{\s*"[^\n]*":[^\n]*\}\s*(?:\n|\Z)|\[\s*\{\s*"[^"\n]*"\s*:)'),
 }
-_EXTENSIONS = {"tmx": "tmx", "po": "po", "pot": "po", "parquet": "parquet"}
+_EXTENSIONS = {"tmx": "tmx", "tbx": "tbx", "po": "po", "pot": "po", "parquet": "parquet"}
 _EXTENSIONS |= dict.fromkeys(["jsonl", "ndjson", "json"], "jsonl")
 _EXTENSIONS |= dict.fromkeys(["xlf", "xliff", "sdlxliff", "mqxliff"], "xliff")
 _HEAD, _FED_BYTES = 1 << 14, 1 << 18
@@ -42,7 +44,7 @@ _SUPERSETS = {"shift_jis": "cp932", "gb2312": "gb18030", "gbk": "gb18030", "big5
 
 
 def kind_of(name: str, data: bytes = b"") -> str | None:
-    """`tmx`, `xliff`, `po`, `jsonl` or `parquet`, by the extension or by how the file starts."""
+    """`tmx`, `tbx`, `xliff`, `po`, `jsonl` or `parquet`, by its extension or by how it starts."""
     if kind := _EXTENSIONS.get(name.lower().removesuffix(".gz").rpartition(".")[2]):
         return kind
     mark = next((mark for mark in MARKS if data.startswith(mark)), b"")
@@ -87,7 +89,7 @@ def document_codec(data: bytes, name: str, encoding: str | None) -> str:
             )
         if encoding in _SUPERSETS and "\ufffd" in data.decode(encoding, "replace"):
             encoding = _SUPERSETS[encoding]
-    return detect(data, name, encoding)
+    return codec_of(data, name, encoding)
 
 
 def declaring_utf8(text: str) -> str:

@@ -14,6 +14,11 @@ Keys = tuple[str, ...]  # from the record down to a value
 _MOST_COLUMNS, _MOST_REFERENCES = 100, 4
 
 
+def is_missing(value: Any) -> bool:
+    """None, NaN, and pandas' own NA and NaT."""
+    return not isinstance(value, str) and str(value) in ("None", "nan", "<NA>", "NaT")
+
+
 def _is_tokens(items: Sequence[Any]) -> bool:
     """References are whole sentences, and none is a lone punctuation mark."""
     texts = [item for item in items if isinstance(item, str) and item and " " not in item]
@@ -33,7 +38,7 @@ def _fields(value: Any, keys: Keys = ()) -> Iterator[tuple[Keys, str]]:
             raise EbmtError(f"the column {last!r} holds lists of tokens; join each into one string")
         for number, inner in enumerate(value):
             yield from _fields(inner, (*outer, f"{last} {number}" if number else last))
-    elif value is not None:
+    elif not is_missing(value):
         yield keys, str(value).encode(errors="replace").decode()
 
 

@@ -10,6 +10,8 @@ from statistics import median
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import HEAD_ROWS, Row
 from ebmt_torch.io.formats.headings import Heading, is_header
+from ebmt_torch.text.corpus import PairRows
+from ebmt_torch.text.guessing import guess_language, is_other_language
 from ebmt_torch.text.language_codes import agree, primary, variety
 
 logger = logging.getLogger(__name__)
@@ -19,9 +21,14 @@ _ID = re.compile(
     r"|en|zh|ja|eng|cmn|jpn|[a-z]{2}-[A-Z]{2}|True|False|true|false",
     re.ASCII,
 )
+_KEY = re.compile(r"[A-Za-z]\w+(?:[._/][A-Za-z]\w+)+", re.ASCII)  # as in menu.file.open
+# How tables write a missing value. Beside a short text it may be meant, as "None" is in a menu.
+_MISSING = frozenset(["nan", "NaN", "NA", "<NA>", "#N/A", "N/A", "null", "NULL", "None", "\\N"])
+_SENTENCE = re.compile(r"\S+ \S+ \S+ \S|\S \S.*[.!?]$|..[。！？]$")
 _CODE = re.compile(r"[\w-]{1,20}", re.ASCII)
 _LABEL = re.compile(r"[\w-]+")
 _HEADER_REACH, _SAMPLE, _LEAST_IDS = 20, 5000, 8  # rows
+_UNLIKE = 3  # the ratio of two columns' lengths, or of their shares of distinct cells
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,7 @@ class Layout:
     columns: Sequence[str] = ()  # names, or numbers from 1: the source, then the references
     delimiter: str | None = None
     quoted: bool | None = None
+    of_terms: bool = False  # a glossary's rows are short, and a term may stand alone in one
 
 
 def _filled(cells: Sequence[str]) -> int:
@@ -56,10 +64,11 @@ def _is_text(cells: Sequence[str]) -> bool:
     return not is_code and not all(map(_ID.fullmatch, cells))
 
 
-def _holds_ids(cells: Sequence[str], headings: Sequence[str]) -> bool:
+def _holds_ids(cells: Sequence[str], headings: Sequence[str], layout: Layout) -> bool:
     """For a column that is not text. The first of the `headings` is its own."""
     is_named = bool(headings) and "id" in Heading.of(headings[0]).roles
-    return is_named or (len(cells) >= _LEAST_IDS and len(set(cells)) == len(cells))
+    are_keys = not layout.of_terms and len(cells) > 1 and all(map(_KEY.fullmatch, cells))
+    return is_named or are_keys or (len(cells) >= _LEAST_IDS and len(set(cells)) == len(cells))
 
 
 def _warn_of_header(rows: Sequence[Row], columns: Sequence[int], name: str) -> None:
@@ -85,7 +94,9 @@ def _header_row(rows: Sequence[Row], layout: Layout) -> int:
             return at
         # Far down, a header must stand apart from what is above it.
         above = [_filled(row) for _, row in rows[:at]]
-        if not names and (rank < 3 or not above[-1] or max(above) < _filled(cells)):
+        if not names and (
+            rank < (1 if layout.of_terms else 3) or not above[-1] or max(above) < _filled(cells)
+        ):
             below = rows[filled[rank + 1]][1] if filled[rank + 1 :] else []
             own = [x for n, x in enumerate(cells) if below[n : n + 1] != [x]]  # not a row's codes
             if is_header(own, (layout.source, layout.target)):
@@ -141,7 +152,7 @@ def _guessed_columns(
     headed = [at for at, cell in enumerate(header) if cell.strip() and (at in text or not text[1:])]
     if named := _named_columns(header, headed, layout, name):
         return named + [at for at in text if at >= len(header)]
-    ids = [at for at in filled if at not in text and _holds_ids(columns[at], header[at:])]
+    ids = [at for at in filled if at not in text and _holds_ids(columns[at], header[at:], layout)]
     if len(text) == 1 and ids:
         raise EbmtError(
             f"{name} has ids in column {ids[0] + 1}, and only one column of text; a corpus needs "
@@ -151,7 +162,27 @@ def _guessed_columns(
     if header and len(text) > 2:
         shown = ", ".join(header[at] for at in headed)
         raise EbmtError(f"{name} has the columns {shown}; choose two with columns=[NAME,NAME]")
+    # A column that is mostly empty holds notes, or a further reference for some rows.
+    for at in (x for x in text[2:] if 2 * len(columns[x]) > len(columns[text[0]])):
+        if layout.of_terms or not _may_be_references(columns[text[1]], columns[at]):
+            first, second, third = (repr(columns[x][0][:30]) for x in (*text[:2], at))
+            raise EbmtError(
+                f"{name} has no header, and more than two columns of text ({first}, {second}, "
+                f"{third}); choose two by number, as in columns=[{text[0] + 1},{text[1] + 1}]"
+            )
     return text
+
+
+def _may_be_references(targets: Sequence[str], others: Sequence[str]) -> bool:
+    """Further references are in the language of the first, and about as long and as varied."""
+    ratios = (
+        median(map(len, others)) / median(map(len, targets)),
+        len(set(others)) / len(others) / (len(set(targets)) / len(targets)),
+    )
+    language = guess_language(targets)
+    return all(1 / _UNLIKE < x < _UNLIKE for x in ratios) and not is_other_language(
+        others, language
+    )
 
 
 def _chosen_columns(header: Sequence[str], width: int, layout: Layout, name: str) -> list[int]:
@@ -168,7 +199,17 @@ def _chosen_columns(header: Sequence[str], width: int, layout: Layout, name: str
     return chosen
 
 
-def pair_rows(table: Iterable[Row], layout: Layout, name: str) -> Iterator[Row]:
+def _picked(rows: Iterable[Row], columns: Sequence[int], layout: Layout) -> Iterator[Row]:
+    for number, cells in rows:
+        own = [cells[at] if at < len(cells) else "" for at in columns]
+        if not _MISSING.isdisjoint(own) and any(map(_SENTENCE.search, own)):
+            own = ["" if cell in _MISSING else cell for cell in own]
+        # A term that has only its other languages filled in is not yet translated.
+        if not layout.of_terms or own[1].strip() or _filled(cells[min(columns) :]) < 2:
+            yield number, own
+
+
+def pair_rows(table: Iterable[Row], layout: Layout, name: str) -> PairRows:
     """Each row of data as its source and references. The first rows decide the columns."""
     rest = iter(table)
     rows = list(islice(rest, HEAD_ROWS))
@@ -176,17 +217,24 @@ def pair_rows(table: Iterable[Row], layout: Layout, name: str) -> Iterator[Row]:
     number, header = rows[start] if start >= 0 else (0, [])
     rows = [row for row in rows[start + 1 :] if not header or row[1] != header]
     if not rows:
-        return
+        return PairRows([], name)
     if layout.columns:
         columns = _chosen_columns(header, max(len(cells) for _, cells in rows), layout, name)
     else:
         columns = _guessed_columns(header, rows, layout, name)
-    if not header and name.lower().removesuffix(".gz").endswith((".csv", ".tsv")):
+    if (
+        not header
+        and not layout.of_terms
+        and name.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
+    ):
         _warn_of_header(rows, columns, name)
     if header or columns[:2] != [0, 1]:
-        source, target = (repr(header[at]) if at < len(header) else at + 1 for at in columns[:2])
+        shown = (repr(header[at]) if at < len(header) else at + 1 for at in columns[:2])
         place = f"{name}, below line {number}" if number else name
-        logger.info("%s: the source is column %s, and the target column %s", place, source, target)
-    for number, cells in chain(rows, rest):
-        if not header or cells != header:
-            yield number, [cells[at] if at < len(cells) else "" for at in columns]
+        logger.info("%s: the source is column %s, and the target column %s", place, *shown)
+    codes = layout.source, layout.target
+    named = [Heading.of("".join(header[at : at + 1]), codes).languages for at in columns[:2]]
+    # With columns that the user chose, a heading is only a name.
+    source, target = (min(x) if len(x) == 1 and not layout.columns else "" for x in named)
+    body = (row for row in chain(rows, rest) if not header or row[1] != header)
+    return PairRows(_picked(body, columns, layout), name, (source, target))

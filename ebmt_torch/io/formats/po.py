@@ -1,5 +1,6 @@
 """gettext catalogues. polib reads them; filling edits lines in place, as polib would rewrap all."""
 
+import codecs
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -23,6 +24,8 @@ from ebmt_torch.text.messages.accelerators import pair_without_keys
 from ebmt_torch.text.messages.entries import Entry, numbers_by_form
 
 _FALSE_LINE_ENDS = re.compile("[\r\x0b\x0c\x1c-\x1e\x85\u2028\u2029]")  # polib splits at these
+_ESCAPE = re.compile(r"(?P<bytes>(?:\\(?:[0-7]{1,3}|x[0-9A-Fa-f]{2}))+)|\\.")
+_RARE_ESCAPES = {r"\a": "\a", r"\'": "'", r"\?": "?"}
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 _PLURALS = re.compile(r"nplurals\s*=\s*([1-9])\s*(?:;\s*plural\s*=\s*([^;]+))?")
 _TEMPLATE_PLURALS = "nplurals=INTEGER; plural=EXPRESSION;"
@@ -32,10 +35,23 @@ def _line_end(document: Document) -> str:
     return "\n" if "\n" in document.text else "\r"
 
 
+def _in_known_escapes(text: str, codec: str) -> str:
+    """polib does not know bytes in octal or hexadecimal, nor the rarer of C's escapes."""
+
+    def known(found: re.Match[str]) -> str:
+        if found["bytes"]:
+            data = codecs.decode(found[0], "unicode_escape").encode("latin-1", "replace")
+            return str(polib.escape(data.decode(codec, "replace")))
+        return _RARE_ESCAPES.get(found[0], found[0])
+
+    return _ESCAPE.sub(known, text)
+
+
 def _parse(document: Document) -> Any:
     text = document.text.replace(_line_end(document), "\n")
     try:
-        return polib.pofile(_FALSE_LINE_ENDS.sub(" ", text) + "\n", encoding="utf-8")
+        text = _FALSE_LINE_ENDS.sub(" ", _in_known_escapes(text, document.codec))
+        return polib.pofile(text + "\n", encoding="utf-8")
     except (OSError, ValueError, IndexError, KeyError) as error:
         raise EbmtError(f"{document.name} is not a valid PO file: {error}") from None
 

@@ -9,6 +9,7 @@ from typing import Any
 from lxml import etree
 
 from ebmt_torch.io.formats.documents import (
+    NOT_XML,
     Document,
     Translate,
     is_written,
@@ -32,7 +33,7 @@ _REVIEW_1, _REVIEW_2 = {"state": "needs-review-translation"}, {"state": "initial
 _REVIEW_1 |= {"state-qualifier": "mt-suggestion"}
 _REVIEW_2 |= {"subState": "ebmt:needs-review"}
 _CODE = re.compile(r"(</?x[0-9]+/?>)")
-_NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_SDL_UNFINISHED = "Draft", "Rejected"
 _PROLOG = re.compile(r"(?:\s|<\?.*?\?>|<!--.*?-->|<!DOCTYPE[^>]*>)*", re.DOTALL)
 
 
@@ -48,6 +49,23 @@ def _spans(element: Any) -> dict[Any, Any]:
     return spans
 
 
+def _fence(child: Any, open_fence: str | None) -> str | None:
+    """The id of the `<sm translate="no"/>` that is still open after this child, if any is."""
+    if open_fence is not None:
+        return None if tag_of(child) == "em" and child.get("startRef") == open_fence else open_fence
+    return child.get("id", "") if tag_of(child) == "sm" and child.get("translate") == "no" else None
+
+
+def _fence_before(element: Any) -> str | None:
+    """Such a span may have opened in an earlier segment of the unit."""
+    fence, holder = None, element.getparent()
+    earlier = holder.itersiblings(preceding=True) if tag_of(holder) == "segment" else ()
+    for other in reversed(list(earlier)):
+        for child in other.iterfind(f"{{*}}{tag_of(element)}/*"):
+            fence = _fence(child, fence)
+    return fence
+
+
 class _Codes:
     """Inline elements as numbered tags, which translation carries over."""
 
@@ -55,12 +73,28 @@ class _Codes:
         self._with_marks = with_marks  # notes on words, which the two sides need not share
         self.elements: dict[str, Any] = {}  # by the tag that opens each
         self._lone: set[str] = set()  # the tags whose elements are carried over whole
+        self._fenced: dict[str, list[Any]] = {}  # by tag: texts and elements to keep as they are
         self._numbers: dict[tuple[str, str], int] = {}
 
+    def _fenced_tag(self, name: str) -> str:
+        tag = f"<x{self._numbers.setdefault(('sm', name), len(self._numbers) + 1)}/>"
+        self._fenced[tag] = []
+        return tag
+
     def text(self, element: Any) -> str:
-        pieces, spans = [element.text or ""], _spans(element)
+        fence, spans = _fence_before(element), _spans(element)
+        pieces = [element.text or ""] if fence is None else [self._fenced_tag(fence)]
+        self._fenced.get(pieces[0], []).append(element.text or "")
         for child in element:
-            if kind := tag_of(child):
+            was_fenced, fence = fence is not None, _fence(child, fence)
+            if was_fenced or fence is not None:
+                pieces += [] if was_fenced else [self._fenced_tag(str(fence))]
+                self._fenced[pieces[-1]] += (
+                    [child, child.tail or ""] if fence is not None else [child]
+                )
+                if fence is not None:
+                    continue
+            elif kind := tag_of(child):
                 is_open = kind in _PAIRED and child.get("translate") != "no"
                 is_open &= child.get("mtype") != "protected"
                 if kind == "mrk" and is_open and not self._with_marks:
@@ -80,8 +114,12 @@ class _Codes:
 
     def build(self, text: str, target: Any) -> None:
         stack, last = [target], None
-        for piece in _CODE.split(_NOT_XML.sub(" ", text)):
-            if piece in self.elements:
+        pieces = _CODE.split(NOT_XML.sub(" ", text))
+        for piece in (y for x in pieces for y in self._fenced.get(x, [x])):
+            if not isinstance(piece, str):
+                stack[-1].append(last := copy.deepcopy(piece))
+                last.tail = None
+            elif piece in self.elements:
                 last = copy.deepcopy(self.elements[piece])
                 last.tail = None
                 stack[-1].append(last)
@@ -130,6 +168,25 @@ def _words(text: str) -> str:
     return _CODE.sub("", text).strip()
 
 
+def _sdl_segments(holder: Any, source: Any) -> list[Any]:
+    """What Trados says of this source: of one marked segment, or else of all of its unit's."""
+    found = holder.findall("{*}seg-defs/{*}seg")
+    own = source.get("mid", "").replace("_x0020_", " ")
+    return [x for x in found if x.get("id") == own] if own else list(found)
+
+
+def _is_locked(holder: Any, source: Any) -> bool:
+    marks = [x.get("locked") for x in _sdl_segments(holder, source)]
+    return "true" in marks or any(x.endswith("}locked") for x in holder.attrib)  # as memoQ has it
+
+
+def _is_finished(holder: Any, source: Any) -> bool:
+    marks = (x.get("conf", "") for x in _sdl_segments(holder, source))
+    return not (
+        _state(holder).startswith(_UNFINISHED) or any(x.startswith(_SDL_UNFINISHED) for x in marks)
+    )
+
+
 def _state(holder: Any) -> str:
     """XLIFF 1.2 has it on the target, and XLIFF 2 on the segment."""
     return str(holder.get("state") or holder.find("{*}target").get("state", ""))
@@ -155,7 +212,7 @@ def read_xliff(document: Document, layout: Layout) -> PairRows:
             logger.warning("%s: skipped the part from %s to %s", document.name, *pair)
             continue
         for holder, source, target in _segments(file):
-            if target is not None and not _state(holder).startswith(_UNFINISHED):
+            if target is not None and _is_finished(holder, source):
                 cells = list(map(_Codes(with_marks=False).text, (source, target)))
                 if _words(cells[1]):
                     rows.append((holder.sourceline, list(pair_without_keys(*cells)[:2])))
@@ -206,7 +263,8 @@ def fill_xliff(document: Document, translate: Translate, language: str) -> tuple
         require_language(document.name, _languages(files[0])[1], language)
     for holder, source, target in (segment for file in own for segment in _segments(file)):
         codes = _Codes()
-        if _is_untranslated(holder, text := codes.text(source), target):
+        text = codes.text(source)
+        if _is_untranslated(holder, text, target) and not _is_locked(holder, source):
             jobs.append((holder, source, target, codes, text))
     outcomes = translate([Entry(_as_meant(text, source)) for _, source, *_, text in jobs])
     done = [
@@ -218,6 +276,10 @@ def fill_xliff(document: Document, translate: Translate, language: str) -> tuple
         target = _new_target(holder, source) if target is None else target
         target.text, target[:] = None, []
         codes.build(outcome.texts[0], target)
+        if space := source.get(_XML_SPACE):
+            target.set(_XML_SPACE, space)
+        for segment in _sdl_segments(holder, source):
+            segment.attrib.update({"conf": "Draft", "origin": "mt"})
         for comment in outcome.comments:
             _add_note(holder, comment)
         if tag_of(holder) == "trans-unit":

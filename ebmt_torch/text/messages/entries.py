@@ -2,7 +2,7 @@
 
 import gettext
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
@@ -124,6 +124,15 @@ class Entries:
             older = self.stored[source]
             self.stored[source] = [x for x in older if (x.source, x.context, x.plural) not in new]
         self.add(entries)
+
+    def behind(self, sources: Container[str], clean: Callable[[str], str]) -> list[Entry]:
+        """The entries that gave pairs with these sources, which are cleaned and have no keys."""
+        return [
+            entry
+            for entries in self.stored.values()
+            for entry in entries
+            if clean(pair_without_keys(entry.source_of(0), entry.targets[0])[0]) in sources
+        ]
 
     def find(self, wanted: Entry) -> list[str] | None:
         """The commonest, then the latest, of those with its context; or else of those with none."""

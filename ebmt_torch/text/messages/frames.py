@@ -6,15 +6,15 @@ from itertools import count, islice
 
 import regex
 
+from ebmt_torch.limits import MAX_NESTING, require_within
 from ebmt_torch.text.messages.accelerators import with_key, without_key
 from ebmt_torch.text.messages.branches import choices
-from ebmt_torch.text.messages.marks import Mark, without_marks
+from ebmt_torch.text.messages.marks import Mark, nesting_of, without_marks
 
 _STAND_IN = regex.compile(r"\{_\d+\}")
 _EDGE_TAGS = r"(?:\s*(?:</?[A-Za-z0-9][^<>]{0,300}>|&nbsp;))*\s*"
 _LEADING, _TRAILING = regex.compile(_EDGE_TAGS), regex.compile(f"(?r){_EDGE_TAGS}")
 _HASH = regex.compile(r"(\{(?:[^{}]|(?1))*\})(*SKIP)(*FAIL)|#")
-_DEEPEST = 8
 
 
 class StandIns:
@@ -62,6 +62,7 @@ class Framer:
     def _marked(self, text: str) -> Frame:
         """A lone tag at either end stays there."""
         plain, marks = without_marks(text, self.is_emphasis)
+        require_within(nesting_of(marks), MAX_NESTING, "nested tags", repr(text[:40]))
         if marks or not ("<" in text or "&" in text):
             return Frame([Unit(plain, marks)], lambda texts: texts[0])
         head = next(_LEADING.finditer(text))[0]
@@ -71,7 +72,8 @@ class Framer:
 
     def _branched(self, text: str, counts: bool, depth: int) -> Frame:
         """The text around its choices is one unit, in which each choice is a placeholder."""
-        found = choices(text) if "{" in text and depth < _DEEPEST else []
+        found = choices(text) if "{" in text else []
+        require_within(depth + bool(found), MAX_NESTING, "nested choices", repr(text[:40]))
         if not found and not counts:
             return self._marked(text)
         stand_in, outer = StandIns(text), text

@@ -3,7 +3,8 @@
 Places count the characters that are not spaces, as cleaning and tokenising keep those.
 """
 
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
@@ -26,7 +27,7 @@ _AROUND = "|".join(
 _MARKUP = regex.compile(f"{_AROUND}|{LITERAL.pattern}")
 _POSSIBLE = regex.compile(r"[<*]|\]\(")
 _TAG = regex.compile(r"<(/?)([A-Za-z0-9][^\s/>]*)[^>]*?(/?)>")
-_DEEPEST = 20
+_DEEPEST = 20  # of emphasis and links, whose patterns hardly nest at all
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,12 @@ class Mark:
 
 def size_of(text: str) -> int:
     return len("".join(text.split()))
+
+
+def nesting_of(marks: Sequence[Mark]) -> int:
+    """The most marks that are open at one place."""
+    changes = sorted(x for mark in marks for x in ((mark.start, 1), (mark.end, -1)))
+    return max(accumulate(change for _, change in changes), default=0)
 
 
 def _pieces(text: str, is_emphasis: Callable[[str], bool], depth: int) -> Iterator[tuple[str, str]]:
@@ -65,12 +72,17 @@ def without_marks(
         return text, []
     pieces, stack, pairs = list(_pieces(text, is_emphasis, 0)), list[int](), []
     filled = list(accumulate(not role and size_of(x) for x, role in pieces))
+    waiting = Counter[str]()  # the names on the stack
     for at, (_, role) in enumerate(pieces):
         if role.startswith("+"):
-            stack = [*stack[-_DEEPEST:], at]
-        elif role and (opened := [x for x in stack if pieces[x][1][1:] == role[1:]]):
-            del stack[stack.index(opened[-1]) :]
-            pairs += [(opened[-1], at)] * (filled[at] > filled[opened[-1]])
+            stack.append(at)
+            waiting[role[1:]] += 1
+        while role.startswith("-") and waiting[role[1:]]:
+            opened = stack.pop()
+            waiting[name := pieces[opened][1][1:]] -= 1
+            if name == role[1:]:
+                pairs += [(opened, at)] * (filled[at] > filled[opened])
+                break
     removed = {at for pair in pairs for at in pair}
     kept = ["" if at in removed else piece for at, (piece, _) in enumerate(pieces)]
     for before, after in pairwise(sorted(removed)):  # "<li>One</li><li>Two</li>" has two words
