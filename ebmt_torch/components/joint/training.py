@@ -27,8 +27,8 @@ from ebmt_torch.text.vocabulary import BOS, EOS, SPECIALS, UNK
 
 _NOISE_WORDS, _TOKENS_PER_STEP, _LEAST_STEPS = 256, 768, 16  # the last for each epoch
 _STEPS_PER_POINT, _MASKS, _WEIGHT_DECAY = 50, 4096, 0.05
-# Steps of 8 times the words lose BLEU, as does a rate that grows with the square root.
-_MOST_GROWTH, _LEAST_GROWN_STEPS, _RATE_POWER = 4, 400, 1 / 8
+# Fewer steps lose BLEU, and so does a rate that grows with the square root of their size.
+_MOST_GROWTH, _LEAST_GROWN_STEPS, _RATE_POWER = 4, 2000, 1 / 8
 
 
 def _tables(network: JointModel) -> list[Tensor]:
