@@ -17,8 +17,8 @@ def test_file_names_work_as_typed(ebmt, name):
     trained = ebmt("train", f"data.train={name}", "data.dev=test.tsv", f"checkpoint=d/{name}")
     assert trained.out == "dev BLEU: 100.00\n"
     Path(name).write_text(SOURCES, encoding="utf-8")
-    ebmt("translate", f"checkpoint=d/{name}", f"input={name}", f"output={name}")
-    assert Path(name).read_text(encoding="utf-8") == TARGETS
+    ebmt("translate", f"checkpoint=d/{name}", f"input={name}", f"output=d/o/{name}")
+    assert Path("d/o", name).read_text(encoding="utf-8") == TARGETS
     assert {path.name for path in Path().iterdir() if path.suffix != ".tsv"} == {name, "d", "model"}
 
 
@@ -126,7 +126,7 @@ def test_collocations_alone(ebmt):
             "choose from lm, character_lm",
         ),
         ("train data.src=ja checkpoint=model", "demo corpus is English to Chinese"),
-        ("train data.train=train.tsv checkpoint=empty/x", "cannot write the checkpoint"),
+        ("train data.train=train.tsv checkpoint=empty/x", "cannot write in empty/x"),
         ("translate checkpoint=model device=cuda:99", "device=cuda:99 is not available"),
         ("translate checkpoint=model format=xml", "choose from auto, text"),
         ("translate checkpoint=nowhere", "not a checkpoint"),

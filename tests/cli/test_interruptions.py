@@ -21,7 +21,7 @@ COMMANDS = {
     "train": "train model=hybrid model.trees.parser=off model.joint.epochs=0 "
     "data.train=train.tsv checkpoint=model cache_dir=cache",
     "add": "add checkpoint=model input=new.tsv",
-    "translate": "translate checkpoint=model input=in.txt output=out.txt",
+    "translate": "translate checkpoint=model input=in.txt output=out.txt overwrite=true",
 }
 KILLER = """
 import os, signal, sys
