@@ -17,6 +17,7 @@ from edits import LANGUAGES, edits_of, keeps_number
 from peers.knn import Knn
 from peers.plain import Plain
 
+from ebmt_torch.components.dependencies import connect
 from ebmt_torch.models.pretrained import finetuning
 
 NETWORK, SMALL, MINUTES = "google-t5/t5-small", 2000, 3  # pairs; CPU minutes of fine-tuning
@@ -38,9 +39,11 @@ SETTINGS = [
 def without_check(model):
     parts = dict(model.components)
     del model.components["faithfulness"]
+    connect(model.components.values())
     yield model
     model.components.clear()
     model.components.update(parts)
+    connect(parts.values())
 
 
 class Experiment:

@@ -1,7 +1,9 @@
 """Example-based and statistical machine translation as batched, differentiable PyTorch."""
 
 from ebmt_torch.checkpoint.folder import load, save
+from ebmt_torch.components import roles
 from ebmt_torch.components.component import Component
+from ebmt_torch.components.dependencies import Needs, Uses, UsesAll
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.voice.classifier import VoiceClassifier
 from ebmt_torch.errors import EbmtError
@@ -27,15 +29,19 @@ __all__ = [
     "Component",
     "EbmtError",
     "ExampleMemory",
+    "Needs",
     "NgramModel",
     "Ragged",
     "Translation",
     "Translator",
+    "Uses",
+    "UsesAll",
     "VoiceClassifier",
     "edit_distance",
     "expected_bleu_loss",
     "load",
     "register",
+    "roles",
     "save",
     "train",
 ]

@@ -5,9 +5,9 @@ from ebmt_torch.errors import EbmtError
 MAX_LINE = 1_000_000  # characters
 MAX_LINES = 20_000_000  # of a file that is read whole
 MAX_BYTES = 1 << 30  # likewise, after decompression
-MAX_TREE_DEPTH = 200
+MAX_TREE_DEPTH = 200  # well below Python's limit on recursion
 MAX_NESTING = 30  # of the tags, or of the plurals and selects, in one line
-MAX_TREE_WORDS = 2000
+MAX_TREE_WORDS = 2000  # finding every word's ancestors takes the square of this
 
 
 def require_within(value: int, limit: int, what: str, place: str) -> None:

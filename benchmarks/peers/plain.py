@@ -3,8 +3,8 @@
 import torch
 
 from ebmt_torch.components.network.alphabet import Alphabet
+from ebmt_torch.components.network.masking import MaskedSource
 from ebmt_torch.components.network.numbers import NumberWords
-from ebmt_torch.components.network.spelling import Spelling
 from ebmt_torch.models.pretrained.finetuning import FinetuneConfig, finetune_network
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.network import Network
@@ -33,8 +33,8 @@ class Plain:
     def rows(self, corpus):
         """The subwords of both sides."""
         tokenize = self.hybrid.foundation.source_language.tokenize
-        spellings = [Spelling(tokenize(line), self.alphabet) for line in corpus.sources]
-        targets = list(map(Spelling.encoded, spellings, corpus.targets))
+        spellings = [MaskedSource(tokenize(line), self.alphabet) for line in corpus.sources]
+        targets = list(map(MaskedSource.encoded, spellings, corpus.targets))
         return self.network.inputs([x.text for x in spellings]), self.network.outputs(targets)
 
     def finetune(self, corpus, minutes):
@@ -50,7 +50,7 @@ class Plain:
     @torch.no_grad()
     def translate(self, lines, processors=()):
         segments, network = self.segments(lines, self.keeps_paragraphs), self.network
-        spellings = [Spelling(each, self.alphabet) for line in segments for each in line]
+        spellings = [MaskedSource(each, self.alphabet) for line in segments for each in line]
         inputs, texts = network.inputs([x.text for x in spellings]), {}
         for part in buckets(torch.tensor(list(map(len, inputs))), SOURCE_SUBWORDS_PER_BATCH, 1):
             ids, mask = network.padded([inputs[at] for at in part])

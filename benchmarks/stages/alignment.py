@@ -61,7 +61,7 @@ def ours(pairs, codes, settings, device):
     bitext = fit_text(model, text, Pairs.of(PairRows(enumerate(pairs, 1))), Stages())
 
     def link():
-        inputs = *aligner_inputs(model.aligner, bitext), bitext.twins.rows
+        inputs = *aligner_inputs(model.aligner, bitext), bitext.copy_links.rows
         model.aligner.fit(*inputs)
         return model.aligner.align(*inputs)
 

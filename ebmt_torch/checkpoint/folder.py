@@ -24,7 +24,7 @@ from ebmt_torch.ops.devices import choose_device, is_out_of_memory, room_on
 from ebmt_torch.systems.registry import System, build, model_config, model_settings
 from ebmt_torch.text.bitext import TextConfig
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 2  # raise it, with a migration, when a released component's tensors change
 MANIFEST = "checkpoint.json"
 _TENSOR_FILE = re.compile(r"tensors-[0-9a-f]{16}\.safetensors")
 _DAMAGE = (

@@ -19,15 +19,15 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass
-class Config(PairOptions):
-    """`output` is another checkpoint."""
+class AddOptions(PairOptions):
+    """The keys of `ebmt add`. `output` is another checkpoint."""
 
     @property
     def outputs(self) -> Sequence[str]:
         return []
 
 
-def _check_destination(config: Config, folder: Path, destination: Path) -> None:
+def _check_destination(config: AddOptions, folder: Path, destination: Path) -> None:
     require_writable(destination)
     require_no_foreign_manifest(destination)
     is_other = destination.resolve() != folder.resolve() and (destination / MANIFEST).exists()
@@ -37,7 +37,7 @@ def _check_destination(config: Config, folder: Path, destination: Path) -> None:
         )
 
 
-def run(config: Config) -> None:
+def run(config: AddOptions) -> None:
     if config.output == "-":
         raise EbmtError("output names the folder of a checkpoint, so it cannot be stdout")
     folder = Path(config.checkpoint).expanduser()

@@ -10,14 +10,16 @@ from ebmt_torch.neural import augment
 
 
 @dataclass
-class Config(PairOptions):
+class AugmentOptions(PairOptions):
+    """The keys of `ebmt augment`."""
+
     pairs: bool = True  # the input is a corpus; if false, it has sources alone
     matches: int = 1
     threshold: float = 0.5
     separator: str = "@@@"
 
 
-def run(config: Config) -> None:
+def run(config: AugmentOptions) -> None:
     model = config.translator()
     options = config.matches, config.threshold, f" {config.separator} "
     if not config.pairs:

@@ -7,22 +7,24 @@ from ebmt_torch.cli.console import write_lines
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.io.files import cache_folder
 from ebmt_torch.ops.budget import GIGABYTE
-from ebmt_torch.stages.store import STAGES, Entry, entries, shrink
+from ebmt_torch.stages.store import STAGES, CacheEntry, entries, shrink
 
 
 @dataclass
-class Config:
+class CacheOptions:
+    """The keys of `ebmt cache`."""
+
     cache_dir: str | None = None
     clear: bool = False
     cache_limit: float | None = None  # gigabytes to shrink it to
 
 
-def _describe(entry: Entry) -> str:
+def _describe(entry: CacheEntry) -> str:
     used = time.strftime("%Y-%m-%d %H:%M", time.localtime(entry.last_used))
     return f"{used} {entry.size / 2**20:9.1f} MB  {entry.stage}"
 
 
-def run(config: Config) -> None:
+def run(config: CacheOptions) -> None:
     folder = cache_folder(config.cache_dir) / STAGES
     if (limit := 0 if config.clear else config.cache_limit) is not None:
         require_at_least(0, cache_limit=limit)

@@ -7,13 +7,16 @@ from omegaconf import MISSING
 from ebmt_torch.checkpoint.folder import load
 from ebmt_torch.cli.console import write_lines
 from ebmt_torch.cli.options import CheckpointOptions
+from ebmt_torch.components.collocations.component import Collocations
 from ebmt_torch.errors import EbmtError, require_choice
 from ebmt_torch.systems.predictors.collocations import list_collocates
 from ebmt_torch.systems.translator import Translator
 
 
 @dataclass
-class Config(CheckpointOptions):
+class CollocatesOptions(CheckpointOptions):
+    """The keys of `ebmt collocates`."""
+
     word: str = MISSING
     side: str = "source"
     top: int = 20
@@ -23,12 +26,12 @@ class Config(CheckpointOptions):
         require_choice("side", self.side, ("source", "target"))
 
 
-def run(config: Config) -> None:
+def run(config: CollocatesOptions) -> None:
     model = load(config.checkpoint, config.device)
     holder: object = model
     languages: object = model
     if isinstance(model, Translator):
-        holder, languages = model.engine.components.get("collocations"), model.foundation
+        holder, languages = model.engine.find(Collocations), model.foundation
     collocations = getattr(holder, f"{config.side}_collocations", None)
     if collocations is None or not collocations.is_trained:
         raise EbmtError(

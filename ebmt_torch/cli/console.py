@@ -18,10 +18,12 @@ from ebmt_torch.io.writing import atomic_write_text
 from ebmt_torch.ops.parallel import is_first_rank
 from ebmt_torch.progress import Reporter, reporter
 
-_SECONDS_PER_LINE = 60
+_SECONDS_PER_LINE = 60  # of progress in a log file, which cannot redraw a bar
 
 
 class _Handler(logging.Handler):
+    """Prints log records to stderr, and marks the warnings."""
+
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
         print(prefix + record.getMessage(), file=sys.stderr)

@@ -16,8 +16,8 @@ from ebmt_torch.io.files import cache_folder
 
 
 @dataclass
-class Config(OutputOptions):
-    """`output` keeps the translations."""
+class EvaluateOptions(OutputOptions):
+    """The keys of `ebmt evaluate`. `output` keeps the translations."""
 
     data: DataConfig = MISSING
     encoding: str | None = None
@@ -59,11 +59,9 @@ def _render(report: dict[str, Any]) -> Iterator[str]:
         yield f"{band:<9}{row['sentences']:9d}{row['BLEU']:8.2f}{other}"
 
 
-def run(config: Config) -> float:
-    model, data = (
-        config.translator(),
-        Data(config.data, cache_folder(config.cache_dir), config.encoding),
-    )
+def run(config: EvaluateOptions) -> float:
+    model = config.translator()
+    data = Data(config.data, cache_folder(config.cache_dir), config.encoding)
     languages = model.text.source.code, model.text.target.code
     if not config.data.test and languages != ("en", "zh"):
         raise EbmtError(

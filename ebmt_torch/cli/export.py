@@ -3,7 +3,6 @@
 import logging
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
 
 from omegaconf import MISSING
 
@@ -21,8 +20,11 @@ _DELIMITERS = {".tsv": "\t", ".csv": ","}
 
 
 @dataclass
-class Config(OutputOptions):
-    """The memory, if `output` ends in .tmx, .tsv or .csv; or else the language model."""
+class ExportOptions(OutputOptions):
+    """The keys of `ebmt export`.
+
+    It writes the memory if `output` ends in .tmx, .tsv or .csv, and otherwise the language model.
+    """
 
     output: str = MISSING
     added: bool = False  # only the pairs that were added after training
@@ -36,11 +38,11 @@ class Config(OutputOptions):
             raise EbmtError("added=true writes pairs, so output must end in .tmx, .tsv or .csv")
 
 
-def run(config: Config) -> None:
+def run(config: ExportOptions) -> None:
     model = config.translator()
     foundation, languages = model.foundation, [model.text.source.tag, model.text.target.tag]
     if config.suffix not in (".tmx", *_DELIMITERS):
-        words = cast(LanguageModels, model.components["lm"]).words
+        words = model.engine.having(LanguageModels)[0].words
         write_arpa(words.to_arpa(foundation.target_language.vocabulary.words), config.output)
         return
     if config.suffix == ".tmx" and len({*languages} - {"und"}) < 2:

@@ -5,7 +5,7 @@ import re
 import sys
 from contextlib import nullcontext
 from types import ModuleType
-from typing import Any
+from typing import Any, get_type_hints
 
 import hydra
 from hydra.core.config_store import ConfigStore
@@ -23,38 +23,31 @@ from ebmt_torch.components.plugins import import_plugin
 from ebmt_torch.components.registry import register_installed
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.data import DataConfig
-from ebmt_torch.io.settings import config_dir, defaults, merged
+from ebmt_torch.io.settings import config_dir, defaults
 from ebmt_torch.systems.config import translator_defaults
-from ebmt_torch.systems.presets import preset
 from ebmt_torch.systems.registry import PREDICTORS
-
-_TRANSLATORS = "word", "tree", "hiero", "transducer", "hybrid"  # a user's YAML may start from one
 
 
 def _register_models() -> None:
     """A model's settings stay plain data, so that a launcher need not pickle a user's class."""
     store = ConfigStore.instance()
     models = {name: defaults(config) for name, (config, _) in PREDICTORS.items()}
-    models["translator"] = usual = translator_defaults()
-    models |= {name: merged(usual, preset(name)) for name in _TRANSLATORS}
+    models["translator"] = translator_defaults()
     for name, node in models.items():
         store.store(group="schema/model", name=name, node=node, package="model")
 
 
 def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
-    """`module` has the verb's dataclass `Config` and its function `run`."""
+    """`module` has the verb's function `run`, which takes a dataclass of its keys."""
     arguments, plugins = hydra_arguments(arguments)
     for plugin in plugins:
         import_plugin(plugin)  # first, so that the keys of its components are known
     if verb == "train":
         register_installed()
         _register_models()
-    # Hydra copies its whole store whenever it looks in it, which takes seconds with our schemas.
-    # That is safe to skip, as the store also copies each config that it hands out.
-    ConfigStore.__deepcopy__ = lambda store, _: store  # type: ignore[attr-defined]
     store = ConfigStore.instance()
     store.store(group="schema/data", name="data", node=DataConfig, package="data")
-    store.store(name=f"{verb}_schema", node=module.Config)
+    store.store(name=f"{verb}_schema", node=get_type_hints(module.run)["config"])
     run = module.run
 
     def task(config: DictConfig) -> Any:

@@ -14,6 +14,8 @@ from ebmt_torch.systems.translator import Translator
 
 @dataclass
 class CheckpointOptions:
+    """The keys of every verb that opens or writes a checkpoint."""
+
     checkpoint: str = MISSING
     device: str = "auto"
     plugins: list[str] = field(default_factory=list)  # files or modules that register components
@@ -30,6 +32,8 @@ class CheckpointOptions:
 
 @dataclass
 class OutputOptions(CheckpointOptions):
+    """The keys of a verb that may write a file."""
+
     output: str | None = None
     overwrite: bool = False  # replace a file that ebmt did not write, or another model
 
@@ -46,6 +50,8 @@ class OutputOptions(CheckpointOptions):
 
 @dataclass
 class StreamOptions(OutputOptions):
+    """The keys of a verb that reads a file, or standard input."""
+
     input: str | None = None
     encoding: str | None = None
 
@@ -56,7 +62,7 @@ class StreamOptions(OutputOptions):
 
 @dataclass
 class PairOptions(StreamOptions):
-    """`input` is a corpus. These keys are those of the `data` group."""
+    """The keys of a verb whose `input` is a corpus. They match those of the `data` group."""
 
     columns: list[str] = field(default_factory=list)
     delimiter: str | None = None

@@ -7,7 +7,7 @@ from html import escape
 from itertools import accumulate
 from unicodedata import east_asian_width
 
-from ebmt_torch.components.hooks import Record
+from ebmt_torch.components.component import Record
 
 HEAD = """<!DOCTYPE html>
 <html><head><meta charset="utf-8"><title>Translations</title>
@@ -30,8 +30,12 @@ path { stroke: #0969da; fill: none; stroke-opacity: .7 }
 what was <del>taken out</del> and <ins>put in</ins>.</small>"""
 FOOT = "</body></html>"
 
-_CHARACTER_WIDTH, _PADDING = 9, 14
-_SOURCE_LINE, _TARGET_LINE, _HEIGHT, _TALLEST_ARC = 45, 100, 135, 56
+_CHARACTER_WIDTH = 9  # pixels, in the diagram's monospace font
+_PADDING = 14  # pixels between two tokens
+_SOURCE_LINE = 45  # pixels from the top, leaving room for the arcs above
+_TARGET_LINE = 100  # likewise
+_HEIGHT = 135  # pixels
+_TALLEST_ARC = 56  # pixels; a taller one would leave the diagram
 
 
 def _diagram(record: Record) -> Iterator[str]:

@@ -11,11 +11,11 @@ from ebmt_torch.systems.translator import Translator
 
 
 @dataclass
-class Config(StreamOptions):
-    pass
+class PredictOptions(StreamOptions):
+    """The keys of `ebmt predict`."""
 
 
-def run(config: Config) -> None:
+def run(config: PredictOptions) -> None:
     model = load(config.checkpoint, config.device)
     if isinstance(model, Translator):
         raise EbmtError(f"{config.checkpoint} holds a translation model; use `ebmt translate`")

@@ -18,7 +18,9 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass
-class Config(StreamOptions):
+class RerankOptions(StreamOptions):
+    """The keys of `ebmt rerank`. `input` has the n-best lists."""
+
     source: str | None = None  # a line for each sentence; needed if the lists do not hold them
     references: str | None = None  # tune on these: a line for each sentence, with tabs between
     weights: str | None = None  # a JSON file, written when tuning and read otherwise
@@ -34,7 +36,7 @@ class Config(StreamOptions):
             raise EbmtError("tuning needs weights=FILE, to write the weights to")
 
 
-def _sources(config: Config, found: NbestFile) -> list[str]:
+def _sources(config: RerankOptions, found: NbestFile) -> list[str]:
     count = max(found.lists) + 1
     if not config.source:
         if missing := sorted(set(found.lists) - set(found.sources)):
@@ -65,7 +67,7 @@ def _best(lists: list[list[Translation]]) -> list[str]:
     return [options[0].text if options else "" for options in lists]
 
 
-def run(config: Config) -> None:
+def run(config: RerankOptions) -> None:
     found = read_nbest(read_lines(config.source_path, config.encoding), name_of(config.source_path))
     sources, model = _sources(config, found), config.translator()
     lists = [found.lists.get(number, []) for number in range(len(sources))]

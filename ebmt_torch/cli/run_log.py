@@ -12,7 +12,8 @@ from omegaconf import OmegaConf
 from ebmt_torch.io.settings import as_typed, plain
 from ebmt_torch.io.writing import atomic_write_text
 
-CONFIG, METRICS = "config.yaml", "metrics.json"
+CONFIG = "config.yaml"
+METRICS = "metrics.json"
 SIGNS = {CONFIG: "cache_limit:", METRICS: "computed_stages"}  # a key that only our own file has
 
 
@@ -21,6 +22,8 @@ def config_text(config: Any) -> str:
 
 
 class RunLog:
+    """Collects the curves of one training run, and writes its files at the end."""
+
     def __init__(self, folder: Path) -> None:
         self.folder, self.start = folder, time.monotonic()
         self.curves: defaultdict[str, list[float]] = defaultdict(list)

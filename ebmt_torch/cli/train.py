@@ -28,14 +28,16 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass
-class Config(RunConfig, CheckpointOptions):
+class TrainOptions(RunConfig, CheckpointOptions):
+    """The keys of `ebmt train`."""
+
     model: Any = MISSING
     overwrite: bool = False  # replace whatever model is there, and drop the pairs added to it
     distributed: bool = True  # under torchrun, share the work between the ranks
 
 
 class MakeSweepFolder(Callback):
-    """SQLite does not make the folder of a study's file."""
+    """Makes the folder of a sweep before Optuna opens its study there, as SQLite would not."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         Path(config.checkpoint).mkdir(parents=True, exist_ok=True)
@@ -48,7 +50,7 @@ def _check_folder(folder: Path) -> None:
         require_no_foreign(folder / name, sign)
 
 
-def _job_folder(sweep: Path, job: int, config: Config) -> Path:
+def _job_folder(sweep: Path, job: int, config: TrainOptions) -> Path:
     """A resumed sweep numbers its jobs from 0 again, and must not overwrite other settings."""
     text = config_text(config)
     folders = (sweep / (f"{job}.{number}" if number else str(job)) for number in count())
@@ -57,7 +59,7 @@ def _job_folder(sweep: Path, job: int, config: Config) -> Path:
     )
 
 
-def run(config: Config) -> float:
+def run(config: TrainOptions) -> float:
     folder, hydra = Path(config.checkpoint).expanduser(), HydraConfig.get()
     if hydra.mode == RunMode.MULTIRUN:
         folder = _job_folder(folder, hydra.job.num, config)

@@ -30,7 +30,9 @@ _CHUNK = 4000  # lines; fewer with n-best lists, and more on a GPU
 
 
 @dataclass
-class Config(StreamOptions):
+class TranslateOptions(StreamOptions):
+    """The keys of `ebmt translate`."""
+
     nbest: int = 1
     format: str = "auto"  # po or xliff for an input with such a name, and otherwise text
     parses: str | None = None  # CoNLL-U, KNP or brackets of the input, used in place of the parser
@@ -60,7 +62,7 @@ class Config(StreamOptions):
 
 
 def _render(
-    config: Config, model: Translator, lines: list[str], start: int
+    config: TranslateOptions, model: Translator, lines: list[str], start: int
 ) -> tuple[list[str], int]:
     """The rows of the output, and how many of the lines' translations are in doubt."""
     if config.format == "text":
@@ -78,7 +80,7 @@ def _render(
     return rows, sum(bool(record["doubts"]) for record in records)
 
 
-def _chunks(config: Config, size: int, done: int) -> Iterator[tuple[list[str], int]]:
+def _chunks(config: TranslateOptions, size: int, done: int) -> Iterator[tuple[list[str], int]]:
     """The lines after the first `done`, as they arrive, with the number of each chunk's first."""
     passed, groups = 0, stream_lines(config.source_path, config.encoding)
     if Path(config.source_path).expanduser().is_file():  # nobody waits for the first answers
@@ -90,7 +92,7 @@ def _chunks(config: Config, size: int, done: int) -> Iterator[tuple[list[str], i
         passed += len(lines)
 
 
-def _destination(config: Config, files: ExitStack) -> tuple[IO[str], int]:
+def _destination(config: TranslateOptions, files: ExitStack) -> tuple[IO[str], int]:
     """The output, and how many lines an interrupted run of the same command left for it."""
     line_for_line = config.format == "jsonl" or (config.format == "text" and config.nbest == 1)
     inputs = [config.source_path, f"{config.checkpoint}/{MANIFEST}", config.parses, config.voices]
@@ -106,7 +108,7 @@ def _destination(config: Config, files: ExitStack) -> tuple[IO[str], int]:
     return stream, done
 
 
-def _translate_lines(config: Config, model: Translator) -> None:
+def _translate_lines(config: TranslateOptions, model: Translator) -> None:
     with model.engine.filling():
         size = _CHUNK * growth(model.device) // min(config.nbest, 20) or 1
     doubtful = 0
@@ -126,7 +128,7 @@ def _translate_lines(config: Config, model: Translator) -> None:
         )
 
 
-def run(config: Config) -> None:
+def run(config: TranslateOptions) -> None:
     model = config.translator()
     if config.glossary:
         model.use_glossary(config.glossary, config.encoding, config.columns)

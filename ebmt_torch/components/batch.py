@@ -1,7 +1,6 @@
 """What a component is shown while a batch is translated."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache
 from typing import Any, TypeVar
 
@@ -10,7 +9,6 @@ from torch import Tensor
 
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.search.forest import Labels
@@ -28,13 +26,14 @@ class Batch:
         self,
         sentences: Sequence[Sentence],
         foundation: Foundation,
-        components: Mapping[str, Any],
         weights: LogLinear,
         is_second_search: bool = False,
+        lacked_terms: bool = False,
     ) -> None:
-        self.sentences, self.foundation, self.components = sentences, foundation, components
+        self.sentences, self.foundation = sentences, foundation
         self.weights = weights  # those of the search
         self.is_second_search = is_second_search  # the best of the first failed a check
+        self.lacked_terms = lacked_terms  # the best of a final pass lacked a term of the glossary
         self.ids = foundation.source_language.encode(sentences)
         self._results: dict[Hashable, Any] = {}
 
@@ -60,7 +59,7 @@ class Batch:
         return self.foundation.target_language.vocabulary.words
 
     def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        """For work that several hooks, or several components, need."""
+        """For work that several methods, or several components, need."""
         if key not in self._results:
             self._results[key] = compute()
         result: Value = self._results[key]
@@ -119,25 +118,3 @@ class Candidates:
     def texts(self) -> list[str]:
         """As a user would get them. They are only written if a component asks."""
         return list(self._write())
-
-
-Lists = Sequence[Sequence[Translation]]  # for each sentence of a batch, best first
-
-
-@dataclass(frozen=True)
-class Proposals:
-    """The candidates of the final pass, as text."""
-
-    sentence: Tensor  # [C]
-    texts: list[str]
-    features: dict[str, Tensor]
-    trust: Tensor  # [C]: the factor of these features, and of the other components' too
-    fallback: dict[str, Tensor]  # features that count by the rest of it
-    is_vouched: Tensor  # [C]: see `Candidates`
-
-
-@dataclass(frozen=True)
-class DevPart:
-    batch: Batch
-    lists: Callable[[], Lists]  # decoded only if a stage needs them
-    references: Sequence[Sequence[str]]

@@ -10,6 +10,8 @@ from ebmt_torch.search.intersect import SearchConfig
 
 @dataclass
 class CoreConfig(EncoderConfig):
+    """The keys under `model.` that every translator has."""
+
     name: str = "custom"
     components: list[str] = field(default_factory=list)
     plus: list[str] = field(default_factory=list)  # added to `components`

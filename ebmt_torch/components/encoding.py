@@ -12,7 +12,7 @@ from ebmt_torch.progress import track
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.sentence import Sentence
 
-_SENTENCES_PER_STEP = 256
+_SENTENCES_PER_STEP = 256  # whose float32 states are held at once
 
 
 @torch.no_grad()

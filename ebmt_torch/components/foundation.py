@@ -31,10 +31,13 @@ MOST_ALIGNED = 300  # tokens of a side
 
 
 def aligner_ids(aligner: Aligner, language: Language, words: Ragged) -> Ragged:
+    """Words as the aligner takes them: by their stems, unless its config says otherwise."""
     return language.stemmed(words) if aligner.config.stem else words
 
 
 class Foundation(nn.Module):
+    """The two languages, the stored pairs, the aligner, the examples and the lexicon."""
+
     def __init__(self, core: CoreConfig, text: TextConfig) -> None:
         super().__init__()
         self.config = text
@@ -115,13 +118,15 @@ class Foundation(nn.Module):
         """The aligner's, for finished translations."""
         sides = [[each[:MOST_ALIGNED] for each in side] for side in (sources, targets)]
         ids = self.source_language.encode(sides[0]), self.target_language.encode(sides[1])
-        twins = list(map(shared_tokens, *sides))
-        hints = hints_for(self.encoder, sides[0], sides[1], Ragged.from_lists(twins, self.device))
+        copy_links = list(map(shared_tokens, *sides))
+        hints = hints_for(
+            self.encoder, sides[0], sides[1], Ragged.from_lists(copy_links, self.device)
+        )
         found = self.aligner.align(*self.stems(*ids), hints)
         return [
             sorted(
                 {(i, j) for i, j in links if own[j] < 0}
                 | {x[::-1] for x in enumerate(own) if x[1] >= 0}
             )
-            for links, own in zip(unpacked_lists(found), twins, strict=True)
+            for links, own in zip(unpacked_lists(found), copy_links, strict=True)
         ]

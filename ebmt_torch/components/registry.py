@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 ENTRY_POINTS = "ebmt_torch.components"
 
-Kind = TypeVar("Kind", bound=type[Component])
+ComponentClass = TypeVar("ComponentClass", bound=type[Component])
 
 REGISTERED: dict[str, type[Component]] = {}
 
@@ -32,12 +32,12 @@ def _taken_keys() -> set[str]:
     return {each.name for config in configs for each in fields(config)}
 
 
-def register(name: str) -> Callable[[Kind], Kind]:
+def register(name: str) -> Callable[[ComponentClass], ComponentClass]:
     """A class decorator. Registering a name again replaces a user's class, as notebooks need."""
     if not (isinstance(name, str) and name.isidentifier()) or hasattr(nn.ModuleDict(), name):
         raise EbmtError(f'{name!r} cannot name a component; write @register("my_feature")')
 
-    def add(kind: Kind) -> Kind:
+    def add(kind: ComponentClass) -> ComponentClass:
         if not issubclass(kind, Component) or not is_dataclass(kind.Config):
             raise EbmtError(f"{kind.__name__} must subclass Component, with a dataclass as Config")
         if name in REGISTERED and REGISTERED[name].__module__.startswith("ebmt_torch."):

@@ -1,6 +1,6 @@
 """What a component is shown while it is trained."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
@@ -21,7 +21,7 @@ from ebmt_torch.text.bitext import Bitext
 from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.text.sentence import Sentence
 
-_LINES_PER_STEP = 4096
+_LINES_PER_STEP = 4096  # that are held as Python objects at once
 
 
 @dataclass
@@ -33,7 +33,6 @@ class TrainingSet:
     """
 
     foundation: Foundation
-    components: Mapping[str, Any]
     corpus: Pairs
     bitext: Bitext
     aligned: AlignedCorpus
@@ -111,7 +110,7 @@ class TrainingSet:
             return
         self._fitted.add(component)
         torch.manual_seed(self.seed)
-        if not component.is_one_stage:
+        if component.runs_own_stages or not component.learns:
             component.fit(self)
             return
 

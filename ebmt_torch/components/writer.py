@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.lexicon import Lexicon
-from ebmt_torch.models.case import FIRST, UNLINKED, CaseModel, Cued
+from ebmt_torch.models.case import FIRST, UNLINKED, CaseContext, CaseModel
 from ebmt_torch.ops.ragged import Ragged, positions, sample_rows, take
 from ebmt_torch.ops.tables import json_tensor, lookup, tensor_json
 from ebmt_torch.text.bitext import Bitext, TextConfig
@@ -22,17 +22,16 @@ from ebmt_torch.text.vocabulary import NULL, UNK, is_literal
 from ebmt_torch.text.writing.case import UPPER, case_of
 from ebmt_torch.text.writing.habits import Habits
 
-_LEAST_LINK, _DISTANCE_COST = (
-    -7.0,
-    4.0,
-)  # of the two log probabilities; of a whole sentence's length
-_SHORTEST_SHOUT, _PAIRS_FOR_HABITS = 3, 50_000
+_LEAST_LINK = -7.0  # the sum of two log probabilities, below which a word has no source
+_DISTANCE_COST = 4.0  # of a link that spans the whole sentence
+_SHORTEST_SHOUT = 3  # letters; a shorter word in capitals is an abbreviation
+_PAIRS_FOR_HABITS = 50_000  # enough to see how the memory writes numbers
 
 
-def _cued(source: Ragged, shapes: Tensor, words: Ragged, token: Tensor) -> Cued:
+def _cued(source: Ragged, shapes: Tensor, words: Ragged, token: Tensor) -> CaseContext:
     """`token` is each word's index into the source's values, or -1."""
     cues = lookup(shapes + FIRST * (source.rank == 0), token, UNLINKED)
-    return Cued(words, lookup(source.values, token, NULL), cues)
+    return CaseContext(words, lookup(source.values, token, NULL), cues)
 
 
 def _likeliest_tokens(lexicon: Lexicon, source: Ragged, sentence: Tensor, words: Ragged) -> Tensor:
@@ -65,6 +64,8 @@ def _is_all_capitals(sentence: Sentence) -> bool:
 
 
 class Writer(nn.Module):
+    """Chooses the case of words and the form of numbers, and keeps the entries of catalogues."""
+
     def __init__(self) -> None:
         super().__init__()
         self.cases = CaseModel()

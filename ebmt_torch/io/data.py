@@ -27,6 +27,8 @@ logger = logging.getLogger(__name__)
 
 @dataclass
 class DataConfig:
+    """The keys under `data.`: which files to read, and how."""
+
     demo: str | None = None  # used only when `train` is not given
     train: Any = None  # a file, a folder, a glob, or a list of these
     dev: Any = None
@@ -86,6 +88,8 @@ _load_demo = lru_cache(maxsize=1)(load_tatoeba)
 
 @dataclass(frozen=True)
 class Data:
+    """Reads the corpora and other files that a `DataConfig` names."""
+
     config: DataConfig
     cache_dir: Path
     encoding: str | None = None

@@ -16,7 +16,8 @@ from ebmt_torch.io.charsets import decode_blocks
 from ebmt_torch.limits import MAX_BYTES, MAX_LINE, MAX_LINES, require_within
 
 STDIN = "-"
-_BLOCK, HEAD_BYTES = 1 << 18, 1 << 24
+_BLOCK = 1 << 18  # bytes that are read at once
+HEAD_BYTES = 1 << 24  # the start of a large file, which decides how all of it is read
 
 
 def name_of(path: str | Path) -> str:

@@ -14,11 +14,12 @@ from ebmt_torch.text.language_codes import primary, serves, standard
 
 logger = logging.getLogger(__name__)
 
-_HEAD = 1 << 16
+_HEAD = 1 << 16  # bytes in which a catalogue names its language
 _TARGET = re.compile(
     rb'^"Language: *([\w@.-]+)\\n"|\b(?:target-language|trgLang) *= *["\']([\w-]+)', re.MULTILINE
 )
-_TABLES, _LOOSE = (".tsv", ".csv"), (".txt", ".json")
+_TABLES = (".tsv", ".csv")
+_LOOSE = (".txt", ".json")
 
 
 def _listed(text: str) -> list[str]:

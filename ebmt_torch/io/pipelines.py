@@ -11,7 +11,7 @@ from ebmt_torch.io.formats.columns import Word
 from ebmt_torch.progress import track
 
 _UNUSED = ["ner", "lemmatizer", "compound_splitter", "bunsetu_recognizer"]
-_LINES_PER_BATCH = 128
+_LINES_PER_BATCH = 128  # between two turns at the lock, and two steps of progress
 _turn = threading.Lock()  # a pipeline is too large to copy for each thread, and unsafe to share
 
 

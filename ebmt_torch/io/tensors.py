@@ -1,6 +1,7 @@
 """A module's state in a safetensors file. Nothing here is ever pickled.
 
-The library writes a file only from a copy of all its tensors, so the writer is our own.
+The writer is our own. The library's refuses tensors that share memory, copies all of a GPU's to the
+host at once, and writes a temporary file that we could not find again after a kill.
 """
 
 import hashlib
@@ -19,7 +20,7 @@ from ebmt_torch.ops.tables import json_tensor, tensor_json
 
 State = Mapping[str, Any]
 _AS_JSON = ".json"  # ends the name of extra state that is not a tensor
-_BYTES_PER_STEP = 1 << 24
+_BYTES_PER_STEP = 1 << 24  # that are copied from a GPU at once
 _TYPES = {
     torch.float64: "F64",
     torch.float32: "F32",

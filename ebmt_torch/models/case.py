@@ -12,13 +12,17 @@ from ebmt_torch.ops.tables import KeyIndex, Resizable, empty_ids, lookup
 from ebmt_torch.text.vocabulary import BOS, EOS
 from ebmt_torch.text.writing.case import LOWER, SHAPES
 
-FIRST, UNLINKED = len(SHAPES), 2 * len(SHAPES)  # added to the shape of a cue; a cue of no word
+FIRST = len(SHAPES)
+UNLINKED = 2 * len(SHAPES)
 _LEAST_SHARE = 0.005  # of a word's uses that must be in another case for it to be in doubt
-_FAVOUR, _EPOCHS, _TOKENS_PER_STEP, _RATE = 2.0, 4, 2048, 0.25
+_FAVOUR = 2.0  # the logit that a word's usual shape starts with
+_EPOCHS = 4  # of AdaGrad
+_TOKENS_PER_STEP = 2048  # of AdaGrad
+_RATE = 0.25  # AdaGrad's learning rate
 
 
 @dataclass(frozen=True)
-class Cued:
+class CaseContext:
     """Target words, each with the source word behind it and that word's shape."""
 
     words: Ragged
@@ -60,7 +64,7 @@ class CaseModel(Resizable):
         self.usual: Tensor = empty_ids()  # [V]: each word's commonest shape
         self.varies: Tensor = empty_ids()  # [V]
 
-    def _doubtful(self, text: Cued) -> tuple[Tensor, Tensor]:
+    def _doubtful(self, text: CaseContext) -> tuple[Tensor, Tensor]:
         """Where those words are, and their usual shapes."""
         words = text.words.values
         usual = lookup(self.usual, words, -1)
@@ -72,14 +76,14 @@ class CaseModel(Resizable):
         sums: Tensor = take(self.weight, rows.flatten()).unflatten(0, rows.shape).sum(1)
         return sums.add(usual[:, None] == positions(len(SHAPES), usual), alpha=_FAVOUR)
 
-    def forward(self, text: Cued) -> Tensor:
+    def forward(self, text: CaseContext) -> Tensor:
         """Each word's shape, or -1 for its usual spelling."""
         at, usual = self._doubtful(text)
         rows = self.features.find(text.features(at, usual)) + 1
         chosen = self._scores(rows, usual).argmax(1)
         return torch.full_like(text.cues, -1).index_copy_(0, at, chosen)
 
-    def fit(self, text: Cued, shapes: Tensor, size: int) -> None:
+    def fit(self, text: CaseContext, shapes: Tensor, size: int) -> None:
         """`shapes` is -1 where a word's case says nothing, as at the start of a sentence."""
         known = where_true(shapes >= 0)
         cells = take(text.words.values, known) * len(SHAPES) + take(shapes, known)

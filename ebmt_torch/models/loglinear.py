@@ -10,6 +10,8 @@ from ebmt_torch.ops.semiring import precise
 
 
 class LogLinear(nn.Module):
+    """A log-linear model: the score is the weighted sum of named features (Och and Ney, 2002)."""
+
     def __init__(self, weights: Mapping[str, float]) -> None:
         super().__init__()
         self.names = tuple(weights)

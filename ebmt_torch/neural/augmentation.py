@@ -28,10 +28,8 @@ def augment(
     require_share(threshold=threshold)
     if targets is not None:
         require_pairs(sources, targets)
-    clean_source, clean = (
-        model.foundation.source_language.clean,
-        model.foundation.target_language.clean,
-    )
+    clean_source = model.foundation.source_language.clean
+    clean = model.foundation.target_language.clean
     memory = model.foundation.memory
     own = [""] * len(sources) if targets is None else list(map(clean, targets))
     found: list[dict[str, str]] = [{} for _ in sources]

@@ -15,7 +15,7 @@ from ebmt_torch.ops.ragged import Ragged, expand, take
 from ebmt_torch.ops.semiring import precise
 from ebmt_torch.systems.translator import Translator
 
-_LEAST_STRENGTH = 0.005
+_LEAST_STRENGTH = 0.005  # weaker collocations are many, and would add little
 
 
 class SubwordCollocates(nn.Module):
@@ -67,8 +67,8 @@ class CollocationLoss(nn.Module):
         if logits.dim() != 3 or logits.shape[:2] != mask.shape:
             raise EbmtError(f"logits are {list(logits.shape)}, but the mask is {list(mask.shape)}")
         mask = mask.bool()
-        chances = precise(logits).masked_fill(~mask[:, :, None], 0).softmax(2) * mask[:, :, None]
-        others = chances.sum(1, keepdim=True) - chances
-        total: Tensor = (chances[mask] * self.collocates(others[mask])).sum()
+        probs = precise(logits).masked_fill(~mask[:, :, None], 0).softmax(2) * mask[:, :, None]
+        others = probs.sum(1, keepdim=True) - probs
+        total: Tensor = (probs[mask] * self.collocates(others[mask])).sum()
         lengths = mask.sum(1)
         return -total / (lengths * (lengths - 1)).sum().clamp(min=1)

@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 from torch.utils.data import get_worker_info
 
+from ebmt_torch.components.clauses.component import Clauses
 from ebmt_torch.components.clauses.labels import tag_words
+from ebmt_torch.components.voice.component import Voice
 from ebmt_torch.components.voice.evidence import plain_text
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.headings import side_columns
 from ebmt_torch.models.pretrained.subwords import Pieces, Tokenizer, overlaps, projection
 from ebmt_torch.models.tagging.crf import IGNORE
-from ebmt_torch.neural.parts import active_component, collocations_of
+from ebmt_torch.neural.parts import collocations_of
 from ebmt_torch.ops.ragged import Ragged, length_mask, positions
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.systems.translator import Translator
@@ -86,10 +88,8 @@ class FeatureCollator:
     def _cut(self, line: str, is_target: bool, language: Language) -> tuple[Pieces, Sentence]:
         """The prefix spells none of our words. What is too long loses the end of its text."""
         prefix = "" if is_target else self.prefix
-        (ids, texts), sentence = (
-            self._cutter.cut(prefix + line, is_target),
-            language.tokenize(line),
-        )
+        (ids, texts) = self._cutter.cut(prefix + line, is_target)
+        sentence = language.tokenize(line)
         sizes = accumulate(size_of(text.replace("▁", "")) for text in texts)
         texts = [
             "" if prefix and size <= size_of(prefix) else x
@@ -123,13 +123,13 @@ class FeatureCollator:
         if collocations := collocations_of(model, "source"):
             strengths = collocations(words.padded(), words.lengths)
             batch["collocations"] = shares @ strengths @ shares.mT
-        if voice := active_component(model, "voice"):
+        if (voice := model.engine.find(Voice)) and not voice.is_idle:
             batch["voice"] = voice.tagger(list(map(plain_text, sentences)))
-        if clauses := active_component(model, "clauses"):
-            spans, chances = clauses.finder(list(map(tag_words, sentences)))
+        if (clauses := model.engine.find(Clauses)) and not clauses.is_idle:
+            spans, probs = clauses.finder(list(map(tag_words, sentences)))
             place = positions(shares.shape[2], spans)
             covered = (spans[:, 1:2] <= place) & (place < spans[:, 2:])
-            inside = segment_sum(covered * chances[:, None], spans[:, 0], len(sentences))
+            inside = segment_sum(covered * probs[:, None], spans[:, 0], len(sentences))
             batch["clauses"] = (shares * inside[:, None]).sum(2)
         if targets:
             labels, translations, target_shares = self._side(targets, is_target=True)

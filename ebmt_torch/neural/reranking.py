@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from ebmt_torch.components.batch import Candidates, Lists
+from ebmt_torch.components.batch import Candidates
+from ebmt_torch.components.roles import Lists
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.ops.ragged import Ragged, buckets
@@ -19,7 +20,8 @@ from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.vocabulary import BOS, EOS, UNK
 from ebmt_torch.training.tuning import fit_lists
 
-_OWN_TRANSLATIONS, _REGULARIZATION = 10, 1.0
+_OWN_TRANSLATIONS = 10  # ours, which vote on the words of a list
+_REGULARIZATION = 1.0  # how firmly tuning holds the weights near their start
 
 
 def _literals(sentence: Sentence) -> Counter[str]:
@@ -64,7 +66,10 @@ def _batch_features(model: Translator, sources: Sequence[str], lists: Lists) -> 
 
 
 class Reranker:
-    """A list holds `Translation`s. `weights` start with the list's own score alone."""
+    """Adds our features to another system's n-best lists, and sorts them again.
+
+    A list holds `Translation`s. `weights` start with the list's own score alone.
+    """
 
     def __init__(self, model: Translator, weights: Mapping[str, float] | None = None) -> None:
         self.model, self.weights = model, dict(weights or {"score": 1.0})

@@ -7,7 +7,7 @@ from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.ragged import Ragged, buckets, positions, take, take_columns
 
 BLOCK_BITS = 62  # the rows of the table in one integer
-_CELLS_PER_STEP = 1 << 21
+_CELLS_PER_STEP = 1 << 21  # words of the texts that are compared at once
 
 
 def _count_bits(bits: Tensor) -> Tensor:
@@ -49,7 +49,10 @@ def _last_columns(matches: Tensor, lengths: Tensor) -> Tensor:
 
 
 class BitPatterns:
-    """Rows of ids below `size`. A negative id matches nothing."""
+    """Sequences as bit masks, ready to be compared with many others.
+
+    Rows of ids below `size`. A negative id matches nothing.
+    """
 
     def __init__(self, patterns: Ragged, size: int) -> None:
         self.lengths, known = patterns.lengths, patterns.values >= 0

@@ -10,7 +10,7 @@ from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, take, tally_of, wh
 from ebmt_torch.ops.segments import group, segment_max, segment_sum, top_per_segment
 from ebmt_torch.ops.tables import find_sorted, lookup
 
-ORDER = 4
+ORDER = 4  # the longest n-gram that BLEU counts
 
 
 def ngram_counts(rows: Ragged, sentence: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:

@@ -11,12 +11,14 @@ from pathlib import Path
 
 from ebmt_torch.ops.parallel import rank_count
 
-GIGABYTE = 1 << 30
+GIGABYTE = 1 << 30  # bytes
 _WORKING_SHARE = 8  # the rest is for the results, and for what the allocator holds back
 
 
 @dataclass(frozen=True)
 class Budget:
+    """The memory that training may use, and the folder for its working files."""
+
     gigabytes: float = 12.0  # of all ranks together
     scratch: Path | None = None  # by default, the system's temporary folder
 

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from ebmt_torch.ops.ragged import length_mask, positions
 from ebmt_torch.ops.semiring import logsumexp, precise
 
-_FEW_STATES = 10
+_FEW_STATES = 10  # up to here, Viterbi is faster if it keeps all its sums
 
 
 @torch.no_grad()

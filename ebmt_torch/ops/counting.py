@@ -11,11 +11,14 @@ from ebmt_torch.ops.ragged import take
 from ebmt_torch.ops.segments import segment_sum
 
 Item = TypeVar("Item")
-_LEAST_MERGED = 1 << 20
+_LEAST_MERGED = 1 << 20  # keys; merging fewer would cost more than it saves
 
 
 class KeyCounter:
-    """`like` is an empty tensor [0, ...] of what is summed for each key."""
+    """Sums amounts by key, over many batches.
+
+    `like` is an empty tensor [0, ...] of what is summed for each key.
+    """
 
     def __init__(self, like: Tensor) -> None:
         self._keys, self._sums = [like.new_zeros(0, dtype=torch.long)], [like]

@@ -49,17 +49,13 @@ def edit_alignment(costs: Tensor, first_lengths: Tensor, second_lengths: Tensor)
     costs = costs.detach()
     table, (count, rows, columns) = _table(costs), costs.shape
     reachable = table[:, 1:, 1:] + 1e-4  # float rounding
-    paired, skips_first = (
-        table[:, :-1, :-1] + costs <= reachable,
-        table[:, :-1, 1:] + 1 <= reachable,
-    )
+    paired = table[:, :-1, :-1] + costs <= reachable
+    skips_first = table[:, :-1, 1:] + 1 <= reachable
     # How many cells each leads back in the flat table. A path may stop once it meets an edge.
     width = columns + 1
     back = (paired | skips_first).short() * width + (paired | ~skips_first)
-    back, cells = (
-        pad(back, (1, 0, 1, 0)).view(count, (rows + 1) * width),
-        [(first_lengths * width + second_lengths)[:, None]],
-    )
+    back = pad(back, (1, 0, 1, 0)).view(count, (rows + 1) * width)
+    cells = [(first_lengths * width + second_lengths)[:, None]]
     for _ in range(rows + columns - 1):
         cells.append(cells[-1] - back.gather(1, cells[-1]))
     path = torch.cat(cells, 1)

@@ -13,7 +13,7 @@ import torch
 from ebmt_torch.ops.devices import free_bytes
 from ebmt_torch.ops.parallel import from_first_rank
 
-MOST_GROWTH = 32
+MOST_GROWTH = 32  # beyond this, the operators' own work outweighs their launches
 _BYTES_PER_GROWTH = 1 << 31  # twice what a CPU's batch may take, as two can be under way at once
 
 _settled: ContextVar[int | None] = ContextVar("growth", default=None)

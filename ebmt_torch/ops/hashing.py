@@ -4,8 +4,9 @@ from torch import Tensor
 
 from ebmt_torch.ops.ragged import Ragged, take
 
-_LOW_HALF = (1 << 32) - 1
-HASH_BASE = 0x2545F4914F6CDD1D
+_LOW_HALF = (1 << 32) - 1  # a mask of 32 bits
+HASH_BASE = 0x2545F4914F6CDD1D  # of the polynomial hash; it is odd, so that no product loses bits
+# Odd multipliers that spread an id over all 64 bits.
 _SCRAMBLERS = (0x5851F42D4C957F2D, 0x369DEA0F31A53F85)
 
 

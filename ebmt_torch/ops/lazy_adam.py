@@ -13,10 +13,12 @@ _MEMORY = 0.999  # Adam's second beta
 
 
 class LazyAdam:
-    """Only rows with a sparse gradient move. They first catch up on the decay that they missed.
+    """An optimiser for tables with sparse gradients.
 
-    There is no momentum: a row takes at once the whole step that momentum would spread out.
-    Across ranks, the gradient is their mean.
+    Only rows with a sparse gradient move. They first catch up on the decay that they missed.
+
+    There is no momentum: a row takes at once the whole step that momentum would spread out. Across
+    ranks, the gradient is their mean.
     """
 
     def __init__(self, tables: Sequence[Tensor], weight_decay: float) -> None:

@@ -18,6 +18,8 @@ def _stamps(tensors: Sequence[Tensor]) -> list[Any]:
 
 
 class Memo(Generic[Value]):
+    """Keeps one result until any of the tensors that it came from changes."""
+
     def __init__(self) -> None:
         self._kept: tuple[list[Any], Value] | None = None
 

@@ -39,10 +39,12 @@ def cells(table: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 
 
 def length_mask(lengths: Tensor, width: int) -> Tensor:
+    """[..., width]: true at the positions before each length."""
     return positions(width, lengths) < lengths[..., None]
 
 
 def offsets_of(lengths: Tensor) -> Tensor:
+    """[N + 1]: where each of N rows starts if they stand end to end, and where the last ends."""
     return pad(lengths.cumsum(0), (1, 0))
 
 
@@ -88,7 +90,12 @@ def evenly(total: int, count: int, like: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Ragged:
-    """Row r is values[offsets[r]:offsets[r + 1]]."""
+    """A batch of rows of unequal length, with no padding.
+
+    Row r is values[offsets[r]:offsets[r + 1]]. For each value, `owner` is its row and `rank` its
+    position there. So [[7, 8], [9]] has the offsets [0, 2, 3], the owners [0, 0, 1] and the ranks
+    [0, 1, 0].
+    """
 
     values: Tensor  # [total]
     offsets: Tensor  # [rows + 1]
@@ -244,7 +251,7 @@ def sample_rows(rows: Ragged, values: int) -> Tensor:
 
 
 def count_values(values: Tensor, size: int = 0) -> Tensor:
-    """`bincount`, which would copy a narrow vector whole."""
+    """`bincount` in parts, as it would copy a whole narrow vector to int64."""
     size = max(size, int(values.max()) + 1 if len(values) else 0)
     counts = values.new_zeros(size, dtype=torch.long)
     for part in values.split(1 << 22):

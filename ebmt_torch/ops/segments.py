@@ -7,11 +7,12 @@ from ebmt_torch.ops.ragged import expand, positions, take, where_true
 
 
 def segment_sum(values: Tensor, segment: Tensor, count: int) -> Tensor:
+    """[count, ...]: the sum of the `values` [N, ...] of each `segment` [N]."""
     return values.new_zeros((count, *values.shape[1:])).index_add(0, segment, values)
 
 
 def segment_max(values: Tensor, segment: Tensor, count: int) -> Tensor:
-    """An empty segment gives -inf."""
+    """[count]: the largest of the `values` [N] of each `segment` [N]; -inf for an empty one."""
     return values.new_full((count,), -torch.inf).scatter_reduce(0, segment, values, "amax")
 
 
@@ -25,6 +26,7 @@ def segment_logsumexp(values: Tensor, segment: Tensor, count: int) -> Tensor:
 
 
 def segment_log_softmax(values: Tensor, segment: Tensor, count: int) -> Tensor:
+    """[N]: log_softmax within each segment."""
     total = segment_logsumexp(values, segment, count)
     return values - take(total.masked_fill(total.isneginf(), 0), segment)
 

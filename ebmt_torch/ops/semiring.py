@@ -23,6 +23,8 @@ def logsumexp(scores: Tensor, dim: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Semiring:
+    """How alternatives add up: along a dimension, and within segments."""
+
     sum: Callable[[Tensor, int], Tensor]
     segment_sum: Callable[[Tensor, Tensor, int], Tensor]
 

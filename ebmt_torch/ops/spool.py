@@ -70,6 +70,8 @@ class Spool:
 
 
 class RaggedSpool:
+    """A `Ragged` that grows at its end, and is read once it is whole."""
+
     def __init__(self, dtype: DTypeLike = np.int32) -> None:
         self._values, self._lengths = Spool(dtype), Spool(np.int64)
 

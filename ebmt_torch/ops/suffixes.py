@@ -20,9 +20,11 @@ from ebmt_torch.ops.spool import large_zeros
 from ebmt_torch.ops.tables import Resizable, empty_ids, lookup, narrowest
 from ebmt_torch.progress import track
 
-CODES_PER_NAT = 10
-_SUFFIXES_PER_SHARD, _WORDS_PER_SCAN = 1 << 21, 1 << 24
-_BYTES_PER_SUFFIX, _PROBES_PER_ROUND = 64, 1 << 11
+CODES_PER_NAT = 10  # so one byte holds the logarithm of any count
+_SUFFIXES_PER_SHARD = 1 << 21  # that are sorted at once
+_WORDS_PER_SCAN = 1 << 24  # of the corpus, that are compared at once
+_BYTES_PER_SUFFIX = 64  # that sorting takes
+_PROBES_PER_ROUND = 1 << 11  # fewer would leave the operators mostly overhead
 
 
 def _windows(words: Tensor, starts: Tensor, width: int) -> Tensor:
@@ -70,6 +72,8 @@ def log_code(counts: Tensor) -> Tensor:
 
 
 class SuffixArray(Resizable):
+    """Finds all the places of a phrase in a text by binary search (Manber and Myers, 1993)."""
+
     def __init__(self) -> None:
         super().__init__()
         self.order: Tensor = empty_ids()

@@ -28,7 +28,7 @@ def narrowed(values: Tensor) -> Tensor:
 
 
 class Resizable(nn.Module):
-    """Built empty; `load_state_dict` gives each tensor its saved shape and integer type."""
+    """A module that is built empty. Loading gives each tensor its saved shape and integer type."""
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any

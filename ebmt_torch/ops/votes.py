@@ -37,9 +37,7 @@ def ngram_votes(
     texts: Ragged, sentence: Tensor, voters: Ragged, voter_sentence: Tensor, weights: Tensor
 ) -> Tensor:
     """[len(texts), 4]: clipped matches of each order, summed over voters by weight."""
-    (queries, asked), (keys, offered) = (
-        _numbered(texts, sentence),
-        _numbered(voters, voter_sentence),
-    )
+    (queries, asked) = _numbered(texts, sentence)
+    (keys, offered) = _numbered(voters, voter_sentence)
     votes = tally(keys.view(-1), (take(weights, voters.owner) * offered).view(-1), queries)
     return segment_sum((votes * asked).T, texts.owner, len(texts))

@@ -14,6 +14,8 @@ from ebmt_torch.retrieval.index import Neighbours, plain_costs
 
 @dataclass(frozen=True)
 class Comparison:
+    """P pairs of an input and an example, with the words that their edit alignment matches."""
+
     pairs: Neighbours
     examples: AlignedCorpus
     # [P, J + 2]: the input position of each example word that matches, or -2. The first and last

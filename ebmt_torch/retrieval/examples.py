@@ -11,11 +11,14 @@ from ebmt_torch.ops.spool import Spool
 from ebmt_torch.ops.tables import GrowingTable, empty_ids, narrowed, narrowest
 from ebmt_torch.retrieval.index import Neighbours, SentenceIndex
 
-_LINKS_PER_STEP = 1 << 21
+_LINKS_PER_STEP = 1 << 21  # that are narrowed at once
 
 
 class ExampleIndex(SentenceIndex):
-    """Added examples get the next numbers and an index of their own, beside the corpus's."""
+    """The examples: the aligned pairs, with a search by edit distance.
+
+    Added examples get the next numbers and an index of their own, beside the corpus's.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -36,10 +39,8 @@ class ExampleIndex(SentenceIndex):
     def fit(self, corpus: AlignedCorpus, max_length: int = 1 << 15) -> None:
         """No example, now or later, may be longer than `max_length`."""
         self.store(corpus.source)
-        self.target.values, self.target.offsets = (
-            narrowed(corpus.target.values),
-            corpus.target.offsets,
-        )
+        self.target.values = narrowed(corpus.target.values)
+        self.target.offsets = corpus.target.offsets
         bits = 8 * narrowest(max_length).itemsize
         links = Spool(f"int{2 * bits}")
         for keys in corpus.links.values.split(_LINKS_PER_STEP):

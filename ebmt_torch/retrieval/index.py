@@ -27,9 +27,12 @@ from ebmt_torch.text.vocabulary import UNK
 
 SubstitutionCosts = Callable[[Ragged, Ragged], Tensor]  # inputs, examples -> [P, I, J]
 
-_OVERLAPS_PER_BATCH, _TRIALS_PER_RESULT = 1 << 24, 3
-_INPUTS_PER_BATCH, _ROUNDING = 512, 1e-6
-_CELLS_PER_BATCH = 1 << 21
+# Pairs of an input and an example, whose shared words are counted at once.
+_OVERLAPS_PER_BATCH = 1 << 24
+_TRIALS_PER_RESULT = 3  # likely examples that are compared first, to set a floor
+_INPUTS_PER_BATCH = 512  # the most that are searched at once
+_ROUNDING = 1e-6  # keeps an example that ties with the floor
+_CELLS_PER_BATCH = 1 << 21  # of the tables of edit distance
 _MOST_BLOCKS = 1024  # so every search is exact up to 65,536 examples
 _SHARPNESS = 8.0  # of the softmax over similarities that shares out an input's votes
 

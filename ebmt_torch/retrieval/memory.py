@@ -21,13 +21,18 @@ from ebmt_torch.text.vocabulary import UNK, Vocabulary
 
 @dataclass(frozen=True)
 class Match:
+    """A stored pair that is near an input."""
+
     source: str
     target: str
     match: float  # 1 - the edit distance in tokens / the longer length
 
 
 class ExampleMemory:
-    """`pairs` are as for `train`. Case is ignored; numbers and markup count as they are written."""
+    """A translation memory with an exact fuzzy search.
+
+    `pairs` are as for `train`. Case is ignored; numbers and markup count as they are written.
+    """
 
     def __init__(
         self,

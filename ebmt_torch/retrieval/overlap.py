@@ -17,7 +17,8 @@ from ebmt_torch.ops.segments import rank_in_run
 from ebmt_torch.ops.spool import large_zeros
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, empty_ids
 
-BLOCK, _WORDS_PER_CHUNK = 64, 1 << 20
+BLOCK = 64  # the examples that one int64 has a bit for
+_WORDS_PER_CHUNK = 1 << 20  # that are indexed at once
 _DENSE_SHARE = 256  # a term in more than one of this many examples gets a whole row of bits
 
 
@@ -29,6 +30,8 @@ def _terms(sentences: Ragged) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class Overlaps:
+    """The words that B inputs share with each example. Plane k holds bit k of each count."""
+
     planes: list[Tensor]  # each [B, blocks]
 
     def peaks(self) -> tuple[Tensor, Tensor]:
@@ -60,7 +63,10 @@ def lowest_bit(bits: Tensor) -> Tensor:
 
 
 class OverlapIndex(Resizable):
-    """Its columns are the examples, shortest first, padded to whole blocks."""
+    """An inverted index that counts the words that an input shares with every example.
+
+    Its columns are the examples, shortest first, padded to whole blocks.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -85,10 +91,8 @@ class OverlapIndex(Resizable):
         common = int((counts * _DENSE_SHARE > len(sentences)).sum())
         self.dense = large_zeros((common + 1, len(self.shortest)), torch.long, order.device)
         offsets = offsets_of(counts * (positions(len(counts), counts) >= common))
-        columns, filled = (
-            large_zeros([int(offsets[-1])], torch.int32, order.device),
-            offsets[:-1].clone(),
-        )
+        columns = large_zeros([int(offsets[-1])], torch.int32, order.device)
+        filled = offsets[:-1].clone()
         for start, rows in chunks:
             column, keys = _terms(sentences[rows].long())
             term, column = self.terms.find(keys), column + start

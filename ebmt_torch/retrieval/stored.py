@@ -17,7 +17,7 @@ from ebmt_torch.text.keys import text_key
 from ebmt_torch.text.lines import line_steps
 from ebmt_torch.text.pairs import Pairs, Texts, TextSpool
 
-_ROWS_PER_STEP = 1 << 14
+_ROWS_PER_STEP = 1 << 14  # that are decoded to strings at once
 
 
 def _as_bytes(texts: Texts, device: torch.device) -> Ragged:
@@ -27,6 +27,8 @@ def _as_bytes(texts: Texts, device: torch.device) -> Ragged:
 
 
 class TextTable(GrowingTable):
+    """Strings as rows of UTF-8 bytes, so that a module can hold them."""
+
     def __init__(self) -> None:
         super().__init__(torch.uint8)
         self.later = RaggedTable(torch.uint8)
@@ -41,7 +43,10 @@ class TextTable(GrowingTable):
 
 
 class Memory(Resizable):
-    """Pairs are numbered by row. Sources are compared as given, so callers clean them first."""
+    """The text of every pair, with a hash index of the sources.
+
+    Pairs are numbered by row. Sources are compared as given, so callers clean them first.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -106,10 +111,8 @@ class Memory(Resizable):
         `examples` says which of the pairs become the next examples.
         """
         new, chosen = self._keys(sources), self.answers.new_tensor(examples)
-        replaced, rows = (
-            self.examples_with(new).values,
-            len(self.sources) + positions(len(new), new),
-        )
+        replaced = self.examples_with(new).values
+        rows = len(self.sources) + positions(len(new), new)
         numbers = len(self.example_rows) + len(self.later_rows) + positions(len(chosen), new)
         numbers = torch.full_like(new, -1).index_copy_(0, chosen, numbers)
         self.sources.add(sources)

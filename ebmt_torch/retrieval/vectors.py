@@ -9,11 +9,14 @@ from ebmt_torch.ops.ragged import positions, where_true
 from ebmt_torch.ops.tables import Resizable, empty_ids, find_sorted
 from ebmt_torch.retrieval.index import Neighbours
 
-_VECTORS_PER_STEP = 1 << 14
+_VECTORS_PER_STEP = 1 << 14  # that are converted from float16 at once
 
 
 class VectorIndex(Resizable):
-    """Vectors have length 1. Added ones are kept apart, so that the first are never copied."""
+    """Finds the nearest vectors by cosine.
+
+    Vectors have length 1. Added ones are kept apart, so that the first are never copied.
+    """
 
     def __init__(self) -> None:
         super().__init__()

@@ -7,7 +7,7 @@ from ebmt_torch.ops.ragged import expand, positions, take, where_true
 from ebmt_torch.search.levels import BASE_STEP, NEVER
 
 
-class Rows:
+class GrowingRows:
     """A table that grows at its end, in amortised constant time."""
 
     def __init__(self, first: Tensor) -> None:
@@ -26,10 +26,13 @@ class Rows:
 
 
 class Beams:
-    """Item 0 is the empty one, and fills a missing tail. Item 1 stands for a node with none."""
+    """The items of every node, best first. An item is a class of recombined hypotheses.
+
+    Item 0 is the empty one, and fills a missing tail. Item 1 stands for a node with none.
+    """
 
     def __init__(self, nodes: int, width: int, like: Tensor) -> None:
-        self.width, self.scores = width, Rows(like.new_tensor([0, NEVER]))
+        self.width, self.scores = width, GrowingRows(like.new_tensor([0, NEVER]))
         self.first = (positions(nodes + 1, like) < nodes).long()
         self.count = 1 - self.first
 
@@ -37,12 +40,12 @@ class Beams:
         """The summed scores of pairs of items [C, 2]."""
         return self.scores[items.view(-1)].view(-1, 2).sum(1)
 
-    def add(
+    def recombine(
         self, node: Tensor, base: Tensor, scores: Tensor, identity: Tensor
     ) -> tuple[Tensor, ...]:
-        """Make an item of the best candidate with each identity.
+        """Recombine the C hypotheses that have one `identity` into an item with the best score.
 
-        Returns an order of the candidates and, in that order, the item of each and its candidate.
+        Returns an order of the hypotheses and, in that order, the item of each and its winner.
         """
         order = (base - scores).argsort(stable=True)
         identity, node = take(identity, order), take(node, order)

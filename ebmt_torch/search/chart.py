@@ -6,9 +6,9 @@ from torch import Tensor
 from ebmt_torch.ops.hashing import hash_columns
 from ebmt_torch.ops.ragged import Ragged, expand, positions, take, where_true
 from ebmt_torch.ops.segments import group
-from ebmt_torch.search.forest import HOLE, NO_TAIL, Forest, ForestBuilder, Labels
-from ebmt_torch.search.options import PHRASE, PHRASES, TIERS, Options
-from ebmt_torch.text.vocabulary import BOS, EOS
+from ebmt_torch.search.forest import NO_TAIL, Forest, ForestBuilder, Labels
+from ebmt_torch.search.options import LEVELS_PER_WIDTH, PHRASE, PHRASES, Options
+from ebmt_torch.text.vocabulary import BOS, EOS, NONTERMINAL
 
 
 def build_chart(inputs: Ragged, options: Options) -> Forest:
@@ -27,9 +27,15 @@ def build_chart(inputs: Ragged, options: Options) -> Forest:
     numbers = positions(len(inputs), owner)
     empty_prefix = len(token) + inputs.offsets[:-1] + numbers
     roots = len(token) + len(owner) + numbers
-    tier = (kind + TIERS // 2) % TIERS - TIERS // 2
+    sublevel = (kind + LEVELS_PER_WIDTH // 2) % LEVELS_PER_WIDTH - LEVELS_PER_WIDTH // 2
     builder = ForestBuilder(
-        level=torch.cat([TIERS * width + tier, TIERS * (length + 1), TIERS * (inputs.lengths + 2)]),
+        level=torch.cat(
+            [
+                LEVELS_PER_WIDTH * width + sublevel,
+                LEVELS_PER_WIDTH * (length + 1),
+                LEVELS_PER_WIDTH * (inputs.lengths + 2),
+            ]
+        ),
         sentence=torch.cat([take(inputs.owner, token), owner, numbers]),
         roots=roots,
     )
@@ -44,8 +50,10 @@ def build_chart(inputs: Ragged, options: Options) -> Forest:
     phrase = where_true(kind == PHRASE)
     before = take(take(empty_prefix, inputs.owner) + inputs.rank, take(token, phrase))
     builder.add(fixed(BOS), empty_prefix)
-    builder.add(fixed(HOLE, HOLE, glue=1), before + take(width, phrase), before, phrase)
-    builder.add(fixed(HOLE, EOS), roots, empty_prefix + inputs.lengths)
+    builder.add(
+        fixed(NONTERMINAL, NONTERMINAL, glue=1), before + take(width, phrase), before, phrase
+    )
+    builder.add(fixed(NONTERMINAL, EOS), roots, empty_prefix + inputs.lengths)
     return builder.build()
 
 
@@ -65,10 +73,8 @@ def _span_nodes(inputs: Ragged, options: Options) -> tuple[Tensor, Tensor, Tenso
             span, kind = take(keys, other), take(wanted, other)
             first, member = group(hash_columns(span, kind))
             keys.index_copy_(0, other, 2 * size + member)
-            spans, kinds = (
-                torch.cat([spans, take(span, first)]),
-                torch.cat([kinds, take(kind, first)]),
-            )
+            spans = torch.cat([spans, take(span, first)])
+            kinds = torch.cat([kinds, take(kind, first)])
     used = where_true(torch.zeros_like(spans, dtype=torch.bool).index_fill_(0, keys[::3], True))
     node_of = torch.full_like(spans, NO_TAIL).index_copy_(0, used, positions(len(used), used))
     spans = take(spans, used)
@@ -91,7 +97,7 @@ def sequences(regions: Tensor, part: int, whole: int, feature: str) -> Options:
         [start, end, start, torch.where(joins, split, end), split * joins, end * joins], 1
     )
     kinds = take(start.new_tensor([[whole, part, PHRASE], [whole, whole, part]]), joins.long())
-    outputs = Ragged.from_lists([[HOLE], [HOLE, HOLE]], start.device)
+    outputs = Ragged.from_lists([[NONTERMINAL], [NONTERMINAL, NONTERMINAL]], start.device)
     labels = Labels.of(outputs, **{feature: positions(2, start)})
     return Options(sentence, spans.view(-1, 3, 2), joins.long(), labels, kinds)
 

@@ -10,11 +10,11 @@ from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.ops.segments import segment_sum
-from ebmt_torch.search.forest import HOLE, Forest, Labels
+from ebmt_torch.search.forest import Forest, Labels
 from ebmt_torch.search.intersect import SearchConfig, intersect
 from ebmt_torch.search.kbest import kbest
 from ebmt_torch.search.scorer import StateScorer
-from ebmt_torch.text.vocabulary import BOS, EOS
+from ebmt_torch.text.vocabulary import BOS, EOS, NONTERMINAL
 
 LENGTH = "words"
 
@@ -55,7 +55,7 @@ class Decoded:
 
 
 def _is_word(tokens: Tensor) -> Tensor:
-    return (tokens != HOLE) & (tokens != BOS) & (tokens != EOS)
+    return (tokens != NONTERMINAL) & (tokens != BOS) & (tokens != EOS)
 
 
 def with_length(labels: Labels) -> Labels:

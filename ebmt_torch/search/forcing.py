@@ -4,8 +4,8 @@ from torch.nn.functional import pad
 
 from ebmt_torch.ops.ragged import length_mask, take, tally_of, where_true
 from ebmt_torch.ops.segments import equal_ranges
-from ebmt_torch.search.forest import HOLE
 from ebmt_torch.search.options import Options
+from ebmt_torch.text.vocabulary import NONTERMINAL
 
 
 def forcing(options: Options, terms: Options) -> Options:
@@ -20,7 +20,9 @@ def forcing(options: Options, terms: Options) -> Options:
     option, term, is_whole = (take(x, touching) for x in (option, term, own == end - start))
 
     written, wanted = options[option].ids, terms.ids[term]
-    windows = pad(written.padded(HOLE), (0, wanted.width), value=HOLE).unfold(1, wanted.width, 1)
+    windows = pad(written.padded(NONTERMINAL), (0, wanted.width), value=NONTERMINAL).unfold(
+        1, wanted.width, 1
+    )
     is_free = ~length_mask(wanted.lengths, wanted.width)[:, None]
     has_term = ((windows == wanted.padded()[:, None]) | is_free).all(2).any(1)
     faults = tally_of(option[~(is_whole & has_term)], len(options))

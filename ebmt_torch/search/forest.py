@@ -13,18 +13,21 @@ from torch import Tensor
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take
 from ebmt_torch.ops.semiring import LOG, Semiring, precise
-from ebmt_torch.text.vocabulary import SPECIALS
+from ebmt_torch.text.vocabulary import NONTERMINAL, SPECIALS
 
 # Takes distinct pairs of an input and a target word, as two vectors sorted by input.
 WordScores = Callable[[Tensor, Tensor], Mapping[str, Tensor]]
 
-NO_TAIL = -1
-HOLE = -1  # in an output: where the translation of a tail goes
+NO_TAIL = -1  # in place of a node, for an edge with fewer than two tails
 
 
 @dataclass(frozen=True)
-class Graph:
-    """The graphs of a whole batch. A node's level is above those of its edges' tails."""
+class Hypergraph:
+    """The hypergraphs of a whole batch of B sentences, with N nodes and E hyperedges.
+
+    A hyperedge, or edge for short, builds its *head* node from up to two *tail* nodes, as a rule
+    fills its nonterminals. A node's level is above those of its edges' tails.
+    """
 
     level: Tensor  # [N]
     sentence: Tensor  # [N]
@@ -72,7 +75,7 @@ class Labels:
     An output token is a word id, or for a copy `pack(source position + 1, the LM's word id)`.
     """
 
-    outputs: Ragged  # [R] rows of tokens, with a HOLE for each tail
+    outputs: Ragged  # [R] rows of tokens, with a NONTERMINAL for each tail
     features: Tensor  # [R, F]
     names: tuple[str, ...]
     example: Tensor | None = None  # [R]: the example that each was cut from, or -1
@@ -120,19 +123,22 @@ class Labels:
 
     @cached_property
     def segments(self) -> Ragged:
-        """[3R] rows: each label's tokens before its first hole, between, and after the second."""
-        holes = self.outputs.values == HOLE
-        passed = offsets_of(holes)
+        """[3R] rows: each label's words before, between and after its two nonterminals."""
+        nonterminals = self.outputs.values == NONTERMINAL
+        passed = offsets_of(nonterminals)
         part = passed[:-1] - take(take(passed, self.outputs.offsets), self.outputs.owner)
-        segment = (3 * self.outputs.owner + part)[~holes]
-        return Ragged.from_owners(self.outputs.values[~holes], segment, 3 * len(self))
+        segment = (3 * self.outputs.owner + part)[~nonterminals]
+        return Ragged.from_owners(self.outputs.values[~nonterminals], segment, 3 * len(self))
 
 
 @dataclass(frozen=True)
 class Forest:
-    """Every derivation's output starts with <s> and ends with </s>."""
+    """A translation forest: a hypergraph whose edges have outputs and features.
 
-    graph: Graph
+    Every derivation's output starts with <s> and ends with </s>.
+    """
+
+    graph: Hypergraph
     label: Tensor  # [E]
     labels: Labels
 
@@ -144,7 +150,7 @@ class Forest:
         level = torch.cat([ours.level, theirs.level])
         level[ours.roots] = torch.maximum(ours.level[ours.roots], theirs.level[theirs.roots])
         tails = torch.where(theirs.tails == NO_TAIL, NO_TAIL, node[theirs.tails])
-        graph = Graph(
+        graph = Hypergraph(
             level,
             torch.cat([ours.sentence, theirs.sentence]),
             ours.roots,
@@ -199,4 +205,6 @@ class ForestBuilder:
 
     def build(self) -> Forest:
         edges = torch.cat(self._edges, 1)
-        return Forest(Graph(*self._nodes, edges[1], edges[2:]), edges[0], Labels.cat(self._labels))
+        return Forest(
+            Hypergraph(*self._nodes, edges[1], edges[2:]), edges[0], Labels.cat(self._labels)
+        )

@@ -1,5 +1,6 @@
 """The best derivations of a graph that differ in their output."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -15,16 +16,16 @@ from ebmt_torch.ops.ragged import (
     where_true,
 )
 from ebmt_torch.ops.tables import lookup
-from ebmt_torch.search.beams import Beams, Rows
-from ebmt_torch.search.forest import Graph
+from ebmt_torch.search.beams import Beams, GrowingRows
+from ebmt_torch.search.forest import Hypergraph
 from ebmt_torch.search.levels import BASE_STEP, NEVER, Levels
 
-_EDGES_PER_RESULT = 12
+_EDGES_PER_RESULT = 12  # that are searched for each translation that is asked for
 
 
 @dataclass(frozen=True)
 class Derivations:
-    """By sentence, and then best first."""
+    """D derivations, by sentence and then best first."""
 
     sentence: Tensor  # [D]
     outputs: Ragged  # [D] rows of tokens
@@ -32,28 +33,46 @@ class Derivations:
     edge: Tensor  # [U]
 
 
-def _promising(graph: Graph, scores: Tensor, limit: int) -> tuple[Levels, Tensor]:
+def _promising(graph: Hypergraph, scores: Tensor, limit: int) -> tuple[Levels, Tensor]:
     """Each sentence's `limit` edges with the best derivations through them, and any ties.
 
     Also the score that each node's items need, to be on a derivation as good as those.
     """
     every = Levels.of_all(graph)
-    of_edge, of_node, inside = every.regrets(scores)
+    of_edge, of_node, inside = every.max_marginals(scores)
     alive = where_true(of_edge > NEVER // 2)
-    regret, edges = take(of_edge, alive), take(every.edge, alive)
+    marginal, edges = take(of_edge, alive), take(every.edge, alive)
     sentence = take(graph.sentence, take(graph.head, edges))
-    keys, bases = (
-        (sentence * BASE_STEP - regret).sort().values,
-        positions(len(graph.roots), edges) * BASE_STEP,
-    )
+    keys = (sentence * BASE_STEP - marginal).sort().values
+    bases = positions(len(graph.roots), edges) * BASE_STEP
     last = lookup(keys, torch.searchsorted(keys, bases) + limit - 1, torch.iinfo(torch.long).max)
     cutoff = (bases - last).clamp(min=NEVER // 4)
-    levels = Levels.by_head(graph, take(edges, where_true(regret >= take(cutoff, sentence))))
+    levels = Levels.by_head(graph, take(edges, where_true(marginal >= take(cutoff, sentence))))
     return levels, (inside - of_node)[:-1] + take(cutoff, graph.sentence)
 
 
+def _segment_hashes(segments: Ragged) -> tuple[Tensor, Tensor, Tensor]:
+    """For each edge: the hashes [E, 3] and shifts [E, 3] of its segments, and their length [E]."""
+    lengths = segments.lengths
+    hashes, shifts = hash_rows(segments), hash_shift(lengths)
+    return hashes.view(-1, 3), shifts.view(-1, 3), lengths.view(-1, 3).sum(1)
+
+
+def _output_hash(own: Sequence[Tensor], tails: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The hash, shift and length [C] of: segment, first tail, segment, second tail, segment.
+
+    `own` has the seven columns of `_segment_hashes`. `tails` [C, 2, 6] starts with those three.
+    """
+    columns = tails.flatten(1).unbind(1)
+    first, second = columns[:3], columns[6:9]
+    key, shift, length = own[0], own[3], own[6] + first[2] + second[2]
+    for more, factor in (first[:2], (own[1], own[4]), second[:2], (own[2], own[5])):
+        key, shift = more.addcmul(key, factor), shift * factor
+    return key, shift, length
+
+
 def kbest(
-    graph: Graph, scores: Tensor, label: Tensor, segments: Ragged, k: int, prune: bool
+    graph: Hypergraph, scores: Tensor, label: Tensor, segments: Ragged, k: int, prune: bool
 ) -> Derivations:
     """Up to k derivations a sentence. Edge e writes rows 3 * label[e] + (0, 1, 2) of `segments`.
 
@@ -65,30 +84,21 @@ def kbest(
     levels, floor = _promising(graph, scores, limit)
     head, scores = levels.head, take(scores, levels.edge)
     segments = segments[(3 * take(label, levels.edge)[:, None] + positions(3, label)).view(-1)]
-    lengths, own = segments.lengths, positions(len(head), head)
-    base = levels.bases
-    written = (
-        hash_rows(segments).view(-1, 3),
-        hash_shift(lengths).view(-1, 3),
-        lengths.view(-1, 3).sum(1),
-    )
-    facts = torch.column_stack([own, head, levels.salts, base, scores, *written])
+    own = positions(len(head), head), head, levels.head_hashes, levels.bases, scores
+    facts = torch.column_stack([*own, *_segment_hashes(segments)])
     # Twice k, because different pairs of items can spell the same string.
     columns = levels.tails.T.contiguous(), torch.full_like(head, 2 * k), take(floor, head) - scores
     beams = Beams(len(graph.level), k, head)
     # For each item: the hash, shift and length of its output; its edge; and its two tail items.
-    table = Rows(label.new_tensor([[0, 1, 0, 0, 0, 0]] * 2))
+    table = GrowingRows(label.new_tensor([[0, 1, 0, 0, 0, 0]] * 2))
     for tails, budget, needed, known in levels.each(*columns, facts):
         edge, items = beams.pairs(tails, budget)
         total = beams.total(items)
         kept = where_true(total >= take(needed, edge))
         items, below = take(items, kept), take(total, kept)
-        edge, node, salt, base, score, *text = take(known, take(edge, kept)).unbind(1)
-        parts = table[items.view(-1)].view(-1, 12).unbind(1)
-        key, shift, length = text[0], text[3], text[6] + parts[2] + parts[8]
-        for more, factor in (parts[0:2], (text[1], text[4]), parts[6:8], (text[2], text[5])):
-            key, shift = more.addcmul(key, factor), shift * factor
-        _, item, winner = beams.add(node, base, score + below, key + salt)
+        edge, node, node_hash, base, score, *text = take(known, take(edge, kept)).unbind(1)
+        key, shift, length = _output_hash(text, table[items.view(-1)].view(-1, 2, 6))
+        _, item, winner = beams.recombine(node, base, score + below, key + node_hash)
         table.write(
             item, take(torch.stack([key, shift, length, edge, *items.unbind(1)], 1), winner)
         )

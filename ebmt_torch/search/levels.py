@@ -12,14 +12,16 @@ from torch import Tensor
 from ebmt_torch.ops.hashing import pack, scramble, unpack
 from ebmt_torch.ops.ragged import positions, take, take_columns
 from ebmt_torch.ops.segments import rank_in_run, run_starts
-from ebmt_torch.search.forest import Graph
+from ebmt_torch.search.forest import Hypergraph
 
 UNIT = 1 << 13  # of a score
-NEVER, BASE_STEP = -(1 << 38), 1 << 40  # the score of what has no derivation; between two bases
+NEVER = -(1 << 38)  # the score of what has no derivation
+BASE_STEP = 1 << 40  # between the bases of two nodes; it is larger than any difference of scores
 _LARGEST = 1 << 29  # for one edge, so that no sum comes near NEVER
 
 
-def whole(scores: Tensor) -> Tensor:
+def quantized(scores: Tensor) -> Tensor:
+    """Scores as integers, in steps of 1 / UNIT."""
     return (scores * UNIT).clamp_(-_LARGEST, _LARGEST).round_().long()
 
 
@@ -27,17 +29,17 @@ def whole(scores: Tensor) -> Tensor:
 class Levels:
     """Some edges of a graph, by the level of their heads."""
 
-    graph: Graph
+    graph: Hypergraph
     edge: Tensor  # [E]: its number in the graph
     sizes: list[int]  # of each level that has edges
 
     @staticmethod
-    def of_all(graph: Graph) -> "Levels":
+    def of_all(graph: Hypergraph) -> "Levels":
         levels, order = take(graph.level.short(), graph.head).sort(stable=True)
         return Levels(graph, order, levels.unique_consecutive(return_counts=True)[1].tolist())
 
     @staticmethod
-    def by_head(graph: Graph, edges: Tensor) -> "Levels":
+    def by_head(graph: Hypergraph, edges: Tensor) -> "Levels":
         """Within a level, the edges of each node stand together."""
         head = take(graph.head, edges)
         keys, order = pack(take(graph.level, head), head).sort(stable=True)
@@ -54,7 +56,7 @@ class Levels:
         return take_columns(self.graph.tail_slots, self.edge)
 
     @property
-    def salts(self) -> Tensor:
+    def head_hashes(self) -> Tensor:
         """A hash of each edge's head. That of the plain number would be a word's hash too."""
         return scramble(~self.head)
 
@@ -79,9 +81,11 @@ class Levels:
         """Columns in this order of edges, cut into levels."""
         return list(zip(*(column.split(self.sizes) for column in columns), strict=True))
 
-    def regrets(self, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """How far the best derivation through each edge [E] and each node [N + 1] falls short of
-        its sentence's best, as a score of at most 0; and each node's own best score [N + 1].
+    def max_marginals(self, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The inside-outside algorithm in the max semiring, on quantized `scores`.
+
+        Returns the max-marginal of each edge [E] and each node [N + 1], less the best score of its
+        sentence, so at most 0. Last comes each node's inside score [N + 1].
         """
         inside = scores.new_full((len(self.graph.level) + 1,), NEVER)
         of_node = inside.index_fill(0, self.graph.roots, 0)
@@ -94,9 +98,9 @@ class Levels:
         of_edge.sub_(take(inside, self.head)).masked_fill_(
             take(inside < NEVER // 2, self.head), NEVER
         )
-        for head, first, second, regret in levels[::-1]:
-            regret.add_(take(of_node, head))
-            of_node.scatter_reduce_(0, first, regret, "amax").scatter_reduce_(
-                0, second, regret, "amax"
+        for head, first, second, marginal in levels[::-1]:
+            marginal.add_(take(of_node, head))
+            of_node.scatter_reduce_(0, first, marginal, "amax").scatter_reduce_(
+                0, second, marginal, "amax"
             )
         return of_edge, of_node, inside

@@ -11,13 +11,14 @@ from torch.nn.functional import pad
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
-from ebmt_torch.search.forest import HOLE, Labels
-from ebmt_torch.text.vocabulary import UNK, is_literal
+from ebmt_torch.search.forest import Labels
+from ebmt_torch.text.vocabulary import NONTERMINAL, UNK, is_literal
 
-# A chart has a node for each span and kind. Most nodes are of the kind PHRASE, a translation of
-# the span; the other kinds are steps towards one. A node may be built from another of the same
-# span only if that has a lower tier, which is its kind's remainder by TIERS, taken from -4 to 3.
-TIERS = 8
+# A chart has a node for each span and kind. The kinds are the grammar's nonterminal symbols: PHRASE
+# is Chiang's X, PHRASES is a glued row of those, and the others serve the head transducers. A node
+# may be built from another of its own span only if that has a lower sublevel. That is its kind's
+# remainder by LEVELS_PER_WIDTH, taken from -4 to 3.
+LEVELS_PER_WIDTH = 8
 ITEM, INSERTED, FINISHED, PHRASE, PHRASES, COVER = range(-3, 3)
 
 
@@ -38,6 +39,8 @@ def feature_columns(features: Mapping[str, Any], rows: Tensor, what: str) -> dic
 
 @dataclass(frozen=True)
 class Options:
+    """O translation options (Koehn, 2010): each is a rule, applied to one span of one input."""
+
     sentence: Tensor  # [O]
     # [O, 3, 2]: the start and end of the span, then of its gaps in target order; (0, 0) if missing
     spans: Tensor
@@ -69,7 +72,7 @@ class Options:
         """The target words of each option: -1 for a gap, and a copy as its kind or as <unk>."""
         tokens = self.labels.outputs[self.label]
         return tokens.with_values(
-            torch.where(tokens.values == HOLE, HOLE, unpack(tokens.values)[1])
+            torch.where(tokens.values == NONTERMINAL, NONTERMINAL, unpack(tokens.values)[1])
         )
 
     def with_features(self, **features: Tensor | Sequence[float] | float) -> "Options":

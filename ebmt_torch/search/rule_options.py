@@ -8,9 +8,9 @@ from ebmt_torch.models.grammar.rules import RULE_FEATURES, Matches, RuleTable
 from ebmt_torch.ops.hashing import hash_columns
 from ebmt_torch.ops.ragged import Ragged, cells, expand, offsets_of, take, where_true
 from ebmt_torch.ops.segments import group, run_starts
-from ebmt_torch.search.forest import HOLE, Labels
+from ebmt_torch.search.forest import Labels
 from ebmt_torch.search.options import Options, copy_tokens
-from ebmt_torch.text.vocabulary import is_literal
+from ebmt_torch.text.vocabulary import NONTERMINAL, is_literal
 
 
 def rule_options(
@@ -38,19 +38,7 @@ def numbered_rule_options(
     instance, rank = expand(counts)
     match = take(shown, instance)
     rule = take(table.offsets, take(matches.pattern, match)) + rank
-    outputs = table.outputs[rule]
-    at = where_true(outputs.values < 0)
-    label, symbol = take(outputs.owner, at), -1 - take(outputs.values, at)
-    where = (take(match, label), symbol)
-    is_gap = cells(matches.is_gap, *where)
-    tokens = copy_tokens(cells(starts, *where), cells(words, *where)).masked_fill(is_gap, HOLE)
-    outputs = outputs.with_values(outputs.values.index_copy(0, at, tokens))
-
-    # gap_symbols[r, n] is the source symbol that fills label r's hole n, or -1.
-    holes = where_true(is_gap)
-    label, symbol = take(label, holes), take(symbol, holes)
-    gap_symbols = rule.new_full((len(rule), 2), -1)
-    gap_symbols[label, (~run_starts(label)).long()] = symbol
+    outputs, gap_symbols = _filled_in(table.outputs[rule], match, matches, words)
     shapes: dict[str, Tensor] = {}
     if table.config.max_gaps:
         first, second = gap_symbols.T
@@ -64,6 +52,29 @@ def numbered_rule_options(
     label = take(offsets_of(counts), take(member, match)) + rank
     spans = _spans(matches.bounds, match, gap_symbols, label)
     return Options(take(matches.sentence, match), spans, label, labels), rule
+
+
+def _filled_in(
+    outputs: Ragged, match: Tensor, matches: Matches, words: Tensor
+) -> tuple[Ragged, Tensor]:
+    """Rules' outputs for the `match` of each: with copies of its literals, and with nonterminals.
+
+    Also returns [R, 2]: the source symbol that fills each of those, in target order, or -1.
+    """
+    at = where_true(outputs.values < 0)
+    label, symbol = take(outputs.owner, at), -1 - take(outputs.values, at)
+    where = (take(match, label), symbol)
+    is_gap = cells(matches.is_gap, *where)
+    tokens = copy_tokens(cells(matches.bounds, *where), cells(words, *where)).masked_fill(
+        is_gap, NONTERMINAL
+    )
+    outputs = outputs.with_values(outputs.values.index_copy(0, at, tokens))
+
+    nonterminals = where_true(is_gap)
+    label, symbol = take(label, nonterminals), take(symbol, nonterminals)
+    gap_symbols = match.new_full((len(match), 2), -1)
+    gap_symbols[label, (~run_starts(label)).long()] = symbol
+    return outputs, gap_symbols
 
 
 def _spans(bounds: Tensor, match: Tensor, gap_symbols: Tensor, label: Tensor) -> Tensor:

@@ -6,14 +6,14 @@ from torch import Tensor
 
 from ebmt_torch.ops.ragged import take
 from ebmt_torch.ops.semiring import LOG
-from ebmt_torch.search.forest import Graph
+from ebmt_torch.search.forest import Hypergraph
 
 
 @dataclass(frozen=True)
 class ScoredForest:
     """The edges of a batch's lattices or forests. The language models take no part."""
 
-    graph: Graph
+    graph: Hypergraph
     names: tuple[str, ...]
     features: Tensor  # [E, F]
     scores: Tensor  # [E]

@@ -15,7 +15,7 @@ from ebmt_torch.io.writing import locked
 from ebmt_torch.ops.parallel import is_first_rank, on_all_ranks
 from ebmt_torch.progress import record
 from ebmt_torch.stages.keys import stage_key
-from ebmt_torch.stages.store import Entry, shrink
+from ebmt_torch.stages.store import CacheEntry, shrink
 
 logger = logging.getLogger(__name__)
 
@@ -33,11 +33,14 @@ def _adopt(result: nn.Module, state: dict[str, Any]) -> None:
 
 
 class Stages:
-    """With no folder, nothing is cached. `computed` lists the stages that had to run."""
+    """Runs each step of training, or loads its result from the cache.
+
+    With no folder, nothing is cached. `computed` lists the stages that had to run.
+    """
 
     def __init__(self, folder: Path | None = None, limit: float = math.inf) -> None:
         self.folder, self.limit = folder, limit  # in bytes; the entries of this run may exceed it
-        self._used: set[Entry] = set()
+        self._used: set[CacheEntry] = set()
         self.computed: list[str] = []
         self._makers: WeakKeyDictionary[nn.Module, str] = WeakKeyDictionary()
 
@@ -52,7 +55,7 @@ class Stages:
             self._compute(name, action)
             return
         key = stage_key(action, (result, *inputs), self._makers)
-        entry = Entry(self.folder / f"{name.replace(' ', '-')}-{key}")
+        entry = CacheEntry(self.folder / f"{name.replace(' ', '-')}-{key}")
         self._used.add(entry)
         # A parallel job waits at the lock, and then finds the result. Ranks wait for the first.
         with locked(entry.path) if is_first_rank() else nullcontext():
@@ -73,7 +76,7 @@ class Stages:
         if self.folder and is_first_rank():
             shrink(self.folder, self.limit, self._used)
 
-    def _write(self, entry: Entry, result: nn.Module) -> bool:
+    def _write(self, entry: CacheEntry, result: nn.Module) -> bool:
         try:
             entry.write(result.state_dict())
         except OSError as error:

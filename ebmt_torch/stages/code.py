@@ -32,10 +32,8 @@ def _imported_files(path: Path, source: bytes, roots: Sequence[Path]) -> Iterato
         if isinstance(node, ast.Import):
             bases, names = roots, [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
-            bases, module = (
-                [path.parents[node.level - 1]] if node.level else roots,
-                node.module or "",
-            )
+            bases = [path.parents[node.level - 1]] if node.level else roots
+            module = node.module or ""
             names = [module, *(f"{module}.{alias.name}" for alias in node.names)]
         else:
             continue

@@ -19,7 +19,9 @@ _TENSORS = ".safetensors"
 
 
 @dataclass(frozen=True)
-class Entry:
+class CacheEntry:
+    """The files that hold the result of one stage."""
+
     path: Path
 
     @property
@@ -72,15 +74,15 @@ class Entry:
         return True
 
 
-def entries(folder: Path) -> list[Entry]:
+def entries(folder: Path) -> list[CacheEntry]:
     """Least recently used first. Those that a killed job left half written count too."""
     files = folder.iterdir() if folder.is_dir() else ()
     names = {path.name.removesuffix(_TENSORS).removesuffix(".lock") for path in files}
-    found = (Entry(folder / name) for name in sorted(names) if _ENTRY.fullmatch(name))
+    found = (CacheEntry(folder / name) for name in sorted(names) if _ENTRY.fullmatch(name))
     return sorted(found, key=lambda entry: entry.last_used)
 
 
-def shrink(folder: Path, limit: float, keep: Collection[Entry] = ()) -> None:
+def shrink(folder: Path, limit: float, keep: Collection[CacheEntry] = ()) -> None:
     """Remove the least recently used entries, until `limit` bytes are left."""
     found = entries(folder)
     size = sum(entry.size for entry in found)

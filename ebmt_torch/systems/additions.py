@@ -39,8 +39,8 @@ def _grown(links: list[tuple[int, int]], new_source: list[int], new_target: list
 
 
 def _align(foundation: Foundation, pairs: Sequence[tuple[Sentence, Sentence]]) -> AlignedCorpus:
-    twins = [shared_tokens(*pair) for pair in pairs]
-    for pair, row in zip(pairs, twins, strict=True):
+    copy_links = [shared_tokens(*pair) for pair in pairs]
+    for pair, row in zip(pairs, copy_links, strict=True):
         release_numerals(*pair, row)
     words, stems = [], []
     languages: tuple[Language, Language] = foundation.source_language, foundation.target_language
@@ -52,7 +52,7 @@ def _align(foundation: Foundation, pairs: Sequence[tuple[Sentence, Sentence]]) -
         # A new word that only begins like a known one must not inherit its translations.
         plain = (ids.values >= size) | (not foundation.aligner.config.stem)
         stems.append(ids.with_values(torch.where(plain, ids.values, language.stems[ids.values])))
-    hints = Ragged.from_lists(twins, foundation.device)
+    hints = Ragged.from_lists(copy_links, foundation.device)
     sources, targets = zip(*pairs, strict=True)
     links = foundation.aligner.align(
         stems[0], stems[1], hints_for(foundation.encoder, sources, targets, hints)
@@ -67,11 +67,9 @@ def _align(foundation: Foundation, pairs: Sequence[tuple[Sentence, Sentence]]) -
 
 def _add_examples(foundation: Foundation, sources: Sequence[str], targets: Sequence[str]) -> None:
     require_pairs(sources, targets)
-    source, target, memory = (
-        foundation.source_language,
-        foundation.target_language,
-        foundation.memory,
-    )
+    source = foundation.source_language
+    target = foundation.target_language
+    memory = foundation.memory
     sources = [source.clean(line) for line in sources]
     targets = [" ".join(line.strip().splitlines()) for line in targets]
     _check(sources, list(map(target.clean, targets)))

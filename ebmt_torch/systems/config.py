@@ -5,12 +5,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+from ebmt_torch.components.built_in import ALWAYS
+from ebmt_torch.components.chart.component import Chart
 from ebmt_torch.components.component import Component
 from ebmt_torch.components.core_config import CoreConfig
-from ebmt_torch.components.own import ALWAYS
+from ebmt_torch.components.dependencies import dependencies, of_kind
 from ebmt_torch.components.registry import REGISTERED, find_component
+from ebmt_torch.components.roles import BuildsGraph
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.settings import Settings, checked, defaults, merged, plain
+from ebmt_torch.models.pretrained.encoder import EncoderConfig
 
 logger = logging.getLogger(__name__)
 
@@ -66,11 +70,17 @@ def _component_configs(core: CoreConfig, settings: Mapping[str, Any]) -> dict[st
     done = 0
     while done < len(configs):
         name, done = list(configs)[done], done + 1
-        for needed in REGISTERED[name].requires(configs[name]):
-            add(needed, f"{name!r}, with these settings,")
-    if not any(REGISTERED[name].builds_graph for name in configs):
-        add("chart", "a translator without 'editing'")
+        for each in dependencies(REGISTERED[name]):
+            if each.is_required(configs[name]):
+                add(each.kind.name, f"{name!r}, with these settings,")
+    if not any(issubclass(REGISTERED[name], BuildsGraph) for name in configs):
+        add(Chart.name, "a translator without 'editing'")
     return configs
+
+
+def encoder_sections(configs: Mapping[str, Any]) -> list[EncoderConfig]:
+    """The sections of the components' configs that take `model.encoder`, unless they name one."""
+    return [x for own in configs.values() for x in of_kind(EncoderConfig, vars(own).values())]
 
 
 def translator_config(settings: Mapping[str, Any], preset: Mapping[str, Any]) -> TranslatorConfig:
@@ -78,9 +88,9 @@ def translator_config(settings: Mapping[str, Any], preset: Mapping[str, Any]) ->
     names = [each.name for each in fields(CoreConfig)]
     core = checked(CoreConfig, {k: settings[k] for k in names if k in settings}, "model.")
     configs = _component_configs(core, settings)
-    for name, own in configs.items() if core.encoder else ():
-        if (user := REGISTERED[name].encoder_user(own)) and not user.encoder:
-            vars(user).update(core.encoder_settings() | user.encoder_settings())
+    for section in encoder_sections(configs) if core.encoder else ():
+        if not section.encoder:
+            vars(section).update(core.encoder_settings() | section.encoder_settings())
     owners = {key: name for name, kind in REGISTERED.items() for key in _keys(kind)}
     usual = merged(translator_defaults(), preset)
     for key in (key for key in settings if key not in names):

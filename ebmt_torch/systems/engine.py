@@ -1,6 +1,6 @@
 """Running a list of components on sentences: options, a graph, the search, then rescoring."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -12,7 +12,15 @@ from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates
 from ebmt_torch.components.component import Component
+from ebmt_torch.components.dependencies import Kind, of_kind
 from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.roles import (
+    BuildsGraph,
+    ChecksCandidates,
+    ReadsInput,
+    ScoresInSearch,
+    ScoresRules,
+)
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.devices import in_halves
@@ -28,11 +36,16 @@ from ebmt_torch.search.scorer import StateScorer
 from ebmt_torch.systems.config import TranslatorConfig
 from ebmt_torch.systems.terms import with_terms
 from ebmt_torch.text.sentence import Sentence
+from ebmt_torch.text.vocabulary import BOS, EOS
 
-_LONGEST_SEGMENT, _SHORTEST_PARAGRAPH = 64, 24  # tokens
+_LONGEST_SEGMENT = 64  # tokens; the chart grows with the square of the length
+_SHORTEST_PARAGRAPH = 24  # tokens; a line up to this long is never cut into sentences
 
 
-def _declared(component: Component, listing: str, features: Any) -> Iterable[tuple[str, Any]]:
+def declared_features(
+    component: Component, listing: str, features: Any
+) -> Iterable[tuple[str, Any]]:
+    """The features that a component gave, once each is known to be in its dict `listing`."""
     if not isinstance(features, Mapping):
         raise EbmtError(f"the scores of {component.name!r} must be a dict, by feature name")
     if unknown := [name for name in features if name not in getattr(component, listing)]:
@@ -51,6 +64,8 @@ def fewest_faults(faults: Tensor, sentence: Tensor, sentences: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Engine:
+    """Runs a translator's components on batches. It holds nothing that is learned."""
+
     config: TranslatorConfig
     foundation: Foundation
     components: Mapping[str, Component]
@@ -59,6 +74,18 @@ class Engine:
     final_weights: LogLinear | None
     is_checking: bool = False  # whether the components' checks rule candidates out; not in tuning
     is_second_search: bool = False  # for the sentences whose best candidate failed a check
+    lacked_terms: bool = False  # for those whose final pass left out a term of the glossary
+
+    def having(self, kind: Callable[..., Kind]) -> list[Kind]:
+        """The components with this role or class."""
+        return of_kind(kind, self.components.values())
+
+    def find(self, kind: Callable[..., Kind]) -> Kind | None:
+        return next(iter(self.having(kind)), None)
+
+    @property
+    def is_inference_safe(self) -> bool:
+        return all(component.inference_safe for component in self.components.values())
 
     @property
     def is_thread_safe(self) -> bool:
@@ -69,51 +96,57 @@ class Engine:
         foundation = self.foundation
         limits = _LONGEST_SEGMENT, max(foundation.examples.usual_length, _SHORTEST_PARAGRAPH)
         segments = [foundation.source_language.tokenize(line).split(*limits) for line in lines]
-        for component in self.components.values():
-            segments = [[component.read(each, foundation) for each in line] for line in segments]
+        for reader in self.having(ReadsInput):
+            segments = [[reader.read(each, foundation) for each in line] for line in segments]
         return segments
 
     def batch(self, sentences: Sequence[Sentence]) -> Batch:
         return Batch(
-            sentences, self.foundation, self.components, self.search_weights, self.is_second_search
+            sentences,
+            self.foundation,
+            self.search_weights,
+            self.is_second_search,
+            self.lacked_terms,
         )
 
     def forest(self, batch: Batch) -> Forest:
-        components, options = self.components.values(), batch.phrases([])
-        for component in components:
+        """All the translations of a batch, with every feature that belongs to one hyperedge."""
+        options = batch.phrases([])
+        for component in self.components.values():
             options = component.options(batch, options)
             if not isinstance(options, Options):
                 raise EbmtError(f"`options` of {component.name!r} must return the options")
-        for component in components if self.is_second_search else ():
-            options = component.constrain(batch, options)
+        for checker in self.having(ChecksCandidates) if self.is_second_search else ():
+            options = checker.constrain(batch, options)
         options = with_terms(options, batch)
-        forest = reduce(
-            Forest.__or__, (x.graph(batch, options) for x in components if x.builds_graph)
-        )
-        for component in components:
-            forest = component.rework(batch, forest)
+        forest = reduce(Forest.__or__, (x.graph(batch, options) for x in self.having(BuildsGraph)))
+        for scorer in self.having(ScoresRules):
+            forest = scorer.adapt_rules(batch, forest)
         return forest.with_word_features(partial(self.word_features, batch))
 
     def word_features(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
         features: dict[str, Any] = {}
         for each in self.components.values():
-            features.update(_declared(each, "weights", each.score_words(batch, sentence, word)))
+            features.update(
+                declared_features(each, "weights", each.score_words(batch, sentence, word))
+            )
         return feature_columns(features, word, "words")
 
     def candidate_features(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
         features: dict[str, Any] = {}
         for each in self.components.values():
             features.update(
-                _declared(each, "candidate_weights", each.score_candidates(batch, candidates))
+                declared_features(
+                    each, "candidate_weights", each.score_candidates(batch, candidates)
+                )
             )
         return feature_columns(features, candidates.sentence, "candidates")
 
     def text_features(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
         """All those that need no derivation, and so suit anyone's translations."""
         sentence, words, foundation = candidates.sentence, candidates.ids, self.foundation
-        features: dict[str, Tensor] = {}
-        for component in self.components.values():
-            features |= component.score_texts(batch, candidates)
+        texts = words.wrap(BOS, EOS)
+        features = {name: x.score(texts)[0] for name, x in self.state_scorers().items()}
         features |= self.candidate_features(batch, candidates)
         features |= word_sums(words, sentence, partial(self.word_features, batch))
         if "aligner_target" not in features:
@@ -123,13 +156,13 @@ class Engine:
 
     @property
     def doubts(self) -> list[str]:
-        return [doubt for component in self.components.values() for doubt in component.doubts]
+        return [doubt for checker in self.having(ChecksCandidates) for doubt in checker.doubts]
 
     def faults(self, batch: Batch, candidates: Candidates) -> Tensor:
         """[C, doubts]."""
         counts = candidates.sentence.new_zeros(len(candidates), len(self.doubts))
-        for component in self.components.values():
-            for doubt, column in component.check(batch, candidates).items():
+        for checker in self.having(ChecksCandidates):
+            for doubt, column in checker.check(batch, candidates).items():
                 counts[:, self.doubts.index(doubt)] = column
         return counts
 
@@ -138,7 +171,7 @@ class Engine:
         return tuple(compress(self.doubts, faults))
 
     def state_scorers(self) -> dict[str, StateScorer]:
-        scorers = (component.state_scorers() for component in self.components.values())
+        scorers = (each.state_scorers() for each in self.having(ScoresInSearch))
         return {name: scorer for each in scorers for name, scorer in each.items()}
 
     def filling(self) -> AbstractContextManager[None]:

@@ -10,9 +10,8 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from ebmt_torch.components.batch import Candidates
-from ebmt_torch.components.component import Component
+from ebmt_torch.components.component import Component, Record
 from ebmt_torch.components.foundation import MOST_ALIGNED, Foundation
-from ebmt_torch.components.hooks import Record
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.ops.edit import edit_alignment
@@ -23,7 +22,8 @@ from ebmt_torch.systems.engine import Engine
 from ebmt_torch.systems.lines import decode_lines
 from ebmt_torch.text.sentence import Sentence
 
-_NEAREST, _SENTENCES_PER_BATCH = 3, 128
+_NEAREST = 3  # the examples that are always shown
+_SENTENCES_PER_BATCH = 128  # that are aligned and compared at once
 
 
 def _edits(

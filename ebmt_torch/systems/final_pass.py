@@ -2,20 +2,23 @@
 
 from collections.abc import Sequence
 from itertools import chain
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from ebmt_torch.components.batch import Batch, Candidates, Lists
+from ebmt_torch.components.batch import Batch, Candidates
 from ebmt_torch.components.foundation import MOST_ALIGNED
+from ebmt_torch.components.roles import Lists, ProposesCandidates
+from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.devices import in_halves
 from ebmt_torch.ops.parallel import spread_map
 from ebmt_torch.ops.ragged import take
 from ebmt_torch.search.decoder import LENGTH
-from ebmt_torch.systems.engine import Engine, fewest_faults
+from ebmt_torch.search.options import feature_columns
+from ebmt_torch.systems.engine import Engine, declared_features, fewest_faults
 from ebmt_torch.text.sentence import Sentence
 
 _SHARE_OF_BATCH = 2  # a network's beams take more room than our search
@@ -25,19 +28,33 @@ def final_batches(engine: Engine, sentences: Sequence[Sentence]) -> list[tuple[T
     return engine.batches(sentences, _SHARE_OF_BATCH)
 
 
-def _ranked(
-    engine: Engine, batch: Batch, lists: Lists, shows_terms: bool
-) -> list[list[Translation]]:
-    weights, language = cast(LogLinear, engine.final_weights), engine.foundation.target_language
-    proposer = next(x for x in engine.components.values() if x.final_weights)
-    found = proposer.propose(batch, lists, shows_terms)
+def _proposed(engine: Engine, batch: Batch, lists: Lists) -> tuple[Candidates, dict[str, Tensor]]:
+    """The texts that compete, and all their features [C], each multiplied by its trust."""
+    proposer: Any = engine.find(ProposesCandidates)
+    found, language = proposer.propose(batch, lists), engine.foundation.target_language
+    sentence = torch.as_tensor(found.sentence, dtype=torch.long, device=batch.device)
+    if len(sentence) != len(found.texts) or set(sentence.tolist()) != set(range(len(batch))):
+        raise EbmtError(
+            f"`propose` of {proposer.name!r} must give each text the number of its sentence, and "
+            "each sentence at least one text"
+        )
     words = language.encode([language.tokenize(text)[:MOST_ALIGNED] for text in found.texts])
-    candidates = Candidates(found.sentence, words, lambda: found.texts)
+    candidates = Candidates(sentence, words, lambda: found.texts)
     candidates.is_vouched = found.is_vouched
-    ours, faults = engine.text_features(batch, candidates), engine.faults(batch, candidates)
-    features = found.features | {LENGTH: words.lengths} | ours
-    features = {name: x * found.trust for name, x in features.items() if name in weights.names}
-    features |= {name: x * (1 - found.trust) for name, x in found.fallback.items()}
+    own, fallback = (
+        feature_columns(dict(declared_features(proposer, "final_weights", x)), sentence, "texts")
+        for x in (found.features, found.fallback)
+    )
+    every = own | {LENGTH: words.lengths} | engine.text_features(batch, candidates)
+    names = cast(LogLinear, engine.final_weights).names
+    features = {name: x * found.trust for name, x in every.items() if name in names}
+    return candidates, features | {name: x * (1 - found.trust) for name, x in fallback.items()}
+
+
+def _ranked(engine: Engine, batch: Batch, lists: Lists) -> list[list[Translation]]:
+    weights = cast(LogLinear, engine.final_weights)
+    (found, features) = _proposed(engine, batch, lists)
+    faults, texts = engine.faults(batch, found), found.texts
     table = torch.stack(list(features.values()), 1)
     scores = weights(table, list(features))
     results: list[list[Translation]] = [[] for _ in lists]
@@ -45,23 +62,21 @@ def _ranked(
     columns = (take(x, kept).tolist() for x in (found.sentence, scores, table, faults))
     for at, row, score, values, counts in zip(kept.tolist(), *columns, strict=True):
         named = dict(zip(features, values, strict=True))
-        results[row].append(Translation(found.texts[at], score, named, doubts=engine.named(counts)))
+        results[row].append(Translation(texts[at], score, named, doubts=engine.named(counts)))
     return [sorted(x, key=lambda x: (-round(x.score, 3), x.text)) for x in results]
 
 
-def final_lists(
-    engine: Engine, sentences: Sequence[Sentence], lists: Lists, shows_terms: bool = False
-) -> Lists:
+def final_lists(engine: Engine, sentences: Sequence[Sentence], lists: Lists) -> Lists:
     def rank(part: tuple[Tensor, Batch]) -> list[tuple[int, list[Translation]]]:
         rows, batch = part[0].tolist(), part[1]
 
         def of_rows(own: slice) -> list[list[Translation]]:
             given = [lists[row] for row in rows[own]]
-            return _ranked(engine, engine.part_of(batch, own), given, shows_terms)
+            return _ranked(engine, engine.part_of(batch, own), given)
 
         return list(zip(rows, chain(*in_halves(of_rows, 0, len(rows))), strict=True))
 
     batches, device = final_batches(engine, sentences), engine.foundation.device
-    parts = spread_map(rank, batches, device, "Running the network", False)
+    parts = spread_map(rank, batches, device, "The final pass", False)
     found = dict(chain.from_iterable(parts))
     return [found[row] for row in range(len(sentences))]

@@ -9,6 +9,8 @@ from ebmt_torch.text.sentence import Sentence
 
 
 class LinkedTexts:
+    """Pairs of a source and its translation, with their word links."""
+
     def __init__(self, foundation: Foundation, pairs: Sequence[tuple[Sentence, str]]) -> None:
         """Aligns all the pairs of a source and a translation at once."""
         targets = [foundation.target_language.tokenize_all(text) for _, text in pairs]

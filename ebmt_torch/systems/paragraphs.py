@@ -6,7 +6,7 @@ from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.text.glossary import Glossary
 from ebmt_torch.text.sentence import Sentence
 
-_NEAR_MATCH = 0.5
+_NEAR_MATCH = 0.5  # from this match on, a stored paragraph is worth more than the cut
 
 
 def _is_open(text: str) -> bool:

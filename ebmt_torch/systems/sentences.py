@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from ebmt_torch.components.batch import Lists
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.roles import Lists
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.ops.hashing import extend_hash, hash_rows
 from ebmt_torch.ops.ragged import take, where_true
@@ -21,6 +20,8 @@ from ebmt_torch.text.sentence import Sentence
 
 @dataclass(frozen=True)
 class DecodedLine:
+    """The translations of one text, best first."""
+
     options: list[Translation]
     # For each sentence of the best option: its source, its text, and the examples that it used.
     parts: list[tuple[Sentence, str, list[int]]]
@@ -48,9 +49,8 @@ def searched(
 ) -> tuple[list[list[Translation]], list[list[int]]]:
     """The lists of our own decoder, and the examples that the best of each used."""
     lists, examples = [list[Translation]() for _ in sentences], dict[int, list[int]]()
-    # This mode makes each operator cheaper, but would spoil a tensor that a user's hook keeps.
-    is_ours = all(isinstance(x, OwnComponent) for x in engine.components.values())
-    with torch.inference_mode() if is_ours else nullcontext():
+    # This mode makes each operator cheaper, but spoils a tensor that is kept for later training.
+    with torch.inference_mode() if engine.is_inference_safe else nullcontext():
         found = _checked(engine, sentences, n)
         texts, scores = engine.foundation.write(found, sentences), engine.weights(found.features)
     columns = found.sentence, scores, found.features, found.examples, found.faults
@@ -68,14 +68,14 @@ def _obeying(glossary: Glossary, source: str, options: Sequence[Translation]) ->
     return [replace(option, text=glossary.spelled(source, option.text)) for option in kept]
 
 
-def _with_network(
+def _with_final_pass(
     engine: Engine, sentences: Sequence[Sentence], ours: Lists
 ) -> list[list[Translation]]:
-    """Where the best lacks a term, the network is shown it. If it still does, the list is empty."""
+    """Where the best lacks a term, the pass is made again. If it still does, the list is empty."""
     lists, rows = [list[Translation]() for _ in sentences], list(range(len(sentences)))
-    for shows_terms in (False, True):
+    for attempt in (engine, replace(engine, lacked_terms=True)):
         asked = [sentences[row] for row in rows], [ours[row] for row in rows]
-        for row, found in zip(rows, final_lists(engine, *asked, shows_terms), strict=True):
+        for row, found in zip(rows, final_lists(attempt, *asked), strict=True):
             if engine.foundation.glossary.is_obeyed(sentences[row].text, found[0].text):
                 lists[row] = list(found)
         if not (rows := [row for row in rows if not lists[row]]):
@@ -99,7 +99,7 @@ def decode_sentences(engine: Engine, sentences: Sequence[Sentence], n: int) -> l
         n = max(n, engine.config.candidates)
     lists, examples = searched(engine, sentences, n)
     if engine.final_weights:
-        lists = _with_network(engine, sentences, lists)
+        lists = _with_final_pass(engine, sentences, lists)
     if glossary.terms:
         lists = [_obeying(glossary, x.text, y) for x, y in zip(sentences, lists, strict=True)]
     if rows := [row for row, options in enumerate(lists) if not options]:

@@ -9,8 +9,10 @@ import torch
 from torch import nn
 
 from ebmt_torch.components.component import Component
+from ebmt_torch.components.dependencies import connect
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.registry import find_component
+from ebmt_torch.components.roles import ReadsAnnotations
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.corpus_files import read_terms
 from ebmt_torch.io.formats.layout import Layout
@@ -34,7 +36,7 @@ logger = logging.getLogger(__name__)
 
 
 class Translator(nn.Module):
-    """`weights` rank the candidates, and `search_weights` find them."""
+    """A whole translation system. `search_weights` find the candidates, and `weights` rank them."""
 
     def __init__(self, config: TranslatorConfig, text: TextConfig) -> None:
         super().__init__()
@@ -43,6 +45,7 @@ class Translator(nn.Module):
         components = {
             name: find_component(name)(own, text) for name, own in config.of_component.items()
         }
+        connect(components.values())
         self.components = nn.ModuleDict(components)
         self.weights, self.first_pass = starting_weights(config, list(components.values()))
         self.final_pass = starting_final_weights(config, list(components.values()))
@@ -141,6 +144,6 @@ class Translator(nn.Module):
         self._use_file("voices", path, encoding)
 
     def _use_file(self, kind: str, path: str | Path, encoding: str | None) -> None:
-        components, language = self.engine.components.values(), self.foundation.source_language
-        if not any(each.use_file(kind, path, encoding, language) for each in components):
+        readers, language = self.engine.having(ReadsAnnotations), self.foundation.source_language
+        if not any(each.use_file(kind, path, encoding, language) for each in readers):
             raise EbmtError(f"this {self.config.name} model does not use {kind}")

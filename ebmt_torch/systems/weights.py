@@ -1,8 +1,11 @@
 """The starting weights of a list of components."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from ebmt_torch.components.component import Component
+from ebmt_torch.components.dependencies import of_kind
+from ebmt_torch.components.roles import ProposesCandidates
 from ebmt_torch.errors import EbmtError, require_choice
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.systems.config import TranslatorConfig
@@ -22,6 +25,16 @@ def _declared(components: Sequence[Component]) -> dict[str, float]:
     return weights
 
 
+def _proposed(components: Sequence[Component]) -> dict[str, float]:
+    proposers: list[Any] = of_kind(ProposesCandidates, components)
+    if len(proposers) > 1:
+        names = " and ".join(repr(each.name) for each in proposers)
+        raise EbmtError(f"{names} both make a final pass, and a translator has only one")
+    if proposers and not getattr(proposers[0], "final_weights", None):
+        raise EbmtError(f"{proposers[0].name!r} must list its features in `final_weights`")
+    return {name: float(x) for each in proposers for name, x in each.final_weights.items()}
+
+
 def starting_weights(
     config: TranslatorConfig, components: Sequence[Component]
 ) -> tuple[LogLinear, LogLinear | None]:
@@ -31,9 +44,8 @@ def starting_weights(
     """
     ranking = _declared(components)
     ranking |= {name: x for name, x in config.preset_weights.items() if name in ranking}
-    final = {name for component in components for name in component.final_weights}
     for name in config.weights:
-        require_choice("weights", name, [*ranking, *final])
+        require_choice("weights", name, [*ranking, *_proposed(components)])
     given = {name: x for name, x in config.weights.items() if name in ranking}
     if not config.default_weights:
         ranking = dict.fromkeys(ranking, 0.0)
@@ -50,6 +62,6 @@ def starting_final_weights(
     config: TranslatorConfig, components: Sequence[Component]
 ) -> LogLinear | None:
     """Those of a third pass, if a component makes one. The other features start at 0 there."""
-    own = {name: x for component in components for name, x in component.final_weights.items()}
+    own = _proposed(components)
     own |= {name: x for name, x in config.weights.items() if name in own}
     return LogLinear(own | dict.fromkeys(_declared(components), 0.0)) if own else None

@@ -21,6 +21,8 @@ from ebmt_torch.text.writing.case import case_of
 
 @dataclass
 class TextConfig:
+    """The two languages, and the most tokens of a pair that is learned from."""
+
     source: LanguageConfig
     target: LanguageConfig
     max_length: int = 100
@@ -35,38 +37,40 @@ def shared_tokens(source: Sentence, target: Sentence) -> list[int]:
     for at, word in enumerate(source.words):
         waiting[identity(word, source.surfaces[at]) if word in KINDS else word].append(at)
     counts = Counter(target.words)
-    twins = []
+    copy_links = []
     for word, surface in zip(target.words, target.surfaces, strict=True):
         found = waiting.get(identity(word, surface) if word in KINDS else word, [])
         usable = word in KINDS or (len(found) == counts[word] == 1 and word.isalnum())
-        twins.append(found.pop(0) if found and usable else -1)
-    return twins
+        copy_links.append(found.pop(0) if found and usable else -1)
+    return copy_links
 
 
-def release_numerals(source: Sentence, target: Sentence, twins: list[int]) -> None:
+def release_numerals(source: Sentence, target: Sentence, copy_links: list[int]) -> None:
     """Make a number an ordinary word where the other side does not repeat it.
 
     So 3 may translate "three". A source's unit is then tied to its number, so that neither the
     "trente" of 30 days nor the "km" of 5 miles is learned for any other number. If each side has
-    one such number, `twins` pairs the two, and their units.
+    one such number, `copy_links` pairs the two, and their units.
     """
-    lost = [at for at, word in enumerate(source.words) if word == NUMBER and at not in twins]
-    new = [at for at, word in enumerate(target.words) if word == NUMBER and twins[at] < 0]
+    lost = [at for at, word in enumerate(source.words) if word == NUMBER and at not in copy_links]
+    new = [at for at, word in enumerate(target.words) if word == NUMBER and copy_links[at] < 0]
     is_converted = len(lost) == len(new) == 1
     for at in new if is_converted or not lost else ():
         target.words[at] = target.surfaces[at]
     for at in lost:
         source.words[at], unit = source.surfaces[at], at + 1
-        has_unit = "".join(source.words[unit : unit + 1]).isalpha() and unit not in twins
+        has_unit = "".join(source.words[unit : unit + 1]).isalpha() and unit not in copy_links
         if has_unit:
             source.words[unit] = source.surfaces[at] + source.words[unit]
         if is_converted:
-            twins[new[0]], other = at, new[0] + 1
+            copy_links[new[0]], other = at, new[0] + 1
             if has_unit and "".join(target.words[other : other + 1]).isalpha():
-                twins[other] = unit
+                copy_links[other] = unit
 
 
 class Bitext(Resizable):
+    """Tokenises a corpus, learns both vocabularies, and holds the ids."""
+
     def __init__(self, config: TextConfig) -> None:
         super().__init__()
         self.config = config
@@ -75,7 +79,7 @@ class Bitext(Resizable):
         self.source = RaggedTable(torch.int32)
         self.target = RaggedTable(torch.int32)
         # Shaped like the target: see `shared_tokens`.
-        self.twins = RaggedTable(narrowest(config.max_length))
+        self.copy_links = RaggedTable(narrowest(config.max_length))
         # The case of each token of either side; see `case_of`.
         self.source_cases, self.target_cases = RaggedTable(torch.int8), RaggedTable(torch.int8)
         self.rows: Tensor = empty_ids()  # where each pair stood in the corpus
@@ -90,19 +94,19 @@ class Bitext(Resizable):
             Learner(self.source_language, corpus.sources),
             Learner(self.target_language, corpus.targets),
         )
-        rows, all_twins = Spool(np.int64), RaggedSpool(np.min_scalar_type(-limit - 1))
+        rows, all_copy_links = Spool(np.int64), RaggedSpool(np.min_scalar_type(-limit - 1))
         cases = RaggedSpool(np.int8), RaggedSpool(np.int8)
         for step in line_steps(len(corpus), "Tokenising"):
             pairs = enumerate(zip(*(side.read(step) for side in sides), strict=True), step.start)
             kept = {row: pair for row, pair in pairs if all(0 < len(x) <= limit for x in pair)}
-            twins = [shared_tokens(*pair) for pair in kept.values()]
-            for pair, own in zip(kept.values(), twins, strict=True):
+            copy_links = [shared_tokens(*pair) for pair in kept.values()]
+            for pair, own in zip(kept.values(), copy_links, strict=True):
                 release_numerals(pair[0], pair[1], own)
             for number, side in enumerate(sides):
                 side.keep(sentences := [pair[number] for pair in kept.values()])
                 cases[number].append_lists([list(map(case_of, x.surfaces)) for x in sentences])
             rows.append(list(kept))
-            all_twins.append_lists(twins)
+            all_copy_links.append_lists(copy_links)
         for name, side in zip(("source", "target"), sides, strict=True):
             if not side.usage.spellings:
                 raise EbmtError(f"the {name} side of {corpus.name} is empty: it has no tokens")
@@ -114,6 +118,6 @@ class Bitext(Resizable):
             )
         self.source.store(sides[0].finish())
         self.target.store(sides[1].finish())
-        self.twins.store(all_twins.ragged(device))
+        self.copy_links.store(all_copy_links.ragged(device))
         self.source_cases.store(cases[0].ragged(device))
         self.target_cases.store(cases[1].ragged(device))

@@ -53,13 +53,17 @@ def _folded(text: str) -> str:
 
 @dataclass(frozen=True)
 class Use:
+    """One place in a source where a term of the glossary stands."""
+
     start: int  # characters
     end: int
     targets: Sequence[str]  # any will do, and the first is best
 
 
 class Glossary:
-    """A term with no target stays as it is. Its case counts, as does that of one in capitals.
+    """Terms with their required translations.
+
+    A term with no target stays as it is. Its case counts, as does that of one in capitals.
 
     Terms that differ only in case each keep their own translation.
     """

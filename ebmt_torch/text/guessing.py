@@ -14,9 +14,13 @@ from ebmt_torch.text.normalize import HAN, convert_script
 _KANA = regex.compile(r"[\p{Hiragana}\p{Katakana}]")
 _WORD = regex.compile(r"\p{L}[\p{L}\p{M}'’]*")
 _ENGLISH = regex.compile(r"\b(?:the|you|this|that|and|with|she|they|what)\b")
-_SAMPLE, _LINES_PER_VOTE, _LEAST_CONFIDENCE = 1000, 40, 0.5
+_SAMPLE = 1000  # lines that are read, and characters of each
+_LINES_PER_VOTE = 40  # the identifier is surer of several lines than of one
+_LEAST_CONFIDENCE = 0.5  # below it, the language is `und`
 _MOST_STRAYS = 0.05  # the share of lines in the other script that a corpus of one script may have
-_LEAST_BYTES, _MOST_READ, _CLOSE_LANGUAGES = 30, 10_000, 4
+_LEAST_BYTES = 30  # a shorter text is never said to be in the wrong language
+_MOST_READ = 10_000  # characters
+_CLOSE_LANGUAGES = 4  # a language among the identifier's first few may be the right one
 
 
 @cache

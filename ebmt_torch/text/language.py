@@ -41,11 +41,14 @@ from ebmt_torch.text.writing.orthography import Draft, Orthography, Usage
 from ebmt_torch.text.writing.typography import Typography
 
 TOKENIZERS = ("auto", *SEGMENTERS, "sentencepiece", "pretokenized")
-_LONGEST_WORD, _SUBWORD_LINES = 1000, 200_000
-_LONGEST_KEPT, _MOST_KEPT = 24, 1 << 17
-_TYPOGRAPHY_LINES = 50_000
-# With too many subwords for its text, a language with no spaces gets whole clauses as tokens.
-_CHARACTERS_PER_SUBWORD, _MOST_SUBWORDS = 20, 16_000
+_LONGEST_WORD = 1000  # characters; SentencePiece skips a longer one
+_SUBWORD_LINES = 200_000  # enough to learn subwords from
+_LONGEST_KEPT = 24  # characters of a run whose tokens are remembered; longer ones seldom recur
+_MOST_KEPT = 1 << 17  # runs that are remembered
+_TYPOGRAPHY_LINES = 50_000  # enough to see the memory's quotes and spaces
+# With more subwords, a script with no spaces gets whole clauses as tokens.
+_CHARACTERS_PER_SUBWORD = 20
+_MOST_SUBWORDS = 16_000  # however large the corpus is
 _BEFORE_CODE = "::"  # in reStructuredText. As two tokens, it teaches a model to double colons
 
 
@@ -55,6 +58,8 @@ def _stem(word: str) -> str:
 
 @dataclass
 class LanguageConfig:
+    """One side's language, and how its text is cut into tokens."""
+
     code: str = "und"
     tokenizer: str = "auto"
     script: str = "simplified"
@@ -85,6 +90,8 @@ class LanguageConfig:
 
 
 class Language(Resizable):
+    """Turns one language's text into word ids, and word ids back into text."""
+
     def __init__(self, config: LanguageConfig) -> None:
         super().__init__()
         self.config = config

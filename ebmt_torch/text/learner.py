@@ -16,11 +16,9 @@ class Learner:
 
     def __init__(self, language: Language, lines: Sequence[str]) -> None:
         self.language, self.lines = language, lines
-        self.usage, self.vocabulary, self.ids = (
-            Usage((), language.config.code),
-            Vocabulary(),
-            RaggedSpool(),
-        )
+        self.usage = Usage((), language.config.code)
+        self.vocabulary = Vocabulary()
+        self.ids = RaggedSpool()
         language.fit_tokenizer(lines)
 
     def read(self, step: slice) -> list[Sentence]:

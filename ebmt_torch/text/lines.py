@@ -6,7 +6,7 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.limits import MAX_LINE, require_within
 from ebmt_torch.progress import track
 
-_STEP = 2048
+_STEP = 2048  # lines
 
 
 def require_lines(lines: Sequence[str]) -> None:

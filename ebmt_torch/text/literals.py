@@ -7,7 +7,8 @@ import regex
 
 from ebmt_torch.text.placeholders import ANY_FORMAT
 
-_START, _END = r"(?<![A-Za-z0-9_])", r"(?![A-Za-z0-9_])"
+_START = r"(?<![A-Za-z0-9_])"
+_END = r"(?![A-Za-z0-9_])"
 _URL_CHARACTER = r"[!#-;=?-_a-~]"  # printable ASCII without quotes, backticks or angle brackets
 
 # Checkpoints of format 1 learned their tokens by these, and so keep them.

@@ -14,12 +14,14 @@ from ebmt_torch.ops.spool import Spool
 from ebmt_torch.text.corpus import Corpus, PairRows, split_row, warn_skipped
 from ebmt_torch.text.messages.entries import Entry
 
-_LINES_PER_STEP = 4096
+_LINES_PER_STEP = 4096  # that are held as Python objects at once
 Rows = NDArray[np.int64]
 
 
 @dataclass(frozen=True, eq=False)
 class Texts(Sequence[str]):
+    """N strings in one array of bytes. Each is decoded only when it is asked for."""
+
     data: NDArray[np.uint8]  # UTF-8
     spans: Rows  # [N, 2]
 
@@ -54,6 +56,8 @@ class Texts(Sequence[str]):
 
 
 class TextSpool:
+    """Collects strings into `Texts`."""
+
     def __init__(self) -> None:
         self._data, self._lengths = Spool(np.uint8), Spool(np.int64)
 
@@ -70,7 +74,7 @@ class TextSpool:
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Each source has one target."""
+    """A training corpus, in which each source has one target."""
 
     sources: Texts
     targets: Texts
@@ -126,10 +130,8 @@ class Pairs:
 
     def unlike(self, other: "Pairs") -> "Pairs":
         """Without the sources that have a target in common with `other`."""
-        keys, is_shared = (
-            self.sources.checksums(),
-            np.isin(self.targets.checksums(), other.targets.checksums()),
-        )
+        keys = self.sources.checksums()
+        is_shared = np.isin(self.targets.checksums(), other.targets.checksums())
         return self.select(~np.isin(keys, keys[is_shared]))
 
     def hold_out(self, share: float, most: int) -> tuple["Pairs", "Pairs"]:

@@ -17,7 +17,7 @@ _TRAILERS = SENTENCE_ENDS | frozenset(")]”’」』）")
 
 
 class Token(NamedTuple):
-    """One of a translation."""
+    """One token of a translation."""
 
     word: int
     copy: int = -1  # the position of the source token that it is a copy of
@@ -26,6 +26,8 @@ class Token(NamedTuple):
 
 @dataclass(frozen=True)
 class Sentence:
+    """The tokens of a text, as three lists of equal length."""
+
     words: list[str]  # as the models see them: lower case, and a literal as its kind
     surfaces: list[str]  # as written
     spaced: list[bool]  # whether a space came before

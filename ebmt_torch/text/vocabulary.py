@@ -9,6 +9,7 @@ from ebmt_torch.text.literals import KINDS
 
 SPECIALS = ("<null>", "<unk>", "<s>", "</s>", *KINDS)
 NULL, UNK, BOS, EOS = range(4)  # NULL pads batches, and is the empty word of a lexicon
+NONTERMINAL = -1  # on either side of a rule: a gap, which a shorter translation fills
 
 
 def is_literal(ids: Tensor) -> Tensor:
@@ -26,6 +27,8 @@ def within(ids: Tensor, size: int) -> Tensor:
 
 
 class Vocabulary:
+    """A list of words, and the id of each."""
+
     def __init__(self, words: Iterable[str] = ()) -> None:
         self.words = list(dict.fromkeys((*SPECIALS, *words)))
         self.ids = {word: number for number, word in enumerate(self.words)}

@@ -24,12 +24,14 @@ from ebmt_torch.text.corpus import warn_skipped
 from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.text.sentence import Sentence
 
-_WORDS_PER_RUN, _WORDS_PER_ENCODING = 1 << 20, 1 << 13
+_WORDS_PER_RUN = 1 << 20  # that are linked at once
+_WORDS_PER_ENCODING = 1 << 13  # that the encoder reads at once
 
 
 def fit_text(
     model: Foundation | TextAligner, text: TextConfig, corpus: Pairs, stages: Stages
 ) -> Bitext:
+    """Tokenise the corpus, and give the model its two languages."""
     with model.source_language.stems.device:
         bitext = Bitext(text)
     stages.fit("tokens", bitext, corpus)
@@ -62,13 +64,13 @@ def _tokens(bitext: Bitext, corpus: Pairs) -> tuple[list[Sentence], list[Sentenc
 
 def _hints(encoder: TextEncoder | None, bitext: Bitext, kept: Pairs, stages: Stages) -> RaggedTable:
     if encoder is None:
-        return bitext.twins
+        return bitext.copy_links
     with bitext.rows.device:
         hints = RaggedTable(torch.int32)
 
     def of_run(run: tuple[int, int]) -> Ragged:
         sides = _tokens(bitext, kept.select(np.arange(*run)))
-        return hints_for(encoder, *sides, bitext.twins.rows.run(*run))
+        return hints_for(encoder, *sides, bitext.copy_links.rows.run(*run))
 
     def compare() -> None:
         parts = runs(bitext.source.rows.lengths, _WORDS_PER_ENCODING * growth(encoder.device))
@@ -118,10 +120,10 @@ def fit_links(
     if path:
         given = read_links(path, bitext, kept_pairs(corpus, bitext).line_numbers)
     aligner, hints = model.aligner, fit_aligner(model, bitext, corpus, stages)
-    sides = bitext.source.rows, bitext.target.rows, bitext.twins.rows
+    sides = bitext.source.rows, bitext.target.rows, bitext.copy_links.rows
 
     def linked(run: tuple[int, int]) -> Ragged:
-        source, target, twins = (x.run(*run) for x in sides)
+        source, target, copy_links = (x.run(*run) for x in sides)
         if given is None:
             stems = (
                 aligner_ids(aligner, bitext.source_language, source),
@@ -130,7 +132,7 @@ def fit_links(
             found = aligner.align(*stems, hints.rows.run(*run))
         else:
             found = given.run(*run)
-        return AlignedCorpus(source, target, found).tie_literals(twins).links
+        return AlignedCorpus(source, target, found).tie_literals(copy_links).links
 
     def link() -> None:
         parts = map(linked, track(runs(sides[0].lengths, _WORDS_PER_RUN), "Linking words"))

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import replace
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -22,13 +21,18 @@ from ebmt_torch.training.tuning import Pool, deviations, optimize
 
 logger = logging.getLogger(__name__)
 
-_SENTENCES_PER_STEP, _LEAST_STEPS = 160, 30  # the second, for each epoch
-_MOST_EPOCHS, _PATIENCE = 6, 2
+_SENTENCES_PER_STEP = 160  # of the optimisers
+_LEAST_STEPS = 30  # in an epoch; a small corpus gets smaller steps
+_MOST_EPOCHS = 6  # over the same lists
+_PATIENCE = 2  # epochs without a gain on dev
 _SHARPNESS = 0.35  # of the lists' distribution; in a flat one, more candidates have a gradient
-_TABLE_RATE, _WEIGHT_RATE = 0.1, 0.015
+_TABLE_RATE = 0.1  # Adagrad's, for the sparse weights
+_WEIGHT_RATE = 0.015  # Adam's, for the dense ones
 _DAMPING = 0.6  # where Adagrad's sums start, so that a faint gradient makes no whole step
 _MEMORY = 0.95  # of the running statistics, at which BLEU's slope is taken
-_BREVITY_SHARPNESS, _SAMPLED_LISTS, _STEPS_PER_RUN = 100, 2000, 1 << 17
+_BREVITY_SHARPNESS = 100  # of the softplus that stands in for the brevity penalty's corner
+_SAMPLED_LISTS = 2000  # enough to measure the spread of each feature
+_STEPS_PER_RUN = 1 << 17  # that are hashed at once
 
 
 def bleu_slope(statistics: Tensor) -> Tensor:
@@ -48,7 +52,7 @@ def best_bleu(lists: ScoredLists, scores: Tensor) -> float:
     return from_first_rank(100 * float(log_bleu(_best_statistics(lists, scores)).exp()))
 
 
-class Learner:
+class CorrectionLearner:
     """Moves the corrections and the ranking weights. The ranks share the sentences of a step."""
 
     def __init__(self, corrections: Corrections, weight: Tensor, lists: ScoredLists) -> None:
@@ -71,8 +75,8 @@ class Learner:
 
     def expected_statistics(self, lists: ScoredLists) -> Tensor:
         scores = lists.features @ self.weight + self.corrections(lists.steps)
-        chances = segment_log_softmax(_SHARPNESS * scores, lists.numbers.owner, len(lists)).exp()
-        return chances @ lists.statistics
+        probs = segment_log_softmax(_SHARPNESS * scores, lists.numbers.owner, len(lists)).exp()
+        return probs @ lists.statistics
 
     @torch.enable_grad()
     def step(self, rows: Tensor) -> None:
@@ -92,7 +96,9 @@ def _with_slots(corrections: Corrections, lists: ScoredLists) -> ScoredLists:
     return replace(lists, table=Ragged(slots, lists.table.offsets))
 
 
-def _fitted_to_dev(model: Translator, learner: Learner, dev: ScoredLists, run: Run) -> float:
+def _fitted_to_dev(
+    model: Translator, learner: CorrectionLearner, dev: ScoredLists, run: Run
+) -> float:
     """Dev may be unlike the corpus, so it says how much of each change to take. Gives its BLEU."""
     own, length = map(model.weights.names.index, (Corrections.name, LENGTH))
     features, axes = dev.features.clone(), torch.ones_like(learner.start).diag()
@@ -106,15 +112,18 @@ def _fitted_to_dev(model: Translator, learner: Learner, dev: ScoredLists, run: R
 
 
 def fit_corrections(
-    model: Translator, folds: list[ScoredLists], dev: ScoredLists, run: Run
+    model: Translator,
+    corrections: Corrections,
+    folds: list[ScoredLists],
+    dev: ScoredLists,
+    run: Run,
 ) -> None:
     """Keeps the epoch that is best on dev."""
-    corrections = cast(Corrections, model.components[Corrections.name])
     steps = sum(len(x.table.values) for x in folds)
-    corrections.initialize(model.foundation, model.engine.components.get("joint"), steps)
+    corrections.initialize(model.foundation, steps)
     lists = ScoredLists.cat([_with_slots(corrections, x) for x in folds])
     dev = _with_slots(corrections, dev)
-    learner = Learner(corrections, model.weights.weight.data, lists)
+    learner = CorrectionLearner(corrections, model.weights.weight.data, lists)
     generator, scores = torch.Generator().manual_seed(run.seed), list[float]()
     size = min(_SENTENCES_PER_STEP, len(lists) // _LEAST_STEPS + 1)
     for epoch in range(_MOST_EPOCHS):

@@ -1,15 +1,18 @@
 """Tuning the third pass: first what its component fits on dev, and then its weights."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
-from ebmt_torch.components.batch import Batch, DevPart, Lists
+from ebmt_torch.components.batch import Batch
+from ebmt_torch.components.roles import DevPart, Lists, ProposesCandidates
 from ebmt_torch.evaluation.metrics import corpus_bleu
 from ebmt_torch.io.formats.nbest import Translation
+from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.ragged import evenly
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.systems.final_pass import final_batches, final_lists
@@ -35,13 +38,41 @@ def _score(weights: Mapping[str, float], option: Translation) -> float:
     return sum(weights[name] * value for name, value in option.features.items())
 
 
+def _best_weights(
+    model: Translator,
+    proposer: ProposesCandidates,
+    lists: Lists,
+    references: Sequence[Sequence[str]],
+    regularization: float,
+) -> tuple[Tensor, float]:
+    """The starting weights or some tuned ones, whichever rank these lists best; and their BLEU."""
+    weights, language = cast(LogLinear, model.final_pass), model.text.target
+
+    def bleu(weight: Tensor) -> float:
+        named = dict(zip(weights.names, weight.tolist(), strict=True))
+        best = (max(options, key=partial(_score, named)) for options in lists)
+        return corpus_bleu([x.text for x in best], references, language)
+
+    starts = [weights.weight.data]
+    if cautious := proposer.cautious_weights:
+        starts.append(weights.weight.new_tensor([cautious.get(x, 0) for x in weights.names]))
+    tuned = [
+        fit_lists(x, weights.names, lists, references, language, regularization) for x in starts
+    ]
+    best = max([starts[0], *tuned], key=bleu)  # the first of a tie
+    before, after = bleu(starts[0]), bleu(best)
+    logger.info("Final pass: dev BLEU %.2f before tuning, and %.2f after", before, after)
+    return best, after
+
+
 @torch.no_grad()
 def tune_final_pass(
     model: Translator, dev: Corpus, config: TuningConfig, stages: Stages
 ) -> float | None:
     """Returns the BLEU of the sentences that it tuned on, if there were enough."""
     engine, weights, score = model.engine, model.final_pass, _Score()
-    if weights is None or not config.rounds:
+    proposer = engine.find(ProposesCandidates)
+    if weights is None or proposer is None or not config.rounds:
         return None
     sentences, references = tunable(model, dev.sources, dev.references)
     if len(sentences) < config.min_sentences:
@@ -55,35 +86,17 @@ def tune_final_pass(
         return DevPart(batch, lambda: [lists()[x] for x in rows], [references[x] for x in rows])
 
     parts = [part(rows.tolist(), batch) for rows, batch in final_batches(engine, sentences)]
-    for component in engine.components.values():
-        component.fit_on_dev(parts, stages, (model, dev))
+    proposer.fit_on_dev(parts, stages, (model, dev))
 
     def tune() -> None:
-        rows, language = evenly(len(sentences), _MOST_TUNED, score.bleu).tolist(), model.text.target
+        rows = evenly(len(sentences), _MOST_TUNED, score.bleu).tolist()
         found = final_lists(engine, [sentences[x] for x in rows], [lists()[x] for x in rows])
         wanted = [references[x] for x in rows]
-
-        def bleu(weight: Tensor) -> float:
-            named = dict(zip(weights.names, weight.tolist(), strict=True))
-            best = (max(options, key=partial(_score, named)) for options in found)
-            return corpus_bleu([x.text for x in best], wanted, language)
-
-        safe = {k: x for y in engine.components.values() for k, x in y.cautious_weights.items()}
-        starts = (
-            weights.weight.data,
-            weights.weight.new_tensor([safe.get(x, 0) for x in weights.names]),
+        weights.weight.data, bleu = _best_weights(
+            model, proposer, found, wanted, config.regularization
         )
-        tuned = [
-            fit_lists(start, weights.names, found, wanted, language, config.regularization)
-            for start in starts
-        ]
-        weights.weight.data = max([starts[0], *tuned], key=bleu)  # the first of a tie
-        score.bleu.fill_(after := bleu(weights.weight))
-        logger.info(
-            "Final pass: dev BLEU %.2f before tuning, and %.2f after", bleu(starts[0]), after
-        )
+        score.bleu.fill_(bleu)
 
-    stages.run(
-        "final tuning", nn.ModuleList([weights, score]), tune, model, dev, config.regularization
-    )
+    tuned = nn.ModuleList([weights, score])
+    stages.run("final tuning", tuned, tune, model, dev, config.regularization)
     return float(score.bleu)

@@ -1,12 +1,13 @@
 """Training the models behind the features, together with the weights, on expected BLEU."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ebmt_torch.components.component import Component
 from ebmt_torch.components.registry import REGISTERED
 from ebmt_torch.errors import EbmtError, require_at_least
 from ebmt_torch.progress import record, track
@@ -17,7 +18,7 @@ from ebmt_torch.training.tuning import DevScorer, TuningConfig, expected_log_ble
 
 logger = logging.getLogger(__name__)
 
-_SENTENCES_PER_STEP = 64
+_SENTENCES_PER_STEP = 64  # BLEU's statistics need about this many to be steady
 
 
 def expected_bleu_loss(
@@ -38,11 +39,15 @@ def expected_bleu_loss(
     return -expected_log_bleu(model.weights(found.features), found.sentence, statistics)
 
 
+def _learning_rates(kind: type[Component]) -> Mapping[str, float]:
+    return {kind.name: 1.0} if kind.learning_rates is None else kind.learning_rates
+
+
 def trainable_parts(model: Translator) -> dict[str, tuple[nn.Module, float]]:
     """By the names of `tuning.parts`: each module, and its multiple of the learning rate."""
     parts: dict[str, tuple[nn.Module, float]] = {"weights": (model.weights, 1)}
     for component in model.engine.components.values():
-        for name, rate in component.parts().items():
+        for name, rate in _learning_rates(type(component)).items():
             part = component if name == component.name else component.get_submodule(name)
             if any(parameter.requires_grad for parameter in part.parameters()):
                 parts[name] = part, rate
@@ -55,7 +60,8 @@ def finetune(model: Translator, dev: Corpus, config: TuningConfig, seed: int) ->
 
     Sentences of the corpus would not do: each finds itself as an example.
     """
-    parts, known = trainable_parts(model), [x for kind in REGISTERED.values() for x in kind.parts()]
+    parts = trainable_parts(model)
+    known = [name for kind in REGISTERED.values() for name in _learning_rates(kind)]
     groups: list[dict[str, Any]] = [
         {
             "params": [p for p in part.parameters() if p.requires_grad],

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ebmt_torch.components.batch import Batch
+from ebmt_torch.components.collocations.component import Collocations
 from ebmt_torch.components.corrections.steps import Steps, find_steps
 from ebmt_torch.ops.devices import in_halves
 from ebmt_torch.ops.parallel import spread_map
@@ -22,11 +23,14 @@ from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.training.run import Run
 from ebmt_torch.training.tuning import DevScorer, tunable
 
-FOLDS, _STATISTICS = 4, 10
+FOLDS = 4  # each fold's system learns from the other three
+_STATISTICS = 10  # the columns of `bleu_statistics`
 
 
 @dataclass(frozen=True)
 class ScoredLists:
+    """The k-best lists of S sentences, with all that training needs of their C candidates."""
+
     table: Ragged  # [S] rows of steps
     numbers: Ragged  # [S] rows of [candidates, features and then BLEU's statistics]
     members: Ragged  # [C] rows
@@ -86,7 +90,7 @@ def scored_lists(model: Translator, corpus: Corpus) -> ScoredLists | None:
         def of_rows(own: slice) -> ScoredLists:
             batch = engine.part_of(part[1], own)
             found, candidates = engine.scored(batch, model.config.candidates)
-            steps = find_steps(batch, candidates)
+            steps = find_steps(batch, candidates, engine.find(Collocations))
             batch.forget()
             statistics = scorer(replace(found, sentence=take(part[0][own], found.sentence)))
             sentence, order = found.sentence.sort(stable=True)

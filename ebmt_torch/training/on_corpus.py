@@ -21,7 +21,7 @@ from ebmt_torch.training.run import Run
 
 logger = logging.getLogger(__name__)
 
-_LEAST_CANDIDATES = 50
+_LEAST_CANDIDATES = 50  # shorter lists leave the sparse weights too little to choose from
 
 
 def with_corrections(config: TranslatorConfig) -> TranslatorConfig:
@@ -40,7 +40,8 @@ def train_on_corpus(
     inputs: Any,
 ) -> None:
     """`fit` and `inputs` are those of `fold_lists`."""
-    trained = nn.ModuleList([model.components[Corrections.name], model.weights])
+    (corrections,) = model.engine.having(Corrections)
+    trained = nn.ModuleList([corrections, model.weights])
 
     def train() -> None:
         before = scored_lists(model, dev)
@@ -50,7 +51,7 @@ def train_on_corpus(
             return
         untrained = deepcopy(trained.state_dict())
         plain = best_bleu(before, model.weights(before.features))
-        fit_corrections(model, folds, before, run)
+        fit_corrections(model, corrections, folds, before, run)
         # With one pass, the new weights also change what the search finds.
         after = scored_lists(model, dev) or before
         bleu = best_bleu(after, model.weights(after.features))

@@ -37,6 +37,8 @@ class RunConfig:
 
 @dataclass(frozen=True)
 class Run:
+    """All that training needs besides the model's own config."""
+
     data: Data
     stages: Stages
     device: torch.device
@@ -59,6 +61,8 @@ class Run:
 
 @dataclass(frozen=True)
 class Trained:
+    """A trained model, and the score that a sweep maximises."""
+
     model: System
     metric: str
     score: float  # higher is better

@@ -2,34 +2,48 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
 
-from ebmt_torch.components.registry import REGISTERED
+from ebmt_torch.components.dependencies import of_kind
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.python_data import is_path, rows_of
 from ebmt_torch.io.settings import checked, merged, nested
 from ebmt_torch.models.pretrained.encoder import EncoderConfig
 from ebmt_torch.ops.budget import within_budget
 from ebmt_torch.ops.growth import filling
+from ebmt_torch.systems.config import encoder_sections
 from ebmt_torch.systems.registry import preset_config
 from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.pairs import Pairs
-from ebmt_torch.training.predictors import RECIPES
+from ebmt_torch.training.predictors.aligner import train_aligner
+from ebmt_torch.training.predictors.clauses import train_clauses
+from ebmt_torch.training.predictors.collocations import train_collocations
+from ebmt_torch.training.predictors.tagger import train_tagger
+from ebmt_torch.training.predictors.voice import train_voice
 from ebmt_torch.training.run import Run, RunConfig, Trained
 from ebmt_torch.training.translator import train_translator
 
 logger = logging.getLogger(__name__)
 
 
+# By `model.name`. Any other name is a translator's.
+RECIPES: dict[str, Callable[[Any, Run], Trained]] = {
+    "aligner": train_aligner,
+    "collocations": train_collocations,
+    "voice": train_voice,
+    "clauses": train_clauses,
+    "tagger": train_tagger,
+}
+
+
 def _warn_of_idle_encoder_keys(config: Any) -> None:
     """It is no error, as a sweep may switch the encoder on and off."""
-    parts = getattr(config, "of_component", {})
-    users = config, *(REGISTERED[name].encoder_user(own) for name, own in parts.items())
-    idle = (x.encoder_settings() for x in users if isinstance(x, EncoderConfig) and not x.encoder)
+    users = of_kind(EncoderConfig, [config]) + encoder_sections(getattr(config, "of_component", {}))
+    idle = (x.encoder_settings() for x in users if not x.encoder)
     for key in sorted(set[str]().union(*idle) - {"encoder"}):
         logger.warning("%s has no effect without an encoder; give model.encoder", key)
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from ebmt_torch.components.roles import ProposesCandidates
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.evaluation.metrics import corpus_bleu
@@ -25,14 +26,15 @@ from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.training.alignment import aligned_corpus, fit_links, fit_text, kept_pairs
 from ebmt_torch.training.final_pass import tune_final_pass
 from ebmt_torch.training.finetuning import finetune, trainable_parts
-from ebmt_torch.training.needs import check_needs
 from ebmt_torch.training.on_corpus import train_on_corpus, with_corrections
+from ebmt_torch.training.resources import check_resources
 from ebmt_torch.training.run import Run, Trained
 from ebmt_torch.training.tuning import TuningConfig, tune
 
 logger = logging.getLogger(__name__)
 
-_HELD_OUT_SHARE, _HELD_OUT_MOST = 0.05, 1000
+_HELD_OUT_SHARE = 0.05  # of the sources, that serve as dev if there is none
+_HELD_OUT_MOST = 1000  # sources; more would only slow tuning
 _MOST_RETRAINED = 200_000  # pairs; a larger corpus takes its held-out ones back through `add`
 
 
@@ -57,8 +59,8 @@ def _fit_foundation(model: Translator, corpus: Pairs, run: Run) -> TrainingSet:
         stages.run(
             "case", writer.cases, lambda: writer.fit_cases(bitext, aligned, most_words), *inputs
         )
-    kept, components = kept_pairs(corpus, bitext), model.engine.components
-    return TrainingSet(foundation, components, kept, bitext, aligned, run.data, stages, run.seed)
+    kept = kept_pairs(corpus, bitext)
+    return TrainingSet(foundation, kept, bitext, aligned, run.data, stages, run.seed)
 
 
 def _fitted(
@@ -80,7 +82,7 @@ def _fitted(
         training = _fit_foundation(model, corpus, run)
         for name, component in model.engine.components.items():
             if tuned:
-                component.follow(tuned.engine.components[name], training)
+                component.refit(tuned.engine.components[name], training)
             else:
                 training.fit(component)
         if tuned:
@@ -96,7 +98,8 @@ def _fitted(
 def _tune(model: Translator, corpus: Pairs, dev: Corpus, run: Run) -> None:
     tuning, parses = run.tuning, run.data.config.parses
     # A third pass has no part in these stages, so a sweep over its settings shares them.
-    searching = [x for x in model.engine.components.values() if not x.final_weights]
+    proposer: object = model.engine.find(ProposesCandidates)
+    searching = [x for x in model.engine.components.values() if x is not proposer]
     core = replace(model.config, of_component={})
     system = core, model.foundation, searching, model.weights, model.search_weights
     inputs: tuple[Any, ...] = system, dev, parses and Path(parses)  # dev's parses count too
@@ -142,7 +145,7 @@ def train_translator(config: TranslatorConfig, run: Run) -> Trained:
     if dev is None and run.tuning.epochs:
         raise EbmtError("tuning.epochs needs a dev set of its own; give one with data.dev=FILE")
     config = with_corrections(config) if run.tuning.on_corpus else config
-    check_needs(corpus, run)
+    check_resources(corpus, run)
     if dev is None:
         rest, held = corpus.hold_out(_HELD_OUT_SHARE, _HELD_OUT_MOST)
         if len(dev := held.by_source()) < run.tuning.min_sentences:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ebmt_torch.components.batch import Lists
+from ebmt_torch.components.roles import Lists
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.evaluation.metrics import bleu_metric, text_statistics
 from ebmt_torch.ops.bleu import bleu_statistics, log_bleu
@@ -34,6 +34,8 @@ _LENGTH_SHARPNESS = 10.0  # a spread of scores at which the best candidate domin
 
 @dataclass
 class TuningConfig:
+    """The keys under `tuning.`."""
+
     rounds: int = 3
     nbest: int = 60
     regularization: float = 2.0
@@ -117,9 +119,9 @@ class Pool:
 
 def expected_log_bleu(scores: Tensor, sentence: Tensor, statistics: Tensor) -> Tensor:
     """Corpus log BLEU of the statistics expected when each list is drawn from softmax(scores)."""
-    chances = segment_log_softmax(scores, sentence, int(sentence.max()) + 1).exp()
+    probs = segment_log_softmax(scores, sentence, int(sentence.max()) + 1).exp()
     with torch.autocast(scores.device.type, enabled=False):
-        return log_bleu(chances @ statistics.to(chances.dtype))
+        return log_bleu(probs @ statistics.to(probs.dtype))
 
 
 def deviations(features: Tensor, sentence: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:

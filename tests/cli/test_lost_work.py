@@ -137,7 +137,7 @@ def test_two_additions_at_once_both_stay(ebmt, monkeypatch):
 
     monkeypatch.setattr(add, "add_pairs", slow)
     names = [write_tsv(Path(f"{n}.tsv"), [pair]) for n, pair in enumerate(ADDED)]
-    configs = [add.Config("model", input=name, output="model") for name in names]
+    configs = [add.AddOptions("model", input=name, output="model") for name in names]
     threads = [threading.Thread(target=add.run, args=(x,)) for x in configs]
     for action in (threading.Thread.start, threading.Thread.join):
         for thread in threads:

@@ -4,7 +4,7 @@ import pytest
 from omegaconf import OmegaConf
 
 import ebmt_torch
-from ebmt_torch.components.own import ALWAYS, OWN_COMPONENTS
+from ebmt_torch.components.built_in import ALWAYS, BUILT_IN
 from ebmt_torch.models.collocations.strengths import SENTENCE_FEATURES
 from ebmt_torch.search.decoder import decode
 from ebmt_torch.systems.presets import preset_names
@@ -13,7 +13,7 @@ from tests import chinese, japanese, toy
 from tests.search.exhaustive import NO_PRUNING, best_strings
 from tests.toy import batch_of, config_of, train
 
-NAMES = [kind.name for kind in OWN_COMPONENTS]
+NAMES = [kind.name for kind in BUILT_IN]
 PRETRAINED = "trees", "meanings", "network"
 CORPORA = {
     "voice": (japanese.japanese_pairs(), japanese.UNSEEN),

@@ -292,9 +292,7 @@ def test_the_reranker_keeps_its_own_feature_of_the_same_name():
 
 def test_a_yaml_file_may_start_from_a_translator_of_ours(ebmt):
     Path("mine/model").mkdir(parents=True)
-    Path("mine/model/short.yaml").write_text(
-        "defaults:\n  - /schema/model@_here_: word\n  - _self_\nexamples: 2\n"
-    )
+    Path("mine/model/short.yaml").write_text("defaults:\n  - word\n  - _self_\nexamples: 2\n")
     ebmt("train", "data.train=train.tsv", "checkpoint=m", "model=short", "--config-dir", "mine")
     assert ebmt_torch.load("m").components.neighbours.config.examples == 2
 

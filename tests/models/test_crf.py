@@ -39,7 +39,7 @@ def test_everything_equals_enumeration_whatever_the_padding_holds(labels, device
     emissions = torch.randn(5, 4, count, dtype=torch.double, device=device)
     emissions[~mask] = torch.nan
     best, marginals = crf.decode(emissions, mask), crf.marginals(emissions, mask)
-    paths, chances = crf.kbest(emissions, 6, mask)
+    paths, probs = crf.kbest(emissions, 6, mask)
     losses = crf(emissions, best, reduction="none")
     assert (best[~mask] == -100).all()
     assert not marginals[~mask].any()
@@ -52,7 +52,7 @@ def test_everything_equals_enumeration_whatever_the_padding_holds(labels, device
         assert float(losses[row]) == pytest.approx(total - float(scores[ranked[0]]))
         assert list(map(tuple, paths[row, : len(ranked)][:, real].tolist())) == ranked
         wanted = [float(scores[path]) - total for path in ranked]
-        assert chances[row].tolist() == pytest.approx(wanted + [-torch.inf] * (6 - len(ranked)))
+        assert probs[row].tolist() == pytest.approx(wanted + [-torch.inf] * (6 - len(ranked)))
         expected = torch.zeros_like(marginals[row, real])
         for path, score in scores.items():
             expected[range(len(path)), path] += (score - total).exp()

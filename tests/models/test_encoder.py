@@ -6,7 +6,7 @@ import transformers
 from hypothesis import given, strategies
 
 from ebmt_torch import Aligner, EbmtError
-from ebmt_torch.models.alignment.hints import link_chances, read_hints, similarity_hints
+from ebmt_torch.models.alignment.hints import link_probs, read_hints, similarity_hints
 from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder, windows
 from ebmt_torch.models.tagging.reader import Reader
 from ebmt_torch.ops.ragged import Ragged
@@ -111,5 +111,5 @@ def test_similar_states_decide_links_that_the_counts_leave_open():
 def test_the_chances_of_links_have_right_gradients():
     states = [torch.randn(5, 3, dtype=torch.double, requires_grad=True) for _ in range(2)]
     assert torch.autograd.gradcheck(
-        lambda x, y: link_chances(vectors(x, 2, 3), vectors(y, 4, 1)), states
+        lambda x, y: link_probs(vectors(x, 2, 3), vectors(y, 4, 1)), states
     )

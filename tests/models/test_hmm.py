@@ -13,15 +13,15 @@ SIZES = [(3, 4), (1, 2), (3, 1), (2, 3)]
 def enumerate_paths(emit, stay, jumps, hidden, length):
     """Each alignment (0 is the empty word), its probability and its jumps."""
     for path in product(range(hidden + 1), repeat=length):
-        chance, place, widths = 1.0, 0, []
+        prob, place, widths = 1.0, 0, []
         for j, state in enumerate(path):
             if state:
                 total = sum(jumps[MAX_JUMP + other - place] for other in range(1, hidden + 1))
                 widths.append(MAX_JUMP + state - place)
-                chance, place = chance * jumps[widths[-1]] / total * emit[state - 1][j], state
+                prob, place = prob * jumps[widths[-1]] / total * emit[state - 1][j], state
             else:
-                chance *= stay[j]
-        yield path, chance * jumps[MAX_JUMP + hidden + 1 - place], widths
+                prob *= stay[j]
+        yield path, prob * jumps[MAX_JUMP + hidden + 1 - place], widths
 
 
 def test_all_three_programs_equal_enumeration(device):
@@ -35,13 +35,13 @@ def test_all_three_programs_equal_enumeration(device):
         paths = list(
             enumerate_paths(emit[row].tolist(), stay[row].tolist(), jumps.tolist(), *sizes)
         )
-        total = sum(chance for _, chance, _ in paths)
+        total = sum(prob for _, prob, _ in paths)
         assert float(trellis.log_likelihood()[row]) == pytest.approx(math.log(total), abs=1e-4)
         best = max(paths, key=lambda path: path[1])[0]
         assert trellis.best_path()[row, : sizes[1]].tolist() == [state - 1 for state in best]
-        for path, chance, widths in paths:
+        for path, prob, widths in paths:
             for j, state in enumerate(path):
-                links[row, state - 1, j] += (state > 0) * chance / total
+                links[row, state - 1, j] += (state > 0) * prob / total
             for width in widths:
-                counts[width] += chance / total
+                counts[width] += prob / total
     torch.testing.assert_close(trellis.posteriors(), (links.permute(1, 2, 0), counts))

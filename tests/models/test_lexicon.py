@@ -25,6 +25,6 @@ def test_probabilities_are_shares_of_links(lexicon):
 
 
 def test_synonyms_are_round_trips(lexicon):
-    owner, words, chances = lexicon.synonyms_of(torch.tensor([SHORE, THE, LENDER]))
+    owner, words, probs = lexicon.synonyms_of(torch.tensor([SHORE, THE, LENDER]))
     assert (owner.tolist(), words.tolist()) == ([0, 2], [LENDER, SHORE])
-    assert chances.exp().tolist() == pytest.approx([0.75, 0.25])
+    assert probs.exp().tolist() == pytest.approx([0.75, 0.25])

@@ -47,21 +47,21 @@ def textbook_kneser_ney(rows, order, prune_from=0):
         k = min(counts[gram], 3)
         return k - (k + 1) * n[1] / (n[1] + 2 * n[2]) * n[k + 1] / n[k]
 
-    def chance(gram):
-        lower = chance(gram[1:]) if len(gram) > 1 else 1 / (SIZE - 1)
+    def prob(gram):
+        lower = prob(gram[1:]) if len(gram) > 1 else 1 / (SIZE - 1)
         siblings = [other for other in counts if other[:-1] == gram[:-1]]
         if not siblings:
             return lower
         own = counts[gram] - discount(gram) if gram in counts else 0
         return (own + sum(map(discount, siblings)) * lower) / sum(map(counts.get, siblings))
 
-    return chance
+    return prob
 
 
 def test_estimates_equal_the_textbook_formulas(device):
     rows = zipf_rows(250, 0)
-    chance, sentence = textbook_kneser_ney(rows, 3), (BOS, *max(rows, key=len)[:4], SIZE - 1, EOS)
-    expected = [math.log(chance(sentence[max(0, end - 3) : end])) for end in range(2, 8)]
+    prob, sentence = textbook_kneser_ney(rows, 3), (BOS, *max(rows, key=len)[:4], SIZE - 1, EOS)
+    expected = [math.log(prob(sentence[max(0, end - 3) : end])) for end in range(2, 8)]
     ours = fitted(rows, 3, device).word_scores(ragged([sentence[1:-1]], device))
     assert ours.values.tolist() == pytest.approx(expected, abs=1e-5)
 
@@ -72,9 +72,9 @@ def test_shards_and_pruning_follow_the_formulas_too(prune_from, monkeypatch):
     rows = zipf_rows(900, 0)
     with within_budget(Budget(gigabytes=3e-4)):  # about 300 words a shard
         model = fitted(rows, 4, prune_from=prune_from)
-    chance, texts = textbook_kneser_ney(rows, 4, prune_from), rows[:8] + zipf_rows(4, 1)
+    prob, texts = textbook_kneser_ney(rows, 4, prune_from), rows[:8] + zipf_rows(4, 1)
     grams = [(BOS, *row, EOS)[:end][-4:] for row in texts for end in range(2, len(row) + 3)]
-    expected = [math.log(chance(gram)) for gram in grams]
+    expected = [math.log(prob(gram)) for gram in grams]
     assert model.word_scores(ragged(texts)).values.tolist() == pytest.approx(expected, abs=1e-5)
     assert (len(model.weight) < len(fitted(rows, 4).weight) / 2) == bool(prune_from)
 

@@ -10,12 +10,12 @@ import torch
 
 from benchmarks.gpu.reads import counted
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.models.pretrained.evidence import ORDERS, START, Evidence, Voters
 from ebmt_torch.models.pretrained.finetuning import FinetuneConfig, finetune_network
-from ebmt_torch.models.pretrained.guide import Choices, Guide, Mixer, Setting
+from ebmt_torch.models.pretrained.guide import Guide, GuideContext, Mixer, Shortlist
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.network import Network
-from ebmt_torch.models.pretrained.search import Bounds, search
+from ebmt_torch.models.pretrained.search import SearchLimits, search
+from ebmt_torch.models.pretrained.votes import ORDERS, START, NgramVotes, Voters
 from tests.networks import FAMILIES
 from tests.toy import UNSEEN, parameter_gradcheck, ragged, random_rows
 
@@ -37,7 +37,7 @@ def evidence_of(rows, weights, stale=()):
     sound = torch.ones(len(texts.values), dtype=torch.bool).index_fill(
         0, texts.values.new_tensor(stale), False
     )
-    return Evidence(
+    return NgramVotes(
         Voters(texts, torch.zeros(len(rows), dtype=torch.long), torch.tensor(weights), sound), 1
     )
 
@@ -53,13 +53,15 @@ def guided(network, inputs, voters):
         texts, torch.arange(len(voters)), torch.ones(len(voters), 2), texts.values >= 0
     )
     known = torch.full((len(voters),), 0.5), texts.lengths.float(), ragged(inputs).padded(-1)
-    return guide, Setting(Evidence(evidence, len(voters)), *known, network.end, guide.store(inputs))
+    return guide, GuideContext(
+        NgramVotes(evidence, len(voters)), *known, network.end, guide.store(inputs)
+    )
 
 
 @torch.no_grad()
 def searched(network, inputs, voters, widths, longest, stops=0, margin=torch.inf, given=None):
     sentence = torch.arange(len(inputs))
-    bounds = Bounds(
+    bounds = SearchLimits(
         torch.tensor([widths] * len(inputs)),
         *(torch.full_like(sentence, x) for x in (longest, stops)),
         torch.full(sentence.shape, margin),
@@ -281,12 +283,12 @@ def test_the_mixer_is_normalised_has_right_gradients_and_learns_which_votes_coun
     mixer, log_probs = Mixer(), torch.randn(200, 9).log_softmax(1)[:, :5]
     features = torch.rand(200, 5, len(mixer.direct))
     right = features[:, :, 3].argmax(1)
-    mixer.fit(Choices(torch.arange(5).expand(200, -1), log_probs, features), right)
+    mixer.fit(Shortlist(torch.arange(5).expand(200, -1), log_probs, features), right)
     changes, others = mixer(log_probs, features)
-    chances = (log_probs + changes).exp()
-    total = chances.sum(1) + (1 - log_probs.exp().sum(1)) * others.exp()
+    probs = (log_probs + changes).exp()
+    total = probs.sum(1) + (1 - log_probs.exp().sum(1)) * others.exp()
     torch.testing.assert_close(total, torch.ones(200))
-    assert (chances.argmax(1) == right).float().mean() > 0.8
+    assert (probs.argmax(1) == right).float().mean() > 0.8
     inputs = log_probs[:4].double(), features[:4].double()
     assert parameter_gradcheck(mixer, lambda: mixer(*inputs))
 

@@ -8,11 +8,10 @@ import torch
 
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.lexicon import Lexicon
-from ebmt_torch.models.grammar.extraction import GAP, RuleConfig, extract, rule_sides
+from ebmt_torch.models.grammar.extraction import RuleConfig, extract, rule_sides
 from ebmt_torch.models.grammar.rules import RuleTable
-from ebmt_torch.search.forest import HOLE
 from ebmt_torch.search.rule_options import rule_options
-from ebmt_torch.text.vocabulary import SPECIALS
+from ebmt_torch.text.vocabulary import NONTERMINAL, SPECIALS
 from tests.toy import config_of, ragged, random_rows, toy_pairs, train
 
 CONFIG = RuleConfig(max_span=6, max_phrase=4, max_target=5, per_source=1000, discount=0)
@@ -54,12 +53,12 @@ def rules_by_definition(source, target, links):
         for gaps in [(), *inner, *double]:
             left = [i for i in range(a, b) if not any(g[0] < i < g[1] for g in gaps)]
             right = [j for j in range(c, d) if not any(g[2] < j < g[3] for g in gaps)]
-            holes = {gap[2]: -1 - left.index(gap[0]) for gap in gaps}
-            words = [j for j in right if j not in holes]
+            nonterminals = {gap[2]: -1 - left.index(gap[0]) for gap in gaps}
+            words = [j for j in right if j not in nonterminals]
             fits = b - a <= 6 and len(left) <= 5 if gaps else b - a <= 4
             if fits and len(words) <= 5 and any(j in words for _, j in links):
-                pattern = [GAP if any(g[0] == i for g in gaps) else source[i] for i in left]
-                yield tuple(pattern), tuple(holes.get(j, target[j]) for j in right)
+                pattern = [NONTERMINAL if any(g[0] == i for g in gaps) else source[i] for i in left]
+                yield tuple(pattern), tuple(nonterminals.get(j, target[j]) for j in right)
 
 
 def table_of(corpus, config=CONFIG):
@@ -75,7 +74,7 @@ def test_extraction_equals_the_definition(device):
     source, _, output = rule_sides(corpus, extract(corpus, CONFIG))
     ours = Counter(zip(map(tuple, source.tolist()), map(tuple, output.tolist()), strict=True))
     assert ours == Counter(rule for pair in pairs for rule in rules_by_definition(*pair))
-    assert any(pattern.count(GAP) == 2 for pattern, _ in ours)
+    assert any(pattern.count(NONTERMINAL) == 2 for pattern, _ in ours)
 
 
 def placements(pattern, words, start):
@@ -84,7 +83,7 @@ def placements(pattern, words, start):
         yield (start,)
         return
     ends = range(start + 1, len(words) + 1)
-    if pattern[0] != GAP:
+    if pattern[0] != NONTERMINAL:
         ends = ends[:1] if words[start : start + 1] == [pattern[0]] else []
     for end in ends:
         yield from ((start, *rest) for rest in placements(pattern[1:], words, end))
@@ -99,9 +98,11 @@ def test_options_are_every_placement_of_every_rule_with_its_relative_frequency(d
         for bounds in (b for at in range(len(words)) for b in placements(pattern, words, at)):
             gaps = [[bounds[-1 - symbol], bounds[-symbol]] for symbol in output if symbol < 0]
             spans = [[bounds[0], bounds[-1]], *gaps, [0, 0], [0, 0]][:3]
-            chance = math.log(counts[pattern, output] / totals[pattern])
+            prob = math.log(counts[pattern, output] / totals[pattern])
             if bounds[-1] - bounds[0] <= 6:
-                expected.append((number, spans, [max(symbol, HOLE) for symbol in output], chance))
+                expected.append(
+                    (number, spans, [max(symbol, NONTERMINAL) for symbol in output], prob)
+                )
 
     table, batch = table_of(as_corpus(pairs, device)), ragged(inputs, device)
     found = rule_options(batch, table.match(batch, 6), table)

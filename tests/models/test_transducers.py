@@ -76,11 +76,11 @@ def test_the_transitions_read_the_source_and_write_the_target():
 def test_transition_probabilities_sum_to_one_and_have_gradients():
     machine, (head, state, move, dependent) = HeadTransducer(), torch.randint(MOVES, (4, 300))
     machine.fit(head, state, move, dependent)
-    chance = 1 / MOVES
+    prob = 1 / MOVES
     contexts = machine._contexts(head[:1].expand(MOVES), state[:1].expand(MOVES), move[:1])[0]
     for table, context in zip(machine.moves, contexts, strict=True):
-        chance = table(context, torch.arange(MOVES), chance)
-    assert chance.sum().item() == pytest.approx(1)
+        prob = table(context, torch.arange(MOVES), prob)
+    assert prob.sum().item() == pytest.approx(1)
     assert parameter_gradcheck(machine, lambda: machine(head, state, move, dependent + 1))
 
 

@@ -5,8 +5,8 @@ from itertools import product
 
 import torch
 
-from ebmt_torch.search.forest import HOLE
 from ebmt_torch.search.intersect import SearchConfig
+from ebmt_torch.text.vocabulary import NONTERMINAL
 from tests.toy import ragged
 
 NO_PRUNING = SearchConfig(pop_limit=10**6, beam=10**6, threshold=torch.inf, exact_kbest=True)
@@ -25,7 +25,9 @@ def derivations(forest, label_scores):
         for _, tails, label in (edge for edge in edges if edge[0] == node):
             for children in product(*(below(tail) for tail in tails if tail >= 0)):
                 fillers = (words for words, _ in children)
-                words = [w for x in outputs[label] for w in (next(fillers) if x == HOLE else [x])]
+                words = [
+                    w for x in outputs[label] for w in (next(fillers) if x == NONTERMINAL else [x])
+                ]
                 results.append((tuple(words), label_scores[label] + sum(s for _, s in children)))
         return results
 

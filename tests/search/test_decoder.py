@@ -11,10 +11,10 @@ from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.semiring import LOG, MAX
 from ebmt_torch.search.beams import Beams
 from ebmt_torch.search.decoder import decode
-from ebmt_torch.search.forest import HOLE, Forest, Graph, Labels
+from ebmt_torch.search.forest import Forest, Hypergraph, Labels
 from ebmt_torch.search.intersect import SearchConfig
 from ebmt_torch.search.levels import BASE_STEP, NEVER
-from ebmt_torch.text.vocabulary import BOS, EOS
+from ebmt_torch.text.vocabulary import BOS, EOS, NONTERMINAL
 from tests.search.exhaustive import NO_PRUNING, best_strings, derivations
 from tests.toy import ragged, random_rows
 
@@ -28,18 +28,18 @@ def random_forest(device, most_tails=2, sentences=6):
         for _ in range(2 if level > 2 else 3):
             size = random.randint(level == 4, most_tails if 0 < level < 4 else level // 4)
             tails = [base + random.randrange(max(0, level - 2), level) for _ in range(size)]
-            output = random.choices(WORDS, k=random.randint(0, 3)) + [HOLE] * size
+            output = random.choices(WORDS, k=random.randint(0, 3)) + [NONTERMINAL] * size
             random.shuffle(output)
             output = (
-                [HOLE] if size == 1 and random.random() < 0.4 else output
+                [NONTERMINAL] if size == 1 and random.random() < 0.4 else output
             )  # these take no level
             outputs.append([BOS, *output, EOS] if level == 4 else output)
             edges.append([base + level, *tails, -1, -1][:3])
         if level == 2:
-            outputs.append([HOLE])
+            outputs.append([NONTERMINAL])
             edges.append([base + level, base + 5, -1])
     table, nodes = torch.tensor(edges, device=device).T, torch.arange(6 * sentences, device=device)
-    graph = Graph(nodes % 6 % 5, nodes // 6, nodes[4::6], table[0], table[1:])
+    graph = Hypergraph(nodes % 6 % 5, nodes // 6, nodes[4::6], table[0], table[1:])
     labels = Labels(ragged(outputs, device), torch.randn(len(edges), 2, device=device), ("a", "b"))
     return Forest(graph, torch.arange(len(edges), device=device), labels)
 
@@ -74,10 +74,10 @@ def test_kbest_equals_exhaustive_search(most_tails, k, exact, device):
 
 
 def test_nodes_are_not_confused_with_the_words_of_their_numbers():
-    outputs = ragged([[21], [20], [BOS, HOLE, EOS], [BOS, HOLE, EOS]])
+    outputs = ragged([[21], [20], [BOS, NONTERMINAL, EOS], [BOS, NONTERMINAL, EOS]])
     head, tails = torch.tensor([20, 21, 0, 1]), torch.tensor([[-1, -1, 20, 21], [-1] * 4])
     nodes, (lms, weights) = torch.arange(22), scorers_and_weights("cpu")
-    graph = Graph((nodes < 2).long(), nodes % 2, nodes[:2], head, tails)
+    graph = Hypergraph((nodes < 2).long(), nodes % 2, nodes[:2], head, tails)
     forest = Forest(graph, nodes[:4], Labels(outputs, torch.zeros(4, 2), ("a", "b")))
     assert decode(forest, weights, lms, SearchConfig(), 2).outputs.tolist() == [[21], [20]]
 

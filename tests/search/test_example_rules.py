@@ -8,8 +8,8 @@ from ebmt_torch.models.alignment.lexicon import Lexicon
 from ebmt_torch.retrieval.comparison import Comparison
 from ebmt_torch.retrieval.examples import ExampleIndex
 from ebmt_torch.retrieval.index import Neighbours
-from ebmt_torch.search.forest import HOLE
 from ebmt_torch.search.options import PHRASE
+from ebmt_torch.text.vocabulary import NONTERMINAL
 from tests.toy import ragged
 
 
@@ -33,7 +33,11 @@ def rules(inputs, examples):
 
 def test_a_whole_sentence_becomes_a_template():
     found = rules([[20, 21, 50, 51, 23, 24, 52, 26]], [[20, 21, 22, 23, 24, 25, 26]])
-    assert (0, [[0, 8], [6, 7], [2, 4]], [126, HOLE, 124, 123, HOLE, 121, 120]) in found
+    assert (
+        0,
+        [[0, 8], [6, 7], [2, 4]],
+        [126, NONTERMINAL, 124, 123, NONTERMINAL, 121, 120],
+    ) in found
 
 
 def test_every_rule_translates_exactly_the_words_that_it_covers():
@@ -41,8 +45,8 @@ def test_every_rule_translates_exactly_the_words_that_it_covers():
     edits = [lambda w: [w]] * 8 + [lambda w: [], lambda w: [w + 1], lambda w: [w, 40]]
     inputs = [[x for word in row for x in random.choice(edits)(word)] or [41] for row in examples]
     found = rules(inputs, examples)
-    assert {output.count(HOLE) for *_, output in found} == {0, 1, 2}
+    assert {output.count(NONTERMINAL) for *_, output in found} == {0, 1, 2}
     for row, (whole, *gaps), output in found:
         fillers = ([word + 100 for word in inputs[row][a:b][::-1]] for a, b in gaps)
-        filled = [x for word in output for x in (next(fillers) if word == HOLE else [word])]
+        filled = [x for word in output for x in (next(fillers) if word == NONTERMINAL else [word])]
         assert filled == [word + 100 for word in inputs[row][slice(*whole)][::-1]]

@@ -17,9 +17,7 @@ def test_joining_pieces_in_any_order_gives_the_sentence_score(order, device):
     scorer, texts = LmScorer(model), [[BOS, *row, EOS] for row in rows]
     cuts = [[0, *sorted(random.choices(range(len(t) + 1), k=5)), len(t)] for t in texts]
     parts = [
-        scorer.pieces(
-            ragged([t[c[n] : c[n + 1]] for t, c in zip(texts, cuts, strict=True)], device)
-        )
+        scorer.score(ragged([t[c[n] : c[n + 1]] for t, c in zip(texts, cuts, strict=True)], device))
         for n in range(6)
     ]
     for at in (2, 3, 2, 0, 0):

@@ -8,9 +8,10 @@ import re
 import pytest
 
 import ebmt_torch
+from ebmt_torch.components.dependencies import connect
+from ebmt_torch.components.network.masking import MaskedSource
 from ebmt_torch.components.network.numbers import NumberWords
 from ebmt_torch.components.network.proposals import loops
-from ebmt_torch.components.network.spelling import Spelling
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.training import final_pass
 from tests.interface import NBSP, interface_pairs
@@ -160,7 +161,7 @@ def test_the_network_breaks_nothing(french, source, parts):
 def test_a_changed_number_is_noticed(french, source, text, is_whole):
     alphabet = french.components.network.alphabet(french.foundation)
     assert (
-        Spelling(french.foundation.source_language.tokenize(source), alphabet).is_whole(text)
+        MaskedSource(french.foundation.source_language.tokenize(source), alphabet).is_whole(text)
         == is_whole
     )
 
@@ -188,6 +189,7 @@ def test_the_network_tells_an_input_from_its_example_where_the_memory_cannot(fre
     model.add([line.replace("she", "he"), "she", "she is"], [stored, "il", "il est"])
     assert all("elle" in x.text for x in model.nbest([line], 20)[0])
     del model.components["faithfulness"]
+    connect(model.components.values())
     assert any("qu’il" in x.text for x in model.nbest([line], 20)[0])
 
 

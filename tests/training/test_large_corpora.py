@@ -16,7 +16,7 @@ from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.ops.budget import Budget, within_budget
 from ebmt_torch.ops.spool import Spool, large_zeros
 from ebmt_torch.text.pairs import Pairs
-from ebmt_torch.training import needs
+from ebmt_torch.training import resources
 from tests.toy import UNSEEN, toy_pairs
 
 PAIRS = [*toy_pairs(), ('Say "a,\nb".', "说甲乙。")] * 3
@@ -147,7 +147,7 @@ def test_a_machine_that_is_too_small_is_refused_before_any_stage(
     lack, message, tmp_path, monkeypatch
 ):
     if lack == "memory":
-        monkeypatch.setattr(needs, "free_gigabytes", lambda: 0.1)
+        monkeypatch.setattr(resources, "free_gigabytes", lambda: 0.1)
     if lack == "disk":
         full = shutil.disk_usage(tmp_path)._replace(free=10)
         monkeypatch.setattr(shutil, "disk_usage", lambda _: full)
@@ -158,8 +158,8 @@ def test_a_machine_that_is_too_small_is_refused_before_any_stage(
 
 
 def test_the_folds_of_training_on_the_corpus_count_among_the_needs(monkeypatch):
-    monkeypatch.setattr(needs, "_BYTES_PER_WORD", 0.001)
-    monkeypatch.setattr(needs, "free_gigabytes", lambda: 0.1)
+    monkeypatch.setattr(resources, "_BYTES_PER_WORD", 0.001)
+    monkeypatch.setattr(resources, "free_gigabytes", lambda: 0.1)
     wanted = []
     for on_corpus in (False, True):
         settings = {"tuning.on_corpus": on_corpus, "tuning.corpus_words": 10**7}

@@ -18,7 +18,7 @@ from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.keys import text_key
 from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.training import folds, on_corpus
-from ebmt_torch.training.corrections import Learner, _with_slots, bleu_slope
+from ebmt_torch.training.corrections import CorrectionLearner, _with_slots, bleu_slope
 from tests.devices import FAKE_GPU, FakeGpu
 from tests.processes import finish, start
 from tests.toy import UNSEEN, batch_of, config_of, ragged, toy_pairs, train, write_tsv
@@ -87,7 +87,7 @@ def test_no_fold_is_translated_by_a_system_that_has_seen_it(monkeypatch):
 def test_a_run_that_is_killed_goes_on_from_its_last_fold_on_a_gpu(tmp_path, monkeypatch):
     with FakeGpu():
         with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):  # noqa: PT012
-            patch.setattr(Learner, "step", lambda *_: 1 / 0)
+            patch.setattr(CorrectionLearner, "step", lambda *_: 1 / 0)
             trained(stages=Stages(tmp_path), device=FAKE_GPU)
         assert right(trained(stages=(stages := Stages(tmp_path)), device=FAKE_GPU)) == len(TEST)
     assert stages.computed == ["corrections"]
@@ -147,7 +147,8 @@ def test_steps_are_those_of_a_loop_over_each_candidate(model):
     texts = [generator.choices(list(WORDS.values()), k=generator.randint(0, 6)) for _ in range(30)]
     sentence = torch.tensor([generator.randrange(2) for _ in texts])
     candidates = Candidates(sentence, ragged(list(map(words.encode, texts))), list)
-    steps, origins = find_steps(batch, candidates), batch.origins(candidates)[0].tolist()
+    steps = find_steps(batch, candidates, model.components.collocations)
+    origins = batch.origins(candidates)[0].tolist()
     names = "word", "back1", "back2", "back3", "left", "origin", "right", "last_origin", "jump"
     table = steps.table.with_values(steps.table.values[:, list(map(FACTS.index, names))]).tolist()
     for number, members in enumerate(steps.members.tolist()):
@@ -162,7 +163,7 @@ def test_the_gradient_of_the_expected_statistics():
     corrections.initialize(model.foundation, None, 10)
     lists = folds.scored_lists(model, Corpus.from_rows([("We like tea now.", "我们要茶。")] * 2))
     lists = _with_slots(corrections, lists)
-    learner = Learner(corrections, model.weights.weight.data / 9, lists)
+    learner = CorrectionLearner(corrections, model.weights.weight.data / 9, lists)
     parameters = corrections.table, learner.shift
     assert torch.autograd.gradcheck(
         lambda *_: learner.expected_statistics(lists), parameters, fast_mode=True

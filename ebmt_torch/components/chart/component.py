@@ -3,16 +3,19 @@
 from collections.abc import Mapping
 
 from ebmt_torch.components.batch import Batch
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.component import Component
 from ebmt_torch.components.registry import register
+from ebmt_torch.components.roles import BuildsGraph
 from ebmt_torch.search.chart import build_chart
 from ebmt_torch.search.forest import Forest
 from ebmt_torch.search.options import Options
 
 
 @register("chart")
-class Chart(OwnComponent):
-    builds_graph = True
+class Chart(Component, BuildsGraph):
+    """Builds a CKY chart from the options, with glue rules (Chiang, 2007, §3.3 and §5.1)."""
+
+    thread_safe = inference_safe = True
     weights: Mapping[str, float] = {"glue": 0.0, "gaps": -0.4, "swaps": 0.0}
 
     def graph(self, batch: Batch, options: Options) -> Forest:

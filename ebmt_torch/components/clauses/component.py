@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.components.batch import Batch
+from ebmt_torch.components.chart.component import Chart
 from ebmt_torch.components.clauses.de_transducer import ClauseTransducer
 from ebmt_torch.components.clauses.finder import ClauseConfig, ClauseFinder
 from ebmt_torch.components.clauses.labels import (
@@ -20,28 +21,31 @@ from ebmt_torch.components.clauses.labels import (
 )
 from ebmt_torch.components.clauses.marks import Token, relativiser
 from ebmt_torch.components.clauses.transduction import Transduction
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.component import Component
+from ebmt_torch.components.dependencies import Needs
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import require_at_least, require_choice
-from ebmt_torch.models.pretrained.encoder import EncoderConfig
 from ebmt_torch.models.transducers.word_transducers import WordTransducers
 from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, positions, take, where_true
 from ebmt_torch.ops.segments import top_per_segment
 from ebmt_torch.search.chart import sequences
-from ebmt_torch.search.forest import HOLE, Labels
+from ebmt_torch.search.forest import Labels
 from ebmt_torch.search.options import COVER, FINISHED, PHRASE, PHRASES, Options
 from ebmt_torch.text.bitext import TextConfig
-from ebmt_torch.text.vocabulary import NULL
+from ebmt_torch.text.vocabulary import NONTERMINAL, NULL
 
 logger = logging.getLogger(__name__)
 
-_LEAST_CHANCE, _CANDIDATES = 0.005, 8  # of the clauses that the decoder may refuse
-_WIDEST_ITEM = 10
+_LEAST_PROB = 0.005  # a less likely clause is not offered to the decoder
+_CANDIDATES = 8  # the most clauses that are offered for one sentence
+_WIDEST_ITEM = 10  # words under one head; wider spans are joined from partial parses
 
 
 @dataclass
 class ClausesConfig:
+    """The keys under `model.clauses`."""
+
     mode: str = "optional"
     parts: str = "both"  # what translates a clause's body and antecedent
     gains: str = "posterior"
@@ -58,8 +62,16 @@ class ClausesConfig:
 
 
 @register("clauses")
-class Clauses(OwnComponent):
+class Clauses(Component):
+    """Translates Chinese relative clauses with head transducers (Wang, Chang and Yu).
+
+    A CRF finds each clause: a body, 的 and an antecedent. Its options say which of the two parts is
+    written first, and which word stands between them.
+    """
+
     Config = ClausesConfig
+    thread_safe = inference_safe = runs_own_stages = True
+    chart = Needs(Chart)
     weights: Mapping[str, float] = {
         "clauses": 0.0,
         "clause_chance": 3.0,
@@ -83,14 +95,6 @@ class Clauses(OwnComponent):
         self.de_transducer = ClauseTransducer()
         self.word_transducers = WordTransducers()
 
-    @classmethod
-    def requires(cls, config: ClausesConfig) -> tuple[str, ...]:
-        return ("chart",)
-
-    @classmethod
-    def encoder_user(cls, config: ClausesConfig) -> EncoderConfig:
-        return config.tagger
-
     def fit(self, training: TrainingSet) -> None:
         config, foundation, stages = self.config, training.foundation, training.stages
         if self.is_idle:
@@ -98,11 +102,9 @@ class Clauses(OwnComponent):
                 logger.warning("Clauses are found only in Chinese, so no transducer is trained")
             return
         path = training.data.config.clauses
-        lines, aligned, size = (
-            training.data.lines(path),
-            training.sample.aligned,
-            training.sample_size,
-        )
+        lines = training.data.lines(path)
+        aligned = training.sample.aligned
+        size = training.sample_size
         sides = aligned.source, aligned.target
         tokens = cache(lambda: list(map(tag_words, training.sample.source_sentences())))
 
@@ -132,28 +134,28 @@ class Clauses(OwnComponent):
             rows = [
                 (n, *span) for n, spans in enumerate(self.finder.find(tokens)) for span in spans
             ]
-            chances = self.de_transducer.log_prior.new_ones(len(rows))
+            probs = self.de_transducer.log_prior.new_ones(len(rows))
         else:
-            spans, chances = self.finder(tokens)
-            best = top_per_segment(chances, spans[:, 0], _CANDIDATES)
-            best = best[chances[best] >= _LEAST_CHANCE]
-            rows, chances = spans[best].tolist(), chances[best]
+            spans, probs = self.finder(tokens)
+            best = top_per_segment(probs, spans[:, 0], _CANDIDATES)
+            best = best[probs[best] >= _LEAST_PROB]
+            rows, probs = spans[best].tolist(), probs[best]
         found = [(n, a, relativiser(tokens[n], (a, b)) or 0, b) for n, a, b in rows]
-        clauses = torch.tensor(found, dtype=torch.long, device=chances.device).view(-1, 4)
-        return clauses[clauses[:, 2] > 0], chances[clauses[:, 2] > 0]
+        clauses = torch.tensor(found, dtype=torch.long, device=probs.device).view(-1, 4)
+        return clauses[clauses[:, 2] > 0], probs[clauses[:, 2] > 0]
 
     def options(self, batch: Batch, options: Options) -> Options:
         """`options`, with those of the clauses. A forced clause has no others."""
         if self.is_idle:
             return options
         config, inputs, forced = self.config, batch.ids, self.config.mode == "forced"
-        clauses, chances = self.locate(list(map(tag_words, batch.sentences)), forced)
+        clauses, probs = self.locate(list(map(tag_words, batch.sentences)), forced)
         if not len(clauses) or not len(self.de_transducer.relativisers):
             return options
         regions = torch.cat([clauses[:, :3], clauses[:, [0, 2, 3]] + clauses.new_tensor([0, 1, 0])])
         parts = [self._admitted(inputs, options, clauses) if forced else options]
         if config.parts != "transducer":
-            parts.append(self._around_de(inputs, clauses, chances, PHRASES))
+            parts.append(self._around_de(inputs, clauses, probs, PHRASES))
         if config.parts != "hiero":
             single = options[where_true(options.spans[:, 0].diff()[:, 0] == 1)]
             search = Transduction(
@@ -161,17 +163,20 @@ class Clauses(OwnComponent):
             )
             parts.append(search.options(single, _room(inputs, regions).clamp(max=_WIDEST_ITEM)))
             parts.append(sequences(regions, FINISHED, COVER, "partial_parses"))
-            parts.append(self._around_de(inputs, clauses, chances, COVER))
+            parts.append(self._around_de(inputs, clauses, probs, COVER))
         return Options.cat(parts)
 
-    def _around_de(self, inputs: Ragged, clauses: Tensor, chances: Tensor, kind: int) -> Options:
+    def _around_de(self, inputs: Ragged, clauses: Tensor, probs: Tensor, kind: int) -> Options:
+        """An option for each way through the transducer of 的. Its gaps are of this `kind`."""
         clause, choice, beta, log_probability = self.de_transducer(inputs, clauses)
         words = torch.cat([beta.new_tensor([NULL]), self.de_transducer.determiners])
         way, opening = expand(torch.where(beta < 0, len(words), 1))
         clause, choice, beta, log_probability = (
             take(x, way) for x in (clause, choice, beta, log_probability)
         )
-        outputs = self.de_transducer.relativisers[choice].wrap(HOLE, HOLE).wrap(NULL, NULL)
+        outputs = (
+            self.de_transducer.relativisers[choice].wrap(NONTERMINAL, NONTERMINAL).wrap(NULL, NULL)
+        )
         outputs.values[outputs.offsets[:-1]] = take(words, opening)
         sentence, start, de, end = take(clauses, clause).T
         body, noun = torch.stack([start, de], 1), torch.stack([de + 1, end], 1)
@@ -181,8 +186,8 @@ class Clauses(OwnComponent):
             outputs.filter(outputs.values != NULL),
             determiners=opening > 0,
             clauses=1,
-            clause_chance=take(chances, clause),
-            clause_log_chance=take(chances, clause).log(),
+            clause_chance=take(probs, clause),
+            clause_log_chance=take(probs, clause).log(),
             clause_transitions=log_probability,
             antecedent_first=beta < 0,
             transduced_parts=kind == COVER,

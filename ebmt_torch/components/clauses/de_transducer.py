@@ -14,17 +14,21 @@ from ebmt_torch.ops.segments import group, segment_max, segment_sum
 from ebmt_torch.ops.tables import RaggedTable, Resizable, empty_ids
 from ebmt_torch.text.vocabulary import SPECIALS
 
-_RELATIVISERS, _DETERMINERS, _LONGEST = 16, 2, 3
-_SMOOTHING = 0.01
+_RELATIVISERS = 16  # the commonest translations of 的 that are kept
+_DETERMINERS = 2  # the commonest words before an antecedent, such as "the" and "a"
+_LONGEST = 3  # words of a relativiser
+_SMOOTHING = 0.01  # added to each relativiser's count
 
 
 class ClauseTransducer(Resizable):
-    """The head transition writes 的 as a relativiser, such as "that", "in which" or nothing.
+    """Chooses how 的 is translated, and on which side the antecedent goes.
+
+    The head transition writes 的 as a relativiser, such as "that", "in which" or nothing.
 
     The next reads the antecedent at +1 and writes it at beta; the last reads the body at -1 and
-    writes it at -beta. They are known by the antecedent's last word and the body's first.
-    A last one may read nothing and write a determiner at -1.
-    Clauses are [N, 4]: sentence, start, the position of 的, end.
+    writes it at -beta. They are known by the antecedent's last word and the body's first. A last
+    one may read nothing and write a determiner at -1. Clauses are [N, 4]: sentence, start, the
+    position of 的, end.
     """
 
     def __init__(self) -> None:

@@ -17,8 +17,12 @@ from ebmt_torch.text.keys import feature_keys
 from ebmt_torch.text.literals import KINDS, NUMBER
 from ebmt_torch.text.sentence import Sentence
 
-_EPOCHS, _WORDS_PER_STEP, _RATE, _LEAST_STEPS = 8, 600, 3e-3, 60
-_SCALED_TOKENS, _LOSS_SCALE = 20_000, 60  # the second decides which gradients are clipped
+_EPOCHS = 8  # of training the reader on frozen states
+_WORDS_PER_STEP = 600  # of the optimiser
+_RATE = 3e-3  # the peak learning rate of the reader and the CRF
+_LEAST_STEPS = 60  # a small corpus gets more epochs, to make up this many
+_SCALED_TOKENS = 20_000  # enough to measure the mean and spread of the states
+_LOSS_SCALE = 60  # divides the loss, and so decides which gradients are clipped
 Chains = Sequence[Sequence[Token]]
 
 
@@ -28,6 +32,8 @@ def _sentence(tokens: Sequence[Token]) -> Sentence:
 
 
 class EncodedCrf(nn.Module):
+    """A BiLSTM-CRF that tags words from the states of a pretrained encoder."""
+
     def __init__(self, encoder: TextEncoder, crf: CRF) -> None:
         super().__init__()
         self.encoder, self.crf, self.reader = encoder, crf, Reader(len(crf.transitions))

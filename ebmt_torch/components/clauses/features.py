@@ -30,7 +30,8 @@ _COLUMNS = [
 ]
 _WINDOW = range(-2, 3)
 _PUBLISHED = [f"{name}{at:+d}" for name in ("word", "pos", "mark") for at in _WINDOW] + ["mark pos"]
-_AHEAD, _BEHIND = "verbs_ahead pauses_ahead", "verbs_behind pauses_behind verb_before_de"
+_AHEAD = "verbs_ahead pauses_ahead"
+_BEHIND = "verbs_behind pauses_behind verb_before_de"
 _OURS = [
     *("", "first", "last", "last pos", "last-1", "last+1", "loose_mark", "loose_mark pos"),
     *("pos-2 pos-1", "pos-1 pos", "pos pos+1", "pos+1 pos+2", "pos-1 pos pos+1"),

@@ -41,12 +41,14 @@ _STATES = {
     "full": ("O", "B", "B verb", "I", "I verb", "I after verb", "I de", "I modifier", "I head"),
 }
 _PATHS = 30  # a span's probability is summed over this many best paths
-_LONGEST_PIECE = 200
+_LONGEST_PIECE = 200  # words of one chain; a longer sentence is cut, to bound the memory
 _SPARSE_SHARE = 0.3  # beside an encoder; the two are trained apart, as either could fit the labels
 
 
 @dataclass
 class ClauseConfig(EncoderConfig):
+    """The settings of the clause tagger, and the keys of `model=clauses`."""
+
     name: str = "clauses"
     features: str = "full"
     units: bool = False  # tag the stretches between punctuation one by one
@@ -75,6 +77,8 @@ def _states(tokens: Sequence[Token], span: Span) -> list[str]:
 
 
 class ClauseFinder(nn.Module):
+    """A CRF that tags relative clauses with B, I and O, and gives each span a probability."""
+
     def __init__(self, config: ClauseConfig) -> None:
         super().__init__()
         self.config, self.states = config, _STATES[config.features]
@@ -153,7 +157,7 @@ class ClauseFinder(nn.Module):
         pieces = self._pieces(sentences) if self.is_trained else []
         table = torch.tensor(pieces, dtype=torch.long, device=self.device).view(-1, 3)
         lengths = table[:, 2] - table[:, 1]
-        spans, chances = [table[:0]], [self.model.crf.transitions.new_zeros(0)]
+        spans, probs = [table[:0]], [self.model.crf.transitions.new_zeros(0)]
         for rows in buckets(lengths, TAGGED_PER_BATCH * growth(self.device), 1):
             chains = [sentences[number][start:end] for number, start, end in table[rows].tolist()]
             paths, scores = self._paths(chains, lengths[rows])
@@ -168,16 +172,16 @@ class ClauseFinder(nn.Module):
             first, member = group(hash_columns(row, start, end))
             number, offset, _ = take(table[rows], row).T
             spans.append(torch.stack([number, start + offset, end + offset], 1)[first])
-            chances.append(segment_sum(scores.softmax(1)[row, rank], member, len(first)))
-        return torch.cat(spans), torch.cat(chances)
+            probs.append(segment_sum(scores.softmax(1)[row, rank], member, len(first)))
+        return torch.cat(spans), torch.cat(probs)
 
     @torch.no_grad()
     def find(self, sentences: Sequence[Sequence[Token]]) -> list[list[Span]]:
         """Each sentence's likeliest spans that do not overlap, from left to right."""
-        spans, chances = self(sentences)
-        order = chances.argsort(descending=True, stable=True)
+        spans, probs = self(sentences)
+        order = probs.argsort(descending=True, stable=True)
         found: list[list[Span]] = [[] for _ in sentences]
-        for number, *edges in spans[order[chances[order] >= self.config.threshold]].tolist():
+        for number, *edges in spans[order[probs[order] >= self.config.threshold]].tolist():
             start, end = repair(sentences[number], tuple(edges)) if self.config.repair else edges
             if all(end <= first or last <= start for first, last in found[number]):
                 found[number].append((start, end))

@@ -19,12 +19,14 @@ logger = logging.getLogger(__name__)
 
 Links = Sequence[tuple[int, int]]
 
-_LONGEST_ANTECEDENT = 6
+_LONGEST_ANTECEDENT = 6  # words after 的
 _LONGEST_RELATIVISER = 3  # target words between the antecedent and the body
 
 
 @dataclass(frozen=True)
 class Labelled:
+    """Sentences of words with parts of speech, and the spans of the relative clauses in each."""
+
     sentences: list[list[Token]]
     spans: list[list[Span]]
 

@@ -8,7 +8,11 @@ from ebmt_torch.io.formats.tagged import Span
 
 Token = tuple[str, str]  # a word and its part of speech
 DE = "的"
-VERB, NOUN, PAUSE, SYMBOL, OTHER = "verb", "noun", "pause", "symbol", "other"
+VERB = "verb"
+NOUN = "noun"
+PAUSE = "pause"
+SYMBOL = "symbol"
+OTHER = "other"
 
 # Tags of the Penn and GSD treebanks, of Universal Dependencies, and of Peking University or jieba.
 _VERBS = frozenset(["VV", "VC", "VE", "VERB", "v", "vi", "vq", "vg"])
@@ -19,7 +23,7 @@ _PAUSES = frozenset("，。！？；：,.!?;:")
 _LINKING_VERBS = frozenset(["是", "成为", "变成", "成了", "作为", "有"])
 _STOP_WORDS = frozenset(["是", "也", "都", "就", "还", "却", "便", "则", "而", "但", "并"])
 _DETERMINERS = frozenset([DE, "这个", "那个", "这些", "那些", "这种"])
-_ANTECEDENT_WINDOW = 5
+_ANTECEDENT_WINDOW = 5  # words after 的 in which the paper looks for a noun
 
 
 def word_class(word: str, pos: str) -> str:

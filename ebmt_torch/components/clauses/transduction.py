@@ -18,15 +18,17 @@ from ebmt_torch.models.transducers.word_transducers import WordTransducers, pair
 from ebmt_torch.ops.hashing import hash_columns
 from ebmt_torch.ops.ragged import Ragged, expand, positions, take, where_true
 from ebmt_torch.ops.segments import best_per_key, equal_ranges, top_per_segment
-from ebmt_torch.search.forest import HOLE, Labels
-from ebmt_torch.search.options import FINISHED, INSERTED, ITEM, TIERS, Options
-from ebmt_torch.text.vocabulary import NULL
+from ebmt_torch.search.forest import Labels
+from ebmt_torch.search.options import FINISHED, INSERTED, ITEM, LEVELS_PER_WIDTH, Options
+from ebmt_torch.text.vocabulary import NONTERMINAL, NULL
 
-_EDGES_PER_ITEM = 4
+_EDGES_PER_ITEM = 4  # the ways to build an item that go on into the forest
 
 
 @dataclass(frozen=True)
 class _Items:
+    """N items of the chart. Each is a span, its pair of head words, and its transducer's state."""
+
     token: Tensor  # where the span starts, counted through the whole batch
     width: Tensor
     pair: Tensor
@@ -43,11 +45,16 @@ class _Items:
     @property
     def kind(self) -> Tensor:
         inserted = (self.state // 3 == 1) & (self.state != HEAD)
-        return hash_columns(self.pair, self.state) * TIERS + torch.where(inserted, INSERTED, ITEM)
+        return hash_columns(self.pair, self.state) * LEVELS_PER_WIDTH + torch.where(
+            inserted, INSERTED, ITEM
+        )
 
 
 class Transduction:
-    """`weights` score the labels, so that each span can keep only its `beam` best items."""
+    """Parses the words of clauses with head transducers, and turns the parses into options.
+
+    `weights` score the labels, so that each span can keep only its `beam` best items.
+    """
 
     def __init__(
         self,
@@ -57,11 +64,9 @@ class Transduction:
         weights: LogLinear,
         beam: int,
     ) -> None:
-        self.inputs, self.machine, self.insertions = (
-            inputs,
-            transducers.machine,
-            transducers.insertions,
-        )
+        self.inputs = inputs
+        self.machine = transducers.machine
+        self.insertions = transducers.insertions
         self.lexicon, self.weights, self.beam = lexicon, weights, beam
         self.parts: list[Options] = []
 
@@ -71,7 +76,7 @@ class Transduction:
         for width in range(2, int(room.max()) + 1):
             items += self._with_insertions(self._attach(items, room, width))
         stops = self.machine.stop(items.pair, items.state)
-        labels = Labels.of(self._rows(stops, HOLE), transitions=stops)
+        labels = Labels.of(self._rows(stops, NONTERMINAL), transitions=stops)
         self._emit(items, labels, items, kind=FINISHED)
         return Options.cat(self.parts)
 
@@ -103,7 +108,7 @@ class Transduction:
         heads, others = items[head], items[dependent]
         cost = self.machine(heads.pair, heads.state, move, others.pair)
         cost = cost + self.machine.stop(others.pair, others.state)
-        labels = Labels.of(self._rows(cost, HOLE, HOLE), transitions=cost)
+        labels = Labels.of(self._rows(cost, NONTERMINAL, NONTERMINAL), transitions=cost)
         joined = _Items(
             torch.minimum(heads.token, others.token),
             heads.width + others.width,
@@ -118,16 +123,14 @@ class Transduction:
     def _with_insertions(self, items: _Items) -> _Items:
         row, choice = expand(2 * len(self.insertions) * ~items.silent)
         heads, word, beta = items[row], take(self.insertions, choice // 2), 2 * (choice % 2) - 1
-        empty, hole, move = (
-            torch.full_like(word, NULL),
-            torch.full_like(word, HOLE),
-            move_of(0, beta),
-        )
+        empty = torch.full_like(word, NULL)
+        nonterminal = torch.full_like(word, NONTERMINAL)
+        move = move_of(0, beta)
         pair = pair_keys(empty, Ragged.from_lengths(word, torch.ones_like(word)))
         cost = self.machine(heads.pair, heads.state, move, pair)
         cost = cost + self.machine.stop(pair, torch.full_like(pair, HEAD))
         tokens = torch.stack(
-            [torch.where(beta < 0, word, hole), torch.where(beta < 0, hole, word)], 1
+            [torch.where(beta < 0, word, nonterminal), torch.where(beta < 0, nonterminal, word)], 1
         )
         labels = Labels.of(
             Ragged.from_lengths(tokens.flatten(), torch.full_like(word, 2)),

@@ -13,7 +13,7 @@ from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
 
 _COLLOCATES = 4  # of each word, strongest first
 _PRIOR_COUNT = 2.0  # the weight of the plain lexicon, in sightings
-_FLOOR = 0.01
+_FLOOR = 0.01  # added to both probabilities, so that an unlikely word gets no large ratio
 
 
 def _contexts(sentences: Ragged, model: CollocationModel) -> tuple[Tensor, Tensor]:

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates
 from ebmt_torch.components.collocations.collocate_lexicon import CollocateLexicon
-from ebmt_torch.components.component import OwnComponent
-from ebmt_torch.components.hooks import Record
+from ebmt_torch.components.component import Component, Record
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.models.collocations.mwa import CollocationConfig
@@ -26,6 +25,8 @@ _LEAST_STRENGTH = 0.05  # of a collocation that an explanation shows
 
 @dataclass
 class CollocationsConfig:
+    """The keys of the `collocations` component, which stand directly under `model.`."""
+
     collocations: CollocationConfig = field(default_factory=CollocationConfig)
     translation_selection: bool = True  # rescore the candidates with the target's collocations
     collocate_lexicon: bool = True  # let source collocates choose between translations
@@ -34,6 +35,7 @@ class CollocationsConfig:
 def fit_collocations(
     model: CollocationModel, language: Language, ids: Ragged, stages: Stages, most_words: int
 ) -> None:
+    """Train one side's model as a stage, on about `most_words` of its words."""
     ids = ids[sample_rows(ids, most_words)].long()
     words = language.without_punctuation(ids.filter(ids.values != UNK))
     stages.fit(f"{language.config.code} collocations", model, words, len(language.vocabulary))
@@ -51,9 +53,12 @@ def _strongest_pairs(model: CollocationModel, words: Ragged) -> list[list[Any]]:
 
 
 @register("collocations")
-class Collocations(OwnComponent):
+class Collocations(Component):
+    """Prefers translations whose words go together (Liu, Li, Liu and Wang, 2012, §3.2)."""
+
     Config = CollocationsConfig
     has_top_level_keys = True
+    thread_safe = inference_safe = runs_own_stages = True
     weights: Mapping[str, float] = {"collocate_lexicon": 1.0}
     candidate_weights = dict.fromkeys(SENTENCE_FEATURES, 0.0) | {"association": 0.1}
     # Most entries of a sparse table get a gradient only once an epoch.

@@ -14,8 +14,10 @@ from ebmt_torch.text.language import Language
 from ebmt_torch.text.vocabulary import SPECIALS
 
 CLASSES = "ending", "cluster"
-_CLUSTERS, _ROUNDS = 100, 15
-_ENDING, _LITTLE_WORD = 2, 3  # letters
+_CLUSTERS = 100  # few enough that each has many words
+_ROUNDS = 15  # of k-means
+_ENDING = 2  # the letters of a word's ending
+_LITTLE_WORD = 3  # a word of at most this many letters is a class of its own
 
 
 def _ending(word: str, is_wide: bool) -> str:
@@ -35,6 +37,8 @@ def _clusters(tables: Sequence[Tensor]) -> Tensor:
 
 
 class WordClasses(Resizable):
+    """Gives each word two classes: its ending, and the cluster of its vector."""
+
     def __init__(self) -> None:
         super().__init__()
         self.words = KeyIndex()

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from ebmt_torch.components.batch import Batch, Candidates
-from ebmt_torch.components.component import NoSettings, OwnComponent
+from ebmt_torch.components.collocations.component import Collocations
+from ebmt_torch.components.component import Component, NoSettings
 from ebmt_torch.components.corrections.classes import CLASSES, WordClasses
 from ebmt_torch.components.corrections.steps import (
     FACTS,
@@ -17,7 +18,9 @@ from ebmt_torch.components.corrections.steps import (
     Steps,
     find_steps,
 )
+from ebmt_torch.components.dependencies import Uses
 from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.joint.component import Joint
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.ops.hashing import hash_columns, scramble
@@ -65,11 +68,18 @@ TEMPLATES = (
     "word origin origin_collocate",
 )
 _CLASSED = {x.partition(".")[0] for line in TEMPLATES for x in line.split() if "." in x}
-_MOST_WEIGHTS, _WEIGHTS_PER_STEP = 1 << 22, 8
+_MOST_WEIGHTS = 1 << 22  # 16 MB of float32
+_WEIGHTS_PER_STEP = 8  # the table's size, for each step of the training lists
 
 
 @register("corrections")
-class Corrections(OwnComponent):
+class Corrections(Component):
+    """A sparse linear model of a candidate's words in their contexts, with hashed features."""
+
+    thread_safe = inference_safe = True
+    collocations = Uses(Collocations)
+    joint = Uses(Joint)
+    learning_rates: ClassVar = {}  # `tuning.epochs` leaves it alone
     candidate_weights: Mapping[str, float] = {"corrections": 1.0}
 
     def __init__(self, config: NoSettings, text: TextConfig) -> None:
@@ -77,19 +87,17 @@ class Corrections(OwnComponent):
         self.source_classes, self.target_classes = WordClasses(), WordClasses()
         self.table = nn.Parameter(torch.zeros(0))  # features share its slots, by their hashes
 
-    def initialize(self, foundation: Foundation, joint: Any, steps: int) -> None:
+    def initialize(self, foundation: Foundation, steps: int) -> None:
         """Words are clustered by their vectors in the joint network, if there is one."""
         source, target = [], []
-        if joint and (network := joint.network).is_trained:
-            source, target = (
-                [network.source_vectors],
-                [network.target_vectors, network.output_vectors],
-            )
+        if self.joint and (network := self.joint.network).is_trained:
+            source = [network.source_vectors]
+            target = [network.target_vectors, network.output_vectors]
         self.source_classes.fit(foundation.source_language, source)
         self.target_classes.fit(foundation.target_language, target)
         self.table.data = self.table.new_zeros(min(_WEIGHTS_PER_STEP * steps, _MOST_WEIGHTS))
 
-    def follow(self, tuned: Any, training: TrainingSet) -> None:
+    def refit(self, tuned: Any, training: TrainingSet) -> None:
         self.load_state_dict(tuned.state_dict())
 
     def slots(self, table: Tensor) -> Tensor:
@@ -112,6 +120,6 @@ class Corrections(OwnComponent):
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
         if not len(self.table):
             return {}
-        steps = find_steps(batch, candidates)
+        steps = find_steps(batch, candidates, self.collocations)
         slots = steps.table.with_values(self.slots(steps.table.values))
         return {"corrections": self(replace(steps, table=slots))}

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates
+from ebmt_torch.components.collocations.component import Collocations
 from ebmt_torch.models.alignment.origins import origin_path
 from ebmt_torch.models.collocations.strengths import CollocationModel
 from ebmt_torch.ops.hashing import hash_columns
@@ -28,11 +29,14 @@ from ebmt_torch.text.vocabulary import BOS, EOS, NULL
 TARGET_FACTS = "word", "back1", "back2", "back3", "collocate"
 SOURCE_FACTS = "origin", "left", "right", "origin_collocate", "last_origin", "opening", "closing"
 FACTS = *TARGET_FACTS, *SOURCE_FACTS, "jump"
-_MAX_JUMP, _MOST_USES = 5, 3
+_MAX_JUMP = 5  # source words; longer jumps count as this one
+_MOST_USES = 3  # of one source word; more count as this many
 
 
 @dataclass(frozen=True)
 class Steps:
+    """The distinct steps of S sentences, and which of them each of C candidates takes."""
+
     table: Ragged  # [S] rows of [steps, columns]
     sentence: Tensor  # [C]
     members: Ragged  # [C] rows of steps, numbered within their sentence
@@ -60,11 +64,11 @@ def _back(rows: Ragged, distance: int) -> Tensor:
     return rows.values.roll(distance).masked_fill(rows.rank < distance, 0)
 
 
-def _source_facts(batch: Batch) -> dict[str, Tensor]:
+def _source_facts(batch: Batch, models: Collocations | None) -> dict[str, Tensor]:
     """For the words between <s> and </s>, and for those."""
-    language, models = batch.foundation.source_language, batch.components.get("collocations")
+    language = batch.foundation.source_language
     words = _keys(batch.ids.wrap(BOS, EOS), language)
-    collocates = _collocates(batch.ids, models and models.source_collocations)
+    collocates = _collocates(batch.ids, models.source_collocations if models else None)
     starts, ends = take(words.offsets, words.owner), take(words.offsets, words.owner + 1)
     return {
         "origin": words.values,
@@ -76,11 +80,13 @@ def _source_facts(batch: Batch) -> dict[str, Tensor]:
     }
 
 
-def _target_facts(batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
+def _target_facts(
+    batch: Batch, candidates: Candidates, models: Collocations | None
+) -> dict[str, Tensor]:
     """Likewise."""
-    language, models = batch.foundation.target_language, batch.components.get("collocations")
+    language = batch.foundation.target_language
     words = _keys(candidates.ids.wrap(BOS, EOS), language)
-    collocates = _collocates(candidates.ids, models and models.target_collocations)
+    collocates = _collocates(candidates.ids, models.target_collocations if models else None)
     return {
         "word": words.values,
         **{f"back{n}": _back(words, n) for n in (1, 2, 3)},
@@ -99,12 +105,13 @@ def _misused(path: Ragged, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 @torch.no_grad()
-def find_steps(batch: Batch, candidates: Candidates) -> Steps:
+def find_steps(batch: Batch, candidates: Candidates, collocations: Collocations | None) -> Steps:
     """Its columns are `FACTS`. A source word that is misused has a step that writes its uses."""
     sentence, origins = candidates.sentence, batch.origins(candidates)[0]
     lengths, starts = take(batch.ids.lengths, sentence), batch.ids.wrap(BOS, EOS).offsets
     path = origin_path(origins, lengths)
-    source, facts = _source_facts(batch), _target_facts(batch, candidates)
+    source = _source_facts(batch, collocations)
+    facts = _target_facts(batch, candidates, collocations)
     first_place, before = take(starts, take(sentence, path.owner)), _back(path, 1)
     facts["last_origin"] = take(source["origin"], first_place + before)
     facts["jump"] = (path.values - before).clamp(-_MAX_JUMP, _MAX_JUMP) + _MAX_JUMP + 1

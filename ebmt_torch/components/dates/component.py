@@ -9,7 +9,7 @@ from typing import Any
 from babel.dates import format_date
 
 from ebmt_torch.components.batch import Batch
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.component import Component
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.registry import register
 from ebmt_torch.ops.ragged import Ragged
@@ -22,7 +22,9 @@ from ebmt_torch.text.literals import NUMBER
 from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.vocabulary import SPECIALS
 
-_DAY, _YEAR, _MONTHS = "29", "2028", range(1, 13)  # they mark the places of any day and year
+_DAY = "29"
+_YEAR = "2028"
+_MONTHS = range(1, 13)
 _FIRST_DAY = {"fr": "1er"}
 _OTHER_FORMS = {"en": [("d MMMM y", "d MMMM"), ("MMMM d y", "MMMM d")]}
 _BETWEEN = "\0"  # tokens may hold spaces
@@ -41,7 +43,10 @@ def _written(month: int, pattern: str, code: str) -> str:
 
 
 @register("dates")
-class Dates(OwnComponent):
+class Dates(Component):
+    """Offers each date in the target language's own order, as in "3 March" for "March 3"."""
+
+    thread_safe = inference_safe = True
     weights: Mapping[str, float] = {"dates": 20.0}  # nothing else gets their order right
 
     def __init__(self, config: Any, text: TextConfig) -> None:

@@ -7,11 +7,14 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.components.batch import Batch
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.collocations.component import Collocations
+from ebmt_torch.components.component import Component
+from ebmt_torch.components.dependencies import Needs
 from ebmt_torch.components.editing.lattice import LatticeBuilder
 from ebmt_torch.components.editing.plans import NOBODY, PLACEMENTS, Edit, Plans, plan_edits
 from ebmt_torch.components.neighbours.component import NeighbourSearch
 from ebmt_torch.components.registry import register
+from ebmt_torch.components.roles import BuildsGraph
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import require_choice
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
@@ -25,6 +28,8 @@ from ebmt_torch.search.options import Options
 
 @dataclass
 class EditingConfig:
+    """The keys of the `editing` component, which stand directly under `model.`."""
+
     collocate_correction: bool = True
     ranking: bool = True  # translate from several examples, not just the nearest
     placements: int = 3
@@ -36,9 +41,18 @@ class EditingConfig:
 
 
 @register("editing")
-class Editing(OwnComponent):
+class Editing(Component, BuildsGraph):
+    """Translates by editing the translations of near examples (Liu, Li, Liu and Wang, 2012, §3).
+
+    The words of an example that the input shares keep their translation. The others are translated
+    afresh, and a lattice holds all the ways to do that.
+    """
+
     Config = EditingConfig
-    has_top_level_keys = builds_graph = True
+    has_top_level_keys = True
+    thread_safe = inference_safe = runs_own_stages = True
+    neighbours = Needs(NeighbourSearch)
+    collocations = Needs(Collocations, when=lambda config: config.collocate_correction)
     weights: Mapping[str, float] = {
         "kept": -1.0,
         "kept_similarity": 0.7,
@@ -58,24 +72,19 @@ class Editing(OwnComponent):
         **dict.fromkeys(PLACEMENTS, 0.0),
     }
 
-    @classmethod
-    def requires(cls, config: EditingConfig) -> tuple[str, ...]:
-        return ("neighbours", "collocations") if config.collocate_correction else ("neighbours",)
-
     def fit(self, training: TrainingSet) -> None:
         if self.config.collocate_correction:
-            training.components["collocations"].fit_target(training)
+            self.collocations.fit_target(training)
 
     def graph(self, batch: Batch, options: Options) -> Forest:
         config, inputs, foundation = self.config, batch.ids, batch.foundation
-        search: NeighbourSearch = batch.components["neighbours"]
-        pairs = search.find(batch, None if config.ranking else 1)
+        pairs = self.neighbours.find(batch, None if config.ranking else 1)
         alone = torch.bincount(pairs.sentence, minlength=len(inputs)) == 0
         alone = where_true(alone | (config.ranking and config.without_example))
-        edit = _edit(batch, pairs, alone, search.costs(batch))
+        edit = _edit(batch, pairs, alone, self.neighbours.costs)
         reopened = torch.zeros_like(edit.kept)
         if config.collocate_correction:
-            reopened = edit.collocates(batch.components["collocations"].target_collocations)
+            reopened = edit.collocates(self.collocations.target_collocations)
         if config.reopen_all:
             reopened = edit.kept
         sentence = torch.cat([pairs.sentence, alone])

@@ -9,21 +9,21 @@ from ebmt_torch.models.alignment.lexicon import Lexicon
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.ragged import Ragged, expand, positions, take, where_true
 from ebmt_torch.ops.segments import equal_ranges
-from ebmt_torch.search.forest import HOLE, ForestBuilder, Labels
+from ebmt_torch.search.forest import ForestBuilder, Labels
 from ebmt_torch.search.options import Options, copy_tokens
-from ebmt_torch.text.vocabulary import BOS, EOS, NULL, is_literal
+from ebmt_torch.text.vocabulary import BOS, EOS, NONTERMINAL, NULL, is_literal
 
 _MAX_SLOTS = 8  # that one option may replace
 
 
-def _after_hole(outputs: Ragged) -> Ragged:
-    wrapped = outputs.wrap(HOLE, NULL)
+def _after_nonterminal(outputs: Ragged) -> Ragged:
+    wrapped = outputs.wrap(NONTERMINAL, NULL)
     return wrapped.filter(wrapped.values != NULL)
 
 
 def _appending(words: Tensor) -> Ragged:
     """Outputs that append a word each, or nothing for NULL."""
-    return _after_hole(Ragged.from_lengths(words, torch.ones_like(words)))
+    return _after_nonterminal(Ragged.from_lengths(words, torch.ones_like(words)))
 
 
 def _replaceable_runs(plans: Plans) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -52,7 +52,10 @@ def _replaceable_runs(plans: Plans) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 
 class LatticeBuilder(ForestBuilder):
-    """Each plan is a chain with a node before and after each slot. Chains meet at the root."""
+    """Builds the lattice of a set of plans.
+
+    Each plan is a chain, with a node before and after each slot. The chains meet at the root.
+    """
 
     def __init__(self, inputs: Ragged, plans: Plans, sentence: Tensor) -> None:
         """`sentence` [N] is each plan's input."""
@@ -104,14 +107,16 @@ class LatticeBuilder(ForestBuilder):
         dropping = Labels.of(_appending(slot.new_tensor([NULL])), dropped_unlinked=1)
         self.add(dropping, self.before[loose] + 1, self.before[loose])
         loose = loose[plans.is_open[loose]]
-        row, synonym, chance = lexicon.synonyms_of(plans.word[loose])
-        labels = Labels.of(_appending(synonym), synonyms=1, target_given_source=chance)
+        row, synonym, prob = lexicon.synonyms_of(plans.word[loose])
+        labels = Labels.of(_appending(synonym), synonyms=1, target_given_source=prob)
         self.add(labels, self.before[loose[row]] + 1, self.before[loose[row]])
 
     def add_options(self, options: Options) -> None:
         """Translate the open slots, alone or with their neighbours. `options` have no gaps."""
         labels = options.labels
-        base = self.add_labels(Labels(_after_hole(labels.outputs), labels.features, labels.names))
+        base = self.add_labels(
+            Labels(_after_nonterminal(labels.outputs), labels.features, labels.names)
+        )
         slot, size, start, end = _replaceable_runs(self.plans)
         shift = self.inputs.offsets[self.sentence[self.plans.owner.owner[slot]]]
         wanted = pack(shift + start, end - start)

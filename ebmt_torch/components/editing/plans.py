@@ -19,7 +19,7 @@ from ebmt_torch.text.vocabulary import NULL, UNK, is_literal
 # Where input words without a place in the example go: after their left neighbour, before
 # their right one, or with each run of new words kept together in source order.
 PLACEMENTS = ("follows_left", "precedes_right", "in_runs")
-NOBODY = -1
+NOBODY = -1  # the owner of a slot that translates no input word
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,8 @@ class Edit:
 
 @dataclass(frozen=True)
 class Plans:
+    """N rows of slots. Each lays out the translation of an input, after one example."""
+
     pair: Tensor  # [N]: the (input, example) pair that each plan comes from
     placement: Tensor  # [N]
     owner: Ragged  # by slot: the input position that it translates, or NOBODY

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.chart.component import Chart
+from ebmt_torch.components.component import Component
+from ebmt_torch.components.dependencies import Needs
 from ebmt_torch.components.examples.rules import example_options
 from ebmt_torch.components.neighbours.component import NeighbourSearch
 from ebmt_torch.components.registry import register
@@ -21,31 +23,28 @@ from ebmt_torch.retrieval.index import Neighbours
 from ebmt_torch.search.options import Options
 from ebmt_torch.text.vocabulary import BOS, EOS
 
-_RULE_EXAMPLES, _LEAST_SIMILARITY = 5, 0.25  # of the examples that rules are cut from
+_RULE_EXAMPLES = 5  # the nearest examples that rules are cut from
+_LEAST_SIMILARITY = 0.25  # one that is further off gives only what the ordinary rules do
 _MISLEADING = 0.75  # so near an example has led the first search astray, if there is a second
 
 
 @dataclass
 class ExamplesConfig:
+    """The keys of the `examples` component, which stand directly under `model.`."""
+
     example_rules: bool = True
     example_words: bool = True  # reward the words and n-grams of the examples' translations
 
 
-def _neighbours(batch: Batch) -> Neighbours:
-    search: NeighbourSearch = batch.components["neighbours"]
-    pairs = search.find(batch)
-    return pairs[where_true(pairs.similarity < _MISLEADING)] if batch.is_second_search else pairs
-
-
-def _comparison(batch: Batch) -> Comparison:
-    index = batch.foundation.examples
-    return batch.once(Comparison, lambda: Comparison.of(batch.ids, _neighbours(batch), index))
-
-
 @register("examples")
-class Examples(OwnComponent):
+class Examples(Component):
+    """Brings the nearest examples into a chart: as long rules, and as votes for their words."""
+
     Config = ExamplesConfig
     has_top_level_keys = True
+    thread_safe = inference_safe = True
+    neighbours = Needs(NeighbourSearch)
+    chart = Needs(Chart, when=lambda config: config.example_rules)
     weights: Mapping[str, float] = {
         "example_rules": -3.0,
         "example_length": -1.2,
@@ -58,26 +57,32 @@ class Examples(OwnComponent):
     }
     candidate_weights: Mapping[str, float] = {"example_ngrams": 0.6}
 
-    @classmethod
-    def requires(cls, config: ExamplesConfig) -> tuple[str, ...]:
-        return ("neighbours", "chart") if config.example_rules else ("neighbours",)
+    def _nearest(self, batch: Batch) -> Neighbours:
+        pairs = self.neighbours.find(batch)
+        if batch.is_second_search:
+            return pairs[where_true(pairs.similarity < _MISLEADING)]
+        return pairs
+
+    def _comparison(self, batch: Batch) -> Comparison:
+        index = batch.foundation.examples
+        return batch.once(Comparison, lambda: Comparison.of(batch.ids, self._nearest(batch), index))
 
     def options(self, batch: Batch, options: Options) -> Options:
         if not self.config.example_rules:
             return options
-        pairs, foundation = _neighbours(batch), batch.foundation
+        pairs, foundation = self._nearest(batch), batch.foundation
         close = top_per_segment(pairs.similarity, pairs.sentence, _RULE_EXAMPLES)
         close = take(close, where_true(take(pairs.similarity, close) >= _LEAST_SIMILARITY))
         if not len(close):
             return options
-        found = example_options(_comparison(batch)[close], foundation.lexicon)
+        found = example_options(self._comparison(batch)[close], foundation.lexicon)
         return options + keeping_symbols(found, batch)
 
     def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
         """The votes of examples in which a word translates a match, nothing, or a mismatch."""
-        if not self.config.example_words or not (pairs := _neighbours(batch)):
+        if not self.config.example_words or not (pairs := self._nearest(batch)):
             return {}
-        comparison = _comparison(batch)
+        comparison = self._comparison(batch)
         target, (links, kept) = comparison.examples.target, comparison.target_links()
         keys = pack(take(pairs.sentence, target.owner), target.values)
         first = best_per_key(kept.float(), pack(target.owner, target.values))[0]
@@ -87,9 +92,9 @@ class Examples(OwnComponent):
         return dict(zip(("kept_words", "loose_words", "stale_words"), columns, strict=True))
 
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
-        if not self.config.example_words or not (pairs := _neighbours(batch)):
+        if not self.config.example_words or not (pairs := self._nearest(batch)):
             return {}
-        voters = _comparison(batch).examples.target.wrap(BOS, EOS)
+        voters = self._comparison(batch).examples.target.wrap(BOS, EOS)
         texts, shares = candidates.ids.wrap(BOS, EOS), pairs.votes(len(batch))
         votes = ngram_votes(texts, candidates.sentence, voters, pairs.sentence, shares)
         return {"example_ngrams": votes[:, 1:].sum(1)}

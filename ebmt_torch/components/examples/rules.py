@@ -15,11 +15,12 @@ from ebmt_torch.ops.hashing import hash_columns, hash_rows, pack
 from ebmt_torch.ops.ragged import Ragged, cells, expand, positions, take, tally_of, where_true
 from ebmt_torch.ops.segments import best_per_key, top_per_segment
 from ebmt_torch.retrieval.comparison import Comparison
-from ebmt_torch.search.forest import HOLE, Labels
+from ebmt_torch.search.forest import Labels
 from ebmt_torch.search.options import Options, copy_tokens
-from ebmt_torch.text.vocabulary import is_literal
+from ebmt_torch.text.vocabulary import NONTERMINAL, is_literal
 
-_GAPS_PER_EXAMPLE, _RULES_PER_GAP_SET = 12, 6
+_GAPS_PER_EXAMPLE = 12  # those that waste the fewest matching words are kept
+_RULES_PER_GAP_SET = 6  # the longest are kept
 
 
 def _blocks(place: Tensor) -> tuple[Tensor, Tensor]:
@@ -43,12 +44,11 @@ def _gaps(place: Tensor, pair: Tensor, spans: Tensor, tight: Tensor) -> Tensor:
     return take(usable, best).sort().values
 
 
-def _cut(comparison: Comparison) -> Occurrences:
-    place, examples = comparison.place, comparison.examples
-    pair, spans, tight = phrase_pairs(examples, place.shape[1] - 2)
-    (start, end), (block_start, block_end) = spans[:, SOURCE].T, _blocks(place)
-
-    gaps = _gaps(place, pair, spans, tight[:, TARGET])
+def _gap_sets(
+    gaps: Tensor, pair: Tensor, spans: Tensor, block_end: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The first and the last gap of each set: one alone, or two with one block between them."""
+    start, end = spans[:, SOURCE].T
     keys = pack(take(pair, gaps), take(start, gaps))
     owner, stop = take(pair, gaps), take(end, gaps)
     lowest = torch.searchsorted(keys, pack(owner, stop + 1))
@@ -57,7 +57,15 @@ def _cut(comparison: Comparison) -> Occurrences:
     one, two = take(gaps, row), take(gaps, take(lowest, row) + rank)
     (low, high), (other_low, other_high) = (take(spans[:, TARGET], x).unbind(1) for x in (one, two))
     apart = where_true((high <= other_low) | (other_high <= low))
-    first, last = torch.cat([gaps, take(one, apart)]), torch.cat([gaps, take(two, apart)])
+    return torch.cat([gaps, take(one, apart)]), torch.cat([gaps, take(two, apart)])
+
+
+def _cut(comparison: Comparison) -> Occurrences:
+    """The longest few rules around each set of gaps, and within each block."""
+    place, examples = comparison.place, comparison.examples
+    pair, spans, tight = phrase_pairs(examples, place.shape[1] - 2)
+    (start, end), (block_start, block_end) = spans[:, SOURCE].T, _blocks(place)
+    first, last = _gap_sets(_gaps(place, pair, spans, tight[:, TARGET]), pair, spans, block_end)
 
     # The phrase pairs around each set of gaps, which reach no further than the adjoining blocks.
     keys, owner = pack(pair, start), take(pair, first)
@@ -116,7 +124,7 @@ def _outputs(comparison: Comparison, found: Occurrences) -> Ragged:
     words = take(examples.target.values, token)
     copies = copy_tokens(cells(comparison.place, pair, take(examples.origins, token) + 1), words)
     return places.with_values(
-        torch.where(is_literal(words), copies, words).masked_fill(gap > 0, HOLE)
+        torch.where(is_literal(words), copies, words).masked_fill(gap > 0, NONTERMINAL)
     )
 
 

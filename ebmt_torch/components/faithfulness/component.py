@@ -6,13 +6,16 @@ from typing import Any
 from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.component import Component
+from ebmt_torch.components.dependencies import Uses
 from ebmt_torch.components.faithfulness.constraints import faithful_options
 from ebmt_torch.components.faithfulness.differences import Differences
 from ebmt_torch.components.faithfulness.terms import ChangedTerms, Term, starts_of
 from ebmt_torch.components.faithfulness.words import WordFacts
 from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.neighbours.component import NeighbourSearch
 from ebmt_torch.components.registry import register
+from ebmt_torch.components.roles import ChecksCandidates
 from ebmt_torch.ops.ragged import Ragged, take, where_true
 from ebmt_torch.ops.segments import equal_ranges, segment_max, segment_sum, top_per_segment
 from ebmt_torch.retrieval.comparison import Comparison
@@ -28,11 +31,11 @@ KEPT = "may keep a word of the nearest example that the source does not have"
 OLD_TERM = "may lack a term that an added pair has changed"
 
 
-def _differences(batch: Batch) -> Differences | None:
+def _differences(batch: Batch, search: NeighbourSearch | None) -> Differences | None:
     def compare() -> Differences | None:
         index = batch.foundation.examples
-        if "neighbours" in batch.components:
-            pairs = batch.components["neighbours"].find(batch)
+        if search:
+            pairs = search.find(batch)
         else:
             pairs = index.nearest(batch.ids, _MOST_EXAMPLES, False, _LEAST_MATCH)
         pairs = pairs[top_per_segment(pairs.similarity, pairs.sentence, _MOST_EXAMPLES)]
@@ -60,12 +63,14 @@ def _missed_terms(uses: Sequence[tuple[int, int, Term]], candidates: Candidates)
 
 
 @register("faithfulness")
-class Faithfulness(OwnComponent):
+class Faithfulness(Component, ChecksCandidates):
     """Rules out the translations that ignore how the input differs from its nearest example.
 
     It has no weight for tuning to lower, and knows words only by the corpus's own links.
     """
 
+    thread_safe = inference_safe = True
+    neighbours = Uses(NeighbourSearch)
     doubts = LOST, KEPT, OLD_TERM
 
     def __init__(self, config: Any, text: TextConfig) -> None:
@@ -79,7 +84,7 @@ class Faithfulness(OwnComponent):
         return self.changed.uses(batch.ids.tolist()) if self.changed.terms else []
 
     def constrain(self, batch: Batch, options: Options) -> Options:
-        if differences := _differences(batch):
+        if differences := _differences(batch, self.neighbours):
             options = faithful_options(options, batch.ids, differences, WordFacts(batch.foundation))
         if not (uses := self._uses(batch)):
             return options
@@ -89,7 +94,7 @@ class Faithfulness(OwnComponent):
 
     def check(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
         faults = {}
-        if differences := _differences(batch):
+        if differences := _differences(batch, self.neighbours):
             candidate, pair = equal_ranges(differences.sentence, candidates.sentence)
             found = differences[pair].faults(candidates.ids[candidate], WordFacts(batch.foundation))
             is_open = 1 if candidates.is_vouched is None else ~candidates.is_vouched

@@ -18,13 +18,14 @@ from ebmt_torch.text.vocabulary import NULL
 # The nearer an example is, the likelier it is copied, and the less a word's absence is a matter
 # of style. So a word must show if the share of its uses with no link is at most
 # _STRICTNESS * (match - _NO_WORDS_AT). At a match of 0.7 that is 20%, and at 0.9 it is 45%.
-_STRICTNESS, _NO_WORDS_AT = 1.3, 0.55
+_STRICTNESS = 1.3
+_NO_WORDS_AT = 0.55
 _TARGET_ALLOWANCE = 0.1  # more, as a target language's little words are often left unlinked
 _LIGHT_EDIT = 0.75  # from this match on, rare words must show too
 _CUT_MATCH = 0.8  # the least that an input counts for, if it only drops words or only adds them
 _AS_GOOD = 0.03  # of an old word's affinity: a new word with as much may keep its translation
 _LITTLE_WORD = 0.3  # a target word that is unlinked oftener cannot stand for an unknown meaning
-_FEW_WORDS = 2
+_FEW_WORDS = 2  # the most that a small cut takes out
 
 
 @dataclass(frozen=True)

@@ -18,15 +18,19 @@ from ebmt_torch.ops.ragged import take
 from ebmt_torch.ops.tables import find_sorted, json_tensor, lookup, tensor_json
 from ebmt_torch.retrieval.examples import ExampleIndex
 
-_LONGEST, _PAIRS_PER_STEP = 4, 256  # words of a term; each pair takes a table of its words
+_LONGEST = 4  # words of a term
+_PAIRS_PER_STEP = 256  # each takes a table of its source words by its target words
 _CONTENT_WORD = 0.3  # the most that such a word is left unlinked
 _SETTLED = 0.4  # the least share of a word's links that its usual translation has
 _LEAST_USES = 3  # in the corpus, for any translation to be usual
-_FIRM, _RARER = 0.5, 0.1  # the affinity of a firm translation; the share of its uses that is rare
+_FIRM = 0.5  # the affinity of a firm translation
+_RARER = 0.1  # a new term may have this share of the old word's uses, and still count as rare
 
 
 @dataclass(frozen=True)
 class Term:
+    """A run of source words, and the translation that an added pair has given it."""
+
     source: list[int]
     target: list[int]
     usual: list[int]  # the corpus's translation of each source word
@@ -83,6 +87,8 @@ def _changed(pairs: AlignedCorpus, facts: WordFacts) -> Iterator[Term]:
 
 
 class ChangedTerms(nn.Module):
+    """Finds the terms that added pairs have changed, and their uses in later inputs."""
+
     def __init__(self) -> None:
         super().__init__()
         self.terms: list[Term] = []

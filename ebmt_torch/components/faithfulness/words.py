@@ -10,14 +10,15 @@ from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.tables import lookup
 from ebmt_torch.text.vocabulary import NULL, SPECIALS, UNK
 
-# Two words translate each other if their affinity is this high, or if the target word has this
-# share of the source word's links.
-_LEAST_AFFINITY, _MAIN_SHARE = 0.001, 0.25
+_LEAST_AFFINITY = 0.001  # from here on, two words translate each other
+_MAIN_SHARE = 0.25  # so do they if the target word has this share of the source word's links
 _WELL_KNOWN = 100  # links; a word with fewer may well have translations that the lexicon lacks
 
 
 @dataclass(frozen=True)
 class WordFacts:
+    """Says which words translate each other, and which are often left untranslated."""
+
     foundation: Foundation
     counts_added: bool = True  # whether added pairs count, or only the corpus
 

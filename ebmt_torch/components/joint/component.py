@@ -1,11 +1,12 @@
 """The joint network's scores for words in the search, and for whole candidates after it."""
 
 from collections.abc import Mapping
+from typing import ClassVar
 
 from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.component import Component
 from ebmt_torch.components.joint.network import JointConfig, JointModel
 from ebmt_torch.components.joint.training import fit_network, step_growth
 from ebmt_torch.components.registry import register
@@ -19,8 +20,12 @@ _SECOND_PASS_SHARES = {"lm": 0.6, "character_lm": 0.8, "target_given_source": 0.
 
 
 @register("joint")
-class Joint(OwnComponent):
+class Joint(Component):
+    """Scores translations with a neural network joint model (after Devlin et al., 2014)."""
+
     Config = JointConfig
+    thread_safe = inference_safe = runs_own_stages = True
+    learning_rates: ClassVar = {}  # `tuning.epochs` leaves it alone
     weights: Mapping[str, float] = {"context_lexicon": 0.4}
     candidate_weights: Mapping[str, float] = {
         "joint_words": 0.25,

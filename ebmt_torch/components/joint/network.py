@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import embedding, linear, pad
 
-from ebmt_torch.components.joint.luck import Luck
+from ebmt_torch.components.joint.noise import PairNoise
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.models.alignment.origins import origin_path
 from ebmt_torch.ops.growth import growth
@@ -21,14 +21,21 @@ from ebmt_torch.ops.segments import group, segment_max
 from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.text.vocabulary import BOS, EOS, within
 
-_REACH, _HISTORY, _MAX_JUMP = 2, 3, 6  # source words on each side; target words; source words
-_JUMPS, _POINTER_SIZE = 2 * _MAX_JUMP + 1, 32
-_TOKENS_PER_PASS, _NORMALISING, _LOG_FLOOR = 1 << 14, 0.2, -12.0
-_BLIND_SHARE = 0.3
+_REACH = 2  # the source words that are seen on each side of a word's origin
+_HISTORY = 3  # the target words that are seen before a word
+_MAX_JUMP = 6  # source words; longer jumps count as this one
+_JUMPS = 2 * _MAX_JUMP + 1
+_POINTER_SIZE = 32  # of the vectors that choose the next source word
+_TOKENS_PER_PASS = 1 << 14  # of candidates that are scored at once
+_NORMALISING = 0.2  # the weight of the penalty that holds the softmax's normaliser near 1
+_LOG_FLOOR = -12.0  # so that one unknown word cannot decide a sentence
+_BLIND_SHARE = 0.3  # of the words that are learned without their history
 
 
 @dataclass
 class JointConfig:
+    """The keys under `model.joint`."""
+
     epochs: int = 4  # 0 for no network
     max_steps: int = 12_000  # of 768 words; a large corpus gets fewer epochs, or is sampled
     growth: int | None = None  # of a step's words; by default 1, and up to 4 on a GPU
@@ -52,7 +59,11 @@ def _windows(vectors: Tensor, before: int, after: int) -> Tensor:
 
 
 class JointModel(Resizable):
-    """`origins` is shaped like the target, and gives the source position behind each word."""
+    """Predicts each target word, and which source word it comes from.
+
+    `origins`, wherever it is taken, is shaped like the target, and gives the source position behind
+    each word.
+    """
 
     def __init__(self, config: JointConfig) -> None:
         super().__init__()
@@ -90,17 +101,17 @@ class JointModel(Resizable):
             setattr(self, name, nn.Parameter(counts.new_empty(shape).normal_(0, spread)))
         self.output_bias = nn.Parameter((counts / counts.sum()).log())
 
-    def _embed(self, words: Tensor, table: Tensor, luck: Luck | None = None) -> Tensor:
-        """`luck` is given only in training, where the tables take sparse gradients."""
-        return embedding(within(words, len(table)), table, sparse=bool(luck) and table.is_leaf)
+    def _embed(self, words: Tensor, table: Tensor, noise: PairNoise | None = None) -> Tensor:
+        """`noise` is given only in training, where the tables take sparse gradients."""
+        return embedding(within(words, len(table)), table, sparse=bool(noise) and table.is_leaf)
 
-    def _encode(self, source: Ragged, luck: Luck | None = None) -> tuple[Tensor, Tensor]:
+    def _encode(self, source: Ragged, noise: PairNoise | None = None) -> tuple[Tensor, Tensor]:
         """[B, I + 2, H] for the source between <s> and </s>, and its mask."""
         text = source.wrap(BOS, EOS)
         words = text.padded()
         mask = length_mask(text.lengths, words.shape[1])
-        vectors = self._embed(words, self.source_vectors, luck) * mask[:, :, None]
-        vectors = luck.dropout(vectors, "source") if luck else vectors
+        vectors = self._embed(words, self.source_vectors, noise) * mask[:, :, None]
+        vectors = noise.dropout(vectors, "source") if noise else vectors
         # The first word says much about the whole, such as what kind of question it is.
         topic = torch.cat([vectors.sum(1) / text.lengths[:, None].sqrt(), vectors[:, 1]], 1)
         topic = linear(topic, self.topic)
@@ -109,14 +120,16 @@ class JointModel(Resizable):
     def _predict(self, states: Tensor) -> Tensor:
         return linear(states.relu(), self.output)
 
-    def _word_scores(self, predictions: Tensor, words: Tensor, luck: Luck | None = None) -> Tensor:
-        own = (predictions * self._embed(words, self.output_vectors, luck)).sum(1)
+    def _word_scores(
+        self, predictions: Tensor, words: Tensor, noise: PairNoise | None = None
+    ) -> Tensor:
+        own = (predictions * self._embed(words, self.output_vectors, noise)).sum(1)
         return own + self._embed(words, self.output_bias[:, None])[:, 0]
 
-    def _histories(self, text: Ragged, at: Tensor, luck: Luck | None) -> Tensor:
+    def _histories(self, text: Ragged, at: Tensor, noise: PairNoise | None) -> Tensor:
         """[steps, H]: what the words so far say, at these places of the padded text."""
-        vectors = self._embed(text.padded()[:, :-1], self.target_vectors, luck)
-        vectors = luck.dropout(vectors, "target") if luck else vectors
+        vectors = self._embed(text.padded()[:, :-1], self.target_vectors, noise)
+        vectors = noise.dropout(vectors, "target") if noise else vectors
         so_far = vectors.cumsum(1) / (positions(vectors.shape[1], at)[:, None] + 1).sqrt()
         history = torch.cat([_windows(vectors, _HISTORY - 1, 0), so_far], 2).flatten(0, 1)
         return linear(take(history, at), self.history)
@@ -129,7 +142,7 @@ class JointModel(Resizable):
         sentence: Tensor,
         target: Ragged,
         origins: Ragged,
-        luck: Luck | None = None,
+        noise: PairNoise | None = None,
     ) -> tuple[Ragged, Tensor, Tensor, Tensor, Tensor]:
         """Flat over the distinct steps: their words, source states, histories, log p(origin).
 
@@ -142,12 +155,12 @@ class JointModel(Resizable):
         at = words.owner * shape[1] + words.rank
         here = take(steps[:, 1:].flatten(), at)
         first = member = positions(len(at), at)
-        if not luck:
+        if not noise:
             own = words.with_values(scramble(hash_columns(words.rank, words.values, here)))
             so_far = take(own.padded().cumsum(1).flatten(), at)
             first, member = group(so_far + take(sentence, words.owner))
         at, here = take(at, first), take(here, first)
-        history = self._histories(text, at, luck)
+        history = self._histories(text, at, noise)
 
         before, columns = take(steps[:, :-1].flatten(), at), positions(mask.shape[1], mask)
         owner = take(sentence, take(words.owner, first))
@@ -202,22 +215,22 @@ class JointModel(Resizable):
         source: Ragged,
         target: Ragged,
         origins: Ragged,
-        noise: tuple[Tensor, Tensor],
-        luck: Luck,
+        negatives: tuple[Tensor, Tensor],
+        noise: PairNoise,
     ) -> Tensor:
-        """Summed over the words. `noise` has sampled words, and their log expected counts."""
-        samples, expected = noise
-        encoded, mask = self._encode(source, luck)
+        """Summed over the words. `negatives` has sampled words, and their log expected counts."""
+        samples, expected = negatives
+        encoded, mask = self._encode(source, noise)
         keys, sentence = linear(encoded.relu(), self.key), positions(len(source), samples)
         steps, words, states, history, order = self._follow(
-            encoded, keys, mask, sentence, target, origins, luck
+            encoded, keys, mask, sentence, target, origins, noise
         )
         # Some words are predicted without their history, which is how `word_scores` asks.
-        blind = luck.chances(steps, "blind") < _BLIND_SHARE
+        blind = noise.probs(steps, "blind") < _BLIND_SHARE
         predictions = self._predict(states + torch.where(blind[:, None], self.jumps[-1], history))
-        real = self._word_scores(predictions, words, luck)
+        real = self._word_scores(predictions, words, noise)
         bias = take(self.output_bias, samples) - expected
-        fake = linear(predictions, self._embed(samples, self.output_vectors, luck), bias)
+        fake = linear(predictions, self._embed(samples, self.output_vectors, noise), bias)
         fake = fake.masked_fill(samples == words[:, None], -torch.inf)
         total = torch.logaddexp(real, fake.logsumexp(1))  # estimates the softmax's normaliser
         return (total - real + _NORMALISING * total.square() - order).sum()

@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from torch.nn.functional import dropout
 from torch.nn.parallel import DistributedDataParallel
 
-from ebmt_torch.components.joint.luck import Luck
 from ebmt_torch.components.joint.network import JointConfig, JointModel
+from ebmt_torch.components.joint.noise import PairNoise
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import scramble
@@ -25,10 +25,15 @@ from ebmt_torch.ops.ragged import Ragged, buckets, count_values, positions, samp
 from ebmt_torch.progress import record, track
 from ebmt_torch.text.vocabulary import BOS, EOS, SPECIALS, UNK
 
-_NOISE_WORDS, _TOKENS_PER_STEP, _LEAST_STEPS = 256, 768, 16  # the last for each epoch
-_STEPS_PER_POINT, _MASKS, _WEIGHT_DECAY = 50, 4096, 0.05
-# Fewer steps lose BLEU, and so does a rate that grows with the square root of their size.
-_MOST_GROWTH, _LEAST_GROWN_STEPS, _RATE_POWER = 4, 2000, 1 / 8
+_NOISE_WORDS = 256  # that the sampled softmax draws in a step
+_TOKENS_PER_STEP = 768  # target words, on a CPU
+_LEAST_STEPS = 16  # in an epoch, and in the warm-up
+_STEPS_PER_POINT = 50  # of the loss curve; each point waits for the device
+_MASKS = 4096  # dropout masks, made once and then chosen from
+_WEIGHT_DECAY = 0.05  # of AdamW
+_MOST_GROWTH = 4  # of a step on a GPU; larger steps lose BLEU
+_LEAST_GROWN_STEPS = 2000  # steps only grow while this many remain
+_RATE_POWER = 1 / 8  # of the growth, in the learning rate; the usual square root loses BLEU
 
 
 def _tables(network: JointModel) -> list[Tensor]:
@@ -99,9 +104,9 @@ def _planned(schedule: list[Tensor], lengths: Tensor, device: torch.device) -> l
     ]
 
 
-def _blurred(words: Ragged, frequency: Tensor, chances: Tensor) -> Ragged:
+def _blurred(words: Ragged, frequency: Tensor, probs: Tensor) -> Ragged:
     """Half the words seen once become <unk>, which so learns what new words are like."""
-    hidden = (chances < 0.5) & (take(frequency, words.values) == 1)
+    hidden = (probs < 0.5) & (take(frequency, words.values) == 1)
     return words.with_values(words.values.masked_fill(hidden, UNK))
 
 
@@ -112,6 +117,70 @@ def _treat_unseen_as_unknown(network: JointModel, source: Tensor, target: Tensor
         table[(seen == 0) & (positions(len(seen), seen) >= len(SPECIALS))] = table[UNK].clone()
 
 
+class _TrainingPairs:
+    """This rank's pairs with their origins, and the counts of the words on all ranks."""
+
+    def __init__(
+        self,
+        source: Ragged,
+        target: Ragged,
+        rows: Tensor,
+        origins_of: Callable[[Ragged, Ragged], Ragged],
+    ) -> None:
+        mine, self.total = rows[own_rank() :: rank_count()], len(rows)
+        sizes = [max(int(side.values.max()) + 1, len(SPECIALS)) for side in (source, target)]
+        self.sides = source[mine].long(), target[mine].long()
+        self.origins = origins_of(*self.sides)
+        self.seen = [count_values(x.values, n) for x, n in zip(self.sides, sizes, strict=True)]
+        add_up(*self.seen)
+        # How often the network will predict each target word. Half of the rarest become <unk>.
+        self.counts = self.seen[1].float() + 0.1
+        self.counts[UNK] += (self.seen[1] == 1).sum() / 2
+        self.counts[[BOS, EOS]] += len(rows)
+        # The sampled softmax draws its words from the flattened unigram distribution.
+        unigram = self.counts.double() ** 0.75 / (self.counts.double() ** 0.75).sum()
+        self._cumulative = unigram.cumsum(0)[:-1]
+        self._expected = (_NOISE_WORDS * unigram).log().float()
+
+    def batch(self, number: int, step: _Step, seed: Tensor, masks: Tensor) -> tuple[Any, ...]:
+        """The arguments of `JointModel.loss`, for the step with this number."""
+        noise = PairNoise(scramble(step.pairs + number * self.total) + seed, masks)
+        sides = (step.rows_of(side, n) for n, side in enumerate(self.sides))
+        words = [
+            _blurred(side, frequency, noise.probs(side, f"blur {n}"))
+            for n, (side, frequency) in enumerate(zip(sides, self.seen, strict=True))
+        ]
+        draws = self._cumulative.new_empty(_NOISE_WORDS).uniform_()
+        samples = torch.searchsorted(self._cumulative, draws)
+        return (
+            *words,
+            step.rows_of(self.origins, 1),
+            (samples, take(self._expected, samples)),
+            noise,
+        )
+
+
+def _descend(network: JointModel, pairs: _TrainingPairs, steps: list[_Step], peak: float) -> None:
+    """AdamW, with a learning rate that rises quickly to `peak` and then falls to 0."""
+    config, device = network.config, pairs.counts.device
+    seed = torch.randint(1 << 62, (), device=device)
+    masks = dropout(pairs.counts.new_ones(_MASKS, config.embedding), config.dropout)
+    alone, lazy = _DenseLoss(network), LazyAdam(_tables(network), _WEIGHT_DECAY)
+    loss_of = DistributedDataParallel(alone) if rank_count() > 1 else alone
+    with device:
+        optimizer = torch.optim.AdamW(alone.dense, weight_decay=_WEIGHT_DECAY, fused=True)
+    for number, step in enumerate(track(steps, "Training the joint model")):
+        rate = peak * min((number + 1) / _LEAST_STEPS, 1 - number / len(steps))
+        loss = loss_of(partial(pairs.batch, number, step, seed, masks)) * step.weight
+        loss.backward()
+        if number % _STEPS_PER_POINT == 0:  # the only read from the device
+            record("joint_model/loss", loss.item())
+        optimizer.param_groups[0]["lr"] = rate
+        optimizer.step()
+        optimizer.zero_grad()
+        lazy.step(rate)
+
+
 def fit_network(
     network: JointModel,
     source: Ragged,
@@ -120,53 +189,16 @@ def fit_network(
     seed: int = 0,
     factor: int = 1,
 ) -> None:
-    """Steps have `factor` times the usual words, and a slightly higher learning rate."""
+    """Train it afresh. Steps have `factor` times the usual words, and a slightly higher rate."""
     config, device, ranks = network.config, source.values.device, rank_count()
     rows = sample_rows(target, config.max_steps * _TOKENS_PER_STEP)
     if len(rows) < ranks:
         raise EbmtError(f"{ranks} ranks need as many pairs; there are {len(rows)}")
     lengths = take(torch.stack([source.lengths, target.lengths], 1), rows).cpu()
-    mine = rows[own_rank() :: ranks]
-    sizes = [max(int(side.values.max()) + 1, len(SPECIALS)) for side in (source, target)]
-    source, target = source[mine].long(), target[mine].long()
-    origins = origins_of(source, target)
-    seen = [count_values(x.values, size) for x, size in zip((source, target), sizes, strict=True)]
-    add_up(*seen)
-    counts = seen[1].float() + 0.1
-    counts[UNK] += (seen[1] == 1).sum() / 2
-    counts[[BOS, EOS]] += len(rows)
-    noise = counts.double() ** 0.75 / (counts.double() ** 0.75).sum()
-    ladder, expected = noise.cumsum(0)[:-1], (_NOISE_WORDS * noise).log().float()
-
-    def batch(number: int, step: _Step) -> tuple[Any, ...]:
-        luck = Luck(scramble(step.pairs + number * len(rows)) + salt, masks)
-        sides = step.rows_of(source, 0), step.rows_of(target, 1)
-        words = [
-            _blurred(side, frequency, luck.chances(side, f"blur {n}"))
-            for n, (side, frequency) in enumerate(zip(sides, seen, strict=True))
-        ]
-        samples = torch.searchsorted(ladder, ladder.new_empty(_NOISE_WORDS).uniform_())
-        return *words, step.rows_of(origins, 1), (samples, take(expected, samples)), luck
-
+    pairs = _TrainingPairs(source, target, rows, origins_of)
     with torch.random.fork_rng([device] * (device.type == "cuda")), torch.enable_grad():
         torch.manual_seed(seed if config.seed is None else config.seed)
-        network.initialize(sizes[0], counts)
+        network.initialize(len(pairs.seen[0]), pairs.counts)
         steps = _planned(_schedule(lengths[:, 1], config, factor), lengths, device)
-        salt = torch.randint(1 << 62, (), device=device)
-        masks = dropout(counts.new_ones(_MASKS, config.embedding), config.dropout)
-        alone, lazy = _DenseLoss(network), LazyAdam(_tables(network), _WEIGHT_DECAY)
-        loss_of = DistributedDataParallel(alone) if ranks > 1 else alone
-        with device:
-            optimizer = torch.optim.AdamW(alone.dense, weight_decay=_WEIGHT_DECAY, fused=True)
-        peak = config.learning_rate * factor**_RATE_POWER
-        for number, step in enumerate(track(steps, "Training the joint model")):
-            rate = peak * min((number + 1) / _LEAST_STEPS, 1 - number / len(steps))
-            loss = loss_of(partial(batch, number, step)) * step.weight
-            loss.backward()
-            if number % _STEPS_PER_POINT == 0:  # the only read from the device
-                record("joint_model/loss", loss.item())
-            optimizer.param_groups[0]["lr"] = rate
-            optimizer.step()
-            optimizer.zero_grad()
-            lazy.step(rate)
-    _treat_unseen_as_unknown(network, *seen)
+        _descend(network, pairs, steps, config.learning_rate * factor**_RATE_POWER)
+    _treat_unseen_as_unknown(network, *pairs.seen)

@@ -10,7 +10,8 @@ from ebmt_torch.text.normalize import HAN
 from ebmt_torch.text.sentence import Sentence
 
 _ENDINGS = ("", "s", "es", "ed", "ing")  # not -er or -ly: a banker is no bank
-_SHORTEST_STEM, _LONGEST_COMPOUND = 4, 6
+_SHORTEST_STEM = 4  # letters; a shorter one is often another word
+_LONGEST_COMPOUND = 6  # Chinese characters
 _LINKS: dict[str, tuple[str, ...]] = {
     "de": ("s", "n", "en", "es"),
     "nl": ("s", "en"),
@@ -22,7 +23,7 @@ _LINKS |= dict.fromkeys(["sv", "da", "no", "nb", "nn", "is"], ("s", "e"))
 _AUXILIARIES = "do does did is are was were has have had could would should must need"
 _CONTRACTED = {f"{word}n": word for word in _AUXILIARIES.split()}  # what is left before 't
 _CONTRACTED |= {"'t": "not", "'ll": "will", "'re": "are", "'ve": "have", "'m": "am"}
-_LONGEST_WORD = 50
+_LONGEST_WORD = 50  # letters; splitting a longer one takes too long
 _NAME_TAGS = ("nr", "ns", "nt", "nz")  # jieba's, for people, places, bodies and other names
 
 

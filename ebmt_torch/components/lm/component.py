@@ -7,10 +7,11 @@ from typing import Any, Self
 from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.component import Component
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.lm.spelling import Speller
 from ebmt_torch.components.registry import register
+from ebmt_torch.components.roles import ScoresInSearch
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.io.formats.arpa import read_arpa
@@ -22,12 +23,15 @@ from ebmt_torch.ops.tables import RaggedTable
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.language_codes import is_chinese
 
-_WORD_WEIGHT, _CHARACTER_WEIGHT = 0.4, 0.5
-_PRUNED_ORDER = 3
+_WORD_WEIGHT = 0.4  # the starting weight of the word model
+_CHARACTER_WEIGHT = 0.5  # that of the character model; without one, the word model gets it too
+_PRUNED_ORDER = 3  # in a large corpus, n-grams this long or longer must occur twice
 
 
 @dataclass
 class LmConfig:
+    """The keys under `model.lm`."""
+
     order: int = 5
     character_order: int = 6  # 0 for none
     characters_in_search: bool = True  # if false, the character model only rescores candidates
@@ -40,8 +44,11 @@ class LmConfig:
 
 
 @register("lm")
-class LanguageModels(OwnComponent):
+class LanguageModels(Component, ScoresInSearch):
+    """Kneser-Ney language models of the target, which the search consults."""
+
     Config = LmConfig
+    thread_safe = inference_safe = runs_own_stages = True
 
     def __init__(self, config: LmConfig, text: TextConfig) -> None:
         super().__init__(config, text)
@@ -105,18 +112,9 @@ class LanguageModels(OwnComponent):
         return self._scorers
 
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
-        return {} if self.config.characters_in_search else self._by_characters(candidates.ids)
-
-    def score_texts(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
-        scores = {"lm": self.words.forward(candidates.ids)}
-        return scores | (
-            self._by_characters(candidates.ids) if self.config.characters_in_search else {}
-        )
-
-    def _by_characters(self, words: Ragged) -> dict[str, Tensor]:
-        if not len(self.spellings):
+        if self.config.characters_in_search or not len(self.spellings):
             return {}
-        return {"character_lm": self.characters.forward(words.substitute(self.spellings.rows))}
+        return {"character_lm": self.characters(candidates.ids.substitute(self.spellings.rows))}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._scorers = {}

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.component import Component
+from ebmt_torch.components.dependencies import Needs
 from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.neighbours.component import NeighbourSearch
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder
@@ -26,11 +28,14 @@ from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.keys import text_key
 from ebmt_torch.text.vocabulary import BOS, EOS
 
-_VOTERS, _EXAMPLES_PER_STEP = 10, 512
+_VOTERS = 10  # the nearest examples that vote
+_EXAMPLES_PER_STEP = 512  # that are encoded at once
 
 
 @dataclass
 class MeaningsConfig:
+    """The keys under `model.meanings`."""
+
     encoder: str = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
     encoder_revision: str | None = None
 
@@ -40,8 +45,12 @@ def _sources(foundation: Foundation, examples: Tensor) -> list[str]:
 
 
 @register("meanings")
-class Meanings(OwnComponent):
+class Meanings(Component):
+    """Rewards the words of examples that a sentence encoder finds near the input."""
+
     Config = MeaningsConfig
+    thread_safe = inference_safe = runs_own_stages = True
+    neighbours = Needs(NeighbourSearch)
     weights: Mapping[str, float] = {"meant_words": 0.5}
     candidate_weights: Mapping[str, float] = {"meant_ngrams": 0.1}
 
@@ -50,19 +59,15 @@ class Meanings(OwnComponent):
         self._settings = EncoderConfig(**vars(config), encoder_layer=LAST_LAYER)
         self.encoder, self.index = TextEncoder(self._settings), VectorIndex()
 
-    @classmethod
-    def requires(cls, config: MeaningsConfig) -> tuple[str, ...]:
-        return ("neighbours",)
-
     def prepare(self) -> None:
         """The encoder is pinned by now, and the checkpoint must record it."""
         self.config.encoder = self._settings.encoder
         self.config.encoder_revision = self._settings.encoder_revision
 
     def fit(self, training: TrainingSet) -> None:
-        self.follow(self, training)
+        self.refit(self, training)
 
-    def follow(self, tuned: Any, training: TrainingSet) -> None:
+    def refit(self, tuned: Any, training: TrainingSet) -> None:
         """Sources that `tuned` has encoded are not encoded again."""
         foundation, known = training.foundation, tuned.index
 
@@ -98,7 +103,7 @@ class Meanings(OwnComponent):
         def find() -> tuple[Ragged, Tensor, Tensor]:
             examples, queries = batch.foundation.examples, self.encoder.of_texts(batch.texts)
             pairs = self.index.nearest(queries, _VOTERS, examples.retired)
-            fuzzy = batch.components["neighbours"].find(batch)
+            fuzzy = self.neighbours.find(batch)
             match = segment_max(fuzzy.similarity, fuzzy.sentence, len(batch)).clamp(min=0)
             votes = pairs.votes(len(batch)) * (1 - take(match, pairs.sentence))
             return examples.target[pairs.example], pairs.sentence, votes

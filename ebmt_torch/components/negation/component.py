@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.component import Component
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.negation.words import negation_pattern
 from ebmt_torch.components.registry import register
@@ -19,7 +19,10 @@ from ebmt_torch.text.bitext import TextConfig
 
 
 @register("negation")
-class Negation(OwnComponent):
+class Negation(Component):
+    """Penalises a translation that adds a negation, or that loses the source's."""
+
+    thread_safe = inference_safe = runs_own_stages = True
     weights: Mapping[str, float] = {"new_negations": -2.0}
     candidate_weights: Mapping[str, float] = {"lost_negations": -3.0}
 

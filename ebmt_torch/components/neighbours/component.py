@@ -5,7 +5,9 @@ from functools import partial
 from typing import ClassVar
 
 from ebmt_torch.components.batch import Batch
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.collocations.component import Collocations
+from ebmt_torch.components.component import Component
+from ebmt_torch.components.dependencies import Needs
 from ebmt_torch.components.neighbours.edit_costs import CollocationCosts, EditCostConfig
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
@@ -16,6 +18,8 @@ from ebmt_torch.text.bitext import TextConfig
 
 @dataclass
 class NeighboursConfig:
+    """The keys of the `neighbours` component, which stand directly under `model.`."""
+
     examples: int = 10
     example_selection: bool = False  # rank the examples by collocation-weighted edit distance
     edit_costs: EditCostConfig = field(default_factory=EditCostConfig)
@@ -25,34 +29,36 @@ class NeighboursConfig:
 
 
 @register("neighbours")
-class NeighbourSearch(OwnComponent):
+class NeighbourSearch(Component):
+    """Retrieves examples by edit distance: plain (eq. 6), or weighted by collocations (eq. 9)."""
+
     Config = NeighboursConfig
     has_top_level_keys = True
+    thread_safe = inference_safe = runs_own_stages = True
+    collocations = Needs(Collocations, when=lambda config: config.example_selection)
     learning_rates: ClassVar = {"edit_costs": 1}
 
     def __init__(self, config: NeighboursConfig, text: TextConfig) -> None:
         super().__init__(config, text)
         self.edit_costs = CollocationCosts(config.edit_costs)
 
-    @classmethod
-    def requires(cls, config: NeighboursConfig) -> tuple[str, ...]:
-        return ("collocations",) if config.example_selection else ()
-
     def fit(self, training: TrainingSet) -> None:
         if self.config.example_selection:
-            training.components["collocations"].fit_source(training)
+            self.collocations.fit_source(training)
 
-    def costs(self, batch: Batch) -> SubstitutionCosts:
+    @property
+    def costs(self) -> SubstitutionCosts:
         if not self.config.example_selection:
             return plain_costs
-        return partial(self.edit_costs, batch.components["collocations"].source_collocations)
+        return partial(self.edit_costs, self.collocations.source_collocations)
 
     def find(self, batch: Batch, count: int | None = None) -> Neighbours:
+        """The `count` nearest examples of each input. A batch is searched only once."""
         index, wanted = batch.foundation.examples, count or self.config.examples
 
         def search() -> Neighbours:
             if self.config.example_selection:
-                return index.nearest_by(batch.ids, wanted, self.costs(batch))
+                return index.nearest_by(batch.ids, wanted, self.costs)
             return index.nearest(batch.ids, wanted, exact=False)
 
         return batch.once((self.name, wanted), search)

@@ -15,7 +15,10 @@ _TINY = 1e-12  # keeps the gradient of a power finite at 0
 
 @dataclass
 class EditCostConfig:
-    """Eq. 9 as printed has floor 0 and scale 1, which makes substitutions nearly free."""
+    """The keys under `model.edit_costs`.
+
+    Eq. 9 as printed has floor 0 and scale 1, which makes substitutions nearly free.
+    """
 
     exponents: list[float] = field(default_factory=lambda: [0.6, 0.2, 0.2])
     risk_floor: float = 0.005
@@ -28,7 +31,10 @@ class EditCostConfig:
 
 
 class CollocationCosts(nn.Module):
-    """scale * distance**b1 * risk(example's word)**b2 * risk(input's word)**b3."""
+    """The cost of replacing a word, by eq. 9 of the collocation paper.
+
+    It is scale * distance**b1 * risk(example's word)**b2 * risk(input's word)**b3.
+    """
 
     def __init__(self, config: EditCostConfig) -> None:
         super().__init__()
@@ -37,6 +43,7 @@ class CollocationCosts(nn.Module):
         self.scale = nn.Parameter(torch.tensor(float(config.scale)))
 
     def forward(self, model: CollocationModel, inputs: Ragged, examples: Ragged) -> Tensor:
+        """[P, I, J], for P pairs of an input of I words and an example of J."""
         new, old = inputs.padded(), examples.padded()
         new_words, column = new.unique(return_inverse=True)
         old_words, row = old.unique(return_inverse=True)

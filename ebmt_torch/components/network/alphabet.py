@@ -12,6 +12,8 @@ _LIGATURES = {"œ": "oe", "Œ": "Oe", "æ": "ae", "Æ": "Ae", "ß": "ss"}
 
 
 class Alphabet:
+    """Maps text to the letters that a network can spell, and its output back to the memory's."""
+
     def __init__(self, network: Network, foundation: Foundation, numbers: NumberWords) -> None:
         self.network, self.numbers = network, numbers
         self.source_language, self.language = foundation.source_language, foundation.target_language

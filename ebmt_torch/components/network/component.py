@@ -5,26 +5,29 @@ import threading
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from ebmt_torch.components.batch import Batch, DevPart, Lists, Proposals
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.batch import Batch
+from ebmt_torch.components.component import Component
+from ebmt_torch.components.dependencies import Uses
+from ebmt_torch.components.faithfulness.component import Faithfulness
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.network.alphabet import Alphabet
-from ebmt_torch.components.network.briefing import Briefing
 from ebmt_torch.components.network.familiarity import Familiarity, Trust
+from ebmt_torch.components.network.inputs import NetworkBatch
+from ebmt_torch.components.network.masking import MaskedSource
 from ebmt_torch.components.network.numbers import NumberWords
 from ebmt_torch.components.network.proposals import proposals
-from ebmt_torch.components.network.spelling import Spelling
 from ebmt_torch.components.registry import register
+from ebmt_torch.components.roles import DevPart, Lists, Proposals, ProposesCandidates
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.models.pretrained.conventions import default_networks
 from ebmt_torch.models.pretrained.finetuning import FinetuneConfig, finetune_network
-from ebmt_torch.models.pretrained.guide import Choices, Guide
+from ebmt_torch.models.pretrained.guide import Guide, Shortlist
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.network import Network, Rows
 from ebmt_torch.models.pretrained.weights import TunedWeights
@@ -48,6 +51,8 @@ _turn = threading.RLock()  # tokenisers keep state, and a network fills all thre
 
 @dataclass
 class NetworkConfig:
+    """The keys of the `network` component, which stand directly under `model.`."""
+
     network: str = "auto"  # a name on the Hugging Face hub, or a folder
     network_revision: str | None = None
     network_prefix: str | None = None  # before each source, in place of the family's own
@@ -74,9 +79,14 @@ def _pinned(config: NetworkConfig, text: TextConfig) -> Pinned:
 
 
 @register("network")
-class PretrainedNetwork(OwnComponent):
+class PretrainedNetwork(Component, ProposesCandidates):
+    """A Hugging Face translator that the memory guides, and whose outputs compete with ours."""
+
     Config = NetworkConfig
     has_top_level_keys = True
+    thread_safe = inference_safe = runs_own_stages = True
+    faithfulness = Uses(Faithfulness)
+    learning_rates: ClassVar = {}  # `tuning.epochs` leaves it alone
     final_weights: Mapping[str, float] = {
         "network": 0.0,
         "network_by_match": 0.0,
@@ -150,7 +160,7 @@ class PretrainedNetwork(OwnComponent):
                 for source, target in zip(
                     sample.source_sentences(step), sample.targets[step], strict=True
                 ):
-                    spelling = Spelling(source, alphabet)
+                    spelling = MaskedSource(source, alphabet)
                     sides[0].append(spelling.text)
                     sides[1].append(spelling.encoded(without_marks(target)[0]))
             return alphabet.network.inputs(sides[0]), alphabet.network.outputs(sides[1])
@@ -176,7 +186,7 @@ class PretrainedNetwork(OwnComponent):
             weights = self.tuned, self._dtype
             training.stages.run("datastore", self.guide.store, store, identity, *weights)
 
-    def follow(self, tuned: Any, training: TrainingSet) -> None:
+    def refit(self, tuned: Any, training: TrainingSet) -> None:
         self.load_state_dict(tuned.state_dict())
         self.familiarity.fit(training.sample.source_ids)
 
@@ -184,7 +194,7 @@ class PretrainedNetwork(OwnComponent):
         def fit() -> None:
             found = [x for part in track(parts, "Fitting the guide") for x in self._followed(part)]
             *columns, right, log_probs = map(torch.cat, zip(*found, strict=True))
-            self.guide.mixer.fit(Choices(*columns), right)
+            self.guide.mixer.fit(Shortlist(*columns), right)
             if log_probs.mean() > _LEAST_SKILL:
                 self.trust.fit(torch.cat([self.familiarity(part.batch.ids) for part in parts]))
             else:
@@ -199,19 +209,19 @@ class PretrainedNetwork(OwnComponent):
         """For each subword of the references: the guide's choices, it, and its log probability."""
         alphabet = self.alphabet(part.batch.foundation)
         network = alphabet.network
-        briefing = Briefing(part.batch, part.lists(), alphabet, self.guide.store)
+        prepared = NetworkBatch(part.batch, part.lists(), alphabet, self.guide.store)
         texts = (without_marks(references[0])[0] for references in part.references)
-        outputs = network.outputs(list(map(Spelling.encoded, briefing.spellings, texts)))
+        outputs = network.outputs(list(map(MaskedSource.encoded, prepared.spellings, texts)))
         size = _FITTED_SENTENCES * growth(network.device, most=4)
         for start in range(0, len(outputs), size):
             own = slice(start, start + size)
-            log_probs = network.logits(briefing.inputs[own], outputs[own]).float().log_softmax(1)
+            log_probs = network.logits(prepared.inputs[own], outputs[own]).float().log_softmax(1)
             right = Ragged.from_lists(outputs[own], network.device)
             own_scores = log_probs.gather(1, right.values[:, None])[:, 0]
             log_probs.index_fill_(1, right.values.new_tensor(network.banned), -torch.inf)
             history = take(right.padded(), right.owner)
             choices = self.guide.choices(
-                briefing.setting,
+                prepared.setting,
                 right.owner + start,
                 history,
                 right.rank,
@@ -220,9 +230,10 @@ class PretrainedNetwork(OwnComponent):
             )
             yield *vars(choices).values(), right.values, own_scores
 
-    def propose(self, batch: Batch, lists: Lists, shows_terms: bool) -> Proposals:
+    def propose(self, batch: Batch, lists: Lists) -> Proposals:
         with _turn:
             alphabet = self.alphabet(batch.foundation)
-            briefing = Briefing(batch, lists, alphabet, self.guide.store, shows_terms)
-            trust = self.trust(self.familiarity(batch.ids), briefing.setting.match)
-            return proposals(batch, lists, briefing, self.guide, trust, self.config.network_beam)
+            prepared = NetworkBatch(batch, lists, alphabet, self.guide.store)
+            trust = self.trust(self.familiarity(batch.ids), prepared.setting.match)
+            beam, is_checked = self.config.network_beam, self.faithfulness is not None
+            return proposals(batch, lists, prepared, self.guide, trust, beam, is_checked)

@@ -8,9 +8,10 @@ from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import KeyIndex, Resizable
 from ebmt_torch.text.vocabulary import BOS, EOS
 
-_UNTUNED = 0.5, 0.8
-_SHARES, _NARROWEST = (0.005, 0.08), 0.1  # of dev, that gets no trust and less than all
-_TRUSTED_MATCH = 0.5
+_UNTUNED = 0.5, 0.8  # the familiarity of no trust and of full trust, until dev has set them
+_SHARES = (0.005, 0.08)  # of dev, that gets no trust, and that gets less than full trust
+_NARROWEST = 0.1  # between those two bounds, so that trust never jumps
+_TRUSTED_MATCH = 0.5  # so near an example restores full trust
 
 
 def _pairs(texts: Ragged) -> Ragged:
@@ -19,6 +20,8 @@ def _pairs(texts: Ragged) -> Ragged:
 
 
 class Familiarity(Resizable):
+    """Measures how much an input is like the memory, by its pairs of neighbouring words."""
+
     def __init__(self) -> None:
         super().__init__()
         self.pairs = KeyIndex()  # of neighbouring source words
@@ -33,6 +36,8 @@ class Familiarity(Resizable):
 
 
 class Trust(nn.Module):
+    """Turns familiarity into how much the memory counts against the network."""
+
     def __init__(self) -> None:
         super().__init__()
         self.bounds: Tensor = nn.Buffer(torch.tensor(_UNTUNED))

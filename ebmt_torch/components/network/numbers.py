@@ -13,7 +13,9 @@ _THOUSANDS = re.compile(r"(?<=[0-9])[\s.,'’](?=[0-9]{3}(?![0-9]))")
 _DIGITS = re.compile(r"((?<![A-Za-zÀ-ÿ0-9)%.-])[-−](?:0?[.,])?)?([0-9]+)")
 _WORD = re.compile(r"[^\W\d]+(?:-[^\W\d]+)*")
 _MOST_DIGITS = 2  # one word would not tell a longer number
-_LEAST_USES, _LEAST_SHARE, _LEAST_OWN_SHARE = 2, 0.5, 0.1
+_LEAST_USES = 2  # of a word in place of a number, for it to count as that number
+_LEAST_SHARE = 0.5  # of the pairs that lack the number, that must have the word
+_LEAST_OWN_SHARE = 0.1  # of the word's own uses, that must be in those pairs
 
 
 def _numbers(text: str) -> Counter[str]:
@@ -34,11 +36,9 @@ class NumberWords(nn.Module):
         self.words: dict[str, str] = {}
 
     def fit(self, pairs: Iterable[tuple[str, str]]) -> None:
-        uses, losses, instead = (
-            Counter[str](),
-            Counter[str](),
-            defaultdict[str, Counter[str]](Counter),
-        )
+        uses = Counter[str]()
+        losses = Counter[str]()
+        instead = defaultdict[str, Counter[str]](Counter)
         for source, target in pairs:
             uses.update(words := _words(target))
             for number in _numbers(source).keys() - _numbers(target).keys():

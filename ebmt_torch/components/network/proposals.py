@@ -5,31 +5,39 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ebmt_torch.components.batch import Batch, Lists, Proposals
-from ebmt_torch.components.network.briefing import Briefing
+from ebmt_torch.components.batch import Batch
 from ebmt_torch.components.network.contrast import verdicts
+from ebmt_torch.components.network.inputs import NetworkBatch
+from ebmt_torch.components.roles import Lists, Proposals
 from ebmt_torch.models.pretrained.guide import Guide
-from ebmt_torch.models.pretrained.search import Bounds, Found, search
+from ebmt_torch.models.pretrained.search import Hypotheses, SearchLimits, search
 from ebmt_torch.ops.ragged import Ragged, take, where_true
 from ebmt_torch.ops.segments import segment_log_softmax, top_per_segment
 from ebmt_torch.ops.votes import ngram_votes
 
-_SCORED, _WORST_LOSS, _SHORTEST = 6, -6.0, 0.55  # the last, as a share of the others' best
-_CONSENSUS_SHARPNESS, _ALONE = 0.4, 50.0
-_TRUSTED_PLAIN_BEAM, _USUAL_SHARE = 2, 0.9
-_FEW_REPEATS, _REPEATED_SHARE = 2, 0.15  # a long sentence may well say a term twice
+_SCORED = 6  # of the hybrid's translations, those that the network scores
+_WORST_LOSS = -6.0  # the `hybrid_loss` of a text that the hybrid did not find
+_SHORTEST = 0.55  # as a share of the hybrid's best; a shorter text has lost something
+_CONSENSUS_SHARPNESS = 0.4  # of the softmax that gives each candidate its vote
+_ALONE = 50.0  # brings a mean log probability to the scale of the other scores
+_TRUSTED_PLAIN_BEAM = 2  # the unguided beam is narrow where the memory is trusted
+_USUAL_SHARE = 0.9  # of the length of the network's own best; `shortfall` starts below it
+_FEW_REPEATS = 2  # repeated trigrams that any sentence may have
+_REPEATED_SHARE = 0.15  # of a long sentence, which may well say a term twice
 _MARGIN = 4.0  # half of all rows fall this far behind, and one winner in fifty
 
 
-def _found(briefing: Briefing, guide: Guide, trust: Tensor, beam: int) -> tuple[Found, list[int]]:
+def _found(
+    prepared: NetworkBatch, guide: Guide, trust: Tensor, beam: int
+) -> tuple[Hypotheses, list[int]]:
     """Also how many of each list the search was given."""
-    network, setting = briefing.spellings[0].alphabet.network, briefing.setting
+    network, setting = prepared.network, prepared.setting
     counts = [
         min(_SCORED if x else 1, len(y))
-        for x, y in zip(trust.tolist(), briefing.outputs, strict=True)
+        for x, y in zip(trust.tolist(), prepared.outputs, strict=True)
     ]
     given = [
-        row for rows, size in zip(briefing.outputs, counts, strict=True) for row in rows[:size]
+        row for rows, size in zip(prepared.outputs, counts, strict=True) for row in rows[:size]
     ]
     owner = torch.repeat_interleave(setting.inputs.new_tensor(counts))
     plain = torch.where(trust < 1, beam, min(beam, _TRUSTED_PLAIN_BEAM))
@@ -38,11 +46,11 @@ def _found(briefing: Briefing, guide: Guide, trust: Tensor, beam: int) -> tuple[
     texts = Ragged.from_lists(given, trust.device)
     stops = [
         sum(x in network.stops for x in rows[0]) if spelling.source.later_starts else 0
-        for spelling, rows in zip(briefing.spellings, briefing.outputs, strict=True)
+        for spelling, rows in zip(prepared.spellings, prepared.outputs, strict=True)
     ]
     margin = torch.where(trust < 1, torch.inf, _MARGIN)
-    bounds = Bounds(widths, longest, longest.new_tensor(stops), margin)
-    return search(network, guide, setting, briefing.inputs, bounds, texts, owner), counts
+    bounds = SearchLimits(widths, longest, longest.new_tensor(stops), margin)
+    return search(network, guide, setting, prepared.inputs, bounds, texts, owner), counts
 
 
 def _repeats(ids: Sequence[int]) -> int:
@@ -57,32 +65,32 @@ def loops(ids: Sequence[int], usual: Sequence[int]) -> bool:
 
 
 def _texts(
-    briefing: Briefing, lists: Lists, found: Found, counts: Sequence[int]
+    prepared: NetworkBatch, lists: Lists, found: Hypotheses, counts: Sequence[int]
 ) -> Iterator[tuple[int, str, float]]:
     """The number, text and loss against the others' best of each translation that is whole."""
     # A pair that the user has added is not to be improved upon.
     is_settled = [
-        bool(options[0].features.get("added_sentences")) or row in briefing.added
+        bool(options[0].features.get("added_sentences")) or row in prepared.added
         for row, options in enumerate(lists)
     ]
     given = [(row, x) for row, size in enumerate(counts) for x in lists[row][:size]]
     for number, (row, option) in zip(found.given.tolist(), given, strict=True):
         if option is lists[row][0] or (number >= 0 and not is_settled[row]):
             yield number, option.text, max(option.score - lists[row][0].score, _WORST_LOSS)
-    taken, language = set(found.given.tolist()), briefing.spellings[0].alphabet.language
+    taken, language = set(found.given.tolist()), prepared.spellings[0].alphabet.language
     bests = (language.tokenize(options[0].text) for options in lists)
     needed = [
         min(len(x.source.later_starts), len(best.later_starts))
-        for x, best in zip(briefing.spellings, bests, strict=True)
+        for x, best in zip(prepared.spellings, bests, strict=True)
     ]
     for number, (row, ids) in enumerate(
         zip(found.sentence.tolist(), found.outputs.tolist(), strict=True)
     ):
-        spelling, best = briefing.spellings[row], lists[row][0]
+        spelling, best = prepared.spellings[row], lists[row][0]
         if number in taken or is_settled[row]:
             continue
         written, others = spelling.alphabet.network.text(ids), " ".join(x.text for x in lists[row])
-        if not spelling.is_whole(written, others) or loops(ids, briefing.outputs[row][0]):
+        if not spelling.is_whole(written, others) or loops(ids, prepared.outputs[row][0]):
             continue
         text = spelling.decoded(written)
         is_complete = not needed[row] or len(language.tokenize(text).later_starts) >= needed[row]
@@ -92,22 +100,30 @@ def _texts(
 
 
 def proposals(
-    batch: Batch, lists: Lists, briefing: Briefing, guide: Guide, trust: Tensor, beam: int
+    batch: Batch,
+    lists: Lists,
+    prepared: NetworkBatch,
+    guide: Guide,
+    trust: Tensor,
+    beam: int,
+    is_checked: bool,
 ) -> Proposals:
-    found, counts = _found(briefing, guide, trust, beam)
-    numbers, texts, losses = zip(*_texts(briefing, lists, found, counts), strict=True)
+    """Run the network, drop its broken translations, and give the others their features."""
+    found, counts = _found(prepared, guide, trust, beam)
+    numbers, texts, losses = zip(*_texts(prepared, lists, found, counts), strict=True)
     at, loss = found.sentence.new_tensor(numbers), trust.new_tensor(losses)
     every = take(found.sentence, at), found.outputs[at], take(found.scores[:, 0], at)
-    may_stay, is_sure = verdicts(briefing, *every)
+    is_sure = torch.zeros_like(at, dtype=torch.bool)
+    may_stay, is_sure = verdicts(prepared, *every) if is_checked else (~is_sure, is_sure)
     kept = where_true(may_stay)
     at, loss, texts = take(at, kept), take(loss, kept), tuple(texts[x] for x in kept.tolist())
     sentence, outputs = take(found.sentence, at), found.outputs[at]
     plain, guided = take(found.scores, at).T
-    match = take(briefing.setting.match, sentence)
+    match = take(prepared.setting.match, sentence)
 
-    others = Ragged.from_lists([row for rows in briefing.outputs for row in rows], batch.device)
+    others = Ragged.from_lists([row for rows in prepared.outputs for row in rows], batch.device)
     owner = torch.repeat_interleave(at.new_tensor(list(map(len, lists))))
-    by_others = ngram_votes(outputs, sentence, others, owner, briefing.shares).mean(1)
+    by_others = ngram_votes(outputs, sentence, others, owner, prepared.shares).mean(1)
     shares = segment_log_softmax(_CONSENSUS_SHARPNESS * guided, sentence, len(batch)).exp()
     # The guide dislikes words that the memory lacks, and would rather leave them out.
     mean = plain / outputs.lengths

@@ -37,7 +37,7 @@ def added_sentence_options(
     pieces = Ragged.from_lengths(words, first.diff(append=inputs.offsets[-1:]))
 
     target = added.target
-    usable = ~(added.stranded(0).sum() | added.stranded(1).sum())  # a literal must have its twin
+    usable = ~(added.stranded(0).sum() | added.stranded(1).sum())  # a literal must be on both sides
     keys, order = hash_rows(added.source)[usable].sort(stable=True)
     at = find_sorted(keys, hash_rows(pieces))
     piece = where_true(at >= 0)

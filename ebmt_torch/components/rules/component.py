@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ebmt_torch.components.batch import Batch
-from ebmt_torch.components.component import Component, OwnComponent
+from ebmt_torch.components.chart.component import Chart
+from ebmt_torch.components.component import Component
+from ebmt_torch.components.dependencies import Needs, UsesAll
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.registry import register
+from ebmt_torch.components.roles import ScoresRules
 from ebmt_torch.components.rules.added import added_rule_options, added_sentence_options
 from ebmt_torch.components.rules.fallbacks import word_options
 from ebmt_torch.components.rules.symbols import keeping_symbols, symbol_copies
@@ -27,6 +30,8 @@ from ebmt_torch.text.vocabulary import UNK
 
 @dataclass
 class RulesConfig:
+    """The keys of the `rules` component, which stand directly under `model.`."""
+
     rules: GrammarConfig = field(default_factory=GrammarConfig)
     max_span: int = 15  # input words under one rule; longer spans are only glued
 
@@ -34,14 +39,15 @@ class RulesConfig:
         require_at_least(1, max_span=self.max_span)
 
 
-def _scorers(components: Mapping[str, Component]) -> list[RuleScorer]:
-    return [x for each in components.values() if (x := each.rule_scorer()) is not None]
-
-
 @register("rules")
-class Rules(OwnComponent):
+class Rules(Component):
+    """Offers phrase pairs and hierarchical rules (Chiang, 2007), and a fallback for every word."""
+
     Config = RulesConfig
     has_top_level_keys = True
+    thread_safe = inference_safe = runs_own_stages = True
+    chart = Needs(Chart, when=lambda config: config.rules.max_gaps)
+    scoring = UsesAll(ScoresRules)
     weights: Mapping[str, float] = {
         LENGTH: 2.9,
         "target_given_source": 1.0,
@@ -64,20 +70,15 @@ class Rules(OwnComponent):
         self.grammar, self.added_corpus = Grammar(config.rules), IndexedCorpus(config.rules)
         self.table, self.added = RuleTable(config.rules), RuleTable(config.rules)
 
-    @classmethod
-    def requires(cls, config: RulesConfig) -> tuple[str, ...]:
-        return ("chart",) if config.rules.max_gaps else ()
+    @property
+    def _scorers(self) -> list[RuleScorer]:
+        return [each.rule_scorer() for each in self.scoring if each.rule_features]
 
     def fit(self, training: TrainingSet) -> None:
-        for other in training.components.values():
-            if other.rule_columns:
-                training.fit(other)
+        for other in self.scoring:
+            training.fit(other)
         corpus, lexicon, stages = training.aligned, training.foundation.lexicon, training.stages
-        index, frequent, scorers = (
-            self.grammar.corpus,
-            self.grammar.frequent,
-            _scorers(training.components),
-        )
+        index, frequent, scorers = self.grammar.corpus, self.grammar.frequent, self._scorers
         if self.config.rules.on_demand:
             stages.run("rule index", index, lambda: index.fit(corpus, lexicon), lexicon)
             stages.run("rules", frequent, lambda: frequent.fit(index, scorers), index, *scorers)
@@ -92,10 +93,8 @@ class Rules(OwnComponent):
 
     def update(self, foundation: Foundation) -> None:
         with foundation.device:
-            self.added_corpus, self.added = (
-                IndexedCorpus(self.config.rules),
-                RuleTable(self.config.rules),
-            )
+            self.added_corpus = IndexedCorpus(self.config.rules)
+            self.added = RuleTable(self.config.rules)
         if added := foundation.added_pairs():
             holder = self.added_corpus if self.config.rules.on_demand else self.added
             holder.fit(added, foundation.lexicon)
@@ -104,13 +103,12 @@ class Rules(OwnComponent):
         inputs, foundation, max_span = batch.ids, batch.foundation, self.config.max_span
         table, on_demand = self.table, self.config.rules.on_demand
         if on_demand:
-            scorers = _scorers(batch.components)
             table = batch.once(
                 self.name,
-                lambda: self.grammar.table_for(inputs, max_span, scorers, self.added_corpus),
+                lambda: self.grammar.table_for(inputs, max_span, self._scorers, self.added_corpus),
             )
         matches = table.match(inputs, max_span)
-        names = tuple(name for other in batch.components.values() for name in other.rule_columns)
+        names = tuple(name for other in self.scoring for name in other.rule_features)
         rules = rule_options(inputs, matches, table, names)
         parts = [
             rules.with_loose_gaps() if self.config.rules.shapes == "few" else rules,

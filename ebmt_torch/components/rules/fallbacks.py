@@ -10,7 +10,7 @@ from ebmt_torch.search.forest import Labels
 from ebmt_torch.search.options import Options, copy_tokens
 from ebmt_torch.text.vocabulary import NULL, is_copied
 
-_LAST_RESORT = 100
+_LAST_RESORT = 100  # multiplies the cost of a fallback for a word that an added pair translates
 
 
 def _single_words(inputs: Ragged, token: Tensor, labels: Labels) -> Options:
@@ -54,10 +54,10 @@ def word_options(inputs: Ragged, matches: Matches, lexicon: Lexicon, first_added
 
     alone, is_known = lexicon.look_up(words, torch.full_like(words, NULL))
     dropped = where_true(is_known & ~is_copied(words))
-    chance, back = take(alone, dropped).T
+    prob, back = take(alone, dropped).T
     nothing = Ragged.from_lengths(words[:0], torch.zeros_like(dropped))
     drops = Labels.of(
-        nothing, deletions=take(cost, dropped), deletion_probability=chance, lexical_source=back
+        nothing, deletions=take(cost, dropped), deletion_probability=prob, lexical_source=back
     )
     return Options.cat(
         [

@@ -8,8 +8,11 @@ from pathlib import Path
 import torch
 
 from ebmt_torch.components.batch import Batch
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.chart.component import Chart
+from ebmt_torch.components.component import Component
+from ebmt_torch.components.dependencies import Needs
 from ebmt_torch.components.registry import register
+from ebmt_torch.components.roles import ReadsAnnotations
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.components.trees.fragments import FIELD, FragmentTable, Trees
 from ebmt_torch.components.trees.parses import Tree, from_dependencies, nodes_over, read_trees
@@ -29,11 +32,13 @@ from ebmt_torch.text.sentence import Sentence
 
 logger = logging.getLogger(__name__)
 
-_WIDEST = 64
+_WIDEST = 64  # words under one fragment, which is as long as a segment gets
 
 
 @dataclass
 class TreesConfig:
+    """The keys under `model.trees`."""
+
     parser: str = "auto"  # a spaCy package; auto is the language's small one, and off is no trees
     optional: bool = False  # go without trees if the parser is off, or is auto and not installed
     rules: RuleConfig = field(
@@ -58,10 +63,15 @@ def _as_written(sentence: Sentence) -> str:
 
 
 @register("trees")
-class TreeFragments(OwnComponent):
-    """`given` holds trees from files, by their text without spaces. It is not saved."""
+class TreeFragments(Component, ReadsAnnotations):
+    """Offers tree-string correspondences (Liu, Li, Liu and Wang, 2012, §4.3).
+
+    `given` holds trees from files, by their text without spaces. It is not saved.
+    """
 
     Config = TreesConfig
+    thread_safe = inference_safe = runs_own_stages = True
+    chart = Needs(Chart)
     weights: Mapping[str, float] = {
         "fragments": 0.0,
         "tree_match": 0.4,
@@ -76,10 +86,6 @@ class TreeFragments(OwnComponent):
         language = text.source.code
         genre = "web" if language in ("en", "zh") else "news"
         self.parser = f"{language}_core_{genre}_sm" if config.parser == "auto" else config.parser
-
-    @classmethod
-    def requires(cls, config: TreesConfig) -> tuple[str, ...]:
-        return ("chart",)
 
     @property
     def is_idle(self) -> bool:

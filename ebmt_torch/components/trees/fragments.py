@@ -21,8 +21,9 @@ from ebmt_torch.ops.segments import segment_max
 from ebmt_torch.ops.tables import RaggedTable, find_sorted, lookup
 from ebmt_torch.text.vocabulary import BOS, EOS
 
-FIELD = 1 << 15
-_PLACES_PER_RULE, _TRAITS = 8, 7
+FIELD = 1 << 15  # the base in which a node's four numbers share one int64
+_PLACES_PER_RULE = 8  # of the corpus, that a use of the rule is compared with
+_TRAITS = 7  # the columns of `Trees.traits`
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,8 @@ class Trees:
         The three labels, the slots' head words, and the words just left and right of the rule.
         """
         text, node = self.words.wrap(BOS, EOS), self.find(sentence[:, None], spans)
-        values, first = (
-            lookup(self.nodes.values, node, 0),
-            take(text.offsets, sentence)[:, None] + 1,
-        )
+        values = lookup(self.nodes.values, node, 0)
+        first = take(text.offsets, sentence)[:, None] + 1
         inside = torch.cat([values % FIELD, text.values[first + values // FIELD % FIELD][:, 1:]], 1)
         inside = inside.masked_fill(torch.cat([node, node[:, 1:]], 1) < 0, -1)
         around = text.values[first + spans[:, 0] + spans.new_tensor([-1, 0])]
@@ -58,6 +57,8 @@ class Trees:
 
 
 class FragmentTable(RuleTable):
+    """A rule table whose rules also remember the tree contexts that they were cut from."""
+
     def __init__(self, config: RuleConfig) -> None:
         super().__init__(config)
         self.places = RaggedTable(torch.int32)  # by rule: the traits of each place, end to end

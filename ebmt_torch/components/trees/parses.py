@@ -11,7 +11,7 @@ from ebmt_torch.limits import MAX_TREE_DEPTH, MAX_TREE_WORDS, require_within
 
 
 class Node(NamedTuple):
-    """Positions count words. A label that ends in ' marks part of a binarised phrase."""
+    """A phrase, by the positions of its words. A label that ends in ' marks a binarised part."""
 
     start: int
     end: int
@@ -20,6 +20,8 @@ class Node(NamedTuple):
 
 
 class Tree(NamedTuple):
+    """A sentence's words, and the phrases over them."""
+
     words: list[str]
     nodes: list[Node]  # children before their parents
 

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ebmt_torch.components.batch import Batch
-from ebmt_torch.components.component import OwnComponent
+from ebmt_torch.components.component import Component
 from ebmt_torch.components.registry import register
+from ebmt_torch.components.roles import ReadsAnnotations, ScoresRules
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.components.voice.classifier import OTHER, VOICES, VoiceClassifier
 from ebmt_torch.components.voice.evidence import VoiceEvidence, corpus_logits, plain_text
@@ -23,7 +24,6 @@ from ebmt_torch.components.voice.training import (
     weak_labels,
 )
 from ebmt_torch.errors import require_choice
-from ebmt_torch.models.pretrained.encoder import EncoderConfig
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.search.forest import Forest
@@ -36,12 +36,14 @@ from ebmt_torch.text.vocabulary import within
 
 VOICE_COLUMNS = tuple(f"{voice}_rules" for voice in VOICES)
 _WORD_FEATURES = ("passive_words", "potential_words")
-_MARKING_L2 = 2.0
+_MARKING_L2 = 2.0  # the penalty on the weights of the classifier of markers
 _MOST_REWARD = 1.0  # any more, and it pays to write a marker twice
 
 
 @dataclass
 class VoiceFeatureConfig:
+    """The keys under `model.voice`."""
+
     # hard: as published, the column of the input's likeliest voice, on rules with gaps.
     # soft: the columns mixed by the input's probabilities, on all rules.
     mode: str = "soft"
@@ -57,15 +59,20 @@ def _steps(training: TrainingSet) -> Iterator[list[Sentence]]:
 
 
 @register("voice")
-class Voice(OwnComponent):
+class Voice(Component, ScoresRules, ReadsAnnotations):
+    """Prefers rules and words that suit the voice of a Japanese input (Wang, Xu, Ming, Chen,
+    Zhang).
+    """
+
     Config = VoiceFeatureConfig
+    thread_safe = inference_safe = runs_own_stages = True
     weights = dict.fromkeys(VOICE_COLUMNS, 0.3) | dict.fromkeys(_WORD_FEATURES, 2.5)
     learning_rates: ClassVar = {"voice": 4}
 
     def __init__(self, config: VoiceFeatureConfig, text: TextConfig) -> None:
         super().__init__(config, text)
         self.is_idle = text.source.code != "ja" or config.mode == "off"
-        self.rule_columns = () if self.is_idle else VOICE_COLUMNS
+        self.rule_features = () if self.is_idle else VOICE_COLUMNS
         self.tagger = VoiceTagger(
             replace(config.classifier, encoder=None) if self.is_idle else config.classifier, text
         )
@@ -74,12 +81,8 @@ class Voice(OwnComponent):
         self.marking = VoiceClassifier()
         self.markers: Tensor = nn.Buffer(torch.zeros(0, 2, dtype=torch.bool))  # by target word
 
-    @classmethod
-    def encoder_user(cls, config: VoiceFeatureConfig) -> EncoderConfig:
-        return config.classifier
-
-    def rule_scorer(self) -> VoiceEvidence | None:
-        return None if self.is_idle else self.evidence
+    def rule_scorer(self) -> VoiceEvidence:
+        return self.evidence
 
     def use_file(
         self, kind: str, path: str | Path, encoding: str | None, language: Language
@@ -142,7 +145,7 @@ class Voice(OwnComponent):
             return (voices.argmax(1, keepdim=True) == positions(len(VOICES), voices)).float()
         return voices
 
-    def rework(self, batch: Batch, forest: Forest) -> Forest:
+    def adapt_rules(self, batch: Batch, forest: Forest) -> Forest:
         if self.is_idle:
             return forest
         labels = forest.labels

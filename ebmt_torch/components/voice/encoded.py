@@ -28,6 +28,8 @@ def _parts(text: str, frame: CaseFrame) -> Sentence:
 
 
 class EncodedVoice(Resizable):
+    """A linear layer over an encoder's states around the predicate."""
+
     def __init__(self, encoder: TextEncoder) -> None:
         super().__init__()
         self.encoder = encoder

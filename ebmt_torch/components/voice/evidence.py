@@ -46,8 +46,8 @@ class VoiceEvidence(Resizable):
         else:
             context = self.running[first[:, None, None] + spans[:, 1:]].diff(dim=2).sum((1, 2))
             covers &= spans[:, 1, 1] > 0
-        chances = (take(self.root_logits, pair) + context).float().softmax(1)
-        return torch.where(covers[:, None], chances, chances.new_tensor([0.0, 0.0, 1.0]))
+        probs = (take(self.root_logits, pair) + context).float().softmax(1)
+        return torch.where(covers[:, None], probs, probs.new_tensor([0.0, 0.0, 1.0]))
 
 
 def plain_text(sentence: Sentence) -> str:
@@ -67,10 +67,8 @@ def corpus_logits(tagger: VoiceTagger, sentences: Sequence[Sentence]) -> tuple[T
             roots.append([])
             continue
         ends = list(accumulate(len(surface.replace(" ", "")) for surface in sentence.surfaces))
-        first, last = (
-            bisect_right(ends, frame.root[0].start),
-            bisect_left(ends, frame.root[-1].end),
-        )
+        first = bisect_right(ends, frame.root[0].start)
+        last = bisect_left(ends, frame.root[-1].end)
         predicates.append((first, last + 1))
         roots.append(root_features(frame, feature_set))
         for chunk in frame.dependents:

@@ -16,7 +16,8 @@ _PASSIVE_SUFFIXES = ("れる", "られる")
 _NEVER_PASSIVE = ("いる", "あげる")  # as auxiliaries
 _FEELINGS = {"思う", "感じる", "案じる", "偲ぶ", "悔やむ", "惜しむ", "察する", "窺う", "危ぶむ"}
 _INTRANSITIVES = {"居る", "成る", "行く", "帰る", "戻る", "入る", "住む", "着く", "亡くなる"}
-_LASTING, _NEGATIVE = {"居る", "てる"}, {"ない", "ず"}
+_LASTING = {"居る", "てる"}
+_NEGATIVE = {"ない", "ず"}
 _PERCEPTION = ("見える", "聞こえる")
 _CHINESE_PASSIVE = re.compile("被|受到|遭|挨|为.+所|由")
 _CHINESE_POTENTIAL = re.compile(
@@ -26,6 +27,8 @@ _CHINESE_POTENTIAL = re.compile(
 
 @dataclass(frozen=True)
 class CaseFrame:
+    """The chunk of a sentence's main predicate, and the chunks that depend on it."""
+
     root: Chunk
     dependents: list[Chunk]
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 from ebmt_torch.components.voice.frames import Frame
 from ebmt_torch.text.segmenters import sudachi
 
-_LONGEST_TEXT = 1000
+_LONGEST_TEXT = 1000  # characters; a longer text is not one sentence
 _FUNCTIONAL = frozenset(["助詞", "助動詞", "接尾辞", "補助記号", "空白"])
 _INFLECTING = frozenset(["動詞", "形容詞", "助動詞"])
 _TRANSPARENT = frozenset(["は", "も", "が", "の", "なんて", "など"])
@@ -16,6 +16,8 @@ _FORMAL_NOUNS = frozenset(["こと", "事", "筈", "訳", "様", "積もり", "�
 
 @dataclass(frozen=True)
 class Morpheme:
+    """One morpheme as Sudachi analyses it. `start` counts characters."""
+
     surface: str
     lemma: str
     normal: str  # one spelling for all variants; also the plain verb of a potential one

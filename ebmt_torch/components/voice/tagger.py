@@ -27,6 +27,8 @@ _REMEMBERED_PARSES = 20_000  # tuning parses the same dev set in every round
 
 @dataclass
 class VoiceConfig(EncoderConfig):
+    """The settings of the voice classifier, and the keys of `model=voice`."""
+
     name: str = "voice"
     parser: str = "rules"
     features: str = "full"
@@ -60,7 +62,9 @@ def voice_labels(rows: Iterable[Row], name: str) -> list[tuple[str, str]]:
 
 
 class VoiceTagger(nn.Module):
-    """Sentences found in `parses` are not parsed, and those in `given` are not classified.
+    """Classifies Japanese sentences as passive, potential or other.
+
+    Sentences found in `parses` are not parsed, and those in `given` are not classified.
 
     Both are keyed by the text without spaces, and neither is saved.
     """
@@ -113,15 +117,13 @@ class VoiceTagger(nn.Module):
     def forward(self, lines: Sequence[str]) -> Tensor:
         """[B, 3]: the probabilities of passive, potential and other. No frame means other."""
         frames = self.frames(lines)
-        chances = (self.classifier(self.keys(frames)) + self.encoded_logits(lines, frames)).softmax(
-            1
-        )
+        probs = (self.classifier(self.keys(frames)) + self.encoded_logits(lines, frames)).softmax(1)
         known = [
             self.given.get(compact(line), -1 if frame else OTHER)
             for line, frame in zip(lines, frames, strict=True)
         ]
-        fixed = torch.tensor(known, dtype=torch.long, device=chances.device)[:, None]
-        return torch.where(fixed < 0, chances, fixed == positions(len(VOICES), fixed))
+        fixed = torch.tensor(known, dtype=torch.long, device=probs.device)[:, None]
+        return torch.where(fixed < 0, probs, fixed == positions(len(VOICES), fixed))
 
     @torch.no_grad()
     def predict(self, lines: Sequence[str]) -> list[str]:
@@ -131,6 +133,6 @@ class VoiceTagger(nn.Module):
             self.parses.update(frames)
             lines = [text for text, _ in frames]
         return [
-            "\t".join([VOICES[row.index(max(row))], *(f"{chance:.4f}" for chance in row)])
+            "\t".join([VOICES[row.index(max(row))], *(f"{prob:.4f}" for prob in row)])
             for row in self(lines).tolist()
         ]

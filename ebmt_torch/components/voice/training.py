@@ -24,7 +24,8 @@ from ebmt_torch.text.corpus import Corpus
 logger = logging.getLogger(__name__)
 
 VoiceLabels = Sequence[tuple[str, str]]
-_FOLDS, _PASSIVES_PER_HONORIFIC = 5, 6
+_FOLDS = 5  # of cross-validation
+_PASSIVES_PER_HONORIFIC = 6  # one honorific is made up for this many labelled passives
 
 
 def parse_ahead(tagger: VoiceTagger, lines: Sequence[str], stages: Stages) -> None:

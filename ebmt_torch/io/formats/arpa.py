@@ -14,7 +14,7 @@ Arpa = dict[tuple[str, ...], tuple[float, float]]  # n-gram: log10 probability, 
 _DECLARATION = re.compile(r"ngram\s+(\d{1,2})\s*=\s*(\d{1,15})")
 _SECTION = re.compile(r"\\(\d{1,2})-grams:")
 _FIELD = re.compile(r"[^ \t]+")
-_LOG_ZERO = -99.0
+_LOG_ZERO = -99.0  # how ARPA files write a probability of 0
 
 
 def _entry(fields: list[str], order: int) -> tuple[float, float]:

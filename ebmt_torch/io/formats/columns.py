@@ -33,6 +33,8 @@ def blocks(lines: Sequence[str], name: str, comments: bool = False) -> Iterator[
 
 @dataclass(frozen=True)
 class Word:
+    """One word of a dependency tree, with the fields that CoNLL-U gives it."""
+
     form: str
     upos: str
     xpos: str

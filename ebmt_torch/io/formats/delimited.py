@@ -14,7 +14,8 @@ from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.limits import MAX_LINE
 
 BARS = " ||| "
-_CSV_DELIMITERS, _SAMPLE = ",;|", 2000
+_CSV_DELIMITERS = ",;|"
+_SAMPLE = 2000  # lines that decide the delimiter
 _QUOTED_CELL = re.compile(r'(?:^|\t)"')
 _HINT = re.compile(r'"?sep=(.)"?[,;\t]*')  # Excel's way to name the delimiter
 

@@ -38,7 +38,8 @@ _SIGNS = {
 _EXTENSIONS = {"tmx": "tmx", "tbx": "tbx", "po": "po", "pot": "po", "parquet": "parquet"}
 _EXTENSIONS |= dict.fromkeys(["jsonl", "ndjson", "json"], "jsonl")
 _EXTENSIONS |= dict.fromkeys(["xlf", "xliff", "sdlxliff", "mqxliff"], "xliff")
-_HEAD, _FED_BYTES = 1 << 14, 1 << 18
+_HEAD = 1 << 14  # bytes in which a document shows its kind and its encoding
+_FED_BYTES = 1 << 18  # that the XML parser gets at once
 # Windows writes these larger encodings under the names of the smaller.
 _SUPERSETS = {"shift_jis": "cp932", "gb2312": "gb18030", "gbk": "gb18030", "big5": "cp950"}
 
@@ -98,6 +99,8 @@ def declaring_utf8(text: str) -> str:
 
 @dataclass(frozen=True)
 class Document:
+    """The text of a TMX, TBX, XLIFF or PO file, with the codec and byte order mark that it had."""
+
     name: str
     text: str
     codec: str

@@ -35,6 +35,8 @@ def _foreign_names(cell: str) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Heading:
+    """The meaning of one cell of a table's header."""
+
     roles: frozenset[str] = frozenset()  # a side or `id`, a language, or both
     is_weak: bool = False
     variety: str = ""

@@ -11,7 +11,8 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import HEAD_ROWS, Row
 
 Keys = tuple[str, ...]  # from the record down to a value
-_MOST_COLUMNS, _MOST_REFERENCES = 100, 4
+_MOST_COLUMNS = 100  # further fields of a record are ignored
+_MOST_REFERENCES = 4  # a list this long, with very short items, holds tokens
 
 
 def is_missing(value: Any) -> bool:

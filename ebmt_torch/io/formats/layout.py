@@ -27,7 +27,9 @@ _MISSING = frozenset(["nan", "NaN", "NA", "<NA>", "#N/A", "N/A", "null", "NULL",
 _SENTENCE = re.compile(r"\S+ \S+ \S+ \S|\S \S.*[.!?]$|..[。！？]$")
 _CODE = re.compile(r"[\w-]{1,20}", re.ASCII)
 _LABEL = re.compile(r"[\w-]+")
-_HEADER_REACH, _SAMPLE, _LEAST_IDS = 20, 5000, 8  # rows
+_HEADER_REACH = 20  # the rows in which a header is looked for
+_SAMPLE = 5000  # the rows that show what a column holds
+_LEAST_IDS = 8  # so many distinct codes make a column of ids
 _UNLIKE = 3  # the ratio of two columns' lengths, or of their shares of distinct cells
 
 

@@ -21,7 +21,7 @@ _FAIRSEQ = re.compile(r"([STHDPAWEI])-([0-9]{1,9})\t(.*)", re.DOTALL)
 
 @dataclass(frozen=True)
 class Translation:
-    """A stored translation of an exact match has no features, and scores 0."""
+    """One entry of an n-best list. A stored translation has no features, and scores 0."""
 
     text: str
     score: float = 0.0
@@ -32,7 +32,7 @@ class Translation:
 
 @dataclass
 class NbestFile:
-    """By sentence number, from 0. Only some formats hold the sources."""
+    """The lists of a file, by sentence number from 0. Only some formats hold the sources."""
 
     lists: dict[int, list[Translation]] = field(default_factory=dict)
     sources: dict[int, str] = field(default_factory=dict)

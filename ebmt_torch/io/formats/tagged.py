@@ -12,6 +12,8 @@ Span = tuple[int, int]  # the first token, and one past the last
 
 @dataclass(frozen=True)
 class Tagged:
+    """The sentences of a column file, with their tags apart."""
+
     tables: list[Table]  # without the tags
     tags: list[list[str]]
 

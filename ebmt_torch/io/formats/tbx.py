@@ -11,7 +11,8 @@ from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.text.corpus import PairRows
 from ebmt_torch.text.language_codes import primary, serves, standard
 
-_ENTRIES, _LANGUAGES = ("{*}termEntry", "{*}conceptEntry"), ("{*}langSet", "{*}langSec")
+_ENTRIES = ("{*}termEntry", "{*}conceptEntry")
+_LANGUAGES = ("{*}langSet", "{*}langSec")
 _REJECTED = "deprecated", "superseded", "notrecommended", "obsolete", "forbidden"
 
 

@@ -19,7 +19,10 @@ _MACRO = re.compile(r"%x\[\s*([-+]?[0-9]{1,3})\s*,\s*([0-9]{1,3})\s*\]")
 
 @dataclass(frozen=True)
 class Templates:
-    """`U01:%x[-1,0]/%x[0,1]` joins column 0 of the previous token to column 1 of this one."""
+    """The feature templates of a CRF++ file.
+
+    `U01:%x[-1,0]/%x[0,1]` joins column 0 of the previous token to column 1 of this one.
+    """
 
     unigrams: dict[str, list[tuple[int, int]]]  # by line: the offset and column of each macro
     transitions: bool  # whether there is a line `B`

@@ -11,12 +11,15 @@ from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, runs, take, tally_of
 from ebmt_torch.text.vocabulary import is_literal
 
-_TOKENS_PER_CHUNK = 1 << 19
+_TOKENS_PER_CHUNK = 1 << 19  # of both sides, that a stage takes as int64 at once
 
 
 @dataclass(frozen=True)
 class AlignedCorpus:
-    """A whole corpus may hold its ids in a narrow type. Its rows and runs do not."""
+    """Sentence pairs as word ids, with the links between their words.
+
+    A whole corpus may hold its ids in a narrow type. Its rows and runs do not.
+    """
 
     source: Ragged
     target: Ragged
@@ -71,15 +74,15 @@ class AlignedCorpus:
         matrix[self.links.owner, *unpack(self.links.values)] = True
         return matrix
 
-    def tie_literals(self, twins: Ragged) -> "AlignedCorpus":
-        """Link each literal to its twin and to nothing else, so that it can only be copied."""
+    def tie_literals(self, copy_links: Ragged) -> "AlignedCorpus":
+        """Link each literal to its copy and to nothing else, so that it can only be copied."""
         i, j = self.tokens
         words = self.links.filter(
             ~is_literal(self.source.values[i]) & ~is_literal(self.target.values[j])
         )
-        tied = is_literal(self.target.values) & (twins.values >= 0)
-        keys = torch.cat([words.values, pack(twins.values, twins.rank)[tied]])
-        pair = torch.cat([words.owner, twins.owner[tied]])
+        tied = is_literal(self.target.values) & (copy_links.values >= 0)
+        keys = torch.cat([words.values, pack(copy_links.values, copy_links.rank)[tied]])
+        pair = torch.cat([words.owner, copy_links.owner[tied]])
         order = keys.argsort()
         order = order[pair[order].argsort(stable=True)]
         return AlignedCorpus(

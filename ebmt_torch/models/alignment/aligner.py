@@ -41,6 +41,8 @@ _Expected = tuple[AlignmentBatch, list[Tensor], Tensor]  # with its links' share
 
 @dataclass
 class AlignerConfig:
+    """The settings of the word aligner: its schedule of EM, and how links are chosen."""
+
     ibm1_iterations: int = 2
     ibm2_iterations: int = 3
     hmm_iterations: int = 4
@@ -112,20 +114,20 @@ class Aligner(Resizable):
         def linked(rows: Tensor) -> Tensor:
             batch = self._batch(source[rows], target[rows], None if hints is None else hints[rows])
             models = batch.models(tables, self._kind)
-            chances = _links(models)
+            probs = _links(models)
             if self.config.links == "viterbi":
                 forward, backward = (
-                    positions(chances[0].shape[side], rows)[:, None, None] == way.best_path().T
+                    positions(probs[0].shape[side], rows)[:, None, None] == way.best_path().T
                     for side, way in enumerate(models)
                 )
                 backward = backward.transpose(0, 1)
             elif are_graded(hints):
                 # The tables of a small corpus are too sure, so the encoder has half of the say.
-                mean = (chances[0] + chances[1]) / 4 + batch.hint_chances() / 2
+                mean = (probs[0] + probs[1]) / 4 + batch.hint_probs() / 2
                 forward = backward = mean > _HINTED_SHARE * self.config.threshold
             else:
-                forward, backward = (each > self.config.threshold for each in chances)
-            columns = (x.permute(2, 0, 1) for x in (forward, backward, chances[0] + chances[1]))
+                forward, backward = (each > self.config.threshold for each in probs)
+            columns = (x.permute(2, 0, 1) for x in (forward, backward, probs[0] + probs[1]))
             row, i, j = grow_diag_final_and(*columns).nonzero().T
             return torch.stack([take(rows, row), pack(i, j)])
 
@@ -174,12 +176,12 @@ class Aligner(Resizable):
         batches, keys = AlignmentBatch.of_corpus(
             source, target, hints, shape_buckets(source, target)
         )
-        chances = self.log_jumps.new_full((2, len(keys)), 0.007)
+        probs = self.log_jumps.new_full((2, len(keys)), 0.007)
         for kind in track(self.config.schedule(), "Training the aligner"):
-            tables = self._with(chances)
+            tables = self._with(probs)
             expected = local_map(partial(self._expect_batch, tables, kind), batches, self._device)
-            chances = self._estimate(keys, self._add_up(expected, tables, kind)[:, : len(keys)])
-        self._store(keys, chances)
+            probs = self._estimate(keys, self._add_up(expected, tables, kind)[:, : len(keys)])
+        self._store(keys, probs)
 
     def _read_corpus(
         self, source: Ragged, target: Ragged, hints: Ragged | None, known: Sequence[Tensor]
@@ -213,10 +215,10 @@ class Aligner(Resizable):
         shares = [x / take(segment_sum(x, given, size) + 1e-12, given) for x, given, size in sides]
         return torch.stack(shares).clamp_(min=FLOOR)
 
-    def _store(self, keys: Tensor, chances: Tensor) -> None:
-        useful = chances.amax(0) > _LEAST_KEPT
+    def _store(self, keys: Tensor, probs: Tensor) -> None:
+        useful = probs.amax(0) > _LEAST_KEPT
         self.pairs.store(keys[useful])
-        self.log_translation = nn.Parameter(chances[:, useful].log())
+        self.log_translation = nn.Parameter(probs[:, useful].log())
 
     def _add_up(self, expected: Iterable[_Expected], tables: Tables, kind: str) -> Tensor:
         """The expected count [2, pairs] of each link. Also estimates the HMM's jumps again."""

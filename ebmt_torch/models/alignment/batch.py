@@ -24,9 +24,10 @@ FLOOR = 1e-7  # the probability of a pair that training never saw
 _NEW_WORD = 1e-3  # the probability of any word, given one that is newer than the model
 # Columns that follow the known pairs: unseen; the source word is new; the target; both; padding.
 _OTHER_CELLS = [[FLOOR, _NEW_WORD, FLOOR, _NEW_WORD, 0], [FLOOR, FLOOR, _NEW_WORD, _NEW_WORD, 0]]
-_PADDING, _LAST_KEY = 4, (1 << 63) - 1
-_CELLS_PER_BATCH = 1 << 18
-_DIAGONAL_PULL = 4.0
+_PADDING = 4
+_LAST_KEY = (1 << 63) - 1  # stands for the padding, and sorts after every pair of words
+_CELLS_PER_BATCH = 1 << 18  # pairs of a source and a target word
+_DIAGONAL_PULL = 4.0  # how strongly Model 2 prefers links near the diagonal, as in fast_align
 
 
 def shape_buckets(source: Ragged, target: Ragged, times: int = 1) -> list[Tensor]:
@@ -45,6 +46,8 @@ def shape_buckets(source: Ragged, target: Ragged, times: int = 1) -> list[Tensor
 
 @dataclass(frozen=True)
 class Tables:
+    """The probabilities of both directions, laid out for fast look-up."""
+
     translation: Tensor  # [2, cells]: p(real word) * p(word | given word)
     empty: tuple[Tensor, ...]  # by direction and word: p(empty word) * p(word | empty word)
     jumps: Tensor  # [2, widths]
@@ -87,24 +90,26 @@ def _cell_keys(source: Ragged, target: Ragged) -> tuple[Tensor, Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class AlignmentBatch:
+    """B sentence pairs of up to I source and J target words. The batch is the last dimension."""
+
     words: tuple[Tensor, Tensor]  # source [I, B] and target [J, B]
     lengths: tuple[Tensor, Tensor]
     cells: Tensor  # [I, J, B]: columns of `Tables.translation`
     hinted: Tensor  # indices into the flattened cells
-    chances: Tensor  # of those
+    probs: Tensor  # of those
     factors: Tensor
 
     @staticmethod
     def _of(
         source: Ragged, target: Ragged, hints: Ragged | None, words: list[Tensor], cells: Tensor
     ) -> "AlignmentBatch":
-        hinted = chances = factors = source.values[:0]
+        hinted = probs = factors = source.values[:0]
         if hints is not None:
-            token, position, chances, factors = read_hints(hints)
+            token, position, probs, factors = read_hints(hints)
             column, pair = take(hints.rank, token), take(hints.owner, token)
             hinted = (position * cells.shape[1] + column) * len(hints) + pair
         lengths = source.lengths, target.lengths
-        return AlignmentBatch((words[0], words[1]), lengths, cells, hinted, chances, factors)
+        return AlignmentBatch((words[0], words[1]), lengths, cells, hinted, probs, factors)
 
     @staticmethod
     def look_up(
@@ -141,10 +146,10 @@ class AlignmentBatch:
             batches.append(AlignmentBatch._of(*sides, own_hints, words, cells))
         return batches, keys
 
-    def hint_chances(self) -> Tensor:
+    def hint_probs(self) -> Tensor:
         """[I, J, B]."""
-        table = self.chances.new_zeros(self.cells.numel())
-        return table.index_copy_(0, self.hinted, self.chances).view(self.cells.shape)
+        table = self.probs.new_zeros(self.cells.numel())
+        return table.index_copy_(0, self.hinted, self.probs).view(self.cells.shape)
 
     def keys_of(self, cells: Tensor) -> Tensor:
         """The word pairs of these indices into the flattened cells."""

@@ -1,7 +1,7 @@
 """Hints for the aligner: source positions that a target word is likely to link to.
 
-A hint is a position, or -1 for none. One from an encoder has its chance in its high bits, and a
-word then has a row of several.
+A hint is a position, or -1 for none. One from an encoder has its probability in its high bits,
+and a word then has a row of several.
 """
 
 import math
@@ -12,8 +12,11 @@ from torch.nn.functional import normalize, pad
 
 from ebmt_torch.ops.ragged import Ragged, length_mask, take, where_true
 
-_SURE_FACTOR, _LIKELY_FACTOR = 1000.0, 100.0  # of a link's probability
-_STEPS, _POSITION_BITS, _PER_WORD = 1000, 16, 4
+_SURE_FACTOR = 1000.0  # multiplies the probability of a link between two equal tokens
+_LIKELY_FACTOR = 100.0  # likewise, for a link that the encoder is sure of
+_STEPS = 1000  # a hint holds its probability in thousandths
+_POSITION_BITS = 16  # the low bits of a hint
+_PER_WORD = 4  # the encoder's hints for one target word
 _TEMPERATURE = 0.03  # of cosines
 
 
@@ -23,16 +26,16 @@ def are_graded(hints: Ragged | None) -> bool:
 
 
 def read_hints(hints: Ragged) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The target token, source position, chance and factor of each."""
+    """The target token, source position, probability and factor of each."""
     values = hints.values.long().flatten()
     at = where_true(values >= 0)
     values, token = take(values, at), at // math.prod(hints.values.shape[1:])
-    chance, position = (values >> _POSITION_BITS) / _STEPS, values & ((1 << _POSITION_BITS) - 1)
-    factor = (1 + _LIKELY_FACTOR * chance).masked_fill(chance == 0, _SURE_FACTOR)
-    return token, position, chance.masked_fill(chance == 0, 1), factor
+    prob, position = (values >> _POSITION_BITS) / _STEPS, values & ((1 << _POSITION_BITS) - 1)
+    factor = (1 + _LIKELY_FACTOR * prob).masked_fill(prob == 0, _SURE_FACTOR)
+    return token, position, prob.masked_fill(prob == 0, 1), factor
 
 
-def link_chances(source: Ragged, target: Ragged) -> Tensor:
+def link_probs(source: Ragged, target: Ragged) -> Tensor:
     """[B, I, J], from rows of an encoder's states: high where two words choose each other."""
     rows, columns = (normalize(x.padded_vectors(), dim=2) for x in (source, target))
     inside = (
@@ -45,9 +48,9 @@ def link_chances(source: Ragged, target: Ragged) -> Tensor:
 
 def similarity_hints(source: Ragged, target: Ragged, sure: Ragged) -> Ragged:
     """A row for each target word: its `sure` hint, and then those of the states."""
-    chances = pad(link_chances(source, target), (0, 0, 0, _PER_WORD))
-    chances, position = chances.mT[target.owner, target.rank].topk(_PER_WORD)
-    steps = (_STEPS * chances).round().long()
+    probs = pad(link_probs(source, target), (0, 0, 0, _PER_WORD))
+    probs, position = probs.mT[target.owner, target.rank].topk(_PER_WORD)
+    steps = (_STEPS * probs).round().long()
     is_spare = (steps == 0) | (position == sure.values[:, None])
     likely = ((steps << _POSITION_BITS) | position).masked_fill(is_spare, -1)
     return sure.with_values(torch.column_stack([sure.values.long(), likely]).int())

@@ -21,6 +21,8 @@ MAX_JUMP = 12  # longer jumps share the weight of this one
 
 @dataclass(frozen=True)
 class Trellis:
+    """The forward-backward and Viterbi algorithms of the HMM aligner (Vogel et al., 1996)."""
+
     emit: Tensor  # [J, I+1, B]: p(real word) * p(word j | position), 0 past either length
     stay: Tensor  # [J, B]: p(empty word) * p(word j | empty word), 1 past the length
     weights: Tensor  # [I+1, I+1]: of a jump from row to column

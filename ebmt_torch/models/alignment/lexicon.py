@@ -13,8 +13,8 @@ from ebmt_torch.ops.segments import segment_sum, top_per_segment
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, lookup
 from ebmt_torch.text.vocabulary import NULL, SPECIALS
 
-LOG_FLOOR = -12.0
-_CHOICES = 5
+LOG_FLOOR = -12.0  # the log probability of two words that were never linked
+_CHOICES = 5  # the translations, or synonyms, that are listed for a word
 
 
 def _linked_words(corpus: AlignedCorpus) -> Tensor:
@@ -41,6 +41,8 @@ def count_pairs(corpus: AlignedCorpus, size: int) -> tuple[Tensor, Tensor, Tenso
 
 
 class _Table(Resizable):
+    """Log probabilities of word pairs in both directions."""
+
     def __init__(self) -> None:
         super().__init__()
         self.pairs = KeyIndex()
@@ -128,12 +130,12 @@ class Lexicon(_Table):
         """Eq. 13: p(other | word) is the sum over pivots of p(pivot | word) * p(other | pivot)."""
         others = self.translations[pivot]
         trip = others.owner
-        chances = (back[trip] + self(pivot[trip], others.values)[:, 0]).exp()
+        probs = (back[trip] + self(pivot[trip], others.values)[:, 0]).exp()
         keys, member = pack(word[trip], others.values).unique(return_inverse=True)
         word, other = unpack(keys)
         differs = word != other
         word, other = word[differs], other[differs]
-        totals = segment_sum(chances, member, len(keys))[differs]
+        totals = segment_sum(probs, member, len(keys))[differs]
         best = top_per_segment(totals, word, _CHOICES)
         self.synonyms.store(Ragged.from_owners(other[best], word[best], size))
         self.synonym_log_probs = totals[best].log()

@@ -27,13 +27,15 @@ from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
 from ebmt_torch.progress import track
 
-CELLS_PER_BATCH = 1 << 18
+CELLS_PER_BATCH = 1 << 18  # pairs of two words of a sentence
 _MAX_DISTANCE = 16  # longer distances share the weight of this one
-_DISCOUNT = 0.75
+_DISCOUNT = 0.75  # taken from each link count, and given to the unigram distribution
 
 
 @dataclass
 class CollocationConfig:
+    """The schedule of EM for collocations, and the fewest links that make one."""
+
     model1_iterations: int = 3
     model2_iterations: int = 2
     model3_iterations: int = 2
@@ -64,7 +66,10 @@ _Batch = tuple[Tensor, Tensor, Tensor]  # words [B, L], lengths, and the rows of
 
 
 class MonolingualAligner(Resizable):
-    """t is interpolated with the unigram distribution, so that unseen pairs have a score."""
+    """Aligns each word of a sentence with another word of it, which is its collocate.
+
+    t is interpolated with the unigram distribution, so that unseen pairs have a score.
+    """
 
     def __init__(self) -> None:
         super().__init__()

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ebmt_torch.ops.ragged import length_mask, positions, take, where_true
 
-MAX_FERTILITY = 2
+MAX_FERTILITY = 2  # the most words that may choose one word as their collocate
 FORBIDDEN = -1e4  # finite, so that differences between scores stay defined
 _OVERFLOW = -1e3  # for each link beyond the limit: above FORBIDDEN, below any real score
 

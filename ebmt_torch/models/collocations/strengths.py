@@ -18,11 +18,14 @@ from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
 from ebmt_torch.text.vocabulary import within
 
 SENTENCE_FEATURES = ("mwa3", "mwa3_mean", "association", "far_association", "collocation_strength")
-_VECTOR_CUTOFF = 0.001
+_VECTOR_CUTOFF = 0.001  # a weaker collocate is left out of a word's vector
 
 
 class CollocationModel(Resizable):
-    """Learned from sentences of ids without punctuation. Id 0 is padding."""
+    """The strength r of each collocation of a language (Liu, Li, Liu and Wang, 2012, eq. 5).
+
+    Learned from sentences of ids without punctuation. Id 0 is padding.
+    """
 
     def __init__(self, config: CollocationConfig | None = None) -> None:
         super().__init__()

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ebmt_torch.models.grammar.cores import EDGE_SHAPES, LEFT_GAP, RIGHT_GAP, Cores
 from ebmt_torch.models.grammar.extraction import (
     SOURCE,
     TARGET,
@@ -16,8 +15,9 @@ from ebmt_torch.models.grammar.extraction import (
     rule_outputs,
 )
 from ebmt_torch.models.grammar.indexed import RULED_OUT, IndexedCorpus
-from ebmt_torch.models.grammar.places import Places, find_places, occurrences
-from ebmt_torch.models.grammar.rule_counts import RuleScorer, promise
+from ebmt_torch.models.grammar.matching import CorpusMatches, find_places, occurrences
+from ebmt_torch.models.grammar.patterns import EDGE_SHAPES, LEFT_GAP, RIGHT_GAP, InnerPatterns
+from ebmt_torch.models.grammar.rule_counts import RuleScorer, pruning_score
 from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import hash_rows, pack, scramble
 from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, runs, take, where_true
@@ -25,16 +25,18 @@ from ebmt_torch.ops.segments import group, run_starts, segment_max, segment_sum,
 from ebmt_torch.ops.suffixes import CODES_PER_NAT, log_code
 from ebmt_torch.ops.tables import lookup
 
-# The columns of `Counted.statistics`. The sums of any scorers' features follow them.
+# The columns of `RuleStatistics.statistics`. The sums of any scorers' features follow them.
 COUNT, TOTAL, LEXICAL_TARGET, LEXICAL_SOURCE, FREQUENCY_RATIO, SCORES = range(6)
-# A suffix of a core with gaps costs 1, as most find nothing.
-_COST_PER_STEP, _COST_OF_A_CORE, _COST_OF_A_PLACE = 1 << 23, 32, 256
+# In suffixes that are tried for a pattern with gaps, most of which find nothing.
+_COST_PER_STEP = 1 << 23
+_COST_OF_A_CORE = 32  # what any such pattern costs, in those units
+_COST_OF_A_PLACE = 256  # what one place of a pattern without gaps costs, as each gives rules
 _RULE_BITS = 36  # tell apart the few hundred rules of one pattern
 
 
 @dataclass(frozen=True)
-class Counted:
-    """Rules with the same pattern stand together."""
+class RuleStatistics:
+    """R rules with their counts. Those with the same pattern stand together."""
 
     pattern: Tensor  # [R]: core * EDGE_SHAPES + edges
     outputs: Ragged  # see `rule_sides`
@@ -45,31 +47,33 @@ class Counted:
     def __len__(self) -> int:
         return len(self.pattern)
 
-    def __getitem__(self, rows: Tensor) -> "Counted":
-        return Counted(take(self.pattern, rows), self.outputs[rows], take(self.statistics, rows))
+    def __getitem__(self, rows: Tensor) -> "RuleStatistics":
+        return RuleStatistics(
+            take(self.pattern, rows), self.outputs[rows], take(self.statistics, rows)
+        )
 
-    def renumbered(self, cores: Tensor) -> "Counted":
+    def renumbered(self, cores: Tensor) -> "RuleStatistics":
         """Core n becomes cores[n]."""
         core, edges = self.pattern // EDGE_SHAPES, self.pattern % EDGE_SHAPES
         return replace(self, pattern=take(cores, core) * EDGE_SHAPES + edges)
 
     @staticmethod
-    def cat(parts: Sequence["Counted"]) -> "Counted":
+    def cat(parts: Sequence["RuleStatistics"]) -> "RuleStatistics":
         """Scores that a part lacks are 0 there."""
         width = max(part.statistics.shape[1] for part in parts)
-        return Counted(
+        return RuleStatistics(
             torch.cat([part.pattern for part in parts]),
             Ragged.cat([part.outputs for part in parts]),
             torch.cat([pad(x.statistics, (0, width - x.statistics.shape[1])) for x in parts]),
         )
 
     @staticmethod
-    def nothing(like: Tensor) -> "Counted":
-        return Counted(
+    def nothing(like: Tensor) -> "RuleStatistics":
+        return RuleStatistics(
             like[:0], Ragged.from_lengths(like[:0], like[:0]), like.new_zeros(0, SCORES).float()
         )
 
-    def scaled(self, factors: Tensor) -> "Counted":
+    def scaled(self, factors: Tensor) -> "RuleStatistics":
         """As if each rule, and its pattern, had been seen so many times as often."""
         column = positions(self.statistics.shape[1], factors)
         is_sum = (column <= TOTAL) | (column >= SCORES)
@@ -77,7 +81,7 @@ class Counted:
         statistics[:, COUNT].clamp_(min=1)
         return replace(self, statistics=statistics)
 
-    def merged(self, totals: Tensor) -> "Counted":
+    def merged(self, totals: Tensor) -> "RuleStatistics":
         """Equal rules as one. `totals` [R] is what each row adds to its pattern's total."""
         # The pattern takes the high bits of a key, so that its rules come out together.
         own = (scramble(hash_rows(self.outputs)) >> 24) & ((1 << _RULE_BITS) - 1)
@@ -88,12 +92,12 @@ class Counted:
         pattern = take(self.pattern, first)
         member = run_starts(pattern).cumsum(0) - 1
         statistics[:, TOTAL] = take(segment_sum(totals, take(member, rule), len(first)), member)
-        return Counted(pattern, self.outputs[first], statistics)
+        return RuleStatistics(pattern, self.outputs[first], statistics)
 
-    def __or__(self, other: "Counted") -> "Counted":
+    def __or__(self, other: "RuleStatistics") -> "RuleStatistics":
         """The rules of two corpora, as if they were one."""
         totals = [x.statistics[:, TOTAL] * run_starts(x.pattern) for x in (self, other)]
-        return Counted.cat([self, other]).merged(torch.cat(totals))
+        return RuleStatistics.cat([self, other]).merged(torch.cat(totals))
 
     def features(self, discount: float) -> Tensor:
         """[R, F]: RULE_FEATURES, and then the mean of each score."""
@@ -106,10 +110,10 @@ class Counted:
         )
         return torch.cat([own, self.statistics[:, SCORES:] / count[:, None]], 1)
 
-    def best(self, cores: Cores, config: GrammarConfig) -> "Counted":
+    def best(self, cores: InnerPatterns, config: GrammarConfig) -> "RuleStatistics":
         """By pattern, its most promising rules. Patterns past those of `cores` are left out."""
         features = self.features(config.discount)
-        kept = top_per_segment(promise(features), self.pattern, config.per_source)
+        kept = top_per_segment(pruning_score(features), self.pattern, config.per_source)
         kept = take(kept, where_true(take(self.pattern, kept) < len(cores) * EDGE_SHAPES))
         pattern = take(self.pattern, kept)
         core, left, right = pattern // EDGE_SHAPES, pattern & LEFT_GAP > 0, pattern & RIGHT_GAP > 0
@@ -125,11 +129,11 @@ class Counted:
 
 def _count(
     index: IndexedCorpus,
-    cores: Cores,
-    found: Places,
+    cores: InnerPatterns,
+    found: CorpusMatches,
     frequency: Tensor,
     scorers: Sequence[RuleScorer],
-) -> Counted:
+) -> RuleStatistics:
     core, edges, tight = occurrences(index, cores, found)
     tokens, gap = tight.tokens(index.source.rows, SOURCE)
     weights = take(index.source_weights, tokens.values).float().masked_fill(gap > 0, 0)
@@ -160,17 +164,19 @@ def _count(
     # Unsound occurrences go to a pattern of their own, which is cheaper than taking them out.
     spare = len(cores) * EDGE_SHAPES
     pattern = (core * EDGE_SHAPES + take(edges, row)).masked_fill(~sound, spare)
-    counted = Counted(pattern, rule_outputs(loose, symbols, gap, origins), statistics).merged(once)
+    counted = RuleStatistics(
+        pattern, rule_outputs(loose, symbols, gap, origins), statistics
+    ).merged(once)
     return counted.best(cores, index.config)
 
 
 def count_rules(
     index: IndexedCorpus,
-    cores: Cores,
+    cores: InnerPatterns,
     first: Tensor,
     frequency: Tensor,
     scorers: Sequence[RuleScorer] = (),
-) -> Counted:
+) -> RuleStatistics:
     """`first` and `frequency` are what `index.find` gave for the cores' pieces.
 
     A pattern's rules depend on nothing but the pattern, so never on the batch that asks for them.
@@ -183,10 +189,10 @@ def count_rules(
     gaps = take(cores.gaps, rows)
     costs = take(rarest, rows).clamp(max=index.config.sample)
     costs = torch.where(gaps > 0, costs + _COST_OF_A_CORE, costs * _COST_OF_A_PLACE)
-    parts = [Counted.nothing(first)]
+    parts = [RuleStatistics.nothing(first)]
     for low, high in runs(costs, _COST_PER_STEP * growth(costs.device)):
         own = rows[low:high]
         some, counts = cores[own], take(rarest, own)
         found = find_places(index, some, take(anchor, own), take(start, own), counts)
         parts.append(_count(index, some, found, counts, scorers).renumbered(own))
-    return Counted.cat(parts)
+    return RuleStatistics.cat(parts)

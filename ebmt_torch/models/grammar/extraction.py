@@ -22,16 +22,18 @@ from ebmt_torch.ops.ragged import (
 )
 from ebmt_torch.ops.segments import run_starts
 from ebmt_torch.ops.tables import lookup
-from ebmt_torch.text.vocabulary import is_literal
+from ebmt_torch.text.vocabulary import NONTERMINAL, is_literal
 
-GAP = -1  # on a rule's source side
-SOURCE, TARGET = 0, 1
+SOURCE = 0  # the index of this side, wherever a tensor has both
+TARGET = 1  # likewise
 SpanTest = Callable[[Tensor, Tensor], Tensor]  # sentences [N] and spans [N, 2] to a mask [N]
 _LOOSE_WORDS = 2  # how many unaligned target words a phrase may take in at each edge
 
 
 @dataclass
 class RuleConfig:
+    """The limits on the size and number of rules. A gap is a nonterminal."""
+
     max_gaps: int = 2
     max_span: int = 10  # source words under a rule with gaps, in training
     max_symbols: int = 5  # source words and gaps of a rule with gaps
@@ -54,6 +56,8 @@ class RuleConfig:
 
 @dataclass
 class GrammarConfig(RuleConfig):
+    """The keys under `model.rules`."""
+
     # Rules are cut for each input from an index of the corpus, from `sample` places of a pattern.
     # If not, all of them are counted in training, into a table.
     on_demand: bool = True
@@ -246,7 +250,7 @@ def rule_sides(corpus: AlignedCorpus, found: Occurrences) -> tuple[Ragged, Ragge
     for side, words in enumerate((corpus.source, corpus.target)):
         tokens, gap = found.tokens(words, side)
         sides.append(
-            tokens.with_values(take(words.values, tokens.values).masked_fill(gap > 0, GAP))
+            tokens.with_values(take(words.values, tokens.values).masked_fill(gap > 0, NONTERMINAL))
         )
     return (
         sides[0],

@@ -5,16 +5,13 @@ from torch import Tensor, nn
 
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.lexicon import Lexicon
-from ebmt_torch.models.grammar.cores import (
-    Pieces,
-    longest_piece,
-)
 from ebmt_torch.models.grammar.extraction import (
     SOURCE,
     TARGET,
     GrammarConfig,
     span_targets,
 )
+from ebmt_torch.models.grammar.patterns import Subpatterns, longest_subpattern
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.ops.segments import segment_max
 from ebmt_torch.ops.spool import large_zeros
@@ -27,12 +24,15 @@ _COUNTED_LENGTH = 4  # a longer run of target words is taken to be as frequent a
 
 
 class IndexedCorpus(Resizable):
-    """Matches run on from one sentence into the next; `spans` then rules them out."""
+    """A suffix array over an aligned corpus, with the phrase pair of every source span.
+
+    Matches run on from one sentence into the next; `spans` then rules them out.
+    """
 
     def __init__(self, config: GrammarConfig) -> None:
         super().__init__()
         self.config = config
-        self.depth = longest_piece(config)
+        self.depth = longest_subpattern(config)
         self.width = max(config.max_phrase, config.max_span if config.max_gaps else 0)
         self.source, self.target = RaggedTable(), RaggedTable()  # with padding after the last row
         self.suffixes = SuffixArray()
@@ -92,7 +92,7 @@ class IndexedCorpus(Resizable):
         self.suffixes.fit(self.source.values[: sizes[0] + self.depth], self.depth)
         self.target_frequencies = ngram_frequencies(self.target.values, _COUNTED_LENGTH)
 
-    def find(self, pieces: Pieces) -> tuple[Tensor, Tensor]:
+    def find(self, pieces: Subpatterns) -> tuple[Tensor, Tensor]:
         """Where the suffixes of each piece start, and how many they are."""
         return self.suffixes.find(self.source.values, pieces.words, pieces.lengths)
 

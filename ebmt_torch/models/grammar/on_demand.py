@@ -9,10 +9,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ebmt_torch.models.grammar.cores import EDGE_SHAPES, Cores, Pieces, input_cores, input_pieces
-from ebmt_torch.models.grammar.cutting import SCORES, TOTAL, Counted, count_rules
+from ebmt_torch.models.grammar.cutting import SCORES, TOTAL, RuleStatistics, count_rules
 from ebmt_torch.models.grammar.extraction import GrammarConfig
 from ebmt_torch.models.grammar.indexed import IndexedCorpus
+from ebmt_torch.models.grammar.patterns import (
+    EDGE_SHAPES,
+    InnerPatterns,
+    Subpatterns,
+    input_patterns,
+    input_subpatterns,
+)
 from ebmt_torch.models.grammar.rule_counts import RuleScorer
 from ebmt_torch.models.grammar.rules import RuleTable, pattern_keys
 from ebmt_torch.ops.growth import growth
@@ -21,8 +27,10 @@ from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, take, where_true
 from ebmt_torch.ops.segments import run_starts
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, lookup, narrowed
 
-_LEAST_TABLED, _MOST_PROBES = 24, 1 << 18  # the frequency of a piece; suffixes tried as pieces
-_PIECES_PER_STEP, _LARGEST_HALF = 2048, 60_000
+_LEAST_TABLED = 24  # the frequency from which a subpattern's rules are counted in training
+_MOST_PROBES = 1 << 18  # suffixes that are tried, to find the frequent subpatterns
+_PIECES_PER_STEP = 2048  # subpatterns that are counted at once
+_LARGEST_HALF = 60_000  # counts are scaled to stay below this, and so fit in float16
 
 
 class FrequentRules(Resizable):
@@ -40,12 +48,14 @@ class FrequentRules(Resizable):
         # The suffixes of a piece stand together, so a frequent one cannot slip between probes.
         order, words = index.suffixes.order, index.source.values
         step = max(_LEAST_TABLED, len(order) // _MOST_PROBES)
-        pieces = Pieces.starting_at(take(words.unfold(0, index.depth, 1), order[::step].long()))[0]
+        pieces = Subpatterns.starting_at(
+            take(words.unfold(0, index.depth, 1), order[::step].long())
+        )[0]
         first, frequency = index.find(pieces)
         frequent = where_true(frequency >= step)
 
         def count(rows: Tensor) -> tuple[Tensor, Tensor, Ragged, Tensor]:
-            cores = Cores.of_pieces(pieces[rows])
+            cores = InnerPatterns.of_pieces(pieces[rows])
             found = count_rules(index, cores, take(first, rows), take(frequency, rows), scorers)
             found = found[found.pattern.argsort(stable=True)]
             found = found.scaled((_LARGEST_HALF / found.statistics[:, TOTAL]).clamp(max=1))
@@ -62,16 +72,36 @@ class FrequentRules(Resizable):
         self.outputs.values = narrowed(self.outputs.values)
         self.statistics = torch.cat(statistics)
 
-    def __getitem__(self, pieces: Tensor) -> Counted:
+    def __getitem__(self, pieces: Tensor) -> RuleStatistics:
         """The rules of these rows of the table, whose order numbers their cores."""
         starts = take(self.offsets, pieces)
         core, rank = expand(take(self.offsets, pieces + 1) - starts)
         rule = take(starts, core) + rank
         pattern = core * EDGE_SHAPES + take(self.edges, rule)
-        return Counted(pattern, self.outputs[rule], take(self.statistics, rule).float())
+        return RuleStatistics(pattern, self.outputs[rule], take(self.statistics, rule).float())
+
+
+def _pooled(
+    both: list[RuleStatistics],
+    frequencies: list[Tensor],
+    cores: InnerPatterns,
+    config: GrammarConfig,
+) -> RuleStatistics:
+    """The rules of the corpus and of the added pairs, as if they came from one corpus.
+
+    Where both have a pattern, a sample weighs as all the places that it stands for.
+    """
+    for side, frequency in enumerate(frequencies):
+        pattern, others = both[side].pattern, both[1 - side].pattern
+        places = take(lookup(frequency, cores.piece, 1 << 40).amin(1), pattern // EDGE_SHAPES)
+        factors = (places / config.sample).clamp(min=1)
+        both[side] = both[side].scaled(factors.masked_fill(~torch.isin(pattern, others), 1))
+    return (both[0] | both[1]).best(cores, config)
 
 
 class Grammar(nn.Module):
+    """Extracts the rules for each batch from a suffix array (Lopez, 2007)."""
+
     def __init__(self, config: GrammarConfig) -> None:
         super().__init__()
         self.config = config
@@ -87,11 +117,11 @@ class Grammar(nn.Module):
     ) -> RuleTable:
         """All the rules that these inputs could use. Those of `added` count like the others."""
         config, indexes = self.config, [self.corpus, added] if added else [self.corpus]
-        pieces, number = input_pieces(inputs, config)
+        pieces, number = input_subpatterns(inputs, config)
         found = [index.find(pieces) for index in indexes]
         occurs = torch.stack([frequency for _, frequency in found]).sum(0) > 0
         number = number.masked_fill(~lookup(occurs, number, False), -1)
-        cores = input_cores(inputs, pieces, number, config, max_span)
+        cores = input_patterns(inputs, pieces, number, config, max_span)
 
         row = take(self.frequent.pieces.find(pieces.keys), cores.piece[:, 0])
         is_tabled = (row >= 0) & (cores.gaps == 0)
@@ -100,19 +130,10 @@ class Grammar(nn.Module):
             self.frequent[take(row, tabled)].renumbered(tabled),
             count_rules(self.corpus, cores[rest], *found[0], scorers).renumbered(rest),
         ]
-        counted = Counted.cat(parts)
+        counted = RuleStatistics.cat(parts)
         if added:
             both = [counted, count_rules(added, cores, *found[1])]
-            # Where both have a pattern, a sample weighs as all the places that it stands for.
-            for side, (_, frequency) in enumerate(found):
-                pattern, others = both[side].pattern, both[1 - side].pattern
-                places = take(
-                    lookup(frequency, cores.piece, 1 << 40).amin(1), pattern // EDGE_SHAPES
-                )
-                factors = (places / config.sample).clamp(min=1)
-                both[side] = both[side].scaled(factors.masked_fill(~torch.isin(pattern, others), 1))
-            counted = (both[0] | both[1]).best(cores, config)
-
+            counted = _pooled(both, [frequency for _, frequency in found], cores, config)
         opens = run_starts(counted.pattern)
         pattern = take(counted.pattern, where_true(opens))
         keys = pattern_keys(cores[pattern // EDGE_SHAPES].patterns(pattern % EDGE_SHAPES))

@@ -25,17 +25,20 @@ from ebmt_torch.ops.parallel import local_map, spread_map
 from ebmt_torch.ops.ragged import buckets, positions, take, where_true
 from ebmt_torch.ops.segments import group, segment_max, segment_sum, top_per_segment
 
-_TOKENS_PER_BATCH, _TOKENS_PER_SHARD = 1 << 13, 1 << 16
+_TOKENS_PER_BATCH = 1 << 13  # source words whose rules are extracted at once
+_TOKENS_PER_SHARD = 1 << 16  # the corpus gets one shard for this many source words
 
 
 class RuleScorer(Protocol):
+    """Gives features to the places where rules stand in a corpus."""
+
     def of_rules(self, found: Occurrences) -> Tensor:
         """[N, F]: further features of occurrences. A rule gets the mean of its own."""
 
 
 @dataclass(frozen=True)
 class CountedRules:
-    """Rules with the same source side stand together, best first."""
+    """R rules with their features. Those with one source side stand together, best first."""
 
     source: Tensor  # [R]: the hash of the source side
     features: Tensor  # [R, F]
@@ -43,7 +46,7 @@ class CountedRules:
     place_counts: Tensor  # [R]
 
 
-def promise(features: Tensor) -> Tensor:
+def pruning_score(features: Tensor) -> Tensor:
     """What decides which of a pattern's rules are kept."""
     return features[:, 0].float() + 0.4 * features[:, 1:4].float().sum(1)
 
@@ -66,6 +69,8 @@ def _in_batch(test: SpanTest, rows: Tensor, pair: Tensor, spans: Tensor) -> Tens
 
 @dataclass(frozen=True)
 class RuleCounter:
+    """Extracts every rule of a corpus, and keeps the best few for each source side."""
+
     corpus: AlignedCorpus
     lexicon: Lexicon
     config: RuleConfig
@@ -141,7 +146,7 @@ class RuleCounter:
             sums = segment_sum(scorer.of_rules(Occurrences(pair, spans)), rule, len(first))
             columns += (sums / count[:, None]).unbind(1)
         features = torch.stack(columns, 1).half()
-        kept = top_per_segment(promise(features), source, config.per_source)
+        kept = top_per_segment(pruning_score(features), source, config.per_source)
 
         gaps = (take(spans, take(first, kept))[:, 1:, SOURCE, 1] > 0).sum(1) * (count[kept] == 1)
         if most_gaps is None:

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.lexicon import Lexicon
-from ebmt_torch.models.grammar.extraction import GAP, RuleConfig, SpanTest, rule_sides
+from ebmt_torch.models.grammar.extraction import RuleConfig, SpanTest, rule_sides
 from ebmt_torch.models.grammar.rule_counts import CountedRules, RuleCounter, RuleScorer
 from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import HASH_BASE, extend_hash, scramble
@@ -28,6 +28,7 @@ from ebmt_torch.ops.segments import (
     run_starts,
 )
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, SortedIndex
+from ebmt_torch.text.vocabulary import NONTERMINAL
 
 RULE_FEATURES = (
     "target_given_source",
@@ -37,7 +38,7 @@ RULE_FEATURES = (
     "rarity",
     "source_rarity",
 )
-_RULES_PER_BATCH = 1 << 17
+_RULES_PER_BATCH = 1 << 17  # that are spelled out at once
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def pattern_keys(patterns: Ragged) -> tuple[Tensor, Tensor]:
 
 
 class RuleTable(Resizable):
-    """Source sides are kept only as 64-bit hashes, with all their prefixes."""
+    """A rule table, as in Moses. Source sides are kept only as hashes, with all their prefixes."""
 
     def __init__(self, config: RuleConfig, is_kept: bool = True) -> None:
         super().__init__()
@@ -118,7 +119,7 @@ class RuleTable(Resizable):
                 - bounds[:, k]
             )
             word = take(words, take(sentences.offsets, sentence) + bounds[:, k])
-            key = extend_hash(key, torch.stack([word, torch.full_like(word, GAP)])).view(-1)
+            key = extend_hash(key, torch.stack([word, torch.full_like(word, NONTERMINAL)])).view(-1)
             pattern = self.patterns.find(key)
             grown, extra = expand(torch.cat([room.clamp(max=1), room]) * (pattern >= 0))
             row, key, pattern = grown % max(len(word), 1), take(key, grown), take(pattern, grown)

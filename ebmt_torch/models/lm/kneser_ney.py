@@ -15,9 +15,11 @@ from ebmt_torch.ops.tables import find_sorted
 from ebmt_torch.progress import track
 from ebmt_torch.text.vocabulary import BOS, EOS
 
-_FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)
-_WORDS_PER_SCAN, _BYTES_PER_WORD = 1 << 19, 128
-_PRUNED, _NONE = -1, -2  # in place of a row: it was dropped; the sentence is not yet so long
+_FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)  # for counts of 1, 2 and more; KenLM's own
+_WORDS_PER_SCAN = 1 << 19  # of the corpus, that are compared at once
+_BYTES_PER_WORD = 128  # that counting takes while it sorts
+_PRUNED = -1  # in place of a row: that n-gram was dropped
+_NONE = -2  # in place of a row: the sentence is not yet so long
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class NgramTrie:
 
 
 @dataclass
-class _Level:
+class _NgramLevel:
     """The n-grams of one length. Rows are numbered within a level."""
 
     keys: Tensor  # sorted: pack(row without the last word, last word)
@@ -74,7 +76,7 @@ class _Counter:
             [where_true(x) + block.start + 1 for x, block in zip(fits, self.blocks, strict=True)]
         )
 
-    def count(self, below: _Level, prunes: bool) -> tuple[_Level, Tensor]:
+    def count(self, below: _NgramLevel, prunes: bool) -> tuple[_NgramLevel, Tensor]:
         """The next level, and for each row below, how many different words come before it."""
         size = len(below.keys)
         leads, pruned = below.keys.new_zeros(2, size)
@@ -96,13 +98,11 @@ class _Counter:
         # An n-gram whose context was seen once is seen once, so is new at each of its places.
         suffix_of_rare = take(self.ending, self._after(_PRUNED, _PRUNED + 1))
         leads += torch.bincount(suffix_of_rare[suffix_of_rare >= 0], minlength=size)
-        opens, all_pruned = (
-            take(below.opens, unpack(keys)[0]),
-            int(pruned.sum()) + len(suffix_of_rare),
-        )
-        return _Level(keys, suffix, seen, opens, pruned, all_pruned), leads
+        opens = take(below.opens, unpack(keys)[0])
+        all_pruned = int(pruned.sum()) + len(suffix_of_rare)
+        return _NgramLevel(keys, suffix, seen, opens, pruned, all_pruned), leads
 
-    def advance(self, level: _Level) -> None:
+    def advance(self, level: _NgramLevel) -> None:
         """Make `ending` hold the rows of this level. Each block needs the old rows before it."""
         for block in self.blocks[::-1]:
             before, words = self.ending[:-1][block].long(), self.words[1:][block]
@@ -111,7 +111,7 @@ class _Counter:
         self.ending[:1] = _NONE
 
 
-def _interpolated(level: _Level, counts: Tensor, lower: Tensor) -> tuple[Tensor, Tensor]:
+def _interpolated(level: _NgramLevel, counts: Tensor, lower: Tensor) -> tuple[Tensor, Tensor]:
     """The level's probabilities, and the back-off weights of the level below, which has `lower`.
 
     A dropped n-gram has the count 1, and leaves all of it to the shorter ones.
@@ -127,11 +127,9 @@ def _interpolated(level: _Level, counts: Tensor, lower: Tensor) -> tuple[Tensor,
 def estimate(sentences: Ragged, order: int, vocabulary_size: int, prune_from: int = 0) -> NgramTrie:
     """N-grams of `prune_from` words or more are dropped if they are seen once; 0 keeps all."""
     counter = _Counter(sentences)
-    words, seen = (
-        positions(vocabulary_size, counter.words),
-        count_values(counter.words, vocabulary_size),
-    )
-    level = _Level(words, torch.zeros_like(words), seen, words == BOS, words.new_zeros(1))
+    words = positions(vocabulary_size, counter.words)
+    seen = count_values(counter.words, vocabulary_size)
+    level = _NgramLevel(words, torch.zeros_like(words), seen, words == BOS, words.new_zeros(1))
     lower = words.new_full((1,), 1 / (vocabulary_size - 1), dtype=torch.double)
     keys, suffixes = [words.new_full((1,), -1)], [words[:1].int()]
     log_probs, log_backoffs, first_below = [torch.zeros_like(lower).float()], [], 0

@@ -18,16 +18,18 @@ from ebmt_torch.ops.tables import KeyIndex, Resizable, empty_ids, lookup
 from ebmt_torch.text.vocabulary import BOS, EOS, NULL, UNK, Vocabulary
 
 _LN_10 = math.log(10)
-_WORDS_PER_BATCH = 1 << 16
+_WORDS_PER_BATCH = 1 << 16  # few enough for the processor's cache
 _MISSING_UNK = -100.0  # KenLM's log10 probability for <unk> when a file has none
 
 
 class NgramModel(Resizable):
-    """Scores are natural logarithms. Ids 1, 2 and 3 are <unk>, <s> and </s>.
+    """An n-gram language model in a hash table.
 
-    A sentence's log probability is the sum of `weight` over all its n-grams that the model has.
-    An n-gram's weight is what it gains over backing off, plus its own back-off weight, which the
-    next word pays unless a longer n-gram refunds it (Heafield et al., 2012).
+    Scores are natural logarithms. Ids 1, 2 and 3 are <unk>, <s> and </s>.
+
+    A sentence's log probability is the sum of `weight` over all its n-grams that the model has. An
+    n-gram's weight is what it gains over backing off, plus its own back-off weight, which the next
+    word pays unless a longer n-gram refunds it (Heafield et al., 2012).
     """
 
     def __init__(self) -> None:

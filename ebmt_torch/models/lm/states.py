@@ -3,14 +3,14 @@
 With m one less than the model's order, a piece's state is 2m + 1 numbers: the rows of its first
 1 to m words, those of its last 1 to m words, and its length, counted up to m. Words that the model
 does not have as an n-gram can be part of no longer one, and get the row 0. So pieces that no
-neighbour can tell apart have equal states, and all the n-grams over a seam take a single lookup.
+neighbour can tell apart have equal states, and the n-grams across a boundary take one lookup.
 """
 
 import torch
 from torch import Tensor
 
 from ebmt_torch.models.lm.ngram import NgramModel
-from ebmt_torch.ops.hashing import hash_shift, unpack
+from ebmt_torch.ops.hashing import hash_shift
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.ops.tables import lookup
 from ebmt_torch.text.vocabulary import BOS
@@ -19,7 +19,7 @@ from ebmt_torch.text.vocabulary import BOS
 def _layout(reach: int, pairs: list[tuple[int, int]], first: int, second: int) -> list[int]:
     """Where the joined state comes from, for pieces of these lengths.
 
-    The sources are, in a row: the two states, the n-grams over the seam, and the numbers 0 to m.
+    The sources are, in a row: the two states, the n-grams across the boundary, and 0 to m.
     """
     width = 2 * reach + 1
     over = {pair: 2 * width + at for at, pair in enumerate(pairs)}
@@ -39,13 +39,13 @@ def _layout(reach: int, pairs: list[tuple[int, int]], first: int, second: int) -
 
 
 class LmScorer:
-    """`spellings`, if given, rewrites each word as the model's own tokens."""
+    """An n-gram model as a `StateScorer`. `spellings` rewrites each word as its own tokens."""
 
     def __init__(self, model: NgramModel, spellings: Ragged | None = None) -> None:
         self.model, self.spellings = model, spellings
         reach, as_ids = model.order - 1, model.ngrams.keys.new_tensor
         self._reach, lengths = reach, range(reach + 1)
-        # An n-gram over a seam is the last a words before it, and the first b after it.
+        # An n-gram across a boundary is the last a words before it, and the first b after it.
         pairs = [(a, b) for a in lengths[1:] for b in lengths[1 : reach + 2 - a]]
         self._ends = as_ids([reach + a - 1 for a, _ in pairs] + [2 * reach + b for _, b in pairs])
         self._shifts = hash_shift(as_ids([b for _, b in pairs]))[:, None]
@@ -55,9 +55,9 @@ class LmScorer:
         self._numbers = as_ids(list(lengths))[:, None]
         self._signs = model.weight.new_tensor([1] * 2 * reach + [-1] * reach)[:, None]
 
-    def pieces(self, tokens: Ragged) -> tuple[Tensor, Tensor]:
-        """The scores [P] and states [P, S] of rows of output tokens, each on its own."""
-        model, words = self.model, tokens.with_values(unpack(tokens.values)[1])
+    def score(self, phrases: Ragged) -> tuple[Tensor, Tensor]:
+        """The scores [P] and states [P, S] of rows of word ids, each on its own."""
+        model, words = self.model, phrases
         if self.spellings is not None:
             words = words.substitute(self.spellings)
         rows, size = model.rows(words), len(words.values)

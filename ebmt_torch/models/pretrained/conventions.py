@@ -24,6 +24,8 @@ T5_PREFIX = re.compile(r"\A\s*translate \w+ to \w+: *", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Convention:
+    """How one network is told its languages."""
+
     prefix: str = ""  # before each source
     start: tuple[int, ...] = ()  # the decoder's first tokens, which it does not choose
 

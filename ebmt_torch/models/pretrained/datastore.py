@@ -20,21 +20,25 @@ from ebmt_torch.ops.ragged import Ragged, cells, sample_rows, take
 from ebmt_torch.ops.segments import rank_by_segment, segment_sum
 from ebmt_torch.ops.tables import RaggedTable, Resizable, lookup
 
-NEIGHBOURS, FAR = 32, 4.0  # two unrelated states are about 1 apart
-_WIDTH, _SEARCHED = 128, 8192  # of a key; the keys that a sentence has
-_FITTED_STATES = 50_000
+NEIGHBOURS = 32  # the states that vote at each step
+FAR = 4.0  # the distance of no neighbour; two unrelated states are about 1 apart
+_WIDTH = 128  # of a key, after its projection
+_SEARCHED = 8192  # the keys that one sentence searches
+_FITTED_STATES = 50_000  # enough to find the principal axes
 _STEPS_PER_DEVIATION = 16  # of an int8
 
 
 @dataclass(frozen=True)
-class Nearest:
+class NearestStates:
+    """The stored states that are nearest to each of R rows, and the subwords that came next."""
+
     subwords: Tensor  # [R, NEIGHBOURS], or -1
     distances: Tensor  # squared, and rising
 
     @staticmethod
-    def none(rows: Tensor) -> "Nearest":
+    def none(rows: Tensor) -> "NearestStates":
         distances = rows.new_full((len(rows), 1), FAR)
-        return Nearest(torch.full_like(distances, -1, dtype=torch.long), distances)
+        return NearestStates(torch.full_like(distances, -1, dtype=torch.long), distances)
 
 
 def extent_of(sentence: Tensor, counts: Tensor, sentences: int) -> Tensor:
@@ -45,7 +49,7 @@ def extent_of(sentence: Tensor, counts: Tensor, sentences: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Recalled:
+class DatastoreSubset:
     """The part of the store that each sentence of a batch searches."""
 
     store: "Datastore"
@@ -53,7 +57,9 @@ class Recalled:
     norms: Tensor  # [S, M]: squared, and infinite for padding
     subwords: Tensor  # [S, M]
 
-    def __call__(self, sentence: Tensor, states: Tensor, extent: Sequence[int] = ()) -> Nearest:
+    def __call__(
+        self, sentence: Tensor, states: Tensor, extent: Sequence[int] = ()
+    ) -> NearestStates:
         """For rows of states [R, H], each of a `sentence`. Their `extent_of` spares a host read."""
         queries = self.store.project(states)
         order, rank = rank_by_segment(torch.zeros_like(sentence), sentence)
@@ -70,10 +76,12 @@ class Recalled:
         distances = (keys - queries[:, None]).square().sum(2) / self.store.spread
         subwords = cells(self.subwords, sentence[:, None], at)
         distances, order = distances.masked_fill(subwords < 0, FAR).sort(stable=True)
-        return Nearest(subwords.gather(1, order), distances.clamp(max=FAR))
+        return NearestStates(subwords.gather(1, order), distances.clamp(max=FAR))
 
 
 class Datastore(Resizable):
+    """The keys and values of kNN-MT: a decoder state, and the subword that followed it."""
+
     def __init__(self) -> None:
         super().__init__()
         self.related, self.subwords = RelatedPairs(), RaggedTable(torch.int32)
@@ -132,7 +140,7 @@ class Datastore(Resizable):
         rows = self.subwords[pairs]
         return rows.with_values(take(take(self.subwords.offsets, pairs), rows.owner) + rows.rank)
 
-    def forward(self, inputs: Rows, dtype: torch.dtype = torch.float32) -> Recalled | None:
+    def forward(self, inputs: Rows, dtype: torch.dtype = torch.float32) -> DatastoreSubset | None:
         if not len(self.keys):
             return None
         pairs = self.related(Ragged.from_lists(inputs, self.keys.device))
@@ -141,4 +149,4 @@ class Datastore(Resizable):
         table = pad(places.padded(-1)[:, :_SEARCHED], (0, NEIGHBOURS), value=-1)
         keys = take(self.keys, table.clamp(min=0).flatten()).view(*table.shape, -1).to(dtype)
         norms = torch.linalg.vector_norm(keys, dim=2).square().masked_fill(table < 0, torch.inf)
-        return Recalled(self, keys, norms, lookup(self.subwords.values, table, -1).long())
+        return DatastoreSubset(self, keys, norms, lookup(self.subwords.values, table, -1).long())

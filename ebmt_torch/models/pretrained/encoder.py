@@ -22,13 +22,18 @@ from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take,
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.text.sentence import Sentence
 
-_LONGEST, _OVERLAP = 510, 4  # subwords of a window; it shares one in this many with each neighbour
-_SUBWORDS_PER_BATCH, _WORDS_PER_STEP, _HEAD_RATE = 2048, 400, 2e-4
+_LONGEST = 510  # subwords of a window, which leaves BERT room for its two special tokens
+_OVERLAP = 4  # a window shares one subword in this many with each neighbour
+_SUBWORDS_PER_BATCH = 2048  # that are encoded at once
+_WORDS_PER_STEP = 400  # of training through the encoder
+_HEAD_RATE = 2e-4  # the learning rate of the model above the encoder, in that training
 _turn = threading.Lock()  # tokenisers keep state
 
 
 @dataclass(kw_only=True)
 class EncoderConfig:
+    """The keys that put a pretrained encoder under a model."""
+
     encoder: str | None = None  # a name on the Hugging Face hub, or a folder
     encoder_revision: str | None = None
     encoder_layer: int | None = None  # by default, two thirds of the way up
@@ -56,6 +61,8 @@ def windows(length: int, size: int) -> list[tuple[int, int, int]]:
 
 
 class _Opened:
+    """An encoder's network and tokeniser, in memory."""
+
     def __init__(self, pinned: Pinned, layers: int | None, device: torch.device) -> None:
         model, tokenizer = pinned.open_encoder(layers)
         self.model, self.tokenizer = model.to(device).requires_grad_(False), Tokenizer(tokenizer)
@@ -98,7 +105,10 @@ _frozen = WeakValueDictionary[Hashable, _Opened]()  # so that the models of a sy
 
 
 class TextEncoder(nn.Module):
-    """It is opened at its first use. Only weights that were trained here are saved."""
+    """A pretrained encoder that gives one vector for each of our tokens.
+
+    It is opened at its first use. Only weights that were trained here are saved.
+    """
 
     def __init__(self, config: EncoderConfig) -> None:
         super().__init__()

@@ -20,12 +20,17 @@ from ebmt_torch.progress import record, track
 
 logger = logging.getLogger(__name__)
 
-_WARM_UP, _LARGEST_GRADIENT, _STEPS_PER_POINT = 0.03, 1.0, 10
-_T5_RATE, _OTHER_RATE = 3e-4, 5e-5  # T5's weights are much larger than those of others
+_WARM_UP = 0.03  # the share of the budget in which the learning rate rises
+_LARGEST_GRADIENT = 1.0  # the norm that gradients are clipped to
+_STEPS_PER_POINT = 10  # of the loss curve; each point waits for the device
+_T5_RATE = 3e-4  # T5's weights are much larger than those of others
+_OTHER_RATE = 5e-5  # the default peak of the learning rate for any other network
 
 
 @dataclass
 class FinetuneConfig:
+    """The keys under `model.finetune`."""
+
     steps: int = 0
     minutes: float = 0.0  # with both, it stops at the first; with neither, the network is frozen
     learning_rate: float | None = None

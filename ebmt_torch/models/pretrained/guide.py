@@ -12,42 +12,50 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
 from ebmt_torch.models.lm.ngram import NgramModel
-from ebmt_torch.models.pretrained.datastore import Datastore, Nearest, Recalled
-from ebmt_torch.models.pretrained.evidence import ORDERS, Evidence
+from ebmt_torch.models.pretrained.datastore import Datastore, DatastoreSubset, NearestStates
 from ebmt_torch.models.pretrained.network import Rows
+from ebmt_torch.models.pretrained.votes import ORDERS, NgramVotes
 from ebmt_torch.ops.hashing import scramble
 from ebmt_torch.ops.optimize import minimize
 from ebmt_torch.ops.ragged import Ragged, positions, take
 from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.text.vocabulary import BOS, EOS
 
-CHOICES, _OWN_CHOICES = 24, 6  # subwords that are corrected at each step; the network's best
-_HIDDEN, _FEATURES, _STEPS, _DECAY = 24, 4 * ORDERS + 25, 120, 2.0
-_LM_ORDER, _LOG_SCALE, _LOG_FLOOR = 5, 5.0, -20.0
+CHOICES = 24  # the subwords whose scores are corrected at each step
+_OWN_CHOICES = 6  # of those, the ones that are always the network's own best
+_HIDDEN = 24  # units; a dev set cannot fit more
+_FEATURES = 4 * ORDERS + 25
+_STEPS = 120  # of L-BFGS
+_DECAY = 2.0  # the penalty on moving the weights
+_LM_ORDER = 5  # of the model of the memory's subwords
+_LOG_SCALE = 5.0  # divides log probabilities, to bring them near the size of other features
+_LOG_FLOOR = -20.0  # below this, a subword is simply impossible
 _TEMPERATURES = 0.01, 0.03, 0.1  # of the distances between states
 _SHIFT = EOS + 1  # of a subword's id in the LM, whose first ids are its own
 
 
 @dataclass(frozen=True)
-class Setting:
+class GuideContext:
     """What the guide knows about a batch."""
 
-    evidence: Evidence
+    evidence: NgramVotes
     match: Tensor  # [S]: of the nearest example
     length: Tensor  # [S]: that which is expected, in subwords
     inputs: Tensor  # [S, I]: the network's
     end: int
-    recalled: Recalled | None = None
+    recalled: DatastoreSubset | None = None
 
 
 @dataclass(frozen=True)
-class Choices:
+class Shortlist:
+    """The subwords that the guide corrects for each of R rows, and their features."""
+
     tokens: Tensor  # [R, CHOICES]
     log_probs: Tensor  # the network's
     features: Tensor  # [R, CHOICES, F]
 
 
-def _recall_features(near: Nearest, tokens: Tensor, log_probs: Tensor) -> Tensor:
+def _recall_features(near: NearestStates, tokens: Tensor, log_probs: Tensor) -> Tensor:
     """[R, C, 13]: what the nearest states say of each choice."""
     is_own = (tokens[:, :, None] == near.subwords[:, None]).to(log_probs)  # [R, C, NEIGHBOURS]
     logits = torch.stack([-near.distances / x for x in _TEMPERATURES], 2)
@@ -61,7 +69,43 @@ def _recall_features(near: Nearest, tokens: Tensor, log_probs: Tensor) -> Tensor
     return torch.cat([shares, shares.sqrt(), gains / _LOG_SCALE, table], 2)
 
 
+def _shortlist(
+    setting: GuideContext,
+    sentence: Tensor,
+    history: Tensor,
+    lengths: Tensor,
+    log_probs: Tensor,
+    near: NearestStates,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The subwords [R, CHOICES] that the network, the votes or the datastore like best.
+
+    Also their log probabilities, and their votes [R, CHOICES, 2 * ORDERS].
+    """
+    own = log_probs.topk(min(CHOICES, log_probs.shape[1])).indices
+    listed = torch.cat([own, near.subwords, take(setting.evidence.tokens, sentence)], 1)
+    ordered, order = listed.sort(stable=True)
+    is_repeat = pad(ordered.diff() == 0, (1, 0))
+    is_spare = (listed < 0) | torch.empty_like(is_repeat).scatter_(1, order, is_repeat)
+    tokens = listed.clamp(min=0)
+    votes = setting.evidence(sentence, history, lengths, tokens)
+    scores = log_probs.gather(1, tokens)
+    pruning_score = scores.clamp(min=_LOG_FLOOR) + 3 * votes.sum(2)
+    recall = (near.distances[:, :1] - near.distances) / _TEMPERATURES[1]
+    width = own.shape[1] + near.subwords.shape[1]  # a neighbour's subword is spare after this
+    is_near = listed[:, :width, None] == near.subwords[:, None]
+    recall = torch.where(is_near, recall[:, None], -torch.inf).amax(2)
+    pruning_score[:, :width] = torch.maximum(pruning_score[:, :width], recall)
+    pruning_score[:, :_OWN_CHOICES] = torch.inf
+    best = pruning_score.masked_fill_(is_spare, -torch.inf).topk(own.shape[1]).indices
+    tokens, scores = tokens.gather(1, best), scores.gather(1, best)
+    votes = votes.gather(1, best[:, :, None].expand(-1, -1, votes.shape[2]))
+
+    return tokens, scores, votes
+
+
 class Guide(Resizable):
+    """Gathers what the memory says about each next subword. Its `mixer` weighs that."""
+
     def __init__(self) -> None:
         super().__init__()
         self.lm = NgramModel()  # of the memory's targets, in subwords
@@ -80,36 +124,18 @@ class Guide(Resizable):
 
     def choices(
         self,
-        setting: Setting,
+        setting: GuideContext,
         sentence: Tensor,
         history: Tensor,
         lengths: Tensor,
         log_probs: Tensor,
         states: Tensor,
         extent: Sequence[int] = (),
-    ) -> Choices:
+    ) -> Shortlist:
         """For rows with these log probabilities [R, V], after the first `lengths` of `history`."""
-        own = log_probs.topk(min(CHOICES, log_probs.shape[1])).indices
         recalled = setting.recalled
-        near = recalled(sentence, states, extent) if recalled else Nearest.none(log_probs)
-        listed = torch.cat([own, near.subwords, take(setting.evidence.tokens, sentence)], 1)
-        ordered, order = listed.sort(stable=True)
-        is_repeat = pad(ordered.diff() == 0, (1, 0))
-        is_spare = (listed < 0) | torch.empty_like(is_repeat).scatter_(1, order, is_repeat)
-        tokens = listed.clamp(min=0)
-        votes = setting.evidence(sentence, history, lengths, tokens)
-        scores = log_probs.gather(1, tokens)
-        promise = scores.clamp(min=_LOG_FLOOR) + 3 * votes.sum(2)
-        recall = (near.distances[:, :1] - near.distances) / _TEMPERATURES[1]
-        width = own.shape[1] + near.subwords.shape[1]  # a neighbour's subword is spare after this
-        is_near = listed[:, :width, None] == near.subwords[:, None]
-        recall = torch.where(is_near, recall[:, None], -torch.inf).amax(2)
-        promise[:, :width] = torch.maximum(promise[:, :width], recall)
-        promise[:, :_OWN_CHOICES] = torch.inf
-        best = promise.masked_fill_(is_spare, -torch.inf).topk(own.shape[1]).indices
-        tokens, scores = tokens.gather(1, best), scores.gather(1, best)
-        votes = votes.gather(1, best[:, :, None].expand(-1, -1, votes.shape[2]))
-
+        near = recalled(sentence, states, extent) if recalled else NearestStates.none(log_probs)
+        tokens, scores, votes = _shortlist(setting, sentence, history, lengths, log_probs, near)
         logs = torch.cat(
             [scores[:, :, None], self._lm_scores(history, lengths, tokens, setting.end)], 2
         )
@@ -126,11 +152,15 @@ class Guide(Resizable):
             torch.stack([x.expand_as(tokens).to(votes) for x in facts], 2),
             _recall_features(near, tokens, scores),
         ]
-        return Choices(tokens, scores, torch.cat(columns, 2))
+        return Shortlist(tokens, scores, torch.cat(columns, 2))
 
 
 class Mixer(nn.Module):
-    """Before it is fitted, a subword gains a little for each vote."""
+    """A network with one hidden layer, which turns a subword's features into a gain in log
+    probability.
+
+    Before it is fitted, a subword gains a little for each vote.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -148,7 +178,7 @@ class Mixer(nn.Module):
         total = torch.cat([log_probs + gains, rest], 1).logsumexp(1)
         return gains - total[:, None], -total
 
-    def fit(self, choices: Choices, right: Tensor) -> None:
+    def fit(self, choices: Shortlist, right: Tensor) -> None:
         """`right` is the subword that each row's reference goes on with."""
         is_right, prior = choices.tokens == right[:, None], self.direct.detach().clone()
         spread = scramble(positions(self.hidden.numel(), right)) % 2001 / 1000 - 1  # in [-1, 1]

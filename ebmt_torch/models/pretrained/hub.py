@@ -15,7 +15,7 @@ from safetensors import SafetensorError
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.tensors import state_checksum
 
-LAST_LAYER = -1
+LAST_LAYER = -1  # as `encoder_layer`, it keeps all the layers
 _SUFFIXES = ".safetensors", ".json", ".model", ".spm", ".txt"
 _WEIGHTS = "model.safetensors", "model.safetensors.index.json"
 _HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
@@ -72,6 +72,8 @@ def _conversions(name: str) -> Iterator[str]:
 
 @dataclass(frozen=True)
 class Pinned:
+    """One exact version of a pretrained network."""
+
     name: str  # on the hub, or the whole path of a folder
     revision: str  # a commit, or the digest of a folder
 

@@ -41,6 +41,8 @@ def _last_widening(model: Any) -> nn.Module:
 
 
 class Network:
+    """A Hugging Face model and its tokeniser, set up for one pair of languages."""
+
     def __init__(
         self, model: Any, tokenizer: Any, source: str, target: str, prefix: str | None = None
     ) -> None:
@@ -163,7 +165,7 @@ class Network:
         return take(logits.flatten(0, 1), places)
 
 
-class Steps:
+class DecoderSteps:
     """Decoding of a batch, in rows that may split or end at each step."""
 
     def __init__(self, network: Network, inputs: Rows) -> None:

@@ -14,7 +14,9 @@ from ebmt_torch.ops.segments import (
 )
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable
 
-_ORDERS, _LISTED, _MOST = 3, 256, 1024  # pairs kept for an n-gram, and given for an input
+_ORDERS = 3  # the longest n-gram, in subwords
+_LISTED = 256  # the pairs that are kept for an n-gram
+_MOST = 1024  # the pairs that are given for an input
 
 
 def _grams(texts: Ragged) -> tuple[Tensor, Tensor]:
@@ -29,6 +31,8 @@ def _grams(texts: Ragged) -> tuple[Tensor, Tensor]:
 
 
 class RelatedPairs(Resizable):
+    """An inverted index from n-grams of subwords to the pairs whose sources have them."""
+
     def __init__(self) -> None:
         super().__init__()
         self.grams, self.pairs = KeyIndex(), RaggedTable(torch.int32)

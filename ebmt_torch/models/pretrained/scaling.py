@@ -7,6 +7,8 @@ from ebmt_torch.ops.tables import Resizable
 
 
 class Standardizer(Resizable):
+    """Gives each dimension a mean of 0 and a spread of 1."""
+
     def __init__(self) -> None:
         super().__init__()
         self.centre: Tensor = nn.Buffer(torch.zeros(0))

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ebmt_torch.models.pretrained.datastore import extent_of
-from ebmt_torch.models.pretrained.guide import Guide, Setting
-from ebmt_torch.models.pretrained.network import Network, Rows, Steps
+from ebmt_torch.models.pretrained.guide import Guide, GuideContext
+from ebmt_torch.models.pretrained.network import DecoderSteps, Network, Rows
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.ragged import Ragged, cells, positions, take
 from ebmt_torch.ops.segments import rank_by_segment, run_starts, segment_max, segment_sum
@@ -22,7 +22,9 @@ _THRESHOLD = 7.0  # below its beam's best, a beginning is given up
 
 
 @dataclass(frozen=True)
-class Found:
+class Hypotheses:
+    """The C finished translations of a search."""
+
     sentence: Tensor  # [C]
     outputs: Ragged  # each with the end token
     scores: Tensor  # [C, 2]: the log probability by the network alone, and as guided
@@ -30,7 +32,9 @@ class Found:
 
 
 @dataclass(frozen=True)
-class Bounds:
+class SearchLimits:
+    """The beam sizes and length limits of each of S sentences."""
+
     widths: Tensor  # [S, 2]: of the plain beam and the guided one
     longest: Tensor  # [S], in subwords
     stops: Tensor  # [S]: the sentence ends that an output must have, or else the expected length
@@ -39,6 +43,8 @@ class Bounds:
 
 @dataclass(frozen=True)
 class _Rows:
+    """R unfinished translations, each T subwords long."""
+
     sentence: Tensor  # [R]
     history: Tensor  # [R, T]
     scores: Tensor  # [R, 2]
@@ -88,8 +94,8 @@ class _Search:
         self,
         network: Network,
         guide: Guide,
-        setting: Setting,
-        bounds: Bounds,
+        setting: GuideContext,
+        bounds: SearchLimits,
         given: Ragged,
         given_sentence: Tensor,
     ) -> None:
@@ -180,31 +186,29 @@ class _Search:
         self.rows = _Rows(*(column[ended:] for column in columns))
         return parent[ended:], token[ended:]
 
-    def found(self) -> Found:
+    def found(self) -> Hypotheses:
         parts = self.finished
         sizes = torch.cat([torch.full_like(x.sentence, x.history.shape[1]) for x in parts])
         outputs = Ragged.from_lengths(torch.cat([x.history.flatten() for x in parts]), sizes)
         sentence, scores = [x.sentence for x in parts], [x.scores for x in parts]
-        return Found(torch.cat(sentence), outputs, torch.cat(scores), self.numbers)
+        return Hypotheses(torch.cat(sentence), outputs, torch.cat(scores), self.numbers)
 
 
 def search(
     network: Network,
     guide: Guide,
-    setting: Setting,
+    setting: GuideContext,
     inputs: Rows,
-    bounds: Bounds,
+    bounds: SearchLimits,
     given: Ragged,
     given_sentence: Tensor,
-) -> Found:
+) -> Hypotheses:
     """A beam narrows with each translation that it finishes.
 
     A sentence's given translations stand together, and the first is never given up.
     """
-    steps, state = (
-        Steps(network, inputs),
-        _Search(network, guide, setting, bounds, given, given_sentence),
-    )
+    steps = DecoderSteps(network, inputs)
+    state = _Search(network, guide, setting, bounds, given, given_sentence)
     for step in count():
         parents, tokens = state.step(step, steps.logits, steps.states)
         if not len(parents):

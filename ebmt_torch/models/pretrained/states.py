@@ -11,7 +11,7 @@ from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.ragged import buckets
 from ebmt_torch.progress import track
 
-_SUBWORDS_PER_BATCH = 1500
+_SUBWORDS_PER_BATCH = 1500  # that the network reads at once
 
 
 class _Read(Exception):  # noqa: N818

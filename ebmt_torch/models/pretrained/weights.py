@@ -8,7 +8,7 @@ from ebmt_torch.ops.tables import Resizable, json_tensor, tensor_json
 
 
 class TunedWeights(Resizable):
-    """Empty for a frozen network, whose weights stay where they came from."""
+    """The fine-tuned weights of a network, as one vector. It is empty for a frozen network."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -32,11 +32,13 @@ class Chains:
 
 
 class CRF(nn.Module):
-    """Emissions are [B, T, num_tags]. A mask is [B, T], and true at real positions.
+    """A linear-chain conditional random field (Lafferty, McCallum and Pereira, 2001).
+
+    Emissions are [B, T, num_tags]. A mask is [B, T], and true at real positions.
 
     Masked positions are skipped wherever they stand, so their neighbours count as adjacent.
-    `allowed` [num_tags + 1, num_tags + 1] says which tag may follow which: its last row stands
-    for the start of a sequence, and its last column for the end.
+    `allowed` [num_tags + 1, num_tags + 1] says which tag may follow which: its last row stands for
+    the start of a sequence, and its last column for the end.
     """
 
     def __init__(self, num_tags: int, allowed: Tensor | None = None) -> None:

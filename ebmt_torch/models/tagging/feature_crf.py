@@ -13,12 +13,15 @@ from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.optimize import minimize
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take
 
-_TOKENS_PER_BATCH = 1 << 15
+_TOKENS_PER_BATCH = 1 << 15  # in training
 TAGGED_PER_BATCH = 1 << 14  # tokens; tagging keeps pointers or paths, which training does not
 
 
 class FeatureCrf(nn.Module):
-    """`features` has a row of int64 keys for each token; `lengths` cuts tokens into sentences."""
+    """A CRF over sparse binary features.
+
+    `features` has a row of int64 keys for each token; `lengths` cuts tokens into sentences.
+    """
 
     def __init__(self, crf: CRF) -> None:
         super().__init__()

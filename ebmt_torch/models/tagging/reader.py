@@ -10,10 +10,15 @@ from ebmt_torch.models.pretrained.scaling import Standardizer
 from ebmt_torch.ops.ragged import Ragged, positions
 from ebmt_torch.ops.tables import Resizable
 
-_WIDTH, _LAYERS, _DROPOUT, _TAG_BUCKETS = 128, 2, 0.3, 509
+_WIDTH = 128  # of each direction of an LSTM layer
+_LAYERS = 2  # each has one LSTM for each direction
+_DROPOUT = 0.3  # before each layer
+_TAG_BUCKETS = 509  # a prime, so that the keys of tags seldom collide
 
 
 class Reader(Resizable):
+    """A BiLSTM over an encoder's states and the words' parts of speech."""
+
     def __init__(self, outputs: int) -> None:
         super().__init__()
         self.projection = nn.Parameter(torch.zeros(2 * _WIDTH, 0))  # as wide as the encoder

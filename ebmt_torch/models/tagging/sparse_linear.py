@@ -9,6 +9,8 @@ from ebmt_torch.ops.tables import KeyIndex, Resizable
 
 
 class SparseLinear(Resizable):
+    """Sums a row of weights for each feature that is present."""
+
     def __init__(self, outputs: int) -> None:
         super().__init__()
         self.index = KeyIndex()

@@ -17,11 +17,11 @@ from torch.nn.functional import pad
 
 from ebmt_torch.ops.ragged import positions, take, where_true
 
-LONGEST_COMPOUND = 3
+LONGEST_COMPOUND = 3  # the target words that one source word may pair with
 HEAD = 4  # the move (0, 0). It also ends a head's transitions.
-MOVES = 9
+MOVES = 9  # three places to read at, times three to write at
 _EMPTY_GAIN = 0.1  # of leaving a word unpaired, where a sure link gains 1
-_DISTANCE_COST = 0.01
+_DISTANCE_COST = 0.01  # for each word between a head and its dependent; it mostly breaks ties
 
 
 def move_of(alpha: Tensor | int, beta: Tensor) -> Tensor:
@@ -41,7 +41,9 @@ class Events:
 
 
 class Biparse:
-    """For gains [B, I, J] of pairing words, in sentences that all have just these lengths.
+    """The best hierarchical alignment of each pair of a batch, by dynamic programming.
+
+    For gains [B, I, J] of pairing words, in sentences that all have just these lengths.
 
     Tables are [I+1, I+1, J+1, J+1, B], flattened. A cell's number stands for its item.
     """

@@ -71,14 +71,14 @@ class HeadTransducer(nn.Module):
         Leaving that out spares rare words a cost that does not depend on where they go.
         """
         of_move, of_dependent = self._contexts(head, state, move)
-        chance: Tensor | float = 1 / MOVES
+        prob: Tensor | float = 1 / MOVES
         for table, context in zip(self.moves, of_move, strict=True):
-            chance = table(context, move, chance)
-        chances = [self.dependents[0](of_dependent[0], dependent, 1e-4)]
+            prob = table(context, move, prob)
+        probs = [self.dependents[0](of_dependent[0], dependent, 1e-4)]
         for table, context in zip(self.dependents[1:], of_dependent[1:], strict=True):
-            chances.append(table(context, dependent, chances[-1]))
-        lift: Tensor = (chances[-1] / chances[0]).masked_fill(move == HEAD, 1)
-        return (chance * lift).log()
+            probs.append(table(context, dependent, probs[-1]))
+        lift: Tensor = (probs[-1] / probs[0]).masked_fill(move == HEAD, 1)
+        return (prob * lift).log()
 
     def stop(self, head: Tensor, state: Tensor) -> Tensor:
         return self.forward(head, state, torch.full_like(state, HEAD), head)

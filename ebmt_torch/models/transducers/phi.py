@@ -9,7 +9,7 @@ from ebmt_torch.ops.ragged import Ragged, buckets, expand, take
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
 
-_CELLS_PER_BATCH = 1 << 22
+_CELLS_PER_BATCH = 1 << 22  # pairs of a source and a target word
 
 
 def _distinct(rows: Ragged) -> Ragged:
@@ -18,6 +18,8 @@ def _distinct(rows: Ragged) -> Ragged:
 
 
 class Phi(Resizable):
+    """The phi coefficient of each two words that meet in a sentence pair."""
+
     def __init__(self) -> None:
         super().__init__()
         self.pairs = KeyIndex()

@@ -14,8 +14,8 @@ from ebmt_torch.ops.tables import Resizable, empty_ids
 from ebmt_torch.progress import track
 from ebmt_torch.text.vocabulary import NULL, SPECIALS
 
-_CELLS_PER_BATCH = 1 << 22
-_INSERTIONS = 8
+_CELLS_PER_BATCH = 1 << 22  # items of the chart of `Biparse`
+_INSERTIONS = 8  # the commonest words that a transducer may write without reading one
 
 
 def pair_keys(words: Tensor, outputs: Ragged) -> Tensor:
@@ -32,6 +32,8 @@ def _pairings(source: Ragged, target: Ragged, row: Tensor, spans: Tensor) -> tup
 
 
 class WordTransducers(Resizable):
+    """The head transducers of all word pairs (Alshawi, Bangalore and Douglas, 2000)."""
+
     def __init__(self) -> None:
         super().__init__()
         self.machine = HeadTransducer()

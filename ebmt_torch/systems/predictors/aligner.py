@@ -17,11 +17,13 @@ from ebmt_torch.text.bitext import TextConfig, shared_tokens
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.lines import require_lines
 
-_MAX_TOKENS = 1000
+_MAX_TOKENS = 1000  # of a side; the HMM's work grows with the cube of the length
 
 
 @dataclass
 class TextAlignerConfig(AlignerConfig, EncoderConfig):
+    """The keys of `model=aligner`."""
+
     name: str = "aligner"
 
     def __post_init__(self) -> None:
@@ -30,6 +32,8 @@ class TextAlignerConfig(AlignerConfig, EncoderConfig):
 
 
 class TextAligner(nn.Module):
+    """An aligner with its two tokenisers, so that it takes raw text."""
+
     def __init__(self, config: TextAlignerConfig, text: TextConfig) -> None:
         super().__init__()
         self.config, self.text = config, text

@@ -27,7 +27,10 @@ def is_column_file(lines: Sequence[str]) -> bool:
 
 
 class ClauseTagger(nn.Module):
-    """Two CRFs, since a user's words and POS tags differ from those that we give raw text."""
+    """Finds relative clauses in Chinese text or columns.
+
+    Two CRFs, since a user's words and POS tags differ from those that we give raw text.
+    """
 
     def __init__(self, config: ClauseConfig, text: TextConfig) -> None:
         super().__init__()

@@ -19,11 +19,15 @@ from ebmt_torch.text.lines import require_lines
 
 @dataclass
 class CollocationFinderConfig(CollocationConfig):
+    """The keys of `model=collocations`."""
+
     name: str = "collocations"
 
 
 @dataclass(frozen=True)
 class Collocate:
+    """A word that goes with another, with their r and the number of their links."""
+
     word: str
     strength: float
     links: int
@@ -50,7 +54,7 @@ def list_collocates(
 
 
 class CollocationFinder(nn.Module):
-    """Models the source language."""
+    """A collocation model of the source language, with its tokeniser."""
 
     def __init__(self, config: CollocationFinderConfig, text: TextConfig) -> None:
         super().__init__()

@@ -19,6 +19,8 @@ from ebmt_torch.text.lines import require_lines
 
 @dataclass
 class TaggerConfig:
+    """The keys of `model=tagger`."""
+
     name: str = "tagger"
     l2: float = 1.0
     steps: int = 200
@@ -40,6 +42,8 @@ def window_templates(columns: int) -> list[str]:
 
 
 class ColumnTagger(nn.Module):
+    """A CRF whose features come from templates over the columns of each token."""
+
     def __init__(self, config: TaggerConfig, text: TextConfig) -> None:
         super().__init__()
         self.config, self.text = config, text

@@ -11,11 +11,13 @@ from ebmt_torch.text.literals import split_literals
 _BRACKETED = regex.compile(r" ?\(([&_])([A-Za-z0-9])\)")
 _MARKED = regex.compile(r"(\p{L}*)([&_])([\p{L}\p{N}]\p{L}*)")
 _ENDING = regex.compile(r"(?:\.\.\.|[…:：?？])?\s*$")
-_MOST_WORDS = 12
+_MOST_WORDS = 12  # a longer text is no label of a menu or a button
 
 
 @dataclass(frozen=True)
 class Key:
+    """An accelerator key: its marker, such as &, and its letter."""
+
     marker: str
     letter: str
 

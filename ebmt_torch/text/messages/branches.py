@@ -15,6 +15,8 @@ _CLOSING = regex.compile(r"\s*\}")
 
 @dataclass(frozen=True)
 class Choice:
+    """One plural or select expression, by its character offsets in a message."""
+
     start: int
     end: int
     branches: list[tuple[int, int]]  # the span of each one's text

@@ -32,6 +32,8 @@ def numbers_by_form(rule: str, count: int) -> list[list[int]]:
 
 @dataclass(frozen=True)
 class Entry:
+    """One message of a catalogue, with its translations."""
+
     source: str
     targets: Sequence[str] = ("",)  # one for each plural form; empty ones are to be filled
     context: str = ""
@@ -83,6 +85,8 @@ class Entry:
 
 @dataclass(frozen=True)
 class Outcome:
+    """The result of translating one entry."""
+
     texts: Sequence[str]  # one for each form
     fault: str | None = None  # why there are none
     doubts: Sequence[str] = ()  # why they may not say what the source says
@@ -98,7 +102,7 @@ def _flat(source: str) -> str:
 
 @dataclass
 class Entries:
-    """Those of a memory, by their source."""
+    """The catalogue entries of a memory, by their source."""
 
     stored: dict[str, list[Entry]] = field(default_factory=dict)
     markers: str = ""  # of their accelerator keys

@@ -13,7 +13,8 @@ from ebmt_torch.text.messages.marks import Mark, nesting_of, without_marks
 
 _STAND_IN = regex.compile(r"\{_\d+\}")
 _EDGE_TAGS = r"(?:\s*(?:</?[A-Za-z0-9][^<>]{0,300}>|&nbsp;))*\s*"
-_LEADING, _TRAILING = regex.compile(_EDGE_TAGS), regex.compile(f"(?r){_EDGE_TAGS}")
+_LEADING = regex.compile(_EDGE_TAGS)
+_TRAILING = regex.compile(f"(?r){_EDGE_TAGS}")
 _HASH = regex.compile(r"(\{(?:[^{}]|(?1))*\})(*SKIP)(*FAIL)|#")
 
 
@@ -34,12 +35,16 @@ class StandIns:
 
 @dataclass(frozen=True)
 class Unit:
+    """A plain text to translate, and the markup that was taken off it."""
+
     text: str
     marks: Sequence[Mark] = ()
 
 
 @dataclass(frozen=True)
 class Frame:
+    """The units of one line, and how to put their translations back together."""
+
     units: list[Unit]
     fill: Callable[[Sequence[str]], str]  # takes the units' translations, with their marks
 
@@ -50,6 +55,8 @@ class Frame:
 
 @dataclass(frozen=True)
 class Framer:
+    """Takes a line apart into a `Frame`."""
+
     known: Container[str]  # the source's words
     markers: str  # of accelerator keys, as the memory has them
     is_emphasis: Callable[[str], bool]

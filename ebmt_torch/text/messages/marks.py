@@ -32,6 +32,8 @@ _DEEPEST = 20  # of emphasis and links, whose patterns hardly nest at all
 
 @dataclass(frozen=True)
 class Mark:
+    """A pair of tags or emphasis marks, and the stretch of text between them."""
+
     opening: str
     closing: str
     start: int

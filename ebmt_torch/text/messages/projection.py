@@ -10,7 +10,8 @@ from ebmt_torch.text.segmenters import CONTINUATION
 from ebmt_torch.text.sentence import Sentence
 
 Span = tuple[int, int]
-_LINKED_OUTSIDE, _UNLINKED = -0.7, -0.01  # what a token adds to a span; one linked inside adds 1
+_LINKED_OUTSIDE = -0.7  # what a token adds to a span if it links outside; one linked inside adds 1
+_UNLINKED = -0.01  # slightly below 0, so that a span does not grow over unlinked tokens
 
 
 def token_ends(text: Sentence) -> list[int]:

@@ -17,6 +17,8 @@ _SHORTEST_WRAPPED = 30  # characters; a shorter line before a capital ended of i
 
 @dataclass(frozen=True)
 class Passage:
+    """Lines of a message that are translated as one text."""
+
     lines: list[str]
     breaks: list[str]  # one after each line
 

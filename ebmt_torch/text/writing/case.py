@@ -4,7 +4,8 @@ from functools import lru_cache
 
 LOWER, TITLE, UPPER, MIXED = SHAPES = range(4)
 _DOTTED = ("tr", "az")  # i goes with İ, and ı with I
-_TO_UPPER, _TO_LOWER = str.maketrans("i", "İ"), str.maketrans("İI", "iı")
+_TO_UPPER = str.maketrans("i", "İ")
+_TO_LOWER = str.maketrans("İI", "iı")
 _WITHOUT_TONOS = str.maketrans("άέήίόύώΐΰΆΈΉΊΌΎΏ", "αεηιουωϊϋΑΕΗΙΟΥΩ")
 
 

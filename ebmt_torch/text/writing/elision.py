@@ -29,6 +29,8 @@ def _merges(prepositions: str, articles: str) -> str:
 
 @dataclass(frozen=True)
 class _Rules:
+    """The elisions and contractions that one language has."""
+
     merges: Table
     vowel: str = "(?!)"  # how a word starts that sounds as if with a vowel
     before_vowel: Table = field(default_factory=dict)
@@ -98,6 +100,8 @@ def contexts(words: Sequence[str], language: str) -> Iterator[Words]:
 
 @dataclass
 class Elision:
+    """Mends the little words of a translation, as one memory would write them."""
+
     language: str = ""
     sounds: dict[str, bool] = field(default_factory=dict)  # vowels or not, against their spelling
     choices: dict[str, int] = field(default_factory=dict)  # by "word next": which form; -1 for none

@@ -44,6 +44,8 @@ def _settings(before: str, after: str) -> list[str]:
 
 @dataclass
 class Habits:
+    """How a memory writes its numbers, and whether it translates starred words."""
+
     source_symbols: Sequence[str] = (".", ",")
     target_symbols: Sequence[str] = (".", ",")
     # By a number's setting or a starred word: how much oftener it is changed than copied.

@@ -15,14 +15,16 @@ from ebmt_torch.text.sentence import SENTENCE_ENDS, Sentence
 from ebmt_torch.text.writing.case import capitalised, in_case
 from ebmt_torch.text.writing.elision import contexts
 
-_WIDE, _NARROW = "<wide>", "<narrow>"
+_WIDE = "<wide>"
+_NARROW = "<narrow>"
 _CLITIC = regex.compile(r"'\p{L}+")
 _LATIN = regex.compile(r"[\p{Latin}0-9][\p{Latin}0-9.'+-]*")
 _HUGS_LEFT = frozenset([*".,!?;:%)]}”’»…/'", "...", "::", '"close', "'clitic"])
 _HUGS_RIGHT = frozenset([*"([{“„‘«¿¡$£#/", '"open', "clitic'"])
 _ENDS_A_PHRASE = regex.compile(r"\p{Terminal_Punctuation}")  # such as ؟ and ।
 _CAPITALISED_NOUNS = "de", "lb"
-_CLINGING, _ENOUGH_EVIDENCE = frozenset([*KINDS, ")", "-"]), 3  # words may cling to these
+_CLINGING = frozenset([*KINDS, ")", "-"])
+_ENOUGH_EVIDENCE = 3  # the lead in counts that overrules the usual spacing
 
 
 @lru_cache(maxsize=1 << 17)
@@ -161,6 +163,8 @@ class Usage:
 
 @dataclass
 class Orthography:
+    """The usual spelling of each word, and where spaces go."""
+
     wide: bool = False  # written without spaces, like Chinese
     capitalises: bool = True
     forms: dict[str, str] = field(default_factory=dict)  # the usual spelling, if not lower case

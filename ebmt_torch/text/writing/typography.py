@@ -20,7 +20,8 @@ _APOSTROPHE = regex.compile(r"(?<=\p{Latin})['’](?=\p{Latin})")
 _QUOTED = regex.compile(r"(?<![\w=])([\"“”„«»])[^\"“”„«»]+([\"”“»«])")
 _QUOTES = frozenset('"“”„«»')
 _PAIRS = '""', "“”", "„“", "„”", "””", "«»", "»«", "»»"
-_RARE_QUOTES, _ENOUGH_EVIDENCE = 0.1, 2
+_RARE_QUOTES = 0.1  # a pair of quotation marks with a smaller share is not the memory's style
+_ENOUGH_EVIDENCE = 2  # the uses that make a no-break space a habit
 # What a language does where its memory is silent.
 _USUAL_GAPS = {"fr": {**{f"<{mark}": "\u00a0" for mark in ":;?!%»"}, "«>": "\u00a0"}}
 _USUAL_QUOTES = {"fr": "«»", "ru": "«»", "uk": "«»", "de": "„“", "cs": "„“", "pl": "„”"}
@@ -60,6 +61,8 @@ def _gaps(line: str) -> Iterator[tuple[str, str]]:
 
 @dataclass
 class Typography:
+    """Joins tokens with the marks and spaces that one memory prefers."""
+
     apostrophe: str = "'"
     quotes: list[str] = field(default_factory=list)  # the pairs in use, the commonest first
     # `<:` is the gap before a colon, `«>` that after «, and `page>0` that before a page's number.

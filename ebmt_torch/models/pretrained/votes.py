@@ -16,12 +16,14 @@ from ebmt_torch.ops.ragged import Ragged, length_mask, positions, take
 from ebmt_torch.ops.segments import segment_max, segment_sum
 from ebmt_torch.ops.tables import find_sorted
 
-ORDERS = 4
+ORDERS = 4  # the longest n-gram, in subwords
 START = -1  # stands before an output
 
 
 @dataclass(frozen=True)
 class Voters:
+    """The N texts that vote: the hybrid's candidates, and the translations of near examples."""
+
     texts: Ragged  # of subwords, each with the end token
     sentence: Tensor  # [voters]
     weights: Tensor  # [voters, 2]: as a candidate, and as an example
@@ -37,7 +39,9 @@ def _grams(sentence: Tensor, history: Tensor) -> Tensor:
     return torch.stack(keys, 2)
 
 
-class Evidence:
+class NgramVotes:
+    """Looks up the votes for the n-grams that each next subword would complete."""
+
     def __init__(self, voters: Voters, sentences: int) -> None:
         texts = voters.texts
         ids, inside = texts.padded(START), length_mask(texts.lengths, texts.width)

@@ -11,9 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ebmt_torch.models.grammar.cores import LEFT_GAP, MOST_PIECES, RIGHT_GAP, Cores, Pieces
 from ebmt_torch.models.grammar.extraction import Occurrences
 from ebmt_torch.models.grammar.indexed import IndexedCorpus
+from ebmt_torch.models.grammar.patterns import (
+    LEFT_GAP,
+    MOST_SUBPATTERNS,
+    RIGHT_GAP,
+    InnerPatterns,
+    Subpatterns,
+)
 from ebmt_torch.ops.hashing import hash_columns
 from ebmt_torch.ops.ragged import (
     Ragged,
@@ -27,20 +33,19 @@ from ebmt_torch.ops.ragged import (
 )
 from ebmt_torch.ops.segments import group, run_starts
 
-# Of `rules.sample`, the share of places that are kept for a core with gaps, and for edge gaps.
-# Such rules are by far the most numerous, and each place has many ways to fill an edge gap.
-_INNER_SHARE, _EDGE_SHARE = 10, 3
+_INNER_SHARE = 10  # a pattern with an inner gap keeps one in this many of `rules.sample` places
+_EDGE_SHARE = 3  # likewise for gaps at its edges, which each place can fill in many ways
 
 
 @dataclass(frozen=True)
-class Places:
+class CorpusMatches:
     """Where cores stand in the corpus."""
 
     core: Tensor  # [N]
     start: Tensor  # [N, 3]: the first token of each piece, counted through the whole corpus
 
-    def __getitem__(self, rows: Tensor) -> "Places":
-        return Places(take(self.core, rows), take(self.start, rows))
+    def __getitem__(self, rows: Tensor) -> "CorpusMatches":
+        return CorpusMatches(take(self.core, rows), take(self.start, rows))
 
     def thinned(self, limit: int | Tensor) -> Tensor:
         """Whether each is among `limit` evenly spaced places of its core. They come by core."""
@@ -51,24 +56,24 @@ class Places:
 
 
 @dataclass(frozen=True)
-class _Step:
+class _Extension:
     """For each core, the next piece to look for: those after the anchor, then those before it."""
 
-    cores: Cores
+    cores: InnerPatterns
     rightward: Tensor
     new: Tensor  # which of the core's pieces it is
     old: Tensor  # its neighbour, which is found already
 
     @staticmethod
-    def of(cores: Cores, anchor: Tensor, number: int) -> "_Step":
+    def of(cores: InnerPatterns, anchor: Tensor, number: int) -> "_Extension":
         rightward = anchor + number < cores.gaps
         new = torch.where(rightward, anchor + number + 1, cores.gaps - number - 1)
-        return _Step(
+        return _Extension(
             cores, rightward, new[:, None], torch.where(rightward, new - 1, new + 1)[:, None]
         )
 
     @cached_property
-    def piece(self) -> Pieces:
+    def piece(self) -> Subpatterns:
         return self.cores.pieces[self.cores.piece.gather(1, self.new)[:, 0]]
 
     @cached_property
@@ -91,13 +96,11 @@ class _Step:
         start = (known + take(nearest, core)).clamp_(0, len(words) - reach)
         return start, take(words.unfold(0, reach, 1), start)
 
-    def attach(self, index: IndexedCorpus, found: Places, facing: Tensor) -> Places:
+    def attach(self, index: IndexedCorpus, found: CorpusMatches, facing: Tensor) -> CorpusMatches:
         """Those places at which the word `facing` belongs to the piece, behind a sound gap."""
         core, words = found.core, index.source.values
-        known, start = (
-            found.start.gather(1, take(self.old, core))[:, 0],
-            facing - take(self.lead, core),
-        )
+        known = found.start.gather(1, take(self.old, core))[:, 0]
+        start = facing - take(self.lead, core)
         size, is_right = take(self.piece.lengths, core), take(self.rightward, core)
         gap_start = torch.where(is_right, known + take(self.old_length, core), start + size)
         fits = index.span_codes(gap_start, torch.where(is_right, start, known) - gap_start) > 0
@@ -120,7 +123,9 @@ def _sample(index: IndexedCorpus, first: Tensor, frequency: Tensor) -> tuple[Ten
     return owner, take(index.suffixes.order, take(first, owner) + rank).long()
 
 
-def _second_piece(index: IndexedCorpus, step: _Step, first: Tensor, frequency: Tensor) -> Places:
+def _second_piece(
+    index: IndexedCorpus, step: _Extension, first: Tensor, frequency: Tensor
+) -> CorpusMatches:
     """Many cores share an anchor, so the words on each side of it are read once for them all."""
     shown, search = group(hash_columns(first, step.old_length, step.rightward.long()))
     wanted, column = step.facing_word.unique(return_inverse=True)
@@ -142,12 +147,12 @@ def _second_piece(index: IndexedCorpus, step: _Step, first: Tensor, frequency: T
     hits = waiting[take(lists, at).long() - 1]
     at = take(at, hits.owner)
     row = at // words.shape[1]
-    found = Places(hits.values, take(site, row)[:, None].expand(-1, MOST_PIECES))
+    found = CorpusMatches(hits.values, take(site, row)[:, None].expand(-1, MOST_SUBPATTERNS))
     found = step.attach(index, found, take(start, row) + at - row * words.shape[1])
     return found[found.core.int().argsort(stable=True)]
 
 
-def _third_piece(index: IndexedCorpus, step: _Step, found: Places) -> Places:
+def _third_piece(index: IndexedCorpus, step: _Extension, found: CorpusMatches) -> CorpusMatches:
     known = found.start.gather(1, take(step.old, found.core))[:, 0]
     start, words = step.windows(index, found.core, known)
     row, offset = (words == take(step.facing_word.to(words.dtype), found.core)[:, None]).nonzero().T
@@ -155,23 +160,23 @@ def _third_piece(index: IndexedCorpus, step: _Step, found: Places) -> Places:
 
 
 def find_places(
-    index: IndexedCorpus, cores: Cores, anchor: Tensor, first: Tensor, frequency: Tensor
-) -> Places:
+    index: IndexedCorpus, cores: InnerPatterns, anchor: Tensor, first: Tensor, frequency: Tensor
+) -> CorpusMatches:
     """By core. Those come by their gaps. `first` and `frequency` are of their anchors."""
-    ends = tally_of(cores.gaps, MOST_PIECES).cumsum(0).tolist()
+    ends = tally_of(cores.gaps, MOST_SUBPATTERNS).cumsum(0).tolist()
     core, site = _sample(index, first[: ends[0]], frequency[: ends[0]])
-    parts = [Places(core, site[:, None].expand(-1, MOST_PIECES))]
+    parts = [CorpusMatches(core, site[:, None].expand(-1, MOST_SUBPATTERNS))]
     for gaps, (low, high) in enumerate(pairwise(ends), 1):
         if low < high:
-            some, own = Cores(cores.pieces, cores.piece[low:high]), anchor[low:high]
+            some, own = InnerPatterns(cores.pieces, cores.piece[low:high]), anchor[low:high]
             found = _second_piece(
-                index, _Step.of(some, own, 0), first[low:high], frequency[low:high]
+                index, _Extension.of(some, own, 0), first[low:high], frequency[low:high]
             )
             if gaps > 1:
-                found = _third_piece(index, _Step.of(some, own, 1), found)
+                found = _third_piece(index, _Extension.of(some, own, 1), found)
             found = found[where_true(found.thinned(index.config.sample // _INNER_SHARE + 1))]
-            parts.append(Places(found.core + low, found.start))
-    return Places(torch.cat([x.core for x in parts]), torch.cat([x.start for x in parts]))
+            parts.append(CorpusMatches(found.core + low, found.start))
+    return CorpusMatches(torch.cat([x.core for x in parts]), torch.cat([x.start for x in parts]))
 
 
 def _edge_gaps(
@@ -183,24 +188,38 @@ def _edge_gaps(
     some = where_true(spare > 0)
     fillable = index.span_codes(take(start, some)[:, None] - widths, widths) > 0
     row, left = (fillable & (widths <= longest - take(end - start, some)[:, None])).nonzero().T
-    row, left = (
-        torch.cat([positions(len(start), start), take(some, row)]),
-        pad(left, (len(start), 0)),
-    )
+    row = torch.cat([positions(len(start), start), take(some, row)])
+    left = pad(left, (len(start), 0))
 
     some = where_true(take(spare, row) > (left > 0))
     after, size = (take(x, some) for x in (take(end, row), take(end - start, row) + left))
     fillable = take(index.spans, after.clamp(max=len(index.spans) - 1))[:, :longest] > 0
     again, right = (fillable & (widths < longest - size[:, None])).nonzero().T
-    again, right = (
-        torch.cat([positions(len(row), row), take(some, again)]),
-        pad(right + 1, (len(row), 0)),
-    )
+    again = torch.cat([positions(len(row), row), take(some, again)])
+    right = pad(right + 1, (len(row), 0))
     return take(row, again), take(left, again), right
 
 
+def _source_spans(
+    whole: Tensor, starts: Tensor, ends: Tensor, left: Tensor, inner: Tensor, right: Tensor
+) -> Tensor:
+    """[N, 3, 2]: the span `whole` [N, 2] of each rule, and those of its first two nonterminals.
+
+    `starts` and `ends` [N, 3] are of its subpatterns, with `inner` nonterminals between them.
+    `left` and `right` are the widths of those at its edges. At most two of all these are there.
+    """
+    opening, closing = whole.unbind(1)
+    between = ends[:, 0], starts[:, 1], ends[:, 1], starts[:, 2]
+    bounds = [opening, opening + left, *between, closing - right, closing]
+    possible = torch.stack(bounds, 1).view(-1, 4, 2)
+    first = torch.where(left > 0, 0, torch.where(inner > 0, 1, 3))
+    second = torch.where(right > 0, 3, inner)
+    chosen = possible.gather(1, torch.stack([first, second], 1)[:, :, None].expand(-1, 2, 2))
+    return torch.cat([whole[:, None], chosen], 1)
+
+
 def occurrences(
-    index: IndexedCorpus, cores: Cores, found: Places
+    index: IndexedCorpus, cores: InnerPatterns, found: CorpusMatches
 ) -> tuple[Tensor, Tensor, Occurrences]:
     """The phrase pairs around places: the core, the edges and the spans of each."""
     config, core = index.config, found.core
@@ -221,25 +240,8 @@ def occurrences(
         take(x, kept) for x in (row, left, right, opening, size, inner)
     )
 
-    # Of the left gap, the inner ones and the right gap, at most two are there.
-    starts, ends, closing = take(starts, row), take(ends, row), opening + size
-    possible = torch.stack(
-        [
-            opening,
-            opening + left,
-            ends[:, 0],
-            starts[:, 1],
-            ends[:, 1],
-            starts[:, 2],
-            closing - right,
-            closing,
-        ],
-        1,
-    ).view(-1, 4, 2)
-    first = torch.where(left > 0, 0, torch.where(inner > 0, 1, 3))
-    second = torch.where(right > 0, 3, inner)
-    chosen = possible.gather(1, torch.stack([first, second], 1)[:, :, None].expand(-1, 2, 2))
-    source = torch.cat([torch.stack([opening, closing], 1)[:, None], chosen], 1)  # [N, 3, 2]
+    whole = torch.stack([opening, opening + size], 1)
+    source = _source_spans(whole, take(starts, row), take(ends, row), left, inner, right)
     present = positions(3, row) <= (inner + (left > 0) + (right > 0))[:, None]
     code = index.span_codes(source[:, :, 0], source.diff()[:, :, 0] * present).abs()
     pair = torch.searchsorted(index.source.offsets, opening, right=True) - 1

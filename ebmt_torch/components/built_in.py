@@ -19,7 +19,7 @@ from ebmt_torch.components.rules.component import Rules
 from ebmt_torch.components.trees.component import TreeFragments
 from ebmt_torch.components.voice.component import Voice
 
-OWN_COMPONENTS = (
+BUILT_IN = (
     LanguageModels,
     Rules,
     Collocations,

@@ -30,8 +30,8 @@ _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 @dataclass(frozen=True)
-class Needs:
-    """In gigabytes."""
+class Resources:
+    """The memory and disk that training takes, in gigabytes."""
 
     memory: float  # apart from mapped files, which the system can page out
     checkpoint: float
@@ -39,13 +39,15 @@ class Needs:
     scratch: float
 
     @staticmethod
-    def of(million_words: float) -> "Needs":
+    def of(million_words: float) -> "Resources":
         sampled = min(million_words, _SAMPLED_WORDS)
         checkpoint = 0.1 * sampled + 0.09 * million_words
         memory = 0.7 + min(million_words, 1) + 0.5 * sampled + 0.015 * million_words
-        return Needs(memory, checkpoint, checkpoint + 0.025 * million_words, 0.06 * million_words)
+        return Resources(
+            memory, checkpoint, checkpoint + 0.025 * million_words, 0.06 * million_words
+        )
 
-    def with_folds(self, million_words: float, share: float) -> "Needs":
+    def with_folds(self, million_words: float, share: float) -> "Resources":
         """When that share of the corpus is translated, by systems that are built without it."""
         lists = _LISTS_PER_MILLION_WORDS * million_words * share
         cache = self.cache * (1 + math.ceil(FOLDS * share)) + lists
@@ -79,10 +81,10 @@ def _require_disk(wanted: list[tuple[Path, float]]) -> None:
             )
 
 
-def check_needs(corpus: Pairs, run: Run) -> None:
+def check_resources(corpus: Pairs, run: Run) -> None:
     cache, output, device = run.stages.folder, run.output, run.device
     words = (corpus.sources.size + corpus.targets.size) / _BYTES_PER_WORD / 1e6
-    needs, budget = Needs.of(words), current_budget()
+    needs, budget = Resources.of(words), current_budget()
     if run.tuning.on_corpus:
         needs = needs.with_folds(words, min(run.tuning.corpus_words / 1e6 / words, 1))
     # Without a cache, or on a GPU, the finished tables cannot be paged out.

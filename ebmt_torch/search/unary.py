@@ -1,4 +1,4 @@
-"""Edges that only hand a node's translations on to another, and so need no level of their own.
+"""Unary edges that only hand a node's translations on, and so need no level of their own.
 
 A chart has one for each span, from its phrase to its row of phrases. Those would double the levels
 up to the longest rule.
@@ -12,7 +12,7 @@ from ebmt_torch.ops.ragged import take, take_columns, tally_of, where_true
 from ebmt_torch.search.forest import Forest
 
 
-def shortcuts(forest: Forest, edges: Tensor) -> Tensor:
+def free_unary_edges(forest: Forest, edges: Tensor) -> Tensor:
     """Those of these edges whose head can be built at the level of their tail.
 
     No node is on two of them.

@@ -54,8 +54,11 @@ def _apart(text: Sentence) -> Sentence:
     return replace(text, spaced=spaced)
 
 
-class Spelling:
-    """Of one source. Its literals, and what the network must not touch, become names such as X1."""
+class MaskedSource:
+    """One source as the network gets it, and the way back for its translations.
+
+    Its literals, and whatever else the network must not touch, become names such as X1.
+    """
 
     def __init__(self, source: Sentence, alphabet: Alphabet) -> None:
         source = _with_powers(source)

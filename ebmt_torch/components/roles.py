@@ -1,0 +1,122 @@
+"""What else a component can do, in the order in which a batch meets each role.
+
+A component takes a role by inheriting from it, as in `class Lm(Component, ScoresInSearch)`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from ebmt_torch.components.batch import Batch, Candidates
+from ebmt_torch.components.component import Features
+from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.io.formats.nbest import Translation
+from ebmt_torch.models.grammar.rule_counts import RuleScorer
+from ebmt_torch.search.forest import Forest
+from ebmt_torch.search.options import Options
+from ebmt_torch.search.scorer import StateScorer
+from ebmt_torch.stages.cache import Stages
+from ebmt_torch.text.language import Language
+from ebmt_torch.text.sentence import Sentence
+
+Lists = Sequence[Sequence[Translation]]  # for each sentence of a batch, best first
+
+
+class ReadsInput(ABC):
+    """Changes the tokens of an input, before anything else sees them."""
+
+    @abstractmethod
+    def read(self, sentence: Sentence, foundation: Foundation) -> Sentence: ...
+
+
+class ReadsAnnotations(ABC):
+    """Takes the input's parses or voices from a user's file, in place of predicting them."""
+
+    @abstractmethod
+    def use_file(
+        self, kind: str, path: str | Path, encoding: str | None, language: Language
+    ) -> bool:
+        """`kind` is `parses` or `voices`. Returns False if it has no use for them."""
+
+
+class ScoresRules(ABC):
+    """Gives each rule features from the places of the corpus that the rule is cut from."""
+
+    rule_features: tuple[str, ...]  # their names; empty if the component is idle
+
+    @abstractmethod
+    def rule_scorer(self) -> RuleScorer:
+        """A module that scores the places. A rule gets the mean over its own."""
+
+    def adapt_rules(self, batch: Batch, forest: Forest) -> Forest:
+        """Change those features on the finished forest, to suit each input."""
+        return forest
+
+
+class BuildsGraph(ABC):
+    """Puts options together into whole translations. Several graphs are searched as one."""
+
+    @abstractmethod
+    def graph(self, batch: Batch, options: Options) -> Forest: ...
+
+
+class ScoresInSearch(ABC):
+    """Scores words by their neighbours while cube pruning runs, as a language model does."""
+
+    @abstractmethod
+    def state_scorers(self) -> Mapping[str, StateScorer]:
+        """By the name of a feature in `weights`."""
+
+
+class ChecksCandidates(ABC):
+    """Rules candidates out. One with more faults than another loses, whatever their scores."""
+
+    doubts: tuple[str, ...]  # the kinds of fault, in words for a user
+
+    @abstractmethod
+    def check(self, batch: Batch, candidates: Candidates) -> Mapping[str, Tensor]:
+        """For each of `doubts`: how many such faults [C] each candidate has."""
+
+    def constrain(self, batch: Batch, options: Options) -> Options:
+        """For a second search, after the best candidate has failed: the options that may pass."""
+        return options
+
+
+@dataclass(frozen=True)
+class Proposals:
+    """The C candidates of the final pass, as text. Each sentence needs at least one."""
+
+    sentence: Tensor | Sequence[int]  # [C]: the one that each translates
+    texts: Sequence[str]
+    features: Features  # named in `final_weights`
+    trust: Tensor | float = 1.0  # [C]: multiplies these features, and the other components' too
+    fallback: Features = field(default_factory=dict)  # features that count by 1 - trust
+    is_vouched: Tensor | None = None  # [C]: see `Candidates`
+
+
+@dataclass(frozen=True)
+class DevPart:
+    """One batch of the dev set."""
+
+    batch: Batch
+    lists: Callable[[], Lists]  # decodes it, so call this only inside a stage
+    references: Sequence[Sequence[str]]
+
+
+class ProposesCandidates(ABC):
+    """Makes a final pass: it sees each sentence's n-best list, and says which texts compete."""
+
+    final_weights: Mapping[str, float]  # starting weights; the other features start at 0 there
+    cautious_weights: Mapping[str, float] = {}  # a second start for tuning those
+
+    @abstractmethod
+    def propose(self, batch: Batch, lists: Lists) -> Proposals: ...
+
+    def fit_on_dev(  # noqa: B027
+        self, parts: Sequence[DevPart], stages: Stages, inputs: tuple[Any, ...]
+    ) -> None:
+        """Learn from dev, before the weights are tuned. `inputs` stand for both in a stage."""

@@ -1,0 +1,1 @@
+"""Training the models that predict alone. Each reads its own kind of data."""
