@@ -1,6 +1,6 @@
-"""Run the benchmarks again, and put their tables into docs/results.md.
+"""Run the benchmarks again, and put their tables into the manual.
 
-Each table there stands between `<!-- NAME: COMMAND -->` and `<!-- end -->`.
+Each such table stands between `<!-- NAME: COMMAND -->` and `<!-- end -->`.
 """
 
 import argparse
@@ -12,7 +12,7 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
-PAGE = HERE.parent / "docs" / "results.md"
+PAGES = sorted((HERE.parent / "docs").glob("*.md"))
 TABLE = re.compile(r"(<!-- ([\w-]+): (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
@@ -43,7 +43,9 @@ def replaced(page, name, table):
 
 
 def main():
-    commands = {found[2]: found[3] for found in TABLE.finditer(PAGE.read_text("utf-8"))}
+    commands = {
+        x[2]: (page, x[3]) for page in PAGES for x in TABLE.finditer(page.read_text("utf-8"))
+    }
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("data", type=Path, help="the folder of corpora")
     arguments.add_argument("--tables", nargs="+", choices=commands, default=commands)
@@ -53,8 +55,9 @@ def main():
     arguments.add_argument("--device", default="auto")
     options = arguments.parse_args()
     for name in options.tables:
-        table = measure(commands[name], options)
-        PAGE.write_text(replaced(PAGE.read_text("utf-8"), name, table), "utf-8")
+        page, command = commands[name]
+        table = measure(command, options)
+        page.write_text(replaced(page.read_text("utf-8"), name, table), "utf-8")
 
 
 if __name__ == "__main__":

@@ -64,10 +64,10 @@ def test_the_python_page(ebmt, capsys):
 
 def test_the_page_on_gradients(ebmt, hybrid):
     ebmt_torch.save(hybrid, "model")
-    names = run_python("differentiable")
+    names = run_python("train-by-gradient")
     assert not names["model"].weights.weight.equal(hybrid.weights.weight)
     assert names["costs"].grad.any()
-    on_corpus, on_dev = commands("differentiable")
+    on_corpus, on_dev = commands("train-by-gradient")
     assert "Epoch 1 on" in ebmt(*on_corpus, "tuning.corpus_words=100", "tuning.min_sentences=2").err
     assert "Fine-tuning epoch 2" in ebmt(*on_dev).err
 
@@ -77,11 +77,11 @@ def test_the_page_on_neural_mt(ebmt, hybrid):
     tokenizer = toy_tokenizers(Path())["marian"]
     for part in (tokenizer, marian(tokenizer)):
         part.save_pretrained("marian")
-    assert run_python("neural")["bias"].weight.grad.any()
+    assert run_python("features-in-your-network")["bias"].weight.grad.any()
     for name, line in (("in.txt", SOURCE), ("dev.src", SOURCE), ("dev.ref", TARGET)):
         write_tsv(Path(name), [[line]])
     ebmt("translate", "checkpoint=model", "input=dev.src", "output=dev.nbest", "nbest=5")
-    outputs = [ebmt(*arguments).out for arguments in commands("neural")]
+    outputs = [ebmt(*arguments).out for arguments in commands("features-in-your-network")]
     assert read("augmented.txt").startswith(f"{SOURCE} @@@ ")
     assert outputs[-1].startswith(f"0 ||| {TARGET} |||")
 
@@ -101,3 +101,16 @@ def test_the_glossary_has_every_feature():
         config_of("neural", plus=["editing"]), TextConfig(*[LanguageConfig()] * 2)
     )
     assert [x for x in model.final_pass.names if f"`{x}`" not in read(DOCS / "glossary.md")] == []
+
+
+@pytest.mark.parametrize(
+    ("paper", "printed"),
+    [
+        ("collocations", "我们今天需要咖啡。"),
+        ("voice", "['passive"),
+        ("clauses", "我看[妈妈写的书]"),
+    ],
+)
+def test_the_page_of_a_paper(ebmt, capsys, paper, printed):
+    run_python(f"paper-{paper}")
+    assert printed in capsys.readouterr().out
