@@ -17,7 +17,7 @@ $(BIN)/pip:
 	touch $@
 
 .venv/extras: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) '.[ja,neural,parquet,tensorboard,optuna,joblib,submitit,dev]'
+	$(INSTALL) '.[ja,neural,parquet,datasets,plot,tensorboard,wandb,mlflow,optuna,joblib,submitit,dev]'
 	touch .venv/core $@
 
 # KenLM takes minutes to compile, so that is done while the rest is installed.

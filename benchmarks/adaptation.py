@@ -14,7 +14,7 @@ from peers.knn import Knn
 from peers.plain import Plain
 from terms import true_terms, uses_kept
 
-from ebmt_torch.evaluation.report import BANDS, band_of, nearest_examples
+from ebmt_torch.evaluation.summary import BANDS, band_of, nearest_examples
 from ebmt_torch.io.corpus_files import read_corpus
 from ebmt_torch.models.pretrained import finetuning
 

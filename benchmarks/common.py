@@ -18,8 +18,9 @@ from sacrebleu.metrics.bleu import BLEU
 from sacrebleu.significance import PairedTest
 
 import ebmt_torch
+from ebmt_torch.evaluation.measures import MeasureConfig, tuning_measure
 from ebmt_torch.evaluation.metrics import bleu_metric, corpus_bleu, reference_streams
-from ebmt_torch.evaluation.report import paired_p_value
+from ebmt_torch.evaluation.significance import paired_p_value
 from ebmt_torch.io.corpus_files import read_corpus
 from ebmt_torch.io.data import DataConfig
 from ebmt_torch.io.files import each_line, read_lines
@@ -158,7 +159,9 @@ class Task:
             return "the same"
         truth = references, self.language
         gain = corpus_bleu(lines, *truth) - corpus_bleu(baseline, *truth)
-        return f"{gain:+.2f} (p = {paired_p_value(lines, baseline, *truth):.3f})"
+        measure = tuning_measure(MeasureConfig(), self.target)
+        both = (measure.statistics((), x, references)[None] for x in (lines, baseline))
+        return f"{gain:+.2f} (p = {paired_p_value(measure, *both):.3f})"
 
 
 def timed(function, *arguments):

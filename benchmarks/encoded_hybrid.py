@@ -3,7 +3,7 @@
 from common import Task, evenly_spaced, header, parser, preset, row
 
 from ebmt_torch.evaluation.metrics import corpus_bleu
-from ebmt_torch.evaluation.report import nearest_examples
+from ebmt_torch.evaluation.summary import nearest_examples
 
 MEMORIES = {"tatoeba-en-zh": 2000, "law-en-fr": 1000}  # pairs
 CORE, FUZZY_MATCH = ("hybrid", "trees.parser=off"), 0.5

@@ -7,7 +7,7 @@ from functools import cache, partial
 from common import Task, header, parser, preset, row
 
 from ebmt_torch.evaluation.metrics import corpus_bleu
-from ebmt_torch.evaluation.report import BANDS, band_of, nearest_examples
+from ebmt_torch.evaluation.summary import BANDS, band_of, nearest_examples
 from ebmt_torch.io.data import DataConfig
 from ebmt_torch.io.python_data import rows_of
 from ebmt_torch.text.pairs import Pairs

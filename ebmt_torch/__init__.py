@@ -7,6 +7,8 @@ from ebmt_torch.components.dependencies import Needs, Uses, UsesAll
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.voice.classifier import VoiceClassifier
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.evaluation.measures import register_measure
+from ebmt_torch.experiments.table import report
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.models.alignment.aligner import Aligner, AlignerConfig
 from ebmt_torch.models.collocations.mwa import CollocationConfig
@@ -41,6 +43,8 @@ __all__ = [
     "expected_bleu_loss",
     "load",
     "register",
+    "register_measure",
+    "report",
     "roles",
     "save",
     "train",

@@ -2,6 +2,7 @@
 
 import torch
 
+from ebmt_torch.components.network.alone import generate
 from ebmt_torch.components.network.alphabet import Alphabet
 from ebmt_torch.components.network.masking import MaskedSource
 from ebmt_torch.components.network.numbers import NumberWords
@@ -9,10 +10,10 @@ from ebmt_torch.models.pretrained.finetuning import FinetuneConfig, finetune_net
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.network import Network
 from ebmt_torch.ops.devices import fastest_dtype
-from ebmt_torch.ops.ragged import buckets
-from ebmt_torch.systems.paragraphs import cut_paragraphs, sentences_of
+from ebmt_torch.systems.paragraphs import cut_paragraphs
+from ebmt_torch.text.paragraphs import sentences_of
 
-BEAM, SOURCE_SUBWORDS_PER_BATCH = 4, 600
+BEAM = 4
 
 
 class Plain:
@@ -51,17 +52,7 @@ class Plain:
     def translate(self, lines, processors=()):
         segments, network = self.segments(lines, self.keeps_paragraphs), self.network
         spellings = [MaskedSource(each, self.alphabet) for line in segments for each in line]
-        inputs, texts = network.inputs([x.text for x in spellings]), {}
-        for part in buckets(torch.tensor(list(map(len, inputs))), SOURCE_SUBWORDS_PER_BATCH, 1):
-            ids, mask = network.padded([inputs[at] for at in part])
-            found = network.model.to(self.dtype).generate(
-                input_ids=ids,
-                attention_mask=mask,
-                num_beams=BEAM,
-                early_stopping=True,
-                max_length=5 * ids.shape[1] // 2,
-                logits_processor=list(processors),
-            )
-            texts |= dict(zip(part.tolist(), map(network.text, found.tolist()), strict=True))
-        written = (spelling.decoded(texts[at]) for at, spelling in enumerate(spellings))
+        network.model.to(self.dtype)
+        texts = generate(network, network.inputs([x.text for x in spellings]), BEAM, processors)
+        written = map(MaskedSource.decoded, spellings, texts)
         return [" ".join(next(written) for _ in line) for line in segments]

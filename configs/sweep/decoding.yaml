@@ -5,9 +5,6 @@ defaults:
 
 hydra:
   mode: MULTIRUN
-  sweep: {dir: "${checkpoint}", subdir: "jobs/${hydra.job.num}"}
-  callbacks:
-    folder: {_target_: ebmt_torch.cli.train.MakeSweepFolder}
   sweeper:
     direction: maximize
     study_name: decoding

@@ -27,6 +27,7 @@ from ebmt_torch.text.bitext import TextConfig
 FORMAT_VERSION = 2  # raise it, with a migration, when a released component's tensors change
 MANIFEST = "checkpoint.json"
 _TENSOR_FILE = re.compile(r"tensors-[0-9a-f]{16}\.safetensors")
+# What reading a corrupt checkpoint can raise.
 _DAMAGE = (
     AttributeError,
     FileNotFoundError,
@@ -54,14 +55,14 @@ def writing(folder: Path) -> Iterator[None]:
         yield
 
 
-def require_no_foreign(path: Path, sign: str) -> None:
-    """A file that we would replace must be one of ours, all of which have the `sign` in them."""
-    if path.is_file() and (data := path.read_bytes()) and sign.encode() not in data:
+def require_no_foreign(path: Path, marker: str) -> None:
+    """Refuse to replace another program's file. All of ours of that name hold the `marker`."""
+    if path.is_file() and (data := path.read_bytes()) and marker.encode() not in data:
         raise EbmtError(f"{path} is not a file of ebmt's, and would be lost; choose another folder")
 
 
 def require_no_foreign_manifest(folder: Path) -> None:
-    if not own_files(folder)[1:]:  # beside our tensors, it is a damaged one of ours
+    if not own_files(folder)[1:]:  # beside our tensor file, even a damaged manifest is ours
         require_no_foreign(folder / MANIFEST, "format_version")
 
 
@@ -72,7 +73,7 @@ def _tensor_file(checksum: str) -> str:
     return name
 
 
-def _config_checksum(manifest: dict[str, Any]) -> str:
+def _manifest_checksum(manifest: dict[str, Any]) -> str:
     parts = [manifest[key] for key in ("model", "text", "weights") if key in manifest]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
@@ -80,8 +81,8 @@ def _config_checksum(manifest: dict[str, Any]) -> str:
 def save(model: System, folder: str | Path) -> None:
     """Write a checkpoint. Until the last step, the rename of the manifest, the old one stands."""
     folder = Path(folder).expanduser()
-    state, weights = split_weights(model)
-    checksum = write_state(state, None)  # the file is named by it
+    state, weights = split_weights(model)  # features' weights go into the JSON, by name
+    checksum = write_state(state, None)  # a dry run, as the file is named by its checksum
     manifest = {
         "format_version": FORMAT_VERSION,
         "xxh3_128": checksum,
@@ -89,11 +90,11 @@ def save(model: System, folder: str | Path) -> None:
         "text": plain(model.text),
         "weights": weights,
     }
-    manifest["config_sha256"] = _config_checksum(manifest)
+    manifest["config_sha256"] = _manifest_checksum(manifest)
     require_no_foreign_manifest(folder)
     with writing(folder):
-        remove_drafts(folder / MANIFEST)
-        with atomic_write(folder / _tensor_file(checksum), folder / MANIFEST) as stream:
+        remove_drafts(folder / MANIFEST)  # the temporary files of saves that were killed
+        with atomic_write(folder / _tensor_file(checksum), part_of=folder / MANIFEST) as stream:
             write_state(state, stream)
         with atomic_write_text(folder / MANIFEST) as text:
             json.dump(manifest, text, indent=2)
@@ -115,16 +116,16 @@ def _read(folder: Path, text: bytes) -> tuple[dict[str, Any], dict[str, Any]]:
     path = folder / _tensor_file(checksum)
     if (file_checksum if is_old else state_checksum)(path) != checksum:
         raise ValueError("the tensors do not match their checksum")
-    if _config_checksum(manifest) != manifest["config_sha256"]:
+    if _manifest_checksum(manifest) != manifest["config_sha256"]:
         raise ValueError("the config does not match its checksum")
     state = map_state(path)
     return from_format_1(manifest, state) if is_old else (manifest, state)
 
 
 def read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The manifest and the tensors, in the present format. It needs no right to write."""
+    """The manifest and tensors in today's format. It takes no lock, so read-only folders work."""
     message = f"{folder} is damaged ({{cause}}); restore it or train again"
-    with _blaming(message, *_DAMAGE, blame=DamagedError):
+    with _reported_as(message, *_DAMAGE, error_class=DamagedError):
         while True:
             text = (folder / MANIFEST).read_bytes()
             try:
@@ -140,16 +141,16 @@ def _one_line(error: Exception) -> str:
 
 
 @contextmanager
-def _blaming(
-    message: str, *kinds: type[Exception], blame: type[EbmtError] = EbmtError
+def _reported_as(
+    message: str, *kinds: type[Exception], error_class: type[EbmtError] = EbmtError
 ) -> Iterator[None]:
-    """Report errors of these kinds in one line, but never take a lack of memory for them."""
+    """Report errors of these kinds in one line. Running out of memory passes through."""
     try:
         yield
     except kinds as error:
         if isinstance(error, EbmtError) or is_out_of_memory(error):
             raise
-        raise blame(message.replace("{cause}", _one_line(error))) from None
+        raise error_class(message.replace("{cause}", _one_line(error))) from None
 
 
 def load(folder: str | Path, device: str | torch.device = "auto") -> System:
@@ -159,13 +160,13 @@ def load(folder: str | Path, device: str | torch.device = "auto") -> System:
         raise EbmtError(
             f"{folder} is not a checkpoint: it has no {MANIFEST}; run `ebmt train` first"
         )
-    with _blaming(f"{folder} is damaged ({{cause}}); restore it or train again", *_DAMAGE):
-        manifest, state = read(folder)
+    manifest, state = read(folder)
+    with _reported_as(f"{folder} has invalid settings ({{cause}}); train again", *_DAMAGE):
         settings, text = manifest["model"], checked(TextConfig, manifest["text"], "text.")
     with room_on(chosen):
         model = build(model_config(settings), text, chosen)
         state = {name: x.to(chosen) if isinstance(x, Tensor) else x for name, x in state.items()}
-    with _blaming(
+    with _reported_as(
         f"{folder} does not fit its components' code ({{cause}}); train again", RuntimeError
     ):
         model.load_state_dict(join_weights(model, state, manifest["weights"]), assign=True)

@@ -18,6 +18,7 @@ VERBS = {
     "translate": "translate text line by line, or fill in a PO or XLIFF file",
     "add": "add sentence pairs to a checkpoint, with no retraining",
     "evaluate": "score translations of a test set",
+    "report": "make a table or a plot of a sweep, or of several runs",
     "rerank": "score, tune and reorder another system's n-best lists",
     "augment": "append the translations of similar examples to each source",
     "predict": "run a model that does not translate, such as the aligner",

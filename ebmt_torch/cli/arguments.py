@@ -19,16 +19,24 @@ DATA_FILES += ["monolingual", "arpa", "links", "voices", "parses", "clauses", "t
 # Their values are file names or words, and so must not be read as Hydra's syntax.
 _VERBATIM = {*INPUT_FILES, *(f"data.{key}" for key in (*DATA_FILES, "delimiter"))}
 _VERBATIM |= {"checkpoint", "output", "cache_dir", "word", "separator", "delimiter"}
-_VERBATIM |= {"model.network", "model.network_prefix", "model.encoder"}
+_VERBATIM |= {
+    "model.network",
+    "model.network_prefix",
+    "model.encoder",
+    "rerun",
+    "plot",
+    "by",
+    "label",
+}
 
 
 def _quote(value: str) -> str:
     return QuotedString(as_typed(value), Quote.single).with_quotes()
 
 
-def _plugins(argument: str) -> list[str] | None:
+def _names(key: str, argument: str) -> list[str] | None:
     """`plugins=a.py`, `plugins=a.py,b` and `plugins=[a.py,b]` all name a list."""
-    if not (match := re.fullmatch(r"\+{0,2}plugins=(.*)", argument, re.DOTALL)):
+    if not (match := re.fullmatch(rf"\+{{0,2}}{key}=(.*)", argument, re.DOTALL)):
         return None
     if os.path.isfile(match[1]):
         return [match[1]]
@@ -37,11 +45,13 @@ def _plugins(argument: str) -> list[str] | None:
 
 
 def _quoted(argument: str, sweeping: bool) -> str:
-    if (plugins := _plugins(argument)) is not None:
-        return f"plugins=[{','.join(map(_quote, plugins))}]"
+    for listing in ("plugins", "baselines"):
+        if (names := _names(listing, argument)) is not None:
+            return f"{listing}=[{','.join(map(_quote, names))}]"
     key, _, value = argument.partition("=")
     if key.lstrip("+") not in _VERBATIM or value in ("", "null") or value[0] == value[-1] in "'\"":
         return argument
+    value = os.path.expanduser(value) if key == "checkpoint" else value  # Hydra makes that folder
     values = (
         value.split(",") if sweeping and value[0] != "[" and not os.path.exists(value) else [value]
     )
@@ -70,5 +80,5 @@ def hydra_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
         raise EbmtError(f"{modes[0]} cannot go with {modes[1]}; leave one out")
     if given.resolve and not (given.cfg or given.help):
         _refuse("--resolve goes with --cfg")
-    plugins = [name for key in keys for name in _plugins(key) or ()]
+    plugins = [name for key in keys for name in _names("plugins", key) or ()]
     return [*(_quoted(key, given.multirun) for key in keys), *flags], plugins

@@ -19,7 +19,7 @@ def _inputs(options: Any, written: list[str]) -> Iterator[Path]:
     """All the files that the keys of a verb name, but for the keys in `written`."""
     names = [getattr(options, key, None) for key in INPUT_FILES if key not in written]
     names += [getattr(getattr(options, "data", None), key, None) for key in DATA_FILES]
-    for name in filter(None, [*names, *options.plugins]):
+    for name in filter(None, [*names, *options.plugins, *getattr(options, "baselines", ())]):
         with suppress(EbmtError):  # the verb will say that it is missing
             yield from (path for path, _ in files_of(name, lambda _: True))
     yield from own_files(Path(options.checkpoint).expanduser())

@@ -19,41 +19,43 @@ from ebmt_torch.cli.arguments import hydra_arguments
 from ebmt_torch.cli.console import reporting
 from ebmt_torch.cli.guard import guarding_outputs
 from ebmt_torch.cli.ranks import joined_ranks
+from ebmt_torch.cli.rerun import with_saved_run
+from ebmt_torch.cli.sweeps import report_at_end
 from ebmt_torch.components.plugins import import_plugin
 from ebmt_torch.components.registry import register_installed
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.data import DataConfig
-from ebmt_torch.io.settings import config_dir, defaults
-from ebmt_torch.systems.config import translator_defaults
-from ebmt_torch.systems.registry import PREDICTORS
+from ebmt_torch.io.settings import checked, config_dir
+from ebmt_torch.systems.registry import PREDICTORS, model_defaults
 
 
 def _register_models() -> None:
     """A model's settings stay plain data, so that a launcher need not pickle a user's class."""
     store = ConfigStore.instance()
-    models = {name: defaults(config) for name, (config, _) in PREDICTORS.items()}
-    models["translator"] = translator_defaults()
-    for name, node in models.items():
-        store.store(group="schema/model", name=name, node=node, package="model")
+    for name in (*PREDICTORS, "translator"):
+        store.store(group="schema/model", name=name, node=model_defaults(name), package="model")
 
 
 def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
     """`module` has the verb's function `run`, which takes a dataclass of its keys."""
-    arguments, plugins = hydra_arguments(arguments)
+    typed, (arguments, plugins) = arguments, hydra_arguments(arguments)
     for plugin in plugins:
         import_plugin(plugin)  # first, so that the keys of its components are known
     if verb == "train":
         register_installed()
         _register_models()
+        arguments = with_saved_run(typed) + arguments
     store = ConfigStore.instance()
     store.store(group="schema/data", name="data", node=DataConfig, package="data")
-    store.store(name=f"{verb}_schema", node=get_type_hints(module.run)["config"])
-    run = module.run
+    run, schema = module.run, get_type_hints(module.run)["config"]
+    store.store(name=f"{verb}_schema", node=schema)
 
     def task(config: DictConfig) -> Any:
         with reporting():  # a launcher may run this in a new process
             try:
                 options: Any = OmegaConf.to_object(config)
+                if isinstance(options, dict):  # from a YAML file that does not name our schema
+                    options = checked(schema, options)
                 for plugin in getattr(options, "plugins", ()):
                     import_plugin(plugin)
                 is_shared = getattr(options, "distributed", False)
@@ -73,7 +75,8 @@ def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
     sys.argv = [f"ebmt {verb}", *arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises errors and does not print them
     try:
-        hydra.main(str(config_dir()), verb, version_base="1.3")(task)()
+        with reporting(), report_at_end():
+            hydra.main(str(config_dir()), verb, version_base="1.3")(task)()
     finally:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = saved_arguments, saved_mode
     if mistakes:

@@ -112,6 +112,7 @@ class ProposesCandidates(ABC):
 
     final_weights: Mapping[str, float]  # starting weights; the other features start at 0 there
     cautious_weights: Mapping[str, float] = {}  # a second start for tuning those
+    needs_tuning: bool = True  # False if no weight of any pass can change its choice
 
     @abstractmethod
     def propose(self, batch: Batch, lists: Lists) -> Proposals: ...

@@ -15,9 +15,14 @@ def reference_streams(references: Sequence[Sequence[str]]) -> list[Any]:
     return list(zip_longest(*(each or [""] for each in references)))
 
 
+def usual_tokenizer(language: str) -> str:
+    """sacreBLEU's own for Chinese and for spaced scripts. Any other is scored by characters."""
+    return "zh" if is_chinese(language) else "char" if is_unspaced(language) else "13a"
+
+
 def bleu_metric(language: LanguageConfig) -> BLEU:
-    """A script with no spaces is scored by characters, and others by lower-cased words."""
-    tokenizer = "zh" if is_chinese(language.tag) else "char" if is_unspaced(language.tag) else "13a"
+    """The BLEU that tuning aims at by default. It ignores case, which is chosen later."""
+    tokenizer = usual_tokenizer(language.tag)
     return BLEU(tokenize=tokenizer, lowercase=tokenizer == "13a", force=True)
 
 
@@ -27,13 +32,3 @@ def corpus_bleu(
     return float(
         bleu_metric(language).corpus_score(hypotheses, reference_streams(references)).score
     )
-
-
-def text_statistics(
-    hypotheses: Sequence[str], references: Sequence[Sequence[str]], language: LanguageConfig
-) -> list[list[int]]:
-    """Each hypothesis' BLEU statistics, in the order that `log_bleu` takes."""
-    metric = bleu_metric(language)
-    metric.effective_order = True  # only silences a warning: the counts do not depend on it
-    scores = map(metric.sentence_score, hypotheses, references)
-    return [[x.sys_len, x.ref_len, *x.counts, *x.totals] for x in scores]

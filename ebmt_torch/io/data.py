@@ -7,11 +7,14 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from ebmt_torch.errors import EbmtError, require_at_least, require_choice
+import numpy as np
+
+from ebmt_torch.errors import EbmtError, require_at_least, require_choice, require_share
 from ebmt_torch.io.corpus_files import read_corpus, stream_pairs
 from ebmt_torch.io.files import read_lines
 from ebmt_torch.io.formats.documents import kind_of
 from ebmt_torch.io.formats.layout import Layout
+from ebmt_torch.io.named import is_named, named_rows
 from ebmt_torch.io.paths import names_many
 from ebmt_torch.io.tatoeba import load_tatoeba
 from ebmt_torch.text.bitext import TextConfig
@@ -55,6 +58,9 @@ class DataConfig:
     max_length: int = 100
     # Collocations, voice, clauses and trees learn from about this many words of a larger corpus.
     sample_words: int = 2_000_000
+    share: float = 1.0  # of the training pairs, evenly spaced, as for a learning curve
+    folds: int = 0  # cross-validate: test on one of so many parts of the corpus
+    fold: int | None = None  # which part; `ebmt train` takes each in turn by default
 
     def __post_init__(self) -> None:
         if self.demo is not None:
@@ -63,6 +69,13 @@ class DataConfig:
             1, **{"data.max_length": self.max_length, "data.sample_words": self.sample_words}
         )
         require_choice("data.script", self.script, ("auto", *SCRIPTS))
+        require_share(**{"data.share": self.share})
+        if self.folds:
+            require_at_least(2, **{"data.folds": self.folds})
+            if self.test:
+                raise EbmtError("data.folds tests on the corpus itself; leave out data.test")
+        if self.fold is not None and not 0 <= self.fold < self.folds:
+            raise EbmtError(f"data.fold={self.fold} must be below data.folds, and at least 0")
         for part in ("train", "dev", "test"):
             if isinstance(paths := getattr(self, part), list | tuple):
                 paths = f"[{','.join(map(str, paths))}]"
@@ -107,6 +120,8 @@ class Data:
         if given := self.given.get(part):
             return given.as_corpus() if isinstance(given, Pairs) else given
         if path := getattr(config, part):
+            if is_named(path):
+                return Corpus.of(named_rows(path, part, config.layout))
             target_path = getattr(config, f"{part}_target")
             return read_corpus(path, target_path, self.encoding, config.layout)
         if self.has("train") or not config.demo:
@@ -132,6 +147,8 @@ class Data:
         config, given = self.config, self.given.get("train")
         if isinstance(given, Pairs):
             return given
+        if config.train and is_named(config.train):
+            return Pairs.of(named_rows(config.train, "train", config.layout))
         if config.train:
             return Pairs.of(
                 stream_pairs(config.train, config.train_target, self.encoding, config.layout)
@@ -142,10 +159,26 @@ class Data:
             PairRows(zip(corpus.line_numbers, rows, strict=True), corpus.name, corpus.languages)
         )
 
+    def cut(self, corpus: Pairs) -> tuple[Pairs, Corpus | None]:
+        """The pairs to learn from, by `share` and `fold`; and that fold as a test set."""
+        config, test = self.config, None
+        if config.folds:
+            if config.fold is None:
+                raise EbmtError("data.folds needs data.fold here; `ebmt train` runs them all")
+            is_held = corpus.sources.checksums() % config.folds == config.fold
+            corpus, held = corpus.select(~is_held), corpus.select(is_held)
+            # A source whose translation stands in another fold is hardly new to the system.
+            if not len(corpus) or not len(test := held.unlike(corpus).by_source()):
+                raise EbmtError(f"{corpus.name} is too small for {config.folds} folds")
+        if config.share < 1:
+            count = max(round(config.share * len(corpus)), 1)
+            corpus = corpus.select(np.arange(count) * len(corpus) // count)
+        return corpus, test
+
     def names_a_corpus(self, path: str) -> bool:
         """For a model that also learns from plain text: whether the file is a corpus instead."""
         is_table = path.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
-        is_table |= names_many(path)
+        is_table |= names_many(path) or is_named(path)
         return bool(is_table or kind_of(path) or self.config.columns or self.config.train_target)
 
     def lines(self, path: str | None) -> list[str]:

@@ -36,6 +36,11 @@ def _matches(name: str) -> list[Path]:
     return sorted(map(Path, glob.glob(str(path), recursive=True)))
 
 
+def paths_of(text: str) -> list[Path]:
+    """The files or folders of a list or a glob. A name that matches nothing stays as it is."""
+    return [path for name in _listed(text) for path in _matches(name) or [Path(name)]]
+
+
 def names_many(path: str | Path) -> bool:
     """Whether this is a folder, a glob or a list. A file of just that name is none."""
     text = str(path)

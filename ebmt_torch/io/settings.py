@@ -79,6 +79,15 @@ def nested(settings: Mapping[str, Any]) -> Settings:
     return result
 
 
+def flattened(settings: Mapping[str, Any], prefix: str = "") -> Settings:
+    """The reverse of `nested`."""
+    result: Settings = {}
+    for key, value in settings.items():
+        is_section = isinstance(value, Mapping)
+        result |= flattened(value, f"{prefix}{key}.") if is_section else {prefix + key: value}
+    return result
+
+
 def _require_sections(kind: type[Any], settings: Any, prefix: str) -> None:
     """OmegaConf would not say which key is wrong."""
     if not isinstance(settings, Mapping):

@@ -9,6 +9,7 @@ from torch import Tensor
 from ebmt_torch.components.batch import Candidates
 from ebmt_torch.components.roles import Lists
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.evaluation.measures import MeasureConfig, tuning_measure
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.ops.ragged import Ragged, buckets
 from ebmt_torch.ops.votes import ngram_votes
@@ -135,8 +136,7 @@ class Reranker:
         if LENGTH not in names:
             raise EbmtError("no n-best list has both a source and a reference to tune on")
         prior = self.model.weights.weight.new_tensor([self.weights.get(x, 0) for x in names])
-        tuned = fit_lists(
-            prior, names, described, references, self.model.text.target, _REGULARIZATION
-        )
+        measure = tuning_measure(MeasureConfig(), self.model.text.target.tag)
+        tuned = fit_lists(prior, names, described, sources, references, measure, _REGULARIZATION)
         self.weights = dict(zip(names, tuned.tolist(), strict=True))
         return list(map(self._sorted, described))

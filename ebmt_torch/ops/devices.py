@@ -23,6 +23,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 @contextmanager
 def room_on(device: torch.device | str) -> Iterator[None]:
+    """Turns running out of this device's memory into a plain message."""
     try:
         yield
     except RuntimeError as error:

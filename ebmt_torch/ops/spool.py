@@ -1,4 +1,4 @@
-"""Arrays as long as a corpus, kept in mapped files so that the system can page them out.
+"""A spool is a growing array that spills into a file, which the operating system can page out.
 
 The files have no names, so they vanish with the process, however that ends.
 """
@@ -18,11 +18,12 @@ from torch import Tensor
 from ebmt_torch.ops.budget import current_budget
 from ebmt_torch.ops.ragged import Ragged
 
-_SMALL = 1 << 24  # bytes that are not worth a file
+_SMALL = 1 << 24  # bytes: less stays in memory, and more is written in chunks of this size
 
 
 @contextmanager
 def _naming_the_folder() -> Iterator[None]:
+    """Adds the folder of working files, which `cache_dir` sets, to an error of the disk."""
     try:
         yield
     except OSError as error:
@@ -37,30 +38,30 @@ def _scratch_file() -> IO[bytes]:
 
 
 class Spool:
-    """A vector that grows at its end, and is read once it is whole."""
+    """A vector that grows at its end. Call `array` or `tensor` once, after the last `append`."""
 
     def __init__(self, dtype: DTypeLike) -> None:
-        self._dtype, self._waiting = np.dtype(dtype), bytearray()
+        self._dtype, self._unwritten = np.dtype(dtype), bytearray()
         self._file: IO[bytes] | None = None
 
     def append(self, values: Tensor | bytes | Sequence[int]) -> None:
         if not isinstance(values, bytes):
             on_host = values.cpu().numpy() if isinstance(values, Tensor) else values
             values = np.asarray(on_host, self._dtype).tobytes()
-        self._waiting += values
-        if len(self._waiting) > _SMALL:
+        self._unwritten += values
+        if len(self._unwritten) > _SMALL:
             self._write()
 
     def _write(self) -> None:
         with _naming_the_folder():
             self._file = self._file or _scratch_file()
-            self._file.write(self._waiting)
+            self._file.write(self._unwritten)
             self._file.flush()
-        self._waiting = bytearray()
+        self._unwritten = bytearray()
 
     def array(self) -> NDArray[Any]:
         if self._file is None:
-            return np.frombuffer(self._waiting, self._dtype)
+            return np.frombuffer(self._unwritten, self._dtype)
         self._write()
         with self._file:
             return np.frombuffer(mmap.mmap(self._file.fileno(), 0), self._dtype)
@@ -70,7 +71,7 @@ class Spool:
 
 
 class RaggedSpool:
-    """A `Ragged` that grows at its end, and is read once it is whole."""
+    """A `Ragged` that grows at its end. Call `ragged` once, after the last `append`."""
 
     def __init__(self, dtype: DTypeLike = np.int32) -> None:
         self._values, self._lengths = Spool(dtype), Spool(np.int64)
@@ -96,11 +97,11 @@ def spooled(parts: Iterable[Ragged], device: torch.device, dtype: DTypeLike = np
 
 
 def large_zeros(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """In a file, if it is large and for the CPU."""
+    """`torch.zeros`, but kept in a file if it is large and for the CPU."""
     size = int(np.prod(shape)) * dtype.itemsize
     if size <= _SMALL or device.type != "cpu":
         return torch.zeros(shape, dtype=dtype, device=device)
-    # Zeros are written: a hole in the file would turn a full disk into a crash.
+    # A sparse file gets its space late, when a full disk would crash us. So zeros are written.
     spool = Spool(np.uint8)
     for done in range(0, size, _SMALL):
         spool.append(bytes(min(_SMALL, size - done)))

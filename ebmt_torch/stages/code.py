@@ -14,7 +14,7 @@ from types import ModuleType
 from typing import Any
 
 _PACKAGE = Path(__file__).parents[1]
-_noted: dict[type, bytes] = {}
+_noted: dict[Any, bytes] = {}
 _first_read: dict[Path, tuple[object, bytes]] = {}  # a helper's import, and its source then
 
 
@@ -83,8 +83,8 @@ def _running_instead(path: Path, source: bytes) -> bytes:
     return b"" if _first_read[path][1] == source else _first_read[path][1] + b"stale"
 
 
-def note_code(kind: type) -> None:
-    """Remember a user's class by its file, and the files of its project that this imports.
+def note_code(kind: Any) -> None:
+    """Remember a user's class or function by its file, and the project files that it imports.
 
     They are read now, as a later edit would not change the code that runs.
     """

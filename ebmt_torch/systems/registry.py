@@ -10,7 +10,7 @@ from omegaconf.errors import OmegaConfBaseException
 from ebmt_torch.components.clauses.finder import ClauseConfig
 from ebmt_torch.components.voice.tagger import VoiceConfig, VoiceTagger
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.settings import Settings, checked, merged, nested, plain
+from ebmt_torch.io.settings import Settings, checked, defaults, merged, nested, plain
 from ebmt_torch.systems.config import translator_config, translator_defaults, translator_settings
 from ebmt_torch.systems.predictors.aligner import TextAligner, TextAlignerConfig
 from ebmt_torch.systems.predictors.clauses import ClauseTagger
@@ -42,6 +42,11 @@ def _resolved(name: str, changes: Mapping[str, Any]) -> Settings:
         raise EbmtError(
             f"model.{error.full_key} is not valid: {str(error).splitlines()[0]}"
         ) from None
+
+
+def model_defaults(name: str) -> Settings:
+    """Every key under `model.`, for a model with this name."""
+    return defaults(PREDICTORS[name][0]) if name in PREDICTORS else translator_defaults()
 
 
 def model_config(settings: Mapping[str, Any]) -> Any:

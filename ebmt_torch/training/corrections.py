@@ -131,7 +131,7 @@ def fit_corrections(
         for rows in track(order.split(size), "Training on the corpus"):
             learner.step(rows)
         scores.append(_fitted_to_dev(model, learner, dev, run))
-        logger.info("Epoch %d on %d sentences: dev BLEU %.2f", epoch + 1, len(lists), scores[-1])
+        logger.info("Epoch %d on %d sentences: tuning BLEU %.2f", epoch + 1, len(lists), scores[-1])
         record("on_corpus/dev_bleu", scores[-1])
         if (age := epoch - scores.index(max(scores))) == 0:
             best = corrections.table.data.clone(), model.weights.weight.data

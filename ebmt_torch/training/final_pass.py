@@ -1,37 +1,28 @@
 """Tuning the third pass: first what its component fits on dev, and then its weights."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cache, partial
-from typing import cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ebmt_torch.components.batch import Batch
 from ebmt_torch.components.roles import DevPart, Lists, ProposesCandidates
-from ebmt_torch.evaluation.metrics import corpus_bleu
+from ebmt_torch.evaluation.measures import References, TextMeasure, tuning_measure
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.ragged import evenly
-from ebmt_torch.stages.cache import Stages
 from ebmt_torch.systems.final_pass import final_batches, final_lists
 from ebmt_torch.systems.sentences import searched
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.corpus import Corpus
-from ebmt_torch.training.tuning import TuningConfig, fit_lists, tunable
+from ebmt_torch.training.run import Run
+from ebmt_torch.training.tuning import fit_lists, tunable
 
 logger = logging.getLogger(__name__)
 
 _MOST_TUNED = 500  # sentences: each costs a network's search, and there are few weights to fit
-
-
-class _Score(nn.Module):
-    """Kept with the weights, as translating dev again would take as long as tuning."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.bleu: Tensor = nn.Buffer(torch.zeros((), device="cpu"))
 
 
 def _score(weights: Mapping[str, float], option: Translation) -> float:
@@ -39,44 +30,40 @@ def _score(weights: Mapping[str, float], option: Translation) -> float:
 
 
 def _best_weights(
-    model: Translator,
+    weights: LogLinear,
     proposer: ProposesCandidates,
     lists: Lists,
-    references: Sequence[Sequence[str]],
+    dev: tuple[list[str], References],
+    measure: TextMeasure,
     regularization: float,
-) -> tuple[Tensor, float]:
-    """The starting weights or some tuned ones, whichever rank these lists best; and their BLEU."""
-    weights, language = cast(LogLinear, model.final_pass), model.text.target
+) -> Tensor:
+    """The starting weights or some tuned ones, whichever rank these lists best."""
 
-    def bleu(weight: Tensor) -> float:
+    def score(weight: Tensor) -> float:
         named = dict(zip(weights.names, weight.tolist(), strict=True))
         best = (max(options, key=partial(_score, named)) for options in lists)
-        return corpus_bleu([x.text for x in best], references, language)
+        return measure.of(dev[0], [x.text for x in best], dev[1])
 
     starts = [weights.weight.data]
     if cautious := proposer.cautious_weights:
         starts.append(weights.weight.new_tensor([cautious.get(x, 0) for x in weights.names]))
-    tuned = [
-        fit_lists(x, weights.names, lists, references, language, regularization) for x in starts
-    ]
-    best = max([starts[0], *tuned], key=bleu)  # the first of a tie
-    before, after = bleu(starts[0]), bleu(best)
-    logger.info("Final pass: dev BLEU %.2f before tuning, and %.2f after", before, after)
-    return best, after
+    tuned = [fit_lists(x, weights.names, lists, *dev, measure, regularization) for x in starts]
+    best = max([starts[0], *tuned], key=score)  # the first of a tie
+    message = "Final pass: tuning %s %.2f before, and %.2f after"
+    logger.info(message, measure.title, score(starts[0]), score(best))
+    return best
 
 
 @torch.no_grad()
-def tune_final_pass(
-    model: Translator, dev: Corpus, config: TuningConfig, stages: Stages
-) -> float | None:
-    """Returns the BLEU of the sentences that it tuned on, if there were enough."""
-    engine, weights, score = model.engine, model.final_pass, _Score()
+def tune_final_pass(model: Translator, dev: Corpus, run: Run) -> None:
+    """Does nothing if the model has no such pass, or dev is too small."""
+    engine, weights, config = model.engine, model.final_pass, run.tuning
     proposer = engine.find(ProposesCandidates)
     if weights is None or proposer is None or not config.rounds:
-        return None
+        return
     sentences, references = tunable(model, dev.sources, dev.references)
     if len(sentences) < config.min_sentences:
-        return None
+        return
 
     @cache
     def lists() -> Lists:
@@ -86,17 +73,16 @@ def tune_final_pass(
         return DevPart(batch, lambda: [lists()[x] for x in rows], [references[x] for x in rows])
 
     parts = [part(rows.tolist(), batch) for rows, batch in final_batches(engine, sentences)]
-    proposer.fit_on_dev(parts, stages, (model, dev))
+    proposer.fit_on_dev(parts, run.stages, (model, dev))
 
     def tune() -> None:
-        rows = evenly(len(sentences), _MOST_TUNED, score.bleu).tolist()
+        rows = evenly(len(sentences), _MOST_TUNED, weights.weight).tolist()
         found = final_lists(engine, [sentences[x] for x in rows], [lists()[x] for x in rows])
-        wanted = [references[x] for x in rows]
-        weights.weight.data, bleu = _best_weights(
-            model, proposer, found, wanted, config.regularization
-        )
-        score.bleu.fill_(bleu)
+        own = [sentences[x].text for x in rows], [references[x] for x in rows]
+        measure = tuning_measure(run.measure, model.text.target.tag)
+        best = _best_weights(weights, proposer, found, own, measure, config.regularization)
+        weights.weight.data = best
 
-    tuned = nn.ModuleList([weights, score])
-    stages.run("final tuning", tuned, tune, model, dev, config.regularization)
-    return float(score.bleu)
+    run.stages.run(
+        "final tuning", weights, tune, model, dev, config.regularization, run.measure_key
+    )

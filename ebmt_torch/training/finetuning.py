@@ -14,7 +14,7 @@ from ebmt_torch.progress import record, track
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.lines import require_lines
-from ebmt_torch.training.tuning import DevScorer, TuningConfig, expected_log_bleu, tunable
+from ebmt_torch.training.tuning import DevScorer, TuningConfig, expected_log_score, tunable
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def expected_bleu_loss(
         raise EbmtError("no source is one sentence with a reference")
     found = model(sentences, nbest)
     statistics = DevScorer(model, sentences, usable)(found)
-    return -expected_log_bleu(model.weights(found.features), found.sentence, statistics)
+    return -expected_log_score(model.weights(found.features), found.sentence, statistics)
 
 
 def _learning_rates(kind: type[Component]) -> Mapping[str, float]:

@@ -55,7 +55,7 @@ def train_on_corpus(
         # With one pass, the new weights also change what the search finds.
         after = scored_lists(model, dev) or before
         bleu = best_bleu(after, model.weights(after.features))
-        logger.info("Training on the corpus took dev BLEU from %.2f to %.2f", plain, bleu)
+        logger.info("Training on the corpus took tuning BLEU from %.2f to %.2f", plain, bleu)
         if bleu <= plain:
             logger.warning("Training on the corpus gained nothing on dev, and is undone")
             trained.load_state_dict(untrained)

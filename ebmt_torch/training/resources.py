@@ -95,9 +95,9 @@ def check_resources(corpus: Pairs, run: Run) -> None:
     if output:
         wanted.append((output, needs.checkpoint))
     logger.info(
-        "%s pairs, about %.3g million words: expect to need %.1f GB of memory and %.3g GB of disk",
+        "%s pairs, about %s words: expect to need %.1f GB of memory and %.2f GB of disk",
         f"{len(corpus):,}",
-        words,
+        f"{words * 1e6:,.0f}",
         memory,
         sum(size for _, size in wanted),
     )

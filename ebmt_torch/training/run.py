@@ -3,15 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from ebmt_torch.errors import require_at_least
+from ebmt_torch.evaluation.measures import OWN_MEASURES, MeasureConfig
+from ebmt_torch.evaluation.results import Results
 from ebmt_torch.io.data import Data, DataConfig
 from ebmt_torch.io.files import cache_folder
 from ebmt_torch.ops.budget import GIGABYTE, Budget
 from ebmt_torch.ops.devices import choose_device
 from ebmt_torch.stages.cache import Stages
+from ebmt_torch.stages.code import code_digest
 from ebmt_torch.stages.store import STAGES
 from ebmt_torch.systems.registry import System
 from ebmt_torch.training.tuning import TuningConfig
@@ -23,6 +27,7 @@ class RunConfig:
 
     data: DataConfig = field(default_factory=DataConfig)
     tuning: TuningConfig = field(default_factory=TuningConfig)
+    measure: MeasureConfig = field(default_factory=MeasureConfig)
     encoding: str | None = None
     cache: bool = True
     cache_dir: str | None = None
@@ -46,8 +51,15 @@ class Run:
     seed: int = 0
     budget: Budget = field(default_factory=Budget)
     output: Path | None = None  # where a checkpoint will go
+    measure: MeasureConfig = field(default_factory=MeasureConfig)
     # Called with the corpus's two languages, before any training. It may refuse them.
     check_languages: Callable[[tuple[str, str]], None] = lambda _: None
+
+    @property
+    def measure_key(self) -> tuple[Any, ...]:
+        """The measure as an input of a stage: its settings, and the code of a user's own."""
+        own = OWN_MEASURES.get(self.measure.name)
+        return self.measure, own and code_digest(own)
 
     @staticmethod
     def of(config: RunConfig, output: Path | None = None) -> "Run":
@@ -56,7 +68,7 @@ class Run:
         # The system's temporary folder is often small, or is itself memory.
         budget = Budget(config.memory, folder if config.cache or config.cache_dir else None)
         data, device = Data(config.data, folder, config.encoding), choose_device(config.device)
-        return Run(data, stages, device, config.tuning, config.seed, budget, output)
+        return Run(data, stages, device, config.tuning, config.seed, budget, output, config.measure)
 
 
 @dataclass(frozen=True)
@@ -66,3 +78,5 @@ class Trained:
     model: System
     metric: str
     score: float  # higher is better
+    test: Results | None = None
+    facts: dict[str, Any] = field(default_factory=dict)  # about the data, for the run's record

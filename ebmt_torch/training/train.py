@@ -51,6 +51,8 @@ def _warn_of_idle_encoder_keys(config: Any) -> None:
 def train_system(config: Any, run: Run) -> Trained:
     """The caller's random numbers go on afterwards as if this had not run."""
     _warn_of_idle_encoder_keys(config)
+    if config.name in RECIPES and (run.data.config.folds or run.data.config.share < 1):
+        raise EbmtError(f"data.folds and data.share are for translators, not model={config.name}")
     with (
         torch.random.fork_rng([run.device] * (run.device.type == "cuda")),
         # The networks choose their own precision. Autocast's copies of weights would last until
@@ -60,6 +62,8 @@ def train_system(config: Any, run: Run) -> Trained:
         filling(run.device, getattr(config, "fill_gpu", True)),
     ):
         trained = RECIPES.get(config.name, train_translator)(config, run)
+    if trained.test:
+        logger.info("test %s: %.2f", trained.test.measure.title, trained.test.score)
     run.stages.trim()
     trained.model.eval()
     return trained

@@ -2,19 +2,22 @@
 
 import logging
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
+import xxhash
 from torch import nn
 
 from ebmt_torch.components.roles import ProposesCandidates
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.evaluation.metrics import corpus_bleu
-from ebmt_torch.evaluation.report import unseen_rows
+from ebmt_torch.evaluation.measures import TextMeasure, measure_for, tuning_measure
+from ebmt_torch.evaluation.results import translation_results
+from ebmt_torch.evaluation.summary import unseen_rows
 from ebmt_torch.models.pretrained.encoder import prepare_encoders
 from ebmt_torch.systems.additions import add_pairs
 from ebmt_torch.systems.config import TranslatorConfig
@@ -102,14 +105,17 @@ def _tune(model: Translator, corpus: Pairs, dev: Corpus, run: Run) -> None:
     searching = [x for x in model.engine.components.values() if x is not proposer]
     core = replace(model.config, of_component={})
     system = core, model.foundation, searching, model.weights, model.search_weights
-    inputs: tuple[Any, ...] = system, dev, parses and Path(parses)  # dev's parses count too
+    inputs: tuple[Any, ...] = system, dev, run.measure_key, parses and Path(parses)
     if tuning.rounds:
         # Without the later stages' settings, so that the key lacks them.
         rounds = TuningConfig(
             tuning.rounds, tuning.nbest, tuning.regularization, tuning.min_sentences
         )
         weights = nn.ModuleDict({name: x for name, x in model.passes.items() if name != "final"})
-        run.stages.run("tuning", weights, lambda: tune(model, dev, rounds), *inputs, rounds)
+        measure = tuning_measure(run.measure, model.text.target.tag)
+        run.stages.run(
+            "tuning", weights, lambda: tune(model, dev, rounds, measure), *inputs, rounds
+        )
     if tuning.on_corpus:
         own = {x.name: model.config.of_component[x.name] for x in searching}
         config = replace(model.config, components=list(own), of_component=own)
@@ -123,7 +129,7 @@ def _tune(model: Translator, corpus: Pairs, dev: Corpus, run: Run) -> None:
         )
 
 
-def _unseen_rows(model: Translator, part: Corpus, name: str) -> list[int]:
+def _unseen(model: Translator, part: Corpus, name: str) -> list[int]:
     rows = unseen_rows(model, part.sources)
     if len(rows) < len(part):
         message = "%d of the %d %s sources are in the training corpus, which inflates their score"
@@ -132,42 +138,75 @@ def _unseen_rows(model: Translator, part: Corpus, name: str) -> list[int]:
     return rows
 
 
-def _bleu(model: Translator, part: Corpus) -> float:
-    return corpus_bleu(model.translate(part.sources), part.references, model.text.target)
+def _described(part: Corpus | Pairs, unseen: Sequence[int] | None = None) -> dict[str, Any]:
+    """The hash is of the pairs as they were read, and so the same for any file format."""
+    digest = xxhash.xxh3_128()
+    sides = part.references if isinstance(part, Corpus) else zip(part.targets)
+    for source, references in zip(part.sources, sides, strict=True):
+        digest.update("\t".join([source, *references, "\n"]).encode(errors="replace"))
+    overlap = {} if unseen is None else {"in_train": len(part) - len(unseen)}
+    return {"name": part.name, "pairs": len(part), "xxh3_128": digest.hexdigest(), **overlap}
+
+
+def _dev_score(model: Translator, dev: Corpus, unseen: list[int], measure: TextMeasure) -> float:
+    """Of the whole dev set, as `translate` gives it. Nothing else is called a dev score."""
+    statistics = measure.statistics(dev.sources, model.translate(dev.sources), dev.references)
+    if 0 < len(unseen) < len(dev):
+        score = measure.score(statistics[unseen].sum(0))
+        logger.info("dev %s without those in the corpus: %.2f", measure.title, score)
+    return measure.score(statistics.sum(0))
+
+
+def _with_held_out(model: Translator, corpus: Pairs, held: Pairs, run: Run) -> Translator:
+    """The tuned system, with the pairs that served as dev back in it."""
+    if len(corpus) <= _MOST_RETRAINED:
+        return _fitted(model.config, model.text, corpus, run, model)
+    languages = model.foundation.source_language, model.foundation.target_language
+    pairs = zip(held.sources, held.targets, strict=True)
+    counts = Counter(x for x in pairs if all(map(Language.clean, languages, x)))
+    filled = sorted(counts, key=counts.__getitem__)  # the last of a source wins
+    add_pairs(model.engine, [x for x, _ in filled], [y for _, y in filled], None)
+    model.foundation.writer.held_out = len(filled)
+    return model
+
+
+def _tuned(
+    config: TranslatorConfig, text: TextConfig, corpus: Pairs, dev: Corpus | None, run: Run
+) -> Trained:
+    """With no dev set, a part of the corpus is held out for tuning."""
+    measure, rest, held = measure_for(run.measure, text.target.tag), corpus, None
+    metric = f"dev {measure.title}"
+    if dev is None:
+        rest, held = corpus.hold_out(_HELD_OUT_SHARE, _HELD_OUT_MOST)
+        if len(dev := held.by_source()) < run.tuning.min_sentences:
+            logger.warning("The corpus is too small to hold out a dev set; weights are not tuned")
+            return Trained(_fitted(config, text, corpus, run), f"{metric} (no dev set)", 0.0)
+        logger.info("No dev set: tuning on %d held-out sentences, then adding them back", len(dev))
+    model = _fitted(config, text, rest, run)
+    unseen = _unseen(model, dev, "dev")
+    if all(each.needs_tuning for each in model.engine.having(ProposesCandidates)):
+        _tune(model, rest, dev.select(unseen), run)
+        tune_final_pass(model, dev.select(unseen), run)
+    score = _dev_score(model, dev, unseen, measure)
+    model = model if held is None else _with_held_out(model, corpus, held, run)
+    return Trained(model, metric, score, facts={"dev": _described(dev, unseen)})
 
 
 def train_translator(config: TranslatorConfig, run: Run) -> Trained:
-    corpus = run.data.training_pairs()
-    text, rest, held = run.data.text_config(corpus), corpus, None
+    """Read the data, build and tune the system, and score it on the test set if there is one."""
+    corpus, fold = run.data.cut(run.data.training_pairs())
+    text = run.data.text_config(corpus)
     data = run.data.in_languages(text)
-    dev, test = data.corpus("dev"), data.corpus("test")
+    dev, test = data.corpus("dev"), fold or data.corpus("test")
     run.check_languages((text.source.code, text.target.code))
     if dev is None and run.tuning.epochs:
         raise EbmtError("tuning.epochs needs a dev set of its own; give one with data.dev=FILE")
     config = with_corrections(config) if run.tuning.on_corpus else config
     check_resources(corpus, run)
-    if dev is None:
-        rest, held = corpus.hold_out(_HELD_OUT_SHARE, _HELD_OUT_MOST)
-        if len(dev := held.by_source()) < run.tuning.min_sentences:
-            logger.warning("The corpus is too small to hold out a dev set; weights are not tuned")
-            return Trained(_fitted(config, text, corpus, run), "dev BLEU (no dev set)", 0.0)
-        logger.info("No dev set: tuning on %d held-out sentences, then adding them back", len(dev))
-    model = _fitted(config, text, rest, run)
-    unseen = dev.select(_unseen_rows(model, dev, "dev"))
-    if test:
-        _unseen_rows(model, test, "test")
-    _tune(model, rest, unseen, run)
-    if (score := tune_final_pass(model, unseen, run.tuning, run.stages)) is None:
-        score = _bleu(model, dev)
-        if 0 < len(unseen) < len(dev):
-            logger.info("dev BLEU without those in the corpus: %.2f", _bleu(model, unseen))
-    if held is not None and len(corpus) > _MOST_RETRAINED:
-        languages = model.foundation.source_language, model.foundation.target_language
-        pairs = zip(held.sources, held.targets, strict=True)
-        counts = Counter(x for x in pairs if all(map(Language.clean, languages, x)))
-        filled = sorted(counts, key=counts.__getitem__)  # the last of a source wins
-        add_pairs(model.engine, [x for x, _ in filled], [y for _, y in filled], None)
-        model.foundation.writer.held_out = len(filled)
-    elif held is not None:
-        model = _fitted(config, text, corpus, run, model)
-    return Trained(model, "dev BLEU", score)
+    trained = _tuned(config, text, corpus, dev, run)
+    model, facts = cast(Translator, trained.model), {"train": _described(corpus)} | trained.facts
+    if test is None:
+        return replace(trained, facts=facts)
+    facts["test"] = _described(test, _unseen(model, test, "test"))
+    results = translation_results(model, test, measure_for(run.measure, text.target.tag))
+    return replace(trained, test=results, facts=facts)

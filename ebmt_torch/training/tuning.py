@@ -1,15 +1,18 @@
 """Tuning the log-linear weights by gradient on expected BLEU, over growing k-best lists."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import torch
+from sacrebleu.metrics.bleu import BLEU
 from torch import Tensor
 
 from ebmt_torch.components.roles import Lists
 from ebmt_torch.errors import require_at_least
-from ebmt_torch.evaluation.metrics import bleu_metric, text_statistics
+from ebmt_torch.evaluation.measures import Bleu, References, TextMeasure
+from ebmt_torch.evaluation.metrics import bleu_metric
 from ebmt_torch.ops.bleu import bleu_statistics, log_bleu
 from ebmt_torch.ops.hashing import hash_columns, hash_rows, unpack
 from ebmt_torch.ops.optimize import minimize
@@ -24,10 +27,11 @@ from ebmt_torch.progress import record
 from ebmt_torch.search.decoder import LENGTH, Decoded
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.corpus import Corpus
-from ebmt_torch.text.language import LanguageConfig
 from ebmt_torch.text.sentence import Sentence
 
 logger = logging.getLogger(__name__)
+
+LogScore = Callable[[Tensor], Tensor]  # of statistics that are summed over a corpus
 
 _LENGTH_SHARPNESS = 10.0  # a spread of scores at which the best candidate dominates its list
 
@@ -57,11 +61,15 @@ class DevScorer:
     """BLEU statistics of candidates, from their tokens and without detokenising them."""
 
     def __init__(
-        self, model: Translator, sentences: Sequence[Sentence], references: Sequence[Sequence[str]]
+        self,
+        model: Translator,
+        sentences: Sequence[Sentence],
+        references: Sequence[Sequence[str]],
+        metric: BLEU | None = None,
     ) -> None:
         foundation = model.foundation
         language = foundation.target_language
-        metric = bleu_metric(language.config)
+        metric = metric or bleu_metric(language.config)
         units: dict[str, int] = {}
 
         def spell(text: str) -> list[int]:
@@ -94,6 +102,21 @@ class DevScorer:
         return bleu_statistics(units, found.sentence, self._references, self._sentence)
 
 
+def _scorer(
+    model: Translator, sentences: Sequence[Sentence], references: References, measure: TextMeasure
+) -> Callable[[Decoded], Tensor]:
+    """Gives the statistics [C, K] of candidates. Only lower-cased BLEU needs no text."""
+    if isinstance(measure, Bleu) and measure.metric.lowercase:
+        return DevScorer(model, sentences, references, measure.metric)
+
+    def of_texts(found: Decoded) -> Tensor:
+        rows, texts = found.sentence.tolist(), model.foundation.write(found, sentences)
+        sources, wanted = [sentences[x].text for x in rows], [references[x] for x in rows]
+        return measure.statistics(sources, texts, wanted).to(found.features)
+
+    return of_texts
+
+
 @dataclass(frozen=True)
 class Pool:
     """The distinct candidates of all rounds so far."""
@@ -117,11 +140,13 @@ class Pool:
         return Pool(*(take(column, distinct) for column in columns))
 
 
-def expected_log_bleu(scores: Tensor, sentence: Tensor, statistics: Tensor) -> Tensor:
-    """Corpus log BLEU of the statistics expected when each list is drawn from softmax(scores)."""
+def expected_log_score(
+    scores: Tensor, sentence: Tensor, statistics: Tensor, log_score: LogScore = log_bleu
+) -> Tensor:
+    """The log score of the statistics expected when each list is drawn from softmax(scores)."""
     probs = segment_log_softmax(scores, sentence, int(sentence.max()) + 1).exp()
     with torch.autocast(scores.device.type, enabled=False):
-        return log_bleu(probs @ statistics.to(probs.dtype))
+        return log_score(probs @ statistics.to(probs.dtype))
 
 
 def deviations(features: Tensor, sentence: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
@@ -131,13 +156,18 @@ def deviations(features: Tensor, sentence: Tensor, sizes: Tensor) -> tuple[Tenso
     return centred, centred.square().mean(0).sqrt().clamp(min=0.3)
 
 
-def optimize(prior: Tensor, lists: Pool, regularization: float, length: int) -> Tensor:
-    """The weights with the best expected BLEU on fixed lists. Column `length` counts words.
+def optimize(
+    prior: Tensor, lists: Pool, regularization: float, length: int, log_score: LogScore = log_bleu
+) -> Tensor:
+    """The weights with the best expected score on fixed lists. Column `length` counts words.
 
     A dev set is small, so the weights are held near `prior` and the distribution is kept flat.
     A flat distribution misjudges the length of its best candidate, which is then fitted alone.
     """
-    features, sentence, statistics = lists.features, lists.sentence, lists.statistics
+    features, sentence = lists.features, lists.sentence
+    expected = partial(
+        expected_log_score, sentence=sentence, statistics=lists.statistics, log_score=log_score
+    )
     sizes = torch.bincount(sentence)
     centred, spread = deviations(features, sentence, sizes)
     scaled, origin = (centred / spread).T.contiguous(), prior * spread
@@ -146,9 +176,7 @@ def optimize(prior: Tensor, lists: Pool, regularization: float, length: int) -> 
     def loss() -> Iterator[Tensor]:
         scores = weight @ scaled
         penalty = (weight - origin).square().sum() + scores.square().mean()
-        yield 100 * (
-            regularization * penalty / len(sizes) - expected_log_bleu(scores, sentence, statistics)
-        )
+        yield 100 * (regularization * penalty / len(sizes) - expected(scores))
 
     minimize([weight], loss, 40)
     result = weight.detach() / spread
@@ -157,9 +185,7 @@ def optimize(prior: Tensor, lists: Pool, regularization: float, length: int) -> 
 
     def length_loss() -> Iterator[Tensor]:
         sharp = sharpness * scores + bonus * centred[:, length]
-        yield 100 * (
-            bonus.square().sum() / 10 / len(sizes) - expected_log_bleu(sharp, sentence, statistics)
-        )
+        yield 100 * (bonus.square().sum() / 10 / len(sizes) - expected(sharp))
 
     minimize([bonus], length_loss, 10)
     result[length] += bonus.detach()[0] / sharpness
@@ -175,7 +201,7 @@ def tunable(
     return [segments[row][0] for row in rows], [references[row] for row in rows]
 
 
-def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
+def tune(model: Translator, dev: Corpus, config: TuningConfig, measure: TextMeasure) -> None:
     """Decode, pool the lists, optimise, and repeat. Keeps the weights that decoded best."""
     sentences, references = tunable(model, dev.sources, dev.references)
     if len(sentences) < config.min_sentences:
@@ -183,25 +209,26 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
             "Only %d dev sentences can be tuned on; the weights stay as they are", len(sentences)
         )
         return
-    scorer, engine = DevScorer(model, sentences, references), model.engine
+    scorer, engine = _scorer(model, sentences, references, measure), model.engine
     batches = engine.batches(sentences)
     own = dict.fromkeys([model.weights, model.search_weights])
     passes = [weights.weight for weights in own]
     priors = [weight.detach().clone() for weight in passes]
-    best_bleu, best, pool = -1.0, priors, None
+    best_score, best, pool = -1.0, priors, None
     for number in range(config.rounds + 1):
         with torch.no_grad():
             found = engine.decode(
                 batches, config.nbest if number < config.rounds else 1, again=True
             )
         statistics = scorer(found)
-        bleu = 100 * float(
-            log_bleu(statistics[where_true(run_starts(found.sentence))].sum(0)).exp()
+        totals = statistics[where_true(run_starts(found.sentence))].sum(0)
+        score = float(measure.smooth_score(totals))
+        logger.info(
+            "Tuning round %d of %d: tuning %s %.2f", number, config.rounds, measure.title, score
         )
-        logger.info("Tuning round %d of %d: dev BLEU %.2f", number, config.rounds, bleu)
-        record("tuning/dev_bleu", bleu)
-        if bleu > best_bleu:
-            best_bleu, best = bleu, [weight.detach().clone() for weight in passes]
+        record(f"tuning/dev_{measure.title.lower()}", score)
+        if score > best_score:
+            best_score, best = score, [weight.detach().clone() for weight in passes]
         if number == config.rounds:
             break
         latest = Pool.of(found, statistics)
@@ -211,7 +238,9 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig) -> None:
             seen = pool.features.index_select(1, model.weights.columns(weights.names))
             lists, length = replace(pool, features=seen), weights.names.index(LENGTH)
             with torch.enable_grad():
-                weights.weight.data = optimize(prior, lists, config.regularization, length)
+                weights.weight.data = optimize(
+                    prior, lists, config.regularization, length, measure.log_score
+                )
     for weight, kept in zip(passes, best, strict=True):
         weight.data = kept
 
@@ -220,16 +249,19 @@ def fit_lists(
     prior: Tensor,
     names: Sequence[str],
     lists: Lists,
-    references: Sequence[Sequence[str]],
-    language: LanguageConfig,
+    sources: Sequence[str],
+    references: References,
+    measure: TextMeasure,
     regularization: float,
 ) -> Tensor:
     """`optimize`, for lists of text."""
     entries = [(n, x) for n, options in enumerate(lists) if references[n] for x in options]
     features = prior.new_tensor([[x.features.get(name, 0) for name in names] for _, x in entries])
-    texts, allowed = [x.text for _, x in entries], [references[n] for n, _ in entries]
-    statistics = prior.new_tensor(text_statistics(texts, allowed, language))
-    sentence = torch.tensor([n for n, _ in entries], device=features.device)
-    pool = Pool(positions(len(entries), sentence), sentence, features, statistics)
+    rows, texts = [n for n, _ in entries], [x.text for _, x in entries]
+    statistics = measure.statistics(
+        [sources[n] for n in rows], texts, [references[n] for n in rows]
+    )
+    sentence = torch.tensor(rows, device=features.device)
+    pool = Pool(positions(len(entries), sentence), sentence, features, statistics.to(prior))
     with torch.enable_grad():
-        return optimize(prior, pool, regularization, names.index(LENGTH))
+        return optimize(prior, pool, regularization, names.index(LENGTH), measure.log_score)

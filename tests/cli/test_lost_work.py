@@ -161,7 +161,7 @@ def test_a_reader_that_a_writer_overtakes_gets_the_new_checkpoint(ebmt, monkeypa
 def test_overlap_with_the_corpus_is_counted_and_left_out(ebmt, monkeypatch):
     tuned = []
     monkeypatch.setattr(
-        "ebmt_torch.training.translator.tune", lambda _, x, __: tuned.extend(x.sources)
+        "ebmt_torch.training.translator.tune", lambda _, x, *__: tuned.extend(x.sources)
     )
     wrong = [(source, "完全不同的句子") for source, _ in UNSEEN]
     write_tsv(Path("dev.tsv"), [*toy_pairs()[:3], *wrong])

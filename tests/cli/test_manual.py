@@ -106,7 +106,7 @@ def test_the_glossary_has_every_feature():
 @pytest.mark.parametrize(
     ("paper", "printed"),
     [
-        ("collocations", "我们今天需要咖啡。"),
+        ("collocations", TARGET),
         ("voice", "['passive"),
         ("clauses", "我看[妈妈写的书]"),
     ],

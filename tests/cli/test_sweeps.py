@@ -9,7 +9,7 @@ from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ebmt_torch
-from ebmt_torch.io.settings import config_dir
+from ebmt_torch.io.settings import config_dir, merged
 from ebmt_torch.systems.registry import model_config, model_settings
 from tests.manual import command
 
@@ -41,7 +41,7 @@ def test_a_run_is_repeatable_and_leaves_its_config_metrics_and_curves(ebmt):
 
 
 def test_a_grid_gives_each_job_a_folder(ebmt):
-    ebmt(*command("sweeps", "--multirun"), "model=hiero")
+    ebmt(*command("sweeps", "model.search.beam=5,15"), "model=hiero")
     assert [ebmt_torch.load(f"sweep/{job}").config.search.beam for job in (0, 1)] == [5, 15]
 
 
@@ -86,13 +86,15 @@ def test_an_experiment_trains_each_row_of_its_table(ebmt):
 def test_the_rows_of_every_experiment_are_valid_and_differ(ebmt, path):
     with pytest.raises(SystemExit):
         ebmt("train", "--help")  # registers the schemas
-    text = OmegaConf.load(path).hydra.sweeper.params.model
-    rows = OverridesParser.create().parse_override(f"model={text}").sweep_string_iterator()
+    ((key, text),) = OmegaConf.load(path).hydra.sweeper.params.items()
+    values = OverridesParser.create().parse_override(f"{key}={text}").sweep_string_iterator()
     with initialize_config_dir(str(config_dir()), version_base="1.3"):
-        configs = [compose("train", [f"experiment={path.stem}", f"model={row}"]) for row in rows]
-    assert (
-        len({repr(model_config(OmegaConf.to_object(x.model))) for x in configs}) == len(configs) > 1
-    )
+        configs = [compose("train", [f"experiment={path.stem}", f"{key}={x}"]) for x in values]
+    rows = set()
+    for config in configs:
+        own = OmegaConf.to_object(config.rows)[config.label]["model"] if config.label else {}
+        rows.add(repr((model_config(merged(OmegaConf.to_object(config.model), own)), config.data)))
+    assert len(rows) == len(configs) > 1
 
 
 def test_a_mistake_in_a_sweep_gets_one_line(ebmt):

@@ -50,7 +50,7 @@ def test_the_third_pass_keeps_its_starting_weights_unless_tuning_gains(
 
 
 def test_the_third_pass_is_tuned_on_a_sample_of_a_large_dev_set(networks, monkeypatch):
-    def keep_start(start, _, lists, references, *__):
+    def keep_start(start, _, lists, _sources, references, *__):
         seen.append([y[0] in [z.text for z in x] for x, y in zip(lists, references, strict=True)])
         return start
 
@@ -237,3 +237,16 @@ def test_an_explanation_adds_up(french):
     assert record["score"] == pytest.approx(total, abs=1e-3)
     assert record["examples"]
     assert record["alignment"]
+
+
+@pytest.mark.parametrize("family", ["marian", "decoder only"])
+def test_the_network_alone_takes_nothing_from_the_memory_until_it_is_fine_tuned(networks, family):
+    def translations(pairs, name, changes=None):
+        config = config_of(name, changes, network=networks(family), network_precision="float32")
+        return train(pairs, config, DEV).translate([*SOURCES, REST[0][0]])
+
+    alone = translations(REST, "network_alone")
+    assert alone[-1] != REST[0][1]
+    assert alone == translations(REST[::2], "network_alone")
+    steps = {"finetune.minutes": 0, "finetune.steps": 30, "finetune.learning_rate": 0.01}
+    assert alone != translations(REST, "network_finetuned", steps)

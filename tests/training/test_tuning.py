@@ -1,14 +1,14 @@
 import torch
 
 from ebmt_torch.evaluation.metrics import bleu_metric
-from ebmt_torch.training.tuning import DevScorer, expected_log_bleu
+from ebmt_torch.training.tuning import DevScorer, expected_log_score
 from tests.toy import config_of, toy_pairs, train
 
 
 def test_expected_bleu_gradient():
     statistics = torch.rand(6, 10, dtype=torch.double) + torch.arange(10)
     scores, sentence = torch.randn(6).double().requires_grad_(), torch.tensor([0, 0, 0, 2, 2, 2])
-    assert torch.autograd.gradcheck(lambda x: expected_log_bleu(x, sentence, statistics), scores)
+    assert torch.autograd.gradcheck(lambda x: expected_log_score(x, sentence, statistics), scores)
 
 
 def test_tuning_repairs_bad_weights():

@@ -15,6 +15,7 @@ from ebmt_torch.components.component import Component
 from ebmt_torch.components.dependencies import Uses
 from ebmt_torch.components.faithfulness.component import Faithfulness
 from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.network.alone import unguided_proposals
 from ebmt_torch.components.network.alphabet import Alphabet
 from ebmt_torch.components.network.familiarity import Familiarity, Trust
 from ebmt_torch.components.network.inputs import NetworkBatch
@@ -58,6 +59,7 @@ class NetworkConfig:
     network_prefix: str | None = None  # before each source, in place of the family's own
     network_beam: int = 4
     network_precision: str = "auto"
+    network_alone: bool = False  # a baseline: its own beam search, with no help from the memory
     datastore: bool = True  # keep the decoder's states for the memory
     finetune: FinetuneConfig = field(default_factory=FinetuneConfig)
 
@@ -108,6 +110,7 @@ class PretrainedNetwork(Component, ProposesCandidates):
         self.familiarity, self.trust, self.numbers = Familiarity(), Trust(), NumberWords()
         self._opened: tuple[Hashable, Network] | None = None
         self._alphabet: Alphabet | None = None
+        self.needs_tuning = not config.network_alone
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy opens the network for itself."""
@@ -178,11 +181,12 @@ class PretrainedNetwork(Component, ProposesCandidates):
 
         self.numbers.fit(zip(sample.sources, sample.targets, strict=True))
         training.stages.fit("familiarity", self.familiarity, sample.source_ids)
-        training.stages.run("subword lm", self.guide.lm, fit_lm, identity)
+        if not config.network_alone:
+            training.stages.run("subword lm", self.guide.lm, fit_lm, identity)
         if config.finetune.is_wanted:
             inputs = identity, config.finetune, self._dtype, training.seed, rank_count()
             training.stages.run("network", self.tuned, finetune, *inputs)
-        if config.datastore:
+        if config.datastore and not config.network_alone:
             weights = self.tuned, self._dtype
             training.stages.run("datastore", self.guide.store, store, identity, *weights)
 
@@ -233,6 +237,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
     def propose(self, batch: Batch, lists: Lists) -> Proposals:
         with _turn:
             alphabet = self.alphabet(batch.foundation)
+            if self.config.network_alone:
+                return unguided_proposals(batch, alphabet, self.config.network_beam)
             prepared = NetworkBatch(batch, lists, alphabet, self.guide.store)
             trust = self.trust(self.familiarity(batch.ids), prepared.setting.match)
             beam, is_checked = self.config.network_beam, self.faithfulness is not None

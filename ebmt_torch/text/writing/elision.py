@@ -1,7 +1,7 @@
 """Little words that change with the word after them: le and l', a and an, de le and du.
 
-The tables say what may change. The memory says before which words it does not, as in "le haut"
-and "de le faire", and which of several forms a word takes.
+The tables say what may change. The corpus's target side says before which words it does not, as in
+"le haut" and "de le faire", and which of several forms a word takes.
 """
 
 import re
@@ -16,13 +16,16 @@ Table = dict[Words, list[Words]]
 
 
 def _table(rules: str) -> Table:
-    """From `old>new|other`, where + joins words."""
+    """Reads rules: `de+le>du` gives {('de', 'le'): [('du',)]}.
+
+    `|` parts several forms, of which the first is the default.
+    """
     pairs = (rule.split(">") for rule in rules.split())
     return {tuple(a.split("+")): [tuple(x.split("+")) for x in b.split("|")] for a, b in pairs}
 
 
-def _merges(prepositions: str, articles: str) -> str:
-    """From `word:stem` and `word:ending`."""
+def _contractions(prepositions: str, articles: str) -> str:
+    """A rule for each preposition and article: `di:de` with `il:l` gives `di+il>del`."""
     pairs = product(*([x.split(":") for x in part.split()] for part in (prepositions, articles)))
     return " ".join(f"{a}+{b}>{stem}{ending}" for (a, stem), (b, ending) in pairs)
 
@@ -31,14 +34,15 @@ def _merges(prepositions: str, articles: str) -> str:
 class _Rules:
     """The elisions and contractions that one language has."""
 
-    merges: Table
-    vowel: str = "(?!)"  # how a word starts that sounds as if with a vowel
+    contractions: Table
+    vowel: str = "(?!)"  # matches the words that start with a vowel's sound; by default none
     before_vowel: Table = field(default_factory=dict)
     before_consonant: Table = field(default_factory=dict)
 
     @cached_property
     def words(self) -> frozenset[str]:
-        tables = self.merges, self.before_vowel, self.before_consonant
+        """The last word of each form, old or new."""
+        tables = self.contractions, self.before_vowel, self.before_consonant
         forms = (x for table in tables for old, new in table.items() for x in (old, *new))
         return frozenset(words[-1] for words in forms)
 
@@ -66,7 +70,9 @@ _RULES = {
     ),
     "it": _Rules(
         _table(
-            _merges("di:de a:a da:da in:ne su:su", "il:l lo:llo la:lla l':ll' i:i gli:gli le:lle")
+            _contractions(
+                "di:de a:a da:da in:ne su:su", "il:l lo:llo la:lla l':ll' i:i gli:gli le:lle"
+            )
         ),
         "[aeiouàèéìòùh]",
         _table(
@@ -82,7 +88,7 @@ _RULES = {
     ),
     "es": _Rules(_table("de+el>del a+el>al")),
     "pt": _Rules(
-        _table(_merges("de:d em:n por:pel", "o:o a:a os:os as:as") + " a+o>ao a+os>aos a+a>à")
+        _table(_contractions("de:d em:n por:pel", "o:o a:a os:os as:as") + " a+o>ao a+os>aos a+a>à")
     ),
 }
 _NO_RULES = _Rules({})
@@ -94,17 +100,19 @@ def contexts(words: Sequence[str], language: str) -> Iterator[Words]:
     rules = _RULES.get(language, _NO_RULES)
     for at in compress(range(len(words) - 1), map(rules.words.__contains__, words)):
         yield words[at], words[at + 1]
-        if at and (words[at - 1], words[at]) in rules.merges:
+        if at and (words[at - 1], words[at]) in rules.contractions:
             yield words[at - 1], words[at], words[at + 1]
 
 
 @dataclass
 class Elision:
-    """Mends the little words of a translation, as one memory would write them."""
+    """Mends the little words of a translation, as the corpus would write them."""
 
     language: str = ""
-    sounds: dict[str, bool] = field(default_factory=dict)  # vowels or not, against their spelling
-    choices: dict[str, int] = field(default_factory=dict)  # by "word next": which form; -1 for none
+    # Whether a word starts with a vowel's sound, where its spelling misleads: "haut" has False.
+    sounds: dict[str, bool] = field(default_factory=dict)
+    # By "word next": the number of its form, if that is not 0; or -1 to leave the word as it is.
+    choices: dict[str, int] = field(default_factory=dict)
 
     @property
     def _rules(self) -> _Rules:
@@ -112,22 +120,23 @@ class Elision:
 
     @staticmethod
     def learn(counts: Counter[Words], language: str) -> "Elision":
-        result, vowels = Elision(language), Counter[str]()
+        """From counts of `contexts`. l' votes that the next word has a vowel, and le against it."""
+        result, vowel_votes = Elision(language), Counter[str]()
         rules = result._rules
         for (*little, following), count in counts.items():
             own = tuple(little)
-            vowels[following] += count * (
+            vowel_votes[following] += count * (
                 (own in rules.before_consonant) - (own in rules.before_vowel)
             )
-            if own in rules.merges and count > counts[*rules.merges[own][0], following]:
+            if own in rules.contractions and count > counts[*rules.contractions[own][0], following]:
                 result.choices[" ".join([*own, following])] = -1
-        for following, votes in vowels.items():
+        for following, votes in vowel_votes.items():
             if votes and following[0].isalpha() and (votes > 0) != result._is_vowel(following):
                 result.sounds[following] = votes > 0
             table = rules.before_vowel if result._is_vowel(following) else rules.before_consonant
             for old, forms in table.items():
                 seen = [counts[*form, following] for form in forms] if forms[1:] else [0]
-                if best := seen.index(max(seen)):
+                if best := seen.index(max(seen)):  # form 0 is the default, and is not stored
                     result.choices[" ".join([*old, following])] = best
         return result
 
@@ -139,7 +148,10 @@ class Elision:
         return table[old][choice] if old in table and choice >= 0 else None
 
     def mend(self, words: Sequence[str], fixed: Container[int]) -> list[tuple[str, int]]:
-        """Each word with the position that it comes from. Those in `fixed` stay."""
+        """Each word with the position that it comes from. Those in `fixed` stay.
+
+        A comma before another mark is dropped too.
+        """
         rules, done = self._rules, list[tuple[str, int]]()
         for at in reversed(range(len(words))):  # `done` is in reverse too
             following = done[-1][0] if done else "."
@@ -154,8 +166,8 @@ class Elision:
                 elif own[0].endswith("'") and following in _NEVER_VOWELS:
                     own = self._changed(rules.before_consonant, own, following) or own
             if at not in fixed and done[1:] and done[-1][1] not in fixed:
-                pair = words[at], following
-                if merged := self._changed(rules.merges, pair, done[-2][0]):
+                pair = words[at], following  # the word after both decides, as in "de le faire"
+                if merged := self._changed(rules.contractions, pair, done[-2][0]):
                     own = merged
                     done.pop()
             done += [(word, at) for word in reversed(own)]

@@ -10,9 +10,11 @@ from ebmt_torch.components.clauses.labels import (
     tag_words,
 )
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.evaluation.results import Results, ratio_results
 from ebmt_torch.io.formats.columns import is_conllu
 from ebmt_torch.io.formats.documents import kind_of
-from ebmt_torch.io.formats.tagged import span_scores
+from ebmt_torch.io.formats.tagged import tags_of
+from ebmt_torch.io.named import is_named
 from ebmt_torch.io.paths import names_many
 from ebmt_torch.models.pretrained.encoder import prepare_encoders
 from ebmt_torch.ops.ragged import sample_rows
@@ -52,6 +54,20 @@ def _fit_finder(finder: ClauseFinder, labelled: Labelled, stages: Stages) -> Non
     stages.run("clause tagger", finder, lambda: finder.fit(labelled, (), stages), labelled)
 
 
+def _results(finder: ClauseFinder, labelled: Labelled) -> Results:
+    """F of exact spans is twice the hits, over the spans found and the spans wanted."""
+    rows = []
+    for tokens, found, truth in zip(
+        labelled.sentences, finder.find(labelled.sentences), labelled.spans, strict=True
+    ):
+        words, (guess, right) = (
+            " ".join(x for x, _ in tokens),
+            (" ".join(tags_of(x, len(tokens))) for x in (found, truth)),
+        )
+        rows.append((words, guess, right, 200 * len({*found} & {*truth}), len(found) + len(truth)))
+    return ratio_results("span F", rows)
+
+
 def train_clauses(config: ClauseConfig, run: Run) -> Trained:
     if not run.data.has("train"):
         raise EbmtError("model=clauses needs data.train: columns, CoNLL-U or a parallel corpus")
@@ -60,7 +76,12 @@ def train_clauses(config: ClauseConfig, run: Run) -> Trained:
     with run.device:
         model = ClauseTagger(config, TextConfig(chinese, LanguageConfig()))
     prepare_encoders(model, run.seed)
-    lines = [] if kind_of(path) or files.train_target or names_many(path) else run.data.lines(path)
+    dev, test = (x and read_labelled(run.data.lines(x), x)[0] for x in (files.dev, files.test))
+    lines = (
+        []
+        if kind_of(path) or is_named(path) or files.train_target or names_many(path)
+        else run.data.lines(path)
+    )
     has_columns = is_conllu(lines) or is_tagged_file(lines)
     if has_columns:
         scored, column = read_labelled(lines, path)
@@ -70,9 +91,8 @@ def train_clauses(config: ClauseConfig, run: Run) -> Trained:
         _fit_finder(model.for_raw_text, retokenize(scored, model.language), run.stages)
     else:
         scored = _clauses_from_corpus(model, run)
-    if files.dev:
-        dev = read_labelled(run.data.lines(files.dev), files.dev)[0]
-        scored = dev if has_columns else retokenize(dev, model.language)
-    found = (model.for_columns if has_columns else model.for_raw_text).find(scored.sentences)
-    metric = f"{'dev' if files.dev else 'train'} span F"
-    return Trained(model, metric, span_scores(found, scored.spans)[2])
+    if not has_columns:
+        dev, test = (x and retokenize(x, model.language) for x in (dev, test))
+    finder = model.for_columns if has_columns else model.for_raw_text
+    metric, score = f"{'dev' if dev else 'train'} span F", _results(finder, dev or scored).score
+    return Trained(model, metric, score, _results(finder, test) if test else None)

@@ -3,12 +3,24 @@
 from dataclasses import replace
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.formats.tagged import read_tagged
+from ebmt_torch.evaluation.results import Results, ratio_results
+from ebmt_torch.io.formats.tagged import Tagged, read_tagged
 from ebmt_torch.io.formats.templates import Templates
 from ebmt_torch.systems.predictors.tagger import ColumnTagger, TaggerConfig, window_templates
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.language import LanguageConfig
 from ebmt_torch.training.run import Run, Trained
+
+
+def _results(model: ColumnTagger, tagged: Tagged) -> Results:
+    rows = []
+    for table, guess, truth in zip(
+        tagged.tables, model.tag(tagged.tables), tagged.tags, strict=True
+    ):
+        right = sum(a == b for a, b in zip(guess, truth, strict=True))
+        words = " ".join(row[0] for row in table)
+        rows.append((words, " ".join(guess), " ".join(truth), 100 * right, len(truth)))
+    return ratio_results("accuracy", rows)
 
 
 def train_tagger(config: TaggerConfig, run: Run) -> Trained:
@@ -22,11 +34,9 @@ def train_tagger(config: TaggerConfig, run: Run) -> Trained:
     config = replace(config, templates=lines or window_templates(train.width), tags=tags)
     if files.dev:
         dev = read_tagged(data.lines(files.dev), files.dev, train.width, tags)
+    test = files.test and read_tagged(data.lines(files.test), files.test, train.width, tags)
     with run.device:
         model = ColumnTagger(config, TextConfig(LanguageConfig(), LanguageConfig()))
     run.stages.fit("tagger", model, train)
-    pairs = zip(model.tag(dev.tables), dev.tags, strict=True)
-    right = [a == b for row in pairs for a, b in zip(*row, strict=True)]
-    return Trained(
-        model, f"{'dev' if files.dev else 'train'} accuracy", 100 * sum(right) / len(right)
-    )
+    metric, score = f"{'dev' if files.dev else 'train'} accuracy", _results(model, dev).score
+    return Trained(model, metric, score, _results(model, test) if test else None)

@@ -10,6 +10,7 @@ from ebmt_torch.components.voice.training import (
     weak_labels,
 )
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.evaluation.results import Results, ratio_results
 from ebmt_torch.models.pretrained.encoder import prepare_encoders
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.corpus import Corpus
@@ -24,6 +25,17 @@ def _labels_in(corpus: Corpus) -> VoiceLabels:
     return voice_labels(zip(corpus.line_numbers, cells, strict=True), corpus.name)
 
 
+def _results(model: VoiceTagger, labelled: VoiceLabels) -> Results:
+    guesses = (line.split("\t")[0] for line in model.predict([text for text, _ in labelled]))
+    pairs = zip(labelled, guesses, strict=True)
+    results = ratio_results(
+        "accuracy", ((x, guess, y, 100 * (guess == y), 1) for (x, y), guess in pairs)
+    )
+    for item in results.items:
+        item["voice"] = item["references"][0]
+    return results
+
+
 def train_voice(config: VoiceConfig, run: Run) -> Trained:
     if not run.data.has("train"):
         raise EbmtError("model=voice needs data.train: labelled sentences, or a parallel corpus")
@@ -36,11 +48,12 @@ def train_voice(config: VoiceConfig, run: Run) -> Trained:
     corpus = data.required("train")
     is_parallel = is_chinese(guess_language(corpus.targets))
     labelled = weak_labels(model, corpus, stages) if is_parallel else _labels_in(corpus)
-    if data.has("dev"):
-        dev = _labels_in(data.required("dev"))
-        fit_classifier(model, labelled, stages)
-        return Trained(model, "dev accuracy", accuracy(model, dev))
+    dev, test = (_labels_in(data.required(x)) if data.has(x) else [] for x in ("dev", "test"))
     parse_ahead(model, [text for text, _ in labelled], stages)
-    score = cross_validate(model, labelled, stages)
+    score = 0.0 if dev else cross_validate(model, labelled, stages)
     fit_classifier(model, labelled, stages)
-    return Trained(model, "cross-validated accuracy" + " on guessed labels" * is_parallel, score)
+    results = _results(model, test) if test else None
+    if dev:
+        return Trained(model, "dev accuracy", accuracy(model, dev), results)
+    metric = "cross-validated accuracy" + " on guessed labels" * is_parallel
+    return Trained(model, metric, score, results)

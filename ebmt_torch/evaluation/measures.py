@@ -1,0 +1,177 @@
+"""The measure of translations that the user has chosen: BLEU, chrF, or a function of their own.
+
+Each measure gives every sentence a row of statistics, and scores the sum of any set of rows. So
+one representation serves scores, slices, the bootstrap and tuning.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+from sacrebleu.metrics.bleu import BLEU
+from sacrebleu.metrics.chrf import CHRF
+from torch import Tensor
+
+from ebmt_torch.errors import EbmtError, require_choice
+from ebmt_torch.evaluation.metrics import reference_streams, usual_tokenizer
+from ebmt_torch.ops.bleu import log_bleu
+from ebmt_torch.stages.code import note_code
+
+References = Sequence[Sequence[str]]  # for each sentence
+# Takes sources, translations and references, and gives each translation a score.
+MeasureFunction = Callable[[Sequence[str], Sequence[str], References], Iterable[float]]
+Function = TypeVar("Function", bound=MeasureFunction)
+
+OWN_MEASURES: dict[str, MeasureFunction] = {}
+_SACREBLEU = "bleu", "chrf", "chrf++"
+
+
+def register_measure(name: str) -> Callable[[Function], Function]:
+    """A decorator that makes a function available as `measure.name=NAME`."""
+    if not isinstance(name, str) or name.lower() in _SACREBLEU:
+        raise EbmtError(f'{name!r} cannot name a measure; write @register_measure("my_measure")')
+
+    def add(function: Function) -> Function:
+        OWN_MEASURES[name] = function
+        note_code(function)
+        return function
+
+    return add
+
+
+@dataclass
+class MeasureConfig:
+    """The keys under `measure.`."""
+
+    name: str = "bleu"
+    lowercase: bool | None = None  # by default, scores count case and tuning ignores it
+    tokenize: str | None = None  # BLEU's tokeniser; by default, that of the target language
+
+
+class Measure(ABC):
+    """A score of a corpus that follows from the sum of its sentences' statistics."""
+
+    title: str
+
+    @abstractmethod
+    def smooth_score(self, totals: Tensor) -> Tensor:
+        """The scores [...] of summed statistics [..., K], with gradients."""
+
+    def score(self, totals: Tensor) -> float:
+        return float(self.smooth_score(totals))
+
+    def log_score(self, totals: Tensor) -> Tensor:
+        """What tuning maximises. The logarithm makes its penalties suit a measure of any scale."""
+        return self.smooth_score(totals).clamp(min=1e-9).log()
+
+
+class Ratio(Measure):
+    """One sum over another, as in an accuracy or a mean."""
+
+    def __init__(self, title: str) -> None:
+        self.title = title
+
+    def smooth_score(self, totals: Tensor) -> Tensor:
+        return totals[..., 0] / totals[..., 1].clamp(min=1e-9)
+
+
+class TextMeasure(Measure):
+    """A measure of translations."""
+
+    @abstractmethod
+    def statistics(
+        self, sources: Sequence[str], texts: Sequence[str], references: References
+    ) -> Tensor:
+        """[N, K], in float64 on the CPU."""
+
+    @property
+    @abstractmethod
+    def signature(self) -> str:
+        """All that another person needs to repeat the last call of `statistics`."""
+
+    def of(self, sources: Sequence[str], texts: Sequence[str], references: References) -> float:
+        return self.score(self.statistics(sources, texts, references).sum(0))
+
+
+class _Sacre(TextMeasure):
+    """One of sacreBLEU's metrics. Its own significance tests use the same two methods."""
+
+    def __init__(self, title: str, metric: Any) -> None:
+        self.title, self.metric = title, metric
+
+    def statistics(
+        self, sources: Sequence[str], texts: Sequence[str], references: References
+    ) -> Tensor:
+        rows = self.metric._extract_corpus_statistics(texts, reference_streams(references))
+        return torch.tensor(rows, dtype=torch.double, device="cpu")
+
+    def score(self, totals: Tensor) -> float:
+        return float(self.metric._compute_score_from_stats(totals.tolist()).score)
+
+    @property
+    def signature(self) -> str:
+        return str(self.metric.get_signature())
+
+
+class Bleu(_Sacre):
+    """BLEU (Papineni et al., 2002). The statistics are those of `ops/bleu.py`."""
+
+    def smooth_score(self, totals: Tensor) -> Tensor:
+        return 100 * log_bleu(totals).exp()
+
+    def log_score(self, totals: Tensor) -> Tensor:
+        return log_bleu(totals)
+
+
+class Chrf(_Sacre):
+    """chrF (Popović, 2015). For each order: the n-grams written, those wanted, and the matches."""
+
+    def smooth_score(self, totals: Tensor) -> Tensor:
+        written, wanted, matches = (totals + 1e-9).unflatten(-1, (-1, 3)).unbind(-1)
+        precision, recall = (matches / written).mean(-1), (matches / wanted).mean(-1)
+        weight = self.metric.beta**2
+        score: Tensor = 100 * (1 + weight) * precision * recall / (weight * precision + recall)
+        return score
+
+
+class OwnMeasure(Ratio, TextMeasure):
+    """The mean of the scores that a user's function gives the sentences."""
+
+    def statistics(
+        self, sources: Sequence[str], texts: Sequence[str], references: References
+    ) -> Tensor:
+        scores = list(map(float, OWN_MEASURES[self.title](sources, texts, references)))
+        if len(scores) != len(texts) or not all(0 <= x < math.inf for x in scores):
+            raise EbmtError(
+                f"the measure {self.title!r} must give each translation a finite score of 0 or more"
+            )
+        return torch.tensor([[x, 1] for x in scores], dtype=torch.double, device="cpu")
+
+    @property
+    def signature(self) -> str:
+        return f"mean of {OWN_MEASURES[self.title].__qualname__}"
+
+
+def measure_for(config: MeasureConfig, language: str) -> TextMeasure:
+    """`language` is the code of the target."""
+    if config.name in OWN_MEASURES:
+        return OwnMeasure(config.name)
+    name, lowercase = config.name.lower(), bool(config.lowercase)
+    require_choice("measure.name", name, [*_SACREBLEU, *OWN_MEASURES])
+    if name != "bleu":
+        metric = CHRF(word_order=2 * (name == "chrf++"), lowercase=lowercase)
+        return Chrf(name.replace("f", "F"), metric)
+    tokenizer = config.tokenize or usual_tokenizer(language)
+    require_choice("measure.tokenize", tokenizer, BLEU.TOKENIZERS)
+    try:
+        return Bleu("BLEU", BLEU(lowercase, force=True, tokenize=tokenizer))
+    except (RuntimeError, ImportError, OSError) as error:  # it needs an extra of sacreBLEU's
+        raise EbmtError(f"measure.tokenize={tokenizer}: {' '.join(str(error).split())}") from None
+
+
+def tuning_measure(config: MeasureConfig, language: str) -> TextMeasure:
+    """As `measure_for`, but it ignores case unless the user has asked for it."""
+    return measure_for(replace(config, lowercase=config.lowercase is not False), language)

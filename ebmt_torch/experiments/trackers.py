@@ -1,0 +1,73 @@
+"""Sending a run's curves and scores to TensorBoard, Weights & Biases or MLflow, by accelerate."""
+
+import importlib.util
+import os
+import re
+import time
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ebmt_torch.errors import EbmtError, require_choice
+from ebmt_torch.io.settings import flattened
+
+TRACKERS = "tensorboard", "wandb", "mlflow"
+_PROJECT = "ebmt-torch"  # unless the tracker's own environment variable names another
+
+
+def _is_installed(name: str) -> bool:
+    return all(map(importlib.util.find_spec, ("accelerate", name)))
+
+
+def chosen_trackers(names: Sequence[str] | None) -> Sequence[str]:
+    """By default TensorBoard, if it is there."""
+    for name in names or ():
+        require_choice("trackers", name, TRACKERS)
+        if not _is_installed(name):
+            raise EbmtError(f"trackers=[{name}] needs `pip install 'ebmt-torch[{name}]'`")
+    return ["tensorboard"] * _is_installed("tensorboard") if names is None else names
+
+
+def _started(name: str, folder: Path, config: Mapping[str, Any]) -> Any:
+    from accelerate import PartialState, tracking
+
+    PartialState()  # its loggers refuse to work without this
+    folder.mkdir(parents=True, exist_ok=True)
+    if name == "tensorboard":
+        tracker = tracking.TensorBoardTracker(time.strftime("%Y-%m-%d_%H-%M-%S"), folder / name)
+    elif name == "wandb":
+        project = os.environ.get("WANDB_PROJECT", _PROJECT)
+        tracker = tracking.WandBTracker(project, name=str(folder), dir=folder)
+    else:
+        tracker = tracking.MLflowTracker(_PROJECT, run_name=str(folder))
+    tracker.main_process_only = False  # we choose the rank that writes
+    tracker.start()
+    settings = flattened(config).items()
+    tracker.store_init_configuration(
+        {k: x if isinstance(x, int | float) else str(x) for k, x in settings}
+    )
+    return tracker
+
+
+class Curves:
+    """Keeps every point of a run, and hands it to the trackers. Those start at the first point."""
+
+    def __init__(self, names: Sequence[str], folder: Path, config: Mapping[str, Any]) -> None:
+        self.points: defaultdict[str, list[float]] = defaultdict(list)
+        self._waiting = [partial(_started, name, folder, config) for name in names]
+        self._trackers: list[Any] = []
+
+    def record(self, curve: str, value: float) -> None:
+        while self._waiting:
+            self._trackers.append(self._waiting.pop()())
+        for tracker in self._trackers:
+            # Weights & Biases has one step for all curves, and drops a point that goes back.
+            step = None if tracker.name == "wandb" else len(self.points[curve])
+            tracker.log({re.sub(r"[^\w/ .-]", "_", curve): value}, step=step)
+        self.points[curve].append(value)
+
+    def close(self) -> None:
+        while self._trackers:
+            self._trackers.pop().finish()
