@@ -230,7 +230,7 @@ def pair_rows(table: Iterable[Row], layout: Layout, name: str) -> PairRows:
         and name.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
     ):
         _warn_of_header(rows, columns, name)
-    if header or columns[:2] != [0, 1]:
+    if (header or columns[:2] != [0, 1]) and columns[0] != columns[1]:  # a report reads just one
         shown = (repr(header[at]) if at < len(header) else at + 1 for at in columns[:2])
         place = f"{name}, below line {number}" if number else name
         logger.info("%s: the source is column %s, and the target column %s", place, *shown)
