@@ -1,4 +1,4 @@
-"""Fine-tune a translator with Seq2SeqTrainer, with collocations as a bias on its attention.
+"""Fine-tune a translator with Seq2SeqTrainer, with our features in it.
 
 usage: python seq2seq_trainer.py CHECKPOINT NETWORK PAIRS.tsv OUTPUT [PREFIX]
 """
@@ -18,32 +18,31 @@ import ebmt_torch
 from ebmt_torch import neural
 
 
-class BiasedTrainer(Seq2SeqTrainer):
-    def compute_loss(self, model, inputs, return_outputs=False, **_):
-        with self.model.collocation_bias(inputs["collocations"]):
-            output = model(**{x: inputs[x] for x in ("input_ids", "attention_mask", "labels")})
-        return (output.loss, output) if return_outputs else output.loss
-
-
 def main(checkpoint, name, pairs, output, prefix=""):
-    tokenizer = AutoTokenizer.from_pretrained(name)
+    model, tokenizer = ebmt_torch.load(checkpoint, "cpu"), AutoTokenizer.from_pretrained(name)
     network = AutoModelForSeq2SeqLM.from_pretrained(name)
-    network.collocation_bias = neural.CollocationBias(network)  # so it is trained and saved too
+    neural.add_features(network, ["collocations", "examples", "lexicon", "alignment"])
+    collate = neural.FeatureCollator(model, tokenizer, prefix=prefix, examples=1, lexicon=True)
     with open(pairs, encoding="utf-8") as lines:
-        rows = [
-            dict(zip(("source", "target"), x.rstrip("\n").split("\t"), strict=False)) for x in lines
-        ]
+        cells = [line.rstrip("\n").split("\t") for line in lines]
+    rows = Dataset.from_list([{"source": x[0], "target": x[1]} for x in cells])
+    # The features are computed once. A name of our own spares `datasets` from hashing the model.
+    rows = rows.map(collate.precompute, batched=True, batch_size=64, new_fingerprint="features")
+    parts = rows.train_test_split(0.1, seed=0)
     settings = Seq2SeqTrainingArguments(
         output,
         num_train_epochs=1,
-        remove_unused_columns=False,  # the collator reads the text
+        predict_with_generate=True,
+        remove_unused_columns=False,  # the trainer does not know the names of our features
         dataloader_pin_memory=torch.cuda.is_available(),
         report_to="none",
     )
-    collate = neural.FeatureCollator(ebmt_torch.load(checkpoint, "cpu"), tokenizer, prefix=prefix)
-    trainer = BiasedTrainer(network, settings, collate, Dataset.from_list(rows))
+    trainer = Seq2SeqTrainer(network, settings, collate, parts["train"])
     trainer.train()
-    trainer.save_model()
+    trainer.save_model()  # `neural.load_network(output)` opens it again
+    ids = trainer.predict(parts["test"], max_length=100).predictions
+    ids[ids < 0] = tokenizer.pad_token_id  # the trainer pads with -100
+    print(*tokenizer.batch_decode(ids, skip_special_tokens=True), sep="\n")
 
 
 if __name__ == "__main__":

@@ -47,9 +47,10 @@ def toy_tokenizers(folder):
 
 
 def _sizes(width):
-    sizes = {"layers": 1, "attention_heads": 2, "ffn_dim": width}
-    both = {f"{side}_{key}": x for key, x in sizes.items() for side in ("encoder", "decoder")}
-    return {"d_model": width, **both}
+    """No two are alike, so that code which takes one for another fails."""
+    encoder = {"encoder_layers": 1, "encoder_attention_heads": 2, "encoder_ffn_dim": width + 8}
+    decoder = {"decoder_layers": 2, "decoder_attention_heads": 4, "decoder_ffn_dim": width + 12}
+    return {"d_model": width, **encoder, **decoder}
 
 
 def marian(tokenizer, width=16, **options):
@@ -113,7 +114,7 @@ def _mbart(kind, _):
 def _t5(_):
     names = dict.fromkeys(["<pad>", "</s>", "<unk>", *_LETTERS[4:], *"EnglishChinese:"])
     tokenizer = transformers.T5Tokenizer([(name, -1.0) for name in names], extra_ids=0)
-    sizes = {"d_model": 16, "d_kv": 8, "d_ff": 16, "num_layers": 2, "num_heads": 2}
+    sizes = {"d_model": 16, "d_kv": 8, "d_ff": 24, "num_layers": 2, "num_heads": 2}
     config = transformers.T5Config(vocab_size=len(tokenizer), decoder_start_token_id=0, **sizes)
     return transformers.T5ForConditionalGeneration(config).eval(), tokenizer
 
@@ -125,9 +126,26 @@ def _gpt2(_):
     )
     inner = tokenizers.Tokenizer.from_str(bytewise.to_str())
     tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=inner, eos_token="<e>")
-    sizes = {"n_embd": 16, "n_layer": 1, "n_head": 2, "initializer_range": 0.4}
+    sizes = {"n_embd": 16, "n_layer": 2, "n_head": 2, "initializer_range": 0.4}
     config = transformers.GPT2Config(vocab_size=330, bos_token_id=0, eos_token_id=0, **sizes)
     return transformers.GPT2LMHeadModel(config).eval(), tokenizer
+
+
+_CHAT = (
+    "{% for x in messages %}<s>{{ x.role }}\n{{ x.content }}<t>\n{% endfor %}"
+    "{% if add_generation_prompt %}<s>assistant\n{% endif %}"
+)
+
+
+def _llama(folder):
+    """Its turns end with another token than its texts do, as Gemma's."""
+    tokenizer = _gpt2(folder)[1]
+    tokenizer.add_special_tokens({"additional_special_tokens": ["<s>", "<t>"]})
+    tokenizer.chat_template = _CHAT
+    sizes = {"hidden_size": 16, "intermediate_size": 24, "num_hidden_layers": 2}
+    sizes |= {"num_attention_heads": 4, "num_key_value_heads": 2, "initializer_range": 0.4}
+    config = transformers.LlamaConfig(vocab_size=332, bos_token_id=0, eos_token_id=0, **sizes)
+    return transformers.LlamaForCausalLM(config).eval(), tokenizer
 
 
 FAMILIES = {
@@ -139,6 +157,7 @@ FAMILIES = {
     "mbart-50": partial(_mbart, transformers.MBart50Tokenizer),
     "t5": _t5,
     "decoder only": _gpt2,
+    "chat": _llama,
 }
 
 

@@ -59,6 +59,7 @@ def _network_scores(model, lines):
 
 def neural(side):
     require_package("transformers")
+    require_package("accelerate")
     from marian import new_network, new_tokenizer
 
     sizes, folder = side.sizes, side.folder / "marian"

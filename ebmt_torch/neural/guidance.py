@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.pretrained.conventions import T5_PREFIX
-from ebmt_torch.models.pretrained.subwords import Tokenizer, projection
+from ebmt_torch.models.pretrained.subwords import Tokenizer
 from ebmt_torch.neural.collocation_loss import SubwordCollocates
+from ebmt_torch.neural.suggestions import example_subwords
 from ebmt_torch.ops.hashing import extend_hash
-from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
+from ebmt_torch.ops.ragged import positions, take, where_true
 from ebmt_torch.ops.segments import best_per_key, equal_ranges
 from ebmt_torch.retrieval.comparison import Comparison
 from ebmt_torch.systems.translator import Translator
@@ -50,7 +51,8 @@ class ExampleLogitsProcessor:
         pairs = model.foundation.examples.nearest(inputs, self.examples)
         tables = [(pairs.sentence[:0], pairs.sentence[:0], pairs.similarity[:0])]
         if len(pairs):
-            ids, sound = self._subwords(Comparison.of(inputs, pairs, model.foundation.examples))
+            comparison = Comparison.of(inputs, pairs, model.foundation.examples)
+            ids, sound = example_subwords(model, self.tokenizer, comparison)
             context = take(pairs.sentence, ids.owner) + 1
             similarity, usable = take(pairs.similarity, ids.owner), sound
             for back in range(1, _LONGEST_PIECE + 1):
@@ -64,20 +66,6 @@ class ExampleLogitsProcessor:
         self._pieces = contexts[order], subwords[order], rewards[order]
         self._sources, self._width = sources, -1
         return self
-
-    def _subwords(self, comparison: Comparison) -> tuple[Ragged, Tensor]:
-        """The examples' translations, and whether each subword is free of mismatched words."""
-        model, memory = self.model, self.model.foundation.memory
-        texts = memory.targets.texts(memory.rows_of(comparison.pairs.example))
-        pieces = [self.tokenizer.cut(text, is_target=True) for text in texts]
-        sentences = list(map(model.foundation.target_language.tokenize, texts))
-        shares = projection(pieces, sentences, comparison.pairs.similarity)
-        links, kept = comparison.target_links()
-        stale = comparison.examples.target.with_values(kept < links).padded()
-        width = min(stale.shape[1], shares.shape[2])
-        touched = (shares[:, :, :width] * stale[:, None, :width]).sum(2) > 0
-        ids = Ragged.from_lists([row for row, _ in pieces], model.device)
-        return ids, ~touched[ids.owner, ids.rank]
 
     def _is_prompt(self, input_ids: Tensor) -> bool:
         """A decoder-only network's first input holds the source; another's is a forced start."""

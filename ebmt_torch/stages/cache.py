@@ -42,6 +42,8 @@ class Stages:
         self.folder, self.limit = folder, limit  # in bytes; the entries of this run may exceed it
         self._used: set[CacheEntry] = set()
         self.computed: list[str] = []
+        # While a cached stage runs: where it may keep its state, to go on from after a kill.
+        self.snapshots: CacheEntry | None = None
         self._makers: WeakKeyDictionary[nn.Module, str] = WeakKeyDictionary()
 
     def fit(self, name: str, module: nn.Module, *inputs: Any) -> None:
@@ -64,8 +66,11 @@ class Stages:
             if on_all_ranks(saved is not None):
                 logger.info("%s: cached", name)
             else:
+                self.snapshots = own = CacheEntry(self.folder / f"unfinished-{entry.path.name}")
                 self._compute(name, action)
                 is_written = on_all_ranks(not is_first_rank() or self._write(entry, result))
+                if is_first_rank() and own.size:
+                    own.remove()
                 saved = entry.read(verify=not is_first_rank()) if is_written else None
             if saved is not None:
                 _adopt(result, saved)

@@ -2,7 +2,9 @@
 
 import logging
 import os
-from collections.abc import Callable, Mapping
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -69,6 +71,18 @@ def train_system(config: Any, run: Run) -> Trained:
     return trained
 
 
+@contextmanager
+def _saved(network: tuple[Any, Any]) -> Iterator[str]:
+    """The folder of a copy, so that training changes neither its weights nor its device."""
+    parts = network if isinstance(network, tuple | list) else ()
+    if len(parts) != 2 or not all(hasattr(x, "save_pretrained") for x in parts):
+        raise EbmtError("network= is a pair of a Hugging Face model and its tokeniser")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        for part in network:
+            part.save_pretrained(folder)
+        yield folder
+
+
 def train(
     data: Any,
     model: str = "hybrid",
@@ -78,14 +92,21 @@ def train(
     *,
     settings: Mapping[str, Any] | None = None,
     device: str | torch.device = "auto",
+    network: tuple[Any, Any] | None = None,
 ) -> Any:
     """Train as `ebmt train` does, and return the system.
 
     `data` and `dev` are pairs, dict rows, a `datasets.Dataset` or paths. `settings` has the
-    command's keys, as in {"model.search.beam": 5, "tuning.rounds": 1}.
+    command's keys, as in {"model.search.beam": 5, "tuning.rounds": 1}. `network` is a loaded
+    Hugging Face model and its tokeniser, of which the system keeps a copy.
     """
     if not isinstance(settings, Mapping | None):
         raise EbmtError('settings is a dict, as in {"model.search.beam": 5}')
+    if network is not None:
+        with _saved(network) as folder:
+            own = {"model": {"network": folder, "network_stored": True}}
+            settings = merged(nested(settings or {}), own)
+            return train(data, model, dev, src, tgt, settings=settings, device=device)
     changes = nested(settings or {})
     if not isinstance(of_model := changes.pop("model", {}), Mapping):
         raise EbmtError("choose the model with model=, not in settings")

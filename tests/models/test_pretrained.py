@@ -78,7 +78,7 @@ def log_probability(network, source, output):
     )
 
 
-@pytest.mark.parametrize("family", [x for x in FAMILIES if x != "decoder only"])
+@pytest.mark.parametrize("family", [x for x in FAMILIES if x not in ("decoder only", "chat")])
 def test_a_network_is_fed_as_its_library_trains_it(networks, family):
     network = opened(networks(family))
     prefix = "translate English to Chinese: " * (family == "t5")
@@ -136,6 +136,7 @@ def test_a_network_with_only_a_pickle_is_taken_from_its_conversion(monkeypatch):
 
     requests = [SimpleNamespace(git_reference="refs/pr/4")]
     monkeypatch.setattr("transformers.utils.cached_file", cached_file)
+    monkeypatch.setattr("ebmt_torch.models.pretrained.hub._is_reachable", bool)
     monkeypatch.setattr("huggingface_hub.get_repo_discussions", lambda *_, **__: requests)
     assert Pinned.of("a/b").revision == "converted"
     requests.clear()

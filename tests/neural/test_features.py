@@ -4,14 +4,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from safetensors.torch import load_file
 from torch.utils.data import DataLoader
 
 import ebmt_torch
 from ebmt_torch import EbmtError
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.subwords import Tokenizer, overlaps
-from ebmt_torch.neural import CollocationBias, CollocationLoss, FeatureCollator
+from ebmt_torch.neural import CollocationBias, CollocationLoss, FeatureCollator, load_network
 from tests.devices import FAKE_GPU, FakeGpu, Watcher
 from tests.networks import marian
 from tests.toy import UNSEEN, toy_pairs, write_tsv
@@ -192,9 +191,10 @@ def test_m2m100_without_a_target_language_says_so(word_model, networks):
         FeatureCollator(word_model, tokenizer)(UNSEEN)
 
 
-def test_the_example_trains_the_bias_with_seq2seq_trainer(word_model, networks, tmp_path):
+def test_the_example_trains_the_bias_with_seq2seq_trainer(word_model, networks, tmp_path, capsys):
     ebmt_torch.save(word_model, tmp_path / "model")
     main = runpy.run_path(str(Path(__file__).parents[2] / "examples/seq2seq_trainer.py"))["main"]
     pairs = write_tsv(tmp_path / "a.tsv", toy_pairs()[:24])
     main(tmp_path / "model", networks("marian"), pairs, str(tmp_path / "out"))
-    assert load_file(tmp_path / "out" / "model.safetensors")["collocation_bias.weight"].all()
+    assert load_network(tmp_path / "out").ebmt_features.bias.weight.all()
+    assert capsys.readouterr().out.count("\n") >= 3  # a tenth of the pairs, translated

@@ -8,10 +8,12 @@ import re
 import pytest
 
 import ebmt_torch
+from ebmt_torch.cli import main
 from ebmt_torch.components.dependencies import connect
 from ebmt_torch.components.network.masking import MaskedSource
 from ebmt_torch.components.network.numbers import NumberWords
 from ebmt_torch.components.network.proposals import loops
+from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.training import final_pass
 from tests.interface import NBSP, interface_pairs
@@ -63,18 +65,14 @@ def test_the_third_pass_is_tuned_on_a_sample_of_a_large_dev_set(networks, monkey
 
 @pytest.mark.parametrize("family", ["marian", "decoder only"])
 def test_fine_tuning_raises_the_likelihood_and_is_saved_and_cached(networks, family, tmp_path):
-    def score(model):
-        (options,) = model.nbest(SOURCES[:1], 20)
-        return next(x.features["network"] for x in options if x.text == TARGETS[0])
-
     config = neural(networks(family), {"finetune.steps": 30, "finetune.learning_rate": 0.02})
     runs = [Stages(tmp_path / "cache") for _ in range(2)]
     first, again = (train(toy_pairs(), config, stages=x) for x in runs)
     assert ("network" in runs[0].computed, runs[1].computed) == (True, [])
     ebmt_torch.save(first, tmp_path / "model")
     for model in (again, ebmt_torch.load(tmp_path / "model", "cpu")):
-        assert score(model) == pytest.approx(score(first), abs=1e-4)
-    assert score(first) > score(train(toy_pairs(), neural(networks(family)))) + 5
+        assert network_score(model) == pytest.approx(network_score(first), abs=1e-4)
+    assert network_score(first) > network_score(train(toy_pairs(), neural(networks(family)))) + 5
 
 
 def test_a_budget_of_minutes_ends_the_stage(networks, caplog):
@@ -250,3 +248,49 @@ def test_the_network_alone_takes_nothing_from_the_memory_until_it_is_fine_tuned(
     assert alone == translations(REST[::2], "network_alone")
     steps = {"finetune.minutes": 0, "finetune.steps": 30, "finetune.learning_rate": 0.01}
     assert alone != translations(REST, "network_finetuned", steps)
+
+
+def network_score(model):
+    (options,) = model.nbest(SOURCES[:1], 20)
+    return next(x.features["network"] for x in options if x.text == TARGETS[0])
+
+
+@pytest.mark.parametrize("family", ["t5", "chat", "decoder only"])
+def test_lora_keeps_only_its_adapters_and_exports_them_merged(networks, family, tmp_path):
+    keys = {"finetune.method": "lora", "finetune.steps": 20, "finetune.learning_rate": 0.02}
+    model = train(REST, neural(networks(family), keys | {"finetune.lora_rank": 2}), DEV)
+    assert all("lora_" in name for name in model.components.network.tuned.sizes)
+    assert network_score(model) > network_score(train(REST, neural(networks(family)), DEV)) + 1
+    ebmt_torch.save(model, tmp_path / "model")
+    export = ["export", f"checkpoint={tmp_path}/model", "format=huggingface"]
+    main([*export, f"output={tmp_path}/exported"])
+    again = train(REST, neural(str(tmp_path / "exported")), DEV)
+    assert network_score(again) == pytest.approx(network_score(model), abs=1e-3)
+    with pytest.raises(SystemExit, match="is there already"):
+        main([*export, f"output={tmp_path}/model"])
+
+
+def test_an_encoder_is_shown_near_examples_but_never_its_own_answer(networks, monkeypatch):
+    def spy(network, inputs, outputs, *_):
+        seen.extend(zip(map(network.text, inputs), map(network.text, outputs), strict=True))
+
+    with pytest.raises(ebmt_torch.EbmtError, match="must learn to read network_examples"):
+        train(REST, neural(networks("marian"), {"network_examples": 1}), DEV)
+    seen, keys = [], {"network_examples": 1, "finetune.steps": 1}
+    monkeypatch.setattr("ebmt_torch.components.network.component.finetune_network", spy)
+    model = train(REST, neural(networks("marian"), keys), DEV)
+    assert all(x.endswith("。") and not x.endswith(y) for x, y in seen if "X1" not in y)
+    (record,) = model.explain(SOURCES[:1])
+    (note,) = record["notes"]["network"]
+    assert record["examples"][0]["target"] in note["prompt"].partition("</s>")[2]
+
+
+def test_a_loaded_network_lives_on_in_the_checkpoint(networks, tmp_path):
+    network, tokenizer = Pinned.of(networks("chat")).open()
+    network.lm_head.weight.data *= 2  # so that it is like no folder
+    settings = {"model.trees.parser": "off", "model.minus": ["joint"], "tuning.rounds": 0}
+    model = ebmt_torch.train(REST, "neural", DEV, settings=settings, network=(network, tokenizer))
+    ebmt_torch.save(model, tmp_path)
+    loaded = ebmt_torch.load(tmp_path, "cpu")
+    assert loaded.components.network.open().model.lm_head.weight.equal(network.lm_head.weight)
+    assert loaded.explain(SOURCES[:1])[0]["notes"]["network"][0]["prompt"].count("<s>user") == 4

@@ -9,6 +9,7 @@ import torch
 
 from ebmt_torch.components.batch import Batch
 from ebmt_torch.components.network.alphabet import Alphabet
+from ebmt_torch.components.network.examples import shown_examples
 from ebmt_torch.components.network.masking import MaskedSource
 from ebmt_torch.components.roles import Proposals
 from ebmt_torch.models.pretrained.network import Network, Rows
@@ -45,12 +46,14 @@ def generate(
     return [texts[at] for at in range(len(inputs))]
 
 
-def unguided_proposals(batch: Batch, alphabet: Alphabet, beam: int) -> Proposals:
+def unguided_proposals(batch: Batch, alphabet: Alphabet, beam: int, examples: int) -> Proposals:
     """One text for each input. A paragraph is cut, as networks like to stop after a sentence."""
     network, foundation = alphabet.network, batch.foundation
     parts = [sentences_of(each, foundation.glossary) for each in batch.sentences]
-    masked = [MaskedSource(each, alphabet) for own in parts for each in own]
-    found = generate(network, network.inputs([each.text for each in masked]), beam)
-    written = map(MaskedSource.decoded, masked, found)
+    sentences = [each for own in parts for each in own]
+    masked = [MaskedSource(each, alphabet) for each in sentences]
+    shown = shown_examples(sentences, foundation, alphabet, examples)
+    found = generate(network, network.inputs([each.text for each in masked], shown), beam)
+    written = map(MaskedSource.decoded, masked, (text.partition("\n")[0] for text in found))
     texts = [reduce(foundation.target_language.join, islice(written, len(own))) for own in parts]
     return Proposals(range(len(batch)), texts, {})

@@ -2,21 +2,22 @@
 
 import logging
 import threading
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from ebmt_torch.components.batch import Batch
+from ebmt_torch.components.batch import Batch, Candidates
 from ebmt_torch.components.component import Component
 from ebmt_torch.components.dependencies import Uses
 from ebmt_torch.components.faithfulness.component import Faithfulness
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.network.alone import unguided_proposals
 from ebmt_torch.components.network.alphabet import Alphabet
+from ebmt_torch.components.network.config import PRECISIONS, NetworkConfig, pinned_network
+from ebmt_torch.components.network.examples import pairs_of_rows, shown_examples
 from ebmt_torch.components.network.familiarity import Familiarity, Trust
 from ebmt_torch.components.network.inputs import NetworkBatch
 from ebmt_torch.components.network.masking import MaskedSource
@@ -25,12 +26,12 @@ from ebmt_torch.components.network.proposals import proposals
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.roles import DevPart, Lists, Proposals, ProposesCandidates
 from ebmt_torch.components.training_set import TrainingSet
-from ebmt_torch.errors import EbmtError, require_at_least, require_choice
-from ebmt_torch.models.pretrained.conventions import default_networks
-from ebmt_torch.models.pretrained.finetuning import FinetuneConfig, finetune_network
+from ebmt_torch.models.pretrained.finetuning import PairsOfRows, finetune_network
 from ebmt_torch.models.pretrained.guide import Guide, Shortlist
 from ebmt_torch.models.pretrained.hub import Pinned
-from ebmt_torch.models.pretrained.network import Network, Rows
+from ebmt_torch.models.pretrained.lora import with_adapters
+from ebmt_torch.models.pretrained.network import Network
+from ebmt_torch.models.pretrained.stored import StoredNetwork
 from ebmt_torch.models.pretrained.weights import TunedWeights
 from ebmt_torch.ops.devices import fastest_dtype
 from ebmt_torch.ops.growth import growth
@@ -39,45 +40,14 @@ from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.progress import track
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.bitext import TextConfig
-from ebmt_torch.text.lines import line_steps
 from ebmt_torch.text.messages.marks import without_marks
 
 logger = logging.getLogger(__name__)
 
-_PRECISIONS = {"auto": None, "float32": torch.float32, "bfloat16": torch.bfloat16}
+_DEV_PAIRS = 200  # that fine-tuning looks at, eleven times
 _FITTED_SENTENCES = 16  # at a time, as each of their subwords takes a row of all the logits
 _LEAST_SKILL = -3.5  # the mean log probability of dev's subwords; t5-small gives French about -1
 _turn = threading.RLock()  # tokenisers keep state, and a network fills all threads by itself
-
-
-@dataclass
-class NetworkConfig:
-    """The keys of the `network` component, which stand directly under `model.`."""
-
-    network: str = "auto"  # a name on the Hugging Face hub, or a folder
-    network_revision: str | None = None
-    network_prefix: str | None = None  # before each source, in place of the family's own
-    network_beam: int = 4
-    network_precision: str = "auto"
-    network_alone: bool = False  # a baseline: its own beam search, with no help from the memory
-    datastore: bool = True  # keep the decoder's states for the memory
-    finetune: FinetuneConfig = field(default_factory=FinetuneConfig)
-
-    def __post_init__(self) -> None:
-        require_at_least(1, network_beam=self.network_beam)
-        require_choice("network_precision", self.network_precision, _PRECISIONS)
-
-
-def _pinned(config: NetworkConfig, text: TextConfig) -> Pinned:
-    if config.network != "auto":
-        return Pinned.of(config.network, config.network_revision)
-    *better, last = default_networks(text.source.code, text.target.code)
-    for name in better:
-        try:
-            return Pinned.of(name)
-        except EbmtError as error:
-            logger.warning("%s; trying the next best", error)
-    return Pinned.of(last)
 
 
 @register("network")
@@ -108,6 +78,7 @@ class PretrainedNetwork(Component, ProposesCandidates):
         super().__init__(config, text)
         self.tuned, self.guide = TunedWeights(), Guide()
         self.familiarity, self.trust, self.numbers = Familiarity(), Trust(), NumberWords()
+        self.stored = StoredNetwork() if config.network_stored else None
         self._opened: tuple[Hashable, Network] | None = None
         self._alphabet: Alphabet | None = None
         self.needs_tuning = not config.network_alone
@@ -118,20 +89,33 @@ class PretrainedNetwork(Component, ProposesCandidates):
 
     @property
     def _dtype(self) -> torch.dtype:
-        return _PRECISIONS[self.config.network_precision] or fastest_dtype(self.tuned.values.device)
+        return PRECISIONS[self.config.network_precision] or fastest_dtype(self.tuned.values.device)
 
-    def _open(self) -> Network:
-        config, values = self.config, self.tuned.values
-        model, tokenizer = Pinned(config.network, config.network_revision).open()
-        self.tuned.put_into(model.to(values.device))
-        languages = self.text.source.tag, self.text.target.tag
-        return Network(model, tokenizer, *languages, config.network_prefix)
+    def _pretrained(self) -> tuple[Any, Any]:
+        if self.stored is not None and self.stored.sizes:
+            return self.stored.open()
+        return Pinned(self.config.network, self.config.network_revision or "").open()
+
+    def open(self) -> Network:
+        """A copy of its own, in float32, with all that fine-tuning has changed."""
+        config, (model, tokenizer) = self.config, self._pretrained()
+        model.to(self.tuned.values.device)
+        if config.finetune.method == "lora" and self.tuned.sizes:
+            with torch.random.fork_rng([]):  # the adapters' first values are replaced at once
+                adapted = with_adapters(model, config.finetune.lora_rank)
+            self.tuned.put_into(model)
+            model = adapted.merge_and_unload()
+        else:
+            self.tuned.put_into(model)
+        source, target, is_chat = self.text.source.tag, self.text.target.tag, config.network_chat
+        prefix, prompt = config.network_prefix, config.network_prompt
+        return Network(model, tokenizer, source, target, prefix, prompt, bool(is_chat))
 
     def _network(self) -> Network:
         """It is opened at its first use, and again once the module has moved."""
         key = self.tuned.values.device, self.tuned.values.data_ptr(), self._dtype
         if self._opened is None or self._opened[0] != key:
-            self._opened, self._alphabet = (key, self._open()), None
+            self._opened, self._alphabet = (key, self.open()), None
             self._opened[1].model.to(self._dtype)
         return self._opened[1]
 
@@ -142,53 +126,65 @@ class PretrainedNetwork(Component, ProposesCandidates):
         return self._alphabet
 
     def prepare(self) -> None:
-        pinned = _pinned(self.config, self.text)
+        pinned = pinned_network(self.config, self.text)
         self.config.network, self.config.network_revision = pinned.name, pinned.revision
         logger.info("The network is %s, at %s", pinned.name, pinned.revision[:12])
+        pretrained = self._pretrained()
+        self.config.settle(*pretrained)
+        if self.stored is not None:
+            self.stored.take(*pretrained)
+        del pretrained  # so that it is not held twice
         self._network()
 
     def fit(self, training: TrainingSet) -> None:
         foundation, sample, config = training.foundation, training.sample, self.config
-        identity = (
-            training.bitext,
-            training.sample_size,
-            config.network_revision,
-            config.network_prefix,
-        )
+        prompt = config.network_prefix, config.network_prompt, config.network_chat
+        identity = training.bitext, training.sample_size, config.network_revision, prompt
 
         @cache
-        def spelled() -> tuple[Rows, Rows]:
-            alphabet, sides = self.alphabet(foundation), (list[str](), list[str]())
-            for step in line_steps(len(sample.corpus), "Cutting into subwords"):
-                for source, target in zip(
-                    sample.source_sentences(step), sample.targets[step], strict=True
-                ):
-                    spelling = MaskedSource(source, alphabet)
-                    sides[0].append(spelling.text)
-                    sides[1].append(spelling.encoded(without_marks(target)[0]))
-            return alphabet.network.inputs(sides[0]), alphabet.network.outputs(sides[1])
+        def spelled(examples: int) -> PairsOfRows:
+            alphabet = self.alphabet(foundation)
+            return pairs_of_rows(sample.sources, sample.targets, foundation, alphabet, examples)
 
         def fit_lm() -> None:
-            self.guide.fit_lm(spelled()[1], self.alphabet(foundation).network.size)
-
-        def finetune() -> None:
-            network = self._open()
-            finetune_network(network, *spelled(), config.finetune, self._dtype, training.seed)
-            self.tuned.take_from(network.model)
+            self.guide.fit_lm(spelled(0)[1], self.alphabet(foundation).network.size)
 
         def store() -> None:
-            self.guide.store.fit(self.alphabet(foundation).network, *spelled())
+            self.guide.store.fit(self.alphabet(foundation).network, *spelled(0))
 
         self.numbers.fit(zip(sample.sources, sample.targets, strict=True))
         training.stages.fit("familiarity", self.familiarity, sample.source_ids)
         if not config.network_alone:
             training.stages.run("subword lm", self.guide.lm, fit_lm, identity)
         if config.finetune.is_wanted:
-            inputs = identity, config.finetune, self._dtype, training.seed, rank_count()
-            training.stages.run("network", self.tuned, finetune, *inputs)
+            self._finetune(training, spelled, identity)
         if config.datastore and not config.network_alone:
             weights = self.tuned, self._dtype
             training.stages.run("datastore", self.guide.store, store, identity, *weights)
+
+    def _finetune(
+        self, training: TrainingSet, spelled: Callable[[int], PairsOfRows], identity: Any
+    ) -> None:
+        """`spelled` gives the corpus with so many examples an input. `identity` stands for it."""
+        foundation, stages, config = training.foundation, training.stages, self.config.finetune
+        examples = self.config.examples_for(self._network())
+        dev = training.data.in_languages(self.text).corpus("dev") if config.patience else None
+        if dev is not None:
+            rows = [row for row, references in enumerate(dev.references) if references]
+            dev = dev.select(rows[:: len(rows) // _DEV_PAIRS + 1])
+
+        def finetune() -> None:
+            alphabet, network, held = self.alphabet(foundation), self.open(), None
+            if dev:
+                held = pairs_of_rows(dev.sources, dev.targets, foundation, alphabet, examples)
+            (rows, outputs), seed = spelled(examples), training.seed
+            finetune_network(
+                network, rows, outputs, config, self._dtype, seed, held, stages.snapshots
+            )
+            self.tuned.take_from(network.model)
+
+        inputs = identity, examples, dev, config, self._dtype, training.seed, rank_count()
+        stages.run("network", self.tuned, finetune, *inputs)
 
     def refit(self, tuned: Any, training: TrainingSet) -> None:
         self.load_state_dict(tuned.state_dict())
@@ -213,7 +209,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
         """For each subword of the references: the guide's choices, it, and its log probability."""
         alphabet = self.alphabet(part.batch.foundation)
         network = alphabet.network
-        prepared = NetworkBatch(part.batch, part.lists(), alphabet, self.guide.store)
+        shown = self.config.examples_for(network)
+        prepared = NetworkBatch(part.batch, part.lists(), alphabet, self.guide.store, shown)
         texts = (without_marks(references[0])[0] for references in part.references)
         outputs = network.outputs(list(map(MaskedSource.encoded, prepared.spellings, texts)))
         size = _FITTED_SENTENCES * growth(network.device, most=4)
@@ -237,9 +234,19 @@ class PretrainedNetwork(Component, ProposesCandidates):
     def propose(self, batch: Batch, lists: Lists) -> Proposals:
         with _turn:
             alphabet = self.alphabet(batch.foundation)
+            shown = self.config.examples_for(alphabet.network)
             if self.config.network_alone:
-                return unguided_proposals(batch, alphabet, self.config.network_beam)
-            prepared = NetworkBatch(batch, lists, alphabet, self.guide.store)
+                return unguided_proposals(batch, alphabet, self.config.network_beam, shown)
+            prepared = NetworkBatch(batch, lists, alphabet, self.guide.store, shown)
             trust = self.trust(self.familiarity(batch.ids), prepared.setting.match)
             beam, is_checked = self.config.network_beam, self.faithfulness is not None
             return proposals(batch, lists, prepared, self.guide, trust, beam, is_checked)
+
+    def explain(self, batch: Batch, chosen: Candidates) -> Sequence[Any]:
+        """What the network was given."""
+        with _turn:
+            alphabet = self.alphabet(batch.foundation)
+            count = self.config.examples_for(network := alphabet.network)
+            shown = shown_examples(batch.sentences, batch.foundation, alphabet, count)
+            rows = network.inputs([MaskedSource(x, alphabet).text for x in batch.sentences], shown)
+            return [{"prompt": network.source_text(row)} for row in rows]

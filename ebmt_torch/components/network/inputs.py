@@ -6,6 +6,7 @@ import torch
 
 from ebmt_torch.components.batch import Batch
 from ebmt_torch.components.network.alphabet import Alphabet
+from ebmt_torch.components.network.examples import shown_examples
 from ebmt_torch.components.network.masking import MaskedSource
 from ebmt_torch.components.roles import Lists
 from ebmt_torch.models.pretrained.datastore import Datastore
@@ -18,7 +19,6 @@ from ebmt_torch.retrieval.comparison import Comparison
 from ebmt_torch.text.sentence import Sentence
 
 _EXAMPLES = 5  # the nearest examples that vote for subwords
-_PROMPTED_EXAMPLES = 3  # those that a decoder-only network is shown
 _SHARPNESS = 0.5  # of the softmax over the scores of the hybrid's translations
 _RIVAL_MATCH = 0.7  # so near an example may be taken for the input
 
@@ -60,11 +60,6 @@ def _sound_pieces(example: _Example, spelling: MaskedSource) -> tuple[list[int],
     return ids, [at not in stale for at in range(len(ids))]
 
 
-def _shown(example: _Example, batch: Batch, alphabet: Alphabet) -> tuple[str, str]:
-    own = MaskedSource(batch.foundation.source_language.tokenize(example.source), alphabet)
-    return own.text, own.encoded(example.target.text)
-
-
 def _says_the_same(example: _Example, batch: Batch) -> bool:
     """But for punctuation."""
     sides = (
@@ -87,15 +82,20 @@ def _spellings(batch: Batch, alphabet: Alphabet) -> list[MaskedSource]:
 class NetworkBatch:
     """A batch in a network's subwords, with the hybrid's translations and the nearest examples.
 
-    `lists` are the other components' translations of each sentence, best first.
+    `lists` are the other components' translations of each sentence, best first. The network's input
+    shows up to so many `examples`.
     """
 
-    def __init__(self, batch: Batch, lists: Lists, alphabet: Alphabet, store: Datastore) -> None:
+    def __init__(
+        self, batch: Batch, lists: Lists, alphabet: Alphabet, store: Datastore, examples: int
+    ) -> None:
         self.network, self._batch, self._alphabet = alphabet.network, batch, alphabet
         self._examples, self.spellings = _examples(batch), _spellings(batch, alphabet)
         # The sentences that an added pair translates as they stand.
         self.added = {x.sentence for x in self._examples if x.is_added and _says_the_same(x, batch)}
-        texts, shown = [each.text for each in self.spellings], self._prompted_examples()
+        texts = [each.text for each in self.spellings]
+        shown = shown_examples(batch.sentences, batch.foundation, alphabet, examples)
+        self.shows_examples = any(shown)
         self.inputs = self.network.inputs(texts, shown)
         self.outputs = [
             self.network.outputs([spelling.encoded(option.text) for option in options])
@@ -107,7 +107,7 @@ class NetworkBatch:
         # The posterior of each translation within its list.
         self.shares = segment_log_softmax(scores, as_ids(owners), len(batch)).exp()
         voters = self._voters(owners)
-        bare = self.network.inputs(texts) if any(shown) else self.inputs
+        bare = self.network.inputs(texts) if self.shows_examples else self.inputs
         self.setting = GuideContext(
             NgramVotes(voters, len(batch)),
             segment_max(voters.weights[:, 1], voters.sentence, len(batch)),
@@ -124,15 +124,9 @@ class NetworkBatch:
         for each in self._examples:
             if each.similarity >= least[each.sentence]:
                 least[each.sentence] = each.similarity
-                found[each.sentence].append(_shown(each, self._batch, self._alphabet)[0])
+                source = self._batch.foundation.source_language.tokenize(each.source)
+                found[each.sentence].append(MaskedSource(source, self._alphabet).text)
         return found
-
-    def _prompted_examples(self) -> list[list[tuple[str, str]]]:
-        shown: list[list[tuple[str, str]]] = [[] for _ in self.spellings]
-        for each in self._examples if self.network.is_prompted else ():
-            if len(shown[each.sentence]) < _PROMPTED_EXAMPLES:
-                shown[each.sentence].append(_shown(each, self._batch, self._alphabet))
-        return shown
 
     def _voters(self, owners: list[int]) -> Voters:
         """The hybrid's translations, whose sentences are `owners`, and then the examples'."""

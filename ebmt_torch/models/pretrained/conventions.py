@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.text.language_codes import locale_of, primary, serves
+from ebmt_torch.text.language_codes import locale_of, primary, serves, standard
 
 _LANGUAGE_TOKEN = re.compile(r"__([a-z]{2,3})__|([a-z]{2,3}_(?:[A-Z][a-z]{3}|[A-Z]{2}))")
 _MARIAN_TOKEN = re.compile(r">>(\w+)<<")
@@ -18,6 +18,7 @@ _OTHER_CODES = {
     "tl": ["fil", "tgl"],
     "ps": ["pbt"],
 }
+_REGIONAL_CODES = {"pt-BR": "pob"}  # OPUS has a code of its own for Brazilian Portuguese
 _T5_TYPES = ("t5", "mt5", "umt5", "longt5")
 T5_PREFIX = re.compile(r"\A\s*translate \w+ to \w+: *", re.IGNORECASE)
 
@@ -44,14 +45,19 @@ def _by_code(tokens: Iterable[str], pattern: re.Pattern[str]) -> dict[str, str]:
 
 
 def _choose(tokens: Mapping[str, str], wanted: str) -> str:
-    """Of the network's codes, the one for a language; in the right script, if there is a choice."""
-    names = primary(wanted), *_OTHER_CODES.get(primary(wanted), ())
+    """The network's code for a language; in the right script and region, if there is a choice."""
+    names = [_REGIONAL_CODES.get(standard(wanted)), primary(wanted)]
+    names += _OTHER_CODES.get(primary(wanted), [])
     own = next(filter(None, ([x for x in tokens if primary(x) == y] for y in names)), [])
     if not own:
         raise EbmtError(
             f"the network has no token for the language {wanted}; choose another network"
         )
-    return max(own, key=lambda code: serves(code.replace("_XX", ""), wanted))
+
+    def fit(code: str) -> tuple[bool, bool]:
+        return standard(code) == standard(wanted), serves(code.replace("_XX", ""), wanted)
+
+    return max(own, key=fit)
 
 
 def settle_languages(model: Any, tokenizer: Any, source: str, target: str) -> Convention:
@@ -81,7 +87,8 @@ def settle_languages(model: Any, tokenizer: Any, source: str, target: str) -> Co
 
 
 def default_networks(source: str, target: str) -> list[str]:
-    """The best first: a model of just this pair, then one of a hundred languages, then T5."""
+    """The best first: the models of just this pair, then one of a hundred languages, then T5."""
     source, target = primary(source), primary(target)
-    names = [f"Helsinki-NLP/opus-mt-{source}-{target}", "facebook/m2m100_418M"]
+    names = [f"Helsinki-NLP/opus-mt-{size}{source}-{target}" for size in ("", "tc-big-")]
+    names.append("facebook/m2m100_418M")
     return names + ["google-t5/t5-small"] * (source == "en" and target in ("de", "fr", "ro"))

@@ -3,19 +3,28 @@
 import logging
 import math
 import time
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import astuple, dataclass
 from itertools import islice
+from typing import Any, Protocol
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import cross_entropy
-from torch.nn.parallel import DistributedDataParallel
 
-from ebmt_torch.errors import EbmtError, require_at_least
+from ebmt_torch.errors import EbmtError, require_at_least, require_choice
+from ebmt_torch.models.pretrained.accelerator import own_accelerator
+from ebmt_torch.models.pretrained.lora import with_adapters
 from ebmt_torch.models.pretrained.network import Network, Rows
 from ebmt_torch.ops.optimize import shuffled_epochs
-from ebmt_torch.ops.parallel import from_first_rank, own_rank, rank_count
-from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.ops.parallel import (
+    from_first_rank,
+    is_first_rank,
+    on_all_ranks,
+    own_rank,
+    rank_count,
+)
+from ebmt_torch.ops.ragged import Ragged, buckets
 from ebmt_torch.progress import record, track
 
 logger = logging.getLogger(__name__)
@@ -23,8 +32,13 @@ logger = logging.getLogger(__name__)
 _WARM_UP = 0.03  # the share of the budget in which the learning rate rises
 _LARGEST_GRADIENT = 1.0  # the norm that gradients are clipped to
 _STEPS_PER_POINT = 10  # of the loss curve; each point waits for the device
+_PERCENT_PER_CHECK = 10  # of the budget, between two looks at dev
+_SECONDS_PER_SNAPSHOT = 60  # at least, as one is up to four times the size of the network
 _T5_RATE = 3e-4  # T5's weights are much larger than those of others
 _OTHER_RATE = 5e-5  # the default peak of the learning rate for any other network
+_LORA_SPEED = 4  # an adapter starts at 0 and has few weights, so its rate is this much higher
+
+PairsOfRows = tuple[Rows, Rows]  # inputs, and their outputs
 
 
 @dataclass
@@ -35,24 +49,172 @@ class FinetuneConfig:
     minutes: float = 0.0  # with both, it stops at the first; with neither, the network is frozen
     learning_rate: float | None = None
     batch_tokens: int = 1024  # of both sides, on each rank
+    accumulate: int = 1  # batches whose gradients make one step
+    method: str = "full"  # or lora
+    lora_rank: int = 16
+    precision: str | None = None  # of the products; by default `network_precision`
+    patience: int = 3  # it stops after so many looks at dev that gain nothing; 0 never looks
 
     def __post_init__(self) -> None:
-        require_at_least(0, **{"finetune.steps": self.steps, "finetune.minutes": self.minutes})
-        require_at_least(1, **{"finetune.batch_tokens": self.batch_tokens})
+        for key in ("steps", "minutes", "patience"):
+            require_at_least(0, **{f"finetune.{key}": getattr(self, key)})
+        for key in ("batch_tokens", "accumulate", "lora_rank"):
+            require_at_least(1, **{f"finetune.{key}": getattr(self, key)})
+        require_choice("finetune.method", self.method, ("full", "lora"))
+        if self.precision is not None:
+            require_choice("finetune.precision", self.precision, ("float32", "bfloat16", "float16"))
 
     @property
     def is_wanted(self) -> bool:
         return bool(self.steps or self.minutes)
 
 
-def _unless_diverged(value: Tensor, norms: Tensor) -> float:
-    """Read the value, and with it the sum of all gradient norms so far, which must be finite."""
-    found, total = torch.stack([value.detach(), norms]).tolist()
-    if not math.isfinite(total):
+class Snapshots(Protocol):
+    """Where a run keeps its state, so that it can go on after a kill."""
+
+    def read(self) -> dict[str, Any] | None: ...
+
+    def write(self, state: Mapping[str, Any]) -> None: ...
+
+
+@dataclass
+class _Progress:
+    """How far a run has come."""
+
+    steps: float = 0
+    pairs: float = 0
+    seconds: float = 0  # spent on steps
+    best_loss: float = math.inf  # on dev
+    looks_since_best: float = 0
+
+    def share_of(self, config: FinetuneConfig) -> float:
+        """Of the budget. The first rank's clock decides, so that all ranks stop together."""
+        by_steps = self.steps / (config.steps or math.inf)
+        return from_first_rank(max(by_steps, self.seconds / 60 / (config.minutes or math.inf)))
+
+
+def _sizes(pairs: PairsOfRows) -> Tensor:
+    return torch.tensor([len(x) + len(y) for x, y in zip(*pairs, strict=True)], device="cpu")
+
+
+def _require_finite(value: float) -> float:
+    if not math.isfinite(value):
         raise EbmtError("fine-tuning diverged; lower model.finetune.learning_rate")
-    return float(found)
+    return value
 
 
+class _Trainer:
+    """The state of one run: the weights that learn, their optimiser, and the best ones so far."""
+
+    def __init__(self, network: Network, config: FinetuneConfig, accelerator: Any) -> None:
+        self.network, self.config, self.accelerator = network, config, accelerator
+        self.weights = [x for x in network.model.parameters() if x.requires_grad]
+        usual = _T5_RATE if "t5" in network.model.config.model_type else _OTHER_RATE
+        self.peak = config.learning_rate or usual * (_LORA_SPEED if config.method == "lora" else 1)
+        with network.device:
+            adam = torch.optim.AdamW(
+                self.weights, self.peak, (0.9, 0.98), weight_decay=0, fused=True
+            )
+        self.model, self.optimizer = accelerator.prepare(network.model, adam)
+        self.progress, self.best = _Progress(), list[Tensor]()
+
+    def _losses(self, pairs: PairsOfRows, rows: list[int], model: Any = None) -> Tensor:
+        """Of each subword of these outputs."""
+        inputs, outputs = ([side[row] for row in rows] for side in pairs)
+        logits = self.network.logits(inputs, outputs, model).float()
+        wanted = Ragged.from_lists(outputs, self.network.device).values
+        return cross_entropy(logits, wanted, reduction="none")
+
+    def batches(self, pairs: PairsOfRows, seed: int) -> Iterator[tuple[int, list[int]]]:
+        """The epoch and the rows of each batch that this rank has still to see."""
+        epochs = enumerate(shuffled_epochs(_sizes(pairs), self.config.batch_tokens, seed))
+        every = ((epoch, rows) for epoch, parts in epochs for rows in parts)
+        done = int(self.progress.steps) * self.config.accumulate * rank_count()
+        return islice(every, done + own_rank(), None, rank_count())
+
+    @torch.enable_grad()
+    def step(
+        self, pairs: PairsOfRows, batches: Iterator[tuple[int, list[int]]], share: float
+    ) -> None:
+        accelerator, progress, start = self.accelerator, self.progress, time.monotonic()
+        self.optimizer.param_groups[0]["lr"] = self.peak * min(0.1 + share / _WARM_UP, 1 - share)
+        for epoch, rows in islice(batches, self.config.accumulate):
+            self.model.train(epoch > 0)  # dropout only slows learning until pairs come again
+            with accelerator.accumulate(self.model):
+                loss = self._losses(pairs, rows, self.model).mean()
+                accelerator.backward(loss)
+            progress.pairs += len(rows) * rank_count()
+        accelerator.clip_grad_norm_(self.weights, _LARGEST_GRADIENT)
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+        if progress.steps % _STEPS_PER_POINT == 0:
+            record("network/loss", _require_finite(loss.item()))
+        progress.steps += 1
+        progress.seconds += time.monotonic() - start
+
+    def look_at(self, dev: PairsOfRows) -> None:
+        """Keep the weights, if dev has never been likelier."""
+        self.model.eval()
+        parts = buckets(_sizes(dev), self.config.batch_tokens, 1)
+        losses = torch.cat([self._losses(dev, rows.tolist()) for rows in parts])
+        loss, progress = _require_finite(from_first_rank(losses.mean().item())), self.progress
+        logger.info("After %d steps, the network's loss on dev is %.3f", progress.steps, loss)
+        record("network/dev_loss", loss)
+        progress.looks_since_best += 1
+        if loss < progress.best_loss:
+            progress.best_loss, progress.looks_since_best = loss, 0
+            self.best = [x.to("cpu", copy=True) for x in self.weights]
+
+    def snapshot(self) -> dict[str, Tensor]:
+        state = {"progress": torch.tensor(astuple(self.progress), dtype=torch.double, device="cpu")}
+        state |= {f"weight.{at}": x for at, x in enumerate(self.weights)}
+        state |= {f"best.{at}": x for at, x in enumerate(self.best)}
+        for at, moments in self.optimizer.state_dict()["state"].items():
+            state |= {f"adam.{at}.{name}": x for name, x in moments.items()}
+        return state
+
+    def resume(self, state: Mapping[str, Tensor]) -> None:
+        self.progress, adam = _Progress(*state["progress"].tolist()), self.optimizer.state_dict()
+        for at, weight in enumerate(self.weights):
+            weight.copy_(state[f"weight.{at}"])
+        self.best = [
+            state[key] for at in range(len(self.weights)) if (key := f"best.{at}") in state
+        ]
+        for key in (x for x in state if x.startswith("adam.")):
+            _, number, name = key.split(".")
+            adam["state"].setdefault(int(number), {})[name] = state[key].clone()
+        self.optimizer.load_state_dict(adam)
+        logger.info("Fine-tuning goes on from step %d", self.progress.steps)
+
+    def run(
+        self, pairs: PairsOfRows, dev: PairsOfRows | None, seed: int, snapshots: Snapshots | None
+    ) -> None:
+        state = snapshots.read() if snapshots else None
+        if on_all_ranks(state is not None) and state:
+            self.resume(state)
+        elif dev:
+            self.look_at(dev)
+        progress, batches = self.progress, self.batches(pairs, seed)
+        checked, saved = progress.steps, progress.seconds
+        for percent in track(range(1, 101), "Fine-tuning the network"):
+            while (share := progress.share_of(self.config)) < percent / 100:
+                # Dropout follows from the step, so a run that is resumed ends as any other.
+                torch.manual_seed(hash((seed, progress.steps, own_rank())))
+                self.step(pairs, batches, share)
+            if percent % _PERCENT_PER_CHECK or progress.steps == checked:
+                continue
+            checked = progress.steps
+            if dev:
+                self.look_at(dev)
+                if progress.looks_since_best >= self.config.patience:
+                    return
+            is_due = progress.seconds - saved >= _SECONDS_PER_SNAPSHOT and percent < 100
+            if snapshots and is_due and is_first_rank():
+                snapshots.write(self.snapshot())
+                saved = progress.seconds
+
+
+@torch.no_grad()
 def finetune_network(
     network: Network,
     inputs: Rows,
@@ -60,44 +222,31 @@ def finetune_network(
     config: FinetuneConfig,
     dtype: torch.dtype,
     seed: int,
+    dev: PairsOfRows | None = None,
+    snapshots: Snapshots | None = None,
 ) -> int:
-    """The weights stay in float32, and products are in `dtype`. Returns the pairs that it saw."""
-    model, device = network.model, network.device
-    peak = config.learning_rate or (_T5_RATE if "t5" in model.config.model_type else _OTHER_RATE)
-    shared = DistributedDataParallel(model) if rank_count() > 1 else model
-    with device:
-        optimizer = torch.optim.AdamW(
-            model.parameters(), peak, (0.9, 0.98), weight_decay=0, fused=True
-        )
-    sizes = torch.tensor(
-        [len(x) + len(y) for x, y in zip(inputs, outputs, strict=True)], device="cpu"
-    )
-    epochs = enumerate(shuffled_epochs(sizes, config.batch_tokens, seed))
-    steps = ((epoch, rows) for epoch, parts in epochs for rows in parts)
-    batches = islice(steps, own_rank(), None, rank_count())
-    start, step, seen, norms = time.monotonic(), 0, 0, torch.zeros((), device=device)
+    """The weights stay in float32, and products are in `dtype`. Returns the pairs that it saw.
 
-    def spent() -> float:
-        by_time = (time.monotonic() - start) / 60 / config.minutes if config.minutes else 0
-        return from_first_rank(max(step / config.steps if config.steps else 0, by_time))
-
-    for percent in track(range(1, 101), "Fine-tuning the network"):
-        while (share := spent()) < percent / 100:
-            epoch, rows = next(batches)
-            model.train(epoch > 0)  # dropout only slows learning until pairs come again
-            wanted = [outputs[row] for row in rows]
-            with torch.enable_grad(), torch.autocast(device.type, dtype, dtype != torch.float32):
-                logits = network.logits([inputs[row] for row in rows], wanted, shared)
-                loss = cross_entropy(logits.float(), Ragged.from_lists(wanted, device).values)
-            loss.backward()
-            norms += nn.utils.clip_grad_norm_(model.parameters(), _LARGEST_GRADIENT)
-            optimizer.param_groups[0]["lr"] = peak * min(0.1 + share / _WARM_UP, 1 - share)
-            optimizer.step()
-            optimizer.zero_grad()
-            if step % _STEPS_PER_POINT == 0:
-                record("network/loss", _unless_diverged(loss, norms))
-            step, seen = step + 1, seen + len(rows) * rank_count()
-    _unless_diverged(norms, norms)
-    model.eval()
-    logger.info("Fine-tuned the network for %d steps, on %d pairs", step, seen)
-    return seen
+    With `dev`, it ends with the weights that did best there, which may be those that it began with.
+    """
+    model, dtype = network.model, getattr(torch, config.precision) if config.precision else dtype
+    if dtype == torch.float16 and network.device.type == "cpu":
+        raise EbmtError("finetune.precision=float16 needs a GPU; choose bfloat16 or float32")
+    for part in model.modules():
+        if hasattr(part, "layerdrop"):  # a skipped layer has no states to read, and no gradient
+            part.layerdrop = 0.0
+    if config.method == "lora":
+        torch.manual_seed(seed)
+        with_adapters(model, config.lora_rank)
+    with own_accelerator(network.device, dtype, config.accumulate) as accelerator:
+        trainer = _Trainer(network, config, accelerator)
+        trainer.run((inputs, outputs), dev if config.patience else None, seed, snapshots)
+        accelerator.unwrap_model(trainer.model, keep_fp32_wrapper=False).eval()
+    for weight, best in zip(trainer.weights, trainer.best, strict=False):
+        weight.copy_(best)
+    _require_finite(float(torch.stack([x.sum() for x in trainer.weights]).sum()))
+    progress = trainer.progress
+    logger.info("Fine-tuned the network for %d steps, on %d pairs", progress.steps, progress.pairs)
+    if progress.looks_since_best:
+        logger.warning("Its last steps gained nothing on dev, so earlier weights are kept")
+    return int(progress.pairs)

@@ -18,6 +18,7 @@ from ebmt_torch.io.tensors import state_checksum
 LAST_LAYER = -1  # as `encoder_layer`, it keeps all the layers
 _SUFFIXES = ".safetensors", ".json", ".model", ".spm", ".txt"
 _WEIGHTS = "model.safetensors", "model.safetensors.index.json"
+_SECONDS_TO_ANSWER = 10  # a hub that takes longer counts as offline, and the cache is used
 _HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 
 
@@ -52,9 +53,23 @@ def _folder_digest(folder: Path) -> str:
     return xxhash.xxh3_128_hexdigest("".join(map(state_checksum, files)).encode())
 
 
-def _commit(name: str, revision: str | None) -> str | None:
+def _is_reachable(name: str) -> bool:
+    """One short try. Without it, an offline machine waits a minute for the library's retries."""
+    _transformers()  # it names the extra that is missing
+    import huggingface_hub
+
+    try:
+        url = huggingface_hub.hf_hub_url(name, "config.json")
+        huggingface_hub.get_session().head(url, timeout=_SECONDS_TO_ANSWER)
+    except Exception:  # each release of the library has another HTTP client, with its own errors
+        return False
+    return True
+
+
+def _commit(name: str, revision: str | None, is_online: bool = True) -> str | None:
     """None if it has no safetensors."""
-    find = partial(_transformers().utils.cached_file, name, revision=revision)
+    cached_file = _transformers().utils.cached_file
+    find = partial(cached_file, name, revision=revision, local_files_only=not is_online)
     config = Path(find("config.json"))
     found = (find(file, _raise_exceptions_for_missing_entries=False) for file in _WEIGHTS)
     return config.parent.name if any(found) else None
@@ -85,8 +100,8 @@ class Pinned:
         if folder.is_file() or not _HUB_NAME.fullmatch(name):
             raise EbmtError(f"the network {name!r} is neither a folder nor a name on the hub")
         with _opening(name):
-            commit = _commit(name, revision)
-            if commit is None and revision is None:
+            commit = _commit(name, revision, is_online := _is_reachable(name))
+            if commit is None and revision is None and is_online:
                 commit = next(filter(None, map(partial(_commit, name), _conversions(name))), None)
         if commit is None:
             raise EbmtError(
@@ -94,26 +109,35 @@ class Pinned:
             )
         return Pinned(name, commit)
 
-    def _options(self) -> dict[str, Any]:
+    def _place(self) -> tuple[str, dict[str, Any]]:
+        """What `from_pretrained` is given: a name or folder, and its options."""
         options = dict[str, Any](trust_remote_code=False)
-        if not Path(self.name).is_absolute():
-            options["revision"] = self.revision
-        elif not Path(self.name).is_dir() or _folder_digest(Path(self.name)) != self.revision:
-            raise EbmtError(
-                f"the network in {self.name} is gone, or is not the one that this model was "
-                "trained with; put it back, or train again"
-            )
-        return options
+        if Path(self.name).is_absolute():
+            if not Path(self.name).is_dir() or _folder_digest(Path(self.name)) != self.revision:
+                raise EbmtError(
+                    f"the network in {self.name} is gone, or is not the one that this model was "
+                    "trained with; put it back, or train again"
+                )
+            return self.name, options
+        if _is_reachable(self.name):
+            return self.name, options | {"revision": self.revision}
+        # By its name, the library would ask the hub for optional files, whatever it is told.
+        cached_file = _transformers().utils.cached_file
+        config = cached_file(
+            self.name, "config.json", revision=self.revision, local_files_only=True
+        )
+        return str(Path(config).parent), options
 
     def _open(self, kind_for: Callable[[Any], str]) -> tuple[Any, Any]:
         """`kind_for` is given the config, which it may change, and names the class."""
-        library, options = _transformers(), self._options()
+        library = _transformers()
         with _opening(self.name), torch.device("cpu"):
-            config = library.AutoConfig.from_pretrained(self.name, **options)
+            place, options = self._place()
+            config = library.AutoConfig.from_pretrained(place, **options)
             model = getattr(library, kind_for(config)).from_pretrained(
-                self.name, config=config, use_safetensors=True, dtype=torch.float32, **options
+                place, config=config, use_safetensors=True, dtype=torch.float32, **options
             )
-            return model.eval(), library.AutoTokenizer.from_pretrained(self.name, **options)
+            return model.eval(), library.AutoTokenizer.from_pretrained(place, **options)
 
     def open(self) -> tuple[Any, Any]:
         """The network in float32, and its tokeniser."""

@@ -12,12 +12,12 @@ from torch.nn.functional import pad
 
 from ebmt_torch.models.pretrained.conventions import language_name, settle_languages
 from ebmt_torch.models.pretrained.masks import always_mask
+from ebmt_torch.models.pretrained.prompts import ChatPrompt, Examples, PlainPrompt
 from ebmt_torch.models.pretrained.subwords import Pieces, Tokenizer
 from ebmt_torch.ops.devices import unplanned_attention
 from ebmt_torch.ops.ragged import Ragged, length_mask, take
 from ebmt_torch.text.sentence import SENTENCE_ENDS
 
-Examples = Sequence[tuple[str, str]]
 Rows = Sequence[Sequence[int]]
 _LONGEST = 512  # subwords of an input or an output
 
@@ -44,8 +44,16 @@ class Network:
     """A Hugging Face model and its tokeniser, set up for one pair of languages."""
 
     def __init__(
-        self, model: Any, tokenizer: Any, source: str, target: str, prefix: str | None = None
+        self,
+        model: Any,
+        tokenizer: Any,
+        source: str,
+        target: str,
+        prefix: str | None = None,
+        prompt: str | None = None,
+        is_chat: bool = False,
     ) -> None:
+        """`prompt` and `is_chat` are for a decoder-only model; see `prompts.py`."""
         self.model, self.tokenizer, self._cutter = model, tokenizer, Tokenizer(tokenizer)
         always_mask(model)
         self.is_prompted = not model.config.is_encoder_decoder
@@ -57,9 +65,12 @@ class Network:
         self.end: int = tokenizer.eos_token_id
         self._banned = set(tokenizer.all_special_ids)
         self._spelled: dict[tuple[str, bool], bool] = {}
-        if self.is_prompted:  # an answer ends with its line
-            self._names = language_name(source), language_name(target)
-            self.end = tokenizer("a\n", add_special_tokens=False)["input_ids"][-1]
+        self._before_answer = ""
+        if self.is_prompted:
+            names = language_name(source), language_name(target)
+            kind = ChatPrompt if is_chat else PlainPrompt
+            self._prompt = kind(tokenizer, names, self._prefix, prompt)
+            self.end, self._before_answer = self._prompt.end(), kind.before_answer
             texts = tokenizer.batch_decode([[number] for number in range(len(tokenizer))])
             self._banned |= {number for number, text in enumerate(texts) if "\n" in text}
         self._banned |= set(range(self._cutter.target_size, self.size))
@@ -95,31 +106,24 @@ class Network:
         return self._spelled[character, is_target]
 
     def inputs(self, texts: Sequence[str], examples: Sequence[Examples] = ()) -> Rows:
-        """Only a prompt shows examples; the nearest, which is the first, stands last."""
-        if not self.is_prompted:
-            rows: Rows = self.tokenizer([self._prefix + text for text in texts])["input_ids"]
-            return [[*row[:-1][: self.longest - 1], row[-1]] for row in rows]
-        return list(map(self._prompt, texts, examples or [()] * len(texts)))
+        """A prompt shows whole examples. An encoder gets their translations after the source."""
+        pairs = zip(texts, examples or [()] * len(texts), strict=True)
+        if self.is_prompted:
+            return [self._prompt.ids(*pair, self._context - self.longest) for pair in pairs]
+        rows: Rows = self.tokenizer([self._prefix + text for text in texts])["input_ids"]
+        rows = [[*row[:-1][: self.longest - 1], row[-1]] for row in rows]
+        return [self._followed_by(row, own) for row, (_, own) in zip(rows, pairs, strict=True)]
 
-    def _prompt(self, text: str, examples: Examples) -> list[int]:
-        """Its lines are cut apart, so that each ends with the token that ends an answer."""
-        source, target = self._names
-
-        def question(line: str) -> list[int]:
-            found = self.tokenizer(f"{source}: {line}\n{target}:", add_special_tokens=False)
-            return list(found["input_ids"])
-
-        start: list[int] = self.tokenizer(self._prefix)["input_ids"]
-        room = max(self._context - self.longest - len(start), 1)
-        rest = question(text)[-room:]
-        for line, answer in examples:
-            shown = [*question(line), *self.outputs([answer])[0], self.end]
-            rest = shown + rest if len(shown) + len(rest) <= room else rest
-        return start + rest
+    def _followed_by(self, row: Sequence[int], examples: Examples) -> Sequence[int]:
+        """As in Bulté and Tezcan (2019). The end token parts them, since every network has one."""
+        for _, answer in examples:
+            shown = self.tokenizer(answer, add_special_tokens=False)["input_ids"]
+            row = [*row, *shown, self.end] if len(row) + len(shown) < self.longest else row
+        return row
 
     def outputs(self, texts: Sequence[str]) -> Rows:
         """What the decoder would choose, up to the end token."""
-        texts = [" " * self.is_prompted + text for text in texts]
+        texts = [self._before_answer + text for text in texts]
         rows = (
             self.tokenizer(text_target=texts, add_special_tokens=False)["input_ids"]
             if texts
@@ -128,12 +132,19 @@ class Network:
         return [[*row[: self.longest - len(self.start) - 1], self.end] for row in rows]
 
     def pieces(self, text: str) -> Pieces:
-        ids, texts = self._cutter.cut(" " * self.is_prompted + text, True, is_bare=True)
+        ids, texts = self._cutter.cut(self._before_answer + text, True, is_bare=True)
         return [*ids, self.end], [*texts, ""]
 
     def text(self, ids: Sequence[int]) -> str:
         options = {"skip_special_tokens": True, "clean_up_tokenization_spaces": False}
         return str(self.tokenizer.decode(list(ids), **options)).strip()
+
+    def source_text(self, ids: Sequence[int]) -> str:
+        """Of an input, with its special tokens. Marian may have a vocabulary for each side."""
+        if getattr(self.tokenizer, "separate_vocabs", False):
+            names = {number: name for name, number in self.tokenizer.get_src_vocab().items()}
+            return "".join(map(names.__getitem__, ids)).replace("▁", " ").strip()
+        return str(self.tokenizer.decode(list(ids), clean_up_tokenization_spaces=False))
 
     def padded(self, rows: Rows, on_left: bool = False) -> tuple[Tensor, Tensor]:
         """The ids and their mask."""

@@ -51,9 +51,9 @@ def train_collocations(config: CollocationFinderConfig, run: Run) -> Trained:
     lines, test = _lines(data, "train"), _lines(data, "test") if data.has("test") else ()
     if not any(character.isalnum() for line in lines for character in line):
         raise EbmtError(f"{path or 'the corpus'} is empty: it has no words")
-    sample = Corpus(list(lines[:: len(lines) // _SCORED_SENTENCES + 1]), [], [], "")
+    some = Corpus(list(lines[:: len(lines) // _SCORED_SENTENCES + 1]), [], [], "")
     with run.device:
-        model = CollocationFinder(config, data.text_config(sample))
+        model = CollocationFinder(config, data.text_config(some))
     language, collocations = model.source_language, model.source_collocations
     ids = learn_text(language, lines, model.text.max_length)
     fit_collocations(collocations, language, ids, run.stages, data.config.sample_words)

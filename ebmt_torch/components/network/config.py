@@ -1,0 +1,74 @@
+"""The settings of the `network` component, and which network they name."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from ebmt_torch.errors import EbmtError, require_at_least, require_choice
+from ebmt_torch.models.pretrained.conventions import default_networks
+from ebmt_torch.models.pretrained.finetuning import FinetuneConfig
+from ebmt_torch.models.pretrained.hub import Pinned
+from ebmt_torch.models.pretrained.network import Network
+from ebmt_torch.text.bitext import TextConfig
+
+logger = logging.getLogger(__name__)
+
+PRECISIONS = {"auto": None, "float32": torch.float32, "bfloat16": torch.bfloat16}
+_PROMPTED_EXAMPLES = 3  # those that a decoder-only network is shown
+
+
+@dataclass
+class NetworkConfig:
+    """The keys of the `network` component, which stand directly under `model.`."""
+
+    network: str = "auto"  # a name on the Hugging Face hub, or a folder
+    network_revision: str | None = None
+    network_prefix: str | None = None  # before each source, in place of the family's own
+    network_prompt: str | None = None  # of a decoder-only network, with {source}, {target}, {text}
+    network_chat: bool | None = None  # use its chat template; training settles it, if there is one
+    network_examples: int | None = None  # near examples in its input; by default 3 in a prompt
+    network_stored: bool = False  # keep the whole network in the checkpoint
+    network_beam: int = 4
+    network_precision: str = "auto"
+    network_alone: bool = False  # a baseline: its own beam search, with no help from the memory
+    datastore: bool = True  # keep the decoder's states for the memory
+    finetune: FinetuneConfig = field(default_factory=FinetuneConfig)
+
+    def __post_init__(self) -> None:
+        require_at_least(1, network_beam=self.network_beam)
+        require_at_least(0, network_examples=self.network_examples or 0)
+        if self.network_prompt is not None and "{text}" not in self.network_prompt:
+            raise EbmtError("network_prompt must have {text} where the source goes")
+        require_choice("network_precision", self.network_precision, PRECISIONS)
+
+    def examples_for(self, network: Network) -> int:
+        """How many near examples its input shows."""
+        usual = _PROMPTED_EXAMPLES if network.is_prompted and not self.network_alone else 0
+        return usual if self.network_examples is None else self.network_examples
+
+    def settle(self, model: Any, tokenizer: Any) -> None:
+        """Refuse keys that this network cannot follow, and fix whether it gets a chat."""
+        if model.config.is_encoder_decoder:
+            if self.network_prompt or self.network_chat:
+                raise EbmtError("network_prompt and network_chat are for decoder-only networks")
+            if self.network_examples and not self.finetune.is_wanted:
+                raise EbmtError(
+                    "this network must learn to read network_examples; give finetune.steps too"
+                )
+        elif self.network_chat is None:
+            self.network_chat = bool(tokenizer.chat_template)
+
+
+def pinned_network(config: NetworkConfig, text: TextConfig) -> Pinned:
+    """The one that the config names, or else the best that can be had for these languages."""
+    if config.network != "auto":
+        return Pinned.of(config.network, config.network_revision)
+    *better, last = default_networks(text.source.code, text.target.code)
+    for name in better:
+        try:
+            return Pinned.of(name)
+        except EbmtError as error:
+            logger.warning("%s; trying the next best", error)
+    return Pinned.of(last)

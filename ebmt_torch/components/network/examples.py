@@ -1,0 +1,62 @@
+"""The near examples that stand in a network's input, in translating and in training alike."""
+
+from collections.abc import Sequence
+
+from ebmt_torch.components.foundation import MOST_ALIGNED, Foundation
+from ebmt_torch.components.network.alphabet import Alphabet
+from ebmt_torch.components.network.masking import MaskedSource
+from ebmt_torch.models.pretrained.finetuning import PairsOfRows
+from ebmt_torch.text.lines import line_steps
+from ebmt_torch.text.messages.marks import without_marks
+from ebmt_torch.text.sentence import Sentence
+
+_LEAST_MATCH = 0.5  # for an encoder, as a far example costs time and teaches it to ignore them
+
+
+def shown_examples(
+    sentences: Sequence[Sentence],
+    foundation: Foundation,
+    alphabet: Alphabet,
+    count: int,
+    is_training: bool = False,
+) -> list[list[tuple[str, str]]]:
+    """For each sentence: up to `count` sources and translations, as the network spells them.
+
+    In training, a stored sentence is never shown a translation of itself, which it would only copy.
+    """
+    shown: list[list[tuple[str, str]]] = [[] for _ in sentences]
+    if not count:
+        return shown
+    language, memory = foundation.source_language, foundation.memory
+    ids = language.encode([each[:MOST_ALIGNED] for each in sentences])
+    least = 0 if alphabet.network.is_prompted else _LEAST_MATCH
+    pairs = foundation.examples.nearest(ids, count + is_training, exact=False, threshold=least)
+    rows = memory.rows_of(pairs.example)
+    texts = memory.sources.texts(rows), memory.targets.texts(rows)
+    for row, source, target in zip(pairs.sentence.tolist(), *texts, strict=True):
+        example = language.tokenize(source)
+        is_own = is_training and example.surfaces == sentences[row].surfaces
+        if not is_own and len(shown[row]) < count:
+            spelling = MaskedSource(example, alphabet)
+            answer = foundation.target_language.tokenize(target).text
+            shown[row].append((spelling.text, spelling.encoded(answer)))
+    return shown
+
+
+def pairs_of_rows(
+    sources: Sequence[str],
+    targets: Sequence[str],
+    foundation: Foundation,
+    alphabet: Alphabet,
+    examples: int,
+) -> PairsOfRows:
+    """A corpus in the network's subwords, with so many examples in each input."""
+    network, inputs, outputs = alphabet.network, list[Sequence[int]](), list[Sequence[int]]()
+    for step in line_steps(len(sources), "Cutting into subwords"):
+        sentences = list(map(foundation.source_language.tokenize, sources[step]))
+        spellings = [MaskedSource(each, alphabet) for each in sentences]
+        shown = shown_examples(sentences, foundation, alphabet, examples, is_training=True)
+        inputs += network.inputs([each.text for each in spellings], shown)
+        texts = (without_marks(target)[0] for target in targets[step])
+        outputs += network.outputs(list(map(MaskedSource.encoded, spellings, texts)))
+    return inputs, outputs
