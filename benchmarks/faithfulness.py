@@ -31,7 +31,7 @@ SETTINGS = [
     ("law-en-fr", SMALL, [*OURS, *PEERS]),
     ("law-en-fr", None, [*OURS, "network"]),
     ("multi30k-en-de", SMALL, [*OURS, *PEERS]),
-    ("django-en-fr", None, [*OURS]),
+    ("django-en-fr", None, ["hybrid"]),
 ]
 
 

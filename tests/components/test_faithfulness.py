@@ -161,3 +161,9 @@ def test_a_free_translation_in_common_words_changes_no_term(model):
     model = copy.deepcopy(model)
     model.add(["Liisa pesee autoa torilla."], ["Lili mos hajót piacon."])
     assert model.translate(["Eero myy autoa torilla."]) == ["Endre elad kocsit piacon."]
+
+
+def test_a_rare_word_is_not_dispensable_because_its_few_uses_have_no_link():
+    rare = [(f"{x} salaa.", f"{y}.") for x, y in [*PEOPLE.items()][:2]] + [("salaa", "titokban")]
+    model = train(pairs() + rare, config_of("hiero", plus=["copycat"]), src="fi", tgt="hu")
+    assert "titokban" in model.translate([STORED[0].replace("ostaa", "ostaa salaa")])[0]

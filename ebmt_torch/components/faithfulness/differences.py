@@ -93,7 +93,7 @@ class Differences:
         match = comparison.pairs.similarity[:, None]
         match = torch.where(added * removed == 0, match.clamp(min=_CUT_MATCH), match)
         most, is_light = _STRICTNESS * (match - _NO_WORDS_AT), match >= _LIGHT_EDIT
-        is_new = ~edit.is_shared & (facts.unlinked(words, 0) <= most)
+        is_new = ~edit.is_shared & (facts.surely_unlinked(words) <= most)
         is_new &= is_light | facts.is_well_known(words)
         is_old = ~edit.is_kept & (facts.unlinked(source, 0) <= most)
 

@@ -12,6 +12,7 @@ from ebmt_torch.text.vocabulary import NULL, SPECIALS, UNK
 
 _LEAST_AFFINITY = 0.001  # from here on, two words translate each other
 _MAIN_SHARE = 0.25  # so do they if the target word has this share of the source word's links
+_LINKED_USES = 4  # that every source word is credited with, as a rare one's links are poor
 _WELL_KNOWN = 100  # links; a word with fewer may well have translations that the lexicon lacks
 
 
@@ -45,6 +46,13 @@ class WordFacts:
         share = self.links(*((empty, words) if side else (words, empty)))[..., side].exp()
         is_plain = lookup(language.is_word, words, False) & (words >= len(SPECIALS))
         return share.masked_fill(~is_plain, 1).masked_fill(words == UNK, 0)
+
+    def surely_unlinked(self, source: Tensor) -> Tensor:
+        """As `unlinked`, but a word is not taken to be dispensable for one or two uses alone."""
+        language, share = self.foundation.source_language, self.unlinked(source, 0)
+        uses = lookup(self.foundation.lexicon.totals[0], source, 0)
+        is_plain = lookup(language.is_word, source, False) & (source >= len(SPECIALS))
+        return torch.where(is_plain, share * uses / (uses + _LINKED_USES), share)
 
     def is_well_known(self, source: Tensor) -> Tensor:
         return lookup(self.foundation.lexicon.totals[0], source, 0) >= _WELL_KNOWN
