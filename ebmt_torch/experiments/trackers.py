@@ -1,17 +1,21 @@
 """Sending a run's curves and scores to TensorBoard, Weights & Biases or MLflow, by accelerate."""
 
 import importlib.util
+import logging
 import os
 import re
 import time
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ebmt_torch.errors import EbmtError, require_choice
 from ebmt_torch.io.settings import flattened
+
+logger = logging.getLogger(__name__)
 
 TRACKERS = "tensorboard", "wandb", "mlflow"
 _PROJECT = "ebmt-torch"  # unless the tracker's own environment variable names another
@@ -51,23 +55,36 @@ def _started(name: str, folder: Path, config: Mapping[str, Any]) -> Any:
     return tracker
 
 
+@contextmanager
+def _harmless(name: str, failed: set[str]) -> Iterator[None]:
+    """A tracker that loses its server or its disk must not cost the model."""
+    try:
+        yield
+    except Exception as error:
+        logger.warning("The tracker %s has failed, and the run goes on without it: %s", name, error)
+        failed.add(name)
+
+
 class Curves:
     """Keeps every point of a run, and hands it to the trackers. Those start at the first point."""
 
     def __init__(self, names: Sequence[str], folder: Path, config: Mapping[str, Any]) -> None:
         self.points: defaultdict[str, list[float]] = defaultdict(list)
-        self._waiting = [partial(_started, name, folder, config) for name in names]
-        self._trackers: list[Any] = []
+        self._names, self._start = names, partial(_started, folder=folder, config=config)
+        self._trackers: dict[str, Any] = {}
+        self._failed: set[str] = set()
 
     def record(self, curve: str, value: float) -> None:
-        while self._waiting:
-            self._trackers.append(self._waiting.pop()())
-        for tracker in self._trackers:
-            # Weights & Biases has one step for all curves, and drops a point that goes back.
-            step = None if tracker.name == "wandb" else len(self.points[curve])
-            tracker.log({re.sub(r"[^\w/ .-]", "_", curve): value}, step=step)
+        for name in [x for x in self._names if x not in self._failed]:
+            with _harmless(name, self._failed):
+                if name not in self._trackers:
+                    self._trackers[name] = self._start(name)
+                # Weights & Biases has one step for all curves, and drops a point that goes back.
+                step = None if name == "wandb" else len(self.points[curve])
+                self._trackers[name].log({re.sub(r"[^\w/ .-]", "_", curve): value}, step=step)
         self.points[curve].append(value)
 
     def close(self) -> None:
-        while self._trackers:
-            self._trackers.pop().finish()
+        for name, tracker in self._trackers.items():
+            with _harmless(name, self._failed):
+                tracker.finish()

@@ -9,8 +9,8 @@ from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ebmt_torch
-from ebmt_torch.io.settings import config_dir, merged
-from ebmt_torch.systems.registry import model_config, model_settings
+from ebmt_torch.io.settings import config_dir, merged, nested
+from ebmt_torch.systems.registry import model_config, model_settings, preset_config
 from tests.manual import command
 
 FILES = "data.train=train.tsv", "data.dev=dev.tsv", "checkpoint=sweep"
@@ -87,14 +87,18 @@ def test_the_rows_of_every_experiment_are_valid_and_differ(ebmt, path):
     with pytest.raises(SystemExit):
         ebmt("train", "--help")  # registers the schemas
     ((key, text),) = OmegaConf.load(path).hydra.sweeper.params.items()
-    values = OverridesParser.create().parse_override(f"{key}={text}").sweep_string_iterator()
+    values = OverridesParser.create().parse_override(f"{key}={text}").sweep_iterator()
     with initialize_config_dir(str(config_dir()), version_base="1.3"):
-        configs = [compose("train", [f"experiment={path.stem}", f"{key}={x}"]) for x in values]
-    rows = set()
-    for config in configs:
-        own = OmegaConf.to_object(config.rows)[config.label]["model"] if config.label else {}
-        rows.add(repr((model_config(merged(OmegaConf.to_object(config.model), own)), config.data)))
-    assert len(rows) == len(configs) > 1
+        whole = compose("train", [f"experiment={path.stem}"])
+    config = {x: OmegaConf.to_container(whole[x], resolve=True) for x in ("model", "data", "rows")}
+    rows = []
+    for value in values:
+        if key == "model":
+            rows.append(repr(preset_config(value, {})))
+        else:
+            own = merged(config, config["rows"][value] if key == "label" else nested({key: value}))
+            rows.append(repr((model_config(own["model"]), own["data"])))
+    assert len(set(rows)) == len(rows) > 1
 
 
 def test_a_mistake_in_a_sweep_gets_one_line(ebmt):

@@ -130,7 +130,7 @@ def test_marginals_equal_enumeration(device):
 def test_the_cube_gives_exactly_the_best_combinations(limit):
     items, scores = torch.randint(10**4, (3, 6)), torch.randint(10**4, (12,))
     beams, node = Beams(5, 6, scores), torch.arange(18) // 6
-    beams.add(node, node * BASE_STEP, items.flatten(), torch.arange(18))
+    beams.recombine(node, node * BASE_STEP, items.flatten(), torch.arange(18))
     start, tails = torch.arange(12) // 6 * 6, torch.randint(3, (12, 2))
     every = scores[:, None, None] + items[tails[:, 0], :, None] + items[tails[:, 1], None]
     expected = [part.flatten().topk(limit).values for part in every.split(6)]

@@ -49,7 +49,7 @@ def test_weighted_similarity_is_differentiable_in_its_exponents():
     model.foundation.examples.double()
     model.components.collocations.source_collocations.double()
     batch, search = batch_of(model, ["We found Zed today."]), model.components.neighbours
-    inputs, pairs, costs = batch.ids, search.find(batch), search.costs(batch)
+    inputs, pairs, costs = batch.ids, search.find(batch), search.costs
     assert torch.all(pairs.similarity < 1)
     assert parameter_gradcheck(
         model.components.neighbours.edit_costs,

@@ -75,7 +75,9 @@ def test_gradients_reach_the_classifier_through_the_soft_mixture():
     )
 
     def mixed():
-        return model.components.voice.rework(model.engine.batch(sentences), forest).labels.features
+        return model.components.voice.adapt_rules(
+            model.engine.batch(sentences), forest
+        ).labels.features
 
     assert parameter_gradcheck(classifier, mixed)
 

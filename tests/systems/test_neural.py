@@ -258,13 +258,15 @@ def network_score(model):
 @pytest.mark.parametrize("family", ["t5", "chat", "decoder only"])
 def test_lora_keeps_only_its_adapters_and_exports_them_merged(networks, family, tmp_path):
     keys = {"finetune.method": "lora", "finetune.steps": 20, "finetune.learning_rate": 0.02}
-    model = train(REST, neural(networks(family), keys | {"finetune.lora_rank": 2}), DEV)
+    keys |= {"finetune.lora_rank": 4, "datastore": False, "network_examples": 0}
+    model = train(REST, neural(networks(family), keys), DEV)
     assert all("lora_" in name for name in model.components.network.tuned.sizes)
-    assert network_score(model) > network_score(train(REST, neural(networks(family)), DEV)) + 1
+    frozen = {"datastore": False, "network_examples": 0}
+    assert network_score(model) > network_score(train(REST, neural(networks(family), frozen))) + 1
     ebmt_torch.save(model, tmp_path / "model")
     export = ["export", f"checkpoint={tmp_path}/model", "format=huggingface"]
     main([*export, f"output={tmp_path}/exported"])
-    again = train(REST, neural(str(tmp_path / "exported")), DEV)
+    again = train(REST, neural(str(tmp_path / "exported"), frozen))
     assert network_score(again) == pytest.approx(network_score(model), abs=1e-3)
     with pytest.raises(SystemExit, match="is there already"):
         main([*export, f"output={tmp_path}/model"])

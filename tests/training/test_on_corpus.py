@@ -147,7 +147,7 @@ def test_steps_are_those_of_a_loop_over_each_candidate(model):
     texts = [generator.choices(list(WORDS.values()), k=generator.randint(0, 6)) for _ in range(30)]
     sentence = torch.tensor([generator.randrange(2) for _ in texts])
     candidates = Candidates(sentence, ragged(list(map(words.encode, texts))), list)
-    steps = find_steps(batch, candidates, model.components.collocations)
+    steps = find_steps(batch, candidates, None)
     origins = batch.origins(candidates)[0].tolist()
     names = "word", "back1", "back2", "back3", "left", "origin", "right", "last_origin", "jump"
     table = steps.table.with_values(steps.table.values[:, list(map(FACTS.index, names))]).tolist()
@@ -160,7 +160,7 @@ def test_steps_are_those_of_a_loop_over_each_candidate(model):
 def test_the_gradient_of_the_expected_statistics():
     model = train(toy_pairs(), on_corpus.with_corrections(config_of("hiero"))).double()
     corrections = model.components.corrections
-    corrections.initialize(model.foundation, None, 10)
+    corrections.initialize(model.foundation, 10)
     lists = folds.scored_lists(model, Corpus.from_rows([("We like tea now.", "我们要茶。")] * 2))
     lists = _with_slots(corrections, lists)
     learner = CorrectionLearner(corrections, model.weights.weight.data / 9, lists)

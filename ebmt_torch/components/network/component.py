@@ -96,9 +96,9 @@ class PretrainedNetwork(Component, ProposesCandidates):
             return self.stored.open()
         return Pinned(self.config.network, self.config.network_revision or "").open()
 
-    def open(self) -> Network:
+    def open(self, pretrained: tuple[Any, Any] | None = None) -> Network:
         """A copy of its own, in float32, with all that fine-tuning has changed."""
-        config, (model, tokenizer) = self.config, self._pretrained()
+        config, (model, tokenizer) = self.config, pretrained or self._pretrained()
         model.to(self.tuned.values.device)
         if config.finetune.method == "lora" and self.tuned.sizes:
             with torch.random.fork_rng([]):  # the adapters' first values are replaced at once
@@ -111,11 +111,11 @@ class PretrainedNetwork(Component, ProposesCandidates):
         prefix, prompt = config.network_prefix, config.network_prompt
         return Network(model, tokenizer, source, target, prefix, prompt, bool(is_chat))
 
-    def _network(self) -> Network:
+    def _network(self, pretrained: tuple[Any, Any] | None = None) -> Network:
         """It is opened at its first use, and again once the module has moved."""
         key = self.tuned.values.device, self.tuned.values.data_ptr(), self._dtype
         if self._opened is None or self._opened[0] != key:
-            self._opened, self._alphabet = (key, self.open()), None
+            self._opened, self._alphabet = (key, self.open(pretrained)), None
             self._opened[1].model.to(self._dtype)
         return self._opened[1]
 
@@ -133,8 +133,7 @@ class PretrainedNetwork(Component, ProposesCandidates):
         self.config.settle(*pretrained)
         if self.stored is not None:
             self.stored.take(*pretrained)
-        del pretrained  # so that it is not held twice
-        self._network()
+        self._network(pretrained)
 
     def fit(self, training: TrainingSet) -> None:
         foundation, sample, config = training.foundation, training.sample, self.config
