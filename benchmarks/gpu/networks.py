@@ -86,3 +86,26 @@ def neural(side):
             _network_scores(side.cpu_model(model), lines[:30]), 0.9
         ),
     }
+
+
+def transformer(side):
+    """`model=transformer_gpu` for a few steps, with every module that suits English."""
+    require_package("transformers")
+    require_package("accelerate")
+    sizes = side.sizes
+    settings = {
+        "model.network_features": ["prior", "examples", "lexicon", "alignment", "collocations"],
+        "model.scratch.width": max(sizes.width // 2, 32),
+        "model.finetune.steps": sizes.steps // 2,
+        "model.minus": ["trees", "joint"],
+        "tuning.rounds": 1,
+    }
+    model = side.train("transformer_gpu", DEMO, sizes.slice // 2, settings, each_stage=True)
+    lines, _, bleu = side.translated("transformer: translation", model, DEMO, sizes.lines // 5)
+    return {
+        "minus the least loss on dev": AsGood(-min(side.curves["network/dev_loss"]), 0.3),
+        "BLEU": AsGood(bleu, 3.0),
+        "translations and scores by the CPU's model": Same(
+            _network_scores(side.cpu_model(model), lines[:30]), 0.9
+        ),
+    }

@@ -23,6 +23,7 @@ PARTS = {
     "corpus": (systems.training_on_the_corpus,),
     "encoder": (networks.encoder,),
     "neural": (networks.neural,),
+    "transformer": (networks.transformer,),
 }
 
 

@@ -13,13 +13,16 @@ from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates
 from ebmt_torch.components.component import Features
+from ebmt_torch.components.drafts import Drafts
 from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.models.grammar.rule_counts import RuleScorer
 from ebmt_torch.search.forest import Forest
 from ebmt_torch.search.options import Options
 from ebmt_torch.search.scorer import StateScorer
 from ebmt_torch.stages.cache import Stages
+from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.sentence import Sentence
 
@@ -116,6 +119,11 @@ class ProposesCandidates(ABC):
 
     @abstractmethod
     def propose(self, batch: Batch, lists: Lists) -> Proposals: ...
+
+    def fit_after_search(  # noqa: B027
+        self, training: TrainingSet, dev: Corpus | None, drafts: Callable[[], Sequence[Drafts]]
+    ) -> None:
+        """Learn from the corpus, once the search is tuned. `drafts()` translates it by folds."""
 
     def fit_on_dev(  # noqa: B027
         self, parts: Sequence[DevPart], stages: Stages, inputs: tuple[Any, ...]

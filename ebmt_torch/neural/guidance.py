@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ebmt_torch.components.network.suggestions import example_subwords
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.pretrained.conventions import T5_PREFIX
 from ebmt_torch.models.pretrained.subwords import Tokenizer
 from ebmt_torch.neural.collocation_loss import SubwordCollocates
-from ebmt_torch.neural.suggestions import example_subwords
 from ebmt_torch.ops.hashing import extend_hash
 from ebmt_torch.ops.ragged import positions, take, where_true
 from ebmt_torch.ops.segments import best_per_key, equal_ranges
@@ -52,7 +52,7 @@ class ExampleLogitsProcessor:
         tables = [(pairs.sentence[:0], pairs.sentence[:0], pairs.similarity[:0])]
         if len(pairs):
             comparison = Comparison.of(inputs, pairs, model.foundation.examples)
-            ids, sound = example_subwords(model, self.tokenizer, comparison)
+            ids, sound = example_subwords(model.foundation, self.tokenizer, comparison)
             context = take(pairs.sentence, ids.owner) + 1
             similarity, usable = take(pairs.similarity, ids.owner), sound
             for back in range(1, _LONGEST_PIECE + 1):

@@ -110,6 +110,12 @@ def scored_lists(model: Translator, corpus: Corpus) -> ScoredLists | None:
     return ScoredLists.cat(list(chain.from_iterable(parts)))[order]
 
 
+def held_folds(model: Translator, corpus: Pairs, run: Run) -> list[NDArray[np.bool_]]:
+    """Masks over the corpus. Those of a large one hold only `tuning.corpus_words` in all."""
+    share = run.tuning.corpus_words / len(model.foundation.examples.source.values)
+    return corpus.folds(FOLDS, share)
+
+
 def fold_lists(
     model: Translator, corpus: Pairs, run: Run, fit: Callable[[Pairs], Translator], inputs: Any
 ) -> list[ScoredLists]:
@@ -128,5 +134,4 @@ def fold_lists(
         run.stages.run("fold", stored, translate, corpus, is_held, run.seed, inputs)
         return stored.lists
 
-    share = run.tuning.corpus_words / len(model.foundation.examples.source.values)
-    return list(filter(None, map(of_fold, corpus.folds(FOLDS, share))))
+    return list(filter(None, map(of_fold, held_folds(model, corpus, run))))

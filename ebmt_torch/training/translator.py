@@ -2,9 +2,8 @@
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -12,6 +11,8 @@ import torch
 import xxhash
 from torch import nn
 
+from ebmt_torch.components.component import Component
+from ebmt_torch.components.drafts import Drafts
 from ebmt_torch.components.roles import ProposesCandidates
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import EbmtError
@@ -27,6 +28,7 @@ from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.training.alignment import aligned_corpus, fit_links, fit_text, kept_pairs
+from ebmt_torch.training.drafts import fold_drafts
 from ebmt_torch.training.final_pass import tune_final_pass
 from ebmt_torch.training.finetuning import finetune, trainable_parts
 from ebmt_torch.training.on_corpus import train_on_corpus, with_corrections
@@ -66,13 +68,13 @@ def _fit_foundation(model: Translator, corpus: Pairs, run: Run) -> TrainingSet:
     return TrainingSet(foundation, kept, bitext, aligned, run.data, stages, run.seed)
 
 
-def _fitted(
+def _built(
     config: TranslatorConfig,
     text: TextConfig,
     corpus: Pairs,
     run: Run,
     tuned: Translator | None = None,
-) -> Translator:
+) -> tuple[Translator, TrainingSet]:
     """With all that is learned from the corpus. What tuning learns comes from `tuned`."""
     torch.manual_seed(run.seed)
     with run.device:
@@ -95,17 +97,44 @@ def _fitted(
             foundation.target_language.extend(offered)
             for component in components:
                 component.update(foundation)
-    return model.eval()
+    return model.eval(), training
+
+
+def _searching(model: Translator) -> list[Component]:
+    """All components but that of the third pass."""
+    proposer: object = model.engine.find(ProposesCandidates)
+    return [x for x in model.engine.components.values() if x is not proposer]
+
+
+def _search_key(model: Translator) -> tuple[Any, ...]:
+    """A third pass has no part in the search, so a sweep over its settings shares those stages."""
+    core = replace(model.config, of_component={})
+    return core, model.foundation, _searching(model), model.weights, model.search_weights
+
+
+def rebuilder(model: Translator, run: Run) -> Callable[[Pairs], Translator]:
+    """Builds the tuned search of `model` from other pairs."""
+    own = {x.name: model.config.of_component[x.name] for x in _searching(model)}
+    config = replace(model.config, components=list(own), of_component=own)
+    return lambda pairs: _built(config, model.text, pairs, run, model)[0]
+
+
+@torch.no_grad()
+def _fit_proposer(
+    model: Translator, training: TrainingSet, corpus: Pairs, dev: Corpus | None, run: Run
+) -> None:
+    def drafts() -> list[Drafts]:
+        sources, fit = dev.sources if dev else [], rebuilder(model, run)
+        return fold_drafts(model, corpus, sources, run, fit, _search_key(model))
+
+    for proposer in model.engine.having(ProposesCandidates):
+        torch.manual_seed(run.seed)
+        proposer.fit_after_search(training, dev, drafts)
 
 
 def _tune(model: Translator, corpus: Pairs, dev: Corpus, run: Run) -> None:
     tuning, parses = run.tuning, run.data.config.parses
-    # A third pass has no part in these stages, so a sweep over its settings shares them.
-    proposer: object = model.engine.find(ProposesCandidates)
-    searching = [x for x in model.engine.components.values() if x is not proposer]
-    core = replace(model.config, of_component={})
-    system = core, model.foundation, searching, model.weights, model.search_weights
-    inputs: tuple[Any, ...] = system, dev, run.measure_key, parses and Path(parses)
+    inputs: tuple[Any, ...] = _search_key(model), dev, run.measure_key, parses and Path(parses)
     if tuning.rounds:
         # Without the later stages' settings, so that the key lacks them.
         rounds = TuningConfig(
@@ -117,10 +146,7 @@ def _tune(model: Translator, corpus: Pairs, dev: Corpus, run: Run) -> None:
             "tuning", weights, lambda: tune(model, dev, rounds, measure), *inputs, rounds
         )
     if tuning.on_corpus:
-        own = {x.name: model.config.of_component[x.name] for x in searching}
-        config = replace(model.config, components=list(own), of_component=own)
-        fit = partial(_fitted, config, model.text, run=run, tuned=model)
-        train_on_corpus(model, corpus, dev, run, fit, inputs)
+        train_on_corpus(model, corpus, dev, run, rebuilder(model, run), inputs)
     if tuning.epochs:
         parts = nn.ModuleDict({name: part for name, (part, _) in trainable_parts(model).items()})
         inputs += tuning, run.seed
@@ -160,7 +186,7 @@ def _dev_score(model: Translator, dev: Corpus, unseen: list[int], measure: TextM
 def _with_held_out(model: Translator, corpus: Pairs, held: Pairs, run: Run) -> Translator:
     """The tuned system, with the pairs that served as dev back in it."""
     if len(corpus) <= _MOST_RETRAINED:
-        return _fitted(model.config, model.text, corpus, run, model)
+        return _built(model.config, model.text, corpus, run, model)[0]
     languages = model.foundation.source_language, model.foundation.target_language
     pairs = zip(held.sources, held.targets, strict=True)
     counts = Counter(x for x in pairs if all(map(Language.clean, languages, x)))
@@ -180,12 +206,20 @@ def _tuned(
         rest, held = corpus.hold_out(_HELD_OUT_SHARE, _HELD_OUT_MOST)
         if len(dev := held.by_source()) < run.tuning.min_sentences:
             logger.warning("The corpus is too small to hold out a dev set; weights are not tuned")
-            return Trained(_fitted(config, text, corpus, run), f"{metric} (no dev set)", 0.0)
+            model, training = _built(config, text, corpus, run)
+            _fit_proposer(model, training, corpus, None, run)
+            return Trained(model, f"{metric} (no dev set)", 0.0)
         logger.info("No dev set: tuning on %d held-out sentences, then adding them back", len(dev))
-    model = _fitted(config, text, rest, run)
+    model, training = _built(config, text, rest, run)
     unseen = _unseen(model, dev, "dev")
-    if all(each.needs_tuning for each in model.engine.having(ProposesCandidates)):
+    proposers = model.engine.having(ProposesCandidates)
+    if not proposers:
+        del training  # it holds much memory
+    if needs_tuning := all(each.needs_tuning for each in proposers):
         _tune(model, rest, dev.select(unseen), run)
+    if proposers:
+        _fit_proposer(model, training, rest, dev.select(unseen), run)
+    if needs_tuning:
         tune_final_pass(model, dev.select(unseen), run)
     score = _dev_score(model, dev, unseen, measure)
     model = model if held is None else _with_held_out(model, corpus, held, run)

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 
 from ebmt_torch.components.batch import Batch
-from ebmt_torch.components.network.alphabet import Alphabet
-from ebmt_torch.components.network.examples import shown_examples
+from ebmt_torch.components.drafts import draft_list
 from ebmt_torch.components.network.masking import MaskedSource
-from ebmt_torch.components.roles import Proposals
+from ebmt_torch.components.network.reading import InputMaker
+from ebmt_torch.components.roles import Lists, Proposals
 from ebmt_torch.models.pretrained.network import Network, Rows
 from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.ragged import buckets
@@ -34,6 +34,7 @@ def generate(
             network.model.generate,
             input_ids=ids,
             attention_mask=mask,
+            **network.features([inputs[at] for at in rows]),
             **({} if network.is_prompted else {"decoder_input_ids": start}),
             num_beams=beam,
             do_sample=False,
@@ -46,14 +47,15 @@ def generate(
     return [texts[at] for at in range(len(inputs))]
 
 
-def unguided_proposals(batch: Batch, alphabet: Alphabet, beam: int, examples: int) -> Proposals:
+def unguided_proposals(batch: Batch, lists: Lists, maker: InputMaker, beam: int) -> Proposals:
     """One text for each input. A paragraph is cut, as networks like to stop after a sentence."""
-    network, foundation = alphabet.network, batch.foundation
+    alphabet, foundation = maker.alphabet, batch.foundation
     parts = [sentences_of(each, foundation.glossary) for each in batch.sentences]
     sentences = [each for own in parts for each in own]
     masked = [MaskedSource(each, alphabet) for each in sentences]
-    shown = shown_examples(sentences, foundation, alphabet, examples)
-    found = generate(network, network.inputs([each.text for each in masked], shown), beam)
+    pairs = zip(parts, map(draft_list, lists), strict=True)
+    drafts = [whole if len(own) == 1 else () for own, whole in pairs for _ in own]
+    found = generate(alphabet.network, maker(sentences, masked, drafts), beam)
     written = map(MaskedSource.decoded, masked, (text.partition("\n")[0] for text in found))
     texts = [reduce(foundation.target_language.join, islice(written, len(own))) for own in parts]
     return Proposals(range(len(batch)), texts, {})

@@ -10,28 +10,39 @@ import torch
 from torch import Tensor, nn
 
 from ebmt_torch.components.batch import Batch, Candidates
+from ebmt_torch.components.clauses.component import Clauses
+from ebmt_torch.components.collocations.component import Collocations
 from ebmt_torch.components.component import Component
 from ebmt_torch.components.dependencies import Uses
+from ebmt_torch.components.drafts import Drafts, merged_drafts
 from ebmt_torch.components.faithfulness.component import Faithfulness
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.network.alone import unguided_proposals
 from ebmt_torch.components.network.alphabet import Alphabet
 from ebmt_torch.components.network.config import PRECISIONS, NetworkConfig, pinned_network
-from ebmt_torch.components.network.examples import pairs_of_rows, shown_examples
 from ebmt_torch.components.network.familiarity import Familiarity, Trust
+from ebmt_torch.components.network.features import SubwordFeatures
 from ebmt_torch.components.network.inputs import NetworkBatch
 from ebmt_torch.components.network.masking import MaskedSource
 from ebmt_torch.components.network.numbers import NumberWords
 from ebmt_torch.components.network.proposals import proposals
+from ebmt_torch.components.network.reading import InputMaker
+from ebmt_torch.components.network.suggestions import SubwordLexicon
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.roles import DevPart, Lists, Proposals, ProposesCandidates
 from ebmt_torch.components.training_set import TrainingSet
+from ebmt_torch.components.voice.component import Voice
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.models.features.modules import MODULES
+from ebmt_torch.models.features.networks import add_features
 from ebmt_torch.models.pretrained.finetuning import PairsOfRows, finetune_network
 from ebmt_torch.models.pretrained.guide import Guide, Shortlist
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.lora import with_adapters
 from ebmt_torch.models.pretrained.network import Network
+from ebmt_torch.models.pretrained.scratch import ScratchNetwork
 from ebmt_torch.models.pretrained.stored import StoredNetwork
+from ebmt_torch.models.pretrained.subwords import Tokenizer
 from ebmt_torch.models.pretrained.weights import TunedWeights
 from ebmt_torch.ops.devices import fastest_dtype
 from ebmt_torch.ops.growth import growth
@@ -40,6 +51,7 @@ from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.progress import track
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.messages.marks import without_marks
 
 logger = logging.getLogger(__name__)
@@ -58,6 +70,9 @@ class PretrainedNetwork(Component, ProposesCandidates):
     has_top_level_keys = True
     thread_safe = inference_safe = runs_own_stages = True
     faithfulness = Uses(Faithfulness)
+    collocations = Uses(Collocations)
+    voice = Uses(Voice)
+    clauses = Uses(Clauses)
     learning_rates: ClassVar = {}  # `tuning.epochs` leaves it alone
     final_weights: Mapping[str, float] = {
         "network": 0.0,
@@ -78,10 +93,11 @@ class PretrainedNetwork(Component, ProposesCandidates):
         super().__init__(config, text)
         self.tuned, self.guide = TunedWeights(), Guide()
         self.familiarity, self.trust, self.numbers = Familiarity(), Trust(), NumberWords()
-        self.stored = StoredNetwork() if config.network_stored else None
+        self.stored = StoredNetwork() if config.network_stored and not config.is_scratch else None
+        self.scratch = ScratchNetwork(config.scratch) if config.is_scratch else None
         self._opened: tuple[Hashable, Network] | None = None
         self._alphabet: Alphabet | None = None
-        self.needs_tuning = not config.network_alone
+        self.needs_tuning = not config.network_alone or "prior" in config.network_features
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy opens the network for itself."""
@@ -92,6 +108,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
         return PRECISIONS[self.config.network_precision] or fastest_dtype(self.tuned.values.device)
 
     def _pretrained(self) -> tuple[Any, Any]:
+        if self.scratch is not None:
+            return self.scratch.open()
         if self.stored is not None and self.stored.sizes:
             return self.stored.open()
         return Pinned(self.config.network, self.config.network_revision or "").open()
@@ -99,6 +117,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
     def open(self, pretrained: tuple[Any, Any] | None = None) -> Network:
         """A copy of its own, in float32, with all that fine-tuning has changed."""
         config, (model, tokenizer) = self.config, pretrained or self._pretrained()
+        if config.network_features:
+            add_features(model, config.network_features)
         model.to(self.tuned.values.device)
         if config.finetune.method == "lora" and self.tuned.sizes:
             with torch.random.fork_rng([]):  # the adapters' first values are replaced at once
@@ -125,7 +145,33 @@ class PretrainedNetwork(Component, ProposesCandidates):
             self._alphabet = Alphabet(network, foundation, self.numbers)
         return self._alphabet
 
+    def _features(self, foundation: Foundation) -> SubwordFeatures:
+        """Only those that the network has a module for."""
+        network, names = self._network(), self.config.network_features
+        cutter = Tokenizer(network.tokenizer)
+        return SubwordFeatures(
+            foundation,
+            cutter,
+            network.longest,
+            network.prefix,
+            self.collocations if "collocations" in names else None,
+            self.voice if "voice" in names else None,
+            self.clauses if "clauses" in names else None,
+            SubwordLexicon(cutter) if "lexicon" in names else None,
+        )
+
+    def maker(self, foundation: Foundation) -> InputMaker:
+        alphabet, names = self.alphabet(foundation), self.config.network_features
+        examples = self.config.examples_for(alphabet.network)
+        features = self._features(foundation) if names else None
+        return InputMaker(foundation, alphabet, examples, names, features)
+
     def prepare(self) -> None:
+        for name, part in (("voice", self.voice), ("clauses", self.clauses)):
+            if name in self.config.network_features and (part is None or part.is_idle):
+                raise EbmtError(f"network_features has {name}, which needs {MODULES[name][1]}")
+        if self.scratch is not None:
+            return
         pinned = pinned_network(self.config, self.text)
         self.config.network, self.config.network_revision = pinned.name, pinned.revision
         logger.info("The network is %s, at %s", pinned.name, pinned.revision[:12])
@@ -136,53 +182,70 @@ class PretrainedNetwork(Component, ProposesCandidates):
         self._network(pretrained)
 
     def fit(self, training: TrainingSet) -> None:
+        sample, stages = training.sample, training.stages
+        self.numbers.fit(zip(sample.sources, sample.targets, strict=True))
+        stages.fit("familiarity", self.familiarity, sample.source_ids)
+        if (scratch := self.scratch) is not None:
+
+            def learn_subwords() -> None:
+                scratch.fit([*sample.sources, *sample.targets], training.seed)
+
+            stages.run("subwords", scratch, learn_subwords, sample.corpus, training.seed)
+            self.trust.make_whole()  # it knows no more of the languages than the memory does
+
+    def fit_after_search(
+        self, training: TrainingSet, dev: Corpus | None, drafts: Callable[[], Sequence[Drafts]]
+    ) -> None:
         foundation, sample, config = training.foundation, training.sample, self.config
         prompt = config.network_prefix, config.network_prompt, config.network_chat
-        identity = training.bitext, training.sample_size, config.network_revision, prompt
+        network = config.network_revision, self.scratch
+        identity = training.bitext, training.sample_size, network, prompt
 
         @cache
-        def spelled(examples: int) -> PairsOfRows:
-            alphabet = self.alphabet(foundation)
-            return pairs_of_rows(sample.sources, sample.targets, foundation, alphabet, examples)
+        def plain() -> PairsOfRows:
+            maker = InputMaker(foundation, self.alphabet(foundation))
+            return maker.of_pairs(sample.sources, sample.targets, {})
 
         def fit_lm() -> None:
-            self.guide.fit_lm(spelled(0)[1], self.alphabet(foundation).network.size)
+            self.guide.fit_lm(plain()[1], self._network().size)
 
         def store() -> None:
-            self.guide.store.fit(self.alphabet(foundation).network, *spelled(0))
+            self.guide.store.fit(self._network(), *plain())
 
-        self.numbers.fit(zip(sample.sources, sample.targets, strict=True))
-        training.stages.fit("familiarity", self.familiarity, sample.source_ids)
         if not config.network_alone:
             training.stages.run("subword lm", self.guide.lm, fit_lm, identity)
         if config.finetune.is_wanted:
-            self._finetune(training, spelled, identity)
+            lists = drafts() if "prior" in config.network_features else []
+            self._finetune(training, dev, lists, identity)
         if config.datastore and not config.network_alone:
             weights = self.tuned, self._dtype
             training.stages.run("datastore", self.guide.store, store, identity, *weights)
 
     def _finetune(
-        self, training: TrainingSet, spelled: Callable[[int], PairsOfRows], identity: Any
+        self, training: TrainingSet, dev: Corpus | None, drafts: Sequence[Drafts], identity: Any
     ) -> None:
-        """`spelled` gives the corpus with so many examples an input. `identity` stands for it."""
-        foundation, stages, config = training.foundation, training.stages, self.config.finetune
-        examples = self.config.examples_for(self._network())
-        dev = training.data.in_languages(self.text).corpus("dev") if config.patience else None
-        if dev is not None:
+        """`identity` stands for the corpus and the untrained network."""
+        stages, config, sample = training.stages, self.config.finetune, training.sample
+        maker = self.maker(training.foundation)
+        if dev := dev if config.patience else None:
             rows = [row for row, references in enumerate(dev.references) if references]
             dev = dev.select(rows[:: len(rows) // _DEV_PAIRS + 1])
 
         def finetune() -> None:
-            alphabet, network, held = self.alphabet(foundation), self.open(), None
-            if dev:
-                held = pairs_of_rows(dev.sources, dev.targets, foundation, alphabet, examples)
-            (rows, outputs), seed = spelled(examples), training.seed
+            network, lists = self.open(), merged_drafts(drafts)
+            held = maker.of_pairs(dev.sources, dev.targets, lists) if dev else None
+            (rows, outputs), seed = (
+                maker.of_pairs(sample.sources, sample.targets, lists),
+                training.seed,
+            )
             finetune_network(
                 network, rows, outputs, config, self._dtype, seed, held, stages.snapshots
             )
             self.tuned.take_from(network.model)
 
-        inputs = identity, examples, dev, config, self._dtype, training.seed, rank_count()
+        parts = [training.foundation, self.collocations, self.voice, self.clauses]
+        shown = maker.examples, maker.modules, parts if maker.modules else None, drafts
+        inputs = identity, shown, dev, config, self._dtype, training.seed, rank_count()
         stages.run("network", self.tuned, finetune, *inputs)
 
     def refit(self, tuned: Any, training: TrainingSet) -> None:
@@ -194,6 +257,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
             found = [x for part in track(parts, "Fitting the guide") for x in self._followed(part)]
             *columns, right, log_probs = map(torch.cat, zip(*found, strict=True))
             self.guide.mixer.fit(Shortlist(*columns), right)
+            if self.scratch is not None:
+                return
             if log_probs.mean() > _LEAST_SKILL:
                 self.trust.fit(torch.cat([self.familiarity(part.batch.ids) for part in parts]))
             else:
@@ -202,14 +267,15 @@ class PretrainedNetwork(Component, ProposesCandidates):
                 )
                 self.trust.make_whole()
 
-        stages.run("guide", nn.ModuleList([self.guide.mixer, self.trust]), fit, *inputs)
+        if not self.config.network_alone:
+            stages.run("guide", nn.ModuleList([self.guide.mixer, self.trust]), fit, *inputs)
 
     def _followed(self, part: DevPart) -> Iterator[tuple[Tensor, ...]]:
         """For each subword of the references: the guide's choices, it, and its log probability."""
-        alphabet = self.alphabet(part.batch.foundation)
-        network = alphabet.network
-        shown = self.config.examples_for(network)
-        prepared = NetworkBatch(part.batch, part.lists(), alphabet, self.guide.store, shown)
+        prepared = NetworkBatch(
+            part.batch, part.lists(), self.maker(part.batch.foundation), self.guide.store
+        )
+        network = prepared.network
         texts = (without_marks(references[0])[0] for references in part.references)
         outputs = network.outputs(list(map(MaskedSource.encoded, prepared.spellings, texts)))
         size = _FITTED_SENTENCES * growth(network.device, most=4)
@@ -232,20 +298,19 @@ class PretrainedNetwork(Component, ProposesCandidates):
 
     def propose(self, batch: Batch, lists: Lists) -> Proposals:
         with _turn:
-            alphabet = self.alphabet(batch.foundation)
-            shown = self.config.examples_for(alphabet.network)
+            maker, beam = self.maker(batch.foundation), self.config.network_beam
             if self.config.network_alone:
-                return unguided_proposals(batch, alphabet, self.config.network_beam, shown)
-            prepared = NetworkBatch(batch, lists, alphabet, self.guide.store, shown)
+                return unguided_proposals(batch, lists, maker, beam)
+            prepared = NetworkBatch(batch, lists, maker, self.guide.store)
             trust = self.trust(self.familiarity(batch.ids), prepared.setting.match)
-            beam, is_checked = self.config.network_beam, self.faithfulness is not None
+            # A network that has only read the memory is no judge of it.
+            is_checked = self.faithfulness is not None and self.scratch is None
             return proposals(batch, lists, prepared, self.guide, trust, beam, is_checked)
 
     def explain(self, batch: Batch, chosen: Candidates) -> Sequence[Any]:
         """What the network was given."""
         with _turn:
-            alphabet = self.alphabet(batch.foundation)
-            count = self.config.examples_for(network := alphabet.network)
-            shown = shown_examples(batch.sentences, batch.foundation, alphabet, count)
-            rows = network.inputs([MaskedSource(x, alphabet).text for x in batch.sentences], shown)
-            return [{"prompt": network.source_text(row)} for row in rows]
+            maker = self.maker(batch.foundation)
+            spellings = [MaskedSource(x, maker.alphabet) for x in batch.sentences]
+            rows = maker(batch.sentences, spellings, [()] * len(batch))
+            return [{"prompt": maker.alphabet.network.source_text(row)} for row in rows]

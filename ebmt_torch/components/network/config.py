@@ -7,10 +7,12 @@ from typing import Any
 import torch
 
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
+from ebmt_torch.models.features.modules import MODULES
 from ebmt_torch.models.pretrained.conventions import default_networks
 from ebmt_torch.models.pretrained.finetuning import FinetuneConfig
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.network import Network
+from ebmt_torch.models.pretrained.scratch import ScratchConfig
 from ebmt_torch.text.bitext import TextConfig
 
 logger = logging.getLogger(__name__)
@@ -23,18 +25,20 @@ _PROMPTED_EXAMPLES = 3  # those that a decoder-only network is shown
 class NetworkConfig:
     """The keys of the `network` component, which stand directly under `model.`."""
 
-    network: str = "auto"  # a name on the Hugging Face hub, or a folder
+    network: str = "auto"  # a name on the Hugging Face hub, a folder, or `scratch`
     network_revision: str | None = None
     network_prefix: str | None = None  # before each source, in place of the family's own
     network_prompt: str | None = None  # of a decoder-only network, with {source}, {target}, {text}
     network_chat: bool | None = None  # use its chat template; training settles it, if there is one
     network_examples: int | None = None  # near examples in its input; by default 3 in a prompt
+    network_features: list[str] = field(default_factory=list)  # the modules that it is trained with
     network_stored: bool = False  # keep the whole network in the checkpoint
     network_beam: int = 4
     network_precision: str = "auto"
     network_alone: bool = False  # a baseline: its own beam search, with no help from the memory
     datastore: bool = True  # keep the decoder's states for the memory
     finetune: FinetuneConfig = field(default_factory=FinetuneConfig)
+    scratch: ScratchConfig = field(default_factory=ScratchConfig)
 
     def __post_init__(self) -> None:
         require_at_least(1, network_beam=self.network_beam)
@@ -42,10 +46,21 @@ class NetworkConfig:
         if self.network_prompt is not None and "{text}" not in self.network_prompt:
             raise EbmtError("network_prompt must have {text} where the source goes")
         require_choice("network_precision", self.network_precision, PRECISIONS)
+        for name in self.network_features:
+            require_choice("network_features", name, MODULES)
+        if (self.is_scratch or self.network_features) and not self.finetune.is_wanted:
+            raise EbmtError("a new network or new features must be trained; give finetune.steps")
+        if self.is_scratch and self.finetune.method == "lora":
+            raise EbmtError("LoRA adapts a pretrained network; network=scratch has random weights")
+
+    @property
+    def is_scratch(self) -> bool:
+        return self.network == "scratch"
 
     def examples_for(self, network: Network) -> int:
         """How many near examples its input shows."""
         usual = _PROMPTED_EXAMPLES if network.is_prompted and not self.network_alone else 0
+        usual = usual or int("examples" in self.network_features)
         return usual if self.network_examples is None else self.network_examples
 
     def settle(self, model: Any, tokenizer: Any) -> None:
@@ -57,6 +72,8 @@ class NetworkConfig:
                 raise EbmtError(
                     "this network must learn to read network_examples; give finetune.steps too"
                 )
+        elif self.network_features:
+            raise EbmtError("network_features needs a network with an encoder")
         elif self.network_chat is None:
             self.network_chat = bool(tokenizer.chat_template)
 

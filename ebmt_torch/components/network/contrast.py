@@ -44,7 +44,7 @@ def verdicts(
     if rows:
         at = sentence.new_tensor([at for at, *_ in rows])
         texts, own = outputs[at].tolist(), take(plain, at)
-        if prepared.shows_examples:  # they would make a copy of the example seem to fit the input
+        if not prepared.is_plain:  # examples or drafts would make a copy seem to fit the input
             inputs = network.inputs([prepared.spellings[x].text for _, x, _ in rows])
             own = _log_probabilities(network, inputs, texts).to(plain)
         others = _log_probabilities(network, network.inputs([text for *_, text in rows]), texts)

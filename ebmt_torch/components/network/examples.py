@@ -5,9 +5,6 @@ from collections.abc import Sequence
 from ebmt_torch.components.foundation import MOST_ALIGNED, Foundation
 from ebmt_torch.components.network.alphabet import Alphabet
 from ebmt_torch.components.network.masking import MaskedSource
-from ebmt_torch.models.pretrained.finetuning import PairsOfRows
-from ebmt_torch.text.lines import line_steps
-from ebmt_torch.text.messages.marks import without_marks
 from ebmt_torch.text.sentence import Sentence
 
 _LEAST_MATCH = 0.5  # for an encoder, as a far example costs time and teaches it to ignore them
@@ -41,22 +38,3 @@ def shown_examples(
             answer = foundation.target_language.tokenize(target).text
             shown[row].append((spelling.text, spelling.encoded(answer)))
     return shown
-
-
-def pairs_of_rows(
-    sources: Sequence[str],
-    targets: Sequence[str],
-    foundation: Foundation,
-    alphabet: Alphabet,
-    examples: int,
-) -> PairsOfRows:
-    """A corpus in the network's subwords, with so many examples in each input."""
-    network, inputs, outputs = alphabet.network, list[Sequence[int]](), list[Sequence[int]]()
-    for step in line_steps(len(sources), "Cutting into subwords"):
-        sentences = list(map(foundation.source_language.tokenize, sources[step]))
-        spellings = [MaskedSource(each, alphabet) for each in sentences]
-        shown = shown_examples(sentences, foundation, alphabet, examples, is_training=True)
-        inputs += network.inputs([each.text for each in spellings], shown)
-        texts = (without_marks(target)[0] for target in targets[step])
-        outputs += network.outputs(list(map(MaskedSource.encoded, spellings, texts)))
-    return inputs, outputs

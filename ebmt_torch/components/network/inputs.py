@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 
 from ebmt_torch.components.batch import Batch
+from ebmt_torch.components.drafts import draft_list
 from ebmt_torch.components.network.alphabet import Alphabet
-from ebmt_torch.components.network.examples import shown_examples
 from ebmt_torch.components.network.masking import MaskedSource
+from ebmt_torch.components.network.reading import InputMaker
 from ebmt_torch.components.roles import Lists
 from ebmt_torch.models.pretrained.datastore import Datastore
 from ebmt_torch.models.pretrained.guide import GuideContext
@@ -82,21 +83,17 @@ def _spellings(batch: Batch, alphabet: Alphabet) -> list[MaskedSource]:
 class NetworkBatch:
     """A batch in a network's subwords, with the hybrid's translations and the nearest examples.
 
-    `lists` are the other components' translations of each sentence, best first. The network's input
-    shows up to so many `examples`.
+    `lists` are the other components' translations of each sentence, best first.
     """
 
-    def __init__(
-        self, batch: Batch, lists: Lists, alphabet: Alphabet, store: Datastore, examples: int
-    ) -> None:
-        self.network, self._batch, self._alphabet = alphabet.network, batch, alphabet
-        self._examples, self.spellings = _examples(batch), _spellings(batch, alphabet)
+    def __init__(self, batch: Batch, lists: Lists, maker: InputMaker, store: Datastore) -> None:
+        self.network, self._batch, self._alphabet = maker.alphabet.network, batch, maker.alphabet
+        self._examples, self.spellings = _examples(batch), _spellings(batch, maker.alphabet)
         # The sentences that an added pair translates as they stand.
         self.added = {x.sentence for x in self._examples if x.is_added and _says_the_same(x, batch)}
         texts = [each.text for each in self.spellings]
-        shown = shown_examples(batch.sentences, batch.foundation, alphabet, examples)
-        self.shows_examples = any(shown)
-        self.inputs = self.network.inputs(texts, shown)
+        self.is_plain = maker.is_plain
+        self.inputs = maker(batch.sentences, self.spellings, list(map(draft_list, lists)))
         self.outputs = [
             self.network.outputs([spelling.encoded(option.text) for option in options])
             for spelling, options in zip(self.spellings, lists, strict=True)
@@ -107,7 +104,7 @@ class NetworkBatch:
         # The posterior of each translation within its list.
         self.shares = segment_log_softmax(scores, as_ids(owners), len(batch)).exp()
         voters = self._voters(owners)
-        bare = self.network.inputs(texts) if self.shows_examples else self.inputs
+        bare = self.inputs if self.is_plain else self.network.inputs(texts)
         self.setting = GuideContext(
             NgramVotes(voters, len(batch)),
             segment_max(voters.weights[:, 1], voters.sentence, len(batch)),

@@ -24,6 +24,7 @@ _TRUSTED_PLAIN_BEAM = 2  # the unguided beam is narrow where the memory is trust
 _USUAL_SHARE = 0.9  # of the length of the network's own best; `shortfall` starts below it
 _FEW_REPEATS = 2  # repeated trigrams that any sentence may have
 _REPEATED_SHARE = 0.15  # of a long sentence, which may well say a term twice
+_BROKEN = "\ufffd"  # what is left of a character whose bytes a network began and did not end
 _MARGIN = 4.0  # half of all rows fall this far behind, and one winner in fifty
 
 
@@ -91,6 +92,8 @@ def _texts(
             continue
         written, others = spelling.alphabet.network.text(ids), " ".join(x.text for x in lists[row])
         if not spelling.is_whole(written, others) or loops(ids, prepared.outputs[row][0]):
+            continue
+        if _BROKEN in written and _BROKEN not in others:
             continue
         text = spelling.decoded(written)
         is_complete = not needed[row] or len(language.tokenize(text).later_starts) >= needed[row]

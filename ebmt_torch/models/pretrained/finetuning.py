@@ -46,7 +46,9 @@ class FinetuneConfig:
     """The keys under `model.finetune`."""
 
     steps: int = 0
-    minutes: float = 0.0  # with both, it stops at the first; with neither, the network is frozen
+    epochs: float = 0.0
+    minutes: float = 0.0  # it stops at the first of these three; with none, the network is frozen
+    label_smoothing: float = 0.0
     learning_rate: float | None = None
     batch_tokens: int = 1024  # of both sides, on each rank
     accumulate: int = 1  # batches whose gradients make one step
@@ -56,17 +58,19 @@ class FinetuneConfig:
     patience: int = 3  # it stops after so many looks at dev that gain nothing; 0 never looks
 
     def __post_init__(self) -> None:
-        for key in ("steps", "minutes", "patience"):
+        for key in ("steps", "epochs", "minutes", "patience"):
             require_at_least(0, **{f"finetune.{key}": getattr(self, key)})
         for key in ("batch_tokens", "accumulate", "lora_rank"):
             require_at_least(1, **{f"finetune.{key}": getattr(self, key)})
+        smoothing = min(self.label_smoothing, 1 - self.label_smoothing)
+        require_at_least(0, **{"finetune.label_smoothing": smoothing})
         require_choice("finetune.method", self.method, ("full", "lora"))
         if self.precision is not None:
             require_choice("finetune.precision", self.precision, ("float32", "bfloat16", "float16"))
 
     @property
     def is_wanted(self) -> bool:
-        return bool(self.steps or self.minutes)
+        return bool(self.steps or self.epochs or self.minutes)
 
 
 class Snapshots(Protocol):
@@ -87,10 +91,11 @@ class _Progress:
     best_loss: float = math.inf  # on dev
     looks_since_best: float = 0
 
-    def share_of(self, config: FinetuneConfig) -> float:
+    def share_of(self, config: FinetuneConfig, corpus_size: int) -> float:
         """Of the budget. The first rank's clock decides, so that all ranks stop together."""
-        by_steps = self.steps / (config.steps or math.inf)
-        return from_first_rank(max(by_steps, self.seconds / 60 / (config.minutes or math.inf)))
+        done = self.steps, self.pairs / corpus_size, self.seconds / 60
+        budgets = config.steps, config.epochs, config.minutes
+        return from_first_rank(max(x / y for x, y in zip(done, budgets, strict=True) if y))
 
 
 def _sizes(pairs: PairsOfRows) -> Tensor:
@@ -119,11 +124,12 @@ class _Trainer:
         self.progress, self.best = _Progress(), list[Tensor]()
 
     def _losses(self, pairs: PairsOfRows, rows: list[int], model: Any = None) -> Tensor:
-        """Of each subword of these outputs."""
+        """Of each subword of these outputs. `model` is given only in training."""
         inputs, outputs = ([side[row] for row in rows] for side in pairs)
         logits = self.network.logits(inputs, outputs, model).float()
         wanted = Ragged.from_lists(outputs, self.network.device).values
-        return cross_entropy(logits, wanted, reduction="none")
+        smoothing = self.config.label_smoothing if model else 0.0
+        return cross_entropy(logits, wanted, reduction="none", label_smoothing=smoothing)
 
     def batches(self, pairs: PairsOfRows, seed: int) -> Iterator[tuple[int, list[int]]]:
         """The epoch and the rows of each batch that this rank has still to see."""
@@ -142,7 +148,7 @@ class _Trainer:
             self.model.train(epoch > 0)  # dropout only slows learning until pairs come again
             with accelerator.accumulate(self.model):
                 loss = self._losses(pairs, rows, self.model).mean()
-                accelerator.backward(loss)
+                accelerator.backward(loss + self.network.feature_loss)
             progress.pairs += len(rows) * rank_count()
         accelerator.clip_grad_norm_(self.weights, _LARGEST_GRADIENT)
         self.optimizer.step()
@@ -197,7 +203,7 @@ class _Trainer:
         progress, batches = self.progress, self.batches(pairs, seed)
         checked, saved = progress.steps, progress.seconds
         for percent in track(range(1, 101), "Fine-tuning the network"):
-            while (share := progress.share_of(self.config)) < percent / 100:
+            while (share := progress.share_of(self.config, len(pairs[0]))) < percent / 100:
                 # Dropout follows from the step, so a run that is resumed ends as any other.
                 torch.manual_seed(hash((seed, progress.steps, own_rank())))
                 self.step(pairs, batches, share)

@@ -22,11 +22,11 @@ _SECONDS_TO_ANSWER = 10  # a hub that takes longer counts as offline, and the ca
 _HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 
 
-def _transformers() -> Any:
+def import_transformers() -> Any:
     try:
         import transformers
     except ImportError:
-        raise EbmtError("a pretrained network needs `pip install 'ebmt-torch[neural]'`") from None
+        raise EbmtError("a network needs `pip install 'ebmt-torch[neural]'`") from None
     transformers.logging.disable_progress_bar()  # type: ignore[no-untyped-call]
     return transformers
 
@@ -55,7 +55,7 @@ def _folder_digest(folder: Path) -> str:
 
 def _is_reachable(name: str) -> bool:
     """One short try. Without it, an offline machine waits a minute for the library's retries."""
-    _transformers()  # it names the extra that is missing
+    import_transformers()  # it names the extra that is missing
     import huggingface_hub
 
     try:
@@ -68,7 +68,7 @@ def _is_reachable(name: str) -> bool:
 
 def _commit(name: str, revision: str | None, is_online: bool = True) -> str | None:
     """None if it has no safetensors."""
-    cached_file = _transformers().utils.cached_file
+    cached_file = import_transformers().utils.cached_file
     find = partial(cached_file, name, revision=revision, local_files_only=not is_online)
     config = Path(find("config.json"))
     found = (find(file, _raise_exceptions_for_missing_entries=False) for file in _WEIGHTS)
@@ -122,7 +122,7 @@ class Pinned:
         if _is_reachable(self.name):
             return self.name, options | {"revision": self.revision}
         # By its name, the library would ask the hub for optional files, whatever it is told.
-        cached_file = _transformers().utils.cached_file
+        cached_file = import_transformers().utils.cached_file
         config = cached_file(
             self.name, "config.json", revision=self.revision, local_files_only=True
         )
@@ -130,7 +130,7 @@ class Pinned:
 
     def _open(self, kind_for: Callable[[Any], str]) -> tuple[Any, Any]:
         """`kind_for` is given the config, which it may change, and names the class."""
-        library = _transformers()
+        library = import_transformers()
         with _opening(self.name), torch.device("cpu"):
             place, options = self._place()
             config = library.AutoConfig.from_pretrained(place, **options)
@@ -155,7 +155,7 @@ class Pinned:
                 config.num_hidden_layers = layers or -(-2 * depth // 3)
             return "AutoModel"
 
-        reports = _transformers().logging  # it would list every weight that is left out
+        reports = import_transformers().logging  # it would list every weight that is left out
         level = reports.get_verbosity()
         reports.set_verbosity_error()
         try:

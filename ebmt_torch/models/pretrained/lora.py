@@ -19,4 +19,9 @@ def with_adapters(model: Any, rank: int) -> Any:
     config = peft.LoraConfig(
         r=rank, lora_alpha=2 * rank, target_modules="all-linear", fan_in_fan_out=is_transposed
     )
-    return peft.get_peft_model(model, config)
+    # The feature modules are new, so they learn whole.
+    features = model._modules.pop("ebmt_features", None)
+    adapted = peft.get_peft_model(model, config)
+    if features is not None:
+        model.ebmt_features = features
+    return adapted

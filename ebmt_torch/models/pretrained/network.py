@@ -1,15 +1,16 @@
 """One face for networks that translate, with an encoder or from a prompt."""
 
-import inspect
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from itertools import chain
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
+from ebmt_torch.models.features.batches import FeaturedIds, padded
+from ebmt_torch.models.features.modules import FeaturePass
 from ebmt_torch.models.pretrained.conventions import language_name, settle_languages
 from ebmt_torch.models.pretrained.masks import always_mask
 from ebmt_torch.models.pretrained.prompts import ChatPrompt, Examples, PlainPrompt
@@ -35,7 +36,13 @@ def _last_widening(model: Any) -> nn.Module:
         outer, inner = (
             (shape if isinstance(module, nn.Linear) else shape[::-1]) if len(shape) == 2 else (0, 0)
         )
-        if module is not output and not isinstance(module, nn.Embedding) and outer > inner == width:
+        is_ours = name.startswith("ebmt_features")
+        if (
+            not is_ours
+            and module is not output
+            and not isinstance(module, nn.Embedding)
+            and outer > inner == width
+        ):
             found = module
     return cast(nn.Module, found)
 
@@ -58,7 +65,7 @@ class Network:
         always_mask(model)
         self.is_prompted = not model.config.is_encoder_decoder
         convention = settle_languages(model, tokenizer, source, target)
-        self.start, self._prefix = convention.start, convention.prefix if prefix is None else prefix
+        self.start, self.prefix = convention.start, convention.prefix if prefix is None else prefix
         self._context: int = getattr(model.config, "max_position_embeddings", 2 * _LONGEST)
         self.longest = min(self._context // (1 + self.is_prompted), _LONGEST)
         self.size: int = model.get_output_embeddings().weight.shape[0]
@@ -69,7 +76,7 @@ class Network:
         if self.is_prompted:
             names = language_name(source), language_name(target)
             kind = ChatPrompt if is_chat else PlainPrompt
-            self._prompt = kind(tokenizer, names, self._prefix, prompt)
+            self._prompt = kind(tokenizer, names, self.prefix, prompt)
             self.end, self._before_answer = self._prompt.end(), kind.before_answer
             texts = tokenizer.batch_decode([[number] for number in range(len(tokenizer))])
             self._banned |= {number for number, text in enumerate(texts) if "\n" in text}
@@ -78,6 +85,7 @@ class Network:
         self.stops = sorted(set(last) - self._banned)  # the subwords that end a sentence
         # The tap's last input. After `logits`, it has a row for each of those.
         self.states = torch.zeros(0)
+        self.feature_loss: Tensor | float = 0.0  # what its modules add to the loss, after `logits`
         self.tap = _last_widening(model)
         self.tap.register_forward_pre_hook(self._note_states)
 
@@ -110,7 +118,7 @@ class Network:
         pairs = zip(texts, examples or [()] * len(texts), strict=True)
         if self.is_prompted:
             return [self._prompt.ids(*pair, self._context - self.longest) for pair in pairs]
-        rows: Rows = self.tokenizer([self._prefix + text for text in texts])["input_ids"]
+        rows: Rows = self.tokenizer([self.prefix + text for text in texts])["input_ids"]
         rows = [[*row[:-1][: self.longest - 1], row[-1]] for row in rows]
         return [self._followed_by(row, own) for row, (_, own) in zip(rows, pairs, strict=True)]
 
@@ -163,6 +171,25 @@ class Network:
         places = ids.new_tensor(list(chain.from_iterable(spans)))
         return arguments | ({} if self.is_prompted else {"decoder_input_ids": ids}), places
 
+    def features(self, inputs: Rows) -> dict[str, Tensor]:
+        """The padded features that these inputs carry, if any, on the device."""
+        rows = [x.features for x in inputs if isinstance(x, FeaturedIds)]
+        batch = padded(rows, 0) if rows else {}
+        return {key: x.to(self.device, non_blocking=True) for key, x in batch.items()}
+
+    @contextmanager
+    def using(
+        self, features: dict[str, Tensor], ids: Tensor, mask: Tensor
+    ) -> Iterator[FeaturePass]:
+        """The model's feature modules work within this context, unless there are no features."""
+        modules = getattr(self.model, "ebmt_features", None)
+        if modules is not None and features:
+            with modules(self.model, features | {"input_ids": ids, "attention_mask": mask}) as own:
+                yield own
+        else:
+            with nullcontext() if modules is None else modules.idle():
+                yield FeaturePass({})
+
     def run(self, module: Any = None, **arguments: Any) -> Any:
         """Call the model, or else a part or a wrapper of it."""
         with unplanned_attention(self.device):
@@ -171,52 +198,10 @@ class Network:
     def logits(self, inputs: Rows, outputs: Rows, model: Any = None) -> Tensor:
         """[tokens of all the outputs, V]. `model` may be a wrapper of the network's own."""
         arguments, places = self.forced(inputs, outputs)
-        logits = self.run(model, **arguments).logits
+        source = arguments["input_ids"], arguments["attention_mask"]
+        with self.using(self.features(inputs), *source) as own:
+            logits = self.run(model, **arguments).logits
+        if own.loss is not None:
+            self.feature_loss = self.model.config.ebmt_alignment_weight * own.loss
         self.states = take(self.states.flatten(0, 1), places)
         return take(logits.flatten(0, 1), places)
-
-
-class DecoderSteps:
-    """Decoding of a batch, in rows that may split or end at each step."""
-
-    def __init__(self, network: Network, inputs: Rows) -> None:
-        from transformers import DynamicCache, EncoderDecoderCache
-
-        self._network, model = network, network.model
-        ids, self._mask = network.padded(inputs, on_left=network.is_prompted)
-        self._encoded = None
-        self._cache: Any = DynamicCache()
-        names = inspect.signature(model.forward).parameters
-        self._cache_name = "cache" if "cache" in names else "past_key_values"
-        self._fixed = {"logits_to_keep": 1} if "logits_to_keep" in names else {}
-        self._takes_positions = "position_ids" in names
-        if not network.is_prompted:
-            self._encoded = network.run(
-                model.get_encoder(), input_ids=ids, attention_mask=self._mask
-            )[0]
-            self._cache = EncoderDecoderCache(DynamicCache(), DynamicCache())
-            ids = ids.new_tensor([network.start] * len(ids))
-        self._run(ids)
-
-    def _run(self, ids: Tensor) -> None:
-        given = {"attention_mask": self._mask, self._cache_name: self._cache, **self._fixed}
-        if self._encoded is not None:
-            given |= {"encoder_outputs": (self._encoded,), "decoder_input_ids": ids}
-        else:
-            places = (self._mask.cumsum(1) - 1).clamp(min=0)[:, -ids.shape[1] :]
-            given |= {"input_ids": ids} | (
-                {"position_ids": places} if self._takes_positions else {}
-            )
-        # [rows, V] and [rows, H], for the next token
-        self.logits: Tensor = self._network.run(**given, use_cache=True).logits[:, -1]
-        self.states = self._network.states[:, -1]
-
-    def advance(self, parents: Tensor, tokens: Tensor) -> None:
-        self._cache.reorder_cache(parents)
-        self._mask = take(self._mask, parents)
-        if self._encoded is None:
-            self._mask = pad(self._mask, (0, 1), value=1)
-        else:
-            # The cache has all that is read of the states, so only their shape counts.
-            self._encoded = self._encoded[:1].expand(len(parents), -1, -1)
-        self._run(tokens[:, None])

@@ -13,7 +13,8 @@ from torch.nn.functional import pad
 
 from ebmt_torch.models.pretrained.datastore import extent_of
 from ebmt_torch.models.pretrained.guide import Guide, GuideContext
-from ebmt_torch.models.pretrained.network import DecoderSteps, Network, Rows
+from ebmt_torch.models.pretrained.network import Network, Rows
+from ebmt_torch.models.pretrained.steps import DecoderSteps
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.ragged import Ragged, cells, positions, take
 from ebmt_torch.ops.segments import rank_by_segment, run_starts, segment_max, segment_sum

@@ -64,6 +64,12 @@ class Tokenizer:
         names = iter(inner.convert_ids_to_tokens(plain) if is_target else inner.tokenize(text))
         return ids, ["" if is_special else next(names, "") for is_special in special]
 
+    def labels(self, texts: Sequence[str]) -> list[list[int]]:
+        """The ids that `cut` gives for each target."""
+        if self._is_sentencepiece or not texts:
+            return [self.cut(text, is_target=True)[0] for text in texts]
+        return list(self._inner(text_target=list(texts))["input_ids"])
+
     def text(self, ids: Sequence[int]) -> str:
         return str(self._inner.decode([x for x in ids if x < self.target_size]))
 

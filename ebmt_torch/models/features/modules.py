@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot, pad
 
-from ebmt_torch.components.voice.classifier import VOICES
 from ebmt_torch.errors import EbmtError, require_choice
-from ebmt_torch.neural.attention import CollocationBias, for_beams
-from ebmt_torch.neural.batches import MARKS, OF_SOURCE
-from ebmt_torch.neural.pointers import Copier, Pointer, Suggestions, guided_alignment_loss
+from ebmt_torch.models.features.attention import CollocationBias, for_beams
+from ebmt_torch.models.features.batches import MARKS, OF_SOURCE, VOICE_KINDS
+from ebmt_torch.models.features.pointers import Copier, Pointer, Suggestions, guided_alignment_loss
+from ebmt_torch.models.features.prior import DraftPrior
 
 # For each module: the keys of a batch that it reads, and how a collator comes to give them.
 MODULES = {
@@ -23,25 +23,27 @@ MODULES = {
     "clauses": (["clauses"], "a model of Chinese input, such as the hybrid"),
     "examples": (["example_marks"], "examples=1"),
     "lexicon": (["lexicon_ids", "lexicon"], "lexicon=True"),
+    "prior": (["drafts", "draft_shares"], "drafts=held_out_drafts(model)"),
     "alignment": ([], ""),  # its key comes with the labels, and only the loss reads it
 }
-_NEED_AN_ENCODER = {"examples", "lexicon", "alignment"}
-_EMBEDDINGS = {"voice": len(VOICES), "clauses": 1, "examples": MARKS}  # the vectors of each
+_NEED_AN_ENCODER = {"examples", "lexicon", "prior", "alignment"}
+_EMBEDDINGS = {"voice": VOICE_KINDS, "clauses": 1, "examples": MARKS}  # the vectors of each
 
 
 @dataclass
-class _Pass:
+class FeaturePass:
     """What the hooks hand on to each other, during one `forward` or `generate`."""
 
     batch: Mapping[str, Tensor]
     is_reading: bool = True  # whether the source is being embedded, and not the target
     encoded: Tensor | None = None  # [B, S, H]
     written: Tensor | None = None  # [B, T]: the decoder's input
+    history: Tensor | None = None  # all of that so far, where a cache leaves it only the last step
     loss: Tensor | None = None
 
 
 class FeatureModules(nn.Module):
-    """The chosen modules of one network. Each starts as if it were not there."""
+    """The chosen modules of one network. Each but the prior starts as if it were not there."""
 
     def __init__(self, network: Any, names: Sequence[str]) -> None:
         super().__init__()
@@ -53,7 +55,7 @@ class FeatureModules(nn.Module):
             network.config, "share_encoder_decoder_embeddings", 1
         ):
             raise EbmtError("the feature 'examples' copies, so both sides need one vocabulary")
-        self.names, self.current = list(names), list[_Pass]()
+        self.names, self.current = list(names), list[FeaturePass]()
         width = network.get_input_embeddings().weight.shape[1]
         widths = width, network.get_output_embeddings().weight.shape[1]
         self.embeddings = nn.ParameterDict(
@@ -63,8 +65,9 @@ class FeatureModules(nn.Module):
         self.pointer = Pointer(*widths) if {"lexicon", "alignment"} & {*names} else None
         self.lexicon = Suggestions(widths[1]) if "lexicon" in names else None
         self.copier = Copier(*widths) if "examples" in names else None
+        self.prior = DraftPrior(widths[1]) if "prior" in names else None
 
-    def _embed(self, own: _Pass, _: nn.Module, __: Any, vectors: Tensor) -> Tensor:
+    def _embed(self, own: FeaturePass, _: nn.Module, __: Any, vectors: Tensor) -> Tensor:
         """Each subword of the source gets a mix of each module's vectors."""
         batch, rows, length = own.batch, len(vectors), own.batch["input_ids"].shape[1]
         if not own.is_reading or vectors.shape[1] < length:  # the latter is a step after a prompt
@@ -80,8 +83,8 @@ class FeatureModules(nn.Module):
             vectors = vectors + pad(added, (0, 0, 0, vectors.shape[1] - length)).to(vectors)
         return vectors
 
-    def _suggest(self, own: _Pass, _: nn.Module, given: Any, logits: Tensor) -> Tensor:
-        """Adds what the lexicon and the examples say to the logits [B, T, V]."""
+    def _suggest(self, own: FeaturePass, _: nn.Module, given: Any, logits: Tensor) -> Tensor:
+        """Adds what the lexicon, the examples and the drafts say to the logits [B, T, V]."""
         if own.encoded is None or own.written is None:
             raise EbmtError("these features need input_ids, and not encoder_outputs or embeddings")
         states, size = given[0], logits.shape[2]
@@ -93,16 +96,22 @@ class FeatureModules(nn.Module):
                 states, encoded, batch["attention_mask"].bool() & ~is_example
             )
             if "alignment" in batch:
-                own.loss = guided_alignment_loss(log_weights, batch["alignment"])
+                # Some families end their labels with a token that the decoder is not asked for.
+                links = batch["alignment"]
+                links = pad(links, (0, 0, 0, log_weights.shape[1] - links.shape[1]))
+                own.loss = guided_alignment_loss(log_weights, links)
             if self.lexicon is not None:
                 suggested = batch["lexicon_ids"], batch["lexicon"]
                 logits = logits + self.lexicon(states, log_weights, *suggested, size)
         if self.copier is not None:
             copied = batch["input_ids"], is_example, own.written
             logits = logits + self.copier(states, encoded, *copied, size)
+        if self.prior is not None:
+            history = own.written if own.history is None else own.history
+            logits = self.prior(states, batch["drafts"], batch["draft_shares"], history, logits)
         return logits
 
-    def _hooks(self, network: Any, own: _Pass) -> Iterator[Any]:
+    def _hooks(self, network: Any, own: FeaturePass) -> Iterator[Any]:
         def note_encoded(_: nn.Module, __: Any, output: Any) -> None:
             own.encoded, own.is_reading = output[0], False
 
@@ -115,11 +124,20 @@ class FeatureModules(nn.Module):
             yield reader.register_forward_hook(note_encoded)
             yield network.get_decoder().register_forward_pre_hook(note_written, with_kwargs=True)
         yield reader.get_input_embeddings().register_forward_hook(partial(self._embed, own))
-        if self.pointer is not None or self.copier is not None:
+        if self.pointer or self.copier or self.prior:
             yield network.get_output_embeddings().register_forward_hook(partial(self._suggest, own))
 
     @contextmanager
-    def forward(self, network: Any, batch: Mapping[str, Tensor]) -> Iterator[_Pass]:
+    def idle(self) -> Iterator[None]:
+        """Within this context, the network runs as if it had no modules."""
+        self.current.append(FeaturePass({}))
+        try:
+            yield
+        finally:
+            self.current.clear()
+
+    @contextmanager
+    def forward(self, network: Any, batch: Mapping[str, Tensor]) -> Iterator[FeaturePass]:
         """Within this context, the network uses the features of this batch."""
         for name in self.names:
             if (keys := MODULES[name][0]) and not all(key in batch for key in keys):
@@ -127,7 +145,7 @@ class FeatureModules(nn.Module):
                     f"the batch has no {keys[0]!r}; its collator needs {MODULES[name][1]}"
                 )
         with ExitStack() as changes:
-            self.current.append(own := _Pass(batch))
+            self.current.append(own := FeaturePass(batch))
             changes.callback(self.current.clear)
             for hook in self._hooks(network, own):
                 changes.enter_context(hook)

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.neural.batches import FEATURE_KEYS
-from ebmt_torch.neural.modules import FeatureModules
+from ebmt_torch.models.features.batches import FEATURE_KEYS
+from ebmt_torch.models.features.modules import FeatureModules
 
 
 def _split(network: Any, arguments: Sequence[Any], options: dict[str, Any]) -> dict[str, Tensor]:
@@ -61,7 +61,14 @@ def _with_features(base: Any) -> Any:
         with self.ebmt_features(self, _split(self, arguments, options)):
             return base.generate(self, *arguments, **options)
 
+    @wraps(base.prepare_inputs_for_generation)
+    def before_step(self: Any, input_ids: Tensor, *arguments: Any, **options: Any) -> Any:
+        for own in self.ebmt_features.current:
+            own.history = input_ids
+        return base.prepare_inputs_for_generation(self, input_ids, *arguments, **options)
+
     members = {"__init__": initialise, "forward": forward, "generate": generate}
+    members["prepare_inputs_for_generation"] = before_step
     return type(base.__name__, (base,), members | {"__module__": base.__module__})
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ebmt_torch.models.tagging.crf import IGNORE
+from ebmt_torch.models.features.prior import NO_SUBWORD
 
 FeatureRow = dict[str, Tensor]  # the keys of a batch, for one sentence and without padding
 
@@ -23,14 +23,18 @@ _AXES = {
     "example_marks": "S",
     "lexicon_ids": "S-",
     "lexicon": "S-",
+    "drafts": "--",
+    "draft_shares": "-",
 }
-_WHOLE_NUMBERS = "input_ids", "attention_mask", "labels", "example_marks", "lexicon_ids"
+_WHOLE_NUMBERS = "input_ids", "attention_mask", "labels", "example_marks", "lexicon_ids", "drafts"
 FEATURE_KEYS = list(_AXES)[3:]  # those that a plain network does not know
 
+NO_LABEL = -100  # pads the labels; Hugging Face's losses leave it out
 OF_SOURCE = 0  # in `example_marks`: a subword of the source
 MATCHING = 1  # one of an example's translation
 STALE = 2  # likewise, but it translates a word that the source lacks
 MARKS = 3  # how many kinds there are
+VOICE_KINDS = 3  # in `voice`: passive, potential and other
 
 
 def unpadded(batch: Mapping[str, Tensor], at: int, source: int, target: int) -> FeatureRow:
@@ -69,10 +73,18 @@ def extended(row: FeatureRow, ids: Sequence[int], marks: Sequence[int] = ()) -> 
 
 def padded(rows: Sequence[FeatureRow], pad_id: int, on_left: bool = False) -> dict[str, Tensor]:
     """A batch. Every axis has at least one place, so that a network can run on it."""
-    batch, fills = {}, {"input_ids": pad_id, "labels": IGNORE}
+    batch, fills = {}, {"input_ids": pad_id, "labels": NO_LABEL, "drafts": NO_SUBWORD}
     for key in rows[0]:
-        shape = [max(1, *sizes) for sizes in zip(*(row[key].shape for row in rows), strict=True)]
-        batch[key] = torch.stack(
-            [_widened(x[key], shape, fills.get(key, 0), on_left) for x in rows]
-        )
+        values, fill = [row[key] for row in rows], fills.get(key, 0)
+        shape = [max(1, *sizes) for sizes in zip(*(x.shape for x in values), strict=True)]
+        is_left = on_left and "S" in _AXES[key]
+        batch[key] = torch.stack([_widened(x, shape, fill, is_left) for x in values])
     return batch
+
+
+class FeaturedIds(list[int]):
+    """The ids of one input, which carry its features wherever rows are chosen or sorted."""
+
+    def __init__(self, features: FeatureRow) -> None:
+        super().__init__(features["input_ids"].tolist())
+        self.features = {key: x for key, x in features.items() if key in FEATURE_KEYS}

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.models.features.batches import MATCHING, STALE
 from ebmt_torch.models.pretrained.subwords import Tokenizer, projection
-from ebmt_torch.neural.batches import MATCHING, STALE
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.retrieval.comparison import Comparison
-from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.literals import KINDS
 
 _SUGGESTED = 8  # subwords for each source word
@@ -59,44 +58,44 @@ class SubwordLexicon:
 
 
 def example_subwords(
-    model: Translator, tokenizer: Tokenizer, comparison: Comparison
+    foundation: Foundation, tokenizer: Tokenizer, comparison: Comparison
 ) -> tuple[Ragged, Tensor]:
     """The examples' translations, and whether each subword is free of mismatched words."""
-    memory = model.foundation.memory
+    memory = foundation.memory
     texts = memory.targets.texts(memory.rows_of(comparison.pairs.example))
     pieces = [tokenizer.cut(text, is_target=True) for text in texts]
-    sentences = list(map(model.foundation.target_language.tokenize, texts))
+    sentences = list(map(foundation.target_language.tokenize, texts))
     shares = projection(pieces, sentences, comparison.pairs.similarity)
     links, kept = comparison.target_links()
     stale = comparison.examples.target.with_values(kept < links).padded()
     width = min(stale.shape[1], shares.shape[2])
     touched = (shares[:, :, :width] * stale[:, None, :width]).sum(2) > 0
-    ids = Ragged.from_lists([row for row, _ in pieces], model.device)
+    ids = Ragged.from_lists([row for row, _ in pieces], foundation.device)
     return ids, ~touched[ids.owner, ids.rank]
 
 
 @torch.no_grad()
 def example_pieces(
-    model: Translator,
+    foundation: Foundation,
     tokenizer: Tokenizer,
     count: int,
     sources: Sequence[str],
-    targets: Sequence[str] = (),
+    is_training: bool = False,
 ) -> list[list[MarkedPieces]]:
-    """The translations of each source's nearest examples. With `targets`, never its own."""
-    foundation, found = model.foundation, [list[MarkedPieces]() for _ in sources]
+    """The translations of each source's nearest examples. In training, never its own."""
+    found = [list[MarkedPieces]() for _ in sources]
     inputs, memory = foundation.encode_sources(sources), foundation.memory
     pairs = foundation.examples.nearest(inputs, count + _SPARE, threshold=_LEAST_MATCH)
     if not len(pairs):
         return found
     ids, is_sound = example_subwords(
-        model, tokenizer, Comparison.of(inputs, pairs, foundation.examples)
+        foundation, tokenizer, Comparison.of(inputs, pairs, foundation.examples)
     )
     marks = ids.with_values(torch.where(is_sound, MATCHING, STALE))
     stored = memory.sources.texts(memory.rows_of(pairs.example))
     columns = pairs.sentence.tolist(), stored, ids.tolist(), marks.tolist()
     for row, source, own_ids, own_marks in zip(*columns, strict=True):
-        is_own = targets and source == foundation.source_language.clean(sources[row])
+        is_own = is_training and source == foundation.source_language.clean(sources[row])
         if not is_own and len(found[row]) < count:
             found[row].append((own_ids, own_marks))
     return found

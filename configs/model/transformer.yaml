@@ -1,0 +1,19 @@
+# A small Transformer, trained from scratch with the hybrid's features, and then joined to it as in
+# model=neural. This size suits a CPU; see transformer_gpu.
+defaults:
+  - neural
+  - _self_
+
+name: transformer
+network: scratch
+network_features: [prior]
+candidates: 20
+datastore: false
+scratch: {width: 128, layers: 2, dropout: 0.1, subwords: 3000}
+finetune:
+  steps: 6000
+  epochs: 20
+  learning_rate: 0.003
+  batch_tokens: 1800
+  label_smoothing: 0.1
+  patience: 10  # most is gained as the learning rate falls, so it never stops early

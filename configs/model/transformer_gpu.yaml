@@ -1,0 +1,7 @@
+# model=transformer at a size that suits a GPU.
+defaults:
+  - transformer
+  - _self_
+
+scratch: {width: 256, layers: 3, dropout: 0.3}
+finetune: {steps: 20000, epochs: 50, learning_rate: 0.002, batch_tokens: 12000}

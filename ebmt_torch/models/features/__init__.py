@@ -1,0 +1,1 @@
+"""The papers' features as torch modules inside a Hugging Face network."""
