@@ -1,5 +1,7 @@
 """An encoder and `model=neural`. Their networks are built here, with random weights."""
 
+from importlib import import_module
+
 import torch
 
 from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder
@@ -92,6 +94,7 @@ def transformer(side):
     """`model=transformer_gpu` for a few steps, with every module that suits English."""
     require_package("transformers")
     require_package("accelerate")
+    import_module("transformers.models.marian.modeling_marian")  # or the CPU's side would pay
     sizes = side.sizes
     settings = {
         "model.network_features": ["prior", "examples", "lexicon", "alignment", "collocations"],

@@ -34,11 +34,18 @@ def minimize(
     optimizer.zero_grad()
 
 
-def shuffled_epochs(sizes: Tensor, budget: int, seed: int = 0) -> Iterator[list[list[int]]]:
-    """The rows of each step of each epoch, without end. Those of a step are of about one size."""
+def shuffled_epochs(
+    sizes: Tensor, budget: int, seed: int = 0, ties: Tensor | None = None
+) -> Iterator[list[list[int]]]:
+    """The rows of each step of each epoch, without end. Those of a step are of about one size.
+
+    Among rows of one size, those with the same number in `ties` stay together.
+    """
     generator, sizes = torch.Generator().manual_seed(seed), sizes.cpu()
     while True:
         order = torch.randperm(len(sizes), generator=generator, device="cpu")
+        if ties is not None:
+            order = take(order, take(ties, order).argsort(stable=True))
         parts = buckets(take(sizes, order), budget, 1)
         shuffled = torch.randperm(len(parts), generator=generator, device="cpu")
         yield [take(order, parts[at]).tolist() for at in shuffled]

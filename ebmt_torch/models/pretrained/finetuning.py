@@ -133,7 +133,9 @@ class _Trainer:
 
     def batches(self, pairs: PairsOfRows, seed: int) -> Iterator[tuple[int, list[int]]]:
         """The epoch and the rows of each batch that this rank has still to see."""
-        epochs = enumerate(shuffled_epochs(_sizes(pairs), self.config.batch_tokens, seed))
+        # Each side is padded on its own. Coarse lengths keep a batch mixed.
+        lengths = torch.tensor([len(y) // 2 for y in pairs[1]], device="cpu")
+        epochs = enumerate(shuffled_epochs(_sizes(pairs), self.config.batch_tokens, seed, lengths))
         every = ((epoch, rows) for epoch, parts in epochs for rows in parts)
         done = int(self.progress.steps) * self.config.accumulate * rank_count()
         return islice(every, done + own_rank(), None, rank_count())

@@ -31,6 +31,7 @@ def state_batches(
     for part in track(buckets(torch.tensor(sizes), budget, 1), "Reading the network's states"):
         rows = part.tolist()
         given, scored = network.forced([inputs[at] for at in rows], [outputs[at] for at in rows])
-        with network.tap.register_forward_pre_hook(stop), suppress(_Read):
+        plain = network.using({}, given["input_ids"], given["attention_mask"])
+        with plain, network.tap.register_forward_pre_hook(stop), suppress(_Read):
             network.run(**given)
         yield rows, network.states.flatten(0, 1)[scored]

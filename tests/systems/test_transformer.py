@@ -1,0 +1,145 @@
+"""`model=transformer`, and a pretrained network that is fine-tuned with the feature modules."""
+
+import pytest
+import torch
+
+import ebmt_torch
+from ebmt_torch import EbmtError
+from ebmt_torch.cli import main
+from ebmt_torch.models.pretrained.scratch import ScratchConfig, ScratchNetwork
+from ebmt_torch.models.pretrained.steps import DecoderSteps
+from ebmt_torch.neural import FeatureCollator, load_network
+from ebmt_torch.stages.cache import Stages
+from tests.toy import UNSEEN, config_of, toy_pairs, train
+
+SOURCES, TARGETS = map(list, zip(*UNSEEN, strict=True))
+DEV = toy_pairs()[3::11]
+REST = [pair for pair in toy_pairs() if pair not in DEV]
+ALL = ["prior", "examples", "lexicon", "alignment", "collocations"]
+SMALL = {
+    "trees.parser": "off",
+    "minus": ["joint"],
+    "scratch.width": 32,
+    "scratch.layers": 1,
+    "finetune.steps": 10,
+    "network_precision": "float32",
+}
+
+
+def transformer(**changes):
+    return config_of("transformer", SMALL | changes)
+
+
+@pytest.fixture(scope="module")
+def cache(tmp_path_factory):
+    return tmp_path_factory.mktemp("stages")
+
+
+@pytest.fixture(scope="module")
+def model(cache):
+    return train(REST, transformer(network_features=ALL), DEV, stages=Stages(cache), rounds=1)
+
+
+def test_it_translates_and_is_saved_and_cached(model, cache, tmp_path):
+    assert model.translate(SOURCES) == TARGETS
+    ebmt_torch.save(model, tmp_path)
+    stages = Stages(cache)
+    again = train(REST, transformer(network_features=ALL), DEV, stages=stages, rounds=1)
+    assert stages.computed == []
+    for other in (again, ebmt_torch.load(tmp_path, "cpu")):
+        assert other.nbest(SOURCES, 3) == model.nbest(SOURCES, 3)
+
+
+def test_the_prior_makes_a_hardly_trained_network_as_good_as_the_hybrid(model, cache):
+    def alone(features):
+        config, stages = transformer(network_features=features, network_alone=True), Stages(cache)
+        found = train(REST, config, DEV, stages=stages, rounds=1).translate(SOURCES)
+        assert "drafts" not in stages.computed  # a sweep over the network shares the folds
+        return found
+
+    assert alone(["prior"]) == TARGETS != alone([])
+
+
+def test_every_module_has_learned(model):
+    learned = model.components["network"].open().model.ebmt_features
+    assert learned.embeddings["examples"].any()
+    assert learned.bias.weight.any()
+    assert learned.lexicon.trust.weight.any()
+    assert learned.prior.by_state.any()
+
+
+@torch.no_grad()
+def test_the_search_sees_the_features_as_training_does(model):
+    maker = model.components["network"].maker(model.foundation)
+    drafts = {SOURCES[0]: [(TARGETS[1], 0.0), (TARGETS[0], -1.0)]}
+    inputs, outputs = maker.of_pairs(SOURCES, TARGETS, drafts)
+    network, wanted = maker.alphabet.network, outputs[0]
+    steps = DecoderSteps(network, inputs[::-1])
+    found = [steps.logits[1]]
+    for at, token in enumerate(wanted[:-1]):
+        steps.advance(torch.tensor([int(at == 0)]), torch.tensor([token]))
+        found.append(steps.logits[0])
+    forced = network.logits(inputs[:1], [wanted])
+    torch.testing.assert_close(torch.stack(found), forced, atol=1e-4, rtol=1e-4)
+
+
+def test_it_keeps_what_its_corpus_never_had(model, tmp_path):
+    ebmt_torch.save(model, tmp_path)
+    model = ebmt_torch.load(tmp_path, "cpu")
+    model.add(["We need quokkas."], ["我们需要袋鼠。"])
+    lines = ["They need quokkas.", "We need 4096 apples.", "We like tea 🙂.", ""]
+    found = model.translate(lines)
+    assert found[:2] == ["他们需要袋鼠。", "我们需要4096个苹果。"]
+    assert ("🙂" in found[2], found[3]) == (True, "")
+
+
+def test_it_is_exported_with_its_modules(model, tmp_path):
+    from transformers import AutoTokenizer
+
+    ebmt_torch.save(model, tmp_path / "model")
+    folder = tmp_path / "network"
+    main(["export", f"checkpoint={tmp_path / 'model'}", "format=huggingface", f"output={folder}"])
+    tokenizer = AutoTokenizer.from_pretrained(folder)
+    batch = FeatureCollator(model, tokenizer, examples=1, lexicon=True, drafts={})(SOURCES)
+    found = load_network(folder).generate(**batch, max_new_tokens=20)
+    assert tokenizer.batch_decode(found, skip_special_tokens=True) == TARGETS
+
+
+def test_a_corpus_too_small_for_a_dev_set_still_trains_the_network():
+    model = train(toy_pairs()[:12], transformer(), dev=False)
+    assert model.components["network"].tuned.values.numel()
+    assert model.translate(["I like tea ."]) == ["我喜欢茶。"]
+
+
+def test_its_subwords_spell_any_text():
+    scratch = ScratchNetwork(ScratchConfig(width=32))
+    scratch.fit([text for pair in toy_pairs() for text in pair], seed=0)
+    tokenizer = scratch.open()[1]
+    for text in ("We need 茶。", "Ünseen 🙂 袋鼠 10³"):
+        assert tokenizer.decode(tokenizer(text)["input_ids"], skip_special_tokens=True) == text
+
+
+@pytest.mark.parametrize(("family", "method"), [("m2m100", "full"), ("t5", "lora")])
+def test_a_pretrained_network_is_fine_tuned_with_the_modules(networks, family, method, tmp_path):
+    changes = {"network": networks(family), "finetune.method": method, "finetune.steps": 3}
+    changes |= {"trees.parser": "off", "minus": ["joint"], "finetune.patience": 0}
+    model = train(REST, config_of("neural", changes, network_features=ALL[1:]), DEV)
+    ebmt_torch.save(model, tmp_path)
+    loaded = ebmt_torch.load(tmp_path, "cpu")
+    assert loaded.components["network"].open().model.ebmt_features.lexicon.trust.weight.any()
+    assert loaded.nbest(SOURCES, 3) == model.nbest(SOURCES, 3)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"network_features": ["voice"]}, "voice, which needs a model of Japanese input"),
+        ({"network_features": ["drafts"]}, "network_features"),
+        ({"finetune.steps": 0, "finetune.epochs": 0}, "must be trained"),
+        ({"finetune.method": "lora"}, "LoRA adapts a pretrained network"),
+        ({"scratch.width": 50}, "multiple of 32"),
+    ],
+)
+def test_settings_that_cannot_work_are_refused(changes, message):
+    with pytest.raises(EbmtError, match=message):
+        train(REST, transformer(**changes), DEV)
