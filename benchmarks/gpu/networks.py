@@ -94,7 +94,7 @@ def transformer(side):
     """`model=transformer_gpu` for a few steps, with every module that suits English."""
     require_package("transformers")
     require_package("accelerate")
-    import_module("transformers.models.marian.modeling_marian")  # or the CPU's side would pay
+    import_module("transformers.models.m2m_100.modeling_m2m_100")  # or the CPU's side would pay
     sizes = side.sizes
     settings = {
         "model.network_features": ["prior", "examples", "lexicon", "alignment", "collocations"],

@@ -83,31 +83,35 @@ class ScratchNetwork(Resizable):
         )
 
     def open(self) -> tuple[Any, Any]:
-        """A Marian network and its tokeniser, as `Pinned.open` gives them."""
+        """The network and its tokeniser, as `Pinned.open` gives them.
+
+        It is of the M2M100 family, which normalises before each layer. That needs no long warm-up
+        (Xiong et al., 2020), which a small corpus could not give.
+        """
         own, tokenizer = self.config, self._tokenizer()
         sizes = {
             "layers": own.layers,
             "attention_heads": own.width // _HEAD_WIDTH,
             "ffn_dim": 4 * own.width,
         }
-        config = import_transformers().MarianConfig(
+        config = import_transformers().M2M100Config(
             vocab_size=len(tokenizer),
-            decoder_vocab_size=len(tokenizer),
             d_model=own.width,
             **{f"{side}_{key}": x for key, x in sizes.items() for side in ("encoder", "decoder")},
             max_position_embeddings=_LONGEST,
-            activation_function="relu",
             dropout=own.dropout,
-            scale_embedding=True,
+            attention_dropout=0.0,
+            encoder_layerdrop=0.0,
+            decoder_layerdrop=0.0,
             init_std=_SPREAD / own.width**0.5,
             pad_token_id=tokenizer.pad_token_id,
-            decoder_start_token_id=tokenizer.pad_token_id,
+            decoder_start_token_id=tokenizer.eos_token_id,
             eos_token_id=tokenizer.eos_token_id,
-            forced_eos_token_id=tokenizer.eos_token_id,
+            bos_token_id=None,
         )
         with torch.random.fork_rng([]), torch.device("cpu"):
             torch.default_generator.manual_seed(self.seed)
-            return import_transformers().MarianMTModel(config).eval(), tokenizer
+            return import_transformers().M2M100ForConditionalGeneration(config).eval(), tokenizer
 
     def get_extra_state(self) -> Tensor:
         return json_tensor([self.pieces, self.seed])
