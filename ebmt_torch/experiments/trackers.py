@@ -35,9 +35,8 @@ def chosen_trackers(names: Sequence[str] | None) -> Sequence[str]:
 
 
 def _started(name: str, folder: Path, config: Mapping[str, Any]) -> Any:
-    from accelerate import PartialState, tracking
+    from accelerate import tracking
 
-    PartialState()  # its loggers refuse to work without this
     folder.mkdir(parents=True, exist_ok=True)
     if name == "tensorboard":
         tracker = tracking.TensorBoardTracker(time.strftime("%Y-%m-%d_%H-%M-%S"), folder / name)
@@ -58,7 +57,10 @@ def _started(name: str, folder: Path, config: Mapping[str, Any]) -> Any:
 @contextmanager
 def _harmless(name: str, failed: set[str]) -> Iterator[None]:
     """A tracker that loses its server or its disk must not cost the model."""
+    from accelerate import PartialState
+
     try:
+        PartialState()  # its loggers need one, and that of a network's training ends with it
         yield
     except Exception as error:
         logger.warning("The tracker %s has failed, and the run goes on without it: %s", name, error)

@@ -9,7 +9,9 @@ from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ebmt_torch
+from ebmt_torch.experiments.trackers import Curves
 from ebmt_torch.io.settings import config_dir, merged, nested
+from ebmt_torch.models.pretrained.accelerator import own_accelerator
 from ebmt_torch.systems.registry import model_config, model_settings, preset_config
 from tests.manual import command
 
@@ -104,3 +106,14 @@ def test_the_rows_of_every_experiment_are_valid_and_differ(ebmt, path):
 def test_a_mistake_in_a_sweep_gets_one_line(ebmt):
     with pytest.raises(SystemExit, match="cannot read nowhere"):
         ebmt("train", "-m", "data.train=nowhere", "seed=0,1", "checkpoint=sweep")
+
+
+def test_a_tracker_outlasts_the_training_in_which_it_started(tmp_path):
+    curves = Curves(["tensorboard"], tmp_path, {})
+    with own_accelerator(torch.device("cpu"), torch.float32, 1):
+        curves.record("loss", 2.0)
+    for value in (1.0, 0.5):
+        curves.record("loss", value)
+    curves.close()
+    events = EventAccumulator(str(next((tmp_path / "tensorboard").iterdir()))).Reload()
+    assert [x.value for x in events.Scalars("loss")] == [2.0, 1.0, 0.5]

@@ -39,7 +39,7 @@ def test_the_votes_are_those_of_brute_force(seed, device):
 
 
 def test_its_gradient():
-    prior, drafts = DraftPrior(5), torch.randint(-1, 4, (2, 3, 4))
+    prior, drafts = DraftPrior(5).eval(), torch.randint(-1, 4, (2, 3, 4))
     for weight in prior.parameters():
         weight.data.normal_(std=0.3)
     states, shares, logits = (torch.rand(x).double() for x in ((2, 3, 5), (2, 3), (2, 3, 6)))

@@ -82,6 +82,7 @@ def add_features(network: Any, names: Sequence[str], alignment_weight: float = 0
     if hasattr(network, "ebmt_features"):
         raise EbmtError("this network has its features already")
     network.ebmt_features = FeatureModules(network, names).to(network.device, network.dtype)
+    network.ebmt_features.train(network.training)
     network.config.update({"ebmt_features": list(names), "ebmt_alignment_weight": alignment_weight})
     network.__class__ = _with_features(network.__class__)
     return network

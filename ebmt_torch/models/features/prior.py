@@ -14,6 +14,7 @@ _CONTEXT = 3  # the most subwords before a place that are compared
 _UNLIKELY = 0.02  # a vote below this gains next to nothing
 _VOTES = _CONTEXT + 4  # the kinds of vote that `draft_votes` counts
 _FIRST_WEIGHTS = 0.4, 0.2, 0.2, 0.2, 0.2, 0.2, 0.3  # of those, so that the best draft wins at first
+_BLIND_SHARE = 0.5  # of the pairs in training, so that the network also learns to translate alone
 _RATE = 0.1  # of the state's say in the weights, which would otherwise swing at each step
 
 
@@ -61,6 +62,8 @@ class DraftPrior(nn.Module):
         self, states: Tensor, drafts: Tensor, shares: Tensor, history: Tensor, logits: Tensor
     ) -> Tensor:
         """`logits` [B, T, V] with the gains added. They and `states` are of the last T steps."""
+        if self.training:
+            shares = shares * (torch.rand_like(shares[:, :1]) >= _BLIND_SHARE)
         ids, votes = draft_votes(drafts, shares, history)
         votes = votes[:, -states.shape[1] :].to(self.weights)
         weights = self.weights + votes.amax(2) @ self.by_votes

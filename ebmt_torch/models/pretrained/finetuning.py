@@ -148,6 +148,8 @@ class _Trainer:
         self.optimizer.param_groups[0]["lr"] = self.peak * min(0.1 + share / _WARM_UP, 1 - share)
         for epoch, rows in islice(batches, self.config.accumulate):
             self.model.train(epoch > 0)  # dropout only slows learning until pairs come again
+            if features := getattr(self.network.model, "ebmt_features", None):
+                features.train()
             with accelerator.accumulate(self.model):
                 loss = self._losses(pairs, rows, self.model).mean()
                 accelerator.backward(loss + self.network.feature_loss)
