@@ -11,9 +11,11 @@ candidates: 20
 datastore: false
 scratch: {width: 128, layers: 2, dropout: 0.1, subwords: 3000}
 finetune:
-  steps: 6000
+  steps: 4000
   epochs: 20
-  learning_rate: 0.003
+  optimizer: muon
+  learning_rate: 0.007
+  weight_decay: 0.1
   batch_tokens: 1800
   label_smoothing: 0.1
   patience: 10  # most is gained as the learning rate falls, so it never stops early

@@ -4,4 +4,4 @@ defaults:
   - _self_
 
 scratch: {width: 256, layers: 3, dropout: 0.3}
-finetune: {steps: 20000, epochs: 50, learning_rate: 0.002, batch_tokens: 12000}
+finetune: {steps: 5000, epochs: 50, learning_rate: 0.005, batch_tokens: 12000}

@@ -63,18 +63,27 @@ def fastest_dtype(device: torch.device) -> torch.dtype:
 
 
 @contextmanager
-def unplanned_attention(device: torch.device) -> Iterator[None]:
-    """Keep attention from cuDNN, which plans anew for each shape. Ours change with every batch."""
-    if device.type != "cuda":
+def fast_attention(device: torch.device) -> Iterator[None]:
+    """Keep attention from the kernels that are slow on our batches.
+
+    cuDNN plans anew for each shape, and ours change with every batch. On a CPU, the gradient of
+    flash attention takes a third of a training step in bfloat16, and plain products take little.
+    """
+    flags = torch.backends.cuda  # those of flash attention hold for a CPU too
+    if device.type == "cuda":
+        is_enabled, enable = flags.cudnn_sdp_enabled, flags.enable_cudnn_sdp
+    elif torch.is_grad_enabled() and torch.is_autocast_enabled("cpu"):
+        is_enabled, enable = flags.flash_sdp_enabled, flags.enable_flash_sdp
+    else:
         yield
         return
     with _attention_turn:
-        was_enabled = torch.backends.cuda.cudnn_sdp_enabled()
-        torch.backends.cuda.enable_cudnn_sdp(False)
+        was_enabled = is_enabled()
+        enable(False)
         try:
             yield
         finally:
-            torch.backends.cuda.enable_cudnn_sdp(was_enabled)
+            enable(was_enabled)
 
 
 def in_halves(work: Callable[[slice], Result], start: int, end: int) -> list[Result]:

@@ -40,8 +40,8 @@ def tuned(folder, dev=None, snapshots=None, change=lambda _: None, **keys):
     return network.model.state_dict(), curves
 
 
-@pytest.mark.parametrize("method", ["full", "lora"])
-def test_a_killed_run_goes_on_and_ends_as_any_other(networks, tmp_path, monkeypatch, method):
+@pytest.mark.parametrize("keys", [{}, {"method": "lora"}, {"optimizer": "muon"}])
+def test_a_killed_run_goes_on_and_ends_as_any_other(networks, tmp_path, monkeypatch, keys):
     class Killing(CacheEntry):
         def write(self, state):
             super().write(state)
@@ -49,7 +49,7 @@ def test_a_killed_run_goes_on_and_ends_as_any_other(networks, tmp_path, monkeypa
                 raise KeyboardInterrupt
 
     monkeypatch.setattr(finetuning, "_SECONDS_PER_SNAPSHOT", 0)
-    arguments, keys = (networks("marian"), toy_pairs()[:4]), {"method": method, "accumulate": 2}
+    arguments, keys = (networks("marian"), toy_pairs()[:4]), keys | {"accumulate": 2}
     with pytest.raises(KeyboardInterrupt):
         tuned(*arguments, Killing(tmp_path / "a"), **keys)
     resumed, curves = tuned(*arguments, CacheEntry(tmp_path / "a"), **keys)

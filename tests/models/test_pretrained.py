@@ -322,13 +322,16 @@ def test_a_step_of_the_search_reads_from_the_device_once(networks, family):
     assert reads[1] - reads[0] == steps[1] - steps[0] == 10
 
 
-@pytest.mark.parametrize("family", ["t5", "marian", "decoder only"])
-def test_a_step_of_fine_tuning_reads_from_the_device_at_most_once(networks, family):
+@pytest.mark.parametrize(
+    ("family", "optimizer"), [("t5", "adam"), ("marian", "muon"), ("decoder only", "adam")]
+)
+def test_a_step_of_fine_tuning_reads_from_the_device_at_most_once(networks, family, optimizer):
     network, reads = opened(networks(family)), []
     pairs = network.inputs(SOURCES * 40), network.outputs(TARGETS * 40)
     for steps in (1, 11):
         with counted() as count:
-            finetune_network(network, *pairs, FinetuneConfig(steps, 0, None, 100), torch.float32, 0)
+            config = FinetuneConfig(steps, batch_tokens=100, optimizer=optimizer)
+            finetune_network(network, *pairs, config, torch.float32, 0)
         reads.append(count.reads)
     assert reads[1] - reads[0] <= 10
 

@@ -145,8 +145,8 @@ def test_the_gradients_of_the_pointers():
     def outputs():
         log_weights = parts[0](states, encoded, allowed)
         loss = guided_alignment_loss(log_weights, allowed[:, None].expand(2, 3, 4).double())
-        copied = parts[2](states, encoded, ids[:, :, 0], allowed, ids[:, :3, 1], 7)
-        return loss, parts[1](states, log_weights, ids, probs, 7), copied
+        copied = parts[2](states, encoded, ids[:, :, 0], allowed, ids[:, :3, 1]).values
+        return loss, parts[1](states, log_weights, ids, probs).values, copied
 
     assert parameter_gradcheck(parts, outputs)
     assert not outputs()[2][1].any()  # with no example, nothing is copied

@@ -42,9 +42,9 @@ def test_its_gradient():
     prior, drafts = DraftPrior(5).eval(), torch.randint(-1, 4, (2, 3, 4))
     for weight in prior.parameters():
         weight.data.normal_(std=0.3)
-    states, shares, logits = (torch.rand(x).double() for x in ((2, 3, 5), (2, 3), (2, 3, 6)))
+    states, shares = torch.rand(2, 3, 5).double(), torch.rand(2, 3).double()
     history = torch.randint(4, (2, 3))
-    assert parameter_gradcheck(prior, lambda: prior(states, drafts, shares, history, logits))
+    assert parameter_gradcheck(prior, lambda: prior(states, drafts, shares, history).values)
 
 
 @pytest.mark.parametrize("family", ["marian", "m2m100", "t5"])

@@ -13,6 +13,7 @@ from torch.nn.functional import one_hot, pad
 from ebmt_torch.errors import EbmtError, require_choice
 from ebmt_torch.models.features.attention import CollocationBias, for_beams
 from ebmt_torch.models.features.batches import MARKS, OF_SOURCE, VOICE_KINDS
+from ebmt_torch.models.features.gains import with_gains
 from ebmt_torch.models.features.pointers import Copier, Pointer, Suggestions, guided_alignment_loss
 from ebmt_torch.models.features.prior import DraftPrior
 
@@ -87,7 +88,7 @@ class FeatureModules(nn.Module):
         """Adds what the lexicon, the examples and the drafts say to the logits [B, T, V]."""
         if own.encoded is None or own.written is None:
             raise EbmtError("these features need input_ids, and not encoder_outputs or embeddings")
-        states, size = given[0], logits.shape[2]
+        states, gains = given[0], []
         batch = {key: for_beams(x, len(logits)) for key, x in own.batch.items()}
         encoded = for_beams(own.encoded, len(logits))
         is_example = batch.get("example_marks", torch.zeros_like(batch["input_ids"])) != OF_SOURCE
@@ -102,14 +103,14 @@ class FeatureModules(nn.Module):
                 own.loss = guided_alignment_loss(log_weights, links)
             if self.lexicon is not None:
                 suggested = batch["lexicon_ids"], batch["lexicon"]
-                logits = logits + self.lexicon(states, log_weights, *suggested, size)
+                gains.append(self.lexicon(states, log_weights, *suggested))
         if self.copier is not None:
             copied = batch["input_ids"], is_example, own.written
-            logits = logits + self.copier(states, encoded, *copied, size)
+            gains.append(self.copier(states, encoded, *copied))
         if self.prior is not None:
             history = own.written if own.history is None else own.history
-            logits = self.prior(states, batch["drafts"], batch["draft_shares"], history, logits)
-        return logits
+            gains.append(self.prior(states, batch["drafts"], batch["draft_shares"], history))
+        return with_gains(logits, gains)
 
     def _hooks(self, network: Any, own: FeaturePass) -> Iterator[Any]:
         def note_encoded(_: nn.Module, __: Any, output: Any) -> None:

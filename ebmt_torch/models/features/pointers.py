@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import layer_norm
 
+from ebmt_torch.models.features.gains import Gains, pooled
+
 _WIDTH = 64  # of a query and a key
 _UNLIKELY = 0.01  # a subword with less probability than this gains next to nothing
 _FOLLOWING = 3.0  # the first bonus of a place that comes after the subword just written
@@ -53,15 +55,11 @@ class Suggestions(nn.Module):
         nn.init.zeros_(self.trust.weight)
         nn.init.zeros_(self.trust.bias)
 
-    def forward(
-        self, states: Tensor, log_weights: Tensor, ids: Tensor, probs: Tensor, size: int
-    ) -> Tensor:
-        """[B, T, size]. Each of S places suggests K subwords: `ids` and `probs` are [B, S, K]."""
+    def forward(self, states: Tensor, log_weights: Tensor, ids: Tensor, probs: Tensor) -> Gains:
+        """Each of S places suggests K subwords: `ids` and `probs` are [B, S, K]."""
         shares = (log_weights.exp()[..., None] * probs[:, None]).flatten(2)  # [B, T, S * K]
-        places = ids.flatten(1)[:, None].expand_as(shares)
-        suggested = shares.new_zeros(*shares.shape[:2], size).scatter_add(2, places, shares)
-        trust: Tensor = self.trust(layer_norm(states, states.shape[-1:]))
-        return trust * (suggested / _UNLIKELY).log1p()
+        ids, trust = ids.flatten(1), self.trust(layer_norm(states, states.shape[-1:]))
+        return Gains(ids, trust * (pooled(ids, shares) / _UNLIKELY).log1p())
 
 
 class Copier(nn.Module):
@@ -74,17 +72,11 @@ class Copier(nn.Module):
         self.following = nn.Parameter(torch.tensor(_FOLLOWING))
 
     def forward(
-        self,
-        states: Tensor,
-        encoded: Tensor,
-        inputs: Tensor,
-        is_example: Tensor,
-        written: Tensor,
-        size: int,
-    ) -> Tensor:
-        """A gain in logits [B, T, size]. `written` [B, T] has the subword before each step."""
+        self, states: Tensor, encoded: Tensor, inputs: Tensor, is_example: Tensor, written: Tensor
+    ) -> Gains:
+        """`written` [B, T] has the subword before each step."""
         follows = inputs.roll(1, 1)[:, None] == written[:, :, None]
         log_weights = self.pointer(states, encoded, is_example, self.following * follows)
         ids, probs = (inputs * is_example)[:, :, None], is_example[:, :, None].to(log_weights)
-        gains: Tensor = self.suggestions(states, log_weights, ids, probs, size)
+        gains: Gains = self.suggestions(states, log_weights, ids, probs)
         return gains

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import layer_norm, pad
 
+from ebmt_torch.models.features.gains import Gains, pooled
+
 NO_SUBWORD = -1  # pads the drafts
 _START = -2  # stands before a draft, and before what the network has written
 _CONTEXT = 3  # the most subwords before a place that are compared
@@ -42,10 +44,7 @@ def draft_votes(drafts: Tensor, shares: Tensor, history: Tensor) -> tuple[Tensor
     is_first = is_open & (is_open.cumsum(3) == 1)
     kinds = torch.stack([*(is_open & x for x in follows), is_first, *follows[1:3]], 4)
     votes = (kinds * shares[:, None, :, None, None]).flatten(2, 3)
-    ordered, order = ids.sort(stable=True)
-    first_copy = order.gather(1, torch.searchsorted(ordered, ids.contiguous()))
-    places = first_copy[:, None, :, None].expand_as(votes)
-    return ids.clamp(min=0), torch.zeros_like(votes).scatter_add_(2, places, votes).clamp(max=1)
+    return ids.clamp(min=0), pooled(ids, votes).clamp(max=1)
 
 
 class DraftPrior(nn.Module):
@@ -58,10 +57,8 @@ class DraftPrior(nn.Module):
         # A vote counts for more or less when others are cast, as when the network follows a draft.
         self.by_votes = nn.Parameter(torch.zeros(_VOTES, 2 * _VOTES))
 
-    def forward(
-        self, states: Tensor, drafts: Tensor, shares: Tensor, history: Tensor, logits: Tensor
-    ) -> Tensor:
-        """`logits` [B, T, V] with the gains added. They and `states` are of the last T steps."""
+    def forward(self, states: Tensor, drafts: Tensor, shares: Tensor, history: Tensor) -> Gains:
+        """`states` [B, T, H] are of the last T steps. The others are as in `draft_votes`."""
         if self.training:
             shares = shares * (torch.rand_like(shares[:, :1]) >= _BLIND_SHARE)
         ids, votes = draft_votes(drafts, shares, history)
@@ -70,5 +67,4 @@ class DraftPrior(nn.Module):
         weights = weights + _RATE * layer_norm(states, states.shape[-1:]).to(votes) @ self.by_state
         # Both are 0 for no vote. The first tells few votes from none, and the second most from all.
         features = torch.cat([(votes / _UNLIKELY).log1p(), (2 * votes).square()], 3)
-        gains = (features * weights[:, :, None]).sum(3)
-        return logits.scatter_add(2, ids[:, None].expand_as(gains), gains.to(logits))
+        return Gains(ids, (features * weights[:, :, None]).sum(3))

@@ -15,7 +15,7 @@ from ebmt_torch.errors import require_at_least
 from ebmt_torch.models.pretrained.hub import LAST_LAYER, Pinned
 from ebmt_torch.models.pretrained.subwords import Tokenizer, overlaps
 from ebmt_torch.models.pretrained.weights import TunedWeights
-from ebmt_torch.ops.devices import fastest_dtype, unplanned_attention
+from ebmt_torch.ops.devices import fast_attention, fastest_dtype
 from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.optimize import descend, shuffled_batches
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take, tally_of
@@ -91,7 +91,7 @@ class _Opened:
             ids, mask = own.padded(self.tokenizer.pad), length_mask(own.lengths, own.width)
             with (
                 torch.autocast(device.type, dtype, dtype != torch.float32),
-                unplanned_attention(device),
+                fast_attention(device),
             ):
                 states = self.model(input_ids=ids, attention_mask=mask.long())[0]
             place = start + positions(own.width, ids) - shift

@@ -10,12 +10,13 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy
 
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.models.pretrained.accelerator import own_accelerator
 from ebmt_torch.models.pretrained.lora import with_adapters
 from ebmt_torch.models.pretrained.network import Network, Rows
+from ebmt_torch.ops.losses import mean_cross_entropy
+from ebmt_torch.ops.muon import ADAM_BETAS, Muon
 from ebmt_torch.ops.optimize import shuffled_epochs
 from ebmt_torch.ops.parallel import (
     from_first_rank,
@@ -49,7 +50,9 @@ class FinetuneConfig:
     epochs: float = 0.0
     minutes: float = 0.0  # it stops at the first of these three; with none, the network is frozen
     label_smoothing: float = 0.0
+    optimizer: str = "adam"  # or muon
     learning_rate: float | None = None
+    weight_decay: float = 0.0
     batch_tokens: int = 1024  # of both sides, on each rank
     accumulate: int = 1  # batches whose gradients make one step
     method: str = "full"  # or lora
@@ -58,13 +61,14 @@ class FinetuneConfig:
     patience: int = 3  # it stops after so many looks at dev that gain nothing; 0 never looks
 
     def __post_init__(self) -> None:
-        for key in ("steps", "epochs", "minutes", "patience"):
+        for key in ("steps", "epochs", "minutes", "weight_decay", "patience"):
             require_at_least(0, **{f"finetune.{key}": getattr(self, key)})
         for key in ("batch_tokens", "accumulate", "lora_rank"):
             require_at_least(1, **{f"finetune.{key}": getattr(self, key)})
         smoothing = min(self.label_smoothing, 1 - self.label_smoothing)
         require_at_least(0, **{"finetune.label_smoothing": smoothing})
         require_choice("finetune.method", self.method, ("full", "lora"))
+        require_choice("finetune.optimizer", self.optimizer, ("adam", "muon"))
         if self.precision is not None:
             require_choice("finetune.precision", self.precision, ("float32", "bfloat16", "float16"))
 
@@ -108,6 +112,21 @@ def _require_finite(value: float) -> float:
     return value
 
 
+def _optimizer(
+    model: Any, weights: list[Tensor], config: FinetuneConfig, rate: float
+) -> torch.optim.Optimizer:
+    if config.optimizer == "adam":
+        decay = config.weight_decay
+        return torch.optim.AdamW(weights, rate, ADAM_BETAS, weight_decay=decay, fused=True)
+    # Muon is for the layers' own matrices. Tables have a row for each subword or place.
+    tables = [x for x in model.modules() if isinstance(x, torch.nn.Embedding)]
+    tables += model.get_output_embeddings(), getattr(model, "ebmt_features", None)
+    plain = {x for part in tables if part is not None for x in part.parameters()}
+    plain |= {x for x in weights if x.dim() != 2}
+    matrices, others = [x for x in weights if x not in plain], [x for x in weights if x in plain]
+    return Muon(matrices, others, rate, config.weight_decay)
+
+
 class _Trainer:
     """The state of one run: the weights that learn, their optimiser, and the best ones so far."""
 
@@ -117,19 +136,20 @@ class _Trainer:
         usual = _T5_RATE if "t5" in network.model.config.model_type else _OTHER_RATE
         self.peak = config.learning_rate or usual * (_LORA_SPEED if config.method == "lora" else 1)
         with network.device:
-            adam = torch.optim.AdamW(
-                self.weights, self.peak, (0.9, 0.98), weight_decay=0, fused=True
-            )
-        self.model, self.optimizer = accelerator.prepare(network.model, adam)
+            optimizer = _optimizer(network.model, self.weights, config, self.peak)
+        self.model, self.optimizer = accelerator.prepare(network.model, optimizer)
+        # Its wrapper would copy all the logits into float32.
+        accelerator.unwrap_model(self.model, keep_fp32_wrapper=False)
         self.progress, self.best = _Progress(), list[Tensor]()
 
-    def _losses(self, pairs: PairsOfRows, rows: list[int], model: Any = None) -> Tensor:
-        """Of each subword of these outputs. `model` is given only in training."""
+    def _loss(self, pairs: PairsOfRows, rows: list[int], smoothing: float = 0.0) -> Tensor:
+        """The mean over the subwords of these outputs."""
         inputs, outputs = ([side[row] for row in rows] for side in pairs)
-        logits = self.network.logits(inputs, outputs, model).float()
+        model = self.model if torch.is_grad_enabled() else None  # ranks meet only for gradients
+        with self.accelerator.autocast():
+            logits, places = self.network.padded_logits(inputs, outputs, model)
         wanted = Ragged.from_lists(outputs, self.network.device).values
-        smoothing = self.config.label_smoothing if model else 0.0
-        return cross_entropy(logits, wanted, reduction="none", label_smoothing=smoothing)
+        return mean_cross_entropy(logits, places, wanted, smoothing)
 
     def batches(self, pairs: PairsOfRows, seed: int) -> Iterator[tuple[int, list[int]]]:
         """The epoch and the rows of each batch that this rank has still to see."""
@@ -145,13 +165,14 @@ class _Trainer:
         self, pairs: PairsOfRows, batches: Iterator[tuple[int, list[int]]], share: float
     ) -> None:
         accelerator, progress, start = self.accelerator, self.progress, time.monotonic()
-        self.optimizer.param_groups[0]["lr"] = self.peak * min(0.1 + share / _WARM_UP, 1 - share)
+        for group in self.optimizer.param_groups:
+            group["lr"] = self.peak * min(0.1 + share / _WARM_UP, 1 - share)
         for epoch, rows in islice(batches, self.config.accumulate):
             self.model.train(epoch > 0)  # dropout only slows learning until pairs come again
             if features := getattr(self.network.model, "ebmt_features", None):
                 features.train()
             with accelerator.accumulate(self.model):
-                loss = self._losses(pairs, rows, self.model).mean()
+                loss = self._loss(pairs, rows, self.config.label_smoothing)
                 accelerator.backward(loss + self.network.feature_loss)
             progress.pairs += len(rows) * rank_count()
         accelerator.clip_grad_norm_(self.weights, _LARGEST_GRADIENT)
@@ -165,9 +186,10 @@ class _Trainer:
     def look_at(self, dev: PairsOfRows) -> None:
         """Keep the weights, if dev has never been likelier."""
         self.model.eval()
-        parts = buckets(_sizes(dev), self.config.batch_tokens, 1)
-        losses = torch.cat([self._losses(dev, rows.tolist()) for rows in parts])
-        loss, progress = _require_finite(from_first_rank(losses.mean().item())), self.progress
+        parts = [rows.tolist() for rows in buckets(_sizes(dev), self.config.batch_tokens, 1)]
+        total = sum(self._loss(dev, rows) * sum(len(dev[1][x]) for x in rows) for rows in parts)
+        loss = _require_finite(from_first_rank(float(total) / sum(map(len, dev[1]))))
+        progress = self.progress
         logger.info("After %d steps, the network's loss on dev is %.3f", progress.steps, loss)
         record("network/dev_loss", loss)
         progress.looks_since_best += 1
@@ -180,20 +202,20 @@ class _Trainer:
         state |= {f"weight.{at}": x for at, x in enumerate(self.weights)}
         state |= {f"best.{at}": x for at, x in enumerate(self.best)}
         for at, moments in self.optimizer.state_dict()["state"].items():
-            state |= {f"adam.{at}.{name}": x for name, x in moments.items()}
+            state |= {f"optimizer.{at}.{name}": x for name, x in moments.items()}
         return state
 
     def resume(self, state: Mapping[str, Tensor]) -> None:
-        self.progress, adam = _Progress(*state["progress"].tolist()), self.optimizer.state_dict()
+        self.progress, saved = _Progress(*state["progress"].tolist()), self.optimizer.state_dict()
         for at, weight in enumerate(self.weights):
             weight.copy_(state[f"weight.{at}"])
         self.best = [
             state[key] for at in range(len(self.weights)) if (key := f"best.{at}") in state
         ]
-        for key in (x for x in state if x.startswith("adam.")):
+        for key in (x for x in state if x.startswith("optimizer.")):
             _, number, name = key.split(".")
-            adam["state"].setdefault(int(number), {})[name] = state[key].clone()
-        self.optimizer.load_state_dict(adam)
+            saved["state"].setdefault(int(number), {})[name] = state[key].clone()
+        self.optimizer.load_state_dict(saved)
         logger.info("Fine-tuning goes on from step %d", self.progress.steps)
 
     def run(
@@ -251,7 +273,7 @@ def finetune_network(
     with own_accelerator(network.device, dtype, config.accumulate) as accelerator:
         trainer = _Trainer(network, config, accelerator)
         trainer.run((inputs, outputs), dev if config.patience else None, seed, snapshots)
-        accelerator.unwrap_model(trainer.model, keep_fp32_wrapper=False).eval()
+        model.eval()
     for weight, best in zip(trainer.weights, trainer.best, strict=False):
         weight.copy_(best)
     _require_finite(float(torch.stack([x.sum() for x in trainer.weights]).sum()))

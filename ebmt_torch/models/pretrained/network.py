@@ -15,7 +15,7 @@ from ebmt_torch.models.pretrained.conventions import language_name, settle_langu
 from ebmt_torch.models.pretrained.masks import always_mask
 from ebmt_torch.models.pretrained.prompts import ChatPrompt, Examples, PlainPrompt
 from ebmt_torch.models.pretrained.subwords import Pieces, Tokenizer
-from ebmt_torch.ops.devices import unplanned_attention
+from ebmt_torch.ops.devices import fast_attention
 from ebmt_torch.ops.ragged import Ragged, length_mask, take
 from ebmt_torch.text.sentence import SENTENCE_ENDS
 
@@ -192,16 +192,23 @@ class Network:
 
     def run(self, module: Any = None, **arguments: Any) -> Any:
         """Call the model, or else a part or a wrapper of it."""
-        with unplanned_attention(self.device):
+        with fast_attention(self.device):
             return (module or self.model)(**arguments)
 
-    def logits(self, inputs: Rows, outputs: Rows, model: Any = None) -> Tensor:
-        """[tokens of all the outputs, V]. `model` may be a wrapper of the network's own."""
+    def padded_logits(
+        self, inputs: Rows, outputs: Rows, model: Any = None
+    ) -> tuple[Tensor, Tensor]:
+        """[B * T, V], and the rows that predict the outputs. `model` may wrap the network's own."""
         arguments, places = self.forced(inputs, outputs)
         source = arguments["input_ids"], arguments["attention_mask"]
         with self.using(self.features(inputs), *source) as own:
             logits = self.run(model, **arguments).logits
         if own.loss is not None:
             self.feature_loss = self.model.config.ebmt_alignment_weight * own.loss
+        return logits.flatten(0, 1), places
+
+    def logits(self, inputs: Rows, outputs: Rows) -> Tensor:
+        """[tokens of all the outputs, V]."""
+        logits, places = self.padded_logits(inputs, outputs)
         self.states = take(self.states.flatten(0, 1), places)
-        return take(logits.flatten(0, 1), places)
+        return take(logits, places)

@@ -1,0 +1,46 @@
+"""Cross-entropy over a large vocabulary, without the copies that autograd would make."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.ops.growth import growth
+
+_LOGITS_PER_STEP = 1 << 19  # so many fit a CPU's cache
+
+
+class _CrossEntropy(torch.autograd.Function):
+    """The gradient of a row is its softmax less its target, so it is made with the loss."""
+
+    @staticmethod
+    def forward(ctx: Any, logits: Tensor, rows: Tensor, wanted: Tensor, smoothing: float) -> Tensor:
+        gradient, size = torch.zeros_like(logits), logits.shape[1]
+        dtype = torch.promote_types(logits.dtype, torch.float32)
+        count = max(_LOGITS_PER_STEP * growth(logits.device) ** 2 // size, 1)
+        total = logits.new_zeros((), dtype=dtype)
+        for own, right in zip(rows.split(count), wanted[:, None].split(count), strict=True):
+            log_probs = logits.index_select(0, own).log_softmax(1, dtype=dtype)
+            total -= (1 - smoothing) * log_probs.gather(1, right).sum()
+            if smoothing:
+                total -= smoothing / size * log_probs.sum()
+            excess = log_probs.exp_().sub_(smoothing / size)
+            excess.scatter_add_(1, right, torch.full_like(right, smoothing - 1, dtype=dtype))
+            gradient.index_copy_(0, own, excess.to(gradient))
+        ctx.save_for_backward(gradient)
+        return total
+
+    @staticmethod
+    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor, None, None, None]:
+        return ctx.saved_tensors[0] * scale, None, None, None
+
+
+def mean_cross_entropy(
+    logits: Tensor, rows: Tensor, wanted: Tensor, smoothing: float = 0.0
+) -> Tensor:
+    """Of the distinct `rows` [N] of `logits` [M, V], whose right classes are `wanted` [N].
+
+    `smoothing` of each target's probability is spread over all classes (Szegedy et al., 2016).
+    """
+    total: Tensor = _CrossEntropy.apply(logits, rows, wanted, smoothing)
+    return total / len(rows)

@@ -1,0 +1,95 @@
+"""Muon (Jordan et al., 2024): momentum whose step for each matrix is made orthogonal.
+
+A gradient is ruled by a few directions. With all of them made equally long, a new network
+learns in far fewer steps. torch's own Muon needs 2.9, takes the matrices one at a time, and
+always computes in bfloat16, which many CPUs only emulate.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.adam import adam
+
+from ebmt_torch.ops.devices import fastest_dtype
+
+ADAM_BETAS = 0.9, 0.98  # as in Vaswani et al. (2017)
+_MOMENTUM = 0.95  # Jordan et al.'s, like the next two
+_POLYNOMIAL = 3.4445, -4.775, 2.0315  # of s, s³ and s⁵; it draws a singular value s towards 1
+_ITERATIONS = 5  # of that polynomial
+_ADAM_SIZE = 0.2  # the root mean square of Adam's steps, so that one rate suits both
+
+
+def orthogonal(matrices: Tensor) -> Tensor:
+    """[N, rows, columns] with all singular values near 1, by Newton-Schulz iteration."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return orthogonal(matrices.mT).mT
+    norms = torch.linalg.matrix_norm(matrices, keepdim=True).clamp(min=1e-7)
+    result: Tensor = (matrices / norms).to(fastest_dtype(matrices.device))
+    first, third, fifth = _POLYNOMIAL
+    for _ in range(_ITERATIONS):
+        gram = result @ result.mT
+        result = result.baddbmm(
+            gram.baddbmm(gram, gram, beta=third, alpha=fifth), result, beta=first
+        )
+    return result.to(matrices)
+
+
+class Muon(torch.optim.Optimizer):
+    """Muon for the `matrices` of hidden layers, and Adam for the `others`, such as embeddings."""
+
+    def __init__(
+        self, matrices: Sequence[Tensor], others: Sequence[Tensor], rate: float, decay: float = 0.0
+    ) -> None:
+        """`decay` shrinks the matrices at each step, by that share of the rate."""
+        groups = [{"params": list(matrices)}, {"params": list(others)}]
+        # `fused` also tells `load_state_dict` to keep the counts of steps on the device.
+        super().__init__(groups, {"lr": rate, "weight_decay": decay, "fused": True})
+
+    def _kept(self, name: str, weights: Sequence[Tensor]) -> list[Tensor]:
+        """One part of each weight's state, which starts at 0."""
+        for weight in (x for x in weights if name not in self.state[x]):
+            self.state[weight][name] = weight.new_zeros(() if name == "step" else weight.shape)
+        return [self.state[weight][name] for weight in weights]
+
+    def _step_matrices(self, weights: list[Tensor], rate: float, decay: float) -> None:
+        """They have one shape, and so go in one batch."""
+        momenta, gradients = self._kept("momentum", weights), _gradients(weights)
+        torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
+        ahead = torch.stack(gradients).lerp_(torch.stack(momenta), _MOMENTUM)  # Nesterov's
+        length = _ADAM_SIZE * max(weights[0].shape) ** 0.5
+        torch._foreach_mul_(weights, 1 - rate * decay)
+        torch._foreach_add_(weights, orthogonal(ahead).contiguous().unbind(), alpha=-rate * length)
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        matrices, others = self.param_groups
+        by_shape = defaultdict(list)
+        for weight in (x for x in matrices["params"] if x.grad is not None):
+            by_shape[weight.shape].append(weight)
+        for weights in by_shape.values():
+            self._step_matrices(weights, matrices["lr"], matrices["weight_decay"])
+        weights = [x for x in others["params"] if x.grad is not None]
+        means, squares, counts = (self._kept(x, weights) for x in ("mean", "square", "step"))
+        adam(
+            weights,
+            _gradients(weights),
+            means,
+            squares,
+            [],
+            counts,
+            fused=True,
+            amsgrad=False,
+            beta1=ADAM_BETAS[0],
+            beta2=ADAM_BETAS[1],
+            lr=others["lr"],
+            weight_decay=0.0,
+            eps=1e-8,
+            maximize=False,
+        )
+
+
+def _gradients(weights: Sequence[Tensor]) -> list[Tensor]:
+    return [x.grad for x in weights if x.grad is not None]
