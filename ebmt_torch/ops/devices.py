@@ -4,7 +4,7 @@ import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
@@ -69,7 +69,7 @@ def fast_attention(device: torch.device) -> Iterator[None]:
     cuDNN plans anew for each shape, and ours change with every batch. On a CPU, the gradient of
     flash attention takes a third of a training step in bfloat16, and plain products take little.
     """
-    flags = torch.backends.cuda  # those of flash attention hold for a CPU too
+    flags: Any = torch.backends.cuda  # those of flash attention hold for a CPU too
     if device.type == "cuda":
         is_enabled, enable = flags.cudnn_sdp_enabled, flags.enable_cudnn_sdp
     elif torch.is_grad_enabled() and torch.is_autocast_enabled("cpu"):

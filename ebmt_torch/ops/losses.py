@@ -1,5 +1,6 @@
 """Cross-entropy over a large vocabulary, without the copies that autograd would make."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -42,5 +43,6 @@ def mean_cross_entropy(
 
     `smoothing` of each target's probability is spread over all classes (Szegedy et al., 2016).
     """
-    total: Tensor = _CrossEntropy.apply(logits, rows, wanted, smoothing)
+    apply: Callable[..., Tensor] = _CrossEntropy.apply
+    total = apply(logits, rows, wanted, smoothing)
     return total / len(rows)

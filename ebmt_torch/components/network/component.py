@@ -2,12 +2,12 @@
 
 import logging
 import threading
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cache
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ebmt_torch.components.batch import Batch, Candidates
 from ebmt_torch.components.clauses.component import Clauses
@@ -22,6 +22,7 @@ from ebmt_torch.components.network.alphabet import Alphabet
 from ebmt_torch.components.network.config import PRECISIONS, NetworkConfig, pinned_network
 from ebmt_torch.components.network.familiarity import Familiarity, Trust
 from ebmt_torch.components.network.features import SubwordFeatures
+from ebmt_torch.components.network.guidance import fit_guide
 from ebmt_torch.components.network.inputs import NetworkBatch
 from ebmt_torch.components.network.masking import MaskedSource
 from ebmt_torch.components.network.numbers import NumberWords
@@ -36,7 +37,7 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.features.modules import MODULES
 from ebmt_torch.models.features.networks import add_features
 from ebmt_torch.models.pretrained.finetuning import PairsOfRows, finetune_network
-from ebmt_torch.models.pretrained.guide import Guide, Shortlist
+from ebmt_torch.models.pretrained.guide import Guide
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.lora import with_adapters
 from ebmt_torch.models.pretrained.network import Network
@@ -45,19 +46,14 @@ from ebmt_torch.models.pretrained.stored import StoredNetwork
 from ebmt_torch.models.pretrained.subwords import Tokenizer
 from ebmt_torch.models.pretrained.weights import TunedWeights
 from ebmt_torch.ops.devices import fastest_dtype
-from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.parallel import rank_count
-from ebmt_torch.ops.ragged import Ragged, take
-from ebmt_torch.progress import track
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.corpus import Corpus
-from ebmt_torch.text.messages.marks import without_marks
 
 logger = logging.getLogger(__name__)
 
 _DEV_PAIRS = 200  # that fine-tuning looks at, eleven times
-_FITTED_SENTENCES = 16  # at a time, as each of their subwords takes a row of all the logits
 _LEAST_SKILL = -3.5  # the mean log probability of dev's subwords; t5-small gives French about -1
 _turn = threading.RLock()  # tokenisers keep state, and a network fills all threads by itself
 
@@ -234,13 +230,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
         def finetune() -> None:
             network, lists = self.open(), merged_drafts(drafts)
             held = maker.of_pairs(dev.sources, dev.targets, lists) if dev else None
-            (rows, outputs), seed = (
-                maker.of_pairs(sample.sources, sample.targets, lists),
-                training.seed,
-            )
-            finetune_network(
-                network, rows, outputs, config, self._dtype, seed, held, stages.snapshots
-            )
+            pairs, seed = maker.of_pairs(sample.sources, sample.targets, lists), training.seed
+            finetune_network(network, *pairs, config, self._dtype, seed, held, stages.snapshots)
             self.tuned.take_from(network.model)
 
         parts = [training.foundation, self.collocations, self.voice, self.clauses]
@@ -254,12 +245,10 @@ class PretrainedNetwork(Component, ProposesCandidates):
 
     def fit_on_dev(self, parts: Sequence[DevPart], stages: Stages, inputs: tuple[Any, ...]) -> None:
         def fit() -> None:
-            found = [x for part in track(parts, "Fitting the guide") for x in self._followed(part)]
-            *columns, right, log_probs = map(torch.cat, zip(*found, strict=True))
-            self.guide.mixer.fit(Shortlist(*columns), right)
+            skill = fit_guide(self.guide, parts, self.maker(parts[0].batch.foundation))
             if self.scratch is not None:
                 return
-            if log_probs.mean() > _LEAST_SKILL:
+            if skill > _LEAST_SKILL:
                 self.trust.fit(torch.cat([self.familiarity(part.batch.ids) for part in parts]))
             else:
                 logger.warning(
@@ -269,32 +258,6 @@ class PretrainedNetwork(Component, ProposesCandidates):
 
         if not self.config.network_alone:
             stages.run("guide", nn.ModuleList([self.guide.mixer, self.trust]), fit, *inputs)
-
-    def _followed(self, part: DevPart) -> Iterator[tuple[Tensor, ...]]:
-        """For each subword of the references: the guide's choices, it, and its log probability."""
-        prepared = NetworkBatch(
-            part.batch, part.lists(), self.maker(part.batch.foundation), self.guide.store
-        )
-        network = prepared.network
-        texts = (without_marks(references[0])[0] for references in part.references)
-        outputs = network.outputs(list(map(MaskedSource.encoded, prepared.spellings, texts)))
-        size = _FITTED_SENTENCES * growth(network.device, most=4)
-        for start in range(0, len(outputs), size):
-            own = slice(start, start + size)
-            log_probs = network.logits(prepared.inputs[own], outputs[own]).float().log_softmax(1)
-            right = Ragged.from_lists(outputs[own], network.device)
-            own_scores = log_probs.gather(1, right.values[:, None])[:, 0]
-            log_probs.index_fill_(1, right.values.new_tensor(network.banned), -torch.inf)
-            history = take(right.padded(), right.owner)
-            choices = self.guide.choices(
-                prepared.setting,
-                right.owner + start,
-                history,
-                right.rank,
-                log_probs,
-                network.states,
-            )
-            yield *vars(choices).values(), right.values, own_scores
 
     def propose(self, batch: Batch, lists: Lists) -> Proposals:
         with _turn:

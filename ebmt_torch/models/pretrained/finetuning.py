@@ -119,7 +119,7 @@ def _optimizer(
         decay = config.weight_decay
         return torch.optim.AdamW(weights, rate, ADAM_BETAS, weight_decay=decay, fused=True)
     # Muon is for the layers' own matrices. Tables have a row for each subword or place.
-    tables = [x for x in model.modules() if isinstance(x, torch.nn.Embedding)]
+    tables: list[Any] = [x for x in model.modules() if isinstance(x, torch.nn.Embedding)]
     tables += model.get_output_embeddings(), getattr(model, "ebmt_features", None)
     plain = {x for part in tables if part is not None for x in part.parameters()}
     plain |= {x for x in weights if x.dim() != 2}
