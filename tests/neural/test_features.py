@@ -11,9 +11,10 @@ from ebmt_torch import EbmtError
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.subwords import Tokenizer, overlaps
 from ebmt_torch.neural import CollocationBias, CollocationLoss, FeatureCollator, load_network
+from tests import japanese
 from tests.devices import FAKE_GPU, FakeGpu, Watcher
 from tests.networks import marian
-from tests.toy import UNSEEN, toy_pairs, write_tsv
+from tests.toy import UNSEEN, config_of, toy_pairs, train, write_tsv
 
 
 def places(tokenizer, text, word, is_target=False):
@@ -25,6 +26,23 @@ def test_subwords_meet_their_words_through_any_normalisation():
     cells = set(overlaps(["▁Ａ", "b", "▁", "<unk>", "們", ""], ["ab", "𠮷", "们"]))
     assert {(0, 0), (1, 0), (4, 2)} <= cells
     assert (3, 1) in cells
+
+
+def test_the_outputs_voice_is_predicted_or_read_or_forced(tokenizer, tmp_path):
+    unmarked = [(x, y.replace("被", "")) for x, y in japanese.japanese_pairs() if "買" in x]
+    pairs = [pair for pair in japanese.japanese_pairs() if "買" not in pair[0]] + unmarked
+    model = train(pairs, config_of("hiero"), dev=False)
+    collate, eaten, bought = (
+        FeatureCollator(model, tokenizer),
+        "肉は母に食べられた。",
+        "肉は母に買われた。",
+    )
+    batch = collate([(eaten, "肉妈妈吃了。"), (bought, "肉被妈妈买了。")])
+    voices = [batch[x].argmax(1).tolist() for x in ("voice", "output_voice", "target_voice")]
+    assert voices == [[0, 0], [0, 2], [2, 0]]
+    write_tsv(tmp_path / "voices.tsv", [(bought, "passive")])
+    model.use_voices(tmp_path / "voices.tsv")
+    assert collate([bought])["output_voice"].tolist() == [[1, 0, 0]]
 
 
 def test_features_land_on_the_right_subwords(word_model, any_tokenizer):

@@ -29,7 +29,7 @@ def prepared(model, folder, is_trained=True):
     def collate(rows):
         batch = plain(rows)
         voice = torch.tensor([[0.2, 0.3, 0.5]]).expand(len(rows), 3)
-        return batch | {"voice": voice, "clauses": batch["collocations"].amax(2)}
+        return batch | {"output_voice": voice, "clauses": batch["collocations"].amax(2)}
 
     add_features(network, ALL if has_encoder else OF_SOURCE)
     for weight in network.ebmt_features.parameters() if is_trained else ():
@@ -92,9 +92,22 @@ def test_a_voice_can_be_forced_and_gradients_reach_the_features(word_model, netw
     network, collate = prepared(word_model, networks("marian"))
     batch = {x: y.clone().requires_grad_(y.is_floating_point()) for x, y in collate(UNSEEN).items()}
     network(**batch).loss.backward()
-    assert all(batch[key].grad.any() for key in (*OF_SOURCE, "alignment"))
-    passive, potential = (network(**batch | {"voice": x.expand(2, 3)}) for x in torch.eye(3)[:2])
+    assert all(
+        batch[key].grad.any() for key in ("collocations", "output_voice", "clauses", "alignment")
+    )
+    passive, potential = (
+        network(**batch | {"output_voice": x.expand(2, 3)}) for x in torch.eye(3)[:2]
+    )
     assert not torch.allclose(passive.logits, potential.logits, atol=1e-2)
+
+
+def test_the_targets_voice_serves_in_training_and_never_in_generating(word_model, networks):
+    network, collate = prepared(word_model, networks("marian"))
+    batch = collate(UNSEEN)
+    told = batch | {"target_voice": 1 - batch["output_voice"]}
+    assert network(**told).loss != network(**batch).loss
+    options = {"max_new_tokens": 1, "output_logits": True, "return_dict_in_generate": True}
+    assert torch.equal(*(network.generate(**x, **options).logits[0] for x in (told, batch)))
 
 
 def test_an_example_has_its_stale_words_marked_and_is_never_the_pair_itself(word_model, tokenizer):

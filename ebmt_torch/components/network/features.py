@@ -79,6 +79,7 @@ class SubwordFeatures:
             batch["collocations"] = shares @ table(words.padded(), words.lengths) @ shares.mT
         if self.voice and not self.voice.is_idle:
             batch["voice"] = self.voice.tagger(list(map(plain_text, sentences)))
+            batch["output_voice"] = self.voice.of_output(sentences, batch["voice"])
         if self.clauses and not self.clauses.is_idle:
             spans, probs = self.clauses.finder(list(map(tag_words, sentences)))
             place = positions(shares.shape[2], spans)
@@ -92,7 +93,7 @@ class SubwordFeatures:
     def __call__(
         self, sources: Sequence[str], targets: Sequence[str] = (), *, device: str | None = None
     ) -> list[FeatureRow]:
-        """With `targets`, also the labels and the alignment. The rows go to `device`, if given."""
+        """With `targets`, also the labels and their features. The rows go to `device`, if given."""
         foundation = self.foundation
         ids, sentences, shares = self._side(sources, is_target=False)
         words = foundation.source_language.encode(sentences)
@@ -104,8 +105,12 @@ class SubwordFeatures:
         sizes = [0] * len(sources)
         if targets:
             labels, translations, target_shares = self._side(targets, is_target=True)
-            stems = foundation.stems(words, foundation.target_language.encode(translations))
-            links = foundation.aligner.posteriors(*stems)[0]
+            target_words = foundation.target_language.encode(translations)
+            links = foundation.aligner.posteriors(*foundation.stems(words, target_words))[0]
+            if self.voice and "voice" in batch:
+                batch["target_voice"] = self.voice.of_output(
+                    sentences, batch["voice"], target_words
+                )
             batch["labels"] = labels.padded(NO_LABEL)
             # A word's probability is spread over its subwords, so that rows still sum to 1 at most.
             spread = shares / shares.sum(1, keepdim=True).clamp(min=1e-6)

@@ -48,10 +48,10 @@ class InputMaker:
         inputs = self.alphabet.network.inputs(texts, shown)
         if (features := self.features) is None:
             return inputs
-        rows, aligned = [], answers if "alignment" in self.modules else ()
+        rows, targets = [], answers if {"alignment", "voice"} & {*self.modules} else ()
         for start in range(0, len(texts), _FEATURED_PER_STEP):
             own = slice(start, start + _FEATURED_PER_STEP)
-            rows += features(texts[own], aligned[own], device="cpu")
+            rows += features(texts[own], targets[own], device="cpu")
         if marks_examples:
             sources = [each.text for each in sentences]
             rows = features.with_examples(rows, sources, self.examples, bool(answers))

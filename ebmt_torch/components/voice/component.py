@@ -16,6 +16,7 @@ from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.components.voice.classifier import OTHER, VOICES, VoiceClassifier
 from ebmt_torch.components.voice.evidence import VoiceEvidence, corpus_logits, plain_text
 from ebmt_torch.components.voice.features import all_features, chinese_marks
+from ebmt_torch.components.voice.frames import compact
 from ebmt_torch.components.voice.tagger import VoiceConfig, VoiceTagger, read_voice_labels
 from ebmt_torch.components.voice.training import (
     VoiceLabels,
@@ -121,12 +122,37 @@ class Voice(Component, ScoresRules, ReadsAnnotations):
         if not len(rows := where_true(voice != OTHER)):
             return
         self.markers = self.markers.new_tensor(list(map(chinese_marks, training.target_vocabulary)))
-        marks = segment_sum(self.markers[targets.values].long(), targets.owner, len(targets))
-        own = voice[rows]  # if only the other voice is marked, the classifier was wrong
-        others = (1 - own).masked_fill(marks[rows, 1 - own] == 0, OTHER)
-        labels = torch.where(marks[rows, own] > 0, own, others)
         keys = self._marking_keys([sentences[row] for row in rows.tolist()])
-        self.marking.fit(keys, labels, _MARKING_L2)
+        self.marking.fit(keys, self._written(voice[rows], targets[rows]), _MARKING_L2)
+
+    def _written(self, voice: Tensor, targets: Ragged) -> Tensor:
+        """The voice that each translation marks, for inputs that are passive or potential."""
+        markers = self.markers[within(targets.values, len(self.markers))]
+        is_marked = segment_sum(markers.long(), targets.owner, len(targets)) > 0
+        rows, other = positions(len(voice), voice), 1 - voice
+        # If only the other voice is marked, the classifier was wrong.
+        return torch.where(
+            is_marked[rows, voice], voice, other.masked_fill(~is_marked[rows, other], OTHER)
+        )
+
+    def of_output(
+        self, sentences: Sequence[Sentence], voices: Tensor, targets: Ragged | None = None
+    ) -> Tensor:
+        """[B, 3]: the voice that the Chinese marks, for inputs whose own is `voices` [B, 3].
+
+        It is read from `targets`, or else predicted. A voice that the user gave is then kept.
+        """
+        if not len(self.markers):
+            return voices
+        kinds = positions(len(VOICES), voices)
+        if targets is None:
+            marked = self.marking(self._marking_keys(sentences)).exp()
+            is_given = [compact(plain_text(x)) in self.tagger.given for x in sentences]
+            marked = torch.where(kinds.new_tensor(is_given)[:, None] > 0, voices, marked)
+        else:
+            marked = self._written(voices[:, :OTHER].argmax(1), targets)[:, None] == kinds
+        plain = voices[:, OTHER, None]
+        return (1 - plain) * marked + plain * (kinds == OTHER)
 
     def _marking_keys(self, sentences: Sequence[Sentence]) -> Ragged:
         frames = self.tagger.frames(list(map(plain_text, sentences)))

@@ -18,6 +18,8 @@ _AXES = {
     "labels": "T",
     "collocations": "SS",
     "voice": "-",
+    "output_voice": "-",
+    "target_voice": "-",
     "clauses": "S",
     "alignment": "TS",
     "example_marks": "S",

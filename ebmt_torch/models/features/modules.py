@@ -20,7 +20,7 @@ from ebmt_torch.models.features.prior import DraftPrior
 # For each module: the keys of a batch that it reads, and how a collator comes to give them.
 MODULES = {
     "collocations": (["collocations"], "a model with collocations, such as the hybrid"),
-    "voice": (["voice"], "a model of Japanese input"),
+    "voice": (["output_voice"], "a model of Japanese input"),
     "clauses": (["clauses"], "a model of Chinese input, such as the hybrid"),
     "examples": (["example_marks"], "examples=1"),
     "lexicon": (["lexicon_ids", "lexicon"], "lexicon=True"),
@@ -75,7 +75,9 @@ class FeatureModules(nn.Module):
             return vectors
         for name, table in self.embeddings.items():
             if name == "voice":
-                mix = batch["voice"][:, None].expand(-1, length, -1)
+                # Told the target's own voice, it learns to obey (Yamagishi et al., 2016).
+                voice = batch.get("target_voice", batch["output_voice"])
+                mix = voice[:, None].expand(-1, length, -1)
             elif name == "clauses":
                 mix = batch["clauses"][:, :, None]
             else:
@@ -96,7 +98,7 @@ class FeatureModules(nn.Module):
             log_weights = self.pointer(
                 states, encoded, batch["attention_mask"].bool() & ~is_example
             )
-            if "alignment" in batch:
+            if "alignment" in batch and "alignment" in self.names:
                 # Some families end their labels with a token that the decoder is not asked for.
                 links = batch["alignment"]
                 links = pad(links, (0, 0, 0, log_weights.shape[1] - links.shape[1]))

@@ -23,9 +23,9 @@ def _split(network: Any, arguments: Sequence[Any], options: dict[str, Any]) -> d
         raise EbmtError("a network with features needs input_ids")
     mask = arguments[1] if arguments[1:] else options.get("attention_mask")
     mask = mask if isinstance(mask, Tensor) else torch.ones_like(ids)
-    if "alignment" not in network.ebmt_features.names or options.get("labels") is None:
-        batch.pop("alignment", None)
-    elif "alignment" not in batch:
+    if options.get("labels") is None:  # these would give the answer away
+        batch = {key: x for key, x in batch.items() if key not in ("alignment", "target_voice")}
+    elif "alignment" in network.ebmt_features.names and "alignment" not in batch:
         raise EbmtError("the batch has labels but no 'alignment'; make it with FeatureCollator")
     return batch | {"input_ids": ids, "attention_mask": mask}
 
