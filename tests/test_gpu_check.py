@@ -28,7 +28,14 @@ def test_it_checks_what_it_can_and_names_what_it_skips(tmp_path):
         (corpus / f"{name}.tsv").write_text("".join(f"{x}\t{y}\n" for x, y in rows), "utf-8")
     result = run(BENCHMARKS / "gpu_check.py", tmp_path, f"--data={tmp_path}")
     assert result.returncode == 0, result.stdout + result.stderr
-    for stage in ("Viterbi", "hybrid: joint model", "retrieval", "encoder", "neural: network"):
+    for stage in (
+        "Viterbi",
+        "hybrid: joint model",
+        "retrieval",
+        "encoder",
+        "neural: network",
+        "transformer",
+    ):
         assert f"\n| {stage}" in result.stdout
     assert "| head transducers | skipped | --data has no tatoeba-zh-en |" in result.stdout
     assert "the dearest operators" in result.stdout
