@@ -22,11 +22,11 @@ from ebmt_torch.models.pretrained import finetuning
 
 NETWORK, SMALL, MINUTES = "google-t5/t5-small", 2000, 3  # pairs; CPU minutes of fine-tuning
 KNN_DEV, KNN_DECODED, SCORED = 200, 60, 500  # lines
-OURS = {"hybrid": "the hybrid", "neural": "`neural`"}
+OURS = {"hybrid": "the hybrid", "neural": "`neural`", "transformer": "`transformer`"}
 PEERS = {"network": "the network alone", "knn": "kNN-MT", "finetuned": "plain fine-tuning"}
-# A corpus, the size of its memory, and the systems. No network at hand writes Chinese.
+# A corpus, the size of its memory, and the systems. No pretrained network at hand writes Chinese.
 SETTINGS = [
-    ("tatoeba-en-zh", None, ["hybrid"]),
+    ("tatoeba-en-zh", None, ["hybrid", "transformer"]),
     ("tatoeba-en-zh", SMALL, ["hybrid"]),
     ("law-en-fr", SMALL, [*OURS, *PEERS]),
     ("law-en-fr", None, [*OURS, "network"]),
@@ -67,6 +67,10 @@ class Experiment:
     @property
     def neural(self):
         return self._ours(f"{self.name}-neural", "neural", f"network={NETWORK}")
+
+    @property
+    def transformer(self):
+        return self._ours(f"{self.name}-transformer", "transformer")
 
     @property
     def network(self):
