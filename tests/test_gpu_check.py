@@ -26,7 +26,9 @@ def test_it_checks_what_it_can_and_names_what_it_skips(tmp_path):
     pairs = toy_pairs()
     for name, rows in {"train": pairs[::2], "dev": pairs[1::8], "test": pairs[3::32]}.items():
         (corpus / f"{name}.tsv").write_text("".join(f"{x}\t{y}\n" for x, y in rows), "utf-8")
-    result = run(BENCHMARKS / "gpu_check.py", tmp_path, f"--data={tmp_path}")
+    # The parts left out only repeat the hybrid's, with other settings.
+    parts = "models", "hybrid", "papers", "encoder", "neural", "transformer"
+    result = run(BENCHMARKS / "gpu_check.py", tmp_path, f"--data={tmp_path}", "--parts", *parts)
     assert result.returncode == 0, result.stdout + result.stderr
     for stage in (
         "Viterbi",
