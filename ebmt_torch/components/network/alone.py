@@ -38,7 +38,7 @@ def generate(
             **({} if network.is_prompted else {"decoder_input_ids": start}),
             num_beams=beam,
             do_sample=False,
-            early_stopping=beam > 1,
+            early_stopping=False,  # or a few short, unlikely endings stop it before the best ends
             eos_token_id=network.end,
             max_length=start.shape[1] + min(5 * ids.shape[1] // 2, network.longest - 2),
             logits_processor=list(processors),
