@@ -20,6 +20,7 @@ _MOMENTUM = 0.95  # Jordan et al.'s, like the next two
 _POLYNOMIAL = 3.4445, -4.775, 2.0315  # of s, s³ and s⁵; it draws a singular value s towards 1
 _ITERATIONS = 5  # of that polynomial
 _ADAM_SIZE = 0.2  # the root mean square of Adam's steps, so that one rate suits both
+_NEGLIGIBLE = 1e-7  # of a matrix's norm, which is less than float32's rounding
 
 
 def orthogonal(matrices: Tensor) -> Tensor:
@@ -27,7 +28,8 @@ def orthogonal(matrices: Tensor) -> Tensor:
     if matrices.shape[1] > matrices.shape[2]:
         return orthogonal(matrices.mT).mT
     norms = torch.linalg.matrix_norm(matrices, keepdim=True).clamp(min=1e-7)
-    result: Tensor = (matrices / norms).to(fastest_dtype(matrices.device))
+    # An idle unit's momentum decays into subnormal numbers, which a CPU multiplies very slowly.
+    result: Tensor = (matrices / norms).hardshrink(_NEGLIGIBLE).to(fastest_dtype(matrices.device))
     first, third, fifth = _POLYNOMIAL
     for _ in range(_ITERATIONS):
         gram = result @ result.mT

@@ -13,6 +13,12 @@ def test_all_directions_of_a_step_become_about_as_long(device, shape):
     assert not orthogonal(torch.zeros_like(matrices)).any()
 
 
+def test_the_faded_momentum_of_an_idle_unit_is_dropped(device):
+    matrices = torch.randn(1, 8, 24, device=device)
+    matrices[0, 2] *= 1e-20
+    assert orthogonal(matrices)[0].any(1).tolist() == [row != 2 for row in range(8)]
+
+
 def test_it_steps_as_torchs_muon_and_adam_do(device):
     ours = [torch.randn(x, device=device) for x in ((8, 24), (24, 8), (8, 24), (5, 3), (4,))]
     theirs, before = [x.clone() for x in ours], [x.clone() for x in ours]

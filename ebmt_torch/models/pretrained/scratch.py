@@ -99,6 +99,7 @@ class ScratchNetwork(Resizable):
             d_model=own.width,
             **{f"{side}_{key}": x for key, x in sizes.items() for side in ("encoder", "decoder")},
             max_position_embeddings=_LONGEST,
+            activation_function="gelu",  # under Muon, most of an encoder's ReLUs stop firing
             dropout=own.dropout,
             attention_dropout=0.0,
             encoder_layerdrop=0.0,
