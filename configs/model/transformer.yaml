@@ -6,7 +6,7 @@ defaults:
 
 name: transformer
 network: scratch
-network_features: [prior]
+network_features: [prior, lexicon, alignment]
 candidates: 20
 datastore: false
 scratch: {width: 128, layers: 2, dropout: 0.1, subwords: 3000}
