@@ -12,7 +12,7 @@ datastore: false
 scratch: {width: 128, layers: 2, dropout: 0.1, subwords: 3000}
 finetune:
   steps: 4000
-  epochs: 20
+  epochs: 7  # with the prior, a network that sees a small corpus more often only learns it by heart
   optimizer: muon
   learning_rate: 0.007
   weight_decay: 0.1
