@@ -108,6 +108,7 @@ class DevPart:
     batch: Batch
     lists: Callable[[], Lists]  # decodes it, so call this only inside a stage
     references: Sequence[Sequence[str]]
+    measure: Callable[..., float]  # tuning's score of any sources, translations and references
 
 
 class ProposesCandidates(ABC):

@@ -65,21 +65,23 @@ def tune_final_pass(model: Translator, dev: Corpus, run: Run) -> None:
     if len(sentences) < config.min_sentences:
         return
 
+    measure = tuning_measure(run.measure, model.text.target.tag)
+
     @cache
     def lists() -> Lists:
         return searched(engine, sentences, model.config.candidates)[0]
 
     def part(rows: list[int], batch: Batch) -> DevPart:
-        return DevPart(batch, lambda: [lists()[x] for x in rows], [references[x] for x in rows])
+        wanted = [references[x] for x in rows]
+        return DevPart(batch, lambda: [lists()[x] for x in rows], wanted, measure.of)
 
     parts = [part(rows.tolist(), batch) for rows, batch in final_batches(engine, sentences)]
-    proposer.fit_on_dev(parts, run.stages, (model, dev))
+    proposer.fit_on_dev(parts, run.stages, (model, dev, run.measure_key))
 
     def tune() -> None:
         rows = evenly(len(sentences), _MOST_TUNED, weights.weight).tolist()
         found = final_lists(engine, [sentences[x] for x in rows], [lists()[x] for x in rows])
         own = [sentences[x].text for x in rows], [references[x] for x in rows]
-        measure = tuning_measure(run.measure, model.text.target.tag)
         best = _best_weights(weights, proposer, found, own, measure, config.regularization)
         weights.weight.data = best
 

@@ -61,6 +61,23 @@ def test_an_untrained_network_writes_the_best_draft(word_model, networks, family
             assert ids[: len(best)].tolist() == best.tolist()
 
 
+def test_consensus_steers_generate_and_leaves_the_loss_alone(word_model, networks, tmp_path):
+    def run(weight):
+        network, tokenizer = Pinned.of(networks("marian")).open()
+        add_features(network, ["prior"], consensus_weight=weight)
+        network.ebmt_features.prior.weights.data.zero_()
+        network.save_pretrained(tmp_path / str(weight))
+        network = load_network(tmp_path / str(weight))
+        collate = FeatureCollator(word_model, tokenizer, drafts={})
+        found = network.generate(**(batch := collate(SOURCES)), max_new_tokens=20)
+        loss = network(**batch, labels=collate(UNSEEN)["labels"]).loss.item()
+        return tokenizer.batch_decode(found, skip_special_tokens=True), loss
+
+    (free, loss), (steered, same_loss) = run(0.0), run(50.0)
+    assert steered == TARGETS != free
+    assert loss == same_loss
+
+
 def test_a_stored_pair_is_trained_on_drafts_of_a_system_that_lacks_it(word_model, tokenizer):
     def best(collate, row):
         ids = collate([row])["drafts"][0, 0]

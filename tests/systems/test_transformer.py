@@ -1,11 +1,14 @@
 """`model=transformer`, and a pretrained network that is fine-tuned with the feature modules."""
 
+import copy
+
 import pytest
 import torch
 
 import ebmt_torch
 from ebmt_torch import EbmtError
 from ebmt_torch.cli import main
+from ebmt_torch.components.roles import DevPart
 from ebmt_torch.models.pretrained.scratch import ScratchConfig, ScratchNetwork
 from ebmt_torch.models.pretrained.steps import DecoderSteps
 from ebmt_torch.neural import FeatureCollator, load_network
@@ -58,6 +61,20 @@ def test_the_prior_makes_a_hardly_trained_network_as_good_as_the_hybrid(model, c
         return found
 
     assert alone(["prior"]) == TARGETS != alone([])
+
+
+@pytest.mark.parametrize(("scores", "weight"), [([9, 8, 7, 6], 0), ([6, 7, 9, 8], 1)])
+def test_the_consensus_weight_that_dev_likes_is_saved(model, scores, weight, tmp_path):
+    model, scores = copy.deepcopy(model), iter(scores)
+    batch = model.engine.batch(list(map(model.foundation.source_language.tokenize, SOURCES)))
+    lists, references = model.nbest(SOURCES, 3), list(zip(TARGETS))
+    part = DevPart(batch, lambda: lists, references, lambda *_: next(scores))
+    with torch.no_grad():
+        model.components["network"].fit_on_dev([part], Stages(), ())
+    ebmt_torch.save(model, tmp_path)
+    for each in (model, ebmt_torch.load(tmp_path, "cpu")):
+        network = each.components["network"].alphabet(each.foundation).network
+        assert network.model.config.ebmt_consensus_weight == weight
 
 
 def test_every_module_has_learned(model):

@@ -7,15 +7,15 @@ from typing import Any
 
 import torch
 
-from ebmt_torch.components.batch import Batch
 from ebmt_torch.components.drafts import draft_list
 from ebmt_torch.components.network.masking import MaskedSource
 from ebmt_torch.components.network.reading import InputMaker
-from ebmt_torch.components.roles import Lists, Proposals
+from ebmt_torch.components.roles import Lists
 from ebmt_torch.models.pretrained.network import Network, Rows
 from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.ragged import buckets
 from ebmt_torch.text.paragraphs import sentences_of
+from ebmt_torch.text.sentence import Sentence
 
 _SUBWORDS_PER_BATCH = 600  # of the inputs; each takes a row of the cache for every beam
 
@@ -47,15 +47,16 @@ def generate(
     return [texts[at] for at in range(len(inputs))]
 
 
-def unguided_proposals(batch: Batch, lists: Lists, maker: InputMaker, beam: int) -> Proposals:
+def unguided_texts(
+    whole: Sequence[Sentence], lists: Lists, maker: InputMaker, beam: int
+) -> list[str]:
     """One text for each input. A paragraph is cut, as networks like to stop after a sentence."""
-    alphabet, foundation = maker.alphabet, batch.foundation
-    parts = [sentences_of(each, foundation.glossary) for each in batch.sentences]
+    alphabet, foundation = maker.alphabet, maker.foundation
+    parts = [sentences_of(each, foundation.glossary) for each in whole]
     sentences = [each for own in parts for each in own]
     masked = [MaskedSource(each, alphabet) for each in sentences]
     pairs = zip(parts, map(draft_list, lists), strict=True)
-    drafts = [whole if len(own) == 1 else () for own, whole in pairs for _ in own]
+    drafts = [given if len(own) == 1 else () for own, given in pairs for _ in own]
     found = generate(alphabet.network, maker(sentences, masked, drafts), beam)
     written = map(MaskedSource.decoded, masked, (text.partition("\n")[0] for text in found))
-    texts = [reduce(foundation.target_language.join, islice(written, len(own))) for own in parts]
-    return Proposals(range(len(batch)), texts, {})
+    return [reduce(foundation.target_language.join, islice(written, len(own))) for own in parts]

@@ -17,9 +17,10 @@ from ebmt_torch.components.dependencies import Uses
 from ebmt_torch.components.drafts import Drafts, merged_drafts
 from ebmt_torch.components.faithfulness.component import Faithfulness
 from ebmt_torch.components.foundation import Foundation
-from ebmt_torch.components.network.alone import unguided_proposals
+from ebmt_torch.components.network.alone import unguided_texts
 from ebmt_torch.components.network.alphabet import Alphabet
 from ebmt_torch.components.network.config import PRECISIONS, NetworkConfig, pinned_network
+from ebmt_torch.components.network.consensus import Consensus
 from ebmt_torch.components.network.familiarity import Familiarity, Trust
 from ebmt_torch.components.network.features import SubwordFeatures
 from ebmt_torch.components.network.guidance import fit_guide
@@ -91,9 +92,10 @@ class PretrainedNetwork(Component, ProposesCandidates):
         self.familiarity, self.trust, self.numbers = Familiarity(), Trust(), NumberWords()
         self.stored = StoredNetwork() if config.network_stored and not config.is_scratch else None
         self.scratch = ScratchNetwork(config.scratch) if config.is_scratch else None
+        self.consensus = Consensus() if "prior" in config.network_features else None
         self._opened: tuple[Hashable, Network] | None = None
         self._alphabet: Alphabet | None = None
-        self.needs_tuning = not config.network_alone or "prior" in config.network_features
+        self.needs_tuning = not config.network_alone or self.consensus is not None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy opens the network for itself."""
@@ -114,7 +116,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
         """A copy of its own, in float32, with all that fine-tuning has changed."""
         config, (model, tokenizer) = self.config, pretrained or self._pretrained()
         if config.network_features:
-            add_features(model, config.network_features)
+            weight = 0.0 if self.consensus is None else float(self.consensus.weight)
+            add_features(model, config.network_features, consensus_weight=weight)
         model.to(self.tuned.values.device)
         if config.finetune.method == "lora" and self.tuned.sizes:
             with torch.random.fork_rng([]):  # the adapters' first values are replaced at once
@@ -244,8 +247,10 @@ class PretrainedNetwork(Component, ProposesCandidates):
         self.familiarity.fit(training.sample.source_ids)
 
     def fit_on_dev(self, parts: Sequence[DevPart], stages: Stages, inputs: tuple[Any, ...]) -> None:
+        foundation = parts[0].batch.foundation
+
         def fit() -> None:
-            skill = fit_guide(self.guide, parts, self.maker(parts[0].batch.foundation))
+            skill = fit_guide(self.guide, parts, self.maker(foundation))
             if self.scratch is not None:
                 return
             if skill > _LEAST_SKILL:
@@ -258,12 +263,20 @@ class PretrainedNetwork(Component, ProposesCandidates):
 
         if not self.config.network_alone:
             stages.run("guide", nn.ModuleList([self.guide.mixer, self.trust]), fit, *inputs)
+        if (consensus := self.consensus) is not None:  # a joined network needs it once exported
+
+            def fit_consensus() -> None:
+                consensus.fit(parts, self.maker(foundation), self.config.network_beam)
+
+            stages.run("consensus", consensus, fit_consensus, *inputs)
+            self._opened = None  # the next one takes that weight
 
     def propose(self, batch: Batch, lists: Lists) -> Proposals:
         with _turn:
             maker, beam = self.maker(batch.foundation), self.config.network_beam
             if self.config.network_alone:
-                return unguided_proposals(batch, lists, maker, beam)
+                texts = unguided_texts(batch.sentences, lists, maker, beam)
+                return Proposals(range(len(batch)), texts, {})
             prepared = NetworkBatch(batch, lists, maker, self.guide.store)
             trust = self.trust(self.familiarity(batch.ids), prepared.setting.match)
             # A network that has only read the memory is no judge of it.

@@ -40,6 +40,7 @@ class FeaturePass:
     encoded: Tensor | None = None  # [B, S, H]
     written: Tensor | None = None  # [B, T]: the decoder's input
     history: Tensor | None = None  # all of that so far, where a cache leaves it only the last step
+    consensus: float = 0.0  # see `DraftPrior`; only `generate` sets it
     loss: Tensor | None = None
 
 
@@ -111,7 +112,8 @@ class FeatureModules(nn.Module):
             gains.append(self.copier(states, encoded, *copied))
         if self.prior is not None:
             history = own.written if own.history is None else own.history
-            gains.append(self.prior(states, batch["drafts"], batch["draft_shares"], history))
+            drafts = batch["drafts"], batch["draft_shares"]
+            gains.append(self.prior(states, *drafts, history, own.consensus))
         return with_gains(logits, gains)
 
     def _hooks(self, network: Any, own: FeaturePass) -> Iterator[Any]:

@@ -58,7 +58,8 @@ def _with_features(base: Any) -> Any:
     @wraps(base.generate)
     def generate(self: Any, *arguments: Any, **options: Any) -> Any:
         options.pop("labels", None)  # Seq2SeqTrainer passes the whole batch
-        with self.ebmt_features(self, _split(self, arguments, options)):
+        with self.ebmt_features(self, _split(self, arguments, options)) as own:
+            own.consensus = self.config.ebmt_consensus_weight
             return base.generate(self, *arguments, **options)
 
     @wraps(base.prepare_inputs_for_generation)
@@ -72,10 +73,13 @@ def _with_features(base: Any) -> Any:
     return type(base.__name__, (base,), members | {"__module__": base.__module__})
 
 
-def add_features(network: Any, names: Sequence[str], alignment_weight: float = 0.3) -> Any:
+def add_features(
+    network: Any, names: Sequence[str], alignment_weight: float = 0.3, consensus_weight: float = 0.0
+) -> Any:
     """Give a Hugging Face network these modules, in place, and return it.
 
     `alignment_weight` is that of the guided-alignment loss, which is added to the network's own.
+    `consensus_weight` makes `generate` lean further on the drafts of the prior.
     """
     if not hasattr(network, "generate") or isinstance(names, str):
         raise EbmtError("add_features takes a Hugging Face network that generates, and a list")
@@ -83,7 +87,8 @@ def add_features(network: Any, names: Sequence[str], alignment_weight: float = 0
         raise EbmtError("this network has its features already")
     network.ebmt_features = FeatureModules(network, names).to(network.device, network.dtype)
     network.ebmt_features.train(network.training)
-    network.config.update({"ebmt_features": list(names), "ebmt_alignment_weight": alignment_weight})
+    weights = {"ebmt_alignment_weight": alignment_weight, "ebmt_consensus_weight": consensus_weight}
+    network.config.update({"ebmt_features": list(names), **weights})
     network.__class__ = _with_features(network.__class__)
     return network
 

@@ -14,7 +14,8 @@ NO_SUBWORD = -1  # pads the drafts
 _START = -2  # stands before a draft, and before what the network has written
 _CONTEXT = 3  # the most subwords before a place that are compared
 _UNLIKELY = 0.02  # a vote below this gains next to nothing
-_VOTES = _CONTEXT + 4  # the kinds of vote that `draft_votes` counts
+_OPEN_VOTES = _CONTEXT + 2  # the first kinds of vote, which only open places cast
+_VOTES = _OPEN_VOTES + 2  # the kinds of vote that `draft_votes` counts
 _FIRST_WEIGHTS = 0.4, 0.2, 0.2, 0.2, 0.2, 0.2, 0.3  # of those, so that the best draft wins at first
 _BLIND_SHARE = 0.5  # of the pairs in training, so that the network also learns to translate alone
 _RATE = 0.1  # of the state's say in the weights, which would otherwise swing at each step
@@ -57,8 +58,15 @@ class DraftPrior(nn.Module):
         # A vote counts for more or less when others are cast, as when the network follows a draft.
         self.by_votes = nn.Parameter(torch.zeros(_VOTES, 2 * _VOTES))
 
-    def forward(self, states: Tensor, drafts: Tensor, shares: Tensor, history: Tensor) -> Gains:
-        """`states` [B, T, H] are of the last T steps. The others are as in `draft_votes`."""
+    def forward(
+        self, states: Tensor, drafts: Tensor, shares: Tensor, history: Tensor, consensus: float = 0
+    ) -> Gains:
+        """`states` [B, T, H] are of the last T steps. The others are as in `draft_votes`.
+
+        Likelihood spreads its bets, as the drafts often differ from the reference. But a search
+        must choose, and where the drafts agree they are its safest choice. So a search may add
+        `consensus` for each vote, which comes close to minimum Bayes risk decoding.
+        """
         if self.training:
             shares = shares * (torch.rand_like(shares[:, :1]) >= _BLIND_SHARE)
         ids, votes = draft_votes(drafts, shares, history)
@@ -67,4 +75,5 @@ class DraftPrior(nn.Module):
         weights = weights + _RATE * layer_norm(states, states.shape[-1:]).to(votes) @ self.by_state
         # Both are 0 for no vote. The first tells few votes from none, and the second most from all.
         features = torch.cat([(votes / _UNLIKELY).log1p(), (2 * votes).square()], 3)
-        return Gains(ids, (features * weights[:, :, None]).sum(3))
+        learned = (features * weights[:, :, None]).sum(3)
+        return Gains(ids, learned + consensus * votes[..., :_OPEN_VOTES].sum(3))
