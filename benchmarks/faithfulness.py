@@ -28,9 +28,9 @@ PEERS = {"network": "the network alone", "knn": "kNN-MT", "finetuned": "plain fi
 SETTINGS = [
     ("tatoeba-en-zh", None, ["hybrid", "transformer"]),
     ("tatoeba-en-zh", SMALL, ["hybrid"]),
-    ("law-en-fr", SMALL, [*OURS, *PEERS]),
-    ("law-en-fr", None, [*OURS, "network"]),
-    ("multi30k-en-de", SMALL, [*OURS, *PEERS]),
+    ("law-en-fr", SMALL, ["hybrid", "neural", *PEERS]),
+    ("law-en-fr", None, ["hybrid", "neural", "network"]),
+    ("multi30k-en-de", SMALL, ["hybrid", "neural", *PEERS]),
     ("django-en-fr", None, ["hybrid"]),
 ]
 

@@ -63,7 +63,7 @@ def test_the_prior_makes_a_hardly_trained_network_as_good_as_the_hybrid(model, c
     assert alone(["prior"]) == TARGETS != alone([])
 
 
-@pytest.mark.parametrize(("scores", "weight"), [([9, 8, 7, 6], 0), ([6, 7, 9, 8], 1)])
+@pytest.mark.parametrize(("scores", "weight"), [([9, 8, 7, 6, 5], 0), ([6, 7, 9, 8, 5], 1)])
 def test_the_consensus_weight_that_dev_likes_is_saved(model, scores, weight, tmp_path):
     model, scores = copy.deepcopy(model), iter(scores)
     batch = model.engine.batch(list(map(model.foundation.source_language.tokenize, SOURCES)))

@@ -12,7 +12,7 @@ from ebmt_torch.components.roles import DevPart
 
 logger = logging.getLogger(__name__)
 
-_WEIGHTS = 0.0, 0.5, 1.0, 2.0  # that are tried; with much more, it only copies the drafts
+_WEIGHTS = 0.0, 0.5, 1.0, 2.0, 4.0  # that are tried; with much more, it only copies the drafts
 _MOST_TUNED = 400  # sentences of dev, as each is searched once for each weight
 
 
