@@ -22,12 +22,17 @@ _VERBATIM |= {"checkpoint", "output", "cache_dir", "word", "separator", "delimit
 _VERBATIM |= {
     "model.network",
     "model.network_prefix",
+    "model.network_prompt",
     "model.encoder",
     "rerun",
     "plot",
     "by",
     "label",
 }
+# These keys start a sweep, as --multirun does.
+_SWEEP = re.compile(r"\+*((experiment|sweep)=(?!null$).+|hydra\.mode=MULTIRUN)")
+# Values to sweep over. A comma that stands alone, or before a space, is text.
+_CHOICES = re.compile(r"[^,\[][^,]*(,[^,\s][^,]*)+")
 
 
 def _quote(value: str) -> str:
@@ -52,10 +57,8 @@ def _quoted(argument: str, sweeping: bool) -> str:
     if key.lstrip("+") not in _VERBATIM or value in ("", "null") or value[0] == value[-1] in "'\"":
         return argument
     value = os.path.expanduser(value) if key == "checkpoint" else value  # Hydra makes that folder
-    values = (
-        value.split(",") if sweeping and value[0] != "[" and not os.path.exists(value) else [value]
-    )
-    return f"{key}=" + ",".join(map(_quote, values))
+    is_swept = sweeping and _CHOICES.fullmatch(value) and not os.path.exists(value)
+    return f"{key}=" + ",".join(map(_quote, value.split(",") if is_swept else [value]))
 
 
 def _refuse(message: str) -> NoReturn:
@@ -81,4 +84,5 @@ def hydra_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     if given.resolve and not (given.cfg or given.help):
         _refuse("--resolve goes with --cfg")
     plugins = [name for key in keys for name in _names("plugins", key) or ()]
-    return [*(_quoted(key, given.multirun) for key in keys), *flags], plugins
+    sweeping = given.multirun or any(map(_SWEEP.fullmatch, keys))
+    return [*(_quoted(key, sweeping) for key in keys), *flags], plugins

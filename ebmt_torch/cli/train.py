@@ -26,6 +26,7 @@ from ebmt_torch.cli.console import write_lines
 from ebmt_torch.cli.options import CheckpointOptions
 from ebmt_torch.cli.rerun import NOT_REPEATED, say_what_differs
 from ebmt_torch.cli.sweeps import job_folder, print_report
+from ebmt_torch.errors import require_choice
 from ebmt_torch.evaluation.measures import TextMeasure
 from ebmt_torch.experiments.provenance import file_hashes, machine, software
 from ebmt_torch.experiments.records import (
@@ -163,6 +164,8 @@ def _settings(facts: dict[str, Any]) -> dict[str, Any]:
 
 def run(config: TrainOptions) -> float:
     """Returns the dev score, for a sweeper. Over folds, it is their mean."""
+    if config.rows and config.label is not None:
+        require_choice("label", config.label, config.rows)
     row = config.rows.get(config.label or "", {})
     config = replace(config, model=merged(config.model, row.get("model", {})))
     folder, hydra = Path(config.checkpoint).expanduser(), HydraConfig.get()

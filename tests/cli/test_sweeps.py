@@ -9,6 +9,7 @@ from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ebmt_torch
+from ebmt_torch.cli.arguments import hydra_arguments
 from ebmt_torch.experiments.trackers import Curves
 from ebmt_torch.io.settings import config_dir, merged, nested
 from ebmt_torch.models.pretrained.accelerator import own_accelerator
@@ -80,6 +81,35 @@ def test_an_experiment_trains_each_row_of_its_table(ebmt):
     configs = [model_settings(ebmt_torch.load(f"sweep/{job}").config) for job in range(5)]
     switches = "example_selection", "translation_selection", "collocate_correction", "ranking"
     assert [sum(x[name] for name in switches) for x in configs] == [0, 1, 2, 3, 4]
+
+
+def test_labels_choose_among_the_rows_of_an_experiment(ebmt):
+    experiment = *command("sweeps", "experiment=collocation_table4"), "tuning.rounds=0"
+    first, *_, last = OmegaConf.load(config_dir() / "experiment/collocation_table4.yaml").rows
+    with pytest.raises(SystemExit, match=f"label=misspelt is not valid; choose from {first}"):
+        ebmt(*experiment, "label=misspelt")
+    ebmt(*experiment, f"label={first},{last}")
+    assert [x["label"] for x in ebmt_torch.report("sweep")] == [first, last]
+    configs = [model_settings(ebmt_torch.load(f"sweep/{job}").config) for job in (0, 1)]
+    assert [x["ranking"] for x in configs] == [False, True]
+
+
+@pytest.mark.parametrize("start", ["--multirun", "experiment=ablation", "+sweep=seeds"])
+@pytest.mark.parametrize(
+    ("key", "typed", "values"),
+    [
+        ("data.train", "a.tsv,b.tsv", ["a.tsv", "b.tsv"]),
+        ("data.delimiter", ",", [","]),
+        ("model.network_prompt", "In {target}, please: {text}", ["In {target}, please: {text}"]),
+    ],
+)
+def test_only_a_list_of_choices_is_swept(start, key, typed, values):
+    (argument, *_), _ = hydra_arguments([f"{key}={typed}", start])
+    override = OverridesParser.create().parse_override(argument)
+    if override.is_sweep_override():
+        assert [x.text for x in override.sweep_iterator()] == values
+    else:
+        assert [override.value()] == values
 
 
 @pytest.mark.parametrize(
