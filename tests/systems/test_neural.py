@@ -10,6 +10,7 @@ import pytest
 import ebmt_torch
 from ebmt_torch.cli import main
 from ebmt_torch.components.dependencies import connect
+from ebmt_torch.components.network.examples import shown_examples
 from ebmt_torch.components.network.masking import MaskedSource
 from ebmt_torch.components.network.numbers import NumberWords
 from ebmt_torch.components.network.proposals import loops
@@ -285,6 +286,18 @@ def test_an_encoder_is_shown_near_examples_but_never_its_own_answer(networks, mo
     (record,) = model.explain(SOURCES[:1])
     (note,) = record["notes"]["network"]
     assert record["examples"][0]["target"] in note["prompt"].partition("</s>")[2]
+
+
+def test_an_example_that_matches_only_by_half_is_for_training_alone(networks):
+    pairs = [*REST, ("Old dogs bark and young cats sleep in warm beds", "老狗叫，小猫睡。")]
+    keys = {"network_examples": 1, "finetune.steps": 1, "datastore": False}
+    model = train(pairs, neural(networks("marian"), keys), DEV)
+    maker = model.components.network.maker(model.foundation)
+    half, most = (f"Old dogs bark and young {x} on cold floors" for x in ("hens lay", "cats sleep"))
+    sentences = list(map(model.foundation.source_language.tokenize, [half, most]))
+    for is_training, counts in ((True, [1, 1]), (False, [0, 1])):
+        shown = shown_examples(sentences, model.foundation, maker.alphabet, 1, is_training)
+        assert list(map(len, shown)) == counts
 
 
 def test_a_loaded_network_lives_on_in_the_checkpoint(networks, tmp_path):

@@ -8,6 +8,7 @@ from ebmt_torch.components.network.masking import MaskedSource
 from ebmt_torch.text.sentence import Sentence
 
 _LEAST_MATCH = 0.5  # for an encoder, as a far example costs time and teaches it to ignore them
+_LEAST_TRUSTED_MATCH = 0.6  # in translating, as it also copies what a farther one says differently
 
 
 def shown_examples(
@@ -26,7 +27,8 @@ def shown_examples(
         return shown
     language, memory = foundation.source_language, foundation.memory
     ids = language.encode([each[:MOST_ALIGNED] for each in sentences])
-    least = 0 if alphabet.network.is_prompted else _LEAST_MATCH
+    for_encoder = _LEAST_MATCH if is_training else _LEAST_TRUSTED_MATCH
+    least = 0 if alphabet.network.is_prompted else for_encoder
     pairs = foundation.examples.nearest(ids, count + is_training, exact=False, threshold=least)
     rows = memory.rows_of(pairs.example)
     texts = memory.sources.texts(rows), memory.targets.texts(rows)
