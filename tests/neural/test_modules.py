@@ -7,7 +7,7 @@ import torch
 from datasets import Dataset
 
 from ebmt_torch import EbmtError
-from ebmt_torch.models.features.batches import MATCHING, STALE
+from ebmt_torch.models.features.batches import MATCHING, STALE, unpadded
 from ebmt_torch.models.features.pointers import Copier, Pointer, Suggestions, guided_alignment_loss
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.neural import FeatureCollator, add_features, load_network
@@ -163,3 +163,10 @@ def test_the_gradients_of_the_pointers():
 
     assert parameter_gradcheck(parts, outputs)
     assert not outputs()[2][1].any()  # with no example, nothing is copied
+
+
+def test_a_row_of_features_keeps_none_of_its_batchs_memory():
+    links = torch.arange(120.0).view(4, 5, 6)
+    row = unpadded({"alignment": links}, 1, source=3, target=2)["alignment"]
+    assert row.equal(links[1, :2, :3])
+    assert row.untyped_storage().nbytes() == row.nbytes

@@ -42,7 +42,9 @@ VOICE_KINDS = 3  # in `voice`: passive, potential and other
 def unpadded(batch: Mapping[str, Tensor], at: int, source: int, target: int) -> FeatureRow:
     """One row of a batch, whose input and labels have these lengths."""
     ends = {"S": source, "T": target, "-": None}
-    return {key: x[at][tuple(slice(ends[a]) for a in _AXES[key])] for key, x in batch.items()}
+    row = {key: x[at][tuple(slice(ends[a]) for a in _AXES[key])] for key, x in batch.items()}
+    # A view would keep all of the batch's padding in memory, for as long as training keeps the row.
+    return {key: x.clone() for key, x in row.items()}
 
 
 def from_lists(row: Mapping[str, Any]) -> FeatureRow:
