@@ -13,10 +13,12 @@ from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.models.alignment.aligner import Aligner, AlignerConfig
 from ebmt_torch.models.collocations.mwa import CollocationConfig
 from ebmt_torch.models.collocations.strengths import CollocationModel
+from ebmt_torch.models.lattice.lattice import Lattice
 from ebmt_torch.models.lm.ngram import NgramModel
 from ebmt_torch.models.tagging.crf import CRF
 from ebmt_torch.ops.edit import edit_distance
 from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.retrieval.example_index import ExampleIndex
 from ebmt_torch.retrieval.memory import ExampleMemory
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.training.finetuning import expected_bleu_loss
@@ -30,7 +32,9 @@ __all__ = [
     "CollocationModel",
     "Component",
     "EbmtError",
+    "ExampleIndex",
     "ExampleMemory",
+    "Lattice",
     "Needs",
     "NgramModel",
     "Ragged",

@@ -1,6 +1,7 @@
 """The one exception that reports a mistake in a user's files or options."""
 
 from collections.abc import Collection
+from numbers import Integral, Real
 
 
 class EbmtError(ValueError):
@@ -16,6 +17,19 @@ def require_at_least(minimum: float, **options: float) -> None:
     for option, value in options.items():
         if not value >= minimum:
             raise EbmtError(f"{option} must be at least {minimum}, not {value}")
+
+
+def require_count(**options: object) -> None:
+    for option, value in options.items():
+        if not isinstance(value, Integral) or int(value) < 1:
+            given = value if isinstance(value, Real) else f"a {type(value).__name__}"
+            raise EbmtError(f"{option} must be a whole number of at least 1, not {given}")
+
+
+def require_fitted(module: object, is_fitted: bool) -> None:
+    if not is_fitted:
+        name = type(module).__name__
+        raise EbmtError(f"this {name} has learned nothing yet; call fit or load_state_dict first")
 
 
 def require_share(**options: float) -> None:

@@ -7,6 +7,8 @@ MAX_LINES = 20_000_000  # of a file that is read whole
 MAX_BYTES = 1 << 30  # likewise, after decompression
 MAX_TREE_DEPTH = 200  # well below Python's limit on recursion
 MAX_NESTING = 30  # of the tags, or of the plurals and selects, in one line
+MAX_ARCS = 50_000_000  # that rescoring may make of a batch of lattices
+MAX_VOCABULARY = 1 << 26  # a model has tables with a row for every id up to the highest
 MAX_TREE_WORDS = 2000  # finding every word's ancestors takes the square of this
 
 

@@ -17,11 +17,12 @@ class AugmentOptions(PairOptions):
     matches: int = 1
     threshold: float = 0.5
     separator: str = "@@@"
+    method: str | None = None  # edit, collocations, bm25 or coverage; by default the model's own
 
 
 def run(config: AugmentOptions) -> None:
     model = config.translator()
-    options = config.matches, config.threshold, f" {config.separator} "
+    options = config.matches, config.threshold, f" {config.separator} ", config.method
     if not config.pairs:
         sources = read_lines(config.source_path, config.encoding)
         write_lines(config.output, augment(model, sources, None, *options))

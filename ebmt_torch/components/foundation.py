@@ -15,7 +15,7 @@ from ebmt_torch.models.alignment.lexicon import Lexicon
 from ebmt_torch.models.pretrained.encoder import TextEncoder
 from ebmt_torch.ops.hashing import unpack, unpacked_lists
 from ebmt_torch.ops.ragged import Ragged
-from ebmt_torch.retrieval.examples import ExampleIndex
+from ebmt_torch.retrieval.examples import AlignedExamples
 from ebmt_torch.retrieval.stored import Memory
 from ebmt_torch.search.decoder import Decoded
 from ebmt_torch.text.bitext import TextConfig, shared_tokens
@@ -46,7 +46,7 @@ class Foundation(nn.Module):
         self.memory = Memory()
         self.aligner = Aligner(core.aligner)
         self.encoder = TextEncoder.of(core)  # the aligner's
-        self.examples = ExampleIndex()
+        self.examples = AlignedExamples()
         self.lexicon = Lexicon()
         self.writer = Writer()
         self.glossary = Glossary((), self.source_language, self.target_language)  # never saved

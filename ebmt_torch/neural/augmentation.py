@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from ebmt_torch.errors import require_at_least, require_share
+from ebmt_torch.neural.parts import find_examples
 from ebmt_torch.progress import track
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.lines import require_lines, require_pairs
@@ -21,8 +22,12 @@ def augment(
     matches: int = 1,
     threshold: float = 0.5,
     separator: str = " @@@ ",
+    method: str | None = None,
 ) -> list[str]:
-    """Give `targets` for a training set: no source is then followed by its own translation."""
+    """Give `targets` for a training set: no source is then followed by its own translation.
+
+    `method` is one of those of `ExampleIndex`, and by default the model's own.
+    """
     require_lines(sources)
     require_at_least(1, matches=matches)
     require_share(threshold=threshold)
@@ -36,7 +41,9 @@ def augment(
     for start in track(range(0, len(sources), _LINES_PER_STEP), "Finding examples"):
         inputs = model.foundation.encode_sources(sources[start : start + _LINES_PER_STEP])
         with model.engine.filling():
-            pairs = model.foundation.examples.nearest(inputs, matches + _SPARE, threshold=threshold)
+            pairs = find_examples(
+                model, inputs, matches + _SPARE, method, threshold, targets is not None
+            )
         stored = memory.rows_of(pairs.example)
         texts = memory.sources.texts(stored), memory.targets.texts(stored)
         for row, source, target in zip((start + pairs.sentence).tolist(), *texts, strict=True):

@@ -14,7 +14,7 @@ from ebmt_torch.components.drafts import DRAFTS, DraftList, draft_list
 from ebmt_torch.components.network.features import SubwordFeatures
 from ebmt_torch.components.network.suggestions import SubwordLexicon
 from ebmt_torch.components.voice.component import Voice
-from ebmt_torch.errors import EbmtError, require_at_least
+from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.io.formats.headings import side_columns
 from ebmt_torch.models.features.batches import (
     NO_LABEL,
@@ -24,6 +24,7 @@ from ebmt_torch.models.features.batches import (
     padded,
 )
 from ebmt_torch.models.pretrained.subwords import Tokenizer
+from ebmt_torch.retrieval.example_index import METHODS
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.lines import require_lines
 
@@ -64,11 +65,14 @@ class FeatureCollator:
         prefix: str = "",
         *,
         examples: int = 0,
+        example_method: str = "edit",
         lexicon: bool = False,
         drafts: Mapping[str, DraftList] | None = None,
         separator: str | None = None,
     ) -> None:
         require_at_least(0, examples=examples)
+        require_choice("example_method", example_method, METHODS)
+        self.example_method = example_method
         if separator is not None and (examples or lexicon or drafts is not None):
             raise EbmtError("examples, lexicon and drafts are for a network with an encoder")
         self.model, self.gradients = model, gradients
@@ -128,7 +132,9 @@ class FeatureCollator:
         with torch.set_grad_enabled(self.gradients and torch.is_grad_enabled()):
             found = features(*sides)
             if self.examples:
-                found = features.with_examples(found, sides[0], self.examples, is_training)
+                found = features.with_examples(
+                    found, sides[0], self.examples, self.example_method, is_training
+                )
             if self.drafts is not None:
                 found = list(map(features.with_drafts, found, self._drafts(sides[0], is_training)))
             return found if self.separator is None else list(map(self._as_one_text, found))

@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.components.network.suggestions import example_subwords
-from ebmt_torch.errors import EbmtError
+from ebmt_torch.errors import EbmtError, require_choice
 from ebmt_torch.models.pretrained.conventions import T5_PREFIX
 from ebmt_torch.models.pretrained.subwords import Tokenizer
 from ebmt_torch.neural.collocation_loss import SubwordCollocates
+from ebmt_torch.neural.parts import find_examples
 from ebmt_torch.ops.hashing import extend_hash
 from ebmt_torch.ops.ragged import positions, take, where_true
 from ebmt_torch.ops.segments import best_per_key, equal_ranges
 from ebmt_torch.retrieval.comparison import Comparison
+from ebmt_torch.retrieval.example_index import METHODS
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.lines import require_lines
 
@@ -35,7 +37,10 @@ class ExampleLogitsProcessor:
         example_weight: float = 0.6,
         collocation_weight: float = 0.5,
         examples: int = 10,
+        method: str = "edit",
     ) -> None:
+        require_choice("method", method, METHODS)
+        self.method = method
         self.model, self.tokenizer, self.examples = model, Tokenizer(tokenizer), examples
         self.example_weight, self.collocation_weight = example_weight, collocation_weight
         self._collocates = SubwordCollocates(model, self.tokenizer)
@@ -48,7 +53,7 @@ class ExampleLogitsProcessor:
         model = self.model
         sources = [T5_PREFIX.sub("", line) for line in sources]
         inputs = model.foundation.encode_sources(sources)
-        pairs = model.foundation.examples.nearest(inputs, self.examples)
+        pairs = find_examples(model, inputs, self.examples, self.method)
         tables = [(pairs.sentence[:0], pairs.sentence[:0], pairs.similarity[:0])]
         if len(pairs):
             comparison = Comparison.of(inputs, pairs, model.foundation.examples)

@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ebmt_torch.errors import require_at_least
-from ebmt_torch.ops.ragged import positions
+from ebmt_torch.errors import EbmtError, require_at_least
+from ebmt_torch.ops.compiling import as_one_operator, compilable, is_traced
+from ebmt_torch.ops.padding import checked_mask, describe, mask_of_lengths, unpadded
+from ebmt_torch.ops.ragged import Ragged, positions
 from ebmt_torch.ops.semiring import precise
 
 _BARRED = 1e30  # finite, so that gradients stay defined
@@ -32,15 +34,93 @@ def _table(costs: Tensor, temperature: float = 0.0) -> Tensor:
     return torch.stack(rows, 1) + positions(row.shape[1], row)
 
 
+@compilable
 def edit_distance(
-    costs: Tensor, first_lengths: Tensor, second_lengths: Tensor, temperature: float = 0.0
+    source: Tensor,
+    target: Tensor | None = None,
+    target_lengths: Tensor | None = None,
+    temperature: float = 0.0,
+    *,
+    source_mask: Tensor | None = None,
+    target_mask: Tensor | None = None,
 ) -> Tensor:
-    """Distances [B] for substitution costs [B, I, J]; differentiable in the costs.
+    """[B]: the least cost of the edits that turn each source into its target (Levenshtein, 1966).
 
-    With a temperature t, the soft minimum -t * log sum exp(-cost / t) over all edit scripts.
+    An insertion or a deletion costs 1. What a substitution costs is given in one of two ways:
+
+    - `edit_distance(source, target)`, for ids [B, I] and [B, J]: 1 where two ids differ.
+    - `edit_distance(costs)`, for any costs [B, I, J]. The distance is differentiable in them.
+
+    Both take masks [B, I] and [B, J]. In place of those, `costs` may be followed by two vectors
+    of lengths. With a temperature t, the result is the soft minimum over all edit scripts,
+    -t * log sum exp(-cost / t).
+
+    >>> edit_distance(torch.tensor([[5, 6, 7]]), torch.tensor([[5, 7]]))
+    tensor([1.])
+    >>> costs = torch.full((1, 2, 2), 0.25, requires_grad=True)
+    >>> edit_distance(costs).backward()
+    >>> costs.grad.tolist()
+    [[[1.0, 0.0], [0.0, 1.0]]]
     """
+    if is_traced():
+        return as_one_operator(
+            edit_distance,
+            [precise(source.new_empty(len(source)))],
+            source=source,
+            target=target,
+            target_lengths=target_lengths,
+            temperature=temperature,
+            source_mask=source_mask,
+            target_mask=target_mask,
+        )[0]
     require_at_least(0, temperature=temperature)
-    cell = first_lengths * (costs.shape[2] + 1) + second_lengths
+    if not isinstance(source, Tensor):
+        raise EbmtError(f"edit_distance takes tensors of ids or of costs, not {describe(source)}")
+    if source.dim() == 3:
+        source_mask = _side_mask(source, target, source_mask, "source")
+        target_mask = _side_mask(source.mT, target_lengths, target_mask, "target")
+        costs = _real_first(_real_first(source, source_mask).mT, target_mask).mT
+        return _distances(costs, source_mask.sum(1), target_mask.sum(1), temperature)
+    if target is None or target_lengths is not None:
+        raise EbmtError("edit_distance takes costs [B, I, J], or two tensors of ids [B, length]")
+    sources = unpadded(source, source_mask, source.device, "source")
+    targets = unpadded(target, target_mask, source.device, "target")
+    if len(sources) != len(targets):
+        raise EbmtError(f"there are {len(sources)} sources, but {len(targets)} targets")
+    costs = plain_costs(sources, targets)
+    return _distances(costs, sources.lengths, targets.lengths, temperature)
+
+
+def plain_costs(sources: Ragged, targets: Ragged) -> Tensor:
+    """[B, I, J]: 1 for two different words."""
+    return (sources.padded()[:, :, None] != targets.padded()[:, None]).float()
+
+
+def _side_mask(costs: Tensor, lengths: Tensor | None, mask: Tensor | None, side: str) -> Tensor:
+    """The mask of the second dimension of the costs. One may stand in the place of the lengths."""
+    if lengths is not None and mask is not None:
+        raise EbmtError(f"give the {side}'s lengths or its mask, not both")
+    if lengths is None:
+        return checked_mask(mask, costs, f"{side}_mask")
+    if isinstance(lengths, Tensor) and lengths.dim() == 2:
+        return checked_mask(lengths, costs, f"{side}_mask")
+    mask = mask_of_lengths(lengths, len(costs), costs.shape[1], f"the {side}'s lengths")
+    return mask.to(costs.device)
+
+
+def _real_first(costs: Tensor, mask: Tensor) -> Tensor:
+    """Move the real positions of the second dimension to its front, and clear the others."""
+    costs = costs.masked_fill(~mask[:, :, None], 0)
+    if not (mask[:, 1:] & ~mask[:, :-1]).any():  # padded on the right already
+        return costs
+    order = (~mask).argsort(dim=1, stable=True)
+    return costs.gather(1, order[:, :, None].expand_as(costs))
+
+
+def _distances(
+    costs: Tensor, source_lengths: Tensor, target_lengths: Tensor, temperature: float
+) -> Tensor:
+    cell = source_lengths * (costs.shape[2] + 1) + target_lengths
     return _table(costs, temperature).flatten(1).gather(1, cell[:, None])[:, 0]
 
 

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ebmt_torch.errors import EbmtError
+
 
 def positions(count: int, like: Tensor) -> Tensor:
     """0 .. count-1, on the device of `like`."""
@@ -41,6 +43,16 @@ def cells(table: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 def length_mask(lengths: Tensor, width: int) -> Tensor:
     """[..., width]: true at the positions before each length."""
     return positions(width, lengths) < lengths[..., None]
+
+
+def as_booleans(mask: Tensor, name: str = "mask") -> Tensor:
+    """A mask of booleans, or of 0 and 1. Any other number is a sign that it is not a mask."""
+    if mask.dtype == torch.bool:
+        return mask
+    is_other = (mask != 0) & (mask != 1)
+    if is_other.any():
+        raise EbmtError(f"{name} must hold only 0 and 1, but it has {mask[is_other][0].item()}")
+    return mask.bool()
 
 
 def offsets_of(lengths: Tensor) -> Tensor:
@@ -118,6 +130,12 @@ class Ragged:
 
     @staticmethod
     def from_mask(padded: Tensor, mask: Tensor) -> Ragged:
+        """The values of `padded` [B, L] where the mask is true, or 1."""
+        if mask.shape != padded.shape[:2]:
+            raise EbmtError(
+                f"the mask is {list(mask.shape)}, but the rows are {list(padded.shape)}"
+            )
+        mask = as_booleans(mask)
         return Ragged.from_lengths(padded[mask], mask.sum(1))
 
     @staticmethod
@@ -178,6 +196,10 @@ class Ragged:
         """Views of runs of rows with about this many values."""
         cuts = [(a, b, *self.offsets[[a, b]].tolist()) for a, b in runs(self.lengths, values)]
         return [Ragged(self.values[x:y], self.offsets[a : b + 1] - x) for a, b, x, y in cuts]
+
+    def to(self, device: torch.device | str) -> Ragged:
+        values, offsets = self.values.to(device), self.offsets.to(device)
+        return self if values is self.values else Ragged(values, offsets)
 
     def long(self) -> Ragged:
         return self.with_values(self.values.long())

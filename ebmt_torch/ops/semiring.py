@@ -1,12 +1,7 @@
-"""Semirings over log scores: times is +, zero is -inf, and only the sum differs."""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+"""Sums of log scores, in which times is + and zero is -inf."""
 
 import torch
 from torch import Tensor
-
-from ebmt_torch.ops.segments import segment_logsumexp, segment_max
 
 
 def precise(scores: Tensor) -> Tensor:
@@ -19,15 +14,3 @@ def logsumexp(scores: Tensor, dim: int) -> Tensor:
     empty = scores.isneginf().all(dim, keepdim=True)
     total = scores.masked_fill(empty, 0).logsumexp(dim)
     return total.masked_fill(empty.squeeze(dim), -torch.inf)
-
-
-@dataclass(frozen=True)
-class Semiring:
-    """How alternatives add up: along a dimension, and within segments."""
-
-    sum: Callable[[Tensor, int], Tensor]
-    segment_sum: Callable[[Tensor, Tensor, int], Tensor]
-
-
-MAX = Semiring(torch.amax, segment_max)
-LOG = Semiring(logsumexp, segment_logsumexp)

@@ -1,11 +1,12 @@
 """Modules whose tensors take their size from the data."""
 
 import json
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from ebmt_torch.ops.fitting import refill
 from ebmt_torch.ops.hashing import scramble
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 
@@ -30,9 +31,15 @@ def narrowed(values: Tensor) -> Tensor:
 class Resizable(nn.Module):
     """A module that is built empty. Loading gives each tensor its saved shape and integer type."""
 
+    # Buffers of one integer that may be None, and are then left out of the saved state.
+    optional_numbers: ClassVar[tuple[str, ...]] = ()
+
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
     ) -> None:
+        for name in self.optional_numbers:
+            number = next(self.buffers()).new_zeros((), dtype=torch.long)
+            setattr(self, name, number if prefix + name in state_dict else None)
         is_replaced = metadata.get("assign_to_params_buffers")  # then only the shape is needed
         for name, tensor in (*self.named_parameters(), *self.named_buffers()):
             saved = state_dict.get(prefix + name)
@@ -45,7 +52,10 @@ class Resizable(nn.Module):
             )
             if (saved.shape, dtype) != (tensor.shape, tensor.dtype):
                 room = tensor.new_empty(() if is_replaced else saved.shape, dtype=dtype)
-                tensor.data = room.expand(saved.shape)
+                if isinstance(tensor, nn.Parameter):
+                    refill(tensor, room.expand(saved.shape))
+                else:
+                    tensor.data = room.expand(saved.shape)
         super()._load_from_state_dict(state_dict, prefix, metadata, *rest)
 
 

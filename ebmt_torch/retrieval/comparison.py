@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
-from ebmt_torch.ops.edit import edit_alignment
+from ebmt_torch.ops.edit import edit_alignment, plain_costs
 from ebmt_torch.ops.ragged import Ragged, cells, positions, take, tally_of
 from ebmt_torch.ops.segments import segment_sum
-from ebmt_torch.retrieval.examples import ExampleIndex
-from ebmt_torch.retrieval.index import Neighbours, plain_costs
+from ebmt_torch.retrieval.examples import AlignedExamples
+from ebmt_torch.retrieval.index import Neighbours
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Comparison:
     place: Tensor
 
     @staticmethod
-    def of(inputs: Ragged, pairs: Neighbours, index: ExampleIndex) -> "Comparison":
+    def of(inputs: Ragged, pairs: Neighbours, index: AlignedExamples) -> "Comparison":
         words, examples = inputs[pairs.sentence], index[pairs.example]
         costs, lengths = plain_costs(words, examples.source), examples.source.lengths
         partner = edit_alignment(costs, words.lengths, lengths)

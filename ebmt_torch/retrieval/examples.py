@@ -8,21 +8,21 @@ from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, positions, take
 from ebmt_torch.ops.segments import top_per_segment
 from ebmt_torch.ops.spool import Spool
-from ebmt_torch.ops.tables import GrowingTable, empty_ids, narrowed, narrowest
+from ebmt_torch.ops.tables import GrowingTable, empty_ids, narrowest
+from ebmt_torch.retrieval.example_index import ExampleIndex
 from ebmt_torch.retrieval.index import Neighbours, SentenceIndex
 
 _LINKS_PER_STEP = 1 << 21  # that are narrowed at once
 
 
-class ExampleIndex(SentenceIndex):
-    """The examples: the aligned pairs, with a search by edit distance.
+class AlignedExamples(ExampleIndex):
+    """A translator's examples: an index that also keeps each pair's links, and takes more pairs.
 
     Added examples get the next numbers and an index of their own, beside the corpus's.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.target = GrowingTable(torch.int32)
         self.links = GrowingTable()  # each end takes half the bits of their type
         self.added: Tensor = empty_ids()  # those that are not retired, latest first
         self.recent = SentenceIndex()  # of the first ones of `added`: those outside the main index
@@ -36,11 +36,9 @@ class ExampleIndex(SentenceIndex):
         keys = pack(links.values >> bits, links.values & ((1 << bits) - 1))
         return AlignedCorpus(self.source[rows], self.target[rows], links.with_values(keys))
 
-    def fit(self, corpus: AlignedCorpus, max_length: int = 1 << 15) -> None:
+    def fit_aligned(self, corpus: AlignedCorpus, max_length: int = 1 << 15) -> None:
         """No example, now or later, may be longer than `max_length`."""
-        self.store(corpus.source)
-        self.target.values = narrowed(corpus.target.values)
-        self.target.offsets = corpus.target.offsets
+        self.fit(corpus.source, targets=corpus.target)
         bits = 8 * narrowest(max_length).itemsize
         links = Spool(f"int{2 * bits}")
         for keys in corpus.links.values.split(_LINKS_PER_STEP):
@@ -56,6 +54,7 @@ class ExampleIndex(SentenceIndex):
             self.source.append(corpus.source)
             self.target.append(corpus.target)
             self.links.append(corpus.links.with_values((i << self._link_bits) | j))
+        self._derived = {}
         kept = self.added[~torch.isin(self.added, replaced)]
         self.added = torch.cat([first + positions(len(self.source) - first, kept), kept])
         with kept.device:

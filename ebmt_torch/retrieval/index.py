@@ -1,14 +1,14 @@
-"""Finding the examples nearest to a batch of inputs."""
+"""Finding the examples nearest to a batch of inputs, by edit distance."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from ebmt_torch.ops.bit_edit import BLOCK_BITS, BitPatterns
-from ebmt_torch.ops.edit import edit_distance
+from ebmt_torch.ops.edit import edit_distance, plain_costs
 from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.memo import Memo
@@ -23,7 +23,6 @@ from ebmt_torch.ops.tables import (
     lookup,
 )
 from ebmt_torch.retrieval.overlap import BLOCK, OverlapIndex, lowest_bit
-from ebmt_torch.text.vocabulary import UNK
 
 SubstitutionCosts = Callable[[Ragged, Ragged], Tensor]  # inputs, examples -> [P, I, J]
 
@@ -31,16 +30,10 @@ SubstitutionCosts = Callable[[Ragged, Ragged], Tensor]  # inputs, examples -> [P
 _OVERLAPS_PER_BATCH = 1 << 24
 _TRIALS_PER_RESULT = 3  # likely examples that are compared first, to set a floor
 _INPUTS_PER_BATCH = 512  # the most that are searched at once
-_ROUNDING = 1e-6  # keeps an example that ties with the floor
+ROUNDING = 1e-6  # keeps an example that ties with the floor
 _CELLS_PER_BATCH = 1 << 21  # of the tables of edit distance
 _MOST_BLOCKS = 1024  # so every search is exact up to 65,536 examples
 _SHARPNESS = 8.0  # of the softmax over similarities that shares out an input's votes
-
-
-def plain_costs(inputs: Ragged, examples: Ragged) -> Tensor:
-    """Eq. 6: 1 for two different words. An unknown word matches nothing."""
-    words = inputs.padded()[:, :, None]
-    return ((words != examples.padded()[:, None]) | (words == UNK)).float()
 
 
 @dataclass(frozen=True)
@@ -56,6 +49,18 @@ class Neighbours:
 
     def __getitem__(self, rows: Tensor) -> "Neighbours":
         return Neighbours(*(take(x, rows) for x in (self.sentence, self.example, self.similarity)))
+
+    @staticmethod
+    def of_batches(batches: Sequence["Neighbours"], size: int) -> "Neighbours":
+        """Join the results for one or more consecutive batches of `size` inputs."""
+        sentences = [pairs.sentence + number * size for number, pairs in enumerate(batches)]
+        examples = [pairs.example for pairs in batches]
+        scores = [pairs.similarity for pairs in batches]
+        return Neighbours(torch.cat(sentences), torch.cat(examples), torch.cat(scores))
+
+    def scored(self, scores: Tensor) -> "Neighbours":
+        """The same pairs, with these in place of their similarities."""
+        return Neighbours(self.sentence, self.example, scores)
 
     def votes(self, inputs: int) -> Tensor:
         """Each example's similarity, times its share among the examples of its input."""
@@ -98,6 +103,14 @@ class SentenceIndex(Resizable):
             distance = distance.index_copy(0, rows, found.to(distance.dtype))
         return 1 - distance / longer
 
+    def plain_similarity(self, inputs: Ragged, pairs: Neighbours) -> Tensor:
+        """`similarity` with `plain_costs`, by the fast algorithm that those allow."""
+        if not len(pairs):
+            return self.overlap.rarity[:0]
+        examples = self.source[pairs.example]
+        compare = self._comparer(inputs, examples, int(examples.values.max()) + 1)
+        return compare(pairs.sentence, positions(len(pairs), pairs.sentence))
+
     def rank(
         self, inputs: Ragged, pairs: Neighbours, count: int, costs: SubstitutionCosts = plain_costs
     ) -> Neighbours:
@@ -135,7 +148,8 @@ class SentenceIndex(Resizable):
 
         So a few likely examples set a floor, and only those whose overlap reaches it are compared.
         """
-        index, similarity = self.overlap, self._comparer(inputs)
+        index = self.overlap
+        similarity = self._comparer(inputs, self.source.rows, int(self.source_size))
 
         def compare(sentence: Tensor, example: Tensor) -> Tensor:
             found = similarity(sentence, example)
@@ -155,23 +169,24 @@ class SentenceIndex(Resizable):
             sentence = positions(len(inputs), block).repeat_interleave(trials)
             tried = compare(sentence, take(index.example, column.flatten()))
             floor = tried.view(-1, trials).topk(count).values[:, -1]
-        floor = (floor.clamp(min=threshold) - _ROUNDING).clamp(min=_ROUNDING).float()
+        floor = (floor.clamp(min=threshold) - ROUNDING).clamp(min=ROUNDING).float()
         least = floor
         if not exact and blocks > (most := max(_MOST_BLOCKS, trials)):
-            least = torch.maximum(floor, bounds.topk(most, sorted=False).values.amin(1) - _ROUNDING)
+            least = torch.maximum(floor, bounds.topk(most, sorted=False).values.amin(1) - ROUNDING)
         chosen = where_true((bounds >= least[:, None]).flatten())
         needed = (take(least, chosen // blocks) * take(longer.flatten(), chosen)).ceil().long()
         sentence, column = overlaps.reaching(chosen, needed)
         example = take(index.example, column)
         pairs = Neighbours(sentence, example, compare(sentence, example))
         return self._best(
-            inputs, pairs[where_true(pairs.similarity >= take(floor - _ROUNDING, sentence))], count
+            inputs, pairs[where_true(pairs.similarity >= take(floor - ROUNDING, sentence))], count
         )
 
-    def _comparer(self, inputs: Ragged) -> Callable[[Tensor, Tensor], Tensor]:
-        """The plain similarity of pairs of an input and an example."""
-        words, size, texts = inputs.values, int(self.source_size), self.source.rows
-        known = inputs.with_values(words.masked_fill((words == UNK) | (words >= size), -1))
+    def _comparer(
+        self, inputs: Ragged, texts: Ragged, size: int
+    ) -> Callable[[Tensor, Tensor], Tensor]:
+        """The plain similarity of pairs of an input and a text. The texts' ids are below `size`."""
+        known = inputs.with_values(inputs.values.masked_fill(inputs.values >= size, -1))
         patterns = BitPatterns(known, size)
 
         def compare(sentence: Tensor, example: Tensor) -> Tensor:
@@ -194,7 +209,3 @@ class SentenceIndex(Resizable):
         rarity = lookup(index.rarity, index.terms.find(words.values), 0) * shared
         pairs = pairs[top_per_segment(words.with_values(rarity).sum(), pairs.sentence, len(pairs))]
         return pairs[top_per_segment(pairs.similarity, pairs.sentence, count)]
-
-    def nearest_by(self, inputs: Ragged, count: int, costs: SubstitutionCosts) -> Neighbours:
-        """Weighted costs are slow to compute, so they only reorder the best by plain distance."""
-        return self.rank(inputs, self.nearest(inputs, 2 * count + 10, exact=False), count, costs)

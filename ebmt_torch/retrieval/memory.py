@@ -4,19 +4,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import regex
 import torch
 
-from ebmt_torch.errors import require_at_least, require_share
+from ebmt_torch.errors import require_choice, require_count, require_share
 from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.io.python_data import rows_of
 from ebmt_torch.ops.devices import choose_device
 from ebmt_torch.ops.ragged import Ragged
-from ebmt_torch.retrieval.index import SentenceIndex
+from ebmt_torch.retrieval.example_index import METHODS, ExampleIndex
+from ebmt_torch.retrieval.index import Neighbours
 from ebmt_torch.text.corpus import Corpus, warn_skipped
 from ebmt_torch.text.guessing import guess_language
 from ebmt_torch.text.language import Language, LanguageConfig
 from ebmt_torch.text.lines import require_lines, require_pairs
 from ebmt_torch.text.vocabulary import UNK, Vocabulary
+
+# A word, or one character of a script without spaces: `Ouvrir 文件!` has Ouvrir, 文 and 件.
+_UNSPACED = r"\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}"
+_TARGET_WORD = regex.compile(rf"[{_UNSPACED}]|[^\W{_UNSPACED}]+")
 
 
 @dataclass(frozen=True)
@@ -26,12 +32,18 @@ class Match:
     source: str
     target: str
     match: float  # 1 - the edit distance in tokens / the longer length
+    score: float  # by the method of the search
 
 
 class ExampleMemory:
-    """A translation memory with an exact fuzzy search.
+    """A translation memory: `ExampleIndex` and its four methods, on text and with no training.
 
     `pairs` are as for `train`. Case is ignored; numbers and markup count as they are written.
+
+    >>> memory = ExampleMemory([("Open the file", "Ouvrir le fichier")], src="en")
+    >>> best = memory.search(["Open the old file"], 3)[0][0]
+    >>> best.target, best.match
+    ('Ouvrir le fichier', 0.75)
     """
 
     def __init__(
@@ -45,7 +57,7 @@ class ExampleMemory:
         self._language: Language | None = None
         self._ids = Vocabulary().ids
         self._entries: list[tuple[str, str, list[int]]] = []  # the first of equals wins a tie
-        self._index: SentenceIndex | None = None
+        self._index: ExampleIndex | None = None
         self.add(pairs)
 
     def __len__(self) -> int:
@@ -77,29 +89,49 @@ class ExampleMemory:
         self._entries = new + [entry for entry in self._entries if entry[0] not in replaced]
         self._index = None  # built by the next search, so that many small additions are cheap
 
-    def search(self, lines: Sequence[str], k: int = 1, threshold: float = 0.0) -> list[list[Match]]:
-        """For each line, its k nearest pairs, best first.
+    @torch.no_grad()
+    def search(
+        self, lines: Sequence[str], k: int = 1, threshold: float = 0.0, method: str = "edit"
+    ) -> list[list[Match]]:
+        """For each line, its k best pairs, best first.
 
-        A pair whose match is 0, or is below `threshold`, is left out.
+        A pair that shares no word, or whose `match` is below `threshold`, is left out.
         """
         require_lines(lines)
-        require_at_least(1, k=k)
+        require_count(k=k)
         require_share(threshold=threshold)
+        require_choice("method", method, METHODS)
         results: list[list[Match]] = [[] for _ in lines]
         if not self._entries:
             return results
-        if self._index is None:
-            with self._device:
-                index = SentenceIndex()
-            index.store(Ragged.from_lists([ids for *_, ids in self._entries], self._device))
-            self._index = index
-        rows = [[self._ids.get(word, UNK) for word in self._words(line)] for line in lines]
-        found = self._index.nearest(Ragged.from_lists(rows, self._device), k, threshold=threshold)
-        columns = (x.tolist() for x in (found.sentence, found.example, found.similarity))
-        for line, example, similarity in zip(*columns, strict=True):
+        index = self._indexed(with_targets=method == "coverage")
+        ids = [[self._ids.get(word, UNK) for word in self._words(line)] for line in lines]
+        inputs = Ragged.from_lists(ids, self._device)
+        scores, rows = index.search(inputs, min(k, len(self)), method=method, threshold=threshold)
+        is_found = rows >= 0
+        pairs = Neighbours(is_found.nonzero()[:, 0], rows[is_found], scores[is_found])
+        matches = pairs.similarity if method == "edit" else index.plain_similarity(inputs, pairs)
+        columns = (x.tolist() for x in (pairs.sentence, pairs.example, matches, pairs.similarity))
+        for line, example, match, score in zip(*columns, strict=True):
             source, target, _ = self._entries[example]
-            results[line].append(Match(source, target, round(similarity, 6)))
+            results[line].append(Match(source, target, round(match, 6), round(score, 6)))
         return results
+
+    def _indexed(self, with_targets: bool) -> ExampleIndex:
+        """The index is built at the first search that needs it."""
+        if self._index is not None and (len(self._index.target) or not with_targets):
+            return self._index
+        sources = Ragged.from_lists([ids for *_, ids in self._entries], self._device)
+        targets = None
+        if with_targets:
+            vocabulary = Vocabulary()
+            words = (_TARGET_WORD.findall(target.lower()) for _, target, _ in self._entries)
+            targets = Ragged.from_lists(list(map(vocabulary.learn, words)), self._device)
+        with self._device:
+            index = ExampleIndex()
+        index.fit(sources, targets=targets)
+        self._index = index
+        return index
 
     def _words(self, line: str) -> list[str]:
         assert self._language is not None

@@ -87,7 +87,7 @@ class OverlapIndex(Resizable):
         keys, counts = counter.totals()
         counts, order = counts.sort(descending=True, stable=True)
         self.terms.store(take(keys, order))
-        self.rarity = (1 + len(sentences) / counts).log().sqrt()
+        self.rarity = (1 + len(sentences) / counts).log().sqrt().to(self.rarity.dtype)
         common = int((counts * _DENSE_SHARE > len(sentences)).sum())
         self.dense = large_zeros((common + 1, len(self.shortest)), torch.long, order.device)
         offsets = offsets_of(counts * (positions(len(counts), counts) >= common))

@@ -11,7 +11,7 @@ from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.search.forest import Forest, Labels
-from ebmt_torch.search.intersect import SearchConfig, intersect
+from ebmt_torch.search.intersect import Intersection, SearchConfig, intersect
 from ebmt_torch.search.kbest import kbest
 from ebmt_torch.search.scorer import StateScorer
 from ebmt_torch.text.vocabulary import BOS, EOS, NONTERMINAL
@@ -54,13 +54,24 @@ class Decoded:
         )
 
 
-def _is_word(tokens: Tensor) -> Tensor:
+def is_word(tokens: Tensor) -> Tensor:
     return (tokens != NONTERMINAL) & (tokens != BOS) & (tokens != EOS)
 
 
 def with_length(labels: Labels) -> Labels:
-    words = labels.outputs.filter(_is_word(labels.outputs.values))
+    words = labels.outputs.filter(is_word(labels.outputs.values))
     return labels.with_features(**{LENGTH: words.lengths})
+
+
+def search_forest(
+    forest: Forest, weights: LogLinear, lms: Mapping[str, StateScorer], config: SearchConfig
+) -> tuple[Labels, Intersection]:
+    """The forest's labels with their lengths, and the part of it that cube pruning keeps."""
+    labels = with_length(forest.labels)
+    with torch.no_grad():
+        scores = weights(labels.features, labels.names)
+        lm_weights = weights.weight[weights.columns(list(lms))]
+        return labels, intersect(forest, scores, list(lms.values()), lm_weights, config)
 
 
 def decode(
@@ -70,28 +81,19 @@ def decode(
 
     The search is not differentiable, but the features it returns are, in those of the forest.
     """
-    labels = with_length(forest.labels)
-    lm_columns = weights.columns(list(lms))
-    with torch.no_grad():
-        scores = weights(labels.features, labels.names)
-        found = intersect(forest, scores, list(lms.values()), weights.weight[lm_columns], config)
-        label = found.label
-        best = kbest(
-            found.graph,
-            found.scores,
-            label,
-            forest.labels.segments,
-            k,
-            not config.exact_kbest,
-        )
+    labels, found = search_forest(forest, weights, lms, config)
+    label = found.label
+    best = kbest(
+        found.graph, found.scores, label, forest.labels.segments, k, not config.exact_kbest
+    )
     used = torch.cat(
         [take(labels.features, take(label, best.edge)), take(found.lm_scores, best.edge)], 1
     )
-    columns = torch.cat([weights.columns(labels.names), lm_columns])
+    columns = weights.columns([*labels.names, *lms])
     features = used.new_zeros(len(best.sentence), len(weights.names))
     features = features.index_add(1, columns, segment_sum(used, best.user, len(best.sentence)))
     example = take(labels.examples, take(label, best.edge))
     user, example = unpack(pack(best.user, example)[example >= 0].unique())
     examples = Ragged.from_owners(example, user, len(best.sentence))
-    words = best.outputs.filter(_is_word(best.outputs.values))
+    words = best.outputs.filter(is_word(best.outputs.values))
     return Decoded(best.sentence, words, features, examples, user.new_zeros(len(features), 0))

@@ -9,10 +9,12 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ebmt_torch.ops.dag import Dag
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take
-from ebmt_torch.ops.semiring import LOG, Semiring, precise
+from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take, take_columns
+from ebmt_torch.ops.semiring import precise
 from ebmt_torch.text.vocabulary import NONTERMINAL, SPECIALS
 
 # Takes distinct pairs of an input and a target word, as two vectors sorted by input.
@@ -36,36 +38,34 @@ class Hypergraph:
     tails: Tensor  # [2, E], in target order; NO_TAIL comes last
 
     @cached_property
-    def layers(self) -> list[Tensor]:
-        """The edges, grouped by the level of their head, lowest first."""
-        levels, order = take(self.level, self.head).sort(stable=True)
-        return [edges for edges in order.split(torch.bincount(levels).tolist()) if len(edges)]
-
-    @cached_property
     def tail_slots(self) -> Tensor:
         """`tails`, with N for NO_TAIL: tables by node keep a neutral last row for it."""
         return self.tails.masked_fill(self.tails == NO_TAIL, len(self.level))
 
-    def inside(self, scores: Tensor, semiring: Semiring) -> Tensor:
-        """[N+1]: inside[head] = sum over edges of score * inside[tail 1] * inside[tail 2]."""
-        totals = scores.new_full((len(self.level) + 1,), -torch.inf)
-        totals[-1] = 0
-        for edges in self.layers:
-            nodes, member = take(self.head, edges).unique(return_inverse=True)
-            derived = take(scores, edges) + totals[self.tail_slots[:, edges]].sum(0)
-            totals[nodes] = semiring.segment_sum(derived, member, len(nodes))
-        return totals
+    @cached_property
+    def _by_level(self) -> tuple[Dag, Tensor, Tensor]:
+        """The same graph, numbered by level. Also its roots, and each edge's number here."""
+        nodes = self.level.argsort(stable=True)
+        number = pad(nodes.argsort(), (0, 1), value=len(nodes))
+        edge_levels, edges = take(self.level, self.head).sort(stable=True)
+        node_counts = torch.bincount(self.level)
+        dag = Dag(
+            take(number, take(self.head, edges)),
+            number[take_columns(self.tail_slots, edges)],
+            node_counts.tolist(),
+            torch.bincount(edge_levels, minlength=len(node_counts)).tolist(),
+        )
+        return dag, take(number, self.roots), edges
+
+    def log_partition(self, scores: Tensor) -> Tensor:
+        """[B]: the logsumexp of the scores of all derivations."""
+        dag, roots, edges = self._by_level
+        return take(dag.inside(take(scores, edges)), roots)
 
     def marginals(self, scores: Tensor) -> Tensor:
-        """[E]: each edge's probability. A node passes its own down, by its edges' shares."""
-        inside = self.inside(scores, LOG)
-        derived = scores + inside[self.tail_slots].sum(0)
-        shares = (derived - take(inside, self.head).nan_to_num(0, 0, 0)).exp()
-        of_node = torch.zeros_like(inside).index_fill(0, self.roots, 1)
-        for edges in self.layers[::-1]:
-            passed = take(of_node, take(self.head, edges)) * take(shares, edges)
-            of_node = of_node.index_add(0, self.tail_slots[:, edges].flatten(), passed.repeat(2))
-        return take(of_node, self.head) * shares
+        """[E]: each edge's probability."""
+        dag, roots, edges = self._by_level
+        return torch.zeros_like(scores).scatter(0, edges, dag.marginals(take(scores, edges), roots))
 
 
 @dataclass(frozen=True)

@@ -33,10 +33,11 @@ class Derivations:
     edge: Tensor  # [U]
 
 
-def _promising(graph: Hypergraph, scores: Tensor, limit: int) -> tuple[Levels, Tensor]:
+def promising_edges(graph: Hypergraph, scores: Tensor, limit: int) -> tuple[Levels, Tensor, Tensor]:
     """Each sentence's `limit` edges with the best derivations through them, and any ties.
 
-    Also the score that each node's items need, to be on a derivation as good as those.
+    Also the score that each node's items need, to be on a derivation as good as those, and
+    each node's inside score.
     """
     every = Levels.of_all(graph)
     of_edge, of_node, inside = every.max_marginals(scores)
@@ -48,7 +49,7 @@ def _promising(graph: Hypergraph, scores: Tensor, limit: int) -> tuple[Levels, T
     last = lookup(keys, torch.searchsorted(keys, bases) + limit - 1, torch.iinfo(torch.long).max)
     cutoff = (bases - last).clamp(min=NEVER // 4)
     levels = Levels.by_head(graph, take(edges, where_true(marginal >= take(cutoff, sentence))))
-    return levels, (inside - of_node)[:-1] + take(cutoff, graph.sentence)
+    return levels, (inside - of_node)[:-1] + take(cutoff, graph.sentence), inside
 
 
 def _segment_hashes(segments: Ragged) -> tuple[Tensor, Tensor, Tensor]:
@@ -81,7 +82,7 @@ def kbest(
     """
     # Many derivations spell the best output, so even a short list needs many edges.
     limit = _EDGES_PER_RESULT * (max(k, 50) if k > 1 else 1) if prune else len(scores) + 1
-    levels, floor = _promising(graph, scores, limit)
+    levels, floor, _ = promising_edges(graph, scores, limit)
     head, scores = levels.head, take(scores, levels.edge)
     segments = segments[(3 * take(label, levels.edge)[:, None] + positions(3, label)).view(-1)]
     own = positions(len(head), head), head, levels.head_hashes, levels.bases, scores

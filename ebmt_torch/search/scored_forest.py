@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ebmt_torch.ops.ragged import take
-from ebmt_torch.ops.semiring import LOG
 from ebmt_torch.search.forest import Hypergraph
 
 
@@ -25,7 +24,7 @@ class ScoredForest:
 
     def log_partition(self) -> Tensor:
         """[B]: the logsumexp of the scores of all derivations."""
-        return take(self.graph.inside(self.scores, LOG), self.graph.roots)
+        return self.graph.log_partition(self.scores)
 
     def marginals(self) -> Tensor:
         """[E]: the probability that a derivation takes each edge."""

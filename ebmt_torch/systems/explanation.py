@@ -14,10 +14,10 @@ from ebmt_torch.components.component import Component, Record
 from ebmt_torch.components.foundation import MOST_ALIGNED, Foundation
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.nbest import Translation
-from ebmt_torch.ops.edit import edit_alignment
+from ebmt_torch.ops.edit import edit_alignment, plain_costs
 from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.ragged import Ragged, positions
-from ebmt_torch.retrieval.index import Neighbours, plain_costs
+from ebmt_torch.retrieval.index import Neighbours
 from ebmt_torch.systems.engine import Engine
 from ebmt_torch.systems.lines import decode_lines
 from ebmt_torch.text.sentence import Sentence

@@ -13,10 +13,11 @@ from ebmt_torch.components.dependencies import connect
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.registry import find_component
 from ebmt_torch.components.roles import ReadsAnnotations
-from ebmt_torch.errors import EbmtError
+from ebmt_torch.errors import EbmtError, require_count
 from ebmt_torch.io.corpus_files import read_terms
 from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.io.formats.nbest import Translation
+from ebmt_torch.models.lattice.lattice import Lattice
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.ragged import take
 from ebmt_torch.search.decoder import Decoded, with_length
@@ -25,6 +26,7 @@ from ebmt_torch.systems.additions import add_pairs
 from ebmt_torch.systems.config import TranslatorConfig
 from ebmt_torch.systems.engine import Engine
 from ebmt_torch.systems.explanation import explain
+from ebmt_torch.systems.lattices import searched_lattice
 from ebmt_torch.systems.lines import decode_lines
 from ebmt_torch.systems.weights import starting_final_weights, starting_weights
 from ebmt_torch.text.bitext import TextConfig
@@ -102,16 +104,28 @@ class Translator(nn.Module):
 
     def forest(self, lines: Sequence[str]) -> ScoredForest:
         """The lattice or forest of each line, for its log partition and marginals."""
-        require_lines(lines)
         engine = self.engine
-        segments = engine.segment(lines)
-        if not lines or any(len(line) != 1 for line in segments):
-            raise EbmtError("each line of a forest must be one sentence, and not empty")
-        forest = engine.forest(engine.batch([line[0] for line in segments]))
+        forest = engine.forest(engine.batch(self._single_sentences(lines, "forest")))
         labels = with_length(forest.labels)
         features = take(labels.features, forest.label)
         scores = self.search_weights(features, labels.names)
         return ScoredForest(forest.graph, labels.names, features, scores)
+
+    def lattice(self, lines: Sequence[str], edges: int = 500) -> Lattice:
+        """Each line's good translations, as the search scores them, with its language models.
+
+        It is made of a line's `edges` best uses of a rule or a word, and any that tie with them.
+        """
+        require_count(edges=edges)
+        with self.engine.filling():
+            return searched_lattice(self.engine, self._single_sentences(lines, "lattice"), edges)
+
+    def _single_sentences(self, lines: Sequence[str], purpose: str) -> list[Sentence]:
+        require_lines(lines)
+        segments = self.engine.segment(lines)
+        if not lines or any(len(line) != 1 for line in segments):
+            raise EbmtError(f"each line of a {purpose} must be one sentence, and not empty")
+        return [line[0] for line in segments]
 
     def use_glossary(
         self,

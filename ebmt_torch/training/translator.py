@@ -52,7 +52,7 @@ def _fit_foundation(model: Translator, corpus: Pairs, run: Run) -> TrainingSet:
 
     def index() -> None:
         foundation.memory.fit(corpus, source.clean, bitext.rows)
-        foundation.examples.fit(aligned, model.text.max_length)
+        foundation.examples.fit_aligned(aligned, model.text.max_length)
         foundation.lexicon.fit(aligned, len(source.vocabulary), len(target.vocabulary))
 
     tables = nn.ModuleList([foundation.memory, foundation.examples, foundation.lexicon])

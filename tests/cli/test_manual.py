@@ -1,7 +1,9 @@
 import re
+import runpy
 from pathlib import Path
 
 import pytest
+from transformers import AutoTokenizer
 
 import ebmt_torch
 from ebmt_torch import neural
@@ -62,11 +64,41 @@ def test_the_python_page(ebmt, capsys):
     assert TARGET in capsys.readouterr().out
 
 
+def test_the_page_on_modules(tmp_path, monkeypatch):
+    tokenizer = toy_tokenizers(tmp_path)["fast"]
+    monkeypatch.setattr(AutoTokenizer, "from_pretrained", lambda name: tokenizer)
+    names = run_python("modules")
+    learned = [names[x].grad for x in ("arc_scores", "emissions", "costs")]
+    learned += [names["collocations"].log_strength.grad, names["voice"].bias.grad]
+    assert all(gradient.any() for gradient in [*learned, names["index"].edit_costs.scale.grad])
+
+
+def example(name):
+    return runpy.run_path(str(DOCS.parent / "examples" / name))
+
+
+def test_the_example_of_a_tagger(tmp_path):
+    rows = ["we B-NP\nneed O\nstrong B-NP\ntea I-NP\n", "tea B-NP\nis O\nstrong O\n"]
+    (path := tmp_path / "tags.txt").write_text("\n".join(rows * 100))
+    assert example("crf_tagger.py")["main"](path, path) == 1
+
+
+def test_the_example_of_rescoring(tmp_path, capsys):
+    script, tokenizer = example("rescore_lattice.py"), toy_tokenizers(tmp_path)["marian"]
+    network = marian(tokenizer).eval()
+    lattice = script["network_lattice"](network, tokenizer, [SOURCE])
+    hypotheses = [tokenizer.decode(row[row >= 0]) for row in lattice.kbest(8)[1][0]]
+    for part in (tokenizer, network):
+        part.save_pretrained(tmp_path / "marian")
+    text = write_tsv(tmp_path / "text.txt", [[target] for _, target in toy_pairs()])
+    script["main"](tmp_path / "marian", text, write_tsv(tmp_path / "in.txt", [[SOURCE]]))
+    assert capsys.readouterr().out.removesuffix("\n") in hypotheses
+
+
 def test_the_page_on_gradients(ebmt, hybrid):
     ebmt_torch.save(hybrid, "model")
     names = run_python("train-by-gradient")
     assert not names["model"].weights.weight.equal(hybrid.weights.weight)
-    assert names["costs"].grad.any()
     on_corpus, on_dev = commands("train-by-gradient")
     assert "Epoch 1 on" in ebmt(*on_corpus, "tuning.corpus_words=100", "tuning.min_sentences=2").err
     assert "Fine-tuning epoch 2" in ebmt(*on_dev).err

@@ -8,6 +8,7 @@ import torch
 from ebmt_torch import CollocationModel
 from ebmt_torch.models.collocations.mwa import other_words
 from ebmt_torch.models.collocations.self_alignment import FORBIDDEN, hill_climb
+from ebmt_torch.ops.ragged import length_mask
 from tests.toy import parameter_gradcheck, ragged
 
 PARTNERS = {1: 2, 3: 4, 5: 6}
@@ -82,7 +83,7 @@ def test_short_sentences_score_zero(trained, device):
 def test_hill_climbing_ends_at_a_legal_local_optimum_that_is_usually_global(device):
     lengths = torch.randint(2, 6, (80,), device=device)
     links = torch.randn(80, 5, 5, device=device) + 2 * torch.randn(80, 5, 1, device=device)
-    links = links.masked_fill(~other_words(lengths, 5), FORBIDDEN)
+    links = links.masked_fill(~other_words(length_mask(lengths, 5)), FORBIDDEN)
     fertility = torch.randn(80, 5, 3, device=device).log_softmax(2) / 2
     columns, exact = (hill_climb(links, fertility, lengths), links, fertility, lengths), 0
     for heads, table, prior, n in zip(*(column.tolist() for column in columns), strict=True):

@@ -4,8 +4,7 @@ import pytest
 import torch
 
 from ebmt_torch.ops.bit_edit import BitPatterns
-from ebmt_torch.ops.edit import edit_alignment, edit_distance
-from ebmt_torch.retrieval.index import plain_costs
+from ebmt_torch.ops.edit import edit_alignment, edit_distance, plain_costs
 from tests.toy import ragged, random_rows
 
 

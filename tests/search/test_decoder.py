@@ -8,7 +8,6 @@ import torch
 from ebmt_torch import NgramModel
 from ebmt_torch.models.lm.states import LmScorer
 from ebmt_torch.models.loglinear import LogLinear
-from ebmt_torch.ops.semiring import LOG, MAX
 from ebmt_torch.search.beams import Beams
 from ebmt_torch.search.decoder import decode
 from ebmt_torch.search.forest import Forest, Hypergraph, Labels
@@ -101,18 +100,15 @@ def test_gradients_reach_the_features_of_the_forest():
     assert torch.autograd.gradcheck(features, table, fast_mode=True)
 
 
-@pytest.mark.parametrize("semiring", [MAX, LOG], ids=["max", "log"])
-def test_inside_equals_enumeration(semiring, device):
+def test_the_log_partition_equals_enumeration(device):
     forest = random_forest(device)
     graph, scores = forest.graph, forest.labels.features[:, 0].double().requires_grad_()
     listed = [
         scores.new_tensor([s for _, s in each]) for each in derivations(forest, scores.tolist())
     ]
-    expected = torch.stack([semiring.sum(each, 0) for each in listed])
-    torch.testing.assert_close(graph.inside(scores, semiring)[graph.roots], expected)
-    assert torch.autograd.gradcheck(
-        lambda x: graph.inside(x, semiring)[graph.roots], scores, fast_mode=True
-    )
+    expected = torch.stack([each.logsumexp(0) for each in listed])
+    torch.testing.assert_close(graph.log_partition(scores), expected)
+    assert torch.autograd.gradcheck(graph.log_partition, scores, fast_mode=True)
 
 
 def test_marginals_equal_enumeration(device):

@@ -6,7 +6,7 @@ from ebmt_torch.components.examples.rules import example_options
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.lexicon import Lexicon
 from ebmt_torch.retrieval.comparison import Comparison
-from ebmt_torch.retrieval.examples import ExampleIndex
+from ebmt_torch.retrieval.examples import AlignedExamples
 from ebmt_torch.retrieval.index import Neighbours
 from ebmt_torch.search.options import PHRASE
 from ebmt_torch.text.vocabulary import NONTERMINAL
@@ -18,8 +18,8 @@ def rules(inputs, examples):
     targets = [[word + 100 for word in row[::-1]] for row in examples]
     links = [[i << 32 | len(row) - 1 - i for i in range(len(row))] for row in examples]
     corpus = AlignedCorpus(*map(ragged, (examples, targets, links)))
-    index, lexicon, rows = ExampleIndex(), Lexicon(), torch.arange(len(inputs))
-    index.fit(corpus)
+    index, lexicon, rows = AlignedExamples(), Lexicon(), torch.arange(len(inputs))
+    index.fit_aligned(corpus)
     lexicon.fit(corpus, 100, 200)
     comparison = Comparison.of(ragged(inputs), Neighbours(rows, rows, torch.ones(len(rows))), index)
     options = example_options(comparison, lexicon)

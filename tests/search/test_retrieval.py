@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
-from ebmt_torch.retrieval.examples import ExampleIndex
+from ebmt_torch.retrieval.examples import AlignedExamples
 from tests.toy import batch_of, parameter_gradcheck, ragged, random_rows, toy_pairs, train
 
 
@@ -14,8 +14,8 @@ def test_nearest_examples_are_those_of_a_full_scan(size, longest, device):
     inputs = [[*row[:1], 21, *row[2:]] for row in corpus[:20]] + random_rows(
         9, longest, words, 1, 1
     )
-    index = ExampleIndex().to(device)
-    index.fit(AlignedCorpus(*[ragged(corpus, device)] * 2, ragged([[]] * size, device)))
+    index = AlignedExamples().to(device)
+    index.fit_aligned(AlignedCorpus(*[ragged(corpus, device)] * 2, ragged([[]] * size, device)))
     found = index.nearest(ragged([*inputs, [999], []], device), 3)
     assert found.sentence.max() == len(inputs) - 1
     for number, row in enumerate(inputs):
@@ -35,7 +35,7 @@ def test_nearest_examples_are_those_of_a_full_scan(size, longest, device):
 
 def test_a_bounded_search_of_a_large_memory_still_finds_near_copies(monkeypatch):
     monkeypatch.setattr("ebmt_torch.retrieval.index._MOST_BLOCKS", 1)
-    corpus, index = random_rows(4000, 12, range(20, 60), shortest=8), ExampleIndex()
+    corpus, index = random_rows(4000, 12, range(20, 60), shortest=8), AlignedExamples()
     index.store(ragged(corpus))
     inputs = ragged([[99, *row[1:]] for row in corpus[:30]])
     exact, bounded = (index.nearest(inputs, 3, x) for x in (True, False))

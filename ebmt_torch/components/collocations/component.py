@@ -43,6 +43,8 @@ def fit_collocations(
 
 def _strongest_pairs(model: CollocationModel, words: Ragged) -> list[list[Any]]:
     """For each sentence, each word's strongest collocate as (position, position, r)."""
+    if not model.is_trained:
+        return [[] for _ in range(len(words))]
     strength, partner = model(words.padded(), words.lengths).max(2)
     links: list[dict[tuple[int, int], float]] = [{} for _ in range(len(words))]
     strong = strength >= _LEAST_STRENGTH

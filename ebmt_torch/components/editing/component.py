@@ -21,7 +21,7 @@ from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.edit import edit_alignment
 from ebmt_torch.ops.ragged import Ragged, where_true
 from ebmt_torch.ops.segments import segment_sum
-from ebmt_torch.retrieval.index import Neighbours, SubstitutionCosts, plain_costs
+from ebmt_torch.retrieval.index import Neighbours, SubstitutionCosts
 from ebmt_torch.search.forest import Forest
 from ebmt_torch.search.options import Options
 
@@ -99,7 +99,7 @@ class Editing(Component, BuildsGraph):
             by_plan(pairs.example + 1) - 1,
             similarity=similarity,
             log_similarity=similarity.clamp(min=0.01).log(),
-            plain_similarity=by_plan(foundation.examples.similarity(inputs, pairs, plain_costs)),
+            plain_similarity=by_plan(foundation.examples.plain_similarity(inputs, pairs)),
             without_example=plans.pair >= len(pairs),
             jumps=_jumps(plans),
             **{name: plans.placement == number for number, name in enumerate(PLACEMENTS)},

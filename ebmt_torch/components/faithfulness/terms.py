@@ -16,7 +16,7 @@ from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.hashing import hash_rows
 from ebmt_torch.ops.ragged import take
 from ebmt_torch.ops.tables import find_sorted, json_tensor, lookup, tensor_json
-from ebmt_torch.retrieval.examples import ExampleIndex
+from ebmt_torch.retrieval.examples import AlignedExamples
 
 _LONGEST = 4  # words of a term
 _PAIRS_PER_STEP = 256  # each takes a table of its source words by its target words
@@ -47,7 +47,7 @@ def _run(flags: Sequence[int]) -> slice | None:
     return slice(places[0], places[-1] + 1) if is_short else None
 
 
-def _replaced_targets(pairs: AlignedCorpus, index: ExampleIndex) -> Tensor:
+def _replaced_targets(pairs: AlignedCorpus, index: AlignedExamples) -> Tensor:
     """[A, J]: for each pair, the target of the example that it has replaced, or padding."""
     keys, order = hash_rows(index.source[index.retired]).sort(stable=True)
     at = find_sorted(keys, hash_rows(pairs.source))

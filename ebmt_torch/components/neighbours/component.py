@@ -8,11 +8,13 @@ from ebmt_torch.components.batch import Batch
 from ebmt_torch.components.collocations.component import Collocations
 from ebmt_torch.components.component import Component
 from ebmt_torch.components.dependencies import Needs
-from ebmt_torch.components.neighbours.edit_costs import CollocationCosts, EditCostConfig
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
-from ebmt_torch.errors import require_at_least
-from ebmt_torch.retrieval.index import Neighbours, SubstitutionCosts, plain_costs
+from ebmt_torch.errors import require_at_least, require_choice
+from ebmt_torch.ops.edit import plain_costs
+from ebmt_torch.retrieval.edit_costs import CollocationCosts, EditCostConfig
+from ebmt_torch.retrieval.example_index import METHODS
+from ebmt_torch.retrieval.index import Neighbours, SubstitutionCosts
 from ebmt_torch.text.bitext import TextConfig
 
 
@@ -21,21 +23,31 @@ class NeighboursConfig:
     """The keys of the `neighbours` component, which stand directly under `model.`."""
 
     examples: int = 10
-    example_selection: bool = False  # rank the examples by collocation-weighted edit distance
+    example_method: str | None = None  # edit, collocations, bm25 or coverage
+    example_selection: bool = False  # the paper's switch: without a method, take `collocations`
     edit_costs: EditCostConfig = field(default_factory=EditCostConfig)
 
     def __post_init__(self) -> None:
         require_at_least(1, examples=self.examples)
+        require_choice("example_method", self.method, METHODS)
+
+    @property
+    def method(self) -> str:
+        return self.example_method or ("collocations" if self.example_selection else "edit")
+
+    @property
+    def weighs_edits(self) -> bool:
+        return self.method == "collocations"
 
 
 @register("neighbours")
 class NeighbourSearch(Component):
-    """Retrieves examples by edit distance: plain (eq. 6), or weighted by collocations (eq. 9)."""
+    """Retrieves examples by one of the methods of `ExampleIndex`."""
 
     Config = NeighboursConfig
     has_top_level_keys = True
     thread_safe = inference_safe = runs_own_stages = True
-    collocations = Needs(Collocations, when=lambda config: config.example_selection)
+    collocations = Needs(Collocations, when=lambda config: config.weighs_edits)
     learning_rates: ClassVar = {"edit_costs": 1}
 
     def __init__(self, config: NeighboursConfig, text: TextConfig) -> None:
@@ -43,12 +55,12 @@ class NeighbourSearch(Component):
         self.edit_costs = CollocationCosts(config.edit_costs)
 
     def fit(self, training: TrainingSet) -> None:
-        if self.config.example_selection:
+        if self.config.weighs_edits:
             self.collocations.fit_source(training)
 
     @property
     def costs(self) -> SubstitutionCosts:
-        if not self.config.example_selection:
+        if not self.config.weighs_edits:
             return plain_costs
         return partial(self.edit_costs, self.collocations.source_collocations)
 
@@ -57,8 +69,6 @@ class NeighbourSearch(Component):
         index, wanted = batch.foundation.examples, count or self.config.examples
 
         def search() -> Neighbours:
-            if self.config.example_selection:
-                return index.nearest_by(batch.ids, wanted, self.costs)
-            return index.nearest(batch.ids, wanted, exact=False)
+            return index.find(batch.ids, wanted, self.config.method, exact=False, costs=self.costs)
 
         return batch.once((self.name, wanted), search)

@@ -163,7 +163,9 @@ class PretrainedNetwork(Component, ProposesCandidates):
         alphabet, names = self.alphabet(foundation), self.config.network_features
         examples = self.config.examples_for(alphabet.network)
         features = self._features(foundation) if names else None
-        return InputMaker(foundation, alphabet, examples, names, features)
+        return InputMaker(
+            foundation, alphabet, examples, names, features, self.config.network_example_method
+        )
 
     def prepare(self) -> None:
         for name, part in (("voice", self.voice), ("clauses", self.clauses)):
@@ -238,7 +240,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
             self.tuned.take_from(network.model)
 
         parts = [training.foundation, self.collocations, self.voice, self.clauses]
-        shown = maker.examples, maker.modules, parts if maker.modules else None, drafts
+        examples = maker.examples, maker.example_method
+        shown = examples, maker.modules, parts if maker.modules else None, drafts
         inputs = identity, shown, dev, config, self._dtype, training.seed, rank_count()
         stages.run("network", self.tuned, finetune, *inputs)
 

@@ -13,6 +13,7 @@ from ebmt_torch.models.pretrained.finetuning import FinetuneConfig
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.models.pretrained.network import Network
 from ebmt_torch.models.pretrained.scratch import ScratchConfig
+from ebmt_torch.retrieval.example_index import METHODS
 from ebmt_torch.text.bitext import TextConfig
 
 logger = logging.getLogger(__name__)
@@ -31,6 +32,7 @@ class NetworkConfig:
     network_prompt: str | None = None  # of a decoder-only network, with {source}, {target}, {text}
     network_chat: bool | None = None  # use its chat template; training settles it, if there is one
     network_examples: int | None = None  # near examples in its input; by default 3 in a prompt
+    network_example_method: str = "edit"  # or collocations, bm25 or coverage
     network_features: list[str] = field(default_factory=list)  # the modules that it is trained with
     network_stored: bool = False  # keep the whole network in the checkpoint
     network_beam: int = 4
@@ -45,6 +47,7 @@ class NetworkConfig:
         require_at_least(0, network_examples=self.network_examples or 0)
         if self.network_prompt is not None and "{text}" not in self.network_prompt:
             raise EbmtError("network_prompt must have {text} where the source goes")
+        require_choice("network_example_method", self.network_example_method, METHODS)
         require_choice("network_precision", self.network_precision, PRECISIONS)
         for name in self.network_features:
             require_choice("network_features", name, MODULES)

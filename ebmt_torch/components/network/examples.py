@@ -16,6 +16,7 @@ def shown_examples(
     foundation: Foundation,
     alphabet: Alphabet,
     count: int,
+    method: str,
     is_training: bool = False,
 ) -> list[list[tuple[str, str]]]:
     """For each sentence: up to `count` sources and translations, as the network spells them.
@@ -29,7 +30,9 @@ def shown_examples(
     ids = language.encode([each[:MOST_ALIGNED] for each in sentences])
     for_encoder = _LEAST_MATCH if is_training else _LEAST_TRUSTED_MATCH
     least = 0 if alphabet.network.is_prompted else for_encoder
-    pairs = foundation.examples.nearest(ids, count + is_training, exact=False, threshold=least)
+    pairs = foundation.examples.find(
+        ids, count + is_training, method, least, exact=False, is_training=is_training
+    )
     rows = memory.rows_of(pairs.example)
     texts = memory.sources.texts(rows), memory.targets.texts(rows)
     for row, source, target in zip(pairs.sentence.tolist(), *texts, strict=True):

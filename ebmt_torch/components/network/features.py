@@ -121,10 +121,16 @@ class SubwordFeatures:
         return [unpadded(batch, at, *own) for at, own in lengths]
 
     def with_examples(
-        self, rows: Sequence[FeatureRow], sources: Sequence[str], count: int, is_training: bool
+        self,
+        rows: Sequence[FeatureRow],
+        sources: Sequence[str],
+        count: int,
+        method: str,
+        is_training: bool,
     ) -> list[FeatureRow]:
         """Each input goes on with the translations of so many near examples, as far as they fit."""
-        shown, found = example_pieces(self.foundation, self.cutter, count, sources, is_training), []
+        shown = example_pieces(self.foundation, self.cutter, count, method, sources, is_training)
+        found = []
         for row, examples in zip(rows, shown, strict=True):
             own = row | {"example_marks": torch.full_like(row["input_ids"], OF_SOURCE)}
             for ids, marks in examples:

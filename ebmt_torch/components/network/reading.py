@@ -28,6 +28,7 @@ class InputMaker:
     examples: int = 0  # that each input shows
     modules: Sequence[str] = ()  # the network's feature modules
     features: SubwordFeatures | None = None  # for those
+    example_method: str = "edit"
 
     @property
     def is_plain(self) -> bool:
@@ -44,7 +45,9 @@ class InputMaker:
         """`answers` are the targets as the network spells them, and are given only in training."""
         texts, marks_examples = [each.text for each in spellings], "examples" in self.modules
         count = 0 if marks_examples else self.examples
-        shown = shown_examples(sentences, self.foundation, self.alphabet, count, bool(answers))
+        shown = shown_examples(
+            sentences, self.foundation, self.alphabet, count, self.example_method, bool(answers)
+        )
         inputs = self.alphabet.network.inputs(texts, shown)
         if (features := self.features) is None:
             return inputs
@@ -54,7 +57,9 @@ class InputMaker:
             rows += features(texts[own], targets[own], device="cpu")
         if marks_examples:
             sources = [each.text for each in sentences]
-            rows = features.with_examples(rows, sources, self.examples, bool(answers))
+            rows = features.with_examples(
+                rows, sources, self.examples, self.example_method, bool(answers)
+            )
         elif count:
             rows = [
                 extended(x, y[len(x["input_ids"]) :]) for x, y in zip(rows, inputs, strict=True)

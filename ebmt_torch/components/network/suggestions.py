@@ -79,13 +79,16 @@ def example_pieces(
     foundation: Foundation,
     tokenizer: Tokenizer,
     count: int,
+    method: str,
     sources: Sequence[str],
     is_training: bool = False,
 ) -> list[list[MarkedPieces]]:
     """The translations of each source's nearest examples. In training, never its own."""
     found = [list[MarkedPieces]() for _ in sources]
     inputs, memory = foundation.encode_sources(sources), foundation.memory
-    pairs = foundation.examples.nearest(inputs, count + _SPARE, threshold=_LEAST_MATCH)
+    pairs = foundation.examples.find(
+        inputs, count + _SPARE, method, _LEAST_MATCH, is_training=is_training
+    )
     if not len(pairs):
         return found
     ids, is_sound = example_subwords(

@@ -6,33 +6,105 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
+from ebmt_torch.components.voice.features import FEATURE_SETS, CaseFrame, all_features
+from ebmt_torch.components.voice.frames import compact
+from ebmt_torch.components.voice.morphemes import analyse, guess_frame
+from ebmt_torch.errors import EbmtError, require_at_least, require_choice, require_fitted
 from ebmt_torch.models.tagging.sparse_linear import SparseLinear
+from ebmt_torch.ops.compiling import Compilable, as_one_operator, compilable, is_traced
+from ebmt_torch.ops.fitting import fitting, refill
 from ebmt_torch.ops.optimize import minimize
+from ebmt_torch.ops.padding import checked_mask, describe, holds_integers, require_padded_ids
 from ebmt_torch.ops.ragged import Ragged
+from ebmt_torch.text.keys import feature_keys
+from ebmt_torch.text.lines import require_lines
 
 VOICES = ("passive", "potential", "other")
 OTHER = VOICES.index("other")
 
+Sentences = Sequence[str] | Tensor | Ragged  # Japanese text, or rows of feature keys
 
-class VoiceClassifier(nn.Module):
-    """Multinomial logistic regression over rows of int64 feature keys."""
 
-    def __init__(self) -> None:
+class VoiceClassifier(Compilable):
+    """Says whether the main predicate of a Japanese sentence is passive, potential or neither.
+
+    It is the maximum-entropy model of Wang, Xu, Ming, Chen and Zhang: logistic regression over
+    features of the predicate and of the chunks that depend on it. `features` is `full`, or the
+    paper's own `f1` or `f1+f2`. In place of text it takes your own features, as rows of any
+    integers; a tokeniser's ids make it a bag-of-words model.
+
+    Shapes: B sentences, or keys [B, L] with a mask. Calling the model gives log probabilities
+    [B, 3] of passive, potential and other. Labels are those names, or their numbers [B].
+
+    >>> voice = VoiceClassifier()
+    >>> sentences = ["彼に叱られた。", "漢字が読める。", "本を読む。"]
+    >>> voice.fit(sentences, ["passive", "potential", "other"])
+    >>> VOICES[voice(["母に呼ばれた。"]).argmax()]
+    'passive'
+    """
+
+    def __init__(self, features: str = "full") -> None:
         super().__init__()
+        require_choice("features", features, FEATURE_SETS)
+        self.feature_set = features
         self.linear = SparseLinear(len(VOICES))
         self.bias = nn.Parameter(torch.zeros(len(VOICES)))
+
+    def features(self, sentences: Sentences, mask: Tensor | None = None) -> Ragged:
+        """Each sentence's feature keys. A training loop can keep these, and skip the parsing."""
+        if isinstance(sentences, Tensor):
+            require_padded_ids(sentences, "feature keys")
+            keys = sentences.to(self.bias.device, torch.long)
+            return Ragged.from_mask(keys, checked_mask(mask, keys))
+        if mask is not None:
+            raise EbmtError("only a padded tensor takes a mask")
+        if isinstance(sentences, Ragged):
+            return sentences.to(self.bias.device)
+        require_lines(sentences)
+        texts = map(compact, sentences)
+        return self.frame_keys([CaseFrame.of(text, guess_frame(analyse(text))) for text in texts])
+
+    def frame_keys(self, frames: Sequence[CaseFrame | None]) -> Ragged:
+        rows = [all_features(frame, self.feature_set) if frame else [] for frame in frames]
+        return feature_keys(rows, self.bias.device)
 
     def evidence(self, features: Ragged) -> Tensor:
         """[N, 3]: what each row's features add to the logits."""
         return self.linear.forward(self.linear.known(features))
 
-    def forward(self, features: Ragged) -> Tensor:
-        """[N, 3]: the log probabilities of passive, potential and other."""
-        return (self.evidence(features) + self.bias).log_softmax(1)
+    def logits(self, features: Ragged) -> Tensor:
+        return self.evidence(features) + self.bias
 
-    def fit(self, features: Ragged, labels: Tensor, l2: float = 0.3, balance: float = 0.0) -> None:
+    @compilable
+    def forward(self, sentences: Sentences, mask: Tensor | None = None) -> Tensor:
+        """[B, 3]: the log probabilities of passive, potential and other."""
+        if is_traced():
+            shape = self.bias.new_empty(len(sentences), len(VOICES))
+            inputs = {"sentences": sentences, "mask": mask}
+            return as_one_operator(VoiceClassifier.forward, [shape], self=self, **inputs)[0]
+        require_fitted(self, len(self.linear.index) > 0)
+        return self.logits(self.features(sentences, mask)).log_softmax(1)
+
+    def fit(
+        self,
+        sentences: Sentences,
+        labels: Tensor | Sequence[str] | Sequence[int],
+        l2: float = 0.3,
+        balance: float = 0.0,
+        *,
+        mask: Tensor | None = None,
+    ) -> None:
         """Minimise the log loss plus l2 / 2 * |w|^2. A class weighs its frequency ** -balance."""
-        self.fit_beside(features, labels, l2, balance)
+        require_at_least(0, l2=l2, balance=balance)
+        features = self.features(sentences, mask)
+        numbers = _label_numbers(labels).to(self.bias.device)
+        if len(numbers) != len(features):
+            raise EbmtError(f"there are {len(features)} sentences, but {len(numbers)} labels")
+        if not len(features.values):
+            raise EbmtError("there is nothing to learn from: no sentence has a feature")
+        with fitting(self):
+            # Tensors that were made in inference mode cannot take part in a gradient.
+            self.fit_beside(features, numbers.clone(), l2, balance)
 
     def fit_beside(
         self,
@@ -45,10 +117,10 @@ class VoiceClassifier(nn.Module):
     ) -> None:
         """`added` gives further logits, from `more` weights that are fitted too."""
         self.linear.allocate(features, len(VOICES))
-        self.bias = nn.Parameter(torch.zeros_like(self.bias))
+        refill(self.bias, torch.zeros_like(self.bias))
         rows = self.linear.known(features)
         weights = torch.bincount(labels, minlength=len(VOICES)).clamp(min=1) ** -float(balance)
-        weights = weights / weights[labels].mean()
+        weights = (weights / weights[labels].mean()).to(self.bias.dtype)
 
         def losses() -> Iterator[Tensor]:
             logits = self.linear(rows) + self.bias + added()
@@ -59,3 +131,15 @@ class VoiceClassifier(nn.Module):
 
         if len(labels):
             minimize([*self.parameters(), *more], losses, 300)
+
+
+def _label_numbers(labels: Tensor | Sequence[str] | Sequence[int]) -> Tensor:
+    if isinstance(labels, Tensor) and not (holds_integers(labels) and labels.dim() == 1):
+        raise EbmtError(f"labels must be a vector of integers, not {describe(labels)}")
+    numbers = []
+    for label in labels.tolist() if isinstance(labels, Tensor) else labels:
+        number = VOICES.index(label) if label in VOICES else label
+        if number not in range(len(VOICES)):
+            raise EbmtError(f"the label {label!r} is not 0, 1 or 2, nor one of {', '.join(VOICES)}")
+        numbers.append(number)
+    return torch.tensor(numbers, dtype=torch.long)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ebmt_torch.components.voice.classifier import OTHER, VOICES, VoiceClassifier
 from ebmt_torch.components.voice.encoded import EncodedVoice
-from ebmt_torch.components.voice.features import FEATURE_SETS, CaseFrame, all_features
+from ebmt_torch.components.voice.features import FEATURE_SETS, CaseFrame
 from ebmt_torch.components.voice.frames import Frame, compact, ginza_frames, read_frames
 from ebmt_torch.components.voice.morphemes import analyse, guess_frame
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
@@ -17,9 +17,8 @@ from ebmt_torch.io.corpus_files import read_pairs
 from ebmt_torch.io.files import read_lines
 from ebmt_torch.io.formats.columns import Row
 from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder
-from ebmt_torch.ops.ragged import Ragged, positions
+from ebmt_torch.ops.ragged import positions
 from ebmt_torch.text.bitext import TextConfig
-from ebmt_torch.text.keys import feature_keys
 from ebmt_torch.text.lines import require_lines
 
 _REMEMBERED_PARSES = 20_000  # tuning parses the same dev set in every round
@@ -72,7 +71,7 @@ class VoiceTagger(nn.Module):
     def __init__(self, config: VoiceConfig, text: TextConfig) -> None:
         super().__init__()
         self.config, self.text = config, text
-        self.classifier = VoiceClassifier()
+        self.classifier = VoiceClassifier(config.features)
         encoder = TextEncoder.of(config)
         self.encoded = EncodedVoice(encoder) if encoder else None
         self.parses: dict[str, Frame] = {}
@@ -100,10 +99,6 @@ class VoiceTagger(nn.Module):
             recent.update((text, guess_frame(analyse(text))) for text in new)
         return [CaseFrame.of(t, self.parses[t] if t in self.parses else recent[t]) for t in texts]
 
-    def keys(self, frames: Sequence[CaseFrame | None]) -> Ragged:
-        rows = [all_features(frame, self.config.features) if frame else [] for frame in frames]
-        return feature_keys(rows, self.classifier.bias.device)
-
     def encoded_logits(self, lines: Sequence[str], frames: Sequence[CaseFrame | None]) -> Tensor:
         """[B, 3]: what the encoder adds, if there is one."""
         logits = self.classifier.bias.new_zeros(len(lines), len(VOICES))
@@ -117,7 +112,8 @@ class VoiceTagger(nn.Module):
     def forward(self, lines: Sequence[str]) -> Tensor:
         """[B, 3]: the probabilities of passive, potential and other. No frame means other."""
         frames = self.frames(lines)
-        probs = (self.classifier(self.keys(frames)) + self.encoded_logits(lines, frames)).softmax(1)
+        logits = self.classifier.logits(self.classifier.frame_keys(frames))
+        probs = (logits + self.encoded_logits(lines, frames)).softmax(1)
         known = [
             self.given.get(compact(line), -1 if frame else OTHER)
             for line, frame in zip(lines, frames, strict=True)

@@ -85,7 +85,12 @@ class _Examples:
             found += [(row, text, frame)] if frame else []
         rows, own = labels.new_tensor([x[0] for x in found]), [x[2] for x in found]
         return _Examples(
-            rows, [x[1] for x in found], own, tagger.keys(own), labels[rows], len(kept)
+            rows,
+            [x[1] for x in found],
+            own,
+            tagger.classifier.frame_keys(own),
+            labels[rows],
+            len(kept),
         )
 
     def states(self, tagger: VoiceTagger, stages: Stages) -> Tensor | None:
@@ -100,7 +105,7 @@ def _fit(tagger: VoiceTagger, examples: _Examples, states: Tensor | None, rows: 
     config, encoded = tagger.config, tagger.encoded
     given = examples.keys[rows], examples.labels[rows], config.l2, config.balance
     if encoded is None or states is None or not len(rows):
-        tagger.classifier.fit(*given)
+        tagger.classifier.fit_beside(*given)
     else:
         encoded.initialize(states[rows])
         tagger.classifier.fit_beside(*given, partial(encoded, states[rows]), [encoded.weight])
@@ -141,7 +146,7 @@ def cross_validate(tagger: VoiceTagger, labelled: VoiceLabels, stages: Stages) -
     for number in range(_FOLDS):
         _fit(tagger, examples, states, where_true(fold != number))
         held = where_true(fold[: examples.given] == number)
-        logits = tagger.classifier(examples.keys[held])
+        logits = tagger.classifier.logits(examples.keys[held])
         if tagger.encoded and states is not None and tagger.encoded.weight.numel():
             logits += tagger.encoded(states[held])
         predicted[examples.rows[held]] = logits.argmax(1)

@@ -3,18 +3,29 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import overload
 
 import torch
 from torch import Tensor, nn
 
-from ebmt_torch.errors import require_at_least, require_choice
+from ebmt_torch.errors import EbmtError, require_at_least, require_choice, require_fitted
 from ebmt_torch.models.alignment.batch import FLOOR, AlignmentBatch, Model, Tables, shape_buckets
 from ebmt_torch.models.alignment.hints import are_graded
 from ebmt_torch.models.alignment.hmm import MAX_JUMP
 from ebmt_torch.models.alignment.symmetrize import grow_diag_final_and
+from ebmt_torch.ops.compiling import Compilable, as_one_operator, compilable, is_traced
 from ebmt_torch.ops.counting import KeyCounter
+from ebmt_torch.ops.fitting import fitting, reaching_all, refill
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.memo import Memo
+from ebmt_torch.ops.padding import (
+    Ids,
+    describe,
+    padded_shape,
+    require_words,
+    unpadded,
+    with_padding,
+)
 from ebmt_torch.ops.parallel import add_up, local_map, own_share, spread_map
 from ebmt_torch.ops.ragged import (
     Ragged,
@@ -26,6 +37,7 @@ from ebmt_torch.ops.ragged import (
     where_true,
 )
 from ebmt_torch.ops.segments import segment_log_softmax, segment_sum
+from ebmt_torch.ops.semiring import precise
 from ebmt_torch.ops.tables import KeyIndex, Resizable
 from ebmt_torch.progress import track
 
@@ -74,11 +86,25 @@ class AlignerConfig:
         return ibm + ["hmm"] * self.hmm_iterations
 
 
-class Aligner(Resizable):
-    """Aligns id sequences. Its tables are parameters, so the likelihood can be fine-tuned.
+class Aligner(Resizable, Compilable):
+    """Finds which words of a sentence translate which of another, in both directions.
 
-    `hints`, wherever it is taken, is shaped like the target and names the source position
-    that each word very likely links to, or -1.
+    `fit` runs EM through IBM Models 1 and 2 (Brown et al., 1993; Dyer et al., 2013) and an HMM
+    (Vogel et al., 1996), with the two directions trained to agree (Liang et al., 2006). The tables
+    are parameters, so likelihoods and posteriors can be trained on by gradient. A word that `fit`
+    never saw is linked by its position.
+
+    Shapes: `source` and its mask are [B, I], and `target` and its mask [B, J]. Calling the model
+    gives log-likelihoods [B, 2], `posteriors` gives [2, B, I, J], and `align` [B, I, J].
+
+    >>> source = torch.tensor([[1, 2], [1, 3], [2, 3], [3, 1], [2, 1], [3, 2]])
+    >>> aligner = Aligner()
+    >>> aligner.fit(source, source + 10)
+    >>> aligner.align(torch.tensor([[1, 2]]), torch.tensor([[12, 11]])).tolist()
+    [[[False, True], [True, False]]]
+
+    `hints`, wherever it is taken, is a `Ragged` with a value for each real target word. That is
+    the real source word that it very likely links to, counted from 0, or -1.
     """
 
     def __init__(self, config: AlignerConfig | None = None) -> None:
@@ -96,19 +122,114 @@ class Aligner(Resizable):
         """One more than the highest source id, and target id, that training saw."""
         return len(self.log_null_source), len(self.log_null_target)
 
-    def forward(self, source: Ragged, target: Ragged) -> Tensor:
+    @compilable
+    def forward(
+        self,
+        source: Ids,
+        target: Ids,
+        *,
+        source_mask: Tensor | None = None,
+        target_mask: Tensor | None = None,
+    ) -> Tensor:
         """[B, 2]: the log-likelihoods of target given source, and of source given target."""
-        tables, batch = self._tables(), self._batch(source, target, None)
-        return torch.stack([way.log_likelihood() for way in batch.models(tables, self._kind)], 1)
+        masks = {"source_mask": source_mask, "target_mask": target_mask}
+        if is_traced():
+            shape = precise(self.log_jumps.new_empty(len(source), 2))
+            sides = {"source": source, "target": target}
+            return as_one_operator(Aligner.forward, [shape], self=self, **sides, **masks)[0]
+        batch = self._batch(*self._unpadded(source, target, None, **masks), None)
+        models = batch.models(self._tables(), self._kind)
+        return reaching_all(torch.stack([way.log_likelihood() for way in models], 1), self)
 
-    def posteriors(self, source: Ragged, target: Ragged, hints: Ragged | None = None) -> Tensor:
-        """[2, B, I, J]: each direction's probability of each link."""
-        models = self._batch(source, target, hints).models(self._tables(), self._kind)
-        return torch.stack(_links(models)).permute(0, 3, 1, 2)
+    @compilable
+    def posteriors(
+        self,
+        source: Ids,
+        target: Ids,
+        hints: Ragged | None = None,
+        *,
+        source_mask: Tensor | None = None,
+        target_mask: Tensor | None = None,
+    ) -> Tensor:
+        """[2, B, I, J]: each direction's probability of each link; 0 in the padding.
+
+        In the first, a target word's links sum to 1, less the chance that it has none. In the
+        second, a source word's do.
+        """
+        masks = {"source_mask": source_mask, "target_mask": target_mask}
+        if is_traced():
+            shape = precise(self.log_jumps.new_empty(2, *_table_shape(source, target)))
+            sides = {"source": source, "target": target, "hints": hints}
+            return as_one_operator(Aligner.posteriors, [shape], self=self, **sides, **masks)[0]
+        batch = self._batch(*self._unpadded(source, target, hints, **masks), hints)
+        links = torch.stack(_links(batch.models(self._tables(), self._kind)))  # [2, I, J, B]
+        links = with_padding(links.permute(3, 0, 1, 2), 2, source, source_mask)
+        links = with_padding(links, 3, target, target_mask)
+        return reaching_all(links.transpose(0, 1), self)
+
+    @overload
+    def align(self, source: Ragged, target: Ragged, hints: Ragged | None = None) -> Ragged: ...
+
+    @overload
+    def align(
+        self,
+        source: Tensor,
+        target: Tensor,
+        hints: Ragged | None = None,
+        *,
+        source_mask: Tensor | None = None,
+        target_mask: Tensor | None = None,
+    ) -> Tensor: ...
+
+    @compilable
+    def align(
+        self,
+        source: Ids,
+        target: Ids,
+        hints: Ragged | None = None,
+        *,
+        source_mask: Tensor | None = None,
+        target_mask: Tensor | None = None,
+    ) -> Ids:
+        """[B, I, J]: true for each link, once the two directions are merged.
+
+        For `Ragged` sides, it gives rows of sorted keys, `(source position << 32) | target's`.
+        """
+        masks = {"source_mask": source_mask, "target_mask": target_mask}
+        if is_traced():
+            shape = self.log_jumps.new_empty(_table_shape(source, target), dtype=torch.bool)
+            sides = {"source": source, "target": target, "hints": hints}
+            return as_one_operator(Aligner.align, [shape], self=self, **sides, **masks)[0]
+        sources, targets = self._unpadded(source, target, hints, **masks)
+        links = self._align(sources, targets, hints)
+        if isinstance(source, Ragged) and isinstance(target, Ragged):
+            return links
+        table = links.values.new_zeros(len(links), sources.width, targets.width, dtype=torch.bool)
+        table[links.owner, *unpack(links.values)] = True
+        table = with_padding(table, 1, source, source_mask)
+        return with_padding(table, 2, target, target_mask)
+
+    def _unpadded(
+        self,
+        source: Ids,
+        target: Ids,
+        hints: Ragged | None,
+        source_mask: Tensor | None,
+        target_mask: Tensor | None,
+    ) -> tuple[Ragged, Ragged]:
+        if not (hints is None or isinstance(hints, Ragged)):
+            raise EbmtError(
+                f"hints must be a Ragged, not {describe(hints)}; give masks by their names, as "
+                "source_mask= and target_mask="
+            )
+        sources = unpadded(source, source_mask, self._device, "source")
+        targets = unpadded(target, target_mask, self._device, "target")
+        if len(sources) != len(targets):
+            raise EbmtError(f"there are {len(sources)} sources, but {len(targets)} targets")
+        return sources, targets
 
     @torch.no_grad()
-    def align(self, source: Ragged, target: Ragged, hints: Ragged | None = None) -> Ragged:
-        """Symmetrised links: for each pair, sorted keys `(source position << 32) | target's`."""
+    def _align(self, source: Ragged, target: Ragged, hints: Ragged | None) -> Ragged:
         tables = self._tables()
 
         def linked(rows: Tensor) -> Tensor:
@@ -156,14 +277,26 @@ class Aligner(Resizable):
             best[target.offsets[rows[row]] + column] = choices[row, column]
         return target.with_values(best), likelihoods
 
-    @torch.no_grad()
-    def fit(self, source: Ragged, target: Ragged, hints: Ragged | None = None) -> None:
+    def fit(
+        self,
+        source: Ids,
+        target: Ids,
+        hints: Ragged | None = None,
+        *,
+        source_mask: Tensor | None = None,
+        target_mask: Tensor | None = None,
+    ) -> None:
         """Estimate both directions by EM."""
+        sources, targets = self._unpadded(source, target, hints, source_mask, target_mask)
+        require_words(sources, "source")
+        require_words(targets, "target")
+        with fitting(self):
+            self._fit(sources, targets, hints)
+
+    def _fit(self, source: Ragged, target: Ragged, hints: Ragged | None) -> None:
         # The empty word keeps the unigram distribution. If learned, it swallows reordered words.
-        self.log_null_source, self.log_null_target = (
-            nn.Parameter((count_values(side.values, 1) + 1).log().log_softmax(0))
-            for side in (source, target)
-        )
+        for log_null, side in ((self.log_null_source, source), (self.log_null_target, target)):
+            refill(log_null, (count_values(side.values, 1) + 1).log().log_softmax(0))
         self.log_jumps.copy_(self._jump_prior().log())
         rows = sample_rows(source, self.config.sample_words)
         sample = source[rows], target[rows]
@@ -218,7 +351,7 @@ class Aligner(Resizable):
     def _store(self, keys: Tensor, probs: Tensor) -> None:
         useful = probs.amax(0) > _LEAST_KEPT
         self.pairs.store(keys[useful])
-        self.log_translation = nn.Parameter(probs[:, useful].log())
+        refill(self.log_translation, probs[:, useful].log())
 
     def _add_up(self, expected: Iterable[_Expected], tables: Tables, kind: str) -> Tensor:
         """The expected count [2, pairs] of each link. Also estimates the HMM's jumps again."""
@@ -258,21 +391,27 @@ class Aligner(Resizable):
 
     def _tables(self) -> Tables:
         """Normalised, so that a gradient step cannot raise the likelihood by raising everything."""
+        require_fitted(self, len(self.log_null_source) > 0)
 
         def normalise() -> Tables:
-            sides = zip(self.log_translation, unpack(self.pairs.keys), self.sizes, strict=True)
+            scores = precise(self.log_translation)
+            sides = zip(scores, unpack(self.pairs.keys), self.sizes, strict=True)
             return self._with(torch.stack([segment_log_softmax(*side) for side in sides]).exp())
 
         return self._normalised.get(self.parameters(), normalise)
 
     def _with(self, translation: Tensor) -> Tables:
-        nulls = self.log_null_target.softmax(0), self.log_null_source.softmax(0)
-        jumps = self.log_jumps.softmax(1)
+        nulls = precise(self.log_null_target).softmax(0), precise(self.log_null_source).softmax(0)
+        jumps = precise(self.log_jumps).softmax(1)
         return Tables.of(translation, nulls, jumps, self.config.null_probability)
 
     def _batch(self, source: Ragged, target: Ragged, hints: Ragged | None) -> AlignmentBatch:
         known = [source.offsets.new_ones(size, dtype=torch.bool) for size in self.sizes]
         return AlignmentBatch.look_up(source, target, hints, self.pairs, known)
+
+
+def _table_shape(source: Ids, target: Ids) -> tuple[int, int, int]:
+    return *padded_shape(source), padded_shape(target)[1]
 
 
 def _links(models: Sequence[Model]) -> list[Tensor]:

@@ -19,6 +19,7 @@ from ebmt_torch.models.collocations.self_alignment import (
     hill_climb,
 )
 from ebmt_torch.ops.counting import number_keys
+from ebmt_torch.ops.fitting import refill
 from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.parallel import add_up, local_map, own_share
@@ -47,10 +48,10 @@ class CollocationConfig:
         require_at_least(1, model3_iterations=self.model3_iterations, min_count=self.min_count)
 
 
-def other_words(lengths: Tensor, width: int) -> Tensor:
-    """[B, L, L], true for two different positions of a sentence."""
-    inside, place = length_mask(lengths, width), positions(width, lengths)
-    return inside[:, :, None] & inside[:, None] & (place != place[:, None])
+def other_words(mask: Tensor) -> Tensor:
+    """[B, L, L], true for two different positions of a sentence that the mask [B, L] keeps."""
+    place = positions(mask.shape[1], mask)
+    return mask[:, :, None] & mask[:, None] & (place != place[:, None])
 
 
 def _distances(words: Tensor) -> Tensor:
@@ -107,7 +108,7 @@ class MonolingualAligner(Resizable):
         width = words.shape[1]
         # Where a word may stand depends only on the sentence's length.
         kinds, kind = lengths.unique(return_inverse=True)
-        barred = ~other_words(kinds, width)
+        barred = ~other_words(length_mask(kinds, width))
         placing = self.log_distance[_distances(words)].masked_fill(barred, FORBIDDEN).log_softmax(2)
         scores = self.log_translation(words[:, :, None], words[:, None], cells) + take(
             placing, kind
@@ -118,9 +119,9 @@ class MonolingualAligner(Resizable):
     def fit(self, sentences: Ragged, size: int, config: CollocationConfig) -> tuple[Tensor, Tensor]:
         """Train Models 1, 2 and 3. Returns the (head, word) keys of the links, and their counts."""
         frequency = torch.bincount(sentences.values, minlength=size) + 1
-        self.log_unigram = nn.Parameter((frequency / frequency.sum()).log())
-        self.log_unseen = nn.Parameter(torch.zeros_like(self.log_unigram))
-        self.log_fertility = nn.Parameter(self.log_unigram.new_zeros(size, MAX_FERTILITY + 1))
+        refill(self.log_unigram, (frequency / frequency.sum()).log())
+        refill(self.log_unseen, torch.zeros_like(self.log_unigram))
+        refill(self.log_fertility, self.log_unigram.new_zeros(size, MAX_FERTILITY + 1))
         self.log_distance.zero_()
         budget = CELLS_PER_BATCH * growth(sentences.values.device)
         parts = [sentences[rows] for rows in own_share(buckets(sentences.lengths, budget))]
@@ -128,14 +129,14 @@ class MonolingualAligner(Resizable):
         # The pairs are not hashed until most of them are dropped.
         cells, self.pairs.keys = number_keys(_pair_keys, texts, frequency.device)
         batches = list(zip(texts, (part.lengths for part in parts), cells, strict=True))
-        self.log_pair = nn.Parameter(self.log_unigram.new_full((len(self.pairs),), FORBIDDEN))
+        refill(self.log_pair, self.log_unigram.new_full((len(self.pairs),), FORBIDDEN))
 
         schedule = [1] * config.model1_iterations + [2] * config.model2_iterations
         for model in track(schedule + [3] * config.model3_iterations, "Finding collocations"):
             counts = self._iterate(batches, model)
         linked = counts > 0
         self.pairs.store(self.pairs.keys[linked])
-        self.log_pair = nn.Parameter(self.log_pair[linked])
+        refill(self.log_pair, self.log_pair[linked])
         return self.pairs.keys, counts[linked]
 
     def _expect(self, model: int, batch: _Batch) -> tuple[Tensor, ...]:

@@ -4,14 +4,28 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import embedding_bag, pad
 
+from ebmt_torch.errors import EbmtError, require_fitted
 from ebmt_torch.models.collocations.mwa import (
     CELLS_PER_BATCH,
     CollocationConfig,
     MonolingualAligner,
     other_words,
 )
+from ebmt_torch.ops.compiling import Compilable, as_one_operator, compilable, is_traced
+from ebmt_torch.ops.fitting import fitting, reaching_all, refill
 from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import pack, unpack
+from ebmt_torch.ops.padding import (
+    Ids,
+    checked_mask,
+    mask_of_lengths,
+    padded_shape,
+    require_ids,
+    require_padded_ids,
+    require_words,
+    settled_vocabulary_size,
+    unpadded,
+)
 from ebmt_torch.ops.ragged import Ragged, buckets, expand, length_mask, offsets_of, positions
 from ebmt_torch.ops.segments import segment_max, segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
@@ -21,11 +35,25 @@ SENTENCE_FEATURES = ("mwa3", "mwa3_mean", "association", "far_association", "col
 _VECTOR_CUTOFF = 0.001  # a weaker collocate is left out of a word's vector
 
 
-class CollocationModel(Resizable):
-    """The strength r of each collocation of a language (Liu, Li, Liu and Wang, 2012, eq. 5).
+class CollocationModel(Resizable, Compilable):
+    """How strongly two words of one language go together (Liu, Li, Liu and Wang, 2012, eq. 3-8).
 
-    Learned from sentences of ids without punctuation. Id 0 is padding.
+    `fit` aligns each sentence with itself, so that every word picks another as its collocate. The
+    strength r of two words is the share of each one's links that go to the other, averaged over
+    the two. It is 0 for words that are not collocates, or that `fit` never saw. Mask punctuation
+    and special tokens in `fit`, or they will be everyone's collocates.
+
+    Shapes: ids and masks are [B, L]. Calling the model gives r [B, L, L], and `risk` [B, L].
+    Both are differentiable in `log_strength`.
+
+    >>> model = CollocationModel()
+    >>> ids = torch.tensor([[5, 6, 0], [5, 6, 0], [7, 8, 9]])
+    >>> model.fit(ids, mask=ids != 0)
+    >>> model(torch.tensor([[5, 9, 6]]))[0].tolist()
+    [[0.0, 0.0, 1.0], [0.0, 0.0, 0.0], [1.0, 0.0, 0.0]]
     """
+
+    optional_numbers = ("vocabulary_size",)
 
     def __init__(self, config: CollocationConfig | None = None) -> None:
         super().__init__()
@@ -35,13 +63,28 @@ class CollocationModel(Resizable):
         self.log_strength = nn.Parameter(torch.zeros(0))
         self.counts: Tensor = nn.Buffer(torch.zeros(0))
         self.offsets: Tensor = nn.Buffer(torch.zeros(1, dtype=torch.long))  # a word's pairs
+        self.vocabulary_size: Tensor | None  # if one was given with padded ids
+        self.register_buffer("vocabulary_size", None)
 
     @property
     def is_trained(self) -> bool:
         return len(self.aligner.log_unigram) > 0
 
-    @torch.no_grad()
-    def fit(self, sentences: Ragged, vocabulary_size: int) -> None:
+    def fit(
+        self, ids: Ids, vocabulary_size: int | None = None, *, mask: Tensor | None = None
+    ) -> None:
+        """Learn from these sentences. With a `vocabulary_size`, padded ids must stay below it."""
+        sentences = unpadded(ids, mask, self.offsets.device).long()
+        size = settled_vocabulary_size(sentences, vocabulary_size)
+        is_padded = isinstance(ids, Tensor)
+        if is_padded:
+            require_words(sentences)
+        with fitting(self):
+            self._fit(sentences, size)
+            is_limited = is_padded and vocabulary_size is not None
+            self.vocabulary_size = self.offsets.new_tensor(size) if is_limited else None
+
+    def _fit(self, sentences: Ragged, vocabulary_size: int) -> None:
         directed, counts = self.aligner.fit(sentences, vocabulary_size, self.config)
         head, word = unpack(directed)
         keys, member = torch.cat([directed, pack(word, head)]).unique(return_inverse=True)
@@ -53,17 +96,52 @@ class CollocationModel(Resizable):
         first, second = unpack(self.pairs.keys)
         totals = segment_sum(self.counts, first, vocabulary_size)
         strength = (self.counts / totals[first] + self.counts / totals[second]) / 2
-        self.log_strength = nn.Parameter(strength.log())
+        refill(self.log_strength, strength.log())
         self.offsets = offsets_of(torch.bincount(first, minlength=vocabulary_size))
 
     def strength(self, first: Tensor, second: Tensor) -> Tensor:
         """r (eq. 5) for ids that broadcast; 0 for words that are not collocates."""
         return lookup(self.log_strength, self.pairs.find(pack(first, second)), -torch.inf).exp()
 
-    def forward(self, words: Tensor, lengths: Tensor) -> Tensor:
-        """[B, L, L]: r between the words of padded sentences; 0 on the diagonal."""
-        matrix = self.strength(words[:, :, None], words[:, None])
-        return matrix * other_words(lengths, words.shape[1])
+    @compilable
+    def forward(
+        self, ids: Ids, lengths: Tensor | None = None, *, mask: Tensor | None = None
+    ) -> Tensor:
+        """[B, L, L]: r between the words of each sentence; 0 on the diagonal and in the padding.
+
+        For rows that are padded on the right, `lengths` [B] may stand in for the mask.
+        """
+        if is_traced():
+            shape = self.log_strength.new_empty(*padded_shape(ids), padded_shape(ids)[1])
+            inputs = {"ids": ids, "lengths": lengths, "mask": mask}
+            return as_one_operator(CollocationModel.forward, [shape], self=self, **inputs)[0]
+        return self._within(*self._checked(ids, lengths, mask))
+
+    def _within(self, words: Tensor, mask: Tensor) -> Tensor:
+        strengths = self.strength(words[:, :, None], words[:, None]) * other_words(mask)
+        return reaching_all(strengths, self)
+
+    def _checked(
+        self, ids: Ids, lengths: Tensor | None, mask: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The words [B, L], with 0 in the padding, and their mask."""
+        require_fitted(self, self.is_trained)
+        if isinstance(ids, Ragged):
+            if lengths is not None or mask is not None:
+                raise EbmtError("ids is a Ragged, which has no padding and takes no mask")
+            return self._checked(ids.padded(), ids.lengths, None)
+        require_padded_ids(ids, "ids")
+        if lengths is not None and mask is not None:
+            raise EbmtError("give lengths or a mask, not both")
+        if isinstance(lengths, Tensor) and lengths.dim() == 2:
+            mask = lengths
+        elif lengths is not None:
+            mask = mask_of_lengths(lengths, *ids.shape)
+        words = ids.to(self.offsets.device, torch.long)
+        mask = checked_mask(mask, words)
+        words = words.masked_fill(~mask, 0)
+        require_ids(words, "ids", self.vocabulary_size)
+        return words, mask
 
     def strongest(self, sentences: Ragged, count: int) -> tuple[Tensor, Tensor]:
         """[tokens, count] each: a word's strongest collocates in its row, or 0, and their r."""
@@ -73,7 +151,7 @@ class CollocationModel(Resizable):
         for rows in buckets(sentences.lengths, CELLS_PER_BATCH * growth(sentences.values.device)):
             part, at, places = sentences[rows], tokens[rows].values, list[Tensor]()
             words, inside = part.padded(), length_mask(part.lengths, part.width)
-            table = pad(self.forward(words, part.lengths)[inside], (0, count))
+            table = pad(self._within(words, inside)[inside], (0, count))
             left = table.detach().clone()
             for _ in range(count):  # `topk` would break ties in no fixed way
                 places.append(left.argmax(1, keepdim=True))
@@ -83,9 +161,17 @@ class CollocationModel(Resizable):
             strengths.index_copy_(0, at, table.gather(1, best))
         return collocates.masked_fill(strengths == 0, 0), strengths
 
-    def risk(self, words: Tensor, lengths: Tensor) -> Tensor:
+    @compilable
+    def risk(
+        self, ids: Ids, lengths: Tensor | None = None, *, mask: Tensor | None = None
+    ) -> Tensor:
         """[B, L]: each word's mean r with the rest of its sentence (eq. 8)."""
-        return self.forward(words, lengths).sum(2) / lengths.clamp(min=1)[:, None]
+        if is_traced():
+            shape = self.log_strength.new_empty(padded_shape(ids))
+            inputs = {"ids": ids, "lengths": lengths, "mask": mask}
+            return as_one_operator(CollocationModel.risk, [shape], self=self, **inputs)[0]
+        words, mask = self._checked(ids, lengths, mask)
+        return self._within(words, mask).sum(2) / mask.sum(1, keepdim=True).clamp(min=1)
 
     def rows_of(self, words: Tensor) -> Ragged:
         """The rows of each word's pairs."""

@@ -8,29 +8,47 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ebmt_torch.errors import require_at_least, require_count, require_fitted
 from ebmt_torch.io.formats.arpa import Arpa
 from ebmt_torch.models.lm.kneser_ney import NgramTrie, estimate
+from ebmt_torch.ops.compiling import Compilable, as_one_operator, compilable, is_traced
+from ebmt_torch.ops.fitting import fitting
 from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import HASH_BASE, extend_hash, scramble, unpack
+from ebmt_torch.ops.padding import Ids, require_words, settled_vocabulary_size, unpadded
 from ebmt_torch.ops.parallel import local_map
 from ebmt_torch.ops.ragged import Ragged, count_values, offsets_of, positions, take, where_true
+from ebmt_torch.ops.semiring import precise
 from ebmt_torch.ops.tables import KeyIndex, Resizable, empty_ids, lookup
 from ebmt_torch.text.vocabulary import BOS, EOS, NULL, UNK, Vocabulary
 
 _LN_10 = math.log(10)
 _WORDS_PER_BATCH = 1 << 16  # few enough for the processor's cache
+_RESERVED_IDS = EOS + 1
 _MISSING_UNK = -100.0  # KenLM's log10 probability for <unk> when a file has none
 
 
-class NgramModel(Resizable):
-    """An n-gram language model in a hash table.
+class NgramModel(Resizable, Compilable):
+    """An n-gram language model with modified Kneser-Ney smoothing (Chen and Goodman, 1998).
 
-    Scores are natural logarithms. Ids 1, 2 and 3 are <unk>, <s> and </s>.
+    It is estimated by counting, and has no parameters. It adds the start and the end of each
+    sentence itself. Every padded id is an ordinary word, and one that `fit` never saw is unknown.
+    In a `Ragged`, the ids 1, 2 and 3 are <unk>, <s> and </s>.
+
+    Shapes: ids and masks are [B, L]. Calling the model gives natural logarithms [B].
+
+    >>> lm = NgramModel()
+    >>> lm.fit(torch.tensor([[5, 6, 7], [5, 6, 8]]), order=3)
+    >>> seen, backwards = lm(torch.tensor([[5, 6, 7], [7, 6, 5]]))
+    >>> bool(seen > backwards)
+    True
 
     A sentence's log probability is the sum of `weight` over all its n-grams that the model has. An
     n-gram's weight is what it gains over backing off, plus its own back-off weight, which the next
     word pays unless a longer n-gram refunds it (Heafield et al., 2012).
     """
+
+    optional_numbers = ("id_shift", "vocabulary_size")
 
     def __init__(self) -> None:
         super().__init__()
@@ -39,13 +57,49 @@ class NgramModel(Resizable):
         self.context: Tensor = empty_ids()  # the row without the last word
         self.weight: Tensor = nn.Buffer(torch.zeros(0))
         self.log_backoff: Tensor = nn.Buffer(torch.zeros(0))  # but for the longest n-grams
+        self.id_shift: Tensor | None  # added to a user's ids, if they include the reserved ones
+        self.vocabulary_size: Tensor | None  # if one was given with padded ids
+        for name in self.optional_numbers:
+            self.register_buffer(name, None)
 
     @property
     def order(self) -> int:
         return len(self.sizes)
 
-    def fit(self, sentences: Ragged, order: int, vocabulary_size: int, prune_from: int = 0) -> None:
-        self.store(estimate(sentences, order, vocabulary_size, prune_from))
+    def fit(
+        self,
+        ids: Ids,
+        order: int = 3,
+        vocabulary_size: int | None = None,
+        prune_from: int = 0,
+        *,
+        mask: Tensor | None = None,
+    ) -> None:
+        """Count these sentences. With a `vocabulary_size`, padded ids must stay below it.
+
+        N-grams of `prune_from` words or more are dropped if they are seen once; 0 keeps all.
+        """
+        require_count(order=order)
+        require_at_least(0, prune_from=prune_from)
+        sentences = unpadded(ids, mask, self.weight.device)
+        size = settled_vocabulary_size(sentences, vocabulary_size)
+        is_padded, shift = isinstance(ids, Tensor), 0
+        if is_padded:
+            require_words(sentences)
+            shift = _RESERVED_IDS if int(sentences.values.min()) < _RESERVED_IDS else 0
+        if shift:
+            sentences = sentences.with_values(sentences.values + shift)
+        with fitting(self):
+            self.store(estimate(sentences, order, max(size + shift, _RESERVED_IDS), prune_from))
+            self.id_shift = self.sizes.new_tensor(shift) if shift else None
+            is_limited = is_padded and vocabulary_size is not None
+            self.vocabulary_size = self.sizes.new_tensor(size) if is_limited else None
+
+    def own_ids(self, words: Tensor) -> Tensor:
+        """A user's ordinary words, as the ids that the model has for them."""
+        if self.id_shift is not None:
+            return words + self.id_shift
+        return words.masked_fill((words == BOS) | (words == EOS), UNK)
 
     def store(self, trie: NgramTrie) -> None:
         self.sizes = count_values(trie.depth)[1:]
@@ -81,13 +135,22 @@ class NgramModel(Resizable):
             is_known = take(goes_on, at).logical_and_(found)
         return rows
 
-    def forward(self, sentences: Ragged) -> Tensor:
+    @compilable
+    def forward(self, ids: Ids, mask: Tensor | None = None) -> Tensor:
         """[B]: the log probability of each sentence, its end included."""
+        if is_traced():
+            shape = precise(self.weight.new_empty(len(ids)))
+            return as_one_operator(NgramModel.forward, [shape], self=self, ids=ids, mask=mask)[0]
+        require_fitted(self, self.order > 0)
+        sentences = unpadded(ids, mask, self.weight.device, "ids", self.vocabulary_size)
+        if isinstance(ids, Tensor) or self.id_shift is not None:
+            sentences = sentences.with_values(self.own_ids(sentences.values))
 
         def score(piece: Ragged) -> Tensor:
             text = piece.wrap(BOS, EOS)
             rows = self.rows(text)
-            return text.with_values(take(self.weight, rows.view(-1)).view_as(rows).sum(0)).sum()
+            weights = precise(take(self.weight, rows.view(-1))).view_as(rows)
+            return text.with_values(weights.sum(0)).sum()
 
         return self._in_pieces(sentences, score)
 

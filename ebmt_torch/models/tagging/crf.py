@@ -7,8 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ebmt_torch.errors import EbmtError, require_at_least, require_choice
+from ebmt_torch.errors import EbmtError, require_at_least, require_choice, require_count
 from ebmt_torch.ops import chain
+from ebmt_torch.ops.compiling import Compilable, as_one_operator, compilable, is_traced
+from ebmt_torch.ops.padding import checked_mask, describe
 from ebmt_torch.ops.ragged import length_mask, positions, where_true
 from ebmt_torch.ops.semiring import precise
 
@@ -31,14 +33,21 @@ class Chains:
         return torch.zeros_like(values).scatter(1, index, values)[:, :-1]
 
 
-class CRF(nn.Module):
+class CRF(Compilable):
     """A linear-chain conditional random field (Lafferty, McCallum and Pereira, 2001).
 
-    Emissions are [B, T, num_tags]. A mask is [B, T], and true at real positions.
+    Shapes: emissions are [B, T, num_tags]. Tags and masks are [B, T]. Calling the model gives the
+    loss, `decode` the best tags [B, T], and `marginals` each tag's probability [B, T, num_tags].
 
     Masked positions are skipped wherever they stand, so their neighbours count as adjacent.
     `allowed` [num_tags + 1, num_tags + 1] says which tag may follow which: its last row stands for
     the start of a sequence, and its last column for the end.
+
+    >>> crf = CRF.for_spans(["O", "B-PER", "I-PER"])
+    >>> emissions = torch.tensor([[[0.0, 1.0, 2.0], [0.0, 0.0, 1.0]]])
+    >>> crf.decode(emissions).tolist()  # a span cannot start with I-PER
+    [[1, 2]]
+    >>> crf(emissions, torch.tensor([[1, 0]])).backward()
     """
 
     def __init__(self, num_tags: int, allowed: Tensor | None = None) -> None:
@@ -67,14 +76,22 @@ class CRF(nn.Module):
 
         return cls(len(labels), torch.tensor([[may_follow(a, b) for b in parts] for a in parts]))
 
+    @compilable
     def forward(
         self, emissions: Tensor, tags: Tensor, mask: Tensor | None = None, reduction: str = "mean"
     ) -> Tensor:
         """The loss: minus the log-likelihood of `tags` [B, T]. A tag of -100 counts as masked."""
+        if is_traced():
+            shape = self._scores_like(emissions, [len(emissions)] if reduction == "none" else [])
+            inputs = {"emissions": emissions, "tags": tags, "mask": mask, "reduction": reduction}
+            return as_one_operator(CRF.forward, [shape], self=self, **inputs)[0]
         require_choice("reduction", reduction, ("mean", "token_mean", "sum", "none"))
+        mask = self._mask(emissions, mask)
+        if not isinstance(tags, Tensor):
+            raise EbmtError(f"tags must be a tensor, not {describe(tags)}")
         if tags.shape != emissions.shape[:2]:
             raise EbmtError(f"tags are {list(tags.shape)}, emissions {list(emissions.shape)}")
-        chains = self.chains(emissions, self._mask(emissions, mask) & (tags != IGNORE))
+        chains = self.chains(emissions, mask & (tags != IGNORE))
         moves = self.constrained_transitions()
         gold = self.path_scores(chains, pad(tags.long(), (0, 1)).gather(1, chains.order))
         losses = chain.log_partition(chains.emissions, moves, chains.lengths) - gold
@@ -85,19 +102,33 @@ class CRF(nn.Module):
             return losses.sum() / chains.lengths.sum().clamp(min=1)
         return losses.sum() / (max(len(losses), 1) if reduction == "mean" else 1)
 
+    @compilable
     def log_partition(self, emissions: Tensor, mask: Tensor | None = None) -> Tensor:
         """[B]: the logsumexp of the scores of all tag sequences."""
+        if is_traced():
+            shape = self._scores_like(emissions, [len(emissions)])
+            inputs = {"emissions": emissions, "mask": mask}
+            return as_one_operator(CRF.log_partition, [shape], self=self, **inputs)[0]
         chains = self.chains(emissions, mask)
         return chain.log_partition(chains.emissions, self.constrained_transitions(), chains.lengths)
 
+    @compilable
     def marginals(self, emissions: Tensor, mask: Tensor | None = None) -> Tensor:
         """[B, T, num_tags]: each tag's probability; 0 at masked positions."""
+        if is_traced():
+            shape = self._scores_like(emissions, emissions.shape)
+            inputs = {"emissions": emissions, "mask": mask}
+            return as_one_operator(CRF.marginals, [shape], self=self, **inputs)[0]
         chains, moves = self.chains(emissions, mask), self.constrained_transitions()
         return chains.put_back(chain.state_marginals(chains.emissions, moves, chains.lengths))
 
-    @torch.no_grad()
+    @compilable
     def decode(self, emissions: Tensor, mask: Tensor | None = None) -> Tensor:
         """[B, T]: the best tags; -100 at masked positions."""
+        if is_traced():
+            shape = emissions.new_empty(emissions.shape[:2], dtype=torch.long)
+            inputs = {"emissions": emissions, "mask": mask}
+            return as_one_operator(CRF.decode, [shape], self=self, **inputs)[0]
         with torch.inference_mode():  # its many small steps then cost less
             chains, moves = self.chains(emissions, mask), self.constrained_transitions()
             scores, path = chain.viterbi(chains.emissions, moves, chains.lengths)
@@ -105,12 +136,20 @@ class CRF(nn.Module):
             raise EbmtError("the constraints and the -inf emissions leave a row no tag sequence")
         return chains.put_back(path.masked_fill(path < 0, IGNORE)[:, :, None])[:, :, 0].contiguous()
 
+    @compilable
     def kbest(self, emissions: Tensor, k: int, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The k best tag sequences [B, k, T], and their log probabilities [B, k].
 
         Where a row has fewer than k, the rest are all -100 and have log probability -inf.
         """
-        require_at_least(1, k=k)
+        if is_traced():
+            count, width = emissions.shape[:2]
+            paths = emissions.new_empty(count, k, width, dtype=torch.long)
+            shapes = [paths, self._scores_like(emissions, [count, k])]
+            inputs = {"emissions": emissions, "k": k, "mask": mask}
+            paths, scores = as_one_operator(CRF.kbest, shapes, self=self, **inputs)
+            return paths, scores
+        require_count(k=k)
         chains, moves = self.chains(emissions, mask), self.constrained_transitions()
         scores, paths = chain.kbest_paths(chains.emissions, moves, chains.lengths, k)
         total = chain.log_partition(chains.emissions, moves, chains.lengths).nan_to_num(0, 0, 0)
@@ -153,12 +192,12 @@ class CRF(nn.Module):
             )
         return steps.sum(1)
 
+    def _scores_like(self, emissions: Tensor, shape: Sequence[int]) -> Tensor:
+        dtype = torch.promote_types(emissions.dtype, self.transitions.dtype)
+        return precise(emissions.new_empty(shape, dtype=dtype))
+
     def _mask(self, emissions: Tensor, mask: Tensor | None) -> Tensor:
-        count, shape = len(self.transitions), list(emissions.shape)
-        if len(shape) != 3 or shape[2] != count:
-            raise EbmtError(f"emissions must be [batch, time, {count}], not {shape}")
-        if mask is None:
-            return emissions.new_ones(shape[:2], dtype=torch.bool)
-        if list(mask.shape) != shape[:2]:
-            raise EbmtError(f"the mask is {list(mask.shape)}, but the emissions are {shape}")
-        return mask.bool()
+        count = len(self.transitions)
+        if not isinstance(emissions, Tensor) or emissions.shape[2:] != (count,):
+            raise EbmtError(f"emissions must be [batch, time, {count}], not {describe(emissions)}")
+        return checked_mask(mask, emissions)

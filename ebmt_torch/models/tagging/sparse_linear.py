@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ebmt_torch.ops.fitting import refill
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable
@@ -20,7 +21,7 @@ class SparseLinear(Resizable):
         """Start again, with a zero weight for each feature seen `min_count` times."""
         keys, counts = features.values.unique(return_counts=True)
         self.index.store(keys[counts >= min_count])
-        self.weight = nn.Parameter(self.weight.new_zeros(len(self.index), outputs))
+        refill(self.weight, self.weight.new_zeros(len(self.index), outputs))
 
     def known(self, features: Ragged) -> Ragged:
         """The weight rows of the features that have one."""

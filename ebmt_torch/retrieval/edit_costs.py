@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from ebmt_torch.errors import EbmtError, require_at_least
 from ebmt_torch.models.collocations.strengths import CollocationModel
+from ebmt_torch.ops.edit import plain_costs
 from ebmt_torch.ops.ragged import Ragged
-from ebmt_torch.retrieval.index import plain_costs
 
 _TINY = 1e-12  # keeps the gradient of a power finite at 0
 

@@ -1,0 +1,170 @@
+"""Choosing a set of examples that together cover an input (after Agrawal et al., 2023).
+
+From a pool of likely examples, each round takes the one that shows the most that is still new:
+
+- N-grams of the input, each worth the mean rarity of its words.
+- If the examples have translations, bigrams that the input's translation is likely to have. A
+  bigram is likely if most of the pool's examples with some n-gram of the input also have it.
+
+The constants were chosen on the dev sets of two corpora.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from ebmt_torch.ops.hashing import extend_hash, scramble
+from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take, where_true
+from ebmt_torch.ops.segments import first_occurrences, rank_in_run, run_starts, segment_sum
+from ebmt_torch.ops.tables import KeyIndex, lookup
+from ebmt_torch.retrieval.index import Neighbours
+
+_LONGEST_NGRAM = 3
+_SHOWN_AGAIN = 0.2  # the share of its worth that an n-gram of the input keeps once it is shown
+_BIGRAM_WORTH = 2.0  # of a sure bigram, against that of an average word of the input
+_DOUBT = 2  # examples without the bigram that are imagined beside those seen
+_LENGTH_PENALTY = 0.1  # the power of its length that an example's gain is divided by
+_UNIT = 2.0**-24  # worths are multiples of this, so that no order of adding changes their sums
+_COUNTS_PER_STEP = 1 << 22
+
+
+@dataclass(frozen=True)
+class _Items:
+    """Things that are worth showing. Each entry says that an example of the pool has an item."""
+
+    example: Tensor  # [entries]: its place in the pool
+    item: Tensor  # [entries]
+    worth: Tensor  # [items]
+    kept_share: float  # of an item's worth, once it has been shown
+
+
+def _ngrams(rows: Ragged, inputs: Tensor, longest: int) -> list[tuple[Tensor, Tensor]]:
+    """For each length from 1: the last token of every n-gram, and the n-gram's key.
+
+    `inputs` [rows] is the input that each row belongs to. Two inputs never share a key.
+    """
+    token = positions(len(rows.values), rows.values)
+    key = extend_hash(take(scramble(inputs), rows.owner), rows.values)
+    has_next = rows.rank + 1 < take(rows.lengths, rows.owner)
+    by_length = [(token, key)]
+    for _ in range(longest - 1):
+        going_on = where_true(take(has_next, token))
+        token = take(token, going_on) + 1
+        key = extend_hash(take(key, going_on), take(rows.values, token))
+        by_length.append((token, key))
+    return by_length
+
+
+def _distinct_ngrams(inputs: Ragged, rarity: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The input, key and rarity of each distinct n-gram, by input."""
+    word_rarity = lookup(rarity, inputs.values, 0)
+    owners, keys, rarities = [], [], []
+    ngrams = _ngrams(inputs, positions(len(inputs), rarity), _LONGEST_NGRAM)
+    for length, (last, key) in enumerate(ngrams, 1):
+        owners.append(take(inputs.owner, last))
+        keys.append(key)
+        words = last[:, None] - positions(length, last)  # [n-grams, length]
+        rarities.append(word_rarity[words].mean(1))
+    owner, key = torch.cat(owners), torch.cat(keys)
+    first = first_occurrences(key)
+    first = take(first, take(owner, first).argsort(stable=True))
+    return take(owner, first), take(key, first), take(torch.cat(rarities), first)
+
+
+def _input_ngrams(
+    inputs: Ragged, pool: Neighbours, sources: Ragged, rarity: Tensor
+) -> tuple[_Items, Tensor]:
+    """The items, and the table [pool, G] of which of its input's G n-grams each example has."""
+    owner, keys, worth = _distinct_ngrams(inputs, rarity)
+    column = rank_in_run(owner)
+    with keys.device:
+        index = KeyIndex()
+    index.store(keys)
+    has_ngram = keys.new_zeros(len(pool), int(column.max()) + 1, dtype=torch.bool)
+    for last, key in _ngrams(sources, pool.sentence, _LONGEST_NGRAM):
+        ngram = index.find(key)
+        shared = where_true(ngram >= 0)
+        has_ngram[take(sources.owner, take(last, shared)), take(column, take(ngram, shared))] = True
+
+    example, shared_column = has_ngram.nonzero().unbind(1)
+    item = torch.searchsorted(owner, take(pool.sentence, example)) + shared_column
+    # The n-grams of an input that the pool can show are worth 1 together.
+    worth = _rounded(worth) * (torch.bincount(item, minlength=len(worth)) > 0)
+    totals = segment_sum(worth, owner, len(inputs)).clamp(min=_UNIT)
+    return _Items(example, item, worth / take(totals, owner), _SHOWN_AGAIN), has_ngram
+
+
+def _likely_bigrams(inputs: Ragged, pool: Neighbours, targets: Ragged, has_ngram: Tensor) -> _Items:
+    """p(bigram) is the highest, over the input's n-grams, of (both - 1) / (having + _DOUBT).
+
+    `having` counts the pool's examples with the n-gram, and `both` those with the bigram too.
+    """
+    last, key = _ngrams(targets, pool.sentence, 2)[1]
+    key, order = key.sort(stable=True)
+    example = take(targets.owner, take(last, order))
+    is_distinct = run_starts(key) | run_starts(example)
+    holders = key[is_distinct].unique_consecutive(return_counts=True)[1]
+    # A bigram that only one example has is never likely.
+    example = example[is_distinct][(holders > 1).repeat_interleave(holders)]
+    bigrams = Ragged(example, offsets_of(holders[holders > 1]))  # the examples that have each
+    owner = take(pool.sentence, take(example, bigrams.offsets[:-1]))
+
+    likelihood = torch.zeros_like(owner, dtype=torch.float)
+    for columns in has_ngram.split(_COUNTS_PER_STEP // (len(bigrams) + 1) + 1, dim=1):
+        table = columns.float().contiguous()
+        having = segment_sum(table, pool.sentence, len(inputs))  # [B, n-grams]
+        both = embedding_bag(example, table, bigrams.offsets[:-1], mode="sum")
+        shares = both.sub_(1).div_(take(having + _DOUBT, owner))  # [bigrams, n-grams]
+        likelihood = torch.maximum(likelihood, shares.amax(1))
+    worth = _BIGRAM_WORTH * likelihood.double().square() / take(inputs.lengths, owner)
+    return _Items(example, bigrams.owner, worth, kept_share=0.0)
+
+
+def _rounded(worth: Tensor) -> Tensor:
+    return (worth / _UNIT).ceil() * _UNIT
+
+
+def cover(
+    inputs: Ragged,
+    pool: Neighbours,
+    sources: Ragged,
+    targets: Ragged | None,
+    rarity: Tensor,
+    count: int,
+) -> Neighbours:
+    """Up to `count` of each input's pool, in the order of their choice, with what each gained.
+
+    `sources` and `targets` have a row for each pair of the pool, and `rarity` is by word.
+    """
+    if not len(pool):
+        return pool
+    ngrams, has_ngram = _input_ngrams(inputs, pool, sources, rarity)
+    kinds = [ngrams]
+    if targets is not None:
+        kinds.append(_likely_bigrams(inputs, pool, targets, has_ngram))
+    worths = [_rounded(kind.worth) for kind in kinds]
+    discount = sources.lengths.double() ** -_LENGTH_PENALTY
+    by_input = Ragged.from_owners(pool.example, pool.sentence, len(inputs))
+    is_taken = torch.zeros_like(pool.example, dtype=torch.bool)
+
+    chosen, chosen_gains = [], []
+    for taken in range(min(count, by_input.longest)):
+        gains = torch.zeros_like(discount)
+        for kind, worth in zip(kinds, worths, strict=True):
+            gains.index_add_(0, kind.example, take(worth, kind.item))
+        gains = (gains * discount).masked_fill(is_taken, -1)
+        best = by_input.offsets[:-1] + by_input.with_values(gains).padded(-1).argmax(1)
+        best = best[by_input.lengths > taken]
+        chosen.append(best)
+        chosen_gains.append(take(gains, best))
+
+        is_best = torch.zeros_like(is_taken).index_fill_(0, best, True)
+        is_taken |= is_best
+        for kind, worth in zip(kinds, worths, strict=True):
+            shown = kind.item[take(is_best, kind.example)]
+            worth[shown] = _rounded(kind.kept_share * take(worth, shown))
+
+    pairs = pool[torch.cat(chosen)].scored(torch.cat(chosen_gains))
+    return pairs[pairs.sentence.argsort(stable=True)]
