@@ -33,11 +33,6 @@ def totals_by_pynini(automata):
     return [-float(pywrapfst.shortestdistance(x, reverse=True)[x.start()]) for x in automata]
 
 
-def distances_by_pynini(automata):
-    """From the start to every state, which is faster than from the ends. It is only timed."""
-    return [pywrapfst.shortestdistance(automaton) for automaton in automata]
-
-
 def compare(lattice):
     texts = lattice.to_openfst(offset=1)
     small = [kaldifst.compile(compiled(text, "standard").print()) for text in texts]
@@ -52,11 +47,12 @@ def compare(lattice):
     row(size, "best path", f"{gap:.0e}", f"{theirs / ours:.1f}", f"{theirs / (ours + sorting):.1f}")
 
     totals, ours = best_of(RUNS, lattice.log_partition)
-    expected, from_the_ends = best_of(RUNS, totals_by_pynini, log)
-    theirs = min(from_the_ends, best_of(RUNS, distances_by_pynini, log)[1])
+    expected, by_pynini = best_of(RUNS, totals_by_pynini, log)
     gap = (totals.cpu() - torch.tensor(expected)).abs().max()
-    ratios = f"{theirs / ours:.1f}", f"{theirs / (ours + sorting):.1f}"
-    row(size, "log partition", f"{gap:.0e}", *ratios)
+    # Most of pynini's time goes on a Python object for each state. The best path is less work.
+    for name, seconds in (("", by_pynini), (", against OpenFst's best path", theirs)):
+        ratios = f"{seconds / ours:.1f}", f"{seconds / (ours + sorting):.1f}"
+        row(size, f"log partition{name}", "" if name else f"{gap:.0e}", *ratios)
 
 
 @torch.no_grad()

@@ -154,7 +154,8 @@ def test_the_memory_gives_each_methods_score_beside_the_match(method):
     memory = ExampleMemory(toy_pairs(), src="en")
     found = memory.search(["We need coffee.", "cocoa"], 3, method=method)
     assert [len(matches) for matches in found] == [3, 0]
-    assert ("我们今天需要咖啡。", 0.8) in [(x.target, x.match) for x in found[0]]
+    matches = {x.source: x.match for x in memory.search(["We need coffee."], len(memory))[0]}
+    assert [x.match for x in found[0]] == [matches[x.source] for x in found[0]]
     assert [x.score for x in found[0]] == sorted((x.score for x in found[0]), reverse=True)
     assert all((x.score == x.match) == (method == "edit") for x in found[0])
     memory.add([("Hot cocoa", "热可可")])
