@@ -16,7 +16,7 @@ from terms import true_terms, uses_kept
 
 from ebmt_torch.evaluation.summary import BANDS, band_of, nearest_examples
 from ebmt_torch.io.corpus_files import read_corpus
-from ebmt_torch.models.pretrained import finetuning
+from ebmt_torch.neural.training import trainer
 
 TITLES = {
     "network": "the network alone",
@@ -171,7 +171,7 @@ def print_bands(test, results):
 
 def main():
     # Both kinds of fine-tuning spend CPU minutes, whatever the threads and the machine's load.
-    finetuning.time = SimpleNamespace(monotonic=time.process_time)
+    trainer.time = SimpleNamespace(monotonic=time.process_time)
     arguments = parser(__doc__)
     arguments.add_argument("folder", type=Path, help="keeps the outputs and the stage cache")
     arguments.add_argument("corpus")

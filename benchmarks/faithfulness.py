@@ -18,7 +18,7 @@ from peers.knn import Knn
 from peers.plain import Plain
 
 from ebmt_torch.components.dependencies import connect
-from ebmt_torch.models.pretrained import finetuning
+from ebmt_torch.neural.training import trainer
 
 NETWORK, SMALL, MINUTES = "google-t5/t5-small", 2000, 3  # pairs; CPU minutes of fine-tuning
 KNN_DEV, KNN_DECODED, SCORED = 200, 60, 500  # lines
@@ -156,7 +156,7 @@ def print_costs(results):
 
 
 def main():
-    finetuning.time = SimpleNamespace(monotonic=time.process_time)  # whatever the machine's load
+    trainer.time = SimpleNamespace(monotonic=time.process_time)  # whatever the machine's load
     arguments = parser(__doc__)
     arguments.add_argument("folder", type=Path, help="keeps the models and the outputs")
     options, results = arguments.parse_args(), []

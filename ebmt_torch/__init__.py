@@ -1,5 +1,6 @@
 """Example-based and statistical machine translation as batched, differentiable PyTorch."""
 
+from ebmt_torch import neural
 from ebmt_torch.checkpoint.folder import load, save
 from ebmt_torch.components import roles
 from ebmt_torch.components.component import Component
@@ -46,6 +47,7 @@ __all__ = [
     "edit_distance",
     "expected_bleu_loss",
     "load",
+    "neural",
     "register",
     "register_measure",
     "report",

@@ -148,6 +148,32 @@ def _llama(folder):
     return transformers.LlamaForCausalLM(config).eval(), tokenizer
 
 
+_SMALL = {"hidden_size": 16, "intermediate_size": 24, "num_hidden_layers": 2, "head_dim": 4}
+_SMALL |= {"num_attention_heads": 4, "num_key_value_heads": 2, "initializer_range": 0.4}
+
+
+def _with_other_layers(name, first_layer, folder, **sizes):
+    """A chat model whose cache is not just keys and values."""
+    tokenizer = _llama(folder)[1]
+    layers = {"layer_types": [first_layer, "full_attention"], "bos_token_id": 0, "eos_token_id": 0}
+    config = getattr(transformers, name)(vocab_size=332, **_SMALL, **layers, **sizes)
+    return transformers.AutoModelForCausalLM.from_config(config).eval(), tokenizer
+
+
+def _t5gemma(folder):
+    tokenizer = _t5(folder)[1]
+    side = _SMALL | {"vocab_size": len(tokenizer), "query_pre_attn_scalar": 4}
+    config = transformers.T5GemmaConfig(encoder=side, decoder=dict(side), vocab_size=len(tokenizer))
+    return transformers.T5GemmaForConditionalGeneration(config).eval(), tokenizer
+
+
+_LINEAR = {"linear_key_head_dim": 4, "linear_value_head_dim": 4}
+_LINEAR |= {"linear_num_key_heads": 2, "linear_num_value_heads": 2}
+NEWER_FAMILIES = {
+    "qwen3.5": partial(_with_other_layers, "Qwen3_5TextConfig", "linear_attention", **_LINEAR),
+    "lfm2": partial(_with_other_layers, "Lfm2Config", "conv"),
+    "t5gemma": _t5gemma,
+}
 FAMILIES = {
     "marian": _shared_marian,
     "marian with two vocabularies": _separate_marian,
@@ -164,7 +190,7 @@ FAMILIES = {
 def saved_network(family, folder):
     """An untrained network for the toy corpus, in a folder as if it had been downloaded."""
     torch.manual_seed(0)
-    for part in FAMILIES[family](folder):
+    for part in (FAMILIES | NEWER_FAMILIES)[family](folder):
         part.save_pretrained(folder / "network")
     return str(folder / "network")
 

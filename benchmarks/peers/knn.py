@@ -8,7 +8,7 @@ import faiss
 import numpy as np
 import torch
 
-from ebmt_torch.models.pretrained.states import state_batches
+from ebmt_torch.neural.backbone.states import state_batches
 
 INDEX, PROBES, TRAINING_KEYS = "IVF4096,PQ64", 32, 160_000
 COUNTS, SHARES = (4, 8, 16, 32, 64), [x / 10 for x in range(1, 9)]

@@ -2,13 +2,14 @@
 
 import torch
 
-from ebmt_torch.components.network.alone import generate
-from ebmt_torch.components.network.alphabet import Alphabet
-from ebmt_torch.components.network.masking import MaskedSource
-from ebmt_torch.components.network.numbers import NumberWords
-from ebmt_torch.models.pretrained.finetuning import FinetuneConfig, finetune_network
 from ebmt_torch.models.pretrained.hub import Pinned
-from ebmt_torch.models.pretrained.network import Network
+from ebmt_torch.neural.backbone.network import Network
+from ebmt_torch.neural.decoding.alone import generate
+from ebmt_torch.neural.text.alphabet import Alphabet
+from ebmt_torch.neural.text.masking import MaskedSource
+from ebmt_torch.neural.text.numbers import NumberWords
+from ebmt_torch.neural.training.stream import PairStream
+from ebmt_torch.neural.training.trainer import FinetuneConfig, finetune_network
 from ebmt_torch.ops.devices import fastest_dtype
 from ebmt_torch.systems.paragraphs import cut_paragraphs
 from ebmt_torch.text.paragraphs import sentences_of
@@ -40,7 +41,9 @@ class Plain:
 
     def finetune(self, corpus, minutes):
         config = FinetuneConfig(minutes=minutes)
-        return finetune_network(self.network, *self.rows(corpus), config, self.dtype, 0)
+        return finetune_network(
+            self.network, PairStream.of_rows(self.rows(corpus)), config, self.dtype, 0
+        )
 
     def segments(self, lines, keeps_paragraphs):
         foundation, lines = self.hybrid.foundation, self.hybrid.engine.segment(lines)

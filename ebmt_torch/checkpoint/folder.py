@@ -13,10 +13,12 @@ from filelock import FileLock
 from safetensors import SafetensorError
 from torch import Tensor
 
+from ebmt_torch.checkpoint.card import write_card
 from ebmt_torch.checkpoint.format_1 import from_format_1
 from ebmt_torch.checkpoint.weights import join_weights, split_weights
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.files import file_checksum
+from ebmt_torch.io.hub import local_folder
 from ebmt_torch.io.settings import checked, plain
 from ebmt_torch.io.tensors import map_state, state_checksum, write_state
 from ebmt_torch.io.writing import atomic_write, atomic_write_text, remove_drafts
@@ -90,6 +92,8 @@ def save(model: System, folder: str | Path) -> None:
         "text": plain(model.text),
         "weights": weights,
     }
+    if training := getattr(model, "training_facts", None):
+        manifest["training"] = training
     manifest["config_sha256"] = _manifest_checksum(manifest)
     require_no_foreign_manifest(folder)
     with writing(folder):
@@ -102,6 +106,7 @@ def save(model: System, folder: str | Path) -> None:
             if _TENSOR_FILE.fullmatch(path.name) and path.name != _tensor_file(checksum):
                 with suppress(PermissionError):  # Windows, while the file is mapped
                     path.unlink()
+        write_card(model, manifest, folder)
 
 
 def _read(folder: Path, text: bytes) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -154,8 +159,12 @@ def _reported_as(
 
 
 def load(folder: str | Path, device: str | torch.device = "auto") -> System:
-    """Open a checkpoint as an `nn.Module`. No code from the checkpoint is ever run."""
-    folder, chosen = Path(folder).expanduser(), choose_device(device)
+    """Open a checkpoint as an `nn.Module`, from a folder or by its id on the Hugging Face hub.
+
+    No code from the checkpoint is ever run.
+    """
+    chosen = choose_device(device)
+    folder = local_folder(folder, [MANIFEST, "tensors-*.safetensors"])
     if not (folder / MANIFEST).is_file():
         raise EbmtError(
             f"{folder} is not a checkpoint: it has no {MANIFEST}; run `ebmt train` first"
@@ -170,4 +179,5 @@ def load(folder: str | Path, device: str | torch.device = "auto") -> System:
         f"{folder} does not fit its components' code ({{cause}}); train again", RuntimeError
     ):
         model.load_state_dict(join_weights(model, state, manifest["weights"]), assign=True)
+    vars(model)["training_facts"] = manifest.get("training")
     return model.eval()

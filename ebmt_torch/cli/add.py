@@ -10,6 +10,7 @@ from ebmt_torch.checkpoint.folder import MANIFEST, require_no_foreign_manifest, 
 from ebmt_torch.cli.options import PairOptions, known_languages
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.corpus_files import read_corpus
+from ebmt_torch.io.hub import is_hub_id
 from ebmt_torch.io.outputs import require_writable
 from ebmt_torch.systems.additions import add_pairs
 from ebmt_torch.text.corpus import warn_skipped
@@ -40,6 +41,10 @@ def _check_destination(config: AddOptions, folder: Path, destination: Path) -> N
 def run(config: AddOptions) -> None:
     if config.output == "-":
         raise EbmtError("output names the folder of a checkpoint, so it cannot be stdout")
+    if is_hub_id(config.checkpoint) and not config.output:
+        raise EbmtError(
+            f"{config.checkpoint} is no folder here; for a model on the hub, give output="
+        )
     folder = Path(config.checkpoint).expanduser()
     destination = Path(config.output or folder).expanduser()
     _check_destination(config, folder, destination)

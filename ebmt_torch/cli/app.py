@@ -21,6 +21,7 @@ VERBS = {
     "report": "make a table or a plot of a sweep, or of several runs",
     "rerank": "score, tune and reorder another system's n-best lists",
     "augment": "append the translations of similar examples to each source",
+    "prompts": "write chat messages with examples, hints and a draft, for a language model",
     "predict": "run a model that does not translate, such as the aligner",
     "collocates": "list the collocates of a word",
     "export": "write a checkpoint's memory as TMX or a table, or its language model as ARPA",

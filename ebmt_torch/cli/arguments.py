@@ -13,12 +13,21 @@ from ebmt_torch.io.settings import as_typed
 
 # The keys that name files to read: those of the verbs, and those under `data`.
 INPUT_FILES = ["input", "glossary", "baseline", "hypotheses", "source", "references", "weights"]
-INPUT_FILES += ["voices", "parses"]
+INPUT_FILES += ["voices", "parses", "template"]
 DATA_FILES = [x + side for x in ("train", "dev", "test") for side in ("", "_target")]
 DATA_FILES += ["monolingual", "arpa", "links", "voices", "parses", "clauses", "template"]
 # Their values are file names or words, and so must not be read as Hydra's syntax.
 _VERBATIM = {*INPUT_FILES, *(f"data.{key}" for key in (*DATA_FILES, "delimiter"))}
-_VERBATIM |= {"checkpoint", "output", "cache_dir", "word", "separator", "delimiter"}
+_VERBATIM |= {
+    "checkpoint",
+    "output",
+    "cache_dir",
+    "word",
+    "separator",
+    "delimiter",
+    "system",
+    "tokenizer",
+}
 _VERBATIM |= {
     "model.network",
     "model.network_prefix",

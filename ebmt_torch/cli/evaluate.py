@@ -14,7 +14,10 @@ from ebmt_torch.evaluation.measures import MeasureConfig, measure_for
 from ebmt_torch.evaluation.summary import evaluate
 from ebmt_torch.io.data import Data, DataConfig
 from ebmt_torch.io.files import cache_folder
+from ebmt_torch.systems.ranking import doubts_about
 from ebmt_torch.systems.translator import Translator
+
+_LISTED_LINES = 10
 
 
 @dataclass
@@ -52,6 +55,9 @@ def _render(summary: dict[str, Any]) -> Iterator[str]:
         unseen = summary.get(f"unseen_{title}")
         rest = "" if unseen is None else f"; the others score {title} {unseen:.2f}"
         yield f"{seen} of the {summary['sentences']} sources are in the memory{rest}"
+    if lines := summary.get("in_doubt"):
+        first = ", ".join(map(str, lines[:_LISTED_LINES]))
+        yield f"{len(lines)} translations may not say what the source says, as on the lines {first}"
     if is_compared:
         baseline, p_value = summary["baseline"], summary["p_value"]
         gain = summary[title] - baseline
@@ -91,6 +97,9 @@ def run(config: EvaluateOptions) -> float:
     if config.output:
         write_lines(config.output, hypotheses)
     summary = evaluate(test, hypotheses, language, config.measure, baseline, model)
+    if model and config.hypotheses and model.engine.doubts:
+        doubts = doubts_about(model.engine, test.sources, hypotheses)
+        summary["in_doubt"] = [row + 1 for row, each in enumerate(doubts) if each]
     rows = range(0, len(test), max(1, len(test) // max(config.samples, 1)))[: config.samples]
     targets = test.targets
     summary["samples"] = [

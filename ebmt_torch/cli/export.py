@@ -11,12 +11,12 @@ from omegaconf import MISSING
 from ebmt_torch.cli.console import output_stream
 from ebmt_torch.cli.options import OutputOptions
 from ebmt_torch.components.lm.component import LanguageModels
-from ebmt_torch.components.network.component import PretrainedNetwork
 from ebmt_torch.errors import EbmtError, require_choice
 from ebmt_torch.io.files import STDIN
 from ebmt_torch.io.formats.arpa import write_arpa
 from ebmt_torch.io.formats.memories import write_table, write_tmx
 from ebmt_torch.io.outputs import require_writable
+from ebmt_torch.neural.component import PretrainedNetwork
 from ebmt_torch.systems.translator import Translator
 
 logger = logging.getLogger(__name__)

@@ -25,6 +25,7 @@ class RerankOptions(StreamOptions):
     references: str | None = None  # tune on these: a line for each sentence, with tabs between
     weights: str | None = None  # a JSON file, written when tuning and read otherwise
     format: str = "text"
+    check: bool = True  # put the entries that the faithfulness check doubts last
 
     @property
     def outputs(self) -> Sequence[str]:
@@ -75,15 +76,18 @@ def run(config: RerankOptions) -> None:
         logger.warning("%d sentences have no n-best list, and get an empty line", empty)
     if config.references:
         lines = read_lines(config.references, config.encoding)
-        references, reranker = [list(filter(None, x.split("\t"))) for x in lines], Reranker(model)
+        references = [list(filter(None, line.split("\t"))) for line in lines]
+        reranker = Reranker(model, check=config.check)
         ranked = reranker.tune(sources, lists, references)
         scores = (corpus_bleu(_best(x), references, model.text.target) for x in (lists, ranked))
         logger.info("BLEU on the tuning set: %.2f before, %.2f after", *scores)
         write_lines(config.weights, [json.dumps(reranker.weights, indent=2)])
     elif config.weights:
-        ranked = Reranker(model, _read_weights(config.weights))(sources, lists)
+        ranked = Reranker(model, _read_weights(config.weights), config.check)(sources, lists)
     else:
-        logger.warning("With no weights=FILE the lists keep their order; tune with references=FILE")
-        ranked = Reranker(model)(sources, lists)
+        logger.warning("With no weights=FILE only the check reorders; tune with references=FILE")
+        ranked = Reranker(model, check=config.check)(sources, lists)
+    if doubtful := sum(bool(options and options[0].doubts) for options in ranked):
+        logger.warning("%d of the best translations may not say what the source says", doubtful)
     rows = (line for entry in enumerate(ranked) for line in format_moses(*entry))
     write_lines(config.output, rows if config.format == "nbest" else _best(ranked))

@@ -38,6 +38,7 @@ from ebmt_torch.experiments.records import (
 from ebmt_torch.experiments.trackers import Curves, chosen_trackers
 from ebmt_torch.io.outputs import require_writable
 from ebmt_torch.io.settings import merged, plain
+from ebmt_torch.neural.component import PretrainedNetwork
 from ebmt_torch.ops.parallel import from_first_rank, is_first_rank
 from ebmt_torch.progress import recorder
 from ebmt_torch.stages.code import code_digest
@@ -66,7 +67,11 @@ def _opening_facts(config: TrainOptions, paper: Any) -> dict[str, Any]:
     """What is known of a run before it starts. With the same fingerprint, it would end the same."""
     files = file_hashes({f"data.{key}": getattr(config.data, key) for key in DATA_FILES})
     plugins = file_hashes({name: name for name in config.plugins})
-    code = code_digest(train_system) + json.dumps([files, plugins]).encode()
+    code = (
+        code_digest(train_system)
+        + code_digest(PretrainedNetwork)
+        + json.dumps([files, plugins]).encode()
+    )
     preset = HydraConfig.get().runtime.choices.get("model")
     if config.rerun and not preset and (earlier := RunRecord.of(Path(config.rerun).expanduser())):
         preset = earlier.facts["preset"]

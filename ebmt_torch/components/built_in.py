@@ -1,4 +1,4 @@
-"""Our own components. Importing this registers them."""
+"""Our own components. Importing this registers them. `neural` adds that of a network."""
 
 from ebmt_torch.components.chart.component import Chart
 from ebmt_torch.components.clauses.component import Clauses
@@ -14,7 +14,6 @@ from ebmt_torch.components.lm.component import LanguageModels
 from ebmt_torch.components.meanings.component import Meanings
 from ebmt_torch.components.negation.component import Negation
 from ebmt_torch.components.neighbours.component import NeighbourSearch
-from ebmt_torch.components.network.component import PretrainedNetwork
 from ebmt_torch.components.rules.component import Rules
 from ebmt_torch.components.trees.component import TreeFragments
 from ebmt_torch.components.voice.component import Voice
@@ -37,7 +36,6 @@ BUILT_IN = (
     Negation,
     Faithfulness,
     Corrections,
-    PretrainedNetwork,
 )
 
 

@@ -121,6 +121,10 @@ class ProposesCandidates(ABC):
     @abstractmethod
     def propose(self, batch: Batch, lists: Lists) -> Proposals: ...
 
+    def parts_of(self, sentence: Sentence, foundation: Foundation) -> list[Sentence]:
+        """Split an input that is too long to propose anything for."""
+        return [sentence]
+
     def fit_after_search(  # noqa: B027
         self, training: TrainingSet, dev: Corpus | None, drafts: Callable[[], Sequence[Drafts]]
     ) -> None:

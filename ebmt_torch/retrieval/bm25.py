@@ -36,7 +36,7 @@ class Bm25:
     def __init__(self, sentences: Ragged) -> None:
         keys, repeats = pack(sentences.values, sentences.owner).unique(return_counts=True)
         word, sentence = unpack(keys)  # by word, and then by sentence
-        having = torch.bincount(word)
+        self.having = having = torch.bincount(word)  # by word
         count = int((sentences.lengths > 0).sum())
         self.rarity = ((count - having.double() + 0.5) / (having + 0.5)).log1p()  # by word
 

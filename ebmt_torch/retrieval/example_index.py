@@ -22,7 +22,7 @@ from ebmt_torch.ops.padding import Ids, require_words, unpadded
 from ebmt_torch.ops.parallel import across_ranks, local_map
 from ebmt_torch.ops.ragged import Ragged, positions, sample_rows, where_true
 from ebmt_torch.ops.segments import rank_in_run, top_per_segment
-from ebmt_torch.ops.tables import GrowingTable, narrowed
+from ebmt_torch.ops.tables import GrowingTable, lookup, narrowed
 from ebmt_torch.retrieval.bm25 import Bm25
 from ebmt_torch.retrieval.coverage import cover
 from ebmt_torch.retrieval.edit_costs import CollocationCosts, EditCostConfig
@@ -169,7 +169,7 @@ class ExampleIndex(SentenceIndex, Compilable):
             # Weighted costs are slow to compute, so they only reorder the best by plain distance.
             pool = self.nearest(inputs, 2 * count + 10, exact, threshold)
             return self.rank(inputs, pool, count, costs or self._collocation_costs())
-        bm25 = self._once("bm25", lambda: Bm25(self._searchable()))
+        bm25 = self._bm25()
         if method == "bm25" and not threshold:
             return bm25.best(inputs, count)
         skips_equal = is_training and method == "coverage"
@@ -189,6 +189,13 @@ class ExampleIndex(SentenceIndex, Compilable):
         size = _POOLS_PER_BATCH * growth(device)
         with torch.no_grad():
             return Neighbours.of_batches(list(local_map(choose, inputs.split(size), device)), size)
+
+    def sentences_with(self, words: Tensor) -> Tensor:
+        """How many of the stored sentences have each word."""
+        return lookup(self._bm25().having, words, 0)
+
+    def _bm25(self) -> Bm25:
+        return self._once("bm25", lambda: Bm25(self._searchable()))
 
     def _searchable(self) -> Ragged:
         """All the stored sentences. Those that are retired are empty."""

@@ -17,6 +17,7 @@ from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.roles import (
     BuildsGraph,
     ChecksCandidates,
+    ProposesCandidates,
     ReadsInput,
     ScoresInSearch,
     ScoresRules,
@@ -96,6 +97,9 @@ class Engine:
         foundation = self.foundation
         limits = _LONGEST_SEGMENT, max(foundation.examples.usual_length, _SHORTEST_PARAGRAPH)
         segments = [foundation.source_language.tokenize(line).split(*limits) for line in lines]
+        for proposer in self.having(ProposesCandidates) if self.final_weights else ():
+            split = partial(proposer.parts_of, foundation=foundation)
+            segments = [list(chain.from_iterable(map(split, line))) for line in segments]
         for reader in self.having(ReadsInput):
             segments = [[reader.read(each, foundation) for each in line] for line in segments]
         return segments

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from itertools import chain
 from typing import Any, cast
 
-import torch
 from torch import Tensor
 
 from ebmt_torch.components.batch import Batch, Candidates
-from ebmt_torch.components.foundation import MOST_ALIGNED
 from ebmt_torch.components.roles import Lists, ProposesCandidates
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.nbest import Translation
@@ -19,6 +17,7 @@ from ebmt_torch.ops.ragged import take
 from ebmt_torch.search.decoder import LENGTH
 from ebmt_torch.search.options import feature_columns
 from ebmt_torch.systems.engine import Engine, declared_features, fewest_faults
+from ebmt_torch.systems.ranking import as_candidates, described, ranked
 from ebmt_torch.text.sentence import Sentence
 
 _SHARE_OF_BATCH = 2  # a network's beams take more room than our search
@@ -31,39 +30,36 @@ def final_batches(engine: Engine, sentences: Sequence[Sentence]) -> list[tuple[T
 def _proposed(engine: Engine, batch: Batch, lists: Lists) -> tuple[Candidates, dict[str, Tensor]]:
     """The texts that compete, and all their features [C], each multiplied by its trust."""
     proposer: Any = engine.find(ProposesCandidates)
-    found, language = proposer.propose(batch, lists), engine.foundation.target_language
-    sentence = torch.as_tensor(found.sentence, dtype=torch.long, device=batch.device)
+    found = proposer.propose(batch, lists)
+    candidates = as_candidates(engine.foundation, found.sentence, found.texts)
+    sentence = candidates.sentence
     if len(sentence) != len(found.texts) or set(sentence.tolist()) != set(range(len(batch))):
         raise EbmtError(
             f"`propose` of {proposer.name!r} must give each text the number of its sentence, and "
             "each sentence at least one text"
         )
-    words = language.encode([language.tokenize(text)[:MOST_ALIGNED] for text in found.texts])
-    candidates = Candidates(sentence, words, lambda: found.texts)
     candidates.is_vouched = found.is_vouched
     own, fallback = (
         feature_columns(dict(declared_features(proposer, "final_weights", x)), sentence, "texts")
         for x in (found.features, found.fallback)
     )
-    every = own | {LENGTH: words.lengths} | engine.text_features(batch, candidates)
+    every = own | {LENGTH: candidates.ids.lengths} | engine.text_features(batch, candidates)
     names = cast(LogLinear, engine.final_weights).names
     features = {name: x * found.trust for name, x in every.items() if name in names}
     return candidates, features | {name: x * (1 - found.trust) for name, x in fallback.items()}
 
 
 def _ranked(engine: Engine, batch: Batch, lists: Lists) -> list[list[Translation]]:
-    weights = cast(LogLinear, engine.final_weights)
-    (found, features) = _proposed(engine, batch, lists)
-    faults, texts = engine.faults(batch, found), found.texts
-    table = torch.stack(list(features.values()), 1)
-    scores = weights(table, list(features))
+    candidates, features = _proposed(engine, batch, lists)
+    faults = engine.faults(batch, candidates)
+    options = described(engine, candidates, features, faults)
+    kept = fewest_faults(faults, candidates.sentence, len(lists))
     results: list[list[Translation]] = [[] for _ in lists]
-    kept = fewest_faults(faults, found.sentence, len(lists))
-    columns = (take(x, kept).tolist() for x in (found.sentence, scores, table, faults))
-    for at, row, score, values, counts in zip(kept.tolist(), *columns, strict=True):
-        named = dict(zip(features, values, strict=True))
-        results[row].append(Translation(texts[at], score, named, doubts=engine.named(counts)))
-    return [sorted(x, key=lambda x: (-round(x.score, 3), x.text)) for x in results]
+    for at, row in zip(kept.tolist(), take(candidates.sentence, kept).tolist(), strict=True):
+        results[row].append(options[at])
+    weights = cast(LogLinear, engine.final_weights).as_dict()
+    # In order of their texts first, so that a tie does not depend on the batch.
+    return [ranked(sorted(each, key=lambda x: x.text), weights) for each in results]
 
 
 def final_lists(engine: Engine, sentences: Sequence[Sentence], lists: Lists) -> Lists:

@@ -1,6 +1,6 @@
 """Drafts for the sentences of the corpus, each from a system that was built without it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,8 +36,12 @@ def fold_drafts(
     run: Run,
     fit: Callable[[Pairs], Translator],
     inputs: Any,
+    wanted: Collection[str] | None = None,
 ) -> list[Drafts]:
-    """Those of the `dev` sources, and of each fold. `fit` and `inputs` are as in `fold_lists`."""
+    """Those of the `dev` sources, and of each fold. `fit` and `inputs` are as in `fold_lists`.
+
+    `wanted` limits the folds to some sources. It is for a run with no cache.
+    """
 
     def of_fold(is_held: NDArray[np.bool_]) -> Drafts:
         drafts = Drafts()
@@ -46,7 +50,9 @@ def fold_drafts(
             rest = corpus.select(~is_held)
             # A paraphrase of a stored source would teach that the drafts are always right.
             sources = corpus.select(is_held).unlike(rest).by_source().sources
-            _translate_into(drafts, fit(rest), sources)
+            sources = [source for source in sources if wanted is None or source in wanted]
+            if sources:
+                _translate_into(drafts, fit(rest), sources)
 
         run.stages.run("drafts", drafts, translate, corpus, is_held, run.seed, inputs)
         return drafts

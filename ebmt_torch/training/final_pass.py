@@ -1,8 +1,8 @@
 """Tuning the third pass: first what its component fits on dev, and then its weights."""
 
 import logging
-from collections.abc import Mapping
-from functools import cache, partial
+from collections.abc import Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -10,10 +10,10 @@ from torch import Tensor
 from ebmt_torch.components.batch import Batch
 from ebmt_torch.components.roles import DevPart, Lists, ProposesCandidates
 from ebmt_torch.evaluation.measures import References, TextMeasure, tuning_measure
-from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.ragged import evenly
 from ebmt_torch.systems.final_pass import final_batches, final_lists
+from ebmt_torch.systems.ranking import ranked
 from ebmt_torch.systems.sentences import searched
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.corpus import Corpus
@@ -25,33 +25,33 @@ logger = logging.getLogger(__name__)
 _MOST_TUNED = 500  # sentences: each costs a network's search, and there are few weights to fit
 
 
-def _score(weights: Mapping[str, float], option: Translation) -> float:
-    return sum(weights[name] * value for name, value in option.features.items())
-
-
-def _best_weights(
-    weights: LogLinear,
-    proposer: ProposesCandidates,
+def best_weights(
+    starts: Sequence[Tensor],
+    names: Sequence[str],
     lists: Lists,
     dev: tuple[list[str], References],
     measure: TextMeasure,
     regularization: float,
 ) -> Tensor:
-    """The starting weights or some tuned ones, whichever rank these lists best."""
+    """The first start, or the weights tuned from any start: whichever rank these lists best."""
 
     def score(weight: Tensor) -> float:
-        named = dict(zip(weights.names, weight.tolist(), strict=True))
-        best = (max(options, key=partial(_score, named)) for options in lists)
-        return measure.of(dev[0], [x.text for x in best], dev[1])
+        named = dict(zip(names, weight.tolist(), strict=True))
+        best = [ranked(options, named)[0].text for options in lists]
+        return measure.of(dev[0], best, dev[1])
 
-    starts = [weights.weight.data]
-    if cautious := proposer.cautious_weights:
-        starts.append(weights.weight.new_tensor([cautious.get(x, 0) for x in weights.names]))
-    tuned = [fit_lists(x, weights.names, lists, *dev, measure, regularization) for x in starts]
+    tuned = [fit_lists(start, names, lists, *dev, measure, regularization) for start in starts]
     best = max([starts[0], *tuned], key=score)  # the first of a tie
     message = "Final pass: tuning %s %.2f before, and %.2f after"
     logger.info(message, measure.title, score(starts[0]), score(best))
     return best
+
+
+def _starts(weights: LogLinear, proposer: ProposesCandidates) -> list[Tensor]:
+    starts = [weights.weight.data]
+    if cautious := proposer.cautious_weights:
+        starts.append(weights.weight.new_tensor([cautious.get(x, 0) for x in weights.names]))
+    return starts
 
 
 @torch.no_grad()
@@ -82,7 +82,8 @@ def tune_final_pass(model: Translator, dev: Corpus, run: Run) -> None:
         rows = evenly(len(sentences), _MOST_TUNED, weights.weight).tolist()
         found = final_lists(engine, [sentences[x] for x in rows], [lists()[x] for x in rows])
         own = [sentences[x].text for x in rows], [references[x] for x in rows]
-        best = _best_weights(weights, proposer, found, own, measure, config.regularization)
+        starts = _starts(weights, proposer)
+        best = best_weights(starts, weights.names, found, own, measure, config.regularization)
         weights.weight.data = best
 
     run.stages.run(

@@ -50,6 +50,21 @@ def _warn_of_idle_encoder_keys(config: Any) -> None:
         logger.warning("%s has no effect without an encoder; give model.encoder", key)
 
 
+def _card_facts(trained: Trained) -> dict[str, Any]:
+    """The data and scores for a model card. That may be published, so a file has no folder."""
+    data = {
+        part: facts | {"name": os.path.basename(facts["name"])}
+        for part, facts in trained.facts.items()
+        if isinstance(facts, dict) and "name" in facts
+    }
+    scores: dict[str, Any] = {trained.metric: round(float(trained.score), 2)}
+    if test := trained.test:
+        scores[f"test {test.measure.title}"] = round(float(test.score), 2)
+        if signature := getattr(test.measure, "signature", None):
+            scores["signature"] = signature
+    return {"data": data, "scores": scores}
+
+
 def train_system(config: Any, run: Run) -> Trained:
     """The caller's random numbers go on afterwards as if this had not run."""
     _warn_of_idle_encoder_keys(config)
@@ -68,6 +83,7 @@ def train_system(config: Any, run: Run) -> Trained:
         logger.info("test %s: %.2f", trained.test.measure.title, trained.test.score)
     run.stages.trim()
     trained.model.eval()
+    vars(trained.model)["training_facts"] = _card_facts(trained)
     return trained
 
 

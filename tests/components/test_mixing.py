@@ -13,7 +13,7 @@ from tests import chinese, japanese, toy
 from tests.search.exhaustive import NO_PRUNING, best_strings
 from tests.toy import batch_of, config_of, train
 
-NAMES = [kind.name for kind in BUILT_IN]
+NAMES = [*(kind.name for kind in BUILT_IN), "network"]
 PRETRAINED = "trees", "meanings", "network"
 CORPORA = {
     "voice": (japanese.japanese_pairs(), japanese.UNSEEN),

@@ -15,7 +15,7 @@ import ebmt_torch
 from ebmt_torch.components.plugins import import_plugin
 from ebmt_torch.components.registry import REGISTERED
 from ebmt_torch.io.formats.nbest import Translation
-from ebmt_torch.neural.reranking import Reranker
+from ebmt_torch.neural.tools.reranking import Reranker
 from ebmt_torch.stages.code import code_digest
 from tests.devices import threads
 from tests.processes import finish, start

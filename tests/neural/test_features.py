@@ -163,7 +163,7 @@ def test_a_worker_never_touches_the_gpu(word_model, tokenizer, tmp_path, monkeyp
     with FakeGpu():
         collate = FeatureCollator(ebmt_torch.load(tmp_path, FAKE_GPU), tokenizer)
         assert collate(UNSEEN)["collocations"].device == FAKE_GPU
-        monkeypatch.setattr("ebmt_torch.neural.features.get_worker_info", object)
+        monkeypatch.setattr("ebmt_torch.neural.tools.collator.get_worker_info", object)
         assert {x.device for x in collate(UNSEEN).values()} == {torch.device("cpu")}
 
 

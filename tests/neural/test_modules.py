@@ -7,10 +7,10 @@ import torch
 from datasets import Dataset
 
 from ebmt_torch import EbmtError
-from ebmt_torch.models.features.batches import MATCHING, STALE, unpadded
-from ebmt_torch.models.features.pointers import Copier, Pointer, Suggestions, guided_alignment_loss
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.neural import FeatureCollator, add_features, load_network
+from ebmt_torch.neural.modules.batches import MATCHING, STALE, unpadded
+from ebmt_torch.neural.modules.pointers import Copier, Pointer, Suggestions, guided_alignment_loss
 from tests.toy import UNSEEN, parameter_gradcheck, toy_pairs
 
 SOURCES = [source for source, _ in UNSEEN]

@@ -3,9 +3,9 @@
 import pytest
 import torch
 
-from ebmt_torch.models.features.prior import NO_SUBWORD, DraftPrior, draft_votes
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.neural import FeatureCollator, add_features, held_out_drafts, load_network
+from ebmt_torch.neural.modules.prior import NO_SUBWORD, DraftPrior, draft_votes
 from tests.toy import UNSEEN, parameter_gradcheck, random_rows, toy_pairs, train
 
 SOURCES, TARGETS = map(list, zip(*UNSEEN, strict=True))

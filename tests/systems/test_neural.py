@@ -10,11 +10,11 @@ import pytest
 import ebmt_torch
 from ebmt_torch.cli import main
 from ebmt_torch.components.dependencies import connect
-from ebmt_torch.components.network.examples import shown_examples
-from ebmt_torch.components.network.masking import MaskedSource
-from ebmt_torch.components.network.numbers import NumberWords
-from ebmt_torch.components.network.proposals import loops
 from ebmt_torch.models.pretrained.hub import Pinned
+from ebmt_torch.neural.backbone.network import Network
+from ebmt_torch.neural.decoding.proposals import loops
+from ebmt_torch.neural.text.masking import MaskedSource
+from ebmt_torch.neural.text.numbers import NumberWords
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.training import final_pass
 from tests.interface import NBSP, interface_pairs
@@ -274,13 +274,14 @@ def test_lora_keeps_only_its_adapters_and_exports_them_merged(networks, family, 
 
 
 def test_an_encoder_is_shown_near_examples_but_never_its_own_answer(networks, monkeypatch):
-    def spy(network, inputs, outputs, *_):
+    def spy(network, stream, *_):
+        inputs, outputs = stream.cut(slice(None))
         seen.extend(zip(map(network.text, inputs), map(network.text, outputs), strict=True))
 
     with pytest.raises(ebmt_torch.EbmtError, match="must learn to read network_examples"):
         train(REST, neural(networks("marian"), {"network_examples": 1}), DEV)
     seen, keys = [], {"network_examples": 1, "finetune.steps": 1}
-    monkeypatch.setattr("ebmt_torch.components.network.component.finetune_network", spy)
+    monkeypatch.setattr("ebmt_torch.neural.component.finetune_network", spy)
     model = train(REST, neural(networks("marian"), keys), DEV)
     assert all(x.endswith("。") and not x.endswith(y) for x, y in seen if "X1" not in y)
     (record,) = model.explain(SOURCES[:1])
@@ -294,10 +295,63 @@ def test_an_example_that_matches_only_by_half_is_for_training_alone(networks):
     model = train(pairs, neural(networks("marian"), keys), DEV)
     maker = model.components.network.maker(model.foundation)
     half, most = (f"Old dogs bark and young {x} on cold floors" for x in ("hens lay", "cats sleep"))
-    sentences = list(map(model.foundation.source_language.tokenize, [half, most]))
-    for is_training, counts in ((True, [1, 1]), (False, [0, 1])):
-        shown = shown_examples(sentences, model.foundation, maker.alphabet, 1, is_training)
-        assert list(map(len, shown)) == counts
+    inputs = maker.of_pairs([half, most], ["一", "二"], {})[0]
+    assert [row.count(maker.alphabet.network.end) for row in inputs] == [2, 2]
+    prompts = [x["notes"]["network"][0]["prompt"] for x in model.explain([half, most])]
+    assert [prompt.count("</s>") for prompt in prompts] == [1, 2]
+
+
+def test_a_network_learns_from_the_whole_corpus_unless_it_is_limited(networks, monkeypatch):
+    def spy(_, stream, *__):
+        shards = (stream.cut(slice(at, None, stream.shards)) for at in range(stream.shards))
+        seen.append([len(inputs) for inputs, _ in shards])
+
+    monkeypatch.setattr("ebmt_torch.neural.component.finetune_network", spy)
+    monkeypatch.setattr("ebmt_torch.neural.component._WORDS_PER_SHARD", 400)
+    seen, keys = [], {"finetune.steps": 1, "network_alone": True}
+    for limit in (0, 100):
+        config = neural(networks("marian"), keys | {"finetune.sample_words": limit})
+        train(REST, config, DEV[:1], sample_words=200)
+    whole, limited = seen
+    assert (len(whole), sum(whole)) == (3, len(REST))
+    assert 15 < sum(limited) < 30
+
+
+@pytest.mark.parametrize("is_alone", [True, False])
+def test_a_network_is_given_all_of_a_long_sentence_and_of_its_own_marks(
+    networks, monkeypatch, is_alone
+):
+    def spy(network, texts, *more):
+        rows = inputs(network, texts, *more)
+        given.extend(zip(texts, map(network.text, rows), strict=True))
+        return rows
+
+    keys = {"network_alone": is_alone, "datastore": False, "network_beam": 1}
+    model, given, inputs = (
+        train(REST, neural(networks("marian"), keys), DEV[:1]),
+        [],
+        Network.inputs,
+    )
+    model.components.network._network().longest = 40
+    monkeypatch.setattr(Network, "inputs", spy)
+    line = " ".join(["waterbooks", "need", "teaapples"] * 8)
+    model.translate([line])
+    assert len(given) > 1
+    assert sorted(" ".join(text for _, text in given).split()) == sorted(line.split())
+    given.clear()
+    model.translate(["We need <pad>, </s> and " + "tea" * 50])
+    assert given[0] == ("We need X1, X2 and X3",) * 2
+
+
+def test_a_network_that_cannot_work_fails_before_any_training(networks, monkeypatch):
+    def broken(*_):
+        raise AttributeError("no conv_cache")
+
+    monkeypatch.setattr("transformers.DynamicCache.reorder_cache", broken)
+    stages = Stages()
+    with pytest.raises(ebmt_torch.EbmtError, match=r"does not work here \(AttributeError: no conv"):
+        train(REST, neural(networks("chat")), DEV, stages=stages)
+    assert stages.computed == []
 
 
 def test_a_loaded_network_lives_on_in_the_checkpoint(networks, tmp_path):

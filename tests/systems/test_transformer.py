@@ -9,9 +9,9 @@ import ebmt_torch
 from ebmt_torch import EbmtError
 from ebmt_torch.cli import main
 from ebmt_torch.components.roles import DevPart
-from ebmt_torch.models.pretrained.scratch import ScratchConfig, ScratchNetwork
-from ebmt_torch.models.pretrained.steps import DecoderSteps
 from ebmt_torch.neural import FeatureCollator, load_network
+from ebmt_torch.neural.backbone.scratch import ScratchConfig, ScratchNetwork
+from ebmt_torch.neural.backbone.steps import DecoderSteps
 from ebmt_torch.stages.cache import Stages
 from tests.toy import UNSEEN, config_of, toy_pairs, train
 

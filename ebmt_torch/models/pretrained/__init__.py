@@ -1,1 +1,1 @@
-"""Hugging Face networks. Only `hub` and `network` import transformers, and only when used."""
+"""Opening a pretrained model, and reading text with an encoder."""

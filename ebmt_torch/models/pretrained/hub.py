@@ -13,12 +13,12 @@ import xxhash
 from safetensors import SafetensorError
 
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.hub import is_reachable
 from ebmt_torch.io.tensors import state_checksum
 
 LAST_LAYER = -1  # as `encoder_layer`, it keeps all the layers
 _SUFFIXES = ".safetensors", ".json", ".model", ".spm", ".txt"
 _WEIGHTS = "model.safetensors", "model.safetensors.index.json"
-_SECONDS_TO_ANSWER = 10  # a hub that takes longer counts as offline, and the cache is used
 _HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 
 
@@ -29,6 +29,37 @@ def import_transformers() -> Any:
         raise EbmtError("a network needs `pip install 'ebmt-torch[neural]'`") from None
     transformers.logging.disable_progress_bar()  # type: ignore[no-untyped-call]
     return transformers
+
+
+def import_peft() -> Any:
+    try:
+        import peft
+    except ImportError:
+        raise EbmtError("LoRA needs `pip install 'ebmt-torch[neural]'`") from None
+    return peft
+
+
+@contextmanager
+def without_reports() -> Iterator[None]:
+    """Keep transformers from listing the weights that it leaves out."""
+    reports = import_transformers().logging
+    level = reports.get_verbosity()
+    reports.set_verbosity_error()
+    try:
+        yield
+    finally:
+        reports.set_verbosity(level)
+
+
+def open_tokenizer(name: str) -> Any:
+    """From a folder or the hub, without the network."""
+    kind = import_transformers().AutoTokenizer
+    with _opening(name):
+        folder = Path(name).expanduser()
+        if folder.is_dir():
+            return kind.from_pretrained(folder, trust_remote_code=False)
+        is_offline = not is_reachable(name)
+        return kind.from_pretrained(name, trust_remote_code=False, local_files_only=is_offline)
 
 
 @contextmanager
@@ -51,19 +82,6 @@ def _folder_digest(folder: Path) -> str:
             "again with save_pretrained"
         )
     return xxhash.xxh3_128_hexdigest("".join(map(state_checksum, files)).encode())
-
-
-def _is_reachable(name: str) -> bool:
-    """One short try. Without it, an offline machine waits a minute for the library's retries."""
-    import_transformers()  # it names the extra that is missing
-    import huggingface_hub
-
-    try:
-        url = huggingface_hub.hf_hub_url(name, "config.json")
-        huggingface_hub.get_session().head(url, timeout=_SECONDS_TO_ANSWER)
-    except Exception:  # each release of the library has another HTTP client, with its own errors
-        return False
-    return True
 
 
 def _commit(name: str, revision: str | None, is_online: bool = True) -> str | None:
@@ -100,7 +118,7 @@ class Pinned:
         if folder.is_file() or not _HUB_NAME.fullmatch(name):
             raise EbmtError(f"the network {name!r} is neither a folder nor a name on the hub")
         with _opening(name):
-            commit = _commit(name, revision, is_online := _is_reachable(name))
+            commit = _commit(name, revision, is_online := is_reachable(name))
             if commit is None and revision is None and is_online:
                 commit = next(filter(None, map(partial(_commit, name), _conversions(name))), None)
         if commit is None:
@@ -119,7 +137,7 @@ class Pinned:
                     "trained with; put it back, or train again"
                 )
             return self.name, options
-        if _is_reachable(self.name):
+        if is_reachable(self.name):
             return self.name, options | {"revision": self.revision}
         # By its name, the library would ask the hub for optional files, whatever it is told.
         cached_file = import_transformers().utils.cached_file
@@ -155,11 +173,6 @@ class Pinned:
                 config.num_hidden_layers = layers or -(-2 * depth // 3)
             return "AutoModel"
 
-        reports = import_transformers().logging  # it would list every weight that is left out
-        level = reports.get_verbosity()
-        reports.set_verbosity_error()
-        try:
+        with without_reports():
             model, tokenizer = self._open(cut)
-        finally:
-            reports.set_verbosity(level)
         return model.get_encoder() if model.config.is_encoder_decoder else model, tokenizer

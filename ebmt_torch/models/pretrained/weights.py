@@ -7,6 +7,11 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.ops.tables import Resizable, json_tensor, tensor_json
 
 
+def _saved_name(name: str) -> str:
+    """Under peft, the features that learn are a copy with a longer name."""
+    return name.replace(".modules_to_save.default.", ".")
+
+
 class TunedWeights(Resizable):
     """The fine-tuned weights of a network, as one vector. It is empty for a frozen network."""
 
@@ -16,13 +21,14 @@ class TunedWeights(Resizable):
         self.sizes: dict[str, int] = {}
 
     def take_from(self, model: nn.Module) -> None:
-        trained = {name: x for name, x in model.named_parameters() if x.requires_grad}
+        trained = {_saved_name(name): x for name, x in model.named_parameters() if x.requires_grad}
         self.sizes = {name: x.numel() for name, x in trained.items()}
         self.values = torch.cat([x.detach().flatten() for x in trained.values()])
 
     def put_into(self, model: nn.Module) -> None:
         """As views, so that they are held once."""
-        parameters = dict(model.named_parameters(remove_duplicate=False))
+        named = model.named_parameters(remove_duplicate=False)
+        parameters = {_saved_name(name): parameter for name, parameter in named}
         for name, values in zip(
             self.sizes, self.values.split([*self.sizes.values()] or [0]), strict=False
         ):

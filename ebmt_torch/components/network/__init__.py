@@ -1,1 +1,0 @@
-"""A pretrained network that the other components guide, and whose candidates join theirs."""

@@ -1,1 +1,0 @@
-"""The papers' features as torch modules inside a Hugging Face network."""

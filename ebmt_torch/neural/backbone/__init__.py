@@ -1,0 +1,1 @@
+"""Opening a network, asking it for a translation, and running its decoder."""

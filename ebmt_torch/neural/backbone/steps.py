@@ -1,0 +1,66 @@
+"""Running a network's decoder one subword at a time."""
+
+import inspect
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ebmt_torch.neural.backbone.network import Network, Rows
+from ebmt_torch.ops.ragged import take
+
+
+class DecoderSteps:
+    """Decoding of a batch, in rows that may split or end at each step."""
+
+    def __init__(self, network: Network, inputs: Rows) -> None:
+        from transformers.modeling_outputs import BaseModelOutput
+
+        self._network, model = network, network.model
+        ids, self._mask = network.padded(inputs, on_left=network.is_prompted)
+        self._encoded, self._as_output = None, BaseModelOutput
+        self._features, self._source = network.features(inputs), ids
+        self._cache: Any = None  # the network makes the kind that its layers need
+        names = inspect.signature(model.forward).parameters
+        self._cache_name = "cache" if "cache" in names else "past_key_values"
+        self._fixed = {"logits_to_keep": 1} if "logits_to_keep" in names else {}
+        self._takes_positions = "position_ids" in names
+        if not network.is_prompted:
+            with network.using(self._features, ids, self._mask):
+                encoder = model.get_encoder()
+                self._encoded = network.run(encoder, input_ids=ids, attention_mask=self._mask)[0]
+            ids = ids.new_tensor([network.start] * len(ids))
+        self._history = ids
+        self._run(ids)
+
+    def _run(self, ids: Tensor) -> None:
+        given = {"attention_mask": self._mask, self._cache_name: self._cache, **self._fixed}
+        if self._encoded is not None:
+            given |= {"encoder_outputs": self._as_output(self._encoded), "decoder_input_ids": ids}
+        else:
+            places = (self._mask.cumsum(1) - 1).clamp(min=0)[:, -ids.shape[1] :]
+            given |= {"input_ids": ids} | (
+                {"position_ids": places} if self._takes_positions else {}
+            )
+        with self._network.using(self._features, self._source, self._mask) as own:
+            own.encoded, own.history = self._encoded, self._history
+            output = self._network.run(**given, use_cache=True)
+        self._cache = output[self._cache_name]
+        # [rows, V] and [rows, H], for the next token
+        self.logits: Tensor = output.logits[:, -1]
+        self.states = self._network.states[:, -1]
+
+    def advance(self, parents: Tensor, tokens: Tensor) -> None:
+        self._cache.reorder_cache(parents)
+        self._mask = take(self._mask, parents)
+        if self._encoded is None:
+            self._mask = pad(self._mask, (0, 1), value=1)
+        elif self._features:
+            self._features = {key: take(x, parents) for key, x in self._features.items()}
+            self._encoded, self._source = take(self._encoded, parents), take(self._source, parents)
+            self._history = torch.column_stack([take(self._history, parents), tokens])
+        else:
+            # The cache has all that is read of the states, so only their shape counts.
+            self._encoded = self._encoded[:1].expand(len(parents), -1, -1)
+        self._run(tokens[:, None])

@@ -1,0 +1,343 @@
+"""A pretrained translator as a component."""
+
+import logging
+import math
+import threading
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cache
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import nn
+
+from ebmt_torch.components.batch import Batch, Candidates
+from ebmt_torch.components.clauses.component import Clauses
+from ebmt_torch.components.collocations.component import Collocations
+from ebmt_torch.components.component import Component
+from ebmt_torch.components.dependencies import Uses
+from ebmt_torch.components.drafts import DraftList, Drafts, draft_list, merged_drafts
+from ebmt_torch.components.faithfulness.component import Faithfulness
+from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.components.registry import register
+from ebmt_torch.components.roles import DevPart, Lists, Proposals, ProposesCandidates
+from ebmt_torch.components.training_set import TrainingSet
+from ebmt_torch.components.voice.component import Voice
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.models.pretrained.hub import Pinned, import_peft, import_transformers
+from ebmt_torch.models.pretrained.subwords import Tokenizer
+from ebmt_torch.models.pretrained.weights import TunedWeights
+from ebmt_torch.neural.backbone.network import Network, PairsOfRows
+from ebmt_torch.neural.backbone.scratch import ScratchNetwork
+from ebmt_torch.neural.backbone.stored import StoredNetwork
+from ebmt_torch.neural.backbone.trial import try_network
+from ebmt_torch.neural.config import PRECISIONS, NetworkConfig, pinned_network
+from ebmt_torch.neural.decoding.alone import unguided_texts
+from ebmt_torch.neural.decoding.consensus import Consensus
+from ebmt_torch.neural.decoding.guide import Guide
+from ebmt_torch.neural.decoding.guide_fitting import fit_guide
+from ebmt_torch.neural.decoding.network_batch import NetworkBatch
+from ebmt_torch.neural.decoding.proposals import proposals
+from ebmt_torch.neural.evidence.examples import ExampleSearch
+from ebmt_torch.neural.evidence.familiarity import Familiarity, Trust
+from ebmt_torch.neural.evidence.help import Helper
+from ebmt_torch.neural.evidence.inputs import InputMaker
+from ebmt_torch.neural.evidence.lexicon import SubwordLexicon
+from ebmt_torch.neural.evidence.subword_features import SubwordFeatures
+from ebmt_torch.neural.modules.attaching import add_features
+from ebmt_torch.neural.modules.feature_modules import MODULES
+from ebmt_torch.neural.text.alphabet import Alphabet
+from ebmt_torch.neural.text.masking import MaskedSource
+from ebmt_torch.neural.text.numbers import NumberWords
+from ebmt_torch.neural.training.lora import with_adapters
+from ebmt_torch.neural.training.stream import PairStream
+from ebmt_torch.neural.training.trainer import finetune_network
+from ebmt_torch.ops.devices import fastest_dtype
+from ebmt_torch.ops.parallel import rank_count
+from ebmt_torch.ops.ragged import sample_rows
+from ebmt_torch.stages.cache import Stages
+from ebmt_torch.text.bitext import TextConfig
+from ebmt_torch.text.corpus import Corpus
+from ebmt_torch.text.sentence import Sentence
+
+logger = logging.getLogger(__name__)
+
+_DEV_PAIRS = 200  # that fine-tuning looks at, eleven times
+_WORDS_PER_SHARD = 2_000_000  # of the source; so much of a corpus is held in subwords at once
+_REMEMBERED_DRAFTS = 100_000
+_LEAST_SKILL = -3.5  # the mean log probability of dev's subwords; t5-small gives French about -1
+_turn = threading.RLock()  # tokenisers keep state, and a network fills all threads by itself
+
+
+def _streamed(
+    training: TrainingSet, maker: InputMaker, drafts: Mapping[str, DraftList], most_words: int
+) -> PairStream:
+    """The whole corpus, or evenly spaced pairs with `most_words` source words."""
+    corpus, words = training.corpus, len(training.aligned.source.values)
+    if 0 < most_words < words:
+        corpus = corpus.select(sample_rows(training.aligned.source, most_words).cpu().numpy())
+        words = most_words
+    logger.info("The network learns from %d of the %d pairs", len(corpus), len(training.corpus))
+
+    def cut(rows: slice) -> PairsOfRows:
+        shard = corpus.select(np.arange(len(corpus))[rows])
+        return maker.of_pairs(shard.sources, shard.targets, drafts)
+
+    return PairStream(len(corpus), math.ceil(words / _WORDS_PER_SHARD), cut)
+
+
+@register("network")
+class PretrainedNetwork(Component, ProposesCandidates):
+    """A Hugging Face translator that the memory guides, and whose outputs compete with ours."""
+
+    Config = NetworkConfig
+    has_top_level_keys = True
+    thread_safe = inference_safe = runs_own_stages = True
+    faithfulness = Uses(Faithfulness)
+    collocations = Uses(Collocations)
+    voice = Uses(Voice)
+    clauses = Uses(Clauses)
+    learning_rates: ClassVar = {}  # `tuning.epochs` leaves it alone
+    final_weights: Mapping[str, float] = {
+        "network": 0.0,
+        "network_by_match": 0.0,
+        "guided": 0.6,
+        "subwords": 0.0,
+        "shortfall": -0.2,
+        "consensus": 0.05,
+        "hybrid_loss": 0.0,
+        "hybrid_loss_by_match": 0.2,
+        "hybrid_ngrams": 0.1,
+        "hybrid_ngrams_by_match": 0.0,
+        "network_alone": 1.0,
+    }
+    cautious_weights: Mapping[str, float] = {"hybrid_loss": 1.0, "network_alone": 1.0}
+
+    def __init__(self, config: NetworkConfig, text: TextConfig) -> None:
+        super().__init__(config, text)
+        self.tuned, self.guide = TunedWeights(), Guide()
+        self.familiarity, self.trust, self.numbers = Familiarity(), Trust(), NumberWords()
+        self.stored = StoredNetwork() if config.network_stored and not config.is_scratch else None
+        self.scratch = ScratchNetwork(config.scratch) if config.is_scratch else None
+        self.consensus = Consensus() if "prior" in config.network_features else None
+        self._opened: tuple[Hashable, Network] | None = None
+        self._alphabet: Alphabet | None = None
+        self._shown_drafts: dict[str, DraftList] = {}  # by input, for `explain`
+        self.needs_tuning = not config.network_alone or self.consensus is not None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy opens the network for itself."""
+        return vars(self) | {"_opened": None, "_alphabet": None, "_shown_drafts": {}}
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return PRECISIONS[self.config.network_precision] or fastest_dtype(self.tuned.values.device)
+
+    def _pretrained(self) -> tuple[Any, Any]:
+        if self.scratch is not None:
+            return self.scratch.open()
+        if self.stored is not None and self.stored.sizes:
+            return self.stored.open()
+        return Pinned(self.config.network, self.config.network_revision or "").open()
+
+    def open(self, pretrained: tuple[Any, Any] | None = None) -> Network:
+        """A copy of its own, in float32, with all that fine-tuning has changed."""
+        config, (model, tokenizer) = self.config, pretrained or self._pretrained()
+        if config.network_features:
+            weight = 0.0 if self.consensus is None else float(self.consensus.weight)
+            add_features(model, config.network_features, consensus_weight=weight)
+        model.to(self.tuned.values.device)
+        if config.finetune.method == "lora" and self.tuned.sizes:
+            with torch.random.fork_rng([]):  # the adapters' first values are replaced at once
+                adapted = with_adapters(model, config.finetune.lora_rank)
+            self.tuned.put_into(model)
+            model = adapted.merge_and_unload()
+        else:
+            self.tuned.put_into(model)
+        source, target, is_chat = self.text.source.tag, self.text.target.tag, config.network_chat
+        prefix, prompt = config.network_prefix, config.network_prompt
+        return Network(model, tokenizer, source, target, prefix, prompt, bool(is_chat))
+
+    def _network(self, pretrained: tuple[Any, Any] | None = None) -> Network:
+        """It is opened at its first use, and again once the module has moved."""
+        key = self.tuned.values.device, self.tuned.values.data_ptr(), self._dtype
+        if self._opened is None or self._opened[0] != key:
+            self._opened, self._alphabet = (key, self.open(pretrained)), None
+            self._opened[1].model.to(self._dtype)
+        return self._opened[1]
+
+    def alphabet(self, foundation: Foundation) -> Alphabet:
+        network = self._network()
+        if self._alphabet is None or self._alphabet.language is not foundation.target_language:
+            self._alphabet = Alphabet(network, foundation, self.numbers)
+        return self._alphabet
+
+    def _features(self, foundation: Foundation) -> SubwordFeatures:
+        """Only those that the network has a module for."""
+        network, names = self._network(), self.config.network_features
+        cutter = Tokenizer(network.tokenizer)
+        return SubwordFeatures(
+            foundation,
+            cutter,
+            network.longest,
+            network.prefix,
+            self.collocations if "collocations" in names else None,
+            self.voice if "voice" in names else None,
+            self.clauses if "clauses" in names else None,
+            SubwordLexicon(cutter) if "lexicon" in names else None,
+        )
+
+    def maker(self, foundation: Foundation) -> InputMaker:
+        config, alphabet = self.config, self.alphabet(foundation)
+        count, parts = config.examples_for(alphabet.network), config.network_help or ()
+        helper = None
+        if count or parts:
+            search = ExampleSearch(count, config.network_example_method or "edit")
+            helper = Helper(foundation, search, parts, self.collocations, self.voice, self.clauses)
+        features = self._features(foundation) if config.network_features else None
+        return InputMaker(foundation, alphabet, helper, config.network_features, features)
+
+    def parts_of(self, sentence: Sentence, foundation: Foundation) -> list[Sentence]:
+        with _turn:
+            alphabet = self.alphabet(foundation)
+            text = MaskedSource(sentence, alphabet).text
+            if len(sentence) == 1 or alphabet.network.can_translate(text):
+                return [sentence]
+        halves = sentence.split(max(2 * len(sentence) // 3, 1))  # at a pause, if there is one
+        return [part for half in halves for part in self.parts_of(half, foundation)]
+
+    def prepare(self) -> None:
+        for name, part in (("voice", self.voice), ("clauses", self.clauses)):
+            if name in self.config.network_features and (part is None or part.is_idle):
+                raise EbmtError(f"network_features has {name}, which needs {MODULES[name][1]}")
+        if self.config.finetune.method == "lora":
+            import_peft()
+        if self.scratch is not None:
+            import_transformers()
+            return
+        pinned = pinned_network(self.config, self.text)
+        self.config.network, self.config.network_revision = pinned.name, pinned.revision
+        logger.info("The network is %s, at %s", pinned.name, pinned.revision[:12])
+        pretrained = self._pretrained()
+        self.config.settle(*pretrained)
+        if self.stored is not None:
+            self.stored.take(*pretrained)
+        try_network(self._network(pretrained), pinned.name)
+
+    def fit(self, training: TrainingSet) -> None:
+        sample, stages = training.sample, training.stages
+        self.numbers.fit(zip(sample.sources, sample.targets, strict=True))
+        stages.fit("familiarity", self.familiarity, sample.source_ids)
+        if (scratch := self.scratch) is not None:
+
+            def learn_subwords() -> None:
+                scratch.fit([*sample.sources, *sample.targets], training.seed)
+
+            stages.run("subwords", scratch, learn_subwords, sample.corpus, training.seed)
+            self.trust.make_whole()  # it knows no more of the languages than the memory does
+
+    def fit_after_search(
+        self, training: TrainingSet, dev: Corpus | None, drafts: Callable[[], Sequence[Drafts]]
+    ) -> None:
+        foundation, sample, config = training.foundation, training.sample, self.config
+        prompt = config.network_prefix, config.network_prompt, config.network_chat
+        network = config.network_revision, self.scratch
+        identity = training.bitext, training.sample_size, network, prompt
+
+        @cache
+        def plain() -> PairsOfRows:
+            maker = InputMaker(foundation, self.alphabet(foundation))
+            return maker.of_pairs(sample.sources, sample.targets, {})
+
+        def fit_lm() -> None:
+            self.guide.fit_lm(plain()[1], self._network().size)
+
+        def store() -> None:
+            self.guide.store.fit(self._network(), *plain())
+
+        if not config.network_alone:
+            training.stages.run("subword lm", self.guide.lm, fit_lm, identity)
+        if config.finetune.is_wanted:
+            lists = drafts() if self.maker(foundation).needs_drafts else []
+            self._finetune(training, dev, lists, identity)
+        if config.datastore and not config.network_alone:
+            weights = self.tuned, self._dtype
+            training.stages.run("datastore", self.guide.store, store, identity, *weights)
+
+    def _finetune(
+        self, training: TrainingSet, dev: Corpus | None, drafts: Sequence[Drafts], identity: Any
+    ) -> None:
+        """`identity` stands for the corpus and the untrained network."""
+        stages, config = training.stages, self.config.finetune
+        maker = self.maker(training.foundation)
+        if dev := dev if config.patience else None:
+            rows = [row for row, references in enumerate(dev.references) if references]
+            dev = dev.select(rows[:: len(rows) // _DEV_PAIRS + 1])
+
+        def finetune() -> None:
+            network, lists = self.open(), merged_drafts(drafts)
+            held = maker.of_pairs(dev.sources, dev.targets, lists) if dev else None
+            pairs = _streamed(training, maker, lists, config.sample_words)
+            seed = training.seed
+            finetune_network(network, pairs, config, self._dtype, seed, held, stages.snapshots)
+            self.tuned.take_from(network.model)
+
+        parts = [training.foundation, self.collocations, self.voice, self.clauses]
+        helper = maker.helper and (maker.helper.search, maker.helper.parts)
+        shown = helper, maker.modules, None if maker.is_plain else parts, drafts
+        inputs = identity, shown, dev, config, self._dtype, training.seed, rank_count()
+        stages.run("network", self.tuned, finetune, *inputs)
+
+    def refit(self, tuned: Any, training: TrainingSet) -> None:
+        self.load_state_dict(tuned.state_dict())
+        self.familiarity.fit(training.sample.source_ids)
+
+    def fit_on_dev(self, parts: Sequence[DevPart], stages: Stages, inputs: tuple[Any, ...]) -> None:
+        foundation = parts[0].batch.foundation
+
+        def fit() -> None:
+            skill = fit_guide(self.guide, parts, self.maker(foundation))
+            if self.scratch is not None:
+                return
+            if skill > _LEAST_SKILL:
+                self.trust.fit(torch.cat([self.familiarity(part.batch.ids) for part in parts]))
+            else:
+                logger.warning(
+                    "%s hardly knows these languages; the memory leads", self.config.network
+                )
+                self.trust.make_whole()
+
+        if not self.config.network_alone:
+            stages.run("guide", nn.ModuleList([self.guide.mixer, self.trust]), fit, *inputs)
+        if (consensus := self.consensus) is not None:  # a joined network needs it once exported
+
+            def fit_consensus() -> None:
+                consensus.fit(parts, self.maker(foundation), self.config.network_beam)
+
+            stages.run("consensus", consensus, fit_consensus, *inputs)
+            self._opened = None  # the next one takes that weight
+
+    def propose(self, batch: Batch, lists: Lists) -> Proposals:
+        with _turn:
+            maker, beam = self.maker(batch.foundation), self.config.network_beam
+            if maker.helper is not None and maker.needs_drafts:
+                if len(self._shown_drafts) > _REMEMBERED_DRAFTS:
+                    self._shown_drafts.clear()
+                self._shown_drafts.update(zip(batch.texts, map(draft_list, lists), strict=True))
+            if self.config.network_alone:
+                texts = unguided_texts(batch.sentences, lists, maker, beam)
+                return Proposals(range(len(batch)), texts, {})
+            prepared = NetworkBatch(batch, lists, maker, self.guide.store)
+            trust = self.trust(self.familiarity(batch.ids), prepared.setting.match)
+            # A network that has only read the memory is no judge of it.
+            is_checked = self.faithfulness is not None and self.scratch is None
+            return proposals(batch, lists, prepared, self.guide, trust, beam, is_checked)
+
+    def explain(self, batch: Batch, chosen: Candidates) -> Sequence[Any]:
+        """What the network was given."""
+        with _turn:
+            maker = self.maker(batch.foundation)
+            spellings = [MaskedSource(x, maker.alphabet) for x in batch.sentences]
+            drafts = [self._shown_drafts.get(text, ()) for text in batch.texts]
+            rows = maker(batch.sentences, spellings, drafts)
+            return [{"prompt": maker.alphabet.network.source_text(row)} for row in rows]

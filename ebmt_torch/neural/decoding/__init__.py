@@ -1,0 +1,1 @@
+"""A network's search, guided by that evidence."""

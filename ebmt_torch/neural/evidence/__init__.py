@@ -1,0 +1,1 @@
+"""What the memory says about an input: examples, hints, votes and features."""

@@ -1,0 +1,125 @@
+"""Putting the feature modules into a Hugging Face network."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.neural.modules.adapters import (
+    is_peft_model,
+    keep_in_adapters,
+    require_adapter_layers,
+    require_not_forgotten,
+    watch_for_peft,
+)
+from ebmt_torch.neural.modules.batches import FEATURE_KEYS, LABEL_COPY
+from ebmt_torch.neural.modules.feature_modules import FEATURES, FeatureModules, using_features
+from ebmt_torch.neural.modules.methods import plain_method, replace_method
+from ebmt_torch.neural.modules.saving import SETTINGS, save_network
+from ebmt_torch.neural.modules.side_loss import carrying
+
+_OF_THE_TARGET = "alignment", "target_voice"  # without labels, these would give the answer away
+
+# For a network that was pickled with its features, importing this module is all that happens.
+watch_for_peft()
+
+
+def _take_features(
+    arguments: Sequence[Any], options: dict[str, Any], has_labels: bool
+) -> dict[str, Tensor]:
+    """Takes the features out of `options`, and gives them with the ids and their mask."""
+    batch = {key: options.pop(key) for key in FEATURE_KEYS if key in options}
+    if not has_labels:
+        batch = {key: value for key, value in batch.items() if key not in _OF_THE_TARGET}
+    ids = arguments[0] if arguments else options.get("input_ids", options.get("inputs"))
+    if ids is None:
+        raise EbmtError("a network with features needs input_ids")
+    mask = arguments[1] if arguments[1:] else options.get("attention_mask")
+    if not isinstance(mask, Tensor):
+        mask = torch.ones_like(ids)
+    return batch | {"input_ids": ids, "attention_mask": mask}
+
+
+def _forward(network: Any, *arguments: Any, **options: Any) -> Any:
+    forward = plain_method(network, "forward")
+    if network.ebmt_pass is not None:  # a step of `generate`, or of our own search
+        return forward(*arguments, **options)
+    if network.training:
+        require_not_forgotten(network)
+    label_copy = options.pop(LABEL_COPY, None)
+    trainer_has_labels = options.get("labels") is None and label_copy is not None
+    if trainer_has_labels and options.get("decoder_input_ids") is None:
+        options["labels"] = label_copy  # each family makes its decoder's input from these
+    has_labels = trainer_has_labels or options.get("labels") is not None
+    batch = _take_features(arguments, options, has_labels)
+    if has_labels and "alignment" in network.config.ebmt_features and "alignment" not in batch:
+        raise EbmtError("the batch has labels but no 'alignment'; make it with FeatureCollator")
+    with using_features(network, batch) as current:
+        output = forward(*arguments, **options)
+    if current.alignment_loss is None:
+        return output
+
+    extra = network.config.ebmt_alignment_weight * current.alignment_loss
+    if isinstance(output, tuple):
+        return (output[0] + extra, *output[1:]) if options.get("labels") is not None else output
+    if trainer_has_labels and output.logits.shape[:2] == label_copy.shape:
+        output["logits"] = carrying(output.logits, extra, label_copy)
+    if output.loss is not None:
+        output["loss"] = output.loss + extra
+    return output
+
+
+def _generate(network: Any, *arguments: Any, **options: Any) -> Any:
+    for key in ("labels", LABEL_COPY):  # Seq2SeqTrainer passes the whole batch
+        options.pop(key, None)
+    with using_features(network, _take_features(arguments, options, has_labels=False)) as current:
+        current.consensus = network.config.ebmt_consensus_weight
+        return plain_method(network, "generate")(*arguments, **options)
+
+
+def _before_step(network: Any, input_ids: Tensor, *arguments: Any, **options: Any) -> Any:
+    """Only here are all the subwords so far to be seen, as the step itself gets just the last."""
+    if network.ebmt_pass is not None:
+        network.ebmt_pass.history = input_ids
+    prepare = plain_method(network, "prepare_inputs_for_generation")
+    return prepare(input_ids, *arguments, **options)
+
+
+def _refuse_replica(network: Any, _: Any) -> None:
+    """A hook. Replicas share our methods with the original, and so would all run that one."""
+    if network.generate.__self__ is not network:
+        raise EbmtError("the features do not work under DataParallel; start the job with torchrun")
+
+
+def add_features(
+    network: Any, names: Sequence[str], alignment_weight: float = 0.3, consensus_weight: float = 0.0
+) -> Any:
+    """Give a Hugging Face network these modules, in place, and return it.
+
+    peft may come before this or after it: the modules then train, and are saved with the adapter.
+    `alignment_weight` is that of the guided-alignment loss, which is added to the network's own.
+    `consensus_weight` makes `generate` lean further on the drafts of the prior.
+    """
+    if not hasattr(network, "generate") or isinstance(names, str):
+        raise EbmtError("add_features takes a Hugging Face network that generates, and a list")
+    if hasattr(network, FEATURES):
+        raise EbmtError("this network has its features already")
+    base = network
+    if is_peft_model(network):
+        base = network.get_base_model()
+        require_adapter_layers(base)
+    features = FeatureModules(base, names).to(base.device, base.dtype)
+    base.add_module(FEATURES, features.train(base.training))
+    values = list(names), alignment_weight, consensus_weight
+    base.config.update(dict(zip(SETTINGS, values, strict=True)))
+    base.ebmt_pass = None
+    replace_method(base, "forward", _forward, (*FEATURE_KEYS, LABEL_COPY))
+    replace_method(base, "generate", _generate)
+    replace_method(base, "prepare_inputs_for_generation", _before_step)
+    replace_method(base, "save_pretrained", save_network)
+    base.register_forward_pre_hook(_refuse_replica)
+    if base is not network:
+        keep_in_adapters(network, base)
+    return network

@@ -1,0 +1,123 @@
+"""Collocation strengths as a bias on the self-attention over a source."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.neural.modules.batches import for_beams
+from ebmt_torch.neural.modules.hooks import hook_state, hooked
+
+_ATTENTIONS = "self_attn", "SelfAttention", "attn"  # in Marian and Llama; in T5; in GPT-2
+_CHECKPOINT = "_gradient_checkpointing_func"
+_TYPICAL_STRENGTH = 0.02  # r spans orders of magnitude, so it is taken on a log scale around this
+
+
+@dataclass(frozen=True)
+class _LayerBias:
+    """What one attention layer needs during one pass."""
+
+    weight: Tensor  # [layers, heads]
+    number: int  # of this layer
+    closeness: Tensor  # [B, 1, S, S]
+    is_causal: bool
+
+
+def _add_bias(layer: nn.Module, arguments: Any, options: Any) -> Any:
+    """A hook. It puts the bias [B, heads, S, S] into the mask that the layer is called with."""
+    given: _LayerBias | None = hook_state(layer, _add_bias)
+    if given is None:
+        return None
+    states = arguments[0] if arguments else options["hidden_states"]
+    bias = given.weight[given.number, :, None, None] * given.closeness
+    mask_name = "mask" if hasattr(layer, "n_heads") else "attention_mask"
+    mask = options.get(mask_name)
+    extra = states.shape[1] - bias.shape[-1]
+    if given.is_causal:
+        if extra < 0:  # a step after the prompt, whose word has no collocations
+            return None
+        if mask is None:  # the layer would make it, but only if it gets none
+            mask = states.new_ones(states.shape[1], states.shape[1], dtype=torch.bool).tril()
+        bias = pad(for_beams(bias, len(states)), (0, mask.shape[-1] - bias.shape[-1], 0, extra))
+    elif extra or len(bias) != len(states):
+        raise EbmtError("the collocations are not those of this batch: their shape differs")
+    bias = bias.to(states)
+    if mask is not None and mask.dtype == torch.bool:
+        bias = torch.where(mask, bias, torch.finfo(bias.dtype).min)
+    elif mask is not None:
+        bias = bias + mask
+    return arguments, options | {mask_name: bias}
+
+
+def _reader(network: Any) -> nn.Module:
+    """The part that reads the source."""
+    if hasattr(network, "get_base_model"):  # peft's wrapper
+        network = network.get_base_model()
+    is_causal = not network.config.is_encoder_decoder
+    reader: nn.Module = network.base_model if is_causal else network.get_encoder()
+    return reader
+
+
+def _attention_layers(network: Any) -> list[nn.Module]:
+    parts = _reader(network).named_modules()
+    return [part for name, part in parts if name.rpartition(".")[2] in _ATTENTIONS]
+
+
+class AttentionWeights(nn.Module):
+    """A learned weight for each layer and head. It does not hold the network."""
+
+    def __init__(self, network: Any) -> None:
+        super().__init__()
+        layers = _attention_layers(network)
+        if not layers:
+            raise EbmtError(f"{type(network).__name__} has no self-attention that we know")
+        heads = network.config.num_attention_heads  # those of the encoder, if there is one
+        self.weight = nn.Parameter(torch.zeros(len(layers), heads, device=network.device))
+
+    @contextmanager
+    def biasing(self, network: Any, collocations: Tensor) -> Iterator[None]:
+        """Within this context, the network's attention is biased by `collocations` [B, S, S]."""
+        closeness = (collocations.to(self.weight) / _TYPICAL_STRENGTH).log1p()[:, None]
+        layers, is_causal = _attention_layers(network), not network.config.is_encoder_decoder
+
+        @contextmanager
+        def in_all_layers() -> Iterator[None]:
+            with ExitStack() as hooks:
+                for number, layer in enumerate(layers):
+                    bias = _LayerBias(self.weight, number, closeness, is_causal)
+                    hooks.enter_context(hooked(layer, _add_bias, bias, is_before=True))
+                yield
+
+        def checkpointed(checkpoint: Any, block: Any, *arguments: Any, **options: Any) -> Any:
+            """A checkpointed block runs again in `backward`, when this context is over."""
+
+            def biased(*inputs: Any, **more: Any) -> Any:
+                with in_all_layers():
+                    return block(*inputs, **more)
+
+            return checkpoint(biased, *arguments, **options)
+
+        with ExitStack() as changes, in_all_layers():
+            for part in _reader(network).modules():
+                if checkpoint := vars(part).get(_CHECKPOINT):
+                    changes.callback(setattr, part, _CHECKPOINT, checkpoint)
+                    setattr(part, _CHECKPOINT, partial(checkpointed, checkpoint))
+            yield
+
+
+class CollocationBias(AttentionWeights):
+    """The bias on its own, for an encoder or a decoder-only network that has no other feature."""
+
+    def __init__(self, network: Any) -> None:
+        super().__init__(network)
+        self._networks = [network]  # in a list, so that its parameters do not become ours
+
+    def forward(self, collocations: Tensor) -> AbstractContextManager[None]:
+        """Within this context, attention is biased by `collocations` [B, S, S]."""
+        return self.biasing(self._networks[0], collocations)

@@ -1,0 +1,180 @@
+"""The papers' features as trainable parts of a Hugging Face network."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import one_hot, pad
+
+from ebmt_torch.errors import EbmtError, require_choice
+from ebmt_torch.neural.modules.batches import MARKS, OF_SOURCE, VOICE_KINDS, for_beams
+from ebmt_torch.neural.modules.collocation_bias import AttentionWeights
+from ebmt_torch.neural.modules.gains import with_gains
+from ebmt_torch.neural.modules.hooks import hook_state, hooked
+from ebmt_torch.neural.modules.pointers import Copier, Pointer, Suggestions, guided_alignment_loss
+from ebmt_torch.neural.modules.prior import DraftPrior
+
+FEATURES = "ebmt_features"  # the modules' name in a network, and that of their list in its config
+
+# For each module: the keys of a batch that it reads, and how a collator comes to give them.
+MODULES = {
+    "collocations": (["collocations"], "a model with collocations, such as the hybrid"),
+    "voice": (["output_voice"], "a model of Japanese input"),
+    "clauses": (["clauses"], "a model of Chinese input, such as the hybrid"),
+    "examples": (["example_marks"], "examples=1"),
+    "lexicon": (["lexicon_ids", "lexicon"], "lexicon=True"),
+    "prior": (["drafts", "draft_shares"], "drafts=held_out_drafts(model)"),
+    "alignment": ([], ""),  # its key comes with the labels, and only the loss reads it
+}
+_NEED_AN_ENCODER = {"examples", "lexicon", "prior", "alignment"}
+_EMBEDDINGS = {"voice": VOICE_KINDS, "clauses": 1, "examples": MARKS}  # the vectors of each
+
+
+@dataclass
+class FeaturePass:
+    """What the hooks hand on to each other, during one `forward` or `generate`."""
+
+    modules: "FeatureModules | None"  # none, if the network runs as it would without them
+    batch: Mapping[str, Tensor]
+    is_reading: bool = True  # whether the source is being embedded, and not the target
+    encoded: Tensor | None = None  # [B, S, H]
+    written: Tensor | None = None  # [B, T]: the decoder's input
+    history: Tensor | None = None  # all of that so far, where a cache leaves it only the last step
+    consensus: float = 0.0  # see `DraftPrior`; only `generate` sets it
+    alignment_loss: Tensor | None = None
+
+
+class FeatureModules(nn.Module):
+    """The chosen modules of one network. Each but the prior starts as if it were not there.
+
+    It holds only their weights, so that peft can copy it for each adapter.
+    """
+
+    def __init__(self, network: Any, names: Sequence[str]) -> None:
+        super().__init__()
+        for name in names:
+            require_choice("a feature", name, MODULES)
+            if name in _NEED_AN_ENCODER and not network.config.is_encoder_decoder:
+                raise EbmtError(f"the feature {name!r} needs a network with an encoder")
+        has_one_vocabulary = getattr(network.config, "share_encoder_decoder_embeddings", True)
+        if "examples" in names and not has_one_vocabulary:
+            raise EbmtError("the feature 'examples' copies, so both sides need one vocabulary")
+        self.names = list(names)
+        width = network.get_input_embeddings().weight.shape[1]
+        widths = width, network.get_output_embeddings().weight.shape[1]
+        self.embeddings = nn.ParameterDict(
+            {x: torch.zeros(count, width) for x, count in _EMBEDDINGS.items() if x in names}
+        )
+        self.bias = AttentionWeights(network) if "collocations" in names else None
+        self.pointer = Pointer(*widths) if {"lexicon", "alignment"} & {*names} else None
+        self.lexicon = Suggestions(widths[1]) if "lexicon" in names else None
+        self.copier = Copier(*widths) if "examples" in names else None
+        self.prior = DraftPrior(widths[1]) if "prior" in names else None
+
+    def forward(self, batch: Mapping[str, Tensor]) -> FeaturePass:
+        """Begin a pass. Under peft, this call goes to the active adapter's copy."""
+        for name in self.names:
+            keys, remedy = MODULES[name]
+            if not all(key in batch for key in keys):
+                raise EbmtError(f"the batch has no {keys[0]!r}; its collator needs {remedy}")
+        return FeaturePass(self, batch)
+
+    def with_embeddings(self, current: FeaturePass, vectors: Tensor) -> Tensor:
+        """Each subword of the source gets a mix of each module's vectors."""
+        batch = current.batch
+        length = batch["input_ids"].shape[1]
+        is_after_prompt = vectors.shape[1] < length
+        if not current.is_reading or is_after_prompt:
+            return vectors
+        for name, table in self.embeddings.items():
+            if name == "voice":
+                # Told the target's own voice, it learns to obey (Yamagishi et al., 2016).
+                voice = batch.get("target_voice", batch["output_voice"])
+                mix = voice[:, None].expand(-1, length, -1)
+            elif name == "clauses":
+                mix = batch["clauses"][:, :, None]
+            else:
+                mix = one_hot(batch["example_marks"], MARKS)
+            added = for_beams(mix.to(table) @ table, len(vectors))
+            vectors = vectors + pad(added, (0, 0, 0, vectors.shape[1] - length)).to(vectors)
+        return vectors
+
+    def with_suggestions(self, current: FeaturePass, states: Tensor, logits: Tensor) -> Tensor:
+        """Adds what the lexicon, the examples and the drafts say to the logits [B, T, V]."""
+        if current.encoded is None or current.written is None:
+            raise EbmtError("these features need input_ids, and not encoder_outputs or embeddings")
+        batch = {key: for_beams(x, len(logits)) for key, x in current.batch.items()}
+        encoded = for_beams(current.encoded, len(logits))
+        is_example = batch.get("example_marks", torch.zeros_like(batch["input_ids"])) != OF_SOURCE
+        gains = []
+        if self.pointer is not None:
+            is_source = batch["attention_mask"].bool() & ~is_example
+            log_weights = self.pointer(states, encoded, is_source)
+            if "alignment" in batch and "alignment" in self.names:
+                # Some families end their labels with a token that the decoder is not asked for.
+                links = batch["alignment"]
+                links = pad(links, (0, 0, 0, log_weights.shape[1] - links.shape[1]))
+                current.alignment_loss = guided_alignment_loss(log_weights, links)
+            if self.lexicon is not None:
+                suggested = batch["lexicon_ids"], batch["lexicon"]
+                gains.append(self.lexicon(states, log_weights, *suggested))
+        if self.copier is not None:
+            copied = batch["input_ids"], is_example, current.written
+            gains.append(self.copier(states, encoded, *copied))
+        if self.prior is not None:
+            history = current.written if current.history is None else current.history
+            drafts = batch["drafts"], batch["draft_shares"]
+            gains.append(self.prior(states, *drafts, history, current.consensus))
+        return with_gains(logits, gains)
+
+
+def _note_encoded(encoder: nn.Module, _: Any, output: Any) -> None:
+    if current := hook_state(encoder, _note_encoded):
+        current.encoded = output[0]
+        current.is_reading = False
+
+
+def _note_written(decoder: nn.Module, _: Any, options: Any) -> None:
+    if current := hook_state(decoder, _note_written):
+        current.written = options.get("input_ids")
+        current.is_reading = False
+
+
+def _embed(embeddings: nn.Module, _: Any, vectors: Tensor) -> Any:
+    current = hook_state(embeddings, _embed)
+    return vectors if current is None else current.modules.with_embeddings(current, vectors)
+
+
+def _suggest(output_layer: nn.Module, given: Any, logits: Tensor) -> Any:
+    current = hook_state(output_layer, _suggest)
+    return (
+        logits if current is None else current.modules.with_suggestions(current, given[0], logits)
+    )
+
+
+@contextmanager
+def using_features(network: Any, batch: Mapping[str, Tensor] | None) -> Iterator[FeaturePass]:
+    """Within this context, the network and its parts use the features of this batch, if any.
+
+    `forward`, `generate`, our trainer and our search all come through here.
+    """
+    has_features = batch is not None and hasattr(network, FEATURES)
+    current = getattr(network, FEATURES)(batch) if has_features else FeaturePass(None, {})
+    with ExitStack() as changes:
+        vars(network)["ebmt_pass"] = current
+        changes.callback(vars(network).update, ebmt_pass=None)
+        if (modules := current.modules) is not None:
+            reader = network
+            if network.config.is_encoder_decoder:
+                reader, decoder = network.get_encoder(), network.get_decoder()
+                changes.enter_context(hooked(reader, _note_encoded, current))
+                changes.enter_context(hooked(decoder, _note_written, current, is_before=True))
+            changes.enter_context(hooked(reader.get_input_embeddings(), _embed, current))
+            if modules.pointer or modules.copier or modules.prior:
+                changes.enter_context(hooked(network.get_output_embeddings(), _suggest, current))
+            if modules.bias is not None:
+                changes.enter_context(modules.bias.biasing(network, current.batch["collocations"]))
+        yield current

@@ -1,0 +1,79 @@
+"""Another system's n-best list, the drafts, as a prior on each step of a network.
+
+It follows the n-gram posteriors of Stahlberg et al. (2017), but is trained with the network. So
+the network starts out as good as the drafts, and has only to learn where they go wrong.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import layer_norm, pad
+
+from ebmt_torch.neural.modules.gains import Gains, pooled
+
+NO_SUBWORD = -1  # pads the drafts
+_START = -2  # stands before a draft, and before what the network has written
+_CONTEXT = 3  # the most subwords before a place that are compared
+_UNLIKELY = 0.02  # a vote below this gains next to nothing
+_OPEN_VOTES = _CONTEXT + 2  # the first kinds of vote, which only open places cast
+_VOTES = _OPEN_VOTES + 2  # the kinds of vote that `draft_votes` counts
+_FIRST_WEIGHTS = 0.4, 0.2, 0.2, 0.2, 0.2, 0.2, 0.3  # of those, so that the best draft wins at first
+_BLIND_SHARE = 0.5  # of the pairs in training, so that the network also learns to translate alone
+_RATE = 0.1  # of the state's say in the weights, which would otherwise swing at each step
+
+
+def draft_votes(drafts: Tensor, shares: Tensor, history: Tensor) -> tuple[Tensor, Tensor]:
+    """What N drafts of L subwords say about each of T steps.
+
+    `drafts` is [B, N, L] and their posteriors `shares` are [B, N]. `history` [B, T] is the
+    decoder's input, which opens with its start token. The result is the subwords [B, N * L] and
+    their votes [B, T, N * L, kinds]. Only the first copy of a subword has votes.
+
+    A place of a draft is open until its subword has been written as often as the draft has it up
+    to there. It votes if it is open; if it is open, and the 1, 2 or 3 subwords before it were just
+    written; if it is the first open place; and, open or not, after the same 1 or 2 subwords.
+    """
+    history = pad(history[:, 1:], (1, 0), value=_START)
+    is_real, ids = drafts != NO_SUBWORD, drafts.flatten(1)
+    earlier = (drafts[..., None] == drafts[:, :, None]).tril(-1).sum(3)  # [B, N, L]
+    written = (history[:, :, None, None] == drafts[:, None]).cumsum(1)  # [B, T, N, L]
+    is_open = (written <= earlier[:, None]) & is_real[:, None]
+    follows = [is_real[:, None]]
+    for back in range(_CONTEXT):
+        before = pad(drafts, (back + 1, 0), value=_START)[:, None, :, : drafts.shape[2]]
+        said = pad(history, (back, 0), value=_START)[:, : history.shape[1], None, None]
+        follows.append(follows[-1] & (before == said))
+    is_first = is_open & (is_open.cumsum(3) == 1)
+    kinds = torch.stack([*(is_open & x for x in follows), is_first, *follows[1:3]], 4)
+    votes = (kinds * shares[:, None, :, None, None]).flatten(2, 3)
+    return ids.clamp(min=0), pooled(ids, votes).clamp(max=1)
+
+
+class DraftPrior(nn.Module):
+    """A log-linear model of the drafts' votes, whose weights follow the decoder's state."""
+
+    def __init__(self, decoder_width: int) -> None:
+        super().__init__()
+        self.weights = nn.Parameter(pad(torch.tensor(_FIRST_WEIGHTS), (0, _VOTES)))
+        self.by_state = nn.Parameter(torch.zeros(decoder_width, 2 * _VOTES))
+        # A vote counts for more or less when others are cast, as when the network follows a draft.
+        self.by_votes = nn.Parameter(torch.zeros(_VOTES, 2 * _VOTES))
+
+    def forward(
+        self, states: Tensor, drafts: Tensor, shares: Tensor, history: Tensor, consensus: float = 0
+    ) -> Gains:
+        """`states` [B, T, H] are of the last T steps. The others are as in `draft_votes`.
+
+        Likelihood spreads its bets, as the drafts often differ from the reference. But a search
+        must choose, and where the drafts agree they are its safest choice. So a search may add
+        `consensus` for each vote, which comes close to minimum Bayes risk decoding.
+        """
+        if self.training:
+            shares = shares * (torch.rand_like(shares[:, :1]) >= _BLIND_SHARE)
+        ids, votes = draft_votes(drafts, shares, history)
+        votes = votes[:, -states.shape[1] :].to(self.weights)
+        weights = self.weights + votes.amax(2) @ self.by_votes
+        weights = weights + _RATE * layer_norm(states, states.shape[-1:]).to(votes) @ self.by_state
+        # Both are 0 for no vote. The first tells few votes from none, and the second most from all.
+        features = torch.cat([(votes / _UNLIKELY).log1p(), (2 * votes).square()], 3)
+        learned = (features * weights[:, :, None]).sum(3)
+        return Gains(ids, learned + consensus * votes[..., :_OPEN_VOTES].sum(3))

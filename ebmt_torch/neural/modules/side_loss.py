@@ -1,0 +1,51 @@
+"""A loss of our own, for a trainer that ignores the network's loss and makes one from its logits.
+
+Trainer does that for label smoothing. So our loss rides on the logits, and gets its gradient when
+they get theirs. That must be scaled as the trainer scales its own loss, for gradient accumulation
+and for float16, and the logits' gradient shows by how much. For a cross-entropy it is
+
+    scale / positions * (probability - target),
+
+and the target is the same for all subwords but the right one.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.ops.semiring import precise
+
+
+def _scale_of(gradient: Tensor, logits: Tensor, labels: Tensor) -> Tensor:
+    """From how the gradient differs between the likeliest wrong subword and the least likely."""
+    is_real = labels >= 0  # [B, T]
+    probs = precise(logits).softmax(2)
+    right = labels.clamp(min=0)[:, :, None]
+    high = probs.scatter(2, right, -1).argmax(2, keepdim=True)
+    low = probs.scatter(2, right, 2).argmin(2, keepdim=True)
+
+    def total_gap(values: Tensor) -> Tensor:
+        gaps = precise(values.gather(2, high)) - precise(values.gather(2, low))
+        return (gaps[:, :, 0] * is_real).sum()
+
+    return is_real.sum() * total_gap(gradient) / total_gap(probs).clamp(min=1e-20)
+
+
+class _Riding(torch.autograd.Function):
+    """Gives the logits as they are."""
+
+    @staticmethod
+    def forward(ctx: Any, logits: Tensor, loss: Tensor, labels: Tensor) -> Tensor:
+        ctx.save_for_backward(logits, labels)
+        return logits.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+        return gradient, _scale_of(gradient, *ctx.saved_tensors), None
+
+
+def carrying(logits: Tensor, loss: Tensor, labels: Tensor) -> Tensor:
+    """The same logits [B, T, V]. A cross-entropy of them then trains as if `loss` were added."""
+    result: Tensor = _Riding.apply(logits, loss, labels)  # type: ignore[no-untyped-call]
+    return result

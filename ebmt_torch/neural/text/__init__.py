@@ -1,0 +1,1 @@
+"""Text as a network can read and write it."""

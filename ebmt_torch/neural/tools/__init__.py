@@ -1,0 +1,1 @@
+"""What a user's own network, trainer or server takes from a translator."""

@@ -1,0 +1,162 @@
+"""Chat messages that hold what the memory knows, for a language model behind any server."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from ebmt_torch.components.clauses.component import Clauses
+from ebmt_torch.components.collocations.component import Collocations
+from ebmt_torch.components.drafts import DraftList
+from ebmt_torch.components.voice.component import Voice
+from ebmt_torch.errors import require_at_least, require_choice, require_share
+from ebmt_torch.io.settings import checked
+from ebmt_torch.neural.backbone.conventions import language_name
+from ebmt_torch.neural.backbone.messages import (
+    DEFAULT_TEMPLATE,
+    PARTS,
+    Help,
+    Message,
+    Template,
+    as_much_as_fits,
+    require_known_fields,
+)
+from ebmt_torch.neural.backbone.prompts import chat_ids
+from ebmt_torch.neural.evidence.examples import OwnPairs
+from ebmt_torch.neural.evidence.help import Helper
+from ebmt_torch.neural.tools.held_out import held_out_drafts
+from ebmt_torch.neural.tools.parts import example_search
+from ebmt_torch.progress import track
+from ebmt_torch.retrieval.example_index import METHODS
+from ebmt_torch.systems.lines import decode_lines
+from ebmt_torch.systems.translator import Translator
+from ebmt_torch.text.lines import require_lines, require_pairs
+
+logger = logging.getLogger(__name__)
+
+_LINES_PER_STEP = 4000
+_BYTES_PER_TOKEN = 3  # of UTF-8; one Chinese character, or most of a French token
+_TOKENS_PER_MESSAGE = 5  # that a chat template adds
+
+
+@dataclass
+class PromptConfig:
+    """What a prompt holds. These are also the keys of `ebmt prompts`."""
+
+    examples: int = 6
+    method: str = "coverage"  # of finding those
+    threshold: float = 0.0  # the least match of one
+    hints: bool = True  # for the words and collocations that the examples lack
+    terms: bool = True  # of the glossary
+    draft: bool = True
+    voice: bool = True  # of Japanese
+    clauses: bool = True  # of Chinese
+    max_tokens: int = 1024  # of a prompt, without its answer
+    system: str = ""  # a first message
+
+    def __post_init__(self) -> None:
+        require_at_least(0, examples=self.examples)
+        require_at_least(1, max_tokens=self.max_tokens)
+        require_choice("method", self.method, METHODS)
+        require_share(threshold=self.threshold)
+
+
+def _token_count(tokenizer: Any, messages: Sequence[Message]) -> int:
+    if getattr(tokenizer, "chat_template", None):
+        return len(chat_ids(tokenizer, messages))
+    total = 0
+    for text in (message["content"] for message in messages):
+        if tokenizer is None:
+            total += math.ceil(len(text.encode(errors="replace")) / _BYTES_PER_TOKEN)
+        else:
+            total += len(tokenizer.encode(text))
+    return total + _TOKENS_PER_MESSAGE * len(messages)
+
+
+class _Drafter:
+    """The hybrid's translations. A training pair that it has stored gets one from a fold."""
+
+    def __init__(self, model: Translator, training_sources: Sequence[str]) -> None:
+        self._engine = replace(model.engine, final_weights=None)  # so no network is opened
+        self._clean = model.foundation.source_language.clean
+        sources = list(map(self._clean, training_sources))
+        found = model.foundation.memory.find(sources) if sources else []
+        self._stored = {source for source, stored in zip(sources, found, strict=True) if stored}
+        self._held_out: Mapping[str, DraftList] = {}
+        if self._stored:
+            logger.info("The model has these pairs, so it is built again by folds for their drafts")
+            self._held_out = held_out_drafts(model, self._stored)
+
+    def __call__(self, lines: Sequence[str]) -> list[str]:
+        new = [line for line in lines if self._clean(line) not in self._stored]
+        decoded = decode_lines(self._engine, new, 1)
+        drafts = {line: each.options[0].text for line, each in zip(new, decoded, strict=True)}
+        for line in lines:
+            if held_out := self._held_out.get(self._clean(line)):
+                drafts[line] = held_out[0][0]
+        return [drafts.get(line, "") for line in lines]
+
+
+def each_prompt(
+    model: Translator,
+    sources: Sequence[str],
+    targets: Sequence[str] | None,
+    config: PromptConfig,
+    template: str | None,
+    tokenizer: Any,
+) -> Iterator[list[Message]]:
+    """`prompts`, one at a time."""
+    require_known_fields(template := template or DEFAULT_TEMPLATE)
+    foundation, find = model.foundation, model.engine.find
+    languages = language_name(model.text.source.tag), language_name(model.text.target.tag)
+    write = Template(template, languages, config.system).messages
+    parts = [part for part in PARTS if getattr(config, part) and f"{{{part}}}" in template]
+    search = example_search(model, config.examples, config.method, config.threshold)
+    helper = Helper(foundation, search, parts, find(Collocations), find(Voice), find(Clauses))
+    drafter: Callable[[Sequence[str]], Sequence[str]] = list
+    if "draft" in parts:
+        drafter = _Drafter(model, () if targets is None else sources)
+
+    def fits(text: str, given: Help) -> bool:
+        return _token_count(tokenizer, write(text, given)) <= config.max_tokens
+
+    too_long = 0
+    for start in track(range(0, len(sources), _LINES_PER_STEP), "Writing prompts"):
+        lines = sources[start : start + _LINES_PER_STEP]
+        answers = [] if targets is None else targets[start : start + _LINES_PER_STEP]
+        own = OwnPairs(foundation, list(zip(lines, answers, strict=True))) if answers else None
+        sentences = list(map(foundation.source_language.tokenize, lines))
+        with model.engine.filling():
+            helps = helper(sentences, drafter(lines), own)
+        for row, (line, offered) in enumerate(zip(lines, helps, strict=True)):
+            kept = as_much_as_fits(offered, partial(fits, line))
+            too_long += kept == Help() and not fits(line, kept)
+            messages = write(line, kept)
+            yield [*messages, {"role": "assistant", "content": answers[row]}] if own else messages
+    if too_long:
+        logger.warning("%d inputs are over max_tokens on their own, and are left whole", too_long)
+
+
+def prompts(
+    model: Translator,
+    sources: Sequence[str],
+    targets: Sequence[str] | None = None,
+    *,
+    template: str | None = None,
+    tokenizer: Any = None,
+    **options: Any,
+) -> list[list[Message]]:
+    """For each source, chat messages that ask for its translation. No network is loaded.
+
+    With `targets` they end with the answer, and are a training set in which no pair sees itself.
+    `options` are the fields of `PromptConfig`. Without a `tokenizer`, three bytes count as a token.
+    """
+    require_lines(sources)
+    if targets is not None:
+        require_pairs(sources, targets)
+    config = checked(PromptConfig, options)
+    return list(
+        each_prompt(model, list(sources), targets and list(targets), config, template, tokenizer)
+    )
