@@ -33,7 +33,6 @@ def main(checkpoint, name, pairs, output, prefix=""):
         output,
         num_train_epochs=1,
         predict_with_generate=True,
-        remove_unused_columns=False,  # the trainer does not know the names of our features
         dataloader_pin_memory=torch.cuda.is_available(),
         report_to="none",
     )

@@ -61,7 +61,6 @@ def _network_scores(model, lines):
 
 def neural(side):
     require_package("transformers")
-    require_package("accelerate")
     from marian import new_network, new_tokenizer
 
     sizes, folder = side.sizes, side.folder / "marian"
@@ -93,7 +92,6 @@ def neural(side):
 def transformer(side):
     """`model=transformer_gpu` for a few steps, with every module that suits English."""
     require_package("transformers")
-    require_package("accelerate")
     import_module("transformers.models.m2m_100.modeling_m2m_100")  # or the CPU's side would pay
     sizes = side.sizes
     settings = {
