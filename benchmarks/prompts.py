@@ -1,4 +1,4 @@
-"""`ebmt prompts`: how much of a reference a prompt holds, its time, and what a small model gains."""
+"""`ebmt prompts`: how much of a reference a prompt holds, its time, and what a network gains."""
 
 import re
 import subprocess

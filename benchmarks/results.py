@@ -1,6 +1,6 @@
 """Run the benchmarks again, and put their tables into the manual.
 
-Each such table stands between `<!-- NAME: COMMAND -->` and `<!-- end -->`.
+Each such table stands between `<!-- NAME: COMMAND | commit HASH, CPU -->` and `<!-- end -->`.
 """
 
 import argparse
@@ -11,9 +11,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import torch
+
+from ebmt_torch.experiments.provenance import machine, software
+
 HERE = Path(__file__).resolve().parent
 PAGES = sorted((HERE.parent / "docs").glob("*.md"))
-TABLE = re.compile(r"(<!-- ([\w-]+): (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
+TABLE = re.compile(r"(<!-- ([\w-]+): (.*?))(?: \| [^\n]*?)? -->\n.*?<!-- end -->", re.DOTALL)
 
 
 def checkpoint(options):
@@ -39,7 +43,9 @@ def measure(command, options):
 
 
 def replaced(page, name, table):
-    return TABLE.sub(lambda x: f"{x[1]}\n{table}\n\n{x[4]}" if x[2] == name else x[0], page)
+    origin = f"commit {software('cpu', False)['commit']}, {machine(torch.device('cpu'))['device']}"
+    rest = f" | {origin} -->\n\n{table}\n\n<!-- end -->"
+    return TABLE.sub(lambda x: x[1] + rest if x[2] == name else x[0], page)
 
 
 def main():

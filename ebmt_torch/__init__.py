@@ -1,7 +1,8 @@
 """Example-based and statistical machine translation as batched, differentiable PyTorch."""
 
 from ebmt_torch import neural
-from ebmt_torch.checkpoint.folder import load, save
+from ebmt_torch.checkpoint.folder import load
+from ebmt_torch.checkpoint.replacing import save
 from ebmt_torch.components import roles
 from ebmt_torch.components.component import Component
 from ebmt_torch.components.dependencies import Needs, Uses, UsesAll
@@ -9,7 +10,7 @@ from ebmt_torch.components.registry import register
 from ebmt_torch.components.voice.classifier import VoiceClassifier
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.evaluation.measures import register_measure
-from ebmt_torch.experiments.table import report
+from ebmt_torch.experiments.report import report
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.models.alignment.aligner import Aligner, AlignerConfig
 from ebmt_torch.models.collocations.mwa import CollocationConfig

@@ -1,7 +1,7 @@
 # @package _global_
 # Three seeds as Slurm jobs with a GPU each. `hydra/launcher=submitit_local` runs them here.
 defaults:
-  - override /hydra/launcher: submitit_slurm
+  - override /hydra/launcher: slurm_requeued
 
 hydra:
   mode: MULTIRUN

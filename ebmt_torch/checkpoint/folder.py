@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from ebmt_torch.io.tensors import map_state, state_checksum, write_state
 from ebmt_torch.io.writing import atomic_write, atomic_write_text, remove_drafts
 from ebmt_torch.ops.devices import choose_device, is_out_of_memory, room_on
 from ebmt_torch.systems.registry import System, build, model_config, model_settings
+from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.bitext import TextConfig
 
 FORMAT_VERSION = 2  # raise it, with a migration, when a released component's tensors change
@@ -43,6 +45,43 @@ _DAMAGE = (
 
 class DamagedError(EbmtError):
     """A checkpoint's files are missing, or are not those that were saved."""
+
+
+@dataclass(frozen=True)
+class Stamp:
+    """What tells one state of a checkpoint from another."""
+
+    model: str  # a hash of its settings, its weights and its training; adding pairs keeps it
+    tensors: str  # their checksum
+
+
+@dataclass(frozen=True)
+class Visit:
+    """A folder as a model last read or wrote it."""
+
+    stamp: Stamp | None
+    pairs: int  # in its memory
+
+
+def stamp_of(folder: Path) -> Stamp | None:
+    """None if it has no manifest that can be read."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        model = json.dumps([manifest["config_sha256"], manifest.get("training")])
+        tensors = manifest.get("xxh3_128") or manifest["sha256"]
+    except (OSError, *_DAMAGE):
+        return None
+    return Stamp(hashlib.sha256(model.encode()).hexdigest(), tensors)
+
+
+def visits_of(model: System) -> dict[Path, Visit]:
+    visits: dict[Path, Visit] = vars(model).setdefault("visits", {})
+    return visits
+
+
+def _note_visit(model: System, folder: Path, stamp: Stamp | None) -> None:
+    pairs = len(model.foundation.memory.sources) if isinstance(model, Translator) else 0
+    visits_of(model)[folder.resolve()] = Visit(stamp, pairs)
 
 
 def own_files(folder: Path) -> list[Path]:
@@ -80,9 +119,8 @@ def _manifest_checksum(manifest: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
-def save(model: System, folder: str | Path) -> None:
-    """Write a checkpoint. Until the last step, the rename of the manifest, the old one stands."""
-    folder = Path(folder).expanduser()
+def write_checkpoint(model: System, folder: Path) -> None:
+    """Until the last step, the rename of the manifest, the old checkpoint stands."""
     state, weights = split_weights(model)  # features' weights go into the JSON, by name
     checksum = write_state(state, None)  # a dry run, as the file is named by its checksum
     manifest = {
@@ -106,6 +144,7 @@ def save(model: System, folder: str | Path) -> None:
             if _TENSOR_FILE.fullmatch(path.name) and path.name != _tensor_file(checksum):
                 with suppress(PermissionError):  # Windows, while the file is mapped
                     path.unlink()
+        _note_visit(model, folder, stamp_of(folder))
         write_card(model, manifest, folder)
 
 
@@ -169,6 +208,7 @@ def load(folder: str | Path, device: str | torch.device = "auto") -> System:
         raise EbmtError(
             f"{folder} is not a checkpoint: it has no {MANIFEST}; run `ebmt train` first"
         )
+    stamp = stamp_of(folder)  # first, so that a change while it is read counts as a later one
     manifest, state = read(folder)
     with _reported_as(f"{folder} has invalid settings ({{cause}}); train again", *_DAMAGE):
         settings, text = manifest["model"], checked(TextConfig, manifest["text"], "text.")
@@ -180,4 +220,5 @@ def load(folder: str | Path, device: str | torch.device = "auto") -> System:
     ):
         model.load_state_dict(join_weights(model, state, manifest["weights"]), assign=True)
     vars(model)["training_facts"] = manifest.get("training")
+    _note_visit(model, folder, stamp)
     return model.eval()

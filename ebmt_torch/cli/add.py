@@ -6,7 +6,12 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
-from ebmt_torch.checkpoint.folder import MANIFEST, require_no_foreign_manifest, save, writing
+from ebmt_torch.checkpoint.folder import (
+    MANIFEST,
+    require_no_foreign_manifest,
+    write_checkpoint,
+    writing,
+)
 from ebmt_torch.cli.options import PairOptions, known_languages
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.corpus_files import read_corpus
@@ -66,5 +71,5 @@ def run(config: AddOptions) -> None:
         add_pairs(model.engine, kept.sources, kept.targets, corpus.entries)
         with writing(destination):
             _check_destination(config, folder, destination)
-            save(model, destination)
+            write_checkpoint(model, destination)
     logger.info("Added %d pairs to %s", len(kept), destination)

@@ -9,13 +9,12 @@ from hydra._internal.utils import get_args_parser
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.data import DATA_FILES
 from ebmt_torch.io.settings import as_typed
 
-# The keys that name files to read: those of the verbs, and those under `data`.
+# The keys of the verbs that name files to read.
 INPUT_FILES = ["input", "glossary", "baseline", "hypotheses", "source", "references", "weights"]
 INPUT_FILES += ["voices", "parses", "template"]
-DATA_FILES = [x + side for x in ("train", "dev", "test") for side in ("", "_target")]
-DATA_FILES += ["monolingual", "arpa", "links", "voices", "parses", "clauses", "template"]
 # Their values are file names or words, and so must not be read as Hydra's syntax.
 _VERBATIM = {*INPUT_FILES, *(f"data.{key}" for key in (*DATA_FILES, "delimiter"))}
 _VERBATIM |= {
@@ -58,8 +57,8 @@ def _names(key: str, argument: str) -> list[str] | None:
     return [name for name in (each.strip(" '\"") for each in names) if name]
 
 
-def _quoted(argument: str, sweeping: bool) -> str:
-    for listing in ("plugins", "baselines"):
+def _quoted(argument: str, sweeping: bool, lists: Sequence[str]) -> str:
+    for listing in lists:
         if (names := _names(listing, argument)) is not None:
             return f"{listing}=[{','.join(map(_quote, names))}]"
     key, _, value = argument.partition("=")
@@ -74,8 +73,9 @@ def _refuse(message: str) -> NoReturn:
     raise EbmtError(f"{message}; see --help")
 
 
-def hydra_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+def hydra_arguments(arguments: Sequence[str], verb: str = "train") -> tuple[list[str], list[str]]:
     """Keys first and flags last, as Hydra needs them; and the plugins that are named."""
+    lists = ["plugins", "baselines", "hypotheses"] if verb == "report" else ["plugins"]
     keys = [x for x in arguments if "=" in x and not x.startswith("-")]
     flags = [x for x in arguments if x not in keys]
     parser = get_args_parser()
@@ -94,4 +94,4 @@ def hydra_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
         _refuse("--resolve goes with --cfg")
     plugins = [name for key in keys for name in _names("plugins", key) or ()]
     sweeping = given.multirun or any(map(_SWEEP.fullmatch, keys))
-    return [*(_quoted(key, sweeping) for key in keys), *flags], plugins
+    return [*(_quoted(key, sweeping, lists) for key in keys), *flags], plugins

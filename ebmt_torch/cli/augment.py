@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
-from ebmt_torch.cli.console import write_lines
+from ebmt_torch.cli.console import output_stream, write_lines
 from ebmt_torch.cli.options import PairOptions
 from ebmt_torch.io.corpus_files import read_pairs
 from ebmt_torch.io.files import read_lines
+from ebmt_torch.io.formats.memories import MEMORY_FORMATS, write_memory
+from ebmt_torch.io.names import output_format
 from ebmt_torch.neural import augment
 
 
@@ -27,7 +29,12 @@ def run(config: AugmentOptions) -> None:
         sources = read_lines(config.source_path, config.encoding)
         write_lines(config.output, augment(model, sources, None, *options))
         return
+    kind = output_format(config.output, MEMORY_FORMATS, "tsv")
     rows = read_pairs(config.source_path, config.encoding, config.layout(model))[0]
     sources, targets = ([" ".join(cells[side].split()) for _, cells in rows] for side in (0, 1))
-    pairs = zip(augment(model, sources, targets, *options), targets, strict=True)
-    write_lines(config.output, map("\t".join, pairs))
+    pairs = list(zip(augment(model, sources, targets, *options), targets, strict=True))
+    if kind == "tsv":  # with no header, as the toolkits of neural MT read it
+        write_lines(config.output, map("\t".join, pairs))
+        return
+    with output_stream(config.output) as stream:
+        write_memory(pairs, (model.text.source.tag, model.text.target.tag), kind, stream, {})

@@ -13,7 +13,7 @@ from typing import IO, Any
 from rich.console import Console
 from rich.progress import Progress
 
-from ebmt_torch.io.files import STDIN
+from ebmt_torch.io.pipes import STDIN
 from ebmt_torch.io.writing import atomic_write_text
 from ebmt_torch.ops.parallel import is_first_rank
 from ebmt_torch.progress import Reporter, reporter

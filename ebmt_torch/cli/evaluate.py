@@ -1,6 +1,7 @@
 """`ebmt evaluate`"""
 
 import json
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +17,8 @@ from ebmt_torch.io.data import Data, DataConfig
 from ebmt_torch.io.files import cache_folder
 from ebmt_torch.systems.ranking import doubts_about
 from ebmt_torch.systems.translator import Translator
+
+logger = logging.getLogger(__name__)
 
 _LISTED_LINES = 10
 
@@ -97,6 +100,8 @@ def run(config: EvaluateOptions) -> float:
     if config.output:
         write_lines(config.output, hypotheses)
     summary = evaluate(test, hypotheses, language, config.measure, baseline, model)
+    for warning in summary["warnings"]:
+        logger.warning("%s", warning)
     if model and config.hypotheses and model.engine.doubts:
         doubts = doubts_about(model.engine, test.sources, hypotheses)
         summary["in_doubt"] = [row + 1 for row, each in enumerate(doubts) if each]

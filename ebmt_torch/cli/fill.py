@@ -8,12 +8,14 @@ from pathlib import Path
 from ebmt_torch.cli.console import write_bytes
 from ebmt_torch.cli.options import StreamOptions
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.files import STDIN, name_of, read_bytes
+from ebmt_torch.io.files import name_of, read_bytes
 from ebmt_torch.io.formats.documents import Document, kind_of
 from ebmt_torch.io.formats.po import fill_po
 from ebmt_torch.io.formats.xliff import fill_xliff
+from ebmt_torch.io.names import COMPRESSIONS
 from ebmt_torch.io.outputs import remember, require_replaceable
 from ebmt_torch.io.paths import files_of, in_language
+from ebmt_torch.io.pipes import STDIN
 from ebmt_torch.ops.parallel import from_first_rank, is_first_rank
 from ebmt_torch.systems.catalogues import translate_entries
 from ebmt_torch.systems.translator import Translator
@@ -33,7 +35,7 @@ def filled(
 
 
 def _is_catalogue(name: str) -> bool:
-    return kind_of(name) in ("po", "xliff") and not name.lower().endswith((".pot", ".gz"))
+    return kind_of(name) in ("po", "xliff") and not name.lower().endswith((".pot", *COMPRESSIONS))
 
 
 def fill_folder(config: StreamOptions, model: Translator) -> None:

@@ -7,19 +7,22 @@ from pathlib import Path
 from typing import Any
 
 from ebmt_torch.checkpoint.folder import own_files
-from ebmt_torch.cli.arguments import DATA_FILES, INPUT_FILES
+from ebmt_torch.cli.arguments import INPUT_FILES
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.files import STDIN
+from ebmt_torch.io.data import DATA_FILES
 from ebmt_torch.io.outputs import remember, require_replaceable
 from ebmt_torch.io.paths import files_of
+from ebmt_torch.io.pipes import STDIN
 from ebmt_torch.ops.parallel import is_first_rank
 
 
 def _inputs(options: Any, written: list[str]) -> Iterator[Path]:
     """All the files that the keys of a verb name, but for the keys in `written`."""
-    names = [getattr(options, key, None) for key in INPUT_FILES if key not in written]
-    names += [getattr(getattr(options, "data", None), key, None) for key in DATA_FILES]
-    for name in filter(None, [*names, *options.plugins, *getattr(options, "baselines", ())]):
+    values = [getattr(options, key, None) for key in INPUT_FILES if key not in written]
+    values += [getattr(getattr(options, "data", None), key, None) for key in DATA_FILES]
+    values += [options.plugins, getattr(options, "baselines", None)]
+    names = [name for x in values for name in (x if isinstance(x, list) else [x])]
+    for name in filter(None, names):
         with suppress(EbmtError):  # the verb will say that it is missing
             yield from (path for path, _ in files_of(name, lambda _: True))
     yield from own_files(Path(options.checkpoint).expanduser())

@@ -25,6 +25,7 @@ from ebmt_torch.components.plugins import import_plugin
 from ebmt_torch.components.registry import register_installed
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.data import DataConfig
+from ebmt_torch.io.pipes import keeping_pipes
 from ebmt_torch.io.settings import checked, config_dir
 from ebmt_torch.systems.registry import PREDICTORS, model_defaults
 
@@ -38,7 +39,7 @@ def _register_models() -> None:
 
 def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
     """`module` has the verb's function `run`, which takes a dataclass of its keys."""
-    typed, (arguments, plugins) = arguments, hydra_arguments(arguments)
+    typed, (arguments, plugins) = arguments, hydra_arguments(arguments, verb)
     for plugin in plugins:
         import_plugin(plugin)  # first, so that the keys of its components are known
     if verb == "train":
@@ -75,7 +76,7 @@ def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
     sys.argv = [f"ebmt {verb}", *arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises errors and does not print them
     try:
-        with reporting(), report_at_end():
+        with reporting(), report_at_end(), keeping_pipes():
             hydra.main(str(config_dir()), verb, version_base="1.3")(task)()
     finally:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = saved_arguments, saved_mode

@@ -7,8 +7,8 @@ from omegaconf import MISSING
 
 from ebmt_torch.checkpoint.folder import load
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.files import STDIN
 from ebmt_torch.io.formats.layout import Layout
+from ebmt_torch.io.pipes import STDIN
 from ebmt_torch.systems.translator import Translator
 
 

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from ebmt_torch.cli.console import write_lines
@@ -12,11 +11,10 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.corpus_files import read_pairs
 from ebmt_torch.io.files import read_lines
 from ebmt_torch.io.formats.documents import kind_of
+from ebmt_torch.io.names import TABLES, format_of
 from ebmt_torch.models.pretrained.hub import open_tokenizer
 from ebmt_torch.neural.tools.prompts import PromptConfig, each_prompt
 from ebmt_torch.systems.translator import Translator
-
-_TABLES = ".tsv", ".csv"
 
 
 @dataclass
@@ -35,8 +33,7 @@ def _read(config: PromptOptions, model: Translator) -> tuple[list[str], list[str
     name = config.source_path
     is_corpus = config.pairs
     if is_corpus is None:
-        is_table = Path(name.lower().removesuffix(".gz")).suffix in _TABLES
-        is_corpus = is_table or kind_of(name) is not None
+        is_corpus = format_of(name) in TABLES or kind_of(name) is not None
     if not is_corpus:
         lines = read_lines(name, config.encoding)
         filled = [line.strip() for line in lines if line.strip()]

@@ -18,7 +18,7 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.evaluation.measures import MeasureConfig
 from ebmt_torch.experiments.records import find_runs
 from ebmt_torch.experiments.rendering import render
-from ebmt_torch.experiments.table import make_table
+from ebmt_torch.experiments.report import ReportConfig, analysis_of
 from ebmt_torch.io.outputs import require_writable
 from ebmt_torch.io.settings import checked
 from ebmt_torch.io.writing import atomic_write_text
@@ -56,7 +56,8 @@ def print_report(folder: Path) -> None:
         runs = find_runs([folder])
         if any(run.is_finished for run in runs):
             measure = checked(MeasureConfig, runs[0].facts["config"]["measure"])
-            write_lines(None, ["", render(make_table(runs, measure), "markdown")])
+            table = analysis_of([folder], ReportConfig(measure=measure)).sliced(None)
+            write_lines(None, ["", render(table, "markdown")])
     except EbmtError as error:
         logger.info("No report: %s", error)
 

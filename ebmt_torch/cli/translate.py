@@ -15,10 +15,12 @@ from ebmt_torch.cli.console import output_stream, write_bytes
 from ebmt_torch.cli.fill import fill_folder, filled
 from ebmt_torch.cli.options import StreamOptions
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
-from ebmt_torch.io.files import STDIN, stream_lines
+from ebmt_torch.io.files import stream_lines
 from ebmt_torch.io.formats.documents import kind_of
 from ebmt_torch.io.formats.nbest import format_moses
+from ebmt_torch.io.names import compression_of, format_of, output_format
 from ebmt_torch.io.paths import names_many
+from ebmt_torch.io.pipes import STDIN
 from ebmt_torch.io.writing import is_replaceable, resumable_write_text
 from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.parallel import is_first_rank, read_by_first_rank
@@ -34,7 +36,7 @@ class TranslateOptions(StreamOptions):
     """The keys of `ebmt translate`."""
 
     nbest: int = 1
-    format: str = "auto"  # po or xliff for an input with such a name, and otherwise text
+    format: str = "auto"  # by the name of the input or the output, and otherwise text
     parses: str | None = None  # CoNLL-U, KNP or brackets of the input, used in place of the parser
     voices: str | None = None  # the input's true voices, used in place of the classifier
     glossary: str | None = None  # a table or TBX file of terms to enforce
@@ -49,7 +51,7 @@ class TranslateOptions(StreamOptions):
     def fills_in_place(self) -> bool:
         paths = [Path(name).expanduser() for name in (self.input, self.output) if name]
         is_same = len(paths) == 2 and all(map(Path.exists, paths)) and Path.samefile(*paths)
-        return is_same and self.format in ("po", "xliff") and paths[0].suffix != ".gz"
+        return is_same and self.format in ("po", "xliff")
 
     def __post_init__(self) -> None:
         require_choice("format", self.format, ("auto", "text", "jsonl", "html", "po", "xliff"))
@@ -58,7 +60,18 @@ class TranslateOptions(StreamOptions):
             kind = kind_of(self.source_path)
             if kind == "tmx":
                 raise EbmtError(f"{self.input} is a memory; give it to `ebmt train` or `ebmt add`")
-            self.format = kind if kind in ("po", "xliff") else "text"
+            self.format = kind if kind in ("po", "xliff") else self._format_of_output()
+
+    def _format_of_output(self) -> str:
+        """The lines of `a.html` go to `b.html` as they are, and so may those of a pipe."""
+        named = format_of(self.output or "")
+        if named in (format_of(self.source_path), "tsv", "csv", "markdown", "latex"):
+            return "text"
+        if named == "html" and self.source_path == STDIN:
+            return "text"
+        if names_many(self.source_path):
+            return "text"  # the output is a folder
+        return output_format(self.output, ("text", "jsonl", "html"), "text")
 
 
 def _render(
@@ -99,6 +112,7 @@ def _destination(config: TranslateOptions, files: ExitStack) -> tuple[IO[str], i
     inputs.append(config.glossary)
     paths = [Path(name).expanduser() for name in inputs if name]
     to_file = config.output not in (None, STDIN) and is_replaceable(str(config.output))
+    to_file = to_file and compression_of(str(config.output)) is None
     if not (line_for_line and to_file and is_first_rank() and all(map(Path.is_file, paths))):
         return files.enter_context(output_stream(config.output)), 0
     job = repr([config, *((x.stat().st_size, x.stat().st_mtime_ns) for x in paths)])
@@ -112,6 +126,8 @@ def _translate_lines(config: TranslateOptions, model: Translator) -> None:
     with model.engine.filling():
         size = _CHUNK * growth(model.device) // min(config.nbest, 20) or 1
     doubtful = 0
+    glossary = model.foundation.glossary
+    has_unused_glossary = bool(config.glossary)
     with ExitStack() as files:
         stream, done = _destination(config, files)
         stream.writelines([f"{page.HEAD}\n"] * (config.format == "html"))
@@ -119,8 +135,13 @@ def _translate_lines(config: TranslateOptions, model: Translator) -> None:
             rows, doubts = _render(config, model, *chunk)
             stream.writelines(f"{row}\n" for row in rows)
             doubtful += doubts
+            if has_unused_glossary:
+                lines = map(model.foundation.source_language.clean, chunk[0])
+                has_unused_glossary = not any(map(glossary.uses, lines))
             stream.flush()
         stream.writelines([f"{page.FOOT}\n"] * (config.format == "html"))
+    if has_unused_glossary:
+        logger.warning("The input has no term of %s; is its source column first?", config.glossary)
     if doubtful:
         logger.warning(
             "%d translations may not say what the source says; format=html or jsonl marks them",

@@ -12,7 +12,6 @@ from torch import nn
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.data import Data
-from ebmt_torch.io.files import each_line
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.ragged import Ragged, sample_rows
 from ebmt_torch.ops.spool import RaggedSpool
@@ -87,10 +86,10 @@ class TrainingSet:
     @cached_property
     def target_text(self) -> Ragged:
         """The targets, and then `data.monolingual`, as int32."""
-        if not (path := self.data.config.monolingual):
+        if not self.data.config.monolingual:
             return self.aligned.target
         language, limit = self.foundation.target_language, self.foundation.config.max_length
-        lines, text = each_line(path, self.data.encoding), RaggedSpool()
+        lines, text = self.data.monolingual_lines(), RaggedSpool()
         for part in self.aligned.target.chunks():
             text.append(part)
         while step := list(islice(lines, _LINES_PER_STEP)):

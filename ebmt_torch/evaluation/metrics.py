@@ -20,6 +20,17 @@ def usual_tokenizer(language: str) -> str:
     return "zh" if is_chinese(language) else "char" if is_unspaced(language) else "13a"
 
 
+def tokenised_note(name: str, lines: Sequence[str]) -> str | None:
+    """By sacreBLEU's own sign of tokenised text, which there needs 100 lines."""
+    count = sum(line.endswith(" .") for line in lines)
+    if count < 100 and 2 * count <= len(lines):
+        return None
+    return (
+        f"{count} lines of {name} end in a tokenized period (' .'); detokenize the text, or its "
+        "scores cannot be compared with others"
+    )
+
+
 def bleu_metric(language: LanguageConfig) -> BLEU:
     """The BLEU that tuning aims at by default. It ignores case, which is chosen later."""
     tokenizer = usual_tokenizer(language.tag)

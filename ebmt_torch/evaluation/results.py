@@ -1,6 +1,6 @@
 """What a run keeps of each test sentence, so that a report never needs the model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,8 +63,13 @@ def _facts(model: Translator, sources: Sequence[str]) -> dict[str, Sequence[Any]
 
 
 @torch.no_grad()
-def translation_results(model: Translator, test: Corpus, measure: TextMeasure) -> Results:
-    """`row` is each item's place in the test set, and `line` its line in the file."""
+def translation_results(
+    model: Translator, test: Corpus, measure: TextMeasure, seen: Container[int]
+) -> Results:
+    """`row` is each item's place in the test set, and `line` its line in the file.
+
+    `seen` has the rows that training saw.
+    """
     rows = with_references(test)
     test = test.select(rows)
     outputs = model.translate(test.sources)
@@ -75,6 +80,7 @@ def translation_results(model: Translator, test: Corpus, measure: TextMeasure) -
         "output": outputs,
         "references": test.references,
         "statistics": measure.statistics(test.sources, outputs, test.references).tolist(),
+        "seen": [row in seen for row in rows],
         **_facts(model, test.sources),
     }
     items = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))

@@ -1,37 +1,74 @@
-"""The paired bootstrap test (Koehn, 2004), for any measure and any number of seeds."""
+"""The paired bootstrap (Koehn, 2004), for any measure and any number of seeds."""
+
+import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from ebmt_torch.evaluation.measures import Measure
 
-_SAMPLES = 1000  # as in sacreBLEU
+SAMPLES = 1000  # as in sacreBLEU
 _SEED = 12345  # sacreBLEU's, so that one run against another gets its p-value
 
 
-def _resampled(draws: NDArray[np.int64]) -> Tensor:
-    """[samples, N]: how often each of N things is among the N draws of each sample."""
-    picks = torch.as_tensor(draws, device="cpu")
+def _resampled(random: np.random.Generator, count: int, samples: int) -> Tensor:
+    """[samples, count]: how often each of `count` things is among as many draws."""
+    picks = torch.as_tensor(random.choice(count, (samples, count)), device="cpu")
     ones = torch.ones_like(picks, dtype=torch.double)
     return torch.zeros_like(ones).scatter_add_(1, picks, ones)
 
 
-def paired_p_value(measure: Measure, system: Tensor, baseline: Tensor) -> float:
-    """The probability of so large a difference in the mean score, if the two are equally good.
+def _mean_scores(measure: Measure, systems: Sequence[Tensor], samples: int) -> list[Tensor]:
+    """For each system, its mean score in each sample [samples].
 
     Each has the statistics [runs, sentences, K] of the same sentences. A sample draws the runs as
     well as the sentences, so that the luck of a seed counts as noise too (Clark et al., 2011).
     """
+    random = np.random.default_rng(_SEED)
+    sentences = _resampled(random, systems[0].shape[1], samples)
+    means = []
+    for statistics in systems:
+        runs = len(statistics)
+        scores = measure.smooth_score(sentences @ statistics).T  # [samples, runs]
+        drawn = (_resampled(random, runs, samples) * scores).sum(1) / runs
+        # Draws from a few runs vary less than new runs would, by Bessel's factor.
+        widening = math.sqrt(runs / max(runs - 1, 1))
+        means.append(scores.mean(1) + widening * (drawn - scores.mean(1)))
+    return means
+
+
+def confidence_interval(measure: Measure, system: Tensor) -> tuple[float, float]:
+    """The ends of the 95% interval of the mean score. `system` is [runs, sentences, K]."""
+    (means,) = _mean_scores(measure, [system], SAMPLES)
+    low, high = means.quantile(means.new_tensor([0.025, 0.975])).tolist()
+    return low, high
+
+
+def paired_p_value(
+    measure: Measure, system: Tensor, baseline: Tensor, samples: int = SAMPLES
+) -> float:
+    """The probability of so large a difference in the mean score, if the two are equally good."""
     if torch.equal(system, baseline):
         return 1.0  # the test gives its smallest value when no sample differs
-    random, count = np.random.default_rng(_SEED), system.shape[1]
-    sentences, means = _resampled(random.choice(count, (_SAMPLES, count))), []
-    for runs in (system, baseline):
-        scores = measure.smooth_score(sentences @ runs)  # [runs, samples]
-        weights = _resampled(random.choice(len(runs), (_SAMPLES, len(runs)))) / len(runs)
-        means.append((weights * scores.T).sum(1))
+    ours, theirs = _mean_scores(measure, [system, baseline], samples)
     seen = measure.smooth_score(system.sum(1)).mean() - measure.smooth_score(baseline.sum(1)).mean()
-    differences = (means[0] - means[1]).abs()
-    return (int((differences - differences.mean() > seen.abs()).sum()) + 1) / (_SAMPLES + 1)
+    differences = (ours - theirs).abs()
+    if not seen and not differences.any():
+        return 1.0
+    return (int((differences - differences.mean() > seen.abs()).sum()) + 1) / (samples + 1)
+
+
+def holm(p_values: Sequence[float]) -> list[float]:
+    """Corrected so that the chance of any false finding stays below the level (Holm, 1979).
+
+    >>> holm([0.01, 0.04, 0.03])
+    [0.03, 0.06, 0.06]
+    """
+    corrected = list(p_values)
+    largest = 0.0
+    for rank, place in enumerate(np.argsort(p_values).tolist()):
+        largest = max(largest, (len(p_values) - rank) * p_values[place])
+        corrected[place] = min(largest, 1.0)
+    return corrected

@@ -4,17 +4,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from sacrebleu.metrics.ter import TER
 from torch import Tensor
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.evaluation.measures import Measure, MeasureConfig, measure_for
-from ebmt_torch.evaluation.metrics import reference_streams
+from ebmt_torch.evaluation.metrics import reference_streams, tokenised_note
 from ebmt_torch.evaluation.significance import paired_p_value
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.corpus import Corpus, warn_skipped
 from ebmt_torch.text.language_codes import is_unspaced
+from ebmt_torch.text.twins import twin_keys
 
 BANDS = {"85-100%": 0.85, "70-84%": 0.7, "50-69%": 0.5, "30-49%": 0.3, "0-29%": 0.0}
 
@@ -40,6 +42,13 @@ def unseen_rows(model: Translator, sources: Sequence[str]) -> list[int]:
     return [row for row, stored in enumerate(found) if stored is None]
 
 
+def novel_rows(model: Translator, sources: Sequence[str]) -> list[int]:
+    """Those of which the memory has no near twin either."""
+    cleaned = map(model.foundation.source_language.clean, sources)
+    has_twin = np.isin(twin_keys(cleaned), twin_keys(model.foundation.memory.sources.trained()))
+    return [row for row in unseen_rows(model, sources) if not has_twin[row]]
+
+
 def with_references(test: Corpus) -> list[int]:
     """The rows that can be scored. The others are blank, or a title."""
     columns = test.line_numbers, test.sources, test.references
@@ -52,7 +61,7 @@ def _by_memory(
     model: Translator, sources: Sequence[str], measure: Measure, statistics: Mapping[str, Tensor]
 ) -> dict[str, Any]:
     """The scores without the sources that the memory has, and by the match of the nearest."""
-    unseen = unseen_rows(model, sources)
+    unseen = novel_rows(model, sources)
     summary: dict[str, Any] = {"in_memory": len(sources) - len(unseen), "bands": {}}
     if 0 < len(unseen) < len(sources):
         summary[f"unseen_{measure.title}"] = measure.score(statistics[measure.title][unseen].sum(0))
@@ -98,6 +107,9 @@ def evaluate(
     ter = TER(normalized=is_wide, asian_support=is_wide)
     summary["TER"] = ter.corpus_score(texts, reference_streams(test.references)).score
     signatures["TER"] = str(ter.get_signature())
+    named = {"the references": test.targets, "the translations": texts, "the baseline": baseline}
+    notes = (tokenised_note(name, lines or ()) for name, lines in named.items())
+    summary["warnings"] = list(filter(None, notes))
     if baseline is not None:
         summary["baseline"] = measure.score(statistics["baseline"].sum(0))
         summary["p_value"] = paired_p_value(measure, ours[None], statistics["baseline"][None])

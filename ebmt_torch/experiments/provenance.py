@@ -1,35 +1,23 @@
-"""What a paper must state about a run: the code, the libraries, the machine and the files."""
+"""What a paper must state about a run: the code, the libraries and the machine."""
 
-import hashlib
 import json
 import platform
 import re
 import subprocess
 import sys
-from collections.abc import Mapping
 from contextlib import suppress
-from importlib.metadata import PackageNotFoundError, distribution, version
+from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
 from typing import Any, cast
 
 import psutil
 import torch
 
-from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.files import file_checksum
-from ebmt_torch.io.paths import files_of
 from ebmt_torch.ops.budget import GIGABYTE
 from ebmt_torch.ops.parallel import rank_count
+from ebmt_torch.stages.libraries import core_versions, versions_of
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-_LIBRARIES = "torch", "numpy", "sacrebleu", "sentencepiece", "hydra-core", "transformers"
-
-
-def _version(package: str) -> str | None:
-    try:
-        return version(package)
-    except PackageNotFoundError:
-        return None
 
 
 def _commit() -> str | None:
@@ -43,10 +31,16 @@ def _commit() -> str | None:
     return None
 
 
-def software() -> dict[str, Any]:
-    libraries = {name: found for name in _LIBRARIES if (found := _version(name))}
-    libraries["python"] = platform.python_version()
-    return {"version": _version("ebmt-torch"), "commit": _commit(), "libraries": libraries}
+def software(device: str, has_network: bool) -> dict[str, Any]:
+    """`platform` has what can change a result, and `libraries` some more."""
+    of_networks = versions_of(["transformers"])
+    others = versions_of(["hydra-core"]) | {"python": platform.python_version()}
+    return {
+        "version": versions_of(["ebmt-torch"]).get("ebmt-torch"),
+        "commit": _commit(),
+        "libraries": core_versions() | of_networks | others,
+        "platform": {"device": device} | core_versions() | (of_networks if has_network else {}),
+    }
 
 
 def _processor() -> str:
@@ -76,15 +70,3 @@ def machine(device: torch.device) -> dict[str, Any]:
     if is_gpu:
         facts["peak_gpu_memory_gb"] = round(torch.cuda.max_memory_allocated(device) / GIGABYTE, 2)
     return facts
-
-
-def file_hashes(names: Mapping[str, str | None]) -> dict[str, str]:
-    """By key: the SHA-256 of the file that it names, or of the hashes of several files."""
-    hashes = {}
-    for key, name in names.items():
-        with suppress(EbmtError):  # it is no file, or training will say that it is missing
-            paths = [path for path, _ in files_of(name, lambda _: True)] if name else []
-            if own := [file_checksum(path) for path in paths if path.is_file()]:
-                joined = hashlib.sha256("".join(own).encode()).hexdigest()
-                hashes[key] = joined if own[1:] else own[0]
-    return hashes

@@ -1,4 +1,4 @@
-"""A report's table as Markdown, LaTeX, CSV or JSON, and as a plot."""
+"""A report's table as Markdown, LaTeX, CSV or JSON. Any text of a user's stays text."""
 
 import csv
 import io
@@ -8,94 +8,97 @@ from typing import Any
 
 from tabulate import tabulate
 
-from ebmt_torch.errors import EbmtError, require_choice
-from ebmt_torch.experiments.table import Table, TableRow
+from ebmt_torch.experiments.comparison import TableRow, as_typed_text
+from ebmt_torch.experiments.table import RAW_P, Table
 
-FORMATS_OF_TABLES = "markdown", "latex", "csv", "json"
+FORMATS_OF_TABLES = "markdown", "latex", "csv", "tsv", "json"
+FOR_PROGRAMS = "spread", "low", "high", RAW_P  # a printed table has no column for these
 _STYLES = {"difference": "+.2f", "p": ".3f", "seconds": ".0f"}  # other numbers get two decimals
 
+# What Markdown would take for markup, as in `_a_` or `[a](b)`. That in `pop_limit` is none.
+_MARKDOWN = re.compile(r"[\\|*`<&~$]|(?<![^\W_])_|_(?![^\W_])|\](?=[(\[])|\[(?=\^)")
+_LATEX = {character: f"\\{character}" for character in "&%$#_{}"}
+_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"|": r"\textbar{}", "<": r"\textless{}", ">": r"\textgreater{}", "±": r"$\pm$"}
+_LATEX |= {'"': r"\texttt{\char34}", "`": r"\textasciigrave{}"}
+# Pairs that LaTeX would join into one sign, as `--`; and starts that it would give to `\\`.
+_LATEX_JOINS = re.compile(r"(?<=-)(?=-)|(?<=')(?=')|(?<=,)(?=,)|^(?=[\[*])")
 
-def _setting(value: Any) -> str:
-    """As it is written on the command line."""
-    if isinstance(value, list):
-        return f"[{','.join(map(str, value))}]"
-    return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
 
-
-def _cell(table: Table, row: TableRow, name: str) -> str:
-    if name in table.keys or not isinstance(value := row[name], float):
-        return " ".join(_setting(row[name]).split())
+def cell_text(table: Table, row: TableRow, name: str) -> str:
+    value = row[name]
+    if name in table.keys or not isinstance(value, float):
+        return " ".join(as_typed_text(value).split())
+    text = format(value, _STYLES.get(name, ".2f"))
     spread = row.get("spread") if name == table.title else None
-    return format(value, _STYLES.get(name, ".2f")) + ("" if spread is None else f" ± {spread:.2f}")
+    return text if spread is None else f"{text} ± {spread:.2f}"
 
 
-def _as_text(table: Table, is_latex: bool) -> str:
-    names = [name for name in table.rows[0] if name != "spread"]
-    cells = [names, *([_cell(table, row, name) for name in names] for row in table.rows)]
-    if not is_latex:  # tabulate escapes only for LaTeX
-        cells = [[re.sub(r"[\\|*`<&]|\](?=\()", r"\\\g<0>", x) for x in row] for row in cells]
-    sides = ["left" if name in (*table.keys, "status") else "right" for name in names]
-    style = "latex_booktabs" if is_latex else "pipe"
-    text = tabulate(cells[1:], cells[0], style, disable_numparse=True, colalign=sides)
-    notes = [f"{table.title}: {signature}" for signature in table.signatures]
-    if is_latex:
-        # After the end of a row, LaTeX would take a bracket for the height of a gap.
-        text = re.sub(r"(?m)^ ([\[*])", r" {}\1", text).replace("±", r"$\pm$")
-        return "\n".join([text, *(f"% {note}" for note in notes)])
-    return "\n\n".join([text, *(f"`{note}`" for note in notes)])
+def printed_columns(table: Table) -> list[str]:
+    return [name for name in table.rows[0] if name in table.keys or name not in FOR_PROGRAMS]
 
 
-def _as_csv(table: Table) -> str:
-    def cell(value: Any) -> Any:
-        """A spreadsheet would run a text that starts like a formula."""
-        is_formula = isinstance(value, str) and value.startswith(tuple("=+-@"))
-        return f"'{value}" if is_formula else _setting(value)
+def is_text_column(table: Table, name: str) -> bool:
+    return name in table.keys or any(isinstance(row[name], str) for row in table.rows)
 
+
+def _printed_cells(table: Table) -> list[list[str]]:
+    names = printed_columns(table)
+    return [names, *([cell_text(table, row, name) for name in names] for row in table.rows)]
+
+
+def _markdown_text(text: str) -> str:
+    return _MARKDOWN.sub(r"\\\g<0>", " ".join(text.split()))
+
+
+def _as_markdown(table: Table) -> str:
+    header, *rows = ([_markdown_text(cell) for cell in row] for row in _printed_cells(table))
+    sides = ["left" if is_text_column(table, x) else "right" for x in printed_columns(table)]
+    text = tabulate(rows, header, "pipe", disable_numparse=True, colalign=sides)
+    signatures = [f"`{table.title}: {signature}`" for signature in table.signatures]
+    return "\n\n".join([text, *map(_markdown_text, table.notes), *signatures])
+
+
+def _latex_text(text: str) -> str:
+    return _LATEX_JOINS.sub("{}", "".join(_LATEX.get(character, character) for character in text))
+
+
+def _as_latex(table: Table) -> str:
+    cells = [list(map(_latex_text, row)) for row in _printed_cells(table)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    header, *rows = (" " + " & ".join(map(str.ljust, row, widths)) + r" \\" for row in cells)
+    sides = "".join("l" if is_text_column(table, x) else "r" for x in printed_columns(table))
+    lines = [rf"\begin{{tabular}}{{{sides}}}", r"\toprule", header, r"\midrule", *rows]
+    lines += [r"\bottomrule", r"\end{tabular}"]
+    notes = [*table.notes, *(f"{table.title}: {signature}" for signature in table.signatures)]
+    return "\n".join(lines + ["% " + " ".join(note.split()) for note in notes])
+
+
+def _spreadsheet_cell(value: Any) -> str:
+    """A spreadsheet would run a text that starts like a formula, even after a tab."""
+    if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@＝＋－＠")):
+        return f"'{value}"
+    return as_typed_text(value)
+
+
+def _as_csv(table: Table, delimiter: str) -> str:
     stream = io.StringIO()
-    rows = [table.rows[0], *(row.values() for row in table.rows)]
-    csv.writer(stream, lineterminator="\n").writerows(map(cell, row) for row in rows)
+    writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
+    for row in (table.rows[0], *(row.values() for row in table.rows)):
+        writer.writerow(_spreadsheet_cell(value).replace("\r", " ") for value in row)
     return stream.getvalue().rstrip("\n")
+
+
+def as_json(data: Any) -> str:
+    return json.dumps(data, ensure_ascii=False, indent=2)
 
 
 def render(table: Table, style: str) -> str:
     """`style` is one of FORMATS_OF_TABLES."""
     if style == "json":
-        return json.dumps(table.rows, ensure_ascii=False, indent=2)
-    return _as_csv(table) if style == "csv" else _as_text(table, style == "latex")
-
-
-def _lines(table: Table, x: str, y: str) -> dict[str, list[TableRow]]:
-    """By their names: the rows that differ only in `x`."""
-    lines: dict[str, list[TableRow]] = {}
-    for row in (row for row in table.rows if row[y] is not None and row[x] is not None):
-        name = ", ".join(
-            f"{k}={_setting(row[k])}" for k in table.keys if k != x and row[k] is not None
-        )
-        lines.setdefault(name, []).append(row)
-    return lines
-
-
-def plot(table: Table, x: str | None, suffix: str) -> bytes:
-    """The score against a column, by default the last that varies, as a file of this kind."""
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise EbmtError("plot= needs `pip install 'ebmt-torch[plot]'`") from None
-    columns, x = list(table.rows[0]), x or table.keys[-1]
-    require_choice("x", x, columns)
-    if (y := table.title) not in columns:
-        raise EbmtError("plot= needs a finished run with a test set; give it data.test")
-    figure, data = Figure(figsize=(6, 4), layout="constrained"), io.BytesIO()
-    axes, lines = figure.subplots(), _lines(table, x, y)
-    is_numeric = all(type(row[x]) in (int, float) for rows in lines.values() for row in rows)
-    for name, rows in lines.items():
-        rows = sorted(rows, key=lambda row: row[x]) if is_numeric else rows
-        xs = [row[x] if is_numeric else _setting(row[x]).replace("$", r"\$") for row in rows]
-        spreads = [row.get("spread") or 0 for row in rows]
-        style, label = "o-" if is_numeric else "o", name.replace("$", r"\$")
-        axes.errorbar(xs, [row[y] for row in rows], spreads, fmt=style, label=label, capsize=3)
-    axes.set(xlabel=x, ylabel=y)
-    if any(lines):
-        axes.legend(fontsize="small")
-    figure.savefig(data, format=suffix.removeprefix("."))
-    return data.getvalue()
+        return as_json(table.rows)
+    if not table.rows:
+        return ""
+    if style in ("csv", "tsv"):
+        return _as_csv(table, "," if style == "csv" else "\t")
+    return _as_latex(table) if style == "latex" else _as_markdown(table)

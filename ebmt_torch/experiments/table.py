@@ -1,27 +1,20 @@
-"""From the folders of runs to the rows of a table. No model is loaded."""
+"""The scores of a comparison as a table: of the whole test set, and of its slices."""
 
-import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
-from pathlib import Path
+from itertools import product
 from statistics import fmean, stdev
-from typing import Any
 
-import torch
 from torch import Tensor
 
-from ebmt_torch.errors import EbmtError
-from ebmt_torch.evaluation.measures import Bleu, Measure, MeasureConfig, Ratio, measure_for
-from ebmt_torch.evaluation.significance import paired_p_value
-from ebmt_torch.experiments.groups import Group, grouped, varying_keys
-from ebmt_torch.experiments.records import RunRecord, find_runs
-from ebmt_torch.experiments.slices import Item, slice_names
-from ebmt_torch.io.files import read_lines
-from ebmt_torch.io.settings import checked, plain
+from ebmt_torch.evaluation.measures import Bleu, Measure
+from ebmt_torch.evaluation.significance import SAMPLES, confidence_interval, holm, paired_p_value
+from ebmt_torch.experiments.comparison import Comparison, System, TableRow
 
-NEAREST = "nearest"  # as a baseline: the translation of the nearest example, copied
-TableRow = dict[str, Any]
+WHOLE = "all"  # the slice that has every sentence
+RAW_P = "uncorrected p"
+_FEWEST_RESAMPLED = 10  # sentences of a slice; with two, any difference would seem significant
+_SAMPLES_PER_COMPARISON = 100  # so that a corrected p can still reach 0.01
 
 
 @dataclass(frozen=True)
@@ -29,163 +22,123 @@ class Table:
     """The rows of a report, and what is needed to print them."""
 
     rows: list[TableRow]
-    keys: list[str]  # the columns that say which setting and which slice a row is
-    title: str  # of the column of scores
-    signatures: list[str]
+    keys: list[str]  # the columns that say which system and which slice a row is
+    title: str  # of its main column of figures
+    notes: list[str] = field(default_factory=list)
+    signatures: list[str] = field(default_factory=list)
+    systems: list[System] = field(default_factory=list)  # of each row, if it is about one
 
 
 @dataclass(frozen=True)
-class _System:
-    """One row before it is scored."""
+class Slices:
+    """A test set, cut by one fact."""
 
-    cells: TableRow  # those that name it
-    items: list[Item]  # its test set
-    statistics: Tensor | None  # [repeats, sentences, K]
-    facts: TableRow = field(default_factory=dict)  # of the whole runs, such as their time
-
-
-class _Scorer:
-    """Gives the statistics of outputs. A run's own are taken if they are of the same measure."""
-
-    def __init__(self, config: MeasureConfig, runs: Sequence[RunRecord]) -> None:
-        tests = [run.facts["test"] for run in runs if run.is_finished and run.facts["test"]]
-        own = {test["measure"] for test in tests if not test["language"]}  # not of translations
-        if len(own) + any(test["language"] for test in tests) > 1:
-            raise EbmtError("these runs do different tasks; make a report of each kind")
-        language = next((test["language"] for test in tests), "")
-        self.measure: Measure = Ratio(own.pop()) if own else measure_for(config, language or "und")
-        self.config, self.signatures = config, dict[str, None]()
-
-    def of_texts(self, run: RunRecord, items: Sequence[Item], texts: Sequence[str]) -> Tensor:
-        if not (language := run.facts["test"]["language"]):
-            raise EbmtError("baselines are translations, and these runs do not translate")
-        measure = measure_for(self.config, language)
-        sources, references = ([item[x] for item in items] for x in ("source", "references"))
-        statistics = measure.statistics(sources, texts, references)
-        self.signatures[measure.signature] = None
-        return statistics
-
-    def of_run(self, run: RunRecord) -> Tensor:
-        test = run.facts["test"]
-        if test["language"] and run.facts["config"]["measure"] != plain(self.config):
-            return self.of_texts(run, run.items, [item["output"] for item in run.items])
-        self.signatures |= dict.fromkeys(filter(None, [test["signature"]]))
-        rows = [item["statistics"] for item in run.items]
-        return torch.tensor(rows, dtype=torch.double, device="cpu")
+    fact: str
+    names: list[str]  # in the order of a table
+    of_source: Mapping[str, str]
 
 
-def _of_group(group: Group, keys: Sequence[str], scorer: _Scorer) -> _System:
-    repeats, first = group.repeats(), group.runs[0].facts
-    facts = {"paper": first["paper"], "runs": len(repeats), "status": group.status()}
-    cells = {key: group.settings.get(key) for key in keys}
-    if not repeats:
-        return _System(cells, [], None, facts)
-    runs = list(chain.from_iterable(repeats))
-    facts["seconds"] = fmean(run.facts["seconds"] for run in runs)
-    facts[runs[0].facts["metric"]] = fmean(run.facts["score"] for run in runs)
-    if not (items := [item for run in repeats[0] for item in run.items]):
-        return _System(cells, [], None, facts)
-    statistics = [torch.cat(list(map(scorer.of_run, own))) for own in repeats]
-    return _System(cells, items, torch.stack(statistics), facts)
+def scores_of(measure: Measure, statistics: Tensor) -> list[float]:
+    """For each repeat of [repeats, sentences, K]."""
+    return list(map(measure.score, statistics.sum(1)))
 
 
-def _of_baseline(name: str, runs: Sequence[RunRecord], key: str, scorer: _Scorer) -> _System:
-    """On the test set of these runs, which are the folds of one repeat."""
-    items = [item for run in runs for item in run.items]
-    if name == NEAREST:
-        texts = [item.get(NEAREST, "") for item in items]
-    else:
-        lines, size = read_lines(name), runs[0].facts["data"].get("test", {}).get("pairs")
-        if runs[1:] or len(lines) != size:
-            raise EbmtError(f"{name} has {len(lines)} lines, but the test set has {len(items)}")
-        texts = [lines[item["row"]] for item in items]
-    return _System({key: name}, items, scorer.of_texts(runs[0], items, texts)[None])
-
-
-def _chosen(systems: Sequence[_System], baseline: str | int | None) -> _System:
-    """By its number from 1, or by a cell that names it. By default, the first with a score."""
-    if baseline is None:
-        return next((x for x in systems if x.items), systems[0])
-    for number, system in enumerate(systems, 1):
-        cells = system.cells.items()
-        names = [x for _, x in cells if isinstance(x, str)] + [f"{k}={x}" for k, x in cells]
-        if str(baseline) in (str(number), *names):
-            return system
-    raise EbmtError(f"baseline={baseline} names no row; give its number, from 1 to {len(systems)}")
-
-
-def _scores(system: _System, baseline: _System, rows: list[int], measure: Measure) -> TableRow:
-    """Of these sentences. Only systems with the same test set are compared."""
-    if system.statistics is None or not rows:
-        return {}
-    ours = system.statistics[:, rows]
-    scores = list(map(measure.score, ours.sum(1)))
-    cells: TableRow = {"sentences": len(rows), measure.title: fmean(scores)}
-    cells["spread"] = stdev(scores) if scores[1:] else None
+def _own_cells(measure: Measure, statistics: Tensor) -> TableRow:
+    scores = scores_of(measure, statistics)
+    cells: TableRow = {"sentences": statistics.shape[1], measure.title: fmean(scores)}
+    cells["spread"] = stdev(scores) if len(scores) > 1 else None
     if isinstance(measure, Bleu):
-        cells["length ratio"] = float(ours[..., 0].sum() / ours[..., 1].sum().clamp(min=1))
-    tests = ([(x["source"], x["references"]) for x in y.items] for y in (system, baseline))
-    if system is not baseline and baseline.statistics is not None and operator.eq(*tests):
-        theirs = baseline.statistics[:, rows]
-        cells["difference"] = fmean(scores) - fmean(map(measure.score, theirs.sum(1)))
-        cells["p"] = paired_p_value(measure, ours, theirs)
+        written, wanted = statistics[..., 0].sum(), statistics[..., 1].sum()
+        cells["length ratio"] = float(written / wanted.clamp(min=1))
     return cells
 
 
-def make_table(
-    runs: Sequence[RunRecord],
-    measure: MeasureConfig,
-    baseline: str | int | None = None,
-    baselines: Sequence[str] = (),
-    by: str | None = None,
-) -> Table:
-    """A row for each setting and each further baseline; with `by`, that for each slice."""
-    groups, scorer = grouped(runs), _Scorer(measure, runs)
-    keys = varying_keys(groups)
-    systems = [_of_group(group, keys, scorer) for group in groups]
-    if baselines:
-        tested = next((x.repeats()[0] for x, y in zip(groups, systems, strict=True) if y.items), [])
-        if not tested:
-            raise EbmtError("baselines need a run with a test set; give it data.test")
-        keys = keys if keys[0] in ("label", "model") else ["label", *keys]
-        systems += [_of_baseline(name, tested, keys[0], scorer) for name in baselines]
-    compared, rows = _chosen(systems, baseline), []
-    names, slices = slice_names([x for x in runs if x.is_finished], by) if by else ({}, [])
-    for name in (None, *slices):
-        for system in systems:
-            own = [n for n, x in enumerate(system.items) if name in (None, names.get(x["source"]))]
-            scores = _scores(system, compared, own, scorer.measure)
-            if name is None or scores:
-                cells = dict.fromkeys(keys) | system.cells
-                label = {by: "all" if name is None else name} if by else {}
-                rows.append(label | cells | scores | (system.facts if name is None else {}))
-    keys, title = [by, *keys] if by else keys, scorer.measure.title
-    return Table(_in_columns(rows, keys, title), keys, title, list(scorer.signatures))
+def _unseen_cells(comparison: Comparison, system: System, rows: Sequence[int]) -> TableRow:
+    """A sentence that any run saw is left out for all, so that they score the same ones."""
+    alike = [other for other in comparison.systems if other.test_set == system.test_set]
+    unseen = [row for row in rows if not any(other.items[row].get("seen") for other in alike)]
+    if len(unseen) == len(rows):
+        return {}
+    measure = comparison.measure
+    score = fmean(scores_of(measure, system.statistics[:, unseen])) if unseen else None
+    return {"seen": len(rows) - len(unseen), f"unseen {measure.title}": score}
+
+
+def _status(comparison: Comparison, system: System) -> str:
+    notes = system.group.notes() if system.group else []
+    baseline = comparison.baseline
+    if system.items and baseline.items and (obstacle := system.obstacle(baseline)):
+        notes.append(f"not compared: {obstacle}")
+    return "; ".join(notes)
+
+
+def _add_tests(comparison: Comparison, tests: Sequence[tuple[TableRow, System, list[int]]]) -> None:
+    """Each test is a row of the table, its system, and the sentences that it is about."""
+    measure = comparison.measure
+    samples = max(SAMPLES, _SAMPLES_PER_COMPARISON * len(tests))
+    p_values = []
+    for _, system, rows in tests:
+        theirs = comparison.baseline.statistics[:, rows]
+        p_values.append(paired_p_value(measure, system.statistics[:, rows], theirs, samples))
+    for (cells, _, _), raw, corrected in zip(tests, p_values, holm(p_values), strict=True):
+        cells["p"] = corrected
+        cells[RAW_P] = raw if len(tests) > 1 else None
+
+
+def _parts(
+    comparison: Comparison, slices: Slices | None
+) -> Iterator[tuple[str | None, System, list[int]]]:
+    """For each row of the table: its slice or None, its system, and its sentences."""
+    for system in comparison.systems:
+        yield None, system, list(range(len(system.items)))
+    if slices is None:
+        return
+    for name, system in product(slices.names, comparison.systems):
+        sources = [item["source"] for item in system.items]
+        if rows := [at for at, x in enumerate(sources) if slices.of_source.get(x) == name]:
+            yield name, system, rows
+
+
+def make_table(comparison: Comparison, slices: Slices | None = None) -> Table:
+    """A row for each system; with slices, also one for each system in each slice."""
+    measure, baseline = comparison.measure, comparison.baseline
+    table_rows, systems, tests = [], [], []
+    for name, system, rows in _parts(comparison, slices):
+        cells = dict(system.cells)
+        table_rows.append(cells)
+        systems.append(system)
+        if slices:
+            cells[slices.fact] = WHOLE if name is None else name
+        if name is None:
+            cells |= system.facts | {"status": _status(comparison, system)}
+        if not rows:
+            continue
+        statistics = system.statistics[:, rows]
+        cells |= _own_cells(measure, statistics) | _unseen_cells(comparison, system, rows)
+        is_resampled = name is None or len(rows) >= _FEWEST_RESAMPLED
+        if is_resampled:
+            cells["low"], cells["high"] = confidence_interval(measure, statistics)
+        if system is not baseline and system in comparison.comparable:
+            theirs = fmean(scores_of(measure, baseline.statistics[:, rows]))
+            cells["difference"] = cells[measure.title] - theirs
+            if is_resampled:
+                tests.append((cells, system, rows))
+    _add_tests(comparison, tests)
+    notes = list(comparison.notes)
+    if len(tests) > 1:
+        notes.append(f"p is corrected for {len(tests)} comparisons, by Holm's method")
+    keys = [slices.fact, *comparison.keys] if slices else comparison.keys
+    title = comparison.measure.title
+    rows_in_order = _in_columns(table_rows, keys, title)
+    return Table(rows_in_order, keys, title, notes, comparison.signatures, systems)
 
 
 def _in_columns(rows: list[TableRow], keys: list[str], title: str) -> list[TableRow]:
     """The same rows with the same columns, in the order of a table. None is wholly empty."""
-    first, last = (
-        ["sentences", title, "spread", "difference", "p", "paper"],
-        ["seconds", "runs", "status"],
-    )
+    first = ["sentences", title, "spread", "low", "high", "seen", f"unseen {title}"]
+    first += ["difference", "p", RAW_P, "paper", "length ratio"]
+    last = ["seconds", "runs", "status"]
     others = (name for row in rows for name in row if name not in last)
     names = dict.fromkeys([*keys, *first, *others, *last])
     kept = [x for x in names if x in keys or any(row.get(x) not in (None, "") for row in rows)]
     return [{name: row.get(name) for name in kept} for row in rows]
-
-
-def report(
-    runs: str | Path | Sequence[str | Path],
-    *,
-    measure: str | Mapping[str, Any] = "bleu",
-    baseline: str | int | None = None,
-    baselines: Sequence[str | Path] = (),
-    by: str | None = None,
-) -> list[TableRow]:
-    """The rows of `ebmt report`, as `pandas.DataFrame` takes them."""
-    folders = [runs] if isinstance(runs, str | Path) else runs
-    settings = {"name": measure} if isinstance(measure, str) else measure
-    config = checked(MeasureConfig, settings, "measure.")
-    found = find_runs(Path(folder).expanduser() for folder in folders)
-    return make_table(found, config, baseline, list(map(str, baselines)), by).rows

@@ -1,4 +1,4 @@
-"""Sending a run's curves and scores to TensorBoard, Weights & Biases or MLflow, by accelerate."""
+"""Sending a run's curves and scores to TensorBoard, Weights & Biases or MLflow."""
 
 import importlib.util
 import logging
@@ -6,87 +6,134 @@ import os
 import re
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from ebmt_torch.errors import EbmtError, require_choice
 from ebmt_torch.io.settings import flattened
 
 logger = logging.getLogger(__name__)
 
-TRACKERS = "tensorboard", "wandb", "mlflow"
 _PROJECT = "ebmt-torch"  # unless the tracker's own environment variable names another
 
 
-def _is_installed(name: str) -> bool:
-    return all(map(importlib.util.find_spec, ("accelerate", name)))
+class Tracker(Protocol):
+    """One service. It is made from a run's folder and its flat settings."""
+
+    def log(self, curve: str, value: float, step: int) -> None: ...
+
+    def finish(self, error: BaseException | None) -> None: ...
+
+
+class _TensorBoard:
+    def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+
+        self._settings = settings
+        self._scores: dict[str, float] = {}
+        self._writer = SummaryWriter(folder / "tensorboard" / time.strftime("%Y-%m-%d_%H-%M-%S"))
+
+    def log(self, curve: str, value: float, step: int) -> None:
+        self._writer.add_scalar(curve, value, step)
+        if curve.endswith("score"):
+            self._scores[f"hparams/{curve}"] = value
+
+    def finish(self, error: BaseException | None) -> None:
+        self._writer.add_hparams(self._settings, self._scores, run_name=".")
+        self._writer.close()
+
+
+class _WeightsAndBiases:
+    def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
+        import wandb
+
+        project = os.environ.get("WANDB_PROJECT", _PROJECT)
+        self._run = wandb.init(project=project, name=str(folder), dir=folder, config=settings)
+
+    def log(self, curve: str, value: float, step: int) -> None:
+        self._run.log({curve: value})  # it has one step for all curves, which must not go back
+
+    def finish(self, error: BaseException | None) -> None:
+        self._run.finish(exit_code=0 if error is None else 1)
+
+
+class _MlFlow:
+    def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
+        self._mlflow = importlib.import_module("mlflow")
+        if not {"MLFLOW_EXPERIMENT_NAME", "MLFLOW_EXPERIMENT_ID"} & os.environ.keys():
+            self._mlflow.set_experiment(_PROJECT)
+        self._mlflow.start_run(run_name=str(folder))
+        self._mlflow.log_params(settings)
+
+    def log(self, curve: str, value: float, step: int) -> None:
+        self._mlflow.log_metric(curve, value, step)
+
+    def finish(self, error: BaseException | None) -> None:
+        if error is None:
+            self._mlflow.end_run("FINISHED")
+        else:
+            self._mlflow.end_run("FAILED" if isinstance(error, Exception) else "KILLED")
+
+
+TRACKERS: dict[str, Callable[[Path, dict[str, Any]], Tracker]] = {
+    "tensorboard": _TensorBoard,
+    "wandb": _WeightsAndBiases,
+    "mlflow": _MlFlow,
+}
 
 
 def chosen_trackers(names: Sequence[str] | None) -> Sequence[str]:
     """By default TensorBoard, if it is there."""
-    for name in names or ():
+    if names is None:
+        return ["tensorboard"] if importlib.util.find_spec("tensorboard") else []
+    for name in names:
         require_choice("trackers", name, TRACKERS)
-        if not _is_installed(name):
+        if not importlib.util.find_spec(name):
             raise EbmtError(f"trackers=[{name}] needs `pip install 'ebmt-torch[{name}]'`")
-    return ["tensorboard"] * _is_installed("tensorboard") if names is None else names
-
-
-def _started(name: str, folder: Path, config: Mapping[str, Any]) -> Any:
-    from accelerate import tracking
-
-    folder.mkdir(parents=True, exist_ok=True)
-    if name == "tensorboard":
-        tracker = tracking.TensorBoardTracker(time.strftime("%Y-%m-%d_%H-%M-%S"), folder / name)
-    elif name == "wandb":
-        project = os.environ.get("WANDB_PROJECT", _PROJECT)
-        tracker = tracking.WandBTracker(project, name=str(folder), dir=folder)
-    else:
-        tracker = tracking.MLflowTracker(_PROJECT, run_name=str(folder))
-    tracker.main_process_only = False  # we choose the rank that writes
-    tracker.start()
-    settings = flattened(config).items()
-    tracker.store_init_configuration(
-        {k: x if isinstance(x, int | float) else str(x) for k, x in settings}
-    )
-    return tracker
-
-
-@contextmanager
-def _harmless(name: str, failed: set[str]) -> Iterator[None]:
-    """A tracker that loses its server or its disk must not cost the model."""
-    from accelerate import PartialState
-
-    try:
-        PartialState()  # its loggers need one, and that of a network's training ends with it
-        yield
-    except Exception as error:
-        logger.warning("The tracker %s has failed, and the run goes on without it: %s", name, error)
-        failed.add(name)
+    return names
 
 
 class Curves:
-    """Keeps every point of a run, and hands it to the trackers. Those start at the first point."""
+    """Keeps every point of a run, and hands it to the trackers. Those start at the first point.
+
+    It is a context, whose end tells the trackers how the run has ended.
+    """
 
     def __init__(self, names: Sequence[str], folder: Path, config: Mapping[str, Any]) -> None:
         self.points: defaultdict[str, list[float]] = defaultdict(list)
-        self._names, self._start = names, partial(_started, folder=folder, config=config)
-        self._trackers: dict[str, Any] = {}
-        self._failed: set[str] = set()
+        self._working = list(names)
+        self._folder = folder
+        self._settings = {
+            key: value if isinstance(value, int | float) else str(value)
+            for key, value in flattened(config).items()
+        }
+        self._trackers: dict[str, Tracker] = {}
+
+    @contextmanager
+    def _harmless(self, name: str) -> Iterator[None]:
+        """A tracker that loses its server or its disk must not cost the model."""
+        try:
+            yield
+        except Exception as error:
+            logger.warning("The tracker %s has failed; the run goes on without it: %s", name, error)
+            self._working = [other for other in self._working if other != name]
 
     def record(self, curve: str, value: float) -> None:
-        for name in [x for x in self._names if x not in self._failed]:
-            with _harmless(name, self._failed):
+        plain_name = re.sub(r"[^\w/ .-]", "_", curve)  # MLflow refuses the + of chrF++
+        for name in self._working:
+            with self._harmless(name):
                 if name not in self._trackers:
-                    self._trackers[name] = self._start(name)
-                # Weights & Biases has one step for all curves, and drops a point that goes back.
-                step = None if name == "wandb" else len(self.points[curve])
-                self._trackers[name].log({re.sub(r"[^\w/ .-]", "_", curve): value}, step=step)
+                    self._folder.mkdir(parents=True, exist_ok=True)
+                    self._trackers[name] = TRACKERS[name](self._folder, self._settings)
+                self._trackers[name].log(plain_name, value, len(self.points[curve]))
         self.points[curve].append(value)
 
-    def close(self) -> None:
+    def __enter__(self) -> "Curves":
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         for name, tracker in self._trackers.items():
-            with _harmless(name, self._failed):
-                tracker.finish()
+            with self._harmless(name):
+                tracker.finish(error)

@@ -31,6 +31,7 @@ from ebmt_torch.io.formats.xliff import read_xliff
 from ebmt_torch.io.paths import corpus_paths, names_many
 from ebmt_torch.text.corpus import Corpus, PairRows
 from ebmt_torch.text.guessing import guess_language
+from ebmt_torch.text.messages.entries import Entry
 
 _OPEN_LAYOUT = Layout()
 _DOCUMENTS: dict[str | None, Callable[[Document, Layout], PairRows]] = {
@@ -71,8 +72,7 @@ def _file_rows(
     codec = document_codec(head, name, encoding) if kind == "tmx" else encoding
     texts = decode_blocks(chain([head], rest or ()), name, codec)
     if kind == "tmx":
-        units, languages = read_tmx(texts, name, layout)
-        return PairRows(units, name, languages)
+        return read_tmx(texts, name, layout)
     return pair_rows(_table_rows(texts, not rest, name, kind, layout), layout, name)
 
 
@@ -118,11 +118,17 @@ def stream_files(
 
     # A table is opened only in its turn, as each holds the head of its file.
     parts = {x: opened(x) for x in paths[1:] if kind_of(str(x)) in _DOCUMENTS} | {paths[0]: first}
-    rows = (cells for path in paths for _, cells in (parts.get(path) or opened(path)).rows)
+    entries: list[Entry] = []
+
+    def rows() -> Iterator[Sequence[str]]:
+        for path in paths:
+            part = parts.get(path) or opened(path)
+            yield from (cells for _, cells in part.rows)
+            entries.extend(part.entries)
+
     ordered = [parts[path] for path in paths if path in parts]
     languages = [next(filter(None, (x.languages[n] for x in ordered)), "") for n in (0, 1)]
-    entries = [entry for part in ordered for entry in part.entries]
-    return PairRows(enumerate(rows, 1), name, (languages[0], languages[1]), entries)
+    return PairRows(enumerate(rows(), 1), name, (languages[0], languages[1]), entries)
 
 
 def stream_pairs(
@@ -163,4 +169,7 @@ def read_corpus(
 def read_terms(path: str | Path, encoding: str | None, layout: Layout) -> list[tuple[str, str]]:
     """Each term of a glossary with a translation, which is empty if it is to be left alone."""
     rows = read_pairs(path, encoding, replace(layout, of_terms=True))[0]
-    return [(cells[0].strip(), cells[1].strip()) for _, cells in rows if cells[0].strip()]
+    terms = [(cells[0].strip(), cells[1].strip()) for _, cells in rows if cells[0].strip()]
+    if not terms:
+        raise EbmtError(f"the glossary {name_of(path)} has no terms")
+    return terms

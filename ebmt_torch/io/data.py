@@ -1,7 +1,7 @@
 """The `data` config group, and reading what it names."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
@@ -11,10 +11,11 @@ import numpy as np
 
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice, require_share
 from ebmt_torch.io.corpus_files import read_corpus, stream_pairs
-from ebmt_torch.io.files import read_lines
+from ebmt_torch.io.files import each_line, read_lines
 from ebmt_torch.io.formats.documents import kind_of
 from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.io.named import is_named, named_rows
+from ebmt_torch.io.names import TABLES, format_of
 from ebmt_torch.io.paths import names_many
 from ebmt_torch.io.tatoeba import load_tatoeba
 from ebmt_torch.text.bitext import TextConfig
@@ -24,8 +25,13 @@ from ebmt_torch.text.language import LanguageConfig
 from ebmt_torch.text.language_codes import is_chinese, script_of, subtags
 from ebmt_torch.text.normalize import SCRIPTS
 from ebmt_torch.text.pairs import Pairs
+from ebmt_torch.text.twins import twin_groups, twin_key, twin_keys
 
 logger = logging.getLogger(__name__)
+
+# The keys under `data.` that name files.
+DATA_FILES = ["train", "train_target", "dev", "dev_target", "test", "test_target"]
+DATA_FILES += ["monolingual", "arpa", "links", "voices", "parses", "clauses", "template"]
 
 
 @dataclass
@@ -106,9 +112,9 @@ class Data:
     config: DataConfig
     cache_dir: Path
     encoding: str | None = None
-    given: Mapping[str, Corpus | Pairs] = field(
-        default_factory=dict
-    )  # from Python, in place of files
+    # Parts that come from Python, in place of files.
+    given: Mapping[str, Corpus | Pairs] = field(default_factory=dict)
+    withheld: frozenset[int] = frozenset()  # the twin keys of a fold's sentences, on both sides
 
     def has(self, part: str) -> bool:
         """Whether the user gave this part. The demo corpus does not count."""
@@ -165,20 +171,44 @@ class Data:
         if config.folds:
             if config.fold is None:
                 raise EbmtError("data.folds needs data.fold here; `ebmt train` runs them all")
-            is_held = corpus.sources.checksums() % config.folds == config.fold
-            corpus, held = corpus.select(~is_held), corpus.select(is_held)
-            # A source whose translation stands in another fold is hardly new to the system.
-            if not len(corpus) or not len(test := held.unlike(corpus).by_source()):
+            groups = twin_groups(twin_keys(corpus.sources), twin_keys(corpus.targets))
+            is_held = groups % config.folds == config.fold
+            test = corpus.select(is_held).by_source()
+            corpus = corpus.select(~is_held)
+            if not len(corpus) or not len(test):
                 raise EbmtError(f"{corpus.name} is too small for {config.folds} folds")
         if config.share < 1:
             count = max(round(config.share * len(corpus)), 1)
             corpus = corpus.select(np.arange(count) * len(corpus) // count)
         return corpus, test
 
+    def without(self, fold: Corpus) -> "Data":
+        """Whose dev set and monolingual text lack these test sentences, and their twins."""
+        references = (text for texts in fold.references for text in texts)
+        return replace(self, withheld=frozenset(map(twin_key, [*fold.sources, *references])))
+
+    def dev_set(self) -> Corpus | None:
+        dev = self.corpus("dev")
+        if dev is None or not self.withheld:
+            return dev
+        rows = [
+            row
+            for row, source in enumerate(dev.sources)
+            if self.withheld.isdisjoint(map(twin_key, [source, *dev.references[row]]))
+        ]
+        if len(rows) < len(dev):
+            logger.info("%d dev sentences are in this fold, and are left out", len(dev) - len(rows))
+        return dev.select(rows) if rows else None
+
+    def monolingual_lines(self) -> Iterator[str]:
+        path = self.config.monolingual
+        for line in each_line(path, self.encoding) if path else ():
+            if not self.withheld or twin_key(line) not in self.withheld:
+                yield line
+
     def names_a_corpus(self, path: str) -> bool:
         """For a model that also learns from plain text: whether the file is a corpus instead."""
-        is_table = path.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
-        is_table |= names_many(path) or is_named(path)
+        is_table = format_of(path) in TABLES or names_many(path) or is_named(path)
         return bool(is_table or kind_of(path) or self.config.columns or self.config.train_target)
 
     def lines(self, path: str | None) -> list[str]:

@@ -1,11 +1,9 @@
 """Reading the files that users bring, whole or as a stream of lines."""
 
-import gzip
 import hashlib
 import io
 import os
 import sys
-import zlib
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
@@ -13,9 +11,10 @@ from typing import Any
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.charsets import decode_blocks
+from ebmt_torch.io.names import COMPRESSIONS, DAMAGED_COMPRESSION
+from ebmt_torch.io.pipes import STDIN, kept_copy
 from ebmt_torch.limits import MAX_BYTES, MAX_LINE, MAX_LINES, require_within
 
-STDIN = "-"
 _BLOCK = 1 << 18  # bytes that are read at once
 HEAD_BYTES = 1 << 24  # the start of a large file, which decides how all of it is read
 
@@ -27,8 +26,9 @@ def name_of(path: str | Path) -> str:
 def _arriving(stream: Any) -> Iterator[bytes]:
     """Whatever has arrived, without waiting for more. The first has enough to show a mark."""
     stream = stream if hasattr(stream, "peek") else io.BufferedReader(stream)
-    if stream.peek(2)[:2] == b"\x1f\x8b":
-        stream = gzip.GzipFile(fileobj=stream)
+    start = stream.peek(1)
+    if compression := next((x for x in COMPRESSIONS.values() if x.start.match(start)), None):
+        stream = compression.wrap(stream, "rb")
         yield from iter(lambda: stream.read(_BLOCK), b"")
         return
     first = stream.read1(_BLOCK)
@@ -40,15 +40,16 @@ def _arriving(stream: Any) -> Iterator[bytes]:
 
 def _blocks(path: str | Path) -> Iterator[bytes]:
     try:
-        if path == STDIN:
+        place = kept_copy(path) or path
+        if place == STDIN:
             yield from _arriving(sys.stdin.buffer)
         else:
-            with Path(path).expanduser().open("rb") as stream:
+            with Path(place).expanduser().open("rb") as stream:
                 yield from _arriving(stream)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise EbmtError(f"{name_of(path)} is a damaged gzip file: {error}") from None
+    except DAMAGED_COMPRESSION as error:
+        raise EbmtError(f"{name_of(path)} is a damaged compressed file: {error}") from None
     except OSError as error:
-        raise EbmtError(f"cannot read {name_of(path)}: {error.strerror}") from None
+        raise EbmtError(f"cannot read {name_of(path)}: {error.strerror or error}") from None
 
 
 def _within_limits(blocks: Iterable[bytes], name: str) -> Iterator[bytes]:

@@ -1,10 +1,12 @@
 """Which files a command may replace: only those that we wrote, and that nobody has changed since.
 
-The cache folder has the checksum of each output, under the hash of its path.
+An output carries its own checksum, as an extended attribute. Not every file system has those, so
+the cache folder has the checksum too, under the hash of the output's path.
 """
 
 import hashlib
 import os
+import sys
 import tempfile
 from collections.abc import Iterable
 from contextlib import suppress
@@ -12,6 +14,10 @@ from pathlib import Path
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.files import cache_folder, file_checksum
+from ebmt_torch.io.names import compression_of
+from ebmt_torch.io.writing import is_replaceable
+
+_ATTRIBUTE = "user.ebmt.sha256"
 
 
 def _record_of(path: Path) -> Path:
@@ -19,11 +25,27 @@ def _record_of(path: Path) -> Path:
 
 
 def remember(path: Path) -> None:
-    """If the cache cannot be written, the next run only asks for `overwrite=true`."""
+    """If neither place can be written, the next run only asks for `overwrite=true`."""
+    if not (is_replaceable(path) and path.is_file()):
+        return
+    checksum = file_checksum(path).encode()
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.setxattr(path, _ATTRIBUTE, checksum)
     with suppress(OSError):
-        if path.is_file():
-            (record := _record_of(path)).parent.mkdir(parents=True, exist_ok=True)
-            record.write_text(file_checksum(path))
+        record = _record_of(path)
+        record.parent.mkdir(parents=True, exist_ok=True)
+        record.write_bytes(checksum)
+
+
+def _remembered(path: Path) -> list[str]:
+    checksums = []
+    if sys.platform == "linux":
+        with suppress(OSError):
+            checksums.append(os.getxattr(path, _ATTRIBUTE))
+    with suppress(OSError):
+        checksums.append(_record_of(path).read_bytes())
+    return [checksum.decode(errors="replace") for checksum in checksums]
 
 
 def require_writable(path: Path) -> None:
@@ -39,17 +61,15 @@ def require_replaceable(path: Path, inputs: Iterable[Path], overwrite: bool) -> 
     """An input is never replaced. An empty file, a pipe or a device holds nothing to lose."""
     if path.is_dir():
         raise EbmtError(f"cannot write {path}: it is a folder")
-    if path.exists() and not path.is_file():
+    compression_of(path)  # it refuses one that we cannot write
+    if path.is_file() and any(x.exists() and x.samefile(path) for x in inputs):
+        raise EbmtError(f"{path} is also an input of this command; write to another file")
+    if not is_replaceable(path):
         return
     require_writable(path.resolve().parent)
-    if not path.exists():
+    if overwrite or not path.exists() or not path.stat().st_size:
         return
-    if any(x.exists() and x.samefile(path) for x in inputs):
-        raise EbmtError(f"{path} is also an input of this command; write to another file")
-    if not overwrite and path.stat().st_size:
-        record = _record_of(path)
-        if not record.is_file() or record.read_text() != file_checksum(path):
-            raise EbmtError(
-                f"{path} holds something that ebmt did not write; choose another name, or give "
-                "overwrite=true"
-            )
+    remembered = _remembered(path)
+    if file_checksum(path) not in remembered:
+        cause = "has changed since ebmt wrote it" if remembered else "is no known output of ebmt"
+        raise EbmtError(f"{path} {cause}; choose another name, or give overwrite=true")

@@ -2,14 +2,17 @@
 
 import glob
 import logging
+import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import takewhile
 from pathlib import Path
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.files import STDIN, read_head
+from ebmt_torch.io.files import read_head
 from ebmt_torch.io.formats.documents import kind_of
+from ebmt_torch.io.names import TABLES, format_of, suffix_of
+from ebmt_torch.io.pipes import STDIN
 from ebmt_torch.text.language_codes import primary, serves, standard
 
 logger = logging.getLogger(__name__)
@@ -18,27 +21,28 @@ _HEAD = 1 << 16  # bytes in which a catalogue names its language
 _TARGET = re.compile(
     rb'^"Language: *([\w@.-]+)\\n"|\b(?:target-language|trgLang) *= *["\']([\w-]+)', re.MULTILINE
 )
-_TABLES = (".tsv", ".csv")
-_LOOSE = (".txt", ".json")
 
 
-def _listed(text: str) -> list[str]:
-    if Path(text).expanduser().exists():
+def _listed(text: str, base: Path = Path()) -> list[str]:
+    if os.path.exists(base / Path(text).expanduser()):
         return [text]
     inner = text[1:-1] if text[:1] + text[-1:] == "[]" else text
     names = [name for name in (part.strip(" '\"") for part in inner.split(",")) if name]
-    return names if inner != text or any(map(_matches, names)) else [text]
+    return names if inner != text or any(_matches(name, base) for name in names) else [text]
 
 
-def _matches(name: str) -> list[Path]:
-    if (path := Path(name).expanduser()).exists():
-        return [path]
-    return sorted(map(Path, glob.glob(str(path), recursive=True)))
+def _matches(name: str, base: Path = Path()) -> list[Path]:
+    """A relative name starts at `base`."""
+    path = Path(name).expanduser()
+    if (base / path).exists():
+        return [base / path]
+    return sorted(base / found for found in glob.glob(str(path), root_dir=base, recursive=True))
 
 
-def paths_of(text: str) -> list[Path]:
+def paths_of(text: str, base: Path = Path()) -> list[Path]:
     """The files or folders of a list or a glob. A name that matches nothing stays as it is."""
-    return [path for name in _listed(text) for path in _matches(name) or [Path(name)]]
+    names = _listed(text, base)
+    return [path for name in names for path in _matches(name, base) or [base / name]]
 
 
 def names_many(path: str | Path) -> bool:
@@ -89,14 +93,13 @@ def in_language(paths: Sequence[Path], language: str) -> list[Path]:
 
 
 def corpus_paths(text: str, target: str | None) -> list[Path]:
-    def is_corpus(name: str) -> bool:
-        name = name.lower().removesuffix(".gz")
-        return bool(kind_of(name) or name.endswith(_TABLES)) and not name.endswith(
-            (".pot", *_LOOSE)
-        )
-
     def is_loose(name: str) -> bool:
-        return name.lower().removesuffix(".gz").endswith(_LOOSE)
+        return suffix_of(name) in (".txt", ".json")
+
+    def is_corpus(name: str) -> bool:
+        if is_loose(name) or suffix_of(name) == ".pot":
+            return False
+        return kind_of(name) is not None or format_of(name) in TABLES
 
     found = list(files_of(text, is_corpus)) or list(files_of(text, is_loose))
     paths = list(dict.fromkeys(path for path, _ in found))

@@ -4,6 +4,7 @@ import hashlib
 import io
 import os
 import shutil
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from typing import IO
 from filelock import FileLock
 
 from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.names import compression_of, descriptor_of
 
 
 def _draft_prefix(path: Path) -> str:
@@ -59,20 +61,39 @@ def _through(draft: Path, path: Path) -> Iterator[IO[bytes]]:
 
 
 def is_replaceable(path: str | Path) -> bool:
-    """A pipe or a device is not."""
+    """A pipe or a device is not, nor is a stream that the shell has opened, as on a file."""
     path = Path(path).expanduser()
-    return path.is_file() or not path.exists()
+    return descriptor_of(path) is None and (path.is_file() or not path.exists())
+
+
+def _opened_stream(path: Path) -> IO[bytes]:
+    descriptor = descriptor_of(path)
+    if descriptor is None:
+        return path.open("wb")
+    sys.stdout.flush()
+    return os.fdopen(os.dup(descriptor), "wb")  # opening it by name would empty its file
 
 
 @contextmanager
 def atomic_write(path: str | Path, part_of: Path | None = None) -> Iterator[IO[bytes]]:
     """Write beside `path` and rename at the end, so that a failure leaves the old file.
 
-    If the writer is killed, `remove_drafts` finds the draft by `part_of`, or else by `path`.
+    A name such as `a.txt.gz` is compressed. If the writer is killed, `remove_drafts` finds the
+    draft by `part_of`, or else by `path`.
     """
-    path = Path(path).expanduser()
+    compression = compression_of(path)
+    with _whole_or_not_at_all(Path(path).expanduser(), part_of) as stream:
+        if compression is None:
+            yield stream
+        else:
+            with compression.wrap(stream, "wb") as compressed:
+                yield compressed
+
+
+@contextmanager
+def _whole_or_not_at_all(path: Path, part_of: Path | None) -> Iterator[IO[bytes]]:
     if not is_replaceable(path):
-        with _naming(path), path.open("wb") as device:
+        with _naming(path), _opened_stream(path) as device:
             yield device
         return
     path = path.resolve()

@@ -38,6 +38,11 @@ class TextTable(GrowingTable):
         spool.append(texts)
         self.append(_as_bytes(spool.texts(), self.offsets.device))
 
+    def trained(self) -> Texts:
+        """All but those that were added, with no Python object for each."""
+        offsets = self.rows.offsets.cpu().numpy().astype(np.int64)
+        return Texts(self.rows.values.cpu().numpy(), np.stack([offsets[:-1], offsets[1:]], 1))
+
     def texts(self, rows: Tensor) -> list[str]:
         return [bytes(row).decode() for row in self[rows].tolist()]
 

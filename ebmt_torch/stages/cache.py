@@ -42,6 +42,7 @@ class Stages:
         self.folder, self.limit = folder, limit  # in bytes; the entries of this run may exceed it
         self._used: set[CacheEntry] = set()
         self.computed: list[str] = []
+        self.saved_seconds = 0.0  # how much longer the run would be with an empty cache
         # While a cached stage runs: where it may keep its state, to go on from after a kill.
         self.snapshots: CacheEntry | None = None
         self._makers: WeakKeyDictionary[nn.Module, str] = WeakKeyDictionary()
@@ -58,17 +59,22 @@ class Stages:
             return
         key = stage_key(action, (result, *inputs), self._makers)
         entry = CacheEntry(self.folder / f"{name.replace(' ', '-')}-{key}")
+        is_new = entry not in self._used
         self._used.add(entry)
+        start = time.perf_counter()
         # A parallel job waits at the lock, and then finds the result. Ranks wait for the first.
         with locked(entry.path) if is_first_rank() else nullcontext():
             on_all_ranks(True)
             saved = entry.read()
             if on_all_ranks(saved is not None):
                 logger.info("%s: cached", name)
+                if is_new:
+                    self.saved_seconds += entry.seconds - (time.perf_counter() - start)
             else:
                 self.snapshots = own = CacheEntry(self.folder / f"unfinished-{entry.path.name}")
-                self._compute(name, action)
-                is_written = on_all_ranks(not is_first_rank() or self._write(entry, result))
+                seconds = self._compute(name, action)
+                is_written = not is_first_rank() or self._write(entry, result, seconds)
+                is_written = on_all_ranks(is_written)
                 if is_first_rank() and own.size:
                     own.remove()
                 saved = entry.read(verify=not is_first_rank()) if is_written else None
@@ -81,18 +87,21 @@ class Stages:
         if self.folder and is_first_rank():
             shrink(self.folder, self.limit, self._used)
 
-    def _write(self, entry: CacheEntry, result: nn.Module) -> bool:
+    def _write(self, entry: CacheEntry, result: nn.Module, seconds: float) -> bool:
         try:
-            entry.write(result.state_dict())
+            entry.write(result.state_dict(), seconds)
         except OSError as error:
             logger.warning("%s; training goes on without caching this stage", error)
             return False
         return True
 
-    def _compute(self, name: str, action: Callable[[], object]) -> None:
+    def _compute(self, name: str, action: Callable[[], object]) -> float:
+        """Gives the seconds that it would take if the stages within it were not cached either."""
         start = time.perf_counter()
+        saved_before = self.saved_seconds
         action()
         self.computed.append(name)
         seconds = time.perf_counter() - start
         logger.info("%s: %.1f s", name, seconds)
         record(f"seconds/{name}", seconds)
+        return max(seconds + self.saved_seconds - saved_before, 0.0)

@@ -64,7 +64,7 @@ def _own_module(name: str) -> bytes:
     return _closure(Path(str(sys.modules[name].__file__)), _own_file)
 
 
-def _is_ours(code: Any) -> bool:
+def is_ours(code: Any) -> bool:
     return bool(code.__module__.partition(".")[0] == _PACKAGE.name)
 
 
@@ -88,7 +88,7 @@ def note_code(kind: Any) -> None:
 
     They are read now, as a later edit would not change the code that runs.
     """
-    if _is_ours(kind):
+    if is_ours(kind):
         return
     file = Path(getattr(sys.modules.get(kind.__module__), "__file__", None) or "").absolute()
     if file.suffix != ".py" or not file.is_file():  # a notebook: each definition counts as new
@@ -114,4 +114,4 @@ def code_digest(code: Any) -> bytes:
     name = str(code.__qualname__).encode()
     if code in _noted:
         return name + _noted[code] + _own_module(_PACKAGE.name)
-    return name + _own_module(code.__module__) if _is_ours(code) else name
+    return name + _own_module(code.__module__) if is_ours(code) else name

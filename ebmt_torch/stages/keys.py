@@ -1,4 +1,4 @@
-"""The key of a stage: a hash of the code, settings and data that its result follows from.
+"""The key of a stage: a hash of the code, libraries, settings and data behind its result.
 
 A GPU adds floats in no fixed order, so their last bits differ from run to run. A trained module
 is therefore known by the key of the stage that made it, and never by its numbers.
@@ -14,8 +14,10 @@ import numpy as np
 import xxhash
 from torch import Tensor, nn
 
+from ebmt_torch.io.pipes import kept_copy
 from ebmt_torch.io.tensors import state_checksum, tensor_bytes
 from ebmt_torch.stages.code import code_digest
+from ebmt_torch.stages.libraries import core_versions
 
 Piece = bytes | memoryview
 Makers = Mapping[nn.Module, str]  # the key of the stage that last changed each module
@@ -28,6 +30,7 @@ def _tensor(value: Tensor) -> Iterator[Piece]:
 
 def _files(path: Path) -> Iterator[Piece]:
     """A file or a folder is known by what it holds, and not by where it is."""
+    path = kept_copy(path) or path
     for file in filter(Path.is_file, (path, *sorted(path.rglob("*")))):
         yield os.fsencode(file.relative_to(path))
         yield state_checksum(file).encode()
@@ -72,7 +75,7 @@ def _content(value: Any, makers: Makers) -> Iterator[Piece]:
 
 def stage_key(action: Callable[..., object], inputs: tuple[Any, ...], makers: Makers) -> str:
     digest = xxhash.xxh3_128(code_digest(action))
-    for part in _content(inputs, makers):
+    for part in _content((core_versions(), inputs), makers):
         digest.update(len(part).to_bytes(8, "little"))
         digest.update(part)
     return digest.hexdigest()[:24]

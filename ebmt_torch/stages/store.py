@@ -1,4 +1,7 @@
-"""The files of the stage cache. `NAME-KEY` holds the checksum of `NAME-KEY.safetensors`."""
+"""The files of the stage cache.
+
+`NAME-KEY` holds the checksum of `NAME-KEY.safetensors`, and the seconds that it took to compute.
+"""
 
 import os
 import re
@@ -14,6 +17,7 @@ from ebmt_torch.io.tensors import State, map_state, state_checksum, write_state
 from ebmt_torch.io.writing import atomic_write, remove_drafts
 
 _ENTRY = re.compile(r"(.+)-[0-9a-f]{24}")
+_SECONDS = re.compile(r"\d+\.\d+")
 STAGES = "stages"  # their folder, within the cache
 _TENSORS = ".safetensors"
 
@@ -45,10 +49,20 @@ class CacheEntry:
     def last_used(self) -> float:
         return max((stat.st_mtime for stat in self._stats()), default=0)
 
+    def _note(self) -> tuple[str, float]:
+        checksum, _, seconds = self.path.read_bytes().decode(errors="replace").partition(" ")
+        return checksum, float(seconds) if _SECONDS.fullmatch(seconds) else 0.0
+
+    @property
+    def seconds(self) -> float:
+        with suppress(FileNotFoundError):  # another job may have removed it since it was read
+            return self._note()[1]
+        return 0.0
+
     def read(self, verify: bool = True) -> dict[str, Any] | None:
         """The mapped state, unless it is missing or damaged."""
         try:
-            if verify and self.path.read_bytes()[:64] != state_checksum(self.tensors).encode():
+            if verify and self._note()[0] != state_checksum(self.tensors):
                 return None
             with suppress(PermissionError):
                 os.utime(self.path)
@@ -56,11 +70,11 @@ class CacheEntry:
         except FileNotFoundError:
             return None
 
-    def write(self, state: State) -> None:
+    def write(self, state: State, seconds: float = 0.0) -> None:
         with atomic_write(self.tensors, self.path) as stream:
             checksum = write_state(state, stream)
         with atomic_write(self.path) as stream:
-            stream.write(checksum.encode())
+            stream.write(f"{checksum} {seconds:.3f}".encode())
 
     def remove(self) -> bool:
         """Not while a job is at work on it. A job that has it mapped keeps its data."""

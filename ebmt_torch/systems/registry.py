@@ -49,6 +49,14 @@ def model_defaults(name: str) -> Settings:
     return defaults(PREDICTORS[name][0]) if name in PREDICTORS else translator_defaults()
 
 
+def preset_settings(name: str) -> Settings:
+    """Every key under `model.`, as `model=name` leaves it."""
+    own = preset(name)
+    if own["name"] in PREDICTORS:
+        return merged(model_defaults(own["name"]), own)
+    return _resolved(name, {})
+
+
 def model_config(settings: Mapping[str, Any]) -> Any:
     """For all the settings of a model, as Hydra composes them or a checkpoint holds them."""
     if not isinstance(name := settings.get("name", ""), str):

@@ -1,6 +1,5 @@
 """A translation system: the foundation, a list of components, and the weights of their features."""
 
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -20,6 +19,7 @@ from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.models.lattice.lattice import Lattice
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.ragged import take
+from ebmt_torch.ops.turns import ReadWriteLock
 from ebmt_torch.search.decoder import Decoded, with_length
 from ebmt_torch.search.scored_forest import ScoredForest
 from ebmt_torch.systems.additions import add_pairs
@@ -33,8 +33,6 @@ from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.glossary import Glossary
 from ebmt_torch.text.lines import require_lines
 from ebmt_torch.text.sentence import Sentence
-
-logger = logging.getLogger(__name__)
 
 
 class Translator(nn.Module):
@@ -51,6 +49,7 @@ class Translator(nn.Module):
         self.components = nn.ModuleDict(components)
         self.weights, self.first_pass = starting_weights(config, list(components.values()))
         self.final_pass = starting_final_weights(config, list(components.values()))
+        self.lock = ReadWriteLock()  # threads translate together, but wait while the tables change
 
     @property
     def device(self) -> torch.device:
@@ -82,7 +81,7 @@ class Translator(nn.Module):
     def forward(self, sentences: Sequence[Sentence], k: int = 1) -> Decoded:
         """The k best candidates of each sentence, with features that carry gradients."""
         engine = self.engine
-        with engine.filling():
+        with self.lock.reading(), engine.filling():
             return engine.decode(engine.batches(sentences), k)
 
     def translate(self, lines: Sequence[str]) -> list[str]:
@@ -91,21 +90,24 @@ class Translator(nn.Module):
 
     def nbest(self, lines: Sequence[str], n: int) -> list[list[Translation]]:
         """For each line, 1 to n different translations, best first."""
-        return [line.options for line in decode_lines(self.engine, lines, n)]
+        with self.lock.reading():
+            return [line.options for line in decode_lines(self.engine, lines, n)]
 
     def explain(self, lines: Sequence[str], n: int = 1) -> list[dict[str, Any]]:
         """For each line, its translation with examples, edits, links and features, as JSON data."""
-        return explain(self.engine, lines, n)
+        with self.lock.reading():
+            return explain(self.engine, lines, n)
 
     def add(self, sources: Sequence[str], targets: Sequence[str]) -> None:
         """Learn these pairs at once. They overrule earlier translations of the same sources."""
-        with self.engine.filling():
+        with self.lock.writing(), self.engine.filling():
             add_pairs(self.engine, sources, targets, ())
 
     def forest(self, lines: Sequence[str]) -> ScoredForest:
         """The lattice or forest of each line, for its log partition and marginals."""
         engine = self.engine
-        forest = engine.forest(engine.batch(self._single_sentences(lines, "forest")))
+        with self.lock.reading():
+            forest = engine.forest(engine.batch(self._single_sentences(lines, "forest")))
         labels = with_length(forest.labels)
         features = take(labels.features, forest.label)
         scores = self.search_weights(features, labels.names)
@@ -117,7 +119,7 @@ class Translator(nn.Module):
         It is made of a line's `edges` best uses of a rule or a word, and any that tie with them.
         """
         require_count(edges=edges)
-        with self.engine.filling():
+        with self.lock.reading(), self.engine.filling():
             return searched_lattice(self.engine, self._single_sentences(lines, "lattice"), edges)
 
     def _single_sentences(self, lines: Sequence[str], purpose: str) -> list[Sentence]:
@@ -138,12 +140,9 @@ class Translator(nn.Module):
         codes = [None if x.code == "und" else x.full_code for x in languages]
         layout = Layout(codes[0], codes[1], list(map(str, columns)))
         terms = read_terms(path, encoding, layout) if path else []
-        if path and not terms:
-            logger.warning("%s has no terms", path)
-        foundation.glossary = Glossary(
-            terms, foundation.source_language, foundation.target_language
-        )
-        with torch.no_grad():
+        glossary = Glossary(terms, foundation.source_language, foundation.target_language)
+        with self.lock.writing(), torch.no_grad():
+            foundation.glossary = glossary
             texts = foundation.glossary.targets
             foundation.target_language.extend(list(map(foundation.phrase, texts)))
             for component in self.engine.components.values():
@@ -159,5 +158,7 @@ class Translator(nn.Module):
 
     def _use_file(self, kind: str, path: str | Path, encoding: str | None) -> None:
         readers, language = self.engine.having(ReadsAnnotations), self.foundation.source_language
-        if not any(each.use_file(kind, path, encoding, language) for each in readers):
+        with self.lock.writing():
+            is_used = any(each.use_file(kind, path, encoding, language) for each in readers)
+        if not is_used:
             raise EbmtError(f"this {self.config.name} model does not use {kind}")

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ebmt_torch.ops.spool import Spool
 from ebmt_torch.text.corpus import Corpus, PairRows, split_row, warn_skipped
 from ebmt_torch.text.messages.entries import Entry
+from ebmt_torch.text.twins import twin_keys
 
 _LINES_PER_STEP = 4096  # that are held as Python objects at once
 Rows = NDArray[np.int64]
@@ -135,8 +136,8 @@ class Pairs:
         return self.select(~np.isin(keys, keys[is_shared]))
 
     def hold_out(self, share: float, most: int) -> tuple["Pairs", "Pairs"]:
-        """The rest, and all the pairs of a fixed pseudo-random share of the distinct sources."""
-        distinct = np.unique(keys := self.sources.checksums())
+        """The rest, and all the pairs of a fixed pseudo-random share of the sources, with twins."""
+        distinct = np.unique(keys := twin_keys(self.sources))
         is_held = np.isin(keys, distinct[: min(most, int(share * len(distinct)))])
         held = np.flatnonzero(is_held)
         return self.select(~is_held), self.select(held[keys[held].argsort(kind="stable")])

@@ -1,6 +1,7 @@
 """Training the models behind the features, together with the weights, on expected BLEU."""
 
 import logging
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from ebmt_torch.components.component import Component
 from ebmt_torch.components.registry import REGISTERED
 from ebmt_torch.errors import EbmtError, require_at_least
+from ebmt_torch.evaluation.summary import unseen_rows
 from ebmt_torch.progress import record, track
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.corpus import Corpus
@@ -24,14 +26,25 @@ _SENTENCES_PER_STEP = 64  # BLEU's statistics need about this many to be steady
 def expected_bleu_loss(
     model: Translator, sources: Sequence[str], references: Sequence[Sequence[str]], nbest: int = 50
 ) -> Tensor:
-    """Minus the log BLEU expected over k-best lists. `references` has a list for each source."""
+    """Minus the log BLEU expected over k-best lists. `references` has a list for each source.
+
+    A source of the corpus would find itself as its example, and so is left out.
+    """
     require_lines(sources)
     require_at_least(1, nbest=nbest)
     if len(sources) != len(references):
         raise EbmtError(f"there are {len(sources)} sources but {len(references)} reference lists")
     for texts in references:
         require_lines(texts)
-    sentences, usable = tunable(model, sources, references)
+    rows = unseen_rows(model, sources) if sources else []
+    if sources and not rows:
+        raise EbmtError(
+            "all these sources are in the corpus, and would find themselves as examples; give "
+            "new ones, or train with tuning.on_corpus=true"
+        )
+    if len(rows) < len(sources):
+        warnings.warn("expected_bleu_loss leaves out the sources of the corpus", stacklevel=2)
+    sentences, usable = tunable(model, [sources[x] for x in rows], [references[x] for x in rows])
     if not sentences:
         raise EbmtError("no source is one sentence with a reference")
     found = model(sentences, nbest)

@@ -1,5 +1,6 @@
 """The settings of a training run, and what it gives."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -7,11 +8,12 @@ from typing import Any
 
 import torch
 
-from ebmt_torch.errors import require_at_least
+from ebmt_torch.errors import EbmtError, require_at_least
 from ebmt_torch.evaluation.measures import OWN_MEASURES, MeasureConfig
 from ebmt_torch.evaluation.results import Results
 from ebmt_torch.io.data import Data, DataConfig
 from ebmt_torch.io.files import cache_folder
+from ebmt_torch.io.outputs import require_writable
 from ebmt_torch.ops.budget import GIGABYTE, Budget
 from ebmt_torch.ops.devices import choose_device
 from ebmt_torch.stages.cache import Stages
@@ -64,6 +66,11 @@ class Run:
     @staticmethod
     def of(config: RunConfig, output: Path | None = None) -> "Run":
         folder = cache_folder(config.cache_dir)
+        if config.cache:
+            try:
+                require_writable(folder / STAGES)
+            except EbmtError as error:
+                raise EbmtError(f"{error}; give another cache_dir, or cache=false") from None
         stages = Stages(folder / STAGES if config.cache else None, config.cache_limit * GIGABYTE)
         # The system's temporary folder is often small, or is itself memory.
         budget = Budget(config.memory, folder if config.cache or config.cache_dir else None)
@@ -77,6 +84,16 @@ class Trained:
 
     model: System
     metric: str
-    score: float  # higher is better
+    score: float  # higher is better; NaN if there was no dev set
     test: Results | None = None
     facts: dict[str, Any] = field(default_factory=dict)  # about the data, for the run's record
+
+    @property
+    def has_score(self) -> bool:
+        return not math.isnan(self.score)
+
+    @property
+    def verdict(self) -> str:
+        if not self.has_score:
+            return "no dev score, as there is no dev set"
+        return f"{self.metric}: {self.score:.2f}"

@@ -57,7 +57,9 @@ def _card_facts(trained: Trained) -> dict[str, Any]:
         for part, facts in trained.facts.items()
         if isinstance(facts, dict) and "name" in facts
     }
-    scores: dict[str, Any] = {trained.metric: round(float(trained.score), 2)}
+    scores: dict[str, Any] = {}
+    if trained.has_score:
+        scores[trained.metric] = round(float(trained.score), 2)
     if test := trained.test:
         scores[f"test {test.measure.title}"] = round(float(test.score), 2)
         if signature := getattr(test.measure, "signature", None):
@@ -139,5 +141,5 @@ def train(
                 rows = rows_of(value, f"the {part} set", options.data.layout, options.encoding)
                 given[part] = Pairs.of(rows) if part == "train" else Corpus.of(rows)
     trained = train_system(config, replace(run, data=replace(run.data, given=given)))
-    logger.info("%s: %.2f", trained.metric, trained.score)
+    logger.info("%s", trained.verdict)
     return trained.model

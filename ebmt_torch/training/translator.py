@@ -1,6 +1,7 @@
 """Training a translator: its foundation, then each component, then the weights."""
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -18,7 +19,7 @@ from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.evaluation.measures import TextMeasure, measure_for, tuning_measure
 from ebmt_torch.evaluation.results import translation_results
-from ebmt_torch.evaluation.summary import unseen_rows
+from ebmt_torch.evaluation.summary import novel_rows, unseen_rows
 from ebmt_torch.models.pretrained.encoder import prepare_encoders
 from ebmt_torch.systems.additions import add_pairs
 from ebmt_torch.systems.config import TranslatorConfig
@@ -27,6 +28,7 @@ from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.pairs import Pairs
+from ebmt_torch.text.twins import twin_key
 from ebmt_torch.training.alignment import aligned_corpus, fit_links, fit_text, kept_pairs
 from ebmt_torch.training.drafts import fold_drafts
 from ebmt_torch.training.final_pass import tune_final_pass
@@ -155,13 +157,22 @@ def _tune(model: Translator, corpus: Pairs, dev: Corpus, run: Run) -> None:
         )
 
 
-def _unseen(model: Translator, part: Corpus, name: str) -> list[int]:
-    rows = unseen_rows(model, part.sources)
-    if len(rows) < len(part):
-        message = "%d of the %d %s sources are in the training corpus, which inflates their score"
-        note = "; tuning leaves them out" * (name == "dev")
-        logger.warning(message + note, len(part) - len(rows), len(part), name)
-    return rows
+def _warn_of_overlap(part: Corpus, unseen: Sequence[int], name: str, remedy: str) -> None:
+    if seen := len(part) - len(unseen):
+        message = "%d of the %d %s sources are in the corpus, which inflates their score; %s"
+        logger.warning(message, seen, len(part), name, remedy)
+
+
+def _seen_outside_corpus(test: Corpus, dev: Corpus | None, run: Run) -> set[int]:
+    """The rows whose source was tuned on, or whose reference is in the monolingual text."""
+    tuned_on = set(map(twin_key, dev.sources if dev else ()))
+    wanted = {twin_key(text) for texts in test.references for text in texts}
+    modelled = wanted.intersection(map(twin_key, run.data.monolingual_lines()))
+    return {
+        row
+        for row, (source, texts) in enumerate(zip(test.sources, test.references, strict=True))
+        if twin_key(source) in tuned_on or not modelled.isdisjoint(map(twin_key, texts))
+    }
 
 
 def _described(part: Corpus | Pairs, unseen: Sequence[int] | None = None) -> dict[str, Any]:
@@ -208,10 +219,11 @@ def _tuned(
             logger.warning("The corpus is too small to hold out a dev set; weights are not tuned")
             model, training = _built(config, text, corpus, run)
             _fit_proposer(model, training, corpus, None, run)
-            return Trained(model, f"{metric} (no dev set)", 0.0)
+            return Trained(model, metric, math.nan)
         logger.info("No dev set: tuning on %d held-out sentences, then adding them back", len(dev))
     model, training = _built(config, text, rest, run)
-    unseen = _unseen(model, dev, "dev")
+    unseen = unseen_rows(model, dev.sources)
+    _warn_of_overlap(dev, unseen, "dev", "tuning leaves them out")
     proposers = model.engine.having(ProposesCandidates)
     if not proposers:
         del training  # it holds much memory
@@ -230,8 +242,11 @@ def train_translator(config: TranslatorConfig, run: Run) -> Trained:
     """Read the data, build and tune the system, and score it on the test set if there is one."""
     corpus, fold = run.data.cut(run.data.training_pairs())
     text = run.data.text_config(corpus)
+    if fold is not None:
+        run = replace(run, data=run.data.without(fold))
     data = run.data.in_languages(text)
-    dev, test = data.corpus("dev"), fold or data.corpus("test")
+    dev = data.dev_set()
+    test = fold or data.corpus("test")
     run.check_languages((text.source.code, text.target.code))
     if dev is None and run.tuning.epochs:
         raise EbmtError("tuning.epochs needs a dev set of its own; give one with data.dev=FILE")
@@ -241,6 +256,9 @@ def train_translator(config: TranslatorConfig, run: Run) -> Trained:
     model, facts = cast(Translator, trained.model), {"train": _described(corpus)} | trained.facts
     if test is None:
         return replace(trained, facts=facts)
-    facts["test"] = _described(test, _unseen(model, test, "test"))
-    results = translation_results(model, test, measure_for(run.measure, text.target.tag))
+    novel = novel_rows(model, test.sources)
+    _warn_of_overlap(test, novel, "test", "a report also scores the others alone")
+    facts["test"] = _described(test, novel)
+    seen = set(range(len(test))).difference(novel) | _seen_outside_corpus(test, dev, run)
+    results = translation_results(model, test, measure_for(run.measure, text.target.tag), seen)
     return replace(trained, test=results, facts=facts)

@@ -28,7 +28,7 @@ REFERENCES = [[row[1] for row in TEST]]
 
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
-    """Two shares of the corpus, with two seeds each."""
+    """Two shares of the corpus, with two seeds each, which change nothing in this model."""
     folder = tmp_path_factory.mktemp("runs")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
@@ -42,7 +42,8 @@ def trained(tmp_path_factory):
 
 @pytest.fixture
 def sweep(ebmt, trained):
-    return Path(shutil.copytree(trained / "sweep", "sweep"))
+    shutil.copytree(trained, ".", dirs_exist_ok=True, ignore=shutil.ignore_patterns("cache"))
+    return Path("sweep")
 
 
 def outputs(run):
@@ -72,7 +73,10 @@ def test_a_row_has_what_varies_and_the_mean_over_seeds(sweep):
         tensors.unlink()  # a report loads no model
     small, whole = ebmt_torch.report(sweep)
     assert [key for key in small if "." in key] == ["data.share"]
-    assert (small["data.share"], small["runs"], small["p"]) == (0.03, 2, None)
+    assert (small["data.share"], small["runs"], small["p"]) == (0.03, 1, None)
+    assert small["status"] == "2 runs count as 1, as their outputs are the same"
+    assert "spread" not in small
+    assert whole["low"] < whole["BLEU"] < whole["high"]
     assert whole["BLEU"] == pytest.approx(bleu(outputs(sweep / "2")))
     assert whole["difference"] == pytest.approx(whole["BLEU"] - small["BLEU"])
     assert whole["p"] < 0.05
@@ -84,6 +88,7 @@ def test_the_spread_is_the_deviation_of_the_seeds_in_the_reports_own_measure(swe
     scores = [sacrebleu.corpus_chrf(outputs(sweep / x), REFERENCES).score for x in "20"]
     row = ebmt_torch.report(sweep, measure="chrf")[1]
     assert (row["chrF"], row["spread"]) == pytest.approx((fmean(scores), stdev(scores)))
+    assert row["status"] == f"{sweep / '3/test.jsonl'} has been edited"
 
 
 def test_a_file_and_the_nearest_example_are_rows(sweep):
@@ -106,18 +111,42 @@ def test_slices(sweep):
         ebmt_torch.report(sweep, by="voice")
 
 
-def test_every_format_keeps_a_users_text_as_text(ebmt, sweep):
-    name = "=a_b|%&.txt"
+@pytest.mark.parametrize(
+    ("name", "markdown", "latex", "cell"),
+    [
+        ("=a_b|%&", r"=a_b\|%\&", r"=a\_b\textbar{}\%\&", "'=a_b|%&"),
+        ("_a_ ~~b~~", r"\_a\_ \~\~b\~\~", r"\_a\_ \textasciitilde{}", "_a_ ~~b~~"),
+        ("$a$--b", r"\$a\$--b", r"\$a\$-{}-b", "$a$--b"),
+        ("\t=1+1", "=1+1", "=1+1", "'\t=1+1"),
+    ],
+)
+def test_every_format_keeps_a_users_text_as_text(ebmt, sweep, name, markdown, latex, cell):
     write_tsv(Path(name), zip(REFERENCES[0]))
 
     def printed(style):
-        return ebmt("report", "checkpoint=sweep", f"baselines=['{name}']", f"format={style}").out
+        return ebmt("report", "checkpoint=sweep", f"baselines={name}", f"format={style}").out
 
-    assert r"=a_b\|%\&.txt" in printed("markdown")
-    assert r"=a\_b|\%\&.txt" in printed("latex").replace(r"\textbar{}", "|")
-    assert r"$\pm$" in printed("latex")
-    assert list(csv.DictReader(io.StringIO(printed("csv"))))[2]["label"] == f"'{name}"
+    assert markdown in printed("markdown")
+    assert latex in printed("latex")
+    assert list(csv.DictReader(io.StringIO(printed("csv"))))[2]["label"] == cell
     assert json.loads(printed("json")) == ebmt_torch.report(sweep, baselines=[name])
+
+
+def test_the_name_of_the_output_decides_its_format(ebmt, sweep):
+    for name, start in (("a.tex", "\\begin"), ("a.csv", "data.share,"), ("a.html", "<!DOC")):
+        ebmt("report", "checkpoint=sweep", f"output={name}")
+        assert Path(name).read_text("utf-8").startswith(start)
+    assert Path("a.html").read_text("utf-8").count("<polyline") == 1  # over data.share
+    with pytest.raises(SystemExit, match="names a file of xlsx"):
+        ebmt("report", "checkpoint=sweep", "output=a.xlsx")
+
+
+def test_many_comparisons_are_corrected_for(sweep):
+    write_tsv(Path("theirs.txt"), zip(REFERENCES[0]))
+    rows = ebmt_torch.report(sweep, baselines=["nearest", "theirs.txt"])[1:]
+    least = min(rows, key=lambda row: row["uncorrected p"])
+    assert least["p"] == pytest.approx(3 * least["uncorrected p"])
+    assert all(row["p"] >= row["uncorrected p"] for row in rows)
 
 
 @pytest.mark.parametrize("axis", ["data.share", "seconds"])
@@ -143,7 +172,7 @@ def test_a_sweep_skips_finished_jobs_until_their_data_change(ebmt):
     assert set(Path().iterdir()) - before == {Path("sweep")}
     write_tsv(Path("train.tsv"), toy_pairs()[1:])
     assert "is skipped" not in ebmt(*arguments, "seed=0,1").err
-    assert ebmt_torch.report("sweep")[0]["runs"] == 2
+    assert len(ebmt_torch.report("sweep")) == 1
 
 
 def test_a_run_is_repeated_from_another_directory(ebmt, trained):
@@ -185,7 +214,7 @@ def test_a_model_that_predicts_alone_has_its_own_measure(ebmt):
 def test_the_manuals_way_from_a_corpus_to_latex(ebmt):
     ebmt(*command("sweeps", "seed=0,1,2"), "tuning.rounds=0", "model.minus=[joint,trees]")
     lines = ebmt(*command("sweeps", "format=latex")).out.splitlines()
-    assert [x.split()[0] for x in lines if r"$\pm$" in x] == ["hiero", "word", "hybrid"]
+    assert [x.split()[0] for x in lines if "count as 1" in x] == ["hiero", "word", "hybrid"]
     names = {}
     exec(blocks("sweeps", "python")[0], names)
     assert len(names["table"]) == 3

@@ -2,6 +2,8 @@
 
 import json
 import os
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -59,6 +61,16 @@ def test_weights_and_biases_and_mlflow_get_the_config_and_the_scores(ebmt, monke
     assert (score.parents[2] / "params/model.name").read_text() == "hiero"
     (log,) = Path("run/wandb").glob("offline-run-*/*.wandb")
     assert all(key in log.read_bytes() for key in (b"test/score", b"model.search.beam"))
+
+
+def test_mlflow_marks_a_crashed_run_in_its_default_store(ebmt, monkeypatch):
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
+    monkeypatch.setattr("ebmt_torch.training.translator._dev_score", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        ebmt(*TRAIN, *FILES, "trackers=[mlflow]")
+    with closing(sqlite3.connect("mlflow.db")) as store:
+        assert store.execute("select status from runs").fetchall() == [("FAILED",)]
 
 
 def test_the_manuals_own_measure(ebmt):

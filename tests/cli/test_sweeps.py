@@ -12,7 +12,6 @@ import ebmt_torch
 from ebmt_torch.cli.arguments import hydra_arguments
 from ebmt_torch.experiments.trackers import Curves
 from ebmt_torch.io.settings import config_dir, merged, nested
-from ebmt_torch.models.pretrained.accelerator import own_accelerator
 from ebmt_torch.systems.registry import model_config, model_settings, preset_config
 from tests.manual import command
 
@@ -138,12 +137,17 @@ def test_a_mistake_in_a_sweep_gets_one_line(ebmt):
         ebmt("train", "-m", "data.train=nowhere", "seed=0,1", "checkpoint=sweep")
 
 
-def test_a_tracker_outlasts_the_training_in_which_it_started(tmp_path):
-    curves = Curves(["tensorboard"], tmp_path, {})
-    with own_accelerator(torch.device("cpu"), torch.float32, 1):
-        curves.record("loss", 2.0)
-    for value in (1.0, 0.5):
-        curves.record("loss", value)
-    curves.close()
+def test_the_default_tracker_ignores_the_variables_of_other_ranks(tmp_path, monkeypatch):
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    with Curves(["tensorboard"], tmp_path, {"seed": 0}) as curves:
+        for value in (2.0, 1.0, 0.5):
+            curves.record("loss", value)
+    assert not torch.distributed.is_initialized()
     events = EventAccumulator(str(next((tmp_path / "tensorboard").iterdir()))).Reload()
     assert [x.value for x in events.Scalars("loss")] == [2.0, 1.0, 0.5]
+
+
+def test_a_slurm_job_that_runs_out_of_time_is_requeued(ebmt):
+    launcher = OmegaConf.create(ebmt("train", "sweep=seeds", "--cfg", "hydra").out).hydra.launcher
+    assert launcher._target_.endswith("SlurmLauncher")
+    assert (launcher.max_num_timeout, launcher.timeout_min) == (10, 120)

@@ -11,12 +11,16 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import Row
 from ebmt_torch.io.formats.headings import is_header
 from ebmt_torch.io.formats.layout import Layout
+from ebmt_torch.io.names import format_of
 from ebmt_torch.limits import MAX_LINE
 
 BARS = " ||| "
 _CSV_DELIMITERS = ",;|"
 _SAMPLE = 2000  # lines that decide the delimiter
 _QUOTED_CELL = re.compile(r'(?:^|\t)"')
+# What people type between a term and its translation, as in `cat = chat` or `cat -> chat`.
+_JOINT = re.compile(r"(?<=\S)(?: *(?:=>?|-+>|[→⇒：，；＝\u3000]) *|: +| +[-–—/] +| {2,})(?=\S)")
+_FENCE = re.compile(r"```\w*\s*")  # as in ```csv
 _HINT = re.compile(r'"?sep=(.)"?[,;\t]*')  # Excel's way to name the delimiter
 
 
@@ -75,12 +79,23 @@ def _has_quoting(lines: Sequence[str], name: str, goes_on: bool) -> bool:
     return False
 
 
+def _require_one_column(lines: Sequence[str], name: str) -> None:
+    """A list of terms that are to stay as they are must not be pairs in a form that we miss."""
+    joints = [found[0] for found in map(_JOINT.search, lines) if found]
+    if 2 * len(joints) >= len(lines):
+        raise EbmtError(
+            f"{name} seems to have {joints[0]!r} between each term and its translation; put a tab "
+            "there. To keep a term as it is, write it on both sides"
+        )
+
+
 def _sniff(lines: Sequence[str], name: str, is_csv: bool, may_be_list: bool) -> str:
     """A list has one column, and so perhaps no delimiter at all."""
     sample = [line for line in lines[:: len(lines) // _SAMPLE + 1] if line.strip()]
     tabs, bars = (sum(mark in line for line in sample) for mark in ("\t", BARS.strip()))
-    if max(tabs, bars) >= 0.9 * len(sample) or (not is_csv and (tabs or bars or may_be_list)):
-        return "\t" if tabs >= bars else BARS
+    usual = "\t" if tabs >= bars else BARS
+    if max(tabs, bars) >= 0.9 * len(sample) or ((tabs or bars) and not (is_csv or may_be_list)):
+        return usual
     scores = {}
     for delimiter in _CSV_DELIMITERS:
         cells = csv.reader(
@@ -94,9 +109,10 @@ def _sniff(lines: Sequence[str], name: str, is_csv: bool, may_be_list: bool) -> 
             scores[delimiter] = 0
     best, second = sorted(scores, key=lambda x: -scores[x])[:2]
     if max(tabs, bars) > scores[best] * len(sample):
-        return "\t" if tabs >= bars else BARS
-    if may_be_list and not scores[best]:
-        return best
+        return usual
+    if may_be_list and (not scores[best] or (not is_csv and scores[best] < 0.5)):
+        _require_one_column(sample, name)
+        return best if is_csv else usual
     if scores[best] < (0.5 if is_csv else 0.9) and not may_be_list:
         raise EbmtError(
             f"{name} has no tab, ' ||| ', comma or semicolon between source and target; for two "
@@ -122,6 +138,14 @@ def _even_rows(rows: Iterator[Row], head: int, delimiter: str, name: str) -> Ite
         yield number, cells
 
 
+def _without_fence(lines: list[str]) -> list[str]:
+    """A table that is copied from a chat stands between two lines of backticks."""
+    filled = [at for at, line in enumerate(lines) if line.strip()]
+    if len(filled) < 2 or not all(_FENCE.fullmatch(lines[at]) for at in (filled[0], filled[-1])):
+        return lines
+    return lines[filled[0] + 1 : filled[-1]]
+
+
 def delimited_rows(
     lines: Sequence[str],
     rest: Iterable[str] | None,
@@ -133,11 +157,13 @@ def delimited_rows(
     if len(lines) == 1 and all("\t" in part for part in lines[0].split("\r")):
         lines = lines[0].split("\r")  # CR ends the lines, and an editor added the one LF
     lines = [line.removeprefix("\ufeff") for line in lines]  # files may have been joined
+    if rest is None:
+        lines = _without_fence(lines)
     if not any(map(str.strip, lines)):
         return iter(())
     if hint := _HINT.fullmatch(lines[0]):
         lines, delimiter = ["", *lines[1:]], delimiter or hint[1]
-    is_csv = name.lower().removesuffix(".gz").endswith(".csv")
+    is_csv = format_of(name) == "csv"
     mark = delimiter or _sniff(lines, name, is_csv, layout.of_terms)
     mark = "\t" if mark in ("tab", "\\t") else mark
     every = chain(lines, (line.removeprefix("\ufeff") for line in rest or ()))

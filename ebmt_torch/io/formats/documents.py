@@ -12,6 +12,7 @@ from lxml import etree
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.charsets import MARKS, codec_of
 from ebmt_torch.io.files import decode_text
+from ebmt_torch.io.names import format_of
 from ebmt_torch.text.language_codes import serves
 from ebmt_torch.text.messages.entries import Entry, Outcome
 
@@ -35,9 +36,6 @@ _SIGNS = {
     "parquet": re.compile("PAR1\x15"),
     "jsonl": re.compile(r'\A\s*(?:\{\s*"[^\n]*":[^\n]*\}\s*(?:\n|\Z)|\[\s*\{\s*"[^"\n]*"\s*:)'),
 }
-_EXTENSIONS = {"tmx": "tmx", "tbx": "tbx", "po": "po", "pot": "po", "parquet": "parquet"}
-_EXTENSIONS |= dict.fromkeys(["jsonl", "ndjson", "json"], "jsonl")
-_EXTENSIONS |= dict.fromkeys(["xlf", "xliff", "sdlxliff", "mqxliff"], "xliff")
 _HEAD = 1 << 14  # bytes in which a document shows its kind and its encoding
 _FED_BYTES = 1 << 18  # that the XML parser gets at once
 # Windows writes these larger encodings under the names of the smaller.
@@ -46,8 +44,9 @@ _SUPERSETS = {"shift_jis": "cp932", "gb2312": "gb18030", "gbk": "gb18030", "big5
 
 def kind_of(name: str, data: bytes = b"") -> str | None:
     """`tmx`, `tbx`, `xliff`, `po`, `jsonl` or `parquet`, by its extension or by how it starts."""
-    if kind := _EXTENSIONS.get(name.lower().removesuffix(".gz").rpartition(".")[2]):
-        return kind
+    named = format_of(name)
+    if named in (*_SIGNS, "json"):
+        return "jsonl" if named == "json" else named
     mark = next((mark for mark in MARKS if data.startswith(mark)), b"")
     head = data[len(mark) : _HEAD].decode(MARKS.get(mark, "utf-8"), "replace")
     return next((kind for kind, sign in _SIGNS.items() if sign.match(head)), None)

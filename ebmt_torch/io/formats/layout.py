@@ -4,12 +4,13 @@ import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
-from statistics import median
+from itertools import chain, islice, pairwise
+from statistics import fmean, median
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import HEAD_ROWS, Row
 from ebmt_torch.io.formats.headings import Heading, is_header
+from ebmt_torch.io.names import TABLES, format_of
 from ebmt_torch.text.corpus import PairRows
 from ebmt_torch.text.guessing import guess_language, is_other_language
 from ebmt_torch.text.language_codes import agree, primary, variety
@@ -30,6 +31,9 @@ _LABEL = re.compile(r"[\w-]+")
 _HEADER_REACH = 20  # the rows in which a header is looked for
 _SAMPLE = 5000  # the rows that show what a column holds
 _LEAST_IDS = 8  # so many distinct codes make a column of ids
+_COMPARED_ROWS = 200  # that show whether a column holds references
+_LEAST_COMPARED = 3
+_LIKENESS_MARGIN = 0.04  # two translations of one sentence are mostly 0.3 or more alike
 _UNLIKE = 3  # the ratio of two columns' lengths, or of their shares of distinct cells
 
 
@@ -153,7 +157,8 @@ def _guessed_columns(
     filled = [at for at, cells in enumerate(columns) if cells]
     headed = [at for at, cell in enumerate(header) if cell.strip() and (at in text or not text[1:])]
     if named := _named_columns(header, headed, layout, name):
-        return named + [at for at in text if at >= len(header)]
+        unheaded = [at for at in text if at >= len(header)]
+        return named + _without_notes(rows, named[1], unheaded, name)
     ids = [at for at in filled if at not in text and _holds_ids(columns[at], header[at:], layout)]
     if len(text) == 1 and ids:
         raise EbmtError(
@@ -172,7 +177,31 @@ def _guessed_columns(
                 f"{name} has no header, and more than two columns of text ({first}, {second}, "
                 f"{third}); choose two by number, as in columns=[{text[0] + 1},{text[1] + 1}]"
             )
-    return text
+    return text[:2] + _without_notes(rows, text[1], text[2:], name)
+
+
+def _without_notes(rows: Sequence[Row], target: int, others: Sequence[int], name: str) -> list[int]:
+    """Those of the other columns that may hold further references.
+
+    A reference is more like the target of its own row than like that of another. A note is not.
+    """
+    kept = []
+    for column in others:
+        filled = [x for _, x in rows if max(target, column) < len(x) and x[column].strip()]
+        filled = filled[:_COMPARED_ROWS]
+        own = [_likeness(cells[column], cells[target]) for cells in filled]
+        shifted = [_likeness(cells[column], above[target]) for above, cells in pairwise(filled)]
+        if len(filled) < _LEAST_COMPARED or fmean(own) > fmean(shifted) + _LIKENESS_MARGIN:
+            kept.append(column)
+        else:
+            logger.warning("%s: column %d seems to hold notes, and is left out", name, column + 1)
+    return kept
+
+
+def _likeness(first: str, second: str) -> float:
+    """The share of their pairs of letters that two texts have in common."""
+    bigrams, others = set(pairwise(first.lower())), set(pairwise(second.lower()))
+    return len(bigrams & others) / max(len(bigrams | others), 1)
 
 
 def _may_be_references(targets: Sequence[str], others: Sequence[str]) -> bool:
@@ -224,11 +253,7 @@ def pair_rows(table: Iterable[Row], layout: Layout, name: str) -> PairRows:
         columns = _chosen_columns(header, max(len(cells) for _, cells in rows), layout, name)
     else:
         columns = _guessed_columns(header, rows, layout, name)
-    if (
-        not header
-        and not layout.of_terms
-        and name.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
-    ):
+    if not header and not layout.of_terms and format_of(name) in TABLES:
         _warn_of_header(rows, columns, name)
     if (header or columns[:2] != [0, 1]) and columns[0] != columns[1]:  # a report reads just one
         shown = (repr(header[at]) if at < len(header) else at + 1 for at in columns[:2])

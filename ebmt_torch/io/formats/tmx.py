@@ -1,5 +1,6 @@
 """TMX translation memories."""
 
+import json
 import logging
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
@@ -9,11 +10,14 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import HEAD_ROWS, Row
 from ebmt_torch.io.formats.documents import XML_LANGUAGE, tag_of, xml_elements
 from ebmt_torch.io.formats.layout import Layout
+from ebmt_torch.text.corpus import PairRows
 from ebmt_torch.text.language_codes import primary, variety
 from ebmt_torch.text.literals import literal_kind
+from ebmt_torch.text.messages.entries import Entry
 
 logger = logging.getLogger(__name__)
 
+ENTRY_PROPERTY = "x-ebmt-entry"  # holds the fields of an `Entry`, as a JSON list
 _CODES = ("bpt", "ept", "it", "ph", "ut")
 
 
@@ -70,10 +74,21 @@ def _texts(unit: Any) -> dict[str, str]:
     return texts
 
 
-def read_tmx(
-    pieces: Iterable[str], name: str, layout: Layout
-) -> tuple[Iterable[Row], tuple[str, str]]:
-    """The pairs of the two chosen languages, and the codes of those."""
+def _entries(unit: Any, name: str) -> Iterator[Entry]:
+    """Those of catalogues, as `ebmt export` keeps them."""
+    for element in unit.iterchildren("{*}prop"):
+        if element.get("type") == ENTRY_PROPERTY:
+            try:
+                source, targets, context, plural, rule, flags = json.loads(element.text)
+                "".join([source, targets[0], *targets, context, plural, rule, *flags])  # all text
+            except (ValueError, TypeError, LookupError):
+                raise EbmtError(f"{name}, line {element.sourceline}: a damaged entry") from None
+            yield Entry(source, targets, context, plural, rule, tuple(flags))
+
+
+def read_tmx(pieces: Iterable[str], name: str, layout: Layout) -> PairRows:
+    """The pairs of the two chosen languages. Its entries are whole once all the rows are read."""
+    entries: list[Entry] = []
     declared = ""
 
     def each_unit() -> Iterator[tuple[int, dict[str, str]]]:
@@ -82,6 +97,7 @@ def read_tmx(
             if tag_of(element) == "header":
                 declared = declared or _normal(element.get("srclang", ""))
             elif tag_of(element) == "tu":
+                entries.extend(_entries(element, name))
                 yield element.sourceline, _texts(element)
                 element.clear(keep_tail=True)
                 if (before := element.getprevious()) is not None and tag_of(before) == "tu":
@@ -96,7 +112,7 @@ def read_tmx(
         if not more or wanted <= set(map(primary, present)):
             break
     if not present:
-        return [], ("", "")
+        return PairRows([], name)
     languages = _languages(declared, list(present), layout, name)
 
     def rows() -> Iterator[Row]:
@@ -110,4 +126,4 @@ def read_tmx(
             if source or target:
                 yield line, [source, target]
 
-    return rows(), languages
+    return PairRows(rows(), name, languages, entries)

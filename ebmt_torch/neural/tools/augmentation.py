@@ -34,10 +34,10 @@ def augment(
     augmented = []
     for start in track(range(0, len(sources), _LINES_PER_STEP), "Finding examples"):
         step = slice(start, start + _LINES_PER_STEP)
-        own = None
-        if targets is not None:
-            own = OwnPairs(foundation, list(zip(sources[step], targets[step], strict=True)))
-        with model.engine.filling():
+        with model.lock.reading(), model.engine.filling():
+            own = None
+            if targets is not None:
+                own = OwnPairs(foundation, list(zip(sources[step], targets[step], strict=True)))
             found = fetch_examples(
                 foundation, foundation.encode_sources(sources[step]), search, own
             )

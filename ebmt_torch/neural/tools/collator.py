@@ -97,7 +97,8 @@ class FeatureCollator:
         if is_list and all(isinstance(x, Mapping) and "input_ids" in x for x in rows) and rows:
             found = list(map(from_lists, rows))
         else:
-            found = self._rows(rows)
+            with self.model.lock.reading():
+                found = self._rows(rows)
         # A decoder-only network goes on from the end of its prompt.
         on_left = self.separator is not None and "labels" not in found[0]
         batch = padded(found, self._cutter.pad, on_left)

@@ -157,6 +157,6 @@ def prompts(
     if targets is not None:
         require_pairs(sources, targets)
     config = checked(PromptConfig, options)
-    return list(
-        each_prompt(model, list(sources), targets and list(targets), config, template, tokenizer)
-    )
+    answers = None if targets is None else list(targets)
+    with model.lock.reading():
+        return list(each_prompt(model, list(sources), answers, config, template, tokenizer))

@@ -113,7 +113,9 @@ class Reranker:
 
     def __call__(self, sources: Sequence[str], lists: Lists) -> list[list[Translation]]:
         """Each list by its new scores, best first."""
-        return [ranked(options, self.weights) for options in self._described(sources, lists)]
+        with self.model.lock.reading():
+            described = self._described(sources, lists)
+        return [ranked(options, self.weights) for options in described]
 
     def tune(
         self, sources: Sequence[str], lists: Lists, references: Sequence[Sequence[str]]
@@ -123,7 +125,8 @@ class Reranker:
             raise EbmtError(f"there are {len(lists)} n-best lists but {len(references)} references")
         for texts in references:
             require_lines(texts)
-        lists = self._described(sources, lists)
+        with self.model.lock.reading():
+            lists = self._described(sources, lists)
         rows = [row for row, options in enumerate(lists) if options and references[row]]
         names = list(dict.fromkeys(name for row in rows for x in lists[row] for name in x.features))
         if LENGTH not in names:

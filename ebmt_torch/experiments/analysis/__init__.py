@@ -1,0 +1,1 @@
+"""Why one system wins: the figures beyond a table of scores."""

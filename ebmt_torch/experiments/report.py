@@ -1,0 +1,89 @@
+"""A report from Python, and the settings that it shares with `ebmt report`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ebmt_torch.errors import EbmtError, require_choice
+from ebmt_torch.evaluation.measures import MeasureConfig
+from ebmt_torch.experiments.analysis.sections import SCORES, SECTIONS, Analysis
+from ebmt_torch.experiments.comparison import TableRow, compare
+from ebmt_torch.experiments.records import find_runs
+from ebmt_torch.experiments.table import Table
+from ebmt_torch.io.data import Data, DataConfig
+from ebmt_torch.io.files import cache_folder
+from ebmt_torch.io.paths import paths_of
+from ebmt_torch.io.settings import checked
+
+EVERY_SECTION = "all"
+Names = str | Path | Sequence[str | Path]
+
+
+@dataclass
+class ReportConfig:
+    """What a report is about."""
+
+    hypotheses: list[str] = field(default_factory=list)  # anybody's files of translations
+    data: DataConfig = field(default_factory=DataConfig)  # their `test`, and `train` if it is known
+    encoding: str | None = None
+    measure: MeasureConfig = field(default_factory=MeasureConfig)
+    baseline: str | None = None  # the row that the others are tested against; by default the first
+    baselines: list[str] = field(default_factory=list)  # further rows: `nearest`, or files
+    by: str | None = None  # match, length, voice, clause, or a column of the test file
+    section: str = SCORES
+
+    def __post_init__(self) -> None:
+        require_choice("section", self.section, [*SECTIONS, EVERY_SECTION])
+        if self.by and self.section not in (SCORES, EVERY_SECTION):
+            raise EbmtError(f"by= cuts the table of scores, and not section={self.section}")
+
+
+def analysis_of(folders: Sequence[Path], config: ReportConfig) -> Analysis:
+    files = [str(path) for name in config.hypotheses for path in paths_of(name)]
+    data = Data(config.data, cache_folder(), config.encoding)
+    runs = find_runs(folders)
+    comparison = compare(runs, files + config.baselines, data, config.measure, config.baseline)
+    return Analysis(comparison, config.by)
+
+
+def rows_by_section(analysis: Analysis) -> dict[str, list[TableRow]]:
+    """Of those that can be made."""
+    sections = analysis.all_sections().items()
+    return {name: table.rows for name, table in sections if isinstance(table, Table)}
+
+
+def _listed(names: Names) -> list[str]:
+    return [str(names)] if isinstance(names, str | Path) else list(map(str, names))
+
+
+def report(
+    runs: Names = (),
+    *,
+    hypotheses: Names = (),
+    data: Mapping[str, Any] | None = None,
+    encoding: str | None = None,
+    measure: str | Mapping[str, Any] = "bleu",
+    baseline: str | int | None = None,
+    baselines: Names = (),
+    by: str | None = None,
+    section: str = SCORES,
+) -> Any:
+    """The rows of `ebmt report`, as `pandas.DataFrame` takes them.
+
+    The arguments are that command's keys, with `data` as in {"test": "test.tsv"}. With
+    `section="all"`, it gives a dict of the rows of each section.
+    """
+    settings = {
+        "hypotheses": _listed(hypotheses),
+        "data": data or {},
+        "encoding": encoding,
+        "measure": {"name": measure} if isinstance(measure, str) else measure,
+        "baseline": baseline if baseline is None else str(baseline),
+        "baselines": _listed(baselines),
+        "by": by,
+        "section": section,
+    }
+    folders = [Path(name).expanduser() for name in _listed(runs)]
+    analysis = analysis_of(folders, checked(ReportConfig, settings))
+    return rows_by_section(analysis) if section == EVERY_SECTION else analysis.section(section).rows

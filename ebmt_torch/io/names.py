@@ -1,0 +1,110 @@
+"""What the name of a file says: its format, its compression, or that it is an open stream."""
+
+import bz2
+import gzip
+import lzma
+import os
+import re
+import zlib
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ebmt_torch.errors import EbmtError
+
+_FORMATS = {
+    ".arpa": "arpa",
+    ".csv": "csv",
+    ".docx": "docx",
+    ".htm": "html",
+    ".html": "html",
+    ".json": "json",
+    ".jsonl": "jsonl",
+    ".md": "markdown",
+    ".mqxliff": "xliff",
+    ".ndjson": "jsonl",
+    ".parquet": "parquet",
+    ".pdf": "pdf",
+    ".po": "po",
+    ".pot": "po",
+    ".sdlxliff": "xliff",
+    ".tbx": "tbx",
+    ".tex": "latex",
+    ".tmx": "tmx",
+    ".tsv": "tsv",
+    ".xlf": "xliff",
+    ".xliff": "xliff",
+    ".xlsx": "xlsx",
+}
+TABLES = "tsv", "csv"
+_OTHER_COMPRESSIONS = ".7z", ".lz4", ".tgz", ".zip", ".zst"
+_STANDARD_STREAMS = {"/dev/stdin": 0, "/dev/stdout": 1, "/dev/stderr": 2}
+_DESCRIPTOR = re.compile(r"/(?:dev|proc/self)/fd/(\d+)")  # as in /dev/fd/63
+
+
+@dataclass(frozen=True)
+class Compression:
+    """One way to compress a file."""
+
+    start: re.Pattern[bytes]  # of every such file
+    wrap: Callable[[Any, Any], Any]  # takes an open stream, and "rb" or "wb"
+
+
+def _gzip(stream: Any, mode: str) -> gzip.GzipFile:
+    """With no name and no date, the same text gives the same file."""
+    return gzip.GzipFile("", mode, compresslevel=6, fileobj=stream, mtime=0)
+
+
+COMPRESSIONS = {
+    ".gz": Compression(re.compile(b"\x1f\x8b"), _gzip),
+    ".bz2": Compression(re.compile(rb"BZh\d(1AY&SY|\x17rE8P)"), bz2.BZ2File),
+    ".xz": Compression(re.compile(b"\xfd7zXZ"), lzma.LZMAFile),
+}
+DAMAGED_COMPRESSION = EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError
+
+
+def compression_of(name: str | Path) -> Compression | None:
+    """That of a file which is to be written. In reading, the file's first bytes decide."""
+    suffix = Path(name).suffix.lower()
+    if suffix in _OTHER_COMPRESSIONS:
+        raise EbmtError(f"cannot write {name}: to compress it, end in {', '.join(COMPRESSIONS)}")
+    return COMPRESSIONS.get(suffix)
+
+
+def suffix_of(name: str | Path) -> str:
+    """The suffix that tells the format.
+
+    >>> suffix_of("Memory.TSV.gz")
+    '.tsv'
+    """
+    path = Path(str(name).lower())
+    if path.suffix in COMPRESSIONS:
+        path = path.with_suffix("")
+    return path.suffix
+
+
+def format_of(name: str | Path) -> str | None:
+    """None if the name leaves it open, as that of a plain text does."""
+    return _FORMATS.get(suffix_of(name))
+
+
+def output_format(name: str | None, choices: Collection[str], default: str) -> str:
+    """The format that an output's name asks for, which must be among those that can be written."""
+    asked = format_of(name) if name else None
+    if asked is None:
+        return default
+    if asked not in choices:
+        raise EbmtError(
+            f"{name} names a file of {asked}, but this command writes {', '.join(choices)}; "
+            "choose another name"
+        )
+    return asked
+
+
+def descriptor_of(name: str | Path) -> int | None:
+    """The number of the open stream that a name such as /dev/stdout stands for."""
+    whole = os.path.abspath(name)
+    if found := _DESCRIPTOR.fullmatch(whole):
+        return int(found[1])
+    return _STANDARD_STREAMS.get(whole)

@@ -1,0 +1,55 @@
+"""Reading a pipe more than once, as the jobs of a sweep and the checksum of their data must."""
+
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+
+from ebmt_torch.io.names import descriptor_of
+
+STDIN = "-"
+_copies: ContextVar[dict[str, Path] | None] = ContextVar("copies", default=None)  # by name
+
+
+def is_pipe(name: str | Path) -> bool:
+    if name == STDIN or descriptor_of(name) is not None:
+        return True
+    return Path(name).expanduser().is_fifo()
+
+
+@contextmanager
+def keeping_pipes() -> Iterator[None]:
+    """Within this, `keep_pipe` may be called. An outer block's copies are shared."""
+    if _copies.get() is not None:
+        yield
+        return
+    copies: dict[str, Path] = {}
+    token = _copies.set(copies)
+    try:
+        yield
+    finally:
+        _copies.reset(token)
+        for path in copies.values():
+            path.unlink()
+
+
+def keep_pipe(name: str) -> Path:
+    """Read the pipe into a temporary file, unless that is done. Later readers get that file."""
+    copies = _copies.get()
+    assert copies is not None, "call this within keeping_pipes"
+    if name not in copies:
+        with tempfile.NamedTemporaryFile(prefix="ebmt-", delete=False) as copy:
+            copies[name] = Path(copy.name)
+            if name == STDIN:
+                shutil.copyfileobj(sys.stdin.buffer, copy)
+            else:
+                with Path(name).expanduser().open("rb") as pipe:
+                    shutil.copyfileobj(pipe, copy)
+    return copies[name]
+
+
+def kept_copy(name: str | Path) -> Path | None:
+    return (_copies.get() or {}).get(str(name))
