@@ -33,7 +33,7 @@ def test_augment_writes_a_corpus_or_sources(ebmt):
     assert ebmt("augment", "checkpoint=model", "pairs=false", stdin="I like tea.\n").out == (
         "I like tea. @@@ 我喜欢茶。\n"
     )
-    out = ebmt("augment", "checkpoint=model", stdin="I like tea.\t我喜欢茶。\n").out
+    out = ebmt("augment", "checkpoint=model", "method=edit", stdin="I like tea.\t我喜欢茶。\n").out
     assert out == "I like tea. @@@ 我今天喜欢茶。\t我喜欢茶。\n"
 
 

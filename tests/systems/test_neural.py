@@ -339,8 +339,8 @@ def test_a_network_is_given_all_of_a_long_sentence_and_of_its_own_marks(
     assert len(given) > 1
     assert sorted(" ".join(text for _, text in given).split()) == sorted(line.split())
     given.clear()
-    model.translate(["We need <pad>, </s> and " + "tea" * 50])
-    assert given[0] == ("We need X1, X2 and X3",) * 2
+    model.translate(["We need <pad> </s> and " + "tea" * 50])
+    assert given[0] == ("We need X1 X2 and X3",) * 2
 
 
 def test_a_network_that_cannot_work_fails_before_any_training(networks, monkeypatch):

@@ -142,4 +142,4 @@ def _label_numbers(labels: Tensor | Sequence[str] | Sequence[int]) -> Tensor:
         if number not in range(len(VOICES)):
             raise EbmtError(f"the label {label!r} is not 0, 1 or 2, nor one of {', '.join(VOICES)}")
         numbers.append(number)
-    return torch.tensor(numbers, dtype=torch.long)
+    return torch.tensor(numbers, dtype=torch.long, device="cpu")

@@ -110,7 +110,7 @@ def _sniff(lines: Sequence[str], name: str, is_csv: bool, may_be_list: bool) -> 
     best, second = sorted(scores, key=lambda x: -scores[x])[:2]
     if max(tabs, bars) > scores[best] * len(sample):
         return usual
-    if may_be_list and (not scores[best] or (not is_csv and scores[best] < 0.5)):
+    if may_be_list and (not scores[best] or (not is_csv and scores[best] <= 0.5)):
         _require_one_column(sample, name)
         return best if is_csv else usual
     if scores[best] < (0.5 if is_csv else 0.9) and not may_be_list:

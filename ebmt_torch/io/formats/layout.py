@@ -181,21 +181,28 @@ def _guessed_columns(
 
 
 def _without_notes(rows: Sequence[Row], target: int, others: Sequence[int], name: str) -> list[int]:
-    """Those of the other columns that may hold further references.
-
-    A reference is more like the target of its own row than like that of another. A note is not.
-    """
+    """Those of the other columns that may hold further references."""
     kept = []
     for column in others:
         filled = [x for _, x in rows if max(target, column) < len(x) and x[column].strip()]
-        filled = filled[:_COMPARED_ROWS]
-        own = [_likeness(cells[column], cells[target]) for cells in filled]
-        shifted = [_likeness(cells[column], above[target]) for above, cells in pairwise(filled)]
-        if len(filled) < _LEAST_COMPARED or fmean(own) > fmean(shifted) + _LIKENESS_MARGIN:
-            kept.append(column)
-        else:
+        if _are_notes([(cells[column], cells[target]) for cells in filled[:_COMPARED_ROWS]]):
             logger.warning("%s: column %d seems to hold notes, and is left out", name, column + 1)
+        else:
+            kept.append(column)
     return kept
+
+
+def _are_notes(pairs: Sequence[tuple[str, str]]) -> bool:
+    """Each pair is a cell and the target of its row.
+
+    A reference is more like the target of its own row than like that of another. A note is not.
+    """
+    is_short = all(2 * len(cell) < len(target) for cell, target in pairs)
+    if len(pairs if is_short else set(pairs)) < _LEAST_COMPARED:
+        return False
+    own = fmean(_likeness(cell, target) for cell, target in pairs)
+    shifted = fmean(_likeness(cell, above) for (_, above), (cell, _) in pairwise(pairs))
+    return own <= shifted + _LIKENESS_MARGIN
 
 
 def _likeness(first: str, second: str) -> float:
