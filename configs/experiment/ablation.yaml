@@ -6,4 +6,4 @@ hydra:
     params:
       model.minus: >-
         [],[collocations],[examples],[joint],[known_words],[dates],[negation],[faithfulness],
-        [voice],[clauses],[trees]
+        [word_parts],[accounting],[voice],[clauses],[trees]

@@ -1,6 +1,6 @@
 # @package _global_
-# The hybrid with one part switched off at a time, or the character LM on. It is finer than
-# experiment=ablation, which removes whole components. Choose rows with label=whole,joint_model.
+# The hybrid with one part switched off at a time. It is finer than experiment=ablation, which
+# removes whole components. Choose rows with label=whole,joint_model.
 rows:
   whole: {model: {}}
   examples: {model: {example_rules: false, example_words: false}}
@@ -10,7 +10,7 @@ rows:
   joint_model: {model: {joint: {epochs: 0}}}
   gaps: {model: {rules: {max_gaps: 0}}}
   known_words: {model: {known_words: false}}
-  character_lm: {model: {lm: {character_order: 6}}}
+  character_lm: {model: {lm: {character_order: 0}}}
   voice: {model: {voice: {mode: "off"}}}
   clauses: {model: {clauses: {mode: "off"}}}
 

@@ -5,6 +5,6 @@ defaults:
 
 name: neural
 components:
-  [lm, rules, collocations, chart, voice, clauses, trees, neighbours, examples, joint, known_words, dates, negation, faithfulness, network]
+  [lm, rules, collocations, chart, voice, clauses, trees, neighbours, examples, joint, known_words, dates, negation, word_parts, accounting, faithfulness, network]
 
 candidates: 50

@@ -1,5 +1,6 @@
 """Our own components. Importing this registers them. `neural` adds that of a network."""
 
+from ebmt_torch.components.accounting.component import Accounting
 from ebmt_torch.components.chart.component import Chart
 from ebmt_torch.components.clauses.component import Clauses
 from ebmt_torch.components.collocations.component import Collocations
@@ -17,6 +18,7 @@ from ebmt_torch.components.neighbours.component import NeighbourSearch
 from ebmt_torch.components.rules.component import Rules
 from ebmt_torch.components.trees.component import TreeFragments
 from ebmt_torch.components.voice.component import Voice
+from ebmt_torch.components.word_parts.component import WordParts
 
 BUILT_IN = (
     LanguageModels,
@@ -34,6 +36,8 @@ BUILT_IN = (
     KnownWords,
     Dates,
     Negation,
+    WordParts,
+    Accounting,
     Faithfulness,
     Corrections,
 )

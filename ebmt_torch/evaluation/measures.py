@@ -26,6 +26,9 @@ MeasureFunction = Callable[[Sequence[str], Sequence[str], References], Iterable[
 Function = TypeVar("Function", bound=MeasureFunction)
 
 OWN_MEASURES: dict[str, MeasureFunction] = {}
+# Short character n-grams match in any text, so log chrF moves far less than log BLEU. Unscaled, it
+# would hardly take the weights away from their starting values, which suit BLEU.
+_CHRF_SCALE = 6.0
 _SACREBLEU = "bleu", "chrf", "chrf++"
 
 
@@ -135,6 +138,9 @@ class Chrf(_Sacre):
         weight = self.metric.beta**2
         score: Tensor = 100 * (1 + weight) * precision * recall / (weight * precision + recall)
         return score
+
+    def log_score(self, totals: Tensor) -> Tensor:
+        return _CHRF_SCALE * super().log_score(totals)
 
 
 class OwnMeasure(Ratio, TextMeasure):

@@ -105,7 +105,9 @@ def _decode_units(
         sentences.append([next(decoded) for _ in line])
         if known := stored.get(text):
             others = _whole(foundation, sentences[-1], n).options if line else []
-            own = Translation(unicodedata.normalize("NFC", known[0]), exact_match=True)
+            composed = unicodedata.normalize("NFC", known[0])
+            written = foundation.target_language.conventions.in_own_form(composed)
+            own = Translation(written, exact_match=True)
             source = foundation.source_language.tokenize(text)
             sentences[-1] = [DecodedLine([own, *others], [(source, *known)])]
     marked = [(x, own) for x, own in zip(units, sentences, strict=True) if x.marks]
@@ -128,7 +130,12 @@ def _whole(
 
     def write(texts: Sequence[str]) -> str:
         text = reduce(foundation.target_language.join, texts) if texts else ""
-        return mark(text, [source for source, *_ in parts], texts) if mark else text
+        if mark is None:
+            return text
+        sources, own = [source for source, *_ in parts], foundation.target_language.conventions
+        # Marks find their places by counting the characters of tokens, which are composed.
+        text = unicodedata.normalize("NFC", text) if own.spellings else text
+        return own.in_own_form(mark(text, sources, texts))
 
     return DecodedLine(_joined([piece.options for piece in pieces], write, n), parts)
 

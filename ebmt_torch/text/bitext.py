@@ -92,7 +92,7 @@ class Bitext(Resizable):
         limit, device = self.config.max_length, self.rows.device
         sides = (
             Learner(self.source_language, corpus.sources),
-            Learner(self.target_language, corpus.targets),
+            Learner(self.target_language, corpus.targets, is_target=True),
         )
         rows, all_copy_links = Spool(np.int64), RaggedSpool(np.min_scalar_type(-limit - 1))
         cases = RaggedSpool(np.int8), RaggedSpool(np.int8)

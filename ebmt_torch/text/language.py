@@ -3,7 +3,7 @@
 import base64
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 
 import torch
@@ -12,6 +12,12 @@ from torch import Tensor, nn
 from ebmt_torch.errors import require_at_least, require_choice
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.tables import Resizable, empty_ids, json_tensor, tensor_json
+from ebmt_torch.text.conventions import (
+    APOSTROPHES,
+    ZERO_WIDTH_SPACE,
+    Conventions,
+    is_written_without_spaces,
+)
 from ebmt_torch.text.language_codes import primary, serves, subtags
 from ebmt_torch.text.literals import MARKUP, literal_kind, literal_pattern, split_literals
 from ebmt_torch.text.messages.marks import without_marks
@@ -20,12 +26,14 @@ from ebmt_torch.text.normalize import (
     SCRIPTS,
     convert_script,
     normalize,
+    with_wide_kana,
     without_breaking_hints,
 )
 from ebmt_torch.text.segmenters import (
     SEGMENTERS,
     Segmenter,
     Subwords,
+    corpus_words,
     default_tokenizer,
     moses,
     train_subwords,
@@ -43,12 +51,14 @@ from ebmt_torch.text.writing.typography import Typography
 TOKENIZERS = ("auto", *SEGMENTERS, "sentencepiece", "pretokenized")
 _LONGEST_WORD = 1000  # characters; SentencePiece skips a longer one
 _SUBWORD_LINES = 200_000  # enough to learn subwords from
+_CONVENTION_LINES = 10_000  # enough to see how a corpus writes its words
 _LONGEST_KEPT = 24  # characters of a run whose tokens are remembered; longer ones seldom recur
 _MOST_KEPT = 1 << 17  # runs that are remembered
 _TYPOGRAPHY_LINES = 50_000  # enough to see the memory's quotes and spaces
 # With more subwords, a script with no spaces gets whole clauses as tokens.
 _CHARACTERS_PER_SUBWORD = 20
 _MOST_SUBWORDS = 16_000  # however large the corpus is
+_ESCAPES = "&apos;", "&quot;", "&amp;", "&lt;", "&gt;", "&#91;", "&#93;", "&#124;"  # Moses'
 _BEFORE_CODE = "::"  # in reStructuredText. As two tokens, it teaches a model to double colons
 
 
@@ -65,7 +75,7 @@ class LanguageConfig:
     script: str = "simplified"
     subwords: int | None = None  # by default, as many as the corpus has the text for
     variety: str = ""  # the script or region of the code, as in `Latn` or `BR`
-    edition: int = 3  # of the rules for tokens; a checkpoint keeps those that it was trained by
+    edition: int = 4  # of the rules for tokens; a checkpoint keeps those that it was trained by
 
     def __post_init__(self) -> None:
         require_choice("tokenizer", self.tokenizer, TOKENIZERS)
@@ -99,22 +109,52 @@ class Language(Resizable):
         self.orthography, self.typography, self.elision = Orthography(), Typography(), Elision()
         self.is_word: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.bool))  # not punctuation
         self.stems: Tensor = empty_ids()  # [V]: the first word with the same beginning
-        self._segment = SEGMENTERS.get(config.tokenizer, words_and_symbols)
+        self.conventions = Conventions()
         self._rules_of = config.code if config.edition > 1 else "en"
-        if config.tokenizer == "moses":
-            self._segment = partial(moses, language=self._rules_of)
-        if config.tokenizer == "words" and config.edition > 2:
-            self._segment = words_with_acronyms
+        self._segment = self._word_segmenter()
         self.literals = literal_pattern(config.edition, *number_symbols(config.tag))
         self._subword_model = b""
         self._first_with_stem: dict[str, int] = {}
         self._runs: dict[str, tuple[Sequence[str], list[str]]] = {}
 
-    def fit_tokenizer(self, lines: Sequence[str]) -> None:
-        """Subwords, if they are used, are learned from evenly spaced lines."""
-        if self.config.tokenizer != "sentencepiece":
+    def _word_segmenter(self) -> Segmenter:
+        config, own = self.config, self.conventions
+        if own.is_tokenised:
+            return str.split
+        if own.letters or own.separator:
+            return corpus_words(own.letters, own.separator)
+        if config.tokenizer == "moses":
+            return partial(moses, language=self._rules_of)
+        if config.tokenizer == "words" and config.edition > 2:
+            return words_with_acronyms
+        return SEGMENTERS.get(config.tokenizer, words_and_symbols)
+
+    def _learned_conventions(self, sample: Sequence[str], is_target: bool) -> Conventions:
+        """A tokeniser that the user has chosen, or that knows the language's words, is kept."""
+        config, learned = self.config, Conventions.learn(sample, is_target)
+        if config.tokenizer != default_tokenizer(config.code):
+            learned = replace(learned, is_tokenised=False, separator="")
+        if config.tokenizer in ("jieba", "sudachi", "characters"):
+            return replace(learned, letters="", separator="")
+        if config.tokenizer == "moses" and set(learned.letters) <= set(APOSTROPHES):
+            return replace(learned, letters="")  # its rules know l' and 't
+        return learned
+
+    def fit_tokenizer(self, lines: Sequence[str], is_target: bool = False) -> None:
+        """Conventions, and subwords if they are used, are learned from evenly spaced lines."""
+        config = self.config
+        if not self.is_raw:
             return
-        self._use(words_and_symbols)
+        sample = lines[:: len(lines) // _CONVENTION_LINES + 1]
+        self.conventions = self._learned_conventions(sample, is_target)
+        self._use(self._word_segmenter())
+        if self.conventions.is_tokenised or self.conventions.separator:
+            return
+        is_unspaced = config.tokenizer == "words" and is_written_without_spaces(sample)
+        if config.tokenizer == "sentencepiece" or is_unspaced:
+            self._fit_subwords(lines)
+
+    def _fit_subwords(self, lines: Sequence[str]) -> None:
         counts: Counter[str] = Counter()
         for at in range(0, len(lines), len(lines) // _SUBWORD_LINES + 1):
             counts.update(self.tokenize(lines[at]).words)
@@ -126,7 +166,7 @@ class Language(Resizable):
         # SentencePiece crashes if it gets no word, and it skips very long ones.
         if any(len(word) <= _LONGEST_WORD for word in counts):
             self._subword_model = train_subwords(counts, size)
-            self._use(Subwords(self._subword_model, counts))
+            self._use(Subwords(self._subword_model, counts, self._word_segmenter()))
 
     def fit_writing(self, usage: Usage, lines: Sequence[str]) -> None:
         self.orthography = Orthography.learn(usage)
@@ -169,7 +209,12 @@ class Language(Resizable):
     def clean(self, text: str) -> str:
         if not self.is_raw:
             return " ".join(filter(None, text.replace("\t", " ").split(" ")))
-        text = normalize(without_breaking_hints(text) if self.config.edition > 2 else text)
+        text = without_breaking_hints(text) if self.config.edition > 2 else text
+        text = with_wide_kana(text) if self.config.edition > 3 else text
+        if self.conventions.separator == ZERO_WIDTH_SPACE:  # or it would become a plain space
+            runs = (map(normalize, run.split(ZERO_WIDTH_SPACE)) for run in text.split())
+            return " ".join(map(ZERO_WIDTH_SPACE.join, runs))
+        text = normalize(text)
         return convert_script(text, self.config.script) if self.config.code == "zh" else text
 
     @property
@@ -187,6 +232,13 @@ class Language(Resizable):
             tokens = text.split(" ") if text else []
             kinds = [literal_kind(token, self.literals) or token for token in tokens]
             return Sentence(kinds, tokens, [True] * len(tokens))
+        if self.conventions.is_tokenised:
+            tokens = text.split()
+            kinds = [None if x in _ESCAPES else literal_kind(x, self.literals) for x in tokens]
+            folded = [
+                kind or lower(x, self._rules_of) for kind, x in zip(kinds, tokens, strict=True)
+            ]
+            return Sentence(folded, tokens, [True] * len(tokens))
         words: list[str] = []
         surfaces: list[str] = []
         spaced: list[bool] = []
@@ -237,18 +289,28 @@ class Language(Resizable):
         words = [names[x.word] if x.copy < 0 else typed[x.copy] for x in tokens]
         if not self.is_raw:
             return " ".join(words)
-        mended = self.elision.mend(words, {at for at, x in enumerate(tokens) if x.copy >= 0})
+        copies = {at for at, token in enumerate(tokens) if token.copy >= 0}
+        is_tokenised = self.conventions.is_tokenised
+        mended = (Elision() if is_tokenised else self.elision).mend(words, copies)
         draft = Draft(
             [word for word, _ in mended],
             [tokens[at].copy for _, at in mended],
             [tokens[at].case for _, at in mended],
             source,
         )
-        return self.typography.write(self.orthography.spell(draft, self.config.code))
+        spelled = self.orthography.spell(draft, self.config.code, self.conventions)
+        return self.conventions.in_own_form(self.written(spelled))
+
+    def written(self, tokens: Sentence) -> str:
+        """Joined, with the corpus's marks and spaces."""
+        if self.conventions.is_tokenised:
+            return " ".join(tokens.surfaces)
+        return self.typography.write(tokens)
 
     def join(self, first: str, second: str) -> str:
         """Put the translations of two parts of a line together."""
         tight = self.orthography.wide and not (first[-1:].isascii() and second[:1].isascii())
+        tight = tight and not self.conventions.is_tokenised
         return first + second if tight and self.is_raw else f"{first} {second}"
 
     def get_extra_state(self) -> Tensor:
@@ -260,6 +322,8 @@ class Language(Resizable):
             "subword_model": base64.b64encode(self._subword_model).decode(),
             "seen": sorted(self._segment.seen) if isinstance(self._segment, Subwords) else [],
         }
+        if self.conventions != Conventions():
+            state["conventions"] = asdict(self.conventions)
         return json_tensor(state)
 
     def set_extra_state(self, state: Tensor) -> None:
@@ -269,5 +333,7 @@ class Language(Resizable):
         self.typography = Typography(**saved.get("typography", {}))  # format 1 has neither
         self.elision = Elision(**saved.get("elision", {}))
         self._subword_model = base64.b64decode(saved["subword_model"])
+        self.conventions = Conventions(**saved.get("conventions", {}))
+        self._use(self._word_segmenter())
         if self._subword_model:
-            self._use(Subwords(self._subword_model, saved["seen"]))
+            self._use(Subwords(self._subword_model, saved["seen"], self._segment))

@@ -14,12 +14,12 @@ from ebmt_torch.text.writing.orthography import Usage
 class Learner:
     """A language, while it learns tokens, case and spacing from lines, a step at a time."""
 
-    def __init__(self, language: Language, lines: Sequence[str]) -> None:
+    def __init__(self, language: Language, lines: Sequence[str], is_target: bool = False) -> None:
         self.language, self.lines = language, lines
-        self.usage = Usage((), language.config.code)
         self.vocabulary = Vocabulary()
         self.ids = RaggedSpool()
-        language.fit_tokenizer(lines)
+        language.fit_tokenizer(lines, is_target)
+        self.usage = Usage((), language.config.code, language.conventions)
 
     def read(self, step: slice) -> list[Sentence]:
         sentences = list(map(self.language.tokenize, self.lines[step]))

@@ -10,8 +10,10 @@ import regex
 SCRIPTS = ("simplified", "traditional", "keep")
 
 # Full-width letters and digits only: NFKC would also turn Chinese punctuation into ASCII.
-_NARROW = {code: code - 0xFEE0 for code in range(0xFF10, 0xFF5B) if chr(code).isalnum()}
+FULL_WIDTH_SHIFT = 0xFEE0
+_NARROW = {code: code - FULL_WIDTH_SHIFT for code in range(0xFF10, 0xFF5B) if chr(code).isalnum()}
 _FULL_WIDTH = re.compile("[\uff10-\uff5a]")
+_HALF_WIDTH = re.compile("[\uff61-\uff9f]+")  # as in ﾋﾞｰﾙ｡
 _INVISIBLE = regex.compile(r"[\p{Cc}\p{Cs}\ufeff\u200b]")
 _APOSTROPHE = regex.compile(r"(?<=\p{Latin})\u2019(?=\p{Latin})")
 HAN = regex.compile(r"\p{Han}")
@@ -36,6 +38,13 @@ def respell_kanji(text: str, script: str) -> str:
 def without_breaking_hints(text: str) -> str:
     """Soft hyphens and word joiners say only where a line may break."""
     return text.replace("\u00ad", "").replace("\u2060", "")
+
+
+def with_wide_kana(text: str) -> str:
+    """Half-width katakana, and the marks that come with it, in their usual forms."""
+    if text.isascii():
+        return text
+    return _HALF_WIDTH.sub(lambda run: unicodedata.normalize("NFKC", run[0]), text)
 
 
 def normalize(text: str) -> str:

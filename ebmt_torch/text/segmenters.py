@@ -46,6 +46,21 @@ def whole_words(run: str) -> Sequence[str]:
     return list(_WHOLE_WORD.findall(run))
 
 
+def corpus_words(letters: str, separator: str) -> Segmenter:
+    """For a corpus in which these symbols are letters, and in which a mark may end each word.
+
+    >>> corpus_words("+'", "")("'+pa,")
+    ["'+pa", ',']
+    """
+    own = regex.escape(letters.replace(separator, "") if separator else letters, special_only=False)
+    letter = rf"[\p{{L}}\p{{M}}\p{{N}}{own}]"
+    ending = f"{regex.escape(separator)}*" if separator else ""
+    word = regex.compile(
+        rf"(?:(?:(?<=\w)')?{letter}+(?:[-\u200c\u200d]{letter}+)*|\.\.\.|\X){ending}"
+    )
+    return word.findall
+
+
 def words_with_acronyms(run: str) -> Sequence[str]:
     """Hebrew writes a quotation mark inside an acronym, before its last letter."""
     parts = _HEBREW_ACRONYM.split(run)
@@ -123,12 +138,12 @@ def train_subwords(counts: Mapping[str, int], size: int) -> bytes:
 class Subwords:
     """SentencePiece within words. A capitalised word it never saw is a name, and stays whole."""
 
-    def __init__(self, model: bytes, seen: Iterable[str]) -> None:
+    def __init__(self, model: bytes, seen: Iterable[str], words: Segmenter) -> None:
         self.processor = sentencepiece.SentencePieceProcessor(model_proto=model)
-        self.seen = set(seen)
+        self.seen, self._words = set(seen), words
 
     def __call__(self, run: str) -> Sequence[str]:
-        return [piece for word in words_and_symbols(run) for piece in self._pieces(word)]
+        return [piece for word in self._words(run) for piece in self._pieces(word)]
 
     def _pieces(self, word: str) -> list[str]:
         folded = word.lower()

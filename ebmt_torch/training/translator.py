@@ -28,6 +28,7 @@ from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.pairs import Pairs
+from ebmt_torch.text.round_trip import changed_lines
 from ebmt_torch.text.twins import twin_key
 from ebmt_torch.training.alignment import aligned_corpus, fit_links, fit_text, kept_pairs
 from ebmt_torch.training.drafts import fold_drafts
@@ -42,6 +43,7 @@ logger = logging.getLogger(__name__)
 
 _HELD_OUT_SHARE = 0.05  # of the sources, that serve as dev if there is none
 _HELD_OUT_MOST = 1000  # sources; more would only slow tuning
+_WELL_WRITTEN = 99.5  # percent of the lines
 _MOST_RETRAINED = 200_000  # pairs; a larger corpus takes its held-out ones back through `add`
 
 
@@ -185,6 +187,17 @@ def _described(part: Corpus | Pairs, unseen: Sequence[int] | None = None) -> dic
     return {"name": part.name, "pairs": len(part), "xxh3_128": digest.hexdigest(), **overlap}
 
 
+def _written_back(model: Translator, corpus: Pairs) -> float:
+    """The percentage of the targets that come back from their tokens as they were."""
+    changed, count = changed_lines(model.foundation.target_language, corpus.targets)
+    share = round(100 - 100 * len(changed) / count, 2)
+    logger.info("Written back from their tokens: %.1f%% of %d target lines", share, count)
+    if share < _WELL_WRITTEN:
+        line, written = min(changed, key=lambda pair: len(pair[0]))
+        logger.info("The others get the corpus's usual form; %r becomes %r", line, written)
+    return share
+
+
 def _dev_score(model: Translator, dev: Corpus, unseen: list[int], measure: TextMeasure) -> float:
     """Of the whole dev set, as `translate` gives it. Nothing else is called a dev score."""
     statistics = measure.statistics(dev.sources, model.translate(dev.sources), dev.references)
@@ -254,6 +267,7 @@ def train_translator(config: TranslatorConfig, run: Run) -> Trained:
     check_resources(corpus, run)
     trained = _tuned(config, text, corpus, dev, run)
     model, facts = cast(Translator, trained.model), {"train": _described(corpus)} | trained.facts
+    facts["train"]["written_back"] = _written_back(model, corpus)
     if test is None:
         return replace(trained, facts=facts)
     novel = novel_rows(model, test.sources)

@@ -54,5 +54,9 @@ class WordFacts:
         is_plain = lookup(language.is_word, source, False) & (source >= len(SPECIALS))
         return torch.where(is_plain, share * uses / (uses + _LINKED_USES), share)
 
+    def is_known(self, words: Tensor) -> Tensor:
+        """Neither unknown, a literal nor padding."""
+        return words >= len(SPECIALS)
+
     def is_well_known(self, source: Tensor) -> Tensor:
         return lookup(self.foundation.lexicon.totals[0], source, 0) >= _WELL_KNOWN

@@ -133,7 +133,7 @@ class MaskedSource:
         ]
         draft = Draft(target.words, [-1] * len(target), [], self.source)
         surfaces = language.orthography.with_openings(surfaces, draft, code)
-        text = language.typography.write(replace(target, surfaces=surfaces))
+        text = language.written(replace(target, surfaces=surfaces))
         text = language.typography.widened(text)
 
         def restored(found: re.Match[str]) -> str:
@@ -144,4 +144,4 @@ class MaskedSource:
             return before + typed.get(name, name) + after
 
         text = _SPACED_NAME.sub(restored, upper(text, code) if self._shouts else text)
-        return Format().in_order(text, self.source.text)
+        return language.conventions.in_own_form(Format().in_order(text, self.source.text))

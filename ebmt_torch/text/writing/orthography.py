@@ -9,6 +9,7 @@ from itertools import compress, pairwise
 
 import regex
 
+from ebmt_torch.text.conventions import Conventions
 from ebmt_torch.text.literals import KINDS, NUMBER
 from ebmt_torch.text.segmenters import CONTINUATION
 from ebmt_torch.text.sentence import SENTENCE_ENDS, Sentence
@@ -17,10 +18,12 @@ from ebmt_torch.text.writing.elision import contexts
 
 _WIDE = "<wide>"
 _NARROW = "<narrow>"
+_JOINED = "<joined>"  # a word that ends in the corpus's own separator
+_USUAL = Conventions()
 _CLITIC = regex.compile(r"'\p{L}+")
 _LATIN = regex.compile(r"[\p{Latin}0-9][\p{Latin}0-9.'+-]*")
 _HUGS_LEFT = frozenset([*".,!?;:%)]}”’»…/'", "...", "::", '"close', "'clitic"])
-_HUGS_RIGHT = frozenset([*"([{“„‘«¿¡$£#/", '"open', "clitic'"])
+_HUGS_RIGHT = frozenset([*"([{“„‘«¿¡$£#/", '"open', "clitic'", _JOINED])
 _ENDS_A_PHRASE = regex.compile(r"\p{Terminal_Punctuation}")  # such as ؟ and ।
 _CAPITALISED_NOUNS = "de", "lb"
 _CLINGING = frozenset([*KINDS, ")", "-"])
@@ -28,13 +31,15 @@ _ENOUGH_EVIDENCE = 3  # the lead in counts that overrules the usual spacing
 
 
 @lru_cache(maxsize=1 << 17)
-def _shape(word: str) -> str:
+def _shape(word: str, letters: str = "", separator: str = "") -> str:
     """What decides the spaces around a word: a symbol itself, or else its kind of script."""
-    if word in KINDS or not any(map(str.isalnum, word)):
+    if word in KINDS or not any(x.isalnum() or x in letters for x in word):
         return word
-    if _CLITIC.fullmatch(word):
+    if separator and word.endswith(separator):
+        return _JOINED
+    if _CLITIC.fullmatch(word) and "'" not in letters:
         return "'clitic"
-    if word.endswith("'"):
+    if word.endswith("'") and "'" not in letters:
         return "clitic'"
     return _WIDE if _is_wide(word) else _NARROW
 
@@ -48,8 +53,9 @@ def _starts_a_word(word: str) -> bool:
     return not word.startswith(CONTINUATION)
 
 
-def _boundaries(words: Sequence[str]) -> Iterator[tuple[str, str]]:
-    shapes, quoted = list(map(_shape, words)), False
+def _boundaries(words: Sequence[str], own: Conventions) -> Iterator[tuple[str, str]]:
+    shapes = [_shape(word, own.letters, own.separator) for word in words]
+    quoted = False
     for at, word in enumerate(words) if '"' in words else ():
         if word == '"':
             quoted = not quoted
@@ -142,7 +148,10 @@ def _with_typed_names(text: Sentence, source: Sentence) -> Sentence:
 class Usage:
     """Counts of how sentences are written."""
 
-    def __init__(self, sentences: Sequence[Sentence] = (), language: str = "") -> None:
+    def __init__(
+        self, sentences: Sequence[Sentence] = (), language: str = "", own: Conventions = _USUAL
+    ) -> None:
+        self.conventions = own
         self.language, self.little_words = language, Counter[tuple[str, ...]]()
         self.spellings: Counter[tuple[str, str, bool]] = Counter()  # word, surface, is it first
         self.gaps: Counter[tuple[tuple[str, str], bool]] = Counter()  # shapes, is there a space
@@ -154,7 +163,7 @@ class Usage:
             words = sentence.words
             self.little_words.update(contexts(words, self.language))
             self.spellings.update(zip(words, sentence.surfaces, _openings(words), strict=True))
-            gaps = zip(_boundaries(words), sentence.spaced[1:], strict=True)
+            gaps = zip(_boundaries(words, self.conventions), sentence.spaced[1:], strict=True)
             self.gaps.update(compress(gaps, map(_starts_a_word, words[1:])))
             if not _CLINGING.isdisjoint(words):
                 gaps = zip(pairwise(words), sentence.spaced[1:], strict=True)
@@ -197,7 +206,7 @@ class Orthography:
         }
         # Some words cling to a literal, as Korean particles do. `+` marks a key of words.
         for (pair, spaced), count in usage.at_literals.items():
-            left, right = map(_shape, pair)
+            ((left, right),) = _boundaries(pair, usage.conventions)
             usual = spaces.get(f"{left} {right}", _usually_spaced(left, right, wide))
             is_clear = count > 2 * usage.at_literals[pair, not spaced] + 1
             if _NARROW in (left, right) or _WIDE in (left, right):
@@ -205,12 +214,12 @@ class Orthography:
         forms = {word: form for word, form in forms.items() if form != word}
         return Orthography(wide, capitalises, forms, spaces)
 
-    def spell(self, draft: Draft, language: str) -> Sentence:
+    def spell(self, draft: Draft, language: str, own: Conventions = _USUAL) -> Sentence:
         """The tokens with their case, and with the spaces between them."""
         words, copies, source = draft.words, draft.copies, draft.source
         surfaces = self._surfaces(draft, language)
         spaced = [False] * len(words)
-        for at, boundary in enumerate(_boundaries(words), 1):
+        for at, boundary in enumerate(_boundaries(words, own), 1):
             learned = self.spaces.get(" ".join(boundary))
             learned = self.spaces.get(f"{words[at - 1]}+{words[at]}", learned)
             spaced[at] = _usually_spaced(*boundary, self.wide) if learned is None else learned

@@ -1,0 +1,1 @@
+"""Each word of a source should be translated, and only once."""

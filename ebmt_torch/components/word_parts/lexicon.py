@@ -1,0 +1,71 @@
+"""IBM Model 1 (Brown et al., 1993) from the stems of a source to the pieces of its target."""
+
+import torch
+from torch import Tensor, nn
+
+from ebmt_torch.ops.hashing import pack, unpack
+from ebmt_torch.ops.ragged import Ragged, evenly, expand, take, tally_of
+from ebmt_torch.ops.segments import equal_ranges, segment_sum, top_per_segment
+from ebmt_torch.ops.tables import Resizable, empty_ids, lookup
+
+_MOST_CELLS = 16_000_000  # pairs of a stem and a piece; a corpus with more is sampled
+_ITERATIONS = 5
+_PRIOR = 10.0  # every stem counts as having given this many more pieces, drawn from all
+_PIECES_PER_STEM = 500  # that are kept
+
+
+class PieceLexicon(Resizable):
+    """p(piece | stem), for S stems and P pieces.
+
+    >>> lexicon = PieceLexicon()
+    >>> stems = Ragged.from_lists([[0, 1], [0, 2]] * 50)
+    >>> lexicon.fit(stems, Ragged.from_lists([[0, 1], [0, 2]] * 50), 3, 3)
+    >>> owner, piece, prob = lexicon.entries(torch.tensor([1]))
+    >>> piece[prob.argmax()].item()
+    1
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.offsets: Tensor = empty_ids()  # [S + 1], into the next two
+        self.pieces: Tensor = empty_ids()
+        self.probs: Tensor = nn.Buffer(torch.zeros(0))
+        self.unigrams: Tensor = nn.Buffer(torch.zeros(0))  # [P]
+        self.unigram_shares: Tensor = nn.Buffer(torch.zeros(0))  # [S]: what a stem leaves to those
+
+    def fit(self, stems: Ragged, pieces: Ragged, stem_count: int, piece_count: int) -> None:
+        """Each has a row for each pair."""
+        counts = tally_of(pieces.values, piece_count) + 0.5
+        self.unigrams = counts / counts.sum()
+        cells = int((stems.lengths * pieces.lengths).sum())
+        rows = evenly(len(stems), len(stems) * _MOST_CELLS // max(cells, 1) + 1, stems.offsets)
+        stems = stems[rows].wrap(stem_count, stem_count)  # the empty word, for what has no cause
+        pieces = pieces[rows]
+
+        written, cause = equal_ranges(stems.owner, pieces.owner)  # [cells] each
+        keys = pack(take(stems.values, cause), take(pieces.values, written))
+        keys, entry = keys.unique(return_inverse=True)
+        stem, piece = unpack(keys)
+        probs = self.unigrams.new_ones(len(keys))
+        for _ in range(_ITERATIONS):
+            weights = take(probs, entry)
+            posteriors = weights / take(segment_sum(weights, written, len(pieces.values)), written)
+            expected = segment_sum(posteriors, entry, len(keys))
+            totals = segment_sum(expected, stem, stem_count + 1) + _PRIOR
+            probs = expected / take(totals, stem)
+
+        kept = top_per_segment(probs, stem, _PIECES_PER_STEM)
+        table = Ragged.from_owners(take(piece, kept), take(stem, kept), stem_count + 1)
+        self.offsets, self.pieces, self.probs = table.offsets, table.values, take(probs, kept)
+        self.unigram_shares = 1 - segment_sum(self.probs, table.owner, stem_count + 1)
+
+    def entries(self, stems: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For each entry of these stems: its stem's index, its piece, and its probability.
+
+        A stem of -1 is unknown, and has none.
+        """
+        starts = lookup(self.offsets, stems, 0)
+        ends = lookup(self.offsets[1:], stems, 0)
+        owner, rank = expand(ends - starts)
+        rows = take(starts, owner) + rank
+        return owner, take(self.pieces, rows), take(self.probs, rows)
