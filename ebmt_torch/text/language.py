@@ -233,12 +233,7 @@ class Language(Resizable):
             kinds = [literal_kind(token, self.literals) or token for token in tokens]
             return Sentence(kinds, tokens, [True] * len(tokens))
         if self.conventions.is_tokenised:
-            tokens = text.split()
-            kinds = [None if x in _ESCAPES else literal_kind(x, self.literals) for x in tokens]
-            folded = [
-                kind or lower(x, self._rules_of) for kind, x in zip(kinds, tokens, strict=True)
-            ]
-            return Sentence(folded, tokens, [True] * len(tokens))
+            return self._as_cut(text.split())
         words: list[str] = []
         surfaces: list[str] = []
         spaced: list[bool] = []
@@ -258,6 +253,14 @@ class Language(Resizable):
                 after_space = True
             after_space = not kind and piece.endswith(" ")
         return Sentence(words, surfaces, spaced)
+
+    def _as_cut(self, tokens: list[str]) -> Sentence:
+        """For text that another tool has tokenised."""
+        words = []
+        for token in tokens:
+            kind = None if token in _ESCAPES else literal_kind(token, self.literals)
+            words.append(kind or lower(token, self._rules_of))
+        return Sentence(words, tokens, [True] * len(tokens))
 
     def _cut(self, run: str) -> tuple[Sequence[str], list[str]]:
         """The surfaces and words of text without spaces. Short runs recur, so they are kept."""

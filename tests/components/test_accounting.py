@@ -71,6 +71,13 @@ def test_both_parts_of_a_translation_that_negates_are_written():
     assert model.translate(batch.texts) == ["我们几乎不需要咖啡。"]
 
 
+def test_a_negation_needs_a_cause(model):
+    batch = batch_of(model, ["We like tea.", "We do not like tea.", "We disfavour tea."])
+    words = torch.tensor(model.foundation.target_language.vocabulary.encode(["不", "茶"] * 3))
+    features = model.components.accounting.score_words(batch, torch.arange(6) // 2, words)
+    assert features["uncaused_negations"].tolist() == [1, 0, 0, 0, 0, 0]
+
+
 def test_the_lexicon_of_pieces_is_ibm_model_1():
     stems, pieces = (random_rows(12, 4, range(5), 1, seed) for seed in (0, 1))
     wanted = defaultdict(lambda: 1.0)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ebmt_torch.components.accounting.half_negations import HalfNegations, matching
+from ebmt_torch.components.accounting.negations import Negations, matching
 from ebmt_torch.components.accounting.words import unaccounted
 from ebmt_torch.components.batch import Batch, Candidates
 from ebmt_torch.components.component import Component
@@ -31,8 +31,11 @@ class Accounting(Component):
 
     thread_safe = inference_safe = runs_own_stages = True
     learning_rates: ClassVar = {}  # `tuning.epochs` leaves it alone
-    # A dev set hardly has a half negation, so the first two stay much as they start.
-    weights: Mapping[str, float] = {"half_negations": -15.0, "whole_negations": -2.0}
+    weights: Mapping[str, float] = {
+        "half_negations": -15.0,  # a dev set hardly has one, so this stays much as it starts
+        "whole_negations": -2.0,
+        "uncaused_negations": -5.0,
+    }
     candidate_weights: Mapping[str, float] = {
         "untranslated": -1.0,
         "uncaused": -1.0,
@@ -43,7 +46,7 @@ class Accounting(Component):
 
     def __init__(self, config: Any, text: TextConfig) -> None:
         super().__init__(config, text)
-        self.negations = HalfNegations()
+        self.negations = Negations()
         self.is_clitic: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.bool))  # by target word
 
     def fit(self, training: TrainingSet) -> None:
@@ -63,6 +66,11 @@ class Accounting(Component):
 
     def options(self, batch: Batch, options: Options) -> Options:
         return self.negations.mended(batch, options) if len(self.negations.words) else options
+
+    def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
+        if not len(self.negations.target_negates):
+            return {}
+        return {"uncaused_negations": self.negations.uncaused(batch, sentence, word).float()}
 
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
         facts, texts = WordFacts(batch.foundation), candidates.ids

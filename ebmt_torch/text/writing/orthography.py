@@ -13,7 +13,7 @@ from ebmt_torch.text.conventions import Conventions
 from ebmt_torch.text.literals import KINDS, NUMBER
 from ebmt_torch.text.segmenters import CONTINUATION
 from ebmt_torch.text.sentence import SENTENCE_ENDS, Sentence
-from ebmt_torch.text.writing.case import capitalised, in_case
+from ebmt_torch.text.writing.case import TITLE, capitalised, case_of, in_case
 from ebmt_torch.text.writing.elision import contexts
 
 _WIDE = "<wide>"
@@ -195,7 +195,7 @@ class Orthography:
         # A capital says nothing about a word where every word would have one.
         forms: dict[str, str] = {}
         for (word, surface, opening), _ in spellings.most_common():
-            if word not in KINDS and not (opening and capitalises and surface.istitle()):
+            if word not in KINDS and not (opening and capitalises and case_of(surface) == TITLE):
                 forms.setdefault(word, surface)
         if usage.language in _CAPITALISED_NOUNS:  # a word that only ever came first may well be one
             forms = {word: surface for word, surface, _ in spellings if word not in KINDS} | forms
