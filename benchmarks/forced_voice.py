@@ -1,7 +1,6 @@
 """Does a forced voice change the Chinese? Japanese passives allow 被 and a plain sentence alike."""
 
 import argparse
-import tempfile
 from pathlib import Path
 
 from common import header, row
@@ -14,11 +13,7 @@ VOICES = "passive", "potential"  # in the order of `chinese_marks`
 
 
 def forced(model, sources, voice):
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "voices.tsv").write_text(
-            "".join(f"{x}\t{voice}\n" for x in sources), "utf-8"
-        )
-        model.use_voices(path)
+    model.want_voice(voice)
     return model.translate(sources)
 
 

@@ -39,6 +39,7 @@ class TranslateOptions(StreamOptions):
     format: str = "auto"  # by the name of the input or the output, and otherwise text
     parses: str | None = None  # CoNLL-U, KNP or brackets of the input, used in place of the parser
     voices: str | None = None  # the input's true voices, used in place of the classifier
+    wanted_voice: str | None = None  # that the Chinese should mark: passive, potential or other
     glossary: str | None = None  # a table or TBX file of terms to enforce
     columns: list[str] = field(default_factory=list)  # of the glossary
     distributed: bool = True  # under torchrun, share the work between the ranks
@@ -157,6 +158,8 @@ def run(config: TranslateOptions) -> None:
         model.use_parses(config.parses, config.encoding)
     if config.voices:
         model.use_voices(config.voices, config.encoding)
+    if config.wanted_voice:
+        model.want_voice(config.wanted_voice)
     if names_many(config.source_path):
         fill_folder(config, model)
     elif config.format in ("po", "xliff"):

@@ -88,6 +88,10 @@ class ChecksCandidates(ABC):
         """For a second search, after the best candidate has failed: the options that may pass."""
         return options
 
+    def allows_stored(self, translation: str, language: Language) -> bool:
+        """Whether the memory's own translation of an input may stand, with no search."""
+        return True
+
 
 @dataclass(frozen=True)
 class Proposals:

@@ -66,7 +66,7 @@ def _attempts(model: Translator, messages: Sequence[_Message], n: int) -> Iterat
 def translate_entries(model: Translator, entries: Sequence[Entry]) -> list[Outcome]:
     stored = model.foundation.writer.entries if model.config.exact_match else Entries()
     known = [stored.find(entry) or [""] * len(entry.targets) for entry in entries]
-    obeys = model.foundation.glossary.is_obeyed
+    obeys = model.engine.may_reuse
     results: dict[tuple[int, int], Outcome] = {}
     waiting: dict[tuple[int, int], _Message] = {}
     for row, (entry, texts) in enumerate(zip(entries, known, strict=True)):

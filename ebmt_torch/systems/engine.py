@@ -162,6 +162,12 @@ class Engine:
     def doubts(self) -> list[str]:
         return [doubt for checker in self.having(ChecksCandidates) for doubt in checker.doubts]
 
+    def may_reuse(self, source: str, stored: str) -> bool:
+        """Whether the glossary and every check let a stored translation stand."""
+        language = self.foundation.target_language
+        is_allowed = all(x.allows_stored(stored, language) for x in self.having(ChecksCandidates))
+        return is_allowed and self.foundation.glossary.is_obeyed(source, stored)
+
     def faults(self, batch: Batch, candidates: Candidates) -> Tensor:
         """[C, doubts]."""
         counts = candidates.sentence.new_zeros(len(candidates), len(self.doubts))

@@ -35,7 +35,7 @@ def _stored(engine: Engine, lines: Sequence[str]) -> Sequence[Stored | None]:
         if set(line) & set(foundation.writer.entries.markers):
             texts = foundation.writer.entries.find(Entry(line))
             found[at] = (" ".join(texts[0].splitlines()), []) if texts else found[at]
-    obeys = foundation.glossary.is_obeyed
+    obeys = engine.may_reuse
     return [x if x and obeys(line, x[0]) else None for line, x in zip(lines, found, strict=True)]
 
 

@@ -12,6 +12,7 @@ from ebmt_torch.components.dependencies import connect
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.registry import find_component
 from ebmt_torch.components.roles import ReadsAnnotations
+from ebmt_torch.components.voice.component import Voice
 from ebmt_torch.errors import EbmtError, require_count
 from ebmt_torch.io.corpus_files import read_terms
 from ebmt_torch.io.formats.layout import Layout
@@ -155,6 +156,13 @@ class Translator(nn.Module):
     def use_voices(self, path: str | Path, encoding: str | None = None) -> None:
         """Take the voices of sentences that will be translated from a file of labelled ones."""
         self._use_file("voices", path, encoding)
+
+    def want_voice(self, voice: str | None) -> None:
+        """Write Chinese that is `passive`, `potential` or `other`. None leaves it open."""
+        if (component := self.engine.find(Voice)) is None:
+            raise EbmtError(f"this {self.config.name} model has no voice component")
+        with self.lock.writing():
+            component.want(voice)
 
     def _use_file(self, kind: str, path: str | Path, encoding: str | None) -> None:
         readers, language = self.engine.having(ReadsAnnotations), self.foundation.source_language

@@ -1,5 +1,6 @@
 """Learning a language from text of any length."""
 
+from array import array
 from collections.abc import Sequence
 
 from ebmt_torch.ops.ragged import Ragged
@@ -38,7 +39,20 @@ class Learner:
 
 def learn_text(language: Language, lines: Sequence[str], limit: int) -> Ragged:
     """Returns the lines' ids, cut into rows of at most `limit`."""
+    return learn_numbered_text(language, lines, limit)[0]
+
+
+def learn_numbered_text(
+    language: Language, lines: Sequence[str], limit: int
+) -> tuple[Ragged, Sequence[int]]:
+    """Also returns the line of each row."""
     learner = Learner(language, lines)
+    line_of_row = array("q")
     for step in line_steps(len(lines), "Tokenising"):
-        learner.keep([piece for line in learner.read(step) for piece in line.split(limit)])
-    return learner.finish()
+        rows = []
+        for number, line in enumerate(learner.read(step), step.start):
+            pieces = line.split(limit)
+            rows += pieces
+            line_of_row.extend([number] * len(pieces))
+        learner.keep(rows)
+    return learner.finish(), line_of_row

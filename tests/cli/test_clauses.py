@@ -40,3 +40,16 @@ def test_a_template_file_chooses_the_features(ebmt):
 def test_the_published_settings_translate(ebmt):
     ebmt("train", "model=transducer_paper", "data.train=zh.tsv", "checkpoint=paper")
     assert "apples that mother" in ebmt("translate", "checkpoint=paper", stdin=UNSEEN[0][0]).out
+
+
+@pytest.mark.parametrize("mark", ["-DOCSTART-", "-DOCSTART- -X- O"])
+def test_columns_as_corpora_ship_them(ebmt, mark):
+    sentence = "京都 名詞 I-LOC\n\u3000 空白 O\n到着  名詞 O\n\n"
+    Path("train").write_text(f"{mark}\n\n{sentence * 3}", "utf-8")
+    Path("test").write_text(sentence + sentence.replace("LOC", "ORG"), "utf-8")
+    result = ebmt("train", "model=tagger", "data.train=train", "data.dev=test", "checkpoint=c")
+    assert result.out == "dev accuracy: 83.33\n"
+    assert "which are errors: I-ORG" in result.err
+    assert "dev chunks: precision 50.00, recall 50.00, F 50.00" in result.err
+    tagged = ebmt("predict", "checkpoint=c", stdin=f"{mark}\n\n京都 名詞\n\u3000 空白\n").out
+    assert tagged == f"{mark}\n\n京都 名詞 I-LOC\n\u3000 空白 O\n"

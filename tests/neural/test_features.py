@@ -43,6 +43,8 @@ def test_the_outputs_voice_is_predicted_or_read_or_forced(tokenizer, tmp_path):
     write_tsv(tmp_path / "voices.tsv", [(bought, "passive")])
     model.use_voices(tmp_path / "voices.tsv")
     assert collate([bought])["output_voice"].tolist() == [[1, 0, 0]]
+    model.want_voice("other")
+    assert collate([bought])["output_voice"].tolist() == [[0, 0, 1]]
 
 
 def test_features_land_on_the_right_subwords(word_model, any_tokenizer):

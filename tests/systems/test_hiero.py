@@ -4,6 +4,8 @@ import pytest
 import torch
 
 import ebmt_torch
+from ebmt_torch.components.voice.wanted import UNWANTED_VOICE
+from ebmt_torch.errors import EbmtError
 from ebmt_torch.search.decoder import decode
 from tests.devices import Watcher
 from tests.japanese import UNSEEN, japanese_pairs, voice_labels
@@ -49,6 +51,23 @@ def test_voice_decides_between_two_readings_of_one_verb_form(tmp_path):
     for voice, expected in (("passive", "被吃了。"), ("potential", "能吃了。")):
         model.use_voices(write_tsv(tmp_path / "voices", [("食べられた。", voice)]))
         assert model.translate(["食べられた。"]) == [expected]
+
+
+@pytest.mark.parametrize("preset", ["hiero", "hybrid"])
+def test_a_wanted_voice_is_written_even_against_the_memory(preset):
+    source = "パンは食べられた。"
+    pairs = japanese_pairs() + [(source, "面包吃了。")] * 9
+    pairs += [("肉は食べられた。", "肉被吃了。"), ("魚は食べられた。", "鱼能吃了。")] * 2
+    model = train(pairs, config_of(preset))
+    for voice, marker in (("passive", "被"), ("potential", "能"), ("other", ""), (None, "")):
+        model.want_voice(voice)
+        assert model.translate([source]) == [f"面包{marker}吃了。"]
+    model.want_voice("other")
+    assert model.translate(["肉は食べられた。"]) == ["肉吃了。"]
+    model.want_voice("passive")
+    assert model.nbest(["パン"], 1)[0][0].doubts == (UNWANTED_VOICE,)
+    with pytest.raises(EbmtError, match="choose from passive"):
+        model.want_voice("active")
 
 
 def test_labels_are_used_when_given(tmp_path):

@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from ebmt_torch.components.batch import Batch
+from ebmt_torch.components.batch import Batch, Candidates
 from ebmt_torch.components.component import Component
 from ebmt_torch.components.registry import register
-from ebmt_torch.components.roles import ReadsAnnotations, ScoresRules
+from ebmt_torch.components.roles import ChecksCandidates, ReadsAnnotations, ScoresRules
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.components.voice.classifier import OTHER, VOICES, VoiceClassifier
 from ebmt_torch.components.voice.evidence import VoiceEvidence, corpus_logits, plain_text
@@ -24,7 +25,8 @@ from ebmt_torch.components.voice.training import (
     parse_ahead,
     weak_labels,
 )
-from ebmt_torch.errors import require_choice
+from ebmt_torch.components.voice.wanted import UNWANTED_VOICE, WantedVoice, markers_among
+from ebmt_torch.errors import EbmtError, require_choice
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.search.forest import Forest
@@ -60,7 +62,7 @@ def _steps(training: TrainingSet) -> Iterator[list[Sentence]]:
 
 
 @register("voice")
-class Voice(Component, ScoresRules, ReadsAnnotations):
+class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
     """Prefers rules and words that suit the voice of a Japanese input (Wang, Xu, Ming, Chen,
     Zhang).
     """
@@ -81,6 +83,35 @@ class Voice(Component, ScoresRules, ReadsAnnotations):
         # Chinese leaves half of the passives unmarked, so a second classifier says which.
         self.marking = VoiceClassifier()
         self.markers: Tensor = nn.Buffer(torch.zeros(0, 2, dtype=torch.bool))  # by target word
+        self.wanted: int | None = None  # a place in VOICES; it is not saved
+        self.doubts = ()
+
+    def want(self, voice: str | None) -> None:
+        if voice is None:
+            self.wanted = None
+            self.doubts = ()
+            return
+        require_choice("wanted_voice", voice, VOICES)
+        if self.is_idle or self.text.target.code != "zh":
+            raise EbmtError("wanted_voice needs a Japanese-Chinese model whose voice.mode is on")
+        self.wanted = VOICES.index(voice)
+        self.doubts = (UNWANTED_VOICE,)
+
+    def _wanted_voice(self, batch: Batch) -> WantedVoice | None:
+        if self.wanted is None:
+            return None
+        find_markers = partial(markers_among, batch.target_vocabulary, batch.device)
+        return WantedVoice(self.wanted, batch.once((self.name, "markers"), find_markers))
+
+    def check(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
+        wanted = self._wanted_voice(batch)
+        return {UNWANTED_VOICE: wanted.is_missed(candidates.ids).long()} if wanted else {}
+
+    def allows_stored(self, translation: str, language: Language) -> bool:
+        if self.wanted is None:
+            return True
+        markers = markers_among(language.tokenize(translation).words, self.markers.device)
+        return not markers.any() if self.wanted == OTHER else bool(markers[:, self.wanted].any())
 
     def rule_scorer(self) -> VoiceEvidence:
         return self.evidence
@@ -142,6 +173,8 @@ class Voice(Component, ScoresRules, ReadsAnnotations):
 
         It is read from `targets`, or else predicted. A voice that the user gave is then kept.
         """
+        if targets is None and self.wanted is not None:
+            return torch.zeros_like(voices) + (positions(len(VOICES), voices) == self.wanted)
         if not len(self.markers):
             return voices
         kinds = positions(len(VOICES), voices)
@@ -184,6 +217,9 @@ class Voice(Component, ScoresRules, ReadsAnnotations):
         return replace(forest, labels=replace(labels, features=features))
 
     def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
+        if wanted := self._wanted_voice(batch):
+            columns = wanted.rewards(word, batch.is_second_search).T
+            return dict(zip(_WORD_FEATURES, columns, strict=True))
         if self.is_idle or not self.markers.any():
             return {}
         marked = self.marking(self._marking_keys(batch.sentences))

@@ -8,18 +8,27 @@ from ebmt_torch.limits import MAX_TREE_DEPTH, MAX_TREE_WORDS, require_within
 
 Row = tuple[int, list[str]]  # a line's number and its columns
 HEAD_ROWS = 100_000  # those of a table or a memory that decide how the others are read
+_DOCUMENT_MARK = "-DOCSTART-"  # CoNLL-2003's, alone on its line or with columns
+
+
+def has_token(line: str) -> bool:
+    """A wide space is a token of Japanese corpora, but alone on its line it is a blank one."""
+    return bool(line.strip()) and not line.startswith(_DOCUMENT_MARK)
 
 
 def blocks(lines: Sequence[str], name: str, comments: bool = False) -> Iterator[list[Row]]:
     """The rows of each sentence. Columns are split at tabs or, in a file with none, at spaces."""
-    separator = "\t" if any("\t" in line for line in lines) else None
+    has_tabs = any("\t" in line for line in lines)
     block: list[Row] = []
     width = 0
     for number, line in enumerate([*lines, ""], 1):
         if comments and line.startswith("#"):
             continue
-        if line.strip():
-            columns = line.rstrip(" \t").split(separator)
+        if has_token(line):
+            if has_tabs:
+                columns = line.rstrip(" \t").split("\t")
+            else:
+                columns = [column for column in line.split(" ") if column]
             width = width or len(columns)
             if len(columns) != width:
                 raise EbmtError(

@@ -1,13 +1,14 @@
 """Tagged column files, as CRF++ reads them, and the spans that B/I/O tags mark."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.formats.columns import blocks
+from ebmt_torch.io.formats.columns import blocks, has_token
 from ebmt_torch.io.formats.templates import Table
 
 Span = tuple[int, int]  # the first token, and one past the last
+_CHUNK_PLACES = "B", "I", "E", "S"  # at its beginning, inside, at its end, and single
 
 
 @dataclass(frozen=True)
@@ -53,18 +54,37 @@ def append_column(lines: Sequence[str], tags: Sequence[Sequence[str]]) -> list[s
     """The lines of a column file, each word's with its tag at the end."""
     separator = "\t" if any("\t" in line for line in lines) else " "
     flat = (tag for row in tags for tag in row)
-    return [line.rstrip(" \t") + separator + next(flat) if line.strip() else line for line in lines]
+    return [
+        line.rstrip(" \t") + separator + next(flat) if has_token(line) else line for line in lines
+    ]
+
+
+def is_chunk_tag(tag: str) -> bool:
+    """Such as `O`, `B`, `I-LOC` or `S-PER`."""
+    return tag == "O" or (tag[:1] in _CHUNK_PLACES and tag[1:2] in ("", "-"))
+
+
+def chunks_of(tags: Sequence[str]) -> list[tuple[int, int, str]]:
+    """The start, end and type of each chunk, as the CoNLL scorer reads IOB1, IOB2 and IOBES.
+
+    >>> chunks_of(["I-NP", "I-NP", "B-NP", "I-VP", "O"])
+    [(0, 2, 'NP'), (2, 3, 'NP'), (3, 4, 'VP')]
+    """
+    chunks: list[tuple[int, int, str]] = []
+    is_open = False
+    for at, tag in enumerate(tags):
+        place, _, kind = tag.partition("-")
+        if is_open and place in ("I", "E") and chunks[-1][2] == kind:
+            chunks[-1] = (chunks[-1][0], at + 1, kind)
+        elif place != "O":
+            chunks.append((at, at + 1, kind))
+        is_open = place in ("B", "I")
+    return chunks
 
 
 def spans_of(tags: Sequence[str]) -> list[Span]:
     """An I that follows an O opens a span, as in the CoNLL scorer."""
-    spans: list[Span] = []
-    for at, tag in enumerate(tags):
-        if tag == "I" and spans and spans[-1][1] == at:
-            spans[-1] = (spans[-1][0], at + 1)
-        elif tag != "O":
-            spans.append((at, at + 1))
-    return spans
+    return [(start, end) for start, end, _ in chunks_of(tags)]
 
 
 def tags_of(spans: Sequence[Span], length: int) -> list[str]:
@@ -75,7 +95,7 @@ def tags_of(spans: Sequence[Span], length: int) -> list[str]:
 
 
 def span_scores(
-    found: Sequence[Sequence[Span]], gold: Sequence[Sequence[Span]]
+    found: Sequence[Sequence[Hashable]], gold: Sequence[Sequence[Hashable]]
 ) -> tuple[float, float, float]:
     """Precision, recall and F of exact spans, in percent."""
     hits = 100 * sum(len(set(a) & set(b)) for a, b in zip(found, gold, strict=True))

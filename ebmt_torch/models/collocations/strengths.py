@@ -1,10 +1,13 @@
 """Collocation strengths, and what the collocation paper derives from them (eq. 3-8)."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import embedding_bag, pad
 
-from ebmt_torch.errors import EbmtError, require_fitted
+from ebmt_torch.errors import EbmtError, require_at_least, require_fitted
 from ebmt_torch.models.collocations.mwa import (
     CELLS_PER_BATCH,
     CollocationConfig,
@@ -26,13 +29,30 @@ from ebmt_torch.ops.padding import (
     settled_vocabulary_size,
     unpadded,
 )
-from ebmt_torch.ops.ragged import Ragged, buckets, expand, length_mask, offsets_of, positions
+from ebmt_torch.ops.ragged import (
+    Ragged,
+    buckets,
+    expand,
+    length_mask,
+    offsets_of,
+    positions,
+    where_true,
+)
 from ebmt_torch.ops.segments import segment_max, segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
 from ebmt_torch.text.vocabulary import within
 
 SENTENCE_FEATURES = ("mwa3", "mwa3_mean", "association", "far_association", "collocation_strength")
 _VECTOR_CUTOFF = 0.001  # a weaker collocate is left out of a word's vector
+_PENALTY_PER_ROOT = 1 / 3  # gives about 11 for 70,000 words of text, and 32 for a million
+
+
+class BestPairs(NamedTuple):
+    """N collocations, best first."""
+
+    words: Tensor  # [N, 2], the lower id first
+    strength: Tensor  # [N]: r
+    links: Tensor  # [N]: how often one of the two chose the other
 
 
 class CollocationModel(Resizable, Compilable):
@@ -172,6 +192,38 @@ class CollocationModel(Resizable, Compilable):
             return as_one_operator(CollocationModel.risk, [shape], self=self, **inputs)[0]
         words, mask = self._checked(ids, lengths, mask)
         return self._within(words, mask).sum(2) / mask.sum(1, keepdim=True).clamp(min=1)
+
+    def merit(self, rare_penalty: float | None = None) -> Tensor:
+        """For each row of `pairs`: log r - rare_penalty / log links, as r favours rare pairs.
+
+        A larger text has more pairs that are strong by chance, so by default the penalty grows
+        with the cube root of its links.
+        """
+        require_fitted(self, self.is_trained)
+        if rare_penalty is None:
+            links = float(self.counts.sum()) / 2  # each pair is there in both orders
+            rare_penalty = _PENALTY_PER_ROOT * links ** (1 / 3)
+        require_at_least(0, rare_penalty=rare_penalty)
+        return self.log_strength - rare_penalty / self.counts.clamp(min=2).log()
+
+    def best_pairs(
+        self, top: int, rare_penalty: float | None = None, *, without: Sequence[int] | Tensor = ()
+    ) -> BestPairs:
+        """The `top` collocations of all that `fit` saw, by `merit`. No pair has a word `without`.
+
+        >>> model = CollocationModel()
+        >>> model.fit(torch.tensor([[5, 6]] * 9 + [[7, 8]] * 3))
+        >>> model.best_pairs(2).words.tolist()
+        [[5, 6], [7, 8]]
+        """
+        require_at_least(1, top=top)
+        merit = self.merit(rare_penalty).detach()
+        words = torch.stack(unpack(self.pairs.keys), 1)  # [pairs, 2]
+        left_out = torch.as_tensor(without, dtype=torch.long, device=words.device)
+        is_listed = (words[:, 0] < words[:, 1]) & ~torch.isin(words, left_out).any(1)
+        rows = where_true(is_listed)
+        rows = rows[merit[rows].argsort(descending=True, stable=True)[:top]]
+        return BestPairs(words[rows], self.log_strength[rows].exp(), self.counts[rows])
 
     def rows_of(self, words: Tensor) -> Ragged:
         """The rows of each word's pairs."""

@@ -36,15 +36,14 @@ class Collocate:
 def list_collocates(
     model: CollocationModel, language: Language, word: str, top: int, rare_penalty: float
 ) -> list[Collocate]:
-    """Ranked by r * exp(-rare_penalty / log links), since r alone favours rare pairs."""
+    """Ranked by the model's `merit`."""
     require_at_least(1, top=top)
-    require_at_least(0, rare_penalty=rare_penalty)
     ids = language.vocabulary.ids
     number = ids.get(word, ids.get(language.clean(word).lower()))
     if number is None:
         raise EbmtError(f"{word!r} is not a word of the {language.config.code} training text")
     rows = model.rows_of(model.offsets.new_tensor([number])).values
-    merit = model.log_strength[rows] - rare_penalty / model.counts[rows].clamp(min=2).log()
+    merit = model.merit(rare_penalty)[rows]
     rows = rows[merit.argsort(descending=True, stable=True)[:top]]
     columns = unpack(model.pairs.keys[rows])[1], model.log_strength[rows].exp(), model.counts[rows]
     return [

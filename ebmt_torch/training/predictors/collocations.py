@@ -10,9 +10,10 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.evaluation.results import Results, ratio_results
 from ebmt_torch.io.data import Data
 from ebmt_torch.io.files import each_line
+from ebmt_torch.systems.predictors.collocation_list import Text
 from ebmt_torch.systems.predictors.collocations import CollocationFinder, CollocationFinderConfig
 from ebmt_torch.text.corpus import Corpus
-from ebmt_torch.text.learner import learn_text
+from ebmt_torch.text.learner import learn_numbered_text
 from ebmt_torch.text.pairs import TextSpool
 from ebmt_torch.training.run import Run, Trained
 
@@ -46,17 +47,25 @@ def _results(model: CollocationFinder, lines: Sequence[str]) -> Results:
     return ratio_results("log p_MWA3 per word", zip(*columns, strict=True))
 
 
-def train_collocations(config: CollocationFinderConfig, run: Run) -> Trained:
+def fit_on_text(config: CollocationFinderConfig, run: Run) -> tuple[CollocationFinder, Text]:
     data, path = run.data, run.data.config.train
-    lines, test = _lines(data, "train"), _lines(data, "test") if data.has("test") else ()
+    lines = _lines(data, "train")
     if not any(character.isalnum() for line in lines for character in line):
         raise EbmtError(f"{path or 'the corpus'} is empty: it has no words")
     some = Corpus(list(lines[:: len(lines) // _SCORED_SENTENCES + 1]), [], [], "")
     with run.device:
         model = CollocationFinder(config, data.text_config(some))
+    language = model.source_language
+    ids, line_of_row = learn_numbered_text(language, lines, model.text.max_length)
+    fit_collocations(model.source_collocations, language, ids, run.stages, data.config.sample_words)
+    return model, Text(lines, ids, line_of_row)
+
+
+def train_collocations(config: CollocationFinderConfig, run: Run) -> Trained:
+    test = _lines(run.data, "test") if run.data.has("test") else ()
+    model, text = fit_on_text(config, run)
     language, collocations = model.source_language, model.source_collocations
-    ids = learn_text(language, lines, model.text.max_length)
-    fit_collocations(collocations, language, ids, run.stages, data.config.sample_words)
+    ids = text.sentences
     sample = language.without_punctuation(ids.run(0, min(len(ids), _SCORED_SENTENCES)))
     with torch.no_grad():
         total = float(collocations.sentence_features(sample)[:, 0].sum())

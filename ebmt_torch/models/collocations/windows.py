@@ -1,0 +1,74 @@
+"""Where two words stand near each other, and the association measures that count such places."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ebmt_torch.ops.hashing import pack
+from ebmt_torch.ops.ragged import Ragged, where_true
+from ebmt_torch.ops.tables import find_sorted
+
+WINDOW = 4  # the farthest that a word counts as near another, to either side
+
+
+@dataclass(frozen=True)
+class Meetings:
+    """M places where a sentence has both words of a pair."""
+
+    pair: Tensor  # [M]
+    sentence: Tensor  # [M]
+    distance: Tensor  # [M]: the second word's position, less the first's
+
+
+def meetings_of(pairs: Tensor, sentences: Ragged) -> Meetings:
+    """`pairs` [N, 2] are distinct, and have the lower id first.
+
+    >>> meetings_of(torch.tensor([[5, 6]]), Ragged.from_lists([[5, 6], [6, 9, 5]])).distance
+    tensor([ 1, -2])
+    """
+    keys, order = pack(pairs[:, 0], pairs[:, 1]).sort()
+    tokens = where_true(torch.isin(sentences.values, pairs))
+    word, sentence = sentences.values[tokens], sentences.owner[tokens]
+    parts = [tokens.new_zeros(3, 0)]
+    for step in range(1, sentences.width):
+        left = where_true(sentence[:-step] == sentence[step:])
+        right = left + step
+        lower, higher = word[left].minimum(word[right]), word[left].maximum(word[right])
+        row = find_sorted(keys, pack(lower, higher))
+        distance = (tokens[right] - tokens[left]) * (word[right] - word[left]).sign()
+        parts.append(torch.stack([order[row], sentence[left], distance])[:, row >= 0])
+    return Meetings(*torch.cat(parts, 1))
+
+
+def association(together: Tensor, first: Tensor, second: Tensor, total: int) -> dict[str, Tensor]:
+    """PMI, log-likelihood (Dunning, 1993) and logDice (Rychlý, 2008), for N pairs.
+
+    `together` [N] counts their meetings within WINDOW, `first` and `second` [N] the uses of their
+    words, and `total` all words. The table of each pair shares out the 2 * WINDOW places around
+    every word.
+    """
+    together, first, second = together.double(), first.double(), second.double()
+    places = 2 * WINDOW
+    near_first, near_second, everywhere = places * first, places * second, places * total
+    observed = torch.stack(
+        [
+            together,
+            near_first - together,
+            near_second - together,
+            everywhere - near_first - near_second + together,
+        ]
+    )
+    expected = torch.stack(
+        [
+            near_first * near_second,
+            near_first * (everywhere - near_second),
+            (everywhere - near_first) * near_second,
+            (everywhere - near_first) * (everywhere - near_second),
+        ]
+    ).div(everywhere)
+    return {
+        "PMI": (together / expected[0]).log2(),
+        "log-likelihood": 2 * torch.xlogy(observed, observed / expected).sum(0),
+        "logDice": 14 + (2 * together / (first + second)).log2(),
+    }
