@@ -70,6 +70,15 @@ def test_a_wanted_voice_is_written_even_against_the_memory(preset):
         model.want_voice("active")
 
 
+def test_a_wanted_voice_is_not_bought_with_a_negation():
+    pairs = japanese_pairs() + [("彼には賛成できません。", "我无法同意他。")] * 3
+    pairs += [("彼には賛成します。", "我同意他。"), ("できません。", "。")] * 3
+    model = train(pairs, config_of("hiero"))
+    model.want_voice("other")
+    [[best]] = model.nbest(["彼には賛成できません。"], 1)
+    assert (best.text, best.doubts) == ("我无法同意他。", (UNWANTED_VOICE,))
+
+
 def test_labels_are_used_when_given(tmp_path):
     swapped = {"passive": "potential", "potential": "passive", "other": "other"}
     labels = write_tsv(tmp_path / "voices", [(text, swapped[x]) for text, x in voice_labels()])

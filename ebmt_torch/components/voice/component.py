@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import ClassVar
 
@@ -16,7 +15,7 @@ from ebmt_torch.components.roles import ChecksCandidates, ReadsAnnotations, Scor
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.components.voice.classifier import OTHER, VOICES, VoiceClassifier
 from ebmt_torch.components.voice.evidence import VoiceEvidence, corpus_logits, plain_text
-from ebmt_torch.components.voice.features import all_features, chinese_marks
+from ebmt_torch.components.voice.features import all_features, chinese_marks, is_denied
 from ebmt_torch.components.voice.frames import compact
 from ebmt_torch.components.voice.tagger import VoiceConfig, VoiceTagger, read_voice_labels
 from ebmt_torch.components.voice.training import (
@@ -25,7 +24,12 @@ from ebmt_torch.components.voice.training import (
     parse_ahead,
     weak_labels,
 )
-from ebmt_torch.components.voice.wanted import UNWANTED_VOICE, WantedVoice, markers_among
+from ebmt_torch.components.voice.wanted import (
+    UNWANTED_VOICE,
+    fault_count,
+    is_in_voice,
+    marker_rewards,
+)
 from ebmt_torch.errors import EbmtError, require_choice
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.segments import segment_sum
@@ -97,21 +101,19 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
         self.wanted = VOICES.index(voice)
         self.doubts = (UNWANTED_VOICE,)
 
-    def _wanted_voice(self, batch: Batch) -> WantedVoice | None:
-        if self.wanted is None:
-            return None
-        find_markers = partial(markers_among, batch.target_vocabulary, batch.device)
-        return WantedVoice(self.wanted, batch.once((self.name, "markers"), find_markers))
-
     def check(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
-        wanted = self._wanted_voice(batch)
-        return {UNWANTED_VOICE: wanted.is_missed(candidates.ids).long()} if wanted else {}
+        if self.wanted is None:
+            return {}
+        frames = self.tagger.frames(list(map(plain_text, batch.sentences)))
+        needs_negation = [bool(frame and is_denied(frame)) for frame in frames]
+        counts = []
+        for row, ids in zip(candidates.sentence.tolist(), candidates.ids.tolist(), strict=True):
+            words = [batch.target_vocabulary[number] for number in ids]
+            counts.append(fault_count(self.wanted, words, needs_negation[row]))
+        return {UNWANTED_VOICE: candidates.sentence.new_tensor(counts)}
 
     def allows_stored(self, translation: str, language: Language) -> bool:
-        if self.wanted is None:
-            return True
-        markers = markers_among(language.tokenize(translation).words, self.markers.device)
-        return not markers.any() if self.wanted == OTHER else bool(markers[:, self.wanted].any())
+        return self.wanted is None or is_in_voice(self.wanted, language.tokenize(translation).words)
 
     def rule_scorer(self) -> VoiceEvidence:
         return self.evidence
@@ -217,8 +219,9 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
         return replace(forest, labels=replace(labels, features=features))
 
     def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
-        if wanted := self._wanted_voice(batch):
-            columns = wanted.rewards(word, batch.is_second_search).T
+        if self.wanted is not None:
+            words = [batch.target_vocabulary[number] for number in word.tolist()]
+            columns = marker_rewards(self.wanted, words, batch.is_second_search, word).T
             return dict(zip(_WORD_FEATURES, columns, strict=True))
         if self.is_idle or not self.markers.any():
             return {}

@@ -118,6 +118,12 @@ def _endings(chunk: Chunk) -> list[str]:
     ]
 
 
+def is_denied(frame: CaseFrame) -> bool:
+    """Whether a predicate with a voice is negated, as in 賛成できません but not できませんか."""
+    negations = sum(word.normal in _NEGATIVE for word in frame.root)
+    return bool(markers_of(frame.root)) and negations == 1 and "か" not in _endings(frame.root)
+
+
 def _particle(chunk: Chunk) -> str:
     content = max((at for at, word in enumerate(chunk) if not word.is_functional), default=0)
     return "".join(word.surface for word in chunk[content + 1 :] if word.pos == "助詞")

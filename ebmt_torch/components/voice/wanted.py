@@ -1,16 +1,15 @@
-"""The voice that a user wants the Chinese to mark, whatever the voice of the Japanese is."""
+"""The voice that a user wants the Chinese to mark, whatever the voice of the Japanese is.
+
+A `voice` is a place in VOICES.
+"""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ebmt_torch.components.voice.classifier import OTHER
-from ebmt_torch.ops.ragged import Ragged
-from ebmt_torch.ops.segments import segment_sum
-from ebmt_torch.ops.tables import lookup
 
 UNWANTED_VOICE = "is not in the voice that was asked for"
 
@@ -20,8 +19,12 @@ _POTENTIAL_WORD = re.compile(
     "[不没未只]?能够?|能否|能不能|不?可以|无法|没法|没办法|难以"
     "|(?!对不起|了不起|说不定|得).[不得][了着起到见下动懂出清完住开]"
 )
+# These need a verb after them.
+_AUXILIARY = re.compile("被|由|能够?|可以|难以|没法")
+_NO_VERB = re.compile(r"[了的吗吧呢]|\W+")
+_NEGATING = re.compile(".*[不没未无别难].*")
 # In units of the features that count markers. The second search is for those that failed.
-_FIRST_REWARD = 1.0
+_FIRST_REWARD = 0.5
 _SECOND_REWARD = 3.0
 
 
@@ -35,29 +38,34 @@ def markers_among(words: Sequence[str], device: torch.device) -> Tensor:
     return torch.tensor(rows, dtype=torch.bool, device=device).reshape(len(words), 2)
 
 
-@dataclass(frozen=True)
-class WantedVoice:
-    """`voice` is a place in VOICES, and `markers` [V, 2] are by target word."""
+def marker_rewards(voice: int, words: Sequence[str], is_second: bool, like: Tensor) -> Tensor:
+    """[words, 2]: for the wanted voice's markers, or against all if none is wanted."""
+    reward = _SECOND_REWARD if is_second else _FIRST_REWARD
+    rewards = reward * markers_among(words, like.device)
+    if voice == OTHER:
+        return -rewards
+    rewards[:, 1 - voice] = 0
+    return rewards
 
-    voice: int
-    markers: Tensor
 
-    def _marks(self, words: Tensor) -> Tensor:
-        """[words, 2]."""
-        return torch.stack([lookup(column, words, False) for column in self.markers.T], 1)
+def is_in_voice(voice: int, words: Sequence[str]) -> bool:
+    """The search is paid for each marker, so a second one, or one with no verb, does not pass.
 
-    def rewards(self, words: Tensor, is_second_search: bool) -> Tensor:
-        """[words, 2]: for the wanted voice's markers, or against all if none is wanted."""
-        reward = _SECOND_REWARD if is_second_search else _FIRST_REWARD
-        rewards = reward * self._marks(words)
-        if self.voice == OTHER:
-            return -rewards
-        rewards[:, 1 - self.voice] = 0
-        return rewards
+    >>> is_in_voice(0, ["他", "被", "骂", "了"]), is_in_voice(0, ["他", "骂", "被", "了"])
+    (True, False)
+    """
+    if voice == OTHER:
+        return not any(_PASSIVE_WORD.fullmatch(x) or _POTENTIAL_WORD.fullmatch(x) for x in words)
+    pattern = (_PASSIVE_WORD, _POTENTIAL_WORD)[voice]
+    places = [at for at, word in enumerate(words) if pattern.fullmatch(word)]
+    if len(places) != 1:
+        return False
+    marker, following = [*words, "。"][places[0] : places[0] + 2]
+    return not (_AUXILIARY.fullmatch(marker) and _NO_VERB.fullmatch(following))
 
-    def is_missed(self, texts: Ragged) -> Tensor:
-        """For each text. A second marker is a miss too, as the search is paid for each."""
-        counts = segment_sum(self._marks(texts.values).long(), texts.owner, len(texts))
-        if self.voice == OTHER:
-            return counts.any(1)
-        return counts[:, self.voice] != 1
+
+def fault_count(voice: int, words: Sequence[str], needs_negation: bool) -> int:
+    """Dropping 无法 would turn "cannot" into "does", which is worse than the wrong voice."""
+    if needs_negation and not any(map(_NEGATING.fullmatch, words)):
+        return 2
+    return int(not is_in_voice(voice, words))
