@@ -38,11 +38,11 @@ def test_word_takes_any_other_component(name):
     assert any(option.features[feature] for option in options for feature in features)
 
 
-@pytest.mark.parametrize("changes", [{}, {"lm.character_order": 6}])
-def test_the_hybrid_has_a_character_model_only_if_asked_but_always_takes_its_weight(changes):
+@pytest.mark.parametrize("changes", [{}, {"lm.character_order": 0}])
+def test_the_hybrid_has_a_character_model_unless_told_not_to_but_always_takes_its_weight(changes):
     config = config_of("hybrid", changes, minus=["joint"], weights={"character_lm": 0.3})
     (best,) = translates(config, "lm").nbest([toy.UNSEEN[0][0]], 1)[0]
-    assert (best.features["character_lm"] < 0) == bool(changes)
+    assert (best.features["character_lm"] < 0) == (not changes)
 
 
 @pytest.mark.parametrize("name", [x for x in NAMES if x not in (*ALWAYS, *PRETRAINED)])
