@@ -4,16 +4,22 @@ Pairs count by their crude stems, and only those of two content words. The pairs
 even checksum served to choose our penalty, so the others are counted apart.
 """
 
+import json
 import re
+import tempfile
 import time
 import zlib
+from collections import Counter
+from pathlib import Path
 
 from common import header, parser, row
 from nltk.collocations import BigramAssocMeasures, BigramCollocationFinder
 from sklearn.feature_extraction.text import ENGLISH_STOP_WORDS
 
 from ebmt_torch import CollocationModel, Ragged
+from ebmt_torch.cli import main as ebmt
 from ebmt_torch.io.files import read_lines
+from ebmt_torch.text.inflections import first_forms
 
 TOP = 5000
 TEXTS = ("coursera-zh-en/train", 1), ("tatoeba-en-zh/train", 0), ("europarl-en-fr/newstest2014", 0)
@@ -36,13 +42,34 @@ def sentences_of(data):
     return [words for words in sentences if len(words) > 1]
 
 
-def ours(sentences):
-    words = sorted({word for sentence in sentences for word in sentence})
+def pooled(sentences):
+    """With one form for each stem, as `ebmt collocates` counts them."""
+    uses = Counter(word for sentence in sentences for word in sentence if word not in STOP_WORDS)
+    words = [word for word, _ in uses.most_common()]
+    places = first_forms(words, "en")
+    form = {word: words[place] for word, place in zip(words, places, strict=True)}
+    return [[form.get(word, word) for word in sentence] for sentence in sentences]
+
+
+def by_model(sentences):
+    words = sorted({word for sentence in sentences for word in sentence} - STOP_WORDS)
     ids = {word: number for number, word in enumerate(words)}
+    content = [[ids[word] for word in sentence if word in ids] for sentence in sentences]
     model = CollocationModel()
-    model.fit(Ragged.from_lists([[ids[word] for word in x] for x in sentences]))
-    best = model.best_pairs(4 * TOP, without=[ids[word] for word in STOP_WORDS if word in ids])
+    model.fit(Ragged.from_lists([row for row in content if len(row) > 1]))
+    best = model.best_pairs(4 * TOP)
     return [(words[first], words[second]) for first, second in best.words.tolist()]
+
+
+def by_command(sentences):
+    """It has no list of stop words, so the pairs that have one are dropped afterwards."""
+    with tempfile.TemporaryDirectory() as folder:
+        text = Path(folder, "text.txt")
+        output = Path(folder, "pairs.json")
+        text.write_text("\n".join(map(" ".join, sentences)), "utf-8")
+        ebmt(["collocates", f"input={text}", "src=en", f"top={4 * TOP}", f"output={output}"])
+        pairs = [(row["first"], row["second"]) for row in json.loads(output.read_text("utf-8"))]
+    return [pair for pair in pairs if STOP_WORDS.isdisjoint(pair)]
 
 
 def by_window(sentences, measure, least):
@@ -59,14 +86,19 @@ def main():
     sentences = sentences_of(data)
     gold = {stems(line.split("\t")[:2]) for line in read_lines(data / "collocations-en/gold.tsv")}
     unused = {pair for pair in gold if zlib.crc32(" ".join(sorted(pair)).encode()) % 2}
-    rankings = {
-        "`best_pairs`": lambda: ours(sentences),
-        "NLTK, frequency": lambda: by_window(sentences, BigramAssocMeasures.raw_freq, 2),
-        "NLTK, log-likelihood": lambda: by_window(
-            sentences, BigramAssocMeasures.likelihood_ratio, 2
-        ),
-        "NLTK, Dice": lambda: by_window(sentences, BigramAssocMeasures.dice, 5),
+    measures = {
+        "frequency": (BigramAssocMeasures.raw_freq, 2),
+        "log-likelihood": (BigramAssocMeasures.likelihood_ratio, 2),
+        "Dice": (BigramAssocMeasures.dice, 5),
     }
+    rankings = {
+        "`ebmt collocates`, from the file to its table": lambda: by_command(sentences),
+        "`best_pairs`, by stems": lambda: by_model(pooled(sentences)),
+        "`best_pairs`": lambda: by_model(sentences),
+    }
+    for name, given in measures.items():
+        rankings[f"NLTK, {name}, by stems"] = lambda x=given: by_window(pooled(sentences), *x)
+        rankings[f"NLTK, {name}"] = lambda x=given: by_window(sentences, *x)
     header("ranking", f"hits in the top {TOP:,}", "of the half not tuned on", "CPU seconds")
     for name, ranking in rankings.items():
         start = time.process_time()

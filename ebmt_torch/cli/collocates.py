@@ -11,10 +11,10 @@ from ebmt_torch.experiments.rendering import FORMATS_OF_TABLES, render
 from ebmt_torch.experiments.table import Table
 from ebmt_torch.io.data import DataConfig
 from ebmt_torch.io.names import output_format
-from ebmt_torch.systems.predictors.collocation_list import list_collocations
+from ebmt_torch.systems.predictors.collocation_list import ListConfig, list_collocations
 from ebmt_torch.systems.predictors.collocations import CollocationFinderConfig, list_collocates
 from ebmt_torch.systems.translator import Translator
-from ebmt_torch.training.predictors.collocations import fit_on_text
+from ebmt_torch.training.predictors.collocations import read_text
 from ebmt_torch.training.run import Run, RunConfig
 
 _PENALTY_FOR_ONE_WORD = 4.0  # as published
@@ -30,6 +30,7 @@ class CollocatesOptions(StreamOptions):
     top: int = 20
     rare_penalty: float | None = None  # by the size of the text, and 4 for one word
     skip: int = 50  # so many of a text's commonest words are in no pair
+    stems: bool = True  # count the forms of a word together, in a language that Snowball knows
     src: str | None = None  # a text's language; by default it is detected
     format: str = "auto"  # of a text's table: by the name of the output, and otherwise markdown
 
@@ -49,8 +50,11 @@ class CollocatesOptions(StreamOptions):
 def _of_text(config: CollocatesOptions) -> list[str]:
     data = DataConfig(train=config.source_path, src=config.src)
     settings = RunConfig(data, encoding=config.encoding, cache=False, device=config.device)
-    model, text = fit_on_text(CollocationFinderConfig(), Run.of(settings))
-    rows = list_collocations(model, text, config.top, config.rare_penalty, config.skip)
+    model, text = read_text(CollocationFinderConfig(), Run.of(settings))
+    wanted = ListConfig(
+        config.top, config.rare_penalty, config.skip, config.stems, data.sample_words
+    )
+    rows = list_collocations(model.source_language, text, wanted)
     if not rows:
         raise EbmtError("the text is too short: no two of its words go together twice")
     return [render(Table(rows, ["first", "second"], "r"), config.format)]

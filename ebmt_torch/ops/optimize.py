@@ -14,12 +14,19 @@ _WARM_UP = 0.05  # of the steps
 
 @torch.enable_grad()
 def minimize(
-    parameters: Iterable[Tensor], losses: Callable[[], Iterable[Tensor]], steps: int
+    parameters: Iterable[Tensor],
+    losses: Callable[[], Iterable[Tensor]],
+    steps: int,
+    tolerance: float = 1e-9,
 ) -> None:
     """L-BFGS on the sum of `losses()`. Each term is differentiated in turn, to bound memory."""
     parameters = list(parameters)
     optimizer = torch.optim.LBFGS(
-        parameters, max_iter=steps, history_size=10, line_search_fn="strong_wolfe"
+        parameters,
+        max_iter=steps,
+        history_size=10,
+        line_search_fn="strong_wolfe",
+        tolerance_change=tolerance,
     )
 
     def closure() -> Tensor:

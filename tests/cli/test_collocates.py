@@ -30,6 +30,17 @@ def test_a_text_gives_its_pairs_in_their_usual_order(ebmt):
     assert second["sample"] in LINES[12:]
 
 
+def test_the_forms_of_a_word_count_together_and_the_commonest_are_shown(ebmt):
+    lines = LINES + [f"Taking {word} photo." for word in FILLERS[:5]]
+    facts = "first", "second", "together"
+    pooled = max(listed(ebmt, lines=lines), key=lambda row: row["together"])
+    assert [pooled[name] for name in facts] == ["take", "photos", 17]
+    assert pooled["sample"].startswith("Take ")
+    apart = [[row[name] for name in facts] for row in listed(ebmt, "stems=false", lines=lines)]
+    assert ["take", "photos", 12] in apart
+    assert ["taking", "photo", 5] in apart
+
+
 def test_a_sample_is_the_right_line_after_blank_and_long_ones(ebmt):
     long = " ".join(f"w{number}x" for number in range(300))
     rows = listed(ebmt, "top=2", lines=["", long, "", *LINES])

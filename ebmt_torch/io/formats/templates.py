@@ -50,8 +50,9 @@ class Templates:
 
     def expand(self, tables: Sequence[Table], device: torch.device) -> Ragged:
         """For each token of all the sentences, the key of each template's feature."""
-        rows = [row[: self.width] for table in tables for row in table]
-        cells = feature_keys(rows, device).values.view(-1, self.width).T.contiguous()
+        rows = [row for table in tables for row in table]
+        columns = [[row[column] for row in rows] for column in range(self.width)]
+        cells = feature_keys(columns, device).values.view(len(columns), len(rows))
         lengths = cells.new_tensor([len(table) for table in tables])
         tokens = Ragged.from_lengths(positions(len(rows), cells), lengths)
         length = take(lengths, tokens.owner)

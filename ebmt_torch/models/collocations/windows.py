@@ -18,6 +18,7 @@ class Meetings:
 
     pair: Tensor  # [M]
     sentence: Tensor  # [M]
+    token: Tensor  # [M]: where the first word stands, among those of all the sentences
     distance: Tensor  # [M]: the second word's position, less the first's
 
 
@@ -30,14 +31,15 @@ def meetings_of(pairs: Tensor, sentences: Ragged) -> Meetings:
     keys, order = pack(pairs[:, 0], pairs[:, 1]).sort()
     tokens = where_true(torch.isin(sentences.values, pairs))
     word, sentence = sentences.values[tokens], sentences.owner[tokens]
-    parts = [tokens.new_zeros(3, 0)]
+    parts = [tokens.new_zeros(4, 0)]
     for step in range(1, sentences.width):
         left = where_true(sentence[:-step] == sentence[step:])
         right = left + step
         lower, higher = word[left].minimum(word[right]), word[left].maximum(word[right])
         row = find_sorted(keys, pack(lower, higher))
         distance = (tokens[right] - tokens[left]) * (word[right] - word[left]).sign()
-        parts.append(torch.stack([order[row], sentence[left], distance])[:, row >= 0])
+        first = torch.where(distance > 0, tokens[left], tokens[right])
+        parts.append(torch.stack([order[row], sentence[left], first, distance])[:, row >= 0])
     return Meetings(*torch.cat(parts, 1))
 
 

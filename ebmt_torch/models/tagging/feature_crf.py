@@ -14,6 +14,7 @@ from ebmt_torch.ops.optimize import minimize
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take
 
 _TOKENS_PER_BATCH = 1 << 15  # in training
+_TOLERANCE = 2e-7  # training stops at a step that lowers the loss of a token by less
 TAGGED_PER_BATCH = 1 << 14  # tokens; tagging keeps pointers or paths, which training does not
 
 
@@ -52,21 +53,48 @@ class FeatureCrf(nn.Module):
         tokens = tags.with_values(positions(len(tags.values), tags.values))
         budget = _TOKENS_PER_BATCH * growth(weight.device)
         batches = [tokens[part] for part in buckets(tags.lengths, budget, 1)]
-        parameters = [weight, *(self.crf.parameters() if transitions else ())]
+        moves = list(self.crf.parameters()) if transitions else []
+        parameters = [weight, *moves]
 
         def losses() -> Iterator[Tensor]:
-            scores = _bag_sums(rows, weight.detach()).requires_grad_()
-            loss = torch.stack([self._loss(scores, tags.values, batch) for batch in batches]).sum()
-            (slope,) = torch.autograd.grad(loss, scores, retain_graph=True)
-            linear = (weight * _bag_sums(users, slope)).sum()
-            yield loss + (linear - linear.detach()) + l2 * sum(p.square().sum() for p in parameters)
+            loss, slopes = self._loss_and_slopes(rows, users, tags.values, batches, moves)
+            linear = loss.new_zeros(())  # it adds the gradient, and nothing to the value
+            for each, slope in zip(parameters, slopes, strict=True):
+                values = each.detach().flatten()
+                loss += l2 * torch.dot(values, values)
+                slope = slope.flatten().add_(values, alpha=2 * l2)
+                linear = linear + torch.dot(each.flatten(), slope)
+            yield (loss + (linear - linear.detach())) / len(tags.values)
 
-        minimize(parameters, losses, steps)
+        minimize(parameters, losses, steps, _TOLERANCE)
+
+    def _loss_and_slopes(
+        self,
+        rows: Ragged,
+        users: Ragged,
+        tags: Tensor,
+        batches: list[Ragged],
+        moves: list[nn.Parameter],
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The summed loss, and its gradients in the features' weights and in the `moves`."""
+        scores = _bag_sums(rows, self.linear.weight.detach())  # [tokens, tags]
+        score_slopes = torch.zeros_like(scores)
+        move_slopes = [torch.zeros_like(move) for move in moves]
+        total = scores.new_zeros(())
+        for batch in batches:
+            batch_scores = take(scores, batch.values).requires_grad_()
+            loss = self._loss(batch_scores, tags, batch)
+            batch_slopes, *parts = torch.autograd.grad(loss, [batch_scores, *moves])
+            score_slopes.index_copy_(0, batch.values, batch_slopes)
+            for move_slope, part in zip(move_slopes, parts, strict=True):
+                move_slope += part
+            total += loss.detach()
+        return total, [_bag_sums(users, score_slopes), *move_slopes]
 
     def _loss(self, scores: Tensor, tags: Tensor, tokens: Ragged) -> Tensor:
         """The value and gradient of `crf`'s summed loss, by the faster `expected_counts`."""
         at = tokens.padded()
-        emissions = take(scores, at.flatten()).view(*at.shape, -1)
+        emissions = tokens.with_values(scores).padded_vectors()
         chains = self.crf.chains(emissions, length_mask(tokens.lengths, at.shape[1]))
         moves = self.crf.constrained_transitions()
         total, states, counts = expected_counts(chains.emissions, moves, chains.lengths)

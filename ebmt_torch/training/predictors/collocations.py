@@ -47,7 +47,8 @@ def _results(model: CollocationFinder, lines: Sequence[str]) -> Results:
     return ratio_results("log p_MWA3 per word", zip(*columns, strict=True))
 
 
-def fit_on_text(config: CollocationFinderConfig, run: Run) -> tuple[CollocationFinder, Text]:
+def read_text(config: CollocationFinderConfig, run: Run) -> tuple[CollocationFinder, Text]:
+    """The model has learned the text's words, but not yet its collocations."""
     data, path = run.data, run.data.config.train
     lines = _lines(data, "train")
     if not any(character.isalnum() for line in lines for character in line):
@@ -57,15 +58,15 @@ def fit_on_text(config: CollocationFinderConfig, run: Run) -> tuple[CollocationF
         model = CollocationFinder(config, data.text_config(some))
     language = model.source_language
     ids, line_of_row = learn_numbered_text(language, lines, model.text.max_length)
-    fit_collocations(model.source_collocations, language, ids, run.stages, data.config.sample_words)
     return model, Text(lines, ids, line_of_row)
 
 
 def train_collocations(config: CollocationFinderConfig, run: Run) -> Trained:
     test = _lines(run.data, "test") if run.data.has("test") else ()
-    model, text = fit_on_text(config, run)
+    model, text = read_text(config, run)
     language, collocations = model.source_language, model.source_collocations
     ids = text.sentences
+    fit_collocations(collocations, language, ids, run.stages, run.data.config.sample_words)
     sample = language.without_punctuation(ids.run(0, min(len(ids), _SCORED_SENTENCES)))
     with torch.no_grad():
         total = float(collocations.sentence_features(sample)[:, 0].sum())
