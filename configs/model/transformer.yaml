@@ -1,21 +1,20 @@
-# A small Transformer, trained from scratch with the hybrid's features, and then joined to it as in
-# model=neural. This size suits a CPU; see transformer_gpu.
+# A small Transformer, trained from scratch, and then joined to the hybrid as in model=neural.
+# Its budget suits one core of a CPU; see transformer_gpu.
 defaults:
   - neural
   - _self_
 
 name: transformer
 network: scratch
-network_features: [prior, lexicon, alignment]
 candidates: 20
 datastore: false
-scratch: {width: 128, layers: 2, dropout: 0.1, subwords: 3000}
+scratch: {feed_forward: 2}
 finetune:
-  steps: 4000
-  epochs: 7  # with the prior, a network that sees a small corpus more often only learns it by heart
+  steps: 10000
+  epochs: 80
   optimizer: muon
-  learning_rate: 0.007
-  weight_decay: 0.1
-  batch_tokens: 1800
+  learning_rate: 0.006
+  weight_decay: 0.25
+  batch_tokens: 5120
   label_smoothing: 0.1
   patience: 10  # most is gained as the learning rate falls, so it never stops early

@@ -36,6 +36,7 @@ from ebmt_torch.neural.decoding.alone import unguided_texts
 from ebmt_torch.neural.decoding.consensus import Consensus
 from ebmt_torch.neural.decoding.guide import Guide
 from ebmt_torch.neural.decoding.guide_fitting import fit_guide
+from ebmt_torch.neural.decoding.length_penalty import best_length_penalty
 from ebmt_torch.neural.decoding.network_batch import NetworkBatch
 from ebmt_torch.neural.decoding.proposals import proposals
 from ebmt_torch.neural.evidence.examples import ExampleSearch
@@ -229,11 +230,12 @@ class PretrainedNetwork(Component, ProposesCandidates):
         self.numbers.fit(zip(sample.sources, sample.targets, strict=True))
         stages.fit("familiarity", self.familiarity, sample.source_ids)
         if (scratch := self.scratch) is not None:
+            words = len(training.aligned.source.values) + len(training.aligned.target.values)
 
             def learn_subwords() -> None:
-                scratch.fit([*sample.sources, *sample.targets], training.seed)
+                scratch.fit([*sample.sources, *sample.targets], training.seed, words)
 
-            stages.run("subwords", scratch, learn_subwords, sample.corpus, training.seed)
+            stages.run("subwords", scratch, learn_subwords, sample.corpus, training.seed, words)
             self.trust.make_whole()  # it knows no more of the languages than the memory does
 
     def fit_after_search(
@@ -278,8 +280,9 @@ class PretrainedNetwork(Component, ProposesCandidates):
             network, lists = self.open(), merged_drafts(drafts)
             held = maker.of_pairs(dev.sources, dev.targets, lists) if dev else None
             pairs = _streamed(training, maker, lists, config.sample_words)
-            seed = training.seed
-            finetune_network(network, pairs, config, self._dtype, seed, held, stages.snapshots)
+            plain = None if maker.modules else self.scratch
+            given = training.seed, held, stages.snapshots, plain
+            finetune_network(network, pairs, config, self._dtype, *given)
             self.tuned.take_from(network.model)
 
         parts = [training.foundation, self.collocations, self.voice, self.clauses]
@@ -316,6 +319,14 @@ class PretrainedNetwork(Component, ProposesCandidates):
 
             stages.run("consensus", consensus, fit_consensus, *inputs)
             self._opened = None  # the next one takes that weight
+        elif (scratch := self.scratch) is not None:
+
+            def fit_length_penalty() -> None:
+                maker = self.maker(foundation)
+                scratch.length_penalty = best_length_penalty(parts, maker, self.config.network_beam)
+
+            stages.run("length penalty", scratch, fit_length_penalty, *inputs)
+            self._opened = None
 
     def propose(self, batch: Batch, lists: Lists) -> Proposals:
         with _turn:

@@ -2,6 +2,7 @@
 
 import socket
 import sys
+from functools import partial
 from itertools import takewhile
 from types import SimpleNamespace
 
@@ -17,7 +18,7 @@ from ebmt_torch.neural.backbone.conventions import settle_languages
 from ebmt_torch.neural.backbone.messages import Help
 from ebmt_torch.neural.backbone.network import Network
 from ebmt_torch.neural.training import trainer
-from ebmt_torch.neural.training.stream import PairStream
+from ebmt_torch.neural.training.stream import PairStream, batches_by_length
 from ebmt_torch.neural.training.trainer import FinetuneConfig, finetune_network
 from ebmt_torch.progress import recorder
 from ebmt_torch.stages.store import CacheEntry
@@ -110,11 +111,12 @@ def test_a_stream_shows_each_pair_once_an_epoch_and_goes_on_where_it_stood():
         return rows[shard], rows[shard]
 
     stream = PairStream(len(rows), 3, cut)
-    epoch = list(takewhile(lambda batch: batch.visit < 3, stream.batches(20, seed=0)))
+    by_length = partial(batches_by_length, 20)
+    epoch = list(takewhile(lambda batch: batch.visit < 3, stream.batches(by_length, seed=0)))
     assert sorted(row for batch in epoch for row in batch.pairs[0]) == rows
     cuts.clear()
     stop = next(at for at, batch in enumerate(epoch) if (batch.visit, batch.done) == (1, 2))
-    assert next(stream.batches(20, 0, visit=1, done=2)) == epoch[stop + 1]
+    assert next(stream.batches(by_length, 0, visit=1, done=2)) == epoch[stop + 1]
     assert cuts == [1]
 
 

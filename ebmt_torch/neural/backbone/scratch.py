@@ -1,8 +1,9 @@
 """A Transformer (Vaswani et al., 2017) with random weights, and subwords from the corpus."""
 
 import io
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import sentencepiece
@@ -17,24 +18,49 @@ _SPECIALS = "<pad>", "</s>", "<unk>"  # in the order of their ids
 _BYTES = 256  # each has a subword of its own
 _HEAD_WIDTH = 32  # of each head of attention
 _LONGEST = 256  # subwords of an input or an output
+_BEAM = 4  # of an exported network; a length penalty needs one
 _SPREAD = 0.45  # of the first weights, over the root of the width
 
 
 @dataclass
 class ScratchConfig:
-    """The keys under `model.scratch`."""
+    """The keys under `model.scratch`. Each of the first four that is null follows the corpus."""
 
-    width: int = 128
-    layers: int = 2  # of the encoder, and of the decoder
-    dropout: float = 0.1
-    subwords: int = 3000  # besides the single characters; both languages share them
+    width: int | None = None
+    layers: int | None = None  # of the encoder, and of the decoder
+    dropout: float | None = None
+    subwords: int | None = None  # besides the single characters; both languages share them
+    feed_forward: int = 4  # its width, in multiples of `width`
+    word_dropout: float = 0.1  # these two are for a network without features
+    subword_dropout: float = 0.1
 
     def __post_init__(self) -> None:
-        require_at_least(1, **{"scratch.width": self.width, "scratch.layers": self.layers})
-        require_at_least(0, **{"scratch.subwords": self.subwords})
-        require_at_least(0, **{"scratch.dropout": min(self.dropout, 1 - self.dropout)})
-        if self.width % _HEAD_WIDTH:
+        for key, least in (("width", 1), ("layers", 1), ("subwords", 0), ("feed_forward", 1)):
+            if getattr(self, key) is not None:
+                require_at_least(least, **{f"scratch.{key}": getattr(self, key)})
+        for key in ("dropout", "word_dropout", "subword_dropout"):
+            if not 0 <= (getattr(self, key) or 0) <= 1:
+                raise EbmtError(f"scratch.{key} must be from 0 to 1")
+        if (self.width or 0) % _HEAD_WIDTH:
             raise EbmtError(f"scratch.width must be a multiple of {_HEAD_WIDTH}")
+
+
+@dataclass(frozen=True)
+class Size:
+    """The keys of `ScratchConfig` that depend on the corpus."""
+
+    width: int
+    layers: int
+    dropout: float
+    subwords: int
+
+
+# By the most words of both sides that each is for.
+_SIZES = {
+    150_000: Size(width=128, layers=2, dropout=0.3, subwords=1000),
+    500_000: Size(width=128, layers=3, dropout=0.25, subwords=2000),
+    math.inf: Size(width=128, layers=4, dropout=0.2, subwords=4000),
+}
 
 
 class ScratchNetwork(Resizable):
@@ -44,14 +70,22 @@ class ScratchNetwork(Resizable):
         super().__init__()
         self.config, self.seed = config, 0
         self.pieces: list[tuple[str, float]] = []  # with their log probabilities
+        self.corpus_size = Size(0, 0, 0.0, 0)  # what suits the corpus; the config overrules it
+        self.length_penalty: float | None = None  # of its own beam search, once dev has chosen it
 
-    def fit(self, lines: Sequence[str], seed: int) -> None:
+    @property
+    def size(self) -> Size:
+        chosen = {key: getattr(self.config, key) for key in asdict(self.corpus_size)}
+        return replace(self.corpus_size, **{k: x for k, x in chosen.items() if x is not None})
+
+    def fit(self, lines: Sequence[str], seed: int, words: int = 0) -> None:
         """A character that the corpus lacks is spelled in bytes, so any text can be written."""
+        self.corpus_size = next(size for most, size in _SIZES.items() if words <= most)
         model, letters = io.BytesIO(), {" "}.union(*lines)
         sentencepiece.SentencePieceTrainer.train(
             sentence_iterator=iter(lines),
             model_writer=model,
-            vocab_size=len(_SPECIALS) + _BYTES + len(letters) + self.config.subwords,
+            vocab_size=len(_SPECIALS) + _BYTES + len(letters) + self.size.subwords,
             hard_vocab_limit=False,
             character_coverage=1.0,
             byte_fallback=True,
@@ -88,11 +122,11 @@ class ScratchNetwork(Resizable):
         It is of the M2M100 family, which normalises before each layer. That needs no long warm-up
         (Xiong et al., 2020), which a small corpus could not give.
         """
-        own, tokenizer = self.config, self._tokenizer()
+        own, tokenizer = self.size, self._tokenizer()
         sizes = {
             "layers": own.layers,
             "attention_heads": own.width // _HEAD_WIDTH,
-            "ffn_dim": 4 * own.width,
+            "ffn_dim": self.config.feed_forward * own.width,
         }
         config = import_transformers().M2M100Config(
             vocab_size=len(tokenizer),
@@ -112,11 +146,17 @@ class ScratchNetwork(Resizable):
         )
         with torch.random.fork_rng([]), torch.device("cpu"):
             torch.default_generator.manual_seed(self.seed)
-            return import_transformers().M2M100ForConditionalGeneration(config).eval(), tokenizer
+            model = import_transformers().M2M100ForConditionalGeneration(config).eval()
+        if self.length_penalty is not None:
+            model.generation_config.update(num_beams=_BEAM, length_penalty=self.length_penalty)
+        return model, tokenizer
 
     def get_extra_state(self) -> Tensor:
-        return json_tensor([self.pieces, self.seed])
+        return json_tensor([self.pieces, self.seed, asdict(self.corpus_size), self.length_penalty])
 
     def set_extra_state(self, state: Tensor) -> None:
-        pieces, self.seed = tensor_json(state)
+        pieces, self.seed, *learned = tensor_json(state)
         self.pieces = list(map(tuple, pieces))
+        if learned:  # earlier releases had every size in the config
+            self.corpus_size = Size(**learned[0])
+            self.length_penalty = learned[1]

@@ -6,6 +6,7 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import astuple, dataclass
+from functools import partial
 from itertools import islice
 from typing import Any, Protocol
 
@@ -15,9 +16,17 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.neural.backbone.network import Network, PairsOfRows
+from ebmt_torch.neural.backbone.scratch import ScratchNetwork
 from ebmt_torch.neural.modules.feature_modules import FEATURES
 from ebmt_torch.neural.training.lora import with_adapters
-from ebmt_torch.neural.training.stream import Batch, PairStream, selected, sizes_of
+from ebmt_torch.neural.training.packed_network import PackedNetwork
+from ebmt_torch.neural.training.stream import (
+    Batch,
+    PairStream,
+    batches_by_length,
+    selected,
+    sizes_of,
+)
 from ebmt_torch.ops.losses import mean_cross_entropy
 from ebmt_torch.ops.muon import ADAM_BETAS, Muon
 from ebmt_torch.ops.parallel import (
@@ -37,6 +46,9 @@ _LARGEST_GRADIENT = 1.0  # the norm that gradients are clipped to
 _STEPS_PER_POINT = 10  # of the loss curve; each point waits for the device
 _PERCENT_PER_CHECK = 10  # of the budget, between two looks at dev
 _SECONDS_PER_SNAPSHOT = 60  # at least, as one is up to four times the size of the network
+_STEPS_THAT_REPAY_COMPILING = 500
+_USUAL_PAIR = 30  # subwords
+_STEPS_PER_MINUTE = 200  # of a small network on a CPU
 _T5_RATE = 3e-4  # T5's weights are much larger than those of others
 _OTHER_RATE = 5e-5  # the default peak of the learning rate for any other network
 _LORA_SPEED = 4  # an adapter starts at 0 and has few weights, so its rate is this much higher
@@ -130,7 +142,14 @@ def _optimizer(
 class _Trainer:
     """The state of one run: the weights that learn, their optimiser, and the best ones so far."""
 
-    def __init__(self, network: Network, config: FinetuneConfig, dtype: torch.dtype) -> None:
+    def __init__(
+        self,
+        network: Network,
+        config: FinetuneConfig,
+        dtype: torch.dtype,
+        packed: PackedNetwork | None = None,
+    ) -> None:
+        self.packed = packed
         self.network, self.config, self.dtype = network, config, dtype
         self.weights = [x for x in network.model.parameters() if x.requires_grad]
         usual = _T5_RATE if "t5" in network.model.config.model_type else _OTHER_RATE
@@ -138,15 +157,18 @@ class _Trainer:
         with network.device:
             self.optimizer = _optimizer(network.model, self.weights, config, self.peak)
         self.scaler = torch.GradScaler(network.device.type, enabled=dtype == torch.float16)
-        self.model: Any = network.model
+        self.model: Any = packed or network.model
         if rank_count() > 1:
-            self.model = DistributedDataParallel(network.model)
+            self.model = DistributedDataParallel(self.model)
         self.progress, self.best = _Progress(), list[Tensor]()
 
     def _loss(self, pairs: PairsOfRows, smoothing: float = 0.0) -> Tensor:
         """The mean over the subwords of the outputs."""
         inputs, outputs = pairs
         model = self.model if torch.is_grad_enabled() else None  # ranks meet only for gradients
+        if self.packed is not None:
+            loss: Tensor = (model or self.packed)(pairs, smoothing)
+            return loss
         is_mixed = self.dtype != torch.float32
         with torch.autocast(self.network.device.type, self.dtype if is_mixed else None, is_mixed):
             logits, places = self.network.padded_logits(inputs, outputs, model)
@@ -226,9 +248,9 @@ class _Trainer:
         elif dev:
             self.look_at(dev)
         progress, config = self.progress, self.config
-        batches = pairs.batches(
-            config.batch_tokens, seed, int(progress.visit), int(progress.batches)
-        )
+        by_length = partial(batches_by_length, config.batch_tokens)
+        epoch = by_length if self.packed is None else self.packed.batches
+        batches = pairs.batches(epoch, seed, int(progress.visit), int(progress.batches))
         checked, saved = progress.steps, progress.seconds
         for percent in track(range(1, 101), "Fine-tuning the network"):
             while (share := progress.share_of(config, pairs.size)) < percent / 100:
@@ -249,6 +271,13 @@ class _Trainer:
                 saved = progress.seconds
 
 
+def _expected_steps(config: FinetuneConfig, pairs: PairStream) -> float:
+    """Roughly."""
+    steps_per_epoch = pairs.size * _USUAL_PAIR / (config.batch_tokens * config.accumulate)
+    budgets = config.steps, config.epochs * steps_per_epoch, config.minutes * _STEPS_PER_MINUTE
+    return min(budget for budget in budgets if budget)
+
+
 @torch.no_grad()
 def finetune_network(
     network: Network,
@@ -258,10 +287,12 @@ def finetune_network(
     seed: int,
     dev: PairsOfRows | None = None,
     snapshots: Snapshots | None = None,
+    scratch: ScratchNetwork | None = None,
 ) -> int:
     """The weights stay in float32, and products are in `dtype`. Returns the pairs that it saw.
 
     With `dev`, it ends with the weights that did best there, which may be those that it began with.
+    `scratch` says that the network is new and has no features, so that it can be trained packed.
     """
     model, dtype = network.model, getattr(torch, config.precision) if config.precision else dtype
     if dtype == torch.float16 and network.device.type == "cpu":
@@ -272,11 +303,17 @@ def finetune_network(
     if config.method == "lora":
         torch.manual_seed(seed)
         with_adapters(model, config.lora_rank)
-    trainer = _Trainer(network, config, dtype)
+    packed = None
+    if scratch is not None:
+        is_long = _expected_steps(config, pairs) >= _STEPS_THAT_REPAY_COMPILING
+        packed = PackedNetwork(model, scratch, config.batch_tokens, dtype, is_long)
+    trainer = _Trainer(network, config, dtype, packed)
     trainer.run(pairs, dev if dev and dev[0] and config.patience else None, seed, snapshots)
     model.eval()
     for weight, best in zip(trainer.weights, trainer.best, strict=False):
         weight.copy_(best)
+    if packed is not None:
+        packed.finish()
     _require_finite(float(torch.stack([x.sum() for x in trainer.weights]).sum()))
     progress = trainer.progress
     logger.info("Fine-tuned the network for %d steps, on %d pairs", progress.steps, progress.pairs)
