@@ -22,6 +22,7 @@ from ebmt_torch.ops.edit import edit_distance
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.retrieval.example_index import ExampleIndex
 from ebmt_torch.retrieval.memory import ExampleMemory
+from ebmt_torch.systems.shipped import pretrained
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.training.finetuning import expected_bleu_loss
 from ebmt_torch.training.train import train
@@ -49,6 +50,7 @@ __all__ = [
     "expected_bleu_loss",
     "load",
     "neural",
+    "pretrained",
     "register",
     "register_measure",
     "report",

@@ -1,7 +1,7 @@
-# model=transformer at a size that suits a GPU.
+# model=transformer with the sizes and the optimiser of fairseq's recipe for IWSLT14 (Ott et al., 2019).
 defaults:
   - transformer
   - _self_
 
-scratch: {width: 256, layers: 3, dropout: 0.3}
-finetune: {steps: 5000, epochs: 50, learning_rate: 0.005, batch_tokens: 12000}
+scratch: {width: 512, layers: 6, dropout: 0.3, subwords: 10000, word_dropout: 0.0, subword_dropout: 0.0}
+finetune: {steps: 50000, epochs: 60, optimizer: adam, learning_rate: 0.0005, weight_decay: 0.0001, batch_tokens: 8192}

@@ -22,7 +22,7 @@ VERBS = {
     "rerank": "score, tune and reorder another system's n-best lists",
     "augment": "append the translations of similar examples to each source",
     "prompts": "write chat messages with examples, hints and a draft, for a language model",
-    "predict": "run a model that does not translate, such as the aligner",
+    "predict": "find voice or relative clauses, or run another model that does not translate",
     "collocates": "list the collocations of a text, or the collocates of a word",
     "export": "write a checkpoint's memory as TMX or a table, or its language model as ARPA",
     "cache": "list, shrink or clear the cache of training stages",

@@ -46,6 +46,8 @@ def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
         register_installed()
         _register_models()
         arguments = with_saved_run(typed) + arguments
+    elif verb == "predict":
+        _register_models()
     store = ConfigStore.instance()
     store.store(group="schema/data", name="data", node=DataConfig, package="data")
     run, schema = module.run, get_type_hints(module.run)["config"]

@@ -1,22 +1,57 @@
 """`ebmt predict`"""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ebmt_torch.checkpoint.folder import load
 from ebmt_torch.cli.console import write_lines
 from ebmt_torch.cli.options import StreamOptions
+from ebmt_torch.components.voice.frames import read_frames
+from ebmt_torch.components.voice.tagger import VoiceTagger
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.files import read_lines
+from ebmt_torch.systems.registry import Predictor, model_config
+from ebmt_torch.systems.shipped import require_shipped, shipped_model
 from ebmt_torch.systems.translator import Translator
 
 
 @dataclass
 class PredictOptions(StreamOptions):
-    """The keys of `ebmt predict`."""
+    """The keys of `ebmt predict`: a `checkpoint`, or the `model` that ships with the package."""
+
+    checkpoint: str = ""
+    model: Any = None
+    every_predicate: bool = False  # for voice: not just that of the main one
+
+    def __post_init__(self) -> None:
+        if bool(self.checkpoint) == bool(self.model):
+            raise EbmtError("give either checkpoint=FOLDER, or model=voice or model=clauses")
 
 
-def run(config: PredictOptions) -> None:
+def _open(config: PredictOptions) -> Predictor:
+    if config.model:
+        require_shipped(config.model["name"])
+        return shipped_model(model_config(config.model), config.device)
     model = load(config.checkpoint, config.device)
     if isinstance(model, Translator):
         raise EbmtError(f"{config.checkpoint} holds a translation model; use `ebmt translate`")
-    write_lines(config.output, model.predict(read_lines(config.source_path, config.encoding)))
+    return model
+
+
+def _every_predicate(model: Predictor, lines: Sequence[str]) -> list[str]:
+    if not isinstance(model, VoiceTagger):
+        raise EbmtError(f"every_predicate is for the voice model, not for {model.config.name}")
+    parsed = read_frames(lines, "the input")
+    texts = lines if parsed is None else [text for text, _ in parsed]
+    return [
+        "\t".join(f"{predicate.text} {predicate.voice}" for predicate in predicates)
+        for predicates in model.predicates(texts)
+    ]
+
+
+def run(config: PredictOptions) -> None:
+    model = _open(config)
+    lines = read_lines(config.source_path, config.encoding)
+    outputs = _every_predicate(model, lines) if config.every_predicate else model.predict(lines)
+    write_lines(config.output, outputs)

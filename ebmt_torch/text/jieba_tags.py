@@ -9,3 +9,10 @@ def guess_pos(word: str) -> str:
     import rjieba
 
     return str(rjieba.tag(word, False)[-1][1]) if word.strip() else "x"
+
+
+def tagged_words(text: str) -> list[tuple[str, str]]:
+    """jieba's words of a whole text, each with its tag."""
+    import rjieba
+
+    return list(rjieba.tag(text, False))

@@ -58,7 +58,7 @@ def loss(model):
         (
             "transducer",
             [
-                "components.clauses.finder.model.crf.transitions",
+                "components.clauses.finder.shipped.crf.transitions",
                 "components.clauses.de_transducer.machine.moves.0.log_share",
                 "components.clauses.word_transducers.machine.moves.1.log_share",
             ],

@@ -51,6 +51,7 @@ class ClausesConfig:
     gains: str = "posterior"
     longest: int = 14  # the words a side of the pairs that the word transducers learn from
     beam: int = 4
+    shipped: bool = True  # without labels, use the shipped tagger; or else learn from word links
     tagger: ClauseConfig = field(default_factory=ClauseConfig)
 
     def __post_init__(self) -> None:
@@ -122,8 +123,12 @@ class Clauses(Component):
             aligner = foundation.aligner if config.gains == "posterior" else None
             self.word_transducers.fit(*sides, config.longest, aligner, *foundation.stems(*sides))
 
-        stages.run("clause tagger", self.finder, fit_finder, foundation.examples, lines, size)
-        stages.run("clause transducer", self.de_transducer, fit_de, self.finder)
+        if config.shipped and not path and config.tagger.suits_shipped:
+            self.finder.use_shipped()
+        else:
+            stages.run("clause tagger", self.finder, fit_finder, foundation.examples, lines, size)
+        located_by = self.finder, foundation.examples, size
+        stages.run("clause transducer", self.de_transducer, fit_de, *located_by)
         if config.parts != "hiero":
             inputs = training.bitext, foundation.aligner, config.longest, config.gains, size
             stages.run("transducers", self.word_transducers, fit_words, *inputs)

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
+from ebmt_torch.components.clauses.characters import CharacterTagger
 from ebmt_torch.components.clauses.encoded import EncodedCrf
 from ebmt_torch.components.clauses.features import TEMPLATES, feature_table
 from ebmt_torch.components.clauses.labels import Labelled
@@ -22,15 +23,16 @@ from ebmt_torch.components.clauses.marks import (
     verbs_used_as_nouns,
     word_class,
 )
+from ebmt_torch.components.clauses.spans import likeliest_spans, spans_of_paths
+from ebmt_torch.components.clauses.words import spans_in_words
 from ebmt_torch.errors import require_at_least, require_choice
 from ebmt_torch.io.formats.tagged import Span
+from ebmt_torch.io.shipped import load_shipped
 from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder
 from ebmt_torch.models.tagging.crf import CRF
 from ebmt_torch.models.tagging.feature_crf import TAGGED_PER_BATCH, FeatureCrf
 from ebmt_torch.ops.growth import growth
-from ebmt_torch.ops.hashing import hash_columns
 from ebmt_torch.ops.ragged import Ragged, buckets, take
-from ebmt_torch.ops.segments import group, segment_sum
 from ebmt_torch.ops.tables import KeyIndex
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.keys import text_key
@@ -41,6 +43,8 @@ _STATES = {
     "full": ("O", "B", "B verb", "I", "I verb", "I after verb", "I de", "I modifier", "I head"),
 }
 _PATHS = 30  # a span's probability is summed over this many best paths
+_THRESHOLD = 0.25  # each of these two did best on the treebank's dev set
+_THRESHOLD_OF_SHIPPED = 0.45
 _LONGEST_PIECE = 200  # words of one chain; a longer sentence is cut, to bound the memory
 _SPARSE_SHARE = 0.3  # beside an encoder; the two are trained apart, as either could fit the labels
 
@@ -53,15 +57,20 @@ class ClauseConfig(EncoderConfig):
     features: str = "full"
     units: bool = False  # tag the stretches between punctuation one by one
     repair: bool = False
-    threshold: float = 0.25  # the least probability of a span; 0 takes the Viterbi path
+    threshold: float | None = None  # the least probability of a span; 0 takes the Viterbi path
     l2: float = 1.0
     steps: int = 150
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("features", self.features, TEMPLATES)
-        require_at_least(0, l2=self.l2, threshold=self.threshold)
+        require_at_least(0, l2=self.l2, threshold=self.threshold or 0)
         require_at_least(1, steps=self.steps)
+
+    @property
+    def suits_shipped(self) -> bool:
+        """Whether nothing is set that only a tagger which is trained here could obey."""
+        return self == ClauseConfig(threshold=self.threshold)
 
 
 def _states(tokens: Sequence[Token], span: Span) -> list[str]:
@@ -86,14 +95,39 @@ class ClauseFinder(nn.Module):
         encoder = TextEncoder.of(config)
         self.encoded = EncodedCrf(encoder, deepcopy(self.model.crf)) if encoder else None
         self.nouns = KeyIndex()  # words that the POS tagger mistakes for verbs
+        self.shipped: CharacterTagger | None = None  # it stands in for all of the above
+
+    def use_shipped(self) -> None:
+        """Take a copy of the tagger that comes with the package, and learn none."""
+        self.shipped = self._empty_tagger()
+        load_shipped(self.shipped, "clauses")
+
+    def _empty_tagger(self) -> CharacterTagger:
+        """Only its top learns further, as a rate that suits a translator would spoil an LSTM."""
+        with self.device:
+            tagger = CharacterTagger().requires_grad_(False)
+        tagger.output.requires_grad_()
+        tagger.crf.requires_grad_()
+        return tagger
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if self.shipped is None and f"{prefix}shipped.output.weight" in state_dict:
+            self.shipped = self._empty_tagger()
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @property
     def device(self) -> torch.device:
         return self.model.crf.transitions.device
 
     @property
+    def threshold(self) -> float:
+        if self.config.threshold is not None:
+            return self.config.threshold
+        return _THRESHOLD if self.shipped is None else _THRESHOLD_OF_SHIPPED
+
+    @property
     def is_trained(self) -> bool:
-        return len(self.model.linear.weight) > 0
+        return self.shipped is not None or len(self.model.linear.weight) > 0
 
     def _pieces(self, sentences: Sequence[Sequence[Token]]) -> list[tuple[int, int, int]]:
         """The sentence, start and end of each chain. Our features skip those without 的."""
@@ -126,6 +160,7 @@ class ClauseFinder(nn.Module):
         stages: Stages | None = None,
     ) -> None:
         """`all_text` shows which verbs are nouns; by default, the labelled sentences do."""
+        self.shipped = None
         nouns = verbs_used_as_nouns(all_text or labelled.sentences)
         self.nouns.store(self.nouns.keys.new_tensor(list(map(text_key, nouns))))
         labelled = Labelled(self._retagged(labelled.sentences), labelled.spans)
@@ -150,39 +185,38 @@ class ClauseFinder(nn.Module):
         if self.encoded:
             emissions = self.encoded(chains) + _SPARSE_SHARE * emissions
             crf = self.encoded.crf
-        return crf.kbest(emissions, _PATHS if self.config.threshold else 1, mask)
+        return crf.kbest(emissions, _PATHS if self.threshold else 1, mask)
 
     def forward(self, sentences: Sequence[Sequence[Token]]) -> tuple[Tensor, Tensor]:
         """Candidate spans [N, 3] as sentence, start and end, and their probabilities [N]."""
+        if self.shipped is not None:
+            return spans_in_words(self.shipped, [[word for word, _ in x] for x in sentences])
         pieces = self._pieces(sentences) if self.is_trained else []
         table = torch.tensor(pieces, dtype=torch.long, device=self.device).view(-1, 3)
         lengths = table[:, 2] - table[:, 1]
-        spans, probs = [table[:0]], [self.model.crf.transitions.new_zeros(0)]
+        opening, inner = (
+            table.new_tensor([tag for tag, state in enumerate(self.states) if state[0] == kind])
+            for kind in "BI"
+        )
+        all_spans = [table[:0]]
+        all_probs = [self.model.crf.transitions.new_zeros(0)]
         for rows in buckets(lengths, TAGGED_PER_BATCH * growth(self.device), 1):
             chains = [sentences[number][start:end] for number, start, end in table[rows].tolist()]
             paths, scores = self._paths(chains, lengths[rows])
-            opens, continues = (
-                torch.isin(
-                    paths, paths.new_tensor([n for n, s in enumerate(self.states) if s[0] == x])
-                )
-                for x in "BI"
-            )
-            row, rank, start = opens.nonzero().T
-            end = ((opens | continues) & ~pad(continues[:, :, 1:], (0, 1))).nonzero()[:, 2] + 1
-            first, member = group(hash_columns(row, start, end))
+            opens = torch.isin(paths, opening)
+            spans, probs = spans_of_paths(opens, torch.isin(paths, inner), scores)
+            row, start, end = spans.T
             number, offset, _ = take(table[rows], row).T
-            spans.append(torch.stack([number, start + offset, end + offset], 1)[first])
-            probs.append(segment_sum(scores.softmax(1)[row, rank], member, len(first)))
-        return torch.cat(spans), torch.cat(probs)
+            all_spans.append(torch.stack([number, start + offset, end + offset], 1))
+            all_probs.append(probs)
+        return torch.cat(all_spans), torch.cat(all_probs)
 
     @torch.no_grad()
     def find(self, sentences: Sequence[Sequence[Token]]) -> list[list[Span]]:
         """Each sentence's likeliest spans that do not overlap, from left to right."""
+
+        def repaired(number: int, span: Span) -> Span:
+            return repair(sentences[number], span) if self.config.repair else span
+
         spans, probs = self(sentences)
-        order = probs.argsort(descending=True, stable=True)
-        found: list[list[Span]] = [[] for _ in sentences]
-        for number, *edges in spans[order[probs[order] >= self.config.threshold]].tolist():
-            start, end = repair(sentences[number], tuple(edges)) if self.config.repair else edges
-            if all(end <= first or last <= start for first, last in found[number]):
-                found[number].append((start, end))
-        return list(map(sorted, found))
+        return likeliest_spans(spans, probs, len(sentences), self.threshold, repaired)

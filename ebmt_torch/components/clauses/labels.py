@@ -35,7 +35,7 @@ def tag_words(sentence: Sentence) -> list[Token]:
     return [(w, guess_pos(s)) for w, s in zip(sentence.words, sentence.surfaces, strict=True)]
 
 
-def _spans_of_tree(tree: Sequence[Word]) -> list[Span]:
+def spans_of_tree(tree: Sequence[Word]) -> list[Span]:
     """A verb's acl:relcl that ends in 的, through its head noun. Only the outermost count."""
     chains, spans = [set(ancestors(tree, at)) for at in range(len(tree))], []
     for at, word in enumerate(tree):
@@ -64,7 +64,7 @@ def read_labelled(lines: Sequence[str], name: str) -> tuple[Labelled, int]:
     if is_conllu(lines):
         trees = parse_conllu(lines, name)
         words = [[(w.form, w.upos if w.xpos == "_" else w.xpos) for w in tree] for tree in trees]
-        return Labelled(words, list(map(_spans_of_tree, trees))), 1
+        return Labelled(words, list(map(spans_of_tree, trees))), 1
     tagged = read_tagged(lines, name, 2, ("B", "I", "O"))
     words = [[(row[0], row[-1]) for row in table] for table in tagged.tables]
     return Labelled(words, list(map(spans_of, tagged.tags))), tagged.width - 1

@@ -10,6 +10,7 @@ from ebmt_torch.components.voice.features import FEATURE_SETS, CaseFrame, all_fe
 from ebmt_torch.components.voice.frames import compact
 from ebmt_torch.components.voice.morphemes import analyse, guess_frame
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice, require_fitted
+from ebmt_torch.io.shipped import load_shipped
 from ebmt_torch.models.tagging.sparse_linear import SparseLinear
 from ebmt_torch.ops.compiling import Compilable, as_one_operator, compilable, is_traced
 from ebmt_torch.ops.fitting import fitting, refill
@@ -36,6 +37,8 @@ class VoiceClassifier(Compilable):
     Shapes: B sentences, or keys [B, L] with a mask. Calling the model gives log probabilities
     [B, 3] of passive, potential and other. Labels are those names, or their numbers [B].
 
+    >>> VOICES[VoiceClassifier.pretrained()(["辛い物は食べれない。"]).argmax()]
+    'potential'
     >>> voice = VoiceClassifier()
     >>> sentences = ["彼に叱られた。", "漢字が読める。", "本を読む。"]
     >>> voice.fit(sentences, ["passive", "potential", "other"])
@@ -49,6 +52,13 @@ class VoiceClassifier(Compilable):
         self.feature_set = features
         self.linear = SparseLinear(len(VOICES))
         self.bias = nn.Parameter(torch.zeros(len(VOICES)))
+
+    @classmethod
+    def pretrained(cls) -> "VoiceClassifier":
+        """The one that ships with the package. Its card is `ebmt_torch/shipped/voice.md`."""
+        classifier = cls()
+        load_shipped(classifier, "voice")
+        return classifier
 
     def features(self, sentences: Sentences, mask: Tensor | None = None) -> Ragged:
         """Each sentence's feature keys. A training loop can keep these, and skip the parsing."""

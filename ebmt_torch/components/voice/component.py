@@ -19,7 +19,6 @@ from ebmt_torch.components.voice.features import all_features, chinese_marks, is
 from ebmt_torch.components.voice.frames import compact
 from ebmt_torch.components.voice.tagger import VoiceConfig, VoiceTagger, read_voice_labels
 from ebmt_torch.components.voice.training import (
-    VoiceLabels,
     fit_classifier,
     parse_ahead,
     weak_labels,
@@ -55,6 +54,7 @@ class VoiceFeatureConfig:
     # soft: the columns mixed by the input's probabilities, on all rules.
     mode: str = "soft"
     words: bool = True  # also predict whether the Chinese marks the voice, with 被, 能 and the like
+    shipped: bool = True  # without labels, use the shipped classifier; or else guess labels
     classifier: VoiceConfig = field(default_factory=VoiceConfig)
 
     def __post_init__(self) -> None:
@@ -134,10 +134,12 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
         if tagger.config.parser == "ginza":
             parse_ahead(tagger, [plain_text(x) for step in _steps(training) for x in step], stages)
         if data.config.voices:
-            labelled: VoiceLabels = read_voice_labels(data.config.voices, data.encoding)
+            fit_classifier(tagger, read_voice_labels(data.config.voices, data.encoding), stages)
+        elif self.config.shipped and tagger.config.suits_shipped:
+            tagger.use_shipped()
         else:
-            labelled = weak_labels(tagger, training.sample.corpus.as_corpus(), stages)
-        fit_classifier(tagger, labelled, stages)
+            guessed = weak_labels(tagger, training.sample.corpus.as_corpus(), stages)
+            fit_classifier(tagger, guessed, stages)
 
         def weigh_corpus() -> None:
             parts = zip(*(corpus_logits(tagger, step) for step in _steps(training)), strict=True)

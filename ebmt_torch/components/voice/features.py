@@ -1,16 +1,16 @@
 """What the voice classifier sees of a sentence, and labels for it guessed from a translation."""
 
 import re
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 from ebmt_torch.components.voice.frames import Frame
-from ebmt_torch.components.voice.morphemes import Morpheme, analyse
+from ebmt_torch.components.voice.morphemes import Chunk, Morpheme, analyse
+from ebmt_torch.components.voice.persons import referent
 
 FEATURE_SETS = ("f1", "f1+f2", "full")
-
-Chunk = list[Morpheme]
 
 _PASSIVE_SUFFIXES = ("れる", "られる")
 _NEVER_PASSIVE = ("いる", "あげる")  # as auxiliaries
@@ -18,7 +18,14 @@ _FEELINGS = {"思う", "感じる", "案じる", "偲ぶ", "悔やむ", "惜し�
 _INTRANSITIVES = {"居る", "成る", "行く", "帰る", "戻る", "入る", "住む", "着く", "亡くなる"}
 _LASTING = {"居る", "てる"}
 _NEGATIVE = {"ない", "ず"}
+_READINESS = ("準備", "用意", "支度")  # 準備できた says that one is ready, and not able
 _PERCEPTION = ("見える", "聞こえる")
+# Each is a verb of its own, as 取れる "come off", and also a potential one, as 取れる "can take".
+_MAYBE_POTENTIAL = {
+    *("なれる", "とれる", "取れる", "撮れる", "解ける", "とける", "弾ける", "ひける"),
+    *("引ける", "いえる", "着ける", "休める", "釣れる", "売れる", "思える", "おもえる"),
+    *("泣ける", "笑える", "もてる", "持てる", "焼ける", "抜ける", "空ける", "立てる"),
+}
 _CHINESE_PASSIVE = re.compile("被|受到|遭|挨|为.+所|由")
 _CHINESE_POTENTIAL = re.compile(
     "(?<![可才功性])能|可以|无法|没法|没办法|难以|[不得][了着起到见下动懂出清完住开]"
@@ -35,18 +42,27 @@ class CaseFrame:
     @staticmethod
     def of(text: str, frame: Frame) -> "CaseFrame | None":
         """Whatever parser gave the frame, the morphemes are Sudachi's, so that features agree."""
-        words = [word for word in analyse(text) if word.pos != "補助記号"] if frame else []
-        spans = zip(frame[::2], frame[1::2], strict=True)
-        chunks = [[w for w in words if w.start < end and w.end > start] for start, end in spans]
-        return (
-            CaseFrame(chunks[0], list(filter(None, chunks[1:]))) if chunks and chunks[0] else None
-        )
+        return CaseFrame.among(analyse(text), frame) if frame else None
+
+    @staticmethod
+    def among(morphemes: Sequence[Morpheme], frame: Frame) -> "CaseFrame | None":
+        chunks = []
+        for start, end in zip(frame[::2], frame[1::2], strict=True):
+            first = bisect_right(morphemes, start, key=lambda word: word.end)
+            last = bisect_left(morphemes, end, key=lambda word: word.start)
+            chunks.append([word for word in morphemes[first:last] if word.pos != "補助記号"])
+        if not chunks or not chunks[0]:
+            return None
+        return CaseFrame(chunks[0], [chunk for chunk in chunks[1:] if chunk])
 
 
 def _is_potential_verb(word: Morpheme) -> bool:
-    """読める, or 来れる: Sudachi gives them the normal form of the plain verb."""
-    vowel_stem = word.pos == "動詞" and word.conjugation.startswith("下一段")
-    return vowel_stem and word.normal[-2:] != word.lemma[-2:] and not _looks_vowel_stem(word.normal)
+    """読める, or 食べれる: Sudachi gives them the normal form of the plain verb."""
+    if word.pos != "動詞" or not word.conjugation.startswith("下一段"):
+        return False
+    if word.lemma == word.normal.removesuffix("る") + "れる":  # られる without its ら
+        return True
+    return word.normal[-2:] != word.lemma[-2:] and not _looks_vowel_stem(word.normal)
 
 
 def _looks_vowel_stem(verb: str) -> bool:
@@ -72,6 +88,10 @@ def _is_suffix(word: Morpheme) -> bool:
     return word.normal in _PASSIVE_SUFFIXES and word.pos == "助動詞"
 
 
+def _has_suffix(words: Chunk) -> bool:
+    return any(map(_is_suffix, words))
+
+
 def markers_of(chunk: Chunk) -> list[str]:
     """The kinds of voice morphology in a chunk."""
     markers = []
@@ -80,11 +100,16 @@ def markers_of(chunk: Chunk) -> list[str]:
         if _is_suffix(word):
             markers.append(_suffix_marker(chunk, at) if at else "passive")
         elif word.normal == "出来る":
-            markers.append("can" if previous and previous.pos != "接頭辞" else "dekiru")
+            has_action = previous and previous.pos != "接頭辞" and previous.normal not in _READINESS
+            markers.append("can" if has_action else "dekiru")
         elif word.normal in _PERCEPTION:
             markers.append("perception")
         elif word.normal == "切れる" and previous and previous.pos == "動詞":
             markers.append("can")  # 持ちきれない
+        elif word.lemma in _MAYBE_POTENTIAL and not _has_suffix(chunk[at + 1 :]):
+            markers.append("maybe")
+        elif word.lemma == "つける" and previous and previous.surface == "追い":
+            markers.append("can")
         elif _is_potential_verb(word):
             obligation = (
                 word.lemma == "いける"
@@ -124,9 +149,34 @@ def is_denied(frame: CaseFrame) -> bool:
     return bool(markers_of(frame.root)) and negations == 1 and "か" not in _endings(frame.root)
 
 
-def _particle(chunk: Chunk) -> str:
+def particle_of(chunk: Chunk) -> str:
     content = max((at for at, word in enumerate(chunk) if not word.is_functional), default=0)
     return "".join(word.surface for word in chunk[content + 1 :] if word.pos == "助詞")
+
+
+def _mood(chunk: Chunk) -> list[str]:
+    """Which of five kinds of ending a predicate has."""
+    endings = set(_endings(chunk))
+    kinds = {
+        "polite": {"ます", "です"},
+        "negative": _NEGATIVE,
+        "past": {"た"},
+        "lasting": _LASTING,
+        "question": {"か"},
+    }
+    return [kind for kind, words in kinds.items() if endings & words]
+
+
+def _verb(chunk: Chunk) -> str:
+    """The predicate without its endings: 受ける入れる, of 受け入れられない."""
+    stem = takewhile(lambda word: word.pos not in ("助詞", "助動詞"), chunk)
+    return "".join(word.normal for word in stem)
+
+
+def _doubts(chunk: Chunk) -> list[str]:
+    """The markers whose voice the context decides. Both with れる share what shows respect."""
+    markers = [marker for marker in markers_of(chunk) if marker not in ("can", "must")]
+    return [*markers, "れる"] if _has_suffix(chunk) else markers
 
 
 def root_features(frame: CaseFrame, feature_set: str) -> list[str]:
@@ -142,8 +192,34 @@ def root_features(frame: CaseFrame, feature_set: str) -> list[str]:
         features += [f"{marker} first {root[0].pos}"]
         features += [f"{marker} with {ending}" for ending in _endings(root)]
         features += [f"{marker} verb {word.normal}" for word in root if not word.is_functional]
+    mood = _mood(root)
+    for doubt in _doubts(root):
+        features.append(f"{doubt} mood {' '.join(mood)}")
+        features += [f"{doubt} is {kind}" for kind in mood]
+        features.append(f"{doubt} stem {_verb(root)}")
+        features.append(f"{doubt} stem {_verb(root)} {'negative' in mood}")
+        features.append(f"{doubt} ends {root[-1].normal}")
     features += [f"{sign} {copy}" for sign in _other_readings(root) for copy in range(4)]
     return list(dict.fromkeys(features))
+
+
+def _signs_of_role(frame: CaseFrame, chunk: Chunk) -> list[str]:
+    """What a dependent is to its predicate: its particle, with its noun or with the verb."""
+    particle = particle_of(chunk)
+    who = referent(chunk)
+    noun = next((word for word in reversed(chunk) if not word.is_functional), chunk[0])
+    mood = _mood(frame.root)
+    signs = [
+        f"by {who} {particle}",
+        f"by {who} {particle} {'polite' in mood}",
+        f"noun {noun.normal}",
+        f"noun {noun.normal} {particle}",
+        f"takes {_verb(frame.root)} {particle}",
+        f"denies {particle} {'negative' in mood}",
+    ]
+    if chunk[-1].end == frame.root[0].start:
+        signs.append(f"next to {noun.pos} {chunk[-1].pos} {particle}")
+    return signs
 
 
 def dependent_features(frame: CaseFrame, chunk: Chunk, feature_set: str) -> list[str]:
@@ -151,13 +227,15 @@ def dependent_features(frame: CaseFrame, chunk: Chunk, feature_set: str) -> list
     if feature_set != "full":
         return [f"dependent {word.surface}" for word in chunk] if feature_set == "f1+f2" else []
     markers = markers_of(frame.root)
-    features = [f"{marker} case {_particle(chunk)}" for marker in markers]
+    features = [f"{marker} case {particle_of(chunk)}" for marker in markers]
+    for doubt in _doubts(frame.root):
+        features += [f"{doubt} {sign}" for sign in _signs_of_role(frame, chunk)]
     if chunk[0].normal == "御":
         features += [f"{marker} with respect" for marker in markers]
     if chunk[-1].end == frame.root[0].start and not markers:
         # The parser may have made an auxiliary the root, and left the predicate just before it.
         for marker in markers_of(chunk):
-            features += [f"{marker} before {frame.root[0].subclass} {_particle(chunk)}"]
+            features += [f"{marker} before {frame.root[0].subclass} {particle_of(chunk)}"]
             features += [f"{marker} before {frame.root[0].normal}"]
     return features
 
@@ -186,6 +264,6 @@ def weak_label(frame: CaseFrame, translations: Sequence[str]) -> str | None:
         if passive != able:
             return "passive" if passive else "potential"
         return "passive" if not passive and _LASTING & set(endings) else None
-    if "dekiru" in markers or "perception" in markers:
+    if {"dekiru", "perception", "maybe"} & set(markers):
         return "potential" if able or "会" in chinese else "other"
     return "other"

@@ -4,7 +4,7 @@ from ebmt_torch.components.voice.features import CaseFrame, markers_of
 from ebmt_torch.components.voice.morphemes import Morpheme
 
 _SPEAKER = "私僕俺"  # one does not honour oneself
-_NO_HONORIFIC = {"有る", "居る", "分かる", "下さる", "頂く", "違う", "要る"}
+_NO_HONORIFIC = {"有る", "居る", "分かる", "下さる", "頂く", "違う", "要る", "いらっしゃる"}
 _A_ROW = dict(zip("うくぐすつぬぶむる", "わかがさたなばまら", strict=True))
 _OWN_WILL = "さい", "たい", "たく", "ましょ", "くれ"
 
@@ -28,5 +28,7 @@ def honorific(text: str, frame: CaseFrame) -> str | None:
         return None
     if verb.surface == verb.lemma:
         return f"{text[: verb.start]}{stem}る{rest}"
+    if rest.startswith("です"):  # the verb stands as a noun, as in お持ちです
+        return None
     rest = rest[:1].translate(str.maketrans("だで", "たて")) + rest[1:]  # 読んだ, but 読まれた
     return f"{text[: verb.start]}{stem}{rest}" if rest.startswith(tuple("たてまな")) else None

@@ -1,17 +1,22 @@
 """Japanese morphology from Sudachi, and a case frame guessed from it without a parser."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 from ebmt_torch.components.voice.frames import Frame
 from ebmt_torch.text.segmenters import sudachi
 
-_LONGEST_TEXT = 1000  # characters; a longer text is not one sentence
+# Sudachi refuses a long text, which is therefore cut, at the end of a sentence if it has one.
+_PIECE = re.compile(r".{1,1000}(?:[。！？]|\Z)|.{1000}", re.DOTALL)
+_FARTHEST_DEPENDENT = 50  # chunks before its predicate
 _FUNCTIONAL = frozenset(["助詞", "助動詞", "接尾辞", "補助記号", "空白"])
 _INFLECTING = frozenset(["動詞", "形容詞", "助動詞"])
 _TRANSPARENT = frozenset(["は", "も", "が", "の", "なんて", "など"])
 _FORMAL_NOUNS = frozenset(["こと", "事", "筈", "訳", "様", "積もり", "そう", "みたい", "所", "侭"])
+_AFTER_CONDITION = frozenset(["なる", "いける", "行ける"])  # as in 読まなければならない
+# After に these verbs make one particle with it, as in 彼によって.
+_IN_PARTICLES = ("よっ", "より", "よる", "よれ", "つい", "とっ", "おい", "おけ", "対し", "関し")
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Morpheme:
     subclass: str
     conjugation: str
     takes_suru: bool
+    is_personal_name: bool
     start: int
 
     @property
@@ -36,20 +42,36 @@ class Morpheme:
         return self.pos in _FUNCTIONAL
 
 
+Chunk = list[Morpheme]
+
+
 def analyse(text: str) -> list[Morpheme]:
     morphemes = []
-    for each in sudachi().tokenize(text if len(text) <= _LONGEST_TEXT else ""):
-        pos, subclass, detail, _, conjugation, _ = each.part_of_speech()
-        names = each.surface(), each.dictionary_form(), each.normalized_form()
-        morphemes.append(
-            Morpheme(*names, pos, subclass, conjugation, detail.startswith("サ変"), each.begin())
-        )
+    for piece in _PIECE.finditer(text):
+        for each in sudachi().tokenize(piece[0]):
+            pos, subclass, detail, _, conjugation, _ = each.part_of_speech()
+            morpheme = Morpheme(
+                surface=each.surface(),
+                lemma=each.dictionary_form(),
+                normal=each.normalized_form(),
+                pos=pos,
+                subclass=subclass,
+                conjugation=conjugation,
+                takes_suru=detail.startswith("サ変"),
+                is_personal_name=detail == "人名",
+                start=piece.start() + each.begin(),
+            )
+            morphemes.append(morpheme)
     return morphemes
 
 
 def _continues_chunk(before: Sequence[Morpheme], word: Morpheme) -> bool:
     previous = before[-1]
-    if word.is_functional or previous.pos == "接頭辞" or previous.pos == word.pos == "名詞":
+    if word.is_functional:
+        return True
+    if previous.end < word.start and not previous.is_functional:  # punctuation lies between
+        return False
+    if previous.pos == "接頭辞" or previous.pos == word.pos == "名詞":
         return True
     if word.normal in _FORMAL_NOUNS or word.subclass == "助動詞語幹":
         return previous.pos in _INFLECTING
@@ -61,30 +83,77 @@ def _continues_chunk(before: Sequence[Morpheme], word: Morpheme) -> bool:
     host = next((m for m in reversed(before) if m.surface not in _TRANSPARENT), previous)
     if word.normal == "知れる":
         return host.surface == "か"
-    linked = host.subclass == "接続助詞" and host.surface in ("て", "で", "ば", "ちゃ", "じゃ")
+    if host.surface in ("ば", "と") and host.subclass == "接続助詞":
+        return word.lemma in _AFTER_CONDITION  # できればいい wishes; it does not say that one can
+    if host.surface in ("たら", "なら"):
+        return False
+    linked = host.subclass == "接続助詞" and host.surface in ("て", "で", "ちゃ", "じゃ")
     bare = previous.pos in ("形容詞", "助動詞", "接尾辞") or previous.takes_suru
-    if host.surface == "ば" and word.normal == "良い":
-        return False  # できればいい wishes; it does not say that one can
     linked |= host.surface in ("で", "に") and host.pos == "助動詞"
     linked |= host.surface == "で" and any(x.normal in _FORMAL_NOUNS for x in before[-3:])
     return word.subclass == "非自立可能" and (linked or bare or host.normal in _FORMAL_NOUNS)
 
 
-def guess_frame(morphemes: Sequence[Morpheme]) -> Frame:
-    """Japanese is head-final: take the last chunk, and the case-marked chunks of its clause."""
-    words = [word for word in morphemes if word.pos != "補助記号"]
-    if not words or any(
-        word.subclass == "句点" and word.end <= words[-1].start for word in morphemes
-    ):
-        return []
-    starts = [
-        at for at, word in enumerate(words) if not at or not _continues_chunk(words[:at], word)
-    ]
-    *earlier, root = (words[start:end] for start, end in pairwise([*starts, len(words)]))
-    chunks = [root]
-    for chunk in reversed(earlier):
-        if chunk[-1].surface != "の" and (chunk[-1].pos == "助詞" or chunk is earlier[-1]):
-            chunks.append(chunk)
-        if chunk[-1].subclass == "接続助詞" and not chunk[0].normal.startswith(("よる", "因る")):
+def _sentences(morphemes: Sequence[Morpheme]) -> list[list[Chunk]]:
+    """The chunks of each sentence, without punctuation."""
+    sentences: list[list[Chunk]] = []
+    words: list[Morpheme] = []  # of the sentence so far
+    for word in morphemes:
+        if word.subclass == "句点":
+            words = []
+        if word.pos == "補助記号":
+            continue
+        if not words:
+            sentences.append([[word]])
+        elif _continues_chunk(words, word):
+            sentences[-1][-1].append(word)
+        else:
+            sentences[-1].append([word])
+        words.append(word)
+    return sentences
+
+
+def _main_predicate(chunks: Sequence[Chunk]) -> int:
+    """Japanese is head-final, but for an afterthought: よく食べるね、そんなに。"""
+    for place in reversed(range(len(chunks))):
+        chunk = chunks[place]
+        if chunk[-1].subclass == "終助詞" and any(word.pos in _INFLECTING for word in chunk):
+            return place
+        if any(word.pos in _INFLECTING and word.surface != "に" for word in chunk):
             break
-    return [edge for chunk in chunks for edge in (chunk[0].start, chunk[-1].end)]
+    return len(chunks) - 1
+
+
+def _frame(chunks: Sequence[Chunk], predicate: int) -> Frame:
+    """A predicate's chunk, and the case-marked chunks of its clause."""
+    members = [chunks[predicate]]
+    for place in reversed(range(max(predicate - _FARTHEST_DEPENDENT, 0), predicate)):
+        chunk = chunks[place]
+        last = chunk[-1]
+        if last.surface != "の" and (last.pos == "助詞" or place == predicate - 1):
+            members.append(chunk)
+        if last.subclass == "接続助詞" and not chunk[0].normal.startswith(("よる", "因る")):
+            break
+    return [edge for chunk in members for edge in (chunk[0].start, chunk[-1].end)]
+
+
+def guess_frame(morphemes: Sequence[Morpheme]) -> Frame:
+    """The frame of the main predicate. Of several sentences, the last one's."""
+    sentences = _sentences(morphemes)
+    if not sentences:
+        return []
+    return _frame(sentences[-1], _main_predicate(sentences[-1]))
+
+
+def guess_every_frame(morphemes: Sequence[Morpheme]) -> list[Frame]:
+    """The frame of each verb and of each sentence's main predicate, from left to right."""
+    frames = []
+    for chunks in _sentences(morphemes):
+        main = _main_predicate(chunks)
+        for place, chunk in enumerate(chunks):
+            has_verb = any(word.pos == "動詞" for word in chunk)
+            follows_ni = place > 0 and chunks[place - 1][-1].surface == "に"
+            is_particle = follows_ni and chunk[0].surface in _IN_PARTICLES
+            if place == main or (has_verb and not is_particle):
+                frames.append(_frame(chunks, place))
+    return frames

@@ -11,11 +11,12 @@ from ebmt_torch.components.voice.classifier import OTHER, VOICES, VoiceClassifie
 from ebmt_torch.components.voice.encoded import EncodedVoice
 from ebmt_torch.components.voice.features import FEATURE_SETS, CaseFrame
 from ebmt_torch.components.voice.frames import Frame, compact, ginza_frames, read_frames
-from ebmt_torch.components.voice.morphemes import analyse, guess_frame
+from ebmt_torch.components.voice.morphemes import analyse, guess_every_frame, guess_frame
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.io.corpus_files import read_pairs
 from ebmt_torch.io.files import read_lines
 from ebmt_torch.io.formats.columns import Row
+from ebmt_torch.io.shipped import load_shipped
 from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder
 from ebmt_torch.ops.ragged import positions
 from ebmt_torch.text.bitext import TextConfig
@@ -39,6 +40,22 @@ class VoiceConfig(EncoderConfig):
         require_choice("parser", self.parser, ("ginza", "rules"))
         require_choice("features", self.features, FEATURE_SETS)
         require_at_least(0, l2=self.l2, balance=self.balance)
+
+    @property
+    def suits_shipped(self) -> bool:
+        """Whether nothing is set that only a classifier which is trained here could obey."""
+        return self == VoiceConfig()
+
+
+@dataclass(frozen=True)
+class Predicate:
+    """A verb with its endings. `start` and `end` count in the text without spaces."""
+
+    text: str
+    start: int
+    end: int
+    voice: str
+    probabilities: tuple[float, ...]  # of passive, potential and other
 
 
 def read_voice_labels(path: str | Path, encoding: str | None = None) -> list[tuple[str, str]]:
@@ -77,6 +94,10 @@ class VoiceTagger(nn.Module):
         self.parses: dict[str, Frame] = {}
         self.given: dict[str, int] = {}
         self._recent: dict[str, Frame] = {}
+
+    def use_shipped(self) -> None:
+        """Take a copy of the classifier that comes with the package, and learn none."""
+        load_shipped(self.classifier, "voice")
 
     def use_parses(self, path: str | Path, encoding: str | None = None) -> None:
         if (frames := read_frames(read_lines(path, encoding), str(path))) is None:
@@ -120,6 +141,29 @@ class VoiceTagger(nn.Module):
         ]
         fixed = torch.tensor(known, dtype=torch.long, device=probs.device)[:, None]
         return torch.where(fixed < 0, probs, fixed == positions(len(VOICES), fixed))
+
+    @torch.no_grad()
+    def predicates(self, lines: Sequence[str]) -> list[list[Predicate]]:
+        """Every predicate of each line with its voice, from left to right. No parser is used."""
+        require_lines(lines)
+        texts = list(map(compact, lines))
+        rows = []
+        frames = []
+        for row, text in enumerate(texts):
+            morphemes = analyse(text)
+            for offsets in guess_every_frame(morphemes):
+                if frame := CaseFrame.among(morphemes, offsets):
+                    rows.append(row)
+                    frames.append(frame)
+        logits = self.classifier.logits(self.classifier.frame_keys(frames))
+        logits = logits + self.encoded_logits([texts[row] for row in rows], frames)
+        predicates: list[list[Predicate]] = [[] for _ in lines]
+        for row, frame, probs in zip(rows, frames, logits.softmax(1).tolist(), strict=True):
+            start = frame.root[0].start
+            end = frame.root[-1].end
+            voice = VOICES[probs.index(max(probs))]
+            predicates[row].append(Predicate(texts[row][start:end], start, end, voice, (*probs,)))
+        return predicates
 
     @torch.no_grad()
     def predict(self, lines: Sequence[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """Two BiLSTM layers that turn an encoder's states into a CRF's emissions."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -14,6 +15,23 @@ _WIDTH = 128  # of each direction of an LSTM layer
 _LAYERS = 2  # each has one LSTM for each direction
 _DROPOUT = 0.3  # before each layer
 _TAG_BUCKETS = 509  # a prime, so that the keys of tags seldom collide
+
+
+def read_both_ways(
+    lstms: nn.ModuleList, table: Tensor, lengths: Tensor, noise: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """The last states of a BiLSTM over `table` [B, T, inputs]. Each layer has two of `lstms`."""
+    # Each row is reversed within its own length, so that no state sees the padding.
+    width = table.shape[1]
+    mirror = (lengths[:, None] - 1 - positions(width, lengths)) % width
+    mirror = mirror[:, :, None]
+    # They have no dropout of their own, and cuDNN gives no gradient in eval mode.
+    layers = list(lstms.train())
+    for onward, back in zip(layers[::2], layers[1::2], strict=True):
+        table = noise(table)
+        from_right = back(table.take_along_dim(mirror, 1))[0].take_along_dim(mirror, 1)
+        table = torch.cat([onward(table)[0], from_right], 2)
+    return table
 
 
 class Reader(Resizable):
@@ -42,14 +60,6 @@ class Reader(Resizable):
         noise = partial(dropout, p=_DROPOUT, training=is_noisy)
         inputs = linear(noise(self.scaled(states.values)), self.projection)
         table = states.with_values(inputs + self.tags(tags % _TAG_BUCKETS)).padded_vectors()
-        # Each row is reversed within its own length, so that no state sees the padding.
-        mirror = (states.lengths[:, None] - 1 - positions(states.width, tags)) % states.width
-        mirror = mirror[:, :, None]
-        # They have no dropout of their own, and cuDNN gives no gradient in eval mode.
-        layers = list(self.layers.train())
-        for onward, back in zip(layers[::2], layers[1::2], strict=True):
-            table = noise(table)
-            from_right = back(table.take_along_dim(mirror, 1))[0].take_along_dim(mirror, 1)
-            table = torch.cat([onward(table)[0], from_right], 2)
+        table = read_both_ways(self.layers, table, states.lengths, noise)
         emissions: Tensor = self.output(noise(table))
         return emissions

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ebmt_torch.components.clauses.finder import ClauseConfig, ClauseFinder
 from ebmt_torch.components.clauses.labels import character_offsets, tag_words
+from ebmt_torch.components.clauses.spans import likeliest_spans
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import is_conllu
 from ebmt_torch.io.formats.tagged import Span, append_column, read_tables, tags_of
@@ -40,8 +41,18 @@ class ClauseTagger(nn.Module):
         self.for_raw_text = ClauseFinder(config)
         self.pos_column: Tensor = nn.Buffer(torch.zeros((), dtype=torch.long))
 
+    def use_shipped(self) -> None:
+        """Take a copy of the tagger that comes with the package, for text and for columns."""
+        self.for_raw_text.use_shipped()
+
+    @torch.no_grad()
     def find(self, lines: Sequence[str]) -> list[list[Span]]:
         """Each line's clauses, as offsets into its cleaned text without spaces."""
+        require_lines(lines)
+        if self.for_raw_text.shipped is not None:
+            texts = [self.language.clean(line).replace(" ", "") for line in lines]
+            spans, probs = self.for_raw_text.shipped(texts)
+            return likeliest_spans(spans, probs, len(lines), self.for_raw_text.threshold)
         sentences = list(map(self.language.tokenize, lines))
         found = self.for_raw_text.find(list(map(tag_words, sentences)))
         offsets = [character_offsets(sentence.surfaces) for sentence in sentences]
@@ -56,10 +67,13 @@ class ClauseTagger(nn.Module):
             )
         if not is_column_file(lines):
             return list(map(self._bracketed, lines, self.find(lines)))
-        if not (column := int(self.pos_column)):
+        is_shipped = self.for_raw_text.shipped is not None  # it reads the words alone
+        column = int(self.pos_column)
+        if not column and not is_shipped:
             raise EbmtError("this model learned from a parallel corpus, so it takes only raw text")
         tables = read_tables(lines, "the input", column + 1)
-        found = self.for_columns.find([[(row[0], row[column]) for row in x] for x in tables])
+        finder = self.for_raw_text if is_shipped else self.for_columns
+        found = finder.find([[(row[0], row[column]) for row in x] for x in tables])
         return append_column(lines, list(map(tags_of, found, map(len, tables))))
 
     def _bracketed(self, line: str, spans: Sequence[Span]) -> str:

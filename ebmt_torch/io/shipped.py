@@ -1,0 +1,29 @@
+"""The weights of the models that ship inside the package. Each has its card beside it."""
+
+from pathlib import Path
+
+from torch import nn
+
+from ebmt_torch.io.tensors import map_state, write_state
+from ebmt_torch.io.writing import atomic_write
+
+FOLDER = Path(__file__).parent.parent / "shipped"
+
+
+def shipped_file(name: str) -> Path:
+    return FOLDER / f"{name}.safetensors"
+
+
+def load_shipped(module: nn.Module, name: str) -> None:
+    """As copies, so that the module can be trained further."""
+    module.load_state_dict(map_state(shipped_file(name)))
+
+
+def save_for_shipping(module: nn.Module, path: Path) -> None:
+    """In half precision, which halves the package."""
+    state = module.state_dict()
+    for name, tensor in state.items():
+        if tensor.is_floating_point():
+            state[name] = tensor.half()
+    with atomic_write(path) as stream:
+        write_state(state, stream)

@@ -1,0 +1,1 @@
+"""The programs that rebuild the models which ship inside the package."""
