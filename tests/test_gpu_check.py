@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from benchmarks.gpu.meter import Meter
-from benchmarks.gpu.verdicts import AsGood, Close, Same
+from benchmarks.gpu.verdicts import AsGood, Close, Near, Same
 from tests.toy import toy_pairs
 
 BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
@@ -27,7 +27,7 @@ def test_it_checks_what_it_can_and_names_what_it_skips(tmp_path):
     for name, rows in {"train": pairs[::2], "dev": pairs[1::8], "test": pairs[3::32]}.items():
         (corpus / f"{name}.tsv").write_text("".join(f"{x}\t{y}\n" for x, y in rows), "utf-8")
     # The parts left out only repeat the hybrid's, with other settings.
-    parts = "models", "hybrid", "papers", "encoder", "neural", "transformer"
+    parts = "models", "hybrid", "papers", "arithmetic", "encoder", "neural", "transformer"
     result = run(BENCHMARKS / "gpu_check.py", tmp_path, f"--data={tmp_path}", "--parts", *parts)
     assert result.returncode == 0, result.stdout + result.stderr
     for stage in (
@@ -91,6 +91,11 @@ def test_each_verdict_can_fail():
     assert [Same(x).against(Same([1, 2]))[0] for x in ([1, 2], [1, 3], [1])] == [True, False, False]
     assert not Same([]).against(Same([]))[0]
     assert [AsGood(x, 1).against(AsGood(5, 1))[0] for x in (9, 4.5, 3)] == [True, True, False]
+    assert not AsGood(1.4, 3, worst=0).against(AsGood(1.4, 3, worst=0))[0]
+    large, small = torch.full([4], 10.0), torch.ones(4)
+    others = [large, small * 1.05], [large, small * 1.5], [large, small * torch.nan], [large]
+    verdicts = [Near(x, 0.1).against(Near([large, small], 0.1))[0] for x in others]
+    assert verdicts == [True, False, False, False]
 
 
 @pytest.mark.parametrize("is_idle", [True, False])

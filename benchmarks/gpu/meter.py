@@ -27,6 +27,8 @@ class Meter:
         self._device, self._process = device, psutil.Process()
         self._is_gpu = device.type == "cuda"
         self.is_idle = torch.cuda.default_stream(device).query if self._is_gpu else None
+        # It gives the number of tensors that have been made on the device so far, by any thread.
+        self.allocations = self._allocations if self._is_gpu else None
         self._idle = []  # a time, the seconds since the sample before, and whether it was idle
         self._memory = []  # a time, and the peak since the entry before
         self._closed = threading.Event()
@@ -39,6 +41,9 @@ class Meter:
     def __exit__(self, *_):
         self._closed.set()
         self._thread.join()
+
+    def _allocations(self):
+        return torch.cuda.memory_stats(self._device).get("allocation.all.allocated", 0)
 
     def _sample(self):
         before = time.perf_counter()

@@ -1,6 +1,7 @@
 """The models that work on tensors, each on its own."""
 
 import re
+from functools import partial
 
 import torch
 
@@ -9,16 +10,21 @@ from ebmt_torch import (
     Aligner,
     CollocationConfig,
     CollocationModel,
+    ExampleIndex,
     ExampleMemory,
+    Lattice,
     NgramModel,
     Ragged,
     VoiceClassifier,
+    edit_distance,
+    pretrained,
 )
 from ebmt_torch.components.joint.network import JointConfig, JointModel
 from ebmt_torch.components.joint.training import fit_network
-from ebmt_torch.ops.ragged import positions
+from ebmt_torch.ops.ragged import length_mask, positions
+from ebmt_torch.retrieval.example_index import METHODS
 from ebmt_torch.text.vocabulary import Vocabulary
-from gpu.side import DEMO
+from gpu.side import DEMO, require_package
 from gpu.verdicts import AsGood, Close, Same
 
 _LONGEST = 60  # tokens
@@ -113,7 +119,52 @@ def retrieval(side):
     pairs = list(zip(corpus.sources, corpus.targets, strict=True))
     memory = ExampleMemory(pairs, "en", "zh", side.device)
     found = side.timed("retrieval: the ten nearest", lambda: memory.search(lines, 10), len(lines))
-    return {"matches": Same([[x.match for x in row] for row in found], 1.0)}
+    return {
+        "matches": Same([[x.match for x in row] for row in found], 1.0),
+        "examples": Same([[(x.source, x.target) for x in row] for row in found], 1.0),
+    }
 
 
-CHECKS = viterbi, voice_classifier, collocations, aligner, language_model, joint_model, retrieval
+def example_index(side):
+    (source, _), (held_out, _), _ = _ids(side)
+    index = ExampleIndex().to(side.device)
+    index.fit(source.padded(), mask=length_mask(source.lengths, source.width))
+    ids, mask = held_out.padded(), length_mask(held_out.lengths, held_out.width)
+    results = {}
+    for method in METHODS:
+        search = partial(index.search, ids, 3, mask=mask, method=method)
+        _, rows = side.timed(f"`ExampleIndex`: {method}", search, len(ids))
+        results[method] = Same(rows.tolist(), 0.95)
+    return results
+
+
+def lattices(side):
+    scores = side.random(side.sizes.lines, 30, 8).requires_grad_()  # [sentences, slots, choices]
+    labels = positions(8, scores).expand_as(scores)
+    lattice = Lattice.from_confusion_network(scores, labels)
+    _, paths = side.timed("`Lattice`: five best", lambda: lattice.kbest(5), len(scores))
+    with side.stage("`Lattice`: log partition and its gradient", len(scores)):
+        lattice.log_partition().sum().backward()
+    return {"best paths": Same(paths.tolist()), "gradient": Close(scores.grad)}
+
+
+def soft_edit_distance(side):
+    costs = side.random(side.sizes.lines, 20, 24).abs().requires_grad_()
+    with side.stage("edit distance and its gradient", len(costs)):
+        distances = edit_distance(costs, temperature=0.1)
+        distances.sum().backward()
+    return {"distances": Close(distances), "gradient": Close(costs.grad)}
+
+
+def shipped_clauses(side):
+    require_package("rjieba")
+    lines = side.corpus(DEMO, "test", side.sizes.lines).targets
+    lines = [f"他说{line}的时候，我昨天买的书丢了。" for line in lines]
+    model = side.placed(pretrained("clauses", side.device))
+    return {"spans": Same(side.timed("shipped clauses", lambda: model.find(lines), len(lines)))}
+
+
+CHECKS = (
+    *(viterbi, voice_classifier, collocations, aligner, language_model, joint_model, retrieval),
+    *(example_index, lattices, soft_edit_distance, shipped_clauses),
+)

@@ -5,6 +5,7 @@ from importlib import import_module
 import torch
 
 from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder
+from gpu.arithmetic import logits_verdicts
 from gpu.side import DEMO, require_package
 from gpu.verdicts import AsGood, Close, Same
 
@@ -52,11 +53,25 @@ def encoder(side):
     return {"states": Close(vectors, 5e-2), "links by the CPU's model": Same(links, 0.8)}
 
 
-def _network_scores(model, lines):
-    """The network's log probability of each line's best translation, in float32."""
-    model.components["network"].config.network_precision = "float32"
-    best = [options[0] for options in model.nbest(lines, 1)]
-    return [(x.text, round(x.features.get("network", 0))) for x in best]
+def _verdicts(side, title, model, lines):
+    """Its training must lower the loss as far as the CPU's, and the CPU's model must work alike.
+
+    BLEU would show nothing, as a network of so few steps scores next to 0.
+    """
+    losses = side.curves["network/dev_loss"]
+    fall = losses[0] - min(losses)
+    side.translated(f"{title}: translation", model, DEMO, lines)
+    test = side.corpus(DEMO, "test", 30)
+    model = side.cpu_model(model)
+    component = model.components["network"]
+    component.config.network_precision = "float32" if side.name == "cpu" else "bfloat16"
+    network = component.alphabet(model.foundation).network
+    results = logits_verdicts(network, test.sources, test.targets, "bfloat16")
+    component.config.network_precision = "float32"  # or rounding would turn many near ties
+    return results | {
+        "minus the least loss on dev": AsGood(-min(losses), 0.3 * fall, worst=-losses[0]),
+        "translations by the CPU's model": Same(model.translate(test.sources), 0.9),
+    }
 
 
 def neural(side):
@@ -78,19 +93,13 @@ def neural(side):
         "tuning.rounds": 1,
     }
     model = side.train("neural", DEMO, sizes.slice // 4, settings, each_stage=True)
-    lines, _, bleu = side.translated("neural: translation", model, DEMO, sizes.lines // 10)
-    side.profile("Translation with a network", lambda: model.translate(lines[:4]))
-    return {
-        "minus the last loss of fine-tuning": AsGood(-side.curves["network/loss"][-1], 0.3),
-        "BLEU": AsGood(bleu, 3.0),
-        "translations and scores by the CPU's model": Same(
-            _network_scores(side.cpu_model(model), lines[:30]), 0.9
-        ),
-    }
+    lines = side.corpus(DEMO, "test", 4).sources
+    side.profile("Translation with a network", lambda: model.translate(lines))
+    return _verdicts(side, "neural", model, sizes.lines // 10)
 
 
 def transformer(side):
-    """`model=transformer_gpu` for a few steps, with every module that suits English."""
+    """`model=transformer` for a few steps, with every module that suits English."""
     require_package("transformers")
     import_module("transformers.models.m2m_100.modeling_m2m_100")  # or the CPU's side would pay
     sizes = side.sizes
@@ -101,12 +110,5 @@ def transformer(side):
         "model.minus": ["trees", "joint"],
         "tuning.rounds": 1,
     }
-    model = side.train("transformer_gpu", DEMO, sizes.slice // 2, settings, each_stage=True)
-    lines, _, bleu = side.translated("transformer: translation", model, DEMO, sizes.lines // 5)
-    return {
-        "minus the least loss on dev": AsGood(-min(side.curves["network/dev_loss"]), 0.3),
-        "BLEU": AsGood(bleu, 3.0),
-        "translations and scores by the CPU's model": Same(
-            _network_scores(side.cpu_model(model), lines[:30]), 0.9
-        ),
-    }
+    model = side.train("transformer", DEMO, sizes.slice // 2, settings, each_stage=True)
+    return _verdicts(side, "transformer", model, sizes.lines // 5)

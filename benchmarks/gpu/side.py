@@ -14,6 +14,7 @@ from ebmt_torch.io.corpus_files import read_corpus
 from ebmt_torch.io.files import cache_folder
 from ebmt_torch.io.tatoeba import load_tatoeba
 from ebmt_torch.progress import recorder
+from gpu.verdicts import Holds
 
 DEMO = "tatoeba-en-zh"
 _LEAST_DEV = 25  # sentences; with under 20, nothing would be tuned
@@ -52,6 +53,8 @@ class Side:
         self.sizes, self._data = QUICK if options.quick else FULL, options.data
         self._meter, self._note = meter, note
         self.curves = defaultdict(list)
+        self._is_used_in = {}  # by stage, whether it made a tensor on the device
+        self._places = []  # of the tensors of each whole system
 
     def file(self, corpus, part):
         if not self._data or not (path := self._data / corpus / f"{part}.tsv").exists():
@@ -74,8 +77,35 @@ class Side:
     @contextmanager
     def stage(self, name, items=None):
         start = self._meter.now()
+        count = self._meter.allocations
+        before = count() if count else 0
         yield
         self._note_cost(name, start, items)
+        if count:
+            self._is_used_in[name] = count() > before
+
+    def placed(self, model):
+        """Note where its tensors are."""
+        self._places += [x.device.type for x in (*model.parameters(), *model.buffers())]
+        return model
+
+    def own_verdicts(self):
+        """Right results alone would also come from work that was left on the CPU."""
+        verdicts = {}
+        if self._is_used_in:
+            unused = [stage for stage, is_used in self._is_used_in.items() if not is_used]
+            evidence = f"none in: {', '.join(unused)}" if unused else "in every stage"
+            verdicts["work on the device"] = Holds(not unused, evidence)
+        if self._places:
+            here = self._places.count(self.device.type)
+            evidence = f"{here} of {len(self._places)}"
+            verdicts["tensors on the device"] = Holds(here == len(self._places), evidence)
+        return verdicts
+
+    def low_precisions(self):
+        """What to compute in, by the name of each. The CPU's side gives the exact result."""
+        names = "bfloat16", "float16"
+        return {x: torch.float32 if self.name == "cpu" else getattr(torch, x) for x in names}
 
     def timed(self, name, work, items=None):
         """For short work. The first call loads its kernels, so the second is timed."""
@@ -97,7 +127,7 @@ class Side:
         token = recorder.set(take_down)
         try:
             with self.stage(f"{preset}: all of training", len(data)):
-                return ebmt_torch.train(
+                model = ebmt_torch.train(
                     list(zip(data.sources, data.targets, strict=True)),
                     preset,
                     list(zip(dev.sources, dev.references, strict=True)),
@@ -107,12 +137,13 @@ class Side:
                 )
         finally:
             recorder.reset(token)
+        return self.placed(model)
 
     def cpu_model(self, model):
         """The model that the CPU's side trained, on this side's device."""
         if self.name == "cpu":
             ebmt_torch.save(model, self.folder / "cpu")
-        return ebmt_torch.load(self.folder / "cpu", self.device)
+        return self.placed(ebmt_torch.load(self.folder / "cpu", self.device))
 
     def translated(self, stage, model, corpus, count):
         """The sources of the test set, their translations, and the BLEU of those."""
@@ -136,7 +167,7 @@ class Side:
         ]
         total = sum(microseconds for *_, microseconds in rows)
         if not total:
-            raise LackingError("the profiler sees no work on this device")
+            raise RuntimeError("the profiler sees no work on this device")
         dearest = sorted(rows, key=lambda row: -row[2])[:10]
         rows = [(name, calls, time / 1000, time / total) for name, calls, time in dearest]
         self._note(kind="operators", title=title, rows=rows)

@@ -16,7 +16,7 @@ def _translator(side, preset, corpus, settings=None):
     model = side.train(preset, corpus, 2 * side.sizes.slice, settings)
     lines, _, bleu = side.translated(f"{preset}: translation", model, corpus, side.sizes.lines // 3)
     return model, {
-        "BLEU": AsGood(bleu, _BLEU_MARGIN),
+        "BLEU": AsGood(bleu, _BLEU_MARGIN, worst=0),
         "translations by the CPU's model": Same(side.cpu_model(model).translate(lines)),
     }
 
@@ -72,7 +72,7 @@ def hybrid(side):
         model.add(["We need a quokka."], ["我们需要一只短尾矮袋鼠。"])
     after = model.translate(["We need a quokka.", "They need a quokka."])
     return {
-        "BLEU": AsGood(bleu, _BLEU_MARGIN),
+        "BLEU": AsGood(bleu, _BLEU_MARGIN, worst=0),
         "saved here, and loaded on the CPU": Same(kept),
         "translations by the CPU's model": Same(before),
         "translations after `add`": Same(after, 1.0),

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import torch
 
+_NEGLIGIBLE = 0.01  # of the largest norm
+
 
 @dataclass(frozen=True)
 class Close:
@@ -22,6 +24,38 @@ class Close:
         gaps = (ours - theirs).masked_fill(ours == theirs, 0).abs()  # equal infinities agree
         error = float(gaps.max() / theirs.nan_to_num(0, 0, 0).abs().max().clamp(min=1e-12))
         return error <= self.tolerance, f"off by {error:.1e}; {self.tolerance:.0e} allowed"
+
+
+@dataclass(frozen=True)
+class Near:
+    """Tensors from products of few bits, in which single entries may be far off.
+
+    Each one's error is a share of its own norm, so that a large one cannot hide a small one.
+    """
+
+    tensors: list
+    tolerance: float
+
+    def against(self, cpu):
+        ours, theirs = ([x.detach().cpu().double() for x in each.tensors] for each in (self, cpu))
+        if not ours or [x.shape for x in ours] != [x.shape for x in theirs]:
+            return False, "their shapes differ"
+        norms = torch.stack([x.norm() for x in theirs])
+        gaps = torch.stack([(x - y).norm() for x, y in zip(ours, theirs, strict=True)])
+        # Some gradients, as that of a key's bias, are 0 but for rounding.
+        error = float((gaps / norms.clamp(min=_NEGLIGIBLE * norms.max())).max())
+        return error <= self.tolerance, f"off by {error:.1e}; {self.tolerance:.0e} allowed"
+
+
+@dataclass(frozen=True)
+class Holds:
+    """A fact about the device's side alone."""
+
+    is_true: bool
+    evidence: str
+
+    def against(self, _cpu):
+        return self.is_true, self.evidence
 
 
 @dataclass(frozen=True)
@@ -43,7 +77,11 @@ class AsGood:
 
     score: float
     margin: float
+    worst: float = -torch.inf  # what a model that is of no use scores
 
     def against(self, cpu):
-        evidence = f"{self.score:.2f}, and {cpu.score:.2f} on the CPU; {self.margin} less allowed"
-        return self.score >= cpu.score - self.margin, evidence
+        least = cpu.score - cpu.margin
+        evidence = f"{self.score:.2f}, and {cpu.score:.2f} on the CPU; {least:.2f} allowed"
+        if least <= self.worst:
+            return False, f"{evidence}, which any model would pass"
+        return self.score >= least, evidence

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 import ebmt_torch
-from gpu import models, networks, systems
+from gpu import arithmetic, models, networks, systems
 from gpu.meter import Meter
 from gpu.side import LackingError, Side
 
@@ -21,6 +21,7 @@ PARTS = {
     "batches": (systems.batch_sizes,),
     "papers": systems.PAPERS,
     "corpus": (systems.training_on_the_corpus,),
+    "arithmetic": arithmetic.CHECKS,
     "encoder": (networks.encoder,),
     "neural": (networks.neural,),
     "transformer": (networks.transformer,),
@@ -40,15 +41,24 @@ def read_notes(path):
     return list(map(json.loads, path.read_text("utf-8").splitlines()))
 
 
+def run_side(check, name, options, folder, note):
+    """The results of the CPU's side or of the device's, by name."""
+    device = torch.device("cpu") if name == "cpu" else options.device
+    torch.manual_seed(0)
+    with Meter(device) as meter:
+        side = Side(name, device, meter, options, folder, note)
+        return check(side) | side.own_verdicts()
+
+
+def verdicts_of(results, of_cpu):
+    return {name: result.against(of_cpu.get(name)) for name, result in results.items()}
+
+
 def _compare(check, options, note):
     """Whether all of its results agree with the CPU's."""
-    results = []
     with tempfile.TemporaryDirectory() as folder:
-        for name, device in (("cpu", torch.device("cpu")), ("device", options.device)):
-            torch.manual_seed(0)
-            with Meter(device) as meter:
-                results.append(check(Side(name, device, meter, options, Path(folder), note)))
-    verdicts = {name: result.against(results[0][name]) for name, result in results[1].items()}
+        of_cpu = run_side(check, "cpu", options, Path(folder), note)
+        verdicts = verdicts_of(run_side(check, "device", options, Path(folder), note), of_cpu)
     for name, (is_right, evidence) in verdicts.items():
         note(kind="result", result=name, is_right=bool(is_right), evidence=evidence)
     return all(is_right for is_right, _ in verdicts.values())

@@ -33,6 +33,7 @@ _INPUTS_PER_BATCH = 512  # the most that are searched at once
 ROUNDING = 1e-6  # keeps an example that ties with the floor
 _CELLS_PER_BATCH = 1 << 21  # of the tables of edit distance
 _MOST_BLOCKS = 1024  # so every search is exact up to 65,536 examples
+_STEPS_OF_RARITY = 1 << 12
 _SHARPNESS = 8.0  # of the softmax over similarities that shares out an input's votes
 
 
@@ -207,5 +208,7 @@ class SentenceIndex(Resizable):
         own = pack(inputs.owner, inputs.values).unique()
         shared = find_sorted(own, pack(take(pairs.sentence, words.owner), words.values)) >= 0
         rarity = lookup(index.rarity, index.terms.find(words.values), 0) * shared
-        pairs = pairs[top_per_segment(words.with_values(rarity).sum(), pairs.sentence, len(pairs))]
+        # A GPU adds in no fixed order, which changes a sum of floats but not one of integers.
+        totals = words.with_values((rarity.double() * _STEPS_OF_RARITY).round().long()).sum()
+        pairs = pairs[top_per_segment(totals.double(), pairs.sentence, len(pairs))]
         return pairs[top_per_segment(pairs.similarity, pairs.sentence, count)]

@@ -331,3 +331,8 @@ def test_a_translators_lattice_holds_its_best_translations_with_their_scores(nam
     torch.testing.assert_close(small.viterbi()[0], scores[:, 0])
     lattice.log_partition().sum().backward()
     assert model.search_weights.weight.grad[model.search_weights.names.index("lm")] < 0
+
+
+def test_labels_in_place_of_scores_are_refused():
+    with pytest.raises(EbmtError, match="scores must be floats"):
+        Lattice.from_confusion_network(torch.ones(1, 2, 3).long(), torch.ones(1, 2, 3))

@@ -103,6 +103,22 @@ def test_the_bias_acts_only_inside_its_context_and_keeps_the_padding_out(
     assert bias.weight.grad.all()
 
 
+def test_the_mask_of_a_frozen_network_is_never_alone_in_needing_a_gradient(tokenizer, monkeypatch):
+    """CUDA's memory-efficient attention would crash in its backward pass."""
+    attention = torch.nn.functional.scaled_dot_product_attention
+    needs = []
+
+    def watched(queries, *rest, attn_mask, **options):
+        needs.append((queries.requires_grad, attn_mask.requires_grad))
+        return attention(queries, *rest, attn_mask=attn_mask, **options)
+
+    monkeypatch.setattr(torch.nn.functional, "scaled_dot_product_attention", watched)
+    network = marian(tokenizer, attn_implementation="sdpa").requires_grad_(False)
+    with CollocationBias(network)(torch.rand(1, 3, 3)):
+        network.get_encoder()(torch.tensor([[5, 6, 7]]))
+    assert set(needs) == {(True, True)}
+
+
 def test_the_loss_is_minus_the_mean_strength_of_a_certain_output(word_model, tokenizer):
     words, loss = ["需要", "咖啡", "今天"], CollocationLoss(word_model, tokenizer)
     ids = torch.tensor([tokenizer.convert_tokens_to_ids([*words, "需要"])])

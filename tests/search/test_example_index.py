@@ -140,10 +140,10 @@ def test_a_search_follows_a_new_fit_and_a_loaded_state(method):
     assert index.search(inputs, method=method)[1].item() == 0
 
 
-@pytest.mark.parametrize("method", ["bm25", "coverage"])
+@pytest.mark.parametrize("method", ["edit", "bm25", "coverage"])
 def test_the_order_of_adding_changes_no_choice(method):
-    stored = random_rows(400, 6, range(12), 1)
-    index, inputs = index_of(stored, targets=stored), ragged(random_rows(50, 6, range(12), seed=1))
+    stored = random_rows(400, 9, range(12), 1)
+    index, inputs = index_of(stored, targets=stored), ragged(random_rows(200, 9, range(12), seed=1))
     expected = index.search(inputs, 5, method=method)[1]
     with Racy(0):
         assert torch.equal(index.search(inputs, 5, method=method)[1], expected)

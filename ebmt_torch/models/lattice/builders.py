@@ -32,6 +32,8 @@ def confusion_network(
     """For scores and labels [B, T, N], and a mask [B, T]. State t comes after t real slots."""
     if not isinstance(scores, Tensor) or scores.dim() != 3:
         raise EbmtError(f"scores must be [batch, slots, words], not {describe(scores)}")
+    if not scores.is_floating_point():
+        raise EbmtError(f"scores must be floats, and come before labels; not {describe(scores)}")
     count, slots, words = scores.shape
     if labels is None:
         labels = positions(words, scores).expand_as(scores)

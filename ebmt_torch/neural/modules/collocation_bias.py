@@ -52,7 +52,14 @@ def _add_bias(layer: nn.Module, arguments: Any, options: Any) -> Any:
         bias = torch.where(mask, bias, torch.finfo(bias.dtype).min)
     elif mask is not None:
         bias = bias + mask
-    return arguments, options | {mask_name: bias}
+    options = options | {mask_name: bias}
+    if bias.requires_grad and not states.requires_grad:
+        # CUDA's memory-efficient attention cannot give a gradient to its mask alone.
+        states = states + 0 * given.weight.sum().to(states)
+        if arguments:
+            return (states, *arguments[1:]), options
+        options["hidden_states"] = states
+    return arguments, options
 
 
 def _reader(network: Any) -> nn.Module:

@@ -98,7 +98,7 @@ class PackedNetwork(nn.Module):
         self.dtype = dtype  # of the products
         self.word_dropout = scratch.config.word_dropout
         self.subword_dropout = SubwordDropout(scratch.pieces, scratch.config.subword_dropout)
-        self._may_compile = may_compile
+        self.may_compile = may_compile
         self._compiled_shape: tuple[int, ...] | None = None
         self._compiled: dict[Callable[..., Tensor], Callable[..., Tensor]] = {}
         generator = torch.Generator().manual_seed(scratch.seed)
@@ -137,7 +137,7 @@ class PackedNetwork(nn.Module):
         targets = self.subword_dropout(pairs[1], 2 * seed + 1, longest)
         groups = packed_groups((sources, targets), self.batch_tokens, seed)
         widths = [row_width(max(len(sources[x[0]]), len(targets[x[0]]))) for x in groups]
-        if self._may_compile and self._compiled_shape is None:
+        if self.may_compile and self._compiled_shape is None:
             width = mode(widths)
             self._compiled_shape = row_count(width, self.batch_tokens), width
         return [selected((sources, targets), group) for group in groups]
@@ -169,7 +169,7 @@ class PackedNetwork(nn.Module):
 
     def _call(self, function: Callable[..., Tensor], shape: tuple[int, ...], *given: Any) -> Tensor:
         """Compiled, for the one shape that repays it, and as it stands where that fails."""
-        if not self.training or shape != self._compiled_shape or not self._may_compile:
+        if not self.training or shape != self._compiled_shape or not self.may_compile:
             return function(*given)
         if function not in self._compiled:
             self._compiled[function] = torch.compile(function, dynamic=False)
@@ -178,7 +178,7 @@ class PackedNetwork(nn.Module):
         except RuntimeError as error:
             result = function(*given)  # it raises again if the compiler was not at fault
             logger.warning("The layers are not compiled, so training is slower: %.200s", error)
-            self._may_compile = False
+            self.may_compile = False
             return result
 
     def forward(self, pairs: PairsOfRows, smoothing: float = 0.0) -> Tensor:
