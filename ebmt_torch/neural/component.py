@@ -124,7 +124,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
         self._opened: tuple[Hashable, Network] | None = None
         self._alphabet: Alphabet | None = None
         self._shown_drafts: dict[str, DraftList] = {}  # by input, for `explain`
-        self.needs_tuning = not config.network_alone or self.consensus is not None
+        has_own_weight = self.consensus is not None or self.scratch is not None
+        self.needs_tuning = has_own_weight or not config.network_alone
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy opens the network for itself."""

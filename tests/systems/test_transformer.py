@@ -122,6 +122,29 @@ def test_it_is_exported_with_its_modules(model, tmp_path):
     assert tokenizer.batch_decode(found, skip_special_tokens=True) == TARGETS
 
 
+def test_a_plain_network_is_exported_with_the_length_penalty_that_dev_likes(tmp_path, monkeypatch):
+    from transformers import AutoModelForSeq2SeqLM, AutoTokenizer
+
+    monkeypatch.setattr("ebmt_torch.neural.decoding.length_penalty._PENALTIES", [1.5])
+    longer = {
+        "finetune.steps": 200,
+        "finetune.epochs": 0,
+        "scratch.width": 64,
+        "scratch.dropout": 0,
+    }
+    longer |= {"scratch.width": 64, "scratch.dropout": 0}
+    config = transformer(network_alone=True, exact_match=False, **longer)
+    model = train(REST, config, DEV, rounds=1)
+    ebmt_torch.save(model, tmp_path / "model")
+    folder = tmp_path / "network"
+    main(["export", f"checkpoint={tmp_path / 'model'}", "format=huggingface", f"output={folder}"])
+    network = AutoModelForSeq2SeqLM.from_pretrained(folder)
+    assert network.generation_config.length_penalty == 1.5
+    tokenizer = AutoTokenizer.from_pretrained(folder)
+    found = network.generate(**tokenizer(SOURCES[0], return_tensors="pt"), max_new_tokens=12)
+    assert tokenizer.batch_decode(found, skip_special_tokens=True) == model.translate(SOURCES[:1])
+
+
 def test_a_corpus_too_small_for_a_dev_set_still_trains_the_network():
     model = train(toy_pairs()[:12], transformer(), dev=False)
     assert model.components["network"].tuned.values.numel()

@@ -20,9 +20,10 @@ def best_length_penalty(parts: Sequence[DevPart], maker: InputMaker, beam: int) 
     ]
     sentences, references = zip(*rows[:: len(rows) // _MOST_TUNED + 1], strict=True)
     sources = [sentence.text for sentence in sentences]
+    settings = maker.alphabet.network.model.generation_config
     scores = {}
     for penalty in _PENALTIES:
-        maker.alphabet.network.model.generation_config.length_penalty = penalty
+        settings.update(num_beams=max(beam, 2), length_penalty=penalty)  # `generate` sets the beam
         texts = unguided_texts(sentences, [[] for _ in sentences], maker, beam)
         scores[penalty] = parts[0].measure(sources, texts, references)
         logger.info("Length penalty %g: the network alone scores %.2f", penalty, scores[penalty])
