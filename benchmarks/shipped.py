@@ -13,8 +13,6 @@ from ebmt_torch.components.voice.classifier import VOICES
 from ebmt_torch.io.files import read_lines
 from ebmt_torch.io.formats.tagged import span_scores
 
-TEXTBOOK = Path(__file__).with_name("textbook_clauses.txt")
-
 
 def rows_of(path):
     return [line.split("\t") for line in read_lines(path)]
@@ -63,9 +61,9 @@ def treebank_spans(path):
         yield "".join(words), [(offsets[start], offsets[end]) for start, end in spans]
 
 
-def textbook_spans():
+def textbook_spans(part):
     """Each sentence has at most one clause, in brackets."""
-    for line in read_lines(TEXTBOOK):
+    for line in read_lines(Path(__file__).with_name(f"textbook_clauses.{part}.txt")):
         clause = re.search(r"\[.*\]", line)
         spans = [(clause.start(), clause.end() - 2)] if clause else []
         yield re.sub(r"[][]", "", line), spans
@@ -77,7 +75,8 @@ def clause_table(data, device):
     test_sets = {
         "`clauses-zh`, dev": list(treebank_spans(data / "clauses-zh" / "dev.tsv")),
         "`clauses-zh`, test": list(treebank_spans(data / "clauses-zh" / "test.tsv")),
-        "textbook": list(textbook_spans()),
+        "textbook, dev": list(textbook_spans("dev")),
+        "textbook, test": list(textbook_spans("test")),
     }
     alarms = "sentences without one that get one"
     header("test set", "clauses", "precision", "recall", "F", alarms, "sentences a second")
