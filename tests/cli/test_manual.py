@@ -64,6 +64,11 @@ def test_the_python_page(ebmt, capsys):
     assert TARGET in capsys.readouterr().out
 
 
+def test_the_page_on_the_shipped_models(capsys):
+    run_python("shipped-models")
+    assert "[[(5, 11)]]" in capsys.readouterr().out
+
+
 def test_the_page_on_modules(tmp_path, monkeypatch):
     tokenizer = toy_tokenizers(tmp_path)["fast"]
     monkeypatch.setattr(AutoTokenizer, "from_pretrained", lambda name: tokenizer)
