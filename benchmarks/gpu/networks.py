@@ -107,6 +107,7 @@ def transformer(side):
         "model.network_features": ["prior", "examples", "lexicon", "alignment", "collocations"],
         "model.scratch.width": max(sizes.width // 2, 32),
         "model.finetune.steps": sizes.steps // 2,
+        "model.finetune.patience": 10,  # so that it looks at dev
         "model.minus": ["trees", "joint"],
         "tuning.rounds": 1,
     }

@@ -8,7 +8,7 @@ defaults:
 model:
   network_alone: true
   scratch: {width: 128, layers: 2, dropout: 0.1, subwords: 3000, feed_forward: 4}
-  finetune: {steps: 4000, epochs: 7, learning_rate: 0.007, weight_decay: 0.1, batch_tokens: 1800}
+  finetune: {steps: 4000, epochs: 7, learning_rate: 0.007, weight_decay: 0.1, batch_tokens: 1800, patience: 10}
 
 rows:
   plain: {model: {network_features: []}}

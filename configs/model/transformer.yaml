@@ -17,4 +17,4 @@ finetune:
   weight_decay: 0.25
   batch_tokens: 5120
   label_smoothing: 0.1
-  patience: 10  # most is gained as the learning rate falls, so it never stops early
+  patience: 0  # the last weights translate best, even where dev was likelier before
