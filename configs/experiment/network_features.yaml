@@ -4,10 +4,10 @@
 defaults:
   - override /model: transformer
 
-# Modules are trained without packing, which is several times slower, so the network is a small one.
+# Modules cannot be trained packed, so no row is. That is slower, so the network is a small one.
 model:
   network_alone: true
-  scratch: {width: 128, layers: 2, dropout: 0.1, subwords: 3000, feed_forward: 4}
+  scratch: {width: 128, layers: 2, dropout: 0.1, subwords: 3000, feed_forward: 4, packed: false}
   finetune: {steps: 4000, epochs: 7, learning_rate: 0.007, weight_decay: 0.1, batch_tokens: 1800, patience: 10}
 
 rows:

@@ -281,7 +281,7 @@ class PretrainedNetwork(Component, ProposesCandidates):
             network, lists = self.open(), merged_drafts(drafts)
             held = maker.of_pairs(dev.sources, dev.targets, lists) if dev else None
             pairs = _streamed(training, maker, lists, config.sample_words)
-            plain = None if maker.modules else self.scratch
+            plain = self.scratch if self.config.scratch.packed and not maker.modules else None
             given = training.seed, held, stages.snapshots, plain
             finetune_network(network, pairs, config, self._dtype, *given)
             self.tuned.take_from(network.model)

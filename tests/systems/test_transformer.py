@@ -145,6 +145,13 @@ def test_a_plain_network_is_exported_with_the_length_penalty_that_dev_likes(tmp_
     assert tokenizer.batch_decode(found, skip_special_tokens=True) == model.translate(SOURCES[:1])
 
 
+@pytest.mark.parametrize("is_packed", [True, False])
+def test_a_plain_network_can_be_trained_as_one_with_modules_is(is_packed):
+    model = train(toy_pairs()[:12], transformer(**{"scratch.packed": is_packed}), dev=False)
+    has_biases = any(name.endswith("bias") for name in model.components["network"].tuned.sizes)
+    assert has_biases != is_packed
+
+
 def test_a_corpus_too_small_for_a_dev_set_still_trains_the_network():
     model = train(toy_pairs()[:12], transformer(), dev=False)
     assert model.components["network"].tuned.values.numel()

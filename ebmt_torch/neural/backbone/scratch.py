@@ -31,7 +31,8 @@ class ScratchConfig:
     dropout: float | None = None
     subwords: int | None = None  # besides the single characters; both languages share them
     feed_forward: int = 4  # its width, in multiples of `width`
-    word_dropout: float = 0.1  # these two are for a network without features
+    packed: bool = True  # train it packed, if it has no features; the next two are only for that
+    word_dropout: float = 0.1
     subword_dropout: float = 0.1
 
     def __post_init__(self) -> None:

@@ -107,7 +107,7 @@ class PackedNetwork(nn.Module):
         size = max(_POOL_SIZE, 4 * batch_tokens * model.config.d_model)
         share = model.config.dropout
         is_kept = torch.rand(size, generator=generator, device="cpu") >= share
-        self._pool = (is_kept / max(1 - share, 1e-9)).to(model.device, dtype)
+        self._pool: Tensor = (is_kept / max(1 - share, 1e-9)).to(model.device, dtype)
 
     @torch.no_grad()
     def _initialise(self, generator: torch.Generator) -> None:
@@ -152,7 +152,7 @@ class PackedNetwork(nn.Module):
         return self._pool[start : start + count].view(states.shape).clone()
 
     def _embed(self, table: Tensor, ids: Tensor, position: Tensor) -> Tensor:
-        vectors = embedding(ids, table) * table.shape[1] ** 0.5
+        vectors: Tensor = embedding(ids, table) * table.shape[1] ** 0.5
         if self.training:  # word dropout (Sennrich et al., 2016)
             vectors = vectors * (torch.rand_like(vectors[:, :, :1]) >= self.word_dropout)
         sinusoids: Tensor = self.model.get_encoder().embed_positions.weights
