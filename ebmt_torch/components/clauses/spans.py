@@ -40,9 +40,11 @@ def likeliest_spans(
     order = probs.argsort(descending=True, stable=True)
     order = order[probs[order] >= threshold]
     chosen: list[list[Span]] = [[] for _ in range(sentence_count)]
+    covered: list[set[int]] = [set() for _ in range(sentence_count)]
     for number, start, end in spans[order].tolist():
         if repair:
             start, end = repair(number, (start, end))
-        if all(end <= first or last <= start for first, last in chosen[number]):
+        if covered[number].isdisjoint(range(start, end)):
             chosen[number].append((start, end))
+            covered[number].update(range(start, end))
     return list(map(sorted, chosen))
