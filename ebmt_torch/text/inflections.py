@@ -1,16 +1,19 @@
 """The forms of one word, as Snowball's stemmers (Porter, 2001) group them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import babel
-import snowballstemmer
 
 
-def _stemmer_name(language: str) -> str | None:
+def _stemmer(language: str) -> Any:
     """Snowball knows a language by its English name, and "Norwegian Bokmål" as Norwegian."""
+    import snowballstemmer  # it loads every language, and only a list of collocations needs it
+
     name = babel.Locale("en").languages.get(language, "")
     first_word = name.lower().partition(" ")[0]
-    return first_word if first_word in snowballstemmer.algorithms() else None
+    is_known = first_word in snowballstemmer.algorithms()
+    return snowballstemmer.stemmer(first_word) if is_known else None
 
 
 def first_forms(words: Sequence[str], language: str) -> list[int]:
@@ -19,7 +22,7 @@ def first_forms(words: Sequence[str], language: str) -> list[int]:
     >>> first_forms(["take", "photos", "taking", "photo"], "en")
     [0, 1, 0, 1]
     """
-    name = _stemmer_name(language)
-    stems = snowballstemmer.stemmer(name).stemWords(words) if name else words
+    stemmer = _stemmer(language)
+    stems = stemmer.stemWords(words) if stemmer else words
     first_place: dict[str, int] = {}
     return [first_place.setdefault(stem, place) for place, stem in enumerate(stems)]
