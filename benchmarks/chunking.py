@@ -12,7 +12,7 @@ import torch
 from common import header, parser, row
 
 from ebmt_torch.io.files import read_lines
-from ebmt_torch.io.formats.tagged import read_tagged
+from ebmt_torch.io.formats.tagged import chunks_of, read_tagged, span_scores
 from ebmt_torch.io.formats.templates import Templates
 from ebmt_torch.systems.predictors.tagger import ColumnTagger, TaggerConfig, window_templates
 from ebmt_torch.text.bitext import TextConfig
@@ -20,19 +20,6 @@ from ebmt_torch.text.language import LanguageConfig
 
 TEMPLATES = window_templates(columns=2)
 UNIGRAMS = Templates.parse(TEMPLATES).unigrams
-
-
-def chunks(sentences):
-    """Each as its sentence, kind, first and last word."""
-    found = []
-    for number, tags in enumerate(sentences):
-        for place, tag in enumerate(tags):
-            continues = tag[0] == "I" and place > 0 and tags[place - 1][1:] == tag[1:]
-            if continues:
-                found[-1] = (*found[-1][:3], place)
-            elif tag != "O":
-                found.append((number, tag[2:], place, place))
-    return set(found)
 
 
 def ours(train, _folder):
@@ -72,16 +59,16 @@ def main():
     folder = parser(__doc__).parse_args().data / "conll2000"
     torch.set_num_threads(1)
     train, test = (read_tagged(read_lines(folder / x), x, 2) for x in ("train.txt", "test.txt"))
-    truth = chunks(test.tags)
+    truth = list(map(chunks_of, test.tags))
     header("tagger", "chunk F", "CPU seconds to train", "to tag")
     for name, fit in {"`model=tagger`": ours, "CRFsuite": crfsuite}.items():
         with tempfile.TemporaryDirectory() as scratch:
             start = time.process_time()
             tag = fit(train, scratch)
             trained = time.process_time()
-            found = chunks(tag(test.tables))
+            found = list(map(chunks_of, tag(test.tables)))
             tagged = time.process_time()
-        score = 200 * len(found & truth) / (len(found) + len(truth))
+        _, _, score = span_scores(found, truth)
         row(name, f"{score:.2f}", f"{trained - start:.1f}", f"{tagged - trained:.2f}")
 
 

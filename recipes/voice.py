@@ -34,10 +34,6 @@ def first_column(paths: Iterable[Path]) -> list[str]:
     return [compact(line.split("\t")[0]) for path in paths for line in read_lines(path)]
 
 
-def main_predicate(text: str) -> CaseFrame | None:
-    return CaseFrame.of(text, guess_frame(analyse(text)))
-
-
 def _hard_cases() -> dict[tuple[int, int], str]:
     rows = (line.split("\t") for line in read_lines(_HARD_CASES))
     return {(int(key, 16), int(end)): voice for key, end, voice in rows}
@@ -79,7 +75,7 @@ def _sample(items: Iterable[Item], most: int, chance: random.Random) -> list[Ite
 
 
 def _examples(labelled: Iterable[tuple[str, str]]) -> list[Example]:
-    framed = ((main_predicate(compact(text)), voice) for text, voice in labelled)
+    framed = ((CaseFrame.guessed(compact(text)), voice) for text, voice in labelled)
     return [(frame, voice) for frame, voice in framed if frame]
 
 

@@ -49,7 +49,7 @@ def _transitive_verbs(plain: Sequence[Framed]) -> set[str]:
     return {verb for verb in uses if with_object[verb] > _TRANSITIVE_SHARE * uses[verb]}
 
 
-def _could_only_be_honorific(text: str, frame: CaseFrame, transitive: set[str]) -> bool:
+def _could_only_be_honorific(frame: CaseFrame, transitive: set[str]) -> bool:
     """Whether, with れる, the sentence would be about a person and would not read as a passive."""
     if _verb(frame) in _ALSO_HAPPENS_TO_ONE:
         return False
@@ -74,7 +74,7 @@ def honorifics(sentences: Sequence[Framed], chance: random.Random) -> Iterator[s
     plain = [(text, frame) for text, frame in sentences if not markers_of(frame.root)]
     transitive = _transitive_verbs(plain)
     for text, frame in plain:
-        if _could_only_be_honorific(text, frame, transitive):
+        if _could_only_be_honorific(frame, transitive):
             made = honorific(text, frame)
             if made:
                 yield _with_title(made, chance)

@@ -132,7 +132,6 @@ def test_a_plain_network_is_exported_with_the_length_penalty_that_dev_likes(tmp_
         "scratch.width": 64,
         "scratch.dropout": 0,
     }
-    longer |= {"scratch.width": 64, "scratch.dropout": 0}
     config = transformer(network_alone=True, exact_match=False, **longer)
     model = train(REST, config, DEV, rounds=1)
     ebmt_torch.save(model, tmp_path / "model")

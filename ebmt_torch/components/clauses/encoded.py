@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ebmt_torch.components.clauses.marks import Token
+from ebmt_torch.components.clauses.marks import Token, readable
 from ebmt_torch.components.encoding import cached_states
 from ebmt_torch.models.pretrained.encoder import TextEncoder
 from ebmt_torch.models.tagging.crf import CRF, IGNORE
@@ -14,7 +14,6 @@ from ebmt_torch.ops.optimize import descend, shuffled_batches
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.keys import feature_keys
-from ebmt_torch.text.literals import KINDS, NUMBER
 from ebmt_torch.text.sentence import Sentence
 
 _EPOCHS = 8  # of training the reader on frozen states
@@ -27,8 +26,7 @@ Chains = Sequence[Sequence[Token]]
 
 
 def _sentence(tokens: Sequence[Token]) -> Sentence:
-    """Raw text has a literal's kind in its place, which no encoder knows."""
-    return Sentence.of_words(["1" if x == NUMBER else "X" if x in KINDS else x for x, _ in tokens])
+    return Sentence.of_words([readable(word) for word, _ in tokens])
 
 
 class EncodedCrf(nn.Module):

@@ -5,6 +5,7 @@ from collections.abc import Container, Iterable, Sequence
 from itertools import pairwise
 
 from ebmt_torch.io.formats.tagged import Span
+from ebmt_torch.text.literals import KINDS, NUMBER
 
 Token = tuple[str, str]  # a word and its part of speech
 DE = "的"
@@ -24,6 +25,13 @@ _LINKING_VERBS = frozenset(["是", "成为", "变成", "成了", "作为", "有"
 _STOP_WORDS = frozenset(["是", "也", "都", "就", "还", "却", "便", "则", "而", "但", "并"])
 _DETERMINERS = frozenset([DE, "这个", "那个", "这些", "那些", "这种"])
 _ANTECEDENT_WINDOW = 5  # words after 的 in which the paper looks for a noun
+
+
+def readable(word: str) -> str:
+    """Raw text has a literal's kind in its place, which no model of characters knows."""
+    if word in KINDS:
+        return "1" if word == NUMBER else "X"
+    return word
 
 
 def word_class(word: str, pos: str) -> str:

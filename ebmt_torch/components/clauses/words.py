@@ -7,19 +7,17 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.components.clauses.characters import CharacterTagger
+from ebmt_torch.components.clauses.marks import readable
 from ebmt_torch.components.clauses.spans import merged
-from ebmt_torch.ops.ragged import Ragged, expand, take
-from ebmt_torch.text.literals import KINDS, NUMBER
+from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, take
 from ebmt_torch.text.normalize import convert_script, normalize
 from ebmt_torch.text.segmenters import CONTINUATION
 
 
 @lru_cache(maxsize=1 << 16)
 def _characters(word: str) -> str:
-    """A word as the tagger learned to read it. A literal's kind stands in its place."""
-    if word in KINDS:
-        return "1" if word == NUMBER else "X"
-    bare = word.removeprefix(CONTINUATION)
+    """A word as the tagger learned to read it."""
+    bare = readable(word).removeprefix(CONTINUATION)
     return convert_script(normalize(bare), "simplified").replace(" ", "")
 
 
@@ -31,7 +29,7 @@ def spans_in_words(
     spans, probs = tagger(["".join(words) for words in forms])
     lengths = Ragged.from_lists([list(map(len, words)) for words in forms], spans.device)
     word_of_character, _ = expand(lengths.values)  # both are numbered through all the sentences
-    characters_before = torch.cat([spans.new_zeros(1), lengths.values.cumsum(0)])  # each word
+    characters_before = offsets_of(lengths.values)  # each word
     sentence, start, end = spans.T
     first_word = take(lengths.offsets, sentence)
     shift = take(characters_before, first_word)

@@ -8,7 +8,6 @@ from torch.nn.functional import cross_entropy
 
 from ebmt_torch.components.voice.features import FEATURE_SETS, CaseFrame, all_features
 from ebmt_torch.components.voice.frames import compact
-from ebmt_torch.components.voice.morphemes import analyse, guess_frame
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice, require_fitted
 from ebmt_torch.io.shipped import load_shipped
 from ebmt_torch.models.tagging.sparse_linear import SparseLinear
@@ -72,7 +71,7 @@ class VoiceClassifier(Compilable):
             return sentences.to(self.bias.device)
         require_lines(sentences)
         texts = map(compact, sentences)
-        return self.frame_keys([CaseFrame.of(text, guess_frame(analyse(text))) for text in texts])
+        return self.frame_keys([CaseFrame.guessed(text) for text in texts])
 
     def frame_keys(self, frames: Sequence[CaseFrame | None]) -> Ragged:
         rows = [all_features(frame, self.feature_set) if frame else [] for frame in frames]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise, takewhile
 
 from ebmt_torch.components.voice.frames import Frame
-from ebmt_torch.components.voice.morphemes import Chunk, Morpheme, analyse
+from ebmt_torch.components.voice.morphemes import Chunk, Morpheme, analyse, guess_frame
 from ebmt_torch.components.voice.persons import referent
 
 FEATURE_SETS = ("f1", "f1+f2", "full")
@@ -43,6 +43,12 @@ class CaseFrame:
     def of(text: str, frame: Frame) -> "CaseFrame | None":
         """Whatever parser gave the frame, the morphemes are Sudachi's, so that features agree."""
         return CaseFrame.among(analyse(text), frame) if frame else None
+
+    @staticmethod
+    def guessed(text: str) -> "CaseFrame | None":
+        """Of the main predicate, with no parser."""
+        morphemes = analyse(text)
+        return CaseFrame.among(morphemes, guess_frame(morphemes))
 
     @staticmethod
     def among(morphemes: Sequence[Morpheme], frame: Frame) -> "CaseFrame | None":

@@ -136,8 +136,8 @@ class PackedNetwork(nn.Module):
         sources = self.subword_dropout(pairs[0], 2 * seed, longest)
         targets = self.subword_dropout(pairs[1], 2 * seed + 1, longest)
         groups = packed_groups((sources, targets), self.batch_tokens, seed)
-        widths = [row_width(max(len(sources[x[0]]), len(targets[x[0]]))) for x in groups]
         if self.may_compile and self._compiled_shape is None:
+            widths = [row_width(max(len(sources[x[0]]), len(targets[x[0]]))) for x in groups]
             width = mode(widths)
             self._compiled_shape = row_count(width, self.batch_tokens), width
         return [selected((sources, targets), group) for group in groups]
