@@ -8,7 +8,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from ebmt_torch.errors import EbmtError
+from ebmt_torch import EbmtError
 from ebmt_torch.models.pretrained.hub import Pinned
 from tests.interface import interface_pairs
 from tests.networks import saved_network

@@ -2,16 +2,9 @@
 
 import os
 import sys
-from importlib import import_module
-from importlib.metadata import version
 
-from hydra.errors import HydraException
-from omegaconf.errors import OmegaConfBaseException
-
-from ebmt_torch.cli.console import reporting
-from ebmt_torch.cli.launch import explain, launch
+from ebmt_torch.cli.typos import refuse_typos
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.ops.devices import is_out_of_memory
 
 VERBS = {
     "train": "train a model and save a checkpoint",
@@ -39,10 +32,14 @@ def _run(arguments: list[str]) -> None:
     if verb in ("-h", "--help"):
         print(_usage())
     elif verb == "--version":
+        from importlib.metadata import version
+
         print(version("ebmt-torch"))
     elif verb in VERBS:
-        with reporting():
-            launch(verb, import_module(f"ebmt_torch.cli.{verb}"), arguments[1:])
+        refuse_typos(arguments[1:])
+        from ebmt_torch.cli.launch import run_verb  # it takes a second, as it imports torch
+
+        run_verb(verb, arguments[1:])
     else:
         raise EbmtError(f"{verb!r} is not a verb; choose from {', '.join(VERBS)}")
 
@@ -53,14 +50,9 @@ def main(arguments: list[str] | None = None) -> None:
     except BrokenPipeError:  # the reader, such as `head`, has all it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
-    except (HydraException, OmegaConfBaseException) as error:
-        sys.exit(f"ebmt: {explain(error)}")
     except (EbmtError, OSError) as error:
-        name, cause = getattr(error, "filename", None), getattr(error, "strerror", None)
+        name = getattr(error, "filename", None)
+        cause = getattr(error, "strerror", None)
         sys.exit(f"ebmt: cannot use {name}: {cause}" if name else f"ebmt: {cause or error}")
-    except (MemoryError, RuntimeError) as error:
-        if not is_out_of_memory(error):
-            raise
-        sys.exit("ebmt: out of memory; use less data, or a smaller model.batch_tokens")
     except KeyboardInterrupt:
         sys.exit(130)

@@ -4,13 +4,14 @@ import os
 import re
 import sys
 from contextlib import nullcontext
+from importlib import import_module
 from types import ModuleType
 from typing import Any, get_type_hints
 
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import MissingConfigException, OverrideParseException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
@@ -26,7 +27,9 @@ from ebmt_torch.components.registry import register_installed
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.data import DataConfig
 from ebmt_torch.io.pipes import keeping_pipes
-from ebmt_torch.io.settings import checked, config_dir
+from ebmt_torch.io.settings import checked
+from ebmt_torch.ops.devices import is_out_of_memory
+from ebmt_torch.paths import config_dir
 from ebmt_torch.systems.registry import PREDICTORS, model_defaults
 
 
@@ -37,9 +40,23 @@ def _register_models() -> None:
         store.store(group="schema/model", name=name, node=model_defaults(name), package="model")
 
 
-def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
+def run_verb(verb: str, arguments: list[str]) -> None:
+    """A user's mistake comes out as an `EbmtError` or an `OSError`."""
+    try:
+        with reporting():
+            _launch(verb, import_module(f"ebmt_torch.cli.{verb}"), arguments)
+    except (HydraException, OmegaConfBaseException) as error:
+        raise EbmtError(_explain(error)) from None
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise EbmtError("out of memory; use less data, or a smaller model.batch_tokens") from None
+
+
+def _launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
     """`module` has the verb's function `run`, which takes a dataclass of its keys."""
-    typed, (arguments, plugins) = arguments, hydra_arguments(arguments, verb)
+    typed = arguments
+    arguments, plugins = hydra_arguments(typed, verb)
     for plugin in plugins:
         import_plugin(plugin)  # first, so that the keys of its components are known
     if verb == "train":
@@ -86,7 +103,7 @@ def launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
         raise mistakes[0]
 
 
-def explain(error: BaseException) -> str:
+def _explain(error: BaseException) -> str:
     """One line for an error in the options."""
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key}= is required"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from omegaconf import MISSING
 
-from ebmt_torch.checkpoint.folder import load
+from ebmt_torch.api import load
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.io.pipes import STDIN

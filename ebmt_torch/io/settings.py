@@ -16,12 +16,6 @@ Settings = dict[str, Any]
 Config = TypeVar("Config")
 
 
-def config_dir() -> Path:
-    """Inside the package in a wheel, beside it in a checkout."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
-
-
 def _each_value(value: Any, change: Callable[[Any], Any]) -> Any:
     if isinstance(value, Mapping):
         return {key: _each_value(inner, change) for key, inner in value.items()}

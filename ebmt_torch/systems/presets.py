@@ -6,7 +6,8 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from ebmt_torch.errors import require_choice
-from ebmt_torch.io.settings import Settings, config_dir, merged
+from ebmt_torch.io.settings import Settings, merged
+from ebmt_torch.paths import config_dir
 
 
 def preset_names() -> list[str]:

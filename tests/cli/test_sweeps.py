@@ -11,7 +11,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import ebmt_torch
 from ebmt_torch.cli.arguments import hydra_arguments
 from ebmt_torch.experiments.trackers import Curves
-from ebmt_torch.io.settings import config_dir, merged, nested
+from ebmt_torch.io.settings import merged, nested
+from ebmt_torch.paths import config_dir
 from ebmt_torch.systems.registry import model_config, model_settings, preset_config
 from tests.manual import command
 
