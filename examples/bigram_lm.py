@@ -10,7 +10,10 @@ from torch.nn.functional import pad
 
 import ebmt_torch
 
-EMPTY, UNKNOWN, START, END = 0, 1, 2, 3
+EMPTY = 0
+UNKNOWN = 1
+START = 2
+END = 3
 PRIOR = 10.0  # each word counts as followed by this many more, drawn from the unigrams
 
 

@@ -15,7 +15,8 @@ from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence, pad_se
 
 from ebmt_torch import CRF
 
-PADDING, UNKNOWN = 0, 1
+PADDING = 0
+UNKNOWN = 1
 WIDTH = 64
 SENTENCES_PER_BATCH = 32
 WORD_DROPOUT = 0.05  # so that the tagger learns what to do with an unknown word
@@ -53,7 +54,8 @@ def read_sentences(path):
 
 
 def as_tensors(sentences, word_ids, labels):
-    ids, tags = [], []
+    ids = []
+    tags = []
     for sentence in sentences:
         ids.append(torch.tensor([word_ids.get(word, UNKNOWN) for word, _ in sentence]))
         tags.append(torch.tensor([labels.index(tag) for _, tag in sentence]))
@@ -61,7 +63,8 @@ def as_tensors(sentences, word_ids, labels):
 
 
 def main(train_file, test_file, epochs=3):
-    train, test = read_sentences(train_file), read_sentences(test_file)
+    train = read_sentences(train_file)
+    test = read_sentences(test_file)
     words = sorted({word for sentence in train for word, _ in sentence})
     word_ids = {word: number for number, word in enumerate(words, UNKNOWN + 1)}
     labels = sorted({tag for sentence in train + test for _, tag in sentence})

@@ -25,7 +25,8 @@ class PretrainedLm(ebmt_torch.Component):
         self.network = AutoModelForCausalLM.from_pretrained(config.network).requires_grad_(False)
 
     def score_candidates(self, batch, candidates):
-        texts, scores = [self.tokenizer.eos_token + text for text in candidates.texts], []
+        texts = [self.tokenizer.eos_token + text for text in candidates.texts]
+        scores = []
         for start in range(0, len(texts), 32):
             inputs = self.tokenizer(texts[start : start + 32], padding=True, return_tensors="pt")
             ids, mask = (inputs[key].to(batch.device) for key in ("input_ids", "attention_mask"))

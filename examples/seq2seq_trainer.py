@@ -19,7 +19,8 @@ from ebmt_torch import neural
 
 
 def main(checkpoint, name, pairs, output, prefix=""):
-    model, tokenizer = ebmt_torch.load(checkpoint, "cpu"), AutoTokenizer.from_pretrained(name)
+    model = ebmt_torch.load(checkpoint, "cpu")
+    tokenizer = AutoTokenizer.from_pretrained(name)
     network = AutoModelForSeq2SeqLM.from_pretrained(name)
     neural.add_features(network, ["collocations", "examples", "lexicon", "alignment"])
     collate = neural.FeatureCollator(model, tokenizer, prefix=prefix, examples=1, lexicon=True)

@@ -21,7 +21,11 @@ class SwapWords(ebmt_torch.Component, ebmt_torch.roles.ProposesCandidates):
     final_weights: ClassVar = {"earlier_score": 1.0, "swapped": -1.0}
 
     def propose(self, batch, lists):
-        sentence, texts, scores, swapped = [], [], [], []  # each [C], for the whole batch
+        # each [C], for the whole batch
+        sentence = []
+        texts = []
+        scores = []
+        swapped = []
         for number, translations in enumerate(lists):
             # Only what is returned competes, so the whole list is passed on.
             found = {}

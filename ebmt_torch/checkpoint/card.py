@@ -34,7 +34,8 @@ def _as_yaml(data: Mapping[str, Any]) -> str:
 
 
 def _sections(model: System, manifest: Mapping[str, Any]) -> Iterator[str]:
-    source, target = model.text.source.tag, model.text.target.tag
+    source = model.text.source.tag
+    target = model.text.target.tag
     is_translator = isinstance(model, Translator)
     languages = f", from `{source}` to `{target}`" if is_translator else ""
     yield f"# ebmt-torch, `model={model.config.name}`{languages}\n"

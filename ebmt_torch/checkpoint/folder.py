@@ -211,7 +211,8 @@ def load(folder: str | Path, device: str | torch.device = "auto") -> System:
     stamp = stamp_of(folder)  # first, so that a change while it is read counts as a later one
     manifest, state = read(folder)
     with _reported_as(f"{folder} has invalid settings ({{cause}}); train again", *_DAMAGE):
-        settings, text = manifest["model"], checked(TextConfig, manifest["text"], "text.")
+        settings = manifest["model"]
+        text = checked(TextConfig, manifest["text"], "text.")
     with room_on(chosen):
         model = build(model_config(settings), text, chosen)
         state = {name: x.to(chosen) if isinstance(x, Tensor) else x for name, x in state.items()}

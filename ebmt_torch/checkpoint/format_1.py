@@ -96,7 +96,9 @@ def _derive_for_adding(foundation: Foundation, state: dict[str, Any]) -> None:
         k.removeprefix("foundation."): x for k, x in state.items() if k.startswith("foundation.")
     }
     foundation.load_state_dict(own, strict=False, assign=True)
-    memory, examples, lexicon = foundation.memory, foundation.examples, foundation.lexicon
+    memory = foundation.memory
+    examples = foundation.examples
+    lexicon = foundation.lexicon
     examples.added = where_true(memory.example_rows >= trained_rows)
     keys = list(map(text_key, memory.sources.texts(memory.example_rows)))
     memory.list_examples(torch.tensor(keys))
@@ -116,7 +118,8 @@ def from_format_1(manifest: Settings, state: dict[str, Any]) -> tuple[Settings, 
         for name, key in WEIGHT_TENSORS.items()
         if key in state
     }
-    settings, state = _settings(manifest["model"]), {_moved(k): x for k, x in state.items()}
+    settings = _settings(manifest["model"])
+    state = {_moved(k): x for k, x in state.items()}
     for name in ("words", "characters"):
         _convert_lm(state, f"components.lm.{name}.")
     with torch.device("cpu"):

@@ -44,7 +44,8 @@ def _drops_network(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
     names = new["network"], str(Path(new["network"]).expanduser().resolve())
     if old["network"] not in names and (new["network"] != "auto" or old["network"] == "scratch"):
         return True
-    before, after = flattened(old), flattened(new)
+    before = flattened(old)
+    after = flattened(new)
     keys = (key for key in before.keys() & after.keys() if key.startswith(_OF_A_NETWORK))
     return any(before[key] != after[key] for key in keys)
 
@@ -55,7 +56,8 @@ def require_same_task(folder: Path, config: Any, languages: tuple[str, str] | No
         manifest = read(folder)[0]
     except DamagedError:  # or not there
         return
-    kind, own = _kind(manifest["model"]["name"]), manifest["text"]
+    kind = _kind(manifest["model"]["name"])
+    own = manifest["text"]
     codes = own["source"]["code"], own["target"]["code"]
     if kind != _kind(config.name) or not pairs_agree(codes, languages or codes):
         raise EbmtError(
@@ -82,7 +84,9 @@ def _keep_additions(
     except DamagedError:
         logger.warning("%s was damaged, so any pairs that were added to it are lost", folder)
         return 0
-    memory, writer, prefix = Memory(), Writer(), "foundation.memory."
+    memory = Memory()
+    writer = Writer()
+    prefix = "foundation.memory."
     own = {name.removeprefix(prefix): x for name, x in state.items() if name.startswith(prefix)}
     memory.load_state_dict(own, assign=True)
     writer.set_extra_state(state["foundation.writer._extra_state"])

@@ -23,7 +23,8 @@ def _passes(model: System) -> dict[str, LogLinear]:
 
 def split_weights(model: System) -> tuple[dict[str, Any], NamedWeights]:
     """The model's state without its weights, and those."""
-    state, passes = model.state_dict(), _passes(model)
+    state = model.state_dict()
+    passes = _passes(model)
     for name in passes:
         del state[WEIGHT_TENSORS[name]]
     return state, {name: weights.as_dict() for name, weights in passes.items()}

@@ -56,7 +56,8 @@ def run(config: AddOptions) -> None:
     # The turn starts before the model is read, or another `add` could slip in between.
     with writing(destination) if (destination / MANIFEST).exists() else nullcontext():
         model = config.translator()
-        layout, own = config.layout(model), known_languages(model)
+        layout = config.layout(model)
+        own = known_languages(model)
         if not pairs_agree((layout.source, layout.target), own):
             raise EbmtError(f"{folder} translates {own[0]} to {own[1]}, and src= or tgt= does not")
         corpus = read_corpus(config.source_path, None, config.encoding, layout)

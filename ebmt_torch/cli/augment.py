@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from ebmt_torch.catalogues.formats.memories import MEMORY_FORMATS, write_memory
 from ebmt_torch.cli.console import output_stream, write_lines
 from ebmt_torch.cli.options import PairOptions
 from ebmt_torch.io.corpus_files import read_pairs
 from ebmt_torch.io.files import read_lines
-from ebmt_torch.io.formats.memories import MEMORY_FORMATS, write_memory
 from ebmt_torch.io.names import output_format
 from ebmt_torch.neural import augment
 

@@ -65,7 +65,8 @@ def _of_word(config: CollocatesOptions, word: str) -> list[str]:
     holder: object = model
     languages: object = model
     if isinstance(model, Translator):
-        holder, languages = model.engine.find(Collocations), model.foundation
+        holder = model.engine.find(Collocations)
+        languages = model.foundation
     collocations = getattr(holder, f"{config.side}_collocations", None)
     if collocations is None or not collocations.is_trained:
         raise EbmtError(

@@ -39,7 +39,8 @@ def _progress_lines(steps: Sequence[Any], description: str) -> Iterator[Any]:
     start = said = time.monotonic()
     for done, step in enumerate(steps):
         if done and (now := time.monotonic()) - said >= _SECONDS_PER_LINE:
-            said, left = now, timedelta(seconds=round((now - start) * (len(steps) / done - 1)))
+            said = now
+            left = timedelta(seconds=round((now - start) * (len(steps) / done - 1)))
             print(f"{description}: {done / len(steps):.0%}, {left} left", file=sys.stderr)
         yield step
 
@@ -48,7 +49,8 @@ class _Outermost:
     """A loop within a loop is not reported."""
 
     def __init__(self, report: Reporter) -> None:
-        self._report, self._is_busy = report, False
+        self._report = report
+        self._is_busy = False
 
     def __call__(self, steps: Sequence[Any], description: str) -> Iterator[Any]:
         if self._is_busy:
@@ -65,7 +67,8 @@ class _Outermost:
 def reporting() -> Iterator[None]:
     logger = logging.getLogger("ebmt_torch")
     saved = logger.handlers, logger.level, logger.propagate
-    logger.handlers, logger.propagate = [_Handler()], False
+    logger.handlers = [_Handler()]
+    logger.propagate = False
     logger.setLevel(logging.INFO)
     token = reporter.set(_Outermost(_progress_bar if sys.stderr.isatty() else _progress_lines))
     try:

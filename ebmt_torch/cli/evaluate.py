@@ -48,7 +48,8 @@ class EvaluateOptions(OutputOptions):
 
 
 def _render(summary: dict[str, Any]) -> Iterator[str]:
-    title, is_compared = summary["measure"], "baseline" in summary
+    title = summary["measure"]
+    is_compared = "baseline" in summary
     for sample in summary["samples"]:
         yield from (f"{name:<12}{text}" for name, text in sample.items())
         yield ""
@@ -62,7 +63,8 @@ def _render(summary: dict[str, Any]) -> Iterator[str]:
         first = ", ".join(map(str, lines[:_LISTED_LINES]))
         yield f"{len(lines)} translations may not say what the source says, as on the lines {first}"
     if is_compared:
-        baseline, p_value = summary["baseline"], summary["p_value"]
+        baseline = summary["baseline"]
+        p_value = summary["p_value"]
         gain = summary[title] - baseline
         yield f"Baseline {title} {baseline:.2f}, difference {gain:+.2f}, p = {p_value:.3f}"
     if bands := summary.get("bands"):
@@ -74,13 +76,15 @@ def _render(summary: dict[str, Any]) -> Iterator[str]:
 
 def _model(config: EvaluateOptions) -> Translator:
     """It also settles the languages that the test set is read in."""
-    model, data = config.translator(), config.data
+    model = config.translator()
+    data = config.data
     if not data.test and (model.text.source.code, model.text.target.code) != ("en", "zh"):
         raise EbmtError(
             "the demo test set is English to Chinese; give your own with data.test=FILE"
         )
     source, target = known_languages(model)
-    data.src, data.tgt = data.src or source, data.tgt or target
+    data.src = data.src or source
+    data.tgt = data.tgt or target
     if config.glossary:
         model.use_glossary(config.glossary, config.encoding, config.columns)
     return model

@@ -8,19 +8,19 @@ from pathlib import Path
 
 from omegaconf import MISSING
 
+from ebmt_torch.catalogues.formats.memories import MEMORY_FORMATS, Pair, write_memory
+from ebmt_torch.catalogues.messages.accelerators import pair_without_keys
+from ebmt_torch.catalogues.messages.entries import Entry
 from ebmt_torch.cli.console import output_stream
 from ebmt_torch.cli.options import OutputOptions
 from ebmt_torch.components.lm.component import LanguageModels
 from ebmt_torch.errors import EbmtError, require_choice
 from ebmt_torch.io.formats.arpa import write_arpa
-from ebmt_torch.io.formats.memories import MEMORY_FORMATS, Pair, write_memory
 from ebmt_torch.io.names import output_format
 from ebmt_torch.io.outputs import require_writable
 from ebmt_torch.io.pipes import STDIN
 from ebmt_torch.neural.component import PretrainedNetwork
 from ebmt_torch.systems.translator import Translator
-from ebmt_torch.text.messages.accelerators import pair_without_keys
-from ebmt_torch.text.messages.entries import Entry
 
 logger = logging.getLogger(__name__)
 
@@ -73,7 +73,8 @@ def _write_network(model: Translator, folder: Path) -> None:
 def _entries_of(pairs: Sequence[Pair], model: Translator) -> dict[Pair, list[Entry]]:
     """Each entry of a catalogue goes with its own pair, or else with another of its source."""
     clean = model.foundation.source_language.clean
-    targets_of, known = dict(pairs), set(pairs)
+    targets_of = dict(pairs)
+    known = set(pairs)
     found: dict[Pair, list[Entry]] = {}
     for entry in model.foundation.writer.entries.behind(targets_of, clean):
         source, target, _ = pair_without_keys(entry.source_of(0), entry.targets[0])

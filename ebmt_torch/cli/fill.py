@@ -5,19 +5,19 @@ from collections import Counter
 from functools import partial
 from pathlib import Path
 
+from ebmt_torch.catalogues.filling import translate_entries
+from ebmt_torch.catalogues.formats.documents import Document, kind_of
+from ebmt_torch.catalogues.formats.po import fill_po
+from ebmt_torch.catalogues.formats.xliff import fill_xliff
 from ebmt_torch.cli.console import write_bytes
 from ebmt_torch.cli.options import StreamOptions
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.files import name_of, read_bytes
-from ebmt_torch.io.formats.documents import Document, kind_of
-from ebmt_torch.io.formats.po import fill_po
-from ebmt_torch.io.formats.xliff import fill_xliff
 from ebmt_torch.io.names import COMPRESSIONS
 from ebmt_torch.io.outputs import remember, require_replaceable
 from ebmt_torch.io.paths import files_of, in_language
 from ebmt_torch.io.pipes import STDIN
 from ebmt_torch.ops.parallel import from_first_rank, is_first_rank
-from ebmt_torch.systems.catalogues import translate_entries
 from ebmt_torch.systems.translator import Translator
 
 logger = logging.getLogger(__name__)
@@ -44,7 +44,8 @@ def fill_folder(config: StreamOptions, model: Translator) -> None:
         raise EbmtError(
             f"{config.input} names several catalogues; give output=FOLDER, which may be their own"
         )
-    bases, language = dict(files_of(config.source_path, _is_catalogue)), model.text.target.tag
+    bases = dict(files_of(config.source_path, _is_catalogue))
+    language = model.text.target.tag
     if other := next((x for x in bases if kind_of(x.name) not in ("po", "xliff")), None):
         raise EbmtError(f"{other} is not PO or XLIFF, and only catalogues are filled in numbers")
     if not (paths := in_language(list(bases), language)):

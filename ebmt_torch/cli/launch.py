@@ -67,7 +67,8 @@ def _launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
         _register_models()
     store = ConfigStore.instance()
     store.store(group="schema/data", name="data", node=DataConfig, package="data")
-    run, schema = module.run, get_type_hints(module.run)["config"]
+    run = module.run
+    schema = get_type_hints(module.run)["config"]
     store.store(name=f"{verb}_schema", node=schema)
 
     def task(config: DictConfig) -> Any:
@@ -91,14 +92,16 @@ def _launch(verb: str, module: ModuleType, arguments: list[str]) -> None:
                 return None
 
     mistakes: list[Exception] = []
-    saved_arguments, saved_mode = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
+    saved_arguments = sys.argv
+    saved_mode = os.environ.get("HYDRA_FULL_ERROR", "0")
     sys.argv = [f"ebmt {verb}", *arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises errors and does not print them
     try:
         with reporting(), report_at_end(), keeping_pipes():
             hydra.main(str(config_dir()), verb, version_base="1.3")(task)()
     finally:
-        sys.argv, os.environ["HYDRA_FULL_ERROR"] = saved_arguments, saved_mode
+        sys.argv = saved_arguments
+        os.environ["HYDRA_FULL_ERROR"] = saved_mode
     if mistakes:
         raise mistakes[0]
 

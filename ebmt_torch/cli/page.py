@@ -39,7 +39,8 @@ _TALLEST_ARC = 56  # pixels; a taller one would leave the diagram
 
 
 def _diagram(record: Record) -> Iterator[str]:
-    centres, extent = [], 0
+    centres = []
+    extent = 0
     for side in ("source", "target"):
         widths = [
             _CHARACTER_WIDTH * sum(1 + (east_asian_width(c) in "WF") for c in token) + _PADDING
@@ -49,14 +50,16 @@ def _diagram(record: Record) -> Iterator[str]:
         extent = max(extent, sum(widths))
     yield f'<figure><svg width="{extent}" height="{_HEIGHT}">'
     for i, j in record["alignment"]:
-        top, bottom = _SOURCE_LINE + 6, _TARGET_LINE - 17
+        top = _SOURCE_LINE + 6
+        bottom = _TARGET_LINE - 17
         yield f'<line x1="{centres[0][i]}" y1="{top}" x2="{centres[1][j]}" y2="{bottom}"/>'
     rows = ("source", _SOURCE_LINE, -15, -1), ("target", _TARGET_LINE, 6, 1)
     for (side, line, margin, outward), xs in zip(rows, centres, strict=True):
         for x, token in zip(xs, record[f"{side}_tokens"], strict=True):
             yield f'<text x="{x}" y="{line}">{escape(token)}</text>'
         for i, j, strength in record[f"{side}_collocations"]:
-            y, bulge = line + margin, outward * min(12 + 12 * (j - i), _TALLEST_ARC)
+            y = line + margin
+            bulge = outward * min(12 + 12 * (j - i), _TALLEST_ARC)
             curve = f"M{xs[i]} {y} Q{(xs[i] + xs[j]) // 2} {y + bulge} {xs[j]} {y}"
             yield f'<path d="{curve}" stroke-width="{1 + 4 * strength:.1f}">'
             yield f"<title>r = {strength}</title></path>"
@@ -67,7 +70,8 @@ def _difference(old: Sequence[str], new: Sequence[str]) -> str:
     first, second = ([token.lower() for token in side] for side in (old, new))
     pieces = []
     for kind, a, b, c, d in SequenceMatcher(None, first, second, autojunk=False).get_opcodes():
-        before, after = escape(" ".join(old[a:b])), escape(" ".join(new[c:d]))
+        before = escape(" ".join(old[a:b]))
+        after = escape(" ".join(new[c:d]))
         changes = [f"<del>{before}</del>"] * (a < b) + [f"<ins>{after}</ins>"] * (c < d)
         pieces += [before] if kind == "equal" else changes
     return " ".join(pieces)

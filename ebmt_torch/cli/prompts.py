@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from ebmt_torch.catalogues.formats.documents import kind_of
 from ebmt_torch.cli.console import write_lines
 from ebmt_torch.cli.options import PairOptions
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.corpus_files import read_pairs
 from ebmt_torch.io.files import read_lines
-from ebmt_torch.io.formats.documents import kind_of
 from ebmt_torch.io.names import TABLES, format_of
 from ebmt_torch.models.pretrained.hub import open_tokenizer
 from ebmt_torch.neural.tools.prompts import PromptConfig, each_prompt

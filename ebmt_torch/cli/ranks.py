@@ -29,7 +29,8 @@ def joined_ranks(device: str) -> Iterator[None]:
             "GPUs with CUDA_VISIBLE_DEVICES"
         )
     if on_cuda:
-        ranks, gpus = int(os.environ["LOCAL_WORLD_SIZE"]), torch.cuda.device_count()
+        ranks = int(os.environ["LOCAL_WORLD_SIZE"])
+        gpus = torch.cuda.device_count()
         if ranks > gpus:
             raise EbmtError(
                 f"this machine has {gpus} GPUs for {ranks} ranks; use --nproc-per-node={gpus}, "

@@ -70,7 +70,8 @@ def _best(lists: list[list[Translation]]) -> list[str]:
 
 def run(config: RerankOptions) -> None:
     found = read_nbest(read_lines(config.source_path, config.encoding), name_of(config.source_path))
-    sources, model = _sources(config, found), config.translator()
+    sources = _sources(config, found)
+    model = config.translator()
     lists = [found.lists.get(number, []) for number in range(len(sources))]
     if empty := lists.count([]):
         logger.warning("%d sentences have no n-best list, and get an empty line", empty)

@@ -26,7 +26,8 @@ def _pinned_inputs(record: RunRecord, settings: Settings, typed: Container[str])
 
     What the user has edited in its config, or has typed, stays.
     """
-    saved, changes = flattened(settings), {}
+    saved = flattened(settings)
+    changes = {}
     for key, digest in record.identity.contents.items():
         if key in typed or key not in saved or saved[key] != as_typed(record.settings.get(key)):
             continue
@@ -68,7 +69,8 @@ def say_what_differs(folder: Path, facts: Mapping[str, Any]) -> None:
     if (record := RunRecord.of(folder)) is None:
         logger.warning("%s has no record of its data and version to compare with", folder)
         return
-    before, now = record.identity, Identity.of(facts)
+    before = record.identity
+    now = Identity.of(facts)
     for key in before.contents | now.contents:
         if before.contents.get(key) != now.contents.get(key):
             logger.warning("%s differs from that of %s", key, folder)

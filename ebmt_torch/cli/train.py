@@ -199,8 +199,10 @@ def run(config: TrainOptions) -> float:
         require_choice("label", config.label, config.rows)
     row = config.rows.get(config.label or "", {})
     config = replace(config, model=merged(config.model, row.get("model", {})))
-    folder, hydra = Path(config.checkpoint).expanduser(), HydraConfig.get()
-    facts, is_swept = _opening_facts(config, row), hydra.mode == RunMode.MULTIRUN
+    folder = Path(config.checkpoint).expanduser()
+    hydra = HydraConfig.get()
+    facts = _opening_facts(config, row)
+    is_swept = hydra.mode == RunMode.MULTIRUN
     if config.rerun:
         say_what_differs(Path(config.rerun).expanduser(), facts)
     if is_swept:

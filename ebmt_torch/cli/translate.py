@@ -9,6 +9,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import IO
 
+from ebmt_torch.catalogues.formats.documents import kind_of
 from ebmt_torch.checkpoint.folder import MANIFEST
 from ebmt_torch.cli import page
 from ebmt_torch.cli.console import output_stream, write_bytes
@@ -16,7 +17,6 @@ from ebmt_torch.cli.fill import fill_folder, filled
 from ebmt_torch.cli.options import StreamOptions
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.io.files import stream_lines
-from ebmt_torch.io.formats.documents import kind_of
 from ebmt_torch.io.formats.nbest import format_moses
 from ebmt_torch.io.names import compression_of, format_of, output_format
 from ebmt_torch.io.paths import names_many
@@ -96,7 +96,8 @@ def _render(
 
 def _chunks(config: TranslateOptions, size: int, done: int) -> Iterator[tuple[list[str], int]]:
     """The lines after the first `done`, as they arrive, with the number of each chunk's first."""
-    passed, groups = 0, stream_lines(config.source_path, config.encoding)
+    passed = 0
+    groups = stream_lines(config.source_path, config.encoding)
     if Path(config.source_path).expanduser().is_file():  # nobody waits for the first answers
         every = chain.from_iterable(groups)
         groups = iter(lambda: list(islice(every, size)), [])

@@ -30,7 +30,8 @@ class Batch:
         is_second_search: bool = False,
         lacked_terms: bool = False,
     ) -> None:
-        self.sentences, self.foundation = sentences, foundation
+        self.sentences = sentences
+        self.foundation = foundation
         self.weights = weights  # those of the search
         self.is_second_search = is_second_search  # the best of the first failed a check
         self.lacked_terms = lacked_terms  # the best of a final pass lacked a term of the glossary
@@ -83,7 +84,8 @@ class Batch:
         **features: Tensor | Sequence[float] | float,
     ) -> Options:
         """An option for each row: a sentence's number, its tokens start:end, and their text."""
-        vocabulary, outputs = self.foundation.target_language.vocabulary, []
+        vocabulary = self.foundation.target_language.vocabulary
+        outputs = []
         for sentence, start, end, text in rows:
             if not (
                 0 <= sentence < len(self) and 0 <= start < end <= len(self.sentences[sentence])

@@ -44,7 +44,8 @@ class Component(Resizable):
 
     def __init__(self, config: Any, text: TextConfig) -> None:
         super().__init__()
-        self.config, self.text = config, text
+        self.config = config
+        self.text = text
 
     @property
     def rescores(self) -> bool:

@@ -86,7 +86,8 @@ class Foundation(nn.Module):
 
     def as_copied(self, source: Sentence) -> Sentence:
         """How the words of a source look when they are carried over into the target."""
-        target, surfaces = self.config.target, list(source.surfaces)
+        target = self.config.target
+        surfaces = list(source.surfaces)
         has_kanji = (self.config.source.code, target.code) == ("ja", "zh")
         script = "traditional" if script_of(target.tag) == "Hant" else target.script
         for at, word in enumerate(source.words):
@@ -99,7 +100,9 @@ class Foundation(nn.Module):
     def write(self, found: Decoded, sentences: Sequence[Sentence]) -> list[str]:
         """The text of each candidate."""
         place, word = map(found.outputs.with_values, unpack(found.outputs.values))
-        sources, texts, ids = list(map(self.as_copied, sentences)), [], word.tolist()
+        sources = list(map(self.as_copied, sentences))
+        texts = []
+        ids = word.tolist()
         cases = [[-1] * len(row) for row in ids]
         if self.target_language.orthography.capitalises and self.target_language.is_raw:
             tables = self.source_language, self.lexicon

@@ -49,7 +49,8 @@ def register(name: str) -> Callable[[ComponentClass], ComponentClass]:
         except OmegaConfBaseException as error:
             cause = str(error).partition("\n")[0]
             raise EbmtError(f"Hydra cannot hold the Config of {name!r}: {cause}") from None
-        kind.name, REGISTERED[name] = name, kind
+        kind.name = name
+        REGISTERED[name] = kind
         note_code(kind)
         return kind
 

@@ -25,7 +25,8 @@ def hints_for(
     """Without an encoder, the tokens that both sides share are the only hints."""
     if encoder is None or not sources:
         return copy_links
-    parts, size = [], _PAIRS_PER_STEP * growth(encoder.device)
+    parts = []
+    size = _PAIRS_PER_STEP * growth(encoder.device)
     for number, sure in enumerate(copy_links.split(size)):
         own = slice(number * size, (number + 1) * size)
         parts.append(similarity_hints(encoder(sources[own]), encoder(targets[own]), sure))

@@ -88,8 +88,10 @@ class TrainingSet:
         """The targets, and then `data.monolingual`, as int32."""
         if not self.data.config.monolingual:
             return self.aligned.target
-        language, limit = self.foundation.target_language, self.foundation.config.max_length
-        lines, text = self.data.monolingual_lines(), RaggedSpool()
+        language = self.foundation.target_language
+        limit = self.foundation.config.max_length
+        lines = self.data.monolingual_lines()
+        text = RaggedSpool()
         for part in self.aligned.target.chunks():
             text.append(part)
         while step := list(islice(lines, _LINES_PER_STEP)):
@@ -100,7 +102,8 @@ class TrainingSet:
 
     def take_parses(self) -> str | None:
         """`data.parses`, for the first component that asks: a file holds one kind of parse."""
-        taken, self._parses_taken = self._parses_taken, True
+        taken = self._parses_taken
+        self._parses_taken = True
         return None if taken else self.data.config.parses
 
     def fit(self, component: Any) -> None:

@@ -7,6 +7,7 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
+from ebmt_torch.catalogues.messages.entries import Entries, Entry
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.lexicon import Lexicon
 from ebmt_torch.models.case import FIRST, UNLINKED, CaseContext, CaseModel
@@ -15,7 +16,6 @@ from ebmt_torch.ops.tables import json_tensor, lookup, tensor_json
 from ebmt_torch.text.bitext import Bitext, TextConfig
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.literals import KINDS
-from ebmt_torch.text.messages.entries import Entries, Entry
 from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.text.sentence import SENTENCE_ENDS, Sentence
 from ebmt_torch.text.vocabulary import NULL, UNK, is_literal
@@ -37,7 +37,8 @@ def _cued(source: Ragged, shapes: Tensor, words: Ragged, token: Tensor) -> CaseC
 def _likeliest_tokens(lexicon: Lexicon, source: Ragged, sentence: Tensor, words: Ragged) -> Tensor:
     """By the lexicon alone, which takes a tenth of the aligner's operators."""
     row = take(sentence, words.owner)
-    lengths, theirs = take(source.lengths, row)[:, None], take(source.padded(), row)
+    lengths = take(source.lengths, row)[:, None]
+    theirs = take(source.padded(), row)
     columns = positions(theirs.shape[1], theirs)
     place = (words.rank / take(words.lengths, words.owner))[:, None]
     scores = lexicon(theirs, words.values[:, None]).sum(2).masked_fill(columns >= lengths, -99)
@@ -47,7 +48,8 @@ def _likeliest_tokens(lexicon: Lexicon, source: Ragged, sentence: Tensor, words:
 
 def _shouted(sentence: Sentence, language: Language) -> list[bool]:
     """Which tokens are in capitals by choice, unlike URL or OK."""
-    forms, known = language.orthography.forms, language.vocabulary.ids
+    forms = language.orthography.forms
+    known = language.vocabulary.ids
     return [
         case_of(surface) == UPPER
         and len(word) >= _SHORTEST_SHOUT
@@ -69,13 +71,16 @@ class Writer(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.cases = CaseModel()
-        self.habits, self.entries = Habits(), Entries()
+        self.habits = Habits()
+        self.entries = Entries()
         self.held_out = 0  # how many of the first added pairs were the corpus's own, back from dev
 
     def fit_cases(self, bitext: Bitext, corpus: AlignedCorpus, most_words: int) -> None:
         rows = sample_rows(corpus.source, most_words)
-        pairs, target = corpus[rows], bitext.target_language
-        words, origins = pairs.target, pairs.origins
+        pairs = corpus[rows]
+        target = bitext.target_language
+        words = pairs.target
+        origins = pairs.origins
         token = (take(pairs.source.offsets, words.owner) + origins).masked_fill(origins < 0, -1)
         ends = words.values.new_tensor(target.vocabulary.encode(list(SENTENCE_ENDS)))
         is_word = take(target.is_word, words.values)
@@ -122,6 +127,7 @@ class Writer(nn.Module):
 
     def set_extra_state(self, saved: Tensor) -> None:
         state = tensor_json(saved)
-        self.habits, self.entries = Habits(**state["habits"]), Entries(markers=state["markers"])
+        self.habits = Habits(**state["habits"])
+        self.entries = Entries(markers=state["markers"])
         self.held_out = state.get("held_out", 0)
         self.entries.keep(Entry(*each) for each in state["entries"])

@@ -103,7 +103,8 @@ class _Sacre(TextMeasure):
     """One of sacreBLEU's metrics. Its own significance tests use the same two methods."""
 
     def __init__(self, title: str, metric: Any) -> None:
-        self.title, self.metric = title, metric
+        self.title = title
+        self.metric = metric
 
     def statistics(
         self, sources: Sequence[str], texts: Sequence[str], references: References
@@ -134,7 +135,8 @@ class Chrf(_Sacre):
 
     def smooth_score(self, totals: Tensor) -> Tensor:
         written, wanted, matches = (totals + 1e-9).unflatten(-1, (-1, 3)).unbind(-1)
-        precision, recall = (matches / written).mean(-1), (matches / wanted).mean(-1)
+        precision = (matches / written).mean(-1)
+        recall = (matches / wanted).mean(-1)
         weight = self.metric.beta**2
         score: Tensor = 100 * (1 + weight) * precision * recall / (weight * precision + recall)
         return score
@@ -165,7 +167,8 @@ def measure_for(config: MeasureConfig, language: str) -> TextMeasure:
     """`language` is the code of the target."""
     if config.name in OWN_MEASURES:
         return OwnMeasure(config.name)
-    name, lowercase = config.name.lower(), bool(config.lowercase)
+    name = config.name.lower()
+    lowercase = bool(config.lowercase)
     require_choice("measure.name", name, [*_SACREBLEU, *OWN_MEASURES])
     if name != "bleu":
         metric = CHRF(word_order=2 * (name == "chrf++"), lowercase=lowercase)

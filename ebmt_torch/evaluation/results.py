@@ -45,8 +45,10 @@ def ratio_results(title: str, rows: Iterable[tuple[str, str, str, float, float]]
 
 def _facts(model: Translator, sources: Sequence[str]) -> dict[str, Sequence[Any]]:
     """By name: a value for each source."""
-    foundation, engine = model.foundation, model.engine
-    sentences, memory = foundation.whole_sources(sources), foundation.memory
+    foundation = model.foundation
+    engine = model.engine
+    sentences = foundation.whole_sources(sources)
+    memory = foundation.memory
     matches, examples = nearest_examples(model, sources)
     texts = memory.targets.texts(memory.rows_of(memory.answers.new_tensor(examples).clamp(min=0)))
     facts: dict[str, Sequence[Any]] = {

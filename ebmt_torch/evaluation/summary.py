@@ -32,7 +32,8 @@ def nearest_examples(model: Translator, lines: Sequence[str]) -> tuple[list[floa
     scores = torch.zeros(len(lines), device=model.device)
     examples = torch.full((len(lines),), -1, device=model.device)
     pairs = model.foundation.examples.nearest(inputs, 1)
-    scores[pairs.sentence], examples[pairs.sentence] = pairs.similarity, pairs.example
+    scores[pairs.sentence] = pairs.similarity
+    examples[pairs.sentence] = pairs.example
     return scores.tolist(), examples.tolist()
 
 
@@ -90,11 +91,13 @@ def evaluate(
                 f"{test.name} has {len(test)} lines, but there are {len(lines)} translations"
             )
     rows = with_references(test)
-    test, systems = test.select(rows), {k: [x[row] for row in rows] for k, x in systems.items()}
+    test = test.select(rows)
+    systems = {k: [x[row] for row in rows] for k, x in systems.items()}
     statistics = {
         k: measure.statistics(test.sources, x, test.references) for k, x in systems.items()
     }
-    texts, ours = systems[measure.title], statistics[measure.title]
+    texts = systems[measure.title]
+    ours = statistics[measure.title]
 
     summary: dict[str, Any] = {"sentences": len(test), "measure": measure.title}
     summary |= {measure.title: measure.score(ours.sum(0))}

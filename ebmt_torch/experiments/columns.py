@@ -38,9 +38,11 @@ def changed_in_place(first: Identity, second: Identity) -> list[str]:
 
 def _unexplained_keys(first: Group, second: Group) -> Iterable[str]:
     """Those in which two rows differ, and that their presets and labels do not account for."""
-    ours, theirs = first.identity, second.identity
+    ours = first.identity
+    theirs = second.identity
     yield from changed_in_place(ours, theirs)
-    our_values, their_values = ours.values, theirs.values
+    our_values = ours.values
+    their_values = theirs.values
     is_one_family = all(ours.names[key] == theirs.names[key] for key in ("model", "label"))
     for key in our_values | their_values:
         if key in REPEATING_KEYS or our_values.get(key) == their_values.get(key):

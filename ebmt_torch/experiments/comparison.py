@@ -172,7 +172,8 @@ def _of_files(
                 raise EbmtError(f"{NEAREST} needs the run of a translator, which has its examples")
             texts = [item[NEAREST] for item in own.items]
         else:
-            own, lines = tested, data.lines(name)
+            own = tested
+            lines = data.lines(name)
             if len(lines) != size:
                 wanted = size or f"{len(own.items)}, in folds"
                 raise EbmtError(f"{name} has {len(lines)} lines, but the test set has {wanted}")
@@ -231,5 +232,6 @@ def compare(
     if not systems:
         raise EbmtError("give checkpoint= for a folder of runs, or hypotheses= for files")
     systems = [replace(x, cells=dict.fromkeys(keys) | x.cells) for x in systems]
-    chosen, signatures = _chosen(systems, baseline), list(scorer.signatures)
+    chosen = _chosen(systems, baseline)
+    signatures = list(scorer.signatures)
     return Comparison(systems, chosen, keys, scorer.measure, signatures, _notes(systems), data)

@@ -133,7 +133,8 @@ class RunRecord:
         return [name for name in checksums if now.get(name, checksums[name]) != checksums[name]]
 
     def _has_changed(self, part: str) -> bool:
-        before, now = self.facts.get("stamp"), stamp_of(self.folder)
+        before = self.facts.get("stamp")
+        now = stamp_of(self.folder)
         return bool(before and now and getattr(now, part) != before[part])
 
     @cached_property

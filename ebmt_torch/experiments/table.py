@@ -48,7 +48,8 @@ def _own_cells(measure: Measure, statistics: Tensor) -> TableRow:
     cells: TableRow = {"sentences": statistics.shape[1], measure.title: fmean(scores)}
     cells["spread"] = stdev(scores) if len(scores) > 1 else None
     if isinstance(measure, Bleu):
-        written, wanted = statistics[..., 0].sum(), statistics[..., 1].sum()
+        written = statistics[..., 0].sum()
+        wanted = statistics[..., 1].sum()
         cells["length ratio"] = float(written / wanted.clamp(min=1))
     return cells
 
@@ -101,8 +102,11 @@ def _parts(
 
 def make_table(comparison: Comparison, slices: Slices | None = None) -> Table:
     """A row for each system; with slices, also one for each system in each slice."""
-    measure, baseline = comparison.measure, comparison.baseline
-    table_rows, systems, tests = [], [], []
+    measure = comparison.measure
+    baseline = comparison.baseline
+    table_rows = []
+    systems = []
+    tests = []
     for name, system, rows in _parts(comparison, slices):
         cells = dict(system.cells)
         table_rows.append(cells)

@@ -51,7 +51,10 @@ def codec_of(data: bytes, name: str, encoding: str | None) -> str:
 
 def decode_blocks(blocks: Iterable[bytes], name: str, encoding: str | None) -> Iterator[str]:
     """The text of each block, at once. While all is ASCII, the choice of codec waits."""
-    decoder, codec, line, opening = None, "utf-8", 1, True
+    decoder = None
+    codec = "utf-8"
+    line = 1
+    opening = True
     for block in blocks:
         if decoder is None and (encoding or _TELLING.search(block)):
             codec = codec_of(block, name, encoding)

@@ -6,6 +6,12 @@ from dataclasses import replace
 from itertools import chain, zip_longest
 from pathlib import Path
 
+from ebmt_torch.catalogues.formats.documents import Document, document_codec, kind_of
+from ebmt_torch.catalogues.formats.po import read_po
+from ebmt_torch.catalogues.formats.tbx import read_tbx
+from ebmt_torch.catalogues.formats.tmx import read_tmx
+from ebmt_torch.catalogues.formats.xliff import read_xliff
+from ebmt_torch.catalogues.messages.entries import Entry
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.charsets import decode_blocks
 from ebmt_torch.io.directions import in_direction, with_sample
@@ -20,18 +26,12 @@ from ebmt_torch.io.files import (
 )
 from ebmt_torch.io.formats.columns import Row
 from ebmt_torch.io.formats.delimited import delimited_rows
-from ebmt_torch.io.formats.documents import Document, document_codec, kind_of
 from ebmt_torch.io.formats.json_rows import json_rows, record_rows
 from ebmt_torch.io.formats.layout import Layout, pair_rows
 from ebmt_torch.io.formats.parquet import parquet_records
-from ebmt_torch.io.formats.po import read_po
-from ebmt_torch.io.formats.tbx import read_tbx
-from ebmt_torch.io.formats.tmx import read_tmx
-from ebmt_torch.io.formats.xliff import read_xliff
 from ebmt_torch.io.paths import corpus_paths, names_many
 from ebmt_torch.text.corpus import Corpus, PairRows
 from ebmt_torch.text.guessing import guess_language
-from ebmt_torch.text.messages.entries import Entry
 
 _OPEN_LAYOUT = Layout()
 _DOCUMENTS: dict[str | None, Callable[[Document, Layout], PairRows]] = {
@@ -66,7 +66,8 @@ def _file_rows(
         return pair_rows(record_rows(parquet_records(path)), layout, name)
     is_array = kind == "jsonl" and _JSON_ARRAY.match(head)
     if rest and (kind in _DOCUMENTS or is_array):  # these can only be parsed whole
-        head, rest = joined_within_limits(chain([head], rest), name), None
+        head = joined_within_limits(chain([head], rest), name)
+        rest = None
     if kind in _DOCUMENTS:
         return _DOCUMENTS[kind](Document.of(head, name, encoding), layout)
     codec = document_codec(head, name, encoding) if kind == "tmx" else encoding

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ebmt_torch.catalogues.formats.documents import kind_of
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice, require_share
 from ebmt_torch.io.corpus_files import read_corpus, stream_pairs
 from ebmt_torch.io.files import each_line, read_lines
-from ebmt_torch.io.formats.documents import kind_of
 from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.io.named import is_named, named_rows
 from ebmt_torch.io.names import TABLES, format_of
@@ -150,7 +150,8 @@ class Data:
 
     def training_pairs(self) -> Pairs:
         """`train`, whatever its size."""
-        config, given = self.config, self.given.get("train")
+        config = self.config
+        given = self.given.get("train")
         if isinstance(given, Pairs):
             return given
         if config.train and is_named(config.train):
@@ -167,7 +168,8 @@ class Data:
 
     def cut(self, corpus: Pairs) -> tuple[Pairs, Corpus | None]:
         """The pairs to learn from, by `share` and `fold`; and that fold as a test set."""
-        config, test = self.config, None
+        config = self.config
+        test = None
         if config.folds:
             if config.fold is None:
                 raise EbmtError("data.folds needs data.fold here; `ebmt train` runs them all")
@@ -216,7 +218,8 @@ class Data:
 
     def text_config(self, corpus: Corpus | Pairs) -> TextConfig:
         """A language that config and file leave open is guessed from its script and words."""
-        config, languages = self.config, []
+        config = self.config
+        languages = []
         sides = ("src", "tgt"), (corpus.sources, corpus.targets), corpus.languages
         for side, lines, declared in zip(*sides, strict=True):
             code = getattr(config, side) or declared or None

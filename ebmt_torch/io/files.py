@@ -55,7 +55,8 @@ def _blocks(path: str | Path) -> Iterator[bytes]:
 def _within_limits(blocks: Iterable[bytes], name: str) -> Iterator[bytes]:
     size = lines = 0
     for block in blocks:
-        size, lines = size + len(block), lines + block.count(b"\n")
+        size = size + len(block)
+        lines = lines + block.count(b"\n")
         require_within(size, MAX_BYTES, "bytes", name)
         require_within(lines, MAX_LINES, "lines", name)
         yield block
@@ -63,7 +64,9 @@ def _within_limits(blocks: Iterable[bytes], name: str) -> Iterator[bytes]:
 
 def read_head(path: str | Path) -> tuple[bytes, Iterator[bytes] | None]:
     """Enough of a file to tell how it is written; and its further blocks, if it has any."""
-    blocks, head, size = _blocks(path), list[bytes](), 0
+    blocks = _blocks(path)
+    head = list[bytes]()
+    size = 0
     for block in blocks:
         if size >= HEAD_BYTES:
             return b"".join(head), chain([block], blocks)
@@ -91,7 +94,9 @@ def split_lines(texts: Iterable[str], name: str) -> Iterator[list[str]]:
     Splitting on U+2028 or a lone CR would shift one side of a corpus, so CR ends lines only in a
     file that has no LF.
     """
-    rest, ending, done = "", "\n", 0
+    rest = ""
+    ending = "\n"
+    done = 0
     for text in texts:
         rest += text
         if not done and len(rest) > MAX_LINE and "\n" not in rest:

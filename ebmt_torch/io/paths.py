@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import takewhile
 from pathlib import Path
 
+from ebmt_torch.catalogues.formats.documents import kind_of
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.files import read_head
-from ebmt_torch.io.formats.documents import kind_of
 from ebmt_torch.io.names import TABLES, format_of, suffix_of
 from ebmt_torch.io.pipes import STDIN
 from ebmt_torch.text.language_codes import primary, serves, standard

@@ -57,9 +57,12 @@ def tensor_bytes(tensor: Tensor) -> Iterator[memoryview]:
 def file_pieces(state: State) -> Iterator[bytes | memoryview]:
     """The widest types come first, so that every tensor is aligned."""
     named = (_as_tensor(name, value) for name, value in state.items())
-    tensors, header, done = sorted(named, key=lambda x: -x[1].element_size()), {}, 0
+    tensors = sorted(named, key=lambda x: -x[1].element_size())
+    header = {}
+    done = 0
     for name, tensor in tensors:
-        place, done = [done, done + tensor.nbytes], done + tensor.nbytes
+        place = [done, done + tensor.nbytes]
+        done = done + tensor.nbytes
         header[name] = {"dtype": _TYPES[tensor.dtype], "shape": tensor.shape, "data_offsets": place}
     text = json.dumps(header).encode()
     text += b" " * (-len(text) % 8)

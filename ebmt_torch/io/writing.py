@@ -128,7 +128,8 @@ def _keep_whole_lines(draft: Path) -> int:
         for line in stream:
             if not line.endswith(b"\n") or b"\0" in line:  # a crash can leave a hole
                 break
-            lines, size = lines + 1, size + len(line)
+            lines = lines + 1
+            size = size + len(line)
         stream.truncate(size)
     return lines
 

@@ -36,7 +36,8 @@ class CaseContext:
         far_left, left, word, right, far_right = (
             take(text.values, place + x) for x in range(-2, 3)
         )
-        cue, source = take(self.cues, at), take(self.source_words, at)
+        cue = take(self.cues, at)
+        source = take(self.source_words, at)
         columns = [
             (usual, cue),
             (usual, cue, left),
@@ -94,7 +95,8 @@ class CaseModel(Resizable):
 
         at, usual = self._doubtful(text)
         told = where_true(take(shapes, at) >= 0)
-        at, usual = take(at, told), take(usual, told)
+        at = take(at, told)
+        usual = take(usual, told)
         keys, rows, uses = text.features(at, usual).unique(return_inverse=True, return_counts=True)
         # A feature that was seen once, and with the usual shape, would add little but size.
         labels = take(shapes, at)

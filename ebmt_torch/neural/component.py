@@ -74,7 +74,8 @@ def _streamed(
     training: TrainingSet, maker: InputMaker, drafts: Mapping[str, DraftList], most_words: int
 ) -> PairStream:
     """The whole corpus, or evenly spaced pairs with `most_words` source words."""
-    corpus, words = training.corpus, len(training.aligned.source.values)
+    corpus = training.corpus
+    words = len(training.aligned.source.values)
     if 0 < most_words < words:
         corpus = corpus.select(sample_rows(training.aligned.source, most_words).cpu().numpy())
         words = most_words
@@ -116,8 +117,11 @@ class PretrainedNetwork(Component, ProposesCandidates):
 
     def __init__(self, config: NetworkConfig, text: TextConfig) -> None:
         super().__init__(config, text)
-        self.tuned, self.guide = TunedWeights(), Guide()
-        self.familiarity, self.trust, self.numbers = Familiarity(), Trust(), NumberWords()
+        self.tuned = TunedWeights()
+        self.guide = Guide()
+        self.familiarity = Familiarity()
+        self.trust = Trust()
+        self.numbers = NumberWords()
         self.stored = StoredNetwork() if config.network_stored and not config.is_scratch else None
         self.scratch = ScratchNetwork(config.scratch) if config.is_scratch else None
         self.consensus = Consensus() if "prior" in config.network_features else None
@@ -144,7 +148,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
 
     def open(self, pretrained: tuple[Any, Any] | None = None) -> Network:
         """A copy of its own, in float32, with all that fine-tuning has changed."""
-        config, (model, tokenizer) = self.config, pretrained or self._pretrained()
+        config = self.config
+        (model, tokenizer) = pretrained or self._pretrained()
         if config.network_features:
             weight = 0.0 if self.consensus is None else float(self.consensus.weight)
             add_features(model, config.network_features, consensus_weight=weight)
@@ -156,15 +161,19 @@ class PretrainedNetwork(Component, ProposesCandidates):
             model = adapted.merge_and_unload()
         else:
             self.tuned.put_into(model)
-        source, target, is_chat = self.text.source.tag, self.text.target.tag, config.network_chat
-        prefix, prompt = config.network_prefix, config.network_prompt
+        source = self.text.source.tag
+        target = self.text.target.tag
+        is_chat = config.network_chat
+        prefix = config.network_prefix
+        prompt = config.network_prompt
         return Network(model, tokenizer, source, target, prefix, prompt, bool(is_chat))
 
     def _network(self, pretrained: tuple[Any, Any] | None = None) -> Network:
         """It is opened at its first use, and again once the module has moved."""
         key = self.tuned.values.device, self.tuned.values.data_ptr(), self._dtype
         if self._opened is None or self._opened[0] != key:
-            self._opened, self._alphabet = (key, self.open(pretrained)), None
+            self._opened = (key, self.open(pretrained))
+            self._alphabet = None
             self._opened[1].model.to(self._dtype)
         return self._opened[1]
 
@@ -176,7 +185,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
 
     def _features(self, foundation: Foundation) -> SubwordFeatures:
         """Only those that the network has a module for."""
-        network, names = self._network(), self.config.network_features
+        network = self._network()
+        names = self.config.network_features
         cutter = Tokenizer(network.tokenizer)
         return SubwordFeatures(
             foundation,
@@ -190,8 +200,10 @@ class PretrainedNetwork(Component, ProposesCandidates):
         )
 
     def maker(self, foundation: Foundation) -> InputMaker:
-        config, alphabet = self.config, self.alphabet(foundation)
-        count, parts = config.examples_for(alphabet.network), config.network_help or ()
+        config = self.config
+        alphabet = self.alphabet(foundation)
+        count = config.examples_for(alphabet.network)
+        parts = config.network_help or ()
         helper = None
         if count or parts:
             search = ExampleSearch(count, config.network_example_method or "edit")
@@ -218,7 +230,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
             import_transformers()
             return
         pinned = pinned_network(self.config, self.text)
-        self.config.network, self.config.network_revision = pinned.name, pinned.revision
+        self.config.network = pinned.name
+        self.config.network_revision = pinned.revision
         logger.info("The network is %s, at %s", pinned.name, pinned.revision[:12])
         pretrained = self._pretrained()
         self.config.settle(*pretrained)
@@ -227,7 +240,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
         try_network(self._network(pretrained), pinned.name)
 
     def fit(self, training: TrainingSet) -> None:
-        sample, stages = training.sample, training.stages
+        sample = training.sample
+        stages = training.stages
         self.numbers.fit(zip(sample.sources, sample.targets, strict=True))
         stages.fit("familiarity", self.familiarity, sample.source_ids)
         if (scratch := self.scratch) is not None:
@@ -242,7 +256,9 @@ class PretrainedNetwork(Component, ProposesCandidates):
     def fit_after_search(
         self, training: TrainingSet, dev: Corpus | None, drafts: Callable[[], Sequence[Drafts]]
     ) -> None:
-        foundation, sample, config = training.foundation, training.sample, self.config
+        foundation = training.foundation
+        sample = training.sample
+        config = self.config
         prompt = config.network_prefix, config.network_prompt, config.network_chat
         network = config.network_revision, self.scratch
         identity = training.bitext, training.sample_size, network, prompt
@@ -271,14 +287,16 @@ class PretrainedNetwork(Component, ProposesCandidates):
         self, training: TrainingSet, dev: Corpus | None, drafts: Sequence[Drafts], identity: Any
     ) -> None:
         """`identity` stands for the corpus and the untrained network."""
-        stages, config = training.stages, self.config.finetune
+        stages = training.stages
+        config = self.config.finetune
         maker = self.maker(training.foundation)
         if dev := dev if config.patience else None:
             rows = [row for row, references in enumerate(dev.references) if references]
             dev = dev.select(rows[:: len(rows) // _DEV_PAIRS + 1])
 
         def finetune() -> None:
-            network, lists = self.open(), merged_drafts(drafts)
+            network = self.open()
+            lists = merged_drafts(drafts)
             held = maker.of_pairs(dev.sources, dev.targets, lists) if dev else None
             pairs = _streamed(training, maker, lists, config.sample_words)
             plain = self.scratch if self.config.scratch.packed and not maker.modules else None
@@ -331,7 +349,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
 
     def propose(self, batch: Batch, lists: Lists) -> Proposals:
         with _turn:
-            maker, beam = self.maker(batch.foundation), self.config.network_beam
+            maker = self.maker(batch.foundation)
+            beam = self.config.network_beam
             if maker.helper is not None and maker.needs_drafts:
                 if len(self._shown_drafts) > _REMEMBERED_DRAFTS:
                     self._shown_drafts.clear()

@@ -23,15 +23,19 @@ def _last_columns(matches: Tensor, lengths: Tensor) -> Tensor:
     `free` marks the cells that equal their diagonal neighbour. `no_gains` and `losses` compare a
     column with the one before. Each block hands those of its last row down to the next.
     """
-    ends, carries = list[Tensor](), None
+    ends = list[Tensor]()
+    carries = None
     for number, block in enumerate(matches, 1):
-        rises, falls = [torch.full_like(block[0], -1)], [torch.zeros_like(block[0])]
+        rises = [torch.full_like(block[0], -1)]
+        falls = [torch.zeros_like(block[0])]
         handed: list[Tensor] = []
         for column, equal in enumerate(block.unbind()):
-            rise, fall = rises[-1], falls[-1]
+            rise = rises[-1]
+            fall = falls[-1]
             equal = equal if carries is None else equal | carries[column, 1]
             free = (equal & rise).add_(rise).bitwise_xor_(rise).bitwise_or_(equal).bitwise_or_(fall)
-            no_gains, losses = (free | rise).bitwise_xor_(fall), free & rise
+            no_gains = (free | rise).bitwise_xor_(fall)
+            losses = free & rise
             shifted = (
                 no_gains + no_gains
                 if carries is None
@@ -55,14 +59,16 @@ class BitPatterns:
     """
 
     def __init__(self, patterns: Ragged, size: int) -> None:
-        self.lengths, known = patterns.lengths, patterns.values >= 0
+        self.lengths = patterns.lengths
+        known = patterns.values >= 0
         words, member = patterns.values[known].unique(return_inverse=True)
         self.width = len(words) + 1
         self.column = words.new_zeros(size, dtype=torch.int32)
         self.column[words] = torch.arange(1, self.width, dtype=torch.int32, device=words.device)
         longest = int(self.lengths.max())
         dtype = torch.int16 if longest < 15 else torch.int32 if longest < 31 else torch.long
-        blocks, rank = max(-(-longest // BLOCK_BITS), 1), patterns.rank[known]
+        blocks = max(-(-longest // BLOCK_BITS), 1)
+        rank = patterns.rank[known]
         row = rank // BLOCK_BITS * len(patterns) + patterns.owner[known]
         bits = (1 << rank % BLOCK_BITS).to(dtype)
         matches = bits.new_zeros(blocks * len(patterns) * self.width)
@@ -72,7 +78,8 @@ class BitPatterns:
         """[P]: the distance of each pair of a pattern and a row of `texts`."""
         starts = take(texts.offsets, text)
         lengths = take(texts.offsets, text + 1) - starts
-        result, base = lengths.clone(), (pattern * self.width).int()
+        result = lengths.clone()
+        base = (pattern * self.width).int()
         rows = (
             take(self.lengths, pattern) - BLOCK_BITS * positions(len(self.matches), text)[:, None]
         )

@@ -20,7 +20,8 @@ def ngram_counts(rows: Ragged, sentence: Tensor) -> Iterator[tuple[Tensor, Tenso
     for skip in range(ORDER):
         keys = extend_hash(keys, rows.values.roll(-skip))
         at = where_true(remaining > skip)
-        row, whole = take(rows.owner, at), take(keys, at)
+        row = take(rows.owner, at)
+        whole = take(keys, at)
         first, member = group(extend_hash(whole, row))
         yield take(row, first), take(whole, first), tally_of(member, len(first)).float()
 

@@ -25,7 +25,8 @@ def viterbi(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> tuple[Te
     """
     # The batch goes last, where reductions over states vectorise.
     steps = precise(emissions).permute(1, 2, 0).clone(memory_format=torch.contiguous_format)
-    size, shared = steps.shape[1], transitions.dim() == 2
+    size = steps.shape[1]
+    shared = transitions.dim() == 2
     moves = transitions[:, :, None] if shared else transitions.permute(1, 2, 0)
     moves = moves.to(steps).expand(size, size, len(lengths)).contiguous()
     inside = length_mask(lengths, len(steps))
@@ -39,7 +40,8 @@ def _recomputing(best: Tensor, moves: Tensor, inside: Tensor) -> Tensor:
 
     Only the pointers on the best path are needed, so they are found on the way back.
     """
-    sums, peak = torch.empty_like(moves), torch.empty_like(best[0])
+    sums = torch.empty_like(moves)
+    peak = torch.empty_like(best[0])
     for last, row in zip(best[:, :, None], best[1:], strict=False):
         row += torch.amax(torch.add(last, moves, out=sums), 0, out=peak)
     # One more state holds the path past its length, and costs nothing to enter.
@@ -53,7 +55,8 @@ def _recomputing(best: Tensor, moves: Tensor, inside: Tensor) -> Tensor:
 
 def _keeping_pointers(best: Tensor, moves: Tensor, inside: Tensor) -> Tensor:
     """Likewise. With few states, it pays to keep all sums and find all pointers in one pass."""
-    sums, peaks = best.new_empty(len(best) - 1, *moves.shape), torch.empty_like(best[1:])
+    sums = best.new_empty(len(best) - 1, *moves.shape)
+    peaks = torch.empty_like(best[1:])
     for last, own, peak, row in zip(best[:, :, None], sums, peaks, best[1:], strict=False):
         row += torch.amax(torch.add(last, moves, out=own), 0, out=peak)
     # argmax does not vectorise. A magnified shortfall from the peak outweighs a state's number.
@@ -76,7 +79,9 @@ def kbest_paths(
     """
     emissions = precise(emissions)
     best = emissions[:, 0, :, None].masked_fill(positions(k, emissions) > 0, -torch.inf).flatten(1)
-    arrivals, pointers = transitions.T.repeat_interleave(k, 1), []  # [S, S * k]
+    # [S, S * k]
+    arrivals = transitions.T.repeat_interleave(k, 1)
+    pointers = []
     for step in range(1, emissions.shape[1]):
         reached, previous = (best[:, None] + arrivals).topk(k)
         reached = (reached + emissions[:, step, :, None]).flatten(1)
@@ -132,14 +137,17 @@ def expected_counts(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> 
     inside = length_mask(lengths, emissions.shape[1]).T[:, :, None]  # [T, B, 1]
     scores = emissions.transpose(0, 1).double()
     peak = scores.amax(2, keepdim=True)
-    emit, move = (scores - peak).clamp(min=-200).exp(), transitions.double().exp()
-    alpha, totals = emit.contiguous().clone(), torch.ones_like(peak)
+    emit = (scores - peak).clamp(min=-200).exp()
+    move = transitions.double().exp()
+    alpha = emit.contiguous().clone()
+    totals = torch.ones_like(peak)
     for step in range(len(emit)):
         if step:
             alpha[step] *= alpha[step - 1] @ move
         totals[step] = alpha[step].sum(1, keepdim=True)
         alpha[step] /= totals[step]
-    weighted, beta = emit / totals * inside, torch.ones_like(alpha)
+    weighted = emit / totals * inside
+    beta = torch.ones_like(alpha)
     for step in reversed(range(1, len(emit))):
         weighted[step] *= beta[step]
         beta[step - 1] = torch.where(inside[step], weighted[step] @ move.T, 1)

@@ -21,7 +21,8 @@ class KeyCounter:
     """
 
     def __init__(self, like: Tensor) -> None:
-        self._keys, self._sums = [like.new_zeros(0, dtype=torch.long)], [like]
+        self._keys = [like.new_zeros(0, dtype=torch.long)]
+        self._sums = [like]
         self._waiting = 0
 
     def add(self, keys: Tensor, amounts: Tensor | None = None) -> None:
@@ -39,7 +40,9 @@ class KeyCounter:
         """The sorted keys, and the sum of each."""
         keys, member = torch.cat(self._keys).unique(return_inverse=True)
         sums = segment_sum(torch.cat(self._sums), member, len(keys))
-        self._keys, self._sums, self._waiting = [keys], [sums], 0
+        self._keys = [keys]
+        self._sums = [sums]
+        self._waiting = 0
         return keys, sums
 
     def totals_of_ranks(self) -> tuple[Tensor, Tensor]:
@@ -60,7 +63,8 @@ def number_keys(
         distinct, member = keys_of(item).unique(return_inverse=True)
         return member.int(), distinct
 
-    counter, parts = KeyCounter(torch.zeros(0, 0, device=device)), []
+    counter = KeyCounter(torch.zeros(0, 0, device=device))
+    parts = []
     for member, distinct in local_map(numbered, items, device):
         counter.add(distinct, distinct.new_zeros(len(distinct), 0))
         parts.append((member, distinct))

@@ -71,9 +71,11 @@ def fast_attention(device: torch.device) -> Iterator[None]:
     """
     flags: Any = torch.backends.cuda  # those of flash attention hold for a CPU too
     if device.type == "cuda":
-        is_enabled, enable = flags.cudnn_sdp_enabled, flags.enable_cudnn_sdp
+        is_enabled = flags.cudnn_sdp_enabled
+        enable = flags.enable_cudnn_sdp
     elif torch.is_grad_enabled() and torch.is_autocast_enabled("cpu"):
-        is_enabled, enable = flags.flash_sdp_enabled, flags.enable_flash_sdp
+        is_enabled = flags.flash_sdp_enabled
+        enable = flags.enable_flash_sdp
     else:
         yield
         return

@@ -24,7 +24,8 @@ def _table(costs: Tensor, temperature: float = 0.0) -> Tensor:
     row = costs.new_zeros(len(costs), costs.shape[2] + 1)
     rows = [row]
     for cost in pad(costs - 1, (1, 0), value=_BARRED).unbind(1):
-        below, across = row + 1, row.roll(1, 1) + cost
+        below = row + 1
+        across = row.roll(1, 1) + cost
         if temperature:
             either = torch.logaddexp(below / -temperature, across / -temperature)
             row = -temperature * either.logcumsumexp(1)
@@ -127,7 +128,8 @@ def _distances(
 def edit_alignment(costs: Tensor, first_lengths: Tensor, second_lengths: Tensor) -> Tensor:
     """[B, I]: the position of the second sequence that each of the first is paired with, or -1."""
     costs = costs.detach()
-    table, (count, rows, columns) = _table(costs), costs.shape
+    table = _table(costs)
+    (count, rows, columns) = costs.shape
     reachable = table[:, 1:, 1:] + 1e-4  # float rounding
     paired = table[:, :-1, :-1] + costs <= reachable
     skips_first = table[:, :-1, 1:] + 1 <= reachable

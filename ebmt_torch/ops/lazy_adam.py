@@ -22,25 +22,33 @@ class LazyAdam:
     """
 
     def __init__(self, tables: Sequence[Tensor], weight_decay: float) -> None:
-        self.tables, self.weight_decay = tables, weight_decay
-        self.steps, self.distance = 0, 0.0  # the sum of the learning rates so far
+        self.tables = tables
+        self.weight_decay = weight_decay
+        # the sum of the learning rates so far
+        self.steps = 0
+        self.distance = 0.0
         self.squares = [torch.zeros_like(table) for table in tables]
         self.visits = [table.new_zeros(len(table), 2) for table in tables]  # steps and distance
 
     @torch.no_grad()
     def step(self, learning_rate: float) -> None:
-        self.steps, self.distance = self.steps + 1, self.distance + learning_rate
+        self.steps = self.steps + 1
+        self.distance = self.distance + learning_rate
         for table, squares, visits in zip(self.tables, self.squares, self.visits, strict=True):
             assert table.grad is not None
-            rows, slope = table.grad._indices()[0], table.grad._values()
+            rows = table.grad._indices()[0]
+            slope = table.grad._values()
             if rank_count() > 1:
-                rows, slope = torch.cat(gathered(rows)), torch.cat(gathered(slope)) / rank_count()
+                rows = torch.cat(gathered(rows))
+                slope = torch.cat(gathered(slope)) / rank_count()
             # `unique` would wait for the device. So each copy of a row gets the row's whole
             # gradient, and all copies write the same result.
             leader = torch.searchsorted(rows.sort().values, rows)
-            slope, table.grad = take(segment_sum(slope, leader, len(rows)), leader), None
+            slope = take(segment_sum(slope, leader, len(rows)), leader)
+            table.grad = None
             last_step, last_distance = take(visits, rows).split(1, 1)
-            steps, distance = self.steps - last_step, self.distance - last_distance
+            steps = self.steps - last_step
+            distance = self.distance - last_distance
             square = (take(squares, rows) * _MEMORY**steps).addcmul_(
                 slope, slope, value=1 - _MEMORY
             )

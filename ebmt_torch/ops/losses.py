@@ -16,7 +16,8 @@ class _CrossEntropy(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, logits: Tensor, rows: Tensor, wanted: Tensor, smoothing: float) -> Tensor:
-        gradient, size = torch.zeros_like(logits), logits.shape[1]
+        gradient = torch.zeros_like(logits)
+        size = logits.shape[1]
         dtype = torch.promote_types(logits.dtype, torch.float32)
         count = max(_LOGITS_PER_STEP * growth(logits.device) ** 2 // size, 1)
         total = logits.new_zeros((), dtype=dtype)

@@ -28,7 +28,8 @@ class Memo(Generic[Value]):
         tensors = list(tensors)
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
             return compute()
-        stamps, kept = _stamps(tensors), self._kept
+        stamps = _stamps(tensors)
+        kept = self._kept
         if kept is None or kept[0] != stamps:
             kept = self._kept = stamps, compute()
         return kept[1]

@@ -58,7 +58,8 @@ class Muon(torch.optim.Optimizer):
 
     def _step_matrices(self, weights: list[Tensor], rate: float, decay: float) -> None:
         """They have one shape, and so go in one batch."""
-        momenta, gradients = self._kept("momentum", weights), _gradients(weights)
+        momenta = self._kept("momentum", weights)
+        gradients = _gradients(weights)
         torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
         ahead = torch.stack(gradients).lerp_(torch.stack(momenta), _MOMENTUM)  # Nesterov's
         length = _ADAM_SIZE * max(weights[0].shape) ** 0.5

@@ -48,7 +48,8 @@ def shuffled_epochs(
 
     Among rows of one size, those with the same number in `ties` stay together.
     """
-    generator, sizes = torch.Generator().manual_seed(seed), sizes.cpu()
+    generator = torch.Generator().manual_seed(seed)
+    sizes = sizes.cpu()
     while True:
         order = torch.randperm(len(sizes), generator=generator, device="cpu")
         if ties is not None:

@@ -104,7 +104,8 @@ def _in_threads(
     function: Callable[[Item], Result], items: Sequence[Item], workers: int, description: str
 ) -> Iterator[Result]:
     """The results in order. The workers share out the process's threads."""
-    threads, steps = torch.get_num_threads(), track(items, description) if description else items
+    threads = torch.get_num_threads()
+    steps = track(items, description) if description else items
     if (workers := min(workers, len(items))) < 2:
         for item in steps:
             with across_ranks(False):
@@ -122,7 +123,8 @@ def _in_threads(
         with torch.inference_mode(in_inference), torch.no_grad():
             return function(item)
 
-    pool, waiting = ThreadPoolExecutor(workers, initializer=start_worker), iter(items)
+    pool = ThreadPoolExecutor(workers, initializer=start_worker)
+    waiting = iter(items)
     try:
         running = deque(pool.submit(work, item) for item in islice(waiting, 2 * workers))
         for _ in steps:

@@ -78,7 +78,8 @@ def buckets(sizes: Tensor, budget: int, power: int = 2) -> list[Tensor]:
     """
     ordered, order = sizes.sort(stable=True)
     costs = ordered.cpu().clamp(min=1) ** power  # one read, and not one for each bucket
-    groups, start = [], 0
+    groups = []
+    start = 0
     while start < len(order):
         ahead = costs[start : start + budget]
         fitting = int((ahead * (positions(len(ahead), ahead) + 1) <= budget).sum())
@@ -154,7 +155,8 @@ class Ragged:
         """These rows. Give the `total` of their lengths, if it is known, to spare a host read."""
         starts = take(self.offsets, rows)
         lengths = take(self.offsets, rows + 1) - starts
-        offsets, owner = offsets_of(lengths), torch.repeat_interleave(lengths, output_size=total)
+        offsets = offsets_of(lengths)
+        owner = torch.repeat_interleave(lengths, output_size=total)
         at = take(starts - offsets[:-1], owner).add_(positions(len(owner), owner))
         return Ragged(take(self.values, at), offsets).knowing(lengths=lengths, owner=owner)
 
@@ -198,7 +200,8 @@ class Ragged:
         return [Ragged(self.values[x:y], self.offsets[a : b + 1] - x) for a, b, x, y in cuts]
 
     def to(self, device: torch.device | str) -> Ragged:
-        values, offsets = self.values.to(device), self.offsets.to(device)
+        values = self.values.to(device)
+        offsets = self.offsets.to(device)
         return self if values is self.values else Ragged(values, offsets)
 
     def long(self) -> Ragged:

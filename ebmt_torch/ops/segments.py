@@ -41,7 +41,8 @@ def run_starts(ordered: Tensor) -> Tensor:
 def rank_in_run(ordered: Tensor) -> Tensor:
     """How many equal values stand right before each one."""
     # A running maximum would be shorter, but CUDA's is very slow on a vector.
-    starts, own = run_starts(ordered), positions(len(ordered), ordered)
+    starts = run_starts(ordered)
+    own = positions(len(ordered), ordered)
     run = starts.cumsum(0)  # from 1, so that entries which start no run can all write to slot 0
     return own - take(own.new_empty(len(own) + 1).scatter_(0, run * starts, own), run)
 

@@ -41,7 +41,8 @@ class Spool:
     """A vector that grows at its end. Call `array` or `tensor` once, after the last `append`."""
 
     def __init__(self, dtype: DTypeLike) -> None:
-        self._dtype, self._unwritten = np.dtype(dtype), bytearray()
+        self._dtype = np.dtype(dtype)
+        self._unwritten = bytearray()
         self._file: IO[bytes] | None = None
 
     def append(self, values: Tensor | bytes | Sequence[int]) -> None:
@@ -74,7 +75,8 @@ class RaggedSpool:
     """A `Ragged` that grows at its end. Call `ragged` once, after the last `append`."""
 
     def __init__(self, dtype: DTypeLike = np.int32) -> None:
-        self._values, self._lengths = Spool(dtype), Spool(np.int64)
+        self._values = Spool(dtype)
+        self._lengths = Spool(np.int64)
 
     def append(self, rows: Ragged) -> None:
         self._values.append(rows.values)

@@ -80,7 +80,8 @@ class SuffixArray(Resizable):
         self.word_offsets: Tensor = nn.Buffer(torch.zeros(1, dtype=torch.long))  # into `order`
 
     def fit(self, words: Tensor, depth: int) -> None:
-        self.order, done = large_zeros([len(words) - depth], narrowest(len(words)), words.device), 0
+        self.order = large_zeros([len(words) - depth], narrowest(len(words)), words.device)
+        done = 0
         for part in sorted_suffixes(words, depth):
             self.order[done : done + len(part)] = part
             done += len(part)
@@ -88,18 +89,23 @@ class SuffixArray(Resizable):
 
     def find(self, words: Tensor, phrases: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """For padded phrases [P, depth]: where their suffixes start in `order`, and how many."""
-        depth, size = phrases.shape[1], len(self.order)
+        depth = phrases.shape[1]
+        size = len(self.order)
         first, last = (lookup(self.word_offsets, phrases[:, 0] + x, size) for x in (0, 1))
         longer = where_true((lengths > 1) & (last > first))
         # Two searches for each: one stops before the equal suffixes, and one after them.
-        rows, passes_equal = longer.repeat(2), positions(2, longer).repeat_interleave(len(longer))
-        low, wanted = take(first, rows)[:, None], take(phrases, rows).int()[:, None]
-        last_one, passes_equal = take(last, rows)[:, None] - 1, passes_equal[:, None]
+        rows = longer.repeat(2)
+        passes_equal = positions(2, longer).repeat_interleave(len(longer))
+        low = take(first, rows)[:, None]
+        wanted = take(phrases, rows).int()[:, None]
+        last_one = take(last, rows)[:, None] - 1
+        passes_equal = passes_equal[:, None]
         weights = length_mask(take(lengths, rows), depth) * 2.0 ** (depth - positions(depth, rows))
         # Few phrases are cheaper to find with many probes a round, and many with one.
         bits = max((_PROBES_PER_ROUND // (len(rows) + 1)).bit_length() - 1, 1)
         widest = int((last_one - low).max() + 1).bit_length() if len(rows) else 0
-        steps, weights = positions(1 << min(bits, widest), rows)[1:], weights[:, None]
+        steps = positions(1 << min(bits, widest), rows)[1:]
+        weights = weights[:, None]
         for shift in range(0, widest, bits)[::-1]:
             probes = low.add(steps, alpha=1 << shift).sub_(1)
             starts = take(self.order, torch.minimum(probes, last_one).view(-1))

@@ -79,7 +79,8 @@ class RaggedTable(Resizable):
         return Ragged(self.values, self.offsets)
 
     def store(self, rows: Ragged) -> None:
-        self.values, self.offsets = rows.values.to(self._dtype), rows.offsets
+        self.values = rows.values.to(self._dtype)
+        self.offsets = rows.offsets
 
 
 class GrowingTable(RaggedTable):
@@ -99,7 +100,8 @@ class GrowingTable(RaggedTable):
         if not len(self.later):
             return super().__getitem__(rows)
         size = super().__len__()
-        early, late = where_true(rows < size), where_true(rows >= size)
+        early = where_true(rows < size)
+        late = where_true(rows >= size)
         parts = super().__getitem__(take(rows, early)), self.later[take(rows, late) - size]
         return Ragged.cat(parts)[torch.cat([early, late]).argsort()]
 
@@ -113,7 +115,8 @@ class KeyIndex(Resizable):
     A cuckoo hash. A key lives in one of two slots, so a lookup is a fixed number of gathers.
     """
 
-    _ROUNDS, _KEYS_PER_STEP = 500, 1 << 21
+    _ROUNDS = 500
+    _KEYS_PER_STEP = 1 << 21
 
     def __init__(self) -> None:
         super().__init__()
@@ -148,7 +151,8 @@ class KeyIndex(Resizable):
             for _ in range(self._ROUNDS):
                 first, second = self._homes(take(keys, homeless), size)
                 wanted = torch.where(take(is_second, homeless), second, first)
-                evicted, rows = take(slots, wanted), homeless.int()
+                evicted = take(slots, wanted)
+                rows = homeless.int()
                 slots.scatter_reduce_(0, wanted, rows, "amax", include_self=False)
                 # A winner leaves the former holder homeless, and a loser itself.
                 homeless = torch.where(take(slots, wanted) == rows, evicted, rows).long()

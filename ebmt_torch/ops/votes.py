@@ -23,7 +23,8 @@ def _numbered(texts: Ragged, sentence: Tensor) -> tuple[Tensor, Tensor]:
 
     A second occurrence in a text has another key, so that it only matches a second one.
     """
-    keys, mixed = [take(sentence, texts.owner)], scramble(texts.values)
+    keys = [take(sentence, texts.owner)]
+    mixed = scramble(texts.values)
     for skip in range(ORDER):
         keys.append(mixed.roll(-skip).add(keys[-1], alpha=HASH_BASE))
     fits = take(texts.lengths, texts.owner) - texts.rank > positions(ORDER, mixed)[:, None]

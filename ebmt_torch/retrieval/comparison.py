@@ -24,11 +24,14 @@ class Comparison:
 
     @staticmethod
     def of(inputs: Ragged, pairs: Neighbours, index: AlignedExamples) -> "Comparison":
-        words, examples = inputs[pairs.sentence], index[pairs.example]
-        costs, lengths = plain_costs(words, examples.source), examples.source.lengths
+        words = inputs[pairs.sentence]
+        examples = index[pairs.example]
+        costs = plain_costs(words, examples.source)
+        lengths = examples.source.lengths
         partner = edit_alignment(costs, words.lengths, lengths)
         same = costs.gather(2, partner.clamp(min=0)[:, :, None])[:, :, 0] == 0
-        own, width = positions(costs.shape[1], partner).expand_as(partner), costs.shape[2] + 2
+        own = positions(costs.shape[1], partner).expand_as(partner)
+        width = costs.shape[2] + 2
         place = partner.new_full((len(pairs), width), -2).scatter_(1, (partner + 1) * same, own)
         place[:, 0] = -1  # also over the words without a match
         return Comparison(

@@ -60,14 +60,17 @@ def _ngrams(rows: Ragged, inputs: Tensor, longest: int) -> list[tuple[Tensor, Te
 def _distinct_ngrams(inputs: Ragged, rarity: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The input, key and rarity of each distinct n-gram, by input."""
     word_rarity = lookup(rarity, inputs.values, 0)
-    owners, keys, rarities = [], [], []
+    owners = []
+    keys = []
+    rarities = []
     ngrams = _ngrams(inputs, positions(len(inputs), rarity), _LONGEST_NGRAM)
     for length, (last, key) in enumerate(ngrams, 1):
         owners.append(take(inputs.owner, last))
         keys.append(key)
         words = last[:, None] - positions(length, last)  # [n-grams, length]
         rarities.append(word_rarity[words].mean(1))
-    owner, key = torch.cat(owners), torch.cat(keys)
+    owner = torch.cat(owners)
+    key = torch.cat(keys)
     first = first_occurrences(key)
     first = take(first, take(owner, first).argsort(stable=True))
     return take(owner, first), take(key, first), take(torch.cat(rarities), first)
@@ -149,7 +152,8 @@ def cover(
     by_input = Ragged.from_owners(pool.example, pool.sentence, len(inputs))
     is_taken = torch.zeros_like(pool.example, dtype=torch.bool)
 
-    chosen, chosen_gains = [], []
+    chosen = []
+    chosen_gains = []
     for taken in range(min(count, by_input.longest)):
         gains = torch.zeros_like(discount)
         for kind, worth in zip(kinds, worths, strict=True):

@@ -44,7 +44,8 @@ class CollocationCosts(nn.Module):
 
     def forward(self, model: CollocationModel, inputs: Ragged, examples: Ragged) -> Tensor:
         """[P, I, J], for P pairs of an input of I words and an example of J."""
-        new, old = inputs.padded(), examples.padded()
+        new = inputs.padded()
+        old = examples.padded()
         new_words, column = new.unique(return_inverse=True)
         old_words, row = old.unique(return_inverse=True)
         cosine = model.similarity(old_words, new_words)[row[:, None], column[:, :, None]]

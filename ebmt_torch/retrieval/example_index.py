@@ -207,9 +207,11 @@ class ExampleIndex(SentenceIndex, Compilable):
             return partial(self.edit_costs, self.collocations)
 
         def learn() -> SubstitutionCosts:
-            sentences, like = self._searchable(), self.overlap.rarity
+            sentences = self._searchable()
+            like = self.overlap.rarity
             with like.device:
-                model, costs = CollocationModel(), CollocationCosts(self._cost_config)
+                model = CollocationModel()
+                costs = CollocationCosts(self._cost_config)
             for module in (model, costs):
                 module.to(like.dtype).requires_grad_(False)
             with across_ranks(False):

@@ -32,7 +32,8 @@ class AlignedExamples(ExampleIndex):
         return 4 * self.links.values.element_size()
 
     def __getitem__(self, rows: Tensor) -> AlignedCorpus:
-        links, bits = self.links[rows], self._link_bits
+        links = self.links[rows]
+        bits = self._link_bits
         keys = pack(links.values >> bits, links.values & ((1 << bits) - 1))
         return AlignedCorpus(self.source[rows], self.target[rows], links.with_values(keys))
 
@@ -44,11 +45,13 @@ class AlignedExamples(ExampleIndex):
         for keys in corpus.links.values.split(_LINKS_PER_STEP):
             i, j = unpack(keys)
             links.append((i << bits) | j)
-        self.links.values, self.links.offsets = links.tensor(keys.device), corpus.links.offsets
+        self.links.values = links.tensor(keys.device)
+        self.links.offsets = corpus.links.offsets
 
     def add(self, corpus: AlignedCorpus | None, replaced: Tensor) -> None:
         """Of the new examples, the first counts as the latest."""
-        self.retired, first = torch.cat([self.retired, replaced]).unique(), len(self.source)
+        self.retired = torch.cat([self.retired, replaced]).unique()
+        first = len(self.source)
         if corpus is not None:
             i, j = unpack(corpus.links.values)
             self.source.append(corpus.source)

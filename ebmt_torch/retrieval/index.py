@@ -86,7 +86,8 @@ class SentenceIndex(Resizable):
     @property
     def usual_length(self) -> int:
         """Nearly all the sentences are no longer."""
-        offsets, rank = self.source.offsets, max(1, int(0.995 * len(self.source.rows)))
+        offsets = self.source.offsets
+        rank = max(1, int(0.995 * len(self.source.rows)))
         return self._usual.get([offsets], lambda: int(offsets.diff().kthvalue(rank).values))
 
     def store(self, sentences: Ragged) -> None:
@@ -95,11 +96,13 @@ class SentenceIndex(Resizable):
         self.source_size = sentences.values.max().long() + 1
 
     def similarity(self, inputs: Ragged, pairs: Neighbours, costs: SubstitutionCosts) -> Tensor:
-        first, second = inputs[pairs.sentence], self.source[pairs.example]
+        first = inputs[pairs.sentence]
+        second = self.source[pairs.example]
         longer = torch.maximum(first.lengths, second.lengths)
         distance = self.overlap.rarity.new_zeros(len(pairs))
         for rows in buckets(longer, _CELLS_PER_BATCH * growth(longer.device)):
-            a, b = first[rows], second[rows]
+            a = first[rows]
+            b = second[rows]
             found = edit_distance(costs(a, b), a.lengths, b.lengths)
             distance = distance.index_copy(0, rows, found.to(distance.dtype))
         return 1 - distance / longer
@@ -161,9 +164,11 @@ class SentenceIndex(Resizable):
             )
 
         overlaps = index.forward(inputs)
-        (peaks, holders), blocks = overlaps.peaks(), len(index.shortest)
+        (peaks, holders) = overlaps.peaks()
+        blocks = len(index.shortest)
         longer = torch.maximum(inputs.lengths[:, None].clamp(min=1).float(), index.shortest.float())
-        bounds, floor = peaks / longer, index.rarity.new_zeros(len(inputs))
+        bounds = peaks / longer
+        floor = index.rarity.new_zeros(len(inputs))
         if (trials := _TRIALS_PER_RESULT * count + 2 * math.isqrt(blocks)) < blocks:
             block = bounds.topk(trials, sorted=False).indices
             column = block * BLOCK + lowest_bit(holders.gather(1, block))
@@ -204,7 +209,8 @@ class SentenceIndex(Resizable):
         floor = -segment_max(-last.similarity, last.sentence, len(inputs))
         pairs = pairs[where_true(pairs.similarity >= take(floor, pairs.sentence))]
         pairs = pairs[pairs.example.argsort(stable=True)]
-        words, index = self.source[pairs.example], self.overlap
+        words = self.source[pairs.example]
+        index = self.overlap
         own = pack(inputs.owner, inputs.values).unique()
         shared = find_sorted(own, pack(take(pairs.sentence, words.owner), words.values)) >= 0
         rarity = lookup(index.rarity, index.terms.find(words.values), 0) * shared

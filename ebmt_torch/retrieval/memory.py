@@ -53,7 +53,8 @@ class ExampleMemory:
         tgt: str | None = None,
         device: str | torch.device = "auto",
     ) -> None:
-        self._layout, self._device = Layout(src, tgt), choose_device(device)
+        self._layout = Layout(src, tgt)
+        self._device = choose_device(device)
         self._language: Language | None = None
         self._ids = Vocabulary().ids
         self._entries: list[tuple[str, str, list[int]]] = []  # the first of equals wins a tie
@@ -74,7 +75,8 @@ class ExampleMemory:
         if self._language is None:
             code = self._layout.source or corpus.languages[0] or guess_language(corpus.sources)
             self._language = Language(LanguageConfig(code))
-        new, lone = [], []
+        new = []
+        lone = []
         for number, source, target in zip(
             corpus.line_numbers, corpus.sources, corpus.targets, strict=True
         ):

@@ -36,7 +36,8 @@ class Overlaps:
 
     def peaks(self) -> tuple[Tensor, Tensor]:
         """Each block's highest count, and the bits of the examples that have it."""
-        peak, holders = torch.zeros_like(self.planes[0]), torch.full_like(self.planes[0], -1)
+        peak = torch.zeros_like(self.planes[0])
+        holders = torch.full_like(self.planes[0], -1)
         for plane in self.planes[::-1]:
             higher = holders & plane
             is_any = (higher | -higher) >> 63  # all ones, unless `higher` is 0
@@ -48,13 +49,15 @@ class Overlaps:
         """The input and column of each count in the flat `blocks` that is at least `needed`."""
         enough = torch.full_like(blocks, -1)
         for number, plane in enumerate(self.planes):
-            own, spare = take(plane.flatten(), blocks), ((needed >> number) & 1) - 1
+            own = take(plane.flatten(), blocks)
+            spare = ((needed >> number) & 1) - 1
             enough = (own & enough) | ((own | enough) & spare)
         eights = where_true(enough.view(torch.uint8))
         bits = take(enough.view(torch.uint8), eights)[:, None] & (1 << positions(8, eights)).byte()
         at = where_true(bits.flatten())
         place = take(eights, at >> 3) * 8 + (at & 7)
-        block, width = take(blocks, place // BLOCK), self.planes[0].shape[1]
+        block = take(blocks, place // BLOCK)
+        width = self.planes[0].shape[1]
         return block // width, block % width * BLOCK + place % BLOCK
 
 
@@ -79,7 +82,8 @@ class OverlapIndex(Resizable):
 
     def fit(self, sentences: Ragged) -> None:
         lengths, order = sentences.lengths.sort(stable=True)
-        self.example, self.shortest = pad(order, (0, -len(order) % BLOCK)), lengths[::BLOCK].clone()
+        self.example = pad(order, (0, -len(order) % BLOCK))
+        self.shortest = lengths[::BLOCK].clone()
         chunks = [(start, order[start:end]) for start, end in runs(lengths, _WORDS_PER_CHUNK)]
         counter = KeyCounter(lengths[:0])
         for _, rows in chunks:
@@ -95,7 +99,8 @@ class OverlapIndex(Resizable):
         filled = offsets[:-1].clone()
         for start, rows in chunks:
             column, keys = _terms(sentences[rows].long())
-            term, column = self.terms.find(keys), column + start
+            term = self.terms.find(keys)
+            column = column + start
             is_common = term < common
             _set_bits(self.dense, term[is_common], column[is_common])
             term, by_term = term[~is_common].sort(stable=True)
@@ -107,10 +112,12 @@ class OverlapIndex(Resizable):
     def forward(self, inputs: Ragged) -> Overlaps:
         """The size of each multiset intersection."""
         sentence, keys = _terms(inputs)
-        term, zeros = self.terms.find(keys), len(self.dense) - 1
+        term = self.terms.find(keys)
+        zeros = len(self.dense) - 1
         terms = Ragged.from_owners(term, sentence, len(inputs)).filter(term >= 0)
         table = terms.padded(zeros).T.clamp(max=zeros)
-        rows, rare = take(self.dense, table.flatten()), where_true(terms.values >= zeros)
+        rows = take(self.dense, table.flatten())
+        rare = where_true(terms.values >= zeros)
         found = self.postings[take(terms.values, rare)]
         _set_bits(
             rows,
@@ -120,7 +127,8 @@ class OverlapIndex(Resizable):
         planes: list[Tensor] = []
         addends = list(rows.view(*table.shape, -1))
         while addends:  # full adders: three bits of one plane give one, and a carry for the next
-            total, carries = addends.pop(), []
+            total = addends.pop()
+            carries = []
             while addends:
                 other = addends.pop()
                 carries.append(total & other)
@@ -129,7 +137,8 @@ class OverlapIndex(Resizable):
                     third = addends.pop()
                     carries[-1] |= torch.bitwise_and(total, third, out=other)
                     total ^= third
-            planes, addends = [*planes, total], carries
+            planes = [*planes, total]
+            addends = carries
         return Overlaps(planes)
 
 

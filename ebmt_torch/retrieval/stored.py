@@ -69,7 +69,8 @@ class Memory(Resizable):
 
     def fit(self, pairs: Pairs, clean: Callable[[str], str], example_rows: Tensor) -> None:
         """A source with several translations gets its commonest; of those, the latest."""
-        spools, keys = (TextSpool(), TextSpool()), (Spool(np.int64), Spool(np.int64))
+        spools = (TextSpool(), TextSpool())
+        keys = (Spool(np.int64), Spool(np.int64))
         for step in line_steps(len(pairs), "Storing the text"):
             sides = list(map(clean, pairs.sources[step])), pairs.targets[step]
             for texts, spool, own in zip(sides, spools, keys, strict=True):
@@ -81,7 +82,8 @@ class Memory(Resizable):
         rows = where_true((self.sources.rows.lengths > 0) & (self.targets.rows.lengths > 0)).flip(0)
         member = group(take(hash_columns(source, target), rows))[1]
         best = best_per_key(take(torch.bincount(member), member).float(), take(source, rows))[0]
-        self.answers, self.example_rows = take(rows, best), example_rows
+        self.answers = take(rows, best)
+        self.example_rows = example_rows
         self.index.store(take(source, self.answers))
         self.list_examples(take(source, example_rows))
 
@@ -99,7 +101,8 @@ class Memory(Resizable):
 
     def examples_with(self, keys: Tensor) -> Ragged:
         """For the key of each source, the examples that have it now."""
-        first, later = self.index.find(keys), self.later_index.find(keys)
+        first = self.index.find(keys)
+        later = self.later_index.find(keys)
         trained = self.examples_of[first.clamp(min=0)]
         trained = trained.filter(take((first >= 0) & (later < 0), trained.owner))
         example = lookup(self.later_examples, later, -1)
@@ -115,7 +118,8 @@ class Memory(Resizable):
 
         `examples` says which of the pairs become the next examples.
         """
-        new, chosen = self._keys(sources), self.answers.new_tensor(examples)
+        new = self._keys(sources)
+        chosen = self.answers.new_tensor(examples)
         replaced = self.examples_with(new).values
         rows = len(self.sources) + positions(len(new), new)
         numbers = len(self.example_rows) + len(self.later_rows) + positions(len(chosen), new)
@@ -133,7 +137,8 @@ class Memory(Resizable):
         """From this row on, but for those with an empty side, or that an added one overrules."""
         found: list[tuple[str, str]] = []
         for rows in positions(len(self.sources), self.answers)[start:].split(_ROWS_PER_STEP):
-            sources, targets = self.sources.texts(rows), self.targets.texts(rows)
+            sources = self.sources.texts(rows)
+            targets = self.targets.texts(rows)
             latest = lookup(self.later_answers, self.later_index.find(self._keys(sources)), -1)
             stands = ((latest < 0) | (latest == rows)).tolist()
             found += filter(all, compress(zip(sources, targets, strict=True), stands))
@@ -148,7 +153,8 @@ class Memory(Resizable):
         )
         results: list[tuple[str, list[int]] | None] = [None] * len(sources)
         if len(known := where_true(rows >= 0)):
-            rows, examples = take(rows, known), self.examples_with(take(keys, known))
+            rows = take(rows, known)
+            examples = self.examples_with(take(keys, known))
             examples = examples.filter(self.rows_of(examples.values) == take(rows, examples.owner))
             found = zip(self.targets.texts(rows), examples.tolist(), strict=True)
             for at, answer in zip(known.tolist(), found, strict=True):

@@ -28,7 +28,8 @@ class VectorIndex(Resizable):
         return len(self.first) + len(self.later)
 
     def store(self, keys: Tensor, vectors: Tensor) -> None:
-        self.keys, self.first = keys, vectors.to(self.first)
+        self.keys = keys
+        self.first = vectors.to(self.first)
         self.later = self.first.new_zeros(0, vectors.shape[1])
 
     def append(self, vectors: Tensor) -> None:
@@ -36,10 +37,12 @@ class VectorIndex(Resizable):
 
     def nearest(self, queries: Tensor, count: int, retired: Tensor) -> Neighbours:
         """By cosine, where that is positive. The sorted `retired` are never found."""
-        best, done = queries[:, :0], 0
+        best = queries[:, :0]
+        done = 0
         examples = best.long()
         for part in chain(*(x.split(_VECTORS_PER_STEP) for x in (self.first, self.later))):
-            own, done = done + positions(len(part), part), done + len(part)
+            own = done + positions(len(part), part)
+            done = done + len(part)
             cosines = queries @ part.to(queries).T * (find_sorted(retired, own) < 0)
             cosines, at = cosines.topk(min(count, len(part)))
             best, kept = torch.cat([best, cosines], 1).topk(min(count, done))

@@ -11,7 +11,9 @@ class GrowingRows:
     """A table that grows at its end, in amortised constant time."""
 
     def __init__(self, first: Tensor) -> None:
-        self.all, self.size = first, len(first)  # rows past `size` are spare
+        # rows past `size` are spare
+        self.all = first
+        self.size = len(first)
 
     def __getitem__(self, rows: Tensor) -> Tensor:
         return take(self.all, rows)
@@ -32,7 +34,8 @@ class Beams:
     """
 
     def __init__(self, nodes: int, width: int, like: Tensor) -> None:
-        self.width, self.scores = width, GrowingRows(like.new_tensor([0, NEVER]))
+        self.width = width
+        self.scores = GrowingRows(like.new_tensor([0, NEVER]))
         self.first = (positions(nodes + 1, like) < nodes).long()
         self.count = 1 - self.first
 
@@ -48,11 +51,13 @@ class Beams:
         Returns an order of the hypotheses and, in that order, the item of each and its winner.
         """
         order = (base - scores).argsort(stable=True)
-        identity, node = take(identity, order), take(node, order)
+        identity = take(identity, order)
+        node = take(node, order)
         ordered, place = identity.sort(stable=True)
         leader = take(place, torch.searchsorted(ordered, identity))
         leads = (leader == positions(len(leader), leader)).long()
-        item, winner = take(leads.cumsum(0), leader).add_(self.scores.size - 1), take(order, leader)
+        item = take(leads.cumsum(0), leader).add_(self.scores.size - 1)
+        winner = take(order, leader)
         self.first.scatter_reduce_(0, node, item, "amin", include_self=False)
         self.count.index_add_(0, node, leads)
         self.scores.write(item, take(scores, winner))

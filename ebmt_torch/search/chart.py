@@ -70,7 +70,8 @@ def _span_nodes(inputs: Ragged, options: Options) -> tuple[Tensor, Tensor, Tenso
         wanted = options.kinds.view(-1)
         keys.add_(wanted == PHRASES, alpha=size)
         if len(other := where_true((wanted != PHRASE) & (wanted != PHRASES))):
-            span, kind = take(keys, other), take(wanted, other)
+            span = take(keys, other)
+            kind = take(wanted, other)
             first, member = group(hash_columns(span, kind))
             keys.index_copy_(0, other, 2 * size + member)
             spans = torch.cat([spans, take(span, first)])
@@ -91,7 +92,8 @@ def sequences(regions: Tensor, part: int, whole: int, feature: str) -> Options:
     prefixes = torch.stack([sentence, start, start + extra + 1], 1)
     prefixes = take(prefixes, group(hash_columns(sentence, start, extra))[0])
     row, before = expand(prefixes[:, 2] - prefixes[:, 1])
-    (sentence, start, end), joins = take(prefixes, row).unbind(1), before > 0
+    (sentence, start, end) = take(prefixes, row).unbind(1)
+    joins = before > 0
     split = start + before
     spans = torch.stack(
         [start, end, start, torch.where(joins, split, end), split * joins, end * joins], 1

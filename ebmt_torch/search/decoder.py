@@ -33,7 +33,8 @@ class Decoded:
         return len(self.sentence)
 
     def __getitem__(self, rows: Tensor) -> "Decoded":
-        sentence, features = take(self.sentence, rows), take(self.features, rows)
+        sentence = take(self.sentence, rows)
+        features = take(self.features, rows)
         return Decoded(
             sentence, self.outputs[rows], features, self.examples[rows], take(self.faults, rows)
         )

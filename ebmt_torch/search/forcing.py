@@ -11,7 +11,8 @@ from ebmt_torch.text.vocabulary import NONTERMINAL
 def forcing(options: Options, terms: Options) -> Options:
     """An option that touches a term's words must hold all of them, and write its translation."""
     option, term = equal_ranges(terms.sentence.contiguous(), options.sentence)
-    spans, (start, end) = take(options.spans, option), take(terms.spans[:, 0], term).T
+    spans = take(options.spans, option)
+    (start, end) = take(terms.spans[:, 0], term).T
     shared = (spans[:, :, 1].minimum(end[:, None]) - spans[:, :, 0].maximum(start[:, None])).clamp(
         min=0
     )
@@ -19,7 +20,8 @@ def forcing(options: Options, terms: Options) -> Options:
     touching = where_true(own > 0)
     option, term, is_whole = (take(x, touching) for x in (option, term, own == end - start))
 
-    written, wanted = options[option].ids, terms.ids[term]
+    written = options[option].ids
+    wanted = terms.ids[term]
     windows = pad(written.padded(NONTERMINAL), (0, wanted.width), value=NONTERMINAL).unfold(
         1, wanted.width, 1
     )

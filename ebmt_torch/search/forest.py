@@ -144,7 +144,8 @@ class Forest:
 
     def __or__(self, other: "Forest") -> "Forest":
         """The derivations of both, for the same inputs. They share the roots of this one."""
-        ours, theirs = self.graph, other.graph
+        ours = self.graph
+        theirs = other.graph
         node = positions(len(theirs.level), theirs.head) + len(ours.level)
         node[theirs.roots] = ours.roots
         level = torch.cat([ours.level, theirs.level])

@@ -51,7 +51,8 @@ class _LmStates:
 
     def __init__(self, scorer: StateScorer, segments: Ragged, member: Tensor, number: int) -> None:
         """`member` [R, 3] has the rows of `segments` that each label writes."""
-        self.scorer, self.member = scorer, member
+        self.scorer = scorer
+        self.member = member
         scores, self.segments = scorer.score(segments.with_values(unpack(segments.values)[1]))
         self.label_scores = take(scores, member.view(-1)).view(-1, 3).sum(1)
         self.items = GrowingRows(self.segments.new_zeros(2, self.segments.shape[1]))
@@ -66,8 +67,10 @@ class _LmStates:
 
         `written` says whether any label has words in each segment. Most have none, as glue.
         """
-        join, width = self.scorer.join, self.segments.shape[1]
-        state, gains = self.items[items.view(-1)], []
+        join = self.scorer.join
+        width = self.segments.shape[1]
+        state = self.items[items.view(-1)]
+        gains = []
         if any(written):
             segments = take(self.segments, take(self.member, label).view(-1)).view(-1, 3, width)
         if written[0] or written[1]:
@@ -91,7 +94,8 @@ def _prune(forest: Forest, scores: Tensor, margin: Tensor) -> tuple[Levels, Tens
     of_edge, of_node, _ = every.max_marginals(scores)
     kept = take(every.edge, where_true(of_edge >= -margin))
     unary = free_unary_edges(forest, kept)
-    above, below = take(graph.head, unary), take(graph.tails[0], unary)
+    above = take(graph.head, unary)
+    below = take(graph.tails[0], unary)
     graph = replace(graph, level=graph.level.index_copy(0, above, take(graph.level, below)))
     unary_head = torch.full_like(graph.level, -1).index_copy_(0, below, above)
     return Levels.by_head(graph, kept), of_node + margin, unary_head
@@ -118,7 +122,10 @@ def _split_levels(
     pop_limit: int,
 ) -> Iterator[_Level]:
     """Work out for all edges at once what the loop over levels would otherwise ask each time."""
-    (place, start), head, graph, base = levels.places, levels.head, levels.graph, levels.bases
+    (place, start) = levels.places
+    head = levels.head
+    graph = levels.graph
+    base = levels.bases
     # A node's later edges seldom give more than their corners, so they get smaller budgets.
     budget = pop_limit // (place - start + 1)
     first_edge = head.new_full((len(unary_head) + 1,), -1).index_copy_(0, head + 1, start)
@@ -154,12 +161,15 @@ def _fill_level(
     if level.has_unary:
         # The tail of a unary edge has no items yet. So its hypotheses are copied to the head.
         copied = where_true(unary >= 0)
-        rows, edge = torch.cat([rows, copied]), torch.cat([edge, take(unary, copied)])
-        totals, keys = take(totals, rows), take(keys, rows)
+        rows = torch.cat([rows, copied])
+        edge = torch.cat([edge, take(unary, copied)])
+        totals = take(totals, rows)
+        keys = take(keys, rows)
     node, base, is_inner, node_hash = take(level.heads, edge).unbind(1)
     # A root ignores the LM states, and so has just one item.
     order, item, winner = beams.recombine(node, base, totals, node_hash.addcmul(keys, is_inner))
-    winner, rows = take(rows, winner), take(rows, order)
+    winner = take(rows, winner)
+    rows = take(rows, order)
     for model, state in zip(models, states, strict=True):
         model.items.write(item, take(state, winner))
     return item, *(take(x, rows) for x in (number, items, change))
@@ -187,14 +197,19 @@ def intersect(
     margin = config.threshold * UNIT * lm_weights.abs().sum().clamp(min=1e-6)
     levels, slack, unary_head = _prune(forest, scores, margin.clamp(max=-NEVER // 4).long())
 
-    graph, labels, scores = levels.graph, take(forest.label, levels.edge), take(scores, levels.edge)
-    beams, limit = Beams(len(graph.level), config.beam, labels), config.pop_limit
+    graph = levels.graph
+    labels = take(forest.label, levels.edge)
+    scores = take(scores, levels.edge)
+    beams = Beams(len(graph.level), config.beam, labels)
+    limit = config.pop_limit
     steps = _split_levels(levels, labels, segments, scores, slack, unary_head, limit)
     hypotheses = [_fill_level(level, beams, models, lm_weights, limit) for level in steps]
 
     # Each item becomes a node of the new graph, and each hypothesis an edge.
     item, number, items, change = map(torch.cat, zip(*hypotheses, strict=True))
-    origin, tails, label = beams.nodes(), items.T, take(labels, number)
+    origin = beams.nodes()
+    tails = items.T
+    label = take(labels, number)
     found = Hypergraph(
         take(graph.level, origin),
         take(graph.sentence, origin),

@@ -42,7 +42,8 @@ def promising_edges(graph: Hypergraph, scores: Tensor, limit: int) -> tuple[Leve
     every = Levels.of_all(graph)
     of_edge, of_node, inside = every.max_marginals(scores)
     alive = where_true(of_edge > NEVER // 2)
-    marginal, edges = take(of_edge, alive), take(every.edge, alive)
+    marginal = take(of_edge, alive)
+    edges = take(every.edge, alive)
     sentence = take(graph.sentence, take(graph.head, edges))
     keys = (sentence * BASE_STEP - marginal).sort().values
     bases = positions(len(graph.roots), edges) * BASE_STEP
@@ -55,7 +56,8 @@ def promising_edges(graph: Hypergraph, scores: Tensor, limit: int) -> tuple[Leve
 def _segment_hashes(segments: Ragged) -> tuple[Tensor, Tensor, Tensor]:
     """For each edge: the hashes [E, 3] and shifts [E, 3] of its segments, and their length [E]."""
     lengths = segments.lengths
-    hashes, shifts = hash_rows(segments), hash_shift(lengths)
+    hashes = hash_rows(segments)
+    shifts = hash_shift(lengths)
     return hashes.view(-1, 3), shifts.view(-1, 3), lengths.view(-1, 3).sum(1)
 
 
@@ -65,10 +67,14 @@ def _output_hash(own: Sequence[Tensor], tails: Tensor) -> tuple[Tensor, Tensor, 
     `own` has the seven columns of `_segment_hashes`. `tails` [C, 2, 6] starts with those three.
     """
     columns = tails.flatten(1).unbind(1)
-    first, second = columns[:3], columns[6:9]
-    key, shift, length = own[0], own[3], own[6] + first[2] + second[2]
+    first = columns[:3]
+    second = columns[6:9]
+    key = own[0]
+    shift = own[3]
+    length = own[6] + first[2] + second[2]
     for more, factor in (first[:2], (own[1], own[4]), second[:2], (own[2], own[5])):
-        key, shift = more.addcmul(key, factor), shift * factor
+        key = more.addcmul(key, factor)
+        shift = shift * factor
     return key, shift, length
 
 
@@ -83,7 +89,8 @@ def kbest(
     # Many derivations spell the best output, so even a short list needs many edges.
     limit = _EDGES_PER_RESULT * (max(k, 50) if k > 1 else 1) if prune else len(scores) + 1
     levels, floor, _ = promising_edges(graph, scores, limit)
-    head, scores = levels.head, take(scores, levels.edge)
+    head = levels.head
+    scores = take(scores, levels.edge)
     segments = segments[(3 * take(label, levels.edge)[:, None] + positions(3, label)).view(-1)]
     own = positions(len(head), head), head, levels.head_hashes, levels.bases, scores
     facts = torch.column_stack([*own, *_segment_hashes(segments)])
@@ -96,7 +103,8 @@ def kbest(
         edge, items = beams.pairs(tails, budget)
         total = beams.total(items)
         kept = where_true(total >= take(needed, edge))
-        items, below = take(items, kept), take(total, kept)
+        items = take(items, kept)
+        below = take(total, kept)
         edge, node, node_hash, base, score, *text = take(known, take(edge, kept)).unbind(1)
         key, shift, length = _output_hash(text, table[items.view(-1)].view(-1, 2, 6))
         _, item, winner = beams.recombine(node, base, score + below, key + node_hash)
@@ -118,15 +126,19 @@ def _read_out(item: Tensor, table: Tensor, segments: Ragged) -> tuple[Ragged, Te
     before, between, _ = take(segments.lengths.view(-1, 3), edge).unbind(1)
     middle = before + take(lengths, first)
     second_start = middle + between
-    children, shifts = torch.stack([first, second], 1), torch.stack([before, second_start], 1)
+    children = torch.stack([first, second], 1)
+    shifts = torch.stack([before, second_start], 1)
     offsets = offsets_of(take(lengths, item))
-    items, starts = [item], [pack(positions(len(item), item), offsets[:-1])]  # with their users
+    # with their users
+    items = [item]
+    starts = [pack(positions(len(item), item), offsets[:-1])]
     while len(items[-1]):
         below = take(children, items[-1]).view(-1)
         real = where_true(below)
         starts.append(take(take(shifts, items[-1]).add_(starts[-1][:, None]).view(-1), real))
         items.append(take(below, real))
-    item, (user, start) = torch.cat(items), unpack(torch.cat(starts))
+    item = torch.cat(items)
+    (user, start) = unpack(torch.cat(starts))
     within = torch.stack(
         [torch.zeros_like(middle), middle, second_start + take(lengths, second)], 1
     )

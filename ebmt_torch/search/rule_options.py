@@ -44,7 +44,8 @@ def numbered_rule_options(
         first, second = gap_symbols.T
         shapes["gaps"] = (first >= 0).long() + (second >= 0)
         shapes["swaps"] = (second >= 0) & (second < first)
-    names, features = RULE_FEATURES + more_names, take(table.features, rule).float()
+    names = RULE_FEATURES + more_names
+    features = take(table.features, rule).float()
     labels = Labels(outputs, pad(features, (0, len(names) - features.shape[1])), names)
     labels = labels.with_features(rules=1, **shapes)
 
@@ -62,7 +63,8 @@ def _filled_in(
     Also returns [R, 2]: the source symbol that fills each of those, in target order, or -1.
     """
     at = where_true(outputs.values < 0)
-    label, symbol = take(outputs.owner, at), -1 - take(outputs.values, at)
+    label = take(outputs.owner, at)
+    symbol = -1 - take(outputs.values, at)
     where = (take(match, label), symbol)
     is_gap = cells(matches.is_gap, *where)
     tokens = copy_tokens(cells(matches.bounds, *where), cells(words, *where)).masked_fill(
@@ -71,7 +73,8 @@ def _filled_in(
     outputs = outputs.with_values(outputs.values.index_copy(0, at, tokens))
 
     nonterminals = where_true(is_gap)
-    label, symbol = take(label, nonterminals), take(symbol, nonterminals)
+    label = take(label, nonterminals)
+    symbol = take(symbol, nonterminals)
     gap_symbols = match.new_full((len(match), 2), -1)
     gap_symbols[label, (~run_starts(label)).long()] = symbol
     return outputs, gap_symbols
@@ -83,7 +86,8 @@ def _spans(bounds: Tensor, match: Tensor, gap_symbols: Tensor, label: Tensor) ->
     nothing = torch.zeros_like(cuts[:, :1])
     starts = torch.cat([cuts[:, :1], nothing, cuts[:, :-1]], 1)  # the whole, no gap, each symbol
     ends = torch.cat([cuts[:, -1:], nothing, cuts[:, 1:]], 1)
-    table, row = torch.stack([starts, ends], 2).flatten().view(torch.long), match * starts.shape[1]
+    table = torch.stack([starts, ends], 2).flatten().view(torch.long)
+    row = match * starts.shape[1]
     places = [row, *(row + take(symbols, label) for symbols in (gap_symbols + 2).T.contiguous())]
     found = torch.stack([take(table, place) for place in places], 1)
     return found.view(torch.int32).view(-1, 3, 2).long()

@@ -17,11 +17,14 @@ def free_unary_edges(forest: Forest, edges: Tensor) -> Tensor:
 
     No node is on two of them.
     """
-    graph, labels = forest.graph, forest.labels
+    graph = forest.graph
+    labels = forest.labels
     is_blank = (labels.outputs.lengths == 1) & ~labels.features.any(1)
-    head, tails = take(graph.head, edges), take_columns(graph.tail_slots, edges)
+    head = take(graph.head, edges)
+    tails = take_columns(graph.tail_slots, edges)
     is_free = take(is_blank, take(forest.label, edges)) & (tails[0] < len(graph.level))
-    free, level = where_true(is_free), pad(graph.level, (0, 1), value=-1)
+    free = where_true(is_free)
+    level = pad(graph.level, (0, 1), value=-1)
     ends = torch.stack([take(head, free), take(tails[0], free)])
     uses = tally_of(torch.cat([ends.view(-1), graph.roots]), len(level))
     below = take(level, tails.view(-1)).view(2, -1).amax(0).masked_fill_(is_free, -1)

@@ -81,7 +81,8 @@ def unfold(graph: Hypergraph, scores: Tensor, segments: Ragged, limit: int) -> U
         visit, rank = expand(take(by_node.lengths, visits.node))
         edge = take(by_node.values, take(take(by_node.offsets, visits.node), visit) + rank)
         good = where_true(take(regrets, edge) <= take(visits.slack, visit))
-        edge, visits = take(edge, good), visits.select(take(visit, good))
+        edge = take(edge, good)
+        visits = visits.select(take(visit, good))
         slack = visits.slack - take(regrets, edge)
         sentence = take(graph.sentence, visits.node)
 

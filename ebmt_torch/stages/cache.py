@@ -28,7 +28,9 @@ def _adopt(result: nn.Module, state: dict[str, Any]) -> None:
     for name, buffer in result.named_buffers():
         saved = state.get(name)
         if saved is not None and buffer.device.type == "cpu" and saved.nbytes >= _LEAST_MAPPED:
-            buffer.data, state[name] = saved, buffer  # copying a tensor onto itself does nothing
+            # copying a tensor onto itself does nothing
+            buffer.data = saved
+            state[name] = buffer
     result.load_state_dict(state)
 
 
@@ -39,7 +41,9 @@ class Stages:
     """
 
     def __init__(self, folder: Path | None = None, limit: float = math.inf) -> None:
-        self.folder, self.limit = folder, limit  # in bytes; the entries of this run may exceed it
+        # in bytes; the entries of this run may exceed it
+        self.folder = folder
+        self.limit = limit
         self._used: set[CacheEntry] = set()
         self.computed: list[str] = []
         self.saved_seconds = 0.0  # how much longer the run would be with an empty cache

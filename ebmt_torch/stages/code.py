@@ -30,7 +30,8 @@ def _imported_files(path: Path, source: bytes, roots: Sequence[Path]) -> Iterato
     """Those under the `roots` that a file imports, anywhere in it."""
     for node in _statements(ast.parse(source)):
         if isinstance(node, ast.Import):
-            bases, names = roots, [alias.name for alias in node.names]
+            bases = roots
+            names = [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             bases = [path.parents[node.level - 1]] if node.level else roots
             module = node.module or ""
@@ -51,7 +52,8 @@ def _own_file(path: Path) -> tuple[bytes, list[Path]]:
 
 def _closure(first: Path, read: Callable[[Path], tuple[bytes, list[Path]]]) -> bytes:
     """`read` gives a file's source and the files to follow from it."""
-    sources, waiting = {}, [first]
+    sources = {}
+    waiting = [first]
     while waiting:
         if (path := waiting.pop()) not in sources:
             sources[path], imported = read(path)

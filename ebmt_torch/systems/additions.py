@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import torch
 
+from ebmt_torch.catalogues.messages.entries import Entry
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.similarity import hints_for
 from ebmt_torch.errors import EbmtError
@@ -15,7 +16,6 @@ from ebmt_torch.systems.engine import Engine
 from ebmt_torch.text.bitext import release_numerals, shared_tokens
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.lines import require_pairs
-from ebmt_torch.text.messages.entries import Entry
 from ebmt_torch.text.sentence import Sentence
 
 logger = logging.getLogger(__name__)
@@ -42,7 +42,8 @@ def _align(foundation: Foundation, pairs: Sequence[tuple[Sentence, Sentence]]) -
     copy_links = [shared_tokens(*pair) for pair in pairs]
     for pair, row in zip(pairs, copy_links, strict=True):
         release_numerals(*pair, row)
-    words, stems = [], []
+    words = []
+    stems = []
     languages: tuple[Language, Language] = foundation.source_language, foundation.target_language
     for language, side, size in zip(
         languages, zip(*pairs, strict=True), foundation.aligner.sizes, strict=True
@@ -81,7 +82,8 @@ def _add_examples(foundation: Foundation, sources: Sequence[str], targets: Seque
         row for row in reversed(pairs) if max(map(len, pairs[row])) <= foundation.config.max_length
     ]
     if len(rows) < len(pairs):
-        limit, count = foundation.config.max_length, len(pairs) - len(rows)
+        limit = foundation.config.max_length
+        count = len(pairs) - len(rows)
         logger.warning("%d pairs have over %d tokens, so serve only as exact matches", count, limit)
     corpus = _align(foundation, [pairs[row] for row in rows]) if rows else None
     foundation.examples.add(corpus, memory.add(sources, targets, rows))

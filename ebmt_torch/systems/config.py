@@ -69,7 +69,8 @@ def _component_configs(core: CoreConfig, settings: Mapping[str, Any]) -> dict[st
         add(name, "every translator")
     done = 0
     while done < len(configs):
-        name, done = list(configs)[done], done + 1
+        name = list(configs)[done]
+        done = done + 1
         for each in dependencies(REGISTERED[name]):
             if each.is_required(configs[name]):
                 add(each.kind.name, f"{name!r}, with these settings,")

@@ -148,7 +148,9 @@ class Engine:
 
     def text_features(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
         """All those that need no derivation, and so suit anyone's translations."""
-        sentence, words, foundation = candidates.sentence, candidates.ids, self.foundation
+        sentence = candidates.sentence
+        words = candidates.ids
+        foundation = self.foundation
         texts = words.wrap(BOS, EOS)
         features = {name: x.score(texts)[0] for name, x in self.state_scorers().items()}
         features |= self.candidate_features(batch, candidates)
@@ -236,10 +238,12 @@ class Engine:
 
     def scored(self, batch: Batch, k: int) -> tuple[Decoded, Candidates]:
         """At least k candidates of each sentence with all their features, in the search's order."""
-        config, weights = self.config, self.weights
+        config = self.config
+        weights = self.weights
         rescores = config.two_passes or any(x.rescores for x in self.components.values())
         wanted = max(k, config.candidates) if rescores or self.is_second_search else k
-        forest, scorers = self.forest(batch), self.state_scorers()
+        forest = self.forest(batch)
+        scorers = self.state_scorers()
         found = decode(forest, self.search_weights, scorers, config.search, wanted)
 
         write = partial(self.foundation.write, found, batch.sentences)

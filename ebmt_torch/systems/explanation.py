@@ -56,7 +56,8 @@ def _examples(
         return results
     sentence, example = inputs.values.new_tensor(list(dict.fromkeys(listed))).T
     pairs = foundation.examples.rank(inputs, Neighbours(sentence, example, example), len(listed))
-    ours, theirs = inputs[pairs.sentence], foundation.examples.source[pairs.example]
+    ours = inputs[pairs.sentence]
+    theirs = foundation.examples.source[pairs.example]
     partners = edit_alignment(plain_costs(ours, theirs), ours.lengths, theirs.lengths)
     rows = foundation.memory.rows_of(pairs.example)
     texts = foundation.memory.sources.texts(rows), foundation.memory.targets.texts(rows)
@@ -93,10 +94,12 @@ def _explained(
     engine: Engine, parts: Sequence[tuple[Sentence, str, list[int], int]]
 ) -> list[_Explained]:
     """A part is a source, its translation, the examples used, and the tokens before it."""
-    foundation, (sources, texts, used, shifts) = engine.foundation, zip(*parts, strict=True)
+    foundation = engine.foundation
+    (sources, texts, used, shifts) = zip(*parts, strict=True)
     targets = list(map(foundation.target_language.tokenize, texts))
     short = [[each[:MOST_ALIGNED] for each in side] for side in (sources, targets)]
-    batch, words = engine.batch(short[0]), foundation.target_language.encode(short[1])
+    batch = engine.batch(short[0])
+    words = foundation.target_language.encode(short[1])
     links = foundation.links(*short)
     examples = _examples(foundation, batch.ids, short[0], used, shifts)
     chosen = Candidates(positions(len(batch), words.values), words, lambda: texts)

@@ -64,7 +64,8 @@ def _ranked(engine: Engine, batch: Batch, lists: Lists) -> list[list[Translation
 
 def final_lists(engine: Engine, sentences: Sequence[Sentence], lists: Lists) -> Lists:
     def rank(part: tuple[Tensor, Batch]) -> list[tuple[int, list[Translation]]]:
-        rows, batch = part[0].tolist(), part[1]
+        rows = part[0].tolist()
+        batch = part[1]
 
         def of_rows(own: slice) -> list[list[Translation]]:
             given = [lists[row] for row in rows[own]]
@@ -72,7 +73,8 @@ def final_lists(engine: Engine, sentences: Sequence[Sentence], lists: Lists) -> 
 
         return list(zip(rows, chain(*in_halves(of_rows, 0, len(rows))), strict=True))
 
-    batches, device = final_batches(engine, sentences), engine.foundation.device
+    batches = final_batches(engine, sentences)
+    device = engine.foundation.device
     parts = spread_map(rank, batches, device, "The final pass", False)
     found = dict(chain.from_iterable(parts))
     return [found[row] for row in range(len(sentences))]

@@ -34,7 +34,8 @@ def searched_lattice(engine: Engine, sentences: Sequence[Sentence], edges: int) 
 
 
 def _arcs(engine: Engine, batch: Batch, edges: int, symbols: Vocabulary) -> Arcs:
-    weights, lms = engine.search_weights, engine.state_scorers()
+    weights = engine.search_weights
+    lms = engine.state_scorers()
     labels, found = search_forest(engine.forest(batch), weights, lms, engine.config.search)
     segments = labels.segments[(3 * found.label[:, None] + positions(3, found.label)).flatten()]
     arcs = unfold(found.graph, found.scores, segments.filter(is_word(segments.values)), edges)

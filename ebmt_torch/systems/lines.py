@@ -7,6 +7,8 @@ from itertools import chain
 
 import torch
 
+from ebmt_torch.catalogues.messages.entries import Entry
+from ebmt_torch.catalogues.messages.frames import Frame, Framer, Unit
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.io.formats.nbest import Translation
@@ -18,8 +20,6 @@ from ebmt_torch.systems.linked import LinkedTexts
 from ebmt_torch.systems.paragraphs import cut_paragraphs
 from ebmt_torch.systems.sentences import DecodedLine, decode_sentences
 from ebmt_torch.text.lines import require_lines
-from ebmt_torch.text.messages.entries import Entry
-from ebmt_torch.text.messages.frames import Frame, Framer, Unit
 from ebmt_torch.text.sentence import Sentence
 
 Stored = tuple[str, list[int]]  # a translation, and its number as an example
@@ -40,7 +40,8 @@ def _stored(engine: Engine, lines: Sequence[str]) -> Sequence[Stored | None]:
 
 
 def _frames(foundation: Foundation, lines: Sequence[str]) -> list[Frame]:
-    language, writer = foundation.source_language, foundation.writer
+    language = foundation.source_language
+    writer = foundation.writer
     if not (language.is_raw and foundation.target_language.is_raw):
         return list(map(Frame.around, lines))
     is_emphasis = writer.habits.is_emphasis if language.config.edition > 1 else lambda _: False
@@ -74,11 +75,13 @@ def decode_lines(engine: Engine, lines: Sequence[str], n: int) -> list[DecodedLi
 
 
 def _decode_chunk(engine: Engine, lines: Sequence[str], n: int) -> list[DecodedLine]:
-    stored, language = _stored(engine, lines), engine.foundation.source_language
+    stored = _stored(engine, lines)
+    language = engine.foundation.source_language
     rest = ["" if known and n == 1 else line for line, known in zip(lines, stored, strict=True)]
     frames = _frames(engine.foundation, rest)
     units = [unit for frame in frames for unit in frame.units]
-    decoded, results = iter(_decode_units(engine, units, set(rest), n)), []
+    decoded = iter(_decode_units(engine, units, set(rest), n))
+    results = []
     for line, frame, known in zip(lines, frames, stored, strict=True):
         pieces = [next(decoded) for _ in frame.units]
         options = _joined([piece.options for piece in pieces], frame.fill, n)
@@ -94,7 +97,8 @@ def _decode_units(
     engine: Engine, units: Sequence[Unit], looked_up: Container[str], n: int
 ) -> list[DecodedLine]:
     """A text may be in the memory once it is out of its frame."""
-    foundation, texts = engine.foundation, [unit.text for unit in units]
+    foundation = engine.foundation
+    texts = [unit.text for unit in units]
     bare = [text for text in texts if text not in looked_up]
     stored = dict(zip(bare, _stored(engine, bare), strict=True))
     segments = engine.segment(["" if stored.get(text) and n == 1 else text for text in texts])
@@ -132,7 +136,8 @@ def _whole(
         text = reduce(foundation.target_language.join, texts) if texts else ""
         if mark is None:
             return text
-        sources, own = [source for source, *_ in parts], foundation.target_language.conventions
+        sources = [source for source, *_ in parts]
+        own = foundation.target_language.conventions
         # Marks find their places by counting the characters of tokens, which are composed.
         text = unicodedata.normalize("NFC", text) if own.spellings else text
         return own.in_own_form(mark(text, sources, texts))

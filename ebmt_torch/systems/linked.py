@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from ebmt_torch.catalogues.messages.marks import Mark
+from ebmt_torch.catalogues.messages.projection import with_marks
 from ebmt_torch.components.foundation import Foundation
-from ebmt_torch.text.messages.marks import Mark
-from ebmt_torch.text.messages.projection import with_marks
 from ebmt_torch.text.sentence import Sentence
 
 
@@ -22,10 +22,14 @@ class LinkedTexts:
         self, marks: Sequence[Mark], whole: str, sources: Sequence[Sentence], texts: Sequence[str]
     ) -> str:
         """`whole` is the `texts` joined, each the translation of one of the `sources`."""
-        targets, links, before, written = [], list[tuple[int, int]](), 0, 0
+        targets = []
+        links = list[tuple[int, int]]()
+        before = 0
+        written = 0
         for source, text in zip(sources, texts, strict=True):
             target, own = self._found[id(source), text]
             targets.append(target)
             links += [(i + before, j + written) for i, j in own]
-            before, written = before + len(source), written + len(target)
+            before = before + len(source)
+            written = written + len(target)
         return with_marks(whole, marks, Sentence.cat(sources), Sentence.cat(targets), links)

@@ -10,7 +10,8 @@ _NEAR_MATCH = 0.5  # from this match on, a stored paragraph is worth more than t
 def cut_paragraphs(foundation: Foundation, lines: list[list[Sentence]]) -> list[list[Sentence]]:
     parts = {id(each): sentences_of(each, foundation.glossary) for line in lines for each in line}
     if paragraphs := [each for line in lines for each in line if len(parts[id(each)]) > 1]:
-        language, memory = foundation.source_language, foundation.memory
+        language = foundation.source_language
+        memory = foundation.memory
         pairs = foundation.examples.nearest(language.encode(paragraphs), 1, exact=False)
         sources = memory.sources.texts(memory.rows_of(pairs.example))
         for row, match, source in zip(

@@ -68,7 +68,8 @@ def model_config(settings: Mapping[str, Any]) -> Any:
 
 def preset_config(name: str, changes: Mapping[str, Any] | None = None) -> Any:
     """What `model=name` gives, with changes such as {"search.beam": 5}."""
-    settings, changes = preset(name), nested(changes or {})
+    settings = preset(name)
+    changes = nested(changes or {})
     if settings["name"] in PREDICTORS:
         return model_config(merged(settings, changes))
     return model_config(_resolved(name, changes))

@@ -48,11 +48,13 @@ def searched(
     engine: Engine, sentences: Sequence[Sentence], n: int
 ) -> tuple[list[list[Translation]], list[list[int]]]:
     """The lists of our own decoder, and the examples that the best of each used."""
-    lists, examples = [list[Translation]() for _ in sentences], dict[int, list[int]]()
+    lists = [list[Translation]() for _ in sentences]
+    examples = dict[int, list[int]]()
     # This mode makes each operator cheaper, but spoils a tensor that is kept for later training.
     with torch.inference_mode() if engine.is_inference_safe else nullcontext():
         found = _checked(engine, sentences, n)
-        texts, scores = engine.foundation.write(found, sentences), engine.weights(found.features)
+        texts = engine.foundation.write(found, sentences)
+        scores = engine.weights(found.features)
     columns = found.sentence, scores, found.features, found.examples, found.faults
     for text, row, score, values, used, faults in zip(
         texts, *(x.tolist() for x in columns), strict=True
@@ -72,7 +74,8 @@ def _with_final_pass(
     engine: Engine, sentences: Sequence[Sentence], ours: Lists
 ) -> list[list[Translation]]:
     """Where the best lacks a term, the pass is made again. If it still does, the list is empty."""
-    lists, rows = [list[Translation]() for _ in sentences], list(range(len(sentences)))
+    lists = [list[Translation]() for _ in sentences]
+    rows = list(range(len(sentences)))
     for attempt in (engine, replace(engine, lacked_terms=True)):
         asked = [sentences[row] for row in rows], [ours[row] for row in rows]
         for row, found in zip(rows, final_lists(attempt, *asked), strict=True):
@@ -85,7 +88,8 @@ def _with_final_pass(
 
 def _carried_over(engine: Engine, sentences: Sequence[Sentence], n: int) -> Lists:
     """With the translations of their terms in place, as placeholders."""
-    glossary, language = engine.foundation.glossary, engine.foundation.source_language
+    glossary = engine.foundation.glossary
+    language = engine.foundation.source_language
     masked = [glossary.masked(each.text, language) for each in sentences]
     lists = searched(engine, masked, n)[0]
     return final_lists(engine, masked, lists) if engine.final_weights else lists

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
+from ebmt_torch.catalogues.messages.marks import size_of
+from ebmt_torch.catalogues.messages.projection import token_ends
 from ebmt_torch.components.batch import Batch
 from ebmt_torch.search.forcing import forcing
 from ebmt_torch.search.options import Options
 from ebmt_torch.text.glossary import CARRIED
-from ebmt_torch.text.messages.marks import size_of
-from ebmt_torch.text.messages.projection import token_ends
 
 
 def _spans(batch: Batch) -> Iterator[tuple[int, int, int, str]]:

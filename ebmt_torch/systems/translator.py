@@ -41,7 +41,8 @@ class Translator(nn.Module):
 
     def __init__(self, config: TranslatorConfig, text: TextConfig) -> None:
         super().__init__()
-        self.config, self.text = config, text
+        self.config = config
+        self.text = text
         self.foundation = Foundation(config, text)
         components = {
             name: find_component(name)(own, text) for name, own in config.of_component.items()
@@ -137,7 +138,8 @@ class Translator(nn.Module):
         columns: Sequence[str | int] = (),
     ) -> None:
         """Enforce the terms of a file of pairs from now on. None enforces none."""
-        foundation, languages = self.foundation, (self.text.source, self.text.target)
+        foundation = self.foundation
+        languages = (self.text.source, self.text.target)
         codes = [None if x.code == "und" else x.full_code for x in languages]
         layout = Layout(codes[0], codes[1], list(map(str, columns)))
         terms = read_terms(path, encoding, layout) if path else []
@@ -165,7 +167,8 @@ class Translator(nn.Module):
             component.want(voice)
 
     def _use_file(self, kind: str, path: str | Path, encoding: str | None) -> None:
-        readers, language = self.engine.having(ReadsAnnotations), self.foundation.source_language
+        readers = self.engine.having(ReadsAnnotations)
+        language = self.foundation.source_language
         with self.lock.writing():
             is_used = any(each.use_file(kind, path, encoding, language) for each in readers)
         if not is_used:

@@ -58,12 +58,14 @@ def release_numerals(source: Sentence, target: Sentence, copy_links: list[int]) 
     for at in new if is_converted or not lost else ():
         target.words[at] = target.surfaces[at]
     for at in lost:
-        source.words[at], unit = source.surfaces[at], at + 1
+        source.words[at] = source.surfaces[at]
+        unit = at + 1
         has_unit = "".join(source.words[unit : unit + 1]).isalpha() and unit not in copy_links
         if has_unit:
             source.words[unit] = source.surfaces[at] + source.words[unit]
         if is_converted:
-            copy_links[new[0]], other = at, new[0] + 1
+            copy_links[new[0]] = at
+            other = new[0] + 1
             if has_unit and "".join(target.words[other : other + 1]).isalpha():
                 copy_links[other] = unit
 
@@ -81,7 +83,8 @@ class Bitext(Resizable):
         # Shaped like the target: see `shared_tokens`.
         self.copy_links = RaggedTable(narrowest(config.max_length))
         # The case of each token of either side; see `case_of`.
-        self.source_cases, self.target_cases = RaggedTable(torch.int8), RaggedTable(torch.int8)
+        self.source_cases = RaggedTable(torch.int8)
+        self.target_cases = RaggedTable(torch.int8)
         self.rows: Tensor = empty_ids()  # where each pair stood in the corpus
 
     def __len__(self) -> int:
@@ -89,12 +92,14 @@ class Bitext(Resizable):
 
     def fit(self, corpus: Pairs) -> None:
         """Tokenise and keep the pairs whose sides both have 1 to `max_length` tokens."""
-        limit, device = self.config.max_length, self.rows.device
+        limit = self.config.max_length
+        device = self.rows.device
         sides = (
             Learner(self.source_language, corpus.sources),
             Learner(self.target_language, corpus.targets, is_target=True),
         )
-        rows, all_copy_links = Spool(np.int64), RaggedSpool(np.min_scalar_type(-limit - 1))
+        rows = Spool(np.int64)
+        all_copy_links = RaggedSpool(np.min_scalar_type(-limit - 1))
         cases = RaggedSpool(np.int8), RaggedSpool(np.int8)
         for step in line_steps(len(corpus), "Tokenising"):
             pairs = enumerate(zip(*(side.read(step) for side in sides), strict=True), step.start)

@@ -7,8 +7,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from ebmt_torch.catalogues.messages.entries import Entry
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.text.messages.entries import Entry
 
 logger = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ from itertools import accumulate
 
 import regex
 
+from ebmt_torch.catalogues.messages.marks import size_of, without_marks
+from ebmt_torch.catalogues.messages.projection import token_ends
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.literals import MARKUP, split_literals
-from ebmt_torch.text.messages.marks import size_of, without_marks
-from ebmt_torch.text.messages.projection import token_ends
 from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.writing.case import upper
 
@@ -25,7 +25,8 @@ _SEGMENTED = regex.compile(r"[\p{Han}\p{Hiragana}\p{Katakana}ー]{2}")  # by our
 def _finder(target: str) -> regex.Pattern[str]:
     """Not as part of a longer word, in the scripts that show where words end."""
     loose = regex.escape(target, literal_spaces=True).replace(" ", r"\s").replace("'", "['’]")
-    before, after = f"(?:(?<!{_EDGE})|(?!{_EDGE}))", f"(?:(?!{_EDGE})|(?<!{_EDGE}))"
+    before = f"(?:(?<!{_EDGE})|(?!{_EDGE}))"
+    after = f"(?:(?!{_EDGE})|(?<!{_EDGE}))"
     return regex.compile(f"{before}(?:{loose}){after}", regex.V1 | regex.IGNORECASE)
 
 
@@ -72,7 +73,8 @@ class Glossary:
         self, terms: Iterable[tuple[str, str]], source: Language, target: Language
     ) -> None:
         self.terms: dict[str, list[str]] = {}
-        self._language, self._cleaners = source, (source.clean, target.clean)
+        self._language = source
+        self._cleaners = (source.clean, target.clean)
         self._in_any_case: dict[str, str] = {}  # the term that serves for each folded form
         for term, translation in terms:
             term, translation = source.clean(term), target.clean(translation or term)
@@ -92,7 +94,9 @@ class Glossary:
         return [targets[0] for targets in self.terms.values()]
 
     def _found(self, text: str) -> Iterator[Use]:
-        folded, literals, done = _folded(text), cache(lambda: _literals(text)), 0
+        folded = _folded(text)
+        literals = cache(lambda: _literals(text))
+        done = 0
         ends = cache(lambda: set(token_ends(self._language.tokenize_all(text))))
 
         def is_edge(at: int) -> bool:
@@ -144,7 +148,8 @@ class Glossary:
 
     def masked(self, source: str, language: Language) -> Sentence:
         """With the translation of each term as a placeholder."""
-        parts, done = [], 0
+        parts = []
+        done = 0
         for use in [*self.uses(source), Use(len(source), len(source), ())]:
             parts.append(language.tokenize_all(source[done : use.start]))
             parts[-1].spaced[:1] = [source[done : done + 1] == " "] * bool(parts[-1])

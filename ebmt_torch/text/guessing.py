@@ -77,7 +77,8 @@ def guess_language(lines: Sequence[str]) -> str:
 
 def is_other_language(lines: Sequence[str], code: str) -> bool:
     """Whether there is enough text to be sure that it is neither this language nor a close one."""
-    text, code = " ".join(map(_prose, _sample(lines)))[:_MOST_READ], primary(code)
+    text = " ".join(map(_prose, _sample(lines)))[:_MOST_READ]
+    code = primary(code)
     if len(text.encode()) < _LEAST_BYTES or primary(guess_language(lines)) in (code, "und"):
         return False
     ranking = [language for language, _ in _identifier(False).rank(text)]

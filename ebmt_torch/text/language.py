@@ -9,6 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from ebmt_torch.catalogues.messages.marks import without_marks
 from ebmt_torch.errors import require_at_least, require_choice
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.tables import Resizable, empty_ids, json_tensor, tensor_json
@@ -20,7 +21,6 @@ from ebmt_torch.text.conventions import (
 )
 from ebmt_torch.text.language_codes import primary, serves, subtags
 from ebmt_torch.text.literals import MARKUP, literal_kind, literal_pattern, split_literals
-from ebmt_torch.text.messages.marks import without_marks
 from ebmt_torch.text.normalize import (
     HAN,
     SCRIPTS,
@@ -106,7 +106,9 @@ class Language(Resizable):
         super().__init__()
         self.config = config
         self.vocabulary = Vocabulary()
-        self.orthography, self.typography, self.elision = Orthography(), Typography(), Elision()
+        self.orthography = Orthography()
+        self.typography = Typography()
+        self.elision = Elision()
         self.is_word: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.bool))  # not punctuation
         self.stems: Tensor = empty_ids()  # [V]: the first word with the same beginning
         self.conventions = Conventions()
@@ -118,7 +120,8 @@ class Language(Resizable):
         self._runs: dict[str, tuple[Sequence[str], list[str]]] = {}
 
     def _word_segmenter(self) -> Segmenter:
-        config, own = self.config, self.conventions
+        config = self.config
+        own = self.conventions
         if own.is_tokenised:
             return str.split
         if own.letters or own.separator:
@@ -131,7 +134,8 @@ class Language(Resizable):
 
     def _learned_conventions(self, sample: Sequence[str], is_target: bool) -> Conventions:
         """A tokeniser that the user has chosen, or that knows the language's words, is kept."""
-        config, learned = self.config, Conventions.learn(sample, is_target)
+        config = self.config
+        learned = Conventions.learn(sample, is_target)
         if config.tokenizer != default_tokenizer(config.code):
             learned = replace(learned, is_tokenised=False, separator="")
         if config.tokenizer in ("jieba", "sudachi", "characters"):
@@ -178,7 +182,8 @@ class Language(Resizable):
             self.typography = Typography.learn(sample, self.config.code)
 
     def _use(self, segment: Segmenter) -> None:
-        self._segment, self._runs = segment, {}
+        self._segment = segment
+        self._runs = {}
 
     def extend(self, sentences: Sequence[Sentence]) -> None:
         """Learn the new words of `sentences`. Known words keep their ids and their spelling."""
@@ -190,12 +195,16 @@ class Language(Resizable):
         self._describe_new_words()
 
     def set_vocabulary(self, vocabulary: Vocabulary) -> None:
-        self.vocabulary, self._first_with_stem = vocabulary, {}
-        self.stems, self.is_word = self.stems[:0], self.is_word[:0]
+        self.vocabulary = vocabulary
+        self._first_with_stem = {}
+        self.stems = self.stems[:0]
+        self.is_word = self.is_word[:0]
         self._describe_new_words()
 
     def _describe_new_words(self) -> None:
-        words, first, done = self.vocabulary.words, self._first_with_stem, len(self.stems)
+        words = self.vocabulary.words
+        first = self._first_with_stem
+        done = len(self.stems)
         if done == len(words):
             return
         if not first:  # after loading
@@ -240,7 +249,8 @@ class Language(Resizable):
         # Markup is carried over as it was typed, not as it was cleaned.
         pieces = split_literals(raw, self.literals) if raw != text else ()
         typed = {self.clean(x): x for x, kind in pieces if kind in MARKUP and x.isprintable()}
-        after_space, known = False, self._runs.get
+        after_space = False
+        known = self._runs.get
         for piece, kind in split_literals(text, self.literals):
             for run in [piece] if kind else piece.split(" "):
                 if run:
@@ -288,7 +298,8 @@ class Language(Resizable):
         return ids.filter(take(self.is_word, ids.values))
 
     def detokenize(self, tokens: Sequence[Token], source: Sentence) -> str:
-        names, typed = self.vocabulary.words, source.words if self.is_raw else source.surfaces
+        names = self.vocabulary.words
+        typed = source.words if self.is_raw else source.surfaces
         words = [names[x.word] if x.copy < 0 else typed[x.copy] for x in tokens]
         if not self.is_raw:
             return " ".join(words)
@@ -331,7 +342,8 @@ class Language(Resizable):
 
     def set_extra_state(self, state: Tensor) -> None:
         saved = tensor_json(state)
-        self.vocabulary, self._first_with_stem = Vocabulary(saved["words"]), {}
+        self.vocabulary = Vocabulary(saved["words"])
+        self._first_with_stem = {}
         self.orthography = Orthography(**saved["orthography"])
         self.typography = Typography(**saved.get("typography", {}))  # format 1 has neither
         self.elision = Elision(**saved.get("elision", {}))

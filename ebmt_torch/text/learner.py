@@ -16,7 +16,8 @@ class Learner:
     """A language, while it learns tokens, case and spacing from lines, a step at a time."""
 
     def __init__(self, language: Language, lines: Sequence[str], is_target: bool = False) -> None:
-        self.language, self.lines = language, lines
+        self.language = language
+        self.lines = lines
         self.vocabulary = Vocabulary()
         self.ids = RaggedSpool()
         language.fit_tokenizer(lines, is_target)

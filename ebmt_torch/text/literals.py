@@ -5,7 +5,7 @@ from functools import cache
 
 import regex
 
-from ebmt_torch.text.placeholders import ANY_FORMAT
+from ebmt_torch.catalogues.messages.placeholders import ANY_FORMAT
 
 _START = r"(?<![A-Za-z0-9_])"
 _END = r"(?![A-Za-z0-9_])"

@@ -10,9 +10,9 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import NDArray
 
+from ebmt_torch.catalogues.messages.entries import Entry
 from ebmt_torch.ops.spool import Spool
 from ebmt_torch.text.corpus import Corpus, PairRows, split_row, warn_skipped
-from ebmt_torch.text.messages.entries import Entry
 from ebmt_torch.text.twins import twin_keys
 
 _LINES_PER_STEP = 4096  # that are held as Python objects at once
@@ -60,7 +60,8 @@ class TextSpool:
     """Collects strings into `Texts`."""
 
     def __init__(self) -> None:
-        self._data, self._lengths = Spool(np.uint8), Spool(np.int64)
+        self._data = Spool(np.uint8)
+        self._lengths = Spool(np.int64)
 
     def append(self, texts: Sequence[str]) -> None:
         encoded = [text.encode(errors="replace") for text in texts]
@@ -86,8 +87,11 @@ class Pairs:
 
     @staticmethod
     def of(found: PairRows) -> "Pairs":
-        sides, numbers, wide = (TextSpool(), TextSpool()), Spool(np.int64), Spool(np.int64)
-        rows, is_empty = (row for row in found.rows if any(map(str.strip, row[1]))), True
+        sides = (TextSpool(), TextSpool())
+        numbers = Spool(np.int64)
+        wide = Spool(np.int64)
+        rows = (row for row in found.rows if any(map(str.strip, row[1])))
+        is_empty = True
         while step := list(islice(rows, _LINES_PER_STEP)):
             sources, references = zip(*(split_row(cells) for _, cells in step), strict=True)
             targets = [texts[0] if texts else "" for texts in references]
@@ -149,5 +153,6 @@ class Pairs:
             self.line_numbers.tolist(), self.sources, self.targets, strict=True
         ):
             rows.setdefault(source, (number, []))[1].extend(filter(None, [target]))
-        references, numbers = [x for _, x in rows.values()], [n for n, _ in rows.values()]
+        references = [x for _, x in rows.values()]
+        numbers = [n for n, _ in rows.values()]
         return Corpus(list(rows), references, numbers, self.name)

@@ -13,7 +13,8 @@ def _is_open(text: str) -> bool:
 
 def sentences_of(paragraph: Sentence, glossary: Glossary) -> list[Sentence]:
     """It is not cut inside a quotation, brackets or a term."""
-    cuts, uses = [], glossary.uses(paragraph.text)
+    cuts = []
+    uses = glossary.uses(paragraph.text)
     for at in paragraph.later_starts:
         before = paragraph[:at].text
         is_in_term = any(x.start < len(before) < x.end for x in uses)

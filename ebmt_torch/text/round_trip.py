@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from ebmt_torch.catalogues.messages.marks import without_marks
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.literals import KINDS
-from ebmt_torch.text.messages.marks import without_marks
 from ebmt_torch.text.normalize import convert_script
 from ebmt_torch.text.sentence import Token
 from ebmt_torch.text.vocabulary import UNK

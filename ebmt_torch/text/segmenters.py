@@ -140,7 +140,8 @@ class Subwords:
 
     def __init__(self, model: bytes, seen: Iterable[str], words: Segmenter) -> None:
         self.processor = sentencepiece.SentencePieceProcessor(model_proto=model)
-        self.seen, self._words = set(seen), words
+        self.seen = set(seen)
+        self._words = words
 
     def __call__(self, run: str) -> Sequence[str]:
         return [piece for word in self._words(run) for piece in self._pieces(word)]
@@ -151,7 +152,8 @@ class Subwords:
         pieces = self.processor.encode(folded, out_type=str)
         if is_name or not word[0].isalnum() or sum(map(len, pieces)) != len(word):
             return [word]
-        result, start = [], 0
+        result = []
+        start = 0
         for piece in pieces:
             result.append((CONTINUATION if start else "") + word[start : start + len(piece)])
             start += len(piece)

@@ -62,7 +62,8 @@ class Sentence:
 
     def _starts(self) -> list[int]:
         """The places after the marks that can end a sentence."""
-        starts, ended = [], False
+        starts = []
+        ended = False
         for at, word in enumerate(self.words):
             closes = word in _TRAILERS or (word == '"' and not self.spaced[at])
             if ended and not closes:
@@ -76,9 +77,11 @@ class Sentence:
 
         If even the first starts in lower case, then so may any that follows a whole clause.
         """
-        starts, is_casual = [0], bool(self.surfaces) and self.surfaces[0].islower()
+        starts = [0]
+        is_casual = bool(self.surfaces) and self.surfaces[0].islower()
         for at in self._starts():
-            first, is_clause = self.surfaces[at][0], min(at - starts[-1], len(self) - at) > _CLAUSE
+            first = self.surfaces[at][0]
+            is_clause = min(at - starts[-1], len(self) - at) > _CLAUSE
             if not (first.isdigit() or first in _PAUSES):
                 starts += [at] if not first.islower() or (is_casual and is_clause) else []
         return starts[1:]

@@ -35,7 +35,8 @@ def fit_text(
     with model.source_language.stems.device:
         bitext = Bitext(text)
     stages.fit("tokens", bitext, corpus)
-    model.source_language, model.target_language = bitext.source_language, bitext.target_language
+    model.source_language = bitext.source_language
+    model.target_language = bitext.target_language
     skipped = np.delete(corpus.line_numbers, bitext.rows.cpu().numpy())
     warn_skipped(corpus.name, skipped, f"pairs with an empty side or over {text.max_length} tokens")
     return bitext
@@ -84,7 +85,9 @@ def fit_aligner(
     model: Foundation | TextAligner, bitext: Bitext, corpus: Pairs, stages: Stages
 ) -> RaggedTable:
     """Gives its hints for the corpus. An encoder that is trained through learns from its links."""
-    aligner, encoder, kept = model.aligner, model.encoder, kept_pairs(corpus, bitext)
+    aligner = model.aligner
+    encoder = model.encoder
+    kept = kept_pairs(corpus, bitext)
 
     hints = _hints(encoder, bitext, kept, stages)
 
@@ -116,10 +119,12 @@ def fit_links(
     """From `data.links`, or else from the aligner, which is trained in either case."""
     with bitext.rows.device:
         links = RaggedTable()
-    path, given = data.config.links, None
+    path = data.config.links
+    given = None
     if path:
         given = read_links(path, bitext, kept_pairs(corpus, bitext).line_numbers)
-    aligner, hints = model.aligner, fit_aligner(model, bitext, corpus, stages)
+    aligner = model.aligner
+    hints = fit_aligner(model, bitext, corpus, stages)
     sides = bitext.source.rows, bitext.target.rows, bitext.copy_links.rows
 
     def linked(run: tuple[int, int]) -> Ragged:

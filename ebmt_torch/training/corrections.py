@@ -56,7 +56,9 @@ class CorrectionLearner:
     """Moves the corrections and the ranking weights. The ranks share the sentences of a step."""
 
     def __init__(self, corrections: Corrections, weight: Tensor, lists: ScoredLists) -> None:
-        self.corrections, self.start, self.lists = corrections, weight, lists
+        self.corrections = corrections
+        self.start = weight
+        self.lists = lists
         sample = lists[evenly(len(lists), _SAMPLED_LISTS, weight)]
         self.spread = deviations(sample.features, sample.numbers.owner, sample.numbers.lengths)[1]
         self.totals = _best_statistics(sample, sample.features @ weight)
@@ -101,7 +103,8 @@ def _fitted_to_dev(
 ) -> float:
     """Dev may be unlike the corpus, so it says how much of each change to take. Gives its BLEU."""
     own, length = map(model.weights.names.index, (Corrections.name, LENGTH))
-    features, axes = dev.features.clone(), torch.ones_like(learner.start).diag()
+    features = dev.features.clone()
+    axes = torch.ones_like(learner.start).diag()
     features[:, own] = learner.corrections(dev.steps)
     start = learner.start * (1 - axes[own])
     ways = torch.stack([start, learner.weight - learner.start, axes[own], axes[length]], 1)
@@ -124,7 +127,8 @@ def fit_corrections(
     lists = ScoredLists.cat([_with_slots(corrections, x) for x in folds])
     dev = _with_slots(corrections, dev)
     learner = CorrectionLearner(corrections, model.weights.weight.data, lists)
-    generator, scores = torch.Generator().manual_seed(run.seed), list[float]()
+    generator = torch.Generator().manual_seed(run.seed)
+    scores = list[float]()
     size = min(_SENTENCES_PER_STEP, len(lists) // _LEAST_STEPS + 1)
     for epoch in range(_MOST_EPOCHS):
         order = torch.randperm(len(lists), generator=generator, device="cpu").to(model.device)

@@ -57,7 +57,9 @@ def _starts(weights: LogLinear, proposer: ProposesCandidates) -> list[Tensor]:
 @torch.no_grad()
 def tune_final_pass(model: Translator, dev: Corpus, run: Run) -> None:
     """Does nothing if the model has no such pass, or dev is too small."""
-    engine, weights, config = model.engine, model.final_pass, run.tuning
+    engine = model.engine
+    weights = model.final_pass
+    config = run.tuning
     proposer = engine.find(ProposesCandidates)
     if weights is None or proposer is None or not config.rounds:
         return

@@ -66,7 +66,8 @@ class _StoredLists(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.table, self.numbers = RaggedTable(), RaggedTable(torch.get_default_dtype())
+        self.table = RaggedTable()
+        self.numbers = RaggedTable(torch.get_default_dtype())
         self.members = RaggedTable(torch.int32)
 
     def store(self, lists: ScoredLists) -> None:
@@ -84,7 +85,8 @@ def scored_lists(model: Translator, corpus: Corpus) -> ScoredLists | None:
     sentences, references = tunable(model, corpus.sources, corpus.references)
     if not sentences:
         return None
-    engine, scorer = model.engine, DevScorer(model, sentences, references)
+    engine = model.engine
+    scorer = DevScorer(model, sentences, references)
 
     def decode(part: tuple[Tensor, Batch]) -> list[ScoredLists]:
         def of_rows(own: slice) -> ScoredLists:

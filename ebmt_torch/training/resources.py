@@ -67,7 +67,8 @@ def _existing(path: Path) -> Path:
 
 
 def _require_disk(wanted: list[tuple[Path, float]]) -> None:
-    by_disk, names = Counter[int](), {}
+    by_disk = Counter[int]()
+    names = {}
     for path, gigabytes in wanted:
         disk = _existing(path).stat().st_dev
         by_disk[disk] += int(gigabytes * GIGABYTE)
@@ -82,9 +83,12 @@ def _require_disk(wanted: list[tuple[Path, float]]) -> None:
 
 
 def check_resources(corpus: Pairs, run: Run) -> None:
-    cache, output, device = run.stages.folder, run.output, run.device
+    cache = run.stages.folder
+    output = run.output
+    device = run.device
     words = (corpus.sources.size + corpus.targets.size) / _BYTES_PER_WORD / 1e6
-    needs, budget = Resources.of(words), current_budget()
+    needs = Resources.of(words)
+    budget = current_budget()
     if run.tuning.on_corpus:
         needs = needs.with_folds(words, min(run.tuning.corpus_words / 1e6 / words, 1))
     # Without a cache, or on a GPU, the finished tables cannot be paged out.

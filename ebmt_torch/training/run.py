@@ -74,7 +74,8 @@ class Run:
         stages = Stages(folder / STAGES if config.cache else None, config.cache_limit * GIGABYTE)
         # The system's temporary folder is often small, or is itself memory.
         budget = Budget(config.memory, folder if config.cache or config.cache_dir else None)
-        data, device = Data(config.data, folder, config.encoding), choose_device(config.device)
+        data = Data(config.data, folder, config.encoding)
+        device = choose_device(config.device)
         return Run(data, stages, device, config.tuning, config.seed, budget, output, config.measure)
 
 

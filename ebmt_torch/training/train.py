@@ -128,13 +128,15 @@ def train(
     changes = nested(settings or {})
     if not isinstance(of_model := changes.pop("model", {}), Mapping):
         raise EbmtError("choose the model with model=, not in settings")
-    config, parts = preset_config(model, of_model), {"train": data, "dev": dev}
+    config = preset_config(model, of_model)
+    parts = {"train": data, "dev": dev}
     files = {part: os.fspath(value) for part, value in parts.items() if is_path(value)}
     languages = {side: code for side, code in (("src", src), ("tgt", tgt)) if code}
     options = checked(
         RunConfig, merged({"device": str(device)}, merged(changes, {"data": files | languages}))
     )
-    run, given = Run.of(options), dict[str, Corpus | Pairs]()
+    run = Run.of(options)
+    given = dict[str, Corpus | Pairs]()
     with within_budget(run.budget):
         for part, value in parts.items():
             if value is not None and part not in files:

@@ -48,9 +48,11 @@ _MOST_RETRAINED = 200_000  # pairs; a larger corpus takes its held-out ones back
 
 
 def _fit_foundation(model: Translator, corpus: Pairs, run: Run) -> TrainingSet:
-    foundation, stages = model.foundation, run.stages
+    foundation = model.foundation
+    stages = run.stages
     bitext = fit_text(foundation, model.text, corpus, stages)
-    source, target = foundation.source_language, foundation.target_language
+    source = foundation.source_language
+    target = foundation.target_language
     links = fit_links(foundation, bitext, corpus, run.data, stages)
     aligned = aligned_corpus(bitext, links)
 
@@ -61,7 +63,8 @@ def _fit_foundation(model: Translator, corpus: Pairs, run: Run) -> TrainingSet:
 
     tables = nn.ModuleList([foundation.memory, foundation.examples, foundation.lexicon])
     stages.run("examples", tables, index, bitext, links)
-    writer, most_words = foundation.writer, run.data.config.sample_words
+    writer = foundation.writer
+    most_words = run.data.config.sample_words
     writer.fit_habits(corpus, model.text)
     if target.orthography.capitalises and target.is_raw:
         inputs = bitext, links, most_words
@@ -83,7 +86,8 @@ def _built(
     torch.manual_seed(run.seed)
     with run.device:
         model = Translator(config, text)
-    foundation, components = model.foundation, model.engine.components.values()
+    foundation = model.foundation
+    components = model.engine.components.values()
     prepare_encoders(model, run.seed)
     for component in components:
         component.prepare()
@@ -128,7 +132,8 @@ def _fit_proposer(
     model: Translator, training: TrainingSet, corpus: Pairs, dev: Corpus | None, run: Run
 ) -> None:
     def drafts() -> list[Drafts]:
-        sources, fit = dev.sources if dev else [], rebuilder(model, run)
+        sources = dev.sources if dev else []
+        fit = rebuilder(model, run)
         return fold_drafts(model, corpus, sources, run, fit, _search_key(model))
 
     for proposer in model.engine.having(ProposesCandidates):
@@ -137,7 +142,8 @@ def _fit_proposer(
 
 
 def _tune(model: Translator, corpus: Pairs, dev: Corpus, run: Run) -> None:
-    tuning, parses = run.tuning, run.data.config.parses
+    tuning = run.tuning
+    parses = run.data.config.parses
     inputs: tuple[Any, ...] = _search_key(model), dev, run.measure_key, parses and Path(parses)
     if tuning.rounds:
         # Without the later stages' settings, so that the key lacks them.
@@ -224,7 +230,9 @@ def _tuned(
     config: TranslatorConfig, text: TextConfig, corpus: Pairs, dev: Corpus | None, run: Run
 ) -> Trained:
     """With no dev set, a part of the corpus is held out for tuning."""
-    measure, rest, held = measure_for(run.measure, text.target.tag), corpus, None
+    measure = measure_for(run.measure, text.target.tag)
+    rest = corpus
+    held = None
     metric = f"dev {measure.title}"
     if dev is None:
         rest, held = corpus.hold_out(_HELD_OUT_SHARE, _HELD_OUT_MOST)
@@ -266,7 +274,8 @@ def train_translator(config: TranslatorConfig, run: Run) -> Trained:
     config = with_corrections(config) if run.tuning.on_corpus else config
     check_resources(corpus, run)
     trained = _tuned(config, text, corpus, dev, run)
-    model, facts = cast(Translator, trained.model), {"train": _described(corpus)} | trained.facts
+    model = cast(Translator, trained.model)
+    facts = {"train": _described(corpus)} | trained.facts
     facts["train"]["written_back"] = _written_back(model, corpus)
     if test is None:
         return replace(trained, facts=facts)

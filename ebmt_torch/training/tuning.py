@@ -110,8 +110,10 @@ def _scorer(
         return DevScorer(model, sentences, references, measure.metric)
 
     def of_texts(found: Decoded) -> Tensor:
-        rows, texts = found.sentence.tolist(), model.foundation.write(found, sentences)
-        sources, wanted = [sentences[x].text for x in rows], [references[x] for x in rows]
+        rows = found.sentence.tolist()
+        texts = model.foundation.write(found, sentences)
+        sources = [sentences[x].text for x in rows]
+        wanted = [references[x] for x in rows]
         return measure.statistics(sources, texts, wanted).to(found.features)
 
     return of_texts
@@ -164,13 +166,15 @@ def optimize(
     A dev set is small, so the weights are held near `prior` and the distribution is kept flat.
     A flat distribution misjudges the length of its best candidate, which is then fitted alone.
     """
-    features, sentence = lists.features, lists.sentence
+    features = lists.features
+    sentence = lists.sentence
     expected = partial(
         expected_log_score, sentence=sentence, statistics=lists.statistics, log_score=log_score
     )
     sizes = torch.bincount(sentence)
     centred, spread = deviations(features, sentence, sizes)
-    scaled, origin = (centred / spread).T.contiguous(), prior * spread
+    scaled = (centred / spread).T.contiguous()
+    origin = prior * spread
     weight = origin.clone().requires_grad_()
 
     def loss() -> Iterator[Tensor]:
@@ -180,7 +184,8 @@ def optimize(
 
     minimize([weight], loss, 40)
     result = weight.detach() / spread
-    scores, bonus = centred @ result, result.new_zeros(1).requires_grad_()
+    scores = centred @ result
+    bonus = result.new_zeros(1).requires_grad_()
     sharpness = _LENGTH_SHARPNESS / scores.square().mean().sqrt().clamp(min=1e-6)
 
     def length_loss() -> Iterator[Tensor]:
@@ -209,12 +214,15 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig, measure: TextMeas
             "Only %d dev sentences can be tuned on; the weights stay as they are", len(sentences)
         )
         return
-    scorer, engine = _scorer(model, sentences, references, measure), model.engine
+    scorer = _scorer(model, sentences, references, measure)
+    engine = model.engine
     batches = engine.batches(sentences)
     own = dict.fromkeys([model.weights, model.search_weights])
     passes = [weights.weight for weights in own]
     priors = [weight.detach().clone() for weight in passes]
-    best_score, best, pool = -1.0, priors, None
+    best_score = -1.0
+    best = priors
+    pool = None
     for number in range(config.rounds + 1):
         with torch.no_grad():
             found = engine.decode(
@@ -228,7 +236,8 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig, measure: TextMeas
         )
         record(f"tuning/dev_{measure.title.lower()}", score)
         if score > best_score:
-            best_score, best = score, [weight.detach().clone() for weight in passes]
+            best_score = score
+            best = [weight.detach().clone() for weight in passes]
         if number == config.rounds:
             break
         latest = Pool.of(found, statistics)
@@ -236,7 +245,8 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig, measure: TextMeas
         # The search's own weights are tuned to do their best with the features that it sees.
         for weights, prior in zip(own, priors, strict=True):
             seen = pool.features.index_select(1, model.weights.columns(weights.names))
-            lists, length = replace(pool, features=seen), weights.names.index(LENGTH)
+            lists = replace(pool, features=seen)
+            length = weights.names.index(LENGTH)
             with torch.enable_grad():
                 weights.weight.data = optimize(
                     prior, lists, config.regularization, length, measure.log_score
@@ -257,7 +267,8 @@ def fit_lists(
     """`optimize`, for lists of text."""
     entries = [(n, x) for n, options in enumerate(lists) if references[n] for x in options]
     features = prior.new_tensor([[x.features.get(name, 0) for name in names] for _, x in entries])
-    rows, texts = [n for n, _ in entries], [x.text for _, x in entries]
+    rows = [n for n, _ in entries]
+    texts = [x.text for _, x in entries]
     statistics = measure.statistics(
         [sources[n] for n in rows], texts, [references[n] for n in rows]
     )

@@ -3,12 +3,12 @@ import pytest
 from lxml import etree
 
 from ebmt_torch import EbmtError
+from ebmt_torch.catalogues.formats.documents import Document
+from ebmt_torch.catalogues.formats.po import fill_po
+from ebmt_torch.catalogues.formats.xliff import fill_xliff
+from ebmt_torch.catalogues.messages.entries import Outcome
 from ebmt_torch.io.corpus_files import read_pairs
-from ebmt_torch.io.formats.documents import Document
 from ebmt_torch.io.formats.layout import Layout
-from ebmt_torch.io.formats.po import fill_po
-from ebmt_torch.io.formats.xliff import fill_xliff
-from ebmt_torch.text.messages.entries import Outcome
 
 TMX = """<?xml version="1.0" encoding="UTF-16"?>
 <!DOCTYPE tmx SYSTEM "tmx14.dtd">

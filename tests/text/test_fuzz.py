@@ -6,19 +6,19 @@ from contextlib import suppress
 import pytest
 
 from ebmt_torch import EbmtError, NgramModel
+from ebmt_torch.catalogues.formats.documents import Document
+from ebmt_torch.catalogues.formats.po import fill_po
+from ebmt_torch.catalogues.formats.xliff import fill_xliff
+from ebmt_torch.catalogues.messages.entries import Outcome
 from ebmt_torch.components.clauses.labels import read_labelled
 from ebmt_torch.components.trees.parses import nodes_over, read_trees
 from ebmt_torch.components.voice.frames import read_frames
 from ebmt_torch.io.corpus_files import read_corpus
 from ebmt_torch.io.files import read_lines
 from ebmt_torch.io.formats.arpa import read_arpa
-from ebmt_torch.io.formats.documents import Document
 from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.io.formats.nbest import read_nbest
-from ebmt_torch.io.formats.po import fill_po
 from ebmt_torch.io.formats.templates import Templates
-from ebmt_torch.io.formats.xliff import fill_xliff
-from ebmt_torch.text.messages.entries import Outcome
 from ebmt_torch.text.vocabulary import Vocabulary
 from tests.text.test_documents import PO, TMX, XLIFF_1
 from tests.text.test_tables import FORMS

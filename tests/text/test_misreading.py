@@ -6,12 +6,12 @@ import pandas as pd
 import pytest
 
 from ebmt_torch import EbmtError
+from ebmt_torch.catalogues.formats.documents import Document
+from ebmt_torch.catalogues.formats.xliff import fill_xliff
+from ebmt_torch.catalogues.messages.entries import Outcome
 from ebmt_torch.io.corpus_files import read_corpus
-from ebmt_torch.io.formats.documents import Document
 from ebmt_torch.io.formats.layout import Layout
-from ebmt_torch.io.formats.xliff import fill_xliff
 from ebmt_torch.io.python_data import rows_of
-from ebmt_torch.text.messages.entries import Outcome
 from tests.toy import write_tsv
 
 TEXTS = {

@@ -1,9 +1,14 @@
 import pytest
 
+from ebmt_torch.catalogues.messages.accelerators import (
+    Key,
+    pair_without_keys,
+    with_key,
+    without_key,
+)
+from ebmt_torch.catalogues.messages.entries import Entry
 from ebmt_torch.text.language import Language, LanguageConfig
 from ebmt_torch.text.learner import learn_text
-from ebmt_torch.text.messages.accelerators import Key, pair_without_keys, with_key, without_key
-from ebmt_torch.text.messages.entries import Entry
 from ebmt_torch.text.writing.habits import Habits
 from ebmt_torch.text.writing.typography import Typography
 

@@ -82,7 +82,7 @@ def test_a_streamed_file_gives_what_a_whole_one_does(name, encoding, tmp_path, m
 
 @pytest.mark.parametrize(("target", "count"), [("de", 5), ("fr", 55)])
 def test_a_language_that_comes_late_in_a_memory_is_read(target, count, tmp_path, monkeypatch):
-    monkeypatch.setattr("ebmt_torch.io.formats.tmx.HEAD_ROWS", 20)
+    monkeypatch.setattr("ebmt_torch.catalogues.formats.tmx.HEAD_ROWS", 20)
     codes = ["fr-FR"] * 50 + ["de", "fr-CA"] * 5
     units = "".join(f"<tu>{unit('a', 'b').replace('zh', code)}</tu>" for code in codes)
     (tmp_path / "a.tmx").write_text(f"<tmx><body>{units}</body></tmx>")

@@ -50,8 +50,10 @@ class Accounting(Component):
         self.is_clitic: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.bool))  # by target word
 
     def fit(self, training: TrainingSet) -> None:
-        sample, foundation = training.sample, training.foundation
-        targets, size = sample.target_ids, len(training.target_vocabulary)
+        sample = training.sample
+        foundation = training.foundation
+        targets = sample.target_ids
+        size = len(training.target_vocabulary)
         uses = count_values(targets.values, size)
         openings = count_values(targets.values[targets.rank == 0], size)
         self.is_clitic = (openings + 1) * _CLITIC_USES < uses
@@ -73,7 +75,8 @@ class Accounting(Component):
         return {"uncaused_negations": self.negations.uncaused(batch, sentence, word).float()}
 
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
-        facts, texts = WordFacts(batch.foundation), candidates.ids
+        facts = WordFacts(batch.foundation)
+        texts = candidates.ids
         sources = batch.ids[candidates.sentence]
         counts = batch.foundation.lexicon.log_probs.new_zeros(len(candidates), len(_COUNTS))
         sizes = torch.maximum(sources.lengths, texts.lengths)

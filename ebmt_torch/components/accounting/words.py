@@ -29,7 +29,8 @@ def unaccounted(source: Tensor, target: Tensor, facts: WordFacts) -> Tensor:
     link = (torch.maximum(forth, back) / _SURE_LINK).clamp(max=1)  # [C, I, J]
     source_content = (1 - facts.unlinked(source, 0)) * facts.is_known(source)  # [C, I]
     target_content = (1 - facts.unlinked(target, 1)) * facts.is_known(target)  # [C, J]
-    source_uses, target_uses = _uses(source), _uses(target)
+    source_uses = _uses(source)
+    target_uses = _uses(target)
 
     untranslated = source_content.square() * (1 - link.amax(2))
     uncaused = target_content.square() * (1 - link.amax(1))

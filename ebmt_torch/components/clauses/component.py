@@ -97,7 +97,9 @@ class Clauses(Component):
         self.word_transducers = WordTransducers()
 
     def fit(self, training: TrainingSet) -> None:
-        config, foundation, stages = self.config, training.foundation, training.stages
+        config = self.config
+        foundation = training.foundation
+        stages = training.stages
         if self.is_idle:
             if config.mode != "off" and config.parts != "hiero":
                 logger.warning("Clauses are found only in Chinese, so no transducer is trained")
@@ -144,7 +146,8 @@ class Clauses(Component):
             spans, probs = self.finder(tokens)
             best = top_per_segment(probs, spans[:, 0], _CANDIDATES)
             best = best[probs[best] >= _LEAST_PROB]
-            rows, probs = spans[best].tolist(), probs[best]
+            rows = spans[best].tolist()
+            probs = probs[best]
         found = [(n, a, relativiser(tokens[n], (a, b)) or 0, b) for n, a, b in rows]
         clauses = torch.tensor(found, dtype=torch.long, device=probs.device).view(-1, 4)
         return clauses[clauses[:, 2] > 0], probs[clauses[:, 2] > 0]
@@ -153,7 +156,9 @@ class Clauses(Component):
         """`options`, with those of the clauses. A forced clause has no others."""
         if self.is_idle:
             return options
-        config, inputs, forced = self.config, batch.ids, self.config.mode == "forced"
+        config = self.config
+        inputs = batch.ids
+        forced = self.config.mode == "forced"
         clauses, probs = self.locate(list(map(tag_words, batch.sentences)), forced)
         if not len(clauses) or not len(self.de_transducer.relativisers):
             return options
@@ -184,7 +189,8 @@ class Clauses(Component):
         )
         outputs.values[outputs.offsets[:-1]] = take(words, opening)
         sentence, start, de, end = take(clauses, clause).T
-        body, noun = torch.stack([start, de], 1), torch.stack([de + 1, end], 1)
+        body = torch.stack([start, de], 1)
+        noun = torch.stack([de + 1, end], 1)
         swapped = (beta < 0)[:, None]
         gaps = torch.where(swapped, noun, body), torch.where(swapped, body, noun)
         labels = Labels.of(

@@ -51,8 +51,10 @@ class ClauseTransducer(Resizable):
     @torch.no_grad()
     def fit(self, corpus: AlignedCorpus, clauses: Tensor) -> None:
         """Count the clauses whose two parts translate apart, with a few words between."""
-        pairs, (_, start, de, end) = corpus[clauses[:, 0]], clauses.T
-        owner, (i, j) = pairs.links.owner, unpack(pairs.links.values)
+        pairs = corpus[clauses[:, 0]]
+        (_, start, de, end) = clauses.T
+        owner = pairs.links.owner
+        (i, j) = unpack(pairs.links.values)
 
         def extent(inside: Tensor) -> tuple[Tensor, Tensor]:
             low, high = (
@@ -62,7 +64,8 @@ class ClauseTransducer(Resizable):
 
         body = extent((i >= start[owner]) & (i < de[owner]))
         noun = extent((i > de[owner]) & (i < end[owner]))
-        low, high = torch.minimum(body[1], noun[1]), torch.maximum(body[0], noun[0])
+        low = torch.minimum(body[1], noun[1])
+        high = torch.maximum(body[0], noun[0])
         apart = (low <= high) & (high - low <= _LONGEST)
         between = (j >= low[owner]) & (j < high[owner]) & (i != de[owner])
         rows = where_true(apart & (segment_sum(between.long(), owner, len(de)) == 0))
@@ -71,7 +74,8 @@ class ClauseTransducer(Resizable):
         tokens = pairs.target.values[(pairs.target.offsets[rows] + low[rows].long())[owner] + rank]
         words = Ragged.from_lengths(tokens, lengths).filter(tokens >= len(SPECIALS))
 
-        head, beta = hash_rows(words), torch.where(noun[0] < body[0], -1, 1)[rows]
+        head = hash_rows(words)
+        beta = torch.where(noun[0] < body[0], -1, 1)[rows]
         transitions = self._transitions(corpus.source, clauses[rows], head, beta)
         self.machine.fit(*(column.flatten() for column in transitions))
         first, member = group(head)
@@ -89,7 +93,9 @@ class ClauseTransducer(Resizable):
         """Every way through the machine: its clause, relativiser, beta and log probability."""
         count = len(self.relativisers)
         way = positions(2 * count * len(clauses), clauses)
-        clause, choice, beta = way // max(2 * count, 1), way // 2 % max(count, 1), 2 * (way % 2) - 1
+        clause = way // max(2 * count, 1)
+        choice = way // 2 % max(count, 1)
+        beta = 2 * (way % 2) - 1
         head = take(hash_rows(self.relativisers.rows), choice)
         costs = self.machine(*self._transitions(source, take(clauses, clause), head, beta))
         return clause, choice, beta, take(self.log_prior, choice) + costs.sum(0)

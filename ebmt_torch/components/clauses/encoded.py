@@ -34,7 +34,9 @@ class EncodedCrf(nn.Module):
 
     def __init__(self, encoder: TextEncoder, crf: CRF) -> None:
         super().__init__()
-        self.encoder, self.crf, self.reader = encoder, crf, Reader(len(crf.transitions))
+        self.encoder = encoder
+        self.crf = crf
+        self.reader = Reader(len(crf.transitions))
 
     @property
     def config(self) -> object:

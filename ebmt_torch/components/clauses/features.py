@@ -67,9 +67,14 @@ def _towards_de(tokens: Sequence[Token], classes: Sequence[str]) -> list[tuple[s
 
     The distance, verbs, pauses, the 的's position, and the runs of word classes passed.
     """
-    rows, de, verbs, pauses, path = [], -1, 0, 0, [""]
+    rows = []
+    de = -1
+    verbs = 0
+    pauses = 0
+    path = [""]
     for at, ((_, pos), kind) in enumerate(zip(tokens, classes, strict=True)):
-        verbs, pauses = verbs + (kind == VERB), pauses + (kind == PAUSE)
+        verbs = verbs + (kind == VERB)
+        pauses = pauses + (kind == PAUSE)
         step = pos if kind == "other" else kind
         path += [step] * (step != path[-1])
         distance = (at - de).bit_length() if at - de > 3 else de - at
@@ -77,7 +82,10 @@ def _towards_de(tokens: Sequence[Token], classes: Sequence[str]) -> list[tuple[s
         route = " ".join(path) if de >= 0 and len(path) < 6 else "far"
         rows.append((*map(str, counts), str(de), route))
         if kind == DE:
-            de, verbs, pauses, path = at, 0, 0, [""]
+            de = at
+            verbs = 0
+            pauses = 0
+            path = [""]
     return rows
 
 
@@ -87,9 +95,11 @@ def _unit_columns(tokens: Sequence[Token], classes: Sequence[str]) -> list[list[
     Then whether a main verb has passed, and how the body before the next 的 ends.
     """
     verbs = [at for at, kind in enumerate(classes) if kind == VERB]
-    main, rows = main_verb(tokens), []
+    main = main_verb(tokens)
+    rows = []
     for at in range(len(tokens)):
-        left, right = [v for v in verbs if v < at], [v for v in verbs if v >= at]
+        left = [v for v in verbs if v < at]
+        right = [v for v in verbs if v >= at]
         names = [tokens[side[0]][0] if side else "" for side in (right, left[::-1])]
         de = next((place for place in range(at, len(tokens)) if classes[place] == DE), 0)
         last = max((verb for verb in verbs if verb < de), default=-1)
@@ -108,14 +118,16 @@ def feature_table(tokens: Sequence[Token], feature_set: str) -> Table:
     classes = [word_class(*token) for token in tokens]
     loose = [mark for part in parts for mark in grammar_marks(tokens[part], 1)]
     local = [row for part in parts for row in _unit_columns(tokens[part], classes[part])]
-    behind, ahead = _towards_de(tokens, classes), _towards_de(tokens[::-1], classes[::-1])[::-1]
+    behind = _towards_de(tokens, classes)
+    ahead = _towards_de(tokens[::-1], classes[::-1])[::-1]
 
     def pos_at(at: int) -> str:
         return tokens[at][1] if 0 <= at < len(tokens) else ""
 
     rows = []
     for at, (word, pos) in enumerate(tokens):
-        (*right, mirrored, path_ahead), (*left, previous, path_behind) = ahead[at], behind[at]
+        (*right, mirrored, path_ahead) = ahead[at]
+        (*left, previous, path_behind) = behind[at]
         following = at if word == DE else len(tokens) - 1 - int(mirrored)
         head = next((w for w, _ in tokens[following + 1 : following + 2]), "")
         around = pos_at(following - 1) if following < len(tokens) else "", pos_at(following + 1)

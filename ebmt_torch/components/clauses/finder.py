@@ -76,7 +76,8 @@ class ClauseConfig(EncoderConfig):
 def _states(tokens: Sequence[Token], span: Span) -> list[str]:
     start, end = span
     de = relativiser(tokens, span) or end
-    states, seen = [], False
+    states = []
+    seen = False
     for at in range(start, min(de, end)):
         is_verb = word_class(*tokens[at]) == VERB
         inner = "I verb" if is_verb else "I after verb" if seen else "I"
@@ -90,7 +91,8 @@ class ClauseFinder(nn.Module):
 
     def __init__(self, config: ClauseConfig) -> None:
         super().__init__()
-        self.config, self.states = config, _STATES[config.features]
+        self.config = config
+        self.states = _STATES[config.features]
         self.model = FeatureCrf(CRF.for_spans([state[0] for state in self.states]))
         encoder = TextEncoder.of(config)
         self.encoded = EncodedCrf(encoder, deepcopy(self.model.crf)) if encoder else None
@@ -164,11 +166,14 @@ class ClauseFinder(nn.Module):
         nouns = verbs_used_as_nouns(all_text or labelled.sentences)
         self.nouns.store(self.nouns.keys.new_tensor(list(map(text_key, nouns))))
         labelled = Labelled(self._retagged(labelled.sentences), labelled.spans)
-        chains, tags = [], []
+        chains = []
+        tags = []
         for number, first, last in self._pieces(labelled.sentences):
-            tokens, states = labelled.sentences[number][first:last], ["O"] * (last - first)
+            tokens = labelled.sentences[number][first:last]
+            states = ["O"] * (last - first)
             for start, end in labelled.spans[number]:
-                start, end = max(start, first) - first, min(end, last) - first
+                start = max(start, first) - first
+                end = min(end, last) - first
                 if start < end:
                     states[start:end] = _states(tokens, (start, end))
             chains.append(tokens)
@@ -181,7 +186,8 @@ class ClauseFinder(nn.Module):
 
     def _paths(self, chains: Sequence[Sequence[Token]], lengths: Tensor) -> tuple[Tensor, Tensor]:
         chains = self._retagged(chains)
-        (emissions, mask), crf = self.model(self._features(chains), lengths), self.model.crf
+        (emissions, mask) = self.model(self._features(chains), lengths)
+        crf = self.model.crf
         if self.encoded:
             emissions = self.encoded(chains) + _SPARSE_SHARE * emissions
             crf = self.encoded.crf

@@ -37,7 +37,8 @@ def tag_words(sentence: Sentence) -> list[Token]:
 
 def spans_of_tree(tree: Sequence[Word]) -> list[Span]:
     """A verb's acl:relcl that ends in 的, through its head noun. Only the outermost count."""
-    chains, spans = [set(ancestors(tree, at)) for at in range(len(tree))], []
+    chains = [set(ancestors(tree, at)) for at in range(len(tree))]
+    spans = []
     for at, word in enumerate(tree):
         if word.relation == "acl:relcl" and word.upos == "VERB" and word.head > at:
             below = [other for other, chain in enumerate(chains) if at in chain]
@@ -80,7 +81,8 @@ def retokenize(labelled: Labelled, language: Language) -> Labelled:
     for tokens, spans in zip(labelled.sentences, labelled.spans, strict=True):
         words = [language.clean(word) for word, _ in tokens]
         sentence = language.tokenize("".join(words))
-        old, new = character_offsets(words), character_offsets(sentence.surfaces)
+        old = character_offsets(words)
+        new = character_offsets(sentence.surfaces)
         moved = [(bisect_right(new, old[a]) - 1, bisect_left(new, old[b])) for a, b in spans]
         result.sentences.append(tag_words(sentence))
         result.spans.append([(a, min(b, len(sentence))) for a, b in moved if a < len(sentence)])
@@ -89,7 +91,8 @@ def retokenize(labelled: Labelled, language: Language) -> Labelled:
 
 def project(tokens: Sequence[Token], links: Links) -> list[Span]:
     """The stretches `body 的 antecedent` whose translation puts the antecedent before the body."""
-    classes, spans = [word_class(*token) for token in tokens], list[Span]()
+    classes = [word_class(*token) for token in tokens]
+    spans = list[Span]()
     targets: list[list[int]] = [[] for _ in tokens]
     for source, target in links:
         targets[source].append(target)

@@ -58,7 +58,8 @@ def main_verb(tokens: Sequence[Token]) -> int | None:
 
 def grammar_marks(tokens: Sequence[Token], least_verbs: int = 2) -> list[str]:
     """H, D, C or O for each word of a unit, by the four rules of §3."""
-    classes, marks = [word_class(*token) for token in tokens], ["O"] * len(tokens)
+    classes = [word_class(*token) for token in tokens]
+    marks = ["O"] * len(tokens)
     verbs = [at for at, kind in enumerate(classes) if kind == VERB]
     separate = [at for at in verbs if at - 1 not in verbs or tokens[at - 1][0] in _LINKING_VERBS]
     if len(separate) < least_verbs:
@@ -74,7 +75,8 @@ def grammar_marks(tokens: Sequence[Token], least_verbs: int = 2) -> list[str]:
 
 def repair(tokens: Sequence[Token], span: Span) -> Span:
     """§4: a left edge on punctuation or a stop word moves right; one on a particle, left."""
-    (start, end), (word, pos) = span, tokens[span[0]]
+    (start, end) = span
+    (word, pos) = tokens[span[0]]
     if word in _STOP_WORDS or word_class(word, pos) in (PAUSE, SYMBOL):
         return min(start + 1, end - 1), end
     return (max(start - 1, 0), end) if pos in _LEANS_LEFT else span

@@ -67,7 +67,9 @@ class Transduction:
         self.inputs = inputs
         self.machine = transducers.machine
         self.insertions = transducers.insertions
-        self.lexicon, self.weights, self.beam = lexicon, weights, beam
+        self.lexicon = lexicon
+        self.weights = weights
+        self.beam = beam
         self.parts: list[Options] = []
 
     def options(self, words: Options, room: Tensor) -> Options:
@@ -86,9 +88,11 @@ class Transduction:
     def _leaves(self, words: Options, room: Tensor) -> _Items:
         token = take(self.inputs.offsets, words.sentence) + words.spans[:, 0, 0]
         wanted = where_true(take(room, token) > 0)
-        token, labels = token[wanted], words.labels[words.label[wanted]]
+        token = token[wanted]
+        labels = words.labels[words.label[wanted]]
         pair = pair_keys(take(self.inputs.values, token), labels.outputs)
-        one, silent = torch.ones_like(token), labels.outputs.lengths == 0
+        one = torch.ones_like(token)
+        silent = labels.outputs.lengths == 0
         return self._keep(_Items(token, one, pair, HEAD * one, silent, self._score(labels)), labels)
 
     def _attach(self, items: _Items, room: Tensor, width: int) -> _Items:
@@ -97,15 +101,20 @@ class Transduction:
         left = where_true(take(room, items.token) >= width)
         wanted = (items.token + items.width)[left] * width + width - items.width[left]
         row, neighbour = equal_ranges(keys, wanted)
-        left, right = take(left, row), take(order, neighbour)
+        left = take(left, row)
+        right = take(order, neighbour)
 
         alpha = torch.cat([torch.ones_like(left), -torch.ones_like(left)])
-        head, dependent = torch.cat([left, right]), torch.cat([right, left])
+        head = torch.cat([left, right])
+        dependent = torch.cat([right, left])
         silent = take(items.silent, dependent)
         row, side = expand((2 - silent.long()) * ~take(items.silent, head))
         beta = (2 * side - 1) * ~take(silent, row)
-        head, dependent, move = take(head, row), take(dependent, row), move_of(alpha[row], beta)
-        heads, others = items[head], items[dependent]
+        head = take(head, row)
+        dependent = take(dependent, row)
+        move = move_of(alpha[row], beta)
+        heads = items[head]
+        others = items[dependent]
         cost = self.machine(heads.pair, heads.state, move, others.pair)
         cost = cost + self.machine.stop(others.pair, others.state)
         labels = Labels.of(self._rows(cost, NONTERMINAL, NONTERMINAL), transitions=cost)
@@ -122,7 +131,9 @@ class Transduction:
 
     def _with_insertions(self, items: _Items) -> _Items:
         row, choice = expand(2 * len(self.insertions) * ~items.silent)
-        heads, word, beta = items[row], take(self.insertions, choice // 2), 2 * (choice % 2) - 1
+        heads = items[row]
+        word = take(self.insertions, choice // 2)
+        beta = 2 * (choice % 2) - 1
         empty = torch.full_like(word, NULL)
         nonterminal = torch.full_like(word, NONTERMINAL)
         move = move_of(0, beta)
@@ -152,7 +163,8 @@ class Transduction:
         return made[best]
 
     def _emit(self, made: _Items, labels: Labels, *tails: _Items, kind: int | None = None) -> None:
-        spans, kinds = made.token.new_zeros(len(labels), 3, 2), made.token.new_zeros(len(labels), 3)
+        spans = made.token.new_zeros(len(labels), 3, 2)
+        kinds = made.token.new_zeros(len(labels), 3)
         for number, items in enumerate((made, *tails)):
             start = take(self.inputs.rank, items.token)
             spans[:, number] = torch.stack([start, start + items.width], 1)

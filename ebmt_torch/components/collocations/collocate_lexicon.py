@@ -63,7 +63,8 @@ class CollocateLexicon(Resizable):
         plain_share = 1 - (per_sighting * seen).sum(1)
 
         query, rank = expand(take(inputs.lengths, sentence))
-        token, word = take(take(inputs.offsets, sentence), query) + rank, take(word, query)
+        token = take(take(inputs.offsets, sentence), query) + rank
+        word = take(word, query)
         log_probs, is_known = lexicon.look_up(take(inputs.values, token), word)
         known = where_true(is_known)
         query, token, word, plain = (

@@ -46,7 +46,8 @@ class WordClasses(Resizable):
 
     def fit(self, language: Language, vectors: Sequence[Tensor]) -> None:
         """A word that has no vectors has its ending as its cluster."""
-        words, is_wide = language.vocabulary.words, bool(language.orthography.wide)
+        words = language.vocabulary.words
+        is_wide = bool(language.orthography.wide)
         self.words.store(self.classes.new_tensor(list(map(text_key, words))))
         endings = self.classes.new_tensor([text_key(_ending(x, is_wide)) for x in words])
         clusters = _clusters(vectors) if vectors else endings[:0]

@@ -84,12 +84,14 @@ class Corrections(Component):
 
     def __init__(self, config: NoSettings, text: TextConfig) -> None:
         super().__init__(config, text)
-        self.source_classes, self.target_classes = WordClasses(), WordClasses()
+        self.source_classes = WordClasses()
+        self.target_classes = WordClasses()
         self.table = nn.Parameter(torch.zeros(0))  # features share its slots, by their hashes
 
     def initialize(self, foundation: Foundation, steps: int) -> None:
         """Words are clustered by their vectors in the joint network, if there is one."""
-        source, target = [], []
+        source = []
+        target = []
         if self.joint and (network := self.joint.network).is_trained:
             source = [network.source_vectors]
             target = [network.target_vectors, network.output_vectors]

@@ -69,7 +69,8 @@ def _source_facts(batch: Batch, models: Collocations | None) -> dict[str, Tensor
     language = batch.foundation.source_language
     words = _keys(batch.ids.wrap(BOS, EOS), language)
     collocates = _collocates(batch.ids, models.source_collocations if models else None)
-    starts, ends = take(words.offsets, words.owner), take(words.offsets, words.owner + 1)
+    starts = take(words.offsets, words.owner)
+    ends = take(words.offsets, words.owner + 1)
     return {
         "origin": words.values,
         "left": _back(words, 1),
@@ -107,16 +108,20 @@ def _misused(path: Ragged, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 @torch.no_grad()
 def find_steps(batch: Batch, candidates: Candidates, collocations: Collocations | None) -> Steps:
     """Its columns are `FACTS`. A source word that is misused has a step that writes its uses."""
-    sentence, origins = candidates.sentence, batch.origins(candidates)[0]
-    lengths, starts = take(batch.ids.lengths, sentence), batch.ids.wrap(BOS, EOS).offsets
+    sentence = candidates.sentence
+    origins = batch.origins(candidates)[0]
+    lengths = take(batch.ids.lengths, sentence)
+    starts = batch.ids.wrap(BOS, EOS).offsets
     path = origin_path(origins, lengths)
     source = _source_facts(batch, collocations)
     facts = _target_facts(batch, candidates, collocations)
-    first_place, before = take(starts, take(sentence, path.owner)), _back(path, 1)
+    first_place = take(starts, take(sentence, path.owner))
+    before = _back(path, 1)
     facts["last_origin"] = take(source["origin"], first_place + before)
     facts["jump"] = (path.values - before).clamp(-_MAX_JUMP, _MAX_JUMP) + _MAX_JUMP + 1
 
-    written, (misuser, position, uses) = where_true(path.rank > 0), _misused(path, lengths)
+    written = where_true(path.rank > 0)
+    (misuser, position, uses) = _misused(path, lengths)
     facts = {
         name: torch.cat([take(x, written), uses + 1 if name == "word" else 0 * uses])
         for name, x in facts.items()
@@ -127,7 +132,8 @@ def find_steps(batch: Batch, candidates: Candidates, collocations: Collocations 
 
     first, member = group(hash_columns(place, *facts.values()))
     order = take(owner, first).argsort(stable=True)
-    first, member = take(first, order), take(order.argsort(), member)
+    first = take(first, order)
+    member = take(order.argsort(), member)
     columns = (
         take(facts[x], first) if x in facts else take(source[x], take(place, first)) for x in FACTS
     )

@@ -65,7 +65,9 @@ class Dates(Component):
     def _readers(self, language: Language) -> list[tuple[re.Pattern[str], str]]:
         """Each way to write a date, and its translation. Those with a year come first."""
         slots = {_DAY: "(?P<day>[0-2]?[0-9]|3[01])", _YEAR: "(?P<year>[0-9]{4})"}
-        source, target, readers = self.text.source.tag, self.text.target.tag, []
+        source = self.text.source.tag
+        target = self.text.target.tag
+        readers = []
         for kind, forms, month in product((0, 1), _forms(source), _MONTHS):
             tokens = language.tokenize(_written(month, forms[kind], source)).surfaces
             pattern = _BETWEEN.join(slots.get(token) or re.escape(token) for token in tokens)
@@ -77,7 +79,8 @@ class Dates(Component):
         self, sentence: Sentence, foundation: Foundation
     ) -> Iterator[tuple[int, int, list[int]]]:
         """The start, end and output tokens of each date."""
-        text, language = _BETWEEN.join(sentence.surfaces), foundation.target_language
+        text = _BETWEEN.join(sentence.surfaces)
+        language = foundation.target_language
         taken: set[int] = set()
         for pattern, written in self._patterns:
             for match in pattern.finditer(text):
@@ -92,7 +95,8 @@ class Dates(Component):
                 }
                 first = _FIRST_DAY.get(language.config.code) if int(match["day"]) == 1 else None
                 words = foundation.phrase(written.replace(_DAY, first or _DAY)).words
-                ids, number = language.vocabulary.encode(words), SPECIALS.index(NUMBER)
+                ids = language.vocabulary.encode(words)
+                number = SPECIALS.index(NUMBER)
                 pairs = zip(words, ids, strict=True)
                 yield (
                     start,

@@ -77,7 +77,9 @@ class Editing(Component, BuildsGraph):
             self.collocations.fit_target(training)
 
     def graph(self, batch: Batch, options: Options) -> Forest:
-        config, inputs, foundation = self.config, batch.ids, batch.foundation
+        config = self.config
+        inputs = batch.ids
+        foundation = batch.foundation
         pairs = self.neighbours.find(batch, None if config.ranking else 1)
         alone = torch.bincount(pairs.sentence, minlength=len(inputs)) == 0
         alone = where_true(alone | (config.ranking and config.without_example))

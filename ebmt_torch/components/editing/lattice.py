@@ -59,7 +59,9 @@ class LatticeBuilder(ForestBuilder):
 
     def __init__(self, inputs: Ragged, plans: Plans, sentence: Tensor) -> None:
         """`sentence` [N] is each plan's input."""
-        self.inputs, self.plans, self.sentence = inputs, plans, sentence
+        self.inputs = inputs
+        self.plans = plans
+        self.sentence = sentence
         slots = plans.owner
         plan, level = expand(slots.lengths + 1)
         numbers = positions(len(inputs), plan)
@@ -86,8 +88,11 @@ class LatticeBuilder(ForestBuilder):
         """Keep what the example offers. An unlinked word may also go, or yield to a synonym."""
         plans = self.plans
         slot = where_true(plans.matched)
-        plan, owner, word = plans.owner.owner[slot], plans.owner.values[slot], plans.word[slot]
-        linked, spoken = owner != NOBODY, word != NULL
+        plan = plans.owner.owner[slot]
+        owner = plans.owner.values[slot]
+        word = plans.word[slot]
+        linked = owner != NOBODY
+        spoken = word != NULL
         source = self.inputs.values[self.inputs.offsets[self.sentence[plan]] + owner.clamp(min=0)]
         forth, back = lexicon(source.masked_fill(~linked, NULL), word).T
         labels = Labels.of(

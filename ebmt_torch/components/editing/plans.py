@@ -35,7 +35,9 @@ class Edit:
 
     @staticmethod
     def compare(inputs: Ragged, examples: AlignedCorpus, partner: Tensor) -> "Edit":
-        words, source, target = inputs.padded(), examples.source.padded(), examples.target.padded()
+        words = inputs.padded()
+        source = examples.source.padded()
+        target = examples.target.padded()
         own_links = examples.matrix(source.shape[1], target.shape[1])
         facing = partner.clamp(min=0)
         links = (
@@ -75,7 +77,8 @@ class Plans:
 def _slot_places(edit: Edit) -> Tensor:
     """[placements, P, I]: where each input word would go, on the scale of target positions."""
     count, size = edit.links.shape[1:]
-    column, place = positions(size, edit.links), positions(count, edit.links)
+    column = positions(size, edit.links)
+    place = positions(count, edit.links)
     first = torch.where(edit.links, column, size).amin(2)
     last = torch.where(edit.links, column, -1).amax(2)
     anchored = last >= 0

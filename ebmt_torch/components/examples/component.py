@@ -70,7 +70,8 @@ class Examples(Component):
     def options(self, batch: Batch, options: Options) -> Options:
         if not self.config.example_rules:
             return options
-        pairs, foundation = self._nearest(batch), batch.foundation
+        pairs = self._nearest(batch)
+        foundation = batch.foundation
         close = top_per_segment(pairs.similarity, pairs.sentence, _RULE_EXAMPLES)
         close = take(close, where_true(take(pairs.similarity, close) >= _LEAST_SIMILARITY))
         if not len(close):
@@ -83,10 +84,12 @@ class Examples(Component):
         if not self.config.example_words or not (pairs := self._nearest(batch)):
             return {}
         comparison = self._comparison(batch)
-        target, (links, kept) = comparison.examples.target, comparison.target_links()
+        target = comparison.examples.target
+        (links, kept) = comparison.target_links()
         keys = pack(take(pairs.sentence, target.owner), target.values)
         first = best_per_key(kept.float(), pack(target.owner, target.values))[0]
-        votes, queries = take(pairs.votes(len(batch)), target.owner), pack(sentence, word)
+        votes = take(pairs.votes(len(batch)), target.owner)
+        queries = pack(sentence, word)
         kinds = torch.stack([kept > 0, links == 0, (links > 0) & (kept == 0)], 1)
         columns = tally(take(keys, first), take(votes[:, None] * kinds, first), queries).unbind(1)
         return dict(zip(("kept_words", "loose_words", "stale_words"), columns, strict=True))
@@ -95,6 +98,7 @@ class Examples(Component):
         if not self.config.example_words or not (pairs := self._nearest(batch)):
             return {}
         voters = self._comparison(batch).examples.target.wrap(BOS, EOS)
-        texts, shares = candidates.ids.wrap(BOS, EOS), pairs.votes(len(batch))
+        texts = candidates.ids.wrap(BOS, EOS)
+        shares = pairs.votes(len(batch))
         votes = ngram_votes(texts, candidates.sentence, voters, pairs.sentence, shares)
         return {"example_ngrams": votes[:, 1:].sum(1)}

@@ -35,7 +35,8 @@ def _blocks(place: Tensor) -> tuple[Tensor, Tensor]:
 def _gaps(place: Tensor, pair: Tensor, spans: Tensor, tight: Tensor) -> Tensor:
     """The phrase pairs that hold a mismatch, lie between two matches, and waste fewest words."""
     start, end = spans[:, SOURCE].T
-    before, after = cells(place, pair, start), cells(place, pair, end + 1)
+    before = cells(place, pair, start)
+    after = cells(place, pair, end + 1)
     matches = (place >= 0).cumsum(1)
     inside = cells(matches, pair, end) - cells(matches, pair, start)
     differs = (inside < end - start) | (after - before - 1 != end - start)
@@ -50,11 +51,13 @@ def _gap_sets(
     """The first and the last gap of each set: one alone, or two with one block between them."""
     start, end = spans[:, SOURCE].T
     keys = pack(take(pair, gaps), take(start, gaps))
-    owner, stop = take(pair, gaps), take(end, gaps)
+    owner = take(pair, gaps)
+    stop = take(end, gaps)
     lowest = torch.searchsorted(keys, pack(owner, stop + 1))
     highest = torch.searchsorted(keys, pack(owner, cells(block_end, owner, stop + 1)), right=True)
     row, rank = expand((highest - lowest).clamp(min=0))
-    one, two = take(gaps, row), take(gaps, take(lowest, row) + rank)
+    one = take(gaps, row)
+    two = take(gaps, take(lowest, row) + rank)
     (low, high), (other_low, other_high) = (take(spans[:, TARGET], x).unbind(1) for x in (one, two))
     apart = where_true((high <= other_low) | (other_high <= low))
     return torch.cat([gaps, take(one, apart)]), torch.cat([gaps, take(two, apart)])
@@ -62,21 +65,26 @@ def _gap_sets(
 
 def _cut(comparison: Comparison) -> Occurrences:
     """The longest few rules around each set of gaps, and within each block."""
-    place, examples = comparison.place, comparison.examples
+    place = comparison.place
+    examples = comparison.examples
     pair, spans, tight = phrase_pairs(examples, place.shape[1] - 2)
-    (start, end), (block_start, block_end) = spans[:, SOURCE].T, _blocks(place)
+    (start, end) = spans[:, SOURCE].T
+    (block_start, block_end) = _blocks(place)
     first, last = _gap_sets(_gaps(place, pair, spans, tight[:, TARGET]), pair, spans, block_end)
 
     # The phrase pairs around each set of gaps, which reach no further than the adjoining blocks.
-    keys, owner = pack(pair, start), take(pair, first)
+    keys = pack(pair, start)
+    owner = take(pair, first)
     lowest = torch.searchsorted(keys, pack(owner, cells(block_start, owner, take(start, first))))
     row, rank = expand(
         torch.searchsorted(keys, pack(owner, take(start, first)), right=True) - lowest
     )
-    whole, limit = take(lowest, row) + rank, take(cells(block_end, owner, take(end, last) + 1), row)
+    whole = take(lowest, row) + rank
+    limit = take(cells(block_end, owner, take(end, last) + 1), row)
     fits = (take(end, whole) >= take(take(end, last), row)) & (take(end, whole) <= limit)
     fits = where_true(fits)
-    row, whole = take(row, fits), take(whole, fits)
+    row = take(row, fits)
+    whole = take(whole, fits)
     second = last.masked_fill(last == first, -1)
 
     plain = where_true(
@@ -130,15 +138,19 @@ def _outputs(comparison: Comparison, found: Occurrences) -> Ragged:
 
 def example_options(comparison: Comparison, lexicon: Lexicon) -> Options:
     """A rule that several examples give takes its features from the nearest of them."""
-    pairs, examples, found = comparison.pairs, comparison.examples, _cut(comparison)
-    spans, outputs = _input_spans(comparison.place, found), _outputs(comparison, found)
+    pairs = comparison.pairs
+    examples = comparison.examples
+    found = _cut(comparison)
+    spans = _input_spans(comparison.place, found)
+    outputs = _outputs(comparison, found)
     target_start = found.spans[:, 1:, TARGET, 0]
     swapped = (spans[:, 2, 1] > 0) & (target_start[:, 1] < target_start[:, 0])
     spans = torch.where(
         swapped[:, None, None], torch.cat([spans[:, :1], spans[:, 1:].flip(1)], 1), spans
     )
 
-    sentence, similarity = take(pairs.sentence, found.pair), take(pairs.similarity, found.pair)
+    sentence = take(pairs.sentence, found.pair)
+    similarity = take(pairs.similarity, found.pair)
     keys = hash_columns(sentence, hash_rows(outputs), *spans.flatten(1).T)
     best, member = best_per_key(similarity, keys)
     support = tally_of(member, len(best))

@@ -50,7 +50,8 @@ def _differences(batch: Batch, search: NeighbourSearch | None) -> Differences | 
 
 def _missed_terms(uses: Sequence[tuple[int, int, Term]], candidates: Candidates) -> Tensor:
     """Where a sentence's first candidate has neither translation, the term has another sense."""
-    texts, of_sentence = candidates.ids.tolist(), dict[int, list[int]]()
+    texts = candidates.ids.tolist()
+    of_sentence = dict[int, list[int]]()
     for number, sentence in enumerate(candidates.sentence.tolist()):
         of_sentence.setdefault(sentence, []).append(number)
     missed = [0] * len(texts)

@@ -40,7 +40,8 @@ class _Edit:
     @staticmethod
     def of(inputs: Ragged, comparison: Comparison) -> "_Edit":
         words = inputs[comparison.pairs.sentence].padded()
-        is_kept, spare = comparison.matched().padded(), words.shape[1]
+        is_kept = comparison.matched().padded()
+        spare = words.shape[1]
         place = comparison.place[:, 1 : is_kept.shape[1] + 1].masked_fill(~is_kept, spare)
         is_shared = pad(torch.zeros_like(words), (0, 1)).scatter_(1, place, 1)[:, :-1] > 0
         return _Edit(words, comparison.examples.source.padded(), is_shared, is_kept)
@@ -58,7 +59,8 @@ class _Edit:
         Those are all that were put in. But a word that has changed places with another, as in
         "Mary loves Tom", may not keep its translation in the old place.
         """
-        place, own = self.is_shared.cumsum(1)[:, :, None], self.is_kept.cumsum(1).gather(1, old)
+        place = self.is_shared.cumsum(1)[:, :, None]
+        own = self.is_kept.cumsum(1).gather(1, old)
         is_here = place == own[:, None]  # a place is known by the shared words before it
         is_replaced = (is_here & is_new[:, :, None]).any(1, keepdim=True)
         has_moved = ((self.words[:, :, None] == self.source[:, None]) & ~self.is_kept[:, None]).any(
@@ -88,11 +90,15 @@ class Differences:
 
     @staticmethod
     def of(inputs: Ragged, comparison: Comparison, facts: WordFacts) -> "Differences":
-        edit, target = _Edit.of(inputs, comparison), comparison.examples.target.padded()
-        words, source, (added, removed) = edit.words, edit.source, edit.sizes
+        edit = _Edit.of(inputs, comparison)
+        target = comparison.examples.target.padded()
+        words = edit.words
+        source = edit.source
+        (added, removed) = edit.sizes
         match = comparison.pairs.similarity[:, None]
         match = torch.where(added * removed == 0, match.clamp(min=_CUT_MATCH), match)
-        most, is_light = _STRICTNESS * (match - _NO_WORDS_AT), match >= _LIGHT_EDIT
+        most = _STRICTNESS * (match - _NO_WORDS_AT)
+        is_light = match >= _LIGHT_EDIT
         is_new = ~edit.is_shared & (facts.surely_unlinked(words) <= most)
         is_new &= is_light | facts.is_well_known(words)
         is_old = ~edit.is_kept & (facts.unlinked(source, 0) <= most)

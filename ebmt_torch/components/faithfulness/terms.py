@@ -57,8 +57,11 @@ def _replaced_targets(pairs: AlignedCorpus, index: AlignedExamples) -> Tensor:
 
 def _changed(pairs: AlignedCorpus, facts: WordFacts) -> Iterator[Term]:
     foundation = facts.foundation
-    lexicon, stems = foundation.lexicon, foundation.target_language.stems
-    source, target = pairs.source.padded(), pairs.target.padded()  # [A, I] and [A, J]
+    lexicon = foundation.lexicon
+    stems = foundation.target_language.stems
+    # [A, I] and [A, J]
+    source = pairs.source.padded()
+    target = pairs.target.padded()
     choices = lexicon.choices(source.flatten()).padded().view(*source.shape, -1)  # likeliest first
     usual = choices[:, :, 0]
     # [A, I, choices, J]. Another form of a known translation is no change.
@@ -81,7 +84,8 @@ def _changed(pairs: AlignedCorpus, facts: WordFacts) -> Iterator[Term]:
     is_sure = is_settled & (is_corrected | is_firm | (rarest == 0))
     columns = (x.tolist() for x in (source, target, usual, is_missing, is_extra, is_sure))
     for words, text, old, missing, extra, sure in zip(*columns, strict=True):
-        own, new = _run(missing), _run(extra)
+        own = _run(missing)
+        new = _run(extra)
         if own and new and all(missing[own]) and all(sure[own]):
             yield Term(words[own], text[new], old[own])
 
@@ -104,7 +108,8 @@ class ChangedTerms(nn.Module):
         for step in new.split(_PAIRS_PER_STEP):
             self.terms += _changed(index[step], facts)
         self.terms = list({tuple(term.source): term for term in self.terms}.values())
-        pairs, by_word = index[new], dict[int, list[tuple[list[int], list[int]]]]()
+        pairs = index[new]
+        by_word = dict[int, list[tuple[list[int], list[int]]]]()
         for pair in zip(pairs.source.tolist(), pairs.target.tolist(), strict=True):
             for word in set(pair[0]):
                 by_word.setdefault(word, []).append(pair)
@@ -120,7 +125,8 @@ class ChangedTerms(nn.Module):
 
     def uses(self, sentences: Sequence[Sequence[int]]) -> list[tuple[int, int, Term]]:
         """The sentence and start of each, of which none overlap."""
-        by_word, found = dict[int, list[Term]](), list[tuple[int, int, Term]]()
+        by_word = dict[int, list[Term]]()
+        found = list[tuple[int, int, Term]]()
         for term in sorted(self.terms, key=lambda term: -len(term.source)):
             by_word.setdefault(term.source[0], []).append(term)
         for number, words in enumerate(sentences):

@@ -41,7 +41,8 @@ class WordFacts:
 
         It is 1 for punctuation and literals, which say nothing here, and 0 for an unknown word.
         """
-        foundation, empty = self.foundation, torch.full_like(words, NULL)
+        foundation = self.foundation
+        empty = torch.full_like(words, NULL)
         language = (foundation.source_language, foundation.target_language)[side]
         share = self.links(*((empty, words) if side else (words, empty)))[..., side].exp()
         is_plain = lookup(language.is_word, words, False) & (words >= len(SPECIALS))
@@ -49,7 +50,8 @@ class WordFacts:
 
     def surely_unlinked(self, source: Tensor) -> Tensor:
         """As `unlinked`, but a word is not taken to be dispensable for one or two uses alone."""
-        language, share = self.foundation.source_language, self.unlinked(source, 0)
+        language = self.foundation.source_language
+        share = self.unlinked(source, 0)
         uses = lookup(self.foundation.lexicon.totals[0], source, 0)
         is_plain = lookup(language.is_word, source, False) & (source >= len(SPECIALS))
         return torch.where(is_plain, share * uses / (uses + _LINKED_USES), share)

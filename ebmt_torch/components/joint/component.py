@@ -43,7 +43,9 @@ class Joint(Component):
             ranking[name] *= share
 
     def fit(self, training: TrainingSet) -> None:
-        foundation, corpus, seed = training.foundation, training.aligned, training.seed
+        foundation = training.foundation
+        corpus = training.aligned
+        seed = training.seed
         factor = step_growth(self.config, training.device, len(corpus.target.values))
 
         def origins(source: Ragged, target: Ragged) -> Ragged:

@@ -54,7 +54,8 @@ class JointConfig:
 
 def _windows(vectors: Tensor, before: int, after: int) -> Tensor:
     """[B, L, D] to [B, L, (before + 1 + after) * D]."""
-    padded, length = pad(vectors, (0, 0, before, after)), vectors.shape[1]
+    padded = pad(vectors, (0, 0, before, after))
+    length = vectors.shape[1]
     return torch.cat([padded[:, at : at + length] for at in range(before + 1 + after)], 2)
 
 
@@ -85,7 +86,8 @@ class JointModel(Resizable):
         return len(self.output_bias) > 0
 
     def initialize(self, source_size: int, counts: Tensor) -> None:
-        size, hidden = self.config.embedding, self.config.hidden
+        size = self.config.embedding
+        hidden = self.config.hidden
         for name, shape, spread in (
             ("source_vectors", (source_size, size), 0.1),
             ("target_vectors", (len(counts), size), 0.1),
@@ -149,8 +151,10 @@ class JointModel(Resizable):
         Before those comes the step of each word and </s>. Candidates that start alike share steps.
         """
         origins = origins.knowing(longest=target.longest)
-        text, path = target.wrap(BOS, EOS), origin_path(origins, take(mask.sum(1), sentence) - 2)
-        words, steps = text.without_first(), path.padded()
+        text = target.wrap(BOS, EOS)
+        path = origin_path(origins, take(mask.sum(1), sentence) - 2)
+        words = text.without_first()
+        steps = path.padded()
         shape = len(words), steps.shape[1] - 1
         at = words.owner * shape[1] + words.rank
         here = take(steps[:, 1:].flatten(), at)
@@ -159,10 +163,12 @@ class JointModel(Resizable):
             own = words.with_values(scramble(hash_columns(words.rank, words.values, here)))
             so_far = take(own.padded().cumsum(1).flatten(), at)
             first, member = group(so_far + take(sentence, words.owner))
-        at, here = take(at, first), take(here, first)
+        at = take(at, first)
+        here = take(here, first)
         history = self._histories(text, at, noise)
 
-        before, columns = take(steps[:, :-1].flatten(), at), positions(mask.shape[1], mask)
+        before = take(steps[:, :-1].flatten(), at)
+        columns = positions(mask.shape[1], mask)
         owner = take(sentence, take(words.owner, first))
         states = encoded.flatten(0, 1)
         query = linear((take(states, owner * len(columns) + before) + history).relu(), self.query)
@@ -181,7 +187,8 @@ class JointModel(Resizable):
     def forward(self, source: Ragged, sentence: Tensor, target: Ragged, origins: Ragged) -> Tensor:
         """[C, 2]: the log scores of the words and of the order of translations of `sentence`."""
         encoded, mask = self._encode(source)
-        keys, result = linear(encoded.relu(), self.key), encoded.new_zeros(len(target), 2)
+        keys = linear(encoded.relu(), self.key)
+        result = encoded.new_zeros(len(target), 2)
         longest = segment_max(target.lengths.float(), sentence, len(source))
         by_sentence = sentence.argsort(stable=True)  # so that its candidates stay together
         budget = _TOKENS_PER_PASS * growth(sentence.device)
@@ -221,7 +228,8 @@ class JointModel(Resizable):
         """Summed over the words. `negatives` has sampled words, and their log expected counts."""
         samples, expected = negatives
         encoded, mask = self._encode(source, noise)
-        keys, sentence = linear(encoded.relu(), self.key), positions(len(source), samples)
+        keys = linear(encoded.relu(), self.key)
+        sentence = positions(len(source), samples)
         steps, words, states, history, order = self._follow(
             encoded, keys, mask, sentence, target, origins, noise
         )

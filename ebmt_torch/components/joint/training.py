@@ -46,7 +46,8 @@ class _DenseLoss(nn.Module):
     def __init__(self, network: JointModel) -> None:
         super().__init__()
         dense = [p for p in network.parameters() if all(p is not x for x in _tables(network))]
-        self.dense, self._loss = nn.ParameterList(dense), network.loss
+        self.dense = nn.ParameterList(dense)
+        self._loss = network.loss
 
     def forward(self, batch: Callable[[], tuple[Any, ...]]) -> Tensor:
         return self._loss(*batch())
@@ -127,7 +128,8 @@ class _TrainingPairs:
         rows: Tensor,
         origins_of: Callable[[Ragged, Ragged], Ragged],
     ) -> None:
-        mine, self.total = rows[own_rank() :: rank_count()], len(rows)
+        mine = rows[own_rank() :: rank_count()]
+        self.total = len(rows)
         sizes = [max(int(side.values.max()) + 1, len(SPECIALS)) for side in (source, target)]
         self.sides = source[mine].long(), target[mine].long()
         self.origins = origins_of(*self.sides)
@@ -162,10 +164,12 @@ class _TrainingPairs:
 
 def _descend(network: JointModel, pairs: _TrainingPairs, steps: list[_Step], peak: float) -> None:
     """AdamW, with a learning rate that rises quickly to `peak` and then falls to 0."""
-    config, device = network.config, pairs.counts.device
+    config = network.config
+    device = pairs.counts.device
     seed = torch.randint(1 << 62, (), device=device)
     masks = dropout(pairs.counts.new_ones(_MASKS, config.embedding), config.dropout)
-    alone, lazy = _DenseLoss(network), LazyAdam(_tables(network), _WEIGHT_DECAY)
+    alone = _DenseLoss(network)
+    lazy = LazyAdam(_tables(network), _WEIGHT_DECAY)
     loss_of = DistributedDataParallel(alone) if rank_count() > 1 else alone
     with device:
         optimizer = torch.optim.AdamW(alone.dense, weight_decay=_WEIGHT_DECAY, fused=True)
@@ -190,7 +194,9 @@ def fit_network(
     factor: int = 1,
 ) -> None:
     """Train it afresh. Steps have `factor` times the usual words, and a slightly higher rate."""
-    config, device, ranks = network.config, source.values.device, rank_count()
+    config = network.config
+    device = source.values.device
+    ranks = rank_count()
     rows = sample_rows(target, config.max_steps * _TOKENS_PER_STEP)
     if len(rows) < ranks:
         raise EbmtError(f"{ranks} ranks need as many pairs; there are {len(rows)}")

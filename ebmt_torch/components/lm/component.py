@@ -71,8 +71,11 @@ class LanguageModels(Component, ScoresInSearch):
             search["lm"] += ranking["character_lm"]
 
     def fit(self, training: TrainingSet) -> None:
-        config, stages, data = self.config, training.stages, training.data
-        language, text = training.foundation.target_language, training.target_text
+        config = self.config
+        stages = training.stages
+        data = training.data
+        language = training.foundation.target_language
+        text = training.target_text
         prune_from = _PRUNED_ORDER * (len(text.values) > config.prune_above)
         if data.config.arpa:
             self.words.load_arpa(read_arpa(data.config.arpa, data.encoding), language.vocabulary)
@@ -122,5 +125,6 @@ class LanguageModels(Component, ScoresInSearch):
         return self
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
-        self._scorers, self._speller = {}, None
+        self._scorers = {}
+        self._speller = None
         super()._load_from_state_dict(*arguments)

@@ -13,11 +13,15 @@ class Speller:
     """
 
     def __init__(self, size: int) -> None:
-        self.size, self.done, self._characters = size, 0, dict[str, int]()
+        self.size = size
+        self.done = 0
+        self._characters = dict[str, int]()
 
     def spell_new(self, words: Sequence[str]) -> list[list[int]]:
         """The words of a vocabulary that it has not been given before."""
-        known, first, self.done = self._characters, self.done, len(words)
+        known = self._characters
+        first = self.done
+        self.done = len(words)
         return [
             [known.setdefault(character, self.size + len(known)) for character in word]
             if HAN.search(word)

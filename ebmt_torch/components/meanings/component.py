@@ -57,7 +57,8 @@ class Meanings(Component):
     def __init__(self, config: MeaningsConfig, text: TextConfig) -> None:
         super().__init__(config, text)
         self._settings = EncoderConfig(**vars(config), encoder_layer=LAST_LAYER)
-        self.encoder, self.index = TextEncoder(self._settings), VectorIndex()
+        self.encoder = TextEncoder(self._settings)
+        self.index = VectorIndex()
 
     def prepare(self) -> None:
         """The encoder is pinned by now, and the checkpoint must record it."""
@@ -69,7 +70,8 @@ class Meanings(Component):
 
     def refit(self, tuned: Any, training: TrainingSet) -> None:
         """Sources that `tuned` has encoded are not encoded again."""
-        foundation, known = training.foundation, tuned.index
+        foundation = training.foundation
+        known = tuned.index
 
         def encode() -> None:
             encoded = SortedIndex()
@@ -79,7 +81,8 @@ class Meanings(Component):
                 texts = _sources(foundation, examples)
                 keys = examples.new_tensor(list(map(text_key, texts)))
                 rows = encoded.find(keys)
-                old, new = where_true(rows >= 0), where_true(rows < 0)
+                old = where_true(rows >= 0)
+                new = where_true(rows < 0)
                 vectors = self.encoder.of_texts([texts[x] for x in new.tolist()]).to(known.first)
                 vectors = torch.cat([vectors, known.first[take(rows, old)]])
                 return keys, take(vectors, torch.cat([new, old]).argsort())
@@ -101,7 +104,8 @@ class Meanings(Component):
         """Their targets, sentences and votes, which fade as a fuzzy match nears the input."""
 
         def find() -> tuple[Ragged, Tensor, Tensor]:
-            examples, queries = batch.foundation.examples, self.encoder.of_texts(batch.texts)
+            examples = batch.foundation.examples
+            queries = self.encoder.of_texts(batch.texts)
             pairs = self.index.nearest(queries, _VOTERS, examples.retired)
             fuzzy = self.neighbours.find(batch)
             match = segment_max(fuzzy.similarity, fuzzy.sentence, len(batch)).clamp(min=0)
@@ -119,6 +123,7 @@ class Meanings(Component):
 
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
         targets, voted_on, votes = self._voters(batch)
-        texts, voters = candidates.ids.wrap(BOS, EOS), targets.wrap(BOS, EOS)
+        texts = candidates.ids.wrap(BOS, EOS)
+        voters = targets.wrap(BOS, EOS)
         found = ngram_votes(texts, candidates.sentence, voters, voted_on, votes)
         return {"meant_ngrams": found[:, 1:].sum(1)}

@@ -54,6 +54,7 @@ class Negation(Component):
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
         if not (self._sure and len(self.negates)):
             return {}
-        ids, is_needed = candidates.ids, self._sources_with(self._sure, batch)
+        ids = candidates.ids
+        is_needed = self._sources_with(self._sure, batch)
         counts = ids.with_values(lookup(self.negates, ids.values, 0)).sum()
         return {"lost_negations": (take(is_needed, candidates.sentence) * (counts == 0)).float()}

@@ -66,7 +66,8 @@ class NeighbourSearch(Component):
 
     def find(self, batch: Batch, count: int | None = None) -> Neighbours:
         """The `count` nearest examples of each input. A batch is searched only once."""
-        index, wanted = batch.foundation.examples, count or self.config.examples
+        index = batch.foundation.examples
+        wanted = count or self.config.examples
 
         def search() -> Neighbours:
             return index.find(batch.ids, wanted, self.config.method, exact=False, costs=self.costs)

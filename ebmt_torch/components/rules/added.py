@@ -31,7 +31,8 @@ def added_sentence_options(
 
     `added` are the examples with these `numbers`, latest first.
     """
-    words, opens = inputs.values, inputs.rank == 0
+    words = inputs.values
+    opens = inputs.rank == 0
     opens |= torch.isin(words.roll(1), sentence_ends)
     first = where_true(opens)
     pieces = Ragged.from_lengths(words, first.diff(append=inputs.offsets[-1:]))
@@ -41,9 +42,12 @@ def added_sentence_options(
     keys, order = hash_rows(added.source)[usable].sort(stable=True)
     at = find_sorted(keys, hash_rows(pieces))
     piece = where_true(at >= 0)
-    pair, first = where_true(usable)[order[at[piece]]], first[piece]
+    pair = where_true(usable)[order[at[piece]]]
+    first = first[piece]
 
-    outputs, start, width = target[pair], inputs.rank[first], pieces.lengths[piece]
+    outputs = target[pair]
+    start = inputs.rank[first]
+    width = pieces.lengths[piece]
     copies = copy_tokens(
         start[outputs.owner] + target.with_values(added.origins)[pair].values, outputs.values
     )

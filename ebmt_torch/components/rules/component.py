@@ -67,8 +67,10 @@ class Rules(Component):
     def __init__(self, config: RulesConfig, text: TextConfig) -> None:
         super().__init__(config, text)
         # Only one of the two pairs is filled, by `rules.on_demand`.
-        self.grammar, self.added_corpus = Grammar(config.rules), IndexedCorpus(config.rules)
-        self.table, self.added = RuleTable(config.rules), RuleTable(config.rules)
+        self.grammar = Grammar(config.rules)
+        self.added_corpus = IndexedCorpus(config.rules)
+        self.table = RuleTable(config.rules)
+        self.added = RuleTable(config.rules)
 
     @property
     def _scorers(self) -> list[RuleScorer]:
@@ -77,8 +79,12 @@ class Rules(Component):
     def fit(self, training: TrainingSet) -> None:
         for other in self.scoring:
             training.fit(other)
-        corpus, lexicon, stages = training.aligned, training.foundation.lexicon, training.stages
-        index, frequent, scorers = self.grammar.corpus, self.grammar.frequent, self._scorers
+        corpus = training.aligned
+        lexicon = training.foundation.lexicon
+        stages = training.stages
+        index = self.grammar.corpus
+        frequent = self.grammar.frequent
+        scorers = self._scorers
         if self.config.rules.on_demand:
             stages.run("rule index", index, lambda: index.fit(corpus, lexicon), lexicon)
             stages.run("rules", frequent, lambda: frequent.fit(index, scorers), index, *scorers)
@@ -100,8 +106,11 @@ class Rules(Component):
             holder.fit(added, foundation.lexicon)
 
     def options(self, batch: Batch, options: Options) -> Options:
-        inputs, foundation, max_span = batch.ids, batch.foundation, self.config.max_span
-        table, on_demand = self.table, self.config.rules.on_demand
+        inputs = batch.ids
+        foundation = batch.foundation
+        max_span = self.config.max_span
+        table = self.table
+        on_demand = self.config.rules.on_demand
         if on_demand:
             table = batch.once(
                 self.name,

@@ -35,7 +35,8 @@ def word_options(inputs: Ragged, matches: Matches, lexicon: Lexicon, first_added
     words = inputs.values
     # An added word has rules that keep its translation whole. The LM would prefer a piece of it.
     cost = torch.where(words >= first_added, _LAST_RESORT, 1)
-    start, end = matches.bounds[:, 0], matches.bounds[:, -1]
+    start = matches.bounds[:, 0]
+    end = matches.bounds[:, -1]
     single = take(take(inputs.offsets, matches.sentence) + start, where_true(end - start == 1))
     bare = where_true(tally_of(single, len(words)) == 0)
 

@@ -40,7 +40,8 @@ def keeping_symbols(options: Options, batch: Batch) -> Options:
     under = take(pad(kinds.cumsum(0), (0, 0, 1, 0)), places.flatten()).view(-1, 3, 2, 3).diff(dim=2)
     words, guarded, needed = (under[:, 0, 0] - under[:, 1:, 0].sum(1)).T  # outside the gaps
     suspect = where_true((words == 0) & (guarded > 0))
-    ids, is_word = options[suspect].ids, batch.foundation.target_language.is_word
+    ids = options[suspect].ids
+    is_word = batch.foundation.target_language.is_word
     written = ids.with_values(
         (lookup(is_word, ids.values, False) & (ids.values != UNK)).long()
     ).sum()

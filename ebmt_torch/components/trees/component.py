@@ -109,7 +109,8 @@ class TreeFragments(Component, ReadsAnnotations):
             self.given[_key(cleaned)] = Tree(cleaned, nodes)
 
     def fit(self, training: TrainingSet) -> None:
-        foundation, stages = training.foundation, training.stages
+        foundation = training.foundation
+        stages = training.stages
         if self.config.parser == "off":
             return
         if path := training.take_parses():

@@ -47,7 +47,8 @@ class Trees:
 
         The three labels, the slots' head words, and the words just left and right of the rule.
         """
-        text, node = self.words.wrap(BOS, EOS), self.find(sentence[:, None], spans)
+        text = self.words.wrap(BOS, EOS)
+        node = self.find(sentence[:, None], spans)
         values = lookup(self.nodes.values, node, 0)
         first = take(text.offsets, sentence)[:, None] + 1
         inside = torch.cat([values % FIELD, text.values[first + values // FIELD % FIELD][:, 1:]], 1)

@@ -57,7 +57,8 @@ def from_dependencies(parse: Sequence[Word]) -> Tree:
     tops: dict[int, Node] = {}
     nodes = []
     for at in reversed(order):
-        leaf, below = Node(at, at + 1, at, parse[at].upos), [tops[child] for child in children[at]]
+        leaf = Node(at, at + 1, at, parse[at].upos)
+        below = [tops[child] for child in children[at]]
         nodes += _binarise(leaf, below, leaf.label + "P" * bool(below), words)
         tops[at] = nodes[-1]
     return Tree(words, nodes)
@@ -72,7 +73,8 @@ def _head_child(label: str, children: Sequence[Node]) -> Node:
 
 def parse_brackets(lines: Sequence[str], name: str) -> Iterator[Tree]:
     """Trees as in the Penn Treebank, on any number of lines."""
-    tree, number = Tree([], []), 0
+    tree = Tree([], [])
+    number = 0
     stack: list[tuple[list[str], list[Node]]] = []  # each open bracket's label and children
     for number, line in enumerate(lines, 1):
         for token in _BRACKET_TOKEN.findall(line):

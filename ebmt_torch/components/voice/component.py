@@ -128,7 +128,9 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
     def fit(self, training: TrainingSet) -> None:
         if self.is_idle:
             return
-        tagger, data, stages = self.tagger, training.data, training.stages
+        tagger = self.tagger
+        data = training.data
+        stages = training.stages
         if path := training.take_parses():
             tagger.use_parses(path, data.encoding)
         if tagger.config.parser == "ginza":
@@ -152,7 +154,8 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
             stages.run("voice markers", self, lambda: self._fit_marking(training.sample), *basis)
 
     def _fit_marking(self, training: TrainingSet) -> None:
-        sentences, targets = training.source_sentences(), training.target_ids
+        sentences = training.source_sentences()
+        targets = training.target_ids
         voice = self.tagger(list(map(plain_text, sentences))).argmax(1)
         if not len(rows := where_true(voice != OTHER)):
             return
@@ -164,7 +167,8 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
         """The voice that each translation marks, for inputs that are passive or potential."""
         markers = self.markers[within(targets.values, len(self.markers))]
         is_marked = segment_sum(markers.long(), targets.owner, len(targets)) > 0
-        rows, other = positions(len(voice), voice), 1 - voice
+        rows = positions(len(voice), voice)
+        other = 1 - voice
         # If only the other voice is marked, the classifier was wrong.
         return torch.where(
             is_marked[rows, voice], voice, other.masked_fill(~is_marked[rows, other], OTHER)

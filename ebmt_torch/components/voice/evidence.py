@@ -33,14 +33,18 @@ class VoiceEvidence(Resizable):
     def store(
         self, predicate: Tensor, root_logits: Tensor, token_logits: Tensor, offsets: Tensor
     ) -> None:
-        self.predicate, self.root_logits, self.offsets = predicate, root_logits, offsets
+        self.predicate = predicate
+        self.root_logits = root_logits
+        self.offsets = offsets
         self.running = pad(token_logits.double().cumsum(0), (0, 0, 1, 0))
 
     def of_rules(self, found: Occurrences) -> Tensor:
         """[N, 3]. A rule over the predicate gets its F1, and the F2 within its gaps."""
-        pair, spans = found.pair.long(), found.spans[:, :, SOURCE].long()
+        pair = found.pair.long()
+        spans = found.spans[:, :, SOURCE].long()
         start, end = take(self.predicate, pair).T
-        covers, first = (spans[:, 0, 0] < end) & (spans[:, 0, 1] > start), take(self.offsets, pair)
+        covers = (spans[:, 0, 0] < end) & (spans[:, 0, 1] > start)
+        first = take(self.offsets, pair)
         if self.config["gapless"]:  # all that is known of the sentence, as for the input's voice
             context = take(self.running, take(self.offsets, pair + 1)) - take(self.running, first)
         else:
@@ -56,10 +60,13 @@ def plain_text(sentence: Sentence) -> str:
 
 def corpus_logits(tagger: VoiceTagger, sentences: Sequence[Sentence]) -> tuple[Tensor, ...]:
     """What `VoiceEvidence.store` takes, but for the offsets."""
-    feature_set, classifier = tagger.config.features, tagger.classifier
+    feature_set = tagger.config.features
+    classifier = tagger.classifier
     offsets = [0, *accumulate(map(len, sentences))]
     roots: list[list[str]] = []
-    predicates, dependents, places = [], [], []
+    predicates = []
+    dependents = []
+    places = []
     frames = tagger.frames(texts := list(map(plain_text, sentences)))
     for sentence, frame, offset in zip(sentences, frames, offsets, strict=False):
         if frame is None:

@@ -79,7 +79,8 @@ def _looks_vowel_stem(verb: str) -> bool:
 
 def _suffix_marker(chunk: Chunk, at: int) -> str:
     """Only a vowel-stem verb uses one suffix for both voices; without ら it is potential."""
-    verb, is_auxiliary = chunk[at - 1], at > 1 and chunk[at - 2].is_functional
+    verb = chunk[at - 1]
+    is_auxiliary = at > 1 and chunk[at - 2].is_functional
     if verb.normal == "てる" or (is_auxiliary and verb.lemma in _NEVER_PASSIVE):
         return "can"
     # Sudachi conjugates 信じる as 信ずる.
@@ -258,7 +259,9 @@ def chinese_marks(text: str) -> tuple[bool, bool]:
 
 def weak_label(frame: CaseFrame, translations: Sequence[str]) -> str | None:
     """Morphology settles most sentences, and the Chinese many others. None if it stays unclear."""
-    markers, endings, chinese = markers_of(frame.root), _endings(frame.root), " ".join(translations)
+    markers = markers_of(frame.root)
+    endings = _endings(frame.root)
+    chinese = " ".join(translations)
     passive, able = chinese_marks(chinese)
     if "can" in markers:
         return "potential"

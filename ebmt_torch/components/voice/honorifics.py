@@ -23,7 +23,8 @@ def honorific(text: str, frame: CaseFrame) -> str | None:
     is_polite = any(word.normal in ("ます", "です") for word in frame.root)
     if not (verb and is_polite) or markers_of(frame.root) or verb.normal in _NO_HONORIFIC:
         return None
-    stem, rest = _stem(verb), text[verb.end :]
+    stem = _stem(verb)
+    rest = text[verb.end :]
     if not stem or any(x in text for x in _SPEAKER) or any(x in rest for x in _OWN_WILL):
         return None
     if verb.surface == verb.lemma:

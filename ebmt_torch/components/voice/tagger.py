@@ -87,7 +87,8 @@ class VoiceTagger(nn.Module):
 
     def __init__(self, config: VoiceConfig, text: TextConfig) -> None:
         super().__init__()
-        self.config, self.text = config, text
+        self.config = config
+        self.text = text
         self.classifier = VoiceClassifier(config.features)
         encoder = TextEncoder.of(config)
         self.encoded = EncodedVoice(encoder) if encoder else None

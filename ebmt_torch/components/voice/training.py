@@ -76,14 +76,16 @@ class _Examples:
 
     @staticmethod
     def of(tagger: VoiceTagger, labelled: VoiceLabels) -> "_Examples":
-        labels, frames = _labels(tagger, labelled), tagger.frames([text for text, _ in labelled])
+        labels = _labels(tagger, labelled)
+        frames = tagger.frames([text for text, _ in labelled])
         kept = {row: frame for row, frame in enumerate(frames) if frame}
         found = [(row, compact(labelled[row][0]), frame) for row, frame in kept.items()]
         # Without an encoder they cost more passives than they gain.
         made = _made_up(labelled, kept) if tagger.encoded else {}
         for (row, text), frame in zip(made.items(), tagger.frames([*made.values()]), strict=True):
             found += [(row, text, frame)] if frame else []
-        rows, own = labels.new_tensor([x[0] for x in found]), [x[2] for x in found]
+        rows = labels.new_tensor([x[0] for x in found])
+        own = [x[2] for x in found]
         return _Examples(
             rows,
             [x[1] for x in found],
@@ -102,7 +104,8 @@ class _Examples:
 
 
 def _fit(tagger: VoiceTagger, examples: _Examples, states: Tensor | None, rows: Tensor) -> None:
-    config, encoded = tagger.config, tagger.encoded
+    config = tagger.config
+    encoded = tagger.encoded
     given = examples.keys[rows], examples.labels[rows], config.l2, config.balance
     if encoded is None or states is None or not len(rows):
         tagger.classifier.fit_beside(*given)
@@ -113,11 +116,13 @@ def _fit(tagger: VoiceTagger, examples: _Examples, states: Tensor | None, rows: 
 
 def fit_classifier(tagger: VoiceTagger, labelled: VoiceLabels, stages: Stages) -> None:
     parse_ahead(tagger, [text for text, _ in labelled], stages)
-    examples, encoded = _Examples.of(tagger, labelled), tagger.encoded
+    examples = _Examples.of(tagger, labelled)
+    encoded = tagger.encoded
 
     def loss(rows: list[int]) -> Tensor:
         """Without the sparse features, which leave the encoder no mistake to learn from."""
-        lines, frames = [examples.texts[x] for x in rows], [examples.frames[x] for x in rows]
+        lines = [examples.texts[x] for x in rows]
+        frames = [examples.frames[x] for x in rows]
         logits = tagger.encoded_logits(lines, frames)
         return cross_entropy(logits, examples.labels[rows])
 
@@ -141,8 +146,10 @@ def accuracy(tagger: VoiceTagger, labelled: VoiceLabels) -> float:
 def cross_validate(tagger: VoiceTagger, labelled: VoiceLabels, stages: Stages) -> float:
     """The accuracy over five folds, with any encoder frozen. It fits a copy of the tagger."""
     tagger, labels = deepcopy(tagger), _labels(tagger, labelled)
-    examples, predicted = _Examples.of(tagger, labelled), torch.full_like(labels, OTHER)
-    fold, states = examples.rows % _FOLDS, examples.states(tagger, stages)
+    examples = _Examples.of(tagger, labelled)
+    predicted = torch.full_like(labels, OTHER)
+    fold = examples.rows % _FOLDS
+    states = examples.states(tagger, stages)
     for number in range(_FOLDS):
         _fit(tagger, examples, states, where_true(fold != number))
         held = where_true(fold[: examples.given] == number)

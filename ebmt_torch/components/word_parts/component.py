@@ -63,7 +63,8 @@ class WordParts(Component):
 
     def __init__(self, config: Any, text: TextConfig) -> None:
         super().__init__(config, text)
-        self.stems, self.pieces = KeyIndex(), KeyIndex()
+        self.stems = KeyIndex()
+        self.pieces = KeyIndex()
         self.spellings = RaggedTable()  # by target word: its pieces
         self.lexicon = PieceLexicon()
         self.pieces_per_target_word: Tensor = nn.Buffer(torch.ones(()))
@@ -79,7 +80,8 @@ class WordParts(Component):
         return self.spellings.offsets.new_tensor(list(map(_stem_key, words)), dtype=torch.long)
 
     def fit(self, training: TrainingSet) -> None:
-        foundation, sample = training.foundation, training.sample
+        foundation = training.foundation
+        sample = training.sample
 
         def fit() -> None:
             stem_keys = self._stem_keys(foundation.source_language.vocabulary.words)
@@ -90,7 +92,8 @@ class WordParts(Component):
             self.pieces.store(distinct)
             self.spellings.store(piece_keys.with_values(numbers))
 
-            sources, targets = sample.source_ids, sample.target_ids
+            sources = sample.source_ids
+            targets = sample.target_ids
             pieces = targets.substitute(self.spellings.rows)
             stems = sources.with_values(take(stem_of, sources.values))
             self.lexicon.fit(stems, pieces, len(self.stems), len(self.pieces))

@@ -56,7 +56,9 @@ class PieceLexicon(Resizable):
 
         kept = top_per_segment(probs, stem, _PIECES_PER_STEM)
         table = Ragged.from_owners(take(piece, kept), take(stem, kept), stem_count + 1)
-        self.offsets, self.pieces, self.probs = table.offsets, table.values, take(probs, kept)
+        self.offsets = table.offsets
+        self.pieces = table.values
+        self.probs = take(probs, kept)
         self.unigram_shares = 1 - segment_sum(self.probs, table.owner, stem_count + 1)
 
     def entries(self, stems: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -25,7 +25,8 @@ def sentence_table(texts: Texts) -> Table:
     if len(texts.systems) < 2:
         raise UnavailableError("this needs two systems with the same test set")
     measure = texts.comparison.measure
-    outputs, columns = [], []
+    outputs = []
+    columns = []
     for system in texts.systems:
         repeat = texts.typical_repeat(system)
         outputs.append(system.outputs[repeat])
@@ -34,7 +35,8 @@ def sentence_table(texts: Texts) -> Table:
     gaps = scores.amax(1) - scores.amin(1)
     order = gaps.argsort(descending=True, stable=True).tolist()
     differing = [row for row in order if len({each[row] for each in outputs}) > 1]
-    rows, systems = [], []
+    rows = []
+    systems = []
     for row in differing[:MOST_SENTENCES]:
         item = texts.items[row]
         for system, own, score in zip(texts.systems, outputs, scores[row].tolist(), strict=True):

@@ -147,7 +147,8 @@ def _has_english_clause(text: str) -> bool:
 
 def relative_clauses(texts: Texts) -> list[bool]:
     """By rules, on the first side that is Chinese or English."""
-    source, target = primary(texts.source_language), primary(texts.target_language)
+    source = primary(texts.source_language)
+    target = primary(texts.target_language)
     if source == "zh":
         return list(map(_has_chinese_clause, texts.sources))
     if source == "en":

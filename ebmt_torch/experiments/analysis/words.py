@@ -88,7 +88,8 @@ def ngram_table(texts: Texts) -> Table:
     references = [_most_in_any(map(_ngrams, each)) for each in texts.all_references]
     matched = {x: _matched_ngrams(repeats, references) for x, repeats in texts.outputs.items()}
     space = "" if is_unspaced(texts.target_language) else " "
-    rows, systems = [], []
+    rows = []
+    systems = []
     for other in (system for system in texts.systems if system is not baseline):
         for winner, loser in ((other, baseline), (baseline, other)):
             for ngram in _leading(matched[winner], matched[loser]):

@@ -8,8 +8,14 @@ from ebmt_torch.experiments.page.tables import COLOURS, name_tag
 from ebmt_torch.experiments.plots import Lines, is_numeric, lines_along
 from ebmt_torch.experiments.table import Table
 
-_WIDTH, _HEIGHT = 520, 230  # pixels
-_LEFT, _RIGHT, _TOP, _BOTTOM = 70, 480, 10, 190  # the edges of the area that is drawn in
+# pixels
+_WIDTH = 520
+_HEIGHT = 230
+# the edges of the area that is drawn in
+_LEFT = 70
+_RIGHT = 480
+_TOP = 10
+_BOTTOM = 190
 _GRID_LINES = 5
 _LONGEST_TICK = 14  # characters
 

@@ -27,7 +27,8 @@ def _unshared(words: Words, others: Sequence[Words]) -> set[int]:
 def _marked(text: str, words: Words, places: Collection[int], wanted: Collection[str]) -> str:
     """The text as it was written. Its words are in lower case, and so only serve to find places."""
     folded = "".join(character.lower()[0] for character in text)
-    pieces, end = [], 0
+    pieces = []
+    end = 0
     for place, word in enumerate(words):
         start = folded.find(word, end, end + len(word) + 8)
         if start < 0:  # a letter has changed its length or form in lower case
@@ -61,7 +62,8 @@ def _article(
     rows: Sequence[TableRow], title: str, texts: Texts, slices: Sequence[Slices]
 ) -> Iterator[str]:
     """`rows` has each system's translation of one sentence."""
-    source, number = rows[0]["source"], rows[0]["sentence"]
+    source = rows[0]["source"]
+    number = rows[0]["sentence"]
     scores = [row[title] for row in rows]
     tags = [f"best{at}" for at, score in enumerate(scores) if score == max(scores)]
     tags += [f"worst{at}" for at, score in enumerate(scores) if score == min(scores)]

@@ -29,7 +29,8 @@ def _bar(row: TableRow, title: str, largest: float, colour: int) -> str:
     scale = _BAR_WIDTH / (largest or 1)
     shapes = f'<rect class="drawn" y="2" height="9" width="{scale * row[title]:.1f}" opacity=".6"/>'
     if row.get("low") is not None:
-        low, high = scale * row["low"], scale * row["high"]
+        low = scale * row["low"]
+        high = scale * row["high"]
         shapes += f'<path d="M{low:.1f} 3v7m0 -3.5H{high:.1f}m0 -3.5v7" stroke="#1f2328"/>'
     return f'<svg class="c{colour % COLOURS}" width="{_BAR_WIDTH + 2}" height="13">{shapes}</svg>'
 

@@ -54,7 +54,8 @@ def read_arpa(path: str | Path, encoding: str | None = None) -> Arpa:
 def write_arpa(arpa: Arpa, path: str | Path) -> None:
     """`arpa` must list shorter n-grams first."""
     counts = Counter(map(len, arpa))
-    highest, order = max(counts), 0
+    highest = max(counts)
+    order = 0
     with atomic_write_text(path) as stream:
         stream.write("\\data\\\n")
         stream.writelines(f"ngram {length}={count}\n" for length, count in counts.items())

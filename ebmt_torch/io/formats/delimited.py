@@ -27,7 +27,8 @@ _HINT = re.compile(r'"?sep=(.)"?[,;\t]*')  # Excel's way to name the delimiter
 def _csv_rows(lines: Iterable[str], delimiter: str, name: str, **dialect: Any) -> Iterator[Row]:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
     cleaned = (line.replace("\r", " ") + "\n" for line in lines)
-    reader, number = csv.reader(cleaned, delimiter=delimiter, strict=True, **dialect), 1
+    reader = csv.reader(cleaned, delimiter=delimiter, strict=True, **dialect)
+    number = 1
     try:
         for cells in reader:
             yield number, cells
@@ -46,7 +47,8 @@ def _has_quoting(lines: Sequence[str], name: str, goes_on: bool) -> bool:
     """In plain TSV, quotes are text. They quote only if all these lines show that they do."""
     if not any(map(_QUOTED_CELL.search, lines)):
         return False
-    plain, parsed = [(n, line.split("\t")) for n, line in enumerate(lines, 1)], list[Row]()
+    plain = [(n, line.split("\t")) for n, line in enumerate(lines, 1)]
+    parsed = list[Row]()
     try:
         for row in _csv_rows(lines, "\t", name):
             parsed.append(row)
@@ -59,7 +61,8 @@ def _has_quoting(lines: Sequence[str], name: str, goes_on: bool) -> bool:
     if any(len(a) != len(b or [""]) for (_, a), (_, b) in zip(plain, parsed, strict=True)):
         return _evenness(parsed) >= _evenness(plain)
     cells = [cell for _, row in plain for cell in row if re.search(r"[^\W\d]", cell)]
-    inner, bare = [x[1:-1] for x in cells if x[0] == '"'], [x for x in cells if x[0] != '"']
+    inner = [x[1:-1] for x in cells if x[0] == '"']
+    bare = [x for x in cells if x[0] != '"']
     if any('"' in cell for cell in bare):
         return False
     doubled = max((cell.count('""') for cell in inner), default=0)  # one may be two quotations
@@ -153,7 +156,8 @@ def delimited_rows(
     layout: Layout,
 ) -> Iterator[Row]:
     """`lines` decide how the file is read. `rest` has its other lines, if there are any."""
-    delimiter, quoted = layout.delimiter, layout.quoted
+    delimiter = layout.delimiter
+    quoted = layout.quoted
     if len(lines) == 1 and all("\t" in part for part in lines[0].split("\r")):
         lines = lines[0].split("\r")  # CR ends the lines, and an editor added the one LF
     lines = [line.removeprefix("\ufeff") for line in lines]  # files may have been joined
@@ -162,7 +166,8 @@ def delimited_rows(
     if not any(map(str.strip, lines)):
         return iter(())
     if hint := _HINT.fullmatch(lines[0]):
-        lines, delimiter = ["", *lines[1:]], delimiter or hint[1]
+        lines = ["", *lines[1:]]
+        delimiter = delimiter or hint[1]
     is_csv = format_of(name) == "csv"
     mark = delimiter or _sniff(lines, name, is_csv, layout.of_terms)
     mark = "\t" if mark in ("tab", "\\t") else mark

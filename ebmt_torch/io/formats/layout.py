@@ -56,7 +56,8 @@ def _filled(cells: Sequence[str]) -> int:
 def _columns(rows: Sequence[Row]) -> list[list[str]]:
     """A sample of each column's filled cells."""
     paired = [cells for _, cells in rows if _filled(cells) > 1] or [cells for _, cells in rows]
-    step, widest = len(paired) // _SAMPLE + 1, max(paired, key=len)
+    step = len(paired) // _SAMPLE + 1
+    widest = max(paired, key=len)
     sample = paired[::step] + [widest] * (step > 1)
     return [
         [x[at].strip() for x in sample if at < len(x) and x[at].strip()]
@@ -134,12 +135,14 @@ def _named_columns(
         }
         return [at for at in sorted(named, key=faults.__getitem__)[:1] if free.pop(at)]
 
-    source, target = take("source", layout.source), take("target", layout.target)
+    source = take("source", layout.source)
+    target = take("target", layout.target)
     spare = [at for at, heading in free.items() if heading.languages]
     if len(spare + source) < 2:
         target = target or take("reference", None)
     if len(spare) == 2 - len(source + target):
-        source, target = source or spare[:1], target or spare[-1:]
+        source = source or spare[:1]
+        target = target or spare[-1:]
     if not (source and target):
         return []
     for at, code in zip(source + target, (layout.source, layout.target), strict=True):
@@ -207,7 +210,8 @@ def _are_notes(pairs: Sequence[tuple[str, str]]) -> bool:
 
 def _likeness(first: str, second: str) -> float:
     """The share of their pairs of letters that two texts have in common."""
-    bigrams, others = set(pairwise(first.lower())), set(pairwise(second.lower()))
+    bigrams = set(pairwise(first.lower()))
+    others = set(pairwise(second.lower()))
     return len(bigrams & others) / max(len(bigrams | others), 1)
 
 
@@ -224,7 +228,8 @@ def _may_be_references(targets: Sequence[str], others: Sequence[str]) -> bool:
 
 
 def _chosen_columns(header: Sequence[str], width: int, layout: Layout, name: str) -> list[int]:
-    names, chosen = [cell.strip().lower() for cell in header], []
+    names = [cell.strip().lower() for cell in header]
+    chosen = []
     for column in layout.columns:
         if column.lower() in names:
             chosen.append(names.index(column.lower()))

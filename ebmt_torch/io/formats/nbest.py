@@ -65,10 +65,13 @@ def _finite(value: Any) -> float:
 
 def _moses_features(text: str) -> dict[str, float]:
     """`tm: 1 2` gives tm and tm_1. cdec's `tm=1` is read too."""
-    features, name, count = {}, "feature", 0
+    features = {}
+    name = "feature"
+    count = 0
     for token in text.replace("=", "= ").split():
         if token[-1] in ":=":
-            name, count = token[:-1], 0
+            name = token[:-1]
+            count = 0
         else:
             features[f"{name}_{count}" if count else name] = _finite(token)
             count += 1
@@ -93,12 +96,15 @@ def _read_fairseq(line: str, found: NbestFile) -> None:
         if re.match("[SHD]-[0-9]", line):
             raise ValueError("expected a tab after the sentence number")
         return  # its log goes to the same stream
-    kind, number, rest = match[1], _sentence_number(match[2]), match[3]
+    kind = match[1]
+    number = _sentence_number(match[2])
+    rest = match[3]
     if kind == "S":
         found.sources[number] = join_subwords(rest)
     elif kind in "HD":
         score, _, text = rest.partition("\t")
-        option, earlier = Translation(join_subwords(text), _finite(score)), found.lists.get(number)
+        option = Translation(join_subwords(text), _finite(score))
+        earlier = found.lists.get(number)
         if kind == "D" and earlier and earlier[-1].features:
             earlier.pop()  # the same hypothesis, before it was detokenised
         found.add(number, Translation(option.text, option.score, {"raw": 0} if kind == "H" else {}))
@@ -120,17 +126,20 @@ def _read_json(line: str, found: NbestFile) -> None:
         found.sources[number] = record["source"]
     for option in options:
         option = option if isinstance(option, dict) else {"text": option}
-        text, features = option.get("text"), option.get("features", {})
+        text = option.get("text")
+        features = option.get("features", {})
         if not isinstance(text, str) or not isinstance(features, dict):
             raise ValueError('a translation needs a string "text"; its "features" are an object')
         values = {"_".join(name.split()): _finite(value) for name, value in features.items()}
-        score, stored = _finite(option.get("score", 0)), option.get("exact_match") is True
+        score = _finite(option.get("score", 0))
+        stored = option.get("exact_match") is True
         text = " ".join(text.encode(errors="replace").decode().splitlines())
         found.add(number, Translation(text, score, values, stored))
 
 
 def read_nbest(lines: Sequence[str], name: str) -> NbestFile:
-    first, found = next((line for line in lines if line.strip()), ""), NbestFile()
+    first = next((line for line in lines if line.strip()), "")
+    found = NbestFile()
     read = _read_json if first.lstrip().startswith("{") else _read_moses
     if read is _read_moses and any(map(_FAIRSEQ.match, lines)):
         read = _read_fairseq

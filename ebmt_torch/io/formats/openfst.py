@@ -33,7 +33,8 @@ class Automaton:
 
 def _lines(text: str | Path, number: int) -> list[_Line]:
     if isinstance(text, Path):
-        name, lines = str(text), read_lines(text)
+        name = str(text)
+        lines = read_lines(text)
     elif isinstance(text, str):
         name = f"text {number}"
         lines = lines_of(text, name)
@@ -123,7 +124,8 @@ def read_automata(
 
 
 def _automaton(lines: Sequence[_Line], label_column: int, labels: dict[str, int]) -> Automaton:
-    arcs, finals = [], {}
+    arcs = []
+    finals = {}
     start = _state(lines[0][1][0], lines[0][0]) if lines else 0
     swapped = {start: 0, 0: start}
     for place, columns in lines:

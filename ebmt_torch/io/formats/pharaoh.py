@@ -33,7 +33,9 @@ def _keys(line: str, number: int, path: str | Path) -> list[int]:
 
 def read_links(path: str | Path, bitext: Bitext, line_numbers: NDArray[np.int64]) -> Ragged:
     """The links of the pairs of `bitext`, which stand on these lines of the file, in order."""
-    lines, spool, done = enumerate(each_line(path), 1), RaggedSpool(np.int64), 0
+    lines = enumerate(each_line(path), 1)
+    spool = RaggedSpool(np.int64)
+    done = 0
     for step in line_steps(len(line_numbers), "Reading links"):
         rows = []
         for wanted in line_numbers[step].tolist():
@@ -44,7 +46,8 @@ def read_links(path: str | Path, bitext: Bitext, line_numbers: NDArray[np.int64]
                     )
                 done, line = found
             rows.append(_keys(line, done, path))
-        links, pairs = Ragged.from_lists(rows, bitext.rows.device), slice(step.start, step.stop + 1)
+        links = Ragged.from_lists(rows, bitext.rows.device)
+        pairs = slice(step.start, step.stop + 1)
         lengths = (side.offsets[pairs].diff() for side in (bitext.source, bitext.target))
         _require_inside(links, *lengths, line_numbers=line_numbers[step], path=path)
         spool.append(links)

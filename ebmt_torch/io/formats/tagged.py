@@ -99,5 +99,6 @@ def span_scores(
 ) -> tuple[float, float, float]:
     """Precision, recall and F of exact spans, in percent."""
     hits = 100 * sum(len(set(a) & set(b)) for a, b in zip(found, gold, strict=True))
-    guessed, wanted = sum(map(len, found)), sum(map(len, gold))
+    guessed = sum(map(len, found))
+    wanted = sum(map(len, gold))
     return hits / max(guessed, 1), hits / max(wanted, 1), 2 * hits / max(guessed + wanted, 1)

@@ -29,7 +29,8 @@ class Templates:
 
     @staticmethod
     def parse(lines: Sequence[str], name: str = "the template") -> "Templates":
-        unigrams, transitions = {}, False
+        unigrams = {}
+        transitions = False
         for number, line in enumerate(map(str.strip, lines), 1):
             if line.startswith("U") and "%" not in _MACRO.sub("", line):
                 unigrams[line] = [(int(row), int(column)) for row, column in _MACRO.findall(line)]

@@ -260,7 +260,8 @@ class Aligner(Resizable, Compilable):
     def origins(self, source: Ragged, target: Ragged) -> tuple[Ragged, Tensor]:
         """The source position that each target word likeliest comes from, and `forward`."""
         tables = self._tables()
-        best, likelihoods = torch.zeros_like(target.values), tables.jumps.new_zeros(len(source), 2)
+        best = torch.zeros_like(target.values)
+        likelihoods = tables.jumps.new_zeros(len(source), 2)
 
         def follow(rows: Tensor) -> tuple[Tensor, Tensor]:
             models = self._batch(source[rows], target[rows], None).models(tables, self._kind)
@@ -320,7 +321,8 @@ class Aligner(Resizable, Compilable):
         self, source: Ragged, target: Ragged, hints: Ragged | None, known: Sequence[Tensor]
     ) -> None:
         """A step of EM that keeps no batch. It adds likely pairs that the table lacks."""
-        tables, size = self._tables(), len(self.pairs)
+        tables = self._tables()
+        size = len(self.pairs)
         unseen = KeyCounter(self.log_jumps.new_zeros(0, 2))
 
         def expect(rows: Tensor) -> tuple[_Expected, Tensor, Tensor]:

@@ -34,7 +34,9 @@ def shape_buckets(source: Ragged, target: Ragged, times: int = 1) -> list[Tensor
     """Rows grouped so that little of a batch is padding, within `times` a budget of cells."""
     order = pack((source.lengths + 1).log2().mul(3).long(), target.lengths).argsort(stable=True)
     sizes = torch.stack([source.lengths, target.lengths]).clamp(min=1)[:, order]
-    groups, start, budget = [], 0, times * _CELLS_PER_BATCH * growth(order.device)
+    groups = []
+    start = 0
+    budget = times * _CELLS_PER_BATCH * growth(order.device)
     while start < len(order):
         room = budget // int(sizes[:, start].prod()) + 1
         area = sizes[:, start : start + room].cummax(1).values.prod(0)
@@ -106,7 +108,8 @@ class AlignmentBatch:
         hinted = probs = factors = source.values[:0]
         if hints is not None:
             token, position, probs, factors = read_hints(hints)
-            column, pair = take(hints.rank, token), take(hints.owner, token)
+            column = take(hints.rank, token)
+            pair = take(hints.owner, token)
             hinted = (position * cells.shape[1] + column) * len(hints) + pair
         lengths = source.lengths, target.lengths
         return AlignmentBatch((words[0], words[1]), lengths, cells, hinted, probs, factors)
@@ -122,7 +125,8 @@ class AlignmentBatch:
         """`known` says by side and word whether `pairs` can be trusted to have all its partners."""
         *words, keys = _cell_keys(source, target)
         is_new = [~lookup(side, x, False) for side, x in zip(known, words, strict=True)]
-        other, found = len(pairs) + is_new[0][:, None] + 2 * is_new[1], pairs.find(keys)
+        other = len(pairs) + is_new[0][:, None] + 2 * is_new[1]
+        found = pairs.find(keys)
         cells = torch.where(found >= 0, found, other).masked_fill_(keys < 0, len(pairs) + _PADDING)
         return AlignmentBatch._of(source, target, hints, words, cells)
 
@@ -131,7 +135,8 @@ class AlignmentBatch:
         source: Ragged, target: Ragged, hints: Ragged | None, groups: Sequence[Tensor]
     ) -> tuple[list["AlignmentBatch"], Tensor]:
         """This rank's batches, and the sorted keys of all word pairs that meet on any rank."""
-        groups, batches = own_share(groups), []
+        groups = own_share(groups)
+        batches = []
 
         def keys_of(rows: Tensor) -> Tensor:
             keys = _cell_keys(source[rows], target[rows])[2]
@@ -140,7 +145,8 @@ class AlignmentBatch:
         numbers, keys = number_keys(keys_of, groups, source.values.device)
         keys = keys[keys != _LAST_KEY]
         for rows, cells in zip(groups, numbers, strict=True):
-            sides, own_hints = (source[rows], target[rows]), None if hints is None else hints[rows]
+            sides = (source[rows], target[rows])
+            own_hints = None if hints is None else hints[rows]
             cells.masked_fill_(cells == len(keys), len(keys) + _PADDING)
             words = [side.long().padded().T.contiguous() for side in sides]
             batches.append(AlignmentBatch._of(*sides, own_hints, words, cells))
@@ -180,7 +186,8 @@ class AlignmentBatch:
                 emit[self.hinted] *= self.factors.to(emit)
             emit = emit.view(self.cells.shape).transpose(0, way)
             stay = lookup(empty, self.words[1 - way].clamp(max=len(empty) - 1), 0)
-            given, generated = self.lengths[way], self.lengths[1 - way]
+            given = self.lengths[way]
+            generated = self.lengths[1 - way]
             if kind == "hmm":
                 models.append(Trellis.build(emit, stay, tables.jumps[way], given, generated))
             elif kind == "ibm1":

@@ -29,8 +29,10 @@ def read_hints(hints: Ragged) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The target token, source position, probability and factor of each."""
     values = hints.values.long().flatten()
     at = where_true(values >= 0)
-    values, token = take(values, at), at // math.prod(hints.values.shape[1:])
-    prob, position = (values >> _POSITION_BITS) / _STEPS, values & ((1 << _POSITION_BITS) - 1)
+    values = take(values, at)
+    token = at // math.prod(hints.values.shape[1:])
+    prob = (values >> _POSITION_BITS) / _STEPS
+    position = values & ((1 << _POSITION_BITS) - 1)
     factor = (1 + _LIKELY_FACTOR * prob).masked_fill(prob == 0, _SURE_FACTOR)
     return token, position, prob.masked_fill(prob == 0, 1), factor
 

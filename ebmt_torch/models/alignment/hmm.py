@@ -36,7 +36,9 @@ class Trellis:
         emit: Tensor, stay: Tensor, jumps: Tensor, hidden_lengths: Tensor, lengths: Tensor
     ) -> "Trellis":
         """emit: [I, J, B], 0 past either length; stay: [J, B]; jumps: [2 * MAX_JUMP + 1]."""
-        emit, stay, jumps = precise(emit), precise(stay), precise(jumps)
+        emit = precise(emit)
+        stay = precise(stay)
+        jumps = precise(jumps)
         place = positions(len(emit) + 1, emit)
         widths = (place - place[:, None]).clamp(-MAX_JUMP, MAX_JUMP) + MAX_JUMP
         weights = jumps[widths] * (place > 0)
@@ -54,7 +56,10 @@ class Trellis:
         For each step: what leaves each position, what arrives, and the sum. Then the last alpha.
         """
         alpha = (positions(len(self.scale), self.scale) == 0)[:, None] * torch.ones_like(self.scale)
-        departures, arrivals, totals, moves = [], [], [], self.weights.T.contiguous()
+        departures = []
+        arrivals = []
+        totals = []
+        moves = self.weights.T.contiguous()
         with torch.autocast(self.emit.device.type, enabled=False):
             for emit, stay in zip(self.emit, self.stay, strict=True):
                 departures.append(alpha * self.scale)
@@ -72,7 +77,8 @@ class Trellis:
         """Link posteriors [I, J, B], and the expected count of each jump width."""
         departures, arrivals, totals, alpha = self._forward
         beta = self.finish / (alpha * self.finish).sum(0)
-        betas, landings = [], []
+        betas = []
+        landings = []
         with torch.autocast(self.emit.device.type, enabled=False):
             for total, emit, stay in list(zip(totals, self.emit, self.stay, strict=True))[::-1]:
                 betas.append(beta / total)

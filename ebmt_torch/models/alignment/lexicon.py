@@ -19,7 +19,9 @@ _CHOICES = 5  # the translations, or synonyms, that are listed for a word
 
 def _linked_words(corpus: AlignedCorpus) -> Tensor:
     """The key of each link's two words, and of each unlinked word with the empty word."""
-    source, target, (i, j) = corpus.source.values, corpus.target.values, corpus.tokens
+    source = corpus.source.values
+    target = corpus.target.values
+    (i, j) = corpus.tokens
     lone_source = source[torch.bincount(i, minlength=len(source)) == 0]
     lone_target = target[torch.bincount(j, minlength=len(target)) == 0]
     return torch.cat(
@@ -121,7 +123,8 @@ class Lexicon(_Table):
     def count_added(self, corpus: AlignedCorpus, source_size: int, target_size: int) -> None:
         """Take all the added sentences. Pairs that they lack keep their trained probabilities."""
         keys, counts, totals = count_pairs(corpus, size := max(source_size, target_size))
-        words, (log_probs, known) = torch.stack(unpack(keys)), self.find(keys)
+        words = torch.stack(unpack(keys))
+        (log_probs, known) = self.find(keys)
         before = pad(self.totals, (0, size - self.totals.shape[1])).gather(1, words)
         counts = counts + log_probs.T.exp() * known * before
         self.added.store(keys, (counts / (before + totals.gather(1, words))).log(), source_size)
@@ -134,7 +137,8 @@ class Lexicon(_Table):
         keys, member = pack(word[trip], others.values).unique(return_inverse=True)
         word, other = unpack(keys)
         differs = word != other
-        word, other = word[differs], other[differs]
+        word = word[differs]
+        other = other[differs]
         totals = segment_sum(probs, member, len(keys))[differs]
         best = top_per_segment(totals, word, _CHOICES)
         self.synonyms.store(Ragged.from_owners(other[best], word[best], size))
@@ -150,7 +154,8 @@ class Lexicon(_Table):
 
         Summed over a phrase pair, these are its two lexical weights.
         """
-        source, target = corpus.source.values, corpus.target.values
+        source = corpus.source.values
+        target = corpus.target.values
         i, j = corpus.tokens
         sources = torch.cat([take(source, i), source, torch.full_like(target, NULL)])
         targets = torch.cat([take(target, j), torch.full_like(source, NULL), target])

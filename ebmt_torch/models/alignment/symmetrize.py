@@ -19,18 +19,21 @@ def grow_diag_final_and(forward: Tensor, backward: Tensor, priority: Tensor) -> 
     Add a link that touches a chosen one and has a free word; then any with two free words.
     Each round adds every sentence's eligible link of highest `priority` (which is >= 0).
     """
-    links, union = forward & backward, forward | backward
+    links = forward & backward
+    union = forward | backward
     for final in (False, True):
         growing = positions(len(links), links)
         while len(growing):
             chosen = links[growing]
-            free_row, free_column = ~chosen.any(2, keepdim=True), ~chosen.any(1, keepdim=True)
+            free_row = ~chosen.any(2, keepdim=True)
+            free_column = ~chosen.any(1, keepdim=True)
             fits = (
                 free_row & free_column
                 if final
                 else (free_row | free_column) & _neighbourhood(chosen)
             )
             best, cell = torch.where(fits & union[growing], priority[growing], -1).flatten(1).max(1)
-            growing, cell = growing[best >= 0], cell[best >= 0]
+            growing = growing[best >= 0]
+            cell = cell[best >= 0]
             links[growing, cell // links.shape[2], cell % links.shape[2]] = True
     return links

@@ -90,7 +90,8 @@ class MonolingualAligner(Resizable):
         return self.pairs.find(_pair_keys(words))
 
     def _best(self, words: Tensor, lengths: Tensor, cells: Tensor) -> tuple[Tensor, Tensor]:
-        links, fertility = self._link_scores(words, lengths, cells), self.log_fertility[words]
+        links = self._link_scores(words, lengths, cells)
+        fertility = self.log_fertility[words]
         heads = hill_climb(links, fertility, lengths)
         inside = length_mask(lengths.masked_fill(lengths < 2, 0), words.shape[1])
         scores = links.gather(1, heads[:, None])[:, 0]
@@ -142,21 +143,24 @@ class MonolingualAligner(Resizable):
     def _expect(self, model: int, batch: _Batch) -> tuple[Tensor, ...]:
         """The pair and count of each link, the counts by distance, and the fertility cells seen."""
         words, lengths, cells = batch
-        distances, size = _distances(words), len(self.log_distance)
+        distances = _distances(words)
+        size = len(self.log_distance)
         if model < 3:
             links = self._link_scores(words, lengths, cells).softmax(1)
             links *= length_mask(lengths.masked_fill(lengths < 2, 0), words.shape[1])[:, None]
             by_distance = segment_sum(links.sum(0).flatten(), distances.flatten(), size)
             return cells.flatten(), links.flatten(), by_distance, lengths[:0]
         heads = self._best(words, lengths, cells)[1]
-        inside, heads = heads >= 0, heads.clamp(min=0)
+        inside = heads >= 0
+        heads = heads.clamp(min=0)
         rows = cells.gather(1, heads[:, None])[:, 0][inside]
         by_distance = torch.bincount(distances.gather(0, heads)[inside], minlength=size)
         seen = (words * (MAX_FERTILITY + 1) + fertilities(heads, inside))[inside]
         return rows, torch.ones_like(rows, dtype=self.log_pair.dtype), by_distance, seen
 
     def _iterate(self, batches: Sequence[_Batch], model: int) -> Tensor:
-        counts, distances = torch.zeros_like(self.log_pair), torch.zeros_like(self.log_distance)
+        counts = torch.zeros_like(self.log_pair)
+        distances = torch.zeros_like(self.log_distance)
         fertility = torch.zeros_like(self.log_fertility)
         for rows, links, by_distance, fertilities_seen in local_map(
             partial(self._expect, model), batches, counts.device
@@ -170,7 +174,8 @@ class MonolingualAligner(Resizable):
         distances += 1
 
         # Models 1 and 2 keep the plain EM estimate; discounting needs whole counts.
-        head, size = unpack(self.pairs.keys)[0], len(self.log_unigram)
+        head = unpack(self.pairs.keys)[0]
+        size = len(self.log_unigram)
         kept = (counts - _DISCOUNT).clamp(min=0) if model == 3 else counts
         total = segment_sum(counts, head, size) + 1e-3
         self.log_pair.copy_((kept / total[head]).log().clamp(min=FORBIDDEN))

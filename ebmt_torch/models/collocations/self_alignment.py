@@ -27,10 +27,13 @@ def hill_climb(links: Tensor, fertility: Tensor, lengths: Tensor) -> Tensor:
     links[b, i, j] scores word j aligning to i, FORBIDDEN on the diagonal and in the padding.
     From each word's best link, every round makes each sentence's best move or swap.
     """
-    width, steps = links.shape[1], positions(3, lengths) - 1
+    width = links.shape[1]
+    steps = positions(3, lengths) - 1
     result = links.argmax(1)
     rows = where_true(lengths > 2)
-    links, fertility, heads = take(links, rows), take(fertility, rows), take(result, rows)
+    links = take(links, rows)
+    fertility = take(fertility, rows)
+    heads = take(result, rows)
     inside = length_mask(take(lengths, rows), width)
     while len(rows):
         counts = fertilities(heads, inside)
@@ -42,7 +45,8 @@ def hill_climb(links: Tensor, fertility: Tensor, lengths: Tensor) -> Tensor:
         move_gain, move = moves.scatter_(1, own, 0).flatten(1).max(1, keepdim=True)
         swap_gain, swap = (taking + taking.mT).flatten(1).max(1, keepdim=True)
         swapping = swap_gain > move_gain
-        word, other = torch.where(swapping, swap, move) % width, swap // width
+        word = torch.where(swapping, swap, move) % width
+        other = swap // width
         new_head = torch.where(swapping, heads.gather(1, other), move // width)
         heads.scatter_(1, torch.where(swapping, other, word), heads.gather(1, word))
         heads.scatter_(1, word, new_head)

@@ -169,8 +169,11 @@ class CollocationModel(Resizable, Compilable):
         strengths = self.log_strength.new_zeros(collocates.shape)
         tokens = sentences.with_values(positions(len(collocates), collocates))
         for rows in buckets(sentences.lengths, CELLS_PER_BATCH * growth(sentences.values.device)):
-            part, at, places = sentences[rows], tokens[rows].values, list[Tensor]()
-            words, inside = part.padded(), length_mask(part.lengths, part.width)
+            part = sentences[rows]
+            at = tokens[rows].values
+            places = list[Tensor]()
+            words = part.padded()
+            inside = length_mask(part.lengths, part.width)
             table = pad(self._within(words, inside)[inside], (0, count))
             left = table.detach().clone()
             for _ in range(count):  # `topk` would break ties in no fixed way
@@ -265,10 +268,12 @@ class CollocationModel(Resizable, Compilable):
         budget = 2 * CELLS_PER_BATCH * growth(sentences.values.device)
         for rows in buckets(sentences.lengths, budget):
             part = sentences[rows]
-            words, lengths = part.padded(), part.lengths
+            words = part.padded()
+            lengths = part.lengths
             words = within(words, len(self.offsets) - 1)
             score, heads = self.aligner(words, lengths)
-            partners, linked = words.gather(1, heads.clamp(min=0)), heads >= 0
+            partners = words.gather(1, heads.clamp(min=0))
+            linked = heads >= 0
             lift = self.aligner.log_translation(partners, words) - self.aligner.log_unigram[words]
             far = linked & ((heads - positions(words.shape[1], words)).abs() > 1)
             columns = (

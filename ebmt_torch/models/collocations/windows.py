@@ -30,12 +30,14 @@ def meetings_of(pairs: Tensor, sentences: Ragged) -> Meetings:
     """
     keys, order = pack(pairs[:, 0], pairs[:, 1]).sort()
     tokens = where_true(torch.isin(sentences.values, pairs))
-    word, sentence = sentences.values[tokens], sentences.owner[tokens]
+    word = sentences.values[tokens]
+    sentence = sentences.owner[tokens]
     parts = [tokens.new_zeros(4, 0)]
     for step in range(1, sentences.width):
         left = where_true(sentence[:-step] == sentence[step:])
         right = left + step
-        lower, higher = word[left].minimum(word[right]), word[left].maximum(word[right])
+        lower = word[left].minimum(word[right])
+        higher = word[left].maximum(word[right])
         row = find_sorted(keys, pack(lower, higher))
         distance = (tokens[right] - tokens[left]) * (word[right] - word[left]).sign()
         first = torch.where(distance > 0, tokens[left], tokens[right])
@@ -50,9 +52,13 @@ def association(together: Tensor, first: Tensor, second: Tensor, total: int) -> 
     words, and `total` all words. The table of each pair shares out the 2 * WINDOW places around
     every word.
     """
-    together, first, second = together.double(), first.double(), second.double()
+    together = together.double()
+    first = first.double()
+    second = second.double()
     places = 2 * WINDOW
-    near_first, near_second, everywhere = places * first, places * second, places * total
+    near_first = places * first
+    near_second = places * second
+    everywhere = places * total
     observed = torch.stack(
         [
             together,

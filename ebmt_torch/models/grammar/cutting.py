@@ -54,7 +54,8 @@ class RuleStatistics:
 
     def renumbered(self, cores: Tensor) -> "RuleStatistics":
         """Core n becomes cores[n]."""
-        core, edges = self.pattern // EDGE_SHAPES, self.pattern % EDGE_SHAPES
+        core = self.pattern // EDGE_SHAPES
+        edges = self.pattern % EDGE_SHAPES
         return replace(self, pattern=take(cores, core) * EDGE_SHAPES + edges)
 
     @staticmethod
@@ -116,7 +117,9 @@ class RuleStatistics:
         kept = top_per_segment(pruning_score(features), self.pattern, config.per_source)
         kept = take(kept, where_true(take(self.pattern, kept) < len(cores) * EDGE_SHAPES))
         pattern = take(self.pattern, kept)
-        core, left, right = pattern // EDGE_SHAPES, pattern & LEFT_GAP > 0, pattern & RIGHT_GAP > 0
+        core = pattern // EDGE_SHAPES
+        left = pattern & LEFT_GAP > 0
+        right = pattern & RIGHT_GAP > 0
         gaps = take(cores.gaps, core) + left + right
         stays = (gaps <= config.rare_gaps) | (take(self.statistics[:, COUNT], kept) > 1)
         if config.shapes == "few":
@@ -140,10 +143,12 @@ def _count(
     lexical_source = tokens.with_values(weights).sum()
 
     row, whole = loosened(index.target.rows, index.origins, tight.pair, tight.spans[:, 0, TARGET])
-    loose, core = tight[row], take(core, row)
+    loose = tight[row]
+    core = take(core, row)
     loose.spans[:, 0, TARGET] = whole
     tokens, gap = loose.tokens(index.target.rows, TARGET)
-    is_word, origins = gap == 0, take(index.origins, tokens.values)
+    is_word = gap == 0
+    origins = take(index.origins, tokens.values)
     weights = take(index.target_weights, tokens.values).float().masked_fill(~is_word, 0)
     lexical = tokens.with_values(weights).sum(), take(lexical_source, row)
     words, linked = (
@@ -192,7 +197,8 @@ def count_rules(
     parts = [RuleStatistics.nothing(first)]
     for low, high in runs(costs, _COST_PER_STEP * growth(costs.device)):
         own = rows[low:high]
-        some, counts = cores[own], take(rarest, own)
+        some = cores[own]
+        counts = take(rarest, own)
         found = find_places(index, some, take(anchor, own), take(start, own), counts)
         parts.append(_count(index, some, found, counts, scorers).renumbered(own))
     return RuleStatistics.cat(parts)

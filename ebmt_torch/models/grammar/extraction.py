@@ -100,7 +100,8 @@ class Occurrences:
         hidden = (end[1:] - start[1:] - 1).clamp(min=0)  # the words of a gap after its first
         lengths = end[0] - start[0] - hidden.sum(0)
         owner, rank = expand(lengths)
-        place, gap = take(start[0], owner) + rank, torch.zeros_like(rank)
+        place = take(start[0], owner) + rank
+        gap = torch.zeros_like(rank)
         for number in (1, 2):
             other = 3 - number
             skipped = hidden[other - 1] * (start[other] < start[number])
@@ -129,8 +130,11 @@ def span_targets(corpus: AlignedCorpus, max_span: int) -> tuple[Tensor, Tensor, 
     The start and end of its linked target words, both 0 if those also link outside the span;
     and whether it is tight, which is that its first and last word have links.
     """
-    source, target, (i, j) = corpus.source, corpus.target, corpus.tokens
-    place, far = unpack(corpus.links.values)[1].int(), 1 << 30
+    source = corpus.source
+    target = corpus.target
+    (i, j) = corpus.tokens
+    place = unpack(corpus.links.values)[1].int()
+    far = 1 << 30
     fan_out = tally_of(i, len(source.values)).int()
 
     def windows(values: Tensor, fill: int) -> Tensor:
@@ -138,9 +142,12 @@ def span_targets(corpus: AlignedCorpus, max_span: int) -> tuple[Tensor, Tensor, 
 
     low = torch.full_like(fan_out, far).scatter_reduce_(0, i, place, "amin")
     high = torch.zeros_like(fan_out).scatter_reduce_(0, i, place + 1, "amax")
-    low, high = windows(low, far).cummin(1).values, windows(high, 0).cummax(1).values
+    low = windows(low, far).cummin(1).values
+    high = windows(high, 0).cummax(1).values
     fits = length_mask(take(source.lengths, source.owner) - source.rank, max_span) & (high > 0)
-    low, high, first = low * fits, high * fits, take(target.offsets, source.owner)[:, None]
+    low = low * fits
+    high = high * fits
+    first = take(target.offsets, source.owner)[:, None]
     running = offsets_of(tally_of(j, len(target.values)))
     before, through = take(running, (first + torch.stack([low, high])).view(-1)).view(2, *low.shape)
     closed = windows(fan_out, 0).cumsum(1) == through - before
@@ -152,13 +159,16 @@ def loosened(target: Ragged, origins: Tensor, pair: Tensor, span: Tensor) -> tup
 
     Returns the row that each comes from, and the spans. `origins` is -1 for an unlinked word.
     """
-    first, last = take(target.offsets, pair), take(target.offsets, pair + 1)
+    first = take(target.offsets, pair)
+    last = take(target.offsets, pair + 1)
     choices = []
     for at, step in ((first + span[:, 0] - 1, -1), (first + span[:, 1], 1)):
-        free, count = torch.ones_like(at, dtype=torch.bool), torch.ones_like(at)
+        free = torch.ones_like(at, dtype=torch.bool)
+        count = torch.ones_like(at)
         for _ in range(_LOOSE_WORDS):
             free &= (at >= first) & (at < last) & (lookup(origins, at, 0) < 0)
-            count, at = count + free, at + step
+            count = count + free
+            at = at + step
         choices.append(count)
     row, variant = expand(choices[0] * choices[1])
     left = take(choices[0], row)
@@ -172,7 +182,8 @@ def phrase_pairs(corpus: AlignedCorpus, max_span: int) -> tuple[Tensor, Tensor, 
     """
     low, high, tight = span_targets(corpus, max_span)
     token, extra = high.nonzero().T
-    pair, start = take(corpus.source.owner, token), take(corpus.source.rank, token)
+    pair = take(corpus.source.owner, token)
+    start = take(corpus.source.rank, token)
     linked = torch.stack([cells(low, token, extra), cells(high, token, extra)], 1).long()
     row, target = loosened(corpus.target, corpus.origins, pair, linked)
     source = take(torch.stack([start, start + extra + 1], 1), row)
@@ -184,7 +195,8 @@ def _with_gaps(pair: Tensor, spans: Tensor, tight: Tensor, config: RuleConfig) -
     """Replace one or two tight phrase pairs inside a phrase pair by gaps."""
     start, end = (spans[:, SOURCE] + (pair << 20)[:, None]).T.contiguous()
     inner = where_true(tight)
-    inner_start, inner_end = start[inner], end[inner]
+    inner_start = start[inner]
+    inner_end = end[inner]
 
     def fillers(earliest: Tensor, latest: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
         """The tight pairs that start in [earliest, latest] and end by `limit`."""
@@ -204,7 +216,8 @@ def _with_gaps(pair: Tensor, spans: Tensor, tight: Tensor, config: RuleConfig) -
     members = [torch.stack([whole, first, torch.full_like(first, -1)], 1)[small]]
     if config.max_gaps == 2:
         row, second = fillers(end[first] + 1, end[first] + most - leading - 1, end[whole])
-        whole, first = whole[row], first[row]
+        whole = whole[row]
+        first = first[row]
         small = leading[row] + start[second] - end[first] + 1 + end[whole] - end[second] <= most
         members.append(torch.stack([whole, first, second], 1)[small])
     table = pad(spans, (0, 0, 0, 0, 0, 1)).short()  # row -1 is the missing gap
@@ -220,7 +233,9 @@ def extract(
     tight = linked_edges.all(1)
     if admit is not None:
         admitted = admit(pair, spans[:, SOURCE])
-        pair, spans, tight = pair[admitted], spans[admitted], linked_edges[admitted, TARGET]
+        pair = pair[admitted]
+        spans = spans[admitted]
+        tight = linked_edges[admitted, TARGET]
     short = spans[:, SOURCE].diff()[:, 0] <= config.max_phrase
     parts = [Occurrences(pair[short], pad(spans[short, None], (0, 0, 0, 0, 0, 2)).short())]
     if config.max_gaps:
@@ -262,7 +277,8 @@ def rule_sides(corpus: AlignedCorpus, found: Occurrences) -> tuple[Ragged, Ragge
 def rule_outputs(found: Occurrences, symbols: Ragged, gap: Tensor, origins: Tensor) -> Ragged:
     """From the target symbols of occurrences, and the gap and the origin of each."""
     at = where_true((gap > 0) | is_literal(symbols.values))
-    row, number = take(symbols.owner, at), take(gap, at)
+    row = take(symbols.owner, at)
+    number = take(gap, at)
     place = torch.where(
         number > 0, cells(found.spans[:, :, SOURCE, 0], row, number), take(origins, at)
     )

@@ -34,7 +34,9 @@ class IndexedCorpus(Resizable):
         self.config = config
         self.depth = longest_subpattern(config)
         self.width = max(config.max_phrase, config.max_span if config.max_gaps else 0)
-        self.source, self.target = RaggedTable(), RaggedTable()  # with padding after the last row
+        # with padding after the last row
+        self.source = RaggedTable()
+        self.target = RaggedTable()
         self.suffixes = SuffixArray()
         # [tokens, width], for the source span of each start and width less one: its target span as
         # start * base + end. It is negative if the span is not tight, and 0 if it is no phrase.
@@ -53,7 +55,8 @@ class IndexedCorpus(Resizable):
 
     @torch.no_grad()
     def fit(self, corpus: AlignedCorpus, lexicon: Lexicon) -> None:
-        sides, device = (corpus.source, corpus.target), self.base.device
+        sides = (corpus.source, corpus.target)
+        device = self.base.device
         base = max(int(side.lengths.max()) for side in sides) + 1
         self.base.fill_(base)
         for table, side, padding in zip(
@@ -62,8 +65,10 @@ class IndexedCorpus(Resizable):
             (max(self.depth, self.width), _COUNTED_LENGTH),
             strict=True,
         ):
-            size, dtype = len(side.values), narrowest(int(side.values.max()))
-            table.values, table.offsets = large_zeros([size + padding], dtype, device), side.offsets
+            size = len(side.values)
+            dtype = narrowest(int(side.values.max()))
+            table.values = large_zeros([size + padding], dtype, device)
+            table.offsets = side.offsets
             table.values[:size] = side.values
         sizes = [len(side.values) for side in sides]
         self.spans = large_zeros((sizes[0], self.width), narrowest(base * base), device)
@@ -104,9 +109,11 @@ class IndexedCorpus(Resizable):
     def target_frequency(self, tokens: Ragged, is_word: Tensor) -> Tensor:
         """[N]: the log count of the rarest run of words among each occurrence's target symbols."""
         goes_on = is_word & is_word.roll(-1) & (tokens.rank.roll(-1) > 0)
-        further, running = torch.zeros_like(tokens.values), goes_on
+        further = torch.zeros_like(tokens.values)
+        running = goes_on
         for step in range(1, _COUNTED_LENGTH):
-            further, running = further + running, running & goes_on.roll(-step)
+            further = further + running
+            running = running & goes_on.roll(-step)
         codes = take(self.target_frequencies.view(-1), tokens.values * _COUNTED_LENGTH + further)
         codes = codes.masked_fill(~is_word, 255).float()
         return -segment_max(-codes, tokens.owner, len(tokens)) / CODES_PER_NAT

@@ -91,21 +91,25 @@ class _Extension:
 
     def windows(self, index: IndexedCorpus, core: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
         """The start and the words of the stretch beyond a gap, next to the old piece at `known`."""
-        words, reach = index.source.values, max(index.config.max_span - 2, 1)
+        words = index.source.values
+        reach = max(index.config.max_span - 2, 1)
         nearest = torch.where(self.rightward, self.old_length + 1, -1 - reach)
         start = (known + take(nearest, core)).clamp_(0, len(words) - reach)
         return start, take(words.unfold(0, reach, 1), start)
 
     def attach(self, index: IndexedCorpus, found: CorpusMatches, facing: Tensor) -> CorpusMatches:
         """Those places at which the word `facing` belongs to the piece, behind a sound gap."""
-        core, words = found.core, index.source.values
+        core = found.core
+        words = index.source.values
         known = found.start.gather(1, take(self.old, core))[:, 0]
         start = facing - take(self.lead, core)
-        size, is_right = take(self.piece.lengths, core), take(self.rightward, core)
+        size = take(self.piece.lengths, core)
+        is_right = take(self.rightward, core)
         gap_start = torch.where(is_right, known + take(self.old_length, core), start + size)
         fits = index.span_codes(gap_start, torch.where(is_right, start, known) - gap_start) > 0
         kept = where_true(fits & (start >= 0))
-        size, words_wanted = take(size, kept), take(self.piece.words, take(core, kept))
+        size = take(size, kept)
+        words_wanted = take(self.piece.words, take(core, kept))
         width = max(index.config.max_symbols - 2, 1)  # of the longest piece beside a gap
         stretch = take(words.unfold(0, width, 1), take(start, kept))
         differs = (stretch != words_wanted[:, :width]) & length_mask(size, width)
@@ -168,7 +172,8 @@ def find_places(
     parts = [CorpusMatches(core, site[:, None].expand(-1, MOST_SUBPATTERNS))]
     for gaps, (low, high) in enumerate(pairwise(ends), 1):
         if low < high:
-            some, own = InnerPatterns(cores.pieces, cores.piece[low:high]), anchor[low:high]
+            some = InnerPatterns(cores.pieces, cores.piece[low:high])
+            own = anchor[low:high]
             found = _second_piece(
                 index, _Extension.of(some, own, 0), first[low:high], frequency[low:high]
             )
@@ -222,17 +227,21 @@ def occurrences(
     index: IndexedCorpus, cores: InnerPatterns, found: CorpusMatches
 ) -> tuple[Tensor, Tensor, Occurrences]:
     """The phrase pairs around places: the core, the edges and the spans of each."""
-    config, core = index.config, found.core
-    gaps, starts = take(cores.gaps, core), found.start
+    config = index.config
+    core = found.core
+    gaps = take(cores.gaps, core)
+    starts = found.start
     ends = starts + take(cores.lengths, core)
-    start, end = starts[:, 0], ends.gather(1, gaps[:, None])[:, 0]
+    start = starts[:, 0]
+    end = ends.gather(1, gaps[:, None])[:, 0]
     spare = (config.max_symbols - cores.lengths.sum(1)).clamp(max=config.max_gaps) - cores.gaps
     if config.shapes == "few":
         spare = spare * (cores.gaps == 0)
     limit = config.sample // _EDGE_SHARE // torch.where(gaps > 0, _INNER_SHARE, 1) + 1
     row, left, right = _edge_gaps(index, start, end, take(spare, core) * found.thinned(limit))
 
-    opening, inner = take(start, row) - left, take(gaps, row)
+    opening = take(start, row) - left
+    inner = take(gaps, row)
     size = take(end, row) + right - opening
     longest = torch.where(inner + left + right > 0, config.max_span, config.max_phrase)
     kept = where_true((index.span_codes(opening, size) != 0) & (size <= longest))

@@ -46,7 +46,8 @@ class FrequentRules(Resizable):
 
     def fit(self, index: IndexedCorpus, scorers: Sequence[RuleScorer]) -> None:
         # The suffixes of a piece stand together, so a frequent one cannot slip between probes.
-        order, words = index.suffixes.order, index.source.values
+        order = index.suffixes.order
+        words = index.source.values
         step = max(_LEAST_TABLED, len(order) // _MOST_PROBES)
         pieces = Subpatterns.starting_at(
             take(words.unfold(0, index.depth, 1), order[::step].long())
@@ -67,7 +68,8 @@ class FrequentRules(Resizable):
         parts = spread_map(count, steps, order.device, "Counting rules")
         sizes, edges, outputs, statistics = zip(*parts, strict=True)
         self.pieces.store(pieces[frequent].keys)
-        self.offsets, self.edges = offsets_of(torch.cat(sizes)), torch.cat(edges)
+        self.offsets = offsets_of(torch.cat(sizes))
+        self.edges = torch.cat(edges)
         self.outputs.store(Ragged.cat(outputs))
         self.outputs.values = narrowed(self.outputs.values)
         self.statistics = torch.cat(statistics)
@@ -92,7 +94,8 @@ def _pooled(
     Where both have a pattern, a sample weighs as all the places that it stands for.
     """
     for side, frequency in enumerate(frequencies):
-        pattern, others = both[side].pattern, both[1 - side].pattern
+        pattern = both[side].pattern
+        others = both[1 - side].pattern
         places = take(lookup(frequency, cores.piece, 1 << 40).amin(1), pattern // EDGE_SHAPES)
         factors = (places / config.sample).clamp(min=1)
         both[side] = both[side].scaled(factors.masked_fill(~torch.isin(pattern, others), 1))
@@ -116,7 +119,8 @@ class Grammar(nn.Module):
         added: IndexedCorpus | None = None,
     ) -> RuleTable:
         """All the rules that these inputs could use. Those of `added` count like the others."""
-        config, indexes = self.config, [self.corpus, added] if added else [self.corpus]
+        config = self.config
+        indexes = [self.corpus, added] if added else [self.corpus]
         pieces, number = input_subpatterns(inputs, config)
         found = [index.find(pieces) for index in indexes]
         occurs = torch.stack([frequency for _, frequency in found]).sum(0) > 0
@@ -125,7 +129,8 @@ class Grammar(nn.Module):
 
         row = take(self.frequent.pieces.find(pieces.keys), cores.piece[:, 0])
         is_tabled = (row >= 0) & (cores.gaps == 0)
-        tabled, rest = where_true(is_tabled), where_true(~is_tabled)
+        tabled = where_true(is_tabled)
+        rest = where_true(~is_tabled)
         parts = [
             self.frequent[take(row, tabled)].renumbered(tabled),
             count_rules(self.corpus, cores[rest], *found[0], scorers).renumbered(rest),

@@ -99,7 +99,8 @@ def longest_subpattern(config: RuleConfig) -> int:
 @cache
 def _layouts(gaps: int, symbols: int, span: int) -> list[list[tuple[int, int]]]:
     """Each way to lay two or three pieces on `span` words: the start and length of each."""
-    growing, layouts = [[(0, length)] for length in range(1, symbols)], []
+    growing = [[(0, length)] for length in range(1, symbols)]
+    layouts = []
     for count in range(1, gaps + 1):
         growing = [
             [*layout, (start, length)]
@@ -133,7 +134,8 @@ def input_patterns(
     start, length = number.new_tensor(layouts).unbind(2)  # [layouts, 3]
     room = take(inputs.lengths, inputs.owner) - inputs.rank
     token, layout = ((start + length).amax(1) <= room[:, None]).nonzero().T
-    start, length = take(start, layout) + token[:, None], take(length, layout)
+    start = take(start, layout) + token[:, None]
+    length = take(length, layout)
     piece = cells(number, start, (length - 1).clamp(min=0)).masked_fill(length == 0, -1)
     piece = take(piece, where_true(((piece >= 0) == (length > 0)).all(1)))
     return InnerPatterns(

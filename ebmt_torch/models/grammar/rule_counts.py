@@ -79,7 +79,8 @@ class RuleCounter:
     places: int = 1
 
     def count(self) -> CountedRules:
-        device, shards = self.corpus.source.values.device, range(self._shards)
+        device = self.corpus.source.values.device
+        shards = range(self._shards)
         batches = buckets(self.corpus.source.lengths, _TOKENS_PER_BATCH * growth(device), 1)
         parts = spread_map(self._extract, batches, device, "Extracting rules")
         by_source, by_target = map(list, zip(*parts, strict=True))
@@ -127,7 +128,8 @@ class RuleCounter:
         """The columns of `CountedRules`, and the most gaps that a rule seen once may have."""
         source_keys, target_keys, outputs, pair, spans, *lexical = shard
         first, rule = group(hash_columns(source_keys, target_keys, outputs.long()))
-        spans, config = spans.short(), self.config
+        spans = spans.short()
+        config = self.config
         count = torch.bincount(rule, minlength=len(first)).float()
         source = group(take(source_keys, first))[1]
         source_count = take(torch.bincount(source, count), source)
@@ -162,5 +164,6 @@ class RuleCounter:
             places = where_true(row >= 0)
             places = places[top_per_segment(torch.zeros_like(places), row[places], self.places)]
         counts = take(count, kept).clamp(max=self.places).to(torch.uint8)
-        source_keys, features = take(source_keys, take(first, kept)), take(features, kept)
+        source_keys = take(source_keys, take(first, kept))
+        features = take(features, kept)
         return [source_keys, features, take(pair, places), take(spans, places), counts], most_gaps

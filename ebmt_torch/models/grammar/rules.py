@@ -87,7 +87,8 @@ class RuleTable(Resizable):
         self._store(corpus, RuleCounter(corpus, lexicon, self.config, scorers).count())
 
     def _store(self, corpus: AlignedCorpus, counted: CountedRules) -> None:
-        opens, first = run_starts(counted.source), offsets_of(counted.place_counts)
+        opens = run_starts(counted.source)
+        first = offsets_of(counted.place_counts)
 
         def spelled(rows: Tensor) -> tuple[Ragged, Tensor, Tensor]:
             sources, _, output = rule_sides(corpus, counted.places[take(first, rows)])
@@ -109,10 +110,12 @@ class RuleTable(Resizable):
         """Grow every prefix of a source side by a word or a gap, one symbol a round."""
         config = self.config
         size = max(config.max_phrase, config.max_symbols if config.max_gaps else 0)
-        sentence, key = sentences.owner, torch.zeros_like(sentences.values)
+        sentence = sentences.owner
+        key = torch.zeros_like(sentences.values)
         bounds = sentences.rank[:, None].repeat(1, size + 1)
         is_gap = torch.zeros_like(bounds[:, 1:], dtype=torch.bool)
-        words, results = pad(sentences.values, (0, 1)), []
+        words = pad(sentences.values, (0, 1))
+        results = []
         for k in range(size):
             room = (
                 torch.minimum(take(sentences.lengths, sentence), bounds[:, 0] + max_span)
@@ -122,8 +125,12 @@ class RuleTable(Resizable):
             key = extend_hash(key, torch.stack([word, torch.full_like(word, NONTERMINAL)])).view(-1)
             pattern = self.patterns.find(key)
             grown, extra = expand(torch.cat([room.clamp(max=1), room]) * (pattern >= 0))
-            row, key, pattern = grown % max(len(word), 1), take(key, grown), take(pattern, grown)
-            sentence, bounds, is_gap = take(sentence, row), take(bounds, row), take(is_gap, row)
+            row = grown % max(len(word), 1)
+            key = take(key, grown)
+            pattern = take(pattern, grown)
+            sentence = take(sentence, row)
+            bounds = take(bounds, row)
+            is_gap = take(is_gap, row)
             bounds[:, k + 1 :] += extra[:, None] + 1
             is_gap[:, k] = grown >= len(word)
             if admit is not None:

@@ -102,7 +102,8 @@ def sort_lattices(arcs: Arcs, finals: Finals | None, size: int) -> tuple[SortedL
     """Also returns the final states. If none are given, they are the dead ends."""
     given = finals or Finals(arcs.batch[:0], arcs.batch[:0], arcs.scores[:0])
     numbers = _numbered(arcs, given, size)
-    final, count = numbers.final, len(numbers.state)
+    final = numbers.final
+    count = len(numbers.state)
     if finals is None:
         final = _dead_ends(numbers)
         scores = arcs.scores.new_zeros(len(final))

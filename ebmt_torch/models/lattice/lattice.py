@@ -50,8 +50,10 @@ class Lattice:
         size: int | None = None,
         symbols: Sequence[str] | None = None,
     ) -> None:
-        self.arcs, self.symbols = arcs, symbols
-        self._finals, self._size = finals, size
+        self.arcs = arcs
+        self.symbols = symbols
+        self._finals = finals
+        self._size = size
         self._sorted: SortedLattices | None = None
         if not is_traced():  # compiled code does this inside each call
             self._sort()
@@ -211,7 +213,8 @@ class Lattice:
         if not isinstance(lm, NgramModel):
             raise EbmtError(f"rescore takes an NgramModel, not {describe(lm)}")
         require_fitted(lm, lm.order > 0)
-        graph, scores = self._graph, self._edge_scores()
+        graph = self._graph
+        scores = self._edge_scores()
         if lm.weight.device != scores.device:
             raise EbmtError(f"the lattice is on {scores.device}, but lm is on {lm.weight.device}")
         require_ids(graph.label.clamp(min=0), "the lattice", lm.vocabulary_size)
@@ -226,7 +229,8 @@ class Lattice:
         """Check the arcs, move them to the device of their scores, and sort them into levels."""
         require_at_least(0, size=self._size or 0)
         require_vectors(self.arcs, "arcs", self._size)
-        scores, finals = self.scores, self._finals
+        scores = self.scores
+        finals = self._finals
         batch, source, target, label = (x.to(scores.device, torch.long) for x in self.arcs[:-1])
         self.arcs = Arcs(batch, source, target, label, scores)
         numbers = [self.arcs.batch]
@@ -251,11 +255,14 @@ class Lattice:
 
     def _as_one_operator(self, method: str, **options: Any) -> list[Tensor]:
         """For the compiler. The labels' width is unknown to it, and so may be the batch's size."""
-        shape, unknown = [self._size or 0], "b" if self._size is None else "."
+        shape = [self._size or 0]
+        unknown = "b" if self._size is None else "."
         if method == "marginals":
-            shape, unknown = [len(self.scores)], "."
+            shape = [len(self.scores)]
+            unknown = "."
         if method == "kbest":
-            shape, unknown = [*shape, options["k"]], f"{unknown}."
+            shape = [*shape, options["k"]]
+            unknown = f"{unknown}."
         results = [precise(self.scores.new_empty(shape))]
         if method in ("viterbi", "kbest"):
             results.append(self.scores.new_empty([*shape, 0], dtype=torch.long))

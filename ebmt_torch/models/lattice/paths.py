@@ -65,7 +65,8 @@ def _of_best_strings(
     Of those with the same `state`, which stands for a node and all that was written, one is kept.
     """
     kept = best_per_key(-regret, state)[0].sort().values
-    lattice, regret = take(lattice, kept), take(regret, kept)
+    lattice = take(lattice, kept)
+    regret = take(regret, kept)
     winner, member = best_per_key(-regret, take(string, kept))
     winner = winner.sort().values  # so that a tie goes to the earlier arc
     winner = take(winner, top_per_segment(-take(regret, winner), take(lattice, winner), k))
@@ -91,15 +92,19 @@ def best_paths(
     lattice = where_true(has_path)
     node = take(graph.starts, lattice)
     regret = regrets.new_zeros(len(lattice))
-    written, factor = scramble(~lattice), torch.ones_like(lattice)
+    written = scramble(~lattice)
+    factor = torch.ones_like(lattice)
     steps = []
     while (node != graph.end).any():
         parent, rank = expand(take(edge_counts, node))
         edge = take(take(graph.offsets, node), parent) + rank
         regret = take(regret, parent) + take(regrets, edge)
         alive = where_true(regret < torch.inf)
-        parent, edge, regret = take(parent, alive), take(edge, alive), take(regret, alive)
-        lattice, node = take(lattice, parent), take(next_node, edge)
+        parent = take(parent, alive)
+        edge = take(edge, alive)
+        regret = take(regret, alive)
+        lattice = take(lattice, parent)
+        node = take(next_node, edge)
         if spellings is None:
             kept = top_per_segment(-regret, lattice, k)
         else:
@@ -107,8 +112,11 @@ def best_paths(
             factor = take(factor, parent) * take(spellings.step, edge)
             string = written + factor * take(spellings.rest, node)
             kept = _of_best_strings(lattice, regret, hash_columns(written, node), string, k)
-            written, factor = take(written, kept), take(factor, kept)
-        lattice, node, regret = take(lattice, kept), take(node, kept), take(regret, kept)
+            written = take(written, kept)
+            factor = take(factor, kept)
+        lattice = take(lattice, kept)
+        node = take(node, kept)
+        regret = take(regret, kept)
         steps.append((take(parent, kept), take(edge, kept)))
 
     path = top_per_segment(-regret, lattice, k)

@@ -55,13 +55,15 @@ def split_by_context(graph: SortedLattices, is_possible: Tensor, lm: NgramModel)
     """
     scorer = LmScorer(lm)
     word_scores, word_states = scorer.score(_edge_words(graph, lm))
-    starts, edge_counts = graph.starts, graph.offsets.diff()
+    starts = graph.starts
+    edge_counts = graph.offsets.diff()
     lattices = positions(len(starts), starts)
     opening = scorer.score(Ragged.from_lists([[BOS]], starts.device))[1]
     waiting = _Arrivals(-1 - lattices, lattices, starts, opening.expand(len(starts), -1))
 
     nothing = starts[:0]
-    lattices_of_states, entered = [nothing], [(nothing, nothing)]
+    lattices_of_states = [nothing]
+    entered = [(nothing, nothing)]
     edges = [(nothing, nothing, word_scores[:0])]
     state_count = edge_count = 0
     for nodes, _ in reversed(list(graph.dag.levels())):
@@ -81,7 +83,8 @@ def split_by_context(graph: SortedLattices, is_possible: Tensor, lm: NgramModel)
         state, rank = expand(leaving)
         edge = take(take(graph.offsets, states.node), state) + rank
         possible = where_true(take(is_possible, edge))
-        state, edge = take(state, possible), take(edge, possible)
+        state = take(state, possible)
+        edge = take(edge, possible)
         change, context = scorer.join(take(states.context, state), take(word_states, edge))
         edges.append((state_count + state, edge, change + take(word_scores, edge)))
 

@@ -70,7 +70,8 @@ class _Counter:
 
     def _after(self, low: int, high: int) -> Tensor:
         """The positions of the words that follow the rows low:high."""
-        before, words = self.ending[:-1], self.words[1:]
+        before = self.ending[:-1]
+        words = self.words[1:]
         fits = ((before[x] >= low) & (before[x] < high) & (words[x] != BOS) for x in self.blocks)
         return torch.cat(
             [where_true(x) + block.start + 1 for x, block in zip(fits, self.blocks, strict=True)]
@@ -86,7 +87,8 @@ class _Counter:
             at = self._after(low, high)
             keys, order = pack(take(self.ending, at - 1).long(), take(self.words, at)).sort()
             first = where_true(run_starts(keys))
-            seen, keys = first.diff(append=first.new_tensor([len(at)])), take(keys, first)
+            seen = first.diff(append=first.new_tensor([len(at)]))
+            keys = take(keys, first)
             suffix = take(self.ending, take(at, take(order, first))).long()
             leads += torch.bincount(suffix[suffix >= 0], minlength=size)
             stays = seen > prunes
@@ -105,7 +107,8 @@ class _Counter:
     def advance(self, level: _NgramLevel) -> None:
         """Make `ending` hold the rows of this level. Each block needs the old rows before it."""
         for block in self.blocks[::-1]:
-            before, words = self.ending[:-1][block].long(), self.words[1:][block]
+            before = self.ending[:-1][block].long()
+            words = self.words[1:][block]
             rows = find_sorted(level.keys, pack(before, words))
             self.ending[1:][block] = rows.masked_fill((before == _NONE) | (words == BOS), _NONE)
         self.ending[:1] = _NONE
@@ -116,7 +119,8 @@ def _interpolated(level: _NgramLevel, counts: Tensor, lower: Tensor) -> tuple[Te
 
     A dropped n-gram has the count 1, and leaves all of it to the shorter ones.
     """
-    context, discount = unpack(level.keys)[0], _discounts(counts, level.all_pruned)
+    context = unpack(level.keys)[0]
+    discount = _discounts(counts, level.all_pruned)
     total = segment_sum(counts, context, len(lower)) + level.pruned
     spare = segment_sum(discount, context, len(lower)) + level.pruned
     backoff = (spare / total).masked_fill(total == 0, 1)
@@ -131,10 +135,14 @@ def estimate(sentences: Ragged, order: int, vocabulary_size: int, prune_from: in
     seen = count_values(counter.words, vocabulary_size)
     level = _NgramLevel(words, torch.zeros_like(words), seen, words == BOS, words.new_zeros(1))
     lower = words.new_full((1,), 1 / (vocabulary_size - 1), dtype=torch.double)
-    keys, suffixes = [words.new_full((1,), -1)], [words[:1].int()]
-    log_probs, log_backoffs, first_below = [torch.zeros_like(lower).float()], [], 0
+    keys = [words.new_full((1,), -1)]
+    suffixes = [words[:1].int()]
+    log_probs = [torch.zeros_like(lower).float()]
+    log_backoffs = []
+    first_below = 0
     for length in track(range(1, order + 1), "Counting n-grams"):
-        above, counts = level, level.seen.clone()
+        above = level
+        counts = level.seen.clone()
         if length < order:
             above, leads = counter.count(level, 0 < prune_from <= length + 1)
             counts = torch.where(level.opens, counts, leads)
@@ -147,7 +155,8 @@ def estimate(sentences: Ragged, order: int, vocabulary_size: int, prune_from: in
         suffixes.append((level.suffix + first_below).int())
         log_probs.append(lower.log().float())
         log_backoffs.append(backoff.log().float())
-        level, first_below = above, first_below + len(backoff)
+        level = above
+        first_below = first_below + len(backoff)
     log_prob = torch.cat(log_probs)
     log_backoff = torch.cat(log_backoffs)
     log_prob[BOS + 1] = log_backoff[0] = 0

@@ -83,7 +83,8 @@ class NgramModel(Resizable, Compilable):
         require_at_least(0, prune_from=prune_from)
         sentences = unpadded(ids, mask, self.weight.device)
         size = settled_vocabulary_size(sentences, vocabulary_size)
-        is_padded, shift = isinstance(ids, Tensor), 0
+        is_padded = isinstance(ids, Tensor)
+        shift = 0
         if is_padded:
             require_words(sentences)
             shift = _RESERVED_IDS if int(sentences.values.min()) < _RESERVED_IDS else 0
@@ -104,13 +105,15 @@ class NgramModel(Resizable, Compilable):
     def store(self, trie: NgramTrie) -> None:
         self.sizes = count_values(trie.depth)[1:]
         ends = (offsets_of(self.sizes) + 1).tolist()
-        keys, self.weight = torch.zeros_like(trie.keys), torch.zeros_like(trie.log_prob)
+        keys = torch.zeros_like(trie.keys)
+        self.weight = torch.zeros_like(trie.log_prob)
         self.context = torch.zeros_like(trie.keys, dtype=torch.int32)
         ends_sentence = unpack(trie.keys[: ends[-2]])[1] == EOS
         self.log_backoff = trie.log_backoff[: ends[-2]].masked_fill(ends_sentence, 0)
         for rows in starmap(slice, pairwise(ends)):
             context, word = unpack(trie.keys[rows])
-            keys[rows], self.context[rows] = extend_hash(take(keys, context), word), context
+            keys[rows] = extend_hash(take(keys, context), word)
+            self.context[rows] = context
             backed_off = take(trie.log_prob, trie.suffix[rows]) + take(self.log_backoff, context)
             self.weight[rows] = trie.log_prob[rows] - backed_off
         self.weight[: ends[-2]] += self.log_backoff
@@ -122,8 +125,11 @@ class NgramModel(Resizable, Compilable):
         words = words.masked_fill((words < 0) | (words >= self.sizes[:1]), UNK)
         rows = words.new_zeros(self.order, len(words))
         goes_on = torch.ones_like(text.offsets[:1], dtype=torch.bool).repeat(len(words) + 1)
-        goes_on, mixed = goes_on.index_fill_(0, text.offsets, False)[1:], scramble(words)
-        at, keys, is_known = positions(len(words), words), mixed, goes_on
+        goes_on = goes_on.index_fill_(0, text.offsets, False)[1:]
+        mixed = scramble(words)
+        at = positions(len(words), words)
+        keys = mixed
+        is_known = goes_on
         rows[0] = words + 1
         # All n-grams grow by a word a round, for as long as the model has them.
         for row in rows[1:]:
@@ -176,7 +182,8 @@ class NgramModel(Resizable, Compilable):
         for mixed in scramble(context).unbind(1):
             suffixes = [suffixes[0], *(mixed.add(x, alpha=HASH_BASE) for x in suffixes)]
         keys = torch.stack(suffixes)[:, :, None]
-        before, rows = self.ngrams.find(keys), self.ngrams.find(extend_hash(keys, words))
+        before = self.ngrams.find(keys)
+        rows = self.ngrams.find(extend_hash(keys, words))
         own = lookup(self.weight, rows, 0) - lookup(self.log_backoff, rows, 0)
         return own.sum(0) + lookup(self.log_backoff, before[1:], 0).sum(0)
 
@@ -215,7 +222,8 @@ class NgramModel(Resizable, Compilable):
         values = self.weight.new_tensor([entries[ngram] for ngram in ngrams]) * _LN_10
         as_ids = self.ngrams.keys.new_tensor
         keys = as_ids([-1] + [rows[ngram[:-1]] << 32 | ngram[-1] for ngram in ngrams[1:]])
-        suffix, depth = as_ids([rows[n[1:]] for n in ngrams]), as_ids([len(n) for n in ngrams])
+        suffix = as_ids([rows[n[1:]] for n in ngrams])
+        depth = as_ids([len(n) for n in ngrams])
         self.store(NgramTrie(keys, suffix, depth, *values.T.contiguous().clone()))
 
     def to_arpa(self, words: Sequence[str]) -> Arpa:

@@ -42,9 +42,12 @@ class LmScorer:
     """An n-gram model as a `StateScorer`. `spellings` rewrites each word as its own tokens."""
 
     def __init__(self, model: NgramModel, spellings: Ragged | None = None) -> None:
-        self.model, self.spellings = model, spellings
-        reach, as_ids = model.order - 1, model.ngrams.keys.new_tensor
-        self._reach, lengths = reach, range(reach + 1)
+        self.model = model
+        self.spellings = spellings
+        reach = model.order - 1
+        as_ids = model.ngrams.keys.new_tensor
+        self._reach = reach
+        lengths = range(reach + 1)
         # An n-gram across a boundary is the last a words before it, and the first b after it.
         pairs = [(a, b) for a in lengths[1:] for b in lengths[1 : reach + 2 - a]]
         self._ends = as_ids([reach + a - 1 for a, _ in pairs] + [2 * reach + b for _, b in pairs])
@@ -57,10 +60,12 @@ class LmScorer:
 
     def score(self, phrases: Ragged) -> tuple[Tensor, Tensor]:
         """The scores [P] and states [P, S] of rows of word ids, each on its own."""
-        model, words = self.model, phrases
+        model = self.model
+        words = phrases
         if self.spellings is not None:
             words = words.substitute(self.spellings)
-        rows, size = model.rows(words), len(words.values)
+        rows = model.rows(words)
+        size = len(words.values)
         sums = words.with_values(take(model.weight, rows.view(-1)).view_as(rows).sum(0)).sum()
         extra = self._numbers[:-1]  # the words of an n-gram after its first
         last = torch.stack(
@@ -76,7 +81,9 @@ class LmScorer:
 
     def join(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """The change in score [C] from putting two pieces side by side, and the state [C, S]."""
-        model, reach, count = self.model, self._reach, len(first)
+        model = self.model
+        reach = self._reach
+        count = len(first)
         both = torch.cat([first.T, second.T])  # the pieces go last, where operators vectorise
         ends = take(model.ngrams.keys, take(both, self._ends).view(-1))
         before, after = ends.view(2, len(self._shifts), count).unbind()

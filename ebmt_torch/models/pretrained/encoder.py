@@ -65,17 +65,22 @@ class _Opened:
 
     def __init__(self, pinned: Pinned, layers: int | None, device: torch.device) -> None:
         model, tokenizer = pinned.open_encoder(layers)
-        self.model, self.tokenizer = model.to(device).requires_grad_(False), Tokenizer(tokenizer)
+        self.model = model.to(device).requires_grad_(False)
+        self.tokenizer = Tokenizer(tokenizer)
         whole, bare = (self.tokenizer.cut("a", False, x)[0] for x in (False, True))
         at = whole.index(bare[0])
-        self.before, self.after = whole[:at], whole[at + len(bare) :]
+        self.before = whole[:at]
+        self.after = whole[at + len(bare) :]
         # RoBERTa's first two positions are not for text.
         places = getattr(model.config, "max_position_embeddings", 2 * _LONGEST) - 2
         self.size: int = min(places, tokenizer.model_max_length, _LONGEST) - len(whole) + len(bare)
 
     def subword_states(self, rows: Sequence[list[int]]) -> Tensor:
         """[subwords of all the rows, H]."""
-        device, shift, parts, places = self.model.device, len(self.before), [], []
+        device = self.model.device
+        shift = len(self.before)
+        parts = []
+        places = []
         cut = [
             (row[start : start + self.size], start, low, high, offset)
             for row, offset in zip(rows, accumulate(map(len, rows), initial=0), strict=False)
@@ -87,8 +92,10 @@ class _Opened:
         budget = _SUBWORDS_PER_BATCH * (1 if torch.is_grad_enabled() else growth(device))
         dtype = fastest_dtype(device)
         for part in buckets(texts.lengths, budget, 1):
-            own, (start, low, high, offset) = texts[part], take(table, part).T[:, :, None]
-            ids, mask = own.padded(self.tokenizer.pad), length_mask(own.lengths, own.width)
+            own = texts[part]
+            (start, low, high, offset) = take(table, part).T[:, :, None]
+            ids = own.padded(self.tokenizer.pad)
+            mask = length_mask(own.lengths, own.width)
             with (
                 torch.autocast(device.type, dtype, dtype != torch.float32),
                 fast_attention(device),
@@ -112,7 +119,8 @@ class TextEncoder(nn.Module):
 
     def __init__(self, config: EncoderConfig) -> None:
         super().__init__()
-        self._settings, self.tuned = config, TunedWeights()
+        self._settings = config
+        self.tuned = TunedWeights()
         self._opened: tuple[Hashable, _Opened] | None = None
         self.seed = 0  # of training it, and the model above it
 
@@ -141,11 +149,13 @@ class TextEncoder(nn.Module):
         """Settle what the name stands for, and fail now if it cannot be opened."""
         settings = self._settings
         pinned = Pinned.of(settings.encoder or "", settings.encoder_revision)
-        settings.encoder, settings.encoder_revision = pinned.name, pinned.revision
+        settings.encoder = pinned.name
+        settings.encoder_revision = pinned.revision
         self._network()
 
     def _open(self) -> _Opened:
-        name, (revision, layer) = self._settings.encoder or "", self.config
+        name = self._settings.encoder or ""
+        (revision, layer) = self.config
         opened = _Opened(Pinned(name, revision or ""), layer, self.device)
         self.tuned.put_into(opened.model)
         return opened
@@ -167,10 +177,13 @@ class TextEncoder(nn.Module):
         with _turn:
             network = self._network()
             pieces = [network.tokenizer.cut(x.text, False, is_bare=True) for x in sentences]
-        cells, subwords, tokens = [], 0, 0
+        cells = []
+        subwords = 0
+        tokens = 0
         for (ids, texts), sentence in zip(pieces, sentences, strict=True):
             cells += [(subwords + i, tokens + j) for i, j in overlaps(texts, sentence.surfaces)]
-            subwords, tokens = subwords + len(ids), tokens + len(sentence)
+            subwords = subwords + len(ids)
+            tokens = tokens + len(sentence)
         states = network.subword_states([ids for ids, _ in pieces] or [[]])
         subword, token = torch.tensor(cells, dtype=torch.long, device=self.device).view(-1, 2).T
         sums = segment_sum(take(states, subword), token, tokens)

@@ -15,7 +15,8 @@ class Standardizer(Resizable):
         self.spread: Tensor = nn.Buffer(torch.zeros(0))
 
     def fit(self, states: Tensor) -> None:
-        self.centre, self.spread = states.mean(0), states.std(0, correction=0) + 1e-3
+        self.centre = states.mean(0)
+        self.spread = states.std(0, correction=0) + 1e-3
 
     def forward(self, states: Tensor) -> Tensor:
         return (states - self.centre) / self.spread

@@ -52,13 +52,15 @@ class Tokenizer:
         side = {"text_target" if is_target else "text": text, "add_special_tokens": not is_bare}
         if inner.is_fast:
             found = inner(**side, return_offsets_mapping=True)
-            texts, done = [], 0
+            texts = []
+            done = 0
             for start, end in found["offset_mapping"]:
                 texts.append(text[max(start, done) : end] or _MORE_BYTES * (start < end))
                 done = max(done, end)
             return found["input_ids"], texts
         found = inner(**side, return_special_tokens_mask=True)
-        ids, special = found["input_ids"], found["special_tokens_mask"]
+        ids = found["input_ids"]
+        special = found["special_tokens_mask"]
         # Marian may have a vocabulary for each side, and then only spells the target's ids.
         plain = [number for number, is_special in zip(ids, special, strict=True) if not is_special]
         names = iter(inner.convert_ids_to_tokens(plain) if is_target else inner.tokenize(text))
@@ -78,7 +80,9 @@ class Tokenizer:
 
         Where words have spaces between them, a subword that continues another spells none.
         """
-        inner, known, numbers = self._inner, language.vocabulary.ids, range(self.target_size)
+        inner = self._inner
+        known = language.vocabulary.ids
+        numbers = range(self.target_size)
         if self._is_sentencepiece:
             names = texts = [inner.id_to_piece(number) for number in numbers]
         else:

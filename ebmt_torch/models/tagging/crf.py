@@ -119,7 +119,8 @@ class CRF(Compilable):
             shape = self._scores_like(emissions, emissions.shape)
             inputs = {"emissions": emissions, "mask": mask}
             return as_one_operator(CRF.marginals, [shape], self=self, **inputs)[0]
-        chains, moves = self.chains(emissions, mask), self.constrained_transitions()
+        chains = self.chains(emissions, mask)
+        moves = self.constrained_transitions()
         return chains.put_back(chain.state_marginals(chains.emissions, moves, chains.lengths))
 
     @compilable
@@ -130,7 +131,8 @@ class CRF(Compilable):
             inputs = {"emissions": emissions, "mask": mask}
             return as_one_operator(CRF.decode, [shape], self=self, **inputs)[0]
         with torch.inference_mode():  # its many small steps then cost less
-            chains, moves = self.chains(emissions, mask), self.constrained_transitions()
+            chains = self.chains(emissions, mask)
+            moves = self.constrained_transitions()
             scores, path = chain.viterbi(chains.emissions, moves, chains.lengths)
         if scores.isneginf().any():
             raise EbmtError("the constraints and the -inf emissions leave a row no tag sequence")
@@ -150,7 +152,8 @@ class CRF(Compilable):
             paths, scores = as_one_operator(CRF.kbest, shapes, self=self, **inputs)
             return paths, scores
         require_count(k=k)
-        chains, moves = self.chains(emissions, mask), self.constrained_transitions()
+        chains = self.chains(emissions, mask)
+        moves = self.constrained_transitions()
         scores, paths = chain.kbest_paths(chains.emissions, moves, chains.lengths, k)
         total = chain.log_partition(chains.emissions, moves, chains.lengths).nan_to_num(0, 0, 0)
         tags = chains.put_back(paths.masked_fill(paths < 0, IGNORE).transpose(1, 2))
@@ -161,7 +164,8 @@ class CRF(Compilable):
 
     def chains(self, emissions: Tensor, mask: Tensor | None) -> Chains:
         real = pad(self._mask(emissions, mask), (0, 1))
-        lengths, columns = real.sum(1), positions(real.shape[1], real)
+        lengths = real.sum(1)
+        columns = positions(real.shape[1], real)
         scores = pad(precise(emissions), (0, 0, 0, 1)).contiguous()
         order = columns.expand_as(real)
         scores.view(-1, scores.shape[2]).index_fill_(0, where_true(~real.flatten()), 0)
@@ -178,7 +182,8 @@ class CRF(Compilable):
     def path_scores(self, chains: Chains, tags: Tensor) -> Tensor:
         """[B], for tags in the order of the chains."""
         outside = ~length_mask(chains.lengths, tags.shape[1])
-        tags, count = tags.masked_fill(outside, 0), len(self.transitions)
+        tags = tags.masked_fill(outside, 0)
+        count = len(self.transitions)
         if (unknown := (tags < 0) | (tags >= count)).any():
             raise EbmtError(f"tag {int(tags[unknown][0])} is not in 0..{count - 1}, nor {IGNORE}")
         moves = pad(self.constrained_transitions()[tags[:, :-1], tags[:, 1:]], (1, 0))

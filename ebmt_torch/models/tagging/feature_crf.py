@@ -46,7 +46,8 @@ class FeatureCrf(nn.Module):
     ) -> None:
         """Minimise the summed loss plus l2 * |w|^2, which is CRFsuite's c2."""
         self.linear.allocate(features, len(self.crf.transitions), min_count)
-        rows, weight = self.linear.known(features), self.linear.weight
+        rows = self.linear.known(features)
+        weight = self.linear.weight
         # Summing over each feature's tokens is much faster than autograd's scatter.
         feature, order = rows.values.sort(stable=True)
         users = Ragged.from_owners(take(rows.owner, order), feature, len(weight))

@@ -75,21 +75,26 @@ class Biparse:
 
     def spans(self, cells: Tensor) -> Tensor:
         """[..., 4]: source start and end, target start and end."""
-        strides, sizes = cells.new_tensor(self.strides), (self.height + 1, self.width + 1)
+        strides = cells.new_tensor(self.strides)
+        sizes = (self.height + 1, self.width + 1)
         return cells[..., None] // strides % cells.new_tensor(sizes).repeat_interleave(2)
 
     def _fill(self, rows: int, columns: int, running: Tensor) -> None:
         """All items of `rows` source and `columns` target words."""
         start, end, low, high = self.strides
         shape = self.height - rows + 1, self.width - columns + 1, self.count
-        steps, corner = (start + end, low + high, 1), rows * end + columns * high
+        steps = (start + end, low + high, 1)
+        corner = rows * end + columns * high
         i, k, b = (positions(n, running) * step for n, step in zip(shape, steps, strict=True))
         cells = (corner + i[:, None, None] + k[:, None] + b).flatten()
 
         score = running.new_full(cells.shape, _EMPTY_GAIN if rows + columns == 1 else -torch.inf)
         if rows == 1 and 0 < columns <= LONGEST_COMPOUND:
             score = (running[:, columns:] - running[:, :-columns]).flatten()
-        head, left, right, move = cells, cells, cells, torch.full_like(cells, HEAD)
+        head = cells
+        left = cells
+        right = cells
+        move = torch.full_like(cells, HEAD)
         if rows + columns > 2:
             # For each order, the first cell of each half, and its steps with the two split points.
             halves = [
@@ -104,7 +109,8 @@ class Biparse:
                     )
                 )
                 best, split = (first + second).reshape(-1, len(cells)).max(0)
-                a, c = split // (columns + 1), split % (columns + 1)
+                a = split // (columns + 1)
+                c = split % (columns + 1)
                 one, two = (cells - corner + offset + a * x + c * y for offset, x, y in pair)
                 leader, step = self._attach(one, two, a, c, rows, columns, bool(inverted))
                 better = best > score
@@ -135,7 +141,8 @@ class Biparse:
     ) -> tuple[Tensor, Tensor]:
         """The head of two joined items, and its move. The source splits at a, the target at c."""
         left_words = columns - c if inverted else c
-        left_whole, right_whole = (a > 0) & (left_words > 0), (a < rows) & (left_words < columns)
+        left_whole = (a > 0) & (left_words > 0)
+        right_whole = (a < rows) & (left_words < columns)
         first, second = (take(self.head, x).long() for x in (left, right))
         leads = ~right_whole | (left_whole & (take(self.score, first) >= take(self.score, second)))
         side = 2 * leads.long() - 1
@@ -158,7 +165,8 @@ class Biparse:
             cells = cells[where_true(take(self.move, cells) != HEAD)]
             head, left, right = (take(x, cells).long() for x in (self.head, self.left, self.right))
             leads = take(self.head, left) == head
-            leader, finished = torch.where(leads, left, right), torch.where(leads, right, left)
+            leader = torch.where(leads, left, right)
+            finished = torch.where(leads, right, left)
             parts.append(
                 torch.stack([head, self.move[leader], self.move[cells], self.head[finished]])
             )

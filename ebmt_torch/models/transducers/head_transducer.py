@@ -22,7 +22,8 @@ class Conditional(Resizable):
 
     def __init__(self) -> None:
         super().__init__()
-        self.contexts, self.events = KeyIndex(), KeyIndex()
+        self.contexts = KeyIndex()
+        self.events = KeyIndex()
         self.log_share = nn.Parameter(torch.zeros(0))  # by event
         self.log_rest = nn.Parameter(torch.zeros(0))  # by context
 

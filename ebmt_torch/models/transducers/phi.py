@@ -26,16 +26,20 @@ class Phi(Resizable):
         self.values: Tensor = nn.Buffer(torch.zeros(0))
 
     def fit(self, source: Ragged, target: Ragged) -> None:
-        source, target, parts = _distinct(source), _distinct(target), []
+        source = _distinct(source)
+        target = _distinct(target)
+        parts = []
         longer = torch.maximum(source.lengths, target.lengths)
         for rows in buckets(longer, _CELLS_PER_BATCH * growth(longer.device)):
-            first, second = source[rows], target[rows]
+            first = source[rows]
+            second = target[rows]
             token, rank = expand(take(second.lengths, first.owner))
             other = take(second.values, second.offsets[first.owner[token]] + rank)
             parts.append(pack(take(first.values, token), other).unique(return_counts=True))
         keys, counts = map(torch.cat, zip(*parts, strict=True))
         keys, member = keys.unique(return_inverse=True)
-        both, total = segment_sum(counts, member, len(keys)).double(), len(source)
+        both = segment_sum(counts, member, len(keys)).double()
+        total = len(source)
         a, b = (
             torch.bincount(side.values)[words].double()  # the products overflow float32
             for side, words in zip((source, target), unpack(keys), strict=True)

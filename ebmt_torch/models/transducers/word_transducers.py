@@ -64,7 +64,8 @@ class WordTransducers(Resizable):
                 budget // (((shape >> 32) + 1) * (shape % (1 << 32) + 1)) ** 2 + 1
             )
         ]
-        events, inserted = [short.new_zeros(4, 0)], [short[:0]]
+        events = [short.new_zeros(4, 0)]
+        inserted = [short[:0]]
         for rows in track(batches, "Aligning hierarchically"):
             sides = source[rows], target[rows]
             if aligner is None:

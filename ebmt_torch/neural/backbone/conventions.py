@@ -66,7 +66,8 @@ def _choose(tokens: Mapping[str, str], wanted: str) -> str:
 
 def settle_languages(model: Any, tokenizer: Any, source: str, target: str) -> Convention:
     """Also sets the tokeniser's own languages, if it has any."""
-    config, vocabulary = model.config, tokenizer.get_vocab()
+    config = model.config
+    vocabulary = tokenizer.get_vocab()
     if not config.is_encoder_decoder:
         return Convention()
     settings = model.generation_config
@@ -75,7 +76,8 @@ def settle_languages(model: Any, tokenizer: Any, source: str, target: str) -> Co
     )
     tokens = _by_code([*vocabulary, *getattr(tokenizer, "lang_token_to_id", ())], _LANGUAGE_TOKEN)
     if hasattr(tokenizer, "src_lang") and tokens:
-        tokenizer.src_lang, tokenizer.tgt_lang = _choose(tokens, source), _choose(tokens, target)
+        tokenizer.src_lang = _choose(tokens, source)
+        tokenizer.tgt_lang = _choose(tokens, target)
         language = tokenizer.convert_tokens_to_ids(tokens[tokenizer.tgt_lang])
         is_last = tokenizer(text_target="a")["input_ids"][-1] == language  # the first mBART
         return Convention("", (language,) if is_last else (first, language))
@@ -92,7 +94,8 @@ def settle_languages(model: Any, tokenizer: Any, source: str, target: str) -> Co
 
 def default_networks(source: str, target: str) -> list[str]:
     """The best first: the models of just this pair, then one of a hundred languages, then T5."""
-    source, target = primary(source), primary(target)
+    source = primary(source)
+    target = primary(target)
     names = [f"Helsinki-NLP/opus-mt-{size}{source}-{target}" for size in ("", "tc-big-")]
     names.append("facebook/m2m100_418M")
     return names + ["google-t5/t5-small"] * (source == "en" and target in ("de", "fr", "ro"))

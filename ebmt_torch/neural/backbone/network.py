@@ -29,7 +29,8 @@ _MOST_SPECIALS = 8  # tokens that a tokeniser may put around a text
 def _last_widening(model: Any) -> nn.Module:
     """The first half of the last feed-forward layer. Where there is none, the output layer."""
     found = model.get_output_embeddings()
-    width, output = found.weight.shape[1], found
+    width = found.weight.shape[1]
+    output = found
     for name, module in model.named_modules():
         if "expert" in name:  # each sees only some of the states
             found = output
@@ -64,11 +65,14 @@ class Network:
         is_chat: bool = False,
     ) -> None:
         """`prompt` and `is_chat` are for a decoder-only model; see `prompts.py`."""
-        self.model, self.tokenizer, self._cutter = model, tokenizer, Tokenizer(tokenizer)
+        self.model = model
+        self.tokenizer = tokenizer
+        self._cutter = Tokenizer(tokenizer)
         always_mask(model)
         self.is_prompted = not model.config.is_encoder_decoder
         convention = settle_languages(model, tokenizer, source, target)
-        self.start, self.prefix = convention.start, convention.prefix if prefix is None else prefix
+        self.start = convention.start
+        self.prefix = convention.prefix if prefix is None else prefix
         self._context: int = getattr(model.config, "max_position_embeddings", 2 * _LONGEST)
         self.longest = min(self._context // (1 + self.is_prompted), _LONGEST)
         self.size: int = model.get_output_embeddings().weight.shape[0]
@@ -83,7 +87,8 @@ class Network:
             names = language_name(source), language_name(target)
             kind = ChatPrompt if is_chat else PlainPrompt
             self._prompt = kind(tokenizer, names, self.prefix, prompt)
-            self.end, self._before_answer = self._prompt.end(), kind.before_answer
+            self.end = self._prompt.end()
+            self._before_answer = kind.before_answer
             texts = tokenizer.batch_decode([[number] for number in range(len(tokenizer))])
             self._banned |= {number for number, text in enumerate(texts) if "\n" in text}
         self._banned |= set(range(self._cutter.target_size, self.size))

@@ -69,7 +69,8 @@ class ScratchNetwork(Resizable):
 
     def __init__(self, config: ScratchConfig) -> None:
         super().__init__()
-        self.config, self.seed = config, 0
+        self.config = config
+        self.seed = 0
         self.pieces: list[tuple[str, float]] = []  # with their log probabilities
         self.corpus_size = Size(0, 0, 0.0, 0)  # what suits the corpus; the config overrules it
         self.length_penalty: float | None = None  # of its own beam search, once dev has chosen it
@@ -82,7 +83,8 @@ class ScratchNetwork(Resizable):
     def fit(self, lines: Sequence[str], seed: int, words: int = 0) -> None:
         """A character that the corpus lacks is spelled in bytes, so any text can be written."""
         self.corpus_size = next(size for most, size in _SIZES.items() if words <= most)
-        model, letters = io.BytesIO(), {" "}.union(*lines)
+        model = io.BytesIO()
+        letters = {" "}.union(*lines)
         sentencepiece.SentencePieceTrainer.train(
             sentence_iterator=iter(lines),
             model_writer=model,
@@ -123,7 +125,8 @@ class ScratchNetwork(Resizable):
         It is of the M2M100 family, which normalises before each layer. That needs no long warm-up
         (Xiong et al., 2020), which a small corpus could not give.
         """
-        own, tokenizer = self.size, self._tokenizer()
+        own = self.size
+        tokenizer = self._tokenizer()
         sizes = {
             "layers": own.layers,
             "attention_heads": own.width // _HEAD_WIDTH,

@@ -17,10 +17,13 @@ class DecoderSteps:
     def __init__(self, network: Network, inputs: Rows) -> None:
         from transformers.modeling_outputs import BaseModelOutput
 
-        self._network, model = network, network.model
+        self._network = network
+        model = network.model
         ids, self._mask = network.padded(inputs, on_left=network.is_prompted)
-        self._encoded, self._as_output = None, BaseModelOutput
-        self._features, self._source = network.features(inputs), ids
+        self._encoded = None
+        self._as_output = BaseModelOutput
+        self._features = network.features(inputs)
+        self._source = ids
         self._cache: Any = None  # the network makes the kind that its layers need
         names = inspect.signature(model.forward).parameters
         self._cache_name = "cache" if "cache" in names else "past_key_values"
@@ -44,7 +47,8 @@ class DecoderSteps:
                 {"position_ids": places} if self._takes_positions else {}
             )
         with self._network.using(self._features, self._source, self._mask) as own:
-            own.encoded, own.history = self._encoded, self._history
+            own.encoded = self._encoded
+            own.history = self._history
             output = self._network.run(**given, use_cache=True)
         self._cache = output[self._cache_name]
         # [rows, V] and [rows, H], for the next token
@@ -58,7 +62,8 @@ class DecoderSteps:
             self._mask = pad(self._mask, (0, 1), value=1)
         elif self._features:
             self._features = {key: take(x, parents) for key, x in self._features.items()}
-            self._encoded, self._source = take(self._encoded, parents), take(self._source, parents)
+            self._encoded = take(self._encoded, parents)
+            self._source = take(self._source, parents)
             self._history = torch.column_stack([take(self._history, parents), tokens])
         else:
             # The cache has all that is read of the states, so only their shape counts.

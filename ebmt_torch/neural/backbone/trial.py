@@ -14,7 +14,8 @@ _TEXTS = ["A short test.", "A test."]  # of two lengths, so that there is paddin
 def try_network(network: Network, name: str) -> None:
     """It scores a given text, and takes a step of the search in which rows split and end."""
     try:
-        inputs, outputs = network.inputs(_TEXTS), network.outputs(_TEXTS)
+        inputs = network.inputs(_TEXTS)
+        outputs = network.outputs(_TEXTS)
         logits = network.logits(inputs, outputs)
         steps = DecoderSteps(network, inputs)
         parents = torch.tensor([1, 1, 1], device=network.device)

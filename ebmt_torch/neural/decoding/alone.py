@@ -51,7 +51,8 @@ def unguided_texts(
     whole: Sequence[Sentence], lists: Lists, maker: InputMaker, beam: int
 ) -> list[str]:
     """One text for each input. A paragraph is cut, as networks like to stop after a sentence."""
-    alphabet, foundation = maker.alphabet, maker.foundation
+    alphabet = maker.alphabet
+    foundation = maker.foundation
     parts = [sentences_of(each, foundation.glossary) for each in whole]
     sentences = [each for own in parts for each in own]
     masked = [MaskedSource(each, alphabet) for each in sentences]

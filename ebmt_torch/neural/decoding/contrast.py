@@ -38,12 +38,14 @@ def verdicts(
     One goes if it leans to the example, or leans to the input far less than another. `plain` is
     the log probability that the search found for each.
     """
-    network, rivals = prepared.network, prepared.rivals()
+    network = prepared.network
+    rivals = prepared.rivals()
     rows = [(at, x, text) for at, x in enumerate(sentence.tolist()) for text in rivals[x][:_RIVALS]]
     contrast = torch.zeros_like(plain)
     if rows:
         at = sentence.new_tensor([at for at, *_ in rows])
-        texts, own = outputs[at].tolist(), take(plain, at)
+        texts = outputs[at].tolist()
+        own = take(plain, at)
         if not prepared.is_plain:  # examples or drafts would make a copy seem to fit the input
             inputs = network.inputs([prepared.spellings[x].text for _, x, _ in rows])
             own = _log_probabilities(network, inputs, texts).to(plain)

@@ -97,7 +97,8 @@ def _shortlist(
     pruning_score[:, :width] = torch.maximum(pruning_score[:, :width], recall)
     pruning_score[:, :_OWN_CHOICES] = torch.inf
     best = pruning_score.masked_fill_(is_spare, -torch.inf).topk(own.shape[1]).indices
-    tokens, scores = tokens.gather(1, best), scores.gather(1, best)
+    tokens = tokens.gather(1, best)
+    scores = scores.gather(1, best)
     votes = votes.gather(1, best[:, :, None].expand(-1, -1, votes.shape[2]))
 
     return tokens, scores, votes
@@ -109,7 +110,8 @@ class Guide(Resizable):
     def __init__(self) -> None:
         super().__init__()
         self.lm = NgramModel()  # of the memory's targets, in subwords
-        self.store, self.mixer = Datastore(), Mixer()
+        self.store = Datastore()
+        self.mixer = Mixer()
 
     def fit_lm(self, outputs: Rows, size: int) -> None:
         texts = Ragged.from_lists([row[:-1] for row in outputs], self.lm.weight.device)
@@ -180,7 +182,8 @@ class Mixer(nn.Module):
 
     def fit(self, choices: Shortlist, right: Tensor) -> None:
         """`right` is the subword that each row's reference goes on with."""
-        is_right, prior = choices.tokens == right[:, None], self.direct.detach().clone()
+        is_right = choices.tokens == right[:, None]
+        prior = self.direct.detach().clone()
         spread = scramble(positions(self.hidden.numel(), right)) % 2001 / 1000 - 1  # in [-1, 1]
         self.hidden.data = 0.4 * spread.view_as(self.hidden).to(prior)
 

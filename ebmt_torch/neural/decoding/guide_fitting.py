@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from ebmt_torch.catalogues.messages.marks import without_marks
 from ebmt_torch.components.roles import DevPart
 from ebmt_torch.neural.decoding.guide import Guide, Shortlist
 from ebmt_torch.neural.decoding.network_batch import NetworkBatch
@@ -13,7 +14,6 @@ from ebmt_torch.neural.text.masking import MaskedSource
 from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.progress import track
-from ebmt_torch.text.messages.marks import without_marks
 
 _FITTED_SENTENCES = 16  # at a time, as each of their subwords takes a row of all the logits
 

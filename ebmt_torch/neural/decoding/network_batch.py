@@ -67,7 +67,8 @@ def _says_the_same(example: _Example, batch: Batch) -> bool:
 
 def _spellings(batch: Batch, alphabet: Alphabet) -> list[MaskedSource]:
     """If a first attempt lacked a term of the glossary, the input gets its translation instead."""
-    sources, language = batch.sentences, batch.foundation.source_language
+    sources = batch.sentences
+    language = batch.foundation.source_language
     if batch.lacked_terms:
         masked = (batch.foundation.glossary.masked(x.text, language) for x in sources)
         sources = [language.tokenize(each.text) for each in masked]
@@ -81,8 +82,11 @@ class NetworkBatch:
     """
 
     def __init__(self, batch: Batch, lists: Lists, maker: InputMaker, store: Datastore) -> None:
-        self.network, self._batch, self._alphabet = maker.alphabet.network, batch, maker.alphabet
-        self._examples, self.spellings = _examples(batch), _spellings(batch, maker.alphabet)
+        self.network = maker.alphabet.network
+        self._batch = batch
+        self._alphabet = maker.alphabet
+        self._examples = _examples(batch)
+        self.spellings = _spellings(batch, maker.alphabet)
         # The sentences that an added pair translates as they stand.
         self.added = {x.sentence for x in self._examples if x.is_added and _says_the_same(x, batch)}
         texts = [each.text for each in self.spellings]
@@ -92,7 +96,8 @@ class NetworkBatch:
             self.network.outputs([spelling.encoded(option.text) for option in options])
             for spelling, options in zip(self.spellings, lists, strict=True)
         ]
-        as_floats, as_ids = batch.weights.weight.new_tensor, batch.ids.values.new_tensor
+        as_floats = batch.weights.weight.new_tensor
+        as_ids = batch.ids.values.new_tensor
         owners = [number for number, options in enumerate(lists) for _ in options]
         scores = as_floats([_SHARPNESS * option.score for options in lists for option in options])
         # The posterior of each translation within its list.
@@ -121,7 +126,8 @@ class NetworkBatch:
 
     def _voters(self, owners: list[int]) -> Voters:
         """The hybrid's translations, whose sentences are `owners`, and then the examples'."""
-        examples, as_ids = self._examples, self._batch.ids.values.new_tensor
+        examples = self._examples
+        as_ids = self._batch.ids.values.new_tensor
         candidates = [row for rows in self.outputs for row in rows]
         pieces = [_sound_pieces(each, self.spellings[each.sentence]) for each in examples]
         similarity = self.shares.new_tensor([each.similarity for each in examples])

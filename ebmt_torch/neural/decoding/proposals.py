@@ -32,7 +32,8 @@ def _found(
     prepared: NetworkBatch, guide: Guide, trust: Tensor, beam: int
 ) -> tuple[Hypotheses, list[int]]:
     """Also how many of each list the search was given."""
-    network, setting = prepared.network, prepared.setting
+    network = prepared.network
+    setting = prepared.setting
     counts = [
         min(_SCORED if x else 1, len(y))
         for x, y in zip(trust.tolist(), prepared.outputs, strict=True)
@@ -78,7 +79,8 @@ def _texts(
     for number, (row, option) in zip(found.given.tolist(), given, strict=True):
         if option is lists[row][0] or (number >= 0 and not is_settled[row]):
             yield number, option.text, max(option.score - lists[row][0].score, _WORST_LOSS)
-    taken, language = set(found.given.tolist()), prepared.spellings[0].alphabet.language
+    taken = set(found.given.tolist())
+    language = prepared.spellings[0].alphabet.language
     bests = (language.tokenize(options[0].text) for options in lists)
     needed = [
         min(len(x.source.later_starts), len(best.later_starts))
@@ -87,10 +89,12 @@ def _texts(
     for number, (row, ids) in enumerate(
         zip(found.sentence.tolist(), found.outputs.tolist(), strict=True)
     ):
-        spelling, best = prepared.spellings[row], lists[row][0]
+        spelling = prepared.spellings[row]
+        best = lists[row][0]
         if number in taken or is_settled[row]:
             continue
-        written, others = spelling.alphabet.network.text(ids), " ".join(x.text for x in lists[row])
+        written = spelling.alphabet.network.text(ids)
+        others = " ".join(x.text for x in lists[row])
         if not spelling.is_whole(written, others) or loops(ids, prepared.outputs[row][0]):
             continue
         if _BROKEN in written and _BROKEN not in others:
@@ -114,13 +118,17 @@ def proposals(
     """Run the network, drop its broken translations, and give the others their features."""
     found, counts = _found(prepared, guide, trust, beam)
     numbers, texts, losses = zip(*_texts(prepared, lists, found, counts), strict=True)
-    at, loss = found.sentence.new_tensor(numbers), trust.new_tensor(losses)
+    at = found.sentence.new_tensor(numbers)
+    loss = trust.new_tensor(losses)
     every = take(found.sentence, at), found.outputs[at], take(found.scores[:, 0], at)
     is_sure = torch.zeros_like(at, dtype=torch.bool)
     may_stay, is_sure = verdicts(prepared, *every) if is_checked else (~is_sure, is_sure)
     kept = where_true(may_stay)
-    at, loss, texts = take(at, kept), take(loss, kept), tuple(texts[x] for x in kept.tolist())
-    sentence, outputs = take(found.sentence, at), found.outputs[at]
+    at = take(at, kept)
+    loss = take(loss, kept)
+    texts = tuple(texts[x] for x in kept.tolist())
+    sentence = take(found.sentence, at)
+    outputs = found.outputs[at]
     plain, guided = take(found.scores, at).T
     match = take(prepared.setting.match, sentence)
 

@@ -100,22 +100,29 @@ class _Search:
         given: Ragged,
         given_sentence: Tensor,
     ) -> None:
-        self.guide, self.setting, self.bounds = guide, setting, bounds
-        self.widths, self.script = bounds.widths.clone(), given.padded()
+        self.guide = guide
+        self.setting = setting
+        self.bounds = bounds
+        self.widths = bounds.widths.clone()
+        self.script = given.padded()
         sentence = positions(len(self.widths), self.widths)
         start = setting.match.new_zeros(len(sentence), 2)
         self.rows = _Rows(sentence, sentence.new_zeros(len(sentence), 0), start, self.widths > 0)
         self.extent = [0, len(sentence) - 1, 1]
         self.stops, self.banned = map(sentence.new_tensor, (network.stops, network.banned))
-        self.finished, self.best_finished = list[_Rows](), torch.full_like(start[:, 1], -torch.inf)
+        self.finished = list[_Rows]()
+        self.best_finished = torch.full_like(start[:, 1], -torch.inf)
         # For each given translation: its row, whether it still has one, and its number at the end.
-        self.followed, self.is_running = given_sentence, given_sentence >= 0
+        self.followed = given_sentence
+        self.is_running = given_sentence >= 0
         self.numbers = torch.full_like(given_sentence, -1)
         self.is_first = pad(given_sentence.diff() != 0, (1, 0), value=True)
 
     def _moves(self, step: int, logits: Tensor, states: Tensor) -> tuple[_Moves, _Moves]:
         """Those of the beams, and those of the given translations."""
-        rows, setting, followed = self.rows, self.setting, self.followed
+        rows = self.rows
+        setting = self.setting
+        followed = self.followed
         log_probs = logits.float().log_softmax(1).to(rows.scores)
         forced = self.script[:, min(step, self.script.shape[1] - 1)]
         forced_scores = cells(log_probs, followed, forced)
@@ -178,7 +185,8 @@ class _Search:
         extent = extent_of(sentence, goes, len(self.widths))
         ended, going, *self.extent = torch.cat([counts, extent]).tolist()
         order = (2 * ends + goes).argsort(descending=True, stable=True)[: ended + going]
-        parent, token = take(moves.parent, order), take(moves.token, order)
+        parent = take(moves.parent, order)
+        token = take(moves.token, order)
         history = torch.column_stack([take(self.rows.history, parent), token])
         columns = take(sentence, order), history, take(scores, order), take(moves.member, order)
         finished = _Rows(*(column[:ended].clone() for column in columns))
@@ -191,7 +199,8 @@ class _Search:
         parts = self.finished
         sizes = torch.cat([torch.full_like(x.sentence, x.history.shape[1]) for x in parts])
         outputs = Ragged.from_lengths(torch.cat([x.history.flatten() for x in parts]), sizes)
-        sentence, scores = [x.sentence for x in parts], [x.scores for x in parts]
+        sentence = [x.sentence for x in parts]
+        scores = [x.scores for x in parts]
         return Hypotheses(torch.cat(sentence), outputs, torch.cat(scores), self.numbers)
 
 

@@ -84,7 +84,8 @@ class Datastore(Resizable):
 
     def __init__(self) -> None:
         super().__init__()
-        self.related, self.subwords = RelatedPairs(), RaggedTable(torch.int32)
+        self.related = RelatedPairs()
+        self.subwords = RaggedTable(torch.int32)
         self.keys: Tensor = nn.Buffer(torch.zeros(0, 0, dtype=torch.int8))
         self.centre: Tensor = nn.Buffer(torch.zeros(0))
         self.projection: Tensor = nn.Buffer(torch.zeros(0, 0))
@@ -114,7 +115,8 @@ class Datastore(Resizable):
     def fit(self, network: Network, inputs: Rows, outputs: Rows) -> None:
         self.related.fit(Ragged.from_lists(inputs, network.device))
         self.subwords.store(Ragged.from_lists(outputs, network.device))
-        subwords, ranks = self.subwords.rows, rank_count()
+        subwords = self.subwords.rows
+        ranks = rank_count()
 
         def read(pairs: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
             sides = ([side[x] for x in pairs] for side in (inputs, outputs))

@@ -45,7 +45,8 @@ class Helper:
             hints = find_hints(
                 sentences, examples, table if table and table.is_trained else None, own
             )
-        voices, clauses = self._voices(sentences), self._clauses(sentences)
+        voices = self._voices(sentences)
+        clauses = self._clauses(sentences)
         return [
             Help(
                 examples=[pairs[at] for at in places],
@@ -75,6 +76,7 @@ class Helper:
             return found
         spans = self.clauses.locate(list(map(tag_words, sentences)), certain=True)[0]
         for row, start, particle, end in spans.tolist():
-            clause, noun = sentences[row][start : particle + 1], sentences[row][particle + 1 : end]
+            clause = sentences[row][start : particle + 1]
+            noun = sentences[row][particle + 1 : end]
             found[row].append(f"{clause.text} describes {noun.text}")
         return found

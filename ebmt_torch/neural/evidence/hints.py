@@ -24,7 +24,8 @@ from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.vocabulary import SPECIALS
 
 # A word in more sentences than both of these is a function word, whose links say little.
-_COMMON_SHARE, _COMMON_COUNT = 0.03, 200
+_COMMON_SHARE = 0.03
+_COMMON_COUNT = 200
 _FARTHEST = 3  # words from one collocate to the other
 _LEAST_STRENGTH = 0.005  # of a collocation
 _WITNESSES = 20  # stored sentences that are asked about each span
@@ -78,9 +79,11 @@ def _uncovered(
             number >= len(SPECIALS) and any(map(str.isalpha, word))
             for number, word in zip(ids, sentences[row].words, strict=True)
         ]
-        covering, in_collocations = [shown[at] for at in places], set[int]()
+        covering = [shown[at] for at in places]
+        in_collocations = set[int]()
         for start, end in [*pairs[row], *((at, at + 1) for at in range(len(ids)))]:
-            is_single, phrase = end - start == 1, ids[start:end]
+            is_single = end - start == 1
+            phrase = ids[start:end]
             is_free = is_single or in_collocations.isdisjoint(range(start, end))
             if not (is_free and all(is_word[start:end]) and rare[start] and rare[end - 1]):
                 continue
@@ -105,9 +108,11 @@ def _translations(phrases: Ragged, stored: AlignedCorpus) -> tuple[Tensor, Tenso
     place = torch.full_like(phrases.lengths, source.width)
     place.scatter_reduce_(0, source.owner[starts_here], source.rank[starts_here], "amin")
 
-    pair, (i, j) = stored.links.owner, unpack(stored.links.values)
+    pair = stored.links.owner
+    (i, j) = unpack(stored.links.values)
     is_inside = (i >= take(place, pair)) & (i < take(place + phrases.lengths, pair))
-    pair, j = pair[is_inside], j[is_inside]
+    pair = pair[is_inside]
+    j = j[is_inside]
     start = torch.zeros_like(place).scatter_reduce_(0, pair, j, "amin", include_self=False)
     end = torch.zeros_like(place).scatter_reduce_(0, pair, j + 1, "amax")
     return start, torch.where(end - start > phrases.lengths + _LONGER_BY, start, end)
@@ -130,7 +135,8 @@ def _witnessed(
         hidden = [own.hides(spans[x].row, *pair) for x, *pair in zip(*rows_and_texts, strict=True)]
         kept = kept[~kept.new_tensor(hidden, dtype=torch.bool)]
 
-    counts, witness = defaultdict[int, Counter[int]](Counter), dict[tuple[int, int], int]()
+    counts = defaultdict[int, Counter[int]](Counter)
+    witness = dict[tuple[int, int], int]()
     keys = take(hash_rows(target.filter(is_inside)), kept).tolist()
     for at, number, key in zip(kept.tolist(), pairs[kept].sentence.tolist(), keys, strict=True):
         counts[number][key] += 1
@@ -141,7 +147,8 @@ def _witnessed(
         for key, count in of_span.most_common(_MOST_TRANSLATIONS)
         if count >= _LEAST_SHARE * max(of_span.values())
     ]
-    chosen, found = kept.new_tensor(winners), defaultdict[int, list[str]](list)
+    chosen = kept.new_tensor(winners)
+    found = defaultdict[int, list[str]](list)
     texts = stored_texts(foundation, pairs[chosen])[1]
     columns = (take(column, chosen).tolist() for column in (pairs.sentence, start, end))
     for text, number, first, last in zip(texts, *columns, strict=True):
@@ -159,7 +166,8 @@ def find_hints(
     own: OwnPairs | None,
 ) -> list[list[Pair]]:
     """For each input, in its order: its words, and their translations with slashes between."""
-    spans, inputs = _uncovered(sentences, examples, collocations), examples.inputs.tolist()
+    spans = _uncovered(sentences, examples, collocations)
+    inputs = examples.inputs.tolist()
     hints: list[list[Pair]] = [[] for _ in sentences]
     if not spans:
         return hints

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from ebmt_torch.catalogues.messages.marks import without_marks
 from ebmt_torch.components.drafts import DraftList
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.neural.backbone.messages import Help, Pair
@@ -15,7 +16,6 @@ from ebmt_torch.neural.modules.batches import FeaturedIds, extended
 from ebmt_torch.neural.text.alphabet import Alphabet
 from ebmt_torch.neural.text.masking import MaskedSource
 from ebmt_torch.text.lines import line_steps
-from ebmt_torch.text.messages.marks import without_marks
 from ebmt_torch.text.sentence import Sentence
 
 logger = logging.getLogger(__name__)
@@ -60,7 +60,8 @@ class InputMaker:
         if (features := self.features) is None:
             return inputs
 
-        rows, targets = [], answers if {"alignment", "voice"} & {*self.modules} else ()
+        rows = []
+        targets = answers if {"alignment", "voice"} & {*self.modules} else ()
         for start in range(0, len(texts), _FEATURED_PER_STEP):
             step = slice(start, start + _FEATURED_PER_STEP)
             rows += features(texts[step], targets[step], device="cpu")
@@ -115,9 +116,13 @@ class InputMaker:
         A pair that is too long is left out, as half of one would teach the network to stop early.
         """
         network = self.alphabet.network
-        inputs, outputs = list[Sequence[int]](), list[Sequence[int]]()
+        inputs = list[Sequence[int]]()
+        outputs = list[Sequence[int]]()
         for step in line_steps(len(sources), "Cutting into subwords"):
-            pairs, sentences, spellings, answers = [], [], [], []
+            pairs = []
+            sentences = []
+            spellings = []
+            answers = []
             for source, target in zip(sources[step], targets[step], strict=True):
                 sentence = self.foundation.source_language.tokenize(source)
                 spelling = MaskedSource(sentence, self.alphabet)

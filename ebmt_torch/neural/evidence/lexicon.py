@@ -16,7 +16,8 @@ class SubwordLexicon:
     """p(target subword | source word). A word's probability is shared by its subwords."""
 
     def __init__(self, tokenizer: Tokenizer) -> None:
-        self._tokenizer, self._spellings = tokenizer, dict[int, list[int]]()
+        self._tokenizer = tokenizer
+        self._spellings = dict[int, list[int]]()
 
     def _spelling(self, foundation: Foundation, word: int) -> list[int]:
         if word not in self._spellings:

@@ -21,7 +21,8 @@ _MOST = 1024  # the pairs that are given for an input
 
 def _grams(texts: Ragged) -> tuple[Tensor, Tensor]:
     """The text and key of each distinct n-gram of a text."""
-    keys, found = torch.zeros_like(texts.values), []
+    keys = torch.zeros_like(texts.values)
+    found = []
     for order in range(_ORDERS):
         keys = extend_hash(keys, texts.values.roll(order))
         found.append(torch.stack([texts.owner, keys])[:, texts.rank >= order])
@@ -35,7 +36,8 @@ class RelatedPairs(Resizable):
 
     def __init__(self) -> None:
         super().__init__()
-        self.grams, self.pairs = KeyIndex(), RaggedTable(torch.int32)
+        self.grams = KeyIndex()
+        self.pairs = RaggedTable(torch.int32)
 
     def fit(self, sources: Ragged) -> None:
         pair, keys = _grams(sources)

@@ -7,6 +7,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from ebmt_torch.catalogues.messages.marks import size_of
 from ebmt_torch.components.clauses.component import Clauses
 from ebmt_torch.components.clauses.labels import tag_words
 from ebmt_torch.components.collocations.component import Collocations
@@ -36,7 +37,6 @@ from ebmt_torch.neural.modules.prior import NO_SUBWORD
 from ebmt_torch.ops.ragged import Ragged, length_mask, positions
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.text.language import Language
-from ebmt_torch.text.messages.marks import size_of
 from ebmt_torch.text.sentence import Sentence
 
 _SHARPNESS = 0.5  # of the softmax over the drafts' scores
@@ -80,7 +80,8 @@ class SubwordFeatures:
         if (extra := len(ids) - self.max_length) > 0:
             end = max(at for at, text in enumerate(texts) if text) + 1
             kept = [word for at, word in overlaps(texts, sentence.surfaces) if at < end - extra]
-            ids, texts = ids[: end - extra] + ids[end:], texts[: end - extra] + texts[end:]
+            ids = ids[: end - extra] + ids[end:]
+            texts = texts[: end - extra] + texts[end:]
             sentence = sentence[: max(kept, default=-1) + 1]
         return (ids, texts), sentence
 
@@ -88,7 +89,8 @@ class SubwordFeatures:
         foundation = self.foundation
         language = foundation.target_language if is_target else foundation.source_language
         cuts = [self._cut(line, is_target, language) for line in lines]
-        pieces, sentences = [x for x, _ in cuts], [y for _, y in cuts]
+        pieces = [x for x, _ in cuts]
+        sentences = [y for _, y in cuts]
         ids = Ragged.from_lists([row for row, _ in pieces], foundation.device)
         return ids, sentences, projection(pieces, sentences, self._like)
 
@@ -155,7 +157,8 @@ class SubwordFeatures:
         """Each input goes on with the translations of its examples, as far as they fit."""
         inputs = self.foundation.encode_sources(sources)
         examples = fetch_examples(self.foundation, inputs, search, own)
-        subwords, results = example_subwords(examples, self.cutter), []
+        subwords = example_subwords(examples, self.cutter)
+        results = []
         for row, places in zip(rows, examples.of_each_input(), strict=True):
             longer = row | {"example_marks": torch.full_like(row["input_ids"], OF_SOURCE)}
             for ids, is_stale in (subwords[at] for at in places):

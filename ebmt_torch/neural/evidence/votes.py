@@ -44,7 +44,8 @@ class NgramVotes:
 
     def __init__(self, voters: Voters, sentences: int) -> None:
         texts = voters.texts
-        ids, inside = texts.padded(START), length_mask(texts.lengths, texts.width)
+        ids = texts.padded(START)
+        inside = length_mask(texts.lengths, texts.width)
         keys = extend_hash(_grams(voters.sentence, ids)[:, :-1], ids[:, :, None])  # [N, T, ORDERS]
         ordered, order = keys.transpose(1, 2).contiguous().sort(stable=True)
         uses = positions(texts.width, ids) - torch.searchsorted(ordered, ordered)

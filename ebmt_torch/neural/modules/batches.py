@@ -75,7 +75,8 @@ def _widened(value: Tensor, shape: Sequence[int], fill: int, on_left: bool = Fal
 def extended(row: FeatureRow, ids: Sequence[int], marks: Sequence[int] = ()) -> FeatureRow:
     """With these subwords after its input. They have no features but their `marks`."""
     tails = {"input_ids": ids, "attention_mask": [1] * len(ids), "example_marks": marks}
-    length, result = len(row["input_ids"]) + len(ids), {}
+    length = len(row["input_ids"]) + len(ids)
+    result = {}
     for key, value in row.items():
         if key in tails:
             result[key] = torch.cat([value, value.new_tensor(tails[key])])
@@ -87,9 +88,11 @@ def extended(row: FeatureRow, ids: Sequence[int], marks: Sequence[int] = ()) -> 
 
 def padded(rows: Sequence[FeatureRow], pad_id: int, on_left: bool = False) -> dict[str, Tensor]:
     """A batch. Every axis has at least one place, so that a network can run on it."""
-    batch, fills = {}, {"input_ids": pad_id, "labels": NO_LABEL, "drafts": NO_SUBWORD}
+    batch = {}
+    fills = {"input_ids": pad_id, "labels": NO_LABEL, "drafts": NO_SUBWORD}
     for key in rows[0]:
-        values, fill = [row[key] for row in rows], fills.get(key, 0)
+        values = [row[key] for row in rows]
+        fill = fills.get(key, 0)
         shape = [max(1, *sizes) for sizes in zip(*(x.shape for x in values), strict=True)]
         is_left = on_left and "S" in _AXES[key]
         batch[key] = torch.stack([_widened(x, shape, fill, is_left) for x in values])

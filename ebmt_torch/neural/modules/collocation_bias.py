@@ -91,7 +91,8 @@ class AttentionWeights(nn.Module):
     def biasing(self, network: Any, collocations: Tensor) -> Iterator[None]:
         """Within this context, the network's attention is biased by `collocations` [B, S, S]."""
         closeness = (collocations.to(self.weight) / _TYPICAL_STRENGTH).log1p()[:, None]
-        layers, is_causal = _attention_layers(network), not network.config.is_encoder_decoder
+        layers = _attention_layers(network)
+        is_causal = not network.config.is_encoder_decoder
 
         @contextmanager
         def in_all_layers() -> Iterator[None]:

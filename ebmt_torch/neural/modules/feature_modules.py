@@ -169,7 +169,8 @@ def using_features(network: Any, batch: Mapping[str, Tensor] | None) -> Iterator
         if (modules := current.modules) is not None:
             reader = network
             if network.config.is_encoder_decoder:
-                reader, decoder = network.get_encoder(), network.get_decoder()
+                reader = network.get_encoder()
+                decoder = network.get_decoder()
                 changes.enter_context(hooked(reader, _note_encoded, current))
                 changes.enter_context(hooked(decoder, _note_written, current, is_before=True))
             changes.enter_context(hooked(reader.get_input_embeddings(), _embed, current))

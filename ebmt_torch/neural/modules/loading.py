@@ -22,7 +22,8 @@ from ebmt_torch.neural.modules.saving import (
 )
 
 _FILES = ["*.json", "*.safetensors"]  # that are fetched from the hub
-_WEIGHTS, _INDEX = "model.safetensors", "model.safetensors.index.json"
+_WEIGHTS = "model.safetensors"
+_INDEX = "model.safetensors.index.json"
 _ADAPTER_WEIGHTS = "adapter_model.safetensors"
 
 
@@ -71,7 +72,8 @@ def _open_whole(folder: Path, options: dict[str, Any]) -> Any:
 
 
 def _open_adapter(folder: Path, base: Any, is_trainable: bool, options: dict[str, Any]) -> Any:
-    peft, settings = import_peft(), _read(folder / ADAPTER_CONFIG)
+    peft = import_peft()
+    settings = _read(folder / ADAPTER_CONFIG)
     ours = settings.pop(ADAPTER_KEY, None)
     if not (folder / _ADAPTER_WEIGHTS).is_file():
         raise EbmtError(f"{folder} has no {_ADAPTER_WEIGHTS}, and a pickle is never opened")

@@ -10,8 +10,10 @@ class OwnMethod:
 
     def __init__(self, function: Callable[..., Any], owner: Any, signature: inspect.Signature):
         # By these names, accelerate and transformers take it for a method.
-        self.__func__, self.__self__ = function, owner
-        self.__name__, self.__signature__ = function.__name__, signature
+        self.__func__ = function
+        self.__self__ = owner
+        self.__name__ = function.__name__
+        self.__signature__ = signature
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         return self.__func__(self.__self__, *arguments, **options)

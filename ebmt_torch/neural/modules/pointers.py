@@ -17,7 +17,8 @@ class Projection(nn.Module):
     def __init__(self, inputs: int, outputs: int, bias: bool = True) -> None:
         super().__init__()
         start = nn.Linear(inputs, outputs, bias)
-        self.weight, self.bias = start.weight, start.bias
+        self.weight = start.weight
+        self.bias = start.bias
 
     def forward(self, states: Tensor) -> Tensor:
         return linear(states, self.weight, self.bias)
@@ -70,7 +71,8 @@ class Suggestions(nn.Module):
     def forward(self, states: Tensor, log_weights: Tensor, ids: Tensor, probs: Tensor) -> Gains:
         """Each of S places suggests K subwords: `ids` and `probs` are [B, S, K]."""
         shares = (log_weights.exp()[..., None] * probs[:, None]).flatten(2)  # [B, T, S * K]
-        ids, trust = ids.flatten(1), self.trust(layer_norm(states, states.shape[-1:]))
+        ids = ids.flatten(1)
+        trust = self.trust(layer_norm(states, states.shape[-1:]))
         return Gains(ids, trust * (pooled(ids, shares) / _UNLIKELY).log1p())
 
 
@@ -89,6 +91,7 @@ class Copier(nn.Module):
         """`written` [B, T] has the subword before each step."""
         follows = inputs.roll(1, 1)[:, None] == written[:, :, None]
         log_weights = self.pointer(states, encoded, is_example, self.following * follows)
-        ids, probs = (inputs * is_example)[:, :, None], is_example[:, :, None].to(log_weights)
+        ids = (inputs * is_example)[:, :, None]
+        probs = is_example[:, :, None].to(log_weights)
         gains: Gains = self.suggestions(states, log_weights, ids, probs)
         return gains

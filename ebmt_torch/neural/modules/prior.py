@@ -33,7 +33,8 @@ def draft_votes(drafts: Tensor, shares: Tensor, history: Tensor) -> tuple[Tensor
     written; if it is the first open place; and, open or not, after the same 1 or 2 subwords.
     """
     history = pad(history[:, 1:], (1, 0), value=_START)
-    is_real, ids = drafts != NO_SUBWORD, drafts.flatten(1)
+    is_real = drafts != NO_SUBWORD
+    ids = drafts.flatten(1)
     earlier = (drafts[..., None] == drafts[:, :, None]).tril(-1).sum(3)  # [B, N, L]
     written = (history[:, :, None, None] == drafts[:, None]).cumsum(1)  # [B, T, N, L]
     is_open = (written <= earlier[:, None]) & is_real[:, None]

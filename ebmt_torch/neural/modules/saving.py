@@ -8,7 +8,8 @@ from ebmt_torch.io.writing import atomic_write_text
 from ebmt_torch.neural.modules.feature_modules import FEATURES
 from ebmt_torch.neural.modules.methods import plain_method
 
-CONFIG, ADAPTER_CONFIG = "config.json", "adapter_config.json"
+CONFIG = "config.json"
+ADAPTER_CONFIG = "adapter_config.json"
 SETTINGS = FEATURES, "ebmt_alignment_weight", "ebmt_consensus_weight"  # keys of a network's config
 REAL_TYPE = "ebmt_model_type"
 # Transformers and peft each print a name that they do not know, so these say what to do.

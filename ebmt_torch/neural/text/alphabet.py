@@ -15,8 +15,10 @@ class Alphabet:
     """Maps text to the letters that a network can spell, and its output back to the memory's."""
 
     def __init__(self, network: Network, foundation: Foundation, numbers: NumberWords) -> None:
-        self.network, self.numbers = network, numbers
-        self.source_language, self.language = foundation.source_language, foundation.target_language
+        self.network = network
+        self.numbers = numbers
+        self.source_language = foundation.source_language
+        self.language = foundation.target_language
         self._letters: dict[tuple[str, bool], str] = {}
         self._words: dict[str, str] = {}  # the memory's, by their folded forms
         self._done = 0
@@ -34,19 +36,22 @@ class Alphabet:
 
     def can_spell(self, text: str) -> bool:
         """A word need only be read, as it will be translated. A symbol must be written too."""
-        spells, sides = self.network.spells, product(text.replace(" ", ""), (False, True))
+        spells = self.network.spells
+        sides = product(text.replace(" ", ""), (False, True))
         if text.isalpha() and all(spells(x, False) for x in text):
             return True
         return all(spells(y, side) for x, side in sides for y in self._letter(x, side))
 
     def unfolded(self, word: str, surface: str) -> str:
         """As the memory spells it, if that needs a letter that the network lacks."""
-        vocabulary, forms = self.language.vocabulary, self.language.orthography.forms
+        vocabulary = self.language.vocabulary
+        forms = self.language.orthography.forms
         for known in vocabulary.words[self._done :]:
             usual = forms.get(known, known)
             bare = self.folded(usual).lower()
             if self.folded(usual) != usual and (bare == known or bare not in vocabulary.ids):
                 self._words.setdefault(bare, usual)
         self._done = len(vocabulary)
-        usual, code = self._words.get(word, surface), self.language.config.code
+        usual = self._words.get(word, surface)
+        code = self.language.config.code
         return capitalised(usual, code) if surface[0].isupper() else usual

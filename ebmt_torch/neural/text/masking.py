@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
 
+from ebmt_torch.catalogues.messages.placeholders import Format
 from ebmt_torch.neural.text.alphabet import Alphabet
 from ebmt_torch.text.literals import KINDS, NUMBER, literal_kind
-from ebmt_torch.text.placeholders import Format
 from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.writing.case import upper
 from ebmt_torch.text.writing.orthography import Draft
@@ -77,10 +77,13 @@ class MaskedSource:
     def __init__(self, source: Sentence, alphabet: Alphabet) -> None:
         network = alphabet.network
         source = _with_reserved(_with_powers(source), network.reserved)
-        self.source, self.alphabet, self._shouts = source, alphabet, _is_shouted(source)
+        self.source = source
+        self.alphabet = alphabet
+        self._shouts = _is_shouted(source)
         self._names: dict[str, str] = {}
         self._accented: dict[str, str] = {}  # the source's words, as the network would copy them
-        surfaces, plain = [], _calm(source) if self._shouts else source
+        surfaces = []
+        plain = _calm(source) if self._shouts else source
         known = alphabet.source_language.vocabulary.ids
         for word, surface in zip(plain.words, plain.surfaces, strict=True):
             is_acronym = _ACRONYM.fullmatch(surface) and word not in known
@@ -94,13 +97,15 @@ class MaskedSource:
             ).lower() not in alphabet.language.vocabulary.ids:
                 self._accented[copy] = surface
         named = _apart(replace(source, surfaces=surfaces))
-        self.text, self._needed = named.text, Counter(filter(_NAME.fullmatch, surfaces))
+        self.text = named.text
+        self._needed = Counter(filter(_NAME.fullmatch, surfaces))
         gaps = [at for at, x in enumerate(named.spaced) if x and not source.spaced[at]]
         self._tight = {surfaces[at] for at in gaps}, {surfaces[at - 1] for at in gaps}
 
     def surfaces(self, target: Sentence) -> list[str]:
         """The literals of another sentence, such as an example, take the unused names in turn."""
-        present, fold = set(target.surfaces), self.alphabet.folded
+        present = set(target.surfaces)
+        fold = self.alphabet.folded
         spare = (name for surface, name in self._names.items() if surface not in present)
         return [
             self._names.get(surface) or (next(spare, "X1") if _is_literal(word) else fold(surface))
@@ -123,10 +128,12 @@ class MaskedSource:
         return bool(text) and has_numbers and Counter(_NAME.findall(text)) == self._needed
 
     def decoded(self, text: str) -> str:
-        language, typed = self.alphabet.language, {y: x for x, y in self._names.items()}
+        language = self.alphabet.language
+        typed = {y: x for x, y in self._names.items()}
         if self.source.text.endswith(_QUOTES) and sum(map(text.count, _QUOTES)) == 1:
             text += '"'  # networks forget to close a quotation after its full stop
-        target, code = language.tokenize_all(text), language.config.code
+        target = language.tokenize_all(text)
+        code = language.config.code
         surfaces = [
             self._accented.get(surface) or self.alphabet.unfolded(word, surface)
             for word, surface in zip(target.words, target.surfaces, strict=True)

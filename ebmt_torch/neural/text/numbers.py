@@ -61,7 +61,8 @@ class NumberWords(nn.Module):
 
         `others` are other translations. They may show that a word, such as June, gives a number.
         """
-        given, written = _numbers(source), _numbers(translation)
+        given = _numbers(source)
+        written = _numbers(translation)
         uses = Counter(_WORD.findall(translation.lower()))
         is_spelled = (uses[self.words.get(x, "")] >= n for x, n in (given - written).items() if x)
         new = {x for x in written - given if x and (x in given or x not in _numbers(others))}

@@ -30,7 +30,8 @@ def augment(
     require_share(threshold=threshold)
     if targets is not None:
         require_pairs(sources, targets)
-    foundation, search = model.foundation, example_search(model, matches, method, threshold)
+    foundation = model.foundation
+    search = example_search(model, matches, method, threshold)
     augmented = []
     for start in track(range(0, len(sources), _LINES_PER_STEP), "Finding examples"):
         step = slice(start, start + _LINES_PER_STEP)

@@ -79,13 +79,17 @@ class FeatureCollator:
         self._search = ExampleSearch(examples, example_method, LEAST_MATCH)
         if separator is not None and (examples or lexicon or drafts is not None):
             raise EbmtError("examples, lexicon and drafts are for a network with an encoder")
-        self.model, self.gradients = model, gradients
+        self.model = model
+        self.gradients = gradients
         # Hugging Face's trainers save a collator's `tokenizer` with the network.
-        self.tokenizer, self._cutter = tokenizer, Tokenizer(tokenizer)
+        self.tokenizer = tokenizer
+        self._cutter = Tokenizer(tokenizer)
         self.max_length = max_length or min(
             getattr(tokenizer, "model_max_length", _LONGEST), _LONGEST
         )
-        self.prefix, self.examples, self.separator = prefix, examples, separator
+        self.prefix = prefix
+        self.examples = examples
+        self.separator = separator
         self.drafts = drafts
         self._lexicon = SubwordLexicon(self._cutter) if lexicon else None
         # A forked worker must not touch CUDA, not even to copy from it.
@@ -125,7 +129,8 @@ class FeatureCollator:
         sides = list(zip(*items, strict=True))
         for side in sides:
             require_lines(side)
-        find, is_training = self.model.engine.find, len(sides) == 2
+        find = self.model.engine.find
+        is_training = len(sides) == 2
         features = SubwordFeatures(
             self.model.foundation,
             self._cutter,
@@ -148,7 +153,8 @@ class FeatureCollator:
 
     def _drafts(self, sources: Sequence[str], is_training: bool) -> list[DraftList]:
         """A stored pair would find itself in the memory, so it is trained on a held-out list."""
-        foundation, known = self.model.foundation, self.drafts or {}
+        foundation = self.model.foundation
+        known = self.drafts or {}
         stored = foundation.memory.find(list(map(foundation.source_language.clean, sources)))
         new = [x for x, own in zip(sources, stored, strict=True) if not (own and is_training)]
         lists = dict(zip(new, self.model.nbest(new, DRAFTS), strict=True))

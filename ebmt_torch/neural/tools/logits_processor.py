@@ -36,20 +36,24 @@ class ExampleLogitsProcessor:
         examples: int = 10,
         method: str = "edit",
     ) -> None:
-        self.model, self.tokenizer = model, Tokenizer(tokenizer)
-        self.example_weight, self.collocation_weight = example_weight, collocation_weight
+        self.model = model
+        self.tokenizer = Tokenizer(tokenizer)
+        self.example_weight = example_weight
+        self.collocation_weight = collocation_weight
         self._search = replace(example_search(model, examples, method), are_distinct=False)
         self._collocates = SubwordCollocates(model, self.tokenizer)
         self._sources: Sequence[str] = ()
         self._votes: NgramVotes | None = None
-        self._width, self._start = -1, 0
+        self._width = -1
+        self._start = 0
 
     @torch.no_grad()
     def prepare(self, sources: Sequence[str]) -> "ExampleLogitsProcessor":
         require_lines(sources)
         foundation = self.model.foundation
         self._sources = [T5_PREFIX.sub("", line) for line in sources]
-        self._votes, self._width = None, -1
+        self._votes = None
+        self._width = -1
         examples = fetch_examples(
             foundation, foundation.encode_sources(self._sources), self._search
         )

@@ -109,7 +109,8 @@ def each_prompt(
 ) -> Iterator[list[Message]]:
     """`prompts`, one at a time."""
     require_known_fields(template := template or DEFAULT_TEMPLATE)
-    foundation, find = model.foundation, model.engine.find
+    foundation = model.foundation
+    find = model.engine.find
     languages = language_name(model.text.source.tag), language_name(model.text.target.tag)
     write = Template(template, languages, config.system).messages
     parts = [part for part in PARTS if getattr(config, part) and f"{{{part}}}" in template]

@@ -39,7 +39,8 @@ def _list_features(
     model: Translator, sources: Sequence[str], lists: Lists, candidates: Candidates
 ) -> dict[str, Tensor]:
     """Those that only another system's lists have. Each source has words, and each list entries."""
-    foundation, as_floats = model.foundation, model.weights.weight.new_tensor
+    foundation = model.foundation
+    as_floats = model.weights.weight.new_tensor
     texts = list(map(foundation.target_language.tokenize, candidates.texts))
     scores = as_floats([option.score for options in lists for option in options])
     characters = as_floats([sum(map(len, text.surfaces)) for text in texts])
@@ -48,7 +49,8 @@ def _list_features(
     lost = [(wanted[row] - _literals(text)).total() for row, text in zip(rows, texts, strict=True)]
 
     ours = model.nbest(sources, _OWN_TRANSLATIONS)
-    voters, words = _candidates(model, ours), candidates.ids
+    voters = _candidates(model, ours)
+    words = candidates.ids
     shares = as_floats([1 / len(options) for options in ours])[voters.sentence]
     votes = ngram_votes(
         words.wrap(BOS, EOS),
@@ -85,7 +87,9 @@ class Reranker:
     def __init__(
         self, model: Translator, weights: Mapping[str, float] | None = None, check: bool = True
     ) -> None:
-        self.model, self.weights, self.check = model, dict(weights or {"score": 1.0}), check
+        self.model = model
+        self.weights = dict(weights or {"score": 1.0})
+        self.check = check
 
     @torch.no_grad()
     def _described(self, sources: Sequence[str], lists: Lists) -> list[list[Translation]]:

@@ -135,7 +135,8 @@ def _optimizer(
     tables += model.get_output_embeddings(), getattr(model, FEATURES, None)
     plain = {x for part in tables if part is not None for x in part.parameters()}
     plain |= {x for x in weights if x.dim() != 2}
-    matrices, others = [x for x in weights if x not in plain], [x for x in weights if x in plain]
+    matrices = [x for x in weights if x not in plain]
+    others = [x for x in weights if x in plain]
     return Muon(matrices, others, rate, config.weight_decay)
 
 
@@ -150,7 +151,9 @@ class _Trainer:
         packed: PackedNetwork | None = None,
     ) -> None:
         self.packed = packed
-        self.network, self.config, self.dtype = network, config, dtype
+        self.network = network
+        self.config = config
+        self.dtype = dtype
         self.weights = [x for x in network.model.parameters() if x.requires_grad]
         usual = _T5_RATE if "t5" in network.model.config.model_type else _OTHER_RATE
         self.peak = config.learning_rate or usual * (_LORA_SPEED if config.method == "lora" else 1)
@@ -160,7 +163,8 @@ class _Trainer:
         self.model: Any = packed or network.model
         if rank_count() > 1:
             self.model = DistributedDataParallel(self.model)
-        self.progress, self.best = _Progress(), list[Tensor]()
+        self.progress = _Progress()
+        self.best = list[Tensor]()
 
     def _loss(self, pairs: PairsOfRows, smoothing: float = 0.0) -> Tensor:
         """The mean over the subwords of the outputs."""
@@ -178,7 +182,8 @@ class _Trainer:
     @torch.enable_grad()
     def step(self, batches: Sequence[Batch], share: float) -> None:
         """`batches` are those of all ranks, and `share` is how much of the budget is spent."""
-        progress, start = self.progress, time.monotonic()
+        progress = self.progress
+        start = time.monotonic()
         for group in self.optimizer.param_groups:
             group["lr"] = self.peak * min(0.1 + share / _WARM_UP, 1 - share)
         self.model.train(self.config.dropout)
@@ -200,7 +205,8 @@ class _Trainer:
             record("network/loss", _require_finite(loss.item()))
         progress.steps += 1
         progress.pairs += sum(len(batch.pairs[0]) for batch in batches)
-        progress.visit, progress.batches = batches[-1].visit, batches[-1].done
+        progress.visit = batches[-1].visit
+        progress.batches = batches[-1].done
         progress.seconds += time.monotonic() - start
 
     def look_at(self, dev: PairsOfRows) -> None:
@@ -215,7 +221,8 @@ class _Trainer:
         record("network/dev_loss", loss)
         progress.looks_since_best += 1
         if loss < progress.best_loss:
-            progress.best_loss, progress.looks_since_best = loss, 0
+            progress.best_loss = loss
+            progress.looks_since_best = 0
             self.best = [x.to("cpu", copy=True) for x in self.weights]
 
     def snapshot(self) -> dict[str, Tensor]:
@@ -227,7 +234,8 @@ class _Trainer:
         return state
 
     def resume(self, state: Mapping[str, Tensor]) -> None:
-        self.progress, saved = _Progress(*state["progress"].tolist()), self.optimizer.state_dict()
+        self.progress = _Progress(*state["progress"].tolist())
+        saved = self.optimizer.state_dict()
         for at, weight in enumerate(self.weights):
             weight.copy_(state[f"weight.{at}"])
         self.best = [
@@ -247,11 +255,13 @@ class _Trainer:
             self.resume(state)
         elif dev:
             self.look_at(dev)
-        progress, config = self.progress, self.config
+        progress = self.progress
+        config = self.config
         by_length = partial(batches_by_length, config.batch_tokens)
         epoch = by_length if self.packed is None else self.packed.batches
         batches = pairs.batches(epoch, seed, int(progress.visit), int(progress.batches))
-        checked, saved = progress.steps, progress.seconds
+        checked = progress.steps
+        saved = progress.seconds
         for percent in track(range(1, 101), "Fine-tuning the network"):
             while (share := progress.share_of(config, pairs.size)) < percent / 100:
                 taken = list(islice(batches, config.accumulate * rank_count()))
@@ -294,7 +304,8 @@ def finetune_network(
     With `dev`, it ends with the weights that did best there, which may be those that it began with.
     `scratch` says that the network is new and has no features, so that it can be trained packed.
     """
-    model, dtype = network.model, getattr(torch, config.precision) if config.precision else dtype
+    model = network.model
+    dtype = getattr(torch, config.precision) if config.precision else dtype
     if dtype == torch.float16 and network.device.type == "cpu":
         raise EbmtError("finetune.precision=float16 needs a GPU; choose bfloat16 or float32")
     for part in model.modules():

@@ -36,14 +36,17 @@ class TextAligner(nn.Module):
 
     def __init__(self, config: TextAlignerConfig, text: TextConfig) -> None:
         super().__init__()
-        self.config, self.text = config, text
+        self.config = config
+        self.text = text
         self.source_language = Language(text.source)
         self.target_language = Language(text.target)
-        self.aligner, self.encoder = Aligner(config), TextEncoder.of(config)
+        self.aligner = Aligner(config)
+        self.encoder = TextEncoder.of(config)
 
     def predict(self, lines: Sequence[str]) -> list[str]:
         """Pharaoh links for lines of source and target, separated by a tab or ` ||| `."""
-        sources, targets = [], []
+        sources = []
+        targets = []
         require_lines(lines)
         for number, line in enumerate(lines, 1):
             source, *rest = line.split("\t" if "\t" in line else BARS)

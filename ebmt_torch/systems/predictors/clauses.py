@@ -35,7 +35,8 @@ class ClauseTagger(nn.Module):
 
     def __init__(self, config: ClauseConfig, text: TextConfig) -> None:
         super().__init__()
-        self.config, self.text = config, text
+        self.config = config
+        self.text = text
         self.language = Language(text.source)
         self.for_columns = ClauseFinder(config)
         self.for_raw_text = ClauseFinder(config)

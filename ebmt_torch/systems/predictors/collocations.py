@@ -57,7 +57,8 @@ class CollocationFinder(nn.Module):
 
     def __init__(self, config: CollocationFinderConfig, text: TextConfig) -> None:
         super().__init__()
-        self.config, self.text = config, text
+        self.config = config
+        self.text = text
         self.source_language = Language(text.source)
         self.source_collocations = CollocationModel(config)
 
@@ -65,7 +66,8 @@ class CollocationFinder(nn.Module):
     def predict(self, lines: Sequence[str]) -> list[str]:
         """For each line, the collocations in its best alignment: `word word r`, tab-separated."""
         require_lines(lines)
-        language, model = self.source_language, self.source_collocations
+        language = self.source_language
+        model = self.source_collocations
         pieces = [
             (row, piece)
             for row, line in enumerate(lines)

@@ -46,7 +46,8 @@ class ColumnTagger(nn.Module):
 
     def __init__(self, config: TaggerConfig, text: TextConfig) -> None:
         super().__init__()
-        self.config, self.text = config, text
+        self.config = config
+        self.text = text
         self.templates = Templates.parse(config.templates)
         self.model = FeatureCrf(CRF(len(config.tags)))
 
@@ -55,7 +56,8 @@ class ColumnTagger(nn.Module):
         return self.model.crf.transitions.device
 
     def fit(self, tagged: Tagged) -> None:
-        config, numbers = self.config, {tag: at for at, tag in enumerate(self.config.tags)}
+        config = self.config
+        numbers = {tag: at for at, tag in enumerate(self.config.tags)}
         tags = Ragged.from_lists([[numbers[t] for t in row] for row in tagged.tags], self.device)
         features = self.templates.expand(tagged.tables, self.device)
         self.model.fit(

@@ -121,7 +121,8 @@ class Elision:
     @staticmethod
     def learn(counts: Counter[Words], language: str) -> "Elision":
         """From counts of `contexts`. l' votes that the next word has a vowel, and le against it."""
-        result, vowel_votes = Elision(language), Counter[str]()
+        result = Elision(language)
+        vowel_votes = Counter[str]()
         rules = result._rules
         for (*little, following), count in counts.items():
             own = tuple(little)
@@ -152,7 +153,8 @@ class Elision:
 
         A comma before another mark is dropped too.
         """
-        rules, done = self._rules, list[tuple[str, int]]()
+        rules = self._rules
+        done = list[tuple[str, int]]()
         for at in reversed(range(len(words))):  # `done` is in reverse too
             following = done[-1][0] if done else "."
             own: Words = (words[at],)

@@ -53,8 +53,10 @@ class Habits:
 
     @staticmethod
     def learn(pairs: Iterable[tuple[str, str]], source: str, target: str) -> "Habits":
-        own, (decimal, group) = number_symbols(source), number_symbols(target)
-        changes, separators = Counter[str](), Counter[str]()
+        own = number_symbols(source)
+        (decimal, group) = number_symbols(target)
+        changes = Counter[str]()
+        separators = Counter[str]()
         for text, translation in pairs:
             for word in _STARRED.findall(text) if "*" in text else ():
                 changes.update(dict.fromkeys([word, "*"], -1 if word in translation else 1))
@@ -75,7 +77,8 @@ class Habits:
 
     def number(self, source: Sentence, at: int) -> str:
         """The source's number at this position, in the target's form."""
-        surface, (decimal, group) = source.surfaces[at].lstrip(SIGNS), self.target_symbols
+        surface = source.surfaces[at].lstrip(SIGNS)
+        (decimal, group) = self.target_symbols
         sign = source.surfaces[at].removesuffix(surface)
         if surface.startswith(self.source_symbols[0]):  # .5, which few languages write so
             surface = f"0{surface}"

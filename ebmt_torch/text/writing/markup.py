@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
+from ebmt_torch.catalogues.messages.placeholders import is_unnumbered
 from ebmt_torch.text.literals import MARKUP
-from ebmt_torch.text.placeholders import is_unnumbered
 from ebmt_torch.text.sentence import Sentence, Token
 
 _TAG = re.compile(r"<(/?)([A-Za-z][^\s/>]*)[^>]*?(/?)>")
@@ -12,7 +12,8 @@ _TAG = re.compile(r"<(/?)([A-Za-z][^\s/>]*)[^>]*?(/?)>")
 
 def _pairs(source: Sentence) -> list[tuple[int, int]]:
     """The positions of the opening and closing tags that belong together."""
-    pairs, stack = [], list[tuple[str, int]]()
+    pairs = []
+    stack = list[tuple[str, int]]()
     for at, (word, surface) in enumerate(zip(source.words, source.surfaces, strict=True)):
         if word == "<tag>" and (tag := _TAG.fullmatch(surface)) and not tag[3]:
             names = [name for name, _ in stack]
@@ -26,7 +27,8 @@ def _pairs(source: Sentence) -> list[tuple[int, int]]:
 
 
 def _is_nested(order: Sequence[int], pairs: Sequence[tuple[int, int]]) -> bool:
-    closing, stack = dict(pairs), []
+    closing = dict(pairs)
+    stack = []
     for at in order:
         if at in closing:
             stack.append(closing[at])
@@ -47,7 +49,8 @@ def repair_markup(tokens: Sequence[Token], source: Sentence) -> Sequence[Token]:
     for at in wanted:
         if all(token.copy != at for token in kept):  # it keeps its relative place
             kept.insert(round(len(kept) * at / max(len(source) - 1, 1)), Token(0, at))
-    places, pairs = [token.copy for token in kept], _pairs(source)
+    places = [token.copy for token in kept]
+    pairs = _pairs(source)
     tags = {at for pair in pairs for at in pair}
     blanks = {at for at in wanted if is_unnumbered(source.surfaces[at])}
     for group in (blanks, set() if _is_nested([x for x in places if x in tags], pairs) else tags):

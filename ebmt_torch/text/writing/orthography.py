@@ -114,15 +114,21 @@ def _endings(source: Sentence) -> set[tuple[str, ...]]:
 
 def _shared_run(text: Sentence, at: int, source: Sentence, start: int) -> tuple[int, str]:
     """How many tokens of the text spell what some of the source do, and how those are typed."""
-    best, ours, theirs, i, j = (0, ""), "", "", at, start
+    best = (0, "")
+    ours = ""
+    theirs = ""
+    i = at
+    j = start
     while ours.startswith(theirs) or theirs.startswith(ours):
         # The capital of a first word alone says nothing.
         if ours == theirs != "" and _LATIN.fullmatch(text.words[i - 1]) and j > 1:
             best = i - at, source[start:j].text
         if len(ours) <= len(theirs) and i < len(text) and text.words[i] not in KINDS:
-            ours, i = ours + text.words[i].removeprefix(CONTINUATION), i + 1
+            ours = ours + text.words[i].removeprefix(CONTINUATION)
+            i = i + 1
         elif len(ours) > len(theirs) and j < len(source) and source.words[j] not in KINDS:
-            theirs, j = theirs + source.surfaces[j].lower().removeprefix(CONTINUATION), j + 1
+            theirs = theirs + source.surfaces[j].lower().removeprefix(CONTINUATION)
+            j = j + 1
         else:
             break
     return best if len(best[1].lower()) == len(best[1]) else (0, "")
@@ -130,7 +136,9 @@ def _shared_run(text: Sentence, at: int, source: Sentence, start: int) -> tuple[
 
 def _with_typed_names(text: Sentence, source: Sentence) -> Sentence:
     """Latin words amid another script, as in "Erlend E. Aasland", are spelled as given."""
-    surfaces, spaced, at = list(text.surfaces), list(text.spaced), 0
+    surfaces = list(text.surfaces)
+    spaced = list(text.spaced)
+    at = 0
     while at < len(text):
         is_latin = _LATIN.fullmatch(text.words[at])
         runs = (_shared_run(text, at, source, start) for start in range(len(source)) if is_latin)
@@ -140,7 +148,8 @@ def _with_typed_names(text: Sentence, source: Sentence) -> Sentence:
             gap = typed[done] == " "
             spaced[place] = spaced[place] if place == at else gap
             width = len(text.words[place].removeprefix(CONTINUATION))
-            surfaces[place], done = typed[done + gap : done + gap + width], done + gap + width
+            surfaces[place] = typed[done + gap : done + gap + width]
+            done = done + gap + width
         at += max(size, 1)
     return Sentence(text.words, surfaces, spaced)
 
@@ -152,7 +161,8 @@ class Usage:
         self, sentences: Sequence[Sentence] = (), language: str = "", own: Conventions = _USUAL
     ) -> None:
         self.conventions = own
-        self.language, self.little_words = language, Counter[tuple[str, ...]]()
+        self.language = language
+        self.little_words = Counter[tuple[str, ...]]()
         self.spellings: Counter[tuple[str, str, bool]] = Counter()  # word, surface, is it first
         self.gaps: Counter[tuple[tuple[str, str], bool]] = Counter()  # shapes, is there a space
         self.at_literals: Counter[tuple[tuple[str, str], bool]] = Counter()  # likewise, by words
@@ -181,7 +191,8 @@ class Orthography:
 
     @staticmethod
     def learn(usage: Usage, capitalises: bool | None = None) -> "Orthography":
-        spellings, gaps = usage.spellings, usage.gaps
+        spellings = usage.spellings
+        gaps = usage.gaps
         shapes: Counter[str] = Counter()
         initials: Counter[bool] = Counter()
         for (word, surface, opening), count in spellings.items():
@@ -216,7 +227,9 @@ class Orthography:
 
     def spell(self, draft: Draft, language: str, own: Conventions = _USUAL) -> Sentence:
         """The tokens with their case, and with the spaces between them."""
-        words, copies, source = draft.words, draft.copies, draft.source
+        words = draft.words
+        copies = draft.copies
+        source = draft.source
         surfaces = self._surfaces(draft, language)
         spaced = [False] * len(words)
         for at, boundary in enumerate(_boundaries(words, own), 1):
@@ -239,7 +252,8 @@ class Orthography:
         return _with_typed_names(text, source) if self.wide or not self.capitalises else text
 
     def _surfaces(self, draft: Draft, language: str) -> list[str]:
-        source, surfaces = draft.source, []
+        source = draft.source
+        surfaces = []
         for word, copy, shape in zip(draft.words, draft.copies, draft.cases, strict=True):
             usual = self.forms.get(word, word)
             surface = usual if shape < 0 else in_case(word, usual, shape, language)
@@ -249,7 +263,8 @@ class Orthography:
 
     def with_openings(self, surfaces: Sequence[str], draft: Draft, language: str) -> list[str]:
         """With a capital where a sentence starts, unless the source starts with none."""
-        source, surfaces = draft.source, list(surfaces)
+        source = draft.source
+        surfaces = list(surfaces)
         pairs = zip(source.words, source.surfaces, strict=True)
         first = next((x for word, x in pairs if any(map(str.isalnum, word))), "")
         is_fragment = first.islower() and first.lower() in source.words

@@ -118,7 +118,8 @@ class Typography:
         return bool(self.quotes) and len(places) % 2 == 0
 
     def _gap(self, text: Sentence, at: int, left: str, right: str) -> str:
-        own, (before, word) = " " * text.spaced[at], text.words[at - 1 : at + 1]
+        own = " " * text.spaced[at]
+        (before, word) = text.words[at - 1 : at + 1]
         ends_run = at + 1 == len(text) or text.spaced[at + 1] or text.words[at + 1] in ".,)"
         if left == "«":
             return self.gaps.get("«>", own)
@@ -143,7 +144,9 @@ class Typography:
 
     def write(self, text: Sentence) -> str:
         """The tokens joined. Literals stay as they are."""
-        surfaces, quoted, pieces = list(text.surfaces), self._quoted(text), list[str]()
+        surfaces = list(text.surfaces)
+        quoted = self._quoted(text)
+        pieces = list[str]()
         for at, word in enumerate(text.words):
             if at in quoted:
                 surfaces[at] = quoted[at][0]

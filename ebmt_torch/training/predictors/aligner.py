@@ -20,7 +20,8 @@ _CELLS_PER_BATCH = 1 << 19  # pairs of a source and a target word
 @torch.no_grad()
 def _results(model: TextAligner, test: Corpus) -> Results:
     """The log-likelihood of each pair, in both directions together."""
-    test, limit = test.select(with_references(test)), model.text.max_length
+    test = test.select(with_references(test))
+    limit = model.text.max_length
     sides = (model.source_language, test.sources), (model.target_language, test.targets)
     source, target = (
         aligner_ids(

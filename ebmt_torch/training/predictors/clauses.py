@@ -1,5 +1,6 @@
 """Training `model=clauses`, on columns, a treebank or a Chinese-English corpus."""
 
+from ebmt_torch.catalogues.formats.documents import kind_of
 from ebmt_torch.components.clauses.finder import ClauseConfig, ClauseFinder
 from ebmt_torch.components.clauses.labels import (
     Labelled,
@@ -12,7 +13,6 @@ from ebmt_torch.components.clauses.labels import (
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.evaluation.results import Results, ratio_results
 from ebmt_torch.io.formats.columns import is_conllu
-from ebmt_torch.io.formats.documents import kind_of
 from ebmt_torch.io.formats.tagged import tags_of
 from ebmt_torch.io.named import is_named
 from ebmt_torch.io.paths import names_many
@@ -33,7 +33,8 @@ def _require_clauses(labelled: Labelled, name: str) -> None:
 
 
 def _clauses_from_corpus(model: ClauseTagger, run: Run) -> Labelled:
-    corpus, stages = run.data.training_pairs(), run.stages
+    corpus = run.data.training_pairs()
+    stages = run.stages
     with run.device:
         aligner = TextAligner(TextAlignerConfig(), run.data.text_config(corpus))
     bitext = fit_text(aligner, aligner.text, corpus, stages)
@@ -60,10 +61,8 @@ def _results(finder: ClauseFinder, labelled: Labelled) -> Results:
     for tokens, found, truth in zip(
         labelled.sentences, finder.find(labelled.sentences), labelled.spans, strict=True
     ):
-        words, (guess, right) = (
-            " ".join(x for x, _ in tokens),
-            (" ".join(tags_of(x, len(tokens))) for x in (found, truth)),
-        )
+        words = " ".join(x for x, _ in tokens)
+        (guess, right) = (" ".join(tags_of(x, len(tokens))) for x in (found, truth))
         rows.append((words, guess, right, 200 * len({*found} & {*truth}), len(found) + len(truth)))
     return ratio_results("span F", rows)
 
@@ -71,7 +70,8 @@ def _results(finder: ClauseFinder, labelled: Labelled) -> Results:
 def train_clauses(config: ClauseConfig, run: Run) -> Trained:
     if not run.data.has("train"):
         raise EbmtError("model=clauses needs data.train: columns, CoNLL-U or a parallel corpus")
-    files, path = run.data.config, run.data.config.train or ""
+    files = run.data.config
+    path = run.data.config.train or ""
     chinese = LanguageConfig("zh", files.src_tokenizer, files.script.replace("auto", "simplified"))
     with run.device:
         model = ClauseTagger(config, TextConfig(chinese, LanguageConfig()))
@@ -94,5 +94,6 @@ def train_clauses(config: ClauseConfig, run: Run) -> Trained:
     if not has_columns:
         dev, test = (x and retokenize(x, model.language) for x in (dev, test))
     finder = model.for_columns if has_columns else model.for_raw_text
-    metric, score = f"{'dev' if dev else 'train'} span F", _results(finder, dev or scored).score
+    metric = f"{'dev' if dev else 'train'} span F"
+    score = _results(finder, dev or scored).score
     return Trained(model, metric, score, _results(finder, test) if test else None)

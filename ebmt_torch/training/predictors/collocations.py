@@ -25,7 +25,8 @@ def _lines(data: Data, part: str) -> Sequence[str]:
     path = getattr(data.config, part)
     if not path or data.names_a_corpus(path):
         return (data.training_pairs() if part == "train" else data.required(part)).sources
-    spool, rest = TextSpool(), each_line(path, data.encoding)
+    spool = TextSpool()
+    rest = each_line(path, data.encoding)
     while step := list(islice(rest, _SCORED_SENTENCES)):
         spool.append([line.split("\t")[0] for line in step])
     return spool.texts()
@@ -33,7 +34,8 @@ def _lines(data: Data, part: str) -> Sequence[str]:
 
 @torch.no_grad()
 def _results(model: CollocationFinder, lines: Sequence[str]) -> Results:
-    language, lines = model.source_language, list(lines)
+    language = model.source_language
+    lines = list(lines)
     ids = language.encode([language.tokenize(x)[: model.text.max_length] for x in lines])
     words = language.without_punctuation(ids)
     scores = model.source_collocations.sentence_features(words)[:, 0]
@@ -49,7 +51,8 @@ def _results(model: CollocationFinder, lines: Sequence[str]) -> Results:
 
 def read_text(config: CollocationFinderConfig, run: Run) -> tuple[CollocationFinder, Text]:
     """The model has learned the text's words, but not yet its collocations."""
-    data, path = run.data, run.data.config.train
+    data = run.data
+    path = run.data.config.train
     lines = _lines(data, "train")
     if not any(character.isalnum() for line in lines for character in line):
         raise EbmtError(f"{path or 'the corpus'} is empty: it has no words")
@@ -64,7 +67,8 @@ def read_text(config: CollocationFinderConfig, run: Run) -> tuple[CollocationFin
 def train_collocations(config: CollocationFinderConfig, run: Run) -> Trained:
     test = _lines(run.data, "test") if run.data.has("test") else ()
     model, text = read_text(config, run)
-    language, collocations = model.source_language, model.source_collocations
+    language = model.source_language
+    collocations = model.source_collocations
     ids = text.sentences
     fit_collocations(collocations, language, ids, run.stages, run.data.config.sample_words)
     sample = language.without_punctuation(ids.run(0, min(len(ids), _SCORED_SENTENCES)))

@@ -37,7 +37,8 @@ def _results(model: ColumnTagger, tagged: Tagged, part: str) -> Results:
 
 
 def train_tagger(config: TaggerConfig, run: Run) -> Trained:
-    data, files = run.data, run.data.config
+    data = run.data
+    files = run.data.config
     if not files.train or data.given:
         raise EbmtError("model=tagger needs data.train: a column file whose last column is the tag")
     lines = data.lines(files.template) if files.template else config.templates

@@ -39,7 +39,8 @@ def _results(model: VoiceTagger, labelled: VoiceLabels) -> Results:
 def train_voice(config: VoiceConfig, run: Run) -> Trained:
     if not run.data.has("train"):
         raise EbmtError("model=voice needs data.train: labelled sentences, or a parallel corpus")
-    data, stages = run.data, run.stages
+    data = run.data
+    stages = run.stages
     with run.device:
         model = VoiceTagger(config, TextConfig(LanguageConfig("ja"), LanguageConfig("zh")))
     prepare_encoders(model, run.seed)

@@ -9,10 +9,10 @@ from typing import IO, Any
 
 from lxml import etree
 
+from ebmt_torch.catalogues.formats.documents import NOT_XML
+from ebmt_torch.catalogues.formats.tmx import ENTRY_PROPERTY
+from ebmt_torch.catalogues.messages.entries import Entry
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.formats.documents import NOT_XML
-from ebmt_torch.io.formats.tmx import ENTRY_PROPERTY
-from ebmt_torch.text.messages.entries import Entry
 
 Pair = tuple[str, str]
 MEMORY_FORMATS = "tmx", "tsv", "csv"

@@ -5,9 +5,9 @@ from itertools import accumulate
 
 import regex
 
+from ebmt_torch.catalogues.messages.branches import choices
+from ebmt_torch.catalogues.messages.frames import StandIns
 from ebmt_torch.text.literals import split_literals
-from ebmt_torch.text.messages.branches import choices
-from ebmt_torch.text.messages.frames import StandIns
 
 _BREAK = regex.compile(r"(\s*[\n\t]\s*| {3,})")
 _ENDS_A_THOUGHT = regex.compile(r"[.:!?。：！？>][\"”')]?$")
@@ -28,11 +28,13 @@ class Passage:
 
     def wrapped(self, translation: str) -> str:
         """Broken as often as the source, at the spaces nearest to the same relative places."""
-        gaps, at = [], 0
+        gaps = []
+        at = 0
         for piece, kind in split_literals(translation):
             gaps += [at + n for n, x in enumerate(piece) if x == " " and not kind]
             at += len(piece)
-        pieces, done = list[str](), 0
+        pieces = list[str]()
+        done = 0
         for end, own in zip(accumulate(map(len, self.lines[:-1])), self.breaks, strict=False):
             wanted = end * len(translation) / len(self.text)
             if later := [gap for gap in gaps if gap >= done]:
@@ -56,8 +58,10 @@ def passages(message: str) -> list[Passage]:
         own = message[choice.start : choice.end]
         message = message[: choice.start] + stand_in(own) + message[choice.end :]
     head = message[: len(message) - len(message.lstrip())]
-    parts, tail = _BREAK.split(message.strip()), message.lstrip()[len(message.strip()) :]
-    found, goes_on = [Passage([""], [head])], False
+    parts = _BREAK.split(message.strip())
+    tail = message.lstrip()[len(message.strip()) :]
+    found = [Passage([""], [head])]
+    goes_on = False
     for line, gap, following in zip(
         parts[::2], [*parts[1::2], tail], [*parts[2::2], ""], strict=True
     ):

@@ -81,7 +81,8 @@ class Format:
 
     def arguments(self, text: str) -> set[tuple[int, str]]:
         """What a text asks of the program. `%2$s %1$d` asks the same as `%d %5s`."""
-        found, unnumbered = set(), count(1)
+        found = set()
+        unnumbered = count(1)
         for each in (x for x in self.find(text) if x not in _ESCAPES):
             position = _POSITION.search(each)
             number = int(position[1]) if position else is_unnumbered(each) and next(unnumbered)

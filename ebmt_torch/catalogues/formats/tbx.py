@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
+from ebmt_torch.catalogues.formats.documents import XML_LANGUAGE, Document, tag_of
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import Row
-from ebmt_torch.io.formats.documents import XML_LANGUAGE, Document, tag_of
 from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.text.corpus import PairRows
 from ebmt_torch.text.language_codes import primary, serves, standard
@@ -30,7 +30,8 @@ def _terms(entry: Any, language: str) -> list[str]:
         code = section.get(XML_LANGUAGE) or section.get("lang") or "und"
         if primary(code) == primary(language) and serves(code, language):
             for term in section.iter("{*}term"):
-                status, text = _status(term), "".join(term.itertext()).strip()
+                status = _status(term)
+                text = "".join(term.itertext()).strip()
                 if text and not any(word in status for word in _REJECTED):
                     found.append(((standard(code) != language, "preferred" not in status), text))
     return [text for _, text in sorted(found, key=lambda pair: pair[0])]
@@ -38,7 +39,8 @@ def _terms(entry: Any, language: str) -> list[str]:
 
 def read_tbx(document: Document, layout: Layout) -> PairRows:
     """Each term with each of its translations."""
-    source, target = layout.source, layout.target
+    source = layout.source
+    target = layout.target
     if not (source and target):
         raise EbmtError(f"{document.name} is TBX, so the two languages must be known")
 

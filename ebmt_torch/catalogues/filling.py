@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import regex
 
+from ebmt_torch.catalogues.messages.branches import choices
+from ebmt_torch.catalogues.messages.entries import Entries, Entry, Outcome
+from ebmt_torch.catalogues.messages.frames import StandIns
+from ebmt_torch.catalogues.messages.wrapping import passages
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.language import Language
-from ebmt_torch.text.messages.branches import choices
-from ebmt_torch.text.messages.entries import Entries, Entry, Outcome
-from ebmt_torch.text.messages.frames import StandIns
-from ebmt_torch.text.messages.wrapping import passages
 
 _ATTEMPTS = 8  # alternatives to a translation that fails the check
 
@@ -18,7 +18,9 @@ class _Message:
     """One form of an entry, as lines to translate."""
 
     def __init__(self, entry: Entry, form: int, language: Language) -> None:
-        self.entry, self.form, self._stand_in = entry, form, StandIns(entry.source_of(form))
+        self.entry = entry
+        self.form = form
+        self._stand_in = StandIns(entry.source_of(form))
         text = entry.source_of(form)
         self._doubles_quotes = "java-format" in entry.flags
 
@@ -51,7 +53,8 @@ def _attempts(model: Translator, messages: Sequence[_Message], n: int) -> Iterat
     lines = list(dict.fromkeys(part.text for each in messages for part in each.passages))
     found = dict(zip(lines, model.nbest(lines, n), strict=True))
     for each in messages:
-        entry, lists = each.entry, [found[part.text] for part in each.passages]
+        entry = each.entry
+        lists = [found[part.text] for part in each.passages]
         texts = [each.written(x[: rank + 1][-1].text for x in lists) for rank in range(n)]
         if entry.plural:
             texts = [model.foundation.writer.entries.inflected(x, entry, each.form) for x in texts]

@@ -55,7 +55,8 @@ def _pieces(text: str, is_emphasis: Callable[[str], bool], depth: int) -> Iterat
     done = 0
     for match in _MARKUP.finditer(text) if depth < _DEEPEST else ():
         yield text[done : match.start()], ""
-        done, tag = match.end(), match["tag"] and _TAG.fullmatch(match[0])
+        done = match.end()
+        tag = match["tag"] and _TAG.fullmatch(match[0])
         is_name = literal_kind(match[0]) == "<argument>" and not is_emphasis(match[0])
         if match["inside"] and not is_name:
             yield match["start"], f"+{depth} "
@@ -72,7 +73,9 @@ def without_marks(
     """The marks are in the order in which they open. A tag with no partner, or no text, stays."""
     if not _POSSIBLE.search(text):
         return text, []
-    pieces, stack, pairs = list(_pieces(text, is_emphasis, 0)), list[int](), []
+    pieces = list(_pieces(text, is_emphasis, 0))
+    stack = list[int]()
+    pairs = []
     filled = list(accumulate(not role and size_of(x) for x, role in pieces))
     waiting = Counter[str]()  # the names on the stack
     for at, (_, role) in enumerate(pieces):

@@ -6,10 +6,10 @@ from itertools import count, islice
 
 import regex
 
+from ebmt_torch.catalogues.messages.accelerators import with_key, without_key
+from ebmt_torch.catalogues.messages.branches import choices
+from ebmt_torch.catalogues.messages.marks import Mark, nesting_of, without_marks
 from ebmt_torch.limits import MAX_NESTING, require_within
-from ebmt_torch.text.messages.accelerators import with_key, without_key
-from ebmt_torch.text.messages.branches import choices
-from ebmt_torch.text.messages.marks import Mark, nesting_of, without_marks
 
 _STAND_IN = regex.compile(r"\{_\d+\}")
 _EDGE_TAGS = r"(?:\s*(?:</?[A-Za-z0-9][^<>]{0,300}>|&nbsp;))*\s*"
@@ -23,7 +23,8 @@ class StandIns:
 
     def __init__(self, text: str) -> None:
         names = (f"{{_{number}}}" for number in count())
-        self._free, self.texts = (name for name in names if name not in text), dict[str, str]()
+        self._free = (name for name in names if name not in text)
+        self.texts = dict[str, str]()
 
     def __call__(self, text: str) -> str:
         self.texts[name := next(self._free)] = text
@@ -83,7 +84,8 @@ class Framer:
         require_within(depth + bool(found), MAX_NESTING, "nested choices", repr(text[:40]))
         if not found and not counts:
             return self._marked(text)
-        stand_in, outer = StandIns(text), text
+        stand_in = StandIns(text)
+        outer = text
         names = [stand_in("") for _ in found]
         for choice, name in reversed(list(zip(found, names, strict=True))):
             outer = outer[: choice.start] + name + outer[choice.end :]
@@ -99,7 +101,8 @@ class Framer:
             filled = iter([frame.fill(list(islice(rest, len(frame.units)))) for frame in frames])
             whole = next(filled)
             for choice, name in zip(found, names, strict=True):
-                pieces, done = list[str](), choice.start
+                pieces = list[str]()
+                done = choice.start
                 for start, end in choice.branches:
                     pieces += text[done:start], within_spaces(text[start:end], next(filled))
                     done = end

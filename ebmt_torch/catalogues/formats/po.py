@@ -8,9 +8,7 @@ from typing import Any
 import polib
 from babel.messages.plurals import get_plural
 
-from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.formats.columns import Row
-from ebmt_torch.io.formats.documents import (
+from ebmt_torch.catalogues.formats.documents import (
     DECLARATION,
     Document,
     Translate,
@@ -18,10 +16,12 @@ from ebmt_torch.io.formats.documents import (
     is_written,
     require_language,
 )
+from ebmt_torch.catalogues.messages.accelerators import pair_without_keys
+from ebmt_torch.catalogues.messages.entries import Entry, numbers_by_form
+from ebmt_torch.errors import EbmtError
+from ebmt_torch.io.formats.columns import Row
 from ebmt_torch.text.corpus import PairRows
 from ebmt_torch.text.language_codes import locale_of
-from ebmt_torch.text.messages.accelerators import pair_without_keys
-from ebmt_torch.text.messages.entries import Entry, numbers_by_form
 
 _FALSE_LINE_ENDS = re.compile("[\r\x0b\x0c\x1c-\x1e\x85\u2028\u2029]")  # polib splits at these
 _ESCAPE = re.compile(r"(?P<bytes>(?:\\(?:[0-7]{1,3}|x[0-9A-Fa-f]{2}))+)|\\.")
@@ -74,7 +74,9 @@ def _entry(unit: Any, header: str, name: str, targets: Sequence[str] = ()) -> En
 
 def read_po(document: Document) -> PairRows:
     """Fuzzy, obsolete and untranslated entries are left out. Rows have no accelerator keys."""
-    catalogue, rows, entries = _parse(document), list[Row](), []
+    catalogue = _parse(document)
+    rows = list[Row]()
+    entries = []
     for unit in catalogue.translated_entries():
         targets = [unit.msgstr_plural[at] for at in sorted(unit.msgstr_plural)] or [unit.msgstr]
         entry = _entry(unit, catalogue.metadata.get("Plural-Forms", ""), document.name, targets)
@@ -88,11 +90,16 @@ def read_po(document: Document) -> PairRows:
 
 def _entries(lines: list[str]) -> Iterator[tuple[int, int, int, int]]:
     """For each live entry, the lines where its comments, keywords and msgstr start, and its end."""
-    top, keywords, start, end = 0, -1, -1, -1
+    top = 0
+    keywords = -1
+    start = -1
+    end = -1
     for number, line in enumerate([*map(str.lstrip, lines), "#"]):
         if start >= 0 and line.startswith(("#", "msgctxt", "msgid")):
             yield top, keywords, start, end
-            top, keywords, start = number, -1, -1
+            top = number
+            keywords = -1
+            start = -1
         if line.startswith("#~"):
             top = number + 1
         elif line.startswith("msg") and keywords < 0:
@@ -115,8 +122,10 @@ def _flagged(comments: list[str], ending: str) -> list[str]:
 def fill_po(document: Document, translate: Translate, language: str) -> tuple[bytes, int]:
     """The file with its empty entries translated and marked fuzzy, and how many those are."""
     line_end = _line_end(document)
-    catalogue, lines = _parse(document), _LINE.findall(document.text.replace(line_end, "\n"))
-    entries, places = [entry for entry in catalogue if not entry.obsolete], list(_entries(lines))
+    catalogue = _parse(document)
+    lines = _LINE.findall(document.text.replace(line_end, "\n"))
+    entries = [entry for entry in catalogue if not entry.obsolete]
+    places = list(_entries(lines))
     if len(places) > len(entries):  # polib does not list the header
         places = [x for x in places if "".join(lines[x[1] : x[2]]).split() != ["msgid", '""']]
     if len(places) != len(entries):

@@ -24,7 +24,9 @@ class Choice:
 
 
 def _choice_at(text: str, opening: regex.Match[str]) -> Choice | None:
-    is_icu, at, branches = opening.re is _ICU, opening.end(), []
+    is_icu = opening.re is _ICU
+    at = opening.end()
+    branches = []
     while branch := (_ICU_BRANCH if is_icu else _FLUENT_BRANCH).match(text, at):
         inside = (_BALANCED if is_icu else _FLUENT_TEXT).match(text, branch.end())
         if not inside or (is_icu and not text.startswith("}", inside.end())):

@@ -9,12 +9,12 @@ from typing import Any
 
 from lxml import etree
 
+from ebmt_torch.catalogues.messages.entries import Entry, Outcome
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.charsets import MARKS, codec_of
 from ebmt_torch.io.files import decode_text
 from ebmt_torch.io.names import format_of
 from ebmt_torch.text.language_codes import serves
-from ebmt_torch.text.messages.entries import Entry, Outcome
 
 logger = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from lxml import etree
 
-from ebmt_torch.io.formats.documents import (
+from ebmt_torch.catalogues.formats.documents import (
     NOT_XML,
     Document,
     Translate,
@@ -16,12 +16,12 @@ from ebmt_torch.io.formats.documents import (
     require_language,
     tag_of,
 )
+from ebmt_torch.catalogues.messages.accelerators import pair_without_keys
+from ebmt_torch.catalogues.messages.entries import Entry
+from ebmt_torch.catalogues.messages.frames import within_spaces
 from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.text.corpus import PairRows
 from ebmt_torch.text.language_codes import pairs_agree, serves
-from ebmt_torch.text.messages.accelerators import pair_without_keys
-from ebmt_torch.text.messages.entries import Entry
-from ebmt_torch.text.messages.frames import within_spaces
 
 logger = logging.getLogger(__name__)
 
@@ -40,7 +40,8 @@ _PROLOG = re.compile(r"(?:\s|<\?.*?\?>|<!--.*?-->|<!DOCTYPE[^>]*>)*", re.DOTALL)
 
 def _spans(element: Any) -> dict[Any, Any]:
     """For each child that starts or ends a span, as `sc` and `ec` do, the one that starts it."""
-    starts, spans = {}, dict[Any, Any]()
+    starts = {}
+    spans = dict[Any, Any]()
     for child in element:
         name = child.get("startRef") or child.get("rid") or child.get("id")
         if tag_of(child) in _SPAN_ENDS:
@@ -59,7 +60,8 @@ def _fence(child: Any, open_fence: str | None) -> str | None:
 
 def _fence_before(element: Any) -> str | None:
     """Such a span may have opened in an earlier segment of the unit."""
-    fence, holder = None, element.getparent()
+    fence = None
+    holder = element.getparent()
     earlier = holder.itersiblings(preceding=True) if tag_of(holder) == "segment" else ()
     for other in reversed(list(earlier)):
         for child in other.iterfind(f"{{*}}{tag_of(element)}/*"):
@@ -83,11 +85,13 @@ class _Codes:
         return tag
 
     def text(self, element: Any) -> str:
-        fence, spans = _fence_before(element), _spans(element)
+        fence = _fence_before(element)
+        spans = _spans(element)
         pieces = [element.text or ""] if fence is None else [self._fenced_tag(fence)]
         self._fenced.get(pieces[0], []).append(element.text or "")
         for child in element:
-            was_fenced, fence = fence is not None, _fence(child, fence)
+            was_fenced = fence is not None
+            fence = _fence(child, fence)
             if was_fenced or fence is not None:
                 pieces += [] if was_fenced else [self._fenced_tag(str(fence))]
                 self._fenced[pieces[-1]] += (
@@ -114,7 +118,8 @@ class _Codes:
         return "".join(pieces)
 
     def build(self, text: str, target: Any) -> None:
-        stack, last = [target], None
+        stack = [target]
+        last = None
         pieces = _CODE.split(NOT_XML.sub(" ", text))
         for piece in (y for x in pieces for y in self._fenced.get(x, [x])):
             if not isinstance(piece, str):
@@ -125,8 +130,10 @@ class _Codes:
                 last.tail = None
                 stack[-1].append(last)
                 if piece not in self._lone:
-                    last.text, last[:] = None, []
-                    stack, last = [*stack, last], None
+                    last.text = None
+                    last[:] = []
+                    stack = [*stack, last]
+                    last = None
             elif piece.replace("/", "", 1) in self.elements and len(stack) > 1:
                 last = stack.pop()
             elif last is None:
@@ -146,7 +153,8 @@ def _segments(file: Any) -> Iterator[tuple[Any, Any, Any]]:
         source, cut, target = (holder.find(f"{{*}}{x}") for x in ("source", "seg-source", "target"))
         if source is None or next(filter(None, flags), "yes") == "no":
             continue
-        sources, targets = _sentences(cut), _sentences(target)
+        sources = _sentences(cut)
+        targets = _sentences(target)
         if sources and sources.keys() == targets.keys():
             yield from ((holder, sources[key], targets[key]) for key in sources)
         else:
@@ -204,8 +212,11 @@ def _as_meant(text: str, source: Any) -> str:
 
 def read_xliff(document: Document, layout: Layout) -> PairRows:
     """Of a document with several pairs of languages, the first that fits `layout`."""
-    root, wanted, rows = document.xml("xliff"), (layout.source, layout.target), []
-    files, entries = _files(root), []
+    root = document.xml("xliff")
+    wanted = (layout.source, layout.target)
+    rows = []
+    files = _files(root)
+    entries = []
     pairs = list(map(_languages, files))
     chosen = next((pair for pair in pairs if pairs_agree(pair, wanted)), pairs[0])
     for file, pair in zip(files, pairs, strict=True):
@@ -258,7 +269,8 @@ def _add_note(holder: Any, comment: str) -> None:
 
 def fill_xliff(document: Document, translate: Translate, language: str) -> tuple[bytes, int]:
     """The file with its empty targets translated and marked for review, and how many those are."""
-    root, jobs = document.xml("xliff"), []
+    root = document.xml("xliff")
+    jobs = []
     files = _files(root)
     if not (own := [file for file in files if serves(language, _languages(file)[1])]):
         require_language(document.name, _languages(files[0])[1], language)
@@ -275,7 +287,8 @@ def fill_xliff(document: Document, translate: Translate, language: str) -> tuple
     ]
     for holder, source, target, codes, outcome in done:
         target = _new_target(holder, source) if target is None else target
-        target.text, target[:] = None, []
+        target.text = None
+        target[:] = []
         codes.build(outcome.texts[0], target)
         if space := source.get(_XML_SPACE):
             target.set(_XML_SPACE, space)

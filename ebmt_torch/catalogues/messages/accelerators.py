@@ -24,7 +24,8 @@ class Key:
 
 def _marked_word(text: str) -> regex.Match[str] | None:
     """The one word with a marker, outside all literals but a plain name."""
-    found, at = list[regex.Match[str]](), 0
+    found = list[regex.Match[str]]()
+    at = 0
     for piece, kind in split_literals(text) if "&" in text or "_" in text else ():
         if not kind or (kind == "<identifier>" and _MARKED.fullmatch(piece)):
             found += _MARKED.finditer(text, at, at + len(piece))
@@ -54,7 +55,8 @@ def without_key(text: str, known: Container[str], markers: str) -> tuple[str, Ke
 
 def pair_without_keys(source: str, target: str) -> tuple[str, str, str]:
     """Also the marker, if there was one. What both sides have alike is a name, and stays."""
-    word, other = _marked_word(source), _marked_word(target)
+    word = _marked_word(source)
+    other = _marked_word(target)
     if not word or (word[1] and word[0] in target) or (word[1].isupper() and word[3].isupper()):
         return source, target, ""
     if _BRACKETED.search(target):
@@ -66,7 +68,8 @@ def pair_without_keys(source: str, target: str) -> tuple[str, str, str]:
 
 def with_key(text: str, key: Key) -> str:
     """On the source's letter if the text has it, and best at the start of a word."""
-    letters, at = [], 0
+    letters = []
+    at = 0
     for piece, kind in split_literals(text):
         letters += [at + n for n, x in enumerate(piece) if not kind and x.isalnum()]
         at += len(piece)

@@ -8,11 +8,11 @@ from functools import cached_property, lru_cache
 
 import regex
 
+from ebmt_torch.catalogues.messages.accelerators import pair_without_keys
+from ebmt_torch.catalogues.messages.branches import choices
+from ebmt_torch.catalogues.messages.placeholders import Format
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.text.literals import split_literals
-from ebmt_torch.text.messages.accelerators import pair_without_keys
-from ebmt_torch.text.messages.branches import choices
-from ebmt_torch.text.placeholders import Format
 
 _NUMBERS = range(1001)  # those that msgfmt tries
 _MANY = 5  # a form that serves this many of them must show the number
@@ -52,7 +52,8 @@ class Entry:
         """The singular serves only 1; and 21 too, if it shows the number."""
         if not self.plural:
             return self.source
-        numbers, arguments = self.numbers(form), self.format.arguments
+        numbers = self.numbers(form)
+        arguments = self.format.arguments
         shows_it = arguments(self.source) == arguments(self.plural)
         is_singular = 1 in numbers and 2 not in numbers and (shows_it or len(numbers) < _MANY)
         return self.source if is_singular else self.plural
@@ -67,8 +68,10 @@ class Entry:
 
     def fault(self, form: int, text: str) -> str | None:
         """Why a program could not use this translation."""
-        own, source = self.format, self.source_of(form)
-        wanted, given = own.arguments(source), own.arguments(text)
+        own = self.format
+        source = self.source_of(form)
+        wanted = own.arguments(source)
+        given = own.arguments(text)
         may_omit = bool(self.plural) and len(self.numbers(form)) < _MANY
         allowed = own.arguments(self.plural) | wanted if self.plural else wanted
         if not own.names:  # perhaps a date's, whose order is free

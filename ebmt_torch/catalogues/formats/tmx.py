@@ -6,14 +6,14 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Any
 
+from ebmt_torch.catalogues.formats.documents import XML_LANGUAGE, tag_of, xml_elements
+from ebmt_torch.catalogues.messages.entries import Entry
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import HEAD_ROWS, Row
-from ebmt_torch.io.formats.documents import XML_LANGUAGE, tag_of, xml_elements
 from ebmt_torch.io.formats.layout import Layout
 from ebmt_torch.text.corpus import PairRows
 from ebmt_torch.text.language_codes import primary, variety
 from ebmt_torch.text.literals import literal_kind
-from ebmt_torch.text.messages.entries import Entry
 
 logger = logging.getLogger(__name__)
 
@@ -103,7 +103,9 @@ def read_tmx(pieces: Iterable[str], name: str, layout: Layout) -> PairRows:
                 if (before := element.getprevious()) is not None and tag_of(before) == "tu":
                     element.getparent().remove(before)
 
-    units, first, present = each_unit(), list[tuple[int, dict[str, str]]](), dict[str, None]()
+    units = each_unit()
+    first = list[tuple[int, dict[str, str]]]()
+    present = dict[str, None]()
     while True:  # a merged memory may come to the wanted languages only late
         more = list(islice(units, HEAD_ROWS))
         first += more

@@ -5,7 +5,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
 from itertools import accumulate
 
-from ebmt_torch.text.messages.marks import Mark, size_of
+from ebmt_torch.catalogues.messages.marks import Mark, size_of
 from ebmt_torch.text.segmenters import CONTINUATION
 from ebmt_torch.text.sentence import Sentence
 
@@ -21,11 +21,15 @@ def token_ends(text: Sentence) -> list[int]:
 
 def _best_run(scores: Sequence[float], room: Span) -> Span:
     """The run of tokens with the highest sum. It is empty only if none is free."""
-    best, found, total, start = -math.inf, (room[1], room[1]), 0.0, room[0]
+    best = -math.inf
+    found = (room[1], room[1])
+    total = 0.0
+    start = room[0]
     for at in range(*room):
         total, start = (total + scores[at], start) if total > 0 else (scores[at], at)
         if total > best:
-            best, found = total, (start, at + 1)
+            best = total
+            found = (start, at + 1)
     return found
 
 
@@ -44,7 +48,8 @@ def _spans(
     marks: Sequence[Mark], source: Sentence, origins: Sequence[set[int]]
 ) -> list[tuple[Span, int]]:
     """The target tokens of each mark, and how many marks are around it."""
-    ends, spans = token_ends(source), list[tuple[Span, int]]()
+    ends = token_ends(source)
+    spans = list[tuple[Span, int]]()
     outer: list[tuple[int, Span, list[Span]]] = [(1 << 62, (0, len(origins)), [])]
     for mark in marks:
         while mark.start >= outer[-1][0]:
@@ -80,7 +85,8 @@ def with_marks(
     ends = [0, *(min(end, len(places)) for end in token_ends(target))]
     inserts = []  # the place; whether it opens; the depth; the text
     for mark, ((start, end), depth) in zip(marks, _spans(marks, source, origins), strict=True):
-        first, last = places[min(ends[start], len(places) - 1)], places[ends[end] - 1] + 1
+        first = places[min(ends[start], len(places) - 1)]
+        last = places[ends[end] - 1] + 1
         if start == end:
             inserts.append((last, 0, -depth, mark.opening + mark.closing))
             continue

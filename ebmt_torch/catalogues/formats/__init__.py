@@ -1,0 +1,1 @@
+"""PO, XLIFF, TMX and TBX files."""
