@@ -10,7 +10,7 @@ candidates: 20
 datastore: false
 scratch: {feed_forward: 2}
 finetune:
-  steps: 10000
+  steps: 14000
   epochs: 80
   optimizer: muon
   learning_rate: 0.006

@@ -30,7 +30,7 @@ from ebmt_torch.text.twins import twin_groups, twin_key, twin_keys
 logger = logging.getLogger(__name__)
 
 # The keys under `data.` that name files.
-DATA_FILES = ["train", "train_target", "dev", "dev_target", "test", "test_target"]
+DATA_FILES = ["train", "train_target", "dev", "dev_target", "test", "test_target", "synthetic"]
 DATA_FILES += ["monolingual", "arpa", "links", "voices", "parses", "clauses", "template"]
 
 
@@ -46,6 +46,7 @@ class DataConfig:
     dev_target: str | None = None
     test_target: str | None = None
     monolingual: str | None = None  # more target text, for the LMs and collocations
+    synthetic: str | None = None  # more pairs that only a network learns, such as back-translations
     arpa: str | None = None  # replaces the word LM
     links: str | None = None  # replaces the aligner's links
     voices: str | None = None  # labelled sentences, in place of guessed voice labels
@@ -207,6 +208,19 @@ class Data:
         for line in each_line(path, self.encoding) if path else ():
             if not self.withheld or twin_key(line) not in self.withheld:
                 yield line
+
+    def synthetic_pairs(self) -> Pairs | None:
+        """Without those that have a sentence of the fold that is tested on."""
+        if not self.config.synthetic:
+            return None
+        rows = stream_pairs(self.config.synthetic, None, self.encoding, self.config.layout)
+        pairs = Pairs.of(rows)
+        if not self.withheld:
+            return pairs
+        withheld = np.array(list(self.withheld), dtype=np.int64)
+        has_source = np.isin(twin_keys(pairs.sources), withheld)
+        has_target = np.isin(twin_keys(pairs.targets), withheld)
+        return pairs.select(~has_source & ~has_target)
 
     def names_a_corpus(self, path: str) -> bool:
         """For a model that also learns from plain text: whether the file is a corpus instead."""

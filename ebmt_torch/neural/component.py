@@ -1,13 +1,12 @@
 """A pretrained translator as a component."""
 
 import logging
-import math
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import nn
 
@@ -16,7 +15,7 @@ from ebmt_torch.components.clauses.component import Clauses
 from ebmt_torch.components.collocations.component import Collocations
 from ebmt_torch.components.component import Component
 from ebmt_torch.components.dependencies import Uses
-from ebmt_torch.components.drafts import DraftList, Drafts, draft_list, merged_drafts
+from ebmt_torch.components.drafts import DraftList, Drafts, draft_list
 from ebmt_torch.components.faithfulness.component import Faithfulness
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.registry import register
@@ -50,12 +49,9 @@ from ebmt_torch.neural.modules.feature_modules import MODULES
 from ebmt_torch.neural.text.alphabet import Alphabet
 from ebmt_torch.neural.text.masking import MaskedSource
 from ebmt_torch.neural.text.numbers import NumberWords
+from ebmt_torch.neural.training.lesson import Lesson, further_training
 from ebmt_torch.neural.training.lora import with_adapters
-from ebmt_torch.neural.training.stream import PairStream
-from ebmt_torch.neural.training.trainer import finetune_network
 from ebmt_torch.ops.devices import fastest_dtype
-from ebmt_torch.ops.parallel import rank_count
-from ebmt_torch.ops.ragged import sample_rows
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.corpus import Corpus
@@ -63,29 +59,9 @@ from ebmt_torch.text.sentence import Sentence
 
 logger = logging.getLogger(__name__)
 
-_DEV_PAIRS = 200  # that fine-tuning looks at, eleven times
-_WORDS_PER_SHARD = 2_000_000  # of the source; so much of a corpus is held in subwords at once
 _REMEMBERED_DRAFTS = 100_000
 _LEAST_SKILL = -3.5  # the mean log probability of dev's subwords; t5-small gives French about -1
 _turn = threading.RLock()  # tokenisers keep state, and a network fills all threads by itself
-
-
-def _streamed(
-    training: TrainingSet, maker: InputMaker, drafts: Mapping[str, DraftList], most_words: int
-) -> PairStream:
-    """The whole corpus, or evenly spaced pairs with `most_words` source words."""
-    corpus = training.corpus
-    words = len(training.aligned.source.values)
-    if 0 < most_words < words:
-        corpus = corpus.select(sample_rows(training.aligned.source, most_words).cpu().numpy())
-        words = most_words
-    logger.info("The network learns from %d of the %d pairs", len(corpus), len(training.corpus))
-
-    def cut(rows: slice) -> PairsOfRows:
-        shard = corpus.select(np.arange(len(corpus))[rows])
-        return maker.of_pairs(shard.sources, shard.targets, drafts)
-
-    return PairStream(len(corpus), math.ceil(words / _WORDS_PER_SHARD), cut)
 
 
 @register("network")
@@ -149,7 +125,7 @@ class PretrainedNetwork(Component, ProposesCandidates):
     def open(self, pretrained: tuple[Any, Any] | None = None) -> Network:
         """A copy of its own, in float32, with all that fine-tuning has changed."""
         config = self.config
-        (model, tokenizer) = pretrained or self._pretrained()
+        model, tokenizer = pretrained or self._pretrained()
         if config.network_features:
             weight = 0.0 if self.consensus is None else float(self.consensus.weight)
             add_features(model, config.network_features, consensus_weight=weight)
@@ -161,12 +137,22 @@ class PretrainedNetwork(Component, ProposesCandidates):
             model = adapted.merge_and_unload()
         else:
             self.tuned.put_into(model)
-        source = self.text.source.tag
-        target = self.text.target.tag
-        is_chat = config.network_chat
-        prefix = config.network_prefix
-        prompt = config.network_prompt
-        return Network(model, tokenizer, source, target, prefix, prompt, bool(is_chat))
+        return self._wrapped(model, tokenizer)
+
+    def _open_without_modules(self) -> Network:
+        model, tokenizer = self._pretrained()
+        return self._wrapped(model.to(self.tuned.values.device), tokenizer)
+
+    def _wrapped(self, model: Any, tokenizer: Any) -> Network:
+        return Network(
+            model,
+            tokenizer,
+            self.text.source.tag,
+            self.text.target.tag,
+            self.config.network_prefix,
+            self.config.network_prompt,
+            bool(self.config.network_chat),
+        )
 
     def _network(self, pretrained: tuple[Any, Any] | None = None) -> Network:
         """It is opened at its first use, and again once the module has moved."""
@@ -260,7 +246,7 @@ class PretrainedNetwork(Component, ProposesCandidates):
         sample = training.sample
         config = self.config
         prompt = config.network_prefix, config.network_prompt, config.network_chat
-        network = config.network_revision, self.scratch
+        network = config.network_revision, self.scratch and self.scratch.identity
         identity = training.bitext, training.sample_size, network, prompt
 
         @cache
@@ -287,28 +273,27 @@ class PretrainedNetwork(Component, ProposesCandidates):
         self, training: TrainingSet, dev: Corpus | None, drafts: Sequence[Drafts], identity: Any
     ) -> None:
         """`identity` stands for the corpus and the untrained network."""
-        stages = training.stages
         config = self.config.finetune
         maker = self.maker(training.foundation)
-        if dev := dev if config.patience else None:
-            rows = [row for row, references in enumerate(dev.references) if references]
-            dev = dev.select(rows[:: len(rows) // _DEV_PAIRS + 1])
+        helpers = [training.foundation, self.collocations, self.voice, self.clauses]
+        lesson = Lesson(training, dev, config, self._dtype, maker, drafts, helpers, identity)
+        if self.scratch is None or not self.config.scratch.packed:
+            lesson.teach("network", self.open, self.tuned)
+            return
 
-        def finetune() -> None:
-            network = self.open()
-            lists = merged_drafts(drafts)
-            held = maker.of_pairs(dev.sources, dev.targets, lists) if dev else None
-            pairs = _streamed(training, maker, lists, config.sample_words)
-            plain = self.scratch if self.config.scratch.packed and not maker.modules else None
-            given = training.seed, held, stages.snapshots, plain
-            finetune_network(network, pairs, config, self._dtype, *given)
-            self.tuned.take_from(network.model)
+        collocations = self.collocations and self.collocations.source_collocations
+        packed = replace(lesson, scratch=self.scratch, collocations=collocations)
+        if not maker.modules:
+            packed.teach("network", self.open, self.tuned)
+            return
 
-        parts = [training.foundation, self.collocations, self.voice, self.clauses]
-        helper = maker.helper and (maker.helper.search, maker.helper.parts)
-        shown = helper, maker.modules, None if maker.is_plain else parts, drafts
-        inputs = identity, shown, dev, config, self._dtype, training.seed, rank_count()
-        stages.run("network", self.tuned, finetune, *inputs)
+        # Modules cannot be trained packed. So they are added to the trained plain network.
+        plain_weights = TunedWeights().to(training.device)
+        plain_maker = InputMaker(training.foundation, maker.alphabet)
+        plain = replace(packed, maker=plain_maker, drafts=[])
+        plain.teach("network", self._open_without_modules, plain_weights)
+        further = replace(lesson, config=further_training(config), start=plain_weights)
+        further.teach("modules", self.open, self.tuned)
 
     def refit(self, tuned: Any, training: TrainingSet) -> None:
         self.load_state_dict(tuned.state_dict())

@@ -8,8 +8,9 @@ from torch.nn.functional import cross_entropy
 
 from ebmt_torch.neural.backbone.network import Network
 from ebmt_torch.neural.backbone.scratch import ScratchConfig, ScratchNetwork
-from ebmt_torch.neural.training.packed_network import PackedNetwork, smoothed_loss
+from ebmt_torch.neural.training.packed_network import PackedNetwork
 from ebmt_torch.neural.training.packing import pack, packed_groups, row_count
+from ebmt_torch.neural.training.sampled_softmax import sampled_candidates, smoothed_loss
 from ebmt_torch.neural.training.stream import PairStream, selected
 from ebmt_torch.neural.training.subword_dropout import SubwordDropout
 from ebmt_torch.neural.training.trainer import FinetuneConfig, finetune_network
@@ -53,7 +54,30 @@ def test_its_loss_is_that_of_the_model_that_is_exported(scratch, smoothing):
 def test_the_gradient_of_the_loss():
     states = torch.randn(4, 3, dtype=torch.double, requires_grad=True)
     table = torch.randn(5, 3, dtype=torch.double, requires_grad=True)
-    assert torch.autograd.gradcheck(smoothed_loss, (states, table, torch.tensor([1, 0, 4, 4]), 0.1))
+    stands_for = torch.tensor([1.0, 1.0, 3.0, 3.0, 1.0], dtype=torch.double)
+    wanted = torch.tensor([1, 0, 4, 4])
+    assert torch.autograd.gradcheck(smoothed_loss, (states, table, stands_for, wanted, 0.1))
+
+
+def test_a_sample_of_the_subwords_estimates_the_loss_over_all_of_them():
+    states, table = torch.randn(50, 8), 0.3 * torch.randn(400, 8)
+    wanted = torch.randint(1, 400, (50,))
+    losses = []
+    for _ in range(30):
+        candidates = sampled_candidates(set(wanted.tolist()), 400, 120, torch.device("cpu"))
+        places = candidates.places_of(wanted)
+        assert len(candidates.ids) == 120
+        assert torch.equal(candidates.ids[places], wanted)
+        sample = table[candidates.ids]
+        losses.append(smoothed_loss(states, sample, candidates.stands_for, places, 0.1))
+    expected = cross_entropy(states @ table.T, wanted, label_smoothing=0.1)
+    torch.testing.assert_close(torch.stack(losses).mean(), expected, atol=0.02, rtol=0)
+
+
+def test_a_batch_that_wants_more_subwords_than_the_sample_has_is_scored_on_all():
+    candidates = sampled_candidates({1, 2, 3, 4}, 10, 5, torch.device("cpu"))
+    assert candidates.ids.tolist() == list(range(10))
+    assert candidates.stands_for.tolist() == [1] * 10
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -281,7 +281,7 @@ def test_an_encoder_is_shown_near_examples_but_never_its_own_answer(networks, mo
     with pytest.raises(ebmt_torch.EbmtError, match="must learn to read network_examples"):
         train(REST, neural(networks("marian"), {"network_examples": 1}), DEV)
     seen, keys = [], {"network_examples": 1, "finetune.steps": 1}
-    monkeypatch.setattr("ebmt_torch.neural.component.finetune_network", spy)
+    monkeypatch.setattr("ebmt_torch.neural.training.lesson.finetune_network", spy)
     model = train(REST, neural(networks("marian"), keys), DEV)
     assert all(x.endswith("。") and not x.endswith(y) for x, y in seen if "X1" not in y)
     (record,) = model.explain(SOURCES[:1])
@@ -306,8 +306,8 @@ def test_a_network_learns_from_the_whole_corpus_unless_it_is_limited(networks, m
         shards = (stream.cut(slice(at, None, stream.shards)) for at in range(stream.shards))
         seen.append([len(inputs) for inputs, _ in shards])
 
-    monkeypatch.setattr("ebmt_torch.neural.component.finetune_network", spy)
-    monkeypatch.setattr("ebmt_torch.neural.component._WORDS_PER_SHARD", 400)
+    monkeypatch.setattr("ebmt_torch.neural.training.lesson.finetune_network", spy)
+    monkeypatch.setattr("ebmt_torch.neural.training.corpus._WORDS_PER_SHARD", 400)
     seen, keys = [], {"finetune.steps": 1, "network_alone": True}
     for limit in (0, 100):
         config = neural(networks("marian"), keys | {"finetune.sample_words": limit})

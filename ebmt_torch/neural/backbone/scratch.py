@@ -24,19 +24,22 @@ _SPREAD = 0.45  # of the first weights, over the root of the width
 
 @dataclass
 class ScratchConfig:
-    """The keys under `model.scratch`. Each of the first four that is null follows the corpus."""
+    """The keys under `model.scratch`. Each of the first five that is null follows the corpus."""
 
     width: int | None = None
     layers: int | None = None  # of the encoder, and of the decoder
     dropout: float | None = None
     subwords: int | None = None  # besides the single characters; both languages share them
+    swaps: float | None = None  # new pairs with swapped words that an epoch has for each real one
     feed_forward: int = 4  # its width, in multiples of `width`
-    packed: bool = True  # train it packed, if it has no features; the next two are only for that
-    word_dropout: float = 0.1
-    subword_dropout: float = 0.1
+    packed: bool = True  # train it packed, and add any modules later; swaps and the rest need this
+    word_dropout: float = 0.1  # the share of subwords that are hidden
+    subword_dropout: float = 0.1  # the share that are cut into smaller ones
+    sampled_softmax: bool = True  # score each batch on its own subwords, and a sample of the rest
 
     def __post_init__(self) -> None:
-        for key, least in (("width", 1), ("layers", 1), ("subwords", 0), ("feed_forward", 1)):
+        lowest = {"width": 1, "layers": 1, "subwords": 0, "swaps": 0, "feed_forward": 1}
+        for key, least in lowest.items():
             if getattr(self, key) is not None:
                 require_at_least(least, **{f"scratch.{key}": getattr(self, key)})
         for key in ("dropout", "word_dropout", "subword_dropout"):
@@ -54,13 +57,15 @@ class Size:
     layers: int
     dropout: float
     subwords: int
+    swaps: float = 0.0
 
 
 # By the most words of both sides that each is for.
 _SIZES = {
-    150_000: Size(width=128, layers=2, dropout=0.3, subwords=1000),
-    500_000: Size(width=128, layers=3, dropout=0.25, subwords=2000),
-    math.inf: Size(width=128, layers=4, dropout=0.2, subwords=4000),
+    150_000: Size(width=128, layers=2, dropout=0.25, subwords=1000, swaps=2.0),
+    500_000: Size(width=128, layers=3, dropout=0.2, subwords=2000, swaps=1.0),
+    2_000_000: Size(width=192, layers=3, dropout=0.2, subwords=4000, swaps=0.0),
+    math.inf: Size(width=192, layers=3, dropout=0.1, subwords=8000, swaps=0.0),
 }
 
 
@@ -77,8 +82,14 @@ class ScratchNetwork(Resizable):
 
     @property
     def size(self) -> Size:
-        chosen = {key: getattr(self.config, key) for key in asdict(self.corpus_size)}
-        return replace(self.corpus_size, **{k: x for k, x in chosen.items() if x is not None})
+        settings = {key: getattr(self.config, key) for key in asdict(self.corpus_size)}
+        given = {key: value for key, value in settings.items() if value is not None}
+        return replace(self.corpus_size, **given)
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        """For a stage's key. It is the same whether a size is given or follows the corpus."""
+        return self.pieces, self.seed, replace(self.config, **asdict(self.size))
 
     def fit(self, lines: Sequence[str], seed: int, words: int = 0) -> None:
         """A character that the corpus lacks is spelled in bytes, so any text can be written."""
@@ -101,8 +112,9 @@ class ScratchNetwork(Resizable):
             num_threads=1,  # the pieces depend on it
             minloglevel=2,
         )
-        found = sentencepiece.SentencePieceProcessor(model_proto=model.getvalue())
-        self.pieces = [(found.id_to_piece(x), found.get_score(x)) for x in range(len(found))]
+        learned = sentencepiece.SentencePieceProcessor(model_proto=model.getvalue())
+        ids = range(len(learned))
+        self.pieces = [(learned.id_to_piece(number), learned.get_score(number)) for number in ids]
         self.seed = seed
 
     def _tokenizer(self) -> Any:
@@ -125,24 +137,26 @@ class ScratchNetwork(Resizable):
         It is of the M2M100 family, which normalises before each layer. That needs no long warm-up
         (Xiong et al., 2020), which a small corpus could not give.
         """
-        own = self.size
+        size = self.size
         tokenizer = self._tokenizer()
-        sizes = {
-            "layers": own.layers,
-            "attention_heads": own.width // _HEAD_WIDTH,
-            "ffn_dim": self.config.feed_forward * own.width,
-        }
+        heads = size.width // _HEAD_WIDTH
+        hidden_width = self.config.feed_forward * size.width
         config = import_transformers().M2M100Config(
             vocab_size=len(tokenizer),
-            d_model=own.width,
-            **{f"{side}_{key}": x for key, x in sizes.items() for side in ("encoder", "decoder")},
+            d_model=size.width,
+            encoder_layers=size.layers,
+            decoder_layers=size.layers,
+            encoder_attention_heads=heads,
+            decoder_attention_heads=heads,
+            encoder_ffn_dim=hidden_width,
+            decoder_ffn_dim=hidden_width,
             max_position_embeddings=_LONGEST,
             activation_function="gelu",  # under Muon, most of an encoder's ReLUs stop firing
-            dropout=own.dropout,
+            dropout=size.dropout,
             attention_dropout=0.0,
             encoder_layerdrop=0.0,
             decoder_layerdrop=0.0,
-            init_std=_SPREAD / own.width**0.5,
+            init_std=_SPREAD / size.width**0.5,
             pad_token_id=tokenizer.pad_token_id,
             decoder_start_token_id=tokenizer.eos_token_id,
             eos_token_id=tokenizer.eos_token_id,

@@ -13,9 +13,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import dropout, embedding, gelu, layer_norm, linear, normalize
 
-from ebmt_torch.neural.backbone.network import PairsOfRows
+from ebmt_torch.neural.backbone.network import PairsOfRows, Rows
 from ebmt_torch.neural.backbone.scratch import ScratchNetwork
 from ebmt_torch.neural.training.packing import PackedSide, pack, packed_groups, row_count, row_width
+from ebmt_torch.neural.training.sampled_softmax import (
+    Candidates,
+    all_candidates,
+    sampled_candidates,
+    smoothed_loss,
+)
 from ebmt_torch.neural.training.stream import selected
 from ebmt_torch.neural.training.subword_dropout import SubwordDropout
 
@@ -23,7 +29,8 @@ logger = logging.getLogger(__name__)
 
 _LOGIT_RANGE = 18.0  # at first, the logit of a subword whose vector the state points along
 _HIDDEN = -1e4  # is added to the score of what a subword may not attend to
-_POOL_SIZE = 1 << 22
+_POOL_SIZE = 1 << 22  # of the random numbers that dropout's masks are cut from
+_CANDIDATES_PER_TOKEN = 0.35  # of a batch; its targets have about half as many distinct subwords
 
 
 def _normalised(states: Tensor, dtype: torch.dtype) -> Tensor:
@@ -39,8 +46,8 @@ def _project(states: Tensor, *layers: Any) -> tuple[Tensor, ...]:
 def _attend(attention: Any, queries: Tensor, keys: Tensor, values: Tensor, bias: Tensor) -> Tensor:
     """[B, T, width] from [B, S, width]; `bias` is [B, 1, T, S]."""
     queries, keys, values = (
-        each.unflatten(2, (attention.num_heads, -1)).transpose(1, 2)  # [B, heads, T, head width]
-        for each in (queries, keys, values)
+        side.unflatten(2, (attention.num_heads, -1)).transpose(1, 2)  # [B, heads, T, head width]
+        for side in (queries, keys, values)
     )
     scores = (queries @ keys.mT).to(bias.dtype) * queries.shape[3] ** -0.5 + bias
     mixed = scores.softmax(3).to(values.dtype) @ values
@@ -70,17 +77,6 @@ def run_layer(
     return states + kept[1] * _project(gelu(hidden), layer.fc2)[0]
 
 
-def smoothed_loss(states: Tensor, table: Tensor, wanted: Tensor, smoothing: float) -> Tensor:
-    """The mean cross-entropy of `wanted` [N], in which 0 is padding, from `states` [N, width]."""
-    logits = linear(states, table).to(torch.promote_types(states.dtype, torch.float32))
-    # A comparison fuses with the other two sums over the logits, and a gather would not.
-    is_wanted = torch.arange(len(table), device=table.device) == wanted[:, None]
-    right = (logits * is_wanted).sum(1)
-    losses = logits.logsumexp(1) - (1 - smoothing) * right - smoothing * logits.mean(1)
-    is_real = wanted > 0
-    return (losses * is_real).sum() / is_real.sum()
-
-
 class PackedNetwork(nn.Module):
     """Gives the loss of some pairs. Call `finish` before the model is used in any other way."""
 
@@ -98,6 +94,7 @@ class PackedNetwork(nn.Module):
         self.dtype = dtype  # of the products
         self.word_dropout = scratch.config.word_dropout
         self.subword_dropout = SubwordDropout(scratch.pieces, scratch.config.subword_dropout)
+        self.samples_softmax = scratch.config.sampled_softmax
         self.may_compile = may_compile
         self._compiled_shape: tuple[int, ...] | None = None
         self._compiled: dict[Callable[..., Tensor], Callable[..., Tensor]] = {}
@@ -137,12 +134,13 @@ class PackedNetwork(nn.Module):
         targets = self.subword_dropout(pairs[1], 2 * seed + 1, longest)
         groups = packed_groups((sources, targets), self.batch_tokens, seed)
         if self.may_compile and self._compiled_shape is None:
-            widths = [row_width(max(len(sources[x[0]]), len(targets[x[0]]))) for x in groups]
-            width = mode(widths)
+            firsts = [group[0] for group in groups]  # a batch's first pair sets its width
+            width = mode(row_width(max(len(sources[row]), len(targets[row]))) for row in firsts)
             self._compiled_shape = row_count(width, self.batch_tokens), width
         return [selected((sources, targets), group) for group in groups]
 
     def _kept(self, states: Tensor) -> Tensor:
+        """A mask of dropout for these states: 0 for what is dropped, and over 1 for the rest."""
         if not self.training:
             return states.new_ones((), dtype=self.dtype)
         count = states.numel()
@@ -181,7 +179,16 @@ class PackedNetwork(nn.Module):
             self.may_compile = False
             return result
 
+    def _candidates(self, targets: Rows) -> Candidates:
+        size = self.model.config.vocab_size
+        if not (self.training and self.samples_softmax):
+            return all_candidates(size, self.model.device)
+        wanted = {subword for target in targets for subword in target}
+        count = round(_CANDIDATES_PER_TOKEN * self.batch_tokens)
+        return sampled_candidates(wanted, size, count, self.model.device)
+
     def forward(self, pairs: PairsOfRows, smoothing: float = 0.0) -> Tensor:
+        """The mean loss of the targets' subwords."""
         model = self.model
         source, target = pack(pairs, self.batch_tokens, model.device)
         shape = tuple(source.ids.shape)
@@ -205,5 +212,8 @@ class PackedNetwork(nn.Module):
         states = _normalised(states, states.dtype) * model.get_decoder().layer_norm.weight
 
         flat = states.flatten(0, 1).to(self.dtype)
-        wanted = target.ids.flatten()
-        return self._call(smoothed_loss, shape, flat, table.to(self.dtype), wanted, smoothing)
+        candidates = self._candidates(pairs[1])
+        vectors = embedding(candidates.ids, table).to(self.dtype)
+        wanted = candidates.places_of(target.ids.flatten())
+        stands_for = candidates.stands_for
+        return self._call(smoothed_loss, shape, flat, vectors, stands_for, wanted, smoothing)

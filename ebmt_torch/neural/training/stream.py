@@ -1,6 +1,10 @@
-"""A corpus of any size as an endless stream of batches. Only one shard is in subwords at a time."""
+"""A corpus of any size as an endless stream of batches.
 
-from collections.abc import Callable, Iterator
+A large corpus is cut into shards, and only one shard is in subwords at a time. A *visit* is one
+pass over one shard. With a single shard, that is an epoch.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
 
@@ -11,7 +15,8 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.neural.backbone.network import PairsOfRows
 from ebmt_torch.ops.optimize import shuffled_epochs
 
-Epoch = Callable[[PairsOfRows, int], list[PairsOfRows]]  # cuts pairs into batches, by a seed
+Batcher = Callable[[PairsOfRows, int], list[PairsOfRows]]  # cuts pairs into batches, by a seed
+PairSource = Callable[[int], PairsOfRows]  # gives more pairs for the visit with this number
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,8 @@ class Batch:
 
 def sizes_of(pairs: PairsOfRows) -> Tensor:
     """The subwords of both sides of each pair."""
-    return torch.tensor([len(x) + len(y) for x, y in zip(*pairs, strict=True)], device="cpu")
+    sizes = [len(source) + len(target) for source, target in zip(*pairs, strict=True)]
+    return torch.tensor(sizes, device="cpu")
 
 
 def selected(pairs: PairsOfRows, rows: list[int]) -> PairsOfRows:
@@ -34,7 +40,7 @@ def selected(pairs: PairsOfRows, rows: list[int]) -> PairsOfRows:
 
 
 def batches_by_length(tokens: int, pairs: PairsOfRows, seed: int) -> list[PairsOfRows]:
-    """Each has about so many subwords."""
+    """Random batches of pairs of like length, each with about so many subwords."""
     # Each side is padded on its own. Coarse lengths keep a batch mixed.
     lengths = torch.tensor([len(output) // 2 for output in pairs[1]], device="cpu")
     groups = next(shuffled_epochs(sizes_of(pairs), tokens, seed, lengths))
@@ -48,19 +54,36 @@ class PairStream:
     size: int  # pairs
     shards: int
     cut: Callable[[slice], PairsOfRows]  # gives these pairs in subwords
+    extras: Sequence[PairSource] = ()  # their pairs are mixed into each visit
 
     @staticmethod
     def of_rows(pairs: PairsOfRows) -> "PairStream":
         return PairStream(len(pairs[0]), 1, lambda _: pairs)
 
-    def batches(self, epoch: Epoch, seed: int, visit: int = 0, done: int = 0) -> Iterator[Batch]:
-        """It starts after `done` batches of this visit."""
-        pairs: PairsOfRows | None = None
+    @property
+    def shard_size(self) -> int:
+        return max(self.size // self.shards, 1)
+
+    def _with_extras(self, pairs: PairsOfRows, visit: int) -> PairsOfRows:
+        inputs = list(pairs[0])
+        outputs = list(pairs[1])
+        for extra in self.extras:
+            more_inputs, more_outputs = extra(visit)
+            inputs += more_inputs
+            outputs += more_outputs
+        return inputs, outputs
+
+    def batches(
+        self, batcher: Batcher, seed: int, visit: int = 0, done: int = 0
+    ) -> Iterator[Batch]:
+        """It starts after `done` batches of this visit, so that a run can be resumed."""
+        shard: PairsOfRows | None = None
         for number in count(visit):
-            if pairs is None or self.shards > 1:
-                pairs = self.cut(slice(number % self.shards, None, self.shards))
-            if not pairs[0]:
+            if shard is None or self.shards > 1:
+                shard = self.cut(slice(number % self.shards, None, self.shards))
+            if not shard[0]:
                 raise EbmtError("no pair of the corpus is short enough for the network")
-            batches = epoch(pairs, seed + (number << 16))
-            for at in range(done if number == visit else 0, len(batches)):
-                yield Batch(batches[at], number, at + 1)
+            batches = batcher(self._with_extras(shard, number), seed + (number << 16))
+            first = done if number == visit else 0
+            for place in range(first, len(batches)):
+                yield Batch(batches[place], number, place + 1)
