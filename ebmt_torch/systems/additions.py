@@ -1,4 +1,9 @@
-"""Adding sentence pairs to a trained system, with no retraining."""
+"""Adding sentence pairs to a trained system, with no retraining.
+
+Each pair goes into the memory, where it answers its own source. It is also word-aligned by the
+trained aligner, and so serves as an example for similar inputs. A *link* (i, j) says that source
+word i and target word j translate each other. A word is *new* if the aligner has never seen it.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -21,81 +26,123 @@ from ebmt_torch.text.sentence import Sentence
 logger = logging.getLogger(__name__)
 
 
-def _check(sources: Sequence[str], targets: Sequence[str]) -> None:
-    for number, pair in enumerate(zip(sources, targets, strict=True), 1):
-        if not all(pair):
+def _require_both_sides(sources: Sequence[str], targets: Sequence[str]) -> None:
+    for number, (source, target) in enumerate(zip(sources, targets, strict=True), 1):
+        if not source or not target:
             raise EbmtError(f"pair {number} has an empty side; nothing was added")
 
 
-def _grown(links: list[tuple[int, int]], new_source: list[int], new_target: list[int]) -> list[int]:
-    """An unlinked new word joins a neighbour that translates a new word, as in "Zhang Wei"."""
-    origin = {j: i for i, j in links}
-    places = [j for j, is_new in enumerate(new_target) if is_new]
-    for step, order in ((-1, places), (1, places[::-1])):
-        for j in order:
-            if j not in origin and j + step in origin and new_source[origin[j + step]]:
-                origin[j] = origin[j + step]
-    return sorted({i << 32 | j for i, j in (*links, *((i, j) for j, i in origin.items()))})
+def _grown_links(
+    links: list[tuple[int, int]], is_new_source: list[int], is_new_target: list[int]
+) -> list[tuple[int, int]]:
+    """Links each unlinked new target word as its neighbour is, if that translates a new word.
+
+    So both words of "Zhang Wei" come to translate the one new word 张伟:
+
+    >>> _grown_links([(0, 0)], [True], [True, True])
+    [(0, 0), (0, 1)]
+    """
+    origin = {j: i for i, j in links}  # the source word that each target word comes from
+
+    def join(word: int, neighbour: int) -> None:
+        if word not in origin and neighbour in origin and is_new_source[origin[neighbour]]:
+            origin[word] = origin[neighbour]
+
+    new_words = [j for j, is_new in enumerate(is_new_target) if is_new]
+    for j in new_words:
+        join(j, j - 1)
+    for j in reversed(new_words):
+        join(j, j + 1)
+    grown = {(i, j) for j, i in origin.items()}
+    return sorted(grown.union(links))
+
+
+def _stems(foundation: Foundation, language: Language, words: Ragged, known: int) -> Ragged:
+    """Gives words as the aligner takes them. It was trained on the ids below `known`."""
+    # A new word that only begins like a known one must not inherit its translations.
+    is_new = words.values >= known
+    stays_whole = is_new | (not foundation.aligner.config.stem)
+    return words.with_values(torch.where(stays_whole, words.values, language.stems[words.values]))
 
 
 def _align(foundation: Foundation, pairs: Sequence[tuple[Sentence, Sentence]]) -> AlignedCorpus:
-    copy_links = [shared_tokens(*pair) for pair in pairs]
-    for pair, row in zip(pairs, copy_links, strict=True):
-        release_numerals(*pair, row)
-    words = []
-    stems = []
-    languages: tuple[Language, Language] = foundation.source_language, foundation.target_language
-    for language, side, size in zip(
-        languages, zip(*pairs, strict=True), foundation.aligner.sizes, strict=True
-    ):
-        language.extend(side)
-        words.append(ids := language.encode(side))
-        # A new word that only begins like a known one must not inherit its translations.
-        plain = (ids.values >= size) | (not foundation.aligner.config.stem)
-        stems.append(ids.with_values(torch.where(plain, ids.values, language.stems[ids.values])))
-    hints = Ragged.from_lists(copy_links, foundation.device)
-    sources, targets = zip(*pairs, strict=True)
-    links = foundation.aligner.align(
-        stems[0], stems[1], hints_for(foundation.encoder, sources, targets, hints)
-    )
-    is_new = [
-        side.with_values(side.values >= n).tolist()
-        for side, n in zip(words, foundation.aligner.sizes, strict=True)
-    ]
-    links = Ragged.from_lists(list(map(_grown, unpacked_lists(links), *is_new)), foundation.device)
-    return AlignedCorpus(words[0], words[1], links).tie_literals(hints)
+    """Adds the words of the pairs to the two vocabularies, and links them."""
+    sources = [source for source, _ in pairs]
+    targets = [target for _, target in pairs]
+    # For each target token, the source token that it repeats, or -1.
+    copy_links = [shared_tokens(source, target) for source, target in pairs]
+    for source, target, copied in zip(sources, targets, copy_links, strict=True):
+        release_numerals(source, target, copied)  # so that 3 may translate "three"
+
+    source_language = foundation.source_language
+    target_language = foundation.target_language
+    known_sources, known_targets = foundation.aligner.sizes
+    source_language.extend(sources)
+    source_words = source_language.encode(sources)
+    source_stems = _stems(foundation, source_language, source_words, known_sources)
+    target_language.extend(targets)
+    target_words = target_language.encode(targets)
+    target_stems = _stems(foundation, target_language, target_words, known_targets)
+
+    copies = Ragged.from_lists(copy_links, foundation.device)
+    hints = hints_for(foundation.encoder, sources, targets, copies)
+    links = foundation.aligner.align(source_stems, target_stems, hints)
+
+    is_new_source = source_words.with_values(source_words.values >= known_sources).tolist()
+    is_new_target = target_words.with_values(target_words.values >= known_targets).tolist()
+    packed_links = []
+    for row, pair_links in enumerate(unpacked_lists(links)):
+        grown = _grown_links(pair_links, is_new_source[row], is_new_target[row])
+        packed_links.append([i << 32 | j for i, j in grown])  # as `ops.hashing.pack` does
+    links = Ragged.from_lists(packed_links, foundation.device)
+    return AlignedCorpus(source_words, target_words, links).tie_literals(copies)
 
 
 def _add_examples(foundation: Foundation, sources: Sequence[str], targets: Sequence[str]) -> None:
+    """Puts the pairs into the memory, the examples and the lexicon."""
     require_pairs(sources, targets)
-    source = foundation.source_language
-    target = foundation.target_language
-    memory = foundation.memory
-    sources = [source.clean(line) for line in sources]
+    source_language = foundation.source_language
+    target_language = foundation.target_language
+    sources = [source_language.clean(line) for line in sources]
     targets = [" ".join(line.strip().splitlines()) for line in targets]
-    _check(sources, list(map(target.clean, targets)))
-    latest = {text: row for row, text in enumerate(sources)}
-    pairs = {
-        row: (source.tokenize(text), target.tokenize(targets[row])) for text, row in latest.items()
-    }
-    rows = [
-        row for row in reversed(pairs) if max(map(len, pairs[row])) <= foundation.config.max_length
-    ]
-    if len(rows) < len(pairs):
-        limit = foundation.config.max_length
-        count = len(pairs) - len(rows)
-        logger.warning("%d pairs have over %d tokens, so serve only as exact matches", count, limit)
-    corpus = _align(foundation, [pairs[row] for row in rows]) if rows else None
-    foundation.examples.add(corpus, memory.add(sources, targets, rows))
-    added = foundation.examples[foundation.examples.added]
-    foundation.lexicon.count_added(added, len(source.vocabulary), len(target.vocabulary))
+    _require_both_sides(sources, [target_language.clean(line) for line in targets])
+
+    # Of the pairs with the same source, only the last becomes an example.
+    last_row = {text: row for row, text in enumerate(sources)}
+    pairs = {}
+    for text, row in last_row.items():
+        pairs[row] = (source_language.tokenize(text), target_language.tokenize(targets[row]))
+
+    limit = foundation.config.max_length
+    example_rows = []
+    for row, (source, target) in reversed(pairs.items()):  # examples are kept latest first
+        if len(source) <= limit and len(target) <= limit:
+            example_rows.append(row)
+    too_long = len(pairs) - len(example_rows)
+    if too_long:
+        message = "%d pairs have over %d tokens, so serve only as exact matches"
+        logger.warning(message, too_long, limit)
+
+    aligned = None
+    if example_rows:
+        aligned = _align(foundation, [pairs[row] for row in example_rows])
+    replaced_examples = foundation.memory.add(sources, targets, example_rows)
+    foundation.examples.add(aligned, replaced_examples)
+    all_added = foundation.examples[foundation.examples.added]
+    foundation.lexicon.count_added(
+        all_added, len(source_language.vocabulary), len(target_language.vocabulary)
+    )
 
 
 @torch.no_grad()
 def add_pairs(
     engine: Engine, sources: Sequence[str], targets: Sequence[str], entries: Sequence[Entry] | None
 ) -> None:
-    """`entries` are those of the catalogues that the pairs come from. None leaves all as stored."""
+    """Adds the pairs, and lets each component update its tables.
+
+    `entries` are those of the catalogues, such as PO files, that the pairs come from. They overrule
+    the stored entries of the same sources. With None, the stored entries all stay.
+    """
     _add_examples(engine.foundation, sources, targets)
     if entries is not None:
         engine.foundation.writer.entries.overrule(sources, entries)

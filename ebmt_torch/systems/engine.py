@@ -1,10 +1,20 @@
-"""Running a list of components on sentences: options, a graph, the search, then rescoring."""
+"""Runs a translator's components on batches of sentences.
+
+A batch takes four steps. The components offer *options*, which are ways to translate a span. These
+are joined into a *forest*, a graph of all the translations. The decoder searches the forest for the
+best *candidates*, using `search_weights`. Last, the components add the features that need a whole
+translation, and `weights` rank the candidates.
+
+A *role*, such as `BuildsGraph`, is a base class by which a component says what else it can do. In
+shapes, C counts candidates. A tensor named `sentence` gives the number of the input sentence that
+each candidate or word belongs to.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from itertools import chain, compress
+from itertools import chain
 from typing import Any
 
 import torch
@@ -46,63 +56,94 @@ _SHORTEST_PARAGRAPH = 24  # tokens; a line up to this long is never cut into sen
 def declared_features(
     component: Component, listing: str, features: Any
 ) -> Iterable[tuple[str, Any]]:
-    """The features that a component gave, once each is known to be in its dict `listing`."""
+    """Gives the names and values of a component's features, after checking that each has a weight.
+
+    `listing` names the component's dict that must list them, such as "candidate_weights".
+    """
     if not isinstance(features, Mapping):
         raise EbmtError(f"the scores of {component.name!r} must be a dict, by feature name")
-    if unknown := [name for name in features if name not in getattr(component, listing)]:
-        raise EbmtError(
-            f"the feature {unknown[0]!r} has no weight here; {component.name!r} must list it in "
-            f"`{listing}`"
-        )
+    for name in features:
+        if name not in getattr(component, listing):
+            raise EbmtError(
+                f"the feature {name!r} has no weight here; {component.name!r} must list it in "
+                f"`{listing}`"
+            )
     return features.items()
 
 
 def fewest_faults(faults: Tensor, sentence: Tensor, sentences: int) -> Tensor:
-    """The candidates that no other of their sentence beats by having fewer faults."""
-    merit = -faults.sum(1).float()
-    return where_true(merit == take(segment_max(merit, sentence, sentences), sentence))
+    """Gives the rows of the candidates that have the fewest faults of their sentence.
+
+    `faults` [C, doubts] counts each kind of fault, and `sentences` is the number of sentences.
+
+    >>> fewest_faults(torch.tensor([[1], [0], [2], [2]]), torch.tensor([0, 0, 1, 1]), 2).tolist()
+    [1, 2, 3]
+    """
+    merit = -faults.sum(1).float()  # [C]
+    best_merit = segment_max(merit, sentence, sentences)  # [sentences]
+    return where_true(merit == take(best_merit, sentence))
 
 
 @dataclass(frozen=True)
 class Engine:
-    """Runs a translator's components on batches. It holds nothing that is learned."""
+    """Runs a translator's components on batches. It only refers to them, so a copy is cheap."""
 
     config: TranslatorConfig
-    foundation: Foundation
+    foundation: Foundation  # what all components share: languages, examples, aligner and lexicon
     components: Mapping[str, Component]
-    weights: LogLinear
-    search_weights: LogLinear
-    final_weights: LogLinear | None
+    weights: LogLinear  # rank the candidates
+    search_weights: LogLinear  # find the candidates
+    final_weights: LogLinear | None  # rank the texts of the final pass, if there is one
     is_checking: bool = False  # whether the components' checks rule candidates out; not in tuning
     is_second_search: bool = False  # for the sentences whose best candidate failed a check
     lacked_terms: bool = False  # for those whose final pass left out a term of the glossary
 
     def having(self, kind: Callable[..., Kind]) -> list[Kind]:
-        """The components with this role or class."""
+        """Gives the components with this role or class."""
         return of_kind(kind, self.components.values())
 
     def find(self, kind: Callable[..., Kind]) -> Kind | None:
-        return next(iter(self.having(kind)), None)
+        """Gives the first component with this role or class, if there is one."""
+        matching = self.having(kind)
+        return matching[0] if matching else None
 
     @property
     def is_inference_safe(self) -> bool:
+        """Whether every component may run under `torch.inference_mode`."""
         return all(component.inference_safe for component in self.components.values())
 
     @property
     def is_thread_safe(self) -> bool:
+        """Whether every component may work on several batches at once."""
         return all(component.thread_safe for component in self.components.values())
 
     def segment(self, lines: Sequence[str]) -> list[list[Sentence]]:
-        """Tokenise lines, cutting into sentences those longer than nearly all of the corpus."""
-        foundation = self.foundation
-        limits = _LONGEST_SEGMENT, max(foundation.examples.usual_length, _SHORTEST_PARAGRAPH)
-        segments = [foundation.source_language.tokenize(line).split(*limits) for line in lines]
-        for proposer in self.having(ProposesCandidates) if self.final_weights else ():
-            split = partial(proposer.parts_of, foundation=foundation)
-            segments = [list(chain.from_iterable(map(split, line))) for line in segments]
+        """Gives the tokenised sentences of each line. An empty line has none.
+
+        A line is cut into sentences only if it is longer than nearly all lines of the corpus.
+        """
+        paragraph_length = max(self.foundation.examples.usual_length, _SHORTEST_PARAGRAPH)
+        language = self.foundation.source_language
+        segments = [
+            language.tokenize(line).split(_LONGEST_SEGMENT, paragraph_length) for line in lines
+        ]
+        if self.final_weights:
+            for proposer in self.having(ProposesCandidates):
+                segments = [self._cut_for(proposer, sentences) for sentences in segments]
         for reader in self.having(ReadsInput):
-            segments = [[reader.read(each, foundation) for each in line] for line in segments]
+            segments = [self._read_by(reader, sentences) for sentences in segments]
         return segments
+
+    def _cut_for(self, proposer: ProposesCandidates, sentences: list[Sentence]) -> list[Sentence]:
+        """Cuts up the sentences that are too long for the component of the final pass."""
+        parts = []
+        for sentence in sentences:
+            parts += proposer.parts_of(sentence, foundation=self.foundation)
+        return parts
+
+    def _read_by(self, reader: ReadsInput, sentences: list[Sentence]) -> list[Sentence]:
+        """Lets a component change the tokens of each sentence."""
+        return [reader.read(sentence, self.foundation) for sentence in sentences]
 
     def batch(self, sentences: Sequence[Sentence]) -> Batch:
         return Batch(
@@ -114,64 +155,73 @@ class Engine:
         )
 
     def forest(self, batch: Batch) -> Forest:
-        """All the translations of a batch, with every feature that belongs to one hyperedge."""
-        options = batch.phrases([])
+        """Gives all the translations of a batch, with every feature that belongs to one edge."""
+        options = batch.phrases([])  # none yet; each component adds to them or changes them
         for component in self.components.values():
             options = component.options(batch, options)
             if not isinstance(options, Options):
                 raise EbmtError(f"`options` of {component.name!r} must return the options")
-        for checker in self.having(ChecksCandidates) if self.is_second_search else ():
-            options = checker.constrain(batch, options)
+        if self.is_second_search:
+            for checker in self.having(ChecksCandidates):
+                options = checker.constrain(batch, options)
         options = with_terms(options, batch)
-        forest = reduce(Forest.__or__, (x.graph(batch, options) for x in self.having(BuildsGraph)))
+
+        graphs = (builder.graph(batch, options) for builder in self.having(BuildsGraph))
+        forest = reduce(Forest.__or__, graphs)  # their union, which is searched as one
         for scorer in self.having(ScoresRules):
             forest = scorer.adapt_rules(batch, forest)
         return forest.with_word_features(partial(self.word_features, batch))
 
     def word_features(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
+        """Gives the features [N] of writing each target `word` [N] for its `sentence` [N]."""
         features: dict[str, Any] = {}
-        for each in self.components.values():
-            features.update(
-                declared_features(each, "weights", each.score_words(batch, sentence, word))
-            )
+        for component in self.components.values():
+            scores = component.score_words(batch, sentence, word)
+            features.update(declared_features(component, "weights", scores))
         return feature_columns(features, word, "words")
 
     def candidate_features(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
+        """Gives the features [C] that need a whole translation, and so are not in the forest."""
         features: dict[str, Any] = {}
-        for each in self.components.values():
-            features.update(
-                declared_features(
-                    each, "candidate_weights", each.score_candidates(batch, candidates)
-                )
-            )
+        for component in self.components.values():
+            scores = component.score_candidates(batch, candidates)
+            features.update(declared_features(component, "candidate_weights", scores))
         return feature_columns(features, candidates.sentence, "candidates")
 
     def text_features(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
-        """All those that need no derivation, and so suit anyone's translations."""
+        """Gives the features [C] that need only the words, and so suit anyone's translations."""
         sentence = candidates.sentence
         words = candidates.ids
-        foundation = self.foundation
-        texts = words.wrap(BOS, EOS)
-        features = {name: x.score(texts)[0] for name, x in self.state_scorers().items()}
+        with_ends = words.wrap(BOS, EOS)
+        features = {}
+        for name, language_model in self.state_scorers().items():
+            features[name] = language_model.score(with_ends)[0]
         features |= self.candidate_features(batch, candidates)
         features |= word_sums(words, sentence, partial(self.word_features, batch))
         if "aligner_target" not in features:
-            columns = foundation.aligner(*foundation.stems(batch.ids[sentence], words)).T
-            features["aligner_target"], features["aligner_source"] = columns
+            source_stems, target_stems = self.foundation.stems(batch.ids[sentence], words)
+            of_target, of_source = self.foundation.aligner(source_stems, target_stems).T
+            features["aligner_target"] = of_target
+            features["aligner_source"] = of_source
         return features
 
     @property
     def doubts(self) -> list[str]:
-        return [doubt for checker in self.having(ChecksCandidates) for doubt in checker.doubts]
+        """The kinds of fault that the components check for, in words for a user."""
+        doubts: list[str] = []
+        for checker in self.having(ChecksCandidates):
+            doubts += checker.doubts
+        return doubts
 
     def may_reuse(self, source: str, stored: str) -> bool:
-        """Whether the glossary and every check let a stored translation stand."""
-        language = self.foundation.target_language
-        is_allowed = all(x.allows_stored(stored, language) for x in self.having(ChecksCandidates))
-        return is_allowed and self.foundation.glossary.is_obeyed(source, stored)
+        """Says whether every check and the glossary let a stored translation stand."""
+        for checker in self.having(ChecksCandidates):
+            if not checker.allows_stored(stored, self.foundation.target_language):
+                return False
+        return self.foundation.glossary.is_obeyed(source, stored)
 
     def faults(self, batch: Batch, candidates: Candidates) -> Tensor:
-        """[C, doubts]."""
+        """Counts each candidate's faults of each kind, as [C, len(doubts)]."""
         counts = candidates.sentence.new_zeros(len(candidates), len(self.doubts))
         for checker in self.having(ChecksCandidates):
             for doubt, column in checker.check(batch, candidates).items():
@@ -179,95 +229,121 @@ class Engine:
         return counts
 
     def named(self, faults: Sequence[int]) -> tuple[str, ...]:
-        """The doubts of a row of `faults`."""
-        return tuple(compress(self.doubts, faults))
+        """Gives the doubts that a row of `faults` counts. The row is empty if none was checked."""
+        return tuple(doubt for doubt, count in zip(self.doubts, faults, strict=False) if count)
 
     def state_scorers(self) -> dict[str, StateScorer]:
-        scorers = (each.state_scorers() for each in self.having(ScoresInSearch))
-        return {name: scorer for each in scorers for name, scorer in each.items()}
+        """Gives the language models, and any others that score in the search, by feature name."""
+        scorers: dict[str, StateScorer] = {}
+        for component in self.having(ScoresInSearch):
+            scorers.update(component.state_scorers())
+        return scorers
 
     def filling(self) -> AbstractContextManager[None]:
+        """Gives a context in which batches grow to fill a GPU, if `model.fill_gpu` allows it."""
         return filling(self.foundation.device, self.config.fill_gpu)
 
     def batch_tokens(self) -> int:
+        """Gives the size of a batch on this device."""
         factor = growth(self.foundation.device) if self.config.fill_gpu else 1
         return self.config.batch_tokens * factor
 
     def batches(self, sentences: Sequence[Sentence], share: int = 1) -> list[tuple[Tensor, Batch]]:
-        """Each with the rows that it holds. A batch keeps the work that no weight changes.
+        """Groups sentences by length. Each batch comes with the rows of `sentences` that it holds.
 
         Work that takes more room than our search asks for one `share`-th of the usual tokens.
         """
-        sizes = list(map(len, sentences))
+        sizes = [len(sentence) for sentence in sentences]
+        # A rank is one process of a distributed run. All ranks must cut the same batches.
         tokens = from_first_rank(self.batch_tokens())
         if rank_count() > 1:  # batches do not grow so far that a rank is left without one
-            tokens = max(self.config.batch_tokens, min(tokens, sum(sizes) // rank_count()))
+            tokens_per_rank = sum(sizes) // rank_count()
+            tokens = max(self.config.batch_tokens, min(tokens, tokens_per_rank))
         lengths = torch.tensor(sizes, dtype=torch.long, device=self.foundation.device)
+        groups = buckets(lengths, max(tokens // share, 1), 1)
+        batches = []
         # Long sentences take longest, so they go first and the threads end together.
-        groups = buckets(lengths, max(tokens // share, 1), 1)[::-1]
-        return [(rows, self.batch([sentences[row] for row in rows.tolist()])) for rows in groups]
+        for rows in reversed(groups):
+            members = [sentences[row] for row in rows.tolist()]
+            batches.append((rows, self.batch(members)))
+        return batches
 
     def decode(
         self, batches: Sequence[tuple[Tensor, Batch]], k: int, again: bool = False
     ) -> Decoded:
-        """The k best candidates of each sentence, with features that carry gradients."""
+        """Gives the k best candidates of each sentence, with features that carry gradients.
 
-        def search(part: tuple[Tensor, Batch]) -> list[Decoded]:
-            rows, batch = part
+        `again` says that these batches will be decoded again, as in tuning. Each then keeps the
+        work that no weight changes.
+        """
 
-            def of_rows(own: slice) -> Decoded:
-                found = self._search(self.part_of(batch, own), k)
-                return replace(found, sentence=rows[own][found.sentence])
+        def search_batch(rows_and_batch: tuple[Tensor, Batch]) -> list[Decoded]:
+            rows, batch = rows_and_batch
 
-            found = in_halves(of_rows, 0, len(batch))
+            def search_part(part: slice) -> Decoded:
+                decoded = self._search(self.part_of(batch, part), k)
+                # The search numbers the sentences within the part, and the caller over all batches.
+                return replace(decoded, sentence=rows[part][decoded.sentence])
+
+            # This tries the whole batch, and halves it for as long as the memory runs out.
+            parts = in_halves(search_part, 0, len(batch))
             if not again:
                 batch.forget()
-            return found
+            return parts
 
         device = self.foundation.device
-        parts = spread_map(search, batches, device, "Translating", self.is_thread_safe)
-        found = Decoded.cat(list(chain.from_iterable(parts)))
-        return found[found.sentence.argsort(stable=True)]
+        by_batch = spread_map(search_batch, batches, device, "Translating", self.is_thread_safe)
+        decoded = Decoded.cat(list(chain.from_iterable(by_batch)))
+        return decoded[decoded.sentence.argsort(stable=True)]
 
     def part_of(self, batch: Batch, rows: slice) -> Batch:
-        """For `in_halves`. Once a batch is cut, what it has kept is let go."""
+        """Gives some rows of a batch as a batch. If that cuts it, its cached work is freed."""
         if rows == slice(0, len(batch)):
             return batch
         batch.forget()
         return self.batch(batch.sentences[rows])
 
     def scored(self, batch: Batch, k: int) -> tuple[Decoded, Candidates]:
-        """At least k candidates of each sentence with all their features, in the search's order."""
-        config = self.config
-        weights = self.weights
-        rescores = config.two_passes or any(x.rescores for x in self.components.values())
-        wanted = max(k, config.candidates) if rescores or self.is_second_search else k
-        forest = self.forest(batch)
-        scorers = self.state_scorers()
-        found = decode(forest, self.search_weights, scorers, config.search, wanted)
+        """Searches for at least k candidates of each sentence, and gives them all their features.
 
-        write = partial(self.foundation.write, found, batch.sentences)
-        candidates = Candidates(found.sentence, found.words, write)
-        late = self.candidate_features(batch, candidates)
-        values = torch.column_stack(
-            [found.features, *(x.to(found.features) for x in late.values())]
-        )
-        columns = weights.columns([*self.search_weights.names, *late])
-        features = values.new_zeros(len(found), len(weights.names)).index_add(1, columns, values)
-        return replace(found, features=features), candidates
+        They stay in the search's order. The second result is the same candidates, in the form that
+        the components take.
+        """
+        config = self.config
+        any_rescores = any(component.rescores for component in self.components.values())
+        if config.two_passes or any_rescores or self.is_second_search:
+            k = max(k, config.candidates)  # the search's best may not be the best in the end
+        forest = self.forest(batch)
+        decoded = decode(forest, self.search_weights, self.state_scorers(), config.search, k)
+
+        write_texts = partial(self.foundation.write, decoded, batch.sentences)
+        candidates = Candidates(decoded.sentence, decoded.words, write_texts)
+        late_features = self.candidate_features(batch, candidates)
+        late_columns = [column.to(decoded.features) for column in late_features.values()]
+        values = torch.column_stack([decoded.features, *late_columns])
+
+        # Each feature moves to the column that its weight has in `weights`.
+        columns = self.weights.columns([*self.search_weights.names, *late_features])
+        features = values.new_zeros(len(decoded), len(self.weights.names))
+        features = features.index_add(1, columns, values)
+        return replace(decoded, features=features), candidates
 
     def _search(self, batch: Batch, k: int) -> Decoded:
-        found, candidates = self.scored(batch, k)
-        if not (self.is_checking and self.doubts):
-            return self.best(found, k)
-        found = replace(found, faults=self.faults(batch, candidates))
-        kept = self.best(found[fewest_faults(found.faults, found.sentence, len(batch))], k)
+        """Gives the k best candidates of each sentence, among those with the fewest faults."""
+        decoded, candidates = self.scored(batch, k)
+        if not self.is_checking or not self.doubts:
+            return self.best(decoded, k)
+        decoded = replace(decoded, faults=self.faults(batch, candidates))
+        least_faulty = fewest_faults(decoded.faults, decoded.sentence, len(batch))
+        kept = self.best(decoded[least_faulty], k)
         # A best candidate that failed stays for now, as the sign that a second search is due.
-        first = self.best(found, 1)
-        return Decoded.cat([kept, first[where_true(first.faults.any(1))]])
+        top = self.best(decoded, 1)
+        failed = top[where_true(top.faults.any(1))]
+        return Decoded.cat([kept, failed])
 
-    def best(self, found: Decoded, k: int) -> Decoded:
+    def best(self, decoded: Decoded, k: int) -> Decoded:
+        """Keeps the k candidates of each sentence that `weights` score highest, best first."""
         # Rounding errors vary with the batch, so near ties go by the words and not by the score.
-        found = found[hash_rows(found.outputs).argsort(stable=True)]
-        scores = self.weights(found.features).round(decimals=3)
-        return found[top_per_segment(scores, found.sentence, k)]
+        decoded = decoded[hash_rows(decoded.outputs).argsort(stable=True)]
+        scores = self.weights(decoded.features).round(decimals=3)
+        return decoded[top_per_segment(scores, decoded.sentence, k)]

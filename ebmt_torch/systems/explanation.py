@@ -1,4 +1,9 @@
-"""Why a line was translated as it was: examples, edits, word links, collocations and features."""
+"""Why a line was translated as it was: examples, edits, word links, collocations and features.
+
+The lines are translated first. Each sentence is then aligned with its translation and compared with
+its nearest examples, and the components add their notes. The sentences of a line are gathered in
+one *record*, a dict of JSON data whose positions count the tokens of the whole line.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
@@ -9,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from ebmt_torch.components.batch import Candidates
+from ebmt_torch.components.batch import Batch, Candidates
 from ebmt_torch.components.component import Component, Record
 from ebmt_torch.components.foundation import MOST_ALIGNED, Foundation
 from ebmt_torch.errors import EbmtError
@@ -26,62 +31,19 @@ _NEAREST = 3  # the examples that are always shown
 _SENTENCES_PER_BATCH = 128  # that are aligned and compared at once
 
 
-def _edits(
-    source: Sentence, example: Sentence, partners: Sequence[int], shift: int
-) -> Iterator[Record]:
-    """What turns the example into the input. Positions count tokens."""
-    for at, (new, partner) in enumerate(zip(source.surfaces, partners, strict=False)):
-        old, place = (example.surfaces[partner], partner) if partner >= 0 else (None, None)
-        if old is None or old.lower() != new.lower():
-            kind = "insert" if old is None else "replace"
-            yield {"edit": kind, "example": place, "source": at + shift, "old": old, "new": new}
-    for at, old in enumerate(example.surfaces):
-        if at not in partners:
-            yield {"edit": "delete", "example": at, "source": None, "old": old, "new": None}
+@dataclass(frozen=True)
+class _Translated:
+    """One sentence of a line, with its best translation."""
 
-
-def _examples(
-    foundation: Foundation,
-    inputs: Ragged,
-    sentences: Sequence[Sentence],
-    used: Sequence[Sequence[int]],
-    shifts: Sequence[int],
-) -> list[list[Record]]:
-    """Each sentence's nearest examples, and any others that it took rules from."""
-    nearest = foundation.examples.nearest(inputs, _NEAREST)
-    listed = [(row, example) for row, examples in enumerate(used) for example in examples]
-    listed += zip(nearest.sentence.tolist(), nearest.example.tolist(), strict=True)
-    results: list[list[Record]] = [[] for _ in sentences]
-    if not listed:
-        return results
-    sentence, example = inputs.values.new_tensor(list(dict.fromkeys(listed))).T
-    pairs = foundation.examples.rank(inputs, Neighbours(sentence, example, example), len(listed))
-    ours = inputs[pairs.sentence]
-    theirs = foundation.examples.source[pairs.example]
-    partners = edit_alignment(plain_costs(ours, theirs), ours.lengths, theirs.lengths)
-    rows = foundation.memory.rows_of(pairs.example)
-    texts = foundation.memory.sources.texts(rows), foundation.memory.targets.texts(rows)
-    columns = (x.tolist() for x in (pairs.sentence, pairs.example, pairs.similarity, partners))
-    for source, target, row, number, similarity, paired in zip(*texts, *columns, strict=True):
-        tokens = foundation.source_language.tokenize(source)
-        results[row].append(
-            {
-                "source": source,
-                "target": target,
-                "match": round(similarity, 4),
-                "used": number in used[row],
-                "span": [shifts[row], shifts[row] + len(sentences[row])],
-                "source_tokens": tokens.surfaces,
-                "target_tokens": foundation.target_language.tokenize(target).surfaces,
-                "edits": list(_edits(sentences[row], tokens, paired, shifts[row])),
-            }
-        )
-    return results
+    source: Sentence
+    text: str
+    used_examples: list[int]  # those that the translation took rules from
+    offset: int  # the source tokens of the line that come before this sentence
 
 
 @dataclass(frozen=True)
 class _Explained:
-    """One sentence of a line."""
+    """One sentence of a line, with all that is said about its translation."""
 
     source: Sentence
     target: Sentence
@@ -90,64 +52,170 @@ class _Explained:
     notes: dict[Component, Any]
 
 
-def _explained(
-    engine: Engine, parts: Sequence[tuple[Sentence, str, list[int], int]]
-) -> list[_Explained]:
-    """A part is a source, its translation, the examples used, and the tokens before it."""
-    foundation = engine.foundation
-    (sources, texts, used, shifts) = zip(*parts, strict=True)
-    targets = list(map(foundation.target_language.tokenize, texts))
-    short = [[each[:MOST_ALIGNED] for each in side] for side in (sources, targets)]
-    batch = engine.batch(short[0])
-    words = foundation.target_language.encode(short[1])
-    links = foundation.links(*short)
-    examples = _examples(foundation, batch.ids, short[0], used, shifts)
-    chosen = Candidates(positions(len(batch), words.values), words, lambda: texts)
-    notes: list[dict[Component, Any]] = [{} for _ in parts]
-    for component in engine.components.values():
-        if (said := component.explain(batch, chosen)) is not None:
-            if len(said) != len(batch):
-                raise EbmtError(
-                    f"`explain` of {component.name!r} must give a note for each sentence"
-                )
-            for own, note in zip(notes, said, strict=True):
-                own[component] = tree_map_only(Tensor, Tensor.tolist, note)
-    return list(map(_Explained, sources, targets, links, examples, notes))
-
-
-def _record(
-    line: str, options: Sequence[Translation], parts: Iterable[_Explained], nbest: bool
+def _edit(
+    kind: str, *, example: int | None, source: int | None, old: str | None, new: str | None
 ) -> Record:
-    record = {"source": line, **asdict(options[0]), "examples": [], "alignment": [], "notes": {}}
-    sides = "source", "target"
-    record |= {f"{side}_{field}": [] for field in ("tokens", "collocations") for side in sides}
-    for part in parts:
-        shifts = [len(record[f"{side}_tokens"]) for side in sides]
-        record["examples"] += part.examples
-        record["alignment"] += [[i + shifts[0], j + shifts[1]] for i, j in part.links]
-        for component, note in part.notes.items():
+    """Describes one edit by its positions in the example and the source, and by its two words."""
+    return {"edit": kind, "example": example, "source": source, "old": old, "new": new}
+
+
+def _edits(
+    source: Sentence, example: Sentence, partners: Sequence[int], offset: int
+) -> Iterator[Record]:
+    """Yields the edits that turn the example into the source.
+
+    `partners` has the example's position for each token of the source, or -1. It may be padded.
+    """
+    for position, (new, partner) in enumerate(zip(source.surfaces, partners, strict=False)):
+        if partner < 0:
+            yield _edit("insert", example=None, source=offset + position, old=None, new=new)
+            continue
+        old = example.surfaces[partner]
+        if old.lower() != new.lower():
+            yield _edit("replace", example=partner, source=offset + position, old=old, new=new)
+    for position, old in enumerate(example.surfaces):
+        if position not in partners:
+            yield _edit("delete", example=position, source=None, old=old, new=None)
+
+
+def _shown_examples(
+    foundation: Foundation, inputs: Ragged, translated: Sequence[_Translated]
+) -> Neighbours | None:
+    """Pairs each input with its nearest examples, and with any others that it took rules from."""
+    nearest = foundation.examples.nearest(inputs, _NEAREST)
+    listed = []
+    for row, sentence in enumerate(translated):
+        listed += [(row, example) for example in sentence.used_examples]
+    listed += zip(nearest.sentence.tolist(), nearest.example.tolist(), strict=True)
+    if not listed:
+        return None
+    distinct = list(dict.fromkeys(listed))
+    rows, examples = inputs.values.new_tensor(distinct).T
+    unscored = Neighbours(rows, examples, examples)  # `rank` replaces the last with the matches
+    return foundation.examples.rank(inputs, unscored, len(listed))
+
+
+def _example_records(
+    foundation: Foundation, batch: Batch, translated: Sequence[_Translated]
+) -> list[list[Record]]:
+    """Describes the examples of each sentence, best match first."""
+    records: list[list[Record]] = [[] for _ in translated]
+    pairs = _shown_examples(foundation, batch.ids, translated)
+    if pairs is None:
+        return records
+    input_words = batch.ids[pairs.sentence]
+    example_words = foundation.examples.source[pairs.example]
+    partners = edit_alignment(
+        plain_costs(input_words, example_words), input_words.lengths, example_words.lengths
+    ).tolist()
+
+    memory_rows = foundation.memory.rows_of(pairs.example)
+    example_sources = foundation.memory.sources.texts(memory_rows)
+    example_targets = foundation.memory.targets.texts(memory_rows)
+    examples = pairs.example.tolist()
+    matches = pairs.similarity.tolist()
+    for pair, row in enumerate(pairs.sentence.tolist()):
+        sentence = batch.sentences[row]
+        offset = translated[row].offset
+        example_source = foundation.source_language.tokenize(example_sources[pair])
+        example_target = foundation.target_language.tokenize(example_targets[pair])
+        record = {
+            "source": example_sources[pair],
+            "target": example_targets[pair],
+            "match": round(matches[pair], 4),
+            "used": examples[pair] in translated[row].used_examples,
+            "span": [offset, offset + len(sentence)],
+            "source_tokens": example_source.surfaces,
+            "target_tokens": example_target.surfaces,
+            "edits": list(_edits(sentence, example_source, partners[pair], offset)),
+        }
+        records[row].append(record)
+    return records
+
+
+def _notes(engine: Engine, batch: Batch, chosen: Candidates) -> list[dict[Component, Any]]:
+    """Gives what each component says about each sentence's translation, with tensors as lists."""
+    notes: list[dict[Component, Any]] = [{} for _ in batch.sentences]
+    for component in engine.components.values():
+        component_notes = component.explain(batch, chosen)
+        if component_notes is None:
+            continue
+        if len(component_notes) != len(batch):
+            raise EbmtError(f"`explain` of {component.name!r} must give a note for each sentence")
+        for row, note in enumerate(component_notes):
+            notes[row][component] = tree_map_only(Tensor, Tensor.tolist, note)
+    return notes
+
+
+def _explain_batch(engine: Engine, translated: Sequence[_Translated]) -> list[_Explained]:
+    foundation = engine.foundation
+    sources = [sentence.source for sentence in translated]
+    texts = [sentence.text for sentence in translated]
+    targets = [foundation.target_language.tokenize(text) for text in texts]
+    short_sources = [source[:MOST_ALIGNED] for source in sources]
+    short_targets = [target[:MOST_ALIGNED] for target in targets]
+
+    batch = engine.batch(short_sources)
+    words = foundation.target_language.encode(short_targets)
+    links = foundation.links(short_sources, short_targets)
+    examples = _example_records(foundation, batch, translated)
+    chosen = Candidates(positions(len(batch), words.values), words, lambda: texts)
+    notes = _notes(engine, batch, chosen)
+    return [
+        _Explained(sources[row], targets[row], links[row], examples[row], notes[row])
+        for row in range(len(translated))
+    ]
+
+
+def _line_record(line: str, best: Translation, sentences: Iterable[_Explained]) -> Record:
+    """Gathers the sentences of a line in one record."""
+    record: Record = {
+        "source": line,
+        **asdict(best),
+        "examples": [],
+        "alignment": [],
+        "notes": {},
+        "source_tokens": [],
+        "target_tokens": [],
+        "source_collocations": [],
+        "target_collocations": [],
+    }
+    for sentence in sentences:
+        source_offset = len(record["source_tokens"])
+        target_offset = len(record["target_tokens"])
+        record["examples"] += sentence.examples
+        record["alignment"] += [[source_offset + i, target_offset + j] for i, j in sentence.links]
+        # The tokens are added last, so that a component can count those before this sentence.
+        for component, note in sentence.notes.items():
             component.describe(record, note)
-        record["source_tokens"] += part.source.surfaces
-        record["target_tokens"] += part.target.surfaces
-    return record | ({"nbest": list(map(asdict, options))} if nbest else {})
+        record["source_tokens"] += sentence.source.surfaces
+        record["target_tokens"] += sentence.target.surfaces
+    return record
 
 
 @torch.no_grad()
 def explain(engine: Engine, lines: Sequence[str], n: int) -> list[Record]:
-    decoded = decode_lines(engine, lines, n)
-    parts = []
-    for line in decoded:
-        shift = 0
-        for sentence, text, used in line.parts:
-            parts.append((sentence, text, used, shift))
-            shift += len(sentence)
-    records: list[_Explained] = []
+    """Translates the lines, and gives a record for each. With n > 1 it has the n-best list too."""
+    decoded_lines = decode_lines(engine, lines, n)
+    translated = []
+    for decoded in decoded_lines:
+        offset = 0
+        for source, text, used_examples in decoded.parts:
+            translated.append(_Translated(source, text, used_examples, offset))
+            offset += len(source)
+
+    explained: list[_Explained] = []
     with engine.filling():
         size = _SENTENCES_PER_BATCH * growth(engine.foundation.device)
-        for start in range(0, len(parts), size):
-            records += _explained(engine, parts[start : start + size])
-    explained = iter(records)
-    return [
-        _record(source, line.options, islice(explained, len(line.parts)), n > 1)
-        for source, line in zip(lines, decoded, strict=True)
-    ]
+        for start in range(0, len(translated), size):
+            explained += _explain_batch(engine, translated[start : start + size])
+
+    records = []
+    remaining = iter(explained)
+    for line, decoded in zip(lines, decoded_lines, strict=True):
+        sentences = islice(remaining, len(decoded.parts))
+        record = _line_record(line, decoded.options[0], sentences)
+        if n > 1:
+            record["nbest"] = [asdict(option) for option in decoded.options]
+        records.append(record)
+    return records

@@ -1,7 +1,12 @@
-"""The third pass: a component proposes texts of its own, and all features rank them with ours."""
+"""The final pass, in which a component such as a neural network has the last word.
+
+That component, the *proposer*, sees the n-best lists of our own search and says which texts
+compete: its own, ours, or both. All features that need only a text are computed for them, and
+`final_weights` rank them. Each text has a *trust* from 0 to 1 that multiplies its features. The
+proposer's *fallback* features are multiplied by 1 minus the trust.
+"""
 
 from collections.abc import Sequence
-from itertools import chain
 from typing import Any, cast
 
 from torch import Tensor
@@ -24,57 +29,82 @@ _SHARE_OF_BATCH = 2  # a network's beams take more room than our search
 
 
 def final_batches(engine: Engine, sentences: Sequence[Sentence]) -> list[tuple[Tensor, Batch]]:
+    """Gives the batches of the final pass, each with the rows of `sentences` that it holds."""
     return engine.batches(sentences, _SHARE_OF_BATCH)
 
 
 def _proposed(engine: Engine, batch: Batch, lists: Lists) -> tuple[Candidates, dict[str, Tensor]]:
-    """The texts that compete, and all their features [C], each multiplied by its trust."""
+    """Gives the C texts that compete, and all their features [C], scaled by trust."""
     proposer: Any = engine.find(ProposesCandidates)
-    found = proposer.propose(batch, lists)
-    candidates = as_candidates(engine.foundation, found.sentence, found.texts)
+    proposals = proposer.propose(batch, lists)
+    candidates = as_candidates(engine.foundation, proposals.sentence, proposals.texts)
     sentence = candidates.sentence
-    if len(sentence) != len(found.texts) or set(sentence.tolist()) != set(range(len(batch))):
+    if len(sentence) != len(proposals.texts) or set(sentence.tolist()) != set(range(len(batch))):
         raise EbmtError(
             f"`propose` of {proposer.name!r} must give each text the number of its sentence, and "
             "each sentence at least one text"
         )
-    candidates.is_vouched = found.is_vouched
-    own, fallback = (
-        feature_columns(dict(declared_features(proposer, "final_weights", x)), sentence, "texts")
-        for x in (found.features, found.fallback)
-    )
-    every = own | {LENGTH: candidates.ids.lengths} | engine.text_features(batch, candidates)
-    names = cast(LogLinear, engine.final_weights).names
-    features = {name: x * found.trust for name, x in every.items() if name in names}
-    return candidates, features | {name: x * (1 - found.trust) for name, x in fallback.items()}
+    candidates.is_vouched = proposals.is_vouched
+
+    def as_columns(scores: Any) -> dict[str, Tensor]:
+        declared = dict(declared_features(proposer, "final_weights", scores))
+        return feature_columns(declared, sentence, "texts")
+
+    unscaled = as_columns(proposals.features)
+    fallback = as_columns(proposals.fallback)
+    unscaled[LENGTH] = candidates.ids.lengths
+    unscaled |= engine.text_features(batch, candidates)
+
+    weighted_names = cast(LogLinear, engine.final_weights).names
+    features = {}
+    for name, column in unscaled.items():
+        if name in weighted_names:
+            features[name] = column * proposals.trust
+    for name, column in fallback.items():
+        features[name] = column * (1 - proposals.trust)
+    return candidates, features
 
 
-def _ranked(engine: Engine, batch: Batch, lists: Lists) -> list[list[Translation]]:
+def _rank_proposals(engine: Engine, batch: Batch, lists: Lists) -> list[list[Translation]]:
+    """Gives each sentence's proposals with the fewest faults, best first."""
     candidates, features = _proposed(engine, batch, lists)
     faults = engine.faults(batch, candidates)
-    options = described(engine, candidates, features, faults)
+    translations = described(engine, candidates, features, faults)
     kept = fewest_faults(faults, candidates.sentence, len(lists))
-    results: list[list[Translation]] = [[] for _ in lists]
-    for at, row in zip(kept.tolist(), take(candidates.sentence, kept).tolist(), strict=True):
-        results[row].append(options[at])
+    kept_sentence = take(candidates.sentence, kept)
+    by_sentence: list[list[Translation]] = [[] for _ in lists]
+    for candidate, row in zip(kept.tolist(), kept_sentence.tolist(), strict=True):
+        by_sentence[row].append(translations[candidate])
+
     weights = cast(LogLinear, engine.final_weights).as_dict()
-    # In order of their texts first, so that a tie does not depend on the batch.
-    return [ranked(sorted(each, key=lambda x: x.text), weights) for each in results]
+    results = []
+    for rivals in by_sentence:
+        # In order of their texts first, so that a tie does not depend on the batch.
+        rivals.sort(key=lambda translation: translation.text)
+        results.append(ranked(rivals, weights))
+    return results
 
 
 def final_lists(engine: Engine, sentences: Sequence[Sentence], lists: Lists) -> Lists:
-    def rank(part: tuple[Tensor, Batch]) -> list[tuple[int, list[Translation]]]:
-        rows = part[0].tolist()
-        batch = part[1]
+    """Takes the n-best `lists` of our search, and gives those of the final pass."""
 
-        def of_rows(own: slice) -> list[list[Translation]]:
-            given = [lists[row] for row in rows[own]]
-            return _ranked(engine, engine.part_of(batch, own), given)
+    def rank_batch(rows_and_batch: tuple[Tensor, Batch]) -> dict[int, list[Translation]]:
+        row_tensor, batch = rows_and_batch
+        rows = row_tensor.tolist()
 
-        return list(zip(rows, chain(*in_halves(of_rows, 0, len(rows))), strict=True))
+        def rank_part(part: slice) -> list[list[Translation]]:
+            part_lists = [lists[row] for row in rows[part]]
+            return _rank_proposals(engine, engine.part_of(batch, part), part_lists)
+
+        # This tries the whole batch, and halves it for as long as the memory runs out.
+        new_lists = []
+        for part_lists in in_halves(rank_part, 0, len(rows)):
+            new_lists += part_lists
+        return dict(zip(rows, new_lists, strict=True))
 
     batches = final_batches(engine, sentences)
     device = engine.foundation.device
-    parts = spread_map(rank, batches, device, "The final pass", False)
-    found = dict(chain.from_iterable(parts))
-    return [found[row] for row in range(len(sentences))]
+    by_row: dict[int, list[Translation]] = {}
+    for of_batch in spread_map(rank_batch, batches, device, "The final pass", thread_safe=False):
+        by_row.update(of_batch)
+    return [by_row[row] for row in range(len(sentences))]

@@ -1,6 +1,11 @@
-"""Word links of finished translations, to carry tags and emphasis over to them."""
+"""Word links of finished translations, to carry tags and emphasis over to them.
+
+A *mark* is a span of the source, such as the words inside <b> and </b>. It is put around the target
+words that those source words are linked to.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from ebmt_torch.catalogues.messages.marks import Mark
 from ebmt_torch.catalogues.messages.projection import with_marks
@@ -8,28 +13,39 @@ from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.text.sentence import Sentence
 
 
+class _LinkedTarget(NamedTuple):
+    tokens: Sentence
+    links: list[tuple[int, int]]  # a source position and a target position
+
+
 class LinkedTexts:
     """Pairs of a source and its translation, with their word links."""
 
     def __init__(self, foundation: Foundation, pairs: Sequence[tuple[Sentence, str]]) -> None:
-        """Aligns all the pairs of a source and a translation at once."""
+        """Aligns all the pairs at once, which is much faster than one by one."""
+        sources = [source for source, _ in pairs]
         targets = [foundation.target_language.tokenize_all(text) for _, text in pairs]
-        links = foundation.links([source for source, _ in pairs], targets) if pairs else []
-        keys = ((id(source), text) for source, text in pairs)
-        self._found = dict(zip(keys, zip(targets, links, strict=True), strict=True))
+        links = foundation.links(sources, targets) if pairs else []
+        # A sentence cannot be hashed, so it is known by its `id`.
+        self._targets: dict[tuple[int, str], _LinkedTarget] = {}
+        for (source, text), target, pair_links in zip(pairs, targets, links, strict=True):
+            self._targets[id(source), text] = _LinkedTarget(target, pair_links)
 
     def with_marks(
         self, marks: Sequence[Mark], whole: str, sources: Sequence[Sentence], texts: Sequence[str]
     ) -> str:
-        """`whole` is the `texts` joined, each the translation of one of the `sources`."""
+        """Writes the marks of the joined `sources` into `whole`, which is the `texts` joined.
+
+        Each source and its text must be one of the pairs that were aligned.
+        """
         targets = []
-        links = list[tuple[int, int]]()
-        before = 0
-        written = 0
+        links: list[tuple[int, int]] = []
+        source_offset = 0
+        target_offset = 0
         for source, text in zip(sources, texts, strict=True):
-            target, own = self._found[id(source), text]
-            targets.append(target)
-            links += [(i + before, j + written) for i, j in own]
-            before = before + len(source)
-            written = written + len(target)
+            target = self._targets[id(source), text]
+            targets.append(target.tokens)
+            links += [(source_offset + i, target_offset + j) for i, j in target.links]
+            source_offset += len(source)
+            target_offset += len(target.tokens)
         return with_marks(whole, marks, Sentence.cat(sources), Sentence.cat(targets), links)

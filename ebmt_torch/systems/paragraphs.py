@@ -1,22 +1,50 @@
-"""A network is best on single sentences, so a paragraph stays whole only if it has a near match."""
+"""Cutting paragraphs into sentences, for a translator whose final pass is a neural network.
+
+A network is best on single sentences. So a paragraph stays whole only if the corpus has a paragraph
+that nearly matches it, as that example is worth more than the cut.
+"""
 
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.text.paragraphs import sentences_of
 from ebmt_torch.text.sentence import Sentence
 
-_NEAR_MATCH = 0.5  # from this match on, a stored paragraph is worth more than the cut
+_NEAR_MATCH = 0.5  # the least match, from 0 to 1, for which a paragraph stays whole
+
+
+def _with_near_match(foundation: Foundation, paragraphs: list[Sentence]) -> list[Sentence]:
+    """Gives the paragraphs whose nearest example is close, and has several sentences too."""
+    if not paragraphs:
+        return []
+    language = foundation.source_language
+    memory = foundation.memory
+    nearest = foundation.examples.nearest(language.encode(paragraphs), 1, exact=False)
+    example_sources = memory.sources.texts(memory.rows_of(nearest.example))
+    rows = nearest.sentence.tolist()
+    matches = nearest.similarity.tolist()
+    matched = []
+    for row, match, example_source in zip(rows, matches, example_sources, strict=True):
+        if match >= _NEAR_MATCH and language.tokenize(example_source).later_starts:
+            matched.append(paragraphs[row])
+    return matched
 
 
 def cut_paragraphs(foundation: Foundation, lines: list[list[Sentence]]) -> list[list[Sentence]]:
-    parts = {id(each): sentences_of(each, foundation.glossary) for line in lines for each in line}
-    if paragraphs := [each for line in lines for each in line if len(parts[id(each)]) > 1]:
-        language = foundation.source_language
-        memory = foundation.memory
-        pairs = foundation.examples.nearest(language.encode(paragraphs), 1, exact=False)
-        sources = memory.sources.texts(memory.rows_of(pairs.example))
-        for row, match, source in zip(
-            pairs.sentence.tolist(), pairs.similarity.tolist(), sources, strict=True
-        ):
-            if match >= _NEAR_MATCH and language.tokenize(source).later_starts:
-                parts[id(paragraphs[row])] = [paragraphs[row]]
-    return [[part for each in line for part in parts[id(each)]] for line in lines]
+    """Takes the segments of each line, and gives them with the paragraphs among them cut up."""
+    parts_of = {}  # by a segment's `id`, as it cannot be hashed
+    paragraphs = []
+    for line in lines:
+        for segment in line:
+            parts = sentences_of(segment, foundation.glossary)
+            parts_of[id(segment)] = parts
+            if len(parts) > 1:
+                paragraphs.append(segment)
+    for paragraph in _with_near_match(foundation, paragraphs):
+        parts_of[id(paragraph)] = [paragraph]
+
+    cut_lines = []
+    for line in lines:
+        cut_line = []
+        for segment in line:
+            cut_line += parts_of[id(segment)]
+        cut_lines.append(cut_line)
+    return cut_lines

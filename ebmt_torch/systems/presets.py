@@ -15,8 +15,15 @@ def preset_names() -> list[str]:
 
 
 def preset(name: str) -> Settings:
-    """What the file sets, on top of the presets in its `defaults`. It may refer to other keys."""
+    """Gives what the preset's file sets, on top of the presets that its `defaults` list names.
+
+    A value that refers to another key, as `${.rules.max_phrase}` does, is not filled in yet.
+    """
     require_choice("model", name, preset_names())
-    own: Any = OmegaConf.to_container(OmegaConf.load(config_dir() / "model" / f"{name}.yaml"))
-    parents = [each for each in own.pop("defaults") if each in preset_names()]
-    return reduce(merged, [*map(preset, parents), own])
+    path = config_dir() / "model" / f"{name}.yaml"
+    settings: Any = OmegaConf.to_container(OmegaConf.load(path))
+    # The other entries of `defaults` are for Hydra, such as `_self_`.
+    parents = [entry for entry in settings.pop("defaults") if entry in preset_names()]
+    layers = [preset(parent) for parent in parents]
+    layers.append(settings)
+    return reduce(merged, layers)  # a later layer overrules an earlier one

@@ -1,7 +1,12 @@
-"""From the settings under `model.` to a system, and back."""
+"""From the settings under `model.` to a system, and back.
+
+A *system* is a translator or a *predictor*, a model such as the aligner that does not translate.
+*Settings* are a nested dict, and a *config* is the checked dataclass made from them. A *preset* is
+the settings that `model=NAME` stands for.
+"""
 
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from omegaconf import OmegaConf
@@ -23,51 +28,66 @@ from ebmt_torch.text.bitext import TextConfig
 Predictor = TextAligner | CollocationFinder | VoiceTagger | ClauseTagger | ColumnTagger
 System = Translator | Predictor
 
-# By `model.name`, the config and module of each model that does not translate.
-PREDICTORS: dict[str, tuple[type[Any], type[Predictor]]] = {
-    "aligner": (TextAlignerConfig, TextAligner),
-    "collocations": (CollocationFinderConfig, CollocationFinder),
-    "voice": (VoiceConfig, VoiceTagger),
-    "clauses": (ClauseConfig, ClauseTagger),
-    "tagger": (TaggerConfig, ColumnTagger),
+
+class _PredictorClasses(NamedTuple):
+    config: type[Any]
+    module: type[Predictor]
+
+
+# By `model.name`. Any other name is a translator's.
+PREDICTORS = {
+    "aligner": _PredictorClasses(TextAlignerConfig, TextAligner),
+    "collocations": _PredictorClasses(CollocationFinderConfig, CollocationFinder),
+    "voice": _PredictorClasses(VoiceConfig, VoiceTagger),
+    "clauses": _PredictorClasses(ClauseConfig, ClauseTagger),
+    "tagger": _PredictorClasses(TaggerConfig, ColumnTagger),
 }
 
 
 def _resolved(name: str, changes: Mapping[str, Any]) -> Settings:
-    """A translator's preset with changes, and with its references to other keys filled in."""
-    settings = merged(merged(translator_defaults(), preset(name)), changes)
+    """Gives a translator's preset with changes, and with its references to other keys filled in."""
+    settings = merged(translator_defaults(), preset(name))
+    settings = merged(settings, changes)
     try:
-        return cast(Settings, OmegaConf.to_container(OmegaConf.create(settings), resolve=True))
+        resolved = OmegaConf.to_container(OmegaConf.create(settings), resolve=True)
     except OmegaConfBaseException as error:
-        raise EbmtError(
-            f"model.{error.full_key} is not valid: {str(error).splitlines()[0]}"
-        ) from None
+        reason = str(error).splitlines()[0]
+        raise EbmtError(f"model.{error.full_key} is not valid: {reason}") from None
+    return cast(Settings, resolved)
 
 
 def model_defaults(name: str) -> Settings:
-    """Every key under `model.`, for a model with this name."""
-    return defaults(PREDICTORS[name][0]) if name in PREDICTORS else translator_defaults()
+    """Gives every key under `model.` with its default, for a model with this name."""
+    if name in PREDICTORS:
+        return defaults(PREDICTORS[name].config)
+    return translator_defaults()
 
 
 def preset_settings(name: str) -> Settings:
-    """Every key under `model.`, as `model=name` leaves it."""
-    own = preset(name)
-    if own["name"] in PREDICTORS:
-        return merged(model_defaults(own["name"]), own)
+    """Gives every key under `model.`, as `model=name` leaves it."""
+    settings = preset(name)
+    if settings["name"] in PREDICTORS:
+        return merged(model_defaults(settings["name"]), settings)
     return _resolved(name, {})
 
 
 def model_config(settings: Mapping[str, Any]) -> Any:
-    """For all the settings of a model, as Hydra composes them or a checkpoint holds them."""
-    if not isinstance(name := settings.get("name", ""), str):
+    """Makes the config from a model's settings, as Hydra composes or a checkpoint holds them."""
+    name = settings.get("name", "")
+    if not isinstance(name, str):
         raise EbmtError(f"model.name must be a word, not {name!r}")
     if name in PREDICTORS:
-        return checked(PREDICTORS[name][0], settings, "model.")
-    return translator_config(settings, preset(name) if name in preset_names() else {})
+        return checked(PREDICTORS[name].config, settings, "model.")
+    started_from = preset(name) if name in preset_names() else {}
+    return translator_config(settings, started_from)
 
 
 def preset_config(name: str, changes: Mapping[str, Any] | None = None) -> Any:
-    """What `model=name` gives, with changes such as {"search.beam": 5}."""
+    """Gives the config of `model=name`, with some of its keys changed.
+
+    >>> preset_config("word", {"search.beam": 5}).search.beam
+    5
+    """
     settings = preset(name)
     changes = nested(changes or {})
     if settings["name"] in PREDICTORS:
@@ -76,12 +96,13 @@ def preset_config(name: str, changes: Mapping[str, Any] | None = None) -> Any:
 
 
 def model_settings(config: Any) -> Settings:
+    """Gives the settings from which `model_config` would make this config again."""
     return plain(config) if config.name in PREDICTORS else translator_settings(config)
 
 
 def build(config: Any, text: TextConfig, device: torch.device) -> System:
-    """An untrained system."""
+    """Makes an untrained system."""
     with device:
         if config.name in PREDICTORS:
-            return PREDICTORS[config.name][1](config, text)
+            return PREDICTORS[config.name].module(config, text)
         return Translator(config, text)

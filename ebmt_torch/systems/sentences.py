@@ -1,4 +1,11 @@
-"""From sentences to their translations as text: all the passes, and the glossary's last word."""
+"""From sentences to their translations as text.
+
+1. The decoder searches each sentence. If the best candidate fails a check, such as that every
+   number is kept, the sentence is searched a second time under constraints.
+2. If the translator has a final pass, such as a neural network, that makes new lists.
+3. Translations that lack a term of the user's glossary are dropped. If none is left, the sentence
+   is translated again with the terms' translations already standing in it.
+"""
 
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -27,90 +34,119 @@ class DecodedLine:
     parts: list[tuple[Sentence, str, list[int]]]
 
 
-def _checked(engine: Engine, sentences: Sequence[Sentence], n: int) -> Decoded:
-    """A sentence whose best candidate fails a check is searched again, under constraints.
-
-    The rest of its first list is only a fallback, as it mostly patches the one that failed.
-    """
+def _search_with_checks(engine: Engine, sentences: Sequence[Sentence], n: int) -> Decoded:
+    """Gives each sentence's n best candidates, searching again where the best fails a check."""
     engine = replace(engine, is_checking=True)
-    found = engine.decode(engine.batches(sentences), n)
-    if not len(failed := found.sentence[found.faults.any(1)].unique()):
-        return found
+    first = engine.decode(engine.batches(sentences), n)
+    failed_rows = first.sentence[first.faults.any(1)].unique()
+    if not len(failed_rows):
+        return first
+
     engine = replace(engine, is_second_search=True)
-    again = engine.decode(engine.batches([sentences[row] for row in failed.tolist()]), n)
-    again = replace(again, sentence=take(failed, again.sentence))[where_true(~again.faults.any(1))]
-    found = Decoded.cat([found[where_true(~torch.isin(found.sentence, again.sentence))], again])
-    found = found[first_occurrences(extend_hash(hash_rows(found.outputs), found.sentence))]
-    return engine.best(found[fewest_faults(found.faults, found.sentence, len(sentences))], n)
+    failed_sentences = [sentences[row] for row in failed_rows.tolist()]
+    second = engine.decode(engine.batches(failed_sentences), n)
+    second = replace(second, sentence=take(failed_rows, second.sentence))
+    second = second[where_true(~second.faults.any(1))]
+
+    # A first list mostly patches the candidate that failed, so it stays only if no second passes.
+    is_replaced = torch.isin(first.sentence, second.sentence)
+    first = first[where_true(~is_replaced)]
+    decoded = Decoded.cat([first, second])
+    keys = extend_hash(hash_rows(decoded.outputs), decoded.sentence)
+    decoded = decoded[first_occurrences(keys)]  # the same words count once for a sentence
+    least_faulty = fewest_faults(decoded.faults, decoded.sentence, len(sentences))
+    return engine.best(decoded[least_faulty], n)
 
 
 def searched(
     engine: Engine, sentences: Sequence[Sentence], n: int
 ) -> tuple[list[list[Translation]], list[list[int]]]:
-    """The lists of our own decoder, and the examples that the best of each used."""
-    lists = [list[Translation]() for _ in sentences]
-    examples = dict[int, list[int]]()
+    """Gives the n-best lists of our own decoder, and the examples that the best of each used."""
     # This mode makes each operator cheaper, but spoils a tensor that is kept for later training.
-    with torch.inference_mode() if engine.is_inference_safe else nullcontext():
-        found = _checked(engine, sentences, n)
-        texts = engine.foundation.write(found, sentences)
-        scores = engine.weights(found.features)
-    columns = found.sentence, scores, found.features, found.examples, found.faults
-    for text, row, score, values, used, faults in zip(
-        texts, *(x.tolist() for x in columns), strict=True
-    ):
-        features = dict(zip(engine.weights.names, values, strict=True))
-        lists[row].append(Translation(text, score, features, doubts=engine.named(faults)))
-        examples.setdefault(row, used)
-    return lists, [examples[row] for row in range(len(sentences))]
+    mode = torch.inference_mode() if engine.is_inference_safe else nullcontext()
+    with mode:
+        decoded = _search_with_checks(engine, sentences, n)
+        texts = engine.foundation.write(decoded, sentences)
+        scores = engine.weights(decoded.features).tolist()
+    feature_values = decoded.features.tolist()
+    examples = decoded.examples.tolist()
+    faults = decoded.faults.tolist()
+
+    lists: list[list[Translation]] = [[] for _ in sentences]
+    examples_of_best: dict[int, list[int]] = {}
+    for candidate, row in enumerate(decoded.sentence.tolist()):
+        features = dict(zip(engine.weights.names, feature_values[candidate], strict=True))
+        doubts = engine.named(faults[candidate])
+        lists[row].append(Translation(texts[candidate], scores[candidate], features, doubts=doubts))
+        examples_of_best.setdefault(row, examples[candidate])  # the best comes first
+    return lists, [examples_of_best[row] for row in range(len(sentences))]
 
 
 def _obeying(glossary: Glossary, source: str, options: Sequence[Translation]) -> list[Translation]:
-    kept = (option for option in options if glossary.is_obeyed(source, option.text))
-    return [replace(option, text=glossary.spelled(source, option.text)) for option in kept]
+    """Keeps the translations that have all the source's terms, and spells those as listed."""
+    kept = []
+    for option in options:
+        if glossary.is_obeyed(source, option.text):
+            kept.append(replace(option, text=glossary.spelled(source, option.text)))
+    return kept
 
 
 def _with_final_pass(
-    engine: Engine, sentences: Sequence[Sentence], ours: Lists
+    engine: Engine, sentences: Sequence[Sentence], searched_lists: Lists
 ) -> list[list[Translation]]:
-    """Where the best lacks a term, the pass is made again. If it still does, the list is empty."""
-    lists = [list[Translation]() for _ in sentences]
-    rows = list(range(len(sentences)))
+    """Gives the lists of the final pass.
+
+    Where the best lacks a term, the pass is made again. If it still lacks one, the list is empty.
+    """
+    glossary = engine.foundation.glossary
+    lists: list[list[Translation]] = [[] for _ in sentences]
+    open_rows = list(range(len(sentences)))
     for attempt in (engine, replace(engine, lacked_terms=True)):
-        asked = [sentences[row] for row in rows], [ours[row] for row in rows]
-        for row, found in zip(rows, final_lists(attempt, *asked), strict=True):
-            if engine.foundation.glossary.is_obeyed(sentences[row].text, found[0].text):
-                lists[row] = list(found)
-        if not (rows := [row for row in rows if not lists[row]]):
+        open_sentences = [sentences[row] for row in open_rows]
+        open_lists = [searched_lists[row] for row in open_rows]
+        new_lists = final_lists(attempt, open_sentences, open_lists)
+        for row, options in zip(open_rows, new_lists, strict=True):
+            if glossary.is_obeyed(sentences[row].text, options[0].text):
+                lists[row] = list(options)
+        open_rows = [row for row in open_rows if not lists[row]]
+        if not open_rows:
             break
     return lists
 
 
-def _carried_over(engine: Engine, sentences: Sequence[Sentence], n: int) -> Lists:
-    """With the translations of their terms in place, as placeholders."""
+def _with_terms_copied(engine: Engine, sentences: Sequence[Sentence], n: int) -> Lists:
+    """Translates sentences in which each term is replaced by its translation, as a placeholder."""
     glossary = engine.foundation.glossary
     language = engine.foundation.source_language
-    masked = [glossary.masked(each.text, language) for each in sentences]
-    lists = searched(engine, masked, n)[0]
-    return final_lists(engine, masked, lists) if engine.final_weights else lists
+    masked = [glossary.masked(sentence.text, language) for sentence in sentences]
+    lists, _ = searched(engine, masked, n)
+    if engine.final_weights:
+        return final_lists(engine, masked, lists)
+    return lists
 
 
 def decode_sentences(engine: Engine, sentences: Sequence[Sentence], n: int) -> list[DecodedLine]:
+    """Translates each sentence. A list has at least one translation, and may have more than n."""
     if not sentences:
         return []
     glossary = engine.foundation.glossary
-    if engine.final_weights or glossary.terms:
+    if engine.final_weights or glossary.terms:  # both need a list to choose from
         n = max(n, engine.config.candidates)
     lists, examples = searched(engine, sentences, n)
     if engine.final_weights:
         lists = _with_final_pass(engine, sentences, lists)
     if glossary.terms:
-        lists = [_obeying(glossary, x.text, y) for x, y in zip(sentences, lists, strict=True)]
-    if rows := [row for row, options in enumerate(lists) if not options]:
-        carried = _carried_over(engine, [sentences[row] for row in rows], n)
-        for row, options in zip(rows, carried, strict=True):
-            lists[row] = list(options)
-    return [
-        DecodedLine(options, [(sentence, options[0].text, used)])
-        for sentence, options, used in zip(sentences, lists, examples, strict=True)
-    ]
+        for row, sentence in enumerate(sentences):
+            lists[row] = _obeying(glossary, sentence.text, lists[row])
+
+    empty_rows = [row for row, options in enumerate(lists) if not options]
+    if empty_rows:
+        new_lists = _with_terms_copied(engine, [sentences[row] for row in empty_rows], n)
+        for row, new_list in zip(empty_rows, new_lists, strict=True):
+            lists[row] = list(new_list)
+
+    decoded = []
+    for sentence, options, used_examples in zip(sentences, lists, examples, strict=True):
+        only_part = (sentence, options[0].text, used_examples)
+        decoded.append(DecodedLine(options, [only_part]))
+    return decoded

@@ -12,6 +12,7 @@ from ebmt_torch.systems.registry import build, preset_config
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.language import LanguageConfig
 
+# The source and target language of each. "und" is the code for an undetermined language.
 _LANGUAGES = {"voice": ("ja", "zh"), "clauses": ("zh", "und")}
 
 
@@ -21,22 +22,28 @@ def require_shipped(name: str) -> None:
 
 
 def shipped_model(config: Any, device: str | torch.device) -> VoiceTagger | ClauseTagger:
+    """Builds the model of this config, with the weights that come with the package."""
     require_shipped(config.name)
     if not config.suits_shipped:
         raise EbmtError(f"the shipped {config.name} model has other settings; train one with these")
-    source, target = map(LanguageConfig, _LANGUAGES[config.name])
-    model = build(config, TextConfig(source, target), choose_device(device))
+    source, target = _LANGUAGES[config.name]
+    text = TextConfig(LanguageConfig(source), LanguageConfig(target))
+    model = build(config, text, choose_device(device))
     assert isinstance(model, VoiceTagger | ClauseTagger)
     model.use_shipped()
     return model.eval()
 
 
 def pretrained(name: str, device: str | torch.device = "auto") -> VoiceTagger | ClauseTagger:
-    """The shipped `voice` model for Japanese, or the `clauses` model for Chinese.
+    """Gives one of the two models that come with the package.
+
+    `clauses` finds the relative clauses of Chinese. `voice` says whether each Japanese predicate is
+    passive, potential or other. docs/paper-clauses.md and docs/paper-voice.md give their papers.
 
     >>> pretrained("clauses").predict(["我昨天买的书很有意思。"])
     ['[我昨天买的书]很有意思。']
-    >>> [(x.text, x.voice) for x in pretrained("voice").predicates(["雨に降られて困った。"])[0]]
+    >>> predicates = pretrained("voice").predicates(["雨に降られて困った。"])[0]
+    >>> [(predicate.text, predicate.voice) for predicate in predicates]
     [('降られて', 'passive'), ('困った', 'other')]
     """
     require_shipped(name)

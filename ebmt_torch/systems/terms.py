@@ -1,6 +1,11 @@
-"""Making a search write the terms of a glossary, and still choose the words around them."""
+"""Making a search write the terms of a glossary, and still choose the words around them.
+
+Each use of a term in an input becomes a translation option for its span. Any other option that
+touches the term's words stays only if it covers all of them and writes the term's translation.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from ebmt_torch.catalogues.messages.marks import size_of
 from ebmt_torch.catalogues.messages.projection import token_ends
@@ -10,19 +15,40 @@ from ebmt_torch.search.options import Options
 from ebmt_torch.text.glossary import CARRIED
 
 
-def _spans(batch: Batch) -> Iterator[tuple[int, int, int, str]]:
-    """The uses of terms that start and end with a token."""
+class _TermSpan(NamedTuple):
+    """The tokens start:end of one sentence of a batch, and the text that they must become."""
+
+    sentence: int
+    start: int
+    end: int
+    translation: str
+
+
+def _term_spans(batch: Batch) -> Iterator[_TermSpan]:
+    """Yields the uses of terms that start and end where a token does."""
     for number, sentence in enumerate(batch.sentences):
         text = sentence.text
-        if uses := batch.foundation.glossary.uses(text):
-            places = {end: at for at, end in enumerate([0, *token_ends(sentence)])}
-            for use in uses:
-                start, end = (places.get(size_of(text[:at])) for at in (use.start, use.end))
-                if start is not None and end is not None and sentence.words[start] != CARRIED:
-                    yield number, start, end, use.targets[0]
+        uses = batch.foundation.glossary.uses(text)
+        if not uses:
+            continue
+        # A use is a span of characters. Text and tokens agree on those that are not spaces, which
+        # is what `size_of` and `token_ends` count.
+        boundaries = [0, *token_ends(sentence)]
+        tokens_before = {size: count for count, size in enumerate(boundaries)}
+        for use in uses:
+            start = tokens_before.get(size_of(text[: use.start]))
+            end = tokens_before.get(size_of(text[: use.end]))
+            if start is None or end is None:
+                continue
+            if sentence.words[start] != CARRIED:  # such a token is a term's translation already
+                yield _TermSpan(number, start, end, use.targets[0])
 
 
 def with_terms(options: Options, batch: Batch) -> Options:
-    if not batch.foundation.glossary.terms or not (rows := list(_spans(batch))):
+    """Gives the options, changed so that every translation has the glossary's terms."""
+    if not batch.foundation.glossary.terms:
         return options
-    return forcing(options, batch.phrases(rows))
+    spans = list(_term_spans(batch))
+    if not spans:
+        return options
+    return forcing(options, batch.phrases(spans))

@@ -1,4 +1,9 @@
-"""A translation system: the foundation, a list of components, and the weights of their features."""
+"""A translation system: the foundation, a list of components, and the weights of their features.
+
+The *foundation* is what all components share: the languages, stored pairs, aligner, examples and
+lexicon. This module holds all that is learned, and is what a user calls. It leaves the work to an
+`Engine`, which runs the components on batches.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -32,25 +37,46 @@ from ebmt_torch.systems.lines import decode_lines
 from ebmt_torch.systems.weights import starting_final_weights, starting_weights
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.glossary import Glossary
+from ebmt_torch.text.language import LanguageConfig
 from ebmt_torch.text.lines import require_lines
 from ebmt_torch.text.sentence import Sentence
 
 
+def _known_code(language: LanguageConfig) -> str | None:
+    """Gives a language's code, such as "pt-BR", or None if the language is undetermined."""
+    return None if language.code == "und" else language.full_code
+
+
 class Translator(nn.Module):
-    """A whole translation system. `search_weights` find the candidates, and `weights` rank them."""
+    """A whole translation system, as `ebmt_torch.train` and `ebmt_torch.load` give it.
+
+    A translation's score is the sum of its features times their weights (Och and Ney, 2002).
+    `search_weights` find the candidates, and `weights` rank them.
+
+    >>> import ebmt_torch
+    >>> pairs = [("I like tea", "Ich mag Tee"), ("We need milk", "Wir brauchen Milch")]
+    >>> model = ebmt_torch.train(pairs, "word", src="en", tgt="de", settings={"cache": False})
+    >>> model.add(["I have 2 cats"], ["Ich habe 2 Katzen"])
+    >>> model.translate(["I have 30 cats"])
+    ['Ich habe 30 Katzen']
+    """
 
     def __init__(self, config: TranslatorConfig, text: TextConfig) -> None:
         super().__init__()
         self.config = config
         self.text = text
         self.foundation = Foundation(config, text)
-        components = {
-            name: find_component(name)(own, text) for name, own in config.of_component.items()
-        }
-        connect(components.values())
-        self.components = nn.ModuleDict(components)
-        self.weights, self.first_pass = starting_weights(config, list(components.values()))
-        self.final_pass = starting_final_weights(config, list(components.values()))
+        by_name = {}
+        for name, component_config in config.of_component.items():
+            component_class = find_component(name)
+            by_name[name] = component_class(component_config, text)
+        components = list(by_name.values())
+        connect(components)  # gives each component the others that it works with
+        self.components = nn.ModuleDict(by_name)
+        # `first_pass` is None unless the search has its own weights, and `final_pass` unless a
+        # component, such as a network, makes a final pass.
+        self.weights, self.first_pass = starting_weights(config, components)
+        self.final_pass = starting_final_weights(config, components)
         self.lock = ReadWriteLock()  # threads translate together, but wait while the tables change
 
     @property
@@ -59,17 +85,18 @@ class Translator(nn.Module):
 
     @property
     def search_weights(self) -> LogLinear:
-        """With one pass, these are `weights`."""
-        return self.first_pass or self.weights
+        """The weights that the search uses. With one pass, these are `weights`."""
+        return self.weights if self.first_pass is None else self.first_pass
 
     @property
     def passes(self) -> dict[str, LogLinear]:
-        """The distinct sets of weights."""
+        """The distinct sets of weights, by the name of their pass."""
         passes = {"ranking": self.weights, "search": self.first_pass, "final": self.final_pass}
         return {name: weights for name, weights in passes.items() if weights is not None}
 
     @property
     def engine(self) -> Engine:
+        """A new engine that runs these components with these weights."""
         components = cast(dict[str, Component], dict(self.components.items()))
         return Engine(
             self.config,
@@ -81,50 +108,53 @@ class Translator(nn.Module):
         )
 
     def forward(self, sentences: Sequence[Sentence], k: int = 1) -> Decoded:
-        """The k best candidates of each sentence, with features that carry gradients."""
+        """Gives the k best candidates of each sentence, with features that carry gradients."""
         engine = self.engine
         with self.lock.reading(), engine.filling():
             return engine.decode(engine.batches(sentences), k)
 
     def translate(self, lines: Sequence[str]) -> list[str]:
-        """One line of raw text for each line of raw text."""
-        return [best.text for best, *_ in self.nbest(lines, 1)]
+        """Translates each line of raw text into one line of raw text."""
+        return [translations[0].text for translations in self.nbest(lines, 1)]
 
     def nbest(self, lines: Sequence[str], n: int) -> list[list[Translation]]:
-        """For each line, 1 to n different translations, best first."""
+        """Gives 1 to n different translations of each line, best first."""
         with self.lock.reading():
             return [line.options for line in decode_lines(self.engine, lines, n)]
 
     def explain(self, lines: Sequence[str], n: int = 1) -> list[dict[str, Any]]:
-        """For each line, its translation with examples, edits, links and features, as JSON data."""
+        """Gives each line's translation with examples, edits, links and features, as JSON data."""
         with self.lock.reading():
             return explain(self.engine, lines, n)
 
     def add(self, sources: Sequence[str], targets: Sequence[str]) -> None:
-        """Learn these pairs at once. They overrule earlier translations of the same sources."""
+        """Learns these pairs at once. They overrule earlier translations of the same sources."""
         with self.lock.writing(), self.engine.filling():
-            add_pairs(self.engine, sources, targets, ())
+            add_pairs(self.engine, sources, targets, entries=())
 
     def forest(self, lines: Sequence[str]) -> ScoredForest:
-        """The lattice or forest of each line, for its log partition and marginals."""
+        """Gives the graph of all translations of each line, for its log partition and marginals."""
         engine = self.engine
         with self.lock.reading():
-            forest = engine.forest(engine.batch(self._single_sentences(lines, "forest")))
-        labels = with_length(forest.labels)
-        features = take(labels.features, forest.label)
+            sentences = self._single_sentences(lines, "forest")
+            forest = engine.forest(engine.batch(sentences))
+        labels = with_length(forest.labels)  # a label holds the features that several edges share
+        features = take(labels.features, forest.label)  # [edges, features]
         scores = self.search_weights(features, labels.names)
         return ScoredForest(forest.graph, labels.names, features, scores)
 
     def lattice(self, lines: Sequence[str], edges: int = 500) -> Lattice:
-        """Each line's good translations, as the search scores them, with its language models.
+        """Gives each line's good translations, scored as in the search, with its language models.
 
         It is made of a line's `edges` best uses of a rule or a word, and any that tie with them.
         """
         require_count(edges=edges)
         with self.lock.reading(), self.engine.filling():
-            return searched_lattice(self.engine, self._single_sentences(lines, "lattice"), edges)
+            sentences = self._single_sentences(lines, "lattice")
+            return searched_lattice(self.engine, sentences, edges)
 
     def _single_sentences(self, lines: Sequence[str], purpose: str) -> list[Sentence]:
+        """Tokenises lines that must be one sentence each. `purpose` is for the error message."""
         require_lines(lines)
         segments = self.engine.segment(lines)
         if not lines or any(len(line) != 1 for line in segments):
@@ -137,39 +167,44 @@ class Translator(nn.Module):
         encoding: str | None = None,
         columns: Sequence[str | int] = (),
     ) -> None:
-        """Enforce the terms of a file of pairs from now on. None enforces none."""
+        """Enforces the terms of a file of pairs from now on. A path of None enforces none.
+
+        `columns` names or numbers the two columns to read, if the file has more.
+        """
         foundation = self.foundation
-        languages = (self.text.source, self.text.target)
-        codes = [None if x.code == "und" else x.full_code for x in languages]
-        layout = Layout(codes[0], codes[1], list(map(str, columns)))
+        column_names = [str(column) for column in columns]
+        layout = Layout(_known_code(self.text.source), _known_code(self.text.target), column_names)
         terms = read_terms(path, encoding, layout) if path else []
         glossary = Glossary(terms, foundation.source_language, foundation.target_language)
         with self.lock.writing(), torch.no_grad():
             foundation.glossary = glossary
-            texts = foundation.glossary.targets
-            foundation.target_language.extend(list(map(foundation.phrase, texts)))
+            # The search can only write the words of the target's vocabulary.
+            phrases = [foundation.phrase(text) for text in glossary.targets]
+            foundation.target_language.extend(phrases)
             for component in self.engine.components.values():
                 component.update(foundation)
 
     def use_parses(self, path: str | Path, encoding: str | None = None) -> None:
-        """Take the parses of sentences that will be translated from a file, not from the parser."""
+        """Takes the parses of coming inputs from a file, and not from the parser."""
         self._use_file("parses", path, encoding)
 
     def use_voices(self, path: str | Path, encoding: str | None = None) -> None:
-        """Take the voices of sentences that will be translated from a file of labelled ones."""
+        """Takes the voices of coming inputs from a file of labelled sentences."""
         self._use_file("voices", path, encoding)
 
     def want_voice(self, voice: str | None) -> None:
-        """Write Chinese that is `passive`, `potential` or `other`. None leaves it open."""
-        if (component := self.engine.find(Voice)) is None:
+        """Writes Chinese that is `passive`, `potential` or `other`. None leaves it open."""
+        component = self.engine.find(Voice)
+        if component is None:
             raise EbmtError(f"this {self.config.name} model has no voice component")
         with self.lock.writing():
             component.want(voice)
 
     def _use_file(self, kind: str, path: str | Path, encoding: str | None) -> None:
+        """Offers a file of "parses" or "voices" to the components, until one takes it."""
         readers = self.engine.having(ReadsAnnotations)
         language = self.foundation.source_language
         with self.lock.writing():
-            is_used = any(each.use_file(kind, path, encoding, language) for each in readers)
+            is_used = any(reader.use_file(kind, path, encoding, language) for reader in readers)
         if not is_used:
             raise EbmtError(f"this {self.config.name} model does not use {kind}")

@@ -1,6 +1,11 @@
-"""The starting weights of a list of components."""
+"""The starting weights of a list of components.
 
-from collections.abc import Mapping, Sequence
+A translator has up to three sets: one for the search, one that ranks the search's candidates, and
+one for a final pass. Each component declares a weight for each of its features. The preset's
+`preset_weights` overrule those, and the user's `weights` overrule both.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from ebmt_torch.components.component import Component
@@ -11,57 +16,73 @@ from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.systems.config import TranslatorConfig
 
 
-def _declared(components: Sequence[Component]) -> dict[str, float]:
-    weights: dict[str, float] = {}
+def _only(weights: Mapping[str, float], names: Collection[str]) -> dict[str, float]:
+    return {name: weight for name, weight in weights.items() if name in names}
+
+
+def _declared_weights(components: Sequence[Component]) -> dict[str, float]:
+    """Gives the components' weights, both for the search and for whole candidates."""
+    declared: dict[str, float] = {}
     for component in components:
-        if not all(
-            isinstance(x, Mapping) for x in (component.weights, component.candidate_weights)
-        ):
+        listings = (component.weights, component.candidate_weights)
+        if not all(isinstance(listing, Mapping) for listing in listings):
             raise EbmtError(f"the weights of {component.name!r} must be dicts, by feature name")
-        for name, weight in (*component.weights.items(), *component.candidate_weights.items()):
-            if name in weights:
-                raise EbmtError(f"the feature {name!r} of {component.name!r} is declared twice")
-            weights[name] = float(weight)
-    return weights
+        for listing in listings:
+            for name, weight in listing.items():
+                if name in declared:
+                    raise EbmtError(f"the feature {name!r} of {component.name!r} is declared twice")
+                declared[name] = float(weight)
+    return declared
 
 
-def _proposed(components: Sequence[Component]) -> dict[str, float]:
+def _declared_final_weights(components: Sequence[Component]) -> dict[str, float]:
+    """Gives the weights of the component that makes a final pass, if there is one."""
     proposers: list[Any] = of_kind(ProposesCandidates, components)
+    if not proposers:
+        return {}
     if len(proposers) > 1:
-        names = " and ".join(repr(each.name) for each in proposers)
+        names = " and ".join(repr(proposer.name) for proposer in proposers)
         raise EbmtError(f"{names} both make a final pass, and a translator has only one")
-    if proposers and not getattr(proposers[0], "final_weights", None):
-        raise EbmtError(f"{proposers[0].name!r} must list its features in `final_weights`")
-    return {name: float(x) for each in proposers for name, x in each.final_weights.items()}
+    proposer = proposers[0]
+    if not getattr(proposer, "final_weights", None):
+        raise EbmtError(f"{proposer.name!r} must list its features in `final_weights`")
+    return {name: float(weight) for name, weight in proposer.final_weights.items()}
 
 
 def starting_weights(
     config: TranslatorConfig, components: Sequence[Component]
 ) -> tuple[LogLinear, LogLinear | None]:
-    """Those that rank the candidates and, with two passes, those of the search.
+    """Gives the weights that rank the candidates and, with `two_passes`, those of the search.
 
     Tuning starts from them and stays near them. With too little data to tune on, they stay.
     """
-    ranking = _declared(components)
-    ranking |= {name: x for name, x in config.preset_weights.items() if name in ranking}
+    ranking = _declared_weights(components)
+    ranking |= _only(config.preset_weights, ranking)
     for name in config.weights:
-        require_choice("weights", name, [*ranking, *_proposed(components)])
-    given = {name: x for name, x in config.weights.items() if name in ranking}
+        require_choice("weights", name, [*ranking, *_declared_final_weights(components)])
+    from_user = _only(config.weights, ranking)
     if not config.default_weights:
         ranking = dict.fromkeys(ranking, 0.0)
-    ranking |= given
+    ranking |= from_user
     if not config.two_passes:
         return LogLinear(ranking), None
-    search = {name: ranking[name] for component in components for name in component.weights}
+
+    search = {}
     for component in components:
-        component.adjust_passes(search, ranking)
-    return LogLinear(ranking | given), LogLinear(search)
+        for name in component.weights:
+            search[name] = ranking[name]
+    for component in components:
+        component.adjust_passes(search, ranking)  # changes both in place
+    return LogLinear(ranking | from_user), LogLinear(search)
 
 
 def starting_final_weights(
     config: TranslatorConfig, components: Sequence[Component]
 ) -> LogLinear | None:
-    """Those of a third pass, if a component makes one. The other features start at 0 there."""
-    own = _proposed(components)
-    own |= {name: x for name, x in config.weights.items() if name in own}
-    return LogLinear(own | dict.fromkeys(_declared(components), 0.0)) if own else None
+    """Gives the weights of the final pass, if there is one. Other components' start at 0 there."""
+    final = _declared_final_weights(components)
+    if not final:
+        return None
+    final |= _only(config.weights, final)
+    others = dict.fromkeys(_declared_weights(components), 0.0)
+    return LogLinear(final | others)

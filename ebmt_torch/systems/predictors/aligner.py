@@ -1,4 +1,8 @@
-"""The word aligner on its own: sentence pairs in, links out."""
+"""The word aligner on its own: sentence pairs in, links out.
+
+Links are written in the Pharaoh format, in which "0-0 1-2" links source word 0 to target word 0,
+and source word 1 to target word 2.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +20,7 @@ from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.text.bitext import TextConfig, shared_tokens
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.lines import require_lines
+from ebmt_torch.text.sentence import Sentence
 
 _MAX_TOKENS = 1000  # of a side; the HMM's work grows with the cube of the length
 
@@ -44,22 +49,34 @@ class TextAligner(nn.Module):
         self.encoder = TextEncoder.of(config)
 
     def predict(self, lines: Sequence[str]) -> list[str]:
-        """Pharaoh links for lines of source and target, separated by a tab or ` ||| `."""
+        """Gives the links of each line, which is a source and a target with a tab or ` ||| `."""
+        require_lines(lines)
         sources = []
         targets = []
-        require_lines(lines)
         for number, line in enumerate(lines, 1):
-            source, *rest = line.split("\t" if "\t" in line else BARS)
-            if source.strip() and not rest:
-                raise EbmtError(f"line {number} has no tab or ' ||| ' between source and target")
-            sources.append(self.source_language.tokenize(source))
-            targets.append(self.target_language.tokenize(rest[0] if rest else ""))
-            if max(len(sources[-1]), len(targets[-1])) > _MAX_TOKENS:
-                raise EbmtError(f"line {number} has a side of over {_MAX_TOKENS} tokens; split it")
-        ids = [
-            aligner_ids(self.aligner, language, language.encode(side))
-            for language, side in ((self.source_language, sources), (self.target_language, targets))
-        ]
-        hints = Ragged.from_lists(list(map(shared_tokens, sources, targets)), ids[0].values.device)
-        hints = hints_for(self.encoder, sources, targets, hints)
-        return format_links(self.aligner.align(ids[0], ids[1], hints))
+            source, target = self._read_pair(line, number)
+            sources.append(source)
+            targets.append(target)
+        source_ids = self._ids(self.source_language, sources)
+        target_ids = self._ids(self.target_language, targets)
+        # Tokens that both sides share, such as numbers, hint at links. So does an encoder, if any.
+        shared = [shared_tokens(*pair) for pair in zip(sources, targets, strict=True)]
+        copy_links = Ragged.from_lists(shared, source_ids.values.device)
+        hints = hints_for(self.encoder, sources, targets, copy_links)
+        return format_links(self.aligner.align(source_ids, target_ids, hints))
+
+    def _read_pair(self, line: str, number: int) -> tuple[Sentence, Sentence]:
+        """Tokenises the two sides of a line. A blank line gives two empty ones."""
+        separator = "\t" if "\t" in line else BARS
+        cells = line.split(separator)
+        has_target = len(cells) > 1
+        if line.strip() and not has_target:
+            raise EbmtError(f"line {number} has no tab or ' ||| ' between source and target")
+        source = self.source_language.tokenize(cells[0])
+        target = self.target_language.tokenize(cells[1] if has_target else "")
+        if max(len(source), len(target)) > _MAX_TOKENS:
+            raise EbmtError(f"line {number} has a side of over {_MAX_TOKENS} tokens; split it")
+        return source, target
+
+    def _ids(self, language: Language, sentences: Sequence[Sentence]) -> Ragged:
+        return aligner_ids(self.aligner, language, language.encode(sentences))

@@ -1,4 +1,10 @@
-"""A whole text's collocations, as the rows of a table."""
+"""A whole text's collocations, as the rows of a table.
+
+A collocation model learns from the text's content words, and names its P best pairs. Each pair is
+then looked up in the text. A *meeting* is a place where a sentence has both of its words, and the
+meetings give the pair's usual distance, its counts and a sample line. A *form* is a word as it is
+written, before any inflected forms are merged. The column "r" is the strength, from 0 to 1.
+"""
 
 import logging
 import math
@@ -37,38 +43,44 @@ class Text:
 class ListConfig:
     """What to list. The keys of `ebmt collocates` have the same names."""
 
-    top: int
-    rare_penalty: float | None
+    top: int  # so many pairs are listed
+    rare_penalty: float | None  # holds back pairs with few links; None suits it to the text
     skip: int  # so many of the commonest words are in no pair, as they mostly serve the grammar
-    stems: bool
-    sample_words: int  # the model learns from about so many
+    stems: bool  # whether the inflected forms of a word count as one
+    sample_words: int  # the model learns from about so many words
 
 
 def _usual_distances(meetings: Meetings, width: int) -> Tensor:
-    """For each pair, its commonest distance; of those that tie, the shortest."""
+    """Gives each pair's commonest distance [P]; of those that tie, the shortest.
+
+    A distance is negative if the words are in reverse order. `width` is the longest sentence's.
+    """
     keys, counts = pack(meetings.pair, meetings.distance + width).unique(return_counts=True)
-    pair, shifted = unpack(keys)
-    distance = shifted - width
-    merit = counts.double() - distance.abs() / width
+    pair, shifted_distance = unpack(keys)  # shifted, as `pack` takes no negative number
+    distance = shifted_distance - width
+    merit = counts.double() - distance.abs() / width  # the second term is below 1
     return distance[top_per_segment(merit, pair, 1)]
 
 
-def _samples(meetings: Meetings, distances: Tensor, forms: Tensor, lengths: Tensor) -> Tensor:
-    """For each pair, a meeting at its usual distance, and of its commonest two forms.
+def _sample_meetings(
+    meetings: Meetings, distances: Tensor, forms: Tensor, lengths: Tensor
+) -> Tensor:
+    """Chooses a meeting for each pair [P], at its usual distance and of its commonest two forms.
 
-    `forms` has each token as it is written, and `lengths` the length of each sentence's line.
+    `forms` has the form of each token, and `lengths` the length of each sentence's line.
     """
     usual = where_true(meetings.distance == distances[meetings.pair])
     usual = usual[meetings.pair[usual].argsort(stable=True)]
-    first = meetings.token[usual]
-    written = pack(forms[first], forms[first + meetings.distance[usual]])
-    _, kind, counts = written.unique(return_inverse=True, return_counts=True)
-    misfit = (lengths[meetings.sentence[usual]] - _SAMPLE_WORDS).abs().double()
-    merit = counts[kind] - misfit / (misfit + 1)  # the length only breaks ties
+    first_token = meetings.token[usual]
+    both_forms = pack(forms[first_token], forms[first_token + meetings.distance[usual]])
+    _, spelling, spelling_counts = both_forms.unique(return_inverse=True, return_counts=True)
+    length_gap = (lengths[meetings.sentence[usual]] - _SAMPLE_WORDS).abs().double()
+    merit = spelling_counts[spelling] - length_gap / (length_gap + 1)  # the gap only breaks ties
     return usual[top_per_segment(merit, meetings.pair[usual], 1)]
 
 
 def _common_words(forms: Ragged, spellings: Sequence[str], skip: int) -> Tensor:
+    """Gives the ids of the `skip` commonest words, but only of those that are used often."""
     uses = count_values(forms.values, len(spellings))
     commonest = uses.argsort(descending=True, stable=True)[:skip]
     skipped = commonest[uses[commonest] >= _USES_OF_A_COMMON_WORD]
@@ -78,16 +90,32 @@ def _common_words(forms: Ragged, spellings: Sequence[str], skip: int) -> Tensor:
     return skipped
 
 
+def _measure_columns(
+    together: Tensor, pairs: Tensor, sentences: Ragged, vocabulary_size: int
+) -> dict[str, list[float | None]]:
+    """Gives classic measures such as PMI for `pairs` [P, 2], which meet `together` [P] times."""
+    uses = count_values(sentences.values, vocabulary_size)
+    first_uses, second_uses = uses[pairs].T
+    measures = association(together, first_uses, second_uses, len(sentences.values))
+    columns = {}
+    for name, values in measures.items():  # a pair that is never within the window has no PMI
+        columns[name] = [value if math.isfinite(value) else None for value in values.tolist()]
+    return columns
+
+
 @torch.no_grad()
 def list_collocations(language: Language, text: Text, config: ListConfig) -> list[dict[str, Any]]:
     """Trains a model on the text's content words, and gives a row for each of its best pairs."""
     spellings = language.vocabulary.words
     forms = language.without_punctuation(text.sentences.long())
     is_literal = forms.values < len(SPECIALS)  # such as <number>
-    is_skipped = is_literal | torch.isin(forms.values, _common_words(forms, spellings, config.skip))
+    common_words = _common_words(forms, spellings, config.skip)
+    is_skipped = is_literal | torch.isin(forms.values, common_words)
     words = forms.values
     if config.stems:
-        words = words.new_tensor(first_forms(spellings, language.config.code))[words]
+        word_of_form = words.new_tensor(first_forms(spellings, language.config.code))
+        words = word_of_form[words]
+    # A skipped word keeps its place here, so that the distances are those of the text.
     sentences = forms.with_values(words.masked_fill(is_skipped, UNK))
 
     content = sentences.filter(~is_skipped)
@@ -98,29 +126,32 @@ def list_collocations(language: Language, text: Text, config: ListConfig) -> lis
         model = CollocationModel()
     model.fit(content[sample_rows(content, config.sample_words)], len(spellings))
     best = model.best_pairs(config.top, config.rare_penalty)
-    if not len(best.words):
+    pairs = best.words  # [P, 2]
+    if not len(pairs):
         return []
 
-    meetings = meetings_of(best.words, sentences)
+    meetings = meetings_of(pairs, sentences)
     distances = _usual_distances(meetings, sentences.width)
-    line = best.words.new_tensor(text.line_of_sentence)
-    line_lengths = segment_sum(sentences.lengths, line, len(text.lines))
-    samples = _samples(meetings, distances, forms.values, line_lengths[line])
-    earlier = meetings.token[samples] + distances.clamp(max=0)
-    later = earlier + distances.abs()
-    together = count_values(meetings.pair[meetings.distance.abs() <= WINDOW], len(best.words))
-    uses = count_values(sentences.values, len(spellings))
-    first, second = uses[best.words].T
-    measures = association(together, first, second, len(sentences.values))
+    line_of_sentence = pairs.new_tensor(text.line_of_sentence)
+    line_lengths = segment_sum(sentences.lengths, line_of_sentence, len(text.lines))
+    samples = _sample_meetings(meetings, distances, forms.values, line_lengths[line_of_sentence])
+    sample_lines = line_of_sentence[meetings.sentence[samples]]
+    # The two words are listed as the sample writes them, and in its order.
+    earlier_token = meetings.token[samples] + distances.clamp(max=0)
+    later_token = earlier_token + distances.abs()
+    together = count_values(meetings.pair[meetings.distance.abs() <= WINDOW], len(pairs))
+
     columns: dict[str, list[Any]] = {
-        "first": [spellings[word] for word in forms.values[earlier].tolist()],
-        "second": [spellings[word] for word in forms.values[later].tolist()],
+        "first": [spellings[word] for word in forms.values[earlier_token].tolist()],
+        "second": [spellings[word] for word in forms.values[later_token].tolist()],
         "r": best.strength.tolist(),
         "links": best.links.round().long().tolist(),
         "together": together.tolist(),
         "distance": distances.abs().tolist(),
+        **_measure_columns(together, pairs, sentences, len(spellings)),
+        "sample": [text.lines[line] for line in sample_lines.tolist()],
     }
-    for name, values in measures.items():  # a pair that is never within the window has no PMI
-        columns[name] = [value if math.isfinite(value) else None for value in values.tolist()]
-    columns["sample"] = [text.lines[row] for row in line[meetings.sentence[samples]].tolist()]
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    rows = []
+    for pair in range(len(pairs)):
+        rows.append({name: column[pair] for name, column in columns.items()})
+    return rows

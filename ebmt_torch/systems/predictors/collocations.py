@@ -1,7 +1,12 @@
-"""The collocation model on its own: text in, collocations out."""
+"""The collocation model on its own: text in, collocations out.
 
-from collections.abc import Sequence
+The model aligns a sentence with itself, so that each word may link to another, its *head*. Words
+that are often linked are collocates. Their strength r is a number from 0 to 1.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import nn
@@ -11,7 +16,7 @@ from ebmt_torch.models.collocations.mwa import CELLS_PER_BATCH, CollocationConfi
 from ebmt_torch.models.collocations.strengths import CollocationModel
 from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.hashing import unpack
-from ebmt_torch.ops.ragged import buckets
+from ebmt_torch.ops.ragged import Ragged, buckets
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.lines import require_lines
@@ -33,22 +38,36 @@ class Collocate:
     links: int
 
 
+class _Link(NamedTuple):
+    """A word and its head in the alignment of one sentence. Positions leave out punctuation."""
+
+    sentence: int
+    word: int
+    head: int
+    strength: float
+
+
 def list_collocates(
     model: CollocationModel, language: Language, word: str, top: int, rare_penalty: float
 ) -> list[Collocate]:
-    """Ranked by the model's `merit`."""
+    """Gives a word's `top` strongest collocates. `rare_penalty` holds back those with few links."""
     require_at_least(1, top=top)
     ids = language.vocabulary.ids
-    number = ids.get(word, ids.get(language.clean(word).lower()))
-    if number is None:
+    word_id = ids.get(word)
+    if word_id is None:
+        word_id = ids.get(language.clean(word).lower())
+    if word_id is None:
         raise EbmtError(f"{word!r} is not a word of the {language.config.code} training text")
-    rows = model.rows_of(model.offsets.new_tensor([number])).values
+    rows = model.rows_of(model.offsets.new_tensor([word_id])).values  # the pairs that have it
     merit = model.merit(rare_penalty)[rows]
     rows = rows[merit.argsort(descending=True, stable=True)[:top]]
-    columns = unpack(model.pairs.keys[rows])[1], model.log_strength[rows].exp(), model.counts[rows]
+
+    _, partners = unpack(model.pairs.keys[rows])  # a key packs the ids of the pair's two words
+    strengths = model.log_strength[rows].exp().tolist()
+    link_counts = model.counts[rows].tolist()
     return [
-        Collocate(language.vocabulary.words[other], strength, round(links))
-        for other, strength, links in zip(*(column.tolist() for column in columns), strict=True)
+        Collocate(language.vocabulary.words[partner], strength, round(links))
+        for partner, strength, links in zip(partners.tolist(), strengths, link_counts, strict=True)
     ]
 
 
@@ -64,27 +83,49 @@ class CollocationFinder(nn.Module):
 
     @torch.no_grad()
     def predict(self, lines: Sequence[str]) -> list[str]:
-        """For each line, the collocations in its best alignment: `word word r`, tab-separated."""
+        """Gives the collocations in each line's best alignment: `word word r`, tab-separated."""
         require_lines(lines)
         language = self.source_language
-        model = self.source_collocations
-        pieces = [
-            (row, piece)
-            for row, line in enumerate(lines)
-            for piece in language.tokenize(line).split(self.text.max_length)
-        ]
-        ids = language.encode([piece for _, piece in pieces])
+        sentences = []
+        line_of_sentence = []
+        for row, line in enumerate(lines):
+            for sentence in language.tokenize(line).split(self.text.max_length):
+                sentences.append(sentence)
+                line_of_sentence.append(row)
+        ids = language.encode(sentences)
+        # For each sentence, where its words stand among its tokens, which include punctuation.
         places = ids.with_values(ids.rank).filter(language.is_word[ids.values]).tolist()
         ids = language.without_punctuation(ids)
-        found: list[dict[tuple[int, int, int], str]] = [{} for _ in lines]
+
+        # Two words that are each other's head get the same key, and so are listed once.
+        by_line: list[dict[tuple[int, int, int], str]] = [{} for _ in lines]
+        for link in self._links(ids):
+            place = places[link.sentence]
+            first, second = sorted([place[link.word], place[link.head]])
+            tokens = sentences[link.sentence].surfaces
+            collocation = f"{tokens[first]} {tokens[second]} {link.strength:.4f}"
+            row = line_of_sentence[link.sentence]
+            by_line[row][link.sentence, first, second] = collocation
+
+        results = []
+        for collocations in by_line:
+            results.append("\t".join(collocations[key] for key in sorted(collocations)))
+        return results
+
+    def _links(self, ids: Ragged) -> Iterator[_Link]:
+        """Yields the links of each sentence's best alignment, but for those of no strength."""
+        model = self.source_collocations
         for rows in buckets(ids.lengths, CELLS_PER_BATCH * growth(ids.values.device)):
-            words = ids[rows].padded()
-            heads = model.aligner(words, ids.lengths[rows])[1]
-            strengths = model.strength(words, words.gather(1, heads.clamp(min=0))) * (heads >= 0)
-            cells = strengths.nonzero()
-            columns = rows[cells[:, 0]], cells[:, 1], heads[*cells.T], strengths[*cells.T]
-            for number, word, head, strength in zip(*(c.tolist() for c in columns), strict=True):
-                row, piece = pieces[number]
-                i, j = sorted((places[number][word], places[number][head]))
-                found[row][number, i, j] = f"{piece.surfaces[i]} {piece.surfaces[j]} {strength:.4f}"
-        return ["\t".join(pairs[key] for key in sorted(pairs)) for pairs in found]
+            words = ids[rows].padded()  # [B, T]
+            heads = model.aligner(words, ids.lengths[rows])[1]  # [B, T]; negative without a head
+            head_words = words.gather(1, heads.clamp(min=0))
+            strengths = model.strength(words, head_words) * (heads >= 0)
+            row, position = strengths.nonzero().T
+            for sentence, word, head, strength in zip(
+                rows[row].tolist(),
+                position.tolist(),
+                heads[row, position].tolist(),
+                strengths[row, position].tolist(),
+                strict=True,
+            ):
+                yield _Link(sentence, word, head, strength)

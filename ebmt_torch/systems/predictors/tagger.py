@@ -1,4 +1,9 @@
-"""A sequence tagger for CRF++ column files and templates."""
+"""A sequence tagger for CRF++ column files and templates.
+
+A column file has a line for each token, and a blank line after each sentence. A sentence is read as
+a *table*, with a row of cells for each token. A *template* such as "U0:%x[-1,0]" makes a feature of
+each token, here from column 0 of the token before it. The template "B" scores pairs of tags.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -22,9 +27,9 @@ class TaggerConfig:
     """The keys of `model=tagger`."""
 
     name: str = "tagger"
-    l2: float = 1.0
-    steps: int = 200
-    min_count: int = 1
+    l2: float = 1.0  # the penalty on large weights
+    steps: int = 200  # of the optimiser, at most
+    min_count: int = 1  # a rarer feature is left out
     # Training fills in these two, from `data.template` and from the tags that it meets.
     templates: list[str] = field(default_factory=list)
     tags: list[str] = field(default_factory=list)
@@ -35,10 +40,20 @@ class TaggerConfig:
 
 
 def window_templates(columns: int) -> list[str]:
-    """Every column within two words, and each pair of neighbours around the word."""
-    singles = [f"%x[{at},{column}]" for column in range(columns) for at in range(-2, 3)]
-    pairs = [f"%x[{at},{c}]/%x[{at + 1},{c}]" for c in range(columns) for at in (-1, 0)]
-    return [*(f"U{number}:{macros}" for number, macros in enumerate(singles + pairs)), "B"]
+    """Gives templates for each cell within two tokens, and for a token with each neighbour.
+
+    >>> window_templates(1)[3:]
+    ['U3:%x[1,0]', 'U4:%x[2,0]', 'U5:%x[-1,0]/%x[0,0]', 'U6:%x[0,0]/%x[1,0]', 'B']
+    """
+    singles = []
+    pairs = []
+    for column in range(columns):
+        for offset in range(-2, 3):
+            singles.append(f"%x[{offset},{column}]")
+        for offset in (-1, 0):
+            pairs.append(f"%x[{offset},{column}]/%x[{offset + 1},{column}]")
+    templates = [f"U{number}:{cells}" for number, cells in enumerate(singles + pairs)]
+    return [*templates, "B"]
 
 
 class ColumnTagger(nn.Module):
@@ -57,30 +72,41 @@ class ColumnTagger(nn.Module):
 
     def fit(self, tagged: Tagged) -> None:
         config = self.config
-        numbers = {tag: at for at, tag in enumerate(self.config.tags)}
-        tags = Ragged.from_lists([[numbers[t] for t in row] for row in tagged.tags], self.device)
+        tag_ids = {tag: number for number, tag in enumerate(config.tags)}
+        rows = []
+        for sentence_tags in tagged.tags:
+            rows.append([tag_ids[tag] for tag in sentence_tags])
+        tags = Ragged.from_lists(rows, self.device)
         features = self.templates.expand(tagged.tables, self.device)
         self.model.fit(
             features, tags, config.l2, config.steps, config.min_count, self.templates.transitions
         )
 
     def forward(self, tables: Sequence[Table]) -> tuple[Tensor, Tensor]:
-        """The emissions and mask for `model.crf`."""
-        lengths = torch.tensor(list(map(len, tables)), dtype=torch.long, device=self.device)
+        """Gives the emissions [B, T, tags] and the mask [B, T] for `model.crf`."""
+        lengths = self._lengths(tables)
         return self.model.forward(self.templates.expand(tables, self.device), lengths)
+
+    def _lengths(self, tables: Sequence[Table]) -> Tensor:
+        return torch.tensor([len(table) for table in tables], dtype=torch.long, device=self.device)
 
     @torch.no_grad()
     def tag(self, tables: Sequence[Table]) -> list[list[str]]:
+        """Gives the best tags of each sentence."""
         tags: list[list[str]] = [[] for _ in tables]
-        lengths = torch.tensor(list(map(len, tables)), dtype=torch.long, device=self.device)
+        lengths = self._lengths(tables)
         budget = TAGGED_PER_BATCH * growth(self.device)
-        for rows in (part.tolist() for part in buckets(lengths, budget, 1)):
-            paths = self.model.crf.decode(*self([tables[row] for row in rows]))
+        for bucket in buckets(lengths, budget, 1):
+            rows = bucket.tolist()
+            emissions, mask = self([tables[row] for row in rows])
+            paths = self.model.crf.decode(emissions, mask)  # padding is negative
+            del emissions  # before the next batch makes its own
             for row, path in zip(rows, paths.tolist(), strict=True):
                 tags[row] = [self.config.tags[number] for number in path if number >= 0]
         return tags
 
     def predict(self, lines: Sequence[str]) -> list[str]:
-        """The same column file, with the predicted tag as a last column."""
+        """Gives the same column file, with the predicted tag as a last column."""
         require_lines(lines)
-        return append_column(lines, self.tag(read_tables(lines, "the input", self.templates.width)))
+        tables = read_tables(lines, "the input", self.templates.width)
+        return append_column(lines, self.tag(tables))
