@@ -1,4 +1,10 @@
-"""From a corpus to its ids and word links."""
+"""From a corpus to its ids and word links.
+
+The corpus is tokenised into a `Bitext`, the aligner is trained on that, and it then links the words
+of every pair. *Hints* tell the aligner of likely links: tokens that both sides share and, with a
+pretrained encoder, words with similar vectors. Each step is a cached stage. To bound the memory,
+the corpus is worked through in *runs* of consecutive pairs.
+"""
 
 import numpy as np
 import torch
@@ -21,6 +27,7 @@ from ebmt_torch.stages.cache import Stages
 from ebmt_torch.systems.predictors.aligner import TextAligner
 from ebmt_torch.text.bitext import Bitext, TextConfig
 from ebmt_torch.text.corpus import warn_skipped
+from ebmt_torch.text.language import Language
 from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.text.sentence import Sentence
 
@@ -31,7 +38,7 @@ _WORDS_PER_ENCODING = 1 << 13  # that the encoder reads at once
 def fit_text(
     model: Foundation | TextAligner, text: TextConfig, corpus: Pairs, stages: Stages
 ) -> Bitext:
-    """Tokenise the corpus, and give the model its two languages."""
+    """Tokenises the corpus, and gives the model its two languages."""
     with model.source_language.stems.device:
         bitext = Bitext(text)
     stages.fit("tokens", bitext, corpus)
@@ -43,39 +50,46 @@ def fit_text(
 
 
 def kept_pairs(corpus: Pairs, bitext: Bitext) -> Pairs:
+    """Gives the pairs that the bitext has, which leaves out the empty and the overlong."""
     return corpus.select(bitext.rows.cpu().numpy())
 
 
 def aligner_inputs(aligner: Aligner, bitext: Bitext) -> tuple[Ragged, Ragged]:
-    """The corpus as the aligner takes it."""
-    sides = (bitext.source_language, bitext.source), (bitext.target_language, bitext.target)
-    source, target = (
-        spooled((aligner_ids(aligner, language, x) for x in side.rows.chunks()), bitext.rows.device)
-        for language, side in sides
-    )
+    """Gives the sources and the targets as the aligner takes them, which is usually by stems."""
+
+    def converted(language: Language, words: Ragged) -> Ragged:
+        chunks = (aligner_ids(aligner, language, chunk) for chunk in words.chunks())
+        return spooled(chunks, bitext.rows.device)  # joins them without holding all in memory
+
+    source = converted(bitext.source_language, bitext.source.rows)
+    target = converted(bitext.target_language, bitext.target.rows)
     return source, target
 
 
 def _tokens(bitext: Bitext, corpus: Pairs) -> tuple[list[Sentence], list[Sentence]]:
-    return (
-        list(map(bitext.source_language.tokenize, corpus.sources)),
-        list(map(bitext.target_language.tokenize, corpus.targets)),
-    )
+    sources = [bitext.source_language.tokenize(line) for line in corpus.sources]
+    targets = [bitext.target_language.tokenize(line) for line in corpus.targets]
+    return sources, targets
 
 
 def _hints(encoder: TextEncoder | None, bitext: Bitext, kept: Pairs, stages: Stages) -> RaggedTable:
+    """Gives the hints of each pair. Without an encoder, they are the tokens that it repeats."""
     if encoder is None:
         return bitext.copy_links
     with bitext.rows.device:
         hints = RaggedTable(torch.int32)
 
-    def of_run(run: tuple[int, int]) -> Ragged:
-        sides = _tokens(bitext, kept.select(np.arange(*run)))
-        return hints_for(encoder, *sides, bitext.copy_links.rows.run(*run))
+    def hints_of_run(run: tuple[int, int]) -> Ragged:
+        start, end = run
+        sources, targets = _tokens(bitext, kept.select(np.arange(start, end)))
+        return hints_for(encoder, sources, targets, bitext.copy_links.rows.run(start, end))
 
     def compare() -> None:
-        parts = runs(bitext.source.rows.lengths, _WORDS_PER_ENCODING * growth(encoder.device))
-        hints.store(Ragged.cat(spread_map(of_run, parts, encoder.device, "Encoding", False)))
+        all_runs = runs(bitext.source.rows.lengths, _WORDS_PER_ENCODING * growth(encoder.device))
+        parts = spread_map(hints_of_run, all_runs, encoder.device, "Encoding", thread_safe=False)
+        joined = Ragged.cat(parts)
+        del parts  # together they are as large as the corpus
+        hints.store(joined)
 
     stages.run("similarities", hints, compare, encoder, bitext)
     return hints
@@ -84,66 +98,80 @@ def _hints(encoder: TextEncoder | None, bitext: Bitext, kept: Pairs, stages: Sta
 def fit_aligner(
     model: Foundation | TextAligner, bitext: Bitext, corpus: Pairs, stages: Stages
 ) -> RaggedTable:
-    """Gives its hints for the corpus. An encoder that is trained through learns from its links."""
+    """Trains the aligner, and gives the hints for the corpus.
+
+    With `encoder_epochs`, the encoder then learns from the aligner's links, and gives new hints.
+    """
     aligner = model.aligner
     encoder = model.encoder
     kept = kept_pairs(corpus, bitext)
-
     hints = _hints(encoder, bitext, kept, stages)
 
-    def estimate() -> None:
-        aligner.fit(*aligner_inputs(aligner, bitext), hints.rows)
+    def train_aligner() -> None:
+        source, target = aligner_inputs(aligner, bitext)
+        aligner.fit(source, target, hints.rows)
 
-    stages.run("aligner", aligner, estimate, bitext, hints)
-    if encoder is None or not encoder.schedule[0]:
+    stages.run("aligner", aligner, train_aligner, bitext, hints)
+    if encoder is None:
+        return hints
+    epochs, _, _ = encoder.schedule
+    if not epochs:
         return hints
 
-    def train() -> None:
-        rows = sample_rows(bitext.source.rows, aligner.config.sample_words)
-        source, target = (x[rows] for x in aligner_inputs(aligner, bitext))
-        links = aligner.align(source, target, hints.rows[rows])
+    def train_encoder() -> None:
+        sample = sample_rows(bitext.source.rows, aligner.config.sample_words)
+        source, target = aligner_inputs(aligner, bitext)
+        source = source[sample]
+        target = target[sample]
+        links = aligner.align(source, target, hints.rows[sample])
 
-        def loss(step: list[int]) -> Tensor:
-            sides = _tokens(bitext, kept.select(rows[step].cpu().numpy()))
-            return link_loss(encoder, *sides, links[rows.new_tensor(step)])
+        def loss(rows: list[int]) -> Tensor:
+            """Gives the loss of some rows of the sample."""
+            sources, targets = _tokens(bitext, kept.select(sample[rows].cpu().numpy()))
+            return link_loss(encoder, sources, targets, links[sample.new_tensor(rows)])
 
-        encoder.train_through((source.lengths + target.lengths).tolist(), loss)
+        sizes = (source.lengths + target.lengths).tolist()
+        encoder.train_through(sizes, loss)
 
-    stages.run("encoder", encoder, train, aligner, encoder.schedule)
+    stages.run("encoder", encoder, train_encoder, aligner, encoder.schedule)
     return _hints(encoder, bitext, kept, stages)
 
 
 def fit_links(
     model: Foundation | TextAligner, bitext: Bitext, corpus: Pairs, data: Data, stages: Stages
 ) -> RaggedTable:
-    """From `data.links`, or else from the aligner, which is trained in either case."""
+    """Gives each pair's links, from the file `data.links` or else from the aligner.
+
+    The aligner is trained in either case, as it is needed for new sentences.
+    """
     with bitext.rows.device:
         links = RaggedTable()
-    path = data.config.links
     given = None
-    if path:
-        given = read_links(path, bitext, kept_pairs(corpus, bitext).line_numbers)
+    if data.config.links:
+        given = read_links(data.config.links, bitext, kept_pairs(corpus, bitext).line_numbers)
     aligner = model.aligner
     hints = fit_aligner(model, bitext, corpus, stages)
-    sides = bitext.source.rows, bitext.target.rows, bitext.copy_links.rows
 
-    def linked(run: tuple[int, int]) -> Ragged:
-        source, target, copy_links = (x.run(*run) for x in sides)
+    def links_of_run(start: int, end: int) -> Ragged:
+        source = bitext.source.rows.run(start, end)
+        target = bitext.target.rows.run(start, end)
+        copy_links = bitext.copy_links.rows.run(start, end)
         if given is None:
-            stems = (
-                aligner_ids(aligner, bitext.source_language, source),
-                aligner_ids(aligner, bitext.target_language, target),
-            )
-            found = aligner.align(*stems, hints.rows.run(*run))
+            source_stems = aligner_ids(aligner, bitext.source_language, source)
+            target_stems = aligner_ids(aligner, bitext.target_language, target)
+            run_links = aligner.align(source_stems, target_stems, hints.rows.run(start, end))
         else:
-            found = given.run(*run)
-        return AlignedCorpus(source, target, found).tie_literals(copy_links).links
+            run_links = given.run(start, end)
+        # A literal, such as a number, must link to its own copy.
+        return AlignedCorpus(source, target, run_links).tie_literals(copy_links).links
 
     def link() -> None:
-        parts = map(linked, track(runs(sides[0].lengths, _WORDS_PER_RUN), "Linking words"))
+        all_runs = runs(bitext.source.rows.lengths, _WORDS_PER_RUN)
+        parts = (links_of_run(start, end) for start, end in track(all_runs, "Linking words"))
         links.store(spooled(parts, bitext.rows.device, np.int64))
 
-    stages.run("links", links, link, (aligner, hints) if given is None else given, bitext)
+    made_from = (aligner, hints) if given is None else given
+    stages.run("links", links, link, made_from, bitext)
     return links
 
 

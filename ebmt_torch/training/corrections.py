@@ -1,4 +1,12 @@
-"""Fitting the corrections and the ranking weights to fixed lists, by expected BLEU."""
+"""Fitting the corrections and the ranking weights to fixed lists, by expected BLEU.
+
+The *corrections* are a large table of sparse weights, for facts such as "this word after that one".
+They are learned from n-best lists for the corpus's own sentences, together with the F dense weights
+that rank candidates. Each list is seen as a distribution over its candidates, which the gradient
+moves towards better BLEU statistics. After each epoch, dev says how much of the change to take.
+
+BLEU's statistics [10] are the length, the reference's length, 4 n-gram matches and 4 n-gram totals.
+"""
 
 import logging
 from dataclasses import replace
@@ -29,40 +37,52 @@ _SHARPNESS = 0.35  # of the lists' distribution; in a flat one, more candidates 
 _TABLE_RATE = 0.1  # Adagrad's, for the sparse weights
 _WEIGHT_RATE = 0.015  # Adam's, for the dense ones
 _DAMPING = 0.6  # where Adagrad's sums start, so that a faint gradient makes no whole step
-_MEMORY = 0.95  # of the running statistics, at which BLEU's slope is taken
+_DECAY = 0.95  # a step keeps this much of the running statistics, at which BLEU's slope is taken
 _BREVITY_SHARPNESS = 100  # of the softplus that stands in for the brevity penalty's corner
 _SAMPLED_LISTS = 2000  # enough to measure the spread of each feature
-_STEPS_PER_RUN = 1 << 17  # that are hashed at once
+_WORDS_PER_RUN = 1 << 17  # rows of a table of facts, that are hashed at once
 
 
 def bleu_slope(statistics: Tensor) -> Tensor:
-    """What each of BLEU's statistics gains, in words. The brevity penalty sets in smoothly."""
+    """Gives the gradient of log BLEU in each of its statistics [10], times the length in words.
+
+    The brevity penalty sets in smoothly here, so that the slope does not jump from step to step.
+    """
     totals = (statistics + 1).requires_grad_()
     with torch.enable_grad():
-        precision = (totals[2 : 2 + ORDER] / totals[2 + ORDER :]).log().mean()
-        smooth = precision - softplus(totals[1] / totals[0] - 1, _BREVITY_SHARPNESS)
-    return torch.autograd.grad(smooth, totals)[0] * totals.detach()[0]
+        matches = totals[2 : 2 + ORDER]
+        ngrams = totals[2 + ORDER :]
+        log_precision = (matches / ngrams).log().mean()
+        shortfall = totals[1] / totals[0] - 1  # the reference's length over ours, less 1
+        smooth_log_bleu = log_precision - softplus(shortfall, _BREVITY_SHARPNESS)
+    (gradient,) = torch.autograd.grad(smooth_log_bleu, totals)
+    return gradient * totals.detach()[0]
 
 
 def _best_statistics(lists: ScoredLists, scores: Tensor) -> Tensor:
-    return take(lists.statistics, top_per_segment(scores, lists.numbers.owner, 1)).sum(0)
+    """Sums BLEU's statistics [10] over the candidate of each list that `scores` [C] rank first."""
+    best = top_per_segment(scores, lists.sentence, 1)
+    return take(lists.statistics, best).sum(0)
 
 
 def best_bleu(lists: ScoredLists, scores: Tensor) -> float:
-    return from_first_rank(100 * float(log_bleu(_best_statistics(lists, scores)).exp()))
+    """Gives the BLEU, from 0 to 100, of the candidates that `scores` [C] rank first."""
+    bleu = 100 * float(log_bleu(_best_statistics(lists, scores)).exp())
+    return from_first_rank(bleu)  # all processes must take the same decisions from it
 
 
 class CorrectionLearner:
-    """Moves the corrections and the ranking weights. The ranks share the sentences of a step."""
+    """Moves the corrections and the ranking weights, one batch of lists at a time."""
 
     def __init__(self, corrections: Corrections, weight: Tensor, lists: ScoredLists) -> None:
         self.corrections = corrections
-        self.start = weight
+        self.start = weight  # [F]
         self.lists = lists
         sample = lists[evenly(len(lists), _SAMPLED_LISTS, weight)]
-        self.spread = deviations(sample.features, sample.numbers.owner, sample.numbers.lengths)[1]
+        _, self.spread = deviations(sample.features, sample.sentence, sample.numbers.lengths)
         self.totals = _best_statistics(sample, sample.features @ weight)
-        self.shift = torch.zeros_like(weight, requires_grad=True)  # in deviations of each feature
+        # The change of the weights, in units of each feature's spread, so that one rate suits all.
+        self.shift = torch.zeros_like(weight, requires_grad=True)
         with weight.device:
             self.optimizers = (
                 torch.optim.Adagrad(
@@ -73,44 +93,65 @@ class CorrectionLearner:
 
     @property
     def weight(self) -> Tensor:
+        """The ranking weights [F] as they are now."""
         return self.start + self.shift / self.spread
 
     def expected_statistics(self, lists: ScoredLists) -> Tensor:
-        scores = lists.features @ self.weight + self.corrections(lists.steps)
-        probs = segment_log_softmax(_SHARPNESS * scores, lists.numbers.owner, len(lists)).exp()
+        """Gives the summed statistics [10] to expect if a candidate is drawn from each list."""
+        scores = lists.features @ self.weight + self.corrections(lists.steps)  # [C]
+        probs = segment_log_softmax(_SHARPNESS * scores, lists.sentence, len(lists)).exp()
         return probs @ lists.statistics
 
     @torch.enable_grad()
     def step(self, rows: Tensor) -> None:
-        expected = self.expected_statistics(self.lists[rows[own_rank() :: rank_count()]])
-        parameters = self.corrections.table, self.shift
-        slopes = torch.autograd.grad(-expected @ bleu_slope(self.totals), parameters)
-        add_up(expected := expected.detach(), *slopes)
-        self.totals = _MEMORY * self.totals + expected
-        for parameter, slope, optimizer in zip(parameters, slopes, self.optimizers, strict=True):
-            parameter.grad = slope
+        """Takes one step on these lists. The processes of a distributed run share them out."""
+        our_rows = rows[own_rank() :: rank_count()]
+        expected = self.expected_statistics(self.lists[our_rows])
+        # A batch is too small to have a BLEU, so BLEU is taken as linear around the running totals.
+        loss = -expected @ bleu_slope(self.totals)
+        parameters = (self.corrections.table, self.shift)
+        gradients = torch.autograd.grad(loss, parameters)
+        expected = expected.detach()
+        add_up(expected, *gradients)  # over the processes, in place
+        self.totals = _DECAY * self.totals + expected
+        for parameter, gradient, optimizer in zip(
+            parameters, gradients, self.optimizers, strict=True
+        ):
+            parameter.grad = gradient
             optimizer.step()
             optimizer.zero_grad()
 
 
 def _with_slots(corrections: Corrections, lists: ScoredLists) -> ScoredLists:
-    slots = torch.cat(list(map(corrections.slots, lists.table.values.split(_STEPS_PER_RUN))))
+    """Replaces the facts about each word by their *slots*, the places of their sparse weights."""
+    runs = lists.table.values.split(_WORDS_PER_RUN)
+    slots = torch.cat([corrections.slots(facts) for facts in runs])
     return replace(lists, table=Ragged(slots, lists.table.offsets))
 
 
-def _fitted_to_dev(
-    model: Translator, learner: CorrectionLearner, dev: ScoredLists, run: Run
-) -> float:
-    """Dev may be unlike the corpus, so it says how much of each change to take. Gives its BLEU."""
-    own, length = map(model.weights.names.index, (Corrections.name, LENGTH))
-    features = dev.features.clone()
-    axes = torch.ones_like(learner.start).diag()
-    features[:, own] = learner.corrections(dev.steps)
-    start = learner.start * (1 - axes[own])
-    ways = torch.stack([start, learner.weight - learner.start, axes[own], axes[length]], 1)
-    pool = Pool(positions(len(features), start), dev.numbers.owner, features @ ways, dev.statistics)
-    shares = optimize(start.new_tensor([1, 1, 1, 0]), pool, run.tuning.regularization, -1)
-    model.weights.weight.data = ways @ shares
+def _fit_to_dev(model: Translator, learner: CorrectionLearner, dev: ScoredLists, run: Run) -> float:
+    """Sets the model's weights to the mix that suits dev best, and gives its BLEU on dev.
+
+    Dev may be unlike the corpus, so it says how much to take of four *directions*: the starting
+    weights, their learned change, the corrections, and a bonus for length.
+    """
+    corrections_column = model.weights.names.index(Corrections.name)
+    length_column = model.weights.names.index(LENGTH)
+    features = dev.features.clone()  # [C, F]
+    features[:, corrections_column] = learner.corrections(dev.steps)
+
+    identity = torch.ones_like(learner.start).diag()  # [F, F]
+    only_corrections = identity[corrections_column]
+    only_length = identity[length_column]
+    start = learner.start * (1 - only_corrections)
+    change = learner.weight - learner.start
+    directions = torch.stack([start, change, only_corrections, only_length], 1)  # [F, 4]
+
+    keys = positions(len(features), start)  # all candidates count as distinct
+    pool = Pool(keys, dev.sentence, features @ directions, dev.statistics)
+    as_learned = start.new_tensor([1, 1, 1, 0])
+    shares = optimize(as_learned, pool, run.tuning.regularization, length=-1)
+    model.weights.weight.data = directions @ shares
     return best_bleu(dev, model.weights(features))
 
 
@@ -121,24 +162,29 @@ def fit_corrections(
     dev: ScoredLists,
     run: Run,
 ) -> None:
-    """Keeps the epoch that is best on dev."""
-    steps = sum(len(x.table.values) for x in folds)
-    corrections.initialize(model.foundation, steps)
-    lists = ScoredLists.cat([_with_slots(corrections, x) for x in folds])
+    """Trains on the lists of the folds, and keeps the epoch that is best on dev."""
+    table_rows = sum(len(fold.table.values) for fold in folds)
+    corrections.initialize(model.foundation, table_rows)
+    lists = ScoredLists.cat([_with_slots(corrections, fold) for fold in folds])
     dev = _with_slots(corrections, dev)
     learner = CorrectionLearner(corrections, model.weights.weight.data, lists)
     generator = torch.Generator().manual_seed(run.seed)
-    scores = list[float]()
-    size = min(_SENTENCES_PER_STEP, len(lists) // _LEAST_STEPS + 1)
+    batch_size = min(_SENTENCES_PER_STEP, len(lists) // _LEAST_STEPS + 1)
+    dev_scores: list[float] = []
     for epoch in range(_MOST_EPOCHS):
         order = torch.randperm(len(lists), generator=generator, device="cpu").to(model.device)
-        for rows in track(order.split(size), "Training on the corpus"):
+        for rows in track(order.split(batch_size), "Training on the corpus"):
             learner.step(rows)
-        scores.append(_fitted_to_dev(model, learner, dev, run))
-        logger.info("Epoch %d on %d sentences: tuning BLEU %.2f", epoch + 1, len(lists), scores[-1])
-        record("on_corpus/dev_bleu", scores[-1])
-        if (age := epoch - scores.index(max(scores))) == 0:
-            best = corrections.table.data.clone(), model.weights.weight.data
-        elif age == _PATIENCE:
+        bleu = _fit_to_dev(model, learner, dev, run)
+        dev_scores.append(bleu)
+        logger.info("Epoch %d on %d sentences: tuning BLEU %.2f", epoch + 1, len(lists), bleu)
+        record("on_corpus/dev_bleu", bleu)
+
+        best_epoch = dev_scores.index(max(dev_scores))
+        if epoch == best_epoch:
+            best_table = corrections.table.data.clone()
+            best_weight = model.weights.weight.data  # each epoch makes a new tensor
+        elif epoch == best_epoch + _PATIENCE:
             break
-    corrections.table.data, model.weights.weight.data = best
+    corrections.table.data = best_table
+    model.weights.weight.data = best_weight

@@ -1,4 +1,9 @@
-"""Drafts for the sentences of the corpus, each from a system that was built without it."""
+"""Drafts for the sentences of the corpus, each from a system that was built without it.
+
+A *draft* is a translation from our own search, for a network to learn from. A system would find its
+own training sentences among its examples, and translate them perfectly. So the corpus is cut into
+*folds*, and each is translated by a system that is built from the rest.
+"""
 
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -18,14 +23,22 @@ _LINES_PER_STEP = 16_384  # that are held as Python objects at once
 
 
 def _translate_into(drafts: Drafts, model: Translator, sources: Sequence[str]) -> None:
-    """A line of several sentences gets none, as the network will be given each on its own."""
+    """Adds the model's drafts of these sources.
+
+    A line of several sentences gets none, as the network will be given each on its own.
+    """
     for start in range(0, len(sources), _LINES_PER_STEP):
         lines = sources[start : start + _LINES_PER_STEP]
         with model.engine.filling():
-            cut = zip(lines, model.engine.segment(lines), strict=True)
-            whole = {line: parts[0] for line, parts in cut if len(parts) == 1}
-            lists = searched(model.engine, list(whole.values()), DRAFTS)[0] if whole else []
-        drafts.lists.update(zip(whole, map(draft_list, lists), strict=True))
+            sentence_of_line = {}
+            for line, sentences in zip(lines, model.engine.segment(lines), strict=True):
+                if len(sentences) == 1:
+                    sentence_of_line[line] = sentences[0]
+            if not sentence_of_line:
+                continue
+            lists, _ = searched(model.engine, list(sentence_of_line.values()), DRAFTS)
+        for line, translations in zip(sentence_of_line, lists, strict=True):
+            drafts.lists[line] = draft_list(translations)
 
 
 @torch.no_grad()
@@ -38,25 +51,33 @@ def fold_drafts(
     inputs: Any,
     wanted: Collection[str] | None = None,
 ) -> list[Drafts]:
-    """Those of the `dev` sources, and of each fold. `fit` and `inputs` are as in `fold_lists`.
+    """Gives the drafts of the `dev` sources, and then those of each fold.
 
-    `wanted` limits the folds to some sources. It is for a run with no cache.
+    `fit` builds this system from other pairs, and `inputs` stand for it in a stage's key.
+    `wanted` limits the folds to some sources. It is not in the key, so is for a run with no cache.
     """
 
-    def of_fold(is_held: NDArray[np.bool_]) -> Drafts:
+    def drafts_of_fold(is_held: NDArray[np.bool_]) -> Drafts:
         drafts = Drafts()
 
         def translate() -> None:
             rest = corpus.select(~is_held)
             # A paraphrase of a stored source would teach that the drafts are always right.
-            sources = corpus.select(is_held).unlike(rest).by_source().sources
-            sources = [source for source in sources if wanted is None or source in wanted]
+            held = corpus.select(is_held).unlike(rest)
+            sources = held.by_source().sources
+            if wanted is not None:
+                sources = [source for source in sources if source in wanted]
             if sources:
                 _translate_into(drafts, fit(rest), sources)
 
         run.stages.run("drafts", drafts, translate, corpus, is_held, run.seed, inputs)
         return drafts
 
-    own = Drafts()
-    run.stages.run("drafts of dev", own, lambda: _translate_into(own, model, dev), dev, inputs)
-    return [own, *map(of_fold, held_folds(model, corpus, run))]
+    dev_drafts = Drafts()
+
+    def translate_dev() -> None:
+        _translate_into(dev_drafts, model, dev)
+
+    run.stages.run("drafts of dev", dev_drafts, translate_dev, dev, inputs)
+    of_folds = [drafts_of_fold(is_held) for is_held in held_folds(model, corpus, run)]
+    return [dev_drafts, *of_folds]

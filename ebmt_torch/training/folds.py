@@ -1,4 +1,11 @@
-"""K-best lists for sentences of the corpus, each from a system that has never seen it."""
+"""K-best lists for sentences of the corpus, each from a system that has never seen it.
+
+A system would find its own training sentences among its examples, and translate them perfectly. So
+the corpus is cut into *folds*, and each is translated by a system that is built from the rest.
+
+A candidate is kept as its features, its BLEU statistics and its *steps*. A step is one written word
+with facts about its context. The candidates of a sentence share most steps, which are stored once.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +24,7 @@ from ebmt_torch.ops.devices import in_halves
 from ebmt_torch.ops.parallel import spread_map
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.ops.tables import RaggedTable
+from ebmt_torch.systems.engine import Engine
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.corpus import Corpus
 from ebmt_torch.text.pairs import Pairs
@@ -31,26 +39,37 @@ _STATISTICS = 10  # the columns of `bleu_statistics`
 class ScoredLists:
     """The k-best lists of S sentences, with all that training needs of their C candidates."""
 
-    table: Ragged  # [S] rows of steps
+    table: Ragged  # [S] rows of [steps, facts]: the distinct steps of each sentence
     numbers: Ragged  # [S] rows of [candidates, features and then BLEU's statistics]
-    members: Ragged  # [C] rows
+    members: Ragged  # [C] rows: the steps that each candidate takes, numbered within its sentence
 
     def __len__(self) -> int:
         return len(self.table)
 
     def __getitem__(self, rows: Tensor) -> "ScoredLists":
-        own = self.numbers[rows]
-        candidates = take(take(self.numbers.offsets, rows), own.owner) + own.rank
-        return ScoredLists(self.table[rows], own, self.members[candidates])
+        """Gives the lists of some of the sentences."""
+        numbers = self.numbers[rows]
+        first_candidate = take(self.numbers.offsets, rows)
+        # `owner` is the list that each candidate is in, and `rank` its place there.
+        candidates = take(first_candidate, numbers.owner) + numbers.rank
+        return ScoredLists(self.table[rows], numbers, self.members[candidates])
 
     @staticmethod
     def cat(parts: Sequence["ScoredLists"]) -> "ScoredLists":
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return ScoredLists(*map(Ragged.cat, columns))
+        return ScoredLists(
+            Ragged.cat([part.table for part in parts]),
+            Ragged.cat([part.numbers for part in parts]),
+            Ragged.cat([part.members for part in parts]),
+        )
+
+    @property
+    def sentence(self) -> Tensor:
+        """[C]: the sentence that each candidate translates."""
+        return self.numbers.owner
 
     @property
     def steps(self) -> Steps:
-        return Steps(self.table, self.numbers.owner, self.members)
+        return Steps(self.table, self.sentence, self.members)
 
     @property
     def features(self) -> Tensor:
@@ -62,7 +81,7 @@ class ScoredLists:
 
 
 class _StoredLists(nn.Module):
-    """As the result of a stage."""
+    """`ScoredLists` as a module, so that a stage can cache them."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -71,69 +90,89 @@ class _StoredLists(nn.Module):
         self.members = RaggedTable(torch.int32)
 
     def store(self, lists: ScoredLists) -> None:
-        for name, rows in vars(lists).items():
-            getattr(self, name).store(rows)
+        self.table.store(lists.table)
+        self.numbers.store(lists.numbers)
+        self.members.store(lists.members)
 
     @property
     def lists(self) -> ScoredLists:
         return ScoredLists(self.table.rows, self.numbers.rows, self.members.rows)
 
 
+def _lists_of_batch(engine: Engine, batch: Batch, rows: Tensor, scorer: DevScorer) -> ScoredLists:
+    """Translates a batch, whose sentences are these `rows` of those that the scorer knows."""
+    decoded, candidates = engine.scored(batch, engine.config.candidates)
+    steps = find_steps(batch, candidates, engine.find(Collocations))
+    batch.forget()
+    statistics = scorer(replace(decoded, sentence=take(rows, decoded.sentence)))
+
+    sentence, by_sentence = decoded.sentence.sort(stable=True)
+    numbers = take(torch.cat([decoded.features, statistics], 1), by_sentence)
+    members = steps.members[by_sentence]
+    return ScoredLists(
+        steps.table,
+        Ragged.from_owners(numbers, sentence, len(batch)),
+        members.with_values(members.values.int()),  # half the size of int64
+    )
+
+
 @torch.no_grad()
 def scored_lists(model: Translator, corpus: Corpus) -> ScoredLists | None:
-    """Of the lines that are one sentence. None if there is no such line."""
+    """Gives the lists of the lines that are one sentence, or None if there is no such line."""
     sentences, references = tunable(model, corpus.sources, corpus.references)
     if not sentences:
         return None
     engine = model.engine
     scorer = DevScorer(model, sentences, references)
 
-    def decode(part: tuple[Tensor, Batch]) -> list[ScoredLists]:
-        def of_rows(own: slice) -> ScoredLists:
-            batch = engine.part_of(part[1], own)
-            found, candidates = engine.scored(batch, model.config.candidates)
-            steps = find_steps(batch, candidates, engine.find(Collocations))
-            batch.forget()
-            statistics = scorer(replace(found, sentence=take(part[0][own], found.sentence)))
-            sentence, order = found.sentence.sort(stable=True)
-            numbers = take(torch.cat([found.features, statistics], 1), order)
-            members = steps.members[order]
-            return ScoredLists(
-                steps.table,
-                Ragged.from_owners(numbers, sentence, len(batch)),
-                members.with_values(members.values.int()),
-            )
+    def decode(rows_and_batch: tuple[Tensor, Batch]) -> list[ScoredLists]:
+        rows, batch = rows_and_batch
 
-        return in_halves(of_rows, 0, len(part[0]))
+        def decode_part(part: slice) -> ScoredLists:
+            return _lists_of_batch(engine, engine.part_of(batch, part), rows[part], scorer)
+
+        # This tries the whole batch, and halves it for as long as the memory runs out.
+        return in_halves(decode_part, 0, len(rows))
 
     batches = engine.batches(sentences)
     parts = spread_map(decode, batches, model.device, "Translating a fold", engine.is_thread_safe)
-    order = torch.cat([rows for rows, _ in batches]).argsort()  # batches vary with the machine
-    return ScoredLists.cat(list(chain.from_iterable(parts)))[order]
+    # Batches vary with the machine, so the lists go back into the order of the corpus.
+    corpus_order = torch.cat([rows for rows, _ in batches]).argsort()
+    in_batch_order = ScoredLists.cat(list(chain.from_iterable(parts)))
+    return in_batch_order[corpus_order]
 
 
 def held_folds(model: Translator, corpus: Pairs, run: Run) -> list[NDArray[np.bool_]]:
-    """Masks over the corpus. Those of a large one hold only `tuning.corpus_words` in all."""
-    share = run.tuning.corpus_words / len(model.foundation.examples.source.values)
+    """Gives a mask over the corpus for each fold. A large corpus is only partly in them."""
+    source_words = len(model.foundation.examples.source.values)
+    share = run.tuning.corpus_words / source_words
     return corpus.folds(FOLDS, share)
 
 
 def fold_lists(
     model: Translator, corpus: Pairs, run: Run, fit: Callable[[Pairs], Translator], inputs: Any
 ) -> list[ScoredLists]:
-    """`fit` builds this system from other pairs, and `inputs` stand for it in a stage."""
+    """Gives the lists of each fold that has any.
 
-    def of_fold(is_held: NDArray[np.bool_]) -> ScoredLists:
+    `fit` builds this system from other pairs, and `inputs` stand for it in a stage's key.
+    """
+
+    def lists_of_fold(is_held: NDArray[np.bool_]) -> ScoredLists:
         with model.device:
             stored = _StoredLists()
 
         def translate() -> None:
             rest = corpus.select(~is_held)
+            fold_model = fit(rest)
             # A paraphrase of a stored source would teach that the examples are always right.
-            if lists := scored_lists(fit(rest), corpus.select(is_held).unlike(rest).by_source()):
+            held = corpus.select(is_held).unlike(rest)
+            lists = scored_lists(fold_model, held.by_source())
+            del fold_model  # storing takes memory too
+            if lists:
                 stored.store(lists)
 
         run.stages.run("fold", stored, translate, corpus, is_held, run.seed, inputs)
         return stored.lists
 
-    return list(filter(None, map(of_fold, held_folds(model, corpus, run))))
+    folds = [lists_of_fold(is_held) for is_held in held_folds(model, corpus, run)]
+    return [lists for lists in folds if len(lists)]

@@ -1,4 +1,9 @@
-"""Training by expected BLEU on the corpus itself (after He and Deng, 2012; Green et al., 2014)."""
+"""Training by expected BLEU on the corpus itself (after He and Deng, 2012; Green et al., 2014).
+
+A dev set can tune a few dozen weights. The corpus is large enough to train the *corrections* too, a
+table of sparse weights for words in their contexts. It is cut into folds, and each is translated by
+a system built from the rest. The corrections and the ranking weights learn from those n-best lists.
+"""
 
 import logging
 from collections.abc import Callable
@@ -25,9 +30,10 @@ _LEAST_CANDIDATES = 50  # shorter lists leave the sparse weights too little to c
 
 
 def with_corrections(config: TranslatorConfig) -> TranslatorConfig:
-    own = config.of_component | {Corrections.name: NoSettings()}
+    """Adds the component that holds the corrections, and makes the lists long enough for it."""
+    configs = config.of_component | {Corrections.name: NoSettings()}
     candidates = max(config.candidates, _LEAST_CANDIDATES)
-    return replace(config, components=list(own), of_component=own, candidates=candidates)
+    return replace(config, components=list(configs), of_component=configs, candidates=candidates)
 
 
 @torch.no_grad()
@@ -39,26 +45,35 @@ def train_on_corpus(
     fit: Callable[[Pairs], Translator],
     inputs: Any,
 ) -> None:
-    """`fit` and `inputs` are those of `fold_lists`."""
+    """Trains the corrections and the ranking weights, and keeps them if BLEU on dev rises.
+
+    `fit` builds this system from other pairs, and `inputs` stand for it in a stage's key.
+    """
     (corrections,) = model.engine.having(Corrections)
     trained = nn.ModuleList([corrections, model.weights])
 
     def train() -> None:
-        before = scored_lists(model, dev)
-        enough = before and len(before) >= run.tuning.min_sentences
-        if not (before and enough and (folds := fold_lists(model, corpus, run, fit, inputs))):
+        lists_before = scored_lists(model, dev)
+        folds = []
+        if lists_before and len(lists_before) >= run.tuning.min_sentences:
+            folds = fold_lists(model, corpus, run, fit, inputs)
+        if not lists_before or not folds:
             logger.warning("There are too few sentences to train on the corpus")
             return
         untrained = deepcopy(trained.state_dict())
-        plain = best_bleu(before, model.weights(before.features))
-        fit_corrections(model, corrections, folds, before, run)
+        before = best_bleu(lists_before, model.weights(lists_before.features))
+        fit_corrections(model, corrections, folds, lists_before, run)
+
         # With one pass, the new weights also change what the search finds.
-        after = scored_lists(model, dev) or before
-        bleu = best_bleu(after, model.weights(after.features))
-        logger.info("Training on the corpus took tuning BLEU from %.2f to %.2f", plain, bleu)
-        if bleu <= plain:
+        lists_after = scored_lists(model, dev)
+        if not lists_after:
+            lists_after = lists_before
+        after = best_bleu(lists_after, model.weights(lists_after.features))
+        logger.info("Training on the corpus took tuning BLEU from %.2f to %.2f", before, after)
+        if after <= before:
             logger.warning("Training on the corpus gained nothing on dev, and is undone")
             trained.load_state_dict(untrained)
 
-    settings = replace(run.tuning, epochs=0, learning_rate=0, parts=[]), run.seed
-    run.stages.run("corrections", trained, train, corpus, dev, settings, inputs)
+    # Fine-tuning comes later, so a change of its settings must not change this stage's key.
+    tuning = replace(run.tuning, epochs=0, learning_rate=0, parts=[])
+    run.stages.run("corrections", trained, train, corpus, dev, (tuning, run.seed), inputs)

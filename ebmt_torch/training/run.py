@@ -34,7 +34,7 @@ class RunConfig:
     cache: bool = True
     cache_dir: str | None = None
     cache_limit: float = 20.0  # gigabytes
-    memory: float = 12.0  # gigabytes, for all ranks together
+    memory: float = 12.0  # gigabytes, for all the processes of a run together
     device: str = "auto"
     seed: int = 0
 
@@ -47,11 +47,11 @@ class Run:
     """All that training needs besides the model's own config."""
 
     data: Data
-    stages: Stages
+    stages: Stages  # runs each step of training, or loads it from the cache
     device: torch.device
     tuning: TuningConfig
     seed: int = 0
-    budget: Budget = field(default_factory=Budget)
+    budget: Budget = field(default_factory=Budget)  # the memory, and a folder for temporary files
     output: Path | None = None  # where a checkpoint will go
     measure: MeasureConfig = field(default_factory=MeasureConfig)
     # Called with the corpus's two languages, before any training. It may refuse them.
@@ -59,21 +59,25 @@ class Run:
 
     @property
     def measure_key(self) -> tuple[Any, ...]:
-        """The measure as an input of a stage: its settings, and the code of a user's own."""
-        own = OWN_MEASURES.get(self.measure.name)
-        return self.measure, own and code_digest(own)
+        """What stands for the measure in a stage's key: its settings, and a user's own code."""
+        function = OWN_MEASURES.get(self.measure.name)
+        digest = None if function is None else code_digest(function)
+        return (self.measure, digest)
 
     @staticmethod
     def of(config: RunConfig, output: Path | None = None) -> "Run":
+        """Sets up the cache, the data and the device as the config says."""
         folder = cache_folder(config.cache_dir)
         if config.cache:
             try:
                 require_writable(folder / STAGES)
             except EbmtError as error:
                 raise EbmtError(f"{error}; give another cache_dir, or cache=false") from None
-        stages = Stages(folder / STAGES if config.cache else None, config.cache_limit * GIGABYTE)
+        stage_folder = folder / STAGES if config.cache else None
+        stages = Stages(stage_folder, config.cache_limit * GIGABYTE)
         # The system's temporary folder is often small, or is itself memory.
-        budget = Budget(config.memory, folder if config.cache or config.cache_dir else None)
+        scratch = folder if config.cache or config.cache_dir else None
+        budget = Budget(config.memory, scratch)
         data = Data(config.data, folder, config.encoding)
         device = choose_device(config.device)
         return Run(data, stages, device, config.tuning, config.seed, budget, output, config.measure)
@@ -84,7 +88,7 @@ class Trained:
     """A trained model, and the score that a sweep maximises."""
 
     model: System
-    metric: str
+    metric: str  # what the score is, such as "dev BLEU"
     score: float  # higher is better; NaN if there was no dev set
     test: Results | None = None
     facts: dict[str, Any] = field(default_factory=dict)  # about the data, for the run's record
@@ -95,6 +99,7 @@ class Trained:
 
     @property
     def verdict(self) -> str:
+        """The score in words, for the last line of a run's log."""
         if not self.has_score:
             return "no dev score, as there is no dev set"
         return f"{self.metric}: {self.score:.2f}"

@@ -1,9 +1,18 @@
-"""Training a translator: its foundation, then each component, then the weights."""
+"""Training a translator: its foundation, then each component, then the weights.
+
+Start at `train_translator`, at the end. The *foundation* is what all components share: tokens, word
+links, stored examples and a lexicon. The components learn from that, and then the weights of their
+features are tuned on dev. A *proposer*, such as a neural network, makes a final pass over the
+search's lists, and so is trained last.
+
+Most steps are cached stages. `stages.run(name, result, action, *inputs)` calls `action` to fill in
+the module `result`, unless the cache has it under a key that is made from the `inputs`.
+"""
 
 import logging
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
@@ -26,7 +35,6 @@ from ebmt_torch.systems.config import TranslatorConfig
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.corpus import Corpus
-from ebmt_torch.text.language import Language
 from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.text.round_trip import changed_lines
 from ebmt_torch.text.twins import twin_key
@@ -43,11 +51,12 @@ logger = logging.getLogger(__name__)
 
 _HELD_OUT_SHARE = 0.05  # of the sources, that serve as dev if there is none
 _HELD_OUT_MOST = 1000  # sources; more would only slow tuning
-_WELL_WRITTEN = 99.5  # percent of the lines
+_WELL_WRITTEN = 99.5  # percent of the lines; below this, the log shows one that changed
 _MOST_RETRAINED = 200_000  # pairs; a larger corpus takes its held-out ones back through `add`
 
 
 def _fit_foundation(model: Translator, corpus: Pairs, run: Run) -> TrainingSet:
+    """Fits what all components share, and gives the corpus as they will learn from it."""
     foundation = model.foundation
     stages = run.stages
     bitext = fit_text(foundation, model.text, corpus, stages)
@@ -63,16 +72,32 @@ def _fit_foundation(model: Translator, corpus: Pairs, run: Run) -> TrainingSet:
 
     tables = nn.ModuleList([foundation.memory, foundation.examples, foundation.lexicon])
     stages.run("examples", tables, index, bitext, links)
+
+    # The writer turns tokens back into text, with the corpus's typography and capital letters.
     writer = foundation.writer
     most_words = run.data.config.sample_words
     writer.fit_habits(corpus, model.text)
+
+    def fit_cases() -> None:
+        writer.fit_cases(bitext, aligned, most_words)
+
     if target.orthography.capitalises and target.is_raw:
-        inputs = bitext, links, most_words
-        stages.run(
-            "case", writer.cases, lambda: writer.fit_cases(bitext, aligned, most_words), *inputs
-        )
+        stages.run("case", writer.cases, fit_cases, bitext, links, most_words)
     kept = kept_pairs(corpus, bitext)
     return TrainingSet(foundation, kept, bitext, aligned, run.data, stages, run.seed)
+
+
+def _add_offered_words(model: Translator) -> None:
+    """Adds to the target's vocabulary what components want to write, though the corpus lacks it."""
+    foundation = model.foundation
+    components = model.engine.components.values()
+    phrases = []
+    for component in components:
+        phrases += [foundation.phrase(text) for text in component.vocabulary()]
+    if phrases:
+        foundation.target_language.extend(phrases)
+        for component in components:
+            component.update(foundation)
 
 
 def _built(
@@ -82,55 +107,63 @@ def _built(
     run: Run,
     tuned: Translator | None = None,
 ) -> tuple[Translator, TrainingSet]:
-    """With all that is learned from the corpus. What tuning learns comes from `tuned`."""
+    """Builds a translator from a corpus. What tuning would learn is copied from `tuned`, if any."""
     torch.manual_seed(run.seed)
     with run.device:
         model = Translator(config, text)
-    foundation = model.foundation
-    components = model.engine.components.values()
+    components = model.engine.components
     prepare_encoders(model, run.seed)
-    for component in components:
+    for component in components.values():
         component.prepare()
     with torch.no_grad():
         training = _fit_foundation(model, corpus, run)
-        for name, component in model.engine.components.items():
-            if tuned:
-                component.refit(tuned.engine.components[name], training)
-            else:
+        if tuned is None:
+            for component in components.values():
                 training.fit(component)
-        if tuned:
+        else:
+            for name, component in components.items():
+                component.refit(tuned.engine.components[name], training)
             for name, weights in model.passes.items():
                 weights.load_state_dict(tuned.passes[name].state_dict())
-        if offered := [foundation.phrase(x) for each in components for x in each.vocabulary()]:
-            foundation.target_language.extend(offered)
-            for component in components:
-                component.update(foundation)
+        _add_offered_words(model)
     return model.eval(), training
 
 
-def _searching(model: Translator) -> list[Component]:
-    """All components but that of the third pass."""
-    proposer: object = model.engine.find(ProposesCandidates)
-    return [x for x in model.engine.components.values() if x is not proposer]
+def _search_components(model: Translator) -> list[Component]:
+    """Gives all components but that of the final pass."""
+    engine = model.engine
+    proposer: object = engine.find(ProposesCandidates)
+    return [component for component in engine.components.values() if component is not proposer]
 
 
 def _search_key(model: Translator) -> tuple[Any, ...]:
-    """A third pass has no part in the search, so a sweep over its settings shares those stages."""
+    """Gives what stands for the model's search in a stage's key.
+
+    The final pass is left out, so that a sweep over its settings shares those stages.
+    """
     core = replace(model.config, of_component={})
-    return core, model.foundation, _searching(model), model.weights, model.search_weights
+    return (core, model.foundation, _search_components(model), model.weights, model.search_weights)
 
 
 def rebuilder(model: Translator, run: Run) -> Callable[[Pairs], Translator]:
-    """Builds the tuned search of `model` from other pairs."""
-    own = {x.name: model.config.of_component[x.name] for x in _searching(model)}
-    config = replace(model.config, components=list(own), of_component=own)
-    return lambda pairs: _built(config, model.text, pairs, run, model)[0]
+    """Gives a function that builds the tuned search of `model` from other pairs."""
+    names = [component.name for component in _search_components(model)]
+    configs = {name: model.config.of_component[name] for name in names}
+    config = replace(model.config, components=list(configs), of_component=configs)
+
+    def rebuild(pairs: Pairs) -> Translator:
+        rebuilt, _ = _built(config, model.text, pairs, run, tuned=model)
+        return rebuilt
+
+    return rebuild
 
 
 @torch.no_grad()
 def _fit_proposer(
     model: Translator, training: TrainingSet, corpus: Pairs, dev: Corpus | None, run: Run
 ) -> None:
+    """Trains the component of the final pass, which may ask for the search's own translations."""
+
     def drafts() -> list[Drafts]:
         sources = dev.sources if dev else []
         fit = rebuilder(model, run)
@@ -142,71 +175,96 @@ def _fit_proposer(
 
 
 def _tune(model: Translator, corpus: Pairs, dev: Corpus, run: Run) -> None:
+    """Tunes the search on dev, trains it on the corpus and fine-tunes it, as far as `run` asks."""
     tuning = run.tuning
-    parses = run.data.config.parses
-    inputs: tuple[Any, ...] = _search_key(model), dev, run.measure_key, parses and Path(parses)
+    parses = Path(run.data.config.parses) if run.data.config.parses else None
+    inputs = (_search_key(model), dev, run.measure_key, parses)
     if tuning.rounds:
         # Without the later stages' settings, so that the key lacks them.
-        rounds = TuningConfig(
+        config = TuningConfig(
             tuning.rounds, tuning.nbest, tuning.regularization, tuning.min_sentences
         )
-        weights = nn.ModuleDict({name: x for name, x in model.passes.items() if name != "final"})
+        passes = {name: weights for name, weights in model.passes.items() if name != "final"}
         measure = tuning_measure(run.measure, model.text.target.tag)
-        run.stages.run(
-            "tuning", weights, lambda: tune(model, dev, rounds, measure), *inputs, rounds
-        )
+
+        def tune_weights() -> None:
+            tune(model, dev, config, measure)
+
+        run.stages.run("tuning", nn.ModuleDict(passes), tune_weights, *inputs, config)
     if tuning.on_corpus:
         train_on_corpus(model, corpus, dev, run, rebuilder(model, run), inputs)
     if tuning.epochs:
-        parts = nn.ModuleDict({name: part for name, (part, _) in trainable_parts(model).items()})
-        inputs += tuning, run.seed
-        run.stages.run(
-            "fine-tuning", parts, lambda: finetune(model, dev, tuning, run.seed), *inputs
-        )
+        parts = nn.ModuleDict({name: part.module for name, part in trainable_parts(model).items()})
+
+        def finetune_parts() -> None:
+            finetune(model, dev, tuning, run.seed)
+
+        run.stages.run("fine-tuning", parts, finetune_parts, *inputs, tuning, run.seed)
 
 
 def _warn_of_overlap(part: Corpus, unseen: Sequence[int], name: str, remedy: str) -> None:
-    if seen := len(part) - len(unseen):
+    seen_count = len(part) - len(unseen)
+    if seen_count:
         message = "%d of the %d %s sources are in the corpus, which inflates their score; %s"
-        logger.warning(message, seen, len(part), name, remedy)
+        logger.warning(message, seen_count, len(part), name, remedy)
 
 
 def _seen_outside_corpus(test: Corpus, dev: Corpus | None, run: Run) -> set[int]:
-    """The rows whose source was tuned on, or whose reference is in the monolingual text."""
-    tuned_on = set(map(twin_key, dev.sources if dev else ()))
-    wanted = {twin_key(text) for texts in test.references for text in texts}
-    modelled = wanted.intersection(map(twin_key, run.data.monolingual_lines()))
-    return {
-        row
-        for row, (source, texts) in enumerate(zip(test.sources, test.references, strict=True))
-        if twin_key(source) in tuned_on or not modelled.isdisjoint(map(twin_key, texts))
-    }
+    """Gives the test rows whose source was tuned on, or whose reference is in monolingual text.
+
+    Texts that differ only in case, spaces or punctuation are *twins*, and count as the same.
+    """
+    dev_sources = dev.sources if dev else []
+    tuned_on = {twin_key(source) for source in dev_sources}
+    all_references: set[int] = set()
+    for references in test.references:
+        all_references.update(twin_key(text) for text in references)
+    monolingual = (twin_key(line) for line in run.data.monolingual_lines())  # too many to keep
+    in_monolingual = all_references.intersection(monolingual)
+
+    seen = set()
+    for row, (source, references) in enumerate(zip(test.sources, test.references, strict=True)):
+        has_seen_reference = any(twin_key(text) in in_monolingual for text in references)
+        if twin_key(source) in tuned_on or has_seen_reference:
+            seen.add(row)
+    return seen
 
 
 def _described(part: Corpus | Pairs, unseen: Sequence[int] | None = None) -> dict[str, Any]:
-    """The hash is of the pairs as they were read, and so the same for any file format."""
+    """Gives a set's name, size and hash for the run's record, and its overlap with the corpus.
+
+    The hash is of the pairs as they were read, and so the same for any file format.
+    """
+    all_references: Iterable[Sequence[str]]
+    if isinstance(part, Corpus):
+        all_references = part.references
+    else:
+        all_references = ([target] for target in part.targets)
     digest = xxhash.xxh3_128()
-    sides = part.references if isinstance(part, Corpus) else zip(part.targets)
-    for source, references in zip(part.sources, sides, strict=True):
-        digest.update("\t".join([source, *references, "\n"]).encode(errors="replace"))
-    overlap = {} if unseen is None else {"in_train": len(part) - len(unseen)}
-    return {"name": part.name, "pairs": len(part), "xxh3_128": digest.hexdigest(), **overlap}
+    for source, references in zip(part.sources, all_references, strict=True):
+        line = "\t".join([source, *references, "\n"])
+        digest.update(line.encode(errors="replace"))
+    facts = {"name": part.name, "pairs": len(part), "xxh3_128": digest.hexdigest()}
+    if unseen is not None:
+        facts["in_train"] = len(part) - len(unseen)
+    return facts
 
 
 def _written_back(model: Translator, corpus: Pairs) -> float:
-    """The percentage of the targets that come back from their tokens as they were."""
+    """Gives the percentage of the targets that come back from their tokens as they were."""
     changed, count = changed_lines(model.foundation.target_language, corpus.targets)
-    share = round(100 - 100 * len(changed) / count, 2)
-    logger.info("Written back from their tokens: %.1f%% of %d target lines", share, count)
-    if share < _WELL_WRITTEN:
-        line, written = min(changed, key=lambda pair: len(pair[0]))
-        logger.info("The others get the corpus's usual form; %r becomes %r", line, written)
-    return share
+    percent = round(100 - 100 * len(changed) / count, 2)
+    logger.info("Written back from their tokens: %.1f%% of %d target lines", percent, count)
+    if percent < _WELL_WRITTEN:
+        shortest, written = min(changed, key=lambda pair: len(pair[0]))
+        logger.info("The others get the corpus's usual form; %r becomes %r", shortest, written)
+    return percent
 
 
 def _dev_score(model: Translator, dev: Corpus, unseen: list[int], measure: TextMeasure) -> float:
-    """Of the whole dev set, as `translate` gives it. Nothing else is called a dev score."""
-    statistics = measure.statistics(dev.sources, model.translate(dev.sources), dev.references)
+    """Scores the whole dev set as `translate` gives it. Nothing else is called a dev score."""
+    translations = model.translate(dev.sources)
+    statistics = measure.statistics(dev.sources, translations, dev.references)
     if 0 < len(unseen) < len(dev):
         score = measure.score(statistics[unseen].sum(0))
         logger.info("dev %s without those in the corpus: %.2f", measure.title, score)
@@ -214,74 +272,92 @@ def _dev_score(model: Translator, dev: Corpus, unseen: list[int], measure: TextM
 
 
 def _with_held_out(model: Translator, corpus: Pairs, held: Pairs, run: Run) -> Translator:
-    """The tuned system, with the pairs that served as dev back in it."""
+    """Gives the tuned system, with the pairs that served as dev back in it."""
     if len(corpus) <= _MOST_RETRAINED:
-        return _built(model.config, model.text, corpus, run, model)[0]
-    languages = model.foundation.source_language, model.foundation.target_language
-    pairs = zip(held.sources, held.targets, strict=True)
-    counts = Counter(x for x in pairs if all(map(Language.clean, languages, x)))
-    filled = sorted(counts, key=counts.__getitem__)  # the last of a source wins
-    add_pairs(model.engine, [x for x, _ in filled], [y for _, y in filled], None)
-    model.foundation.writer.held_out = len(filled)
+        rebuilt, _ = _built(model.config, model.text, corpus, run, tuned=model)
+        return rebuilt
+    foundation = model.foundation
+    counts: Counter[tuple[str, str]] = Counter()
+    for source, target in zip(held.sources, held.targets, strict=True):
+        if foundation.source_language.clean(source) and foundation.target_language.clean(target):
+            counts[source, target] += 1
+    # The last pair of a source overrules the others, so the commonest goes last.
+    pairs = sorted(counts, key=lambda pair: counts[pair])
+    sources = [source for source, _ in pairs]
+    targets = [target for _, target in pairs]
+    add_pairs(model.engine, sources, targets, None)
+    foundation.writer.held_out = len(pairs)  # so that they do not count as a user's additions
     return model
 
 
 def _tuned(
     config: TranslatorConfig, text: TextConfig, corpus: Pairs, dev: Corpus | None, run: Run
 ) -> Trained:
-    """With no dev set, a part of the corpus is held out for tuning."""
+    """Builds and tunes a system. With no dev set, a part of the corpus is held out for tuning."""
     measure = measure_for(run.measure, text.target.tag)
+    metric = f"dev {measure.title}"
     rest = corpus
     held = None
-    metric = f"dev {measure.title}"
     if dev is None:
         rest, held = corpus.hold_out(_HELD_OUT_SHARE, _HELD_OUT_MOST)
-        if len(dev := held.by_source()) < run.tuning.min_sentences:
+        dev = held.by_source()
+        if len(dev) < run.tuning.min_sentences:
             logger.warning("The corpus is too small to hold out a dev set; weights are not tuned")
             model, training = _built(config, text, corpus, run)
             _fit_proposer(model, training, corpus, None, run)
             return Trained(model, metric, math.nan)
         logger.info("No dev set: tuning on %d held-out sentences, then adding them back", len(dev))
+
     model, training = _built(config, text, rest, run)
     unseen = unseen_rows(model, dev.sources)
     _warn_of_overlap(dev, unseen, "dev", "tuning leaves them out")
+    unseen_dev = dev.select(unseen)
     proposers = model.engine.having(ProposesCandidates)
     if not proposers:
         del training  # it holds much memory
-    if needs_tuning := all(each.needs_tuning for each in proposers):
-        _tune(model, rest, dev.select(unseen), run)
-    if proposers:
-        _fit_proposer(model, training, rest, dev.select(unseen), run)
+    needs_tuning = all(proposer.needs_tuning for proposer in proposers)  # true if there is none
     if needs_tuning:
-        tune_final_pass(model, dev.select(unseen), run)
+        _tune(model, rest, unseen_dev, run)
+    if proposers:
+        _fit_proposer(model, training, rest, unseen_dev, run)
+    if needs_tuning:
+        tune_final_pass(model, unseen_dev, run)
+
     score = _dev_score(model, dev, unseen, measure)
-    model = model if held is None else _with_held_out(model, corpus, held, run)
+    if held is not None:
+        model = _with_held_out(model, corpus, held, run)
     return Trained(model, metric, score, facts={"dev": _described(dev, unseen)})
 
 
 def train_translator(config: TranslatorConfig, run: Run) -> Trained:
-    """Read the data, build and tune the system, and score it on the test set if there is one."""
+    """Reads the data, builds and tunes the system, and scores it on the test set, if any."""
+    # In cross-validation, one fold is cut from the corpus and serves as the test set.
     corpus, fold = run.data.cut(run.data.training_pairs())
     text = run.data.text_config(corpus)
     if fold is not None:
         run = replace(run, data=run.data.without(fold))
     data = run.data.in_languages(text)
     dev = data.dev_set()
-    test = fold or data.corpus("test")
+    test = fold if fold else data.corpus("test")
     run.check_languages((text.source.code, text.target.code))
     if dev is None and run.tuning.epochs:
         raise EbmtError("tuning.epochs needs a dev set of its own; give one with data.dev=FILE")
-    config = with_corrections(config) if run.tuning.on_corpus else config
+    if run.tuning.on_corpus:
+        config = with_corrections(config)
     check_resources(corpus, run)
+
     trained = _tuned(config, text, corpus, dev, run)
     model = cast(Translator, trained.model)
     facts = {"train": _described(corpus)} | trained.facts
     facts["train"]["written_back"] = _written_back(model, corpus)
     if test is None:
         return replace(trained, facts=facts)
-    novel = novel_rows(model, test.sources)
+
+    novel = novel_rows(model, test.sources)  # those with no twin among the corpus's sources
     _warn_of_overlap(test, novel, "test", "a report also scores the others alone")
     facts["test"] = _described(test, novel)
-    seen = set(range(len(test))).difference(novel) | _seen_outside_corpus(test, dev, run)
-    results = translation_results(model, test, measure_for(run.measure, text.target.tag), seen)
+    in_corpus = set(range(len(test))).difference(novel)
+    seen = in_corpus | _seen_outside_corpus(test, dev, run)
+    measure = measure_for(run.measure, text.target.tag)
+    results = translation_results(model, test, measure, seen)
     return replace(trained, test=results, facts=facts)

@@ -1,4 +1,11 @@
-"""Training `model=clauses`, on columns, a treebank or a Chinese-English corpus."""
+"""Training `model=clauses`, on columns, a treebank or a Chinese-English corpus.
+
+Columns and a CoNLL-U treebank mark the relative clauses themselves. A parallel corpus does not, so
+its clauses are *projected*: guessed from the word links to the English. The model has two taggers,
+one for a user's words and parts of speech, and one for raw text in our own tokens.
+"""
+
+from collections.abc import Sequence
 
 from ebmt_torch.catalogues.formats.documents import kind_of
 from ebmt_torch.components.clauses.finder import ClauseConfig, ClauseFinder
@@ -32,7 +39,8 @@ def _require_clauses(labelled: Labelled, name: str) -> None:
         raise EbmtError(f"{name} has no Chinese relative clause to learn from")
 
 
-def _clauses_from_corpus(model: ClauseTagger, run: Run) -> Labelled:
+def _fit_on_parallel_corpus(model: ClauseTagger, run: Run) -> Labelled:
+    """Trains the tagger of raw text on projected clauses, and gives those."""
     corpus = run.data.training_pairs()
     stages = run.stages
     with run.device:
@@ -45,9 +53,11 @@ def _clauses_from_corpus(model: ClauseTagger, run: Run) -> Labelled:
     labelled = projected_labels(tokens, links[rows])
     finder = model.for_raw_text
     _require_clauses(labelled, corpus.name)
-    stages.run(
-        "clause tagger", finder, lambda: finder.fit(labelled, tokens, stages), bitext, links, rows
-    )
+
+    def fit() -> None:
+        finder.fit(labelled, tokens, stages)
+
+    stages.run("clause tagger", finder, fit, bitext, links, rows)
     return labelled
 
 
@@ -55,45 +65,69 @@ def _fit_finder(finder: ClauseFinder, labelled: Labelled, stages: Stages) -> Non
     stages.run("clause tagger", finder, lambda: finder.fit(labelled, (), stages), labelled)
 
 
+def _fit_on_columns(model: ClauseTagger, lines: Sequence[str], path: str, run: Run) -> Labelled:
+    """Trains both taggers on the lines of a column file or a treebank, and gives its clauses."""
+    labelled, pos_column = read_labelled(lines, path)
+    _require_clauses(labelled, path)
+    model.pos_column.fill_(pos_column)
+    _fit_finder(model.for_columns, labelled, run.stages)
+    _fit_finder(model.for_raw_text, retokenize(labelled, model.language), run.stages)
+    return labelled
+
+
 def _results(finder: ClauseFinder, labelled: Labelled) -> Results:
-    """F of exact spans is twice the hits, over the spans found and the spans wanted."""
+    """Scores exact spans by F: twice the hits, over the predicted and the true spans together."""
+    predictions = finder.find(labelled.sentences)
     rows = []
-    for tokens, found, truth in zip(
-        labelled.sentences, finder.find(labelled.sentences), labelled.spans, strict=True
+    for tokens, predicted, true in zip(
+        labelled.sentences, predictions, labelled.spans, strict=True
     ):
-        words = " ".join(x for x, _ in tokens)
-        (guess, right) = (" ".join(tags_of(x, len(tokens))) for x in (found, truth))
-        rows.append((words, guess, right, 200 * len({*found} & {*truth}), len(found) + len(truth)))
+        words = " ".join(word for word, _ in tokens)
+        predicted_tags = " ".join(tags_of(predicted, len(tokens)))
+        true_tags = " ".join(tags_of(true, len(tokens)))
+        hits = len(set(predicted) & set(true))
+        rows.append((words, predicted_tags, true_tags, 100 * 2 * hits, len(predicted) + len(true)))
     return ratio_results("span F", rows)
+
+
+def _read_set(path: str | None, run: Run) -> Labelled | None:
+    """Reads the dev or the test set, if there is one."""
+    if not path:
+        return None
+    labelled, _ = read_labelled(run.data.lines(path), path)
+    return labelled
+
+
+def _must_be_parallel(path: str, run: Run) -> bool:
+    """Says whether the name of the training data rules out a plain file of columns."""
+    return bool(kind_of(path) or is_named(path) or run.data.config.train_target or names_many(path))
 
 
 def train_clauses(config: ClauseConfig, run: Run) -> Trained:
     if not run.data.has("train"):
         raise EbmtError("model=clauses needs data.train: columns, CoNLL-U or a parallel corpus")
     files = run.data.config
-    path = run.data.config.train or ""
     chinese = LanguageConfig("zh", files.src_tokenizer, files.script.replace("auto", "simplified"))
     with run.device:
         model = ClauseTagger(config, TextConfig(chinese, LanguageConfig()))
     prepare_encoders(model, run.seed)
-    dev, test = (x and read_labelled(run.data.lines(x), x)[0] for x in (files.dev, files.test))
-    lines = (
-        []
-        if kind_of(path) or is_named(path) or files.train_target or names_many(path)
-        else run.data.lines(path)
-    )
-    has_columns = is_conllu(lines) or is_tagged_file(lines)
-    if has_columns:
-        scored, column = read_labelled(lines, path)
-        _require_clauses(scored, path)
-        model.pos_column.fill_(column)
-        _fit_finder(model.for_columns, scored, run.stages)
-        _fit_finder(model.for_raw_text, retokenize(scored, model.language), run.stages)
+    dev = _read_set(files.dev, run)
+    test = _read_set(files.test, run)
+
+    path = files.train or ""
+    lines = [] if _must_be_parallel(path, run) else run.data.lines(path)
+    if is_conllu(lines) or is_tagged_file(lines):
+        train = _fit_on_columns(model, lines, path, run)
+        finder = model.for_columns
     else:
-        scored = _clauses_from_corpus(model, run)
-    if not has_columns:
-        dev, test = (x and retokenize(x, model.language) for x in (dev, test))
-    finder = model.for_columns if has_columns else model.for_raw_text
-    metric = f"{'dev' if dev else 'train'} span F"
-    score = _results(finder, dev or scored).score
-    return Trained(model, metric, score, _results(finder, test) if test else None)
+        train = _fit_on_parallel_corpus(model, run)
+        finder = model.for_raw_text  # the only one that is trained, so it needs our own tokens
+        if dev:
+            dev = retokenize(dev, model.language)
+        if test:
+            test = retokenize(test, model.language)
+
+    metric = "dev span F" if dev else "train span F"
+    score = _results(finder, dev if dev else train).score
+    results = _results(finder, test) if test else None
+    return Trained(model, metric, score, results)

@@ -1,7 +1,11 @@
-"""Training `model=collocations`, on plain text or on the sources of a corpus."""
+"""Training `model=collocations`, on plain text or on the sources of a corpus.
+
+The model aligns each sentence with itself. It needs no labels, and is scored by p_MWA3, the
+probability of a sentence's best such alignment under the monolingual word alignment model.
+"""
 
 from collections.abc import Sequence
-from itertools import islice
+from itertools import chain, islice
 
 import torch
 
@@ -18,50 +22,51 @@ from ebmt_torch.text.pairs import TextSpool
 from ebmt_torch.training.run import Run, Trained
 
 _SCORED_SENTENCES = 2000  # enough for a steady likelihood
+_SAMPLED_LINES = 2000  # about so many tell the text's language
+_LINES_PER_STEP = 2000  # that are held as Python strings at once
 
 
 def _lines(data: Data, part: str) -> Sequence[str]:
-    """Plain text, or else the sources of a corpus."""
+    """Gives the "train" or "test" lines: plain text, or else the sources of a corpus."""
     path = getattr(data.config, part)
     if not path or data.names_a_corpus(path):
-        return (data.training_pairs() if part == "train" else data.required(part)).sources
-    spool = TextSpool()
-    rest = each_line(path, data.encoding)
-    while step := list(islice(rest, _SCORED_SENTENCES)):
-        spool.append([line.split("\t")[0] for line in step])
+        corpus = data.training_pairs() if part == "train" else data.required(part)
+        return corpus.sources
+    spool = TextSpool()  # keeps a large text in a file
+    unread = each_line(path, data.encoding)
+    while lines := list(islice(unread, _LINES_PER_STEP)):
+        spool.append([line.split("\t")[0] for line in lines])
     return spool.texts()
 
 
 @torch.no_grad()
 def _results(model: CollocationFinder, lines: Sequence[str]) -> Results:
+    """Gives the collocations of each line, and its log p_MWA3."""
     language = model.source_language
     lines = list(lines)
-    ids = language.encode([language.tokenize(x)[: model.text.max_length] for x in lines])
+    ids = language.encode([language.tokenize(line)[: model.text.max_length] for line in lines])
     words = language.without_punctuation(ids)
     scores = model.source_collocations.sentence_features(words)[:, 0]
-    columns = (
-        lines,
-        model.predict(lines),
-        [""] * len(lines),
-        scores.tolist(),
-        words.lengths.tolist(),
-    )
-    return ratio_results("log p_MWA3 per word", zip(*columns, strict=True))
+    outputs = model.predict(lines)
+    no_references = [""] * len(lines)
+    rows = zip(lines, outputs, no_references, scores.tolist(), words.lengths.tolist(), strict=True)
+    return ratio_results("log p_MWA3 per word", rows)
 
 
 def read_text(config: CollocationFinderConfig, run: Run) -> tuple[CollocationFinder, Text]:
-    """The model has learned the text's words, but not yet its collocations."""
+    """Gives the training text, and a model that knows its words but not yet its collocations."""
     data = run.data
-    path = run.data.config.train
+    path = data.config.train
     lines = _lines(data, "train")
-    if not any(character.isalnum() for line in lines for character in line):
+    if not any(character.isalnum() for character in chain.from_iterable(lines)):
         raise EbmtError(f"{path or 'the corpus'} is empty: it has no words")
-    some = Corpus(list(lines[:: len(lines) // _SCORED_SENTENCES + 1]), [], [], "")
+    stride = len(lines) // _SAMPLED_LINES + 1
+    sample = Corpus(list(lines[::stride]), [], [], "")  # only sources
     with run.device:
-        model = CollocationFinder(config, data.text_config(some))
+        model = CollocationFinder(config, data.text_config(sample))
     language = model.source_language
-    ids, line_of_row = learn_numbered_text(language, lines, model.text.max_length)
-    return model, Text(lines, ids, line_of_row)
+    ids, line_of_sentence = learn_numbered_text(language, lines, model.text.max_length)
+    return model, Text(lines, ids, line_of_sentence)
 
 
 def train_collocations(config: CollocationFinderConfig, run: Run) -> Trained:
@@ -74,9 +79,6 @@ def train_collocations(config: CollocationFinderConfig, run: Run) -> Trained:
     sample = language.without_punctuation(ids.run(0, min(len(ids), _SCORED_SENTENCES)))
     with torch.no_grad():
         total = float(collocations.sentence_features(sample)[:, 0].sum())
-    return Trained(
-        model,
-        "train log p_MWA3 per word",
-        total / max(len(sample.values), 1),
-        _results(model, test) if test else None,
-    )
+    score = total / max(len(sample.values), 1)
+    results = _results(model, test) if test else None
+    return Trained(model, "train log p_MWA3 per word", score, results)

@@ -1,4 +1,8 @@
-"""Training `model=voice`, on labelled sentences or on a Japanese-Chinese corpus."""
+"""Training `model=voice`, on labelled sentences or on a Japanese-Chinese corpus.
+
+The model says whether a Japanese sentence is passive, potential or other. A labelled file has a
+sentence and its voice on each line. In a parallel corpus, the voice is guessed from the Chinese.
+"""
 
 from ebmt_torch.components.voice.tagger import VoiceConfig, VoiceTagger, voice_labels
 from ebmt_torch.components.voice.training import (
@@ -21,16 +25,29 @@ from ebmt_torch.training.run import Run, Trained
 
 
 def _labels_in(corpus: Corpus) -> VoiceLabels:
-    cells = map(list, zip(corpus.sources, corpus.targets, strict=True))
-    return voice_labels(zip(corpus.line_numbers, cells, strict=True), corpus.name)
+    """Reads a corpus whose targets are the voices of its sources."""
+    rows = (
+        (number, [text, voice])
+        for number, text, voice in zip(
+            corpus.line_numbers, corpus.sources, corpus.targets, strict=True
+        )
+    )
+    return voice_labels(rows, corpus.name)
+
+
+def _read_set(part: str, run: Run) -> VoiceLabels:
+    """Reads the "dev" or the "test" set. It is empty if none is given."""
+    return _labels_in(run.data.required(part)) if run.data.has(part) else []
 
 
 def _results(model: VoiceTagger, labelled: VoiceLabels) -> Results:
-    guesses = (line.split("\t")[0] for line in model.predict([text for text, _ in labelled]))
-    pairs = zip(labelled, guesses, strict=True)
-    results = ratio_results(
-        "accuracy", ((x, guess, y, 100 * (guess == y), 1) for (x, y), guess in pairs)
-    )
+    """Gives the accuracy. Each item names its true voice, so that a report can group by that."""
+    outputs = model.predict([text for text, _ in labelled])
+    rows = []
+    for (text, voice), output in zip(labelled, outputs, strict=True):
+        predicted = output.split("\t")[0]
+        rows.append((text, predicted, voice, 100 if predicted == voice else 0, 1))
+    results = ratio_results("accuracy", rows)
     for item in results.items:
         item["voice"] = item["references"][0]
     return results
@@ -49,12 +66,16 @@ def train_voice(config: VoiceConfig, run: Run) -> Trained:
     corpus = data.required("train")
     is_parallel = is_chinese(guess_language(corpus.targets))
     labelled = weak_labels(model, corpus, stages) if is_parallel else _labels_in(corpus)
-    dev, test = (_labels_in(data.required(x)) if data.has(x) else [] for x in ("dev", "test"))
+    dev = _read_set("dev", run)
+    test = _read_set("test", run)
+
     parse_ahead(model, [text for text, _ in labelled], stages)
     score = 0.0 if dev else cross_validate(model, labelled, stages)
     fit_classifier(model, labelled, stages)
     results = _results(model, test) if test else None
     if dev:
         return Trained(model, "dev accuracy", accuracy(model, dev), results)
-    metric = "cross-validated accuracy" + " on guessed labels" * is_parallel
+    metric = "cross-validated accuracy"
+    if is_parallel:
+        metric += " on guessed labels"
     return Trained(model, metric, score, results)
