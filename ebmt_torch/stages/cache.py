@@ -1,4 +1,9 @@
-"""Running the stages of training, or loading what they gave before."""
+"""Running the stages of training, or loading what they gave before.
+
+A *stage* is a step of training that fills in one module, its *result*. Its *key* is a hash of its
+code and inputs. The result's `state_dict` is saved under that key, and a later run with that key
+loads it instead. A *rank* is one process of a distributed run, and only the first rank writes.
+"""
 
 import logging
 import math
@@ -19,18 +24,19 @@ from ebmt_torch.stages.store import CacheEntry, shrink
 
 logger = logging.getLogger(__name__)
 
+_LEAST_MAPPED = 1 << 22  # bytes; a smaller buffer is copied out of the file
 
-_LEAST_MAPPED = 1 << 22  # bytes
 
+def _load_mapped(result: nn.Module, state: dict[str, Any]) -> None:
+    """Loads a state that is mapped from a file, leaving its large buffers in the file.
 
-def _adopt(result: nn.Module, state: dict[str, Any]) -> None:
-    """Large buffers take their place in the file, which the system can page out."""
+    The operating system can then drop their pages whenever it needs the memory.
+    """
     for name, buffer in result.named_buffers():
         saved = state.get(name)
         if saved is not None and buffer.device.type == "cpu" and saved.nbytes >= _LEAST_MAPPED:
-            # copying a tensor onto itself does nothing
             buffer.data = saved
-            state[name] = buffer
+            state[name] = buffer  # so that `load_state_dict` copies it onto itself, which is free
     result.load_state_dict(state)
 
 
@@ -41,57 +47,75 @@ class Stages:
     """
 
     def __init__(self, folder: Path | None = None, limit: float = math.inf) -> None:
-        # in bytes; the entries of this run may exceed it
         self.folder = folder
-        self.limit = limit
+        self.limit = limit  # in bytes; the entries of this run may exceed it
         self._used: set[CacheEntry] = set()
         self.computed: list[str] = []
         self.saved_seconds = 0.0  # how much longer the run would be with an empty cache
         # While a cached stage runs: where it may keep its state, to go on from after a kill.
         self.snapshots: CacheEntry | None = None
+        # The key of the stage that last changed each module. It stands for it in later keys.
         self._makers: WeakKeyDictionary[nn.Module, str] = WeakKeyDictionary()
 
     def fit(self, name: str, module: nn.Module, *inputs: Any) -> None:
-        """`module.fit(*inputs)` as a stage. Its inputs must not come from computed floats."""
+        """Runs `module.fit(*inputs)` as a stage. The inputs must not come from computed floats."""
         fit: Any = module.fit
         self.run(name, module, lambda: fit(*inputs), *inputs)
 
     def run(self, name: str, result: nn.Module, action: Callable[[], object], *inputs: Any) -> None:
-        """Call `action`, or load `result`. It may change only that, and read only the `inputs`."""
+        """Calls `action` to fill in `result`, or loads `result` from the cache.
+
+        `action` may change only `result`, and may depend only on that and on the `inputs`.
+        """
         if self.folder is None:
             self._compute(name, action)
             return
         key = stage_key(action, (result, *inputs), self._makers)
         entry = CacheEntry(self.folder / f"{name.replace(' ', '-')}-{key}")
-        is_new = entry not in self._used
+        is_first_use = entry not in self._used
         self._used.add(entry)
         start = time.perf_counter()
-        # A parallel job waits at the lock, and then finds the result. Ranks wait for the first.
-        with locked(entry.path) if is_first_rank() else nullcontext():
-            on_all_ranks(True)
-            saved = entry.read()
-            if on_all_ranks(saved is not None):
+        # A parallel job waits at the lock, and then finds the result.
+        lock = locked(entry.path) if is_first_rank() else nullcontext()
+        with lock:
+            on_all_ranks(True)  # the other ranks wait here until the first has the lock
+            state = entry.read()
+            if on_all_ranks(state is not None):
                 logger.info("%s: cached", name)
-                if is_new:
-                    self.saved_seconds += entry.seconds - (time.perf_counter() - start)
+                if is_first_use:
+                    loading_seconds = time.perf_counter() - start
+                    self.saved_seconds += entry.seconds - loading_seconds
             else:
-                self.snapshots = own = CacheEntry(self.folder / f"unfinished-{entry.path.name}")
-                seconds = self._compute(name, action)
-                is_written = not is_first_rank() or self._write(entry, result, seconds)
-                is_written = on_all_ranks(is_written)
-                if is_first_rank() and own.size:
-                    own.remove()
-                saved = entry.read(verify=not is_first_rank()) if is_written else None
-            if saved is not None:
-                _adopt(result, saved)
-        self._makers.update(dict.fromkeys(result.modules(), key))
+                state = self._compute_into(entry, name, result, action)
+            if state is not None:
+                _load_mapped(result, state)
+        for module in result.modules():
+            self._makers[module] = key
 
     def trim(self) -> None:
-        """Only once a run ends is it known which entries it had no use for."""
+        """Shrinks the cache to its limit. Call it last, when the run's own entries are known."""
         if self.folder and is_first_rank():
             shrink(self.folder, self.limit, self._used)
 
+    def _compute_into(
+        self, entry: CacheEntry, name: str, result: nn.Module, action: Callable[[], object]
+    ) -> dict[str, Any] | None:
+        """Runs a stage and saves its result. Gives the state as mapped from that file, if any."""
+        snapshots = CacheEntry(entry.path.with_name(f"unfinished-{entry.path.name}"))
+        self.snapshots = snapshots
+        seconds = self._compute(name, action)
+        is_written = True
+        if is_first_rank():
+            is_written = self._write(entry, result, seconds)
+        is_written = on_all_ranks(is_written)
+        if is_first_rank() and snapshots.size:
+            snapshots.remove()
+        if not is_written:
+            return None
+        return entry.read(verify=not is_first_rank())  # the writer need not check its own file
+
     def _write(self, entry: CacheEntry, result: nn.Module, seconds: float) -> bool:
+        """Saves a result, and says whether that worked."""
         try:
             entry.write(result.state_dict(), seconds)
         except OSError as error:
@@ -100,7 +124,7 @@ class Stages:
         return True
 
     def _compute(self, name: str, action: Callable[[], object]) -> float:
-        """Gives the seconds that it would take if the stages within it were not cached either."""
+        """Runs a stage. Gives the seconds that it would take if no stage within it were cached."""
         start = time.perf_counter()
         saved_before = self.saved_seconds
         action()

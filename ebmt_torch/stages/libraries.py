@@ -9,14 +9,15 @@ _ALWAYS_USED = "torch numpy sacrebleu sentencepiece sacremoses rjieba sudachidic
 
 
 def versions_of(packages: Iterable[str]) -> dict[str, str]:
-    """Of those that are installed."""
-    found = {}
+    """Gives the version of each of these packages that is installed."""
+    versions = {}
     for package in packages:
         with suppress(PackageNotFoundError):
-            found[package] = version(package)
-    return found
+            versions[package] = version(package)
+    return versions
 
 
 @cache
 def core_versions() -> dict[str, str]:
+    """Gives the versions that are part of every stage's key."""
     return versions_of(_ALWAYS_USED.split())

@@ -1,6 +1,8 @@
 """The files of the stage cache.
 
-`NAME-KEY` holds the checksum of `NAME-KEY.safetensors`, and the seconds that it took to compute.
+An entry is two files. `NAME-KEY.safetensors` holds the stage's result. `NAME-KEY` is a short *note*
+with that file's checksum, and the seconds that it took to compute. The note is written last, and
+touched at every use.
 """
 
 import os
@@ -9,24 +11,29 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
 from ebmt_torch.io.tensors import State, map_state, state_checksum, write_state
 from ebmt_torch.io.writing import atomic_write, remove_drafts
 
-_ENTRY = re.compile(r"(.+)-[0-9a-f]{24}")
-_SECONDS = re.compile(r"\d+\.\d+")
+_ENTRY = re.compile(r"(.+)-[0-9a-f]{24}")  # such as "aligner-0123456789abcdef01234567"
+_SECONDS = re.compile(r"\d+\.\d+")  # such as "12.500"
 STAGES = "stages"  # their folder, within the cache
 _TENSORS = ".safetensors"
+
+
+class _Note(NamedTuple):
+    checksum: str
+    seconds: float
 
 
 @dataclass(frozen=True)
 class CacheEntry:
     """The files that hold the result of one stage."""
 
-    path: Path
+    path: Path  # of the note
 
     @property
     def tensors(self) -> Path:
@@ -34,9 +41,12 @@ class CacheEntry:
 
     @property
     def stage(self) -> str:
-        return self.path.name.rpartition("-")[0].replace("-", " ")
+        """The name of the stage, without its key."""
+        name, _, _ = self.path.name.rpartition("-")
+        return name.replace("-", " ")
 
     def _stats(self) -> Iterator[os.stat_result]:
+        """Yields the size and times of those of the two files that exist."""
         for path in (self.path, self.tensors):
             with suppress(FileNotFoundError):
                 yield path.stat()
@@ -49,23 +59,25 @@ class CacheEntry:
     def last_used(self) -> float:
         return max((stat.st_mtime for stat in self._stats()), default=0)
 
-    def _note(self) -> tuple[str, float]:
-        checksum, _, seconds = self.path.read_bytes().decode(errors="replace").partition(" ")
-        return checksum, float(seconds) if _SECONDS.fullmatch(seconds) else 0.0
+    def _note(self) -> _Note:
+        text = self.path.read_bytes().decode(errors="replace")  # it may be damaged
+        checksum, _, seconds = text.partition(" ")
+        return _Note(checksum, float(seconds) if _SECONDS.fullmatch(seconds) else 0.0)
 
     @property
     def seconds(self) -> float:
+        """How long the stage took to compute, or 0 if that is not known."""
         with suppress(FileNotFoundError):  # another job may have removed it since it was read
-            return self._note()[1]
+            return self._note().seconds
         return 0.0
 
     def read(self, verify: bool = True) -> dict[str, Any] | None:
-        """The mapped state, unless it is missing or damaged."""
+        """Gives the state as tensors mapped from the file, or None if it is missing or damaged."""
         try:
-            if verify and self._note()[0] != state_checksum(self.tensors):
+            if verify and self._note().checksum != state_checksum(self.tensors):
                 return None
             with suppress(PermissionError):
-                os.utime(self.path)
+                os.utime(self.path)  # marks it as used
             return map_state(self.tensors)
         except FileNotFoundError:
             return None
@@ -77,7 +89,10 @@ class CacheEntry:
             stream.write(f"{checksum} {seconds:.3f}".encode())
 
     def remove(self) -> bool:
-        """Not while a job is at work on it. A job that has it mapped keeps its data."""
+        """Removes the files, unless a job is at work on them, and says whether it did.
+
+        A job that has the tensors mapped keeps its data.
+        """
         try:
             with FileLock(f"{self.path}.lock", timeout=0):
                 remove_drafts(self.path)
@@ -89,18 +104,21 @@ class CacheEntry:
 
 
 def entries(folder: Path) -> list[CacheEntry]:
-    """Least recently used first. Those that a killed job left half written count too."""
-    files = folder.iterdir() if folder.is_dir() else ()
-    names = {path.name.removesuffix(_TENSORS).removesuffix(".lock") for path in files}
-    found = (CacheEntry(folder / name) for name in sorted(names) if _ENTRY.fullmatch(name))
-    return sorted(found, key=lambda entry: entry.last_used)
+    """Lists the entries, least recently used first. Half-written ones count too."""
+    if not folder.is_dir():
+        return []
+    names = {path.name.removesuffix(_TENSORS).removesuffix(".lock") for path in folder.iterdir()}
+    by_name = [CacheEntry(folder / name) for name in sorted(names) if _ENTRY.fullmatch(name)]
+    return sorted(by_name, key=lambda entry: entry.last_used)
 
 
 def shrink(folder: Path, limit: float, keep: Collection[CacheEntry] = ()) -> None:
-    """Remove the least recently used entries, until `limit` bytes are left."""
-    found = entries(folder)
-    size = sum(entry.size for entry in found)
-    for entry in found:
-        own = entry.size
-        if size >= limit and entry not in keep and entry.remove():
-            size -= own
+    """Removes the least recently used entries, until fewer than `limit` bytes are left."""
+    oldest_first = entries(folder)
+    total_size = sum(entry.size for entry in oldest_first)
+    for entry in oldest_first:
+        if total_size < limit or entry in keep:
+            continue
+        size = entry.size
+        if entry.remove():
+            total_size -= size
