@@ -1,7 +1,10 @@
-"""A checkpoint's model card: the README that the Hugging Face hub shows for it."""
+"""A checkpoint's model card: the README that the Hugging Face hub shows for it.
+
+The card ends in a *seal*, a comment with the checksum of its text. If the seal no longer fits,
+somebody has edited the card, and it is not written again.
+"""
 
 import hashlib
-import logging
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,28 +15,31 @@ from ebmt_torch.io.writing import atomic_write_text
 from ebmt_torch.systems.registry import System
 from ebmt_torch.systems.translator import Translator
 
-logger = logging.getLogger(__name__)
-
-CARD = "README.md"
+_CARD = "README.md"
 _SEAL = "\n<!-- ebmt-torch rewrites this card until it is edited: "  # its checksum follows
 
 
 def _sealed(text: str) -> str:
-    return f"{text}{_SEAL}{hashlib.sha256(text.encode()).hexdigest()[:16]} -->\n"
+    checksum = hashlib.sha256(text.encode()).hexdigest()[:16]
+    return f"{text}{_SEAL}{checksum} -->\n"
 
 
 def _is_ours_and_unedited(path: Path) -> bool:
+    if not path.is_file():
+        return False
     text = path.read_bytes().decode(errors="replace")
-    return text == _sealed(text.rpartition(_SEAL)[0])
+    before_seal, _, _ = text.rpartition(_SEAL)
+    return text == _sealed(before_seal)
 
 
 def _as_yaml(data: Mapping[str, Any]) -> str:
-    """In a block, where no name of a user's can be taken for markup."""
+    """The data as an indented block, where no name of a user's can be taken for markup."""
     text = yaml.safe_dump(dict(data), sort_keys=False, allow_unicode=True, width=100)
     return "".join(f"    {line}\n" for line in text.splitlines())
 
 
 def _sections(model: System, manifest: Mapping[str, Any]) -> Iterator[str]:
+    """The headings and paragraphs of the card, in Markdown."""
     source = model.text.source.tag
     target = model.text.target.tag
     is_translator = isinstance(model, Translator)
@@ -44,13 +50,16 @@ def _sections(model: System, manifest: Mapping[str, Any]) -> Iterator[str]:
     training = manifest.get("training", {})
     yield "## Data\n"
     if isinstance(model, Translator):
-        memory = model.foundation.memory
-        added = len(memory.sources) - model.foundation.first_added
+        pairs = len(model.foundation.memory.sources)
+        added = pairs - model.foundation.first_added
         yield (
-            f"The checkpoint holds its {len(memory.sources):,} pairs as text, so the terms of that "
+            f"The checkpoint holds its {pairs:,} pairs as text, so the terms of that "
             f"corpus apply to it. {added:,} of them were added after training.\n"
         )
-    yield _as_yaml(training["data"]) if training.get("data") else "The files were not recorded.\n"
+    if training.get("data"):
+        yield _as_yaml(training["data"])
+    else:
+        yield "The files were not recorded.\n"
     if training.get("scores"):
         yield "## Scores\n\nThese are from the end of training.\n"
         yield _as_yaml(training["scores"])
@@ -59,18 +68,19 @@ def _sections(model: System, manifest: Mapping[str, Any]) -> Iterator[str]:
 
 
 def write_card(model: System, manifest: Mapping[str, Any], folder: Path) -> None:
-    """A README that somebody else has written or edited stays as it is."""
+    """Write the card, unless the folder has a README that somebody else has written or edited."""
     from huggingface_hub import ModelCardData
 
-    path = folder / CARD
-    if path.exists() and not (path.is_file() and _is_ours_and_unedited(path)):
+    path = folder / _CARD
+    if path.exists() and not _is_ours_and_unedited(path):
         return
     codes = {model.text.source.code, model.text.target.code} - {"und"}
     data = ModelCardData(
-        language=sorted(codes) or None,
+        language=sorted(codes) if codes else None,
         library_name="ebmt-torch",
         pipeline_tag="translation" if isinstance(model, Translator) else None,
     )
-    text = "\n".join([f"---\n{data.to_yaml()}\n---\n", *_sections(model, manifest)])
+    header = f"---\n{data.to_yaml()}\n---\n"
+    text = "\n".join([header, *_sections(model, manifest)])
     with atomic_write_text(path) as stream:
         stream.write(_sealed(text))

@@ -1,4 +1,9 @@
-"""Checkpoints: a folder with `checkpoint.json` and the safetensors file that it names."""
+"""Checkpoints: a folder with `checkpoint.json` and the safetensors file that it names.
+
+The JSON file is the *manifest*. It has the settings, the features' weights, and the checksum of the
+tensors, which is also in their file's name. So new tensors never overwrite the old ones, and a save
+takes effect in one step, when the new manifest is renamed into place.
+"""
 
 import hashlib
 import json
@@ -15,7 +20,7 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from ebmt_torch.checkpoint.card import write_card
-from ebmt_torch.checkpoint.format_1 import from_format_1
+from ebmt_torch.checkpoint.format_1 import from_format_1, keep_starred_words
 from ebmt_torch.checkpoint.weights import join_weights, split_weights
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.files import file_checksum
@@ -30,7 +35,7 @@ from ebmt_torch.text.bitext import TextConfig
 
 FORMAT_VERSION = 2  # raise it, with a migration, when a released component's tensors change
 MANIFEST = "checkpoint.json"
-_TENSOR_FILE = re.compile(r"tensors-[0-9a-f]{16}\.safetensors")
+_TENSOR_FILE = re.compile(r"tensors-[0-9a-f]{16}\.safetensors")  # such as tensors-942c….safetensors
 # What reading a corrupt checkpoint can raise.
 _DAMAGE = (
     AttributeError,
@@ -57,24 +62,25 @@ class Stamp:
 
 @dataclass(frozen=True)
 class Visit:
-    """A folder as a model last read or wrote it."""
+    """The state of a folder when a model last read or wrote it. `save` looks for changes since."""
 
     stamp: Stamp | None
-    pairs: int  # in its memory
+    pairs: int  # in the model's memory then
 
 
 def stamp_of(folder: Path) -> Stamp | None:
-    """None if it has no manifest that can be read."""
+    """The stamp of a checkpoint, or None if it has no manifest that can be read."""
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         model = json.dumps([manifest["config_sha256"], manifest.get("training")])
-        tensors = manifest.get("xxh3_128") or manifest["sha256"]
+        tensors = manifest.get("xxh3_128") or manifest["sha256"]  # format 1 has the latter
     except (OSError, *_DAMAGE):
         return None
     return Stamp(hashlib.sha256(model.encode()).hexdigest(), tensors)
 
 
 def visits_of(model: System) -> dict[Path, Visit]:
+    """The model's last visit to each folder. The model's own class knows nothing of them."""
     visits: dict[Path, Visit] = vars(model).setdefault("visits", {})
     return visits
 
@@ -84,13 +90,18 @@ def _note_visit(model: System, folder: Path, stamp: Stamp | None) -> None:
     visits_of(model)[folder.resolve()] = Visit(stamp, pairs)
 
 
+def _tensor_files(folder: Path) -> list[Path]:
+    return [path for path in folder.glob("*") if _TENSOR_FILE.fullmatch(path.name)]
+
+
 def own_files(folder: Path) -> list[Path]:
-    return [folder / MANIFEST, *(x for x in folder.glob("*") if _TENSOR_FILE.fullmatch(x.name))]
+    """The files that a checkpoint in this folder consists of."""
+    return [folder / MANIFEST, *_tensor_files(folder)]
 
 
 @contextmanager
 def writing(folder: Path) -> Iterator[None]:
-    """The sole right to write a checkpoint. A thread that has it may take it again."""
+    """Hold the sole right to write a checkpoint. A thread that has it may take it again."""
     folder.mkdir(parents=True, exist_ok=True)
     with FileLock(folder.resolve() / ".lock", is_singleton=True):
         yield
@@ -98,16 +109,19 @@ def writing(folder: Path) -> Iterator[None]:
 
 def require_no_foreign(path: Path, marker: str) -> None:
     """Refuse to replace another program's file. All of ours of that name hold the `marker`."""
-    if path.is_file() and (data := path.read_bytes()) and marker.encode() not in data:
+    if not path.is_file():
+        return
+    data = path.read_bytes()
+    if data and marker.encode() not in data:
         raise EbmtError(f"{path} is not a file of ebmt's, and would be lost; choose another folder")
 
 
 def require_no_foreign_manifest(folder: Path) -> None:
-    if not own_files(folder)[1:]:  # beside our tensor file, even a damaged manifest is ours
+    if not _tensor_files(folder):  # beside our tensor file, even a damaged manifest is ours
         require_no_foreign(folder / MANIFEST, "format_version")
 
 
-def _tensor_file(checksum: str) -> str:
+def _tensor_file_name(checksum: str) -> str:
     name = f"tensors-{checksum[:16]}.safetensors"
     if not _TENSOR_FILE.fullmatch(name):
         raise ValueError("the checksum is not hexadecimal")
@@ -120,7 +134,7 @@ def _manifest_checksum(manifest: dict[str, Any]) -> str:
 
 
 def write_checkpoint(model: System, folder: Path) -> None:
-    """Until the last step, the rename of the manifest, the old checkpoint stands."""
+    """Write a checkpoint. The old one stands until the new manifest is renamed into place."""
     state, weights = split_weights(model)  # features' weights go into the JSON, by name
     checksum = write_state(state, None)  # a dry run, as the file is named by its checksum
     manifest = {
@@ -130,18 +144,20 @@ def write_checkpoint(model: System, folder: Path) -> None:
         "text": plain(model.text),
         "weights": weights,
     }
-    if training := getattr(model, "training_facts", None):
+    training = getattr(model, "training_facts", None)
+    if training:
         manifest["training"] = training
     manifest["config_sha256"] = _manifest_checksum(manifest)
     require_no_foreign_manifest(folder)
     with writing(folder):
         remove_drafts(folder / MANIFEST)  # the temporary files of saves that were killed
-        with atomic_write(folder / _tensor_file(checksum), part_of=folder / MANIFEST) as stream:
+        tensor_file = folder / _tensor_file_name(checksum)
+        with atomic_write(tensor_file, part_of=folder / MANIFEST) as stream:
             write_state(state, stream)
         with atomic_write_text(folder / MANIFEST) as text:
             json.dump(manifest, text, indent=2)
-        for path in folder.iterdir():
-            if _TENSOR_FILE.fullmatch(path.name) and path.name != _tensor_file(checksum):
+        for path in _tensor_files(folder):
+            if path != tensor_file:
                 with suppress(PermissionError):  # Windows, while the file is mapped
                     path.unlink()
         _note_visit(model, folder, stamp_of(folder))
@@ -149,21 +165,25 @@ def write_checkpoint(model: System, folder: Path) -> None:
 
 
 def _read(folder: Path, text: bytes) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Check this text of a manifest and the tensors that it names, and migrate them."""
     manifest = json.loads(text)
     if manifest["format_version"] > FORMAT_VERSION:
         raise EbmtError(
             f"{folder} has checkpoint format {manifest['format_version']}, but this release "
             f"reads up to {FORMAT_VERSION}; upgrade ebmt-torch"
         )
-    is_old = manifest["format_version"] == 1
-    checksum = manifest["sha256" if is_old else "xxh3_128"]
-    path = folder / _tensor_file(checksum)
-    if (file_checksum if is_old else state_checksum)(path) != checksum:
+    is_format_1 = manifest["format_version"] == 1
+    checksum = manifest["sha256" if is_format_1 else "xxh3_128"]
+    path = folder / _tensor_file_name(checksum)
+    actual_checksum = file_checksum(path) if is_format_1 else state_checksum(path)
+    if actual_checksum != checksum:
         raise ValueError("the tensors do not match their checksum")
     if _manifest_checksum(manifest) != manifest["config_sha256"]:
         raise ValueError("the config does not match its checksum")
     state = map_state(path)
-    return from_format_1(manifest, state) if is_old else (manifest, state)
+    if is_format_1:
+        return from_format_1(manifest, state)
+    return manifest, state
 
 
 def read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -181,14 +201,18 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _one_line(error: Exception) -> str:
-    return " ".join(f"{type(error).__name__}: {error}".split())[:300]
+    description = f"{type(error).__name__}: {error}"
+    return " ".join(description.split())[:300]
 
 
 @contextmanager
 def _reported_as(
     message: str, *kinds: type[Exception], error_class: type[EbmtError] = EbmtError
 ) -> Iterator[None]:
-    """Report errors of these kinds in one line. Running out of memory passes through."""
+    """Turn errors of these kinds into the `message`, with the error in place of `{cause}`.
+
+    Our own errors pass through, and so does running out of memory.
+    """
     try:
         yield
     except kinds as error:
@@ -200,9 +224,15 @@ def _reported_as(
 def load(folder: str | Path, device: str | torch.device = "auto") -> System:
     """Open a checkpoint as an `nn.Module`, from a folder or by its id on the Hugging Face hub.
 
-    No code from the checkpoint is ever run.
+    No code from the checkpoint is ever run. The model comes in evaluation mode.
+
+    >>> import tempfile, ebmt_torch
+    >>> with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+    ...     ebmt_torch.save(ebmt_torch.pretrained("clauses"), folder)
+    ...     ebmt_torch.load(folder, device="cpu").predict(["我昨天买的书很有意思。"])
+    ['[我昨天买的书]很有意思。']
     """
-    chosen = choose_device(device)
+    device = choose_device(device)
     folder = local_folder(folder, [MANIFEST, "tensors-*.safetensors"])
     if not (folder / MANIFEST).is_file():
         raise EbmtError(
@@ -213,13 +243,14 @@ def load(folder: str | Path, device: str | torch.device = "auto") -> System:
     with _reported_as(f"{folder} has invalid settings ({{cause}}); train again", *_DAMAGE):
         settings = manifest["model"]
         text = checked(TextConfig, manifest["text"], "text.")
-    with room_on(chosen):
-        model = build(model_config(settings), text, chosen)
-        state = {name: x.to(chosen) if isinstance(x, Tensor) else x for name, x in state.items()}
-    with _reported_as(
-        f"{folder} does not fit its components' code ({{cause}}); train again", RuntimeError
-    ):
-        model.load_state_dict(join_weights(model, state, manifest["weights"]), assign=True)
-    vars(model)["training_facts"] = manifest.get("training")
+    with room_on(device):
+        model = build(model_config(settings), text, device)
+        state = {name: x.to(device) if isinstance(x, Tensor) else x for name, x in state.items()}
+    misfit = f"{folder} does not fit its components' code ({{cause}}); train again"
+    with _reported_as(misfit, RuntimeError):
+        state = join_weights(model, state, manifest["weights"])
+        model.load_state_dict(state, assign=True)
+    keep_starred_words(model)
+    vars(model)["training_facts"] = manifest.get("training")  # kept for the next save
     _note_visit(model, folder, stamp)
     return model.eval()

@@ -1,10 +1,16 @@
-"""Reading format 1, in which each translator was a class and weights were saved by position."""
+"""The migration from format 1, in which each translator was a class and weights had no names.
 
+It turns an old manifest and its tensors into those that today's code would have saved. Two things
+cannot be converted, and are kept where they are used: the old rules for tokens, in
+`text/editions.py`, and the old hash of `KeyIndex`, by which the saved slots were placed.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-from ebmt_torch.checkpoint.weights import WEIGHT_TENSORS
+from ebmt_torch.checkpoint.weights import WEIGHT_TENSORS, NamedWeights, state_under
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.io.settings import Settings, checked, merged
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
@@ -12,11 +18,16 @@ from ebmt_torch.models.alignment.lexicon import count_pairs
 from ebmt_torch.models.lm.kneser_ney import NgramTrie
 from ebmt_torch.models.lm.ngram import NgramModel
 from ebmt_torch.ops.ragged import where_true
-from ebmt_torch.systems.registry import model_config
+from ebmt_torch.ops.tables import json_tensor, tensor_json
+from ebmt_torch.systems.registry import System, model_config
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.keys import text_key
+from ebmt_torch.text.writing.habits import ANY_STARRED_WORD
 
+State = dict[str, Any]
+
+# The names of the features, in the order in which their weights were saved.
 _COMMON = """lm character_lm words target_given_source source_given_target lexical_target
     lexical_source rarity source_rarity rules lexicon_entries copies deletions deletion_probability
     added_sentences mwa3 mwa3_mean association far_association collocation_strength
@@ -33,13 +44,21 @@ _HYBRID = """example_rules example_length example_similarity example_support exa
     kept_words loose_words stale_words context_lexicon example_ngrams joint_words joint_order
     aligner_target aligner_source"""
 
-# Each system's components after lm, rules and collocations, and its features after _COMMON.
-_SYSTEMS = {
-    "word": ("neighbours editing", [_EDITING]),
-    "tree": ("chart trees", [_CHART, _TREES]),
-    "hiero": ("chart voice", [_CHART, _VOICE]),
-    "transducer": ("chart voice clauses", [_CHART, _VOICE, _CLAUSES]),
-    "hybrid": (
+
+@dataclass(frozen=True)
+class _OldTranslator:
+    """What one of the old classes had, beyond what they all had."""
+
+    components: str  # after lm, rules and collocations
+    features: list[str]  # after _COMMON
+
+
+_TRANSLATORS = {
+    "word": _OldTranslator("neighbours editing", [_EDITING]),
+    "tree": _OldTranslator("chart trees", [_CHART, _TREES]),
+    "hiero": _OldTranslator("chart voice", [_CHART, _VOICE]),
+    "transducer": _OldTranslator("chart voice clauses", [_CHART, _VOICE, _CLAUSES]),
+    "hybrid": _OldTranslator(
         "chart voice clauses trees neighbours examples joint known_words",
         [_CHART, _VOICE, _CLAUSES, _TREES, _HYBRID],
     ),
@@ -63,25 +82,55 @@ _PLACES = {
 }
 
 
-def _settings(old: Settings) -> Settings:
-    settings = old | {"components": f"lm rules collocations {_SYSTEMS[old['name']][0]}".split()}
+def _new_settings(old: Settings) -> Settings:
+    """The settings under which today's components do what the old class did."""
+    further_components = _TRANSLATORS[old["name"]].components.split()
+    settings = old | {"components": ["lm", "rules", "collocations", *further_components]}
     settings.setdefault("max_span", old["rules"]["max_phrase"])
     settings = merged(settings, {"rules": {"on_demand": False}})
     if old["name"] != "hybrid":
         return settings
-    of_hybrid = {"lm": {"characters_in_search": False}, "trees": {"optional": True}}
-    return merged(settings, of_hybrid | {"two_passes": True})
+    of_hybrid = {
+        "lm": {"characters_in_search": False},
+        "trees": {"optional": True},
+        "two_passes": True,
+    }
+    return merged(settings, of_hybrid)
 
 
-def _moved(name: str) -> str:
+def _new_name(name: str) -> str:
     start = next(start for start in _PLACES if name.startswith(start))
     return _PLACES[start] + name.removeprefix(start)
 
 
-def _convert_lm(state: dict[str, Any], prefix: str) -> None:
-    """It was a trie, with plain probabilities."""
-    names = "ngrams.keys", "suffix", "depth", "log_prob", "log_backoff"
-    trie = NgramTrie(*(state.pop(prefix + name) for name in names))
+def _complete_languages(state: State) -> None:
+    """Give each language the typography and elision that format 1 lacked, with their defaults."""
+    for name in state:
+        if name.endswith("language._extra_state"):
+            saved = tensor_json(state[name])
+            state[name] = json_tensor({"typography": {}, "elision": {}} | saved)
+
+
+def _pop_weights(state: State, translator: _OldTranslator) -> NamedWeights:
+    """Take the vectors of weights out of the state, and name their features."""
+    features = " ".join([_COMMON, *translator.features]).split()
+    weights = {}
+    for pass_name, tensor_name in WEIGHT_TENSORS.items():
+        if tensor_name in state:
+            values = state.pop(tensor_name).tolist()
+            weights[pass_name] = dict(zip(features, values, strict=True))
+    return weights
+
+
+def _convert_lm(state: State, prefix: str) -> None:
+    """Replace a language model's trie, which had plain probabilities, with today's tables."""
+    trie = NgramTrie(
+        keys=state.pop(prefix + "ngrams.keys"),
+        suffix=state.pop(prefix + "suffix"),
+        depth=state.pop(prefix + "depth"),
+        log_prob=state.pop(prefix + "log_prob"),
+        log_backoff=state.pop(prefix + "log_backoff"),
+    )
     with torch.device("cpu"):
         model = NgramModel()
         if len(trie.keys):
@@ -89,44 +138,54 @@ def _convert_lm(state: dict[str, Any], prefix: str) -> None:
     state.update(model.state_dict(prefix=prefix))
 
 
-def _derive_for_adding(foundation: Foundation, state: dict[str, Any]) -> None:
-    """Added pairs stood first among the examples, and `add` counted the whole corpus again."""
+def _derive_for_adding(foundation: Foundation, state: State) -> None:
+    """Give the foundation the tables that `add` needs today.
+
+    In format 1, added pairs stood first among the examples, and `add` counted the whole corpus
+    again.
+    """
     trained_rows = state.pop("foundation.memory.trained_rows")
-    own = {
-        k.removeprefix("foundation."): x for k, x in state.items() if k.startswith("foundation.")
-    }
-    foundation.load_state_dict(own, strict=False, assign=True)
+    foundation.load_state_dict(state_under("foundation.", state), strict=False, assign=True)
     memory = foundation.memory
     examples = foundation.examples
-    lexicon = foundation.lexicon
     examples.added = where_true(memory.example_rows >= trained_rows)
-    keys = list(map(text_key, memory.sources.texts(memory.example_rows)))
+    keys = [text_key(source) for source in memory.sources.texts(memory.example_rows)]
     memory.list_examples(torch.tensor(keys))
-    size = max(len(x.vocabulary) for x in (foundation.source_language, foundation.target_language))
+    source_words = len(foundation.source_language.vocabulary)
+    target_words = len(foundation.target_language.vocabulary)
     corpus = AlignedCorpus(examples.source.rows, examples.target.rows, examples.links.rows)
-    lexicon.totals = count_pairs(corpus, size)[2]
+    _, _, totals = count_pairs(corpus, max(source_words, target_words))
+    foundation.lexicon.totals = totals
 
 
-def from_format_1(manifest: Settings, state: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
-    sides = {side: {"edition": 1} for side in ("source", "target")}
-    manifest = merged(manifest, {"text": sides})
-    if (system := manifest["model"]["name"]) not in _SYSTEMS:
+def from_format_1(manifest: Settings, state: State) -> tuple[Settings, State]:
+    """The manifest and the tensors in today's format."""
+    manifest = merged(manifest, {"text": {"source": {"edition": 1}, "target": {"edition": 1}}})
+    _complete_languages(state)
+    translator = _TRANSLATORS.get(manifest["model"]["name"])
+    if translator is None:  # a model such as an aligner, whose tensors have not moved
         return manifest | {"weights": {}}, state
-    features = " ".join([_COMMON, *_SYSTEMS[system][1]]).split()
-    weights = {
-        name: dict(zip(features, state.pop(key).tolist(), strict=True))
-        for name, key in WEIGHT_TENSORS.items()
-        if key in state
-    }
-    settings = _settings(manifest["model"])
-    state = {_moved(k): x for k, x in state.items()}
-    for name in ("words", "characters"):
-        _convert_lm(state, f"components.lm.{name}.")
+
+    weights = _pop_weights(state, translator)
+    settings = _new_settings(manifest["model"])
+    state = {_new_name(name): tensor for name, tensor in state.items()}
+    _convert_lm(state, "components.lm.words.")
+    _convert_lm(state, "components.lm.characters.")
     with torch.device("cpu"):
         model = Translator(model_config(settings), checked(TextConfig, manifest["text"]))
         _derive_for_adding(model.foundation, state)
-    # Modules that were idle, or are newer, stay empty.
-    state = {
-        k: x for k, x in model.state_dict().items() if k not in WEIGHT_TENSORS.values()
-    } | state
-    return manifest | {"model": settings, "weights": weights}, state
+    # The new model supplies what was not saved. Modules that were idle, or are newer, stay empty.
+    defaults = model.state_dict()
+    for tensor_name in WEIGHT_TENSORS.values():
+        defaults.pop(tensor_name, None)
+    return manifest | {"model": settings, "weights": weights}, dict(defaults) | state
+
+
+def keep_starred_words(model: System) -> None:
+    """Let a translator that was trained in format 1 copy every `*word*`, and translate none.
+
+    It goes by the edition of the tokens, and not by the format, as the model may have been saved
+    again since.
+    """
+    if isinstance(model, Translator) and model.text.source.edition == 1:
+        model.foundation.writer.habits.changes[ANY_STARRED_WORD] = -1

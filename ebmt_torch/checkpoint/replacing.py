@@ -1,8 +1,12 @@
-"""Saving into a folder that already holds a model, without losing anybody's work."""
+"""Saving into a folder that already holds a model, without losing anybody's work.
+
+Three things could be lost: a model for another task, a network that took long to train, and the
+pairs that were added to the folder's model. The first two are refused, and the pairs are carried
+over into the new model.
+"""
 
 import logging
 from collections.abc import Container, Mapping
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +21,7 @@ from ebmt_torch.checkpoint.folder import (
     write_checkpoint,
     writing,
 )
+from ebmt_torch.checkpoint.weights import state_under
 from ebmt_torch.components.writer import Writer
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.settings import flattened
@@ -28,40 +33,49 @@ from ebmt_torch.text.language_codes import pairs_agree
 
 logger = logging.getLogger(__name__)
 
-_OF_A_NETWORK = "finetune.", "scratch.", "network_features", "network_examples"  # settings
+# How the keys of the settings start that change what a trained network learns.
+_NETWORK_SETTINGS = ("finetune.", "scratch.", "network_features", "network_examples")
 
 
 def _kind(name: str) -> str:
     return f"model={name}" if name in PREDICTORS else "a translator"
 
 
+def _is_same_network(old: str, new: str) -> bool:
+    """Whether two values of the setting `network` stand for the same one."""
+    new_as_path = str(Path(new).expanduser().resolve())
+    if old in (new, new_as_path):
+        return True
+    return new == "auto" and old != "scratch"
+
+
 def _drops_network(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
     """Whether the old settings trained a network that the new ones would not train again."""
-    if not any(old.get("finetune", {}).get(budget) for budget in ("steps", "epochs", "minutes")):
+    finetune = old.get("finetune", {})
+    was_trained = any(finetune.get(budget) for budget in ("steps", "epochs", "minutes"))
+    if not was_trained:
         return False
-    if "network" not in new:
-        return True
-    names = new["network"], str(Path(new["network"]).expanduser().resolve())
-    if old["network"] not in names and (new["network"] != "auto" or old["network"] == "scratch"):
+    if "network" not in new or not _is_same_network(old["network"], new["network"]):
         return True
     before = flattened(old)
     after = flattened(new)
-    keys = (key for key in before.keys() & after.keys() if key.startswith(_OF_A_NETWORK))
+    keys = [key for key in before if key in after and key.startswith(_NETWORK_SETTINGS)]
     return any(before[key] != after[key] for key in keys)
 
 
 def require_same_task(folder: Path, config: Any, languages: tuple[str, str] | None = None) -> None:
-    """A model may only give way to one of its own kind and languages, and with its network."""
+    """Refuse to replace a model of another kind or other languages, or to drop its network."""
     try:
-        manifest = read(folder)[0]
+        manifest, _ = read(folder)
     except DamagedError:  # or not there
         return
     kind = _kind(manifest["model"]["name"])
-    own = manifest["text"]
-    codes = own["source"]["code"], own["target"]["code"]
-    if kind != _kind(config.name) or not pairs_agree(codes, languages or codes):
+    source = manifest["text"]["source"]["code"]
+    target = manifest["text"]["target"]["code"]
+    has_same_languages = not languages or pairs_agree((source, target), languages)
+    if kind != _kind(config.name) or not has_same_languages:
         raise EbmtError(
-            f"{folder} holds another model: {kind}, from {codes[0]} to {codes[1]}; choose another "
+            f"{folder} holds another model: {kind}, from {source} to {target}; choose another "
             "folder, or give overwrite=true"
         )
     if _drops_network(manifest["model"], model_settings(config)):
@@ -80,19 +94,21 @@ def _keep_additions(
     keep the model's own translation.
     """
     try:
-        state = read(folder)[1]
+        _, state = read(folder)
     except DamagedError:
         logger.warning("%s was damaged, so any pairs that were added to it are lost", folder)
         return 0
     memory = Memory()
-    writer = Writer()
-    prefix = "foundation.memory."
-    own = {name.removeprefix(prefix): x for name, x in state.items() if name.startswith(prefix)}
-    memory.load_state_dict(own, assign=True)
+    memory.load_state_dict(state_under("foundation.memory.", state), assign=True)
+    writer = Writer()  # it has the catalogue entries behind the pairs
     writer.set_extra_state(state["foundation.writer._extra_state"])
-    added = memory.pairs(len(memory.sources.rows) + writer.held_out if start is None else start)
-    if pairs := [pair for pair in added if pair[0] not in newer]:
-        sources, targets = zip(*pairs, strict=True)
+    if start is None:  # the added pairs follow the trained ones and those held out for tuning
+        start = len(memory.sources.rows) + writer.held_out
+    added = memory.pairs(start)
+    pairs = [(source, target) for source, target in added if source not in newer]
+    if pairs:
+        sources = [source for source, _ in pairs]
+        targets = [target for _, target in pairs]
         entries = writer.entries.behind(set(sources), model.foundation.source_language.clean)
         with model.lock.writing():
             add_pairs(model.engine, sources, targets, entries)
@@ -107,7 +123,8 @@ def _catch_up(model: System, folder: Path, visit: Visit) -> None:
         return
     if isinstance(model, Translator) and stamp.model == visit.stamp.model:
         newer = {source for source, _ in model.foundation.memory.pairs(visit.pairs)}
-        if _keep_additions(model, folder, visit.pairs, newer):
+        added = _keep_additions(model, folder, visit.pairs, newer)
+        if added > 0:
             return
     raise EbmtError(
         f"another model has been saved in {folder} since this one was read from it or saved there; "
@@ -119,18 +136,29 @@ def save(model: System, folder: str | Path, overwrite: bool = False) -> None:
     """Write a checkpoint, in place of any that is there.
 
     If the model came from this folder, it first learns the pairs that have been added there since.
+    If another model has been saved there since, that is an error. `overwrite` skips both steps.
+
+    >>> import os, tempfile, ebmt_torch
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ebmt_torch.save(ebmt_torch.pretrained("clauses"), folder)
+    ...     "checkpoint.json" in os.listdir(folder)
+    True
     """
     folder = Path(folder).expanduser()
     require_no_foreign_manifest(folder)
     with writing(folder):
-        if not overwrite and (visit := visits_of(model).get(folder.resolve())):
+        visit = visits_of(model).get(folder.resolve())
+        if visit is not None and not overwrite:
             _catch_up(model, folder, visit)
-        with model.lock.reading() if isinstance(model, Translator) else nullcontext():
+        if isinstance(model, Translator):
+            with model.lock.reading():  # so that no thread adds pairs meanwhile
+                write_checkpoint(model, folder)
+        else:
             write_checkpoint(model, folder)
 
 
 def save_retrained(model: System, folder: Path) -> None:
-    """With the pairs that were added to the folder's model, even while this one was trained."""
+    """Save a new model with the pairs that were added to the old one, even during its training."""
     with writing(folder):
         if isinstance(model, Translator) and (folder / MANIFEST).is_file():
             _keep_additions(model, folder)

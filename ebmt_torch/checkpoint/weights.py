@@ -1,4 +1,8 @@
-"""A checkpoint holds the weights by name, so that a new feature needs no migration."""
+"""A checkpoint holds the features' weights by name, so that a new feature needs no migration.
+
+A translator has a vector of weights for each of its passes. These are taken out of its
+`state_dict` for saving, and put back for loading.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +14,7 @@ from ebmt_torch.systems.translator import Translator
 
 NamedWeights = dict[str, dict[str, float]]  # by pass, and then by feature
 
+# By pass: the name of its weights in the `state_dict`.
 WEIGHT_TENSORS = {
     "ranking": "weights.weight",
     "search": "first_pass.weight",
@@ -22,7 +27,7 @@ def _passes(model: System) -> dict[str, LogLinear]:
 
 
 def split_weights(model: System) -> tuple[dict[str, Any], NamedWeights]:
-    """The model's state without its weights, and those."""
+    """The model's state without its weights, and the weights by name."""
     state = model.state_dict()
     passes = _passes(model)
     for name in passes:
@@ -32,13 +37,21 @@ def split_weights(model: System) -> tuple[dict[str, Any], NamedWeights]:
 
 def join_weights(model: System, state: Mapping[str, Any], saved: NamedWeights) -> dict[str, Any]:
     """The whole state again. A feature newer than the checkpoint weighs 0, so changes nothing."""
-    result = dict(state)
+    whole = dict(state)
     for name, weights in _passes(model).items():
-        if lost := [x for x, weight in saved[name].items() if weight and x not in weights.names]:
-            raise EbmtError(
-                f"the checkpoint weighs the feature {lost[0]!r}, which none of its components "
-                "declares any more; restore the feature, or train again"
-            )
+        for feature, weight in saved[name].items():
+            if weight and feature not in weights.names:
+                raise EbmtError(
+                    f"the checkpoint weighs the feature {feature!r}, which none of its components "
+                    "declares any more; restore the feature, or train again"
+                )
         values = [saved[name].get(feature, 0.0) for feature in weights.names]
-        result[WEIGHT_TENSORS[name]] = weights.weight.new_tensor(values)
-    return result
+        whole[WEIGHT_TENSORS[name]] = weights.weight.new_tensor(values)
+    return whole
+
+
+def state_under(prefix: str, state: Mapping[str, Any]) -> dict[str, Any]:
+    """The state of one submodule: the entries whose names start with `prefix`, without it."""
+    return {
+        name.removeprefix(prefix): value for name, value in state.items() if name.startswith(prefix)
+    }

@@ -1,4 +1,10 @@
-"""Modules whose tensors take their size from the data."""
+"""Tables: modules whose tensors take their size from the data.
+
+Such a module is built empty, and is filled by training or by loading. `KeyIndex` is the hash table
+under every sparse table: it finds the row of a key, and other tensors hold the values by row.
+`take(values, rows)` is a faster `values[rows]`. A `Ragged` holds rows of different lengths, as one
+flat tensor of values with the offset of each row.
+"""
 
 import json
 from typing import Any, ClassVar
@@ -10,6 +16,8 @@ from ebmt_torch.ops.fitting import refill
 from ebmt_torch.ops.hashing import scramble
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 
+_INTEGER_TYPES = (torch.int8, torch.int16, torch.int32, torch.long)
+
 
 def empty_ids() -> nn.Buffer:
     return nn.Buffer(torch.zeros(0, dtype=torch.long))
@@ -17,15 +25,14 @@ def empty_ids() -> nn.Buffer:
 
 def narrowest(largest: int) -> torch.dtype:
     """The smallest type for integers of up to this size, and their negatives."""
-    return next(
-        x
-        for x in (torch.int8, torch.int16, torch.int32, torch.long)
-        if largest <= torch.iinfo(x).max
-    )
+    wide_enough = (dtype for dtype in _INTEGER_TYPES if largest <= torch.iinfo(dtype).max)
+    return next(wide_enough)
 
 
 def narrowed(values: Tensor) -> Tensor:
-    return values.to(narrowest(max(int(values.max()), -int(values.min())) if values.numel() else 0))
+    """The same integers, in the smallest type that holds them."""
+    largest = max(int(values.max()), -int(values.min())) if values.numel() else 0
+    return values.to(narrowest(largest))
 
 
 class Resizable(nn.Module):
@@ -37,25 +44,26 @@ class Resizable(nn.Module):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
     ) -> None:
+        """torch calls this to load each module. It would refuse a tensor of another shape."""
         for name in self.optional_numbers:
             number = next(self.buffers()).new_zeros((), dtype=torch.long)
             setattr(self, name, number if prefix + name in state_dict else None)
-        is_replaced = metadata.get("assign_to_params_buffers")  # then only the shape is needed
+        # With `assign=True` the saved tensors replace ours, which so need a shape but no memory.
+        is_replaced = metadata.get("assign_to_params_buffers")
         for name, tensor in (*self.named_parameters(), *self.named_buffers()):
             saved = state_dict.get(prefix + name)
             if saved is None:
                 continue
-            dtype = (
-                tensor.dtype
-                if tensor.is_floating_point() and saved.is_floating_point()
-                else saved.dtype
-            )
-            if (saved.shape, dtype) != (tensor.shape, tensor.dtype):
-                room = tensor.new_empty(() if is_replaced else saved.shape, dtype=dtype)
-                if isinstance(tensor, nn.Parameter):
-                    refill(tensor, room.expand(saved.shape))
-                else:
-                    tensor.data = room.expand(saved.shape)
+            are_floats = tensor.is_floating_point() and saved.is_floating_point()
+            dtype = tensor.dtype if are_floats else saved.dtype  # a module keeps its precision
+            if tensor.shape == saved.shape and tensor.dtype == dtype:
+                continue
+            storage = tensor.new_empty(() if is_replaced else saved.shape, dtype=dtype)
+            resized = storage.expand(saved.shape)
+            if isinstance(tensor, nn.Parameter):
+                refill(tensor, resized)
+            else:
+                tensor.data = resized
         super()._load_from_state_dict(state_dict, prefix, metadata, *rest)
 
 
@@ -84,9 +92,10 @@ class RaggedTable(Resizable):
 
 
 class GrowingTable(RaggedTable):
-    """Rows that come later are kept apart, so that the first ones are never copied.
+    """A table to which rows can be appended.
 
-    `rows`, `values` and `offsets` are those of the first ones.
+    Those are kept apart, in `later`, so that the first rows are never copied. `rows`, `values` and
+    `offsets` have only the first rows.
     """
 
     def __init__(self, dtype: torch.dtype = torch.long) -> None:
@@ -102,8 +111,10 @@ class GrowingTable(RaggedTable):
         size = super().__len__()
         early = where_true(rows < size)
         late = where_true(rows >= size)
-        parts = super().__getitem__(take(rows, early)), self.later[take(rows, late) - size]
-        return Ragged.cat(parts)[torch.cat([early, late]).argsort()]
+        early_rows = super().__getitem__(take(rows, early))
+        late_rows = self.later[take(rows, late) - size]
+        as_asked = torch.cat([early, late]).argsort()
+        return Ragged.cat([early_rows, late_rows])[as_asked]
 
     def append(self, rows: Ragged) -> None:
         self.later.store(Ragged.cat([self.later.rows, rows.long()]))
@@ -112,16 +123,23 @@ class GrowingTable(RaggedTable):
 class KeyIndex(Resizable):
     """Maps distinct int64 keys to their row numbers: the backbone of every sparse table.
 
-    A cuckoo hash. A key lives in one of two slots, so a lookup is a fixed number of gathers.
+    It is a cuckoo hash (Pagh and Rodler, 2004). Each key has two *homes* among the slots, and one
+    of them holds its row number. So a lookup is a fixed number of gathers.
+
+    >>> index = KeyIndex()
+    >>> index.store(torch.tensor([70, 30, 50]))
+    >>> index.find(torch.tensor([50, 40])).tolist()
+    [2, -1]
     """
 
-    _ROUNDS = 500
+    _ROUNDS = 500  # of evictions, before more slots are tried
     _KEYS_PER_STEP = 1 << 21
 
     def __init__(self) -> None:
         super().__init__()
         self.keys: Tensor = empty_ids()
         self.slots: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.int32))
+        # [2, 1]: where the bits of each home start in a key's hash.
         self._shifts: Tensor = nn.Buffer(torch.tensor([[33], [2]]), persistent=False)
         self._old_shifts: Tensor = nn.Buffer(torch.tensor([[35], [8]]), persistent=False)
 
@@ -129,62 +147,75 @@ class KeyIndex(Resizable):
         return len(self.keys)
 
     def store(self, keys: Tensor) -> None:
+        """Replace the keys with these [N]. The row of each is its place among them."""
         self.keys = keys
-        for share in (2.2, 2.6, 4, 16):  # two slots a key are the least that can hold them
-            if self._place(int(share * len(keys)) + 8 | 1):
+        for slots_per_key in (2.2, 2.6, 4, 16):  # two are the least that can hold the keys
+            size = int(slots_per_key * len(keys)) + 8
+            if self._place(size | 1):  # made odd, as an even size marks the older hash
                 return
         raise ValueError("the keys of an index must be distinct")
 
     def _homes(self, keys: Tensor, size: int) -> Tensor:
-        """[2, N]."""
-        if size % 2 == 0:  # a power of two, from format 1
+        """[2, N]: the two slots in which each key may live, in a table of `size` slots."""
+        if size % 2 == 0:  # a power of two: the slots were placed by a checkpoint of format 1
             return (scramble(keys) >> self._old_shifts).bitwise_and_(size - 1)
+        # 31 bits of the hash are read as a fraction of 2**31, and that fraction of `size` is taken.
         fractions = (scramble(keys) >> self._shifts).bitwise_and_((1 << 31) - 1)
         return fractions.mul_(size).bitwise_right_shift_(31)
 
     def _place(self, size: int) -> bool:
+        """Try to fill `size` slots. Returns whether every key got a home.
+
+        In each round, all homeless keys claim a home at once, and evict the keys that live there.
+        A key that is evicted, or loses its claim, tries its other home in the next round.
+        """
         keys = self.keys
         slots = keys.new_full((size,), -1, dtype=torch.int32)
         is_second = torch.zeros_like(keys, dtype=torch.bool)  # which home each tries next
         for start in range(0, len(keys), self._KEYS_PER_STEP):
-            homeless = start + positions(min(self._KEYS_PER_STEP, len(keys) - start), keys)
+            count = min(self._KEYS_PER_STEP, len(keys) - start)
+            homeless = start + positions(count, keys)  # rows of keys
             for _ in range(self._ROUNDS):
                 first, second = self._homes(take(keys, homeless), size)
                 wanted = torch.where(take(is_second, homeless), second, first)
                 evicted = take(slots, wanted)
                 rows = homeless.int()
+                # Of several claims to one slot, the highest row wins.
                 slots.scatter_reduce_(0, wanted, rows, "amax", include_self=False)
                 # A winner leaves the former holder homeless, and a loser itself.
                 homeless = torch.where(take(slots, wanted) == rows, evicted, rows).long()
-                if not len(homeless := homeless[homeless >= 0]):
+                homeless = homeless[homeless >= 0]  # -1 is the holder of a slot that was free
+                if not len(homeless):
                     break
                 is_second[homeless] = ~take(is_second, homeless)
-            else:
+            if len(homeless):
                 return False
         self.slots = slots.clamp_(min=0)  # a free slot fails the key comparison
         return True
 
     def _probe(self, keys: Tensor) -> tuple[Tensor, Tensor]:
-        """[2, N] each: the rows in the homes of a vector of keys, and whether they have those."""
+        """For keys [N]: the rows [2, N] in their homes, and whether each row has that key."""
         rows = take(self.slots, self._homes(keys, len(self.slots)).view(-1))
-        return rows.view(2, -1), take(self.keys, rows).view(2, -1) == keys
+        hits = take(self.keys, rows).view(2, -1) == keys
+        return rows.view(2, -1), hits
 
     def find(self, keys: Tensor) -> Tensor:
-        """The row of each key, or -1. Any shape."""
+        """The row of each key, or -1. The keys may have any shape."""
         if not len(self.keys):
             return torch.full_like(keys, -1)
         rows, hits = self._probe(keys.reshape(-1))
         # Arithmetic on masks is several times faster than torch.where on a CPU.
-        return rows.add_(1).mul_(hits).amax(0).sub_(1).long().view(keys.shape)
+        rows.add_(1).mul_(hits)  # the row plus 1 for a hit, and 0 for a miss
+        return rows.amax(0).sub_(1).long().view(keys.shape)
 
     def find_or_first(self, keys: Tensor) -> Tensor:
-        """For a vector, in a table whose row 0 stands for any missing key. The rows are int32."""
+        """Like `find` for keys [N], but a missing key gets row 0. The rows are int32."""
         rows, hits = self._probe(keys)
         return rows.mul_(hits).amax(0)
 
 
 class SortedIndex(KeyIndex):
-    """For a table of one batch, where placing the keys would take longer than all its lookups."""
+    """An index by binary search, for a table of one batch, where hashing would not pay."""
 
     def store(self, keys: Tensor) -> None:
         self.keys = keys
@@ -193,25 +224,31 @@ class SortedIndex(KeyIndex):
     def find(self, keys: Tensor) -> Tensor:
         if not len(self.keys):
             return torch.full_like(keys, -1)
-        at = torch.searchsorted(self._ordered[:-1], keys)
-        return self._order.take(at).masked_fill_(self._ordered.take(at) != keys, -1)
+        places = torch.searchsorted(self._ordered[:-1], keys)  # so never past the last key
+        rows = self._order.take(places)
+        return rows.masked_fill_(self._ordered.take(places) != keys, -1)
 
 
 def lookup(values: Tensor, rows: Tensor, default: float) -> Tensor:
-    """values[rows], with `default` where a row is outside the table. Any shape of `rows`."""
+    """`values[rows]`, with `default` where a row is outside the table. `rows` may have any shape.
+
+    >>> lookup(torch.tensor([7, 8]), torch.tensor([1, -1, 2]), default=0).tolist()
+    [8, 0, 0]
+    """
     if not len(values):
         return values.new_full(rows.shape, default)
     inside = rows.clamp(0, len(values) - 1)
-    found = take(values, inside.reshape(-1)).view(rows.shape)
-    return found.masked_fill(inside != rows, default)
+    gathered = take(values, inside.reshape(-1)).view(rows.shape)
+    return gathered.masked_fill(inside != rows, default)
 
 
 def find_sorted(ordered: Tensor, keys: Tensor) -> Tensor:
     """The first place of each key in a sorted vector, or -1: `KeyIndex.find` for a single use."""
     if not len(ordered):
         return torch.full_like(keys, -1)
-    at = torch.searchsorted(ordered[:-1], keys)
-    return at.masked_fill_(take(ordered, at.view(-1)).view_as(at) != keys, -1)
+    places = torch.searchsorted(ordered[:-1], keys)  # so never past the last key
+    is_missing = take(ordered, places.view(-1)).view_as(places) != keys
+    return places.masked_fill_(is_missing, -1)
 
 
 def json_tensor(data: Any) -> Tensor:
@@ -220,4 +257,5 @@ def json_tensor(data: Any) -> Tensor:
 
 
 def tensor_json(saved: Tensor) -> Any:
+    """The reverse of `json_tensor`."""
     return json.loads(saved.cpu().numpy().tobytes())

@@ -1,7 +1,14 @@
-"""From lines of raw text to their translations: exact matches, cutting, and joining."""
+"""From lines of raw text to their translations: exact matches, cutting, and joining.
+
+A line is taken apart in two steps. Its *frame* is what stays as it is, such as an ICU message's
+syntax, and its *units* are the texts inside the frame. Each unit loses its *marks* (the tags and
+emphasis around words) and is cut into sentences, which are decoded. Then all is put together again.
+A line or a unit that the memory has is given its stored translation first.
+"""
 
 import unicodedata
 from collections.abc import Callable, Container, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import chain
 
@@ -22,150 +29,232 @@ from ebmt_torch.systems.sentences import DecodedLine, decode_sentences
 from ebmt_torch.text.lines import require_lines
 from ebmt_torch.text.sentence import Sentence
 
-Stored = tuple[str, list[int]]  # a translation, and its number as an example
 _BYTES_PER_TOKEN = 3  # of UTF-8; it errs low, so that a chunk of lines is mostly one batch
 
+# Puts a unit's marks into its translation. It also gets its sentences, and their translations.
+Marker = Callable[[str, Sequence[Sentence], Sequence[str]], str]
 
-def _stored(engine: Engine, lines: Sequence[str]) -> Sequence[Stored | None]:
+
+@dataclass(frozen=True)
+class Stored:
+    """A translation that the memory has."""
+
+    text: str
+    examples: list[int]  # its number as an example, if it is one
+
+
+@torch.no_grad()
+def decode_lines(engine: Engine, lines: Sequence[str], n: int) -> list[DecodedLine]:
+    """The `n` best translations of each line."""
+    require_lines(lines)
+    require_at_least(1, nbest=n)
+    with engine.filling():
+        factor = growth(engine.foundation.device)  # by which a GPU's batches outgrow a CPU's
+        if factor == 1 or rank_count() > 1 or not engine.is_thread_safe:
+            return _decode_chunk(engine, lines, n)
+        # One thread cuts or writes the text of its chunk while the GPU searches the other's.
+        sizes = torch.tensor([len(line.encode(errors="replace")) for line in lines], device="cpu")
+        bytes_per_chunk = _BYTES_PER_TOKEN * engine.batch_tokens()
+        chunks = [rows.tolist() for rows in buckets(sizes, bytes_per_chunk, 1)]
+
+    def decode_rows(rows: list[int]) -> list[DecodedLine]:
+        with growing_by(factor):
+            return _decode_chunk(engine, [lines[row] for row in rows], n)
+
+    decoded_chunks = overlapped_map(decode_rows, chunks, engine.foundation.device, "Translating")
+    by_row: dict[int, DecodedLine] = {}
+    for rows, decoded in zip(chunks, decoded_chunks, strict=True):
+        by_row.update(zip(rows, decoded, strict=True))
+    return [by_row[row] for row in range(len(lines))]
+
+
+def _decode_chunk(engine: Engine, lines: Sequence[str], n: int) -> list[DecodedLine]:
+    foundation = engine.foundation
+    stored = _look_up(engine, lines)
+    searched_lines = _to_search(lines, stored, n)
+    frames = _frames(foundation, searched_lines)
+    units = [unit for frame in frames for unit in frame.units]
+    decoded_units = iter(_decode_units(engine, units, set(searched_lines), n))
+    results = []
+    for line, frame, match in zip(lines, frames, stored, strict=True):
+        pieces = [next(decoded_units) for _ in frame.units]
+        options = _best_combinations([piece.options for piece in pieces], frame.fill, n)
+        parts = [part for piece in pieces for part in piece.parts]
+        if match:
+            options.insert(0, Translation(match.text, exact_match=True))
+            parts = [(foundation.source_language.tokenize(line), match.text, match.examples)]
+        results.append(DecodedLine(_distinct(options)[:n], parts))
+    return results
+
+
+def _look_up(engine: Engine, lines: Sequence[str]) -> list[Stored | None]:
+    """The stored translation of each line, if it has one that may be used."""
     foundation = engine.foundation
     if not engine.config.exact_match or not lines:
         return [None] * len(lines)
-    found = foundation.memory.find(list(map(foundation.source_language.clean, lines)))
-    for at, line in enumerate(lines):  # the pairs of a catalogue have lost their keys
-        if set(line) & set(foundation.writer.entries.markers):
-            texts = foundation.writer.entries.find(Entry(line))
-            found[at] = (" ".join(texts[0].splitlines()), []) if texts else found[at]
-    obeys = engine.may_reuse
-    return [x if x and obeys(line, x[0]) else None for line, x in zip(lines, found, strict=True)]
+    entries = foundation.writer.entries
+    answers = foundation.memory.find([foundation.source_language.clean(line) for line in lines])
+    matches = []
+    for line, answer in zip(lines, answers, strict=True):
+        match = None
+        if answer:
+            text, examples = answer
+            match = Stored(text, examples)
+        # A catalogue's pairs have lost their accelerator keys, as in "&File", but its entries not.
+        if any(marker in line for marker in entries.markers):
+            texts = entries.find(Entry(line))
+            if texts:
+                match = Stored(" ".join(texts[0].splitlines()), examples=[])
+        if match and not engine.may_reuse(line, match.text):
+            match = None
+        matches.append(match)
+    return matches
+
+
+def _to_search(texts: Sequence[str], stored: Sequence[Stored | None], n: int) -> list[str]:
+    """The texts, with "" for each whose stored translation is all that is wanted."""
+    if n > 1:
+        return list(texts)
+    return ["" if match else text for text, match in zip(texts, stored, strict=True)]
 
 
 def _frames(foundation: Foundation, lines: Sequence[str]) -> list[Frame]:
     language = foundation.source_language
     writer = foundation.writer
-    if not (language.is_raw and foundation.target_language.is_raw):
-        return list(map(Frame.around, lines))
-    is_emphasis = writer.habits.is_emphasis if language.config.edition > 1 else lambda _: False
-    return list(map(Framer(language.vocabulary.ids, writer.entries.markers, is_emphasis), lines))
+    if not (language.is_raw and foundation.target_language.is_raw):  # they came tokenised
+        return [Frame.around(line) for line in lines]
+    framer = Framer(language.vocabulary.ids, writer.entries.markers, writer.habits.is_emphasis)
+    return [framer(line) for line in lines]
 
 
-def _distinct(options: Sequence[Translation], n: int) -> list[Translation]:
-    first_of_each = {option.text: option for option in reversed(options)}
-    return [option for option in options if first_of_each[option.text] is option][:n]
-
-
-@torch.no_grad()
-def decode_lines(engine: Engine, lines: Sequence[str], n: int) -> list[DecodedLine]:
-    require_lines(lines)
-    require_at_least(1, nbest=n)
-    with engine.filling():
-        factor = growth(engine.foundation.device)
-        if factor == 1 or rank_count() > 1 or not engine.is_thread_safe:
-            return _decode_chunk(engine, lines, n)
-        # One thread cuts or writes the text of its chunk while the GPU searches the other's.
-        sizes = torch.tensor([len(x.encode(errors="replace")) for x in lines], device="cpu")
-        chunks = [x.tolist() for x in buckets(sizes, _BYTES_PER_TOKEN * engine.batch_tokens(), 1)]
-
-    def of_chunk(rows: list[int]) -> list[DecodedLine]:
-        with growing_by(factor):
-            return _decode_chunk(engine, [lines[row] for row in rows], n)
-
-    parts = overlapped_map(of_chunk, chunks, engine.foundation.device, "Translating")
-    found = dict(zip(chain(*chunks), chain(*parts), strict=True))
-    return [found[row] for row in range(len(lines))]
-
-
-def _decode_chunk(engine: Engine, lines: Sequence[str], n: int) -> list[DecodedLine]:
-    stored = _stored(engine, lines)
-    language = engine.foundation.source_language
-    rest = ["" if known and n == 1 else line for line, known in zip(lines, stored, strict=True)]
-    frames = _frames(engine.foundation, rest)
-    units = [unit for frame in frames for unit in frame.units]
-    decoded = iter(_decode_units(engine, units, set(rest), n))
-    results = []
-    for line, frame, known in zip(lines, frames, stored, strict=True):
-        pieces = [next(decoded) for _ in frame.units]
-        options = _joined([piece.options for piece in pieces], frame.fill, n)
-        parts = [part for piece in pieces for part in piece.parts]
-        if known:
-            options.insert(0, Translation(known[0], exact_match=True))
-            parts = [(language.tokenize(line), *known)]
-        results.append(DecodedLine(_distinct(options, n), parts))
-    return results
+def _distinct(options: Sequence[Translation]) -> list[Translation]:
+    """The first option with each text."""
+    by_text: dict[str, Translation] = {}
+    for option in options:
+        by_text.setdefault(option.text, option)
+    return list(by_text.values())
 
 
 def _decode_units(
     engine: Engine, units: Sequence[Unit], looked_up: Container[str], n: int
 ) -> list[DecodedLine]:
-    """A text may be in the memory once it is out of its frame."""
+    """The translations of each unit. The texts in `looked_up` need not be sought in the memory."""
     foundation = engine.foundation
     texts = [unit.text for unit in units]
-    bare = [text for text in texts if text not in looked_up]
-    stored = dict(zip(bare, _stored(engine, bare), strict=True))
-    segments = engine.segment(["" if stored.get(text) and n == 1 else text for text in texts])
-    segments = cut_paragraphs(foundation, segments) if engine.final_weights else segments
-    decoded = iter(decode_sentences(engine, [each for line in segments for each in line], n))
-    sentences = []  # for each unit: each of its sentences, with its translations
-    for text, line in zip(texts, segments, strict=True):
-        sentences.append([next(decoded) for _ in line])
-        if known := stored.get(text):
-            others = _whole(foundation, sentences[-1], n).options if line else []
-            composed = unicodedata.normalize("NFC", known[0])
-            written = foundation.target_language.conventions.in_own_form(composed)
-            own = Translation(written, exact_match=True)
-            source = foundation.source_language.tokenize(text)
-            sentences[-1] = [DecodedLine([own, *others], [(source, *known)])]
-    marked = [(x, own) for x, own in zip(units, sentences, strict=True) if x.marks]
-    pairs = [(y.parts[0][0], z.text) for _, own in marked for y in own for z in y.options]
-    linked = LinkedTexts(foundation, pairs)
-    return [
-        _whole(foundation, own, n, partial(linked.with_marks, unit.marks) if unit.marks else None)
-        for unit, own in zip(units, sentences, strict=True)
-    ]
+    # A text may be in the memory once it is out of its frame.
+    new_texts = [text for text in texts if text not in looked_up]
+    stored_by_text = dict(zip(new_texts, _look_up(engine, new_texts), strict=True))
+    stored = [stored_by_text.get(text) for text in texts]
+
+    sentences_by_unit = engine.segment(_to_search(texts, stored, n))
+    if engine.final_weights:  # the final pass has a network, which is best on single sentences
+        sentences_by_unit = cut_paragraphs(foundation, sentences_by_unit)
+    decoded = iter(decode_sentences(engine, list(chain.from_iterable(sentences_by_unit)), n))
+
+    pieces_by_unit = []  # a piece has the translations of a sentence, or of a whole stored text
+    for text, sentences, match in zip(texts, sentences_by_unit, stored, strict=True):
+        pieces = [next(decoded) for _ in sentences]
+        if match:
+            pieces = [_with_stored_first(foundation, text, match, pieces, n)]
+        pieces_by_unit.append(pieces)
+
+    linked = _linked_texts(foundation, units, pieces_by_unit)
+    results = []
+    for unit, pieces in zip(units, pieces_by_unit, strict=True):
+        marker = partial(linked.with_marks, unit.marks) if unit.marks else None
+        results.append(_joined(foundation, pieces, n, marker))
+    return results
 
 
-def _whole(
-    foundation: Foundation,
-    pieces: Sequence[DecodedLine],
-    n: int,
-    mark: Callable[[str, Sequence[Sentence], Sequence[str]], str] | None = None,
+def _with_stored_first(
+    foundation: Foundation, text: str, match: Stored, pieces: Sequence[DecodedLine], n: int
 ) -> DecodedLine:
-    """The translations of a text, from those of its sentences."""
-    parts = [piece.parts[0] for piece in pieces]
+    """The stored translation of a text, followed by those made from its sentences."""
+    others = _joined(foundation, pieces, n).options if pieces else []
+    composed = unicodedata.normalize("NFC", match.text)
+    written = foundation.target_language.conventions.in_own_form(composed)
+    options = [Translation(written, exact_match=True), *others]
+    source = foundation.source_language.tokenize(text)
+    return DecodedLine(options, [(source, match.text, match.examples)])
 
-    def write(texts: Sequence[str]) -> str:
-        text = reduce(foundation.target_language.join, texts) if texts else ""
-        if mark is None:
-            return text
-        sources = [source for source, *_ in parts]
-        own = foundation.target_language.conventions
-        # Marks find their places by counting the characters of tokens, which are composed.
-        text = unicodedata.normalize("NFC", text) if own.spellings else text
-        return own.in_own_form(mark(text, sources, texts))
 
-    return DecodedLine(_joined([piece.options for piece in pieces], write, n), parts)
+def _linked_texts(
+    foundation: Foundation, units: Sequence[Unit], pieces_by_unit: Sequence[Sequence[DecodedLine]]
+) -> LinkedTexts:
+    """Align the translations of the units with marks to their sources, so the marks can follow."""
+    pairs = []
+    for unit, pieces in zip(units, pieces_by_unit, strict=True):
+        if unit.marks:
+            for piece in pieces:
+                pairs += [(_source_of(piece), option.text) for option in piece.options]
+    return LinkedTexts(foundation, pairs)
+
+
+def _source_of(piece: DecodedLine) -> Sentence:
+    source, _, _ = piece.parts[0]
+    return source
 
 
 def _joined(
+    foundation: Foundation, pieces: Sequence[DecodedLine], n: int, marker: Marker | None = None
+) -> DecodedLine:
+    """The translations of a text, from those of its sentences."""
+    language = foundation.target_language
+
+    def write(texts: Sequence[str]) -> str:
+        text = reduce(language.join, texts) if texts else ""
+        if marker is None:
+            return text
+        # Marks find their places by counting the characters of tokens, which are composed.
+        if language.conventions.spellings:
+            text = unicodedata.normalize("NFC", text)
+        sources = [_source_of(piece) for piece in pieces]
+        return language.conventions.in_own_form(marker(text, sources, texts))
+
+    options = _best_combinations([piece.options for piece in pieces], write, n)
+    return DecodedLine(options, [piece.parts[0] for piece in pieces])
+
+
+@dataclass(frozen=True)
+class _Combination:
+    """One translation for each of the first few parts of a text."""
+
+    chosen: tuple[Translation, ...] = ()
+    stored_count: int = 0
+    score: float = 0.0
+
+    def followed_by(self, option: Translation) -> "_Combination":
+        return _Combination(
+            (*self.chosen, option),
+            self.stored_count + int(option.exact_match),
+            self.score + option.score,
+        )
+
+    def written(self, write: Callable[[Sequence[str]], str]) -> Translation:
+        """One translation, with the sums of the parts' features and all their doubts."""
+        features: dict[str, float] = {}
+        doubts: list[str] = []
+        for option in self.chosen:
+            if option.features:  # a stored translation has none
+                features = {name: x + features.get(name, 0) for name, x in option.features.items()}
+            doubts += option.doubts
+        distinct_doubts = tuple(dict.fromkeys(doubts))
+        is_stored = bool(self.chosen) and self.stored_count == len(self.chosen)
+        text = write([option.text for option in self.chosen])
+        return Translation(text, self.score, features, is_stored, distinct_doubts)
+
+
+def _best_combinations(
     parts: Sequence[Sequence[Translation]], write: Callable[[Sequence[str]], str], n: int
 ) -> list[Translation]:
     """The n best ways to put together one translation of each part. Stored ones come first."""
-    ways: list[tuple[tuple[int, float], tuple[Translation, ...]]] = [((0, 0.0), ())]
-    for part in parts:
-        longer = (
-            ((stored + x.exact_match, score + x.score), (*chosen, x))
-            for rank, ((stored, score), chosen) in enumerate(ways, 1)
-            for x in part[: n // rank]
-        )
-        ways = sorted(longer, key=lambda way: way[0], reverse=True)[:n]
-    options = []
-    for (_, score), chosen in ways:
-        features: dict[str, float] = {}
-        for option in chosen:
-            features = {
-                name: x + features.get(name, 0) for name, x in option.features.items()
-            } or features
-        is_stored = bool(chosen) and all(x.exact_match for x in chosen)
-        doubts = tuple(dict.fromkeys(doubt for x in chosen for doubt in x.doubts))
-        text = write([x.text for x in chosen])
-        options.append(Translation(text, score, features, is_stored, doubts))
-    return options
+    best = [_Combination()]
+    for options in parts:
+        longer = []
+        for rank, combination in enumerate(best, 1):
+            # With the k-th option, it is at best in place rank * k, so later ones cannot count.
+            for option in options[: n // rank]:
+                longer.append(combination.followed_by(option))
+        longer.sort(key=lambda x: (x.stored_count, x.score), reverse=True)
+        best = longer[:n]
+    return [combination.written(write) for combination in best]

@@ -1,4 +1,9 @@
-"""A parallel corpus as ids, with the tokens that its two sides share."""
+"""A parallel corpus as ids, with the tokens that its two sides share.
+
+A *copy link* joins a target token to the source token that it repeats, such as the same number.
+The corpus is read a step at a time, and its ids are collected in *spools*, which go to a file once
+they are large.
+"""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
@@ -29,20 +34,33 @@ class TextConfig:
 
 
 def shared_tokens(source: Sentence, target: Sentence) -> list[int]:
-    """For each target token, the source token that it repeats, or -1.
+    """The copy links: for each target token, the source token that it repeats, or -1.
 
     Equal literals pair up in order. Other words count only if they stand once on each side.
+
+    >>> shared_tokens(Sentence.of_words(["tom", "runs"]), Sentence.of_words(["ahí", "va", "tom"]))
+    [-1, -1, 0]
     """
-    waiting = defaultdict(list)
-    for at, word in enumerate(source.words):
-        waiting[identity(word, source.surfaces[at]) if word in KINDS else word].append(at)
-    counts = Counter(target.words)
+    unlinked = defaultdict(list)  # the source's positions, by word or by a literal's identity
+    for position, word in enumerate(source.words):
+        key = identity(word, source.surfaces[position]) if word in KINDS else word
+        unlinked[key].append(position)
+    target_counts = Counter(target.words)
     copy_links = []
     for word, surface in zip(target.words, target.surfaces, strict=True):
-        found = waiting.get(identity(word, surface) if word in KINDS else word, [])
-        usable = word in KINDS or (len(found) == counts[word] == 1 and word.isalnum())
-        copy_links.append(found.pop(0) if found and usable else -1)
+        if word in KINDS:
+            partners = unlinked.get(identity(word, surface), [])
+            is_copy = len(partners) > 0
+        else:
+            partners = unlinked.get(word, [])
+            is_copy = len(partners) == 1 and target_counts[word] == 1 and word.isalnum()
+        copy_links.append(partners.pop(0) if is_copy else -1)
     return copy_links
+
+
+def _has_letters(sentence: Sentence, position: int) -> bool:
+    """Whether there is a token at this position, and it is all letters."""
+    return position < len(sentence) and sentence.words[position].isalpha()
 
 
 def release_numerals(source: Sentence, target: Sentence, copy_links: list[int]) -> None:
@@ -50,28 +68,42 @@ def release_numerals(source: Sentence, target: Sentence, copy_links: list[int]) 
 
     So 3 may translate "three". A source's unit is then tied to its number, so that neither the
     "trente" of 30 days nor the "km" of 5 miles is learned for any other number. If each side has
-    one such number, `copy_links` pairs the two, and their units.
+    one such number, `copy_links` pairs the two, and their units. All three arguments are changed.
     """
-    lost = [at for at, word in enumerate(source.words) if word == NUMBER and at not in copy_links]
-    new = [at for at, word in enumerate(target.words) if word == NUMBER and copy_links[at] < 0]
-    is_converted = len(lost) == len(new) == 1
-    for at in new if is_converted or not lost else ():
-        target.words[at] = target.surfaces[at]
-    for at in lost:
-        source.words[at] = source.surfaces[at]
-        unit = at + 1
-        has_unit = "".join(source.words[unit : unit + 1]).isalpha() and unit not in copy_links
+    only_in_source = [
+        position
+        for position, word in enumerate(source.words)
+        if word == NUMBER and position not in copy_links
+    ]
+    only_in_target = [
+        position
+        for position, word in enumerate(target.words)
+        if word == NUMBER and copy_links[position] < 0
+    ]
+    is_converted = len(only_in_source) == 1 and len(only_in_target) == 1
+    if is_converted or not only_in_source:
+        for position in only_in_target:
+            target.words[position] = target.surfaces[position]
+    for position in only_in_source:
+        number = source.surfaces[position]
+        source.words[position] = number
+        unit = position + 1
+        has_unit = _has_letters(source, unit) and unit not in copy_links
         if has_unit:
-            source.words[unit] = source.surfaces[at] + source.words[unit]
+            source.words[unit] = number + source.words[unit]
         if is_converted:
-            copy_links[new[0]] = at
-            other = new[0] + 1
-            if has_unit and "".join(target.words[other : other + 1]).isalpha():
-                copy_links[other] = unit
+            target_position = only_in_target[0]
+            copy_links[target_position] = position
+            if has_unit and _has_letters(target, target_position + 1):
+                copy_links[target_position + 1] = unit
+
+
+def _cases(sentence: Sentence) -> list[int]:
+    return [case_of(surface) for surface in sentence.surfaces]
 
 
 class Bitext(Resizable):
-    """Tokenises a corpus, learns both vocabularies, and holds the ids."""
+    """Tokenises a corpus, learns both vocabularies, and holds the ids, with a row for each pair."""
 
     def __init__(self, config: TextConfig) -> None:
         super().__init__()
@@ -94,35 +126,45 @@ class Bitext(Resizable):
         """Tokenise and keep the pairs whose sides both have 1 to `max_length` tokens."""
         limit = self.config.max_length
         device = self.rows.device
-        sides = (
-            Learner(self.source_language, corpus.sources),
-            Learner(self.target_language, corpus.targets, is_target=True),
-        )
-        rows = Spool(np.int64)
-        all_copy_links = RaggedSpool(np.min_scalar_type(-limit - 1))
-        cases = RaggedSpool(np.int8), RaggedSpool(np.int8)
+        source_learner = Learner(self.source_language, corpus.sources)
+        target_learner = Learner(self.target_language, corpus.targets, is_target=True)
+        all_rows = Spool(np.int64)
+        all_copy_links = RaggedSpool(np.min_scalar_type(-limit - 1))  # signed, and holds `limit`
+        source_cases = RaggedSpool(np.int8)
+        target_cases = RaggedSpool(np.int8)
+
         for step in line_steps(len(corpus), "Tokenising"):
-            pairs = enumerate(zip(*(side.read(step) for side in sides), strict=True), step.start)
-            kept = {row: pair for row, pair in pairs if all(0 < len(x) <= limit for x in pair)}
-            copy_links = [shared_tokens(*pair) for pair in kept.values()]
-            for pair, own in zip(kept.values(), copy_links, strict=True):
-                release_numerals(pair[0], pair[1], own)
-            for number, side in enumerate(sides):
-                side.keep(sentences := [pair[number] for pair in kept.values()])
-                cases[number].append_lists([list(map(case_of, x.surfaces)) for x in sentences])
-            rows.append(list(kept))
+            rows = []
+            sources = []
+            targets = []
+            copy_links = []
+            pairs = zip(source_learner.read(step), target_learner.read(step), strict=True)
+            for row, (source, target) in enumerate(pairs, step.start):
+                if 0 < len(source) <= limit and 0 < len(target) <= limit:
+                    links = shared_tokens(source, target)
+                    release_numerals(source, target, links)
+                    rows.append(row)
+                    sources.append(source)
+                    targets.append(target)
+                    copy_links.append(links)
+            source_learner.keep(sources)
+            target_learner.keep(targets)
+            source_cases.append_lists([_cases(source) for source in sources])
+            target_cases.append_lists([_cases(target) for target in targets])
+            all_rows.append(rows)
             all_copy_links.append_lists(copy_links)
-        for name, side in zip(("source", "target"), sides, strict=True):
-            if not side.usage.spellings:
-                raise EbmtError(f"the {name} side of {corpus.name} is empty: it has no tokens")
-        self.rows = rows.tensor(device)
+
+        for side, learner in (("source", source_learner), ("target", target_learner)):
+            if not learner.usage.spellings:
+                raise EbmtError(f"the {side} side of {corpus.name} is empty: it has no tokens")
+        self.rows = all_rows.tensor(device)
         if not len(self.rows):
             raise EbmtError(
                 f"{corpus.name} has no pair with 1 to {limit} tokens on both sides; "
                 "raise data.max_length"
             )
-        self.source.store(sides[0].finish())
-        self.target.store(sides[1].finish())
+        self.source.store(source_learner.finish())
+        self.target.store(target_learner.finish())
         self.copy_links.store(all_copy_links.ragged(device))
-        self.source_cases.store(cases[0].ragged(device))
-        self.target_cases.store(cases[1].ragged(device))
+        self.source_cases.store(source_cases.ragged(device))
+        self.target_cases.store(target_cases.ragged(device))

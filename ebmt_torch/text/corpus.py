@@ -12,14 +12,20 @@ from ebmt_torch.errors import EbmtError
 
 logger = logging.getLogger(__name__)
 
+_SHOWN_LINES = 5  # the line numbers that a warning lists
+
 
 def _one_line(cell: str) -> str:
-    """A stored translation becomes a line of output."""
-    return " ".join(filter(None, map(str.strip, cell.splitlines())))
+    """Join the lines of a cell, as a stored translation becomes one line of output."""
+    lines = [line.strip() for line in cell.splitlines()]
+    return " ".join([line for line in lines if line])
 
 
 def split_row(cells: Sequence[str]) -> tuple[str, list[str]]:
-    return _one_line(cells[0]), list(filter(None, map(_one_line, cells[1:])))
+    """A row's source, and those of its references that are not empty."""
+    source = _one_line(cells[0])
+    references = [_one_line(cell) for cell in cells[1:]]
+    return source, [reference for reference in references if reference]
 
 
 @dataclass(frozen=True)
@@ -32,12 +38,17 @@ class PairRows:
     entries: Sequence[Entry] = ()  # of a catalogue, as they stand in it
 
     def emptiness(self) -> EbmtError:
+        """The error to raise if there is no pair."""
         return EbmtError(f"{self.name} is empty: no line has both a source and a target")
 
 
 @dataclass(frozen=True)
 class Corpus:
-    """Sources with their references, all in memory. Training takes `Pairs` instead."""
+    """Sources with their references, all in memory. Training takes `Pairs` instead.
+
+    >>> Corpus.from_rows([["tea", "thé"], ["car", "voiture", "auto"]]).targets
+    ['thé', 'voiture']
+    """
 
     sources: list[str]
     references: list[list[str]]
@@ -47,15 +58,19 @@ class Corpus:
     entries: Sequence[Entry] = field(default=(), compare=False)
 
     @staticmethod
-    def of(found: PairRows) -> "Corpus":
-        corpus = Corpus([], [], [], found.name, found.languages, found.entries)
-        for number, cells in found.rows:
+    def of(pair_rows: PairRows) -> "Corpus":
+        """Read all the rows."""
+        corpus = Corpus([], [], [], pair_rows.name, pair_rows.languages, pair_rows.entries)
+        has_pair = False
+        for number, cells in pair_rows.rows:
             source, references = split_row(cells)
             corpus.sources.append(source)
             corpus.references.append(references)
             corpus.line_numbers.append(number)
-        if not any(map(all, zip(corpus.sources, corpus.references, strict=True))):
-            raise found.emptiness()
+            if source and references:
+                has_pair = True
+        if not has_pair:
+            raise pair_rows.emptiness()
         return corpus
 
     @staticmethod
@@ -68,6 +83,7 @@ class Corpus:
 
     @property
     def targets(self) -> list[str]:
+        """The first reference of each source."""
         return [references[0] if references else "" for references in self.references]
 
     def select(self, rows: Sequence[int]) -> "Corpus":
@@ -80,6 +96,10 @@ class Corpus:
 
 
 def warn_skipped(name: str, line_numbers: Sequence[int] | NDArray[Any], reason: str) -> None:
-    if len(line_numbers):
-        shown = ", ".join(map(str, line_numbers[:5])) + (", ..." if len(line_numbers) > 5 else "")
-        logger.warning("%s: skipped %d %s (lines %s)", name, len(line_numbers), reason, shown)
+    """Log how many lines of a corpus were skipped, if any were, and the first few numbers."""
+    if len(line_numbers) == 0:
+        return
+    shown = ", ".join(str(number) for number in line_numbers[:_SHOWN_LINES])
+    if len(line_numbers) > _SHOWN_LINES:
+        shown += ", ..."
+    logger.warning("%s: skipped %d %s (lines %s)", name, len(line_numbers), reason, shown)

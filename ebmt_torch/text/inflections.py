@@ -17,7 +17,9 @@ def _stemmer(language: str) -> Any:
 
 
 def first_forms(words: Sequence[str], language: str) -> list[int]:
-    """For each word, the place of the first with its stem. With no stemmer, that is its own.
+    """For each word, the place of the first word with its stem.
+
+    Without a stemmer, each word is its own stem.
 
     >>> first_forms(["take", "photos", "taking", "photo"], "en")
     [0, 1, 0, 1]

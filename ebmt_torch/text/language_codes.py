@@ -1,4 +1,9 @@
-"""Language codes and names, as files write them."""
+"""Language codes and names, as files write them.
+
+A code such as `zh-Hant-TW` has a primary language, and then may have *subtags* for its script and
+its region. `und` stands for an unknown language. The facts about languages are those of Unicode's
+CLDR, as the library Babel has them.
+"""
 
 import re
 from collections.abc import Sequence
@@ -33,90 +38,132 @@ VARIETIES = {name: name for name in ("us", "gb", "jp", "br")}
 VARIETIES |= dict.fromkeys(["cn", "prc", "hans", "simplified", "简体"], "hans")
 VARIETIES |= dict.fromkeys(["tw", "hk", "taiwan", "hant", "traditional", "繁体", "繁體"], "hant")
 
-
 _SCRIPTS = {"latin": "Latn", "cyrillic": "Cyrl", "hans": "Hans", "hant": "Hant"}
 _UNSPACED_SCRIPTS = ("Hans", "Hant", "Jpan", "Thai", "Laoo", "Khmr", "Mymr", "Tibt")
+_UNKNOWN = ("", "und")
+
+_ENCODING = re.compile(r"(?i)\.utf-?8")  # the end of de_DE.UTF-8
+_BETWEEN_PARTS = re.compile(r"[-_@.()\s]+")  # the _ and the @ of sr_RS@latin
+_REGION = re.compile("[a-z]{2}|[0-9]{3}")  # br or 419
+_SCRIPT = re.compile("[a-z]{4}")  # latn
 
 
 def _parts(code: str) -> list[str]:
-    return re.split(r"[-_@.()\s]+", re.sub(r"(?i)\.utf-?8", "", code).strip().lower())
+    """The parts of a code, in lower case."""
+    bare = _ENCODING.sub("", code).strip().lower()
+    return _BETWEEN_PARTS.split(bare)
+
+
+def _hyphenated(*parts: str) -> str:
+    return "-".join(part for part in parts if part)
 
 
 @cache
 def language_names() -> dict[str, str]:
     """The codes of languages, by their names in English and in a few other languages."""
-    names = (Locale.parse(each).languages for each in ("fr", "de", "es", "ru", "en"))
-    found = {x.lower(): code for each in names for code, x in each.items() if len(code) == 2}
-    return found | LANGUAGES
+    codes = {}
+    for named_in in ("fr", "de", "es", "ru", "en"):
+        for code, name in Locale.parse(named_in).languages.items():
+            if len(code) == 2:
+                codes[name.lower()] = code
+    return codes | LANGUAGES
 
 
 def primary(code: str) -> str:
-    """`zh` for zh-CN, cmn_Hans and Chinese."""
+    """The language alone, in two letters if it has such a code.
+
+    >>> [primary(code) for code in ("zh-CN", "cmn_Hans", "Chinese")]
+    ['zh', 'zh', 'zh']
+    """
     first = _parts(code)[0]
-    if first in LANGUAGES or len(first) < 3:
-        return LANGUAGES.get(first, first)
+    if first in LANGUAGES:
+        return LANGUAGES[first]
+    if len(first) < 3:
+        return first
     alias = str(get_global("language_aliases").get(first, ""))
-    return alias if len(alias) == 2 else language_names().get(first, first)
+    if len(alias) == 2:
+        return alias
+    return language_names().get(first, first)
 
 
 def variety(code: str) -> str:
-    """The script or region that a code names, if it is a known one."""
-    return next((VARIETIES[part] for part in _parts(code)[1:] if part in VARIETIES), "")
+    """The script or region that a code names, if it is one of the `VARIETIES`."""
+    for part in _parts(code)[1:]:
+        if part in VARIETIES:
+            return VARIETIES[part]
+    return ""
 
 
 def subtags(code: str) -> str:
-    """The script and region of a code, as in `Latn` for sr@latin, or `TW` for zh_tw."""
-    script = region = ""
+    """The script and region of a code. If it names several, the first counts.
+
+    >>> subtags("sr@latin"), subtags("zh_hant_tw")
+    ('Latn', 'Hant-TW')
+    """
+    scripts = []
+    regions = []
     for part in _parts(code)[1:]:
-        if re.fullmatch("[a-z]{2}|[0-9]{3}", part):
-            region = region or part.upper()
-        elif VARIETIES.get(part, part) in _SCRIPTS or re.fullmatch("[a-z]{4}", part):
-            script = script or _SCRIPTS.get(VARIETIES.get(part, part), part.title())
-    return "-".join(filter(None, (script, region)))
+        name = VARIETIES.get(part, part)
+        if _REGION.fullmatch(part):
+            regions.append(part.upper())
+        elif name in _SCRIPTS:
+            scripts.append(_SCRIPTS[name])
+        elif _SCRIPT.fullmatch(part):
+            scripts.append(part.title())
+    return "-".join(scripts[:1] + regions[:1])
 
 
 def standard(code: str) -> str:
-    return "-".join(filter(None, (primary(code), subtags(code))))
+    """The code as BCP 47 writes it: `pt-BR` for pt_br."""
+    return _hyphenated(primary(code), subtags(code))
 
 
 @lru_cache(maxsize=1024)
 def script_of(code: str) -> str:
-    """The one that a code names, or else the usual one of its language and region."""
-    language, *rest = standard(code).split("-")
-    if rest and len(rest[0]) == 4:
-        return rest[0]
-    usual = get_global("likely_subtags")
-    found = usual.get("_".join([language, *rest])) or usual.get(language, "und_Latn")
-    return str(found.split("_")[1])
+    """The script that a code names, or else the usual one of its language and region."""
+    parts = standard(code).split("-")
+    if len(parts) > 1 and len(parts[1]) == 4:
+        return parts[1]
+    likeliest = get_global("likely_subtags")  # from zh_TW, say, to zh_Hant_TW
+    of_language = likeliest.get(parts[0], "und_Latn")
+    full_code = likeliest.get("_".join(parts), of_language)
+    return str(full_code.split("_")[1])
 
 
 def is_unspaced(code: str) -> bool:
+    """Whether the language is written with no spaces between its words."""
     return script_of(code) in _UNSPACED_SCRIPTS
 
 
 def is_chinese(code: str) -> bool:
-    """Cantonese and the like too."""
+    """Whether it is written in Chinese characters, as Cantonese is too."""
     return script_of(code) in ("Hans", "Hant")
 
 
 @lru_cache(maxsize=1024)
 def locale_of(code: str) -> Locale | None:
     """CLDR's data about a language, if it has any."""
-    for name in (standard(code), primary(code)) if primary(code) not in ("", "und") else ():
+    if primary(code) in _UNKNOWN:
+        return None
+    for name in (standard(code), primary(code)):
         with suppress(ValueError, UnknownLocaleError):
             return Locale.parse(name, sep="-")
     return None
 
 
 def agree(declared: str | None, wanted: str | None) -> bool:
-    """An unknown language agrees with any."""
-    codes = {primary(code or "") for code in (declared, wanted)}
-    return len(codes - {"", "und"}) < 2
+    """Whether two codes have the same language. An unknown language agrees with any."""
+    first = primary(declared or "")
+    second = primary(wanted or "")
+    return first == second or first in _UNKNOWN or second in _UNKNOWN
 
 
 def serves(written: str, wanted: str) -> bool:
-    """fr may stand for fr-CA, but not zh for zh-TW, or pt-PT for pt-BR."""
-    if not agree(written, wanted) or primary(written) != primary(wanted):
+    """Whether text in one variety will do for another.
+
+    fr may stand for fr-CA, but not zh for zh-TW, or pt-PT for pt-BR.
+    """
+    if primary(written) != primary(wanted):
         return agree(written, wanted)
     if primary(written) == "pt" and subtags(written) and subtags(wanted):
         return subtags(written).endswith("BR") == subtags(wanted).endswith("BR")
@@ -124,5 +171,5 @@ def serves(written: str, wanted: str) -> bool:
 
 
 def pairs_agree(declared: Sequence[str | None], wanted: Sequence[str | None]) -> bool:
-    """For a source's and a target's code."""
-    return all(map(agree, declared, wanted))
+    """Whether both the sources' codes and the targets' codes `agree`."""
+    return all(agree(first, second) for first, second in zip(declared, wanted, strict=False))

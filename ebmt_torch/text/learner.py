@@ -1,4 +1,7 @@
-"""Learning a language from text of any length."""
+"""Learning a language from text of any length.
+
+The lines are read a step at a time, so that only the tokens of one step are Python objects.
+"""
 
 from array import array
 from collections.abc import Sequence
@@ -13,7 +16,10 @@ from ebmt_torch.text.writing.orthography import Usage
 
 
 class Learner:
-    """A language, while it learns tokens, case and spacing from lines, a step at a time."""
+    """Teaches a language its tokens, case and spacing.
+
+    For each step of the lines, call `read` and then `keep`. At the end, call `finish`.
+    """
 
     def __init__(self, language: Language, lines: Sequence[str], is_target: bool = False) -> None:
         self.language = language
@@ -24,36 +30,39 @@ class Learner:
         self.usage = Usage((), language.config.code, language.conventions)
 
     def read(self, step: slice) -> list[Sentence]:
-        sentences = list(map(self.language.tokenize, self.lines[step]))
+        """Tokenise these lines, and count how they are written."""
+        sentences = [self.language.tokenize(line) for line in self.lines[step]]
         self.usage.add(sentences)
         return sentences
 
     def keep(self, sentences: Sequence[Sentence]) -> None:
-        """The words of other sentences stay unknown, so that they are carried over."""
-        self.ids.append_lists([self.vocabulary.learn(each.words) for each in sentences])
+        """Learn their words and store their ids. Other words stay unknown, and so are copied."""
+        self.ids.append_lists([self.vocabulary.learn(sentence.words) for sentence in sentences])
 
     def finish(self) -> Ragged:
+        """Hand the language what was learned. Returns the ids of the sentences that were kept."""
         self.language.fit_writing(self.usage, self.lines)
         self.language.set_vocabulary(self.vocabulary)
         return self.ids.ragged(self.language.stems.device)
 
 
 def learn_text(language: Language, lines: Sequence[str], limit: int) -> Ragged:
-    """Returns the lines' ids, cut into rows of at most `limit`."""
-    return learn_numbered_text(language, lines, limit)[0]
+    """Teach a language these lines. Returns their ids, cut into rows of at most `limit`."""
+    ids, _ = learn_numbered_text(language, lines, limit)
+    return ids
 
 
 def learn_numbered_text(
     language: Language, lines: Sequence[str], limit: int
 ) -> tuple[Ragged, Sequence[int]]:
-    """Also returns the line of each row."""
+    """Like `learn_text`, but it also returns the line of each row."""
     learner = Learner(language, lines)
-    line_of_row = array("q")
+    line_of_row = array("q")  # int64, with no Python object for each
     for step in line_steps(len(lines), "Tokenising"):
         rows = []
         for number, line in enumerate(learner.read(step), step.start):
-            pieces = line.split(limit)
-            rows += pieces
-            line_of_row.extend([number] * len(pieces))
+            for piece in line.split(limit):
+                rows.append(piece)
+                line_of_row.append(number)
         learner.keep(rows)
     return learner.finish(), line_of_row

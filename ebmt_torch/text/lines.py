@@ -1,4 +1,4 @@
-"""Checking the lists of lines that the Python API is given."""
+"""Lists of lines: checking those that the Python API is given, and going through long ones."""
 
 from collections.abc import Iterable, Sequence
 
@@ -10,12 +10,15 @@ _STEP = 2048  # lines
 
 
 def require_lines(lines: Sequence[str]) -> None:
+    """Refuse anything but a list of strings, and any line that is too long."""
     if isinstance(lines, str):
         raise EbmtError("pass a list of lines, not one string")
     if not hasattr(lines, "__len__") or not all(isinstance(line, str) for line in lines):
         raise EbmtError("pass a list of strings")
-    for number, line in enumerate(lines, 1) if max(map(len, lines), default=0) > MAX_LINE else ():
-        require_within(len(line), MAX_LINE, "characters", f"line {number}")
+    longest = max(map(len, lines), default=0)
+    if longest > MAX_LINE:
+        for number, line in enumerate(lines, 1):
+            require_within(len(line), MAX_LINE, "characters", f"line {number}")
 
 
 def require_pairs(sources: Sequence[str], targets: Sequence[str]) -> None:
@@ -26,5 +29,16 @@ def require_pairs(sources: Sequence[str], targets: Sequence[str]) -> None:
 
 
 def line_steps(count: int, description: str) -> Iterable[slice]:
-    """Runs of lines that are few enough to hold as Python objects."""
-    return track([slice(at, at + _STEP) for at in range(0, count, _STEP)], description)
+    """Slices of `count` lines, each small enough to hold as Python objects. It shows progress."""
+    steps = [slice(start, start + _STEP) for start in range(0, count, _STEP)]
+    return track(steps, description)
+
+
+def evenly_spaced(lines: Sequence[str], most: int) -> Sequence[str]:
+    """A sample of at most `most` lines, from all over the list.
+
+    >>> evenly_spaced(["a", "b", "c", "d", "e"], 3)
+    ['a', 'c', 'e']
+    """
+    stride = len(lines) // most + 1
+    return lines[::stride]

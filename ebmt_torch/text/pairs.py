@@ -1,4 +1,9 @@
-"""A training corpus of any size: text in mapped files, with no Python object for each line."""
+"""A training corpus of any size: text in mapped files, with no Python object for each line.
+
+The lines are read a step at a time into *spools*, which are arrays that go to a file once they are
+large. Where a part of the corpus is chosen at random, hashes of its texts stand in for random
+numbers, so the choice is the same in every run.
+"""
 
 import math
 import zlib
@@ -24,21 +29,22 @@ class Texts(Sequence[str]):
     """N strings in one array of bytes. Each is decoded only when it is asked for."""
 
     data: NDArray[np.uint8]  # UTF-8
-    spans: Rows  # [N, 2]
+    spans: Rows  # [N, 2]: where each starts and ends in `data`
 
     def __len__(self) -> int:
         return len(self.spans)
 
     @overload
-    def __getitem__(self, at: int) -> str: ...
+    def __getitem__(self, index: int) -> str: ...
 
     @overload
-    def __getitem__(self, at: slice) -> list[str]: ...
+    def __getitem__(self, index: slice) -> list[str]: ...
 
-    def __getitem__(self, at: int | slice) -> str | list[str]:
-        data = self.data.data
-        texts = [str(data[a:b], "utf-8") for a, b in self.spans[at].reshape(-1, 2).tolist()]
-        return texts if isinstance(at, slice) else texts[0]
+    def __getitem__(self, index: int | slice) -> str | list[str]:
+        buffer = self.data.data  # a memoryview, whose slices copy nothing
+        spans = self.spans[index].reshape(-1, 2).tolist()
+        texts = [str(buffer[start:end], "utf-8") for start, end in spans]
+        return texts if isinstance(index, slice) else texts[0]
 
     def __iter__(self) -> Iterator[str]:
         for start in range(0, len(self), _LINES_PER_STEP):
@@ -46,11 +52,13 @@ class Texts(Sequence[str]):
 
     @property
     def size(self) -> int:
-        """In bytes."""
+        """The bytes of all the strings."""
         return int(np.diff(self.spans).sum())
 
     def checksums(self) -> Rows:
-        return np.fromiter((zlib.crc32(x.encode()) for x in self), np.int64, len(self))
+        """[N]: a hash of each string."""
+        checksums = (zlib.crc32(text.encode()) for text in self)
+        return np.fromiter(checksums, np.int64, len(self))
 
     def select(self, rows: Any) -> "Texts":
         return Texts(self.data, self.spans[rows])
@@ -66,12 +74,20 @@ class TextSpool:
     def append(self, texts: Sequence[str]) -> None:
         encoded = [text.encode(errors="replace") for text in texts]
         self._data.append(b"".join(encoded))
-        self._lengths.append(list(map(len, encoded)))
+        self._lengths.append([len(data) for data in encoded])
 
     def texts(self) -> Texts:
         lengths = self._lengths.array()
         ends = lengths.cumsum()
-        return Texts(self._data.array(), np.stack([ends - lengths, ends], 1))
+        spans = np.stack([ends - lengths, ends], 1)
+        return Texts(self._data.array(), spans)
+
+
+def _filled_rows(pair_rows: PairRows) -> Iterator[tuple[int, Sequence[str]]]:
+    """The rows that are not blank."""
+    for number, cells in pair_rows.rows:
+        if any(map(str.strip, cells)):
+            yield number, cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,32 +102,48 @@ class Pairs:
     entries: Sequence[Entry] = field(default=(), compare=False)
 
     @staticmethod
-    def of(found: PairRows) -> "Pairs":
-        sides = (TextSpool(), TextSpool())
-        numbers = Spool(np.int64)
-        wide = Spool(np.int64)
-        rows = (row for row in found.rows if any(map(str.strip, row[1])))
-        is_empty = True
+    def of(pair_rows: PairRows) -> "Pairs":
+        """Read all the rows. Of several references, the first is the target."""
+        all_sources = TextSpool()
+        all_targets = TextSpool()
+        line_numbers = Spool(np.int64)
+        lines_with_more_columns = Spool(np.int64)
+        has_pair = False
+        rows = _filled_rows(pair_rows)
         while step := list(islice(rows, _LINES_PER_STEP)):
-            sources, references = zip(*(split_row(cells) for _, cells in step), strict=True)
-            targets = [texts[0] if texts else "" for texts in references]
-            is_empty &= not any(map(all, zip(sources, targets, strict=True)))
-            sides[0].append(sources)
-            sides[1].append(targets)
-            numbers.append([number for number, _ in step])
-            wide.append([n for (n, _), texts in zip(step, references, strict=True) if texts[1:]])
-        if is_empty:
-            raise found.emptiness()
+            sources = []
+            targets = []
+            with_more_columns = []
+            for number, cells in step:
+                source, references = split_row(cells)
+                sources.append(source)
+                targets.append(references[0] if references else "")
+                if len(references) > 1:
+                    with_more_columns.append(number)
+                if source and references:
+                    has_pair = True
+            all_sources.append(sources)
+            all_targets.append(targets)
+            line_numbers.append([number for number, _ in step])
+            lines_with_more_columns.append(with_more_columns)
+        if not has_pair:
+            raise pair_rows.emptiness()
         reason = "further columns, as training takes one target a row"
-        warn_skipped(found.name, wide.array(), reason)
-        texts = sides[0].texts(), sides[1].texts()
-        return Pairs(*texts, numbers.array(), found.name, found.languages, found.entries)
+        warn_skipped(pair_rows.name, lines_with_more_columns.array(), reason)
+        return Pairs(
+            all_sources.texts(),
+            all_targets.texts(),
+            line_numbers.array(),
+            pair_rows.name,
+            pair_rows.languages,
+            pair_rows.entries,
+        )
 
     def __len__(self) -> int:
         return len(self.sources)
 
     def select(self, rows: Any) -> "Pairs":
-        """By an array of row numbers, a mask or a slice."""
+        """Choose pairs by an array of row numbers, a mask or a slice."""
         return replace(
             self,
             sources=self.sources.select(rows),
@@ -125,34 +157,45 @@ class Pairs:
         return Corpus(list(self.sources), references, numbers, self.name, self.languages)
 
     def folds(self, count: int, share: float) -> list[NDArray[np.bool_]]:
-        """Masks over a share of the distinct sources, each with 1 in `count` of them at most."""
-        distinct = np.unique(keys := self.sources.checksums())
+        """Masks [N] for cross-validation, which keep the pairs of one source together.
+
+        Together they cover a `share` of the distinct sources. Each has 1 in `count` at most.
+        """
+        keys = self.sources.checksums()
+        distinct = np.unique(keys)
         share = min(share, 1)
-        parts = np.array_split(
-            distinct[: math.ceil(share * len(distinct))], math.ceil(share * count)
-        )
+        covered = distinct[: math.ceil(share * len(distinct))]
+        parts = np.array_split(covered, math.ceil(share * count))
         return [np.isin(keys, part) for part in parts if 0 < len(part) < len(distinct)]
 
     def unlike(self, other: "Pairs") -> "Pairs":
-        """Without the sources that have a target in common with `other`."""
+        """The pairs of the sources that have no target in common with `other`."""
         keys = self.sources.checksums()
         is_shared = np.isin(self.targets.checksums(), other.targets.checksums())
         return self.select(~np.isin(keys, keys[is_shared]))
 
     def hold_out(self, share: float, most: int) -> tuple["Pairs", "Pairs"]:
-        """The rest, and all the pairs of a fixed pseudo-random share of the sources, with twins."""
-        distinct = np.unique(keys := twin_keys(self.sources))
-        is_held = np.isin(keys, distinct[: min(most, int(share * len(distinct)))])
+        """Split into the rest, and the pairs of a `share` of the sources, but of `most` at most.
+
+        Sources that differ only in case or punctuation count as one, and so stay together.
+        """
+        keys = twin_keys(self.sources)
+        distinct = np.unique(keys)
+        held_count = min(most, int(share * len(distinct)))
+        is_held = np.isin(keys, distinct[:held_count])
         held = np.flatnonzero(is_held)
-        return self.select(~is_held), self.select(held[keys[held].argsort(kind="stable")])
+        held = held[keys[held].argsort(kind="stable")]
+        return self.select(~is_held), self.select(held)
 
     def by_source(self) -> Corpus:
         """Each distinct source once, with all its targets as references."""
-        rows: dict[str, tuple[int, list[str]]] = {}
-        for number, source, target in zip(
-            self.line_numbers.tolist(), self.sources, self.targets, strict=True
-        ):
-            rows.setdefault(source, (number, []))[1].extend(filter(None, [target]))
-        references = [x for _, x in rows.values()]
-        numbers = [n for n, _ in rows.values()]
-        return Corpus(list(rows), references, numbers, self.name)
+        references: dict[str, list[str]] = {}
+        first_lines = []
+        numbers = self.line_numbers.tolist()
+        for number, source, target in zip(numbers, self.sources, self.targets, strict=True):
+            if source not in references:
+                references[source] = []
+                first_lines.append(number)
+            if target:
+                references[source].append(target)
+        return Corpus(list(references), list(references.values()), first_lines, self.name)

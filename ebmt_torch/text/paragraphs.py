@@ -7,16 +7,18 @@ from ebmt_torch.text.sentence import Sentence
 
 
 def _is_open(text: str) -> bool:
-    quotes = sum(map(text.count, '"“”„«»'))
+    """Whether the text ends inside a quotation or inside brackets."""
+    quotes = sum(text.count(mark) for mark in '"“”„«»')
     return quotes % 2 == 1 or text.count("(") > text.count(")")
 
 
 def sentences_of(paragraph: Sentence, glossary: Glossary) -> list[Sentence]:
-    """It is not cut inside a quotation, brackets or a term."""
+    """Cut a paragraph into sentences, but never inside a quotation, brackets or a term."""
     cuts = []
     uses = glossary.uses(paragraph.text)
-    for at in paragraph.later_starts:
-        before = paragraph[:at].text
-        is_in_term = any(x.start < len(before) < x.end for x in uses)
-        cuts += [] if is_in_term or _is_open(before) else [at]
+    for start in paragraph.later_starts:
+        before = paragraph[:start].text
+        is_in_term = any(use.start < len(before) < use.end for use in uses)
+        if not is_in_term and not _is_open(before):
+            cuts.append(start)
     return [paragraph[start:end] for start, end in pairwise([0, *cuts, len(paragraph)])]

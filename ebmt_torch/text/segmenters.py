@@ -1,4 +1,9 @@
-"""Cutting a run of text without spaces into words, for each language."""
+"""Segmenters: functions that cut a *run*, a stretch of text without spaces, into tokens.
+
+Chinese has jieba, Japanese has Sudachi, and many European languages have Moses' rules. The others
+are cut by regular expressions, or into subwords by SentencePiece. In those expressions, `\\X` is a
+*cluster*: one character with its accents, or one whole emoji.
+"""
 
 import io
 import threading
@@ -14,14 +19,19 @@ from ebmt_torch.text.language_codes import is_chinese, is_unspaced
 Segmenter = Callable[[str], Sequence[str]]
 
 CONTINUATION = "##"  # marks a subword that continues the piece before it
-_WORD_OR_SYMBOL = regex.compile(r"[\p{L}\p{M}\p{N}]+|\X")
+_WORD_OR_SYMBOL = regex.compile(r"[\p{L}\p{M}\p{N}]+|\X")  # mp3, or any one cluster
+# e-mail, the 'da of Ankara'da, three dots, or any one cluster
 _WHOLE_WORD = regex.compile(
     r"(?:(?<=\w)')?[\p{L}\p{M}\p{N}]+(?:[-\u200c\u200d][\p{L}\p{M}\p{N}]+)*|\.\.\.|\X"
 )
+# An acronym such as צה"ל
 _HEBREW_ACRONYM = regex.compile(r"([א-ת]+[\"״](?:[א-ת]|[א-ת](?:ים|ית|ות|י))(?![א-ת]))")
 # Those that sacremoses has rules for, but for the Indic ones, whose vowel signs it cuts off.
 _MOSES_LANGUAGES = "ca cs de el en es et fi fr ga hu is it lt lv nl pl pt ro ru sk sl sv"
-_CHARACTER = regex.compile(r"[\p{Latin}0-9]+|\X")
+_CHARACTER = regex.compile(r"[\p{Latin}0-9]+|\X")  # 漢, or a whole Latin word such as café
+# An accent, a letter such as é, or a part of an emoji. jieba and Sudachi may cut wrongly at these.
+_FRAGILE = regex.compile(r"[\p{M}\u200d\p{So}\p{Sk}\u00c0-\u024f]")
+_BPE_JOINT = regex.compile(r"(?<=[^@\s])@@ ")  # the "@@ " of "se@@ es"
 _SUDACHI_LIMIT = 4000  # characters; Sudachi refuses input over 49,149 bytes
 _of_thread = threading.local()
 
@@ -35,6 +45,7 @@ def _moses(language: str) -> Any:
 
 @lru_cache(maxsize=1 << 17)
 def moses(run: str, language: str = "en") -> Sequence[str]:
+    """Cut by Moses' rules for this language, unless they would change a character."""
     if run.isalpha():
         return (run,)
     words: list[str] = _moses(language).tokenize(run, escape=False)
@@ -52,9 +63,13 @@ def corpus_words(letters: str, separator: str) -> Segmenter:
     >>> corpus_words("+'", "")("'+pa,")
     ["'+pa", ',']
     """
-    own = regex.escape(letters.replace(separator, "") if separator else letters, special_only=False)
-    letter = rf"[\p{{L}}\p{{M}}\p{{N}}{own}]"
-    ending = f"{regex.escape(separator)}*" if separator else ""
+    ending = ""
+    if separator:
+        letters = letters.replace(separator, "")
+        ending = f"{regex.escape(separator)}*"
+    symbols = regex.escape(letters, special_only=False)
+    letter = rf"[\p{{L}}\p{{M}}\p{{N}}{symbols}]"
+    # As `_WHOLE_WORD`, but with those letters, and with the separators after it: p+xeiya or ཉ་
     word = regex.compile(
         rf"(?:(?:(?<=\w)')?{letter}+(?:[-\u200c\u200d]{letter}+)*|\.\.\.|\X){ending}"
     )
@@ -62,9 +77,15 @@ def corpus_words(letters: str, separator: str) -> Segmenter:
 
 
 def words_with_acronyms(run: str) -> Sequence[str]:
-    """Hebrew writes a quotation mark inside an acronym, before its last letter."""
-    parts = _HEBREW_ACRONYM.split(run)
-    return [x for at, part in enumerate(parts) for x in ([part] if at % 2 else whole_words(part))]
+    """Like `whole_words`, but a Hebrew acronym keeps the quotation mark that it has inside."""
+    words = []
+    for number, part in enumerate(_HEBREW_ACRONYM.split(run)):
+        is_acronym = number % 2 == 1  # `split` gives them between the other parts
+        if is_acronym:
+            words.append(part)
+        else:
+            words.extend(whole_words(part))
+    return words
 
 
 def chinese(run: str) -> Sequence[str]:
@@ -84,13 +105,15 @@ def _sudachi_dictionary() -> Any:
 def sudachi() -> Any:
     """This thread's tokeniser. One that two threads call at once raises "Already borrowed"."""
     if not hasattr(_of_thread, "sudachi"):
-        _of_thread.sudachi = _sudachi_dictionary().create("A")
+        _of_thread.sudachi = _sudachi_dictionary().create("A")  # the mode with the shortest words
     return _of_thread.sudachi
 
 
 def japanese(run: str) -> Sequence[str]:
-    parts = (run[at : at + _SUDACHI_LIMIT] for at in range(0, len(run), _SUDACHI_LIMIT))
-    words = [morpheme.surface() for part in parts for morpheme in sudachi().tokenize(part)]
+    words = []
+    for start in range(0, len(run), _SUDACHI_LIMIT):
+        morphemes = sudachi().tokenize(run[start : start + _SUDACHI_LIMIT])
+        words += [morpheme.surface() for morpheme in morphemes]
     return _rejoin_clusters([word for word in words if word], run)
 
 
@@ -102,23 +125,24 @@ def words_and_symbols(run: str) -> Sequence[str]:
     return list(_WORD_OR_SYMBOL.findall(run))
 
 
-_FRAGILE = regex.compile(r"[\p{M}\u200d\p{So}\p{Sk}\u00c0-\u024f]")
-
-
 def _rejoin_clusters(words: list[str], run: str) -> list[str]:
     """Undo cuts inside an emoji sequence or an accented Latin word."""
     if not _FRAGILE.search(run):
         return words
-    allowed = {match.start() for match in _CHARACTER.finditer(run)}
+    allowed_cuts = {match.start() for match in _CHARACTER.finditer(run)}
     joined: list[str] = []
     offset = 0
     for word in words:
-        joined.append(word if offset in allowed else joined.pop() + word)
+        if offset in allowed_cuts:
+            joined.append(word)
+        else:
+            joined[-1] += word
         offset += len(word)
     return joined
 
 
 def train_subwords(counts: Mapping[str, int], size: int) -> bytes:
+    """Train SentencePiece's BPE on the counts of words. Returns the model's file."""
     model = io.BytesIO()
     sentencepiece.SentencePieceTrainer.train(
         sentence_iterator=(f"{word}\t{count}" for word, count in counts.items()),
@@ -144,27 +168,34 @@ class Subwords:
         self._words = words
 
     def __call__(self, run: str) -> Sequence[str]:
-        return [piece for word in self._words(run) for piece in self._pieces(word)]
+        subwords = []
+        for word in self._words(run):
+            subwords += self._pieces(word)
+        return subwords
 
     def _pieces(self, word: str) -> list[str]:
+        """Cut a word where the model cuts its lower case, as "Teapot" into "Tea" and "##pot"."""
         folded = word.lower()
         is_name = folded != word and folded not in self.seen
         pieces = self.processor.encode(folded, out_type=str)
-        if is_name or not word[0].isalnum() or sum(map(len, pieces)) != len(word):
+        covers_word = sum(map(len, pieces)) == len(word)
+        if is_name or not word[0].isalnum() or not covers_word:
             return [word]
-        result = []
+        subwords = []
         start = 0
         for piece in pieces:
-            result.append((CONTINUATION if start else "") + word[start : start + len(piece)])
-            start += len(piece)
-        return result
+            end = start + len(piece)
+            prefix = CONTINUATION if start > 0 else ""
+            subwords.append(prefix + word[start:end])
+            start = end
+        return subwords
 
 
 def join_subwords(text: str) -> str:
     """Undo SentencePiece or BPE, if the text shows either."""
     if "▁" in text:
         return text.replace(" ", "").replace("▁", " ").strip()
-    return regex.sub(r"(?<=[^@\s])@@ ", "", text)
+    return _BPE_JOINT.sub("", text)
 
 
 SEGMENTERS: dict[str, Segmenter] = {
@@ -177,6 +208,7 @@ SEGMENTERS: dict[str, Segmenter] = {
 
 
 def default_tokenizer(code: str) -> str:
+    """The name of the tokeniser that suits a language best."""
     if is_chinese(code):
         return "jieba"
     if is_unspaced(code):

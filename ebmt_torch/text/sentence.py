@@ -10,23 +10,28 @@ import regex
 from ebmt_torch.text.segmenters import CONTINUATION
 
 SENTENCE_ENDS = frozenset(".!?。！？")
+_TRAILERS = SENTENCE_ENDS | frozenset(")]”’」』）")  # may follow the mark that ends a sentence
 _PAUSES = frozenset(",;:，；：、")
+# A character of Chinese or Japanese: 漢, ひ or 。
 _UNSPACED = regex.compile(r"[\p{Script_Extensions=Han}\p{Script_Extensions=Hiragana}\p{Katakana}]")
-_CLAUSE = 2  # tokens; what is no longer may be an abbreviation and its point
-_TRAILERS = SENTENCE_ENDS | frozenset(")]”’」』）")
+_ABBREVIATION = 2  # tokens: a word and its point. Anything longer counts as a clause
 
 
 class Token(NamedTuple):
     """One token of a translation."""
 
-    word: int
+    word: int  # its id
     copy: int = -1  # the position of the source token that it is a copy of
-    case: int = -1  # its shape, if not the usual one
+    case: int = -1  # LOWER, TITLE, UPPER or MIXED, if not the word's usual case
 
 
 @dataclass(frozen=True)
 class Sentence:
-    """The tokens of a text, as three lists of equal length."""
+    """The tokens of a text, as three lists of equal length.
+
+    >>> Sentence(["wait", "<number>", "!"], ["Wait", "5", "!"], [False, True, False]).text
+    'Wait 5!'
+    """
 
     words: list[str]  # as the models see them: lower case, and a literal as its kind
     surfaces: list[str]  # as written
@@ -40,51 +45,70 @@ class Sentence:
 
     @staticmethod
     def of_words(words: Sequence[str]) -> "Sentence":
-        """Spaced, but for beside a Chinese or Japanese character."""
-        spaced = [not _UNSPACED.search(x[-1:] + y[:1]) for x, y in pairwise(["", *words])]
+        """A space comes before each word, except beside a Chinese or Japanese character."""
+        spaced = []
+        for previous, word in pairwise(["", *words]):
+            both_sides = previous[-1:] + word[:1]
+            spaced.append(not _UNSPACED.search(both_sides))
         return Sentence(list(words), list(words), spaced)
 
     @staticmethod
     def cat(parts: Sequence["Sentence"]) -> "Sentence":
-        return Sentence(
-            [word for part in parts for word in part.words],
-            [surface for part in parts for surface in part.surfaces],
-            [spaced for part in parts for spaced in part.spaced],
-        )
+        whole = Sentence([], [], [])
+        for part in parts:
+            whole.words.extend(part.words)
+            whole.surfaces.extend(part.surfaces)
+            whole.spaced.extend(part.spaced)
+        return whole
 
     @property
     def text(self) -> str:
         """The tokens joined again, with the spaces that they had."""
-        tokens = (surface.removeprefix(CONTINUATION) or surface for surface in self.surfaces)
-        return "".join(
-            " " * x + token for x, token in zip(self.spaced, tokens, strict=True)
-        ).strip()
+        pieces = []
+        for is_spaced, surface in zip(self.spaced, self.surfaces, strict=True):
+            if is_spaced:
+                pieces.append(" ")
+            pieces.append(without_continuation(surface))
+        return "".join(pieces).strip()
 
-    def _starts(self) -> list[int]:
-        """The places after the marks that can end a sentence."""
+    def _possible_starts(self) -> list[int]:
+        """The places after the marks that can end a sentence, and after any closing brackets."""
         starts = []
-        ended = False
-        for at, word in enumerate(self.words):
-            closes = word in _TRAILERS or (word == '"' and not self.spaced[at])
-            if ended and not closes:
-                starts.append(at)
-            ended = word in SENTENCE_ENDS or (ended and closes)
+        has_ended = False
+        for position, word in enumerate(self.words):
+            is_closing_quote = word == '"' and not self.spaced[position]
+            if has_ended and word not in _TRAILERS and not is_closing_quote:
+                starts.append(position)
+                has_ended = False
+            if word in SENTENCE_ENDS:
+                has_ended = True
         return starts
 
     @property
     def later_starts(self) -> list[int]:
-        """Of its sentences but the first. None starts in "Art. 5" or "approx. five".
+        """Where each sentence but the first starts. None starts in "Art. 5" or "approx. five".
 
         If even the first starts in lower case, then so may any that follows a whole clause.
         """
         starts = [0]
         is_casual = bool(self.surfaces) and self.surfaces[0].islower()
-        for at in self._starts():
-            first = self.surfaces[at][0]
-            is_clause = min(at - starts[-1], len(self) - at) > _CLAUSE
-            if not (first.isdigit() or first in _PAUSES):
-                starts += [at] if not first.islower() or (is_casual and is_clause) else []
+        for position in self._possible_starts():
+            first = self.surfaces[position][0]
+            if first.isdigit() or first in _PAUSES:
+                continue
+            tokens_before = position - starts[-1]
+            tokens_after = len(self) - position
+            is_between_clauses = min(tokens_before, tokens_after) > _ABBREVIATION
+            if not first.islower() or (is_casual and is_between_clauses):
+                starts.append(position)
         return starts[1:]
+
+    def _next_cut(self, start: int, limit: int) -> int:
+        """The end of a piece: after its last pause, unless that leaves it very short."""
+        for end in range(start + limit, start + limit // 4, -1):
+            if self.words[end - 1] in _PAUSES:
+                return end
+        return start + limit
 
     def split(self, limit: int, paragraph: int | None = None) -> list["Sentence"]:
         """Pieces of 1 to `limit` tokens, cut at pauses where possible.
@@ -94,11 +118,17 @@ class Sentence:
         if len(self) <= min(limit, paragraph or limit):
             return [self] if self.words else []
         pieces = []
-        for start, end in pairwise([0, *self._starts(), len(self)]):
+        for start, end in pairwise([0, *self._possible_starts(), len(self)]):
             while end - start > limit:
-                window = range(start + limit, start + limit // 4, -1)
-                cut = next((at for at in window if self.words[at - 1] in _PAUSES), start + limit)
+                cut = self._next_cut(start, limit)
                 pieces.append(self[start:cut])
                 start = cut
             pieces.append(self[start:end])
         return pieces
+
+
+def without_continuation(surface: str) -> str:
+    """A subword without the ## that joins it to the one before. A token that is just ## stays."""
+    if surface == CONTINUATION:
+        return surface
+    return surface.removeprefix(CONTINUATION)

@@ -1,7 +1,6 @@
 """Words to ids. The special ids are the same in every vocabulary."""
 
 from collections.abc import Iterable, Sequence
-from itertools import filterfalse
 
 from torch import Tensor
 
@@ -13,6 +12,7 @@ NONTERMINAL = -1  # on either side of a rule: a gap, which a shorter translation
 
 
 def is_literal(ids: Tensor) -> Tensor:
+    """True for the kinds of literals, such as `<number>` and `<url>`."""
     return (ids > EOS) & (ids < len(SPECIALS))
 
 
@@ -22,15 +22,19 @@ def is_copied(ids: Tensor) -> Tensor:
 
 
 def within(ids: Tensor, size: int) -> Tensor:
-    """Words added since a table of this size was trained are unknown to it."""
+    """The ids for a table of `size` words. Words added since it was trained become UNK."""
     return ids.masked_fill(ids >= size, UNK)
 
 
 class Vocabulary:
-    """A list of words, and the id of each."""
+    """A list of words, and the id of each.
+
+    >>> Vocabulary(["tea"]).encode(["tea", "coffee"]) == [len(SPECIALS), UNK]
+    True
+    """
 
     def __init__(self, words: Iterable[str] = ()) -> None:
-        self.words = list(dict.fromkeys((*SPECIALS, *words)))
+        self.words = list(dict.fromkeys([*SPECIALS, *words]))  # each once, in order
         self.ids = {word: number for number, word in enumerate(self.words)}
 
     def __len__(self) -> int:
@@ -41,7 +45,9 @@ class Vocabulary:
 
     def learn(self, words: Sequence[str]) -> list[int]:
         """Like `encode`, but a new word gets the next id."""
-        for word in filterfalse(self.ids.__contains__, words):
-            self.ids[word] = len(self.words)
-            self.words.append(word)
-        return list(map(self.ids.__getitem__, words))
+        ids = self.ids
+        for word in words:
+            if word not in ids:
+                ids[word] = len(self.words)
+                self.words.append(word)
+        return [ids[word] for word in words]

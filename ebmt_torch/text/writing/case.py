@@ -1,17 +1,19 @@
-"""The shapes that a word's letters can have."""
+"""The four cases that a word can have, and changing them by a language's own rules."""
 
 from functools import lru_cache
 
-LOWER, TITLE, UPPER, MIXED = SHAPES = range(4)
-_DOTTED = ("tr", "az")  # i goes with İ, and ı with I
-_TO_UPPER = str.maketrans("i", "İ")
-_TO_LOWER = str.maketrans("İI", "iı")
-_WITHOUT_TONOS = str.maketrans("άέήίόύώΐΰΆΈΉΊΌΎΏ", "αεηιουωϊϋΑΕΗΙΟΥΩ")
+SHAPES = range(4)
+LOWER, TITLE, UPPER, MIXED = SHAPES  # as in word, Word, WORD and iPhone
+
+_WITH_DOTTED_I = ("tr", "az")  # in Turkish and Azerbaijani, i goes with İ, and ı with I
+_DOTTED_TO_UPPER = str.maketrans("i", "İ")
+_DOTTED_TO_LOWER = str.maketrans("İI", "iı")
+_WITHOUT_GREEK_ACCENTS = str.maketrans("άέήίόύώΐΰΆΈΉΊΌΎΏ", "αεηιουωϊϋΑΕΗΙΟΥΩ")
 
 
 @lru_cache(maxsize=1 << 17)
 def case_of(surface: str) -> int:
-    """A word of a script with no case is LOWER."""
+    """LOWER, TITLE, UPPER or MIXED. A word of a script with no case is LOWER."""
     if surface == surface.lower():
         return LOWER
     if surface[1:] == surface[1:].lower():
@@ -20,16 +22,20 @@ def case_of(surface: str) -> int:
 
 
 def lower(text: str, language: str) -> str:
-    return (text.translate(_TO_LOWER) if language in _DOTTED else text).lower()
+    if language in _WITH_DOTTED_I:
+        text = text.translate(_DOTTED_TO_LOWER)
+    return text.lower()
 
 
 def _capitals(text: str, language: str) -> str:
-    return (text.translate(_TO_UPPER) if language in _DOTTED else text).upper()
+    if language in _WITH_DOTTED_I:
+        text = text.translate(_DOTTED_TO_UPPER)
+    return text.upper()
 
 
 def upper(text: str, language: str) -> str:
-    """Greek drops its accents in a word that is all capitals, though not from an initial."""
-    return _capitals(text.translate(_WITHOUT_TONOS), language)
+    """Write all in capitals. Greek then drops its accents, though it keeps that of an initial."""
+    return _capitals(text.translate(_WITHOUT_GREEK_ACCENTS), language)
 
 
 def capitalised(text: str, language: str) -> str:
@@ -37,7 +43,15 @@ def capitalised(text: str, language: str) -> str:
 
 
 def in_case(word: str, usual: str, shape: int, language: str) -> str:
-    """`usual` is the word's commonest spelling."""
+    """Give a word in lower case the case `shape`. `usual` is its commonest spelling.
+
+    >>> in_case("izmir", "İzmir", UPPER, "tr")
+    'İZMİR'
+    """
     if shape in (MIXED, case_of(usual)):
         return usual
-    return word if shape == LOWER else (upper if shape == UPPER else capitalised)(word, language)
+    if shape == LOWER:
+        return word
+    if shape == UPPER:
+        return upper(word, language)
+    return capitalised(word, language)

@@ -1,59 +1,91 @@
-"""Keeping a translation's markup whole: each piece once, and tags nested as in the source."""
+"""Keeping a translation's markup whole: each piece once, and tags nested as in the source.
+
+Markup is copied, so a translation's token names a piece by its position in the source.
+"""
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from ebmt_torch.catalogues.messages.placeholders import is_unnumbered
 from ebmt_torch.text.literals import MARKUP
 from ebmt_torch.text.sentence import Sentence, Token
 
-_TAG = re.compile(r"<(/?)([A-Za-z][^\s/>]*)[^>]*?(/?)>")
+# <a href="x">, </a> or <br/>
+_TAG = re.compile(r"<(?P<closing>/?)(?P<name>[A-Za-z][^\s/>]*)[^>]*?(?P<empty>/?)>")
 
 
-def _pairs(source: Sentence) -> list[tuple[int, int]]:
-    """The positions of the opening and closing tags that belong together."""
-    pairs = []
-    stack = list[tuple[str, int]]()
-    for at, (word, surface) in enumerate(zip(source.words, source.surfaces, strict=True)):
-        if word == "<tag>" and (tag := _TAG.fullmatch(surface)) and not tag[3]:
-            names = [name for name, _ in stack]
-            if not tag[1]:
-                stack.append((tag[2], at))
-            elif tag[2] in names:
-                depth = len(names) - 1 - names[::-1].index(tag[2])
-                pairs.append((stack[depth][1], at))
-                del stack[depth:]
-    return pairs
+class _OpenTag(NamedTuple):
+    name: str
+    position: int
 
 
-def _is_nested(order: Sequence[int], pairs: Sequence[tuple[int, int]]) -> bool:
-    closing = dict(pairs)
-    stack = []
-    for at in order:
-        if at in closing:
-            stack.append(closing[at])
-        elif not stack or stack.pop() != at:
+def _paired_tags(source: Sentence) -> dict[int, int]:
+    """The position of each closing tag, by that of its opening tag."""
+    closing_of = {}
+    stack: list[_OpenTag] = []
+    for position, word in enumerate(source.words):
+        tag = _TAG.fullmatch(source.surfaces[position]) if word == "<tag>" else None
+        if tag is None or tag["empty"]:
+            continue
+        if not tag["closing"]:
+            stack.append(_OpenTag(tag["name"], position))
+            continue
+        for depth in reversed(range(len(stack))):
+            if stack[depth].name == tag["name"]:
+                closing_of[stack[depth].position] = position
+                del stack[depth:]  # the tags inside it that are still open have no partner
+                break
+    return closing_of
+
+
+def _is_nested(tags: Sequence[int], closing_of: dict[int, int]) -> bool:
+    """Whether, in this order, each closing tag closes the innermost open one."""
+    expected = []
+    for tag in tags:
+        if tag in closing_of:
+            expected.append(closing_of[tag])
+        elif not expected or expected.pop() != tag:
             return False
     return True
 
 
-def repair_markup(tokens: Sequence[Token], source: Sentence) -> Sequence[Token]:
-    """The same output, with its markup mended."""
-    wanted = [at for at, word in enumerate(source.words) if word in MARKUP]
-    if not wanted:
-        return tokens
-    kept: list[Token] = []
+def _each_once(tokens: Sequence[Token], markup: Sequence[int], source_length: int) -> list[Token]:
+    """Drop the pieces of markup that are repeated, and add those that are missing."""
+    kept = []
+    copied = set()
     for token in tokens:
-        if token.copy not in wanted or all(token.copy != other.copy for other in kept):
+        is_repeated = token.copy in markup and token.copy in copied
+        if not is_repeated:
             kept.append(token)
-    for at in wanted:
-        if all(token.copy != at for token in kept):  # it keeps its relative place
-            kept.insert(round(len(kept) * at / max(len(source) - 1, 1)), Token(0, at))
-    places = [token.copy for token in kept]
-    pairs = _pairs(source)
-    tags = {at for pair in pairs for at in pair}
-    blanks = {at for at in wanted if is_unnumbered(source.surfaces[at])}
-    for group in (blanks, set() if _is_nested([x for x in places if x in tags], pairs) else tags):
-        in_order = iter(sorted(group))
-        places = [next(in_order) if at in group else at for at in places]
-    return [token._replace(copy=at) for token, at in zip(kept, places, strict=True)]
+            copied.add(token.copy)
+    for position in markup:
+        if position not in copied:  # it goes as far into the translation as it was into the source
+            place = round(len(kept) * position / max(source_length - 1, 1))
+            kept.insert(place, Token(word=0, copy=position))
+    return kept
+
+
+def _in_source_order(copies: Sequence[int], group: set[int]) -> list[int]:
+    """Sort the members of `group` among the places that they have. All else stays."""
+    in_order = iter(sorted(group))
+    return [next(in_order) if copy in group else copy for copy in copies]
+
+
+def repair_markup(tokens: Sequence[Token], source: Sentence) -> Sequence[Token]:
+    """The same translation, with its markup mended."""
+    markup = [position for position, word in enumerate(source.words) if word in MARKUP]
+    if not markup:
+        return tokens
+    tokens = _each_once(tokens, markup, len(source))
+    copies = [token.copy for token in tokens]
+
+    closing_of = _paired_tags(source)
+    paired = {*closing_of.keys(), *closing_of.values()}
+    is_nested = _is_nested([copy for copy in copies if copy in paired], closing_of)
+    # A program fills placeholders such as %s in order, so they may not change places.
+    unnumbered = {position for position in markup if is_unnumbered(source.surfaces[position])}
+    copies = _in_source_order(copies, unnumbered)
+    if not is_nested:
+        copies = _in_source_order(copies, paired)
+    return [token._replace(copy=copy) for token, copy in zip(tokens, copies, strict=True)]

@@ -1,9 +1,14 @@
-"""The apostrophes, quotation marks, digits and no-break spaces of a memory."""
+"""The apostrophes, quotation marks, digits and no-break spaces of a translation memory.
+
+`Typography` counts which forms the memory's lines prefer, and joins a translation's tokens with
+those. A *gap* is what stands between two tokens: nothing, a space or a no-break space.
+"""
 
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import regex
 
@@ -11,22 +16,26 @@ from ebmt_torch.text.literals import KINDS, NUMBER, in_digits
 from ebmt_torch.text.normalize import normalize
 from ebmt_torch.text.sentence import Sentence
 
-_SPACE = "[ \u00a0\u202f]"
-_AFTER_TEXT = r"(?<=[\p{L}\p{N})\]}>»”`*])"
-_MARK = regex.compile(rf"{_AFTER_TEXT}({_SPACE}?)([:;?!%»€$])(?=[\s.,)]|$)")
-_GUILLEMET = regex.compile(rf"«({_SPACE}?)")
+_SPACE = "[ \u00a0\u202f]"  # a plain space, a no-break one, or a narrow no-break one
+_AFTER_TEXT = r"(?<=[\p{L}\p{N})\]}>»”`*])"  # the place after a letter, a digit or a bracket
+# The " ?" of "Quoi ?", as its gap and its mark
+_GAP_AND_MARK = regex.compile(rf"{_AFTER_TEXT}({_SPACE}?)([:;?!%»€$])(?=[\s.,)]|$)")
+_GAP_AFTER_GUILLEMET = regex.compile(rf"«({_SPACE}?)")  # that of "« oui"
+# The "page " of "page 5", or the " km" of "5 km"
 _BESIDE_NUMBER = regex.compile(rf"(\p{{L}}+)({_SPACE})(?=\d)|(?<=\d)({_SPACE})(\p{{L}}+)")
-_APOSTROPHE = regex.compile(r"(?<=\p{Latin})['’](?=\p{Latin})")
-_QUOTED = regex.compile(r"(?<![\w=])([\"“”„«»])[^\"“”„«»]+([\"”“»«])")
+_APOSTROPHE = regex.compile(r"(?<=\p{Latin})['’](?=\p{Latin})")  # that of don't
+_QUOTED = regex.compile(r"(?<![\w=])([\"“”„«»])[^\"“”„«»]+([\"”“»«])")  # „so“, as its two marks
+_FIRST_DIGIT = regex.compile(r"(?<![\w%{$])\d")  # the 1 of 12, but not of %1 or {1}
+
 _QUOTES = frozenset('"“”„«»')
-_PAIRS = '""', "“”", "„“", "„”", "””", "«»", "»«", "»»"
+_QUOTE_PAIRS = ('""', "“”", "„“", "„”", "””", "«»", "»«", "»»")
 _RARE_QUOTES = 0.1  # a pair of quotation marks with a smaller share is not the memory's style
 _ENOUGH_EVIDENCE = 2  # the uses that make a no-break space a habit
 # What a language does where its memory is silent.
-_USUAL_GAPS = {"fr": {**{f"<{mark}": "\u00a0" for mark in ":;?!%»"}, "«>": "\u00a0"}}
+_USUAL_GAPS = {"fr": dict.fromkeys(["<:", "<;", "<?", "<!", "<%", "<»", "«>"], "\u00a0")}
 _USUAL_QUOTES = {"fr": "«»", "ru": "«»", "uk": "«»", "de": "„“", "cs": "„“", "pl": "„”"}
 
-
+# The full-width forms that each mark may have.
 _WIDE_MARKS = {
     ",": "，、",
     "?": "？",
@@ -37,26 +46,88 @@ _WIDE_MARKS = {
     ")": "）",
     ".": "。．",
 }
-_WIDE = r"[\p{Han}\p{Hiragana}\p{Katakana}ー”」』》）]"
-_AFTER_WIDE = regex.compile(rf"(?<={_WIDE})\p{{P}}")
+_WIDE = r"[\p{Han}\p{Hiragana}\p{Katakana}ー”」』》）]"  # 漢, or a mark that closes such text
+_MARK_AFTER_WIDE = regex.compile(rf"(?<={_WIDE})\p{{P}}")  # the 。 of 好。
 _NARROW_MARK = regex.compile(
-    rf"(?<={_WIDE}) ?([,?!:;]|\.(?![.A-Za-z0-9])) ?|(?<=[^.]) ?([,?!;]) ?(?={_WIDE})"
-    rf"| ?(\()([^()]*{_WIDE}[^()]*)\) ?"
+    rf"(?<={_WIDE}) ?(?P<mark>[,?!:;]|\.(?![.A-Za-z0-9])) ?"  # the ? of 好?
+    rf"|(?<=[^.]) ?(?P<mark>[,?!;]) ?(?={_WIDE})"  # the comma of "OK, 好"
+    rf"| ?(?P<mark>\()(?P<bracketed>[^()]*{_WIDE}[^()]*)\) ?"  # (好)
 )
-_FIRST_DIGIT = regex.compile(r"(?<![\w%{$])\d")
+
+
+def _counted(pattern: regex.Pattern[str], lines: Sequence[str]) -> Counter[str]:
+    """How often each match of a pattern without groups occurs."""
+    counts: Counter[str] = Counter()
+    for line in lines:
+        counts.update(pattern.findall(line))
+    return counts
 
 
 def _usual_zero(lines: Sequence[str]) -> str:
-    digits = (x for line in lines for x in _FIRST_DIGIT.findall(normalize(line)))
-    zeros = Counter(chr(ord(x) - unicodedata.decimal(x, 0)) for x in digits)
-    return max(zeros, key=zeros.__getitem__, default="")
+    """The zero of the script in which most numbers are written, or "" if there are none."""
+    zeros: Counter[str] = Counter()
+    for line in lines:
+        for digit in _FIRST_DIGIT.findall(normalize(line)):
+            zero = chr(ord(digit) - unicodedata.decimal(digit, 0))
+            zeros[zero] += 1
+    return max(zeros, key=lambda zero: zeros[zero], default="")
 
 
-def _gaps(line: str) -> Iterator[tuple[str, str]]:
-    yield from ((f"<{mark}", gap) for gap, mark in _MARK.findall(line))
-    yield from (("«>", gap) for gap in _GUILLEMET.findall(line))
-    for before, gap, other, after in _BESIDE_NUMBER.findall(line):
-        yield f"{before.lower()}>0" if before else f"0<{after.lower()}", gap or other
+def _learned_quotes(lines: Sequence[str], language: str) -> list[str]:
+    """The list `Typography.quotes`."""
+    counts: Counter[str] = Counter()
+    for line in lines:
+        for opening, closing in _QUOTED.findall(line):
+            if opening + closing in _QUOTE_PAIRS:
+                counts[opening + closing] += 1
+    if counts:
+        least = _RARE_QUOTES * counts.total()
+        return [pair for pair, count in counts.most_common() if count >= least]
+    if language in _USUAL_QUOTES:
+        return [_USUAL_QUOTES[language]]
+    return []
+
+
+def _gaps_in(line: str) -> Iterator[tuple[str, str]]:
+    """Each place in a line that may take a no-break space, with the gap that it has."""
+    for gap, mark in _GAP_AND_MARK.findall(line):
+        yield f"<{mark}", gap
+    for gap in _GAP_AFTER_GUILLEMET.findall(line):
+        yield "«>", gap
+    for word_before, gap_before, gap_after, word_after in _BESIDE_NUMBER.findall(line):
+        if word_before:
+            yield f"{word_before.lower()}>0", gap_before
+        else:
+            yield f"0<{word_after.lower()}", gap_after
+
+
+def _learned_gaps(lines: Sequence[str], language: str) -> dict[str, str]:
+    """The table `Typography.gaps`."""
+    counts: Counter[tuple[str, str]] = Counter()
+    for line in lines:
+        counts.update(_gaps_in(line))
+    commonest = {}
+    for (place, gap), _ in reversed(counts.most_common()):  # so the commonest is written last
+        commonest[place] = gap
+    gaps = {}
+    for place, gap in commonest.items():
+        is_beside_number = "0" in place
+        is_habit = gap != " " and counts[place, gap] >= _ENOUGH_EVIDENCE
+        if is_habit or not is_beside_number:
+            gaps[place] = gap
+
+    # A memory with no semicolon still shows, by its colons, which space it would take.
+    usual = _USUAL_GAPS.get(language, {})
+    shown = Counter(gaps[place] for place in usual if place in gaps)
+    if shown:
+        preferred, _ = shown.most_common(1)[0]
+        usual = dict.fromkeys(usual, preferred)
+    return usual | gaps
+
+
+class _Quote(NamedTuple):
+    mark: str
+    opens: bool
 
 
 @dataclass
@@ -65,103 +136,120 @@ class Typography:
 
     apostrophe: str = "'"
     quotes: list[str] = field(default_factory=list)  # the pairs in use, the commonest first
-    # `<:` is the gap before a colon, `«>` that after «, and `page>0` that before a page's number.
+    # By place. `<:` is before a colon, `«>` after «, `page>0` between "page" and a number, and
+    # `0<km` between a number and "km".
     gaps: dict[str, str] = field(default_factory=dict)
     zero: str = ""  # of the script of its numbers; with none, they stay as typed
     wide: dict[str, str] = field(default_factory=dict)  # the full-width marks that it prefers
 
     @staticmethod
     def learn_unspaced(lines: Sequence[str]) -> "Typography":
-        """For Chinese or Japanese, whose marks bring their own spaces."""
-        seen = Counter(x for line in lines for x in _AFTER_WIDE.findall(line))
-        forms = ((x, max(x + others, key=seen.__getitem__)) for x, others in _WIDE_MARKS.items())
-        return Typography(zero=_usual_zero(lines), wide={x: y for x, y in forms if x != y})
+        """Learn from Chinese or Japanese, whose marks bring their own spaces."""
+        counts = _counted(_MARK_AFTER_WIDE, lines)
+        wide = {}
+        for narrow, wide_forms in _WIDE_MARKS.items():
+            commonest = max(narrow + wide_forms, key=lambda mark: counts[mark])
+            if commonest != narrow:
+                wide[narrow] = commonest
+        return Typography(zero=_usual_zero(lines), wide=wide)
 
     @staticmethod
     def learn(lines: Sequence[str], language: str) -> "Typography":
-        apostrophes = Counter(x for line in lines for x in _APOSTROPHE.findall(line))
-        quotes = Counter("".join(x) for line in lines for x in _QUOTED.findall(line))
-        quotes = Counter({pair: count for pair, count in quotes.items() if pair in _PAIRS})
-        common = [x for x, n in quotes.most_common() if n >= _RARE_QUOTES * quotes.total()]
-        seen = Counter(x for line in lines for x in _gaps(line))
-        gaps = {place: gap for (place, gap), _ in reversed(seen.most_common())}
-        gaps = {
-            place: gap
-            for place, gap in gaps.items()
-            if "0" not in place or (gap != " " and seen[place, gap] >= _ENOUGH_EVIDENCE)
-        }
-        # A memory with no semicolon still shows, by its colons, which space it would take.
-        usual = _USUAL_GAPS.get(language, {})
-        shown = Counter(gaps[place] for place in usual if place in gaps).most_common(1)
+        """Learn from a language that is written with spaces."""
+        apostrophes = _counted(_APOSTROPHE, lines)
         return Typography(
-            "’" if apostrophes["’"] > apostrophes["'"] else "'",
-            common or _USUAL_QUOTES.get(language, "").split(),
-            {place: shown[0][0] if shown else gap for place, gap in usual.items()} | gaps,
-            _usual_zero(lines),
+            apostrophe="’" if apostrophes["’"] > apostrophes["'"] else "'",
+            quotes=_learned_quotes(lines, language),
+            gaps=_learned_gaps(lines, language),
+            zero=_usual_zero(lines),
         )
 
-    def _quoted(self, text: Sentence) -> dict[int, tuple[str, bool]]:
-        """By position: each quotation mark as it should be, and whether it opens."""
-        places = [at for at, word in enumerate(text.surfaces) if word in _QUOTES]
-        marks: dict[int, tuple[str, bool]] = {}
-        for start, end in (
-            zip(places[::2], places[1::2], strict=True) if self._pairs(places) else ()
-        ):
-            pair = text.surfaces[start] + text.surfaces[end]
-            if pair[1] in "«“„" and pair not in _PAIRS and places[2:]:  # one within another
-                return {}
-            pair = pair if pair in self.quotes else self.quotes[0]
-            marks |= {start: (pair[0], True), end: (pair[1], False)}
-        return marks
-
-    def _pairs(self, places: Sequence[int]) -> bool:
-        return bool(self.quotes) and len(places) % 2 == 0
-
-    def _gap(self, text: Sentence, at: int, left: str, right: str) -> str:
-        own = " " * text.spaced[at]
-        (before, word) = text.words[at - 1 : at + 1]
-        ends_run = at + 1 == len(text) or text.spaced[at + 1] or text.words[at + 1] in ".,)"
-        if left == "«":
-            return self.gaps.get("«>", own)
-        if word == right and (right == "»" or (ends_run and left[-1] not in ":;?!.(")):
-            is_unit = right in "%€$"
-            own = self.gaps.get(f"<{right}", own) if not is_unit or before in KINDS else own
-        if own and NUMBER in (before, word):
-            return self.gaps.get(f"{before}>0" if word == NUMBER else f"0<{word}", own)
-        return own
-
     def widened(self, text: str) -> str:
-        """With the memory's full-width marks, which a network's tokeniser turns into ASCII."""
+        """Put in the memory's full-width marks, which a network's tokeniser turns into ASCII."""
+        if not self.wide:
+            return text
+        text = _NARROW_MARK.sub(self._wide_form, text)
+        # Again, as a mark may follow a bracket that has only now become wide.
+        return _NARROW_MARK.sub(self._wide_form, text)
 
-        def wide(found: regex.Match[str]) -> str:
-            if (mark := found[1] or found[2] or found[3]) not in self.wide:
-                return found[0]
-            inner = self.widened(found[4]) + self.wide.get(")", ")") if found[3] else ""
-            return self.wide[mark] + inner
+    def _wide_form(self, match: regex.Match[str]) -> str:
+        mark = match["mark"]
+        if mark not in self.wide:
+            return match[0]
+        if mark == "(":
+            return self.wide["("] + self.widened(match["bracketed"]) + self.wide.get(")", ")")
+        return self.wide[mark]
 
-        # Twice, as a mark may follow a bracket that has only now become wide.
-        return _NARROW_MARK.sub(wide, _NARROW_MARK.sub(wide, text)) if self.wide else text
+    def _quotes_in(self, text: Sentence) -> dict[int, _Quote]:
+        """Each quotation mark as it should be, by position. Empty if they do not simply pair up."""
+        positions = [n for n, surface in enumerate(text.surfaces) if surface in _QUOTES]
+        if not self.quotes or len(positions) % 2 == 1:
+            return {}
+        quotes = {}
+        for start, end in zip(positions[::2], positions[1::2], strict=True):
+            pair = text.surfaces[start] + text.surfaces[end]
+            opens_again = text.surfaces[end] in "«“„" and pair not in _QUOTE_PAIRS
+            if opens_again and len(positions) > 2:  # one quotation is within another
+                return {}
+            if pair not in self.quotes:
+                pair = self.quotes[0]
+            quotes[start] = _Quote(pair[0], opens=True)
+            quotes[end] = _Quote(pair[1], opens=False)
+        return quotes
+
+    def _gap(self, text: Sentence, position: int, left: str, right: str) -> str:
+        """The gap before a token. `left` and `right` are what is written on its two sides."""
+        gap = " " if text.spaced[position] else ""
+        if left == "«":
+            return self.gaps.get("«>", gap)
+        previous = text.words[position - 1]
+        word = text.words[position]
+        if word == right and f"<{right}" in self.gaps:  # a mark with a gap of its own
+            after = position + 1
+            ends_run = after == len(text) or text.spaced[after] or text.words[after] in ".,)"
+            ends_phrase = right == "»" or (ends_run and left[-1] not in ":;?!.(")
+            is_unit_without_number = right in "%€$" and previous not in KINDS
+            if ends_phrase and not is_unit_without_number:
+                gap = self.gaps[f"<{right}"]
+        if gap and word == NUMBER:
+            return self.gaps.get(f"{previous}>0", gap)
+        if gap and previous == NUMBER:
+            return self.gaps.get(f"0<{word}", gap)
+        return gap
+
+    def _gap_beside_quote(
+        self, text: Sentence, position: int, left: _Quote | None, right: _Quote | None
+    ) -> str | None:
+        """The gap before a token, if a quotation mark on either side of the gap decides it."""
+        word = text.words[position]
+        if left and left.opens:
+            return self.gaps.get("«>", "") if left.mark == "«" else ""
+        if right and not right.opens:
+            return self.gaps.get("<»", "") if right.mark == "»" else ""
+        if right:
+            return "" if text.words[position - 1][-1] in "(['" else " "
+        is_word_after_quotation = left is not None and (word in KINDS or word[0].isalnum())
+        if is_word_after_quotation and (text.spaced[position] or word[0].isascii()):
+            return " "
+        return None
 
     def write(self, text: Sentence) -> str:
-        """The tokens joined. Literals stay as they are."""
-        surfaces = list(text.surfaces)
-        quoted = self._quoted(text)
-        pieces = list[str]()
-        for at, word in enumerate(text.words):
-            if at in quoted:
-                surfaces[at] = quoted[at][0]
+        """Join the tokens. Literals stay as they are, but for the script of a number's digits."""
+        quotes = self._quotes_in(text)
+        pieces: list[str] = []
+        for position, word in enumerate(text.words):
+            surface = text.surfaces[position]
+            if position in quotes:
+                surface = quotes[position].mark
             elif word == NUMBER and self.zero:
-                surfaces[at] = in_digits(surfaces[at], self.zero)
+                surface = in_digits(surface, self.zero)
             elif "'" in word and word != "'":
-                surfaces[at] = surfaces[at].replace("'", self.apostrophe)
-            gap = self._gap(text, at, surfaces[at - 1], surfaces[at]) if at else ""
-            if at - 1 in quoted and quoted[at - 1][1]:
-                gap = self.gaps.get("«>", "") if surfaces[at - 1] == "«" else ""
-            elif at in quoted and not quoted[at][1]:
-                gap = self.gaps.get("<»", "") if surfaces[at] == "»" else ""
-            elif at in quoted:
-                gap = " " if at and text.words[at - 1][-1] not in "(['" else ""
-            elif at - 1 in quoted and (word in KINDS or word[0].isalnum()):
-                gap = " " if text.spaced[at] or text.words[at][0].isascii() else gap
-            pieces += gap, surfaces[at]
+                surface = surface.replace("'", self.apostrophe)
+            if position > 0:
+                left_quote = quotes.get(position - 1)
+                gap = self._gap_beside_quote(text, position, left_quote, quotes.get(position))
+                if gap is None:
+                    gap = self._gap(text, position, pieces[-1], surface)
+                pieces.append(gap)
+            pieces.append(surface)
         return "".join(pieces)
