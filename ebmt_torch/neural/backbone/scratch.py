@@ -63,7 +63,7 @@ class Size:
 # By the most words of both sides that each is for.
 _SIZES = {
     150_000: Size(width=128, layers=2, dropout=0.25, subwords=1000, swaps=2.0),
-    500_000: Size(width=128, layers=3, dropout=0.2, subwords=2000, swaps=1.0),
+    500_000: Size(width=128, layers=3, dropout=0.2, subwords=2000, swaps=0.0),
     2_000_000: Size(width=192, layers=3, dropout=0.2, subwords=4000, swaps=0.0),
     math.inf: Size(width=192, layers=3, dropout=0.1, subwords=8000, swaps=0.0),
 }
