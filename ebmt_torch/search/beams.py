@@ -1,4 +1,12 @@
-"""Each node's best items so far, and the best ways to combine them along edges."""
+"""Each node's best items so far, and the best ways to combine them along edges.
+
+A *hypothesis* is an edge with one item chosen for each of its two tail nodes. The hypotheses of a
+node that the rest of the search cannot tell apart are *recombined* into one *item*, which has the
+score of the best. A node's best few items are its *beam*.
+
+Scores are whole numbers. A *cost* is a node's base less a score, and bases lie BASE_STEP apart, so
+sorting by cost orders by node and then best first. Shapes: E edges and C hypotheses.
+"""
 
 import torch
 from torch import Tensor
@@ -11,15 +19,18 @@ class GrowingRows:
     """A table that grows at its end, in amortised constant time."""
 
     def __init__(self, first: Tensor) -> None:
-        # rows past `size` are spare
-        self.all = first
+        self.all = first  # its rows from `size` on are spare
         self.size = len(first)
 
     def __getitem__(self, rows: Tensor) -> Tensor:
         return take(self.all, rows)
 
     def write(self, rows: Tensor, values: Tensor) -> None:
-        """Grow by as many rows, of which these are some. Those that repeat must agree."""
+        """Grow by `len(rows)` rows, and write the values into these new rows.
+
+        A row may be named twice, with equal values. Another then stays unused, which is cheaper
+        than waiting for the device to count the distinct ones.
+        """
         self.size += len(rows)
         if self.size > len(self.all):
             spare = self.all.new_zeros((3 * self.size, *self.all.shape[1:]))
@@ -34,72 +45,90 @@ class Beams:
     """
 
     def __init__(self, nodes: int, width: int, like: Tensor) -> None:
+        """`width` is how many of a node's items are used. `like` gives the type and the device."""
         self.width = width
-        self.scores = GrowingRows(like.new_tensor([0, NEVER]))
-        self.first = (positions(nodes + 1, like) < nodes).long()
-        self.count = 1 - self.first
+        self.scores = GrowingRows(like.new_tensor([0, NEVER]))  # by item
+        # [nodes + 1] each. The last node stands for a missing tail, and has the empty item.
+        self.first = (positions(nodes + 1, like) < nodes).long()  # its best item; the rest follow
+        self.count = 1 - self.first  # how many items it has
 
     def total(self, items: Tensor) -> Tensor:
-        """The summed scores of pairs of items [C, 2]."""
+        """Sum the scores of pairs of items [C, 2]."""
         return self.scores[items.view(-1)].view(-1, 2).sum(1)
 
     def recombine(
         self, node: Tensor, base: Tensor, scores: Tensor, identity: Tensor
-    ) -> tuple[Tensor, ...]:
-        """Recombine the C hypotheses that have one `identity` into an item with the best score.
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Make one item of all the hypotheses with the same `identity`. The arguments are [C].
 
-        Returns an order of the hypotheses and, in that order, the item of each and its winner.
+        The first result orders the hypotheses by node and then best first. In that order, the
+        others give each one's item, and the winner: the best hypothesis of that item.
         """
         order = (base - scores).argsort(stable=True)
         identity = take(identity, order)
         node = take(node, order)
-        ordered, place = identity.sort(stable=True)
-        leader = take(place, torch.searchsorted(ordered, identity))
-        leads = (leader == positions(len(leader), leader)).long()
-        item = take(leads.cumsum(0), leader).add_(self.scores.size - 1)
-        winner = take(order, leader)
+        # In this order, the best hypothesis of an identity is the first that has it.
+        sorted_identity, place = identity.sort(stable=True)
+        best_place = take(place, torch.searchsorted(sorted_identity, identity))
+        is_best = (best_place == positions(len(best_place), best_place)).long()
+        # Each of those best opens a new item, numbered after the items that there are already.
+        item = take(is_best.cumsum(0), best_place).add_(self.scores.size - 1)
+        winner = take(order, best_place)
         self.first.scatter_reduce_(0, node, item, "amin", include_self=False)
-        self.count.index_add_(0, node, leads)
+        self.count.index_add_(0, node, is_best)
         self.scores.write(item, take(scores, winner))
         return order, item, winner
 
     def nodes(self) -> Tensor:
-        """The node of each item. The first two and the spare rows get node 0."""
-        node, rank = expand(self.count[:-1])
-        return node.new_zeros(self.scores.size).index_copy_(0, take(self.first, node) + rank, node)
+        """Give the node of each item. The first two items and the unused rows get node 0."""
+        node, rank = expand(self.count[:-1])  # a loop over each node's items
+        item = take(self.first, node) + rank
+        return node.new_zeros(self.scores.size).index_copy_(0, item, node)
 
     def pairs(self, tails: Tensor, budget: Tensor) -> tuple[Tensor, Tensor]:
-        """Pair up the items of each edge's tails [E, 2]. Returns edges [C] and items [C, 2].
+        """Pair up the items of each edge's tails [E, 2]. Give the edges [C] and the items [C, 2].
 
         Beams are sorted, so the pair of ranks (i, j) is beaten by (i+1)(j+1) - 1 others, and
-        cannot be among an edge's best `budget` unless (i+1)(j+1) <= budget.
+        cannot be among an edge's best `budget` [E] unless (i+1)(j+1) <= budget.
         """
         nodes = tails.view(-1)
-        left, right = take(self.count, nodes).clamp_(max=self.width).view(-1, 2).unbind(1)
-        edge, i = expand(torch.minimum(left, budget))
-        row, j = expand(torch.minimum(take(right, edge), take(budget, edge) // (i + 1)))
+        beam_sizes = take(self.count, nodes).clamp_(max=self.width).view(-1, 2)
+        left_size, right_size = beam_sizes.unbind(1)
+        # Two nested loops: over the ranks i of each edge, and over the ranks j that each i allows.
+        edge, i = expand(torch.minimum(left_size, budget))
+        j_count = torch.minimum(take(right_size, edge), take(budget, edge) // (i + 1))
+        row, j = expand(j_count)
         edge = take(edge, row)
-        return edge, take(take(self.first, nodes).view(-1, 2), edge) + torch.stack(
-            [take(i, row), j], 1
-        )
+        best_items = take(self.first, nodes).view(-1, 2)  # [E, 2]
+        ranks = torch.stack([take(i, row), j], 1)  # [C, 2]
+        return edge, take(best_items, edge) + ranks
 
     def cube(
         self, limit: int, tails: Tensor, costs: Tensor, start: Tensor, budget: Tensor, slack: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The `limit` best combinations of each node, without enumerating them all.
+        """Find each node's `limit` best hypotheses, without listing them all.
 
-        Edges come by node, and `start` is the first of each one's node. A cost is `base - score`.
-        A node's edges take its budgets best first; with `limit - rank`, the result is exact.
-        What is over `slack` behind the best is left out. Returns edges, items and costs.
+        The edges come by node, with their `tails` [E, 2] and `costs` [E]. `start` [E] is the first
+        edge of each one's node. A node's best edge gets the first of its `budget` [E], the second
+        best the next, and so on. With budgets of `limit - rank`, the result is exact. A hypothesis
+        that is over `slack` [E] behind its node's best is left out.
+
+        Gives the edge [C], the tails' items [C, 2] and the cost [C] of each hypothesis.
         """
-        corners = costs - self.total(take(self.first, tails.view(-1)))
-        corners, order = corners.sort(stable=True)
-        ceiling = take(corners, start).add_(slack)
-        place, items = self.pairs(take(tails, order), budget * (corners <= ceiling))
-        edge = take(order, place)
-        found, order = take(costs, edge).sub_(self.total(items)).sort(stable=True)
-        # Sorting keeps each node's stretch in place, and with it `place` for its ceiling.
-        end = torch.searchsorted(found, found & -BASE_STEP).add_(limit)
-        kept = where_true((positions(len(end), end) < end) & (found <= take(ceiling, place)))
+        # An edge's corner is its best hypothesis, which takes the best item of each tail.
+        corner_costs = costs - self.total(take(self.first, tails.view(-1)))
+        corner_costs, edge_order = corner_costs.sort(stable=True)
+        ceiling = take(corner_costs, start).add_(slack)  # the most that a hypothesis may cost
+        budget = budget * (corner_costs <= ceiling)
+        place, items = self.pairs(take(tails, edge_order), budget)  # places in `edge_order`
+        edge = take(edge_order, place)
+
+        costs, order = take(costs, edge).sub_(self.total(items)).sort(stable=True)
+        # A cost that is rounded down to a multiple of BASE_STEP comes just before its node's costs.
+        end = torch.searchsorted(costs, costs & -BASE_STEP).add_(limit)
+        is_within_limit = positions(len(end), end) < end
+        # Sorting keeps each node's stretch where it was, so `place` still finds its ceiling.
+        is_within_slack = costs <= take(ceiling, place)
+        kept = where_true(is_within_limit & is_within_slack)
         chosen = take(order, kept)
-        return take(edge, chosen), take(items, chosen), take(found, kept)
+        return take(edge, chosen), take(items, chosen), take(costs, kept)

@@ -1,4 +1,15 @@
-"""The forest of a synchronous grammar: a CKY chart, glued together from left to right."""
+"""The forest of a synchronous grammar: a CKY chart, glued together from left to right.
+
+Each span of the input that an option covers becomes a node. Each option becomes an edge, which
+builds that node (its *head*) from the nodes of its gaps (its *tails*). Glue edges then join spans
+into longer and longer prefixes of the sentence. A node's *level* says when the search can fill it:
+narrow spans come first, and the root last.
+
+Shapes: B inputs, O options and N nodes of spans. A *token* is an index into the words of the whole
+batch. `take(a, i)` is `a[i]`, and `expand([2, 1])` gives the owners [0, 0, 1] and ranks [0, 1, 0].
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,8 +22,19 @@ from ebmt_torch.search.options import LEVELS_PER_WIDTH, PHRASE, PHRASES, Options
 from ebmt_torch.text.vocabulary import BOS, EOS, NONTERMINAL
 
 
+class _SpanNodes(NamedTuple):
+    """The nodes for the spans that options cover."""
+
+    of_option: Tensor  # [O, 3]: the node of each option's span and of its two gaps, or NO_TAIL
+    first_token: Tensor  # [N]
+    width: Tensor  # [N]
+    kind: Tensor  # [N]: its nonterminal symbol, such as PHRASE
+
+
 def build_chart(inputs: Ragged, options: Options) -> Forest:
-    """A node for each span that an option covers, for each prefix, and for each whole input.
+    """Build a forest with a node for each covered span, for each prefix, and for each input.
+
+    Its edges follow this grammar:
 
     span[i, j]  -> an option, with span nodes or rows of them in its gaps
     prefix[0]   -> <s>
@@ -20,99 +42,140 @@ def build_chart(inputs: Ragged, options: Options) -> Forest:
     root        -> prefix[length] </s>
     """
     options = _with_rows_of_phrases(inputs, options)
-    nodes, token, width, kind = _span_nodes(inputs, options)
-    head, first, second = nodes.T
+    spans = _span_nodes(inputs, options)
+    builder, empty_prefix, roots = _add_nodes(inputs, spans)
 
-    owner, length = expand(inputs.lengths + 1)
-    numbers = positions(len(inputs), owner)
-    empty_prefix = len(token) + inputs.offsets[:-1] + numbers
-    roots = len(token) + len(owner) + numbers
-    sublevel = (kind + LEVELS_PER_WIDTH // 2) % LEVELS_PER_WIDTH - LEVELS_PER_WIDTH // 2
-    builder = ForestBuilder(
-        level=torch.cat(
-            [
-                LEVELS_PER_WIDTH * width + sublevel,
-                LEVELS_PER_WIDTH * (length + 1),
-                LEVELS_PER_WIDTH * (inputs.lengths + 2),
-            ]
-        ),
-        sentence=torch.cat([take(inputs.owner, token), owner, numbers]),
-        roots=roots,
-    )
-    gaps = options.spans[:, 1:, 1] > 0
-    fillable = where_true(((first >= 0) == gaps[:, 0]) & ((second >= 0) == gaps[:, 1]))
+    # An option is of no use if it has a gap that no other option covers.
+    head, first, second = spans.of_option.T
+    has_gap = options.spans[:, 1:, 1] > 0  # [O, 2]
+    fillable = where_true(((first >= 0) == has_gap[:, 0]) & ((second >= 0) == has_gap[:, 1]))
     label = builder.add_labels(options.labels) + options.label
-    builder.add_edges(*(take(column, fillable) for column in (label, head, first, second)))
-
-    def fixed(*output: int, **features: Tensor | float) -> Labels:
-        return Labels.of(Ragged.from_lists([output], owner.device), **features)
-
-    phrase = where_true(kind == PHRASE)
-    before = take(take(empty_prefix, inputs.owner) + inputs.rank, take(token, phrase))
-    builder.add(fixed(BOS), empty_prefix)
-    builder.add(
-        fixed(NONTERMINAL, NONTERMINAL, glue=1), before + take(width, phrase), before, phrase
+    builder.add_edges(
+        take(label, fillable), take(head, fillable), take(first, fillable), take(second, fillable)
     )
-    builder.add(fixed(NONTERMINAL, EOS), roots, empty_prefix + inputs.lengths)
+
+    def one_label(output: list[int], **features: Tensor | float) -> Labels:
+        return Labels.of(Ragged.from_lists([output], roots.device), **features)
+
+    phrase = where_true(spans.kind == PHRASE)
+    prefix_before_token = take(empty_prefix, inputs.owner) + inputs.rank
+    prefix_before = take(prefix_before_token, take(spans.first_token, phrase))
+    prefix_after = prefix_before + take(spans.width, phrase)
+    builder.add(one_label([BOS]), empty_prefix)
+    builder.add(one_label([NONTERMINAL, NONTERMINAL], glue=1), prefix_after, prefix_before, phrase)
+    builder.add(one_label([NONTERMINAL, EOS]), roots, empty_prefix + inputs.lengths)
     return builder.build()
 
 
-def _span_nodes(inputs: Ragged, options: Options) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Each option's three nodes [O, 3], and each node's first token, width and kind."""
-    longest = int(inputs.lengths.max()) + 1
+def _add_nodes(inputs: Ragged, spans: _SpanNodes) -> tuple[ForestBuilder, Tensor, Tensor]:
+    """Start a forest whose nodes are the spans, then the prefixes, and then the roots.
+
+    Also give each input's empty prefix [B] and its root [B]. The longer prefixes follow the empty.
+    """
+    span_count = len(spans.first_token)
+    prefix_sentence, prefix_length = expand(inputs.lengths + 1)
+    sentences = positions(len(inputs), prefix_sentence)
+    empty_prefix = span_count + inputs.offsets[:-1] + sentences
+    roots = span_count + len(prefix_sentence) + sentences
+
+    half = LEVELS_PER_WIDTH // 2
+    sublevel = (spans.kind + half) % LEVELS_PER_WIDTH - half  # orders the kinds of one width
+    span_level = LEVELS_PER_WIDTH * spans.width + sublevel
+    prefix_level = LEVELS_PER_WIDTH * (prefix_length + 1)
+    root_level = LEVELS_PER_WIDTH * (inputs.lengths + 2)
+    builder = ForestBuilder(
+        level=torch.cat([span_level, prefix_level, root_level]),
+        sentence=torch.cat([take(inputs.owner, spans.first_token), prefix_sentence, sentences]),
+        roots=roots,
+    )
+    return builder, empty_prefix, roots
+
+
+def _span_nodes(inputs: Ragged, options: Options) -> _SpanNodes:
+    """Number the pairs of a span and a kind that some option builds.
+
+    This needs no sort. A table has a slot for every possible span as a PHRASE, and another for it
+    as PHRASES. Each option marks its slot, and the marked slots become the nodes.
+    """
+    # A span's code is first token * widths + width.
+    widths = int(inputs.lengths.max()) + 1
     start, end = options.spans.unbind(2)  # [O, 3]
-    keys = (take(inputs.offsets, options.sentence)[:, None] + start) * longest + end - start
-    size = len(inputs.values) * longest
-    spans = positions(2 * size, keys) % size
-    kinds = torch.where(positions(2 * size, keys) < size, PHRASE, PHRASES)
-    keys = keys.view(-1)
-    if options.kinds is not None:  # the rare kinds are numbered after all spans of those two
-        wanted = options.kinds.view(-1)
-        keys.add_(wanted == PHRASES, alpha=size)
-        if len(other := where_true((wanted != PHRASE) & (wanted != PHRASES))):
-            span = take(keys, other)
-            kind = take(wanted, other)
-            first, member = group(hash_columns(span, kind))
-            keys.index_copy_(0, other, 2 * size + member)
-            spans = torch.cat([spans, take(span, first)])
-            kinds = torch.cat([kinds, take(kind, first)])
-    used = where_true(torch.zeros_like(spans, dtype=torch.bool).index_fill_(0, keys[::3], True))
-    node_of = torch.full_like(spans, NO_TAIL).index_copy_(0, used, positions(len(used), used))
-    spans = take(spans, used)
-    return take(node_of, keys).view(-1, 3), spans // longest, spans % longest, take(kinds, used)
+    sentence_start = take(inputs.offsets, options.sentence)[:, None]
+    slot = ((sentence_start + start) * widths + end - start).view(-1)  # [3 O]
+    code_count = len(inputs.values) * widths
+    code_of_slot = positions(2 * code_count, slot) % code_count
+    kind_of_slot = torch.where(positions(2 * code_count, slot) < code_count, PHRASE, PHRASES)
+
+    if options.kinds is not None:
+        kinds = options.kinds.view(-1)
+        slot.add_(kinds == PHRASES, alpha=code_count)  # into the second half of the table
+        # The other kinds are rare, so they get slots at the end only where they are used.
+        rare = where_true((kinds != PHRASE) & (kinds != PHRASES))
+        if len(rare):
+            rare_code = take(slot, rare)
+            rare_kind = take(kinds, rare)
+            distinct, number = group(hash_columns(rare_code, rare_kind))
+            slot.index_copy_(0, rare, 2 * code_count + number)
+            code_of_slot = torch.cat([code_of_slot, take(rare_code, distinct)])
+            kind_of_slot = torch.cat([kind_of_slot, take(rare_kind, distinct)])
+
+    is_built = torch.zeros_like(code_of_slot, dtype=torch.bool)
+    is_built.index_fill_(0, slot[::3], True)  # the options' own spans, and not their gaps
+    built = where_true(is_built)
+    node_of_slot = torch.full_like(code_of_slot, NO_TAIL)
+    node_of_slot.index_copy_(0, built, positions(len(built), built))
+    code = take(code_of_slot, built)
+    del code_of_slot, is_built  # they are large
+    return _SpanNodes(
+        of_option=take(node_of_slot, slot).view(-1, 3),
+        first_token=code // widths,
+        width=code % widths,
+        kind=take(kind_of_slot, built),
+    )
 
 
 def sequences(regions: Tensor, part: int, whole: int, feature: str) -> Options:
-    """Options that cover each region (sentence, start, end) by a row of nodes of kind `part`.
+    """Make options that cover each region (sentence, start, end) by a row of nodes of kind `part`.
 
-    whole[i, j] -> part[i, j]  or  whole[i, k] part[k, j], which `feature` counts
+    The row is a node of kind `whole`. It grows to the right, and `feature` counts its joins:
+
+    whole[i, j] -> part[i, j]
+    whole[i, j] -> whole[i, k] part[k, j]
     """
-    region, extra = expand(regions[:, 2] - regions[:, 1])
+    # Every prefix of a region is such a row. Regions with the same start share their prefixes.
+    region, later_words = expand(regions[:, 2] - regions[:, 1])
     sentence, start, _ = take(regions, region).unbind(1)
-    prefixes = torch.stack([sentence, start, start + extra + 1], 1)
-    prefixes = take(prefixes, group(hash_columns(sentence, start, extra))[0])
-    row, before = expand(prefixes[:, 2] - prefixes[:, 1])
-    (sentence, start, end) = take(prefixes, row).unbind(1)
-    joins = before > 0
-    split = start + before
-    spans = torch.stack(
-        [start, end, start, torch.where(joins, split, end), split * joins, end * joins], 1
-    )
-    kinds = take(start.new_tensor([[whole, part, PHRASE], [whole, whole, part]]), joins.long())
+    prefixes = torch.stack([sentence, start, start + later_words + 1], 1)
+    distinct, _ = group(hash_columns(sentence, start, later_words))
+    prefixes = take(prefixes, distinct)
+
+    # An option for each place where the last part of a prefix can start.
+    prefix, words_before = expand(prefixes[:, 2] - prefixes[:, 1])
+    sentence, start, end = take(prefixes, prefix).unbind(1)
+    is_join = words_before > 0
+    split = start + words_before
+    first_gap = [start, torch.where(is_join, split, end)]
+    second_gap = [split * is_join, end * is_join]  # (0, 0) if there is none
+    spans = torch.stack([start, end, *first_gap, *second_gap], 1)
+
+    # Row 0 of these two tables is for a part alone, and row 1 for a join.
+    kind_table = start.new_tensor([[whole, part, PHRASE], [whole, whole, part]])
     outputs = Ragged.from_lists([[NONTERMINAL], [NONTERMINAL, NONTERMINAL]], start.device)
     labels = Labels.of(outputs, **{feature: positions(2, start)})
-    return Options(sentence, spans.view(-1, 3, 2), joins.long(), labels, kinds)
+    label = is_join.long()
+    return Options(sentence, spans.view(-1, 3, 2), label, labels, take(kind_table, label))
 
 
 def _with_rows_of_phrases(inputs: Ragged, options: Options) -> Options:
-    """With the options that build each gap of the kind PHRASES."""
+    """Add the glue options that can build each gap of the kind PHRASES."""
     if options.kinds is None:
         return options
-    start, end = options.spans[:, 1:].unbind(2)
-    token = start + take(inputs.offsets, options.sentence)[:, None]
-    ends = end * (options.kinds[:, 1:] == PHRASES)
-    furthest = torch.zeros_like(inputs.values).scatter_reduce_(
-        0, token.view(-1), ends.view(-1), "amax"
-    )
-    regions = take(torch.stack([inputs.owner, inputs.rank, furthest], 1), where_true(furthest))
+    gap_start, gap_end = options.spans[:, 1:].unbind(2)  # [O, 2]
+    first_token = gap_start + take(inputs.offsets, options.sentence)[:, None]
+    row_end = gap_end * (options.kinds[:, 1:] == PHRASES)  # 0 for a gap of another kind
+    # Of the gaps that start at one token, the longest has all the others as its prefixes.
+    furthest_end = torch.zeros_like(inputs.values)
+    furthest_end.scatter_reduce_(0, first_token.view(-1), row_end.view(-1), "amax")
+    regions = torch.stack([inputs.owner, inputs.rank, furthest_end], 1)
+    regions = take(regions, where_true(furthest_end))
     return Options.cat([options, sequences(regions, PHRASE, PHRASES, "glue")])

@@ -1,4 +1,10 @@
-"""The one decoder: from a forest and weights to k-best lists with their features."""
+"""The one decoder: from a forest and weights to lists of the k best translations.
+
+A forest holds all the translations of a batch as edges with features. The decoder first adds the
+language models to it by cube pruning (`intersect`), and then reads off the best derivations
+(`kbest`). A derivation is the set of edges that make one translation, and its features are the sums
+of theirs.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +22,7 @@ from ebmt_torch.search.kbest import kbest
 from ebmt_torch.search.scorer import StateScorer
 from ebmt_torch.text.vocabulary import BOS, EOS, NONTERMINAL
 
-LENGTH = "words"
+LENGTH = "words"  # the name of the feature that counts the words of a translation
 
 
 @dataclass(frozen=True)
@@ -33,16 +39,19 @@ class Decoded:
         return len(self.sentence)
 
     def __getitem__(self, rows: Tensor) -> "Decoded":
-        sentence = take(self.sentence, rows)
-        features = take(self.features, rows)
         return Decoded(
-            sentence, self.outputs[rows], features, self.examples[rows], take(self.faults, rows)
+            take(self.sentence, rows),
+            self.outputs[rows],
+            take(self.features, rows),
+            self.examples[rows],
+            take(self.faults, rows),
         )
 
     @property
     def words(self) -> Ragged:
         """The outputs as the models see them: a copy as its kind, or as <unk>."""
-        return self.outputs.with_values(unpack(self.outputs.values)[1])
+        _, words = unpack(self.outputs.values)  # without the source position that a copy has
+        return self.outputs.with_values(words)
 
     @staticmethod
     def cat(parts: Sequence["Decoded"]) -> "Decoded":
@@ -60,6 +69,7 @@ def is_word(tokens: Tensor) -> Tensor:
 
 
 def with_length(labels: Labels) -> Labels:
+    """Add the feature that counts each label's words."""
     words = labels.outputs.filter(is_word(labels.outputs.values))
     return labels.with_features(**{LENGTH: words.lengths})
 
@@ -67,7 +77,7 @@ def with_length(labels: Labels) -> Labels:
 def search_forest(
     forest: Forest, weights: LogLinear, lms: Mapping[str, StateScorer], config: SearchConfig
 ) -> tuple[Labels, Intersection]:
-    """The forest's labels with their lengths, and the part of it that cube pruning keeps."""
+    """Give the forest's labels with their lengths, and the part of it that cube pruning keeps."""
     labels = with_length(forest.labels)
     with torch.no_grad():
         scores = weights(labels.features, labels.names)
@@ -78,23 +88,33 @@ def search_forest(
 def decode(
     forest: Forest, weights: LogLinear, lms: Mapping[str, StateScorer], config: SearchConfig, k: int
 ) -> Decoded:
-    """Up to k distinct outputs a sentence, best first. `lms` are keyed by feature name.
+    """Find up to k distinct outputs for each sentence, best first.
 
-    The search is not differentiable, but the features it returns are, in those of the forest.
+    `lms` are the language models, by the names of their features. The search is not
+    differentiable, but the features that it returns are, in those of the forest.
     """
-    labels, found = search_forest(forest, weights, lms, config)
-    label = found.label
+    labels, searched = search_forest(forest, weights, lms, config)
     best = kbest(
-        found.graph, found.scores, label, forest.labels.segments, k, not config.exact_kbest
+        searched.graph,
+        searched.scores,
+        searched.label,
+        forest.labels.segments,
+        k,
+        prune=not config.exact_kbest,
     )
-    used = torch.cat(
-        [take(labels.features, take(label, best.edge)), take(found.lm_scores, best.edge)], 1
-    )
-    columns = weights.columns([*labels.names, *lms])
-    features = used.new_zeros(len(best.sentence), len(weights.names))
-    features = features.index_add(1, columns, segment_sum(used, best.user, len(best.sentence)))
-    example = take(labels.examples, take(label, best.edge))
-    user, example = unpack(pack(best.user, example)[example >= 0].unique())
-    examples = Ragged.from_owners(example, user, len(best.sentence))
+    count = len(best.sentence)
+    label = take(searched.label, best.edge)  # [U]: one for each use of an edge by a derivation
+
+    of_uses = torch.cat([take(labels.features, label), take(searched.lm_scores, best.edge)], 1)
+    sums = segment_sum(of_uses, best.derivation, count)  # [count, features and LMs]
+    columns = weights.columns([*labels.names, *lms])  # their places in the log-linear model
+    features = of_uses.new_zeros(count, len(weights.names)).index_add(1, columns, sums)
+
+    example = take(labels.examples, label)  # -1 for a label that was not cut from an example
+    distinct_pairs = pack(best.derivation, example)[example >= 0].unique()
+    derivation, example = unpack(distinct_pairs)
+    examples = Ragged.from_owners(example, derivation, count)
+
     words = best.outputs.filter(is_word(best.outputs.values))
-    return Decoded(best.sentence, words, features, examples, user.new_zeros(len(features), 0))
+    no_faults = derivation.new_zeros(count, 0)
+    return Decoded(best.sentence, words, features, examples, no_faults)

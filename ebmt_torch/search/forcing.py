@@ -1,31 +1,52 @@
-"""Making a search write given phrases, and still choose the words around them."""
+"""Making a search write given phrases, and still choose the words around them.
 
+A *term* is a span of the input with the translation that it must get. Every option that would
+translate the term's words in another way is taken out, and the term itself is added as an option.
+"""
+
+from torch import Tensor
 from torch.nn.functional import pad
 
-from ebmt_torch.ops.ragged import length_mask, take, tally_of, where_true
+from ebmt_torch.ops.ragged import Ragged, length_mask, take, tally_of, where_true
 from ebmt_torch.ops.segments import equal_ranges
 from ebmt_torch.search.options import Options
 from ebmt_torch.text.vocabulary import NONTERMINAL
 
 
 def forcing(options: Options, terms: Options) -> Options:
-    """An option that touches a term's words must hold all of them, and write its translation."""
-    option, term = equal_ranges(terms.sentence.contiguous(), options.sentence)
-    spans = take(options.spans, option)
-    (start, end) = take(terms.spans[:, 0], term).T
-    shared = (spans[:, :, 1].minimum(end[:, None]) - spans[:, :, 0].maximum(start[:, None])).clamp(
-        min=0
-    )
-    own = shared[:, 0] - shared[:, 1:].sum(1)  # the term's words outside the gaps
-    touching = where_true(own > 0)
-    option, term, is_whole = (take(x, touching) for x in (option, term, own == end - start))
+    """Keep the options that leave each term alone, or cover it whole and write its translation.
 
-    written = options[option].ids
-    wanted = terms.ids[term]
-    windows = pad(written.padded(NONTERMINAL), (0, wanted.width), value=NONTERMINAL).unfold(
-        1, wanted.width, 1
-    )
-    is_free = ~length_mask(wanted.lengths, wanted.width)[:, None]
-    has_term = ((windows == wanted.padded()[:, None]) | is_free).all(2).any(1)
-    faults = tally_of(option[~(is_whole & has_term)], len(options))
+    `terms` must be sorted by sentence. They are added to the result.
+    """
+    option, term = equal_ranges(terms.sentence.contiguous(), options.sentence)  # pairs by sentence
+    term_start, term_end = take(terms.spans[:, 0], term).T
+    covered = _covered_words(take(options.spans, option), term_start, term_end)
+
+    touching = where_true(covered > 0)
+    option = take(option, touching)
+    term = take(term, touching)
+    covers_all = take(covered == term_end - term_start, touching)
+    writes_term = _contains(options[option].ids, terms.ids[term])
+    faults = tally_of(option[~(covers_all & writes_term)], len(options))  # a count for each option
     return options[where_true(faults == 0)] + terms
+
+
+def _covered_words(spans: Tensor, start: Tensor, end: Tensor) -> Tensor:
+    """Count the words of start:end that lie within each option [N, 3, 2], but not in its gaps."""
+    overlap = spans[:, :, 1].minimum(end[:, None]) - spans[:, :, 0].maximum(start[:, None])
+    overlap = overlap.clamp(min=0)  # [N, 3]: with the option's span, and with its two gaps
+    return overlap[:, 0] - overlap[:, 1:].sum(1)
+
+
+def _contains(texts: Ragged, phrases: Ragged) -> Tensor:
+    """Say whether each of N texts has its phrase as a run of words.
+
+    >>> _contains(Ragged.from_lists([[7, 8, 9], [7, 8]]), Ragged.from_lists([[8, 9], [9]])).tolist()
+    [True, False]
+    """
+    width = phrases.width
+    padded = pad(texts.padded(NONTERMINAL), (0, width), value=NONTERMINAL)  # it equals no word
+    windows = padded.unfold(1, width, 1)  # [N, starts, width]
+    is_past_phrase = ~length_mask(phrases.lengths, width)[:, None]
+    agrees = (windows == phrases.padded()[:, None]) | is_past_phrase
+    return agrees.all(2).any(1)

@@ -1,6 +1,11 @@
 """The search graph that every system builds: a hypergraph whose edges carry named features.
 
-A lattice is the case in which no edge has two tails.
+A node stands for a part of a translation. An edge builds one node from up to two others, and its
+*label* holds the words that it writes around them, with the values of its features. A *derivation*
+picks an edge for the root, then one for each node that this needs, and so on. It spells one
+translation. A lattice is the case in which no edge has two tails.
+
+Shapes: B sentences, N nodes, E edges, R labels and F features. `take(a, i)` is `a[i]`.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,7 +22,8 @@ from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take, take_colu
 from ebmt_torch.ops.semiring import precise
 from ebmt_torch.text.vocabulary import NONTERMINAL, SPECIALS
 
-# Takes distinct pairs of an input and a target word, as two vectors sorted by input.
+# A function that gives features for distinct pairs of an input and a target word. The pairs come as
+# two vectors, sorted by input.
 WordScores = Callable[[Tensor, Tensor], Mapping[str, Tensor]]
 
 NO_TAIL = -1  # in place of a node, for an edge with fewer than two tails
@@ -44,28 +50,31 @@ class Hypergraph:
 
     @cached_property
     def _by_level(self) -> tuple[Dag, Tensor, Tensor]:
-        """The same graph, numbered by level. Also its roots, and each edge's number here."""
-        nodes = self.level.argsort(stable=True)
-        number = pad(nodes.argsort(), (0, 1), value=len(nodes))
-        edge_levels, edges = take(self.level, self.head).sort(stable=True)
-        node_counts = torch.bincount(self.level)
-        dag = Dag(
-            take(number, take(self.head, edges)),
-            number[take_columns(self.tail_slots, edges)],
-            node_counts.tolist(),
-            torch.bincount(edge_levels, minlength=len(node_counts)).tolist(),
-        )
-        return dag, take(number, self.roots), edges
+        """Renumber the nodes and edges by level, as the dynamic programs of a `Dag` need.
+
+        Also give the new numbers of the roots, and the old number of each of the new edges.
+        """
+        node_order = self.level.argsort(stable=True)
+        new_number = pad(node_order.argsort(), (0, 1), value=len(node_order))  # and N stays N
+        edge_levels, edge_order = take(self.level, self.head).sort(stable=True)
+        nodes_per_level = torch.bincount(self.level)
+        edges_per_level = torch.bincount(edge_levels, minlength=len(nodes_per_level))
+        heads = take(new_number, take(self.head, edge_order))
+        tails = new_number[take_columns(self.tail_slots, edge_order)]
+        dag = Dag(heads, tails, nodes_per_level.tolist(), edges_per_level.tolist())
+        return dag, take(new_number, self.roots), edge_order
 
     def log_partition(self, scores: Tensor) -> Tensor:
         """[B]: the logsumexp of the scores of all derivations."""
-        dag, roots, edges = self._by_level
-        return take(dag.inside(take(scores, edges)), roots)
+        dag, roots, edge_order = self._by_level
+        inside = dag.inside(take(scores, edge_order))
+        return take(inside, roots)
 
     def marginals(self, scores: Tensor) -> Tensor:
-        """[E]: each edge's probability."""
-        dag, roots, edges = self._by_level
-        return torch.zeros_like(scores).scatter(0, edges, dag.marginals(take(scores, edges), roots))
+        """[E]: the probability that a derivation takes each edge."""
+        dag, roots, edge_order = self._by_level
+        marginals = dag.marginals(take(scores, edge_order), roots)
+        return torch.zeros_like(scores).scatter(0, edge_order, marginals)
 
 
 @dataclass(frozen=True)
@@ -89,15 +98,18 @@ class Labels:
 
     @property
     def examples(self) -> Tensor:
+        """[R]: `example`, or -1 for all if it is None."""
         return torch.full_like(self.outputs.lengths, -1) if self.example is None else self.example
 
     def cut_from(self, example: Tensor) -> "Labels":
+        """Record the example [R] that each label was cut from."""
         return replace(self, example=example)
 
     @staticmethod
     def of(outputs: Ragged, **features: Tensor | float) -> "Labels":
-        is_double = any(getattr(x, "dtype", None) == torch.double for x in features.values())
-        dtype = torch.double if is_double else torch.float
+        """Make a label for each output. A feature has a value for each, or one for all."""
+        dtypes = [getattr(value, "dtype", None) for value in features.values()]
+        dtype = torch.double if torch.double in dtypes else torch.float
         table = outputs.values.new_zeros((len(outputs), len(features)), dtype=dtype)
         for column, value in enumerate(features.values()):
             table[:, column] = value
@@ -105,9 +117,9 @@ class Labels:
 
     @staticmethod
     def cat(parts: list["Labels"]) -> "Labels":
-        """A feature that a part does not name is 0 there."""
-        names = tuple(dict.fromkeys(name for part in parts for name in part.names))
-        table = parts[0].features.new_zeros(sum(map(len, parts)), len(names))
+        """Put the labels of all the parts in one table. A feature that a part lacks is 0 there."""
+        names = tuple(dict.fromkeys(name for part in parts for name in part.names))  # each once
+        table = parts[0].features.new_zeros(sum(len(part) for part in parts), len(names))
         start = 0
         for part in parts:
             columns = part.outputs.values.new_tensor([names.index(name) for name in part.names])
@@ -123,12 +135,20 @@ class Labels:
 
     @cached_property
     def segments(self) -> Ragged:
-        """[3R] rows: each label's words before, between and after its two nonterminals."""
-        nonterminals = self.outputs.values == NONTERMINAL
-        passed = offsets_of(nonterminals)
-        part = passed[:-1] - take(take(passed, self.outputs.offsets), self.outputs.owner)
-        segment = (3 * self.outputs.owner + part)[~nonterminals]
-        return Ragged.from_owners(self.outputs.values[~nonterminals], segment, 3 * len(self))
+        """[3R] rows: each label's words before, between and after its two nonterminals.
+
+        >>> outputs = Ragged.from_lists([[7, NONTERMINAL, 8, 9]])
+        >>> Labels.of(outputs).segments.tolist()
+        [[7], [8, 9], []]
+        """
+        outputs = self.outputs
+        is_nonterminal = outputs.values == NONTERMINAL
+        # How many nonterminals stand before each token: in all the labels, and then in its own.
+        before_token = offsets_of(is_nonterminal)
+        before_label = take(before_token, outputs.offsets)
+        before_in_label = before_token[:-1] - take(before_label, outputs.owner)
+        segment = (3 * outputs.owner + before_in_label)[~is_nonterminal]
+        return Ragged.from_owners(outputs.values[~is_nonterminal], segment, 3 * len(self))
 
 
 @dataclass(frozen=True)
@@ -143,20 +163,20 @@ class Forest:
     labels: Labels
 
     def __or__(self, other: "Forest") -> "Forest":
-        """The derivations of both, for the same inputs. They share the roots of this one."""
+        """Unite two forests for the same inputs. They share the roots of this one."""
         ours = self.graph
         theirs = other.graph
-        node = positions(len(theirs.level), theirs.head) + len(ours.level)
-        node[theirs.roots] = ours.roots
+        new_number = positions(len(theirs.level), theirs.head) + len(ours.level)  # of their nodes
+        new_number[theirs.roots] = ours.roots
         level = torch.cat([ours.level, theirs.level])
         level[ours.roots] = torch.maximum(ours.level[ours.roots], theirs.level[theirs.roots])
-        tails = torch.where(theirs.tails == NO_TAIL, NO_TAIL, node[theirs.tails])
+        their_tails = torch.where(theirs.tails == NO_TAIL, NO_TAIL, new_number[theirs.tails])
         graph = Hypergraph(
-            level,
-            torch.cat([ours.sentence, theirs.sentence]),
-            ours.roots,
-            torch.cat([ours.head, node[theirs.head]]),
-            torch.cat([ours.tails, tails], 1),
+            level=level,
+            sentence=torch.cat([ours.sentence, theirs.sentence]),
+            roots=ours.roots,
+            head=torch.cat([ours.head, new_number[theirs.head]]),
+            tails=torch.cat([ours.tails, their_tails], 1),
         )
         label = torch.cat([self.label, other.label + len(self.labels)])
         return Forest(graph, label, Labels.cat([self.labels, other.labels]))
@@ -167,45 +187,57 @@ class Forest:
         return sentence.scatter_(0, self.label, take(self.graph.sentence, self.graph.head))
 
     def with_word_features(self, score: WordScores) -> "Forest":
+        """Add features that `score` gives to single words, summed over each label's words."""
         sums = word_sums(self.labels.outputs, self.label_sentences(), score)
         return replace(self, labels=self.labels.with_features(**sums))
 
 
 def word_sums(outputs: Ragged, sentence: Tensor, score: WordScores) -> dict[str, Tensor]:
-    """Features that sum over the words of each row, which translates input `sentence`."""
-    words = outputs.filter(outputs.values >= len(SPECIALS))
+    """Sum the features of single words over each row, which translates the input `sentence`."""
+    words = outputs.filter(outputs.values >= len(SPECIALS))  # without nonterminals, <s> and such
+    # Each distinct pair of an input and a word is scored only once.
     keys = pack(take(sentence, words.owner), unpack(words.values)[1])
-    queries, member = keys.unique(return_inverse=True)
-    return {
-        name: words.with_values(take(precise(values), member)).sum()
-        for name, values in score(*unpack(queries)).items()
-    }
+    pairs, pair_of_word = keys.unique(return_inverse=True)
+    pair_sentence, pair_word = unpack(pairs)
+    sums = {}
+    for name, values in score(pair_sentence, pair_word).items():
+        sums[name] = words.with_values(take(precise(values), pair_of_word)).sum()
+    return sums
 
 
 class ForestBuilder:
     """Collects labels and edges from several sources into one forest."""
 
     def __init__(self, level: Tensor, sentence: Tensor, roots: Tensor) -> None:
-        self._nodes = level, sentence, roots
+        """The nodes are fixed from the start: `level` and `sentence` are [N], and `roots` [B]."""
+        self._node_level = level
+        self._node_sentence = sentence
+        self._roots = roots
         self._labels: list[Labels] = []
-        self._edges: list[Tensor] = []
+        self._edges: list[Tensor] = []  # [4, edges] each: the label, the head and two tails
 
     def add_labels(self, labels: Labels) -> int:
-        """Returns the number that the first of them gets."""
+        """Add labels, and give the number that the first of them gets."""
+        first = sum(len(earlier) for earlier in self._labels)
         self._labels.append(labels)
-        return sum(map(len, self._labels[:-1]))
+        return first
 
     def add_edges(self, label: Tensor, head: Tensor, *tails: Tensor) -> None:
-        missing = [torch.full_like(head, NO_TAIL)] * (2 - len(tails))
-        self._edges.append(torch.stack([label, head, *tails, *missing]))
+        """Add edges with no, one or two tails, whose labels have been added already."""
+        no_tail = torch.full_like(head, NO_TAIL)
+        rows = [label, head, *tails]
+        while len(rows) < 4:
+            rows.append(no_tail)
+        self._edges.append(torch.stack(rows))
 
     def add(self, labels: Labels, head: Tensor, *tails: Tensor) -> None:
-        """Edges with a label each, or with one label for all."""
+        """Add edges with a new label each, or with one new label for all."""
         label = self.add_labels(labels) + positions(len(labels), head)
         self.add_edges(label.expand_as(head), head, *tails)
 
     def build(self) -> Forest:
         edges = torch.cat(self._edges, 1)
-        return Forest(
-            Hypergraph(*self._nodes, edges[1], edges[2:]), edges[0], Labels.cat(self._labels)
+        graph = Hypergraph(
+            self._node_level, self._node_sentence, self._roots, head=edges[1], tails=edges[2:]
         )
+        return Forest(graph, label=edges[0], labels=Labels.cat(self._labels))

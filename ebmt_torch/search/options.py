@@ -1,7 +1,13 @@
-"""Options: the ways to translate spans of the input, from which a search graph is built."""
+"""Translation options: the ways to translate spans of the input.
+
+An option says that a span of one input may be written as a *label*, which is a row of target tokens
+with the values of its features. The span may have up to two gaps, which the translations of shorter
+spans fill. Components offer options, and the search graph is then built from them.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -14,16 +20,24 @@ from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.search.forest import Labels
 from ebmt_torch.text.vocabulary import NONTERMINAL, UNK, is_literal
 
-# A chart has a node for each span and kind. The kinds are the grammar's nonterminal symbols: PHRASE
-# is Chiang's X, PHRASES is a glued row of those, and the others serve the head transducers. A node
-# may be built from another of its own span only if that has a lower sublevel. That is its kind's
-# remainder by LEVELS_PER_WIDTH, taken from -4 to 3.
+# A chart has a node for each span and kind. The kinds are the grammar's nonterminal symbols.
+ITEM = -3  # this one, the next two and COVER serve the head transducers
+INSERTED = -2
+FINISHED = -1
+PHRASE = 0  # Chiang's X: what one rule translates
+PHRASES = 1  # a row of those, glued together
+COVER = 2
+
+# A node may be built from another node of the same span only if that one has a lower sublevel.
+# The sublevel is the remainder of the kind by this number, taken from -4 to 3.
 LEVELS_PER_WIDTH = 8
-ITEM, INSERTED, FINISHED, PHRASE, PHRASES, COVER = range(-3, 3)
 
 
 def feature_columns(features: Mapping[str, Any], rows: Tensor, what: str) -> dict[str, Tensor]:
-    """Components' values of features, as vectors as long as `rows` and on its device."""
+    """Check the values that components give for features, and make a vector of each.
+
+    The vectors are as long as `rows` and on its device. `what` names the rows in an error.
+    """
     columns = {}
     for name, values in features.items():
         column = values if isinstance(values, Tensor) else torch.tensor(values, device=rows.device)
@@ -31,6 +45,7 @@ def feature_columns(features: Mapping[str, Any], rows: Tensor, what: str) -> dic
             shape = list(column.shape)
             raise EbmtError(f"the feature {name!r} has the shape {shape}, for {len(rows)} {what}")
         columns[name] = column.to(rows.device).expand(rows.shape)
+    # One test for all the columns, since each test waits for the device.
     if columns and not torch.stack(list(columns.values())).isfinite().all():
         name = next(name for name, column in columns.items() if not column.isfinite().all())
         raise EbmtError(f"the feature {name!r} is NaN or infinite for some {what}")
@@ -44,20 +59,24 @@ class Options:
     sentence: Tensor  # [O]
     # [O, 3, 2]: the start and end of the span, then of its gaps in target order; (0, 0) if missing
     spans: Tensor
-    label: Tensor  # [O]
+    label: Tensor  # [O]: its row in `labels`
     labels: Labels
-    kinds: Tensor | None = None  # [O, 3], likewise; None if all are PHRASE
+    kinds: Tensor | None = None  # [O, 3]: of the span and its gaps; None if all are PHRASE
 
     def __len__(self) -> int:
         return len(self.sentence)
 
     def __getitem__(self, rows: Tensor) -> "Options":
         kinds = None if self.kinds is None else take(self.kinds, rows)
-        sentence, spans, label = (take(x, rows) for x in (self.sentence, self.spans, self.label))
+        sentence = take(self.sentence, rows)
+        spans = take(self.spans, rows)
+        label = take(self.label, rows)
         return Options(sentence, spans, label, self.labels, kinds)
 
     def __add__(self, other: "Options") -> "Options":
-        return Options.cat([self, other]) if self.labels.names or len(self) else other
+        if not self.labels.names and not len(self):
+            return other
+        return Options.cat([self, other])
 
     @property
     def start(self) -> Tensor:
@@ -71,9 +90,9 @@ class Options:
     def ids(self) -> Ragged:
         """The target words of each option: -1 for a gap, and a copy as its kind or as <unk>."""
         tokens = self.labels.outputs[self.label]
-        return tokens.with_values(
-            torch.where(tokens.values == NONTERMINAL, NONTERMINAL, unpack(tokens.values)[1])
-        )
+        is_gap = tokens.values == NONTERMINAL
+        _, words = unpack(tokens.values)  # without the source position that a copy has
+        return tokens.with_values(torch.where(is_gap, NONTERMINAL, words))
 
     def with_features(self, **features: Tensor | Sequence[float] | float) -> "Options":
         """The same options with more features: a value for each option, or one for all."""
@@ -84,10 +103,11 @@ class Options:
     def with_loose_gaps(self) -> "Options":
         """The same options, but any row of phrases may fill a gap, and not just one rule."""
         is_gap = (self.spans[:, :, 1] > 0) & (positions(3, self.spans) > 0)
-        return replace(self, kinds=is_gap * (PHRASES - PHRASE) + PHRASE)
+        kinds = PHRASE + is_gap * (PHRASES - PHRASE)  # PHRASES for a gap, and else PHRASE
+        return replace(self, kinds=kinds)
 
     def without_gaps(self) -> "Options":
-        """Just the plain phrases."""
+        """Keep only the plain phrases, and the labels that they use."""
         is_plain = self.spans[:, 1, 1] == 0
         if self.kinds is not None:
             is_plain &= self.kinds[:, 0] == PHRASE
@@ -99,19 +119,19 @@ class Options:
 
     @staticmethod
     def of_spans(sentence: Tensor, spans: Tensor, labels: Labels) -> "Options":
-        """Options without gaps, for spans [O, 2] with a label each."""
-        return Options(
-            sentence, pad(spans[:, None], (0, 0, 0, 2)), positions(len(spans), spans), labels
-        )
+        """Make options without gaps, for spans [O, 2] that have a label each."""
+        with_empty_gaps = pad(spans[:, None], (0, 0, 0, 2))  # [O, 3, 2]
+        return Options(sentence, with_empty_gaps, positions(len(spans), spans), labels)
 
     @staticmethod
     def cat(parts: list["Options"]) -> "Options":
-        shifts = [sum(len(p.labels) for p in parts[:number]) for number in range(len(parts))]
+        """Put the options of all the parts in one table."""
         kinds = None
         if any(part.kinds is not None for part in parts):
-            kinds = torch.cat(
-                [p.spans.new_zeros(len(p), 3) if p.kinds is None else p.kinds for p in parts]
-            )
+            kinds = torch.cat([part._kinds_or_phrases() for part in parts])
+        # The labels of each part are numbered after those of the parts before it.
+        label_counts = [len(part.labels) for part in parts]
+        shifts = accumulate(label_counts[:-1], initial=0)
         return Options(
             torch.cat([part.sentence for part in parts]),
             torch.cat([part.spans for part in parts]),
@@ -120,7 +140,16 @@ class Options:
             kinds,
         )
 
+    def _kinds_or_phrases(self) -> Tensor:
+        if self.kinds is None:
+            return self.spans.new_zeros(len(self), 3)  # PHRASE is 0
+        return self.kinds
+
 
 def copy_tokens(place: Tensor, word: Tensor) -> Tensor:
-    """The output tokens that copy the source words `word`, at positions `place`."""
+    """Make the output tokens that copy the source words `word`, at the positions `place`.
+
+    Such a token packs two numbers: the position, counted from 1, and the word that the language
+    model sees. That is a literal's kind, such as <number>, or else <unk>.
+    """
     return pack(place + 1, word.masked_fill(~is_literal(word), UNK))

@@ -1,4 +1,8 @@
-"""A forest as a probability distribution over its derivations."""
+"""A forest as a probability distribution over its derivations.
+
+A derivation is a set of edges that together make one translation. Its score is the sum of their
+scores, and its probability is proportional to exp(score). Shapes: B inputs, E edges, F features.
+"""
 
 from dataclasses import dataclass
 

@@ -1,7 +1,11 @@
-"""Unary edges that only hand a node's translations on, and so need no level of their own.
+"""Finding the unary edges that only hand a node's translations on.
 
-A chart has one for each span, from its phrase to its row of phrases. Those would double the levels
-up to the longest rule.
+The search fills a forest's nodes level by level, and each level costs time. An edge builds its
+*head* node from its *tail* nodes, so the head usually stands on a higher level. But if an edge has
+one tail and adds neither words nor features, its head can be filled together with that tail.
+
+A chart has such an edge for each span, from its phrase to its row of phrases. Those would double
+the levels up to the longest rule.
 """
 
 import torch
@@ -13,22 +17,30 @@ from ebmt_torch.search.forest import Forest
 
 
 def free_unary_edges(forest: Forest, edges: Tensor) -> Tensor:
-    """Those of these edges whose head can be built at the level of their tail.
+    """Give those of the `edges` whose head can be built at the level of their only tail.
 
-    No node is on two of them.
+    No node is on two of the edges that are given.
     """
     graph = forest.graph
     labels = forest.labels
-    is_blank = (labels.outputs.lengths == 1) & ~labels.features.any(1)
-    head = take(graph.head, edges)
-    tails = take_columns(graph.tail_slots, edges)
-    is_free = take(is_blank, take(forest.label, edges)) & (tails[0] < len(graph.level))
-    free = where_true(is_free)
-    level = pad(graph.level, (0, 1), value=-1)
-    ends = torch.stack([take(head, free), take(tails[0], free)])
-    uses = tally_of(torch.cat([ends.view(-1), graph.roots]), len(level))
-    below = take(level, tails.view(-1)).view(2, -1).amax(0).masked_fill_(is_free, -1)
-    highest = torch.full_like(level, -1).scatter_reduce_(0, head, below, "amax")
+    head = take(graph.head, edges)  # [E]
+    tails = take_columns(graph.tail_slots, edges)  # [2, E]; a missing one is the number of nodes
+    level = pad(graph.level, (0, 1), value=-1)  # so a missing tail has the level -1
+
+    # A blank edge writes one token and has a tail. That token is then the tail's nonterminal.
+    is_blank_label = (labels.outputs.lengths == 1) & ~labels.features.any(1)
+    has_tail = tails[0] < len(graph.level)
+    is_blank = take(is_blank_label, take(forest.label, edges)) & has_tail
+    blank = where_true(is_blank)  # [U]
+    ends = torch.stack([take(head, blank), take(tails[0], blank)])  # [2, U]: its head and tail
+
+    # Neither end may be a root, or be on another blank edge.
+    uses = tally_of(torch.cat([ends.view(-1), graph.roots]), len(level))  # by node
     is_alone = take(uses, ends.view(-1)).view(2, -1).amax(0) == 1
-    fits = is_alone & (take(highest, ends[0]) < take(level, ends[1]))
-    return take(edges, take(free, where_true(fits)))
+
+    # The head's other edges must have their tails below the level that it moves down to.
+    tail_level = take(level, tails.view(-1)).view(2, -1).amax(0)  # [E]: of the higher tail
+    tail_level.masked_fill_(is_blank, -1)
+    highest_tail = torch.full_like(level, -1).scatter_reduce_(0, head, tail_level, "amax")
+    can_move_down = take(highest_tail, ends[0]) < take(level, ends[1])
+    return take(edges, take(blank, where_true(is_alone & can_move_down)))
