@@ -1,4 +1,10 @@
-"""Features against a word that is lost, said twice, made up, or put first though it never is."""
+"""The component `accounting`: features against a word that is lost, made up or said twice.
+
+After the search, the lexicon is asked which words of each candidate and of its source translate
+each other, and the content words that are left over are counted. So is a candidate that starts with
+a *clitic*, a word that the corpus hardly ever puts first. During the search, other features count
+against a negation that is half lost, or that nothing in the source causes.
+"""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -21,7 +27,7 @@ from ebmt_torch.search.options import Options
 from ebmt_torch.text.bitext import TextConfig
 
 _CELLS_PER_STEP = 1 << 19  # pairs of a source word and a target word
-_COUNTS = "untranslated", "uncaused", "translated_twice", "repeated"
+_COUNTS = ("untranslated", "uncaused", "translated_twice", "repeated")  # of `unaccounted`
 _CLITIC_USES = 200  # a clitic starts a sentence less than once in so many uses
 
 
@@ -58,16 +64,20 @@ class Accounting(Component):
         openings = count_values(targets.values[targets.rank == 0], size)
         self.is_clitic = (openings + 1) * _CLITIC_USES < uses
 
-        of_source = negation_pattern(self.text.source.code)
-        of_target = negation_pattern(self.text.target.code)
-        if of_source and of_target:
-            source_words = foundation.source_language.vocabulary.words
-            self.negations.source_negates = matching(of_source, source_words, uses)
-            self.negations.target_negates = matching(of_target, training.target_vocabulary, uses)
-            self.negations.fit(sample.aligned.run(0, len(sample.aligned)))
+        source_pattern = negation_pattern(self.text.source.code)
+        target_pattern = negation_pattern(self.text.target.code)
+        if source_pattern is None or target_pattern is None:
+            return
+        source_words = foundation.source_language.vocabulary.words
+        target_words = training.target_vocabulary
+        self.negations.source_negates = matching(source_pattern, source_words, like=uses)
+        self.negations.target_negates = matching(target_pattern, target_words, like=uses)
+        self.negations.fit(sample.aligned.run(0, len(sample.aligned)))
 
     def options(self, batch: Batch, options: Options) -> Options:
-        return self.negations.mended(batch, options) if len(self.negations.words) else options
+        if not len(self.negations.words):
+            return options
+        return self.negations.mended(batch, options)
 
     def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
         if not len(self.negations.target_negates):
@@ -80,11 +90,15 @@ class Accounting(Component):
         sources = batch.ids[candidates.sentence]
         counts = batch.foundation.lexicon.log_probs.new_zeros(len(candidates), len(_COUNTS))
         sizes = torch.maximum(sources.lengths, texts.lengths)
-        for rows in buckets(sizes, _CELLS_PER_STEP * growth(batch.device)):
+        for rows in buckets(sizes, _CELLS_PER_STEP * growth(batch.device)):  # of similar sizes
             with torch.no_grad():
                 counts[rows] = unaccounted(sources[rows].padded(), texts[rows].padded(), facts)
+        features = dict(zip(_COUNTS, counts.T, strict=True))
+
         # A source that starts in lower case may be a fragment, and start with anything.
-        is_whole = sizes.new_tensor([not each.surfaces[0].islower() for each in batch.sentences])
-        starts_badly = lookup(self.is_clitic, texts.padded()[:, 0], False)
-        clitic_first = starts_badly * take(is_whole, candidates.sentence)
-        return dict(zip(_COUNTS, counts.T, strict=True)) | {"clitic_first": clitic_first.float()}
+        first_words = [sentence.surfaces[0] for sentence in batch.sentences]
+        is_whole = sizes.new_tensor([not word.islower() for word in first_words])
+        starts_with_clitic = lookup(self.is_clitic, texts.padded()[:, 0], False)
+        clitic_first = starts_with_clitic * take(is_whole, candidates.sentence)
+        features["clitic_first"] = clitic_first.float()
+        return features

@@ -3,6 +3,10 @@
 "Hardly" has a translation in two parts. An aligner links it to 几乎, "almost", and gives the 不 to
 its neighbour, so that rules write the first part alone. The other way round, rules learn from
 "cannot catch" that "catch" may be 赶不上, "miss". Both say the opposite of the source.
+
+Both are learned here from the pairs whose source has no negating word. A translation such as 几乎
+is called a *half*, and 几乎 不 is the *whole*. A source word that often links to a negating target
+word is a *cause* of it. `take(a, i)` is `a[i]`, and `pack` makes one key of two ids.
 """
 
 import re
@@ -30,11 +34,12 @@ _TRANSLATIONS = 4  # that are offered for each
 
 
 def matching(pattern: re.Pattern[str], words: Sequence[str], like: Tensor) -> Tensor:
+    """Say whether each word matches the pattern, on the device of `like`."""
     return like.new_tensor([bool(pattern.fullmatch(word)) for word in words], dtype=torch.bool)
 
 
 def _has(words: Ragged, is_marked: Tensor) -> Tensor:
-    """For each row, whether it has a marked word."""
+    """Say for each row whether it has a word that is marked in this table by word."""
     return words.with_values(lookup(is_marked, words.values, False).long()).sum() > 0
 
 
@@ -46,77 +51,108 @@ class Negations(Resizable):
         self.source_negates: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.bool))  # by word
         self.target_negates: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.bool))
         self.words: Tensor = empty_ids()  # sorted: the source word of each translation
-        self.translations = RaggedTable()
+        self.translations = RaggedTable()  # the whole ones, of two words each
         self.causes: Tensor = empty_ids()  # sorted: a source word, packed with a word that negates
 
     def fit(self, corpus: AlignedCorpus) -> None:
-        """`source_negates` and `target_negates` must be set."""
+        """Find the causes and the halves. `source_negates` and `target_negates` must be set."""
         corpus = corpus[where_true(~_has(corpus.source, self.source_negates))]
         source_token, target_token = corpus.tokens
         target = corpus.target
-        # From here on, a vector has a value for each link.
-        word = take(corpus.source.values, source_token)
-        first = take(target.values, target_token)
-        following = (target_token + 1).clamp(max=len(target.values) - 1)
-        second = take(target.values, following)
-        is_followed = take(self.target_negates, second) & (take(target.rank, following) > 0)
+
+        # These vectors have a value for each link.
+        source_word = take(corpus.source.values, source_token)
+        target_word = take(target.values, target_token)
+        next_token = (target_token + 1).clamp(max=len(target.values) - 1)
+        next_word = take(target.values, next_token)
+        next_is_in_sentence = take(target.rank, next_token) > 0
+        is_before_negation = take(self.target_negates, next_word) & next_is_in_sentence
         is_negated = take(_has(target, self.target_negates), take(target.owner, target_token))
 
-        # And now for each distinct pair of linked words.
-        pairs, pair_of, uses = pack(word, first).unique(return_inverse=True, return_counts=True)
-        total = take(tally_of(word, len(self.source_negates)), unpack(pairs)[0])
-        negates = take(self.target_negates, unpack(pairs)[1])
-        self.causes = pairs[negates & (uses >= _LEAST_CAUSE * total)]
-        followed = tally_of(pair_of[is_followed], len(pairs))
-        is_half = (followed >= _LEAST_USES) & (followed >= _LEAST_SHARE * uses)
-        is_half &= tally_of(pair_of[is_negated], len(pairs)) >= _LEAST_NEGATED * uses
-        is_half &= ~negates
-        shared = segment_sum(followed * is_half, unpack(pairs)[1], len(self.target_negates))
-        is_half &= take(shared, unpack(pairs)[1]) >= _LEAST_SHARED_USES
-        main = top_per_segment(uses.float(), unpack(pairs)[0], 1)
-        words, firsts = unpack(take(pairs, main[take(is_half, main)]))
+        # And these have one for each distinct pair of linked words.
+        keys = pack(source_word, target_word)
+        pairs, pair_of_link, uses = keys.unique(return_inverse=True, return_counts=True)
+        pair_source, pair_target = unpack(pairs)
+        source_uses = take(tally_of(source_word, len(self.source_negates)), pair_source)
+        negates = take(self.target_negates, pair_target)
+        self.causes = pairs[negates & (uses >= _LEAST_CAUSE * source_uses)]
 
-        # A rare word shares the negations that follow the same first part for other words.
-        is_whole = is_followed & take(is_half, pair_of)
-        keys, counts = pack(first[is_whole], second[is_whole]).unique(return_counts=True)
-        keys = take(keys, top_per_segment(counts.float(), unpack(keys)[0], _TRANSLATIONS))
-        owner, row = equal_ranges(unpack(keys)[0].contiguous(), firsts.contiguous())
-        self.words = take(words, owner)
-        parts = torch.stack(unpack(take(keys, row)), 1)  # [translations, 2]
+        uses_before_negation = tally_of(pair_of_link[is_before_negation], len(pairs))
+        negated_uses = tally_of(pair_of_link[is_negated], len(pairs))
+        is_half = uses_before_negation >= _LEAST_USES
+        is_half &= uses_before_negation >= _LEAST_SHARE * uses
+        is_half &= negated_uses >= _LEAST_NEGATED * uses
+        is_half &= ~negates
+        by_target = segment_sum(
+            uses_before_negation * is_half, pair_target, len(self.target_negates)
+        )
+        is_half &= take(by_target, pair_target) >= _LEAST_SHARED_USES
+
+        main_pairs = top_per_segment(uses.float(), pair_source, 1)  # each source word's commonest
+        halves = take(pairs, main_pairs[take(is_half, main_pairs)])
+        is_whole = is_before_negation & take(is_half, pair_of_link)
+        self._store_wholes(halves, pack(target_word[is_whole], next_word[is_whole]))
+
+    def _store_wholes(self, halves: Tensor, sightings: Tensor) -> None:
+        """Give each source word the commonest wholes that start with its half.
+
+        `halves` pack a source word with its half. `sightings` pack a half with the negation after
+        it, for any source word. So a rare word shares what was seen of the others.
+        """
+        wholes, counts = sightings.unique(return_counts=True)
+        commonest = top_per_segment(counts.float(), unpack(wholes)[0], _TRANSLATIONS)
+        first_part, negation = unpack(take(wholes, commonest))
+        source_word, half = unpack(halves)
+        owner, whole = equal_ranges(first_part, half)  # each pair of places where they are equal
+        self.words = take(source_word, owner)
+        parts = take(torch.stack([first_part, negation], 1), whole)  # [translations, 2]
         self.translations.store(Ragged.from_mask(parts, torch.ones_like(parts, dtype=torch.bool)))
 
     def uncaused(self, batch: Batch, sentence: Tensor, word: Tensor) -> Tensor:
-        """Whether each target word negates, though nothing in its input is known to cause that."""
+        """Say whether each target word negates, though its input has no known cause of that."""
         ids = batch.ids
+        # An input that negates, or that has a word of which nothing is known, may cause any.
         is_new = (ids.values == UNK) | (ids.values >= len(self.source_negates))
         may_negate = lookup(self.source_negates, ids.values, False) | is_new
-        is_allowed = tally_of(ids.owner[may_negate], len(ids)) > 0
+        is_allowed = tally_of(ids.owner[may_negate], len(ids)) > 0  # by input
         is_suspect = lookup(self.target_negates, word, False) & ~take(is_allowed, sentence)
+
+        # Each suspect is tried with every word of its input.
         suspects = where_true(is_suspect)
         sources = ids[take(sentence, suspects)]
         keys = pack(sources.values, take(take(word, suspects), sources.owner))
-        caused = take(suspects, sources.owner[find_sorted(self.causes, keys) >= 0])
+        is_cause = find_sorted(self.causes, keys) >= 0
+        caused = take(suspects, sources.owner[is_cause])
         return is_suspect.index_fill(0, caused, False)
 
     def mended(self, batch: Batch, options: Options) -> Options:
-        """With the whole translations, and a mark on each option that loses the negation."""
+        """Add the whole translations, and mark each option that would lose the negation."""
         ids = batch.ids
-        is_half = torch.isin(ids.values, self.words)
-        is_half &= ~take(_has(ids, self.source_negates), ids.owner)
-        if not len(tokens := where_true(is_half)):
+        needs_negation = torch.isin(ids.values, self.words)
+        needs_negation &= ~take(_has(ids, self.source_negates), ids.owner)
+        tokens = where_true(needs_negation)  # among the words of the whole batch
+        if not len(tokens):
             return options
-        option, at = equal_ranges(take(ids.owner, tokens), options.sentence)
-        near = options[option]
-        place = take(take(ids.rank, tokens), at)[:, None]
-        is_inside = (place >= near.spans[:, :, 0]) & (place < near.spans[:, :, 1])  # [options, 3]
-        is_own = is_inside[:, 0] & ~is_inside[:, 1:].any(1)  # and not in one of its gaps
-        is_lost = is_own & ~_has(near.ids, self.target_negates)
-        lost = segment_sum(is_lost.float(), option, len(options))
+        lost = self._lost_negations(ids, tokens, options)
+        unmarked = options[where_true(lost == 0)]
+        marked = options[where_true(lost)].with_features(half_negations=lost[lost > 0])
+        return Options.cat([unmarked, marked, self._whole_options(ids, tokens)])
 
-        token, row = equal_ranges(self.words, take(ids.values, tokens))
-        token = take(tokens, token)
-        spans = take(ids.rank, token)[:, None] + positions(2, token)
-        labels = Labels.of(self.translations[row], whole_negations=1.0)
-        whole = Options.of_spans(take(ids.owner, token), spans, labels)
-        losing = options[where_true(lost)].with_features(half_negations=lost[lost > 0])
-        return Options.cat([options[where_true(lost == 0)], losing, whole])
+    def _lost_negations(self, ids: Ragged, tokens: Tensor, options: Options) -> Tensor:
+        """Count for each option those of the tokens that it translates without a negation."""
+        option, token = equal_ranges(take(ids.owner, tokens), options.sentence)  # pairs by input
+        paired = options[option]
+        position = take(take(ids.rank, tokens), token)[:, None]
+        # [pairs, 3]: in the option's span, and in each of its gaps
+        is_inside = (position >= paired.spans[:, :, 0]) & (position < paired.spans[:, :, 1])
+        is_translated = is_inside[:, 0] & ~is_inside[:, 1:].any(1)
+        is_lost = is_translated & ~_has(paired.ids, self.target_negates)
+        return segment_sum(is_lost.float(), option, len(options))
+
+    def _whole_options(self, ids: Ragged, tokens: Tensor) -> Options:
+        """Make an option for each whole translation of each of the tokens."""
+        number, translation = equal_ranges(self.words, take(ids.values, tokens))
+        token = take(tokens, number)
+        spans = take(ids.rank, token)[:, None] + positions(2, token)  # (position, position + 1)
+        labels = Labels.of(self.translations[translation], whole_negations=1.0)
+        return Options.of_spans(take(ids.owner, token), spans, labels)

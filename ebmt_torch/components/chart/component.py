@@ -1,4 +1,9 @@
-"""The graph of hierarchical translation: options nest in gaps, and the rest is glued in order."""
+"""The component `chart`, which builds the search graph of hierarchical translation.
+
+The other components offer *options*: ways to translate a span of the input, perhaps with gaps. The
+chart fills each gap with the options for that shorter span, and *glues* what is left together in
+source order.
+"""
 
 from collections.abc import Mapping
 

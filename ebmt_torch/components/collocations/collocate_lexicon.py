@@ -1,4 +1,13 @@
-"""How a source word's collocates shift its translation: "take" beside "picture" is 拍, not 拿."""
+"""How a source word's collocates shift its translation: "take" beside "picture" is 拍, not 拿.
+
+A word's *collocates* are the other words of its sentence that it goes with most strongly, and r is
+that strength, from 0 to 1. A *context* is a word with one of its collocates. Training counts the
+target words that each context links to. Those counts are then mixed with the plain lexicon:
+
+    p(target | context) = (count(context, target) + 2 p(target | word)) / (count(context) + 2)
+
+A word's contexts are averaged, each with the square root of its r as its weight.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +26,7 @@ _FLOOR = 0.01  # added to both probabilities, so that an unlikely word gets no l
 
 
 def _contexts(sentences: Ragged, model: CollocationModel) -> tuple[Tensor, Tensor]:
-    """[tokens, _COLLOCATES]: keys of each word with its strongest collocates, and their r."""
+    """Give the keys of each word's contexts, and their r. Both are [tokens, _COLLOCATES]."""
     collocates, strengths = model.strongest(sentences, _COLLOCATES)
     return pack(sentences.values[:, None], collocates), strengths
 
@@ -34,14 +43,22 @@ class CollocateLexicon(Resizable):
 
     @torch.no_grad()
     def fit(self, corpus: AlignedCorpus, collocations: CollocationModel) -> None:
+        """Count the links of each context, in all and by target word."""
         keys, strengths = _contexts(corpus.source, collocations)
         self.contexts.store(keys[strengths > 0].unique())
-        rows = self.contexts.find(keys).masked_fill(strengths == 0, -1)
-        i, j = corpus.tokens
-        links = torch.bincount(i, minlength=len(keys)).clamp(min=1)[:, None].expand_as(rows)
-        known = rows >= 0
-        self.context_counts = segment_sum(links[known].float(), rows[known], len(self.contexts))
-        triples = pack(rows[i], corpus.target.values[j, None])[rows[i] >= 0]
+        context = self.contexts.find(keys).masked_fill(strengths == 0, -1)  # [tokens, _COLLOCATES]
+        source_token, target_token = corpus.tokens  # the two ends of each link
+
+        # A word without links counts once too, as a use that gives no target word.
+        link_counts = torch.bincount(source_token, minlength=len(keys)).clamp(min=1)
+        link_counts = link_counts[:, None].expand_as(context)
+        is_context = context >= 0
+        self.context_counts = segment_sum(
+            link_counts[is_context].float(), context[is_context], len(self.contexts)
+        )
+
+        context = context[source_token]  # now [links, _COLLOCATES]
+        triples = pack(context, corpus.target.values[target_token, None])[context >= 0]
         triples, counts = triples.unique(return_counts=True)
         self.triples.store(triples)
         self.triple_counts = counts.float()
@@ -54,25 +71,33 @@ class CollocateLexicon(Resizable):
         lexicon: Lexicon,
         collocations: CollocationModel,
     ) -> Tensor:
-        """For pairs of input and target word: the log of the factor that collocates give it."""
-        keys, strengths = _contexts(inputs, collocations)
-        rows = self.contexts.find(keys)
-        seen = lookup(self.context_counts, rows, 0)
-        shares = strengths.clamp(min=1e-12).sqrt() * (rows >= 0) * (strengths > 0)
-        per_sighting = shares / (shares.sum(1, keepdim=True) + 1e-9) / (seen + _PRIOR_COUNT)
-        plain_share = 1 - (per_sighting * seen).sum(1)
+        """Give the log of the factor by which collocates make each target `word` [N] likelier.
 
-        query, rank = expand(take(inputs.lengths, sentence))
-        token = take(take(inputs.offsets, sentence), query) + rank
+        `sentence` [N] is the input that each is to translate.
+        """
+        keys, strengths = _contexts(inputs, collocations)
+        context = self.contexts.find(keys)  # [tokens, _COLLOCATES]; -1 for one that is unknown
+        sightings = lookup(self.context_counts, context, 0)
+        weights = strengths.clamp(min=1e-12).sqrt() * (context >= 0) * (strengths > 0)
+        weights = weights / (weights.sum(1, keepdim=True) + 1e-9)
+        weight_of_sighting = weights / (sightings + _PRIOR_COUNT)
+        plain_weight = 1 - (weight_of_sighting * sightings).sum(1)  # [tokens]
+
+        # Pair each of the N queries with each token of its input, if the lexicon links the two.
+        query, position = expand(take(inputs.lengths, sentence))
+        token = take(take(inputs.offsets, sentence), query) + position
         word = take(word, query)
-        log_probs, is_known = lexicon.look_up(take(inputs.values, token), word)
-        known = where_true(is_known)
-        query, token, word, plain = (
-            take(x, known) for x in (query, token, word, log_probs[:, 0].exp())
-        )
-        counts = lookup(
-            self.triple_counts, self.triples.find(pack(take(rows, token), word[:, None])), 0
-        )
-        adapted = plain * take(plain_share, token) + (counts * take(per_sighting, token)).sum(1)
-        before, after = (segment_sum(x, query, len(sentence)) + _FLOOR for x in (plain, adapted))
+        log_probs, is_linked = lexicon.look_up(take(inputs.values, token), word)
+        linked = where_true(is_linked)
+        query = take(query, linked)
+        token = take(token, linked)
+        word = take(word, linked)
+        plain_prob = take(log_probs[:, 0].exp(), linked)
+
+        triple = self.triples.find(pack(take(context, token), word[:, None]))
+        counts = lookup(self.triple_counts, triple, 0)  # [pairs, _COLLOCATES]
+        from_lexicon = plain_prob * take(plain_weight, token)
+        from_contexts = (counts * take(weight_of_sighting, token)).sum(1)
+        before = segment_sum(plain_prob, query, len(sentence)) + _FLOOR
+        after = segment_sum(from_lexicon + from_contexts, query, len(sentence)) + _FLOOR
         return (after / before).log()

@@ -1,4 +1,10 @@
-"""Each side's collocation model, and the two features that come from them."""
+"""The component `collocations`: a model of which words go together, for each side.
+
+A collocation is a pair of words that go together in a sentence, adjacent or not, such as "take" and
+"picture". Its strength r lies between 0 and 1. The source's model helps to choose between the
+translations of a word during the search. The target's model scores whole candidates afterwards.
+Other components use the two models too.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -19,7 +25,7 @@ from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.vocabulary import UNK
 
-_SIDES = "source", "target"
+_SIDES = ("source", "target")
 _LEAST_STRENGTH = 0.05  # of a collocation that an explanation shows
 
 
@@ -41,17 +47,24 @@ def fit_collocations(
     stages.fit(f"{language.config.code} collocations", model, words, len(language.vocabulary))
 
 
-def _strongest_pairs(model: CollocationModel, words: Ragged) -> list[list[Any]]:
-    """For each sentence, each word's strongest collocate as (position, position, r)."""
+def _strongest_pairs(model: CollocationModel, words: Ragged) -> list[list[tuple[int, int, float]]]:
+    """For each sentence, list each word with its strongest collocate as (position, position, r)."""
     if not model.is_trained:
         return [[] for _ in range(len(words))]
-    strength, partner = model(words.padded(), words.lengths).max(2)
-    links: list[dict[tuple[int, int], float]] = [{} for _ in range(len(words))]
-    strong = strength >= _LEAST_STRENGTH
-    columns = strong.nonzero().tolist(), partner[strong].tolist(), strength[strong].tolist()
-    for (row, at), other, value in zip(*columns, strict=True):
-        links[row][min(at, other), max(at, other)] = round(value, 4)
-    return [[(*pair, value) for pair, value in sorted(row.items())] for row in links]
+    strength, partner = model(words.padded(), words.lengths).max(2)  # [sentences, words] each
+    is_strong = strength >= _LEAST_STRENGTH
+    places = is_strong.nonzero().tolist()
+    partners = partner[is_strong].tolist()
+    strengths = strength[is_strong].tolist()
+
+    # Two words may each be the other's strongest, and are then listed once.
+    by_sentence: list[dict[tuple[int, int], float]] = [{} for _ in range(len(words))]
+    for (sentence, position), other, r in zip(places, partners, strengths, strict=True):
+        by_sentence[sentence][min(position, other), max(position, other)] = round(r, 4)
+    rows = []
+    for pairs in by_sentence:
+        rows.append([(left, right, r) for (left, right), r in sorted(pairs.items())])
+    return rows
 
 
 @register("collocations")
@@ -77,37 +90,39 @@ class Collocations(Component):
         return bool(self.config.translation_selection)
 
     def fit_source(self, training: TrainingSet) -> None:
-        """A side's model is trained only if a feature, here or in another component, needs it."""
-        if not (model := self.source_collocations).is_trained:
-            language = training.foundation.source_language
-            fit_collocations(
-                model,
-                language,
-                training.aligned.source,
-                training.stages,
-                training.data.config.sample_words,
-            )
+        """Train the source's model, once. Whichever component needs it calls this."""
+        if self.source_collocations.is_trained:
+            return
+        fit_collocations(
+            self.source_collocations,
+            training.foundation.source_language,
+            training.aligned.source,
+            training.stages,
+            training.data.config.sample_words,
+        )
 
     def fit_target(self, training: TrainingSet) -> None:
-        if not (model := self.target_collocations).is_trained:
-            language = training.foundation.target_language
-            fit_collocations(
-                model,
-                language,
-                training.target_text,
-                training.stages,
-                training.data.config.sample_words,
-            )
+        """Train the target's model, once. Whichever component needs it calls this."""
+        if self.target_collocations.is_trained:
+            return
+        fit_collocations(
+            self.target_collocations,
+            training.foundation.target_language,
+            training.target_text,
+            training.stages,
+            training.data.config.sample_words,
+        )
 
     def fit(self, training: TrainingSet) -> None:
+        def fit_lexicon() -> None:
+            self.collocate_lexicon.fit(training.sample.aligned, self.source_collocations)
+
         if self.config.collocate_lexicon:
             self.fit_source(training)
             training.stages.run(
                 "collocate lexicon",
                 self.collocate_lexicon,
-                lambda: self.collocate_lexicon.fit(
-                    training.sample.aligned, self.source_collocations
-                ),
+                fit_lexicon,
                 training.sample_size,
                 training.foundation.examples,
                 self.source_collocations,
@@ -118,8 +133,11 @@ class Collocations(Component):
     def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
         if not self.config.collocate_lexicon:
             return {}
-        tables = batch.foundation.lexicon, self.source_collocations
-        return {"collocate_lexicon": self.collocate_lexicon(batch.ids, sentence, word, *tables)}
+        lexicon = batch.foundation.lexicon
+        scores = self.collocate_lexicon(
+            batch.ids, sentence, word, lexicon, self.source_collocations
+        )
+        return {"collocate_lexicon": scores}
 
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
         if not self.config.translation_selection:
@@ -129,12 +147,13 @@ class Collocations(Component):
         return dict(zip(SENTENCE_FEATURES, columns, strict=True))
 
     def explain(self, batch: Batch, chosen: Candidates) -> list[Any]:
-        sources = _strongest_pairs(self.source_collocations, batch.ids)
-        return list(
-            zip(sources, _strongest_pairs(self.target_collocations, chosen.ids), strict=True)
-        )
+        """For each sentence, give the collocations of its source and those of its translation."""
+        of_sources = _strongest_pairs(self.source_collocations, batch.ids)
+        of_targets = _strongest_pairs(self.target_collocations, chosen.ids)
+        return list(zip(of_sources, of_targets, strict=True))
 
     def describe(self, record: Record, note: Any) -> None:
         for side, pairs in zip(_SIDES, note, strict=True):
-            shift = len(record[f"{side}_tokens"])
-            record[f"{side}_collocations"] += [[i + shift, j + shift, r] for i, j, r in pairs]
+            shift = len(record[f"{side}_tokens"])  # those of the line's earlier sentences
+            for left, right, r in pairs:
+                record[f"{side}_collocations"].append([left + shift, right + shift, r])

@@ -1,4 +1,12 @@
-"""A weight for each conjunction of facts about a step. `tuning.on_corpus` adds and trains it."""
+"""The component `corrections`: many small weights that correct the scores of candidates.
+
+A candidate is a row of *steps*, each of which writes one word. A step has *facts*: its `word`, the
+words before that (`back1`), the source word that it translates (`origin`), and so on. Each line of
+TEMPLATES names some facts, and each combination of their values has a weight. A candidate's score
+is the sum of those weights over its steps. `tuning.on_corpus` adds this component and trains it.
+
+There are too many combinations to list, so each is hashed to a *slot* in one table of weights.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -28,6 +36,7 @@ from ebmt_torch.ops.ragged import take
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.keys import text_key
 
+# "word.ending" is a class of the fact "word".
 # Saved weights are found by the hashes of these lines, so a change needs a new format.
 TEMPLATES = (
     # the target's n-grams
@@ -67,7 +76,8 @@ TEMPLATES = (
     "word origin_collocate",
     "word origin origin_collocate",
 )
-_CLASSED = {x.partition(".")[0] for line in TEMPLATES for x in line.split() if "." in x}
+# The facts whose classes some template uses.
+_CLASSED = {name.partition(".")[0] for name in " ".join(TEMPLATES).split() if "." in name}
 _MOST_WEIGHTS = 1 << 22  # 16 MB of float32
 _WEIGHTS_PER_STEP = 8  # the table's size, for each step of the training lists
 
@@ -89,35 +99,44 @@ class Corrections(Component):
         self.table = nn.Parameter(torch.zeros(0))  # features share its slots, by their hashes
 
     def initialize(self, foundation: Foundation, steps: int) -> None:
-        """Words are clustered by their vectors in the joint network, if there is one."""
-        source = []
-        target = []
-        if self.joint and (network := self.joint.network).is_trained:
-            source = [network.source_vectors]
-            target = [network.target_vectors, network.output_vectors]
-        self.source_classes.fit(foundation.source_language, source)
-        self.target_classes.fit(foundation.target_language, target)
+        """Class the words, and make a table of zeros that suits this many training steps.
+
+        Words are clustered by their vectors in the joint network, if there is one.
+        """
+        source_vectors = []
+        target_vectors = []
+        if self.joint is not None and self.joint.network.is_trained:
+            network = self.joint.network
+            source_vectors = [network.source_vectors]
+            target_vectors = [network.target_vectors, network.output_vectors]
+        self.source_classes.fit(foundation.source_language, source_vectors)
+        self.target_classes.fit(foundation.target_language, target_vectors)
         self.table.data = self.table.new_zeros(min(_WEIGHTS_PER_STEP * steps, _MOST_WEIGHTS))
 
     def refit(self, tuned: Any, training: TrainingSet) -> None:
         self.load_state_dict(tuned.state_dict())
 
     def slots(self, table: Tensor) -> Tensor:
-        """[steps, TEMPLATES], from [steps, FACTS]."""
+        """From the facts [steps, FACTS], find the slots of the weights [steps, TEMPLATES]."""
         facts = dict(zip(FACTS, table.T.contiguous(), strict=True))
-        for names, classes in (
-            (SOURCE_FACTS, self.source_classes),
-            (TARGET_FACTS, self.target_classes),
-        ):
-            for name in filter(_CLASSED.__contains__, names):
-                facts |= zip((f"{name}.{x}" for x in CLASSES), classes(facts[name]).T, strict=True)
-        keys = (hash_columns(*map(facts.__getitem__, x.split())) ^ text_key(x) for x in TEMPLATES)
-        return torch.stack([((scramble(x) >> 16) % len(self.table)).int() for x in keys], 1)
+        for name in (*SOURCE_FACTS, *TARGET_FACTS):
+            if name in _CLASSED:
+                classes = self.source_classes if name in SOURCE_FACTS else self.target_classes
+                for class_name, column in zip(CLASSES, classes(facts[name]).T, strict=True):
+                    facts[f"{name}.{class_name}"] = column
+
+        slots = []
+        for template in TEMPLATES:
+            columns = [facts[name] for name in template.split()]
+            key = hash_columns(*columns) ^ text_key(template)
+            slots.append(((scramble(key) >> 16) % len(self.table)).int())
+        return torch.stack(slots, 1)
 
     def forward(self, steps: Steps) -> Tensor:
-        """[C], for steps whose table has `slots`."""
-        slots = steps.table.values
-        return steps.sums(take(self.table, slots.flatten().long()).view(slots.shape).sum(1))
+        """Score each candidate. The table of `steps` must hold their `slots`, not their facts."""
+        slots = steps.table.values  # [steps, TEMPLATES]
+        weights = take(self.table, slots.flatten().long()).view(slots.shape)
+        return steps.sums(weights.sum(1))
 
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
         if not len(self.table):

@@ -1,10 +1,15 @@
-"""An option for each date that names its month, as CLDR would write it in the target language."""
+"""The component `dates`: an option for each date that names its month.
+
+The Unicode locale data (CLDR) says how each language writes a date. For each month, a sample date
+is written in both languages: "March 29, 2028" and "29 mars 2028". The source's becomes a regular
+expression, with groups in place of 29 and 2028. Where that matches, the target's is offered, with
+copies of the input's day and year in place of those two numbers.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import date
-from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 from babel.dates import format_date
 
@@ -22,24 +27,89 @@ from ebmt_torch.text.literals import NUMBER
 from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.vocabulary import SPECIALS
 
-_DAY = "29"
+_DAY = "29"  # of the sample dates
 _YEAR = "2028"
 _MONTHS = range(1, 13)
-_FIRST_DAY = {"fr": "1er"}
-_OTHER_FORMS = {"en": [("d MMMM y", "d MMMM"), ("MMMM d y", "MMMM d")]}
-_BETWEEN = "\0"  # tokens may hold spaces
+_FIRST_DAY = {"fr": "1er"}  # by language: how the first of a month is written, if not as 1
+_BETWEEN = "\0"  # joins the tokens of a sentence, since tokens may hold spaces
+# What takes the place of the two numbers in a regular expression: 3, 03 or 31; and 1999.
+_GROUPS = {_DAY: "(?P<day>[0-2]?[0-9]|3[01])", _YEAR: "(?P<year>[0-9]{4})"}
 
 
-def _forms(code: str) -> list[tuple[str, str]]:
-    """Patterns with a year and without one, the usual first."""
-    if (locale := locale_of(code)) is None or "MMMMd" not in locale.datetime_skeletons:
+class _Form(NamedTuple):
+    """One way to write dates, as two CLDR patterns."""
+
+    with_year: str  # such as "MMMM d, y"
+    without_year: str
+
+
+_OTHER_FORMS = {"en": [_Form("d MMMM y", "d MMMM"), _Form("MMMM d y", "MMMM d")]}
+
+
+class _Reader(NamedTuple):
+    """Finds the dates of one month that are written in one way."""
+
+    pattern: re.Pattern[str]
+    translation: str  # of the sample date
+
+
+class _Date(NamedTuple):
+    """A date in a sentence."""
+
+    start: int
+    end: int
+    output: list[int]  # the tokens of its translation
+
+
+def _forms(tag: str) -> list[_Form]:
+    """Give the ways in which a language writes dates, the usual first; none if it is unknown."""
+    locale = locale_of(tag)
+    if locale is None or "MMMMd" not in locale.datetime_skeletons:
         return []
-    usual = locale.date_formats["long"].pattern, locale.datetime_skeletons["MMMMd"].pattern
+    usual = _Form(locale.date_formats["long"].pattern, locale.datetime_skeletons["MMMMd"].pattern)
     return [usual, *_OTHER_FORMS.get(locale.language, [])]
 
 
-def _written(month: int, pattern: str, code: str) -> str:
-    return format_date(date(int(_YEAR), month, int(_DAY)), pattern, locale_of(code))
+def _sample(month: int, pattern: str, tag: str) -> str:
+    """Write the sample date of a month.
+
+    >>> _sample(3, "d MMMM y", "fr")
+    '29 mars 2028'
+    """
+    return format_date(date(int(_YEAR), month, int(_DAY)), pattern, locale_of(tag))
+
+
+def _expression(tokens: Iterable[str]) -> re.Pattern[str]:
+    """From the tokens of "March 29", make an expression that matches those of "March 3" too."""
+    parts = [_GROUPS.get(token, re.escape(token)) for token in tokens]
+    token_start = f"(?<![^{_BETWEEN}])"  # no character but the separator stands before
+    token_end = f"(?![^{_BETWEEN}])"
+    return re.compile(token_start + _BETWEEN.join(parts) + token_end)
+
+
+def _token_at(match: re.Match[str], offset: int) -> int:
+    """Give the position of the token that this offset into the matched sentence lies in."""
+    return match.string.count(_BETWEEN, 0, offset)
+
+
+def _output(match: re.Match[str], translation: str, foundation: Foundation) -> list[int]:
+    """Give the tokens of a sample's translation, with copies of the day and year of the match."""
+    language = foundation.target_language
+    if int(match["day"]) == 1 and language.config.code in _FIRST_DAY:
+        translation = translation.replace(_DAY, _FIRST_DAY[language.config.code])
+    source_position = {_DAY: _token_at(match, match.start("day"))}
+    if "year" in match.re.groupindex:
+        source_position[_YEAR] = _token_at(match, match.start("year"))
+
+    words = foundation.phrase(translation).words
+    output = []
+    for word, word_id in zip(words, language.vocabulary.encode(words), strict=True):
+        if word in source_position:
+            # A copy packs its source position, counted from 1, with the id of <number>.
+            output.append((source_position[word] + 1) << 32 | SPECIALS.index(NUMBER))
+        else:
+            output.append(word_id)
+    return output
 
 
 @register("dates")
@@ -51,68 +121,65 @@ class Dates(Component):
 
     def __init__(self, config: Any, text: TextConfig) -> None:
         super().__init__(config, text)
+        self._target_form: _Form | None = None  # None if it can offer no dates
         is_raw = "pretokenized" not in (text.source.tokenizer, text.target.tokenizer)
-        self._targets = _forms(text.target.tag)[:1] if is_raw and _forms(text.source.tag) else []
-        self._patterns: list[tuple[re.Pattern[str], str]] = []
+        if is_raw and _forms(text.source.tag):
+            self._target_form = next(iter(_forms(text.target.tag)), None)
+        self._readers: list[_Reader] = []  # made when an input first has a number
 
     def vocabulary(self) -> Iterable[str]:
+        """Give the translations without their numbers, so that the months' names get ids."""
+        if self._target_form is None:
+            return
         target = self.text.target
-        for forms, month in product(self._targets, _MONTHS):
-            for pattern in forms:
-                text = _written(month, pattern, target.tag).replace(_YEAR, " ")
+        for month in _MONTHS:
+            for pattern in self._target_form:
+                text = _sample(month, pattern, target.tag).replace(_YEAR, " ")
                 yield text.replace(_DAY, _FIRST_DAY.get(target.code, " "))
 
-    def _readers(self, language: Language) -> list[tuple[re.Pattern[str], str]]:
-        """Each way to write a date, and its translation. Those with a year come first."""
-        slots = {_DAY: "(?P<day>[0-2]?[0-9]|3[01])", _YEAR: "(?P<year>[0-9]{4})"}
+    def _make_readers(self, language: Language, target_form: _Form) -> list[_Reader]:
+        """Make a reader for each form and each month. Those with a year come first."""
         source = self.text.source.tag
         target = self.text.target.tag
+        forms = _forms(source)
+        patterns = [(form.with_year, target_form.with_year) for form in forms]
+        patterns += [(form.without_year, target_form.without_year) for form in forms]
         readers = []
-        for kind, forms, month in product((0, 1), _forms(source), _MONTHS):
-            tokens = language.tokenize(_written(month, forms[kind], source)).surfaces
-            pattern = _BETWEEN.join(slots.get(token) or re.escape(token) for token in tokens)
-            own = re.compile(f"(?<![^{_BETWEEN}]){pattern}(?![^{_BETWEEN}])")
-            readers.append((own, _written(month, self._targets[0][kind], target)))
+        for source_pattern, target_pattern in patterns:
+            for month in _MONTHS:
+                tokens = language.tokenize(_sample(month, source_pattern, source)).surfaces
+                readers.append(_Reader(_expression(tokens), _sample(month, target_pattern, target)))
         return readers
 
-    def _found(
-        self, sentence: Sentence, foundation: Foundation
-    ) -> Iterator[tuple[int, int, list[int]]]:
-        """The start, end and output tokens of each date."""
+    def _find_dates(self, sentence: Sentence, foundation: Foundation) -> Iterator[_Date]:
+        """Find the dates of a sentence. Of two that overlap, the earlier reader's is kept."""
         text = _BETWEEN.join(sentence.surfaces)
-        language = foundation.target_language
         taken: set[int] = set()
-        for pattern, written in self._patterns:
-            for match in pattern.finditer(text):
-                start, end = (text.count(_BETWEEN, 0, at) for at in match.span())
-                if start in taken or end in taken:
+        for reader in self._readers:
+            for match in reader.pattern.finditer(text):
+                first = _token_at(match, match.start())
+                last = _token_at(match, match.end())
+                if first in taken or last in taken:
                     continue
-                taken.update(range(start, end + 1))
-                places = {
-                    slot: text.count(_BETWEEN, 0, match.start(name))
-                    for slot, name in ((_DAY, "day"), (_YEAR, "year"))
-                    if name in pattern.groupindex
-                }
-                first = _FIRST_DAY.get(language.config.code) if int(match["day"]) == 1 else None
-                words = foundation.phrase(written.replace(_DAY, first or _DAY)).words
-                ids = language.vocabulary.encode(words)
-                number = SPECIALS.index(NUMBER)
-                pairs = zip(words, ids, strict=True)
-                yield (
-                    start,
-                    end + 1,
-                    [(places[w] + 1) << 32 | number if w in places else x for w, x in pairs],
-                )
+                taken.update(range(first, last + 1))
+                yield _Date(first, last + 1, _output(match, reader.translation, foundation))
 
     def options(self, batch: Batch, options: Options) -> Options:
-        rows = [
-            n for n, each in enumerate(batch.sentences) if self._targets and NUMBER in each.words
-        ]
-        if rows and not self._patterns:
-            self._patterns = self._readers(batch.foundation.source_language)
-        found = [(n, *x) for n in rows for x in self._found(batch.sentences[n], batch.foundation)]
-        if not found:
+        if self._target_form is None:
             return options
-        places = batch.ids.values.new_tensor([row[:3] for row in found])
-        labels = Labels.of(Ragged.from_lists([row[3] for row in found], batch.device), dates=1)
+        foundation = batch.foundation
+        rows = []
+        outputs = []
+        for number, sentence in enumerate(batch.sentences):
+            if NUMBER not in sentence.words:
+                continue
+            if not self._readers:
+                self._readers = self._make_readers(foundation.source_language, self._target_form)
+            for start, end, output in self._find_dates(sentence, foundation):
+                rows.append([number, start, end])
+                outputs.append(output)
+        if not rows:
+            return options
+        places = batch.ids.values.new_tensor(rows)
+        labels = Labels.of(Ragged.from_lists(outputs, batch.device), dates=1)
         return options + Options.of_spans(places[:, 0], places[:, 1:], labels)

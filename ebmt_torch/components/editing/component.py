@@ -1,4 +1,9 @@
-"""The word-based example-based system of Liu, Li, Liu and Wang (2012), as a lattice."""
+"""The component `editing`: the word-based system of Liu, Li, Liu and Wang (2012), as a lattice.
+
+Each input is compared with its nearest examples, word by word. Each comparison gives a few *plans*:
+rows of slots that hold a word of the example's translation, or an input word to translate afresh.
+The plans become chains in one lattice, and the decoder chooses among them.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -30,9 +35,9 @@ from ebmt_torch.search.options import Options
 class EditingConfig:
     """The keys of the `editing` component, which stand directly under `model.`."""
 
-    collocate_correction: bool = True
+    collocate_correction: bool = True  # let the collocates of a replaced word change too
     ranking: bool = True  # translate from several examples, not just the nearest
-    placements: int = 3
+    placements: int = 3  # how many of the three ways to place new words are tried
     without_example: bool = True  # let `ranking` also choose a left-to-right translation
     reopen_all: bool = False  # let every kept word change, not only collocates
 
@@ -81,49 +86,57 @@ class Editing(Component, BuildsGraph):
         inputs = batch.ids
         foundation = batch.foundation
         pairs = self.neighbours.find(batch, None if config.ranking else 1)
-        alone = torch.bincount(pairs.sentence, minlength=len(inputs)) == 0
-        alone = where_true(alone | (config.ranking and config.without_example))
-        edit = _edit(batch, pairs, alone, self.neighbours.costs)
-        reopened = torch.zeros_like(edit.kept)
-        if config.collocate_correction:
-            reopened = edit.collocates(self.collocations.target_collocations)
+        # An input that goes without an example is given an empty one, after all the real pairs.
+        has_no_example = torch.bincount(pairs.sentence, minlength=len(inputs)) == 0
+        all_go_without = config.ranking and config.without_example
+        without_example = where_true(has_no_example | all_go_without)
+        sentence = torch.cat([pairs.sentence, without_example])
+        edit = _edit(batch, pairs, sentence, self.neighbours.costs)
+
         if config.reopen_all:
             reopened = edit.kept
-        sentence = torch.cat([pairs.sentence, alone])
+        elif config.collocate_correction:
+            reopened = edit.collocates(self.collocations.target_collocations)
+        else:
+            reopened = torch.zeros_like(edit.kept)
         plans = plan_edits(edit, reopened, sentence, config.placements)
 
-        def by_plan(values: Tensor) -> Tensor:
-            return torch.cat([values, values.new_zeros(len(alone))])[plans.pair]
+        def by_plan(of_pairs: Tensor) -> Tensor:
+            """Give each plan its pair's value, or 0 if it has no example."""
+            return torch.cat([of_pairs, of_pairs.new_zeros(len(without_example))])[plans.pair]
 
         similarity = by_plan(pairs.similarity)
+        example = by_plan(pairs.example + 1) - 1  # -1 for none
+        placements = {name: plans.placement == number for number, name in enumerate(PLACEMENTS)}
         lattice = LatticeBuilder(inputs, plans, sentence[plans.pair])
         lattice.add_ends(
-            by_plan(pairs.example + 1) - 1,
+            example,
             similarity=similarity,
             log_similarity=similarity.clamp(min=0.01).log(),
             plain_similarity=by_plan(foundation.examples.plain_similarity(inputs, pairs)),
             without_example=plans.pair >= len(pairs),
             jumps=_jumps(plans),
-            **{name: plans.placement == number for number, name in enumerate(PLACEMENTS)},
+            **placements,
         )
         lattice.add_example_words(foundation.lexicon, similarity)
         lattice.add_options(options.without_gaps())
         return lattice.build()
 
 
-def _edit(batch: Batch, pairs: Neighbours, alone: Tensor, costs: SubstitutionCosts) -> Edit:
-    """The edits of `pairs`, and then of an empty example for each input in `alone`."""
-    empty = Ragged.from_lengths(alone[:0], torch.zeros_like(alone))
-    found = batch.foundation.examples[pairs.example]
-    examples = AlignedCorpus.cat([found, AlignedCorpus(empty, empty, empty)])
-    words = batch.ids[torch.cat([pairs.sentence, alone])]
+def _edit(batch: Batch, pairs: Neighbours, sentence: Tensor, costs: SubstitutionCosts) -> Edit:
+    """Compare the inputs `sentence` with the examples of `pairs`, and the rest with empty ones."""
+    empty = Ragged.from_lengths(sentence[:0], sentence.new_zeros(len(sentence) - len(pairs)))
+    real_examples = batch.foundation.examples[pairs.example]
+    examples = AlignedCorpus.cat([real_examples, AlignedCorpus(empty, empty, empty)])
+    words = batch.ids[sentence]
     partner = edit_alignment(costs(words, examples.source), words.lengths, examples.source.lengths)
     return Edit.compare(words, examples, partner)
 
 
 def _jumps(plans: Plans) -> Tensor:
-    """How far each plan strays from source order: the sum of its skips, forwards or back."""
-    order = plans.owner.filter(plans.owner.values != NOBODY)
+    """Measure how far each plan strays from source order: the sum of its skips, forth or back."""
+    order = plans.owner.filter(plans.owner.values != NOBODY)  # input positions, in target order
     previous = order.values.roll(1).masked_fill(order.rank == 0, -1)
-    skips = (order.values - previous - 1).abs() * (order.values != previous)
+    is_other_word = order.values != previous  # two slots of one word make no skip
+    skips = (order.values - previous - 1).abs() * is_other_word
     return segment_sum(skips, order.owner, len(order))

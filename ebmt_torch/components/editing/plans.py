@@ -1,7 +1,12 @@
-"""Editing an example's target through its word alignment, into a row of slots.
+"""Editing an example's translation, through its word links, into a plan for the input's.
 
-A slot holds a word that the example lends, or an input word that needs translating, or both:
-a lent word that the lattice may replace.
+An `Edit` compares an input with an example. It says which of the example's target words can stay,
+and which input words still need translating. A *plan* then lays these out as a row of *slots*. A
+slot holds a word that the example lends, or an input word to translate, or both: a lent word that
+the lattice may replace. The input word that a slot translates is its *owner*.
+
+Shapes: P pairs of an input and an example; I words of an input; J and K words of an example's
+source and target; N plans.
 """
 
 from dataclasses import dataclass
@@ -24,42 +29,52 @@ NOBODY = -1  # the owner of a slot that translates no input word
 
 @dataclass(frozen=True)
 class Edit:
-    """How P examples differ from their inputs. I counts input words, K target words."""
+    """How P examples differ from their inputs."""
 
     inputs: Ragged
-    target: Ragged
+    target: Ragged  # the examples'
     links: Tensor  # [P, I, K], through the example's word that each input word faces
     matched: Tensor  # [P, I]: the example's translation of this word stands
     replaced: Tensor  # [P, K]: translates something that the input does not say
-    kept: Tensor  # [P, K]
+    kept: Tensor  # [P, K]: stays in the translation
 
     @staticmethod
     def compare(inputs: Ragged, examples: AlignedCorpus, partner: Tensor) -> "Edit":
+        """`partner` [P, I] is the example's word that each input word faces, or -1 for none."""
         words = inputs.padded()
         source = examples.source.padded()
         target = examples.target.padded()
-        own_links = examples.matrix(source.shape[1], target.shape[1])
+        example_links = examples.matrix(source.shape[1], target.shape[1])  # [P, J, K]
+        has_partner = partner >= 0
         facing = partner.clamp(min=0)
-        links = (
-            own_links[positions(len(facing), facing)[:, None], facing] & (partner >= 0)[:, :, None]
-        )
-        matched = (partner >= 0) & (source.gather(1, facing) == words) & (words != UNK)
-        matched &= links.any(2) | ~is_literal(words)
-        found = torch.zeros_like(source).scatter_add_(1, facing, matched.long()) > 0
-        replaced = (own_links & ~found[:, :, None]).any(1)
+        pair = positions(len(facing), facing)[:, None]
+        links = example_links[pair, facing] & has_partner[:, :, None]
+
+        matched = has_partner & (source.gather(1, facing) == words) & (words != UNK)
+        matched &= links.any(2) | ~is_literal(words)  # a literal needs a link, to be copied
+        is_in_input = torch.zeros_like(source).scatter_add_(1, facing, matched.long()) > 0  # [P, J]
+        replaced = (example_links & ~is_in_input[:, :, None]).any(1)
         for _ in range(2):  # a word that shares its translation with a changed word changes too
             matched &= ~(links & replaced[:, None]).any(2)
             replaced |= (links & ~matched[:, :, None]).any(1)
-        stray_literal = is_literal(target) & ~own_links.any(1)
-        kept = length_mask(examples.target.lengths, target.shape[1]) & ~replaced & ~stray_literal
+
+        is_unlinked_literal = is_literal(target) & ~example_links.any(1)
+        is_real = length_mask(examples.target.lengths, target.shape[1])
+        kept = is_real & ~replaced & ~is_unlinked_literal
         return Edit(inputs, examples.target, links, matched, replaced, kept)
 
     def collocates(self, model: CollocationModel) -> Tensor:
-        """[P, K]: kept words whose r with a replaced word is above the sentence's mean (§3.3)."""
+        """Mark the kept words [P, K] that collocate with a replaced word, and so may change too.
+
+        The strength of the two must be above the mean of the sentence's pairs of words (Liu, Li,
+        Liu and Wang, 2012, §3.3).
+        """
         lengths = self.target.lengths
-        strength: Tensor = model(self.target.padded(), lengths)
-        mean = strength.sum((1, 2)) / (lengths * (lengths - 1)).clamp(min=1)
-        return self.kept & ((strength > mean[:, None, None]) & self.replaced[:, None]).any(2)
+        strength: Tensor = model(self.target.padded(), lengths)  # [P, K, K]
+        pair_counts = (lengths * (lengths - 1)).clamp(min=1)
+        mean = strength.sum((1, 2)) / pair_counts
+        is_strong = strength > mean[:, None, None]
+        return self.kept & (is_strong & self.replaced[:, None]).any(2)
 
 
 @dataclass(frozen=True)
@@ -67,7 +82,7 @@ class Plans:
     """N rows of slots. Each lays out the translation of an input, after one example."""
 
     pair: Tensor  # [N]: the (input, example) pair that each plan comes from
-    placement: Tensor  # [N]
+    placement: Tensor  # [N]: which of PLACEMENTS it follows
     owner: Ragged  # by slot: the input position that it translates, or NOBODY
     word: Tensor  # by slot: the example's word, or NULL
     matched: Tensor  # by slot: what the example offers, a word or silence, may stand
@@ -75,56 +90,84 @@ class Plans:
 
 
 def _slot_places(edit: Edit) -> Tensor:
-    """[placements, P, I]: where each input word would go, on the scale of target positions."""
-    count, size = edit.links.shape[1:]
-    column = positions(size, edit.links)
-    place = positions(count, edit.links)
-    first = torch.where(edit.links, column, size).amin(2)
-    last = torch.where(edit.links, column, -1).amax(2)
-    anchored = last >= 0
-    left = torch.where(anchored, place, 0).cummax(1).values
-    right = torch.where(anchored, place, count - 1).flip(1).cummin(1).values.flip(1)
-    after_left = torch.where(anchored, first, last.gather(1, left) + 0.4)
-    before_right = torch.where(anchored, first, first.gather(1, right) - 0.4)
+    """Say where each input word would go under each of the PLACEMENTS [3, P, I].
+
+    The scale is that of target positions: 2.4 is just after the example's target word 2.
+    """
+    input_width, target_width = edit.links.shape[1:]
+    target_position = positions(target_width, edit.links)
+    input_position = positions(input_width, edit.links)
+    first_link = torch.where(edit.links, target_position, target_width).amin(2)  # [P, I]
+    last_link = torch.where(edit.links, target_position, -1).amax(2)
+    is_linked = last_link >= 0
+
+    # A word with links goes to its first. Another goes beside the nearest word that has some.
+    left_neighbour = torch.where(is_linked, input_position, 0).cummax(1).values
+    backwards = torch.where(is_linked, input_position, input_width - 1).flip(1)
+    right_neighbour = backwards.cummin(1).values.flip(1)
+    after_left = torch.where(is_linked, first_link, last_link.gather(1, left_neighbour) + 0.4)
+    before_right = torch.where(is_linked, first_link, first_link.gather(1, right_neighbour) - 0.4)
+
+    # The new words between two matched ones are a run. All go to the first link that any has.
     run = edit.matched.cumsum(1)
-    run_first = first.new_full((len(run), count + 1), size)
-    run_first.scatter_reduce_(1, run, first.masked_fill(edit.matched, size), "amin")
-    run_first = run_first.gather(1, run)
-    in_runs = torch.where(~edit.matched & (run_first < size), run_first, after_left)
+    first_link_if_new = first_link.masked_fill(edit.matched, target_width)
+    first_link_by_run = first_link.new_full((len(run), input_width + 1), target_width)
+    first_link_by_run.scatter_reduce_(1, run, first_link_if_new, "amin")
+    run_place = first_link_by_run.gather(1, run)
+    is_in_linked_run = ~edit.matched & (run_place < target_width)
+    in_runs = torch.where(is_in_linked_run, run_place, after_left)
     return torch.stack([after_left, before_right, in_runs])
 
 
 def plan_edits(edit: Edit, reopened: Tensor, sentence: Tensor, placements: int) -> Plans:
-    """The distinct plans of each input. `reopened` [P, K] marks kept words that may change."""
-    count, size = edit.links.shape[1:]
-    place = positions(count, edit.links)
-    lends = edit.links & edit.matched[:, :, None] & edit.kept[:, None]
-    owner = torch.where(lends, place[:, None], count).amin(1)
-    owns = (owner[:, None] == place[:, None]).any(2)
-    owner = owner.masked_fill(owner == count, NOBODY)
-    input_open = ~edit.matched | (lends & reopened[:, None]).any(2)
-    target_open = torch.where(owner == NOBODY, reopened, input_open.gather(1, owner.clamp(min=0)))
+    """Make a plan for each pair and each of the first `placements`, and keep the distinct ones.
 
-    # Columns are the K target words and then the I input words; a stable sort settles ties.
-    exists = torch.cat([edit.kept, length_mask(edit.inputs.lengths, count) & ~owns], 1)
-    own_places = positions(size, place).expand(placements, len(owner), size)
-    places = torch.cat([own_places, _slot_places(edit)[:placements]], 2).transpose(0, 1)
-    order = places.argsort(dim=2, stable=True)
-    mask = exists[:, None].expand_as(order).gather(2, order).flatten(0, 1)
+    `reopened` [P, K] marks the kept words that may change. `sentence` [P] is each pair's input.
+    """
+    input_width, target_width = edit.links.shape[1:]
+    input_position = positions(input_width, edit.links)
 
-    def arrange(of_target: Tensor, of_input: Tensor) -> Ragged:
-        table = torch.cat([of_target, of_input.expand_as(owns)], 1)[:, None].expand_as(order)
-        return Ragged.from_mask(table.gather(2, order).flatten(0, 1), mask)
+    # A kept target word is owned by the first matched input word that links to it.
+    lends = edit.links & edit.matched[:, :, None] & edit.kept[:, None]  # [P, I, K]
+    owner = torch.where(lends, input_position[:, None], input_width).amin(1)  # [P, K]
+    is_owner = (owner[:, None] == input_position[:, None]).any(2)  # [P, I]
+    owner = owner.masked_fill(owner == input_width, NOBODY)
+    input_is_open = ~edit.matched | (lends & reopened[:, None]).any(2)
+    owner_is_open = input_is_open.gather(1, owner.clamp(min=0))
+    target_is_open = torch.where(owner == NOBODY, reopened, owner_is_open)
 
-    columns = [
-        arrange(owner, place),
-        arrange(edit.target.padded(), torch.full_like(place, NULL)),
-        arrange(edit.kept, edit.matched),
-        arrange(target_open, input_open),
-    ]
-    owners, words, matched, is_open = (column.values for column in columns)
-    slots = columns[0].with_values(pack(4 * owners + 2 * matched + is_open, words))
-    distinct = first_occurrences(hash_rows(slots) + sentence.repeat_interleave(placements))
-    chosen = [column[distinct] for column in columns]
-    values = (column.values for column in chosen[1:])
-    return Plans(distinct // placements, distinct % placements, chosen[0], *values)
+    # There is a slot for each kept target word, and for each input word that owns none of those.
+    # The columns are the K target words and then the I input words; a stable sort settles ties.
+    needs_slot = length_mask(edit.inputs.lengths, input_width) & ~is_owner
+    has_slot = torch.cat([edit.kept, needs_slot], 1)
+    target_places = positions(target_width, owner).expand(placements, len(owner), target_width)
+    places = torch.cat([target_places, _slot_places(edit)[:placements]], 2).transpose(0, 1)
+    order = places.argsort(dim=2, stable=True)  # [P, placements, K + I]
+
+    def in_order(columns: Tensor) -> Tensor:
+        """From [P, K + I] to a sorted row for each pair and placement."""
+        return columns[:, None].expand_as(order).gather(2, order).flatten(0, 1)
+
+    is_slot = in_order(has_slot)
+
+    def by_slot(of_target: Tensor, of_input: Tensor) -> Ragged:
+        columns = torch.cat([of_target, of_input.expand_as(is_owner)], 1)
+        return Ragged.from_mask(in_order(columns), is_slot)
+
+    owners = by_slot(owner, input_position)
+    words = by_slot(edit.target.padded(), torch.full_like(input_position, NULL))
+    matched = by_slot(edit.kept, edit.matched)
+    is_open = by_slot(target_is_open, input_is_open)
+
+    # Two plans of one input are the same if all their slots are.
+    slot_keys = pack(4 * owners.values + 2 * matched.values + is_open.values, words.values)
+    plan_keys = hash_rows(owners.with_values(slot_keys)) + sentence.repeat_interleave(placements)
+    distinct = first_occurrences(plan_keys)
+    return Plans(
+        pair=distinct // placements,
+        placement=distinct % placements,
+        owner=owners[distinct],
+        word=words[distinct].values,
+        matched=matched[distinct].values,
+        is_open=is_open[distinct].values,
+    )

@@ -1,4 +1,9 @@
-"""Rules cut from the nearest examples, and their votes for words and n-grams."""
+"""The component `examples`: rules cut from the nearest examples, and their votes.
+
+Each input is compared with its nearest stored pairs, word by word. Where the two agree, long rules
+are cut from the example and offered to the chart. The examples also vote, the nearer ones with more
+weight: for their target words during the search, and for their n-grams in the candidates after it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -25,14 +30,16 @@ from ebmt_torch.text.vocabulary import BOS, EOS
 
 _RULE_EXAMPLES = 5  # the nearest examples that rules are cut from
 _LEAST_SIMILARITY = 0.25  # one that is further off gives only what the ordinary rules do
-_MISLEADING = 0.75  # so near an example has led the first search astray, if there is a second
+# A second search is made if the first one's best translation fails a check. It goes without the
+# examples that are this near, as they have probably misled the first.
+_MISLEADING = 0.75
 
 
 @dataclass
 class ExamplesConfig:
     """The keys of the `examples` component, which stand directly under `model.`."""
 
-    example_rules: bool = True
+    example_rules: bool = True  # cut rules from the examples
     example_words: bool = True  # reward the words and n-grams of the examples' translations
 
 
@@ -64,41 +71,61 @@ class Examples(Component):
         return pairs
 
     def _comparison(self, batch: Batch) -> Comparison:
-        index = batch.foundation.examples
-        return batch.once(Comparison, lambda: Comparison.of(batch.ids, self._nearest(batch), index))
+        """Align the inputs with their nearest examples, once for a batch."""
+
+        def compare() -> Comparison:
+            return Comparison.of(batch.ids, self._nearest(batch), batch.foundation.examples)
+
+        return batch.once(Comparison, compare)
 
     def options(self, batch: Batch, options: Options) -> Options:
         if not self.config.example_rules:
             return options
         pairs = self._nearest(batch)
-        foundation = batch.foundation
-        close = top_per_segment(pairs.similarity, pairs.sentence, _RULE_EXAMPLES)
-        close = take(close, where_true(take(pairs.similarity, close) >= _LEAST_SIMILARITY))
+        nearest = top_per_segment(pairs.similarity, pairs.sentence, _RULE_EXAMPLES)
+        is_close = take(pairs.similarity, nearest) >= _LEAST_SIMILARITY
+        close = take(nearest, where_true(is_close))
         if not len(close):
             return options
-        found = example_options(self._comparison(batch)[close], foundation.lexicon)
-        return options + keeping_symbols(found, batch)
+        rules = example_options(self._comparison(batch)[close], batch.foundation.lexicon)
+        return options + keeping_symbols(rules, batch)
 
     def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
-        """The votes of examples in which a word translates a match, nothing, or a mismatch."""
-        if not self.config.example_words or not (pairs := self._nearest(batch)):
+        """Sum the votes of the examples whose targets have each word, in three features.
+
+        In an example, the word is *kept* if it translates a word that the input has too, *loose*
+        if it has no link, and *stale* if it translates only words that the input lacks.
+        """
+        if not self.config.example_words:
+            return {}
+        pairs = self._nearest(batch)
+        if not len(pairs):
             return {}
         comparison = self._comparison(batch)
+        # These vectors have a value for each word of the examples' targets.
         target = comparison.examples.target
-        (links, kept) = comparison.target_links()
+        links, matched_links = comparison.target_links()
         keys = pack(take(pairs.sentence, target.owner), target.values)
-        first = best_per_key(kept.float(), pack(target.owner, target.values))[0]
         votes = take(pairs.votes(len(batch)), target.owner)
-        queries = pack(sentence, word)
-        kinds = torch.stack([kept > 0, links == 0, (links > 0) & (kept == 0)], 1)
-        columns = tally(take(keys, first), take(votes[:, None] * kinds, first), queries).unbind(1)
-        return dict(zip(("kept_words", "loose_words", "stale_words"), columns, strict=True))
+        is_kept = matched_links > 0
+        is_loose = links == 0
+        is_stale = (links > 0) & (matched_links == 0)
+        votes_by_kind = votes[:, None] * torch.stack([is_kept, is_loose, is_stale], 1)
+
+        # An example votes only once for a word: where that has the most links to matched words.
+        voting, _ = best_per_key(matched_links.float(), pack(target.owner, target.values))
+        totals = tally(take(keys, voting), take(votes_by_kind, voting), pack(sentence, word))
+        kept, loose, stale = totals.unbind(1)
+        return {"kept_words": kept, "loose_words": loose, "stale_words": stale}
 
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
-        if not self.config.example_words or not (pairs := self._nearest(batch)):
+        if not self.config.example_words:
+            return {}
+        pairs = self._nearest(batch)
+        if not len(pairs):
             return {}
         voters = self._comparison(batch).examples.target.wrap(BOS, EOS)
         texts = candidates.ids.wrap(BOS, EOS)
         shares = pairs.votes(len(batch))
         votes = ngram_votes(texts, candidates.sentence, voters, pairs.sentence, shares)
-        return {"example_ngrams": votes[:, 1:].sum(1)}
+        return {"example_ngrams": votes[:, 1:].sum(1)}  # column 0 has the single words

@@ -1,4 +1,11 @@
-"""A near example must not speak for the input where the two differ."""
+"""The component `faithfulness`: a near example must not speak for the input where they differ.
+
+A system that has "Tom buys cars" in its memory is apt to give that translation for "Tom sells cars"
+too. So `check` looks for three faults in each candidate: the input's new word is lost, the
+example's stale word is kept, or a term that an added pair has changed is not followed. If the best
+candidate has one, the sentence is searched again, and `constrain` then takes out the options that
+would lead to it.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +17,7 @@ from ebmt_torch.components.component import Component
 from ebmt_torch.components.dependencies import Uses
 from ebmt_torch.components.faithfulness.constraints import faithful_options
 from ebmt_torch.components.faithfulness.differences import Differences
-from ebmt_torch.components.faithfulness.terms import ChangedTerms, Term, starts_of
+from ebmt_torch.components.faithfulness.terms import ChangedTerms, TermUse, starts_of
 from ebmt_torch.components.faithfulness.words import WordFacts
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.components.neighbours.component import NeighbourSearch
@@ -32,15 +39,20 @@ OLD_TERM = "may lack a term that an added pair has changed"
 
 
 def _differences(batch: Batch, search: NeighbourSearch | None) -> Differences | None:
+    """Compare each input with its nearest examples, once for a batch; None if none is near."""
+
     def compare() -> Differences | None:
         index = batch.foundation.examples
-        if search:
+        if search is not None:
             pairs = search.find(batch)
         else:
             pairs = index.nearest(batch.ids, _MOST_EXAMPLES, False, _LEAST_MATCH)
         pairs = pairs[top_per_segment(pairs.similarity, pairs.sentence, _MOST_EXAMPLES)]
-        best = segment_max(pairs.similarity, pairs.sentence, len(batch)).clamp(min=_LEAST_MATCH)
-        if not (pairs := pairs[where_true(pairs.similarity >= take(best, pairs.sentence))]):
+        # Only those count that tie for the nearest, and are near enough.
+        best_match = segment_max(pairs.similarity, pairs.sentence, len(batch))
+        needed_match = best_match.clamp(min=_LEAST_MATCH)
+        pairs = pairs[where_true(pairs.similarity >= take(needed_match, pairs.sentence))]
+        if not len(pairs):
             return None
         comparison = Comparison.of(batch.ids, pairs, index)
         return Differences.of(batch.ids, comparison, WordFacts(batch.foundation))
@@ -48,18 +60,22 @@ def _differences(batch: Batch, search: NeighbourSearch | None) -> Differences | 
     return batch.once(Differences, compare)
 
 
-def _missed_terms(uses: Sequence[tuple[int, int, Term]], candidates: Candidates) -> Tensor:
-    """Where a sentence's first candidate has neither translation, the term has another sense."""
+def _missed_terms(uses: Sequence[TermUse], candidates: Candidates) -> Tensor:
+    """Count for each candidate the changed terms of its input whose new translation it lacks."""
     texts = candidates.ids.tolist()
-    of_sentence = dict[int, list[int]]()
+    candidates_of_sentence: dict[int, list[int]] = {}
     for number, sentence in enumerate(candidates.sentence.tolist()):
-        of_sentence.setdefault(sentence, []).append(number)
+        candidates_of_sentence.setdefault(sentence, []).append(number)
     missed = [0] * len(texts)
     for sentence, _, term in uses:
-        first = texts[of_sentence[sentence][0]]
-        if starts_of(term.target, first) or not set(term.usual).isdisjoint(first):
-            for number in of_sentence[sentence]:
-                missed[number] += not starts_of(term.target, texts[number])
+        numbers = candidates_of_sentence[sentence]
+        first_text = texts[numbers[0]]
+        has_usual_translation = any(word in first_text for word in term.usual)
+        if not has_usual_translation and not starts_of(term.target, first_text):
+            continue  # the first candidate has neither, so the words have another sense here
+        for number in numbers:
+            if not starts_of(term.target, texts[number]):
+                missed[number] += 1
     return candidates.sentence.new_tensor(missed)
 
 
@@ -72,7 +88,7 @@ class Faithfulness(Component, ChecksCandidates):
 
     thread_safe = inference_safe = True
     neighbours = Uses(NeighbourSearch)
-    doubts = LOST, KEPT, OLD_TERM
+    doubts = (LOST, KEPT, OLD_TERM)
 
     def __init__(self, config: Any, text: TextConfig) -> None:
         super().__init__(config, text)
@@ -81,26 +97,40 @@ class Faithfulness(Component, ChecksCandidates):
     def update(self, foundation: Foundation) -> None:
         self.changed.update(WordFacts(foundation, counts_added=False))
 
-    def _uses(self, batch: Batch) -> list[tuple[int, int, Term]]:
-        return self.changed.uses(batch.ids.tolist()) if self.changed.terms else []
+    def _term_uses(self, batch: Batch) -> list[TermUse]:
+        if not self.changed.terms:
+            return []  # without reading the inputs from the device
+        return self.changed.uses(batch.ids.tolist())
 
     def constrain(self, batch: Batch, options: Options) -> Options:
-        if differences := _differences(batch, self.neighbours):
+        """Take out the unfaithful options, and force the new translations of changed terms."""
+        differences = _differences(batch, self.neighbours)
+        if differences is not None:
             options = faithful_options(options, batch.ids, differences, WordFacts(batch.foundation))
-        if not (uses := self._uses(batch)):
+        uses = self._term_uses(batch)
+        if not uses:
             return options
-        places = batch.ids.values.new_tensor([[n, at, at + len(x.source)] for n, at, x in uses])
-        labels = Labels.of(Ragged.from_lists([term.target for *_, term in uses], batch.device))
+        rows = [[use.sentence, use.start, use.start + len(use.term.source)] for use in uses]
+        places = batch.ids.values.new_tensor(rows)
+        labels = Labels.of(Ragged.from_lists([use.term.target for use in uses], batch.device))
         return forcing(options, Options.of_spans(places[:, 0], places[:, 1:], labels))
 
     def check(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
+        """Count each candidate's faults, by the doubt that they raise."""
         faults = {}
-        if differences := _differences(batch, self.neighbours):
+        differences = _differences(batch, self.neighbours)
+        if differences is not None:
+            # Each candidate is paired with each near example of its sentence.
             candidate, pair = equal_ranges(differences.sentence, candidates.sentence)
-            found = differences[pair].faults(candidates.ids[candidate], WordFacts(batch.foundation))
-            is_open = 1 if candidates.is_vouched is None else ~candidates.is_vouched
-            counts = (segment_sum(x, candidate, len(candidates)) * is_open for x in found)
-            faults[LOST], faults[KEPT] = counts
-        if uses := self._uses(batch):
+            texts = candidates.ids[candidate]
+            lost, kept = differences[pair].faults(texts, WordFacts(batch.foundation))
+            faults[LOST] = segment_sum(lost, candidate, len(candidates))
+            faults[KEPT] = segment_sum(kept, candidate, len(candidates))
+            if candidates.is_vouched is not None:  # a network has found that some follow the input
+                is_doubtful = ~candidates.is_vouched
+                faults[LOST] = faults[LOST] * is_doubtful
+                faults[KEPT] = faults[KEPT] * is_doubtful
+        uses = self._term_uses(batch)
+        if uses:
             faults[OLD_TERM] = _missed_terms(uses, candidates)
         return faults

@@ -1,4 +1,11 @@
-"""Leaving out the options that would bring a stale word back, or lose a new one."""
+"""Leaving out the options that would bring a stale word back, or lose a new one.
+
+Where an input differs from a near example, a *new* word is one of the input's that the example
+lacks. A *stale* word is one of the example's target that translates what the input lacks. The
+*affinity* of a source word and a target word is above 0 if they translate each other.
+
+Shapes: O options of up to L words; I words of an input; J words of an example's target.
+"""
 
 import torch
 from torch import Tensor
@@ -14,31 +21,46 @@ _OPTIONS_PER_STEP = 4096  # each takes a table of its input's words by its own
 
 
 def _is_unfaithful(options: Options, differences: Differences, facts: WordFacts) -> Tensor:
-    """For pairs of an option and a difference of its sentence."""
-    place = positions(differences.words.shape[1], options.spans)
-    inside = (place >= options.spans[:, :, :1]) & (place < options.spans[:, :, 1:])  # [O, 3, I]
-    is_own = inside[:, 0] & ~inside[:, 1:].any(1)
-    text = options.ids.padded().clamp(min=NULL)  # [O, L]
+    """Judge O options, each by one row of `differences` that is about its sentence."""
+    position = positions(differences.words.shape[1], options.spans)
+    # [O, 3, I]: within the option's span, and within each of its gaps
+    is_inside = (position >= options.spans[:, :, :1]) & (position < options.spans[:, :, 1:])
+    is_translated = is_inside[:, 0] & ~is_inside[:, 1:].any(1)  # [O, I]
+    text = options.ids.padded().clamp(min=NULL)  # [O, L]; a gap counts as padding
     affinity = facts.affinity(differences.words[:, :, None], text[:, None])  # [O, I, L]
-    is_shown = (affinity > 0).any(2) | (text == UNK).any(1, keepdim=True)
-    is_stale = (text[:, :, None] == differences.target[:, None]) & differences.is_stale[:, None]
-    cause = (affinity * is_own[:, :, None]).amax(1)  # [O, L]
-    is_unbidden = is_stale & (cause[:, :, None] <= differences.needed[:, None])
-    is_lost = is_own & differences.is_new & ~is_shown
-    return is_lost.any(1) | is_unbidden.flatten(1).any(1)
+
+    # A new word is lost if the option writes no translation of it, and no copy either.
+    has_copy = (text == UNK).any(1, keepdim=True)
+    is_shown = (affinity > 0).any(2) | has_copy
+    is_lost = is_translated & differences.is_new & ~is_shown
+
+    # A stale word may be written only if one of the option's own source words calls for it.
+    is_same = text[:, :, None] == differences.target[:, None]  # [O, L, J]
+    is_stale = is_same & differences.is_stale[:, None]
+    best_cause = (affinity * is_translated[:, :, None]).amax(1)  # [O, L]
+    is_uncaused = is_stale & (best_cause[:, :, None] <= differences.needed[:, None])
+    return is_lost.any(1) | is_uncaused.flatten(1).any(1)
 
 
 def faithful_options(
     options: Options, inputs: Ragged, differences: Differences, facts: WordFacts
 ) -> Options:
-    """A word that would be left with no option of its own keeps those that it has."""
-    option, pair = equal_ranges(differences.sentence, options.sentence)
-    steps = zip(option.split(_OPTIONS_PER_STEP), pair.split(_OPTIONS_PER_STEP), strict=True)
-    faults = [x[_is_unfaithful(options[x], differences[y], facts)] for x, y in steps]
-    is_good = tally_of(torch.cat(faults), len(options)) == 0
-    is_single = (options.end - options.start == 1) & (options.spans[:, 1, 1] == 0)
+    """Take out the options that go against any of the differences of their sentence.
+
+    But a word that would be left with no option of its own keeps those that it has.
+    """
+    option, difference = equal_ranges(differences.sentence, options.sentence)  # pairs by sentence
+    steps = zip(option.split(_OPTIONS_PER_STEP), difference.split(_OPTIONS_PER_STEP), strict=True)
+    unfaithful = []
+    for some_options, their_differences in steps:
+        is_bad = _is_unfaithful(options[some_options], differences[their_differences], facts)
+        unfaithful.append(some_options[is_bad])
+    is_faithful = tally_of(torch.cat(unfaithful), len(options)) == 0
+
+    is_single_word = (options.end - options.start == 1) & (options.spans[:, 1, 1] == 0)  # no gap
     if options.kinds is not None:
-        is_single &= options.kinds[:, 0] == PHRASE
-    token = take(inputs.offsets, options.sentence) + options.start
-    is_bare = tally_of(token[is_single & is_good], len(inputs.values) + 1) == 0
-    return options[where_true(is_good | (is_single & take(is_bare, token)))]
+        is_single_word &= options.kinds[:, 0] == PHRASE
+    token = take(inputs.offsets, options.sentence) + options.start  # among the batch's words
+    has_none_left = tally_of(token[is_single_word & is_faithful], len(inputs.values) + 1) == 0
+    is_last_resort = is_single_word & take(has_none_left, token)
+    return options[where_true(is_faithful | is_last_resort)]

@@ -1,16 +1,25 @@
 """Where inputs differ from their near examples, and whether translations follow the inputs there.
 
+Take the input "Tom sells cars" and the example "Tom buys cars". "Tom" and "cars" are *shared*.
+"Sells" is *new*, and its meaning must show in the translation. "Buys" is *old*, and its translation
+in the example's target is *stale*, so it must not be kept. Words that the corpus often leaves
+without a link, such as articles, count as none of these.
+
+The *affinity* of a source word and a target word is above 0 if they translate each other. An
+example's *match* is its similarity to the input, from 0 to 1.
+
 Shapes: P pairs of an input and an example; I words of an input; K and J of an example's source and
 target; L of a translation.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ebmt_torch.components.faithfulness.words import WordFacts
+from ebmt_torch.models.grammar.extraction import SOURCE, TARGET
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.retrieval.comparison import Comparison
 from ebmt_torch.text.vocabulary import NULL
@@ -34,16 +43,18 @@ class _Edit:
 
     words: Tensor  # [P, I]
     source: Tensor  # [P, K]
-    is_shared: Tensor  # [P, I]
-    is_kept: Tensor  # [P, K]
+    is_shared: Tensor  # [P, I]: the example has it too
+    is_kept: Tensor  # [P, K]: the input has it too
 
     @staticmethod
     def of(inputs: Ragged, comparison: Comparison) -> "_Edit":
         words = inputs[comparison.pairs.sentence].padded()
         is_kept = comparison.matched().padded()
+        # Each kept word marks its position in the input. The others mark a spare last column.
         spare = words.shape[1]
-        place = comparison.place[:, 1 : is_kept.shape[1] + 1].masked_fill(~is_kept, spare)
-        is_shared = pad(torch.zeros_like(words), (0, 1)).scatter_(1, place, 1)[:, :-1] > 0
+        position = comparison.place[:, 1 : is_kept.shape[1] + 1].masked_fill(~is_kept, spare)
+        marks = pad(torch.zeros_like(words), (0, 1)).scatter_(1, position, 1)
+        is_shared = marks[:, :-1] > 0
         return _Edit(words, comparison.examples.source.padded(), is_shared, is_kept)
 
     @property
@@ -59,14 +70,23 @@ class _Edit:
         Those are all that were put in. But a word that has changed places with another, as in
         "Mary loves Tom", may not keep its translation in the old place.
         """
+        # A place is known by the number of shared words before it.
         place = self.is_shared.cumsum(1)[:, :, None]
-        own = self.is_kept.cumsum(1).gather(1, old)
-        is_here = place == own[:, None]  # a place is known by the shared words before it
-        is_replaced = (is_here & is_new[:, :, None]).any(1, keepdim=True)
-        has_moved = ((self.words[:, :, None] == self.source[:, None]) & ~self.is_kept[:, None]).any(
-            2
-        )
-        return ~self.is_shared[:, :, None] & (is_here | ~(is_replaced & has_moved[:, :, None]))
+        old_place = self.is_kept.cumsum(1).gather(1, old)
+        is_in_old_place = place == old_place[:, None]
+        is_replaced = (is_in_old_place & is_new[:, :, None]).any(1, keepdim=True)  # [P, 1, J]
+        is_same_word = self.words[:, :, None] == self.source[:, None]  # [P, I, K]
+        has_moved = (is_same_word & ~self.is_kept[:, None]).any(2)  # it was taken out elsewhere
+        has_swapped = is_replaced & has_moved[:, :, None]
+        return ~self.is_shared[:, :, None] & (is_in_old_place | ~has_swapped)
+
+
+def _links(comparison: Comparison, affinity: Tensor) -> Tensor:
+    """Give the examples' links [P, K, J]. A target word that has none gets its best by affinity."""
+    _, source_width, target_width = affinity.shape
+    links = comparison.examples.matrix(source_width, target_width)
+    is_best = (affinity > 0) & (affinity == affinity.amax(1, keepdim=True))
+    return torch.where(links.any(1, keepdim=True), links, is_best)
 
 
 @dataclass(frozen=True)
@@ -86,64 +106,90 @@ class Differences:
         return len(self.sentence)
 
     def __getitem__(self, rows: Tensor) -> "Differences":
-        return Differences(*(take(column, rows) for column in vars(self).values()))
+        columns = [getattr(self, field.name) for field in fields(self)]
+        return Differences(*[take(column, rows) for column in columns])
 
     @staticmethod
     def of(inputs: Ragged, comparison: Comparison, facts: WordFacts) -> "Differences":
+        """Find the new and the stale words of each pair of a comparison."""
         edit = _Edit.of(inputs, comparison)
-        target = comparison.examples.target.padded()
         words = edit.words
         source = edit.source
-        (added, removed) = edit.sizes
+        target = comparison.examples.target.padded()
+
+        # Which of the words that differ say enough to matter.
+        added, removed = edit.sizes
         match = comparison.pairs.similarity[:, None]
-        match = torch.where(added * removed == 0, match.clamp(min=_CUT_MATCH), match)
-        most = _STRICTNESS * (match - _NO_WORDS_AT)
-        is_light = match >= _LIGHT_EDIT
-        is_new = ~edit.is_shared & (facts.surely_unlinked(words) <= most)
-        is_new &= is_light | facts.is_well_known(words)
-        is_old = ~edit.is_kept & (facts.unlinked(source, 0) <= most)
+        only_adds_or_drops = added * removed == 0
+        match = torch.where(only_adds_or_drops, match.clamp(min=_CUT_MATCH), match)
+        most_unlinked = _STRICTNESS * (match - _NO_WORDS_AT)
+        is_light_edit = match >= _LIGHT_EDIT
+        is_new = ~edit.is_shared & (facts.surely_unlinked(words) <= most_unlinked)
+        is_new &= is_light_edit | facts.is_well_known(words)
+        is_old = ~edit.is_kept & (facts.unlinked(source, SOURCE) <= most_unlinked)
 
-        # The lexicon stands in for the links of a target word that has none.
+        # A target word is taken by a shared word that it links to. But after a light edit, an old
+        # word with more affinity has the better claim.
         affinity = facts.affinity(source[:, :, None], target[:, None])  # [P, K, J]
-        links = comparison.examples.matrix(*affinity.shape[1:])
-        is_best = (affinity > 0) & (affinity == affinity.amax(1, keepdim=True))
-        links = torch.where(links.any(1, keepdim=True), links, is_best)
-        to_kept = links & edit.is_kept[:, :, None]
-        to_old, origin = (affinity * (links & is_old[:, :, None])).max(1)  # [P, J]
-        is_taken = to_kept.any(1) & ~(is_light & (to_old > (affinity * to_kept).amax(1)))
+        links = _links(comparison, affinity)
+        links_to_kept = links & edit.is_kept[:, :, None]
+        kept_affinity = (affinity * links_to_kept).amax(1)  # [P, J]
+        old_affinity, old_position = (affinity * (links & is_old[:, :, None])).max(1)  # [P, J]
+        is_taken = links_to_kept.any(1) & ~(is_light_edit & (old_affinity > kept_affinity))
 
-        to_new = facts.affinity(words[:, :, None], target[:, None])
-        to_new = (to_new * edit.successors(origin, is_new)).amax(1)
-        is_stale = ~is_taken & (to_new < _AS_GOOD * to_old)
+        # Another target word is stale, unless a word that was put in translates it well enough.
+        needed = _AS_GOOD * old_affinity
+        new_affinity = facts.affinity(words[:, :, None], target[:, None])
+        new_affinity = (new_affinity * edit.successors(old_position, is_new)).amax(1)  # [P, J]
+        is_stale = ~is_taken & (new_affinity < needed)
+
         # If a word was taken out whose translation is not known, it is among those with no cause.
-        is_lost = is_old & facts.is_well_known(source) & ~(links & (affinity > 0)).any(2)
-        is_small_cut = (added == 0) & (removed <= _FEW_WORDS) & is_lost.any(1, keepdim=True)
+        has_translation = (links & (affinity > 0)).any(2)
+        is_untraced = is_old & facts.is_well_known(source) & ~has_translation
+        is_small_cut = (added == 0) & (removed <= _FEW_WORDS) & is_untraced.any(1, keepdim=True)
         is_stale |= is_small_cut & ~links.any(1)
-        is_stale &= facts.unlinked(target, 1) <= most + _TARGET_ALLOWANCE
-        of_input = comparison.pairs.sentence, words, edit.is_shared, is_new
-        return Differences(*of_input, target, is_taken, is_stale, _AS_GOOD * to_old)
+        is_stale &= facts.unlinked(target, TARGET) <= most_unlinked + _TARGET_ALLOWANCE
+        return Differences(
+            sentence=comparison.pairs.sentence,
+            words=words,
+            is_shared=edit.is_shared,
+            is_new=is_new,
+            target=target,
+            is_taken=is_taken,
+            is_stale=is_stale,
+            needed=needed,
+        )
 
     def faults(self, texts: Ragged, facts: WordFacts) -> tuple[Tensor, Tensor]:
-        """[P] each, for a translation of each pair: the new words it lacks, the stale it keeps."""
-        text = texts.padded()
-        is_same = (text[:, :, None] == self.target[:, None]) & (text != NULL)[:, :, None]
-        uses = (text[:, :, None] == text[:, None]).sum(2)  # [P, L]
+        """For a translation of each pair, count the new words it lacks and the stale it keeps."""
+        text = texts.padded()  # [P, L]
+        is_word = (text != NULL)[:, :, None]
+        is_same = (text[:, :, None] == self.target[:, None]) & is_word  # [P, L, J]
+        uses = (text[:, :, None] == text[:, None]).sum(2)  # [P, L]: how often its row has each word
         affinity = facts.affinity(self.words[:, :, None], text[:, None])  # [P, I, L]
-        has_cause = (affinity > 0).any(1)
+        translates = affinity > 0
+        has_cause = translates.any(1)  # [P, L]
 
         # A word is free to show a new one if it stands oftener than the shared words need it.
         is_free = uses > (is_same & self.is_taken[:, None]).sum(2)
-        is_fresh = ~has_cause & ~is_same.any(2) & (facts.unlinked(text, 1) <= _LITTLE_WORD)
+        # A rare input word may have translations that the lexicon lacks. So any content word may
+        # show it that has no other cause, and that the example does not have.
+        is_content = facts.unlinked(text, TARGET) <= _LITTLE_WORD
+        is_fresh = ~has_cause & ~is_same.any(2) & is_content
         may_show = is_fresh[:, None] & ~facts.is_well_known(self.words)[:, :, None]
-        is_shown = (((affinity > 0) & is_free[:, None]) | may_show).any(2)
+        is_shown = ((translates & is_free[:, None]) | may_show).any(2)  # [P, I]
+        lacking = (self.is_new & ~is_shown).sum(1)
 
-        # A stale word is kept if it stands beside an old neighbour or has no cause at all, and is
-        # not the best that the translation has for a shared word.
-        beside = pad(is_same, (1, 1, 1, 1))
-        beside[:, 0, 0] = True
-        in_place = beside[:, :-2, :-2] | beside[:, 2:, 2:]  # [P, L, J]
-        is_best = (affinity > 0) & (affinity == affinity.amax(2, keepdim=True))
+        # A word is in its old place if the word before or after it is as in the example.
+        bordered = pad(is_same, (1, 1, 1, 1))
+        bordered[:, 0, 0] = True  # the starts of the two sentences count as the same word
+        is_in_old_place = bordered[:, :-2, :-2] | bordered[:, 2:, 2:]  # [P, L, J]
+        # A word is spare if it stands oftener than shared words have it as their best translation,
+        # and oftener than the example has it where it is not stale.
+        is_best = translates & (affinity == affinity.amax(2, keepdim=True))
         claims = (is_best & self.is_shared[:, :, None]).sum(1)
-        is_spare = uses > claims.maximum((is_same & ~self.is_stale[:, None]).sum(2))
-        is_kept = is_same & is_spare[:, :, None] & (in_place | ~has_cause[:, :, None])
-        return (self.is_new & ~is_shown).sum(1), (is_kept.any(1) & self.is_stale).sum(1)
+        fair_uses = (is_same & ~self.is_stale[:, None]).sum(2)
+        is_spare = uses > claims.maximum(fair_uses)
+        is_kept = is_same & is_spare[:, :, None] & (is_in_old_place | ~has_cause[:, :, None])
+        kept = (is_kept.any(1) & self.is_stale).sum(1)
+        return lacking, kept

@@ -1,4 +1,9 @@
-"""What the lexicon's link counts say about single words. All ids may have shapes that broadcast."""
+"""What the lexicon's link counts say about single words.
+
+A *link* joins a source word and a target word that translate each other in some pair of the corpus.
+The *affinity* of two words is high if each mostly links to the other. A word that is often left
+without a link, such as an article, says little. All ids may have any shapes that broadcast.
+"""
 
 from dataclasses import dataclass
 
@@ -6,8 +11,10 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.components.foundation import Foundation
+from ebmt_torch.models.grammar.extraction import SOURCE
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.tables import lookup
+from ebmt_torch.text.language import Language
 from ebmt_torch.text.vocabulary import NULL, SPECIALS, UNK
 
 _LEAST_AFFINITY = 0.001  # from here on, two words translate each other
@@ -24,41 +31,55 @@ class WordFacts:
     counts_added: bool = True  # whether added pairs count, or only the corpus
 
     def links(self, source: Tensor, target: Tensor) -> Tensor:
-        """[..., 2]: log p(target | source) and log p(source | target)."""
+        """Give log p(target | source) and log p(source | target), as [..., 2]."""
         lexicon = self.foundation.lexicon
         if self.counts_added:
-            return lexicon.look_up(source, target)[0]
-        return lexicon.find(pack(source, target))[0]
+            log_probs, _ = lexicon.look_up(source, target)
+        else:
+            log_probs, _ = lexicon.find(pack(source, target))
+        return log_probs
 
     def affinity(self, source: Tensor, target: Tensor) -> Tensor:
-        """p(target | source) * p(source | target), or 0 if one does not translate the other."""
-        forth, back = self.links(source, target).exp().unbind(-1)
-        is_sure = (forth * back >= _LEAST_AFFINITY) | (forth >= _MAIN_SHARE)
-        return forth * back * (is_sure & (source >= len(SPECIALS)) & (target >= len(SPECIALS)))
+        """Give p(target | source) * p(source | target), or 0 if they are no translations."""
+        target_given_source, source_given_target = self.links(source, target).exp().unbind(-1)
+        affinity = target_given_source * source_given_target
+        translates = (affinity >= _LEAST_AFFINITY) | (target_given_source >= _MAIN_SHARE)
+        return affinity * (translates & self.is_known(source) & self.is_known(target))
 
     def unlinked(self, words: Tensor, side: int) -> Tensor:
-        """The share of a source (0) or target (1) word's uses in which it has no link.
+        """Give the share of each word's uses in which it has no link. `side` is SOURCE or TARGET.
 
         It is 1 for punctuation and literals, which say nothing here, and 0 for an unknown word.
         """
-        foundation = self.foundation
-        empty = torch.full_like(words, NULL)
-        language = (foundation.source_language, foundation.target_language)[side]
-        share = self.links(*((empty, words) if side else (words, empty)))[..., side].exp()
-        is_plain = lookup(language.is_word, words, False) & (words >= len(SPECIALS))
+        empty = torch.full_like(words, NULL)  # the lexicon pairs an unlinked word with this
+        if side == SOURCE:
+            language = self.foundation.source_language
+            share = self.links(words, empty)[..., 0].exp()
+        else:
+            language = self.foundation.target_language
+            share = self.links(empty, words)[..., 1].exp()
+        is_plain = self._is_plain(words, language)
         return share.masked_fill(~is_plain, 1).masked_fill(words == UNK, 0)
 
     def surely_unlinked(self, source: Tensor) -> Tensor:
-        """As `unlinked`, but a word is not taken to be dispensable for one or two uses alone."""
-        language = self.foundation.source_language
-        share = self.unlinked(source, 0)
-        uses = lookup(self.foundation.lexicon.totals[0], source, 0)
-        is_plain = lookup(language.is_word, source, False) & (source >= len(SPECIALS))
+        """Give `unlinked`, but less for a rare word, which a use or two do not prove needless."""
+        share = self.unlinked(source, SOURCE)
+        uses = self.uses(source, SOURCE)
+        is_plain = self._is_plain(source, self.foundation.source_language)
         return torch.where(is_plain, share * uses / (uses + _LINKED_USES), share)
 
+    def uses(self, words: Tensor, side: int) -> Tensor:
+        """Count each word's links in the corpus, and its uses without one."""
+        return lookup(self.foundation.lexicon.totals[side], words, 0)
+
     def is_known(self, words: Tensor) -> Tensor:
-        """Neither unknown, a literal nor padding."""
+        """Say whether each word is neither unknown, a literal nor padding."""
         return words >= len(SPECIALS)
 
     def is_well_known(self, source: Tensor) -> Tensor:
-        return lookup(self.foundation.lexicon.totals[0], source, 0) >= _WELL_KNOWN
+        """Say whether each source word is so common that the lexicon has its translations."""
+        return self.uses(source, SOURCE) >= _WELL_KNOWN
+
+    def _is_plain(self, words: Tensor, language: Language) -> Tensor:
+        """Say whether each is a known word, and no punctuation."""
+        return lookup(language.is_word, words, False) & self.is_known(words)

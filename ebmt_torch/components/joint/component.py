@@ -1,4 +1,10 @@
-"""The joint network's scores for words in the search, and for whole candidates after it."""
+"""The component `joint`: a small network's scores for words, and for whole candidates.
+
+The network is trained on the corpus alone. During the search it scores each target word by the
+source only, since the words before it are not yet known. After the search it scores whole
+candidates, by their words and by the order in which they read the source. For that it needs each
+word's *origin*, the source position that it translates, which the aligner gives.
+"""
 
 from collections.abc import Mapping
 from typing import ClassVar
@@ -39,7 +45,9 @@ class Joint(Component):
         self.network = JointModel(config)
 
     def adjust_passes(self, search: dict[str, float], ranking: dict[str, float]) -> None:
-        for name, share in _SECOND_PASS_SHARES.items() if self.config.epochs else ():
+        if not self.config.epochs:
+            return
+        for name, share in _SECOND_PASS_SHARES.items():
             ranking[name] *= share
 
     def fit(self, training: TrainingSet) -> None:
@@ -48,15 +56,18 @@ class Joint(Component):
         seed = training.seed
         factor = step_growth(self.config, training.device, len(corpus.target.values))
 
-        def origins(source: Ragged, target: Ragged) -> Ragged:
-            return foundation.aligner.origins(*foundation.stems(source, target))[0]
+        def find_origins(source: Ragged, target: Ragged) -> Ragged:
+            source_stems, target_stems = foundation.stems(source, target)
+            origins, _ = foundation.aligner.origins(source_stems, target_stems)
+            return origins
 
         def fit() -> None:
-            fit_network(self.network, corpus.source, corpus.target, origins, seed, factor)
+            fit_network(self.network, corpus.source, corpus.target, find_origins, seed, factor)
 
         if self.config.epochs:
-            inputs = training.bitext, foundation.aligner, seed, factor
-            training.stages.run("joint model", self.network, fit, *inputs)
+            training.stages.run(
+                "joint model", self.network, fit, training.bitext, foundation.aligner, seed, factor
+            )
 
     def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
         if not self.network.is_trained:
@@ -68,4 +79,11 @@ class Joint(Component):
             return {}
         origins, likelihoods = batch.origins(candidates)
         scores = self.network(batch.ids, candidates.sentence, candidates.ids, origins)
-        return dict(zip(self.candidate_weights, (*scores.T, *likelihoods.T), strict=True))
+        word_scores, order_scores = scores.T
+        target_likelihood, source_likelihood = likelihoods.T
+        return {
+            "joint_words": word_scores,
+            "joint_order": order_scores,
+            "aligner_target": target_likelihood,
+            "aligner_source": source_likelihood,
+        }

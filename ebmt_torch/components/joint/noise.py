@@ -1,4 +1,9 @@
-"""Random choices that depend on the pair and the step, and not on which rank has the pair."""
+"""Random choices for training that depend on the pair and the step, and on nothing else.
+
+Training may be spread over several processes, or *ranks*. If each drew from a generator of its own,
+the result would depend on which rank has which pair. So a draw here is a hash of the pair's seed,
+of the word's position, and of a name for its purpose.
+"""
 
 from dataclasses import dataclass
 
@@ -18,14 +23,18 @@ class PairNoise:
     seeds: Tensor  # [B]
     masks: Tensor  # [M, D]: dropout masks to choose from
 
-    def _draws(self, seeds: Tensor, place: Tensor, purpose: str) -> Tensor:
-        return (scramble(seeds + place + (text_key(purpose) >> 1)) >> 32) & ((1 << _BITS) - 1)
+    def _draws(self, seeds: Tensor, position: Tensor, purpose: str) -> Tensor:
+        """Give whole numbers below 2 ** _BITS."""
+        hashes = scramble(seeds + position + (text_key(purpose) >> 1))
+        return (hashes >> 32) & ((1 << _BITS) - 1)  # the high bits are the better mixed
 
     def probs(self, rows: Ragged, purpose: str) -> Tensor:
-        """A number in [0, 1) for each value."""
-        return self._draws(take(self.seeds, rows.owner), rows.rank, purpose) / (1 << _BITS)
+        """Give a number in [0, 1) for each value of the B rows."""
+        draws = self._draws(take(self.seeds, rows.owner), rows.rank, purpose)
+        return draws / (1 << _BITS)
 
     def dropout(self, vectors: Tensor, purpose: str) -> Tensor:
-        """For [B, L, D]."""
+        """Multiply each of the vectors [B, L, D] by one of the masks."""
         draws = self._draws(self.seeds[:, None], positions(vectors.shape[1], vectors), purpose)
-        return vectors * take(self.masks, draws.flatten() % len(self.masks)).view_as(vectors)
+        masks = take(self.masks, draws.flatten() % len(self.masks))
+        return vectors * masks.view_as(vectors)

@@ -1,13 +1,17 @@
-"""Training the joint network, on one rank or on several.
+"""Training the joint network, in one process or in several.
 
-Each rank keeps its own share of the pairs. DistributedDataParallel averages the dense gradients.
-NCCL cannot add sparse ones, so the ranks exchange the rows of the embeddings themselves.
+The pairs are shuffled and cut into *steps* of about equal size, all planned before the first one
+runs. The word vectors get sparse gradients and a lazy Adam, and the other weights get AdamW.
+
+With several processes, or *ranks*, each keeps its own share of the pairs: pair n belongs to rank
+n % ranks. DistributedDataParallel averages the dense gradients. NCCL cannot add sparse ones, so the
+ranks exchange the rows of the word vectors themselves.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -34,10 +38,23 @@ _WEIGHT_DECAY = 0.05  # of AdamW
 _MOST_GROWTH = 4  # of a step on a GPU; larger steps lose BLEU
 _LEAST_GROWN_STEPS = 2000  # steps only grow while this many remain
 _RATE_POWER = 1 / 8  # of the growth, in the learning rate; the usual square root loses BLEU
+_SOURCE = 0  # the index of this side, wherever a list or a tensor has both
+_TARGET = 1
 
 
 def _tables(network: JointModel) -> list[Tensor]:
+    """Give the tables of word vectors, which take sparse gradients."""
     return [network.source_vectors, network.target_vectors, network.output_vectors]
+
+
+class _Batch(NamedTuple):
+    """The arguments of `JointModel.loss`."""
+
+    source: Ragged
+    target: Ragged
+    origins: Ragged  # the source position that each target word translates
+    negatives: tuple[Tensor, Tensor]  # sampled words, and their log expected counts
+    noise: PairNoise
 
 
 class _DenseLoss(nn.Module):
@@ -45,32 +62,38 @@ class _DenseLoss(nn.Module):
 
     def __init__(self, network: JointModel) -> None:
         super().__init__()
-        dense = [p for p in network.parameters() if all(p is not x for x in _tables(network))]
+        table_ids = {id(table) for table in _tables(network)}
+        dense = [weights for weights in network.parameters() if id(weights) not in table_ids]
         self.dense = nn.ParameterList(dense)
         self._loss = network.loss
 
-    def forward(self, batch: Callable[[], tuple[Any, ...]]) -> Tensor:
-        return self._loss(*batch())
+    def forward(self, make_batch: Callable[[], _Batch]) -> Tensor:
+        batch = make_batch()
+        return self._loss(batch.source, batch.target, batch.origins, batch.negatives, batch.noise)
 
 
 def step_growth(config: JointConfig, device: torch.device, words: int) -> int:
-    """How many times 768 words a step has. A small corpus needs all of its steps."""
-    most = max(words * config.epochs // (_TOKENS_PER_STEP * _LEAST_GROWN_STEPS), 1)
-    return config.growth or growth(device, min(most, _MOST_GROWTH))
+    """Say how many times 768 words a step has. A small corpus needs all of its steps."""
+    if config.growth:
+        return config.growth
+    plain_steps = words * config.epochs // _TOKENS_PER_STEP
+    affordable = max(plain_steps // _LEAST_GROWN_STEPS, 1)
+    return growth(device, min(affordable, _MOST_GROWTH))
 
 
 def _schedule(lengths: Tensor, config: JointConfig, factor: int) -> list[Tensor]:
-    """The rows of each step."""
-    budget = min(factor * _TOKENS_PER_STEP, int(lengths.sum()) // _LEAST_STEPS + 1)
+    """Give the pairs of each step, from the lengths of their targets. A step's are about equal."""
+    words_per_step = min(factor * _TOKENS_PER_STEP, int(lengths.sum()) // _LEAST_STEPS + 1)
+    most_steps = max(config.max_steps // factor, 1)
     steps: list[Tensor] = []
-    most = max(config.max_steps // factor, 1)
     for _ in range(config.epochs):
-        if len(steps) < most:
-            order = torch.randperm(len(lengths), device=lengths.device)
-            parts = buckets(take(lengths, order), budget, 1)
-            shuffled = torch.randperm(len(parts), device=lengths.device).tolist()
-            steps += [take(order, parts[at]) for at in shuffled]
-    return steps[:most]
+        if len(steps) >= most_steps:
+            break
+        order = torch.randperm(len(lengths), device=lengths.device)
+        parts = buckets(take(lengths, order), words_per_step, 1)
+        for part in torch.randperm(len(parts), device=lengths.device).tolist():
+            steps.append(take(order, parts[part]))
+    return steps[:most_steps]
 
 
 @dataclass(frozen=True)
@@ -78,44 +101,63 @@ class _Step:
     """This rank's part of a step. The host knows all its sizes, so it need not ask the device."""
 
     pairs: Tensor  # [B], on the device; numbered among those of all ranks
-    totals: list[int]  # the words of their sources and of their targets
-    longest: list[int]
+    totals: list[int]  # by side: how many words the pairs have
+    longest: list[int]  # by side
     weight: float  # of the loss
 
-    def rows_of(self, side: Ragged, number: int) -> Ragged:
-        rows = side.select(self.pairs // rank_count(), self.totals[number])
-        return rows.knowing(longest=self.longest[number])
+    def rows_of(self, all_rows: Ragged, side: int) -> Ragged:
+        """Pick the step's rows from this rank's, which are as long as the sentences of `side`."""
+        rows = all_rows.select(self.pairs // rank_count(), self.totals[side])
+        return rows.knowing(longest=self.longest[side])
 
 
 def _planned(schedule: list[Tensor], lengths: Tensor, device: torch.device) -> list[_Step]:
-    """`lengths` [N, 2] are of both sides of all pairs, and lie on the host as `schedule` does."""
+    """Work out this rank's part of each step.
+
+    `lengths` [N, 2] are of both sides of all pairs, and lie on the host as `schedule` does.
+    """
     ranks = rank_count()
-    owns = [pairs[pairs % ranks == own_rank()] for pairs in schedule]
-    weights = [
-        ranks * bool(len(own)) / int((take(lengths[:, 1], pairs) + 1).sum())
-        for pairs, own in zip(schedule, owns, strict=True)
-    ]
-    # A rank with no pair in a step must still take part in it, with a weight of 0.
-    owns = [own if len(own) else own.new_full((1,), own_rank()) for own in owns]
-    moved = torch.cat(owns).to(device).split(list(map(len, owns)))
-    sizes = (take(lengths, own) for own in owns)
-    return [
-        _Step(pairs, size.sum(0).tolist(), size.amax(0).tolist(), weight)
-        for pairs, size, weight in zip(moved, sizes, weights, strict=True)
-    ]
+    shares = []
+    weights = []
+    for pairs in schedule:
+        share = pairs[pairs % ranks == own_rank()]
+        if len(share):
+            # The ranks' gradients are averaged, so this gives the mean over all words and </s>.
+            predicted_words = int((take(lengths[:, _TARGET], pairs) + 1).sum())
+            weights.append(ranks / predicted_words)
+        else:
+            # A rank with no pair in a step must still take part in it, with a weight of 0.
+            share = share.new_full((1,), own_rank())
+            weights.append(0.0)
+        shares.append(share)
+
+    on_device = torch.cat(shares).to(device).split([len(share) for share in shares])  # one copy
+    steps = []
+    for share, pairs, weight in zip(shares, on_device, weights, strict=True):
+        sizes = take(lengths, share)
+        steps.append(_Step(pairs, sizes.sum(0).tolist(), sizes.amax(0).tolist(), weight))
+    return steps
 
 
-def _blurred(words: Ragged, frequency: Tensor, probs: Tensor) -> Ragged:
-    """Half the words seen once become <unk>, which so learns what new words are like."""
-    hidden = (probs < 0.5) & (take(frequency, words.values) == 1)
-    return words.with_values(words.values.masked_fill(hidden, UNK))
+def _with_unknown_words(words: Ragged, counts: Tensor, draws: Tensor) -> Ragged:
+    """Turn half the words that were seen once into <unk>, which so learns what new words are."""
+    is_hidden = (draws < 0.5) & (take(counts, words.values) == 1)
+    return words.with_values(words.values.masked_fill(is_hidden, UNK))
 
 
 @torch.no_grad()
-def _treat_unseen_as_unknown(network: JointModel, source: Tensor, target: Tensor) -> None:
-    tables = *_tables(network), network.output_bias
-    for table, seen in zip(tables, (source, target, target, target), strict=True):
-        table[(seen == 0) & (positions(len(seen), seen) >= len(SPECIALS))] = table[UNK].clone()
+def _treat_unseen_as_unknown(
+    network: JointModel, source_counts: Tensor, target_counts: Tensor
+) -> None:
+    """Give the weights of <unk> to the words that training has not seen, as theirs are random."""
+    for table, counts in (
+        (network.source_vectors, source_counts),
+        (network.target_vectors, target_counts),
+        (network.output_vectors, target_counts),
+        (network.output_bias, target_counts),
+    ):
+        is_ordinary = positions(len(counts), counts) >= len(SPECIALS)
+        table[(counts == 0) & is_ordinary] = table[UNK].clone()
 
 
 class _TrainingPairs:
@@ -128,53 +170,59 @@ class _TrainingPairs:
         rows: Tensor,
         origins_of: Callable[[Ragged, Ragged], Ragged],
     ) -> None:
-        mine = rows[own_rank() :: rank_count()]
+        """`rows` are the pairs of the corpus that all the ranks together train on."""
+        share = rows[own_rank() :: rank_count()]
         self.total = len(rows)
-        sizes = [max(int(side.values.max()) + 1, len(SPECIALS)) for side in (source, target)]
-        self.sides = source[mine].long(), target[mine].long()
-        self.origins = origins_of(*self.sides)
-        self.seen = [count_values(x.values, n) for x, n in zip(self.sides, sizes, strict=True)]
-        add_up(*self.seen)
-        # How often the network will predict each target word. Half of the rarest become <unk>.
-        self.counts = self.seen[1].float() + 0.1
-        self.counts[UNK] += (self.seen[1] == 1).sum() / 2
-        self.counts[[BOS, EOS]] += len(rows)
-        # The sampled softmax draws its words from the flattened unigram distribution.
-        unigram = self.counts.double() ** 0.75 / (self.counts.double() ** 0.75).sum()
-        self._cumulative = unigram.cumsum(0)[:-1]
-        self._expected = (_NOISE_WORDS * unigram).log().float()
+        source_size = max(int(source.values.max()) + 1, len(SPECIALS))
+        target_size = max(int(target.values.max()) + 1, len(SPECIALS))
+        self.source = source[share].long()
+        self.target = target[share].long()
+        self.origins = origins_of(self.source, self.target)
+        self.source_counts = count_values(self.source.values, source_size)
+        self.target_counts = count_values(self.target.values, target_size)
+        add_up(self.source_counts, self.target_counts)  # over the ranks, in place
 
-    def batch(self, number: int, step: _Step, seed: Tensor, masks: Tensor) -> tuple[Any, ...]:
-        """The arguments of `JointModel.loss`, for the step with this number."""
+        # How often the network will predict each target word. Half of the rarest become <unk>.
+        self.output_counts = self.target_counts.float() + 0.1
+        self.output_counts[UNK] += (self.target_counts == 1).sum() / 2
+        self.output_counts[[BOS, EOS]] += len(rows)
+
+        # The sampled softmax draws its words from the flattened unigram distribution.
+        flattened = self.output_counts.double() ** 0.75
+        probs = flattened / flattened.sum()
+        self._cumulative_probs = probs.cumsum(0)[:-1]
+        self._log_expected = (_NOISE_WORDS * probs).log().float()
+
+    def batch(self, number: int, step: _Step, seed: Tensor, masks: Tensor) -> _Batch:
+        """Make the batch of the step with this number. `masks` are those of dropout."""
         noise = PairNoise(scramble(step.pairs + number * self.total) + seed, masks)
-        sides = (step.rows_of(side, n) for n, side in enumerate(self.sides))
-        words = [
-            _blurred(side, frequency, noise.probs(side, f"blur {n}"))
-            for n, (side, frequency) in enumerate(zip(sides, self.seen, strict=True))
-        ]
-        draws = self._cumulative.new_empty(_NOISE_WORDS).uniform_()
-        samples = torch.searchsorted(self._cumulative, draws)
-        return (
-            *words,
-            step.rows_of(self.origins, 1),
-            (samples, take(self._expected, samples)),
-            noise,
-        )
+        source = step.rows_of(self.source, _SOURCE)
+        source = _with_unknown_words(source, self.source_counts, noise.probs(source, "blur 0"))
+        target = step.rows_of(self.target, _TARGET)
+        target = _with_unknown_words(target, self.target_counts, noise.probs(target, "blur 1"))
+        origins = step.rows_of(self.origins, _TARGET)
+
+        draws = self._cumulative_probs.new_empty(_NOISE_WORDS).uniform_()
+        samples = torch.searchsorted(self._cumulative_probs, draws)
+        negatives = (samples, take(self._log_expected, samples))
+        return _Batch(source, target, origins, negatives, noise)
 
 
 def _descend(network: JointModel, pairs: _TrainingPairs, steps: list[_Step], peak: float) -> None:
-    """AdamW, with a learning rate that rises quickly to `peak` and then falls to 0."""
+    """Run the steps, with a learning rate that rises quickly to `peak` and then falls to 0."""
     config = network.config
-    device = pairs.counts.device
+    device = pairs.output_counts.device
     seed = torch.randint(1 << 62, (), device=device)
-    masks = dropout(pairs.counts.new_ones(_MASKS, config.embedding), config.dropout)
-    alone = _DenseLoss(network)
-    lazy = LazyAdam(_tables(network), _WEIGHT_DECAY)
-    loss_of = DistributedDataParallel(alone) if rank_count() > 1 else alone
+    masks = dropout(pairs.output_counts.new_ones(_MASKS, config.embedding), config.dropout)
+    local_loss = _DenseLoss(network)
+    table_optimizer = LazyAdam(_tables(network), _WEIGHT_DECAY)
+    loss_of = DistributedDataParallel(local_loss) if rank_count() > 1 else local_loss
     with device:
-        optimizer = torch.optim.AdamW(alone.dense, weight_decay=_WEIGHT_DECAY, fused=True)
+        optimizer = torch.optim.AdamW(local_loss.dense, weight_decay=_WEIGHT_DECAY, fused=True)
     for number, step in enumerate(track(steps, "Training the joint model")):
-        rate = peak * min((number + 1) / _LEAST_STEPS, 1 - number / len(steps))
+        warm_up = (number + 1) / _LEAST_STEPS
+        decay = 1 - number / len(steps)
+        rate = peak * min(warm_up, decay)
         loss = loss_of(partial(pairs.batch, number, step, seed, masks)) * step.weight
         loss.backward()
         if number % _STEPS_PER_POINT == 0:  # the only read from the device
@@ -182,7 +230,7 @@ def _descend(network: JointModel, pairs: _TrainingPairs, steps: list[_Step], pea
         optimizer.param_groups[0]["lr"] = rate
         optimizer.step()
         optimizer.zero_grad()
-        lazy.step(rate)
+        table_optimizer.step(rate)
 
 
 def fit_network(
@@ -193,7 +241,11 @@ def fit_network(
     seed: int = 0,
     factor: int = 1,
 ) -> None:
-    """Train it afresh. Steps have `factor` times the usual words, and a slightly higher rate."""
+    """Train the network afresh on pairs of word ids, and leave torch's generator as it was.
+
+    `origins_of(source, target)` gives the source position that each target word translates. Steps
+    have `factor` times the usual words, and then a slightly higher learning rate.
+    """
     config = network.config
     device = source.values.device
     ranks = rank_count()
@@ -202,9 +254,10 @@ def fit_network(
         raise EbmtError(f"{ranks} ranks need as many pairs; there are {len(rows)}")
     lengths = take(torch.stack([source.lengths, target.lengths], 1), rows).cpu()
     pairs = _TrainingPairs(source, target, rows, origins_of)
-    with torch.random.fork_rng([device] * (device.type == "cuda")), torch.enable_grad():
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus), torch.enable_grad():
         torch.manual_seed(seed if config.seed is None else config.seed)
-        network.initialize(len(pairs.seen[0]), pairs.counts)
-        steps = _planned(_schedule(lengths[:, 1], config, factor), lengths, device)
+        network.initialize(len(pairs.source_counts), pairs.output_counts)
+        steps = _planned(_schedule(lengths[:, _TARGET], config, factor), lengths, device)
         _descend(network, pairs, steps, config.learning_rate * factor**_RATE_POWER)
-    _treat_unseen_as_unknown(network, *pairs.seen)
+    _treat_unseen_as_unknown(network, pairs.source_counts, pairs.target_counts)

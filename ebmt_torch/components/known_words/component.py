@@ -1,4 +1,8 @@
-"""An unknown word is read as an inflection or a compound of known ones, so it is not copied."""
+"""The component `known_words`: reading an unknown input word as known ones.
+
+A word that the corpus lacks would be copied into the translation. But it is often another form of a
+known word, or a compound of known words. Then it is replaced by those before the search.
+"""
 
 from dataclasses import dataclass
 
@@ -28,13 +32,13 @@ class KnownWords(Component, ReadsInput):
     def read(self, sentence: Sentence, foundation: Foundation) -> Sentence:
         if not self.config.known_words or self._has_subwords:
             return sentence
-        languages = self.text.source.code, self.text.target.code
+        languages = (self.text.source.code, self.text.target.code)
         return with_known_words(sentence, foundation.source_language.vocabulary.ids, languages)
 
     @property
     def _has_subwords(self) -> bool:
+        """Whether the source's tokens may be mere parts of words, which have no other forms."""
         source = self.text.source
-        return source.tokenizer in ("sentencepiece", "pretokenized") and source.code not in (
-            "en",
-            "zh",
-        )
+        if source.code in ("en", "zh"):
+            return False
+        return source.tokenizer in ("sentencepiece", "pretokenized")

@@ -1,4 +1,9 @@
-"""The target language's n-gram models: over words and, for Chinese or Japanese, characters."""
+"""The component `lm`: n-gram language models of the target.
+
+There is always a model over words. A Chinese or Japanese target also gets one over characters,
+which judges a text however it is cut into words. The search consults the word model. The character
+model may join it there, or only rescore the candidates, which is faster.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -57,16 +62,17 @@ class LanguageModels(Component, ScoresInSearch):
         self.spellings = RaggedTable()  # of words, in characters; empty without a character model
         self._scorers: dict[str, LmScorer] = {}
         self._speller: Speller | None = None
-        self._has_characters = bool(config.character_order) and (
-            text.target.code == "ja" or is_chinese(text.target.code)
-        )
-        self.weights = {"lm": _WORD_WEIGHT + _CHARACTER_WEIGHT * (not self._has_characters)}
+        uses_han = text.target.code == "ja" or is_chinese(text.target.code)
+        self._has_characters = uses_han and config.character_order > 0
+        word_weight = _WORD_WEIGHT if self._has_characters else _WORD_WEIGHT + _CHARACTER_WEIGHT
+        self.weights = {"lm": word_weight}
         if config.characters_in_search:
             self.weights["character_lm"] = _CHARACTER_WEIGHT
         else:
             self.candidate_weights = {"character_lm": _CHARACTER_WEIGHT}
 
     def adjust_passes(self, search: dict[str, float], ranking: dict[str, float]) -> None:
+        """In a search without the character model, the word model takes over its weight."""
         if self._has_characters and not self.config.characters_in_search:
             search["lm"] += ranking["character_lm"]
 
@@ -76,7 +82,7 @@ class LanguageModels(Component, ScoresInSearch):
         data = training.data
         language = training.foundation.target_language
         text = training.target_text
-        prune_from = _PRUNED_ORDER * (len(text.values) > config.prune_above)
+        prune_from = _PRUNED_ORDER if len(text.values) > config.prune_above else 0  # 0 for never
         if data.config.arpa:
             self.words.load_arpa(read_arpa(data.config.arpa, data.encoding), language.vocabulary)
         else:
@@ -84,29 +90,39 @@ class LanguageModels(Component, ScoresInSearch):
                 "word lm", self.words, text, config.order, len(language.vocabulary), prune_from
             )
         if config.character_order and language.orthography.wide:
-            words = language.vocabulary.words
-            spellings = Ragged.from_lists(Speller(len(words)).spell_new(words), training.device)
-            self.spellings.store(spellings)
-            parts = (part.long().substitute(spellings) for part in text.chunks())
-            inputs = (
-                spooled(parts, training.device),
-                config.character_order,
-                int(spellings.values.max()) + 1,
-            )
-            stages.fit("character lm", self.characters, *inputs, prune_from)
+            self._fit_characters(training, prune_from)
+
+    def _fit_characters(self, training: TrainingSet, prune_from: int) -> None:
+        """Spell the target text out in characters, and train the character model on that."""
+        words = training.foundation.target_language.vocabulary.words
+        spellings = Ragged.from_lists(Speller(len(words)).spell_new(words), training.device)
+        self.spellings.store(spellings)
+        # The text may be long, so it is spelled in chunks, which go to a mapped file.
+        chunks = (chunk.long().substitute(spellings) for chunk in training.target_text.chunks())
+        text = spooled(chunks, training.device)
+        order = self.config.character_order
+        symbol_count = int(spellings.values.max()) + 1
+        training.stages.fit("character lm", self.characters, text, order, symbol_count, prune_from)
 
     def update(self, foundation: Foundation) -> None:
+        """Spell the target words that were added since training."""
         words = foundation.target_language.vocabulary.words
-        if 0 < len(self.spellings) < len(words):
-            self._speller = self._speller or Speller(int(self.words.sizes[0]))
-            new = self._speller.spell_new(words)[len(self.spellings) - len(words) :]
-            self.spellings.store(
-                Ragged.cat([self.spellings.rows, Ragged.from_lists(new, foundation.device)])
-            )
-            self._scorers = {}
+        missing = len(words) - len(self.spellings)
+        if not len(self.spellings) or missing <= 0:
+            return
+        if self._speller is None:
+            self._speller = Speller(int(self.words.sizes[0]))
+        # A new speller goes through the old words too, so its characters get the same ids.
+        new_spellings = self._speller.spell_new(words)[-missing:]
+        new_rows = Ragged.from_lists(new_spellings, foundation.device)
+        self.spellings.store(Ragged.cat([self.spellings.rows, new_rows]))
+        self._scorers = {}
 
     def state_scorers(self) -> dict[str, LmScorer]:
-        """They hold derived tables, so are kept until the models move or load."""
+        """Give the models that the search consults, by the names of their features.
+
+        A scorer holds tables derived from its model, so it is kept until that moves or loads.
+        """
         if not self._scorers:
             scorers = {"lm": LmScorer(self.words)}
             if len(self.spellings) and self.config.characters_in_search:
@@ -117,9 +133,11 @@ class LanguageModels(Component, ScoresInSearch):
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
         if self.config.characters_in_search or not len(self.spellings):
             return {}
-        return {"character_lm": self.characters(candidates.ids.substitute(self.spellings.rows))}
+        characters = candidates.ids.substitute(self.spellings.rows)
+        return {"character_lm": self.characters(characters)}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Torch calls this to move or cast a module, after which the scorers are out of date."""
         self._scorers = {}
         super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         return self

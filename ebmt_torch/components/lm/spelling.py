@@ -1,4 +1,4 @@
-"""Words as the character model sees them."""
+"""Spelling words in the symbols of the character language model."""
 
 from collections.abc import Sequence
 
@@ -7,24 +7,31 @@ from ebmt_torch.text.vocabulary import UNK
 
 
 class Speller:
-    """A word becomes the ids of its Han characters, from `size` up; any other keeps its own id.
+    """Spells a word that has a Han character letter by letter. Any other stays one symbol.
 
-    `size` is that of the vocabulary in training. A later word without such characters is <unk>.
+    `size` is that of the vocabulary in training. A word that stays whole keeps its id, or is <unk>
+    if it came later. Characters are numbered from `size` up, as they are first seen.
+
+    >>> Speller(3).spell_new(["tea", "咖啡", "咖"])
+    [[0], [3, 4], [3]]
     """
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self.done = 0
-        self._characters = dict[str, int]()
+        self.done = 0  # how many words it has spelled
+        self._character_ids: dict[str, int] = {}
 
     def spell_new(self, words: Sequence[str]) -> list[list[int]]:
-        """The words of a vocabulary that it has not been given before."""
-        known = self._characters
+        """Spell those words of a growing vocabulary that it has not been given before."""
         first = self.done
         self.done = len(words)
-        return [
-            [known.setdefault(character, self.size + len(known)) for character in word]
-            if HAN.search(word)
-            else [number if number < self.size else UNK]
-            for number, word in enumerate(words[first:], first)
-        ]
+        return [self._spell(word, number) for number, word in enumerate(words[first:], first)]
+
+    def _spell(self, word: str, number: int) -> list[int]:
+        if not HAN.search(word):
+            return [number if number < self.size else UNK]
+        ids = self._character_ids
+        for character in word:
+            if character not in ids:
+                ids[character] = self.size + len(ids)
+        return [ids[character] for character in word]

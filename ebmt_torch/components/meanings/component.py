@@ -1,8 +1,13 @@
-"""Examples that mean the same in other words, and their votes for words and n-grams."""
+"""The component `meanings`: votes from examples that say the same in other words.
+
+A pretrained sentence encoder turns every source of the corpus into a vector. The examples whose
+vectors are nearest to an input's are its *voters*. A word or an n-gram of a translation is rewarded
+by the votes of those whose targets have it too.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,7 +45,16 @@ class MeaningsConfig:
     encoder_revision: str | None = None
 
 
+class _Voters(NamedTuple):
+    """The V examples that are nearest in meaning to the inputs of a batch."""
+
+    targets: Ragged  # [V] rows of words
+    sentence: Tensor  # [V]: the input that each votes on
+    votes: Tensor  # [V]
+
+
 def _sources(foundation: Foundation, examples: Tensor) -> list[str]:
+    """Give the source texts of the examples with these numbers."""
     return foundation.memory.sources.texts(foundation.memory.rows_of(examples))
 
 
@@ -56,12 +70,16 @@ class Meanings(Component):
 
     def __init__(self, config: MeaningsConfig, text: TextConfig) -> None:
         super().__init__(config, text)
-        self._settings = EncoderConfig(**vars(config), encoder_layer=LAST_LAYER)
+        self._settings = EncoderConfig(
+            encoder=config.encoder,
+            encoder_revision=config.encoder_revision,
+            encoder_layer=LAST_LAYER,
+        )
         self.encoder = TextEncoder(self._settings)
         self.index = VectorIndex()
 
     def prepare(self) -> None:
-        """The encoder is pinned by now, and the checkpoint must record it."""
+        """Record for the checkpoint which revision of the encoder has been opened."""
         self.config.encoder = self._settings.encoder
         self.config.encoder_revision = self._settings.encoder_revision
 
@@ -69,61 +87,75 @@ class Meanings(Component):
         self.refit(self, training)
 
     def refit(self, tuned: Any, training: TrainingSet) -> None:
-        """Sources that `tuned` has encoded are not encoded again."""
+        """Encode the corpus' sources, but reuse the vectors of those that `tuned` has."""
         foundation = training.foundation
-        known = tuned.index
+        old_index = tuned.index
 
         def encode() -> None:
-            encoded = SortedIndex()
-            encoded.store(known.keys)
+            old_keys = SortedIndex()
+            old_keys.store(old_index.keys)
+            old_vectors = old_index.first
 
-            def of_step(examples: Tensor) -> tuple[Tensor, Tensor]:
+            def encode_step(examples: Tensor) -> tuple[Tensor, Tensor]:
                 texts = _sources(foundation, examples)
-                keys = examples.new_tensor(list(map(text_key, texts)))
-                rows = encoded.find(keys)
-                old = where_true(rows >= 0)
-                new = where_true(rows < 0)
-                vectors = self.encoder.of_texts([texts[x] for x in new.tolist()]).to(known.first)
-                vectors = torch.cat([vectors, known.first[take(rows, old)]])
-                return keys, take(vectors, torch.cat([new, old]).argsort())
+                keys = examples.new_tensor([text_key(text) for text in texts])
+                old_row = old_keys.find(keys)
+                old = where_true(old_row >= 0)
+                new = where_true(old_row < 0)
+                new_texts = [texts[number] for number in new.tolist()]
+                vectors = self.encoder.of_texts(new_texts).to(old_vectors)
+                vectors = torch.cat([vectors, old_vectors[take(old_row, old)]])
+                order = torch.cat([new, old]).argsort()  # back to that of `examples`
+                return keys, take(vectors, order)
 
             size = _EXAMPLES_PER_STEP * growth(training.device)
-            steps = positions(len(training.corpus), known.keys).split(size)
-            parts = spread_map(of_step, steps, training.device, "Encoding", thread_safe=False)
-            self.index.store(*map(torch.cat, zip(*parts, strict=True)))
+            steps = positions(len(training.corpus), old_index.keys).split(size)
+            parts = spread_map(encode_step, steps, training.device, "Encoding", thread_safe=False)
+            all_keys = torch.cat([keys for keys, _ in parts])
+            all_vectors = torch.cat([vectors for _, vectors in parts])
+            self.index.store(all_keys, all_vectors)
 
         training.stages.run(self.name, self.index, encode, self.encoder, foundation.memory)
 
     def update(self, foundation: Foundation) -> None:
-        if missing := len(foundation.examples.source) - len(self.index):
-            examples = len(self.index) + positions(missing, self.index.keys)
-            for step in examples.split(_EXAMPLES_PER_STEP * growth(examples.device)):
-                self.index.append(self.encoder.of_texts(_sources(foundation, step)))
+        """Encode the examples that were added since training."""
+        missing = len(foundation.examples.source) - len(self.index)
+        if not missing:
+            return
+        examples = len(self.index) + positions(missing, self.index.keys)
+        for step in examples.split(_EXAMPLES_PER_STEP * growth(examples.device)):
+            self.index.append(self.encoder.of_texts(_sources(foundation, step)))
 
-    def _voters(self, batch: Batch) -> tuple[Ragged, Tensor, Tensor]:
-        """Their targets, sentences and votes, which fade as a fuzzy match nears the input."""
+    def _voters(self, batch: Batch) -> _Voters:
+        """Find the voters, once for a batch.
 
-        def find() -> tuple[Ragged, Tensor, Tensor]:
+        They count for less, the nearer some example is to the input in its very words.
+        """
+
+        def find() -> _Voters:
             examples = batch.foundation.examples
             queries = self.encoder.of_texts(batch.texts)
-            pairs = self.index.nearest(queries, _VOTERS, examples.retired)
-            fuzzy = self.neighbours.find(batch)
-            match = segment_max(fuzzy.similarity, fuzzy.sentence, len(batch)).clamp(min=0)
-            votes = pairs.votes(len(batch)) * (1 - take(match, pairs.sentence))
-            return examples.target[pairs.example], pairs.sentence, votes
+            by_meaning = self.index.nearest(queries, _VOTERS, examples.retired)
+            by_words = self.neighbours.find(batch)
+            best_match = segment_max(by_words.similarity, by_words.sentence, len(batch))
+            best_match = best_match.clamp(min=0)  # it is -inf for an input without examples
+            votes = by_meaning.votes(len(batch)) * (1 - take(best_match, by_meaning.sentence))
+            return _Voters(examples.target[by_meaning.example], by_meaning.sentence, votes)
 
         return batch.once(self.name, find)
 
     def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
-        targets, voted_on, votes = self._voters(batch)
-        first = group(pack(targets.owner, targets.values))[0]  # an example votes once for a word
-        voter = take(targets.owner, first)
-        keys = pack(take(voted_on, voter), take(targets.values, first))
-        return {"meant_words": tally(keys, take(votes, voter), pack(sentence, word))}
+        voters = self._voters(batch)
+        targets = voters.targets
+        # An example votes only once for a word, however often it has it.
+        first_uses, _ = group(pack(targets.owner, targets.values))
+        voter = take(targets.owner, first_uses)
+        voted_for = pack(take(voters.sentence, voter), take(targets.values, first_uses))
+        return {"meant_words": tally(voted_for, take(voters.votes, voter), pack(sentence, word))}
 
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
-        targets, voted_on, votes = self._voters(batch)
+        voters = self._voters(batch)
         texts = candidates.ids.wrap(BOS, EOS)
-        voters = targets.wrap(BOS, EOS)
-        found = ngram_votes(texts, candidates.sentence, voters, voted_on, votes)
-        return {"meant_ngrams": found[:, 1:].sum(1)}
+        targets = voters.targets.wrap(BOS, EOS)
+        votes = ngram_votes(texts, candidates.sentence, targets, voters.sentence, voters.votes)
+        return {"meant_ngrams": votes[:, 1:].sum(1)}  # column 0 has the single words

@@ -1,4 +1,9 @@
-"""A translation should negate just if its source does."""
+"""The component `negation`: a translation should negate just if its source does.
+
+Negating words are known from a list for each language. During the search, such a target word costs
+something unless the source may call for it, as "not" does and "useless" may. After the search, a
+candidate costs something if its source surely negates and it does not.
+"""
 
 import re
 from collections.abc import Mapping
@@ -29,32 +34,39 @@ class Negation(Component):
     def __init__(self, config: Any, text: TextConfig) -> None:
         super().__init__(config, text)
         self.negates: Tensor = empty_ids()  # by target word; empty if a language is not known
-        self._sure, self._possible = (negation_pattern(text.source.code, x) for x in (False, True))
-        self._target = negation_pattern(text.target.code)
+        self._surely_negates = negation_pattern(text.source.code)
+        self._may_negate = negation_pattern(text.source.code, with_implied=True)
+        self._target_negates = negation_pattern(text.target.code)
 
     def fit(self, training: TrainingSet) -> None:
         self.update(training.foundation)
 
     def update(self, foundation: Foundation) -> None:
-        if self._sure and self._target:
-            words = foundation.target_language.vocabulary.words[len(self.negates) :]
-            new = self.negates.new_tensor([bool(self._target.fullmatch(x)) for x in words])
-            self.negates = torch.cat([self.negates, new])
+        """Mark which of the target words that are new since the last call negate."""
+        if self._surely_negates is None or self._target_negates is None:
+            return
+        new_words = foundation.target_language.vocabulary.words[len(self.negates) :]
+        flags = [bool(self._target_negates.fullmatch(word)) for word in new_words]
+        self.negates = torch.cat([self.negates, self.negates.new_tensor(flags)])
 
     def _sources_with(self, pattern: re.Pattern[str], batch: Batch) -> Tensor:
-        found = [any(map(pattern.fullmatch, each.words)) for each in batch.sentences]
-        return self.negates.new_tensor(found)
+        """Give 1 for each input that has a word of this pattern, and else 0."""
+        flags = []
+        for sentence in batch.sentences:
+            flags.append(any(pattern.fullmatch(word) for word in sentence.words))
+        return self.negates.new_tensor(flags)
 
     def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
-        if not (self._possible and len(self.negates)):
+        if self._may_negate is None or not len(self.negates):
             return {}
-        is_allowed = take(self._sources_with(self._possible, batch), sentence)
-        return {"new_negations": (lookup(self.negates, word, 0) * (1 - is_allowed)).float()}
+        is_allowed = take(self._sources_with(self._may_negate, batch), sentence)
+        negates = lookup(self.negates, word, 0)
+        return {"new_negations": (negates * (1 - is_allowed)).float()}
 
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
-        if not (self._sure and len(self.negates)):
+        if self._surely_negates is None or not len(self.negates):
             return {}
         ids = candidates.ids
-        is_needed = self._sources_with(self._sure, batch)
-        counts = ids.with_values(lookup(self.negates, ids.values, 0)).sum()
-        return {"lost_negations": (take(is_needed, candidates.sentence) * (counts == 0)).float()}
+        is_needed = take(self._sources_with(self._surely_negates, batch), candidates.sentence)
+        negation_counts = ids.with_values(lookup(self.negates, ids.values, 0)).sum()
+        return {"lost_negations": (is_needed * (negation_counts == 0)).float()}

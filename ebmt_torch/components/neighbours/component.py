@@ -1,4 +1,9 @@
-"""Finding each input's nearest examples, once for all the components that use them."""
+"""The component `neighbours`: each input's nearest examples, found once for all who use them.
+
+An example is a stored pair of a source and its translation. By default, the nearest are those whose
+source needs the fewest edits to become the input. With the method `collocations`, the cost of an
+edit also depends on the collocations of its words.
+"""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -22,7 +27,7 @@ from ebmt_torch.text.bitext import TextConfig
 class NeighboursConfig:
     """The keys of the `neighbours` component, which stand directly under `model.`."""
 
-    examples: int = 10
+    examples: int = 10  # that are found for each input
     example_method: str | None = None  # edit, collocations, bm25 or coverage
     example_selection: bool = False  # the paper's switch: without a method, take `collocations`
     edit_costs: EditCostConfig = field(default_factory=EditCostConfig)
@@ -33,7 +38,9 @@ class NeighboursConfig:
 
     @property
     def method(self) -> str:
-        return self.example_method or ("collocations" if self.example_selection else "edit")
+        if self.example_method:
+            return self.example_method
+        return "collocations" if self.example_selection else "edit"
 
     @property
     def weighs_edits(self) -> bool:
@@ -60,14 +67,15 @@ class NeighbourSearch(Component):
 
     @property
     def costs(self) -> SubstitutionCosts:
+        """The function that says what it costs to put one word in place of another."""
         if not self.config.weighs_edits:
             return plain_costs
         return partial(self.edit_costs, self.collocations.source_collocations)
 
     def find(self, batch: Batch, count: int | None = None) -> Neighbours:
-        """The `count` nearest examples of each input. A batch is searched only once."""
+        """Give the `count` nearest examples of each input. A batch is searched only once."""
         index = batch.foundation.examples
-        wanted = count or self.config.examples
+        wanted = count if count else self.config.examples
 
         def search() -> Neighbours:
             return index.find(batch.ids, wanted, self.config.method, exact=False, costs=self.costs)

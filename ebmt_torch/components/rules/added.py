@@ -1,9 +1,16 @@
-"""Options from the pairs that were added after training."""
+"""Options from the pairs that a user has added after training.
+
+An added pair gives rules, as any pair of the corpus does. And where a sentence of the input has
+just the words of its source, it also gives its whole translation as one option.
+
+`take(a, i)` is `a[i]`. In a `Ragged`, `owner` is each value's row and `rank` its position there.
+"""
 
 import torch
 from torch import Tensor
 
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
+from ebmt_torch.models.grammar.extraction import SOURCE, TARGET
 from ebmt_torch.models.grammar.rules import RuleTable
 from ebmt_torch.ops.hashing import hash_rows
 from ebmt_torch.ops.ragged import Ragged, take, where_true
@@ -17,40 +24,47 @@ from ebmt_torch.text.vocabulary import is_literal
 def added_rule_options(
     inputs: Ragged, added: RuleTable, trained: RuleTable, max_span: int
 ) -> Options:
-    """Rules from so few pairs only count where the corpus is silent."""
+    """Offer the added rules whose source the trained table has no rule for.
+
+    Rules from so few pairs have poor probabilities, so they only count where the corpus is silent.
+    """
     matches = added.match(inputs, max_span)
-    known = trained.patterns.find(take(added.patterns.keys, matches.pattern))
-    silent = (known < 0) | (trained.rule_counts(known.clamp(min=0)) == 0)
-    return rule_options(inputs, matches[where_true(silent)], added)
+    trained_pattern = trained.patterns.find(take(added.patterns.keys, matches.pattern))
+    is_unknown = trained_pattern < 0
+    has_no_rules = trained.rule_counts(trained_pattern.clamp(min=0)) == 0  # it is only a prefix
+    return rule_options(inputs, matches[where_true(is_unknown | has_no_rules)], added)
 
 
 def added_sentence_options(
     inputs: Ragged, added: AlignedCorpus, numbers: Tensor, sentence_ends: Tensor
 ) -> Options:
-    """An added pair's whole translation, for each sentence of the input with just its words.
+    """Offer an added pair's whole translation, for each sentence of an input with just its words.
 
-    `added` are the examples with these `numbers`, latest first.
+    `added` are the examples with these `numbers`, latest first. An input may hold several
+    sentences, each of which ends with one of the words `sentence_ends`.
     """
     words = inputs.values
-    opens = inputs.rank == 0
-    opens |= torch.isin(words.roll(1), sentence_ends)
-    first = where_true(opens)
-    pieces = Ragged.from_lengths(words, first.diff(append=inputs.offsets[-1:]))
+    starts_sentence = inputs.rank == 0
+    starts_sentence |= torch.isin(words.roll(1), sentence_ends)
+    first_token = where_true(starts_sentence)
+    sentences = Ragged.from_lengths(words, first_token.diff(append=inputs.offsets[-1:]))
 
-    target = added.target
-    usable = ~(added.stranded(0).sum() | added.stranded(1).sum())  # a literal must be on both sides
-    keys, order = hash_rows(added.source)[usable].sort(stable=True)
-    at = find_sorted(keys, hash_rows(pieces))
-    piece = where_true(at >= 0)
-    pair = where_true(usable)[order[at[piece]]]
-    first = first[piece]
+    # A literal, such as a number, is copied. So a pair is of no use if it has one with no link.
+    unlinked_literals = added.stranded(SOURCE).sum() | added.stranded(TARGET).sum()
+    is_usable = ~unlinked_literals
+    # The sort is stable, so of several pairs with one source, the latest is found.
+    keys, order = hash_rows(added.source)[is_usable].sort(stable=True)
+    place = find_sorted(keys, hash_rows(sentences))
+    matched = where_true(place >= 0)
+    pair = where_true(is_usable)[order[place[matched]]]
+    first_token = first_token[matched]
+    start = inputs.rank[first_token]
+    width = sentences.lengths[matched]
 
-    outputs = target[pair]
-    start = inputs.rank[first]
-    width = pieces.lengths[piece]
-    copies = copy_tokens(
-        start[outputs.owner] + target.with_values(added.origins)[pair].values, outputs.values
-    )
+    outputs = added.target[pair]
+    linked_position = added.target.with_values(added.origins)[pair].values  # in the pair's source
+    copies = copy_tokens(start[outputs.owner] + linked_position, outputs.values)
     outputs = outputs.with_values(torch.where(is_literal(outputs.values), copies, outputs.values))
     labels = Labels.of(outputs, added_sentences=width + outputs.lengths).cut_from(numbers[pair])
-    return Options.of_spans(inputs.owner[first], torch.stack([start, start + width], 1), labels)
+    spans = torch.stack([start, start + width], 1)
+    return Options.of_spans(inputs.owner[first_token], spans, labels)

@@ -1,4 +1,10 @@
-"""Rules from the corpus and from added pairs: cut on demand, or counted into a table."""
+"""The component `rules`: phrases and rules with gaps, from the corpus and from added pairs.
+
+A rule is a piece of a source sentence with its translation, in which smaller pieces may have been
+replaced by gaps. By default, rules are cut *on demand*: training only indexes the corpus, and each
+batch gets a small table of the rules that fit it. Otherwise, training counts all rules into one
+table. Either way, each rule that fits a span of an input is offered as an option for it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -66,15 +72,17 @@ class Rules(Component):
 
     def __init__(self, config: RulesConfig, text: TextConfig) -> None:
         super().__init__(config, text)
-        # Only one of the two pairs is filled, by `rules.on_demand`.
+        # With `rules.on_demand`, these two hold the corpus and the added pairs.
         self.grammar = Grammar(config.rules)
         self.added_corpus = IndexedCorpus(config.rules)
+        # Without it, these two hold their rules.
         self.table = RuleTable(config.rules)
         self.added = RuleTable(config.rules)
 
     @property
     def _scorers(self) -> list[RuleScorer]:
-        return [each.rule_scorer() for each in self.scoring if each.rule_features]
+        """What other components have for giving the rules more features."""
+        return [other.rule_scorer() for other in self.scoring if other.rule_features]
 
     def fit(self, training: TrainingSet) -> None:
         for other in self.scoring:
@@ -85,50 +93,77 @@ class Rules(Component):
         index = self.grammar.corpus
         frequent = self.grammar.frequent
         scorers = self._scorers
+
+        def index_corpus() -> None:
+            index.fit(corpus, lexicon)
+
+        def cut_frequent_rules() -> None:
+            frequent.fit(index, scorers)
+
+        def cut_all_rules() -> None:
+            self.table.fit(corpus.run(0, len(corpus)), lexicon, *scorers)
+
+        # After its function, a stage is given all that its cached result depends on.
         if self.config.rules.on_demand:
-            stages.run("rule index", index, lambda: index.fit(corpus, lexicon), lexicon)
-            stages.run("rules", frequent, lambda: frequent.fit(index, scorers), index, *scorers)
+            stages.run("rule index", index, index_corpus, lexicon)
+            stages.run("rules", frequent, cut_frequent_rules, index, *scorers)
         else:
-            stages.run(
-                "rules",
-                self.table,
-                lambda: self.table.fit(corpus.run(0, len(corpus)), lexicon, *scorers),
-                lexicon,
-                *scorers,
-            )
+            stages.run("rules", self.table, cut_all_rules, lexicon, *scorers)
 
     def update(self, foundation: Foundation) -> None:
+        """Learn afresh from all the pairs that were added since training."""
         with foundation.device:
             self.added_corpus = IndexedCorpus(self.config.rules)
             self.added = RuleTable(self.config.rules)
-        if added := foundation.added_pairs():
-            holder = self.added_corpus if self.config.rules.on_demand else self.added
-            holder.fit(added, foundation.lexicon)
+        added = foundation.added_pairs()
+        if not added:
+            return
+        if self.config.rules.on_demand:
+            self.added_corpus.fit(added, foundation.lexicon)
+        else:
+            self.added.fit(added, foundation.lexicon)
+
+    def _table_for(self, batch: Batch) -> RuleTable:
+        """Give a table that has the rules which fit this batch."""
+        if not self.config.rules.on_demand:
+            return self.table
+
+        def cut_rules() -> RuleTable:
+            max_span = self.config.max_span
+            return self.grammar.table_for(batch.ids, max_span, self._scorers, self.added_corpus)
+
+        return batch.once(self.name, cut_rules)
 
     def options(self, batch: Batch, options: Options) -> Options:
         inputs = batch.ids
         foundation = batch.foundation
-        max_span = self.config.max_span
-        table = self.table
-        on_demand = self.config.rules.on_demand
-        if on_demand:
-            table = batch.once(
-                self.name,
-                lambda: self.grammar.table_for(inputs, max_span, self._scorers, self.added_corpus),
-            )
-        matches = table.match(inputs, max_span)
-        names = tuple(name for other in self.scoring for name in other.rule_features)
-        rules = rule_options(inputs, matches, table, names)
-        parts = [
-            rules.with_loose_gaps() if self.config.rules.shapes == "few" else rules,
-            word_options(inputs, matches, foundation.lexicon, foundation.aligner.sizes[0]),
-        ]
-        if added := foundation.added_pairs():
-            vocabulary = foundation.source_language.vocabulary
-            ends = inputs.values.new_tensor(vocabulary.encode(list(SENTENCE_ENDS)))
-            if not on_demand:
-                parts.append(added_rule_options(inputs, self.added, table, max_span))
-            parts.append(
-                added_sentence_options(inputs, added, foundation.examples.added, ends[ends != UNK])
-            )
-        return options + keeping_symbols(Options.cat([*parts, *symbol_copies(batch)]), batch)
+        table = self._table_for(batch)
+        matches = table.match(inputs, self.config.max_span)
+        more_features: list[str] = []
+        for other in self.scoring:
+            more_features += other.rule_features
+        rules = rule_options(inputs, matches, table, tuple(more_features))
+        if self.config.rules.shapes == "few":
+            rules = rules.with_loose_gaps()
+
+        first_added_word = foundation.aligner.sizes[0]
+        parts = [rules, word_options(inputs, matches, foundation.lexicon, first_added_word)]
+        parts += self._added_options(batch)
+        parts += symbol_copies(batch)
+        return options + keeping_symbols(Options.cat(parts), batch)
+
+    def _added_options(self, batch: Batch) -> list[Options]:
+        """Offer what the added pairs give. On demand, their rules are in the batch's table."""
+        inputs = batch.ids
+        foundation = batch.foundation
+        added = foundation.added_pairs()
+        if not added:
+            return []
+        parts = []
+        if not self.config.rules.on_demand:
+            parts.append(added_rule_options(inputs, self.added, self.table, self.config.max_span))
+        vocabulary = foundation.source_language.vocabulary
+        ends = inputs.values.new_tensor(vocabulary.encode(list(SENTENCE_ENDS)))
+        known_ends = ends[ends != UNK]
+        parts.append(added_sentence_options(inputs, added, foundation.examples.added, known_ends))
+        return parts

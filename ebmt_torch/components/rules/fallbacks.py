@@ -1,4 +1,8 @@
-"""Options for single words: from the lexicon, or else a copy, or nothing."""
+"""Options for single words: from the lexicon, or else a copy, or nothing.
+
+The search needs a translation for every word, but a word may have no rule of its own. A *token* is
+an index into the words of the whole batch, and `take(a, i)` is `a[i]`.
+"""
 
 import torch
 from torch import Tensor
@@ -14,15 +18,15 @@ _LAST_RESORT = 100  # multiplies the cost of a fallback for a word that an added
 
 
 def _single_words(inputs: Ragged, token: Tensor, labels: Labels) -> Options:
-    """Options with a label each, for the tokens `inputs.values[token]`."""
-    return Options.of_spans(
-        take(inputs.owner, token), take(inputs.rank, token)[:, None] + positions(2, token), labels
-    )
+    """Make an option for each token, with its label."""
+    spans = take(inputs.rank, token)[:, None] + positions(2, token)  # (position, position + 1)
+    return Options.of_spans(take(inputs.owner, token), spans, labels)
 
 
 def copy_options(inputs: Ragged, token: Tensor, cost: Tensor | float) -> Options:
-    tokens = take(copy_tokens(inputs.rank, inputs.values), token)
-    labels = Labels.of(Ragged.from_lengths(tokens, torch.ones_like(token)), copies=cost)
+    """Make an option that copies each token. `cost` is the value of the feature `copies`."""
+    copies = take(copy_tokens(inputs.rank, inputs.values), token)
+    labels = Labels.of(Ragged.from_lengths(copies, torch.ones_like(token)), copies=cost)
     return _single_words(inputs, token, labels)
 
 
@@ -35,35 +39,54 @@ def word_options(inputs: Ragged, matches: Matches, lexicon: Lexicon, first_added
     words = inputs.values
     # An added word has rules that keep its translation whole. The LM would prefer a piece of it.
     cost = torch.where(words >= first_added, _LAST_RESORT, 1)
-    start = matches.bounds[:, 0]
-    end = matches.bounds[:, -1]
-    single = take(take(inputs.offsets, matches.sentence) + start, where_true(end - start == 1))
-    bare = where_true(tally_of(single, len(words)) == 0)
-
-    entries = lexicon.choices(take(words, bare))
-    token = take(bare, entries.owner)
-    forth, back = lexicon(take(words, token), entries.values).T
-    from_lexicon = Labels.of(
-        Ragged.from_lengths(entries.values, torch.ones_like(token)),
-        lexicon_entries=take(cost, token),
-        target_given_source=forth,
-        lexical_target=forth,
-        lexical_source=back,
-    )
-
-    copied = take(bare, where_true(entries.lengths == 0))
-
-    alone, is_known = lexicon.look_up(words, torch.full_like(words, NULL))
-    dropped = where_true(is_known & ~is_copied(words))
-    prob, back = take(alone, dropped).T
-    nothing = Ragged.from_lengths(words[:0], torch.zeros_like(dropped))
-    drops = Labels.of(
-        nothing, deletions=take(cost, dropped), deletion_probability=prob, lexical_source=back
-    )
+    uncovered = _tokens_without_rules(inputs, matches)
+    translations = lexicon.choices(take(words, uncovered))  # a row for each of those
+    copied = take(uncovered, where_true(translations.lengths == 0))
     return Options.cat(
         [
-            _single_words(inputs, token, from_lexicon),
+            _lexicon_options(inputs, uncovered, translations, lexicon, cost),
             copy_options(inputs, copied, take(cost, copied)),
-            _single_words(inputs, dropped, drops),
+            _deletions(inputs, lexicon, cost),
         ]
     )
+
+
+def _tokens_without_rules(inputs: Ragged, matches: Matches) -> Tensor:
+    """Give the tokens that no rule matches on their own."""
+    start = matches.bounds[:, 0]
+    end = matches.bounds[:, -1]
+    first_token = take(inputs.offsets, matches.sentence) + start
+    covered = take(first_token, where_true(end - start == 1))
+    return where_true(tally_of(covered, len(inputs.values)) == 0)
+
+
+def _lexicon_options(
+    inputs: Ragged, tokens: Tensor, translations: Ragged, lexicon: Lexicon, cost: Tensor
+) -> Options:
+    """Make an option for each word in each token's row of `translations`."""
+    token = take(tokens, translations.owner)
+    source_word = take(inputs.values, token)
+    target_given_source, source_given_target = lexicon(source_word, translations.values).T
+    labels = Labels.of(
+        Ragged.from_lengths(translations.values, torch.ones_like(token)),
+        lexicon_entries=take(cost, token),
+        target_given_source=target_given_source,
+        lexical_target=target_given_source,
+        lexical_source=source_given_target,
+    )
+    return _single_words(inputs, token, labels)
+
+
+def _deletions(inputs: Ragged, lexicon: Lexicon, cost: Tensor) -> Options:
+    """Make an option that writes nothing, for each word that the corpus has without a link."""
+    words = inputs.values
+    log_probs, was_unlinked = lexicon.look_up(words, torch.full_like(words, NULL))
+    token = where_true(was_unlinked & ~is_copied(words))
+    nothing_given_source, source_given_nothing = take(log_probs, token).T
+    labels = Labels.of(
+        Ragged.from_lengths(words[:0], torch.zeros_like(token)),
+        deletions=take(cost, token),
+        deletion_probability=nothing_given_source,
+        lexical_source=source_given_nothing,
+    )
+    return _single_words(inputs, token, labels)

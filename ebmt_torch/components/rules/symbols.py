@@ -1,4 +1,9 @@
-"""Brackets and other signs stay signs, however a few stray links would translate them."""
+"""Keeping brackets and other signs from being translated as words, or dropped.
+
+A few wrong links in the corpus are enough to make a rule that turns "[" into a word. So most signs
+are *guarded*: an option whose source has only such signs must not write a word. Most of those are
+also *needed*: the option must then write something. Each guarded sign may be copied instead.
+"""
 
 import torch
 from torch import Tensor
@@ -11,46 +16,69 @@ from ebmt_torch.ops.tables import lookup
 from ebmt_torch.search.options import Options
 from ebmt_torch.text.vocabulary import UNK
 
-# These end or divide clauses, and may bring a particle with them, or they do stand for words.
+# These are not guarded. They end or divide clauses, and may bring a particle with them, or they do
+# stand for words.
 _FREE = frozenset([*".,;:!?'’-–—…。，、；：！？・&%％$€£¥°§/", "..."])
-_DISPENSABLE = frozenset('"“”„«»「」『』‘《》()（）')
+_DISPENSABLE = frozenset('"“”„«»「」『』‘《》()（）')  # guarded, but not needed
+_IS_GUARDED = 1  # the column of `_token_kinds` that says so
 
 
 def _is_sign(word: str) -> bool:
-    return not any(map(str.isalnum, word))
+    return not any(character.isalnum() for character in word)
 
 
-def _kinds(batch: Batch) -> Tensor | None:
-    """[tokens, 3]: is each a word, a sign that stays one, and one that must not be dropped?"""
-    rows = []
-    for sentence in batch.sentences:
-        signs = list(map(_is_sign, sentence.words))
-        free = () if all(signs) else _FREE
-        for word, is_sign in zip(sentence.words, signs, strict=True):
-            is_guarded = is_sign and word not in free
-            rows.append([not is_sign, is_guarded, is_guarded and word not in _DISPENSABLE])
-    return batch.ids.values.new_tensor(rows) if any(row[1] for row in rows) else None
+def _token_kinds(batch: Batch) -> Tensor | None:
+    """Say for each token [tokens, 3] whether it is a word, is guarded, and is needed.
+
+    It gives None if no token is guarded, and is worked out only once for a batch.
+    """
+
+    def classify() -> Tensor | None:
+        rows = []
+        for sentence in batch.sentences:
+            are_signs = [_is_sign(word) for word in sentence.words]
+            has_only_signs = all(are_signs)  # then none of them is free
+            for word, is_sign in zip(sentence.words, are_signs, strict=True):
+                is_guarded = is_sign and (has_only_signs or word not in _FREE)
+                is_needed = is_guarded and word not in _DISPENSABLE
+                rows.append([not is_sign, is_guarded, is_needed])
+        if not any(row[_IS_GUARDED] for row in rows):
+            return None
+        return batch.ids.values.new_tensor(rows)
+
+    return batch.once(_token_kinds, classify)
+
+
+def _count_kinds(options: Options, batch: Batch, kinds: Tensor) -> Tensor:
+    """Sum the rows of `kinds` over each option's source tokens, without those in its gaps."""
+    running_sums = pad(kinds.cumsum(0), (0, 0, 1, 0))
+    bounds = options.spans + take(batch.ids.offsets, options.sentence)[:, None, None]
+    # [options, the whole and its two gaps, start and end, kinds]
+    at_bounds = take(running_sums, bounds.flatten()).view(-1, 3, 2, 3)
+    within = at_bounds.diff(dim=2)
+    return within[:, 0, 0] - within[:, 1:, 0].sum(1)
 
 
 def keeping_symbols(options: Options, batch: Batch) -> Options:
-    """Without the options that turn mere signs into a word, or into nothing."""
-    if (kinds := batch.once(_kinds, lambda: _kinds(batch))) is None:
+    """Take out the options that turn mere signs into a word, or into nothing."""
+    kinds = _token_kinds(batch)
+    if kinds is None:
         return options
-    places = options.spans + take(batch.ids.offsets, options.sentence)[:, None, None]
-    under = take(pad(kinds.cumsum(0), (0, 0, 1, 0)), places.flatten()).view(-1, 3, 2, 3).diff(dim=2)
-    words, guarded, needed = (under[:, 0, 0] - under[:, 1:, 0].sum(1)).T  # outside the gaps
-    suspect = where_true((words == 0) & (guarded > 0))
-    ids = options[suspect].ids
-    is_word = batch.foundation.target_language.is_word
-    written = ids.with_values(
-        (lookup(is_word, ids.values, False) & (ids.values != UNK)).long()
-    ).sum()
-    is_lost = (ids.with_values((ids.values >= 0).long()).sum() == 0) & (take(needed, suspect) > 0)
-    return options[
-        where_true(torch.zeros_like(words).index_copy_(0, suspect, written + is_lost) == 0)
-    ]
+    word_count, guarded_count, needed_count = _count_kinds(options, batch, kinds).T
+    suspect = where_true((word_count == 0) & (guarded_count > 0))
+
+    ids = options[suspect].ids  # their outputs; a gap is negative, and a copied sign is <unk>
+    is_word = lookup(batch.foundation.target_language.is_word, ids.values, False)
+    words_written = ids.with_values((is_word & (ids.values != UNK)).long()).sum()
+    tokens_written = ids.with_values((ids.values >= 0).long()).sum()
+    drops_needed_sign = (tokens_written == 0) & (take(needed_count, suspect) > 0)
+    faults = torch.zeros_like(word_count).index_copy_(0, suspect, words_written + drops_needed_sign)
+    return options[where_true(faults == 0)]
 
 
 def symbol_copies(batch: Batch) -> list[Options]:
-    kinds = batch.once(_kinds, lambda: _kinds(batch))
-    return [] if kinds is None else [copy_options(batch.ids, where_true(kinds[:, 1]), 1)]
+    """Give options that copy each guarded sign. The list is empty if the batch has none."""
+    kinds = _token_kinds(batch)
+    if kinds is None:
+        return []
+    return [copy_options(batch.ids, where_true(kinds[:, _IS_GUARDED]), cost=1)]

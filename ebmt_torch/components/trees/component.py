@@ -1,4 +1,10 @@
-"""Tree fragments as options of a chart, and the parses that they need."""
+"""The component `trees`: rules that follow the input's parse tree, and the parses for them.
+
+A *tree fragment* is a rule whose source is a node of a parse tree, and whose gaps, or *slots*, are
+nodes below it. In training, the corpus' sources are parsed and such rules are cut from them. In
+translation, each input is parsed, and the rules that fit its tree are offered to the chart. Parses
+come from a spaCy pipeline or from a user's file.
+"""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -6,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from ebmt_torch.components.batch import Batch
 from ebmt_torch.components.chart.component import Chart
@@ -14,7 +21,7 @@ from ebmt_torch.components.dependencies import Needs
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.roles import ReadsAnnotations
 from ebmt_torch.components.training_set import TrainingSet
-from ebmt_torch.components.trees.fragments import FIELD, FragmentTable, Trees
+from ebmt_torch.components.trees.fragments import FIELD, FragmentTable, Trees, packed_node
 from ebmt_torch.components.trees.parses import Tree, from_dependencies, nodes_over, read_trees
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io import pipelines
@@ -51,15 +58,34 @@ class TreesConfig:
 
 
 def _tokens(sentence: Sentence) -> list[str]:
-    return [text.removeprefix(CONTINUATION).replace(" ", "") or text for text in sentence.surfaces]
+    """Give the tokens as a parser sees them: without spaces, or the mark of a continued word."""
+    tokens = []
+    for surface in sentence.surfaces:
+        bare = surface.removeprefix(CONTINUATION).replace(" ", "")
+        tokens.append(bare if bare else surface)
+    return tokens
 
 
 def _key(words: Sequence[str]) -> str:
+    """Give the text by which a sentence's tree is found, however it is cut into words."""
     return "".join(words).replace("’", "'")  # cleaning straightens it only inside a word
 
 
 def _as_written(sentence: Sentence) -> str:
-    return "".join(" " * x + t for x, t in zip(sentence.spaced, _tokens(sentence), strict=True))
+    parts = []
+    for is_spaced, token in zip(sentence.spaced, _tokens(sentence), strict=True):
+        parts.append(" " + token if is_spaced else token)
+    return "".join(parts)
+
+
+def _in_source_order(spans: Tensor) -> Tensor:
+    """Swap the two slots of the spans [O, 3, 2] that have them in reverse, as the target does."""
+    slots = spans[:, 1:]
+    first_end = slots[:, 0, 1]
+    has_no_second = slots[:, 1, 1] == 0
+    second_start = slots[:, 1, 0].masked_fill(has_no_second, FIELD)  # after every word
+    is_in_order = first_end <= second_start
+    return torch.where(is_in_order[:, None, None], spans, spans[:, [0, 2, 1]])
 
 
 @register("trees")
@@ -89,6 +115,7 @@ class TreeFragments(Component, ReadsAnnotations):
 
     @property
     def is_idle(self) -> bool:
+        """Whether the system goes without trees, as it may and has no fragments."""
         return self.config.optional and not len(self.table)
 
     @property
@@ -113,7 +140,8 @@ class TreeFragments(Component, ReadsAnnotations):
         stages = training.stages
         if self.config.parser == "off":
             return
-        if path := training.take_parses():
+        path = training.take_parses()
+        if path:
             self._read_parses(path, training.data.encoding, foundation.source_language)
         if self.config.optional and self.config.parser == "auto" and not self.can_parse:
             logger.info("No tree fragments: the spaCy pipeline %s is not installed", self.parser)
@@ -133,49 +161,61 @@ class TreeFragments(Component, ReadsAnnotations):
         stages.run("fragments", self.table, cut, foundation.examples, nodes)
 
     def options(self, batch: Batch, options: Options) -> Options:
-        return options if self.is_idle else options + self(batch.ids, batch.sentences)
+        if self.is_idle:
+            return options
+        fragments: Options = self(batch.ids, batch.sentences)
+        return options + fragments
 
     def nodes(self, sentences: Sequence[Sentence], device: torch.device) -> Ragged:
-        """As `Trees` holds them. A sentence with no tree gets none, and backs off to phrases."""
+        """Give each sentence's packed nodes. One with no tree gets none, and so uses phrases."""
         if not self.can_parse:
             raise EbmtError(
                 f"this model needs parses, and {self.parser} is not installed; run `pip install "
                 f"'ebmt-torch[trees]' && python -m spacy download {self.parser}`, or give a file "
                 "of parses"
             )
-        tokens = list(map(_tokens, sentences))
-        texts = list(map(_key, tokens))
-        missing = {t: s for t, s in zip(texts, sentences, strict=True) if t not in self.given}
-        trees = dict.fromkeys(missing, Tree([], []))
-        if missing and pipelines.is_installed(self.parser):
-            parses = pipelines.parse(
-                self.parser, [_as_written(s).strip() for s in missing.values()], ""
-            )
-            trees = dict(zip(missing, map(from_dependencies, parses), strict=True))
-        elif missing:
-            shown = _as_written(next(iter(missing.values())))[:60]
-            logger.warning("No parse was given for %d sentences, such as %r", len(missing), shown)
-        rows = [
-            [
-                ((start * FIELD + end) * FIELD + head) * FIELD + text_key(label) % FIELD
-                for start, end, head, label in nodes_over(self.given.get(text) or trees[text], row)
-            ]
-            for text, row in zip(texts, tokens, strict=True)
-        ]
+        token_rows = [_tokens(sentence) for sentence in sentences]
+        keys = [_key(tokens) for tokens in token_rows]
+        missing = {}
+        for key, sentence in zip(keys, sentences, strict=True):
+            if key not in self.given:
+                missing[key] = sentence
+        parsed = self._parse(missing)
+
+        rows = []
+        for key, tokens in zip(keys, token_rows, strict=True):
+            tree = self.given[key] if key in self.given else parsed[key]
+            row = []
+            for node in nodes_over(tree, tokens):
+                label = text_key(node.label) % FIELD
+                row.append(packed_node(node.start, node.end, node.head, label))
+            rows.append(row)
         return Ragged.from_lists(rows, device)
 
+    def _parse(self, sentences: Mapping[str, Sentence]) -> dict[str, Tree]:
+        """Give a tree for each key. They are empty if the parser is not installed."""
+        if not sentences:
+            return {}
+        if not pipelines.is_installed(self.parser):
+            first = next(iter(sentences.values()))
+            shown = _as_written(first)[:60]
+            logger.warning("No parse was given for %d sentences, such as %r", len(sentences), shown)
+            return dict.fromkeys(sentences, Tree([], []))
+        texts = [_as_written(sentence).strip() for sentence in sentences.values()]
+        parses = pipelines.parse(self.parser, texts, "")
+        return {key: from_dependencies(parse) for key, parse in zip(sentences, parses, strict=True)}
+
     def forward(self, inputs: Ragged, sentences: Sequence[Sentence]) -> Options:
-        """Any row of phrases may fill a slot, so a node without a fragment is still covered."""
+        """Make an option for each fragment that fits the tree of an input.
+
+        Any row of phrases may fill a slot, so a node without a fragment is still covered.
+        """
         trees = Trees(inputs, self.nodes(sentences, inputs.values.device))
-        matches = self.table.match(inputs, _WIDEST, lambda *span: trees.find(*span) >= 0)
-        options, rule = numbered_rule_options(inputs, matches, self.table)
-        slots = options.spans[:, 1:]
-        in_source_order = slots[:, 0, 1] <= slots[:, 1, 0].masked_fill(slots[:, 1, 1] == 0, FIELD)
-        spans = torch.where(
-            in_source_order[:, None, None], options.spans, options.spans[:, [0, 2, 1]]
-        )
-        scores = self.table.compare(
-            take(rule, options.label), trees.traits(options.sentence, spans)
-        )
+        matches = self.table.match(inputs, _WIDEST, trees.has_node)
+        options, rule_of_label = numbered_rule_options(inputs, matches, self.table)
+        traits = trees.traits(options.sentence, _in_source_order(options.spans))
+        scores = self.table.compare(take(rule_of_label, options.label), traits)
+        # The scores depend on where a rule is used, so each option gets a label of its own.
         labels = options.labels[options.label].with_features(fragments=1, **scores)
-        return replace(options, label=positions(len(labels), rule), labels=labels).with_loose_gaps()
+        options = replace(options, label=positions(len(labels), options.label), labels=labels)
+        return options.with_loose_gaps()

@@ -1,7 +1,13 @@
-"""Binarised phrase trees, from dependency parses or from brackets."""
+"""Reading parse trees, from dependency parses or from brackets, and making them binary.
+
+A tree is a flat list of nodes, each a span of words with a label and a head word. A phrase with
+more than two children is *binarised*: its head takes the others one at a time, and each step
+becomes a node. That gives more spans that a rule can be cut from.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -15,7 +21,7 @@ class Node(NamedTuple):
 
     start: int
     end: int
-    head: int
+    head: int  # the position of its head word
     label: str
 
 
@@ -26,104 +32,155 @@ class Tree(NamedTuple):
     nodes: list[Node]  # children before their parents
 
 
+# A bracket, or a run of other characters: "(NP cats)" has "(", "NP", "cats" and ")".
 _BRACKET_TOKEN = re.compile(r"[()]|[^\s()]+")
+# What starts a label's function tags or index: the "-" of "NP-SBJ", but not that of "-LRB".
+_TAG_SEPARATOR = re.compile(r"(?<=.)[-=]")
+# How the Penn Treebank writes brackets and quotation marks that are words.
 _ESCAPES = {"-LRB-": "(", "-RRB-": ")", "-LSB-": "[", "-RSB-": "]", "-LCB-": "{", "-RCB-": "}"}
 _ESCAPES |= {"``": '"', "''": '"'}
+_EMPTY_ELEMENT = "-NONE-"  # the label of a trace, which is no word of the sentence
+
+
+def _is_punctuation(node: Node, words: Sequence[str]) -> bool:
+    text = "".join(words[node.start : node.end])
+    return not any(character.isalnum() for character in text)
 
 
 def _binarise(head: Node, others: Sequence[Node], label: str, words: Sequence[str]) -> list[Node]:
-    """The head takes what follows it, then what precedes it, then closing punctuation."""
+    """Give the nodes of a phrase that grows from its head child. The last is the whole phrase.
+
+    The head takes what follows it, then what precedes it, and then closing punctuation.
+    """
     right = [node for node in others if node.start >= head.end]
-    left = [node for node in others if node.start < head.end][::-1]
+    left = [node for node in reversed(others) if node.start < head.end]  # the nearest first
     closing: list[Node] = []
-    while right and not any(map(str.isalnum, "".join(words[right[-1].start : right[-1].end]))):
+    while right and _is_punctuation(right[-1], words):
         closing.insert(0, right.pop())
+
     nodes = [head]
-    for other in (*right, *left, *closing):
-        start, end = nodes[-1][:2]
-        if other.start == end or other.end == start:  # else the tree is not projective here
-            nodes.append(Node(min(start, other.start), max(end, other.end), head.head, label + "'"))
-    return [*nodes[:-1], nodes[-1]._replace(label=label)]
+    for other in right + left + closing:
+        so_far = nodes[-1]
+        # A child that does not adjoin is left out. The tree is not projective there.
+        if other.start == so_far.end or other.end == so_far.start:
+            start = min(so_far.start, other.start)
+            end = max(so_far.end, other.end)
+            nodes.append(Node(start, end, head.head, label + "'"))
+    nodes[-1] = nodes[-1]._replace(label=label)
+    return nodes
 
 
 def from_dependencies(parse: Sequence[Word]) -> Tree:
+    """Make a phrase of each word with its dependents. That of a NOUN is labelled NOUNP."""
     words = [word.form for word in parse]
-    children: list[list[int]] = [[] for _ in range(len(parse) + 1)]  # the last row holds the roots
-    for at, word in enumerate(parse):
-        children[word.head].append(at)
-    order = list(children[-1])
-    for at in order:
-        order += children[at]
-    tops: dict[int, Node] = {}
+    # A root's head is -1, so the last row holds the roots.
+    children: list[list[int]] = [[] for _ in range(len(parse) + 1)]
+    for position, word in enumerate(parse):
+        children[word.head].append(position)
+    top_down = list(children[-1])
+    for position in top_down:  # the list grows as it is read
+        top_down += children[position]
+
+    phrase_of: dict[int, Node] = {}  # by the position of its head word
     nodes = []
-    for at in reversed(order):
-        leaf = Node(at, at + 1, at, parse[at].upos)
-        below = [tops[child] for child in children[at]]
-        nodes += _binarise(leaf, below, leaf.label + "P" * bool(below), words)
-        tops[at] = nodes[-1]
+    for position in reversed(top_down):
+        leaf = Node(position, position + 1, position, parse[position].upos)
+        dependents = [phrase_of[child] for child in children[position]]
+        label = leaf.label + "P" if dependents else leaf.label
+        nodes += _binarise(leaf, dependents, label, words)
+        phrase_of[position] = nodes[-1]
     return Tree(words, nodes)
 
 
 def _head_child(label: str, children: Sequence[Node]) -> Node:
-    """A noun phrase's last noun, a clause's verb phrase, or else the first child."""
-    kind = "V" if label.startswith(("S", "IP")) else label[:1]
-    alike = [child for child in children if child.label[:1] == kind] or [children[0]]
-    return alike[-1] if kind == "N" else alike[0]
+    """Choose a noun phrase's last noun, a clause's verb phrase, or the first child of its kind."""
+    is_clause = label.startswith(("S", "IP"))
+    initial = "V" if is_clause else label[:1]
+    alike = [child for child in children if child.label[:1] == initial]
+    if not alike:
+        return children[0]
+    return alike[-1] if initial == "N" else alike[0]
+
+
+@dataclass
+class _OpenBracket:
+    """A phrase whose closing bracket has not been read yet."""
+
+    label: str = ""
+    children: list[Node] = field(default_factory=list)
+
+    def nodes(self, words: Sequence[str]) -> list[Node]:
+        """Give the binarised phrase. It must have children."""
+        label = _TAG_SEPARATOR.split(self.label)[0] if self.label else "ROOT"
+        head = _head_child(label, self.children)
+        others = [child for child in self.children if child is not head]
+        return _binarise(head, others, label, words)
 
 
 def parse_brackets(lines: Sequence[str], name: str) -> Iterator[Tree]:
-    """Trees as in the Penn Treebank, on any number of lines."""
+    """Read trees as in the Penn Treebank, on any number of lines. `name` is the file's, for errors.
+
+    >>> tree = next(parse_brackets(["(NP (DT the) (NN cat))"], "trees.txt"))
+    >>> tree.words, tree.nodes[-1]
+    (['the', 'cat'], Node(start=0, end=2, head=1, label='NP'))
+    """
     tree = Tree([], [])
-    number = 0
-    stack: list[tuple[list[str], list[Node]]] = []  # each open bracket's label and children
+    where = ""
+    stack: list[_OpenBracket] = []
     for number, line in enumerate(lines, 1):
+        where = f"{name}, line {number}"
         for token in _BRACKET_TOKEN.findall(line):
             if token == "(":
-                stack.append(([], []))
-                require_within(
-                    len(stack), MAX_TREE_DEPTH, "levels", f"{name}, line {number}: a tree"
-                )
+                stack.append(_OpenBracket())
+                require_within(len(stack), MAX_TREE_DEPTH, "levels", f"{where}: a tree")
             elif not stack:
-                raise EbmtError(f"{name}, line {number}: {token[:20]!r} is outside any bracket")
+                raise EbmtError(f"{where}: {token[:20]!r} is outside any bracket")
             elif token == ")":
-                labels, children = stack.pop()
-                if children:
-                    label = re.split(r"(?<=.)[-=]", labels[0])[0] if labels else "ROOT"
-                    head = _head_child(label, children)
-                    others = [child for child in children if child is not head]
-                    tree.nodes.extend(_binarise(head, others, label, tree.words))
-                if stack and children:
-                    stack[-1][1].append(tree.nodes[-1])
-                elif not stack and tree.words:
+                closed = stack.pop()
+                if closed.children:
+                    tree.nodes.extend(closed.nodes(tree.words))
+                    if stack:
+                        stack[-1].children.append(tree.nodes[-1])
+                if not stack and tree.words:
                     yield tree
                     tree = Tree([], [])
-            elif not any(stack[-1]):
-                stack[-1][0].append(token)
-            elif stack[-1][0] != ["-NONE-"]:
-                at = len(tree.words)
-                require_within(at + 1, MAX_TREE_WORDS, "words", f"{name}, line {number}: a tree")
-                stack[-1][1].append(Node(at, at + 1, at, "".join(stack[-1][0])))
+            elif not stack[-1].label and not stack[-1].children:
+                stack[-1].label = token
+            elif stack[-1].label != _EMPTY_ELEMENT:
+                position = len(tree.words)
+                require_within(position + 1, MAX_TREE_WORDS, "words", f"{where}: a tree")
+                stack[-1].children.append(Node(position, position + 1, position, stack[-1].label))
                 tree.words.append(_ESCAPES.get(token, token))
     if stack:
-        raise EbmtError(f"{name}, line {number}: the file ends inside a tree")
+        raise EbmtError(f"{where}: the file ends inside a tree")
 
 
 def read_trees(lines: Sequence[str], name: str) -> list[Tree]:
+    """Read the lines of a file of CoNLL-U or of bracketed trees."""
     if is_conllu(lines):
-        return list(map(from_dependencies, parse_conllu(lines, name)))
+        return [from_dependencies(parse) for parse in parse_conllu(lines, name)]
     if not "".join(lines).lstrip().startswith("("):
         raise EbmtError(f"{name} holds neither CoNLL-U nor bracketed trees")
     return list(parse_brackets(lines, name))
 
 
+def _character_offsets(words: Sequence[str]) -> list[int]:
+    """Give where each word starts if they are written without spaces, and where the last ends."""
+    return list(accumulate((len(word) for word in words), initial=0))
+
+
 def nodes_over(tree: Tree, tokens: Sequence[str]) -> list[Node]:
-    """The nodes that fit another tokenisation of the same characters. A span keeps its top node."""
-    offsets = [0, *accumulate(map(len, tree.words))]
-    edges = {offset: at for at, offset in enumerate([0, *accumulate(map(len, tokens))])}
-    nodes = {}
+    """Move a tree's nodes to another tokenisation of the same characters, and sort them.
+
+    A node that starts or ends inside a token is dropped. A span keeps only its top node.
+    """
+    word_offsets = _character_offsets(tree.words)
+    token_at_offset = {offset: token for token, offset in enumerate(_character_offsets(tokens))}
+    node_of_span = {}
     for node in tree.nodes:
-        start, end = (edges.get(offsets[at], -1) for at in node[:2])
+        start = token_at_offset.get(word_offsets[node.start], -1)
+        end = token_at_offset.get(word_offsets[node.end], -1)
         if 0 <= start < end:
-            head = min(edges.get(offsets[node.head], start), end - 1)
-            nodes[start, end] = Node(start, end, head, node.label)
-    return sorted(nodes.values())
+            head = token_at_offset.get(word_offsets[node.head], start)
+            node_of_span[start, end] = Node(start, end, min(head, end - 1), node.label)
+    return sorted(node_of_span.values())

@@ -1,4 +1,10 @@
-"""Features of a target word that follow from its letters, and so hold for forms that are rare."""
+"""The component `word_parts`: features of a target word that follow from its letters.
+
+Most word forms of a small corpus are seen only once, but their parts are seen often. A source word
+is cut down to its *stem*, its first five letters. A target word is cut into *pieces*: its runs of
+three letters, or its characters in a script like Chinese. IBM Model 1 learns p(piece | stem), and a
+word is rewarded for the *lift* of its pieces: how much likelier the input's stems make them.
+"""
 
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -33,19 +39,30 @@ _USUAL_LIFT = 1.5  # of a right word's piece; taking it off leaves the length of
 
 @lru_cache(maxsize=1 << 16)
 def _stem_key(word: str) -> int:
-    """Accents come and go with the endings, as in `acción` and `acciones`."""
+    """Give a hash of the word's stem, without accents, since those come and go with the endings.
+
+    >>> _stem_key("acción") == _stem_key("acciones")
+    True
+    """
     letters = unicodedata.normalize("NFD", word)
     bare = "".join(letter for letter in letters if not unicodedata.combining(letter))
     return text_key(unicodedata.normalize("NFC", bare)[:_STEM_LETTERS])
 
 
 def _pieces_of(word: str, language: Language) -> list[str]:
-    """Its characters in a script like Chinese; otherwise its runs of three, with its two edges."""
-    word = word.removeprefix(CONTINUATION) or word
+    """Cut a word into pieces: "tea" into " te", "tea" and "ea ", and 咖啡 into 咖 and 啡."""
+    if word != CONTINUATION:
+        word = word.removeprefix(CONTINUATION)  # the mark of a token that continues a word
     if language.orthography.wide:
         return list(word)
     edged = f" {word} "
-    return [edged[at : at + _PIECE_LETTERS] for at in range(len(edged) - _PIECE_LETTERS + 1)]
+    starts = range(len(edged) - _PIECE_LETTERS + 1)
+    return [edged[start : start + _PIECE_LETTERS] for start in starts]
+
+
+def _at_least_once(expected_count: Tensor) -> Tensor:
+    """Give the probability of one occurrence or more, by Poisson: 1 - exp(-expected_count)."""
+    return -(-expected_count).expm1()
 
 
 @register("word_parts")
@@ -71,21 +88,25 @@ class WordParts(Component):
         self.pieces_per_source_word: Tensor = nn.Buffer(torch.ones(()))
 
     def _piece_keys(self, language: Language, start: int) -> Ragged:
-        """Of the words from this id on. A literal is one piece."""
-        words = enumerate(language.vocabulary.words[start:], start)
-        rows = [[x] if n < len(SPECIALS) else _pieces_of(x, language) for n, x in words]
+        """Give the hashes of the pieces of each word from this id on."""
+        rows = []
+        for number, word in enumerate(language.vocabulary.words[start:], start):
+            is_special = number < len(SPECIALS)  # such as <number>, which is one piece
+            rows.append([word] if is_special else _pieces_of(word, language))
         return feature_keys(rows, language.stems.device)
 
     def _stem_keys(self, words: Sequence[str]) -> Tensor:
-        return self.spellings.offsets.new_tensor(list(map(_stem_key, words)), dtype=torch.long)
+        keys = [_stem_key(word) for word in words]
+        return self.spellings.offsets.new_tensor(keys, dtype=torch.long)
 
     def fit(self, training: TrainingSet) -> None:
         foundation = training.foundation
         sample = training.sample
 
         def fit() -> None:
+            # Number the distinct stems and pieces.
             stem_keys = self._stem_keys(foundation.source_language.vocabulary.words)
-            distinct, stem_of = stem_keys.unique(return_inverse=True)
+            distinct, stem_of_word = stem_keys.unique(return_inverse=True)
             self.stems.store(distinct)
             piece_keys = self._piece_keys(foundation.target_language, 0)
             distinct, numbers = piece_keys.values.unique(return_inverse=True)
@@ -95,7 +116,7 @@ class WordParts(Component):
             sources = sample.source_ids
             targets = sample.target_ids
             pieces = targets.substitute(self.spellings.rows)
-            stems = sources.with_values(take(stem_of, sources.values))
+            stems = sources.with_values(take(stem_of_word, sources.values))
             self.lexicon.fit(stems, pieces, len(self.stems), len(self.pieces))
             self.pieces_per_target_word.fill_(len(pieces.values) / len(targets.values))
             self.pieces_per_source_word.fill_(len(pieces.values) / len(sources.values))
@@ -103,7 +124,7 @@ class WordParts(Component):
         training.stages.run("word parts", self, fit, training.bitext, training.sample_size)
 
     def update(self, foundation: Foundation) -> None:
-        """A later word keeps those of its pieces that the corpus has."""
+        """Spell the words that were added since training, in those pieces that the corpus has."""
         if len(self.spellings) < len(foundation.target_language.vocabulary):
             keys = self._piece_keys(foundation.target_language, len(self.spellings))
             numbers = self.pieces.find(keys.values)
@@ -111,28 +132,32 @@ class WordParts(Component):
             self.spellings.store(Ragged.cat([self.spellings.rows, new]))
 
     def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
-        words = [word for each in batch.sentences for word in each.words]
-        stems = self.stems.find(self._stem_keys(words))  # one for each token of `batch.ids`
-        token, piece, prob = self.lexicon.entries(stems)
-        shares = lookup(self.lexicon.unigram_shares, stems, 1.0)
-        shares = segment_sum(shares, batch.ids.owner, len(batch))
+        source_words: list[str] = []
+        for source in batch.sentences:
+            source_words += source.words
+        stems = self.stems.find(self._stem_keys(source_words))  # one for each token of `batch.ids`
+        # p(piece | stem) is the stem's entry for it, if any, plus a share of p(piece).
+        token, entry_piece, entry_prob = self.lexicon.entries(stems)
+        entry_keys = pack(take(batch.ids.owner, token), entry_piece)
+        unigram_shares = lookup(self.lexicon.unigram_shares, stems, 1.0)
+        unigram_shares = segment_sum(unigram_shares, batch.ids.owner, len(batch))  # by input
 
         # From here on, a vector has a value for each piece of each word.
-        spelled = self.spellings[word]
-        owner = take(sentence, spelled.owner)
-        unigrams = take(self.lexicon.unigrams, spelled.values)
-        caused = tally(pack(take(batch.ids.owner, token), piece), prob, pack(owner, spelled.values))
-        given_source = caused + unigrams * take(shares, owner)  # both sum over the source's words
-        by_chance = unigrams * take(batch.ids.lengths, owner)
+        pieces = self.spellings[word]
+        piece_sentence = take(sentence, pieces.owner)
+        unigrams = take(self.lexicon.unigrams, pieces.values)
+        from_entries = tally(entry_keys, entry_prob, pack(piece_sentence, pieces.values))
+        # These two are sums over the words of the input.
+        given_source = from_entries + unigrams * take(unigram_shares, piece_sentence)
+        by_chance = unigrams * take(batch.ids.lengths, piece_sentence)
         lift = (1 - _UNIGRAM_WEIGHT) * given_source / by_chance + _UNIGRAM_WEIGHT
-        columns = {
+        by_piece = {
             "pieces": torch.ones_like(lift),
             "piece_lift": lift.log() - _USUAL_LIFT,
-            # The probability that a translation has the piece at least once.
-            "expected_pieces": -(-given_source * self.pieces_per_source_word).expm1(),
-            "common_pieces": -(-by_chance * self.pieces_per_source_word).expm1(),
+            "expected_pieces": _at_least_once(given_source * self.pieces_per_source_word),
+            "common_pieces": _at_least_once(by_chance * self.pieces_per_source_word),
         }
         return {
-            name: segment_sum(values, spelled.owner, len(word)) / self.pieces_per_target_word
-            for name, values in columns.items()
+            name: segment_sum(values, pieces.owner, len(word)) / self.pieces_per_target_word
+            for name, values in by_piece.items()
         }

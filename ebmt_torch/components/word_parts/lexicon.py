@@ -1,4 +1,10 @@
-"""IBM Model 1 (Brown et al., 1993) from the stems of a source to the pieces of its target."""
+"""IBM Model 1 (Brown et al., 1993) from the stems of a source to the pieces of its target.
+
+A stem is the start of a source word, and a piece is a few letters of a target word. The model takes
+each piece to be caused by one of the stems of its source, and learns p(piece | stem) by
+expectation-maximisation. Only a stem's likeliest pieces are kept as its *entries*. The rest of its
+probability is shared out among all pieces by how common they are.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +21,7 @@ _PIECES_PER_STEM = 500  # that are kept
 
 
 class PieceLexicon(Resizable):
-    """p(piece | stem), for S stems and P pieces.
+    """The probabilities p(piece | stem), for S stems and P pieces.
 
     >>> lexicon = PieceLexicon()
     >>> stems = Ragged.from_lists([[0, 1], [0, 2]] * 50)
@@ -34,7 +40,7 @@ class PieceLexicon(Resizable):
         self.unigram_shares: Tensor = nn.Buffer(torch.zeros(0))  # [S]: what a stem leaves to those
 
     def fit(self, stems: Ragged, pieces: Ragged, stem_count: int, piece_count: int) -> None:
-        """Each has a row for each pair."""
+        """Learn from a corpus. `stems` and `pieces` have a row for each pair of sentences."""
         counts = tally_of(pieces.values, piece_count) + 0.5
         self.unigrams = counts / counts.sum()
         cells = int((stems.lengths * pieces.lengths).sum())
@@ -42,15 +48,19 @@ class PieceLexicon(Resizable):
         stems = stems[rows].wrap(stem_count, stem_count)  # the empty word, for what has no cause
         pieces = pieces[rows]
 
-        written, cause = equal_ranges(stems.owner, pieces.owner)  # [cells] each
-        keys = pack(take(stems.values, cause), take(pieces.values, written))
-        keys, entry = keys.unique(return_inverse=True)
-        stem, piece = unpack(keys)
+        # A cell is a use of a piece with a use of a stem in the same pair: a possible cause.
+        piece_token, stem_token = equal_ranges(stems.owner, pieces.owner)  # [cells] each
+        keys = pack(take(stems.values, stem_token), take(pieces.values, piece_token))
+        keys, entry_of_cell = keys.unique(return_inverse=True)
+        stem, piece = unpack(keys)  # [entries] each
         probs = self.unigrams.new_ones(len(keys))
         for _ in range(_ITERATIONS):
-            weights = take(probs, entry)
-            posteriors = weights / take(segment_sum(weights, written, len(pieces.values)), written)
-            expected = segment_sum(posteriors, entry, len(keys))
+            # Expectation: each use of a piece is shared out among its possible causes.
+            weights = take(probs, entry_of_cell)
+            weight_sums = segment_sum(weights, piece_token, len(pieces.values))
+            posteriors = weights / take(weight_sums, piece_token)
+            # Maximisation: each stem's expected counts are turned into probabilities.
+            expected = segment_sum(posteriors, entry_of_cell, len(keys))
             totals = segment_sum(expected, stem, stem_count + 1) + _PRIOR
             probs = expected / take(totals, stem)
 
@@ -62,7 +72,7 @@ class PieceLexicon(Resizable):
         self.unigram_shares = 1 - segment_sum(self.probs, table.owner, stem_count + 1)
 
     def entries(self, stems: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For each entry of these stems: its stem's index, its piece, and its probability.
+        """List the entries of these stems: each one's index in `stems`, piece and probability.
 
         A stem of -1 is unknown, and has none.
         """
