@@ -1,7 +1,9 @@
 """A relative clause as one tag for each of its characters.
 
-我 看 妈 妈 写 的 新 书
-O  O  B  I  I  DE NOUN LAST
+A clause is a body, the relativiser 的, and the noun that it describes:
+
+我       看       妈     妈    写    的           新    书
+OUTSIDE  OUTSIDE  FIRST  BODY  BODY  RELATIVISER  NOUN  LAST
 """
 
 from collections.abc import Sequence
@@ -32,7 +34,7 @@ _NARROW_MARKS = str.maketrans("，！？：；（）", ",!?:;()")
 
 
 def folded(text: str) -> str:
-    """With one form of each punctuation mark, as treebanks and everyday text differ in them."""
+    """The text with ASCII punctuation marks, as treebanks and everyday text differ in them."""
     return text.translate(_NARROW_MARKS)
 
 
@@ -45,16 +47,26 @@ def clause_crf() -> CRF:
 
 
 def clause_tags(start: int, de: int, end: int) -> list[int]:
-    """The tags of the characters from `start` up to `end`, of which the one at `de` is the 的."""
+    """The tags of the characters from `start` up to `end`, of which the one at `de` is the 的.
+
+    >>> clause_tags(0, 2, 4) == [FIRST, BODY, RELATIVISER, LAST]
+    True
+    """
     body = [FIRST] + [BODY] * (de - start - 1)
     noun = [NOUN] * (end - de - 2) + [LAST]
     return [*body, RELATIVISER, *noun]
 
 
+def code_points(texts: Sequence[str], device: torch.device) -> Ragged:
+    """A row for each text, with the Unicode number of each character."""
+    return Ragged.from_lists([list(map(ord, text)) for text in texts], device)
+
+
 def constrained(emissions: Tensor, texts: Sequence[str]) -> Tensor:
-    """`emissions` [B, T, tags], where only 的 can be the relativiser, and no pause the noun."""
-    codes = Ragged.from_lists([list(map(ord, text)) for text in texts], emissions.device).padded()
-    is_pause = torch.isin(codes, codes.new_tensor(list(map(ord, _PAUSES))))
+    """Change `emissions` [B, T, tags] so that only 的 is a relativiser, and no pause is LAST."""
+    codes = code_points(texts, emissions.device).padded()  # [B, T]
+    pause_codes = codes.new_tensor([ord(pause) for pause in _PAUSES])
+    is_pause = torch.isin(codes, pause_codes)
     penalties = torch.zeros_like(emissions)
     penalties[:, :, RELATIVISER] = _RULED_OUT * (codes != ord(DE))
     penalties[:, :, LAST] = _RULED_OUT * is_pause

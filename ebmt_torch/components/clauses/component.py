@@ -1,4 +1,9 @@
-"""Relative clauses as options of a chart: found by the CRF, and translated by transduction."""
+"""Relative clauses as options of a chart: found by the CRF, and translated by transduction.
+
+A clause is a body, 的 and the antecedent, which is the noun that it describes. A tensor of clauses
+is [N, 4]: the sentence, the start, the position of 的, and the end. A clause's option has a gap for
+each of its two parts, which the chart's rules fill, or the head transducers of their words.
+"""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -46,11 +51,11 @@ _WIDEST_ITEM = 10  # words under one head; wider spans are joined from partial p
 class ClausesConfig:
     """The keys under `model.clauses`."""
 
-    mode: str = "optional"
+    mode: str = "optional"  # forced: the search may not go round a clause that the tagger finds
     parts: str = "both"  # what translates a clause's body and antecedent
-    gains: str = "posterior"
+    gains: str = "posterior"  # what pairs words for the transducers: the aligner, or else phi
     longest: int = 14  # the words a side of the pairs that the word transducers learn from
-    beam: int = 4
+    beam: int = 4  # the items that the transducers keep for a span
     shipped: bool = True  # without labels, use the shipped tagger; or else learn from word links
     tagger: ClauseConfig = field(default_factory=ClauseConfig)
 
@@ -58,7 +63,7 @@ class ClausesConfig:
         require_choice("clauses.mode", self.mode, ("optional", "forced", "off"))
         require_choice("clauses.parts", self.parts, ("both", "transducer", "hiero"))
         require_choice("clauses.gains", self.gains, ("posterior", "phi"))
-        require_choice("clauses.longest", str(self.longest), list(map(str, range(1, 25))))
+        require_choice("clauses.longest", str(self.longest), [str(x) for x in range(1, 25)])
         require_at_least(1, **{"clauses.beam": self.beam})
 
 
@@ -90,9 +95,10 @@ class Clauses(Component):
     def __init__(self, config: ClausesConfig, text: TextConfig) -> None:
         super().__init__(config, text)
         self.is_idle = text.source.code != "zh" or config.mode == "off"
-        self.finder = ClauseFinder(
-            replace(config.tagger, encoder=None) if self.is_idle else config.tagger
-        )
+        tagger_config = config.tagger
+        if self.is_idle:  # so that no encoder is loaded for nothing
+            tagger_config = replace(tagger_config, encoder=None)
+        self.finder = ClauseFinder(tagger_config)
         self.de_transducer = ClauseTransducer()
         self.word_transducers = WordTransducers()
 
@@ -104,126 +110,171 @@ class Clauses(Component):
             if config.mode != "off" and config.parts != "hiero":
                 logger.warning("Clauses are found only in Chinese, so no transducer is trained")
             return
-        path = training.data.config.clauses
-        lines = training.data.lines(path)
+        labels_path = training.data.config.clauses
+        lines = training.data.lines(labels_path)
         aligned = training.sample.aligned
+        examples = foundation.examples
         size = training.sample_size
-        sides = aligned.source, aligned.target
-        tokens = cache(lambda: list(map(tag_words, training.sample.source_sentences())))
+
+        @cache  # it is not needed at all if the stages are cached
+        def tagged_sources() -> list[list[Token]]:
+            return [tag_words(sentence) for sentence in training.sample.source_sentences()]
 
         def fit_finder() -> None:
-            if path:
-                labelled = retokenize(read_labelled(lines, path)[0], foundation.source_language)
-                self.finder.fit(labelled, labelled.sentences + tokens(), stages)
+            if labels_path:
+                labelled, _ = read_labelled(lines, labels_path)
+                labelled = retokenize(labelled, foundation.source_language)
+                self.finder.fit(labelled, labelled.sentences + tagged_sources(), stages)
             else:
-                self.finder.fit(projected_labels(tokens(), aligned.links), tokens(), stages)
+                labelled = projected_labels(tagged_sources(), aligned.links)
+                self.finder.fit(labelled, tagged_sources(), stages)
 
         def fit_de() -> None:
-            self.de_transducer.fit(aligned, self.locate(tokens(), certain=True)[0])
+            clauses, _ = self.locate(tagged_sources(), certain=True)
+            self.de_transducer.fit(aligned, clauses)
 
         def fit_words() -> None:
             aligner = foundation.aligner if config.gains == "posterior" else None
-            self.word_transducers.fit(*sides, config.longest, aligner, *foundation.stems(*sides))
+            source_stems, target_stems = foundation.stems(aligned.source, aligned.target)
+            self.word_transducers.fit(
+                aligned.source, aligned.target, config.longest, aligner, source_stems, target_stems
+            )
 
-        if config.shipped and not path and config.tagger.suits_shipped:
+        # `run` takes a name, the module to train and how, and then all that the result depends on.
+        if config.shipped and not labels_path and config.tagger.suits_shipped:
             self.finder.use_shipped()
         else:
-            stages.run("clause tagger", self.finder, fit_finder, foundation.examples, lines, size)
-        located_by = self.finder, foundation.examples, size
-        stages.run("clause transducer", self.de_transducer, fit_de, *located_by)
+            stages.run("clause tagger", self.finder, fit_finder, examples, lines, size)
+        stages.run("clause transducer", self.de_transducer, fit_de, self.finder, examples, size)
         if config.parts != "hiero":
-            inputs = training.bitext, foundation.aligner, config.longest, config.gains, size
-            stages.run("transducers", self.word_transducers, fit_words, *inputs)
+            stages.run(
+                "transducers",
+                self.word_transducers,
+                fit_words,
+                training.bitext,
+                foundation.aligner,
+                config.longest,
+                config.gains,
+                size,
+            )
 
     def locate(self, tokens: Sequence[Sequence[Token]], certain: bool) -> tuple[Tensor, Tensor]:
         """Clauses [N, 4] and their probabilities: the tagger's choice, or all likely candidates."""
         if certain:
-            rows = [
-                (n, *span) for n, spans in enumerate(self.finder.find(tokens)) for span in spans
-            ]
-            probs = self.de_transducer.log_prior.new_ones(len(rows))
+            spans = []
+            for sentence, chosen in enumerate(self.finder.find(tokens)):
+                spans += [(sentence, start, end) for start, end in chosen]
+            probs = self.de_transducer.log_prior.new_ones(len(spans))
         else:
-            spans, probs = self.finder(tokens)
-            best = top_per_segment(probs, spans[:, 0], _CANDIDATES)
+            candidates, probs = self.finder(tokens)
+            best = top_per_segment(probs, candidates[:, 0], _CANDIDATES)
             best = best[probs[best] >= _LEAST_PROB]
-            rows = spans[best].tolist()
+            spans = candidates[best].tolist()
             probs = probs[best]
-        found = [(n, a, relativiser(tokens[n], (a, b)) or 0, b) for n, a, b in rows]
-        clauses = torch.tensor(found, dtype=torch.long, device=probs.device).view(-1, 4)
-        return clauses[clauses[:, 2] > 0], probs[clauses[:, 2] > 0]
+        rows = []
+        for sentence, start, end in spans:
+            de = relativiser(tokens[sentence], (start, end))
+            rows.append((sentence, start, -1 if de is None else de, end))
+        clauses = torch.tensor(rows, dtype=torch.long, device=probs.device).view(-1, 4)
+        has_de = clauses[:, 2] >= 0
+        return clauses[has_de], probs[has_de]
 
     def options(self, batch: Batch, options: Options) -> Options:
-        """`options`, with those of the clauses. A forced clause has no others."""
+        """The given options and those of the clauses. A forced clause has no others."""
         if self.is_idle:
             return options
         config = self.config
         inputs = batch.ids
-        forced = self.config.mode == "forced"
-        clauses, probs = self.locate(list(map(tag_words, batch.sentences)), forced)
+        is_forced = config.mode == "forced"
+        tokens = [tag_words(sentence) for sentence in batch.sentences]
+        clauses, probs = self.locate(tokens, certain=is_forced)
         if not len(clauses) or not len(self.de_transducer.relativisers):
             return options
-        regions = torch.cat([clauses[:, :3], clauses[:, [0, 2, 3]] + clauses.new_tensor([0, 1, 0])])
-        parts = [self._admitted(inputs, options, clauses) if forced else options]
-        if config.parts != "transducer":
-            parts.append(self._around_de(inputs, clauses, probs, PHRASES))
-        if config.parts != "hiero":
-            single = options[where_true(options.spans[:, 0].diff()[:, 0] == 1)]
-            search = Transduction(
+        all_options = [self._admitted(inputs, options, clauses) if is_forced else options]
+        if config.parts != "transducer":  # the chart's rules translate the two parts
+            all_options.append(self._around_de(inputs, clauses, probs, PHRASES))
+        if config.parts != "hiero":  # the transducers of their words do
+            regions = _bodies_and_antecedents(clauses)
+            widths = options.spans[:, 0].diff()[:, 0]
+            single_words = options[where_true(widths == 1)]
+            transduction = Transduction(
                 inputs, self.word_transducers, batch.foundation.lexicon, batch.weights, config.beam
             )
-            parts.append(search.options(single, _room(inputs, regions).clamp(max=_WIDEST_ITEM)))
-            parts.append(sequences(regions, FINISHED, COVER, "partial_parses"))
-            parts.append(self._around_de(inputs, clauses, probs, COVER))
-        return Options.cat(parts)
+            room = _room(inputs, regions).clamp(max=_WIDEST_ITEM)
+            all_options.append(transduction.options(single_words, room))
+            # A row of finished parses covers a part for which there is no single one.
+            all_options.append(sequences(regions, FINISHED, COVER, "partial_parses"))
+            all_options.append(self._around_de(inputs, clauses, probs, COVER))
+        return Options.cat(all_options)
 
     def _around_de(self, inputs: Ragged, clauses: Tensor, probs: Tensor, kind: int) -> Options:
         """An option for each way through the transducer of 的. Its gaps are of this `kind`."""
-        clause, choice, beta, log_probability = self.de_transducer(inputs, clauses)
-        words = torch.cat([beta.new_tensor([NULL]), self.de_transducer.determiners])
-        way, opening = expand(torch.where(beta < 0, len(words), 1))
-        clause, choice, beta, log_probability = (
-            take(x, way) for x in (clause, choice, beta, log_probability)
-        )
-        outputs = (
-            self.de_transducer.relativisers[choice].wrap(NONTERMINAL, NONTERMINAL).wrap(NULL, NULL)
-        )
-        outputs.values[outputs.offsets[:-1]] = take(words, opening)
-        sentence, start, de, end = take(clauses, clause).T
-        body = torch.stack([start, de], 1)
-        noun = torch.stack([de + 1, end], 1)
-        swapped = (beta < 0)[:, None]
-        gaps = torch.where(swapped, noun, body), torch.where(swapped, body, noun)
+        transducer = self.de_transducer
+        ways = transducer(inputs, clauses)
+
+        # An antecedent that is written first may get a determiner. Opening 0 is for none.
+        opening_words = torch.cat([ways.beta.new_tensor([NULL]), transducer.determiners])
+        way, opening = expand(torch.where(ways.beta < 0, len(opening_words), 1))
+        clause = take(ways.clause, way)
+        antecedent_first = take(ways.beta, way) < 0
+
+        # A row is NULL, a gap, the relativiser, a gap and NULL. Its first NULL becomes the opening.
+        outputs = transducer.relativisers[take(ways.relativiser, way)]
+        outputs = outputs.wrap(NONTERMINAL, NONTERMINAL).wrap(NULL, NULL)
+        outputs.values[outputs.offsets[:-1]] = take(opening_words, opening)
         labels = Labels.of(
             outputs.filter(outputs.values != NULL),
             determiners=opening > 0,
             clauses=1,
             clause_chance=take(probs, clause),
             clause_log_chance=take(probs, clause).log(),
-            clause_transitions=log_probability,
-            antecedent_first=beta < 0,
+            clause_transitions=take(ways.log_probability, way),
+            antecedent_first=antecedent_first,
             transduced_parts=kind == COVER,
         )
-        spans = torch.stack([torch.stack([start, end], 1), *gaps], 1)
+
+        sentence, start, de, end = take(clauses, clause).T
+        whole = torch.stack([start, end], 1)
+        body = torch.stack([start, de], 1)
+        antecedent = torch.stack([de + 1, end], 1)
+        is_swapped = antecedent_first[:, None]
+        first_gap = torch.where(is_swapped, antecedent, body)
+        second_gap = torch.where(is_swapped, body, antecedent)
+        spans = torch.stack([whole, first_gap, second_gap], 1)  # [options, 3, 2]
         kinds = spans.new_tensor([PHRASE, kind, kind]).expand(len(spans), 3)
         return Options(sentence, spans, positions(len(spans), spans), labels, kinds)
 
     def _admitted(self, inputs: Ragged, options: Options, clauses: Tensor) -> Options:
-        """Without the rules that would let a derivation go round a forced clause."""
-        barred = _room(inputs, clauses[:, [0, 1, 3]]) > 0
-        if self.config.parts != "transducer":  # no rule may read 的, so its clause must be used
-            barred = torch.zeros_like(barred)
-            barred[inputs.offsets[clauses[:, 0]] + clauses[:, 2]] = True
-        passed = offsets_of(barred)[
-            take(inputs.offsets, options.sentence)[:, None, None] + options.spans
-        ]
-        whole, first, second = passed.diff()[:, :, 0].T
-        return options[where_true(whole == first + second)]
+        """The options, without those that would let a derivation go round a forced clause."""
+        if self.config.parts == "transducer":  # no rule may read any word of a clause
+            is_barred = _room(inputs, clauses[:, [0, 1, 3]]) > 0
+        else:  # no rule may read its 的, so that the clause's option must be used
+            is_barred = torch.zeros_like(inputs.values, dtype=torch.bool)
+            is_barred[inputs.offsets[clauses[:, 0]] + clauses[:, 2]] = True
+        barred_before = offsets_of(is_barred)  # [tokens + 1]: a running count
+        sentence_start = take(inputs.offsets, options.sentence)
+        barred_at_edges = barred_before[sentence_start[:, None, None] + options.spans]  # [O, 3, 2]
+        in_whole, in_first_gap, in_second_gap = barred_at_edges.diff()[:, :, 0].T
+        # An option may stay if all its barred words lie in its gaps.
+        return options[where_true(in_whole == in_first_gap + in_second_gap)]
+
+
+def _bodies_and_antecedents(clauses: Tensor) -> Tensor:
+    """[2 N, 3]: the sentence, start and end of each clause's body, and then of each antecedent."""
+    bodies = clauses[:, :3]
+    antecedents = clauses[:, [0, 2, 3]] + clauses.new_tensor([0, 1, 0])  # they start after 的
+    return torch.cat([bodies, antecedents])
 
 
 def _room(inputs: Ragged, regions: Tensor) -> Tensor:
-    """[tokens]: how many words remain of the longest region (sentence, start, end) around each."""
+    """[tokens]: the most words from each token to the end of a region around it; 0 outside all.
+
+    `regions` [N, 3] are a sentence, a start and an end.
+    """
     sentence, start, end = regions.T
-    region, rank = expand(end - start)
-    token = take(take(inputs.offsets, sentence) + start, region) + rank
-    left = take(end - start, region) - rank
-    return torch.zeros_like(inputs.values).scatter_reduce_(0, token, left, "amax")
+    widths = end - start
+    region, rank = expand(widths)
+    first_token = take(inputs.offsets, sentence) + start
+    token = take(first_token, region) + rank
+    remaining = take(widths, region) - rank
+    return torch.zeros_like(inputs.values).scatter_reduce_(0, token, remaining, "amax")

@@ -1,6 +1,11 @@
-"""The head transducer of 的, whose two dependents are a clause's body and its antecedent."""
+"""The head transducer of 的, whose two dependents are a clause's body and its antecedent.
 
-from collections.abc import Sequence
+The antecedent is the noun that the clause describes. In 妈妈写 的 书, the transducer may write 的
+as "that", 书 on its left and 妈妈写 on its right: "book that mother wrote". A move reads a
+dependent on the side alpha of the head, and writes it on the side beta: -1 is left and +1 right.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +25,52 @@ _LONGEST = 3  # words of a relativiser
 _SMOOTHING = 0.01  # added to each relativiser's count
 
 
+class Ways(NamedTuple):
+    """W ways through the transducer. Each field is [W]."""
+
+    clause: Tensor
+    relativiser: Tensor  # a row of `relativisers`
+    beta: Tensor  # -1 if the antecedent is written first, and +1 if the body is
+    log_probability: Tensor
+
+
+class _Transitions(NamedTuple):
+    """The three steps of each of N clauses: its antecedent, its body, and the stop. All [3, N]."""
+
+    head: Tensor
+    state: Tensor
+    move: Tensor
+    dependent: Tensor
+
+
+class _Extents(NamedTuple):
+    """Where some words of each of N clauses are translated; from inf to -inf if nowhere."""
+
+    start: Tensor  # [N], as floats
+    end: Tensor
+
+
+def _transitions(source: Ragged, clauses: Tensor, head: Tensor, beta: Tensor) -> _Transitions:
+    """The steps of `clauses` [N, 4]. `head` [N] is the key of each one's relativiser."""
+    sentence, start, _, end = clauses.T
+    sentence_start = source.offsets[sentence]
+    antecedent_word = source.values[sentence_start + end - 1]
+    body_word = source.values[sentence_start + start]
+    # A state is the previous move. HEAD is the first state, and also the move that stops.
+    states = torch.stack([torch.full_like(beta, HEAD), move_of(1, beta), move_of(-1, -beta)])
+    moves = states.roll(-1, 0)
+    dependents = torch.stack([antecedent_word, body_word, head])
+    return _Transitions(head.expand(3, -1), states, moves, dependents)
+
+
+def _extents(target_places: Tensor, clause: Tensor, clause_count: int) -> _Extents:
+    """The first to the last of each clause's `target_places` [links]. `clause` is [links] too."""
+    places = target_places.float()
+    first = -segment_max(-places, clause, clause_count)
+    last = segment_max(places, clause, clause_count)
+    return _Extents(first, last + 1)
+
+
 class ClauseTransducer(Resizable):
     """Chooses how 的 is translated, and on which side the antecedent goes.
 
@@ -35,67 +86,82 @@ class ClauseTransducer(Resizable):
         super().__init__()
         self.machine = HeadTransducer()
         self.relativisers = RaggedTable()
-        self.log_prior = nn.Parameter(torch.zeros(0))
-        self.determiners: Tensor = empty_ids()
-
-    @staticmethod
-    def _transitions(
-        source: Ragged, clauses: Tensor, head: Tensor, beta: Tensor
-    ) -> Sequence[Tensor]:
-        """Head, state, move and dependent, each [3, N]."""
-        sentence, start, _, end = clauses.T
-        noun, first = (source.values[source.offsets[sentence] + at] for at in (end - 1, start))
-        states = torch.stack([torch.full_like(beta, HEAD), move_of(1, beta), move_of(-1, -beta)])
-        return head.expand(3, -1), states, states.roll(-1, 0), torch.stack([noun, first, head])
+        self.log_prior = nn.Parameter(torch.zeros(0))  # of each relativiser
+        self.determiners: Tensor = empty_ids()  # target words
 
     @torch.no_grad()
     def fit(self, corpus: AlignedCorpus, clauses: Tensor) -> None:
         """Count the clauses whose two parts translate apart, with a few words between."""
-        pairs = corpus[clauses[:, 0]]
-        (_, start, de, end) = clauses.T
-        owner = pairs.links.owner
-        (i, j) = unpack(pairs.links.values)
+        pairs = corpus[clauses[:, 0]]  # one for each clause
+        _, start, de, end = clauses.T
+        count = len(clauses)
 
-        def extent(inside: Tensor) -> tuple[Tensor, Tensor]:
-            low, high = (
-                segment_max(s * j[inside].float(), owner[inside], len(de)) for s in (-1, 1)
-            )
-            return -low, high + 1
+        # These have a value for each link.
+        clause = pairs.links.owner
+        source_place, target_place = unpack(pairs.links.values)
+        in_body = (source_place >= start[clause]) & (source_place < de[clause])
+        in_antecedent = (source_place > de[clause]) & (source_place < end[clause])
 
-        body = extent((i >= start[owner]) & (i < de[owner]))
-        noun = extent((i > de[owner]) & (i < end[owner]))
-        low = torch.minimum(body[1], noun[1])
-        high = torch.maximum(body[0], noun[0])
-        apart = (low <= high) & (high - low <= _LONGEST)
-        between = (j >= low[owner]) & (j < high[owner]) & (i != de[owner])
-        rows = where_true(apart & (segment_sum(between.long(), owner, len(de)) == 0))
-        lengths = (high - low)[rows].long()
+        body = _extents(target_place[in_body], clause[in_body], count)
+        antecedent = _extents(target_place[in_antecedent], clause[in_antecedent], count)
+        # The target words between the two parts are the relativiser. Only 的 may link to them.
+        gap_start = torch.minimum(body.end, antecedent.end)
+        gap_end = torch.maximum(body.start, antecedent.start)
+        has_short_gap = (gap_start <= gap_end) & (gap_end - gap_start <= _LONGEST)
+        in_gap = (target_place >= gap_start[clause]) & (target_place < gap_end[clause])
+        intrudes = in_gap & (source_place != de[clause])
+        has_free_gap = segment_sum(intrudes.long(), clause, count) == 0
+        usable = where_true(has_short_gap & has_free_gap)
+
+        lengths = (gap_end - gap_start)[usable].long()
+        first_token = pairs.target.offsets[usable] + gap_start[usable].long()
         owner, rank = expand(lengths)
-        tokens = pairs.target.values[(pairs.target.offsets[rows] + low[rows].long())[owner] + rank]
-        words = Ragged.from_lengths(tokens, lengths).filter(tokens >= len(SPECIALS))
+        tokens = pairs.target.values[first_token[owner] + rank]
+        relativisers = Ragged.from_lengths(tokens, lengths).filter(tokens >= len(SPECIALS))
 
-        head = hash_rows(words)
-        beta = torch.where(noun[0] < body[0], -1, 1)[rows]
-        transitions = self._transitions(corpus.source, clauses[rows], head, beta)
-        self.machine.fit(*(column.flatten() for column in transitions))
-        first, member = group(head)
+        head = hash_rows(relativisers)
+        beta = torch.where(antecedent.start < body.start, -1, 1)[usable]
+        steps = _transitions(corpus.source, clauses[usable], head, beta)
+        self.machine.fit(
+            steps.head.flatten(),
+            steps.state.flatten(),
+            steps.move.flatten(),
+            steps.dependent.flatten(),
+        )
+        is_swapped = beta < 0
+        self._keep_relativisers(relativisers, head, is_swapped)
+
+        has_word_before = antecedent.start[usable] > 0
+        swapped = usable[is_swapped & has_word_before]
+        antecedent_token = pairs.target.offsets[swapped] + antecedent.start[swapped].long()
+        self._keep_determiners(pairs.target.values[antecedent_token - 1])
+
+    def _keep_relativisers(self, relativisers: Ragged, keys: Tensor, is_swapped: Tensor) -> None:
+        """Keep the commonest of the clauses' relativisers, with their log probabilities."""
+        first_of_group, group_of_clause = group(keys)
         # What stands between the parts where they keep their order is seldom a relativiser.
-        counts = torch.bincount(member[beta < 0], minlength=len(first)) + _SMOOTHING
+        counts = torch.bincount(group_of_clause[is_swapped], minlength=len(first_of_group))
+        counts = counts + _SMOOTHING
         best = counts.argsort(descending=True, stable=True)[:_RELATIVISERS]
-        self.relativisers.store(words[first[best]])
+        self.relativisers.store(relativisers[first_of_group[best]])
         self.log_prior = nn.Parameter((counts[best] / counts.sum()).log())
-        moved = rows[(beta < 0) & (noun[0][rows] > 0)]
-        before = pairs.target.values[pairs.target.offsets[moved] + noun[0][moved].long() - 1]
-        kinds, counts = before[before >= len(SPECIALS)].unique(return_counts=True)
-        self.determiners = kinds[counts.argsort(descending=True, stable=True)[:_DETERMINERS]]
 
-    def forward(self, source: Ragged, clauses: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Every way through the machine: its clause, relativiser, beta and log probability."""
+    def _keep_determiners(self, words_before: Tensor) -> None:
+        """Keep the commonest of the words that stand before the antecedents."""
+        words, counts = words_before[words_before >= len(SPECIALS)].unique(return_counts=True)
+        best = counts.argsort(descending=True, stable=True)[:_DETERMINERS]
+        self.determiners = words[best]
+
+    def forward(self, source: Ragged, clauses: Tensor) -> Ways:
+        """Every way to translate `clauses` [N, 4]: with each relativiser, and in both orders."""
         count = len(self.relativisers)
+        # The ways are numbered as in three nested loops: over clauses, relativisers and orders.
         way = positions(2 * count * len(clauses), clauses)
         clause = way // max(2 * count, 1)
-        choice = way // 2 % max(count, 1)
+        relativiser = way // 2 % max(count, 1)
         beta = 2 * (way % 2) - 1
-        head = take(hash_rows(self.relativisers.rows), choice)
-        costs = self.machine(*self._transitions(source, take(clauses, clause), head, beta))
-        return clause, choice, beta, take(self.log_prior, choice) + costs.sum(0)
+        head = take(hash_rows(self.relativisers.rows), relativiser)
+        steps = _transitions(source, take(clauses, clause), head, beta)
+        step_scores = self.machine(steps.head, steps.state, steps.move, steps.dependent)  # [3, W]
+        log_probability = take(self.log_prior, relativiser) + step_scores.sum(0)
+        return Ways(clause, relativiser, beta, log_probability)

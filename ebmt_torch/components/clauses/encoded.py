@@ -1,4 +1,8 @@
-"""The clause CRF over a pretrained encoder."""
+"""The clause CRF over a pretrained encoder.
+
+A reader, which is a BiLSTM, turns the encoder's states and the parts of speech into the CRF's
+emissions. It first learns from cached states. Then the encoder learns too, if its settings say so.
+"""
 
 from collections.abc import Sequence
 
@@ -22,11 +26,16 @@ _RATE = 3e-3  # the peak learning rate of the reader and the CRF
 _LEAST_STEPS = 60  # a small corpus gets more epochs, to make up this many
 _SCALED_TOKENS = 20_000  # enough to measure the mean and spread of the states
 _LOSS_SCALE = 60  # divides the loss, and so decides which gradients are clipped
-Chains = Sequence[Sequence[Token]]
+
+Chains = Sequence[Sequence[Token]]  # rows of words with their parts of speech
 
 
-def _sentence(tokens: Sequence[Token]) -> Sentence:
-    return Sentence.of_words([readable(word) for word, _ in tokens])
+def _sentences(chains: Chains) -> list[Sentence]:
+    """The chains as the encoder takes them."""
+    sentences = []
+    for tokens in chains:
+        sentences.append(Sentence.of_words([readable(word) for word, _ in tokens]))
+    return sentences
 
 
 class EncodedCrf(nn.Module):
@@ -43,34 +52,46 @@ class EncodedCrf(nn.Module):
         """What a stage that trains this must know, beyond the encoder's states."""
         return self.encoder.schedule
 
-    def _tags(self, chains: Chains) -> Ragged:
-        return feature_keys([[pos for _, pos in x] for x in chains], self.encoder.device)
+    def _pos_keys(self, chains: Chains) -> Ragged:
+        """A row for each chain, with the key of each word's part of speech."""
+        rows = []
+        for tokens in chains:
+            rows.append([pos for _, pos in tokens])
+        return feature_keys(rows, self.encoder.device)
 
     def forward(self, chains: Chains, is_noisy: bool = False) -> Tensor:
-        """The padded emissions."""
-        states = self.encoder(list(map(_sentence, chains)))
-        return self.reader.forward(states, self._tags(chains).values, is_noisy)
+        """[B, T, tags]: the padded emissions. `is_noisy` is for training."""
+        states = self.encoder(_sentences(chains))
+        return self.reader.forward(states, self._pos_keys(chains).values, is_noisy)
 
     def fit(self, chains: Chains, gold: Ragged, stages: Stages) -> None:
-        states = cached_states(self.encoder, list(map(_sentence, chains)), stages)
-        tags = self._tags(chains)
+        """Learn from chains and `gold`, which has the right tag of each word."""
+        states = cached_states(self.encoder, _sentences(chains), stages)
+        pos_keys = self._pos_keys(chains)
 
         def loss(emissions: Tensor, rows: list[int]) -> Tensor:
-            right = gold[gold.offsets.new_tensor(rows)].padded(IGNORE)
-            return self.crf.forward(emissions, right, reduction="sum") / _LOSS_SCALE
+            right_tags = gold[gold.offsets.new_tensor(rows)].padded(IGNORE)
+            return self.crf.forward(emissions, right_tags, reduction="sum") / _LOSS_SCALE
 
-        def frozen(rows: list[int]) -> Tensor:
-            at = gold.offsets.new_tensor(rows)
-            return loss(self.reader(states[at], tags[at].values, True), rows)
+        def loss_on_cached_states(rows: list[int]) -> Tensor:
+            index = gold.offsets.new_tensor(rows)
+            emissions = self.reader(states[index], pos_keys[index].values, is_noisy=True)
+            return loss(emissions, rows)
 
-        def through(rows: list[int]) -> Tensor:
-            return loss(self([chains[x] for x in rows], True), rows)
+        def loss_through_encoder(rows: list[int]) -> Tensor:
+            emissions = self([chains[row] for row in rows], is_noisy=True)
+            return loss(emissions, rows)
 
         # The cache may have spared an earlier stage, whose random numbers must then not count.
         torch.manual_seed(self.encoder.seed)
-        self.reader.initialize(states.values[:: len(states.values) // _SCALED_TOKENS + 1].float())
-        head = [*self.reader.parameters(), *self.crf.parameters()]
-        epochs = max(_EPOCHS, _LEAST_STEPS // (len(gold.values) // _WORDS_PER_STEP + 1))
+        stride = len(states.values) // _SCALED_TOKENS + 1
+        self.reader.initialize(states.values[::stride].float())
+        head_parameters = [*self.reader.parameters(), *self.crf.parameters()]
+        steps_per_epoch = len(gold.values) // _WORDS_PER_STEP + 1
+        epochs = max(_EPOCHS, _LEAST_STEPS // steps_per_epoch)
         steps = shuffled_batches(gold.lengths, _WORDS_PER_STEP, epochs, self.encoder.seed)
-        descend([(head, _RATE)], steps, frozen, "Training the clause tagger")
-        self.encoder.train_through(list(map(len, chains)), through, head)
+        descend(
+            [(head_parameters, _RATE)], steps, loss_on_cached_states, "Training the clause tagger"
+        )
+        lengths = [len(tokens) for tokens in chains]
+        self.encoder.train_through(lengths, loss_through_encoder, head_parameters)

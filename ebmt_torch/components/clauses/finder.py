@@ -1,8 +1,13 @@
-"""Finding relative clauses in POS-tagged Chinese with a CRF (Wang, Chang and Yu)."""
+"""Finding relative clauses in POS-tagged Chinese with a CRF (Wang, Chang and Yu).
+
+A clause is a body, 的 and the noun that it describes. The CRF tags its first word B, its other
+words I, and all else O. Sentences are cut into pieces, and each piece is one chain of the CRF.
+"""
 
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -23,7 +28,12 @@ from ebmt_torch.components.clauses.marks import (
     verbs_used_as_nouns,
     word_class,
 )
-from ebmt_torch.components.clauses.spans import likeliest_spans, spans_of_paths
+from ebmt_torch.components.clauses.spans import (
+    Piece,
+    likeliest_spans,
+    spans_of_paths,
+    spans_of_pieces,
+)
 from ebmt_torch.components.clauses.words import spans_in_words
 from ebmt_torch.errors import require_at_least, require_choice
 from ebmt_torch.io.formats.tagged import Span
@@ -32,7 +42,7 @@ from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder
 from ebmt_torch.models.tagging.crf import CRF
 from ebmt_torch.models.tagging.feature_crf import TAGGED_PER_BATCH, FeatureCrf
 from ebmt_torch.ops.growth import growth
-from ebmt_torch.ops.ragged import Ragged, buckets, take
+from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import KeyIndex
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.keys import text_key
@@ -45,7 +55,7 @@ _STATES = {
 _PATHS = 30  # a span's probability is summed over this many best paths
 _THRESHOLD = 0.25  # each of these two did best on the treebank's dev set
 _THRESHOLD_OF_SHIPPED = 0.45
-_LONGEST_PIECE = 200  # words of one chain; a longer sentence is cut, to bound the memory
+_LONGEST_PIECE = 200  # words of one piece; a longer sentence is cut, to bound the memory
 _SPARSE_SHARE = 0.3  # beside an encoder; the two are trained apart, as either could fit the labels
 
 
@@ -73,17 +83,31 @@ class ClauseConfig(EncoderConfig):
         return self == ClauseConfig(threshold=self.threshold)
 
 
-def _states(tokens: Sequence[Token], span: Span) -> list[str]:
+def _clause_states(tokens: Sequence[Token], span: Span) -> list[str]:
+    """The state of each word of a clause, from the full set.
+
+    >>> _clause_states([("妈妈", "n"), ("写", "v"), ("的", "uj"), ("书", "n")], (0, 4))
+    ['B', 'I verb', 'I de', 'I head']
+    """
     start, end = span
-    de = relativiser(tokens, span) or end
+    de = relativiser(tokens, span)
+    body_end = end if de is None else de
     states = []
-    seen = False
-    for at in range(start, min(de, end)):
-        is_verb = word_class(*tokens[at]) == VERB
-        inner = "I verb" if is_verb else "I after verb" if seen else "I"
-        states.append(inner if at > start else "B verb" if is_verb else "B")
-        seen |= is_verb
-    return states + (["I de", *["I modifier"] * (end - de - 2), "I head"] if de < end else [])
+    has_seen_verb = False
+    for place in range(start, body_end):
+        word, pos = tokens[place]
+        is_verb = word_class(word, pos) == VERB
+        if place == start:
+            states.append("B verb" if is_verb else "B")
+        elif is_verb:
+            states.append("I verb")
+        else:
+            states.append("I after verb" if has_seen_verb else "I")
+        has_seen_verb |= is_verb
+    if de is not None:
+        modifiers = ["I modifier"] * (end - de - 2)
+        states += ["I de", *modifiers, "I head"]
+    return states
 
 
 class ClauseFinder(nn.Module):
@@ -105,7 +129,10 @@ class ClauseFinder(nn.Module):
         load_shipped(self.shipped, "clauses")
 
     def _empty_tagger(self) -> CharacterTagger:
-        """Only its top learns further, as a rate that suits a translator would spoil an LSTM."""
+        """A tagger to load weights into.
+
+        Only its top learns further, as a rate that suits a translator would spoil an LSTM.
+        """
         with self.device:
             tagger = CharacterTagger().requires_grad_(False)
         tagger.output.requires_grad_()
@@ -113,6 +140,7 @@ class ClauseFinder(nn.Module):
         return tagger
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Make the shipped tagger first, if the checkpoint has one."""
         if self.shipped is None and f"{prefix}shipped.output.weight" in state_dict:
             self.shipped = self._empty_tagger()
         super()._load_from_state_dict(state_dict, prefix, *rest)
@@ -131,23 +159,32 @@ class ClauseFinder(nn.Module):
     def is_trained(self) -> bool:
         return self.shipped is not None or len(self.model.linear.weight) > 0
 
-    def _pieces(self, sentences: Sequence[Sequence[Token]]) -> list[tuple[int, int, int]]:
-        """The sentence, start and end of each chain. Our features skip those without 的."""
+    def _pieces(self, sentences: Sequence[Sequence[Token]]) -> list[Piece[Sequence[Token]]]:
+        """The stretches to tag. Our features skip those without 的."""
         pieces = []
         for number, tokens in enumerate(sentences):
-            whole = not self.config.units and 0 < len(tokens) <= _LONGEST_PIECE
-            for first, last in [(0, len(tokens))] if whole else units(tokens):
-                for start in range(first, last, _LONGEST_PIECE):
-                    end = min(start + _LONGEST_PIECE, last)
-                    if self.config.features == "paper" or any(
-                        w == DE for w, _ in tokens[start:end]
-                    ):
-                        pieces.append((number, start, end))
+            if not self.config.units and 0 < len(tokens) <= _LONGEST_PIECE:
+                stretches = [(0, len(tokens))]
+            else:
+                stretches = units(tokens)
+            for stretch_start, stretch_end in stretches:
+                for start in range(stretch_start, stretch_end, _LONGEST_PIECE):
+                    end = min(start + _LONGEST_PIECE, stretch_end)
+                    chain = tokens[start:end]
+                    if self.config.features == "paper" or any(word == DE for word, _ in chain):
+                        pieces.append(Piece(number, start, chain))
         return pieces
 
+    def _word_keys(self, words: Sequence[str]) -> Tensor:
+        return self.nouns.keys.new_tensor([text_key(word) for word in words])
+
     def _retagged(self, sentences: Sequence[Sequence[Token]]) -> list[list[Token]]:
-        verbs = list({word for tokens in sentences for word, pos in tokens if pos == "v"})
-        rows = self.nouns.find(self.nouns.keys.new_tensor(list(map(text_key, verbs)))).tolist()
+        """The sentences, with the tag of a noun on each verb that is used as one."""
+        distinct_verbs: set[str] = set()
+        for tokens in sentences:
+            distinct_verbs.update(word for word, pos in tokens if pos == "v")
+        verbs = list(distinct_verbs)
+        rows = self.nouns.find(self._word_keys(verbs)).tolist()  # -1 for a word that is not there
         nouns = {word for word, row in zip(verbs, rows, strict=True) if row >= 0}
         return [retag(tokens, nouns) for tokens in sentences]
 
@@ -161,61 +198,71 @@ class ClauseFinder(nn.Module):
         all_text: Sequence[Sequence[Token]] = (),
         stages: Stages | None = None,
     ) -> None:
-        """`all_text` shows which verbs are nouns; by default, the labelled sentences do."""
+        """Train a tagger on labelled clauses, in place of any shipped one.
+
+        `all_text` shows which verbs are nouns; by default, the labelled sentences do.
+        """
         self.shipped = None
         nouns = verbs_used_as_nouns(all_text or labelled.sentences)
-        self.nouns.store(self.nouns.keys.new_tensor(list(map(text_key, nouns))))
-        labelled = Labelled(self._retagged(labelled.sentences), labelled.spans)
-        chains = []
-        tags = []
-        for number, first, last in self._pieces(labelled.sentences):
-            tokens = labelled.sentences[number][first:last]
-            states = ["O"] * (last - first)
-            for start, end in labelled.spans[number]:
-                start = max(start, first) - first
-                end = min(end, last) - first
-                if start < end:
-                    states[start:end] = _states(tokens, (start, end))
-            chains.append(tokens)
-            tags.append([self.states.index(s if s in self.states else s[0]) for s in states])
-        if any(map(any, tags)):
-            gold = Ragged.from_lists(tags, self.device)
-            self.model.fit(self._features(chains), gold, self.config.l2, self.config.steps)
-            if self.encoded:
-                self.encoded.fit(chains, gold, stages or Stages())
+        self.nouns.store(self._word_keys(nouns))
+        pieces = self._pieces(self._retagged(labelled.sentences))
+        tags = [self._gold_tags(piece, labelled.spans[piece.sentence]) for piece in pieces]
+        has_clause = any(any(row) for row in tags)  # the tag of O is 0
+        if not has_clause:
+            return
+        chains = [piece.tokens for piece in pieces]
+        gold = Ragged.from_lists(tags, self.device)
+        self.model.fit(self._features(chains), gold, self.config.l2, self.config.steps)
+        if self.encoded:
+            self.encoded.fit(chains, gold, stages or Stages())
 
-    def _paths(self, chains: Sequence[Sequence[Token]], lengths: Tensor) -> tuple[Tensor, Tensor]:
+    def _gold_tags(self, piece: Piece[Sequence[Token]], spans: Sequence[Span]) -> list[int]:
+        """The right tag of each word of a piece. `spans` are the clauses of its whole sentence."""
+        states = ["O"] * len(piece.tokens)
+        for clause_start, clause_end in spans:
+            start = max(clause_start - piece.start, 0)
+            end = min(clause_end - piece.start, len(piece.tokens))
+            if start < end:
+                states[start:end] = _clause_states(piece.tokens, (start, end))
+        # The paper's states are the first letters of ours.
+        known_states = [state if state in self.states else state[0] for state in states]
+        return [self.states.index(state) for state in known_states]
+
+    def _tags_with_letter(self, letter: str) -> Tensor:
+        """The tags whose states are kinds of B, or of I."""
+        tags = [tag for tag, state in enumerate(self.states) if state[0] == letter]
+        return torch.tensor(tags, dtype=torch.long, device=self.device)
+
+    def _spans(
+        self, chains: Sequence[Sequence[Token]], opening_tags: Tensor, inner_tags: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The spans and probabilities of one batch of pieces."""
         chains = self._retagged(chains)
-        (emissions, mask) = self.model(self._features(chains), lengths)
+        lengths = opening_tags.new_tensor([len(tokens) for tokens in chains])
+        emissions, mask = self.model(self._features(chains), lengths)
         crf = self.model.crf
         if self.encoded:
             emissions = self.encoded(chains) + _SPARSE_SHARE * emissions
             crf = self.encoded.crf
-        return crf.kbest(emissions, _PATHS if self.threshold else 1, mask)
+        path_count = _PATHS if self.threshold else 1
+        paths, scores = crf.kbest(emissions, path_count, mask)  # [B, paths, T] and [B, paths]
+        opens = torch.isin(paths, opening_tags)
+        continues = torch.isin(paths, inner_tags)
+        return spans_of_paths(opens, continues, scores)
 
     def forward(self, sentences: Sequence[Sequence[Token]]) -> tuple[Tensor, Tensor]:
         """Candidate spans [N, 3] as sentence, start and end, and their probabilities [N]."""
         if self.shipped is not None:
-            return spans_in_words(self.shipped, [[word for word, _ in x] for x in sentences])
+            words = []
+            for tokens in sentences:
+                words.append([word for word, _ in tokens])
+            return spans_in_words(self.shipped, words)
         pieces = self._pieces(sentences) if self.is_trained else []
-        table = torch.tensor(pieces, dtype=torch.long, device=self.device).view(-1, 3)
-        lengths = table[:, 2] - table[:, 1]
-        opening, inner = (
-            table.new_tensor([tag for tag, state in enumerate(self.states) if state[0] == kind])
-            for kind in "BI"
-        )
-        all_spans = [table[:0]]
-        all_probs = [self.model.crf.transitions.new_zeros(0)]
-        for rows in buckets(lengths, TAGGED_PER_BATCH * growth(self.device), 1):
-            chains = [sentences[number][start:end] for number, start, end in table[rows].tolist()]
-            paths, scores = self._paths(chains, lengths[rows])
-            opens = torch.isin(paths, opening)
-            spans, probs = spans_of_paths(opens, torch.isin(paths, inner), scores)
-            row, start, end = spans.T
-            number, offset, _ = take(table[rows], row).T
-            all_spans.append(torch.stack([number, start + offset, end + offset], 1))
-            all_probs.append(probs)
-        return torch.cat(all_spans), torch.cat(all_probs)
+        opening_tags = self._tags_with_letter("B")
+        inner_tags = self._tags_with_letter("I")
+        find_spans = partial(self._spans, opening_tags=opening_tags, inner_tags=inner_tags)
+        words_per_batch = TAGGED_PER_BATCH * growth(self.device)
+        return spans_of_pieces(pieces, find_spans, words_per_batch, self.model.crf.transitions)
 
     @torch.no_grad()
     def find(self, sentences: Sequence[Sequence[Token]]) -> list[list[Span]]:
