@@ -21,6 +21,8 @@ from ebmt_torch.text.lines import require_lines
 
 VOICES = ("passive", "potential", "other")
 OTHER = VOICES.index("other")
+_BIAS_PENALTY = 1e-3  # only enough to keep the bias finite when a class has no examples
+_MOST_STEPS = 300  # of the optimiser
 
 Sentences = Sequence[str] | Tensor | Ragged  # Japanese text, or rows of feature keys
 
@@ -70,10 +72,10 @@ class VoiceClassifier(Compilable):
         if isinstance(sentences, Ragged):
             return sentences.to(self.bias.device)
         require_lines(sentences)
-        texts = map(compact, sentences)
-        return self.frame_keys([CaseFrame.guessed(text) for text in texts])
+        return self.frame_keys([CaseFrame.guessed(compact(text)) for text in sentences])
 
     def frame_keys(self, frames: Sequence[CaseFrame | None]) -> Ragged:
+        """A row of feature keys for each case frame. It is empty for None."""
         rows = [all_features(frame, self.feature_set) if frame else [] for frame in frames]
         return feature_keys(rows, self.bias.device)
 
@@ -82,12 +84,13 @@ class VoiceClassifier(Compilable):
         return self.linear.forward(self.linear.known(features))
 
     def logits(self, features: Ragged) -> Tensor:
+        """[N, 3]: the score of each voice for each row of feature keys, before the softmax."""
         return self.evidence(features) + self.bias
 
     @compilable
     def forward(self, sentences: Sentences, mask: Tensor | None = None) -> Tensor:
         """[B, 3]: the log probabilities of passive, potential and other."""
-        if is_traced():
+        if is_traced():  # torch.compile then sees the whole call as one operator
             shape = self.bias.new_empty(len(sentences), len(VOICES))
             inputs = {"sentences": sentences, "mask": mask}
             return as_one_operator(VoiceClassifier.forward, [shape], self=self, **inputs)[0]
@@ -113,40 +116,49 @@ class VoiceClassifier(Compilable):
             raise EbmtError("there is nothing to learn from: no sentence has a feature")
         with fitting(self):
             # Tensors that were made in inference mode cannot take part in a gradient.
-            self.fit_beside(features, numbers.clone(), l2, balance)
+            self.fit_keys(features, numbers.clone(), l2, balance)
 
-    def fit_beside(
+    def fit_keys(
         self,
         features: Ragged,
         labels: Tensor,
         l2: float,
         balance: float,
-        added: Callable[[], Tensor | float] = float,
-        more: Sequence[Tensor] = (),
+        extra_logits: Callable[[], Tensor] | None = None,
+        extra_weights: Sequence[Tensor] = (),
     ) -> None:
-        """`added` gives further logits, from `more` weights that are fitted too."""
+        """Fit as `fit` does, to N rows of feature keys and `labels` [N] that need no checks.
+
+        `extra_logits` gives a further term [N, 3], from `extra_weights` that are fitted too.
+        """
         self.linear.allocate(features, len(VOICES))
         refill(self.bias, torch.zeros_like(self.bias))
         rows = self.linear.known(features)
-        weights = torch.bincount(labels, minlength=len(VOICES)).clamp(min=1) ** -float(balance)
-        weights = (weights / weights[labels].mean()).to(self.bias.dtype)
+        class_counts = torch.bincount(labels, minlength=len(VOICES)).clamp(min=1)
+        class_weights = class_counts ** -float(balance)
+        class_weights = (class_weights / class_weights[labels].mean()).to(self.bias.dtype)
 
         def losses() -> Iterator[Tensor]:
-            logits = self.linear(rows) + self.bias + added()
-            yield cross_entropy(logits, labels, weights, reduction="sum")
-            size = sum(x.square().sum() for x in (self.linear.weight, *more))
-            # The bias is held only enough to stay finite when a class has no examples.
-            yield l2 / 2 * size + 1e-3 * self.bias.square().sum()
+            """The two terms of the objective: the log loss, and then the penalty."""
+            logits = self.linear(rows) + self.bias
+            if extra_logits is not None:
+                logits = logits + extra_logits()
+            yield cross_entropy(logits, labels, class_weights, reduction="sum")
+            all_weights = [self.linear.weight, *extra_weights]
+            squared_norm = sum(weight.square().sum() for weight in all_weights)
+            yield l2 / 2 * squared_norm + _BIAS_PENALTY * self.bias.square().sum()
 
         if len(labels):
-            minimize([*self.parameters(), *more], losses, 300)
+            minimize([*self.parameters(), *extra_weights], losses, _MOST_STEPS)
 
 
 def _label_numbers(labels: Tensor | Sequence[str] | Sequence[int]) -> Tensor:
+    """[B]: the place in VOICES of each label, which may be a name or a number."""
     if isinstance(labels, Tensor) and not (holds_integers(labels) and labels.dim() == 1):
         raise EbmtError(f"labels must be a vector of integers, not {describe(labels)}")
+    label_list = labels.tolist() if isinstance(labels, Tensor) else labels
     numbers = []
-    for label in labels.tolist() if isinstance(labels, Tensor) else labels:
+    for label in label_list:
         number = VOICES.index(label) if label in VOICES else label
         if number not in range(len(VOICES)):
             raise EbmtError(f"the label {label!r} is not 0, 1 or 2, nor one of {', '.join(VOICES)}")

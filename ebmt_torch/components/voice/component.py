@@ -1,4 +1,9 @@
-"""Voice as features of a forest: each rule's three columns, read by the input's voice."""
+"""The voice of a Japanese input, as features of the rules and words of its translation.
+
+Each rule has three columns: its shares of passive, potential and other among its places in the
+corpus. They are multiplied by the input's own shares. A marker, which is a Chinese word such as 被
+or 能, also gets a reward if the input is likely to need it. A user may ask for a voice too.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -61,14 +66,21 @@ class VoiceFeatureConfig:
         require_choice("voice.mode", self.mode, ("soft", "hard", "off"))
 
 
-def _steps(training: TrainingSet) -> Iterator[list[Sentence]]:
-    return map(training.source_sentences, line_steps(len(training.sources), "Reading voices"))
+def _source_batches(training: TrainingSet) -> Iterator[list[Sentence]]:
+    """The corpus's source sentences, a batch at a time, with a progress bar."""
+    for step in line_steps(len(training.sources), "Reading voices"):
+        yield training.source_sentences(step)
+
+
+def _plain_texts(sentences: Sequence[Sentence]) -> list[str]:
+    return [plain_text(sentence) for sentence in sentences]
 
 
 @register("voice")
 class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
-    """Prefers rules and words that suit the voice of a Japanese input (Wang, Xu, Ming, Chen,
-    Zhang).
+    """Prefers rules and words that suit the voice of a Japanese input.
+
+    The rules' features are those of Wang, Xu, Ming, Chen and Zhang. The words' features are ours.
     """
 
     Config = VoiceFeatureConfig
@@ -80,17 +92,20 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
         super().__init__(config, text)
         self.is_idle = text.source.code != "ja" or config.mode == "off"
         self.rule_features = () if self.is_idle else VOICE_COLUMNS
-        self.tagger = VoiceTagger(
-            replace(config.classifier, encoder=None) if self.is_idle else config.classifier, text
-        )
+        tagger_config = config.classifier
+        if self.is_idle:  # so that no encoder is loaded for nothing
+            tagger_config = replace(tagger_config, encoder=None)
+        self.tagger = VoiceTagger(tagger_config, text)
         self.evidence = VoiceEvidence(gapless=config.mode == "soft")
         # Chinese leaves half of the passives unmarked, so a second classifier says which.
         self.marking = VoiceClassifier()
-        self.markers: Tensor = nn.Buffer(torch.zeros(0, 2, dtype=torch.bool))  # by target word
+        # [target words, 2]: whether each marks the passive, and whether the potential
+        self.markers: Tensor = nn.Buffer(torch.zeros(0, 2, dtype=torch.bool))
         self.wanted: int | None = None  # a place in VOICES; it is not saved
         self.doubts = ()
 
     def want(self, voice: str | None) -> None:
+        """Ask for all translations to be in this voice. None takes that back."""
         if voice is None:
             self.wanted = None
             self.doubts = ()
@@ -102,10 +117,11 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
         self.doubts = (UNWANTED_VOICE,)
 
     def check(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
+        """Count a fault for each candidate that is not in the wanted voice."""
         if self.wanted is None:
             return {}
-        frames = self.tagger.frames(list(map(plain_text, batch.sentences)))
-        needs_negation = [bool(frame and is_denied(frame)) for frame in frames]
+        frames = self.tagger.frames(_plain_texts(batch.sentences))
+        needs_negation = [frame is not None and is_denied(frame) for frame in frames]
         counts = []
         for row, ids in zip(candidates.sentence.tolist(), candidates.ids.tolist(), strict=True):
             words = [batch.target_vocabulary[number] for number in ids]
@@ -121,20 +137,51 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
     def use_file(
         self, kind: str, path: str | Path, encoding: str | None, language: Language
     ) -> bool:
-        if not self.is_idle:
-            (self.tagger.use_parses if kind == "parses" else self.tagger.use_voices)(path, encoding)
-        return not self.is_idle
+        if self.is_idle:
+            return False
+        if kind == "parses":
+            self.tagger.use_parses(path, encoding)
+        else:
+            self.tagger.use_voices(path, encoding)
+        return True
 
     def fit(self, training: TrainingSet) -> None:
+        """Get a classifier, run it over the corpus, and learn which inputs get a marker."""
         if self.is_idle:
             return
+        self._fit_tagger(training)
+
+        def weigh_corpus() -> None:
+            parts = [corpus_logits(self.tagger, batch) for batch in _source_batches(training)]
+            self.evidence.store(
+                predicate=torch.cat([part.predicate for part in parts]),
+                root_logits=torch.cat([part.root_logits for part in parts]),
+                token_logits=torch.cat([part.token_logits for part in parts]),
+                offsets=training.aligned.source.offsets,
+            )
+
+        def fit_marking() -> None:
+            self._fit_marking(training.sample)
+
+        # Either stage is loaded from the cache, unless one of these has changed.
+        inputs = (self.tagger, self.tagger.parses, training.bitext, training.sample_size)
+        training.stages.run("voice of rules", self.evidence, weigh_corpus, *inputs)
+        if self.config.words:
+            training.stages.run("voice markers", self, fit_marking, *inputs)
+
+    def _fit_tagger(self, training: TrainingSet) -> None:
+        """Learn from the user's labels, or take the shipped classifier, or learn from guesses."""
         tagger = self.tagger
         data = training.data
         stages = training.stages
-        if path := training.take_parses():
-            tagger.use_parses(path, data.encoding)
+        parses_path = training.take_parses()
+        if parses_path:
+            tagger.use_parses(parses_path, data.encoding)
         if tagger.config.parser == "ginza":
-            parse_ahead(tagger, [plain_text(x) for step in _steps(training) for x in step], stages)
+            texts = []
+            for batch in _source_batches(training):
+                texts += _plain_texts(batch)
+            parse_ahead(tagger, texts, stages)
         if data.config.voices:
             fit_classifier(tagger, read_voice_labels(data.config.voices, data.encoding), stages)
         elif self.config.shipped and tagger.config.suits_shipped:
@@ -143,36 +190,32 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
             guessed = weak_labels(tagger, training.sample.corpus.as_corpus(), stages)
             fit_classifier(tagger, guessed, stages)
 
-        def weigh_corpus() -> None:
-            parts = zip(*(corpus_logits(tagger, step) for step in _steps(training)), strict=True)
-            predicate, roots, tokens = map(torch.cat, parts)
-            self.evidence.store(predicate, roots, tokens, training.aligned.source.offsets)
-
-        basis = tagger, tagger.parses, training.bitext, training.sample_size
-        stages.run("voice of rules", self.evidence, weigh_corpus, *basis)
-        if self.config.words:
-            stages.run("voice markers", self, lambda: self._fit_marking(training.sample), *basis)
-
     def _fit_marking(self, training: TrainingSet) -> None:
+        """Learn from the passive and potential sources which voice their translations mark."""
         sentences = training.source_sentences()
         targets = training.target_ids
-        voice = self.tagger(list(map(plain_text, sentences))).argmax(1)
-        if not len(rows := where_true(voice != OTHER)):
+        voice = self.tagger(_plain_texts(sentences)).argmax(1)
+        rows = where_true(voice != OTHER)
+        if not len(rows):
             return
-        self.markers = self.markers.new_tensor(list(map(chinese_marks, training.target_vocabulary)))
+        marks = [chinese_marks(word) for word in training.target_vocabulary]
+        self.markers = self.markers.new_tensor(marks)
         keys = self._marking_keys([sentences[row] for row in rows.tolist()])
-        self.marking.fit(keys, self._written(voice[rows], targets[rows]), _MARKING_L2)
+        self.marking.fit(keys, self._marked_voice(voice[rows], targets[rows]), _MARKING_L2)
 
-    def _written(self, voice: Tensor, targets: Ragged) -> Tensor:
-        """The voice that each translation marks, for inputs that are passive or potential."""
-        markers = self.markers[within(targets.values, len(self.markers))]
-        is_marked = segment_sum(markers.long(), targets.owner, len(targets)) > 0
+    def _markers_of(self, words: Tensor) -> Tensor:
+        """[N, 2]: the rows of `markers`, also for words that were added after training."""
+        return self.markers[within(words, len(self.markers))]
+
+    def _marked_voice(self, voice: Tensor, targets: Ragged) -> Tensor:
+        """[N]: the voice that each target marks, for sources whose `voice` [N] is not other."""
+        markers = self._markers_of(targets.values)
+        is_marked = segment_sum(markers.long(), targets.owner, len(targets)) > 0  # [N, 2]
         rows = positions(len(voice), voice)
-        other = 1 - voice
-        # If only the other voice is marked, the classifier was wrong.
-        return torch.where(
-            is_marked[rows, voice], voice, other.masked_fill(~is_marked[rows, other], OTHER)
-        )
+        opposite = 1 - voice  # potential for passive, and passive for potential
+        # If only the opposite voice is marked, the classifier was wrong.
+        opposite_or_other = opposite.masked_fill(~is_marked[rows, opposite], OTHER)
+        return torch.where(is_marked[rows, voice], voice, opposite_or_other)
 
     def of_output(
         self, sentences: Sequence[Sentence], voices: Tensor, targets: Ragged | None = None
@@ -182,57 +225,66 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
         It is read from `targets`, or else predicted. A voice that the user gave is then kept.
         """
         if targets is None and self.wanted is not None:
-            return torch.zeros_like(voices) + (positions(len(VOICES), voices) == self.wanted)
+            is_wanted = positions(len(VOICES), voices) == self.wanted
+            return torch.zeros_like(voices) + is_wanted
         if not len(self.markers):
             return voices
-        kinds = positions(len(VOICES), voices)
+        voice_ids = positions(len(VOICES), voices)
         if targets is None:
-            marked = self.marking(self._marking_keys(sentences)).exp()
-            is_given = [compact(plain_text(x)) in self.tagger.given for x in sentences]
-            marked = torch.where(kinds.new_tensor(is_given)[:, None] > 0, voices, marked)
+            predicted = self.marking(self._marking_keys(sentences)).exp()
+            is_given = [compact(text) in self.tagger.given for text in _plain_texts(sentences)]
+            keeps_voice = voice_ids.new_tensor(is_given)[:, None] > 0
+            marked = torch.where(keeps_voice, voices, predicted)
         else:
-            marked = self._written(voices[:, :OTHER].argmax(1), targets)[:, None] == kinds
-        plain = voices[:, OTHER, None]
-        return (1 - plain) * marked + plain * (kinds == OTHER)
+            passive_or_potential = voices[:, :OTHER].argmax(1)
+            marked = self._marked_voice(passive_or_potential, targets)[:, None] == voice_ids
+        # As far as the input is neither passive nor potential, the Chinese marks nothing.
+        other_share = voices[:, OTHER, None]
+        return (1 - other_share) * marked + other_share * (voice_ids == OTHER)
 
     def _marking_keys(self, sentences: Sequence[Sentence]) -> Ragged:
-        frames = self.tagger.frames(list(map(plain_text, sentences)))
-        rows = [
-            [*(all_features(frame, "full") if frame else []), *dict.fromkeys(sentence.words)]
-            for frame, sentence in zip(frames, sentences, strict=True)
-        ]
+        """What the classifier of markers reads: the features of the frame, and all the words."""
+        frames = self.tagger.frames(_plain_texts(sentences))
+        rows = []
+        for frame, sentence in zip(frames, sentences, strict=True):
+            features = all_features(frame, "full") if frame else []
+            distinct_words = list(dict.fromkeys(sentence.words))
+            rows.append(features + distinct_words)
         return feature_keys(rows, self.markers.device)
 
     def _voices(self, batch: Batch) -> Tensor:
         """[B, 3]: each input's share of passive, potential and other."""
-        voices: Tensor = batch.once(
-            self.name, lambda: self.tagger(list(map(plain_text, batch.sentences)))
-        )
+        voices: Tensor = batch.once(self.name, lambda: self.tagger(_plain_texts(batch.sentences)))
         if self.config.mode == "hard":
-            return (voices.argmax(1, keepdim=True) == positions(len(VOICES), voices)).float()
+            is_likeliest = voices.argmax(1, keepdim=True) == positions(len(VOICES), voices)
+            return is_likeliest.float()
         return voices
 
     def adapt_rules(self, batch: Batch, forest: Forest) -> Forest:
+        """Multiply each rule's share of a voice by its input's."""
         if self.is_idle:
             return forest
         labels = forest.labels
         columns = forest.label.new_tensor([labels.names.index(name) for name in VOICE_COLUMNS])
+        shares = labels.features.index_select(1, columns)  # [labels, 3]
         # Most rules are (0, 0, 1). Taking that away leaves a feature that does not count rules.
-        table = labels.features.index_select(1, columns)
-        table = table - table.sum(1, keepdim=True) * (positions(len(VOICES), table) == OTHER)
-        mixed = table * take(self._voices(batch), forest.label_sentences())
+        is_other = positions(len(VOICES), shares) == OTHER
+        shares = shares - shares.sum(1, keepdim=True) * is_other
+        mixed = shares * take(self._voices(batch), forest.label_sentences())
         features = labels.features.index_copy(1, columns, mixed.to(labels.features.dtype))
         return replace(forest, labels=replace(labels, features=features))
 
     def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> dict[str, Tensor]:
+        """Reward the markers of the wanted voice, or else those that each input seems to need."""
         if self.wanted is not None:
             words = [batch.target_vocabulary[number] for number in word.tolist()]
-            columns = marker_rewards(self.wanted, words, batch.is_second_search, word).T
-            return dict(zip(_WORD_FEATURES, columns, strict=True))
-        if self.is_idle or not self.markers.any():
+            rewards = marker_rewards(self.wanted, words, batch.is_second_search, word)
+        elif self.is_idle or not self.markers.any():
             return {}
-        marked = self.marking(self._marking_keys(batch.sentences))
-        odds = (marked - marked[:, OTHER, None]).clamp(max=_MOST_REWARD)  # given each voice
-        rewards = (self._voices(batch) * odds)[:, :OTHER]
-        columns = (rewards[sentence] * self.markers[within(word, len(self.markers))]).T
-        return dict(zip(_WORD_FEATURES, columns, strict=True))
+        else:
+            log_probs = self.marking(self._marking_keys(batch.sentences))  # [B, 3]
+            # The log odds of each kind of marker against none, if the input has that voice.
+            log_odds = (log_probs - log_probs[:, OTHER, None]).clamp(max=_MOST_REWARD)
+            by_sentence = (self._voices(batch) * log_odds)[:, :OTHER]  # [B, 2]
+            rewards = by_sentence[sentence] * self._markers_of(word)  # [N, 2]
+        return dict(zip(_WORD_FEATURES, rewards.T, strict=True))

@@ -1,4 +1,12 @@
-"""What the voice classifier sees of a sentence, and labels for it guessed from a translation."""
+"""What the voice classifier sees of a sentence, and labels for it guessed from a translation.
+
+It sees a case frame: the chunk of the main predicate, and the chunks that depend on it. A chunk is
+a content word with its particles and endings. The paper's features are their words: F1 of the root
+and F2 of the dependents. Ours, `full`, start from the kinds of voice morphology in `markers_of`.
+
+Sudachi's tags here are 動詞 for a verb, 助動詞 for an auxiliary, 助詞 for a particle, and 一段 for
+the conjugation of a verb whose stem ends in a vowel.
+"""
 
 import re
 from bisect import bisect_left, bisect_right
@@ -14,9 +22,10 @@ FEATURE_SETS = ("f1", "f1+f2", "full")
 
 _PASSIVE_SUFFIXES = ("れる", "られる")
 _NEVER_PASSIVE = ("いる", "あげる")  # as auxiliaries
+# On a verb of feeling, れる may say that the feeling comes by itself: 思われる, "it seems".
 _FEELINGS = {"思う", "感じる", "案じる", "偲ぶ", "悔やむ", "惜しむ", "察する", "窺う", "危ぶむ"}
 _INTRANSITIVES = {"居る", "成る", "行く", "帰る", "戻る", "入る", "住む", "着く", "亡くなる"}
-_LASTING = {"居る", "てる"}
+_LASTING = {"居る", "てる"}  # the endings of a lasting state, as in 閉められている
 _NEGATIVE = {"ない", "ず"}
 _READINESS = ("準備", "用意", "支度")  # 準備できた says that one is ready, and not able
 _PERCEPTION = ("見える", "聞こえる")
@@ -26,10 +35,14 @@ _MAYBE_POTENTIAL = {
     *("引ける", "いえる", "着ける", "休める", "釣れる", "売れる", "思える", "おもえる"),
     *("泣ける", "笑える", "もてる", "持てる", "焼ける", "抜ける", "空ける", "立てる"),
 }
+# It matches 被 in 他被骂了, and 为人所 in 为人所知.
 _CHINESE_PASSIVE = re.compile("被|受到|遭|挨|为.+所|由")
+# It matches 能 in 我能去, and 不懂 in 听不懂, but nothing in 可能, "perhaps".
 _CHINESE_POTENTIAL = re.compile(
     "(?<![可才功性])能|可以|无法|没法|没办法|难以|[不得][了着起到见下动懂出清完住开]"
 )
+# A feature that is repeated shares its weight among the copies, and so is penalised less.
+_COPIES = 4
 
 
 @dataclass(frozen=True)
@@ -41,19 +54,25 @@ class CaseFrame:
 
     @staticmethod
     def of(text: str, frame: Frame) -> "CaseFrame | None":
-        """Whatever parser gave the frame, the morphemes are Sudachi's, so that features agree."""
+        """The case frame at these character offsets of a text.
+
+        Whatever parser gave the offsets, the morphemes are Sudachi's, so that features agree.
+        """
         return CaseFrame.among(analyse(text), frame) if frame else None
 
     @staticmethod
     def guessed(text: str) -> "CaseFrame | None":
-        """Of the main predicate, with no parser."""
+        """The case frame of the main predicate, guessed with no parser."""
         morphemes = analyse(text)
         return CaseFrame.among(morphemes, guess_frame(morphemes))
 
     @staticmethod
     def among(morphemes: Sequence[Morpheme], frame: Frame) -> "CaseFrame | None":
+        """The case frame at these offsets, without punctuation. None if its root is empty."""
+        starts = frame[::2]
+        ends = frame[1::2]
         chunks = []
-        for start, end in zip(frame[::2], frame[1::2], strict=True):
+        for start, end in zip(starts, ends, strict=True):
             first = bisect_right(morphemes, start, key=lambda word: word.end)
             last = bisect_left(morphemes, end, key=lambda word: word.start)
             chunks.append([word for word in morphemes[first:last] if word.pos != "補助記号"])
@@ -63,7 +82,7 @@ class CaseFrame:
 
 
 def _is_potential_verb(word: Morpheme) -> bool:
-    """読める, or 食べれる: Sudachi gives them the normal form of the plain verb."""
+    """Whether it is a verb such as 読める or 食べれる, whose normal form is the plain verb."""
     if word.pos != "動詞" or not word.conjugation.startswith("下一段"):
         return False
     if word.lemma == word.normal.removesuffix("る") + "れる":  # られる without its ら
@@ -72,26 +91,12 @@ def _is_potential_verb(word: Morpheme) -> bool:
 
 
 def _looks_vowel_stem(verb: str) -> bool:
-    return verb[-1] == "る" and (
-        verb[-2:-1] in "えけげせぜてでねへべめれ" or verb[-2:-1] in "出寝得経"
-    )
-
-
-def _suffix_marker(chunk: Chunk, at: int) -> str:
-    """Only a vowel-stem verb uses one suffix for both voices; without ら it is potential."""
-    verb = chunk[at - 1]
-    is_auxiliary = at > 1 and chunk[at - 2].is_functional
-    if verb.normal == "てる" or (is_auxiliary and verb.lemma in _NEVER_PASSIVE):
-        return "can"
-    # Sudachi conjugates 信じる as 信ずる.
-    is_vowel_stem = "一段" in verb.conjugation or verb.lemma.endswith("ずる")
-    is_wish = any(word.normal == "たい" for word in chunk[at + 1 : at + 2])  # never a potential
-    if is_wish or not (verb.normal == "来る" or (is_vowel_stem and verb.pos == "動詞")):
-        return "passive"
-    return "ambiguous" if chunk[at].lemma == "られる" else "can"
+    """Whether it is spelled as a verb in -eru is, such as 食べる or 寝る."""
+    return verb[-1] == "る" and verb[-2:-1] in "えけげせぜてでねへべめれ出寝得経"
 
 
 def _is_suffix(word: Morpheme) -> bool:
+    """Whether it is れる or られる."""
     return word.normal in _PASSIVE_SUFFIXES and word.pos == "助動詞"
 
 
@@ -99,52 +104,95 @@ def _has_suffix(words: Chunk) -> bool:
     return any(map(_is_suffix, words))
 
 
+def _suffix_marker(chunk: Chunk, place: int) -> str:
+    """What the れる or られる at this place marks: "passive", "can" or "ambiguous".
+
+    Only a vowel-stem verb uses one suffix for both voices. Without ら, that is potential.
+    """
+    if place == 0:
+        return "passive"
+    verb = chunk[place - 1]
+    is_auxiliary = place > 1 and chunk[place - 2].is_functional
+    if verb.normal == "てる" or (is_auxiliary and verb.lemma in _NEVER_PASSIVE):
+        return "can"
+    is_wish = place + 1 < len(chunk) and chunk[place + 1].normal == "たい"  # never a potential
+    # Sudachi conjugates 信じる as 信ずる.
+    is_vowel_stem = "一段" in verb.conjugation or verb.lemma.endswith("ずる")
+    serves_both = verb.normal == "来る" or (is_vowel_stem and verb.pos == "動詞")
+    if is_wish or not serves_both:
+        return "passive"
+    return "ambiguous" if chunk[place].lemma == "られる" else "can"
+
+
+def _is_obligation(word: Morpheme, previous: Morpheme | None) -> bool:
+    """Whether it is the いける of 読まなければいけない, "must read"."""
+    if word.lemma != "いける" or previous is None:
+        return False
+    return previous.is_functional and previous.surface not in ("て", "で")
+
+
+def _is_command(word: Morpheme, following: Chunk) -> bool:
+    """Whether it is an imperative such as 読めよ, which Sudachi takes for a form of 読める."""
+    if word.surface == word.lemma[:-1] + "よ":
+        return True
+    return word.surface != word.lemma and [x.surface for x in following] == ["よ"]
+
+
 def markers_of(chunk: Chunk) -> list[str]:
-    """The kinds of voice morphology in a chunk."""
+    """The kinds of voice morphology in a chunk, from left to right.
+
+    passive     れる on a verb that has another form for the potential: 読まれる
+    can         a form that is surely potential: 読める, 勉強できる
+    ambiguous   られる, which may be either: 食べられる
+    dekiru      できる with no action before it, which may also mean "come about"
+    perception  見える or 聞こえる
+    maybe       a verb of its own that is also the potential of another: 取れる
+    must        a command or an obligation that only looks potential
+    """
     markers = []
-    for at, word in enumerate(chunk):
-        previous = chunk[at - 1] if at else None
+    for place, word in enumerate(chunk):
+        previous = chunk[place - 1] if place else None
         if _is_suffix(word):
-            markers.append(_suffix_marker(chunk, at) if at else "passive")
+            markers.append(_suffix_marker(chunk, place))
         elif word.normal == "出来る":
-            has_action = previous and previous.pos != "接頭辞" and previous.normal not in _READINESS
-            markers.append("can" if has_action else "dekiru")
+            if previous is None or previous.pos == "接頭辞" or previous.normal in _READINESS:
+                markers.append("dekiru")
+            else:
+                markers.append("can")
         elif word.normal in _PERCEPTION:
             markers.append("perception")
         elif word.normal == "切れる" and previous and previous.pos == "動詞":
             markers.append("can")  # 持ちきれない
-        elif word.lemma in _MAYBE_POTENTIAL and not _has_suffix(chunk[at + 1 :]):
+        elif word.lemma in _MAYBE_POTENTIAL and not _has_suffix(chunk[place + 1 :]):
             markers.append("maybe")
         elif word.lemma == "つける" and previous and previous.surface == "追い":
-            markers.append("can")
+            markers.append("can")  # 追いつける
         elif _is_potential_verb(word):
-            obligation = (
-                word.lemma == "いける"
-                and previous is not None
-                and previous.is_functional
-                and previous.surface not in ("て", "で")
-            )
-            command = word.surface == word.lemma[:-1] + "よ" or (
-                word.surface != word.lemma and [w.surface for w in chunk[at + 1 :]] == ["よ"]
-            )
-            markers.append("must" if obligation or command else "can")
+            if _is_obligation(word, previous) or _is_command(word, chunk[place + 1 :]):
+                markers.append("must")
+            else:
+                markers.append("can")
     return markers
 
 
 def _other_readings(chunk: Chunk) -> list[str]:
-    """Signs that れる is spontaneous or honorific, and so marks neither voice."""
-    at = next((at for at, word in enumerate(chunk) if at and _is_suffix(word)), None)
-    if at is None:
+    """The signs that れる is spontaneous or honorific, and so marks neither voice."""
+    suffixes = [place for place in range(1, len(chunk)) if _is_suffix(chunk[place])]
+    if not suffixes:
         return []
-    verbs, after = ({word.normal for word in part} for part in (chunk[:at], chunk[at + 1 :]))
-    signs = {
-        "spontaneous": verbs & _FEELINGS and not after & (_LASTING | _NEGATIVE),
-        "no passive": chunk[at - 1].normal in _INTRANSITIVES and "passive" in markers_of(chunk),
-    }
-    return [name for name, holds in signs.items() if holds]
+    suffix = suffixes[0]
+    before = {word.normal for word in chunk[:suffix]}
+    after = {word.normal for word in chunk[suffix + 1 :]}
+    signs = []
+    if before & _FEELINGS and after.isdisjoint(_LASTING | _NEGATIVE):
+        signs.append("spontaneous")
+    if chunk[suffix - 1].normal in _INTRANSITIVES and "passive" in markers_of(chunk):
+        signs.append("no passive")
+    return signs
 
 
 def _endings(chunk: Chunk) -> list[str]:
+    """The normal forms of the particles, endings and helping verbs after a chunk's first word."""
     return [
         word.normal for word in chunk[1:] if word.is_functional or word.subclass == "非自立可能"
     ]
@@ -157,8 +205,10 @@ def is_denied(frame: CaseFrame) -> bool:
 
 
 def particle_of(chunk: Chunk) -> str:
-    content = max((at for at, word in enumerate(chunk) if not word.is_functional), default=0)
-    return "".join(word.surface for word in chunk[content + 1 :] if word.pos == "助詞")
+    """The particles after the last content word, such as には of 彼には."""
+    content_words = [place for place, word in enumerate(chunk) if not word.is_functional]
+    last_content_word = max(content_words, default=0)
+    return "".join(word.surface for word in chunk[last_content_word + 1 :] if word.pos == "助詞")
 
 
 def _mood(chunk: Chunk) -> list[str]:
@@ -180,34 +230,43 @@ def _verb(chunk: Chunk) -> str:
     return "".join(word.normal for word in stem)
 
 
-def _doubts(chunk: Chunk) -> list[str]:
-    """The markers whose voice the context decides. Both with れる share what shows respect."""
+def _unsure_markers(chunk: Chunk) -> list[str]:
+    """The markers whose voice the context decides.
+
+    The two that are made with れる also give "れる", so that they share the signs of respect.
+    """
     markers = [marker for marker in markers_of(chunk) if marker not in ("can", "must")]
-    return [*markers, "れる"] if _has_suffix(chunk) else markers
+    if _has_suffix(chunk):
+        markers.append("れる")
+    return markers
 
 
 def root_features(frame: CaseFrame, feature_set: str) -> list[str]:
-    """F1: as published, the words of the root chunk."""
+    """F1: the distinct features of the root chunk. As published, they are just its words."""
     root = frame.root
     if feature_set != "full":
         return list(dict.fromkeys(f"root {word.surface}" for word in root))
     features = [f"lemma {word.lemma}" for word in root]
-    features += [f"pair {a.normal} {b.normal}" for a, b in pairwise(root)]
+    features += [f"pair {first.normal} {second.normal}" for first, second in pairwise(root)]
     for marker in markers_of(root) or ["plain"]:
-        # Repeating a feature weakens its share of the penalty: the marker matters most.
-        features += [f"marker {marker} {copy}" for copy in range(4)]
-        features += [f"{marker} first {root[0].pos}"]
+        features += [f"marker {marker} {copy}" for copy in range(_COPIES)]  # it matters most
+        features.append(f"{marker} first {root[0].pos}")
         features += [f"{marker} with {ending}" for ending in _endings(root)]
         features += [f"{marker} verb {word.normal}" for word in root if not word.is_functional]
     mood = _mood(root)
-    for doubt in _doubts(root):
-        features.append(f"{doubt} mood {' '.join(mood)}")
-        features += [f"{doubt} is {kind}" for kind in mood]
-        features.append(f"{doubt} stem {_verb(root)}")
-        features.append(f"{doubt} stem {_verb(root)} {'negative' in mood}")
-        features.append(f"{doubt} ends {root[-1].normal}")
-    features += [f"{sign} {copy}" for sign in _other_readings(root) for copy in range(4)]
+    for marker in _unsure_markers(root):
+        features.append(f"{marker} mood {' '.join(mood)}")
+        features += [f"{marker} is {kind}" for kind in mood]
+        features.append(f"{marker} stem {_verb(root)}")
+        features.append(f"{marker} stem {_verb(root)} {'negative' in mood}")
+        features.append(f"{marker} ends {root[-1].normal}")
+    for sign in _other_readings(root):
+        features += [f"{sign} {copy}" for copy in range(_COPIES)]
     return list(dict.fromkeys(features))
+
+
+def _is_next_to_root(frame: CaseFrame, chunk: Chunk) -> bool:
+    return chunk[-1].end == frame.root[0].start
 
 
 def _signs_of_role(frame: CaseFrame, chunk: Chunk) -> list[str]:
@@ -224,55 +283,69 @@ def _signs_of_role(frame: CaseFrame, chunk: Chunk) -> list[str]:
         f"takes {_verb(frame.root)} {particle}",
         f"denies {particle} {'negative' in mood}",
     ]
-    if chunk[-1].end == frame.root[0].start:
+    if _is_next_to_root(frame, chunk):
         signs.append(f"next to {noun.pos} {chunk[-1].pos} {particle}")
     return signs
 
 
 def dependent_features(frame: CaseFrame, chunk: Chunk, feature_set: str) -> list[str]:
-    """F2: as published, the words of a dependent with its particle."""
+    """F2: the features of one dependent. As published, they are its words and its particle."""
+    if feature_set == "f1+f2":
+        return [f"dependent {word.surface}" for word in chunk]
     if feature_set != "full":
-        return [f"dependent {word.surface}" for word in chunk] if feature_set == "f1+f2" else []
+        return []
     markers = markers_of(frame.root)
     features = [f"{marker} case {particle_of(chunk)}" for marker in markers]
-    for doubt in _doubts(frame.root):
-        features += [f"{doubt} {sign}" for sign in _signs_of_role(frame, chunk)]
-    if chunk[0].normal == "御":
+    for marker in _unsure_markers(frame.root):
+        features += [f"{marker} {sign}" for sign in _signs_of_role(frame, chunk)]
+    if chunk[0].normal == "御":  # the polite prefix お or ご
         features += [f"{marker} with respect" for marker in markers]
-    if chunk[-1].end == frame.root[0].start and not markers:
+    if _is_next_to_root(frame, chunk) and not markers:
         # The parser may have made an auxiliary the root, and left the predicate just before it.
         for marker in markers_of(chunk):
-            features += [f"{marker} before {frame.root[0].subclass} {particle_of(chunk)}"]
-            features += [f"{marker} before {frame.root[0].normal}"]
+            features.append(f"{marker} before {frame.root[0].subclass} {particle_of(chunk)}")
+            features.append(f"{marker} before {frame.root[0].normal}")
     return features
 
 
 def all_features(frame: CaseFrame, feature_set: str) -> list[str]:
-    parts = (dependent_features(frame, chunk, feature_set) for chunk in frame.dependents)
-    return root_features(frame, feature_set) + [feature for part in parts for feature in part]
+    """The features of the root, and then those of each dependent."""
+    features = root_features(frame, feature_set)
+    for chunk in frame.dependents:
+        features += dependent_features(frame, chunk, feature_set)
+    return features
 
 
 def chinese_marks(text: str) -> tuple[bool, bool]:
-    """Whether a Chinese text has a word that marks the passive, and one that marks ability."""
+    """Whether a Chinese text has a word that marks the passive, and one that marks ability.
+
+    >>> chinese_marks("他被骂了"), chinese_marks("我听不懂")
+    ((True, False), (False, True))
+    """
     return bool(_CHINESE_PASSIVE.search(text)), bool(_CHINESE_POTENTIAL.search(text))
 
 
 def weak_label(frame: CaseFrame, translations: Sequence[str]) -> str | None:
-    """Morphology settles most sentences, and the Chinese many others. None if it stays unclear."""
+    """A guess at a sentence's voice, or None if it stays unclear.
+
+    The morphology settles most sentences, and their Chinese translations many others.
+    """
     markers = markers_of(frame.root)
     endings = _endings(frame.root)
     chinese = " ".join(translations)
-    passive, able = chinese_marks(chinese)
+    says_passive, says_able = chinese_marks(chinese)
     if "can" in markers:
         return "potential"
     if "passive" in markers:
-        # A polite question in this form is often honorific.
-        doubtful = "か" in endings and not passive
-        return None if doubtful else "passive"
+        may_be_honorific = "か" in endings and not says_passive  # a question in this form often is
+        return None if may_be_honorific else "passive"
     if "ambiguous" in markers:
-        if passive != able:
-            return "passive" if passive else "potential"
-        return "passive" if not passive and _LASTING & set(endings) else None
-    if {"dekiru", "perception", "maybe"} & set(markers):
-        return "potential" if able or "会" in chinese else "other"
+        if says_passive and says_able:
+            return None
+        if says_able:
+            return "potential"
+        is_lasting = not _LASTING.isdisjoint(endings)
+        return "passive" if says_passive or is_lasting else None
+    if any(marker in ("dekiru", "perception", "maybe") for marker in markers):
+        return "potential" if says_able or "会" in chinese else "other"
     return "other"

@@ -1,35 +1,50 @@
-"""Honorific forms, made up from plain sentences: they look passive, and labels have few of them."""
+"""Honorific sentences, made up from plain ones, for the voice classifier to learn from.
+
+The suffix れる can show respect as well as the passive: 読まれました may be a polite "read".
+Labelled data has few such sentences, so the classifier would take them all for passives.
+"""
 
 from ebmt_torch.components.voice.features import CaseFrame, markers_of
 from ebmt_torch.components.voice.morphemes import Morpheme
 
 _SPEAKER = "私僕俺"  # one does not honour oneself
 _NO_HONORIFIC = {"有る", "居る", "分かる", "下さる", "頂く", "違う", "要る", "いらっしゃる"}
+# Before れる, the last syllable of a consonant-stem verb changes its vowel from u to a.
 _A_ROW = dict(zip("うくぐすつぬぶむる", "わかがさたなばまら", strict=True))
-_OWN_WILL = "さい", "たい", "たく", "ましょ", "くれ"
+_REQUESTS_AND_WISHES = ("さい", "たい", "たく", "ましょ", "くれ")  # these do not go with れる
+_UNVOICED = str.maketrans("だで", "たて")
 
 
-def _stem(verb: Morpheme) -> str | None:
-    if "五段" in verb.conjugation and verb.lemma[-1] in _A_ROW:
-        return f"{verb.lemma[:-1]}{_A_ROW[verb.lemma[-1]]}れ"
-    if "一段" in verb.conjugation:
-        return f"{verb.lemma[:-1]}られ"
+def _honorific_stem(verb: Morpheme) -> str | None:
+    """The verb with れる but without the last る, as 読まれ of 読む. None if it is irregular."""
+    stem = verb.lemma[:-1]
+    if "五段" in verb.conjugation and verb.lemma[-1] in _A_ROW:  # a consonant stem
+        return f"{stem}{_A_ROW[verb.lemma[-1]]}れ"
+    if "一段" in verb.conjugation:  # a vowel stem
+        return f"{stem}られ"
     return "され" if verb.lemma == "する" else None
 
 
 def honorific(text: str, frame: CaseFrame) -> str | None:
-    """A polite sentence with れる on its predicate, if it can take one."""
+    """A polite sentence with れる on its predicate, or None if it cannot take one."""
     verb = next((word for word in frame.root if word.pos == "動詞"), None)
     is_polite = any(word.normal in ("ます", "です") for word in frame.root)
-    if not (verb and is_polite) or markers_of(frame.root) or verb.normal in _NO_HONORIFIC:
+    if verb is None or not is_polite:
         return None
-    stem = _stem(verb)
-    rest = text[verb.end :]
-    if not stem or any(x in text for x in _SPEAKER) or any(x in rest for x in _OWN_WILL):
+    if markers_of(frame.root) or verb.normal in _NO_HONORIFIC:
         return None
-    if verb.surface == verb.lemma:
-        return f"{text[: verb.start]}{stem}る{rest}"
-    if rest.startswith("です"):  # the verb stands as a noun, as in お持ちです
+    stem = _honorific_stem(verb)
+    if stem is None or any(pronoun in text for pronoun in _SPEAKER):
         return None
-    rest = rest[:1].translate(str.maketrans("だで", "たて")) + rest[1:]  # 読んだ, but 読まれた
-    return f"{text[: verb.start]}{stem}{rest}" if rest.startswith(tuple("たてまな")) else None
+    before = text[: verb.start]
+    after = text[verb.end :]
+    if any(ending in after for ending in _REQUESTS_AND_WISHES):
+        return None
+    if verb.surface == verb.lemma:  # it is not inflected
+        return f"{before}{stem}る{after}"
+    if after.startswith("です"):  # the verb stands as a noun, as in お持ちです
+        return None
+    after = after[:1].translate(_UNVOICED) + after[1:]  # 読んだ, but 読まれた
+    if not after.startswith(("た", "て", "ま", "な")):
+        return None
+    return f"{before}{stem}{after}"

@@ -1,4 +1,14 @@
-"""Japanese morphology from Sudachi, and a case frame guessed from it without a parser."""
+"""Japanese morphology from Sudachi, and a case frame guessed from it without a parser.
+
+Morphemes are joined into chunks (bunsetsu): a content word with its particles and endings, such as
+彼に or 叱られた. A case frame is a predicate's chunk and those that depend on it, given as the
+start and end of each in characters. Sudachi's tags are in Japanese:
+
+動詞      verb             助詞      particle               名詞        noun
+形容詞    adjective        接続助詞  conjunctive particle   接頭辞      prefix
+助動詞    auxiliary        終助詞    final particle         接尾辞      suffix
+補助記号  punctuation      句点      full stop              非自立可能  may serve as an auxiliary
+"""
 
 import re
 from collections.abc import Sequence
@@ -8,11 +18,14 @@ from ebmt_torch.components.voice.frames import Frame
 from ebmt_torch.text.segmenters import sudachi
 
 # Sudachi refuses a long text, which is therefore cut, at the end of a sentence if it has one.
+# It matches up to 1000 characters and a full stop, as in "雨だ。風だ。", or else just 1000.
 _PIECE = re.compile(r".{1,1000}(?:[。！？]|\Z)|.{1000}", re.DOTALL)
 _FARTHEST_DEPENDENT = 50  # chunks before its predicate
 _FUNCTIONAL = frozenset(["助詞", "助動詞", "接尾辞", "補助記号", "空白"])
 _INFLECTING = frozenset(["動詞", "形容詞", "助動詞"])
+# These may stand between a verb and its auxiliary, as も in 読んでもいい.
 _TRANSPARENT = frozenset(["は", "も", "が", "の", "なんて", "など"])
+# These nouns are a part of the predicate before them, as こと in 読むことができる.
 _FORMAL_NOUNS = frozenset(["こと", "事", "筈", "訳", "様", "積もり", "そう", "みたい", "所", "侭"])
 _AFTER_CONDITION = frozenset(["なる", "いける", "行ける"])  # as in 読まなければならない
 # After に these verbs make one particle with it, as in 彼によって.
@@ -27,9 +40,9 @@ class Morpheme:
     lemma: str
     normal: str  # one spelling for all variants; also the plain verb of a potential one
     pos: str
-    subclass: str
+    subclass: str  # of the part of speech
     conjugation: str
-    takes_suru: bool
+    takes_suru: bool  # whether it is a noun that する makes a verb of, as 勉強
     is_personal_name: bool
     start: int
 
@@ -39,6 +52,7 @@ class Morpheme:
 
     @property
     def is_functional(self) -> bool:
+        """Whether it is a particle, an ending or punctuation, and not a content word."""
         return self.pos in _FUNCTIONAL
 
 
@@ -46,52 +60,64 @@ Chunk = list[Morpheme]
 
 
 def analyse(text: str) -> list[Morpheme]:
+    """The morphemes of a text of any length."""
     morphemes = []
     for piece in _PIECE.finditer(text):
-        for each in sudachi().tokenize(piece[0]):
-            pos, subclass, detail, _, conjugation, _ = each.part_of_speech()
+        for token in sudachi().tokenize(piece[0]):
+            pos, subclass, detail, _, conjugation, _ = token.part_of_speech()
             morpheme = Morpheme(
-                surface=each.surface(),
-                lemma=each.dictionary_form(),
-                normal=each.normalized_form(),
+                surface=token.surface(),
+                lemma=token.dictionary_form(),
+                normal=token.normalized_form(),
                 pos=pos,
                 subclass=subclass,
                 conjugation=conjugation,
                 takes_suru=detail.startswith("サ変"),
                 is_personal_name=detail == "人名",
-                start=piece.start() + each.begin(),
+                start=piece.start() + token.begin(),
             )
             morphemes.append(morpheme)
     return morphemes
 
 
 def _continues_chunk(before: Sequence[Morpheme], word: Morpheme) -> bool:
+    """Whether a word joins the last chunk. `before` is its sentence so far, less punctuation."""
     previous = before[-1]
     if word.is_functional:
         return True
     if previous.end < word.start and not previous.is_functional:  # punctuation lies between
         return False
-    if previous.pos == "接頭辞" or previous.pos == word.pos == "名詞":
+    if previous.pos == "接頭辞" or previous.pos == word.pos == "名詞":  # a prefix, or a compound
         return True
-    if word.normal in _FORMAL_NOUNS or word.subclass == "助動詞語幹":
+    if word.normal in _FORMAL_NOUNS or word.subclass == "助動詞語幹":  # such as そう of そうだ
         return previous.pos in _INFLECTING
     if word.pos not in _INFLECTING:
         return False
-    if previous.pos == word.pos == "動詞":
+    if previous.pos == word.pos == "動詞":  # a compound verb
         return True
-    # An auxiliary verb looks past particles, as in 読んでもいい and 読むことができる.
-    host = next((m for m in reversed(before) if m.surface not in _TRANSPARENT), previous)
-    if word.normal == "知れる":
+    return _is_auxiliary(before, word)
+
+
+def _is_auxiliary(before: Sequence[Morpheme], word: Morpheme) -> bool:
+    """Whether a verb or an adjective only helps the predicate before it, as いる in 読んでいる."""
+    previous = before[-1]
+    # The host is the word that it leans on, past particles: で in 読んでもいい.
+    host = next((x for x in reversed(before) if x.surface not in _TRANSPARENT), previous)
+    if word.normal == "知れる":  # かもしれない, "perhaps"
         return host.surface == "か"
     if host.surface in ("ば", "と") and host.subclass == "接続助詞":
         return word.lemma in _AFTER_CONDITION  # できればいい wishes; it does not say that one can
-    if host.surface in ("たら", "なら"):
+    if host.surface in ("たら", "なら") or word.subclass != "非自立可能":
         return False
-    linked = host.subclass == "接続助詞" and host.surface in ("て", "で", "ちゃ", "じゃ")
-    bare = previous.pos in ("形容詞", "助動詞", "接尾辞") or previous.takes_suru
-    linked |= host.surface in ("で", "に") and host.pos == "助動詞"
-    linked |= host.surface == "で" and any(x.normal in _FORMAL_NOUNS for x in before[-3:])
-    return word.subclass == "非自立可能" and (linked or bare or host.normal in _FORMAL_NOUNS)
+    if previous.pos in ("形容詞", "助動詞", "接尾辞") or previous.takes_suru:  # 高くなる, 勉強する
+        return True
+    if host.subclass == "接続助詞" and host.surface in ("て", "で", "ちゃ", "じゃ"):  # 読んでいる
+        return True
+    if host.pos == "助動詞" and host.surface in ("で", "に"):  # 静かではない
+        return True
+    if host.surface == "で" and any(x.normal in _FORMAL_NOUNS for x in before[-3:]):  # わけではない
+        return True
+    return host.normal in _FORMAL_NOUNS  # 読むことができる
 
 
 def _sentences(morphemes: Sequence[Morpheme]) -> list[list[Chunk]]:
@@ -114,7 +140,10 @@ def _sentences(morphemes: Sequence[Morpheme]) -> list[list[Chunk]]:
 
 
 def _main_predicate(chunks: Sequence[Chunk]) -> int:
-    """Japanese is head-final, but for an afterthought: よく食べるね、そんなに。"""
+    """Which chunk holds the main predicate.
+
+    Japanese puts it last, unless an afterthought follows: よく食べるね、そんなに。
+    """
     for place in reversed(range(len(chunks))):
         chunk = chunks[place]
         if chunk[-1].subclass == "終助詞" and any(word.pos in _INFLECTING for word in chunk):
@@ -125,16 +154,21 @@ def _main_predicate(chunks: Sequence[Chunk]) -> int:
 
 
 def _frame(chunks: Sequence[Chunk], predicate: int) -> Frame:
-    """A predicate's chunk, and the case-marked chunks of its clause."""
+    """The frame of a predicate's chunk and of the case-marked chunks of its clause."""
     members = [chunks[predicate]]
     for place in reversed(range(max(predicate - _FARTHEST_DEPENDENT, 0), predicate)):
         chunk = chunks[place]
         last = chunk[-1]
-        if last.surface != "の" and (last.pos == "助詞" or place == predicate - 1):
+        depends_on_noun = last.surface == "の"
+        if not depends_on_noun and (last.pos == "助詞" or place == predicate - 1):
             members.append(chunk)
+        # A conjunctive particle ends an earlier clause, unless it is that of によって, "by".
         if last.subclass == "接続助詞" and not chunk[0].normal.startswith(("よる", "因る")):
             break
-    return [edge for chunk in members for edge in (chunk[0].start, chunk[-1].end)]
+    frame = []
+    for chunk in members:
+        frame += [chunk[0].start, chunk[-1].end]
+    return frame
 
 
 def guess_frame(morphemes: Sequence[Morpheme]) -> Frame:

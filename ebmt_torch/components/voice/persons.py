@@ -7,6 +7,7 @@ RESPECTED = "respected"
 PERSON = "person"
 THING = "thing"
 
+# The words are in Sudachi's normal spelling, in which the polite prefixes お and ご are 御.
 _SPEAKERS = frozenset(["私", "僕", "俺", "我々", "わたし", "あたし", "自分"])
 _TITLES = {
     *("様", "さん", "氏", "殿", "先生", "教授", "博士", "先輩", "社長", "会長", "部長"),
@@ -22,6 +23,7 @@ _PERSONS = {
 
 
 def referent(chunk: Chunk) -> str:
+    """Whether a noun's chunk is about the SPEAKER, someone RESPECTED, another PERSON or a THING."""
     words = {word.normal for word in chunk}
     if words & _SPEAKERS:
         return SPEAKER
