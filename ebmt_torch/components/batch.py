@@ -35,7 +35,7 @@ class Batch:
         self.weights = weights  # those of the search
         self.is_second_search = is_second_search  # the best of the first failed a check
         self.lacked_terms = lacked_terms  # the best of a final pass lacked a term of the glossary
-        self.ids = foundation.source_language.encode(sentences)
+        self.ids = foundation.source_language.encode(sentences)  # a row for each sentence
         self._results: dict[Hashable, Any] = {}
 
     def __len__(self) -> int:
@@ -51,7 +51,7 @@ class Batch:
 
     @property
     def tokens(self) -> list[list[str]]:
-        """As they are written. Spans count these."""
+        """Each sentence's tokens as they are written. A span counts in these."""
         return [sentence.surfaces for sentence in self.sentences]
 
     @property
@@ -60,17 +60,21 @@ class Batch:
         return self.foundation.target_language.vocabulary.words
 
     def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        """For work that several methods, or several components, need."""
+        """Give what `compute` gives, and keep it under `key` for other methods and components."""
         if key not in self._results:
             self._results[key] = compute()
         result: Value = self._results[key]
         return result
 
     def forget(self) -> None:
+        """Drop all that `once` has kept."""
         self._results.clear()
 
     def origins(self, candidates: "Candidates") -> tuple[Ragged, Tensor]:
-        """The aligner's `origins`."""
+        """The source position that each word of each candidate likeliest comes from.
+
+        Also each candidate's two log likelihoods [C, 2] by the aligner, one for each direction.
+        """
         if candidates._origins is None:
             source, target = self.foundation.stems(self.ids, candidates.ids)
             aligner = self.foundation.aligner
@@ -83,20 +87,24 @@ class Batch:
         /,
         **features: Tensor | Sequence[float] | float,
     ) -> Options:
-        """An option for each row: a sentence's number, its tokens start:end, and their text."""
+        """An option for each row: a sentence's number, its tokens start:end, and their text.
+
+        Each feature has one value for all the rows, or a value for each.
+        """
         vocabulary = self.foundation.target_language.vocabulary
         outputs = []
         for sentence, start, end, text in rows:
-            if not (
-                0 <= sentence < len(self) and 0 <= start < end <= len(self.sentences[sentence])
-            ):
+            has_sentence = 0 <= sentence < len(self)
+            if not (has_sentence and 0 <= start < end <= len(self.sentences[sentence])):
                 raise EbmtError(f"this batch has no tokens {start}:{end} in sentence {sentence}")
-            outputs.append(vocabulary.encode(self.foundation.phrase(text).words))
-            if UNK in outputs[-1]:
+            ids = vocabulary.encode(self.foundation.phrase(text).words)
+            if UNK in ids:
                 raise EbmtError(
                     f"{text!r} has a word that the corpus lacks; the component that offers it "
                     "must list it in `vocabulary()`"
                 )
+            outputs.append(ids)
+        # [rows, 3]: the sentence, the start and the end
         places = self.ids.values.new_tensor([row[:3] for row in rows]).view(-1, 3)
         labels = Labels.of(Ragged.from_lists(outputs, self.device))
         return Options.of_spans(places[:, 0], places[:, 1:], labels).with_features(**features)
@@ -118,5 +126,5 @@ class Candidates:
 
     @property
     def texts(self) -> list[str]:
-        """As a user would get them. They are only written if a component asks."""
+        """The translations as a user would get them. They are only written if a component asks."""
         return list(self._write())

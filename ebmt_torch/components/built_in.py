@@ -44,4 +44,4 @@ BUILT_IN = (
 
 
 # Every translator starts with these: the search prunes by the LM, and the rules cover every word.
-ALWAYS = LanguageModels.name, Rules.name
+ALWAYS = (LanguageModels.name, Rules.name)

@@ -27,6 +27,20 @@ class Component(Resizable):
 
     Every method is optional. Parameters, buffers and extra state are saved with the system. To do
     more than offer options and score them, also inherit from one of the classes in `roles`.
+
+    This one gives each whole translation a feature. Once it is registered as `brevity`,
+    `model.plus=[brevity]` adds it to a system, and tuning learns the feature's weight.
+
+    >>> class Brevity(Component):
+    ...     candidate_weights = {"characters": -0.1}
+    ...
+    ...     def score_candidates(self, batch, candidates):
+    ...         return {"characters": [len(text) for text in candidates.texts]}
+    >>> from ebmt_torch.text.language import LanguageConfig
+    >>> languages = TextConfig(LanguageConfig("en"), LanguageConfig("fr"))
+    >>> brevity = Brevity(Brevity.Config(), languages)
+    >>> brevity.rescores, brevity.learns
+    (True, False)
     """
 
     name: ClassVar[str]  # set by `register`
@@ -61,7 +75,7 @@ class Component(Resizable):
         """Change the starting weights of a system with two passes, in place."""
 
     def prepare(self) -> None:
-        """Before any training: fail now if a file or a network is missing."""
+        """Fail before any training starts, if a file or a network is missing."""
 
     def fit(self, training: TrainingSet) -> None:
         """Learn from the corpus."""

@@ -19,8 +19,8 @@ class CoreConfig(EncoderConfig):
     aligner: AlignerConfig = field(default_factory=AlignerConfig)
     search: SearchConfig = field(default_factory=SearchConfig)
     two_passes: bool = False  # whether the search has weights of its own
-    candidates: int = 100
-    exact_match: bool = True
+    candidates: int = 100  # the translations of a sentence that are ranked again after the search
+    exact_match: bool = True  # whether an input that the memory has gets its stored translation
     batch_tokens: int = 2000
     fill_gpu: bool = True  # on a GPU, make batches as much larger as its free memory allows
     preset_weights: dict[str, float] = field(default_factory=dict)  # these overrule components'

@@ -1,7 +1,7 @@
 """How a component says which others it works with, and gets them.
 
-class Editing(Component):
-    neighbours = Needs(NeighbourSearch)  # `self.neighbours` is then that component
+It declares each as a class attribute: `Needs`, `Uses` or `UsesAll`. Once all the components of a
+system are made, `connect` puts the other components themselves under those names.
 """
 
 from collections.abc import Callable, Collection, Iterable
@@ -15,7 +15,7 @@ Value = TypeVar("Value")
 
 def of_kind(kind: Callable[..., Kind], components: Iterable[Any]) -> list[Kind]:
     """Those of the components that have this class or role."""
-    return [each for each in components if kind in type(each).__mro__]
+    return [component for component in components if kind in type(component).__mro__]
 
 
 class Dependency(Generic[Value]):
@@ -34,14 +34,26 @@ class Dependency(Generic[Value]):
         return cast(Value, self)
 
     def is_required(self, config: Any) -> bool:
+        """Whether the other component must be added to a system, given this one's settings."""
         return False
 
     def among(self, components: Iterable[Any]) -> Any:
-        return next(iter(of_kind(self.kind, components)), None)
+        """The value of the attribute, in a system of these components."""
+        matches = of_kind(self.kind, components)
+        return matches[0] if matches else None
 
 
 class Needs(Dependency[Kind]):
-    """A component that is added to the list if it is missing, always or `when(config)` is true."""
+    """A component that is added to the list if it is missing, always or `when(config)` is true.
+
+    >>> class Counts: ...  # in a real system, both are subclasses of `Component`
+    >>> class Rarity:
+    ...     counts = Needs(Counts)
+    >>> counts, rarity = Counts(), Rarity()
+    >>> connect([counts, rarity])  # a translator does this
+    >>> rarity.counts is counts
+    True
+    """
 
     def __init__(self, kind: type[Kind], when: Callable[[Any], object] = lambda _: True) -> None:
         super().__init__(kind)
@@ -52,14 +64,35 @@ class Needs(Dependency[Kind]):
 
 
 class Uses(Dependency[Kind | None]):
-    """A component that helps if it is in the list. If it is not, the attribute is None."""
+    """A component that helps if it is in the list. If it is not, the attribute is None.
+
+    >>> class Counts: ...  # in a real system, both are subclasses of `Component`
+    >>> class Rarity:
+    ...     counts = Uses(Counts)
+    >>> rarity = Rarity()
+    >>> connect([rarity])  # a translator does this
+    >>> rarity.counts is None
+    True
+    """
 
     def __init__(self, kind: type[Kind]) -> None:
         super().__init__(kind)
 
 
 class UsesAll(Dependency[list[Kind]]):
-    """All the components that have a role."""
+    """A list of all the components that have a role.
+
+    >>> from ebmt_torch.components.roles import ReadsInput
+    >>> class Speller(ReadsInput):  # in a real system, both are subclasses of `Component` too
+    ...     def read(self, sentence, foundation):
+    ...         return sentence
+    >>> class Logger:
+    ...     readers = UsesAll(ReadsInput)
+    >>> speller, logger = Speller(), Logger()
+    >>> connect([speller, logger])  # a translator does this
+    >>> logger.readers == [speller]
+    True
+    """
 
     def __init__(self, role: Callable[..., Kind]) -> None:
         super().__init__(role)
@@ -69,14 +102,16 @@ class UsesAll(Dependency[list[Kind]]):
 
 
 def dependencies(kind: type) -> list[Dependency[Any]]:
-    """In the order in which the class and its bases declare them."""
-    members = {name: x for base in kind.__mro__[::-1] for name, x in vars(base).items()}
-    return of_kind(Dependency, members.values())
+    """The dependencies of a class, in the order in which its bases and it declare them."""
+    attributes: dict[str, Any] = {}
+    for base in reversed(kind.__mro__):  # so that a subclass overrules its bases
+        attributes.update(vars(base))
+    return of_kind(Dependency, attributes.values())
 
 
 def connect(components: Collection[Any]) -> None:
     """Give each component those that it has declared."""
     for component in components:
-        for each in dependencies(type(component)):
+        for dependency in dependencies(type(component)):
             # Not by `setattr`, or torch would save the other component inside this one too.
-            vars(component)[each.name] = each.among(components)
+            vars(component)[dependency.name] = dependency.among(components)

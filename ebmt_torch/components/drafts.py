@@ -12,14 +12,15 @@ DraftList = Sequence[tuple[str, float]]  # translations and their scores, best f
 
 
 def draft_list(options: Sequence[Translation]) -> DraftList:
-    """A stored translation has no score to hold against the others', so it stands alone."""
-    return [
-        (x.text, x.score) for x in options[: 1 if options and options[0].exact_match else DRAFTS]
-    ]
+    """The texts and scores of the first few translations of an n-best list."""
+    # A stored translation has no score to hold against the others', so it stands alone.
+    is_stored = len(options) > 0 and options[0].exact_match
+    kept = options[:1] if is_stored else options[:DRAFTS]
+    return [(translation.text, translation.score) for translation in kept]
 
 
 class Drafts(nn.Module):
-    """Lists by their source. It is a module so that a stage can keep it."""
+    """The list of drafts of each source text. It is a module so that a stage can keep it."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -33,4 +34,8 @@ class Drafts(nn.Module):
 
 
 def merged_drafts(parts: Sequence[Drafts]) -> dict[str, DraftList]:
-    return {source: own for part in parts for source, own in part.lists.items()}
+    """The lists of all the parts, by their source."""
+    merged: dict[str, DraftList] = {}
+    for part in parts:
+        merged.update(part.lists)
+    return merged

@@ -13,6 +13,7 @@ from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.sentence import Sentence
 
 _SENTENCES_PER_STEP = 256  # whose float32 states are held at once
+_LARGEST_STATE = 6e4  # float16 overflows just above this
 
 
 @torch.no_grad()
@@ -21,11 +22,19 @@ def cached_states(encoder: TextEncoder, sentences: Sequence[Sentence], stages: S
     with encoder.device:
         states = RaggedTable(torch.half)
 
+    def in_half_precision(rows: Ragged) -> Ragged:
+        return rows.with_values(rows.values.clamp(-_LARGEST_STATE, _LARGEST_STATE).half())
+
     def encode() -> None:
         size = _SENTENCES_PER_STEP * growth(encoder.device)
-        starts = track(range(0, len(sentences) or 1, size), "Encoding")
-        parts = (encoder(sentences[at : at + size]) for at in starts)
-        states.store(Ragged.cat([x.with_values(x.values.clamp(-6e4, 6e4).half()) for x in parts]))
+        starts = range(0, max(len(sentences), 1), size)  # one step even for none, to get H
+        parts = []
+        for start in track(starts, "Encoding"):
+            parts.append(in_half_precision(encoder(sentences[start : start + size])))
+        all_rows = Ragged.cat(parts)
+        del parts  # they are as large as the corpus
+        states.store(all_rows)
 
-    stages.run("encoder states", states, encode, encoder, [(x.text, x.surfaces) for x in sentences])
+    texts = [(sentence.text, sentence.surfaces) for sentence in sentences]
+    stages.run("encoder states", states, encode, encoder, texts)
     return states.rows

@@ -27,7 +27,7 @@ from ebmt_torch.text.normalize import respell_kanji
 from ebmt_torch.text.sentence import Sentence, Token
 from ebmt_torch.text.writing.markup import repair_markup
 
-MOST_ALIGNED = 300  # tokens of a side
+MOST_ALIGNED = 300  # the tokens of each side that `links` aligns
 
 
 def aligner_ids(aligner: Aligner, language: Language, words: Ragged) -> Ragged:
@@ -61,7 +61,7 @@ class Foundation(nn.Module):
         return len(self.memory.sources.rows) + self.writer.held_out
 
     def added_pairs(self) -> AlignedCorpus | None:
-        """The examples that came after training, latest first."""
+        """The examples that came after training, latest first. None if there are none."""
         return self.examples[self.examples.added] if len(self.examples.added) else None
 
     def stems(self, source: Ragged, target: Ragged) -> tuple[Ragged, Ragged]:
@@ -72,64 +72,85 @@ class Foundation(nn.Module):
         )
 
     def whole_sources(self, lines: Sequence[str]) -> list[Sentence]:
-        """Lines that are not cut into sentences. What no example could reach is cut off."""
-        return [self.source_language.tokenize(x)[: 2 * self.config.max_length] for x in lines]
+        """Each line as one sentence, however many it has. What no example could reach is cut."""
+        most_tokens = 2 * self.config.max_length
+        return [self.source_language.tokenize(line)[:most_tokens] for line in lines]
 
     def encode_sources(self, lines: Sequence[str]) -> Ragged:
+        """A row of word ids for each of the `whole_sources`."""
         return self.source_language.encode(self.whole_sources(lines))
 
     def phrase(self, text: str) -> Sentence:
-        """Target text with no source to copy from, so that a literal is a word like any other."""
+        """The tokens of a target text that has no source to copy from.
+
+        A literal, such as a number, is then a word like any other, and not just its kind.
+        """
         tokens = self.target_language.tokenize(text)
         pairs = zip(tokens.words, tokens.surfaces, strict=True)
-        return replace(tokens, words=[surface if w in KINDS else w for w, surface in pairs])
+        words = [surface if word in KINDS else word for word, surface in pairs]
+        return replace(tokens, words=words)
 
     def as_copied(self, source: Sentence) -> Sentence:
-        """How the words of a source look when they are carried over into the target."""
+        """A source, with its numbers and kanji spelled as they are if the target copies them."""
         target = self.config.target
         surfaces = list(source.surfaces)
-        has_kanji = (self.config.source.code, target.code) == ("ja", "zh")
+        respells_kanji = self.config.source.code == "ja" and target.code == "zh"
         script = "traditional" if script_of(target.tag) == "Hant" else target.script
-        for at, word in enumerate(source.words):
+        for place, word in enumerate(source.words):
             if word == NUMBER and self.target_language.is_raw:
-                surfaces[at] = self.writer.habits.number(source, at)
-            elif has_kanji and word not in KINDS:
-                surfaces[at] = respell_kanji(surfaces[at], script)
+                surfaces[place] = self.writer.habits.number(source, place)
+            elif respells_kanji and word not in KINDS:
+                surfaces[place] = respell_kanji(surfaces[place], script)
         return replace(source, surfaces=surfaces)
 
-    def write(self, found: Decoded, sentences: Sequence[Sentence]) -> list[str]:
-        """The text of each candidate."""
-        place, word = map(found.outputs.with_values, unpack(found.outputs.values))
-        sources = list(map(self.as_copied, sentences))
-        texts = []
-        ids = word.tolist()
-        cases = [[-1] * len(row) for row in ids]
+    def write(self, decoded: Decoded, sentences: Sequence[Sentence]) -> list[str]:
+        """The text of each candidate translation of the `sentences`."""
+        outputs = decoded.outputs
+        # An output token packs two numbers: 1 + the source position that it copies, and its word.
+        copy_numbers, word_ids = unpack(outputs.values)
+        words = outputs.with_values(word_ids)
+        word_rows = words.tolist()
+        copy_rows = outputs.with_values(copy_numbers - 1).tolist()  # -1 where nothing is copied
         if self.target_language.orthography.capitalises and self.target_language.is_raw:
-            tables = self.source_language, self.lexicon
-            cases = self.writer.chosen_cases(sentences, found.sentence, word, *tables)
-        copies = place.with_values(place.values - 1).tolist()
-        for row, *columns in zip(found.sentence.tolist(), ids, copies, cases, strict=True):
-            source = sources[row]
-            # If everything was dropped, the source says more than an empty line.
-            tokens = list(map(Token, *columns)) or [Token(0, at) for at in range(len(source))]
+            case_rows = self.writer.chosen_cases(
+                sentences, decoded.sentence, words, self.source_language, self.lexicon
+            )
+        else:
+            case_rows = [[-1] * len(row) for row in word_rows]  # -1 is a word's usual case
+
+        sources = [self.as_copied(sentence) for sentence in sentences]
+        texts = []
+        for candidate, sentence in enumerate(decoded.sentence.tolist()):
+            source = sources[sentence]
+            columns = zip(
+                word_rows[candidate], copy_rows[candidate], case_rows[candidate], strict=True
+            )
+            tokens = [Token(word, copy, case) for word, copy, case in columns]
+            if not tokens:  # everything was dropped, and the source says more than an empty line
+                tokens = [Token(0, copy=place) for place in range(len(source))]
             texts.append(self.target_language.detokenize(repair_markup(tokens, source), source))
         return texts
 
     def links(
         self, sources: Sequence[Sentence], targets: Sequence[Sentence]
     ) -> list[list[tuple[int, int]]]:
-        """The aligner's, for finished translations."""
-        sides = [[each[:MOST_ALIGNED] for each in side] for side in (sources, targets)]
-        ids = self.source_language.encode(sides[0]), self.target_language.encode(sides[1])
-        copy_links = list(map(shared_tokens, *sides))
+        """The word links of finished translations, each as a source and a target position."""
+        sources = [sentence[:MOST_ALIGNED] for sentence in sources]
+        targets = [sentence[:MOST_ALIGNED] for sentence in targets]
+        source_ids = self.source_language.encode(sources)
+        target_ids = self.target_language.encode(targets)
+        # For each target token: the source token that it repeats, or -1.
+        copy_links = list(map(shared_tokens, sources, targets))
         hints = hints_for(
-            self.encoder, sides[0], sides[1], Ragged.from_lists(copy_links, self.device)
+            self.encoder, sources, targets, Ragged.from_lists(copy_links, self.device)
         )
-        found = self.aligner.align(*self.stems(*ids), hints)
-        return [
-            sorted(
-                {(i, j) for i, j in links if own[j] < 0}
-                | {x[::-1] for x in enumerate(own) if x[1] >= 0}
-            )
-            for links, own in zip(unpacked_lists(found), copy_links, strict=True)
-        ]
+        source_stems, target_stems = self.stems(source_ids, target_ids)
+        aligned = unpacked_lists(self.aligner.align(source_stems, target_stems, hints))
+
+        all_links = []
+        for aligner_links, copied_from in zip(aligned, copy_links, strict=True):
+            # A token that is a copy links to its original alone, whatever the aligner says.
+            links = {(i, j) for i, j in aligner_links if copied_from[j] < 0}
+            links |= {(i, j) for j, i in enumerate(copied_from) if i >= 0}
+            all_links.append(sorted(links))
+        return all_links

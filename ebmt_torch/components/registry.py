@@ -17,7 +17,7 @@ from ebmt_torch.stages.code import note_code
 
 logger = logging.getLogger(__name__)
 
-ENTRY_POINTS = "ebmt_torch.components"
+ENTRY_POINTS = "ebmt_torch.components"  # the group under which an installed package lists its own
 
 ComponentClass = TypeVar("ComponentClass", bound=type[Component])
 
@@ -25,16 +25,29 @@ REGISTERED: dict[str, type[Component]] = {}
 
 
 def _taken_keys() -> set[str]:
-    configs: list[Any] = [
-        CoreConfig,
-        *(x.Config for x in REGISTERED.values() if x.has_top_level_keys),
-    ]
-    return {each.name for config in configs for each in fields(config)}
+    """The keys that stand directly under `model.`."""
+    keys = {field.name for field in fields(CoreConfig)}
+    for kind in REGISTERED.values():
+        if kind.has_top_level_keys:
+            keys.update(field.name for field in fields(kind.Config))
+    return keys
 
 
 def register(name: str) -> Callable[[ComponentClass], ComponentClass]:
-    """A class decorator. Registering a name again replaces a user's class, as notebooks need."""
-    if not (isinstance(name, str) and name.isidentifier()) or hasattr(nn.ModuleDict(), name):
+    """A class decorator that gives a component the name by which configs and checkpoints list it.
+
+    Registering a name again replaces a user's class, as notebooks need.
+
+    >>> @register("brevity")
+    ... class Brevity(Component):
+    ...     candidate_weights = {"characters": -0.1}
+    >>> Brevity.name
+    'brevity'
+    >>> del REGISTERED["brevity"]  # only so that this example leaves no trace
+    """
+    is_identifier = isinstance(name, str) and name.isidentifier()
+    # A system keeps its components in a ModuleDict, which has attributes such as `keys`.
+    if not is_identifier or hasattr(nn.ModuleDict(), name):
         raise EbmtError(f'{name!r} cannot name a component; write @register("my_feature")')
 
     def add(kind: ComponentClass) -> ComponentClass:
@@ -58,16 +71,20 @@ def register(name: str) -> Callable[[ComponentClass], ComponentClass]:
 
 
 def _install(entry: Any) -> None:
+    """Load and register the component of a package's entry point."""
     try:
         kind = entry.load()
     except (ImportError, AttributeError) as error:
         raise EbmtError(f"the installed component {entry.name!r} does not load: {error}") from None
-    if entry.name not in REGISTERED:  # by a decorator, as its module was imported
+    if entry.name not in REGISTERED:  # a decorator may have done it, as its module was imported
         register(entry.name)(kind)
 
 
 def register_installed() -> None:
-    """A broken package must not stop the runs that do not use it."""
+    """Register the components of all installed packages.
+
+    One that is broken only gives a warning, as it must not stop the runs that do not use it.
+    """
     for entry in entry_points(group=ENTRY_POINTS):
         try:
             if entry.name not in REGISTERED:
@@ -77,6 +94,7 @@ def register_installed() -> None:
 
 
 def find_component(name: str) -> type[Component]:
+    """The class that has this name, among the registered and then the installed components."""
     if name not in REGISTERED:
         for entry in entry_points(group=ENTRY_POINTS, name=name):
             _install(entry)

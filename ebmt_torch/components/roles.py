@@ -1,6 +1,14 @@
 """What else a component can do, in the order in which a batch meets each role.
 
-A component takes a role by inheriting from it, as in `class Lm(Component, ScoresInSearch)`.
+A component takes a role by inheriting from it. This one rules out translations that are too long:
+
+>>> from ebmt_torch.components.component import Component
+>>> class Width(Component, ChecksCandidates):
+...     doubts = ("is too wide for the screen",)
+...
+...     def check(self, batch, candidates):
+...         faults = [len(text) > 40 for text in candidates.texts]
+...         return {self.doubts[0]: candidates.sentence.new_tensor(faults)}
 """
 
 from abc import ABC, abstractmethod
@@ -33,7 +41,8 @@ class ReadsInput(ABC):
     """Changes the tokens of an input, before anything else sees them."""
 
     @abstractmethod
-    def read(self, sentence: Sentence, foundation: Foundation) -> Sentence: ...
+    def read(self, sentence: Sentence, foundation: Foundation) -> Sentence:
+        """The sentence as the other components are to see it."""
 
 
 class ReadsAnnotations(ABC):
@@ -43,7 +52,7 @@ class ReadsAnnotations(ABC):
     def use_file(
         self, kind: str, path: str | Path, encoding: str | None, language: Language
     ) -> bool:
-        """`kind` is `parses` or `voices`. Returns False if it has no use for them."""
+        """Read a file of this `kind`, `parses` or `voices`. Gives False if it has no use for it."""
 
 
 class ScoresRules(ABC):
@@ -53,7 +62,7 @@ class ScoresRules(ABC):
 
     @abstractmethod
     def rule_scorer(self) -> RuleScorer:
-        """A module that scores the places. A rule gets the mean over its own."""
+        """A module that scores the places. A rule gets the mean over those that it has."""
 
     def adapt_rules(self, batch: Batch, forest: Forest) -> Forest:
         """Change those features on the finished forest, to suit each input."""
@@ -64,7 +73,8 @@ class BuildsGraph(ABC):
     """Puts options together into whole translations. Several graphs are searched as one."""
 
     @abstractmethod
-    def graph(self, batch: Batch, options: Options) -> Forest: ...
+    def graph(self, batch: Batch, options: Options) -> Forest:
+        """The forest of the batch's translations that can be made from these options."""
 
 
 class ScoresInSearch(ABC):
@@ -72,7 +82,7 @@ class ScoresInSearch(ABC):
 
     @abstractmethod
     def state_scorers(self) -> Mapping[str, StateScorer]:
-        """By the name of a feature in `weights`."""
+        """The scorers, each under the name of its feature in `weights`."""
 
 
 class ChecksCandidates(ABC):
@@ -120,10 +130,12 @@ class ProposesCandidates(ABC):
 
     final_weights: Mapping[str, float]  # starting weights; the other features start at 0 there
     cautious_weights: Mapping[str, float] = {}  # a second start for tuning those
+    most_tuned: int = 500  # sentences of dev that those are tuned on, as each costs a proposal
     needs_tuning: bool = True  # False if no weight of any pass can change its choice
 
     @abstractmethod
-    def propose(self, batch: Batch, lists: Lists) -> Proposals: ...
+    def propose(self, batch: Batch, lists: Lists) -> Proposals:
+        """The candidates of the final pass, which may be from the lists or be new."""
 
     def parts_of(self, sentence: Sentence, foundation: Foundation) -> list[Sentence]:
         """Split an input that is too long to propose anything for."""

@@ -1,4 +1,8 @@
-"""A pretrained encoder under the aligner: the similarities of its states become hints."""
+"""A pretrained encoder under the aligner: the similarities of its states become hints.
+
+A hint tells the aligner which source word a target word is likely to link to. Tokens that both
+sides share, such as numbers, give the surest hints, which are the copy links.
+"""
 
 from collections.abc import Sequence
 
@@ -13,6 +17,7 @@ from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.text.sentence import Sentence
 
 _PAIRS_PER_STEP = 128  # each takes a table of its source words by its target words
+_PROB_FLOOR = 0.01  # added to the probability of a link, to bound its loss
 
 
 @torch.no_grad()
@@ -22,14 +27,14 @@ def hints_for(
     targets: Sequence[Sentence],
     copy_links: Ragged,
 ) -> Ragged:
-    """Without an encoder, the tokens that both sides share are the only hints."""
+    """The aligner's hints for each pair. Without an encoder, they are just the copy links."""
     if encoder is None or not sources:
         return copy_links
     parts = []
     size = _PAIRS_PER_STEP * growth(encoder.device)
-    for number, sure in enumerate(copy_links.split(size)):
-        own = slice(number * size, (number + 1) * size)
-        parts.append(similarity_hints(encoder(sources[own]), encoder(targets[own]), sure))
+    for number, step_links in enumerate(copy_links.split(size)):
+        rows = slice(number * size, (number + 1) * size)
+        parts.append(similarity_hints(encoder(sources[rows]), encoder(targets[rows]), step_links))
     return Ragged.cat(parts)
 
 
@@ -38,6 +43,6 @@ def link_loss(
 ) -> Tensor:
     """Minus the mean log probability that the states give these links."""
     probs = link_probs(encoder(sources), encoder(targets))
-    return -(probs[links.owner, *unpack(links.values)] + 0.01).log().sum() / max(
-        len(links.values), 1
-    )
+    source_place, target_place = unpack(links.values)
+    log_probs = (probs[links.owner, source_place, target_place] + _PROB_FLOOR).log()
+    return -log_probs.sum() / max(len(links.values), 1)

@@ -27,8 +27,8 @@ _LINES_PER_STEP = 4096  # that are held as Python objects at once
 class TrainingSet:
     """The pairs of the corpus that are short enough to learn from.
 
-    As an input of a stage, `bitext` stands for their ids, and `foundation.examples` for their
-    ids and links.
+    A stage is a step of training whose result is cached under a hash of its inputs. As such an
+    input, `bitext` stands for the pairs' ids, and `foundation.examples` for their ids and links.
     """
 
     foundation: Foundation
@@ -72,16 +72,17 @@ class TrainingSet:
         As an input of a stage, `sample_size` stands for which they are.
         """
         rows = sample_rows(self.aligned.source, self.data.config.sample_words)
-        return replace(
-            self, corpus=self.corpus.select(rows.cpu().numpy()), aligned=self.aligned[rows]
-        )
+        corpus = self.corpus.select(rows.cpu().numpy())
+        return replace(self, corpus=corpus, aligned=self.aligned[rows])
 
     @property
     def sample_size(self) -> int:
         return min(self.data.config.sample_words, len(self.aligned.source.values))
 
     def source_sentences(self, step: slice = slice(None)) -> list[Sentence]:
-        return list(map(self.foundation.source_language.tokenize, self.sources[step]))
+        """The tokens of the sources in this slice; by default, of all."""
+        language = self.foundation.source_language
+        return [language.tokenize(line) for line in self.sources[step]]
 
     @cached_property
     def target_text(self) -> Ragged:
@@ -91,13 +92,14 @@ class TrainingSet:
         language = self.foundation.target_language
         limit = self.foundation.config.max_length
         lines = self.data.monolingual_lines()
-        text = RaggedSpool()
+        text = RaggedSpool()  # rows that are collected in a file, and not in memory
         for part in self.aligned.target.chunks():
             text.append(part)
         while step := list(islice(lines, _LINES_PER_STEP)):
-            text.append(
-                language.encode([x for line in step for x in language.tokenize(line).split(limit)])
-            )
+            sentences = []
+            for line in step:
+                sentences += language.tokenize(line).split(limit)
+            text.append(language.encode(sentences))
         return text.ragged(self.device)
 
     def take_parses(self) -> str | None:
@@ -119,12 +121,13 @@ class TrainingSet:
         def fit() -> None:
             declared = set(component.state_dict())
             component.fit(self)
-            if new := sorted(set(component.state_dict()) - declared):
+            new = sorted(set(component.state_dict()) - declared)
+            if new:
                 raise EbmtError(
                     f"`fit` of {component.name!r} made {new[0]!r}, which loading could not put "
                     "back; make it in `__init__`"
                 )
 
-        inputs = self.corpus, self.foundation.examples, self.seed
+        examples = self.foundation.examples
         with torch.enable_grad():
-            self.stages.run(component.name, component, fit, *inputs)
+            self.stages.run(component.name, component, fit, self.corpus, examples, self.seed)

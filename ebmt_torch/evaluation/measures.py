@@ -25,15 +25,27 @@ References = Sequence[Sequence[str]]  # for each sentence
 MeasureFunction = Callable[[Sequence[str], Sequence[str], References], Iterable[float]]
 Function = TypeVar("Function", bound=MeasureFunction)
 
-OWN_MEASURES: dict[str, MeasureFunction] = {}
+OWN_MEASURES: dict[str, MeasureFunction] = {}  # the functions that users have registered
 # Short character n-grams match in any text, so log chrF moves far less than log BLEU. Unscaled, it
 # would hardly take the weights away from their starting values, which suit BLEU.
 _CHRF_SCALE = 6.0
-_SACREBLEU = "bleu", "chrf", "chrf++"
+_SACREBLEU = ("bleu", "chrf", "chrf++")
 
 
 def register_measure(name: str) -> Callable[[Function], Function]:
-    """A decorator that makes a function available as `measure.name=NAME`."""
+    """A decorator that makes a function available as `measure.name=NAME`.
+
+    The function takes N sources, their N translations, and N lists of references. It gives each
+    translation a finite score of 0 or more, and a corpus gets the mean. Higher is better.
+
+    >>> @register_measure("verbatim")
+    ... def verbatim(sources, translations, references):
+    ...     return [100 * (text in wanted) for text, wanted in zip(translations, references)]
+    >>> measure = measure_for(MeasureConfig("verbatim"), "fr")
+    >>> measure.of(["yes", "no"], ["oui", "si"], [["oui"], ["non"]])
+    50.0
+    >>> del OWN_MEASURES["verbatim"]  # only so that this example leaves no trace
+    """
     if not isinstance(name, str) or name.lower() in _SACREBLEU:
         raise EbmtError(f'{name!r} cannot name a measure; write @register_measure("my_measure")')
 
@@ -64,6 +76,7 @@ class Measure(ABC):
         """The scores [...] of summed statistics [..., K], with gradients."""
 
     def score(self, totals: Tensor) -> float:
+        """The score to report, of summed statistics [K]."""
         return float(self.smooth_score(totals))
 
     def log_score(self, totals: Tensor) -> Tensor:
@@ -88,7 +101,7 @@ class TextMeasure(Measure):
     def statistics(
         self, sources: Sequence[str], texts: Sequence[str], references: References
     ) -> Tensor:
-        """[N, K], in float64 on the CPU."""
+        """[N, K]: the statistics of each translation, in float64 on the CPU."""
 
     @property
     @abstractmethod
@@ -96,6 +109,7 @@ class TextMeasure(Measure):
         """All that another person needs to repeat the last call of `statistics`."""
 
     def of(self, sources: Sequence[str], texts: Sequence[str], references: References) -> float:
+        """The score of these translations as one corpus."""
         return self.score(self.statistics(sources, texts, references).sum(0))
 
 
@@ -134,10 +148,11 @@ class Chrf(_Sacre):
     """chrF (Popović, 2015). For each order: the n-grams written, those wanted, and the matches."""
 
     def smooth_score(self, totals: Tensor) -> Tensor:
-        written, wanted, matches = (totals + 1e-9).unflatten(-1, (-1, 3)).unbind(-1)
+        by_order = (totals + 1e-9).unflatten(-1, (-1, 3))  # [..., orders, 3]
+        written, wanted, matches = by_order.unbind(-1)
         precision = (matches / written).mean(-1)
         recall = (matches / wanted).mean(-1)
-        weight = self.metric.beta**2
+        weight = self.metric.beta**2  # of recall against precision
         score: Tensor = 100 * (1 + weight) * precision * recall / (weight * precision + recall)
         return score
 
@@ -151,12 +166,14 @@ class OwnMeasure(Ratio, TextMeasure):
     def statistics(
         self, sources: Sequence[str], texts: Sequence[str], references: References
     ) -> Tensor:
-        scores = list(map(float, OWN_MEASURES[self.title](sources, texts, references)))
-        if len(scores) != len(texts) or not all(0 <= x < math.inf for x in scores):
+        function = OWN_MEASURES[self.title]
+        scores = [float(score) for score in function(sources, texts, references)]
+        if len(scores) != len(texts) or not all(0 <= score < math.inf for score in scores):
             raise EbmtError(
                 f"the measure {self.title!r} must give each translation a finite score of 0 or more"
             )
-        return torch.tensor([[x, 1] for x in scores], dtype=torch.double, device="cpu")
+        rows = [[score, 1] for score in scores]  # they add up to the total and the count
+        return torch.tensor(rows, dtype=torch.double, device="cpu")
 
     @property
     def signature(self) -> str:
@@ -164,23 +181,27 @@ class OwnMeasure(Ratio, TextMeasure):
 
 
 def measure_for(config: MeasureConfig, language: str) -> TextMeasure:
-    """`language` is the code of the target."""
+    """The measure that the config names. `language` is the code of the target."""
     if config.name in OWN_MEASURES:
         return OwnMeasure(config.name)
     name = config.name.lower()
     lowercase = bool(config.lowercase)
     require_choice("measure.name", name, [*_SACREBLEU, *OWN_MEASURES])
-    if name != "bleu":
-        metric = CHRF(word_order=2 * (name == "chrf++"), lowercase=lowercase)
-        return Chrf(name.replace("f", "F"), metric)
+    if name == "chrf":
+        return Chrf("chrF", CHRF(word_order=0, lowercase=lowercase))
+    if name == "chrf++":  # it also counts words, and pairs of words
+        return Chrf("chrF++", CHRF(word_order=2, lowercase=lowercase))
     tokenizer = config.tokenize or usual_tokenizer(language)
     require_choice("measure.tokenize", tokenizer, BLEU.TOKENIZERS)
     try:
         return Bleu("BLEU", BLEU(lowercase, force=True, tokenize=tokenizer))
     except (RuntimeError, ImportError, OSError) as error:  # it needs an extra of sacreBLEU's
-        raise EbmtError(f"measure.tokenize={tokenizer}: {' '.join(str(error).split())}") from None
+        cause = " ".join(str(error).split())  # on one line
+        raise EbmtError(f"measure.tokenize={tokenizer}: {cause}") from None
 
 
 def tuning_measure(config: MeasureConfig, language: str) -> TextMeasure:
     """As `measure_for`, but it ignores case unless the user has asked for it."""
-    return measure_for(replace(config, lowercase=config.lowercase is not False), language)
+    if config.lowercase is not False:
+        config = replace(config, lowercase=True)
+    return measure_for(config, language)

@@ -11,17 +11,29 @@ from ebmt_torch.text.language_codes import is_chinese, is_unspaced
 
 
 def reference_streams(references: Sequence[Sequence[str]]) -> list[Any]:
-    """From each line's references to sacreBLEU's layout, with None for a missing one."""
-    return list(zip_longest(*(each or [""] for each in references)))
+    """Turn each line's references into sacreBLEU's layout: all first ones, all second ones, etc.
+
+    >>> reference_streams([["a", "b"], ["c"]])
+    [('a', 'c'), ('b', None)]
+    """
+    rows = [texts if texts else [""] for texts in references]
+    return list(zip_longest(*rows))
 
 
 def usual_tokenizer(language: str) -> str:
-    """sacreBLEU's own for Chinese and for spaced scripts. Any other is scored by characters."""
-    return "zh" if is_chinese(language) else "char" if is_unspaced(language) else "13a"
+    """The name of sacreBLEU's tokeniser for a language."""
+    if is_chinese(language):
+        return "zh"
+    if is_unspaced(language):
+        return "char"
+    return "13a"
 
 
 def tokenised_note(name: str, lines: Sequence[str]) -> str | None:
-    """By sacreBLEU's own sign of tokenised text, which there needs 100 lines."""
+    """A warning if the text seems tokenised, or else None.
+
+    The sign is a space before the full stop: in 100 lines, as for sacreBLEU, or in most lines.
+    """
     count = sum(line.endswith(" .") for line in lines)
     if count < 100 and 2 * count <= len(lines):
         return None
@@ -40,6 +52,6 @@ def bleu_metric(language: LanguageConfig) -> BLEU:
 def corpus_bleu(
     hypotheses: Sequence[str], references: Sequence[Sequence[str]], language: LanguageConfig
 ) -> float:
-    return float(
-        bleu_metric(language).corpus_score(hypotheses, reference_streams(references)).score
-    )
+    """The score by `bleu_metric`, from 0 to 100. `references` has a list for each line."""
+    result = bleu_metric(language).corpus_score(hypotheses, reference_streams(references))
+    return float(result.score)

@@ -30,37 +30,46 @@ class Results:
 
     @property
     def score(self) -> float:
+        """The measure over all the items."""
         rows = [item["statistics"] for item in self.items]
-        return self.measure.score(torch.tensor(rows, dtype=torch.double, device="cpu").sum(0))
+        totals = torch.tensor(rows, dtype=torch.double, device="cpu").sum(0)
+        return self.measure.score(totals)
 
 
 def ratio_results(title: str, rows: Iterable[tuple[str, str, str, float, float]]) -> Results:
-    """For a model that predicts alone. A row is a source, output, reference, part and whole."""
+    """The results of a model that is no translator, and is scored by a ratio such as accuracy.
+
+    A row is a source, an output, a reference, and what it adds to the numerator and denominator.
+    """
     items = [
-        {"source": source, "output": output, "references": [truth], "statistics": statistics}
-        for source, output, truth, *statistics in rows
+        {"source": source, "output": output, "references": [reference], "statistics": statistics}
+        for source, output, reference, *statistics in rows
     ]
     return Results(Ratio(title), items)
 
 
 def _facts(model: Translator, sources: Sequence[str]) -> dict[str, Sequence[Any]]:
-    """By name: a value for each source."""
-    foundation = model.foundation
-    engine = model.engine
-    sentences = foundation.whole_sources(sources)
-    memory = foundation.memory
+    """What a report can slice by, such as the length. Each name has a value for each source."""
+    sentences = model.foundation.whole_sources(sources)
+    memory = model.foundation.memory
     matches, examples = nearest_examples(model, sources)
-    texts = memory.targets.texts(memory.rows_of(memory.answers.new_tensor(examples).clamp(min=0)))
+    # -1 stands for no example. The first is read in its place, and its text is then dropped.
+    memory_rows = memory.rows_of(memory.answers.new_tensor(examples).clamp(min=0))
+    texts = memory.targets.texts(memory_rows)
+    nearest = [text if example >= 0 else "" for text, example in zip(texts, examples, strict=True)]
     facts: dict[str, Sequence[Any]] = {
-        "length": list(map(len, sentences)),
-        "match": [round(x, 6) for x in matches],
-        "nearest": [text * (x >= 0) for text, x in zip(texts, examples, strict=True)],
+        "length": [len(sentence) for sentence in sentences],
+        "match": [round(match, 6) for match in matches],
+        "nearest": nearest,
     }
-    if (voice := engine.find(Voice)) and not voice.is_idle:
-        probs = voice.tagger(list(map(plain_text, sentences)))
-        facts["voice"] = [VOICES[x] for x in probs.argmax(1).tolist()]
-    if (clauses := engine.find(Clauses)) and not clauses.is_idle:
-        facts["clause"] = list(map(bool, clauses.finder.find(list(map(tag_words, sentences)))))
+    voice = model.engine.find(Voice)
+    if voice and not voice.is_idle:
+        probs = voice.tagger([plain_text(sentence) for sentence in sentences])
+        facts["voice"] = [VOICES[number] for number in probs.argmax(1).tolist()]
+    clauses = model.engine.find(Clauses)
+    if clauses and not clauses.is_idle:
+        clause_spans = clauses.finder.find([tag_words(sentence) for sentence in sentences])
+        facts["clause"] = [bool(spans) for spans in clause_spans]
     return facts
 
 
@@ -68,9 +77,10 @@ def _facts(model: Translator, sources: Sequence[str]) -> dict[str, Sequence[Any]
 def translation_results(
     model: Translator, test: Corpus, measure: TextMeasure, seen: Container[int]
 ) -> Results:
-    """`row` is each item's place in the test set, and `line` its line in the file.
+    """Translate the lines of a test set that have references, and make an item of each.
 
-    `seen` has the rows that training saw.
+    An item's `row` is its place in the test set, and `line` its line in the file. `seen` has the
+    rows that training saw.
     """
     rows = with_references(test)
     test = test.select(rows)
@@ -85,5 +95,7 @@ def translation_results(
         "seen": [row in seen for row in rows],
         **_facts(model, test.sources),
     }
-    items = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
-    return Results(measure, list(items))
+    items = []
+    for number in range(len(rows)):
+        items.append({name: column[number] for name, column in columns.items()})
+    return Results(measure, items)

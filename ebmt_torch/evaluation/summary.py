@@ -18,10 +18,16 @@ from ebmt_torch.text.corpus import Corpus, warn_skipped
 from ebmt_torch.text.language_codes import is_unspaced
 from ebmt_torch.text.twins import twin_keys
 
+# Ranges of the match between a source and its nearest example, each with its least value.
 BANDS = {"85-100%": 0.85, "70-84%": 0.7, "50-69%": 0.5, "30-49%": 0.3, "0-29%": 0.0}
 
 
 def band_of(match: float) -> str:
+    """The name of the band that a match lies in.
+
+    >>> band_of(0.75)
+    '70-84%'
+    """
     return next(band for band, least in BANDS.items() if match + 1e-6 >= least)
 
 
@@ -38,40 +44,70 @@ def nearest_examples(model: Translator, lines: Sequence[str]) -> tuple[list[floa
 
 
 def unseen_rows(model: Translator, sources: Sequence[str]) -> list[int]:
-    """Those whose source the memory does not have."""
-    found = model.foundation.memory.find(list(map(model.foundation.source_language.clean, sources)))
-    return [row for row, stored in enumerate(found) if stored is None]
+    """The rows whose source the memory does not have."""
+    language = model.foundation.source_language
+    stored = model.foundation.memory.find([language.clean(source) for source in sources])
+    return [row for row, translation in enumerate(stored) if translation is None]
 
 
 def novel_rows(model: Translator, sources: Sequence[str]) -> list[int]:
-    """Those of which the memory has no near twin either."""
-    cleaned = map(model.foundation.source_language.clean, sources)
-    has_twin = np.isin(twin_keys(cleaned), twin_keys(model.foundation.memory.sources.trained()))
+    """The rows whose source the memory does not have, nor a twin that is nearly the same."""
+    language = model.foundation.source_language
+    source_keys = twin_keys(language.clean(source) for source in sources)
+    has_twin = np.isin(source_keys, twin_keys(model.foundation.memory.sources.trained()))
     return [row for row in unseen_rows(model, sources) if not has_twin[row]]
 
 
 def with_references(test: Corpus) -> list[int]:
     """The rows that can be scored. The others are blank, or a title."""
-    columns = test.line_numbers, test.sources, test.references
-    lone = [n for n, source, texts in zip(*columns, strict=True) if source and not texts]
-    warn_skipped(test.name, lone, "lines with no reference")
-    return [row for row, texts in enumerate(test.references) if texts]
+    rows = []
+    skipped_lines = []
+    columns = zip(test.line_numbers, test.sources, test.references, strict=True)
+    for row, (line_number, source, references) in enumerate(columns):
+        if references:
+            rows.append(row)
+        elif source:
+            skipped_lines.append(line_number)
+    warn_skipped(test.name, skipped_lines, "lines with no reference")
+    return rows
 
 
 def _by_memory(
     model: Translator, sources: Sequence[str], measure: Measure, statistics: Mapping[str, Tensor]
 ) -> dict[str, Any]:
-    """The scores without the sources that the memory has, and by the match of the nearest."""
+    """The scores without the sources that the memory has, and by the match of the nearest.
+
+    `statistics` has those [sources, K] of each system: ours under the measure's title.
+    """
     unseen = novel_rows(model, sources)
     summary: dict[str, Any] = {"in_memory": len(sources) - len(unseen), "bands": {}}
     if 0 < len(unseen) < len(sources):
-        summary[f"unseen_{measure.title}"] = measure.score(statistics[measure.title][unseen].sum(0))
-    bands = list(map(band_of, nearest_examples(model, sources)[0]))
+        totals = statistics[measure.title][unseen].sum(0)
+        summary[f"unseen_{measure.title}"] = measure.score(totals)
+    matches, _ = nearest_examples(model, sources)
+    source_bands = [band_of(match) for match in matches]
     for band in BANDS:
-        if rows := [row for row, each in enumerate(bands) if each == band]:
-            scores = {name: measure.score(x[rows].sum(0)) for name, x in statistics.items()}
-            summary["bands"][band] = {"sentences": len(rows)} | scores
+        rows = [row for row, source_band in enumerate(source_bands) if source_band == band]
+        if not rows:
+            continue
+        scores: dict[str, float] = {"sentences": len(rows)}
+        for name, system_statistics in statistics.items():
+            scores[name] = measure.score(system_statistics[rows].sum(0))
+        summary["bands"][band] = scores
     return summary
+
+
+def _warnings(
+    references: Sequence[str], translations: Sequence[str], baseline: Sequence[str] | None
+) -> list[str]:
+    """A warning for each of these texts that seems to be tokenised."""
+    notes = [
+        tokenised_note("the references", references),
+        tokenised_note("the translations", translations),
+    ]
+    if baseline is not None:
+        notes.append(tokenised_note("the baseline", baseline))
+    return [note for note in notes if note is not None]
 
 
 def evaluate(
@@ -82,9 +118,15 @@ def evaluate(
     baseline: Sequence[str] | None = None,
     model: Translator | None = None,
 ) -> dict[str, Any]:
-    """BLEU, chrF, TER and the chosen measure. That one also serves the comparisons."""
+    """Score translations by BLEU, chrF, TER and the chosen measure, and give JSON data.
+
+    The chosen measure also compares them with the translations of a `baseline`, and, given the
+    `model`, scores them by how near its memory's examples are.
+    """
     measure = measure_for(config, language)
-    systems = {measure.title: hypotheses} | ({} if baseline is None else {"baseline": baseline})
+    systems = {measure.title: hypotheses}
+    if baseline is not None:
+        systems["baseline"] = baseline
     for lines in systems.values():
         if len(lines) != len(test):
             raise EbmtError(
@@ -92,28 +134,37 @@ def evaluate(
             )
     rows = with_references(test)
     test = test.select(rows)
-    systems = {k: [x[row] for row in rows] for k, x in systems.items()}
-    statistics = {
-        k: measure.statistics(test.sources, x, test.references) for k, x in systems.items()
-    }
-    texts = systems[measure.title]
-    ours = statistics[measure.title]
+    scored_lines = {}
+    statistics = {}
+    for name, lines in systems.items():
+        scored_lines[name] = [lines[row] for row in rows]
+        statistics[name] = measure.statistics(test.sources, scored_lines[name], test.references)
+    translations = scored_lines[measure.title]
+    our_statistics = statistics[measure.title]
 
     summary: dict[str, Any] = {"sentences": len(test), "measure": measure.title}
-    summary |= {measure.title: measure.score(ours.sum(0))}
-    signatures = summary["signatures"] = {measure.title: measure.signature}
-    for other in (measure_for(replace(config, name=x), language) for x in ("bleu", "chrf")):
+    summary[measure.title] = measure.score(our_statistics.sum(0))
+    signatures = {measure.title: measure.signature}
+    summary["signatures"] = signatures
+    for name in ("bleu", "chrf"):
+        other = measure_for(replace(config, name=name), language)
         if other.title not in signatures:
-            summary[other.title] = other.of(test.sources, texts, test.references)
+            summary[other.title] = other.of(test.sources, translations, test.references)
             signatures[other.title] = other.signature
-    is_wide = is_unspaced(language)  # without these two, such a sentence would be one word
-    ter = TER(normalized=is_wide, asian_support=is_wide)
-    summary["TER"] = ter.corpus_score(texts, reference_streams(test.references)).score
+    # Without these two settings, TER would take a sentence that has no spaces for one word.
+    has_no_spaces = is_unspaced(language)
+    ter = TER(normalized=has_no_spaces, asian_support=has_no_spaces)
+    summary["TER"] = ter.corpus_score(translations, reference_streams(test.references)).score
     signatures["TER"] = str(ter.get_signature())
-    named = {"the references": test.targets, "the translations": texts, "the baseline": baseline}
-    notes = (tokenised_note(name, lines or ()) for name, lines in named.items())
-    summary["warnings"] = list(filter(None, notes))
+    summary["warnings"] = _warnings(test.targets, translations, baseline)
+
     if baseline is not None:
-        summary["baseline"] = measure.score(statistics["baseline"].sum(0))
-        summary["p_value"] = paired_p_value(measure, ours[None], statistics["baseline"][None])
-    return summary | (_by_memory(model, test.sources, measure, statistics) if model else {})
+        baseline_statistics = statistics["baseline"]
+        summary["baseline"] = measure.score(baseline_statistics.sum(0))
+        # The test takes any number of runs of each system. Here there is one.
+        summary["p_value"] = paired_p_value(
+            measure, our_statistics[None], baseline_statistics[None]
+        )
+    if model:
+        summary.update(_by_memory(model, test.sources, measure, statistics))
+    return summary
