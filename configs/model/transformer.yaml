@@ -7,6 +7,7 @@ defaults:
 name: transformer
 network: scratch
 candidates: 20
+network_beam: 8
 datastore: false
 scratch: {feed_forward: 2}
 finetune:

@@ -31,13 +31,13 @@ from ebmt_torch.neural.backbone.scratch import ScratchNetwork
 from ebmt_torch.neural.backbone.stored import StoredNetwork
 from ebmt_torch.neural.backbone.trial import try_network
 from ebmt_torch.neural.config import PRECISIONS, NetworkConfig, pinned_network
-from ebmt_torch.neural.decoding.alone import unguided_texts
+from ebmt_torch.neural.decoding.alone import UnguidedInputs
 from ebmt_torch.neural.decoding.consensus import Consensus
 from ebmt_torch.neural.decoding.guide import Guide
 from ebmt_torch.neural.decoding.guide_fitting import fit_guide
 from ebmt_torch.neural.decoding.length_penalty import best_length_penalty
 from ebmt_torch.neural.decoding.network_batch import NetworkBatch
-from ebmt_torch.neural.decoding.proposals import proposals
+from ebmt_torch.neural.decoding.proposals import Effort, proposals
 from ebmt_torch.neural.evidence.examples import ExampleSearch
 from ebmt_torch.neural.evidence.familiarity import Familiarity, Trust
 from ebmt_torch.neural.evidence.help import Helper
@@ -60,6 +60,7 @@ from ebmt_torch.text.sentence import Sentence
 logger = logging.getLogger(__name__)
 
 _REMEMBERED_DRAFTS = 100_000
+_MOST_TUNED_IF_SMALL = 2000  # sentences of dev; a network from scratch is quick to search with
 _LEAST_SKILL = -3.5  # the mean log probability of dev's subwords; t5-small gives French about -1
 _turn = threading.RLock()  # tokenisers keep state, and a network fills all threads by itself
 
@@ -106,6 +107,12 @@ class PretrainedNetwork(Component, ProposesCandidates):
         self._shown_drafts: dict[str, DraftList] = {}  # by input, for `explain`
         has_own_weight = self.consensus is not None or self.scratch is not None
         self.needs_tuning = has_own_weight or not config.network_alone
+        if self.scratch is not None:
+            # A new network may have learned little, so the hybrid leads until dev says otherwise.
+            bold_weights = self.final_weights
+            self.final_weights = dict.fromkeys(bold_weights, 0.0) | dict(self.cautious_weights)
+            self.cautious_weights = bold_weights
+            self.most_tuned = _MOST_TUNED_IF_SMALL
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy opens the network for itself."""
@@ -323,14 +330,13 @@ class PretrainedNetwork(Component, ProposesCandidates):
 
             stages.run("consensus", consensus, fit_consensus, *inputs)
             self._opened = None  # the next one takes that weight
-        elif (scratch := self.scratch) is not None:
+        elif self.config.network_alone and (scratch := self.scratch) is not None:
 
             def fit_length_penalty() -> None:
                 maker = self.maker(foundation)
                 scratch.length_penalty = best_length_penalty(parts, maker, self.config.network_beam)
 
             stages.run("length penalty", scratch, fit_length_penalty, *inputs)
-            self._opened = None
 
     def propose(self, batch: Batch, lists: Lists) -> Proposals:
         with _turn:
@@ -341,13 +347,15 @@ class PretrainedNetwork(Component, ProposesCandidates):
                     self._shown_drafts.clear()
                 self._shown_drafts.update(zip(batch.texts, map(draft_list, lists), strict=True))
             if self.config.network_alone:
-                texts = unguided_texts(batch.sentences, lists, maker, beam)
+                penalty = None if self.scratch is None else self.scratch.length_penalty
+                texts = UnguidedInputs(batch.sentences, lists, maker).translations(beam, penalty)
                 return Proposals(range(len(batch)), texts, {})
             prepared = NetworkBatch(batch, lists, maker, self.guide.store)
             trust = self.trust(self.familiarity(batch.ids), prepared.setting.match)
             # A network that has only read the memory is no judge of it.
             is_checked = self.faithfulness is not None and self.scratch is None
-            return proposals(batch, lists, prepared, self.guide, trust, beam, is_checked)
+            effort = Effort.usual(beam) if self.scratch is None else Effort.thorough(beam)
+            return proposals(batch, lists, prepared, self.guide, trust, effort, is_checked)
 
     def explain(self, batch: Batch, chosen: Candidates) -> Sequence[Any]:
         """What the network was given."""

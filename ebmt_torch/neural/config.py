@@ -66,6 +66,11 @@ class NetworkConfig:
     def is_scratch(self) -> bool:
         return self.network == "scratch"
 
+    @property
+    def learns_synthetic(self) -> bool:
+        """Whether `data.synthetic` is of any use."""
+        return self.finetune.is_wanted
+
     def examples_for(self, network: Network) -> int:
         """How many near examples its input shows."""
         usual = _PROMPTED_EXAMPLES if network.is_prompted and not self.network_alone else 0

@@ -130,7 +130,7 @@ class Translator(nn.Module):
     def add(self, sources: Sequence[str], targets: Sequence[str]) -> None:
         """Learns these pairs at once. They overrule earlier translations of the same sources."""
         with self.lock.writing(), self.engine.filling():
-            add_pairs(self.engine, sources, targets, entries=())
+            add_pairs(self.engine, sources, targets, ())
 
     def forest(self, lines: Sequence[str]) -> ScoredForest:
         """Gives the graph of all translations of each line, for its log partition and marginals."""

@@ -1,4 +1,4 @@
-"""Tuning the third pass: first what its component fits on dev, and then its weights."""
+"""Tuning the final pass: first what its component fits on dev, and then its weights."""
 
 import logging
 from collections.abc import Sequence
@@ -21,8 +21,6 @@ from ebmt_torch.training.run import Run
 from ebmt_torch.training.tuning import fit_lists, tunable
 
 logger = logging.getLogger(__name__)
-
-_MOST_TUNED = 500  # sentences: each costs a network's search, and there are few weights to fit
 
 
 def best_weights(
@@ -81,7 +79,7 @@ def tune_final_pass(model: Translator, dev: Corpus, run: Run) -> None:
     proposer.fit_on_dev(parts, run.stages, (model, dev, run.measure_key))
 
     def tune() -> None:
-        rows = evenly(len(sentences), _MOST_TUNED, weights.weight).tolist()
+        rows = evenly(len(sentences), proposer.most_tuned, weights.weight).tolist()
         found = final_lists(engine, [sentences[x] for x in rows], [lists()[x] for x in rows])
         own = [sentences[x].text for x in rows], [references[x] for x in rows]
         starts = _starts(weights, proposer)

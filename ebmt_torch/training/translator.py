@@ -29,6 +29,7 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.evaluation.measures import TextMeasure, measure_for, tuning_measure
 from ebmt_torch.evaluation.results import translation_results
 from ebmt_torch.evaluation.summary import novel_rows, unseen_rows
+from ebmt_torch.io.data import Data
 from ebmt_torch.models.pretrained.encoder import prepare_encoders
 from ebmt_torch.systems.additions import add_pairs
 from ebmt_torch.systems.config import TranslatorConfig
@@ -210,7 +211,7 @@ def _warn_of_overlap(part: Corpus, unseen: Sequence[int], name: str, remedy: str
 
 
 def _seen_outside_corpus(test: Corpus, dev: Corpus | None, run: Run) -> set[int]:
-    """Gives the test rows whose source was tuned on, or whose reference is in monolingual text.
+    """Gives the test rows whose source was tuned on, or whose reference is in the extra data.
 
     Texts that differ only in case, spaces or punctuation are *twins*, and count as the same.
     """
@@ -220,11 +221,14 @@ def _seen_outside_corpus(test: Corpus, dev: Corpus | None, run: Run) -> set[int]
     for references in test.references:
         all_references.update(twin_key(text) for text in references)
     monolingual = (twin_key(line) for line in run.data.monolingual_lines())  # too many to keep
-    in_monolingual = all_references.intersection(monolingual)
+    in_other_text = all_references.intersection(monolingual)
+    synthetic = run.data.synthetic_pairs()
+    if synthetic:
+        in_other_text |= all_references.intersection(map(twin_key, synthetic.targets))
 
     seen = set()
     for row, (source, references) in enumerate(zip(test.sources, test.references, strict=True)):
-        has_seen_reference = any(twin_key(text) in in_monolingual for text in references)
+        has_seen_reference = any(twin_key(text) in in_other_text for text in references)
         if twin_key(source) in tuned_on or has_seen_reference:
             seen.add(row)
     return seen
@@ -329,6 +333,18 @@ def _tuned(
     return Trained(model, metric, score, facts={"dev": _described(dev, unseen)})
 
 
+def _check_synthetic(config: TranslatorConfig, data: Data) -> None:
+    """Refuses a bad file before training starts, and one that nothing would learn from."""
+    if data.synthetic_pairs() is None:
+        return
+    configs = config.of_component.values()
+    if not any(getattr(settings, "learns_synthetic", False) for settings in configs):
+        raise EbmtError(
+            "only a network that is trained learns from data.synthetic; choose model=transformer, "
+            "or list the file in data.train"
+        )
+
+
 def train_translator(config: TranslatorConfig, run: Run) -> Trained:
     """Reads the data, builds and tunes the system, and scores it on the test set, if any."""
     # In cross-validation, one fold is cut from the corpus and serves as the test set.
@@ -345,6 +361,7 @@ def train_translator(config: TranslatorConfig, run: Run) -> Trained:
     if run.tuning.on_corpus:
         config = with_corrections(config)
     check_resources(corpus, run)
+    _check_synthetic(config, data)
 
     trained = _tuned(config, text, corpus, dev, run)
     model = cast(Translator, trained.model)

@@ -52,14 +52,14 @@ def test_the_third_pass_keeps_its_starting_weights_unless_tuning_gains(
     assert (weights["hybrid_loss"], weights["guided"]) == (0, pytest.approx(0.6))
 
 
-def test_the_third_pass_is_tuned_on_a_sample_of_a_large_dev_set(networks, monkeypatch):
+def test_the_final_pass_is_tuned_on_a_sample_of_a_large_dev_set(networks, monkeypatch):
     def keep_start(start, _, lists, _sources, references, *__):
         seen.append([y[0] in [z.text for z in x] for x, y in zip(lists, references, strict=True)])
         return start
 
     seen = []
     monkeypatch.setattr(final_pass, "fit_lists", keep_start)
-    monkeypatch.setattr(final_pass, "_MOST_TUNED", 7)
+    monkeypatch.setattr(ebmt_torch.roles.ProposesCandidates, "most_tuned", 7)
     train(REST, neural(networks("marian")), DEV, rounds=1)
     assert seen[0] == [True] * 7
 

@@ -1,6 +1,7 @@
 """`model=transformer`, and a pretrained network that is fine-tuned with the feature modules."""
 
 import copy
+import random
 
 import pytest
 import torch
@@ -12,8 +13,9 @@ from ebmt_torch.components.roles import DevPart
 from ebmt_torch.neural import FeatureCollator, load_network
 from ebmt_torch.neural.backbone.scratch import ScratchConfig, ScratchNetwork
 from ebmt_torch.neural.backbone.steps import DecoderSteps
+from ebmt_torch.neural.decoding.alone import finished_lists
 from ebmt_torch.stages.cache import Stages
-from tests.toy import UNSEEN, config_of, toy_pairs, train
+from tests.toy import UNSEEN, config_of, toy_pairs, train, write_tsv
 
 SOURCES, TARGETS = map(list, zip(*UNSEEN, strict=True))
 DEV = toy_pairs()[3::11]
@@ -122,7 +124,9 @@ def test_it_is_exported_with_its_modules(model, tmp_path):
     assert tokenizer.batch_decode(found, skip_special_tokens=True) == TARGETS
 
 
-def test_a_plain_network_is_exported_with_the_length_penalty_that_dev_likes(tmp_path, monkeypatch):
+def test_a_plain_network_keeps_its_tuned_length_penalty_and_is_exported(
+    tmp_path, monkeypatch
+):
     from transformers import AutoModelForSeq2SeqLM, AutoTokenizer
 
     monkeypatch.setattr("ebmt_torch.neural.decoding.length_penalty._PENALTIES", [1.5])
@@ -138,7 +142,7 @@ def test_a_plain_network_is_exported_with_the_length_penalty_that_dev_likes(tmp_
     folder = tmp_path / "network"
     main(["export", f"checkpoint={tmp_path / 'model'}", "format=huggingface", f"output={folder}"])
     network = AutoModelForSeq2SeqLM.from_pretrained(folder)
-    assert network.generation_config.length_penalty == 1.5
+    assert ebmt_torch.load(tmp_path / "model").components["network"].scratch.length_penalty == 1.5
     tokenizer = AutoTokenizer.from_pretrained(folder)
     found = network.generate(**tokenizer(SOURCES[0], return_tensors="pt"), max_new_tokens=12)
     assert tokenizer.batch_decode(found, skip_special_tokens=True) == model.translate(SOURCES[:1])
@@ -155,6 +159,62 @@ def test_a_corpus_too_small_for_a_dev_set_still_trains_the_network():
     model = train(toy_pairs()[:12], transformer(), dev=False)
     assert model.components["network"].tuned.values.numel()
     assert model.translate(["I like tea ."]) == ["我喜欢茶。"]
+
+
+def epochs_of(monkeypatch, pairs, config, **data):
+    """The pairs of the first two epochs that the network would be trained on, as text."""
+
+    def spy(network, stream, *_):
+        batches = stream.batches(lambda rows, _: [rows], seed=0)
+        for batch in (next(batches), next(batches)):
+            sides = (map(network.text, side) for side in batch.pairs)
+            epochs.append(list(zip(*sides, strict=True)))
+
+    epochs = []
+    monkeypatch.setattr("ebmt_torch.neural.training.lesson.finetune_network", spy)
+    train(pairs, config, DEV[:1], **data)
+    return epochs
+
+
+def test_swapped_pairs_are_new_in_each_epoch_and_are_right_translations(monkeypatch):
+    pairs = random.Random(0).sample(toy_pairs(), len(toy_pairs()) // 2)
+    config = transformer(**{"scratch.swaps": 1.0}, network_alone=True)
+    first, second = epochs_of(monkeypatch, pairs, config)
+    assert len(first) == len(second) == 2 * len(pairs)
+    assert first[len(pairs) :] != second[len(pairs) :]
+    truth = dict(toy_pairs())
+    new = {pair for pair in first if pair not in pairs and pair[0] in truth}
+    assert len(new) > 5
+    assert all(truth[source] == target for source, target in new)
+
+
+def test_only_the_network_learns_from_synthetic_pairs(monkeypatch, tmp_path):
+    path = write_tsv(tmp_path / "synthetic.tsv", [("We need quokkas.", "我们需要袋鼠。")])
+    config = transformer(**{"scratch.swaps": 0.0}, network_alone=True)
+    for epoch in epochs_of(monkeypatch, REST, config, synthetic=path):
+        assert epoch[len(REST) :] == [("We need quokkas.", "我们需要袋鼠。")]
+    with pytest.raises(EbmtError, match="only a network that is trained learns from"):
+        train(REST, config_of("hybrid"), DEV, synthetic=path)
+
+
+def test_rows_with_modules_share_the_plain_network(model, cache):
+    stages = Stages(cache)
+    train(REST, transformer(network_features=["lexicon"]), DEV, stages=stages, rounds=1)
+    assert "modules" in stages.computed
+    assert "network" not in stages.computed
+
+
+@torch.no_grad()
+def test_a_finished_translation_has_the_log_probability_that_the_network_gives_it():
+    longer = {"finetune.steps": 100, "finetune.epochs": 0, "scratch.dropout": 0}
+    model = train(REST, transformer(network_alone=True, **longer), DEV[:1])
+    network = model.components["network"].alphabet(model.foundation).network
+    inputs = network.inputs(SOURCES)
+    for ids, options in zip(inputs, finished_lists(network, inputs, 3), strict=True):
+        (output,) = network.outputs([options[0].text])
+        log_probs = network.logits([ids], [output]).log_softmax(1)
+        expected = log_probs[range(len(output)), output].sum()
+        assert options[0].log_probability == pytest.approx(float(expected), abs=1e-3)
 
 
 def test_its_subwords_spell_any_text():

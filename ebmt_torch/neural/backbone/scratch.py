@@ -18,7 +18,7 @@ _SPECIALS = "<pad>", "</s>", "<unk>"  # in the order of their ids
 _BYTES = 256  # each has a subword of its own
 _HEAD_WIDTH = 32  # of each head of attention
 _LONGEST = 256  # subwords of an input or an output
-_BEAM = 4  # of an exported network; a length penalty needs one
+_BEAM = 4  # of an exported network
 _SPREAD = 0.45  # of the first weights, over the root of the width
 
 
@@ -165,8 +165,7 @@ class ScratchNetwork(Resizable):
         with torch.random.fork_rng([]), torch.device("cpu"):
             torch.default_generator.manual_seed(self.seed)
             model = import_transformers().M2M100ForConditionalGeneration(config).eval()
-        if self.length_penalty is not None:
-            model.generation_config.update(num_beams=_BEAM, length_penalty=self.length_penalty)
+        model.generation_config.num_beams = _BEAM
         return model, tokenizer
 
     def get_extra_state(self) -> Tensor:

@@ -1,13 +1,14 @@
 """A network with its own beam search, as a baseline. It shares our care for literals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from itertools import islice
 from typing import Any
 
 import torch
 
-from ebmt_torch.components.drafts import draft_list
+from ebmt_torch.components.drafts import DraftList, draft_list
 from ebmt_torch.components.roles import Lists
 from ebmt_torch.neural.backbone.network import Network, Rows
 from ebmt_torch.neural.evidence.inputs import InputMaker
@@ -20,44 +21,112 @@ from ebmt_torch.text.sentence import Sentence
 _SUBWORDS_PER_BATCH = 600  # of the inputs; each takes a row of the cache for every beam
 
 
-def generate(
-    network: Network, inputs: Rows, beam: int, processors: Sequence[Any] = ()
-) -> list[str]:
-    """The text of transformers' `generate` for each input."""
-    texts: dict[int, str] = {}
-    lengths = torch.tensor(list(map(len, inputs)), device="cpu")
-    for part in buckets(lengths, _SUBWORDS_PER_BATCH * growth(network.device), 1):
-        rows = part.tolist()
-        ids, mask = network.padded([inputs[at] for at in rows], on_left=network.is_prompted)
-        start = ids if network.is_prompted else ids.new_tensor([network.start] * len(rows))
-        found = network.run(
+@dataclass(frozen=True)
+class Finished:
+    """A translation that a beam search has ended."""
+
+    text: str
+    log_probability: float
+
+    def score(self, length_penalty: float) -> float:
+        """Over its length to this power. Characters say more of a length than subwords do.
+
+        >>> Finished("abc", -8.0).score(1.5)
+        -1.0
+        """
+        return float(self.log_probability / (len(self.text) + 1) ** length_penalty)
+
+
+def _searches(
+    network: Network, inputs: Rows, beam: int, **options: Any
+) -> Iterator[tuple[list[int], Any]]:
+    """Call transformers' `generate` on inputs of like length. Gives their rows, and its result."""
+    lengths = torch.tensor([len(ids) for ids in inputs], device="cpu")
+    for bucket in buckets(lengths, _SUBWORDS_PER_BATCH * growth(network.device), 1):
+        rows = bucket.tolist()
+        batch = [inputs[row] for row in rows]
+        ids, mask = network.padded(batch, on_left=network.is_prompted)
+        arguments = {"input_ids": ids, "attention_mask": mask, **network.features(batch)}
+        start = ids
+        if not network.is_prompted:
+            start = ids.new_tensor([network.start] * len(rows))
+            arguments["decoder_input_ids"] = start
+        result = network.run(
             network.model.generate,
-            input_ids=ids,
-            attention_mask=mask,
-            **network.features([inputs[at] for at in rows]),
-            **({} if network.is_prompted else {"decoder_input_ids": start}),
             num_beams=beam,
             do_sample=False,
             early_stopping=False,  # or a few short, unlikely endings stop it before the best ends
             eos_token_id=network.end,
             max_length=start.shape[1] + min(5 * ids.shape[1] // 2, network.longest - 2),
-            logits_processor=list(processors),
+            return_dict_in_generate=True,
+            **arguments,
+            **options,
         )
-        texts |= zip(rows, map(network.text, found[:, start.shape[1] :].tolist()), strict=True)
-    return [texts[at] for at in range(len(inputs))]
+        result.sequences = result.sequences[:, start.shape[1] :]
+        yield rows, result
 
 
-def unguided_texts(
-    whole: Sequence[Sentence], lists: Lists, maker: InputMaker, beam: int
+def generate(
+    network: Network, inputs: Rows, beam: int, processors: Sequence[Any] = ()
 ) -> list[str]:
-    """One text for each input. A paragraph is cut, as networks like to stop after a sentence."""
-    alphabet = maker.alphabet
-    foundation = maker.foundation
-    parts = [sentences_of(each, foundation.glossary) for each in whole]
-    sentences = [each for own in parts for each in own]
-    masked = [MaskedSource(each, alphabet) for each in sentences]
-    pairs = zip(parts, map(draft_list, lists), strict=True)
-    drafts = [given if len(own) == 1 else () for own, given in pairs for _ in own]
-    found = generate(alphabet.network, maker(sentences, masked, drafts), beam)
-    written = map(MaskedSource.decoded, masked, (text.partition("\n")[0] for text in found))
-    return [reduce(foundation.target_language.join, islice(written, len(own))) for own in parts]
+    """The text of transformers' `generate` for each input."""
+    texts = [""] * len(inputs)
+    for rows, result in _searches(network, inputs, beam, logits_processor=list(processors)):
+        for row, ids in zip(rows, result.sequences.tolist(), strict=True):
+            texts[row] = network.text(ids)
+    return texts
+
+
+def finished_lists(network: Network, inputs: Rows, beam: int) -> list[list[Finished]]:
+    """All the translations that the beam of each input ends with. It must have two or more."""
+    lists: list[list[Finished]] = [[] for _ in inputs]
+    options = {"num_return_sequences": beam, "length_penalty": 1.0, "output_scores": True}
+    for rows, result in _searches(network, inputs, beam, **options):
+        means = result.sequences_scores.tolist()  # the log probability of a subword, on average
+        for number, ids in enumerate(result.sequences.tolist()):
+            length = ids.index(network.end) + 1 if network.end in ids else len(ids)
+            translation = Finished(network.text(ids), means[number] * length)
+            lists[rows[number // beam]].append(translation)
+    return lists
+
+
+def best_texts(lists: Sequence[Sequence[Finished]], length_penalty: float) -> list[str]:
+    return [max(options, key=lambda one: one.score(length_penalty)).text for options in lists]
+
+
+class UnguidedInputs:
+    """Lines as a network's inputs. A paragraph is cut, as networks like to stop after a sentence.
+
+    `lists` are the other components' translations of each line, for a network that reads drafts.
+    """
+
+    def __init__(self, lines: Sequence[Sentence], lists: Lists, maker: InputMaker) -> None:
+        self.network = maker.alphabet.network
+        self._language = maker.foundation.target_language
+        self._sentence_counts = []  # of each line
+        sentences: list[Sentence] = []
+        drafts: list[DraftList] = []
+        for line, translations in zip(lines, lists, strict=True):
+            parts = sentences_of(line, maker.foundation.glossary)
+            self._sentence_counts.append(len(parts))
+            sentences += parts
+            # A draft is of the whole line, and so of no use for a part of it.
+            drafts += [draft_list(translations)] if len(parts) == 1 else [()] * len(parts)
+        self._masked = [MaskedSource(sentence, maker.alphabet) for sentence in sentences]
+        self.rows = maker(sentences, self._masked, drafts)
+
+    def written(self, texts: Sequence[str]) -> list[str]:
+        """One text for each line, from the network's text for each of `rows`."""
+        sentences = (
+            source.decoded(text.partition("\n")[0])
+            for source, text in zip(self._masked, texts, strict=True)
+        )
+        counts = self._sentence_counts
+        return [reduce(self._language.join, islice(sentences, count)) for count in counts]
+
+    def translations(self, beam: int, length_penalty: float | None = None) -> list[str]:
+        """With no `length_penalty`, the network's own settings choose among its beam."""
+        if length_penalty is None or beam == 1:
+            return self.written(generate(self.network, self.rows, beam))
+        lists = finished_lists(self.network, self.rows, beam)
+        return self.written(best_texts(lists, length_penalty))

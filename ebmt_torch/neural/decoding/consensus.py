@@ -21,8 +21,10 @@ class Consensus(nn.Module):
         self.weight: Tensor = nn.Buffer(torch.zeros(()))
 
     def fit(self, parts: Sequence[DevPart], maker: InputMaker, beam: int) -> None:
-        def use(weight: float) -> None:
-            maker.alphabet.network.model.config.ebmt_consensus_weight = weight
+        search = DevSearch(parts, maker, _MOST_TUNED)
 
-        search = DevSearch(parts, maker, beam, _MOST_TUNED)
-        self.weight.fill_(search.best("Consensus weight", _WEIGHTS, use))
+        def translate(weight: float) -> list[str]:
+            maker.alphabet.network.model.config.ebmt_consensus_weight = weight
+            return search.inputs.translations(beam)
+
+        self.weight.fill_(search.best("Consensus weight", _WEIGHTS, translate))

@@ -4,35 +4,34 @@ import logging
 from collections.abc import Callable, Sequence
 
 from ebmt_torch.components.roles import DevPart
-from ebmt_torch.neural.decoding.alone import unguided_texts
+from ebmt_torch.neural.decoding.alone import UnguidedInputs
 from ebmt_torch.neural.evidence.inputs import InputMaker
 
 logger = logging.getLogger(__name__)
 
 
 class DevSearch:
-    """Up to `most` evenly spaced sentences of dev, as each is searched once for each value."""
+    """Up to `most` evenly spaced sentences of dev, as a network's `inputs`."""
 
-    def __init__(self, parts: Sequence[DevPart], maker: InputMaker, beam: int, most: int) -> None:
-        self.maker = maker
-        self.beam = beam
-        self.measure = parts[0].measure
-        rows = []
-        for part in parts:
-            sentences = part.batch.sentences
-            # Drafts cost a search by the hybrid.
-            lists = part.lists() if maker.needs_drafts else [[] for _ in sentences]
-            rows += list(zip(sentences, lists, part.references, strict=True))
-        kept = rows[:: len(rows) // most + 1]
-        self.sentences, self.lists, self.references = zip(*kept, strict=True)
+    def __init__(self, parts: Sequence[DevPart], maker: InputMaker, most: int) -> None:
+        sentences = [sentence for part in parts for sentence in part.batch.sentences]
+        references = [texts for part in parts for texts in part.references]
+        if maker.needs_drafts:  # they cost a search by the hybrid
+            lists = [translations for part in parts for translations in part.lists()]
+        else:
+            lists = [[] for _ in sentences]
+        kept = slice(None, None, len(sentences) // most + 1)
+        self.inputs = UnguidedInputs(sentences[kept], lists[kept], maker)
+        self._sources = [sentence.text for sentence in sentences[kept]]
+        self._references = references[kept]
+        self._measure = parts[0].measure
 
-    def best(self, title: str, values: Sequence[float], use: Callable[[float], None]) -> float:
-        """`use` gives the network a value. The first wins a tie."""
-        sources = [sentence.text for sentence in self.sentences]
+    def best(
+        self, title: str, values: Sequence[float], translate: Callable[[float], list[str]]
+    ) -> float:
+        """The value with which `translate` scores most. The first wins a tie."""
         scores = {}
         for value in values:
-            use(value)
-            texts = unguided_texts(self.sentences, self.lists, self.maker, self.beam)
-            scores[value] = self.measure(sources, texts, self.references)
+            scores[value] = self._measure(self._sources, translate(value), self._references)
             logger.info("%s %g: the network alone scores %.2f", title, value, scores[value])
         return max(scores, key=scores.__getitem__)

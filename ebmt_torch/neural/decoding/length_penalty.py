@@ -3,18 +3,21 @@
 from collections.abc import Sequence
 
 from ebmt_torch.components.roles import DevPart
+from ebmt_torch.neural.decoding.alone import best_texts, finished_lists
 from ebmt_torch.neural.decoding.dev_search import DevSearch
 from ebmt_torch.neural.evidence.inputs import InputMaker
 
-_PENALTIES = 1.0, 0.6, 1.5, 2.2  # the first wins a tie
-_MOST_TUNED = 600  # sentences of dev
+_PENALTIES = 1.0, 0.6, 0.8, 1.25, 1.5, 2.0  # the first wins a tie
+_MOST_TUNED = 1500  # sentences of dev
 
 
 def best_length_penalty(parts: Sequence[DevPart], maker: InputMaker, beam: int) -> float:
-    """A hypothesis scores its log probability, over its length to this power."""
-    settings = maker.alphabet.network.model.generation_config
+    """The penalty only chooses among the translations of a beam, so one search serves all."""
+    search = DevSearch(parts, maker, _MOST_TUNED)
+    inputs = search.inputs
+    lists = finished_lists(inputs.network, inputs.rows, max(beam, 2))
 
-    def use(penalty: float) -> None:
-        settings.update(num_beams=max(beam, 2), length_penalty=penalty)  # `generate` sets the beam
+    def translate(penalty: float) -> list[str]:
+        return inputs.written(best_texts(lists, penalty))
 
-    return DevSearch(parts, maker, beam, _MOST_TUNED).best("Length penalty", _PENALTIES, use)
+    return search.best("Length penalty", _PENALTIES, translate)

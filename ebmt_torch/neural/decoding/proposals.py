@@ -1,6 +1,7 @@
 """The network's translations beside the other components', each with the features of both."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -15,42 +16,59 @@ from ebmt_torch.ops.ragged import Ragged, take, where_true
 from ebmt_torch.ops.segments import segment_log_softmax, top_per_segment
 from ebmt_torch.ops.votes import ngram_votes
 
-_SCORED = 6  # of the hybrid's translations, those that the network scores
 _WORST_LOSS = -6.0  # the `hybrid_loss` of a text that the hybrid did not find
 _SHORTEST = 0.55  # as a share of the hybrid's best; a shorter text has lost something
 _CONSENSUS_SHARPNESS = 0.4  # of the softmax that gives each candidate its vote
 _ALONE = 50.0  # brings a mean log probability to the scale of the other scores
-_TRUSTED_PLAIN_BEAM = 2  # the unguided beam is narrow where the memory is trusted
 _USUAL_SHARE = 0.9  # of the length of the network's own best; `shortfall` starts below it
 _FEW_REPEATS = 2  # repeated trigrams that any sentence may have
 _REPEATED_SHARE = 0.15  # of a long sentence, which may well say a term twice
 _BROKEN = "\ufffd"  # what is left of a character whose bytes a network began and did not end
-_MARGIN = 4.0  # half of all rows fall this far behind, and one winner in fifty
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How widely the network searches. The last three hold where the memory is trusted."""
+
+    beam: int
+    plain_beam: int  # that of the network without its guide
+    scored: int  # of the hybrid's translations, those that the network scores
+    margin: float  # how far a row's guided score may fall behind the best
+
+    @staticmethod
+    def usual(beam: int) -> "Effort":
+        # Half of all rows fall behind by this margin, and one winner in fifty.
+        return Effort(beam, plain_beam=min(beam, 2), scored=6, margin=4.0)
+
+    @staticmethod
+    def thorough(beam: int) -> "Effort":
+        """For a small network, whose steps cost little."""
+        return Effort(beam, plain_beam=beam, scored=20, margin=12.0)
 
 
 def _found(
-    prepared: NetworkBatch, guide: Guide, trust: Tensor, beam: int
+    prepared: NetworkBatch, guide: Guide, trust: Tensor, effort: Effort
 ) -> tuple[Hypotheses, list[int]]:
     """Also how many of each list the search was given."""
     network = prepared.network
     setting = prepared.setting
     counts = [
-        min(_SCORED if x else 1, len(y))
+        min(effort.scored if x else 1, len(y))
         for x, y in zip(trust.tolist(), prepared.outputs, strict=True)
     ]
     given = [
         row for rows, size in zip(prepared.outputs, counts, strict=True) for row in rows[:size]
     ]
     owner = torch.repeat_interleave(setting.inputs.new_tensor(counts))
-    plain = torch.where(trust < 1, beam, min(beam, _TRUSTED_PLAIN_BEAM))
-    widths = torch.stack([plain, beam * (trust > 0)], 1)
+    plain = torch.where(trust < 1, effort.beam, effort.plain_beam)
+    widths = torch.stack([plain, effort.beam * (trust > 0)], 1)
     longest = (2 * setting.length.long() + 10).clamp(max=network.longest - len(network.start) - 1)
     texts = Ragged.from_lists(given, trust.device)
     stops = [
         sum(x in network.stops for x in rows[0]) if spelling.source.later_starts else 0
         for spelling, rows in zip(prepared.spellings, prepared.outputs, strict=True)
     ]
-    margin = torch.where(trust < 1, torch.inf, _MARGIN)
+    margin = torch.where(trust < 1, torch.inf, effort.margin)
     bounds = SearchLimits(widths, longest, longest.new_tensor(stops), margin)
     return search(network, guide, setting, prepared.inputs, bounds, texts, owner), counts
 
@@ -112,11 +130,11 @@ def proposals(
     prepared: NetworkBatch,
     guide: Guide,
     trust: Tensor,
-    beam: int,
+    effort: Effort,
     is_checked: bool,
 ) -> Proposals:
     """Run the network, drop its broken translations, and give the others their features."""
-    found, counts = _found(prepared, guide, trust, beam)
+    found, counts = _found(prepared, guide, trust, effort)
     numbers, texts, losses = zip(*_texts(prepared, lists, found, counts), strict=True)
     at = found.sentence.new_tensor(numbers)
     loss = trust.new_tensor(losses)
