@@ -15,11 +15,12 @@ from ebmt_torch.catalogues.messages.entries import Entry
 from ebmt_torch.errors import EbmtError
 
 Pair = tuple[str, str]
-MEMORY_FORMATS = "tmx", "tsv", "csv"
+MEMORY_FORMATS = ("tmx", "tsv", "csv")
+_UNKNOWN_LANGUAGE = "und"
 
 
 def _write_unit(xml: Any, pair: Pair, languages: Sequence[str], entries: Sequence[Entry]) -> None:
-    """Other programs read the contexts. Our own reader gets each entry back whole."""
+    """Write one pair. Other programs read its contexts, and our reader gets each entry whole."""
     properties = [("x-context", entry.context) for entry in entries if entry.context]
     properties += [(ENTRY_PROPERTY, json.dumps(astuple(entry))) for entry in entries]
     with xml.element("tu"):
@@ -38,10 +39,15 @@ def write_tmx(
     stream: IO[bytes],
     entries: Mapping[Pair, Sequence[Entry]],
 ) -> None:
-    """`entries` are those of the catalogues that a pair comes from."""
-    header = {"creationtool": "ebmt-torch", "creationtoolversion": version("ebmt-torch")}
-    header |= {"segtype": "sentence", "o-tmf": "ebmt-torch", "datatype": "plaintext"}
-    unwritten = dict(entries)
+    """Write a TMX file. `entries` gives the catalogue entries that a pair comes from, if any."""
+    header = {
+        "creationtool": "ebmt-torch",
+        "creationtoolversion": version("ebmt-torch"),
+        "segtype": "sentence",
+        "o-tmf": "ebmt-torch",
+        "datatype": "plaintext",
+    }
+    unwritten = dict(entries)  # a pair that is repeated has its entries only the first time
     with etree.xmlfile(stream, encoding="UTF-8") as xml:
         xml.write_declaration()
         with xml.element("tmx", version="1.4"):
@@ -51,18 +57,25 @@ def write_tmx(
                     _write_unit(xml, pair, languages, unwritten.pop(pair, ()))
 
 
+def _needs_quotes(pairs: Sequence[Pair]) -> bool:
+    """Say whether a text has a tab or starts with a quotation mark, which plain TSV cannot show."""
+    texts = (text for pair in pairs for text in pair)
+    return any(text[0] == '"' or "\t" in text for text in texts)
+
+
 def write_table(
     pairs: Sequence[Pair], languages: Sequence[str], delimiter: str, stream: IO[str]
 ) -> None:
-    """A TSV file is plain, unless a text has a tab or starts with a quotation mark."""
-    sides = zip(("source", "target"), languages, strict=True)
-    rows = [[side if code == "und" else f"{side} ({code})" for side, code in sides], *pairs]
-    if delimiter == "\t" and not any(x[0] == '"' or "\t" in x for pair in pairs for x in pair):
+    """Write a header and the pairs. Every cell is quoted, except in a TSV file that needs none."""
+    header = []
+    for side, code in zip(("source", "target"), languages, strict=True):
+        header.append(side if code == _UNKNOWN_LANGUAGE else f"{side} ({code})")
+    rows = [header, *pairs]
+    if delimiter == "\t" and not _needs_quotes(pairs):
         stream.writelines("\t".join(row) + "\n" for row in rows)
     else:
-        csv.writer(
-            stream, delimiter=delimiter, quoting=csv.QUOTE_ALL, lineterminator="\n"
-        ).writerows(rows)
+        writer = csv.writer(stream, delimiter=delimiter, quoting=csv.QUOTE_ALL, lineterminator="\n")
+        writer.writerows(rows)
 
 
 def write_memory(
@@ -72,10 +85,10 @@ def write_memory(
     stream: Any,
     entries: Mapping[Pair, Sequence[Entry]],
 ) -> None:
-    """`kind` is one of MEMORY_FORMATS, and `stream` an open text file."""
+    """Write pairs to the open text file `stream`, in the one of MEMORY_FORMATS that `kind` is."""
     if kind != "tmx":
         write_table(pairs, languages, "," if kind == "csv" else "\t", stream)
-    elif len({*languages} - {"und"}) < 2:
+    elif len(set(languages) - {_UNKNOWN_LANGUAGE}) < 2:
         raise EbmtError("TMX needs two different languages, which this model lacks; write .tsv")
     else:
         write_tmx(pairs, languages, stream.buffer, entries)

@@ -1,37 +1,56 @@
-"""A line as plain texts to translate, and the frame that their translations fill."""
+"""Taking a line apart into plain texts to translate, and putting their translations back.
+
+The plain texts are called units. The frame is the rest of the line, which is not translated: the
+`&` of an accelerator key, a lone tag at either end, and the syntax of a choice between branches.
+So `You have {n, plural, one {a file} other {files}}` has the units "You have {_0}", "a file" and
+"files", where `{_0}` stands in for the whole choice.
+"""
 
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
-from itertools import count, islice
 
 import regex
 
 from ebmt_torch.catalogues.messages.accelerators import with_key, without_key
-from ebmt_torch.catalogues.messages.branches import choices
+from ebmt_torch.catalogues.messages.branches import Choice, choices
 from ebmt_torch.catalogues.messages.marks import Mark, nesting_of, without_marks
 from ebmt_torch.limits import MAX_NESTING, require_within
 
-_STAND_IN = regex.compile(r"\{_\d+\}")
-_EDGE_TAGS = r"(?:\s*(?:</?[A-Za-z0-9][^<>]{0,300}>|&nbsp;))*\s*"
-_LEADING = regex.compile(_EDGE_TAGS)
-_TRAILING = regex.compile(f"(?r){_EDGE_TAGS}")
+_STAND_IN = regex.compile(r"\{_\d+\}")  # `{_0}`
+_EDGE_TAGS = r"(?:\s*(?:</?[A-Za-z0-9][^<>]{0,300}>|&nbsp;))*\s*"  # `<br/> &nbsp;`, or nothing
+_LEADING_TAGS = regex.compile(_EDGE_TAGS)
+_TRAILING_TAGS = regex.compile(f"(?r){_EDGE_TAGS}")  # `(?r)` searches backwards from the end
+# The first `#` of `# of {a#b}`. `(*SKIP)(*FAIL)` jumps over all that is in braces.
 _HASH = regex.compile(r"(\{(?:[^{}]|(?1))*\})(*SKIP)(*FAIL)|#")
 
 
 class StandIns:
-    """Puts a placeholder that every tokeniser knows in the place of any text."""
+    """Hides parts of a text behind placeholders, which every tokeniser keeps whole.
+
+    >>> stand_ins = StandIns("Wait %-5 d")
+    >>> stand_ins.hide("%-5 d")
+    '{_0}'
+    >>> stand_ins.restored("Attendez {_0}")
+    'Attendez %-5 d'
+    """
 
     def __init__(self, text: str) -> None:
-        names = (f"{{_{number}}}" for number in count())
-        self._free = (name for name in names if name not in text)
-        self.texts = dict[str, str]()
+        self._text = text
+        self._next_number = 0
+        self.hidden: dict[str, str] = {}  # what each stand-in stands for
 
-    def __call__(self, text: str) -> str:
-        self.texts[name := next(self._free)] = text
-        return name
+    def hide(self, part: str) -> str:
+        """Give a new stand-in for `part`. It is never one that the text has already."""
+        while True:
+            stand_in = "{_" + str(self._next_number) + "}"
+            self._next_number += 1
+            if stand_in not in self._text:
+                self.hidden[stand_in] = part
+                return stand_in
 
     def restored(self, text: str) -> str:
-        return _STAND_IN.sub(lambda x: self.texts.get(x[0], x[0]), text)
+        """Replace each stand-in with what it hides."""
+        return _STAND_IN.sub(lambda match: self.hidden.get(match[0], match[0]), text)
 
 
 @dataclass(frozen=True)
@@ -39,83 +58,144 @@ class Unit:
     """A plain text to translate, and the markup that was taken off it."""
 
     text: str
-    marks: Sequence[Mark] = ()
+    marks: Sequence[Mark] = ()  # pairs of tags, such as <b> and </b>, with the stretch they held
 
 
 @dataclass(frozen=True)
 class Frame:
-    """The units of one line, and how to put their translations back together."""
+    """The units of one line, and how to put their translations back together.
+
+    `fill` takes a translation of each unit, with its marks put back, and gives the whole line.
+    """
 
     units: list[Unit]
-    fill: Callable[[Sequence[str]], str]  # takes the units' translations, with their marks
+    fill: Callable[[Sequence[str]], str]
 
     @staticmethod
     def around(text: str) -> "Frame":
-        return Frame([Unit(text)], lambda texts: texts[0])
+        """Make the frame of a line that is translated whole, just as it is."""
+        return Frame([Unit(text)], _only_translation)
 
 
 @dataclass(frozen=True)
 class Framer:
-    """Takes a line apart into a `Frame`."""
+    """Takes a line apart into a `Frame`.
 
-    known: Container[str]  # the source's words
-    markers: str  # of accelerator keys, as the memory has them
-    is_emphasis: Callable[[str], bool]
+    >>> framer = Framer(known=set(), markers="&", is_emphasis=lambda _: False)
+    >>> frame = framer("You have {n, plural, one {a file} other {files}}")
+    >>> [unit.text for unit in frame.units]
+    ['You have {_0}', 'a file', 'files']
+    >>> frame.fill(["Vous avez {_0}", "un fichier", "des fichiers"])
+    'Vous avez {n, plural, one {un fichier} other {des fichiers}}'
+    """
+
+    known: Container[str]  # the words of the source language
+    markers: str  # the characters that mark accelerator keys in the memory, such as & and _
+    is_emphasis: Callable[[str], bool]  # whether a `*word*` is emphasis, and not a name to copy
 
     def __call__(self, line: str) -> Frame:
-        plain, key = without_key(line, self.known, self.markers)
-        frame = self._branched(plain, False, 0)
-        return Frame(frame.units, lambda x: with_key(frame.fill(x), key)) if key else frame
+        text, key = without_key(line, self.known, self.markers)
+        frame = self._frame_of_choices(text, hash_is_number=False, depth=0)
+        if key is None:
+            return frame
 
-    def _marked(self, text: str) -> Frame:
-        """A lone tag at either end stays there."""
+        def fill(translations: Sequence[str]) -> str:
+            return with_key(frame.fill(translations), key)
+
+        return Frame(frame.units, fill)
+
+    def _frame_of_markup(self, text: str) -> Frame:
+        """Make one unit of a text with no choices. A lone tag at either end stays in the frame."""
         plain, marks = without_marks(text, self.is_emphasis)
         require_within(nesting_of(marks), MAX_NESTING, "nested tags", repr(text[:40]))
-        if marks or not ("<" in text or "&" in text):
-            return Frame([Unit(plain, marks)], lambda texts: texts[0])
-        head = next(_LEADING.finditer(text))[0]
-        tail = next(_TRAILING.finditer(text[len(head) :]))[0]
-        inner = Unit(text[len(head) : len(text) - len(tail)])
-        return Frame([inner], lambda texts: (head + texts[0] + tail).strip())
+        may_have_tags = "<" in text or "&" in text
+        if marks or not may_have_tags:
+            return Frame([Unit(plain, marks)], _only_translation)
 
-    def _branched(self, text: str, counts: bool, depth: int) -> Frame:
-        """The text around its choices is one unit, in which each choice is a placeholder."""
-        found = choices(text) if "{" in text else []
-        require_within(depth + bool(found), MAX_NESTING, "nested choices", repr(text[:40]))
-        if not found and not counts:
-            return self._marked(text)
-        stand_in = StandIns(text)
-        outer = text
-        names = [stand_in("") for _ in found]
-        for choice, name in reversed(list(zip(found, names, strict=True))):
-            outer = outer[: choice.start] + name + outer[choice.end :]
-        outer = _HASH.sub(lambda _: stand_in("#"), outer) if counts else outer
-        frames = [self._marked(outer)] + [
-            self._branched(text[start:end].strip(), counts or choice.counts, depth + 1)
-            for choice in found
-            for start, end in choice.branches
-        ]
+        leading = next(_LEADING_TAGS.finditer(text))[0]
+        rest = text.removeprefix(leading)
+        trailing = next(_TRAILING_TAGS.finditer(rest))[0]
+        middle = rest.removesuffix(trailing)
 
-        def fill(texts: Sequence[str]) -> str:
-            rest = iter(texts)
-            filled = iter([frame.fill(list(islice(rest, len(frame.units)))) for frame in frames])
-            whole = next(filled)
-            for choice, name in zip(found, names, strict=True):
-                pieces = list[str]()
-                done = choice.start
-                for start, end in choice.branches:
-                    pieces += text[done:start], within_spaces(text[start:end], next(filled))
-                    done = end
-                stand_in.texts[name] = "".join(pieces) + text[done : choice.end]
-            return stand_in.restored(whole)
+        def fill(translations: Sequence[str]) -> str:
+            return (leading + translations[0] + trailing).strip()
 
-        return Frame([unit for frame in frames for unit in frame.units], fill)
+        return Frame([Unit(middle)], fill)
+
+    def _frame_of_choices(self, text: str, hash_is_number: bool, depth: int) -> Frame:
+        """Make a unit of the text around the choices, and then frame each branch in the same way.
+
+        `hash_is_number` holds within a plural's branches, where `#` is a placeholder. `depth`
+        counts the choices that `text` lies in.
+        """
+        text_choices = choices(text) if "{" in text else []
+        nesting = depth + 1 if text_choices else depth
+        require_within(nesting, MAX_NESTING, "nested choices", repr(text[:40]))
+        if not text_choices and not hash_is_number:
+            return self._frame_of_markup(text)
+
+        # What a choice's stand-in hides is set in `fill`, once the branches are translated.
+        stand_ins = StandIns(text)
+        hidden_choices = [(choice, stand_ins.hide("")) for choice in text_choices]
+        outer_text = text
+        for choice, stand_in in reversed(hidden_choices):  # so that earlier offsets stay true
+            outer_text = outer_text[: choice.start] + stand_in + outer_text[choice.end :]
+        if hash_is_number:
+            outer_text = _HASH.sub(lambda _: stand_ins.hide("#"), outer_text)
+
+        frames = [self._frame_of_markup(outer_text)]
+        for choice in text_choices:
+            is_in_plural = hash_is_number or choice.hash_is_number
+            for start, end in choice.branches:
+                branch = text[start:end].strip()
+                frames.append(self._frame_of_choices(branch, is_in_plural, depth + 1))
+
+        def fill(translations: Sequence[str]) -> str:
+            outer_translation, *branches = _fill_all(frames, translations)
+            for choice, stand_in in hidden_choices:
+                count = len(choice.branches)
+                stand_ins.hidden[stand_in] = _translated_choice(text, choice, branches[:count])
+                branches = branches[count:]
+            return stand_ins.restored(outer_translation)
+
+        units = [unit for frame in frames for unit in frame.units]
+        return Frame(units, fill)
+
+
+def _only_translation(translations: Sequence[str]) -> str:
+    return translations[0]
+
+
+def _fill_all(frames: Sequence[Frame], translations: Sequence[str]) -> list[str]:
+    """Fill each frame in turn with as many of the translations as it has units."""
+    texts = []
+    start = 0
+    for frame in frames:
+        end = start + len(frame.units)
+        texts.append(frame.fill(translations[start:end]))
+        start = end
+    return texts
+
+
+def _translated_choice(text: str, choice: Choice, translations: Sequence[str]) -> str:
+    """Write a choice of `text` with the same syntax, and a translation in each branch."""
+    pieces = []
+    copied_until = choice.start
+    for (start, end), translation in zip(choice.branches, translations, strict=True):
+        pieces.append(text[copied_until:start])
+        pieces.append(within_spaces(text[start:end], translation))
+        copied_until = end
+    pieces.append(text[copied_until : choice.end])
+    return "".join(pieces)
 
 
 def within_spaces(source: str, translation: str) -> str:
-    """The translation, with the space that was around its source."""
-    return (
-        source.replace(source.strip(), translation or source.strip(), 1)
-        if source.strip()
-        else source
-    )
+    """Give a translation the spaces that were around its source. If either is empty, keep that.
+
+    >>> within_spaces("  a file ", "un fichier")
+    '  un fichier '
+    """
+    words = source.strip()
+    if not words or not translation:
+        return source
+    return source.replace(words, translation, 1)
