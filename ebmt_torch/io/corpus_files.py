@@ -1,4 +1,10 @@
-"""Reading a parallel corpus, in whichever format it comes."""
+"""Reading a parallel corpus, in whichever format it comes.
+
+A corpus is two files that match line by line, or any number of files of pairs: tables, JSON,
+Parquet, translation memories or catalogues. The `stream_` functions give `PairRows`, whose rows are
+read only as they are asked for, so a corpus may have any size. The `read_` functions read it whole.
+A `Layout` holds what the user has said about the languages and the columns.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -34,20 +40,27 @@ from ebmt_torch.text.corpus import Corpus, PairRows
 from ebmt_torch.text.guessing import guess_language
 
 _OPEN_LAYOUT = Layout()
+# The readers of the kinds of file that can only be parsed whole.
 _DOCUMENTS: dict[str | None, Callable[[Document, Layout], PairRows]] = {
     "xliff": read_xliff,
     "tbx": read_tbx,
     "po": lambda document, _: read_po(document),
 }
-_JSON_ARRAY = re.compile(rb"[\s\0\x80-\xff]*\[[\s\0]*[\[{]")  # after any mark, in any UTF
+# `[{` or `[[`, after any byte order mark, and with the NULs of UTF-16 or UTF-32.
+_JSON_ARRAY = re.compile(rb"[\s\0\x80-\xff]*\[[\s\0]*[\[{]")
 
 
 def _table_rows(
     texts: Iterator[str], is_whole: bool, name: str, kind: str | None, layout: Layout
 ) -> Iterator[Row]:
+    """Read a table from the pieces of its text. Unless it is whole, the first piece decides how."""
     groups = split_lines(texts, name)
-    lines = list(chain.from_iterable(groups)) if is_whole else next(groups, [])
-    rest = None if is_whole else chain.from_iterable(groups)
+    if is_whole:
+        lines = list(chain.from_iterable(groups))
+        rest = None
+    else:
+        lines = next(groups, [])
+        rest = chain.from_iterable(groups)
     if kind == "jsonl":
         return json_rows(lines, rest, name)
     return delimited_rows(lines, rest, name, layout)
@@ -60,6 +73,7 @@ def _file_rows(
     encoding: str | None,
     layout: Layout,
 ) -> PairRows:
+    """Read one file of pairs, from its first bytes and any further blocks."""
     name = name_of(path)
     kind = kind_of(name, head)
     if kind == "parquet":
@@ -69,27 +83,56 @@ def _file_rows(
         head = joined_within_limits(chain([head], rest), name)
         rest = None
     if kind in _DOCUMENTS:
-        return _DOCUMENTS[kind](Document.of(head, name, encoding), layout)
-    codec = document_codec(head, name, encoding) if kind == "tmx" else encoding
-    texts = decode_blocks(chain([head], rest or ()), name, codec)
+        read_document = _DOCUMENTS[kind]
+        return read_document(Document.of(head, name, encoding), layout)
+
+    blocks = chain([head], rest or ())
     if kind == "tmx":
-        return read_tmx(texts, name, layout)
-    return pair_rows(_table_rows(texts, not rest, name, kind, layout), layout, name)
+        codec = document_codec(head, name, encoding)
+        return read_tmx(decode_blocks(blocks, name, codec), name, layout)
+    texts = decode_blocks(blocks, name, encoding)
+    table = _table_rows(texts, rest is None, name, kind, layout)
+    return pair_rows(table, layout, name)
 
 
 def _matched_lines(
-    sides: Sequence[Iterable[str]], path: str | Path, target_path: str | Path
+    sources: Iterable[str], targets: Iterable[str], path: str | Path, target_path: str | Path
 ) -> Iterator[Row]:
-    pairs = zip_longest(*sides)
-    for number, pair in enumerate(pairs, 1):
-        if None in pair:
+    """Pair the lines of two files, which must have equally many."""
+    pairs = zip_longest(sources, targets)
+    for number, (source, target) in enumerate(pairs, 1):
+        if source is None or target is None:
+            shorter = number - 1
             longer = number + sum(1 for _ in pairs)
-            sources, targets = (number - 1 if line is None else longer for line in pair)
+            source_count = shorter if source is None else longer
+            target_count = shorter if target is None else longer
             raise EbmtError(
-                f"{path} has {sources} lines but {target_path} has {targets}; "
+                f"{path} has {source_count} lines but {target_path} has {target_count}; "
                 "the two sides must match line by line"
             )
-        yield number, list(pair)
+        yield number, [source, target]
+
+
+def _settled_language(chosen: str | None, declared: str, lines: Sequence[str]) -> str:
+    """Give the user's language, or else the file's, or else a guess. It is empty if unknown."""
+    if chosen:
+        return chosen
+    if declared:
+        return declared
+    return guess_language(lines).removeprefix("und")
+
+
+def _first_declared(parts: Iterable[PairRows]) -> tuple[str, str]:
+    """Give the first source language and the first target language that any part declares."""
+    source = ""
+    target = ""
+    for part in parts:
+        part_source, part_target = part.languages
+        if not source:
+            source = part_source
+        if not target:
+            target = part_target
+    return source, target
 
 
 def stream_files(
@@ -99,37 +142,39 @@ def stream_files(
     layout: Layout,
     whole: bool = False,
 ) -> PairRows:
-    """As one corpus, whose lines are numbered through all the files.
+    """Read several files of pairs as one corpus, whose rows are numbered through all of them.
 
     Where `layout` leaves a language open, the first file settles it for the others.
     """
-    first, sides = with_sample(stream_pairs(paths[0], None, encoding, layout, whole))
-    if not paths[1:]:
+    first, sample = with_sample(stream_pairs(paths[0], None, encoding, layout, whole))
+    if len(paths) == 1:
         return first
-    known = zip((layout.source, layout.target), first.languages, sides, strict=True)
-    source, target = (x or y or guess_language(lines).removeprefix("und") for x, y, lines in known)
+    declared_source, declared_target = first.languages
+    source = _settled_language(layout.source, declared_source, sample.sources)
+    target = _settled_language(layout.target, declared_target, sample.targets)
     settled = replace(layout, source=source or None, target=target or None)
 
-    def opened(path: str | Path) -> PairRows:
+    def open_file(path: str | Path) -> PairRows:
         try:
             return stream_pairs(path, None, encoding, settled, whole)
         except EbmtError as error:
-            cause = f" ({paths[0]} is {source} to {target})" * (settled != layout)
+            cause = "" if settled == layout else f" ({paths[0]} is {source} to {target})"
             raise EbmtError(f"{error}{cause}") from None
 
     # A table is opened only in its turn, as each holds the head of its file.
-    parts = {x: opened(x) for x in paths[1:] if kind_of(str(x)) in _DOCUMENTS} | {paths[0]: first}
+    opened = {path: open_file(path) for path in paths[1:] if kind_of(str(path)) in _DOCUMENTS}
+    opened[paths[0]] = first
     entries: list[Entry] = []
 
-    def rows() -> Iterator[Sequence[str]]:
+    def all_cells() -> Iterator[Sequence[str]]:
         for path in paths:
-            part = parts.get(path) or opened(path)
-            yield from (cells for _, cells in part.rows)
+            part = opened[path] if path in opened else open_file(path)
+            for _, cells in part.rows:
+                yield cells
             entries.extend(part.entries)
 
-    ordered = [parts[path] for path in paths if path in parts]
-    languages = [next(filter(None, (x.languages[n] for x in ordered)), "") for n in (0, 1)]
-    return PairRows(enumerate(rows(), 1), name, (languages[0], languages[1]), entries)
+    languages = _first_declared(opened[path] for path in paths if path in opened)
+    return PairRows(enumerate(all_cells(), 1), name, languages, entries)
 
 
 def stream_pairs(
@@ -139,23 +184,34 @@ def stream_pairs(
     layout: Layout = _OPEN_LAYOUT,
     whole: bool = False,
 ) -> PairRows:
-    """Files of pairs, or two files line by line. What is read `whole` has a size limit."""
-    if target_path is None and names_many(path):
+    """Read the files of pairs that `path` names or, with a `target_path`, two files line by line.
+
+    What is read `whole` has a limit on its size.
+    """
+    if target_path is not None:
+        read = read_lines if whole else each_line
+        sources = read(path, encoding)
+        targets = read(target_path, encoding)
+        pairs = PairRows(_matched_lines(sources, targets, path, target_path), str(path))
+        return in_direction(pairs, layout)
+    if names_many(path):
         paths = corpus_paths(str(path), layout.target)
         return stream_files(paths, str(path), encoding, layout, whole)
-    if target_path is not None:
-        sides = [(read_lines if whole else each_line)(x, encoding) for x in (path, target_path)]
-        return in_direction(PairRows(_matched_lines(sides, path, target_path), str(path)), layout)
-    head, rest = (read_bytes(path), None) if whole else read_head(path)
+    if whole:
+        head = read_bytes(path)
+        rest = None
+    else:
+        head, rest = read_head(path)
     return in_direction(_file_rows(path, head, rest, encoding, layout), layout)
 
 
 def read_pairs(
     path: str | Path, encoding: str | None = None, layout: Layout = _OPEN_LAYOUT
 ) -> tuple[list[Row], tuple[str, str]]:
-    """Rows of a source and its references, and the languages that the file declares."""
-    found = stream_pairs(path, None, encoding, layout, whole=True)
-    return [(number, list(cells)) for number, cells in found.rows], found.languages
+    """Read all rows of a source and its references, and the languages that the file declares."""
+    pairs = stream_pairs(path, None, encoding, layout, whole=True)
+    rows = [(number, list(cells)) for number, cells in pairs.rows]
+    return rows, pairs.languages
 
 
 def read_corpus(
@@ -164,12 +220,13 @@ def read_corpus(
     encoding: str | None = None,
     layout: Layout = _OPEN_LAYOUT,
 ) -> Corpus:
+    """Read all of a corpus into memory. The arguments are those of `stream_pairs`."""
     return Corpus.of(stream_pairs(path, target_path, encoding, layout, whole=True))
 
 
 def read_terms(path: str | Path, encoding: str | None, layout: Layout) -> list[tuple[str, str]]:
-    """Each term of a glossary with a translation, which is empty if it is to be left alone."""
-    rows = read_pairs(path, encoding, replace(layout, of_terms=True))[0]
+    """Read a glossary's terms and their translations. An empty one keeps a term as it is."""
+    rows, _ = read_pairs(path, encoding, replace(layout, of_terms=True))
     terms = [(cells[0].strip(), cells[1].strip()) for _, cells in rows if cells[0].strip()]
     if not terms:
         raise EbmtError(f"the glossary {name_of(path)} has no terms")

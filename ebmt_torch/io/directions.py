@@ -1,8 +1,13 @@
-"""Making sure that a file of pairs translates the right language into the right one."""
+"""Making sure that a file of pairs translates the right language into the right one.
+
+If the file declares the wanted languages the other way round, its sides are swapped. If it declares
+none, they are guessed from its first rows, and a clear mismatch is refused.
+"""
 
 import logging
 from dataclasses import replace
 from itertools import chain, islice
+from typing import NamedTuple
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.layout import Layout
@@ -15,44 +20,77 @@ logger = logging.getLogger(__name__)
 _SAMPLE = 1000  # rows
 
 
-def with_sample(found: PairRows) -> tuple[PairRows, list[list[str]]]:
-    """The same rows, and the sources and the targets of the first of them."""
-    rest = iter(found.rows)
-    first = list(islice(rest, _SAMPLE))
-    sides = [[cells[side] for _, cells in first] for side in (0, 1)]
-    return replace(found, rows=chain(first, rest)), sides
+class Sample(NamedTuple):
+    """The two sides of the first rows of a corpus."""
+
+    sources: list[str]
+    targets: list[str]
 
 
-def _named(source: str | None, target: str | None) -> str:
+def with_sample(pairs: PairRows) -> tuple[PairRows, Sample]:
+    """Take a sample. Rows can be read only once, so this also gives all of them back."""
+    rest = iter(pairs.rows)
+    head = list(islice(rest, _SAMPLE))
+    sources = [cells[0] for _, cells in head]
+    targets = [cells[1] for _, cells in head]
+    return replace(pairs, rows=chain(head, rest)), Sample(sources, targets)
+
+
+def _direction(source: str | None, target: str | None) -> str:
     return f"{source or 'any'} to {target or 'any'}"
 
 
-def _check_text(sides: list[list[str]], layout: Layout, name: str) -> None:
-    """For a file that does not say its languages. It is not turned, as this is only a guess."""
-    wanted = layout.source, layout.target
-    if any(code and is_other_language(x, code) for x, code in zip(sides, wanted, strict=True)):
-        own = list(map(guess_language, sides))
-        remedy = "[2,1] to turn it" if pairs_agree(own[::-1], wanted) else "[1,2] to take it anyway"
+def _contradicts(lines: list[str], wanted: str | None) -> bool:
+    return is_other_language(lines, wanted) if wanted else False
+
+
+def _require_wanted_text(sample: Sample, layout: Layout, name: str) -> None:
+    """Check a file that does not say its languages. It is never turned, as this is only a guess."""
+    if _contradicts(sample.sources, layout.source) or _contradicts(sample.targets, layout.target):
+        source = guess_language(sample.sources)
+        target = guess_language(sample.targets)
+        is_reversed = pairs_agree((target, source), (layout.source, layout.target))
+        remedy = "[2,1] to turn it" if is_reversed else "[1,2] to take it anyway"
         raise EbmtError(
-            f"{name} seems to translate {_named(*own)}, not {_named(*wanted)}; "
-            f"give columns={remedy}"
+            f"{name} seems to translate {_direction(source, target)}, "
+            f"not {_direction(layout.source, layout.target)}; give columns={remedy}"
         )
 
 
-def in_direction(found: PairRows, layout: Layout) -> PairRows:
-    """A file that says that it translates the other way round is turned."""
-    (found, sides), own, name = with_sample(found), found.languages, found.name
-    wanted = layout.source, layout.target
-    if not any(own) and not layout.columns and not layout.of_terms:
-        _check_text(sides, layout, name)
-    # A catalogue names one language, and at times that of its sources.
-    if not own[0] and not agree(own[1], layout.target):
-        source, target = map(guess_language, sides)
-        is_plain = primary(target) in ("zh", "ja", "en") and not agree(target, own[1])
-        own = (source, target) if is_plain or primary(source) == primary(own[1]) else own
-    if pairs_agree(own, wanted):
-        return replace(found, languages=own)
-    if pairs_agree(own[::-1], wanted):
+def _catalogue_languages(declared: str, sample: Sample) -> tuple[str, str]:
+    """A catalogue names one language. That should be its targets', but at times is its sources'."""
+    source = guess_language(sample.sources)
+    target = guess_language(sample.targets)
+    is_safe_guess = primary(target) in ("zh", "ja", "en")
+    targets_differ = is_safe_guess and not agree(target, declared)
+    if targets_differ or primary(source) == primary(declared):
+        return source, target
+    return "", declared
+
+
+def in_direction(pairs: PairRows, layout: Layout) -> PairRows:
+    """Give the pairs in the direction that `layout` asks for, or refuse them.
+
+    >>> french_first = PairRows([(1, ["un chat", "a cat"])], languages=("fr", "en"))
+    >>> list(in_direction(french_first, Layout(source="en", target="fr")).rows)
+    [(1, ['a cat', 'un chat'])]
+    """
+    pairs, sample = with_sample(pairs)
+    name = pairs.name
+    source, target = pairs.languages
+    if not (source or target or layout.columns or layout.of_terms):
+        _require_wanted_text(sample, layout, name)
+    if not source and not agree(target, layout.target):
+        source, target = _catalogue_languages(target, sample)
+
+    wanted = (layout.source, layout.target)
+    if pairs_agree((source, target), wanted):
+        return replace(pairs, languages=(source, target))
+    if pairs_agree((target, source), wanted):
         logger.info("%s translates the other way round, so its two sides are swapped", name)
-        return PairRows(((n, cells[::-1]) for n, cells in found.rows), name, (own[1], own[0]))
-    raise EbmtError(f"{name} translates {_named(*own)}, not {_named(*wanted)}")
+        swapped = ((number, cells[::-1]) for number, cells in pairs.rows)
+        return PairRows(swapped, name, (target, source))
+    raise EbmtError(
+        f"{name} translates {_direction(source, target)}, "
+        f"not {_direction(layout.source, layout.target)}"
+    )

@@ -6,12 +6,15 @@ from pathlib import Path
 
 from ebmt_torch.errors import EbmtError
 
-_HUB_ID = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?:@([\w./-]+))?")  # as in `owner/model@v1`
+_HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*(?:@[\w./-]+)?")  # `owner/model` or `owner/model@v1`
 _SECONDS_TO_ANSWER = 10  # a hub that takes longer counts as offline, and the cache is used
 
 
 def is_reachable(name: str) -> bool:
-    """One short try. Without it, an offline machine waits a minute for the library's retries."""
+    """Say whether the hub answers one short request about this repository.
+
+    Without this test, an offline machine waits a minute for the library's retries.
+    """
     import huggingface_hub
 
     try:
@@ -23,23 +26,26 @@ def is_reachable(name: str) -> bool:
 
 
 def is_hub_id(name: str | Path) -> bool:
-    """What is on the disk comes first. So `runs/best` is a path if there is a folder `runs`."""
-    looks_like_one = isinstance(name, str) and _HUB_ID.fullmatch(name) is not None
-    return looks_like_one and not Path(Path(name).parts[0]).exists()
+    """Say whether a name is a hub's id. `runs/best` is a path if there is a folder `runs`."""
+    if not isinstance(name, str) or not _HUB_ID.fullmatch(name):
+        return False
+    owner = name.partition("/")[0]
+    return not Path(owner).exists()
 
 
 def local_folder(name: str | Path, files: Sequence[str], revision: str | None = None) -> Path:
-    """For an id, its folder in the hub's cache. Only files that match `files` are fetched."""
-    if not is_hub_id(name) or not (found := _HUB_ID.fullmatch(str(name))):
+    """Give the folder of a path or an id. For an id, the files that match `files` are fetched."""
+    if not is_hub_id(name):
         return Path(name).expanduser()
     import huggingface_hub
 
+    repository, _, named_revision = str(name).partition("@")
     try:
         folder = huggingface_hub.snapshot_download(
-            found[1],
-            revision=found[2] or revision,
+            repository,
+            revision=named_revision or revision,
             allow_patterns=list(files),
-            local_files_only=not is_reachable(found[1]),
+            local_files_only=not is_reachable(repository),
         )
     except (OSError, ValueError) as error:
         cause = str(error).strip().partition("\n")[0][:150]

@@ -37,8 +37,8 @@ _FORMATS = {
     ".xliff": "xliff",
     ".xlsx": "xlsx",
 }
-TABLES = "tsv", "csv"
-_OTHER_COMPRESSIONS = ".7z", ".lz4", ".tgz", ".zip", ".zst"
+TABLES = ("tsv", "csv")
+_OTHER_COMPRESSIONS = (".7z", ".lz4", ".tgz", ".zip", ".zst")  # which we cannot write
 _STANDARD_STREAMS = {"/dev/stdin": 0, "/dev/stdout": 1, "/dev/stderr": 2}
 _DESCRIPTOR = re.compile(r"/(?:dev|proc/self)/fd/(\d+)")  # as in /dev/fd/63
 
@@ -47,7 +47,7 @@ _DESCRIPTOR = re.compile(r"/(?:dev|proc/self)/fd/(\d+)")  # as in /dev/fd/63
 class Compression:
     """One way to compress a file."""
 
-    start: re.Pattern[bytes]  # of every such file
+    start: re.Pattern[bytes]  # matches the first bytes of every such file
     wrap: Callable[[Any, Any], Any]  # takes an open stream, and "rb" or "wb"
 
 
@@ -57,15 +57,16 @@ def _gzip(stream: Any, mode: str) -> gzip.GzipFile:
 
 
 COMPRESSIONS = {
-    ".gz": Compression(re.compile(b"\x1f\x8b"), _gzip),
-    ".bz2": Compression(re.compile(rb"BZh\d(1AY&SY|\x17rE8P)"), bz2.BZ2File),
-    ".xz": Compression(re.compile(b"\xfd7zXZ"), lzma.LZMAFile),
+    ".gz": Compression(re.compile(b"\x1f\x8b"), _gzip),  # just these two bytes
+    ".bz2": Compression(re.compile(rb"BZh\d(1AY&SY|\x17rE8P)"), bz2.BZ2File),  # as in BZh91AY&SY
+    ".xz": Compression(re.compile(b"\xfd7zXZ"), lzma.LZMAFile),  # just these five
 }
-DAMAGED_COMPRESSION = EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError
+# The errors that reading a damaged one raises.
+DAMAGED_COMPRESSION = (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError)
 
 
 def compression_of(name: str | Path) -> Compression | None:
-    """That of a file which is to be written. In reading, the file's first bytes decide."""
+    """Give the compression that an output's name asks for. In reading, the first bytes decide."""
     suffix = Path(name).suffix.lower()
     if suffix in _OTHER_COMPRESSIONS:
         raise EbmtError(f"cannot write {name}: to compress it, end in {', '.join(COMPRESSIONS)}")
@@ -73,7 +74,7 @@ def compression_of(name: str | Path) -> Compression | None:
 
 
 def suffix_of(name: str | Path) -> str:
-    """The suffix that tells the format.
+    """Give the suffix that tells the format, which may be followed by that of a compression.
 
     >>> suffix_of("Memory.TSV.gz")
     '.tsv'
@@ -85,12 +86,16 @@ def suffix_of(name: str | Path) -> str:
 
 
 def format_of(name: str | Path) -> str | None:
-    """None if the name leaves it open, as that of a plain text does."""
+    """Give the format that a name shows, or None if it shows none, as for a plain text.
+
+    >>> format_of("fr.xlf"), format_of("corpus.txt")
+    ('xliff', None)
+    """
     return _FORMATS.get(suffix_of(name))
 
 
 def output_format(name: str | None, choices: Collection[str], default: str) -> str:
-    """The format that an output's name asks for, which must be among those that can be written."""
+    """Give the format that an output's name asks for, which must be among the `choices`."""
     asked = format_of(name) if name else None
     if asked is None:
         return default
@@ -103,8 +108,9 @@ def output_format(name: str | None, choices: Collection[str], default: str) -> s
 
 
 def descriptor_of(name: str | Path) -> int | None:
-    """The number of the open stream that a name such as /dev/stdout stands for."""
-    whole = os.path.abspath(name)
-    if found := _DESCRIPTOR.fullmatch(whole):
-        return int(found[1])
-    return _STANDARD_STREAMS.get(whole)
+    """Give the number of the open stream that a name such as /dev/stdout stands for, if it does."""
+    absolute = os.path.abspath(name)
+    numbered = _DESCRIPTOR.fullmatch(absolute)
+    if numbered:
+        return int(numbered[1])
+    return _STANDARD_STREAMS.get(absolute)

@@ -21,11 +21,13 @@ _ATTRIBUTE = "user.ebmt.sha256"
 
 
 def _record_of(path: Path) -> Path:
-    return cache_folder() / "outputs" / hashlib.sha256(os.fsencode(path.resolve())).hexdigest()
+    """Give the file in the cache that holds the checksum of this output."""
+    path_hash = hashlib.sha256(os.fsencode(path.resolve())).hexdigest()
+    return cache_folder() / "outputs" / path_hash
 
 
 def remember(path: Path) -> None:
-    """If neither place can be written, the next run only asks for `overwrite=true`."""
+    """Note that we wrote this file. If that fails, the next run only asks for `overwrite=true`."""
     if not (is_replaceable(path) and path.is_file()):
         return
     checksum = file_checksum(path).encode()
@@ -39,6 +41,7 @@ def remember(path: Path) -> None:
 
 
 def _remembered(path: Path) -> list[str]:
+    """List the checksums that were noted for this file, in either place."""
     checksums = []
     if sys.platform == "linux":
         with suppress(OSError):
@@ -49,7 +52,7 @@ def _remembered(path: Path) -> list[str]:
 
 
 def require_writable(path: Path) -> None:
-    """Fail before the work, not after it. `path` is a folder, which need not be there yet."""
+    """Refuse, before any work is done, a folder that we cannot write in. It need not exist yet."""
     existing = next(x for x in (path, *path.resolve().parents) if x.exists())
     try:
         tempfile.TemporaryFile(dir=existing).close()
@@ -58,7 +61,10 @@ def require_writable(path: Path) -> None:
 
 
 def require_replaceable(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
-    """An input is never replaced. An empty file, a pipe or a device holds nothing to lose."""
+    """Refuse an output that would destroy an input or, without `overwrite`, somebody's work.
+
+    An empty file, a pipe or a device holds nothing to lose.
+    """
     if path.is_dir():
         raise EbmtError(f"cannot write {path}: it is a folder")
     compression_of(path)  # it refuses one that we cannot write

@@ -1,4 +1,8 @@
-"""Dependency trees from spaCy pipelines, which are optional."""
+"""Dependency trees from spaCy, which is optional.
+
+A pipeline is spaCy's name for the trained models of one language. It is installed as a package,
+such as `ja_ginza`.
+"""
 
 import importlib.util
 import threading
@@ -10,13 +14,16 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import Word
 from ebmt_torch.progress import track
 
-_UNUSED = ["ner", "lemmatizer", "compound_splitter", "bunsetu_recognizer"]
+_UNUSED = ["ner", "lemmatizer", "compound_splitter", "bunsetu_recognizer"]  # no tree needs these
 _LINES_PER_BATCH = 128  # between two turns at the lock, and two steps of progress
 _turn = threading.Lock()  # a pipeline is too large to copy for each thread, and unsafe to share
 
 
 def is_installed(package: str) -> bool:
-    return package.isidentifier() and all(map(importlib.util.find_spec, ("spacy", package)))
+    """Say whether both spaCy and this pipeline are there, without importing them."""
+    if not package.isidentifier():
+        return False
+    return all(importlib.util.find_spec(name) for name in ("spacy", package))
 
 
 @cache
@@ -32,16 +39,17 @@ def _pipeline(package: str, remedy: str) -> Any:
 
 
 def _word(token: Any) -> Word:
-    head = -1 if token.head.i == token.i else token.head.i
-    relation = token.dep_.removesuffix("_bunsetu").lower()
+    head = -1 if token.head.i == token.i else token.head.i  # in spaCy, a root depends on itself
+    relation = token.dep_.removesuffix("_bunsetu").lower()  # GiNZA's mark on the head of a chunk
     return Word(token.text, token.pos_, token.tag_, head, relation)
 
 
 def parse(package: str, texts: Sequence[str], remedy: str) -> list[list[Word]]:
-    """`remedy` tells a user how to get the pipeline."""
+    """Give the tree of each text. If the pipeline is missing, `remedy` says how to get it."""
     trees = []
     for start in track(range(0, len(texts), _LINES_PER_BATCH), "Parsing"):
         with _turn:
             documents = _pipeline(package, remedy).pipe(texts[start : start + _LINES_PER_BATCH])
-            trees += [list(map(_word, document)) for document in documents]
+            for document in documents:
+                trees.append([_word(token) for token in document])
     return trees

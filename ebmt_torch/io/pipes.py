@@ -1,4 +1,8 @@
-"""Reading a pipe more than once, as the jobs of a sweep and the checksum of their data must."""
+"""Reading a pipe more than once, as the jobs of a sweep and the checksum of their data must.
+
+A pipe gives its bytes only once. So within `keeping_pipes`, `keep_pipe` copies it to a temporary
+file, and the readers of `files.py` then open that copy in its place.
+"""
 
 import shutil
 import sys
@@ -15,6 +19,7 @@ _copies: ContextVar[dict[str, Path] | None] = ContextVar("copies", default=None)
 
 
 def is_pipe(name: str | Path) -> bool:
+    """Say whether a name stands for standard input, another open stream, or a named pipe."""
     if name == STDIN or descriptor_of(name) is not None:
         return True
     return Path(name).expanduser().is_fifo()
@@ -22,7 +27,7 @@ def is_pipe(name: str | Path) -> bool:
 
 @contextmanager
 def keeping_pipes() -> Iterator[None]:
-    """Within this, `keep_pipe` may be called. An outer block's copies are shared."""
+    """Allow `keep_pipe`, and delete its copies at the end. An outer block's copies are shared."""
     if _copies.get() is not None:
         yield
         return
@@ -52,4 +57,6 @@ def keep_pipe(name: str) -> Path:
 
 
 def kept_copy(name: str | Path) -> Path | None:
-    return (_copies.get() or {}).get(str(name))
+    """Give the temporary file that holds this pipe, if it was kept."""
+    copies = _copies.get()
+    return None if copies is None else copies.get(str(name))

@@ -1,4 +1,7 @@
-"""The weights of the models that ship inside the package. Each has its card beside it."""
+"""The weights of the small trained models that ship inside the package.
+
+Each is a safetensors file in FOLDER, beside a card that says how it was made.
+"""
 
 from pathlib import Path
 
@@ -15,12 +18,12 @@ def shipped_file(name: str) -> Path:
 
 
 def load_shipped(module: nn.Module, name: str) -> None:
-    """As copies, so that the module can be trained further."""
+    """Copy a shipped model's weights into a module, which can then be trained further."""
     module.load_state_dict(map_state(shipped_file(name)))
 
 
 def save_for_shipping(module: nn.Module, path: Path) -> None:
-    """In half precision, which halves the package."""
+    """Save a module's weights in half precision, which halves the package."""
     state = module.state_dict()
     for name, tensor in state.items():
         if tensor.is_floating_point():

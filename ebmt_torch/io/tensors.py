@@ -1,5 +1,8 @@
 """A module's state in a safetensors file. Nothing here is ever pickled.
 
+Such a file has three parts: the length of its header in 8 bytes; the header, which gives each
+tensor's type, shape and place in JSON; and the bytes of the tensors.
+
 The writer is our own. The library's refuses tensors that share memory, copies all of a GPU's to the
 host at once, and writes a temporary file that we could not find again after a kill.
 """
@@ -8,7 +11,7 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import safetensors.torch
 import torch
@@ -35,46 +38,60 @@ _TYPES = {
 }
 
 
-def _as_tensor(name: str, value: Any) -> tuple[str, Tensor]:
+class _NamedTensor(NamedTuple):
+    name: str
+    tensor: Tensor
+
+
+def _as_tensor(name: str, value: Any) -> _NamedTensor:
+    """Anything but a tensor is stored as the bytes of its JSON, under a name that says so."""
     if isinstance(value, Tensor):
         if value.dtype not in _TYPES or value.layout != torch.strided:
             raise EbmtError(f"{name} must be a dense tensor of real numbers to be saved")
-        return name, value
+        return _NamedTensor(name, value)
     try:
-        return name + _AS_JSON, json_tensor(value)
+        return _NamedTensor(name + _AS_JSON, json_tensor(value))
     except (TypeError, ValueError) as error:
         raise EbmtError(f"{name} must be a tensor or JSON data to be saved: {error}") from None
 
 
 def tensor_bytes(tensor: Tensor) -> Iterator[memoryview]:
-    """In pieces, so that one on a GPU is never copied whole."""
-    if tensor.numel():
-        flat = tensor.detach().contiguous().view(-1).as_strided([tensor.numel()], [1])
-        for piece in flat.view(torch.uint8).split(_BYTES_PER_STEP):
-            yield piece.cpu().numpy().data
+    """Give a tensor's bytes in pieces, so that one on a GPU is never copied whole."""
+    if tensor.numel() == 0:
+        return
+    flat = tensor.detach().contiguous().view(-1)
+    # A single element counts as contiguous with any stride, but a view as bytes needs 1.
+    flat = flat.as_strided([tensor.numel()], [1])
+    for piece in flat.view(torch.uint8).split(_BYTES_PER_STEP):
+        yield piece.cpu().numpy().data
 
 
-def file_pieces(state: State) -> Iterator[bytes | memoryview]:
-    """The widest types come first, so that every tensor is aligned."""
-    named = (_as_tensor(name, value) for name, value in state.items())
-    tensors = sorted(named, key=lambda x: -x[1].element_size())
+def _file_pieces(state: State) -> Iterator[bytes | memoryview]:
+    """Give the bytes of the file. The widest types come first, so that every tensor is aligned."""
+    tensors = [_as_tensor(name, value) for name, value in state.items()]
+    tensors.sort(key=lambda named: -named.tensor.element_size())
     header = {}
-    done = 0
+    start = 0
     for name, tensor in tensors:
-        place = [done, done + tensor.nbytes]
-        done = done + tensor.nbytes
-        header[name] = {"dtype": _TYPES[tensor.dtype], "shape": tensor.shape, "data_offsets": place}
-    text = json.dumps(header).encode()
-    text += b" " * (-len(text) % 8)
-    yield len(text).to_bytes(8, "little") + text
+        end = start + tensor.nbytes
+        header[name] = {
+            "dtype": _TYPES[tensor.dtype],
+            "shape": tensor.shape,
+            "data_offsets": [start, end],
+        }
+        start = end
+    header_bytes = json.dumps(header).encode()
+    padding = -len(header_bytes) % 8  # up to a multiple of 8
+    header_bytes += b" " * padding
+    yield len(header_bytes).to_bytes(8, "little") + header_bytes
     for _, tensor in tensors:
         yield from tensor_bytes(tensor)
 
 
 def write_state(state: State, stream: IO[bytes] | None) -> str:
-    """Returns the checksum of the file. With no stream, that is all that is done."""
+    """Write the file, and give its checksum. With no stream, only the checksum is worked out."""
     digest = xxhash.xxh3_128()
-    for piece in file_pieces(state):
+    for piece in _file_pieces(state):
         digest.update(piece)
         if stream is not None:
             stream.write(piece)
@@ -82,15 +99,16 @@ def write_state(state: State, stream: IO[bytes] | None) -> str:
 
 
 def state_checksum(path: Path) -> str:
-    """That of `write_state`. It guards against damage, not against forgery."""
+    """Give a file's checksum as `write_state` does. It guards against damage, not forgery."""
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, xxhash.xxh3_128).hexdigest()
 
 
 def map_state(path: Path) -> dict[str, Any]:
-    """On the CPU. The tensors are mapped, and so read only as they are used."""
+    """Open a file's state on the CPU. The tensors are mapped, and so read only as they are used."""
     with torch.device("cpu"):  # safetensors makes its empty tensors on the default device
         state: dict[str, Any] = safetensors.torch.load_file(path)
-    for name in [name for name in state if name.endswith("_extra_state" + _AS_JSON)]:
+    json_names = [name for name in state if name.endswith("_extra_state" + _AS_JSON)]
+    for name in json_names:
         state[name.removesuffix(_AS_JSON)] = tensor_json(state.pop(name))
     return state

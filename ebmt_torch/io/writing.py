@@ -1,4 +1,9 @@
-"""Writing files whole or not at all."""
+"""Writing files whole or not at all.
+
+The bytes go into a draft, which is a hidden file in the same folder. Only when all is written does
+the draft take the real name, in one step. So a failure leaves the old file, and no reader ever sees
+half of the new one.
+"""
 
 import hashlib
 import io
@@ -18,11 +23,17 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.names import compression_of, descriptor_of
 
 
+def _short_hash(name: str | Path, length: int) -> str:
+    return hashlib.sha256(os.fsencode(name)).hexdigest()[:length]
+
+
 def _draft_prefix(path: Path) -> str:
-    return "." + hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]
+    """Give the start of the name of every draft of `path`."""
+    return "." + _short_hash(path.name, 12)
 
 
 def remove_drafts(path: Path, keep: Path | None = None) -> None:
+    """Delete the drafts of `path` that killed writers have left, except `keep`."""
     for draft in path.parent.glob(f"{_draft_prefix(path)}.*.partial"):
         if draft != keep:
             draft.unlink(missing_ok=True)
@@ -30,7 +41,7 @@ def remove_drafts(path: Path, keep: Path | None = None) -> None:
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """The sole right to write `path`. Drafts of it that killed writers left are removed."""
+    """Hold the sole right to write `path`. Drafts of it that killed writers left are removed."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(f"{path}.lock"):
         remove_drafts(path)
@@ -38,7 +49,8 @@ def locked(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _naming_in_errors(path: Path) -> Iterator[None]:
+    """Make an error name the file that the user asked for, and not its draft."""
     try:
         yield
     except BrokenPipeError:
@@ -48,8 +60,9 @@ def _naming(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _through(draft: Path, path: Path) -> Iterator[IO[bytes]]:
-    with _naming(path):
+def _through_draft(draft: Path, path: Path) -> Iterator[IO[bytes]]:
+    """Append to the draft and, if nothing fails, put it in the place of `path`."""
+    with _naming_in_errors(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("ab") as stream:
             yield stream
@@ -61,12 +74,17 @@ def _through(draft: Path, path: Path) -> Iterator[IO[bytes]]:
 
 
 def is_replaceable(path: str | Path) -> bool:
-    """A pipe or a device is not, nor is a stream that the shell has opened, as on a file."""
+    """Say whether a draft may take this name.
+
+    It may not replace a pipe or a device, nor a name such as /dev/stdout, even if the shell has
+    sent that to a file.
+    """
     path = Path(path).expanduser()
     return descriptor_of(path) is None and (path.is_file() or not path.exists())
 
 
 def _opened_stream(path: Path) -> IO[bytes]:
+    """Open what is not replaceable, to write straight into it."""
     descriptor = descriptor_of(path)
     if descriptor is None:
         return path.open("wb")
@@ -93,13 +111,14 @@ def atomic_write(path: str | Path, part_of: Path | None = None) -> Iterator[IO[b
 @contextmanager
 def _whole_or_not_at_all(path: Path, part_of: Path | None) -> Iterator[IO[bytes]]:
     if not is_replaceable(path):
-        with _naming(path), _opened_stream(path) as device:
+        with _naming_in_errors(path), _opened_stream(path) as device:
             yield device
         return
     path = path.resolve()
-    draft = path.with_name(f"{_draft_prefix(part_of or path)}.{uuid.uuid4().hex}.partial")
+    prefix = _draft_prefix(path if part_of is None else part_of)
+    draft = path.with_name(f"{prefix}.{uuid.uuid4().hex}.partial")
     try:
-        with _through(draft, path) as stream:
+        with _through_draft(draft, path) as stream:
             yield stream
     finally:
         if draft.exists():
@@ -112,41 +131,47 @@ def _as_text(raw: IO[bytes]) -> Iterator[IO[str]]:
     try:
         yield stream
     finally:
-        stream.detach()
+        stream.detach()  # this flushes, and leaves `raw` open for whoever opened it
 
 
 @contextmanager
 def atomic_write_text(path: str | Path) -> Iterator[IO[str]]:
+    """Do as `atomic_write`, for text in UTF-8."""
     with atomic_write(path) as raw, _as_text(raw) as stream:
         yield stream
 
 
 def _keep_whole_lines(draft: Path) -> int:
-    lines = size = 0
+    """Cut a draft off at its first damaged line, and count the lines that are left."""
+    lines = 0
+    size = 0
     with draft.open("a+b") as stream:
         stream.seek(0)
         for line in stream:
             if not line.endswith(b"\n") or b"\0" in line:  # a crash can leave a hole
                 break
-            lines = lines + 1
-            size = size + len(line)
+            lines += 1
+            size += len(line)
         stream.truncate(size)
     return lines
 
 
 @contextmanager
 def resumable_write_text(path: str | Path, job: str) -> Iterator[tuple[IO[str], int]]:
-    """Like `atomic_write_text`, but an interrupted `job` goes on. Also gives the lines it has."""
+    """Do as `atomic_write_text`, but go on with the draft of the same `job` if there is one.
+
+    This gives the stream, and the number of lines that are written already.
+    """
     path = Path(path).expanduser().resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
-    name, place = (hashlib.sha256(os.fsencode(x)).hexdigest()[:32] for x in (job, path))
-    draft = path.with_name(f"{_draft_prefix(path)}.{name}.partial")
-    with FileLock(Path(tempfile.gettempdir()) / f"ebmt-{place}.lock"):
+    draft = path.with_name(f"{_draft_prefix(path)}.{_short_hash(job, 32)}.partial")
+    lock = Path(tempfile.gettempdir()) / f"ebmt-{_short_hash(path, 32)}.lock"
+    with FileLock(lock):
         remove_drafts(path, keep=draft)
-        done = _keep_whole_lines(draft)
+        lines_done = _keep_whole_lines(draft)
         try:
-            with _through(draft, path) as raw, _as_text(raw) as stream:
-                yield stream, done
+            with _through_draft(draft, path) as raw, _as_text(raw) as stream:
+                yield stream, lines_done
         except EbmtError:  # the input must change, and with it the job
             draft.unlink()
             raise

@@ -1,4 +1,9 @@
-"""The ARPA text format for n-gram models."""
+r"""The ARPA text format for n-gram language models.
+
+A file first declares its counts, as in `ngram 2=150`. Then it has a section for each order, headed
+`\2-grams:` and so on. A line there is a log probability, the words, and perhaps a back-off weight,
+which is added when a longer n-gram that starts with those words is missing.
+"""
 
 import math
 import re
@@ -11,48 +16,56 @@ from ebmt_torch.io.writing import atomic_write_text
 
 Arpa = dict[tuple[str, ...], tuple[float, float]]  # n-gram: log10 probability, log10 back-off
 
-_DECLARATION = re.compile(r"ngram\s+(\d{1,2})\s*=\s*(\d{1,15})")
-_SECTION = re.compile(r"\\(\d{1,2})-grams:")
-_FIELD = re.compile(r"[^ \t]+")
+_DECLARATION = re.compile(r"ngram\s+(\d{1,2})\s*=\s*(\d{1,15})")  # `ngram 2=150`
+_SECTION = re.compile(r"\\(\d{1,2})-grams:")  # `\2-grams:`
+_FIELD = re.compile(r"[^ \t]+")  # in `-1.5 the cat`: -1.5, the and cat
 _LOG_ZERO = -99.0  # how ARPA files write a probability of 0
 
 
-def _entry(fields: list[str], order: int) -> tuple[float, float]:
-    if len(fields) - order not in (1, 2):
+def _weights(fields: list[str], order: int) -> tuple[float, float]:
+    """Give the log probability and the back-off weight of a line, or raise ValueError."""
+    has_backoff = len(fields) == order + 2
+    if not has_backoff and len(fields) != order + 1:
         raise ValueError
-    values = float(fields[0]), float(fields[-1]) if len(fields) == order + 2 else 0.0
-    if not all(value < math.inf for value in values):
+    log_prob = float(fields[0])
+    backoff = float(fields[-1]) if has_backoff else 0.0
+    if not (log_prob < math.inf and backoff < math.inf):  # this refuses NaN too
         raise ValueError
-    return max(values[0], _LOG_ZERO), max(values[1], _LOG_ZERO)
+    return max(log_prob, _LOG_ZERO), max(backoff, _LOG_ZERO)
 
 
 def read_arpa(path: str | Path, encoding: str | None = None) -> Arpa:
+    """Read all the n-grams of a file, and check that they are as many as it declares."""
     arpa: Arpa = {}
     declared: Counter[int] = Counter()
-    order = 0
+    order = 0  # of the current section; 0 before the first
     for number, raw in enumerate(read_lines(path, encoding), 1):
         line = raw.strip(" \t")
         if section := _SECTION.fullmatch(line):
             order = int(section[1])
-        elif not order and (declaration := _DECLARATION.fullmatch(line)):
-            declared[int(declaration[1])] = int(declaration[2])
         elif line == "\\end\\":
             break
-        elif order and line:
+        elif order == 0:
+            declaration = _DECLARATION.fullmatch(line)
+            if declaration:
+                declared[int(declaration[1])] = int(declaration[2])
+        elif line:
             fields = _FIELD.findall(line)
+            ngram = tuple(fields[1 : order + 1])
             try:
-                arpa[tuple(fields[1 : order + 1])] = _entry(fields, order)
+                arpa[ngram] = _weights(fields, order)
             except ValueError:
                 raise EbmtError(f"{path}, line {number}: not an ARPA {order}-gram entry") from None
     if not arpa:
         raise EbmtError(f"{path} is not an ARPA file: it has no n-gram sections")
-    if (found := Counter(map(len, arpa))) != declared:
-        raise EbmtError(f"{path} declares n-gram counts {dict(declared)} but holds {dict(found)}")
+    counts = Counter(map(len, arpa))
+    if counts != declared:
+        raise EbmtError(f"{path} declares n-gram counts {dict(declared)} but holds {dict(counts)}")
     return arpa
 
 
 def write_arpa(arpa: Arpa, path: str | Path) -> None:
-    """`arpa` must list shorter n-grams first."""
+    """Write an ARPA file. `arpa` must list shorter n-grams first."""
     counts = Counter(map(len, arpa))
     highest = max(counts)
     order = 0

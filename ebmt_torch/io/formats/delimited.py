@@ -1,4 +1,9 @@
-"""Rows of cells from TSV, CSV and `a ||| b`, as scripts and spreadsheets write them."""
+"""Cutting lines into cells, for TSV, CSV and `a ||| b` as scripts and spreadsheets write them.
+
+Unless the user says, two things are worked out from the first lines: the delimiter, and whether
+quotation marks enclose cells or are text. The reading that gives most rows the same number of cells
+is taken to be right. A row is a line's number, from 1, and its cells.
+"""
 
 import csv
 import re
@@ -17,14 +22,16 @@ from ebmt_torch.limits import MAX_LINE
 BARS = " ||| "
 _CSV_DELIMITERS = ",;|"
 _SAMPLE = 2000  # lines that decide the delimiter
-_QUOTED_CELL = re.compile(r'(?:^|\t)"')
+_QUOTED_CELL = re.compile(r'(?:^|\t)"')  # a `"` that starts a line, or follows a tab
+_LETTER = re.compile(r"[^\W\d]")  # `a` or `猫`, but not `7`
 # What people type between a term and its translation, as in `cat = chat` or `cat -> chat`.
 _JOINT = re.compile(r"(?<=\S)(?: *(?:=>?|-+>|[→⇒：，；＝\u3000]) *|: +| +[-–—/] +| {2,})(?=\S)")
 _FENCE = re.compile(r"```\w*\s*")  # as in ```csv
-_HINT = re.compile(r'"?sep=(.)"?[,;\t]*')  # Excel's way to name the delimiter
+_HINT = re.compile(r'"?sep=(.)"?[,;\t]*')  # `sep=;`, which is Excel's way to name the delimiter
 
 
 def _csv_rows(lines: Iterable[str], delimiter: str, name: str, **dialect: Any) -> Iterator[Row]:
+    """Read by CSV's rules, under which a cell in quotes may hold delimiters and line ends."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
     cleaned = (line.replace("\r", " ") + "\n" for line in lines)
     reader = csv.reader(cleaned, delimiter=delimiter, strict=True, **dialect)
@@ -37,44 +44,45 @@ def _csv_rows(lines: Iterable[str], delimiter: str, name: str, **dialect: Any) -
         raise EbmtError(f"{name}, line {number}: the quotes are not CSV's ({error})") from None
 
 
+def _has_text(texts: Iterable[str]) -> bool:
+    return any(map(str.strip, texts))
+
+
 def _evenness(rows: Sequence[Row]) -> float:
-    """The share of rows that have the commonest number of cells, if that is at least two."""
-    widths = Counter(len(cells) for _, cells in rows if any(map(str.strip, cells)))
-    return max((n for width, n in widths.items() if width > 1), default=0) / (widths.total() or 1)
+    """Give the share of rows that have the commonest number of cells, of two or more."""
+    row_counts = Counter(len(cells) for _, cells in rows if _has_text(cells))
+    commonest = max((count for width, count in row_counts.items() if width > 1), default=0)
+    return commonest / max(row_counts.total(), 1)
 
 
-def _has_quoting(lines: Sequence[str], name: str, goes_on: bool) -> bool:
-    """In plain TSV, quotes are text. They quote only if all these lines show that they do."""
-    if not any(map(_QUOTED_CELL.search, lines)):
+def _cells_show_quoting(
+    lines: Sequence[str], plain: Sequence[Row], first_cells: Sequence[str], name: str
+) -> bool:
+    """Decide by how the quotes are used, where both readings give a table of the same shape.
+
+    `plain` has the rows with their quotes as text, and `first_cells` the first row without them.
+    """
+    worded = [cell for _, cells in plain for cell in cells if _LETTER.search(cell)]
+    quoted = [cell[1:-1] for cell in worded if cell[0] == '"']
+    bare = [cell for cell in worded if cell[0] != '"']
+    if any('"' in cell for cell in bare):  # a program that quotes would have quoted this cell
         return False
-    plain = [(n, line.split("\t")) for n, line in enumerate(lines, 1)]
-    parsed = list[Row]()
-    try:
-        for row in _csv_rows(lines, "\t", name):
-            parsed.append(row)
-    except EbmtError as error:
-        if not (goes_on and "end of data" in str(error)):  # the file's head may end within a cell
-            return False
-    if len(parsed) < len(plain):  # a cell runs over a line end, or two lines have half a quotation
-        swallows_rows = any("\n" in x and "\t" in x for _, cells in parsed for x in cells)
-        return _evenness(parsed) > _evenness(plain) and not swallows_rows
-    if any(len(a) != len(b or [""]) for (_, a), (_, b) in zip(plain, parsed, strict=True)):
-        return _evenness(parsed) >= _evenness(plain)
-    cells = [cell for _, row in plain for cell in row if re.search(r"[^\W\d]", cell)]
-    inner = [x[1:-1] for x in cells if x[0] == '"']
-    bare = [x for x in cells if x[0] != '"']
-    if any('"' in cell for cell in bare):
-        return False
-    doubled = max((cell.count('""') for cell in inner), default=0)  # one may be two quotations
-    by_comma = inner and all("," in x for x in inner) and not any("," in x for x in bare)
-    if doubled > 1 or (
-        (len(plain) > 2 or is_header(parsed[0][1])) and len(bare) <= len(cells) // 20
-    ):
+
+    # CSV writes a quote within a cell as "". Just one such may also be two quotations that touch.
+    most_doubled = max((cell.count('""') for cell in quoted), default=0)
+    if most_doubled > 1:
         return True
-    if by_comma and len(inner) >= 3:  # Excel quotes just the cells with a comma
+    is_table = len(plain) > 2 or is_header(first_cells)
+    nearly_all_quoted = len(bare) <= len(worded) // 20
+    if is_table and nearly_all_quoted:
         return True
-    if by_comma or doubled:
-        number = next(n for n, line in enumerate(lines, 1) if _QUOTED_CELL.search(line))
+    # Excel quotes just the cells with a comma.
+    quoted_have_commas = bool(quoted) and all("," in cell for cell in quoted)
+    is_like_excel = quoted_have_commas and not any("," in cell for cell in bare)
+    if is_like_excel and len(quoted) >= 3:
+        return True
+    if is_like_excel or most_doubled:
+        number = next(number for number, line in enumerate(lines, 1) if _QUOTED_CELL.search(line))
         raise EbmtError(
             f"{name}, line {number}: these quotes may be text or a spreadsheet's; "
             "give quoted=false or quoted=true"
@@ -82,9 +90,35 @@ def _has_quoting(lines: Sequence[str], name: str, goes_on: bool) -> bool:
     return False
 
 
+def _has_quoting(lines: Sequence[str], name: str, file_goes_on: bool) -> bool:
+    """Say whether the quotes of a TSV file enclose cells. They are text unless all lines agree."""
+    if not any(map(_QUOTED_CELL.search, lines)):
+        return False
+    plain = [(number, line.split("\t")) for number, line in enumerate(lines, 1)]
+    as_csv: list[Row] = []
+    try:
+        for row in _csv_rows(lines, "\t", name):
+            as_csv.append(row)
+    except EbmtError as error:
+        is_cut_within_cell = file_goes_on and "end of data" in str(error)
+        if not is_cut_within_cell:
+            return False
+
+    if len(as_csv) < len(plain):  # a cell runs over a line end, or two lines have half a quotation
+        csv_cells = (cell for _, cells in as_csv for cell in cells)
+        swallows_rows = any("\n" in cell and "\t" in cell for cell in csv_cells)
+        return _evenness(as_csv) > _evenness(plain) and not swallows_rows
+    plain_widths = [len(cells) for _, cells in plain]
+    csv_widths = [max(len(cells), 1) for _, cells in as_csv]  # CSV gives a blank line no cell
+    if plain_widths != csv_widths:
+        return _evenness(as_csv) >= _evenness(plain)
+    _, first_cells = as_csv[0]
+    return _cells_show_quoting(lines, plain, first_cells, name)
+
+
 def _require_one_column(lines: Sequence[str], name: str) -> None:
     """A list of terms that are to stay as they are must not be pairs in a form that we miss."""
-    joints = [found[0] for found in map(_JOINT.search, lines) if found]
+    joints = [match[0] for match in map(_JOINT.search, lines) if match]
     if 2 * len(joints) >= len(lines):
         raise EbmtError(
             f"{name} seems to have {joints[0]!r} between each term and its translation; put a tab "
@@ -92,48 +126,68 @@ def _require_one_column(lines: Sequence[str], name: str) -> None:
         )
 
 
-def _sniff(lines: Sequence[str], name: str, is_csv: bool, may_be_list: bool) -> str:
-    """A list has one column, and so perhaps no delimiter at all."""
-    sample = [line for line in lines[:: len(lines) // _SAMPLE + 1] if line.strip()]
-    tabs, bars = (sum(mark in line for line in sample) for mark in ("\t", BARS.strip()))
-    usual = "\t" if tabs >= bars else BARS
-    if max(tabs, bars) >= 0.9 * len(sample) or ((tabs or bars) and not (is_csv or may_be_list)):
+def _csv_evenness(lines: Sequence[str], delimiter: str) -> float:
+    """Give the evenness of the first lines, if they are read as CSV with this delimiter."""
+    shortened = (line.replace("\r", " ")[:10000] + "\n" for line in lines[:_SAMPLE])
+    reader = csv.reader(shortened, delimiter=delimiter, skipinitialspace=True)
+    try:
+        return _evenness(list(enumerate(reader)))
+    except csv.Error:
+        return 0
+
+
+def _guess_delimiter(lines: Sequence[str], name: str, is_csv: bool, may_be_list: bool) -> str:
+    """Prefer a tab or bars, which texts hardly hold, to one of CSV's delimiters.
+
+    `is_csv` says that the file is named so. A list has one column, and so perhaps no delimiter.
+    """
+    step = len(lines) // _SAMPLE + 1
+    sample = [line for line in lines[::step] if line.strip()]
+    lines_with_tab = sum("\t" in line for line in sample)
+    lines_with_bars = sum(BARS.strip() in line for line in sample)
+    usual = "\t" if lines_with_tab >= lines_with_bars else BARS
+    lines_with_usual = max(lines_with_tab, lines_with_bars)
+    if lines_with_usual >= 0.9 * len(sample):
         return usual
-    scores = {}
-    for delimiter in _CSV_DELIMITERS:
-        cells = csv.reader(
-            (x.replace("\r", " ")[:10000] + "\n" for x in lines[:_SAMPLE]),
-            delimiter=delimiter,
-            skipinitialspace=True,
-        )
-        try:
-            scores[delimiter] = _evenness(list(enumerate(cells)))
-        except csv.Error:
-            scores[delimiter] = 0
-    best, second = sorted(scores, key=lambda x: -scores[x])[:2]
-    if max(tabs, bars) > scores[best] * len(sample):
+    if lines_with_usual and not is_csv and not may_be_list:
         return usual
-    if may_be_list and (not scores[best] or (not is_csv and scores[best] <= 0.5)):
-        _require_one_column(sample, name)
-        return best if is_csv else usual
-    if scores[best] < (0.5 if is_csv else 0.9) and not may_be_list:
+
+    evenness = {delimiter: _csv_evenness(lines, delimiter) for delimiter in _CSV_DELIMITERS}
+    best, second = sorted(evenness, key=lambda delimiter: -evenness[delimiter])[:2]
+    if lines_with_usual > evenness[best] * len(sample):
+        return usual
+    if may_be_list:
+        has_columns = evenness[best] > (0 if is_csv else 0.5)
+        if not has_columns:
+            _require_one_column(sample, name)
+            return best if is_csv else usual
+    elif evenness[best] < (0.5 if is_csv else 0.9):
         raise EbmtError(
             f"{name} has no tab, ' ||| ', comma or semicolon between source and target; for two "
             "files, name the second in data.train_target, data.dev_target or data.test_target"
         )
-    if scores[best] == scores[second]:
+    if evenness[best] == evenness[second]:
         raise EbmtError(f"{name} may be cut at {best!r} or at {second!r}; choose with delimiter=")
     return best
 
 
-def _even_rows(rows: Iterator[Row], head: int, delimiter: str, name: str) -> Iterator[Row]:
-    """Refuse a row with more cells than the table, as its first `head` rows show it."""
-    first = list(islice(rows, head))
-    widths = Counter(len(cells) for _, cells in first if len(cells) > 1)
-    width = max(widths, key=widths.__getitem__, default=0) if _evenness(first) > 0.9 else 0
-    width = len(first[0][1]) if is_header(first[0][1]) else width
-    for number, cells in chain(first, rows):
-        if width and any(map(str.strip, cells[width:])):
+def _table_width(rows: Sequence[Row]) -> int:
+    """Give the number of columns, as a header or nearly all rows show it; or else 0."""
+    _, first_cells = rows[0]
+    if is_header(first_cells):
+        return len(first_cells)
+    if _evenness(rows) <= 0.9:
+        return 0
+    row_counts = Counter(len(cells) for _, cells in rows if len(cells) > 1)
+    return max(row_counts, key=lambda width: row_counts[width])
+
+
+def _even_rows(rows: Iterator[Row], head_size: int, delimiter: str, name: str) -> Iterator[Row]:
+    """Refuse a row with more cells than the table, as its first `head_size` rows show it."""
+    head = list(islice(rows, head_size))
+    width = _table_width(head)
+    for number, cells in chain(head, rows):
+        if width and len(cells) > width and _has_text(cells[width:]):
             raise EbmtError(
                 f"{name}, line {number}: {len(cells)} cells, but the table has {width} columns; "
                 f"put a text that holds {delimiter!r} in quotes"
@@ -141,12 +195,24 @@ def _even_rows(rows: Iterator[Row], head: int, delimiter: str, name: str) -> Ite
         yield number, cells
 
 
+def _split_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """Cut each line at the delimiter, and leave quotes as text."""
+    # Bars with no space around them are text, unless the line has no others.
+    unspaced = delimiter.strip() or " "
+    for number, line in enumerate(lines, 1):
+        yield number, line.split(delimiter if delimiter in line else unspaced)
+
+
 def _without_fence(lines: list[str]) -> list[str]:
-    """A table that is copied from a chat stands between two lines of backticks."""
-    filled = [at for at, line in enumerate(lines) if line.strip()]
-    if len(filled) < 2 or not all(_FENCE.fullmatch(lines[at]) for at in (filled[0], filled[-1])):
+    """Drop the two lines of backticks around a table that was copied from a chat."""
+    filled = [index for index, line in enumerate(lines) if line.strip()]
+    if len(filled) < 2:
         return lines
-    return lines[filled[0] + 1 : filled[-1]]
+    first = filled[0]
+    last = filled[-1]
+    if _FENCE.fullmatch(lines[first]) and _FENCE.fullmatch(lines[last]):
+        return lines[first + 1 : last]
+    return lines
 
 
 def delimited_rows(
@@ -155,28 +221,41 @@ def delimited_rows(
     name: str,
     layout: Layout,
 ) -> Iterator[Row]:
-    """`lines` decide how the file is read. `rest` has its other lines, if there are any."""
-    delimiter = layout.delimiter
-    quoted = layout.quoted
+    """Cut a file into rows. `lines` decide how, and `rest` has its other lines, if there are any.
+
+    >>> list(delimited_rows(['"Yes, sir";Oui', "No;Non"], None, "pairs.csv", Layout()))
+    [(1, ['Yes, sir', 'Oui']), (2, ['No', 'Non'])]
+    """
     if len(lines) == 1 and all("\t" in part for part in lines[0].split("\r")):
         lines = lines[0].split("\r")  # CR ends the lines, and an editor added the one LF
-    lines = [line.removeprefix("\ufeff") for line in lines]  # files may have been joined
+    # Files that were joined may have a byte order mark on any line.
+    lines = [line.removeprefix("\ufeff") for line in lines]
     if rest is None:
         lines = _without_fence(lines)
-    if not any(map(str.strip, lines)):
+    if not _has_text(lines):
         return iter(())
-    if hint := _HINT.fullmatch(lines[0]):
-        lines = ["", *lines[1:]]
-        delimiter = delimiter or hint[1]
-    is_csv = format_of(name) == "csv"
-    mark = delimiter or _sniff(lines, name, is_csv, layout.of_terms)
-    mark = "\t" if mark in ("tab", "\\t") else mark
-    every = chain(lines, (line.removeprefix("\ufeff") for line in rest or ()))
-    if mark == "\t":
-        if _has_quoting(lines, name, rest is not None) if quoted is None else quoted:
-            return _csv_rows(every, mark, name)
-        return enumerate((line.split(mark) for line in every), 1)
-    if len(mark) > 1 or quoted is False or mark in '" \r\n':
-        # Bars with no space around them are text, unless the line has no others.
-        return enumerate((x.split(mark if mark in x else mark.strip() or " ") for x in every), 1)
-    return _even_rows(_csv_rows(every, mark, name, skipinitialspace=True), len(lines), mark, name)
+
+    delimiter = layout.delimiter
+    hint = _HINT.fullmatch(lines[0])
+    if hint:
+        lines = ["", *lines[1:]]  # the other lines keep their numbers
+        if not delimiter:
+            delimiter = hint[1]
+    if not delimiter:
+        is_csv = format_of(name) == "csv"
+        delimiter = _guess_delimiter(lines, name, is_csv, may_be_list=layout.of_terms)
+    later_lines = (line.removeprefix("\ufeff") for line in rest or ())
+    all_lines = chain(lines, later_lines)
+
+    if delimiter in ("\t", "tab", "\\t"):
+        is_quoted = layout.quoted
+        if is_quoted is None:
+            is_quoted = _has_quoting(lines, name, file_goes_on=rest is not None)
+        if is_quoted:
+            return _csv_rows(all_lines, "\t", name)
+        return enumerate((line.split("\t") for line in all_lines), 1)
+    suits_csv = len(delimiter) == 1 and delimiter not in '" \r\n'
+    if not suits_csv or layout.quoted is False:
+        return _split_rows(all_lines, delimiter)
+    rows = _csv_rows(all_lines, delimiter, name, skipinitialspace=True)
+    return _even_rows(rows, len(lines), delimiter, name)

@@ -1,40 +1,50 @@
-"""Which columns of a table hold the source and the references, and which rows come before them."""
+"""Which columns of a table hold the source and the references, and which rows come before them.
+
+`pair_rows` first looks for a header among the top rows. It then takes the columns that the user
+chose; or else those that the header names; or else the first two that hold text rather than ids.
+Where that would be a blind guess, it asks the user to choose.
+
+A row is a line's number and its cells. Columns count from 0 here, and from 1 in messages.
+"""
 
 import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice, pairwise
-from statistics import fmean, median
+from itertools import chain, islice
+from statistics import median
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.columns import HEAD_ROWS, Row
 from ebmt_torch.io.formats.headings import Heading, is_header
+from ebmt_torch.io.formats.references import are_notes, may_be_references
 from ebmt_torch.io.names import TABLES, format_of
 from ebmt_torch.text.corpus import PairRows
-from ebmt_torch.text.guessing import guess_language, is_other_language
 from ebmt_torch.text.language_codes import agree, primary, variety
 
 logger = logging.getLogger(__name__)
 
+# A cell that is no text to translate.
 _ID = re.compile(
-    r"[-+#\d.,:/ %]+|[A-Za-z_.#-]*\d[\w.:/-]*|[A-Za-z0-9]+(?:[_./:][A-Za-z0-9]+)+|\w+://\S+"
-    r"|en|zh|ja|eng|cmn|jpn|[a-z]{2}-[A-Z]{2}|True|False|true|false",
+    r"[-+#\d.,:/ %]+"  # `12` or `2024-01-31`
+    r"|[A-Za-z_.#-]*\d[\w.:/-]*"  # `doc-7a`
+    r"|[A-Za-z0-9]+(?:[_./:][A-Za-z0-9]+)+"  # `menu.open`
+    r"|\w+://\S+"  # `https://example.org`
+    r"|en|zh|ja|eng|cmn|jpn|[a-z]{2}-[A-Z]{2}"  # a language, such as `pt-BR`
+    r"|True|False|true|false",
     re.ASCII,
 )
-_KEY = re.compile(r"[A-Za-z]\w+(?:[._/][A-Za-z]\w+)+", re.ASCII)  # as in menu.file.open
+_KEY = re.compile(r"[A-Za-z]\w+(?:[._/][A-Za-z]\w+)+", re.ASCII)  # `menu.file.open`
+_CODE = re.compile(r"[\w-]{1,20}", re.ASCII)  # one short word, such as `news` or `fr`
+_LABEL = re.compile(r"[\w-]+")  # one word in any script, such as `Bron`
+# Four words; or fewer that end as a sentence does, such as `Go away!`.
+_SENTENCE = re.compile(r"\S+ \S+ \S+ \S|\S \S.*[.!?]$|..[。！？]$")
 # How tables write a missing value. Beside a short text it may be meant, as "None" is in a menu.
 _MISSING = frozenset(["nan", "NaN", "NA", "<NA>", "#N/A", "N/A", "null", "NULL", "None", "\\N"])
-_SENTENCE = re.compile(r"\S+ \S+ \S+ \S|\S \S.*[.!?]$|..[。！？]$")
-_CODE = re.compile(r"[\w-]{1,20}", re.ASCII)
-_LABEL = re.compile(r"[\w-]+")
 _HEADER_REACH = 20  # the rows in which a header is looked for
 _SAMPLE = 5000  # the rows that show what a column holds
 _LEAST_IDS = 8  # so many distinct codes make a column of ids
-_COMPARED_ROWS = 200  # that show whether a column holds references
-_LEAST_COMPARED = 3
-_LIKENESS_MARGIN = 0.04  # two translations of one sentence are mostly 0.3 or more alike
-_UNLIKE = 3  # the ratio of two columns' lengths, or of their shares of distinct cells
+_COMPARED_ROWS = 200  # the rows that show whether a column holds notes
 
 
 @dataclass(frozen=True)
@@ -49,190 +59,260 @@ class Layout:
     of_terms: bool = False  # a glossary's rows are short, and a term may stand alone in one
 
 
-def _filled(cells: Sequence[str]) -> int:
-    return sum(bool(cell.strip()) for cell in cells)
+def _cell(cells: Sequence[str], column: int) -> str:
+    """Give a row's cell, which is empty if the row ends before it."""
+    return cells[column] if column < len(cells) else ""
 
 
-def _columns(rows: Sequence[Row]) -> list[list[str]]:
-    """A sample of each column's filled cells."""
-    paired = [cells for _, cells in rows if _filled(cells) > 1] or [cells for _, cells in rows]
-    step = len(paired) // _SAMPLE + 1
-    widest = max(paired, key=len)
-    sample = paired[::step] + [widest] * (step > 1)
-    return [
-        [x[at].strip() for x in sample if at < len(x) and x[at].strip()]
-        for at in range(len(widest))
-    ]
+def _filled_count(cells: Sequence[str]) -> int:
+    return sum(1 for cell in cells if cell.strip())
+
+
+def _column_samples(rows: Sequence[Row]) -> list[list[str]]:
+    """Give some of the filled cells of each column. Rows with just one, such as titles, are out."""
+    table = [cells for _, cells in rows if _filled_count(cells) > 1]
+    if not table:
+        table = [cells for _, cells in rows]
+    step = len(table) // _SAMPLE + 1
+    widest = max(table, key=len)
+    sampled_rows = table[::step]
+    if step > 1:
+        sampled_rows.append(widest)
+    samples: list[list[str]] = [[] for _ in widest]
+    for cells in sampled_rows:
+        for column, cell in enumerate(cells):
+            if cell.strip():
+                samples[column].append(cell.strip())
+    return samples
+
+
+def _are_all_ids(cells: Sequence[str]) -> bool:
+    return all(_ID.fullmatch(cell) for cell in cells)
 
 
 def _is_text(cells: Sequence[str]) -> bool:
-    """Not empty, not ids, and not one code throughout."""
-    is_code = len(cells) > 1 and len(set(cells)) == 1 and _CODE.fullmatch(cells[0])
-    return not is_code and not all(map(_ID.fullmatch, cells))
+    """A column is text unless it is empty, holds only ids, or holds one code throughout."""
+    is_one_code = len(cells) > 1 and len(set(cells)) == 1 and _CODE.fullmatch(cells[0])
+    return not is_one_code and not _are_all_ids(cells)
 
 
-def _holds_ids(cells: Sequence[str], headings: Sequence[str], layout: Layout) -> bool:
-    """For a column that is not text. The first of the `headings` is its own."""
-    is_named = bool(headings) and "id" in Heading.of(headings[0]).roles
-    are_keys = not layout.of_terms and len(cells) > 1 and all(map(_KEY.fullmatch, cells))
-    return is_named or are_keys or (len(cells) >= _LEAST_IDS and len(set(cells)) == len(cells))
+def _surely_holds_ids(cells: Sequence[str], heading: str, layout: Layout) -> bool:
+    """For a column that is not text, say whether it names the rows, and is not a few numbers."""
+    if "id" in Heading.of(heading).meanings:
+        return True
+    if not layout.of_terms and len(cells) > 1 and all(_KEY.fullmatch(cell) for cell in cells):
+        return True
+    return len(cells) >= _LEAST_IDS and len(set(cells)) == len(cells)
 
 
-def _warn_of_header(rows: Sequence[Row], columns: Sequence[int], name: str) -> None:
-    """A short first row above sentences may be a header in words that we do not know."""
-    sizes = [
-        max(len(x) for at, x in enumerate(row) if at in columns)
-        for _, row in rows[:50]
-        if row[columns[0] :]
+def _stands_apart(rows: Sequence[Row], index: int) -> bool:
+    """Say whether a row follows a blank one, or is wider than all those above it."""
+    counts_above = [_filled_count(cells) for _, cells in rows[:index]]
+    _, cells = rows[index]
+    return counts_above[-1] == 0 or max(counts_above) < _filled_count(cells)
+
+
+def _has_headings(cells: Sequence[str], cells_below: Sequence[str], layout: Layout) -> bool:
+    """A cell that the next row repeats is no heading: each row may name its two languages."""
+    unrepeated = [
+        cell
+        for column, cell in enumerate(cells)
+        if column >= len(cells_below) or cell != cells_below[column]
     ]
-    first = [x.strip() for at, x in enumerate(rows[0][1]) if at in columns]
-    if sizes[4:] and all(map(_LABEL.fullmatch, first)) and 2 * sizes[0] < median(sizes[1:]):
+    return is_header(unrepeated, (layout.source, layout.target))
+
+
+def _heads_column_of_ids(cells: Sequence[str], rows_below: Sequence[Row]) -> bool:
+    """A word above a column of ids shows a header, even in a language that we do not know."""
+    samples = _column_samples(rows_below)
+    has_word_above_ids = any(
+        len(sample) > 2 and not _ID.fullmatch(cell) and _are_all_ids(sample)
+        for cell, sample in zip(cells, samples, strict=False)
+    )
+    return has_word_above_ids and sum(1 for sample in samples if _is_text(sample)) > 1
+
+
+def _header_index(rows: Sequence[Row], layout: Layout) -> int | None:
+    """Find the header among the rows, if there is one. Titles and remarks may come before it."""
+    candidates = [index for index, (_, cells) in enumerate(rows) if _filled_count(cells) > 1]
+    chosen_names = {column.lower() for column in layout.columns if not column.isdecimal()}
+    top_ranks = 1 if layout.of_terms else 3  # further down, a header must stand apart
+    for rank, index in enumerate(candidates[:_HEADER_REACH]):
+        line, cells = rows[index]
+        if line == 0:  # such a row was made from the keys of JSON records
+            return index
+        if chosen_names:
+            if chosen_names <= {cell.strip().lower() for cell in cells}:
+                return index
+        elif rank < top_ranks or _stands_apart(rows, index):
+            cells_below: Sequence[str] = []
+            if rank + 1 < len(candidates):
+                _, cells_below = rows[candidates[rank + 1]]
+            if _has_headings(cells, cells_below, layout):
+                return index
+    if len(candidates) > 3:
+        _, first_cells = rows[candidates[0]]
+        if _heads_column_of_ids(first_cells, rows[candidates[1] :]):
+            return candidates[0]
+    return None
+
+
+def _warn_of_unknown_header(rows: Sequence[Row], columns: Sequence[int], name: str) -> None:
+    """A short first row above sentences may be a header in words that we do not know."""
+
+    def chosen(cells: Sequence[str]) -> list[str]:
+        return [cell for column, cell in enumerate(cells) if column in columns]
+
+    longest = []  # for each of the first rows, the length of its longest chosen cell
+    for _, cells in rows[:50]:
+        if len(cells) > columns[0]:
+            longest.append(max(len(cell) for cell in chosen(cells)))
+    line, first_cells = rows[0]
+    labels = [cell.strip() for cell in chosen(first_cells)]
+    are_single_words = all(_LABEL.fullmatch(label) for label in labels)
+    if len(longest) > 4 and are_single_words and 2 * longest[0] < median(longest[1:]):
         message = "%s, line %d: %s is learned as a pair; if it is a header, give columns=[%s]"
-        logger.warning(message, name, rows[0][0], " / ".join(first), ",".join(first))
+        logger.warning(message, name, line, " / ".join(labels), ",".join(labels))
 
 
-def _header_row(rows: Sequence[Row], layout: Layout) -> int:
-    """Its index, or -1. A row numbered 0 is known to be one."""
-    filled = [at for at, (_, cells) in enumerate(rows) if _filled(cells) > 1]
-    names = {name.lower() for name in layout.columns if not name.isdecimal()}
-    for rank, at in enumerate(filled[:_HEADER_REACH]):
-        number, cells = rows[at]
-        if not number or (names and names <= {cell.strip().lower() for cell in cells}):
-            return at
-        # Far down, a header must stand apart from what is above it.
-        above = [_filled(row) for _, row in rows[:at]]
-        if not names and (
-            rank < (1 if layout.of_terms else 3) or not above[-1] or max(above) < _filled(cells)
-        ):
-            below = rows[filled[rank + 1]][1] if filled[rank + 1 :] else []
-            own = [x for n, x in enumerate(cells) if below[n : n + 1] != [x]]  # not a row's codes
-            if is_header(own, (layout.source, layout.target)):
-                return at
-    if len(filled) > 3:  # words that we do not know, above a column of ids
-        rest = _columns(rows[filled[1] :])
-        pairs = zip(rows[filled[0]][1], rest, strict=False)
-        is_headed = any(
-            y[2:] and not _ID.fullmatch(x) and all(map(_ID.fullmatch, y)) for x, y in pairs
-        )
-        if is_headed and sum(map(_is_text, rest)) > 1:
-            return filled[0]
-    return -1
+def _take_column(free: dict[int, Heading], role: str, code: str | None) -> int | None:
+    """Take the best column for a role out of the free ones: by its language, or else by role."""
+    fitting = []
+    if code:
+        fitting = [column for column in free if primary(code) in free[column].meanings]
+    if not fitting:
+        fitting = [column for column in free if role in free[column].meanings]
+    if not fitting:
+        return None
+
+    def faults(column: int) -> tuple[bool, bool, bool]:  # the gravest comes first
+        heading = free[column]
+        is_other_variety = heading.variety != variety(code or "")
+        return role not in heading.meanings, heading.is_vague, is_other_variety
+
+    best = min(fitting, key=faults)
+    del free[best]
+    return best
 
 
 def _named_columns(
     header: Sequence[str], usable: list[int], layout: Layout, name: str
 ) -> list[int]:
-    """Among the `usable` columns. Empty if the headings do not say."""
-    headings = {at: Heading.of(header[at], (layout.source, layout.target)) for at in usable}
-    free = {at: heading for at, heading in headings.items() if "id" not in heading.roles}
+    """Choose among the `usable` columns by their headings. Give none if those do not say."""
+    codes = (layout.source, layout.target)
+    headings = {column: Heading.of(header[column], codes) for column in usable}
+    free = {column: heading for column, heading in headings.items() if "id" not in heading.meanings}
+    source = _take_column(free, "source", layout.source)
+    target = _take_column(free, "target", layout.target)
 
-    def take(side: str, code: str | None) -> list[int]:
-        named = [at for at, x in free.items() if code and primary(code) in x.roles]
-        named = named or [at for at, x in free.items() if side in x.roles]
-        faults = {
-            at: (side not in x.roles, x.is_weak, x.variety != variety(code or ""))
-            for at, x in free.items()
-        }
-        return [at for at in sorted(named, key=faults.__getitem__)[:1] if free.pop(at)]
-
-    source = take("source", layout.source)
-    target = take("target", layout.target)
-    spare = [at for at, heading in free.items() if heading.languages]
-    if len(spare + source) < 2:
-        target = target or take("reference", None)
-    if len(spare) == 2 - len(source + target):
-        source = source or spare[:1]
-        target = target or spare[-1:]
-    if not (source and target):
+    # Columns that name some language fill the open sides in order, if there are just enough.
+    spare = [column for column, heading in free.items() if heading.languages]
+    needed_for_source = 1 if source is None else 0
+    if target is None and len(spare) <= needed_for_source:  # none is left for the target
+        target = _take_column(free, "reference", None)
+    if len(spare) == [source, target].count(None):
+        if source is None:
+            source = spare[0]
+        if target is None:
+            target = spare[-1]
+    if source is None or target is None:
         return []
-    for at, code in zip(source + target, (layout.source, layout.target), strict=True):
-        if not any(agree(x, code) for x in headings[at].languages or [None]):
+
+    for column, code in ((source, layout.source), (target, layout.target)):
+        languages = headings[column].languages
+        if languages and not any(agree(language, code) for language in languages):
             raise EbmtError(f"{name} has no column in {code}; choose two with columns=[NAME,NAME]")
-    further = Heading(frozenset(["reference"])), Heading(frozenset(["target"])), headings[target[0]]
-    return source + target + [at for at, x in free.items() if x in further and at != target[0]]
-
-
-def _guessed_columns(
-    header: Sequence[str], rows: Sequence[Row], layout: Layout, name: str
-) -> list[int]:
-    columns = _columns(rows)
-    text = [at for at, cells in enumerate(columns) if _is_text(cells)]
-    filled = [at for at, cells in enumerate(columns) if cells]
-    headed = [at for at, cell in enumerate(header) if cell.strip() and (at in text or not text[1:])]
-    if named := _named_columns(header, headed, layout, name):
-        unheaded = [at for at in text if at >= len(header)]
-        return named + _without_notes(rows, named[1], unheaded, name)
-    ids = [at for at in filled if at not in text and _holds_ids(columns[at], header[at:], layout)]
-    if len(text) == 1 and ids:
-        raise EbmtError(
-            f"{name} has ids in column {ids[0] + 1}, and only one column of text; a corpus needs "
-            "two. To take the ids as text, give columns=[1,2]"
-        )
-    text = text if len(text) > 1 else filled if len(filled) > 1 else [0, 1]
-    if header and len(text) > 2:
-        shown = ", ".join(header[at] for at in headed)
-        raise EbmtError(f"{name} has the columns {shown}; choose two with columns=[NAME,NAME]")
-    # A column that is mostly empty holds notes, or a further reference for some rows.
-    for at in (x for x in text[2:] if 2 * len(columns[x]) > len(columns[text[0]])):
-        if layout.of_terms or not _may_be_references(columns[text[1]], columns[at]):
-            first, second, third = (repr(columns[x][0][:30]) for x in (*text[:2], at))
-            raise EbmtError(
-                f"{name} has no header, and more than two columns of text ({first}, {second}, "
-                f"{third}); choose two by number, as in columns=[{text[0] + 1},{text[1] + 1}]"
-            )
-    return text[:2] + _without_notes(rows, text[1], text[2:], name)
+    reference_headings = (
+        Heading(frozenset(["reference"])),
+        Heading(frozenset(["target"])),
+        headings[target],
+    )
+    references = [
+        column
+        for column, heading in free.items()
+        if heading in reference_headings and column != target
+    ]
+    return [source, target, *references]
 
 
 def _without_notes(rows: Sequence[Row], target: int, others: Sequence[int], name: str) -> list[int]:
-    """Those of the other columns that may hold further references."""
+    """Keep those of the other columns that may hold further references."""
     kept = []
     for column in others:
-        filled = [x for _, x in rows if max(target, column) < len(x) and x[column].strip()]
-        if _are_notes([(cells[column], cells[target]) for cells in filled[:_COMPARED_ROWS]]):
+        pairs = (
+            (cells[column], cells[target])
+            for _, cells in rows
+            if max(target, column) < len(cells) and cells[column].strip()
+        )
+        if are_notes(list(islice(pairs, _COMPARED_ROWS))):
             logger.warning("%s: column %d seems to hold notes, and is left out", name, column + 1)
         else:
             kept.append(column)
     return kept
 
 
-def _are_notes(pairs: Sequence[tuple[str, str]]) -> bool:
-    """Each pair is a cell and the target of its row.
-
-    A reference is more like the target of its own row than like that of another. A note is not.
-    """
-    is_short = all(2 * len(cell) < len(target) for cell, target in pairs)
-    if len(pairs if is_short else set(pairs)) < _LEAST_COMPARED:
-        return False
-    own = fmean(_likeness(cell, target) for cell, target in pairs)
-    shifted = fmean(_likeness(cell, above) for (_, above), (cell, _) in pairwise(pairs))
-    return own <= shifted + _LIKENESS_MARGIN
-
-
-def _likeness(first: str, second: str) -> float:
-    """The share of their pairs of letters that two texts have in common."""
-    bigrams = set(pairwise(first.lower()))
-    others = set(pairwise(second.lower()))
-    return len(bigrams & others) / max(len(bigrams | others), 1)
+def _require_references(
+    samples: Sequence[Sequence[str]], columns: Sequence[int], layout: Layout, name: str
+) -> None:
+    """Refuse a table with no header in which a third column of text might be the wanted one."""
+    source, target, *others = columns
+    for other in others:
+        # A column that is mostly empty holds notes, or a further reference for some rows.
+        if 2 * len(samples[other]) <= len(samples[source]):
+            continue
+        if layout.of_terms or not may_be_references(samples[target], samples[other]):
+            shown = ", ".join(repr(samples[column][0][:30]) for column in (source, target, other))
+            raise EbmtError(
+                f"{name} has no header, and more than two columns of text ({shown}); "
+                f"choose two by number, as in columns=[{source + 1},{target + 1}]"
+            )
 
 
-def _may_be_references(targets: Sequence[str], others: Sequence[str]) -> bool:
-    """Further references are in the language of the first, and about as long and as varied."""
-    ratios = (
-        median(map(len, others)) / median(map(len, targets)),
-        len(set(others)) / len(others) / (len(set(targets)) / len(targets)),
-    )
-    language = guess_language(targets)
-    return all(1 / _UNLIKE < x < _UNLIKE for x in ratios) and not is_other_language(
-        others, language
-    )
+def _guessed_columns(
+    header: Sequence[str], rows: Sequence[Row], layout: Layout, name: str
+) -> list[int]:
+    """Give the columns of the source and the references, by their headings or what they hold."""
+    samples = _column_samples(rows)
+    filled_columns = [column for column, sample in enumerate(samples) if sample]
+    text_columns = [column for column, sample in enumerate(samples) if _is_text(sample)]
+    headed_columns = [column for column, cell in enumerate(header) if cell.strip()]
+    if len(text_columns) > 1:
+        headed_columns = [column for column in headed_columns if column in text_columns]
+
+    named = _named_columns(header, headed_columns, layout, name)
+    if named:
+        beyond_header = [column for column in text_columns if column >= len(header)]
+        return named + _without_notes(rows, named[1], beyond_header, name)
+
+    if len(text_columns) == 1:
+        for column in filled_columns:
+            heading = _cell(header, column)
+            if column not in text_columns and _surely_holds_ids(samples[column], heading, layout):
+                raise EbmtError(
+                    f"{name} has ids in column {column + 1}, and only one column of text; a corpus "
+                    "needs two. To take the ids as text, give columns=[1,2]"
+                )
+    if len(text_columns) > 1:
+        columns = text_columns
+    elif len(filled_columns) > 1:
+        columns = filled_columns
+    else:
+        columns = [0, 1]
+    if header and len(columns) > 2:
+        shown = ", ".join(header[column] for column in headed_columns)
+        raise EbmtError(f"{name} has the columns {shown}; choose two with columns=[NAME,NAME]")
+    _require_references(samples, columns, layout, name)
+    source, target, *others = columns
+    return [source, target, *_without_notes(rows, target, others, name)]
 
 
 def _chosen_columns(header: Sequence[str], width: int, layout: Layout, name: str) -> list[int]:
-    names = [cell.strip().lower() for cell in header]
+    """Give the columns that the user chose, by their headings or their numbers."""
+    headings = [cell.strip().lower() for cell in header]
     chosen = []
     for column in layout.columns:
-        if column.lower() in names:
-            chosen.append(names.index(column.lower()))
+        if column.lower() in headings:
+            chosen.append(headings.index(column.lower()))
         elif column.isdecimal() and 1 <= int(column) <= width:
             chosen.append(int(column) - 1)
         else:
@@ -242,38 +322,73 @@ def _chosen_columns(header: Sequence[str], width: int, layout: Layout, name: str
     return chosen
 
 
+def _log_columns(header: Sequence[str], line: int, columns: Sequence[int], name: str) -> None:
+    """Say which columns are read, unless that is obvious. `line` is the header's, or 0."""
+    source, target = columns[:2]
+    is_obvious = not header and (source, target) == (0, 1)
+    if is_obvious or source == target:  # a report reads just one column
+        return
+
+    def shown(column: int) -> str | int:
+        return repr(header[column]) if column < len(header) else column + 1
+
+    place = f"{name}, below line {line}" if line else name
+    message = "%s: the source is column %s, and the target column %s"
+    logger.info(message, place, shown(source), shown(target))
+
+
+def _declared_language(heading: str, layout: Layout) -> str:
+    """Give the one language that a heading names. With columns that the user chose, it is none."""
+    languages = Heading.of(heading, (layout.source, layout.target)).languages
+    if layout.columns or len(languages) != 1:
+        return ""
+    return next(iter(languages))
+
+
 def _picked(rows: Iterable[Row], columns: Sequence[int], layout: Layout) -> Iterator[Row]:
-    for number, cells in rows:
-        own = [cells[at] if at < len(cells) else "" for at in columns]
-        if not _MISSING.isdisjoint(own) and any(map(_SENTENCE.search, own)):
-            own = ["" if cell in _MISSING else cell for cell in own]
+    """Give each row with only the cells of these columns."""
+    for line, cells in rows:
+        picked = [cells[column] if column < len(cells) else "" for column in columns]
+        if not _MISSING.isdisjoint(picked) and any(_SENTENCE.search(cell) for cell in picked):
+            picked = ["" if cell in _MISSING else cell for cell in picked]
         # A term that has only its other languages filled in is not yet translated.
-        if not layout.of_terms or own[1].strip() or _filled(cells[min(columns) :]) < 2:
-            yield number, own
+        lacks_target = layout.of_terms and not picked[1].strip()
+        if lacks_target and _filled_count(cells[min(columns) :]) > 1:
+            continue
+        yield line, picked
 
 
 def pair_rows(table: Iterable[Row], layout: Layout, name: str) -> PairRows:
-    """Each row of data as its source and references. The first rows decide the columns."""
-    rest = iter(table)
-    rows = list(islice(rest, HEAD_ROWS))
-    start = _header_row(rows, layout)
-    number, header = rows[start] if start >= 0 else (0, [])
-    rows = [row for row in rows[start + 1 :] if not header or row[1] != header]
+    """Turn each row of data into its source and references. The first rows decide the columns.
+
+    >>> table = [["id", "French", "English"], ["1", "un chat", "a cat"]]
+    >>> pairs = pair_rows(enumerate(table, 1), Layout(source="en"), "cats.csv")
+    >>> list(pairs.rows), pairs.languages
+    ([(2, ['a cat', 'un chat'])], ('en', 'fr'))
+    """
+    later_rows = iter(table)
+    rows = list(islice(later_rows, HEAD_ROWS))
+    header_line = 0
+    header: list[str] = []
+    header_index = _header_index(rows, layout)
+    if header_index is not None:
+        header_line, header = rows[header_index]
+        # Files that were joined repeat their header.
+        rows = [(line, cells) for line, cells in rows[header_index + 1 :] if cells != header]
+        later_rows = ((line, cells) for line, cells in later_rows if cells != header)
     if not rows:
         return PairRows([], name)
+
     if layout.columns:
-        columns = _chosen_columns(header, max(len(cells) for _, cells in rows), layout, name)
+        width = max(len(cells) for _, cells in rows)
+        columns = _chosen_columns(header, width, layout, name)
     else:
         columns = _guessed_columns(header, rows, layout, name)
     if not header and not layout.of_terms and format_of(name) in TABLES:
-        _warn_of_header(rows, columns, name)
-    if (header or columns[:2] != [0, 1]) and columns[0] != columns[1]:  # a report reads just one
-        shown = (repr(header[at]) if at < len(header) else at + 1 for at in columns[:2])
-        place = f"{name}, below line {number}" if number else name
-        logger.info("%s: the source is column %s, and the target column %s", place, *shown)
-    codes = layout.source, layout.target
-    named = [Heading.of("".join(header[at : at + 1]), codes).languages for at in columns[:2]]
-    # With columns that the user chose, a heading is only a name.
-    source, target = (min(x) if len(x) == 1 and not layout.columns else "" for x in named)
-    body = (row for row in chain(rows, rest) if not header or row[1] != header)
-    return PairRows(_picked(body, columns, layout), name, (source, target))
+        _warn_of_unknown_header(rows, columns, name)
+    _log_columns(header, header_line, columns, name)
+
+    source_language = _declared_language(_cell(header, columns[0]), layout)
+    target_language = _declared_language(_cell(header, columns[1]), layout)
+    picked = _picked(chain(rows, later_rows), columns, layout)
+    return PairRows(picked, name, (source_language, target_language))

@@ -1,7 +1,9 @@
-"""OpenFst's text form of a weighted automaton.
+"""Reading and writing OpenFst's text form of a weighted automaton.
 
-A line is an arc, `source target input output [weight]`, or a final state, `state [weight]`. An
-acceptor's arcs have one label in place of the two. The first line's state is the start.
+A line is an arc, `source target input output [weight]`, or a final state, `state [weight]`. That is
+a transducer. An acceptor's arcs have one label in place of the two. The first line's state is the
+start. A label is a word, or a number. OpenFst keeps the number 0 for the empty label, so a file's
+numbers may be ours plus an `offset`.
 """
 
 import math
@@ -9,7 +11,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.files import lines_of, read_lines
@@ -20,18 +22,22 @@ _COLUMN = re.compile(r"[^ \t]+")  # in `0 1  cat`: 0, 1 and cat
 _NUMBER = re.compile(r"[0-9]{1,10}")  # such as 42
 _BLANK = re.compile(r"[ \t\r\n]")  # as in `ice cream`, which would be two columns
 
-_Line = tuple[str, list[str]]  # where it stands, and its columns
+
+class _Line(NamedTuple):
+    place: str  # for messages, as in `a.fst, line 3`
+    columns: list[str]
 
 
 @dataclass
 class Automaton:
-    """It starts at state 0. A score is minus OpenFst's weight."""
+    """A weighted automaton that starts at state 0. A score is minus OpenFst's weight."""
 
     arcs: list[tuple[Any, ...]]  # source, target, label and score
     finals: list[tuple[Any, ...]]  # state and score
 
 
 def _lines(text: str | Path, number: int) -> list[_Line]:
+    """Give the lines that are not blank, of a file or of the string with this number."""
     if isinstance(text, Path):
         name = str(text)
         lines = read_lines(text)
@@ -40,8 +46,12 @@ def _lines(text: str | Path, number: int) -> list[_Line]:
         lines = lines_of(text, name)
     else:
         raise EbmtError(f"text {number} must be a string or a Path, not a {type(text).__name__}")
-    rows = ((f"{name}, line {at}", _COLUMN.findall(line)) for at, line in enumerate(lines, 1))
-    return [(place, columns) for place, columns in rows if columns]
+    filled = []
+    for line_number, line in enumerate(lines, 1):
+        columns = _COLUMN.findall(line)
+        if columns:
+            filled.append(_Line(f"{name}, line {line_number}", columns))
+    return filled
 
 
 def _state(column: str, place: str) -> int:
@@ -58,35 +68,39 @@ def _is_weight(column: str) -> bool:
 
 
 def _score(columns: list[str], place: str) -> float:
-    """For the one column that is left of a line, or for none."""
+    """Read the weight that is left at the end of a line, as a score. With none, the score is 0."""
     if len(columns) > 1 or not all(map(_is_weight, columns)):
         raise EbmtError(f"{place}: expected one number as the weight, not {' '.join(columns)!r}")
     return -float(columns[0]) if columns else 0.0
 
 
 def _are_acceptors(lines: Sequence[_Line]) -> bool:
-    """Four columns are either an acceptor's arc with a weight, or a transducer's without one."""
-    widths = {len(columns) for _, columns in lines}
-    if 3 in widths or 5 in widths or 4 not in widths:
-        return 3 in widths
-    arcs = [(place, columns) for place, columns in lines if len(columns) == 4]
-    if all(columns[2] == columns[3] for _, columns in arcs):
+    """Tell acceptors from transducers by the columns of their arcs."""
+    widths = {len(line.columns) for line in lines}
+    if 3 in widths:
+        return True
+    if 5 in widths or 4 not in widths:
         return False
-    if not all(_is_weight(columns[3]) for _, columns in arcs):
+    # Four columns are either an acceptor's arc with a weight, or a transducer's without one.
+    arcs = [line for line in lines if len(line.columns) == 4]
+    third_column = [arc.columns[2] for arc in arcs]
+    fourth_column = [arc.columns[3] for arc in arcs]
+    if third_column == fourth_column or not all(map(_is_weight, fourth_column)):
         return False
-    if not all(_NUMBER.fullmatch(columns[3]) for _, columns in arcs):
+    if not all(map(_NUMBER.fullmatch, fourth_column)):  # such as 0.5, which is no label
         return True
     raise EbmtError(
-        f"{arcs[0][0]}: the fourth column may be a weight or an output label; give acceptor=True "
-        "or acceptor=False"
+        f"{arcs[0].place}: the fourth column may be a weight or an output label; give "
+        "acceptor=True or acceptor=False"
     )
 
 
 def _word_labels(words: Sequence[str], symbols: Sequence[str]) -> dict[str, int]:
     labels = {word: label for label, word in enumerate(symbols)}
     labels |= dict.fromkeys(_EMPTY_SYMBOLS, EPSILON)
-    if missing := [word for word in words if word not in labels]:
-        raise EbmtError(f"the label {missing[0]!r} is not among the symbols")
+    for word in words:
+        if word not in labels:
+            raise EbmtError(f"the label {word!r} is not among the symbols")
     return labels
 
 
@@ -101,7 +115,13 @@ def _number_label(word: str, offset: int) -> int:
 def read_automata(
     texts: Sequence[str | Path], symbols: Sequence[str] | None, acceptor: bool | None, offset: int
 ) -> tuple[list[Automaton], Sequence[str] | None]:
-    """Also returns the symbols, if the labels are words."""
+    r"""Read an automaton from each string or file. Also give the symbols, if the labels are words.
+
+    Of a transducer, the output labels are kept.
+
+    >>> read_automata(["0 1 cat 0.5\n1"], symbols=None, acceptor=None, offset=0)
+    ([Automaton(arcs=[(0, 1, 0, -0.5)], finals=[(1, 0.0)])], ['cat'])
+    """
     if isinstance(texts, str | Path):
         raise EbmtError("pass a list, with a text or a Path for each lattice")
     files = [_lines(text, number) for number, text in enumerate(texts)]
@@ -113,7 +133,8 @@ def read_automata(
         if 2 < len(columns) <= label_column:
             raise EbmtError(f"{place}: an arc has one label, as in an acceptor; give acceptor=True")
 
-    words = list(dict.fromkeys(x[label_column] for _, x in all_lines if len(x) > 2))
+    arc_labels = (line.columns[label_column] for line in all_lines if len(line.columns) > 2)
+    words = list(dict.fromkeys(arc_labels))
     if symbols is None and not all(map(_NUMBER.fullmatch, words)):
         symbols = [word for word in words if word not in _EMPTY_SYMBOLS]
     if symbols is None:
@@ -126,8 +147,8 @@ def read_automata(
 def _automaton(lines: Sequence[_Line], label_column: int, labels: dict[str, int]) -> Automaton:
     arcs = []
     finals = {}
-    start = _state(lines[0][1][0], lines[0][0]) if lines else 0
-    swapped = {start: 0, 0: start}
+    start = _state(lines[0].columns[0], lines[0].place) if lines else 0
+    swapped = {start: 0, 0: start}  # so that the start becomes state 0
     for place, columns in lines:
         source = _state(columns[0], place)
         source = swapped.get(source, source)
@@ -135,8 +156,10 @@ def _automaton(lines: Sequence[_Line], label_column: int, labels: dict[str, int]
             finals[source] = _score(columns[1:], place)  # as in OpenFst, the last such line holds
             continue
         target = _state(columns[1], place)
+        target = swapped.get(target, target)
+        label = labels[columns[label_column]]
         score = _score(columns[label_column + 1 :], place)
-        arcs.append((source, swapped.get(target, target), labels[columns[label_column]], score))
+        arcs.append((source, target, label, score))
     return Automaton(arcs, list(finals.items()))
 
 
@@ -158,17 +181,21 @@ def _written_label(label: int, symbols: Sequence[str] | None, offset: int) -> st
 
 
 def _weight(score: float) -> str:
-    return "Infinity" if score == -math.inf else f"{0 - score:.9g}"  # enough digits for float32
+    if score == -math.inf:
+        return "Infinity"
+    weight = 0 - score  # `-score` would write 0 as -0
+    return f"{weight:.9g}"  # enough digits for float32
 
 
 def write_automaton(automaton: Automaton, symbols: Sequence[str] | None, offset: int) -> str:
-    """As a transducer whose two labels are equal, which `fstcompile` reads with no option."""
-    lines = []
+    """Write a transducer whose two labels are equal, which `fstcompile` reads with no option."""
+    lines_of_state: dict[int, list[str]] = {}
     for source, target, label, score in automaton.arcs:
         word = _written_label(label, symbols, offset)
-        lines.append((source, f"{source}\t{target}\t{word}\t{word}\t{_weight(score)}\n"))
-    lines += [(state, f"{state}\t{_weight(score)}\n") for state, score in automaton.finals]
-    lines.sort(key=lambda line: line[0])
-    if not lines or lines[0][0] != 0:  # no path leaves the start, but the first line must name it
-        lines.insert(0, (0, "0\tInfinity\n"))
-    return "".join(text for _, text in lines)
+        line = f"{source}\t{target}\t{word}\t{word}\t{_weight(score)}\n"
+        lines_of_state.setdefault(source, []).append(line)
+    for state, score in automaton.finals:
+        lines_of_state.setdefault(state, []).append(f"{state}\t{_weight(score)}\n")
+    if 0 not in lines_of_state:  # no path leaves the start, but the first line must name it
+        lines_of_state[0] = ["0\tInfinity\n"]
+    return "".join(line for state in sorted(lines_of_state) for line in lines_of_state[state])

@@ -8,6 +8,7 @@ from ebmt_torch.errors import EbmtError
 
 
 def parquet_records(path: str | Path) -> Iterator[dict[str, Any]]:
+    """Give each row of a file as a dict, without reading all of the file at once."""
     try:
         import pyarrow
         from pyarrow.parquet import ParquetFile
@@ -15,7 +16,7 @@ def parquet_records(path: str | Path) -> Iterator[dict[str, Any]]:
         raise EbmtError(f"{path} is Parquet; run `pip install 'ebmt-torch[parquet]'`") from None
     try:
         with Path(path).expanduser().open("rb") as stream:
-            for batch in ParquetFile(stream).iter_batches(4096):
+            for batch in ParquetFile(stream).iter_batches(batch_size=4096):
                 yield from batch.to_pylist()
     except (pyarrow.ArrowException, OSError, UnicodeError) as error:
         cause = " ".join(str(error).split())

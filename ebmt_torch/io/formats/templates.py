@@ -1,4 +1,9 @@
-"""CRF++ feature templates, expanded over whole batches of column data."""
+"""The feature templates of CRF++, which say what a tagger sees of each token.
+
+A sentence is a table, with a row of columns for each token. A template names some cells near a
+token, and what they hold is one feature of that token. No string is built for a feature: it is
+known by a key, which is a 64-bit hash of the template and the cells.
+"""
 
 import re
 from collections.abc import Sequence
@@ -14,6 +19,7 @@ from ebmt_torch.text.keys import feature_keys, text_key
 
 Table = Sequence[Sequence[str]]  # one sentence: a row of columns for each token
 
+# `%x[-1,0]`, which names a cell by its offset from the token and its column.
 _MACRO = re.compile(r"%x\[\s*([-+]?[0-9]{1,3})\s*,\s*([0-9]{1,3})\s*\]")
 
 
@@ -22,13 +28,17 @@ class Templates:
     """The feature templates of a CRF++ file.
 
     `U01:%x[-1,0]/%x[0,1]` joins column 0 of the previous token to column 1 of this one.
+
+    >>> Templates.parse(["U01:%x[-1,0]/%x[0,1]", "B"])
+    Templates(unigrams={'U01:%x[-1,0]/%x[0,1]': [(-1, 0), (0, 1)]}, transitions=True)
     """
 
     unigrams: dict[str, list[tuple[int, int]]]  # by line: the offset and column of each macro
-    transitions: bool  # whether there is a line `B`
+    transitions: bool  # whether there is a line `B`, which scores each tag after the one before
 
     @staticmethod
     def parse(lines: Sequence[str], name: str = "the template") -> "Templates":
+        """Read the lines of a template file."""
         unigrams = {}
         transitions = False
         for number, line in enumerate(map(str.strip, lines), 1):
@@ -47,26 +57,31 @@ class Templates:
     @property
     def width(self) -> int:
         """The number of columns that the templates read."""
-        return max((at + 1 for cells in self.unigrams.values() for _, at in cells), default=1)
+        columns = [column for macros in self.unigrams.values() for _, column in macros]
+        return max(columns, default=0) + 1
 
     def expand(self, tables: Sequence[Table], device: torch.device) -> Ragged:
-        """For each token of all the sentences, the key of each template's feature."""
+        """Give a row for each of the T tokens of all sentences, with a key for each template."""
         rows = [row for table in tables for row in table]
-        columns = [[row[column] for row in rows] for column in range(self.width)]
-        cells = feature_keys(columns, device).values.view(len(columns), len(rows))
-        lengths = cells.new_tensor([len(table) for table in tables])
-        tokens = Ragged.from_lengths(positions(len(rows), cells), lengths)
-        length = take(lengths, tokens.owner)
+        columns = []
+        for column in range(self.width):
+            columns.append([row[column] for row in rows])
+        cells = feature_keys(columns, device).values.view(len(columns), len(rows))  # [width, T]
+        table_lengths = cells.new_tensor([len(table) for table in tables])
+        tokens = Ragged.from_lengths(positions(len(rows), cells), table_lengths)
+        sentence_length = take(table_lengths, tokens.owner)  # [T]: that of each token's sentence
 
-        def cell(offset: int, column: int) -> Tensor:
-            place = tokens.rank + offset
-            beyond = place.clamp(max=0) + (place - length + 1).clamp(min=0)  # its own small key
-            return torch.where(beyond == 0, cells[column].roll(-offset), beyond)
+        def cell_keys(offset: int, column: int) -> Tensor:
+            """[T]: a cell's key or, outside the sentence, how far outside it is: -1, 1, 2..."""
+            place = tokens.rank + offset  # `rank` is a token's position in its sentence
+            outside = place.clamp(max=0) + (place - sentence_length + 1).clamp(min=0)
+            return torch.where(outside == 0, cells[column].roll(-offset), outside)
 
-        keys = []
+        keys = []  # [T] for each template
         for line, macros in self.unigrams.items():
-            keys.append(torch.full_like(length, text_key(line)))
-            for macro in macros:
-                keys[-1] = extend_hash(keys[-1], cell(*macro))
+            key = torch.full_like(sentence_length, text_key(line))
+            for offset, column in macros:
+                key = extend_hash(key, cell_keys(offset, column))
+            keys.append(key)
         values = torch.stack(keys, 1).flatten()
-        return Ragged.from_lengths(values, torch.full_like(length, len(keys)))
+        return Ragged.from_lengths(values, torch.full_like(sentence_length, len(keys)))
