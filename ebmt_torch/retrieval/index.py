@@ -1,4 +1,9 @@
-"""Finding the examples nearest to a batch of inputs, by edit distance."""
+"""Finding the examples nearest to a batch of inputs, by edit distance.
+
+Two sentences are no more similar than the words that they share, over the longer one's length.
+An `OverlapIndex` counts the shared words for all examples at once, in blocks of 64. A few likely
+examples then set a *floor* for each input, and only those that could reach it are compared.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -24,6 +29,7 @@ from ebmt_torch.ops.tables import (
 )
 from ebmt_torch.retrieval.overlap import BLOCK, OverlapIndex, lowest_bit
 
+Comparer = Callable[[Tensor, Tensor], Tensor]  # inputs [P], examples [P] -> similarities [P]
 SubstitutionCosts = Callable[[Ragged, Ragged], Tensor]  # inputs, examples -> [P, I, J]
 
 # Pairs of an input and an example, whose shared words are counted at once.
@@ -49,7 +55,9 @@ class Neighbours:
         return len(self.sentence)
 
     def __getitem__(self, rows: Tensor) -> "Neighbours":
-        return Neighbours(*(take(x, rows) for x in (self.sentence, self.example, self.similarity)))
+        return Neighbours(
+            take(self.sentence, rows), take(self.example, rows), take(self.similarity, rows)
+        )
 
     @staticmethod
     def of_batches(batches: Sequence["Neighbours"], size: int) -> "Neighbours":
@@ -96,16 +104,17 @@ class SentenceIndex(Resizable):
         self.source_size = sentences.values.max().long() + 1
 
     def similarity(self, inputs: Ragged, pairs: Neighbours, costs: SubstitutionCosts) -> Tensor:
-        first = inputs[pairs.sentence]
-        second = self.source[pairs.example]
-        longer = torch.maximum(first.lengths, second.lengths)
-        distance = self.overlap.rarity.new_zeros(len(pairs))
+        """[P]: 1 less the edit distance with these costs, over the longer length."""
+        sentences = inputs[pairs.sentence]
+        examples = self.source[pairs.example]
+        longer = torch.maximum(sentences.lengths, examples.lengths)
+        distances = self.overlap.rarity.new_zeros(len(pairs))
         for rows in buckets(longer, _CELLS_PER_BATCH * growth(longer.device)):
-            a = first[rows]
-            b = second[rows]
-            found = edit_distance(costs(a, b), a.lengths, b.lengths)
-            distance = distance.index_copy(0, rows, found.to(distance.dtype))
-        return 1 - distance / longer
+            first = sentences[rows]
+            second = examples[rows]
+            part = edit_distance(costs(first, second), first.lengths, second.lengths)
+            distances = distances.index_copy(0, rows, part.to(distances.dtype))
+        return 1 - distances / longer
 
     def plain_similarity(self, inputs: Ragged, pairs: Neighbours) -> Tensor:
         """`similarity` with `plain_costs`, by the fast algorithm that those allow."""
@@ -134,63 +143,57 @@ class SentenceIndex(Resizable):
         """
         size = min(_OVERLAPS_PER_BATCH // len(self.overlap.example) + 1, _INPUTS_PER_BATCH)
         size *= growth(inputs.values.device)
+        # Inputs of like length go together, and those that need several integers go apart.
         is_long = inputs.lengths > BLOCK_BITS
         order = inputs.lengths.argsort(stable=True)
-        batches = [*order[~is_long[order]].split(size), *where_true(is_long).split(size)]
+        short_inputs = order[~is_long[order]]
+        batches = [*short_inputs.split(size), *where_true(is_long).split(size)]
 
         def search(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            found = self._nearest(inputs[rows], count, exact, threshold)
-            return take(rows, found.sentence), found.example, found.similarity
+            pairs = self._nearest(inputs[rows], count, exact, threshold)
+            return take(rows, pairs.sentence), pairs.example, pairs.similarity
 
-        found = local_map(search, [rows for rows in batches if len(rows)], order.device)
-        nothing = order[:0], order[:0], self.overlap.rarity[:0]
-        pairs = Neighbours(*map(torch.cat, zip(nothing, *found, strict=True)))
+        results = local_map(search, [rows for rows in batches if len(rows)], order.device)
+        no_pairs = (order[:0], order[:0], self.overlap.rarity[:0])
+        sentences, examples, similarities = zip(no_pairs, *results, strict=True)
+        pairs = Neighbours(torch.cat(sentences), torch.cat(examples), torch.cat(similarities))
         return pairs[pairs.sentence.argsort(stable=True)]
 
     def _nearest(self, inputs: Ragged, count: int, exact: bool, threshold: float) -> Neighbours:
-        """Two sentences are no more similar than their overlap over the longer one's length.
-
-        So a few likely examples set a floor, and only those whose overlap reaches it are compared.
-        """
+        """`nearest`, for one batch of B inputs."""
         index = self.overlap
-        similarity = self._comparer(inputs, self.source.rows, int(self.source_size))
-
-        def compare(sentence: Tensor, example: Tensor) -> Tensor:
-            found = similarity(sentence, example)
-            return (
-                found.masked_fill(find_sorted(self.retired, example) >= 0, -1)
-                if len(self.retired)
-                else found
-            )
-
-        overlaps = index.forward(inputs)
-        (peaks, holders) = overlaps.peaks()
         blocks = len(index.shortest)
+        compare = self._stored_comparer(inputs)
+        overlaps = index.forward(inputs)
+        # [B, blocks]: each block's highest overlap, and as bits, the examples that have it
+        peaks, holders = overlaps.peaks()
         longer = torch.maximum(inputs.lengths[:, None].clamp(min=1).float(), index.shortest.float())
-        bounds = peaks / longer
+        bounds = peaks / longer  # no example of a block is more similar
+
         floor = index.rarity.new_zeros(len(inputs))
-        if (trials := _TRIALS_PER_RESULT * count + 2 * math.isqrt(blocks)) < blocks:
+        trials = _TRIALS_PER_RESULT * count + 2 * math.isqrt(blocks)
+        if trials < blocks:  # try one example from each of the most hopeful blocks
             block = bounds.topk(trials, sorted=False).indices
             column = block * BLOCK + lowest_bit(holders.gather(1, block))
             sentence = positions(len(inputs), block).repeat_interleave(trials)
             tried = compare(sentence, take(index.example, column.flatten()))
             floor = tried.view(-1, trials).topk(count).values[:, -1]
         floor = (floor.clamp(min=threshold) - ROUNDING).clamp(min=ROUNDING).float()
-        least = floor
-        if not exact and blocks > (most := max(_MOST_BLOCKS, trials)):
-            least = torch.maximum(floor, bounds.topk(most, sorted=False).values.amin(1) - ROUNDING)
-        chosen = where_true((bounds >= least[:, None]).flatten())
-        needed = (take(least, chosen // blocks) * take(longer.flatten(), chosen)).ceil().long()
-        sentence, column = overlaps.reaching(chosen, needed)
+
+        least_bound = floor  # of a block that is searched
+        most_blocks = max(_MOST_BLOCKS, trials)
+        if not exact and blocks > most_blocks:
+            cut_off = bounds.topk(most_blocks, sorted=False).values.amin(1)
+            least_bound = torch.maximum(floor, cut_off - ROUNDING)
+        hopeful = where_true((bounds >= least_bound[:, None]).flatten())
+        needed = take(least_bound, hopeful // blocks) * take(longer.flatten(), hopeful)
+        sentence, column = overlaps.reaching(hopeful, needed.ceil().long())
         example = take(index.example, column)
         pairs = Neighbours(sentence, example, compare(sentence, example))
-        return self._best(
-            inputs, pairs[where_true(pairs.similarity >= take(floor - ROUNDING, sentence))], count
-        )
+        reaches_floor = pairs.similarity >= take(floor - ROUNDING, sentence)
+        return self._best(inputs, pairs[where_true(reaches_floor)], count)
 
-    def _comparer(
-        self, inputs: Ragged, texts: Ragged, size: int
-    ) -> Callable[[Tensor, Tensor], Tensor]:
+    def _comparer(self, inputs: Ragged, texts: Ragged, size: int) -> Comparer:
         """The plain similarity of pairs of an input and a text. The texts' ids are below `size`."""
         known = inputs.with_values(inputs.values.masked_fill(inputs.values >= size, -1))
         patterns = BitPatterns(known, size)
@@ -198,23 +201,40 @@ class SentenceIndex(Resizable):
         def compare(sentence: Tensor, example: Tensor) -> Tensor:
             lengths = take(texts.offsets, example + 1) - take(texts.offsets, example)
             longer = torch.maximum(take(inputs.lengths, sentence), lengths)
-            return (1 - patterns.distances(sentence, texts, example) / longer).to(
-                self.overlap.rarity
-            )
+            similarity = 1 - patterns.distances(sentence, texts, example) / longer
+            return similarity.to(self.overlap.rarity)
 
         return compare
 
+    def _stored_comparer(self, inputs: Ragged) -> Comparer:
+        """For the stored sentences. One that is retired gets -1."""
+        compare = self._comparer(inputs, self.source.rows, int(self.source_size))
+        if not len(self.retired):
+            return compare
+
+        def compare_unless_retired(sentence: Tensor, example: Tensor) -> Tensor:
+            is_retired = find_sorted(self.retired, example) >= 0
+            return compare(sentence, example).masked_fill(is_retired, -1)
+
+        return compare_unless_retired
+
     def _best(self, inputs: Ragged, pairs: Neighbours, count: int) -> Neighbours:
-        last = pairs[top_per_segment(pairs.similarity, pairs.sentence, count)]
-        floor = -segment_max(-last.similarity, last.sentence, len(inputs))
-        pairs = pairs[where_true(pairs.similarity >= take(floor, pairs.sentence))]
+        """Each input's `count` best pairs. Each sort is stable, so the last one counts most."""
+        best = pairs[top_per_segment(pairs.similarity, pairs.sentence, count)]
+        lowest = -segment_max(-best.similarity, best.sentence, len(inputs))
+        pairs = pairs[where_true(pairs.similarity >= take(lowest, pairs.sentence))]  # with all ties
         pairs = pairs[pairs.example.argsort(stable=True)]
-        words = self.source[pairs.example]
-        index = self.overlap
-        own = pack(inputs.owner, inputs.values).unique()
-        shared = find_sorted(own, pack(take(pairs.sentence, words.owner), words.values)) >= 0
-        rarity = lookup(index.rarity, index.terms.find(words.values), 0) * shared
-        # A GPU adds in no fixed order, which changes a sum of floats but not one of integers.
-        totals = words.with_values((rarity.double() * _STEPS_OF_RARITY).round().long()).sum()
-        pairs = pairs[top_per_segment(totals.double(), pairs.sentence, len(pairs))]
+        rarity = self._shared_rarity(inputs, pairs)
+        pairs = pairs[top_per_segment(rarity.double(), pairs.sentence, len(pairs))]
         return pairs[top_per_segment(pairs.similarity, pairs.sentence, count)]
+
+    def _shared_rarity(self, inputs: Ragged, pairs: Neighbours) -> Tensor:
+        """[P]: the summed rarity of the example's words that its input has too, as an integer."""
+        words = self.source[pairs.example]
+        input_keys = pack(inputs.owner, inputs.values).unique()
+        example_keys = pack(take(pairs.sentence, words.owner), words.values)
+        is_shared = find_sorted(input_keys, example_keys) >= 0
+        rarity = lookup(self.overlap.rarity, self.overlap.terms.find(words.values), 0) * is_shared
+        # A GPU adds in no fixed order, which changes a sum of floats but not one of integers.
+        steps = (rarity.double() * _STEPS_OF_RARITY).round().long()
+        return words.with_values(steps).sum()
