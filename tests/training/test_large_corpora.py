@@ -72,8 +72,8 @@ def test_a_streamed_file_gives_what_a_whole_one_does(name, encoding, tmp_path, m
     assert len(expected) >= 3 * len(toy_pairs())
     for limit, value in (("_BLOCK", 101), ("HEAD_BYTES", 2000)):
         monkeypatch.setattr(f"ebmt_torch.io.files.{limit}", value)
-    for module in ("layout", "json_rows", "tmx"):
-        monkeypatch.setattr(f"ebmt_torch.io.formats.{module}.HEAD_ROWS", 20)
+    for module in ("io.formats.layout", "io.formats.json_rows", "catalogues.formats.tmx"):
+        monkeypatch.setattr(f"ebmt_torch.{module}.HEAD_ROWS", 20)
     if name != "a.json":
         monkeypatch.setattr("ebmt_torch.io.files.MAX_BYTES", 3000)
     found = Pairs.of(stream_pairs(path)).as_corpus()

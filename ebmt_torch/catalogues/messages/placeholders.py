@@ -190,13 +190,16 @@ class Format:
         """Put a translation's unnumbered placeholders back into the order of its source.
 
         If the two do not have the same ones, the translation stays as it is.
+
+        >>> Format().in_order("%s a %d", "%d in %s")
+        '%d a %s'
         """
         unplaced = self._unnumbered(source)
         if sorted(unplaced) != sorted(self._unnumbered(text)):
             return text
 
         def next_of_source(match: regex.Match[str]) -> str:
-            if match[0] in unplaced:
+            if is_unnumbered(match[0]):
                 return unplaced.pop(0)
             return match[0]
 
