@@ -1,11 +1,29 @@
-"""A pretrained translator as a component."""
+"""The component `network`: a Hugging Face translator that makes the final pass.
+
+The other components, together called the *hybrid*, first give a list of translations for each
+sentence. In `propose`, the network then searches for its own, while the *guide* corrects its scores
+by what the memory says. Both kinds of translation compete, under `final_weights`.
+
+Training calls these methods in turn:
+
+1. `prepare` chooses the network and tries it out.
+2. `fit` learns what needs only the corpus' text.
+3. `fit_after_search` fine-tunes the network, and has it read the memory.
+4. `fit_on_dev` fits the guide, and how far the memory is trusted.
+
+`stages.run(name, result, action, *inputs)` calls `action` to fill in the module `result`, or loads
+that from the cache if the same inputs were seen before.
+
+The network itself is no submodule. A checkpoint holds its name and what training has changed, and
+it is *opened* from those when it is first needed.
+"""
 
 import logging
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import nn
@@ -59,10 +77,17 @@ from ebmt_torch.text.sentence import Sentence
 
 logger = logging.getLogger(__name__)
 
-_REMEMBERED_DRAFTS = 100_000
+_REMEMBERED_DRAFTS = 100_000  # inputs whose drafts are kept for `explain`
 _MOST_TUNED_IF_SMALL = 2000  # sentences of dev; a network from scratch is quick to search with
 _LEAST_SKILL = -3.5  # the mean log probability of dev's subwords; t5-small gives French about -1
-_turn = threading.RLock()  # tokenisers keep state, and a network fills all threads by itself
+_lock = threading.RLock()  # tokenisers keep state, and a network fills all threads by itself
+
+
+class _Opened(NamedTuple):
+    """A network that is ready to run."""
+
+    key: Hashable  # stands for the device, weights and precision that it was opened with
+    network: Network
 
 
 @register("network")
@@ -71,12 +96,16 @@ class PretrainedNetwork(Component, ProposesCandidates):
 
     Config = NetworkConfig
     has_top_level_keys = True
-    thread_safe = inference_safe = runs_own_stages = True
+    thread_safe = True
+    inference_safe = True
+    runs_own_stages = True
+    # Each of these is another component, or None if the translator lacks it.
     faithfulness = Uses(Faithfulness)
     collocations = Uses(Collocations)
     voice = Uses(Voice)
     clauses = Uses(Clauses)
     learning_rates: ClassVar = {}  # `tuning.epochs` leaves it alone
+    # Tuning starts from these weights of the final pass, and also from the cautious ones.
     final_weights: Mapping[str, float] = {
         "network": 0.0,
         "network_by_match": 0.0,
@@ -94,19 +123,22 @@ class PretrainedNetwork(Component, ProposesCandidates):
 
     def __init__(self, config: NetworkConfig, text: TextConfig) -> None:
         super().__init__(config, text)
-        self.tuned = TunedWeights()
+        self.tuned = TunedWeights()  # the weights that training has changed
         self.guide = Guide()
-        self.familiarity = Familiarity()
-        self.trust = Trust()
-        self.numbers = NumberWords()
-        self.stored = StoredNetwork() if config.network_stored and not config.is_scratch else None
-        self.scratch = ScratchNetwork(config.scratch) if config.is_scratch else None
+        self.familiarity = Familiarity()  # how much an input is like the memory
+        self.trust = Trust()  # turns that into how much the memory counts against the network
+        self.numbers = NumberWords()  # to check that a translation keeps its source's numbers
+        is_stored = config.network_stored and not config.is_scratch
+        self.stored = StoredNetwork() if is_stored else None  # a whole pretrained network
+        self.scratch = ScratchNetwork(config.scratch) if config.is_scratch else None  # a new one
+        # The weight of the hybrid's drafts, for a network with the module `prior`.
         self.consensus = Consensus() if "prior" in config.network_features else None
-        self._opened: tuple[Hashable, Network] | None = None
+        self._opened: _Opened | None = None
         self._alphabet: Alphabet | None = None
         self._shown_drafts: dict[str, DraftList] = {}  # by input, for `explain`
-        has_own_weight = self.consensus is not None or self.scratch is not None
-        self.needs_tuning = has_own_weight or not config.network_alone
+        # Even alone, such a network has a number to fit on dev: see `fit_on_dev`.
+        has_number_to_fit = self.consensus is not None or self.scratch is not None
+        self.needs_tuning = has_number_to_fit or not config.network_alone
         if self.scratch is not None:
             # A new network may have learned little, so the hybrid leads until dev says otherwise.
             bold_weights = self.final_weights
@@ -115,14 +147,19 @@ class PretrainedNetwork(Component, ProposesCandidates):
             self.most_tuned = _MOST_TUNED_IF_SMALL
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy opens the network for itself."""
+        """Leaves the opened network out of a copy or a pickle, which opens its own."""
         return vars(self) | {"_opened": None, "_alphabet": None, "_shown_drafts": {}}
 
     @property
     def _dtype(self) -> torch.dtype:
-        return PRECISIONS[self.config.network_precision] or fastest_dtype(self.tuned.values.device)
+        """The precision that the network runs in."""
+        dtype = PRECISIONS[self.config.network_precision]
+        if dtype is None:
+            return fastest_dtype(self.tuned.values.device)
+        return dtype
 
     def _pretrained(self) -> tuple[Any, Any]:
+        """Gives the Hugging Face model as it is before any fine-tuning, and its tokeniser."""
         if self.scratch is not None:
             return self.scratch.open()
         if self.stored is not None and self.stored.sizes:
@@ -130,9 +167,14 @@ class PretrainedNetwork(Component, ProposesCandidates):
         return Pinned(self.config.network, self.config.network_revision or "").open()
 
     def open(self, pretrained: tuple[Any, Any] | None = None) -> Network:
-        """A copy of its own, in float32, with all that fine-tuning has changed."""
+        """Gives a fresh copy of the network, in float32, with all that fine-tuning has changed.
+
+        `pretrained` is the model and tokeniser to make it from, if they are already loaded.
+        """
         config = self.config
-        model, tokenizer = pretrained or self._pretrained()
+        if pretrained is None:
+            pretrained = self._pretrained()
+        model, tokenizer = pretrained
         if config.network_features:
             weight = 0.0 if self.consensus is None else float(self.consensus.weight)
             add_features(model, config.network_features, consensus_weight=weight)
@@ -147,6 +189,7 @@ class PretrainedNetwork(Component, ProposesCandidates):
         return self._wrapped(model, tokenizer)
 
     def _open_without_modules(self) -> Network:
+        """Gives a fresh copy of the network with no fine-tuning and no feature modules."""
         model, tokenizer = self._pretrained()
         return self._wrapped(model.to(self.tuned.values.device), tokenizer)
 
@@ -162,22 +205,24 @@ class PretrainedNetwork(Component, ProposesCandidates):
         )
 
     def _network(self, pretrained: tuple[Any, Any] | None = None) -> Network:
-        """It is opened at its first use, and again once the module has moved."""
-        key = self.tuned.values.device, self.tuned.values.data_ptr(), self._dtype
-        if self._opened is None or self._opened[0] != key:
-            self._opened = (key, self.open(pretrained))
+        """Gives the shared network. It is opened at first use, and again if the weights move."""
+        weights = self.tuned.values
+        key = (weights.device, weights.data_ptr(), self._dtype)
+        if self._opened is None or self._opened.key != key:
+            self._opened = _Opened(key, self.open(pretrained))
             self._alphabet = None
-            self._opened[1].model.to(self._dtype)
-        return self._opened[1]
+            self._opened.network.model.to(self._dtype)
+        return self._opened.network
 
     def alphabet(self, foundation: Foundation) -> Alphabet:
+        """Gives the alphabet, which knows the letters that the network can read and write."""
         network = self._network()
         if self._alphabet is None or self._alphabet.language is not foundation.target_language:
             self._alphabet = Alphabet(network, foundation, self.numbers)
         return self._alphabet
 
     def _features(self, foundation: Foundation) -> SubwordFeatures:
-        """Only those that the network has a module for."""
+        """Gives the maker of those features by subword that the network has a module for."""
         network = self._network()
         names = self.config.network_features
         cutter = Tokenizer(network.tokenizer)
@@ -193,30 +238,40 @@ class PretrainedNetwork(Component, ProposesCandidates):
         )
 
     def maker(self, foundation: Foundation) -> InputMaker:
+        """Gives what turns sentences into the network's inputs, with any help and features."""
         config = self.config
         alphabet = self.alphabet(foundation)
-        count = config.examples_for(alphabet.network)
-        parts = config.network_help or ()
+        example_count = config.examples_for(alphabet.network)
+        other_help = config.network_help or ()
         helper = None
-        if count or parts:
-            search = ExampleSearch(count, config.network_example_method or "edit")
-            helper = Helper(foundation, search, parts, self.collocations, self.voice, self.clauses)
+        if example_count or other_help:
+            search = ExampleSearch(example_count, config.network_example_method or "edit")
+            helper = Helper(
+                foundation, search, other_help, self.collocations, self.voice, self.clauses
+            )
         features = self._features(foundation) if config.network_features else None
         return InputMaker(foundation, alphabet, helper, config.network_features, features)
 
     def parts_of(self, sentence: Sentence, foundation: Foundation) -> list[Sentence]:
-        with _turn:
+        """Splits a sentence until each part is short enough for the network."""
+        with _lock:
             alphabet = self.alphabet(foundation)
             text = MaskedSource(sentence, alphabet).text
             if len(sentence) == 1 or alphabet.network.can_translate(text):
                 return [sentence]
-        halves = sentence.split(max(2 * len(sentence) // 3, 1))  # at a pause, if there is one
-        return [part for half in halves for part in self.parts_of(half, foundation)]
+        longest = max(2 * len(sentence) // 3, 1)
+        parts = []
+        for shorter in sentence.split(longest):  # at a pause, if there is one
+            parts += self.parts_of(shorter, foundation)
+        return parts
 
     def prepare(self) -> None:
-        for name, part in (("voice", self.voice), ("clauses", self.clauses)):
-            if name in self.config.network_features and (part is None or part.is_idle):
-                raise EbmtError(f"network_features has {name}, which needs {MODULES[name][1]}")
+        """Chooses the network, and fails before any training if it cannot work."""
+        for name, component in (("voice", self.voice), ("clauses", self.clauses)):
+            if name in self.config.network_features and (component is None or component.is_idle):
+                remedy = MODULES[name].remedy
+                raise EbmtError(f"network_features has {name}, which needs {remedy}")
+        # These imports fail at once if an optional library is missing.
         if self.config.finetune.method == "lora":
             import_peft()
         if self.scratch is not None:
@@ -226,60 +281,78 @@ class PretrainedNetwork(Component, ProposesCandidates):
         self.config.network = pinned.name
         self.config.network_revision = pinned.revision
         logger.info("The network is %s, at %s", pinned.name, pinned.revision[:12])
-        pretrained = self._pretrained()
-        self.config.settle(*pretrained)
+        model, tokenizer = self._pretrained()
+        self.config.settle(model, tokenizer)
         if self.stored is not None:
-            self.stored.take(*pretrained)
-        try_network(self._network(pretrained), pinned.name)
+            self.stored.take(model, tokenizer)
+        try_network(self._network((model, tokenizer)), pinned.name)
 
     def fit(self, training: TrainingSet) -> None:
+        """Learns the corpus' number words and word pairs, and the subwords of a new network."""
         sample = training.sample
         stages = training.stages
         self.numbers.fit(zip(sample.sources, sample.targets, strict=True))
         stages.fit("familiarity", self.familiarity, sample.source_ids)
-        if (scratch := self.scratch) is not None:
-            words = len(training.aligned.source.values) + len(training.aligned.target.values)
+        scratch = self.scratch
+        if scratch is None:
+            return
+        word_count = len(training.aligned.source.values) + len(training.aligned.target.values)
 
-            def learn_subwords() -> None:
-                scratch.fit([*sample.sources, *sample.targets], training.seed, words)
+        def learn_subwords() -> None:
+            scratch.fit([*sample.sources, *sample.targets], training.seed, word_count)
 
-            stages.run("subwords", scratch, learn_subwords, sample.corpus, training.seed, words)
-            self.trust.make_whole()  # it knows no more of the languages than the memory does
+        stages.run("subwords", scratch, learn_subwords, sample.corpus, training.seed, word_count)
+        self.trust.make_whole()  # it knows no more of the languages than the memory does
 
     def fit_after_search(
         self, training: TrainingSet, dev: Corpus | None, drafts: Callable[[], Sequence[Drafts]]
     ) -> None:
+        """Fits the guide's language model, fine-tunes the network, and fills the datastore.
+
+        `drafts()` gives the hybrid's translations of the corpus.
+        """
         foundation = training.foundation
         sample = training.sample
+        stages = training.stages
         config = self.config
-        prompt = config.network_prefix, config.network_prompt, config.network_chat
-        network = config.network_revision, self.scratch and self.scratch.identity
-        identity = training.bitext, training.sample_size, network, prompt
+        # In the keys of the stages, `identity` stands for the corpus and the untrained network.
+        prompt_identity = (config.network_prefix, config.network_prompt, config.network_chat)
+        scratch_identity = None if self.scratch is None else self.scratch.identity
+        network_identity = (config.network_revision, scratch_identity)
+        identity = (training.bitext, training.sample_size, network_identity, prompt_identity)
 
         @cache
-        def plain() -> PairsOfRows:
+        def plain_pairs() -> PairsOfRows:
+            """The sample of the corpus in subwords, with no help in its inputs."""
             maker = InputMaker(foundation, self.alphabet(foundation))
             return maker.of_pairs(sample.sources, sample.targets, {})
 
         def fit_lm() -> None:
-            self.guide.fit_lm(plain()[1], self._network().size)
+            _, outputs = plain_pairs()
+            self.guide.fit_lm(outputs, self._network().size)
 
-        def store() -> None:
-            self.guide.store.fit(self._network(), *plain())
+        def fill_datastore() -> None:
+            network = self._network()
+            inputs, outputs = plain_pairs()
+            self.guide.store.fit(network, inputs, outputs)
 
         if not config.network_alone:
-            training.stages.run("subword lm", self.guide.lm, fit_lm, identity)
+            stages.run("subword lm", self.guide.lm, fit_lm, identity)
         if config.finetune.is_wanted:
-            lists = drafts() if self.maker(foundation).needs_drafts else []
-            self._finetune(training, dev, lists, identity)
+            corpus_drafts = drafts() if self.maker(foundation).needs_drafts else []
+            self._finetune(training, dev, corpus_drafts, identity)
         if config.datastore and not config.network_alone:
-            weights = self.tuned, self._dtype
-            training.stages.run("datastore", self.guide.store, store, identity, *weights)
+            store = self.guide.store
+            stages.run("datastore", store, fill_datastore, identity, self.tuned, self._dtype)
 
     def _finetune(
         self, training: TrainingSet, dev: Corpus | None, drafts: Sequence[Drafts], identity: Any
     ) -> None:
-        """`identity` stands for the corpus and the untrained network."""
+        """Trains the network, and keeps its new weights in `self.tuned`.
+
+        A new network is trained *packed*, with several pairs in each row of a batch, if its config
+        allows. `identity` stands for the corpus and the untrained network.
+        """
         config = self.config.finetune
         maker = self.maker(training.foundation)
         helpers = [training.foundation, self.collocations, self.voice, self.clauses]
@@ -288,7 +361,7 @@ class PretrainedNetwork(Component, ProposesCandidates):
             lesson.teach("network", self.open, self.tuned)
             return
 
-        collocations = self.collocations and self.collocations.source_collocations
+        collocations = None if self.collocations is None else self.collocations.source_collocations
         packed = replace(lesson, scratch=self.scratch, collocations=collocations)
         if not maker.modules:
             packed.teach("network", self.open, self.tuned)
@@ -303,65 +376,79 @@ class PretrainedNetwork(Component, ProposesCandidates):
         further.teach("modules", self.open, self.tuned)
 
     def refit(self, tuned: Any, training: TrainingSet) -> None:
+        """Takes over all that `tuned` has learned, but for the familiarity of the new corpus."""
         self.load_state_dict(tuned.state_dict())
         self.familiarity.fit(training.sample.source_ids)
 
-    def fit_on_dev(self, parts: Sequence[DevPart], stages: Stages, inputs: tuple[Any, ...]) -> None:
-        foundation = parts[0].batch.foundation
+    def _fit_guide_and_trust(self, parts: Sequence[DevPart], foundation: Foundation) -> None:
+        mean_log_prob = fit_guide(self.guide, parts, self.maker(foundation))
+        if self.scratch is not None:  # `fit` has given the memory full trust
+            return
+        if mean_log_prob > _LEAST_SKILL:
+            self.trust.fit(torch.cat([self.familiarity(part.batch.ids) for part in parts]))
+        else:
+            logger.warning("%s hardly knows these languages; the memory leads", self.config.network)
+            self.trust.make_whole()
 
-        def fit() -> None:
-            skill = fit_guide(self.guide, parts, self.maker(foundation))
-            if self.scratch is not None:
-                return
-            if skill > _LEAST_SKILL:
-                self.trust.fit(torch.cat([self.familiarity(part.batch.ids) for part in parts]))
-            else:
-                logger.warning(
-                    "%s hardly knows these languages; the memory leads", self.config.network
-                )
-                self.trust.make_whole()
+    def fit_on_dev(self, parts: Sequence[DevPart], stages: Stages, inputs: tuple[Any, ...]) -> None:
+        """Fits the guide and the trust, and any consensus weight or length penalty.
+
+        `inputs` stand for the translator and dev in the keys of these stages.
+        """
+        foundation = parts[0].batch.foundation
+        beam = self.config.network_beam
+        consensus = self.consensus
+        scratch = self.scratch
 
         if not self.config.network_alone:
-            stages.run("guide", nn.ModuleList([self.guide.mixer, self.trust]), fit, *inputs)
-        if (consensus := self.consensus) is not None:  # a joined network needs it once exported
+            fitted = nn.ModuleList([self.guide.mixer, self.trust])
+            stages.run(
+                "guide", fitted, lambda: self._fit_guide_and_trust(parts, foundation), *inputs
+            )
+        if consensus is not None:  # even a guided network needs it, once it is exported
 
             def fit_consensus() -> None:
-                consensus.fit(parts, self.maker(foundation), self.config.network_beam)
+                consensus.fit(parts, self.maker(foundation), beam)
 
             stages.run("consensus", consensus, fit_consensus, *inputs)
-            self._opened = None  # the next one takes that weight
-        elif self.config.network_alone and (scratch := self.scratch) is not None:
+            self._opened = None  # so that it is opened again, with that weight
+        elif self.config.network_alone and scratch is not None:
 
             def fit_length_penalty() -> None:
-                maker = self.maker(foundation)
-                scratch.length_penalty = best_length_penalty(parts, maker, self.config.network_beam)
+                scratch.length_penalty = best_length_penalty(parts, self.maker(foundation), beam)
 
             stages.run("length penalty", scratch, fit_length_penalty, *inputs)
 
+    def _remember_drafts(self, batch: Batch, lists: Lists) -> None:
+        """Keeps the drafts that the prompts show, so that `explain` can make the same prompts."""
+        if len(self._shown_drafts) > _REMEMBERED_DRAFTS:
+            self._shown_drafts.clear()
+        for text, translations in zip(batch.texts, lists, strict=True):
+            self._shown_drafts[text] = draft_list(translations)
+
     def propose(self, batch: Batch, lists: Lists) -> Proposals:
-        with _turn:
+        """Gives the candidates of the final pass. `lists` are the hybrid's translations."""
+        with _lock:
             maker = self.maker(batch.foundation)
             beam = self.config.network_beam
             if maker.helper is not None and maker.needs_drafts:
-                if len(self._shown_drafts) > _REMEMBERED_DRAFTS:
-                    self._shown_drafts.clear()
-                self._shown_drafts.update(zip(batch.texts, map(draft_list, lists), strict=True))
+                self._remember_drafts(batch, lists)
             if self.config.network_alone:
                 penalty = None if self.scratch is None else self.scratch.length_penalty
                 texts = UnguidedInputs(batch.sentences, lists, maker).translations(beam, penalty)
                 return Proposals(range(len(batch)), texts, {})
             prepared = NetworkBatch(batch, lists, maker, self.guide.store)
-            trust = self.trust(self.familiarity(batch.ids), prepared.setting.match)
+            trust = self.trust(self.familiarity(batch.ids), prepared.context.match)
             # A network that has only read the memory is no judge of it.
             is_checked = self.faithfulness is not None and self.scratch is None
             effort = Effort.usual(beam) if self.scratch is None else Effort.thorough(beam)
             return proposals(batch, lists, prepared, self.guide, trust, effort, is_checked)
 
     def explain(self, batch: Batch, chosen: Candidates) -> Sequence[Any]:
-        """What the network was given."""
-        with _turn:
+        """Gives the text of the network's input for each sentence."""
+        with _lock:
             maker = self.maker(batch.foundation)
-            spellings = [MaskedSource(x, maker.alphabet) for x in batch.sentences]
+            spellings = [MaskedSource(sentence, maker.alphabet) for sentence in batch.sentences]
             drafts = [self._shown_drafts.get(text, ()) for text in batch.texts]
             rows = maker(batch.sentences, spellings, drafts)
             return [{"prompt": maker.alphabet.network.source_text(row)} for row in rows]

@@ -1,4 +1,10 @@
-"""Tuning the final pass: first what its component fits on dev, and then its weights."""
+"""Tuning the final pass: first what its component fits on dev, and then its weights.
+
+In the final pass, one component, the *proposer*, sees the search's best translations of each
+sentence and says which texts compete. A weighted sum of their features then ranks them. The
+proposals do not depend on those weights, so dev is translated once and the weights are fitted to
+these fixed lists.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -31,30 +37,40 @@ def best_weights(
     measure: TextMeasure,
     regularization: float,
 ) -> Tensor:
-    """The first start, or the weights tuned from any start: whichever rank these lists best."""
+    """Tunes the weights from each start, and gives those that rank the `lists` best.
 
-    def score(weight: Tensor) -> float:
-        named = dict(zip(names, weight.tolist(), strict=True))
-        best = [ranked(options, named)[0].text for options in lists]
-        return measure.of(dev[0], best, dev[1])
+    If no tuning gains anything, that is the first start itself. Each start has a weight for each
+    feature in `names`. `dev` is the sources of the lists, and their references.
+    """
+    sources, references = dev
 
-    tuned = [fit_lists(start, names, lists, *dev, measure, regularization) for start in starts]
-    best = max([starts[0], *tuned], key=score)  # the first of a tie
+    def score(weights: Tensor) -> float:
+        weight_by_name = dict(zip(names, weights.tolist(), strict=True))
+        winners = [ranked(translations, weight_by_name)[0].text for translations in lists]
+        return measure.of(sources, winners, references)
+
+    contenders = [starts[0]]
+    for start in starts:
+        tuned = fit_lists(start, names, lists, sources, references, measure, regularization)
+        contenders.append(tuned)
+    best = max(contenders, key=score)  # the first of a tie
     message = "Final pass: tuning %s %.2f before, and %.2f after"
     logger.info(message, measure.title, score(starts[0]), score(best))
     return best
 
 
 def _starts(weights: LogLinear, proposer: ProposesCandidates) -> list[Tensor]:
+    """Gives the present weights, and the proposer's cautious ones if it has any."""
     starts = [weights.weight.data]
-    if cautious := proposer.cautious_weights:
-        starts.append(weights.weight.new_tensor([cautious.get(x, 0) for x in weights.names]))
+    if proposer.cautious_weights:
+        cautious = [proposer.cautious_weights.get(name, 0) for name in weights.names]
+        starts.append(weights.weight.new_tensor(cautious))
     return starts
 
 
 @torch.no_grad()
 def tune_final_pass(model: Translator, dev: Corpus, run: Run) -> None:
-    """Does nothing if the model has no such pass, or dev is too small."""
+    """Tunes the final pass in place, unless the model has none or dev is too small."""
     engine = model.engine
     weights = model.final_pass
     config = run.tuning
@@ -68,24 +84,36 @@ def tune_final_pass(model: Translator, dev: Corpus, run: Run) -> None:
     measure = tuning_measure(run.measure, model.text.target.tag)
 
     @cache
-    def lists() -> Lists:
+    def search_lists() -> Lists:
+        """The search's translations of dev. They are made only if a stage is not cached."""
         return searched(engine, sentences, model.config.candidates)[0]
 
-    def part(rows: list[int], batch: Batch) -> DevPart:
-        wanted = [references[x] for x in rows]
-        return DevPart(batch, lambda: [lists()[x] for x in rows], wanted, measure.of)
+    def dev_part(rows: list[int], batch: Batch) -> DevPart:
+        def part_lists() -> Lists:
+            return [search_lists()[row] for row in rows]
 
-    parts = [part(rows.tolist(), batch) for rows, batch in final_batches(engine, sentences)]
+        return DevPart(batch, part_lists, [references[row] for row in rows], measure.of)
+
+    parts = [dev_part(rows.tolist(), batch) for rows, batch in final_batches(engine, sentences)]
     proposer.fit_on_dev(parts, run.stages, (model, dev, run.measure_key))
 
     def tune() -> None:
+        # Proposals are costly, so a large dev set is thinned to evenly spaced sentences.
         rows = evenly(len(sentences), proposer.most_tuned, weights.weight).tolist()
-        found = final_lists(engine, [sentences[x] for x in rows], [lists()[x] for x in rows])
-        own = [sentences[x].text for x in rows], [references[x] for x in rows]
-        starts = _starts(weights, proposer)
-        best = best_weights(starts, weights.names, found, own, measure, config.regularization)
-        weights.weight.data = best
+        sample = [sentences[row] for row in rows]
+        sample_sources = [sentence.text for sentence in sample]
+        sample_references = [references[row] for row in rows]
+        proposed = final_lists(engine, sample, [search_lists()[row] for row in rows])
+        weights.weight.data = best_weights(
+            _starts(weights, proposer),
+            weights.names,
+            proposed,
+            (sample_sources, sample_references),
+            measure,
+            config.regularization,
+        )
 
+    # The arguments after `tune` are all that its result depends on. They make its key in the cache.
     run.stages.run(
         "final tuning", weights, tune, model, dev, config.regularization, run.measure_key
     )

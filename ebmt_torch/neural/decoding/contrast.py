@@ -1,8 +1,12 @@
 """Asking the network whether a candidate translates the input, or rather its nearest example.
 
-A candidate's contrast is log p(candidate | input) - log p(candidate | the example's source). It
-catches what the memory's own links cannot, such as "she" where the memory only ever says "il".
+The source of that example is the input's *rival*. A candidate's *contrast* is
+log p(candidate | input) - log p(candidate | rival), so it is high if the candidate fits the input
+better. It catches what the memory's own links cannot, such as "she" where the memory only ever
+says "il".
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,38 +24,65 @@ _RIVALS = 3  # of the examples that tie for nearest; the least contrast counts
 _ROWS_PER_STEP = 16  # as each of their subwords takes a row of all the logits
 
 
+class Verdicts(NamedTuple):
+    """What the contrast says of each of C candidates."""
+
+    may_stay: Tensor  # [C]
+    is_sure: Tensor  # [C]: whether it surely translates the input, and not the rival
+
+
 def _log_probabilities(network: Network, inputs: Rows, outputs: Rows) -> Tensor:
+    """Gives the network's log p(output | input) for each pair."""
     sums = []
     for start in range(0, len(inputs), _ROWS_PER_STEP):
-        own = slice(start, start + _ROWS_PER_STEP)
-        texts = Ragged.from_lists(outputs[own], network.device)
-        log_probs = network.logits(inputs[own], outputs[own]).float().log_softmax(1)
-        sums.append(texts.with_values(log_probs.gather(1, texts.values[:, None])[:, 0]).sum())
+        step = slice(start, start + _ROWS_PER_STEP)
+        subwords = Ragged.from_lists(outputs[step], network.device)
+        log_probs = network.logits(inputs[step], outputs[step]).float().log_softmax(1)  # [N, V]
+        subword_scores = log_probs.gather(1, subwords.values[:, None])[:, 0]  # [N]
+        sums.append(subwords.with_values(subword_scores).sum())  # a sum for each output
     return torch.cat(sums)
 
 
-def verdicts(
-    prepared: NetworkBatch, sentence: Tensor, outputs: Ragged, plain: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Whether each candidate may stay, and whether it surely follows the input.
-
-    One goes if it leans to the example, or leans to the input far less than another. `plain` is
-    the log probability that the search found for each.
-    """
+def _contrasts(prepared: NetworkBatch, sentence: Tensor, outputs: Ragged, plain: Tensor) -> Tensor:
+    """[C]: each candidate's least contrast over the rivals of its input, or 0 if that has none."""
     network = prepared.network
     rivals = prepared.rivals()
-    rows = [(at, x, text) for at, x in enumerate(sentence.tolist()) for text in rivals[x][:_RIVALS]]
+
+    # There is one comparison for each candidate and each rival of its input.
+    candidate_numbers = []
+    input_texts = []
+    rival_texts = []
+    for candidate_number, sentence_number in enumerate(sentence.tolist()):
+        for rival_text in rivals[sentence_number][:_RIVALS]:
+            candidate_numbers.append(candidate_number)
+            input_texts.append(prepared.spellings[sentence_number].text)
+            rival_texts.append(rival_text)
     contrast = torch.zeros_like(plain)
-    if rows:
-        at = sentence.new_tensor([at for at, *_ in rows])
-        texts = outputs[at].tolist()
-        own = take(plain, at)
-        if not prepared.is_plain:  # examples or drafts would make a copy seem to fit the input
-            inputs = network.inputs([prepared.spellings[x].text for _, x, _ in rows])
-            own = _log_probabilities(network, inputs, texts).to(plain)
-        others = _log_probabilities(network, network.inputs([text for *_, text in rows]), texts)
-        contrast.scatter_reduce_(0, at, own - others.to(plain), "amin", include_self=False)
-    best = take(segment_max(contrast, sentence, len(prepared.spellings)), sentence)
+    if not candidate_numbers:
+        return contrast
+
+    candidate = sentence.new_tensor(candidate_numbers)
+    compared = outputs[candidate].tolist()
+    if prepared.is_plain:
+        given_input = take(plain, candidate)
+    else:
+        # The search's input had examples or drafts, which make a copy of them seem to fit.
+        given_input = _log_probabilities(network, network.inputs(input_texts), compared).to(plain)
+    given_rival = _log_probabilities(network, network.inputs(rival_texts), compared).to(plain)
+    contrast.scatter_reduce_(0, candidate, given_input - given_rival, "amin", include_self=False)
+    return contrast
+
+
+def verdicts(prepared: NetworkBatch, sentence: Tensor, outputs: Ragged, plain: Tensor) -> Verdicts:
+    """Judges the C candidates `outputs`, each of which translates a `sentence` [C] of the batch.
+
+    A candidate must go if it fits the rival better than the input, or if its contrast is far below
+    that of another candidate. `plain` [C] is the network's log probability of each, unguided.
+    """
+    contrast = _contrasts(prepared, sentence, outputs, plain)
+    best_by_sentence = segment_max(contrast, sentence, len(prepared.spellings))
+    best = take(best_by_sentence, sentence)  # [C]
     is_sure = contrast >= (_SURE_SHARE * best).clamp(min=_SURE_CONTRAST)
-    least = (best - _SLACK).minimum(best / 2).clamp(min=_LEAST_CONTRAST)
-    return (contrast >= least) | (best < 0), is_sure
+    least_allowed = torch.minimum(best - _SLACK, best / 2).clamp(min=_LEAST_CONTRAST)
+    all_fit_rival = best < 0  # then the contrast cannot choose, and all stay
+    return Verdicts((contrast >= least_allowed) | all_fit_rival, is_sure)

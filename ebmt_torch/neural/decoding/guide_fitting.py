@@ -1,6 +1,12 @@
-"""Fitting the guide on dev, by following the references one subword at a time."""
+"""Fitting the guide on dev, by following the references one subword at a time.
+
+The network is made to write each reference (teacher forcing). Before each of its subwords, the
+guide lists its choices as it would in a search. The guide's mixer then learns to favour the
+subword that the reference has there.
+"""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +16,6 @@ from ebmt_torch.components.roles import DevPart
 from ebmt_torch.neural.decoding.guide import Guide, Shortlist
 from ebmt_torch.neural.decoding.network_batch import NetworkBatch
 from ebmt_torch.neural.evidence.inputs import InputMaker
-from ebmt_torch.neural.text.masking import MaskedSource
 from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.progress import track
@@ -18,35 +23,56 @@ from ebmt_torch.progress import track
 _FITTED_SENTENCES = 16  # at a time, as each of their subwords takes a row of all the logits
 
 
-def _followed(guide: Guide, part: DevPart, maker: InputMaker) -> Iterator[tuple[Tensor, ...]]:
-    """For each subword of the references: the guide's choices, it, and its log probability."""
+class _Sample(NamedTuple):
+    """What the mixer learns from. There is a row for each of R subwords of some references."""
+
+    choices: Shortlist  # the guide's, just before that subword
+    subwords: Tensor  # [R]
+    log_probs: Tensor  # [R]: the network's, of that subword
+
+
+def _samples(guide: Guide, part: DevPart, maker: InputMaker) -> Iterator[_Sample]:
+    """Follows the first reference of each sentence of one batch, a few sentences at a time."""
     prepared = NetworkBatch(part.batch, part.lists(), maker, guide.store)
     network = prepared.network
-    texts = (without_marks(references[0])[0] for references in part.references)
-    outputs = network.outputs(list(map(MaskedSource.encoded, prepared.spellings, texts)))
-    size = _FITTED_SENTENCES * growth(network.device, most=4)
-    for start in range(0, len(outputs), size):
-        own = slice(start, start + size)
-        log_probs = network.logits(prepared.inputs[own], outputs[own]).float().log_softmax(1)
-        right = Ragged.from_lists(outputs[own], network.device)
-        own_scores = log_probs.gather(1, right.values[:, None])[:, 0]
-        log_probs.index_fill_(1, right.values.new_tensor(network.banned), -torch.inf)
-        history = take(right.padded(), right.owner)
+    texts = []
+    for spelling, references in zip(prepared.spellings, part.references, strict=True):
+        reference = without_marks(references[0])[0]
+        texts.append(spelling.encoded(reference))
+    outputs = network.outputs(texts)
+
+    step_size = _FITTED_SENTENCES * growth(network.device, most=4)
+    for start in range(0, len(outputs), step_size):
+        step = slice(start, start + step_size)
+        log_probs = network.logits(prepared.inputs[step], outputs[step]).float().log_softmax(1)
+        subwords = Ragged.from_lists(outputs[step], network.device)
+        subword_log_probs = log_probs.gather(1, subwords.values[:, None])[:, 0]
+        banned = subwords.values.new_tensor(network.banned)
+        log_probs.index_fill_(1, banned, -torch.inf)  # as in the search
+        # A row's history is its whole reference, of which only the subwords before it count.
         choices = guide.choices(
-            prepared.setting,
-            right.owner + start,
-            history,
-            right.rank,
-            log_probs,
-            network.states,
+            prepared.context,
+            sentence=subwords.owner + start,
+            history=take(subwords.padded(), subwords.owner),
+            lengths=subwords.rank,
+            log_probs=log_probs,
+            states=network.states,
         )
-        yield *vars(choices).values(), right.values, own_scores
+        yield _Sample(choices, subwords.values, subword_log_probs)
 
 
 def fit_guide(guide: Guide, parts: Sequence[DevPart], maker: InputMaker) -> Tensor:
-    """Returns the network's own mean log probability of the references' subwords."""
-    steps = track(parts, "Fitting the guide")
-    found = [x for part in steps for x in _followed(guide, part, maker)]
-    *columns, right, log_probs = map(torch.cat, zip(*found, strict=True))
-    guide.mixer.fit(Shortlist(*columns), right)
-    return log_probs.mean()
+    """Fits the guide's mixer to these batches of dev.
+
+    Returns the mean log probability that the network alone gives the references' subwords.
+    """
+    samples: list[_Sample] = []
+    for part in track(parts, "Fitting the guide"):
+        samples.extend(_samples(guide, part, maker))
+    choices = Shortlist(
+        tokens=torch.cat([sample.choices.tokens for sample in samples]),
+        log_probs=torch.cat([sample.choices.log_probs for sample in samples]),
+        features=torch.cat([sample.choices.features for sample in samples]),
+    )
+    guide.mixer.fit(choices, torch.cat([sample.subwords for sample in samples]))
+    return torch.cat([sample.log_probs for sample in samples]).mean()

@@ -1,4 +1,12 @@
-"""All that a network and its guide are told about a batch."""
+"""All that a network and its guide are told about a batch.
+
+The other components, together called the *hybrid*, have already translated each sentence. Their
+translations, and those of the nearest examples, are cut into the network's subwords here. They
+become the *voters*, whose n-grams tell the guide which subword might come next.
+
+A sentence's *spelling* is its `MaskedSource`: the text as the network reads it, with names such as
+X1 for its literals.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,6 +15,7 @@ import torch
 from ebmt_torch.components.batch import Batch
 from ebmt_torch.components.drafts import draft_list
 from ebmt_torch.components.roles import Lists
+from ebmt_torch.neural.backbone.network import Rows
 from ebmt_torch.neural.decoding.guide import GuideContext
 from ebmt_torch.neural.evidence.datastore import Datastore
 from ebmt_torch.neural.evidence.examples import ExampleSearch, fetch_examples, stale_subwords
@@ -27,114 +36,158 @@ _RIVAL_MATCH = 0.7  # so near an example may be taken for the input
 class _Example:
     """One near example of one input sentence."""
 
-    sentence: int
+    sentence: int  # the number of that input in the batch
     similarity: float
-    is_added: bool
+    is_added: bool  # whether the user added the pair after training
     source: str
     target: Sentence
     stale: list[int]  # whether each target token translates a word that the input lacks
 
 
-def _examples(batch: Batch) -> list[_Example]:
+def _nearest_examples(batch: Batch) -> list[_Example]:
+    """Gives the nearest examples of all the sentences, in one list."""
     foundation = batch.foundation
-    found = fetch_examples(foundation, batch.ids, ExampleSearch(_EXAMPLES, are_distinct=False))
-    columns = (
-        found.pairs.sentence.tolist(),
-        found.pairs.similarity.tolist(),
-        torch.isin(found.pairs.example, foundation.examples.added).tolist(),
-        found.sources,
-        map(foundation.target_language.tokenize, found.targets),
-        found.stale_words(),
-    )
-    return list(map(_Example, *columns))
+    nearest = fetch_examples(foundation, batch.ids, ExampleSearch(_EXAMPLES, are_distinct=False))
+    sentences = nearest.pairs.sentence.tolist()
+    similarities = nearest.pairs.similarity.tolist()
+    are_added = torch.isin(nearest.pairs.example, foundation.examples.added).tolist()
+    sources = nearest.sources
+    targets = [foundation.target_language.tokenize(text) for text in nearest.targets]
+    stale_words = nearest.stale_words()
+    return [
+        _Example(
+            sentence=sentences[row],
+            similarity=similarities[row],
+            is_added=are_added[row],
+            source=sources[row],
+            target=targets[row],
+            stale=stale_words[row],
+        )
+        for row in range(len(sentences))
+    ]
 
 
-def _sound_pieces(example: _Example, spelling: MaskedSource) -> tuple[list[int], list[bool]]:
+def _example_subwords(example: _Example, spelling: MaskedSource) -> tuple[list[int], list[bool]]:
+    """Gives the subwords of an example's translation, and whether each is part of a stale word."""
     surfaces = spelling.surfaces(example.target)
-    ids, texts = spelling.alphabet.network.pieces(replace(example.target, surfaces=surfaces).text)
-    return ids, [not is_stale for is_stale in stale_subwords(texts, surfaces, example.stale)]
+    spelled = replace(example.target, surfaces=surfaces)
+    ids, pieces = spelling.alphabet.network.pieces(spelled.text)
+    return ids, stale_subwords(pieces, surfaces, example.stale)
 
 
-def _says_the_same(example: _Example, batch: Batch) -> bool:
-    """But for punctuation."""
-    sides = (
-        batch.sentences[example.sentence],
-        batch.foundation.source_language.tokenize(example.source),
-    )
-    own, other = ([x for x in side.words if any(map(str.isalnum, x))] for side in sides)
-    return own == other
+def _without_punctuation(sentence: Sentence) -> list[str]:
+    return [word for word in sentence.words if any(letter.isalnum() for letter in word)]
+
+
+def _has_same_source(example: _Example, batch: Batch) -> bool:
+    """Says whether an example's source is its input, but for punctuation."""
+    sentence = batch.sentences[example.sentence]
+    source = batch.foundation.source_language.tokenize(example.source)
+    return _without_punctuation(sentence) == _without_punctuation(source)
 
 
 def _spellings(batch: Batch, alphabet: Alphabet) -> list[MaskedSource]:
-    """If a first attempt lacked a term of the glossary, the input gets its translation instead."""
-    sources = batch.sentences
+    """Gives each sentence as the network is to read it.
+
+    If a first attempt lacked a term of the glossary, the input gets the term's translation instead.
+    """
+    if not batch.lacked_terms:
+        return [MaskedSource(sentence, alphabet) for sentence in batch.sentences]
     language = batch.foundation.source_language
-    if batch.lacked_terms:
-        masked = (batch.foundation.glossary.masked(x.text, language) for x in sources)
-        sources = [language.tokenize(each.text) for each in masked]
-    return [MaskedSource(each, alphabet) for each in sources]
+    spellings = []
+    for sentence in batch.sentences:
+        with_terms = batch.foundation.glossary.masked(sentence.text, language)
+        spellings.append(MaskedSource(language.tokenize(with_terms.text), alphabet))
+    return spellings
 
 
 class NetworkBatch:
     """A batch in a network's subwords, with the hybrid's translations and the nearest examples.
 
-    `lists` are the other components' translations of each sentence, best first.
+    `lists` are the hybrid's translations of each sentence, best first.
     """
 
     def __init__(self, batch: Batch, lists: Lists, maker: InputMaker, store: Datastore) -> None:
         self.network = maker.alphabet.network
         self._batch = batch
         self._alphabet = maker.alphabet
-        self._examples = _examples(batch)
+        self._examples = _nearest_examples(batch)
         self.spellings = _spellings(batch, maker.alphabet)
         # The sentences that an added pair translates as they stand.
-        self.added = {x.sentence for x in self._examples if x.is_added and _says_the_same(x, batch)}
-        texts = [each.text for each in self.spellings]
-        self.is_plain = maker.is_plain
-        self.inputs = maker(batch.sentences, self.spellings, list(map(draft_list, lists)))
-        self.outputs = [
-            self.network.outputs([spelling.encoded(option.text) for option in options])
-            for spelling, options in zip(self.spellings, lists, strict=True)
-        ]
-        as_floats = batch.weights.weight.new_tensor
-        as_ids = batch.ids.values.new_tensor
-        owners = [number for number, options in enumerate(lists) for _ in options]
-        scores = as_floats([_SHARPNESS * option.score for options in lists for option in options])
-        # The posterior of each translation within its list.
-        self.shares = segment_log_softmax(scores, as_ids(owners), len(batch)).exp()
-        voters = self._voters(owners)
-        bare = self.inputs if self.is_plain else self.network.inputs(texts)
-        self.setting = GuideContext(
-            NgramVotes(voters, len(batch)),
-            segment_max(voters.weights[:, 1], voters.sentence, len(batch)),
-            as_floats([len(rows[0]) for rows in self.outputs]),
-            Ragged.from_lists(self.inputs, batch.device).padded(START),
-            self.network.end,
-            store(bare, self.network.model.dtype),
-        )
+        self.added: set[int] = set()
+        for example in self._examples:
+            if example.is_added and _has_same_source(example, batch):
+                self.added.add(example.sentence)
+
+        self.is_plain = maker.is_plain  # whether an input is the source and nothing else
+        drafts = [draft_list(translations) for translations in lists]
+        self.inputs = maker(batch.sentences, self.spellings, drafts)
+        # For each sentence, the hybrid's translations in subwords.
+        self.outputs: list[Rows] = []
+        for spelling, translations in zip(self.spellings, lists, strict=True):
+            texts = [spelling.encoded(translation.text) for translation in translations]
+            self.outputs.append(self.network.outputs(texts))
+
+        sentence_numbers = []
+        scores = []
+        for sentence_number, translations in enumerate(lists):
+            for translation in translations:
+                sentence_numbers.append(sentence_number)
+                scores.append(_SHARPNESS * translation.score)
+        logits = batch.weights.weight.new_tensor(scores)
+        sentence = batch.ids.values.new_tensor(sentence_numbers)
+        # The posterior of each of the hybrid's translations within its list.
+        self.posteriors = segment_log_softmax(logits, sentence, len(batch)).exp()
+        self.context = self._guide_context(self._voters(sentence_numbers), store)
 
     def rivals(self) -> list[list[str]]:
         """For each sentence, the sources of the near examples that tie for nearest."""
-        found: list[list[str]] = [[] for _ in self.spellings]
-        least = [_RIVAL_MATCH] * len(found)
-        for each in self._examples:
-            if each.similarity >= least[each.sentence]:
-                least[each.sentence] = each.similarity
-                source = self._batch.foundation.source_language.tokenize(each.source)
-                found[each.sentence].append(MaskedSource(source, self._alphabet).text)
-        return found
+        language = self._batch.foundation.source_language
+        rivals: list[list[str]] = [[] for _ in self.spellings]
+        least_match = [_RIVAL_MATCH] * len(rivals)
+        for example in self._examples:  # a sentence's nearest come first
+            if example.similarity >= least_match[example.sentence]:
+                least_match[example.sentence] = example.similarity
+                spelling = MaskedSource(language.tokenize(example.source), self._alphabet)
+                rivals[example.sentence].append(spelling.text)
+        return rivals
 
-    def _voters(self, owners: list[int]) -> Voters:
-        """The hybrid's translations, whose sentences are `owners`, and then the examples'."""
-        examples = self._examples
+    def _voters(self, hybrid_sentences: list[int]) -> Voters:
+        """Lists the hybrid's translations, whose sentences are given, and then the examples'."""
+        texts = [output for outputs in self.outputs for output in outputs]
+        sentences = list(hybrid_sentences)
+        is_fresh = [True] * sum(len(text) for text in texts)  # only examples have stale subwords
+        for example in self._examples:
+            ids, are_stale = _example_subwords(example, self.spellings[example.sentence])
+            texts.append(ids)
+            sentences.append(example.sentence)
+            is_fresh.extend(not is_stale for is_stale in are_stale)
+
+        similarity = self.posteriors.new_tensor([example.similarity for example in self._examples])
+        # The hybrid's translations weigh (posterior, 0), and the examples (0, similarity).
+        weights = torch.block_diag(self.posteriors[:, None], similarity[:, None])
         as_ids = self._batch.ids.values.new_tensor
-        candidates = [row for rows in self.outputs for row in rows]
-        pieces = [_sound_pieces(each, self.spellings[each.sentence]) for each in examples]
-        similarity = self.shares.new_tensor([each.similarity for each in examples])
-        sound = [True] * sum(map(len, candidates)) + [x for _, row in pieces for x in row]
         return Voters(
-            Ragged.from_lists([*candidates, *(ids for ids, _ in pieces)], self._batch.device),
-            as_ids(owners + [each.sentence for each in examples]),
-            torch.block_diag(self.shares[:, None], similarity[:, None]),
-            as_ids(sound) > 0,
+            Ragged.from_lists(texts, self._batch.device),
+            as_ids(sentences),
+            weights,
+            as_ids(is_fresh) > 0,
+        )
+
+    def _guide_context(self, voters: Voters, store: Datastore) -> GuideContext:
+        batch = self._batch
+        # The datastore finds related pairs by the source alone, without any help.
+        if self.is_plain:
+            bare_inputs = self.inputs
+        else:
+            bare_inputs = self.network.inputs([spelling.text for spelling in self.spellings])
+        similarity = voters.weights[:, 1]
+        hybrid_lengths = [len(outputs[0]) for outputs in self.outputs]  # of its best translations
+        return GuideContext(
+            votes=NgramVotes(voters, len(batch)),
+            match=segment_max(similarity, voters.sentence, len(batch)),
+            expected_length=batch.weights.weight.new_tensor(hybrid_lengths),
+            inputs=Ragged.from_lists(self.inputs, batch.device).padded(START),
+            end=self.network.end,
+            datastore=store(bare_inputs, self.network.model.dtype),
         )

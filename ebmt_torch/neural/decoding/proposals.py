@@ -1,13 +1,22 @@
-"""The network's translations beside the other components', each with the features of both."""
+"""The candidates of the final pass: the network's translations, and the other components'.
+
+Those others are together called the *hybrid*. One search finds the network's translations, and has
+it score the hybrid's best ones. Broken translations are then dropped, and the rest get features
+from both sides, by which the final pass ranks them. docs/glossary.md lists these features.
+
+A sentence's *trust*, from 0 to 1, says how much the memory counts against the network.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ebmt_torch.components.batch import Batch
 from ebmt_torch.components.roles import Lists, Proposals
+from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.neural.decoding.contrast import verdicts
 from ebmt_torch.neural.decoding.guide import Guide
 from ebmt_torch.neural.decoding.network_batch import NetworkBatch
@@ -30,98 +39,196 @@ _BROKEN = "\ufffd"  # what is left of a character whose bytes a network began an
 class Effort:
     """How widely the network searches. The last three hold where the memory is trusted."""
 
-    beam: int
+    beam: int  # the width of the guided beam
     plain_beam: int  # that of the network without its guide
-    scored: int  # of the hybrid's translations, those that the network scores
+    scored: int  # how many of the hybrid's translations the network scores
     margin: float  # how far a row's guided score may fall behind the best
 
     @staticmethod
     def usual(beam: int) -> "Effort":
+        """The effort for a pretrained network."""
         # Half of all rows fall behind by this margin, and one winner in fifty.
         return Effort(beam, plain_beam=min(beam, 2), scored=6, margin=4.0)
 
     @staticmethod
     def thorough(beam: int) -> "Effort":
-        """For a small network, whose steps cost little."""
+        """The effort for a small network, whose steps cost little."""
         return Effort(beam, plain_beam=beam, scored=20, margin=12.0)
 
 
-def _found(
-    prepared: NetworkBatch, guide: Guide, trust: Tensor, effort: Effort
-) -> tuple[Hypotheses, list[int]]:
-    """Also how many of each list the search was given."""
+class _Candidate(NamedTuple):
+    """A finished translation of the search that is not broken."""
+
+    number: int  # among the search's hypotheses
+    text: str
+    hybrid_loss: float  # its score in the hybrid's list, less the best there
+
+
+def _scored_counts(prepared: NetworkBatch, trust: Tensor, effort: Effort) -> list[int]:
+    """Says how many of each of the hybrid's lists the network is to score."""
+    counts = []
+    for sentence_trust, outputs in zip(trust.tolist(), prepared.outputs, strict=True):
+        most = effort.scored if sentence_trust else 1
+        counts.append(min(most, len(outputs)))
+    return counts
+
+
+def _search_limits(prepared: NetworkBatch, trust: Tensor, effort: Effort) -> SearchLimits:
+    """Sets the limits of each sentence. The less it is trusted, the more the network leads."""
     network = prepared.network
-    setting = prepared.setting
-    counts = [
-        min(effort.scored if x else 1, len(y))
-        for x, y in zip(trust.tolist(), prepared.outputs, strict=True)
-    ]
-    given = [
-        row for rows, size in zip(prepared.outputs, counts, strict=True) for row in rows[:size]
-    ]
-    owner = torch.repeat_interleave(setting.inputs.new_tensor(counts))
-    plain = torch.where(trust < 1, effort.beam, effort.plain_beam)
-    widths = torch.stack([plain, effort.beam * (trust > 0)], 1)
-    longest = (2 * setting.length.long() + 10).clamp(max=network.longest - len(network.start) - 1)
-    texts = Ragged.from_lists(given, trust.device)
-    stops = [
-        sum(x in network.stops for x in rows[0]) if spelling.source.later_starts else 0
-        for spelling, rows in zip(prepared.spellings, prepared.outputs, strict=True)
-    ]
+    plain_width = torch.where(trust < 1, effort.beam, effort.plain_beam)
+    guided_width = effort.beam * (trust > 0)  # with no trust, there is no guided beam
+    widths = torch.stack([plain_width, guided_width], 1)
     margin = torch.where(trust < 1, torch.inf, effort.margin)
-    bounds = SearchLimits(widths, longest, longest.new_tensor(stops), margin)
-    return search(network, guide, setting, prepared.inputs, bounds, texts, owner), counts
+
+    room = network.longest - len(network.start) - 1
+    longest = (2 * prepared.context.expected_length.long() + 10).clamp(max=room)
+
+    # An input of several sentences needs as many sentence ends as the hybrid's best has.
+    stop_counts = []
+    for spelling, outputs in zip(prepared.spellings, prepared.outputs, strict=True):
+        if spelling.source.later_starts:
+            stop_counts.append(sum(subword in network.stops for subword in outputs[0]))
+        else:
+            stop_counts.append(0)
+    return SearchLimits(widths, longest, longest.new_tensor(stop_counts), margin)
+
+
+def _search(
+    prepared: NetworkBatch, guide: Guide, limits: SearchLimits, scored_counts: Sequence[int]
+) -> Hypotheses:
+    """Runs the network, which also scores the first `scored_counts` of the hybrid's lists."""
+    context = prepared.context
+    given_outputs: list[Sequence[int]] = []
+    for outputs, count in zip(prepared.outputs, scored_counts, strict=True):
+        given_outputs.extend(outputs[:count])
+    given = Ragged.from_lists(given_outputs, limits.widths.device)
+    given_sentence = torch.repeat_interleave(context.inputs.new_tensor(scored_counts))
+    return search(prepared.network, guide, context, prepared.inputs, limits, given, given_sentence)
 
 
 def _repeats(ids: Sequence[int]) -> int:
-    """How many subwords end a stretch of three that has come before."""
-    triples = list(zip(ids, ids[1:], ids[2:], strict=False))
-    return len(triples) - len(set(triples))
+    """Counts the trigrams that have come before.
+
+    >>> _repeats([1, 2, 3, 1, 2, 3, 1])
+    2
+    """
+    trigrams = list(zip(ids, ids[1:], ids[2:], strict=False))
+    return len(trigrams) - len(set(trigrams))
 
 
 def loops(ids: Sequence[int], usual: Sequence[int]) -> bool:
-    """Whether an output repeats itself far more than the hybrid's translation `usual` does."""
-    return _repeats(ids) > 2 * _repeats(usual) + max(_FEW_REPEATS, _REPEATED_SHARE * len(usual))
+    """Says whether an output repeats itself far more than the hybrid's translation `usual` does.
+
+    >>> loops([1, 2, 1, 2, 1, 2, 1, 2], usual=[1, 2, 3])
+    True
+    """
+    allowance = max(_FEW_REPEATS, _REPEATED_SHARE * len(usual))
+    return _repeats(ids) > 2 * _repeats(usual) + allowance
 
 
-def _texts(
-    prepared: NetworkBatch, lists: Lists, found: Hypotheses, counts: Sequence[int]
-) -> Iterator[tuple[int, str, float]]:
-    """The number, text and loss against the others' best of each translation that is whole."""
-    # A pair that the user has added is not to be improved upon.
-    is_settled = [
-        bool(options[0].features.get("added_sentences")) or row in prepared.added
-        for row, options in enumerate(lists)
-    ]
-    given = [(row, x) for row, size in enumerate(counts) for x in lists[row][:size]]
-    for number, (row, option) in zip(found.given.tolist(), given, strict=True):
-        if option is lists[row][0] or (number >= 0 and not is_settled[row]):
-            yield number, option.text, max(option.score - lists[row][0].score, _WORST_LOSS)
-    taken = set(found.given.tolist())
-    language = prepared.spellings[0].alphabet.language
-    bests = (language.tokenize(options[0].text) for options in lists)
-    needed = [
-        min(len(x.source.later_starts), len(best.later_starts))
-        for x, best in zip(prepared.spellings, bests, strict=True)
-    ]
-    for number, (row, ids) in enumerate(
-        zip(found.sentence.tolist(), found.outputs.tolist(), strict=True)
-    ):
-        spelling = prepared.spellings[row]
-        best = lists[row][0]
-        if number in taken or is_settled[row]:
+def _loss_of(translation: Translation, best: Translation) -> float:
+    return max(translation.score - best.score, _WORST_LOSS)
+
+
+def _hybrid_loss(text: str, translations: Sequence[Translation]) -> float:
+    """Gives the `hybrid_loss` of a text that may or may not be in the hybrid's list."""
+    for translation in translations:
+        if translation.text == text:
+            return _loss_of(translation, translations[0])
+    return _WORST_LOSS
+
+
+def _settled_sentences(prepared: NetworkBatch, lists: Lists) -> set[int]:
+    """Gives the sentences that an added pair translates. A user's pair is not to be improved on."""
+    settled = set(prepared.added)
+    for sentence, translations in enumerate(lists):
+        if translations[0].features.get("added_sentences"):
+            settled.add(sentence)
+    return settled
+
+
+def _hybrid_candidates(
+    lists: Lists, scored_counts: Sequence[int], given_numbers: Sequence[int], settled: set[int]
+) -> Iterator[_Candidate]:
+    """Yields the hybrid's best of each sentence, and those others that the search did not give up.
+
+    `given_numbers` says which hypothesis each scored translation became, with -1 for none.
+    """
+    scored = []
+    for sentence, count in enumerate(scored_counts):
+        scored += [(sentence, translation) for translation in lists[sentence][:count]]
+    for number, (sentence, translation) in zip(given_numbers, scored, strict=True):
+        best = lists[sentence][0]
+        may_compete = number >= 0 and sentence not in settled
+        if translation is best or may_compete:
+            yield _Candidate(number, translation.text, _loss_of(translation, best))
+
+
+def _needed_breaks(prepared: NetworkBatch, lists: Lists) -> list[int]:
+    """For each input: the breaks between sentences that both it and the hybrid's best have."""
+    counts = []
+    for spelling, translations in zip(prepared.spellings, lists, strict=True):
+        best = spelling.alphabet.language.tokenize(translations[0].text)
+        counts.append(min(len(spelling.source.later_starts), len(best.later_starts)))
+    return counts
+
+
+def _network_candidates(
+    prepared: NetworkBatch, lists: Lists, hypotheses: Hypotheses, given: set[int], settled: set[int]
+) -> Iterator[_Candidate]:
+    """Yields the hypotheses that were not `given` to the search, unless they are broken."""
+    needed_breaks = _needed_breaks(prepared, lists)
+    sentences = hypotheses.sentence.tolist()
+    for number, ids in enumerate(hypotheses.outputs.tolist()):
+        sentence = sentences[number]
+        if number in given or sentence in settled:
             continue
-        written = spelling.alphabet.network.text(ids)
-        others = " ".join(x.text for x in lists[row])
-        if not spelling.is_whole(written, others) or loops(ids, prepared.outputs[row][0]):
+        spelling = prepared.spellings[sentence]
+        translations = lists[sentence]
+
+        written = prepared.network.text(ids)  # still with names such as X1 for the literals
+        hybrid_texts = " ".join(translation.text for translation in translations)
+        if not spelling.is_whole(written, hybrid_texts):  # a literal or a number is wrong
             continue
-        if _BROKEN in written and _BROKEN not in others:
+        if loops(ids, usual=prepared.outputs[sentence][0]):
             continue
+        if _BROKEN in written and _BROKEN not in hybrid_texts:
+            continue
+
         text = spelling.decoded(written)
-        is_complete = not needed[row] or len(language.tokenize(text).later_starts) >= needed[row]
-        if is_complete and len(text) >= _SHORTEST * len(best.text):
-            known = (x.score - best.score for x in lists[row] if x.text == text)
-            yield number, text, max(next(known, _WORST_LOSS), _WORST_LOSS)
+        if needed_breaks[sentence]:
+            breaks = spelling.alphabet.language.tokenize(text).later_starts
+            if len(breaks) < needed_breaks[sentence]:  # it has dropped a sentence
+                continue
+        if len(text) >= _SHORTEST * len(translations[0].text):
+            yield _Candidate(number, text, _hybrid_loss(text, translations))
+
+
+def _hybrid_ngrams(prepared: NetworkBatch, outputs: Ragged, sentence: Tensor) -> Tensor:
+    """[C]: the votes of the hybrid's translations for the n-grams of each candidate."""
+    hybrid_outputs = [output for hybrid_list in prepared.outputs for output in hybrid_list]
+    voters = Ragged.from_lists(hybrid_outputs, sentence.device)
+    list_sizes = sentence.new_tensor([len(hybrid_list) for hybrid_list in prepared.outputs])
+    voter_sentence = torch.repeat_interleave(list_sizes)
+    return ngram_votes(outputs, sentence, voters, voter_sentence, prepared.posteriors).mean(1)
+
+
+def _consensus(outputs: Ragged, sentence: Tensor, guided: Tensor, sentence_count: int) -> Tensor:
+    """[C]: the votes of a sentence's candidates for the n-grams of each of them."""
+    posteriors = segment_log_softmax(_CONSENSUS_SHARPNESS * guided, sentence, sentence_count).exp()
+    return ngram_votes(outputs, sentence, outputs, sentence, posteriors).mean(1)
+
+
+def _shortfall(lengths: Tensor, sentence: Tensor, mean_log_prob: Tensor) -> Tensor:
+    """[C]: how many subwords each candidate lacks, compared with the network's own best.
+
+    The guide dislikes words that the memory lacks, and would rather leave them out.
+    """
+    network_best = top_per_segment(mean_log_prob, sentence, 1)  # [S]
+    best_lengths = take(lengths, network_best)
+    usual_lengths = _USUAL_SHARE * take(best_lengths, sentence)
+    return (usual_lengths - lengths).clamp(min=0)
 
 
 def proposals(
@@ -133,44 +240,59 @@ def proposals(
     effort: Effort,
     is_checked: bool,
 ) -> Proposals:
-    """Run the network, drop its broken translations, and give the others their features."""
-    found, counts = _found(prepared, guide, trust, effort)
-    numbers, texts, losses = zip(*_texts(prepared, lists, found, counts), strict=True)
-    at = found.sentence.new_tensor(numbers)
-    loss = trust.new_tensor(losses)
-    every = take(found.sentence, at), found.outputs[at], take(found.scores[:, 0], at)
-    is_sure = torch.zeros_like(at, dtype=torch.bool)
-    may_stay, is_sure = verdicts(prepared, *every) if is_checked else (~is_sure, is_sure)
-    kept = where_true(may_stay)
-    at = take(at, kept)
-    loss = take(loss, kept)
-    texts = tuple(texts[x] for x in kept.tolist())
-    sentence = take(found.sentence, at)
-    outputs = found.outputs[at]
-    plain, guided = take(found.scores, at).T
-    match = take(prepared.setting.match, sentence)
+    """Runs the network, drops its broken translations, and gives the rest their features.
 
-    others = Ragged.from_lists([row for rows in prepared.outputs for row in rows], batch.device)
-    owner = torch.repeat_interleave(at.new_tensor(list(map(len, lists))))
-    by_others = ngram_votes(outputs, sentence, others, owner, prepared.shares).mean(1)
-    shares = segment_log_softmax(_CONSENSUS_SHARPNESS * guided, sentence, len(batch)).exp()
-    # The guide dislikes words that the memory lacks, and would rather leave them out.
-    mean = plain / outputs.lengths
-    own_length = take(outputs.lengths, top_per_segment(mean, sentence, 1))
-    shortfall = _USUAL_SHARE * take(own_length, sentence) - outputs.lengths
+    `lists` are the hybrid's translations, and `trust` is [S]. With `is_checked`, a candidate is
+    also dropped if the network finds that it translates the nearest example and not the input.
+    """
+    scored_counts = _scored_counts(prepared, trust, effort)
+    hypotheses = _search(prepared, guide, _search_limits(prepared, trust, effort), scored_counts)
+
+    given_numbers = hypotheses.given.tolist()
+    settled = _settled_sentences(prepared, lists)
+    candidates = list(_hybrid_candidates(lists, scored_counts, given_numbers, settled))
+    candidates += _network_candidates(prepared, lists, hypotheses, set(given_numbers), settled)
+    numbers = hypotheses.sentence.new_tensor([candidate.number for candidate in candidates])
+    hybrid_loss = trust.new_tensor([candidate.hybrid_loss for candidate in candidates])
+
+    if is_checked:
+        may_stay, is_sure = verdicts(
+            prepared,
+            sentence=take(hypotheses.sentence, numbers),
+            outputs=hypotheses.outputs[numbers],
+            plain=take(hypotheses.scores[:, 0], numbers),
+        )
+    else:
+        may_stay = torch.ones_like(numbers, dtype=torch.bool)
+        is_sure = torch.zeros_like(may_stay)
+    kept = where_true(may_stay)  # [C]
+    numbers = take(numbers, kept)
+    hybrid_loss = take(hybrid_loss, kept)
+    texts = [candidates[index].text for index in kept.tolist()]
+
+    sentence = take(hypotheses.sentence, numbers)
+    outputs = hypotheses.outputs[numbers]
+    plain, guided = take(hypotheses.scores, numbers).unbind(1)
+    mean_log_prob = plain / outputs.lengths
+    match = take(prepared.context.match, sentence)
+    hybrid_ngrams = _hybrid_ngrams(prepared, outputs, sentence)
     features = {
         "network": plain,
         "network_by_match": plain * match,
         "guided": guided,
         "subwords": outputs.lengths,
-        "shortfall": shortfall.clamp(min=0),
-        "consensus": ngram_votes(outputs, sentence, outputs, sentence, shares).mean(1),
-        "hybrid_loss": loss,
-        "hybrid_loss_by_match": loss * match,
-        "hybrid_ngrams": by_others,
-        "hybrid_ngrams_by_match": by_others * match,
+        "shortfall": _shortfall(outputs.lengths, sentence, mean_log_prob),
+        "consensus": _consensus(outputs, sentence, guided, len(batch)),
+        "hybrid_loss": hybrid_loss,
+        "hybrid_loss_by_match": hybrid_loss * match,
+        "hybrid_ngrams": hybrid_ngrams,
+        "hybrid_ngrams_by_match": hybrid_ngrams * match,
     }
-    alone = {"network_alone": _ALONE * mean}
     return Proposals(
-        sentence, list(texts), features, take(trust, sentence), alone, take(is_sure, kept)
+        sentence,
+        texts,
+        features,
+        trust=take(trust, sentence),
+        fallback={"network_alone": _ALONE * mean_log_prob},
+        is_vouched=take(is_sure, kept),
     )

@@ -1,4 +1,8 @@
-"""Low-rank adapters (Hu et al., 2022), through peft."""
+"""Low-rank adapters (LoRA; Hu et al., 2022), through the library peft.
+
+An adapter adds the product of two thin matrices to a frozen weight matrix. Only those two are
+trained, and their inner size is the adapter's *rank*.
+"""
 
 from typing import Any
 
@@ -12,7 +16,7 @@ def with_adapters(model: Any, rank: int) -> Any:
     """
     peft = import_peft()
     # GPT-2 keeps its matrices transposed.
-    is_transposed = any(type(x).__name__ == "Conv1D" for x in model.modules())
+    is_transposed = any(type(module).__name__ == "Conv1D" for module in model.modules())
     config = peft.LoraConfig(
         r=rank, lora_alpha=2 * rank, target_modules="all-linear", fan_in_fan_out=is_transposed
     )

@@ -1,9 +1,16 @@
-"""Training a network on a corpus, for so many steps or minutes, in a plain PyTorch loop."""
+"""Training a network on a corpus, for so many steps or minutes, in a plain PyTorch loop.
+
+The *budget* is a number of steps, epochs or minutes. The learning rate rises over the first part of
+it, and then falls to 0. After each tenth of the budget, the trainer checks the loss on dev, keeps
+the best weights so far, and may write a *snapshot* from which a killed run goes on.
+
+A *rank* is one process of a distributed run. Each takes its share of a step's batches.
+"""
 
 import logging
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import astuple, dataclass
 from functools import partial
@@ -22,6 +29,7 @@ from ebmt_torch.neural.training.lora import with_adapters
 from ebmt_torch.neural.training.packed_network import PackedNetwork
 from ebmt_torch.neural.training.stream import (
     Batch,
+    Batcher,
     PairStream,
     batches_by_length,
     selected,
@@ -44,9 +52,9 @@ logger = logging.getLogger(__name__)
 _WARM_UP = 0.03  # the share of the budget in which the learning rate rises
 _LARGEST_GRADIENT = 1.0  # the norm that gradients are clipped to
 _STEPS_PER_POINT = 10  # of the loss curve; each point waits for the device
-_PERCENT_PER_CHECK = 10  # of the budget, between two looks at dev
+_PERCENT_PER_CHECK = 10  # of the budget, between two checks on dev
 _SECONDS_PER_SNAPSHOT = 60  # at least, as one is up to four times the size of the network
-_STEPS_THAT_REPAY_COMPILING = 500
+_STEPS_THAT_REPAY_COMPILING = 500  # a shorter run is not compiled
 _USUAL_PAIR = 30  # subwords
 _STEPS_PER_MINUTE = 200  # of a small network on a CPU
 _T5_RATE = 3e-4  # T5's weights are much larger than those of others
@@ -58,27 +66,29 @@ _LORA_SPEED = 4  # an adapter starts at 0 and has few weights, so its rate is th
 class FinetuneConfig:
     """The keys under `model.finetune`."""
 
-    steps: int = 0
-    epochs: float = 0.0
-    minutes: float = 0.0  # it stops at the first of these three; with none, the network is frozen
+    # Training stops at the first of the next three. With none of them, the network is frozen.
+    steps: int = 0  # stop after so many steps; 0 sets no such limit
+    epochs: float = 0.0  # stop after so many passes over the corpus; 0 sets no such limit
+    minutes: float = 0.0  # stop after so many minutes of steps; 0 sets no such limit
     sample_words: int = 0  # learn from evenly spaced pairs with so many source words; 0 takes all
-    dropout: bool = True  # as the network's own config sets it
-    label_smoothing: float = 0.0
-    optimizer: str = "adam"  # or muon
-    learning_rate: float | None = None
-    weight_decay: float = 0.0
-    batch_tokens: int = 1024  # of both sides, on each rank
+    dropout: bool = True  # use dropout, at the rate that the network's own config sets
+    label_smoothing: float = 0.0  # the share of a target's probability that goes to all subwords
+    optimizer: str = "adam"  # `adam`, or `muon`, which suits a new network
+    learning_rate: float | None = None  # the peak; by default 3e-4 for T5, else 5e-5; 4x for LoRA
+    weight_decay: float = 0.0  # how strongly each step shrinks the weights
+    batch_tokens: int = 1024  # subwords of both sides in a batch, on each rank
     accumulate: int = 1  # batches whose gradients make one step
-    method: str = "full"  # or lora
-    lora_rank: int = 16
-    precision: str | None = None  # of the products; by default `network_precision`
-    patience: int = 3  # it stops after so many looks at dev that gain nothing; 0 never looks
+    method: str = "full"  # `full` trains all weights, and `lora` only low-rank adapters
+    lora_rank: int = 16  # the rank of those adapters
+    precision: str | None = None  # of the matrix products; by default `network_precision`
+    patience: int = 3  # stop after so many checks on dev that gain nothing; 0 never checks
 
     def __post_init__(self) -> None:
         for key in ("steps", "epochs", "minutes", "sample_words", "weight_decay", "patience"):
             require_at_least(0, **{f"finetune.{key}": getattr(self, key)})
         for key in ("batch_tokens", "accumulate", "lora_rank"):
             require_at_least(1, **{f"finetune.{key}": getattr(self, key)})
+        # This is negative unless the smoothing is from 0 to 1.
         smoothing = min(self.label_smoothing, 1 - self.label_smoothing)
         require_at_least(0, **{"finetune.label_smoothing": smoothing})
         require_choice("finetune.method", self.method, ("full", "lora"))
@@ -88,6 +98,7 @@ class FinetuneConfig:
 
     @property
     def is_wanted(self) -> bool:
+        """Whether there is any budget to train with."""
         return bool(self.steps or self.epochs or self.minutes)
 
 
@@ -101,21 +112,27 @@ class Snapshots(Protocol):
 
 @dataclass
 class _Progress:
-    """How far a run has come."""
+    """How far a run has come. A snapshot holds these as floats, in this order."""
 
     steps: float = 0
     pairs: float = 0
     seconds: float = 0  # spent on steps
     best_loss: float = math.inf  # on dev
-    looks_since_best: float = 0
+    checks_since_best: float = 0
     visit: float = 0  # these two say where the stream of batches stands
     batches: float = 0
 
-    def share_of(self, config: FinetuneConfig, corpus_size: int) -> float:
-        """Of the budget. The first rank's clock decides, so that all ranks stop together."""
-        done = self.steps, self.pairs / corpus_size, self.seconds / 60
-        budgets = config.steps, config.epochs, config.minutes
-        return from_first_rank(max(x / y for x, y in zip(done, budgets, strict=True) if y))
+    def share_spent(self, config: FinetuneConfig, corpus_size: int) -> float:
+        """Gives the share of the budget that is spent. Training stops when it reaches 1."""
+        shares = []
+        if config.steps:
+            shares.append(self.steps / config.steps)
+        if config.epochs:
+            shares.append(self.pairs / corpus_size / config.epochs)
+        if config.minutes:
+            shares.append(self.seconds / 60 / config.minutes)
+        # The first rank's clock decides, so that all ranks stop together.
+        return from_first_rank(max(shares))
 
 
 def _require_finite(value: float) -> float:
@@ -124,20 +141,40 @@ def _require_finite(value: float) -> float:
     return value
 
 
+def _peak_rate(model: Any, config: FinetuneConfig) -> float:
+    """Gives the highest learning rate of the run."""
+    if config.learning_rate:
+        return config.learning_rate
+    rate = _T5_RATE if "t5" in model.config.model_type else _OTHER_RATE
+    if config.method == "lora":
+        return rate * _LORA_SPEED
+    return rate
+
+
 def _optimizer(
     model: Any, weights: list[Tensor], config: FinetuneConfig, rate: float
 ) -> torch.optim.Optimizer:
     if config.optimizer == "adam":
         decay = config.weight_decay
         return torch.optim.AdamW(weights, rate, ADAM_BETAS, weight_decay=decay, fused=True)
-    # Muon is for the layers' own matrices. Tables have a row for each subword or place.
-    tables: list[Any] = [x for x in model.modules() if isinstance(x, torch.nn.Embedding)]
-    tables += model.get_output_embeddings(), getattr(model, FEATURES, None)
-    plain = {x for part in tables if part is not None for x in part.parameters()}
-    plain |= {x for x in weights if x.dim() != 2}
-    matrices = [x for x in weights if x not in plain]
-    others = [x for x in weights if x in plain]
+
+    # Muon is for the layers' own matrices. It leaves the rest to Adam: vectors, our feature
+    # modules, and the tables that have a row for each subword or position.
+    adam_modules: list[Any] = [x for x in model.modules() if isinstance(x, torch.nn.Embedding)]
+    adam_modules.append(model.get_output_embeddings())
+    adam_modules.append(getattr(model, FEATURES, None))
+    for_adam = {weight for weight in weights if weight.dim() != 2}
+    for module in adam_modules:
+        if module is not None:
+            for_adam.update(module.parameters())
+    matrices = [weight for weight in weights if weight not in for_adam]
+    others = [weight for weight in weights if weight in for_adam]
     return Muon(matrices, others, rate, config.weight_decay)
+
+
+def _output_subwords(pairs: PairsOfRows) -> int:
+    _, outputs = pairs
+    return sum(len(output) for output in outputs)
 
 
 class _Trainer:
@@ -154,138 +191,174 @@ class _Trainer:
         self.network = network
         self.config = config
         self.dtype = dtype
-        self.weights = [x for x in network.model.parameters() if x.requires_grad]
-        usual = _T5_RATE if "t5" in network.model.config.model_type else _OTHER_RATE
-        self.peak = config.learning_rate or usual * (_LORA_SPEED if config.method == "lora" else 1)
+        self.weights = [weight for weight in network.model.parameters() if weight.requires_grad]
+        self.peak_rate = _peak_rate(network.model, config)
         with network.device:
-            self.optimizer = _optimizer(network.model, self.weights, config, self.peak)
+            self.optimizer = _optimizer(network.model, self.weights, config, self.peak_rate)
+        # Small gradients would vanish in float16, so the loss is scaled up for them.
         self.scaler = torch.GradScaler(network.device.type, enabled=dtype == torch.float16)
-        self.model: Any = packed or network.model
+        self.local_model: Any = network.model if packed is None else packed
+        self.model: Any = self.local_model  # as wrapped to share gradients with any other ranks
         if rank_count() > 1:
-            self.model = DistributedDataParallel(self.model)
+            self.model = DistributedDataParallel(self.local_model)
         self.progress = _Progress()
-        self.best = list[Tensor]()
+        self.best_weights: list[Tensor] = []  # on the CPU; empty until dev is checked
 
     def _loss(self, pairs: PairsOfRows, smoothing: float = 0.0) -> Tensor:
-        """The mean over the subwords of the outputs."""
-        inputs, outputs = pairs
-        model = self.model if torch.is_grad_enabled() else None  # ranks meet only for gradients
+        """Gives the mean cross-entropy of the subwords of the outputs."""
+        # The ranks need to meet only for gradients.
+        model = self.model if torch.is_grad_enabled() else self.local_model
         if self.packed is not None:
-            loss: Tensor = (model or self.packed)(pairs, smoothing)
+            loss: Tensor = model(pairs, smoothing)
             return loss
+        inputs, outputs = pairs
+        device = self.network.device
         is_mixed = self.dtype != torch.float32
-        with torch.autocast(self.network.device.type, self.dtype if is_mixed else None, is_mixed):
+        with torch.autocast(device.type, dtype=self.dtype if is_mixed else None, enabled=is_mixed):
             logits, places = self.network.padded_logits(inputs, outputs, model)
-        wanted = Ragged.from_lists(outputs, self.network.device).values
-        return mean_cross_entropy(logits, places, wanted, smoothing)
+        targets = Ragged.from_lists(outputs, device).values
+        return mean_cross_entropy(logits, places, targets, smoothing)
 
     @torch.enable_grad()
-    def step(self, batches: Sequence[Batch], share: float) -> None:
-        """`batches` are those of all ranks, and `share` is how much of the budget is spent."""
+    def step(self, batches: Sequence[Batch], share_spent: float) -> None:
+        """Updates the weights once, from the `batches` of all ranks."""
         progress = self.progress
         start = time.monotonic()
+        rising = 0.1 + share_spent / _WARM_UP
+        falling = 1 - share_spent
         for group in self.optimizer.param_groups:
-            group["lr"] = self.peak * min(0.1 + share / _WARM_UP, 1 - share)
+            group["lr"] = self.peak_rate * min(rising, falling)
         self.model.train(self.config.dropout)
-        if hasattr(self.network.model, FEATURES):
+        if hasattr(self.network.model, FEATURES):  # our modules train even with dropout off
             getattr(self.network.model, FEATURES).train()
-        own = batches[own_rank() :: rank_count()]
-        for batch in own:
-            is_local = rank_count() > 1 and batch is not own[-1]  # the ranks meet once a step
-            with self.model.no_sync() if is_local else nullcontext():
+
+        local_batches = batches[own_rank() :: rank_count()]
+        for batch in local_batches:
+            # The ranks exchange their gradients once a step, with the last batch.
+            defers_exchange = rank_count() > 1 and batch is not local_batches[-1]
+            with self.model.no_sync() if defers_exchange else nullcontext():
                 loss = self._loss(batch.pairs, self.config.label_smoothing)
-                total = (loss + self.network.feature_loss) / len(own)
+                total = (loss + self.network.feature_loss) / len(local_batches)
                 self.scaler.scale(total).backward()
         self.scaler.unscale_(self.optimizer)
         torch.nn.utils.clip_grad_norm_(self.weights, _LARGEST_GRADIENT)
         self.scaler.step(self.optimizer)
         self.scaler.update()
         self.optimizer.zero_grad()
+
         if progress.steps % _STEPS_PER_POINT == 0:
             record("network/loss", _require_finite(loss.item()))
         progress.steps += 1
-        progress.pairs += sum(len(batch.pairs[0]) for batch in batches)
+        for batch in batches:
+            inputs, _ = batch.pairs
+            progress.pairs += len(inputs)
         progress.visit = batches[-1].visit
         progress.batches = batches[-1].done
         progress.seconds += time.monotonic() - start
 
-    def look_at(self, dev: PairsOfRows) -> None:
-        """Keep the weights, if dev has never been likelier."""
+    def check(self, dev: PairsOfRows) -> None:
+        """Takes the loss on dev, and keeps a copy of the weights if it is the lowest so far."""
         self.model.eval()
-        groups = buckets(sizes_of(dev), self.config.batch_tokens, 1)
+        groups = buckets(sizes_of(dev), self.config.batch_tokens, power=1)  # of like length
         parts = [selected(dev, rows.tolist()) for rows in groups]
-        total = sum(self._loss(part) * sum(map(len, part[1])) for part in parts)
-        loss = _require_finite(from_first_rank(float(total) / sum(map(len, dev[1]))))
+        total = sum(self._loss(part) * _output_subwords(part) for part in parts)
+        loss = from_first_rank(float(total) / _output_subwords(dev))
+        _require_finite(loss)
         progress = self.progress
         logger.info("After %d steps, the network's loss on dev is %.3f", progress.steps, loss)
         record("network/dev_loss", loss)
-        progress.looks_since_best += 1
+        progress.checks_since_best += 1
         if loss < progress.best_loss:
             progress.best_loss = loss
-            progress.looks_since_best = 0
-            self.best = [x.to("cpu", copy=True) for x in self.weights]
+            progress.checks_since_best = 0
+            self.best_weights = [weight.to("cpu", copy=True) for weight in self.weights]
 
     def snapshot(self) -> dict[str, Tensor]:
+        """Gives all that `resume` needs, as named tensors."""
         state = {"progress": torch.tensor(astuple(self.progress), dtype=torch.double, device="cpu")}
-        state |= {f"weight.{at}": x for at, x in enumerate(self.weights)}
-        state |= {f"best.{at}": x for at, x in enumerate(self.best)}
-        for at, moments in self.optimizer.state_dict()["state"].items():
-            state |= {f"optimizer.{at}.{name}": x for name, x in moments.items()}
+        for number, weight in enumerate(self.weights):
+            state[f"weight.{number}"] = weight
+        for number, weight in enumerate(self.best_weights):
+            state[f"best.{number}"] = weight
+        for number, moments in self.optimizer.state_dict()["state"].items():
+            for name, moment in moments.items():
+                state[f"optimizer.{number}.{name}"] = moment
         return state
 
     def resume(self, state: Mapping[str, Tensor]) -> None:
+        """Goes back to the state of a `snapshot`."""
         self.progress = _Progress(*state["progress"].tolist())
-        saved = self.optimizer.state_dict()
-        for at, weight in enumerate(self.weights):
-            weight.copy_(state[f"weight.{at}"])
-        self.best = [
-            state[key] for at in range(len(self.weights)) if (key := f"best.{at}") in state
-        ]
-        for key in (x for x in state if x.startswith("optimizer.")):
-            _, number, name = key.split(".")
-            saved["state"].setdefault(int(number), {})[name] = state[key].clone()
-        self.optimizer.load_state_dict(saved)
+        self.best_weights = []
+        for number, weight in enumerate(self.weights):
+            weight.copy_(state[f"weight.{number}"])
+            if f"best.{number}" in state:
+                self.best_weights.append(state[f"best.{number}"])
+        optimizer_state = self.optimizer.state_dict()
+        for key in state:
+            if key.startswith("optimizer."):
+                _, weight_number, name = key.split(".")
+                moments = optimizer_state["state"].setdefault(int(weight_number), {})
+                moments[name] = state[key].clone()
+        self.optimizer.load_state_dict(optimizer_state)
         logger.info("Fine-tuning goes on from step %d", self.progress.steps)
+
+    def _batches(self, pairs: PairStream, seed: int) -> Iterator[Batch]:
+        """Gives the endless stream of batches, from where the run stands."""
+        batcher: Batcher
+        if self.packed is None:
+            batcher = partial(batches_by_length, self.config.batch_tokens)
+        else:
+            batcher = self.packed.batches
+        return pairs.batches(batcher, seed, int(self.progress.visit), int(self.progress.batches))
+
+    def _train_until(
+        self, share: float, batches: Iterator[Batch], corpus_size: int, seed: int
+    ) -> None:
+        """Takes steps until this share of the budget is spent."""
+        while True:
+            share_spent = self.progress.share_spent(self.config, corpus_size)
+            if share_spent >= share:
+                return
+            step_batches = list(islice(batches, self.config.accumulate * rank_count()))
+            # Dropout follows from the step, so a run that is resumed ends as any other.
+            torch.manual_seed(hash((seed, self.progress.steps, own_rank())))
+            self.step(step_batches, share_spent)
 
     def run(
         self, pairs: PairStream, dev: PairsOfRows | None, seed: int, snapshots: Snapshots | None
     ) -> None:
+        """Trains until the budget is spent, or until the loss on dev stops falling."""
         state = snapshots.read() if snapshots else None
-        if on_all_ranks(state is not None) and state:
+        all_have_snapshot = on_all_ranks(state is not None)
+        if all_have_snapshot and state:
             self.resume(state)
         elif dev:
-            self.look_at(dev)
+            self.check(dev)  # the weights that it starts with may stay the best
+
         progress = self.progress
-        config = self.config
-        by_length = partial(batches_by_length, config.batch_tokens)
-        epoch = by_length if self.packed is None else self.packed.batches
-        batches = pairs.batches(epoch, seed, int(progress.visit), int(progress.batches))
-        checked = progress.steps
-        saved = progress.seconds
+        batches = self._batches(pairs, seed)
+        steps_at_check = progress.steps
+        seconds_at_snapshot = progress.seconds
         for percent in track(range(1, 101), "Fine-tuning the network"):
-            while (share := progress.share_of(config, pairs.size)) < percent / 100:
-                taken = list(islice(batches, config.accumulate * rank_count()))
-                # Dropout follows from the step, so a run that is resumed ends as any other.
-                torch.manual_seed(hash((seed, progress.steps, own_rank())))
-                self.step(taken, share)
-            if percent % _PERCENT_PER_CHECK or progress.steps == checked:
+            self._train_until(percent / 100, batches, pairs.size, seed)
+            if percent % _PERCENT_PER_CHECK != 0 or progress.steps == steps_at_check:
                 continue
-            checked = progress.steps
+            steps_at_check = progress.steps
             if dev:
-                self.look_at(dev)
-                if progress.looks_since_best >= self.config.patience:
+                self.check(dev)
+                if progress.checks_since_best >= self.config.patience:
                     return
-            is_due = progress.seconds - saved >= _SECONDS_PER_SNAPSHOT and percent < 100
-            if snapshots and is_due and is_first_rank():
+            is_due = progress.seconds - seconds_at_snapshot >= _SECONDS_PER_SNAPSHOT
+            if snapshots and is_due and percent < 100 and is_first_rank():
                 snapshots.write(self.snapshot())
-                saved = progress.seconds
+                seconds_at_snapshot = progress.seconds
 
 
 def _expected_steps(config: FinetuneConfig, pairs: PairStream) -> float:
-    """Roughly."""
+    """Roughly estimates how many steps the budget allows."""
     steps_per_epoch = pairs.size * _USUAL_PAIR / (config.batch_tokens * config.accumulate)
-    budgets = config.steps, config.epochs * steps_per_epoch, config.minutes * _STEPS_PER_MINUTE
-    return min(budget for budget in budgets if budget)
+    limits = [config.steps, config.epochs * steps_per_epoch, config.minutes * _STEPS_PER_MINUTE]
+    return min(limit for limit in limits if limit)
 
 
 @torch.no_grad()
@@ -299,18 +372,21 @@ def finetune_network(
     snapshots: Snapshots | None = None,
     scratch: ScratchNetwork | None = None,
 ) -> int:
-    """The weights stay in float32, and products are in `dtype`. Returns the pairs that it saw.
+    """Trains the network in place, and returns how many pairs it saw.
 
+    The weights stay in float32, and matrix products are in `dtype` unless the config names another.
     With `dev`, it ends with the weights that did best there, which may be those that it began with.
-    `scratch` says that the network is new and has no features, so that it can be trained packed.
+    `scratch` says that the network is new and has no features, so that it can be trained *packed*,
+    with several pairs in each row of a batch.
     """
     model = network.model
-    dtype = getattr(torch, config.precision) if config.precision else dtype
+    if config.precision:
+        dtype = getattr(torch, config.precision)
     if dtype == torch.float16 and network.device.type == "cpu":
         raise EbmtError("finetune.precision=float16 needs a GPU; choose bfloat16 or float32")
-    for part in model.modules():
-        if hasattr(part, "layerdrop"):  # a skipped layer has no states to read, and no gradient
-            part.layerdrop = 0.0
+    for module in model.modules():
+        if hasattr(module, "layerdrop"):  # a skipped layer has no states to read, and no gradient
+            module.layerdrop = 0.0
     if config.method == "lora":
         torch.manual_seed(seed)
         with_adapters(model, config.lora_rank)
@@ -318,16 +394,22 @@ def finetune_network(
     if scratch is not None:
         is_long = _expected_steps(config, pairs) >= _STEPS_THAT_REPAY_COMPILING
         packed = PackedNetwork(model, scratch, config.batch_tokens, dtype, is_long)
+    has_dev_pairs = dev is not None and len(dev[0]) > 0
+    if not has_dev_pairs or not config.patience:
+        dev = None
+
     trainer = _Trainer(network, config, dtype, packed)
-    trainer.run(pairs, dev if dev and dev[0] and config.patience else None, seed, snapshots)
+    trainer.run(pairs, dev, seed, snapshots)
     model.eval()
-    for weight, best in zip(trainer.weights, trainer.best, strict=False):
+    for weight, best in zip(trainer.weights, trainer.best_weights, strict=False):
         weight.copy_(best)
     if packed is not None:
         packed.finish()
-    _require_finite(float(torch.stack([x.sum() for x in trainer.weights]).sum()))
+    # The sum of all the weights is finite only if each of them is.
+    weight_sums = torch.stack([weight.sum() for weight in trainer.weights])
+    _require_finite(float(weight_sums.sum()))
     progress = trainer.progress
     logger.info("Fine-tuned the network for %d steps, on %d pairs", progress.steps, progress.pairs)
-    if progress.looks_since_best:
+    if progress.checks_since_best:
         logger.warning("Its last steps gained nothing on dev, so earlier weights are kept")
     return int(progress.pairs)
