@@ -1,12 +1,11 @@
 # @package _global_
-# The hybrid, a plain network from scratch, and the two joined.
-# On a corpus so large that the default swaps no words, the network is trained only once.
+# The hybrid, a network from scratch, and the two joined. The network is trained once.
 defaults:
   - override /model: transformer
 
 rows:
   hybrid: {model: {minus: [network]}}
-  network: {model: {network_alone: true, scratch: {swaps: 0.0}}}
+  network: {model: {network_alone: true}}
   joined: {}
 
 hydra:
