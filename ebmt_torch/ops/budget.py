@@ -12,7 +12,9 @@ from pathlib import Path
 from ebmt_torch.ops.parallel import rank_count
 
 GIGABYTE = 1 << 30  # bytes
-_WORKING_SHARE = 8  # the rest is for the results, and for what the allocator holds back
+# Work in progress gets one part in this many of the budget. The rest is for the results, and for
+# what the allocator holds back.
+_WORKING_SHARE = 8
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ def current_budget() -> Budget:
 
 @contextmanager
 def within_budget(budget: Budget) -> Iterator[None]:
+    """Within this context, `current_budget` gives this budget."""
     token = _current.set(budget)
     try:
         yield

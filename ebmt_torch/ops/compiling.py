@@ -3,6 +3,9 @@
 Our algorithms loop over time steps and branch on their data. Traced, they would be unrolled for
 minutes, and again for each new length. So the compiler is only told the shapes of the results,
 and the call itself runs as it does without the compiler, with the same checks of its input.
+
+An operator takes only tensors and strings. So `as_one_operator` turns the arguments into a list of
+tensors and a *layout*, a string that says what each one was, and `_run` turns them back.
 """
 
 import ast
@@ -92,13 +95,12 @@ def as_one_operator(
 def _with_parameters(module: nn.Module, tensors: dict[int, Tensor]) -> nn.Module:
     """A copy of the module that shares all but its parameters, which `tensors` has by their ids."""
     twin = copy.copy(module)
-    own = module.named_parameters(recurse=False, remove_duplicate=False)
-    vars(twin)["_parameters"] = {name: tensors[id(parameter)] for name, parameter in own}
-    children = module._modules.items()
-    vars(twin)["_modules"] = {
-        name: None if child is None else _with_parameters(child, tensors)
-        for name, child in children
-    }
+    parameters = module.named_parameters(recurse=False, remove_duplicate=False)
+    vars(twin)["_parameters"] = {name: tensors[id(parameter)] for name, parameter in parameters}
+    children = {}
+    for name, child in module._modules.items():
+        children[name] = None if child is None else _with_parameters(child, tensors)
+    vars(twin)["_modules"] = children
     return twin
 
 
@@ -124,11 +126,15 @@ def _run(path: str, layout: str, tensors: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _first_of_floats(tensors: Sequence[Tensor]) -> int:
-    return next((at for at, tensor in enumerate(tensors) if tensor.is_floating_point()), 0)
+    """The place of the first tensor that holds floats, or 0 if none does."""
+    for place, tensor in enumerate(tensors):
+        if tensor.is_floating_point():
+            return place
+    return 0
 
 
 def _fresh(tensor: Tensor) -> Tensor:
-    """The compiler counts on results that are contiguous and share no memory with the inputs."""
+    """A contiguous copy. The compiler counts on results that share no memory with the inputs."""
     return tensor.clone(memory_format=torch.contiguous_format)
 
 
@@ -145,6 +151,7 @@ def _call(
 def _shapes_of_call(
     path: str, layout: str, tensors: list[Tensor], results: list[Tensor], unknown: str
 ) -> list[Tensor]:
+    """What the compiler runs in place of `_call`: empty tensors of the shapes of its results."""
     letters = sorted(set(unknown) - {".", " "})
     sizes = {letter: torch.library.get_ctx().new_dynamic_size() for letter in letters}
     shapes: list[list[Any]] = [list(result.shape) for result in results]
@@ -167,8 +174,9 @@ def _gradients(
         return outputs[_first_of_floats(outputs)].to(gradient.dtype)
 
     # Plain autograd is switched off inside an operator, but `torch.func` is not.
-    pull_back = torch.func.vjp(first_result, *(tensors[place] for place in wanted))[1]
-    return [_fresh(each) for each in pull_back(gradient)]
+    wanted_tensors = [tensors[place] for place in wanted]
+    pull_back = torch.func.vjp(first_result, *wanted_tensors)[1]
+    return [_fresh(input_gradient) for input_gradient in pull_back(gradient)]
 
 
 @_gradients.register_fake
@@ -179,6 +187,7 @@ def _shapes_of_gradients(
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+    """Keep what `_backward` will need of one `_call`."""
     ctx.path, ctx.layout, tensors, results, _ = inputs
     ctx.wanted = [place for place, tensor in enumerate(tensors) if tensor.requires_grad]
     ctx.result_count = len(results)
@@ -187,6 +196,7 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
 
 
 def _backward(ctx: Any, output_gradients: list[Tensor]) -> tuple[Any, ...]:
+    """A gradient, or None, for each of the five arguments of `_call`."""
     tensors = list(ctx.saved_tensors)
     gradient = output_gradients[ctx.differentiated]
     wanted = _gradients(ctx.path, ctx.layout, tensors, ctx.wanted, gradient)

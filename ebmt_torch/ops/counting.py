@@ -18,15 +18,21 @@ class KeyCounter:
     """Sums amounts by key, over many batches.
 
     `like` is an empty tensor [0, ...] of what is summed for each key.
+
+    >>> counter = KeyCounter(like=torch.zeros(0, dtype=torch.long))
+    >>> counter.add(torch.tensor([7, 5, 7]))
+    >>> counter.add(torch.tensor([7]))
+    >>> counter.totals()
+    (tensor([5, 7]), tensor([1, 3]))
     """
 
     def __init__(self, like: Tensor) -> None:
         self._keys = [like.new_zeros(0, dtype=torch.long)]
         self._sums = [like]
-        self._waiting = 0
+        self._waiting = 0  # how many keys were added since the lists were last merged
 
     def add(self, keys: Tensor, amounts: Tensor | None = None) -> None:
-        """By default, each counts once."""
+        """Add these amounts to the sums of their keys. By default, each key counts once."""
         if amounts is None:
             keys, amounts = keys.unique(return_counts=True)
         self._keys.append(keys)
@@ -46,29 +52,36 @@ class KeyCounter:
         return keys, sums
 
     def totals_of_ranks(self) -> tuple[Tensor, Tensor]:
-        """Of what all the ranks have added."""
-        own = self.totals()
+        """As `totals`, but of what all the processes of a distributed job have added."""
+        keys, sums = self.totals()
         if rank_count() == 1:
-            return own
-        self._keys, self._sums = map(gathered, own)
+            return keys, sums
+        self._keys = gathered(keys)
+        self._sums = gathered(sums)
         return self.totals()
 
 
 def number_keys(
     keys_of: Callable[[Item], Tensor], items: Sequence[Item], device: torch.device
 ) -> tuple[list[Tensor], Tensor]:
-    """Each item's keys as int32 rows of a sorted table of the keys on all ranks; and that table."""
+    """Replace the keys of each item by their rows in one sorted table of all the distinct keys.
+
+    It gives each item's rows as int32, and the table, which has the keys of all ranks.
+    """
 
     def numbered(item: Item) -> tuple[Tensor, Tensor]:
         distinct, member = keys_of(item).unique(return_inverse=True)
         return member.int(), distinct
 
+    # First each item numbers its own keys. Only the keys are wanted, so the sums have no columns.
     counter = KeyCounter(torch.zeros(0, 0, device=device))
     parts = []
     for member, distinct in local_map(numbered, items, device):
         counter.add(distinct, distinct.new_zeros(len(distinct), 0))
         parts.append((member, distinct))
     table = counter.totals_of_ranks()[0]
+
+    # Then those numbers are replaced, in place, by rows of the shared table.
     for member, distinct in parts:
         rows = torch.searchsorted(table, distinct, out_int32=True)
         member.copy_(take(rows, member.flatten()).view_as(member))

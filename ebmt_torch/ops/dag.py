@@ -43,8 +43,12 @@ class Dag:
             yield slice(*node_range), slice(*edge_range)
 
     def sum_of_tails(self, by_node: Tensor, edges: slice = slice(None)) -> Tensor:
+        """For each of these edges, the sum of `by_node` [N + 1] over its tails."""
         first, *others = self.tails[:, edges]
-        return sum((take(by_node, tail) for tail in others), take(by_node, first))
+        total = take(by_node, first)
+        for tail in others:
+            total = total + take(by_node, tail)
+        return total
 
     def best(self, scores: Tensor) -> Tensor:
         """[N + 1]: the score of each node's best derivation, or -inf. It has no gradient."""
@@ -58,7 +62,8 @@ class Dag:
     def marginals(self, scores: Tensor, roots: Tensor) -> Tensor:
         """[E]: the probability that a derivation of its root takes each edge."""
         totals = self.inside(scores)
-        return _passed_down(self, scores, totals, torch.zeros_like(totals).index_fill(0, roots, 1))
+        seeds = torch.zeros_like(totals).index_fill(0, roots, 1)
+        return _passed_down(self, scores, totals, seeds)
 
     def flow_up(self, shares: Tensor, seeds: Tensor) -> Tensor:
         """[N + 1]: a node's seed, plus each of its edges' share of what that edge's tails have."""
@@ -79,10 +84,12 @@ class Dag:
 
 
 def _inside(dag: Dag, scores: Tensor, add_up: Callable[[Tensor, Tensor, int], Tensor]) -> Tensor:
+    """[N + 1]: each node's score, level by level. `add_up` joins the edges of each head."""
     totals = scores.new_zeros(dag.size + 1)
     for nodes, edges in dag.levels():
         derived = dag.sum_of_tails(totals, edges).add_(scores[edges])
-        totals[nodes] = add_up(derived, dag.head[edges] - nodes.start, nodes.stop - nodes.start)
+        head_in_level = dag.head[edges] - nodes.start
+        totals[nodes] = add_up(derived, head_in_level, nodes.stop - nodes.start)
     return totals
 
 
@@ -96,6 +103,7 @@ def _passed_down(dag: Dag, scores: Tensor, totals: Tensor, seeds: Tensor) -> Ten
 
 
 def _flow(shares: Tensor, seeds: Tensor, dag: Dag, is_down: bool) -> Tensor:
+    """`Dag.flow_down` or `Dag.flow_up`, with a gradient."""
     amounts: Tensor = _Flow.apply(shares, seeds, dag, is_down)  # type: ignore[no-untyped-call]
     return amounts
 
@@ -134,5 +142,7 @@ class _Flow(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
         shares, amounts = ctx.saved_tensors
         opposite = _flow(shares, gradient, ctx.dag, not ctx.is_down)
-        down, up = (amounts, opposite) if ctx.is_down else (opposite, amounts)
-        return take(down, ctx.dag.head) * ctx.dag.sum_of_tails(up), opposite, None, None
+        downward = amounts if ctx.is_down else opposite
+        upward = opposite if ctx.is_down else amounts
+        share_gradient = take(downward, ctx.dag.head) * ctx.dag.sum_of_tails(upward)
+        return share_gradient, opposite, None, None

@@ -13,12 +13,17 @@ from ebmt_torch.errors import EbmtError
 Result = TypeVar("Result")
 
 _attention_turn = threading.RLock()  # the choice of kernel holds for the whole process
+# Such as "CUDA error: out of memory", or "DefaultCPUAllocator: can't allocate memory".
+_NO_MEMORY = re.compile("out of memory|can(no|')t allocate memory", re.IGNORECASE)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Only CUDA's allocator raises `OutOfMemoryError`; the driver and the CPU just say so."""
-    said = re.search("out of memory|can(no|')t allocate memory", str(error), re.IGNORECASE)
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or bool(said)
+    """Whether this error means that a device is full.
+
+    Only CUDA's allocator raises `OutOfMemoryError`. The driver and the CPU say so in their message.
+    """
+    says_so = _NO_MEMORY.search(str(error)) is not None
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or says_so
 
 
 @contextmanager
@@ -33,6 +38,7 @@ def room_on(device: torch.device | str) -> Iterator[None]:
 
 
 def choose_device(name: str | torch.device) -> torch.device:
+    """The device of this name, once it has been seen to work. `auto` prefers a GPU."""
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     if str(name).startswith("mps"):
@@ -46,7 +52,7 @@ def choose_device(name: str | torch.device) -> torch.device:
 
 
 def free_bytes(device: torch.device) -> int | None:
-    """Of a GPU, counting what torch holds in reserve."""
+    """The free memory of a GPU, counting what torch holds in reserve. A CPU gives None."""
     if device.type != "cuda":
         return None
     spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -58,7 +64,8 @@ def fastest_dtype(device: torch.device) -> torch.dtype:
     if device.type == "cuda":
         is_native = torch.cuda.get_device_capability(device)[0] >= 8
     else:
-        is_native = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+        check = getattr(torch.cpu, "_is_avx512_bf16_supported", None)  # not in every torch
+        is_native = check is not None and check()
     return torch.bfloat16 if is_native else torch.float32
 
 

@@ -14,25 +14,26 @@ _BARRED = 1e30  # finite, so that gradients stay defined
 
 
 def _table(costs: Tensor, temperature: float = 0.0) -> Tensor:
-    """D [B, I+1, J+1] for substitution costs [B, I, J].
+    """The table D [B, I+1, J+1] of the distances of all prefixes, for substitution costs [B, I, J].
 
         D[i, j] = min(D[i-1, j] + 1, D[i, j-1] + 1, D[i-1, j-1] + costs[i-1, j-1])
 
-    Holding D[i, j] - j turns the dependence along a row into one running minimum.
+    The loop holds D[i, j] - j. A step along a row then costs nothing, so that a whole row is one
+    running minimum. With a temperature, each minimum is a soft one.
     """
     costs = precise(costs)
     row = costs.new_zeros(len(costs), costs.shape[2] + 1)
     rows = [row]
-    for cost in pad(costs - 1, (1, 0), value=_BARRED).unbind(1):
-        below = row + 1
-        across = row.roll(1, 1) + cost
+    for cost in pad(costs - 1, (1, 0), value=_BARRED).unbind(1):  # column 0 has no substitution
+        deleting = row + 1
+        substituting = row.roll(1, 1) + cost
         if temperature:
-            either = torch.logaddexp(below / -temperature, across / -temperature)
+            either = torch.logaddexp(deleting / -temperature, substituting / -temperature)
             row = -temperature * either.logcumsumexp(1)
         else:
-            row = torch.minimum(below, across).cummin(1).values
+            row = torch.minimum(deleting, substituting).cummin(1).values
         rows.append(row)
-    return torch.stack(rows, 1) + positions(row.shape[1], row)
+    return torch.stack(rows, 1) + positions(row.shape[1], row)  # j is added again
 
 
 @compilable
@@ -77,10 +78,11 @@ def edit_distance(
     require_at_least(0, temperature=temperature)
     if not isinstance(source, Tensor):
         raise EbmtError(f"edit_distance takes tensors of ids or of costs, not {describe(source)}")
-    if source.dim() == 3:
+    if source.dim() == 3:  # `source` is the costs, and `target` is the source's lengths, if any
         source_mask = _side_mask(source, target, source_mask, "source")
         target_mask = _side_mask(source.mT, target_lengths, target_mask, "target")
-        costs = _real_first(_real_first(source, source_mask).mT, target_mask).mT
+        costs = _real_first(source, source_mask)
+        costs = _real_first(costs.mT, target_mask).mT
         return _distances(costs, source_mask.sum(1), target_mask.sum(1), temperature)
     if target is None or target_lengths is not None:
         raise EbmtError("edit_distance takes costs [B, I, J], or two tensors of ids [B, length]")
@@ -121,27 +123,44 @@ def _real_first(costs: Tensor, mask: Tensor) -> Tensor:
 def _distances(
     costs: Tensor, source_lengths: Tensor, target_lengths: Tensor, temperature: float
 ) -> Tensor:
-    cell = source_lengths * (costs.shape[2] + 1) + target_lengths
-    return _table(costs, temperature).flatten(1).gather(1, cell[:, None])[:, 0]
+    """[B]: the cell of each table that stands for the whole source and the whole target."""
+    last_cell = source_lengths * (costs.shape[2] + 1) + target_lengths
+    flat_table = _table(costs, temperature).flatten(1)
+    return flat_table.gather(1, last_cell[:, None])[:, 0]
 
 
 def edit_alignment(costs: Tensor, first_lengths: Tensor, second_lengths: Tensor) -> Tensor:
-    """[B, I]: the position of the second sequence that each of the first is paired with, or -1."""
+    """[B, I]: the position of the second sequence that each of the first is paired with, or -1.
+
+    It follows the cheapest edits back from the end of the table, for substitution costs [B, I, J].
+
+    >>> first = Ragged.from_lists([[5, 6, 7]])
+    >>> second = Ragged.from_lists([[5, 7]])
+    >>> edit_alignment(plain_costs(first, second), first.lengths, second.lengths).tolist()
+    [[0, -1, 1]]
+    """
     costs = costs.detach()
     table = _table(costs)
-    (count, rows, columns) = costs.shape
-    reachable = table[:, 1:, 1:] + 1e-4  # float rounding
+    count, rows, columns = costs.shape
+    reachable = table[:, 1:, 1:] + 1e-4  # allows for the rounding of floats
     paired = table[:, :-1, :-1] + costs <= reachable
     skips_first = table[:, :-1, 1:] + 1 <= reachable
-    # How many cells each leads back in the flat table. A path may stop once it meets an edge.
+
+    # How far each cell leads back in the flat table: `width` for a row up, and 1 for a column to
+    # the left. A pair does both. The top and left edges lead nowhere, so a path stops there.
     width = columns + 1
     back = (paired | skips_first).short() * width + (paired | ~skips_first)
     back = pad(back, (1, 0, 1, 0)).view(count, (rows + 1) * width)
-    cells = [(first_lengths * width + second_lengths)[:, None]]
+    cell = (first_lengths * width + second_lengths)[:, None]
+    visited = [cell]
     for _ in range(rows + columns - 1):
-        cells.append(cells[-1] - back.gather(1, cells[-1]))
-    path = torch.cat(cells, 1)
-    partner = (path % width - 1).masked_fill_(back.gather(1, path) != width + 1, -1)
-    return path.new_full((count, rows + 1), -1).scatter_reduce_(1, path // width, partner, "amax")[
-        :, 1:
-    ]
+        cell = cell - back.gather(1, cell)
+        visited.append(cell)
+    path = torch.cat(visited, 1)
+
+    # The cell (i, j) pairs word i - 1 with word j - 1, if the path leaves it diagonally.
+    is_unpaired = back.gather(1, path) != width + 1
+    partner = (path % width - 1).masked_fill_(is_unpaired, -1)
+    partner_by_row = path.new_full((count, rows + 1), -1)
+    partner_by_row.scatter_reduce_(1, path // width, partner, "amax")
+    return partner_by_row[:, 1:]

@@ -22,6 +22,7 @@ def fitting(module: nn.Module) -> Iterator[None]:
 
     Afterwards the module has its type again, and the parameters that were frozen still are.
     """
+    # The first tensor of floats shows the module's type and device.
     like = next(x for x in (*module.parameters(), *module.buffers()) if x.is_floating_point())
     dtype = like.dtype
     frozen = [parameter for parameter in module.parameters() if not parameter.requires_grad]
@@ -41,11 +42,11 @@ def reaching_all(result: Tensor, module: nn.Module) -> Tensor:
 
     `DistributedDataParallel` fails if a step leaves a parameter without a gradient.
     """
-    if not (
-        torch.is_grad_enabled() and distributed.is_available() and distributed.is_initialized()
-    ):
+    if not torch.is_grad_enabled():
+        return result
+    if not (distributed.is_available() and distributed.is_initialized()):
         return result
     for parameter in module.parameters():
-        nothing = parameter.flatten()[:0]
+        nothing = parameter.flatten()[:0]  # its sum is 0, but autograd ties it to the parameter
         result = result + nothing.sum()
     return result

@@ -20,18 +20,24 @@ _settled: ContextVar[int | None] = ContextVar("growth", default=None)
 
 
 def _allowed(device: torch.device) -> int:
-    """A power of two, so that small changes in the free memory change nothing."""
-    room = (free_bytes(device) or 0) // _BYTES_PER_GROWTH
-    return min(1 << max(room.bit_length() - 1, 0), MOST_GROWTH)
+    """The growth that the free memory allows.
+
+    It is a power of two, so that small changes in the free memory change nothing.
+    """
+    free = free_bytes(device) or 0  # it is None for a CPU
+    room = free // _BYTES_PER_GROWTH
+    exponent = max(room.bit_length() - 1, 0)  # the logarithm to base 2, rounded down
+    return min(1 << exponent, MOST_GROWTH)
 
 
 def growth(device: torch.device, most: int = MOST_GROWTH) -> int:
-    """The factor on the size of a batch that suits a CPU."""
+    """The factor by which a batch on this device is larger than one that suits a CPU."""
     return min(_settled.get() or _allowed(device), most)
 
 
 @contextmanager
 def growing_by(factor: int) -> Iterator[None]:
+    """Within this context, `growth` gives this factor whatever memory is free."""
     token = _settled.set(factor)
     try:
         yield
@@ -42,5 +48,6 @@ def growing_by(factor: int) -> Iterator[None]:
 @contextmanager
 def filling(device: torch.device, fill_gpu: bool) -> Iterator[None]:
     """Settle the growth for a whole piece of work, so that all ranks cut the same batches."""
-    with growing_by(from_first_rank(_allowed(device)) if fill_gpu else 1):
+    factor = from_first_rank(_allowed(device)) if fill_gpu else 1
+    with growing_by(factor):
         yield

@@ -1,4 +1,8 @@
-"""64-bit keys for pairs and sequences of ids. Products wrap around, by design."""
+"""64-bit keys for pairs and sequences of ids, so that they can be sorted and looked up as numbers.
+
+`pack` gives an exact key for two ids. A sequence gets a polynomial hash: its scrambled ids are the
+digits of a number in base `HASH_BASE`. Products overflow and wrap around, by design.
+"""
 
 from torch import Tensor
 
@@ -11,19 +15,30 @@ _SCRAMBLERS = (0x5851F42D4C957F2D, 0x369DEA0F31A53F85)
 
 
 def pack(high: Tensor, low: Tensor) -> Tensor:
-    """An exact key for two ids below 2**31. Keys sort by `high`, then by `low`."""
+    """An exact key for two ids below 2**31. Keys sort by `high`, then by `low`.
+
+    >>> import torch
+    >>> unpack(pack(torch.tensor([3]), torch.tensor([4])))
+    (tensor([3]), tensor([4]))
+    """
     return (high << 32) | low
 
 
 def unpack(keys: Tensor) -> tuple[Tensor, Tensor]:
+    """The two ids that `pack` made each key of."""
     return keys >> 32, keys & _LOW_HALF
 
 
 def unpacked_lists(keys: Ragged) -> list[list[tuple[int, int]]]:
-    return [[(key >> 32, key & _LOW_HALF) for key in row] for row in keys.tolist()]
+    """Rows of packed keys, as Python lists of pairs of ids."""
+    rows = []
+    for row in keys.tolist():
+        rows.append([(key >> 32, key & _LOW_HALF) for key in row])
+    return rows
 
 
 def scramble(keys: Tensor) -> Tensor:
+    """The hash of each single id. Ids that are close get hashes that are far apart."""
     mixed = (keys + HASH_BASE).mul_(_SCRAMBLERS[0])  # no id may give 0, the hash of nothing
     return mixed.bitwise_xor_(mixed >> 32).mul_(_SCRAMBLERS[1])
 
@@ -42,11 +57,14 @@ def hash_shift(lengths: Tensor) -> Tensor:
 
 
 def hash_rows(rows: Ragged) -> Tensor:
-    following = take(rows.lengths, rows.owner) - rows.rank - 1
-    return rows.with_values(scramble(rows.values) * hash_shift(following)).sum()
+    """[rows]: the hash of each row, as `extend_hash` would build it from left to right."""
+    following = take(rows.lengths, rows.owner) - rows.rank - 1  # how many ids come after each
+    terms = scramble(rows.values) * hash_shift(following)
+    return rows.with_values(terms).sum()
 
 
 def hash_columns(first: Tensor, *others: Tensor) -> Tensor:
+    """The hashes of sequences that are given by column: all their first ids, and so on."""
     keys = scramble(first)
     for column in others:
         keys = extend_hash(keys, column)

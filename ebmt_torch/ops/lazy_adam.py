@@ -24,37 +24,43 @@ class LazyAdam:
     def __init__(self, tables: Sequence[Tensor], weight_decay: float) -> None:
         self.tables = tables
         self.weight_decay = weight_decay
-        # the sum of the learning rates so far
         self.steps = 0
-        self.distance = 0.0
+        self.distance = 0.0  # the sum of the learning rates so far
+        # For each table: the running mean of its squared gradient, as in Adam.
         self.squares = [torch.zeros_like(table) for table in tables]
-        self.visits = [table.new_zeros(len(table), 2) for table in tables]  # steps and distance
+        # For each table, [rows, 2]: `steps` and `distance` as they were when each row last moved.
+        self.visits = [table.new_zeros(len(table), 2) for table in tables]
 
     @torch.no_grad()
     def step(self, learning_rate: float) -> None:
+        """Move the rows that have a gradient, and clear the gradients."""
         self.steps = self.steps + 1
         self.distance = self.distance + learning_rate
         for table, squares, visits in zip(self.tables, self.squares, self.visits, strict=True):
             assert table.grad is not None
-            rows = table.grad._indices()[0]
-            slope = table.grad._values()
+            rows = table.grad._indices()[0]  # a row may come several times
+            gradient = table.grad._values()
             if rank_count() > 1:
                 rows = torch.cat(gathered(rows))
-                slope = torch.cat(gathered(slope)) / rank_count()
+                gradient = torch.cat(gathered(gradient)) / rank_count()
             # `unique` would wait for the device. So each copy of a row gets the row's whole
             # gradient, and all copies write the same result.
-            leader = torch.searchsorted(rows.sort().values, rows)
-            slope = take(segment_sum(slope, leader, len(rows)), leader)
+            group = torch.searchsorted(rows.sort().values, rows)  # the same for all copies of a row
+            gradient = take(segment_sum(gradient, group, len(rows)), group)
             table.grad = None
+
             last_step, last_distance = take(visits, rows).split(1, 1)
-            steps = self.steps - last_step
-            distance = self.distance - last_distance
-            square = (take(squares, rows) * _MEMORY**steps).addcmul_(
-                slope, slope, value=1 - _MEMORY
-            )
-            spread = (square / (1 - _MEMORY**self.steps)).sqrt_().add_(1e-8)
-            moved = take(table, rows) * (-self.weight_decay * distance).exp()
-            table.index_copy_(0, rows, moved.addcdiv_(slope, spread, value=-learning_rate))
+            missed_steps = self.steps - last_step
+            missed_distance = self.distance - last_distance
+            square = take(squares, rows) * _MEMORY**missed_steps
+            square.addcmul_(gradient, gradient, value=1 - _MEMORY)
+            bias_correction = 1 - _MEMORY**self.steps
+            spread = (square / bias_correction).sqrt_().add_(1e-8)
+            weights = take(table, rows) * (-self.weight_decay * missed_distance).exp()
+            weights.addcdiv_(gradient, spread, value=-learning_rate)
+
+            table.index_copy_(0, rows, weights)
             squares.index_copy_(0, rows, square)
-            for column, now in zip(visits.T, (self.steps, self.distance), strict=True):
-                column.index_fill_(0, rows, now)
+            step_column, distance_column = visits.T
+            step_column.index_fill_(0, rows, self.steps)
+            distance_column.index_fill_(0, rows, self.distance)

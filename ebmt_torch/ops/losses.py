@@ -17,18 +17,20 @@ class _CrossEntropy(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, logits: Tensor, rows: Tensor, wanted: Tensor, smoothing: float) -> Tensor:
         gradient = torch.zeros_like(logits)
-        size = logits.shape[1]
+        classes = logits.shape[1]
         dtype = torch.promote_types(logits.dtype, torch.float32)
-        count = max(_LOGITS_PER_STEP * growth(logits.device) ** 2 // size, 1)
+        rows_per_step = max(_LOGITS_PER_STEP * growth(logits.device) ** 2 // classes, 1)
         total = logits.new_zeros((), dtype=dtype)
-        for own, right in zip(rows.split(count), wanted[:, None].split(count), strict=True):
-            log_probs = logits.index_select(0, own).log_softmax(1, dtype=dtype)
+        steps = zip(rows.split(rows_per_step), wanted[:, None].split(rows_per_step), strict=True)
+        for step_rows, right in steps:
+            log_probs = logits.index_select(0, step_rows).log_softmax(1, dtype=dtype)
             total -= (1 - smoothing) * log_probs.gather(1, right).sum()
             if smoothing:
-                total -= smoothing / size * log_probs.sum()
-            excess = log_probs.exp_().sub_(smoothing / size)
+                total -= smoothing / classes * log_probs.sum()
+            # The target is smoothing / classes everywhere, and 1 - smoothing more where right.
+            excess = log_probs.exp_().sub_(smoothing / classes)
             excess.scatter_add_(1, right, torch.full_like(right, smoothing - 1, dtype=dtype))
-            gradient.index_copy_(0, own, excess.to(gradient))
+            gradient.index_copy_(0, step_rows, excess.to(gradient))
         ctx.save_for_backward(gradient)
         return total
 
@@ -40,7 +42,7 @@ class _CrossEntropy(torch.autograd.Function):
 def mean_cross_entropy(
     logits: Tensor, rows: Tensor, wanted: Tensor, smoothing: float = 0.0
 ) -> Tensor:
-    """Of the distinct `rows` [N] of `logits` [M, V], whose right classes are `wanted` [N].
+    """The mean loss of the distinct `rows` [N] of `logits` [M, V], given the `wanted` classes [N].
 
     `smoothing` of each target's probability is spread over all classes (Szegedy et al., 2016).
     """

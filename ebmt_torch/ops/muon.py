@@ -15,9 +15,9 @@ from torch.optim.adam import adam
 
 from ebmt_torch.ops.devices import fastest_dtype
 
-ADAM_BETAS = 0.9, 0.98  # as in Vaswani et al. (2017)
+ADAM_BETAS = (0.9, 0.98)  # as in Vaswani et al. (2017)
 _MOMENTUM = 0.95  # Jordan et al.'s, like the next two
-_POLYNOMIAL = 3.4445, -4.775, 2.0315  # of s, s³ and s⁵; it draws a singular value s towards 1
+_POLYNOMIAL = (3.4445, -4.775, 2.0315)  # of s, s³ and s⁵; it draws a singular value s towards 1
 _ITERATIONS = 5  # of that polynomial
 _ADAM_SIZE = 0.2  # the root mean square of Adam's steps, so that one rate suits both
 _NEGLIGIBLE = 1e-7  # of a matrix's norm, which is less than float32's rounding
@@ -32,10 +32,10 @@ def orthogonal(matrices: Tensor) -> Tensor:
     result: Tensor = (matrices / norms).hardshrink(_NEGLIGIBLE).to(fastest_dtype(matrices.device))
     first, third, fifth = _POLYNOMIAL
     for _ in range(_ITERATIONS):
+        # With G = X Xᵀ, the new X is first * X + (third * G + fifth * G G) X.
         gram = result @ result.mT
-        result = result.baddbmm(
-            gram.baddbmm(gram, gram, beta=third, alpha=fifth), result, beta=first
-        )
+        gram = gram.baddbmm(gram, gram, beta=third, alpha=fifth)
+        result = result.baddbmm(gram, result, beta=first)
     return result.to(matrices)
 
 
@@ -51,13 +51,15 @@ class Muon(torch.optim.Optimizer):
         super().__init__(groups, {"lr": rate, "weight_decay": decay, "fused": True})
 
     def _kept(self, name: str, weights: Sequence[Tensor]) -> list[Tensor]:
-        """One part of each weight's state, which starts at 0."""
-        for weight in (x for x in weights if name not in self.state[x]):
-            self.state[weight][name] = weight.new_zeros(() if name == "step" else weight.shape)
+        """The part of each weight's state that has this name. It starts at 0."""
+        for weight in weights:
+            if name not in self.state[weight]:
+                shape = () if name == "step" else weight.shape
+                self.state[weight][name] = weight.new_zeros(shape)
         return [self.state[weight][name] for weight in weights]
 
     def _step_matrices(self, weights: list[Tensor], rate: float, decay: float) -> None:
-        """They have one shape, and so go in one batch."""
+        """Take Muon's step for matrices of one shape, which go in one batch."""
         momenta = self._kept("momentum", weights)
         gradients = _gradients(weights)
         torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
@@ -70,12 +72,16 @@ class Muon(torch.optim.Optimizer):
     def step(self, closure: Any = None) -> Any:
         matrices, others = self.param_groups
         by_shape = defaultdict(list)
-        for weight in (x for x in matrices["params"] if x.grad is not None):
-            by_shape[weight.shape].append(weight)
+        for weight in matrices["params"]:
+            if weight.grad is not None:
+                by_shape[weight.shape].append(weight)
         for weights in by_shape.values():
             self._step_matrices(weights, matrices["lr"], matrices["weight_decay"])
-        weights = [x for x in others["params"] if x.grad is not None]
-        means, squares, counts = (self._kept(x, weights) for x in ("mean", "square", "step"))
+
+        weights = [weight for weight in others["params"] if weight.grad is not None]
+        means = self._kept("mean", weights)
+        squares = self._kept("square", weights)
+        counts = self._kept("step", weights)
         adam(
             weights,
             _gradients(weights),

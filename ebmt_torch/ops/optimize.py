@@ -1,7 +1,7 @@
 """Minimisation: full-batch for the models that are small or convex, and in steps for others."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import islice
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ebmt_torch.ops.ragged import buckets, take
 from ebmt_torch.progress import track
 
-_WARM_UP = 0.05  # of the steps
+_WARM_UP = 0.05  # the share of the steps over which the learning rate rises
 
 
 @torch.enable_grad()
@@ -44,9 +44,10 @@ def minimize(
 def shuffled_epochs(
     sizes: Tensor, budget: int, seed: int = 0, ties: Tensor | None = None
 ) -> Iterator[list[list[int]]]:
-    """The rows of each step of each epoch, without end. Those of a step are of about one size.
+    """An endless series of epochs, each a list of batches of row numbers in a random order.
 
-    Among rows of one size, those with the same number in `ties` stay together.
+    The rows of a batch are of about one size, and fit the budget when they are padded. Among rows
+    of one size, those with the same number in `ties` stay together.
     """
     generator = torch.Generator().manual_seed(seed)
     sizes = sizes.cpu()
@@ -54,13 +55,17 @@ def shuffled_epochs(
         order = torch.randperm(len(sizes), generator=generator, device="cpu")
         if ties is not None:
             order = take(order, take(ties, order).argsort(stable=True))
-        parts = buckets(take(sizes, order), budget, 1)
-        shuffled = torch.randperm(len(parts), generator=generator, device="cpu")
-        yield [take(order, parts[at]).tolist() for at in shuffled]
+        batches = buckets(take(sizes, order), budget, 1)
+        shuffled = torch.randperm(len(batches), generator=generator, device="cpu")
+        yield [take(order, batches[number]).tolist() for number in shuffled]
 
 
 def shuffled_batches(sizes: Tensor, budget: int, epochs: int, seed: int = 0) -> list[list[int]]:
-    return list(chain.from_iterable(islice(shuffled_epochs(sizes, budget, seed), epochs)))
+    """The batches of the first `epochs` epochs of `shuffled_epochs`, in one list."""
+    batches = []
+    for epoch in islice(shuffled_epochs(sizes, budget, seed), epochs):
+        batches.extend(epoch)
+    return batches
 
 
 @torch.enable_grad()
@@ -70,14 +75,22 @@ def descend(
     loss: Callable[[list[int]], Tensor],
     description: str,
 ) -> None:
-    """AdamW on groups of parameters, each with the peak of a rate that warms up and falls to 0."""
-    parameters = [x for group, _ in groups for x in group]
+    """Minimise `loss` with AdamW. `steps` has the rows that `loss` is called with at each step.
+
+    A group is some parameters and their peak learning rate. The rate warms up, and then falls to 0.
+    """
+    parameters: list[Tensor] = []
+    settings = []
+    for group_parameters, peak_rate in groups:
+        parameters.extend(group_parameters)
+        settings.append({"params": group_parameters, "lr": peak_rate})
     with parameters[0].device:
-        optimizer = torch.optim.AdamW([{"params": x, "lr": rate} for x, rate in groups], fused=True)
+        optimizer = torch.optim.AdamW(settings, fused=True)
     for step, rows in enumerate(track(steps, description)):
-        share = min((step + 1) / (_WARM_UP * len(steps)), 1 - step / len(steps))
-        for group, (_, rate) in zip(optimizer.param_groups, groups, strict=True):
-            group["lr"] = share * rate
+        rising = (step + 1) / (_WARM_UP * len(steps))
+        falling = 1 - step / len(steps)
+        for group, (_, peak_rate) in zip(optimizer.param_groups, groups, strict=True):
+            group["lr"] = min(rising, falling) * peak_rate
         loss(rows).backward(inputs=parameters)
         nn.utils.clip_grad_norm_(parameters, 1.0)
         optimizer.step()

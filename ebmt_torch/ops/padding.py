@@ -17,7 +17,7 @@ Ids = Tensor | Ragged  # a batch of sentences: [B, L] with padding, or without a
 
 
 def describe(value: Any) -> str:
-    """For an error message: `float32 [2, 5]`, or `a list`."""
+    """Name a value for an error message, as `float32 [2, 5]` or `a list`."""
     if isinstance(value, Tensor):
         return f"{str(value.dtype).removeprefix('torch.')} {list(value.shape)}"
     return f"a {type(value).__name__}"
@@ -51,9 +51,12 @@ def mask_of_lengths(lengths: Tensor, count: int, width: int, name: str = "length
 
 
 def require_ids(ids: Tensor, name: str, vocabulary_size: Tensor | int | None = None) -> None:
+    """Refuse ids that are negative, or too large for the vocabulary."""
     if not ids.numel():
         return
-    lowest, highest = map(int, ids.aminmax())
+    extremes = ids.aminmax()
+    lowest = int(extremes.min)
+    highest = int(extremes.max)
     if lowest < 0:
         raise EbmtError(f"{name} has the negative id {lowest}; give a mask that is 0 at padding")
     if vocabulary_size is not None and highest >= int(vocabulary_size):
@@ -102,9 +105,11 @@ def with_padding(values: Tensor, dim: int, ids: Ids, mask: Tensor | None) -> Ten
     mask = checked_mask(mask, ids).to(values.device)
     # Word n is at index n + 1 once a zero is put in front, and all padding takes that zero.
     index = mask.cumsum(1) * mask  # [B, L]
-    values = pad(values.movedim(dim, -1), (1, 0))
-    index = index.view(len(index), *[1] * (values.dim() - 2), index.shape[1])
-    return values.gather(-1, index.expand(*values.shape[:-1], -1)).movedim(-1, dim)
+    values = pad(values.movedim(dim, -1), (1, 0))  # [B, ..., words + 1]
+    middle_axes = [1] * (values.dim() - 2)
+    index = index.view(len(index), *middle_axes, index.shape[1])
+    index = index.expand(*values.shape[:-1], -1)  # [B, ..., L]
+    return values.gather(-1, index).movedim(-1, dim)
 
 
 def padded_shape(ids: Ids) -> tuple[int, int]:

@@ -1,7 +1,7 @@
-"""Spreading batches over threads, and over the ranks of torch.distributed.
+"""Spreading batches over threads, and over the ranks (the processes) of torch.distributed.
 
 No work goes to other ranks outside `across_ranks`, so a user's own distributed job can call our
-models with different data on each rank.
+models with different data on each rank. Outside it, every function here acts as the only rank.
 """
 
 import io
@@ -49,6 +49,7 @@ def own_rank() -> int:
 
 
 def on_all_ranks(holds: bool) -> bool:
+    """Whether a condition holds on every rank."""
     misses = torch.tensor([not holds], dtype=torch.long, device="cpu")
     add_up(misses)
     return not misses.item()
@@ -70,16 +71,19 @@ def gathered(rows: Tensor) -> list[Tensor]:
 
 
 def own_share(items: Sequence[Item]) -> Sequence[Item]:
+    """The items that this rank is to work on, when they are dealt out in turn."""
     return items[own_rank() :: rank_count()]
 
 
 def add_up(*totals: Tensor) -> None:
     """Replace each tensor by its sum over the ranks."""
-    for total in totals if _spreading.get() else ():
-        distributed.all_reduce(total)
+    if _spreading.get():
+        for total in totals:
+            distributed.all_reduce(total)
 
 
 def from_first_rank(value: Item) -> Item:
+    """The value that the first rank gives, on every rank."""
     box = [value]
     if _spreading.get():
         distributed.broadcast_object_list(box)
@@ -87,26 +91,31 @@ def from_first_rank(value: Item) -> Item:
 
 
 def read_by_first_rank(items: Iterable[Item]) -> Iterator[Item]:
-    """For a lazy source, such as stdin, that only one rank can read."""
+    """The items on every rank, from a lazy source, such as stdin, that only the first can read."""
     source = iter(items if is_first_rank() else ())
-    while (item := from_first_rank(next(source, None))) is not None:
+    while True:
+        item = from_first_rank(next(source, None))
+        if item is None:
+            return
         yield item
 
 
 def _may_use_threads(device: torch.device) -> bool:
     """Whether other threads would do as this one does: they do not inherit torch's modes."""
     modes = torch._C._len_torch_function_stack() + torch._C._len_torch_dispatch_stack()
-    changed = modes or torch.is_grad_enabled() or torch.is_autocast_enabled(device.type)
-    return not changed and not _is_worker.get()
+    if modes > 0 or torch.is_grad_enabled() or torch.is_autocast_enabled(device.type):
+        return False
+    return not _is_worker.get()
 
 
 def _in_threads(
     function: Callable[[Item], Result], items: Sequence[Item], workers: int, description: str
 ) -> Iterator[Result]:
-    """The results in order. The workers share out the process's threads."""
+    """`function` of each item, in order. The workers share out the process's threads."""
     threads = torch.get_num_threads()
     steps = track(items, description) if description else items
-    if (workers := min(workers, len(items))) < 2:
+    workers = min(workers, len(items))
+    if workers < 2:
         for item in steps:
             with across_ranks(False):
                 result = function(item)
@@ -126,6 +135,7 @@ def _in_threads(
     pool = ThreadPoolExecutor(workers, initializer=start_worker)
     waiting = iter(items)
     try:
+        # Only so many items are under way at once. One more starts whenever one is handed on.
         running = deque(pool.submit(work, item) for item in islice(waiting, 2 * workers))
         for _ in steps:
             result = running.popleft().result()
@@ -143,7 +153,10 @@ def local_map(
     description: str = "",
     thread_safe: bool = True,
 ) -> Iterator[Result]:
-    """On a CPU, each thread takes whole batches: one operator is too small to share out well."""
+    """`function` of each item, in order and on this rank alone.
+
+    On a CPU, each thread takes whole batches, as one operator is too small to share out well.
+    """
     may_share = thread_safe and device.type == "cpu" and _may_use_threads(device)
     workers = min(torch.get_num_threads(), _MOST_WORKERS) if may_share else 1
     return _in_threads(function, items, workers, description)
@@ -166,13 +179,16 @@ def spread_map(
     description: str = "",
     thread_safe: bool = True,
 ) -> list[Result]:
-    """All the results, in order and on every rank. Gradients do not cross ranks."""
+    """`function` of each item, with the work shared out among the ranks.
+
+    Every rank gets all the results, in order. Gradients cannot cross ranks, so where they are
+    enabled, each rank does all the work itself.
+    """
     if not _spreading.get() or torch.is_grad_enabled():
         return list(local_map(function, items, device, description, thread_safe))
     buffer = io.BytesIO()
-    torch.save(
-        list(local_map(function, own_share(items), device, description, thread_safe)), buffer
-    )
+    own_results = local_map(function, own_share(items), device, description, thread_safe)
+    torch.save(list(own_results), buffer)
     shares: list[Any] = [None] * distributed.get_world_size()
     distributed.all_gather_object(shares, buffer.getvalue())
     results: list[Any] = [None] * len(items)

@@ -1,11 +1,11 @@
-"""Sums of log scores, in which times is + and zero is -inf."""
+"""Arithmetic on scores that are logarithms: a product becomes a sum, and zero becomes -inf."""
 
 import torch
 from torch import Tensor
 
 
 def precise(scores: Tensor) -> Tensor:
-    """At least float32: half precision is too coarse for a dynamic program."""
+    """The scores in float32 or better, as half precision is too coarse for a dynamic program."""
     return scores.to(torch.promote_types(scores.dtype, torch.float32))
 
 

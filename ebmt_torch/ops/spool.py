@@ -32,13 +32,21 @@ def _naming_the_folder() -> Iterator[None]:
 
 
 def _scratch_file() -> IO[bytes]:
-    if folder := current_budget().scratch:
+    folder = current_budget().scratch
+    if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
     return tempfile.TemporaryFile(dir=folder)
 
 
 class Spool:
-    """A vector that grows at its end. Call `array` or `tensor` once, after the last `append`."""
+    """A vector that grows at its end. Call `array` or `tensor` once, after the last `append`.
+
+    >>> spool = Spool(np.int64)
+    >>> spool.append([7, 8])
+    >>> spool.append(torch.tensor([9]))
+    >>> spool.array().tolist()
+    [7, 8, 9]
+    """
 
     def __init__(self, dtype: DTypeLike) -> None:
         self._dtype = np.dtype(dtype)
@@ -55,7 +63,8 @@ class Spool:
 
     def _write(self) -> None:
         with _naming_the_folder():
-            self._file = self._file or _scratch_file()
+            if self._file is None:
+                self._file = _scratch_file()
             self._file.write(self._unwritten)
             self._file.flush()
         self._unwritten = bytearray()
@@ -84,7 +93,7 @@ class RaggedSpool:
 
     def append_lists(self, rows: Sequence[Sequence[int]]) -> None:
         self._values.append(list(chain.from_iterable(rows)))
-        self._lengths.append(list(map(len, rows)))
+        self._lengths.append([len(row) for row in rows])
 
     def ragged(self, device: torch.device) -> Ragged:
         return Ragged.from_lengths(self._values.tensor(device), self._lengths.tensor(device))

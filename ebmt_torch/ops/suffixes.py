@@ -1,4 +1,9 @@
-"""A suffix array, sorted only as deep as the longest phrase that is looked up in it."""
+"""A suffix array, sorted only as deep as the longest phrase that is looked up in it.
+
+A suffix is the text from one position on, and a suffix array lists all positions in the order of
+their suffixes. So all the places of a phrase stand together there, and binary search finds them.
+Here `words` is a whole corpus as one vector, which ends in `depth` words of padding.
+"""
 
 from collections.abc import Iterator
 
@@ -28,8 +33,17 @@ _PROBES_PER_ROUND = 1 << 11  # fewer would leave the operators mostly overhead
 
 
 def _windows(words: Tensor, starts: Tensor, width: int) -> Tensor:
-    """[N, width]. The text must end in `width` words of padding, which start no suffix."""
+    """[N, width]: the words from each start on. The text must end in `width` of padding."""
     return take(words.unfold(0, width, 1), starts)
+
+
+def _places_of_words(text: Tensor, low: int, high: int) -> Tensor:
+    """The positions of the ids from `low` up to `high`, which is left out."""
+    places = []
+    for number, part in enumerate(text.split(_WORDS_PER_SCAN)):
+        # `high` itself may be too large for the narrow type of the text.
+        places.append(where_true((part >= low) & (part <= high - 1)) + number * _WORDS_PER_SCAN)
+    return torch.cat(places)
 
 
 def sorted_suffixes(words: Tensor, depth: int) -> Iterator[Tensor]:
@@ -39,30 +53,31 @@ def sorted_suffixes(words: Tensor, depth: int) -> Iterator[Tensor]:
     """
     text = words[:-depth]
     counts = count_values(text)
-    bits = max(len(counts) - 1, 1).bit_length()
+    bits_per_word = max(len(counts) - 1, 1).bit_length()
+    words_per_key = 63 // bits_per_word  # so many fit one int64, and are sorted by at once
     shards = runs(counts, min(_SUFFIXES_PER_SHARD, room_for(_BYTES_PER_SUFFIX)))
-    for low, high in track(shards, "Sorting suffixes") if shards[1:] else shards:
-        parts = enumerate(text.split(_WORDS_PER_SCAN))
-        at = torch.cat(
-            [where_true((x >= low) & (x <= high - 1)) + n * _WORDS_PER_SCAN for n, x in parts]
-        )
-        for columns in positions(depth, at).split(63 // bits)[::-1]:  # as many as fit one key
-            key = torch.zeros_like(at)
+    steps = track(shards, "Sorting suffixes") if len(shards) > 1 else shards
+    for low, high in steps:
+        starts = _places_of_words(text, low, high)
+        # A radix sort: stable sorts by the last words first, and by the first words last.
+        for columns in reversed(positions(depth, starts).split(words_per_key)):
+            key = torch.zeros_like(starts)
             for column in columns:
-                key = (key << bits) | take(words, at + column)
-            at = take(at, key.argsort(stable=True))
-        yield at
+                key = (key << bits_per_word) | take(words, starts + column)
+            starts = take(starts, key.argsort(stable=True))
+        yield starts
 
 
 def ngram_frequencies(words: Tensor, depth: int) -> Tensor:
     """[tokens, depth]: how often the 1, 2, ... words from each position occur, as `log_code`s."""
     codes = large_zeros((len(words) - depth, depth), torch.uint8, words.device)
-    for at in sorted_suffixes(words, depth):
-        opens = torch.zeros_like(at, dtype=torch.bool)
+    for starts in sorted_suffixes(words, depth):
+        # Sorted suffixes with the same n-gram form a run, whose length is that n-gram's count.
+        opens_run = torch.zeros_like(starts, dtype=torch.bool)
         for column in range(depth):
-            opens |= run_starts(take(words, at + column))
-            run = opens.cumsum(0) - 1
-            codes[at, column] = take(log_code(torch.bincount(run)), run)
+            opens_run |= run_starts(take(words, starts + column))
+            run = opens_run.cumsum(0) - 1
+            codes[starts, column] = take(log_code(torch.bincount(run)), run)
     return codes
 
 
@@ -76,8 +91,9 @@ class SuffixArray(Resizable):
 
     def __init__(self) -> None:
         super().__init__()
-        self.order: Tensor = empty_ids()
-        self.word_offsets: Tensor = nn.Buffer(torch.zeros(1, dtype=torch.long))  # into `order`
+        self.order: Tensor = empty_ids()  # the start of each suffix, in sorted order
+        # By word: where the suffixes that begin with it start in `order`.
+        self.word_offsets: Tensor = nn.Buffer(torch.zeros(1, dtype=torch.long))
 
     def fit(self, words: Tensor, depth: int) -> None:
         self.order = large_zeros([len(words) - depth], narrowest(len(words)), words.device)
@@ -91,27 +107,37 @@ class SuffixArray(Resizable):
         """For padded phrases [P, depth]: where their suffixes start in `order`, and how many."""
         depth = phrases.shape[1]
         size = len(self.order)
-        first, last = (lookup(self.word_offsets, phrases[:, 0] + x, size) for x in (0, 1))
-        longer = where_true((lengths > 1) & (last > first))
+        # The first word gives a range of `order` at once. Only longer phrases need a search in it.
+        start = lookup(self.word_offsets, phrases[:, 0], size)
+        end = lookup(self.word_offsets, phrases[:, 0] + 1, size)
+        longer = where_true((lengths > 1) & (end > start))
+
         # Two searches for each: one stops before the equal suffixes, and one after them.
         rows = longer.repeat(2)
-        passes_equal = positions(2, longer).repeat_interleave(len(longer))
-        low = take(first, rows)[:, None]
-        wanted = take(phrases, rows).int()[:, None]
-        last_one = take(last, rows)[:, None] - 1
-        passes_equal = passes_equal[:, None]
+        passes_equal = positions(2, longer).repeat_interleave(len(longer))[:, None]  # 0, then 1
+        low = take(start, rows)[:, None]  # [searches, 1]: all suffixes before it are passed
+        highest = take(end, rows)[:, None] - 1
+        wanted = take(phrases, rows).int()[:, None]  # [searches, 1, depth]
+        # In a comparison, a word outweighs all those after it, and padding weighs nothing.
         weights = length_mask(take(lengths, rows), depth) * 2.0 ** (depth - positions(depth, rows))
-        # Few phrases are cheaper to find with many probes a round, and many with one.
-        bits = max((_PROBES_PER_ROUND // (len(rows) + 1)).bit_length() - 1, 1)
-        widest = int((last_one - low).max() + 1).bit_length() if len(rows) else 0
-        steps = positions(1 << min(bits, widest), rows)[1:]
         weights = weights[:, None]
-        for shift in range(0, widest, bits)[::-1]:
-            probes = low.add(steps, alpha=1 << shift).sub_(1)
-            starts = take(self.order, torch.minimum(probes, last_one).view(-1))
-            found = _windows(words, starts.long(), depth).view(len(rows), -1, depth)
-            # The first word that differs outweighs all those after it.
-            is_before = ((found - wanted).sign_() * weights).sum(2) < passes_equal
-            low.add_(is_before.logical_and_(probes <= last_one).sum(1, True), alpha=1 << shift)
-        first[longer], last[longer] = low.view(2, len(longer))
-        return first, last - first
+
+        # Each round settles some bits of the answer, by probing evenly spaced suffixes.
+        # Few phrases are cheaper to find with many probes a round, and many with one.
+        probes_per_search = _PROBES_PER_ROUND // (len(rows) + 1)
+        bits_per_round = max(probes_per_search.bit_length() - 1, 1)
+        total_bits = int((highest - low).max() + 1).bit_length() if len(rows) else 0
+        steps = positions(1 << min(bits_per_round, total_bits), rows)[1:]  # 1, 2, 3, ...
+        for shift in reversed(range(0, total_bits, bits_per_round)):
+            stride = 1 << shift
+            probes = low.add(steps, alpha=stride).sub_(1)  # [searches, probes]
+            suffixes = take(self.order, torch.minimum(probes, highest).view(-1))
+            probed = _windows(words, suffixes.long(), depth).view(len(rows), -1, depth)
+            # The sum is negative for a suffix before the phrase, and 0 for one that has it.
+            is_passed = ((probed - wanted).sign_() * weights).sum(2) < passes_equal
+            is_passed.logical_and_(probes <= highest)
+            low.add_(is_passed.sum(1, keepdim=True), alpha=stride)
+        before_equal, after_equal = low.view(2, len(longer))
+        start[longer] = before_equal
+        end[longer] = after_equal
+        return start, end - start

@@ -12,8 +12,8 @@ class ReadWriteLock:
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
-        self._readers: Counter[int] = Counter()  # by thread
-        self._writers: list[int] = []  # the first one writes once no other thread reads
+        self._readers: Counter[int] = Counter()  # by thread: how many reads it has under way
+        self._writers: list[int] = []  # a queue of threads; the first writes once no other reads
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy of a model has a lock of its own."""
@@ -30,7 +30,7 @@ class ReadWriteLock:
             yield
         finally:
             with self._changed:
-                self._readers -= Counter([thread])
+                self._readers -= Counter([thread])  # this also drops a thread that reaches 0
                 self._changed.notify_all()
 
     @contextmanager
