@@ -1,4 +1,8 @@
-"""Ranking stored sentences by the rare words that they share with an input."""
+"""Ranking stored sentences by the rare words that they share with an input.
+
+The weight of each word in each stored sentence is worked out once. An input's scores are then the
+sum of its words' weights: a whole row of them for a common word, and a short list for any other.
+"""
 
 import math
 
@@ -36,7 +40,8 @@ class Bm25:
     def __init__(self, sentences: Ragged) -> None:
         keys, repeats = pack(sentences.values, sentences.owner).unique(return_counts=True)
         word, sentence = unpack(keys)  # by word, and then by sentence
-        self.having = having = torch.bincount(word)  # by word
+        having = torch.bincount(word)  # by word
+        self.having = having
         count = int((sentences.lengths > 0).sum())
         self.rarity = ((count - having.double() + 0.5) / (having + 0.5)).log1p()  # by word
 
@@ -47,7 +52,7 @@ class Bm25:
 
         # Adding a whole row is much faster than adding a long list of scattered weights.
         is_common = having * _DENSE_SHARE > count
-        self._width = len(sentences) + -len(sentences) % _LARGEST_BLOCK
+        self._width = math.ceil(len(sentences) / _LARGEST_BLOCK) * _LARGEST_BLOCK
         self._dense_row = (is_common.cumsum(0) - 1).masked_fill(~is_common, -1)  # by word
         self._dense = weight.new_zeros(int(is_common.sum()) + 1, self._width)
         in_row = take(is_common, word)
@@ -60,14 +65,18 @@ class Bm25:
         self._listed_weights = weight[~in_row]
 
     def scores(self, inputs: Ragged) -> Tensor:
-        """[B, sentences], and some columns of zeros after those."""
+        """[B, sentences]: each input's score for each sentence. Some columns of zeros follow."""
+        # The common words add their whole rows.
         rows = inputs.with_values(lookup(self._dense_row, inputs.values, -1))
         rows = rows.filter(rows.values >= 0)
         scores = embedding_bag(rows.values, self._dense, rows.offsets[:-1], mode="sum")
 
+        # The other words add each entry of their lists to one cell of the flat table.
         token, rank = expand(lookup(self._list_lengths, inputs.values, 0))
-        entry = take(lookup(self._list_starts, inputs.values, 0), token).add_(rank)
-        cell = take(inputs.owner * self._width, token).add_(take(self._listed_sentences, entry))
+        list_starts = lookup(self._list_starts, inputs.values, 0)  # by token
+        entry = take(list_starts, token).add_(rank)
+        row_starts = inputs.owner * self._width  # by token
+        cell = take(row_starts, token).add_(take(self._listed_sentences, entry))
         scores.view(-1).scatter_add_(0, cell, take(self._listed_weights, entry))
         return scores
 
@@ -87,18 +96,22 @@ class Bm25:
 def _highest(scores: Tensor, count: int) -> Neighbours:
     """The `count` highest positive scores of each row, by row and then best first.
 
-    The `count` blocks with the highest peaks hold at least that many scores which reach the lowest
-    of those peaks. So only the blocks that reach it are looked into.
+    Each row is cut into blocks. The `count` blocks with the highest peaks hold at least that many
+    scores which reach the lowest of those peaks. So only the blocks that reach it are searched.
     """
     rows, width = scores.shape
-    # At about this size, ranking the peaks takes as long as looking into the chosen blocks.
-    height = min(1 << math.isqrt(width // count).bit_length() >> 1 or 1, _LARGEST_BLOCK)
-    blocks = width // height
-    peaks = scores.view(rows, height, blocks).amax(1)  # a block is a column, which vectorises
+    # At about this size, ranking the peaks takes as long as searching the chosen blocks.
+    ideal_size = math.isqrt(width // count)
+    power_of_two = 1 << max(ideal_size.bit_length() - 1, 0)  # rounded down
+    block_size = min(power_of_two, _LARGEST_BLOCK)
+    blocks = width // block_size
+    # Block b has the scores b, b + blocks, b + 2 * blocks and so on, which vectorises.
+    peaks = scores.view(rows, block_size, blocks).amax(1)
     floor = peaks.topk(min(count, blocks), sorted=False).values.amin(1).clamp(min=_UNIT)
     row, block = (peaks >= floor[:, None]).nonzero().unbind(1)
 
-    cells = (row * width + block)[:, None] + blocks * positions(height, row)  # [chosen, height]
+    first_cells = row * width + block
+    cells = first_cells[:, None] + blocks * positions(block_size, row)  # [chosen, block_size]
     values = take(scores.view(-1), cells.view(-1)).view_as(cells)
     reaching = where_true((values >= take(floor, row)[:, None]).view(-1))
     cells = take(cells.view(-1), reaching).sort().values  # so that the earliest comes first

@@ -1,4 +1,8 @@
-"""Inputs beside their nearest examples, word by word."""
+"""Inputs beside their nearest examples, word by word.
+
+The cheapest edits from an input to an example's source pair some of their words. Where the two
+words of a pair are equal, they *match*, and the example's translation of that word can be reused.
+"""
 
 from dataclasses import dataclass
 
@@ -26,33 +30,36 @@ class Comparison:
     def of(inputs: Ragged, pairs: Neighbours, index: AlignedExamples) -> "Comparison":
         words = inputs[pairs.sentence]
         examples = index[pairs.example]
-        costs = plain_costs(words, examples.source)
-        lengths = examples.source.lengths
-        partner = edit_alignment(costs, words.lengths, lengths)
-        same = costs.gather(2, partner.clamp(min=0)[:, :, None])[:, :, 0] == 0
-        own = positions(costs.shape[1], partner).expand_as(partner)
-        width = costs.shape[2] + 2
-        place = partner.new_full((len(pairs), width), -2).scatter_(1, (partner + 1) * same, own)
-        place[:, 0] = -1  # also over the words without a match
-        return Comparison(
-            pairs, examples, place.scatter_(1, lengths[:, None] + 1, words.lengths[:, None])
-        )
+        costs = plain_costs(words, examples.source)  # [P, I, J]
+        example_lengths = examples.source.lengths
+        partner = edit_alignment(costs, words.lengths, example_lengths)  # [P, I]; -1 for none
+        partner_cost = costs.gather(2, partner.clamp(min=0)[:, :, None])[:, :, 0]
+        is_same = partner_cost == 0
+
+        # Each input word writes its position into its match's column, or else into column 0.
+        input_position = positions(costs.shape[1], partner).expand_as(partner)
+        column = (partner + 1) * is_same
+        place = partner.new_full((len(pairs), costs.shape[2] + 2), -2)
+        place.scatter_(1, column, input_position)
+        place[:, 0] = -1  # the left edge
+        place.scatter_(1, example_lengths[:, None] + 1, words.lengths[:, None])  # the right edge
+        return Comparison(pairs, examples, place)
 
     def __getitem__(self, rows: Tensor) -> "Comparison":
         examples = self.examples[rows]
-        return Comparison(
-            self.pairs[rows],
-            examples,
-            take(self.place, rows)[:, : examples.source.width + 2].contiguous(),
-        )
+        width = examples.source.width + 2
+        place = take(self.place, rows)[:, :width].contiguous()
+        return Comparison(self.pairs[rows], examples, place)
 
     def matched(self) -> Ragged:
-        """Shaped like the examples' sources: whether the input has each word."""
+        """For each word of the examples' sources: whether it matches a word of the input."""
         source = self.examples.source
-        return source.with_values(cells(self.place, source.owner, source.rank + 1) >= 0)
+        input_position = cells(self.place, source.owner, source.rank + 1)
+        return source.with_values(input_position >= 0)
 
     def target_links(self) -> tuple[Tensor, Tensor]:
         """For each word of the examples' targets: its links, and how many go to matched words."""
-        i, j = self.examples.tokens
-        links = tally_of(j, len(self.examples.target.values))
-        return links, segment_sum(take(self.matched().values, i).long(), j, len(links))
+        source_token, target_token = self.examples.tokens  # the two ends of each link
+        links = tally_of(target_token, len(self.examples.target.values))
+        is_to_match = take(self.matched().values, source_token)
+        return links, segment_sum(is_to_match.long(), target_token, len(links))

@@ -21,13 +21,13 @@ from ebmt_torch.ops.segments import first_occurrences, rank_in_run, run_starts, 
 from ebmt_torch.ops.tables import KeyIndex, lookup
 from ebmt_torch.retrieval.index import Neighbours
 
-_LONGEST_NGRAM = 3
+_LONGEST_NGRAM = 3  # words
 _SHOWN_AGAIN = 0.2  # the share of its worth that an n-gram of the input keeps once it is shown
 _BIGRAM_WORTH = 2.0  # of a sure bigram, against that of an average word of the input
 _DOUBT = 2  # examples without the bigram that are imagined beside those seen
 _LENGTH_PENALTY = 0.1  # the power of its length that an example's gain is divided by
 _UNIT = 2.0**-24  # worths are multiples of this, so that no order of adding changes their sums
-_COUNTS_PER_STEP = 1 << 22
+_COUNTS_PER_STEP = 1 << 22  # of pairs of a bigram and an n-gram, that are held at once
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,10 @@ def _distinct_ngrams(inputs: Ragged, rarity: Tensor) -> tuple[Tensor, Tensor, Te
 def _input_ngrams(
     inputs: Ragged, pool: Neighbours, sources: Ragged, rarity: Tensor
 ) -> tuple[_Items, Tensor]:
-    """The items, and the table [pool, G] of which of its input's G n-grams each example has."""
+    """The inputs' n-grams as items, and a table [pool, G] of the n-grams that each example has.
+
+    A column of that table is the number of an n-gram among those of the example's own input.
+    """
     owner, keys, worth = _distinct_ngrams(inputs, rarity)
     column = rank_in_run(owner)
     with keys.device:
@@ -89,35 +92,44 @@ def _input_ngrams(
     for last, key in _ngrams(sources, pool.sentence, _LONGEST_NGRAM):
         ngram = index.find(key)
         shared = where_true(ngram >= 0)
-        has_ngram[take(sources.owner, take(last, shared)), take(column, take(ngram, shared))] = True
+        example = take(sources.owner, take(last, shared))
+        shared_column = take(column, take(ngram, shared))
+        has_ngram[example, shared_column] = True
 
     example, shared_column = has_ngram.nonzero().unbind(1)
+    # An item's number is that of its input's first n-gram, plus its column.
     item = torch.searchsorted(owner, take(pool.sentence, example)) + shared_column
     # The n-grams of an input that the pool can show are worth 1 together.
-    worth = _rounded(worth) * (torch.bincount(item, minlength=len(worth)) > 0)
+    can_be_shown = torch.bincount(item, minlength=len(worth)) > 0
+    worth = _rounded(worth) * can_be_shown
     totals = segment_sum(worth, owner, len(inputs)).clamp(min=_UNIT)
     return _Items(example, item, worth / take(totals, owner), _SHOWN_AGAIN), has_ngram
 
 
 def _likely_bigrams(inputs: Ragged, pool: Neighbours, targets: Ragged, has_ngram: Tensor) -> _Items:
-    """p(bigram) is the highest, over the input's n-grams, of (both - 1) / (having + _DOUBT).
+    """The bigrams of the pool's translations as items, each worth more the likelier it is.
 
+    p(bigram) is the highest, over the input's n-grams, of (both - 1) / (having + _DOUBT).
     `having` counts the pool's examples with the n-gram, and `both` those with the bigram too.
     """
-    last, key = _ngrams(targets, pool.sentence, 2)[1]
+    last, key = _ngrams(targets, pool.sentence, 2)[1]  # only the bigrams
     key, order = key.sort(stable=True)
     example = take(targets.owner, take(last, order))
-    is_distinct = run_starts(key) | run_starts(example)
-    holders = key[is_distinct].unique_consecutive(return_counts=True)[1]
+    is_distinct = run_starts(key) | run_starts(example)  # an example counts once for a bigram
+    _, example_counts = key[is_distinct].unique_consecutive(return_counts=True)  # by bigram
     # A bigram that only one example has is never likely.
-    example = example[is_distinct][(holders > 1).repeat_interleave(holders)]
-    bigrams = Ragged(example, offsets_of(holders[holders > 1]))  # the examples that have each
-    owner = take(pool.sentence, take(example, bigrams.offsets[:-1]))
+    is_shared = example_counts > 1
+    example = example[is_distinct][is_shared.repeat_interleave(example_counts)]
+    bigrams = Ragged(example, offsets_of(example_counts[is_shared]))  # the examples that have each
+    first_example = take(example, bigrams.offsets[:-1])
+    owner = take(pool.sentence, first_example)  # the input of each bigram
 
     likelihood = torch.zeros_like(owner, dtype=torch.float)
-    for columns in has_ngram.split(_COUNTS_PER_STEP // (len(bigrams) + 1) + 1, dim=1):
+    columns_per_step = _COUNTS_PER_STEP // (len(bigrams) + 1) + 1
+    for columns in has_ngram.split(columns_per_step, dim=1):
         table = columns.float().contiguous()
         having = segment_sum(table, pool.sentence, len(inputs))  # [B, n-grams]
+        # For each bigram, the sum of the table's rows for the examples that have it.
         both = embedding_bag(example, table, bigrams.offsets[:-1], mode="sum")
         shares = both.sub_(1).div_(take(having + _DOUBT, owner))  # [bigrams, n-grams]
         likelihood = torch.maximum(likelihood, shares.amax(1))
@@ -154,16 +166,18 @@ def cover(
 
     chosen = []
     chosen_gains = []
-    for taken in range(min(count, by_input.longest)):
+    for taken in range(min(count, by_input.longest)):  # each round, every input takes one example
         gains = torch.zeros_like(discount)
         for kind, worth in zip(kinds, worths, strict=True):
             gains.index_add_(0, kind.example, take(worth, kind.item))
         gains = (gains * discount).masked_fill(is_taken, -1)
-        best = by_input.offsets[:-1] + by_input.with_values(gains).padded(-1).argmax(1)
-        best = best[by_input.lengths > taken]
+        best_rank = by_input.with_values(gains).padded(-1).argmax(1)
+        best = by_input.offsets[:-1] + best_rank  # places in the pool
+        best = best[by_input.lengths > taken]  # an input may have run out of examples
         chosen.append(best)
         chosen_gains.append(take(gains, best))
 
+        # What the chosen examples show is worth less from now on.
         is_best = torch.zeros_like(is_taken).index_fill_(0, best, True)
         is_taken |= is_best
         for kind, worth in zip(kinds, worths, strict=True):

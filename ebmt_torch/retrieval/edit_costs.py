@@ -1,4 +1,9 @@
-"""Substitution costs from collocations (eq. 7-9 of the collocation paper)."""
+"""Substitution costs from collocations (Liu, Li, Liu and Wang, 2012, eq. 7-9).
+
+Replacing a word costs less if the two words have like collocates: their *distance* is 1 minus the
+cosine of those. It costs more if either word has a high *risk*, which means that it collocates
+strongly with the rest of its sentence.
+"""
 
 from dataclasses import dataclass, field
 
@@ -44,17 +49,16 @@ class CollocationCosts(nn.Module):
 
     def forward(self, model: CollocationModel, inputs: Ragged, examples: Ragged) -> Tensor:
         """[P, I, J], for P pairs of an input of I words and an example of J."""
-        new = inputs.padded()
-        old = examples.padded()
+        new = inputs.padded()  # [P, I]
+        old = examples.padded()  # [P, J]
+        # The cosines are worked out for the distinct words, and then spread over the pairs.
         new_words, column = new.unique(return_inverse=True)
         old_words, row = old.unique(return_inverse=True)
         cosine = model.similarity(old_words, new_words)[row[:, None], column[:, :, None]]
-        factors = (
-            1 - cosine,
-            model.risk(old, examples.lengths)[:, None] + self.risk_floor,
-            model.risk(new, inputs.lengths)[:, :, None] + self.risk_floor,
-        )
-        costs = self.scale * plain_costs(inputs, examples).to(cosine.dtype)
-        for factor, exponent in zip(factors, self.exponents, strict=True):
+        distance = 1 - cosine
+        old_risk = model.risk(old, examples.lengths)[:, None] + self.risk_floor
+        new_risk = model.risk(new, inputs.lengths)[:, :, None] + self.risk_floor
+        costs = self.scale * plain_costs(inputs, examples).to(cosine.dtype)  # 0 for equal words
+        for factor, exponent in zip((distance, old_risk, new_risk), self.exponents, strict=True):
             costs = costs * factor.clamp(min=_TINY) ** exponent
         return costs

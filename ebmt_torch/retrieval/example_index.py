@@ -1,4 +1,9 @@
-"""The search for examples, by any of four methods, on tensors of ids."""
+"""The search for examples, by any of four methods, on tensors of ids.
+
+`SentenceIndex`, the base class, stores the sentences and searches them by edit distance. This file
+adds the other methods, and the interface on padded tensors. Inside, results are `Neighbours`: flat
+vectors with an input (`sentence`), an `example` and their `similarity` for each pair.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -110,7 +115,7 @@ class ExampleIndex(SentenceIndex, Compilable):
         An example must share a word with the input, and its score by `edit` must reach
         `threshold`. Where fewer than k do, the rest have the score 0 and the row -1.
         """
-        like = self.overlap.rarity
+        like = self.overlap.rarity  # it has the index's device and kind of float
         if is_traced():
             shapes = [like.new_empty(len(ids), k), like.new_empty(len(ids), k, dtype=torch.long)]
             options = {"k": k, "mask": mask, "method": method, "threshold": threshold}
@@ -122,7 +127,7 @@ class ExampleIndex(SentenceIndex, Compilable):
         inputs = unpadded(ids, mask, like.device)
         pairs = self._ranked(inputs, k, method, threshold)
         pairs = pairs.scored(pairs.similarity.clamp(min=0))  # weighted edits can cost over 1 each
-        cells = pairs.sentence, rank_in_run(pairs.sentence)
+        cells = (pairs.sentence, rank_in_run(pairs.sentence))  # the row and column of each pair
         scores = like.new_zeros(len(inputs), k).index_put(cells, pairs.similarity.to(like.dtype))
         rows = torch.full_like(scores, -1, dtype=torch.long).index_put(cells, pairs.example)
         return reaching_all(scores, self), rows
@@ -168,7 +173,9 @@ class ExampleIndex(SentenceIndex, Compilable):
         if method == "collocations":
             # Weighted costs are slow to compute, so they only reorder the best by plain distance.
             pool = self.nearest(inputs, 2 * count + 10, exact, threshold)
-            return self.rank(inputs, pool, count, costs or self._collocation_costs())
+            if costs is None:
+                costs = self._collocation_costs()
+            return self.rank(inputs, pool, count, costs)
         bm25 = self._bm25()
         if method == "bm25" and not threshold:
             return bm25.best(inputs, count)
@@ -179,7 +186,9 @@ class ExampleIndex(SentenceIndex, Compilable):
             if threshold or skips_equal:
                 match = self.plain_similarity(batch, pool)
                 is_kept = match >= threshold - ROUNDING
-                pool = pool[where_true(is_kept & (match < 1) if skips_equal else is_kept)]
+                if skips_equal:
+                    is_kept = is_kept & (match < 1)
+                pool = pool[where_true(is_kept)]
             if method == "bm25":
                 return pool[top_per_segment(pool.similarity, pool.sentence, count)]
             targets = self.target[pool.example] if len(self.target) else None
@@ -188,7 +197,8 @@ class ExampleIndex(SentenceIndex, Compilable):
         device = inputs.values.device
         size = _POOLS_PER_BATCH * growth(device)
         with torch.no_grad():
-            return Neighbours.of_batches(list(local_map(choose, inputs.split(size), device)), size)
+            chosen = list(local_map(choose, inputs.split(size), device))
+            return Neighbours.of_batches(chosen, size)
 
     def sentences_with(self, words: Tensor) -> Tensor:
         """How many of the stored sentences have each word."""
@@ -198,11 +208,12 @@ class ExampleIndex(SentenceIndex, Compilable):
         return self._once("bm25", lambda: Bm25(self._searchable()))
 
     def _searchable(self) -> Ragged:
-        """All the stored sentences. Those that are retired are empty."""
+        """All the stored sentences. Those that newer ones have replaced are empty."""
         sentences = self.source[positions(len(self.source), self.retired)]
         return sentences.filter(~torch.isin(sentences.owner, self.retired))
 
     def _collocation_costs(self) -> SubstitutionCosts:
+        """The costs by the given collocation model, or else by one learned from the sentences."""
         if self.collocations is not None and self.edit_costs is not None:
             return partial(self.edit_costs, self.collocations)
 
@@ -221,6 +232,7 @@ class ExampleIndex(SentenceIndex, Compilable):
         return self._once("collocations", learn)
 
     def _once(self, name: str, make: Callable[[], Derived]) -> Derived:
+        """The result of `make`, which is kept under this name until the index changes."""
         if name not in self._derived:
             with torch.inference_mode(False):  # it may be used outside that mode later
                 self._derived[name] = make()

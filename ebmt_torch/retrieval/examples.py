@@ -1,4 +1,8 @@
-"""The aligned corpus, searched by its sources."""
+"""The aligned corpus, searched by its sources.
+
+A link is a source position and a target position. To save memory, the two are stored as the high
+and the low half of one integer, whose type is as narrow as the longest sentence allows.
+"""
 
 import torch
 from torch import Tensor
@@ -34,45 +38,55 @@ class AlignedExamples(ExampleIndex):
     def __getitem__(self, rows: Tensor) -> AlignedCorpus:
         links = self.links[rows]
         bits = self._link_bits
-        keys = pack(links.values >> bits, links.values & ((1 << bits) - 1))
+        low_half = (1 << bits) - 1
+        keys = pack(links.values >> bits, links.values & low_half)  # as `AlignedCorpus` has them
         return AlignedCorpus(self.source[rows], self.target[rows], links.with_values(keys))
 
     def fit_aligned(self, corpus: AlignedCorpus, max_length: int = 1 << 15) -> None:
-        """No example, now or later, may be longer than `max_length`."""
+        """Store this corpus. No example, now or later, may be longer than `max_length`."""
         self.fit(corpus.source, targets=corpus.target)
         bits = 8 * narrowest(max_length).itemsize
         links = Spool(f"int{2 * bits}")
         for keys in corpus.links.values.split(_LINKS_PER_STEP):
-            i, j = unpack(keys)
-            links.append((i << bits) | j)
+            source_position, target_position = unpack(keys)
+            links.append((source_position << bits) | target_position)
         self.links.values = links.tensor(keys.device)
         self.links.offsets = corpus.links.offsets
 
     def add(self, corpus: AlignedCorpus | None, replaced: Tensor) -> None:
-        """Of the new examples, the first counts as the latest."""
+        """Append these examples, and retire the `replaced` ones, so that no search gives them.
+
+        Of the new examples, the first counts as the latest.
+        """
         self.retired = torch.cat([self.retired, replaced]).unique()
         first = len(self.source)
         if corpus is not None:
-            i, j = unpack(corpus.links.values)
+            source_position, target_position = unpack(corpus.links.values)
             self.source.append(corpus.source)
             self.target.append(corpus.target)
-            self.links.append(corpus.links.with_values((i << self._link_bits) | j))
+            links = (source_position << self._link_bits) | target_position
+            self.links.append(corpus.links.with_values(links))
         self._derived = {}
         kept = self.added[~torch.isin(self.added, replaced)]
-        self.added = torch.cat([first + positions(len(self.source) - first, kept), kept])
+        new = first + positions(len(self.source) - first, kept)
+        self.added = torch.cat([new, kept])
         with kept.device:
             self.recent = SentenceIndex()
-        if len(later := self.added[self.added >= len(self.source.rows)]):
-            self.recent.store(self.source[later])
+        outside_main_index = self.added[self.added >= len(self.source.rows)]
+        if len(outside_main_index):
+            self.recent.store(self.source[outside_main_index])
 
     def nearest(
         self, inputs: Ragged, count: int, exact: bool = True, threshold: float = 0.0
     ) -> Neighbours:
-        """An added example wins a tie."""
-        found = super().nearest(inputs, count, exact, threshold)
+        """The best of the corpus's examples and of the added ones. An added one wins a tie."""
+        old = super().nearest(inputs, count, exact, threshold)
         if not len(self.recent):
-            return found
+            return old
         new = self.recent.nearest(inputs, count, exact, threshold)
-        columns = new.sentence, take(self.added, new.example), new.similarity
-        both = Neighbours(*map(torch.cat, zip(columns, vars(found).values(), strict=True)))
+        both = Neighbours(
+            torch.cat([new.sentence, old.sentence]),
+            torch.cat([take(self.added, new.example), old.example]),
+            torch.cat([new.similarity, old.similarity]),
+        )
         return both[top_per_segment(both.similarity, both.sentence, count)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import regex
 import torch
@@ -35,6 +35,14 @@ class Match:
     score: float  # by the method of the search
 
 
+class _Entry(NamedTuple):
+    """A stored pair."""
+
+    source: str
+    target: str
+    ids: list[int]  # of the source's words
+
+
 class ExampleMemory:
     """A translation memory: `ExampleIndex` and its four methods, on text and with no training.
 
@@ -57,7 +65,7 @@ class ExampleMemory:
         self._device = choose_device(device)
         self._language: Language | None = None
         self._ids = Vocabulary().ids
-        self._entries: list[tuple[str, str, list[int]]] = []  # the first of equals wins a tie
+        self._entries: list[_Entry] = []  # the first of equals wins a tie
         self._index: ExampleIndex | None = None
         self.add(pairs)
 
@@ -76,19 +84,19 @@ class ExampleMemory:
             code = self._layout.source or corpus.languages[0] or guess_language(corpus.sources)
             self._language = Language(LanguageConfig(code))
         new = []
-        lone = []
-        for number, source, target in zip(
-            corpus.line_numbers, corpus.sources, corpus.targets, strict=True
-        ):
-            if target and (words := self._words(source)):
-                new.append(
-                    (source, target, [self._ids.setdefault(w, len(self._ids)) for w in words])
-                )
+        skipped_lines = []
+        rows = zip(corpus.line_numbers, corpus.sources, corpus.targets, strict=True)
+        for number, source, target in rows:
+            words = self._words(source) if target else []
+            if words:
+                # A new word gets the next id.
+                ids = [self._ids.setdefault(word, len(self._ids)) for word in words]
+                new.append(_Entry(source, target, ids))
             elif source or target:
-                lone.append(number)
-        warn_skipped(corpus.name, lone, "pairs with an empty side")
-        replaced = {source for source, *_ in new}
-        self._entries = new + [entry for entry in self._entries if entry[0] not in replaced]
+                skipped_lines.append(number)
+        warn_skipped(corpus.name, skipped_lines, "pairs with an empty side")
+        replaced = {entry.source for entry in new}
+        self._entries = new + [entry for entry in self._entries if entry.source not in replaced]
         self._index = None  # built by the next search, so that many small additions are cheap
 
     @torch.no_grad()
@@ -107,33 +115,45 @@ class ExampleMemory:
         if not self._entries:
             return results
         index = self._indexed(with_targets=method == "coverage")
-        ids = [[self._ids.get(word, UNK) for word in self._words(line)] for line in lines]
-        inputs = Ragged.from_lists(ids, self._device)
+        inputs = Ragged.from_lists([self._encoded(line) for line in lines], self._device)
         scores, rows = index.search(inputs, min(k, len(self)), method=method, threshold=threshold)
         is_found = rows >= 0
         pairs = Neighbours(is_found.nonzero()[:, 0], rows[is_found], scores[is_found])
         matches = pairs.similarity if method == "edit" else index.plain_similarity(inputs, pairs)
-        columns = (x.tolist() for x in (pairs.sentence, pairs.example, matches, pairs.similarity))
-        for line, example, match, score in zip(*columns, strict=True):
-            source, target, _ = self._entries[example]
-            results[line].append(Match(source, target, round(match, 6), round(score, 6)))
+        for line, example, match, score in zip(
+            pairs.sentence.tolist(),
+            pairs.example.tolist(),
+            matches.tolist(),
+            pairs.similarity.tolist(),
+            strict=True,
+        ):
+            entry = self._entries[example]
+            results[line].append(
+                Match(entry.source, entry.target, round(match, 6), round(score, 6))
+            )
         return results
 
     def _indexed(self, with_targets: bool) -> ExampleIndex:
-        """The index is built at the first search that needs it."""
+        """The index, which is built at the first search that needs it."""
         if self._index is not None and (len(self._index.target) or not with_targets):
             return self._index
-        sources = Ragged.from_lists([ids for *_, ids in self._entries], self._device)
+        sources = Ragged.from_lists([entry.ids for entry in self._entries], self._device)
         targets = None
         if with_targets:
             vocabulary = Vocabulary()
-            words = (_TARGET_WORD.findall(target.lower()) for _, target, _ in self._entries)
-            targets = Ragged.from_lists(list(map(vocabulary.learn, words)), self._device)
+            target_ids = []
+            for entry in self._entries:
+                words = _TARGET_WORD.findall(entry.target.lower())
+                target_ids.append(vocabulary.learn(words))
+            targets = Ragged.from_lists(target_ids, self._device)
         with self._device:
             index = ExampleIndex()
         index.fit(sources, targets=targets)
         self._index = index
         return index
+
+    def _encoded(self, line: str) -> list[int]:
+        return [self._ids.get(word, UNK) for word in self._words(line)]
 
     def _words(self, line: str) -> list[str]:
         assert self._language is not None

@@ -1,7 +1,11 @@
 """Counting the words that each of a batch of inputs shares with every example.
 
-An int64 holds one bit for each of a block of 64 examples. A count is spread over several such
-planes, lowest bit first, so that one bitwise operator works on 64 counts.
+An int64 holds one bit for each of a *block* of 64 examples. A count is spread over several such
+*planes*, lowest bit first, so that one bitwise operator works on 64 counts. Three examples that
+share 1, 2 and 3 words with an input have the bits 1, 0, 1 in plane 0, and 0, 1, 1 in plane 1.
+
+The index has a row of bits for each *term*: a word, and which of its uses in a sentence this is.
+An input's counts are the sum of its terms' rows, which is worked out as an adder circuit would.
 """
 
 from dataclasses import dataclass
@@ -11,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ebmt_torch.ops.counting import KeyCounter
-from ebmt_torch.ops.hashing import pack
+from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, runs, take, where_true
 from ebmt_torch.ops.segments import rank_in_run
 from ebmt_torch.ops.spool import large_zeros
@@ -25,7 +29,8 @@ _DENSE_SHARE = 256  # a term in more than one of this many examples gets a whole
 def _terms(sentences: Ragged) -> tuple[Tensor, Tensor]:
     """The sentence and key of each word. A word's second use in a sentence is another term."""
     keys = pack(sentences.owner, sentences.values).sort().values
-    return keys >> 32, pack(rank_in_run(keys), keys & 0xFFFFFFFF)
+    sentence, word = unpack(keys)
+    return sentence, pack(rank_in_run(keys), word)
 
 
 @dataclass(frozen=True)
@@ -37,32 +42,51 @@ class Overlaps:
     def peaks(self) -> tuple[Tensor, Tensor]:
         """Each block's highest count, and the bits of the examples that have it."""
         peak = torch.zeros_like(self.planes[0])
-        holders = torch.full_like(self.planes[0], -1)
-        for plane in self.planes[::-1]:
+        holders = torch.full_like(self.planes[0], -1)  # -1 has all 64 bits set
+        # From the highest bit down: if any holder has this bit, those without it drop out.
+        for plane in reversed(self.planes):
             higher = holders & plane
-            is_any = (higher | -higher) >> 63  # all ones, unless `higher` is 0
-            holders = holders.bitwise_and_(~is_any).bitwise_or_(higher)
-            peak = peak.add_(peak).sub_(is_any)
+            is_any = (higher | -higher) >> 63  # -1, which is all ones, unless `higher` is 0
+            holders.bitwise_and_(~is_any).bitwise_or_(higher)
+            peak.add_(peak).sub_(is_any)  # twice the peak, plus 1 if any has the bit
         return peak, holders
 
     def reaching(self, blocks: Tensor, needed: Tensor) -> tuple[Tensor, Tensor]:
-        """The input and column of each count in the flat `blocks` that is at least `needed`."""
+        """The input and the column of each count in these blocks that is at least `needed`.
+
+        `blocks` are indices into a flattened plane, and `needed` has a count for each of them.
+        """
+        # From the lowest bit up: is each count enough, as far as the bits so far can tell?
         enough = torch.full_like(blocks, -1)
         for number, plane in enumerate(self.planes):
-            own = take(plane.flatten(), blocks)
-            spare = ((needed >> number) & 1) - 1
-            enough = (own & enough) | ((own | enough) & spare)
-        eights = where_true(enough.view(torch.uint8))
-        bits = take(enough.view(torch.uint8), eights)[:, None] & (1 << positions(8, eights)).byte()
-        at = where_true(bits.flatten())
-        place = take(eights, at >> 3) * 8 + (at & 7)
+            has_bit = take(plane.flatten(), blocks)
+            is_optional = ((needed >> number) & 1) - 1  # all ones, if `needed` lacks this bit
+            # A needed bit must be there, and the lower ones enough. Otherwise either will do.
+            enough = (has_bit & enough) | ((has_bit | enough) & is_optional)
+
+        # List the set bits. Few are set, so only the bytes that are not 0 are taken apart.
+        as_bytes = enough.view(torch.uint8)
+        used_bytes = where_true(as_bytes)
+        bit_masks = (1 << positions(8, used_bytes)).byte()
+        bits = take(as_bytes, used_bytes)[:, None] & bit_masks  # [used bytes, 8]
+        set_bits = where_true(bits.flatten())
+        # In `enough` as one long row of bits. `>> 3` divides by 8, and `& 7` is the remainder.
+        place = take(used_bytes, set_bits >> 3) * 8 + (set_bits & 7)
         block = take(blocks, place // BLOCK)
-        width = self.planes[0].shape[1]
-        return block // width, block % width * BLOCK + place % BLOCK
+        blocks_per_input = self.planes[0].shape[1]
+        sentence = block // blocks_per_input
+        column = block % blocks_per_input * BLOCK + place % BLOCK
+        return sentence, column
 
 
 def lowest_bit(bits: Tensor) -> Tensor:
-    return (bits & -bits).double().abs().log2().round().long()
+    """The position of the lowest set bit of each int64.
+
+    >>> lowest_bit(torch.tensor([0b0001, 0b1100]))
+    tensor([0, 2])
+    """
+    only_lowest = bits & -bits
+    return only_lowest.double().abs().log2().round().long()  # bit 63 alone is a negative number
 
 
 class OverlapIndex(Resizable):
@@ -76,27 +100,34 @@ class OverlapIndex(Resizable):
         self.example: Tensor = empty_ids()  # by column
         self.shortest: Tensor = empty_ids()  # by block: the length of its first example
         self.terms = KeyIndex()  # commonest first
-        self.dense: Tensor = nn.Buffer(torch.zeros(0, 0, dtype=torch.long))  # and a row of zeros
+        # [common terms + 1, blocks]: a row of bits for each common term, and then one of zeros.
+        self.dense: Tensor = nn.Buffer(torch.zeros(0, 0, dtype=torch.long))
         self.postings = RaggedTable(torch.int32)  # the columns of the other terms
         self.rarity: Tensor = nn.Buffer(torch.zeros(0))  # by term
 
     def fit(self, sentences: Ragged) -> None:
+        """Index these sentences, in two passes over chunks of them."""
         lengths, order = sentences.lengths.sort(stable=True)
         self.example = pad(order, (0, -len(order) % BLOCK))
         self.shortest = lengths[::BLOCK].clone()
         chunks = [(start, order[start:end]) for start, end in runs(lengths, _WORDS_PER_CHUNK)]
+
+        # The first pass counts the terms, and numbers them from the commonest.
         counter = KeyCounter(lengths[:0])
         for _, rows in chunks:
             counter.add(_terms(sentences[rows].long())[1])
         keys, counts = counter.totals()
-        counts, order = counts.sort(descending=True, stable=True)
-        self.terms.store(take(keys, order))
+        counts, by_count = counts.sort(descending=True, stable=True)
+        self.terms.store(take(keys, by_count))
         self.rarity = (1 + len(sentences) / counts).log().sqrt().to(self.rarity.dtype)
-        common = int((counts * _DENSE_SHARE > len(sentences)).sum())
+        common = int((counts * _DENSE_SHARE > len(sentences)).sum())  # how many get a row of bits
         self.dense = large_zeros((common + 1, len(self.shortest)), torch.long, order.device)
-        offsets = offsets_of(counts * (positions(len(counts), counts) >= common))
+        is_rare = positions(len(counts), counts) >= common
+        offsets = offsets_of(counts * is_rare)
         columns = large_zeros([int(offsets[-1])], torch.int32, order.device)
-        filled = offsets[:-1].clone()
+
+        # The second pass sets the bits of the common terms, and fills the lists of the others.
+        filled = offsets[:-1].clone()  # by term: where its list goes on
         for start, rows in chunks:
             column, keys = _terms(sentences[rows].long())
             term = self.terms.find(keys)
@@ -104,43 +135,58 @@ class OverlapIndex(Resizable):
             is_common = term < common
             _set_bits(self.dense, term[is_common], column[is_common])
             term, by_term = term[~is_common].sort(stable=True)
-            found = Ragged.from_owners(take(column[~is_common], by_term).int(), term, len(counts))
-            columns[take(filled, term) + found.rank] = found.values
-            filled += found.lengths
+            rare_columns = take(column[~is_common], by_term).int()
+            additions = Ragged.from_owners(rare_columns, term, len(counts))
+            columns[take(filled, term) + additions.rank] = additions.values
+            filled += additions.lengths
         self.postings.store(Ragged(columns, offsets))
 
     def forward(self, inputs: Ragged) -> Overlaps:
-        """The size of each multiset intersection."""
+        """How many words each input shares with each example. A word may count more than once."""
         sentence, keys = _terms(inputs)
         term = self.terms.find(keys)
-        zeros = len(self.dense) - 1
-        terms = Ragged.from_owners(term, sentence, len(inputs)).filter(term >= 0)
-        table = terms.padded(zeros).T.clamp(max=zeros)
-        rows = take(self.dense, table.flatten())
-        rare = where_true(terms.values >= zeros)
-        found = self.postings[take(terms.values, rare)]
-        _set_bits(
-            rows,
-            take(take(terms.rank * len(inputs) + terms.owner, rare), found.owner),
-            found.values,
-        )
-        planes: list[Tensor] = []
-        addends = list(rows.view(*table.shape, -1))
-        while addends:  # full adders: three bits of one plane give one, and a carry for the next
-            total = addends.pop()
-            carries = []
-            while addends:
-                other = addends.pop()
-                carries.append(total & other)
-                total ^= other
-                if addends:
-                    third = addends.pop()
-                    carries[-1] |= torch.bitwise_and(total, third, out=other)
-                    total ^= third
-            planes = [*planes, total]
-            addends = carries
-        return Overlaps(planes)
+        known = Ragged.from_owners(term, sentence, len(inputs)).filter(term >= 0)
+
+        # A row of bits for each term of each input. Padding and rare terms get the row of zeros.
+        zero_row = len(self.dense) - 1
+        table = known.padded(zero_row).T.clamp(max=zero_row)  # [terms, B]
+        rows = take(self.dense, table.flatten())  # [terms * B, blocks]
+        # Then the bits of the rare terms are set from their lists.
+        rare = where_true(known.values >= zero_row)
+        listed = self.postings[take(known.values, rare)]
+        row_of_term = known.rank * len(inputs) + known.owner
+        _set_bits(rows, take(take(row_of_term, rare), listed.owner), listed.values)
+        return Overlaps(_add_up(list(rows.view(*table.shape, -1))))
+
+
+def _add_up(addends: list[Tensor]) -> list[Tensor]:
+    """Add tensors of bits, and give the planes of the sums. It overwrites the addends.
+
+    A full adder turns three bits of one plane into one bit, and a carry for the next plane.
+
+    >>> _add_up([torch.tensor(0b111), torch.tensor(0b110), torch.tensor(0b100)])  # 3, 2 and 1
+    [tensor(5), tensor(6)]
+    """
+    planes = []
+    while addends:
+        total = addends.pop()
+        carries = []
+        while addends:
+            second = addends.pop()
+            carry = total & second
+            total ^= second
+            if addends:
+                third = addends.pop()
+                carry |= torch.bitwise_and(total, third, out=second)  # reuses its memory
+                total ^= third
+            carries.append(carry)
+        planes.append(total)
+        addends = carries
+    return planes
 
 
 def _set_bits(table: Tensor, row: Tensor, column: Tensor) -> None:
-    table.view(-1).index_add_(0, row * table.shape[1] + (column >> 6), 1 << (column & 63))
+    """Set these bits of `table` [rows, blocks]. None may be set yet, as they are added."""
+    # `>> 6` divides by 64, and `& 63` is the remainder.
+    block = row * table.shape[1] + (column >> 6)
+    table.view(-1).index_add_(0, block, 1 << (column & 63))

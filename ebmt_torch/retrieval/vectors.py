@@ -1,7 +1,5 @@
 """An exact search of the examples by a vector for each."""
 
-from itertools import chain
-
 import torch
 from torch import Tensor, nn
 
@@ -36,17 +34,22 @@ class VectorIndex(Resizable):
         self.later = torch.cat([self.later, vectors.to(self.later)])
 
     def nearest(self, queries: Tensor, count: int, retired: Tensor) -> Neighbours:
-        """By cosine, where that is positive. The sorted `retired` are never found."""
-        best = queries[:, :0]
+        """The `count` best examples for each of `queries` [B, H], of those with a positive cosine.
+
+        The examples in `retired`, which is sorted, are never given.
+        """
+        # The best so far, [B, at most count]. Each part of the vectors is merged into them in turn.
+        best_cosines = queries[:, :0]
+        best_examples = best_cosines.long()
         done = 0
-        examples = best.long()
-        for part in chain(*(x.split(_VECTORS_PER_STEP) for x in (self.first, self.later))):
-            own = done + positions(len(part), part)
+        for part in (*self.first.split(_VECTORS_PER_STEP), *self.later.split(_VECTORS_PER_STEP)):
+            examples = done + positions(len(part), part)
             done = done + len(part)
-            cosines = queries @ part.to(queries).T * (find_sorted(retired, own) < 0)
-            cosines, at = cosines.topk(min(count, len(part)))
-            best, kept = torch.cat([best, cosines], 1).topk(min(count, done))
-            examples = torch.cat([examples, own[at]], 1).gather(1, kept)
-        sentence = positions(len(queries), queries).repeat_interleave(best.shape[1])
-        pairs = Neighbours(sentence, examples.flatten(), best.flatten())
+            is_active = find_sorted(retired, examples) < 0
+            cosines = queries @ part.to(queries).T * is_active
+            cosines, best_in_part = cosines.topk(min(count, len(part)))
+            best_cosines, kept = torch.cat([best_cosines, cosines], 1).topk(min(count, done))
+            best_examples = torch.cat([best_examples, examples[best_in_part]], 1).gather(1, kept)
+        sentence = positions(len(queries), queries).repeat_interleave(best_cosines.shape[1])
+        pairs = Neighbours(sentence, best_examples.flatten(), best_cosines.flatten())
         return pairs[where_true(pairs.similarity > 0)]
