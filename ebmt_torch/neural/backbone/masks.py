@@ -10,6 +10,7 @@ _NAME = "sdpa_with_mask"
 
 
 def always_mask(model: Any) -> None:
+    """Switch the model from torch's attention (sdpa) to the same with a mask at all times."""
     from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedModel
     from transformers.integrations.sdpa_attention import sdpa_attention_forward
     from transformers.masking_utils import sdpa_mask

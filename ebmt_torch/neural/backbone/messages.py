@@ -1,4 +1,8 @@
-"""The messages that ask a chat model for a translation. Ours and a user's server get the same."""
+"""The messages that ask a chat model for a translation. Ours and a user's server get the same.
+
+A template is a text with *fields* in braces. {source} and {target} are the languages, and {text} is
+what is to be translated. The other fields are the *parts* of the memory's help, such as {hints}.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -28,8 +32,9 @@ A rough draft, which may be wrong:
 Translate from {source} to {target}. Write only the translation.
 
 {text}"""
-PARTS = "examples", "hints", "terms", "voice", "clauses", "draft"
-_FIELD = re.compile(rf"{{({'|'.join(['source', 'target', 'text', *PARTS])})}}")  # such as {text}
+PARTS = ("examples", "hints", "terms", "voice", "clauses", "draft")
+_FIELD_NAMES = ("source", "target", "text", *PARTS)
+_FIELD = re.compile("{(" + "|".join(_FIELD_NAMES) + ")}")  # such as {text}
 _ANY_FIELD = re.compile(r"(?<!{){([a-z_]+)}(?!})")  # such as {txet}, but not {{name}} or {"a": 1}
 
 
@@ -48,10 +53,10 @@ class Help:
 def require_known_fields(template: str) -> None:
     if "{text}" not in template:
         raise EbmtError("the template must have {text} where the source goes")
-    for found in _ANY_FIELD.finditer(template):
-        if not _FIELD.fullmatch(found[0]):
-            known = ", ".join(["source", "target", "text", *PARTS])
-            raise EbmtError(f"the template has {found[0]}, but the fields are {known}")
+    for field in _ANY_FIELD.finditer(template):
+        if not _FIELD.fullmatch(field[0]):
+            known = ", ".join(_FIELD_NAMES)
+            raise EbmtError(f"the template has {field[0]}, but the fields are {known}")
 
 
 def _listed(pairs: Sequence[Pair]) -> str:
@@ -70,8 +75,16 @@ class Template:
     system: str = ""
 
     def question(self, text: str, given: Help = Help()) -> str:
+        r"""Fill the template in, and leave out the paragraphs whose parts are all empty.
+
+        >>> template = Template("Draft: {draft}\n\nInto {target}: {text}", ("English", "French"))
+        >>> template.question("Hi")
+        'Into French: Hi'
+        """
         source, target = self.languages
-        examples = (f"{source}: {x}\n{target}: {y}" for x, y in reversed(given.examples))
+        examples = []
+        for example, translation in reversed(given.examples):
+            examples.append(f"{source}: {example}\n{target}: {translation}")
         parts = {
             "examples": "\n\n".join(examples),
             "hints": _listed(given.hints),
@@ -84,14 +97,16 @@ class Template:
         paragraphs = []
         for paragraph in self.text.split("\n\n"):
             names = set(_FIELD.findall(paragraph))
-            is_needless = names & set(parts) and not any(parts.get(name) for name in names)
-            if "text" in names or not is_needless:
-                # In one pass, so that a user's text which holds `{draft}` stays text.
-                paragraphs.append(_FIELD.sub(lambda found: fields[found[1]], paragraph))
+            part_texts = [parts[name] for name in names if name in parts]
+            has_only_empty_parts = len(part_texts) > 0 and not any(part_texts)
+            if has_only_empty_parts and "text" not in names:
+                continue
+            # In one pass, so that a user's text which holds `{draft}` stays text.
+            paragraphs.append(_FIELD.sub(lambda field: fields[field[1]], paragraph))
         return "\n\n".join(paragraphs)
 
     def messages(self, text: str, given: Help) -> list[Message]:
-        """The best example stands last, next to the input."""
+        """The whole chat for one input. The best example stands last, next to the input."""
         messages = [{"role": "system", "content": self.system}] if self.system else []
         if "{examples}" not in self.text:
             for source, answer in reversed(given.examples):
@@ -100,27 +115,46 @@ class Template:
         return [*messages, {"role": "user", "content": self.question(text, given)}]
 
 
-def _additions(offered: Help) -> Iterator[Callable[[Help], Help]]:
-    """Each adds one more thing to a prompt. The most useful come first."""
+def _by_usefulness(offered: Help) -> Iterator[Help]:
+    """Each single thing that is offered, as a `Help` of its own. The most useful come first."""
+    for term in offered.terms:
+        yield Help(terms=[term])
+    yield Help(draft=offered.draft)
+    for example in offered.examples[:1]:
+        yield Help(examples=[example])
+    yield Help(voice=offered.voice)
+    for clause in offered.clauses:
+        yield Help(clauses=[clause])
+    for hint in offered.hints:
+        yield Help(hints=[hint])
+    for example in offered.examples[1:]:
+        yield Help(examples=[example])
 
-    def one_more(part: str, item: object) -> Callable[[Help], Help]:
-        return lambda kept: replace(kept, **{part: [*getattr(kept, part), item]})  # type: ignore[arg-type]
 
-    yield from (one_more("terms", term) for term in offered.terms)
-    yield lambda kept: replace(kept, draft=offered.draft)
-    yield from (one_more("examples", example) for example in offered.examples[:1])
-    yield lambda kept: replace(kept, voice=offered.voice)
-    yield from (one_more("clauses", clause) for clause in offered.clauses)
-    yield from (one_more("hints", hint) for hint in offered.hints)
-    yield from (one_more("examples", example) for example in offered.examples[1:])
+def _with_addition(kept: Help, addition: Help) -> Help:
+    """`kept`, and the one thing that `addition` has."""
+    if addition.examples:
+        return replace(kept, examples=[*kept.examples, *addition.examples])
+    if addition.hints:
+        return replace(kept, hints=[*kept.hints, *addition.hints])
+    if addition.terms:
+        return replace(kept, terms=[*kept.terms, *addition.terms])
+    if addition.clauses:
+        return replace(kept, clauses=[*kept.clauses, *addition.clauses])
+    if addition.voice:
+        return replace(kept, voice=addition.voice)
+    if addition.draft:
+        return replace(kept, draft=addition.draft)
+    return kept
 
 
 def as_much_as_fits(offered: Help, fits: Callable[[Help], bool]) -> Help:
-    """Whole things are left out. Nothing is ever cut short."""
+    """The most useful things of the help that fit together. None is ever cut short."""
     if fits(offered):
         return offered
     kept = Help()
-    for add in _additions(offered):
-        if fits(more := add(kept)):
+    for addition in _by_usefulness(offered):
+        more = _with_addition(kept, addition)
+        if fits(more):
             kept = more
     return kept

@@ -20,11 +20,12 @@ _TODAY = re.compile(r"""strftime_now\((["'])(.*?)\1\)""")  # such as strftime_no
 
 
 def _fixed_day(call: re.Match[str]) -> str:
+    """The string that a template's call for today's date would give on our fixed day."""
     return repr(_FIXED_DAY.strftime(call[2]))
 
 
 def chat_ids(tokenizer: Any, messages: Sequence[Message]) -> list[int]:
-    """Ready for an answer, if the user spoke last."""
+    """The ids of a chat in the network's template. If the user spoke last, an answer is begun."""
     return _ids(tokenizer, _chat_text(tokenizer, messages))
 
 
@@ -65,7 +66,7 @@ class PlainPrompt:
         return _ids(self.tokenizer, "a\n")[-1]
 
     def ids(self, text: str, offered: Help, room: int) -> list[int]:
-        """With as much of the help as fits into `room` subwords."""
+        """The prompt for a text, with as much of the help as fits into `room` subwords."""
         kept = as_much_as_fits(offered, lambda given: len(self._whole(text, given)) <= room)
         ids = self._whole(text, kept)
         if len(ids) > room:
@@ -76,6 +77,7 @@ class PlainPrompt:
         return ids
 
     def _whole(self, text: str, given: Help) -> list[int]:
+        """The prompt with all of this help, however long that is."""
         ids: list[int] = self.tokenizer(self.template.system)["input_ids"]
         for message in self.template.messages(text, given):
             # The lines are cut apart, so that each answer ends with the token that ends one.
@@ -96,8 +98,11 @@ class ChatPrompt(PlainPrompt):
     def end(self) -> int:
         """The end of a turn, which in some families is not the tokeniser's end token."""
         chat = [{"role": "user", "content": "Question"}, {"role": "assistant", "content": "Answer"}]
-        after = _chat_text(self.tokenizer, chat).rpartition("Answer")[2].lstrip(" ")
-        return _ids(self.tokenizer, after)[0] if after else int(self.tokenizer.eos_token_id)
+        _, _, after_answer = _chat_text(self.tokenizer, chat).rpartition("Answer")
+        after_answer = after_answer.lstrip(" ")
+        if not after_answer:
+            return int(self.tokenizer.eos_token_id)
+        return _ids(self.tokenizer, after_answer)[0]
 
     def _whole(self, text: str, given: Help) -> list[int]:
         return chat_ids(self.tokenizer, self.template.messages(text, given))

@@ -21,17 +21,25 @@ class _Read(Exception):  # noqa: N818
 def state_batches(
     network: Network, inputs: Rows, outputs: Rows
 ) -> Iterator[tuple[list[int], Tensor]]:
-    """Some of the pairs, and the state [subwords of their outputs, H] before each subword."""
+    """Run the network over given pairs, a batch at a time.
+
+    It yields the numbers of a batch's pairs, and the state before each subword of their outputs,
+    as [subwords, H].
+    """
 
     def stop(module: nn.Module, given: tuple[Tensor, ...]) -> None:
         raise _Read
 
-    sizes = [max(len(x), len(y)) for x, y in zip(inputs, outputs, strict=True)]
+    sizes = [max(len(source), len(target)) for source, target in zip(inputs, outputs, strict=True)]
     budget = _SUBWORDS_PER_BATCH * growth(network.device)
-    for part in track(buckets(torch.tensor(sizes), budget, 1), "Reading the network's states"):
-        rows = part.tolist()
-        given, scored = network.forced([inputs[at] for at in rows], [outputs[at] for at in rows])
-        plain = network.using({}, given["input_ids"], given["attention_mask"])
-        with plain, network.tap.register_forward_pre_hook(stop), suppress(_Read):
-            network.run(**given)
-        yield rows, network.states.flatten(0, 1)[scored]
+    batches = buckets(torch.tensor(sizes), budget, power=1)
+    for batch in track(batches, "Reading the network's states"):
+        rows = batch.tolist()
+        batch_inputs = [inputs[row] for row in rows]
+        batch_outputs = [outputs[row] for row in rows]
+        arguments, places = network.forced(batch_inputs, batch_outputs)
+        no_features = network.using({}, arguments["input_ids"], arguments["attention_mask"])
+        # The network's own hook on that layer runs before `stop`, and keeps the states.
+        with no_features, network.tap.register_forward_pre_hook(stop), suppress(_Read):
+            network.run(**arguments)
+        yield rows, network.states.flatten(0, 1)[places]

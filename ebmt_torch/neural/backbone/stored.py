@@ -23,19 +23,21 @@ class StoredNetwork(Resizable):
         self.sizes: dict[str, int] = {}  # by the name of the file
 
     def take(self, model: Any, tokenizer: Any) -> None:
+        """Keep this model and its tokeniser, in place of any earlier ones."""
         with tempfile.TemporaryDirectory() as folder:
             model.save_pretrained(folder)
             tokenizer.save_pretrained(folder)
-            paths = sorted(x for x in Path(folder).iterdir() if x.is_file())
-            files = {x.name: torch.from_numpy(np.fromfile(x, np.uint8)) for x in paths}
+            paths = sorted(path for path in Path(folder).iterdir() if path.is_file())
+            files = {path.name: torch.from_numpy(np.fromfile(path, np.uint8)) for path in paths}
         self.sizes = {name: len(data) for name, data in files.items()}
         self.data = torch.cat(list(files.values())).to(self.data.device)
 
     def open(self) -> tuple[Any, Any]:
-        """As `Pinned.open`, so no code of the network's own is run, and no pickle."""
+        """The model and its tokeniser. No code of the network's own is run, and no pickle read."""
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            for name, data in zip(self.sizes, self.data.split([*self.sizes.values()]), strict=True):
-                if Path(name).name != name:
+            contents = self.data.split(list(self.sizes.values()))
+            for name, data in zip(self.sizes, contents, strict=True):
+                if Path(name).name != name:  # it would lead out of the folder
                     raise EbmtError(f"the checkpoint's network has a file named {name!r}")
                 with Path(folder, name).open("wb") as stream:
                     stream.writelines(tensor_bytes(data))

@@ -12,7 +12,7 @@ _TEXTS = ["A short test.", "A test."]  # of two lengths, so that there is paddin
 
 @torch.no_grad()
 def try_network(network: Network, name: str) -> None:
-    """It scores a given text, and takes a step of the search in which rows split and end."""
+    """Score a given text, and take a step of the search in which rows split and end."""
     try:
         inputs = network.inputs(_TEXTS)
         outputs = network.outputs(_TEXTS)
@@ -23,7 +23,8 @@ def try_network(network: Network, name: str) -> None:
     except Exception as error:  # each family fails in its own way
         if isinstance(error, EbmtError) or is_out_of_memory(error):
             raise
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        message = f"{type(error).__name__}: {error}"
+        cause = " ".join(message.split())[:200]  # on one line
         raise EbmtError(
             f"the network {name} does not work here ({cause}); choose another"
         ) from error

@@ -1,12 +1,14 @@
 """A decoder's state before each subword of the memory, as in kNN-MT (Khandelwal et al., 2021).
 
+Such a state is a *key*, projected to fewer dimensions and kept as int8. At each step of a search,
+the keys nearest to the decoder's present state vote for the subwords that followed them.
+
 A sentence looks only among the pairs that have its n-grams (after Deguchi et al., 2023). So a step
 of the search is one batched product, and needs no approximate index.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
 
 import torch
 from torch import Tensor, nn
@@ -37,15 +39,21 @@ class NearestStates:
 
     @staticmethod
     def none(rows: Tensor) -> "NearestStates":
+        """No neighbour, for each row of this tensor of floats."""
         distances = rows.new_full((len(rows), 1), FAR)
         return NearestStates(torch.full_like(distances, -1, dtype=torch.long), distances)
 
 
 def extent_of(sentence: Tensor, counts: Tensor, sentences: int) -> Tensor:
-    """Of the rows where `counts` is true: the first and last sentence, and the most rows of one."""
+    """[3]: the first and the last sentence that have rows, and the most rows that one has.
+
+    `sentence` [R] gives each row's sentence, and only the rows where `counts` [R] is true count.
+    """
     rows = segment_sum(counts.long(), sentence, sentences)
     is_used = (rows > 0).long()
-    return torch.stack([is_used.argmax(), sentences - 1 - is_used.flip(0).argmax(), rows.max()])
+    first = is_used.argmax()
+    last = sentences - 1 - is_used.flip(0).argmax()
+    return torch.stack([first, last, rows.max()])
 
 
 @dataclass(frozen=True)
@@ -60,21 +68,30 @@ class DatastoreSubset:
     def __call__(
         self, sentence: Tensor, states: Tensor, extent: Sequence[int] = ()
     ) -> NearestStates:
-        """For rows of states [R, H], each of a `sentence`. Their `extent_of` spares a host read."""
-        queries = self.store.project(states)
+        """The nearest keys to each of the states [R, H], among those of its `sentence` [R].
+
+        Give the `extent_of` these rows, if it is known, to spare a host read.
+        """
+        queries = self.store.project(states)  # [R, D]
+        if not extent:
+            extent = extent_of(sentence, sentence >= 0, len(self.keys)).tolist()
+        first, last, most_rows = extent
+
+        # Lay the queries out by sentence, so that one batched product meets each with its own keys.
         order, rank = rank_by_segment(torch.zeros_like(sentence), sentence)
-        column = torch.empty_like(rank).scatter_(0, order, rank)
-        first, last, most = extent or extent_of(sentence, sentence >= 0, len(self.keys)).tolist()
-        table = self.keys.new_zeros(last - first + 1, most, queries.shape[1])
+        column = torch.empty_like(rank).scatter_(0, order, rank)  # a row's number in its sentence
+        table = self.keys.new_zeros(last - first + 1, most_rows, queries.shape[1])
         table[sentence - first, column] = queries.to(table)
-        own = slice(first, last + 1)
-        gaps = torch.baddbmm(self.norms[own, None], table, self.keys[own].mT, alpha=-2)
-        gaps = take(gaps.flatten(0, 1), (sentence - first) * most + column)
-        at = gaps.topk(NEIGHBOURS, largest=False, sorted=False).indices
+        # |key|² - 2 query·key is the squared distance, less a term that all keys share.
+        used = slice(first, last + 1)
+        gaps = torch.baddbmm(self.norms[used, None], table, self.keys[used].mT, alpha=-2)
+        gaps = take(gaps.flatten(0, 1), (sentence - first) * most_rows + column)  # [R, M]
+        nearest = gaps.topk(NEIGHBOURS, largest=False, sorted=False).indices
+
         # Gaps in bfloat16 are good enough to choose by, but not to vote by.
-        keys = self.keys[sentence[:, None], at].to(queries)
+        keys = self.keys[sentence[:, None], nearest].to(queries)  # [R, NEIGHBOURS, D]
         distances = (keys - queries[:, None]).square().sum(2) / self.store.spread
-        subwords = cells(self.subwords, sentence[:, None], at)
+        subwords = cells(self.subwords, sentence[:, None], nearest)
         distances, order = distances.masked_fill(subwords < 0, FAR).sort(stable=True)
         return NearestStates(subwords.gather(1, order), distances.clamp(max=FAR))
 
@@ -85,7 +102,7 @@ class Datastore(Resizable):
     def __init__(self) -> None:
         super().__init__()
         self.related = RelatedPairs()
-        self.subwords = RaggedTable(torch.int32)
+        self.subwords = RaggedTable(torch.int32)  # each pair's target; every subword has a key
         self.keys: Tensor = nn.Buffer(torch.zeros(0, 0, dtype=torch.int8))
         self.centre: Tensor = nn.Buffer(torch.zeros(0))
         self.projection: Tensor = nn.Buffer(torch.zeros(0, 0))
@@ -96,59 +113,78 @@ class Datastore(Resizable):
         return 2 * self.keys.shape[1] * _STEPS_PER_DEVIATION**2
 
     def project(self, states: Tensor) -> Tensor:
+        """Take states [N, H] to the space of the keys, [N, D]."""
         return (states.to(self.centre) - self.centre) @ self.projection
 
     def _fit_projection(self, states: Tensor) -> None:
-        """Onto the principal axes."""
+        """Project onto the principal axes of these states, at a scale that suits an int8."""
         centre = states.mean(0)
         states = states - centre
-        sizes, axes = torch.linalg.eigh((states.T @ states).double() / len(states))
-        deviation = sizes[-_WIDTH:].mean().clamp(min=1e-18).sqrt()
+        covariance = (states.T @ states).double() / len(states)
+        variances, axes = torch.linalg.eigh(covariance)  # the largest come last
+        deviation = variances[-_WIDTH:].mean().clamp(min=1e-18).sqrt()
         projection = axes[:, -_WIDTH:] * _STEPS_PER_DEVIATION / deviation
         # Another rank might find an axis with the other sign.
-        shared = from_first_rank((centre.cpu(), projection.cpu().contiguous()))
-        self.centre, self.projection = (x.to(states) for x in shared)
+        centre, projection = from_first_rank((centre.cpu(), projection.cpu().contiguous()))
+        self.centre = centre.to(states)
+        self.projection = projection.to(states)
 
     def _keys_of(self, states: Tensor) -> Tensor:
         return self.project(states).round().clamp(-127, 127).to(torch.int8)
 
     def fit(self, network: Network, inputs: Rows, outputs: Rows) -> None:
+        """Run the network over these pairs, and keep a key for each subword of the outputs."""
         self.related.fit(Ragged.from_lists(inputs, network.device))
         self.subwords.store(Ragged.from_lists(outputs, network.device))
         subwords = self.subwords.rows
         ranks = rank_count()
 
         def read(pairs: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
-            sides = ([side[x] for x in pairs] for side in (inputs, outputs))
-            for rows, states in state_batches(network, *sides):
-                own = subwords.offsets.new_tensor([pairs[x] for x in rows])
-                yield self._places(own).values, states
+            """A batch at a time: the places of these pairs' keys, and the states for them."""
+            pair_inputs = [inputs[pair] for pair in pairs]
+            pair_outputs = [outputs[pair] for pair in pairs]
+            for rows, states in state_batches(network, pair_inputs, pair_outputs):
+                batch_pairs = subwords.offsets.new_tensor([pairs[row] for row in rows])
+                yield self._places(batch_pairs).values, states
+
+        def read_whole(pairs: list[int]) -> tuple[Tensor, Tensor]:
+            batches = list(read(pairs))
+            places = torch.cat([places for places, _ in batches])
+            return places, torch.cat([states for _, states in batches])
 
         def keys_of(pairs: list[int]) -> list[tuple[Tensor, Tensor]]:
-            return [(at, self._keys_of(states)) for at, states in read(pairs)]
+            return [(places, self._keys_of(states)) for places, states in read(pairs)]
 
+        # Only a sample is held as whole states. The others become keys as soon as they are read.
         sample = sample_rows(subwords, _FITTED_STATES).tolist()
-        places, states = map(torch.cat, zip(*read(sample), strict=True))
-        self._fit_projection(states.to(self.centre))
+        sample_places, sample_states = read_whole(sample)
+        self._fit_projection(sample_states.to(self.centre))
         rest = sorted(set(range(len(outputs))) - set(sample))
         shares = [rest[rank::ranks] for rank in range(ranks)]
-        found = spread_map(keys_of, shares, network.device, thread_safe=False)
+        batches_by_rank = spread_map(keys_of, shares, network.device, thread_safe=False)
+
         self.keys = self.keys.new_zeros(len(subwords.values), self.projection.shape[1])
-        for at, keys in chain([(places, self._keys_of(states))], *found):
-            self.keys[at] = keys
+        self.keys[sample_places] = self._keys_of(sample_states)
+        for batches in batches_by_rank:
+            for places, keys in batches:
+                self.keys[places] = keys
 
     def _places(self, pairs: Tensor) -> Ragged:
-        """Of the keys of each pair."""
+        """For each of these pairs, the rows of `keys` that belong to its subwords."""
         rows = self.subwords[pairs]
-        return rows.with_values(take(take(self.subwords.offsets, pairs), rows.owner) + rows.rank)
+        starts = take(self.subwords.offsets, pairs)
+        return rows.with_values(take(starts, rows.owner) + rows.rank)
 
     def forward(self, inputs: Rows, dtype: torch.dtype = torch.float32) -> DatastoreSubset | None:
+        """The keys that each of these inputs is to search, or None if the store is empty."""
         if not len(self.keys):
             return None
         pairs = self.related(Ragged.from_lists(inputs, self.keys.device))
-        places = self._places(pairs.values)
-        places = Ragged(places.values, take(places.offsets, pairs.offsets))
-        table = pad(places.padded(-1)[:, :_SEARCHED], (0, NEIGHBOURS), value=-1)
-        keys = take(self.keys, table.clamp(min=0).flatten()).view(*table.shape, -1).to(dtype)
-        norms = torch.linalg.vector_norm(keys, dim=2).square().masked_fill(table < 0, torch.inf)
-        return DatastoreSubset(self, keys, norms, lookup(self.subwords.values, table, -1).long())
+        rows = self._places(pairs.values)  # a row for each pair
+        rows = Ragged(rows.values, take(rows.offsets, pairs.offsets))  # joined into one per input
+        # The extra padding makes sure that each input has NEIGHBOURS places to choose from.
+        places = pad(rows.padded(-1)[:, :_SEARCHED], (0, NEIGHBOURS), value=-1)  # [S, M]
+        keys = take(self.keys, places.clamp(min=0).flatten()).view(*places.shape, -1).to(dtype)
+        norms = torch.linalg.vector_norm(keys, dim=2).square().masked_fill(places < 0, torch.inf)
+        subwords = lookup(self.subwords.values, places, -1).long()
+        return DatastoreSubset(self, keys, norms, subwords)

@@ -1,7 +1,12 @@
-"""Fetching examples for a network. Prompts, inputs, votes and augmentation all get theirs here."""
+"""Fetching examples for a network. Prompts, inputs, votes and augmentation all get theirs here.
+
+An example is a stored pair whose source is like the input. A word of its translation is *stale* if
+it translates a word that the input lacks, and so should not be copied.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 
@@ -42,34 +47,41 @@ class Examples:
         return len(self.pairs)
 
     def of_each_input(self) -> list[range]:
-        """Their places among the P."""
-        ends = torch.bincount(self.pairs.sentence, minlength=len(self.inputs)).cumsum(0).tolist()
-        return list(map(range, [0, *ends], ends))
+        """For each input, the places of its examples among the P."""
+        counts = torch.bincount(self.pairs.sentence, minlength=len(self.inputs))
+        ends = counts.cumsum(0).tolist()
+        return [range(start, end) for start, end in pairwise([0, *ends])]
 
     def stale_words(self) -> list[list[int]]:
         """For each word of each translation: whether it translates a word that the input lacks."""
         if not len(self):
             return []
         comparison = Comparison.of(self.inputs, self.pairs, self.foundation.examples)
-        links, to_matches = comparison.target_links()
-        return comparison.examples.target.with_values(to_matches < links).tolist()
+        links, links_to_matches = comparison.target_links()
+        is_stale = links_to_matches < links
+        return comparison.examples.target.with_values(is_stale).tolist()
 
 
 def stale_subwords(
     pieces: Sequence[str], words: Sequence[str], is_stale: Sequence[int]
 ) -> list[bool]:
     """For each of the pieces that spell these words: whether it is part of a stale one."""
-    stale = {piece for piece, word in overlaps(pieces, words) if any(is_stale[word : word + 1])}
-    return [piece in stale for piece in range(len(pieces))]
+    result = [False] * len(pieces)
+    for piece, word in overlaps(pieces, words):
+        if word < len(is_stale) and is_stale[word]:
+            result[piece] = True
+    return result
 
 
 def stored_texts(foundation: Foundation, pairs: Neighbours) -> tuple[list[str], list[str]]:
+    """The source and the target of each of these examples, as they were written."""
     memory = foundation.memory
     rows = memory.rows_of(pairs.example)
     return memory.sources.texts(rows), memory.targets.texts(rows)
 
 
 def _bare(text: str, language: Language) -> str:
+    """The text without case or spaces."""
     return "".join(language.clean(text).casefold().split())
 
 
@@ -81,23 +93,25 @@ class OwnPairs:
     """
 
     def __init__(self, foundation: Foundation, pairs: Sequence[Pair]) -> None:
-        self._languages = foundation.source_language, foundation.target_language
-        self._pairs = [tuple(map(_bare, pair, self._languages)) for pair in pairs]
+        self._source_language = foundation.source_language
+        self._target_language = foundation.target_language
+        self._sources = [_bare(source, self._source_language) for source, _ in pairs]
+        self._targets = [_bare(target, self._target_language) for _, target in pairs]
 
     def hides(self, row: int, source: str, target: str) -> bool:
-        own_source, own_target = self._pairs[row]
-        source_language, target_language = self._languages
-        if _bare(source, source_language) == own_source:
+        """Whether the example with this source and target must be kept from the pair in `row`."""
+        if _bare(source, self._source_language) == self._sources[row]:
             return True
-        return _bare(target, target_language) == own_target
+        return _bare(target, self._target_language) == self._targets[row]
 
 
 @torch.no_grad()
 def fetch_examples(
-    foundation: Foundation, inputs: Ragged, search: ExampleSearch, own: OwnPairs | None = None
+    foundation: Foundation, inputs: Ragged, search: ExampleSearch, own_pairs: OwnPairs | None = None
 ) -> Examples:
-    """`inputs` are in the source's word ids. In training, `own` has the pair of each."""
-    spare = _SPARE if search.are_distinct or own is not None else 0
+    """The examples of `inputs`, which are in word ids. In training, give the pair of each input."""
+    is_training = own_pairs is not None
+    spare = _SPARE if search.are_distinct or is_training else 0
     pairs = foundation.examples.find(
         inputs,
         search.count + spare,
@@ -105,20 +119,25 @@ def fetch_examples(
         search.threshold,
         exact=search.threshold > 0,  # a threshold makes an exact search of a large memory quick
         costs=search.costs,
-        is_training=own is not None,
+        is_training=is_training,
     )
     sources, targets = stored_texts(foundation, pairs)
     kept: list[int] = []
-    shown: list[list[str]] = [[] for _ in range(len(inputs))]
-    for at, row in enumerate(pairs.sentence.tolist()):
+    shown: list[list[str]] = [[] for _ in range(len(inputs))]  # the targets kept for each input
+    for place, row in enumerate(pairs.sentence.tolist()):
         if len(shown[row]) == search.count:
             continue
-        target = foundation.target_language.clean(targets[at])
-        is_repeat = search.are_distinct and target in shown[row]
-        if not is_repeat and not (own and own.hides(row, sources[at], target)):
-            shown[row].append(target)
-            kept.append(at)
-    pairs = pairs[pairs.example.new_tensor(kept)]
+        target = foundation.target_language.clean(targets[place])
+        if search.are_distinct and target in shown[row]:
+            continue
+        if own_pairs is not None and own_pairs.hides(row, sources[place], target):
+            continue
+        shown[row].append(target)
+        kept.append(place)
     return Examples(
-        foundation, inputs, pairs, [sources[x] for x in kept], [targets[x] for x in kept]
+        foundation,
+        inputs,
+        pairs=pairs[pairs.example.new_tensor(kept)],
+        sources=[sources[place] for place in kept],
+        targets=[targets[place] for place in kept],
     )

@@ -1,4 +1,8 @@
-"""How much a sentence is like the memory. The weights say nothing of one that is unlike dev."""
+"""How much a sentence is like the memory, and so how far the memory is trusted against a network.
+
+The weights of the final pass were tuned on dev, and say nothing of a sentence that is unlike it.
+Such a sentence gets a trust of 0, and is left to the network alone.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -8,15 +12,17 @@ from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import KeyIndex, Resizable
 from ebmt_torch.text.vocabulary import BOS, EOS
 
-_UNTUNED = 0.5, 0.8  # the familiarity of no trust and of full trust, until dev has set them
+_UNTUNED = (0.5, 0.8)  # the familiarity of no trust and of full trust, until dev has set them
 _SHARES = (0.005, 0.08)  # of dev, that gets no trust, and that gets less than full trust
 _NARROWEST = 0.1  # between those two bounds, so that trust never jumps
 _TRUSTED_MATCH = 0.5  # so near an example restores full trust
 
 
 def _pairs(texts: Ragged) -> Ragged:
-    text = texts.wrap(BOS, EOS)
-    return text.with_values(pack(text.values.roll(1), text.values)).filter(text.rank > 0)
+    """A key for each two neighbouring words of each text. Its start and its end count as words."""
+    words = texts.wrap(BOS, EOS)
+    keys = pack(words.values.roll(1), words.values)  # of the word before, and this one
+    return words.with_values(keys).filter(words.rank > 0)
 
 
 class Familiarity(Resizable):
@@ -32,7 +38,8 @@ class Familiarity(Resizable):
     def forward(self, inputs: Ragged) -> Tensor:
         """The share of each input's pairs of words that the memory has."""
         pairs = _pairs(inputs)
-        return pairs.with_values((self.pairs.find(pairs.values) >= 0).long()).sum() / pairs.lengths
+        is_known = self.pairs.find(pairs.values) >= 0
+        return pairs.with_values(is_known.long()).sum() / pairs.lengths
 
 
 class Trust(nn.Module):
@@ -43,15 +50,16 @@ class Trust(nn.Module):
         self.bounds: Tensor = nn.Buffer(torch.tensor(_UNTUNED))
 
     def fit(self, familiarity: Tensor) -> None:
+        """Set the bounds from the familiarity of each sentence of dev."""
         low, high = familiarity.quantile(familiarity.new_tensor(_SHARES))
         self.bounds = torch.stack([torch.minimum(low, high - _NARROWEST), high])
 
     def make_whole(self) -> None:
-        """For a network that must never be left alone."""
+        """Give every sentence full trust, for a network that must never be left alone."""
         self.bounds = self.bounds.new_tensor([-2.0, -1.0])
 
     def forward(self, familiarity: Tensor, match: Tensor) -> Tensor:
-        """From 0, where the network is left alone, to 1."""
+        """The trust, from 0 to 1. `match` is the similarity of each input's nearest example."""
         low, high = self.bounds
         trust: Tensor = ((familiarity - low) / (high - low)).clamp(0, 1)
         return trust.masked_fill(match >= _TRUSTED_MATCH, 1)

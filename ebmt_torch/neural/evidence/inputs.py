@@ -1,4 +1,9 @@
-"""What a network is given for a sentence: its subwords, the memory's help, and features."""
+"""What a network is given for a sentence: its subwords, the memory's help, and features.
+
+A sentence's *spelling* is its `MaskedSource`: the text as the network reads it, with names such as
+X1 for its literals. Help, such as examples, is text that goes into the input. Features are tensors
+that go along with it, for the network's feature modules.
+"""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -42,7 +47,8 @@ class InputMaker:
 
     @property
     def needs_drafts(self) -> bool:
-        return "prior" in self.modules or (self.helper is not None and "draft" in self.helper.parts)
+        shows_draft = self.helper is not None and "draft" in self.helper.parts
+        return shows_draft or "prior" in self.modules
 
     def __call__(
         self,
@@ -50,63 +56,71 @@ class InputMaker:
         spellings: Sequence[MaskedSource],
         drafts: Sequence[DraftList],
         answers: Sequence[str] = (),
-        own: OwnPairs | None = None,
+        own_pairs: OwnPairs | None = None,
     ) -> Rows:
-        """In training, `answers` are the targets as the network spells them, of the `own` pairs."""
-        texts = [each.text for each in spellings]
+        """The input ids for each sentence, which carry its features if the network has modules.
+
+        In training, `answers` are the targets of `own_pairs`, as the network spells them.
+        """
+        texts = [spelling.text for spelling in spellings]
+        # The module for examples gets them below, with a mark for each subword.
         marks_examples = "examples" in self.modules
-        helps = [] if marks_examples else self._helps(sentences, spellings, drafts, own)
+        helps = [] if marks_examples else self._helps(sentences, spellings, drafts, own_pairs)
         inputs = self.alphabet.network.inputs(texts, helps)
-        if (features := self.features) is None:
+        features = self.features
+        if features is None:
             return inputs
 
+        needs_targets = "alignment" in self.modules or "voice" in self.modules
+        targets = answers if needs_targets else ()
         rows = []
-        targets = answers if {"alignment", "voice"} & {*self.modules} else ()
         for start in range(0, len(texts), _FEATURED_PER_STEP):
             step = slice(start, start + _FEATURED_PER_STEP)
             rows += features(texts[step], targets[step], device="cpu")
         if marks_examples and self.helper is not None:
             search = replace(self.helper.search, threshold=LEAST_MATCH)
-            rows = features.with_examples(rows, [each.text for each in sentences], search, own)
+            sources = [sentence.text for sentence in sentences]
+            rows = features.with_examples(rows, sources, search, own_pairs)
         elif helps:
-            pairs = zip(rows, inputs, strict=True)
-            rows = [extended(row, ids[len(row["input_ids"]) :]) for row, ids in pairs]
+            for number, (row, ids) in enumerate(zip(rows, inputs, strict=True)):
+                help_ids = ids[len(row["input_ids"]) :]  # what follows the source
+                rows[number] = extended(row, help_ids)
         if "prior" in self.modules:
-            rows = [
-                features.with_drafts(row, [(spelling.encoded(x), score) for x, score in options])
-                for row, spelling, options in zip(rows, spellings, drafts, strict=True)
-            ]
-        return list(map(FeaturedIds, rows))
+            for number, (spelling, options) in enumerate(zip(spellings, drafts, strict=True)):
+                spelled = [(spelling.encoded(text), score) for text, score in options]
+                rows[number] = features.with_drafts(rows[number], spelled)
+        return [FeaturedIds(row) for row in rows]
 
     def _helps(
         self,
         sentences: Sequence[Sentence],
         spellings: Sequence[MaskedSource],
         drafts: Sequence[DraftList],
-        own: OwnPairs | None,
+        own_pairs: OwnPairs | None,
     ) -> list[Help]:
-        """As the network spells them."""
-        if (helper := self.helper) is None:
+        """The help for each sentence, with its examples and draft as the network spells them."""
+        helper = self.helper
+        if helper is None:
             return []
         if not self.alphabet.network.is_prompted:
-            threshold = _LEAST_TRUSTED_MATCH if own is None else LEAST_MATCH
-            helper = replace(helper, search=replace(helper.search, threshold=threshold))
-        helps = helper(sentences, [options[0][0] if options else "" for options in drafts], own)
-        return [
-            replace(
-                given,
-                examples=list(map(self._spelled, given.examples)),
-                draft=spelling.encoded(given.draft) if given.draft else "",
-            )
-            for given, spelling in zip(helps, spellings, strict=True)
-        ]
+            threshold = _LEAST_TRUSTED_MATCH if own_pairs is None else LEAST_MATCH
+            search = replace(helper.search, threshold=threshold)
+            helper = replace(helper, search=search)
+        best_drafts = [options[0][0] if options else "" for options in drafts]
+        helps = []
+        for offered, spelling in zip(
+            helper(sentences, best_drafts, own_pairs), spellings, strict=True
+        ):
+            examples = [self._spelled(example) for example in offered.examples]
+            draft = spelling.encoded(offered.draft) if offered.draft else ""
+            helps.append(replace(offered, examples=examples, draft=draft))
+        return helps
 
     def _spelled(self, example: Pair) -> Pair:
         source, target = example
         spelling = MaskedSource(self.foundation.source_language.tokenize(source), self.alphabet)
-        return spelling.text, spelling.encoded(
-            self.foundation.target_language.tokenize(target).text
-        )
+        translation = self.foundation.target_language.tokenize(target)
+        return spelling.text, spelling.encoded(translation.text)
 
     def of_pairs(
         self, sources: Sequence[str], targets: Sequence[str], drafts: Mapping[str, DraftList]
@@ -133,9 +147,9 @@ class InputMaker:
                     spellings.append(spelling)
                     answers.append(answer)
             if pairs:
-                lists = [drafts.get(source, ()) for source, _ in pairs]
-                own = None if self.helper is None else OwnPairs(self.foundation, pairs)
-                inputs += self(sentences, spellings, lists, answers, own)
+                draft_lists = [drafts.get(source, ()) for source, _ in pairs]
+                own_pairs = None if self.helper is None else OwnPairs(self.foundation, pairs)
+                inputs += self(sentences, spellings, draft_lists, answers, own_pairs)
                 outputs += network.outputs(answers)
         if len(inputs) < len(sources):
             left_out = len(sources) - len(inputs)

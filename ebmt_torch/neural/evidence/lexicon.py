@@ -1,6 +1,6 @@
 """The translations of a source's words, in a network's subwords."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 
 from torch import Tensor
 
@@ -20,31 +20,53 @@ class SubwordLexicon:
         self._spellings = dict[int, list[int]]()
 
     def _spelling(self, foundation: Foundation, word: int) -> list[int]:
+        """The ids of the subwords that spell a target word, but for those that are only a space."""
         if word not in self._spellings:
             language = foundation.target_language
             text = language.vocabulary.words[word]
-            pieces = self._tokenizer.cut(language.orthography.forms.get(text, text), True, True)
-            ids = [x for x, piece in zip(*pieces, strict=True) if piece.strip("▁ ")]
-            self._spellings[word] = [] if text in KINDS else ids  # a literal has no one spelling
+            usual_form = language.orthography.forms.get(text, text)
+            ids, pieces = self._tokenizer.cut(usual_form, is_target=True, is_bare=True)
+            spelling = [x for x, piece in zip(ids, pieces, strict=True) if piece.strip("▁ ")]
+            is_literal = text in KINDS  # such as <number>, which has no one spelling
+            self._spellings[word] = [] if is_literal else spelling
         return self._spellings[word]
+
+    def _suggestions(self, foundation: Foundation, words: Tensor) -> list[list[tuple[int, float]]]:
+        """For each source word, its likeliest target subwords and their probabilities."""
+        choices = foundation.lexicon.choices(words)  # a row of target words for each
+        probs = foundation.lexicon(take(words, choices.owner), choices.values)[:, 0].exp()
+        totals = [defaultdict[int, float](float) for _ in range(len(words))]
+        entries = zip(choices.owner.tolist(), choices.values.tolist(), probs.tolist(), strict=True)
+        for row, translation, prob in entries:
+            spelling = self._spelling(foundation, translation)
+            for subword in spelling:
+                totals[row][subword] += prob / len(spelling)
+
+        suggestions = []
+        for by_subword in totals:
+            ranked = sorted(by_subword.items(), key=lambda entry: entry[1], reverse=True)
+            best = ranked[:_SUGGESTED]
+            padding = [(0, 0.0)] * (_SUGGESTED - len(best))
+            suggestions.append(best + padding)
+        return suggestions
 
     def __call__(
         self, foundation: Foundation, words: Ragged, shares: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Ids and probabilities [B, S, K]. `shares` [B, S, words] lays subwords over `words`."""
-        distinct, place = words.padded().unique(return_inverse=True)
-        choices = foundation.lexicon.choices(distinct)
-        probs = foundation.lexicon(take(distinct, choices.owner), choices.values)[:, 0].exp()
-        totals = [defaultdict[int, float](float) for _ in range(len(distinct))]
-        for row, word, prob in zip(
-            *(x.tolist() for x in (choices.owner, choices.values, probs)), strict=True
-        ):
-            for subword in (spelling := self._spelling(foundation, word)):
-                totals[row][subword] += prob / len(spelling)
-        best = [(Counter(x).most_common() + [(0, 0)] * _SUGGESTED)[:_SUGGESTED] for x in totals]
-        ids = distinct.new_tensor([[subword for subword, _ in row] for row in best])
-        values = shares.new_tensor([[prob for _, prob in row] for row in best])
-        weight, own_word = shares.max(2)  # a subword speaks for the word that has most of it
-        rows = place.gather(1, own_word)
-        is_word = (weight > 0)[:, :, None]
-        return ids[rows] * is_word, values[rows] * is_word
+        """The ids and probabilities [B, S, K] of K target subwords, for each source subword.
+
+        `shares` [B, S, words] says how much of each source subword lies in each of the `words`.
+        """
+        distinct, row_of_word = words.padded().unique(return_inverse=True)
+        id_rows = []
+        prob_rows = []
+        for suggestions in self._suggestions(foundation, distinct):
+            id_rows.append([subword for subword, _ in suggestions])
+            prob_rows.append([prob for _, prob in suggestions])
+        ids = distinct.new_tensor(id_rows)  # [distinct words, K]
+        probs = shares.new_tensor(prob_rows)
+
+        share, main_word = shares.max(2)  # a subword speaks for the word that has most of it
+        rows = row_of_word.gather(1, main_word)
+        is_in_word = (share > 0)[:, :, None]  # padding and special tokens suggest nothing
+        return ids[rows] * is_in_word, probs[rows] * is_in_word

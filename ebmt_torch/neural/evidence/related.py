@@ -1,4 +1,9 @@
-"""The pairs of a memory that between them have an input's n-grams, each several times."""
+"""The pairs of a memory that between them have an input's n-grams, each several times.
+
+The datastore searches only these pairs for that input. Each n-gram of the input lists the pairs
+that have it, those that share most with the input first. Then the n-grams take turns to name their
+next pair, until there are enough. So a rare word's few pairs are never crowded out.
+"""
 
 import torch
 from torch import Tensor
@@ -17,16 +22,18 @@ from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable
 _ORDERS = 3  # the longest n-gram, in subwords
 _LISTED = 256  # the pairs that are kept for an n-gram
 _MOST = 1024  # the pairs that are given for an input
+_TURN_COST = 4096  # one turn later costs a pair more than any sharing can make up for
 
 
 def _grams(texts: Ragged) -> tuple[Tensor, Tensor]:
-    """The text and key of each distinct n-gram of a text."""
+    """The number of the text, and the key, of each distinct n-gram of each text."""
     keys = torch.zeros_like(texts.values)
-    found = []
-    for order in range(_ORDERS):
-        keys = extend_hash(keys, texts.values.roll(order))
-        found.append(torch.stack([texts.owner, keys])[:, texts.rank >= order])
-    owner, keys = torch.cat(found, 1)
+    by_order = []
+    for back in range(_ORDERS):
+        keys = extend_hash(keys, texts.values.roll(back))  # one more subword to the left joins
+        is_whole = texts.rank >= back
+        by_order.append(torch.stack([texts.owner, keys])[:, is_whole])
+    owner, keys = torch.cat(by_order, 1)
     first = first_occurrences(hash_columns(owner, keys))
     return take(owner, first), take(keys, first)
 
@@ -37,29 +44,34 @@ class RelatedPairs(Resizable):
     def __init__(self) -> None:
         super().__init__()
         self.grams = KeyIndex()
-        self.pairs = RaggedTable(torch.int32)
+        self.pairs = RaggedTable(torch.int32)  # a row for each of `grams`
 
     def fit(self, sources: Ragged) -> None:
         pair, keys = _grams(sources)
         distinct, gram = keys.unique(return_inverse=True)
+        # A common n-gram keeps a sample of its pairs. 24 bits of a hash are exact as a float32.
         shuffle = hash_columns(pair, keys) & 0xFFFFFF
         kept = top_per_segment(shuffle, gram, _LISTED)
         self.grams.store(distinct)
         self.pairs.store(Ragged.from_owners(take(pair, kept), take(gram, kept), len(distinct)))
 
     def forward(self, inputs: Ragged) -> Ragged:
-        """Each n-gram names its pairs in turn, starting with those that share most of the input."""
+        """For each input, the numbers of its related pairs, in the order of their turns."""
         sentence, keys = _grams(inputs)
-        known = where_true((gram := self.grams.find(keys)) >= 0)
-        listed = self.pairs[take(gram, known)]
-        keys, member = pack(take(sentence, take(known, listed.owner)), listed.values).unique(
-            return_inverse=True
-        )
+        gram = self.grams.find(keys)
+        known = where_true(gram >= 0)
+        listed = self.pairs[take(gram, known)]  # a row of pairs for each known n-gram of an input
+
+        # A candidate is an input with one pair, which several of its n-grams may list.
+        sentence = take(sentence, take(known, listed.owner))
+        candidates, candidate = pack(sentence, listed.values).unique(return_inverse=True)
         # Whole numbers, so that no sum depends on its order.
         rarity = (4 * (2 * _LISTED / listed.lengths).log2()).long()
-        shared = segment_sum(take(rarity, listed.owner), member, len(keys))
-        order, turn = rank_by_segment(take(shared, member), listed.owner)
-        earliest = -segment_max(-turn.float(), take(member, order), len(keys))
-        sentence, pair = unpack(keys)
-        best = top_per_segment(shared.clamp(max=4095) - 4096 * earliest, sentence, _MOST)
+        shared = segment_sum(take(rarity, listed.owner), candidate, len(candidates))
+
+        order, turn = rank_by_segment(take(shared, candidate), listed.owner)
+        earliest_turn = -segment_max(-turn.float(), take(candidate, order), len(candidates))
+        priority = shared.clamp(max=_TURN_COST - 1) - _TURN_COST * earliest_turn
+        sentence, pair = unpack(candidates)
+        best = top_per_segment(priority, sentence, _MOST)
         return Ragged.from_owners(take(pair, best), take(sentence, best), len(inputs))

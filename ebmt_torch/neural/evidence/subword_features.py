@@ -1,4 +1,10 @@
-"""Our features of a sentence, laid over a network's subwords."""
+"""Our features of a sentence, laid over a network's subwords.
+
+Our models work on words, but a network reads subwords, which may cut across them. So each text gets
+a table of *shares* [subwords, words]: how much of each subword's letters lies in each word. A
+product with that table turns a feature of words into one of subwords. The keys of the result are
+explained in `modules/batches.py`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -43,13 +49,22 @@ _SHARPNESS = 0.5  # of the softmax over the drafts' scores
 
 
 def example_subwords(examples: Examples, cutter: Tokenizer) -> list[tuple[list[int], list[bool]]]:
-    """The subwords of each translation, and whether each is stale."""
-    found = []
+    """The subwords of each example's translation, and which translate a word the input lacks."""
+    subwords = []
     for target, is_stale in zip(examples.targets, examples.stale_words(), strict=True):
         ids, pieces = cutter.cut(target, is_target=True)
         words = examples.foundation.target_language.tokenize(target).surfaces
-        found.append((ids, stale_subwords(pieces, words, is_stale)))
-    return found
+        subwords.append((ids, stale_subwords(pieces, words, is_stale)))
+    return subwords
+
+
+def _without_prefix(pieces: list[str], prefix: str) -> list[str]:
+    """Blank the texts of the subwords that spell the prefix, so that they lie in no word."""
+    if not prefix:
+        return pieces
+    prefix_size = size_of(prefix)
+    ends = accumulate(size_of(piece.replace("▁", "")) for piece in pieces)
+    return ["" if end <= prefix_size else piece for piece, end in zip(pieces, ends, strict=True)]
 
 
 @dataclass
@@ -67,53 +82,57 @@ class SubwordFeatures:
     bare_targets: bool = False  # without special tokens, as they go on from their sources
 
     def _cut(self, line: str, is_target: bool, language: Language) -> tuple[Pieces, Sentence]:
-        """The prefix spells none of our words. What is too long loses the end of its text."""
+        """A line's subwords and its words. One that is too long loses the end of its text."""
         prefix = "" if is_target else self.prefix
         is_bare = is_target and self.bare_targets
-        ids, texts = self.cutter.cut(prefix + line, is_target, is_bare)
+        ids, pieces = self.cutter.cut(prefix + line, is_target, is_bare)
+        pieces = _without_prefix(pieces, prefix)
         sentence = language.tokenize(line)
-        sizes = accumulate(size_of(text.replace("▁", "")) for text in texts)
-        texts = [
-            "" if prefix and size <= size_of(prefix) else x
-            for x, size in zip(texts, sizes, strict=True)
-        ]
-        if (extra := len(ids) - self.max_length) > 0:
-            end = max(at for at, text in enumerate(texts) if text) + 1
-            kept = [word for at, word in overlaps(texts, sentence.surfaces) if at < end - extra]
-            ids = ids[: end - extra] + ids[end:]
-            texts = texts[: end - extra] + texts[end:]
-            sentence = sentence[: max(kept, default=-1) + 1]
-        return (ids, texts), sentence
+        excess = len(ids) - self.max_length
+        if excess > 0:
+            # The special tokens after the text have no text of their own, and must stay.
+            text_end = max(place for place, piece in enumerate(pieces) if piece) + 1
+            cut = text_end - excess
+            kept_words = [
+                word for place, word in overlaps(pieces, sentence.surfaces) if place < cut
+            ]
+            ids = ids[:cut] + ids[text_end:]
+            pieces = pieces[:cut] + pieces[text_end:]
+            sentence = sentence[: max(kept_words, default=-1) + 1]
+        return (ids, pieces), sentence
 
     def _side(self, lines: Sequence[str], is_target: bool) -> tuple[Ragged, list[Sentence], Tensor]:
+        """The lines as ids of subwords and as words, and the shares [B, subwords, words]."""
         foundation = self.foundation
         language = foundation.target_language if is_target else foundation.source_language
         cuts = [self._cut(line, is_target, language) for line in lines]
-        pieces = [x for x, _ in cuts]
-        sentences = [y for _, y in cuts]
-        ids = Ragged.from_lists([row for row, _ in pieces], foundation.device)
-        return ids, sentences, projection(pieces, sentences, self._like)
+        subwords = [line_subwords for line_subwords, _ in cuts]
+        sentences = [sentence for _, sentence in cuts]
+        ids = Ragged.from_lists([line_ids for line_ids, _ in subwords], foundation.device)
+        return ids, sentences, projection(subwords, sentences, self._like)
 
     @property
     def _like(self) -> Tensor:
-        """It has the device and the kind of float of the models."""
+        """A tensor with the device and the kind of float of the models."""
         return next(self.foundation.aligner.parameters()).detach()
 
     def _of_source(self, sentences: list[Sentence], words: Ragged, shares: Tensor) -> FeatureRow:
-        """`shares` [B, S, words] lays the subwords over the words."""
+        """The features that need no target, for a whole batch. `shares` are [B, S, words]."""
         batch = {}
-        if self.collocations and (table := self.collocations.source_collocations).is_trained:
-            batch["collocations"] = shares @ table(words.padded(), words.lengths) @ shares.mT
-        if self.voice and not self.voice.is_idle:
-            batch["voice"] = self.voice.tagger(list(map(plain_text, sentences)))
+        if self.collocations is not None and self.collocations.source_collocations.is_trained:
+            strengths = self.collocations.source_collocations(words.padded(), words.lengths)
+            batch["collocations"] = shares @ strengths @ shares.mT
+        if self.voice is not None and not self.voice.is_idle:
+            batch["voice"] = self.voice.tagger([plain_text(sentence) for sentence in sentences])
             batch["output_voice"] = self.voice.of_output(sentences, batch["voice"])
-        if self.clauses and not self.clauses.is_idle:
-            spans, probs = self.clauses.finder(list(map(tag_words, sentences)))
+        if self.clauses is not None and not self.clauses.is_idle:
+            # Each of the spans [N, 3] is a sentence, a start and an end.
+            spans, probs = self.clauses.finder([tag_words(sentence) for sentence in sentences])
             place = positions(shares.shape[2], spans)
-            covered = (spans[:, 1:2] <= place) & (place < spans[:, 2:])
-            inside = segment_sum(covered * probs[:, None], spans[:, 0], len(sentences))
-            batch["clauses"] = (shares * inside[:, None]).sum(2)
-        if self.lexicon:
+            covered = (spans[:, 1:2] <= place) & (place < spans[:, 2:])  # [N, words]
+            in_clause = segment_sum(covered * probs[:, None], spans[:, 0], len(sentences))
+            batch["clauses"] = (shares * in_clause[:, None]).sum(2)
+        if self.lexicon is not None:
             batch["lexicon_ids"], batch["lexicon"] = self.lexicon(self.foundation, words, shares)
         return batch
 
@@ -129,11 +148,12 @@ class SubwordFeatures:
             "attention_mask": length_mask(ids.lengths, shares.shape[1]).long(),
             **self._of_source(sentences, words, shares),
         }
-        sizes = [0] * len(sources)
+        label_lengths = [0] * len(sources)
         if targets:
             labels, translations, target_shares = self._side(targets, is_target=True)
             target_words = foundation.target_language.encode(translations)
-            links = foundation.aligner.posteriors(*foundation.stems(words, target_words))[0]
+            source_stems, target_stems = foundation.stems(words, target_words)
+            links = foundation.aligner.posteriors(source_stems, target_stems)[0]
             if self.voice and "voice" in batch:
                 batch["target_voice"] = self.voice.of_output(
                     sentences, batch["voice"], target_words
@@ -142,36 +162,43 @@ class SubwordFeatures:
             # A word's probability is spread over its subwords, so that rows still sum to 1 at most.
             spread = shares / shares.sum(1, keepdim=True).clamp(min=1e-6)
             batch["alignment"] = target_shares @ links.mT @ spread.mT
-            sizes = labels.lengths.tolist()
-        batch = {key: x.to(device or x.device) for key, x in batch.items()}
-        lengths = enumerate(zip(ids.lengths.tolist(), sizes, strict=True))
-        return [unpadded(batch, at, *own) for at, own in lengths]
+            label_lengths = labels.lengths.tolist()
+        if device is not None:
+            batch = {key: value.to(device) for key, value in batch.items()}
+        rows = []
+        for number, input_length in enumerate(ids.lengths.tolist()):
+            rows.append(unpadded(batch, number, input_length, label_lengths[number]))
+        return rows
 
     def with_examples(
         self,
         rows: Sequence[FeatureRow],
         sources: Sequence[str],
         search: ExampleSearch,
-        own: OwnPairs | None,
+        own_pairs: OwnPairs | None,
     ) -> list[FeatureRow]:
         """Each input goes on with the translations of its examples, as far as they fit."""
         inputs = self.foundation.encode_sources(sources)
-        examples = fetch_examples(self.foundation, inputs, search, own)
+        examples = fetch_examples(self.foundation, inputs, search, own_pairs)
         subwords = example_subwords(examples, self.cutter)
         results = []
         for row, places in zip(rows, examples.of_each_input(), strict=True):
             longer = row | {"example_marks": torch.full_like(row["input_ids"], OF_SOURCE)}
-            for ids, is_stale in (subwords[at] for at in places):
+            for place in places:
+                ids, is_stale = subwords[place]
                 if len(longer["input_ids"]) + len(ids) <= self.max_length:
-                    longer = extended(longer, ids, [STALE if x else MATCHING for x in is_stale])
+                    marks = [STALE if stale else MATCHING for stale in is_stale]
+                    longer = extended(longer, ids, marks)
             results.append(longer)
         return results
 
     def with_drafts(self, row: FeatureRow, drafts: DraftList) -> FeatureRow:
-        """An empty list leaves the network to itself."""
+        """The row with these drafts, and their shares. An empty list leaves the network alone."""
         spelled = self.cutter.labels([text for text, _ in drafts])
-        width = min(max(map(len, spelled), default=0), self.max_length)
-        table = [(ids + [NO_SUBWORD] * width)[:width] for ids in spelled]
+        longest = max((len(draft) for draft in spelled), default=0)
+        width = min(longest, self.max_length)
+        padding = [NO_SUBWORD] * width
+        table = [(draft + padding)[:width] for draft in spelled]
         ids = row["input_ids"].new_tensor(table).view(len(table), width)
         scores = ids.new_tensor([score for _, score in drafts], dtype=torch.float)
         return row | {"drafts": ids, "draft_shares": (_SHARPNESS * scores).softmax(0)}

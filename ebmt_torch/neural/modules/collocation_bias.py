@@ -1,4 +1,9 @@
-"""Collocation strengths as a bias on the self-attention over a source."""
+"""Collocation strengths as a bias on the self-attention over a source.
+
+Each head learns one weight. The strength r of two subwords, on a log scale and times that weight,
+is added to their attention score. An attention layer adds its mask to its scores anyway, so a hook
+puts the bias into that mask, and the network's own code stays as it is.
+"""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -14,8 +19,10 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.neural.modules.batches import for_beams
 from ebmt_torch.neural.modules.hooks import hook_state, hooked
 
-_ATTENTIONS = "self_attn", "SelfAttention", "attn"  # in Marian and Llama; in T5; in GPT-2
-_CHECKPOINT = "_gradient_checkpointing_func"
+_ATTENTIONS = ("self_attn", "SelfAttention", "attn")  # in Marian and Llama; in T5; in GPT-2
+_CHECKPOINT = (
+    "_gradient_checkpointing_func"  # through which transformers calls a checkpointed block
+)
 _TYPICAL_STRENGTH = 0.02  # r spans orders of magnitude, so it is taken on a log scale around this
 
 
@@ -31,34 +38,38 @@ class _LayerBias:
 
 def _add_bias(layer: nn.Module, arguments: Any, options: Any) -> Any:
     """A hook. It puts the bias [B, heads, S, S] into the mask that the layer is called with."""
-    given: _LayerBias | None = hook_state(layer, _add_bias)
-    if given is None:
+    state: _LayerBias | None = hook_state(layer, _add_bias)
+    if state is None:
         return None
-    states = arguments[0] if arguments else options["hidden_states"]
-    bias = given.weight[given.number, :, None, None] * given.closeness
-    mask_name = "mask" if hasattr(layer, "n_heads") else "attention_mask"
+    hidden = arguments[0] if arguments else options["hidden_states"]  # [rows, length, H]
+    length = hidden.shape[1]
+    bias = state.weight[state.number, :, None, None] * state.closeness
+    mask_name = "mask" if hasattr(layer, "n_heads") else "attention_mask"  # T5 has the first
     mask = options.get(mask_name)
-    extra = states.shape[1] - bias.shape[-1]
-    if given.is_causal:
-        if extra < 0:  # a step after the prompt, whose word has no collocations
+
+    beyond_source = length - bias.shape[-1]  # places that have no collocations
+    if state.is_causal:
+        if beyond_source < 0:  # a single step after the prompt
             return None
         if mask is None:  # the layer would make it, but only if it gets none
-            mask = states.new_ones(states.shape[1], states.shape[1], dtype=torch.bool).tril()
-        bias = pad(for_beams(bias, len(states)), (0, mask.shape[-1] - bias.shape[-1], 0, extra))
-    elif extra or len(bias) != len(states):
+            mask = hidden.new_ones(length, length, dtype=torch.bool).tril()
+        more_keys = mask.shape[-1] - bias.shape[-1]
+        bias = pad(for_beams(bias, len(hidden)), (0, more_keys, 0, beyond_source))
+    elif beyond_source != 0 or len(bias) != len(hidden):
         raise EbmtError("the collocations are not those of this batch: their shape differs")
-    bias = bias.to(states)
+
+    bias = bias.to(hidden)
     if mask is not None and mask.dtype == torch.bool:
         bias = torch.where(mask, bias, torch.finfo(bias.dtype).min)
     elif mask is not None:
         bias = bias + mask
     options = options | {mask_name: bias}
-    if bias.requires_grad and not states.requires_grad:
+    if bias.requires_grad and not hidden.requires_grad:
         # CUDA's memory-efficient attention cannot give a gradient to its mask alone.
-        states = states + 0 * given.weight.sum().to(states)
+        hidden = hidden + 0 * state.weight.sum().to(hidden)
         if arguments:
-            return (states, *arguments[1:]), options
-        options["hidden_states"] = states
+            return (hidden, *arguments[1:]), options
+        options["hidden_states"] = hidden
     return arguments, options
 
 
@@ -72,6 +83,7 @@ def _reader(network: Any) -> nn.Module:
 
 
 def _attention_layers(network: Any) -> list[nn.Module]:
+    """The self-attention layers that read the source, which are known by their names."""
     parts = _reader(network).named_modules()
     return [part for name, part in parts if name.rpartition(".")[2] in _ATTENTIONS]
 
@@ -113,14 +125,28 @@ class AttentionWeights(nn.Module):
 
         with ExitStack() as changes, in_all_layers():
             for part in _reader(network).modules():
-                if checkpoint := vars(part).get(_CHECKPOINT):
-                    changes.callback(setattr, part, _CHECKPOINT, checkpoint)
+                checkpoint = vars(part).get(_CHECKPOINT)
+                if checkpoint is not None:
+                    changes.callback(setattr, part, _CHECKPOINT, checkpoint)  # undoes the next
                     setattr(part, _CHECKPOINT, partial(checkpointed, checkpoint))
             yield
 
 
 class CollocationBias(AttentionWeights):
-    """The bias on its own, for an encoder or a decoder-only network that has no other feature."""
+    """The bias on its own, for an encoder or a decoder-only network that has no other feature.
+
+    Call it with the strengths [B, S, S] that `FeatureCollator` gives as `collocations`, and run the
+    network within that context. Its weights start at 0, and must be given to the optimiser.
+
+    >>> from transformers import GPT2Config, GPT2LMHeadModel
+    >>> network = GPT2LMHeadModel(GPT2Config(n_embd=8, n_layer=1, n_head=2))
+    >>> bias = CollocationBias(network)
+    >>> with bias(torch.rand(1, 3, 3)):
+    ...     logits = network(torch.tensor([[5, 6, 7]])).logits
+    >>> logits.sum().backward()
+    >>> bias.weight.grad.shape  # [layers, heads]
+    torch.Size([1, 2])
+    """
 
     def __init__(self, network: Any) -> None:
         super().__init__(network)

@@ -1,9 +1,18 @@
-"""The papers' features as trainable parts of a Hugging Face network."""
+"""The papers' features as trainable parts of a Hugging Face network.
+
+They act in three places, through hooks, so that the network's own code stays as it is:
+
+- On the source's embeddings: learned vectors for its voice, its clauses and its examples are added.
+- On self-attention: collocations add a bias.
+- On the logits: the lexicon, the examples and the drafts add *gains* for the subwords they suggest.
+
+`using_features` switches the hooks on for one pass, and they share a `FeaturePass`.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,18 +28,25 @@ from ebmt_torch.neural.modules.prior import DraftPrior
 
 FEATURES = "ebmt_features"  # the modules' name in a network, and that of their list in its config
 
-# For each module: the keys of a batch that it reads, and how a collator comes to give them.
+
+class _Needs(NamedTuple):
+    """What one module needs of a batch."""
+
+    keys: list[str]  # that it reads
+    remedy: str  # what a collator must be given, in order to make those
+
+
 MODULES = {
-    "collocations": (["collocations"], "a model with collocations, such as the hybrid"),
-    "voice": (["output_voice"], "a model of Japanese input"),
-    "clauses": (["clauses"], "a model of Chinese input, such as the hybrid"),
-    "examples": (["example_marks"], "examples=1"),
-    "lexicon": (["lexicon_ids", "lexicon"], "lexicon=True"),
-    "prior": (["drafts", "draft_shares"], "drafts=held_out_drafts(model)"),
-    "alignment": ([], ""),  # its key comes with the labels, and only the loss reads it
+    "collocations": _Needs(["collocations"], "a model with collocations, such as the hybrid"),
+    "voice": _Needs(["output_voice"], "a model of Japanese input"),
+    "clauses": _Needs(["clauses"], "a model of Chinese input, such as the hybrid"),
+    "examples": _Needs(["example_marks"], "examples=1"),
+    "lexicon": _Needs(["lexicon_ids", "lexicon"], "lexicon=True"),
+    "prior": _Needs(["drafts", "draft_shares"], "drafts=held_out_drafts(model)"),
+    "alignment": _Needs([], ""),  # its key comes with the labels, and only the loss reads it
 }
 _NEED_AN_ENCODER = {"examples", "lexicon", "prior", "alignment"}
-_EMBEDDINGS = {"voice": VOICE_KINDS, "clauses": 1, "examples": MARKS}  # the vectors of each
+_EMBEDDINGS = {"voice": VOICE_KINDS, "clauses": 1, "examples": MARKS}  # how many vectors each has
 
 
 @dataclass
@@ -63,16 +79,19 @@ class FeatureModules(nn.Module):
         if "examples" in names and not has_one_vocabulary:
             raise EbmtError("the feature 'examples' copies, so both sides need one vocabulary")
         self.names = list(names)
-        width = network.get_input_embeddings().weight.shape[1]
-        widths = width, network.get_output_embeddings().weight.shape[1]
-        self.embeddings = nn.ParameterDict(
-            {x: torch.zeros(count, width) for x, count in _EMBEDDINGS.items() if x in names}
-        )
+        encoder_width = network.get_input_embeddings().weight.shape[1]
+        decoder_width = network.get_output_embeddings().weight.shape[1]
+        tables = {}
+        for name, count in _EMBEDDINGS.items():
+            if name in names:
+                tables[name] = torch.zeros(count, encoder_width)
+        self.embeddings = nn.ParameterDict(tables)
         self.bias = AttentionWeights(network) if "collocations" in names else None
-        self.pointer = Pointer(*widths) if {"lexicon", "alignment"} & {*names} else None
-        self.lexicon = Suggestions(widths[1]) if "lexicon" in names else None
-        self.copier = Copier(*widths) if "examples" in names else None
-        self.prior = DraftPrior(widths[1]) if "prior" in names else None
+        needs_pointer = "lexicon" in names or "alignment" in names
+        self.pointer = Pointer(encoder_width, decoder_width) if needs_pointer else None
+        self.lexicon = Suggestions(decoder_width) if "lexicon" in names else None
+        self.copier = Copier(encoder_width, decoder_width) if "examples" in names else None
+        self.prior = DraftPrior(decoder_width) if "prior" in names else None
 
     def forward(self, batch: Mapping[str, Tensor]) -> FeaturePass:
         """Begin a pass. Under peft, this call goes to the active adapter's copy."""
@@ -83,7 +102,7 @@ class FeatureModules(nn.Module):
         return FeaturePass(self, batch)
 
     def with_embeddings(self, current: FeaturePass, vectors: Tensor) -> Tensor:
-        """Each subword of the source gets a mix of each module's vectors."""
+        """Add a mix of each module's vectors to the embeddings [B, S, H] of the source."""
         batch = current.batch
         length = batch["input_ids"].shape[1]
         is_after_prompt = vectors.shape[1] < length
@@ -98,17 +117,20 @@ class FeatureModules(nn.Module):
                 mix = batch["clauses"][:, :, None]
             else:
                 mix = one_hot(batch["example_marks"], MARKS)
-            added = for_beams(mix.to(table) @ table, len(vectors))
-            vectors = vectors + pad(added, (0, 0, 0, vectors.shape[1] - length)).to(vectors)
+            added = for_beams(mix.to(table) @ table, len(vectors))  # `mix` is [B, S, vectors]
+            # A decoder-only network's input may go on after the source.
+            added = pad(added, (0, 0, 0, vectors.shape[1] - length))
+            vectors = vectors + added.to(vectors)
         return vectors
 
     def with_suggestions(self, current: FeaturePass, states: Tensor, logits: Tensor) -> Tensor:
         """Adds what the lexicon, the examples and the drafts say to the logits [B, T, V]."""
         if current.encoded is None or current.written is None:
             raise EbmtError("these features need input_ids, and not encoder_outputs or embeddings")
-        batch = {key: for_beams(x, len(logits)) for key, x in current.batch.items()}
+        batch = {key: for_beams(value, len(logits)) for key, value in current.batch.items()}
         encoded = for_beams(current.encoded, len(logits))
-        is_example = batch.get("example_marks", torch.zeros_like(batch["input_ids"])) != OF_SOURCE
+        marks = batch.get("example_marks", torch.zeros_like(batch["input_ids"]))
+        is_example = marks != OF_SOURCE
         gains = []
         if self.pointer is not None:
             is_source = batch["attention_mask"].bool() & ~is_example
@@ -119,40 +141,48 @@ class FeatureModules(nn.Module):
                 links = pad(links, (0, 0, 0, log_weights.shape[1] - links.shape[1]))
                 current.alignment_loss = guided_alignment_loss(log_weights, links)
             if self.lexicon is not None:
-                suggested = batch["lexicon_ids"], batch["lexicon"]
-                gains.append(self.lexicon(states, log_weights, *suggested))
+                gain = self.lexicon(states, log_weights, batch["lexicon_ids"], batch["lexicon"])
+                gains.append(gain)
         if self.copier is not None:
-            copied = batch["input_ids"], is_example, current.written
-            gains.append(self.copier(states, encoded, *copied))
+            gain = self.copier(states, encoded, batch["input_ids"], is_example, current.written)
+            gains.append(gain)
         if self.prior is not None:
             history = current.written if current.history is None else current.history
-            drafts = batch["drafts"], batch["draft_shares"]
-            gains.append(self.prior(states, *drafts, history, current.consensus))
+            shares = batch["draft_shares"]
+            gains.append(self.prior(states, batch["drafts"], shares, history, current.consensus))
         return with_gains(logits, gains)
 
 
 def _note_encoded(encoder: nn.Module, _: Any, output: Any) -> None:
-    if current := hook_state(encoder, _note_encoded):
+    """A hook after the encoder, which keeps its output for the pointers."""
+    current = hook_state(encoder, _note_encoded)
+    if current is not None:
         current.encoded = output[0]
         current.is_reading = False
 
 
 def _note_written(decoder: nn.Module, _: Any, options: Any) -> None:
-    if current := hook_state(decoder, _note_written):
+    """A hook before the decoder, which keeps its input."""
+    current = hook_state(decoder, _note_written)
+    if current is not None:
         current.written = options.get("input_ids")
         current.is_reading = False
 
 
 def _embed(embeddings: nn.Module, _: Any, vectors: Tensor) -> Any:
+    """A hook after the input embeddings."""
     current = hook_state(embeddings, _embed)
-    return vectors if current is None else current.modules.with_embeddings(current, vectors)
+    if current is None:
+        return vectors
+    return current.modules.with_embeddings(current, vectors)
 
 
-def _suggest(output_layer: nn.Module, given: Any, logits: Tensor) -> Any:
+def _suggest(output_layer: nn.Module, arguments: Any, logits: Tensor) -> Any:
+    """A hook after the output layer, whose argument is the decoder's states."""
     current = hook_state(output_layer, _suggest)
-    return (
-        logits if current is None else current.modules.with_suggestions(current, given[0], logits)
-    )
+    if current is None:
+        return logits
+    return current.modules.with_suggestions(current, arguments[0], logits)
 
 
 @contextmanager
@@ -161,13 +191,16 @@ def using_features(network: Any, batch: Mapping[str, Tensor] | None) -> Iterator
 
     `forward`, `generate`, our trainer and our search all come through here.
     """
-    has_features = batch is not None and hasattr(network, FEATURES)
-    current = getattr(network, FEATURES)(batch) if has_features else FeaturePass(None, {})
-    with ExitStack() as changes:
+    if batch is not None and hasattr(network, FEATURES):
+        current = getattr(network, FEATURES)(batch)
+    else:
+        current = FeaturePass(None, {})
+    modules = current.modules
+    with ExitStack() as changes:  # it undoes each of them at the end
         vars(network)["ebmt_pass"] = current
         changes.callback(vars(network).update, ebmt_pass=None)
-        if (modules := current.modules) is not None:
-            reader = network
+        if modules is not None:
+            reader = network  # the part that embeds the source
             if network.config.is_encoder_decoder:
                 reader = network.get_encoder()
                 decoder = network.get_decoder()

@@ -1,4 +1,7 @@
-"""Gains for a few subwords. To work on all the logits would take most of a small network's time."""
+"""What the feature modules add to a network's logits: a *gain* for each of a few subwords.
+
+To work on the logits of the whole vocabulary would take most of a small network's time.
+"""
 
 from typing import NamedTuple
 
@@ -14,17 +17,23 @@ class Gains(NamedTuple):
 
 
 def pooled(ids: Tensor, values: Tensor) -> Tensor:
-    """`values` [B, T, M, ...], with all of one id in `ids` [B, M] moved to its first place."""
+    """Add up the `values` [B, T, M, ...] of equal `ids` [B, M], in the first place of each id.
+
+    >>> pooled(torch.tensor([[7, 8, 7]]), torch.tensor([[[1, 2, 4]]])).tolist()
+    [[[5, 2, 0]]]
+    """
     ordered, order = ids.sort(stable=True)
-    first = order.gather(1, torch.searchsorted(ordered, ids.contiguous()))[:, None]
-    places = first.view(*first.shape, *[1] * (values.dim() - 3)).expand_as(values)
+    first_in_order = torch.searchsorted(ordered, ids.contiguous())
+    first_place = order.gather(1, first_in_order)[:, None]  # [B, 1, M]
+    further_axes = [1] * (values.dim() - 3)
+    places = first_place.view(*first_place.shape, *further_axes).expand_as(values)
     return torch.zeros_like(values).scatter_add_(2, places, values)
 
 
 def with_gains(logits: Tensor, gains: list[Gains]) -> Tensor:
-    """`logits` are [B, T, V]."""
+    """The `logits` [B, T, V] with all these gains added."""
     if not gains:
         return logits
-    values = torch.cat([x.values.to(logits) for x in gains], 2)
-    ids = torch.cat([x.ids for x in gains], 1)
+    values = torch.cat([gain.values.to(logits) for gain in gains], 2)
+    ids = torch.cat([gain.ids for gain in gains], 1)
     return logits.scatter_add(2, ids[:, None].expand_as(values), values)

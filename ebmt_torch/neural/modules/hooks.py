@@ -20,7 +20,10 @@ def hook_state(layer: nn.Module, hook: Hook) -> Any:
 
 @contextmanager
 def hooked(layer: nn.Module, hook: Hook, state: Any, is_before: bool = False) -> Iterator[None]:
-    """The hook runs after the layer, or else before it and with its keyword arguments."""
+    """Within this context, the hook finds this state on the layer. It is registered at first use.
+
+    The hook runs after the layer, or, with `is_before`, before it and with its keyword arguments.
+    """
     states = vars(layer).setdefault("ebmt_states", {})
     if hook.__name__ not in states:
         if is_before:

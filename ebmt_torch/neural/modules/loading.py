@@ -35,19 +35,28 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _saved_features(folder: Path) -> Iterator[tuple[str, Tensor]]:
-    is_whole = (folder / _WEIGHTS).is_file()
-    for name in [_WEIGHTS] if is_whole else set(_read(folder / _INDEX)["weight_map"].values()):
+    """The name and value of each weight of the feature modules, from one file or from shards."""
+    if (folder / _WEIGHTS).is_file():
+        file_names = {_WEIGHTS}
+    else:
+        file_names = set(_read(folder / _INDEX)["weight_map"].values())
+    prefix = f"{FEATURES}."
+    for name in file_names:
+        # Only the last part of a name counts, so that an index cannot lead out of the folder.
         with safe_open(folder / Path(name).name, "pt") as saved:
-            for key in (key for key in saved.keys() if key.startswith(f"{FEATURES}.")):  # noqa: SIM118
-                yield key.removeprefix(f"{FEATURES}."), saved.get_tensor(key)
+            keys = saved.keys()
+            for key in keys:
+                if key.startswith(prefix):
+                    yield key.removeprefix(prefix), saved.get_tensor(key)
 
 
 def _open_whole(folder: Path, options: dict[str, Any]) -> Any:
-    """With its features, if it has any."""
+    """Open a network that is no adapter, with its features if it has any."""
     transformers = import_transformers()
     if not (folder / CONFIG).is_file():
         raise EbmtError(f"{folder} holds no network: it has no {CONFIG} or {ADAPTER_CONFIG}")
     settings = _read(folder / CONFIG)
+    # Saving changed the type, so that other loaders would refuse the folder.
     settings["model_type"] = settings.pop(REAL_TYPE, settings.get("model_type"))
     if settings["model_type"] not in transformers.CONFIG_MAPPING:
         raise EbmtError(f"transformers does not know the kind of network in {folder}")
@@ -63,7 +72,8 @@ def _open_whole(folder: Path, options: dict[str, Any]) -> Any:
     if report["missing_keys"]:
         raise EbmtError(f"the network in {folder} lacks the weight {min(report['missing_keys'])}")
     if FEATURES in settings:
-        add_features(network, *(getattr(config, key) for key in SETTINGS))
+        names, alignment_weight, consensus_weight = (getattr(config, key) for key in SETTINGS)
+        add_features(network, names, alignment_weight, consensus_weight)
         try:
             getattr(network, FEATURES).load_state_dict(dict(_saved_features(folder)))
         except RuntimeError:
@@ -74,17 +84,20 @@ def _open_whole(folder: Path, options: dict[str, Any]) -> Any:
 def _open_adapter(folder: Path, base: Any, is_trainable: bool, options: dict[str, Any]) -> Any:
     peft = import_peft()
     settings = _read(folder / ADAPTER_CONFIG)
-    ours = settings.pop(ADAPTER_KEY, None)
+    feature_settings = settings.pop(ADAPTER_KEY, None)
     if not (folder / _ADAPTER_WEIGHTS).is_file():
         raise EbmtError(f"{folder} has no {_ADAPTER_WEIGHTS}, and a pickle is never opened")
-    if base is None and not (base := settings.get("base_model_name_or_path")):
-        raise EbmtError(f"the adapter in {folder} does not name its network; give it as base=")
+    if base is None:
+        base = settings.get("base_model_name_or_path")
+        if not base:
+            raise EbmtError(f"the adapter in {folder} does not name its network; give it as base=")
     if isinstance(base, str | Path):
         base = _open_whole(local_folder(base, _FILES, settings.get("revision")), options)
-    if ours is not None and not hasattr(base, FEATURES):
-        add_features(base, *(ours[key] for key in SETTINGS))
-    elif ours is not None:
-        base.config.update(ours)
+    if feature_settings is not None and not hasattr(base, FEATURES):
+        names, alignment_weight, consensus_weight = (feature_settings[key] for key in SETTINGS)
+        add_features(base, names, alignment_weight, consensus_weight)
+    elif feature_settings is not None:
+        base.config.update(feature_settings)
     config = peft.PeftConfig.from_peft_type(**settings)
     return peft.PeftModel.from_pretrained(base, folder, config=config, is_trainable=is_trainable)
 
@@ -96,6 +109,14 @@ def load_network(
 
     `options` go to `from_pretrained`. An adapter gives a `PeftModel`, on the network that it names
     or else on `base`, which is a network, a folder or a name. It is frozen unless `is_trainable`.
+
+    >>> import tempfile
+    >>> from transformers import GPT2Config, GPT2LMHeadModel
+    >>> network = GPT2LMHeadModel(GPT2Config(n_embd=8, n_layer=1, n_head=2))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     add_features(network, ["collocations"]).save_pretrained(folder)
+    ...     load_network(folder).config.ebmt_features
+    ['collocations']
     """
     place = local_folder(folder, _FILES)
     if (place / ADAPTER_CONFIG).is_file():

@@ -20,7 +20,9 @@ class OwnMethod:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A signature's types and defaults may not be picklable, and only its names are needed.
-        names = [(each.name, each.kind) for each in self.__signature__.parameters.values()]
+        names = [
+            (parameter.name, parameter.kind) for parameter in self.__signature__.parameters.values()
+        ]
         return _restored, (self.__func__, self.__self__, names)
 
 
@@ -32,15 +34,24 @@ def _restored(function: Callable[..., Any], owner: Any, names: list[Any]) -> Own
 def replace_method(
     owner: Any, name: str, function: Callable[..., Any], more_keywords: tuple[str, ...] = ()
 ) -> None:
-    """`function` takes the owner first. Trainer keeps a data set's columns by these keywords."""
-    vars(owner).setdefault("ebmt_replaced", {})[name] = vars(owner).get(name)
+    """Make `function`, which takes the owner first, this one object's method of that name.
+
+    Its signature is the old method's, with `more_keywords` added. Hugging Face's Trainer reads it,
+    and drops those columns of a data set that it does not name.
+    """
+    replaced = vars(owner).setdefault("ebmt_replaced", {})
+    replaced[name] = vars(owner).get(name)  # None, if the method was simply that of its class
     parameters = list(inspect.signature(getattr(owner, name)).parameters.values())
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    parameters += [inspect.Parameter(key, keyword, default=None) for key in more_keywords]
+    for keyword in more_keywords:
+        parameters.append(inspect.Parameter(keyword, inspect.Parameter.KEYWORD_ONLY, default=None))
     parameters.sort(key=lambda parameter: parameter.kind)  # `**options` stays last
     vars(owner)[name] = OwnMethod(function, owner, inspect.Signature(parameters))
 
 
 def plain_method(owner: Any, name: str) -> Any:
-    """The one that `replace_method` replaced."""
-    return owner.ebmt_replaced[name] or getattr(type(owner), name).__get__(owner)
+    """The method that `replace_method` replaced, bound to its owner."""
+    replaced = owner.ebmt_replaced[name]
+    if replaced is not None:
+        return replaced
+    method_of_class = getattr(type(owner), name)
+    return method_of_class.__get__(owner)

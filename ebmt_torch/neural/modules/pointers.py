@@ -1,4 +1,9 @@
-"""Attention from the decoder to the input, through which a lexicon or an example writes words."""
+"""Attention from the decoder to the input, through which a lexicon or an example writes words.
+
+A `Pointer` says which places of the input the decoder attends to. Each place suggests some target
+subwords: its translations in the lexicon, or, in an example, the subword that stands there.
+`Suggestions` turns those into gains in the logits, weighted by the attention.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -16,9 +21,9 @@ class Projection(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, bias: bool = True) -> None:
         super().__init__()
-        start = nn.Linear(inputs, outputs, bias)
-        self.weight = start.weight
-        self.bias = start.bias
+        initial = nn.Linear(inputs, outputs, bias)
+        self.weight = initial.weight
+        self.bias = initial.bias
 
     def forward(self, states: Tensor) -> Tensor:
         return linear(states, self.weight, self.bias)
@@ -73,7 +78,8 @@ class Suggestions(nn.Module):
         shares = (log_weights.exp()[..., None] * probs[:, None]).flatten(2)  # [B, T, S * K]
         ids = ids.flatten(1)
         trust = self.trust(layer_norm(states, states.shape[-1:]))
-        return Gains(ids, trust * (pooled(ids, shares) / _UNLIKELY).log1p())
+        expected = pooled(ids, shares)  # each subword's probability, over all the places
+        return Gains(ids, trust * (expected / _UNLIKELY).log1p())
 
 
 class Copier(nn.Module):
@@ -88,9 +94,14 @@ class Copier(nn.Module):
     def forward(
         self, states: Tensor, encoded: Tensor, inputs: Tensor, is_example: Tensor, written: Tensor
     ) -> Gains:
-        """`written` [B, T] has the subword before each step."""
+        """The gains for the subwords of `inputs` [B, S] where `is_example` is true.
+
+        `written` [B, T] has the subword before each step.
+        """
+        # [B, T, S]: whether the input's subword before this place is the one just written.
         follows = inputs.roll(1, 1)[:, None] == written[:, :, None]
         log_weights = self.pointer(states, encoded, is_example, self.following * follows)
+        # Each place of an example suggests its own subword, with probability 1.
         ids = (inputs * is_example)[:, :, None]
         probs = is_example[:, :, None].to(log_weights)
         gains: Gains = self.suggestions(states, log_weights, ids, probs)

@@ -16,7 +16,7 @@ _CONTEXT = 3  # the most subwords before a place that are compared
 _UNLIKELY = 0.02  # a vote below this gains next to nothing
 _OPEN_VOTES = _CONTEXT + 2  # the first kinds of vote, which only open places cast
 _VOTES = _OPEN_VOTES + 2  # the kinds of vote that `draft_votes` counts
-_FIRST_WEIGHTS = 0.4, 0.2, 0.2, 0.2, 0.2, 0.2, 0.3  # of those, so that the best draft wins at first
+_FIRST_WEIGHTS = (0.4, 0.2, 0.2, 0.2, 0.2, 0.2, 0.3)  # of those; so the best draft wins at first
 _BLIND_SHARE = 0.5  # of the pairs in training, so that the network also learns to translate alone
 _RATE = 0.1  # of the state's say in the weights, which would otherwise swing at each step
 
@@ -28,23 +28,31 @@ def draft_votes(drafts: Tensor, shares: Tensor, history: Tensor) -> tuple[Tensor
     decoder's input, which opens with its start token. The result is the subwords [B, N * L] and
     their votes [B, T, N * L, kinds]. Only the first copy of a subword has votes.
 
-    A place of a draft is open until its subword has been written as often as the draft has it up
-    to there. It votes if it is open; if it is open, and the 1, 2 or 3 subwords before it were just
-    written; if it is the first open place; and, open or not, after the same 1 or 2 subwords.
+    A place of a draft is *open* until its subword has been written as often as the draft has it up
+    to there. A place gives its draft's share to each of these kinds of vote that applies:
+
+    - 0: it is open.
+    - 1, 2, 3: it is open, and the 1, 2 or 3 subwords before it were just written.
+    - 4: it is the first open place of its draft.
+    - 5, 6: open or not, the 1 or 2 subwords before it were just written.
     """
     history = pad(history[:, 1:], (1, 0), value=_START)
     is_real = drafts != NO_SUBWORD
     ids = drafts.flatten(1)
-    earlier = (drafts[..., None] == drafts[:, :, None]).tril(-1).sum(3)  # [B, N, L]
-    written = (history[:, :, None, None] == drafts[:, None]).cumsum(1)  # [B, T, N, L]
-    is_open = (written <= earlier[:, None]) & is_real[:, None]
+    earlier_uses = (drafts[..., None] == drafts[:, :, None]).tril(-1).sum(3)  # [B, N, L]
+    times_written = (history[:, :, None, None] == drafts[:, None]).cumsum(1)  # [B, T, N, L]
+    is_open = (times_written <= earlier_uses[:, None]) & is_real[:, None]
+
+    # follows[n] is true where the n subwords before a place were just written.
     follows = [is_real[:, None]]
     for back in range(_CONTEXT):
-        before = pad(drafts, (back + 1, 0), value=_START)[:, None, :, : drafts.shape[2]]
-        said = pad(history, (back, 0), value=_START)[:, : history.shape[1], None, None]
-        follows.append(follows[-1] & (before == said))
-    is_first = is_open & (is_open.cumsum(3) == 1)
-    kinds = torch.stack([*(is_open & x for x in follows), is_first, *follows[1:3]], 4)
+        in_draft = pad(drafts, (back + 1, 0), value=_START)[:, None, :, : drafts.shape[2]]
+        in_history = pad(history, (back, 0), value=_START)[:, : history.shape[1], None, None]
+        follows.append(follows[-1] & (in_draft == in_history))
+    is_first_open = is_open & (is_open.cumsum(3) == 1)
+
+    open_kinds = (is_open & matches for matches in follows)
+    kinds = torch.stack([*open_kinds, is_first_open, follows[1], follows[2]], 4)
     votes = (kinds * shares[:, None, :, None, None]).flatten(2, 3)
     return ids.clamp(min=0), pooled(ids, votes).clamp(max=1)
 
@@ -54,6 +62,7 @@ class DraftPrior(nn.Module):
 
     def __init__(self, decoder_width: int) -> None:
         super().__init__()
+        # Each kind of vote gives two features, and the weights of the second ones start at 0.
         self.weights = nn.Parameter(pad(torch.tensor(_FIRST_WEIGHTS), (0, _VOTES)))
         self.by_state = nn.Parameter(torch.zeros(decoder_width, 2 * _VOTES))
         # A vote counts for more or less when others are cast, as when the network follows a draft.
@@ -69,12 +78,14 @@ class DraftPrior(nn.Module):
         `consensus` for each vote, which comes close to minimum Bayes risk decoding.
         """
         if self.training:
-            shares = shares * (torch.rand_like(shares[:, :1]) >= _BLIND_SHARE)
+            sees_drafts = torch.rand_like(shares[:, :1]) >= _BLIND_SHARE
+            shares = shares * sees_drafts
         ids, votes = draft_votes(drafts, shares, history)
         votes = votes[:, -states.shape[1] :].to(self.weights)
-        weights = self.weights + votes.amax(2) @ self.by_votes
+        weights = self.weights + votes.amax(2) @ self.by_votes  # [B, T, 2 * kinds]
         weights = weights + _RATE * layer_norm(states, states.shape[-1:]).to(votes) @ self.by_state
         # Both are 0 for no vote. The first tells few votes from none, and the second most from all.
         features = torch.cat([(votes / _UNLIKELY).log1p(), (2 * votes).square()], 3)
         learned = (features * weights[:, :, None]).sum(3)
-        return Gains(ids, learned + consensus * votes[..., :_OPEN_VOTES].sum(3))
+        open_votes = votes[..., :_OPEN_VOTES].sum(3)
+        return Gains(ids, learned + consensus * open_votes)

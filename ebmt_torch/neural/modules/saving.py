@@ -10,14 +10,16 @@ from ebmt_torch.neural.modules.methods import plain_method
 
 CONFIG = "config.json"
 ADAPTER_CONFIG = "adapter_config.json"
-SETTINGS = FEATURES, "ebmt_alignment_weight", "ebmt_consensus_weight"  # keys of a network's config
-REAL_TYPE = "ebmt_model_type"
+# The keys of a network's config that keep the arguments of `add_features`.
+SETTINGS = (FEATURES, "ebmt_alignment_weight", "ebmt_consensus_weight")
+REAL_TYPE = "ebmt_model_type"  # the key that keeps the true `model_type` in a saved config
 # Transformers and peft each print a name that they do not know, so these say what to do.
 MARKED_TYPE = "a network with features: open it with ebmt_torch.neural.load_network"
 ADAPTER_KEY = "this adapter has features: open it with ebmt_torch.neural.load_network"
 
 
 def _update(path: Path, changes: dict[str, Any]) -> None:
+    """Change some keys of a JSON file."""
     settings = json.loads(path.read_text("utf-8")) | changes
     with atomic_write_text(path) as stream:
         json.dump(settings, stream, indent=2)
@@ -44,7 +46,8 @@ def save_adapter(peft_model: Any, save_directory: Any, *arguments: Any, **option
     """peft's `save_pretrained`. An adapter has no config of the network, so it takes our keys."""
     result = plain_method(peft_model, "save_pretrained")(save_directory, *arguments, **options)
     for name, config in peft_model.peft_config.items():
-        path = Path(save_directory, "" if name == "default" else name, ADAPTER_CONFIG)
+        subfolder = "" if name == "default" else name
+        path = Path(save_directory, subfolder, ADAPTER_CONFIG)
         has_features = FEATURES in (config.modules_to_save or ())
         if has_features and path.is_file() and options.get("is_main_process", True):
             _update(path, _adapter_settings(peft_model))

@@ -18,22 +18,27 @@ from ebmt_torch.ops.semiring import precise
 
 
 def _scale_of(gradient: Tensor, logits: Tensor, labels: Tensor) -> Tensor:
-    """From how the gradient differs between the likeliest wrong subword and the least likely."""
+    """The factor by which the trainer has scaled its loss, read off the logits' gradient.
+
+    Between two wrong subwords, the targets cancel: their gradients differ by scale / positions
+    times the difference of their probabilities. The likeliest and the least likely differ most.
+    """
     is_real = labels >= 0  # [B, T]
     probs = precise(logits).softmax(2)
     right = labels.clamp(min=0)[:, :, None]
-    high = probs.scatter(2, right, -1).argmax(2, keepdim=True)
-    low = probs.scatter(2, right, 2).argmin(2, keepdim=True)
+    # The right subword gets an impossible probability, so that it is neither of the two.
+    likeliest = probs.scatter(2, right, -1).argmax(2, keepdim=True)
+    least_likely = probs.scatter(2, right, 2).argmin(2, keepdim=True)
 
     def total_gap(values: Tensor) -> Tensor:
-        gaps = precise(values.gather(2, high)) - precise(values.gather(2, low))
+        gaps = precise(values.gather(2, likeliest)) - precise(values.gather(2, least_likely))
         return (gaps[:, :, 0] * is_real).sum()
 
     return is_real.sum() * total_gap(gradient) / total_gap(probs).clamp(min=1e-20)
 
 
 class _Riding(torch.autograd.Function):
-    """Gives the logits as they are."""
+    """Gives the logits as they are, and on the way back gives the loss its scaled gradient."""
 
     @staticmethod
     def forward(ctx: Any, logits: Tensor, loss: Tensor, labels: Tensor) -> Tensor:
@@ -42,7 +47,8 @@ class _Riding(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
-        return gradient, _scale_of(gradient, *ctx.saved_tensors), None
+        logits, labels = ctx.saved_tensors
+        return gradient, _scale_of(gradient, logits, labels), None
 
 
 def carrying(logits: Tensor, loss: Tensor, labels: Tensor) -> Tensor:

@@ -1,7 +1,10 @@
-"""The letters that a network knows. It gets any other in lower case, or with no accent."""
+"""The letters that a network knows, and what it gets in place of the others.
+
+To *fold* a letter is to replace it by one that the network can spell: É may become é or E, and œ
+may become oe. To *unfold* a word of the network's is to give it the memory's spelling again.
+"""
 
 import unicodedata
-from itertools import product
 
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.neural.backbone.network import Network
@@ -19,39 +22,69 @@ class Alphabet:
         self.numbers = numbers
         self.source_language = foundation.source_language
         self.language = foundation.target_language
-        self._letters: dict[tuple[str, bool], str] = {}
+        self._letters: dict[tuple[str, bool], str] = {}  # the results of `_letter`
         self._words: dict[str, str] = {}  # the memory's, by their folded forms
-        self._done = 0
+        self._words_seen = 0  # how much of the vocabulary `_words` covers; it can grow
+
+    def _spells(self, text: str, is_target: bool) -> bool:
+        return all(self.network.spells(character, is_target) for character in text)
+
+    def _nearest_form(self, letter: str, is_target: bool) -> str:
+        """The first form of the letter that the network can spell, or else the letter itself."""
+        # NFD splits é into e and its accent.
+        unaccented = unicodedata.normalize("NFD", letter)[0] if letter.isalpha() else letter
+        for form in (letter, letter.lower(), _LIGATURES.get(letter, unaccented)):
+            if self._spells(form, is_target):
+                return form
+        return letter
 
     def _letter(self, letter: str, is_target: bool) -> str:
         if (letter, is_target) not in self._letters:
-            bare = unicodedata.normalize("NFD", letter)[0] if letter.isalpha() else letter
-            forms = letter, letter.lower(), _LIGATURES.get(letter, bare)
-            known = (x for x in forms if all(self.network.spells(y, is_target) for y in x))
-            self._letters[letter, is_target] = next(known, letter)
+            self._letters[letter, is_target] = self._nearest_form(letter, is_target)
         return self._letters[letter, is_target]
 
     def folded(self, text: str, is_target: bool = True) -> str:
-        return text if text.isascii() else "".join([self._letter(x, is_target) for x in text])
+        """The text in letters that the network can write, or, for a source, that it can read."""
+        if text.isascii():
+            return text
+        return "".join([self._letter(letter, is_target) for letter in text])
 
     def can_spell(self, text: str) -> bool:
-        """A word need only be read, as it will be translated. A symbol must be written too."""
-        spells = self.network.spells
-        sides = product(text.replace(" ", ""), (False, True))
-        if text.isalpha() and all(spells(x, False) for x in text):
+        """Whether the network can take this token of a source.
+
+        A word need only be read, as it will be translated. A symbol must be written too.
+        """
+        if text.isalpha() and self._spells(text, is_target=False):
             return True
-        return all(spells(y, side) for x, side in sides for y in self._letter(x, side))
+        for character in text.replace(" ", ""):
+            for is_target in (False, True):
+                if not self._spells(self._letter(character, is_target), is_target):
+                    return False
+        return True
+
+    def _note_new_words(self) -> None:
+        """Bring `_words` up to date with the memory's vocabulary."""
+        vocabulary = self.language.vocabulary
+        usual_forms = self.language.orthography.forms
+        for word in vocabulary.words[self._words_seen :]:
+            usual = usual_forms.get(word, word)
+            folded = self.folded(usual)
+            if folded == usual:
+                continue
+            key = folded.lower()
+            # French où must not take the place of ou, which is a word too.
+            is_another_word = key != word and key in vocabulary.ids
+            if not is_another_word:
+                self._words.setdefault(key, usual)
+        self._words_seen = len(vocabulary)
 
     def unfolded(self, word: str, surface: str) -> str:
-        """As the memory spells it, if that needs a letter that the network lacks."""
-        vocabulary = self.language.vocabulary
-        forms = self.language.orthography.forms
-        for known in vocabulary.words[self._done :]:
-            usual = forms.get(known, known)
-            bare = self.folded(usual).lower()
-            if self.folded(usual) != usual and (bare == known or bare not in vocabulary.ids):
-                self._words.setdefault(bare, usual)
-        self._done = len(vocabulary)
+        """A token as the memory spells it, if that needs a letter that the network lacks.
+
+        `surface` is the token as the network wrote it, and `word` is that in lower case.
+        """
+        self._note_new_words()
         usual = self._words.get(word, surface)
-        code = self.language.config.code
-        return capitalised(usual, code) if surface[0].isupper() else usual
+        if surface[0].isupper():
+            return capitalised(usual, self.language.config.code)
+        return usual

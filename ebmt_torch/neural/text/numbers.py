@@ -9,9 +9,12 @@ from torch import Tensor, nn
 from ebmt_torch.ops.tables import json_tensor, tensor_json
 from ebmt_torch.text.literals import in_digits
 
+# A separator of thousands: the comma of 2,300 or the space of 2 300.
 _THOUSANDS = re.compile(r"(?<=[0-9])[\s.,'’](?=[0-9]{3}(?![0-9]))")
+# Any minus sign, and a run of digits: ("-", "5") in "at -5", but ("", "19") in "COVID-19". The
+# sign of -0.5 goes with the 5.
 _DIGITS = re.compile(r"((?<![A-Za-zÀ-ÿ0-9)%.-])[-−](?:0?[.,])?)?([0-9]+)")
-_WORD = re.compile(r"[^\W\d]+(?:-[^\W\d]+)*")
+_WORD = re.compile(r"[^\W\d]+(?:-[^\W\d]+)*")  # such as trente or dix-sept
 _MOST_DIGITS = 2  # one word would not tell a longer number
 _LEAST_USES = 2  # of a word in place of a number, for it to count as that number
 _LEAST_SHARE = 0.5  # of the pairs that lack the number, that must have the word
@@ -19,9 +22,17 @@ _LEAST_OWN_SHARE = 0.1  # of the word's own uses, that must be in those pairs
 
 
 def _numbers(text: str) -> Counter[str]:
-    """Each run of digits, with its minus sign if it has one."""
-    found = _DIGITS.findall(_THOUSANDS.sub("", in_digits(text)))
-    return Counter("-" * bool(sign) + digits.lstrip("0") for sign, digits in found)
+    """Count each run of digits, with its minus sign if it has one, and without leading zeros.
+
+    >>> sorted(_numbers("2,300 m at -05 degrees"))
+    ['-5', '2300']
+    """
+    text = _THOUSANDS.sub("", in_digits(text))
+    numbers = Counter[str]()
+    for sign, digits in _DIGITS.findall(text):
+        minus = "-" if sign else ""
+        numbers[minus + digits.lstrip("0")] += 1  # so 0 is the empty string
+    return numbers
 
 
 def _words(text: str) -> set[str]:
@@ -29,31 +40,42 @@ def _words(text: str) -> set[str]:
 
 
 class NumberWords(nn.Module):
-    """The word that mostly stands where a number is missing, as `trente` does for 30."""
+    """Checks a translation's numbers, and learns which word may stand for one: `trente` for 30.
+
+    >>> numbers = NumberWords()
+    >>> numbers.fit([("30 days", "trente jours"), ("30 cats", "trente chats")])
+    >>> numbers("30 dogs", "trente chiens"), numbers("30 dogs", "13 chiens")
+    (True, False)
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self.words: dict[str, str] = {}
+        self.words: dict[str, str] = {}  # by number
 
     def fit(self, pairs: Iterable[tuple[str, str]]) -> None:
-        uses = Counter[str]()
-        losses = Counter[str]()
-        instead = defaultdict[str, Counter[str]](Counter)
+        """For each short number, find the word that targets mostly have where they lack it."""
+        word_counts = Counter[str]()  # by word: the targets that have it
+        missing_counts = Counter[str]()  # by number: the pairs whose target lacks it
+        stand_ins = defaultdict[str, Counter[str]](Counter)  # by number: the words of those targets
         for source, target in pairs:
-            uses.update(words := _words(target))
+            words = _words(target)
+            word_counts.update(words)
             for number in _numbers(source).keys() - _numbers(target).keys():
-                losses[number] += 1
-                instead[number].update(words)
+                missing_counts[number] += 1
+                stand_ins[number].update(words)
+
+        short_numbers = [x for x in stand_ins if len(x) <= _MOST_DIGITS and "-" not in x]
+        short_numbers.sort(key=lambda number: (len(number), number))  # the smallest first
         self.words = {}
-        for number in sorted(
-            (x for x in instead if len(x) <= _MOST_DIGITS and "-" not in x),
-            key=lambda x: (len(x), x),
-        ):
-            counts = instead[number]
-            least = max(_LEAST_USES, _LEAST_SHARE * losses[number])
-            shares = {x: n / uses[x] for x, n in counts.items() if n >= least}
-            best = max(sorted(shares), key=lambda x: shares[x] * counts[x], default="")
-            if best and shares[best] >= _LEAST_OWN_SHARE and best not in self.words.values():
+        for number in short_numbers:
+            counts = stand_ins[number]
+            least = max(_LEAST_USES, _LEAST_SHARE * missing_counts[number])
+            # For each frequent word: the share of its uses in which it stands in for this number.
+            shares = {word: n / word_counts[word] for word, n in counts.items() if n >= least}
+            if not shares:
+                continue
+            best = max(sorted(shares), key=lambda word: shares[word] * counts[word])
+            if shares[best] >= _LEAST_OWN_SHARE and best not in self.words.values():
                 self.words[number] = best
 
     def forward(self, source: str, translation: str, others: str = "") -> bool:
@@ -63,10 +85,16 @@ class NumberWords(nn.Module):
         """
         given = _numbers(source)
         written = _numbers(translation)
-        uses = Counter(_WORD.findall(translation.lower()))
-        is_spelled = (uses[self.words.get(x, "")] >= n for x, n in (given - written).items() if x)
-        new = {x for x in written - given if x and (x in given or x not in _numbers(others))}
-        return all(is_spelled) and not new
+        word_counts = Counter(_WORD.findall(translation.lower()))
+        # Zeros, which are the empty string, may come and go, as in 5 and 5.00.
+        for number, missing in (given - written).items():
+            if number and word_counts[self.words.get(number, "")] < missing:
+                return False
+        for number in written - given:
+            is_repeated = number in given
+            if number and (is_repeated or number not in _numbers(others)):
+                return False
+        return True
 
     def get_extra_state(self) -> Tensor:
         return json_tensor(self.words)

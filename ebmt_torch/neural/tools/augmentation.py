@@ -21,9 +21,16 @@ def augment(
     separator: str = " @@@ ",
     method: str | None = None,
 ) -> list[str]:
-    """Give `targets` for a training set: no source is then followed by its own translation.
+    """Each source, followed by the translations of its best `matches` (Bulté and Tezcan, 2019).
 
+    Give `targets` for a training set: no source is then followed by its own translation.
     `method` is one of those of `ExampleIndex`, and by default the model's own.
+
+    >>> import ebmt_torch
+    >>> pairs = [("I have cats", "Ich habe Katzen"), ("We need milk", "Wir brauchen Milch")]
+    >>> model = ebmt_torch.train(pairs, "word", src="en", tgt="de", settings={"cache": False})
+    >>> augment(model, ["We need cats", "Hello"])
+    ['We need cats @@@ Wir brauchen Milch', 'Hello']
     """
     require_lines(sources)
     require_at_least(1, matches=matches)
@@ -35,14 +42,16 @@ def augment(
     augmented = []
     for start in track(range(0, len(sources), _LINES_PER_STEP), "Finding examples"):
         step = slice(start, start + _LINES_PER_STEP)
+        lines = sources[step]
         with model.lock.reading(), model.engine.filling():
-            own = None
+            own_pairs = None
             if targets is not None:
-                own = OwnPairs(foundation, list(zip(sources[step], targets[step], strict=True)))
-            found = fetch_examples(
-                foundation, foundation.encode_sources(sources[step]), search, own
-            )
-        for source, places in zip(sources[step], found.of_each_input(), strict=True):
-            translations = (" ".join(found.targets[at].split()) for at in places)
-            augmented.append(separator.join([source, *translations]))
+                own_pairs = OwnPairs(foundation, list(zip(lines, targets[step], strict=True)))
+            inputs = foundation.encode_sources(lines)
+            examples = fetch_examples(foundation, inputs, search, own_pairs)
+        for source, places in zip(lines, examples.of_each_input(), strict=True):
+            parts = [source]
+            for place in places:
+                parts.append(" ".join(examples.targets[place].split()))  # on one line
+            augmented.append(separator.join(parts))
     return augmented

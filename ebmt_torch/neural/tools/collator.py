@@ -1,4 +1,8 @@
-"""Our features as padded tensors over a neural model's subwords."""
+"""Our features as padded tensors over a neural model's subwords, for a user's own training.
+
+A *collator* turns some rows of a data set into a batch. Ours takes text, cuts it with the user's
+tokeniser, and adds what a trained translator knows of it. `modules/batches.py` lists the keys.
+"""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -34,22 +38,35 @@ _LONGEST = 1024  # subwords, for a tokeniser that names no limit
 
 
 def _cells(row: Any, model: Translator) -> tuple[Any, ...]:
-    """A source, and perhaps its target."""
+    """The source of one row of a data set, and its target if it has one."""
+    if isinstance(row, str):
+        return (row,)
     if not isinstance(row, Mapping):
-        return (row,) if isinstance(row, str) else tuple(row)
+        return tuple(row)
     if not row:
         raise EbmtError("a row has no columns; give Trainer remove_unused_columns=False")
-    row = row["translation"] if isinstance(row.get("translation"), Mapping) else row
-    codes = model.text.source.full_code, model.text.target.full_code
+    if isinstance(row.get("translation"), Mapping):  # as in {"translation": {"en": ..., "de": ...}}
+        row = row["translation"]
+    codes = (model.text.source.full_code, model.text.target.full_code)
     names = [name for name in row if isinstance(row[name], str)]
-    source, target = side_columns(list(map(str, names)), codes)
+    source, target = side_columns([str(name) for name in names], codes)
     is_unclear = target is None and len(names) > 1 and "id" not in row
     if source is None or source == target or is_unclear:
+        listed = ", ".join(str(name) for name in row)
         raise EbmtError(
-            f"a row has the columns {', '.join(map(str, row))}; name them source and target, or "
+            f"a row has the columns {listed}; name them source and target, or "
             f"{codes[0]} and {codes[1]}"
         )
-    return tuple(row[names[at]] for at in (source, target) if at is not None)
+    if target is None:
+        return (row[names[source]],)
+    return (row[names[source]], row[names[target]])
+
+
+def _are_precomputed(rows: Sequence[Any]) -> bool:
+    """Whether these rows come from `FeatureCollator.precompute`, and so need only padding."""
+    if isinstance(rows, str | Mapping):
+        return False
+    return all(isinstance(row, Mapping) and "input_ids" in row for row in rows) and bool(rows)
 
 
 class FeatureCollator:
@@ -58,6 +75,17 @@ class FeatureCollator:
     It gives each feature that `model` has. With `gradients`, they stay tied to its parameters.
     `examples` and `lexicon` ask for those features, and `drafts=held_out_drafts(model)` for the
     prior's. For a decoder-only network, `separator` is the text between a source and its target.
+
+    A batch has `input_ids` and `attention_mask` [B, S], `labels` [B, T] if there are targets, and
+    features such as `collocations` [B, S, S] and `alignment` [B, T, S].
+
+    >>> import ebmt_torch
+    >>> from transformers import ByT5Tokenizer
+    >>> pairs = [("I have cats", "Ich habe Katzen"), ("We need milk", "Wir brauchen Milch")]
+    >>> model = ebmt_torch.train(pairs, "word", src="en", tgt="de", settings={"cache": False})
+    >>> batch = FeatureCollator(model, ByT5Tokenizer())(pairs)
+    >>> batch["input_ids"].shape, batch["alignment"].shape
+    (torch.Size([2, 13]), torch.Size([2, 19, 13]))
     """
 
     def __init__(
@@ -84,9 +112,9 @@ class FeatureCollator:
         # Hugging Face's trainers save a collator's `tokenizer` with the network.
         self.tokenizer = tokenizer
         self._cutter = Tokenizer(tokenizer)
-        self.max_length = max_length or min(
-            getattr(tokenizer, "model_max_length", _LONGEST), _LONGEST
-        )
+        if not max_length:
+            max_length = min(getattr(tokenizer, "model_max_length", _LONGEST), _LONGEST)
+        self.max_length = max_length
         self.prefix = prefix
         self.examples = examples
         self.separator = separator
@@ -97,15 +125,14 @@ class FeatureCollator:
         self._for_workers = model if is_forkable else copy.deepcopy(model).cpu()
 
     def __call__(self, rows: Sequence[Any]) -> dict[str, Tensor]:
-        is_list = not isinstance(rows, str | Mapping)
-        if is_list and all(isinstance(x, Mapping) and "input_ids" in x for x in rows) and rows:
-            found = list(map(from_lists, rows))
+        if _are_precomputed(rows):
+            feature_rows = [from_lists(row) for row in rows]
         else:
             with self.model.lock.reading():
-                found = self._rows(rows)
+                feature_rows = self._rows(rows)
         # A decoder-only network goes on from the end of its prompt.
-        on_left = self.separator is not None and "labels" not in found[0]
-        batch = padded(found, self._cutter.pad, on_left)
+        on_left = self.separator is not None and "labels" not in feature_rows[0]
+        batch = padded(feature_rows, self._cutter.pad, on_left)
         if "labels" in batch:
             batch[LABEL_COPY] = batch["labels"].clone()
         return batch
@@ -114,58 +141,85 @@ class FeatureCollator:
         """For `Dataset.map(..., batched=True)`. The collator then only pads its rows."""
         if self.gradients:
             raise EbmtError("stored features have no gradients; leave out gradients=True")
-        cells = zip(*columns.values(), strict=True)
-        found = self._rows([dict(zip(columns, row, strict=True)) for row in cells])
-        return {key: [row[key].tolist() for row in found] for key in found[0]}
+        rows = []
+        for cells in zip(*columns.values(), strict=True):  # one from each column
+            rows.append(dict(zip(columns, cells, strict=True)))
+        feature_rows = self._rows(rows)
+        feature_columns = {}
+        for key in feature_rows[0]:
+            feature_columns[key] = [row[key].tolist() for row in feature_rows]
+        return feature_columns
 
     def _rows(self, rows: Sequence[Any]) -> list[FeatureRow]:
+        """The features of each row of text, without padding."""
         if get_worker_info() is not None:
             if self.gradients:
                 raise EbmtError("gradients cannot leave a worker process; use num_workers=0")
             self.model = self._for_workers
         items = [_cells(row, self.model) for row in rows]
-        if isinstance(rows, str | Mapping) or set(map(len, items)) not in ({1}, {2}):
+        sizes = {len(item) for item in items}
+        if isinstance(rows, str | Mapping) or sizes not in ({1}, {2}):
             raise EbmtError("pass a list of sources, or a list of (source, target) pairs")
-        sides = list(zip(*items, strict=True))
-        for side in sides:
-            require_lines(side)
-        find = self.model.engine.find
-        is_training = len(sides) == 2
+        is_training = sizes == {2}
+        sources = tuple(item[0] for item in items)
+        targets = tuple(item[1] for item in items) if is_training else ()
+        require_lines(sources)
+        require_lines(targets)
+
+        engine = self.model.engine
         features = SubwordFeatures(
             self.model.foundation,
             self._cutter,
             self.max_length,
             self.prefix,
-            find(Collocations),
-            find(Voice),
-            find(Clauses),
+            engine.find(Collocations),
+            engine.find(Voice),
+            engine.find(Clauses),
             self._lexicon,
             bare_targets=self.separator is not None,
         )
         with torch.set_grad_enabled(self.gradients and torch.is_grad_enabled()):
-            found = features(*sides)
+            feature_rows = features(sources, targets)
             if self.examples:
-                own = OwnPairs(self.model.foundation, items) if is_training else None
-                found = features.with_examples(found, sides[0], self._search, own)
+                own_pairs = OwnPairs(self.model.foundation, items) if is_training else None
+                feature_rows = features.with_examples(
+                    feature_rows, sources, self._search, own_pairs
+                )
             if self.drafts is not None:
-                found = list(map(features.with_drafts, found, self._drafts(sides[0], is_training)))
-            return found if self.separator is None else list(map(self._as_one_text, found))
+                pairs = zip(feature_rows, self._drafts(sources, is_training), strict=True)
+                feature_rows = [features.with_drafts(row, drafts) for row, drafts in pairs]
+            if self.separator is not None:
+                feature_rows = [self._as_one_text(row) for row in feature_rows]
+        return feature_rows
 
     def _drafts(self, sources: Sequence[str], is_training: bool) -> list[DraftList]:
-        """A stored pair would find itself in the memory, so it is trained on a held-out list."""
+        """The model's best translations of each source.
+
+        A stored pair would find itself in the memory, so it is trained on its held-out list.
+        """
         foundation = self.model.foundation
-        known = self.drafts or {}
-        stored = foundation.memory.find(list(map(foundation.source_language.clean, sources)))
-        new = [x for x, own in zip(sources, stored, strict=True) if not (own and is_training)]
-        lists = dict(zip(new, self.model.nbest(new, DRAFTS), strict=True))
-        return [draft_list(lists[x]) if x in lists else known.get(x, ()) for x in sources]
+        held_out = self.drafts or {}
+        cleaned = [foundation.source_language.clean(source) for source in sources]
+        to_translate = []
+        for source, stored in zip(sources, foundation.memory.find(cleaned), strict=True):
+            if stored is None or not is_training:
+                to_translate.append(source)
+        nbest = dict(zip(to_translate, self.model.nbest(to_translate, DRAFTS), strict=True))
+        drafts = []
+        for source in sources:
+            if source in nbest:
+                drafts.append(draft_list(nbest[source]))
+            else:
+                drafts.append(held_out.get(source, ()))
+        return drafts
 
     def _as_one_text(self, row: FeatureRow) -> FeatureRow:
-        """The source, the separator and any target in a row. Only the target is to be learned."""
-        own = {key: x for key, x in row.items() if key not in ("labels", "alignment")}
-        own = extended(own, self._cutter.cut(self.separator or "", False, is_bare=True)[0])
+        """Join the source, the separator and any target. Only the target is to be learned."""
+        source = {key: value for key, value in row.items() if key not in ("labels", "alignment")}
+        separator, _ = self._cutter.cut(self.separator or "", is_target=False, is_bare=True)
+        prompt = extended(source, separator)
         if "labels" not in row:
-            return own
+            return prompt
         answer = [*row["labels"].tolist(), self.tokenizer.eos_token_id]
-        labels = row["labels"].new_tensor([NO_LABEL] * len(own["input_ids"]) + answer)
-        return extended(own, answer) | {"labels": labels}
+        labels = row["labels"].new_tensor([NO_LABEL] * len(prompt["input_ids"]) + answer)
+        return extended(prompt, answer) | {"labels": labels}

@@ -1,4 +1,8 @@
-"""Target collocations between the subwords of a decoder's output."""
+"""Target collocations between the subwords of a decoder's output.
+
+Two words are *collocates* if they tend to occur together, and r, from 0 to 1, is the strength of
+that. Our model knows r between words, so it applies only to subwords that spell a whole word.
+"""
 
 from typing import Any
 
@@ -19,29 +23,39 @@ _LEAST_STRENGTH = 0.005  # weaker collocations are many, and would add little
 
 
 class SubwordCollocates(nn.Module):
-    """The sparse matrix r between subwords that each spell a whole word."""
+    """The sparse matrix r between subwords that each spell a whole word.
+
+    Subword s has the collocates partners[offsets[s]:offsets[s + 1]], with those `strengths`.
+    """
 
     @torch.no_grad()
     def __init__(self, model: Translator, tokenizer: Tokenizer) -> None:
         super().__init__()
-        with model.device:
-            table = collocations_of(model, "target") or CollocationModel()
-        word = table.offsets.new_tensor(tokenizer.words(model.foundation.target_language))
-        rows = table.rows_of(word)
-        rows = rows.filter(table.log_strength[rows.values].exp() >= _LEAST_STRENGTH)
-        ordered, order = word.sort(stable=True)
-        spellers = Ragged.from_owners(
-            order, ordered, len(model.foundation.target_language.vocabulary)
-        )
-        partners = spellers[unpack(table.pairs.keys[rows.values])[1]]
-        pair = expand(partners.lengths)[0]
+        language = model.foundation.target_language
+        table = collocations_of(model, "target")
+        if table is None:
+            with model.device:
+                table = CollocationModel()  # an empty one
+        word_of_subword = table.offsets.new_tensor(tokenizer.words(language))
+        # For each subword: the table's entries for its word, each of which names one collocate.
+        entries = table.rows_of(word_of_subword)
+        entries = entries.filter(table.log_strength[entries.values].exp() >= _LEAST_STRENGTH)
+        _, collocate = unpack(table.pairs.keys[entries.values])
+
+        # Several subwords may spell one word, as ▁The and ▁the do.
+        words, subwords = word_of_subword.sort(stable=True)
+        subwords_of_word = Ragged.from_owners(subwords, words, len(language.vocabulary))
+        partners = subwords_of_word[collocate]  # a row for each entry
+        entry_of_partner, _ = expand(partners.lengths)
+        log_strengths = table.log_strength[take(entries.values, entry_of_partner)]
         self.partners: Tensor = nn.Buffer(partners.values)
-        self.offsets: Tensor = nn.Buffer(take(partners.offsets, rows.offsets))
-        self.strengths: Tensor = nn.Buffer(table.log_strength[take(rows.values, pair)].exp())
+        self.offsets: Tensor = nn.Buffer(take(partners.offsets, entries.offsets))
+        self.strengths: Tensor = nn.Buffer(log_strengths.exp())
 
     def forward(self, amounts: Tensor) -> Tensor:
         """[N, V]: each subword's r with the subwords in `amounts` [N, V], summed by amount."""
         extra = amounts.shape[1] - (len(self.offsets) - 1)  # networks often pad their vocabulary
+        # `embedding_bag` is a sparse matrix product here: r [V, V] times the amounts [V, N].
         with torch.autocast(amounts.device.type, enabled=False):
             sums = embedding_bag(
                 self.partners,
@@ -54,11 +68,23 @@ class SubwordCollocates(nn.Module):
 
 
 class CollocationLoss(nn.Module):
-    """Minus the expected collocation strength between two positions of a decoder's output."""
+    """Minus the expected collocation strength between two positions of a decoder's output.
+
+    Added to a network's loss, it rewards outputs whose words go together. Call it with the logits
+    [B, T, V], and a mask [B, T] of the real positions.
+
+    >>> import ebmt_torch
+    >>> from transformers import ByT5Tokenizer
+    >>> pairs = [("I have cats", "Ich habe Katzen"), ("We need milk", "Wir brauchen Milch")]
+    >>> model = ebmt_torch.train(pairs, "word", src="en", tgt="de", settings={"cache": False})
+    >>> loss = CollocationLoss(model, ByT5Tokenizer())
+    >>> logits = torch.randn(2, 5, 384, requires_grad=True)
+    >>> loss(logits, torch.ones(2, 5)).backward()
+    """
 
     def __init__(self, model: Translator, tokenizer: Any) -> None:
         super().__init__()
-        if not collocations_of(model, "target"):
+        if collocations_of(model, "target") is None:
             raise EbmtError("this model has no target collocations; use model=hybrid or model=word")
         self.collocates = SubwordCollocates(model, Tokenizer(tokenizer))
 
@@ -67,8 +93,10 @@ class CollocationLoss(nn.Module):
         if logits.dim() != 3 or logits.shape[:2] != mask.shape:
             raise EbmtError(f"logits are {list(logits.shape)}, but the mask is {list(mask.shape)}")
         mask = mask.bool()
-        probs = precise(logits).masked_fill(~mask[:, :, None], 0).softmax(2) * mask[:, :, None]
-        others = probs.sum(1, keepdim=True) - probs
+        is_real = mask[:, :, None]
+        probs = precise(logits).masked_fill(~is_real, 0).softmax(2) * is_real
+        others = probs.sum(1, keepdim=True) - probs  # each subword's expected uses elsewhere
         total: Tensor = (probs[mask] * self.collocates(others[mask])).sum()
         lengths = mask.sum(1)
-        return -total / (lengths * (lengths - 1)).sum().clamp(min=1)
+        pair_count = (lengths * (lengths - 1)).sum()
+        return -total / pair_count.clamp(min=1)

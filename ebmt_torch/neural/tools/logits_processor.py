@@ -1,4 +1,8 @@
-"""Guiding a neural decoder by pieces of retrieved examples (after Zhang et al., 2018)."""
+"""Guiding a neural decoder by pieces of retrieved examples (after Zhang et al., 2018).
+
+Hugging Face's `generate` calls a *logits processor* at each step, to change the scores of the next
+subword. So this needs no training, and no change to the network.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,6 +29,21 @@ class ExampleLogitsProcessor:
 
     A piece is an n-gram of an example's translation, none of whose words translates a mismatch.
     A subword that completes pieces gains the similarity of the nearest example with each.
+    A subword also gains its collocation strength with those that have been written.
+
+    `generate` calls it with the ids so far [rows, T] and the scores [rows, V], where each source
+    has the same number of rows.
+
+    >>> import ebmt_torch
+    >>> from transformers import ByT5Tokenizer
+    >>> pairs = [("I have cats", "Ich habe Katzen"), ("We need milk", "Wir brauchen Milch")]
+    >>> model = ebmt_torch.train(pairs, "word", src="en", tgt="de", settings={"cache": False})
+    >>> tokenizer = ByT5Tokenizer()
+    >>> guide = ExampleLogitsProcessor(model, tokenizer).prepare(["We need milk today"])
+    >>> written = [tokenizer.pad_token_id, *tokenizer.encode("Wi", add_special_tokens=False)]
+    >>> scores = guide(torch.tensor([written]), torch.zeros(1, 384))
+    >>> tokenizer.decode(scores.argmax(1))
+    'r'
     """
 
     def __init__(
@@ -44,43 +63,51 @@ class ExampleLogitsProcessor:
         self._collocates = SubwordCollocates(model, self.tokenizer)
         self._sources: Sequence[str] = ()
         self._votes: NgramVotes | None = None
-        self._width = -1
-        self._start = 0
+        self._width = -1  # of the ids at the latest step, by which a new `generate` is noticed
+        self._start = 0  # the column of the ids at which the translation begins
 
     @torch.no_grad()
     def prepare(self, sources: Sequence[str]) -> "ExampleLogitsProcessor":
+        """Fetch the examples of the batch that is to be translated next, and return itself."""
         require_lines(sources)
         foundation = self.model.foundation
         self._sources = [T5_PREFIX.sub("", line) for line in sources]
         self._votes = None
         self._width = -1
-        examples = fetch_examples(
-            foundation, foundation.encode_sources(self._sources), self._search
-        )
+        inputs = foundation.encode_sources(self._sources)
+        examples = fetch_examples(foundation, inputs, self._search)
         if len(examples):
-            ids, is_stale = zip(*example_subwords(examples, self.tokenizer), strict=True)
-            texts, stale = (Ragged.from_lists(rows, foundation.device) for rows in (ids, is_stale))
+            subwords = example_subwords(examples, self.tokenizer)
+            texts = Ragged.from_lists([ids for ids, _ in subwords], foundation.device)
+            stale = Ragged.from_lists([is_stale for _, is_stale in subwords], foundation.device)
             similarity = examples.pairs.similarity
+            # They vote only as examples, and have no weight as candidates.
             weights = torch.stack([torch.zeros_like(similarity), similarity], 1)
             voters = Voters(texts, examples.pairs.sentence, weights, stale.values == 0)
             self._votes = NgramVotes(voters, len(sources))
         return self
 
     def _is_prompt(self, input_ids: Tensor) -> bool:
-        """A decoder-only network's first input holds the source; another's is a forced start."""
-        rows = input_ids[:: len(input_ids) // len(self._sources)].tolist()
-        pairs = zip(self._sources, map(self.tokenizer.text, rows), strict=True)
-        return any(x.strip() and "".join(x.split()) in "".join(y.split()) for x, y in pairs)
+        """Whether the ids of a first step hold the source, as a decoder-only network's do."""
+        beams = len(input_ids) // len(self._sources)
+        for source, ids in zip(self._sources, input_ids[::beams].tolist(), strict=True):
+            bare_source = "".join(source.split())
+            bare_text = "".join(self.tokenizer.text(ids).split())
+            if bare_source and bare_source in bare_text:
+                return True
+        return False
 
     def _rewards(self, written: Tensor, rewards: Tensor) -> Tensor:
         """Fills in `rewards` [R, V], for the rows that have written these subwords [R, T]."""
         if self._votes is None:
             return rewards
-        sentence = positions(len(written), written) // (len(written) // len(self._sources))
+        beams = len(written) // len(self._sources)
+        sentence = positions(len(written), written) // beams
         tokens = take(self._votes.tokens, sentence)  # [R, C], padded with -1
         lengths = torch.full_like(sentence, written.shape[1])
         votes = self._votes(sentence, written, lengths, tokens).unflatten(2, (ORDERS, 2))
-        pieces = votes[:, :, : written.shape[1] + 1, 1].sum(2)  # none reaches before the start
+        longest = written.shape[1] + 1  # no piece reaches back before the start
+        pieces = votes[:, :, :longest, 1].sum(2)  # the second kind of vote is that for a piece
         return rewards.scatter_add_(1, tokens.clamp(min=0), pieces * (tokens >= 0))
 
     @torch.no_grad()
@@ -91,8 +118,9 @@ class ExampleLogitsProcessor:
             self._start = input_ids.shape[1] if self._is_prompt(input_ids) else 1
         self._width = input_ids.shape[1]
         written = input_ids[:, self._start :].to(self.model.device)
-        rewards = self._rewards(written, self.model.weights.weight.new_zeros(scores.shape))
-        seen = torch.zeros_like(rewards).scatter_(1, written, 1)
+        zeros = self.model.weights.weight.new_zeros(scores.shape)
+        rewards = self._rewards(written, zeros)
+        seen = torch.zeros_like(rewards).scatter_(1, written, 1)  # 1 for each written subword
         closeness = self._collocates.forward(seen)
         bonus = self.example_weight * rewards + self.collocation_weight * closeness
         # Rewarding a subword twice would make loops pay.

@@ -10,8 +10,9 @@ from ebmt_torch.systems.translator import Translator
 
 
 def collocations_of(model: Translator, side: str) -> CollocationModel | None:
-    """The trained model of the `source` or the `target`."""
-    if (component := model.engine.find(Collocations)) is None:
+    """The collocation model of the `source` or the `target` side, if there is a trained one."""
+    component = model.engine.find(Collocations)
+    if component is None:
         return None
     table = component.source_collocations if side == "source" else component.target_collocations
     return table if table.is_trained else None
@@ -20,10 +21,10 @@ def collocations_of(model: Translator, side: str) -> CollocationModel | None:
 def example_search(
     model: Translator, count: int, method: str | None, threshold: float = 0.0
 ) -> ExampleSearch:
-    """By this method, or else by the model's own. Edit costs that it has learned are used."""
-    own = model.engine.find(NeighbourSearch)
+    """A search by this method, or else by the model's own, with any edit costs it has learned."""
+    component = model.engine.find(NeighbourSearch)
     if method is None:
-        method = "edit" if own is None else own.config.method
+        method = "edit" if component is None else component.config.method
     require_choice("method", method, METHODS)
-    costs = own.costs if own is not None and own.config.weighs_edits else None
+    costs = component.costs if component is not None and component.config.weighs_edits else None
     return ExampleSearch(count, method, threshold, costs=costs)

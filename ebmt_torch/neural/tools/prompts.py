@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -64,10 +64,12 @@ class PromptConfig:
 
 
 def _token_count(tokenizer: Any, messages: Sequence[Message]) -> int:
+    """The length of a chat in tokens. Without a chat template or a tokeniser, it is estimated."""
     if getattr(tokenizer, "chat_template", None):
         return len(chat_ids(tokenizer, messages))
     total = 0
-    for text in (message["content"] for message in messages):
+    for message in messages:
+        text = message["content"]
         if tokenizer is None:
             total += math.ceil(len(text.encode(errors="replace")) / _BYTES_PER_TOKEN)
         else:
@@ -76,14 +78,18 @@ def _token_count(tokenizer: Any, messages: Sequence[Message]) -> int:
 
 
 class _Drafter:
-    """The hybrid's translations. A training pair that it has stored gets one from a fold."""
+    """Gives the hybrid's translations as drafts.
+
+    It would only look up a training pair that it has stored. So such a pair gets its draft from a
+    system that was built without it.
+    """
 
     def __init__(self, model: Translator, training_sources: Sequence[str]) -> None:
         self._engine = replace(model.engine, final_weights=None)  # so no network is opened
         self._clean = model.foundation.source_language.clean
-        sources = list(map(self._clean, training_sources))
-        found = model.foundation.memory.find(sources) if sources else []
-        self._stored = {source for source, stored in zip(sources, found, strict=True) if stored}
+        sources = [self._clean(source) for source in training_sources]
+        answers = model.foundation.memory.find(sources) if sources else []
+        self._stored = {source for source, answer in zip(sources, answers, strict=True) if answer}
         self._held_out: Mapping[str, DraftList] = {}
         if self._stored:
             logger.info("The model has these pairs, so it is built again by folds for their drafts")
@@ -92,10 +98,12 @@ class _Drafter:
     def __call__(self, lines: Sequence[str]) -> list[str]:
         new = [line for line in lines if self._clean(line) not in self._stored]
         decoded = decode_lines(self._engine, new, 1)
-        drafts = {line: each.options[0].text for line, each in zip(new, decoded, strict=True)}
+        drafts = {line: result.options[0].text for line, result in zip(new, decoded, strict=True)}
         for line in lines:
-            if held_out := self._held_out.get(self._clean(line)):
-                drafts[line] = held_out[0][0]
+            held_out = self._held_out.get(self._clean(line))
+            if held_out:
+                best_text, _ = held_out[0]
+                drafts[line] = best_text
         return [drafts.get(line, "") for line in lines]
 
 
@@ -107,35 +115,45 @@ def each_prompt(
     template: str | None,
     tokenizer: Any,
 ) -> Iterator[list[Message]]:
-    """`prompts`, one at a time."""
-    require_known_fields(template := template or DEFAULT_TEMPLATE)
+    """Yield the chats of `prompts` one at a time, so that a large file need not fit the memory."""
+    if not template:
+        template = DEFAULT_TEMPLATE
+    require_known_fields(template)
     foundation = model.foundation
     find = model.engine.find
-    languages = language_name(model.text.source.tag), language_name(model.text.target.tag)
+    languages = (language_name(model.text.source.tag), language_name(model.text.target.tag))
     write = Template(template, languages, config.system).messages
-    parts = [part for part in PARTS if getattr(config, part) and f"{{{part}}}" in template]
+    # The parts of the help that are switched on, and that the template has a place for.
+    parts = [part for part in PARTS if getattr(config, part) and "{" + part + "}" in template]
     search = example_search(model, config.examples, config.method, config.threshold)
     helper = Helper(foundation, search, parts, find(Collocations), find(Voice), find(Clauses))
-    drafter: Callable[[Sequence[str]], Sequence[str]] = list
+    drafter = None
     if "draft" in parts:
-        drafter = _Drafter(model, () if targets is None else sources)
+        drafter = _Drafter(model, training_sources=() if targets is None else sources)
 
     def fits(text: str, given: Help) -> bool:
         return _token_count(tokenizer, write(text, given)) <= config.max_tokens
 
     too_long = 0
     for start in track(range(0, len(sources), _LINES_PER_STEP), "Writing prompts"):
-        lines = sources[start : start + _LINES_PER_STEP]
-        answers = [] if targets is None else targets[start : start + _LINES_PER_STEP]
-        own = OwnPairs(foundation, list(zip(lines, answers, strict=True))) if answers else None
-        sentences = list(map(foundation.source_language.tokenize, lines))
+        step = slice(start, start + _LINES_PER_STEP)
+        lines = sources[step]
+        answers = [] if targets is None else targets[step]
+        own_pairs = None
+        if answers:
+            own_pairs = OwnPairs(foundation, list(zip(lines, answers, strict=True)))
+        sentences = [foundation.source_language.tokenize(line) for line in lines]
         with model.engine.filling():
-            helps = helper(sentences, drafter(lines), own)
+            drafts = [""] * len(lines) if drafter is None else drafter(lines)
+            helps = helper(sentences, drafts, own_pairs)
         for row, (line, offered) in enumerate(zip(lines, helps, strict=True)):
             kept = as_much_as_fits(offered, partial(fits, line))
-            too_long += kept == Help() and not fits(line, kept)
+            if kept == Help() and not fits(line, kept):
+                too_long += 1
             messages = write(line, kept)
-            yield [*messages, {"role": "assistant", "content": answers[row]}] if own else messages
+            if answers:
+                messages.append({"role": "assistant", "content": answers[row]})
+            yield messages
     if too_long:
         logger.warning("%d inputs are over max_tokens on their own, and are left whole", too_long)
 
@@ -153,6 +171,15 @@ def prompts(
 
     With `targets` they end with the answer, and are a training set in which no pair sees itself.
     `options` are the fields of `PromptConfig`. Without a `tokenizer`, three bytes count as a token.
+
+    >>> import ebmt_torch
+    >>> pairs = [("I have cats", "Ich habe Katzen"), ("We need milk", "Wir brauchen Milch")]
+    >>> model = ebmt_torch.train(pairs, "word", src="en", tgt="de", settings={"cache": False})
+    >>> for message in prompts(model, ["We need tea"], template="{target}: {text}")[0]:
+    ...     print(message["role"], "-", message["content"])
+    user - German: We need milk
+    assistant - Wir brauchen Milch
+    user - German: We need tea
     """
     require_lines(sources)
     if targets is not None:

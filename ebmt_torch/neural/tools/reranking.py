@@ -1,8 +1,13 @@
-"""Reranking another system's n-best lists with our features."""
+"""Reranking another system's n-best lists with our features.
+
+Each entry of a list keeps its own score as a feature, and gets those that our model can compute
+from a text alone, such as its language model's. A weighted sum of them all gives the new order.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -27,27 +32,38 @@ _REGULARIZATION = 1.0  # how firmly tuning holds the weights near their start
 
 
 def _literals(sentence: Sentence) -> Counter[str]:
-    return Counter(s for w, s in zip(sentence.words, sentence.surfaces, strict=True) if w in KINDS)
+    """Count the sentence's numbers, URLs, placeholders and the like, as they are written."""
+    tokens = zip(sentence.words, sentence.surfaces, strict=True)
+    return Counter(surface for word, surface in tokens if word in KINDS)
 
 
 def _candidates(model: Translator, lists: Lists) -> Candidates:
-    rows = [row for row, options in enumerate(lists) for _ in options]
-    return as_candidates(model.foundation, rows, [x.text for options in lists for x in options])
+    """The entries of all the lists, as one flat batch."""
+    rows = []
+    texts = []
+    for row, options in enumerate(lists):
+        for option in options:
+            rows.append(row)
+            texts.append(option.text)
+    return as_candidates(model.foundation, rows, texts)
 
 
 def _list_features(
     model: Translator, sources: Sequence[str], lists: Lists, candidates: Candidates
 ) -> dict[str, Tensor]:
-    """Those that only another system's lists have. Each source has words, and each list entries."""
+    """The features that only another system's lists have. No source or list may be empty."""
     foundation = model.foundation
     as_floats = model.weights.weight.new_tensor
-    texts = list(map(foundation.target_language.tokenize, candidates.texts))
-    scores = as_floats([option.score for options in lists for option in options])
-    characters = as_floats([sum(map(len, text.surfaces)) for text in texts])
-    wanted = [_literals(foundation.source_language.tokenize(line)) for line in sources]
-    rows = candidates.sentence.tolist()
-    lost = [(wanted[row] - _literals(text)).total() for row, text in zip(rows, texts, strict=True)]
+    texts = [foundation.target_language.tokenize(text) for text in candidates.texts]
+    scores = as_floats([option.score for option in chain.from_iterable(lists)])
+    characters = as_floats([len("".join(text.surfaces)) for text in texts])
+    source_literals = [_literals(foundation.source_language.tokenize(line)) for line in sources]
+    lost = []
+    for row, text in zip(candidates.sentence.tolist(), texts, strict=True):
+        missing = source_literals[row] - _literals(text)
+        lost.append(missing.total())
 
+    # Our own translations of a source share one vote for the n-grams of its list.
     ours = model.nbest(sources, _OWN_TRANSLATIONS)
     voters = _candidates(model, ours)
     words = candidates.ids
@@ -72,7 +88,7 @@ def _list_features(
 
 
 def _as_given(option: Translation) -> Translation:
-    """With its own score and features, under names that are not ours."""
+    """The entry with its score as a feature, and its own features under names that are not ours."""
     features = {f"list_{name}": value for name, value in option.features.items()}
     return replace(option, features={"score": option.score} | features)
 
@@ -82,6 +98,14 @@ class Reranker:
 
     A list holds `Translation`s. `weights` start with the list's own score alone. With `check`, an
     entry that the faithfulness check doubts goes after those that it does not.
+
+    >>> import ebmt_torch
+    >>> pairs = [("I have 2 cats", "Ich habe 2 Katzen"), ("We need milk", "Wir brauchen Milch")]
+    >>> model = ebmt_torch.train(pairs, "word", src="en", tgt="de", settings={"cache": False})
+    >>> options = [Translation("Ich habe Katzen", -1.0), Translation("Ich habe 5 Katzen", -2.0)]
+    >>> reranker = Reranker(model, {"score": 1.0, "lost_literals": -10.0})
+    >>> reranker(["I have 5 cats"], [options])[0][0].text
+    'Ich habe 5 Katzen'
     """
 
     def __init__(
@@ -98,21 +122,28 @@ class Reranker:
         if len(sources) != len(lists):
             raise EbmtError(f"there are {len(sources)} sources but {len(lists)} n-best lists")
         engine = self.model.engine
-        results = [list(map(_as_given, options)) for options in lists]
+        results = []
+        for options in lists:
+            results.append([_as_given(option) for option in options])
+        # A source without a list is blanked, so that it is in no batch.
         lines = [source if options else "" for source, options in zip(sources, lists, strict=True)]
         for rows, batch in text_batches(engine, lines):
             given = [results[row] for row in rows]
             candidates = _candidates(self.model, given)
-            features = _list_features(self.model, [sources[x] for x in rows], given, candidates)
+            batch_sources = [sources[row] for row in rows]
+            features = _list_features(self.model, batch_sources, given, candidates)
             for name, column in engine.text_features(batch, candidates).items():
-                features[f"model_{name}" if name in features else name] = column
-            faults = engine.faults(batch, candidates) * self.check
-            ours = iter(described(engine, candidates, features, faults))
-            for options in given:
-                for at, (option, our) in enumerate(zip(options, ours, strict=False)):
-                    options[at] = replace(
-                        option, features=option.features | our.features, doubts=our.doubts
-                    )
+                free_name = f"model_{name}" if name in features else name
+                features[free_name] = column
+            faults = engine.faults(batch, candidates)
+            if not self.check:
+                faults = torch.zeros_like(faults)
+            descriptions = iter(described(engine, candidates, features, faults))
+            for options in given:  # these are lists of `results`, and are changed in place
+                for place, option in enumerate(options):
+                    ours = next(descriptions)
+                    all_features = option.features | ours.features
+                    options[place] = replace(option, features=all_features, doubts=ours.doubts)
         return results
 
     def __call__(self, sources: Sequence[str], lists: Lists) -> list[list[Translation]]:
@@ -132,14 +163,19 @@ class Reranker:
         with self.model.lock.reading():
             lists = self._described(sources, lists)
         rows = [row for row, options in enumerate(lists) if options and references[row]]
-        names = list(dict.fromkeys(name for row in rows for x in lists[row] for name in x.features))
+        dev_lists = [lists[row] for row in rows]
+        all_features: dict[str, float] = {}
+        for option in chain.from_iterable(dev_lists):
+            all_features.update(option.features)
+        names = list(all_features)
         if LENGTH not in names:
             raise EbmtError("no n-best list has both a source and a reference to tune on")
         start = self.model.weights.weight.new_tensor([self.weights.get(x, 0) for x in names])
-        dev = [sources[row] for row in rows], [references[row] for row in rows]
+        dev_sources = [sources[row] for row in rows]
+        dev_references = [references[row] for row in rows]
         measure = tuning_measure(MeasureConfig(), self.model.text.target.tag)
         tuned = best_weights(
-            [start], names, [lists[x] for x in rows], dev, measure, _REGULARIZATION
+            [start], names, dev_lists, (dev_sources, dev_references), measure, _REGULARIZATION
         )
         self.weights = dict(zip(names, tuned.tolist(), strict=True))
         return [ranked(options, self.weights) for options in lists]
