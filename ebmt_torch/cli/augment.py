@@ -16,9 +16,9 @@ class AugmentOptions(PairOptions):
     """The keys of `ebmt augment`."""
 
     pairs: bool = True  # the input is a corpus; if false, it has sources alone
-    matches: int = 1
-    threshold: float = 0.5
-    separator: str = "@@@"
+    matches: int = 1  # the examples whose translations follow a source
+    threshold: float = 0.5  # the least match of one
+    separator: str = "@@@"  # stands before each of them
     method: str | None = None  # edit, collocations, bm25 or coverage; by default the model's own
 
 

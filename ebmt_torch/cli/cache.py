@@ -14,8 +14,8 @@ from ebmt_torch.stages.store import STAGES, CacheEntry, entries, shrink
 class CacheOptions:
     """The keys of `ebmt cache`."""
 
-    cache_dir: str | None = None
-    clear: bool = False
+    cache_dir: str | None = None  # by default ~/.cache/ebmt-torch
+    clear: bool = False  # remove every stage
     cache_limit: float | None = None  # gigabytes to shrink it to
 
 

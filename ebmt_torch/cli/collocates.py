@@ -25,9 +25,9 @@ class CollocatesOptions(StreamOptions):
     """The keys of `ebmt collocates`: `input` for a text, or `checkpoint` and `word` for a word."""
 
     checkpoint: str = ""
-    word: str | None = None
-    side: str = "source"
-    top: int = 20
+    word: str | None = None  # list the collocates of this word
+    side: str = "source"  # the language of that word: `source` or `target`
+    top: int = 20  # so many are listed
     rare_penalty: float | None = None  # by the size of the text, and 4 for one word
     skip: int = 50  # so many of a text's commonest words are in no pair
     stems: bool = True  # count the forms of a word together, in a language that Snowball knows

@@ -30,15 +30,15 @@ class EvaluateOptions(OutputOptions):
     checkpoint: str = ""  # not needed with `hypotheses`
     data: DataConfig = MISSING
     measure: MeasureConfig = field(default_factory=MeasureConfig)
-    encoding: str | None = None
-    cache_dir: str | None = None
+    encoding: str | None = None  # of the files; by default it is detected
+    cache_dir: str | None = None  # by default ~/.cache/ebmt-torch
     distributed: bool = True  # under torchrun, share the work between the ranks
     hypotheses: str | None = None  # score these, and do not translate
-    baseline: str | None = None
-    glossary: str | None = None
+    baseline: str | None = None  # a file of translations to test against, by the paired bootstrap
+    glossary: str | None = None  # a table or TBX file of terms to enforce
     columns: list[str] = field(default_factory=list)  # of the glossary
-    samples: int = 0
-    format: str = "text"
+    samples: int = 0  # print so many translations
+    format: str = "text"  # or `json`
 
     def __post_init__(self) -> None:
         require_choice("format", self.format, ("text", "json"))

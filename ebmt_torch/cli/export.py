@@ -36,7 +36,7 @@ class ExportOptions(OutputOptions):
     output: str = MISSING
     added: bool = False  # only the pairs that were added after training
     contexts: bool = True  # keep the contexts and plural forms of catalogues, as only TMX can
-    format: str = "auto"
+    format: str = "auto"  # or `huggingface`
 
     @property
     def outputs(self) -> Sequence[str]:

@@ -16,8 +16,8 @@ from ebmt_torch.systems.translator import Translator
 class CheckpointOptions:
     """The keys of every verb that opens or writes a checkpoint."""
 
-    checkpoint: str = MISSING
-    device: str = "auto"
+    checkpoint: str = MISSING  # a model's folder, or its id on the Hugging Face hub
+    device: str = "auto"  # `cpu`, `cuda`, or `auto` for CUDA if it is present
     plugins: list[str] = field(default_factory=list)  # files or modules that register components
 
     def translator(self) -> Translator:
@@ -34,7 +34,7 @@ class CheckpointOptions:
 class OutputOptions(CheckpointOptions):
     """The keys of a verb that may write a file."""
 
-    output: str | None = None
+    output: str | None = None  # a file; by default stdout
     overwrite: bool = False  # replace a file that ebmt did not write, or another model
 
     @property
@@ -52,8 +52,8 @@ class OutputOptions(CheckpointOptions):
 class StreamOptions(OutputOptions):
     """The keys of a verb that reads a file, or standard input."""
 
-    input: str | None = None
-    encoding: str | None = None
+    input: str | None = None  # a file; by default stdin
+    encoding: str | None = None  # of the input; by default it is detected
 
     @property
     def source_path(self) -> str:
@@ -64,11 +64,11 @@ class StreamOptions(OutputOptions):
 class PairOptions(StreamOptions):
     """The keys of a verb whose `input` is a corpus. They match those of the `data` group."""
 
-    columns: list[str] = field(default_factory=list)
-    delimiter: str | None = None
-    quoted: bool | None = None
-    src: str | None = None  # by default, the checkpoint's languages
-    tgt: str | None = None
+    columns: list[str] = field(default_factory=list)  # of a table: names, or numbers from 1
+    delimiter: str | None = None  # what separates a table's columns; guessed by default
+    quoted: bool | None = None  # whether quotes in a TSV file are a spreadsheet's
+    src: str | None = None  # the source language; by default the checkpoint's
+    tgt: str | None = None  # the target language; by default the checkpoint's
 
     def layout(self, model: Translator) -> Layout:
         source, target = known_languages(model)

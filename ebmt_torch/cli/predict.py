@@ -21,7 +21,7 @@ class PredictOptions(StreamOptions):
     """The keys of `ebmt predict`: a `checkpoint`, or the `model` that ships with the package."""
 
     checkpoint: str = ""
-    model: Any = None
+    model: Any = None  # `voice` or `clauses`
     every_predicate: bool = False  # for voice: not just that of the main one
 
     def __post_init__(self) -> None:

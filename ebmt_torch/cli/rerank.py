@@ -24,7 +24,7 @@ class RerankOptions(StreamOptions):
     source: str | None = None  # a line for each sentence; needed if the lists do not hold them
     references: str | None = None  # tune on these: a line for each sentence, with tabs between
     weights: str | None = None  # a JSON file, written when tuning and read otherwise
-    format: str = "text"
+    format: str = "text"  # `text` for the best of each list, or `nbest` for the whole lists
     check: bool = True  # put the entries that the faithfulness check doubts last
 
     @property

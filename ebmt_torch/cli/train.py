@@ -58,7 +58,7 @@ logger = logging.getLogger(__name__)
 class TrainOptions(RunConfig, CheckpointOptions):
     """The keys of `ebmt train`."""
 
-    model: Any = MISSING
+    model: Any = MISSING  # a preset, whose keys then stand under `model.`
     overwrite: bool = False  # replace whatever model is there, and drop the pairs added to it
     distributed: bool = True  # under torchrun, share the work between the ranks
     rerun: str | None = None  # the folder of a run, whose config is the starting point

@@ -35,8 +35,9 @@ _CHUNK = 4000  # lines; fewer with n-best lists, and more on a GPU
 class TranslateOptions(StreamOptions):
     """The keys of `ebmt translate`."""
 
-    nbest: int = 1
-    format: str = "auto"  # by the name of the input or the output, and otherwise text
+    nbest: int = 1  # so many translations of each line, in Moses' format
+    # `text`, `jsonl`, `html`, `po` or `xliff`; `auto` goes by the files' names.
+    format: str = "auto"
     parses: str | None = None  # CoNLL-U, KNP or brackets of the input, used in place of the parser
     voices: str | None = None  # the input's true voices, used in place of the classifier
     wanted_voice: str | None = None  # that the Chinese should mark: passive, potential or other

@@ -12,8 +12,8 @@ from ebmt_torch.search.intersect import SearchConfig
 class CoreConfig(EncoderConfig):
     """The keys under `model.` that every translator has."""
 
-    name: str = "custom"
-    components: list[str] = field(default_factory=list)
+    name: str = "custom"  # of the preset
+    components: list[str] = field(default_factory=list)  # the translator's components, by name
     plus: list[str] = field(default_factory=list)  # added to `components`
     minus: list[str] = field(default_factory=list)  # and taken out of it
     aligner: AlignerConfig = field(default_factory=AlignerConfig)
@@ -21,7 +21,7 @@ class CoreConfig(EncoderConfig):
     two_passes: bool = False  # whether the search has weights of its own
     candidates: int = 100  # the translations of a sentence that are ranked again after the search
     exact_match: bool = True  # whether an input that the memory has gets its stored translation
-    batch_tokens: int = 2000
+    batch_tokens: int = 2000  # input tokens in a batch of translation, which bounds its memory
     fill_gpu: bool = True  # on a GPU, make batches as much larger as its free memory allows
     preset_weights: dict[str, float] = field(default_factory=dict)  # these overrule components'
     weights: dict[str, float] = field(default_factory=dict)  # and these overrule all

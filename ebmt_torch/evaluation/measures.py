@@ -61,7 +61,7 @@ def register_measure(name: str) -> Callable[[Function], Function]:
 class MeasureConfig:
     """The keys under `measure.`."""
 
-    name: str = "bleu"
+    name: str = "bleu"  # `bleu`, `chrf`, `chrf++`, or one that you have registered
     lowercase: bool | None = None  # by default, scores count case and tuning ignores it
     tokenize: str | None = None  # BLEU's tokeniser; by default, that of the target language
 

@@ -31,7 +31,7 @@ class ReportConfig:
     baseline: str | None = None  # the row that the others are tested against; by default the first
     baselines: list[str] = field(default_factory=list)  # further rows: `nearest`, or files
     by: str | None = None  # match, length, voice, clause, or a column of the test file
-    section: str = SCORES
+    section: str = SCORES  # one table of the HTML page, or `all`
 
     def __post_init__(self) -> None:
         require_choice("section", self.section, [*SECTIONS, EVERY_SECTION])

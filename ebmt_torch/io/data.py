@@ -73,16 +73,21 @@ class DataConfig:
     voices: str | None = None  # labelled sentences, in place of guessed voice labels
     parses: str | None = None  # CoNLL-U or KNP, used in place of the parser
     clauses: str | None = None  # columns or CoNLL-U, in place of projected clause labels
-    template: str | None = None  # CRF++ feature templates, for model=tagger
+    # CRF++ templates for model=tagger; by default a window of two words.
+    template: str | None = None
     src: str | None = None  # the code of the source language; guessed by default
     tgt: str | None = None  # the code of the target language; guessed by default
     columns: list[str] = field(default_factory=list)  # of a table: names, or numbers from 1
     delimiter: str | None = None  # what separates a table's columns; guessed by default
     quoted: bool | None = None  # whether quotes in a TSV file are a spreadsheet's
+    # The tokenisers are `moses`, `words`, `jieba`, `sudachi`, `sentencepiece`, `characters` and
+    # `pretokenized`.
     src_tokenizer: str = "auto"  # the source's tokeniser; `auto` chooses by language
     tgt_tokenizer: str = "auto"  # the target's tokeniser; `auto` chooses by language
+    # `auto` simplifies a source, and a target that mixes both scripts.
     script: str = "auto"  # for Chinese: `simplified`, `traditional`, `keep` or `auto`
-    subwords: int | None = None  # the size of SentencePiece's vocabulary; by default by the corpus
+    # By default there is one for every 20 characters of text, up to 16,000.
+    subwords: int | None = None  # the size of SentencePiece's vocabulary
     max_length: int = 100  # in tokens; longer pairs serve only as exact matches
     sample_words: int = 2_000_000  # words that collocations, voice, clauses and trees learn from
     share: float = 1.0  # of the training pairs, evenly spaced, as for a learning curve

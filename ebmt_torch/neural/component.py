@@ -106,18 +106,19 @@ class PretrainedNetwork(Component, ProposesCandidates):
     clauses = Uses(Clauses)
     learning_rates: ClassVar = {}  # `tuning.epochs` leaves it alone
     # Tuning starts from these weights of the final pass, and also from the cautious ones.
+    # Each feature is multiplied by the sentence's trust, and `network_alone` by 1 minus that.
     final_weights: Mapping[str, float] = {
-        "network": 0.0,
-        "network_by_match": 0.0,
-        "guided": 0.6,
-        "subwords": 0.0,
-        "shortfall": -0.2,
-        "consensus": 0.05,
-        "hybrid_loss": 0.0,
-        "hybrid_loss_by_match": 0.2,
-        "hybrid_ngrams": 0.1,
-        "hybrid_ngrams_by_match": 0.0,
-        "network_alone": 1.0,
+        "network": 0.0,  # the network's probability of the translation
+        "network_by_match": 0.0,  # that, times the match of the nearest example
+        "guided": 0.6,  # the probability as the guide corrects it
+        "subwords": 0.0,  # the length of the translation
+        "shortfall": -0.2,  # how far that is below 90% of the length of the network's best
+        "consensus": 0.05,  # its n-grams' votes from the other translations of this pass
+        "hybrid_loss": 0.0,  # its score in the hybrid's list, less the best there; -6 at least
+        "hybrid_loss_by_match": 0.2,  # that, times the match
+        "hybrid_ngrams": 0.1,  # its n-grams' votes from the hybrid's candidates
+        "hybrid_ngrams_by_match": 0.0,  # that, times the match
+        "network_alone": 1.0,  # 50 times the network's mean for a subword
     }
     cautious_weights: Mapping[str, float] = {"hybrid_loss": 1.0, "network_alone": 1.0}
 

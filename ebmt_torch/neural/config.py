@@ -41,6 +41,7 @@ class NetworkConfig:
     network_examples: int | None = None  # near examples in its input; by default 3 in a prompt
     # Training settles the next two. Where it has not, they stand for `edit`, and for no more help.
     network_example_method: str | None = None  # finds examples; `coverage` in a prompt, else `edit`
+    # The parts are `hints`, `terms`, `draft`, `voice` and `clauses`.
     network_help: list[str] | None = None  # what else a prompt shows; by default all that applies
     network_features: list[str] = field(default_factory=list)  # the modules that it is trained with
     network_stored: bool = False  # keep the whole network in the checkpoint

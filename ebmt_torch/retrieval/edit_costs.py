@@ -25,9 +25,10 @@ class EditCostConfig:
     Eq. 9 as printed has floor 0 and scale 1, which makes substitutions nearly free.
     """
 
+    # Of the two words' distance, the old word's risk and the new word's risk.
     exponents: list[float] = field(default_factory=lambda: [0.6, 0.2, 0.2])
-    risk_floor: float = 0.005
-    scale: float = 5.5
+    risk_floor: float = 0.005  # added to each risk
+    scale: float = 5.5  # multiplies each cost
 
     def __post_init__(self) -> None:
         if len(self.exponents) != 3:

@@ -30,13 +30,13 @@ class RunConfig:
     data: DataConfig = field(default_factory=DataConfig)
     tuning: TuningConfig = field(default_factory=TuningConfig)
     measure: MeasureConfig = field(default_factory=MeasureConfig)
-    encoding: str | None = None
-    cache: bool = True
-    cache_dir: str | None = None
-    cache_limit: float = 20.0  # gigabytes
-    memory: float = 12.0  # gigabytes, for all the processes of a run together
-    device: str = "auto"
-    seed: int = 0
+    encoding: str | None = None  # of the data files; by default it is detected
+    cache: bool = True  # keep each stage of training, and reuse it
+    cache_dir: str | None = None  # by default ~/.cache/ebmt-torch
+    cache_limit: float = 20.0  # gigabytes that the cache is shrunk to after a run
+    memory: float = 12.0  # gigabytes for all the processes of a run together; it changes no result
+    device: str = "auto"  # `cpu`, `cuda`, or `auto` for CUDA if it is present
+    seed: int = 0  # of networks, training by gradient and your own components
 
     def __post_init__(self) -> None:
         require_at_least(0, cache_limit=self.cache_limit, memory=self.memory)

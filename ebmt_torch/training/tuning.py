@@ -52,13 +52,16 @@ _LENGTH_STEPS = 10  # of L-BFGS, for the weight of the length alone
 class TuningConfig:
     """The keys under `tuning.`."""
 
-    rounds: int = 3  # of decoding dev and optimising the weights
+    rounds: int = 3  # of decoding dev and optimising the weights; 0 keeps the starting ones
     nbest: int = 60  # candidates of each sentence, in each round
     regularization: float = 2.0  # holds the weights near their starting values
     min_sentences: int = 20  # with fewer in dev, nothing is tuned
-    epochs: int = 0  # of fine-tuning the models behind the features too, after the rounds
-    learning_rate: float = 0.005
-    parts: list[str] = field(default_factory=list)  # what is fine-tuned; all, if empty
+    epochs: int = 0  # of training the models behind the features by gradient, after the rounds
+    learning_rate: float = 0.005  # of those epochs
+    # What those epochs train; all, if empty. The parts are `weights`, `edit_costs`,
+    # `source_collocations`, `target_collocations`, `voice`, `clauses` and the names of your
+    # components.
+    parts: list[str] = field(default_factory=list)
     on_corpus: bool = False  # after the rounds, train on sentences of the corpus too
     corpus_words: int = 500_000  # on about this many of its source words
 

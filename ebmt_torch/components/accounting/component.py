@@ -38,16 +38,18 @@ class Accounting(Component):
     thread_safe = inference_safe = runs_own_stages = True
     learning_rates: ClassVar = {}  # `tuning.epochs` leaves it alone
     weights: Mapping[str, float] = {
-        "half_negations": -15.0,  # a dev set hardly has one, so this stays much as it starts
-        "whole_negations": -2.0,
-        "uncaused_negations": -5.0,
+        # Options that write a word such as "hardly" without its negation. A dev set hardly has one,
+        # so this weight stays much as it starts.
+        "half_negations": -15.0,
+        "whole_negations": -2.0,  # options that write such a word with its negation
+        "uncaused_negations": -5.0,  # negating words that no source word is known to cause
     }
     candidate_weights: Mapping[str, float] = {
-        "untranslated": -1.0,
-        "uncaused": -1.0,
-        "translated_twice": -3.0,
-        "repeated": -3.0,
-        "clitic_first": -4.0,
+        "untranslated": -1.0,  # content words of the source that link to nothing
+        "uncaused": -1.0,  # content words of the translation that link to nothing
+        "translated_twice": -3.0,  # source words with more translations than uses
+        "repeated": -3.0,  # words said again though their source is not
+        "clitic_first": -4.0,  # whether it starts with a word that hardly ever comes first
     }
 
     def __init__(self, config: Any, text: TextConfig) -> None:

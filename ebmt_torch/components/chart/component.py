@@ -21,6 +21,7 @@ class Chart(Component, BuildsGraph):
     """Builds a CKY chart from the options, with glue rules (Chiang, 2007, §3.3 and §5.1)."""
 
     thread_safe = inference_safe = True
+    # `glue` counts joins in source order, `gaps` gaps, and `swaps` rules that reverse two gaps.
     weights: Mapping[str, float] = {"glue": 0.0, "gaps": -0.4, "swaps": 0.0}
 
     def graph(self, batch: Batch, options: Options) -> Forest:

@@ -51,8 +51,9 @@ _WIDEST_ITEM = 10  # words under one head; wider spans are joined from partial p
 class ClausesConfig:
     """The keys under `model.clauses`."""
 
-    mode: str = "optional"  # forced: the search may not go round a clause that the tagger finds
-    parts: str = "both"  # what translates a clause's body and antecedent
+    # `optional`, `forced` or `off`. The search may not go round a forced clause.
+    mode: str = "optional"
+    parts: str = "both"  # what translates a clause's parts: `transducer`, `hiero` or `both`
     gains: str = "posterior"  # what pairs words for the transducers: the aligner, or else phi
     longest: int = 14  # the words a side of the pairs that the word transducers learn from
     beam: int = 4  # the items that the transducers keep for a span
@@ -79,16 +80,16 @@ class Clauses(Component):
     thread_safe = inference_safe = runs_own_stages = True
     chart = Needs(Chart)
     weights: Mapping[str, float] = {
-        "clauses": 0.0,
-        "clause_chance": 3.0,
-        "clause_log_chance": 0.5,
-        "clause_transitions": 0.1,
-        "antecedent_first": 3.0,
-        "determiners": 0.0,
-        "transduced_parts": -1.0,
-        "transitions": 0.4,
-        "insertions": -1.0,
-        "partial_parses": -1.0,
+        "clauses": 0.0,  # clauses translated as such
+        "clause_chance": 3.0,  # the tagger's probability of each, not as a logarithm
+        "clause_log_chance": 0.5,  # its logarithm
+        "clause_transitions": 0.1,  # the probability of the transducer of 的
+        "antecedent_first": 3.0,  # nouns put before their clause
+        "determiners": 0.0,  # determiners added
+        "transduced_parts": -1.0,  # clauses whose words go through head transducers
+        "transitions": 0.4,  # the score of those transducers
+        "insertions": -1.0,  # words that they add
+        "partial_parses": -1.0,  # joins of their partial parses
     }
     learning_rates: ClassVar = {"clauses": 4}
 

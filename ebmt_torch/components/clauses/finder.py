@@ -64,12 +64,12 @@ class ClauseConfig(EncoderConfig):
     """The settings of the clause tagger, and the keys of `model=clauses`."""
 
     name: str = "clauses"
-    features: str = "full"
+    features: str = "full"  # `full`, or only those of the `paper`
     units: bool = False  # tag the stretches between punctuation one by one
-    repair: bool = False
+    repair: bool = False  # mend the left edge of a span, as the paper does
     threshold: float | None = None  # the least probability of a span; 0 takes the Viterbi path
-    l2: float = 1.0
-    steps: int = 150
+    l2: float = 1.0  # the penalty on the weights
+    steps: int = 150  # of the optimiser, at most
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -74,7 +74,12 @@ class Collocations(Component):
     Config = CollocationsConfig
     has_top_level_keys = True
     thread_safe = inference_safe = runs_own_stages = True
+    # `collocate_lexicon` is how much likelier the source's collocates make each target word.
     weights: Mapping[str, float] = {"collocate_lexicon": 1.0}
+    # `mwa3` is the probability of the translation's best alignment with itself, and `mwa3_mean`
+    # that for each word. `association` is how much likelier its linked words are than by chance,
+    # and `far_association` the same for those that are not adjacent. `collocation_strength` is the
+    # sum of r over those links.
     candidate_weights = dict.fromkeys(SENTENCE_FEATURES, 0.0) | {"association": 0.1}
     # Most entries of a sparse table get a gradient only once an epoch.
     learning_rates: ClassVar = {"source_collocations": 10, "target_collocations": 10}

@@ -117,6 +117,7 @@ class Dates(Component):
     """Offers each date in the target language's own order, as in "3 March" for "March 3"."""
 
     thread_safe = inference_safe = True
+    # `dates` counts the dates that are written by CLDR's pattern.
     weights: Mapping[str, float] = {"dates": 20.0}  # nothing else gets their order right
 
     def __init__(self, config: Any, text: TextConfig) -> None:

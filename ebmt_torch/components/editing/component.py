@@ -38,7 +38,7 @@ class EditingConfig:
     collocate_correction: bool = True  # let the collocates of a replaced word change too
     ranking: bool = True  # translate from several examples, not just the nearest
     placements: int = 3  # how many of the three ways to place new words are tried
-    without_example: bool = True  # let `ranking` also choose a left-to-right translation
+    without_example: bool = True  # whether it has no example
     reopen_all: bool = False  # let every kept word change, not only collocates
 
     def __post_init__(self) -> None:
@@ -58,21 +58,23 @@ class Editing(Component, BuildsGraph):
     thread_safe = inference_safe = runs_own_stages = True
     neighbours = Needs(NeighbourSearch)
     collocations = Needs(Collocations, when=lambda config: config.collocate_correction)
+    # `follows_left`, `precedes_right` and `in_runs` say where a plan puts new words: after their
+    # left neighbour, before their right one, or together.
     weights: Mapping[str, float] = {
-        "kept": -1.0,
-        "kept_similarity": 0.7,
-        "kept_lexical_target": 0.4,
-        "kept_lexical_source": 0.6,
-        "kept_silent": -1.7,
-        "kept_open": 0.0,
-        "kept_unlinked": -0.5,
-        "kept_unlinked_probability": 0.2,
-        "dropped_unlinked": -1.4,
-        "synonyms": -2.0,
-        "similarity": 2.0,
-        "log_similarity": 1.5,
-        "plain_similarity": 4.0,
-        "jumps": 0.0,
+        "kept": -1.0,  # words of the example that stay
+        "kept_similarity": 0.7,  # the example's match, for each linked slot that stays
+        "kept_lexical_target": 0.4,  # those slots' lexical probability of the target
+        "kept_lexical_source": 0.6,  # and of the source
+        "kept_silent": -1.7,  # input words that the example leaves untranslated
+        "kept_open": 0.0,  # slots that stay though they were opened to change
+        "kept_unlinked": -0.5,  # unlinked words of the example that stay
+        "kept_unlinked_probability": 0.2,  # their probability
+        "dropped_unlinked": -1.4,  # unlinked words that go
+        "synonyms": -2.0,  # unlinked words that yield to a synonym
+        "similarity": 2.0,  # the example's match, by the edit costs
+        "log_similarity": 1.5,  # its logarithm
+        "plain_similarity": 4.0,  # the match without those costs
+        "jumps": 0.0,  # how far a plan strays from source order
         "without_example": 0.0,
         **dict.fromkeys(PLACEMENTS, 0.0),
     }

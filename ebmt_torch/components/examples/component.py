@@ -53,15 +53,16 @@ class Examples(Component):
     neighbours = Needs(NeighbourSearch)
     chart = Needs(Chart, when=lambda config: config.example_rules)
     weights: Mapping[str, float] = {
-        "example_rules": -3.0,
-        "example_length": -1.2,
-        "example_similarity": 1.0,
-        "example_support": 1.5,
-        "example_gaps": -0.5,
-        "kept_words": 3.0,
-        "loose_words": 2.5,
-        "stale_words": 0.0,
+        "example_rules": -3.0,  # rules cut from the examples
+        "example_length": -1.2,  # the source words of those rules
+        "example_similarity": 1.0,  # those words, times the match
+        "example_support": 1.5,  # the logarithm of how many examples give the rule
+        "example_gaps": -0.5,  # the gaps of those rules
+        "kept_words": 3.0,  # votes for words that translate a word which the input shares
+        "loose_words": 2.5,  # for words that translate nothing
+        "stale_words": 0.0,  # for words that translate a word which the input lacks
     }
+    # `example_ngrams` is the examples' votes for 2- to 4-grams.
     candidate_weights: Mapping[str, float] = {"example_ngrams": 0.6}
 
     def _nearest(self, batch: Batch) -> Neighbours:

@@ -32,12 +32,13 @@ class Joint(Component):
     Config = JointConfig
     thread_safe = inference_safe = runs_own_stages = True
     learning_rates: ClassVar = {}  # `tuning.epochs` leaves it alone
+    # `context_lexicon` is the network's probability of each word, given the source alone.
     weights: Mapping[str, float] = {"context_lexicon": 0.4}
     candidate_weights: Mapping[str, float] = {
-        "joint_words": 0.25,
-        "joint_order": 0.5,
-        "aligner_target": -0.1,
-        "aligner_source": -0.1,
+        "joint_words": 0.25,  # the network's probability of the words
+        "joint_order": 0.5,  # and of the order in which the source is read
+        "aligner_target": -0.1,  # the aligner's probability of the target, given the source
+        "aligner_source": -0.1,  # and of the source, given the target
     }
 
     def __init__(self, config: JointConfig, text: TextConfig) -> None:

@@ -45,8 +45,8 @@ class JointConfig:
     epochs: int = 4  # 0 for no network
     max_steps: int = 12_000  # of 768 words; a large corpus gets fewer epochs, or is sampled
     growth: int | None = None  # of a step's words; by default 1, and up to 4 on a GPU
-    embedding: int = 96
-    hidden: int = 192
+    embedding: int = 96  # the width of a word's vector
+    hidden: int = 192  # the width of the hidden layer
     learning_rate: float = 0.005
     dropout: float = 0.15
     seed: int | None = None  # by default, that of the run

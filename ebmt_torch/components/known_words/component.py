@@ -18,7 +18,7 @@ from ebmt_torch.text.sentence import Sentence
 class KnownWordsConfig:
     """The key of the `known_words` component, which stands directly under `model.`."""
 
-    known_words: bool = True
+    known_words: bool = True  # read an unknown word as known ones
 
 
 @register("known_words")

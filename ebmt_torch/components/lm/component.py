@@ -37,7 +37,7 @@ _PRUNED_ORDER = 3  # in a large corpus, n-grams this long or longer must occur t
 class LmConfig:
     """The keys under `model.lm`."""
 
-    order: int = 5
+    order: int = 5  # of the word model
     character_order: int = 6  # 0 for none
     characters_in_search: bool = True  # if false, the character model only rescores candidates
     prune_above: int = 10_000_000  # tokens; a longer text's n-grams of 3 or more must occur twice
@@ -50,7 +50,10 @@ class LmConfig:
 
 @register("lm")
 class LanguageModels(Component, ScoresInSearch):
-    """Kneser-Ney language models of the target, which the search consults."""
+    """Kneser-Ney language models of the target, which the search consults.
+
+    The features `lm` and `character_lm` are the probability by words, and by characters.
+    """
 
     Config = LmConfig
     thread_safe = inference_safe = runs_own_stages = True

@@ -41,8 +41,9 @@ _EXAMPLES_PER_STEP = 512  # that are encoded at once
 class MeaningsConfig:
     """The keys under `model.meanings`."""
 
+    # A sentence encoder on the hub, or a folder.
     encoder: str = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
-    encoder_revision: str | None = None
+    encoder_revision: str | None = None  # a branch, tag or commit; by default the latest
 
 
 class _Voters(NamedTuple):
@@ -65,7 +66,9 @@ class Meanings(Component):
     Config = MeaningsConfig
     thread_safe = inference_safe = runs_own_stages = True
     neighbours = Needs(NeighbourSearch)
+    # `meant_words` is the votes for the words of a translation.
     weights: Mapping[str, float] = {"meant_words": 0.5}
+    # `meant_ngrams` is the votes for its 2- to 4-grams.
     candidate_weights: Mapping[str, float] = {"meant_ngrams": 0.1}
 
     def __init__(self, config: MeaningsConfig, text: TextConfig) -> None:

@@ -28,7 +28,9 @@ class Negation(Component):
     """Penalises a translation that adds a negation, or that loses the source's."""
 
     thread_safe = inference_safe = runs_own_stages = True
+    # `new_negations` counts negating words where the source has none.
     weights: Mapping[str, float] = {"new_negations": -2.0}
+    # `lost_negations` is whether the source's negation is lost.
     candidate_weights: Mapping[str, float] = {"lost_negations": -3.0}
 
     def __init__(self, config: Any, text: TextConfig) -> None:

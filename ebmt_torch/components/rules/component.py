@@ -55,19 +55,21 @@ class Rules(Component):
     chart = Needs(Chart, when=lambda config: config.rules.max_gaps)
     scoring = UsesAll(ScoresRules)
     weights: Mapping[str, float] = {
-        LENGTH: 2.9,
-        "target_given_source": 1.0,
-        "source_given_target": 0.3,
-        "lexical_target": 0.5,
-        "lexical_source": 0.6,
-        "rarity": -2.0,
-        "source_rarity": 1.0,
-        "rules": -0.9,
-        "lexicon_entries": -1.0,
-        "copies": -2.0,
-        "deletions": -3.0,
-        "deletion_probability": 2.8,
-        "added_sentences": 20.0,  # a user's own translation outweighs everything else
+        LENGTH: 2.9,  # words written
+        "target_given_source": 1.0,  # a rule's discounted relative frequency
+        "source_given_target": 0.3,  # the same in reverse; on demand it is estimated
+        "lexical_target": 0.5,  # the probability of the target words, given those they link to
+        "lexical_source": 0.6,  # the same for the source words
+        "rarity": -2.0,  # 1 over the count of the rule
+        "source_rarity": 1.0,  # 1 over the count of its source side
+        "rules": -0.9,  # rules used
+        "lexicon_entries": -1.0,  # words without a rule that the lexicon translates
+        "copies": -2.0,  # words that are copied
+        "deletions": -3.0,  # words that are dropped
+        "deletion_probability": 2.8,  # the probability of that
+        # The words of an added pair that is used whole, as a user's own translation outweighs
+        # everything else.
+        "added_sentences": 20.0,
     }
 
     def __init__(self, config: RulesConfig, text: TextConfig) -> None:

@@ -99,10 +99,10 @@ class TreeFragments(Component, ReadsAnnotations):
     thread_safe = inference_safe = runs_own_stages = True
     chart = Needs(Chart)
     weights: Mapping[str, float] = {
-        "fragments": 0.0,
-        "tree_match": 0.4,
-        "slot_heads": 0.5,
-        "context_similarity": 0.8,
+        "fragments": 0.0,  # fragments used
+        "tree_match": 0.4,  # minus the labels that differ from where they were cut
+        "slot_heads": 0.5,  # the head words of slots that are as they were there
+        "context_similarity": 0.8,  # the neighbouring words that are as they were there
     }
 
     def __init__(self, config: TreesConfig, text: TextConfig) -> None:

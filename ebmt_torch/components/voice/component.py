@@ -56,7 +56,7 @@ class VoiceFeatureConfig:
     """The keys under `model.voice`."""
 
     # hard: as published, the column of the input's likeliest voice, on rules with gaps.
-    # soft: the columns mixed by the input's probabilities, on all rules.
+    # soft: the columns mixed by the input's probabilities, on all rules. off: no voice.
     mode: str = "soft"
     words: bool = True  # also predict whether the Chinese marks the voice, with 被, 能 and the like
     shipped: bool = True  # without labels, use the shipped classifier; or else guess labels
@@ -85,6 +85,9 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
 
     Config = VoiceFeatureConfig
     thread_safe = inference_safe = runs_own_stages = True
+    # `passive_rules`, `potential_rules` and `other_rules` are a rule's share of that voice, times
+    # the input's. `passive_words` and `potential_words` are the odds that the input wants a marker,
+    # for each one that is written.
     weights = dict.fromkeys(VOICE_COLUMNS, 0.3) | dict.fromkeys(_WORD_FEATURES, 2.5)
     learning_rates: ClassVar = {"voice": 4}
 

@@ -34,8 +34,8 @@ class VoiceConfig(EncoderConfig):
     """The settings of the voice classifier, and the keys of `model=voice`."""
 
     name: str = "voice"
-    parser: str = "rules"
-    features: str = "full"
+    parser: str = "rules"  # `rules` over Sudachi's morphemes, or `ginza`
+    features: str = "full"  # `full`, or the paper's `f1` or `f1+f2`
     l2: float = 0.3  # the penalty on the weights
     balance: float = 0.0  # from 0 to 1: how far a rare voice is made to count as much as the others
 

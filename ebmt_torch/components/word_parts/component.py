@@ -72,10 +72,10 @@ class WordParts(Component):
     thread_safe = inference_safe = runs_own_stages = True
     learning_rates: ClassVar = {}  # `tuning.epochs` leaves it alone
     weights: Mapping[str, float] = {
-        "pieces": 0.0,
-        "piece_lift": 0.25,
-        "expected_pieces": 0.0,
-        "common_pieces": 0.0,
+        "pieces": 0.0,  # the pieces of a word
+        "piece_lift": 0.25,  # the logarithm of their lift
+        "expected_pieces": 0.0,  # the chance that a translation has each, given the stems
+        "common_pieces": 0.0,  # that chance, given only the source's length
     }
 
     def __init__(self, config: Any, text: TextConfig) -> None:

@@ -55,18 +55,19 @@ _Expected = tuple[AlignmentBatch, list[Tensor], Tensor]  # with its links' share
 class AlignerConfig:
     """The settings of the word aligner: its schedule of EM, and how links are chosen."""
 
-    ibm1_iterations: int = 2
-    ibm2_iterations: int = 3
-    hmm_iterations: int = 4
-    agreement: bool = True
-    null_probability: float = 0.05
-    jump_smoothing: float = 0.4
+    ibm1_iterations: int = 2  # of EM with IBM Model 1
+    ibm2_iterations: int = 3  # then with a diagonal Model 2
+    hmm_iterations: int = 4  # then with the HMM
+    agreement: bool = True  # train the two directions to agree
+    null_probability: float = 0.05  # that a word translates nothing
+    jump_smoothing: float = 0.4  # the share of the HMM's jump probabilities that its prior gives
+    # Each direction's links are its `posterior` ones, or its `viterbi` path.
     links: str = "posterior"
-    threshold: float = 0.6
-    stem: bool = True
+    threshold: float = 0.6  # the posterior that a link must exceed
+    stem: bool = True  # on text, align each word by its first letters
     # EM runs on this many source words. A larger corpus is then read `corpus_passes` times.
     sample_words: int = 2_000_000
-    corpus_passes: int = 1
+    corpus_passes: int = 1  # steps of EM on the whole of a corpus that is larger than the sample
 
     def __post_init__(self) -> None:
         require_choice("aligner.links", self.links, ("posterior", "viterbi"))

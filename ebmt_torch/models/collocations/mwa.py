@@ -37,10 +37,10 @@ _DISCOUNT = 0.75  # taken from each link count, and given to the unigram distrib
 class CollocationConfig:
     """The schedule of EM for collocations, and the fewest links that make one."""
 
-    model1_iterations: int = 3
-    model2_iterations: int = 2
-    model3_iterations: int = 2
-    min_count: int = 2
+    model1_iterations: int = 3  # of EM with Model 1
+    model2_iterations: int = 2  # then with Model 2
+    model3_iterations: int = 2  # then with Model 3
+    min_count: int = 2  # the fewest links that make a collocation
 
     def __post_init__(self) -> None:
         require_at_least(0, model1_iterations=self.model1_iterations)

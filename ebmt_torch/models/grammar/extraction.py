@@ -34,14 +34,15 @@ _LOOSE_WORDS = 2  # how many unaligned target words a phrase may take in at each
 class RuleConfig:
     """The limits on the size and number of rules. A gap is a nonterminal."""
 
-    max_gaps: int = 2
+    max_gaps: int = 2  # of a rule: 0, 1 or 2
     max_span: int = 10  # source words under a rule with gaps, in training
     max_symbols: int = 5  # source words and gaps of a rule with gaps
     max_phrase: int = 7  # source words of a rule without gaps
-    max_target: int = 10
-    per_source: int = 20
+    max_target: int = 10  # the length of a rule's target side
+    per_source: int = 20  # the translations that are kept for a source side
     rare_gaps: int = 2  # the most gaps of a rule that was seen only once
-    max_rules: int = 8_000_000  # about as many are kept in a table
+    # Past this many in a table, rules with gaps that were seen once are dropped.
+    max_rules: int = 8_000_000
     discount: float = 0.6  # taken from every count
 
     def __post_init__(self) -> None:
@@ -59,9 +60,9 @@ class GrammarConfig(RuleConfig):
     """The keys under `model.rules`."""
 
     # Rules are cut for each input from an index of the corpus, from `sample` places of a pattern.
-    # If not, all of them are counted in training, into a table.
+    # If not, all of them are counted in training, into a table. That suits only a small corpus.
     on_demand: bool = True
-    sample: int = 300
+    sample: int = 300  # the places of a source side that its rules are cut from
     # With `few`, a rule has one gap between words, or else gaps at its edges that change places.
     # Glue does the work of the others, as any row of phrases may then fill a gap. On demand only.
     shapes: str = "all"

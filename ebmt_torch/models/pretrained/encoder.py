@@ -35,10 +35,12 @@ class EncoderConfig:
     """The keys that put a pretrained encoder under a model."""
 
     encoder: str | None = None  # a name on the Hugging Face hub, or a folder
-    encoder_revision: str | None = None
-    encoder_layer: int | None = None  # by default, two thirds of the way up
-    encoder_epochs: int = 0  # of training through it, after the model above it is fitted
-    encoder_learning_rate: float = 3e-5
+    encoder_revision: str | None = None  # a branch, tag or commit; by default the latest
+    # The layer whose states are taken: by default two thirds of the way up, or -1 for the last.
+    encoder_layer: int | None = None
+    # Epochs of training it, but for its word embeddings, after the model above it is fitted.
+    encoder_epochs: int = 0
+    encoder_learning_rate: float = 3e-5  # the peak, for AdamW
 
     def __post_init__(self) -> None:
         if self.encoder_layer is not None and self.encoder_layer != LAST_LAYER:

@@ -45,12 +45,12 @@ _TOKENS_PER_MESSAGE = 5  # that a chat template adds
 class PromptConfig:
     """What a prompt holds. These are also the keys of `ebmt prompts`."""
 
-    examples: int = 6
+    examples: int = 6  # how many examples it shows
     method: str = "coverage"  # of finding those
     threshold: float = 0.0  # the least match of one
-    hints: bool = True  # for the words and collocations that the examples lack
+    hints: bool = True  # up to 3 translations of each word and collocation that examples lack
     terms: bool = True  # of the glossary
-    draft: bool = True
+    draft: bool = True  # the checkpoint's translation, without any network that it has
     voice: bool = True  # of Japanese
     clauses: bool = True  # of Chinese
     max_tokens: int = 1024  # of a prompt, without its answer

@@ -71,6 +71,7 @@ class FinetuneConfig:
     epochs: float = 0.0  # stop after so many passes over the corpus; 0 sets no such limit
     minutes: float = 0.0  # stop after so many minutes of steps; 0 sets no such limit
     sample_words: int = 0  # learn from evenly spaced pairs with so many source words; 0 takes all
+    # LayerDrop is always off.
     dropout: bool = True  # use dropout, at the rate that the network's own config sets
     label_smoothing: float = 0.0  # the share of a target's probability that goes to all subwords
     optimizer: str = "adam"  # `adam`, or `muon`, which suits a new network
@@ -80,6 +81,7 @@ class FinetuneConfig:
     accumulate: int = 1  # batches whose gradients make one step
     method: str = "full"  # `full` trains all weights, and `lora` only low-rank adapters
     lora_rank: int = 16  # the rank of those adapters
+    # The weights stay in float32. `float16` needs a GPU, and has not been run.
     precision: str | None = None  # of the matrix products; by default `network_precision`
     patience: int = 3  # stop after so many checks on dev that gain nothing; 0 never checks
 
