@@ -5,7 +5,7 @@ DEMO := checkpoints/demo
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable
 
-.PHONY: setup demo lint pytest test gpu-check
+.PHONY: setup demo lint pytest test docs gpu-check
 
 setup: .venv/installed
 
@@ -29,6 +29,10 @@ $(BIN)/pip:
 	$(INSTALL) '.[peers]' --find-links .venv/wheels
 	touch $@
 
+.venv/docs: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) '.[docs]'
+	touch .venv/core $@
+
 demo: .venv/core
 	$(BIN)/ebmt train data=tatoeba checkpoint=$(DEMO)
 	$(BIN)/ebmt evaluate data=tatoeba checkpoint=$(DEMO) samples=8
@@ -45,6 +49,10 @@ pytest: setup
 
 test:
 	$(MAKE) --jobs 2 lint pytest
+
+# Run as a module, mkdocs finds docs/hooks on Python's path.
+docs: .venv/docs
+	$(BIN)/python -m mkdocs build --strict
 
 # It installs nothing, as a GPU node is often offline.
 gpu-check:

@@ -107,5 +107,5 @@ def test_a_users_text_stays_text_on_the_page(ebmt):
 def test_the_manuals_page(ebmt, section):
     Path("good.txt").rename("ours.txt")
     Path("bad.txt").rename("theirs.txt")
-    ebmt(*command("analysis", "output=report.html"))
+    ebmt(*command("reports", "output=report.html"))
     assert "theirs.txt" in Path("report.html").read_text("utf-8")

@@ -216,5 +216,5 @@ def test_the_manuals_way_from_a_corpus_to_latex(ebmt):
     lines = ebmt(*command("sweeps", "format=latex")).out.splitlines()
     assert [x.split()[0] for x in lines if "count as 1" in x] == ["hiero", "word", "hybrid"]
     names = {}
-    exec(blocks("sweeps", "python")[0], names)
+    exec(blocks("reports", "python")[0], names)
     assert len(names["table"]) == 3

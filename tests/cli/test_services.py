@@ -74,7 +74,7 @@ def test_mlflow_marks_a_crashed_run_in_its_default_store(ebmt, monkeypatch):
 
 
 def test_the_manuals_own_measure(ebmt):
-    Path("words.py").write_text(blocks("sweeps", "python")[1])
+    Path("words.py").write_text(blocks("sweeps", "python")[0])
     said = ebmt(*TRAIN, *FILES, "plugins=words.py", "measure.name=exact").out
     assert said == "dev exact: 100.00\n"
     assert record()["test"]["measure"] == "exact"
