@@ -158,7 +158,7 @@ def print_systems(tests, results):
 def print_bands(test, results):
     matches, ours = results["hybrid"]["matches"], [x for x in OURS if x in results]
     bands = list(map(band_of, matches))
-    gains = (f"{TITLES[x]}, on its better parent" for x in ours)
+    gains = (f"{TITLES[x]}, on the better of the hybrid and the network" for x in ours)
     header("match", "sentences", *map(TITLES.get, results), *gains)
     for band in (band for band in BANDS if band in bands):
         members = [number for number, name in enumerate(bands) if name == band]

@@ -1,5 +1,5 @@
 # @package _global_
-# The word-based system, rung by rung: each job turns on one more switch.
+# The word-based system, step by step: each job turns on one more switch.
 # The paper's figures are BLEU on IWSLT 2008, with seven references.
 defaults:
   - override /model: word

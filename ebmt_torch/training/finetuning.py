@@ -140,4 +140,4 @@ def finetune(model: Translator, dev: Corpus, config: TuningConfig, seed: int) ->
             bleu = 100 * float((-loss.detach()).exp())
             bleus.append(bleu)
             record("finetuning/expected_bleu", bleu)
-        logger.info("Fine-tuning epoch %d: expected BLEU %.2f", epoch + 1, sum(bleus) / len(bleus))
+        logger.info("Epoch %d on dev: expected BLEU %.2f", epoch + 1, sum(bleus) / len(bleus))

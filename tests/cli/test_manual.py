@@ -187,7 +187,7 @@ def test_the_page_on_gradients(ebmt, hybrid):
     assert not names["model"].weights.weight.equal(hybrid.weights.weight)
     on_dev, on_corpus = commands("train-by-gradient")
     assert "Epoch 1 on" in ebmt(*on_corpus, "tuning.corpus_words=100", "tuning.min_sentences=2").err
-    assert "Fine-tuning epoch 2" in ebmt(*on_dev).err
+    assert "Epoch 2 on dev" in ebmt(*on_dev).err
 
 
 def test_the_page_on_neural_mt(ebmt, hybrid):

@@ -2,7 +2,7 @@
 
 from tests.toy import config_of, train
 
-FIRST_RUNG = {
+BASELINE = {
     "example_selection": False,
     "translation_selection": False,
     "collocate_correction": False,
@@ -45,13 +45,11 @@ PICTURES = """
 
 def test_a_example_selection_prefers_two_harmless_edits_to_one_risky_one(tmp_path):
     source = "Can I take a picture of the painting ?"
-    selecting = FIRST_RUNG | {"example_selection": True}
+    selecting = BASELINE | {"example_selection": True}
     assert (
         translate(PICTURES, source, selecting, tmp_path) == "我 能 为 这 幅 油画 拍 张 照片 吗 ？"
     )
-    assert (
-        translate(PICTURES, source, FIRST_RUNG, tmp_path) == "我 能 为 这 辆 油画 拍 张 照片 吗 ？"
-    )
+    assert translate(PICTURES, source, BASELINE, tmp_path) == "我 能 为 这 辆 油画 拍 张 照片 吗 ？"
 
 
 GAMES = """
@@ -65,9 +63,9 @@ GAMES = """
 
 
 def test_c_collocate_correction_changes_the_verb_with_its_object(tmp_path):
-    source, correcting = "她们 正在 打 篮球 。", FIRST_RUNG | {"collocate_correction": True}
+    source, correcting = "她们 正在 打 篮球 。", BASELINE | {"collocate_correction": True}
     assert translate(GAMES, source, correcting, tmp_path) == "They are playing basketball ."
-    assert translate(GAMES, source, FIRST_RUNG, tmp_path) == "They are knitting basketball ."
+    assert translate(GAMES, source, BASELINE, tmp_path) == "They are knitting basketball ."
 
 
 FILMS = """
@@ -81,6 +79,6 @@ FILMS = """
 
 def test_e_translation_selection_links_words_beyond_the_language_model(tmp_path):
     source = "Please develop these films ."
-    selecting = FIRST_RUNG | {"translation_selection": True}
+    selecting = BASELINE | {"translation_selection": True}
     assert translate(FILMS, source, selecting, tmp_path) == "请 冲洗 一下 这些 胶卷 。"
-    assert translate(FILMS, source, FIRST_RUNG, tmp_path) == "请 研制 一下 这些 胶卷 。"
+    assert translate(FILMS, source, BASELINE, tmp_path) == "请 研制 一下 这些 胶卷 。"
