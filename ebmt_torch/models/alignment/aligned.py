@@ -1,4 +1,9 @@
-"""A word-aligned corpus: what the lexicon, the rules and the examples are all made from."""
+"""A word-aligned corpus: what the lexicon, the rules and the examples are all made from.
+
+Each side is a `Ragged`: the `values` of all sentences end to end, with the `owner` (the sentence)
+and the `rank` (the position in it) of each. A *token* is an index into those values. A *literal* is
+a number, URL or the like, which is copied and not translated.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +23,7 @@ _TOKENS_PER_CHUNK = 1 << 19  # of both sides, that a stage takes as int64 at onc
 class AlignedCorpus:
     """Sentence pairs as word ids, with the links between their words.
 
-    A whole corpus may hold its ids in a narrow type. Its rows and runs do not.
+    A whole corpus may hold its ids in a narrow type. Rows and runs taken from it are int64.
     """
 
     source: Ragged
@@ -30,7 +35,7 @@ class AlignedCorpus:
 
     def __getitem__(self, rows: Tensor) -> "AlignedCorpus":
         return AlignedCorpus(
-            *(side[rows].long() for side in (self.source, self.target, self.links))
+            self.source[rows].long(), self.target[rows].long(), self.links[rows].long()
         )
 
     def runs(self) -> list[tuple[int, int]]:
@@ -39,34 +44,40 @@ class AlignedCorpus:
         return runs(sizes, _TOKENS_PER_CHUNK * growth(sizes.device))
 
     def run(self, start: int, end: int) -> "AlignedCorpus":
-        return AlignedCorpus(*(x.run(start, end) for x in (self.source, self.target, self.links)))
+        """The pairs from `start` up to `end`."""
+        return AlignedCorpus(
+            self.source.run(start, end), self.target.run(start, end), self.links.run(start, end)
+        )
 
     @staticmethod
     def cat(parts: list["AlignedCorpus"]) -> "AlignedCorpus":
         return AlignedCorpus(
-            *map(Ragged.cat, zip(*((x.source, x.target, x.links) for x in parts), strict=True))
+            Ragged.cat([part.source for part in parts]),
+            Ragged.cat([part.target for part in parts]),
+            Ragged.cat([part.links for part in parts]),
         )
 
     @cached_property
     def tokens(self) -> tuple[Tensor, Tensor]:
         """Each link's two ends, as indices into `source.values` and `target.values`."""
-        i, j = unpack(self.links.values)
-        source, target = (
-            take(side.offsets, self.links.owner) for side in (self.source, self.target)
-        )
-        return source + i, target + j
+        source_position, target_position = unpack(self.links.values)
+        source_start = take(self.source.offsets, self.links.owner)
+        target_start = take(self.target.offsets, self.links.owner)
+        return source_start + source_position, target_start + target_position
 
     @cached_property
     def origins(self) -> Tensor:
         """For each target token, the last source position that it links to, or -1."""
         origins = torch.full_like(self.target.values, -1)
-        return origins.scatter_reduce_(0, self.tokens[1], unpack(self.links.values)[0], "amax")
+        _, target_token = self.tokens
+        source_position = unpack(self.links.values)[0]
+        return origins.scatter_reduce_(0, target_token, source_position, "amax")
 
     def stranded(self, side: int) -> Ragged:
         """Shaped like the source (0) or target (1): whether each token is an unlinked literal."""
         words = (self.source, self.target)[side]
-        alone = tally_of(self.tokens[side], len(words.values)) == 0
-        return words.with_values(alone & is_literal(words.values))
+        is_unlinked = tally_of(self.tokens[side], len(words.values)) == 0
+        return words.with_values(is_unlinked & is_literal(words.values))
 
     def matrix(self, rows: int, columns: int) -> Tensor:
         """[B, rows, columns], true where a source and a target word are linked."""
@@ -75,16 +86,21 @@ class AlignedCorpus:
         return matrix
 
     def tie_literals(self, copy_links: Ragged) -> "AlignedCorpus":
-        """Link each literal to its copy and to nothing else, so that it can only be copied."""
-        i, j = self.tokens
-        words = self.links.filter(
-            ~is_literal(self.source.values[i]) & ~is_literal(self.target.values[j])
-        )
-        tied = is_literal(self.target.values) & (copy_links.values >= 0)
-        keys = torch.cat([words.values, pack(copy_links.values, copy_links.rank)[tied]])
-        pair = torch.cat([words.owner, copy_links.owner[tied]])
+        """Link each literal to its copy and to nothing else, so that it can only be copied.
+
+        `copy_links` has, for each target token, the source position of an equal token, or -1.
+        """
+        source_token, target_token = self.tokens
+        source_is_word = ~is_literal(self.source.values[source_token])
+        target_is_word = ~is_literal(self.target.values[target_token])
+        word_links = self.links.filter(source_is_word & target_is_word)
+
+        is_copied = is_literal(self.target.values) & (copy_links.values >= 0)
+        keys = torch.cat([word_links.values, pack(copy_links.values, copy_links.rank)[is_copied]])
+        pair = torch.cat([word_links.owner, copy_links.owner[is_copied]])
+
+        # Sort by pair, and within a pair by key.
         order = keys.argsort()
         order = order[pair[order].argsort(stable=True)]
-        return AlignedCorpus(
-            self.source, self.target, Ragged.from_owners(keys[order], pair[order], len(self))
-        )
+        links = Ragged.from_owners(keys[order], pair[order], len(self))
+        return AlignedCorpus(self.source, self.target, links)

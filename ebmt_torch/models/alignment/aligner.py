@@ -1,9 +1,19 @@
-"""Word alignment in both directions: IBM 1, a diagonal IBM 2, then an HMM."""
+"""Word alignment in both directions: IBM 1, a diagonal IBM 2, then an HMM.
 
-from collections.abc import Iterable, Sequence
+Training is by expectation maximisation (EM). The E step finds each link's posterior probability
+under the current tables. The M step makes new tables from the sums of those posteriors:
+
+    p(word | given word) = expected links(given word, word) / expected links(given word)
+
+Direction 0, or *forward*, generates the target from the source; direction 1, or *backward*, is the
+reverse. Under `torch.compile`, `is_traced()` is true, and a method then only declares its result's
+shape, so that it runs as one operator.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import overload
+from typing import NamedTuple, overload
 
 import torch
 from torch import Tensor, nn
@@ -44,16 +54,33 @@ from ebmt_torch.progress import track
 _LEAST_KEPT = 1.2e-4  # a pair that is less likely both ways is forgotten
 _LEAST_SEEN = 10  # times that the sample must have a word, to show all its usual partners
 _ORIGIN_BATCHES = 8  # at once, so that the candidates of a batch mostly take one pass
-_HINTED_SHARE = 0.75  # of the threshold
+_HINTED_SHARE = 0.75  # of the threshold, that a link must pass when an encoder gives hints
+_FIRST_GUESS = 0.007  # the probability that every pair of words starts EM with
 _LEAST_NEW = 0.01  # the posterior of a link that brings a new pair into the table
 
 
-_Expected = tuple[AlignmentBatch, list[Tensor], Tensor]  # with its links' shares, and its jumps
+class _Expected(NamedTuple):
+    """The result of the E step for one batch."""
+
+    batch: AlignmentBatch
+    links: list[Tensor]  # [I, J, B] for each direction, or just one if they are trained to agree
+    jumps: Tensor  # [2, widths]: the expected count of each jump, by direction
+
+
+class _UnseenPairs(NamedTuple):
+    """N likely links between words that the table does not have as a pair."""
+
+    keys: Tensor  # [N]
+    counts: Tensor  # [N, 2]: expected, by direction
 
 
 @dataclass
 class AlignerConfig:
-    """The settings of the word aligner: its schedule of EM, and how links are chosen."""
+    """The settings of the word aligner: its schedule of EM, and how links are chosen.
+
+    >>> AlignerConfig(ibm1_iterations=1, ibm2_iterations=0, hmm_iterations=2).schedule()
+    ['ibm1', 'hmm', 'hmm']
+    """
 
     ibm1_iterations: int = 2  # of EM with IBM Model 1
     ibm2_iterations: int = 3  # then with a diagonal Model 2
@@ -83,6 +110,7 @@ class AlignerConfig:
         require_at_least(1e-6, **{"null_probability, and 1 minus it,": rarer})
 
     def schedule(self) -> list[str]:
+        """The kind of model that each iteration of EM trains."""
         ibm = ["ibm1"] * self.ibm1_iterations + ["ibm2"] * self.ibm2_iterations
         return ibm + ["hmm"] * self.hmm_iterations
 
@@ -111,11 +139,11 @@ class Aligner(Resizable, Compilable):
     def __init__(self, config: AlignerConfig | None = None) -> None:
         super().__init__()
         self.config = config or AlignerConfig()
-        self.pairs = KeyIndex()
+        self.pairs = KeyIndex()  # numbers the keys pack(source word, target word)
         self.log_translation = nn.Parameter(torch.zeros(2, 0))  # by direction and pair
-        self.log_null_target = nn.Parameter(torch.zeros(0))
-        self.log_null_source = nn.Parameter(torch.zeros(0))
-        self.log_jumps = nn.Parameter(torch.zeros(2, 2 * MAX_JUMP + 1))
+        self.log_null_target = nn.Parameter(torch.zeros(0))  # log p(target word | empty word)
+        self.log_null_source = nn.Parameter(torch.zeros(0))  # log p(source word | empty word)
+        self.log_jumps = nn.Parameter(torch.zeros(2, 2 * MAX_JUMP + 1))  # by direction and width
         self._normalised = Memo[Tables]()
 
     @property
@@ -138,9 +166,9 @@ class Aligner(Resizable, Compilable):
             shape = precise(self.log_jumps.new_empty(len(source), 2))
             sides = {"source": source, "target": target}
             return as_one_operator(Aligner.forward, [shape], self=self, **sides, **masks)[0]
-        batch = self._batch(*self._unpadded(source, target, None, **masks), None)
-        models = batch.models(self._tables(), self._kind)
-        return reaching_all(torch.stack([way.log_likelihood() for way in models], 1), self)
+        sources, targets = self._unpadded(source, target, None, source_mask, target_mask)
+        models = self._batch(sources, targets, None).models(self._tables(), self._kind)
+        return reaching_all(_log_likelihoods(models), self)
 
     @compilable
     def posteriors(
@@ -162,9 +190,11 @@ class Aligner(Resizable, Compilable):
             shape = precise(self.log_jumps.new_empty(2, *_table_shape(source, target)))
             sides = {"source": source, "target": target, "hints": hints}
             return as_one_operator(Aligner.posteriors, [shape], self=self, **sides, **masks)[0]
-        batch = self._batch(*self._unpadded(source, target, hints, **masks), hints)
-        links = torch.stack(_links(batch.models(self._tables(), self._kind)))  # [2, I, J, B]
-        links = with_padding(links.permute(3, 0, 1, 2), 2, source, source_mask)
+        sources, targets = self._unpadded(source, target, hints, source_mask, target_mask)
+        batch = self._batch(sources, targets, hints)
+        links = torch.stack(_link_posteriors(batch.models(self._tables(), self._kind)))
+        links = links.permute(3, 0, 1, 2)  # from [2, I, J, B] to [B, 2, I, J]
+        links = with_padding(links, 2, source, source_mask)
         links = with_padding(links, 3, target, target_mask)
         return reaching_all(links.transpose(0, 1), self)
 
@@ -201,12 +231,13 @@ class Aligner(Resizable, Compilable):
             shape = self.log_jumps.new_empty(_table_shape(source, target), dtype=torch.bool)
             sides = {"source": source, "target": target, "hints": hints}
             return as_one_operator(Aligner.align, [shape], self=self, **sides, **masks)[0]
-        sources, targets = self._unpadded(source, target, hints, **masks)
+        sources, targets = self._unpadded(source, target, hints, source_mask, target_mask)
         links = self._align(sources, targets, hints)
         if isinstance(source, Ragged) and isinstance(target, Ragged):
             return links
         table = links.values.new_zeros(len(links), sources.width, targets.width, dtype=torch.bool)
-        table[links.owner, *unpack(links.values)] = True
+        source_position, target_position = unpack(links.values)
+        table[links.owner, source_position, target_position] = True
         table = with_padding(table, 1, source, source_mask)
         return with_padding(table, 2, target, target_mask)
 
@@ -218,6 +249,7 @@ class Aligner(Resizable, Compilable):
         source_mask: Tensor | None,
         target_mask: Tensor | None,
     ) -> tuple[Ragged, Ragged]:
+        """Check the arguments, and give the real words of each side."""
         if not (hints is None or isinstance(hints, Ragged)):
             raise EbmtError(
                 f"hints must be a Ragged, not {describe(hints)}; give masks by their names, as "
@@ -231,53 +263,68 @@ class Aligner(Resizable, Compilable):
 
     @torch.no_grad()
     def _align(self, source: Ragged, target: Ragged, hints: Ragged | None) -> Ragged:
+        """Give each pair's links as sorted keys, pack(source position, target position)."""
         tables = self._tables()
 
-        def linked(rows: Tensor) -> Tensor:
-            batch = self._batch(source[rows], target[rows], None if hints is None else hints[rows])
-            models = batch.models(tables, self._kind)
-            probs = _links(models)
-            if self.config.links == "viterbi":
-                forward, backward = (
-                    positions(probs[0].shape[side], rows)[:, None, None] == way.best_path().T
-                    for side, way in enumerate(models)
-                )
-                backward = backward.transpose(0, 1)
-            elif are_graded(hints):
-                # The tables of a small corpus are too sure, so the encoder has half of the say.
-                mean = (probs[0] + probs[1]) / 4 + batch.hint_probs() / 2
-                forward = backward = mean > _HINTED_SHARE * self.config.threshold
-            else:
-                forward, backward = (each > self.config.threshold for each in probs)
-            columns = (x.permute(2, 0, 1) for x in (forward, backward, probs[0] + probs[1]))
-            row, i, j = grow_diag_final_and(*columns).nonzero().T
-            return torch.stack([take(rows, row), pack(i, j)])
+        def link_batch(rows: Tensor) -> Tensor:
+            """[2, links]: the pair and the key of each link."""
+            batch = self._batch(source[rows], target[rows], _hints_of(hints, rows))
+            links = self._merged_links(batch, tables, are_graded(hints))
+            row, source_position, target_position = links.nonzero().T
+            return torch.stack([take(rows, row), pack(source_position, target_position)])
 
-        found = spread_map(linked, shape_buckets(source, target), self._device, "Linking words")
-        pair, keys = torch.cat([source.offsets.new_zeros(2, 0), *found], 1)
+        parts = spread_map(link_batch, shape_buckets(source, target), self._device, "Linking words")
+        no_links = source.offsets.new_zeros(2, 0)
+        pair, keys = torch.cat([no_links, *parts], 1)
         pair, order = pair.sort(stable=True)
         return Ragged.from_owners(take(keys, order), pair, len(source))
 
+    def _merged_links(self, batch: AlignmentBatch, tables: Tables, has_encoder: bool) -> Tensor:
+        """[B, I, J]: choose each direction's links, and merge the two sets."""
+        models = batch.models(tables, self._kind)
+        forward_model, backward_model = models
+        forward_probs, backward_probs = _link_posteriors(models)  # [I, J, B]
+        source_width, target_width, _ = forward_probs.shape
+        if self.config.links == "viterbi":
+            forward = _best_links(forward_model, source_width)
+            backward = _best_links(backward_model, target_width).transpose(0, 1)
+        elif has_encoder:
+            # The tables of a small corpus are too sure, so the encoder has half of the say.
+            mean = (forward_probs + backward_probs) / 4 + batch.hint_probs() / 2
+            forward = backward = mean > _HINTED_SHARE * self.config.threshold
+        else:
+            forward = forward_probs > self.config.threshold
+            backward = backward_probs > self.config.threshold
+        priority = forward_probs + backward_probs
+        return grow_diag_final_and(
+            forward.permute(2, 0, 1), backward.permute(2, 0, 1), priority.permute(2, 0, 1)
+        )
+
     def origins(self, source: Ragged, target: Ragged) -> tuple[Ragged, Tensor]:
-        """The source position that each target word likeliest comes from, and `forward`."""
+        """Give the source position that each target word likeliest comes from.
+
+        Also gives the log-likelihoods [B, 2], as calling the model does.
+        """
         tables = self._tables()
-        best = torch.zeros_like(target.values)
+        origins = torch.zeros_like(target.values)
         likelihoods = tables.jumps.new_zeros(len(source), 2)
 
-        def follow(rows: Tensor) -> tuple[Tensor, Tensor]:
+        def score_batch(rows: Tensor) -> tuple[Tensor, Tensor]:
+            """The log-likelihoods [rows, 2] and the origins [rows, J] of these pairs."""
             models = self._batch(source[rows], target[rows], None).models(tables, self._kind)
-            scores = torch.stack([way.log_likelihood() for way in models], 1)
+            scores = _log_likelihoods(models)
             with torch.no_grad():
-                return scores, torch.add(*_links(models)).max(0).indices.T
+                forward, backward = _link_posteriors(models)
+                return scores, (forward + backward).max(0).indices.T
 
         groups = shape_buckets(source, target, _ORIGIN_BATCHES)
-        for rows, (scores, choices) in zip(
-            groups, local_map(follow, groups, self._device), strict=True
-        ):
+        results = local_map(score_batch, groups, self._device)
+        for rows, (scores, choices) in zip(groups, results, strict=True):
             likelihoods[rows] = scores
             row, column = length_mask(target.lengths[rows], choices.shape[1]).nonzero().T
-            best[target.offsets[rows[row]] + column] = choices[row, column]
-        return target.with_values(best), likelihoods
+            token = target.offsets[rows[row]] + column
+            origins[token] = choices[row, column]
+        return target.with_values(origins), likelihoods
 
     def fit(
         self,
@@ -297,91 +344,119 @@ class Aligner(Resizable, Compilable):
 
     def _fit(self, source: Ragged, target: Ragged, hints: Ragged | None) -> None:
         # The empty word keeps the unigram distribution. If learned, it swallows reordered words.
-        for log_null, side in ((self.log_null_source, source), (self.log_null_target, target)):
-            refill(log_null, (count_values(side.values, 1) + 1).log().log_softmax(0))
+        refill(self.log_null_source, _log_unigram(source))
+        refill(self.log_null_target, _log_unigram(target))
         self.log_jumps.copy_(self._jump_prior().log())
+
         rows = sample_rows(source, self.config.sample_words)
-        sample = source[rows], target[rows]
-        self._fit_sample(*sample, None if hints is None else hints[rows])
-        known = [count_values(side.values) >= _LEAST_SEEN for side in sample]
-        for _ in range(self.config.corpus_passes if len(rows) < len(source) else 0):
-            self._read_corpus(source, target, hints, known)
+        source_sample = source[rows]
+        target_sample = target[rows]
+        self._fit_sample(source_sample, target_sample, _hints_of(hints, rows))
+        if len(rows) < len(source):
+            samples = (source_sample, target_sample)
+            known = [count_values(sample.values) >= _LEAST_SEEN for sample in samples]
+            for _ in range(self.config.corpus_passes):
+                self._read_corpus(source, target, hints, known)
 
     def _fit_sample(self, source: Ragged, target: Ragged, hints: Ragged | None) -> None:
-        batches, keys = AlignmentBatch.of_corpus(
-            source, target, hints, shape_buckets(source, target)
-        )
-        probs = self.log_jumps.new_full((2, len(keys)), 0.007)
+        """Run the whole schedule of EM, on pairs that are few enough to keep as batches."""
+        groups = shape_buckets(source, target)
+        batches, keys = AlignmentBatch.of_corpus(source, target, hints, groups)
+        probs = self.log_jumps.new_full((2, len(keys)), _FIRST_GUESS)
         for kind in track(self.config.schedule(), "Training the aligner"):
-            tables = self._with(probs)
+            tables = self._tables_with(probs)
             expected = local_map(partial(self._expect_batch, tables, kind), batches, self._device)
+            # The columns after those of the keys are for unknown words and the padding.
             probs = self._estimate(keys, self._add_up(expected, tables, kind)[:, : len(keys)])
         self._store(keys, probs)
 
     def _read_corpus(
         self, source: Ragged, target: Ragged, hints: Ragged | None, known: Sequence[Tensor]
     ) -> None:
-        """A step of EM that keeps no batch. It adds likely pairs that the table lacks."""
+        """Run a step of EM that keeps no batch. It adds likely pairs that the table lacks.
+
+        `known` says by side and word whether the sample was enough to show its usual partners.
+        """
         tables = self._tables()
-        size = len(self.pairs)
-        unseen = KeyCounter(self.log_jumps.new_zeros(0, 2))
+        pair_count = len(self.pairs)
+        unseen_counter = KeyCounter(self.log_jumps.new_zeros(0, 2))
 
-        def expect(rows: Tensor) -> tuple[_Expected, Tensor, Tensor]:
-            sides = source[rows], target[rows], None if hints is None else hints[rows]
-            batch = AlignmentBatch.look_up(*sides, self.pairs, known)
-            _, links, _ = found = self._expect_batch(tables, self._kind, batch)
-            is_likely = (reduce(torch.maximum, links) > _LEAST_NEW) & (batch.cells >= size)
-            cells = where_true(is_likely.flatten())
-            shares = torch.stack([take(each.flatten(), cells) for each in links], 1)
-            return found, batch.keys_of(cells), shares.expand(-1, 2)
+        def expect(rows: Tensor) -> tuple[_Expected, _UnseenPairs]:
+            batch = AlignmentBatch.look_up(
+                source[rows], target[rows], _hints_of(hints, rows), self.pairs, known
+            )
+            expected = self._expect_batch(tables, self._kind, batch)
+            is_likely = reduce(torch.maximum, expected.links) > _LEAST_NEW  # in either direction
+            is_unseen = batch.cells >= pair_count
+            cells = where_true((is_likely & is_unseen).flatten())
+            counts = torch.stack([take(links.flatten(), cells) for links in expected.links], 1)
+            return expected, _UnseenPairs(batch.keys_of(cells), counts.expand(-1, 2))
 
-        def noting_unseen(result: tuple[_Expected, Tensor, Tensor]) -> _Expected:
-            unseen.add(*result[1:])
-            return result[0]
+        def count_unseen(results: Iterable[tuple[_Expected, _UnseenPairs]]) -> Iterator[_Expected]:
+            """Pass on one batch at a time, so that they are never all in memory."""
+            for expected, unseen in results:
+                unseen_counter.add(unseen.keys, unseen.counts)
+                yield expected
 
         groups = own_share(shape_buckets(source, target))
-        expected = local_map(expect, groups, self._device, "Reading the corpus for the aligner")
-        counts = self._add_up(map(noting_unseen, expected), tables, self._kind)[:, :size]
-        keys, more = unseen.totals_of_ranks()
+        results = local_map(expect, groups, self._device, "Reading the corpus for the aligner")
+        counts = self._add_up(count_unseen(results), tables, self._kind)[:, :pair_count]
+        keys, unseen_counts = unseen_counter.totals_of_ranks()
         keys = torch.cat([self.pairs.keys, keys])
-        self._store(keys, self._estimate(keys, torch.cat([counts, more.T], 1)))
+        probs = self._estimate(keys, torch.cat([counts, unseen_counts.T], 1))
+        self._store(keys, probs)
 
     def _estimate(self, keys: Tensor, counts: Tensor) -> Tensor:
-        sides = zip(counts, unpack(keys), self.sizes, strict=True)
-        shares = [x / take(segment_sum(x, given, size) + 1e-12, given) for x, given, size in sides]
-        return torch.stack(shares).clamp_(min=FLOOR)
+        """The M step: divide each pair's counts [2, pairs] by the total of its given word."""
+        probs = []
+        for pair_counts, given_word, size in zip(counts, unpack(keys), self.sizes, strict=True):
+            totals = segment_sum(pair_counts, given_word, size) + 1e-12
+            probs.append(pair_counts / take(totals, given_word))
+        return torch.stack(probs).clamp_(min=FLOOR)
 
     def _store(self, keys: Tensor, probs: Tensor) -> None:
-        useful = probs.amax(0) > _LEAST_KEPT
-        self.pairs.store(keys[useful])
-        refill(self.log_translation, probs[:, useful].log())
+        """Keep the pairs that are likely enough in one direction or the other."""
+        is_useful = probs.amax(0) > _LEAST_KEPT
+        self.pairs.store(keys[is_useful])
+        refill(self.log_translation, probs[:, is_useful].log())
 
     def _add_up(self, expected: Iterable[_Expected], tables: Tables, kind: str) -> Tensor:
-        """The expected count [2, pairs] of each link. Also estimates the HMM's jumps again."""
-        ways = 1 if self.config.agreement else 2
+        """Sum the expected links into counts [2, columns]. Also estimate the HMM's jumps again."""
+        directions = 1 if self.config.agreement else 2
+        columns = tables.translation.shape[1]
         # In float32, a count of millions would no longer grow by a small share.
-        counts = tables.translation.new_zeros(ways, tables.translation.shape[1], dtype=torch.double)
+        counts = tables.translation.new_zeros(directions, columns, dtype=torch.double)
         jumps = torch.zeros_like(tables.jumps)
-        for batch, links, batch_jumps in expected:
+        for batch, batch_links, batch_jumps in expected:
             jumps += batch_jumps
-            for total, shares in zip(counts, links, strict=True):
-                total.index_add_(0, batch.cells.flatten(), shares.flatten().double())
-        add_up(counts, jumps)
+            for direction_counts, links in zip(counts, batch_links, strict=True):
+                direction_counts.index_add_(0, batch.cells.flatten(), links.flatten().double())
+        add_up(counts, jumps)  # over all processes
         if kind == "hmm":
-            jumps[:, [0, -1]] /= MAX_JUMP / 2  # each end stands for many widths
-            shares = (jumps + 1) / (jumps + 1).sum(1, keepdim=True)
-            # Keeping some of the prior stops EM from ruling out a word order before it learns it.
-            self.log_jumps.copy_(shares.lerp(self._jump_prior(), self.config.jump_smoothing).log())
+            self._estimate_jumps(jumps)
         return counts.to(jumps.dtype).expand(2, -1)
 
+    def _estimate_jumps(self, counts: Tensor) -> None:
+        """The M step for the jumps, from their expected counts [2, widths], which it changes."""
+        counts[:, [0, -1]] /= MAX_JUMP / 2  # each end stands for many widths
+        counts = counts + 1
+        probs = counts / counts.sum(1, keepdim=True)
+        # Keeping some of the prior stops EM from ruling out a word order before it learns it.
+        smoothed = probs.lerp(self._jump_prior(), self.config.jump_smoothing)
+        self.log_jumps.copy_(smoothed.log())
+
     def _expect_batch(self, tables: Tables, kind: str, batch: AlignmentBatch) -> _Expected:
-        (forward, onward), (backward, back) = (x.posteriors() for x in batch.models(tables, kind))
-        links = [forward, backward.transpose(0, 1)]
-        shares = [links[0] * links[1]] if self.config.agreement else links
-        return batch, shares, torch.stack([onward, back])
+        """The E step. With agreement, a link counts as the product of its two posteriors."""
+        posteriors = [model.posteriors() for model in batch.models(tables, kind)]
+        forward, forward_jumps = posteriors[0]
+        backward, backward_jumps = posteriors[1]
+        backward = backward.transpose(0, 1)  # to [I, J, B]
+        links = [forward * backward] if self.config.agreement else [forward, backward]
+        return _Expected(batch, links, torch.stack([forward_jumps, backward_jumps]))
 
     @property
     def _kind(self) -> str:
+        """The kind of model that was trained last, and so is the one in use."""
         return self.config.schedule()[-1]
 
     @property
@@ -389,35 +464,72 @@ class Aligner(Resizable, Compilable):
         return self.log_jumps.device
 
     def _jump_prior(self) -> Tensor:
+        """[widths]: a distribution that favours a jump to the next word."""
         widths = positions(2 * MAX_JUMP + 1, self.log_jumps) - MAX_JUMP
         return (-0.3 * (widths - 1).abs()).softmax(0).to(self.log_jumps.dtype)
 
     def _tables(self) -> Tables:
-        """Normalised, so that a gradient step cannot raise the likelihood by raising everything."""
+        """Give the trained probabilities. They are computed again only if a parameter has changed.
+
+        They are normalised, so that a gradient step cannot raise the likelihood by raising all.
+        """
         require_fitted(self, len(self.log_null_source) > 0)
 
         def normalise() -> Tables:
             scores = precise(self.log_translation)
-            sides = zip(scores, unpack(self.pairs.keys), self.sizes, strict=True)
-            return self._with(torch.stack([segment_log_softmax(*side) for side in sides]).exp())
+            directions = zip(scores, unpack(self.pairs.keys), self.sizes, strict=True)
+            translation = torch.stack(
+                [segment_log_softmax(score, given, size) for score, given, size in directions]
+            ).exp()
+            return self._tables_with(translation)
 
         return self._normalised.get(self.parameters(), normalise)
 
-    def _with(self, translation: Tensor) -> Tables:
-        nulls = precise(self.log_null_target).softmax(0), precise(self.log_null_source).softmax(0)
+    def _tables_with(self, translation: Tensor) -> Tables:
+        """Join these translation probabilities [2, pairs] with the model's other tables."""
+        null_target = precise(self.log_null_target).softmax(0)
+        null_source = precise(self.log_null_source).softmax(0)
         jumps = precise(self.log_jumps).softmax(1)
-        return Tables.of(translation, nulls, jumps, self.config.null_probability)
+        empty = (null_target, null_source)
+        return Tables.of(translation, empty, jumps, self.config.null_probability)
 
     def _batch(self, source: Ragged, target: Ragged, hints: Ragged | None) -> AlignmentBatch:
+        """Look up the pairs' words. Every id below `sizes` counts as known."""
         known = [source.offsets.new_ones(size, dtype=torch.bool) for size in self.sizes]
         return AlignmentBatch.look_up(source, target, hints, self.pairs, known)
 
 
 def _table_shape(source: Ids, target: Ids) -> tuple[int, int, int]:
-    return *padded_shape(source), padded_shape(target)[1]
+    """B, I and J."""
+    size, source_width = padded_shape(source)
+    _, target_width = padded_shape(target)
+    return size, source_width, target_width
 
 
-def _links(models: Sequence[Model]) -> list[Tensor]:
-    """Both directions' posteriors, as [I, J, B]."""
-    forward, backward = (way.posteriors(with_jumps=False)[0] for way in models)
+def _hints_of(hints: Ragged | None, rows: Tensor) -> Ragged | None:
+    return None if hints is None else hints[rows]
+
+
+def _log_unigram(sentences: Ragged) -> Tensor:
+    """Each word's log relative frequency, with one added to every count."""
+    counts = count_values(sentences.values, 1) + 1
+    return counts.log().log_softmax(0)
+
+
+def _log_likelihoods(models: Sequence[Model]) -> Tensor:
+    """[B, 2], by direction."""
+    return torch.stack([model.log_likelihood() for model in models], 1)
+
+
+def _best_links(model: Model, given_width: int) -> Tensor:
+    """[given, generated, B]: true for the links of the model's best alignment."""
+    path = model.best_path()  # [B, generated]
+    return positions(given_width, path)[:, None, None] == path.T
+
+
+def _link_posteriors(models: Sequence[Model]) -> list[Tensor]:
+    """Both directions' posteriors, each as [I, J, B]."""
+    forward_model, backward_model = models
+    forward, _ = forward_model.posteriors(with_jumps=False)
+    backward, _ = backward_model.posteriors(with_jumps=False)
     return [forward, backward.transpose(0, 1)]

@@ -1,10 +1,12 @@
 """Hints for the aligner: source positions that a target word is likely to link to.
 
-A hint is a position, or -1 for none. One from an encoder has its probability in its high bits,
-and a word then has a row of several.
+A *sure* hint is just a position, such as that of an equal token, or -1 for none. A *graded* hint
+comes from a pretrained encoder, and has its probability in the bits above the position. A word
+then has a row of several hints. The aligner multiplies each hinted link's probability by a factor.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,39 +22,55 @@ _PER_WORD = 4  # the encoder's hints for one target word
 _TEMPERATURE = 0.03  # of cosines
 
 
+class HintedLinks(NamedTuple):
+    """The H links that have a hint."""
+
+    token: Tensor  # [H]: the target word, counted through the whole batch
+    position: Tensor  # [H]: the source word, counted within its sentence
+    prob: Tensor  # [H]: 1 for a sure hint
+    factor: Tensor  # [H]: what the link's probability is multiplied by
+
+
 def are_graded(hints: Ragged | None) -> bool:
-    """Whether they come from an encoder."""
+    """Whether the hints come from an encoder, and so each word has a row of them."""
     return hints is not None and hints.values.dim() > 1
 
 
-def read_hints(hints: Ragged) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The target token, source position, probability and factor of each."""
-    values = hints.values.long().flatten()
-    at = where_true(values >= 0)
-    values = take(values, at)
-    token = at // math.prod(hints.values.shape[1:])
-    prob = (values >> _POSITION_BITS) / _STEPS
-    position = values & ((1 << _POSITION_BITS) - 1)
-    factor = (1 + _LIKELY_FACTOR * prob).masked_fill(prob == 0, _SURE_FACTOR)
-    return token, position, prob.masked_fill(prob == 0, 1), factor
+def read_hints(hints: Ragged) -> HintedLinks:
+    """Unpack the hints that are not -1."""
+    codes = hints.values.long().flatten()
+    given = where_true(codes >= 0)
+    codes = take(codes, given)
+    hints_per_word = math.prod(hints.values.shape[1:])
+    token = given // hints_per_word
+    prob = (codes >> _POSITION_BITS) / _STEPS
+    position = codes & ((1 << _POSITION_BITS) - 1)
+    is_sure = prob == 0  # it has no bits above its position
+    factor = (1 + _LIKELY_FACTOR * prob).masked_fill(is_sure, _SURE_FACTOR)
+    return HintedLinks(token, position, prob.masked_fill(is_sure, 1), factor)
 
 
 def link_probs(source: Ragged, target: Ragged) -> Tensor:
-    """[B, I, J], from rows of an encoder's states: high where two words choose each other."""
-    rows, columns = (normalize(x.padded_vectors(), dim=2) for x in (source, target))
-    inside = (
-        length_mask(source.lengths, source.width)[:, :, None]
-        & length_mask(target.lengths, target.width)[:, None]
-    )
-    logits = (rows @ columns.mT / _TEMPERATURE).masked_fill(~inside, -1e4)
+    """[B, I, J]: how surely two words choose each other, given an encoder's vector for each word.
+
+    With a softmax over their cosines, that is sqrt(p(source word | target word) * p(the reverse)).
+    """
+    source_vectors = normalize(source.padded_vectors(), dim=2)  # [B, I, H]
+    target_vectors = normalize(target.padded_vectors(), dim=2)  # [B, J, H]
+    source_mask = length_mask(source.lengths, source.width)
+    target_mask = length_mask(target.lengths, target.width)
+    inside = source_mask[:, :, None] & target_mask[:, None]
+    logits = (source_vectors @ target_vectors.mT / _TEMPERATURE).masked_fill(~inside, -1e4)
     return ((logits.log_softmax(1) + logits.log_softmax(2)) / 2).exp() * inside
 
 
 def similarity_hints(source: Ragged, target: Ragged, sure: Ragged) -> Ragged:
-    """A row for each target word: its `sure` hint, and then those of the states."""
+    """Give each target word a row: its `sure` hint, then graded ones from the words' vectors."""
+    # Further source positions of probability 0 give `topk` enough to choose from.
     probs = pad(link_probs(source, target), (0, 0, 0, _PER_WORD))
-    probs, position = probs.mT[target.owner, target.rank].topk(_PER_WORD)
+    probs = probs.mT[target.owner, target.rank]  # [target words, source positions]
+    probs, position = probs.topk(_PER_WORD)
     steps = (_STEPS * probs).round().long()
-    is_spare = (steps == 0) | (position == sure.values[:, None])
-    likely = ((steps << _POSITION_BITS) | position).masked_fill(is_spare, -1)
-    return sure.with_values(torch.column_stack([sure.values.long(), likely]).int())
+    is_useless = (steps == 0) | (position == sure.values[:, None])
+    graded = ((steps << _POSITION_BITS) | position).masked_fill(is_useless, -1)
+    return sure.with_values(torch.column_stack([sure.values.long(), graded]).int())

@@ -1,4 +1,10 @@
-"""Word translation probabilities from link counts (eq. 11 of the collocation paper)."""
+"""Word translation probabilities from link counts (Liu, Li, Liu and Wang, 2012, eq. 11).
+
+    p(target word | source word) = links(source word, target word) / links(source word)
+
+and likewise the other way. A word without a link counts as linked to the empty word, NULL. A pair
+of words is named by one key, pack(source word, target word).
+"""
 
 import torch
 from torch import Tensor, nn
@@ -21,25 +27,26 @@ def _linked_words(corpus: AlignedCorpus) -> Tensor:
     """The key of each link's two words, and of each unlinked word with the empty word."""
     source = corpus.source.values
     target = corpus.target.values
-    (i, j) = corpus.tokens
-    lone_source = source[torch.bincount(i, minlength=len(source)) == 0]
-    lone_target = target[torch.bincount(j, minlength=len(target)) == 0]
+    source_token, target_token = corpus.tokens
+    unlinked_source = source[torch.bincount(source_token, minlength=len(source)) == 0]
+    unlinked_target = target[torch.bincount(target_token, minlength=len(target)) == 0]
     return torch.cat(
         [
-            pack(source[i], target[j]),
-            pack(lone_source, torch.full_like(lone_source, NULL)),
-            pack(torch.full_like(lone_target, NULL), lone_target),
+            pack(source[source_token], target[target_token]),
+            pack(unlinked_source, torch.full_like(unlinked_source, NULL)),
+            pack(torch.full_like(unlinked_target, NULL), unlinked_target),
         ]
     )
 
 
 def count_pairs(corpus: AlignedCorpus, size: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The keys and counts of the pairs, and their totals [2, size] by word."""
+    """Give the key and the count of each linked pair, and the totals [2, size] by side and word."""
     counter = KeyCounter(corpus.links.values[:0])
-    for run in own_share(corpus.runs()):
-        counter.add(_linked_words(corpus.run(*run)))
+    for start, end in own_share(corpus.runs()):  # each process counts a part of the corpus
+        counter.add(_linked_words(corpus.run(start, end)))
     keys, counts = counter.totals_of_ranks()
-    return keys, counts, torch.stack([segment_sum(counts, x, size) for x in unpack(keys)]).float()
+    totals = [segment_sum(counts, words, size) for words in unpack(keys)]
+    return keys, counts, torch.stack(totals).float()
 
 
 class _Table(Resizable):
@@ -48,41 +55,62 @@ class _Table(Resizable):
     def __init__(self) -> None:
         super().__init__()
         self.pairs = KeyIndex()
+        # [2, pairs]: log p(target | source), then log p(source | target)
         self.log_probs = nn.Parameter(torch.zeros(2, 0))
         self.translations = RaggedTable()  # each source word's likeliest target words
 
     def store(self, keys: Tensor, log_probs: Tensor, source_size: int) -> None:
+        """Keep these pairs, and list each source word's likeliest translations."""
         self.pairs.store(keys)
         self.log_probs = nn.Parameter(log_probs)
-        sources, targets, (forth, _) = self.of_words()
-        best = top_per_segment(forth, sources, _CHOICES)
+        sources, targets, word_log_probs = self.ordinary_pairs()
+        best = top_per_segment(word_log_probs[0], sources, _CHOICES)
         self.translations.store(Ragged.from_owners(targets[best], sources[best], source_size))
 
-    def of_words(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The pairs of ordinary words, and their `log_probs`."""
+    def ordinary_pairs(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The source words, target words and `log_probs` of the pairs with no special token."""
         sources, targets = unpack(self.pairs.keys)
-        words = (sources >= len(SPECIALS)) & (targets >= len(SPECIALS))
-        return sources[words], targets[words], self.log_probs[:, words]
+        is_ordinary = (sources >= len(SPECIALS)) & (targets >= len(SPECIALS))
+        return sources[is_ordinary], targets[is_ordinary], self.log_probs[:, is_ordinary]
 
     def find(self, keys: Tensor) -> tuple[Tensor, Tensor]:
+        """Give both log probabilities [..., 2] of each key, and whether the table has it."""
         rows = self.pairs.find(keys)
-        return torch.stack([lookup(x, rows, LOG_FLOOR) for x in self.log_probs], -1), rows >= 0
+        by_direction = [lookup(log_probs, rows, LOG_FLOOR) for log_probs in self.log_probs]
+        return torch.stack(by_direction, -1), rows >= 0
 
 
-def _rows(table: RaggedTable, words: Tensor) -> tuple[Tensor, Tensor]:
-    """The owner and place of each value in these rows. A word newer than the table has none."""
-    starts, ends = (lookup(table.offsets, words + x, len(table.values)) for x in (0, 1))
+def _entries(table: RaggedTable, words: Tensor) -> tuple[Tensor, Tensor]:
+    """For each entry in the rows of these words: its word's index, and its own in `table.values`.
+
+    A word that is newer than the table has no entries.
+    """
+    starts = lookup(table.offsets, words, len(table.values))
+    ends = lookup(table.offsets, words + 1, len(table.values))
     owner, rank = expand(ends - starts)
     return owner, take(starts, owner) + rank
 
 
+def _log_mean_probs(token: Tensor, link_probs: Tensor, null_probs: Tensor) -> Tensor:
+    """Each token's log mean of `link_probs`, or of `null_probs` if it has no link.
+
+    `token` and `link_probs` have an entry for each link, and `null_probs` for each token.
+    """
+    link_counts = tally_of(token, len(null_probs))
+    total = segment_sum(link_probs, token, len(null_probs)) + null_probs * (link_counts == 0)
+    return (total / link_counts.clamp(min=1)).log()
+
+
 class Lexicon(_Table):
-    """p(target | source) and p(source | target). An unlinked word pairs with the empty word, 0."""
+    """p(target | source) and p(source | target) of words, with translations and synonyms.
+
+    Sentences that are added after training are counted into a second table, which is asked first.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.totals: Tensor = nn.Buffer(torch.zeros(2, 0))  # by side and word: its pairs' counts
-        self.added = _Table()  # the pairs that added sentences have, as both would count them
+        self.added = _Table()  # the pairs that added sentences have, with the corpus' counts too
         self.synonyms = RaggedTable()  # each target word's likeliest round trips
         self.synonym_log_probs: Tensor = nn.Buffer(torch.zeros(0))
 
@@ -91,78 +119,96 @@ class Lexicon(_Table):
         return self.look_up(source, target)[0]
 
     def look_up(self, source: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        """Also whether the two were ever linked."""
-        values, known = self.find(keys := pack(source, target))
+        """Give what `forward` gives, and whether the two words were ever linked."""
+        keys = pack(source, target)
+        log_probs, is_known = self.find(keys)
         if not len(self.added.pairs):
-            return values, known
-        newer, is_added = self.added.find(keys)
-        return torch.where(is_added[..., None], newer, values), known | is_added
+            return log_probs, is_known
+        added_log_probs, is_added = self.added.find(keys)
+        return torch.where(is_added[..., None], added_log_probs, log_probs), is_known | is_added
 
     def choices(self, words: Tensor) -> Ragged:
         """Each source word's likeliest translations: from the corpus, or else from added pairs."""
-        owner, at = _rows(self.translations, words)
-        found = take(self.translations.values, at)
+        owner, entries = _entries(self.translations, words)
+        translations = take(self.translations.values, entries)
         if len(self.added.pairs):
             lacking = where_true(tally_of(owner, len(words)) == 0)
-            more, at = _rows(self.added.translations, take(words, lacking))
-            owner, order = torch.cat([owner, take(lacking, more)]).sort(stable=True)
-            found = take(torch.cat([found, take(self.added.translations.values, at)]), order)
-        return Ragged.from_owners(found, owner, len(words))
+            added_owner, entries = _entries(self.added.translations, take(words, lacking))
+            added_translations = take(self.added.translations.values, entries)
+            owner, order = torch.cat([owner, take(lacking, added_owner)]).sort(stable=True)
+            translations = take(torch.cat([translations, added_translations]), order)
+        return Ragged.from_owners(translations, owner, len(words))
 
     @torch.no_grad()
     def fit(self, corpus: AlignedCorpus, source_size: int, target_size: int) -> None:
+        """Count the corpus' links. The sizes are those of the two vocabularies."""
         keys, counts, self.totals = count_pairs(corpus, max(source_size, target_size))
-        self.store(
-            keys, (counts / self.totals.gather(1, torch.stack(unpack(keys)))).log(), source_size
-        )
-        sources, targets, (_, back) = self.of_words()
-        best = top_per_segment(back, targets, _CHOICES)
-        self._find_synonyms(targets[best], sources[best], back[best], target_size)
+        log_probs = (counts / self.totals.gather(1, torch.stack(unpack(keys)))).log()
+        self.store(keys, log_probs, source_size)
+
+        sources, targets, word_log_probs = self.ordinary_pairs()
+        source_given_target = word_log_probs[1]
+        best = top_per_segment(source_given_target, targets, _CHOICES)
+        self._find_synonyms(targets[best], sources[best], source_given_target[best], target_size)
 
     @torch.no_grad()
     def count_added(self, corpus: AlignedCorpus, source_size: int, target_size: int) -> None:
-        """Take all the added sentences. Pairs that they lack keep their trained probabilities."""
-        keys, counts, totals = count_pairs(corpus, size := max(source_size, target_size))
-        words = torch.stack(unpack(keys))
-        (log_probs, known) = self.find(keys)
-        before = pad(self.totals, (0, size - self.totals.shape[1])).gather(1, words)
-        counts = counts + log_probs.T.exp() * known * before
-        self.added.store(keys, (counts / (before + totals.gather(1, words))).log(), source_size)
+        """Count all the added sentences. Pairs that they lack keep their trained probabilities.
 
-    def _find_synonyms(self, word: Tensor, pivot: Tensor, back: Tensor, size: int) -> None:
-        """Eq. 13: p(other | word) is the sum over pivots of p(pivot | word) * p(other | pivot)."""
-        others = self.translations[pivot]
-        trip = others.owner
-        probs = (back[trip] + self(pivot[trip], others.values)[:, 0]).exp()
-        keys, member = pack(word[trip], others.values).unique(return_inverse=True)
-        word, other = unpack(keys)
-        differs = word != other
+        p = (added count + trained count) / (added total + trained total)
+        """
+        size = max(source_size, target_size)
+        keys, added_counts, added_totals = count_pairs(corpus, size)
+        words = torch.stack(unpack(keys))  # [2, pairs]
+        trained_log_probs, is_known = self.find(keys)
+        new_words = size - self.totals.shape[1]
+        trained_totals = pad(self.totals, (0, new_words)).gather(1, words)
+        trained_counts = trained_log_probs.T.exp() * is_known * trained_totals
+        probs = (added_counts + trained_counts) / (trained_totals + added_totals.gather(1, words))
+        self.added.store(keys, probs.log(), source_size)
+
+    def _find_synonyms(
+        self, word: Tensor, pivot: Tensor, pivot_log_probs: Tensor, size: int
+    ) -> None:
+        """List target words' synonyms, by round trips through source words, the pivots (eq. 13).
+
+        p(synonym | word) = the sum over pivots of p(pivot | word) * p(synonym | pivot)
+        """
+        synonyms = self.translations[pivot]
+        trip = synonyms.owner  # the index of the word and pivot that each was reached by
+        trip_probs = (pivot_log_probs[trip] + self(pivot[trip], synonyms.values)[:, 0]).exp()
+        keys, key_of_trip = pack(word[trip], synonyms.values).unique(return_inverse=True)
+
+        word, synonym = unpack(keys)
+        differs = word != synonym
         word = word[differs]
-        other = other[differs]
-        totals = segment_sum(probs, member, len(keys))[differs]
-        best = top_per_segment(totals, word, _CHOICES)
-        self.synonyms.store(Ragged.from_owners(other[best], word[best], size))
-        self.synonym_log_probs = totals[best].log()
+        synonym = synonym[differs]
+        probs = segment_sum(trip_probs, key_of_trip, len(keys))[differs]
+        best = top_per_segment(probs, word, _CHOICES)
+        self.synonyms.store(Ragged.from_owners(synonym[best], word[best], size))
+        self.synonym_log_probs = probs[best].log()
 
     def synonyms_of(self, words: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For each synonym: the index of its word in `words`, its id and its log probability."""
-        owner, at = _rows(self.synonyms, words)
-        return owner, self.synonyms.values[at], self.synonym_log_probs[at]
+        owner, entries = _entries(self.synonyms, words)
+        return owner, self.synonyms.values[entries], self.synonym_log_probs[entries]
 
     def token_weights(self, corpus: AlignedCorpus) -> tuple[Tensor, Tensor]:
         """Each source and target token's log probability given the words it links to.
 
-        Summed over a phrase pair, these are its two lexical weights.
+            weight(token) = log of the mean, over its links, of p(token | linked word)
+
+        An unlinked token has log p(token | NULL). Summed over a phrase pair, these are its two
+        lexical weights.
         """
         source = corpus.source.values
         target = corpus.target.values
-        i, j = corpus.tokens
-        sources = torch.cat([take(source, i), source, torch.full_like(target, NULL)])
-        targets = torch.cat([take(target, j), torch.full_like(source, NULL), target])
-        linked, *alone = self(sources, targets).exp().split([len(i), len(source), len(target)])
-        weights = []
-        for token, own, column in ((i, alone[0], 1), (j, alone[1], 0)):
-            links = tally_of(token, len(own))
-            total = segment_sum(linked[:, column], token, len(own)) + own[:, column] * (links == 0)
-            weights.append((total / links.clamp(min=1)).log())
-        return weights[0], weights[1]
+        source_token, target_token = corpus.tokens
+        # One look-up serves the links, each source token with NULL, and NULL with each target one.
+        sources = torch.cat([take(source, source_token), source, torch.full_like(target, NULL)])
+        targets = torch.cat([take(target, target_token), torch.full_like(source, NULL), target])
+        sizes = [len(source_token), len(source), len(target)]
+        linked, source_alone, target_alone = self(sources, targets).exp().split(sizes)
+        source_weights = _log_mean_probs(source_token, linked[:, 1], source_alone[:, 1])
+        target_weights = _log_mean_probs(target_token, linked[:, 0], target_alone[:, 0])
+        return source_weights, target_weights
