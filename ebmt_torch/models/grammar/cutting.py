@@ -1,4 +1,9 @@
-"""Counting the rules of given cores in an indexed corpus."""
+"""Counting the rules of given cores in an indexed corpus.
+
+A *pattern* is the source side of a rule. Its *core* is what remains without the gaps at its edges:
+one to three *subpatterns*, or runs of words, with gaps between them. Each core is looked up at a
+sample of its places, the rules there are cut out, and equal rules are merged and counted.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,11 +16,12 @@ from ebmt_torch.models.grammar.extraction import (
     SOURCE,
     TARGET,
     GrammarConfig,
+    Occurrences,
     loosened,
     rule_outputs,
 )
-from ebmt_torch.models.grammar.indexed import RULED_OUT, IndexedCorpus
-from ebmt_torch.models.grammar.matching import CorpusMatches, find_places, occurrences
+from ebmt_torch.models.grammar.indexed import RULED_OUT, IndexedCorpus, SuffixRanges
+from ebmt_torch.models.grammar.matching import CorpusMatches, find_matches, matched_rules
 from ebmt_torch.models.grammar.patterns import EDGE_SHAPES, LEFT_GAP, RIGHT_GAP, InnerPatterns
 from ebmt_torch.models.grammar.rule_counts import RuleScorer, pruning_score
 from ebmt_torch.ops.growth import growth
@@ -25,9 +31,15 @@ from ebmt_torch.ops.segments import group, run_starts, segment_max, segment_sum,
 from ebmt_torch.ops.suffixes import CODES_PER_NAT, log_code
 from ebmt_torch.ops.tables import lookup
 
-# The columns of `RuleStatistics.statistics`. The sums of any scorers' features follow them.
-COUNT, TOTAL, LEXICAL_TARGET, LEXICAL_SOURCE, FREQUENCY_RATIO, SCORES = range(6)
-# In suffixes that are tried for a pattern with gaps, most of which find nothing.
+# The columns of `RuleStatistics.statistics`. They are one tensor, as checkpoints keep it so.
+COUNT = 0  # the occurrences of the rule
+TOTAL = 1  # the occurrences of all rules with its pattern
+LEXICAL_TARGET = 2  # its best lexical weight of the target, given the source
+LEXICAL_SOURCE = 3  # likewise, the other way
+FREQUENCY_RATIO = 4  # log(count of its rarest run of source words / that of target words)
+SCORES = 5  # from here on, the sums of any scorers' features
+
+# The work of one step. Its unit is a suffix that is tried for a pattern with gaps.
 _COST_PER_STEP = 1 << 23
 _COST_OF_A_CORE = 32  # what any such pattern costs, in those units
 _COST_OF_A_PLACE = 256  # what one place of a pattern without gaps costs, as each gives rules
@@ -39,10 +51,8 @@ class RuleStatistics:
     """R rules with their counts. Those with the same pattern stand together."""
 
     pattern: Tensor  # [R]: core * EDGE_SHAPES + edges
-    outputs: Ragged  # see `rule_sides`
-    # [R, F]: the occurrences of the rule and of its pattern; its best lexical weights; and the log
-    # of how much more frequent its rarest source piece is than its rarest target piece.
-    statistics: Tensor
+    outputs: Ragged  # target words, with -1 - k for whatever fills source symbol k
+    statistics: Tensor  # [R, F], with the columns named above
 
     def __len__(self) -> int:
         return len(self.pattern)
@@ -60,22 +70,23 @@ class RuleStatistics:
 
     @staticmethod
     def cat(parts: Sequence["RuleStatistics"]) -> "RuleStatistics":
-        """Scores that a part lacks are 0 there."""
+        """Put the parts end to end. Scores that a part lacks are 0 there."""
         width = max(part.statistics.shape[1] for part in parts)
         return RuleStatistics(
             torch.cat([part.pattern for part in parts]),
             Ragged.cat([part.outputs for part in parts]),
-            torch.cat([pad(x.statistics, (0, width - x.statistics.shape[1])) for x in parts]),
+            torch.cat([_widened(part.statistics, width) for part in parts]),
         )
 
     @staticmethod
     def nothing(like: Tensor) -> "RuleStatistics":
-        return RuleStatistics(
-            like[:0], Ragged.from_lengths(like[:0], like[:0]), like.new_zeros(0, SCORES).float()
-        )
+        """No rules, on the device of a vector of integers."""
+        empty = like[:0]
+        outputs = Ragged.from_lengths(empty, empty)
+        return RuleStatistics(empty, outputs, like.new_zeros(0, SCORES).float())
 
     def scaled(self, factors: Tensor) -> "RuleStatistics":
-        """As if each rule, and its pattern, had been seen so many times as often."""
+        """Count each rule, and its pattern, as if seen `factors` [R] times as often."""
         column = positions(self.statistics.shape[1], factors)
         is_sum = (column <= TOTAL) | (column >= SCORES)
         statistics = self.statistics * torch.where(is_sum, factors[:, None], 1)
@@ -83,122 +94,158 @@ class RuleStatistics:
         return replace(self, statistics=statistics)
 
     def merged(self, totals: Tensor) -> "RuleStatistics":
-        """Equal rules as one. `totals` [R] is what each row adds to its pattern's total."""
+        """Make one row of equal rules. `totals` [R] is what each adds to its pattern's total."""
         # The pattern takes the high bits of a key, so that its rules come out together.
-        own = (scramble(hash_rows(self.outputs)) >> 24) & ((1 << _RULE_BITS) - 1)
-        first, rule = group((self.pattern << _RULE_BITS) | own)
-        statistics = segment_sum(self.statistics, rule, len(first))
+        output_key = (scramble(hash_rows(self.outputs)) >> 24) & ((1 << _RULE_BITS) - 1)
+        first_row, rule_of_row = group((self.pattern << _RULE_BITS) | output_key)
+        rule_count = len(first_row)
+        statistics = segment_sum(self.statistics, rule_of_row, rule_count)
         for column in (LEXICAL_TARGET, LEXICAL_SOURCE, FREQUENCY_RATIO):
-            statistics[:, column] = segment_max(self.statistics[:, column], rule, len(first))
-        pattern = take(self.pattern, first)
-        member = run_starts(pattern).cumsum(0) - 1
-        statistics[:, TOTAL] = take(segment_sum(totals, take(member, rule), len(first)), member)
-        return RuleStatistics(pattern, self.outputs[first], statistics)
+            statistics[:, column] = segment_max(self.statistics[:, column], rule_of_row, rule_count)
 
-    def __or__(self, other: "RuleStatistics") -> "RuleStatistics":
-        """The rules of two corpora, as if they were one."""
-        totals = [x.statistics[:, TOTAL] * run_starts(x.pattern) for x in (self, other)]
+        pattern = take(self.pattern, first_row)
+        pattern_of_rule = run_starts(pattern).cumsum(0) - 1  # the patterns, numbered from 0
+        pattern_totals = segment_sum(totals, take(pattern_of_rule, rule_of_row), rule_count)
+        statistics[:, TOTAL] = take(pattern_totals, pattern_of_rule)
+        return RuleStatistics(pattern, self.outputs[first_row], statistics)
+
+    def pooled_with(self, other: "RuleStatistics") -> "RuleStatistics":
+        """Join the rules of two corpora, as if those were one."""
+        # Each corpus adds a pattern's total once, with that pattern's first rule.
+        totals = [part.statistics[:, TOTAL] * run_starts(part.pattern) for part in (self, other)]
         return RuleStatistics.cat([self, other]).merged(torch.cat(totals))
 
     def features(self, discount: float) -> Tensor:
-        """[R, F]: RULE_FEATURES, and then the mean of each score."""
-        count, total, lexical_target, lexical_source, ratio = self.statistics[:, :SCORES].T
-        forward = ((count - discount) / total).log()
-        # Bayes' rule. The target side's own count is unknown, but it is at least the rule's.
-        backward = torch.minimum(forward + ratio, (1 - discount / count).log())
-        own = torch.stack(
-            [forward, backward, lexical_target, lexical_source, 1 / count, 1 / total], 1
-        )
-        return torch.cat([own, self.statistics[:, SCORES:] / count[:, None]], 1)
+        """[R, F]: the six features of every rule table, and then the mean of each score.
+
+            p(target | source) = (count - discount) / total
+            p(source | target) = p(target | source) * count(source) / count(target)
+
+        The second is Bayes' rule. The target side's own count is unknown, so FREQUENCY_RATIO
+        stands in for the ratio. That count is at least the rule's, which sets an upper bound.
+        """
+        count, total, lexical_target, lexical_source, log_ratio = self.statistics[:, :SCORES].T
+        target_given_source = ((count - discount) / total).log()
+        upper_bound = (1 - discount / count).log()
+        source_given_target = torch.minimum(target_given_source + log_ratio, upper_bound)
+        columns = [target_given_source, source_given_target, lexical_target, lexical_source]
+        standard = torch.stack([*columns, 1 / count, 1 / total], 1)
+        mean_scores = self.statistics[:, SCORES:] / count[:, None]
+        return torch.cat([standard, mean_scores], 1)
 
     def best(self, cores: InnerPatterns, config: GrammarConfig) -> "RuleStatistics":
-        """By pattern, its most promising rules. Patterns past those of `cores` are left out."""
+        """Keep each pattern's most promising rules. Patterns past those of `cores` are left out."""
         features = self.features(config.discount)
         kept = top_per_segment(pruning_score(features), self.pattern, config.per_source)
         kept = take(kept, where_true(take(self.pattern, kept) < len(cores) * EDGE_SHAPES))
+
         pattern = take(self.pattern, kept)
         core = pattern // EDGE_SHAPES
-        left = pattern & LEFT_GAP > 0
-        right = pattern & RIGHT_GAP > 0
-        gaps = take(cores.gaps, core) + left + right
-        stays = (gaps <= config.rare_gaps) | (take(self.statistics[:, COUNT], kept) > 1)
+        has_left_gap = (pattern & LEFT_GAP) > 0
+        has_right_gap = (pattern & RIGHT_GAP) > 0
+        gaps = take(cores.gaps, core) + has_left_gap + has_right_gap
+        is_repeated = take(self.statistics[:, COUNT], kept) > 1
+        stays = (gaps <= config.rare_gaps) | is_repeated
         if config.shapes == "few":
-            ends = take(self.outputs.offsets, kept), take(self.outputs.offsets, kept + 1) - 1
-            first, last = (-1 - take(self.outputs.values, at) for at in ends)  # source symbols
-            symbols = take(cores.lengths.sum(1), core) + gaps
-            stays &= ~(left & (first == 0)) & ~(right & (last == symbols - 1))
+            # A gap at the same edge of both sides does only what glue can do.
+            outputs = self.outputs
+            first_output = take(outputs.values, take(outputs.offsets, kept))
+            last_output = take(outputs.values, take(outputs.offsets, kept + 1) - 1)
+            last_symbol = take(cores.lengths.sum(1), core) + gaps - 1
+            left_gap_is_first = has_left_gap & (first_output == -1)
+            right_gap_is_last = has_right_gap & (last_output == -1 - last_symbol)
+            stays &= ~left_gap_is_first & ~right_gap_is_last
         return self[take(kept, where_true(stays))]
+
+
+def _widened(statistics: Tensor, width: int) -> Tensor:
+    return pad(statistics, (0, width - statistics.shape[1]))
+
+
+def _lexical_weight(token_weights: Tensor, symbols: Ragged, is_gap: Tensor) -> Tensor:
+    """[N]: the sum of the weights of each rule's words. `symbols` are tokens of the corpus."""
+    weights = take(token_weights, symbols.values).float().masked_fill(is_gap, 0)
+    return symbols.with_values(weights).sum()
+
+
+def _source_weight(index: IndexedCorpus, rules: Occurrences) -> Tensor:
+    tokens, gap = rules.tokens(index.source.rows, SOURCE)
+    return _lexical_weight(index.source_weights, tokens, gap > 0)
+
+
+def _count_in_rows(rows: Ragged, is_counted: Tensor) -> Tensor:
+    """How many values of each row are counted."""
+    return take(offsets_of(is_counted), rows.offsets).diff()
 
 
 def _count(
     index: IndexedCorpus,
     cores: InnerPatterns,
-    found: CorpusMatches,
-    frequency: Tensor,
+    matches: CorpusMatches,
+    anchor_frequency: Tensor,
     scorers: Sequence[RuleScorer],
 ) -> RuleStatistics:
-    core, edges, tight = occurrences(index, cores, found)
-    tokens, gap = tight.tokens(index.source.rows, SOURCE)
-    weights = take(index.source_weights, tokens.values).float().masked_fill(gap > 0, 0)
-    lexical_source = tokens.with_values(weights).sum()
+    """Cut out the rules at these matches, count them, and keep the best of each pattern."""
+    core, edges, tight = matched_rules(index, cores, matches)
 
-    row, whole = loosened(index.target.rows, index.origins, tight.pair, tight.spans[:, 0, TARGET])
-    loose = tight[row]
+    # Each occurrence also gives the rules whose target takes in unlinked words at its edges.
+    tight_target = tight.spans[:, 0, TARGET]
+    row, target_span = loosened(index.target.rows, index.origins, tight.pair, tight_target)
+    lexical_source = take(_source_weight(index, tight), row)
     core = take(core, row)
-    loose.spans[:, 0, TARGET] = whole
-    tokens, gap = loose.tokens(index.target.rows, TARGET)
+    rules = tight[row]
+    rules.spans[:, 0, TARGET] = target_span
+
+    tokens, gap = rules.tokens(index.target.rows, TARGET)
     is_word = gap == 0
     origins = take(index.origins, tokens.values)
-    weights = take(index.target_weights, tokens.values).float().masked_fill(~is_word, 0)
-    lexical = tokens.with_values(weights).sum(), take(lexical_source, row)
-    words, linked = (
-        take(offsets_of(x), tokens.offsets).diff() for x in (is_word, is_word & (origins >= 0))
-    )
-    sound = (
-        (linked > 0) & (words <= index.config.max_target) & (lexical[0] + lexical[1] > RULED_OUT)
-    )
+    lexical_target = _lexical_weight(index.target_weights, tokens, ~is_word)
+    has_link = _count_in_rows(tokens, is_word & (origins >= 0)) > 0
+    is_short = _count_in_rows(tokens, is_word) <= index.config.max_target
+    is_usable = has_link & is_short & (lexical_target + lexical_source > RULED_OUT)
 
+    log_source_frequency = take(log_code(anchor_frequency) / CODES_PER_NAT, core)
+    log_ratio = log_source_frequency - index.target_frequency(tokens, is_word)
+    ones = torch.ones_like(log_ratio)
+    columns = [ones, ones, lexical_target, lexical_source, log_ratio]
+    statistics = torch.column_stack(columns + [scorer.of_rules(rules) for scorer in scorers])
+
+    # Unusable occurrences go to a pattern of their own, which is cheaper than taking them out.
+    unused_pattern = len(cores) * EDGE_SHAPES
+    pattern = (core * EDGE_SHAPES + take(edges, row)).masked_fill(~is_usable, unused_pattern)
     symbols = tokens.with_values(take(index.target.values, tokens.values).long())
-    ratio = take(log_code(frequency) / CODES_PER_NAT, core) - index.target_frequency(
-        tokens, is_word
-    )
-    once = torch.ones_like(ratio)
-    statistics = torch.column_stack(
-        [once, once, *lexical, ratio, *(x.of_rules(loose) for x in scorers)]
-    )
-    # Unsound occurrences go to a pattern of their own, which is cheaper than taking them out.
-    spare = len(cores) * EDGE_SHAPES
-    pattern = (core * EDGE_SHAPES + take(edges, row)).masked_fill(~sound, spare)
-    counted = RuleStatistics(
-        pattern, rule_outputs(loose, symbols, gap, origins), statistics
-    ).merged(once)
-    return counted.best(cores, index.config)
+    outputs = rule_outputs(rules, symbols, gap, origins)
+    return RuleStatistics(pattern, outputs, statistics).merged(ones).best(cores, index.config)
 
 
 def count_rules(
     index: IndexedCorpus,
     cores: InnerPatterns,
-    first: Tensor,
-    frequency: Tensor,
+    ranges: SuffixRanges,
     scorers: Sequence[RuleScorer] = (),
 ) -> RuleStatistics:
-    """`first` and `frequency` are what `index.find` gave for the cores' pieces.
+    """Count the rules of these cores. `ranges` is what `index.find` gave for their subpatterns.
 
     A pattern's rules depend on nothing but the pattern, so never on the batch that asks for them.
     """
-    rarest, anchor = lookup(frequency, cores.piece, 1 << 62).min(1)
-    start = take(first, cores.piece.gather(1, anchor[:, None])[:, 0])
-    # In this order, cores that read the same memory stand together.
-    rows = where_true(rarest > 0)
-    rows = take(rows, take(pack(cores.gaps, start), rows).argsort(stable=True))
-    gaps = take(cores.gaps, rows)
-    costs = take(rarest, rows).clamp(max=index.config.sample)
-    costs = torch.where(gaps > 0, costs + _COST_OF_A_CORE, costs * _COST_OF_A_PLACE)
-    parts = [RuleStatistics.nothing(first)]
-    for low, high in runs(costs, _COST_PER_STEP * growth(costs.device)):
-        own = rows[low:high]
-        some = cores[own]
-        counts = take(rarest, own)
-        found = find_places(index, some, take(anchor, own), take(start, own), counts)
-        parts.append(_count(index, some, found, counts, scorers).renumbered(own))
+    # The search starts from a core's rarest subpattern, its anchor. A missing one is never that.
+    anchor_frequency, anchor = lookup(ranges.frequency, cores.parts, 1 << 62).min(1)
+    anchor_subpattern = cores.parts.gather(1, anchor[:, None])[:, 0]
+    anchors = SuffixRanges(take(ranges.first, anchor_subpattern), anchor_frequency)
+
+    # Sort the cores that can occur by their gaps, and then so that neighbours read the same memory.
+    order = where_true(anchor_frequency > 0)
+    order = take(order, take(pack(cores.gaps, anchors.first), order).argsort(stable=True))
+    has_gaps = take(cores.gaps, order) > 0
+    places = take(anchor_frequency, order).clamp(max=index.config.sample)
+    costs = torch.where(has_gaps, places + _COST_OF_A_CORE, places * _COST_OF_A_PLACE)
+
+    parts = [RuleStatistics.nothing(ranges.first)]
+    for start, end in runs(costs, _COST_PER_STEP * growth(costs.device)):
+        rows = order[start:end]
+        step_cores = cores[rows]
+        step_anchors = anchors.select(rows)
+        matches = find_matches(index, step_cores, take(anchor, rows), step_anchors)
+        counted = _count(index, step_cores, matches, step_anchors.frequency, scorers)
+        parts.append(counted.renumbered(rows))
     return RuleStatistics.cat(parts)

@@ -1,7 +1,19 @@
-"""Cutting phrase pairs, and rules with up to two gaps, out of aligned sentences (Chiang, 2007)."""
+"""Cutting phrase pairs, and rules with up to two gaps, out of aligned sentences (Chiang, 2007).
+
+A source span and a target span are a *phrase pair* if some link joins them, and no link leads from
+inside one to outside the other. A span is *tight* if its first and last word have links. Rules
+follow by two deductions, where a *gap* X is a nonterminal:
+
+    <f, e> is a phrase pair                                       =>  X -> <f, e>
+    X -> <f1 f f2, e1 e e2>, and <f, e> is a tight phrase pair    =>  X -> <f1 X f2, e1 X e2>
+
+Two gaps never stand side by side in the source. A rule's *symbols* are its words and its gaps.
+A *token* is a word's index in a whole side of the corpus, and a *position* that in its sentence.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,6 +40,8 @@ SOURCE = 0  # the index of this side, wherever a tensor has both
 TARGET = 1  # likewise
 SpanTest = Callable[[Tensor, Tensor], Tensor]  # sentences [N] and spans [N, 2] to a mask [N]
 _LOOSE_WORDS = 2  # how many unaligned target words a phrase may take in at each edge
+_PAST_ALL = 1 << 30  # a position after the end of any sentence
+_POSITION_BITS = 20  # enough for a position, where it shares a number with its sentence
 
 
 @dataclass
@@ -75,9 +89,9 @@ class GrammarConfig(RuleConfig):
 
 @dataclass(frozen=True)
 class Occurrences:
-    """Where rules stand in a corpus."""
+    """N places where rules stand in a corpus."""
 
-    pair: Tensor  # [N]
+    pair: Tensor  # [N]: the sentence pair
     # [N, 3, 2, 2]: (whole, first gap, second gap) x (source, target) x (start, end).
     # Gaps are in source order, and a missing one is (0, 0).
     spans: Tensor
@@ -90,199 +104,275 @@ class Occurrences:
 
     def terminal_sum(self, tokens: Ragged, side: int) -> Tensor:
         """[N]: the sum of a value of each token, over the rule's words outside its gaps."""
+        # The sum over a span is the running sum at its end, less that at its start.
         running = pad(tokens.values.double().cumsum(0), (1, 0))
         bounds = take(tokens.offsets, self.pair)[:, None, None] + self.spans[:, :, side]
         sums = take(running, bounds.flatten()).view(-1, 3, 2).diff()[:, :, 0]
-        return (sums[:, 0] - sums[:, 1] - sums[:, 2]).float()
+        whole, first_gap, second_gap = sums.unbind(1)
+        return (whole - first_gap - second_gap).float()
 
     def symbols(self, side: int) -> tuple[Ragged, Tensor]:
-        """The position in its sentence at which each symbol starts, and its gap (0, 1 or 2)."""
+        """Give the position in its sentence at which each symbol starts, and its gap's number.
+
+        That number is 1 or 2, or 0 for a word. So the span 3:8 with a gap at 4:7 has the
+        positions [3, 4, 7] and the numbers [0, 1, 0].
+        """
         start, end = self.spans[:, :, side].long().permute(2, 1, 0).contiguous()  # [3, N]
-        hidden = (end[1:] - start[1:] - 1).clamp(min=0)  # the words of a gap after its first
+        hidden = (end[1:] - start[1:] - 1).clamp(min=0)  # [2, N]: a gap's words after its first
         lengths = end[0] - start[0] - hidden.sum(0)
         owner, rank = expand(lengths)
-        place = take(start[0], owner) + rank
+        position = take(start[0], owner) + rank
         gap = torch.zeros_like(rank)
-        for number in (1, 2):
-            other = 3 - number
-            skipped = hidden[other - 1] * (start[other] < start[number])
-            at = torch.where(end[number] > 0, start[number] - start[0] - skipped, -1)
-            at = take(at, owner)
-            place += take(hidden[number - 1], owner) * (rank > at)
-            gap.masked_fill_(rank == at, number)
-        return Ragged.from_lengths(place, lengths), gap
+        for number, other in ((1, 2), (2, 1)):
+            # In the target, either gap may come first.
+            hidden_before = hidden[other - 1] * (start[other] < start[number])
+            gap_rank = torch.where(end[number] > 0, start[number] - start[0] - hidden_before, -1)
+            gap_rank = take(gap_rank, owner)
+            position += take(hidden[number - 1], owner) * (rank > gap_rank)
+            gap.masked_fill_(rank == gap_rank, number)
+        return Ragged.from_lengths(position, lengths), gap
 
     def tokens(self, words: Ragged, side: int) -> tuple[Ragged, Tensor]:
-        """`symbols`, as indices into the words of that side of the corpus."""
-        places, gap = self.symbols(side)
-        first = take(take(words.offsets, self.pair), places.owner)
-        return places.with_values(first + places.values), gap
+        """Give `symbols`, with indices into the `words` of that side in place of positions."""
+        symbols, gap = self.symbols(side)
+        sentence_start = take(take(words.offsets, self.pair), symbols.owner)
+        return symbols.with_values(sentence_start + symbols.values), gap
 
-    def symbol_index(self, rows: Tensor, place: Tensor) -> Tensor:
-        """Which source symbol of occurrence `rows` starts at position `place` of its sentence."""
-        start, end = take(self.spans, rows)[:, :, SOURCE].long().unbind(2)
-        hidden = (end - start - 1).clamp(min=0) * (start < place[:, None])
-        return place - start[:, 0] - hidden[:, 1:].sum(1)
+    def symbol_index(self, rows: Tensor, position: Tensor) -> Tensor:
+        """Which source symbol of each of these occurrences starts at that position."""
+        start, end = take(self.spans, rows)[:, :, SOURCE].long().unbind(2)  # [rows, 3]
+        # A gap is one symbol, so its words after the first do not count.
+        hidden_before = (end - start - 1).clamp(min=0) * (start < position[:, None])
+        return position - start[:, 0] - hidden_before[:, 1:].sum(1)
 
 
-def span_targets(corpus: AlignedCorpus, max_span: int) -> tuple[Tensor, Tensor, Tensor]:
-    """[tokens, max_span] each, for the source span of each start and width less one.
+class SpanTargets(NamedTuple):
+    """The target span of every source span. Each is [source tokens, widths], from the width 1."""
 
-    The start and end of its linked target words, both 0 if those also link outside the span;
-    and whether it is tight, which is that its first and last word have links.
+    start: Tensor  # a position in the target sentence
+    end: Tensor  # both are 0 if the source span is in no phrase pair
+    is_tight: Tensor  # of the source span
+
+
+class PhrasePairs(NamedTuple):
+    """N phrase pairs, sorted by sentence pair and source start."""
+
+    pair: Tensor  # [N]
+    spans: Tensor  # [N, 2, 2]: (source, target) x (start, end)
+    is_tight: Tensor  # [N, 2]: by side
+
+
+class RuleSides(NamedTuple):
+    """The symbols of rules, with a row for each rule. A gap is NONTERMINAL."""
+
+    source: Ragged
+    target: Ragged
+    # The target again, but -1 - k stands for whatever fills source symbol k: the translation of a
+    # gap, or a literal (a number, URL or the like) to copy.
+    output: Ragged
+
+
+def span_targets(corpus: AlignedCorpus, max_span: int) -> SpanTargets:
+    """Find the target words that each source span of up to `max_span` words links to.
+
+        start[i, width] = min(start[i, width - 1], the first link of word i + width - 1)
+        end[i, width]   = max(end[i, width - 1], 1 + the last link of word i + width - 1)
+
+    All links of the source span land in start:end. So if that holds no more links than the source
+    span has, none of them leads outside, and the two are a phrase pair.
     """
     source = corpus.source
     target = corpus.target
-    (i, j) = corpus.tokens
-    place = unpack(corpus.links.values)[1].int()
-    far = 1 << 30
-    fan_out = tally_of(i, len(source.values)).int()
+    source_token, target_token = corpus.tokens  # of each link
+    target_position = unpack(corpus.links.values)[1].int()
+    link_counts = tally_of(source_token, len(source.values)).int()
 
     def windows(values: Tensor, fill: int) -> Tensor:
+        """[tokens, max_span]: the value of each token, and of those that follow it."""
         return pad(values, (0, max_span - 1), value=fill).unfold(0, max_span, 1)
 
-    low = torch.full_like(fan_out, far).scatter_reduce_(0, i, place, "amin")
-    high = torch.zeros_like(fan_out).scatter_reduce_(0, i, place + 1, "amax")
-    low = windows(low, far).cummin(1).values
-    high = windows(high, 0).cummax(1).values
-    fits = length_mask(take(source.lengths, source.owner) - source.rank, max_span) & (high > 0)
-    low = low * fits
-    high = high * fits
-    first = take(target.offsets, source.owner)[:, None]
-    running = offsets_of(tally_of(j, len(target.values)))
-    before, through = take(running, (first + torch.stack([low, high])).view(-1)).view(2, *low.shape)
-    closed = windows(fan_out, 0).cumsum(1) == through - before
-    return low * closed, high * closed, (fan_out > 0)[:, None] & windows(fan_out > 0, 0)
+    start = torch.full_like(link_counts, _PAST_ALL)
+    start.scatter_reduce_(0, source_token, target_position, "amin")
+    end = torch.zeros_like(link_counts)
+    end.scatter_reduce_(0, source_token, target_position + 1, "amax")
+    start = windows(start, _PAST_ALL).cummin(1).values
+    end = windows(end, 0).cummax(1).values
+
+    # A span must stay in its sentence, and have a link.
+    is_valid = length_mask(take(source.lengths, source.owner) - source.rank, max_span) & (end > 0)
+    start = start * is_valid
+    end = end * is_valid
+
+    sentence_start = take(target.offsets, source.owner)[:, None]
+    links_before = offsets_of(tally_of(target_token, len(target.values)))  # by target token
+    bounds = sentence_start + torch.stack([start, end])
+    before_start, before_end = take(links_before, bounds.view(-1)).view(bounds.shape)
+    del bounds  # it is large
+    is_consistent = windows(link_counts, 0).cumsum(1) == before_end - before_start
+
+    has_link = link_counts > 0
+    is_tight = has_link[:, None] & windows(has_link, 0)
+    return SpanTargets(start * is_consistent, end * is_consistent, is_tight)
 
 
 def loosened(target: Ragged, origins: Tensor, pair: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
-    """Target spans [N, 2], and those that take in unlinked words at their edges, tight first.
+    """List each target span [N, 2], and then its variants that take in unlinked words at an edge.
 
-    Returns the row that each comes from, and the spans. `origins` is -1 for an unlinked word.
+    Gives the row of `span` that each comes from, and the spans. `origins` has a number for each
+    target token, which is -1 if it has no link.
     """
-    first = take(target.offsets, pair)
-    last = take(target.offsets, pair + 1)
-    choices = []
-    for at, step in ((first + span[:, 0] - 1, -1), (first + span[:, 1], 1)):
-        free = torch.ones_like(at, dtype=torch.bool)
-        count = torch.ones_like(at)
+    sentence_start = take(target.offsets, pair)
+    sentence_end = take(target.offsets, pair + 1)
+
+    def edge_choices(token: Tensor, step: int) -> Tensor:
+        """[N]: one more than the unlinked words in a row, from `token` outwards."""
+        can_grow = torch.ones_like(token, dtype=torch.bool)
+        choices = torch.ones_like(token)
         for _ in range(_LOOSE_WORDS):
-            free &= (at >= first) & (at < last) & (lookup(origins, at, 0) < 0)
-            count = count + free
-            at = at + step
-        choices.append(count)
-    row, variant = expand(choices[0] * choices[1])
-    left = take(choices[0], row)
-    return row, take(span, row) + torch.stack([-(variant % left), variant // left], 1)
+            in_sentence = (token >= sentence_start) & (token < sentence_end)
+            can_grow &= in_sentence & (lookup(origins, token, 0) < 0)
+            choices = choices + can_grow
+            token = token + step
+        return choices
+
+    left_choices = edge_choices(sentence_start + span[:, 0] - 1, -1)
+    right_choices = edge_choices(sentence_start + span[:, 1], 1)
+    row, variant = expand(left_choices * right_choices)
+    # variant = words taken on the right * left_choices + words taken on the left
+    left_choices = take(left_choices, row)
+    shifts = torch.stack([-(variant % left_choices), variant // left_choices], 1)
+    return row, take(span, row) + shifts
 
 
-def phrase_pairs(corpus: AlignedCorpus, max_span: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Consistent phrase pairs: pair [N], spans [N, 2, 2], and by side whether its edges link.
-
-    They come sorted by pair and source start.
-    """
-    low, high, tight = span_targets(corpus, max_span)
-    token, extra = high.nonzero().T
+def phrase_pairs(corpus: AlignedCorpus, max_span: int) -> PhrasePairs:
+    """List all phrase pairs of up to `max_span` source words."""
+    targets = span_targets(corpus, max_span)
+    token, column = targets.end.nonzero().T  # a span's column is its width less one
     pair = take(corpus.source.owner, token)
     start = take(corpus.source.rank, token)
-    linked = torch.stack([cells(low, token, extra), cells(high, token, extra)], 1).long()
-    row, target = loosened(corpus.target, corpus.origins, pair, linked)
-    source = take(torch.stack([start, start + extra + 1], 1), row)
-    edges = torch.stack([take(cells(tight, token, extra), row), run_starts(row)], 1)
-    return take(pair, row), torch.stack([source, target], 1), edges
+    tight_target = torch.stack(
+        [cells(targets.start, token, column), cells(targets.end, token, column)], 1
+    ).long()
+    row, target = loosened(corpus.target, corpus.origins, pair, tight_target)
+    source = take(torch.stack([start, start + column + 1], 1), row)
+    source_is_tight = take(cells(targets.is_tight, token, column), row)
+    target_is_tight = run_starts(row)  # of a span's variants, the tight one comes first
+    is_tight = torch.stack([source_is_tight, target_is_tight], 1)
+    return PhrasePairs(take(pair, row), torch.stack([source, target], 1), is_tight)
 
 
-def _with_gaps(pair: Tensor, spans: Tensor, tight: Tensor, config: RuleConfig) -> list[Occurrences]:
-    """Replace one or two tight phrase pairs inside a phrase pair by gaps."""
-    start, end = (spans[:, SOURCE] + (pair << 20)[:, None]).T.contiguous()
-    inner = where_true(tight)
-    inner_start = start[inner]
-    inner_end = end[inner]
+def _with_gaps(
+    pair: Tensor, spans: Tensor, may_be_gap: Tensor, config: RuleConfig
+) -> list[Occurrences]:
+    """Replace one or two phrase pairs inside a phrase pair by gaps.
 
-    def fillers(earliest: Tensor, latest: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
-        """The tight pairs that start in [earliest, latest] and end by `limit`."""
-        first = torch.searchsorted(inner_start, earliest)
-        last = torch.searchsorted(inner_start, torch.minimum(latest, limit - 1), right=True)
-        row, rank = expand((last - first).clamp(min=0))
-        filler = take(first, row) + rank
-        inside = take(inner_end, filler) <= take(limit, row)
-        return row[inside], take(inner, filler[inside])
+    Below, `whole`, `first` and `second` are rows of the phrase pairs: the outer one, and its gaps.
+    """
+    # With the sentence in the high bits, the starts are sorted through the whole batch.
+    start, end = (spans[:, SOURCE] + (pair << _POSITION_BITS)[:, None]).T.contiguous()
+    gap_rows = where_true(may_be_gap)
+    gap_start = start[gap_rows]
+    gap_end = end[gap_rows]
 
-    most = config.max_symbols
+    def gaps_within(earliest: Tensor, latest: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
+        """Find the possible gaps that start in [earliest, latest] and end by `limit`.
+
+        Gives, for each, its index in the arguments and its row of the phrase pairs.
+        """
+        low = torch.searchsorted(gap_start, earliest)
+        high = torch.searchsorted(gap_start, torch.minimum(latest, limit - 1), right=True)
+        query, rank = expand((high - low).clamp(min=0))
+        gap = take(low, query) + rank
+        inside = take(gap_end, gap) <= take(limit, query)
+        return query[inside], take(gap_rows, gap[inside])
+
+    max_symbols = config.max_symbols
     whole = where_true(end - start <= config.max_span)
-    row, first = fillers(start[whole], start[whole] + most - 1, end[whole])
-    whole = whole[row]
-    leading = start[first] - start[whole] + 1  # symbols up to and including the gap
-    small = leading + end[whole] - end[first] <= most
-    members = [torch.stack([whole, first, torch.full_like(first, -1)], 1)[small]]
+    query, first = gaps_within(start[whole], start[whole] + max_symbols - 1, end[whole])
+    whole = whole[query]
+    leading = start[first] - start[whole] + 1  # symbols up to and including the first gap
+    is_short = leading + end[whole] - end[first] <= max_symbols
+    rules = [torch.stack([whole, first, torch.full_like(first, -1)], 1)[is_short]]
+
     if config.max_gaps == 2:
-        row, second = fillers(end[first] + 1, end[first] + most - leading - 1, end[whole])
-        whole = whole[row]
-        first = first[row]
-        small = leading[row] + start[second] - end[first] + 1 + end[whole] - end[second] <= most
-        members.append(torch.stack([whole, first, second], 1)[small])
-    table = pad(spans, (0, 0, 0, 0, 0, 1)).short()  # row -1 is the missing gap
-    return [Occurrences(pair[rows[:, 0]], table[rows]) for rows in members]
+        # At least one word stands between the gaps.
+        query, second = gaps_within(
+            end[first] + 1, end[first] + max_symbols - leading - 1, end[whole]
+        )
+        whole = whole[query]
+        first = first[query]
+        leading = leading[query] + start[second] - end[first] + 1  # now through the second gap
+        is_short = leading + end[whole] - end[second] <= max_symbols
+        rules.append(torch.stack([whole, first, second], 1)[is_short])
+
+    table = pad(spans, (0, 0, 0, 0, 0, 1)).short()  # adds row -1, of zeros, for a missing gap
+    return [Occurrences(pair[rows[:, 0]], table[rows]) for rows in rules]
 
 
 def extract(
     corpus: AlignedCorpus, config: RuleConfig, admit: SpanTest | None = None
 ) -> Occurrences:
-    """All sound rules. With `admit`, a rule and each of its gaps must pass that test."""
-    longest = max(config.max_span, config.max_phrase) if config.max_gaps else config.max_phrase
-    pair, spans, linked_edges = phrase_pairs(corpus, longest)
-    tight = linked_edges.all(1)
-    if admit is not None:
-        admitted = admit(pair, spans[:, SOURCE])
-        pair = pair[admitted]
-        spans = spans[admitted]
-        tight = linked_edges[admitted, TARGET]
-    short = spans[:, SOURCE].diff()[:, 0] <= config.max_phrase
-    parts = [Occurrences(pair[short], pad(spans[short, None], (0, 0, 0, 0, 0, 2)).short())]
-    if config.max_gaps:
-        parts += _with_gaps(pair, spans, tight, config)
-    found = Occurrences(torch.cat([p.pair for p in parts]), torch.cat([p.spans for p in parts]))
-    words = found.terminal_sum(
-        corpus.target.with_values(torch.ones_like(corpus.target.values)), TARGET
-    )
-    return found[where_true(is_sound(corpus, found) & (words <= config.max_target))]
+    """List every occurrence of a usable rule within the limits.
 
-
-def is_sound(corpus: AlignedCorpus, found: Occurrences) -> Tensor:
-    """Whether a rule has a linked word, and no literal that the other side lacks."""
-    linked = tally_of(corpus.tokens[TARGET], len(corpus.target.values)) > 0
-    sound = found.terminal_sum(corpus.target.with_values(linked), TARGET) > 0
-    for side in (SOURCE, TARGET):
-        sound &= found.terminal_sum(corpus.stranded(side), side) == 0
-    return sound
-
-
-def rule_sides(corpus: AlignedCorpus, found: Occurrences) -> tuple[Ragged, Ragged, Ragged]:
-    """Each rule's source side, its target side with GAP in the gaps, and its output.
-
-    In the output, -1 - k stands for whatever fills source symbol k: a gap, or a literal to copy.
+    With `admit`, the source spans of a rule and of its gaps must pass that test. A gap's source
+    span then need not be tight.
     """
-    sides = []
-    for side, words in enumerate((corpus.source, corpus.target)):
-        tokens, gap = found.tokens(words, side)
-        sides.append(
-            tokens.with_values(take(words.values, tokens.values).masked_fill(gap > 0, NONTERMINAL))
-        )
-    return (
-        sides[0],
-        sides[1],
-        rule_outputs(found, sides[1], gap, take(corpus.origins, tokens.values)),
+    longest = max(config.max_span, config.max_phrase) if config.max_gaps else config.max_phrase
+    pair, spans, is_tight = phrase_pairs(corpus, longest)
+    may_be_gap = is_tight.all(1)
+    if admit is not None:
+        is_admitted = admit(pair, spans[:, SOURCE])
+        pair = pair[is_admitted]
+        spans = spans[is_admitted]
+        may_be_gap = is_tight[is_admitted, TARGET]
+
+    is_short = spans[:, SOURCE].diff()[:, 0] <= config.max_phrase
+    phrase_spans = pad(spans[is_short, None], (0, 0, 0, 0, 0, 2)).short()  # adds two missing gaps
+    parts = [Occurrences(pair[is_short], phrase_spans)]
+    if config.max_gaps:
+        parts += _with_gaps(pair, spans, may_be_gap, config)
+    rules = Occurrences(
+        torch.cat([part.pair for part in parts]), torch.cat([part.spans for part in parts])
     )
 
+    ones = corpus.target.with_values(torch.ones_like(corpus.target.values))
+    target_words = rules.terminal_sum(ones, TARGET)
+    return rules[where_true(is_sound(corpus, rules) & (target_words <= config.max_target))]
 
-def rule_outputs(found: Occurrences, symbols: Ragged, gap: Tensor, origins: Tensor) -> Ragged:
-    """From the target symbols of occurrences, and the gap and the origin of each."""
-    at = where_true((gap > 0) | is_literal(symbols.values))
-    row = take(symbols.owner, at)
-    number = take(gap, at)
-    place = torch.where(
-        number > 0, cells(found.spans[:, :, SOURCE, 0], row, number), take(origins, at)
-    )
-    return symbols.with_values(
-        symbols.values.index_copy(0, at, -1 - found.symbol_index(row, place))
-    )
+
+def is_sound(corpus: AlignedCorpus, rules: Occurrences) -> Tensor:
+    """[N]: whether a rule is usable: it has a linked word, and no literal that one side lacks."""
+    has_link = tally_of(corpus.tokens[TARGET], len(corpus.target.values)) > 0
+    is_usable = rules.terminal_sum(corpus.target.with_values(has_link), TARGET) > 0
+    for side in (SOURCE, TARGET):
+        is_usable &= rules.terminal_sum(corpus.stranded(side), side) == 0
+    return is_usable
+
+
+def rule_sides(corpus: AlignedCorpus, rules: Occurrences) -> RuleSides:
+    """Spell out the rules at these places of the corpus."""
+
+    def spell(words: Ragged, tokens: Ragged, gap: Tensor) -> Ragged:
+        symbols = take(words.values, tokens.values).masked_fill(gap > 0, NONTERMINAL)
+        return tokens.with_values(symbols)
+
+    tokens, gap = rules.tokens(corpus.source, SOURCE)
+    source = spell(corpus.source, tokens, gap)
+    tokens, gap = rules.tokens(corpus.target, TARGET)
+    target = spell(corpus.target, tokens, gap)
+    output = rule_outputs(rules, target, gap, take(corpus.origins, tokens.values))
+    return RuleSides(source, target, output)
+
+
+def rule_outputs(rules: Occurrences, symbols: Ragged, gap: Tensor, origins: Tensor) -> Ragged:
+    """Replace each gap and literal of the target `symbols` by -1 - k, where k is its source symbol.
+
+    For each symbol, `gap` is its gap's number or 0, and `origins` the source position it links to.
+    """
+    replaced = where_true((gap > 0) | is_literal(symbols.values))
+    rule = take(symbols.owner, replaced)
+    gap_number = take(gap, replaced)
+    gap_start = cells(rules.spans[:, :, SOURCE, 0], rule, gap_number)
+    source_position = torch.where(gap_number > 0, gap_start, take(origins, replaced))
+    references = -1 - rules.symbol_index(rule, source_position)
+    return symbols.with_values(symbols.values.index_copy(0, replaced, references))

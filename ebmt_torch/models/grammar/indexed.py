@@ -1,4 +1,11 @@
-"""An aligned corpus, indexed so that the places of any pattern can be found without a table."""
+"""An aligned corpus, indexed so that the places of any pattern can be found without a table.
+
+A *suffix array* lists the corpus' *tokens* (the indices of its words) in the order of the text that
+starts at each. So all places of one run of words, a *subpattern*, form one range of it. With it
+goes all else that cutting a rule needs, worked out beforehand for each token.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,8 +26,30 @@ from ebmt_torch.ops.suffixes import CODES_PER_NAT, SuffixArray, ngram_frequencie
 from ebmt_torch.ops.tables import RaggedTable, Resizable, empty_ids, lookup, narrowest
 from ebmt_torch.progress import track
 
-RULED_OUT = -torch.inf
+RULED_OUT = -torch.inf  # the lexical weight of a token that no rule may have
+_HIGHEST_CODE = 255  # frequencies are kept as logarithms, in one byte
 _COUNTED_LENGTH = 4  # a longer run of target words is taken to be as frequent as its rarest part
+
+
+class SuffixRanges(NamedTuple):
+    """Where each of P subpatterns stands in the suffix array."""
+
+    first: Tensor  # [P]: the start of its range
+    frequency: Tensor  # [P]: the length of its range, which is how often it occurs
+
+    def select(self, rows: Tensor) -> "SuffixRanges":
+        return SuffixRanges(take(self.first, rows), take(self.frequency, rows))
+
+    def between(self, start: int, end: int) -> "SuffixRanges":
+        return SuffixRanges(self.first[start:end], self.frequency[start:end])
+
+
+def _store_narrow(table: RaggedTable, side: Ragged, padding: int, device: torch.device) -> None:
+    """Keep the words in the smallest type that holds them, with `padding` zeros after the last."""
+    size = len(side.values)
+    table.values = large_zeros([size + padding], narrowest(int(side.values.max())), device)
+    table.offsets = side.offsets
+    table.values[:size] = side.values
 
 
 class IndexedCorpus(Resizable):
@@ -32,20 +61,24 @@ class IndexedCorpus(Resizable):
     def __init__(self, config: GrammarConfig) -> None:
         super().__init__()
         self.config = config
-        self.depth = longest_subpattern(config)
-        self.width = max(config.max_phrase, config.max_span if config.max_gaps else 0)
-        # with padding after the last row
+        self.depth = longest_subpattern(config)  # the words by which suffixes are sorted
+        self.width = max(config.max_phrase, config.max_span if config.max_gaps else 0)  # of a span
+        # Both sides have padding after their last row, so that a window can start at any token.
         self.source = RaggedTable()
         self.target = RaggedTable()
         self.suffixes = SuffixArray()
         # [tokens, width], for the source span of each start and width less one: its target span as
-        # start * base + end. It is negative if the span is not tight, and 0 if it is no phrase.
+        # start * base + end. It is 0 if the span is no phrase, and negative if it is not tight,
+        # which is that its first or last word has no link.
         self.spans: Tensor = empty_ids()
         self.base: Tensor = nn.Buffer(torch.ones((), dtype=torch.long))
-        self.origins: Tensor = empty_ids()  # by target token
+        self.origins: Tensor = (
+            empty_ids()
+        )  # by target token: the source position it links to, or -1
         # Each token's lexical weight. A literal that the other side lacks has RULED_OUT.
         self.source_weights: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.half))
         self.target_weights: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.half))
+        # [target tokens, 4]: the code of the frequency of the 1 to 4 words that start there.
         self.target_frequencies: Tensor = nn.Buffer(
             torch.zeros(0, _COUNTED_LENGTH, dtype=torch.uint8)
         )
@@ -55,65 +88,79 @@ class IndexedCorpus(Resizable):
 
     @torch.no_grad()
     def fit(self, corpus: AlignedCorpus, lexicon: Lexicon) -> None:
-        sides = (corpus.source, corpus.target)
+        """Store and index the corpus. The lexicon gives its tokens' lexical weights."""
         device = self.base.device
-        base = max(int(side.lengths.max()) for side in sides) + 1
+        base = max(int(corpus.source.lengths.max()), int(corpus.target.lengths.max())) + 1
         self.base.fill_(base)
-        for table, side, padding in zip(
-            (self.source, self.target),
-            sides,
-            (max(self.depth, self.width), _COUNTED_LENGTH),
-            strict=True,
-        ):
-            size = len(side.values)
-            dtype = narrowest(int(side.values.max()))
-            table.values = large_zeros([size + padding], dtype, device)
-            table.offsets = side.offsets
-            table.values[:size] = side.values
-        sizes = [len(side.values) for side in sides]
-        self.spans = large_zeros((sizes[0], self.width), narrowest(base * base), device)
-        self.origins = large_zeros(sizes[1:], narrowest(base), device)
-        self.source_weights, self.target_weights = (
-            large_zeros([n], torch.half, device) for n in sizes
-        )
-        done = [0, 0]
-        for run in track(corpus.runs(), "Indexing phrases"):
-            part = corpus.run(*run)
-            low, high, tight = span_targets(part, self.width)
-            source, target = (
-                slice(n, n + len(x.values))
-                for n, x in zip(done, (part.source, part.target), strict=True)
-            )
-            self.spans[source] = (low * base + high) * (2 * tight.int() - 1)
-            self.origins[target] = part.origins
-            of_source, of_target = lexicon.token_weights(part)
-            self.source_weights[source] = of_source.masked_fill(
-                part.stranded(SOURCE).values, RULED_OUT
-            )
-            self.target_weights[target] = of_target.masked_fill(
-                part.stranded(TARGET).values, RULED_OUT
-            )
-            done = [source.stop, target.stop]
-        self.suffixes.fit(self.source.values[: sizes[0] + self.depth], self.depth)
+        _store_narrow(self.source, corpus.source, max(self.depth, self.width), device)
+        _store_narrow(self.target, corpus.target, _COUNTED_LENGTH, device)
+
+        source_size = len(corpus.source.values)
+        target_size = len(corpus.target.values)
+        self.spans = large_zeros((source_size, self.width), narrowest(base * base), device)
+        self.origins = large_zeros([target_size], narrowest(base), device)
+        self.source_weights = large_zeros([source_size], torch.half, device)
+        self.target_weights = large_zeros([target_size], torch.half, device)
+
+        source_tokens = slice(0, 0)
+        target_tokens = slice(0, 0)
+        for start, end in track(corpus.runs(), "Indexing phrases"):
+            part = corpus.run(start, end)
+            source_tokens = slice(source_tokens.stop, source_tokens.stop + len(part.source.values))
+            target_tokens = slice(target_tokens.stop, target_tokens.stop + len(part.target.values))
+            self._index_part(part, lexicon, base, source_tokens, target_tokens)
+
+        self.suffixes.fit(self.source.values[: source_size + self.depth], self.depth)
         self.target_frequencies = ngram_frequencies(self.target.values, _COUNTED_LENGTH)
 
-    def find(self, pieces: Subpatterns) -> tuple[Tensor, Tensor]:
-        """Where the suffixes of each piece start, and how many they are."""
-        return self.suffixes.find(self.source.values, pieces.words, pieces.lengths)
+    def _index_part(
+        self,
+        part: AlignedCorpus,
+        lexicon: Lexicon,
+        base: int,
+        source_tokens: slice,
+        target_tokens: slice,
+    ) -> None:
+        """Fill in the tables for a run of sentence pairs, which has these tokens."""
+        targets = span_targets(part, self.width)
+        sign = 2 * targets.is_tight.int() - 1
+        self.spans[source_tokens] = (targets.start * base + targets.end) * sign
+        del targets, sign  # they are large
+        self.origins[target_tokens] = part.origins
+
+        source_weights, target_weights = lexicon.token_weights(part)
+        is_stranded = part.stranded(SOURCE).values
+        self.source_weights[source_tokens] = source_weights.masked_fill(is_stranded, RULED_OUT)
+        is_stranded = part.stranded(TARGET).values
+        self.target_weights[target_tokens] = target_weights.masked_fill(is_stranded, RULED_OUT)
+
+    def find(self, subpatterns: Subpatterns) -> SuffixRanges:
+        """Look up each subpattern in the suffix array."""
+        words = self.source.values
+        first, frequency = self.suffixes.find(words, subpatterns.words, subpatterns.lengths)
+        return SuffixRanges(first, frequency)
 
     def span_codes(self, start: Tensor, width: Tensor) -> Tensor:
-        """`spans`, for any starts and widths that broadcast."""
-        cell = (start * self.width + width - 1).masked_fill((width < 1) | (width > self.width), -1)
+        """Read `spans` at any starts and widths that broadcast. Outside the table, it gives 0."""
+        is_outside = (width < 1) | (width > self.width)
+        cell = (start * self.width + width - 1).masked_fill(is_outside, -1)
         return lookup(self.spans.view(-1), cell, 0)
 
     def target_frequency(self, tokens: Ragged, is_word: Tensor) -> Tensor:
-        """[N]: the log count of the rarest run of words among each occurrence's target symbols."""
-        goes_on = is_word & is_word.roll(-1) & (tokens.rank.roll(-1) > 0)
-        further = torch.zeros_like(tokens.values)
-        running = goes_on
+        """[N]: the log count of the rarest run of words among each rule's target symbols.
+
+        `tokens` has a row of symbols for each rule, and `is_word` is false at their gaps.
+        """
+        next_is_in_rule = tokens.rank.roll(-1) > 0
+        run_goes_on = is_word & is_word.roll(-1) & next_is_in_rule
+        words_after = torch.zeros_like(tokens.values)  # in the same run, counted up to 3
+        reaches = run_goes_on
         for step in range(1, _COUNTED_LENGTH):
-            further = further + running
-            running = running & goes_on.roll(-step)
-        codes = take(self.target_frequencies.view(-1), tokens.values * _COUNTED_LENGTH + further)
-        codes = codes.masked_fill(~is_word, 255).float()
-        return -segment_max(-codes, tokens.owner, len(tokens)) / CODES_PER_NAT
+            words_after = words_after + reaches
+            reaches = reaches & run_goes_on.roll(-step)
+        codes = take(
+            self.target_frequencies.view(-1), tokens.values * _COUNTED_LENGTH + words_after
+        )
+        codes = codes.masked_fill(~is_word, _HIGHEST_CODE).float()
+        lowest_code = -segment_max(-codes, tokens.owner, len(tokens))
+        return lowest_code / CODES_PER_NAT

@@ -1,17 +1,21 @@
 """A grammar that keeps its corpus, not its rules (Callison-Burch et al., 2005; Lopez, 2007).
 
-Most rules are seen once and never used, so they are cut only when an input could use them. Those
-of frequent pieces are wanted by every batch and are the most work, so they are counted in training.
+Most rules are seen once and never used, so they are cut only when an input could use them. Those of
+frequent subpatterns are wanted by every batch and are the most work, so training counts them.
+
+A *pattern* is the source side of a rule, a *subpattern* a run of words in it, and its *core* what
+remains without the gaps at its edges. A pattern's number is core * EDGE_SHAPES + edges.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ebmt_torch.models.grammar.cutting import SCORES, TOTAL, RuleStatistics, count_rules
 from ebmt_torch.models.grammar.extraction import GrammarConfig
-from ebmt_torch.models.grammar.indexed import IndexedCorpus
+from ebmt_torch.models.grammar.indexed import IndexedCorpus, SuffixRanges
 from ebmt_torch.models.grammar.patterns import (
     EDGE_SHAPES,
     InnerPatterns,
@@ -29,77 +33,85 @@ from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, lookup, narr
 
 _LEAST_TABLED = 24  # the frequency from which a subpattern's rules are counted in training
 _MOST_PROBES = 1 << 18  # suffixes that are tried, to find the frequent subpatterns
-_PIECES_PER_STEP = 2048  # subpatterns that are counted at once
+_SUBPATTERNS_PER_STEP = 2048  # that are counted at once
 _LARGEST_HALF = 60_000  # counts are scaled to stay below this, and so fit in float16
 
 
+class _TablePart(NamedTuple):
+    """The R rules of some frequent subpatterns, in the narrow types that are stored."""
+
+    sizes: Tensor  # how many rules each subpattern has
+    edges: Tensor  # [R]
+    outputs: Ragged  # R rows
+    statistics: Tensor  # [R, F]
+
+
 class FrequentRules(Resizable):
-    """The rules of the frequent pieces, alone and with edge gaps."""
+    """The rules of the frequent subpatterns, alone and with gaps at their edges."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.pieces = KeyIndex()
-        self.offsets: Tensor = nn.Buffer(torch.zeros(1, dtype=torch.long))  # a piece's rules
+        self.pieces = KeyIndex()  # numbers the subpatterns by their hashes
+        self.offsets: Tensor = nn.Buffer(torch.zeros(1, dtype=torch.long))  # a subpattern's rules
         self.edges: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.uint8))
         self.outputs = RaggedTable(torch.int32)
         self.statistics: Tensor = nn.Buffer(torch.zeros(0, SCORES, dtype=torch.half))
 
     def fit(self, index: IndexedCorpus, scorers: Sequence[RuleScorer]) -> None:
-        # The suffixes of a piece stand together, so a frequent one cannot slip between probes.
+        """Find the corpus' frequent subpatterns, and count their rules."""
+        # A subpattern's suffixes stand together, so a frequent one cannot slip between the probes.
         order = index.suffixes.order
-        words = index.source.values
-        step = max(_LEAST_TABLED, len(order) // _MOST_PROBES)
-        pieces = Subpatterns.starting_at(
-            take(words.unfold(0, index.depth, 1), order[::step].long())
-        )[0]
-        first, frequency = index.find(pieces)
-        frequent = where_true(frequency >= step)
+        stride = max(_LEAST_TABLED, len(order) // _MOST_PROBES)
+        windows = index.source.values.unfold(0, index.depth, 1)
+        subpatterns = Subpatterns.starting_at(take(windows, order[::stride].long()))[0]
+        ranges = index.find(subpatterns)
+        frequent = where_true(ranges.frequency >= stride)
 
-        def count(rows: Tensor) -> tuple[Tensor, Tensor, Ragged, Tensor]:
-            cores = InnerPatterns.of_pieces(pieces[rows])
-            found = count_rules(index, cores, take(first, rows), take(frequency, rows), scorers)
-            found = found[found.pattern.argsort(stable=True)]
-            found = found.scaled((_LARGEST_HALF / found.statistics[:, TOTAL]).clamp(max=1))
-            sizes = torch.bincount(found.pattern // EDGE_SHAPES, minlength=len(rows))
-            outputs = found.outputs.with_values(found.outputs.values.int())
-            return sizes, (found.pattern % EDGE_SHAPES).byte(), outputs, found.statistics.half()
+        def count(rows: Tensor) -> _TablePart:
+            cores = InnerPatterns.without_gaps(subpatterns[rows])
+            rules = count_rules(index, cores, ranges.select(rows), scorers)
+            rules = rules[rules.pattern.argsort(stable=True)]
+            rules = rules.scaled((_LARGEST_HALF / rules.statistics[:, TOTAL]).clamp(max=1))
+            sizes = torch.bincount(rules.pattern // EDGE_SHAPES, minlength=len(rows))
+            edges = (rules.pattern % EDGE_SHAPES).byte()
+            outputs = rules.outputs.with_values(rules.outputs.values.int())
+            return _TablePart(sizes, edges, outputs, rules.statistics.half())
 
-        steps = frequent.split(_PIECES_PER_STEP * growth(order.device))
+        steps = frequent.split(_SUBPATTERNS_PER_STEP * growth(order.device))
         parts = spread_map(count, steps, order.device, "Counting rules")
-        sizes, edges, outputs, statistics = zip(*parts, strict=True)
-        self.pieces.store(pieces[frequent].keys)
-        self.offsets = offsets_of(torch.cat(sizes))
-        self.edges = torch.cat(edges)
-        self.outputs.store(Ragged.cat(outputs))
+        self.pieces.store(subpatterns[frequent].keys)
+        self.offsets = offsets_of(torch.cat([part.sizes for part in parts]))
+        self.edges = torch.cat([part.edges for part in parts])
+        self.outputs.store(Ragged.cat([part.outputs for part in parts]))
         self.outputs.values = narrowed(self.outputs.values)
-        self.statistics = torch.cat(statistics)
+        self.statistics = torch.cat([part.statistics for part in parts])
 
-    def __getitem__(self, pieces: Tensor) -> RuleStatistics:
-        """The rules of these rows of the table, whose order numbers their cores."""
-        starts = take(self.offsets, pieces)
-        core, rank = expand(take(self.offsets, pieces + 1) - starts)
+    def __getitem__(self, rows: Tensor) -> RuleStatistics:
+        """Give the rules of the subpatterns in these rows. Those of rows[n] have the core n."""
+        starts = take(self.offsets, rows)
+        core, rank = expand(take(self.offsets, rows + 1) - starts)
         rule = take(starts, core) + rank
         pattern = core * EDGE_SHAPES + take(self.edges, rule)
         return RuleStatistics(pattern, self.outputs[rule], take(self.statistics, rule).float())
 
 
-def _pooled(
-    both: list[RuleStatistics],
-    frequencies: list[Tensor],
+def _as_if_unsampled(
+    rules: RuleStatistics,
+    frequency: Tensor,
+    other_rules: RuleStatistics,
     cores: InnerPatterns,
     config: GrammarConfig,
 ) -> RuleStatistics:
-    """The rules of the corpus and of the added pairs, as if they came from one corpus.
+    """Scale a sample's counts up to all the places that it stands for.
 
-    Where both have a pattern, a sample weighs as all the places that it stands for.
+    That is done only for patterns that `other_rules` has too, so that the two can be added up.
+    `frequency` is how often each subpattern occurs in the corpus of `rules`.
     """
-    for side, frequency in enumerate(frequencies):
-        pattern = both[side].pattern
-        others = both[1 - side].pattern
-        places = take(lookup(frequency, cores.piece, 1 << 40).amin(1), pattern // EDGE_SHAPES)
-        factors = (places / config.sample).clamp(min=1)
-        both[side] = both[side].scaled(factors.masked_fill(~torch.isin(pattern, others), 1))
-    return (both[0] | both[1]).best(cores, config)
+    rarest = lookup(frequency, cores.parts, 1 << 40).amin(1)  # by core; no missing part is rarest
+    places = take(rarest, rules.pattern // EDGE_SHAPES)
+    factors = (places / config.sample).clamp(min=1)
+    is_shared = torch.isin(rules.pattern, other_rules.pattern)
+    return rules.scaled(factors.masked_fill(~is_shared, 1))
 
 
 class Grammar(nn.Module):
@@ -118,33 +130,43 @@ class Grammar(nn.Module):
         scorers: Sequence[RuleScorer] = (),
         added: IndexedCorpus | None = None,
     ) -> RuleTable:
-        """All the rules that these inputs could use. Those of `added` count like the others."""
+        """Give all the rules that these inputs could use. Those of `added` count like others."""
         config = self.config
-        indexes = [self.corpus, added] if added else [self.corpus]
-        pieces, number = input_subpatterns(inputs, config)
-        found = [index.find(pieces) for index in indexes]
-        occurs = torch.stack([frequency for _, frequency in found]).sum(0) > 0
-        number = number.masked_fill(~lookup(occurs, number, False), -1)
-        cores = input_patterns(inputs, pieces, number, config, max_span)
-
-        row = take(self.frequent.pieces.find(pieces.keys), cores.piece[:, 0])
-        is_tabled = (row >= 0) & (cores.gaps == 0)
-        tabled = where_true(is_tabled)
-        rest = where_true(~is_tabled)
-        parts = [
-            self.frequent[take(row, tabled)].renumbered(tabled),
-            count_rules(self.corpus, cores[rest], *found[0], scorers).renumbered(rest),
-        ]
-        counted = RuleStatistics.cat(parts)
+        subpatterns, numbers = input_subpatterns(inputs, config)
+        ranges = self.corpus.find(subpatterns)
+        frequency = ranges.frequency
         if added:
-            both = [counted, count_rules(added, cores, *found[1])]
-            counted = _pooled(both, [frequency for _, frequency in found], cores, config)
-        opens = run_starts(counted.pattern)
-        pattern = take(counted.pattern, where_true(opens))
-        keys = pattern_keys(cores[pattern // EDGE_SHAPES].patterns(pattern % EDGE_SHAPES))
+            added_ranges = added.find(subpatterns)
+            frequency = frequency + added_ranges.frequency
+        numbers = numbers.masked_fill(~lookup(frequency > 0, numbers, False), -1)
+        cores = input_patterns(inputs, subpatterns, numbers, config, max_span)
+
+        rules = self._corpus_rules(cores, ranges, scorers)
+        if added:
+            new_rules = count_rules(added, cores, added_ranges)
+            rules = _as_if_unsampled(rules, ranges.frequency, new_rules, cores, config)
+            new_rules = _as_if_unsampled(new_rules, added_ranges.frequency, rules, cores, config)
+            rules = rules.pooled_with(new_rules).best(cores, config)
+
+        opens_pattern = run_starts(rules.pattern)
+        pattern = take(rules.pattern, where_true(opens_pattern))
+        keys, prefix_keys = pattern_keys(
+            cores[pattern // EDGE_SHAPES].patterns(pattern % EDGE_SHAPES)
+        )
         with inputs.values.device:
             table = RuleTable(config, is_kept=False)
-        table.store(
-            opens, torch.cat(keys), counted.outputs, counted.features(config.discount).half()
-        )
+        features = rules.features(config.discount).half()
+        table.store(opens_pattern, torch.cat([keys, prefix_keys]), rules.outputs, features)
         return table
+
+    def _corpus_rules(
+        self, cores: InnerPatterns, ranges: SuffixRanges, scorers: Sequence[RuleScorer]
+    ) -> RuleStatistics:
+        """Take the rules of frequent subpatterns from their table, and count all others now."""
+        row = take(self.frequent.pieces.find(cores.subpatterns.keys), cores.parts[:, 0])
+        is_tabled = (row >= 0) & (cores.gaps == 0)
+        tabled = where_true(is_tabled)
+        others = where_true(~is_tabled)
+        tabled_rules = self.frequent[take(row, tabled)].renumbered(tabled)
+        other_rules = count_rules(self.corpus, cores[others], ranges, scorers).renumbered(others)
+        return RuleStatistics.cat([tabled_rules, other_rules])
