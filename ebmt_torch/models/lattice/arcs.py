@@ -32,7 +32,10 @@ class Finals(NamedTuple):
 
 
 def require_vectors(columns: Arcs | Finals, kind: str, size: int | None) -> None:
-    """`kind` says what they are of, and `size` how many lattices there are."""
+    """Check that the columns are vectors of one length, with values of the right type and range.
+
+    `kind` says what they are of, for the messages, and `size` how many lattices there are.
+    """
     for name, column in columns._asdict().items():
         holds_floats = isinstance(column, Tensor) and column.is_floating_point()
         is_right_type = holds_floats if name == "scores" else holds_integers(column)
@@ -48,8 +51,12 @@ def require_vectors(columns: Arcs | Finals, kind: str, size: int | None) -> None
     if not len(columns.batch):
         return
     require_scores(columns.scores)
-    for name, column in list(columns._asdict().items())[:-1]:
-        lowest, highest = map(int, column.aminmax())
+    for name, column in columns._asdict().items():
+        if name == "scores":
+            continue
+        extremes = column.aminmax()
+        lowest = int(extremes.min)
+        highest = int(extremes.max)
         least = EPSILON if name == "label" else 0
         limit = size if name == "batch" and size is not None else _MOST_STATES
         if lowest < least or highest >= limit:
@@ -58,5 +65,6 @@ def require_vectors(columns: Arcs | Finals, kind: str, size: int | None) -> None
 
 
 def require_scores(scores: Tensor) -> None:
+    """Refuse NaN and +inf. The maximum of scores with a NaN is NaN, which is not less than inf."""
     if len(scores) and not scores.detach().max() < torch.inf:
         raise EbmtError("a score is NaN or +inf; only -inf is allowed, to rule an arc out")

@@ -1,6 +1,12 @@
-"""Sorting a batch of lattices into levels, so that one operator can work on a whole level."""
+"""Sorting a batch of lattices into levels, so that one operator can work on a whole level.
+
+Every arc leads from a higher level to a lower one, so a pass from the lowest level up sees each
+state after all that can follow it. The caller's *states* and *arcs* are renumbered on the way, and
+are then called *nodes* and *edges*.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,8 +25,10 @@ _SPARSE = 4  # with more numbers than this for each arc, most of them are no sta
 class SortedLattices:
     """A batch of lattices as one `Dag`, whose nodes are the states.
 
-    An arc is an edge whose head is its source and whose tail is its target. So the inside score
-    of a state sums over the ways from it to an end. Ending is an edge too, with no tail.
+    An arc is an edge whose head is its source and whose tail is its target. Ending is an edge too,
+    with no tail. So the inside score of a state sums over the ways from it to an end:
+
+        inside[node] = logsumexp over the node's edges of (score[edge] + inside[next node])
     """
 
     dag: Dag
@@ -36,7 +44,7 @@ class SortedLattices:
 
     @property
     def next_node(self) -> Tensor:
-        """[E]."""
+        """[E]: the node that each edge leads to."""
         return self.dag.tails[0]
 
 
@@ -53,54 +61,87 @@ class _Numbering:
 
 
 def _numbered(arcs: Arcs, finals: Finals, size: int) -> _Numbering:
-    places = (arcs.batch, arcs.source), (arcs.batch, arcs.target), (finals.batch, finals.state)
+    """Number the states of all `size` lattices together."""
     highest = arcs.batch.new_zeros(size)
-    for batch, state in places:
-        highest.scatter_reduce_(0, batch, state, "amax")
+    highest.scatter_reduce_(0, arcs.batch, arcs.source, "amax")
+    highest.scatter_reduce_(0, arcs.batch, arcs.target, "amax")
+    highest.scatter_reduce_(0, finals.batch, finals.state, "amax")
     offsets = offsets_of(highest + 1)
     count = int(offsets[-1])
-    if count <= _SPARSE * (len(arcs.batch) + len(finals.batch) + size):
-        source, target, final = (take(offsets, batch) + state for batch, state in places)
-        states = Ragged(positions(count, offsets), offsets)
-        return _Numbering(offsets[:-1], source, target, final, states.owner, states.rank)
-    keys = [positions(size, offsets) << 32, *(pack(batch, state) for batch, state in places)]
+    if count > _SPARSE * (len(arcs.batch) + len(finals.batch) + size):
+        return _numbered_by_sorting(arcs, finals, size)
+
+    # Each lattice gets a range of numbers, whether or not it uses them all.
+    states = Ragged(positions(count, offsets), offsets)
+    return _Numbering(
+        starts=offsets[:-1],
+        source=take(offsets, arcs.batch) + arcs.source,
+        target=take(offsets, arcs.batch) + arcs.target,
+        final=take(offsets, finals.batch) + finals.state,
+        lattice=states.owner,
+        state=states.rank,
+    )
+
+
+def _numbered_by_sorting(arcs: Arcs, finals: Finals, size: int) -> _Numbering:
+    """Number only the states that are used, for lattices whose own numbers have wide holes."""
+    keys = [
+        positions(size, arcs.batch) << 32,  # each lattice's state 0
+        pack(arcs.batch, arcs.source),
+        pack(arcs.batch, arcs.target),
+        pack(finals.batch, finals.state),
+    ]
     distinct, number = torch.cat(keys).unique(return_inverse=True)
     starts, source, target, final = number.split([len(part) for part in keys])
-    return _Numbering(starts, source, target, final, *unpack(distinct))
+    lattice, state = unpack(distinct)
+    return _Numbering(starts, source, target, final, lattice, state)
 
 
 def _dead_ends(numbers: _Numbering) -> Tensor:
     """The states that an arc enters, and that none leaves."""
     is_end = torch.zeros_like(numbers.state, dtype=torch.bool)
-    return where_true(
-        is_end.index_fill_(0, numbers.target, True).index_fill_(0, numbers.source, False)
-    )
+    is_end.index_fill_(0, numbers.target, True)
+    is_end.index_fill_(0, numbers.source, False)
+    return where_true(is_end)
 
 
-def _levels(edges: Ragged, tail: Tensor, lattice: Tensor) -> list[tuple[Tensor, Ragged]]:
-    """Kahn's algorithm: a state is taken once all the arcs into it have been.
+class _Level(NamedTuple):
+    """States with no arc between any two of them."""
 
-    `edges` has a row for each state. Returns the states of each round, and their rows.
+    states: Tensor
+    edges: Ragged  # a row for each state: the edges that leave it
+
+
+def _levels(edges: Ragged, tail: Tensor, lattice: Tensor) -> list[_Level]:
+    """Sort the states by Kahn's algorithm: each is taken once all the arcs into it have been.
+
+    `edges` has a row for each state, `tail` is the state that each edge enters, and `lattice` is
+    that of each state. The levels come in the order of the paths, from their starts.
     """
     count = len(edges)
-    waiting = tally_of(tail, count + 1)
+    waiting = tally_of(tail, count + 1)  # by state: the arcs into it that are not yet taken
     waiting[count:] += 1  # the end is no state, so it must never be ready
     ready = where_true(waiting == 0)
-    rounds = []
+    levels = []
     while len(ready):
         leaving = edges[ready]
-        rounds.append((ready, leaving))
+        levels.append(_Level(ready, leaving))
         reached = take(tail, leaving.values)
-        waiting.scatter_add_(0, reached, reached.new_full((1,), -1).expand_as(reached))
-        ready = take(reached, where_true(take(waiting, reached) == 0)).unique()
-    if len(stuck := where_true(waiting[:count])):
+        minus_ones = reached.new_full((1,), -1).expand_as(reached)
+        waiting.scatter_add_(0, reached, minus_ones)
+        is_ready = take(waiting, reached) == 0
+        ready = take(reached, where_true(is_ready)).unique()
+    stuck = where_true(waiting[:count])
+    if len(stuck):
         raise EbmtError(f"lattice {int(lattice[stuck[0]])} has a cycle, but must be acyclic")
-    return rounds
+    return levels
 
 
 def sort_lattices(arcs: Arcs, finals: Finals | None, size: int) -> tuple[SortedLattices, Finals]:
-    """Also returns the final states. If none are given, they are the dead ends."""
-    given = finals or Finals(arcs.batch[:0], arcs.batch[:0], arcs.scores[:0])
+    """Give the sorted lattices, and their final states. By default, those are the dead ends."""
+    given = finals
+    if given is None:
+        given = Finals(arcs.batch[:0], arcs.batch[:0], arcs.scores[:0])
     numbers = _numbered(arcs, given, size)
     final = numbers.final
     count = len(numbers.state)
@@ -111,20 +152,24 @@ def sort_lattices(arcs: Arcs, finals: Finals | None, size: int) -> tuple[SortedL
     elif len(final.unique()) < len(final):
         raise EbmtError("a final state is listed twice")
 
+    # The edges are the arcs, and then one from each final state to the end, which is state `count`.
     head = torch.cat([numbers.source, final])
     tail = torch.cat([numbers.target, torch.full_like(final, count)])
     by_state = Ragged.from_lengths(head.int().argsort(stable=True), tally_of(head, count))
-    rounds = _levels(by_state, tail, numbers.lattice)[::-1]  # the last states are the lowest level
+    levels = _levels(by_state, tail, numbers.lattice)
+    levels.reverse()  # the last states are the lowest level
 
+    # Renumber both states and edges in the order of the levels.
     nothing = head[:0]
-    states = torch.cat([nothing, *(ready for ready, _ in rounds)])
-    origin = torch.cat([nothing, *(leaving.values for _, leaving in rounds)])
-    node = head.new_full((count + 1,), count).index_copy_(0, states, positions(count, head))
+    states = torch.cat([nothing] + [level.states for level in levels])
+    origin = torch.cat([nothing] + [level.edges.values for level in levels])
+    node = head.new_full((count + 1,), count)  # by state; the end keeps its number
+    node.index_copy_(0, states, positions(count, head))
     dag = Dag(
-        take(node, take(head, origin)),
-        take(node, take(tail, origin))[None],
-        [len(ready) for ready, _ in rounds],
-        [len(leaving.values) for _, leaving in rounds],
+        head=take(node, take(head, origin)),
+        tails=take(node, take(tail, origin))[None],
+        node_counts=[len(level.states) for level in levels],
+        edge_counts=[len(level.edges.values) for level in levels],
     )
     offsets = offsets_of(take(by_state.lengths, states))
     label = take(torch.cat([arcs.label, torch.full_like(final, EPSILON)]), origin)

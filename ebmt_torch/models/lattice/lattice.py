@@ -1,7 +1,15 @@
-"""A batch of acyclic word graphs, with the searches and sums over their paths."""
+"""A batch of acyclic word graphs, with the searches and sums over their paths.
+
+The arcs are sorted once into levels. Every search is then a pass over those, from the ends back:
+
+    value[state] = combine(the score of ending there, score[arc] + value[target] for its arcs)
+
+`viterbi` and `kbest` combine by max, and `log_partition` and `marginals` by logsumexp. Under
+`torch.compile`, `is_traced()` is true, and each of those methods runs as one operator.
+"""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -70,18 +78,20 @@ class Lattice:
         size: int | None = None,
         symbols: Sequence[str] | None = None,
     ) -> "Lattice":
-        """From five vectors over the arcs, in any order. Each lattice numbers its own states.
+        """Build lattices from five vectors over the arcs, in any order.
+
+        `batch` says which lattice each arc is in. Each lattice numbers its own states.
 
         `finals` has three vectors: the lattice, state and score of each place where a path may
         end. By default a path ends where no arc leaves. `size` is the number of lattices, in case
         the last ones have no arcs. `symbols` are the words that the labels stand for.
         """
-        if finals is not None and (
-            isinstance(finals, Tensor) or len(finals) != len(Finals._fields)
-        ):
-            raise EbmtError("finals must be three vectors: the lattice, the state and the score")
         arcs = Arcs(batch, source, target, label, scores)
-        return Lattice(arcs, None if finals is None else Finals(*finals), size, symbols)
+        if finals is None:
+            return Lattice(arcs, None, size, symbols)
+        if isinstance(finals, Tensor) or len(finals) != len(Finals._fields):
+            raise EbmtError("finals must be three vectors: the lattice, the state and the score")
+        return Lattice(arcs, Finals._make(finals), size, symbols)
 
     @staticmethod
     def from_confusion_network(
@@ -92,7 +102,8 @@ class Lattice:
         By default the labels are 0 to N - 1. The slots that the mask [B, T] leaves out are
         skipped. `marginals().view_as(scores)` has each word's probability.
         """
-        return Lattice(*confusion_network(scores, labels, mask), size=len(scores))
+        arcs, finals = confusion_network(scores, labels, mask)
+        return Lattice(arcs, finals, size=len(scores))
 
     @staticmethod
     def from_nbest(labels: Tensor, scores: Tensor, mask: Tensor | None = None) -> "Lattice":
@@ -100,7 +111,8 @@ class Lattice:
 
         The label -100 is padding too, so the result of `kbest` can be given as it is.
         """
-        return Lattice(*nbest_list(labels, scores, mask), size=len(labels))
+        arcs, finals = nbest_list(labels, scores, mask)
+        return Lattice(arcs, finals, size=len(labels))
 
     @staticmethod
     def from_openfst(
@@ -109,30 +121,34 @@ class Lattice:
         acceptor: bool | None = None,
         offset: int = 0,
     ) -> "Lattice":
-        """From OpenFst's text form: a string, or the `Path` of a file, for each lattice.
+        """Read OpenFst's text form: a string, or the `Path` of a file, for each lattice.
 
         A score is minus the weight. Of a transducer, the output labels are kept. Labels that are
         words are looked up in `symbols`, or else get a table of their own. Those that are numbers
         have `offset` taken away. `acceptor` is needed only where the columns leave that open.
         """
         automata, symbols = read_automata(texts, symbols, acceptor, offset)
-        arcs = [(number, *arc) for number, each in enumerate(automata) for arc in each.arcs]
-        finals = [(number, *end) for number, each in enumerate(automata) for end in each.finals]
-        columns = Arcs(*_columns(arcs, len(Arcs._fields)))
-        return Lattice(columns, Finals(*_columns(finals, len(Finals._fields))), len(texts), symbols)
+        arc_rows = []
+        final_rows = []
+        for number, automaton in enumerate(automata):
+            arc_rows += [(number, *arc) for arc in automaton.arcs]
+            final_rows += [(number, *final) for final in automaton.finals]
+        arcs = Arcs._make(_columns(arc_rows, len(Arcs._fields)))
+        finals = Finals._make(_columns(final_rows, len(Finals._fields)))
+        return Lattice(arcs, finals, len(texts), symbols)
 
     def to_openfst(self, symbols: Sequence[str] | None = None, offset: int = 0) -> list[str]:
-        """Each lattice in OpenFst's text form, as `fstcompile` reads it.
+        """Write each lattice in OpenFst's text form, as `fstcompile` reads it.
 
         Labels are written as their `symbols`, or else as numbers plus `offset`. OpenFst keeps
         the number 0 for the empty label, so lattices that have the label 0 need `offset=1`.
         """
         automata = [Automaton([], []) for _ in range(len(self))]
-        for number, *arc in zip(*(column.tolist() for column in self.arcs), strict=True):
-            automata[number].arcs.append(tuple(arc))
-        for number, *end in zip(*(column.tolist() for column in self.finals), strict=True):
-            automata[number].finals.append(tuple(end))
-        return [write_automaton(each, symbols, offset) for each in automata]
+        for number, source, target, label, score in _rows(self.arcs):
+            automata[number].arcs.append((source, target, label, score))
+        for number, state, score in _rows(self.finals):
+            automata[number].finals.append((state, score))
+        return [write_automaton(automaton, symbols, offset) for automaton in automata]
 
     def __len__(self) -> int:
         return len(self._graph.starts)
@@ -142,11 +158,12 @@ class Lattice:
 
     @property
     def scores(self) -> Tensor:
-        """[A]."""
+        """[A]: the score of each arc, in the order that they were given."""
         return self.arcs.scores
 
     @property
     def finals(self) -> Finals:
+        """The states where a path may end: those that were given, or else the dead ends."""
         if self._finals is None:
             self._sort()
         assert self._finals is not None
@@ -159,7 +176,7 @@ class Lattice:
         if not is_traced():
             require_scores(scores)
         twin = copy.copy(self)
-        twin.arcs = Arcs(*self.arcs[:-1], scores)
+        twin.arcs = self.arcs._replace(scores=scores)
         return twin
 
     def to(self, *arguments: Any, **options: Any) -> "Lattice":
@@ -173,7 +190,8 @@ class Lattice:
             scores, labels = self._as_one_operator("viterbi")
             return scores, labels
         scores = self._edge_scores()
-        return read_paths(self._graph, scores, *best_path(self._graph, scores))
+        edges, has_path = best_path(self._graph, scores)
+        return read_paths(self._graph, scores, edges, has_path)
 
     def kbest(self, k: int, distinct: bool = False) -> tuple[Tensor, Tensor]:
         """The scores [B, k] and labels [B, k, L] of the k best paths, best first.
@@ -194,7 +212,8 @@ class Lattice:
         """[B]: the logsumexp of the scores of all paths."""
         if is_traced():
             return self._as_one_operator("log_partition")[0]
-        return take(self._graph.dag.inside(self._edge_scores()), self._graph.starts)
+        inside = self._graph.dag.inside(self._edge_scores())
+        return take(inside, self._graph.starts)
 
     def marginals(self) -> Tensor:
         """[A]: the probability that a path takes each arc, by the softmax of the paths' scores."""
@@ -202,7 +221,8 @@ class Lattice:
             return self._as_one_operator("marginals")[0]
         graph = self._graph
         of_edges = graph.dag.marginals(self._edge_scores(), graph.starts)
-        return torch.zeros_like(of_edges).scatter(0, graph.origin, of_edges)[: len(self.scores)]
+        in_given_order = torch.zeros_like(of_edges).scatter(0, graph.origin, of_edges)
+        return in_given_order[: len(self.scores)]  # the final states follow the arcs
 
     def rescore(self, lm: NgramModel, weight: float | Tensor = 1.0) -> "Lattice":
         """A lattice with the same paths, each of which gains `weight` times `lm` of its labels.
@@ -221,40 +241,53 @@ class Lattice:
         new = split_by_context(graph, scores > -torch.inf, lm)
         scores = take(scores, new.edge) + weight * new.log_probs.to(scores.dtype)
         arcs = Arcs(new.batch, new.source, new.target, take(graph.label, new.edge), scores)
-        ends = new.target == NO_STATE
-        finals = Finals(new.batch[ends], new.source[ends], scores[ends])
-        return Lattice(Arcs(*(column[~ends] for column in arcs)), finals, len(self), self.symbols)
+        # The edges that end a path become final states, and the others stay arcs.
+        is_end = new.target == NO_STATE
+        is_arc = ~is_end
+        finals = Finals(new.batch[is_end], new.source[is_end], scores[is_end])
+        real_arcs = Arcs._make(column[is_arc] for column in arcs)
+        return Lattice(real_arcs, finals, len(self), self.symbols)
 
     def _sort(self) -> SortedLattices:
         """Check the arcs, move them to the device of their scores, and sort them into levels."""
         require_at_least(0, size=self._size or 0)
         require_vectors(self.arcs, "arcs", self._size)
         scores = self.scores
+
+        def as_ids(column: Tensor) -> Tensor:
+            return column.to(scores.device, torch.long)
+
+        batch, source, target, label, _ = self.arcs
+        self.arcs = Arcs(as_ids(batch), as_ids(source), as_ids(target), as_ids(label), scores)
+        batch_columns = [self.arcs.batch]
         finals = self._finals
-        batch, source, target, label = (x.to(scores.device, torch.long) for x in self.arcs[:-1])
-        self.arcs = Arcs(batch, source, target, label, scores)
-        numbers = [self.arcs.batch]
         if finals is not None:
             require_vectors(finals, "final states", self._size)
-            batch, state = (x.to(scores.device, torch.long) for x in finals[:-1])
-            finals = Finals(batch, state, finals.scores.to(scores))
-            numbers.append(batch)
+            finals = Finals(as_ids(finals.batch), as_ids(finals.state), finals.scores.to(scores))
+            batch_columns.append(finals.batch)
         if self._size is None:
-            self._size = max((int(x.max()) + 1 for x in numbers if len(x)), default=0)
+            sizes = [int(column.max()) + 1 for column in batch_columns if len(column)]
+            self._size = max(sizes, default=0)
         self._sorted, self._finals = sort_lattices(self.arcs, finals, self._size)
         return self._sorted
 
     @property
     def _graph(self) -> SortedLattices:
-        return self._sorted or self._sort()
+        if self._sorted is None:
+            return self._sort()
+        return self._sorted
 
     def _edge_scores(self) -> Tensor:
-        """[E], in the order of the sorted graph."""
+        """[E]: the scores of the arcs and the final states, in the order of the sorted graph."""
         scores = precise(self.scores)
         return take(torch.cat([scores, self.finals.scores.to(scores)]), self._graph.origin)
 
     def _as_one_operator(self, method: str, **options: Any) -> list[Tensor]:
-        """For the compiler. The labels' width is unknown to it, and so may be the batch's size."""
+        """Run a method as one operator, of which the compiler is told only the results' shapes.
+
+        `unknown` has a word for each result, with a letter for each dimension. A dot is a size that
+        is known now. The labels' width, w, is not, and nor may be the batch's size, b.
+        """
         shape = [self._size or 0]
         unknown = "b" if self._size is None else "."
         if method == "marginals":
@@ -267,7 +300,9 @@ class Lattice:
         if method in ("viterbi", "kbest"):
             results.append(self.scores.new_empty([*shape, 0], dtype=torch.long))
             unknown = f"{unknown} {unknown}w"
-        final_batch, final_state, final_scores = self._finals or (None, None, None)
+        final_batch = final_state = final_scores = None
+        if self._finals is not None:
+            final_batch, final_state, final_scores = self._finals
         return as_one_operator(
             _call_method,
             results,
@@ -289,13 +324,20 @@ class Lattice:
 @compilable
 def _call_method(method: str, size: int | None, **arguments: Any) -> Any:
     """An operator takes tensors, and no lattice. So this builds the lattice again."""
-    arcs = Arcs(*(arguments.pop(name) for name in Arcs._fields))
-    finals = Finals(*(arguments.pop(f"final_{name}") for name in Finals._fields))
+    arcs = Arcs._make(arguments.pop(name) for name in Arcs._fields)
+    finals = Finals._make(arguments.pop(f"final_{name}") for name in Finals._fields)
     lattice = Lattice(arcs, None if finals.batch is None else finals, size)
     return getattr(lattice, method)(**arguments)
 
 
 def _columns(rows: Sequence[Sequence[float]], width: int) -> list[Tensor]:
-    """Vectors of integers, and last one of scores."""
+    """Turn rows of numbers into vectors: all of integers, but the last, which has scores."""
     *numbers, scores = torch.tensor(rows, dtype=torch.double).view(-1, width).unbind(1)
-    return [*(column.long() for column in numbers), scores.to(torch.get_default_dtype())]
+    integers = [column.long() for column in numbers]
+    return [*integers, scores.to(torch.get_default_dtype())]
+
+
+def _rows(columns: Arcs | Finals) -> Iterator[tuple[Any, ...]]:
+    """Turn vectors into rows of Python numbers."""
+    lists = [column.tolist() for column in columns]
+    return zip(*lists, strict=True)

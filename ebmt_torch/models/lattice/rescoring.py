@@ -1,4 +1,11 @@
-"""Splitting the states of lattices by the words before them, as an n-gram model needs."""
+"""Splitting the states of lattices by the words before them, as an n-gram model needs.
+
+A new state is an old node with a *context*: the language model's state for the words that led
+there. Each start has the context <s>. From there, level by level:
+
+    (node, context) is a state,  an edge with the word w leads from node to next
+        =>  (next, context w) is a state, reached by a copy of that edge with log p(w | context)
+"""
 
 from typing import NamedTuple
 
@@ -32,24 +39,40 @@ class SplitEdges(NamedTuple):
 class _Arrivals(NamedTuple):
     """New edges whose targets are not numbered yet."""
 
-    number: Tensor  # of the new edge. The start of lattice b has -1 - b.
+    edge_number: Tensor  # among the new edges. The start of lattice b has -1 - b.
     lattice: Tensor
     node: Tensor  # that it enters, in the old graph
     context: Tensor  # [arrivals, S]: the state of the language model
 
     def select(self, rows: Tensor) -> "_Arrivals":
-        return _Arrivals(*(take(column, rows) for column in self))
+        return _Arrivals._make(take(column, rows) for column in self)
+
+    def followed_by(self, later: "_Arrivals") -> "_Arrivals":
+        columns = zip(self, later, strict=True)
+        return _Arrivals._make(torch.cat([first, second]) for first, second in columns)
+
+
+class _LevelResult(NamedTuple):
+    """What one level adds to the new lattices. States are numbered through the whole batch."""
+
+    lattice: Tensor  # of each new state
+    arrived_edge: Tensor  # the new edges that enter the level, as in `_Arrivals.edge_number`
+    arrived_at: Tensor  # the state that each of those enters
+    source: Tensor  # of each new edge that leaves the level
+    edge: Tensor  # the old edge that each of those is a copy of
+    log_probs: Tensor  # of each of those
 
 
 def _edge_words(graph: SortedLattices, lm: NgramModel) -> Ragged:
-    """A row for each edge, with its word or none."""
-    ends = graph.next_node == graph.end
-    words = lm.own_ids(graph.label).masked_fill(ends, EOS)
-    return Ragged.from_mask(words[:, None], (ends | (graph.label != EPSILON))[:, None])
+    """Give a row for each edge, with its word or none. An edge that ends a path writes </s>."""
+    ends_path = graph.next_node == graph.end
+    words = lm.own_ids(graph.label).masked_fill(ends_path, EOS)
+    has_word = ends_path | (graph.label != EPSILON)
+    return Ragged.from_mask(words[:, None], has_word[:, None])
 
 
 def split_by_context(graph: SortedLattices, is_possible: Tensor, lm: NgramModel) -> SplitEdges:
-    """A new state is an old one with a context. Contexts that the model cannot tell apart merge.
+    """Copy each edge for each context before it. Contexts that the model cannot tell apart merge.
 
     Only the edges that are possible [E], and that the start can reach, are kept.
     """
@@ -58,22 +81,21 @@ def split_by_context(graph: SortedLattices, is_possible: Tensor, lm: NgramModel)
     starts = graph.starts
     edge_counts = graph.offsets.diff()
     lattices = positions(len(starts), starts)
-    opening = scorer.score(Ragged.from_lists([[BOS]], starts.device))[1]
-    waiting = _Arrivals(-1 - lattices, lattices, starts, opening.expand(len(starts), -1))
+    _, start_context = scorer.score(Ragged.from_lists([[BOS]], starts.device))
+    waiting = _Arrivals(-1 - lattices, lattices, starts, start_context.expand(len(starts), -1))
 
     nothing = starts[:0]
-    lattices_of_states = [nothing]
-    entered = [(nothing, nothing)]
-    edges = [(nothing, nothing, word_scores[:0])]
-    state_count = edge_count = 0
-    for nodes, _ in reversed(list(graph.dag.levels())):
+    levels = [_LevelResult(nothing, nothing, nothing, nothing, nothing, word_scores[:0])]
+    state_count = 0
+    edge_count = 0
+    for nodes, _ in reversed(list(graph.dag.levels())):  # paths lead from high levels to low ones
+        # The arrivals at this level become states: one for each node and context.
         arrived = waiting.select(where_true(waiting.node >= nodes.start))
         waiting = waiting.select(where_true(waiting.node < nodes.start))
-        first, member = group(hash_columns(arrived.node, *arrived.context.unbind(1)))
+        first, state_of_arrival = group(hash_columns(arrived.node, *arrived.context.unbind(1)))
         states = arrived.select(first)
-        entered.append((arrived.number, state_count + member))
-        lattices_of_states.append(states.lattice)
 
+        # Each state gets a copy of its node's edges.
         leaving = take(edge_counts, states.node)
         if edge_count + int(leaving.sum()) > MAX_ARCS:
             raise EbmtError(
@@ -86,21 +108,43 @@ def split_by_context(graph: SortedLattices, is_possible: Tensor, lm: NgramModel)
         state = take(state, possible)
         edge = take(edge, possible)
         change, context = scorer.join(take(states.context, state), take(word_states, edge))
-        edges.append((state_count + state, edge, change + take(word_scores, edge)))
+        level = _LevelResult(
+            lattice=states.lattice,
+            arrived_edge=arrived.edge_number,
+            arrived_at=state_count + state_of_arrival,
+            source=state_count + state,
+            edge=edge,
+            log_probs=change + take(word_scores, edge),
+        )
+        levels.append(level)
 
+        # Those copies wait for the level that they enter.
         numbers = edge_count + positions(len(edge), edge)
         new = _Arrivals(numbers, take(states.lattice, state), take(graph.next_node, edge), context)
         new = new.select(where_true(new.node != graph.end))
-        waiting = _Arrivals(*map(torch.cat, zip(waiting, new, strict=True)))
+        waiting = waiting.followed_by(new)
         state_count += len(first)
         edge_count += len(edge)
+    return _joined(levels)
 
-    # Each lattice counts its own states from 0. Its start was reached first.
-    lattice = torch.cat(lattices_of_states)
+
+def _joined(levels: list[_LevelResult]) -> SplitEdges:
+    """Put the levels' edges together, and let each lattice count its own states from 0."""
+    lattice = torch.cat([level.lattice for level in levels])
     ordered, order = lattice.sort(stable=True)
-    own_number = torch.empty_like(order).index_copy_(0, order, rank_in_run(ordered))
-    source, edge, log_probs = map(torch.cat, zip(*edges, strict=True))
-    number, state = map(torch.cat, zip(*entered, strict=True))
+    # A lattice's start was reached first, so it becomes state 0.
+    local_number = torch.empty_like(order).index_copy_(0, order, rank_in_run(ordered))
+
+    source = torch.cat([level.source for level in levels])
+    arrived_edge = torch.cat([level.arrived_edge for level in levels])
+    arrived_at = torch.cat([level.arrived_at for level in levels])
+    is_edge = arrived_edge >= 0  # and not the start of a lattice
     target = torch.full_like(source, NO_STATE)
-    target[number[number >= 0]] = take(own_number, state[number >= 0])
-    return SplitEdges(take(lattice, source), take(own_number, source), target, edge, log_probs)
+    target[arrived_edge[is_edge]] = take(local_number, arrived_at[is_edge])
+    return SplitEdges(
+        batch=take(lattice, source),
+        source=take(local_number, source),
+        target=target,
+        edge=torch.cat([level.edge for level in levels]),
+        log_probs=torch.cat([level.log_probs for level in levels]),
+    )

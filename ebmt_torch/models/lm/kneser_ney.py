@@ -1,4 +1,17 @@
-"""Estimating an interpolated modified Kneser-Ney model (Chen and Goodman, 1998)."""
+"""Estimating an interpolated modified Kneser-Ney model (Chen and Goodman, 1998).
+
+For a word w after a context h, where h' is h without its first word:
+
+    p(w | h)   = (c(h w) - D(c(h w))) / c(h .) + backoff(h) * p(w | h')
+    backoff(h) = (the sum over w of D(c(h w))) / c(h .)
+
+c(h .) sums c(h w) over w, and D is a discount. For the longest n-grams, and those that begin with
+<s>, c is how often they occur. For all others it is the *continuation count*: how many different
+words come before them. The recursion ends at the uniform distribution.
+
+The n-grams of one length are a *level*. An n-gram is named by the row of its context in the level
+below, and its last word.
+"""
 
 from dataclasses import dataclass
 
@@ -28,8 +41,8 @@ class NgramTrie:
 
     keys: Tensor  # pack(row without the last word, last word)
     suffix: Tensor  # the row without the first word
-    depth: Tensor
-    log_prob: Tensor
+    depth: Tensor  # the n-gram's length
+    log_prob: Tensor  # of its last word, given the others
     log_backoff: Tensor  # may stop before the longest n-grams, which are no contexts
 
 
@@ -38,127 +51,183 @@ class _NgramLevel:
     """The n-grams of one length. Rows are numbered within a level."""
 
     keys: Tensor  # sorted: pack(row without the last word, last word)
-    suffix: Tensor
+    suffix: Tensor  # the row without the first word, in the level below
     seen: Tensor  # how often each occurs
     opens: Tensor  # whether it begins with <s>, and so has no words before it to count
     pruned: Tensor  # by row of the level below: how many of its continuations were dropped
     all_pruned: int = 0  # also those that continue an n-gram which was itself dropped
 
 
-def _discounts(counts: Tensor, further_ones: int) -> Tensor:
-    """What to take from each count. Tiny or duplicated corpora get fixed values."""
-    n = torch.bincount(counts.clamp(max=5), minlength=6)[1:5].double()
-    n[0] += further_ones
-    times = positions(3, counts) + 1
-    discounts = times - (times + 1) * n[0] / (n[0] + 2 * n[1]) * n[1:] / n[:3]
-    if not ((discounts > 0) & (discounts < times)).all():
+def _discounts(counts: Tensor, pruned_ones: int) -> Tensor:
+    """Give what to take from each count. Tiny or duplicated corpora get fixed values.
+
+    With n[k] the number of n-grams whose count is k, and for k of 1, 2, and 3 or more:
+
+        D(k) = k - (k + 1) * n[1] / (n[1] + 2 * n[2]) * n[k + 1] / n[k]
+
+    `pruned_ones` is the number of n-grams of count 1 that are missing from `counts`.
+    """
+    n = torch.bincount(counts.clamp(max=5), minlength=6)[1:5].double()  # n[1] to n[4]
+    n[0] += pruned_ones
+    ones = n[0]
+    twos = n[1]
+    k = positions(3, counts) + 1
+    discounts = k - (k + 1) * ones / (ones + 2 * twos) * n[1:] / n[:3]
+    is_valid = (discounts > 0) & (discounts < k)
+    if not is_valid.all():
         discounts = discounts.new_tensor(_FALLBACK_DISCOUNTS)
     return take(discounts, (counts - 1).clamp(0, 2)) * (counts > 0)
 
 
 class _Counter:
-    """Counts one level after another, each in shards of the n-grams' contexts."""
+    """Counts one level after another, each in shards of the n-grams' contexts.
+
+    `words` is the whole corpus, with <s> and </s> around each sentence. `ending` has, for each of
+    those tokens, the row of the current level's n-gram that ends there. So each n-gram of the next
+    level is some `ending[t - 1]` followed by `words[t]`. Both may lie in mapped files.
+    """
 
     def __init__(self, sentences: Ragged) -> None:
         device = sentences.values.device
-        self.words = spooled((x.wrap(BOS, EOS) for x in sentences.chunks()), device).values
-        self.ending = large_zeros(self.words.shape, torch.int32, device)  # the row at each word
-        self.ending.copy_(self.words)
-        self.blocks = [
-            slice(x, x + _WORDS_PER_SCAN) for x in range(0, len(self.words) + 1, _WORDS_PER_SCAN)
-        ]
+        wrapped = (chunk.wrap(BOS, EOS) for chunk in sentences.chunks())
+        self.words = spooled(wrapped, device).values
+        self.ending = large_zeros(self.words.shape, torch.int32, device)
+        self.ending.copy_(self.words)  # in the first level, a word's row is its id
+        starts = range(0, len(self.words) + 1, _WORDS_PER_SCAN)
+        self.blocks = [slice(start, start + _WORDS_PER_SCAN) for start in starts]
 
-    def _after(self, low: int, high: int) -> Tensor:
-        """The positions of the words that follow the rows low:high."""
-        before = self.ending[:-1]
+    def _tokens_after(self, low: int, high: int) -> Tensor:
+        """The tokens that follow an n-gram of the rows low:high, in the same sentence."""
+        contexts = self.ending[:-1]
         words = self.words[1:]
-        fits = ((before[x] >= low) & (before[x] < high) & (words[x] != BOS) for x in self.blocks)
-        return torch.cat(
-            [where_true(x) + block.start + 1 for x, block in zip(fits, self.blocks, strict=True)]
-        )
+        tokens = []
+        for block in self.blocks:
+            context = contexts[block]
+            follows = (context >= low) & (context < high) & (words[block] != BOS)
+            tokens.append(where_true(follows) + block.start + 1)
+        return torch.cat(tokens)
+
+    def _count_shard(self, low: int, high: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The key, suffix and count of each distinct n-gram whose context is in rows low:high."""
+        tokens = self._tokens_after(low, high)
+        keys, order = pack(take(self.ending, tokens - 1).long(), take(self.words, tokens)).sort()
+        starts = where_true(run_starts(keys))  # of each run of equal keys
+        seen = starts.diff(append=starts.new_tensor([len(tokens)]))
+        keys = take(keys, starts)
+        # The shorter n-gram that ends at the same token is the suffix.
+        suffix = take(self.ending, take(tokens, take(order, starts))).long()
+        return keys, suffix, seen
 
     def count(self, below: _NgramLevel, prunes: bool) -> tuple[_NgramLevel, Tensor]:
-        """The next level, and for each row below, how many different words come before it."""
+        """Give the next level, and the continuation count of each row of the level below.
+
+        If it `prunes`, n-grams that are seen once are counted, but left out of the level.
+        """
         size = len(below.keys)
-        leads, pruned = below.keys.new_zeros(2, size)
-        share = min(room_for(_BYTES_PER_WORD), len(self.words) // rank_count() + 1)
+        continuations, pruned = below.keys.new_zeros(2, size)
+        most_dropped = 1 if prunes else 0
+        shard_size = min(room_for(_BYTES_PER_WORD), len(self.words) // rank_count() + 1)
         kept = [below.keys.new_zeros(0, 3)]
-        for low, high in own_share(runs(below.seen, share)):
-            at = self._after(low, high)
-            keys, order = pack(take(self.ending, at - 1).long(), take(self.words, at)).sort()
-            first = where_true(run_starts(keys))
-            seen = first.diff(append=first.new_tensor([len(at)]))
-            keys = take(keys, first)
-            suffix = take(self.ending, take(at, take(order, first))).long()
-            leads += torch.bincount(suffix[suffix >= 0], minlength=size)
-            stays = seen > prunes
+        for low, high in own_share(runs(below.seen, shard_size)):
+            keys, suffix, seen = self._count_shard(low, high)
+            # Each distinct n-gram is one more word that comes before its suffix.
+            continuations += torch.bincount(suffix[suffix >= 0], minlength=size)
+            stays = seen > most_dropped
             pruned += torch.bincount(unpack(keys[~stays])[0], minlength=size)
             kept.append(torch.stack([keys[stays], suffix[stays], seen[stays]], 1))
-        add_up(leads, pruned)
+
+        # Join the shards of all processes, and sort them by key.
+        add_up(continuations, pruned)
         table = torch.cat(gathered(torch.cat(kept)))
         keys, suffix, seen = take(table, table[:, 0].argsort()).T.contiguous()
+
         # An n-gram whose context was seen once is seen once, so is new at each of its places.
-        suffix_of_rare = take(self.ending, self._after(_PRUNED, _PRUNED + 1))
-        leads += torch.bincount(suffix_of_rare[suffix_of_rare >= 0], minlength=size)
-        opens = take(below.opens, unpack(keys)[0])
+        suffix_of_rare = take(self.ending, self._tokens_after(_PRUNED, _PRUNED + 1))
+        continuations += torch.bincount(suffix_of_rare[suffix_of_rare >= 0], minlength=size)
         all_pruned = int(pruned.sum()) + len(suffix_of_rare)
-        return _NgramLevel(keys, suffix, seen, opens, pruned, all_pruned), leads
+        opens = take(below.opens, unpack(keys)[0])
+        return _NgramLevel(keys, suffix, seen, opens, pruned, all_pruned), continuations
 
     def advance(self, level: _NgramLevel) -> None:
-        """Make `ending` hold the rows of this level. Each block needs the old rows before it."""
-        for block in self.blocks[::-1]:
-            before = self.ending[:-1][block].long()
+        """Make `ending` hold the rows of this level, which is one longer than the current one."""
+        # Each block needs the old rows before it, so the last goes first.
+        for block in reversed(self.blocks):
+            context = self.ending[:-1][block].long()
             words = self.words[1:][block]
-            rows = find_sorted(level.keys, pack(before, words))
-            self.ending[1:][block] = rows.masked_fill((before == _NONE) | (words == BOS), _NONE)
+            rows = find_sorted(level.keys, pack(context, words))  # a missing one is _PRUNED
+            is_too_early = (context == _NONE) | (words == BOS)
+            self.ending[1:][block] = rows.masked_fill(is_too_early, _NONE)
         self.ending[:1] = _NONE
 
 
-def _interpolated(level: _NgramLevel, counts: Tensor, lower: Tensor) -> tuple[Tensor, Tensor]:
-    """The level's probabilities, and the back-off weights of the level below, which has `lower`.
+def _interpolated(level: _NgramLevel, counts: Tensor, lower_probs: Tensor) -> tuple[Tensor, Tensor]:
+    """Give the level's probabilities, and the back-off weights of the level below.
 
-    A dropped n-gram has the count 1, and leaves all of it to the shorter ones.
+        p(w | h) = (c(h w) - D) / c(h .) + backoff(h) * p(w | h')
+
+    `counts` are the c(h w), and `lower_probs` the probabilities of the level below. A dropped
+    n-gram has the count 1, and leaves all of it to the shorter ones.
     """
     context = unpack(level.keys)[0]
     discount = _discounts(counts, level.all_pruned)
-    total = segment_sum(counts, context, len(lower)) + level.pruned
-    spare = segment_sum(discount, context, len(lower)) + level.pruned
-    backoff = (spare / total).masked_fill(total == 0, 1)
-    shared = take(backoff, context) * take(lower, level.suffix)
-    return (counts - discount) / take(total, context).clamp(min=1) + shared, backoff
+    total = segment_sum(counts, context, len(lower_probs)) + level.pruned
+    discounted = segment_sum(discount, context, len(lower_probs)) + level.pruned
+    backoff = (discounted / total).masked_fill(total == 0, 1)
+    from_below = take(backoff, context) * take(lower_probs, level.suffix)
+    probs = (counts - discount) / take(total, context).clamp(min=1) + from_below
+    return probs, backoff
 
 
 def estimate(sentences: Ragged, order: int, vocabulary_size: int, prune_from: int = 0) -> NgramTrie:
-    """N-grams of `prune_from` words or more are dropped if they are seen once; 0 keeps all."""
+    """Estimate a model of n-grams of up to `order` words.
+
+    N-grams of `prune_from` words or more are dropped if they are seen once; 0 keeps all.
+    """
     counter = _Counter(sentences)
     words = positions(vocabulary_size, counter.words)
-    seen = count_values(counter.words, vocabulary_size)
-    level = _NgramLevel(words, torch.zeros_like(words), seen, words == BOS, words.new_zeros(1))
-    lower = words.new_full((1,), 1 / (vocabulary_size - 1), dtype=torch.double)
+    level = _NgramLevel(
+        keys=words,
+        suffix=torch.zeros_like(words),
+        seen=count_values(counter.words, vocabulary_size),
+        opens=words == BOS,
+        pruned=words.new_zeros(1),
+    )
+
+    # The trie's columns, level by level. They start with the empty n-gram, which gives every word
+    # but <s> the same probability.
+    probs = words.new_full((1,), 1 / (vocabulary_size - 1), dtype=torch.double)
     keys = [words.new_full((1,), -1)]
     suffixes = [words[:1].int()]
-    log_probs = [torch.zeros_like(lower).float()]
+    log_probs = [torch.zeros_like(probs).float()]
     log_backoffs = []
-    first_below = 0
+    first_row_below = 0  # where the level below starts in the trie
+
     for length in track(range(1, order + 1), "Counting n-grams"):
+        # A level's continuation counts come from counting the one above it.
         above = level
         counts = level.seen.clone()
         if length < order:
-            above, leads = counter.count(level, 0 < prune_from <= length + 1)
-            counts = torch.where(level.opens, counts, leads)
+            prunes = 0 < prune_from <= length + 1
+            above, continuations = counter.count(level, prunes)
+            counts = torch.where(level.opens, counts, continuations)
         if length + 1 < order:
             counter.advance(above)
         if length == 1:
-            counts[BOS] = 0
-        lower, backoff = _interpolated(level, counts, lower)
-        keys.append(level.keys + (first_below << 32))
-        suffixes.append((level.suffix + first_below).int())
-        log_probs.append(lower.log().float())
+            counts[BOS] = 0  # it is never predicted
+        probs, backoff = _interpolated(level, counts, probs)
+
+        keys.append(level.keys + (first_row_below << 32))  # the context is a key's high half
+        suffixes.append((level.suffix + first_row_below).int())
+        log_probs.append(probs.log().float())
         log_backoffs.append(backoff.log().float())
+        first_row_below += len(backoff)
         level = above
-        first_below = first_below + len(backoff)
+
     log_prob = torch.cat(log_probs)
     log_backoff = torch.cat(log_backoffs)
-    log_prob[BOS + 1] = log_backoff[0] = 0
-    depth = torch.cat([torch.full_like(x, n, dtype=torch.uint8) for n, x in enumerate(suffixes)])
+    log_prob[BOS + 1] = 0  # <s> is given
+    log_backoff[0] = 0  # a word's probability includes the uniform share already
+    depth = torch.cat(
+        [torch.full_like(rows, length, dtype=torch.uint8) for length, rows in enumerate(suffixes)]
+    )
     return NgramTrie(torch.cat(keys), torch.cat(suffixes), depth, log_prob, log_backoff)

@@ -1,10 +1,25 @@
-"""Scoring the n-grams that arise where two pieces of a translation meet.
+"""Scoring the n-grams that arise where two phrases of a translation meet.
 
-With m one less than the model's order, a piece's state is 2m + 1 numbers: the rows of its first
-1 to m words, those of its last 1 to m words, and its length, counted up to m. Words that the model
-does not have as an n-gram can be part of no longer one, and get the row 0. So pieces that no
-neighbour can tell apart have equal states, and the n-grams across a boundary take one lookup.
+Let m, the *reach*, be one less than the model's order. A phrase's *state* is 2m + 1 numbers:
+
+    left[n]  = the model's row of its first n words, for n from 1 to m
+    right[n] = the model's row of its last n words
+    length   = how many words it has, counted up to m
+
+Words that the model does not have as an n-gram can be part of no longer one, and get the row 0. So
+phrases that no neighbour can tell apart have equal states, and the n-grams across a boundary take
+one lookup.
+
+A phrase scores the sum of `NgramModel.weight` over its n-grams. Those weights include each n-gram's
+back-off weight, which is not owed until another word follows. So, with owed(A) the sum of the
+back-off weights of A's `right`:
+
+    score(A)   = the weights of A's n-grams - owed(A)
+    score(A B) = score(A) + score(B) + the weights across the boundary
+                 + owed(A) + owed(B) - owed(A B)
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,84 +31,146 @@ from ebmt_torch.ops.tables import lookup
 from ebmt_torch.text.vocabulary import BOS
 
 
-def _layout(reach: int, pairs: list[tuple[int, int]], first: int, second: int) -> list[int]:
-    """Where the joined state comes from, for pieces of these lengths.
+class _Crossing(NamedTuple):
+    """The shape of an n-gram across a boundary."""
 
-    The sources are, in a row: the two states, the n-grams across the boundary, and 0 to m.
+    before: int  # how many of the first phrase's last words it has
+    after: int  # how many of the second phrase's first words it has
+
+
+def _crossings(reach: int) -> list[_Crossing]:
+    """List every shape of up to `reach` + 1 words."""
+    crossings = []
+    for before in range(1, reach + 1):
+        for after in range(1, reach + 2 - before):
+            crossings.append(_Crossing(before, after))
+    return crossings
+
+
+def _layout(
+    reach: int, crossings: list[_Crossing], first_length: int, second_length: int
+) -> list[int]:
+    """Say where each number of the joined state is copied from, for phrases of these lengths.
+
+    The result has indices into this row: the first state, the second state, the rows of the
+    `crossings`, and the numbers 0 to `reach`.
     """
-    width = 2 * reach + 1
-    over = {pair: 2 * width + at for at, pair in enumerate(pairs)}
-    sizes = range(1, reach + 1)
-    left = [
-        n - 1 if n <= first else over[first, n - first] if first else width + n - 1 for n in sizes
-    ]
-    right = [
-        width + reach + n - 1
-        if n <= second
-        else over[n - second, second]
-        if second
-        else reach + n - 1
-        for n in sizes
-    ]
-    return [*left, *right, 2 * width + len(pairs) + min(first + second, reach)]
+    state_size = 2 * reach + 1
+    first_left = 0
+    first_right = reach
+    second_left = state_size
+    second_right = state_size + reach
+    across = {crossing: 2 * state_size + index for index, crossing in enumerate(crossings)}
+    numbers = 2 * state_size + len(crossings)
+
+    left = []
+    right = []
+    for size in range(1, reach + 1):
+        if size <= first_length:
+            left.append(first_left + size - 1)
+        elif first_length > 0:
+            left.append(across[_Crossing(first_length, size - first_length)])
+        else:
+            left.append(second_left + size - 1)
+
+        if size <= second_length:
+            right.append(second_right + size - 1)
+        elif second_length > 0:
+            right.append(across[_Crossing(size - second_length, second_length)])
+        else:
+            right.append(first_right + size - 1)
+    length = numbers + min(first_length + second_length, reach)
+    return [*left, *right, length]
 
 
 class LmScorer:
-    """An n-gram model as a `StateScorer`. `spellings` rewrites each word as its own tokens."""
+    """An n-gram model as the decoder's `StateScorer`.
+
+    `spellings` has a row of tokens for each word, for a model of smaller units such as characters.
+    """
 
     def __init__(self, model: NgramModel, spellings: Ragged | None = None) -> None:
         self.model = model
         self.spellings = spellings
         reach = model.order - 1
-        as_ids = model.ngrams.keys.new_tensor
         self._reach = reach
+        as_ids = model.ngrams.keys.new_tensor
+        crossings = _crossings(reach)
+
+        # Where each crossing's two halves are, in the two states laid end to end.
+        in_first_right = [reach + crossing.before - 1 for crossing in crossings]
+        in_second_left = [2 * reach + crossing.after for crossing in crossings]
+        self._halves = as_ids(in_first_right + in_second_left)
+        self._shifts = hash_shift(as_ids([crossing.after for crossing in crossings]))[:, None]
+
         lengths = range(reach + 1)
-        # An n-gram across a boundary is the last a words before it, and the first b after it.
-        pairs = [(a, b) for a in lengths[1:] for b in lengths[1 : reach + 2 - a]]
-        self._ends = as_ids([reach + a - 1 for a, _ in pairs] + [2 * reach + b for _, b in pairs])
-        self._shifts = hash_shift(as_ids([b for _, b in pairs]))[:, None]
-        self._layouts = as_ids(
-            [_layout(reach, pairs, a, b) for a in lengths for b in lengths]
-        ).T.contiguous()
+        layouts = []
+        for first_length in lengths:
+            for second_length in lengths:
+                layouts.append(_layout(reach, crossings, first_length, second_length))
+        self._layouts = as_ids(layouts).T.contiguous()  # [S, pairs of lengths]
         self._numbers = as_ids(list(lengths))[:, None]
-        self._signs = model.weight.new_tensor([1] * 2 * reach + [-1] * reach)[:, None]
+        # The signs of owed(A) + owed(B) - owed(A B).
+        self._signs = model.weight.new_tensor([1] * (2 * reach) + [-1] * reach)[:, None]
 
     def score(self, phrases: Ragged) -> tuple[Tensor, Tensor]:
-        """The scores [P] and states [P, S] of rows of word ids, each on its own."""
+        """Give the scores [P] and states [P, S] of rows of word ids, each on its own."""
         model = self.model
         words = phrases
         if self.spellings is not None:
             words = words.substitute(self.spellings)
-        rows = model.rows(words)
-        size = len(words.values)
-        sums = words.with_values(take(model.weight, rows.view(-1)).view_as(rows).sum(0)).sum()
-        extra = self._numbers[:-1]  # the words of an n-gram after its first
-        last = torch.stack(
-            [words.offsets[:-1] + extra, (words.offsets[1:] - 1).expand(len(extra), -1)]
-        )
-        left, right = lookup(rows.view(-1), last + extra * size, 0) * (extra < words.lengths)
-        # Nothing can come before <s>, so pieces that start with it need not differ on the left.
-        opens = (lookup(words.values, words.offsets[:-1], 0) == BOS) & (words.lengths > 0)
-        length = words.lengths.clamp(max=self._reach).masked_fill(opens, self._reach)
-        # The back-off weights in `sums` are owed only once another word follows.
-        scores = sums - lookup(model.log_backoff, right, 0).sum(0)
-        return scores, torch.cat([left * ~opens, right, length[None]]).T.contiguous()
+        rows = model.rows(words)  # [order, tokens]: the n-grams that end at each token
+        token_weights = take(model.weight, rows.view(-1)).view_as(rows).sum(0)
+        weights = words.with_values(token_weights).sum()
+        del token_weights
+
+        # The first n words end at a phrase's nth token, and the last n at its last.
+        extra_words = self._numbers[:-1]  # [m, 1]: n - 1
+        first_token = words.offsets[:-1]
+        last_token = words.offsets[1:] - 1
+        ends = torch.stack([first_token + extra_words, last_token.expand(len(extra_words), -1)])
+        cells = ends + extra_words * len(words.values)  # in the flattened `rows`
+        del ends, last_token
+        left, right = lookup(rows.view(-1), cells, 0) * (extra_words < words.lengths)  # [m, P]
+
+        # Nothing can come before <s>, so phrases that start with it need not differ on the left.
+        opens_sentence = (lookup(words.values, first_token, 0) == BOS) & (words.lengths > 0)
+        length = words.lengths.clamp(max=self._reach).masked_fill(opens_sentence, self._reach)
+        owed = lookup(model.log_backoff, right, 0).sum(0)
+        states = torch.cat([left * ~opens_sentence, right, length[None]])
+        return weights - owed, states.T.contiguous()
 
     def join(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-        """The change in score [C] from putting two pieces side by side, and the state [C, S]."""
+        """Put C pairs of phrases side by side, given their states [C, S].
+
+        Gives the change in score [C], and the joined states [C, S]. This is the decoder's innermost
+        step, so it works in place where it can.
+        """
         model = self.model
         reach = self._reach
         count = len(first)
-        both = torch.cat([first.T, second.T])  # the pieces go last, where operators vectorise
-        ends = take(model.ngrams.keys, take(both, self._ends).view(-1))
-        before, after = ends.view(2, len(self._shifts), count).unbind()
+        both = torch.cat([first.T, second.T])  # [2S, C]: operators vectorise along the last
+        _, first_right, first_length, _, second_right, second_length = both.split(
+            [reach, reach, 1, reach, reach, 1]
+        )
+
+        # hash(before + after) = hash(before) * shift + hash(after). If the model lacks a half, its
+        # hash is 0. The key is then made 0 too, and finds row 0, which has no weight.
+        halves = take(model.ngrams.keys, take(both, self._halves).view(-1))
+        before, after = halves.view(2, len(self._shifts), count).unbind()
         keys = after.addcmul(before, self._shifts).mul_(before.logical_and(after))
-        found = model.ngrams.find_or_first(keys.view(-1))
-        over = found.view_as(keys)
-        _, right, length, _, second_right, second_length = both.split([reach, reach, 1] * 2)
-        case = second_length.add(length, alpha=reach + 1).expand(2 * reach + 1, -1)
-        sources = torch.cat([both, over, self._numbers.expand(-1, count)])
-        state = sources.gather(0, self._layouts.gather(1, case))
-        owed = take(model.log_backoff, torch.cat([right, second_right, state[reach:-1]]).view(-1))
-        change = owed.view(3 * reach, count).mul_(self._signs).sum(0)
-        return change.add_(take(model.weight, found).view_as(over).sum(0)), state.T
+        flat_across = model.ngrams.find_or_first(keys.view(-1))
+        across = flat_across.view_as(keys)  # [crossings, C]
+
+        # The two lengths choose a layout, which says what to copy into the joined state.
+        layout = second_length.add(first_length, alpha=reach + 1).expand(2 * reach + 1, -1)
+        choices = torch.cat([both, across, self._numbers.expand(-1, count)])
+        state = choices.gather(0, self._layouts.gather(1, layout))
+
+        joined_right = state[reach:-1]
+        rights = torch.cat([first_right, second_right, joined_right])
+        owed = take(model.log_backoff, rights.view(-1)).view(3 * reach, count)
+        del rights
+        change = owed.mul_(self._signs).sum(0)
+        change.add_(take(model.weight, flat_across).view_as(across).sum(0))
+        return change, state.T
