@@ -1,11 +1,18 @@
 """Monolingual word alignment (Liu, Wang, Wu and Li, 2009): a sentence aligned with itself.
 
-An alignment a scores the product of n(fertility_i | w_i), t(w_j | w_aj) and d(j | a_j, length).
+Each word j chooses another word of the sentence, its *head* a[j]. A word's *fertility* is the
+number of words that choose it. As in IBM Model 3, an alignment scores the product over j of
+
+    t(word j | word a[j]) * d(j | a[j], length) * n(fertility of j | word j)
+
+Training is by expectation maximisation (EM). Model 1 learns only t, and Model 2 also d; both sum
+over all alignments. Model 3 also learns n, and counts only the best alignment that it finds.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -31,11 +38,17 @@ from ebmt_torch.progress import track
 CELLS_PER_BATCH = 1 << 18  # pairs of two words of a sentence
 _MAX_DISTANCE = 16  # longer distances share the weight of this one
 _DISCOUNT = 0.75  # taken from each link count, and given to the unigram distribution
+_LEAST_UNSEEN = 1e-3  # a count that every head gives to the unigram distribution
+_FERTILITY_PRIOR = 3  # how many sightings the average word's fertilities count as, for each word
 
 
 @dataclass
 class CollocationConfig:
-    """The schedule of EM for collocations, and the fewest links that make one."""
+    """The schedule of EM for collocations, and the fewest links that make one.
+
+    >>> CollocationConfig(model1_iterations=1, model2_iterations=0).schedule()
+    [1, 3, 3]
+    """
 
     model1_iterations: int = 3  # of EM with Model 1
     model2_iterations: int = 2  # then with Model 2
@@ -47,29 +60,57 @@ class CollocationConfig:
         require_at_least(0, model2_iterations=self.model2_iterations)
         require_at_least(1, model3_iterations=self.model3_iterations, min_count=self.min_count)
 
+    def schedule(self) -> list[int]:
+        """The model that each iteration of EM trains."""
+        summing = [1] * self.model1_iterations + [2] * self.model2_iterations
+        return summing + [3] * self.model3_iterations
+
 
 def other_words(mask: Tensor) -> Tensor:
     """[B, L, L], true for two different positions of a sentence that the mask [B, L] keeps."""
-    place = positions(mask.shape[1], mask)
-    return mask[:, :, None] & mask[:, None] & (place != place[:, None])
+    position = positions(mask.shape[1], mask)
+    return mask[:, :, None] & mask[:, None] & (position != position[:, None])
 
 
 def _distances(words: Tensor) -> Tensor:
-    place = positions(words.shape[1], words)
-    return (place - place[:, None]).clamp(-_MAX_DISTANCE, _MAX_DISTANCE) + _MAX_DISTANCE
+    """[head, word]: the index in `log_distance` of the way from one position to another."""
+    position = positions(words.shape[1], words)
+    return (position - position[:, None]).clamp(-_MAX_DISTANCE, _MAX_DISTANCE) + _MAX_DISTANCE
+
+
+def _alignable(lengths: Tensor, width: int) -> Tensor:
+    """[B, width]: true at the words that have another to choose."""
+    return length_mask(lengths.masked_fill(lengths < 2, 0), width)
 
 
 def _pair_keys(words: Tensor) -> Tensor:
+    """[B, head, word]: the key of each two words of a sentence."""
     return pack(words[:, :, None], words[:, None])
 
 
-_Batch = tuple[Tensor, Tensor, Tensor]  # words [B, L], lengths, and the rows of pairs [B, L, L]
+class _Batch(NamedTuple):
+    """Padded sentences."""
+
+    words: Tensor  # [B, L]
+    lengths: Tensor  # [B]
+    cells: Tensor  # [B, head, word]: the row of those two in `MonolingualAligner.pairs`, or -1
+
+
+class _Expected(NamedTuple):
+    """The result of the E step for one batch."""
+
+    pair_rows: Tensor  # [links]
+    pair_counts: Tensor  # [links]
+    distance_counts: Tensor  # like `log_distance`
+    fertility_cells: Tensor  # indices into the flattened `log_fertility`, each to count once
 
 
 class MonolingualAligner(Resizable):
     """Aligns each word of a sentence with another word of it, which is its collocate.
 
-    t is interpolated with the unigram distribution, so that unseen pairs have a score.
+    t is interpolated with the unigram distribution, so that unseen pairs have a score:
+
+        t(word | head) = pair(head, word) + unseen(head) * unigram(word)
     """
 
     def __init__(self) -> None:
@@ -82,39 +123,41 @@ class MonolingualAligner(Resizable):
         self.log_fertility = nn.Parameter(torch.zeros(0, MAX_FERTILITY + 1))
 
     def forward(self, words: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """log p_MWA3 [B] and the best alignment [B, L]. Fewer than two words score 0."""
-        return self._best(words, lengths, self._cells(words))
+        """Give the best alignment's log probability [B], and its heads [B, L], or -1 for none.
 
-    def _cells(self, words: Tensor) -> Tensor:
-        """[B, L, L]: the row of each pair of words, or -1."""
-        return self.pairs.find(_pair_keys(words))
+        A sentence of fewer than two words scores 0.
+        """
+        return self._best(_Batch(words, lengths, self.pairs.find(_pair_keys(words))))
 
-    def _best(self, words: Tensor, lengths: Tensor, cells: Tensor) -> tuple[Tensor, Tensor]:
-        links = self._link_scores(words, lengths, cells)
-        fertility = self.log_fertility[words]
-        heads = hill_climb(links, fertility, lengths)
-        inside = length_mask(lengths.masked_fill(lengths < 2, 0), words.shape[1])
-        scores = links.gather(1, heads[:, None])[:, 0]
-        scores = (
-            scores + fertility_scores(fertility, fertilities(heads, inside)[:, :, None])[:, :, 0]
-        )
+    def _best(self, batch: _Batch) -> tuple[Tensor, Tensor]:
+        links = self._link_scores(batch)
+        log_fertility = self.log_fertility[batch.words]
+        heads = hill_climb(links, log_fertility, batch.lengths)
+        inside = _alignable(batch.lengths, batch.words.shape[1])
+        link_scores = links.gather(1, heads[:, None])[:, 0]
+        fertility = fertilities(heads, inside)[:, :, None]
+        scores = link_scores + fertility_scores(log_fertility, fertility)[:, :, 0]
         return scores.masked_fill(~inside, 0).sum(1), heads.masked_fill(~inside, -1)
 
     def log_translation(self, head: Tensor, word: Tensor, cells: Tensor | None = None) -> Tensor:
-        cells = self.pairs.find(pack(head, word)) if cells is None else cells
+        """Give log t(word | head), for ids that broadcast. `cells` are their rows, if known."""
+        if cells is None:
+            cells = self.pairs.find(pack(head, word))
         seen = lookup(self.log_pair, cells, FORBIDDEN)
-        return torch.logaddexp(seen, self.log_unseen[head] + self.log_unigram[word])
+        unseen = self.log_unseen[head] + self.log_unigram[word]
+        return torch.logaddexp(seen, unseen)
 
-    def _link_scores(self, words: Tensor, lengths: Tensor, cells: Tensor) -> Tensor:
-        width = words.shape[1]
-        # Where a word may stand depends only on the sentence's length.
-        kinds, kind = lengths.unique(return_inverse=True)
-        barred = ~other_words(length_mask(kinds, width))
-        placing = self.log_distance[_distances(words)].masked_fill(barred, FORBIDDEN).log_softmax(2)
-        scores = self.log_translation(words[:, :, None], words[:, None], cells) + take(
-            placing, kind
-        )
-        return scores.masked_fill(take(barred, kind), FORBIDDEN)
+    def _link_scores(self, batch: _Batch) -> Tensor:
+        """[B, head, word]: log t + log d of each link, or FORBIDDEN."""
+        words, lengths, cells = batch
+        # d depends only on the sentence's length, so it is worked out once for each length.
+        distinct_lengths, length_row = lengths.unique(return_inverse=True)
+        is_barred = ~other_words(length_mask(distinct_lengths, words.shape[1]))
+        log_d = self.log_distance[_distances(words)].masked_fill(is_barred, FORBIDDEN)
+        log_d = log_d.log_softmax(2)
+        scores = self.log_translation(words[:, :, None], words[:, None], cells)
+        scores = scores + take(log_d, length_row)
+        return scores.masked_fill(take(is_barred, length_row), FORBIDDEN)
 
     @torch.no_grad()
     def fit(self, sentences: Ragged, size: int, config: CollocationConfig) -> tuple[Tensor, Tensor]:
@@ -124,66 +167,82 @@ class MonolingualAligner(Resizable):
         refill(self.log_unseen, torch.zeros_like(self.log_unigram))
         refill(self.log_fertility, self.log_unigram.new_zeros(size, MAX_FERTILITY + 1))
         self.log_distance.zero_()
+
         budget = CELLS_PER_BATCH * growth(sentences.values.device)
         parts = [sentences[rows] for rows in own_share(buckets(sentences.lengths, budget))]
         texts = [part.padded() for part in parts]
         # The pairs are not hashed until most of them are dropped.
-        cells, self.pairs.keys = number_keys(_pair_keys, texts, frequency.device)
-        batches = list(zip(texts, (part.lengths for part in parts), cells, strict=True))
+        cells_by_part, self.pairs.keys = number_keys(_pair_keys, texts, frequency.device)
+        batches = []
+        for part, words, cells in zip(parts, texts, cells_by_part, strict=True):
+            batches.append(_Batch(words, part.lengths, cells))
         refill(self.log_pair, self.log_unigram.new_full((len(self.pairs),), FORBIDDEN))
 
-        schedule = [1] * config.model1_iterations + [2] * config.model2_iterations
-        for model in track(schedule + [3] * config.model3_iterations, "Finding collocations"):
+        for model in track(config.schedule(), "Finding collocations"):
             counts = self._iterate(batches, model)
-        linked = counts > 0
-        self.pairs.store(self.pairs.keys[linked])
-        refill(self.log_pair, self.log_pair[linked])
-        return self.pairs.keys, counts[linked]
+        is_linked = counts > 0
+        self.pairs.store(self.pairs.keys[is_linked])
+        refill(self.log_pair, self.log_pair[is_linked])
+        return self.pairs.keys, counts[is_linked]
 
-    def _expect(self, model: int, batch: _Batch) -> tuple[Tensor, ...]:
-        """The pair and count of each link, the counts by distance, and the fertility cells seen."""
+    def _expect(self, model: int, batch: _Batch) -> _Expected:
+        """The E step: count each link by its posterior, or in Model 3 only the best ones."""
         words, lengths, cells = batch
         distances = _distances(words)
         size = len(self.log_distance)
         if model < 3:
-            links = self._link_scores(words, lengths, cells).softmax(1)
-            links *= length_mask(lengths.masked_fill(lengths < 2, 0), words.shape[1])[:, None]
-            by_distance = segment_sum(links.sum(0).flatten(), distances.flatten(), size)
-            return cells.flatten(), links.flatten(), by_distance, lengths[:0]
-        heads = self._best(words, lengths, cells)[1]
+            links = self._link_scores(batch).softmax(1)  # over each word's heads
+            links *= _alignable(lengths, words.shape[1])[:, None]
+            distance_counts = segment_sum(links.sum(0).flatten(), distances.flatten(), size)
+            no_fertilities = lengths[:0]
+            return _Expected(cells.flatten(), links.flatten(), distance_counts, no_fertilities)
+
+        _, heads = self._best(batch)
         inside = heads >= 0
         heads = heads.clamp(min=0)
         rows = cells.gather(1, heads[:, None])[:, 0][inside]
-        by_distance = torch.bincount(distances.gather(0, heads)[inside], minlength=size)
-        seen = (words * (MAX_FERTILITY + 1) + fertilities(heads, inside))[inside]
-        return rows, torch.ones_like(rows, dtype=self.log_pair.dtype), by_distance, seen
+        ones = torch.ones_like(rows, dtype=self.log_pair.dtype)
+        distance_counts = torch.bincount(distances.gather(0, heads)[inside], minlength=size)
+        fertility_cells = words * (MAX_FERTILITY + 1) + fertilities(heads, inside)
+        return _Expected(rows, ones, distance_counts, fertility_cells[inside])
 
     def _iterate(self, batches: Sequence[_Batch], model: int) -> Tensor:
-        counts = torch.zeros_like(self.log_pair)
-        distances = torch.zeros_like(self.log_distance)
-        fertility = torch.zeros_like(self.log_fertility)
-        for rows, links, by_distance, fertilities_seen in local_map(
-            partial(self._expect, model), batches, counts.device
-        ):
-            counts.index_add_(0, rows, links)
-            distances += by_distance
-            fertility.view(-1).index_add_(
-                0, fertilities_seen, counts.new_ones(len(fertilities_seen))
-            )
-        add_up(counts, distances, fertility)
-        distances += 1
+        """Run one step of EM for Model 1, 2 or 3. Gives the count of each pair."""
+        pair_counts = torch.zeros_like(self.log_pair)
+        distance_counts = torch.zeros_like(self.log_distance)
+        fertility_counts = torch.zeros_like(self.log_fertility)
+        for expected in local_map(partial(self._expect, model), batches, pair_counts.device):
+            pair_counts.index_add_(0, expected.pair_rows, expected.pair_counts)
+            distance_counts += expected.distance_counts
+            ones = pair_counts.new_ones(len(expected.fertility_cells))
+            fertility_counts.view(-1).index_add_(0, expected.fertility_cells, ones)
+        add_up(pair_counts, distance_counts, fertility_counts)  # over all processes
 
         # Models 1 and 2 keep the plain EM estimate; discounting needs whole counts.
+        self._estimate_pairs(pair_counts, discounts=model == 3)
+        if model > 1:
+            self._estimate_distances(distance_counts)
+        if model == 3:
+            self._estimate_fertilities(fertility_counts)
+        return pair_counts
+
+    def _estimate_pairs(self, counts: Tensor, discounts: bool) -> None:
+        """The M step for t. What a head's pairs lose by the discount goes to `log_unseen`."""
         head = unpack(self.pairs.keys)[0]
         size = len(self.log_unigram)
-        kept = (counts - _DISCOUNT).clamp(min=0) if model == 3 else counts
-        total = segment_sum(counts, head, size) + 1e-3
+        kept = (counts - _DISCOUNT).clamp(min=0) if discounts else counts
+        total = segment_sum(counts, head, size) + _LEAST_UNSEEN
         self.log_pair.copy_((kept / total[head]).log().clamp(min=FORBIDDEN))
-        self.log_unseen.copy_(((segment_sum(counts - kept, head, size) + 1e-3) / total).log())
-        if model > 1:
-            distances[[0, -1]] /= _MAX_DISTANCE / 2  # each end stands for many distances
-            self.log_distance.copy_(distances.log().log_softmax(0))
-        if model == 3:
-            usual = (fertility.sum(0) + 1) / (fertility.sum() + fertility.shape[1])
-            self.log_fertility.copy_((fertility + 3 * usual).log().log_softmax(1))
-        return counts
+        unseen = segment_sum(counts - kept, head, size) + _LEAST_UNSEEN
+        self.log_unseen.copy_((unseen / total).log())
+
+    def _estimate_distances(self, counts: Tensor) -> None:
+        """The M step for d. It changes the counts, and adds one to each."""
+        counts += 1
+        counts[[0, -1]] /= _MAX_DISTANCE / 2  # each end stands for many distances
+        self.log_distance.copy_(counts.log().log_softmax(0))
+
+    def _estimate_fertilities(self, counts: Tensor) -> None:
+        """The M step for n. Each word's counts are smoothed towards those of the average word."""
+        average = (counts.sum(0) + 1) / (counts.sum() + counts.shape[1])
+        self.log_fertility.copy_((counts + _FERTILITY_PRIOR * average).log().log_softmax(1))

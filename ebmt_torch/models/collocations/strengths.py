@@ -1,4 +1,13 @@
-"""Collocation strengths, and what the collocation paper derives from them (eq. 3-8)."""
+"""Collocation strengths, and what follows from them (Liu, Li, Liu and Wang, 2012, eq. 3-8).
+
+Each sentence is aligned with itself. If links(v, w) counts how often one of two words chose the
+other, and links(v) sums that over w, then their strength is
+
+    r(v, w) = (links(v, w) / links(v) + links(v, w) / links(w)) / 2
+
+Under `torch.compile`, `is_traced()` is true, and a method then only declares its result's shape,
+so that it runs as one operator.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -55,6 +64,20 @@ class BestPairs(NamedTuple):
     links: Tensor  # [N]: how often one of the two chose the other
 
 
+def _top_columns(table: Tensor, count: int) -> Tensor:
+    """[rows, count]: the columns of each row's highest values, none of which may be negative.
+
+    A tie goes to the earlier column, whereas `topk` would break it in no fixed way.
+    """
+    remaining = table.detach().clone()
+    columns = []
+    for _ in range(count):
+        column = remaining.argmax(1, keepdim=True)
+        remaining.scatter_(1, column, -1)
+        columns.append(column)
+    return torch.cat(columns, 1)
+
+
 class CollocationModel(Resizable, Compilable):
     """How strongly two words of one language go together (Liu, Li, Liu and Wang, 2012, eq. 3-8).
 
@@ -79,9 +102,9 @@ class CollocationModel(Resizable, Compilable):
         super().__init__()
         self.config = config or CollocationConfig()
         self.aligner = MonolingualAligner()
-        self.pairs = KeyIndex()  # sorted, and in both orders
-        self.log_strength = nn.Parameter(torch.zeros(0))
-        self.counts: Tensor = nn.Buffer(torch.zeros(0))
+        self.pairs = KeyIndex()  # keys pack(word, collocate): sorted, and in both orders
+        self.log_strength = nn.Parameter(torch.zeros(0))  # by pair: log r
+        self.counts: Tensor = nn.Buffer(torch.zeros(0))  # by pair: its links
         self.offsets: Tensor = nn.Buffer(torch.zeros(1, dtype=torch.long))  # a word's pairs
         self.vocabulary_size: Tensor | None  # if one was given with padded ids
         self.register_buffer("vocabulary_size", None)
@@ -105,14 +128,16 @@ class CollocationModel(Resizable, Compilable):
             self.vocabulary_size = self.offsets.new_tensor(size) if is_limited else None
 
     def _fit(self, sentences: Ragged, vocabulary_size: int) -> None:
-        directed, counts = self.aligner.fit(sentences, vocabulary_size, self.config)
-        head, word = unpack(directed)
-        keys, member = torch.cat([directed, pack(word, head)]).unique(return_inverse=True)
-        both_ways = counts.repeat(2)
+        # A link has a direction, but a collocation has none. So each counts for both orders.
+        link_keys, link_counts = self.aligner.fit(sentences, vocabulary_size, self.config)
+        head, word = unpack(link_keys)
+        keys, key_row = torch.cat([link_keys, pack(word, head)]).unique(return_inverse=True)
+        both_ways = link_counts.repeat(2)
         # Two words that choose each other in one sentence have still been seen only once.
-        frequent = segment_max(both_ways, member, len(keys)) >= self.config.min_count
-        self.counts = segment_sum(both_ways, member, len(keys))[frequent]
-        self.pairs.store(keys[frequent])
+        is_frequent = segment_max(both_ways, key_row, len(keys)) >= self.config.min_count
+        self.counts = segment_sum(both_ways, key_row, len(keys))[is_frequent]
+        self.pairs.store(keys[is_frequent])
+
         first, second = unpack(self.pairs.keys)
         totals = segment_sum(self.counts, first, vocabulary_size)
         strength = (self.counts / totals[first] + self.counts / totals[second]) / 2
@@ -120,8 +145,9 @@ class CollocationModel(Resizable, Compilable):
         self.offsets = offsets_of(torch.bincount(first, minlength=vocabulary_size))
 
     def strength(self, first: Tensor, second: Tensor) -> Tensor:
-        """r (eq. 5) for ids that broadcast; 0 for words that are not collocates."""
-        return lookup(self.log_strength, self.pairs.find(pack(first, second)), -torch.inf).exp()
+        """Give r (eq. 5) for ids that broadcast; 0 for words that are not collocates."""
+        rows = self.pairs.find(pack(first, second))
+        return lookup(self.log_strength, rows, -torch.inf).exp()
 
     @compilable
     def forward(
@@ -132,19 +158,22 @@ class CollocationModel(Resizable, Compilable):
         For rows that are padded on the right, `lengths` [B] may stand in for the mask.
         """
         if is_traced():
-            shape = self.log_strength.new_empty(*padded_shape(ids), padded_shape(ids)[1])
+            size, width = padded_shape(ids)
+            shape = self.log_strength.new_empty(size, width, width)
             inputs = {"ids": ids, "lengths": lengths, "mask": mask}
             return as_one_operator(CollocationModel.forward, [shape], self=self, **inputs)[0]
-        return self._within(*self._checked(ids, lengths, mask))
+        words, mask = self._checked(ids, lengths, mask)
+        return self._within(words, mask)
 
     def _within(self, words: Tensor, mask: Tensor) -> Tensor:
+        """[B, L, L]: r between each two different positions of a row that the mask keeps."""
         strengths = self.strength(words[:, :, None], words[:, None]) * other_words(mask)
         return reaching_all(strengths, self)
 
     def _checked(
         self, ids: Ids, lengths: Tensor | None, mask: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """The words [B, L], with 0 in the padding, and their mask."""
+        """Check the arguments. Gives the words [B, L], with 0 in the padding, and their mask."""
         require_fitted(self, self.is_trained)
         if isinstance(ids, Ragged):
             if lengths is not None or mask is not None:
@@ -154,9 +183,10 @@ class CollocationModel(Resizable, Compilable):
         if lengths is not None and mask is not None:
             raise EbmtError("give lengths or a mask, not both")
         if isinstance(lengths, Tensor) and lengths.dim() == 2:
-            mask = lengths
+            mask = lengths  # a mask that was given without its name
         elif lengths is not None:
-            mask = mask_of_lengths(lengths, *ids.shape)
+            size, width = ids.shape
+            mask = mask_of_lengths(lengths, size, width)
         words = ids.to(self.offsets.device, torch.long)
         mask = checked_mask(mask, words)
         words = words.masked_fill(~mask, 0)
@@ -170,18 +200,14 @@ class CollocationModel(Resizable, Compilable):
         tokens = sentences.with_values(positions(len(collocates), collocates))
         for rows in buckets(sentences.lengths, CELLS_PER_BATCH * growth(sentences.values.device)):
             part = sentences[rows]
-            at = tokens[rows].values
-            places = list[Tensor]()
+            part_tokens = tokens[rows].values
             words = part.padded()
             inside = length_mask(part.lengths, part.width)
+            # [tokens, L + count]: the further columns of 0 leave even a short row enough choices.
             table = pad(self._within(words, inside)[inside], (0, count))
-            left = table.detach().clone()
-            for _ in range(count):  # `topk` would break ties in no fixed way
-                places.append(left.argmax(1, keepdim=True))
-                left.scatter_(1, places[-1], -1)
-            best = torch.cat(places, 1)
-            collocates[at] = pad(words, (0, count))[part.owner[:, None], best]
-            strengths.index_copy_(0, at, table.gather(1, best))
+            best = _top_columns(table, count)
+            collocates[part_tokens] = pad(words, (0, count))[part.owner[:, None], best]
+            strengths.index_copy_(0, part_tokens, table.gather(1, best))
         return collocates.masked_fill(strengths == 0, 0), strengths
 
     @compilable
@@ -212,7 +238,7 @@ class CollocationModel(Resizable, Compilable):
     def best_pairs(
         self, top: int, rare_penalty: float | None = None, *, without: Sequence[int] | Tensor = ()
     ) -> BestPairs:
-        """The `top` collocations of all that `fit` saw, by `merit`. No pair has a word `without`.
+        """List the `top` collocations by `merit`, leaving out any with a word in `without`.
 
         >>> model = CollocationModel()
         >>> model.fit(torch.tensor([[5, 6]] * 9 + [[7, 8]] * 3))
@@ -225,34 +251,42 @@ class CollocationModel(Resizable, Compilable):
         left_out = torch.as_tensor(without, dtype=torch.long, device=words.device)
         is_listed = (words[:, 0] < words[:, 1]) & ~torch.isin(words, left_out).any(1)
         rows = where_true(is_listed)
-        rows = rows[merit[rows].argsort(descending=True, stable=True)[:top]]
+        best_first = merit[rows].argsort(descending=True, stable=True)
+        rows = rows[best_first[:top]]
         return BestPairs(words[rows], self.log_strength[rows].exp(), self.counts[rows])
 
     def rows_of(self, words: Tensor) -> Ragged:
-        """The rows of each word's pairs."""
-        starts, ends = (lookup(self.offsets, words + x, len(self.pairs)) for x in (0, 1))
+        """Give the rows that each word has in `pairs`. A word that `fit` never saw has none."""
+        starts = lookup(self.offsets, words, len(self.pairs))
+        ends = lookup(self.offsets, words + 1, len(self.pairs))
         lengths = ends - starts
         owner, rank = expand(lengths)
         return Ragged.from_lengths(starts[owner] + rank, lengths)
 
     def _unit_vectors(self, words: Tensor) -> tuple[Ragged, Tensor]:
+        """Give each word's sparse vector: its collocates, and their r scaled to length 1."""
         rows = self.rows_of(words)
         rows = rows.filter(self.log_strength[rows.values].exp() > _VECTOR_CUTOFF)
         weights = self.log_strength[rows.values].exp()
         norms = segment_sum(weights.square(), rows.owner, len(rows))[rows.owner].sqrt()
-        return rows.with_values(unpack(self.pairs.keys[rows.values])[1]), weights / norms
+        collocates = unpack(self.pairs.keys[rows.values])[1]
+        return rows.with_values(collocates), weights / norms
 
     def similarity(self, first: Tensor, second: Tensor) -> Tensor:
         """[len(first), len(second)]: the cosines of the words' vectors of collocates (eq. 7)."""
+        # The second vectors become columns of a dense matrix, with a row for each collocate that
+        # any of them has. A last row of zeros stands for all other words.
         collocates, weights = self._unit_vectors(second)
-        used, column = collocates.values.unique(return_inverse=True)
-        dense = weights.new_zeros(len(used) + 1, len(second))  # last row: all other collocates
-        dense = dense.index_put((column, collocates.owner), weights)
-        row = used.new_full((len(self.offsets),), len(used))
-        row[used] = positions(len(used), used)
+        used, row = collocates.values.unique(return_inverse=True)
+        dense = weights.new_zeros(len(used) + 1, len(second))
+        dense = dense.index_put((row, collocates.owner), weights)
+        row_of_word = used.new_full((len(self.offsets),), len(used))
+        row_of_word[used] = positions(len(used), used)
+
+        # A sparse vector times that matrix is a weighted sum of its rows.
         collocates, weights = self._unit_vectors(first)
         return embedding_bag(
-            row[collocates.values],
+            row_of_word[collocates.values],
             dense,
             collocates.offsets[:-1],
             mode="sum",
@@ -260,28 +294,27 @@ class CollocationModel(Resizable, Compilable):
         )
 
     def sentence_features(self, sentences: Ragged) -> Tensor:
-        """[B, 5], named by SENTENCE_FEATURES.
+        """[B, 5]: the SENTENCE_FEATURES of each sentence's best alignment with itself.
 
-        The raw log p_MWA3 favours short sentences of frequent words. The other forms do not.
+        Its raw log probability favours short sentences of frequent words. The other forms do not.
         """
         features = self.log_strength.new_zeros(len(sentences), len(SENTENCE_FEATURES))
         budget = 2 * CELLS_PER_BATCH * growth(sentences.values.device)
         for rows in buckets(sentences.lengths, budget):
             part = sentences[rows]
-            words = part.padded()
-            lengths = part.lengths
-            words = within(words, len(self.offsets) - 1)
-            score, heads = self.aligner(words, lengths)
-            partners = words.gather(1, heads.clamp(min=0))
-            linked = heads >= 0
-            lift = self.aligner.log_translation(partners, words) - self.aligner.log_unigram[words]
-            far = linked & ((heads - positions(words.shape[1], words)).abs() > 1)
-            columns = (
-                score,
-                score / lengths.clamp(min=1),
-                (lift * linked).sum(1),
-                (lift * far).sum(1),
-                (self.strength(partners, words) * linked).sum(1),
-            )
+            words = within(part.padded(), len(self.offsets) - 1)  # newer words become <unk>
+            log_prob, heads = self.aligner(words, part.lengths)
+            head_words = words.gather(1, heads.clamp(min=0))
+            is_linked = heads >= 0
+            is_far = is_linked & ((heads - positions(words.shape[1], words)).abs() > 1)
+            # How much likelier its head makes each word than it is by chance.
+            lift = self.aligner.log_translation(head_words, words) - self.aligner.log_unigram[words]
+            columns = [
+                log_prob,  # mwa3
+                log_prob / part.lengths.clamp(min=1),  # mwa3_mean
+                (lift * is_linked).sum(1),  # association
+                (lift * is_far).sum(1),  # far_association
+                (self.strength(head_words, words) * is_linked).sum(1),  # collocation_strength
+            ]
             features = features.index_copy(0, rows, torch.stack(columns, 1))
         return features

@@ -1,4 +1,9 @@
-"""The signed phi correlation between source and target words, over sentence pairs."""
+"""The signed phi correlation between source and target words, over sentence pairs.
+
+Of N sentence pairs, let s have the source word, t the target word, and b both:
+
+    phi = (N * b - s * t) / sqrt(s * t * (N - s) * (N - t))
+"""
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +17,15 @@ from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
 _CELLS_PER_BATCH = 1 << 22  # pairs of a source and a target word
 
 
+def _meetings(source: Ragged, target: Ragged) -> Tensor:
+    """The key of each source word with each target word of the same row."""
+    source_token, rank = expand(take(target.lengths, source.owner))
+    target_word = take(target.values, target.offsets[source.owner[source_token]] + rank)
+    return pack(take(source.values, source_token), target_word)
+
+
 def _distinct(rows: Ragged) -> Ragged:
+    """Keep each word of a row once."""
     row, word = unpack(pack(rows.owner, rows.values).unique())
     return Ragged.from_owners(word, row, len(rows))
 
@@ -28,27 +41,28 @@ class Phi(Resizable):
     def fit(self, source: Ragged, target: Ragged) -> None:
         source = _distinct(source)
         target = _distinct(target)
-        parts = []
+        batch_keys = []
+        batch_counts = []
         longer = torch.maximum(source.lengths, target.lengths)
         for rows in buckets(longer, _CELLS_PER_BATCH * growth(longer.device)):
-            first = source[rows]
-            second = target[rows]
-            token, rank = expand(take(second.lengths, first.owner))
-            other = take(second.values, second.offsets[first.owner[token]] + rank)
-            parts.append(pack(take(first.values, token), other).unique(return_counts=True))
-        keys, counts = map(torch.cat, zip(*parts, strict=True))
-        keys, member = keys.unique(return_inverse=True)
-        both = segment_sum(counts, member, len(keys)).double()
+            keys, counts = _meetings(source[rows], target[rows]).unique(return_counts=True)
+            batch_keys.append(keys)
+            batch_counts.append(counts)
+        keys, key_row = torch.cat(batch_keys).unique(return_inverse=True)
+
+        # The products below would overflow float32.
+        with_both = segment_sum(torch.cat(batch_counts), key_row, len(keys)).double()
+        source_word, target_word = unpack(keys)
+        with_source = torch.bincount(source.values)[source_word].double()
+        with_target = torch.bincount(target.values)[target_word].double()
+        del source_word, target_word  # there is one for each pair of words
         total = len(source)
-        a, b = (
-            torch.bincount(side.values)[words].double()  # the products overflow float32
-            for side, words in zip((source, target), unpack(keys), strict=True)
-        )
-        spread = (a * b * (total - a) * (total - b)).sqrt().clamp(min=1)
+        spread = with_source * with_target * (total - with_source) * (total - with_target)
+        spread = spread.sqrt().clamp(min=1)
         self.pairs.store(keys)
-        self.values = ((total * both - a * b) / spread).float()
+        self.values = ((total * with_both - with_source * with_target) / spread).float()
 
     def forward(self, source: Ragged, target: Ragged) -> Tensor:
-        """[B, I, J], for sentence pairs of the corpus."""
+        """[B, I, J]: phi of each two words of these sentence pairs, or 0 if they never met."""
         keys = pack(source.padded()[:, :, None], target.padded()[:, None])
         return lookup(self.values, self.pairs.find(keys), 0)

@@ -1,4 +1,9 @@
-"""Head transducers over word pairs, learned from a corpus by hierarchical alignment."""
+"""Head transducers over word pairs, learned from a corpus by hierarchical alignment.
+
+`Biparse` gives each sentence pair one dependency tree for both sides. Its nodes are *pairings* of a
+source word, or none, with a few target words. Each arc of a tree is a transition of the head's
+transducer, and `HeadTransducer` counts those.
+"""
 
 import torch
 from torch import Tensor
@@ -19,16 +24,38 @@ _INSERTIONS = 8  # the commonest words that a transducer may write without readi
 
 
 def pair_keys(words: Tensor, outputs: Ragged) -> Tensor:
-    """The names of pairs of a source word, or NULL, and a row of output tokens."""
+    """Give the key of each pair of a source word, or NULL, and a row of output tokens.
+
+    A token's word is its low half, and only that counts.
+    """
     return hash_columns(words, hash_rows(outputs.with_values(unpack(outputs.values)[1])))
 
 
 def _pairings(source: Ragged, target: Ragged, row: Tensor, spans: Tensor) -> tuple[Tensor, Ragged]:
-    start, end, low, high = spans.T
-    words = take(source.values, take(source.offsets, row) + (end - 1).clamp(min=0))
-    owner, rank = expand(high - low)
-    tokens = take(target.values, take(take(target.offsets, row) + low, owner) + rank)
-    return words.masked_fill(start == end, NULL), Ragged.from_lengths(tokens, high - low)
+    """Read the source word, or NULL, and the target words of pairings with these spans [N, 4]."""
+    source_start, source_end, target_start, target_end = spans.T
+    words = take(source.values, take(source.offsets, row) + (source_end - 1).clamp(min=0))
+    words = words.masked_fill(source_start == source_end, NULL)
+    lengths = target_end - target_start
+    owner, rank = expand(lengths)
+    first_token = take(target.offsets, row) + target_start
+    outputs = take(target.values, take(first_token, owner) + rank)
+    return words, Ragged.from_lengths(outputs, lengths)
+
+
+def _batches_of_one_shape(source: Ragged, target: Ragged, longest: int) -> list[Tensor]:
+    """Group the pairs of up to `longest` words a side, so that a batch's lengths are all equal."""
+    short = where_true(torch.maximum(source.lengths, target.lengths) <= longest)
+    shapes, order = pack(source.lengths, target.lengths)[short].sort(stable=True)
+    shapes, counts = shapes.unique_consecutive(return_counts=True)
+    groups = short[order].split(counts.tolist())
+    budget = _CELLS_PER_BATCH * growth(short.device)
+    batches: list[Tensor] = []
+    for shape, rows in zip(shapes.tolist(), groups, strict=True):
+        source_length, target_length = divmod(shape, 1 << 32)  # undoes `pack`
+        chart_cells = ((source_length + 1) * (target_length + 1)) ** 2
+        batches.extend(rows.split(budget // chart_cells + 1))
+    return batches
 
 
 class WordTransducers(Resizable):
@@ -43,41 +70,39 @@ class WordTransducers(Resizable):
     def fit(
         self, source: Ragged, target: Ragged, longest: int, aligner: Aligner | None, *stems: Ragged
     ) -> None:
-        """Word pairs gain by the aligner's posteriors on `stems`, or without one by phi.
+        """Align the sentence pairs hierarchically, and count the transitions in them.
 
-        Alignment takes time in the sixth power of the length, so longer pairs are left out.
+        Two words gain by the aligner's posterior on `stems`, which are the source's and the
+        target's. Without an aligner, they gain by their phi correlation. Alignment takes time in
+        the sixth power of the length, so pairs with more than `longest` words a side are left out.
         """
         with source.values.device:
             phi = Phi()
         if aligner is None:
             phi.fit(source, target)
-        short = where_true(torch.maximum(source.lengths, target.lengths) <= longest)
-        shapes, order = pack(source.lengths, target.lengths)[short].sort(stable=True)
-        shapes, counts = shapes.unique_consecutive(return_counts=True)
-        budget = _CELLS_PER_BATCH * growth(short.device)
-        batches = [
-            rows
-            for shape, alike in zip(
-                shapes.tolist(), short[order].split(counts.tolist()), strict=True
-            )
-            for rows in alike.split(
-                budget // (((shape >> 32) + 1) * (shape % (1 << 32) + 1)) ** 2 + 1
-            )
-        ]
-        events = [short.new_zeros(4, 0)]
-        inserted = [short[:0]]
+        transitions = [source.offsets.new_zeros(4, 0)]
+        inserted = [source.offsets[:0]]
+        batches = _batches_of_one_shape(source, target, longest)
         for rows in track(batches, "Aligning hierarchically"):
-            sides = source[rows], target[rows]
+            sources = source[rows]
+            targets = target[rows]
             if aligner is None:
-                gains = phi(*sides)
+                gains = phi(sources, targets)
             else:
-                gains = aligner.posteriors(*(side[rows] for side in stems)).mean(0)
-            found = Biparse(gains).events()
-            head = pair_keys(*_pairings(*sides, found.sentence, found.head))
-            words, outputs = _pairings(*sides, found.sentence, found.dependent)
-            events.append(torch.stack([head, found.state, found.move, pair_keys(words, outputs)]))
-            inserted.append(outputs[where_true((words == NULL) & (found.move != HEAD))].values)
-        self.machine.fit(*torch.cat(events, 1))
+                source_stems, target_stems = stems
+                gains = aligner.posteriors(source_stems[rows], target_stems[rows]).mean(0)
+            events = Biparse(gains).events()
+
+            words, outputs = _pairings(sources, targets, events.sentence, events.head)
+            head = pair_keys(words, outputs)
+            words, outputs = _pairings(sources, targets, events.sentence, events.dependent)
+            dependent = pair_keys(words, outputs)
+            transitions.append(torch.stack([head, events.state, events.move, dependent]))
+            is_insertion = (words == NULL) & (events.move != HEAD)
+            inserted.append(outputs[where_true(is_insertion)].values)
+
+        head, state, move, dependent = torch.cat(transitions, 1)
+        self.machine.fit(head, state, move, dependent)
         words, counts = torch.cat(inserted).unique(return_counts=True)
         words = words[counts.argsort(descending=True, stable=True)]
         self.insertions = words[words >= len(SPECIALS)][:_INSERTIONS]
