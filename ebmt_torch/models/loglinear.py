@@ -10,7 +10,12 @@ from ebmt_torch.ops.semiring import precise
 
 
 class LogLinear(nn.Module):
-    """A log-linear model: the score is the weighted sum of named features (Och and Ney, 2002)."""
+    """A log-linear model: the score is the weighted sum of named features (Och and Ney, 2002).
+
+    >>> model = LogLinear({"lm": 1.0, "words": -0.5})
+    >>> model(torch.tensor([-3.0, 4.0])).item()
+    -5.0
+    """
 
     def __init__(self, weights: Mapping[str, float]) -> None:
         super().__init__()
@@ -24,7 +29,9 @@ class LogLinear(nn.Module):
             return precise(features).to(weight.dtype) @ weight
 
     def columns(self, names: Sequence[str]) -> Tensor:
-        if unknown := [name for name in names if name not in self.names]:
+        """Give the index of each of these features in `weight`."""
+        unknown = [name for name in names if name not in self.names]
+        if unknown:
             raise EbmtError(
                 f"the feature {unknown[0]!r} has no weight here; its component must list it in "
                 "`weights`"

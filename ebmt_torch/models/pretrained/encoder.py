@@ -1,10 +1,14 @@
-"""Any Hugging Face encoder, as a state for each of our tokens."""
+"""Any Hugging Face encoder, as a state for each of our tokens.
+
+The encoder cuts a text into subwords of its own. A token's state is the mean of those that it
+overlaps. A text that is longer than the encoder can read is read in overlapping windows.
+"""
 
 import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
-from itertools import accumulate, pairwise
-from typing import Any
+from dataclasses import dataclass, fields
+from itertools import pairwise
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import torch
@@ -27,7 +31,7 @@ _OVERLAP = 4  # a window shares one subword in this many with each neighbour
 _SUBWORDS_PER_BATCH = 2048  # that are encoded at once
 _WORDS_PER_STEP = 400  # of training through the encoder
 _HEAD_RATE = 2e-4  # the learning rate of the model above the encoder, in that training
-_turn = threading.Lock()  # tokenisers keep state
+_tokenizer_lock = threading.Lock()  # tokenisers keep state
 
 
 @dataclass(kw_only=True)
@@ -49,17 +53,37 @@ class EncoderConfig:
         require_at_least(0, encoder_learning_rate=self.encoder_learning_rate)
 
     def encoder_settings(self) -> dict[str, Any]:
-        """Those that are not at their defaults."""
-        defaults = vars(EncoderConfig())
-        return {key: x for key, usual in defaults.items() if (x := getattr(self, key)) != usual}
+        """Give the encoder's keys that are not at their defaults."""
+        changed = {}
+        for field in fields(EncoderConfig):
+            value = getattr(self, field.name)
+            if value != field.default:
+                changed[field.name] = value
+        return changed
 
 
-def windows(length: int, size: int) -> list[tuple[int, int, int]]:
-    """Where each starts, and the start and end of the subwords that take their states from it."""
+class Window(NamedTuple):
+    """A stretch of a text's subwords that the encoder reads at once."""
+
+    start: int
+    kept_start: int  # from here up to `kept_end`, subwords take their states from this window
+    kept_end: int
+
+
+def windows(length: int, size: int) -> list[Window]:
+    """Cover `length` subwords with overlapping windows of `size`.
+
+    >>> windows(length=12, size=8)
+    [Window(start=0, kept_start=0, kept_end=6), Window(start=4, kept_start=6, kept_end=12)]
+    """
     margin = size // _OVERLAP // 2
-    starts = [*range(0, length - size, size - 2 * margin), max(length - size, 0)]
-    cuts = [0, *((x + size + y) // 2 for x, y in pairwise(starts)), length]
-    return [(start, *kept) for start, kept in zip(starts, pairwise(cuts), strict=True)]
+    last_start = max(length - size, 0)
+    starts = [*range(0, length - size, size - 2 * margin), last_start]
+    # Two neighbours hand over in the middle of their overlap.
+    middles = [(earlier + size + later) // 2 for earlier, later in pairwise(starts)]
+    kept_starts = [0, *middles]
+    kept_ends = [*middles, length]
+    return [Window._make(bounds) for bounds in zip(starts, kept_starts, kept_ends, strict=True)]
 
 
 class _Opened:
@@ -69,45 +93,72 @@ class _Opened:
         model, tokenizer = pinned.open_encoder(layers)
         self.model = model.to(device).requires_grad_(False)
         self.tokenizer = Tokenizer(tokenizer)
-        whole, bare = (self.tokenizer.cut("a", False, x)[0] for x in (False, True))
-        at = whole.index(bare[0])
-        self.before = whole[:at]
-        self.after = whole[at + len(bare) :]
+
+        # A tiny text shows which special tokens go before and after any text.
+        wrapped, _ = self.tokenizer.cut("a", is_target=False, is_bare=False)
+        bare, _ = self.tokenizer.cut("a", is_target=False, is_bare=True)
+        text_start = wrapped.index(bare[0])
+        self.before = wrapped[:text_start]
+        self.after = wrapped[text_start + len(bare) :]
+
         # RoBERTa's first two positions are not for text.
-        places = getattr(model.config, "max_position_embeddings", 2 * _LONGEST) - 2
-        self.size: int = min(places, tokenizer.model_max_length, _LONGEST) - len(whole) + len(bare)
+        most_positions = getattr(model.config, "max_position_embeddings", 2 * _LONGEST) - 2
+        longest = min(most_positions, tokenizer.model_max_length, _LONGEST)
+        special_count = len(wrapped) - len(bare)
+        self.size: int = longest - special_count  # the subwords of one window
+
+    def _cut_windows(self, rows: Sequence[list[int]]) -> tuple[Ragged, Tensor]:
+        """Give the input of each window, and a table [windows, 4] of where it lies.
+
+        The columns are those of `Window`, and then the number of subwords in all earlier rows.
+        """
+        inputs = []
+        bounds = []
+        row_offset = 0
+        for row in rows:
+            for window in windows(len(row), self.size):
+                subwords = row[window.start : window.start + self.size]
+                ids = [*self.before, *subwords, *self.after]
+                if not ids:
+                    ids = [0]  # the network cannot read an empty row
+                inputs.append(ids)
+                bounds.append([window.start, window.kept_start, window.kept_end, row_offset])
+            row_offset += len(row)
+        texts = Ragged.from_lists(inputs, self.model.device)
+        return texts, texts.values.new_tensor(bounds).view(-1, 4)
 
     def subword_states(self, rows: Sequence[list[int]]) -> Tensor:
-        """[subwords of all the rows, H]."""
+        """[subwords of all the rows, H]: encode rows of ids that have no special tokens."""
         device = self.model.device
-        shift = len(self.before)
-        parts = []
-        places = []
-        cut = [
-            (row[start : start + self.size], start, low, high, offset)
-            for row, offset in zip(rows, accumulate(map(len, rows), initial=0), strict=False)
-            for start, low, high in windows(len(row), self.size)
-        ]
-        texts = Ragged.from_lists([[*self.before, *x[0], *self.after] or [0] for x in cut], device)
-        table = texts.values.new_tensor([x[1:] for x in cut]).view(-1, 4)
+        texts, bounds = self._cut_windows(rows)
         # Training keeps every layer's states, and its steps have their own size anyway.
         budget = _SUBWORDS_PER_BATCH * (1 if torch.is_grad_enabled() else growth(device))
         dtype = fastest_dtype(device)
-        for part in buckets(texts.lengths, budget, 1):
-            own = texts[part]
-            (start, low, high, offset) = take(table, part).T[:, :, None]
-            ids = own.padded(self.tokenizer.pad)
-            mask = length_mask(own.lengths, own.width)
+        kept_states = []
+        result_rows = []
+        for batch in buckets(texts.lengths, budget, 1):
+            inputs = texts[batch]
+            ids = inputs.padded(self.tokenizer.pad)
+            mask = length_mask(inputs.lengths, inputs.width)
             with (
-                torch.autocast(device.type, dtype, dtype != torch.float32),
+                torch.autocast(device.type, dtype, enabled=dtype != torch.float32),
                 fast_attention(device),
             ):
                 states = self.model(input_ids=ids, attention_mask=mask.long())[0]
-            place = start + positions(own.width, ids) - shift
-            is_kept = (place >= low) & (place < high)
-            parts.append(states[is_kept].float())
-            places.append((offset + place)[is_kept])
-        return take(torch.cat(parts), torch.cat(places).argsort())
+
+            start, kept_start, kept_end, row_offset = take(bounds, batch).T[:, :, None]
+            position = start + positions(inputs.width, ids) - len(self.before)  # in the whole row
+            is_kept = (position >= kept_start) & (position < kept_end)
+            kept_states.append(states[is_kept].float())
+            result_rows.append((row_offset + position)[is_kept])
+        return take(torch.cat(kept_states), torch.cat(result_rows).argsort())
+
+
+class _KeyedNetwork(NamedTuple):
+    """An open network, with all that it depends on. If that changes, it is opened again."""
+
+    key: Hashable
+    network: _Opened
 
 
 _frozen = WeakValueDictionary[Hashable, _Opened]()  # so that the models of a system share one
@@ -123,16 +174,17 @@ class TextEncoder(nn.Module):
         super().__init__()
         self._settings = config
         self.tuned = TunedWeights()
-        self._opened: tuple[Hashable, _Opened] | None = None
+        self._opened: _KeyedNetwork | None = None
         self.seed = 0  # of training it, and the model above it
 
     @staticmethod
     def of(config: EncoderConfig) -> "TextEncoder | None":
+        """Give the encoder that the settings name, or None if they name none."""
         return TextEncoder(config) if config.encoder else None
 
     @property
     def config(self) -> tuple[str | None, int | None]:
-        """All that a stage needs to know of it."""
+        """The revision and the layer, which is all that a stage's cache key needs to know of it."""
         return self._settings.encoder_revision, self._settings.encoder_layer
 
     @property
@@ -145,6 +197,7 @@ class TextEncoder(nn.Module):
         return self.tuned.values.device
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave the open network out of copies and pickles."""
         return vars(self) | {"_opened": None}
 
     def prepare(self) -> None:
@@ -157,47 +210,60 @@ class TextEncoder(nn.Module):
 
     def _open(self) -> _Opened:
         name = self._settings.encoder or ""
-        (revision, layer) = self.config
+        revision, layer = self.config
         opened = _Opened(Pinned(name, revision or ""), layer, self.device)
         self.tuned.put_into(opened.model)
         return opened
 
     def _key(self) -> Hashable:
-        return self._settings.encoder, self.config, self.device, self.tuned.values.data_ptr()
+        return (self._settings.encoder, self.config, self.device, self.tuned.values.data_ptr())
 
     def _network(self) -> _Opened:
-        if self._opened is None or self._opened[0] != self._key():
-            if self.tuned.sizes:
-                opened = self._open()
-            else:
-                opened = _frozen[self._key()] = _frozen.get(self._key()) or self._open()
-            self._opened = self._key(), opened
-        return self._opened[1]
+        """Give the open network. Frozen ones with equal keys are opened only once."""
+        if self._opened is None or self._opened.key != self._key():
+            is_frozen = not self.tuned.sizes
+            network = _frozen.get(self._key()) if is_frozen else None
+            if network is None:
+                network = self._open()
+            if is_frozen:
+                _frozen[self._key()] = network
+            self._opened = _KeyedNetwork(self._key(), network)
+        return self._opened.network
 
     def forward(self, sentences: Sequence[Sentence]) -> Ragged:
-        """A row [tokens, H] for each sentence: the mean state of each token's characters."""
-        with _turn:
+        """Give a row [tokens, H] for each sentence: the mean state of each token's characters."""
+        with _tokenizer_lock:
             network = self._network()
-            pieces = [network.tokenizer.cut(x.text, False, is_bare=True) for x in sentences]
-        cells = []
-        subwords = 0
-        tokens = 0
-        for (ids, texts), sentence in zip(pieces, sentences, strict=True):
-            cells += [(subwords + i, tokens + j) for i, j in overlaps(texts, sentence.surfaces)]
-            subwords = subwords + len(ids)
-            tokens = tokens + len(sentence)
-        states = network.subword_states([ids for ids, _ in pieces] or [[]])
-        subword, token = torch.tensor(cells, dtype=torch.long, device=self.device).view(-1, 2).T
-        sums = segment_sum(take(states, subword), token, tokens)
-        means = sums / tally_of(token, tokens).clamp(min=1)[:, None]
-        return Ragged.from_lengths(means, token.new_tensor(list(map(len, sentences))))
+            cuts = [
+                network.tokenizer.cut(sentence.text, is_target=False, is_bare=True)
+                for sentence in sentences
+            ]
+
+        # The subword and the token of each character, both counted through the whole batch.
+        characters = []
+        subword_count = 0
+        token_count = 0
+        for (ids, texts), sentence in zip(cuts, sentences, strict=True):
+            for subword, token in overlaps(texts, sentence.surfaces):
+                characters.append((subword_count + subword, token_count + token))
+            subword_count += len(ids)
+            token_count += len(sentence)
+        table = torch.tensor(characters, dtype=torch.long, device=self.device)
+        subwords, tokens = table.view(-1, 2).T
+
+        rows = [ids for ids, _ in cuts]
+        states = network.subword_states(rows if rows else [[]])  # it needs at least one row
+        sums = segment_sum(take(states, subwords), tokens, token_count)
+        means = sums / tally_of(tokens, token_count).clamp(min=1)[:, None]
+        lengths = tokens.new_tensor([len(sentence) for sentence in sentences])
+        return Ragged.from_lengths(means, lengths)
 
     def of_texts(self, texts: Sequence[str]) -> Tensor:
-        """[texts, H]: the mean state of each one's subwords, at length 1."""
-        with _turn:
+        """[texts, H]: the mean state of each one's subwords, scaled to length 1."""
+        with _tokenizer_lock:
             network = self._network()
-            rows = [network.tokenizer.cut(x, False, is_bare=True)[0] for x in texts]
-        states = network.subword_states(rows or [[]])
+            rows = [network.tokenizer.cut(text, is_target=False, is_bare=True)[0] for text in texts]
+        states = network.subword_states(rows if rows else [[]])  # it needs at least one row
         owner = Ragged.from_lists(rows, self.device).owner
         return normalize(segment_sum(states, owner, len(rows)))
 
@@ -205,12 +271,15 @@ class TextEncoder(nn.Module):
     def train_through(
         self, sizes: Sequence[int], loss: Callable[[list[int]], Tensor], head: Iterable[Tensor] = ()
     ) -> None:
-        """`loss` is of some of the sentences, which have these sizes. Embeddings stay frozen."""
+        """Fine-tune the encoder, but for its embeddings, together with the parameters in `head`.
+
+        `sizes` are the lengths of the sentences. `loss` is given the numbers of a batch of them.
+        """
         epochs, rate, seed = self.schedule
         if not epochs or not sizes:
             return
-        self._opened = self._key(), self._open()
-        model = self._opened[1].model.requires_grad_().train()
+        self._opened = _KeyedNetwork(self._key(), self._open())  # a copy that no other model shares
+        model = self._opened.network.model.requires_grad_().train()
         model.get_input_embeddings().requires_grad_(False)
         weights = [x for x in model.parameters() if x.requires_grad]
         groups = [(weights, rate), (list(head), _HEAD_RATE)]
@@ -222,6 +291,7 @@ class TextEncoder(nn.Module):
 
 
 def prepare_encoders(system: nn.Module, seed: int) -> None:
+    """Give every encoder in the system its seed, and pin and open its network."""
     for module in system.modules():
         if isinstance(module, TextEncoder):
             module.seed = seed

@@ -15,6 +15,7 @@ class Standardizer(Resizable):
         self.spread: Tensor = nn.Buffer(torch.zeros(0))
 
     def fit(self, states: Tensor) -> None:
+        """Measure the mean and the spread of these states [N, H]."""
         self.centre = states.mean(0)
         self.spread = states.std(0, correction=0) + 1e-3
 

@@ -1,4 +1,8 @@
-"""A neural model's subwords, and how they lie over our words."""
+"""A neural model's subwords, and how they lie over our words.
+
+The two cut a text at different places. They are matched through their characters: a subword
+overlaps a word if they share one.
+"""
 
 from collections.abc import Sequence
 from difflib import SequenceMatcher
@@ -15,17 +19,26 @@ from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.vocabulary import SPECIALS
 
 Pieces = tuple[list[int], list[str]]  # ids, and the text of each; a special token has none
-_WORD_STARTS = "▁", "Ġ"  # of SentencePiece, and of byte-level BPE
-_MORE_BYTES = "\x1f"  # the rest of the character before; a space, so that it has no text
+_WORD_STARTS = ("▁", "Ġ")  # of SentencePiece, and of byte-level BPE
+# The text of a subword that only has more bytes of the character before. It counts as white space,
+# so it adds no character of its own.
+_MORE_BYTES = "\x1f"
 
 
-def _bare(piece: str) -> str:
-    """Without the marks by which tokenisers show where words begin."""
-    return "".join((piece.removeprefix(CONTINUATION) or piece).replace("▁", "").split()).lower()
+def _bare(subword: str) -> str:
+    """Give the text in lower case, without spaces or the marks that show where words begin.
+
+    >>> _bare("▁New"), _bare("##ing"), _bare("##")
+    ('new', 'ing', '##')
+    """
+    if subword != CONTINUATION:
+        subword = subword.removeprefix(CONTINUATION)
+    without_marks = subword.replace("▁", "")
+    return "".join(without_marks.split()).lower()
 
 
 class Tokenizer:
-    """One face for a SentencePiece processor and a Hugging Face tokeniser."""
+    """One interface for a SentencePiece processor and a Hugging Face tokeniser."""
 
     def __init__(self, tokenizer: Any) -> None:
         self._inner = tokenizer
@@ -33,38 +46,48 @@ class Tokenizer:
         if not self._is_sentencepiece and not hasattr(tokenizer, "convert_ids_to_tokens"):
             raise EbmtError("pass a SentencePieceProcessor or a Hugging Face tokenizer")
         pad = tokenizer.pad_id() if self._is_sentencepiece else tokenizer.pad_token_id
-        self.pad: int = max(pad or 0, 0)
+        has_padding = pad is not None and pad >= 0
+        self.pad: int = pad if has_padding else 0
 
     @property
     def target_size(self) -> int:
-        """Marian may have a vocabulary for each side."""
+        """The number of subwords that the target side has."""
         inner = self._inner
-        return len(inner.target_encoder if getattr(inner, "separate_vocabs", False) else inner)
+        if getattr(inner, "separate_vocabs", False):  # Marian may have a vocabulary for each side
+            return len(inner.target_encoder)
+        return len(inner)
 
     def cut(self, text: str, is_target: bool, is_bare: bool = False) -> Pieces:
-        """What is bare has no special tokens."""
+        """Give the ids of the text's subwords, and the text of each.
+
+        With `is_bare`, a Hugging Face tokeniser adds no special tokens.
+        """
         inner = self._inner
         if self._is_sentencepiece:
-            end = [inner.eos_id()] * (inner.eos_id() >= 0)
-            return inner.encode(text) + end, inner.encode(text, out_type=str) + [""] * len(end)
+            return self._cut_by_sentencepiece(text)
         if is_target and getattr(inner, "tgt_lang", "") is None and hasattr(inner, "get_lang_id"):
             raise EbmtError("this tokenizer must know the target language; set its tgt_lang")
-        side = {"text_target" if is_target else "text": text, "add_special_tokens": not is_bare}
+        side = "text_target" if is_target else "text"
+        arguments = {side: text, "add_special_tokens": not is_bare}
         if inner.is_fast:
-            found = inner(**side, return_offsets_mapping=True)
-            texts = []
-            done = 0
-            for start, end in found["offset_mapping"]:
-                texts.append(text[max(start, done) : end] or _MORE_BYTES * (start < end))
-                done = max(done, end)
-            return found["input_ids"], texts
-        found = inner(**side, return_special_tokens_mask=True)
-        ids = found["input_ids"]
-        special = found["special_tokens_mask"]
+            encoded = inner(**arguments, return_offsets_mapping=True)
+            return encoded["input_ids"], _texts_of_spans(text, encoded["offset_mapping"])
+
+        encoded = inner(**arguments, return_special_tokens_mask=True)
+        ids = encoded["input_ids"]
+        special = encoded["special_tokens_mask"]
         # Marian may have a vocabulary for each side, and then only spells the target's ids.
         plain = [number for number, is_special in zip(ids, special, strict=True) if not is_special]
         names = iter(inner.convert_ids_to_tokens(plain) if is_target else inner.tokenize(text))
         return ids, ["" if is_special else next(names, "") for is_special in special]
+
+    def _cut_by_sentencepiece(self, text: str) -> Pieces:
+        inner = self._inner
+        ids = inner.encode(text)
+        texts = inner.encode(text, out_type=str)
+        if inner.eos_id() < 0:  # it has no token for the end
+            return ids, texts
+        return [*ids, inner.eos_id()], [*texts, ""]
 
     def labels(self, texts: Sequence[str]) -> list[list[int]]:
         """The ids that `cut` gives for each target."""
@@ -73,6 +96,7 @@ class Tokenizer:
         return list(self._inner(text_target=list(texts))["input_ids"])
 
     def text(self, ids: Sequence[int]) -> str:
+        """Spell out target subwords. Ids that the tokeniser lacks are skipped."""
         return str(self._inner.decode([x for x in ids if x < self.target_size]))
 
     def words(self, language: Language) -> list[int]:
@@ -88,53 +112,86 @@ class Tokenizer:
         else:
             names = [x or "" for x in inner.convert_ids_to_tokens(list(numbers))]
             texts = inner.batch_decode([[number] for number in numbers])
-        marks_starts = any(name.startswith(_WORD_STARTS) for name in names)
-        starts = [
-            name.startswith(_WORD_STARTS) if marks_starts else not name.startswith(CONTINUATION)
-            for name in names
-        ]
-        ids = [
-            known.get(language.clean(_bare(text)), 0) * (is_start or language.orthography.wide)
-            for text, is_start in zip(texts, starts, strict=True)
-        ]
-        return [number if number >= len(SPECIALS) else 0 for number in ids]
+        # A tokeniser marks either the subwords that start a word, or those that continue one.
+        if any(name.startswith(_WORD_STARTS) for name in names):
+            starts = [name.startswith(_WORD_STARTS) for name in names]
+        else:
+            starts = [not name.startswith(CONTINUATION) for name in names]
+
+        words = []
+        for text, is_start in zip(texts, starts, strict=True):
+            word = known.get(language.clean(_bare(text)), 0)
+            may_be_word = is_start or language.orthography.wide
+            words.append(word if may_be_word and word >= len(SPECIALS) else 0)
+        return words
 
 
-def _shared_characters(pieces: Sequence[str], words: Sequence[str]) -> list[tuple[int, int]]:
-    """The piece and the word of each character. The two sides may be normalised differently."""
-    (first, of_first), (second, of_second) = (
-        ("".join(parts), [at for at, part in enumerate(parts) for _ in part])
-        for parts in (list(map(_bare, side)) for side in (pieces, words))
-    )
-    if first == second:
-        return list(zip(of_first, of_second, strict=True))
-    return [
-        (of_first[at], of_second[c + (at - a) * (d - c) // (b - a)])
-        for _, a, b, c, d in SequenceMatcher(None, first, second, autojunk=False).get_opcodes()
-        if c < d
-        for at in range(a, b)
-    ]
+def _texts_of_spans(text: str, spans: Sequence[tuple[int, int]]) -> list[str]:
+    """Give each subword the characters of its span that no earlier subword has."""
+    texts = []
+    done = 0
+    for start, end in spans:
+        new_text = text[max(start, done) : end]
+        if not new_text and start < end:
+            new_text = _MORE_BYTES
+        texts.append(new_text)
+        done = max(done, end)
+    return texts
+
+
+def _characters(parts: Sequence[str]) -> tuple[str, list[int]]:
+    """Join the bare texts of subwords or words. Also gives the part that each character is from."""
+    bare_parts = [_bare(part) for part in parts]
+    owners = []
+    for number, part in enumerate(bare_parts):
+        owners += [number] * len(part)
+    return "".join(bare_parts), owners
+
+
+def _shared_characters(subwords: Sequence[str], words: Sequence[str]) -> list[tuple[int, int]]:
+    """Give the subword and the word of each character. The sides may be normalised differently."""
+    subword_text, subword_of = _characters(subwords)
+    word_text, word_of = _characters(words)
+    if subword_text == word_text:
+        return list(zip(subword_of, word_of, strict=True))
+
+    # Each stretch of the subwords' characters is spread evenly over the stretch that it matches.
+    pairs = []
+    matcher = SequenceMatcher(None, subword_text, word_text, autojunk=False)
+    for _, start, end, word_start, word_end in matcher.get_opcodes():
+        if word_start == word_end:
+            continue  # the words lack these characters
+        for character in range(start, end):
+            offset = (character - start) * (word_end - word_start) // (end - start)
+            pairs.append((subword_of[character], word_of[word_start + offset]))
+    return pairs
 
 
 def overlaps(pieces: Sequence[str], words: Sequence[str]) -> list[tuple[int, int]]:
-    cells = _shared_characters(pieces, words)
-    last_word = dict(cells)
-    for at, piece in enumerate(pieces):
-        if piece == _MORE_BYTES and at - 1 in last_word:
-            last_word[at] = last_word[at - 1]
-            cells.append((at, last_word[at]))
-    return cells
+    """List a (subword, word) pair for each character that the two share.
+
+    >>> overlaps(["▁a", "bc"], ["ab", "c"])
+    [(0, 0), (1, 0), (1, 1)]
+    """
+    pairs = _shared_characters(pieces, words)
+    last_word = dict(pairs)  # by subword
+    # A subword with only the rest of a character belongs where that character does.
+    for subword, text in enumerate(pieces):
+        if text == _MORE_BYTES and subword - 1 in last_word:
+            last_word[subword] = last_word[subword - 1]
+            pairs.append((subword, last_word[subword]))
+    return pairs
 
 
 def projection(pieces: Sequence[Pieces], sentences: Sequence[Sentence], like: Tensor) -> Tensor:
     """[B, subwords, words]: the share of each subword's characters that lie in each word."""
-    cells = [
-        (row, *cell)
-        for row, ((_, texts), sentence) in enumerate(zip(pieces, sentences, strict=True))
-        for cell in overlaps(texts, sentence.surfaces)
-    ]
-    shape = max(1, *(len(ids) for ids, _ in pieces)), max(1, *map(len, sentences))
+    cells = []
+    for row, ((_, texts), sentence) in enumerate(zip(pieces, sentences, strict=True)):
+        for subword, word in overlaps(texts, sentence.surfaces):
+            cells.append((row, subword, word))
+    most_subwords = max((len(ids) for ids, _ in pieces), default=0)
+    most_words = max((len(sentence) for sentence in sentences), default=0)
+    counts = like.new_zeros(len(pieces), max(most_subwords, 1), max(most_words, 1))
     index = torch.tensor(cells, dtype=torch.long, device=like.device).view(-1, 3)
-    counts = like.new_zeros(len(pieces), *shape)
     counts.index_put_(tuple(index.T), like.new_ones(()), accumulate=True)
     return counts / counts.sum(2, keepdim=True).clamp(min=1)

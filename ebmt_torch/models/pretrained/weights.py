@@ -8,7 +8,7 @@ from ebmt_torch.ops.tables import Resizable, json_tensor, tensor_json
 
 
 def _saved_name(name: str) -> str:
-    """Under peft, the features that learn are a copy with a longer name."""
+    """Give the name without the longer path that peft gives its trainable copy of a module."""
     return name.replace(".modules_to_save.default.", ".")
 
 
@@ -18,20 +18,23 @@ class TunedWeights(Resizable):
     def __init__(self) -> None:
         super().__init__()
         self.values: Tensor = nn.Buffer(torch.zeros(0))
-        self.sizes: dict[str, int] = {}
+        self.sizes: dict[str, int] = {}  # by parameter's name, in the order of `values`
 
     def take_from(self, model: nn.Module) -> None:
-        trained = {_saved_name(name): x for name, x in model.named_parameters() if x.requires_grad}
-        self.sizes = {name: x.numel() for name, x in trained.items()}
-        self.values = torch.cat([x.detach().flatten() for x in trained.values()])
+        """Copy the network's parameters that are not frozen."""
+        trained = {}
+        for name, parameter in model.named_parameters():
+            if parameter.requires_grad:
+                trained[_saved_name(name)] = parameter
+        self.sizes = {name: parameter.numel() for name, parameter in trained.items()}
+        self.values = torch.cat([parameter.detach().flatten() for parameter in trained.values()])
 
     def put_into(self, model: nn.Module) -> None:
-        """As views, so that they are held once."""
+        """Make the network's parameters views of these weights, so that they are held once."""
         named = model.named_parameters(remove_duplicate=False)
         parameters = {_saved_name(name): parameter for name, parameter in named}
-        for name, values in zip(
-            self.sizes, self.values.split([*self.sizes.values()] or [0]), strict=False
-        ):
+        sizes = list(self.sizes.values()) if self.sizes else [0]  # `split` needs at least one
+        for name, values in zip(self.sizes, self.values.split(sizes), strict=False):
             if name not in parameters or parameters[name].numel() != len(values):
                 raise EbmtError(
                     f"the network no longer has the fine-tuned weight {name}; train again"

@@ -1,4 +1,17 @@
-"""A linear-chain conditional random field, to put on top of any network."""
+"""A linear-chain conditional random field, to put on top of any network.
+
+The network gives an *emission* score for each tag at each position. Tags y[1] to y[T] then score
+
+    start[y[1]] + the sum over t of (emission[t, y[t]] + transition[y[t - 1], y[t]]) + end[y[T]]
+
+and their probability is exp(score) / Z, where Z sums that over all sequences. The forward
+algorithm finds log Z, and the Viterbi algorithm is the same with max in place of logsumexp:
+
+    alpha[t, tag] = emission[t, tag] + logsumexp over s of (alpha[t - 1, s] + transition[s, tag])
+
+Under `torch.compile`, `is_traced()` is true, and a method then only declares its result's shape,
+so that it runs as one operator.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -64,17 +77,21 @@ class CRF(Compilable):
     @classmethod
     def for_spans(cls, labels: Sequence[str]) -> "CRF":
         """A CRF that only gives well-formed BIO, BIOES or BILOU tags, such as B-PER and I-PER."""
-        parts = [(label[:1], label[1:]) for label in (*labels, "O")]
-        for prefix, _ in parts:
-            require_choice("a label's first letter", prefix, "BIOESLU")
-        must_close = any(prefix in "EL" for prefix, _ in parts)
+        with_edge = [*labels, "O"]  # the start and the end of a sequence behave like O
+        for label in with_edge:
+            require_choice("a label's first letter", label[:1], "BIOESLU")
+        must_close = any(label[:1] in "EL" for label in with_edge)
 
-        def may_follow(first: tuple[str, str], second: tuple[str, str]) -> bool:
-            if second[0] in "IEL":
-                return first[0] in "BI" and first[1] == second[1]
-            return not (must_close and first[0] in "BI")
+        def may_follow(first: str, second: str) -> bool:
+            is_open = first[:1] in "BI"
+            if second[:1] in "IEL":  # it continues a span, which must be of its own type
+                return is_open and first[1:] == second[1:]
+            return not (must_close and is_open)
 
-        return cls(len(labels), torch.tensor([[may_follow(a, b) for b in parts] for a in parts]))
+        allowed = []
+        for first in with_edge:
+            allowed.append([may_follow(first, second) for second in with_edge])
+        return cls(len(labels), torch.tensor(allowed))
 
     @compilable
     def forward(
@@ -92,15 +109,17 @@ class CRF(Compilable):
         if tags.shape != emissions.shape[:2]:
             raise EbmtError(f"tags are {list(tags.shape)}, emissions {list(emissions.shape)}")
         chains = self.chains(emissions, mask & (tags != IGNORE))
-        moves = self.constrained_transitions()
-        gold = self.path_scores(chains, pad(tags.long(), (0, 1)).gather(1, chains.order))
-        losses = chain.log_partition(chains.emissions, moves, chains.lengths) - gold
+        transitions = self.constrained_transitions()
+        ordered_tags = pad(tags.long(), (0, 1)).gather(1, chains.order)
+        gold = self.path_scores(chains, ordered_tags)
+        losses = chain.log_partition(chains.emissions, transitions, chains.lengths) - gold
         losses = losses - losses.detach().clamp(max=0)  # rounding can leave it just under 0
         if reduction == "none":
             return losses
         if reduction == "token_mean":
             return losses.sum() / chains.lengths.sum().clamp(min=1)
-        return losses.sum() / (max(len(losses), 1) if reduction == "mean" else 1)
+        divisor = max(len(losses), 1) if reduction == "mean" else 1
+        return losses.sum() / divisor
 
     @compilable
     def log_partition(self, emissions: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -120,8 +139,8 @@ class CRF(Compilable):
             inputs = {"emissions": emissions, "mask": mask}
             return as_one_operator(CRF.marginals, [shape], self=self, **inputs)[0]
         chains = self.chains(emissions, mask)
-        moves = self.constrained_transitions()
-        return chains.put_back(chain.state_marginals(chains.emissions, moves, chains.lengths))
+        transitions = self.constrained_transitions()
+        return chains.put_back(chain.state_marginals(chains.emissions, transitions, chains.lengths))
 
     @compilable
     def decode(self, emissions: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -132,11 +151,12 @@ class CRF(Compilable):
             return as_one_operator(CRF.decode, [shape], self=self, **inputs)[0]
         with torch.inference_mode():  # its many small steps then cost less
             chains = self.chains(emissions, mask)
-            moves = self.constrained_transitions()
-            scores, path = chain.viterbi(chains.emissions, moves, chains.lengths)
+            transitions = self.constrained_transitions()
+            scores, path = chain.viterbi(chains.emissions, transitions, chains.lengths)
         if scores.isneginf().any():
             raise EbmtError("the constraints and the -inf emissions leave a row no tag sequence")
-        return chains.put_back(path.masked_fill(path < 0, IGNORE)[:, :, None])[:, :, 0].contiguous()
+        tags = path.masked_fill(path < 0, IGNORE)[:, :, None]  # [B, T + 1, 1]
+        return chains.put_back(tags)[:, :, 0].contiguous()
 
     @compilable
     def kbest(self, emissions: Tensor, k: int, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -153,21 +173,26 @@ class CRF(Compilable):
             return paths, scores
         require_count(k=k)
         chains = self.chains(emissions, mask)
-        moves = self.constrained_transitions()
-        scores, paths = chain.kbest_paths(chains.emissions, moves, chains.lengths, k)
-        total = chain.log_partition(chains.emissions, moves, chains.lengths).nan_to_num(0, 0, 0)
+        transitions = self.constrained_transitions()
+        scores, paths = chain.kbest_paths(chains.emissions, transitions, chains.lengths, k)
+        total = chain.log_partition(chains.emissions, transitions, chains.lengths).nan_to_num(
+            0, 0, 0
+        )
         tags = chains.put_back(paths.masked_fill(paths < 0, IGNORE).transpose(1, 2))
         return tags.transpose(1, 2), scores - total[:, None]
 
     def constrained_transitions(self) -> Tensor:
+        """[from, to]: the transition scores, with -inf where `allowed` rules one out."""
         return precise(self.transitions).masked_fill(~self.allowed[:-1, :-1], -torch.inf)
 
     def chains(self, emissions: Tensor, mask: Tensor | None) -> Chains:
+        """Move each row's unmasked positions to its front, and add the start and end scores."""
         real = pad(self._mask(emissions, mask), (0, 1))
         lengths = real.sum(1)
         columns = positions(real.shape[1], real)
         scores = pad(precise(emissions), (0, 0, 0, 1)).contiguous()
         order = columns.expand_as(real)
+        # Masked positions may hold anything, even NaN.
         scores.view(-1, scores.shape[2]).index_fill_(0, where_true(~real.flatten()), 0)
         if (real != (columns < lengths[:, None])).any():  # not just padded on the right
             order = (~real).argsort(dim=1, stable=True)
@@ -175,19 +200,23 @@ class CRF(Compilable):
         start = self.start_transitions.masked_fill(~self.allowed[-1, :-1], -torch.inf)
         end = self.end_transitions.masked_fill(~self.allowed[:-1, -1], -torch.inf)
         rows = positions(len(order), order)
-        for column, edge in ((torch.zeros_like(rows), start), ((lengths - 1).clamp(min=0), end)):
-            scores.index_put_((rows, column), edge.to(scores.dtype), accumulate=True)
+        first = torch.zeros_like(rows)
+        last = (lengths - 1).clamp(min=0)
+        scores.index_put_((rows, first), start.to(scores.dtype), accumulate=True)
+        scores.index_put_((rows, last), end.to(scores.dtype), accumulate=True)
         return Chains(scores, lengths, order)
 
     def path_scores(self, chains: Chains, tags: Tensor) -> Tensor:
-        """[B], for tags in the order of the chains."""
+        """[B]: the score of these tags [B, T + 1], which are in the order of the chains."""
         outside = ~length_mask(chains.lengths, tags.shape[1])
         tags = tags.masked_fill(outside, 0)
         count = len(self.transitions)
-        if (unknown := (tags < 0) | (tags >= count)).any():
+        unknown = (tags < 0) | (tags >= count)
+        if unknown.any():
             raise EbmtError(f"tag {int(tags[unknown][0])} is not in 0..{count - 1}, nor {IGNORE}")
-        moves = pad(self.constrained_transitions()[tags[:, :-1], tags[:, 1:]], (1, 0))
-        steps = chains.emissions.gather(2, tags[:, :, None])[:, :, 0] + moves
+        transitions = self.constrained_transitions()[tags[:, :-1], tags[:, 1:]]
+        transitions = pad(transitions, (1, 0))  # none leads to the first tag
+        steps = chains.emissions.gather(2, tags[:, :, None])[:, :, 0] + transitions
         steps = steps.masked_fill(outside, 0)
         if steps.isneginf().any():
             row, column = steps.isneginf().nonzero()[0].tolist()
@@ -198,10 +227,12 @@ class CRF(Compilable):
         return steps.sum(1)
 
     def _scores_like(self, emissions: Tensor, shape: Sequence[int]) -> Tensor:
+        """An empty tensor of this shape, with the type that scores for these emissions have."""
         dtype = torch.promote_types(emissions.dtype, self.transitions.dtype)
         return precise(emissions.new_empty(shape, dtype=dtype))
 
     def _mask(self, emissions: Tensor, mask: Tensor | None) -> Tensor:
+        """Check the emissions and their mask. Gives the mask as booleans [B, T]."""
         count = len(self.transitions)
         if not isinstance(emissions, Tensor) or emissions.shape[2:] != (count,):
             raise EbmtError(f"emissions must be [batch, time, {count}], not {describe(emissions)}")

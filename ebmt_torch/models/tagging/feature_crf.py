@@ -1,4 +1,9 @@
-"""A CRF whose emissions are sums of sparse feature weights, as in CRF++ and CRFsuite."""
+"""A CRF whose emissions are sums of sparse feature weights, as in CRF++ and CRFsuite.
+
+Training is by L-BFGS on the whole corpus. The gradients are worked out by hand, as that is much
+faster, and are handed to autograd by a *surrogate*: the sum of each input times its gradient.
+Adding `surrogate - surrogate.detach()` to a loss leaves its value, and gives it that gradient.
+"""
 
 from collections.abc import Iterator
 
@@ -30,10 +35,12 @@ class FeatureCrf(nn.Module):
         self.linear = SparseLinear(len(crf.transitions))
 
     def forward(self, features: Ragged, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """The padded emissions and their mask, for the methods of `crf`."""
-        scores: Tensor = self.linear(self.linear.known(features))
-        mask = length_mask(lengths, int(lengths.max()) if len(lengths) else 0)
-        return scores.new_zeros(*mask.shape, scores.shape[1]).index_put((mask,), scores), mask
+        """Give the padded emissions [B, T, tags] and their mask, for the methods of `crf`."""
+        scores: Tensor = self.linear(self.linear.known(features))  # [tokens, tags]
+        longest = int(lengths.max()) if len(lengths) else 0
+        mask = length_mask(lengths, longest)
+        emissions = scores.new_zeros(*mask.shape, scores.shape[1]).index_put((mask,), scores)
+        return emissions, mask
 
     def fit(
         self,
@@ -44,66 +51,83 @@ class FeatureCrf(nn.Module):
         min_count: int = 1,
         transitions: bool = True,
     ) -> None:
-        """Minimise the summed loss plus l2 * |w|^2, which is CRFsuite's c2."""
+        """Minimise the summed loss plus l2 * |w|^2, which is CRFsuite's c2.
+
+        Features seen fewer than `min_count` times get no weight. Without `transitions`, only the
+        features' weights are trained.
+        """
         self.linear.allocate(features, len(self.crf.transitions), min_count)
-        rows = self.linear.known(features)
         weight = self.linear.weight
+        features_by_token = self.linear.known(features)
         # Summing over each feature's tokens is much faster than autograd's scatter.
-        feature, order = rows.values.sort(stable=True)
-        users = Ragged.from_owners(take(rows.owner, order), feature, len(weight))
-        tokens = tags.with_values(positions(len(tags.values), tags.values))
+        feature, order = features_by_token.values.sort(stable=True)
+        token = take(features_by_token.owner, order)
+        tokens_by_feature = Ragged.from_owners(token, feature, len(weight))
+
+        sentences = tags.with_values(positions(len(tags.values), tags.values))  # rows of tokens
         budget = _TOKENS_PER_BATCH * growth(weight.device)
-        batches = [tokens[part] for part in buckets(tags.lengths, budget, 1)]
-        moves = list(self.crf.parameters()) if transitions else []
-        parameters = [weight, *moves]
+        batches = [sentences[rows] for rows in buckets(tags.lengths, budget, 1)]
+        crf_parameters = list(self.crf.parameters()) if transitions else []
+        parameters = [weight, *crf_parameters]
 
         def losses() -> Iterator[Tensor]:
-            loss, slopes = self._loss_and_slopes(rows, users, tags.values, batches, moves)
-            linear = loss.new_zeros(())  # it adds the gradient, and nothing to the value
-            for each, slope in zip(parameters, slopes, strict=True):
-                values = each.detach().flatten()
+            loss, gradients = self._loss_and_gradients(
+                features_by_token, tokens_by_feature, tags.values, batches, crf_parameters
+            )
+            surrogate = loss.new_zeros(())
+            for parameter, gradient in zip(parameters, gradients, strict=True):
+                values = parameter.detach().flatten()
                 loss += l2 * torch.dot(values, values)
-                slope = slope.flatten().add_(values, alpha=2 * l2)
-                linear = linear + torch.dot(each.flatten(), slope)
-            yield (loss + (linear - linear.detach())) / len(tags.values)
+                gradient = gradient.flatten().add_(values, alpha=2 * l2)
+                surrogate = surrogate + torch.dot(parameter.flatten(), gradient)
+            yield (loss + (surrogate - surrogate.detach())) / len(tags.values)
 
         minimize(parameters, losses, steps, _TOLERANCE)
 
-    def _loss_and_slopes(
+    def _loss_and_gradients(
         self,
-        rows: Ragged,
-        users: Ragged,
+        features_by_token: Ragged,
+        tokens_by_feature: Ragged,
         tags: Tensor,
         batches: list[Ragged],
-        moves: list[nn.Parameter],
+        crf_parameters: list[nn.Parameter],
     ) -> tuple[Tensor, list[Tensor]]:
-        """The summed loss, and its gradients in the features' weights and in the `moves`."""
-        scores = _bag_sums(rows, self.linear.weight.detach())  # [tokens, tags]
-        score_slopes = torch.zeros_like(scores)
-        move_slopes = [torch.zeros_like(move) for move in moves]
+        """Give the summed loss, and its gradients in the features' weights and `crf_parameters`."""
+        scores = _bag_sums(features_by_token, self.linear.weight.detach())  # [tokens, tags]
+        score_gradients = torch.zeros_like(scores)
+        crf_gradients = [torch.zeros_like(parameter) for parameter in crf_parameters]
         total = scores.new_zeros(())
         for batch in batches:
             batch_scores = take(scores, batch.values).requires_grad_()
             loss = self._loss(batch_scores, tags, batch)
-            batch_slopes, *parts = torch.autograd.grad(loss, [batch_scores, *moves])
-            score_slopes.index_copy_(0, batch.values, batch_slopes)
-            for move_slope, part in zip(move_slopes, parts, strict=True):
-                move_slope += part
+            of_scores, *of_crf = torch.autograd.grad(loss, [batch_scores, *crf_parameters])
+            score_gradients.index_copy_(0, batch.values, of_scores)
+            for gradient, batch_gradient in zip(crf_gradients, of_crf, strict=True):
+                gradient += batch_gradient
             total += loss.detach()
-        return total, [_bag_sums(users, score_slopes), *move_slopes]
+        weight_gradient = _bag_sums(tokens_by_feature, score_gradients)
+        return total, [weight_gradient, *crf_gradients]
 
-    def _loss(self, scores: Tensor, tags: Tensor, tokens: Ragged) -> Tensor:
-        """The value and gradient of `crf`'s summed loss, by the faster `expected_counts`."""
-        at = tokens.padded()
-        emissions = tokens.with_values(scores).padded_vectors()
-        chains = self.crf.chains(emissions, length_mask(tokens.lengths, at.shape[1]))
-        moves = self.crf.constrained_transitions()
-        total, states, counts = expected_counts(chains.emissions, moves, chains.lengths)
-        linear = (states * chains.emissions.nan_to_num(0, 0, 0)).sum()
-        linear = linear + (counts * self.crf.transitions).sum()
-        gold = self.crf.path_scores(chains, torch.cat([tags[at], at[:, :1]], 1)).sum()
-        return total + (linear - linear.detach()) - gold
+    def _loss(self, scores: Tensor, tags: Tensor, sentences: Ragged) -> Tensor:
+        """Give `crf`'s summed loss and its gradient, by the faster `expected_counts`.
+
+        The loss is log Z less the gold path's score. The gradient of log Z in a score is the
+        expected count of what it scores: a tag at a position, or a transition.
+        """
+        tokens = sentences.padded()  # [B, T]
+        emissions = sentences.with_values(scores).padded_vectors()
+        chains = self.crf.chains(emissions, length_mask(sentences.lengths, tokens.shape[1]))
+        transitions = self.crf.constrained_transitions()
+        log_z, tag_counts, transition_counts = expected_counts(
+            chains.emissions, transitions, chains.lengths
+        )
+        surrogate = (tag_counts * chains.emissions.nan_to_num(0, 0, 0)).sum()
+        surrogate = surrogate + (transition_counts * self.crf.transitions).sum()
+        gold_tags = torch.cat([tags[tokens], tokens[:, :1]], 1)  # chains have one unused column
+        gold = self.crf.path_scores(chains, gold_tags).sum()
+        return log_z + (surrogate - surrogate.detach()) - gold
 
 
 def _bag_sums(bags: Ragged, table: Tensor) -> Tensor:
+    """For each row of `bags`, add up the rows of `table` that it lists."""
     return embedding_bag(bags.values, table, bags.offsets[:-1], mode="sum")

@@ -20,17 +20,25 @@ _TAG_BUCKETS = 509  # a prime, so that the keys of tags seldom collide
 def read_both_ways(
     lstms: nn.ModuleList, table: Tensor, lengths: Tensor, noise: Callable[[Tensor], Tensor]
 ) -> Tensor:
-    """The last states of a BiLSTM over `table` [B, T, inputs]. Each layer has two of `lstms`."""
+    """Give the top layer's states of a bidirectional LSTM over `table` [B, T, inputs].
+
+    Each layer has two of `lstms`: one reads from the left, and one from the right. `noise`, such as
+    dropout, is applied before each layer.
+    """
     # Each row is reversed within its own length, so that no state sees the padding.
     width = table.shape[1]
     mirror = (lengths[:, None] - 1 - positions(width, lengths)) % width
     mirror = mirror[:, :, None]
+
+    def reverse(rows: Tensor) -> Tensor:
+        return rows.take_along_dim(mirror, 1)
+
     # They have no dropout of their own, and cuDNN gives no gradient in eval mode.
     layers = list(lstms.train())
-    for onward, back in zip(layers[::2], layers[1::2], strict=True):
+    for rightward, leftward in zip(layers[::2], layers[1::2], strict=True):
         table = noise(table)
-        from_right = back(table.take_along_dim(mirror, 1))[0].take_along_dim(mirror, 1)
-        table = torch.cat([onward(table)[0], from_right], 2)
+        from_right = reverse(leftward(reverse(table))[0])  # an LSTM gives its states first
+        table = torch.cat([rightward(table)[0], from_right], 2)
     return table
 
 
@@ -48,15 +56,21 @@ class Reader(Resizable):
         self.output = nn.Linear(2 * _WIDTH, outputs)
 
     def initialize(self, states: Tensor) -> None:
+        """Draw new weights, to suit an encoder that gives such states [tokens, H]."""
         self.scaled.fit(states)
-        weights = states.new_empty(2 * _WIDTH, states.shape[1]).normal_(0, states.shape[1] ** -0.5)
+        encoder_width = states.shape[1]
+        weights = states.new_empty(2 * _WIDTH, encoder_width).normal_(0, encoder_width**-0.5)
         self.projection = nn.Parameter(weights)
         self.tags.weight.data.normal_(0, 0.3)
         for layer in (*self.layers, self.output):
             layer.reset_parameters()
 
     def forward(self, states: Ragged, tags: Tensor, is_noisy: bool = False) -> Tensor:
-        """[B, T, outputs]. `tags` has a key for each token, such as that of its part of speech."""
+        """Give emissions [B, T, outputs], for sentences with a state [H] for each token.
+
+        `tags` has a key for each token, such as that of its part of speech. `is_noisy` turns on
+        dropout.
+        """
         noise = partial(dropout, p=_DROPOUT, training=is_noisy)
         inputs = linear(noise(self.scaled(states.values)), self.projection)
         table = states.with_values(inputs + self.tags(tags % _TAG_BUCKETS)).padded_vectors()

@@ -24,10 +24,10 @@ class SparseLinear(Resizable):
         refill(self.weight, self.weight.new_zeros(len(self.index), outputs))
 
     def known(self, features: Ragged) -> Ragged:
-        """The weight rows of the features that have one."""
+        """Replace each feature's key by its row of `weight`, and drop those that have none."""
         rows = features.with_values(self.index.find(features.values))
         return rows.filter(rows.values >= 0)
 
     def forward(self, rows: Ragged) -> Tensor:
-        """[len(rows), outputs], for the result of `known`."""
+        """[len(rows), outputs]: the summed weights of each row of features, from `known`."""
         return segment_sum(take(self.weight, rows.values), rows.owner, len(rows))
