@@ -1,6 +1,11 @@
-"""Naming each row of a table by all that sets it apart from the others."""
+"""Naming each row of a table by all that sets it apart from the others.
 
-from collections.abc import Iterable, Sequence
+A row is a `Group` of runs. A key gets a column if two rows differ in it, unless their presets or
+labels already tell a reader so: `model=word` against `model=hiero` needs no column for each of the
+settings behind those two names.
+"""
+
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import combinations
 from typing import Any
@@ -15,8 +20,11 @@ _HASH_DIGITS = 6
 
 
 @cache
-def _usual_settings(preset: str) -> dict[str, Any]:
-    return flattened(preset_settings(preset), "model.") if preset in preset_names() else {}
+def _preset_settings(preset: str) -> dict[str, Any]:
+    """The settings of a preset, by keys such as `model.search.beam`. Empty if it is not ours."""
+    if preset not in preset_names():
+        return {}
+    return flattened(preset_settings(preset), "model.")
 
 
 def _is_implied(key: str, group: Group) -> bool:
@@ -24,55 +32,75 @@ def _is_implied(key: str, group: Group) -> bool:
     run = group.runs[0]
     if key not in run.settings:
         return True
-    usual = _usual_settings(run.facts["preset"]) or _usual_settings(run.settings["model.name"])
-    usual = usual | run.facts.get("set_by_label", {})
-    return key in usual and usual[key] == run.settings[key]
+    implied = _preset_settings(run.facts["preset"])
+    if not implied:  # the preset is a user's file, so take that of its kind of model
+        implied = _preset_settings(run.settings["model.name"])
+    implied = implied | run.facts.get("set_by_label", {})
+    return key in implied and implied[key] == run.settings[key]
 
 
 def changed_in_place(first: Identity, second: Identity) -> list[str]:
-    """The keys at which one name stands for two contents."""
+    """The keys at which one name stands for two contents, as when a file has been edited."""
     shared = [key for key in first.contents if key in second.contents]
     named_alike = [key for key in shared if first.names.get(key) == second.names.get(key)]
     return [key for key in named_alike if first.contents[key] != second.contents[key]]
 
 
-def _unexplained_keys(first: Group, second: Group) -> Iterable[str]:
-    """Those in which two rows differ, and that their presets and labels do not account for."""
-    ours = first.identity
-    theirs = second.identity
-    yield from changed_in_place(ours, theirs)
-    our_values = ours.values
-    their_values = theirs.values
-    is_one_family = all(ours.names[key] == theirs.names[key] for key in ("model", "label"))
-    for key in our_values | their_values:
-        if key in REPEATING_KEYS or our_values.get(key) == their_values.get(key):
+def _unexplained_keys(first: Group, second: Group) -> Iterator[str]:
+    """The keys in which two rows differ, and that their presets and labels do not account for."""
+    yield from changed_in_place(first.identity, second.identity)
+    first_names = first.identity.names
+    second_names = second.identity.names
+    first_values = first.identity.values
+    second_values = second.identity.values
+    are_named_alike = all(first_names[key] == second_names[key] for key in ("model", "label"))
+    for key in first_values | second_values:
+        if key in REPEATING_KEYS or first_values.get(key) == second_values.get(key):
             continue
-        if key.startswith("model."):
-            if is_one_family or not (_is_implied(key, first) and _is_implied(key, second)):
-                yield key
-        elif is_one_family or (key in ours.names and key in theirs.names):
-            yield key  # the rest follows from a component that only one of them has
+        if are_named_alike:
+            is_explained = False
+        elif key.startswith("model."):
+            is_explained = _is_implied(key, first) and _is_implied(key, second)
+        else:  # a key that one row lacks follows from a component that only the other has
+            is_explained = key not in first_names or key not in second_names
+        if not is_explained:
+            yield key
 
 
 def varying_keys(groups: Sequence[Group]) -> list[str]:
-    """The columns that tell the rows apart."""
-    wanted = {key for pair in combinations(groups, 2) for key in _unexplained_keys(*pair)}
+    """The columns that tell the rows apart, in the order of the config. There is at least one."""
+    needed: set[str] = set()
+    for first, second in combinations(groups, 2):
+        needed.update(_unexplained_keys(first, second))
     if any(group.identity.names["label"] for group in groups):
-        wanted.add("label")
-    keys = dict.fromkeys(key for group in groups for key in group.identity.values)
-    return [key for key in keys if key in wanted] or ["model"]
+        needed.add("label")
+    if not needed:
+        return ["model"]
+    keys = []
+    for group in groups:
+        for key in group.identity.values:
+            if key in needed and key not in keys:
+                keys.append(key)
+    return keys
 
 
 def naming_cells(group: Group, groups: Sequence[Group], keys: Sequence[str]) -> dict[str, Any]:
-    """A name that stands for several contents in this table gets the start of its hash."""
+    """The cells of one row in the columns `keys`. `groups` are all the rows of the table.
+
+    A name that stands for several contents in this table gets the start of its hash, as in
+    `train.tsv (3fa9c1)`.
+    """
     identity = group.identity
-    ambiguous = {key for other in groups for key in changed_in_place(identity, other.identity)}
-    cells = {}
+    ambiguous: set[str] = set()
+    for other in groups:
+        ambiguous.update(changed_in_place(identity, other.identity))
+    cells: dict[str, Any] = {}
     for key in keys:
-        name = identity.names.get(key)
-        mark = identity.contents.get(key, "")[:_HASH_DIGITS]
+        short_hash = identity.contents.get(key, "")[:_HASH_DIGITS]
         if key not in identity.names:
-            cells[key] = mark or None
+            cells[key] = short_hash or None
+        elif key in ambiguous:
+            cells[key] = f"{identity.names[key]} ({short_hash})"
         else:
-            cells[key] = f"{name} ({mark})" if key in ambiguous else name
+            cells[key] = identity.names[key]
     return cells

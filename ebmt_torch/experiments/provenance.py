@@ -18,48 +18,64 @@ from ebmt_torch.ops.parallel import rank_count
 from ebmt_torch.stages.libraries import core_versions, versions_of
 
 _PACKAGE = Path(__file__).resolve().parents[1]
+_PROCESSOR_NAME = re.compile(r"model name\s*: (.*)")  # as in `model name : AMD EPYC 7B13`
 
 
 def _commit() -> str | None:
-    """That of a checkout, with `-dirty` if it has changes; or the one that pip installed from."""
+    """The commit of a checkout, with `-dirty` if it has changes; or the one that pip installed."""
+    root = _PACKAGE.parent
     with suppress(OSError, subprocess.CalledProcessError, PackageNotFoundError):
-        if (_PACKAGE.parent / ".git").exists() and (_PACKAGE.parent / "configs").is_dir():
-            command = ["git", "describe", "--always", "--dirty", "--exclude=*"]
+        if (root / ".git").exists() and (root / "configs").is_dir():
+            command = ["git", "describe", "--always", "--dirty", "--exclude=*"]  # never a tag
             return subprocess.check_output(command, cwd=_PACKAGE, text=True).strip()
-        origin = json.loads(distribution("ebmt-torch").read_text("direct_url.json") or "{}")
+        origin_text = distribution("ebmt-torch").read_text("direct_url.json")
+        origin = json.loads(origin_text or "{}")
         return cast(str | None, origin.get("vcs_info", {}).get("commit_id"))
     return None
 
 
 def software(device: str, has_network: bool) -> dict[str, Any]:
-    """`platform` has what can change a result, and `libraries` some more."""
-    of_networks = versions_of(["transformers"])
+    """The versions of our code and of the libraries.
+
+    `platform` has only what can change a result, and `libraries` has some more.
+    """
+    core = core_versions()
+    for_networks = versions_of(["transformers"])
     others = versions_of(["hydra-core"]) | {"python": platform.python_version()}
+    deciding = {"device": device} | core
+    if has_network:
+        deciding |= for_networks
     return {
         "version": versions_of(["ebmt-torch"]).get("ebmt-torch"),
         "commit": _commit(),
-        "libraries": core_versions() | of_networks | others,
-        "platform": {"device": device} | core_versions() | (of_networks if has_network else {}),
+        "libraries": core | for_networks | others,
+        "platform": deciding,
     }
 
 
 def _processor() -> str:
-    with suppress(OSError, IndexError):
-        return str(re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0])
+    with suppress(OSError):  # only Linux has this file
+        match = _PROCESSOR_NAME.search(Path("/proc/cpuinfo").read_text())
+        if match:
+            return match[1]
     return platform.processor() or platform.machine()
 
 
 def _peak_bytes() -> int:
+    """The most memory that this process has held."""
     if sys.platform == "win32":
         return psutil.Process().memory_info().peak_wset
     import resource
 
-    unit = 1 if sys.platform == "darwin" else 1024
+    unit = 1 if sys.platform == "darwin" else 1024  # macOS counts bytes, and Linux kilobytes
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def machine(device: torch.device) -> dict[str, Any]:
-    """The peaks are those of the process, so a sweep's jobs share them unless it has a launcher."""
+    """The hardware, and the peaks of memory so far.
+
+    The peaks are those of the process, so a sweep's jobs share them unless it has a launcher.
+    """
     is_gpu = device.type == "cuda"
     facts = {
         "device": torch.cuda.get_device_name(device) if is_gpu else _processor(),

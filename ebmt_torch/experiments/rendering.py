@@ -1,9 +1,13 @@
-"""A report's table as Markdown, LaTeX, CSV or JSON. Any text of a user's stays text."""
+"""Writing a report's table as Markdown, LaTeX, CSV or JSON.
+
+Cells may hold any text of a user's. Each format escapes it, so that it never acts as markup.
+"""
 
 import csv
 import io
 import json
 import re
+from collections.abc import Callable
 from typing import Any
 
 from tabulate import tabulate
@@ -11,81 +15,140 @@ from tabulate import tabulate
 from ebmt_torch.experiments.comparison import TableRow, as_typed_text
 from ebmt_torch.experiments.table import RAW_P, Table
 
-FORMATS_OF_TABLES = "markdown", "latex", "csv", "tsv", "json"
-FOR_PROGRAMS = "spread", "low", "high", RAW_P  # a printed table has no column for these
-_STYLES = {"difference": "+.2f", "p": ".3f", "seconds": ".0f"}  # other numbers get two decimals
+FORMATS_OF_TABLES = ("markdown", "latex", "csv", "tsv", "json")
+_UNPRINTED_COLUMNS = ("spread", "low", "high", RAW_P)  # only CSV, TSV and JSON have these
+_NUMBER_STYLES = {"difference": "+.2f", "p": ".3f", "seconds": ".0f"}  # others get two decimals
 
-# What Markdown would take for markup, as in `_a_` or `[a](b)`. That in `pop_limit` is none.
-_MARKDOWN = re.compile(r"[\\|*`<&~$]|(?<![^\W_])_|_(?![^\W_])|\](?=[(\[])|\[(?=\^)")
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"}
-_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"|": r"\textbar{}", "<": r"\textless{}", ">": r"\textgreater{}", "±": r"$\pm$"}
-_LATEX |= {'"': r"\texttt{\char34}", "`": r"\textasciigrave{}"}
-# Pairs that LaTeX would join into one sign, as `--`; and starts that it would give to `\\`.
-_LATEX_JOINS = re.compile(r"(?<=-)(?=-)|(?<=')(?=')|(?<=,)(?=,)|^(?=[\[*])")
+# A character that Markdown would take for markup.
+_MARKDOWN_MARKUP = re.compile(
+    r"[\\|*`<&~$]"  # any of these, as in `a|b`
+    r"|(?<![^\W_])_|_(?![^\W_])"  # an underscore at a word's edge: in `_a_`, not in `pop_limit`
+    r"|\](?=[(\[])"  # the `]` of a link, as in `[a](b)` or `[a][b]`
+    r"|\[(?=\^)"  # the `[` of a footnote, as in `[^1]`
+)
+_LATEX_ESCAPES = {
+    "&": r"\&",
+    "%": r"\%",
+    "$": r"\$",
+    "#": r"\#",
+    "_": r"\_",
+    "{": r"\{",
+    "}": r"\}",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "±": r"$\pm$",
+    '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
+}
+# The places at which LaTeX needs `{}` to keep two characters apart.
+_LATEX_JOINS = re.compile(
+    r"(?<=-)(?=-)|(?<=')(?=')|(?<=,)(?=,)"  # inside `--`, `''` and `,,`, which would be one sign
+    r"|^(?=[\[*])"  # before `[a]` or `*a`, which the `\\` of the row above would take as its option
+)
+_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
-def cell_text(table: Table, row: TableRow, name: str) -> str:
-    value = row[name]
-    if name in table.keys or not isinstance(value, float):
-        return " ".join(as_typed_text(value).split())
-    text = format(value, _STYLES.get(name, ".2f"))
-    spread = row.get("spread") if name == table.title else None
-    return text if spread is None else f"{text} ± {spread:.2f}"
+def _on_one_line(text: str) -> str:
+    return " ".join(text.split())
+
+
+def cell_text(table: Table, row: TableRow, column: str) -> str:
+    """A cell as it is printed. The main score comes with its spread, as in `31.20 ± 0.15`."""
+    value = row[column]
+    if column in table.keys or not isinstance(value, float):
+        return _on_one_line(as_typed_text(value))
+    text = format(value, _NUMBER_STYLES.get(column, ".2f"))
+    if column == table.title and row.get("spread") is not None:
+        return f"{text} ± {row['spread']:.2f}"
+    return text
 
 
 def printed_columns(table: Table) -> list[str]:
-    return [name for name in table.rows[0] if name in table.keys or name not in FOR_PROGRAMS]
+    """The columns of a table that is meant for a reader, and not for a program."""
+    return [name for name in table.rows[0] if name in table.keys or name not in _UNPRINTED_COLUMNS]
 
 
-def is_text_column(table: Table, name: str) -> bool:
-    return name in table.keys or any(isinstance(row[name], str) for row in table.rows)
+def is_text_column(table: Table, column: str) -> bool:
+    """Whether a column is set flush left, unlike those of figures."""
+    return column in table.keys or any(isinstance(row[column], str) for row in table.rows)
 
 
-def _printed_cells(table: Table) -> list[list[str]]:
-    names = printed_columns(table)
-    return [names, *([cell_text(table, row, name) for name in names] for row in table.rows)]
+def _printed_cells(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
+    """The header and then each row, as escaped texts."""
+    columns = printed_columns(table)
+    cells = [[escape(column) for column in columns]]
+    for row in table.rows:
+        cells.append([escape(cell_text(table, row, column)) for column in columns])
+    return cells
 
 
 def _markdown_text(text: str) -> str:
-    return _MARKDOWN.sub(r"\\\g<0>", " ".join(text.split()))
+    r"""A text with a backslash before all that would be markup.
+
+    >>> print(_markdown_text("_a_ | pop_limit"))
+    \_a\_ \| pop_limit
+    """
+    return _MARKDOWN_MARKUP.sub(r"\\\g<0>", _on_one_line(text))
 
 
 def _as_markdown(table: Table) -> str:
-    header, *rows = ([_markdown_text(cell) for cell in row] for row in _printed_cells(table))
+    header, *rows = _printed_cells(table, _markdown_text)
     sides = ["left" if is_text_column(table, x) else "right" for x in printed_columns(table)]
-    text = tabulate(rows, header, "pipe", disable_numparse=True, colalign=sides)
-    signatures = [f"`{table.title}: {signature}`" for signature in table.signatures]
-    return "\n\n".join([text, *map(_markdown_text, table.notes), *signatures])
+    paragraphs = [tabulate(rows, header, "pipe", disable_numparse=True, colalign=sides)]
+    paragraphs += [_markdown_text(note) for note in table.notes]
+    paragraphs += [f"`{table.title}: {signature}`" for signature in table.signatures]
+    return "\n\n".join(paragraphs)
 
 
 def _latex_text(text: str) -> str:
-    return _LATEX_JOINS.sub("{}", "".join(_LATEX.get(character, character) for character in text))
+    r"""A text that LaTeX prints as it stands.
+
+    >>> print(_latex_text("50% --help"))
+    50\% -{}-help
+    """
+    escaped = "".join(_LATEX_ESCAPES.get(character, character) for character in text)
+    return _LATEX_JOINS.sub("{}", escaped)
+
+
+def _latex_row(cells: list[str], widths: list[int]) -> str:
+    padded = [cell.ljust(width) for cell, width in zip(cells, widths, strict=True)]
+    return " " + " & ".join(padded) + r" \\"
 
 
 def _as_latex(table: Table) -> str:
-    cells = [list(map(_latex_text, row)) for row in _printed_cells(table)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    header, *rows = (" " + " & ".join(map(str.ljust, row, widths)) + r" \\" for row in cells)
+    """A `tabular` with the rules of booktabs, and the notes as comments below it."""
+    header, *rows = _printed_cells(table, _latex_text)
+    widths = [len(cell) for cell in header]
+    for row in rows:
+        widths = [max(width, len(cell)) for width, cell in zip(widths, row, strict=True)]
     sides = "".join("l" if is_text_column(table, x) else "r" for x in printed_columns(table))
-    lines = [rf"\begin{{tabular}}{{{sides}}}", r"\toprule", header, r"\midrule", *rows]
+    lines = [r"\begin{tabular}{" + sides + "}", r"\toprule"]
+    lines += [_latex_row(header, widths), r"\midrule"]
+    lines += [_latex_row(row, widths) for row in rows]
     lines += [r"\bottomrule", r"\end{tabular}"]
-    notes = [*table.notes, *(f"{table.title}: {signature}" for signature in table.signatures)]
-    return "\n".join(lines + ["% " + " ".join(note.split()) for note in notes])
+    notes = table.notes + [f"{table.title}: {signature}" for signature in table.signatures]
+    lines += [f"% {_on_one_line(note)}" for note in notes]
+    return "\n".join(lines)
 
 
 def _spreadsheet_cell(value: Any) -> str:
-    """A spreadsheet would run a text that starts like a formula, even after a tab."""
-    if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@＝＋－＠")):
-        return f"'{value}"
-    return as_typed_text(value)
+    """A cell of a CSV file. A text that starts like a formula gets a quote, or it would be run."""
+    text = as_typed_text(value)
+    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
+        text = f"'{text}"
+    return text.replace("\r", " ")
 
 
 def _as_csv(table: Table, delimiter: str) -> str:
     stream = io.StringIO()
     writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
-    for row in (table.rows[0], *(row.values() for row in table.rows)):
-        writer.writerow(_spreadsheet_cell(value).replace("\r", " ") for value in row)
+    writer.writerow(_spreadsheet_cell(column) for column in table.rows[0])
+    for row in table.rows:
+        writer.writerow(_spreadsheet_cell(value) for value in row.values())
     return stream.getvalue().rstrip("\n")
 
 
@@ -94,11 +157,15 @@ def as_json(data: Any) -> str:
 
 
 def render(table: Table, style: str) -> str:
-    """`style` is one of FORMATS_OF_TABLES."""
+    """The table as a text. `style` is one of FORMATS_OF_TABLES."""
     if style == "json":
         return as_json(table.rows)
     if not table.rows:
         return ""
-    if style in ("csv", "tsv"):
-        return _as_csv(table, "," if style == "csv" else "\t")
-    return _as_latex(table) if style == "latex" else _as_markdown(table)
+    if style == "csv":
+        return _as_csv(table, ",")
+    if style == "tsv":
+        return _as_csv(table, "\t")
+    if style == "latex":
+        return _as_latex(table)
+    return _as_markdown(table)

@@ -26,11 +26,11 @@ class ReportConfig:
 
     hypotheses: list[str] = field(default_factory=list)  # anybody's files of translations
     data: DataConfig = field(default_factory=DataConfig)  # their `test`, and `train` if it is known
-    encoding: str | None = None
-    measure: MeasureConfig = field(default_factory=MeasureConfig)
+    encoding: str | None = None  # the character set of those files; by default it is detected
+    measure: MeasureConfig = field(default_factory=MeasureConfig)  # what the rows are scored by
     baseline: str | None = None  # the row that the others are tested against; by default the first
     baselines: list[str] = field(default_factory=list)  # further rows: `nearest`, or files
-    by: str | None = None  # match, length, voice, clause, or a column of the test file
+    by: str | None = None  # slice by match, length, voice, clause, or a column of the test file
     section: str = SCORES  # one table of the HTML page, or `all`
 
     def __post_init__(self) -> None:
@@ -40,7 +40,10 @@ class ReportConfig:
 
 
 def analysis_of(folders: Sequence[Path], config: ReportConfig) -> Analysis:
-    files = [str(path) for name in config.hypotheses for path in paths_of(name)]
+    """Compare the runs under these folders, and the files that the config names."""
+    files = []
+    for name in config.hypotheses:
+        files += [str(path) for path in paths_of(name)]  # a name may be a glob
     data = Data(config.data, cache_folder(), config.encoding)
     runs = find_runs(folders)
     comparison = compare(runs, files + config.baselines, data, config.measure, config.baseline)
@@ -48,13 +51,15 @@ def analysis_of(folders: Sequence[Path], config: ReportConfig) -> Analysis:
 
 
 def rows_by_section(analysis: Analysis) -> dict[str, list[TableRow]]:
-    """Of those that can be made."""
-    sections = analysis.all_sections().items()
-    return {name: table.rows for name, table in sections if isinstance(table, Table)}
+    """The rows of each section that can be made."""
+    sections = analysis.all_sections()
+    return {name: table.rows for name, table in sections.items() if isinstance(table, Table)}
 
 
 def _listed(names: Names) -> list[str]:
-    return [str(names)] if isinstance(names, str | Path) else list(map(str, names))
+    if isinstance(names, str | Path):
+        return [str(names)]
+    return [str(name) for name in names]
 
 
 def report(
@@ -69,21 +74,35 @@ def report(
     by: str | None = None,
     section: str = SCORES,
 ) -> Any:
-    """The rows of `ebmt report`, as `pandas.DataFrame` takes them.
+    r"""The rows of `ebmt report`, as `pandas.DataFrame` takes them.
 
-    The arguments are that command's keys, with `data` as in {"test": "test.tsv"}. With
-    `section="all"`, it gives a dict of the rows of each section.
+    `runs` are folders of runs or sweeps, and `hypotheses` are anybody's files of translations. The
+    other arguments are that command's keys too, with `data` as in {"test": "test.tsv"}. With
+    `section="all"`, it gives a dict of the rows of each section. Intervals and p come from the
+    paired bootstrap (Koehn, 2004).
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     test = Path(folder, "test.tsv")
+    ...     ours = Path(folder, "ours.txt")
+    ...     _ = test.write_text("Er trinkt starken Tee.\tHe drinks strong tea.\n")
+    ...     _ = ours.write_text("He drinks strong tea.\n")
+    ...     rows = report(hypotheses=ours, data={"test": str(test), "src": "de", "tgt": "en"})
+    >>> rows[0]["sentences"], round(rows[0]["BLEU"])
+    (1, 100)
     """
     settings = {
         "hypotheses": _listed(hypotheses),
         "data": data or {},
         "encoding": encoding,
         "measure": {"name": measure} if isinstance(measure, str) else measure,
-        "baseline": baseline if baseline is None else str(baseline),
+        "baseline": None if baseline is None else str(baseline),
         "baselines": _listed(baselines),
         "by": by,
         "section": section,
     }
     folders = [Path(name).expanduser() for name in _listed(runs)]
     analysis = analysis_of(folders, checked(ReportConfig, settings))
-    return rows_by_section(analysis) if section == EVERY_SECTION else analysis.section(section).rows
+    if section == EVERY_SECTION:
+        return rows_by_section(analysis)
+    return analysis.section(section).rows

@@ -1,4 +1,8 @@
-"""Sending a run's curves and scores to TensorBoard, Weights & Biases or MLflow."""
+"""Sending a run's curves and scores to TensorBoard, Weights & Biases or MLflow.
+
+A *curve* is a named series of numbers, such as the loss of each epoch. Each service is optional,
+and is imported only when it is used.
+"""
 
 import importlib.util
 import logging
@@ -17,6 +21,7 @@ from ebmt_torch.io.settings import flattened
 logger = logging.getLogger(__name__)
 
 _PROJECT = "ebmt-torch"  # unless the tracker's own environment variable names another
+_UNSAFE_CHARACTER = re.compile(r"[^\w/ .-]")  # such as the + of chrF++, which MLflow refuses
 
 
 class Tracker(Protocol):
@@ -62,7 +67,7 @@ class _WeightsAndBiases:
 class _MlFlow:
     def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
         self._mlflow = importlib.import_module("mlflow")
-        if not {"MLFLOW_EXPERIMENT_NAME", "MLFLOW_EXPERIMENT_ID"} & os.environ.keys():
+        if "MLFLOW_EXPERIMENT_NAME" not in os.environ and "MLFLOW_EXPERIMENT_ID" not in os.environ:
             self._mlflow.set_experiment(_PROJECT)
         self._mlflow.start_run(run_name=str(folder))
         self._mlflow.log_params(settings)
@@ -73,8 +78,10 @@ class _MlFlow:
     def finish(self, error: BaseException | None) -> None:
         if error is None:
             self._mlflow.end_run("FINISHED")
-        else:
-            self._mlflow.end_run("FAILED" if isinstance(error, Exception) else "KILLED")
+        elif isinstance(error, Exception):
+            self._mlflow.end_run("FAILED")
+        else:  # as by Ctrl-C
+            self._mlflow.end_run("KILLED")
 
 
 TRACKERS: dict[str, Callable[[Path, dict[str, Any]], Tracker]] = {
@@ -85,7 +92,7 @@ TRACKERS: dict[str, Callable[[Path, dict[str, Any]], Tracker]] = {
 
 
 def chosen_trackers(names: Sequence[str] | None) -> Sequence[str]:
-    """By default TensorBoard, if it is there."""
+    """The trackers to use, once they are checked. By default it is TensorBoard, if installed."""
     if names is None:
         return ["tensorboard"] if importlib.util.find_spec("tensorboard") else []
     for name in names:
@@ -98,12 +105,12 @@ def chosen_trackers(names: Sequence[str] | None) -> Sequence[str]:
 class Curves:
     """Keeps every point of a run, and hands it to the trackers. Those start at the first point.
 
-    It is a context, whose end tells the trackers how the run has ended.
+    Use it in a `with` block, whose end tells the trackers how the run has ended.
     """
 
     def __init__(self, names: Sequence[str], folder: Path, config: Mapping[str, Any]) -> None:
         self.points: defaultdict[str, list[float]] = defaultdict(list)
-        self._working = list(names)
+        self._working = list(names)  # the trackers that have not failed
         self._folder = folder
         self._settings = {
             key: value if isinstance(value, int | float) else str(value)
@@ -112,8 +119,8 @@ class Curves:
         self._trackers: dict[str, Tracker] = {}
 
     @contextmanager
-    def _harmless(self, name: str) -> Iterator[None]:
-        """A tracker that loses its server or its disk must not cost the model."""
+    def _tolerating_failure(self, name: str) -> Iterator[None]:
+        """Drop a tracker that fails. The loss of its server or its disk must not cost the model."""
         try:
             yield
         except Exception as error:
@@ -121,13 +128,15 @@ class Curves:
             self._working = [other for other in self._working if other != name]
 
     def record(self, curve: str, value: float) -> None:
-        plain_name = re.sub(r"[^\w/ .-]", "_", curve)  # MLflow refuses the + of chrF++
+        """Add the next point of a curve."""
+        safe_name = _UNSAFE_CHARACTER.sub("_", curve)
+        step = len(self.points[curve])
         for name in self._working:
-            with self._harmless(name):
+            with self._tolerating_failure(name):
                 if name not in self._trackers:
                     self._folder.mkdir(parents=True, exist_ok=True)
                     self._trackers[name] = TRACKERS[name](self._folder, self._settings)
-                self._trackers[name].log(plain_name, value, len(self.points[curve]))
+                self._trackers[name].log(safe_name, value, step)
         self.points[curve].append(value)
 
     def __enter__(self) -> "Curves":
@@ -135,5 +144,5 @@ class Curves:
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         for name, tracker in self._trackers.items():
-            with self._harmless(name):
+            with self._tolerating_failure(name):
                 tracker.finish(error)

@@ -13,6 +13,7 @@ from ebmt_torch.experiments.comparison import Comparison
 from ebmt_torch.experiments.table import Slices, Table, make_table
 
 SCORES = "scores"
+# The sections that look into the words. Each of the others cuts the scores into slices.
 _OF_TEXTS: dict[str, Callable[[Texts], Table]] = {
     "frequency": frequency_table,
     "collocations": collocation_table,
@@ -21,8 +22,18 @@ _OF_TEXTS: dict[str, Callable[[Texts], Table]] = {
     "faults": fault_table,
     "sentences": sentence_table,
 }
-SECTIONS = [SCORES, "length", "match", "frequency", "collocations", "voice", "clause"]
-SECTIONS += ["ngrams", "faults", "sentences"]
+SECTIONS = [
+    SCORES,
+    "length",
+    "match",
+    "frequency",
+    "collocations",
+    "voice",
+    "clause",
+    "ngrams",
+    "faults",
+    "sentences",
+]
 
 
 class Analysis:
@@ -38,18 +49,23 @@ class Analysis:
         return Texts(self.comparison)
 
     def sliced(self, by: str | None) -> Table:
-        if by and by not in self.slices:
+        """The table of scores; with `by`, also those of the test set's slices by that fact."""
+        if not by:
+            return make_table(self.comparison)
+        if by not in self.slices:
             self.slices[by] = slices_by(self.comparison, by, lambda: self.texts)
-        return make_table(self.comparison, self.slices.get(by or ""))
+        return make_table(self.comparison, self.slices[by])
 
     def section(self, name: str) -> Table:
         require_choice("section", name, SECTIONS)
+        if name == SCORES:
+            return self.sliced(self.by)
         if name in _OF_TEXTS:
             return _OF_TEXTS[name](self.texts)
-        return self.sliced(self.by if name == SCORES else name)
+        return self.sliced(name)
 
     def all_sections(self) -> dict[str, Table | str]:
-        """One that cannot be made has the reason in its place."""
+        """Every section by its name. One that cannot be made has the reason in its place."""
         sections: dict[str, Table | str] = {SCORES: self.section(SCORES)}
         for name in SECTIONS[1:]:
             try:

@@ -14,7 +14,7 @@ from ebmt_torch.text.pairs import Pairs
 from ebmt_torch.text.segmenters import SEGMENTERS, characters, default_tokenizer, words_and_symbols
 
 Words = list[str]
-_REMEMBERED_RUNS = 1 << 18
+_REMEMBERED_CHUNKS = 1 << 18  # a chunk is the text between two spaces
 
 
 class UnavailableError(EbmtError):
@@ -23,25 +23,40 @@ class UnavailableError(EbmtError):
 
 @cache
 def word_cutter(language: str) -> Callable[[str], Words]:
-    """Cuts any system's text alike, into words in lower case and single symbols."""
+    """A function that cuts any system's text alike, into words in lower case and single symbols.
+
+    >>> word_cutter("en")("Strong tea!")
+    ['strong', 'tea', '!']
+    """
     code = primary(language)
     segment = words_and_symbols
     if is_unspaced(code):
         segment = SEGMENTERS.get(default_tokenizer(code), characters)  # type: ignore[assignment]
 
-    @lru_cache(maxsize=_REMEMBERED_RUNS)
-    def cut_run(run: str) -> Words:
-        return [word.lower() for word in segment(run)]
+    @lru_cache(maxsize=_REMEMBERED_CHUNKS)
+    def cut_chunk(chunk: str) -> Words:
+        return [word.lower() for word in segment(chunk)]
 
-    return lambda text: [word for run in text.split() for word in cut_run(run)]
+    def cut_text(text: str) -> Words:
+        words = []
+        for chunk in text.split():
+            words += cut_chunk(chunk)
+        return words
+
+    return cut_text
 
 
 def is_word(token: str) -> bool:
+    """Whether a token has a letter, unlike a number or a punctuation mark."""
     return any(map(str.isalpha, token))
 
 
 class Texts:
-    """Of the systems that can be compared with the baseline. Each part is made at its first use."""
+    """The test set, and the outputs of the systems that can be compared with the baseline.
+
+    Each part is cut into words at its first use. A system has one *repeat* of its outputs for each
+    seed.
+    """
 
     def __init__(self, comparison: Comparison) -> None:
         self.comparison = comparison
@@ -55,10 +70,16 @@ class Texts:
     @cached_property
     def source_language(self) -> str:
         given = self.comparison.data.config.src
-        return given or guess_language([item["source"] for item in self.items])
+        if given:
+            return given
+        return guess_language([item["source"] for item in self.items])
 
     def cut_sources(self, texts: Iterable[str]) -> Iterable[Words]:
+        """The words of each text, one text at a time, as they may be a whole corpus."""
         return map(word_cutter(self.source_language), texts)
+
+    def _cut_targets(self, texts: Iterable[str]) -> list[Words]:
+        return [self.cut_target(text) for text in texts]
 
     @cached_property
     def sources(self) -> list[Words]:
@@ -66,24 +87,25 @@ class Texts:
 
     @cached_property
     def all_references(self) -> list[list[Words]]:
-        return [list(map(self.cut_target, item["references"])) for item in self.items]
+        """For each sentence, the words of each of its references."""
+        return [self._cut_targets(item["references"]) for item in self.items]
 
     @property
     def references(self) -> list[Words]:
-        """The first of each sentence."""
-        return [each[0] for each in self.all_references]
+        """For each sentence, the words of its first reference."""
+        return [references[0] for references in self.all_references]
 
     @cached_property
     def outputs(self) -> dict[System, list[list[Words]]]:
-        """For each repeat of each system."""
-        return {
-            system: [list(map(self.cut_target, texts)) for texts in system.outputs]
-            for system in self.systems
-        }
+        """The words of each output, as `outputs[system][repeat][sentence]`."""
+        outputs = {}
+        for system in self.systems:
+            outputs[system] = [self._cut_targets(repeat) for repeat in system.outputs]
+        return outputs
 
     def typical_repeat(self, system: System) -> int:
-        """The one with the median score, which stands for the system where sentences are shown."""
-        scores = self.comparison.measure.smooth_score(system.statistics.sum(1))
+        """The number of the repeat with the median score, whose sentences are the ones shown."""
+        scores = self.comparison.measure.smooth_score(system.statistics.sum(1))  # [repeats]
         return int(scores.argsort(stable=True)[len(scores) // 2])
 
     @cached_property
@@ -92,12 +114,13 @@ class Texts:
         data = self.comparison.data
         if data.has("train"):
             return data.training_pairs()
-        run = next((system.group.runs[0] for system in self.systems if system.group), None)
-        if run is None or run.settings["data.folds"]:
+        runs = [system.group.runs[0] for system in self.systems if system.group]
+        if not runs or runs[0].settings["data.folds"]:  # the corpus of folds holds the test set
             raise UnavailableError("this needs the training corpus; give it as data.train")
+        run = runs[0]
         settings = dict(run.facts["config"]["data"])
         for key in ("train", "train_target"):
-            if settings[key] and not is_named(settings[key]):
+            if settings[key] and not is_named(settings[key]):  # a file, and not a data set's name
                 settings[key] = run.unchanged(f"data.{key}")
                 if settings[key] is None:
                     raise UnavailableError("the runs' corpus is gone or changed; give data.train")

@@ -1,4 +1,7 @@
-"""The whole page. It fetches nothing, and its policy lets no script run but its own filter."""
+"""The whole page of a report, with a section for each of its tables.
+
+The page fetches nothing, and its Content Security Policy lets no script run but its own filter.
+"""
 
 import base64
 import hashlib
@@ -17,7 +20,7 @@ from ebmt_torch.experiments.rendering import printed_columns
 from ebmt_torch.experiments.table import WHOLE, Table
 
 # For each section: its heading, and what its figures are.
-_TEXTS = {
+_CAPTIONS = {
     SCORES: ("Scores", "Intervals and p come from the paired bootstrap, over sentences and seeds."),
     "length": ("By length", "Of the source, in tokens."),
     "match": ("By nearest example", "1 minus the edit distance to the closest training source."),
@@ -40,17 +43,25 @@ _TEXTS = {
         "baseline's is <ins>in a reference</ins> or <del>in none</del>.",
     ),
 }
-_NARROW = "length", "match", "frequency", "collocations", "voice", "clause"  # two stand abreast
+# The sections from the first of these to the last are narrow, and stand two abreast.
+_FIRST_NARROW = "length"
+_LAST_NARROW = "clause"
 
 
-def _without_whole(table: Table) -> Table:
-    """The whole test set has a table of its own above."""
-    kept = [at for at, row in enumerate(table.rows) if row[table.keys[0]] != WHOLE]
-    rows = [table.rows[at] for at in kept]
-    return replace(table, rows=rows, systems=[table.systems[at] for at in kept])
+def _only_slices(table: Table) -> Table:
+    """A sliced table without the rows of the whole test set, which the first section shows."""
+    fact = table.keys[0]
+    rows = []
+    systems = []
+    for row, system in zip(table.rows, table.systems, strict=True):
+        if row[fact] != WHOLE:
+            rows.append(row)
+            systems.append(system)
+    return replace(table, rows=rows, systems=systems)
 
 
 def _figures(name: str, table: Table, analysis: Analysis) -> Iterator[str]:
+    """The HTML of a section's table, in the form that suits it."""
     systems = analysis.comparison.systems
     if name == "sentences":
         yield from side_by_side(table, analysis.texts, list(analysis.slices.values()))
@@ -59,50 +70,68 @@ def _figures(name: str, table: Table, analysis: Analysis) -> Iterator[str]:
     elif name == SCORES:
         columns = [column for column in printed_columns(table) if column not in table.keys]
         yield from bar_table(table, analysis.by, columns, systems)
-        yield from ['<div class="pair">', *curves(analysis.sliced(None)), "</div>"]
-    elif name in FACTS and "sentences" in table.rows[0]:
+        yield '<div class="pair">'
+        yield from curves(analysis.sliced(None))
+        yield "</div>"
+    elif name in FACTS and "sentences" in table.rows[0]:  # the scores of slices
         columns = [x for x in ("sentences", table.title, "difference", "p") if x in table.rows[0]]
-        yield from bar_table(_without_whole(table), name, columns, systems)
+        yield from bar_table(_only_slices(table), name, columns, systems)
     else:
         columns = [column for column in table.rows[0] if column not in table.keys]
         yield from bar_table(table, table.keys[0], columns, systems)
 
 
 def _section(name: str, table: Table | str, analysis: Analysis) -> Iterator[str]:
-    heading, about = _TEXTS[name]
+    """The HTML of a section. In place of its table, it may have the reason why there is none."""
+    comparison = analysis.comparison
+    heading, about = _CAPTIONS[name]
     yield f'<section id="{name}"><h2>{heading}</h2>'
     if isinstance(table, str):
         yield f'<p class="about">Not shown: {escape(table)}.</p></section>'
         return
     if name == SCORES:
-        about += f" The baseline is {isolated(analysis.comparison.baseline.name)}."
-        for warning in analysis.comparison.notes:
+        about += f" The baseline is {isolated(comparison.baseline.name)}."
+        for warning in comparison.notes:
             yield f'<p class="warning">{escape(warning)}.</p>'
-    notes = [f"{escape(x)}." for x in table.notes if x not in analysis.comparison.notes]
-    yield f'<p class="about">{" ".join([about, *notes])}</p>'
-    yield from _figures(name, table, analysis) if table.rows else ["<p>None.</p>"]
-    for signature in table.signatures if name == SCORES else ():
-        yield f'<p class="about">{escape(table.title)}: {escape(signature)}</p>'
+    for note in table.notes:
+        if note not in comparison.notes:  # those are shown once, as warnings
+            about += f" {escape(note)}."
+    yield f'<p class="about">{about}</p>'
+    if table.rows:
+        yield from _figures(name, table, analysis)
+    else:
+        yield "<p>None.</p>"
+    if name == SCORES:
+        for signature in table.signatures:
+            yield f'<p class="about">{escape(table.title)}: {escape(signature)}</p>'
     yield "</section>"
 
 
+def _security_policy(script: str) -> str:
+    """The policy by which a browser loads nothing, and runs only the script with this hash."""
+    digest = hashlib.sha256(script.encode()).digest()
+    checksum = base64.b64encode(digest).decode()
+    return f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{checksum}'"
+
+
 def report_page(analysis: Analysis) -> str:
+    """The HTML of the whole page."""
     folder = files(__package__)
     script = folder.joinpath("filter.js").read_text("utf-8")
-    checksum = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    policy = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{checksum}'"
-    links = (f'<a href="#{name}">{heading}</a>' for name, (heading, _) in _TEXTS.items())
+    style = folder.joinpath("style.css").read_text("utf-8")
+    links = [f'<a href="#{name}">{heading}</a>' for name, (heading, _) in _CAPTIONS.items()]
     lines = [
         '<!DOCTYPE html><html><head><meta charset="utf-8"><title>Report</title>',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
-        f"<style>{folder.joinpath('style.css').read_text('utf-8')}</style></head><body>",
+        f'<meta http-equiv="Content-Security-Policy" content="{_security_policy(script)}">',
+        f"<style>{style}</style></head><body>",
         f"<nav>{''.join(links)}</nav>",
     ]
     for name, table in analysis.all_sections().items():
-        if name == _NARROW[0]:
+        if name == _FIRST_NARROW:
             lines.append('<div class="pair">')
         lines += _section(name, table, analysis)
-        if name == _NARROW[-1]:
+        if name == _LAST_NARROW:
             lines.append("</div>")
-    return "\n".join([*lines, f"<script>{script}</script></body></html>"])
+    lines.append(f"<script>{script}</script></body></html>")
+    return "\n".join(lines)
