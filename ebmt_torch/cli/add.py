@@ -1,4 +1,4 @@
-"""`ebmt add`"""
+"""`ebmt add`: add sentence pairs to a checkpoint's memory, with no retraining."""
 
 import logging
 from collections.abc import Sequence
@@ -18,7 +18,8 @@ from ebmt_torch.io.corpus_files import read_corpus
 from ebmt_torch.io.hub import is_hub_id
 from ebmt_torch.io.outputs import require_writable
 from ebmt_torch.systems.additions import add_pairs
-from ebmt_torch.text.corpus import warn_skipped
+from ebmt_torch.systems.translator import Translator
+from ebmt_torch.text.corpus import Corpus, warn_skipped
 from ebmt_torch.text.language_codes import pairs_agree
 
 logger = logging.getLogger(__name__)
@@ -30,17 +31,35 @@ class AddOptions(PairOptions):
 
     @property
     def outputs(self) -> Sequence[str]:
+        """Empty, as the output is no file, and `run` checks the folder itself."""
         return []
 
 
 def _check_destination(config: AddOptions, folder: Path, destination: Path) -> None:
+    """Refuse a destination at which the model of `folder` would replace something else."""
     require_writable(destination)
     require_no_foreign_manifest(destination)
-    is_other = destination.resolve() != folder.resolve() and (destination / MANIFEST).exists()
-    if is_other and not config.overwrite:
+    is_elsewhere = destination.resolve() != folder.resolve()
+    if is_elsewhere and (destination / MANIFEST).exists() and not config.overwrite:
         raise EbmtError(
             f"{destination} holds another model; choose another folder, or give overwrite=true"
         )
+
+
+def _complete_pairs(corpus: Corpus, model: Translator) -> Corpus:
+    """The pairs that have text on both sides. It warns of those that have it on only one."""
+    foundation = model.foundation
+    complete_rows = []
+    one_sided_lines = []
+    for row, (source, target) in enumerate(zip(corpus.sources, corpus.targets, strict=True)):
+        has_source = bool(foundation.source_language.clean(source))
+        has_target = bool(foundation.target_language.clean(target))
+        if has_source and has_target:
+            complete_rows.append(row)
+        elif has_source or has_target:
+            one_sided_lines.append(corpus.line_numbers[row])
+    warn_skipped(corpus.name, one_sided_lines, "pairs with an empty side")
+    return corpus.select(complete_rows)
 
 
 def run(config: AddOptions) -> None:
@@ -53,24 +72,19 @@ def run(config: AddOptions) -> None:
     folder = Path(config.checkpoint).expanduser()
     destination = Path(config.output or folder).expanduser()
     _check_destination(config, folder, destination)
-    # The turn starts before the model is read, or another `add` could slip in between.
-    with writing(destination) if (destination / MANIFEST).exists() else nullcontext():
+    # `writing` locks the folder. That must happen before the model is read, or another `add` could
+    # slip in between, and its pairs would be lost.
+    lock = writing(destination) if (destination / MANIFEST).exists() else nullcontext()
+    with lock:
         model = config.translator()
         layout = config.layout(model)
-        own = known_languages(model)
-        if not pairs_agree((layout.source, layout.target), own):
-            raise EbmtError(f"{folder} translates {own[0]} to {own[1]}, and src= or tgt= does not")
+        source, target = known_languages(model)
+        if not pairs_agree((layout.source, layout.target), [source, target]):
+            raise EbmtError(f"{folder} translates {source} to {target}, and src= or tgt= does not")
         corpus = read_corpus(config.source_path, None, config.encoding, layout)
-        sides = model.foundation.source_language, model.foundation.target_language
-        filled = [
-            [bool(language.clean(text)) for language, text in zip(sides, pair, strict=True)]
-            for pair in zip(corpus.sources, corpus.targets, strict=True)
-        ]
-        lone = [n for n, pair in zip(corpus.line_numbers, filled, strict=True) if sum(pair) == 1]
-        warn_skipped(corpus.name, lone, "pairs with an empty side")
-        kept = corpus.select([row for row, pair in enumerate(filled) if all(pair)])
+        kept = _complete_pairs(corpus, model)
         add_pairs(model.engine, kept.sources, kept.targets, corpus.entries)
         with writing(destination):
-            _check_destination(config, folder, destination)
+            _check_destination(config, folder, destination)  # it may have been filled meanwhile
             write_checkpoint(model, destination)
     logger.info("Added %d pairs to %s", len(kept), destination)

@@ -1,4 +1,7 @@
-"""Choosing the verb, and turning every mistake of a user into one line."""
+"""Choosing the verb, and turning every mistake of a user into one line.
+
+This file imports neither torch nor Hydra at its top, so that `ebmt --help` answers at once.
+"""
 
 import os
 import sys
@@ -45,14 +48,19 @@ def _run(arguments: list[str]) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run `ebmt` with these arguments, or by default with those of the process."""
     try:
         _run(sys.argv[1:] if arguments is None else arguments)
     except BrokenPipeError:  # the reader, such as `head`, has all it wants
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        # Python flushes stdout once more at its exit, which must not fail again.
+        nowhere = os.open(os.devnull, os.O_WRONLY)
+        os.dup2(nowhere, sys.stdout.fileno())
         sys.exit(1)
     except (EbmtError, OSError) as error:
-        name = getattr(error, "filename", None)
+        filename = getattr(error, "filename", None)
         cause = getattr(error, "strerror", None)
-        sys.exit(f"ebmt: cannot use {name}: {cause}" if name else f"ebmt: {cause or error}")
+        if filename:
+            sys.exit(f"ebmt: cannot use {filename}: {cause}")
+        sys.exit(f"ebmt: {cause or error}")
     except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(130)  # the shell's code for Ctrl-C

@@ -1,4 +1,7 @@
-"""`ebmt augment`"""
+"""`ebmt augment`: append the translations of similar examples to each source.
+
+A neural model that is trained on such inputs learns to copy from them.
+"""
 
 from dataclasses import dataclass
 
@@ -9,6 +12,7 @@ from ebmt_torch.io.corpus_files import read_pairs
 from ebmt_torch.io.files import read_lines
 from ebmt_torch.io.names import output_format
 from ebmt_torch.neural import augment
+from ebmt_torch.systems.translator import Translator
 
 
 @dataclass
@@ -22,19 +26,34 @@ class AugmentOptions(PairOptions):
     method: str | None = None  # edit, collocations, bm25 or coverage; by default the model's own
 
 
+def _augmented(
+    config: AugmentOptions, model: Translator, sources: list[str], targets: list[str] | None
+) -> list[str]:
+    separator = f" {config.separator} "
+    return augment(
+        model, sources, targets, config.matches, config.threshold, separator, config.method
+    )
+
+
+def _on_one_line(text: str) -> str:
+    return " ".join(text.split())
+
+
 def run(config: AugmentOptions) -> None:
     model = config.translator()
-    options = config.matches, config.threshold, f" {config.separator} ", config.method
     if not config.pairs:
         sources = read_lines(config.source_path, config.encoding)
-        write_lines(config.output, augment(model, sources, None, *options))
+        write_lines(config.output, _augmented(config, model, sources, None))
         return
     kind = output_format(config.output, MEMORY_FORMATS, "tsv")
-    rows = read_pairs(config.source_path, config.encoding, config.layout(model))[0]
-    sources, targets = ([" ".join(cells[side].split()) for _, cells in rows] for side in (0, 1))
-    pairs = list(zip(augment(model, sources, targets, *options), targets, strict=True))
+    rows, _ = read_pairs(config.source_path, config.encoding, config.layout(model))
+    sources = [_on_one_line(cells[0]) for _, cells in rows]
+    targets = [_on_one_line(cells[1]) for _, cells in rows]
+    augmented = _augmented(config, model, sources, targets)
+    pairs = list(zip(augmented, targets, strict=True))
     if kind == "tsv":  # with no header, as the toolkits of neural MT read it
-        write_lines(config.output, map("\t".join, pairs))
+        write_lines(config.output, (f"{source}\t{target}" for source, target in pairs))
         return
+    languages = (model.text.source.tag, model.text.target.tag)
     with output_stream(config.output) as stream:
-        write_memory(pairs, (model.text.source.tag, model.text.target.tag), kind, stream, {})
+        write_memory(pairs, languages, kind, stream, {})

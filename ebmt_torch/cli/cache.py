@@ -1,4 +1,4 @@
-"""`ebmt cache`"""
+"""`ebmt cache`: list, shrink or clear the cache of training stages."""
 
 import time
 from dataclasses import dataclass
@@ -26,10 +26,12 @@ def _describe(entry: CacheEntry) -> str:
 
 def run(config: CacheOptions) -> None:
     folder = cache_folder(config.cache_dir) / STAGES
-    if (limit := 0 if config.clear else config.cache_limit) is not None:
+    limit = 0 if config.clear else config.cache_limit
+    if limit is not None:
         require_at_least(0, cache_limit=limit)
         shrink(folder, limit * GIGABYTE)
-    found = [entry for entry in entries(folder) if entry.size]
-    lines = list(map(_describe, found))
-    total = sum(entry.size for entry in found) / GIGABYTE
-    write_lines(None, [*lines, f"{len(found)} stages, {total:.2f} GB, in {folder}"])
+    stages = [entry for entry in entries(folder) if entry.size]
+    gigabytes = sum(stage.size for stage in stages) / GIGABYTE
+    lines = [_describe(stage) for stage in stages]
+    lines.append(f"{len(stages)} stages, {gigabytes:.2f} GB, in {folder}")
+    write_lines(None, lines)

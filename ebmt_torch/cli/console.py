@@ -1,4 +1,7 @@
-"""Logs and progress bars on stderr; results on stdout or in a file."""
+"""Logs and progress bars on stderr; results on stdout or in a file.
+
+The library never prints. It logs, and hands its long loops to whatever `reporter` is set.
+"""
 
 import io
 import logging
@@ -35,18 +38,22 @@ def _progress_bar(steps: Sequence[Any], description: str) -> Iterator[Any]:
 
 
 def _progress_lines(steps: Sequence[Any], description: str) -> Iterator[Any]:
-    """For a log file."""
-    start = said = time.monotonic()
+    """Yield the steps, and print a line with the time left now and then, for a log file."""
+    start = time.monotonic()
+    last_printed = start
     for done, step in enumerate(steps):
-        if done and (now := time.monotonic()) - said >= _SECONDS_PER_LINE:
-            said = now
-            left = timedelta(seconds=round((now - start) * (len(steps) / done - 1)))
-            print(f"{description}: {done / len(steps):.0%}, {left} left", file=sys.stderr)
+        if done:
+            now = time.monotonic()
+            if now - last_printed >= _SECONDS_PER_LINE:
+                last_printed = now
+                seconds_left = (now - start) * (len(steps) / done - 1)
+                left = timedelta(seconds=round(seconds_left))
+                print(f"{description}: {done / len(steps):.0%}, {left} left", file=sys.stderr)
         yield step
 
 
 class _Outermost:
-    """A loop within a loop is not reported."""
+    """A reporter that passes on only the outermost of nested loops."""
 
     def __init__(self, report: Reporter) -> None:
         self._report = report
@@ -65,23 +72,31 @@ class _Outermost:
 
 @contextmanager
 def reporting() -> Iterator[None]:
+    """Within this, the library's logs and progress go to stderr."""
     logger = logging.getLogger("ebmt_torch")
-    saved = logger.handlers, logger.level, logger.propagate
+    saved_handlers = logger.handlers
+    saved_propagate = logger.propagate
+    saved_level = logger.level
     logger.handlers = [_Handler()]
     logger.propagate = False
     logger.setLevel(logging.INFO)
-    token = reporter.set(_Outermost(_progress_bar if sys.stderr.isatty() else _progress_lines))
+    show_progress = _progress_bar if sys.stderr.isatty() else _progress_lines
+    token = reporter.set(_Outermost(show_progress))
     try:
         yield
     finally:
         reporter.reset(token)
-        logger.handlers, level, logger.propagate = saved
-        logger.setLevel(level)
+        logger.handlers = saved_handlers
+        logger.propagate = saved_propagate
+        logger.setLevel(saved_level)
 
 
 @contextmanager
 def output_stream(path: str | None) -> Iterator[IO[str]]:
-    """A file appears only once it is complete. Of several ranks, only the first writes."""
+    """The stream of a file, or stdout for None or `-`.
+
+    A file appears only once it is complete. Of torchrun's processes, only the first writes.
+    """
     if not is_first_rank():
         with open(os.devnull, "w", encoding="utf-8") as stream:
             yield stream

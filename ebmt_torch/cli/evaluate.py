@@ -1,8 +1,8 @@
-"""`ebmt evaluate`"""
+"""`ebmt evaluate`: score a model's translations of a test set, or those in a file."""
 
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +17,7 @@ from ebmt_torch.io.data import Data, DataConfig
 from ebmt_torch.io.files import cache_folder
 from ebmt_torch.systems.ranking import doubts_about
 from ebmt_torch.systems.translator import Translator
+from ebmt_torch.text.corpus import Corpus
 
 logger = logging.getLogger(__name__)
 
@@ -27,16 +28,16 @@ _LISTED_LINES = 10
 class EvaluateOptions(OutputOptions):
     """The keys of `ebmt evaluate`. `output` keeps the translations."""
 
-    checkpoint: str = ""  # not needed with `hypotheses`
-    data: DataConfig = MISSING
-    measure: MeasureConfig = field(default_factory=MeasureConfig)
+    checkpoint: str = ""  # the model to score; not needed with `hypotheses`
+    data: DataConfig = MISSING  # `data.test` is the test set
+    measure: MeasureConfig = field(default_factory=MeasureConfig)  # the main score
     encoding: str | None = None  # of the files; by default it is detected
     cache_dir: str | None = None  # by default ~/.cache/ebmt-torch
     distributed: bool = True  # under torchrun, share the work between the ranks
-    hypotheses: str | None = None  # score these, and do not translate
+    hypotheses: str | None = None  # a file of translations to score, in place of the model's
     baseline: str | None = None  # a file of translations to test against, by the paired bootstrap
     glossary: str | None = None  # a table or TBX file of terms to enforce
-    columns: list[str] = field(default_factory=list)  # of the glossary
+    columns: list[str] = field(default_factory=list)  # of the glossary: names, or numbers from 1
     samples: int = 0  # print so many translations
     format: str = "text"  # or `json`
 
@@ -47,35 +48,64 @@ class EvaluateOptions(OutputOptions):
             raise EbmtError("checkpoint= is required, or hypotheses= to score a file")
 
 
-def _render(summary: dict[str, Any]) -> Iterator[str]:
+def _band_lines(summary: dict[str, Any]) -> Iterator[str]:
+    """A table of the score by how well the nearest example matches."""
     title = summary["measure"]
-    is_compared = "baseline" in summary
+    has_baseline = "baseline" in summary
+    header = f"match    sentences{title:>8}"
+    if has_baseline:
+        header += "  baseline"
+    yield ""
+    yield header
+    for band, row in summary["bands"].items():
+        line = f"{band:<9}{row['sentences']:9d}{row[title]:8.2f}"
+        if has_baseline:
+            line += f"{row['baseline']:10.2f}"
+        yield line
+
+
+def _summary_lines(summary: dict[str, Any]) -> Iterator[str]:
+    """What `format=json` would give, as lines for a reader."""
+    title = summary["measure"]  # such as BLEU; it is also the key of the score
     for sample in summary["samples"]:
-        yield from (f"{name:<12}{text}" for name, text in sample.items())
+        for name, text in sample.items():
+            yield f"{name:<12}{text}"
         yield ""
     for name, signature in summary["signatures"].items():
         yield f"{name:<5}{summary[name]:6.2f}  {signature}"
-    if seen := summary.get("in_memory"):
-        unseen = summary.get(f"unseen_{title}")
-        rest = "" if unseen is None else f"; the others score {title} {unseen:.2f}"
+    seen = summary.get("in_memory")
+    if seen:
+        unseen_score = summary.get(f"unseen_{title}")
+        rest = "" if unseen_score is None else f"; the others score {title} {unseen_score:.2f}"
         yield f"{seen} of the {summary['sentences']} sources are in the memory{rest}"
-    if lines := summary.get("in_doubt"):
-        first = ", ".join(map(str, lines[:_LISTED_LINES]))
+    lines = summary.get("in_doubt")
+    if lines:
+        first = ", ".join(str(line) for line in lines[:_LISTED_LINES])
         yield f"{len(lines)} translations may not say what the source says, as on the lines {first}"
-    if is_compared:
+    if "baseline" in summary:
         baseline = summary["baseline"]
         p_value = summary["p_value"]
         gain = summary[title] - baseline
         yield f"Baseline {title} {baseline:.2f}, difference {gain:+.2f}, p = {p_value:.3f}"
-    if bands := summary.get("bands"):
-        yield f"\nmatch    sentences{title:>8}" + "  baseline" * is_compared
-        for band, row in bands.items():
-            other = f"{row['baseline']:10.2f}" if is_compared else ""
-            yield f"{band:<9}{row['sentences']:9d}{row[title]:8.2f}{other}"
+    if summary.get("bands"):
+        yield from _band_lines(summary)
 
 
-def _model(config: EvaluateOptions) -> Translator:
-    """It also settles the languages that the test set is read in."""
+def _samples(test: Corpus, hypotheses: Sequence[str], count: int) -> list[dict[str, str]]:
+    """Up to `count` translations, evenly spaced over the test set."""
+    if count == 0:
+        return []
+    step = max(1, len(test) // count)
+    rows = range(0, len(test), step)[:count]
+    targets = test.targets
+    return [
+        {"source": test.sources[row], "translation": hypotheses[row], "reference": targets[row]}
+        for row in rows
+    ]
+
+
+def _open_model(config: EvaluateOptions) -> Translator:
+    """Load the model, and set its languages in `config.data`, so the test set is read in them."""
     model = config.translator()
     data = config.data
     if not data.test and (model.text.source.code, model.text.target.code) != ("en", "zh"):
@@ -91,10 +121,12 @@ def _model(config: EvaluateOptions) -> Translator:
 
 
 def run(config: EvaluateOptions) -> float:
-    model = _model(config) if config.checkpoint else None
+    """Print the scores, and return the main one for a sweeper."""
+    model = _open_model(config) if config.checkpoint else None
     data = Data(config.data, cache_folder(config.cache_dir), config.encoding)
     test = data.required("test")
-    language = (model.text if model else data.text_config(test)).target.tag
+    text_config = model.text if model else data.text_config(test)
+    language = text_config.target.tag
     title = measure_for(config.measure, language).title  # a wrong name fails before the work
     baseline = data.lines(config.baseline) if config.baseline else None
     if model and not config.hypotheses:
@@ -108,13 +140,10 @@ def run(config: EvaluateOptions) -> float:
         logger.warning("%s", warning)
     if model and config.hypotheses and model.engine.doubts:
         doubts = doubts_about(model.engine, test.sources, hypotheses)
-        summary["in_doubt"] = [row + 1 for row, each in enumerate(doubts) if each]
-    rows = range(0, len(test), max(1, len(test) // max(config.samples, 1)))[: config.samples]
-    targets = test.targets
-    summary["samples"] = [
-        {"source": test.sources[row], "translation": hypotheses[row], "reference": targets[row]}
-        for row in rows
-    ]
-    as_json = [json.dumps(summary, ensure_ascii=False)]
-    write_lines(None, as_json if config.format == "json" else _render(summary))
+        summary["in_doubt"] = [line for line, reasons in enumerate(doubts, 1) if reasons]
+    summary["samples"] = _samples(test, hypotheses, config.samples)
+    if config.format == "json":
+        write_lines(None, [json.dumps(summary, ensure_ascii=False)])
+    else:
+        write_lines(None, _summary_lines(summary))
     return float(summary[title])

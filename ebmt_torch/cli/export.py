@@ -1,4 +1,4 @@
-"""`ebmt export`"""
+"""`ebmt export`: write a checkpoint's memory, language model or network for other programs."""
 
 import logging
 import tempfile
@@ -33,17 +33,20 @@ class ExportOptions(OutputOptions):
     With `format=huggingface` it writes the network into a new folder.
     """
 
-    output: str = MISSING
+    output: str = MISSING  # a .tmx, .tsv, .csv or .arpa file, or the folder for a network
     added: bool = False  # only the pairs that were added after training
     contexts: bool = True  # keep the contexts and plural forms of catalogues, as only TMX can
     format: str = "auto"  # or `huggingface`
 
     @property
     def outputs(self) -> Sequence[str]:
-        return ["output"] * (self.format == "auto")  # a folder is never replaced
+        if self.format == "auto":
+            return ["output"]
+        return []  # a network goes to a folder, which is never replaced
 
     @property
     def kind(self) -> str:
+        """The format of the file to write."""
         if self.added and self.output == STDIN:
             return "tsv"
         return output_format(self.output, (*MEMORY_FORMATS, "arpa"), "arpa")
@@ -55,8 +58,9 @@ class ExportOptions(OutputOptions):
 
 
 def _write_network(model: Translator, folder: Path) -> None:
-    """The folder appears whole, or not at all."""
-    if (component := model.engine.find(PretrainedNetwork)) is None:
+    """Write the network as transformers saves one. The folder appears whole, or not at all."""
+    component = model.engine.find(PretrainedNetwork)
+    if component is None:
         raise EbmtError("this model has no network to export; train it with model=neural")
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise EbmtError(f"{folder} is there already; choose a new or empty folder")
@@ -64,45 +68,63 @@ def _write_network(model: Translator, folder: Path) -> None:
     network = component.open()
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
-        for part in (network.model, network.tokenizer):
-            part.save_pretrained(Path(scratch, "network"))
-        Path(scratch, "network").replace(folder)
-    logger.info("Give it inputs of this form: %r", network.source_text(network.inputs(["Text"])[0]))
+        unfinished = Path(scratch, "network")
+        network.model.save_pretrained(unfinished)
+        network.tokenizer.save_pretrained(unfinished)
+        unfinished.replace(folder)
+    sample_input = network.inputs(["Text"])[0]
+    logger.info("Give it inputs of this form: %r", network.source_text(sample_input))
+
+
+def _write_language_model(model: Translator, path: str) -> None:
+    word_model = model.engine.having(LanguageModels)[0].words
+    vocabulary = model.foundation.target_language.vocabulary
+    write_arpa(word_model.to_arpa(vocabulary.words), path)
 
 
 def _entries_of(pairs: Sequence[Pair], model: Translator) -> dict[Pair, list[Entry]]:
-    """Each entry of a catalogue goes with its own pair, or else with another of its source."""
+    """For each pair, the entries of PO or XLIFF catalogues that it came from.
+
+    An entry whose own translation is not among the pairs goes with another pair of its source.
+    """
     clean = model.foundation.source_language.clean
-    targets_of = dict(pairs)
-    known = set(pairs)
-    found: dict[Pair, list[Entry]] = {}
-    for entry in model.foundation.writer.entries.behind(targets_of, clean):
+    target_of = dict(pairs)
+    known_pairs = set(pairs)
+    entries: dict[Pair, list[Entry]] = {}
+    for entry in model.foundation.writer.entries.behind(target_of, clean):
+        # A pair is stored without the marks of shortcut keys, such as the & of `&Open`.
         source, target, _ = pair_without_keys(entry.source_of(0), entry.targets[0])
         source = clean(source)
-        pair = (source, target) if (source, target) in known else (source, targets_of[source])
-        found.setdefault(pair, []).append(entry)
-    return found
+        if (source, target) not in known_pairs:
+            target = target_of[source]
+        entries.setdefault((source, target), []).append(entry)
+    return entries
+
+
+def _write_pairs(config: ExportOptions, model: Translator) -> None:
+    foundation = model.foundation
+    first_pair = foundation.first_added if config.added else 0
+    pairs = foundation.memory.pairs(first_pair)
+    entries = _entries_of(pairs, model) if config.contexts else {}
+    lost = 0  # the entries with parts that only TMX can hold
+    for entries_of_pair in entries.values():
+        lost += sum(1 for entry in entries_of_pair if entry.context or entry.plural)
+    if lost and config.kind != "tmx":
+        raise EbmtError(
+            f"a table would lose the contexts or plural forms of {lost} entries; write .tmx, or "
+            "give contexts=false"
+        )
+    languages = (model.text.source.tag, model.text.target.tag)
+    with output_stream(config.output) as stream:
+        write_memory(pairs, languages, config.kind, stream, entries)
+    logger.info("Wrote %d pairs", len(pairs))
 
 
 def run(config: ExportOptions) -> None:
     model = config.translator()
     if config.format == "huggingface":
         _write_network(model, Path(config.output).expanduser().resolve())
-        return
-    foundation = model.foundation
-    if config.kind == "arpa":
-        words = model.engine.having(LanguageModels)[0].words
-        write_arpa(words.to_arpa(foundation.target_language.vocabulary.words), config.output)
-        return
-    pairs = foundation.memory.pairs(foundation.first_added if config.added else 0)
-    entries = _entries_of(pairs, model) if config.contexts else {}
-    lost = sum(bool(x.context or x.plural) for each in entries.values() for x in each)
-    if lost and config.kind != "tmx":
-        raise EbmtError(
-            f"a table would lose the contexts or plural forms of {lost} entries; write .tmx, or "
-            "give contexts=false"
-        )
-    languages = model.text.source.tag, model.text.target.tag
-    with output_stream(config.output) as stream:
-        write_memory(pairs, languages, config.kind, stream, entries)
-    logger.info("Wrote %d pairs", len(pairs))
+    elif config.kind == "arpa":
+        _write_language_model(model, config.output)
+    else:
+        _write_pairs(config, model)

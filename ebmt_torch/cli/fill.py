@@ -1,9 +1,14 @@
-"""`ebmt translate`, for a catalogue or a folder of them."""
+"""`ebmt translate`, for a catalogue or a folder of them.
+
+A catalogue is a PO or XLIFF file of a program's messages. To *fill* it is to translate its empty
+entries, and to leave all else as it is.
+"""
 
 import logging
 from collections import Counter
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from ebmt_torch.catalogues.filling import translate_entries
 from ebmt_torch.catalogues.formats.documents import Document, kind_of
@@ -23,43 +28,62 @@ from ebmt_torch.systems.translator import Translator
 logger = logging.getLogger(__name__)
 
 
-def filled(
+class FilledCatalogue(NamedTuple):
+    """A catalogue with its empty entries translated."""
+
+    data: bytes  # the whole file
+    entry_count: int  # how many were filled
+
+
+def fill_catalogue(
     path: str | Path, kind: str | None, config: StreamOptions, model: Translator
-) -> tuple[bytes, int]:
-    data = from_first_rank(read_bytes(path) if is_first_rank() else b"")
-    document = Document.of(data, name_of(path), config.encoding)
+) -> FilledCatalogue:
+    """Read a catalogue of the `kind` po or xliff, and fill it. Nothing is written."""
+    original = read_bytes(path) if is_first_rank() else b""  # only one process can read a pipe
+    original = from_first_rank(original)
+    document = Document.of(original, name_of(path), config.encoding)
     fill = fill_po if kind == "po" else fill_xliff
     data, count = fill(document, partial(translate_entries, model), model.text.target.tag)
     logger.info("%s: filled %d entries, and marked them as needing review", document.name, count)
-    return data, count
+    return FilledCatalogue(data, count)
 
 
 def _is_catalogue(name: str) -> bool:
+    """Whether a file in a folder is one to fill. A template or a compressed file is not."""
     return kind_of(name) in ("po", "xliff") and not name.lower().endswith((".pot", *COMPRESSIONS))
 
 
 def fill_folder(config: StreamOptions, model: Translator) -> None:
-    """Each file is written once it is done, so an interrupted run in place loses none."""
+    """Fill the catalogues that `input` names, and write them to like places under `output`.
+
+    Each file is written once it is done, so an interrupted run in place loses none.
+    """
     if config.output in (None, STDIN):
         raise EbmtError(
             f"{config.input} names several catalogues; give output=FOLDER, which may be their own"
         )
-    bases = dict(files_of(config.source_path, _is_catalogue))
+    # For each file, the folder that it was looked for in.
+    base_of = dict(files_of(config.source_path, _is_catalogue))
     language = model.text.target.tag
-    if other := next((x for x in bases if kind_of(x.name) not in ("po", "xliff")), None):
-        raise EbmtError(f"{other} is not PO or XLIFF, and only catalogues are filled in numbers")
-    if not (paths := in_language(list(bases), language)):
+    for path in base_of:
+        if kind_of(path.name) not in ("po", "xliff"):
+            raise EbmtError(f"{path} is not PO or XLIFF, and only catalogues are filled in numbers")
+    paths = in_language(list(base_of), language)
+    if not paths:
         raise EbmtError(f"{config.input} has no catalogue in {language}")
     folder = Path(str(config.output)).expanduser()
-    places = [folder / path.relative_to(bases[path]) for path in paths]
-    if twice := [place for place, count in Counter(places).items() if count > 1]:
-        raise EbmtError(f"two catalogues would both be written to {twice[0]}; fill them apart")
-    apart = [y for x, y in zip(paths, places, strict=True) if x.resolve() != y.resolve()]
-    for place in apart:
-        require_replaceable(place, bases, config.overwrite)
-    for path, place in zip(paths, places, strict=True):
-        data, count = filled(path, kind_of(path.name), config, model)
-        if count or place in apart:
-            write_bytes(str(place), data)
-        if place in apart and is_first_rank():
-            remember(place)
+    destination_of = {path: folder / path.relative_to(base_of[path]) for path in paths}
+    for destination, count in Counter(destination_of.values()).items():
+        if count > 1:
+            raise EbmtError(
+                f"two catalogues would both be written to {destination}; fill them apart"
+            )
+    copied = [path for path in paths if path.resolve() != destination_of[path].resolve()]
+    for path in copied:  # the others are filled in place
+        require_replaceable(destination_of[path], base_of, config.overwrite)
+    for path, destination in destination_of.items():
+        filled = fill_catalogue(path, kind_of(path.name), config, model)
+        if filled.entry_count or path in copied:
+            write_bytes(str(destination), filled.data)
+        if path in copied and is_first_rank():
+            remember(destination)  # as our own output, which a later run may replace

@@ -1,4 +1,8 @@
-"""Options that several verbs share."""
+"""Options that several verbs share.
+
+Each verb has a dataclass of its keys, which inherits from one of these. A field that is `MISSING`
+must be given on the command line.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -21,6 +25,7 @@ class CheckpointOptions:
     plugins: list[str] = field(default_factory=list)  # files or modules that register components
 
     def translator(self) -> Translator:
+        """Load the checkpoint, which must hold a model that translates."""
         model = load(self.checkpoint, self.device)
         if not isinstance(model, Translator):
             raise EbmtError(
@@ -71,6 +76,7 @@ class PairOptions(StreamOptions):
     tgt: str | None = None  # the target language; by default the checkpoint's
 
     def layout(self, model: Translator) -> Layout:
+        """How to read the corpus."""
         source, target = known_languages(model)
         return Layout(
             self.src or source, self.tgt or target, self.columns, self.delimiter, self.quoted
@@ -78,6 +84,6 @@ class PairOptions(StreamOptions):
 
 
 def known_languages(model: Translator) -> list[str | None]:
-    return [
-        None if x.code == "und" else x.full_code for x in (model.text.source, model.text.target)
-    ]
+    """The codes of a model's source and target language. None for one that is undetermined."""
+    languages = [model.text.source, model.text.target]
+    return [None if language.code == "und" else language.full_code for language in languages]

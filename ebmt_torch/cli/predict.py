@@ -1,4 +1,4 @@
-"""`ebmt predict`"""
+"""`ebmt predict`: run a model that does not translate, such as that of voice or of clauses."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,9 +20,9 @@ from ebmt_torch.systems.translator import Translator
 class PredictOptions(StreamOptions):
     """The keys of `ebmt predict`: a `checkpoint`, or the `model` that ships with the package."""
 
-    checkpoint: str = ""
+    checkpoint: str = ""  # the folder of a trained model; not needed with `model`
     model: Any = None  # `voice` or `clauses`
-    every_predicate: bool = False  # for voice: not just that of the main one
+    every_predicate: bool = False  # give the voice of every predicate, and not just the main one
 
     def __post_init__(self) -> None:
         if bool(self.checkpoint) == bool(self.model):
@@ -40,14 +40,16 @@ def _open(config: PredictOptions) -> Predictor:
 
 
 def _every_predicate(model: Predictor, lines: Sequence[str]) -> list[str]:
+    """For each sentence, a line with all its predicates and their voices."""
     if not isinstance(model, VoiceTagger):
         raise EbmtError(f"every_predicate is for the voice model, not for {model.config.name}")
-    parsed = read_frames(lines, "the input")
+    parsed = read_frames(lines, "the input")  # None unless the input is CoNLL-U or KNP
     texts = lines if parsed is None else [text for text, _ in parsed]
-    return [
-        "\t".join(f"{predicate.text} {predicate.voice}" for predicate in predicates)
-        for predicates in model.predicates(texts)
-    ]
+    outputs = []
+    for predicates in model.predicates(texts):
+        cells = [f"{predicate.text} {predicate.voice}" for predicate in predicates]
+        outputs.append("\t".join(cells))
+    return outputs
 
 
 def run(config: PredictOptions) -> None:

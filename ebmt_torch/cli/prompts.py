@@ -1,4 +1,4 @@
-"""`ebmt prompts`"""
+"""`ebmt prompts`: write chat messages with examples, hints and a draft, for a language model."""
 
 import json
 from collections.abc import Iterator
@@ -29,28 +29,33 @@ class PromptOptions(PromptConfig, PairOptions):
 
 
 def _read(config: PromptOptions, model: Translator) -> tuple[list[str], list[str] | None]:
-    """The sources, and any answers."""
+    """The sources, and their targets if the chats are to end with answers."""
     name = config.source_path
     is_corpus = config.pairs
     if is_corpus is None:
         is_corpus = format_of(name) in TABLES or kind_of(name) is not None
     if not is_corpus:
         lines = read_lines(name, config.encoding)
-        filled = [line.strip() for line in lines if line.strip()]
-        if config.pairs is None and filled and all("\t" in line for line in filled):
+        texts = [line.strip() for line in lines if line.strip()]
+        if config.pairs is None and texts and all("\t" in text for text in texts):
             raise EbmtError(
                 "each line has a tab; give pairs=true for a corpus, or else pairs=false"
             )
         return lines, None
-    rows = [cells for _, cells in read_pairs(name, config.encoding, config.layout(model))[0]]
+    rows, _ = read_pairs(name, config.encoding, config.layout(model))
     if not config.answers:
-        return [cells[0] for cells in rows], None
-    whole = [cells for cells in rows if cells[0].strip() and cells[1].strip()]
-    return [cells[0] for cells in whole], [cells[1] for cells in whole]
+        return [cells[0] for _, cells in rows], None
+    complete = [cells for _, cells in rows if cells[0].strip() and cells[1].strip()]
+    sources = [cells[0] for cells in complete]
+    targets = [cells[1] for cells in complete]
+    return sources, targets
 
 
 def _records(config: PromptOptions, model: Translator) -> Iterator[dict[str, Any]]:
-    template = "\n".join(read_lines(config.template, config.encoding)) if config.template else None
+    """The JSON object of each line of the output."""
+    template = None
+    if config.template:
+        template = "\n".join(read_lines(config.template, config.encoding))
     tokenizer = open_tokenizer(config.tokenizer) if config.tokenizer else None
     sources, targets = _read(config, model)
     chats = each_prompt(model, sources, targets, config, template, tokenizer)

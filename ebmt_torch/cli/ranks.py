@@ -1,4 +1,8 @@
-"""Joining the other processes that torchrun started."""
+"""Joining the other processes that torchrun started.
+
+torchrun runs the same command in several processes, called *ranks*. It tells each its number, and
+how many there are, in environment variables such as WORLD_SIZE.
+"""
 
 import logging
 import os
@@ -18,7 +22,7 @@ _PATIENCE = timedelta(days=1)  # the first rank may wait for another job's stage
 
 @contextmanager
 def joined_ranks(device: str) -> Iterator[None]:
-    """Only the first rank reports. NCCL carries CUDA tensors, and gloo all others."""
+    """Within this, the ranks share their work, and only the first one reports progress."""
     if not distributed.is_torchelastic_launched() or os.environ["WORLD_SIZE"] == "1":
         yield
         return
@@ -37,8 +41,10 @@ def joined_ranks(device: str) -> Iterator[None]:
                 "or device=cpu"
             )
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
-    distributed.init_process_group("cpu:gloo,cuda:nccl" if on_cuda else "gloo", timeout=_PATIENCE)
-    if distributed.get_rank():
+    # NCCL carries CUDA tensors between the ranks, and gloo all others.
+    backend = "cpu:gloo,cuda:nccl" if on_cuda else "gloo"
+    distributed.init_process_group(backend, timeout=_PATIENCE)
+    if distributed.get_rank() != 0:
         logging.getLogger("ebmt_torch").setLevel(logging.ERROR)
         reporter.set(None)
     try:

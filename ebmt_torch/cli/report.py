@@ -1,4 +1,4 @@
-"""`ebmt report`"""
+"""`ebmt report`: make a table, a plot or a page of several runs, or of files of translations."""
 
 import logging
 from collections.abc import Sequence
@@ -18,16 +18,16 @@ from ebmt_torch.io.paths import paths_of
 
 logger = logging.getLogger(__name__)
 
-_FORMATS = *FORMATS_OF_TABLES, "html"
+_FORMATS = (*FORMATS_OF_TABLES, "html")
 
 
 @dataclass
 class ReportOptions(ReportConfig, OutputOptions):
     """The keys of `ebmt report`. `checkpoint` is a sweep or a run, or a list or glob of them."""
 
-    checkpoint: str = ""  # not needed with `hypotheses`
-    format: str = "auto"  # by the name of the output, and otherwise markdown
-    plot: str | None = None  # a .png, .pdf or .svg file
+    checkpoint: str = ""  # a sweep or a run, or a list or glob; not needed with `hypotheses`
+    format: str = "auto"  # markdown, latex, csv, tsv, json or html; auto goes by the output's name
+    plot: str | None = None  # a .png, .pdf or .svg file to draw the scores in
     x: str | None = None  # the plot's axis: a swept key, or `seconds`
 
     @property
@@ -50,6 +50,7 @@ class ReportOptions(ReportConfig, OutputOptions):
 
 
 def _text(config: ReportOptions, analysis: Analysis) -> str:
+    """The report, in the format that was asked for."""
     if config.format == "html":
         return report_page(analysis)
     if config.section == EVERY_SECTION:
@@ -62,8 +63,10 @@ def _text(config: ReportOptions, analysis: Analysis) -> str:
 
 
 def run(config: ReportOptions) -> None:
-    analysis = analysis_of(paths_of(config.checkpoint) if config.checkpoint else [], config)
+    folders = paths_of(config.checkpoint) if config.checkpoint else []
+    analysis = analysis_of(folders, config)
     if config.plot:
-        table = analysis.section(SCORES if config.section == EVERY_SECTION else config.section)
-        write_bytes(config.plot, plot(table, config.x, Path(config.plot).suffix))
+        section = SCORES if config.section == EVERY_SECTION else config.section
+        image = plot(analysis.section(section), config.x, Path(config.plot).suffix)
+        write_bytes(config.plot, image)
     write_lines(config.output, [_text(config, analysis)])

@@ -1,4 +1,7 @@
-"""`ebmt train rerun=RUN`: a run's own config as the starting point of another."""
+"""`ebmt train rerun=RUN`: a run's own config as the starting point of another.
+
+The run's config.yaml is handed to Hydra as one more config, which the command line overrides.
+"""
 
 import logging
 from collections.abc import Container, Mapping
@@ -18,55 +21,65 @@ from ebmt_torch.systems.registry import model_defaults
 logger = logging.getLogger(__name__)
 
 # A run's folder may come from anybody, so it never says which code to run or where to write.
-NOT_REPEATED = "checkpoint", "overwrite", "rerun", "plugins", "trackers", "cache_dir"
+NOT_REPEATED = ("checkpoint", "overwrite", "rerun", "plugins", "trackers", "cache_dir")
 
 
-def _pinned_inputs(record: RunRecord, settings: Settings, typed: Container[str]) -> Settings:
-    """Its files where they are now, and the commits of its networks.
+def _pinned_inputs(record: RunRecord, settings: Settings, typed_keys: Container[str]) -> Settings:
+    """The settings that name a run's files where they are now, and the commits of its networks.
 
-    What the user has edited in its config, or has typed, stays.
+    A key that the user has edited in its config.yaml, or has typed, is left alone.
     """
     saved = flattened(settings)
     changes = {}
-    for key, digest in record.identity.contents.items():
-        if key in typed or key not in saved or saved[key] != as_typed(record.settings.get(key)):
+    for key, content in record.identity.contents.items():
+        if key in typed_keys or key not in saved:
+            continue
+        is_edited = saved[key] != as_typed(record.settings.get(key))
+        if is_edited:
             continue
         if key in record.facts["files"]:
             changes[key] = record.located(key)
         elif f"{key}_revision" in saved and saved[key] != "auto":
-            changes[f"{key}_revision"] = digest
+            changes[f"{key}_revision"] = content  # that of a network is its commit
     return nested(as_typed(changes))
 
 
-def _saved_settings(folder: Path, typed: Container[str]) -> Settings:
-    """`typed` has the keys of the command line."""
+def _saved_settings(folder: Path, typed_keys: Container[str]) -> Settings:
+    """The settings to repeat from the run in a folder. `typed_keys` are on the command line."""
     try:
-        settings: Any = yaml.safe_load("\n".join(read_lines(folder / CONFIG, "utf-8")))
+        text = "\n".join(read_lines(folder / CONFIG, "utf-8"))
+        settings: Any = yaml.safe_load(text)
         model = settings["model"]
         settings["model"] = merged(model_defaults(model["name"]), model)
     except (yaml.YAMLError, TypeError, KeyError):
         raise EbmtError(f"{folder / CONFIG} is not the config of a run") from None
-    if record := RunRecord.of(folder):
-        settings = merged(settings, _pinned_inputs(record, settings, typed))
+    record = RunRecord.of(folder)
+    if record:
+        settings = merged(settings, _pinned_inputs(record, settings, typed_keys))
     return {key: value for key, value in settings.items() if key not in NOT_REPEATED}
 
 
 def with_saved_run(arguments: list[str]) -> list[str]:
     """Further arguments for Hydra, which put the named run's config under the user's keys."""
-    if not (named := [x for x in arguments if x.startswith("rerun=") and x != "rerun=null"]):
+    reruns = [x for x in arguments if x.startswith("rerun=") and x != "rerun=null"]
+    if not reruns:
         return []
-    folder = Path(named[-1].removeprefix("rerun=").strip("'\"")).expanduser()
-    settings = _saved_settings(folder, [x.partition("=")[0] for x in arguments])
-    has_model = any(x.startswith(("model=", "experiment=")) for x in arguments)
-    if has_model:
+    name = reruns[-1].removeprefix("rerun=").strip("'\"")
+    typed_keys = [argument.partition("=")[0] for argument in arguments]
+    settings = _saved_settings(Path(name).expanduser(), typed_keys)
+    chooses_model = any(argument.startswith(("model=", "experiment=")) for argument in arguments)
+    if chooses_model:
         del settings["model"]
     ConfigStore.instance().store(group="saved", name="run", node=settings, package="_global_")
-    return ["+saved=run"] + ["~model"] * (not has_model)
+    if chooses_model:
+        return ["+saved=run"]
+    return ["+saved=run", "~model"]  # the second takes Hydra's default model away
 
 
 def say_what_differs(folder: Path, facts: Mapping[str, Any]) -> None:
-    """`facts` are those of the new run."""
-    if (record := RunRecord.of(folder)) is None:
+    """Warn of each input, code and library in which a new run with these `facts` differs."""
+    record = RunRecord.of(folder)
+    if record is None:
         logger.warning("%s has no record of its data and version to compare with", folder)
         return
     before = record.identity

@@ -1,12 +1,13 @@
-"""The folder of each job of a sweep, and the report when the sweep ends."""
+"""The folder of each job of a sweep, and the report when the sweep ends.
 
-import hashlib
-import json
+A sweep is one command that Hydra runs as many jobs, one for each combination of values. A job finds
+its folder by its settings, so a sweep that is run again with more values keeps its finished runs.
+"""
+
 import logging
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from omegaconf import DictConfig
 from ebmt_torch.cli.console import write_lines
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.evaluation.measures import MeasureConfig
+from ebmt_torch.experiments.identity import digest_of
 from ebmt_torch.experiments.records import find_runs
 from ebmt_torch.experiments.rendering import render
 from ebmt_torch.experiments.report import ReportConfig, analysis_of
@@ -33,30 +35,43 @@ class SweepStart(Callback):
     """Notes a sweep's folder, and makes it: SQLite would not, when Optuna opens its study."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        _started.append(Path(config.hydra.sweep.dir))
-        require_writable(_started[-1])
-        _started[-1].mkdir(parents=True, exist_ok=True)
+        folder = Path(config.hydra.sweep.dir)
+        _started.append(folder)
+        require_writable(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+
+
+def _is_free(folder: Path) -> bool:
+    return not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))
 
 
 def job_folder(sweep: Path, job: int, settings: Mapping[str, Any]) -> Path:
-    """The one that these settings had before, or else a free one named after the job's number."""
-    mark = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
-    if own := next((x for x in sweep.glob(f"*/{_SETTINGS}") if x.read_text() == mark), None):
-        return own.parent
-    folders = (sweep / (f"{job}.{number}" if number else str(job)) for number in count())
-    folder = next(x for x in folders if not x.exists() or (x.is_dir() and not any(x.iterdir())))
+    """The folder that these settings had before, or else a free one such as `3` or `3.1`."""
+    digest = digest_of(settings)
+    for path in sweep.glob(f"*/{_SETTINGS}"):
+        if path.read_text() == digest:
+            return path.parent
+    folder = sweep / str(job)
+    attempt = 0
+    while not _is_free(folder):
+        attempt += 1
+        folder = sweep / f"{job}.{attempt}"
     with atomic_write_text(folder / _SETTINGS) as stream:
-        stream.write(mark)
+        stream.write(digest)
     return folder
 
 
 def print_report(folder: Path) -> None:
-    """In the runs' own measure. A table that cannot be made must not hide how the runs ended."""
+    """Print the table of the runs under a folder, in their own measure.
+
+    A table that cannot be made must not hide how the runs ended, so that is only logged.
+    """
     try:
         runs = find_runs([folder])
         if any(run.is_finished for run in runs):
             measure = checked(MeasureConfig, runs[0].facts["config"]["measure"])
-            table = analysis_of([folder], ReportConfig(measure=measure)).sliced(None)
+            analysis = analysis_of([folder], ReportConfig(measure=measure))
+            table = analysis.sliced(None)
             write_lines(None, ["", render(table, "markdown")])
     except EbmtError as error:
         logger.info("No report: %s", error)
@@ -64,11 +79,14 @@ def print_report(folder: Path) -> None:
 
 @contextmanager
 def report_at_end() -> Iterator[None]:
-    """Hydra's own callback for the end is skipped once a job has failed."""
+    """Print a report of each sweep that starts within this, however it ends.
+
+    Hydra has a callback for the end of a sweep, but skips it once a job has failed.
+    """
     try:
         yield
     finally:
         while _started:
             folder = _started.pop()
-            if os.environ.get("RANK", "0") == "0":  # the ranks have parted by now
+            if os.environ.get("RANK", "0") == "0":  # torchrun's processes have parted by now
                 print_report(folder)

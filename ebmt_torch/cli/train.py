@@ -1,4 +1,10 @@
-"""`ebmt train`"""
+"""`ebmt train`: train a model, and save it with a record of the run.
+
+One command may make several runs: the jobs of a sweep, or the folds of a cross-validation. A run's
+*facts* are what its metrics.json will hold. Their *fingerprint* is a hash of all that decides the
+result, by which a job that is already done is skipped. Under torchrun, each process (a *rank*) runs
+this file, and only the first one writes.
+"""
 
 import logging
 import math
@@ -62,22 +68,35 @@ class TrainOptions(RunConfig, CheckpointOptions):
     overwrite: bool = False  # replace whatever model is there, and drop the pairs added to it
     distributed: bool = True  # under torchrun, share the work between the ranks
     rerun: str | None = None  # the folder of a run, whose config is the starting point
-    trackers: list[str] | None = None  # of tensorboard, wandb and mlflow
+    trackers: list[str] | None = None  # where curves go: any of tensorboard, wandb and mlflow
     label: str | None = None  # the name of this run's row in a report
-    # From an experiment, by label: the `model` settings of that row, and the `paper`'s figure.
-    rows: dict[str, Any] = field(default_factory=dict)
+    rows: dict[str, Any] = field(default_factory=dict)  # by label: its `model` and `paper` figure
+
+
+def _preset(config: TrainOptions) -> str:
+    """The NAME of `model=NAME`. A rerun that chooses none keeps that of the earlier run."""
+    preset = HydraConfig.get().runtime.choices.get("model")
+    if config.rerun and not preset:
+        earlier = RunRecord.of(Path(config.rerun).expanduser())
+        if earlier:
+            preset = earlier.facts["preset"]
+    return str(preset or config.model["name"])
+
+
+def _code_hash() -> str:
+    """A hash of our own code of training, with all the files that it imports."""
+    digests = code_digest(train_system) + code_digest(PretrainedNetwork)
+    return digest_of(digests.hex())
 
 
 def _opening_facts(config: TrainOptions, row: dict[str, Any]) -> dict[str, Any]:
     """What is known of a run before it starts. `row` is what an experiment says of its label."""
-    preset = HydraConfig.get().runtime.choices.get("model")
-    if config.rerun and not preset and (earlier := RunRecord.of(Path(config.rerun).expanduser())):
-        preset = earlier.facts["preset"]
+    preset = _preset(config)
     model = flattened(config.model, "model.")
     has_encoder = any(value for key, value in model.items() if key.endswith(".encoder"))
     has_network = has_encoder or "network" in listed_components(model)
     return {
-        "preset": preset or config.model["name"],
+        "preset": preset,
         "paper": row.get("paper"),
         "set_by_label": flattened(row.get("model", {}), "model."),
         "seed": config.seed,
@@ -85,21 +104,23 @@ def _opening_facts(config: TrainOptions, row: dict[str, Any]) -> dict[str, Any]:
         "files": file_contents(config.data, model),
         "parts": other_contents(config.data, model, config.measure.name, config.plugins),
         **software(choose_device(config.device).type, has_network),
-        "code": digest_of((code_digest(train_system) + code_digest(PretrainedNetwork)).hex()),
-        "config": {key: x for key, x in plain(config).items() if key != "rows"},
+        "code": _code_hash(),
+        "config": {key: value for key, value in plain(config).items() if key != "rows"},
     }
 
 
-def _with_network(facts: dict[str, Any], chosen: str | None) -> dict[str, Any]:
-    """With the run's fingerprint. For `network=auto`, that counts the network that was chosen."""
-    if chosen and facts["config"]["model"].get("network") == "auto":
-        parts = facts["parts"] | pretrained_contents({"model.network": chosen})
-        facts = facts | {"network": chosen, "parts": parts}
+def _with_fingerprint(facts: dict[str, Any], network: str | None) -> dict[str, Any]:
+    """The facts with their fingerprint. For `network=auto`, it counts the `network` chosen."""
+    if network and facts["config"]["model"].get("network") == "auto":
+        parts = facts["parts"] | pretrained_contents({"model.network": network})
+        facts = facts | {"network": network, "parts": parts}
     return facts | {"fingerprint": Identity.of(facts).digest}
 
 
 def _test_facts(trained: Trained) -> dict[str, Any] | None:
-    if (test := trained.test) is None:
+    """The test score and how it was measured. Only translations have a language."""
+    test = trained.test
+    if test is None:
         return None
     facts = {
         "measure": test.measure.title,
@@ -113,6 +134,7 @@ def _test_facts(trained: Trained) -> dict[str, Any] | None:
 
 
 def _require_free(config: TrainOptions, folder: Path, facts: dict[str, Any]) -> None:
+    """Refuse a folder that cannot be written, or in which something would be lost."""
     require_writable(folder)
     require_no_foreign_manifest(folder)
     require_no_foreign_records(folder)
@@ -120,8 +142,29 @@ def _require_free(config: TrainOptions, folder: Path, facts: dict[str, Any]) -> 
         require_nothing_lost(folder, facts["preset"])
 
 
+def _save(config: TrainOptions, folder: Path, trained: Trained) -> None:
+    if config.overwrite:
+        write_checkpoint(trained.model, folder)
+    else:
+        save_retrained(trained.model, folder)  # it keeps the pairs added to the old model
+
+
+def _closing_facts(trained: Trained, training: Run, seconds: float) -> dict[str, Any]:
+    """What is known of a run once it has ended. Its `seconds` count the cached stages too."""
+    return {
+        "metric": trained.metric,
+        "score": trained.score if trained.has_score else None,
+        "test": _test_facts(trained),
+        "seconds": round(seconds + training.stages.saved_seconds, 1),
+        "wall_seconds": round(seconds, 1),
+        **machine(training.device),
+        "data": trained.facts,
+        "computed_stages": training.stages.computed,
+    }
+
+
 def _train(config: TrainOptions, folder: Path, facts: dict[str, Any]) -> Trained:
-    """One run, with its checkpoint and its record."""
+    """Carry out one run, and write its checkpoint and its record."""
     start = time.monotonic()
     model = model_config(config.model)
     training = Run.of(config, folder)
@@ -140,19 +183,10 @@ def _train(config: TrainOptions, folder: Path, facts: dict[str, Any]) -> Trained
         if trained.test:
             curves.record("test/score", trained.test.score)
         if is_first_rank():
-            (write_checkpoint if config.overwrite else save_retrained)(trained.model, folder)
-            seconds = time.monotonic() - start
-            outcome = {
-                "metric": trained.metric,
-                "score": trained.score if trained.has_score else None,
-                "test": _test_facts(trained),
-                "seconds": round(seconds + training.stages.saved_seconds, 1),
-                "wall_seconds": round(seconds, 1),
-                **machine(training.device),
-                "data": trained.facts,
-                "computed_stages": training.stages.computed,
-            }
-            facts = _with_network(facts, model_settings(trained.model.config).get("network"))
+            _save(config, folder, trained)
+            outcome = _closing_facts(trained, training, time.monotonic() - start)
+            network = model_settings(trained.model.config).get("network")
+            facts = _with_fingerprint(facts, network)
             write_record(folder, outcome | facts | {"curves": curves.points}, trained.test)
             logger.info("Saved %s", folder)
     write_lines(None, [trained.verdict])
@@ -161,20 +195,28 @@ def _train(config: TrainOptions, folder: Path, facts: dict[str, Any]) -> Trained
 
 def _finished(folder: Path, facts: dict[str, Any]) -> RunRecord | None:
     """The folder's run, if it is this very one and its model is still there."""
-    done = RunRecord.of(folder)
-    if not done or not done.is_finished or done.has_other_model or not (folder / MANIFEST).exists():
+    record = RunRecord.of(folder)
+    if record is None or not record.is_finished:
         return None
-    fingerprint = _with_network(facts, done.facts.get("network"))["fingerprint"]
-    return done if done.identity.digest == fingerprint else None
+    if record.has_other_model or not (folder / MANIFEST).exists():
+        return None
+    fingerprint = _with_fingerprint(facts, record.facts.get("network"))["fingerprint"]
+    return record if record.identity.digest == fingerprint else None
 
 
 def _job(config: TrainOptions, folder: Path, facts: dict[str, Any]) -> float:
-    """One of several runs. It is skipped if it is done, and leaves a record even if it fails."""
-    if not config.overwrite and (done := from_first_rank(_finished(folder, facts))):
-        logger.info("%s is finished, and is skipped", folder)
-        return math.nan if done.facts["score"] is None else float(done.facts["score"])
+    """Carry out one of several runs, and give its dev score.
+
+    It is skipped if it is done, and leaves a record even if it fails.
+    """
+    if not config.overwrite:
+        finished = from_first_rank(_finished(folder, facts))
+        if finished:
+            logger.info("%s is finished, and is skipped", folder)
+            score = finished.facts["score"]
+            return math.nan if score is None else float(score)
     _require_free(config, folder, facts)
-    opening = _with_network(facts, None)
+    opening = _with_fingerprint(facts, None)
     if is_first_rank():
         mark_unfinished(folder, opening)
     try:
@@ -188,13 +230,23 @@ def _job(config: TrainOptions, folder: Path, facts: dict[str, Any]) -> float:
 
 
 def _settings(facts: dict[str, Any]) -> dict[str, Any]:
-    """Those that say what is trained, and not where it goes."""
-    return {key: x for key, x in facts["config"].items() if key not in NOT_REPEATED}
+    """The settings that say what is trained, and not where it goes."""
+    return {key: value for key, value in facts["config"].items() if key not in NOT_REPEATED}
+
+
+def _cross_validate(config: TrainOptions, folder: Path, facts: dict[str, Any]) -> float:
+    """Carry out a run for each fold, in a folder of its own, and give their mean dev score."""
+    scores = []
+    for fold in range(config.data.folds):
+        fold_config = replace(config, data=replace(config.data, fold=fold))
+        fold_facts = merged(facts, {"config": {"data": {"fold": fold}}})
+        scores.append(_job(fold_config, folder / f"{FOLD_PREFIX}{fold}", fold_facts))
+    return sum(scores) / len(scores)
 
 
 @keeping_pipes()
 def run(config: TrainOptions) -> float:
-    """Returns the dev score, for a sweeper. Over folds, it is their mean."""
+    """Train, and return the dev score for a sweeper. Over folds, it is their mean."""
     if config.rows and config.label is not None:
         require_choice("label", config.label, config.rows)
     row = config.rows.get(config.label or "", {})
@@ -206,18 +258,15 @@ def run(config: TrainOptions) -> float:
     if config.rerun:
         say_what_differs(Path(config.rerun).expanduser(), facts)
     if is_swept:
-        own = job_folder(folder, hydra.job.num, _settings(facts)) if is_first_rank() else folder
-        folder = from_first_rank(own)
-    if not config.data.folds or config.data.fold is not None:
-        if is_swept:
-            return _job(config, folder, facts)
-        _require_free(config, folder, facts)
-        return _train(config, folder, facts).score
-    scores = []
-    for fold in range(config.data.folds):
-        of_fold = replace(config, data=replace(config.data, fold=fold))
-        own_facts = merged(facts, {"config": {"data": {"fold": fold}}})
-        scores.append(_job(of_fold, folder / f"{FOLD_PREFIX}{fold}", own_facts))
-    if not is_swept and is_first_rank():
-        print_report(folder)
-    return sum(scores) / len(scores)
+        if is_first_rank():
+            folder = job_folder(folder, hydra.job.num, _settings(facts))
+        folder = from_first_rank(folder)
+    if config.data.folds and config.data.fold is None:
+        score = _cross_validate(config, folder, facts)
+        if not is_swept and is_first_rank():  # a sweep prints its own table at its end
+            print_report(folder)
+        return score
+    if is_swept:
+        return _job(config, folder, facts)
+    _require_free(config, folder, facts)
+    return _train(config, folder, facts).score

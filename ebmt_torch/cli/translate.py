@@ -1,19 +1,23 @@
-"""`ebmt translate`"""
+"""`ebmt translate`: translate text line by line, or fill in a PO or XLIFF file.
+
+Lines are read, translated and written in chunks. So a file may be of any size, a pipe gets its
+answers at once, and an interrupted run can go on where it stopped.
+"""
 
 import json
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 from ebmt_torch.catalogues.formats.documents import kind_of
 from ebmt_torch.checkpoint.folder import MANIFEST
 from ebmt_torch.cli import page
 from ebmt_torch.cli.console import output_stream, write_bytes
-from ebmt_torch.cli.fill import fill_folder, filled
+from ebmt_torch.cli.fill import fill_catalogue, fill_folder
 from ebmt_torch.cli.options import StreamOptions
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.io.files import stream_lines
@@ -42,7 +46,7 @@ class TranslateOptions(StreamOptions):
     voices: str | None = None  # the input's true voices, used in place of the classifier
     wanted_voice: str | None = None  # that the Chinese should mark: passive, potential or other
     glossary: str | None = None  # a table or TBX file of terms to enforce
-    columns: list[str] = field(default_factory=list)  # of the glossary
+    columns: list[str] = field(default_factory=list)  # of the glossary: names, or numbers from 1
     distributed: bool = True  # under torchrun, share the work between the ranks
 
     @property
@@ -51,9 +55,12 @@ class TranslateOptions(StreamOptions):
 
     @property
     def fills_in_place(self) -> bool:
-        paths = [Path(name).expanduser() for name in (self.input, self.output) if name]
-        is_same = len(paths) == 2 and all(map(Path.exists, paths)) and Path.samefile(*paths)
-        return is_same and self.format in ("po", "xliff")
+        if not self.input or not self.output:
+            return False
+        source = Path(self.input).expanduser()
+        destination = Path(self.output).expanduser()
+        is_same_file = source.exists() and destination.exists() and source.samefile(destination)
+        return is_same_file and self.format in ("po", "xliff")
 
     def __post_init__(self) -> None:
         require_choice("format", self.format, ("auto", "text", "jsonl", "html", "po", "xliff"))
@@ -65,7 +72,11 @@ class TranslateOptions(StreamOptions):
             self.format = kind if kind in ("po", "xliff") else self._format_of_output()
 
     def _format_of_output(self) -> str:
-        """The lines of `a.html` go to `b.html` as they are, and so may those of a pipe."""
+        """The format that the output's name asks for.
+
+        With `input=a.html output=b.html`, the user wants the lines of a.html translated, and no
+        page of explanations. The same may hold for an input from a pipe.
+        """
         named = format_of(self.output or "")
         if named in (format_of(self.source_path), "tsv", "csv", "markdown", "latex"):
             return "text"
@@ -76,73 +87,118 @@ class TranslateOptions(StreamOptions):
         return output_format(self.output, ("text", "jsonl", "html"), "text")
 
 
-def _render(
-    config: TranslateOptions, model: Translator, lines: list[str], start: int
-) -> tuple[list[str], int]:
-    """The rows of the output, and how many of the lines' translations are in doubt."""
+class _Chunk(NamedTuple):
+    """Lines of the input that are translated together."""
+
+    lines: list[str]
+    start: int  # the number of the first one, from 0
+
+
+def _render(config: TranslateOptions, model: Translator, chunk: _Chunk) -> tuple[list[str], int]:
+    """Translate a chunk. It gives the rows of the output, and how many lines are in doubt."""
+    rows: list[str] = []
     if config.format == "text":
-        lists = model.nbest(lines, config.nbest)
-        rows = [best.text for best, *_ in lists]
-        if config.nbest > 1:
-            rows = [row for each in enumerate(lists, start) for row in format_moses(*each)]
-        return rows, sum(bool(best.doubts) for best, *_ in lists)
-    records = model.explain(lines, config.nbest)
+        lists = model.nbest(chunk.lines, config.nbest)
+        for number, translations in enumerate(lists, chunk.start):
+            if config.nbest > 1:
+                rows += format_moses(number, translations)
+            else:
+                rows.append(translations[0].text)
+        return rows, sum(1 for translations in lists if translations[0].doubts)
+    records = model.explain(chunk.lines, config.nbest)
     if config.format == "jsonl":
         rows = [json.dumps(record, ensure_ascii=False) for record in records]
     else:
         weights = (model.final_pass or model.weights).as_dict()
-        rows = [row for record in records for row in page.section(record, weights)]
-    return rows, sum(bool(record["doubts"]) for record in records)
+        for record in records:
+            rows += page.section(record, weights)
+    return rows, sum(1 for record in records if record["doubts"])
 
 
-def _chunks(config: TranslateOptions, size: int, done: int) -> Iterator[tuple[list[str], int]]:
-    """The lines after the first `done`, as they arrive, with the number of each chunk's first."""
-    passed = 0
+def _regrouped(groups: Iterable[list[str]], size: int) -> Iterator[list[str]]:
+    """The same lines, in groups of this size.
+
+    >>> list(_regrouped([["a"], ["b", "c"]], 2))
+    [['a', 'b'], ['c']]
+    """
+    lines = chain.from_iterable(groups)
+    while group := list(islice(lines, size)):
+        yield group
+
+
+def _chunks(config: TranslateOptions, size: int, done: int) -> Iterator[_Chunk]:
+    """The lines after the first `done`, as they arrive, in chunks of at most `size`."""
     groups = stream_lines(config.source_path, config.encoding)
     if Path(config.source_path).expanduser().is_file():  # nobody waits for the first answers
-        every = chain.from_iterable(groups)
-        groups = iter(lambda: list(islice(every, size)), [])
+        groups = _regrouped(groups, size)
+    passed = 0  # the lines of the earlier groups
     for lines in groups:
-        for start in range(max(done - passed, 0), len(lines), size):
-            yield lines[start : start + size], passed + start
+        skipped = max(done - passed, 0)
+        for start in range(skipped, len(lines), size):
+            yield _Chunk(lines[start : start + size], passed + start)
         passed += len(lines)
 
 
+def _input_paths(config: TranslateOptions) -> list[Path]:
+    """The files that the translations depend on."""
+    manifest = f"{config.checkpoint}/{MANIFEST}"
+    names = [config.source_path, manifest, config.parses, config.voices, config.glossary]
+    return [Path(name).expanduser() for name in names if name]
+
+
+def _can_resume(config: TranslateOptions) -> bool:
+    """Whether each input line gives one line of a plain file, and all inputs can be read again."""
+    output = str(config.output)
+    if config.output in (None, STDIN) or not is_replaceable(output):
+        return False
+    if compression_of(output) is not None:
+        return False
+    is_line_for_line = config.format == "jsonl" or (config.format == "text" and config.nbest == 1)
+    return is_line_for_line and is_first_rank() and all(x.is_file() for x in _input_paths(config))
+
+
 def _destination(config: TranslateOptions, files: ExitStack) -> tuple[IO[str], int]:
-    """The output, and how many lines an interrupted run of the same command left for it."""
-    line_for_line = config.format == "jsonl" or (config.format == "text" and config.nbest == 1)
-    inputs = [config.source_path, f"{config.checkpoint}/{MANIFEST}", config.parses, config.voices]
-    inputs.append(config.glossary)
-    paths = [Path(name).expanduser() for name in inputs if name]
-    to_file = config.output not in (None, STDIN) and is_replaceable(str(config.output))
-    to_file = to_file and compression_of(str(config.output)) is None
-    if not (line_for_line and to_file and is_first_rank() and all(map(Path.is_file, paths))):
+    """Open the output. It also gives how many lines an interrupted run left for this command."""
+    if not _can_resume(config):
         return files.enter_context(output_stream(config.output)), 0
-    job = repr([config, *((x.stat().st_size, x.stat().st_mtime_ns) for x in paths)])
+    # Lines are taken over only from a run with the same options and unchanged inputs.
+    statuses = [path.stat() for path in _input_paths(config)]
+    versions = [(status.st_size, status.st_mtime_ns) for status in statuses]
+    job = repr([config, *versions])
     stream, done = files.enter_context(resumable_write_text(str(config.output), job))
     if done:
         logger.info("Resuming after line %d", done)
     return stream, done
 
 
+def _chunk_size(config: TranslateOptions, model: Translator) -> int:
+    with model.engine.filling():  # within this, `growth` says how much more the device can take
+        size = _CHUNK * growth(model.device)
+    return max(size // min(config.nbest, 20), 1)
+
+
+def _uses_glossary(model: Translator, lines: list[str]) -> bool:
+    foundation = model.foundation
+    return any(foundation.glossary.uses(foundation.source_language.clean(line)) for line in lines)
+
+
 def _translate_lines(config: TranslateOptions, model: Translator) -> None:
-    with model.engine.filling():
-        size = _CHUNK * growth(model.device) // min(config.nbest, 20) or 1
+    size = _chunk_size(config, model)
     doubtful = 0
-    glossary = model.foundation.glossary
     has_unused_glossary = bool(config.glossary)
     with ExitStack() as files:
         stream, done = _destination(config, files)
-        stream.writelines([f"{page.HEAD}\n"] * (config.format == "html"))
+        if config.format == "html":
+            stream.write(f"{page.HEAD}\n")
         for chunk in read_by_first_rank(_chunks(config, size, done)):
-            rows, doubts = _render(config, model, *chunk)
+            rows, doubtful_in_chunk = _render(config, model, chunk)
             stream.writelines(f"{row}\n" for row in rows)
-            doubtful += doubts
-            if has_unused_glossary:
-                lines = map(model.foundation.source_language.clean, chunk[0])
-                has_unused_glossary = not any(map(glossary.uses, lines))
+            doubtful += doubtful_in_chunk
+            if has_unused_glossary and _uses_glossary(model, chunk.lines):
+                has_unused_glossary = False
             stream.flush()
-        stream.writelines([f"{page.FOOT}\n"] * (config.format == "html"))
+        if config.format == "html":
+            stream.write(f"{page.FOOT}\n")
     if has_unused_glossary:
         logger.warning("The input has no term of %s; is its source column first?", config.glossary)
     if doubtful:
@@ -165,6 +221,7 @@ def run(config: TranslateOptions) -> None:
     if names_many(config.source_path):
         fill_folder(config, model)
     elif config.format in ("po", "xliff"):
-        write_bytes(config.output, filled(config.source_path, config.format, config, model)[0])
+        filled = fill_catalogue(config.source_path, config.format, config, model)
+        write_bytes(config.output, filled.data)
     else:
         _translate_lines(config, model)

@@ -12,7 +12,7 @@ from ebmt_torch.errors import EbmtError
 from ebmt_torch.paths import PACKAGE, config_dir
 
 _KEY = re.compile(r"([\w.]+)=")  # `model.search.beam=5`, but not `+new=1`
-_BRING_KEYS = "plugins", "rerun", "hydra"  # with these, keys may come from other files
+_BRING_KEYS = ("plugins", "rerun", "hydra")  # with these, keys may come from other files
 
 
 def _own_files() -> list[Path]:
@@ -26,6 +26,7 @@ def _has_installed_components() -> bool:
 
 
 def refuse_typos(arguments: Sequence[str]) -> None:
+    """Raise an error for a key that is surely unknown, and let any doubtful one pass."""
     matches = [_KEY.match(argument) for argument in arguments]
     keys = [match[1] for match in matches if match]
     if not keys or len(keys) < len(arguments):  # a flag or a `+` may bring keys too
@@ -42,5 +43,5 @@ def refuse_typos(arguments: Sequence[str]) -> None:
 
 
 def _is_in(source: bytes, name: str) -> bool:
-    """As a field, or in quotes, as a component's own section is."""
+    """Whether the source has a name as a field, or in quotes as it has a component's section."""
     return f"{name}:".encode() in source or f'"{name}"'.encode() in source
