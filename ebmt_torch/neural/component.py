@@ -146,6 +146,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
             self.final_weights = dict.fromkeys(bold_weights, 0.0) | dict(self.cautious_weights)
             self.cautious_weights = bold_weights
             self.most_tuned = _MOST_TUNED_IF_SMALL
+        if config.network_alone:  # it proposes one text, so the weights have nothing to choose
+            self.most_tuned = 0
 
     def __getstate__(self) -> dict[str, Any]:
         """Leaves the opened network out of a copy or a pickle, which opens its own."""

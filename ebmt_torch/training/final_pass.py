@@ -96,6 +96,8 @@ def tune_final_pass(model: Translator, dev: Corpus, run: Run) -> None:
 
     parts = [dev_part(rows.tolist(), batch) for rows, batch in final_batches(engine, sentences)]
     proposer.fit_on_dev(parts, run.stages, (model, dev, run.measure_key))
+    if not proposer.most_tuned:
+        return
 
     def tune() -> None:
         # Proposals are costly, so a large dev set is thinned to evenly spaced sentences.
