@@ -21,14 +21,15 @@ class AugmentOptions(PairOptions):
 
     pairs: bool = True  # the input is a corpus; if false, it has sources alone
     matches: int = 1  # the examples whose translations follow a source
-    threshold: float = 0.5  # the least match of one
+    threshold: float = 0.5  # the least similarity of an example, from 0 to 1
     separator: str = "@@@"  # stands before each of them
-    method: str | None = None  # edit, collocations, bm25 or coverage; by default the model's own
+    method: str | None = None  # a search of `ExampleIndex`; by default the model's own
 
 
 def _augmented(
     config: AugmentOptions, model: Translator, sources: list[str], targets: list[str] | None
 ) -> list[str]:
+    """With `targets`, no source is shown its own translation, which would give the answer away."""
     separator = f" {config.separator} "
     return augment(
         model, sources, targets, config.matches, config.threshold, separator, config.method

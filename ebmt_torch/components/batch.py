@@ -1,4 +1,13 @@
-"""What a component is shown while a batch is translated."""
+"""What a component is shown while a batch is translated.
+
+A `Batch` has the input sentences, and a `Candidates` whole translations of them. Both give word ids
+as a `Ragged`: a flat tensor that is cut into rows. Through the `Foundation`, a component reaches
+what every translator has: the tokenisers, the vocabularies, the word aligner and the stored pairs.
+
+A sentence may be translated again. If its best translation fails a check, as by losing a negation,
+there is a *second search* with fewer options. If a network left out a term that the user's
+glossary demands, it gets another try with the term put into its input.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache
@@ -32,9 +41,9 @@ class Batch:
     ) -> None:
         self.sentences = sentences
         self.foundation = foundation
-        self.weights = weights  # those of the search
-        self.is_second_search = is_second_search  # the best of the first failed a check
-        self.lacked_terms = lacked_terms  # the best of a final pass lacked a term of the glossary
+        self.weights = weights  # the log-linear model by which the search scores features
+        self.is_second_search = is_second_search
+        self.lacked_terms = lacked_terms  # whether this is that other try
         self.ids = foundation.source_language.encode(sentences)  # a row for each sentence
         self._results: dict[Hashable, Any] = {}
 
@@ -76,6 +85,7 @@ class Batch:
         Also each candidate's two log likelihoods [C, 2] by the aligner, one for each direction.
         """
         if candidates._origins is None:
+            # The aligner knows words by their stems.
             source, target = self.foundation.stems(self.ids, candidates.ids)
             aligner = self.foundation.aligner
             candidates._origins = aligner.origins(source[candidates.sentence], target)
@@ -89,6 +99,8 @@ class Batch:
     ) -> Options:
         """An option for each row: a sentence's number, its tokens start:end, and their text.
 
+        An *option* offers the search a translation for a span of the input. So the row
+        `(0, 2, 3, "咖啡")` says that the third token of the first sentence may become 咖啡.
         Each feature has one value for all the rows, or a value for each.
         """
         vocabulary = self.foundation.target_language.vocabulary
@@ -106,7 +118,7 @@ class Batch:
             outputs.append(ids)
         # [rows, 3]: the sentence, the start and the end
         places = self.ids.values.new_tensor([row[:3] for row in rows]).view(-1, 3)
-        labels = Labels.of(Ragged.from_lists(outputs, self.device))
+        labels = Labels.of(Ragged.from_lists(outputs, self.device))  # what each option writes
         return Options.of_spans(places[:, 0], places[:, 1:], labels).with_features(**features)
 
 
@@ -115,8 +127,11 @@ class Candidates:
 
     def __init__(self, sentence: Tensor, ids: Ragged, write: Callable[[], Sequence[str]]) -> None:
         self.sentence = sentence  # [C]: the one that each translates
-        self.ids = ids  # [C] rows of target words; a copy is its kind, or <unk>
-        # [C]: whether a network has found that each follows its input, and not a near example
+        # [C] rows of target word ids. A number or a URL that is copied from the input has the id
+        # of its kind, such as that of all numbers, and any other copied word that of <unk>.
+        self.ids = ids
+        # [C], if the translator has a neural network: whether that finds the candidate far likelier
+        # for this input than for a similar stored sentence. Checks then doubt it less.
         self.is_vouched: Tensor | None = None
         self._write = cache(write)
         self._origins: tuple[Ragged, Tensor] | None = None  # see `Batch.origins`

@@ -1,4 +1,4 @@
-"""Reading a pipe more than once, as the jobs of a sweep and the checksum of their data must.
+"""Reading a pipe more than once. Each job of a sweep reads the data, and so does its checksum.
 
 A pipe gives its bytes only once. So within `keeping_pipes`, `keep_pipe` copies it to a temporary
 file, and the readers of `files.py` then open that copy in its place.

@@ -1,8 +1,8 @@
 """Muon (Jordan et al., 2024): momentum whose step for each matrix is made orthogonal.
 
 A gradient is ruled by a few directions. With all of them made equally long, a new network
-learns in far fewer steps. torch's own Muon needs 2.9, takes the matrices one at a time, and
-always computes in bfloat16, which many CPUs only emulate.
+learns in far fewer steps. PyTorch has a Muon from 2.9 on, but that takes the matrices one at a
+time, and always computes in bfloat16, which many CPUs only emulate.
 """
 
 from collections import defaultdict
@@ -64,6 +64,7 @@ class Muon(torch.optim.Optimizer):
         gradients = _gradients(weights)
         torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
         ahead = torch.stack(gradients).lerp_(torch.stack(momenta), _MOMENTUM)  # Nesterov's
+        # The root mean square of an orthogonal matrix is 1 over the root of its longer side.
         length = _ADAM_SIZE * max(weights[0].shape) ** 0.5
         torch._foreach_mul_(weights, 1 - rate * decay)
         torch._foreach_add_(weights, orthogonal(ahead).contiguous().unbind(), alpha=-rate * length)
@@ -87,7 +88,7 @@ class Muon(torch.optim.Optimizer):
             _gradients(weights),
             means,
             squares,
-            [],
+            [],  # the maxima of the squares, which only AMSGrad keeps
             counts,
             fused=True,
             amsgrad=False,

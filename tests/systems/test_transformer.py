@@ -124,9 +124,7 @@ def test_it_is_exported_with_its_modules(model, tmp_path):
     assert tokenizer.batch_decode(found, skip_special_tokens=True) == TARGETS
 
 
-def test_a_plain_network_keeps_its_tuned_length_penalty_and_is_exported(
-    tmp_path, monkeypatch
-):
+def test_a_plain_network_keeps_its_tuned_length_penalty_and_is_exported(tmp_path, monkeypatch):
     from transformers import AutoModelForSeq2SeqLM, AutoTokenizer
 
     monkeypatch.setattr("ebmt_torch.neural.decoding.length_penalty._PENALTIES", [1.5])

@@ -3,6 +3,16 @@
 Each input is compared with its nearest examples, word by word. Each comparison gives a few *plans*:
 rows of slots that hold a word of the example's translation, or an input word to translate afresh.
 The plans become chains in one lattice, and the decoder chooses among them.
+
+Take the input "I like coffee", and the example "I like tea / 我 喜欢 茶":
+
+    slot        我      喜欢    ?
+    holds       kept    kept    the lexicon's translations of "coffee"
+    its owner   I       like    coffee
+
+A slot is *linked* if the word alignment gives it an input word, its *owner*. A kept slot is *opened*
+if the lattice may replace its word too, as when that is a collocate of the 茶 that has gone. Each
+way to fill a slot is an arc, and the features in `weights` count the kinds of arc on a path.
 """
 
 from collections.abc import Mapping
@@ -38,7 +48,7 @@ class EditingConfig:
     collocate_correction: bool = True  # let the collocates of a replaced word change too
     ranking: bool = True  # translate from several examples, not just the nearest
     placements: int = 3  # how many of the three ways to place new words are tried
-    without_example: bool = True  # whether it has no example
+    without_example: bool = True  # also try each input with no example, word for word
     reopen_all: bool = False  # let every kept word change, not only collocates
 
     def __post_init__(self) -> None:
@@ -54,8 +64,8 @@ class Editing(Component, BuildsGraph):
     """
 
     Config = EditingConfig
-    has_top_level_keys = True
-    thread_safe = inference_safe = runs_own_stages = True
+    has_top_level_keys = True  # `model.ranking`, and not `model.editing.ranking`
+    thread_safe = inference_safe = runs_own_stages = True  # `Component` explains these promises
     neighbours = Needs(NeighbourSearch)
     collocations = Needs(Collocations, when=lambda config: config.collocate_correction)
     # `follows_left`, `precedes_right` and `in_runs` say where a plan puts new words: after their
@@ -75,7 +85,7 @@ class Editing(Component, BuildsGraph):
         "log_similarity": 1.5,  # its logarithm
         "plain_similarity": 4.0,  # the match without those costs
         "jumps": 0.0,  # how far a plan strays from source order
-        "without_example": 0.0,
+        "without_example": 0.0,  # 1 for a plan that has no example
         **dict.fromkeys(PLACEMENTS, 0.0),
     }
 
@@ -110,6 +120,8 @@ class Editing(Component, BuildsGraph):
         similarity = by_plan(pairs.similarity)
         example = by_plan(pairs.example + 1) - 1  # -1 for none
         placements = {name: plans.placement == number for number, name in enumerate(PLACEMENTS)}
+        # Three kinds of arc: those that start and end a plan, with its features as a whole; those
+        # that keep or drop an example's word; and those that translate input words afresh.
         lattice = LatticeBuilder(inputs, plans, sentence[plans.pair])
         lattice.add_ends(
             example,
@@ -141,4 +153,5 @@ def _jumps(plans: Plans) -> Tensor:
     previous = order.values.roll(1).masked_fill(order.rank == 0, -1)
     is_other_word = order.values != previous  # two slots of one word make no skip
     skips = (order.values - previous - 1).abs() * is_other_word
-    return segment_sum(skips, order.owner, len(order))
+    plan = order.owner  # a `Ragged` gives the row of each of its values
+    return segment_sum(skips, plan, len(order))

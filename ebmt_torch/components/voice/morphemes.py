@@ -8,6 +8,7 @@ start and end of each in characters. Sudachi's tags are in Japanese:
 形容詞    adjective        接続助詞  conjunctive particle   接頭辞      prefix
 助動詞    auxiliary        終助詞    final particle         接尾辞      suffix
 補助記号  punctuation      句点      full stop              非自立可能  may serve as an auxiliary
+空白      space
 """
 
 import re
@@ -111,11 +112,13 @@ def _is_auxiliary(before: Sequence[Morpheme], word: Morpheme) -> bool:
         return False
     if previous.pos in ("形容詞", "助動詞", "接尾辞") or previous.takes_suru:  # 高くなる, 勉強する
         return True
-    if host.subclass == "接続助詞" and host.surface in ("て", "で", "ちゃ", "じゃ"):  # 読んでいる
+    # 読んでいる, "is reading"
+    if host.subclass == "接続助詞" and host.surface in ("て", "で", "ちゃ", "じゃ"):
         return True
-    if host.pos == "助動詞" and host.surface in ("で", "に"):  # 静かではない
+    if host.pos == "助動詞" and host.surface in ("で", "に"):  # 静かではない, "is not quiet"
         return True
-    if host.surface == "で" and any(x.normal in _FORMAL_NOUNS for x in before[-3:]):  # わけではない
+    # わけではない, "it is not that"
+    if host.surface == "で" and any(x.normal in _FORMAL_NOUNS for x in before[-3:]):
         return True
     return host.normal in _FORMAL_NOUNS  # 読むことができる
 
@@ -148,6 +151,7 @@ def _main_predicate(chunks: Sequence[Chunk]) -> int:
         chunk = chunks[place]
         if chunk[-1].subclass == "終助詞" and any(word.pos in _INFLECTING for word in chunk):
             return place
+        # The auxiliary に only makes an adverb, as in 静かに, "quietly".
         if any(word.pos in _INFLECTING and word.surface != "に" for word in chunk):
             break
     return len(chunks) - 1

@@ -1,4 +1,4 @@
-"""Whether a translation keeps its source's numbers, in digits or as the memory spells them."""
+"""Whether a translation keeps its source's numbers, in digits or as the corpus spells them."""
 
 import re
 from collections import Counter, defaultdict
@@ -81,7 +81,7 @@ class NumberWords(nn.Module):
     def forward(self, source: str, translation: str, others: str = "") -> bool:
         """Whether each number stands as often as in the source, and none is made up.
 
-        `others` are other translations. They may show that a word, such as June, gives a number.
+        `others` are other translations. A number that they have, as 6 for June, is allowed.
         """
         given = _numbers(source)
         written = _numbers(translation)
