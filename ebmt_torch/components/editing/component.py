@@ -10,7 +10,7 @@ Take the input "I like coffee", and the example "I like tea / 我 喜欢 茶":
     holds       kept    kept    the lexicon's translations of "coffee"
     its owner   I       like    coffee
 
-A slot is *linked* if the word alignment gives it an input word, its *owner*. A kept slot is *opened*
+A slot is *linked* if the alignment gives it an input word, its *owner*. A kept slot is *opened*
 if the lattice may replace its word too, as when that is a collocate of the 茶 that has gone. Each
 way to fill a slot is an arc, and the features in `weights` count the kinds of arc on a path.
 """
