@@ -3,6 +3,14 @@
 A word's *shape* is lower, title, upper or mixed case. Its *cue* is the shape of the source word
 behind it, plus FIRST if that opens its sentence; or UNLINKED if it has no source word. Most words
 just keep their usual shape. For the others, a classifier adds up the weights of hashed features.
+
+Say that "bank" is usually in lower case, but here translates "Banque" in mid-sentence. Its cue is
+then title case, which puts it in doubt. Features such as (bank, title cue) and (bank, the word
+before) each have a weight for every shape, and their sums may make it "Bank".
+
+Sentences are a `Ragged`: their word ids end to end, where `owner` gives each one's sentence. A
+*token* is an index into those. A feature's *key* is its hash, and a `KeyIndex` finds each key's
+row, or -1. `take(a, i)` is `a[i]`.
 """
 
 from dataclasses import dataclass
@@ -19,7 +27,7 @@ from ebmt_torch.text.writing.case import LOWER, SHAPES
 
 FIRST = len(SHAPES)  # added to the cue of a sentence's first word, whose capital says little
 UNLINKED = 2 * len(SHAPES)  # the cue of a word with no source word
-_LEAST_SHARE = 0.005  # of a word's uses that must be in another case for it to be in doubt
+_LEAST_SHARE = 0.005  # a word varies if its other shapes are over this share of its usual one
 _FAVOUR = 2.0  # the logit that a word's usual shape starts with
 _EPOCHS = 4  # of AdaGrad
 _TOKENS_PER_STEP = 2048  # of AdaGrad

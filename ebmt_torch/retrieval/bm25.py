@@ -2,6 +2,14 @@
 
 The weight of each word in each stored sentence is worked out once. An input's scores are then the
 sum of its words' weights: a whole row of them for a common word, and a short list for any other.
+
+So "the" may have the row [0.1, 0.1, 0, 0.1] over four sentences, and "kettle" the list [(3, 2.0)].
+The input "the kettle" then scores [0.1, 0.1, 0, 2.1].
+
+Sentences are a `Ragged`: their word ids end to end in `values`, where `owner` gives each one's
+sentence. A result is a `Neighbours`: three vectors with an input (`sentence`), a stored sentence
+(`example`) and their score (`similarity`). `lookup(a, i, default)` is `a[i]`, or the default where
+i is out of range.
 """
 
 import math

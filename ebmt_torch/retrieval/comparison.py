@@ -2,6 +2,16 @@
 
 The cheapest edits from an input to an example's source pair some of their words. Where the two
 words of a pair are equal, they *match*, and the example's translation of that word can be reused.
+
+For the input "I really like coffee" and the example "I like tea":
+
+    the example's source    (start)   I   like   tea   (end)
+    `Comparison.place`        -1      0    2     -2      4
+
+An *example* is a stored sentence pair with links between its words, and an `AlignedCorpus` holds
+some of those. `Neighbours` lists which input (`sentence`) goes with which `example`. Sentences are
+a `Ragged`: their words end to end, where `owner` gives each one's sentence and `rank` its position
+there. Shapes: P pairs, of up to I input words and J words of the example's source.
 """
 
 from dataclasses import dataclass

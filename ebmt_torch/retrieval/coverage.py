@@ -6,6 +6,15 @@ From a pool of likely examples, each round takes the one that shows the most tha
 - If the examples have translations, bigrams that the input's translation is likely to have. A
   bigram is likely if most of the pool's examples with some n-gram of the input also have it.
 
+For the input "open the red door", say that the pool has "open the box", "open the gate" and "a red
+door". Once "open the box" is taken, "open", "the" and "open the" keep only a fifth of their worth.
+So the next round prefers "a red door", which shows something new, to "open the gate".
+
+An *example* is a stored sentence, perhaps with its translation. The pool is a `Neighbours`: a list
+of pairs, each of an input (`sentence`) and an `example`. Sentences are a `Ragged`: their word ids
+end to end in `values`, where `owner` gives each one's sentence and `rank` its position there. A
+*token* is an index into `values`, and an n-gram's *key* is a hash of its words and of its input.
+
 The constants were chosen on the dev sets of two corpora.
 """
 
@@ -23,8 +32,8 @@ from ebmt_torch.retrieval.index import Neighbours
 
 _LONGEST_NGRAM = 3  # words
 _SHOWN_AGAIN = 0.2  # the share of its worth that an n-gram of the input keeps once it is shown
-_BIGRAM_WORTH = 2.0  # of a sure bigram, against that of an average word of the input
-_DOUBT = 2  # examples without the bigram that are imagined beside those seen
+_BIGRAM_WORTH = 2.0  # a bigram of probability 1 is worth this, over the input's length
+_DOUBT = 2  # smooths a bigram's probability, as if this many more examples lacked it
 _LENGTH_PENALTY = 0.1  # the power of its length that an example's gain is divided by
 _UNIT = 2.0**-24  # worths are multiples of this, so that no order of adding changes their sums
 _COUNTS_PER_STEP = 1 << 22  # of pairs of a bigram and an n-gram, that are held at once
@@ -151,7 +160,8 @@ def cover(
 ) -> Neighbours:
     """Up to `count` of each input's pool, in the order of their choice, with what each gained.
 
-    `sources` and `targets` have a row for each pair of the pool, and `rarity` is by word.
+    `sources` and `targets` have a row for each pair of the pool, and `rarity` has each word's
+    inverse document frequency.
     """
     if not len(pool):
         return pool

@@ -3,6 +3,11 @@
 Replacing a word costs less if the two words have like collocates: their *distance* is 1 minus the
 cosine of those. It costs more if either word has a high *risk*, which means that it collocates
 strongly with the rest of its sentence.
+
+These costs go into the edit distance between an input and an *example*, or stored sentence. A
+word's *collocates* are the words that it goes with, as "tea" does with "drink", and a
+`CollocationModel` knows how strongly. So "coffee" is a cheap replacement for "tea" if both go with
+"drink" and "cup". But in "strong tea" it costs more, as "strong" may then have to change too.
 """
 
 from dataclasses import dataclass, field

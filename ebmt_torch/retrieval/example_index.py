@@ -1,5 +1,9 @@
 """The search for examples, by any of four methods, on tensors of ids.
 
+An *example* is a stored sentence, perhaps with its translation. A `Ragged` is a batch of sentences
+without padding, and `Ids` is either that or a padded tensor. Under `torch.compile`, `is_traced()`
+is true, and `search` then only declares its results' shapes, so that it runs as one operator.
+
 `SentenceIndex`, the base class, stores the sentences and searches them by edit distance. This file
 adds the other methods, and the interface on padded tensors. Inside, results are `Neighbours`: flat
 vectors with an input (`sentence`), an `example` and their `similarity` for each pair.
@@ -146,8 +150,10 @@ class ExampleIndex(SentenceIndex, Compilable):
     ) -> Neighbours:
         """What `search` finds, as pairs whose similarity is by edit distance whatever the method.
 
-        `exact` is as for `nearest`. `costs` stand in for the index's own, in `collocations`. In
-        training, the caller will drop an input's own pair, so `coverage` must not count on it.
+        Unless `exact`, the search by edit distance may skip parts of a large index. `costs` stand
+        in for the index's own, in `collocations`. With `is_training`, the inputs are stored
+        sentences, and the caller will drop each one's own pair. So `coverage` leaves out the
+        examples that equal the input, which would otherwise seem to show all of it.
         """
         pairs = self._ranked(inputs, count, method, threshold, exact, costs, is_training)
         if method in ("edit", "collocations"):

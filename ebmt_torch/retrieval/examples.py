@@ -1,7 +1,13 @@
-"""The aligned corpus, searched by its sources.
+"""A translator's examples: its training pairs with their word alignments, searched by source.
+
+The base class, `ExampleIndex`, stores the word ids of both sides and finds the sources nearest to
+an input. It gives `Neighbours`: pairs of an input (`sentence`) and an `example`, with their
+`similarity`. This file adds the links, and a way to add pairs after training. An example that a
+newer one replaces is *retired*: it keeps its number, but no search gives it.
 
 A link is a source position and a target position. To save memory, the two are stored as the high
-and the low half of one integer, whose type is as narrow as the longest sentence allows.
+and the low half of one integer, whose type is as narrow as the longest sentence allows. So with
+halves of 8 bits, the link (2, 3) is stored as 2 * 256 + 3.
 """
 
 import torch
@@ -28,8 +34,9 @@ class AlignedExamples(ExampleIndex):
     def __init__(self) -> None:
         super().__init__()
         self.links = GrowingTable()  # each end takes half the bits of their type
-        self.added: Tensor = empty_ids()  # those that are not retired, latest first
-        self.recent = SentenceIndex()  # of the first ones of `added`: those outside the main index
+        self.added: Tensor = empty_ids()  # the added examples that are not retired, latest first
+        # The index of the added examples that the main index lacks. They come first in `added`.
+        self.recent = SentenceIndex()
 
     @property
     def _link_bits(self) -> int:

@@ -1,8 +1,20 @@
 """Finding the examples nearest to a batch of inputs, by edit distance.
 
-Two sentences are no more similar than the words that they share, over the longer one's length.
-An `OverlapIndex` counts the shared words for all examples at once, in blocks of 64. A few likely
-examples then set a *floor* for each input, and only those that could reach it are compared.
+An *example* is a stored sentence. Its *similarity* to an input is 1 - their edit distance in words
+/ the longer one's length. That is slow to compute for every example, but it has a bound: two
+sentences are no more similar than the words that they share, over the longer one's length.
+
+An `OverlapIndex` counts the shared words for all examples at once, in *blocks* of 64 examples of
+like length. A few likely examples are compared first, and set a *floor* for each input. Then only
+the examples whose bound reaches the floor are compared.
+
+Say that the one nearest example to "open the red door" is wanted, and that "open the door" is tried
+first. Its similarity is 3/4, which becomes the floor. "close the door" shares two words, so it can
+reach 2/4 at most, and is skipped.
+
+Sentences are a `Ragged`: their word ids end to end in `values`, where `owner` gives each one's
+sentence. `take(a, i)` is `a[i]`. Shapes: B inputs, and P pairs of an input of up to I words and an
+example of up to J.
 """
 
 import math
@@ -39,7 +51,7 @@ _INPUTS_PER_BATCH = 512  # the most that are searched at once
 ROUNDING = 1e-6  # keeps an example that ties with the floor
 _CELLS_PER_BATCH = 1 << 21  # of the tables of edit distance
 _MOST_BLOCKS = 1024  # so every search is exact up to 65,536 examples
-_STEPS_OF_RARITY = 1 << 12
+_STEPS_OF_RARITY = 1 << 12  # a rarity is multiplied by this before it is rounded
 _SHARPNESS = 8.0  # of the softmax over similarities that shares out an input's votes
 
 
@@ -47,9 +59,9 @@ _SHARPNESS = 8.0  # of the softmax over similarities that shares out an input's 
 class Neighbours:
     """Pairs of an input and an example: by input, and then nearest first."""
 
-    sentence: Tensor
-    example: Tensor
-    similarity: Tensor  # 1 - distance / the longer length
+    sentence: Tensor  # [P]: the input's number
+    example: Tensor  # [P]: the example's number
+    similarity: Tensor  # [P]: 1 - distance / the longer length, or the score of another method
 
     def __len__(self) -> int:
         return len(self.sentence)
@@ -83,8 +95,9 @@ class SentenceIndex(Resizable):
     def __init__(self) -> None:
         super().__init__()
         self.source = GrowingTable(torch.int32)
-        self.retired: Tensor = empty_ids()  # sorted; these are never found
+        self.retired: Tensor = empty_ids()  # sorted: replaced examples, which no search gives
         self.overlap = OverlapIndex()
+        # One more than the highest word id that is stored.
         self.source_size: Tensor = nn.Buffer(torch.zeros((), dtype=torch.long))
         self._usual = Memo[int]()
 
@@ -93,7 +106,7 @@ class SentenceIndex(Resizable):
 
     @property
     def usual_length(self) -> int:
-        """Nearly all the sentences are no longer."""
+        """The length that 99.5% of the sentences given to `store` do not exceed."""
         offsets = self.source.offsets
         rank = max(1, int(0.995 * len(self.source.rows)))
         return self._usual.get([offsets], lambda: int(offsets.diff().kthvalue(rank).values))
@@ -117,7 +130,7 @@ class SentenceIndex(Resizable):
         return 1 - distances / longer
 
     def plain_similarity(self, inputs: Ragged, pairs: Neighbours) -> Tensor:
-        """`similarity` with `plain_costs`, by the fast algorithm that those allow."""
+        """`similarity` where every edit costs 1, which allows a faster, bit-parallel algorithm."""
         if not len(pairs):
             return self.overlap.rarity[:0]
         examples = self.source[pairs.example]
@@ -139,11 +152,12 @@ class SentenceIndex(Resizable):
         """Each input's most similar examples, of those that share a word and reach `threshold`.
 
         Ties go to the example with the rarest shared words, and then to the earliest. Unless
-        `exact`, a large memory is searched only where the most words are shared.
+        `exact`, a large index is searched only in the blocks with the highest bounds.
         """
         size = min(_OVERLAPS_PER_BATCH // len(self.overlap.example) + 1, _INPUTS_PER_BATCH)
         size *= growth(inputs.values.device)
-        # Inputs of like length go together, and those that need several integers go apart.
+        # Inputs of like length go together. The fast edit distance has a bit for each input word,
+        # so inputs that are too long for one integer get batches of their own.
         is_long = inputs.lengths > BLOCK_BITS
         order = inputs.lengths.argsort(stable=True)
         short_inputs = order[~is_long[order]]
@@ -207,7 +221,7 @@ class SentenceIndex(Resizable):
         return compare
 
     def _stored_comparer(self, inputs: Ragged) -> Comparer:
-        """For the stored sentences. One that is retired gets -1."""
+        """Give a `_comparer` for the stored sentences, in which a retired one scores -1."""
         compare = self._comparer(inputs, self.source.rows, int(self.source_size))
         if not len(self.retired):
             return compare
@@ -219,7 +233,10 @@ class SentenceIndex(Resizable):
         return compare_unless_retired
 
     def _best(self, inputs: Ragged, pairs: Neighbours, count: int) -> Neighbours:
-        """Each input's `count` best pairs. Each sort is stable, so the last one counts most."""
+        """Each input's `count` best pairs: by similarity, then shared rarity, then example number.
+
+        The sorts are stable, so they run in the reverse of that order.
+        """
         best = pairs[top_per_segment(pairs.similarity, pairs.sentence, count)]
         lowest = -segment_max(-best.similarity, best.sentence, len(inputs))
         pairs = pairs[where_true(pairs.similarity >= take(lowest, pairs.sentence))]  # with all ties

@@ -1,4 +1,14 @@
-"""The fuzzy search of a translation memory, with no training."""
+"""The fuzzy search of a translation memory, with no training.
+
+A translation memory is a list of sources with their translations. This file turns their text into
+word ids, and leaves the search to an `ExampleIndex`, which ranks the sources by one of four
+methods:
+
+    edit          edit distance in words
+    collocations  the same, but a word that is bound closely to its sentence costs more to replace
+    bm25          the rare words that a source shares with the input
+    coverage      what a source shows of the input that those before it have not shown
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -65,7 +75,7 @@ class ExampleMemory:
         self._device = choose_device(device)
         self._language: Language | None = None
         self._ids = Vocabulary().ids
-        self._entries: list[_Entry] = []  # the first of equals wins a tie
+        self._entries: list[_Entry] = []  # the latest addition comes first, and so wins a tie
         self._index: ExampleIndex | None = None
         self.add(pairs)
 

@@ -1,11 +1,19 @@
 """Counting the words that each of a batch of inputs shares with every example.
 
+An *example* is a stored sentence. Shared words limit how similar it can be to an input, so these
+counts let a search skip most examples.
+
 An int64 holds one bit for each of a *block* of 64 examples. A count is spread over several such
 *planes*, lowest bit first, so that one bitwise operator works on 64 counts. Three examples that
 share 1, 2 and 3 words with an input have the bits 1, 0, 1 in plane 0, and 0, 1, 1 in plane 1.
 
 The index has a row of bits for each *term*: a word, and which of its uses in a sentence this is.
 An input's counts are the sum of its terms' rows, which is worked out as an adder circuit would.
+So "the cat the" has the terms (the, 0), (cat, 0) and (the, 1), and shares two with "the the dog".
+
+Sentences are a `Ragged`: their word ids end to end in `values`, where `owner` gives each one's
+sentence and `rank` its position there. `pack` makes one int64 key of two numbers, and a `KeyIndex`
+finds each key's row, or -1.
 """
 
 from dataclasses import dataclass
@@ -103,7 +111,7 @@ class OverlapIndex(Resizable):
         # [common terms + 1, blocks]: a row of bits for each common term, and then one of zeros.
         self.dense: Tensor = nn.Buffer(torch.zeros(0, 0, dtype=torch.long))
         self.postings = RaggedTable(torch.int32)  # the columns of the other terms
-        self.rarity: Tensor = nn.Buffer(torch.zeros(0))  # by term
+        self.rarity: Tensor = nn.Buffer(torch.zeros(0))  # by term: sqrt(log(1 + examples / uses))
 
     def fit(self, sentences: Ragged) -> None:
         """Index these sentences, in two passes over chunks of them."""
@@ -142,7 +150,7 @@ class OverlapIndex(Resizable):
         self.postings.store(Ragged(columns, offsets))
 
     def forward(self, inputs: Ragged) -> Overlaps:
-        """How many words each input shares with each example. A word may count more than once."""
+        """Count the words that each input shares with each example, repeated words included."""
         sentence, keys = _terms(inputs)
         term = self.terms.find(keys)
         known = Ragged.from_owners(term, sentence, len(inputs)).filter(term >= 0)

@@ -1,8 +1,20 @@
 """The corpus as text, for exact matches and for showing examples.
 
-Every pair has a *row* here. Those that were also aligned and indexed are *examples*, and have a
-second number as such. A source is looked up by its *key*, a 64-bit hash of its text. Pairs that
-are added after training have small tables of their own, so that the large ones are never rebuilt.
+Every sentence pair has a *row* here. Those that were also aligned and indexed for fuzzy search are
+*examples*, and have a second number as such. A pair that is too long, for one, is no example:
+
+    row   source          target    example
+    0     Open            Ouvrir    0
+    1     (a long text)   ...       none
+    2     Open            Ouvrez    1
+
+A source's *answer* is the row whose translation an exact match gets. For "Open" that is row 2, as
+the two translations are equally common and it is the later one.
+
+A source is looked up by its *key*, a 64-bit hash of its text. A `KeyIndex` gives each key's number,
+or -1, and `lookup(a, i, default)` is `a[i]` with a default for -1. A `Ragged` holds rows of unequal
+length, and its `owner` is the row of each value. Pairs that are added after training have small
+tables of their own, named `later_...`, so that the large ones are never rebuilt.
 """
 
 from collections.abc import Callable, Sequence
@@ -77,9 +89,9 @@ class Memory(Resizable):
         self.sources = TextTable()
         self.targets = TextTable()
         self.index = KeyIndex()  # of the distinct sources
-        self.answers: Tensor = empty_ids()  # by distinct source: the pair that answers it
+        self.answers: Tensor = empty_ids()  # by distinct source: the row that answers it
         self.examples_of = RaggedTable(torch.int32)  # by distinct source
-        self.example_rows: Tensor = empty_ids()  # by example of the index: its pair
+        self.example_rows: Tensor = empty_ids()  # by example: its row
         # The same for added pairs. Of these, a source has one example at most, or -1.
         self.later_index = KeyIndex()
         self.later_answers: Tensor = empty_ids()

@@ -1,4 +1,8 @@
-"""An exact search of the examples by a vector for each."""
+"""An exact search of the examples, or stored sentences, by a vector for each.
+
+An example's number is the row of its vector. A result is a `Neighbours`: three vectors with a query
+(`sentence`), an `example` and their cosine (`similarity`).
+"""
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +17,8 @@ _VECTORS_PER_STEP = 1 << 14  # that are converted from float16 at once
 class VectorIndex(Resizable):
     """Finds the nearest vectors by cosine.
 
-    Vectors have length 1. Added ones are kept apart, so that the first are never copied.
+    Vectors have length 1. Those that `append` adds are kept in `later`, so that the large table
+    `first` is never copied.
     """
 
     def __init__(self) -> None:

@@ -1,11 +1,24 @@
 """Each node's best items so far, and the best ways to combine them along edges.
 
-A *hypothesis* is an edge with one item chosen for each of its two tail nodes. The hypotheses of a
-node that the rest of the search cannot tell apart are *recombined* into one *item*, which has the
-score of the best. A node's best few items are its *beam*.
+A node of the search graph stands for a part of a translation, and an edge builds it from up to two
+*tail* nodes. An *item* is one way to translate a node, with its score. A *hypothesis* is an edge
+with one item chosen for each tail. The hypotheses of a node that the rest of the search cannot tell
+apart are *recombined* into one item, which has the score of the best. A node's best few items are
+its *beam*.
 
-Scores are whole numbers. A *cost* is a node's base less a score, and bases lie BASE_STEP apart, so
-sorting by cost orders by node and then best first. Shapes: E edges and C hypotheses.
+If one tail's items score -1, -2 and -5, and the other's -1 and -4, their pairs form a grid:
+
+          -1   -4
+    -1    -2   -5
+    -2    -3   -6
+    -5    -6   -9
+
+No cell beats one above it or to its left. So the best two are among the corner and its two
+neighbours, and `pairs` with a budget of 2 lists only those three.
+
+Scores are whole numbers. Each node has a large number, its *base*, and bases lie BASE_STEP apart. A
+*cost* is base - score, so sorting by cost orders by node and then best first. Shapes: E edges and C
+hypotheses. `take(a, i)` is `a[i]`, and `expand([2, 1])` gives [0, 0, 1] and [0, 1, 0].
 """
 
 import torch

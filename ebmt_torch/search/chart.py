@@ -1,12 +1,24 @@
 """The forest of a synchronous grammar: a CKY chart, glued together from left to right.
 
-Each span of the input that an option covers becomes a node. Each option becomes an edge, which
-builds that node (its *head*) from the nodes of its gaps (its *tails*). Glue edges then join spans
-into longer and longer prefixes of the sentence. A node's *level* says when the search can fill it:
-narrow spans come first, and the root last.
+An *option* is a rule at one place in the input: it has a span, up to two gaps within that span, and
+a *label*, which holds its target words and its features. Each span that an option covers becomes a
+node. Each option becomes an edge, which builds that node (its *head*) from the nodes of its gaps
+(its *tails*). Glue edges then join spans into longer and longer prefixes of the sentence. A node's
+*level* says when the search can fill it: narrow spans come first, and the root last.
 
-Shapes: B inputs, O options and N nodes of spans. A *token* is an index into the words of the whole
-batch. `take(a, i)` is `a[i]`, and `expand([2, 1])` gives the owners [0, 0, 1] and ranks [0, 1, 0].
+For "je ne mange pas", with the options "je -> I", "mange -> eat" and "ne X pas -> do not X":
+
+    span[0, 1] = I             prefix[1] = prefix[0] span[0, 1] = <s> I
+    span[2, 3] = eat           prefix[4] = prefix[1] span[1, 4] = <s> I do not eat
+    span[1, 4] = do not eat    root      = prefix[4] </s>
+
+A span may have several nodes, one for each *kind*, or nonterminal symbol. The usual kind is PHRASE,
+which one option builds. PHRASES is a row of those, so that several phrases can fill one gap.
+
+Shapes: B inputs, O options and N nodes of spans. The inputs are a `Ragged`, which has the words of
+the whole batch end to end. A *token* is an index into those; its `owner` is its sentence, and its
+`rank` is its position there. `take(a, i)` is `a[i]`, and `expand([2, 1])` gives the owners
+[0, 0, 1] and ranks [0, 1, 0].
 """
 
 from typing import NamedTuple

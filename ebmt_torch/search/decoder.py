@@ -4,6 +4,11 @@ A forest holds all the translations of a batch as edges with features. The decod
 language models to it by cube pruning (`intersect`), and then reads off the best derivations
 (`kbest`). A derivation is the set of edges that make one translation, and its features are the sums
 of theirs.
+
+An edge's *label* holds the target tokens that it writes, and its feature values. A token may be a
+*copy* of an input word, such as a number, and then also holds that word's position. An *example* is
+a stored training pair. Shapes: C candidates and F features. A `Ragged` holds rows of unequal
+length, and `take(a, i)` is `a[i]`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -29,11 +34,13 @@ LENGTH = "words"  # the name of the feature that counts the words of a translati
 class Decoded:
     """The candidate translations of a batch."""
 
-    sentence: Tensor  # [C]
+    sentence: Tensor  # [C]: the input that each translates
     outputs: Ragged  # [C] rows of tokens, without <s> and </s>
     features: Tensor  # [C, F], in the order of the log-linear model
     examples: Ragged  # [C] rows: the examples that the derivation took rules from
-    faults: Tensor  # [C, kinds]: the counts of the components' checks, if any were run
+    faults: (
+        Tensor  # [C, kinds of fault]: how many of each the later checks found; [C, 0] until then
+    )
 
     def __len__(self) -> int:
         return len(self.sentence)
@@ -49,7 +56,7 @@ class Decoded:
 
     @property
     def words(self) -> Ragged:
-        """The outputs as the models see them: a copy as its kind, or as <unk>."""
+        """The outputs as word ids. A copy becomes <number>, <url> or the like, or else <unk>."""
         _, words = unpack(self.outputs.values)  # without the source position that a copy has
         return self.outputs.with_values(words)
 
@@ -65,6 +72,7 @@ class Decoded:
 
 
 def is_word(tokens: Tensor) -> Tensor:
+    """True for the tokens that are neither the placeholder of a gap, nor <s> or </s>."""
     return (tokens != NONTERMINAL) & (tokens != BOS) & (tokens != EOS)
 
 

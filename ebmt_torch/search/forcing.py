@@ -1,7 +1,16 @@
 """Making a search write given phrases, and still choose the words around them.
 
-A *term* is a span of the input with the translation that it must get. Every option that would
-translate the term's words in another way is taken out, and the term itself is added as an option.
+An *option* offers the search a translation for a span of the input. It may have up to two *gaps*,
+which other options fill. `Options.spans` has the start and end of the span and of each gap, and
+`Options.ids` the target words. A *term* is an option that must be used. Every option that would
+translate the term's words in another way is taken out, and the term itself is added.
+
+If the term is "hard disk -> disque dur", then:
+
+    the hard disk -> le disque dur    stays, as it covers the term and writes its translation
+    the X         -> le X             stays, as the term lies in its gap
+    the hard disk -> le disque        goes, as it lacks the translation
+    disk          -> disque           goes, as it covers only a part of the term
 """
 
 from torch import Tensor

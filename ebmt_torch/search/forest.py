@@ -1,9 +1,20 @@
 """The search graph that every system builds: a hypergraph whose edges carry named features.
 
-A node stands for a part of a translation. An edge builds one node from up to two others, and its
-*label* holds the words that it writes around them, with the values of its features. A *derivation*
-picks an edge for the root, then one for each node that this needs, and so on. It spells one
-translation. A lattice is the case in which no edge has two tails.
+A node stands for a part of a translation. An edge builds one node, its *head*, from up to two
+others, its *tails*. The edge's *label* holds the words that it writes around them, with the values
+of its features. A *derivation* picks an edge for the root, then one for each node that this needs,
+and so on. It spells one translation. A lattice is the case in which no edge has two tails.
+
+These three edges give two derivations, "I like tea" and "I like teas". X, which is NONTERMINAL in
+the code, marks where a tail's words go.
+
+    head    tails    the label's output
+    0       none     tea
+    0       none     teas
+    1       0        <s> I like X </s>
+
+Outputs are a `Ragged`: all rows end to end in one tensor, `values`, where `owner` gives each
+value's row. `pack` puts two numbers into one int64, and `unpack` takes them out again.
 
 Shapes: B sentences, N nodes, E edges, R labels and F features. `take(a, i)` is `a[i]`.
 """
@@ -37,8 +48,8 @@ class Hypergraph:
     fills its nonterminals. A node's level is above those of its edges' tails.
     """
 
-    level: Tensor  # [N]
-    sentence: Tensor  # [N]
+    level: Tensor  # [N]: the search fills the nodes of one level together, lowest level first
+    sentence: Tensor  # [N]: the input that each node belongs to
     roots: Tensor  # [B]
     head: Tensor  # [E]
     tails: Tensor  # [2, E], in target order; NO_TAIL comes last
@@ -81,13 +92,14 @@ class Hypergraph:
 class Labels:
     """A label is the output and the feature values of an edge. Many edges share one.
 
-    An output token is a word id, or for a copy `pack(source position + 1, the LM's word id)`.
+    An output token is usually a word id. A token that copies an input word, such as a number, is
+    `pack(source position + 1, the word that the language model sees in its place)`.
     """
 
     outputs: Ragged  # [R] rows of tokens, with a NONTERMINAL for each tail
     features: Tensor  # [R, F]
     names: tuple[str, ...]
-    example: Tensor | None = None  # [R]: the example that each was cut from, or -1
+    example: Tensor | None = None  # [R]: the training pair that each was cut from, or -1
 
     def __len__(self) -> int:
         return len(self.outputs)

@@ -9,8 +9,18 @@ A *hypothesis* is an edge with an item for each tail. For each level, from the b
 picks each node's most promising hypotheses, scores them with the LMs, and merges those with equal
 states into one item. The items are the nodes of the new graph, and the hypotheses are its edges.
 
-Scores are whole numbers (`quantized`). A node's *base* less a score is a key that sorts by node and
-then best first. Shapes: N nodes, E edges, R labels, C hypotheses, and S numbers in a state.
+Say that an edge writes "drink X", and that its tail X has the items "tea" and "the tea". That makes
+two hypotheses. The tail's words have been scored already, so joining only adds what changes at the
+boundary: a bigram LM now scores "tea", or "the", after "drink". For that LM, both results start
+with "drink" and end with "tea". So they become one item, which has the better score of the two.
+
+An edge's *label* holds its words and features, and many edges may share one. `Beams` keeps each
+node's items, picks the hypotheses (`cube`) and merges them (`recombine`). A `StateScorer` is an LM
+that can `score` a phrase and `join` two states. `take(a, i)` is `a[i]`.
+
+Scores are whole numbers (`quantized`). Each node has a large number, its *base*, so that
+base - score sorts by node and then best first. Shapes: N nodes, E edges, R labels, C hypotheses,
+and S numbers in a state.
 """
 
 from collections.abc import Iterator, Sequence
@@ -84,7 +94,7 @@ class _LmStates:
         """Join segment, item, segment, item and segment. Give the score gained, and the state.
 
         `label` is [C] and `items` [C, 2]. `written` says for each of the three segments whether
-        any label has words there. If none has, as with glue, that join is skipped.
+        any label has words there. If none has, that join is skipped.
         """
         join = self.scorer.join
         size = self.state_size
@@ -143,7 +153,7 @@ class _Level(NamedTuple):
     budget: Tensor  # [E]: how many hypotheses are tried for the head's best edge, second best, ...
     slack: Tensor  # [E]: of its head
     written: list[bool]  # whether any label has words in each of the three segments
-    has_unary: bool  # whether any head has a unary head
+    has_unary: bool  # whether any head has a `_Pruned.unary_head`
 
 
 class _Hypotheses(NamedTuple):
@@ -173,7 +183,7 @@ def _split_levels(
     head = levels.head
     base = levels.bases
     place, start = levels.places  # within the level: the edge's own, and its head's first edge
-    # A node's later edges seldom give more than their best hypothesis, so they get less.
+    # A node's later edges seldom give more than their best hypothesis, so fewer are tried.
     budget = pop_limit // (place - start + 1)
 
     # This table is indexed by node + 1, so that -1 for no node finds -1 for no edge.

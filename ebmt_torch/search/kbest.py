@@ -1,14 +1,25 @@
 """The k best derivations of a graph that differ in their output.
 
+An edge of the graph builds its *head* node from up to two *tail* nodes, which lie on lower
+*levels*. It writes three *segments* of words: before, between and after its tails. A *derivation*
+is a tree of edges under a sentence's root node, and spells one translation.
+
 Each node keeps its k best *items*, which are the different strings that it can spell. They are made
-from the bottom up, a level at a time, by pairing the items of each edge's two tails. An item holds
-only a hash of its string, and pointers back to its edge and to its tails' items. The words are read
-out at the end, for the roots' items alone.
+from the bottom up, a level at a time. A *hypothesis* is an edge with an item for each tail. Say
+that an edge scores 0 and writes "the X1 of X2", and that k is 2:
 
-An edge writes three *segments* of words: before, between and after its tails. The hash of a string
-a + b is hash(a) * shift(b) + hash(b), where the *shift* depends only on the length.
+    the items of X1    end (-1), finish (-2)
+    the items of X2    it (-1), that (-4)
+    the head's items   the end of it (-2), the finish of it (-3)
 
-Scores are whole numbers. Shapes: N nodes, E edges and C hypotheses. `take(a, i)` is `a[i]`.
+`Beams` pairs the items up, and keeps the best hypothesis for each string. An item holds only a hash
+of its string, and pointers back to its edge and to its tails' items. The words are read out at the
+end, for the roots' items alone. The hash of a string a + b is hash(a) * shift(b) + hash(b), where
+the *shift* depends only on the length.
+
+Scores are whole numbers. A node's *base* is a large number, so that base - score sorts by node and
+then best first. Shapes: N nodes, E edges and C hypotheses. `take(a, i)` is `a[i]`. A `Ragged` has
+rows of unequal length; a value's `owner` is its row, and its `rank` is its place in that row.
 """
 
 from dataclasses import dataclass
@@ -25,7 +36,8 @@ from ebmt_torch.search.forest import Hypergraph
 from ebmt_torch.search.levels import BASE_STEP, NEVER, Levels
 
 _EDGES_PER_RESULT = 12  # that are searched for each translation that is asked for
-_LEAST_RESULTS = 50  # a list is searched as if so long, as many derivations spell the best output
+# A shorter list gets as many edges as a list this long, since many derivations spell one output.
+_LEAST_RESULTS = 50
 
 
 @dataclass(frozen=True)
@@ -41,7 +53,7 @@ class Derivations:
 class PromisingEdges(NamedTuple):
     """The part of a graph that its best derivations go through."""
 
-    levels: Levels  # the edges
+    levels: Levels  # its edges, sorted by the level of their heads
     floor: Tensor  # [N]: the score that a node's item needs, to be on one of those derivations
     inside: Tensor  # [N + 1]: the score of the best way to build each node
 
@@ -67,7 +79,7 @@ class _Edge(NamedTuple):
     number: Tensor
     head: Tensor
     head_hash: Tensor
-    base: Tensor  # of its head; sorting by base less score orders by node and then best first
+    base: Tensor  # of its head
     score: Tensor
     before_hash: Tensor  # of its three segments
     between_hash: Tensor

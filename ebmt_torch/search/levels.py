@@ -5,7 +5,11 @@ all the sentences of a batch, can be handled by the same few tensor operators.
 
 Whole numbers add up alike in any order, so no choice depends on the batch or on the device. They
 also let one sort order entries by node and then best first. Each node has a *base*, far from that
-of any other node, and an entry's sort key is that base less its score.
+of any other node, and an entry's sort key is that base less its score. With the bases 100 and 200,
+the scores 3 and 7 of one node and 9 of the next get the keys 97, 93 and 191.
+
+A *derivation* is a tree of edges under a sentence's root node, and scores the sum of their scores.
+Shapes: N nodes and E edges. `take(a, i)` is `a[i]`.
 """
 
 from dataclasses import dataclass
@@ -85,7 +89,11 @@ class Levels:
 
     @cached_property
     def places(self) -> tuple[Tensor, Tensor]:
-        """[E] each, after `by_head`: an edge's place in its level, and that of its head's first."""
+        """Give two places [E] within its level for each edge, once `by_head` has sorted them.
+
+        The first is the edge's own, and the second is that of its head's first edge. So a level
+        with the heads [4, 4, 7] gives [0, 1, 2] and [0, 0, 2].
+        """
         sizes = self.edge.new_tensor(self.sizes)
         count = len(self.edge)
         level_start = (sizes.cumsum(0) - sizes).repeat_interleave(sizes, output_size=count)

@@ -2,7 +2,14 @@
 
 An option says that a span of one input may be written as a *label*, which is a row of target tokens
 with the values of its features. The span may have up to two gaps, which the translations of shorter
-spans fill. Components offer options, and the search graph is then built from them.
+spans fill. The parts of a translator offer options, and the search graph is then built from them.
+
+On "je ne mange pas", the rule "ne X pas -> do not X" gives an option with the `spans`
+[(1, 4), (2, 3), (0, 0)]: its own, that of its gap, and none for a second gap. Its label's tokens
+are "do", "not" and NONTERMINAL. `Labels` is a table of labels, so that options can share one.
+
+A token may also be a *copy* of an input word: of an unknown word, or of a *literal* such as a
+number or a URL. `take(a, i)` is `a[i]`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,14 +28,16 @@ from ebmt_torch.search.forest import Labels
 from ebmt_torch.text.vocabulary import NONTERMINAL, UNK, is_literal
 
 # A chart has a node for each span and kind. The kinds are the grammar's nonterminal symbols.
-ITEM = -3  # this one, the next two and COVER serve the head transducers
-INSERTED = -2
-FINISHED = -1
+# The first three and COVER are only for head transducers, which translate a dependency tree.
+ITEM = -3  # a head word with the dependents that it has taken so far
+INSERTED = -2  # likewise, after it has written a word that translates none
+FINISHED = -1  # a head word that takes no more dependents
 PHRASE = 0  # Chiang's X: what one rule translates
 PHRASES = 1  # a row of those, glued together
-COVER = 2
+COVER = 2  # a row of FINISHED nodes
 
-# A node may be built from another node of the same span only if that one has a lower sublevel.
+# The search fills narrow spans first, and the nodes of one width in the order of their sublevels.
+# So a node may be built from another node of the same span only if that one has a lower sublevel.
 # The sublevel is the remainder of the kind by this number, taken from -4 to 3.
 LEVELS_PER_WIDTH = 8
 
@@ -88,7 +97,11 @@ class Options:
 
     @property
     def ids(self) -> Ragged:
-        """The target words of each option: -1 for a gap, and a copy as its kind or as <unk>."""
+        """The target word ids of each option, with -1 for a gap.
+
+        The copy of a literal has the id of <number>, <url> or the like, and any other that of
+        <unk>.
+        """
         tokens = self.labels.outputs[self.label]
         is_gap = tokens.values == NONTERMINAL
         _, words = unpack(tokens.values)  # without the source position that a copy has

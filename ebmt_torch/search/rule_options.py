@@ -8,6 +8,9 @@ Take the pattern "of X" with two rules, which matches three places in a sentence
 options, but only two labels, since a rule writes the same words at each place. So the matches are
 first put in groups. Labels are made for one match of each group, and the others point to those.
 
+A *literal* is a number, a URL or the like, which a rule copies from the input. The inputs and the
+rules' outputs are each a `Ragged`: rows end to end in `values`, where `owner` gives a value's row.
+
 Shapes: M matches of up to S symbols, G groups, R labels and O options. `take(a, i)` is `a[i]`.
 `expand(counts)` stands for two nested loops: for [2, 1] it gives [0, 0, 1] and the ranks [0, 1, 0].
 """

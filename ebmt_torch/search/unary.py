@@ -4,8 +4,11 @@ The search fills a forest's nodes level by level, and each level costs time. An 
 *head* node from its *tail* nodes, so the head usually stands on a higher level. But if an edge has
 one tail and adds neither words nor features, its head can be filled together with that tail.
 
-A chart has such an edge for each span, from its phrase to its row of phrases. Those would double
-the levels up to the longest rule.
+A CKY chart has many such edges: each says that one phrase also counts as a row of phrases over the
+same span. They would double the number of levels, up to the width of the longest rule.
+
+Such an edge is called *blank* here. An edge's *label* holds its features and its output, which has
+a placeholder token, or nonterminal, for each tail. Shapes: E edges, of which U are blank.
 """
 
 import torch

@@ -7,6 +7,19 @@ each place where it can start (Iglesias et al., 2009), and its edges become chai
 A state of the lattice is the hash of all that comes before it: of words, and of nodes that have
 been passed as a whole. So derivations share their beginnings, and the ways through a node meet
 again at its end.
+
+Say that the root writes "I like X", where X is "tea" or "coffee". The lattice is then:
+
+    0 -I-> 1 -like-> 2 -tea----> 3 --> 5 --> 6
+                     2 -coffee-> 4 --> 5
+
+The arcs without a word each complete an edge, and stand for its score. State 5 is the hash of "I",
+"like" and the node X, so both ways through X reach it.
+
+A *derivation* is a tree of edges that spells one translation. Only those near the best are
+unfolded. The root starts with some *slack*, which is the score that may still be lost. Each edge
+uses up its *regret*, which is how far it falls short of its head's best edge, and hands the rest to
+each of its tails.
 """
 
 from collections.abc import Sequence
@@ -75,6 +88,8 @@ def _write(words: Ragged, state: Tensor, sentence: Tensor, arcs: list[UnfoldedAr
 
 def unfold(graph: Hypergraph, scores: Tensor, segments: Ragged, limit: int) -> UnfoldedArcs:
     """Keep every derivation that is as good as the best one through the `limit`-th best edge.
+
+    The edges of a sentence are ranked by the best derivation that goes through each.
 
     `scores` [E] are whole numbers. Edge e writes the rows 3e + (0, 1, 2) of `segments` around its
     tails.

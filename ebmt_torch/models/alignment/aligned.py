@@ -3,6 +3,9 @@
 Each side is a `Ragged`: the `values` of all sentences end to end, with the `owner` (the sentence)
 and the `rank` (the position in it) of each. A *token* is an index into those values. A *literal* is
 a number, URL or the like, which is copied and not translated.
+
+A link is one int64, which `pack` makes of its two positions. So "maison bleue / blue house" has the
+links pack(0, 1) and pack(1, 0).
 """
 
 from dataclasses import dataclass
@@ -16,7 +19,7 @@ from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, runs, take, tally_of
 from ebmt_torch.text.vocabulary import is_literal
 
-_TOKENS_PER_CHUNK = 1 << 19  # of both sides, that a stage takes as int64 at once
+_TOKENS_PER_CHUNK = 1 << 19  # of both sides together, in one of `AlignedCorpus.runs`
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,16 @@ under the current tables. The M step makes new tables from the sums of those pos
 
     p(word | given word) = expected links(given word, word) / expected links(given word)
 
+Take the pairs "la maison / the house" and "la fleur / the flower". At first, "la" is as likely to
+give "house" as "maison" is. But "la" meets "the" twice, so p(the | la) grows, and the next E step
+leaves more of "house" to "maison". The three models differ in which positions they favour: Model 1
+none, Model 2 those near the diagonal, and the HMM a short *jump* from the link of the word before.
+
+This file runs EM, and `AlignmentBatch.models` gives the posteriors of one batch. A batch's *cells*
+[I, J, B] hold, for each source and target position, the column of those two words in `Tables`. A
+pair of words is named by a *key*, which `pack` makes of their ids, and `Aligner.pairs` numbers the
+keys. A `Ragged` is a batch of sentences without padding; `Ids` is either that or a padded tensor.
+
 Direction 0, or *forward*, generates the target from the source; direction 1, or *backward*, is the
 reverse. Under `torch.compile`, `is_traced()` is true, and a method then only declares its result's
 shape, so that it runs as one operator.
@@ -52,8 +62,8 @@ from ebmt_torch.ops.tables import KeyIndex, Resizable
 from ebmt_torch.progress import track
 
 _LEAST_KEPT = 1.2e-4  # a pair that is less likely both ways is forgotten
-_LEAST_SEEN = 10  # times that the sample must have a word, to show all its usual partners
-_ORIGIN_BATCHES = 8  # at once, so that the candidates of a batch mostly take one pass
+_LEAST_SEEN = 10  # a word this frequent in EM's sample is taken to have met its usual translations
+_ORIGIN_BATCHES = 8  # `origins` takes batches this many times as large, so it mostly needs just one
 _HINTED_SHARE = 0.75  # of the threshold, that a link must pass when an encoder gives hints
 _FIRST_GUESS = 0.007  # the probability that every pair of words starts EM with
 _LEAST_NEW = 0.01  # the posterior of a link that brings a new pair into the table
@@ -289,7 +299,8 @@ class Aligner(Resizable, Compilable):
             forward = _best_links(forward_model, source_width)
             backward = _best_links(backward_model, target_width).transpose(0, 1)
         elif has_encoder:
-            # The tables of a small corpus are too sure, so the encoder has half of the say.
+            # The hints come from a pretrained encoder. The tables of a small corpus are too sure,
+            # so the hints' probabilities make up half of the mean.
             mean = (forward_probs + backward_probs) / 4 + batch.hint_probs() / 2
             forward = backward = mean > _HINTED_SHARE * self.config.threshold
         else:
@@ -343,7 +354,8 @@ class Aligner(Resizable, Compilable):
             self._fit(sources, targets, hints)
 
     def _fit(self, source: Ragged, target: Ragged, hints: Ragged | None) -> None:
-        # The empty word keeps the unigram distribution. If learned, it swallows reordered words.
+        # p(word | empty word) stays the unigram distribution. If EM learned it, words that are out
+        # of order would be explained by the empty word, and get no link.
         refill(self.log_null_source, _log_unigram(source))
         refill(self.log_null_target, _log_unigram(target))
         self.log_jumps.copy_(self._jump_prior().log())

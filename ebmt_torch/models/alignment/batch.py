@@ -3,8 +3,16 @@
 A *cell* is a source position with a target position. It holds the column that its two words have
 in the table of translation probabilities, so that a step of EM needs no hashing.
 
+For "la maison / the house", cell (1, 1) holds the column of (maison, house), and so does every
+other cell of the corpus with these two words. A pair's *key* is its two ids, packed into one int64.
+
 Direction 0 generates the target from the source; direction 1 is the reverse. The side that a
-direction starts from is *given*, and the other is *generated*.
+direction starts from is *given*, and the other is *generated*. A generated word with no link comes
+from the *empty word*. A *hint* names a likely link, such as one between equal tokens, and raises
+its probability by a factor.
+
+Sentences come as a `Ragged`: their word ids end to end, where `owner` gives each one's sentence and
+`rank` its position there. `take(a, i)` is `a[i]`.
 """
 
 from collections.abc import Sequence
@@ -166,7 +174,8 @@ class AlignmentBatch:
     ) -> "AlignmentBatch":
         """Make a batch whose cells are the rows that their words have in `pairs`.
 
-        `known` says by side and word whether `pairs` can be trusted to have all its partners.
+        `known` has a mask over the words of each side. It is true for a word whose usual
+        translations are all in `pairs`, so that a pair which is missing there is very unlikely.
         """
         source_words, target_words, keys = _cell_keys(source, target)
         source_is_new = ~lookup(known[0], source_words, False)

@@ -3,6 +3,11 @@
 A *sure* hint is just a position, such as that of an equal token, or -1 for none. A *graded* hint
 comes from a pretrained encoder, and has its probability in the bits above the position. A word
 then has a row of several hints. The aligner multiplies each hinted link's probability by a factor.
+
+So the hint 3 says that a word surely links to source position 3, and (800 << 16) | 3 says so with
+the probability 0.8. Hints come as a `Ragged`: one entry for each target word of the batch, end to
+end, where `owner` gives the word's sentence and `rank` its position there. Shapes: B sentence
+pairs, of up to I source and J target words.
 """
 
 import math

@@ -4,6 +4,13 @@
 
 and likewise the other way. A word without a link counts as linked to the empty word, NULL. A pair
 of words is named by one key, pack(source word, target word).
+
+If "maison" is linked three times to "house" and once to "home", p(house | maison) is 3/4. The two
+target words are also *synonyms*, as a round trip leads from one through "maison" to the other.
+
+An `AlignedCorpus` has the word ids of each side end to end, and its `tokens` are the two ends of
+each link, as indices into those. A `KeyIndex` finds each key's row, or -1. A `Ragged` or
+`RaggedTable` holds rows of unequal length, and a value's `owner` is its row.
 """
 
 import torch

@@ -5,8 +5,16 @@ number of words that choose it. As in IBM Model 3, an alignment scores the produ
 
     t(word j | word a[j]) * d(j | a[j], length) * n(fertility of j | word j)
 
+In "drink strong tea", both "drink" and "strong" may choose "tea", and "tea" may choose "strong".
+Their fertilities are then 0, 1 and 2. t says which words go together, d how far apart they stand,
+and n how many words tend to choose a word. No word may choose itself.
+
 Training is by expectation maximisation (EM). Model 1 learns only t, and Model 2 also d; both sum
 over all alignments. Model 3 also learns n, and counts only the best alignment that it finds.
+
+A pair of words is named by a key, which `pack` makes of their ids, and a `KeyIndex` finds each
+key's row, or -1. A `Ragged` is a batch of sentences without padding. Shapes: B sentences of up to L
+words.
 """
 
 from collections.abc import Sequence
@@ -39,7 +47,7 @@ CELLS_PER_BATCH = 1 << 18  # pairs of two words of a sentence
 _MAX_DISTANCE = 16  # longer distances share the weight of this one
 _DISCOUNT = 0.75  # taken from each link count, and given to the unigram distribution
 _LEAST_UNSEEN = 1e-3  # a count that every head gives to the unigram distribution
-_FERTILITY_PRIOR = 3  # how many sightings the average word's fertilities count as, for each word
+_FERTILITY_PRIOR = 3  # each word gets this many extra counts, spread as the average word's are
 
 
 @dataclass
@@ -171,7 +179,7 @@ class MonolingualAligner(Resizable):
         budget = CELLS_PER_BATCH * growth(sentences.values.device)
         parts = [sentences[rows] for rows in own_share(buckets(sentences.lengths, budget))]
         texts = [part.padded() for part in parts]
-        # The pairs are not hashed until most of them are dropped.
+        # Only the keys are set here. Their hash table is built below, once most pairs are dropped.
         cells_by_part, self.pairs.keys = number_keys(_pair_keys, texts, frequency.device)
         batches = []
         for part, words, cells in zip(parts, texts, cells_by_part, strict=True):

@@ -5,6 +5,14 @@ other, and links(v) sums that over w, then their strength is
 
     r(v, w) = (links(v, w) / links(v) + links(v, w) / links(w)) / 2
 
+To align a sentence with itself, each word chooses another word of it as its *head*, and the two are
+*collocates*. `MonolingualAligner` learns those choices. If "strong" and "tea" have 4 links, of the
+8 that "strong" has and the 16 of "tea", then r is (4/8 + 4/16) / 2 = 0.375.
+
+A pair of words is named by a key, which `pack` makes of their ids, and a `KeyIndex` finds each
+key's row, or -1. A `Ragged` is a batch of sentences without padding, where `owner` gives each
+word's sentence. `Ids` is either that or a padded tensor.
+
 Under `torch.compile`, `is_traced()` is true, and a method then only declares its result's shape,
 so that it runs as one operator.
 """
@@ -296,7 +304,9 @@ class CollocationModel(Resizable, Compilable):
     def sentence_features(self, sentences: Ragged) -> Tensor:
         """[B, 5]: the SENTENCE_FEATURES of each sentence's best alignment with itself.
 
-        Its raw log probability favours short sentences of frequent words. The other forms do not.
+        They are its log probability; that divided by the length; the sum of log(t(word | head) /
+        p(word)); that sum for only the words not beside their heads; and the sum of r over the
+        links. The first favours short sentences of frequent words, which is why there are others.
         """
         features = self.log_strength.new_zeros(len(sentences), len(SENTENCE_FEATURES))
         budget = 2 * CELLS_PER_BATCH * growth(sentences.values.device)

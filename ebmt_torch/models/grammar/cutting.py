@@ -3,6 +3,20 @@
 A *pattern* is the source side of a rule. Its *core* is what remains without the gaps at its edges:
 one to three *subpatterns*, or runs of words, with gaps between them. Each core is looked up at a
 sample of its places, the rules there are cut out, and equal rules are merged and counted.
+
+For the core "ne X pas", say that three places are found. Two are aligned with "not X", and one with
+"never X". That gives two rules, with a COUNT of 2 and 1, and each with a TOTAL of 3.
+
+The steps are in `count_rules` and `_count`. An `IndexedCorpus` is the word-aligned corpus with a
+suffix array, in which the places of a subpattern form one range (`SuffixRanges`). `InnerPatterns`
+is a list of cores. `find_matches` finds their places, and `matched_rules` gives the source and
+target spans of the rules there (`Occurrences`). Those target spans are *tight*: they start and end
+with a linked word.
+
+A pattern's *symbols* are its words and gaps, and its `edges` are two bits that say whether it has a
+gap on the left and on the right. A *token* is a word's index in the whole corpus. A *lexical
+weight* is the sum of the log probabilities of a rule's words, given the words that they link to. A
+`Ragged` holds rows of unequal length, and `take(a, i)` is `a[i]`.
 """
 
 from collections.abc import Sequence
@@ -43,12 +57,18 @@ SCORES = 5  # from here on, the sums of any scorers' features
 _COST_PER_STEP = 1 << 23
 _COST_OF_A_CORE = 32  # what any such pattern costs, in those units
 _COST_OF_A_PLACE = 256  # what one place of a pattern without gaps costs, as each gives rules
-_RULE_BITS = 36  # tell apart the few hundred rules of one pattern
+_RULE_BITS = (
+    36  # of a hash of the target side; they tell apart the few hundred rules of one pattern
+)
 
 
 @dataclass(frozen=True)
 class RuleStatistics:
-    """R rules with their counts. Those with the same pattern stand together."""
+    """R rules with their counts. Those with the same pattern stand together.
+
+    An output refers to a gap, or to a number or the like that it copies, by its place among the
+    source symbols. So "ne X pas -> not X" has the output [not, -2], as X is symbol 1.
+    """
 
     pattern: Tensor  # [R]: core * EDGE_SHAPES + edges
     outputs: Ragged  # target words, with -1 - k for whatever fills source symbol k
@@ -147,7 +167,8 @@ class RuleStatistics:
         is_repeated = take(self.statistics[:, COUNT], kept) > 1
         stays = (gaps <= config.rare_gaps) | is_repeated
         if config.shapes == "few":
-            # A gap at the same edge of both sides does only what glue can do.
+            # A rule such as "X a -> X b" is dropped. Its gap is at the same edge of both sides, and
+            # the decoder's glue rule, which joins phrases in order, can do the same with "a -> b".
             outputs = self.outputs
             first_output = take(outputs.values, take(outputs.offsets, kept))
             last_output = take(outputs.values, take(outputs.offsets, kept + 1) - 1)
@@ -228,7 +249,8 @@ def count_rules(
 
     A pattern's rules depend on nothing but the pattern, so never on the batch that asks for them.
     """
-    # The search starts from a core's rarest subpattern, its anchor. A missing one is never that.
+    # The search starts from a core's rarest subpattern, its anchor. A core may have fewer than
+    # three, so the missing ones get a huge frequency.
     anchor_frequency, anchor = lookup(ranges.frequency, cores.parts, 1 << 62).min(1)
     anchor_subpattern = cores.parts.gather(1, anchor[:, None])[:, 0]
     anchors = SuffixRanges(take(ranges.first, anchor_subpattern), anchor_frequency)

@@ -9,6 +9,18 @@ follow by two deductions, where a *gap* X is a nonterminal:
 
 Two gaps never stand side by side in the source. A rule's *symbols* are its words and its gaps.
 A *token* is a word's index in a whole side of the corpus, and a *position* that in its sentence.
+
+Take "ne mange pas / does not eat", where "ne" and "pas" link to "not", and "mange" to "eat":
+
+    <mange, eat>                    is a tight phrase pair
+    <ne, not>                       is no phrase pair, as "not" also links to "pas"
+    <ne mange pas, not eat>         is a tight phrase pair, and gives the rule <ne X pas, not X>
+    <ne mange pas, does not eat>    is a phrase pair, but not tight, as "does" has no link
+
+An `AlignedCorpus` has each side as a `Ragged`: all word ids end to end in `values`, where `owner`
+gives a token's sentence and `rank` its position. The corpus' `tokens` are the two ends of each
+link. A *literal* is a number, a URL or the like, which a rule can only copy. `take(a, i)` is
+`a[i]`, and `expand([2, 1])` gives the indices of two nested loops: [0, 0, 1] and [0, 1, 0].
 """
 
 from collections.abc import Callable
@@ -103,7 +115,10 @@ class Occurrences:
         return Occurrences(take(self.pair, rows), take(self.spans, rows))
 
     def terminal_sum(self, tokens: Ragged, side: int) -> Tensor:
-        """[N]: the sum of a value of each token, over the rule's words outside its gaps."""
+        """[N]: sum `tokens`, which has a value for each token, over each rule's words.
+
+        The words that its gaps cover do not count.
+        """
         # The sum over a span is the running sum at its end, less that at its start.
         running = pad(tokens.values.double().cumsum(0), (1, 0))
         bounds = take(tokens.offsets, self.pair)[:, None, None] + self.spans[:, :, side]

@@ -1,8 +1,16 @@
-"""An aligned corpus, indexed so that the places of any pattern can be found without a table.
+"""An aligned corpus, indexed so that the places of any run of words can be found without a table.
 
 A *suffix array* lists the corpus' *tokens* (the indices of its words) in the order of the text that
-starts at each. So all places of one run of words, a *subpattern*, form one range of it. With it
-goes all else that cutting a rule needs, worked out beforehand for each token.
+starts at each. So all places of one run of words, a *subpattern*, form one range of it. The text "a
+b a c" has the array [0, 2, 1, 3], and "a" has the range 0:2.
+
+Translation rules are cut out at those places. So all else that cutting needs is worked out
+beforehand for each token: the target span that each source span is aligned with, and each word's
+*lexical weight*, which is its log probability given the words that it links to. A source span is a
+*phrase* if it has such a target span, and no link of that leads outside the source span.
+
+A *literal* is a number, a URL or the like, which a rule can only copy. A `Ragged` has rows end to
+end in `values`, where `owner` gives each value's row and `rank` its place there.
 """
 
 from typing import NamedTuple
@@ -67,18 +75,18 @@ class IndexedCorpus(Resizable):
         self.source = RaggedTable()
         self.target = RaggedTable()
         self.suffixes = SuffixArray()
-        # [tokens, width], for the source span of each start and width less one: its target span as
-        # start * base + end. It is 0 if the span is no phrase, and negative if it is not tight,
-        # which is that its first or last word has no link.
+        # [tokens, width]: cell [t, n - 1] is for the n source words from token t. It holds their
+        # target span as start * base + end, or 0 if they are no phrase. It is negated if the span
+        # is not tight, which means that its first or last word has no link.
         self.spans: Tensor = empty_ids()
         self.base: Tensor = nn.Buffer(torch.ones((), dtype=torch.long))
-        self.origins: Tensor = (
-            empty_ids()
-        )  # by target token: the source position it links to, or -1
+        # By target token: the last source position that it links to, or -1.
+        self.origins: Tensor = empty_ids()
         # Each token's lexical weight. A literal that the other side lacks has RULED_OUT.
         self.source_weights: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.half))
         self.target_weights: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.half))
-        # [target tokens, 4]: the code of the frequency of the 1 to 4 words that start there.
+        # [target tokens, 4]: how often the 1 to 4 words that start there occur, as a logarithm
+        # in units of 1 / CODES_PER_NAT.
         self.target_frequencies: Tensor = nn.Buffer(
             torch.zeros(0, _COUNTED_LENGTH, dtype=torch.uint8)
         )

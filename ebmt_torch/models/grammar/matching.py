@@ -9,6 +9,16 @@ of the core's rarest subpattern, the *anchor*. From a sample of those, matches g
 
 A *tight phrase* is the source span of a phrase pair, whose first and last word have links.
 A *token* is a word's index in the whole corpus.
+
+Take the core "ne X pas", and say that "pas" is the rarer word. At each sampled "pas", the search
+reads the words to its left, and looks for "ne". In "je ne mange pas" it finds one, and keeps the
+match if "mange" is a tight phrase. `matched_rules` then also tries gaps at the edges, as in
+"X ne X pas", and reads off the target spans.
+
+`InnerPatterns` is a list of cores, whose `parts` are their subpatterns. A `SuffixRanges` has the
+range of the suffix array that lists a subpattern's places. `IndexedCorpus.span_codes` gives a
+source span's target span as one number, which is positive for a tight phrase, negative for another
+phrase, and 0 for no phrase. `take(a, i)` is `a[i]`.
 """
 
 from dataclasses import dataclass
@@ -42,8 +52,9 @@ from ebmt_torch.ops.ragged import (
 )
 from ebmt_torch.ops.segments import group, run_starts
 
-_INNER_SHARE = 10  # a pattern with an inner gap keeps one in this many of `rules.sample` places
-_EDGE_SHARE = 3  # likewise for gaps at its edges, which each place can fill in many ways
+_INNER_SHARE = 10  # a core with a gap keeps at most about `config.sample` / this many places
+# Gaps at the edges can be filled in many ways, so the limit for those is divided by this too.
+_EDGE_SHARE = 3
 
 
 @dataclass(frozen=True)
@@ -58,7 +69,7 @@ class CorpusMatches:
 
     @staticmethod
     def of_anchors(core: Tensor, token: Tensor) -> "CorpusMatches":
-        """Every subpattern is given the anchor's token, until it is found."""
+        """Start matches at these anchors. Subpatterns not yet found have the anchor's token too."""
         return CorpusMatches(core, token[:, None].expand(-1, MOST_SUBPATTERNS))
 
     def thinned(self, limit: int | Tensor) -> Tensor:
@@ -75,7 +86,10 @@ class CorpusMatches:
 
 @dataclass(frozen=True)
 class _Extension:
-    """For each of C cores, the next subpattern to look for, across a gap from one that is found."""
+    """For each of C cores, the next subpattern to look for, across a gap from one that is found.
+
+    Its *facing word* is the one beside that gap: "it", if "gave it" is sought to the left of "up".
+    """
 
     cores: InnerPatterns
     rightward: Tensor  # [C]: whether the new subpattern stands after the old one

@@ -1,10 +1,20 @@
 """A grammar that keeps its corpus, not its rules (Callison-Burch et al., 2005; Lopez, 2007).
 
-Most rules are seen once and never used, so they are cut only when an input could use them. Those of
-frequent subpatterns are wanted by every batch and are the most work, so training counts them.
+Most rules are seen once and never used, so they are cut only when an input could use them. A
+*pattern* is the source side of a rule, a *subpattern* a run of words in it, and its *core* what
+remains without the gaps at its edges. So "X gave it X up" has the core "gave it X up", with the
+subpatterns "gave it" and "up". A pattern's number is core * EDGE_SHAPES + edges, where `edges` has
+one bit for a gap on the left and one for a gap on the right.
 
-A *pattern* is the source side of a rule, a *subpattern* a run of words in it, and its *core* what
-remains without the gaps at its edges. A pattern's number is core * EDGE_SHAPES + edges.
+For a batch of inputs, `Grammar.table_for` does this:
+
+    1. It looks up each run of input words in the corpus' suffix array (`IndexedCorpus`).
+    2. It combines the runs that occur into cores (`InnerPatterns`).
+    3. It cuts out and counts the rules at a sample of each core's places (`count_rules`).
+    4. It turns the counts (`RuleStatistics`) into features, in a `RuleTable` for this batch.
+
+A frequent subpattern such as "of the" is wanted by nearly every batch, and is the most work. So
+training does step 3 for those, and `FrequentRules` keeps the result.
 """
 
 from collections.abc import Sequence
@@ -31,7 +41,7 @@ from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, take, where_true
 from ebmt_torch.ops.segments import run_starts
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, lookup, narrowed
 
-_LEAST_TABLED = 24  # the frequency from which a subpattern's rules are counted in training
+_LEAST_TABLED = 24  # a subpattern must occur at least this often to be counted in training
 _MOST_PROBES = 1 << 18  # suffixes that are tried, to find the frequent subpatterns
 _SUBPATTERNS_PER_STEP = 2048  # that are counted at once
 _LARGEST_HALF = 60_000  # counts are scaled to stay below this, and so fit in float16
@@ -52,14 +62,16 @@ class FrequentRules(Resizable):
     def __init__(self) -> None:
         super().__init__()
         self.pieces = KeyIndex()  # numbers the subpatterns by their hashes
-        self.offsets: Tensor = nn.Buffer(torch.zeros(1, dtype=torch.long))  # a subpattern's rules
+        # The rules of subpattern n are the rows offsets[n]:offsets[n + 1] of the tables below.
+        self.offsets: Tensor = nn.Buffer(torch.zeros(1, dtype=torch.long))
         self.edges: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.uint8))
         self.outputs = RaggedTable(torch.int32)
         self.statistics: Tensor = nn.Buffer(torch.zeros(0, SCORES, dtype=torch.half))
 
     def fit(self, index: IndexedCorpus, scorers: Sequence[RuleScorer]) -> None:
         """Find the corpus' frequent subpatterns, and count their rules."""
-        # A subpattern's suffixes stand together, so a frequent one cannot slip between the probes.
+        # Only one suffix in `stride` is read. A subpattern's suffixes stand together in the array,
+        # so one that occurs `stride` times or more is sure to be met.
         order = index.suffixes.order
         stride = max(_LEAST_TABLED, len(order) // _MOST_PROBES)
         windows = index.source.values.unfold(0, index.depth, 1)
@@ -130,7 +142,11 @@ class Grammar(nn.Module):
         scorers: Sequence[RuleScorer] = (),
         added: IndexedCorpus | None = None,
     ) -> RuleTable:
-        """Give all the rules that these inputs could use. Those of `added` count like others."""
+        """Give all the rules that these inputs could use.
+
+        `added` has sentence pairs that came after training. Their counts are pooled with those of
+        the corpus. `scorers` give further features to the corpus' rules.
+        """
         config = self.config
         subpatterns, numbers = input_subpatterns(inputs, config)
         ranges = self.corpus.find(subpatterns)

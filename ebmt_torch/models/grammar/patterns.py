@@ -3,6 +3,15 @@
 As in Lopez (2007), a *subpattern* is a run of words between gaps, which are nonterminals. An *inner
 pattern*, or *core*, is one to three subpatterns with a gap between each two. A whole pattern may
 have a further gap at each edge. So "X gave it X up" has a left gap, and the core "gave it X up".
+
+Before rules are cut from the corpus, this file lists the cores that are worth looking for. The
+input "gave it up" has six without a gap: "gave", "it", "up", "gave it", "it up" and "gave it up".
+It also has "gave X up", where the gap covers "it". A *layout* is such a shape without its words,
+here "one word at 0, and one at 2", and every layout is tried at every word of the inputs.
+
+A pattern's *symbols* are its words and gaps. The inputs are a `Ragged`: their word ids end to end.
+A *token* is an index into those; its `owner` is its sentence, and its `rank` its position there.
+`take(a, i)` is `a[i]`.
 """
 
 from dataclasses import dataclass

@@ -6,6 +6,17 @@ counted alone. Target sides are counted apart, in shards by their own hashes.
 
     p(target | source) = (count(rule) - discount) / count(source side)
     p(source | target) = (count(rule) - discount) / count(target side)
+
+A *rule* is a phrase pair that may have gaps, such as "ne X pas -> not X". If that occurs 3 times,
+and "ne X pas" 4 times in all, then with a discount of 0.6, p(target | source) is 2.4 / 4.
+
+`extract` gives `Occurrences`: for each place of a rule, the sentence pair, and the spans of the
+rule and its gaps on both sides. A rule's *output* is its target side, with each gap marked by the
+source gap that fills it. Its two *lexical weights* sum the log probabilities that the `Lexicon`
+gives its words, given the words that they link to.
+
+`take(a, i)` is `a[i]`. `group(keys)` gives the first entry with each distinct key, and each entry's
+group number. `segment_sum` and `segment_max` reduce over such groups.
 """
 
 from collections.abc import Sequence
@@ -70,7 +81,7 @@ class _Shard(NamedTuple):
 
     source: Tensor  # [N]: the hash of the source side
     target: Tensor  # [N]: the hash of the target side
-    output: Tensor  # [N]: half of the output's hash; given both sides, few outputs remain
+    output: Tensor  # [N]: half of the output's hash, as few outputs share both sides
     pair: Tensor  # [N]
     spans: Tensor  # [N, 3, 2, 2], as in `Occurrences`
     lexical_target: Tensor  # [N]
@@ -157,7 +168,8 @@ class RuleCounter:
         def count_shard(shard: int, rare_gaps: int | None) -> tuple[CountedRules, int]:
             return self._count(_Shard._make(_joined(by_source, shard)), targets, rare_gaps)
 
-        # Shards are alike, so the first shows which rules seen once the budget has room for.
+        # To stay within `max_rules`, rules that were seen once are limited in their number of gaps.
+        # Shards are alike, so that limit is chosen on the first, and used for all.
         first_rules, rare_gaps = count_shard(0, None)
         parts = [first_rules]
         for rules, _ in local_map(partial(count_shard, rare_gaps=rare_gaps), shards[1:], device):

@@ -3,6 +3,16 @@
 A rule's source side is its *pattern*: a row of *symbols*, each a word or a gap. The table knows a
 pattern by its hash, and has the hashes of all its prefixes too. So it works like a trie: a match
 can grow by a symbol at a time, and stop as soon as no pattern begins that way.
+
+On "je ne mange pas", the pattern "ne X pas" is found by way of "ne" and "ne X". The match has the
+`bounds` 1, 2, 3, 4, and `is_gap` is true for symbol 1. The rule that translates it as "not X" has
+the output [not, -2], where -1 - k stands for whatever fills symbol k.
+
+The RULE_FEATURES are a rule's log probability in each direction, its lexical weight in each
+direction, 1 / its count, and 1 / the count of its pattern.
+
+Sentences are a `Ragged`: their word ids end to end, where `owner` gives each one's sentence and
+`rank` its position there. A `KeyIndex` finds each hash's row, or -1. `take(a, i)` is `a[i]`.
 """
 
 from dataclasses import dataclass
@@ -93,7 +103,7 @@ def pattern_keys(patterns: Ragged) -> tuple[Tensor, Tensor]:
 class RuleTable(Resizable):
     """A rule table, as in Moses.
 
-    One that serves a single batch is not `is_kept`. It uses an index that is quicker to build.
+    Pass `is_kept=False` for a table that serves just one batch. Its index is quicker to build.
     """
 
     def __init__(self, config: RuleConfig, is_kept: bool = True) -> None:

@@ -1,4 +1,9 @@
-"""The arcs of a confusion network, and of an n-best list. Their number follows from the shapes."""
+"""The arcs of a confusion network, and of an n-best list, as lattices.
+
+The number of arcs depends only on the shapes of the tensors. Padding gets arcs too, which write
+nothing (EPSILON). `Arcs` has a vector for each of their properties, and `Finals` lists the states
+where a path may end, with the score of ending there.
+"""
 
 import torch
 from torch import Tensor

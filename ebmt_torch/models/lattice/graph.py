@@ -3,6 +3,13 @@
 Every arc leads from a higher level to a lower one, so a pass from the lowest level up sees each
 state after all that can follow it. The caller's *states* and *arcs* are renumbered on the way, and
 are then called *nodes* and *edges*.
+
+The arcs 0 -> 1, 0 -> 2, 1 -> 3 and 2 -> 3 give the levels {3}, {1, 2} and {0}, from the lowest up.
+
+`Arcs` has a vector each for the arcs' lattice (`batch`), `source`, `target`, `label` and `scores`,
+and `Finals` lists the states where a path may end. A `Dag` runs dynamic programs over nodes and
+edges that are numbered by level. A `Ragged` holds rows of unequal length; a value's `owner` is its
+row, and its `rank` its place there.
 """
 
 from dataclasses import dataclass
@@ -18,7 +25,7 @@ from ebmt_torch.ops.dag import Dag
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take, tally_of, where_true
 
-_SPARSE = 4  # with more numbers than this for each arc, most of them are no states
+_SPARSE = 4  # with over this many state numbers for each arc, the unused numbers are left out
 
 
 @dataclass(frozen=True)
@@ -33,7 +40,7 @@ class SortedLattices:
 
     dag: Dag
     starts: Tensor  # [B]: the node of each lattice's state 0
-    origin: Tensor  # [E]: each edge's place among the arcs, which the final states follow
+    origin: Tensor  # [E]: each edge's index in the caller's arcs, followed by the final states
     offsets: Tensor  # [N + 1]: where the edges of each node start. They keep the caller's order.
     label: Tensor  # [E]
 

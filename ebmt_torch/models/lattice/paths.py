@@ -9,6 +9,12 @@ taking it in place of that way:
 
 A path scores best[start] less the sum of its regrets, so the best paths have the least regret.
 
+If a node's two edges lead to the end with the scores -1 and -3, their regrets are 0 and 2.
+
+`SortedLattices` has the N nodes and E edges of B lattices. Edge e leads from `dag.head[e]` to
+`next_node[e]`, and writes `label[e]`, or nothing if that is EPSILON. All paths finish at one node,
+`end`. A *beginning* is a path from a start that may not have got there yet. `take(a, i)` is `a[i]`.
+
 In the tables here, an *idle* edge follows the real ones. It leads from the end to the end, and has
 no regret, label or score. A path that has ended takes it until all others have too.
 """

@@ -5,6 +5,14 @@ there. Each start has the context <s>. From there, level by level:
 
     (node, context) is a state,  an edge with the word w leads from node to next
         =>  (next, context w) is a state, reached by a copy of that edge with log p(w | context)
+
+Say that "a" and "the" both lead to node 1, and that "cat" leaves it. Under a bigram model, node 1
+becomes two states, and "cat" two edges: one with log p(cat | a), and one with log p(cat | the).
+Both have the context "cat" afterwards, so they lead to the same state.
+
+`SortedLattices` is a batch of lattices whose nodes are numbered by *level*. Every edge leads to a
+lower level, or to the node `end`. `LmScorer.join` takes the states of a context and of a word, and
+gives what the context changes in the word's score, and the next context. `take(a, i)` is `a[i]`.
 """
 
 from typing import NamedTuple

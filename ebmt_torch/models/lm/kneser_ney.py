@@ -11,6 +11,14 @@ words come before them. The recursion ends at the uniform distribution.
 
 The n-grams of one length are a *level*. An n-gram is named by the row of its context in the level
 below, and its last word.
+
+Take a bigram model of the sentences "a b", "c b" and "c b". The word "b" occurs three times, but
+after only two different words, so its count in the level of single words is 2. The bigram "c b" has
+the count 2, and the key pack(the row of "c", "b"), which holds both numbers in one int64. Its
+*suffix* is the row of "b".
+
+To bound the memory, a level is counted in *shards*, each for a range of contexts. `take(a, i)` is
+`a[i]`, and `segment_sum(values, group, count)` adds up the values of each group.
 """
 
 from dataclasses import dataclass
@@ -141,7 +149,8 @@ class _Counter:
         table = torch.cat(gathered(torch.cat(kept)))
         keys, suffix, seen = take(table, table[:, 0].argsort()).T.contiguous()
 
-        # An n-gram whose context was seen once is seen once, so is new at each of its places.
+        # A context that was pruned occurs only once. So each n-gram that extends one is distinct,
+        # and adds 1 to the continuation count of its suffix.
         suffix_of_rare = take(self.ending, self._tokens_after(_PRUNED, _PRUNED + 1))
         continuations += torch.bincount(suffix_of_rare[suffix_of_rare >= 0], minlength=size)
         all_pruned = int(pruned.sum()) + len(suffix_of_rare)

@@ -9,8 +9,17 @@ That recursion is stored as a sum (Heafield et al., 2012), so that scoring never
 
     weight(h w) = log_prob(h w) - log_prob(h' w) - log_backoff(h) + log_backoff(h w)
 
+A text scores the sum of the weights of all its n-grams that the model has. Take "a b" in a bigram
+model. The weights of "a" and "b" add up to what backing off would give. If the model has "a b",
+its weight takes log_backoff(a) and log_prob(b) out again, and puts log_prob(a b) in their place.
+What is left over, log_backoff(b), is *owed* by the next word.
+
 Each n-gram has a *row* in the tables, which is found by the hash of its words. Row 0 is the empty
 n-gram. It has no weight, and stands for any that the model lacks.
+
+A `Ragged` is a batch of sentences without padding: their word ids end to end in `values`. A *token*
+is an index into those, and its `rank` is its position in its sentence. `take(a, i)` is `a[i]`, and
+`lookup(a, i, default)` gives the default where i is out of range.
 """
 
 import math
@@ -70,7 +79,7 @@ class NgramModel(Resizable, Compilable):
         self.sizes: Tensor = empty_ids()  # how many n-grams there are of each length, from 1
         self.context: Tensor = empty_ids()  # the row without the last word
         self.weight: Tensor = nn.Buffer(torch.zeros(0))
-        self.log_backoff: Tensor = nn.Buffer(torch.zeros(0))  # but for the longest n-grams
+        self.log_backoff: Tensor = nn.Buffer(torch.zeros(0))  # the longest n-grams have none
         self.id_shift: Tensor | None  # added to a user's ids, if they include the reserved ones
         self.vocabulary_size: Tensor | None  # if one was given with padded ids
         for name in self.optional_numbers:
@@ -207,7 +216,10 @@ class NgramModel(Resizable, Compilable):
         return gains + owed
 
     def next_scores(self, context: Tensor, words: Tensor) -> Tensor:
-        """[R, C]: log p of each of `words` [R, C] after its row of `context` [R, under `order`]."""
+        """[R, C]: log p of each of `words` [R, C] after its row of `context`.
+
+        `context` has R rows of fewer than `order` words.
+        """
         known_words = self.sizes[:1]
         context = context.masked_fill(context >= known_words, UNK)
         words = words.masked_fill(words >= known_words, UNK)

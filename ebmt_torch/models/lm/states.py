@@ -10,6 +10,11 @@ Words that the model does not have as an n-gram can be part of no longer one, an
 phrases that no neighbour can tell apart have equal states, and the n-grams across a boundary take
 one lookup.
 
+A *row* is an n-gram's number in the model's tables. In a trigram model, m is 2. Joining "I like
+green" and "tea a lot" makes three new n-grams: "green tea", "like green tea" and "green tea a".
+All can be found from the first phrase's `right` and the second's `left`. The joined state has
+"I" and "I like" on the left, and "lot" and "a lot" on the right.
+
 A phrase scores the sum of `NgramModel.weight` over its n-grams. Those weights include each n-gram's
 back-off weight, which is not owed until another word follows. So, with owed(A) the sum of the
 back-off weights of A's `right`:
@@ -84,7 +89,7 @@ def _layout(
 
 
 class LmScorer:
-    """An n-gram model as the decoder's `StateScorer`.
+    """An n-gram model as the decoder needs it: it scores phrases, and joins them by their states.
 
     `spellings` has a row of tokens for each word, for a model of smaller units such as characters.
     """

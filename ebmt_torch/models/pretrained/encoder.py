@@ -2,6 +2,12 @@
 
 The encoder cuts a text into subwords of its own. A token's state is the mean of those that it
 overlaps. A text that is longer than the encoder can read is read in overlapping windows.
+
+"Our" tokens are the words of a `Sentence`, as this library's tokeniser cuts them, and a *state* is
+a vector of H numbers. If the encoder cuts "teapot" into "tea" and "##pot", the token gets half of
+each one's state, as each has three of its six characters. The result is a `Ragged`, which has the
+states of all sentences end to end. `Pinned` names one exact version of a pretrained network, and
+`TunedWeights` holds what fine-tuning has changed in it.
 """
 
 import threading
@@ -184,7 +190,7 @@ class TextEncoder(nn.Module):
 
     @property
     def config(self) -> tuple[str | None, int | None]:
-        """The revision and the layer, which is all that a stage's cache key needs to know of it."""
+        """The revision and the layer. Training's cache tells encoders apart by these."""
         return self._settings.encoder_revision, self._settings.encoder_layer
 
     @property
@@ -284,7 +290,7 @@ class TextEncoder(nn.Module):
         weights = [x for x in model.parameters() if x.requires_grad]
         groups = [(weights, rate), (list(head), _HEAD_RATE)]
         steps = shuffled_batches(torch.tensor(sizes, device="cpu"), _WORDS_PER_STEP, epochs, seed)
-        torch.manual_seed(seed)  # for dropout, whichever stages the cache has spared
+        torch.manual_seed(seed)  # so that dropout is the same, whatever training ran before
         descend(groups, steps, loss, "Training through the encoder")
         self.tuned.take_from(model)
         self._opened = None

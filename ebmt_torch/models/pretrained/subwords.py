@@ -2,6 +2,10 @@
 
 The two cut a text at different places. They are matched through their characters: a subword
 overlaps a word if they share one.
+
+"Our" words are those of this library's tokeniser: a `Sentence` has them as `surfaces`, and a
+`Language` has their vocabulary. If those are "can" and "'t", and the subwords are "▁ca", "n'" and
+"t", then the subword "n'" lies half in each word.
 """
 
 from collections.abc import Sequence
@@ -121,7 +125,7 @@ class Tokenizer:
         words = []
         for text, is_start in zip(texts, starts, strict=True):
             word = known.get(language.clean(_bare(text)), 0)
-            may_be_word = is_start or language.orthography.wide
+            may_be_word = is_start or language.orthography.wide  # a script without spaces
             words.append(word if may_be_word and word >= len(SPECIALS) else 0)
         return words
 

@@ -1,5 +1,10 @@
 """A CRF whose emissions are sums of sparse feature weights, as in CRF++ and CRFsuite.
 
+A token has features such as "the word is 'Paris'" and "the word before is 'in'", each named by an
+int64 key. Every feature has a weight for each tag. A token's *emission* for a tag is the sum of its
+features' weights, and `CRF` adds the scores of going from tag to tag. A `Ragged` holds rows of
+unequal length end to end in `values`, and `owner` gives each value's row.
+
 Training is by L-BFGS on the whole corpus. The gradients are worked out by hand, as that is much
 faster, and are handed to autograd by a *surrogate*: the sum of each input times its gradient.
 Adding `surrogate - surrogate.detach()` to a loss leaves its value, and gives it that gradient.

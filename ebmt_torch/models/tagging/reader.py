@@ -1,4 +1,9 @@
-"""Two BiLSTM layers that turn an encoder's states into a CRF's emissions."""
+"""Two BiLSTM layers that turn an encoder's states into a CRF's emissions.
+
+A pretrained encoder gives a vector, or *state*, for each token. An *emission* is the score of one
+output tag at one token. The states come as a `Ragged`, which has the tokens of all sentences end to
+end. Shapes: B sentences of up to T tokens, and H numbers in a state.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -33,7 +38,7 @@ def read_both_ways(
     def reverse(rows: Tensor) -> Tensor:
         return rows.take_along_dim(mirror, 1)
 
-    # They have no dropout of their own, and cuDNN gives no gradient in eval mode.
+    # cuDNN gives no gradient in eval mode. The LSTMs have no dropout, so train mode does no harm.
     layers = list(lstms.train())
     for rightward, leftward in zip(layers[::2], layers[1::2], strict=True):
         table = noise(table)

@@ -1,4 +1,9 @@
-"""A linear layer over sparse binary features, which are named by 64-bit keys."""
+"""A linear layer over sparse binary features, which are named by 64-bit keys.
+
+A feature, such as "the word before is 'the'", is present or absent. The input is a `Ragged` with a
+row of the present features' keys for each thing to score: all keys end to end in `values`, where
+`owner` gives each one's row. A `KeyIndex` finds each key's row of weights, or -1.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +23,7 @@ class SparseLinear(Resizable):
         self.weight = nn.Parameter(torch.zeros(0, outputs))
 
     def allocate(self, features: Ragged, outputs: int, min_count: int = 1) -> None:
-        """Start again, with a zero weight for each feature seen `min_count` times."""
+        """Start again, with a zero weight for each feature seen at least `min_count` times."""
         keys, counts = features.values.unique(return_counts=True)
         self.index.store(keys[counts >= min_count])
         refill(self.weight, self.weight.new_zeros(len(self.index), outputs))

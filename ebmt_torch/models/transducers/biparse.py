@@ -11,6 +11,11 @@ over all split points a and c. Each item has a *head*, which is one of its pairi
 items, one leads and passes on its head. The other's head becomes a *dependent* of that, by a *move*
 that says on which side it stands in the source and in the target. The distance is a small cost for
 the words between the two heads, on each side.
+
+Take "maison bleue / blue house". The pairings (maison, house) and (bleue, blue) are
+item[0, 1, 1, 2] and item[1, 2, 0, 1], and an inverted join makes item[0, 2, 0, 2] of them. If the
+first has the higher gain, it leads. Then (bleue, blue) is its dependent, by the move that reads on
+the right (+1) and writes on the left (-1).
 """
 
 from dataclasses import dataclass

@@ -4,10 +4,18 @@ A head transducer starts from a source word and its translation, and adds their 
 left and to the right, from the inside out. A transition <q, q', w, v, alpha, beta, cost> goes from
 state q to q', reads the source word w at alpha, and writes the target word v at beta.
 
-Positions are -1, 0 or +1, and a taken square passes to the next free one outward, so each dependent
-lands outside those before it. Alpha and beta together are a *move*. A state is a head pair with its
-last move; the head transition (0, 0) leads to the first. A pair (w, v) is named by a 64-bit key,
-and w or v may be empty.
+Alpha and beta are -1 for the left of the head, +1 for its right, or 0 if w or v is empty. Each
+dependent lands outside those before it. Alpha and beta together are a *move*. The transducer of
+(maison, house) translates "la maison bleue" like this:
+
+    dependent        move        source so far      target so far
+    (bleue, blue)    (+1, -1)    maison bleue       blue house
+    (la, the)        (-1, -1)    la maison bleue    the blue house
+    none             HEAD        it stops
+
+In the code, `head` and `dependent` are 64-bit keys of word pairs, and `state` is the head's last
+move. HEAD is the move (0, 0), and serves both as the first state and as the stop. A `KeyIndex`
+finds each key's row, or -1.
 """
 
 import torch

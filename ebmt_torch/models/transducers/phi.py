@@ -3,6 +3,10 @@
 Of N sentence pairs, let s have the source word, t the target word, and b both:
 
     phi = (N * b - s * t) / sqrt(s * t * (N - s) * (N - t))
+
+So phi is 1 for two words that always occur together, and 0 for independent words. Sentences are a
+`Ragged`: their word ids end to end, where `owner` gives each one's sentence. `pack` makes one key
+of two ids, and a `KeyIndex` finds each key's row, or -1.
 """
 
 import torch
@@ -50,7 +54,7 @@ class Phi(Resizable):
             batch_counts.append(counts)
         keys, key_row = torch.cat(batch_keys).unique(return_inverse=True)
 
-        # The products below would overflow float32.
+        # The products below can overflow int64, and float32 would round them, so use float64.
         with_both = segment_sum(torch.cat(batch_counts), key_row, len(keys)).double()
         source_word, target_word = unpack(keys)
         with_source = torch.bincount(source.values)[source_word].double()

@@ -3,6 +3,15 @@
 `Biparse` gives each sentence pair one dependency tree for both sides. Its nodes are *pairings* of a
 source word, or none, with a few target words. Each arc of a tree is a transition of the head's
 transducer, and `HeadTransducer` counts those.
+
+In "maison bleue / blue house", the pairing (maison, house) may be the *head*, and (bleue, blue) its
+*dependent*. The head then has two transitions. First it takes that dependent by the *move* "read on
+the right, write on the left". Then it stops, which is written as the move HEAD. A transition's
+*state* is the head's previous move.
+
+A pairing is given by four bounds, the start and end on each side, and is named by a *key*, the hash
+of its words. NULL is the empty word. A `Ragged` holds rows of unequal length end to end, and
+`take(a, i)` is `a[i]`.
 """
 
 import torch
@@ -26,7 +35,8 @@ _INSERTIONS = 8  # the commonest words that a transducer may write without readi
 def pair_keys(words: Tensor, outputs: Ragged) -> Tensor:
     """Give the key of each pair of a source word, or NULL, and a row of output tokens.
 
-    A token's word is its low half, and only that counts.
+    A token that copies an input word has that word's position in its high 32 bits. Those bits are
+    left out of the key.
     """
     return hash_columns(words, hash_rows(outputs.with_values(unpack(outputs.values)[1])))
 
@@ -64,7 +74,7 @@ class WordTransducers(Resizable):
     def __init__(self) -> None:
         super().__init__()
         self.machine = HeadTransducer()
-        self.insertions: Tensor = empty_ids()  # the commonest partners of the empty word
+        self.insertions: Tensor = empty_ids()  # the target words most often paired with no word
 
     @torch.no_grad()
     def fit(
@@ -72,9 +82,10 @@ class WordTransducers(Resizable):
     ) -> None:
         """Align the sentence pairs hierarchically, and count the transitions in them.
 
-        Two words gain by the aligner's posterior on `stems`, which are the source's and the
-        target's. Without an aligner, they gain by their phi correlation. Alignment takes time in
-        the sixth power of the length, so pairs with more than `longest` words a side are left out.
+        The gain of pairing two words is the aligner's posterior for their link. The aligner reads
+        `stems`: the source and the target again, with each word as its stem. Without an aligner,
+        the gain is the words' phi correlation. Alignment takes time in the sixth power of the
+        length, so pairs with more than `longest` words a side are left out.
         """
         with source.values.device:
             phi = Phi()
