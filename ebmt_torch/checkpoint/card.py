@@ -2,6 +2,10 @@
 
 The card ends in a *seal*, a comment with the checksum of its text. If the seal no longer fits,
 somebody has edited the card, and it is not written again.
+
+A `System` is a `Translator`, or a model such as a tagger that does not translate. The `manifest` is
+the content of `checkpoint.json`: the model's settings, and any data and scores of its training. A
+translator keeps all its sentence pairs as text in `foundation.memory`.
 """
 
 import hashlib
@@ -33,7 +37,7 @@ def _is_ours_and_unedited(path: Path) -> bool:
 
 
 def _as_yaml(data: Mapping[str, Any]) -> str:
-    """The data as an indented block, where no name of a user's can be taken for markup."""
+    """The data as an indented code block, so that no name in it is read as Markdown."""
     text = yaml.safe_dump(dict(data), sort_keys=False, allow_unicode=True, width=100)
     return "".join(f"    {line}\n" for line in text.splitlines())
 

@@ -3,6 +3,13 @@
 The JSON file is the *manifest*. It has the settings, the features' weights, and the checksum of the
 tensors, which is also in their file's name. So new tensors never overwrite the old ones, and a save
 takes effect in one step, when the new manifest is renamed into place.
+
+A `System` is a `Translator`, or a model such as a tagger that does not translate. A translator
+scores a translation by a weighted sum of named *features*, and keeps its sentence pairs as text in
+`foundation.memory`. A user may add pairs to it after training.
+
+Two programs may use one folder. So a model remembers a `Stamp` of each folder that it reads or
+writes. By comparing stamps, `save` in `replacing.py` sees whether somebody has saved there since.
 """
 
 import hashlib
@@ -54,10 +61,10 @@ class DamagedError(EbmtError):
 
 @dataclass(frozen=True)
 class Stamp:
-    """What tells one state of a checkpoint from another."""
+    """Two hashes that tell one saved state of a checkpoint from another."""
 
-    model: str  # a hash of its settings, its weights and its training; adding pairs keeps it
-    tensors: str  # their checksum
+    model: str  # covers the settings, weights and training facts; adding pairs does not change it
+    tensors: str  # the checksum of the tensor file
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,7 @@ class Visit:
     """The state of a folder when a model last read or wrote it. `save` looks for changes since."""
 
     stamp: Stamp | None
-    pairs: int  # in the model's memory then
+    pairs: int  # how many sentence pairs the model had stored at that time
 
 
 def stamp_of(folder: Path) -> Stamp | None:
@@ -80,7 +87,7 @@ def stamp_of(folder: Path) -> Stamp | None:
 
 
 def visits_of(model: System) -> dict[Path, Visit]:
-    """The model's last visit to each folder. The model's own class knows nothing of them."""
+    """The model's last visit to each folder, kept in an attribute that is made on first use."""
     visits: dict[Path, Visit] = vars(model).setdefault("visits", {})
     return visits
 
@@ -108,7 +115,7 @@ def writing(folder: Path) -> Iterator[None]:
 
 
 def require_no_foreign(path: Path, marker: str) -> None:
-    """Refuse to replace another program's file. All of ours of that name hold the `marker`."""
+    """Refuse to replace another program's file, which is one that lacks the text `marker`."""
     if not path.is_file():
         return
     data = path.read_bytes()
@@ -224,7 +231,8 @@ def _reported_as(
 def load(folder: str | Path, device: str | torch.device = "auto") -> System:
     """Open a checkpoint as an `nn.Module`, from a folder or by its id on the Hugging Face hub.
 
-    No code from the checkpoint is ever run. The model comes in evaluation mode.
+    No code from the checkpoint is ever run. The model comes in evaluation mode. The sentence below
+    means "The book that I bought yesterday is very interesting", and its clause gets brackets.
 
     >>> import tempfile, ebmt_torch
     >>> with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:

@@ -1,8 +1,17 @@
 """The migration from format 1, in which each translator was a class and weights had no names.
 
-It turns an old manifest and its tensors into those that today's code would have saved. Two things
-cannot be converted, and are kept where they are used: the old rules for tokens, in
-`text/editions.py`, and the old hash of `KeyIndex`, by which the saved slots were placed.
+Today there is one `Translator`. It has a *foundation* (the vocabularies, the aligner and the stored
+pairs) and a list of *components*, such as the language model, that each add named features to a
+translation's score. This file turns an old *manifest* (the JSON of settings) and its `state` (the
+`state_dict`) into those that today's code would have saved. For example:
+
+    the class "word"        becomes the components lm, rules, collocations, neighbours and editing
+    the tensor "lms.X"      becomes "components.lm.X"
+    a vector of weights     becomes {"lm": ..., "character_lm": ..., ...} in the manifest
+
+Two things cannot be converted, and are kept where they are used. One is the old rules for tokens,
+which are *edition* 1 in `text/editions.py`. The other is the old hash function of `KeyIndex`, our
+hash table in tensors, as the saved entries stand where that function put them.
 """
 
 from dataclasses import dataclass
@@ -49,8 +58,8 @@ _HYBRID = """example_rules example_length example_similarity example_support exa
 class _OldTranslator:
     """What one of the old classes had, beyond what they all had."""
 
-    components: str  # after lm, rules and collocations
-    features: list[str]  # after _COMMON
+    components: str  # the names of those that follow lm, rules and collocations
+    features: list[str]  # the groups of names that follow _COMMON
 
 
 _TRANSLATORS = {
@@ -139,7 +148,7 @@ def _convert_lm(state: State, prefix: str) -> None:
 
 
 def _derive_for_adding(foundation: Foundation, state: State) -> None:
-    """Give the foundation the tables that `add` needs today.
+    """Give the foundation the tables that `Translator.add` needs today, to learn new pairs.
 
     In format 1, added pairs stood first among the examples, and `add` counted the whole corpus
     again.
@@ -184,8 +193,8 @@ def from_format_1(manifest: Settings, state: State) -> tuple[Settings, State]:
 def keep_starred_words(model: System) -> None:
     """Let a translator that was trained in format 1 copy every `*word*`, and translate none.
 
-    It goes by the edition of the tokens, and not by the format, as the model may have been saved
-    again since.
+    The test is for the edition of the tokens, and not for the format, as the model may have been
+    saved in today's format since. A negative count in `habits.changes` means "copy".
     """
     if isinstance(model, Translator) and model.text.source.edition == 1:
         model.foundation.writer.habits.changes[ANY_STARRED_WORD] = -1

@@ -3,6 +3,15 @@
 Three things could be lost: a model for another task, a network that took long to train, and the
 pairs that were added to the folder's model. The first two are refused, and the pairs are carried
 over into the new model.
+
+A user *adds* sentence pairs to a trained translator, which appends them to its `Memory`, the table
+of all its pairs as text. A `Visit` records how the folder stood when this model last read or wrote
+it: the number of pairs, and a *stamp* of hashes. Adding pairs changes the stamp's `tensors`, but
+not its `model`.
+
+Say that A and B both load a model with 100 pairs. B adds 2 and saves. When A saves, it finds that
+only `tensors` has changed, so it first adds the folder's pairs from row 100 on to its own. Had B
+saved a retrained model, `model` would have changed too, and A's save would be refused.
 """
 
 import logging
@@ -33,7 +42,7 @@ from ebmt_torch.text.language_codes import pairs_agree
 
 logger = logging.getLogger(__name__)
 
-# How the keys of the settings start that change what a trained network learns.
+# A setting whose key starts with one of these changes what a trained network learns.
 _NETWORK_SETTINGS = ("finetune.", "scratch.", "network_features", "network_examples")
 
 
@@ -100,7 +109,7 @@ def _keep_additions(
         return 0
     memory = Memory()
     memory.load_state_dict(state_under("foundation.memory.", state), assign=True)
-    writer = Writer()  # it has the catalogue entries behind the pairs
+    writer = Writer()  # it has the entries of PO files and the like that the pairs came from
     writer.set_extra_state(state["foundation.writer._extra_state"])
     if start is None:  # the added pairs follow the trained ones and those held out for tuning
         start = len(memory.sources.rows) + writer.held_out

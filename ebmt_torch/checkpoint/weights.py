@@ -1,7 +1,12 @@
 """A checkpoint holds the features' weights by name, so that a new feature needs no migration.
 
-A translator has a vector of weights for each of its passes. These are taken out of its
-`state_dict` for saving, and put back for loading.
+A translation's score is a weighted sum of features, and a `LogLinear` holds the weights as one
+vector, with their `names`. A translator has one for each of its *passes*: "ranking" orders the
+candidates that the search has found, "search" guides the search if that has its own weights, and
+"final" orders the texts of a last step such as a neural network. A `System` that is no translator
+has none. The vectors are taken out of the `state_dict` for saving, and put back for loading.
+
+So {"lm": 0.5} loads as [0.5, 0.0] into a model whose features have since become "lm" and "new".
 """
 
 from collections.abc import Mapping

@@ -3,6 +3,14 @@
 A *stage* is a step of training that fills in one module, its *result*. Its *key* is a hash of its
 code and inputs. The result's `state_dict` is saved under that key, and a later run with that key
 loads it instead. A *rank* is one process of a distributed run, and only the first rank writes.
+
+For example, `stages.run("links", links, link, aligner, bitext)` hashes the code of the function
+`link` and the three modules, and looks for the `CacheEntry` (a pair of files) named `links-KEY`. If
+that is missing, it calls `link()`, which fills in `links`, and saves the result. From then on,
+`links` counts in other stages' keys as that KEY. So a new aligner gives a new key to this stage and
+to all that use its result, while the tokenised `bitext` still comes from the cache.
+
+`on_all_ranks(x)` waits for all ranks, and says whether x is true on each.
 """
 
 import logging
@@ -52,13 +60,16 @@ class Stages:
         self._used: set[CacheEntry] = set()
         self.computed: list[str] = []
         self.saved_seconds = 0.0  # how much longer the run would be with an empty cache
-        # While a cached stage runs: where it may keep its state, to go on from after a kill.
+        # A running stage may save its progress here, and resume from it if the run is killed.
         self.snapshots: CacheEntry | None = None
-        # The key of the stage that last changed each module. It stands for it in later keys.
+        # The key of the stage that last changed each module. Later keys hash it, not the tensors.
         self._makers: WeakKeyDictionary[nn.Module, str] = WeakKeyDictionary()
 
     def fit(self, name: str, module: nn.Module, *inputs: Any) -> None:
-        """Runs `module.fit(*inputs)` as a stage. The inputs must not come from computed floats."""
+        """Runs `module.fit(*inputs)` as a stage.
+
+        The inputs must not come from computed floats, whose last bits may differ between runs.
+        """
         fit: Any = module.fit
         self.run(name, module, lambda: fit(*inputs), *inputs)
 

@@ -3,6 +3,12 @@
 A class or function is known by its name, and by a hash of its file and of all the files that this
 imports, directly or not. Our own code is hashed when a digest is first asked for. A user's code is
 hashed when it is registered, by `note_code`. The code of installed libraries is never read.
+
+The *cache* keeps the results of training steps under keys that include these digests. If a user's
+`mine.py` imports `util.py`, an edit of either file changes the digest of every class in `mine.py`.
+Such an imported file is a *helper*. A helper is *stale* if it was edited after Python imported it,
+so that the old code still runs. Its old source is then hashed too, which keeps the old code's
+results from being stored under the key of the new code.
 """
 
 import ast
@@ -118,12 +124,15 @@ def _import_of(path: Path) -> ModuleSpec | None:
 
 
 def _stale_source(path: Path, source: bytes) -> bytes:
-    """Gives the older source of a helper that was edited but not imported again, if it has one."""
+    """Gives the extra bytes to hash for a stale helper, and no bytes for any other.
+
+    `source` is what the file holds now. It is compared with what it held when it was imported.
+    """
     spec = _import_of(path)
     running = source
     earlier = _running_code.get(path)
     if spec is not None and earlier is not None:
-        # One that was read before its import is taken to have been imported as it was then.
+        # If we read the file before Python imported it, assume that Python saw the same text.
         is_same_import = earlier.spec is None or earlier.spec is spec
         if is_same_import:
             running = earlier.source

@@ -1,7 +1,9 @@
 """The key of a stage: a hash of the code, libraries, settings and data behind its result.
 
-A GPU adds floats in no fixed order, so their last bits differ from run to run. A trained module
-is therefore known by the key of the stage that made it, and never by its numbers.
+A *stage* is a step of training: a function, `action`, fills in a module, which is then cached under
+the key. A GPU adds floats in no fixed order, so their last bits differ from run to run. A trained
+module among the inputs is therefore hashed as the key of the stage that made it, and never by its
+numbers.
 
 Each helper here yields the *pieces* of bytes that stand for one kind of value in the hash.
 """
@@ -25,7 +27,7 @@ from ebmt_torch.stages.libraries import core_versions
 Piece = bytes | memoryview
 Makers = Mapping[nn.Module, str]  # the key of the stage that last changed each module
 
-_KEY_DIGITS = 24  # hexadecimal; `store.py` knows the cache's files by them
+_KEY_DIGITS = 24  # hexadecimal; `store.py` recognises the cache's files by this length
 
 
 def _tensor_pieces(tensor: Tensor) -> Iterator[Piece]:

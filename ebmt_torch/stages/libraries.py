@@ -19,5 +19,5 @@ def versions_of(packages: Iterable[str]) -> dict[str, str]:
 
 @cache
 def core_versions() -> dict[str, str]:
-    """Gives the versions that are part of every stage's key."""
+    """Gives the versions that go into the cache key of every step of training."""
     return versions_of(_ALWAYS_USED.split())

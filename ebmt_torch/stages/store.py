@@ -1,8 +1,12 @@
 """The files of the stage cache.
 
+A *stage* is a step of training. Its result, a `state_dict`, is cached under its name and a *key*,
+which is a hash of its code and inputs.
+
 An entry is two files. `NAME-KEY.safetensors` holds the stage's result. `NAME-KEY` is a short *note*
-with that file's checksum, and the seconds that it took to compute. The note is written last, and
-touched at every use.
+with that file's checksum, and the seconds that it took to compute. The note is written last, so an
+entry without one is unfinished. It is touched at every use, so its time says which entries to
+remove first.
 """
 
 import os

@@ -1,8 +1,14 @@
 """Adding sentence pairs to a trained system, with no retraining.
 
-Each pair goes into the memory, where it answers its own source. It is also word-aligned by the
-trained aligner, and so serves as an example for similar inputs. A *link* (i, j) says that source
-word i and target word j translate each other. A word is *new* if the aligner has never seen it.
+The pairs go into the `Foundation`, which is what all of a translator's components share. Its
+`memory` holds every pair as text, so an input that equals a stored source gets the stored
+translation. Its `examples` are the pairs as word ids with links, which serve for similar inputs.
+Its `lexicon` counts how often each two words are linked.
+
+A *link* (i, j) says that source word i and target word j translate each other. The links come from
+the aligner as it was trained, and a word is *new* if that has never seen it. Word ids come as a
+`Ragged`, a flat tensor of `values` that is cut into a row for each sentence. A *literal* is a token
+that is copied and not translated, such as a number or a URL.
 """
 
 import logging
@@ -37,7 +43,7 @@ def _grown_links(
 ) -> list[tuple[int, int]]:
     """Links each unlinked new target word as its neighbour is, if that translates a new word.
 
-    So both words of "Zhang Wei" come to translate the one new word 张伟:
+    So both words of "Zhang Wei" come to translate the one new word 张伟, that name in Chinese:
 
     >>> _grown_links([(0, 0)], [True], [True, True])
     [(0, 0), (0, 1)]
@@ -58,7 +64,10 @@ def _grown_links(
 
 
 def _stems(foundation: Foundation, language: Language, words: Ragged, known: int) -> Ragged:
-    """Gives words as the aligner takes them. It was trained on the ids below `known`."""
+    """Gives the ids that the aligner takes. It was trained on the ids below `known`.
+
+    If it uses *stems*, all known words that begin alike get one id.
+    """
     # A new word that only begins like a known one must not inherit its translations.
     is_new = words.values >= known
     stays_whole = is_new | (not foundation.aligner.config.stem)
@@ -72,7 +81,8 @@ def _align(foundation: Foundation, pairs: Sequence[tuple[Sentence, Sentence]]) -
     # For each target token, the source token that it repeats, or -1.
     copy_links = [shared_tokens(source, target) for source, target in pairs]
     for source, target, copied in zip(sources, targets, copy_links, strict=True):
-        release_numerals(source, target, copied)  # so that 3 may translate "three"
+        # A number that the other side lacks becomes a plain word, so that 3 may translate "three".
+        release_numerals(source, target, copied)
 
     source_language = foundation.source_language
     target_language = foundation.target_language
@@ -95,6 +105,7 @@ def _align(foundation: Foundation, pairs: Sequence[tuple[Sentence, Sentence]]) -
         grown = _grown_links(pair_links, is_new_source[row], is_new_target[row])
         packed_links.append([i << 32 | j for i, j in grown])  # as `ops.hashing.pack` does
     links = Ragged.from_lists(packed_links, foundation.device)
+    # `tie_literals` links each literal to its own copy.
     return AlignedCorpus(source_words, target_words, links).tie_literals(copies)
 
 

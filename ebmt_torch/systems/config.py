@@ -3,6 +3,12 @@
 *Settings* are the nested dict that a user writes under `model.`, and a *config* is the checked
 dataclass made from them. A component's keys stand under its name, as in `model.lm.order`, unless
 its class sets `has_top_level_keys`. In this file, `kind` is the class of a component.
+
+A *component* is a part of a translator with its own settings and features, such as the language
+model `lm`. `REGISTERED` has their classes by name, and `CoreConfig` has the keys that belong to
+none. The final list has those in `ALWAYS`, then those in `components` and `plus` but not in
+`minus`, and then any that these depend on. If none of them builds the graph that the decoder
+searches, `chart` is added to do that. A *preset* is the settings that `model=NAME` stands for.
 """
 
 import logging
@@ -114,7 +120,7 @@ def _share_encoder(core: CoreConfig, configs: Mapping[str, Any]) -> None:
         return
     for section in encoder_sections(configs):
         if not section.encoder:
-            shared = core.encoder_settings() | section.encoder_settings()  # the section's win
+            shared = core.encoder_settings() | section.encoder_settings()  # the section's prevail
             for key, value in shared.items():
                 setattr(section, key, value)
 

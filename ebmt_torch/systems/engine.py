@@ -1,13 +1,25 @@
 """Runs a translator's components on batches of sentences.
 
-A batch takes four steps. The components offer *options*, which are ways to translate a span. These
-are joined into a *forest*, a graph of all the translations. The decoder searches the forest for the
-best *candidates*, using `search_weights`. Last, the components add the features that need a whole
-translation, and `weights` rank the candidates.
+A *component* is a part of a translator, such as its rules or its language model. Each gives named
+*features*, and a `LogLinear` holds their weights and scores a translation by the weighted sum. A
+*role*, such as `BuildsGraph`, is a base class by which a component says what else it can do. A
+`Batch` is what components are shown: tokenised sentences and their word ids.
 
-A *role*, such as `BuildsGraph`, is a base class by which a component says what else it can do. In
-shapes, C counts candidates. A tensor named `sentence` gives the number of the input sentence that
-each candidate or word belongs to.
+A batch takes four steps. For "I like tea", from English to German:
+
+1. The components offer *options*, which are ways to translate a span, such as "tea" as "Tee".
+2. The options are joined into a *forest*, a graph of all the translations.
+3. The decoder searches it with `search_weights` for the best *candidates*, such as "Ich mag Tee".
+4. The components add the features that need a whole translation, and `weights` rank the candidates.
+
+Components may also check the candidates. A *doubt* is a kind of fault, such as a lost number, and a
+candidate with more faults loses whatever its score. If the best-scoring one has a fault, the caller
+runs a *second search*, in which the checks remove options beforehand. The caller may also run a
+*final pass*, in which one component, such as a neural network, proposes the texts to choose from.
+
+`Decoded` holds the candidates of all sentences in flat tensors, and `Candidates` is the same as the
+components see them. In shapes, C counts candidates. A tensor named `sentence` gives the number of
+the input sentence that each candidate or word belongs to. `take(a, i)` is `a[i]`.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -94,9 +106,9 @@ class Engine:
     weights: LogLinear  # rank the candidates
     search_weights: LogLinear  # find the candidates
     final_weights: LogLinear | None  # rank the texts of the final pass, if there is one
-    is_checking: bool = False  # whether the components' checks rule candidates out; not in tuning
-    is_second_search: bool = False  # for the sentences whose best candidate failed a check
-    lacked_terms: bool = False  # for those whose final pass left out a term of the glossary
+    is_checking: bool = False  # whether the checks rule candidates out; false while tuning
+    is_second_search: bool = False  # true when searching again, after a best candidate failed
+    lacked_terms: bool = False  # true when the final pass is redone, as it lost a glossary term
 
     def having(self, kind: Callable[..., Kind]) -> list[Kind]:
         """Gives the components with this role or class."""
@@ -189,7 +201,10 @@ class Engine:
         return feature_columns(features, candidates.sentence, "candidates")
 
     def text_features(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
-        """Gives the features [C] that need only the words, and so suit anyone's translations."""
+        """Gives the features [C] that need only the words, and not how the search built them.
+
+        So they can be computed for any translation, such as one that a network wrote.
+        """
         sentence = candidates.sentence
         words = candidates.ids
         with_ends = words.wrap(BOS, EOS)
@@ -214,7 +229,7 @@ class Engine:
         return doubts
 
     def may_reuse(self, source: str, stored: str) -> bool:
-        """Says whether every check and the glossary let a stored translation stand."""
+        """Says whether a stored translation of `source` passes the checks and the glossary."""
         for checker in self.having(ChecksCandidates):
             if not checker.allows_stored(stored, self.foundation.target_language):
                 return False
@@ -251,7 +266,7 @@ class Engine:
     def batches(self, sentences: Sequence[Sentence], share: int = 1) -> list[tuple[Tensor, Batch]]:
         """Groups sentences by length. Each batch comes with the rows of `sentences` that it holds.
 
-        Work that takes more room than our search asks for one `share`-th of the usual tokens.
+        A batch gets 1 / `share` of the usual tokens, for work that needs more memory.
         """
         sizes = [len(sentence) for sentence in sentences]
         # A rank is one process of a distributed run. All ranks must cut the same batches.
@@ -336,14 +351,15 @@ class Engine:
         decoded = replace(decoded, faults=self.faults(batch, candidates))
         least_faulty = fewest_faults(decoded.faults, decoded.sentence, len(batch))
         kept = self.best(decoded[least_faulty], k)
-        # A best candidate that failed stays for now, as the sign that a second search is due.
+        # The best-scoring candidate is returned too if it has a fault. By that, the caller knows
+        # that its sentence needs a second search.
         top = self.best(decoded, 1)
         failed = top[where_true(top.faults.any(1))]
         return Decoded.cat([kept, failed])
 
     def best(self, decoded: Decoded, k: int) -> Decoded:
         """Keeps the k candidates of each sentence that `weights` score highest, best first."""
-        # Rounding errors vary with the batch, so near ties go by the words and not by the score.
+        # Rounding errors vary with the batch, so a hash of the words decides between near ties.
         decoded = decoded[hash_rows(decoded.outputs).argsort(stable=True)]
         scores = self.weights(decoded.features).round(decimals=3)
         return decoded[top_per_segment(scores, decoded.sentence, k)]

@@ -3,6 +3,17 @@
 The lines are translated first. Each sentence is then aligned with its translation and compared with
 its nearest examples, and the components add their notes. The sentences of a line are gathered in
 one *record*, a dict of JSON data whose positions count the tokens of the whole line.
+
+An *example* is a stored sentence pair, and the `Foundation` holds these, the tokenisers and the
+word aligner. An example's *match* is 1 minus its source's edit distance from the input, over the
+longer length. So for the input "I like coffee", the example "I like tea" has a match of 2/3, and
+one edit:
+
+    {"edit": "replace", "example": 2, "source": 2, "old": "tea", "new": "coffee"}
+
+The `Engine` runs the *components*, which are the translator's parts. A *link* (i, j) joins source
+token i to target token j. A `Sentence`'s `surfaces` are its tokens as they are written, a `Ragged`
+has a row of word ids for each sentence, and `Neighbours` lists pairs of an input and an example.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -91,7 +102,8 @@ def _shown_examples(
         return None
     distinct = list(dict.fromkeys(listed))
     rows, examples = inputs.values.new_tensor(distinct).T
-    unscored = Neighbours(rows, examples, examples)  # `rank` replaces the last with the matches
+    # The third argument is a dummy for the matches, which `rank` computes and sorts by.
+    unscored = Neighbours(rows, examples, examples)
     return foundation.examples.rank(inputs, unscored, len(listed))
 
 

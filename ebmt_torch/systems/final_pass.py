@@ -1,9 +1,19 @@
 """The final pass, in which a component such as a neural network has the last word.
 
-That component, the *proposer*, sees the n-best lists of our own search and says which texts
-compete: its own, ours, or both. All features that need only a text are computed for them, and
-`final_weights` rank them. Each text has a *trust* from 0 to 1 that multiplies its features. The
-proposer's *fallback* features are multiplied by 1 minus the trust.
+A *component* is a part of a translator, and the `Engine` runs them. This one, the *proposer*, sees
+the n-best `Lists` of our own search and says which texts compete: its own, ours, or both. All
+features that need only a text are computed for them, and `final_weights` rank them by the weighted
+sum. Before that, the components' checks count each text's *faults*, such as lost numbers, and only
+a sentence's texts with the fewest stay.
+
+The proposer gives each text a *trust* from 0 to 1 that multiplies its features. It may also give
+*fallback* features, which are multiplied by 1 minus the trust. With a trust of 0.8, a text scores
+
+    0.8 * (the weighted sum of its features) + 0.2 * (the weighted sum of its fallback features)
+
+A `Batch` holds input sentences, and `Candidates` their translations as word ids, where `sentence`
+gives the input that each translates. A `Translation` is one entry of a list: a text with its score
+and features.
 """
 
 from collections.abc import Sequence
@@ -25,7 +35,7 @@ from ebmt_torch.systems.engine import Engine, declared_features, fewest_faults
 from ebmt_torch.systems.ranking import as_candidates, described, ranked
 from ebmt_torch.text.sentence import Sentence
 
-_SHARE_OF_BATCH = 2  # a network's beams take more room than our search
+_SHARE_OF_BATCH = 2  # halves the batches, as a network takes more memory than our search
 
 
 def final_batches(engine: Engine, sentences: Sequence[Sentence]) -> list[tuple[Tensor, Batch]]:

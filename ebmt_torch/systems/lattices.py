@@ -1,7 +1,16 @@
 """What a translator's search found for some sentences, as a `Lattice`.
 
-The search leaves a forest, in which an edge writes words around up to two gaps. Its best edges are
-*unfolded* into a lattice, a plain graph with at most one word on each arc.
+The `Engine` runs the translator's search, which leaves a *forest*. That is a graph in which an edge
+writes words around up to two *gaps*, and shorter translations fill the gaps. Its best edges are
+*unfolded* into a lattice, a plain graph with at most one word on each arc. Take the edge "ich mag
+X", whose gap X can be filled by "Tee" or by "Kaffee":
+
+    o --ich--> o --mag--> o --Tee-----> o
+                            --Kaffee-->
+
+`Arcs` has a vector for each property of an arc: its sentence (`batch`), the states that it leaves
+and enters (`source` and `target`), its word's id (`label`) and its score. An edge's score is the
+weighted sum of its features. `take(a, i)` is `a[i]`, and `lookup(a, i, 0)` gives 0 where i is -1.
 """
 
 from collections.abc import Sequence

@@ -1,9 +1,22 @@
 """From lines of raw text to their translations: exact matches, cutting, and joining.
 
-A line is taken apart in two steps. Its *frame* is what stays as it is, such as an ICU message's
-syntax, and its *units* are the texts inside the frame. Each unit loses its *marks* (the tags and
-emphasis around words) and is cut into sentences, which are decoded. Then all is put together again.
-A line or a unit that the memory has is given its stored translation first.
+The *memory* is the translator's stored sentence pairs. It is part of the `Foundation`, with the
+tokenisers and the aligner, and the `Engine` runs the search. If the memory has a line, its stored
+translation comes first. In this file, that is called a `match`.
+
+Any other line is taken apart in two steps. Its *frame* is what stays as it is, such as the syntax
+of a plural message in a program, and its *units* are the texts inside the frame. Each unit loses
+its *marks* (the tags and emphasis around words) and is cut into sentences if it is long:
+
+    line    You have {n, plural, one {a <b>new</b> file} other {files}}
+    units   "You have {_0}", "a new file" and "files", where {_0} stands for the whole choice
+    marks   <b> on the word "new" of the second unit
+
+Each unit is looked up in the memory too, and the sentences are decoded. Then all is put together
+again, and each mark goes around the words that translate those that it was on.
+
+A `DecodedLine` has the `options` of a text, which are its `Translation`s, best first. Its `parts`
+give the source, the best translation and the examples used for each of its sentences.
 """
 
 import unicodedata
@@ -40,7 +53,7 @@ class Stored:
     """A translation that the memory has."""
 
     text: str
-    examples: list[int]  # its number as an example, if it is one
+    examples: list[int]  # the pair's number among the aligned examples; empty if it has none
 
 
 @torch.no_grad()
@@ -100,7 +113,8 @@ def _look_up(engine: Engine, lines: Sequence[str]) -> list[Stored | None]:
         if answer:
             text, examples = answer
             match = Stored(text, examples)
-        # A catalogue's pairs have lost their accelerator keys, as in "&File", but its entries not.
+        # The memory has "&File" from a PO file or the like as "File", without the & that marks
+        # its accelerator key. The file's entries are kept as they were, so those are tried too.
         if any(marker in line for marker in entries.markers):
             texts = entries.find(Entry(line))
             if texts:
@@ -205,7 +219,7 @@ def _joined(
         text = reduce(language.join, texts) if texts else ""
         if marker is None:
             return text
-        # Marks find their places by counting the characters of tokens, which are composed.
+        # Marks are placed by counting characters, and tokens count é as one. So the text must too.
         if language.conventions.spellings:
             text = unicodedata.normalize("NFC", text)
         sources = [_source_of(piece) for piece in pieces]
@@ -231,7 +245,7 @@ class _Combination:
         )
 
     def written(self, write: Callable[[Sequence[str]], str]) -> Translation:
-        """One translation, with the sums of the parts' features and all their doubts."""
+        """One translation, with the sums of the parts' features and all their warnings."""
         features: dict[str, float] = {}
         doubts: list[str] = []
         for option in self.chosen:
@@ -252,7 +266,8 @@ def _best_combinations(
     for options in parts:
         longer = []
         for rank, combination in enumerate(best, 1):
-            # With the k-th option, it is at best in place rank * k, so later ones cannot count.
+            # The combination in place `rank`, followed by the k-th option, is no better than
+            # rank * k - 1 others. So it can be among the n best only if k <= n // rank.
             for option in options[: n // rank]:
                 longer.append(combination.followed_by(option))
         longer.sort(key=lambda x: (x.stored_count, x.score), reverse=True)

@@ -2,6 +2,10 @@
 
 A *mark* is a span of the source, such as the words inside <b> and </b>. It is put around the target
 words that those source words are linked to.
+
+A *link* (i, j) joins source token i to target token j, and comes from the word aligner in the
+translator's `Foundation`. So "a <b>red</b> car" becomes "une voiture <b>rouge</b>" by the link (1,
+2). A `Sentence` is a tokenised text.
 """
 
 from collections.abc import Sequence

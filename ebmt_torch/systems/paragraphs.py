@@ -2,13 +2,18 @@
 
 A network is best on single sentences. So a paragraph stays whole only if the corpus has a paragraph
 that nearly matches it, as that example is worth more than the cut.
+
+The `Foundation` holds the corpus's pairs, its *examples*. The *match* of two texts is 1 minus their
+edit distance in tokens over the longer length. A *segment* is a tokenised piece of a line. It is a
+`Sentence` object even if it has several sentences, and `later_starts` then says where those after
+the first begin.
 """
 
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.text.paragraphs import sentences_of
 from ebmt_torch.text.sentence import Sentence
 
-_NEAR_MATCH = 0.5  # the least match, from 0 to 1, for which a paragraph stays whole
+_NEAR_MATCH = 0.5  # a paragraph stays whole only if its example matches at least this well
 
 
 def _with_near_match(foundation: Foundation, paragraphs: list[Sentence]) -> list[Sentence]:

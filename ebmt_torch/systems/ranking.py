@@ -2,6 +2,11 @@
 
 A *doubt* is a reason to think that a translation does not say what its source says, such as a lost
 number. A tensor of *faults* [C, doubts] counts how often each applies to each of C candidates.
+
+A translator's parts, its *components*, compute features and check for faults, and the `Engine` runs
+them. They take the inputs as a `Batch`, and the texts as `Candidates`: word ids, with the number of
+the input that each translates. A `Translation` is a text with its features, doubts and score. It is
+*stored* if it was taken whole from the translator's own sentence pairs.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

@@ -5,6 +5,14 @@
 2. If the translator has a final pass, such as a neural network, that makes new lists.
 3. Translations that lack a term of the user's glossary are dropped. If none is left, the sentence
    is translated again with the terms' translations already standing in it.
+
+The `Engine` runs the translator's parts. Its search gives a `Decoded`, with a row for each
+candidate: `sentence` is the input that it translates, `outputs` its tokens, and `faults` counts how
+often it fails each check. A `Translation` is a candidate as text, with its score and features, and
+`Lists` has a list of those for each sentence. An *example* is a stored sentence pair.
+
+For step 3, say that the glossary demands "Datei" for "file". The last resort for "Open the file" is
+to translate "Open the Datei", where "Datei" is a *placeholder*, a token that can only be copied.
 """
 
 from collections.abc import Sequence
@@ -48,7 +56,8 @@ def _search_with_checks(engine: Engine, sentences: Sequence[Sentence], n: int) -
     second = replace(second, sentence=take(failed_rows, second.sentence))
     second = second[where_true(~second.faults.any(1))]
 
-    # A first list mostly patches the candidate that failed, so it stays only if no second passes.
+    # The other candidates of a first search are mostly small changes of the one that failed. So
+    # they are kept only for a sentence whose second search found nothing without a fault.
     is_replaced = torch.isin(first.sentence, second.sentence)
     first = first[where_true(~is_replaced)]
     decoded = Decoded.cat([first, second])

@@ -40,6 +40,9 @@ def pretrained(name: str, device: str | torch.device = "auto") -> VoiceTagger | 
     `clauses` finds the relative clauses of Chinese. `voice` says whether each Japanese predicate is
     passive, potential or other. docs/paper-clauses.md and docs/paper-voice.md give their papers.
 
+    The Chinese below means "The book that I bought yesterday is very interesting". The Japanese
+    means "I was rained on, and was in trouble".
+
     >>> pretrained("clauses").predict(["我昨天买的书很有意思。"])
     ['[我昨天买的书]很有意思。']
     >>> predicates = pretrained("voice").predicates(["雨に降られて困った。"])[0]

@@ -1,7 +1,14 @@
 """Making a search write the terms of a glossary, and still choose the words around them.
 
-Each use of a term in an input becomes a translation option for its span. Any other option that
-touches the term's words stays only if it covers all of them and writes the term's translation.
+An *option* offers the search one translation for a span of an input, and `Options` holds all those
+of a `Batch` of sentences. Each use of a term in an input becomes an option for its span. Any other
+option that touches the term's words stays only if it covers all of them and writes the term's
+translation. If the glossary demands "Festplatte" for "hard disk":
+
+    "hard disk"         as "Festplatte"         is added
+    "the hard disk"     as "die Festplatte"     stays
+    "the hard disk"     as "die Platte"         goes, as it lacks the term
+    "hard"              as "hart"               goes, as it covers only a part
 """
 
 from collections.abc import Iterator
@@ -40,7 +47,7 @@ def _term_spans(batch: Batch) -> Iterator[_TermSpan]:
             end = tokens_before.get(size_of(text[: use.end]))
             if start is None or end is None:
                 continue
-            if sentence.words[start] != CARRIED:  # such a token is a term's translation already
+            if sentence.words[start] != CARRIED:  # else the term has been replaced already
                 yield _TermSpan(number, start, end, use.targets[0])
 
 

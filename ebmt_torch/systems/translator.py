@@ -3,6 +3,14 @@
 The *foundation* is what all components share: the languages, stored pairs, aligner, examples and
 lexicon. This module holds all that is learned, and is what a user calls. It leaves the work to an
 `Engine`, which runs the components on batches.
+
+A *component*, such as the rules or the language model, offers ways to translate parts of an input,
+or scores translations by named *features*. A `LogLinear` holds a weight for each feature. There are
+up to three *passes*, each with such weights: the search finds candidates, the ranking orders them,
+and in a final pass a component such as a neural network may propose texts of its own.
+
+An *example* is a stored sentence pair with its word links. A `Sentence` is a tokenised input.
+`Decoded` holds candidates as tensors, and a `Translation` is one candidate as text.
 """
 
 from collections.abc import Sequence

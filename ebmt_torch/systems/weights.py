@@ -1,8 +1,13 @@
 """The starting weights of a list of components.
 
-A translator has up to three sets: one for the search, one that ranks the search's candidates, and
-one for a final pass. Each component declares a weight for each of its features. The preset's
-`preset_weights` overrule those, and the user's `weights` overrule both.
+A translation's score is a weighted sum of named features, and a `LogLinear` holds one set of
+weights. A translator has up to three sets: one for the search, one that ranks the search's
+candidates, and one for a final pass, in which a *proposer* such as a neural network offers texts.
+
+A *component* is a part of a translator. It declares a weight for each of its features: in `weights`
+if the search can use the feature, and in `candidate_weights` if that needs a whole translation. The
+config's `preset_weights`, which come with `model=NAME`, overrule those, and the user's `weights`
+overrule both.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -54,7 +59,7 @@ def starting_weights(
 ) -> tuple[LogLinear, LogLinear | None]:
     """Gives the weights that rank the candidates and, with `two_passes`, those of the search.
 
-    Tuning starts from them and stays near them. With too little data to tune on, they stay.
+    Tuning starts from these weights and stays near them. With too little data, it is skipped.
     """
     ranking = _declared_weights(components)
     ranking |= _only(config.preset_weights, ranking)
@@ -79,7 +84,10 @@ def starting_weights(
 def starting_final_weights(
     config: TranslatorConfig, components: Sequence[Component]
 ) -> LogLinear | None:
-    """Gives the weights of the final pass, if there is one. Other components' start at 0 there."""
+    """Gives the weights of the final pass, if there is one.
+
+    The features of the other components are among them, and start at 0.
+    """
     final = _declared_final_weights(components)
     if not final:
         return None

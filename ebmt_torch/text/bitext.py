@@ -3,6 +3,18 @@
 A *copy link* joins a target token to the source token that it repeats, such as the same number.
 The corpus is read a step at a time, and its ids are collected in *spools*, which go to a file once
 they are large.
+
+A `Sentence` has each token twice: in `surfaces` as it was written, and in `words` as the models see
+it. A word is in lower case. A *literal* is a token that is copied and not translated, such as a
+number or a URL, and its word is the name of its *kind*, one of `KINDS`:
+
+    source surfaces     Tom     has     1,500
+    source words        tom     has     <number>
+    target surfaces     Tom     a       1500
+    copy links          0       -1      2
+
+`Pairs` is the corpus as text. A `Learner` tokenises one side and builds its `Language`, which is
+the tokeniser and vocabulary. A `RaggedTable` is a module that holds rows of unequal length.
 """
 
 from collections import Counter, defaultdict
@@ -41,7 +53,7 @@ def shared_tokens(source: Sentence, target: Sentence) -> list[int]:
     >>> shared_tokens(Sentence.of_words(["tom", "runs"]), Sentence.of_words(["ahí", "va", "tom"]))
     [-1, -1, 0]
     """
-    unlinked = defaultdict(list)  # the source's positions, by word or by a literal's identity
+    unlinked = defaultdict(list)  # source positions, by word or by a literal's text or digits
     for position, word in enumerate(source.words):
         key = identity(word, source.surfaces[position]) if word in KINDS else word
         unlinked[key].append(position)
@@ -66,9 +78,10 @@ def _has_letters(sentence: Sentence, position: int) -> bool:
 def release_numerals(source: Sentence, target: Sentence, copy_links: list[int]) -> None:
     """Make a number an ordinary word where the other side does not repeat it.
 
-    So 3 may translate "three". A source's unit is then tied to its number, so that neither the
-    "trente" of 30 days nor the "km" of 5 miles is learned for any other number. If each side has
-    one such number, `copy_links` pairs the two, and their units. All three arguments are changed.
+    So 3 may translate "three". The word after a source's number, its *unit*, is then joined to it:
+    in "5 miles / 8 km", the source's words become "5" and "5miles". So "km" is not learned as a
+    translation of "miles", which would be wrong after a number that is copied. If each side has one
+    such number, `copy_links` pairs the two, and their units. All three arguments are changed.
     """
     only_in_source = [
         position

@@ -4,6 +4,12 @@ Some languages use a symbol as a letter, or part their words with something othe
 Some corpora were tokenised by another tool, or type accents in an unusual way. Each of these is
 told by counting. A *run* is a stretch of text without spaces, and a *cluster* is a character with
 its accents.
+
+For example, Wixarika writes a vowel as +, as in "p+xeiya". The "p" before the + is hardly ever a
+word on its own, so + is taken for a letter. The "and" of "and/or" often stands alone, so / is not.
+
+*Literals* are spans that are copied and not translated, such as numbers, URLs and code. A
+character's *normal form* is Unicode's NFC, in which é is one code point and not e and an accent.
 """
 
 import string
@@ -37,11 +43,11 @@ _LIKE_LETTERS = regex.compile(r"['’‘`´+=^~]|\p{Sk}|\p{Sm}")
 # An apostrophe in a word in lower case, as in `uxa'arieka`. That of `Ankara'da` starts an ending.
 _GLOTTAL_STOP = regex.compile(r"(?<![\p{L}\p{M}])[\p{Ll}\p{M}]+'\p{Ll}")
 
-_LEAST_USES = 5  # of a symbol, before anything is concluded from them
-_LEAST_PER_LINE = 0.03  # the uses of a symbol that may be a letter
-_GLOTTAL_STOPS_PER_LINE = 0.15
-_LEAST_INSIDE = 0.2  # the share of a letter's uses that are inside a word
-_LEAST_ATTACHED = 0.7  # or else, of those that touch a word
+_LEAST_USES = 5  # nothing is concluded from fewer uses of a symbol
+_LEAST_PER_LINE = 0.03  # a symbol with fewer uses per line is no letter
+_GLOTTAL_STOPS_PER_LINE = 0.15  # with this many, the apostrophe is a letter
+_LEAST_INSIDE = 0.2  # a letter has at least this share of its uses inside a word
+_LEAST_ATTACHED = 0.7  # one of `_LIKE_LETTERS` may instead touch a word in this share of its uses
 _SELDOM_ALONE = 0.3  # a piece is no word if it stands alone this much less often than in its run
 _LEAST_TOOL_MARKS = 0.05  # the share of lines that have one, in text that a tool has cut
 _LEAST_SPACED_STOPS = 0.9  # the share of stops after a space, in such text
@@ -130,7 +136,8 @@ def _letters(lines: Sequence[str]) -> str:
             continue
         if _is_letter(symbol, runs):
             letters.add(symbol)
-    # Writers often leave out a glottal stop, so its words do stand alone. But it is everywhere.
+    # An apostrophe for a glottal stop fails that test: writers often leave it out, so the pieces
+    # beside it do stand alone. It is recognised by being very frequent instead.
     glottal_stops = len(_GLOTTAL_STOP.findall(prose))
     if glottal_stops >= max(_LEAST_USES, _GLOTTAL_STOPS_PER_LINE * len(lines)):
         letters.add("'")
@@ -199,11 +206,15 @@ class Conventions:
     separator: str = ""  # ends a word in place of a space, and stays on that word
     is_tokenised: bool = False  # its spaces are the only places to cut at
     spellings: dict[str, str] = field(default_factory=dict)  # from a normal form to the typed one
-    is_decomposed: bool = False  # accents follow their letters, also where `spellings` is silent
+    is_decomposed: bool = False  # accents are code points of their own, even if not in `spellings`
 
     @staticmethod
     def learn(lines: Sequence[str], is_target: bool) -> "Conventions":
-        """A source keeps only what its words need, so that input may also come as people type."""
+        """Learn the conventions from the lines of one side.
+
+        A target learns them all, as output must look like the corpus. A source learns only those
+        that are needed to find its words, since a user's input may be typed in the ordinary way.
+        """
         spellings = _spellings(lines) if is_target else {}
         is_decomposed = is_target and _is_decomposed(lines)
         if _has_tool_marks(lines) or (is_target and _has_spaced_stops(lines)):

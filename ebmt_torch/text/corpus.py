@@ -1,4 +1,8 @@
-"""Parallel corpora as lists of text."""
+"""Parallel corpora as lists of text.
+
+A source's *references* are its correct translations, of which a test set may have several. A
+*catalogue* is a program's file of messages, such as a PO file, and an `Entry` is one message.
+"""
 
 import logging
 from collections.abc import Iterable, Sequence

@@ -3,6 +3,10 @@
 A model knows only the tokens that it was trained on, so it must go on cutting each new input as it
 did then. No migration of its tensors can do that. Instead, a checkpoint records the number of its
 edition, and this file says what the number means. Checkpoints of format 1 have edition 1.
+
+A *literal* is a span that is one token and is copied, such as a number, a tag or a name from code.
+`PATTERNS` has today's regular expression for each kind, and the older editions replace some. For
+example, "-5" is one number from edition 3 on. Before that, its sign was a token of its own.
 """
 
 from dataclasses import dataclass
@@ -39,11 +43,11 @@ class Edition:
     """Which rules an edition has. The latest has them all."""
 
     has_rules_by_language: bool  # for Moses' tokeniser and lower case; if not, English ones serve
-    takes_out_marks: bool  # the tags and emphasis around words
+    takes_out_marks: bool  # tags and emphasis around words are removed before tokenising
     keeps_double_colon: bool  # as one token
     keeps_acronyms: bool  # Hebrew ones, which have a quotation mark inside
     drops_breaking_hints: bool  # such as soft hyphens
-    widens_kana: bool
+    widens_kana: bool  # half-width Japanese katakana get their usual forms
 
     @staticmethod
     def numbered(number: int) -> "Edition":

@@ -2,6 +2,14 @@
 
 A `Glossary` finds its terms in a source, and checks that a translation has their targets. A term
 counts only as whole words, and never inside markup such as code or a URL.
+
+Given the term "file" with the target "Datei", the source "Open the File" has one `Use`, at the
+characters 9 to 13. "Öffne die Datei" obeys the glossary, and "Öffne die Akte" does not. "profile"
+has no use.
+
+A *literal* is a span that is copied and not translated, such as a number. Those that must never be
+lost, such as code, tags and URLs, are *markup*. A `Language` is one side's tokeniser, whose `clean`
+normalises characters and spaces. A *folded* text is one in lower case.
 """
 
 from collections import Counter, defaultdict
@@ -19,12 +27,12 @@ from ebmt_torch.text.literals import MARKUP, split_literals
 from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.writing.case import upper
 
-CARRIED = "<placeholder>"  # the word of a term that is carried over
+CARRIED = "<placeholder>"  # the token that `masked` puts for a term; the search only copies it
 
 # A letter or digit of a script whose spaces show where words end: a, я or 7, but not 漢.
 _LETTER = r"[\p{L}\p{M}\p{N}_--\p{Han}\p{Hiragana}\p{Katakana}\p{Hangul}\p{Thai}]"
 _TWO_LETTERS = regex.compile(f"{_LETTER}{{2}}", regex.V1)  # ab
-# 漢字: only a tokeniser can tell whether a word ends between the two.
+# Two Chinese or Japanese characters. Only a tokeniser can tell whether a word ends between them.
 _TWO_UNSPACED = regex.compile(r"[\p{Han}\p{Hiragana}\p{Katakana}ー]{2}")
 
 
@@ -95,7 +103,10 @@ def _folded(text: str) -> str:
 
 
 def _in_case_of(target: str, written: str) -> str:
-    """Give what was written the target's letters, unless it is all in capitals."""
+    """Give `written`, a translation's spelling of the `target`, the case that the target has.
+
+    So "iphone" becomes "iPhone". A text that is all in capitals stays as it is.
+    """
     if len(target) != len(written) or written.isupper():
         return written
     characters = []
@@ -117,7 +128,7 @@ class _Source:
 
     @cached_property
     def token_ends(self) -> set[int]:
-        """They are counted in characters that are not spaces."""
+        """Where each token ends, counted in the characters that are not spaces."""
         return set(token_ends(self.language.tokenize_all(self.text)))
 
     def is_word_edge(self, position: int) -> bool:
@@ -134,8 +145,10 @@ class _Source:
 class Glossary:
     """Terms with their required translations.
 
-    A term with no target stays as it is. Its case counts, as does that of one in capitals.
-    Terms that differ only in case each keep their own translation.
+    A term with no target is its own translation. A term is found in any case, with two exceptions
+    that must match exactly: one all in capitals, such as "US", and one that has a capital and is
+    its own translation, such as "Word". Terms that differ only in case each keep their own
+    translation.
     """
 
     def __init__(
@@ -213,7 +226,11 @@ class Glossary:
         return True
 
     def spelled(self, source: str, translation: str) -> str:
-        """Give each target with a capital the glossary's case, or capitals if the source has."""
+        """Correct the case of the terms' targets in a translation.
+
+        A target with a capital is written as the glossary has it. If the source puts a term all in
+        capitals, and the glossary does not, its target is put in capitals too.
+        """
         for use in self.uses(source):
             typed = source[use.start : use.end]
             is_shouted = typed.isupper() and len(typed) > 1 and typed not in self.terms
@@ -229,7 +246,10 @@ class Glossary:
         return translation
 
     def masked(self, source: str, language: Language) -> Sentence:
-        """Tokenise a source, with the translation of each term as a placeholder in its place."""
+        """Tokenise a source, with the translation of each term as a placeholder in its place.
+
+        "Open the file" becomes "Open the Datei", whose last token can only be copied.
+        """
 
         def between_terms(start: int, end: int) -> Sentence:
             tokens = language.tokenize_all(source[start:end])

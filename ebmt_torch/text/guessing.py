@@ -20,9 +20,9 @@ _KANA = regex.compile(r"[\p{Hiragana}\p{Katakana}]")  # ひ or カ
 _CYRILLIC = regex.compile(r"\p{Cyrillic}")  # ж
 _WORD = regex.compile(r"\p{L}[\p{L}\p{M}'’]*")  # don't
 _ENGLISH = regex.compile(r"\b(?:the|you|this|that|and|with|she|they|what)\b")  # the
-_SAMPLE = 1000  # lines that are read, and characters of each
+_SAMPLE = 1000  # at most so many lines are read, and so many characters of each
 _LINES_PER_VOTE = 40  # the identifier is surer of several lines than of one
-_LEAST_CONFIDENCE = 0.5  # below it, the language is `und`
+_LEAST_CONFIDENCE = 0.5  # below it, the language is `und`, the code for undetermined
 _MOST_STRAYS = 0.05  # the share of lines in the other script that a corpus of one script may have
 _LEAST_BYTES = 30  # a shorter text is never said to be in the wrong language
 _MOST_READ = 10_000  # characters
@@ -31,7 +31,7 @@ _CLOSE_LANGUAGES = 4  # a language among the identifier's first few may be the r
 
 @cache
 def _identifier(is_normalised: bool) -> Any:
-    """The scores of a normalised one are probabilities."""
+    """py3langid's classifier. If it is normalised, its scores are probabilities."""
     from py3langid.langid import MODEL_FILE, LanguageIdentifier
 
     return LanguageIdentifier.from_model_file(MODEL_FILE, norm_probs=is_normalised)
@@ -47,7 +47,11 @@ def _share(pattern: regex.Pattern[str], lines: Sequence[str]) -> float:
 
 
 def _has_simplified(line: str) -> bool:
-    """Big5 lacks the simplified forms. OpenCC's s2t would not do, as it changes 台, 后 and 里."""
+    """Whether a line has a simplified character, which is one that the Big5 encoding lacks.
+
+    Converting it to traditional with OpenCC would be no test. That also changes 台 (platform), 后
+    (queen) and 里 (mile), which traditional text has too.
+    """
     characters = "".join(HAN.findall(line))
     return b"?" in characters.encode("big5hkscs", "replace")
 

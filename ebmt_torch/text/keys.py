@@ -1,4 +1,7 @@
-"""64-bit keys for strings, so that tables of text can be tensors."""
+"""64-bit keys for strings, so that tables of text can be tensors.
+
+A `Ragged` is a flat tensor that is cut into rows of unequal length.
+"""
 
 import hashlib
 from collections.abc import Sequence

@@ -4,6 +4,21 @@ To tokenise a line, it is cleaned, its literals (numbers, URLs and the like) are
 rest is split at spaces into *runs*, which a *segmenter* cuts into tokens. Each token has a
 *surface*, as it was written, and a *word*, as the models see it: in lower case, or a literal's
 kind. To detokenise, the case, spaces and marks are put back as the corpus writes them.
+
+For the line "Wait 5 days!":
+
+    runs        Wait                days!
+    literal             5
+    surfaces    Wait    5           days    !
+    words       wait    <number>    days    !
+
+A `Sentence` holds the surfaces, the words, and whether a space came before each. Word ids come as a
+`Ragged`, a flat tensor of `values` that is cut into a row for each sentence. A translation comes as
+`Token`s, each either a word's id or the position of a source token to copy.
+
+`Conventions` are the oddities of one corpus, such as a + that serves as a letter. An `Edition` is a
+version of the rules for tokens, so that an old checkpoint goes on tokenising as it was trained. In
+shapes, V is the size of the vocabulary.
 """
 
 import base64
@@ -61,10 +76,11 @@ from ebmt_torch.text.writing.typography import Typography
 TOKENIZERS = ("auto", *SEGMENTERS, "sentencepiece", "pretokenized")
 
 _CONVENTION_LINES = 10_000  # enough to see how a corpus writes its words
-_TYPOGRAPHY_LINES = 50_000  # enough to see the memory's quotes and spaces
+_TYPOGRAPHY_LINES = 50_000  # enough to see the corpus's quotes and spaces
 _SUBWORD_LINES = 200_000  # enough to learn subwords from
 
-# With more subwords, a script with no spaces gets whole clauses as tokens.
+# By default there is one subword for so many characters of the corpus. With more subwords, a
+# script with no spaces would get whole clauses as tokens.
 _CHARACTERS_PER_SUBWORD = 20
 _MOST_SUBWORDS = 16_000  # however large the corpus is
 _SPECIAL_SUBWORDS = 3  # <unk>, <s> and </s>
@@ -148,7 +164,7 @@ class Language(Resizable):
         self.typography = Typography()  # quotation marks, apostrophes and no-break spaces
         self.elision = Elision()  # "le" or "l'"
         self.is_word: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.bool))  # [V]: not punctuation
-        self.stems: Tensor = empty_ids()  # [V]: the first word with the same beginning
+        self.stems: Tensor = empty_ids()  # [V]: the id of the first word with the same `_stem`
         self.conventions = Conventions()  # which symbols are letters, and the like
         self._edition = Edition.numbered(config.edition)
         self._rules_language = config.code if self._edition.has_rules_by_language else "en"
@@ -185,9 +201,9 @@ class Language(Resizable):
         self._cached_runs = {}
 
     def _learned_conventions(self, sample: Sequence[str], is_target: bool) -> Conventions:
-        """Learn the conventions, but for those that would displace a better tokeniser.
+        """Learn the conventions, except any that would replace a better tokeniser.
 
-        That is one which the user has chosen, or which knows the language's words.
+        A tokeniser is better if the user has chosen it, or if it knows the language's words.
         """
         config = self.config
         learned = Conventions.learn(sample, is_target)
@@ -333,7 +349,7 @@ class Language(Resizable):
         return Sentence(words, surfaces, spaced)
 
     def _typed_markup(self, raw: str) -> dict[str, str]:
-        """Each piece of markup as it was typed, by its cleaned form. It is carried over so."""
+        """Map each cleaned tag, URL or the like to its typed form, which a translation copies."""
         typed = {}
         for piece, kind in split_literals(raw, self.literals):
             if kind in MARKUP and piece.isprintable():

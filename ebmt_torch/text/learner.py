@@ -1,6 +1,10 @@
 """Learning a language from text of any length.
 
 The lines are read a step at a time, so that only the tokens of one step are Python objects.
+
+A `Language` is a tokeniser, a vocabulary and a detokeniser. `Usage` counts the case and spacing of
+the tokens, from which the detokeniser learns. A `RaggedSpool` collects rows of word ids, in a file
+once they are many, and gives them as a `Ragged`: a flat tensor that is cut into rows.
 """
 
 from array import array
@@ -36,7 +40,7 @@ class Learner:
         return sentences
 
     def keep(self, sentences: Sequence[Sentence]) -> None:
-        """Learn their words and store their ids. Other words stay unknown, and so are copied."""
+        """Learn their words and store their ids. Words of other sentences stay unknown."""
         self.ids.append_lists([self.vocabulary.learn(sentence.words) for sentence in sentences])
 
     def finish(self) -> Ragged:

@@ -69,7 +69,7 @@ _NUMBER_WITH_COMMA = rf"{_START}(?>1er\b|[0-9]+(?:[.:,][0-9]+)*){_END}"
 _SPACED_THOUSANDS = rf"{_START}(?>[1-9][0-9]{{0,2}}(?: [0-9]{{3}}(?![0-9]))+(?:[.,][0-9]+)?){_END}"
 
 SIGNS = "-−+±"
-# A place where a sign joins no two things: before the - of "(-5", but not of 3-5 or COVID-19.
+# A place where a - can be a sign, and not a hyphen or a dash: in "(-5", but not 3-5 or COVID-19.
 _BEFORE_SIGN = r"(?<![^\s(\[=:\"“«\p{Han}\p{Hiragana}\p{Katakana}，（：])"
 # The - of -5, the . of .5, or nothing
 _SIGN = rf"(?:{_BEFORE_SIGN}(?:[{SIGNS}]\.?|(?<![^\s(\[=])\.))?"
@@ -87,7 +87,8 @@ PATTERNS = {
 }
 KINDS = tuple(f"<{kind}>" for kind in PATTERNS)
 NUMBER = "<number>"
-MARKUP = frozenset(["<role>", "<code>", "<url>", "<tag>", "<placeholder>"])  # may never be lost
+# The kinds that a translation must never lose.
+MARKUP = frozenset(["<role>", "<code>", "<url>", "<tag>", "<placeholder>"])
 
 # A sign of a literal, such as a digit, a < or the -v of an option. Most sentences have none, and
 # are spared the full search.
@@ -143,7 +144,7 @@ def literal_kind(token: str, pattern: regex.Pattern[str] = LITERAL) -> str | Non
 
 
 def identity(kind: str, surface: str) -> str:
-    """What two literals have in common if one is a copy of the other.
+    """A key that a literal shares with its copies: a number's digits, or else its whole text.
 
     >>> identity("<number>", "1,500") == identity("<number>", "1 500")
     True
@@ -157,7 +158,7 @@ def identity(kind: str, surface: str) -> str:
 
 
 def in_digits(text: str, zero: str = "0") -> str:
-    """Write all the digits of a text in the script of this zero.
+    """Write all the digits of a text in the script of this zero. Below, १२ is 12 in Devanagari.
 
     >>> in_digits("page १२")
     'page 12'

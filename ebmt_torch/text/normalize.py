@@ -33,7 +33,10 @@ def convert_script(text: str, script: str) -> str:
 
 
 def respell_kanji(text: str, script: str) -> str:
-    """Give Japanese characters their Chinese forms, as most words in kanji are cognates."""
+    """Give Japanese characters (kanji) their Chinese forms.
+
+    Most words in kanji are written alike in Chinese, so an unknown one can then be copied.
+    """
     if script == "keep":
         return text
     traditional = _converter("jp2t").convert(text)

@@ -3,6 +3,10 @@
 The lines are read a step at a time into *spools*, which are arrays that go to a file once they are
 large. Where a part of the corpus is chosen at random, hashes of its texts stand in for random
 numbers, so the choice is the same in every run.
+
+`PairRows` is a file's rows as they are read, each with its line's number. A `Corpus` is the small
+relative of `Pairs`: it has Python lists, and may have several translations (*references*) of a
+source. An `Entry` is a message of a PO file or the like.
 """
 
 import math
@@ -20,7 +24,7 @@ from ebmt_torch.ops.spool import Spool
 from ebmt_torch.text.corpus import Corpus, PairRows, split_row, warn_skipped
 from ebmt_torch.text.twins import twin_keys
 
-_LINES_PER_STEP = 4096  # that are held as Python objects at once
+_LINES_PER_STEP = 4096  # so many lines are held as Python objects at once
 Rows = NDArray[np.int64]
 
 
@@ -159,7 +163,8 @@ class Pairs:
     def folds(self, count: int, share: float) -> list[NDArray[np.bool_]]:
         """Masks [N] for cross-validation, which keep the pairs of one source together.
 
-        Together they cover a `share` of the distinct sources. Each has 1 in `count` at most.
+        Together they cover a `share` of the distinct sources, and each has about 1 / `count` of all
+        of them at most. So a `count` of 4 and a `share` of 0.5 give two folds, each of a quarter.
         """
         keys = self.sources.checksums()
         distinct = np.unique(keys)
@@ -169,14 +174,15 @@ class Pairs:
         return [np.isin(keys, part) for part in parts if 0 < len(part) < len(distinct)]
 
     def unlike(self, other: "Pairs") -> "Pairs":
-        """The pairs of the sources that have no target in common with `other`."""
+        """Drop all the pairs of any source that has a target which `other` has too."""
         keys = self.sources.checksums()
         is_shared = np.isin(self.targets.checksums(), other.targets.checksums())
         return self.select(~np.isin(keys, keys[is_shared]))
 
     def hold_out(self, share: float, most: int) -> tuple["Pairs", "Pairs"]:
-        """Split into the rest, and the pairs of a `share` of the sources, but of `most` at most.
+        """Split the corpus in two: the pairs to train on, and those that are held out.
 
+        The held-out part has a `share` of the distinct sources, but no more than `most` of them.
         Sources that differ only in case or punctuation count as one, and so stay together.
         """
         keys = twin_keys(self.sources)

@@ -1,4 +1,9 @@
-"""Cutting a paragraph into the sentences that a network can translate one by one."""
+"""Cutting a paragraph into the sentences that a network can translate one by one.
+
+A `Sentence` is any tokenised text, even a paragraph, and its `later_starts` are the positions where
+its second and later sentences begin. A *term* is a phrase whose translation the user's `Glossary`
+fixes.
+"""
 
 from itertools import pairwise
 

@@ -1,4 +1,10 @@
-"""Whether a language writes a line back as it was, from its tokens."""
+"""Whether a language writes a line back as it was, from its tokens.
+
+A `Language` is a tokeniser with its detokeniser. The models see only words in lower case, so the
+detokeniser must restore the spaces and the punctuation's form from what the corpus usually does. If
+that writes "Hello, you", then the line "Hello , you" comes back changed. *Literals* are tokens such
+as numbers and URLs, which are copied.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,9 @@
-"""A tokenised sentence, and cutting one that is too long."""
+"""A tokenised sentence, and cutting one that is too long.
+
+A *literal* is a token that is copied and not translated, such as a number or a URL. The models see
+only its *kind*, such as `<number>`. A *pause* is a comma, a colon or the like. With a limit of 4
+tokens, "a b , c d e" is cut after its pause, into "a b ," and "c d e".
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,8 +26,8 @@ class Token(NamedTuple):
     """One token of a translation."""
 
     word: int  # its id
-    copy: int = -1  # the position of the source token that it is a copy of
-    case: int = -1  # LOWER, TITLE, UPPER or MIXED, if not the word's usual case
+    copy: int = -1  # the position of the source token that it is a copy of, or -1
+    case: int = -1  # LOWER, TITLE, UPPER or MIXED, or -1 for the word's usual case
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,8 @@ class Sentence:
     def later_starts(self) -> list[int]:
         """Where each sentence but the first starts. None starts in "Art. 5" or "approx. five".
 
-        If even the first starts in lower case, then so may any that follows a whole clause.
+        A sentence seldom starts in lower case. But if the text itself does, then a later one may
+        too, provided that more than two tokens stand on each side of the cut.
         """
         starts = [0]
         is_casual = bool(self.surfaces) and self.surfaces[0].islower()

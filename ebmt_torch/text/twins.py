@@ -53,7 +53,11 @@ def _least_among_twins(groups: Keys, twin_sets: NDArray[np.intp]) -> Keys:
 
 
 def twin_groups(sources: Keys, targets: Keys) -> Keys:
-    """A key for each pair. Pairs share it if a chain of twin sources or targets joins them."""
+    """A key for each pair. Pairs share it if a chain of twin sources or targets joins them.
+
+    `sources` and `targets` have the `twin_key` of each pair's two sides. The pairs (A, x), (B, x)
+    and (B, y) form one group, as x joins the first two and B the last two.
+    """
     groups = np.where(sources == EMPTY, targets, sources)
     source_sets = np.unique(sources, return_inverse=True)[1]
     target_sets = np.unique(targets, return_inverse=True)[1]

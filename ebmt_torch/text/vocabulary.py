@@ -1,4 +1,8 @@
-"""Words to ids. The special ids are the same in every vocabulary."""
+"""Words to ids. The special ids are the same in every vocabulary.
+
+A *literal* is a token that is copied and not translated, such as a number or a URL. All literals of
+one *kind* share a special word, such as `<number>`, and `KINDS` lists those.
+"""
 
 from collections.abc import Iterable, Sequence
 

@@ -1,9 +1,15 @@
 """From a corpus to its ids and word links.
 
-The corpus is tokenised into a `Bitext`, the aligner is trained on that, and it then links the words
-of every pair. *Hints* tell the aligner of likely links: tokens that both sides share and, with a
-pretrained encoder, words with similar vectors. Each step is a cached stage. To bound the memory,
-the corpus is worked through in *runs* of consecutive pairs.
+The corpus (`Pairs`) is tokenised into a `Bitext`, the aligner is trained on that, and it then links
+the words of every pair. A *link* joins a source word to a target word that translates it. *Hints*
+tell the aligner of likely links: tokens that both sides share (the bitext's `copy_links`) and, with
+a pretrained encoder, words with similar vectors. The `model` is a translator's `Foundation` or an
+aligner on its own. Both have the two tokenisers, the aligner and the encoder.
+
+Each step is a cached *stage*: `stages.run(name, result, action, *inputs)` calls `action` to fill in
+the module `result`, unless the cache has it for these inputs. A `Ragged` is a flat tensor that is
+cut into a row for each pair, and a `RaggedTable` is a module that holds one as its `rows`. To bound
+the memory, the corpus is worked through in *runs* of consecutive pairs.
 """
 
 import numpy as np
@@ -55,7 +61,7 @@ def kept_pairs(corpus: Pairs, bitext: Bitext) -> Pairs:
 
 
 def aligner_inputs(aligner: Aligner, bitext: Bitext) -> tuple[Ragged, Ragged]:
-    """Gives the sources and the targets as the aligner takes them, which is usually by stems."""
+    """Gives both sides as the aligner takes them. Usually, words that begin alike share an id."""
 
     def converted(language: Language, words: Ragged) -> Ragged:
         chunks = (aligner_ids(aligner, language, chunk) for chunk in words.chunks())

@@ -1,11 +1,20 @@
 """Fitting the corrections and the ranking weights to fixed lists, by expected BLEU.
 
-The *corrections* are a large table of sparse weights, for facts such as "this word after that one".
-They are learned from n-best lists for the corpus's own sentences, together with the F dense weights
-that rank candidates. Each list is seen as a distribution over its candidates, which the gradient
-moves towards better BLEU statistics. After each epoch, dev says how much of the change to take.
+The *corrections* are a large table of sparse weights, for *facts* such as "this word after that
+one". They are learned from n-best lists for the corpus's own sentences, together with the F dense
+weights that rank candidates. A candidate's score is its F features times those weights, plus the
+sparse weights of the facts about its words.
+
+The softmax of the scores makes each list a distribution, and the gradient moves it towards better
+BLEU statistics. Say that two candidates are equally likely, and match 2 and 6 words of the
+reference. The expected matches are 4, and they rise if the weights of the facts that only the
+second has go up. After each epoch, the dev set says how much of the change to take.
 
 BLEU's statistics [10] are the length, the reference's length, 4 n-gram matches and 4 n-gram totals.
+`ScoredLists` holds C candidates with their `features` [C, F], their `statistics` [C, 10], the
+`sentence` [C] that each translates, and the facts about their words (`steps`, stored in `table`). A
+*fold* is a part of the corpus, translated by a system that was built from the rest. A feature's
+*spread* is its standard deviation within the lists.
 """
 
 import logging
@@ -30,13 +39,13 @@ from ebmt_torch.training.tuning import Pool, deviations, optimize
 logger = logging.getLogger(__name__)
 
 _SENTENCES_PER_STEP = 160  # of the optimisers
-_LEAST_STEPS = 30  # in an epoch; a small corpus gets smaller steps
+_LEAST_STEPS = 30  # in an epoch; a small corpus gets smaller batches, to have about this many
 _MOST_EPOCHS = 6  # over the same lists
 _PATIENCE = 2  # epochs without a gain on dev
-_SHARPNESS = 0.35  # of the lists' distribution; in a flat one, more candidates have a gradient
+_SHARPNESS = 0.35  # multiplies the scores; under a flat softmax, more candidates have a gradient
 _TABLE_RATE = 0.1  # Adagrad's, for the sparse weights
 _WEIGHT_RATE = 0.015  # Adam's, for the dense ones
-_DAMPING = 0.6  # where Adagrad's sums start, so that a faint gradient makes no whole step
+_DAMPING = 0.6  # where Adagrad's sums start; from 0, even a tiny gradient would make a full step
 _DECAY = 0.95  # a step keeps this much of the running statistics, at which BLEU's slope is taken
 _BREVITY_SHARPNESS = 100  # of the softplus that stands in for the brevity penalty's corner
 _SAMPLED_LISTS = 2000  # enough to measure the spread of each feature
@@ -107,7 +116,8 @@ class CorrectionLearner:
         """Takes one step on these lists. The processes of a distributed run share them out."""
         our_rows = rows[own_rank() :: rank_count()]
         expected = self.expected_statistics(self.lists[our_rows])
-        # A batch is too small to have a BLEU, so BLEU is taken as linear around the running totals.
+        # A batch is too small for a steady BLEU. So the loss weighs its statistics by BLEU's slope
+        # at `totals`, a decaying sum of the statistics of earlier batches.
         loss = -expected @ bleu_slope(self.totals)
         parameters = (self.corrections.table, self.shift)
         gradients = torch.autograd.grad(loss, parameters)
@@ -133,7 +143,9 @@ def _fit_to_dev(model: Translator, learner: CorrectionLearner, dev: ScoredLists,
     """Sets the model's weights to the mix that suits dev best, and gives its BLEU on dev.
 
     Dev may be unlike the corpus, so it says how much to take of four *directions*: the starting
-    weights, their learned change, the corrections, and a bonus for length.
+    weights, their learned change, the corrections, and a bonus for length. `optimize` tunes the
+    four shares as it would any weights, starting from (1, 1, 1, 0), which is the model as it was
+    learned.
     """
     corrections_column = model.weights.names.index(Corrections.name)
     length_column = model.weights.names.index(LENGTH)

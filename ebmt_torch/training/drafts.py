@@ -3,6 +3,10 @@
 A *draft* is a translation from our own search, for a network to learn from. A system would find its
 own training sentences among its examples, and translate them perfectly. So the corpus is cut into
 *folds*, and each is translated by a system that is built from the rest.
+
+`Drafts` is a module that maps each source line to the search's best few translations. Making one is
+a cached *stage*: `run.stages.run(name, result, action, *inputs)` calls `action` to fill in
+`result`, unless the cache has it under a *key* that is a hash of the inputs.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -54,7 +58,7 @@ def fold_drafts(
     """Gives the drafts of the `dev` sources, and then those of each fold.
 
     `fit` builds this system from other pairs, and `inputs` stand for it in a stage's key.
-    `wanted` limits the folds to some sources. It is not in the key, so is for a run with no cache.
+    `wanted` limits the folds to some sources. The key lacks it, so use it only without a cache.
     """
 
     def drafts_of_fold(is_held: NDArray[np.bool_]) -> Drafts:
@@ -62,7 +66,8 @@ def fold_drafts(
 
         def translate() -> None:
             rest = corpus.select(~is_held)
-            # A paraphrase of a stored source would teach that the drafts are always right.
+            # Sources that share a target with the rest are left out. The system would have their
+            # very translation stored, and the network would learn that drafts are always right.
             held = corpus.select(is_held).unlike(rest)
             sources = held.by_source().sources
             if wanted is not None:

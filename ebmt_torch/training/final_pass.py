@@ -4,6 +4,12 @@ In the final pass, one component, the *proposer*, sees the search's best transla
 sentence and says which texts compete. A weighted sum of their features then ranks them. The
 proposals do not depend on those weights, so dev is translated once and the weights are fitted to
 these fixed lists.
+
+A *component* is a part of a translator, and the proposer is usually a neural network. `Lists` has a
+list of translations for each sentence, each with its text and features. A *measure*, such as BLEU,
+scores texts against their references. `fit_lists` finds the weights with the best expected measure
+near a given start, and a `LogLinear` holds weights with their features' `names`. `run.stages.run`
+calls a function, or loads its result from the cache.
 """
 
 import logging
@@ -60,7 +66,7 @@ def best_weights(
 
 
 def _starts(weights: LogLinear, proposer: ProposesCandidates) -> list[Tensor]:
-    """Gives the present weights, and the proposer's cautious ones if it has any."""
+    """Gives the weights to tune from: the present ones, and any second set of the proposer's."""
     starts = [weights.weight.data]
     if proposer.cautious_weights:
         cautious = [proposer.cautious_weights.get(name, 0) for name in weights.names]

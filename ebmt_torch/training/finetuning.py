@@ -2,6 +2,15 @@
 
 The search itself has no gradient, but the features of the candidates that it finds do. So a loss on
 their scores reaches the parameters of the components too, such as those of the joint network.
+
+A *component* is a part of a translator, such as that network, and computes some of the features. A
+candidate's score is their weighted sum. The softmax of the scores makes a sentence's candidates a
+distribution, and the loss is minus the log BLEU of the n-gram counts that are expected under it. If
+two candidates have the probabilities 0.25 and 0.75, and match 2 and 6 words, 5 matches are
+expected.
+
+It trains on dev, as a translator keeps its corpus as *examples* and would just find those sentences
+there. `DevScorer` counts each candidate's n-gram matches and lengths.
 """
 
 import logging

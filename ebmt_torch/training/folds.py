@@ -1,10 +1,19 @@
 """K-best lists for sentences of the corpus, each from a system that has never seen it.
 
-A system would find its own training sentences among its examples, and translate them perfectly. So
-the corpus is cut into *folds*, and each is translated by a system that is built from the rest.
+A system keeps its training sentences as *examples*, and would translate them perfectly. So the
+corpus is cut into *folds*, and each is translated by a system that is built from the rest.
 
-A candidate is kept as its features, its BLEU statistics and its *steps*. A step is one written word
-with facts about its context. The candidates of a sentence share most steps, which are stored once.
+A candidate is kept as its features, its BLEU statistics (lengths and n-gram counts) and its
+*steps*. A step is one written word with *facts* about its context, such as the word before it and
+the source word that it translates. The candidates of a sentence share most steps, which are stored
+once. Simplified, for "Ich mag Tee" and "Ich mag Kaffee":
+
+    table       0: Ich      1: mag after Ich        2: Tee after mag        3: Kaffee after mag
+    members     [0, 1, 2] and [0, 1, 3]
+
+A `Ragged` is a flat tensor of `values` that is cut into rows, which start at its `offsets`.
+`take(a, i)` is `a[i]`. A *stage* is a step of training whose result, a module, is cached under a
+*key* that is a hash of its inputs.
 """
 
 from collections.abc import Callable, Sequence
@@ -164,7 +173,8 @@ def fold_lists(
         def translate() -> None:
             rest = corpus.select(~is_held)
             fold_model = fit(rest)
-            # A paraphrase of a stored source would teach that the examples are always right.
+            # Sources that share a target with the rest are left out. The system would have their
+            # very translation stored, and training would learn that examples are always right.
             held = corpus.select(is_held).unlike(rest)
             lists = scored_lists(fold_model, held.by_source())
             del fold_model  # storing takes memory too

@@ -3,6 +3,11 @@
 A dev set can tune a few dozen weights. The corpus is large enough to train the *corrections* too, a
 table of sparse weights for words in their contexts. It is cut into folds, and each is translated by
 a system built from the rest. The corrections and the ranking weights learn from those n-best lists.
+
+The *ranking weights*, `model.weights`, multiply the features of the candidates that the search
+finds. `scored_lists` translates a set into lists with their features and BLEU statistics, and
+`fit_corrections` does the learning. The whole is one *stage*, a step of training whose result is
+cached under a *key* that is a hash of its inputs.
 """
 
 import logging
@@ -64,7 +69,7 @@ def train_on_corpus(
         before = best_bleu(lists_before, model.weights(lists_before.features))
         fit_corrections(model, corrections, folds, lists_before, run)
 
-        # With one pass, the new weights also change what the search finds.
+        # Dev is translated again, as the search uses these weights too unless it has its own.
         lists_after = scored_lists(model, dev)
         if not lists_after:
             lists_after = lists_before

@@ -1,6 +1,11 @@
 """What training a translator will need, and whether this machine has it.
 
 The figures are fitted to the default system on Europarl; docs/results.md has the measurements.
+
+A `Run` has the settings of the training, and its `Budget` is the memory that the user allows, with
+a folder for temporary files. The *cache* is a folder with the result of each step, or *stage*, of
+training. With `tuning.on_corpus`, parts of the corpus (*folds*) are each translated by a system
+that is built from the rest, which takes more of both.
 """
 
 import logging
@@ -57,7 +62,8 @@ class Resources:
         lists = _LISTS_PER_MILLION_WORDS * million_words * share
         systems = 1 + math.ceil(FOLDS * share)
         cache = self.cache * systems + lists
-        # The lists' hashed features outweigh them a little, and are held twice to join the folds.
+        # The lists' hashed features are a little larger than the lists, and are in memory twice
+        # while the folds are joined.
         memory = max(self.memory, 1 + 2.5 * lists)
         return replace(self, memory=memory, cache=cache)
 

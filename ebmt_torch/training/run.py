@@ -1,4 +1,10 @@
-"""The settings of a training run, and what it gives."""
+"""The settings of a training run, and what it gives.
+
+`Run.of` turns a `RunConfig`, the user's settings, into a `Run`, which every training function is
+given. A *stage* is a step of training whose result is cached under a *key*, a hash of its code and
+inputs. The *measure* is the score to tune for and report, such as BLEU. A *sweep* trains once for
+each of several settings.
+"""
 
 import math
 from collections.abc import Callable

@@ -2,6 +2,10 @@
 
 `train` turns its Python arguments into a model's config and a `Run`, as the command line does with
 its keys. Both then call `train_system`, which picks the function that trains that kind of model.
+
+A `Run` has the data, the device, the tuning settings and the cache of training steps (`stages`). A
+*recipe* is a function that takes a config and a run, and gives a `Trained`: the model with its dev
+score and test results. `model` names a *preset*, a file of settings such as "hybrid" or "word".
 """
 
 import logging

@@ -1,9 +1,18 @@
 """Training a translator: its foundation, then each component, then the weights.
 
-Start at `train_translator`, at the end. The *foundation* is what all components share: tokens, word
-links, stored examples and a lexicon. The components learn from that, and then the weights of their
-features are tuned on dev. A *proposer*, such as a neural network, makes a final pass over the
-search's lists, and so is trained last.
+Start at `train_translator`, at the end. Training takes these steps:
+
+1. Fit the *foundation*, which all components share: tokens, word links, a lexicon, the pairs as
+   text (the *memory*), and the pairs as linked word ids (the *examples*).
+2. Fit each *component*, such as the rules or the language model, to a `TrainingSet` made from that.
+3. Tune the weights of the components' features on dev.
+4. Train the *proposer*, if there is one. That is a component, such as a neural network, that makes
+   a *final pass* over the search's n-best lists. It may learn from *drafts*, which are the search's
+   translations of corpus sentences that were held back from it.
+
+With no dev set, 5% of the sources are held out for tuning, and put back at the end. `Pairs` is a
+training corpus, and a `Corpus` is a dev or test set, which may have several references for a
+source. A `Run` has the data, the device and the settings.
 
 Most steps are cached stages. `stages.run(name, result, action, *inputs)` calls `action` to fill in
 the module `result`, unless the cache has it under a key that is made from the `inputs`.
@@ -52,8 +61,8 @@ logger = logging.getLogger(__name__)
 
 _HELD_OUT_SHARE = 0.05  # of the sources, that serve as dev if there is none
 _HELD_OUT_MOST = 1000  # sources; more would only slow tuning
-_WELL_WRITTEN = 99.5  # percent of the lines; below this, the log shows one that changed
-_MOST_RETRAINED = 200_000  # pairs; a larger corpus takes its held-out ones back through `add`
+_WELL_WRITTEN = 99.5  # if a smaller percentage of lines detokenise unchanged, the log shows one
+_MOST_RETRAINED = 200_000  # pairs; a larger system is not rebuilt, but has its held-out ones added
 
 
 def _fit_foundation(model: Translator, corpus: Pairs, run: Run) -> TrainingSet:
@@ -266,7 +275,7 @@ def _written_back(model: Translator, corpus: Pairs) -> float:
 
 
 def _dev_score(model: Translator, dev: Corpus, unseen: list[int], measure: TextMeasure) -> float:
-    """Scores the whole dev set as `translate` gives it. Nothing else is called a dev score."""
+    """Scores the output of `translate` on all of dev. Tuning's own scores cover only a part."""
     translations = model.translate(dev.sources)
     statistics = measure.statistics(dev.sources, translations, dev.references)
     if 0 < len(unseen) < len(dev):

@@ -6,6 +6,15 @@ so L-BFGS can maximise it. Another measure, such as chrF, works in the same way.
 
 In shapes, C counts candidates, F features, and K the *statistics* of a candidate, which are the
 counts that a measure sums over a corpus. `sentence` [C] gives the list that each candidate is in.
+
+BLEU's statistics are lengths and counts of n-grams. Say that a list has two candidates with the
+probabilities 0.25 and 0.75, which match 2 and 6 words of the reference. Then 5 matches are
+expected, and any change of the weights that favours the second raises that number.
+
+A candidate's score is its features times the weights, which a `LogLinear` holds. A translator has
+one to rank candidates, and may have another for its search; these are the `passes`. `Decoded` is
+the search's candidates as tensors. Their tokens are a `Ragged`, a flat tensor of `values` that is
+cut into rows, where `owner` gives each value's row. `take(a, i)` is `a[i]`.
 """
 
 import logging
@@ -118,7 +127,8 @@ class DevScorer:
 
     def __call__(self, decoded: Decoded) -> Tensor:
         """Gives the statistics [C, 10]."""
-        # A token packs the source position that it copies, from 1 or else 0, and a word's id.
+        # A token packs two numbers. The first is the source position that it copies, counted from
+        # 1, or 0 if it is no copy. The second is a word's id.
         position, word = unpack(decoded.outputs.values)
         sentence_of_token = take(decoded.sentence, decoded.outputs.owner)
         copied_word = take(self._source_starts, sentence_of_token) + position - 1
@@ -198,9 +208,10 @@ def optimize(
 ) -> Tensor:
     """Gives the weights [F] with the best expected score on fixed lists.
 
-    A dev set is small, so the weights are held near `prior` and the distribution is kept flat.
-    A flat distribution misjudges the length of its best candidate. So the weight of the feature in
-    column `length`, which counts words, is then fitted again under a sharp one.
+    A dev set is small, so penalties hold the weights near `prior` and keep each list's softmax
+    flat. But translation takes only the best candidate, whose length may differ from the expected
+    length under a flat softmax. So the weight of the feature in column `length`, which counts
+    words, is then fitted again, with the scores scaled up until the best candidate dominates.
     """
 
     def expected(scores: Tensor) -> Tensor:
@@ -288,7 +299,7 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig, measure: TextMeas
 
         latest = Pool.of(decoded, statistics)
         pool = latest if pool is None else pool | latest
-        # The search's own weights are tuned to do their best with the features that it sees.
+        # Each set of weights is tuned on the same pool, but only with its own features' columns.
         for weights, prior in zip(passes, priors, strict=True):
             columns = model.weights.columns(weights.names)
             lists = replace(pool, features=pool.features.index_select(1, columns))

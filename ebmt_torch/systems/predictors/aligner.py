@@ -2,6 +2,10 @@
 
 Links are written in the Pharaoh format, in which "0-0 1-2" links source word 0 to target word 0,
 and source word 1 to target word 2.
+
+A `Language` is one side's tokeniser and vocabulary. Word ids come as a `Ragged`, a flat tensor that
+is cut into a row for each sentence. The aligner usually takes *stems*: `aligner_ids` gives words
+that begin alike one id.
 """
 
 from collections.abc import Sequence

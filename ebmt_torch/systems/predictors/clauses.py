@@ -1,7 +1,12 @@
 """The clause tagger on its own: for tagged columns, and for raw Chinese.
 
-It finds relative clauses with their head nouns, as in [我昨天买的书]很有意思. A *column file* has a
-word and its part of speech (POS) on each line, and a blank line after each sentence.
+It finds relative clauses with their head nouns, as in [我昨天买的书]很有意思, "[the book that I
+bought yesterday] is very interesting". A *column file* has a word and its part of speech
+(POS) on each line, and a blank line after each sentence.
+
+A `ClauseFinder` is a conditional random field (CRF) that tags the first word of a clause B, its
+other words I, and all else O. A `Span` is a clause's start and end. The *shipped* tagger is a
+trained one that comes with the package, and needs no POS tags.
 """
 
 from collections.abc import Sequence
@@ -19,7 +24,7 @@ from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.lines import require_lines
 
-_SAMPLED_LINES = 50  # that tell a column file from raw text
+_SAMPLED_LINES = 50  # so many lines are read to tell a column file from raw text
 _LONGEST_WORD = 4  # characters; a longer run before a space is raw text
 
 
@@ -34,6 +39,8 @@ def _is_tagged_word(line: str) -> bool:
 
 def is_column_file(lines: Sequence[str]) -> bool:
     """Says whether most of the first lines have a word and then a POS tag in Latin letters.
+
+    Below, 我 is "I", 买 is "buy", and 我买的书 is "the book that I bought".
 
     >>> is_column_file(["我 PN", "买 VV"]), is_column_file(["我买的书"])
     (True, False)

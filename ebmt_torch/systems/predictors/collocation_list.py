@@ -1,9 +1,19 @@
 """A whole text's collocations, as the rows of a table.
 
-A collocation model learns from the text's content words, and names its P best pairs. Each pair is
-then looked up in the text. A *meeting* is a place where a sentence has both of its words, and the
-meetings give the pair's usual distance, its counts and a sample line. A *form* is a word as it is
-written, before any inflected forms are merged. The column "r" is the strength, from 0 to 1.
+A collocation model learns from the text's content words, and names its P best pairs. It *links*
+each word of a sentence to the word there that it goes with best. The column "r" is a pair's
+strength, from 0 to 1: the mean share of its two words' links that join them to each other.
+
+Each pair is then looked up in the text. A *meeting* is a place where a sentence has both of its
+words, and the meetings give the pair's usual distance, its counts and a sample line. A *form* is a
+word as it is written, before any inflected forms are merged. Say that the pair (take, photo) meets
+in "take a photo", "take a photo of it" and "photos taken". The distances are 2, 2 and -1, so the
+usual one is 2, and the sample is one of the first two lines.
+
+`Meetings` has a vector for each fact: the `pair`, the `sentence`, the `distance`, and the index of
+the first word's `token` in the whole text. A `Ragged` is a flat tensor of `values` that is cut into
+a row for each sentence. `pack` joins two numbers into one key, and
+`top_per_segment(merit, pair, 1)` gives the index of each pair's highest merit.
 """
 
 import logging
@@ -26,7 +36,7 @@ from ebmt_torch.text.vocabulary import SPECIALS, UNK
 
 logger = logging.getLogger(__name__)
 
-_USES_OF_A_COMMON_WORD = 100  # at least; so that a short text keeps its subject's words
+_USES_OF_A_COMMON_WORD = 100  # a rarer word is never skipped, so a short text keeps its key words
 _SAMPLE_WORDS = 10  # the length that a sample line should be near
 
 

@@ -1,7 +1,11 @@
 """The collocation model on its own: text in, collocations out.
 
-The model aligns a sentence with itself, so that each word may link to another, its *head*. Words
-that are often linked are collocates. Their strength r is a number from 0 to 1.
+The model aligns a sentence with itself, so that each word may link to another, its *head*. In "she
+drinks strong tea", "strong" might choose "tea". Words that are often linked are collocates. Their
+strength r, from 0 to 1, is the mean share of the two words' links that join them to each other.
+
+A `Language` is a tokeniser with its vocabulary. Word ids come as a `Ragged`, a flat tensor of
+`values` that is cut into a row for each sentence. Its `rank` is each value's position in its row.
 """
 
 from collections.abc import Iterator, Sequence

@@ -3,6 +3,10 @@
 A column file has a line for each token, and a blank line after each sentence. A sentence is read as
 a *table*, with a row of cells for each token. A *template* such as "U0:%x[-1,0]" makes a feature of
 each token, here from column 0 of the token before it. The template "B" scores pairs of tags.
+
+So in "the cat", the first template gives "cat" a feature for coming after "the". The model is a
+conditional random field (CRF). It has a weight for each feature with each tag, and a token's
+*emissions* are the sums of those weights for each tag. `Tagged` holds tables with their true tags.
 """
 
 from collections.abc import Sequence

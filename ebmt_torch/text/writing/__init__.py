@@ -1,1 +1,1 @@
-"""From tokens to text that is written as the memory writes it."""
+"""From tokens to text that is written as the training corpus writes it."""

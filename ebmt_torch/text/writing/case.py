@@ -43,7 +43,9 @@ def capitalised(text: str, language: str) -> str:
 
 
 def in_case(word: str, usual: str, shape: int, language: str) -> str:
-    """Give a word in lower case the case `shape`. `usual` is its commonest spelling.
+    """Write `word`, which comes in lower case, in the case `shape`.
+
+    `usual` is its commonest spelling. That is given if it has this shape, and always for MIXED.
 
     >>> in_case("izmir", "İzmir", UPPER, "tr")
     'İZMİR'

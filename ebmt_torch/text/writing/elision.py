@@ -1,7 +1,12 @@
 """Little words that change with the word after them: le and l', a and an, de le and du.
 
-The tables say what may change. The corpus's target side says before which words it does not, as in
-"le haut" and "de le faire", and which of several forms a word takes.
+The search joins words from different places, and so may write "la eau" for the French "l'eau" (the
+water). An *elision* changes a word by the sound that follows it, and a *contraction* merges two
+words, as "de le" into "du".
+
+The tables say what may change. The corpus's target side says where it does not, as in "le haut"
+(the top) and "de le faire" (to do it). It also says which of several forms a word takes: "l'"
+before "table" becomes "la", and not the default "le", if the corpus has "la table" more often.
 """
 
 import re
@@ -16,7 +21,9 @@ Table = dict[Words, list[Words]]  # from one or two words to the forms that they
 
 
 def _table(*rules: str) -> Table:
-    """Read rules that spaces part. `+` joins words, and `|` parts forms, the default first.
+    """Read rules of the form old>new, which are separated by spaces.
+
+    `+` joins two words. `|` separates the possible new forms, of which the first is the default.
 
     >>> _table("de+le>du ce>cet|c'")
     {('de', 'le'): [('du',)], ('ce',): [('cet',), ("c'",)]}
@@ -228,7 +235,7 @@ class Elision:
                 continue
             following = backwards[-1].word if backwards else "."
             if word == "," and backwards and following in ",.;:":
-                continue  # two rules each brought a mark
+                continue  # two pieces of the translation each brought a mark
             form = self._form_before(word, following)
             if len(backwards) > 1 and backwards[-1].position not in fixed:
                 after_both = backwards[-2].word  # it decides, as in "de le faire"

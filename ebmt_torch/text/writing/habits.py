@@ -1,7 +1,13 @@
 """What a translation memory does with numbers and starred words, which it does not always copy.
 
-2.5 becomes 2,5 before a unit, but not after "Python". `*path*` is a name, and `*not*` a word.
-Each pair of the memory votes for changing or for copying, in the context that it shows.
+The *memory* is the training corpus. From English to French, 2.5 becomes 2,5 before a unit, but not
+after "Python". `*path*` is a name to copy, and `*not*` an emphasised word to translate. Each pair
+of the memory votes +1 for changing or -1 for copying, in the contexts that it shows.
+
+So "about 2.5 km / environ 2,5 km" adds 1 to three contexts: "about<" for the word before, ">km" for
+the word after, and "plain" as the word before has no capital (else it is "named"). For a new
+number, the first of its contexts whose votes are not 0 decides. A `Sentence`'s `surfaces` are its
+tokens as they are written.
 """
 
 from collections import Counter

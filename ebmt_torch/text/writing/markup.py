@@ -1,6 +1,12 @@
 """Keeping a translation's markup whole: each piece once, and tags nested as in the source.
 
-Markup is copied, so a translation's token names a piece by its position in the source.
+*Markup* is the tags, placeholders, URLs and code of a sentence, and each is one token. It is
+copied, so a translation's `Token` names a piece by its position in the source, in `copy`. That is
+-1 for an ordinary word. For the source "<b> Save </b> %s", whose markup is at 0, 2 and 3:
+
+    from the search     </b> Speichern <b> </b>     copies 2, -1, 0, 2
+    each piece once     </b> Speichern <b> %s       copies 2, -1, 0, 3
+    tags nested         <b> Speichern </b> %s       copies 0, -1, 2, 3
 """
 
 import re

@@ -3,6 +3,15 @@
 `Usage` counts how a corpus is written, and `Orthography` learns from the counts. A word gets its
 commonest spelling. Whether a space parts two tokens depends on their *shapes*: a symbol or a kind
 of literal, such as `<number>`, is its own shape, and a word's shape is its kind of script.
+
+A *literal* is a token that is copied, such as a number or a URL, and `KINDS` lists its kinds. A
+`Sentence` has its tokens as `words` in lower case and as `surfaces` as they were written, and
+`spaced` says whether a space came before each. `Conventions` are one corpus's oddities, such as
+symbols that serve as letters.
+
+For example, the words "paris", "!" have the shapes <narrow> and "!". By default, no space comes
+between those. If a French corpus has one there in at least 3 more places than it has none, `spaces`
+gets "<narrow> !": True. With "paris": "Paris" in `forms`, the output is then "Paris !".
 """
 
 import unicodedata
@@ -35,7 +44,7 @@ _CLOSING_QUOTE = '"close'
 
 _NO_SPACE_BEFORE = frozenset([*".,!?;:%)]}”’»…/'", "...", "::", _CLOSING_QUOTE, _ENCLITIC])
 _NO_SPACE_AFTER = frozenset([*"([{“„‘«¿¡$£#/", _OPENING_QUOTE, _PROCLITIC, _JOINED])
-_CLUNG_TO = frozenset([*KINDS, ")", "-"])  # some words cling to these, as Korean particles do
+_CLUNG_TO = frozenset([*KINDS, ")", "-"])  # some words, like Korean particles, attach to these
 _APOSTROPHE_AND_LETTERS = regex.compile(r"'\p{L}+")  # 's
 _ENDS_A_PHRASE = regex.compile(r"\p{Terminal_Punctuation}")  # ؟ or ।
 _CAPITALISING_NOUNS = ("de", "lb")  # German and Luxembourgish
@@ -140,11 +149,12 @@ def _learned_forms(usage: Usage, capitalises: bool) -> dict[str, str]:
     """The commonest spelling of each word, where that is not in lower case."""
     forms: dict[str, str] = {}
     for (word, surface, is_first), _ in usage.spellings.most_common():
-        # A capital says nothing about a word where every word would have one.
+        # At the start of a sentence any word has a capital, so that spelling is no evidence.
         is_forced = is_first and capitalises and case_of(surface) == TITLE
         if word not in KINDS and not is_forced:
             forms.setdefault(word, surface)
-    if usage.language in _CAPITALISING_NOUNS:  # a word that only ever came first may well be one
+    # In these languages, a word that was only seen first in a sentence may well be a noun.
+    if usage.language in _CAPITALISING_NOUNS:
         any_forms = {word: surface for word, surface, _ in usage.spellings if word not in KINDS}
         forms = any_forms | forms
     return {word: form for word, form in forms.items() if form != word}
@@ -215,7 +225,7 @@ def _bracketed_endings(source: Sentence) -> list[list[str]]:
 
 
 def _is_fragment(source: Sentence) -> bool:
-    """Whether its first word is in lower case, and is no literal."""
+    """Whether the source's first word is in lower case, and is no literal."""
     for word, surface in zip(source.words, source.surfaces, strict=True):
         if any(map(str.isalnum, word)):
             return surface.islower() and surface.lower() in source.words
@@ -321,7 +331,7 @@ class Orthography:
                 if _is_fragment(draft.source):
                     continue
             elif is_one_sentence and draft.words[position - 2] == NUMBER:
-                continue  # the point was that of an ordinal, as in "29. dubna"
+                continue  # the point was that of an ordinal, as in Czech "29. dubna" (29 April)
             is_copied = draft.copies[position] >= 0  # and so not in this language
             surfaces[position] = capitalised(surfaces[position], "" if is_copied else language)
         return surfaces

@@ -1,8 +1,17 @@
 """Latin names amid another script, as in "由Erlend E. Aasland编写", spelled as in the source.
 
-A corpus in such a script says little about their case and spaces. So the longest run of tokens
+The Chinese means "written by Erlend E. Aasland". The models write words in lower case, and a corpus
+in such a script says little about the case and spaces of Latin ones. So the longest run of tokens
 that has the same letters as a run of the source takes over that run's spelling. The two sides may
-have cut the name into different tokens.
+have cut the name into different tokens:
+
+    source tokens           by    Erlend    E.        Aasland
+    translation's words     由    erlend    e    .    aasland    编写
+    the letters of both           erlende.aasland
+
+A `Sentence` has its tokens as `words` in lower case and as `surfaces` as they are written, and
+`spaced` says whether a space comes before each. `CONTINUATION` is the ## that starts a later piece
+of a word.
 """
 
 from typing import NamedTuple
@@ -41,7 +50,8 @@ def _shared_name(text: Sentence, start: int, source: Sentence, source_start: int
     source_end = source_start
     while letters.startswith(source_letters) or source_letters.startswith(letters):
         is_same = letters != "" and letters == source_letters
-        is_past_first_word = source_end > 1  # the capital of a first word alone says nothing
+        # The source's first word has a capital anyway, so it is no name by itself.
+        is_past_first_word = source_end > 1
         if is_same and is_past_first_word and _LATIN.fullmatch(text.words[end - 1]):
             name = _Name(end - start, source[source_start:source_end].text)
         if len(letters) <= len(source_letters):

@@ -1,7 +1,14 @@
 """The apostrophes, quotation marks, digits and no-break spaces of a translation memory.
 
-`Typography` counts which forms the memory's lines prefer, and joins a translation's tokens with
-those. A *gap* is what stands between two tokens: nothing, a space or a no-break space.
+The *memory* is the training corpus. `Typography` counts which forms its lines prefer, and joins a
+translation's tokens with those. A *gap* is what stands between two tokens: nothing, a space or a
+no-break space. If a French memory mostly has « oui » with no-break spaces inside, then a
+translation's "non" in straight quotes is written « non » in the same way.
+
+A `Sentence` has its tokens as `words`, as the models see them, and as `surfaces`, as they are
+written. `spaced` says whether a space comes before each. The word of a *literal*, a copied token
+such as a number or a URL, is one of `KINDS`. *Wide* marks are the full-width ones of Chinese and
+Japanese, such as ， and 。. In the comments, 好 ("good") stands for any text in those languages.
 """
 
 import unicodedata
@@ -31,7 +38,7 @@ _QUOTES = frozenset('"“”„«»')
 _QUOTE_PAIRS = ('""', "“”", "„“", "„”", "””", "«»", "»«", "»»")
 _RARE_QUOTES = 0.1  # a pair of quotation marks with a smaller share is not the memory's style
 _ENOUGH_EVIDENCE = 2  # the uses that make a no-break space a habit
-# What a language does where its memory is silent.
+# The defaults of a language, for when its memory has no such case.
 _USUAL_GAPS = {"fr": dict.fromkeys(["<:", "<;", "<?", "<!", "<%", "<»", "«>"], "\u00a0")}
 _USUAL_QUOTES = {"fr": "«»", "ru": "«»", "uk": "«»", "de": "„“", "cs": "„“", "pl": "„”"}
 

@@ -1,4 +1,10 @@
-"""Training `model=aligner`. It needs no gold links, and is scored by its own log-likelihood."""
+"""Training `model=aligner`. It needs no gold links, and is scored by its own log-likelihood.
+
+The corpus is tokenised into a `Bitext` of word ids, and the aligner is trained on that. Ids come as
+a `Ragged`, a flat tensor that is cut into a row for each sentence. A `Run` has the data, the device
+and the cache of training steps (`stages`). Each row for `ratio_results` is a source, an output, a
+reference, and what it adds to the score's numerator and denominator.
+"""
 
 from collections.abc import Sequence
 

@@ -3,6 +3,14 @@
 Columns and a CoNLL-U treebank mark the relative clauses themselves. A parallel corpus does not, so
 its clauses are *projected*: guessed from the word links to the English. The model has two taggers,
 one for a user's words and parts of speech, and one for raw text in our own tokens.
+
+Chinese puts a relative clause before its noun, and English after it. So in 我买的书 (I buy DE book)
+and "the book that I bought", the word links cross, and that shows the clause.
+
+`Labelled` has sentences of words with their parts of speech, and the `spans` of their clauses. A
+`ClauseFinder` is one tagger, and `retokenize` moves the spans onto our own tokens. A `Run` has the
+data, the device and the cache of training steps (`stages`). Each row for `ratio_results` is a
+source, an output, a reference, and what it adds to the score's numerator and denominator.
 """
 
 from collections.abc import Sequence

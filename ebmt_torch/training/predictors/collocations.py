@@ -2,6 +2,11 @@
 
 The model aligns each sentence with itself. It needs no labels, and is scored by p_MWA3, the
 probability of a sentence's best such alignment under the monolingual word alignment model.
+
+In such an alignment, each word chooses another that it goes with, as "strong" may choose "tea".
+Column 0 of `sentence_features` is log p_MWA3. A `Run` has the data, the device and the cache of
+training steps (`stages`). Each row for `ratio_results` is a source, an output, a reference, and
+what it adds to the score's numerator and denominator.
 """
 
 from collections.abc import Sequence

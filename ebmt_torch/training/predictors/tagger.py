@@ -2,6 +2,9 @@
 
 Such a file has a line for each token, whose last column is its tag, and a blank line after each
 sentence. *Templates* say which of the other cells make the features of a token.
+
+`Tagged` has each sentence's cells in `tables`, and its true `tags`. Each row for `ratio_results` is
+a source, an output, a reference, and what it adds to the score's numerator and denominator.
 """
 
 import logging

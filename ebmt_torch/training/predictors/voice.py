@@ -2,6 +2,11 @@
 
 The model says whether a Japanese sentence is passive, potential or other. A labelled file has a
 sentence and its voice on each line. In a parallel corpus, the voice is guessed from the Chinese.
+
+The *potential* voice says that something can be done. Japanese may mark it as it does the
+passive: 食べられる is "is eaten" or "can eat". `VoiceLabels` is a list of sentences with their
+voices, and `weak_labels` guesses those. A `Run` has the data, the device and the cache of
+training steps (`stages`).
 """
 
 from ebmt_torch.components.voice.tagger import VoiceConfig, VoiceTagger, voice_labels
