@@ -1,4 +1,8 @@
-"""Our own components. Importing this registers them. `neural` adds that of a network."""
+"""The built-in components, which importing this module registers by their names.
+
+A component is one part of a translator, such as its language model or its rules. The component of a
+neural network is not listed here, as the package `neural` registers it.
+"""
 
 from ebmt_torch.components.accounting.component import Accounting
 from ebmt_torch.components.chart.component import Chart

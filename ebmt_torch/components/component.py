@@ -1,4 +1,18 @@
-"""The base class of every component, ours and a user's. docs/components.md is its manual."""
+"""The base class of every component, ours and a user's. docs/components.md is its manual.
+
+A translator is a list of components, and each overrides only the methods that it needs. A batch of
+input sentences meets them in this order:
+
+    options            offers translations for spans of the input, such as "café" for "coffee"
+    score_words        scores the target words that the search may write
+    (the search)       joins options into the best whole translations, called *candidates*
+    score_candidates   scores those, after which they are ranked again
+
+A *feature* is a named number, and a translation's score is the sum of its features times their
+weights. *Tuning* fits those weights to a dev set. The `Foundation` holds what all components share:
+the vocabularies, the word aligner and the stored sentence pairs. A `TrainingSet` is the aligned
+corpus. `Resizable` is an `nn.Module` whose tensors take their saved shapes when it is loaded.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -52,8 +66,8 @@ class Component(Resizable):
     thread_safe: ClassVar[bool] = False  # several batches may be in its methods at once
     inference_safe: ClassVar[bool] = False  # it may translate under `torch.inference_mode`
     runs_own_stages: ClassVar[bool] = False  # `fit` caches its tables itself, one by one
-    # What `tuning.epochs` trains: for each attribute, a multiple of the learning rate. The
-    # component's own name stands for all of it, and that at 1 is the default.
+    # Which attributes training by gradient (`tuning.epochs`) changes, each with a multiple of the
+    # learning rate. The component's own name means the whole component, and None is `{name: 1}`.
     learning_rates: ClassVar[Mapping[str, float] | None] = None
 
     def __init__(self, config: Any, text: TextConfig) -> None:
@@ -72,7 +86,10 @@ class Component(Resizable):
         return type(self).fit is not Component.fit
 
     def adjust_passes(self, search: dict[str, float], ranking: dict[str, float]) -> None:
-        """Change the starting weights of a system with two passes, in place."""
+        """Change in place the starting weights of the search, and of the ranking after it.
+
+        This is for a system that keeps those two sets of weights apart (`model.two_passes`).
+        """
 
     def prepare(self) -> None:
         """Fail before any training starts, if a file or a network is missing."""
@@ -81,7 +98,10 @@ class Component(Resizable):
         """Learn from the corpus."""
 
     def refit(self, tuned: Any, training: TrainingSet) -> None:
-        """Learn from other pairs, when a tuned system is built again. `tuned` is the old self."""
+        """Learn again, when a tuned system is rebuilt from other pairs.
+
+        `tuned` is this component in the old system, from which tables may be reused.
+        """
         training.fit(self)
 
     def update(self, foundation: Foundation) -> None:
@@ -92,11 +112,11 @@ class Component(Resizable):
         return ()
 
     def options(self, batch: Batch, options: Options) -> Options:
-        """The ways to translate spans: those given, with more options or more features."""
+        """Take the options of the earlier components, and return them with any changes."""
         return options
 
     def score_words(self, batch: Batch, sentence: Tensor, word: Tensor) -> Features:
-        """The value of writing each target `word` [N] in a translation of each `sentence` [N]."""
+        """Features for writing each target `word` [N] in a translation of each `sentence` [N]."""
         return {}
 
     def score_candidates(self, batch: Batch, candidates: Candidates) -> Features:

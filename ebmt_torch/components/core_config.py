@@ -1,4 +1,9 @@
-"""The settings of a translator that belong to no component."""
+"""The settings of a translator that belong to no component.
+
+A translator is a list of components, and a *preset* is a named group of settings with such a list.
+The search scores translations by weighted features, and its best *candidates* are then ranked again
+with more features. The *memory* is the stored sentence pairs.
+"""
 
 from dataclasses import dataclass, field
 

@@ -1,4 +1,9 @@
-"""A frozen encoder's states for a corpus, through the stage cache."""
+"""Runs a frozen pretrained encoder over a corpus, and caches the vector that it gives each token.
+
+`stages.run(name, module, action, *inputs)` calls `action` to train the module, or loads the result
+from a cache if the inputs are unchanged. A `Ragged` is a flat tensor of `values` that is cut into
+rows, here one for each sentence, and a `RaggedTable` is a module that holds one.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,16 @@
-"""What every translator has, and all its components may use: the corpus, aligned and indexed."""
+"""What every translator has, and all its components may use: the corpus, aligned and indexed.
+
+A `Language` has one side's tokeniser and vocabulary. The *memory* holds the text of every stored
+sentence pair, from the corpus or added by a user. The *examples* hold such pairs as word ids with
+their word links, and find the nearest ones to an input. The *lexicon* has p(target | source) and
+p(source | target) for single words.
+
+A `Sentence` has `words`, which the models see, and `surfaces`, which is how they were written. A
+*literal* is a number, a URL or the like, whose word is only its *kind*: "Wait 5!" has the words
+"wait", "<number>" and "!". A translation gets the 5 back by copying that source token.
+
+A `Ragged` is a flat tensor of `values` that is cut into rows, here one for each sentence.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,7 +39,7 @@ from ebmt_torch.text.normalize import respell_kanji
 from ebmt_torch.text.sentence import Sentence, Token
 from ebmt_torch.text.writing.markup import repair_markup
 
-MOST_ALIGNED = 300  # the tokens of each side that `links` aligns
+MOST_ALIGNED = 300  # `links` aligns at most this many tokens of each side
 
 
 def aligner_ids(aligner: Aligner, language: Language, words: Ragged) -> Ragged:
@@ -45,7 +57,7 @@ class Foundation(nn.Module):
         self.target_language = Language(text.target)
         self.memory = Memory()
         self.aligner = Aligner(core.aligner)
-        self.encoder = TextEncoder.of(core)  # the aligner's
+        self.encoder = TextEncoder.of(core)  # a pretrained one that helps the aligner, or None
         self.examples = AlignedExamples()
         self.lexicon = Lexicon()
         self.writer = Writer()
@@ -72,7 +84,7 @@ class Foundation(nn.Module):
         )
 
     def whole_sources(self, lines: Sequence[str]) -> list[Sentence]:
-        """Each line as one sentence, however many it has. What no example could reach is cut."""
+        """Tokenise each line as one sentence, and cut it at twice the training pairs' limit."""
         most_tokens = 2 * self.config.max_length
         return [self.source_language.tokenize(line)[:most_tokens] for line in lines]
 
@@ -91,7 +103,7 @@ class Foundation(nn.Module):
         return replace(tokens, words=words)
 
     def as_copied(self, source: Sentence) -> Sentence:
-        """A source, with its numbers and kanji spelled as they are if the target copies them."""
+        """Respell a source's numbers and kanji as the target language would write a copy."""
         target = self.config.target
         surfaces = list(source.surfaces)
         respells_kanji = self.config.source.code == "ja" and target.code == "zh"
@@ -104,7 +116,10 @@ class Foundation(nn.Module):
         return replace(source, surfaces=surfaces)
 
     def write(self, decoded: Decoded, sentences: Sequence[Sentence]) -> list[str]:
-        """The text of each candidate translation of the `sentences`."""
+        """Turn the search's output for the `sentences` into a text for each candidate.
+
+        This chooses the case of each word, fills in the copied tokens, and joins them all.
+        """
         outputs = decoded.outputs
         # An output token packs two numbers: 1 + the source position that it copies, and its word.
         copy_numbers, word_ids = unpack(outputs.values)

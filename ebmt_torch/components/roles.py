@@ -1,5 +1,12 @@
 """What else a component can do, in the order in which a batch meets each role.
 
+Every component may offer *options*, which are translations for spans of the input, and give them
+features. The options are joined into a *forest*, a graph of all the translations of a batch. The
+search takes the best *candidates* from that, which are ranked again and checked. A neural network
+may then add candidates of its own, in a *final pass*. The `Foundation` holds the vocabularies, the
+aligner and the *memory* of stored sentence pairs. A *stage* is a step of training whose result is
+cached.
+
 A component takes a role by inheriting from it. This one rules out translations that are too long:
 
 >>> from ebmt_torch.components.component import Component
@@ -95,11 +102,11 @@ class ChecksCandidates(ABC):
         """For each of `doubts`: how many such faults [C] each candidate has."""
 
     def constrain(self, batch: Batch, options: Options) -> Options:
-        """For a second search, after the best candidate has failed: the options that may pass."""
+        """Keep the options that may pass, for a new search after the best candidate has failed."""
         return options
 
     def allows_stored(self, translation: str, language: Language) -> bool:
-        """Whether the memory's own translation of an input may stand, with no search."""
+        """Whether the stored translation of this very input may be given, with no search."""
         return True
 
 
@@ -111,8 +118,8 @@ class Proposals:
     texts: Sequence[str]
     features: Features  # named in `final_weights`
     trust: Tensor | float = 1.0  # [C]: multiplies these features, and the other components' too
-    fallback: Features = field(default_factory=dict)  # features that count by 1 - trust
-    is_vouched: Tensor | None = None  # [C]: see `Candidates`
+    fallback: Features = field(default_factory=dict)  # features that are multiplied by 1 - trust
+    is_vouched: Tensor | None = None  # [C]: true for those that the checks should doubt less
 
 
 @dataclass(frozen=True)
@@ -120,7 +127,7 @@ class DevPart:
     """One batch of the dev set."""
 
     batch: Batch
-    lists: Callable[[], Lists]  # decodes it, so call this only inside a stage
+    lists: Callable[[], Lists]  # runs the search, so call it only inside a cached stage
     references: Sequence[Sequence[str]]
     measure: Callable[..., float]  # tuning's score of any sources, translations and references
 
@@ -129,8 +136,8 @@ class ProposesCandidates(ABC):
     """Makes a final pass: it sees each sentence's n-best list, and says which texts compete."""
 
     final_weights: Mapping[str, float]  # starting weights; the other features start at 0 there
-    cautious_weights: Mapping[str, float] = {}  # a second start for tuning those
-    most_tuned: int = 500  # sentences of dev that those are tuned on, as each costs a proposal
+    cautious_weights: Mapping[str, float] = {}  # a second starting point for tuning them
+    most_tuned: int = 500  # they are tuned on at most this many dev sentences, to save time
     needs_tuning: bool = True  # False if no weight of any pass can change its choice
 
     @abstractmethod
@@ -144,9 +151,15 @@ class ProposesCandidates(ABC):
     def fit_after_search(  # noqa: B027
         self, training: TrainingSet, dev: Corpus | None, drafts: Callable[[], Sequence[Drafts]]
     ) -> None:
-        """Learn from the corpus, once the search is tuned. `drafts()` translates it by folds."""
+        """Learn from the corpus, once the search is tuned.
+
+        `drafts()` translates each part of the corpus by a system that is built from the rest.
+        """
 
     def fit_on_dev(  # noqa: B027
         self, parts: Sequence[DevPart], stages: Stages, inputs: tuple[Any, ...]
     ) -> None:
-        """Learn from dev, before the weights are tuned. `inputs` stand for both in a stage."""
+        """Learn from the dev set, before the weights are tuned.
+
+        Pass `inputs` to any stage that this runs, so that it is redone when they change.
+        """

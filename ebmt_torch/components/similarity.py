@@ -1,7 +1,12 @@
 """A pretrained encoder under the aligner: the similarities of its states become hints.
 
-A hint tells the aligner which source word a target word is likely to link to. Tokens that both
-sides share, such as numbers, give the surest hints, which are the copy links.
+A *hint* tells the aligner which source word a target word is likely to link to. The surest hints
+are the *copy links*, between tokens that both sides share: "Tom runs" and "ahí va Tom" have
+[-1, -1, 0], a source position or -1 for each target token. An encoder gives each word a vector, or
+*state*, and words with similar states give weaker hints.
+
+A `Ragged` is a flat tensor of `values` that is cut into rows, here one for each sentence pair;
+`owner` is each value's row. A link is a source and a target position, packed into one integer.
 """
 
 from collections.abc import Sequence

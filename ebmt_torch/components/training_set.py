@@ -1,4 +1,9 @@
-"""What a component is shown while it is trained."""
+"""What a component is shown while it is trained.
+
+A component's `fit` gets a `TrainingSet`, which has the corpus as text, as word ids and with its
+word links. Ids come as a `Ragged`: a flat tensor that is cut into rows, one for each sentence. A
+setting such as `data.monolingual` names a further file of the user's, which `data` can read.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -27,16 +32,17 @@ _LINES_PER_STEP = 4096  # that are held as Python objects at once
 class TrainingSet:
     """The pairs of the corpus that are short enough to learn from.
 
-    A stage is a step of training whose result is cached under a hash of its inputs. As such an
-    input, `bitext` stands for the pairs' ids, and `foundation.examples` for their ids and links.
+    A stage is a step of training whose result is cached under a hash of its inputs. A stage that
+    reads the pairs' ids lists `bitext` among those inputs, and one that reads their links too lists
+    `foundation.examples`.
     """
 
-    foundation: Foundation
-    corpus: Pairs
-    bitext: Bitext
-    aligned: AlignedCorpus
-    data: Data
-    stages: Stages
+    foundation: Foundation  # the vocabularies, the aligner and the lexicon
+    corpus: Pairs  # the pairs as text
+    bitext: Bitext  # as word ids
+    aligned: AlignedCorpus  # as word ids with their links
+    data: Data  # reads the files that the settings name
+    stages: Stages  # runs and caches the stages
     seed: int
     _fitted: set[nn.Module] = field(default_factory=set)
     _parses_taken: bool = False
@@ -69,7 +75,7 @@ class TrainingSet:
     def sample(self) -> "TrainingSet":
         """Evenly spaced pairs with `data.sample_words` source words, for what is slow or large.
 
-        As an input of a stage, `sample_size` stands for which they are.
+        A stage that reads the sample must list `sample_size` among its inputs.
         """
         rows = sample_rows(self.aligned.source, self.data.config.sample_words)
         corpus = self.corpus.select(rows.cpu().numpy())
@@ -86,7 +92,7 @@ class TrainingSet:
 
     @cached_property
     def target_text(self) -> Ragged:
-        """The targets, and then `data.monolingual`, as int32."""
+        """The word ids of the targets, and then of the lines of `data.monolingual`, as int32."""
         if not self.data.config.monolingual:
             return self.aligned.target
         language = self.foundation.target_language

@@ -1,7 +1,17 @@
 """What a translator has learned about writing, beyond each language's own spelling.
 
-The models work on words in lower case. A word's shape, such as lower case or all capitals, is
-chosen afterwards from its neighbours, and from the shape of the source token that it comes from.
+The models work on words in lower case. A word's *shape* (word, Word, WORD or iPhone) is chosen
+afterwards from its neighbours, and from the shape of the source token that it comes from. So "Open
+FILE" may give "Ouvrir FICHIER", though the search only wrote "ouvrir fichier".
+
+The writer also keeps the corpus's *habits*, such as writing 2.5 as 2,5, and the *entries* of
+software message catalogues, which are pairs with a context or with plural forms.
+
+A token's *surface* is how it was written. A *literal* is a number, a URL or the like, which is
+copied. The `Lexicon` gives two words' log probabilities of translating each other. W counts target
+words. A `Ragged` is a flat tensor of `values` that is cut into rows; `owner` is each value's row,
+`rank` its position there, and `offsets` says where the rows start. `take(a, i)` is `a[i]`, and
+`lookup` is that with a default for an index such as -1.
 """
 
 from collections.abc import Sequence
@@ -26,10 +36,10 @@ from ebmt_torch.text.vocabulary import NULL, UNK, is_literal
 from ebmt_torch.text.writing.case import UPPER, case_of
 from ebmt_torch.text.writing.habits import Habits
 
-_LEAST_LINK = -7.0  # the sum of two log probabilities, below which a word has no source
+_LEAST_LINK = -7.0  # a word has no source if its best link scores below this
 _DISTANCE_COST = 4.0  # of a link that spans the whole sentence
 _SHORTEST_SHOUT = 3  # letters; a shorter word in capitals is an abbreviation
-_PAIRS_FOR_HABITS = 50_000  # enough to see how the memory writes numbers
+_PAIRS_FOR_HABITS = 50_000  # enough to see how the corpus writes numbers
 
 
 def _case_context(source: Ragged, shapes: Tensor, words: Ragged, token: Tensor) -> CaseContext:
@@ -103,7 +113,8 @@ class Writer(nn.Module):
         self.cases = CaseModel()
         self.habits = Habits()
         self.entries = Entries()
-        self.held_out = 0  # how many of the first added pairs were the corpus's own, back from dev
+        # How many pairs of the corpus served as a dev set, and were added back after tuning.
+        self.held_out = 0
 
     def fit_cases(self, bitext: Bitext, corpus: AlignedCorpus, most_words: int) -> None:
         """Learn the shapes of target words, from a sample of `most_words` source words."""

@@ -4,7 +4,15 @@ After the search, the lexicon is asked which words of each candidate and of its 
 each other, and the content words that are left over are counted. So is a candidate that starts with
 a *clitic*, a word that the corpus hardly ever puts first. During the search, other features count
 against a negation that is half lost, or that nothing in the source causes.
+
+If "a red car" becomes "une voiture", then "red" is left over, and counts as `untranslated`. An
+*option* is a translation that the search is offered for a span of the input. One that gives 几乎
+("almost") for "hardly" has lost half of 几乎 不 ("almost not"), and counts in `half_negations`.
 """
+
+# A candidate is a whole translation that the search has found. A `Ragged` is a flat tensor of
+# `values` that is cut into rows, one for each sentence; `rank` is each value's position in its row.
+# `take(a, i)` is `a[i]`, and `lookup` is that with a default.
 
 from collections.abc import Mapping
 from typing import Any, ClassVar

@@ -1,12 +1,21 @@
 """What a corpus shows of negations whose source has no plain word for them.
 
-"Hardly" has a translation in two parts. An aligner links it to 几乎, "almost", and gives the 不 to
-its neighbour, so that rules write the first part alone. The other way round, rules learn from
-"cannot catch" that "catch" may be 赶不上, "miss". Both say the opposite of the source.
+"Hardly" has a translation in two parts. An aligner links it to 几乎, "almost", and gives the 不,
+"not", to its neighbour, so that rules write the first part alone. The other way round, rules learn
+from "cannot catch" that "catch" may be 赶不上, "miss". Both say the opposite of the source.
 
 Both are learned here from the pairs whose source has no negating word. A translation such as 几乎
 is called a *half*, and 几乎 不 is the *whole*. A source word that often links to a negating target
-word is a *cause* of it. `take(a, i)` is `a[i]`, and `pack` makes one key of two ids.
+word is a *cause* of it.
+
+An *option* offers the search a translation for a span of the input, in which up to two gaps may be
+left to other options. Its *label* has its target words and features. For an input with "hardly",
+`mended` adds an option that writes the whole, and penalises those that write no negation.
+
+A `Ragged` is a flat tensor of `values` that is cut into rows; `owner` is each value's row, and
+`rank` its position there. `take(a, i)` is `a[i]`, `pack` makes one key of two ids, and `tally_of`
+is `bincount`. `equal_ranges(a, b)` lists the pairs of places where the two are equal, as indices
+into `b` and into the sorted `a`.
 """
 
 import re
@@ -25,12 +34,13 @@ from ebmt_torch.search.forest import Labels
 from ebmt_torch.search.options import Options
 from ebmt_torch.text.vocabulary import UNK
 
-_LEAST_USES = 2  # in which a negation comes just after the word's main translation
-_LEAST_SHARED_USES = 3  # likewise, of all the words with that translation
-_LEAST_SHARE = 0.4  # of the uses of that translation
-_LEAST_NEGATED = 0.75  # of those uses, with a negation anywhere in the target
+# A source word's commonest translation is a half if it passes all of these four tests.
+_LEAST_USES = 2  # a negation comes just after it this many times
+_LEAST_SHARED_USES = 3  # and this many, summed over the source words that pass the other tests
+_LEAST_SHARE = 0.4  # a negation comes just after it in this share of its uses for the word
+_LEAST_NEGATED = 0.75  # the target has a negation somewhere in this share of those uses
 _LEAST_CAUSE = 0.05  # the share of a source word's links that makes it the cause of a negation
-_TRANSLATIONS = 4  # that are offered for each
+_TRANSLATIONS = 4  # the most wholes that are offered for one source word
 
 
 def matching(pattern: re.Pattern[str], words: Sequence[str], like: Tensor) -> Tensor:

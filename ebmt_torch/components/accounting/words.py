@@ -2,8 +2,15 @@
 
 Nothing is aligned here. The lexicon says which words can translate each other, and how much content
 a word has: the share of its uses in the corpus that have a link. So an article hardly counts.
+`WordFacts` reads both from the lexicon. For the source "red car", the four counts find these
+faults:
 
-Shapes: C candidates, with I source words and J target words.
+    voiture                 "red" is untranslated
+    grande voiture rouge    "grande" is uncaused
+    voiture auto rouge      "car" is translated twice
+    voiture rouge rouge     "rouge" is repeated, and "red" is translated twice
+
+Shapes: C candidate translations, with I source words and J target words. NULL is the padding.
 """
 
 import torch

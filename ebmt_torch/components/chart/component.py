@@ -3,6 +3,9 @@
 The other components offer *options*: ways to translate a span of the input, perhaps with gaps. The
 chart fills each gap with the options for that shorter span, and *glues* what is left together in
 source order.
+
+For "the red car", the option "X car / voiture X" and the option "red / rouge" give "voiture rouge",
+and glue puts "la" before that. The result is a *forest*: a graph that holds all such translations.
 """
 
 from collections.abc import Mapping

@@ -1,9 +1,14 @@
 """A relative clause as one tag for each of its characters.
 
-A clause is a body, the relativiser 的, and the noun that it describes:
+A clause is a body, the relativiser 的 ("that"), and the noun that it describes. This sentence says
+"I read the new book that mother wrote":
 
-我       看       妈     妈    写    的           新    书
-OUTSIDE  OUTSIDE  FIRST  BODY  BODY  RELATIVISER  NOUN  LAST
+    我       看       妈     妈    写     的           新    书
+    I        read     mother       write  that         new   book
+    OUTSIDE  OUTSIDE  FIRST  BODY  BODY   RELATIVISER  NOUN  LAST
+
+A CRF chooses the best row of tags from the *emissions*, the scores of each tag at each character.
+This module rules out the rows that are no clauses. Shapes: B texts of up to T characters.
 """
 
 from collections.abc import Sequence

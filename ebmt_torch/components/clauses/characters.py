@@ -1,6 +1,16 @@
 """The shipped clause tagger: a BiLSTM-CRF over characters (Huang, Xu and Yu, 2015).
 
-It reads characters, as a segmenter often cuts across a clause's edges: 他说/的话 for 他说的/话.
+It finds Chinese relative clauses, which are a body, 的 and a noun: 他说 的 话, "the words that he
+said". It reads characters, as a segmenter often cuts across a clause's edges: 他说/的话 ("if he
+says") for 他说的/话. *Shipped* means that its trained weights come with the package.
+
+Each character is embedded together with its word and part of speech, as the segmenter jieba finds
+them. The LSTMs score its tags, such as FIRST for the start of a clause. The CRF then gives the best
+few rows of tags, or *paths*, and a span's probability is the share of those that make it a clause.
+
+A *key* is an integer that stands for a string, and a `KeyIndex` maps keys to row numbers. A
+`Ragged` is a flat tensor of `values` that is cut into rows, here one for each text. Shapes: B texts
+of up to T characters.
 """
 
 import re
@@ -37,8 +47,8 @@ _LSTM_WIDTH = 128  # of each direction
 STATE_WIDTH = 2 * _LSTM_WIDTH
 _PATHS = 10  # a span's probability is summed over this many best paths
 _CHARACTERS_PER_BATCH = 1 << 12
-# A sentence, or of a very long one as much as reaches a comma, or else just 200 characters.
-# In "我写的书。他看了" it matches "我写的书。", and then "他看了".
+# It matches a sentence. A very long one is cut at a comma, or else after 200 characters. In
+# "我写的书。他看了" ("The book I wrote. He read it") it matches "我写的书。", and then "他看了".
 _PIECE = re.compile(r"[^。!?]{0,200}(?:[。!?]|$)|.{100,200}[,;]|.{200}", re.DOTALL)
 
 
@@ -92,7 +102,10 @@ class KeyedEmbedding(Resizable):
         refill(self.weight, self.weight.new_empty(shape).normal_(0, 0.3))
 
     def forward(self, keys: Ragged, forgotten_share: float = 0.0) -> Tensor:
-        """[B, T, width]. In training, some keys count as unknown, so that its vector is learned."""
+        """Give the vectors [B, T, width] of the keys.
+
+        In training, a share of the keys count as unknown, so that the unknown's vector is learned.
+        """
         rows = self.index.find(keys.values) + 1  # row 0 is for unknown keys
         if forgotten_share:
             rows = rows * (torch.rand(len(rows), device=rows.device) >= forgotten_share)

@@ -1,9 +1,22 @@
 """Relative clauses as options of a chart: found by the CRF, and translated by transduction.
 
-A clause is a body, 的 and the antecedent, which is the noun that it describes. A tensor of clauses
-is [N, 4]: the sentence, the start, the position of 的, and the end. A clause's option has a gap for
-each of its two parts, which the chart's rules fill, or the head transducers of their words.
+A Chinese relative clause is a *body*, 的 and the *antecedent*, which is the noun that it describes:
+妈妈写 的 书 is "mother wrote", "that", "book". A CRF tagger finds such spans. Each then gets
+*options*, which are translations that the search may use for it. They have a gap for each of the
+two parts, as in "the [书] that [妈妈写]", and differ in the order and in the *relativiser*, here
+"that".
+
+The chart's ordinary rules fill the gaps, or else *head transducers* do. Those are small automata
+that translate a head word, and put the translations of its dependents on its left or right.
 """
+
+# A tensor of clauses is [N, 4]: the sentence, the start, the position of 的, and the end. An
+# option's `spans` [3, 2] are its own and those of its two gaps, and its label has its words and
+# features. Each span has a kind, or nonterminal symbol, and a gap takes only what has its kind:
+# PHRASE is one rule's translation, PHRASES a row of those, FINISHED a transducer's parse, and COVER
+# a row of such parses. A `Ragged` is a flat tensor of `values` that is cut into rows, which start
+# at its `offsets`. `take(a, i)` is `a[i]`, and `expand([2, 1])` gives the indices of two nested
+# loops, [0, 0, 1] and [0, 1, 0].
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -55,7 +68,7 @@ class ClausesConfig:
     mode: str = "optional"
     parts: str = "both"  # what translates a clause's parts: `transducer`, `hiero` or `both`
     gains: str = "posterior"  # what pairs words for the transducers: the aligner, or else phi
-    longest: int = 14  # the words a side of the pairs that the word transducers learn from
+    longest: int = 14  # the word transducers learn from pairs of up to this many words a side
     beam: int = 4  # the items that the transducers keep for a span
     shipped: bool = True  # without labels, use the shipped tagger; or else learn from word links
     tagger: ClauseConfig = field(default_factory=ClauseConfig)
@@ -181,7 +194,7 @@ class Clauses(Component):
         return clauses[has_de], probs[has_de]
 
     def options(self, batch: Batch, options: Options) -> Options:
-        """The given options and those of the clauses. A forced clause has no others."""
+        """Add the options of the clauses. If they are forced, drop the options that avoid them."""
         if self.is_idle:
             return options
         config = self.config
@@ -219,7 +232,8 @@ class Clauses(Component):
         clause = take(ways.clause, way)
         antecedent_first = take(ways.beta, way) < 0
 
-        # A row is NULL, a gap, the relativiser, a gap and NULL. Its first NULL becomes the opening.
+        # Each output starts as NULL, a gap, the relativiser, a gap and NULL. The determiner takes
+        # the place of the first NULL, and the NULLs that remain are then taken out.
         outputs = transducer.relativisers[take(ways.relativiser, way)]
         outputs = outputs.wrap(NONTERMINAL, NONTERMINAL).wrap(NULL, NULL)
         outputs.values[outputs.offsets[:-1]] = take(opening_words, opening)

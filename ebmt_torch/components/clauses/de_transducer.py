@@ -1,8 +1,16 @@
 """The head transducer of 的, whose two dependents are a clause's body and its antecedent.
 
-The antecedent is the noun that the clause describes. In 妈妈写 的 书, the transducer may write 的
-as "that", 书 on its left and 妈妈写 on its right: "book that mother wrote". A move reads a
-dependent on the side alpha of the head, and writes it on the side beta: -1 is left and +1 right.
+A head transducer is a small automaton that translates a head word, and then places its dependents.
+A Chinese relative clause is a body, 的 and the antecedent, which is the noun that it describes. In
+妈妈写 的 书 ("mother wrote", 的, "book"), the transducer may write 的 as the *relativiser* "that",
+书 on its left and 妈妈写 on its right: "book that mother wrote".
+
+A *move* reads a dependent on the side alpha of the head, and writes it on the side beta: -1 is left
+and +1 right. So this example has the moves (+1, -1) for 书 and (-1, +1) for 妈妈写, and then stops.
+`HeadTransducer` learns the probabilities of such moves from counts.
+
+A `Ragged` is a flat tensor of `values` that is cut into rows; `owner` is each value's row. A word
+link packs a source and a target position into one integer. `take(a, i)` is `a[i]`.
 """
 
 from typing import NamedTuple
@@ -74,12 +82,12 @@ def _extents(target_places: Tensor, clause: Tensor, clause_count: int) -> _Exten
 class ClauseTransducer(Resizable):
     """Chooses how 的 is translated, and on which side the antecedent goes.
 
-    The head transition writes 的 as a relativiser, such as "that", "in which" or nothing.
+    The first step writes 的 as a relativiser, such as "that", "in which" or nothing. The next reads
+    the antecedent at +1 and writes it at beta, and the third reads the body at -1 and writes it at
+    -beta. The model sees only the antecedent's last word and the body's first.
 
-    The next reads the antecedent at +1 and writes it at beta; the last reads the body at -1 and
-    writes it at -beta. They are known by the antecedent's last word and the body's first. A last
-    one may read nothing and write a determiner at -1. Clauses are [N, 4]: sentence, start, the
-    position of 的, end.
+    It also keeps the `determiners` that may be written before the antecedent. Clauses are [N, 4]:
+    sentence, start, the position of 的, end.
     """
 
     def __init__(self) -> None:
@@ -91,7 +99,7 @@ class ClauseTransducer(Resizable):
 
     @torch.no_grad()
     def fit(self, corpus: AlignedCorpus, clauses: Tensor) -> None:
-        """Count the clauses whose two parts translate apart, with a few words between."""
+        """Learn from the clauses whose two parts have separate translations, close together."""
         pairs = corpus[clauses[:, 0]]  # one for each clause
         _, start, de, end = clauses.T
         count = len(clauses)
@@ -139,7 +147,7 @@ class ClauseTransducer(Resizable):
     def _keep_relativisers(self, relativisers: Ragged, keys: Tensor, is_swapped: Tensor) -> None:
         """Keep the commonest of the clauses' relativisers, with their log probabilities."""
         first_of_group, group_of_clause = group(keys)
-        # What stands between the parts where they keep their order is seldom a relativiser.
+        # Only swapped clauses count. In the others, the words between are seldom a relativiser.
         counts = torch.bincount(group_of_clause[is_swapped], minlength=len(first_of_group))
         counts = counts + _SMOOTHING
         best = counts.argsort(descending=True, stable=True)[:_RELATIVISERS]

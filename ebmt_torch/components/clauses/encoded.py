@@ -1,7 +1,13 @@
 """The clause CRF over a pretrained encoder.
 
-A reader, which is a BiLSTM, turns the encoder's states and the parts of speech into the CRF's
-emissions. It first learns from cached states. Then the encoder learns too, if its settings say so.
+The CRF tags each word as being inside or outside a Chinese relative clause. A `Reader`, which is a
+BiLSTM, turns the encoder's vectors, or *states*, and the parts of speech into *emissions*: the
+score of each tag for each word. It first learns from states that are computed once and cached. Then
+the encoder learns too, if its settings say so.
+
+A *chain* is a row of words that is tagged as one. A *stage* is a step of training whose result is
+cached. A `Ragged` is a flat tensor of `values` that is cut into rows, here one for each chain.
+Shapes: B chains of up to T words.
 """
 
 from collections.abc import Sequence
@@ -49,7 +55,7 @@ class EncodedCrf(nn.Module):
 
     @property
     def config(self) -> object:
-        """What a stage that trains this must know, beyond the encoder's states."""
+        """The encoder's training settings, so that a cached result is redone when they change."""
         return self.encoder.schedule
 
     def _pos_keys(self, chains: Chains) -> Ragged:
@@ -82,7 +88,7 @@ class EncodedCrf(nn.Module):
             emissions = self([chains[row] for row in rows], is_noisy=True)
             return loss(emissions, rows)
 
-        # The cache may have spared an earlier stage, whose random numbers must then not count.
+        # Seed again, so that the result is the same whether or not earlier stages were cached.
         torch.manual_seed(self.encoder.seed)
         stride = len(states.values) // _SCALED_TOKENS + 1
         self.reader.initialize(states.values[::stride].float())

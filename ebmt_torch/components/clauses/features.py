@@ -1,9 +1,15 @@
 """The columns and templates that the clause tagger reads: the paper's, and ours.
 
-As in CRF++, a sentence is a table with a row for each word, and a template names some cells around
-a word. Their values together are one feature. Most of our columns say what lies between a word and
-the nearest 的, as that may be far outside a window of five words. A unit is a stretch between
-pauses, such as commas.
+The tagger is a CRF that finds Chinese relative clauses, after the paper of Wang, Chang and Yu. Such
+a clause is a body, 的 and a noun: 妈妈 写 的 书 is "mother", "write", "that", "book".
+
+As in CRF++, a sentence is a table with a row for each word, and a *template* names some cells
+around a word. Their values together are one feature. At 写, the template "word-1 pos" gives the
+feature (妈妈, v): the word before is "mother", and this one is a verb.
+
+Most of our columns say what lies between a word and the nearest 的, as that may be far outside a
+window of five words. A *unit* is a stretch between pauses, such as commas. A `Token` is a word and
+its part of speech.
 """
 
 from collections.abc import Sequence
@@ -32,13 +38,13 @@ _COLUMNS = [
     "last",
     "loose_mark",  # the mark, if one verb in a unit is enough
     # Looking right as far as the next 的:
-    "to_de",
+    "to_de",  # the distance to it
     "verbs_ahead",
     "pauses_ahead",
     "before_de",  # the part of speech before that 的
     "after_de",
     "head_noun",  # the word after it
-    "path_ahead",
+    "path_ahead",  # the word classes on the way
     # Looking left as far as the previous 的:
     "from_de",
     "verbs_behind",

@@ -1,7 +1,19 @@
 """Finding relative clauses in POS-tagged Chinese with a CRF (Wang, Chang and Yu).
 
 A clause is a body, 的 and the noun that it describes. The CRF tags its first word B, its other
-words I, and all else O. Sentences are cut into pieces, and each piece is one chain of the CRF.
+words I, and all else O. Our `full` model splits those tags into finer *states*:
+
+    看      妈妈      写       的      书         "read the book that mother wrote"
+    read    mother    write    that    book
+    O       B         I verb   I de    I head
+
+Sentences are cut into pieces, and each piece is one *chain* that the CRF tags. A span's probability
+is the share of the best rows of tags, or *paths*, that make it a clause.
+
+The scores of the tags come from sparse features of the words, to which a pretrained encoder may add
+its own. Without training, the *shipped* tagger can stand in: a network over characters that comes
+with the package. A `Token` is a word and its part of speech, and a *unit* is a stretch between
+punctuation marks.
 """
 
 from collections.abc import Sequence
@@ -56,7 +68,9 @@ _PATHS = 30  # a span's probability is summed over this many best paths
 _THRESHOLD = 0.25  # each of these two did best on the treebank's dev set
 _THRESHOLD_OF_SHIPPED = 0.45
 _LONGEST_PIECE = 200  # words of one piece; a longer sentence is cut, to bound the memory
-_SPARSE_SHARE = 0.3  # beside an encoder; the two are trained apart, as either could fit the labels
+# The weight of the sparse features' scores when they are added to an encoder's. The two are trained
+# apart, as either could fit the labels alone.
+_SPARSE_SHARE = 0.3
 
 
 @dataclass
@@ -79,7 +93,7 @@ class ClauseConfig(EncoderConfig):
 
     @property
     def suits_shipped(self) -> bool:
-        """Whether nothing is set that only a tagger which is trained here could obey."""
+        """Whether the shipped tagger will do: all settings but `threshold` are the defaults."""
         return self == ClauseConfig(threshold=self.threshold)
 
 
@@ -160,7 +174,7 @@ class ClauseFinder(nn.Module):
         return self.shipped is not None or len(self.model.linear.weight) > 0
 
     def _pieces(self, sentences: Sequence[Sequence[Token]]) -> list[Piece[Sequence[Token]]]:
-        """The stretches to tag. Our features skip those without 的."""
+        """The stretches to tag. With the `full` features, those without 的 are left out."""
         pieces = []
         for number, tokens in enumerate(sentences):
             if not self.config.units and 0 < len(tokens) <= _LONGEST_PIECE:

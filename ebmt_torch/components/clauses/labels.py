@@ -1,7 +1,13 @@
 """Where relative clauses stand: read from columns or a treebank, or projected from English.
 
-A clause is a body, 的 and the antecedent, which is the noun that it describes. English puts the
-antecedent before the body. So word links that cross in this way show a clause with no labels given.
+These are the training labels of the tagger that finds Chinese relative clauses. A clause is a body,
+的 and the antecedent, which is the noun that it describes. English puts the antecedent before the
+body. So word links that cross in this way show a clause, which is called *projecting* it:
+
+    妈妈 (mother)  写 (write)  的  书 (book)    ->    books that mother wrote
+
+A `Token` is a word and its part of speech, and a `Span` is a start and an end. Files in columns tag
+a clause's first word B, its other words I, and all else O.
 """
 
 import logging
@@ -103,7 +109,7 @@ def character_offsets(words: Sequence[str]) -> list[int]:
 
 
 def retokenize(labelled: Labelled, language: Language) -> Labelled:
-    """The same clauses as raw text would give them. A span grows to the nearest word edges."""
+    """Cut the sentences again with our tokeniser. A span grows to the nearest word edges."""
     retokenized = Labelled([], [])
     for tokens, spans in zip(labelled.sentences, labelled.spans, strict=True):
         words = [language.clean(word) for word, _ in tokens]

@@ -1,7 +1,15 @@
 """The clause paper's grammar: word classes, its H/D/C marks, units and boundary repairs.
 
-A Chinese relative clause is a body, 的 and the antecedent, which is the noun that it describes:
-妈妈写 的 书, "the book that mother wrote". A unit is a stretch between pauses, such as commas.
+The paper is that of Wang, Chang and Yu. A Chinese relative clause is a body, 的 and the antecedent,
+which is the noun that it describes. A few rules *mark* the words that look like one, and a CRF
+tagger reads the marks as features:
+
+    看      妈妈      写       的      书         "read the book that mother wrote"
+    read    mother    write    that    book
+    O       O         H        D       C
+
+A *unit* is a stretch between pauses, such as commas. A *repair* moves the left edge of a span that
+the tagger has found. jieba is the segmenter that gives the parts of speech of raw text.
 """
 
 from collections import Counter
@@ -26,16 +34,18 @@ _NOUNS = frozenset(["SFN", "NR", "NT", "NOUN", "PROPN", "an", "vn", "q"])
 _LEANS_LEFT = frozenset(["DEC", "DEV", "DEG", "AS", "NNB", "M", "CC", "CCONJ"])
 _LEANS_LEFT |= {"q", "c", "u", "uj", "ul", "uz", "ug", "uv"}
 _PAUSES = frozenset("，。！？；：,.!?;:")
+# "be", three words for "become", "serve as" and "have"
 _LINKING_VERBS = frozenset(["是", "成为", "变成", "成了", "作为", "有"])
-_ASPECT_MARKERS = ("了", "着", "过")
+_ASPECT_MARKERS = ("了", "着", "过")  # after a verb: completed, going on, experienced
+# "be", and adverbs such as "also", "all" and "but", with which no clause should start
 _STOP_WORDS = frozenset(["是", "也", "都", "就", "还", "却", "便", "则", "而", "但", "并"])
-_DETERMINERS = frozenset([DE, "这个", "那个", "这些", "那些", "这种"])
+_DETERMINERS = frozenset([DE, "这个", "那个", "这些", "那些", "这种"])  # this, that, these...
 _QUANTITY_TAGS = ("q", "m", "mq")  # jieba's, for measure words and numerals
 _ANTECEDENT_WINDOW = 5  # words after 的 in which the paper looks for a noun
 
 
 def readable(word: str) -> str:
-    """The word, or a character in place of a literal's kind such as <number>."""
+    """The word, but 1 or X for a placeholder such as <number> or <url>."""
     if word in KINDS:
         return "1" if word == NUMBER else "X"
     return word
@@ -107,7 +117,11 @@ def grammar_marks(tokens: Sequence[Token], least_verbs: int = 2) -> list[str]:
 
 
 def repair(tokens: Sequence[Token], span: Span) -> Span:
-    """Move a left edge on punctuation or a stop word right, and one on a particle left (§4)."""
+    """Mend the left edge of a span (§4).
+
+    It moves one word right if it is on punctuation or a stop word, and one word left if it is on a
+    word that needs the one before it, such as a particle.
+    """
     start, end = span
     word, pos = tokens[start]
     if word in _STOP_WORDS or word_class(word, pos) in (PAUSE, SYMBOL):

@@ -1,7 +1,15 @@
 """From a CRF's best paths to spans with probabilities, and from those to a sentence's clauses.
 
-A path gives a tag to each token. A span's probability is the share of the best paths in which it
-is tagged as a clause. Both clause taggers work so, the one on words and the one on characters.
+The spans are Chinese relative clauses, and a *path* gives a tag to each token. A span's probability
+is the share of the best paths in which it is tagged as a clause. Say that B opens a clause and I
+continues it, and that the three best paths have these shares:
+
+    O B I I   0.6        the span (1, 4) has 0.6
+    B I I I   0.3        the span (0, 4) has 0.3, but overlaps a likelier one and is not chosen
+    O O O O   0.1
+
+Both clause taggers work so, the one on words and the one on characters. Shapes: B rows of up to T
+tokens, and N spans. `take(a, i)` is `a[i]`.
 """
 
 from collections.abc import Callable, Sequence, Sized

@@ -1,13 +1,26 @@
 """The chart of the head transducers: items of span, head pair and state, built bottom up.
 
-A head transducer starts from a pair: a source word and its translation. By each move it reads a
-dependent on the side alpha and writes it on the side beta, where -1 is left, +1 is right, and 0
-means no word. Its state is its last move, or HEAD before the first. Items are made by these rules:
+A head transducer is a small automaton that starts from a *pair*: a source word and its translation.
+By each *move* it reads a dependent on the side alpha and writes it on the side beta, where -1 is
+left, +1 is right, and 0 means no word. Its *state* is its last move, or HEAD before the first.
+
+Take 写 书, "write book". The pair (写, wrote) reads the pair (书, book) on its right and writes it
+on its right, which is the move (+1, +1). Before that, (书, book) may insert "a" on its left by the
+move (0, -1). The result is "wrote a book". An *item* is such a partial parse, and these rules make
+them:
 
 item[i, i+1, pair, HEAD]   -> a translation of word i
 item[i, j, pair, move]     -> item[i, k, pair, state] item[k, j, other, any], or the mirror image
 item[i, j, pair, (0, +-1)] -> item[i, j, pair, state] and an inserted word
 FINISHED[i, j]             -> item[i, j, pair, state], which stops
+
+The parses go to the decoder as *options*, one for each use of a rule. An option makes a node for a
+span from up to two other nodes, its *tails*. Its *label* has its features and the words that it
+writes, with a NONTERMINAL for each tail. A node's *kind* is its nonterminal symbol.
+
+`inputs` is a `Ragged`: the words of a batch in one flat tensor, where `owner` is each word's
+sentence and `rank` its position there. `take(a, i)` is `a[i]`, and `expand([2, 1])` gives the
+indices of two nested loops, [0, 0, 1] and [0, 1, 0].
 """
 
 from collections.abc import Sequence

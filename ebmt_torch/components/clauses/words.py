@@ -1,4 +1,13 @@
-"""The character tagger's clauses, for text that is already cut into words."""
+"""The character tagger's clauses, for text that is already cut into words.
+
+The tagger finds Chinese relative clauses as spans of characters, but a translator counts in words.
+So the words are joined and tagged, and each span grows to the edges of the words that it touches.
+With the words 妈妈/写/的/书 ("mother", "write", "that", "book"), the characters 0:5 become the
+words 0:4. Spans that become equal add up their probabilities.
+
+`take(a, i)` is `a[i]`, `offsets_of([2, 1])` is [0, 2, 3], and the first result of `expand([2, 1])`
+is [0, 0, 1].
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -35,7 +44,7 @@ def spans_in_words(
 
     lengths = Ragged.from_lists(word_lengths, spans.device)
     word_of_character, _ = expand(lengths.values)  # both are numbered through all the sentences
-    characters_before = offsets_of(lengths.values)  # each word
+    characters_before = offsets_of(lengths.values)  # how many come before each word
     sentence, start, end = spans.T
     first_word = take(lengths.offsets, sentence)
     first_character = take(characters_before, first_word)

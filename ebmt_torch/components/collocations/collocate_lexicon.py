@@ -1,4 +1,6 @@
-"""How a source word's collocates shift its translation: "take" beside "picture" is 拍, not 拿.
+"""How the words around a source word shift its translation.
+
+"Take" is usually 拿, "hold", but beside "picture" it is 拍, "shoot".
 
 A word's *collocates* are the other words of its sentence that it goes with most strongly, and r is
 that strength, from 0 to 1. A *context* is a word with one of its collocates. Training counts the
@@ -7,6 +9,10 @@ target words that each context links to. Those counts are then mixed with the pl
     p(target | context) = (count(context, target) + 2 p(target | word)) / (count(context) + 2)
 
 A word's contexts are averaged, each with the square root of its r as its weight.
+
+A `Ragged` is a flat tensor of `values` that is cut into rows, one for each sentence. A `KeyIndex`
+maps integer keys to row numbers, or to -1, and `pack` makes one key of two ids. `take(a, i)` is
+`a[i]`, and `segment_sum(x, group, n)` adds up `x` in each of n groups.
 """
 
 import torch
@@ -32,7 +38,7 @@ def _contexts(sentences: Ragged, model: CollocationModel) -> tuple[Tensor, Tenso
 
 
 class CollocateLexicon(Resizable):
-    """Counts of (source word, its collocate, target word). This model is ours, not the paper's."""
+    """Counts of (source word, its collocate, target word). Liu et al. (2012) have no such model."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,10 +1,18 @@
 """The component `collocations`: a model of which words go together, for each side.
 
 A collocation is a pair of words that go together in a sentence, adjacent or not, such as "take" and
-"picture". Its strength r lies between 0 and 1. The source's model helps to choose between the
-translations of a word during the search. The target's model scores whole candidates afterwards.
-Other components use the two models too.
+"picture". Each is the other's *collocate*, and their strength r lies between 0 and 1. A model
+learns these by aligning each sentence of its side with itself, as a word aligner would align two
+languages.
+
+The source's model helps to choose between the translations of a word during the search: beside
+"picture", "take" should become the word for "shoot". The target's model scores the *candidates*,
+the best whole translations, afterwards. Other components use the two models too.
 """
+
+# A `Ragged` is a flat tensor of `values` that is cut into rows, one for each sentence.
+# `stages.run(name, module, action, *inputs)` calls `action` to train the module, or loads the
+# result from a cache if the inputs are unchanged.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,7 +1,9 @@
 """Classes of words, through which what is learned of one word holds for others.
 
-Each word has two: its ending, and the cluster that its vector falls in. A word is known here by its
-*key*, a hash of its text, so that the classes hold for any vocabulary.
+Each word has two: its ending, and the cluster that its vector falls in. So a weight that is learned
+for the ending "-ed" of "walked" also serves "jumped". A word is known here by its *key*, a hash of
+its text, so that the classes hold for any vocabulary. A `KeyIndex` maps keys to row numbers, or to
+-1, and `take(a, i)` is `a[i]`.
 """
 
 from collections.abc import Sequence

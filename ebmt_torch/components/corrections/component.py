@@ -1,9 +1,13 @@
 """The component `corrections`: many small weights that correct the scores of candidates.
 
-A candidate is a row of *steps*, each of which writes one word. A step has *facts*: its `word`, the
-words before that (`back1`), the source word that it translates (`origin`), and so on. Each line of
-TEMPLATES names some facts, and each combination of their values has a weight. A candidate's score
-is the sum of those weights over its steps. `tuning.on_corpus` adds this component and trains it.
+A *candidate* is one of the best whole translations that the search has found. It is read as a row
+of *steps*, each of which writes one word. A step has *facts*: its `word`, the words before that
+(`back1`), the source word that it translates (`origin`), and so on. Each line of TEMPLATES names
+some facts, and each combination of their values has a weight. A candidate's score is the sum of
+those weights over its steps. `tuning.on_corpus` adds this component and trains it.
+
+When "red car" becomes "voiture rouge", the second step gets a weight for (rouge, voiture) from the
+template "word back1", and one for (rouge, red) from "word origin".
 
 There are too many combinations to list, so each is hashed to a *slot* in one table of weights.
 """
@@ -36,7 +40,10 @@ from ebmt_torch.ops.ragged import take
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.keys import text_key
 
-# "word.ending" is a class of the fact "word".
+# "word.ending" is the word's last letters, and "word.cluster" its group of similar words. "left"
+# and "right" are the origin's neighbours, and "opening" and "closing" the source's first and last
+# word. "jump" is the distance from the last step's origin to this one's. A word's "collocate" is
+# the word of its sentence that it goes with most strongly.
 # Saved weights are found by the hashes of these lines, so a change needs a new format.
 TEMPLATES = (
     # the target's n-grams
@@ -101,7 +108,8 @@ class Corrections(Component):
     def initialize(self, foundation: Foundation, steps: int) -> None:
         """Class the words, and make a table of zeros that suits this many training steps.
 
-        Words are clustered by their vectors in the joint network, if there is one.
+        Words are clustered by their vectors in the network of the component `joint`, if the system
+        has one.
         """
         source_vectors = []
         target_vectors = []

@@ -1,10 +1,21 @@
 """Candidates as bags of steps. A step writes one word, and knows facts about what is around it.
 
-A word's *origin* is the source word that it translates, as the aligner finds it. Words are given by
-their *keys*, which are hashes of their text, as the model of each fold of the corpus has a
-vocabulary of its own. The candidates of a sentence share most of their steps, which are kept once.
+A *candidate* is a whole translation from the search. A sparse linear model scores it by the facts
+of its steps. A word's *origin* is the source word that it translates, as the aligner finds it. When
+"red car" becomes "voiture rouge", the steps have these facts, among others:
 
-`take(a, i)` is `a[i]`. In a `Ragged`, `owner` is each value's row and `rank` its position there.
+    word      back1     origin   last_origin   jump
+    voiture   <s>       car      <s>           +2
+    rouge     voiture   red      car           -1
+    </s>      rouge     </s>     red           +2
+
+Words are given by their *keys*, which are hashes of their text. That is because training translates
+each part of the corpus with another system, and each has a vocabulary of its own. The candidates of
+a sentence share most of their steps, which are kept once.
+
+A `Ragged` is a flat tensor of `values` that is cut into rows; `owner` is each value's row, and
+`rank` its position there. `take(a, i)` is `a[i]`. `group(keys)` gives the first entry with each
+distinct key, and each entry's group.
 """
 
 from dataclasses import dataclass

@@ -4,6 +4,9 @@ The Unicode locale data (CLDR) says how each language writes a date. For each mo
 is written in both languages: "March 29, 2028" and "29 mars 2028". The source's becomes a regular
 expression, with groups in place of 29 and 2028. Where that matches, the target's is offered, with
 copies of the input's day and year in place of those two numbers.
+
+An *option* is a translation that the search is offered for a span of the input. Here, the span "May
+3, 1999" gets the option "3 mai 1999", with a feature whose high weight makes the search take it.
 """
 
 import re
@@ -105,7 +108,8 @@ def _output(match: re.Match[str], translation: str, foundation: Foundation) -> l
     output = []
     for word, word_id in zip(words, language.vocabulary.encode(words), strict=True):
         if word in source_position:
-            # A copy packs its source position, counted from 1, with the id of <number>.
+            # This token tells the decoder to copy a source token. Its high bits are the position,
+            # counted from 1, and its low bits the id of <number>, which the language model sees.
             output.append((source_position[word] + 1) << 32 | SPECIALS.index(NUMBER))
         else:
             output.append(word_id)

@@ -1,11 +1,24 @@
 """The lattice of translations that a set of edit plans allows.
 
-A plan is a row of *slots*. A slot may hold a word from the example, and may be *open* to other
+A *plan* lays out the translation of an input, after the translation of a similar stored example. It
+is a row of *slots*. A slot may hold a word from the example, and may be *open* to other
 translations. Its *owner* is the position of the input word that it translates. Each plan becomes a
-chain of nodes, with an edge for each way to fill a slot or a run of slots.
+chain of nodes, with an edge for each way to fill a slot or a run of slots. For the input "I like
+coffee" and the example "I like tea / j' aime thé", the last slot is open:
 
-The lattice is stored as a forest, so an edge's output starts with a NONTERMINAL. That stands for
-all that comes before the edge.
+    <s>  o--j'--o--aime--o--café-------o  </s>
+                         '--du café----'
+
+Open slots are filled by *options*: translations that the other components offer for spans of the
+input. An edge's *label* has the words that it writes and its features. A *literal*, such as a
+number, is copied from the input.
+
+The lattice is stored as a forest, whose edges lead from a *tail* node to a *head* node. So an
+edge's output starts with a NONTERMINAL, which stands for all that comes before the edge.
+
+A `Ragged` is a flat tensor of `values` that is cut into rows, which start at its `offsets`.
+`plans.owner` is one, with a row for each of N plans. NULL means no word, and `take(a, i)` is
+`a[i]`.
 """
 
 from typing import NamedTuple
@@ -52,7 +65,10 @@ def _windows(values: Tensor, fill: int) -> Tensor:
 
 
 def _replaceable_runs(plans: Plans) -> _Runs:
-    """Find the runs of slots, one of them open, that are all the slots of a span of input words."""
+    """Find the runs of slots that an option may replace.
+
+    Such a run has an open slot, and its owned slots are just those of one span of input words.
+    """
     owner = plans.owner.padded(NOBODY)  # [plans, slots]
     is_owned = owner != NOBODY
     is_open = plans.owner.with_values(plans.is_open).padded() & is_owned

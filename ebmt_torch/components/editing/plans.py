@@ -1,9 +1,22 @@
 """Editing an example's translation, through its word links, into a plan for the input's.
 
-An `Edit` compares an input with an example. It says which of the example's target words can stay,
-and which input words still need translating. A *plan* then lays these out as a row of *slots*. A
-slot holds a word that the example lends, or an input word to translate, or both: a lent word that
-the lattice may replace. The input word that a slot translates is its *owner*.
+An *example* is a stored sentence pair that is similar to the input. An edit alignment makes each
+input word *face* a word of the example's source, or none. From that, an `Edit` says which of the
+example's target words can stay, and which input words still need translating. A *plan* then lays
+these out as a row of *slots*. A slot holds a word that the example lends, or an input word to
+translate, or both: a lent word that the decoder may replace. The input word that a slot translates
+is its *owner*.
+
+Take the input "I like coffee", and the example "I like tea / j' aime thé". "I" and "like" are
+*matched*, so their translations are *kept*. "Coffee" faces "tea", so "thé" is *replaced*:
+
+    word      j'    aime   NULL
+    owner     I     like   coffee
+    is_open   no    no     yes
+
+A *literal* is a number, a URL or the like, which is copied from the input. Two words *collocate* if
+they often go together. A `Ragged` is a flat tensor of `values` that is cut into rows, and
+`padded()` makes a matrix of it. `positions(n, like)` is `arange(n)`.
 
 Shapes: P pairs of an input and an example; I words of an input; J and K words of an example's
 source and target; N plans.
@@ -32,8 +45,8 @@ class Edit:
     """How P examples differ from their inputs."""
 
     inputs: Ragged
-    target: Ragged  # the examples'
-    links: Tensor  # [P, I, K], through the example's word that each input word faces
+    target: Ragged  # the examples' translations
+    links: Tensor  # [P, I, K]: an input word has the links of the example's word that it faces
     matched: Tensor  # [P, I]: the example's translation of this word stands
     replaced: Tensor  # [P, K]: translates something that the input does not say
     kept: Tensor  # [P, K]: stays in the translation
@@ -85,7 +98,7 @@ class Plans:
     placement: Tensor  # [N]: which of PLACEMENTS it follows
     owner: Ragged  # by slot: the input position that it translates, or NOBODY
     word: Tensor  # by slot: the example's word, or NULL
-    matched: Tensor  # by slot: what the example offers, a word or silence, may stand
+    matched: Tensor  # by slot: the example's word may stay, or its lack of one if that is NULL
     is_open: Tensor  # by slot: other translations may replace it
 
 

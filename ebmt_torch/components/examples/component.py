@@ -1,9 +1,19 @@
 """The component `examples`: rules cut from the nearest examples, and their votes.
 
-Each input is compared with its nearest stored pairs, word by word. Where the two agree, long rules
-are cut from the example and offered to the chart. The examples also vote, the nearer ones with more
-weight: for their target words during the search, and for their n-grams in the candidates after it.
+An *example* is a stored pair of a source and its translation. Each input is compared with its
+nearest examples, word by word. Their *match*, or similarity, is 1 minus the edit distance over the
+longer length. Where the two agree, long rules are cut from the example, and offered to the search
+as *options* for those spans. For the input "we need tea today", the example "we need coffee today"
+may give a rule for "we need X today", whose gap X other rules fill.
+
+The examples also vote, the nearer ones with more weight: for their target words during the search,
+and for their n-grams in the *candidates*, the best whole translations, after it.
 """
+
+# `Neighbours` lists pairs of an input (`sentence`) and an `example`, and a `Comparison` adds which
+# of their words are the same. A `Ragged` is a flat tensor of `values` that is cut into rows;
+# `owner` is each value's row. `take(a, i)` is `a[i]`, and `pack` makes one key of two ids.
+# `tally(keys, weights, queries)` sums the weights of the keys that equal each query.
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,14 +1,21 @@
 """Rules cut from the nearest examples at translation time, up to whole-sentence templates.
 
-An edit alignment divides an example's source into *blocks* of words that the input has too, and the
-mismatches between them. A rule is a *phrase pair* of the example (a source span with the target
-span that it links to) in which gaps cover every mismatch. So each run of its words lies within one
-block. For the input "we need more tea today" and the example "we need coffee today", the blocks are
-"we need" and "today", and one of the rules is "need X today".
+An *example* is a stored sentence pair that is similar to the input. An edit alignment divides its
+source into *blocks* of words that the input has too, and the mismatches between them. A rule is a
+*phrase pair* of the example (a source span with the target span that it links to) in which gaps
+cover every mismatch. So each run of its words lies within one block. For the input "we need more
+tea today" and the example "we need coffee today", the blocks are "we need" and "today", and one of
+the rules is "need X today".
 
 All of this is read from the table `place` [P, J + 2], for P pairs of an input and an example of up
 to J words. Column j + 1 has the input position of the example's word j, or -2 if the input lacks
-it. The columns before and after the words stand for the sentence's edges, which always match.
+it. The columns before and after the words stand for the sentence's edges, which always match:
+
+    example   (edge)   we   need   coffee   today   (edge)
+    place     -1       0    1      -2       4       5
+
+Each rule becomes an *option* for the search: a span of the input with its gaps, and a *label* that
+has the target words and the features. A *literal*, such as a number, is copied from the input.
 
 `take(a, i)` is `a[i]`, and `cells(a, i, j)` is `a[i, j]`. `expand(counts)` stands for two nested
 loops: for [2, 1] it gives the rows [0, 0, 1] and the ranks [0, 1, 0].

@@ -1,10 +1,15 @@
 """The component `faithfulness`: a near example must not speak for the input where they differ.
 
-A system that has "Tom buys cars" in its memory is apt to give that translation for "Tom sells cars"
-too. So `check` looks for three faults in each candidate: the input's new word is lost, the
-example's stale word is kept, or a term that an added pair has changed is not followed. If the best
-candidate has one, the sentence is searched again, and `constrain` then takes out the options that
-would lead to it.
+An *example* is a stored sentence pair. A system that has stored "Tom buys cars" is apt to give that
+translation for "Tom sells cars" too. So `check` looks for three faults in each *candidate*, or
+whole translation that the search has found:
+
+    lost       the input's new word, "sells", has no translation
+    kept       the example's stale word, the translation of "buys", is still there
+    old term   a user has added a pair that translates a term anew, and that is not followed
+
+If the best candidate has a fault, the sentence is searched again. `constrain` then takes out the
+*options*, the translations on offer for spans of the input, that would lead to it.
 """
 
 from collections.abc import Sequence
@@ -31,8 +36,9 @@ from ebmt_torch.search.forest import Labels
 from ebmt_torch.search.options import Options
 from ebmt_torch.text.bitext import TextConfig
 
-_LEAST_MATCH = 0.55  # an example that is further off hardly leads the search
-_MOST_EXAMPLES = 3  # of those that tie for nearest
+# An example's match, or similarity, is 1 minus its edit distance over the longer length.
+_LEAST_MATCH = 0.55  # an example with a lower match hardly influences the search
+_MOST_EXAMPLES = 3  # at most this many of the examples that tie for nearest are checked
 LOST = "may lack a word that the source has and its nearest example does not"
 KEPT = "may keep a word of the nearest example that the source does not have"
 OLD_TERM = "may lack a term that an added pair has changed"
@@ -83,7 +89,8 @@ def _missed_terms(uses: Sequence[TermUse], candidates: Candidates) -> Tensor:
 class Faithfulness(Component, ChecksCandidates):
     """Rules out the translations that ignore how the input differs from its nearest example.
 
-    It has no weight for tuning to lower, and knows words only by the corpus's own links.
+    It is a check and not a feature, so tuning cannot weaken it. All that it knows of words comes
+    from the word links of the stored pairs.
     """
 
     thread_safe = inference_safe = True
@@ -116,7 +123,7 @@ class Faithfulness(Component, ChecksCandidates):
         return forcing(options, Options.of_spans(places[:, 0], places[:, 1:], labels))
 
     def check(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
-        """Count each candidate's faults, by the doubt that they raise."""
+        """Count each candidate's faults of each kind, under the message for that kind."""
         faults = {}
         differences = _differences(batch, self.neighbours)
         if differences is not None:
@@ -126,7 +133,7 @@ class Faithfulness(Component, ChecksCandidates):
             lost, kept = differences[pair].faults(texts, WordFacts(batch.foundation))
             faults[LOST] = segment_sum(lost, candidate, len(candidates))
             faults[KEPT] = segment_sum(kept, candidate, len(candidates))
-            if candidates.is_vouched is not None:  # a network has found that some follow the input
+            if candidates.is_vouched is not None:  # a neural network has cleared some candidates
                 is_doubtful = ~candidates.is_vouched
                 faults[LOST] = faults[LOST] * is_doubtful
                 faults[KEPT] = faults[KEPT] * is_doubtful

@@ -1,8 +1,15 @@
 """Leaving out the options that would bring a stale word back, or lose a new one.
 
-Where an input differs from a near example, a *new* word is one of the input's that the example
-lacks. A *stale* word is one of the example's target that translates what the input lacks. The
-*affinity* of a source word and a target word is above 0 if they translate each other.
+An *option* is a translation that the search is offered for a span of the input, perhaps with gaps
+that other options fill. Take the input "Tom sells cars", and the similar stored example "Tom buys
+cars / Tom achète des voitures". "Sells" is *new*, as the example lacks it. "Achète" is *stale*, as
+it translates a word that the input lacks. So an option that covers "sells" must write a translation
+of it, and one may write "achète" only if its own source words call for that.
+
+`Differences` marks the new and the stale words, with a row for each pair of an input and an
+example. The *affinity* of a source word and a target word is above 0 if they translate each other.
+A word that an option copies from the input shows as UNK. `take(a, i)` is `a[i]`, and `tally_of` is
+`bincount`.
 
 Shapes: O options of up to L words; I words of an input; J words of an example's target.
 """
@@ -17,7 +24,7 @@ from ebmt_torch.ops.segments import equal_ranges
 from ebmt_torch.search.options import PHRASE, Options
 from ebmt_torch.text.vocabulary import NULL, UNK
 
-_OPTIONS_PER_STEP = 4096  # each takes a table of its input's words by its own
+_OPTIONS_PER_STEP = 4096  # bounds the memory, as each option takes a table [I, L]
 
 
 def _is_unfaithful(options: Options, differences: Differences, facts: WordFacts) -> Tensor:

@@ -1,12 +1,17 @@
 """Where inputs differ from their near examples, and whether translations follow the inputs there.
 
+An *example* is a stored sentence pair, and a `Comparison` says which words of its source the input
+has too. `Differences.of` sorts the words as below, and `faults` then judges a translation.
+
 Take the input "Tom sells cars" and the example "Tom buys cars". "Tom" and "cars" are *shared*.
 "Sells" is *new*, and its meaning must show in the translation. "Buys" is *old*, and its translation
 in the example's target is *stale*, so it must not be kept. Words that the corpus often leaves
 without a link, such as articles, count as none of these.
 
-The *affinity* of a source word and a target word is above 0 if they translate each other. An
-example's *match* is its similarity to the input, from 0 to 1.
+The *affinity* of a source word and a target word is p(target | source) * p(source | target), or 0
+if they are no translations; `WordFacts` reads it from the lexicon. An example's *match* is its
+similarity to the input, from 0 to 1. An input with a high match is a *light edit* of the example,
+and one that only drops words from it is a *cut*. NULL is the padding.
 
 Shapes: P pairs of an input and an example; I words of an input; K and J of an example's source and
 target; L of a translation.
@@ -29,12 +34,12 @@ from ebmt_torch.text.vocabulary import NULL
 # _STRICTNESS * (match - _NO_WORDS_AT). At a match of 0.7 that is 20%, and at 0.9 it is 45%.
 _STRICTNESS = 1.3
 _NO_WORDS_AT = 0.55
-_TARGET_ALLOWANCE = 0.1  # more, as a target language's little words are often left unlinked
+_TARGET_ALLOWANCE = 0.1  # is added to that share for target words, which are oftener unlinked
 _LIGHT_EDIT = 0.75  # from this match on, rare words must show too
-_CUT_MATCH = 0.8  # the least that an input counts for, if it only drops words or only adds them
-_AS_GOOD = 0.03  # of an old word's affinity: a new word with as much may keep its translation
-_LITTLE_WORD = 0.3  # a target word that is unlinked oftener cannot stand for an unknown meaning
-_FEW_WORDS = 2  # the most that a small cut takes out
+_CUT_MATCH = 0.8  # the match is raised to this if the input only drops words or only adds them
+_AS_GOOD = 0.03  # a new word with this share of an old one's affinity may keep its translation
+_LITTLE_WORD = 0.3  # a target word that is unlinked more often than this is no content word
+_FEW_WORDS = 2  # a cut is small if it drops at most this many words
 
 
 @dataclass(frozen=True)
@@ -128,8 +133,8 @@ class Differences:
         is_new &= is_light_edit | facts.is_well_known(words)
         is_old = ~edit.is_kept & (facts.unlinked(source, SOURCE) <= most_unlinked)
 
-        # A target word is taken by a shared word that it links to. But after a light edit, an old
-        # word with more affinity has the better claim.
+        # A target word is taken, and so not stale, if it links to a shared word. After a light
+        # edit, that does not hold if it also links to an old word with a higher affinity.
         affinity = facts.affinity(source[:, :, None], target[:, None])  # [P, K, J]
         links = _links(comparison, affinity)
         links_to_kept = links & edit.is_kept[:, :, None]
@@ -143,7 +148,8 @@ class Differences:
         new_affinity = (new_affinity * edit.successors(old_position, is_new)).amax(1)  # [P, J]
         is_stale = ~is_taken & (new_affinity < needed)
 
-        # If a word was taken out whose translation is not known, it is among those with no cause.
+        # A small cut may drop a word whose translation was not found in the example's target. That
+        # translation is probably one of the unlinked target words, so those count as stale.
         has_translation = (links & (affinity > 0)).any(2)
         is_untraced = is_old & facts.is_well_known(source) & ~has_translation
         is_small_cut = (added == 0) & (removed <= _FEW_WORDS) & is_untraced.any(1, keepdim=True)
@@ -170,7 +176,8 @@ class Differences:
         translates = affinity > 0
         has_cause = translates.any(1)  # [P, L]
 
-        # A word is free to show a new one if it stands oftener than the shared words need it.
+        # A word of the translation can translate a new word only if it has a use left over, after
+        # those that translate shared words.
         is_free = uses > (is_same & self.is_taken[:, None]).sum(2)
         # A rare input word may have translations that the lexicon lacks. So any content word may
         # show it that has no other cause, and that the example does not have.
@@ -184,8 +191,8 @@ class Differences:
         bordered = pad(is_same, (1, 1, 1, 1))
         bordered[:, 0, 0] = True  # the starts of the two sentences count as the same word
         is_in_old_place = bordered[:, :-2, :-2] | bordered[:, 2:, 2:]  # [P, L, J]
-        # A word is spare if it stands oftener than shared words have it as their best translation,
-        # and oftener than the example has it where it is not stale.
+        # A word is spare if the translation uses it more often than can be explained: by shared
+        # words whose best translation it is, or by its uses in the example that are not stale.
         is_best = translates & (affinity == affinity.amax(2, keepdim=True))
         claims = (is_best & self.is_shared[:, :, None]).sum(1)
         fair_uses = (is_same & ~self.is_stale[:, None]).sum(2)

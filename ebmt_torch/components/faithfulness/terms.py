@@ -5,6 +5,13 @@ for it. A pair changes a term like this if it differs from what the corpus would
 place: one run of source words is *missing* its usual translation, and one run of target words is
 *extra*, with no other cause.
 
+Here "folder" is missing and "répertoire" is extra, so the two make a `Term`. An added pair with the
+same source as a stored one *replaces* that, and the old one is then `retired`.
+
+`WordFacts` reads the lexicon. It gives the *affinity* of two words, which is above 0 if they
+translate each other, and the share of a word's uses that are `unlinked`, which is low for a content
+word. Words are ids, and 0 is the padding.
+
 Shapes: A added pairs, with I source words and J target words.
 """
 
@@ -26,10 +33,10 @@ from ebmt_torch.retrieval.examples import AlignedExamples
 
 _LONGEST = 4  # words of a term
 _PAIRS_PER_STEP = 256  # each takes a table of its source words by its target words
-_CONTENT_WORD = 0.3  # the most that such a word is left unlinked
+_CONTENT_WORD = 0.3  # a content word is unlinked in at most this share of its uses
 _SETTLED = 0.4  # the least share of a word's links that its usual translation has
-_LEAST_USES = 3  # in the corpus, for any translation to be usual
-_FIRM = 0.5  # the affinity of a firm translation
+_LEAST_USES = 3  # a word with fewer uses in the corpus has no usual translation
+_FIRM = 0.5  # a usual translation with at least this affinity is firm
 _RARER = 0.1  # a new term may have this share of the old word's uses, and still count as rare
 
 
@@ -143,7 +150,7 @@ class ChangedTerms(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.terms: list[Term] = []
-        self.examples = 0  # how many the foundation had when they were last read
+        self.examples = 0  # how many pairs the translator had stored at the last `update`
 
     def update(self, facts: WordFacts) -> None:
         """Read the newly added pairs. One that has a term's source must agree, or the term goes."""

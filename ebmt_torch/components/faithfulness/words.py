@@ -1,8 +1,14 @@
 """What the lexicon's link counts say about single words.
 
 A *link* joins a source word and a target word that translate each other in some pair of the corpus.
-The *affinity* of two words is high if each mostly links to the other. A word that is often left
-without a link, such as an article, says little. All ids may have any shapes that broadcast.
+The *lexicon* counts these links, and those of the pairs that a user has added. The *affinity* of
+two words is high if each mostly links to the other. If 80% of the links of "car" go to "voiture",
+and 50% of those of "voiture" go to "car", it is 0.4. A word that is often left without a link, such
+as an article, says little.
+
+The translator's `Foundation` holds the lexicon and the vocabularies. The lowest ids are SPECIALS:
+padding (NULL), the unknown word (UNK), the sentence's edges, and *literals* such as <number>, which
+are copied. All ids may have any shapes that broadcast.
 """
 
 from dataclasses import dataclass
@@ -17,9 +23,9 @@ from ebmt_torch.ops.tables import lookup
 from ebmt_torch.text.language import Language
 from ebmt_torch.text.vocabulary import NULL, SPECIALS, UNK
 
-_LEAST_AFFINITY = 0.001  # from here on, two words translate each other
+_LEAST_AFFINITY = 0.001  # two words with at least this affinity translate each other
 _MAIN_SHARE = 0.25  # so do they if the target word has this share of the source word's links
-_LINKED_USES = 4  # that every source word is credited with, as a rare one's links are poor
+_LINKED_USES = 4  # linked uses that smooth a source word's counts, as a rare one's links are poor
 _WELL_KNOWN = 100  # links; a word with fewer may well have translations that the lexicon lacks
 
 
@@ -62,7 +68,7 @@ class WordFacts:
         return share.masked_fill(~is_plain, 1).masked_fill(words == UNK, 0)
 
     def surely_unlinked(self, source: Tensor) -> Tensor:
-        """Give `unlinked`, but less for a rare word, which a use or two do not prove needless."""
+        """Give `unlinked`, smoothed towards 0: a few unlinked uses prove little of a rare word."""
         share = self.unlinked(source, SOURCE)
         uses = self.uses(source, SOURCE)
         is_plain = self._is_plain(source, self.foundation.source_language)

@@ -1,9 +1,13 @@
 """The component `joint`: a small network's scores for words, and for whole candidates.
 
-The network is trained on the corpus alone. During the search it scores each target word by the
-source only, since the words before it are not yet known. After the search it scores whole
-candidates, by their words and by the order in which they read the source. For that it needs each
-word's *origin*, the source position that it translates, which the aligner gives.
+The network predicts each target word from the target words before it, and from the source words
+around its *origin*: the source position that it translates. It also predicts which origin comes
+next. When "red car" becomes "voiture rouge", the origins are 1 and then 0.
+
+It is trained on the corpus alone. During the search it scores each target word by the source only,
+since the words before it are not yet known. After the search it scores the *candidates*, the best
+whole translations, by their words and by their order of origins. The word aligner gives the
+origins.
 """
 
 from collections.abc import Mapping
@@ -21,7 +25,8 @@ from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.search.decoder import LENGTH
 from ebmt_torch.text.bitext import TextConfig
 
-# The network does part of these features' work, so a second pass starts with less of them.
+# The network does part of these features' work. So where the candidates are ranked again with
+# weights of their own, these features' starting weights are multiplied by these shares.
 _SECOND_PASS_SHARES = {"lm": 0.6, "character_lm": 0.8, "target_given_source": 0.7, LENGTH: 0.85}
 
 

@@ -5,9 +5,14 @@ next origin, with a pointer over the source, and then writes a word. After Devli
 word depends on the words before it (its *history*) and on a window around its origin. The network
 learns by a sampled softmax whose normaliser is pushed to 1, so scoring needs no softmax.
 
+When "red car" becomes "voiture rouge", the first step jumps from <s> to "car" and writes "voiture".
+The second jumps back to "red" and writes "rouge", and the last jumps to </s> and writes </s>. The
+origins are given by a word aligner, so the network only scores translations and never searches.
+
 Shapes: B sources of up to I words; C translations of up to J words; T steps; D numbers in a word's
-vector, and H in a hidden state. `take(a, i)` is `a[i]`. In a `Ragged`, `owner` is each value's row
-and `rank` its position there.
+vector, and H in a hidden state. `take(a, i)` is `a[i]`. A `Ragged` is a flat tensor of `values`
+that is cut into rows; `owner` is each value's row, and `rank` its position there. `PairNoise` makes
+the random choices of training, such as dropout.
 """
 
 from dataclasses import dataclass

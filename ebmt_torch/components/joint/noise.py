@@ -3,6 +3,10 @@
 Training may be spread over several processes, or *ranks*. If each drew from a generator of its own,
 the result would depend on which rank has which pair. So a draw here is a hash of the pair's seed,
 of the word's position, and of a name for its purpose.
+
+A `Ragged` is a flat tensor of `values` that is cut into rows, one for each sentence pair. There,
+`owner` is each value's row, and `rank` means its position in the row. `scramble` hashes integers,
+and `take(a, i)` is `a[i]`.
 """
 
 from dataclasses import dataclass

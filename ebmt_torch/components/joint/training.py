@@ -1,11 +1,19 @@
 """Training the joint network, in one process or in several.
 
-The pairs are shuffled and cut into *steps* of about equal size, all planned before the first one
-runs. The word vectors get sparse gradients and a lazy Adam, and the other weights get AdamW.
+The network predicts each target word, and its *origin*: the source position that it translates. Its
+softmax is *sampled*: a few hundred random words, the *negatives*, stand in for the vocabulary.
+
+The sentence pairs are shuffled and cut into *steps* of about equal size, all planned before the
+first one runs. On a GPU a step may be a few times larger, which is its *growth*. The word vectors
+get sparse gradients and a lazy Adam, which moves only the rows that a step has used. The other
+weights get AdamW.
 
 With several processes, or *ranks*, each keeps its own share of the pairs: pair n belongs to rank
 n % ranks. DistributedDataParallel averages the dense gradients. NCCL cannot add sparse ones, so the
 ranks exchange the rows of the word vectors themselves.
+
+A `Ragged` is a flat tensor of `values` that is cut into rows, one for each sentence, and
+`take(a, i)` is `a[i]`.
 """
 
 from collections.abc import Callable
@@ -140,7 +148,7 @@ def _planned(schedule: list[Tensor], lengths: Tensor, device: torch.device) -> l
 
 
 def _with_unknown_words(words: Ragged, counts: Tensor, draws: Tensor) -> Ragged:
-    """Turn half the words that were seen once into <unk>, which so learns what new words are."""
+    """Turn half the words that were seen once into <unk>, so that its vector is learned."""
     is_hidden = (draws < 0.5) & (take(counts, words.values) == 1)
     return words.with_values(words.values.masked_fill(is_hidden, UNK))
 

@@ -2,6 +2,9 @@
 
 A word that the corpus lacks would be copied into the translation. But it is often another form of a
 known word, or a compound of known words. Then it is replaced by those before the search.
+
+So "walked" may be read as "walk", and the German "Arbeitszimmer" as "arbeit" and "zimmer" ("work"
+and "room"). A translator calls `read` on each input, before any other work on it.
 """
 
 from dataclasses import dataclass

@@ -132,7 +132,7 @@ def _compound(word: str, known: Container[str], language: str) -> list[str]:
 def _other_reading(word: str, surface: str, known: Container[str], language: str) -> list[str]:
     """Read a word of a language with spaces: by its hyphens, less an ending, or as a compound."""
     has_capitals = surface != word
-    if has_capitals and language != "de":  # German writes every noun as a name
+    if has_capitals and language != "de":  # a capital marks a name, except in German
         return []
     if "-" in word:
         parts = word.split("-")

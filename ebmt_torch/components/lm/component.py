@@ -1,9 +1,15 @@
 """The component `lm`: n-gram language models of the target.
 
 There is always a model over words. A Chinese or Japanese target also gets one over characters,
-which judges a text however it is cut into words. The search consults the word model. The character
-model may join it there, or only rescore the candidates, which is faster.
+which judges a text however it is cut into words: 咖啡 ("coffee") scores the same as 咖 followed by
+啡. The search consults the word model. The character model may join it there, or only rescore the
+*candidates*, the best whole translations that the search finds, which is faster.
 """
+
+# A `Ragged` is a flat tensor of `values` that is cut into rows. `spellings` has a row of characters
+# for each word id, and `substitute` replaces each word of a text by its row. An `LmScorer` scores
+# phrases for the search, and corrects their scores as they are joined.
+# `stages.fit(name, model, *inputs)` calls `model.fit(*inputs)`, or loads the result from a cache.
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -10,7 +10,8 @@ class Speller:
     """Spells a word that has a Han character letter by letter. Any other stays one symbol.
 
     `size` is that of the vocabulary in training. A word that stays whole keeps its id, or is <unk>
-    if it came later. Characters are numbered from `size` up, as they are first seen.
+    if it came later. Characters are numbered from `size` up, as they are first seen. Below,
+    咖啡 ("coffee") has two Han characters, and the last word is the first of them.
 
     >>> Speller(3).spell_new(["tea", "咖啡", "咖"])
     [[0], [3, 4], [3]]

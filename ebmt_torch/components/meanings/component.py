@@ -1,9 +1,18 @@
 """The component `meanings`: votes from examples that say the same in other words.
 
-A pretrained sentence encoder turns every source of the corpus into a vector. The examples whose
-vectors are nearest to an input's are its *voters*. A word or an n-gram of a translation is rewarded
-by the votes of those whose targets have it too.
+An *example* is a stored pair of a source and its translation. A pretrained sentence encoder turns
+the source of each into a vector. The examples whose vectors are nearest to an input's are its
+*voters*. A word or an n-gram of a translation is rewarded by the votes of those whose targets have
+it too. So the example "I am starving / J'ai très faim" may vote for "faim" in a translation of "I'm
+hungry".
+
+Words are rewarded during the search, and n-grams in the *candidates*: the best whole translations.
 """
+
+# The `Foundation` holds the examples, as text in `memory` and as word ids in `examples`. A `Ragged`
+# is a flat tensor of `values` that is cut into rows; `owner` is each value's row. `take(a, i)` is
+# `a[i]`, and `pack` makes one key of two ids. `tally(keys, weights, queries)` sums the weights of
+# the keys that equal each query.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -90,7 +99,7 @@ class Meanings(Component):
         self.refit(self, training)
 
     def refit(self, tuned: Any, training: TrainingSet) -> None:
-        """Encode the corpus' sources, but reuse the vectors of those that `tuned` has."""
+        """Encode the corpus' sources, but reuse the vectors of `tuned`, an older copy of this."""
         foundation = training.foundation
         old_index = tuned.index
 
@@ -132,7 +141,8 @@ class Meanings(Component):
     def _voters(self, batch: Batch) -> _Voters:
         """Find the voters, once for a batch.
 
-        They count for less, the nearer some example is to the input in its very words.
+        Their votes are multiplied by 1 minus the best similarity that any example has to the input
+        word for word. So they count most where no example has nearly the input's words.
         """
 
         def find() -> _Voters:

@@ -1,8 +1,9 @@
 """The component `negation`: a translation should negate just if its source does.
 
 Negating words are known from a list for each language. During the search, such a target word costs
-something unless the source may call for it, as "not" does and "useless" may. After the search, a
-candidate costs something if its source surely negates and it does not.
+something unless the source may call for it, as "not" does and "useless" may. After the search, each
+*candidate*, or whole translation, costs something if its source surely negates and it does not. So
+"Je ne sais pas" is penalised for "I know", and "Je sais" for "I do not know".
 """
 
 import re

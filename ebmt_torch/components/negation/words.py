@@ -2,7 +2,8 @@
 
 import re
 
-# Most are plain lists of words. A comment has examples where a pattern is more than that.
+# Most are plain lists of the words for "not", "no", "never", "nothing" and "without". A comment has
+# examples where a pattern is more than that.
 _PATTERNS = {
     # "lam" (did not), also after "wa" (and) or "fa" (so), which are written as prefixes
     "ar": "[وف]?(?:لا|لم|لن|ليس|ليست|غير|بدون|دون|عدم)",
@@ -13,7 +14,7 @@ _PATTERNS = {
     "fr": "ne|n'|pas|non|jamais|aucune?|rien|ni|nulle?|sans",  # aucun, aucune
     "it": r"non|mai|nessun\w*'?|niente|nulla|né|senza",  # nessuno, nessun'
     "ja": "ない|なかっ|なく|なけれ|無い|ん|ず",
-    "ko": ".*(?:않|없|못|아니|아닙).*|안",  # 없습니다, 않는
+    "ko": ".*(?:않|없|못|아니|아닙).*|안",  # 없습니다 "there is not", 않는 "does not"
     "nl": "niet|geen|nooit|niets|niemand|noch|zonder",
     "pl": r"nie|nigdy|żad\w+|nic|nikt|ani|bez|brak",  # żaden, żadnych
     "pt": r"não|nunca|nada|ninguém|nenhum\w*|nem|sem",  # nenhuma
@@ -22,7 +23,7 @@ _PATTERNS = {
     # değildir, yoktur, and verbs with the negating suffix: olmaz, gelmedi, bilmiyorum
     "tr": r"değil\w*|yok\w*|\w+m[ae](?:z|d[ıi]|y[ıi]n|y[ae]c[ae]k|m[ıi]ş)\w*|\w+m[ıiuü]yor\w*",
     "uk": r"не|ні|немає|ніколи|без|жодн\w+",  # жодного
-    "zh": ".*[不没沒未勿别別无無].*|非|并非",  # 不, 没有, 赶不上
+    "zh": ".*[不没沒未勿别別无無].*|非|并非",  # 不 "not", 没有 "have not", 赶不上 "cannot catch"
 }
 # These negate nothing themselves, but their translations often do.
 _IMPLYING = {

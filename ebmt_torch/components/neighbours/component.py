@@ -1,8 +1,12 @@
 """The component `neighbours`: each input's nearest examples, found once for all who use them.
 
 An example is a stored pair of a source and its translation. By default, the nearest are those whose
-source needs the fewest edits to become the input. With the method `collocations`, the cost of an
-edit also depends on the collocations of its words.
+source needs the fewest edits to become the input, for their length. "I like tea" needs one edit in
+three words to become "I like coffee", so its similarity is 2/3. With the method `collocations`, the
+cost of an edit also depends on its words' *collocations*: which other words they go with.
+
+It translates nothing itself. Other components call `find`, which gives `Neighbours`: three vectors
+with an input's number, an example's number and their similarity.
 """
 
 from dataclasses import dataclass, field
@@ -29,7 +33,7 @@ class NeighboursConfig:
 
     examples: int = 10  # that are found for each input
     example_method: str | None = None  # edit, collocations, bm25 or coverage
-    example_selection: bool = False  # the paper's switch: without a method, take `collocations`
+    example_selection: bool = False  # if no method is set, take `collocations` and not `edit`
     edit_costs: EditCostConfig = field(default_factory=EditCostConfig)
 
     def __post_init__(self) -> None:

@@ -1,9 +1,16 @@
 """Options from the pairs that a user has added after training.
 
-An added pair gives rules, as any pair of the corpus does. And where a sentence of the input has
-just the words of its source, it also gives its whole translation as one option.
+An *option* offers the search a translation for a span of the input, and its *label* has the target
+words and the features. An added pair gives rules, as any pair of the corpus does. A rule's
+*pattern* is its source side. And where a sentence of the input has just the words of the pair's
+source, the pair's whole translation is one option too.
 
-`take(a, i)` is `a[i]`. In a `Ragged`, `owner` is each value's row and `rank` its position there.
+A *literal*, such as a number, is known only by its kind, and is copied from the input. So the added
+pair "Wait 5 days. / Attendez 5 jours." also gives "Attendez 9 jours." for "Wait 9 days."
+
+A `Ragged` is a flat tensor of `values` that is cut into rows; `owner` is each value's row, and
+`rank` its position there. `take(a, i)` is `a[i]`. `hash_rows` gives a key for each row, and
+`find_sorted` finds keys, or gives -1.
 """
 
 import torch

@@ -1,9 +1,14 @@
 """The component `rules`: phrases and rules with gaps, from the corpus and from added pairs.
 
 A rule is a piece of a source sentence with its translation, in which smaller pieces may have been
-replaced by gaps. By default, rules are cut *on demand*: training only indexes the corpus, and each
-batch gets a small table of the rules that fit it. Otherwise, training counts all rules into one
-table. Either way, each rule that fits a span of an input is offered as an option for it.
+replaced by gaps. The pair "red car / voiture rouge" gives "red / rouge" and "X car / voiture X",
+among others. Each rule that fits a span of an input is offered to the search as an *option* for
+that span. A word that has no rule is translated by the lexicon of single words, or else copied.
+*Added* pairs are those that a user gives after training.
+
+By default, rules are cut *on demand*: training indexes the corpus and cuts only the rules of
+frequent phrases, and each batch gets a small table of the rules that fit it. Otherwise, training
+counts all rules into one table.
 """
 
 from collections.abc import Mapping
@@ -105,7 +110,8 @@ class Rules(Component):
         def cut_all_rules() -> None:
             self.table.fit(corpus.run(0, len(corpus)), lexicon, *scorers)
 
-        # After its function, a stage is given all that its cached result depends on.
+        # `run` calls the function to fill in the table, or loads that from a cache. The arguments
+        # after the function are all that the result depends on.
         if self.config.rules.on_demand:
             stages.run("rule index", index, index_corpus, lexicon)
             stages.run("rules", frequent, cut_frequent_rules, index, *scorers)

@@ -1,7 +1,15 @@
 """Options for single words: from the lexicon, or else a copy, or nothing.
 
-The search needs a translation for every word, but a word may have no rule of its own. A *token* is
-an index into the words of the whole batch, and `take(a, i)` is `a[i]`.
+An *option* offers the search a translation for a span of the input, and its *label* has the target
+words and the features. The search needs an option for every word, but a word may have no rule of
+its own. Then it gets its translations from the *lexicon*, the table of word translation
+probabilities. A word that has none there, such as a new name, is copied. A word that the corpus
+sometimes leaves without a link, such as "the", also gets an option that writes nothing.
+
+`Matches` lists the spans that rules fit. `inputs` is a `Ragged`: the words of the whole batch in
+one flat tensor of `values`, where `owner` is each word's sentence and `rank` its position there. A
+*token* is an index into those, and `take(a, i)` is `a[i]`. The lexicon pairs an unlinked word with
+NULL.
 """
 
 import torch
@@ -37,7 +45,8 @@ def word_options(inputs: Ragged, matches: Matches, lexicon: Lexicon, first_added
     Words numbered `first_added` or higher came after training.
     """
     words = inputs.values
-    # An added word has rules that keep its translation whole. The LM would prefer a piece of it.
+    # A word from a pair that the user added has rules that write its whole translation. The
+    # language model would prefer a fallback that writes only part of it, so those cost far more.
     cost = torch.where(words >= first_added, _LAST_RESORT, 1)
     uncovered = _tokens_without_rules(inputs, matches)
     translations = lexicon.choices(take(words, uncovered))  # a row for each of those

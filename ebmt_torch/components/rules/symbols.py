@@ -1,8 +1,17 @@
 """Keeping brackets and other signs from being translated as words, or dropped.
 
+An *option* offers the search a translation for a span of the input, perhaps with gaps that other
+options fill. A *sign* is a token without letters or digits.
+
 A few wrong links in the corpus are enough to make a rule that turns "[" into a word. So most signs
 are *guarded*: an option whose source has only such signs must not write a word. Most of those are
 also *needed*: the option must then write something. Each guarded sign may be copied instead.
+
+So the options "[" -> "de" and "[" -> nothing are both taken out. A quotation mark is guarded but
+not needed, and may be dropped. A comma is *free* of both rules.
+
+A `Ragged` is a flat tensor of `values` that is cut into rows, which start at its `offsets`, and
+`take(a, i)` is `a[i]`.
 """
 
 import torch

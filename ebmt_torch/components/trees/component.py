@@ -1,10 +1,20 @@
 """The component `trees`: rules that follow the input's parse tree, and the parses for them.
 
 A *tree fragment* is a rule whose source is a node of a parse tree, and whose gaps, or *slots*, are
-nodes below it. In training, the corpus' sources are parsed and such rules are cut from them. In
-translation, each input is parsed, and the rules that fit its tree are offered to the chart. Parses
-come from a spaCy pipeline or from a user's file.
+nodes below it. From "(VP buys (NP cars))" comes a rule such as "buys X / achète X". It fits "buys
+old books" if that is a node of the input's tree, and "old books" is one too. Its features say how
+alike the two places are: in the nodes' labels, the slots' head words and the words on either side.
+
+In training, the corpus' sources are parsed and such rules are cut from them. In translation, each
+input is parsed, and the rules that fit its tree are offered to the search as *options* for their
+spans. Parses come from a spaCy pipeline or from a user's file.
 """
+
+# An option's `spans` [3, 2] are its own and those of its two slots, in target order. Its `label` is
+# no tree label, but a row of target words and features. A node is packed into one integer, whose
+# digits in base FIELD are its start, end, head and label. A `Ragged` is a flat tensor of `values`
+# that is cut into rows, one for each sentence. `stages.run(name, module, action, *inputs)` calls
+# `action` to train the module, or loads the result from a cache if the inputs are unchanged.
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -79,7 +89,7 @@ def _as_written(sentence: Sentence) -> str:
 
 
 def _in_source_order(spans: Tensor) -> Tensor:
-    """Swap the two slots of the spans [O, 3, 2] that have them in reverse, as the target does."""
+    """Put the two slots of the spans [O, 3, 2], which come in target order, in source order."""
     slots = spans[:, 1:]
     first_end = slots[:, 0, 1]
     has_no_second = slots[:, 1, 1] == 0
@@ -115,7 +125,7 @@ class TreeFragments(Component, ReadsAnnotations):
 
     @property
     def is_idle(self) -> bool:
-        """Whether the system goes without trees, as it may and has no fragments."""
+        """Whether the system goes without trees: they are optional, and no fragment was cut."""
         return self.config.optional and not len(self.table)
 
     @property

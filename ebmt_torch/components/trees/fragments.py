@@ -4,6 +4,14 @@ A *slot* is a gap in a rule. Each rule keeps a few of the places in the corpus t
 and a use of it is compared with those: by the labels of the nodes, by the head words of the slots,
 and by the words on either side. These seven numbers are a place's *traits*. The collocation paper
 (Liu, Li, Liu and Wang, 2012) does not give its matching formulas, so these are a reconstruction.
+
+Say that "buys X" was cut from "Tom (VP buys (NP cars)) today", and is used in "Ann (VP buys (NP red
+cars)) today". No label differs, so `tree_match` is 0. The slot's head is "cars" in both, so
+`slot_heads` is 1. One neighbour of two is the same, so `context_similarity` is 0.5.
+
+A `RuleTable` holds rules with their probabilities, and a `RuleCounter` cuts them from an aligned
+corpus. A `Ragged` is a flat tensor of `values` that is cut into rows; `owner` is each value's row.
+`take(a, i)` is `a[i]`, and `pack` makes one key of two numbers.
 """
 
 from dataclasses import dataclass

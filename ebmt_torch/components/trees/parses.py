@@ -3,6 +3,10 @@
 A tree is a flat list of nodes, each a span of words with a label and a head word. A phrase with
 more than two children is *binarised*: its head takes the others one at a time, and each step
 becomes a node. That gives more spans that a rule can be cut from.
+
+In "(VP quickly eats fish)" with the head "eats", the steps are "eats fish", labelled VP', and then
+the whole VP. A `Word` of a dependency parse has its `form`, its part of speech `upos`, and the
+position of its `head`.
 """
 
 import re

@@ -1,4 +1,14 @@
-"""The maximum-entropy voice classifier (Wang, Xu, Ming, Chen, Zhang)."""
+"""The maximum-entropy voice classifier (Wang, Xu, Ming, Chen, Zhang).
+
+The *voice* of a Japanese predicate is *passive* (叱られた, "was scolded"), *potential* (読める,
+"can read") or *other*. The ending られる serves for both of the first two, so the words around it
+must decide. The classifier reads a *case frame*: the chunk of the main predicate and the chunks
+that depend on it, where a *chunk* is a content word with its particles and endings.
+
+Each feature is a string, which is hashed to an integer *key*. `SparseLinear` has three weights for
+each key that it saw in training, and sums them over a sentence. A `Ragged` is a flat tensor of
+`values` that is cut into rows, here of keys.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -37,6 +47,9 @@ class VoiceClassifier(Compilable):
 
     Shapes: B sentences, or keys [B, L] with a mask. Calling the model gives log probabilities
     [B, 3] of passive, potential and other. Labels are those names, or their numbers [B].
+
+    The sentences below say "I can't eat spicy food"; then "I was scolded by him", "I can read
+    kanji" and "I read a book"; and last "I was called by my mother".
 
     >>> VOICES[VoiceClassifier.pretrained()(["辛い物は食べれない。"]).argmax()]
     'potential'

@@ -1,9 +1,22 @@
 """The voice of a Japanese input, as features of the rules and words of its translation.
 
-Each rule has three columns: its shares of passive, potential and other among its places in the
-corpus. They are multiplied by the input's own shares. A marker, which is a Chinese word such as 被
-or 能, also gets a reward if the input is likely to need it. A user may ask for a voice too.
+The *voice* of a sentence's main predicate is *passive* (叱られた, "was scolded"), *potential*
+(読める, "can read") or *other*. A classifier gives each input a probability, or *share*, for each
+of the three. A translation rule has three shares too: their means over the places in the corpus
+that it was cut from. Each is multiplied by the input's own share, so a passive input favours rules
+that come from passive sentences.
+
+A *marker* is a Chinese word that shows a voice, such as 被 for the passive or 能, "can". A second
+classifier says whether the input's translation is likely to need one, and such words are then
+rewarded. A user may also ask for a voice, and translations that lack it are then ruled out.
 """
+
+# The `tagger` is the first classifier, and `marking` the second. Both read a frame: the phrase of
+# the main predicate and those that depend on it. `evidence` keeps the first one's logits for the
+# corpus. A `Forest` is the graph of all translations of a batch, and its `labels` have the features
+# of the rules in it. A candidate is a whole translation from the search.
+# `stages.run(name, module, action, *inputs)` calls `action` to train the module, or loads the
+# result from a cache if the inputs are unchanged. B counts sentences.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -270,7 +283,8 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
         labels = forest.labels
         columns = forest.label.new_tensor([labels.names.index(name) for name in VOICE_COLUMNS])
         shares = labels.features.index_select(1, columns)  # [labels, 3]
-        # Most rules are (0, 0, 1). Taking that away leaves a feature that does not count rules.
+        # Most rules have the shares (0, 0, 1), so the last feature would mostly just count rules.
+        # Subtracting (0, 0, 1) from every rule that has shares prevents that.
         is_other = positions(len(VOICES), shares) == OTHER
         shares = shares - shares.sum(1, keepdim=True) * is_other
         mixed = shares * take(self._voices(batch), forest.label_sentences())

@@ -1,7 +1,12 @@
 """What a pretrained encoder adds to the voice classifier's logits.
 
-The sentence is cut into four parts around its main predicate, and the encoder gives one state for
-each, as if they were words. A linear layer reads the first three.
+The classifier says whether the main predicate of a Japanese sentence is passive, potential or
+other. A `CaseFrame` has that predicate's morphemes as its `root`. The sentence is cut into four
+parts around them, and the encoder gives a vector of H numbers, or *state*, for each part, as if it
+were a word. A linear layer reads the first three. 彼に叱られた。, "I was scolded by him", is cut
+like this:
+
+    彼に (by him)   |   叱ら (scold)   |   れた (passive, past)   |   。
 """
 
 import math
@@ -21,7 +26,7 @@ from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.text.sentence import Sentence
 
-_NORM = 3.0  # of a scaled input, beside sparse features of 1 each under the same penalty
+_NORM = 3.0  # the input is scaled to about this norm, as it shares a penalty with 0/1 features
 _PARTS = 3  # that are read: the text before the predicate, its first morpheme, and its others
 
 
@@ -43,7 +48,7 @@ class EncodedVoice(Resizable):
 
     @property
     def config(self) -> object:
-        """What a stage that trains this must know, beyond the encoder's states."""
+        """The encoder's training settings, so that a cached result is redone when they change."""
         return self.encoder.schedule
 
     def states(

@@ -1,8 +1,18 @@
 """The voice of each occurrence of a rule in the corpus (§3.3-3.4 of the voice paper).
 
-The classifier's logits of passive, potential and other are a sum of two parts. F1 comes from the
-root chunk, which holds the main predicate, and F2 from each chunk that depends on it. The parts are
-kept by token, so that a rule can add up those that it covers.
+The paper is that of Wang, Xu, Ming, Chen and Zhang. A linear classifier says whether the main
+predicate of a Japanese sentence is passive, potential or other. It reads *chunks*, which are
+content words with their particles and endings, and its logits are a sum of two parts. F1 comes from
+the *root* chunk, which holds the main predicate, and F2 from each chunk that depends on it. A
+*frame* lists these chunks.
+
+The parts are kept by token, so that a translation rule can add up those that it covers. In 彼に
+叱られた, "was scolded by him", the root is 叱られた and 彼に, "by him", depends on it. The rule "X
+叱られた" gets the root's F1, and the F2 of 彼に, which lies in its gap. A rule for 彼に alone does
+not touch the root, and counts as other.
+
+`Occurrences` lists the places where rules were cut: a sentence `pair`, and the spans of the rule
+and of its two gaps. `take(a, i)` is `a[i]`.
 """
 
 from bisect import bisect_left, bisect_right
@@ -48,14 +58,16 @@ class VoiceEvidence(Resizable):
     def of_rules(self, occurrences: Occurrences) -> Tensor:
         """[N, 3]: the probability of each voice, for each occurrence of a rule.
 
-        A rule over the predicate gets its F1, and the F2 within its gaps. Any other rule is other.
+        A rule that overlaps the root gets its F1, and any other rule has the voice other. With
+        `gapless`, it also gets the F2 of the whole sentence. Without, it must have a gap, and gets
+        only the F2 within its gaps.
         """
         pair = occurrences.pair.long()
         # [N, 3, 2]: the start and end of the whole rule, and of its two gaps
         spans = occurrences.spans[:, :, SOURCE].long()
         predicate_start, predicate_end = take(self.predicate, pair).T
         has_voice = (spans[:, 0, 0] < predicate_end) & (spans[:, 0, 1] > predicate_start)
-        if self.config["gapless"]:  # all that is known of the sentence, as for the input's voice
+        if self.config["gapless"]:  # use all the dependents, as is done for an input
             dependent_logits = self._in_sentences(pair)
         else:
             dependent_logits = self._in_gaps(pair, spans[:, 1:])

@@ -1,11 +1,21 @@
 """What the voice classifier sees of a sentence, and labels for it guessed from a translation.
 
-It sees a case frame: the chunk of the main predicate, and the chunks that depend on it. A chunk is
-a content word with its particles and endings. The paper's features are their words: F1 of the root
-and F2 of the dependents. Ours, `full`, start from the kinds of voice morphology in `markers_of`.
+The *voice* of a Japanese predicate is passive (読まれる, "is read"), potential (読める, "can read")
+or other. The suffix れる or られる is the hard case: 食べられる may be "is eaten" or "can eat", and
+the suffix may also just show respect.
 
-Sudachi's tags here are 動詞 for a verb, 助動詞 for an auxiliary, 助詞 for a particle, and 一段 for
-the conjugation of a verb whose stem ends in a vowel.
+The classifier sees a *case frame*: the *root*, which is the chunk of the main predicate, and the
+chunks that depend on it. A *chunk* is a content word with its particles and endings. In
+彼に叱られた, "was scolded by him", the root is 叱られた, and 彼に, "by him", depends on it. The
+features of the paper (Wang, Xu, Ming, Chen and Zhang) are their words: F1 of the root and F2 of the
+dependents. Ours, `full`, start from the kinds of voice morphology in `markers_of`. They join each
+to what is around it, as in the feature "passive case に".
+
+The analyser Sudachi gives each `Morpheme` its `surface` as written, its dictionary form `lemma`,
+and a `normal` spelling, which for a potential verb is the plain verb. Its tags here are 動詞 for a
+verb, 助動詞 for an auxiliary, 助詞 for a particle, 接頭辞 for a prefix, 補助記号 for punctuation,
+非自立可能 for a word that may serve as an auxiliary, and 一段 for the conjugation of a verb whose
+stem ends in a vowel.
 """
 
 import re
@@ -21,23 +31,25 @@ from ebmt_torch.components.voice.persons import referent
 FEATURE_SETS = ("f1", "f1+f2", "full")
 
 _PASSIVE_SUFFIXES = ("れる", "られる")
-_NEVER_PASSIVE = ("いる", "あげる")  # as auxiliaries
+_NEVER_PASSIVE = ("いる", "あげる")  # as auxiliaries: "be doing", and "do for someone"
 # On a verb of feeling, れる may say that the feeling comes by itself: 思われる, "it seems".
 _FEELINGS = {"思う", "感じる", "案じる", "偲ぶ", "悔やむ", "惜しむ", "察する", "窺う", "危ぶむ"}
+# "be", "become", "go", "return" and the like, whose れる is seldom a passive
 _INTRANSITIVES = {"居る", "成る", "行く", "帰る", "戻る", "入る", "住む", "着く", "亡くなる"}
-_LASTING = {"居る", "てる"}  # the endings of a lasting state, as in 閉められている
+_LASTING = {"居る", "てる"}  # the endings of a lasting state: 閉められている, "is closed"
 _NEGATIVE = {"ない", "ず"}
 _READINESS = ("準備", "用意", "支度")  # 準備できた says that one is ready, and not able
-_PERCEPTION = ("見える", "聞こえる")
+_PERCEPTION = ("見える", "聞こえる")  # "be visible" and "be audible"
 # Each is a verb of its own, as 取れる "come off", and also a potential one, as 取れる "can take".
 _MAYBE_POTENTIAL = {
     *("なれる", "とれる", "取れる", "撮れる", "解ける", "とける", "弾ける", "ひける"),
     *("引ける", "いえる", "着ける", "休める", "釣れる", "売れる", "思える", "おもえる"),
     *("泣ける", "笑える", "もてる", "持てる", "焼ける", "抜ける", "空ける", "立てる"),
 }
-# It matches 被 in 他被骂了, and 为人所 in 为人所知.
+# It matches 被 in 他被骂了, "he was scolded", and 为人所 in 为人所知, "known by people".
 _CHINESE_PASSIVE = re.compile("被|受到|遭|挨|为.+所|由")
-# It matches 能 in 我能去, and 不懂 in 听不懂, but nothing in 可能, "perhaps".
+# It matches 能 in 我能去, "I can go", and 不懂 in 听不懂, "cannot understand", but nothing in 可能,
+# "perhaps".
 _CHINESE_POTENTIAL = re.compile(
     "(?<![可才功性])能|可以|无法|没法|没办法|难以|[不得][了着起到见下动懂出清完住开]"
 )
@@ -82,7 +94,7 @@ class CaseFrame:
 
 
 def _is_potential_verb(word: Morpheme) -> bool:
-    """Whether it is a verb such as 読める or 食べれる, whose normal form is the plain verb."""
+    """Whether it is a potential verb, as 読める, "can read", whose normal form is "read"."""
     if word.pos != "動詞" or not word.conjugation.startswith("下一段"):
         return False
     if word.lemma == word.normal.removesuffix("る") + "れる":  # られる without its ら
@@ -91,7 +103,7 @@ def _is_potential_verb(word: Morpheme) -> bool:
 
 
 def _looks_vowel_stem(verb: str) -> bool:
-    """Whether it is spelled as a verb in -eru is, such as 食べる or 寝る."""
+    """Whether it is spelled as a verb in -eru is, such as 食べる, "eat", or 寝る, "sleep"."""
     return verb[-1] == "る" and verb[-2:-1] in "えけげせぜてでねへべめれ出寝得経"
 
 
@@ -132,7 +144,7 @@ def _is_obligation(word: Morpheme, previous: Morpheme | None) -> bool:
 
 
 def _is_command(word: Morpheme, following: Chunk) -> bool:
-    """Whether it is an imperative such as 読めよ, which Sudachi takes for a form of 読める."""
+    """Whether it is an imperative as 読めよ, "read!", which Sudachi takes for "can read"."""
     if word.surface == word.lemma[:-1] + "よ":
         return True
     return word.surface != word.lemma and [x.surface for x in following] == ["よ"]
@@ -141,12 +153,12 @@ def _is_command(word: Morpheme, following: Chunk) -> bool:
 def markers_of(chunk: Chunk) -> list[str]:
     """The kinds of voice morphology in a chunk, from left to right.
 
-    passive     れる on a verb that has another form for the potential: 読まれる
-    can         a form that is surely potential: 読める, 勉強できる
-    ambiguous   られる, which may be either: 食べられる
+    passive     れる on a verb that has another form for the potential: 読まれる, "is read"
+    can         a form that is surely potential: 読める, "can read"; 勉強できる, "can study"
+    ambiguous   られる, which may be either: 食べられる, "is eaten" or "can eat"
     dekiru      できる with no action before it, which may also mean "come about"
-    perception  見える or 聞こえる
-    maybe       a verb of its own that is also the potential of another: 取れる
+    perception  見える or 聞こえる, "be visible" or "be audible"
+    maybe       a verb of its own that is also the potential of another: 取れる, "come off"
     must        a command or an obligation that only looks potential
     """
     markers = []
@@ -162,11 +174,11 @@ def markers_of(chunk: Chunk) -> list[str]:
         elif word.normal in _PERCEPTION:
             markers.append("perception")
         elif word.normal == "切れる" and previous and previous.pos == "動詞":
-            markers.append("can")  # 持ちきれない
+            markers.append("can")  # 持ちきれない, "cannot carry it all"
         elif word.lemma in _MAYBE_POTENTIAL and not _has_suffix(chunk[place + 1 :]):
             markers.append("maybe")
         elif word.lemma == "つける" and previous and previous.surface == "追い":
-            markers.append("can")  # 追いつける
+            markers.append("can")  # 追いつける, "can catch up"
         elif _is_potential_verb(word):
             if _is_obligation(word, previous) or _is_command(word, chunk[place + 1 :]):
                 markers.append("must")
@@ -199,13 +211,16 @@ def _endings(chunk: Chunk) -> list[str]:
 
 
 def is_denied(frame: CaseFrame) -> bool:
-    """Whether a predicate with a voice is negated, as in 賛成できません but not できませんか."""
+    """Whether a predicate with a voice is negated.
+
+    賛成できません, "I cannot agree", is. The question できませんか, "can't you?", is not.
+    """
     negations = sum(word.normal in _NEGATIVE for word in frame.root)
     return bool(markers_of(frame.root)) and negations == 1 and "か" not in _endings(frame.root)
 
 
 def particle_of(chunk: Chunk) -> str:
-    """The particles after the last content word, such as には of 彼には."""
+    """The particles after the last content word, such as には of 彼には, "for him"."""
     content_words = [place for place, word in enumerate(chunk) if not word.is_functional]
     last_content_word = max(content_words, default=0)
     return "".join(word.surface for word in chunk[last_content_word + 1 :] if word.pos == "助詞")
@@ -225,7 +240,7 @@ def _mood(chunk: Chunk) -> list[str]:
 
 
 def _verb(chunk: Chunk) -> str:
-    """The predicate without its endings: 受ける入れる, of 受け入れられない."""
+    """The normal forms before the endings: 受ける入れる for 受け入れられない, "cannot accept"."""
     stem = takewhile(lambda word: word.pos not in ("助詞", "助動詞"), chunk)
     return "".join(word.normal for word in stem)
 

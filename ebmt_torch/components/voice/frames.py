@@ -5,6 +5,11 @@ file in the format of CoNLL-U or of the parser KNP.
 
 A frame is a flat list of character offsets into the text without spaces: the root's start and
 end, then each dependent's. It is empty for a sentence that has no single root.
+
+In 本を読む, "read a book", the root 読む has the characters 2:4, and its dependent 本を, "book"
+with the object particle, has 0:2. So the frame is [2, 4, 0, 2]. The voice classifier reads these
+chunks to tell whether the sentence is passive, potential or neither. A `Word` of a parse has its
+`form`, the position of its `head`, and its `relation` to that.
 """
 
 import re
@@ -133,7 +138,7 @@ def ginza_frames(texts: Sequence[str]) -> list[Frame]:
 
 
 class GinzaFrames(RaggedTable):
-    """The frames of a corpus, in a form that the stage cache can keep: parsing is slow."""
+    """The frames of a corpus, a row each, as a module that can be cached: parsing is slow."""
 
     def fit(self, texts: Sequence[str]) -> None:
         self.store(Ragged.from_lists(ginza_frames(texts), self.offsets.device))

@@ -1,13 +1,21 @@
 """Honorific sentences, made up from plain ones, for the voice classifier to learn from.
 
-The suffix れる can show respect as well as the passive: 読まれました may be a polite "read".
-Labelled data has few such sentences, so the classifier would take them all for passives.
+The classifier says whether a Japanese predicate is passive, potential or other. The suffix れる can
+show respect as well as the passive: 読まれました may be "was read", or a respectful "read".
+Labelled data has few such sentences, so the classifier would take them all for passives. So
+`honorific` turns 先生は読みました, "the teacher read", into 先生は読まれました, which keeps the
+label other.
+
+`frame.root` has the morphemes of the main predicate. Each has its `surface` as written, its
+dictionary form `lemma`, a `normal` spelling, and a part of speech, of which 動詞 is a verb. ます
+and です are the polite endings.
 """
 
 from ebmt_torch.components.voice.features import CaseFrame, markers_of
 from ebmt_torch.components.voice.morphemes import Morpheme
 
-_SPEAKER = "私僕俺"  # one does not honour oneself
+_SPEAKER = "私僕俺"  # words for "I": one does not honour oneself
+# "exist", "understand", "differ" and "need", and verbs that are respectful or humble already
 _NO_HONORIFIC = {"有る", "居る", "分かる", "下さる", "頂く", "違う", "要る", "いらっしゃる"}
 # Before れる, the last syllable of a consonant-stem verb changes its vowel from u to a.
 _A_ROW = dict(zip("うくぐすつぬぶむる", "わかがさたなばまら", strict=True))
@@ -42,9 +50,9 @@ def honorific(text: str, frame: CaseFrame) -> str | None:
         return None
     if verb.surface == verb.lemma:  # it is not inflected
         return f"{before}{stem}る{after}"
-    if after.startswith("です"):  # the verb stands as a noun, as in お持ちです
+    if after.startswith("です"):  # the verb stands as a noun, as in お持ちです, "has"
         return None
-    after = after[:1].translate(_UNVOICED) + after[1:]  # 読んだ, but 読まれた
+    after = after[:1].translate(_UNVOICED) + after[1:]  # the past is 読んだ, but 読まれた
     if not after.startswith(("た", "て", "ま", "な")):
         return None
     return f"{before}{stem}{after}"

@@ -1,8 +1,12 @@
 """Japanese morphology from Sudachi, and a case frame guessed from it without a parser.
 
-Morphemes are joined into chunks (bunsetsu): a content word with its particles and endings, such as
-彼に or 叱られた. A case frame is a predicate's chunk and those that depend on it, given as the
-start and end of each in characters. Sudachi's tags are in Japanese:
+Sudachi is an analyser that cuts a text into morphemes. They are joined here into *chunks*
+(bunsetsu): a content word with its particles and endings, such as 彼に, "by him", or 叱られた, "was
+scolded". A *case frame* is a predicate's chunk and those that depend on it, given as the start and
+end of each in characters. For 彼に叱られた it is [2, 6, 0, 2], with the predicate first.
+
+The guess is that the last chunk is the main predicate, and that the chunks of its clause that end
+in a particle depend on it. Sudachi's tags are in Japanese:
 
 動詞      verb             助詞      particle               名詞        noun
 形容詞    adjective        接続助詞  conjunctive particle   接頭辞      prefix
@@ -19,17 +23,17 @@ from ebmt_torch.components.voice.frames import Frame
 from ebmt_torch.text.segmenters import sudachi
 
 # Sudachi refuses a long text, which is therefore cut, at the end of a sentence if it has one.
-# It matches up to 1000 characters and a full stop, as in "雨だ。風だ。", or else just 1000.
+# It matches up to 1000 characters and a full stop, or else just 1000.
 _PIECE = re.compile(r".{1,1000}(?:[。！？]|\Z)|.{1000}", re.DOTALL)
 _FARTHEST_DEPENDENT = 50  # chunks before its predicate
 _FUNCTIONAL = frozenset(["助詞", "助動詞", "接尾辞", "補助記号", "空白"])
 _INFLECTING = frozenset(["動詞", "形容詞", "助動詞"])
-# These may stand between a verb and its auxiliary, as も in 読んでもいい.
+# These may stand between a verb and its auxiliary, as も in 読んでもいい, "may read".
 _TRANSPARENT = frozenset(["は", "も", "が", "の", "なんて", "など"])
-# These nouns are a part of the predicate before them, as こと in 読むことができる.
+# These nouns are a part of the predicate before them, as こと in 読むことができる, "can read".
 _FORMAL_NOUNS = frozenset(["こと", "事", "筈", "訳", "様", "積もり", "そう", "みたい", "所", "侭"])
-_AFTER_CONDITION = frozenset(["なる", "いける", "行ける"])  # as in 読まなければならない
-# After に these verbs make one particle with it, as in 彼によって.
+_AFTER_CONDITION = frozenset(["なる", "いける", "行ける"])  # 読まなければならない, "must read"
+# After に these verbs make one particle with it, as in 彼によって, "by him".
 _IN_PARTICLES = ("よっ", "より", "よる", "よれ", "つい", "とっ", "おい", "おけ", "対し", "関し")
 
 
@@ -43,7 +47,7 @@ class Morpheme:
     pos: str
     subclass: str  # of the part of speech
     conjugation: str
-    takes_suru: bool  # whether it is a noun that する makes a verb of, as 勉強
+    takes_suru: bool  # whether it is a noun that する, "do", makes a verb of, as 勉強, "study"
     is_personal_name: bool
     start: int
 
@@ -90,7 +94,7 @@ def _continues_chunk(before: Sequence[Morpheme], word: Morpheme) -> bool:
         return False
     if previous.pos == "接頭辞" or previous.pos == word.pos == "名詞":  # a prefix, or a compound
         return True
-    if word.normal in _FORMAL_NOUNS or word.subclass == "助動詞語幹":  # such as そう of そうだ
+    if word.normal in _FORMAL_NOUNS or word.subclass == "助動詞語幹":  # as in そうだ, "it seems"
         return previous.pos in _INFLECTING
     if word.pos not in _INFLECTING:
         return False
@@ -107,10 +111,11 @@ def _is_auxiliary(before: Sequence[Morpheme], word: Morpheme) -> bool:
     if word.normal == "知れる":  # かもしれない, "perhaps"
         return host.surface == "か"
     if host.surface in ("ば", "と") and host.subclass == "接続助詞":
-        return word.lemma in _AFTER_CONDITION  # できればいい wishes; it does not say that one can
+        return word.lemma in _AFTER_CONDITION  # not いい of できればいい, "I hope I can"
     if host.surface in ("たら", "なら") or word.subclass != "非自立可能":
         return False
-    if previous.pos in ("形容詞", "助動詞", "接尾辞") or previous.takes_suru:  # 高くなる, 勉強する
+    # 高くなる, "become high", and 勉強する, "do study"
+    if previous.pos in ("形容詞", "助動詞", "接尾辞") or previous.takes_suru:
         return True
     # 読んでいる, "is reading"
     if host.subclass == "接続助詞" and host.surface in ("て", "で", "ちゃ", "じゃ"):
@@ -120,7 +125,7 @@ def _is_auxiliary(before: Sequence[Morpheme], word: Morpheme) -> bool:
     # わけではない, "it is not that"
     if host.surface == "で" and any(x.normal in _FORMAL_NOUNS for x in before[-3:]):
         return True
-    return host.normal in _FORMAL_NOUNS  # 読むことができる
+    return host.normal in _FORMAL_NOUNS  # 読むことができる, "can read"
 
 
 def _sentences(morphemes: Sequence[Morpheme]) -> list[list[Chunk]]:
@@ -145,7 +150,8 @@ def _sentences(morphemes: Sequence[Morpheme]) -> list[list[Chunk]]:
 def _main_predicate(chunks: Sequence[Chunk]) -> int:
     """Which chunk holds the main predicate.
 
-    Japanese puts it last, unless an afterthought follows: よく食べるね、そんなに。
+    Japanese puts it last, unless an afterthought follows, as in よく食べるね、そんなに。
+    ("You do eat, so much.")
     """
     for place in reversed(range(len(chunks))):
         chunk = chunks[place]

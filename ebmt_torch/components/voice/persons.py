@@ -1,4 +1,10 @@
-"""Who a Japanese noun phrase is about. One honours a teacher, but never oneself."""
+"""Who a Japanese noun phrase is about. One honours a teacher, but never oneself.
+
+This helps the voice classifier, as the suffix れる may mark the passive or only show respect. A
+`Chunk` is the morphemes of a content word with its particles. 私は ("I") is about the SPEAKER,
+先生が ("the teacher") about someone RESPECTED, 彼に ("by him") about a PERSON, and 本を ("a book")
+about a THING.
+"""
 
 from ebmt_torch.components.voice.morphemes import Chunk
 
@@ -28,6 +34,7 @@ def referent(chunk: Chunk) -> str:
     if words & _SPEAKERS:
         return SPEAKER
     is_person = bool(words & _PERSONS) or any(word.is_personal_name for word in chunk)
-    if words & _TITLES or (is_person and "御" in words):  # ご両親, but not お酒
+    # The prefix shows respect in ご両親, "your parents", but not in お酒, "alcohol".
+    if words & _TITLES or (is_person and "御" in words):
         return RESPECTED
     return PERSON if is_person else THING

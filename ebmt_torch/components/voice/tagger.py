@@ -1,7 +1,13 @@
 """The voice classifier on raw Japanese: alone, or as a part of a translation system.
 
-The classifier reads a case frame: the chunk of a sentence's main predicate, and the chunks that
-depend on it. The tagger gets that from a user's parses, from the parser GiNZA, or by our rules.
+The *voice* of a predicate is *passive* (叱られた, "was scolded"), *potential* (読める, "can read")
+or *other*. The classifier reads a *case frame*: the chunk of a sentence's main predicate, and the
+chunks that depend on it. A *chunk* is a content word with its particles and endings, such as 彼に,
+"by him". A `Frame` gives the chunks as character offsets, and a `CaseFrame` as morphemes.
+
+The tagger gets the frame from a user's parses, from the parser GiNZA, or by our rules. A linear
+classifier then scores its features, and a pretrained encoder, if one is set, adds to those logits.
+The *shipped* classifier is a trained one that comes with the package.
 """
 
 from collections.abc import Iterable, Sequence
@@ -47,7 +53,7 @@ class VoiceConfig(EncoderConfig):
 
     @property
     def suits_shipped(self) -> bool:
-        """Whether nothing is set that only a classifier which is trained here could obey."""
+        """Whether the shipped classifier will do, as all the settings are the defaults."""
         return self == VoiceConfig()
 
 

@@ -1,4 +1,15 @@
-"""Training the voice classifier: from labels, or from labels guessed from a parallel corpus."""
+"""Training the voice classifier: from labels, or from labels guessed from a parallel corpus.
+
+The classifier says whether the main predicate of a Japanese sentence is passive, potential or
+other. It is logistic regression over sparse features of a *frame*: the predicate's phrase, and the
+phrases that depend on it. A `VoiceTagger` holds the classifier, finds the frames, and may have a
+pretrained encoder (`encoded`), whose vectors, or *states*, add to the logits.
+
+A *weak* label is a guess. 食べられる may be "is eaten" or "can eat", so it is labelled potential if
+its Chinese translation has 能, "can". An *honorific* is a sentence in which the passive's suffix
+only shows respect; some are made up, so that the classifier meets them. A *stage* is a step of
+training whose result is cached.
+"""
 
 import logging
 from collections import Counter

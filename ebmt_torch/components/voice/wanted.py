@@ -1,8 +1,9 @@
 """The voice that a user wants the Chinese to mark, whatever the voice of the Japanese is.
 
-A marker is a word that shows a voice, such as 被 for the passive or 能 for the potential. The
-search is rewarded for the wanted markers, and its candidates are then checked. A `voice` is a place
-in VOICES: 0 for passive, 1 for potential and 2 for other.
+A *marker* is a word that shows a voice: 被 for the passive, as in 他被骂了, "he was scolded", or
+能, "can", for the potential. The search is rewarded for the wanted markers, and its best
+translations are then checked. If the best one fails, there is a *second search* with a larger
+reward. A `voice` is a place in VOICES: 0 for passive, 1 for potential and 2 for other.
 """
 
 import re
@@ -15,10 +16,10 @@ from ebmt_torch.components.voice.classifier import OTHER, VOICES
 
 UNWANTED_VOICE = "is not in the voice that was asked for"
 
-# Whole words, as a reward would also buy 被子, "quilt", or 对不起, "sorry".
-# It matches 被, 被人 and 受到.
+# These match whole words, or else 被子, "quilt", and 对不起, "sorry", would be rewarded too.
+# The first matches 被, 被人, "by someone", and 受到, "receive".
 _PASSIVE_WORD = re.compile("被(?![子告动害单窝褥]).{0,2}|受到|遭到?|遭受|挨.?|由")
-# It matches 不能, 可以 and 听不懂, "cannot understand".
+# It matches 不能, "cannot", 可以, "may", and 听不懂, "cannot understand".
 _POTENTIAL_WORD = re.compile(
     "[不没未只]?能够?|能否|能不能|不?可以|无法|没法|没办法|难以"
     "|(?!对不起|了不起|说不定|得).[不得][了着起到见下动懂出清完住开]"
@@ -27,8 +28,8 @@ _AUXILIARY = re.compile(
     "被|由|能够?|可以|难以|没法"
 )  # a marker that needs a verb after it, as 能够
 _NO_VERB = re.compile(r"[了的吗吧呢]|\W+")  # a particle or punctuation, as 了 or 。
-_NEGATING = re.compile(".*[不没未无别难].*")  # a word with a negating character, as 无法
-# In units of the features that count markers. The second search is for sentences that failed.
+_NEGATING = re.compile(".*[不没未无别难].*")  # a word with a negating character, as 无法, "cannot"
+# The feature's value for each marker, in the first search and in the second.
 _FIRST_REWARD = 0.5
 _SECOND_REWARD = 3.0
 
@@ -62,6 +63,7 @@ def is_in_voice(voice: int, words: Sequence[str]) -> bool:
     """Whether the words have just one marker of this voice, or none at all if it is other.
 
     The search is paid for each marker, so a second one, or one with no verb, must not pass.
+    Below, "he was scolded" passes, but not with 被 after its verb 骂, "scold".
 
     >>> is_in_voice(0, ["他", "被", "骂", "了"]), is_in_voice(0, ["他", "骂", "被", "了"])
     (True, False)

@@ -4,7 +4,17 @@ Most word forms of a small corpus are seen only once, but their parts are seen o
 is cut down to its *stem*, its first five letters. A target word is cut into *pieces*: its runs of
 three letters, or its characters in a script like Chinese. IBM Model 1 learns p(piece | stem), and a
 word is rewarded for the *lift* of its pieces: how much likelier the input's stems make them.
+
+So "walking" has the stem "walki", and "marche" has the pieces "_ma", "mar", "arc", "rch", "che" and
+"he_", where _ is the edge. If the corpus translates "walking" as "marche", the form "marchons" is
+rewarded for it too, as the two share four pieces. The search gets these features for each word that
+it may write.
 """
+
+# A key is a hash of a string, and a `KeyIndex` maps keys to row numbers, or to -1. A `Ragged` is a
+# flat tensor of `values` that is cut into rows; `owner` is each value's row. `take(a, i)` is
+# `a[i]`, and `pack` makes one key of two ids. `tally(keys, weights, queries)` sums the weights of
+# the keys that equal each query.
 
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -33,8 +43,10 @@ from ebmt_torch.text.vocabulary import SPECIALS
 
 _STEM_LETTERS = 5
 _PIECE_LETTERS = 3
-_UNIGRAM_WEIGHT = 0.3  # in a piece's probability, so that one without a cause has a bounded cost
-_USUAL_LIFT = 1.5  # of a right word's piece; taking it off leaves the length of the output alone
+# The share of plain p(piece) in a piece's probability. It bounds the cost of a piece with no cause.
+_UNIGRAM_WEIGHT = 0.3
+# The usual log lift of a right word's piece. It is subtracted, or longer outputs would be favoured.
+_USUAL_LIFT = 1.5
 
 
 @lru_cache(maxsize=1 << 16)

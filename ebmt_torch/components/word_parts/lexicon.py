@@ -4,6 +4,13 @@ A stem is the start of a source word, and a piece is a few letters of a target w
 each piece to be caused by one of the stems of its source, and learns p(piece | stem) by
 expectation-maximisation. Only a stem's likeliest pieces are kept as its *entries*. The rest of its
 probability is shared out among all pieces by how common they are.
+
+In the class's example, stem 0 and piece 0 are in every pair, and so explain each other. That leaves
+stem 1 to explain piece 1.
+
+A `Ragged` is a flat tensor of `values` that is cut into rows; `owner` is each value's row.
+`take(a, i)` is `a[i]`, `pack` makes one key of two ids, and `segment_sum(x, group, n)` adds up `x`
+in each of n groups.
 """
 
 import torch
