@@ -1,18 +1,28 @@
 """The component `network`: a Hugging Face translator that makes the final pass.
 
-The other components, together called the *hybrid*, first give a list of translations for each
-sentence. In `propose`, the network then searches for its own, while the *guide* corrects its scores
-by what the memory says. Both kinds of translation compete, under `final_weights`.
+A translator is made of *components*. The others, together called the *hybrid*, first give a list of
+translations for each sentence. In the *final pass*, `propose`, the network searches for its own.
+Both kinds then compete, by a sum of their features that is weighted by `final_weights`.
+
+- The *memory* is the stored sentence pairs, and an *example* is one of them. Its *match* with an
+  input is 1 minus their edit distance over the longer length.
+- The *guide* corrects the network's score for each next subword by what the memory says. One of its
+  sources is the *datastore* of kNN-MT: the decoder's states for the memory's targets.
+- A sentence's *trust*, from 0 to 1, is how much the memory counts against the network. It is low
+  for a sentence that is unlike the memory.
+- *Drafts* are the hybrid's translations, when they are shown to the network. *Feature modules* are
+  small trainable parts that are added to the network, to read drafts or other such evidence.
+- The `Foundation` holds the two languages' tokenisers, the memory, the aligner and the lexicon.
 
 Training calls these methods in turn:
 
 1. `prepare` chooses the network and tries it out.
 2. `fit` learns what needs only the corpus' text.
-3. `fit_after_search` fine-tunes the network, and has it read the memory.
-4. `fit_on_dev` fits the guide, and how far the memory is trusted.
+3. `fit_after_search` fine-tunes the network, and fills the datastore.
+4. `fit_on_dev` fits the guide and the trust on the development set.
 
-`stages.run(name, result, action, *inputs)` calls `action` to fill in the module `result`, or loads
-that from the cache if the same inputs were seen before.
+A *stage* is a cached step of training. `stages.run(name, result, action, *inputs)` calls `action`
+to fill in the module `result`, or loads that from the cache if the same inputs were seen before.
 
 The network itself is no submodule. A checkpoint holds its name and what training has changed, and
 it is *opened* from those when it is first needed.
@@ -78,8 +88,9 @@ from ebmt_torch.text.sentence import Sentence
 logger = logging.getLogger(__name__)
 
 _REMEMBERED_DRAFTS = 100_000  # inputs whose drafts are kept for `explain`
-_MOST_TUNED_IF_SMALL = 2000  # sentences of dev; a network from scratch is quick to search with
-_LEAST_SKILL = -3.5  # the mean log probability of dev's subwords; t5-small gives French about -1
+_MOST_TUNED_IF_SMALL = 2000  # dev sentences to tune on, for a small and quick network from scratch
+# A network that gives dev's subwords a lower mean log probability is never left to translate alone.
+_LEAST_SKILL = -3.5  # t5-small gives French about -1
 _lock = threading.RLock()  # tokenisers keep state, and a network fills all threads by itself
 
 
@@ -137,7 +148,7 @@ class PretrainedNetwork(Component, ProposesCandidates):
         self._opened: _Opened | None = None
         self._alphabet: Alphabet | None = None
         self._shown_drafts: dict[str, DraftList] = {}  # by input, for `explain`
-        # Even alone, such a network has a number to fit on dev: see `fit_on_dev`.
+        # Even with `network_alone`, a consensus weight or a length penalty must be fitted on dev.
         has_number_to_fit = self.consensus is not None or self.scratch is not None
         self.needs_tuning = has_number_to_fit or not config.network_alone
         if self.scratch is not None:
@@ -225,7 +236,7 @@ class PretrainedNetwork(Component, ProposesCandidates):
         return self._alphabet
 
     def _features(self, foundation: Foundation) -> SubwordFeatures:
-        """Gives the maker of those features by subword that the network has a module for."""
+        """Gives the object that computes the tensors which the network's feature modules read."""
         network = self._network()
         names = self.config.network_features
         cutter = Tokenizer(network.tokenizer)
@@ -305,7 +316,7 @@ class PretrainedNetwork(Component, ProposesCandidates):
             scratch.fit([*sample.sources, *sample.targets], training.seed, word_count)
 
         stages.run("subwords", scratch, learn_subwords, sample.corpus, training.seed, word_count)
-        self.trust.make_whole()  # it knows no more of the languages than the memory does
+        self.trust.make_whole()  # full trust, as a new network knows only what the memory does
 
     def fit_after_search(
         self, training: TrainingSet, dev: Corpus | None, drafts: Callable[[], Sequence[Drafts]]
@@ -442,7 +453,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
                 return Proposals(range(len(batch)), texts, {})
             prepared = NetworkBatch(batch, lists, maker, self.guide.store)
             trust = self.trust(self.familiarity(batch.ids), prepared.context.match)
-            # A network that has only read the memory is no judge of it.
+            # A pretrained network also checks that a candidate translates the input, and not just a
+            # similar example. One from scratch has seen only the memory, and so cannot judge that.
             is_checked = self.faithfulness is not None and self.scratch is None
             effort = Effort.usual(beam) if self.scratch is None else Effort.thorough(beam)
             return proposals(batch, lists, prepared, self.guide, trust, effort, is_checked)

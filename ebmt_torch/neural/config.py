@@ -3,6 +3,11 @@
 There are two kinds of network. One with an encoder reads the source as it is. A *decoder-only* one
 is given a prompt, which may also show near examples and other *help*, such as a glossary's terms.
 Some keys default to None, as they depend on the kind; `NetworkConfig.settle` fills those in.
+
+A *near example* is a stored sentence pair whose source is like the input, and all the stored pairs
+are the *memory*. The *modules* of `network_features` are small trainable parts that are added to a
+network, so that it can read such evidence as examples or a lexicon. With `network=scratch`, a new
+network is trained from random weights.
 """
 
 import logging

@@ -5,6 +5,18 @@ a column, a cell differs from the one above by +1, 0 or -1. So two bit masks hol
 has the rows where it goes up, and `fall` those where it goes down. A dozen bitwise operators then
 give the next column. The distance is the text's length, plus the last column's rises, less its
 falls. A pattern that is too long for one integer is cut into *blocks* of rows.
+
+For the pattern "a b c" and the text "a c", the table is:
+
+             a  c
+          0  1  2
+       a  1  0  1     the last column falls,
+       b  2  1  1     stays level,
+       c  3  2  1     and stays level, so the distance is 2 + 0 - 1 = 1
+
+P pairs are compared at once, and their texts have up to J words. A `Ragged` holds rows of ids end
+to end in `values`, with their starts in `offsets`. A value's `owner` is its row, and its `rank` its
+position there. `take(values, index)` is `values[index]`, and `positions` is `arange`.
 """
 
 import math
@@ -49,7 +61,8 @@ def _block_columns(
         fall = falls[-1]
         if carries is not None:
             equal = equal | carries[column, 1]
-        # The cells that equal their diagonal neighbour. The sum carries a match down its run.
+        # `free` has the cells that equal their diagonal neighbour. The addition's carry passes a
+        # match on down the rising rows below it.
         free = (equal & rise).add_(rise).bitwise_xor_(rise).bitwise_or_(equal).bitwise_or_(fall)
         no_gain = (free | rise).bitwise_xor_(fall)
         loss = free & rise
@@ -84,7 +97,7 @@ def _last_columns(matches: Tensor, lengths: Tensor) -> Tensor:
 
 
 def _narrowest_type(longest: int) -> torch.dtype:
-    """Narrow integers are quicker."""
+    """The smallest type with a bit for each word of a pattern, as narrow integers are quicker."""
     if longest < 15:
         return torch.int16
     return torch.int32 if longest < 31 else torch.long

@@ -1,7 +1,14 @@
 """BLEU (Papineni et al., 2002) on sequences of ids, as a smooth function of its statistics.
 
-The *statistics* of a translation are ten counts. They can be summed over a corpus, and BLEU
-depends on nothing else.
+The *statistics* of a translation are ten counts. They can be summed over a corpus, and BLEU depends
+on nothing else. For "a a b" against the reference "a b c", they are the two lengths 3 and 3, the
+matches 2, 1, 0, 0 of each n-gram order, and the totals 3, 2, 1, 0. The second "a" is no match, as
+the reference has only one.
+
+A `Ragged` holds the texts' ids end to end in `values`. An id's `owner` is its row, and its `rank`
+its position there. N-grams are compared by their hashes, or *keys*. `take(values, index)` is
+`values[index]`, and the `segment` functions reduce within the groups that their second argument
+names. H is the number of hypotheses.
 """
 
 from collections.abc import Iterator

@@ -1,6 +1,7 @@
 """The memory that a piece of work may take, and where it may put what does not fit.
 
-A budget decides only how work is cut into shards, and so changes no result but for rounding.
+A budget decides only how work is cut into shards, and so changes no result but for rounding. The
+*ranks*, which are the processes of a distributed run, share it equally.
 """
 
 from collections.abc import Iterator

@@ -3,6 +3,13 @@
 A path has one of S states at each of T steps, and scores the sum of its emissions and transitions.
 `emissions` are [B, T, S] with T >= 1, start and end scores included. `transitions` are [from, to],
 and `lengths` [B]. An empty chain has one path, which scores 0.
+
+Take two states, with the emissions [1, 0] at the first step and [0, 2] at the second, and a
+transition of -0.5 for changing state. The paths 00, 01, 10 and 11 score 1, 2.5, -0.5 and 2.
+`viterbi` gives 01, `kbest_paths` goes on with 11, and `log_partition` is the logsumexp of all four.
+
+`precise` casts to float32 or better, `positions` is `arange`, and `length_mask` is true at the
+steps before each length.
 """
 
 import torch

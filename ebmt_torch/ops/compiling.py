@@ -6,6 +6,13 @@ and the call itself runs as it does without the compiler, with the same checks o
 
 An operator takes only tensors and strings. So `as_one_operator` turns the arguments into a list of
 tensors and a *layout*, a string that says what each one was, and `_run` turns them back.
+
+A function is marked `@compilable`. It begins by asking `is_traced()`, and if so returns
+`as_one_operator` of itself. The arguments `x=tensor, mode="sum"` then travel as the list `[tensor]`
+and the layout `[('x', 'tensor', None), ('mode', 'literal', 'sum')]`. At run time the function is
+called again, no longer traced, and does its work. For gradients, it is run once more.
+
+A `Ragged` is a batch without padding, which is just two tensors: its `values` and its `offsets`.
 """
 
 import ast

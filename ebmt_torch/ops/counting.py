@@ -1,4 +1,9 @@
-"""Counting the keys of a stream, in memory that grows only with the distinct ones."""
+"""Counting the keys of a stream, in memory that grows only with the distinct ones.
+
+A *key* is an int64 that stands for something, such as a pair of words. A *rank* is one process of a
+distributed job, and `gathered` gives the tensors of all ranks. `segment_sum(values, group, count)`
+sums the values of each group.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -66,7 +71,8 @@ def number_keys(
 ) -> tuple[list[Tensor], Tensor]:
     """Replace the keys of each item by their rows in one sorted table of all the distinct keys.
 
-    It gives each item's rows as int32, and the table, which has the keys of all ranks.
+    It gives each item's rows as int32, and the table, which has the keys of all ranks. Items with
+    the keys [70, 50] and [90, 70] get the rows [1, 0] and [2, 1] in the table [50, 70, 90].
     """
 
     def numbered(item: Item) -> tuple[Tensor, Tensor]:

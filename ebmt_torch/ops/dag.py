@@ -1,10 +1,23 @@
 """The inside and outside algorithms on an acyclic graph, for lattices and forests alike.
 
-An edge builds its *head* node from its *tail* nodes. A node's inside score is the sum, over its
-edges, of the edge's score times the inside scores of its tails. Scores are logarithms.
+An edge builds its *head* node from its *tail* nodes. A *derivation* of a node is one of its edges,
+with a derivation of each tail. A node's inside score is the sum, over its edges, of the edge's
+score times the inside scores of its tails. The code keeps scores as logarithms, but in plain
+numbers:
 
-Autograd would copy the table of all nodes at every level. So the gradients are written out, and
-cost as little as the scores do.
+    edge        score   its head's inside score
+    A           0.5     0.5
+    B           0.4     0.4
+    S <- A B    0.5
+    S           0.3     0.5 * 0.5 * 0.4 + 0.3 = 0.4
+
+The best derivation of S scores 0.3. The edge S <- A B has the *share* 0.1 / 0.4 of its head. The
+outside pass puts a *seed* of 1 on the root, and lets it flow down by these shares. What passes
+through an edge is its *marginal*, here 0.25 for each of the first three.
+
+All the nodes of a *level* are computed at once, from lower levels. Autograd would copy the table of
+all nodes at every level. So the gradients are written out, and cost as little as the scores do.
+`take(values, index)` is `values[index]`.
 """
 
 from collections.abc import Callable, Iterator

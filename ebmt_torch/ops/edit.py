@@ -1,4 +1,20 @@
-"""Batched edit distance with given substitution costs; an insertion or deletion costs 1."""
+"""Batched edit distance with given substitution costs; an insertion or deletion costs 1.
+
+`_table` computes the usual table of the distances between all prefixes, a row at a time, for B
+pairs of up to I and J words. For "a b c" and "a c", where different words cost 1:
+
+             a  c
+          0  1  2
+       a  1  0  1
+       b  2  1  1
+       c  3  2  1
+
+The distance is the last cell. `edit_alignment` walks back from there: it pairs c with c, deletes b,
+and pairs a with a.
+
+A `Ragged` is a batch of rows without padding, which `unpadded` makes from ids and a mask. Under
+`torch.compile`, `is_traced()` is true, and `as_one_operator` keeps the loop from being unrolled.
+"""
 
 import torch
 from torch import Tensor
@@ -10,7 +26,7 @@ from ebmt_torch.ops.padding import checked_mask, describe, mask_of_lengths, unpa
 from ebmt_torch.ops.ragged import Ragged, positions
 from ebmt_torch.ops.semiring import precise
 
-_BARRED = 1e30  # finite, so that gradients stay defined
+_BARRED = 1e30  # the cost of an impossible edit; it is finite, so that gradients stay defined
 
 
 def _table(costs: Tensor, temperature: float = 0.0) -> Tensor:
@@ -100,7 +116,7 @@ def plain_costs(sources: Ragged, targets: Ragged) -> Tensor:
 
 
 def _side_mask(costs: Tensor, lengths: Tensor | None, mask: Tensor | None, side: str) -> Tensor:
-    """The mask of the second dimension of the costs. One may stand in the place of the lengths."""
+    """Gives the mask of the costs' second dimension. `lengths` may itself be a mask."""
     if lengths is not None and mask is not None:
         raise EbmtError(f"give the {side}'s lengths or its mask, not both")
     if lengths is None:

@@ -1,4 +1,8 @@
-"""What a module needs in order to be fitted in place, and then trained on as any other is."""
+"""What a module needs in order to be fitted in place, and then trained on as any other is.
+
+To *fit* a module is to fill its parameters from data, as by counting, which may change their
+shapes. A user may afterwards go on training it by gradient.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +13,8 @@ from torch import Tensor, distributed, nn
 
 def refill(parameter: nn.Parameter, values: Tensor) -> None:
     """Give a parameter new values of any shape. An optimiser that holds it goes on training it."""
-    # A graph that is still alive keeps autograd's note of the old shape. A new type drops that.
+    # While an old graph is alive, autograd remembers the old shape. A change of dtype makes it
+    # forget, so the parameter is complex for a moment.
     dtype = parameter.dtype
     parameter.data = parameter.new_empty(0, dtype=torch.complex64)
     parameter.data = values.detach().to(dtype)

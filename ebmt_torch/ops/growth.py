@@ -2,6 +2,9 @@
 
 A CPU is fastest on batches that fit its caches. A GPU spends its time on launching operators,
 whose number does not grow with the batch, so its batches are as large as its memory allows.
+
+Callers give a batch size that suits a CPU, and multiply it by `growth(device)`. That is 1 on a CPU.
+On a GPU with 20 GiB free, there is room for 10 times 2 GiB, which is rounded down to a growth of 8.
 """
 
 from collections.abc import Iterator
@@ -47,7 +50,7 @@ def growing_by(factor: int) -> Iterator[None]:
 
 @contextmanager
 def filling(device: torch.device, fill_gpu: bool) -> Iterator[None]:
-    """Settle the growth for a whole piece of work, so that all ranks cut the same batches."""
+    """Fix the growth for a piece of work, so that all its processes cut the same batches."""
     factor = from_first_rank(_allowed(device)) if fill_gpu else 1
     with growing_by(factor):
         yield

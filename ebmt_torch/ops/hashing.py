@@ -2,6 +2,9 @@
 
 `pack` gives an exact key for two ids. A sequence gets a polynomial hash: its scrambled ids are the
 digits of a number in base `HASH_BASE`. Products overflow and wrap around, by design.
+
+So the hash of [a, b] is `scramble(a) * HASH_BASE + scramble(b)`. A `Ragged` holds rows of ids end
+to end in `values`. An id's `owner` is its row, and its `rank` its position there.
 """
 
 from torch import Tensor

@@ -1,4 +1,13 @@
-"""AdamW for embedding tables, at a cost that does not grow with the vocabulary."""
+"""AdamW for embedding tables, at a cost that does not grow with the vocabulary.
+
+A batch uses few rows of a table, and only those are updated. Plain AdamW would also shrink every
+other row, and its mean squared gradient, at each step. Here a row makes up for that when it is next
+used. After 3 steps at the rate 0.1, its mean square is multiplied by 0.999 ** 3, and its weights by
+exp(-weight_decay * 0.3).
+
+A *rank* is one process of a distributed run, and `gathered` gives the tensors of all ranks.
+`take(values, index)` is `values[index]`, and `segment_sum` sums the values of each group.
+"""
 
 from collections.abc import Sequence
 

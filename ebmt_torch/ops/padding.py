@@ -1,6 +1,9 @@
 """A user's padded ids and mask: checking them, taking the padding off, and putting it back.
 
-Inside, every model works on a `Ragged`, or on rows that are padded on the right.
+Inside, every model works on rows that are padded on the right, or on a `Ragged`, which holds the
+real ids of all rows end to end in `values`. A user's padding may stand anywhere. For the ids
+[0, 7, 8] with the mask [0, 1, 1], `unpadded` gives the row [7, 8]. If a model's results for that
+are [x, y], then `with_padding` gives [0, x, y].
 """
 
 from typing import Any

@@ -3,6 +3,9 @@
 A *segment* is a group of entries, such as the candidates of one sentence. The vector `segment` [N]
 gives each entry's group as a number below `count`, and need not be sorted. A *run* is a stretch of
 equal values that stand next to each other.
+
+For instance, the scores [0.1, 0.5, 0.9] with the segments [0, 1, 0] put 0.1 and 0.9 in group 0, and
+0.5 in group 1. `take(values, index)` is `values[index]`, and `positions` is `arange`.
 """
 
 import torch

@@ -1,6 +1,9 @@
 """A spool is a growing array that spills into a file, which the operating system can page out.
 
 The files have no names, so they vanish with the process, however that ends.
+
+A `Ragged` is a batch of rows of unequal length, kept as all their `values` end to end. So a
+`RaggedSpool` is two spools, one of values and one of lengths.
 """
 
 import mmap

@@ -3,6 +3,18 @@
 A suffix is the text from one position on, and a suffix array lists all positions in the order of
 their suffixes. So all the places of a phrase stand together there, and binary search finds them.
 Here `words` is a whole corpus as one vector, which ends in `depth` words of padding.
+
+For the text "b a b a c":
+
+    position   1         3     0           2       4
+    suffix     a b a c   a c   b a b a c   b a c   c
+
+`find` says that "b a" starts at place 2 of this order and has 2 suffixes, so it is at the positions
+0 and 2 of the text.
+
+`take(values, index)` is `values[index]`, `positions` is `arange`, and `lookup` is indexing with a
+default. `runs` groups consecutive word ids into shards of about a given size. `large_zeros` keeps a
+large tensor in a file, and a `Resizable` is a module whose tensors take their size on loading.
 """
 
 from collections.abc import Iterator
@@ -29,7 +41,7 @@ CODES_PER_NAT = 10  # so one byte holds the logarithm of any count
 _SUFFIXES_PER_SHARD = 1 << 21  # that are sorted at once
 _WORDS_PER_SCAN = 1 << 24  # of the corpus, that are compared at once
 _BYTES_PER_SUFFIX = 64  # that sorting takes
-_PROBES_PER_ROUND = 1 << 11  # fewer would leave the operators mostly overhead
+_PROBES_PER_ROUND = 1 << 11  # suffixes to compare at once; with fewer, overhead would dominate
 
 
 def _windows(words: Tensor, starts: Tensor, width: int) -> Tensor:
@@ -54,7 +66,7 @@ def sorted_suffixes(words: Tensor, depth: int) -> Iterator[Tensor]:
     text = words[:-depth]
     counts = count_values(text)
     bits_per_word = max(len(counts) - 1, 1).bit_length()
-    words_per_key = 63 // bits_per_word  # so many fit one int64, and are sorted by at once
+    words_per_key = 63 // bits_per_word  # so many words fit into one int64 sort key
     shards = runs(counts, min(_SUFFIXES_PER_SHARD, room_for(_BYTES_PER_SUFFIX)))
     steps = track(shards, "Sorting suffixes") if len(shards) > 1 else shards
     for low, high in steps:

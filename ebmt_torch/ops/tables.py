@@ -182,7 +182,7 @@ class KeyIndex(Resizable):
                 rows = homeless.int()
                 # Of several claims to one slot, the highest row wins.
                 slots.scatter_reduce_(0, wanted, rows, "amax", include_self=False)
-                # A winner leaves the former holder homeless, and a loser itself.
+                # If a key won its slot, the former holder is now homeless. If it lost, it still is.
                 homeless = torch.where(take(slots, wanted) == rows, evicted, rows).long()
                 homeless = homeless[homeless >= 0]  # -1 is the holder of a slot that was free
                 if not len(homeless):
@@ -190,7 +190,7 @@ class KeyIndex(Resizable):
                 is_second[homeless] = ~take(is_second, homeless)
             if len(homeless):
                 return False
-        self.slots = slots.clamp_(min=0)  # a free slot fails the key comparison
+        self.slots = slots.clamp_(min=0)  # free slots name row 0; a lookup compares keys anyway
         return True
 
     def _probe(self, keys: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,12 @@
 
 Each n-gram is hashed together with the number of its input, so that texts of a whole batch can be
 matched at once, and only those of the same input meet.
+
+Take the text "a b", and the voters "a b" with the weight 0.75 and "a c" with 0.25. Its unigrams get
+1 for "a" and 0.75 for "b", and its bigram gets 0.75. So `ngram_votes` gives [1.75, 0.75, 0, 0].
+
+A `Ragged` holds the texts' ids end to end in `values`. An id's `owner` is its text, and its `rank`
+its position there. `take(values, index)` is `values[index]`, and `segment_sum` sums by group.
 """
 
 import torch

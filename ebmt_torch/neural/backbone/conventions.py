@@ -1,4 +1,17 @@
-"""How each family of networks is told which languages to translate between."""
+"""How each family of networks is told which languages to translate between.
+
+Some read a prefix before the source, and others start their decoder from a language's token. From
+English to French:
+
+    family                      prefix                            the decoder starts from
+    M2M-100                                                       its start token, then __fr__
+    Marian, with many targets   ">>fra<< "                        its start token
+    T5                          "translate English to French: "   its start token
+
+Families also spell language codes differently, so the codes are compared by meaning. `primary`
+gives the language alone (zh for cmn_Hans), `standard` the usual spelling (pt-BR for pt_br), and
+`serves` says whether one variety will do for another, as fr will for fr-CA.
+"""
 
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -76,7 +89,7 @@ def _choose(tokens: Mapping[str, str], wanted: str) -> str:
         )
 
     def fit(code: str) -> tuple[bool, bool, bool]:
-        """Three merits of a code, of which the first counts most."""
+        """Ranks a code by three tests, of which the first counts most."""
         is_right = serves(code.replace("_XX", ""), wanted)  # in mBART, XX is any region
         # Without its script, Marian's `cmn` may come out in either.
         names_script = _WITH_SCRIPT.fullmatch(code) is not None and primary(wanted) == "zh"

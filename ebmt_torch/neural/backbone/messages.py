@@ -1,7 +1,16 @@
-"""The messages that ask a chat model for a translation. Ours and a user's server get the same.
+"""The messages that ask a chat model for a translation, whether we run it or a user's server does.
 
 A template is a text with *fields* in braces. {source} and {target} are the languages, and {text} is
-what is to be translated. The other fields are the *parts* of the memory's help, such as {hints}.
+what is to be translated. The other fields are the *parts* of a `Help`, which holds what our
+translator and its stored sentence pairs (the translation *memory*) can say about that text.
+
+By default, each example becomes a question that has already been answered:
+
+    user        Translate from English to French. [...] I like tea
+    assistant   J'aime le thé
+    user        Words and phrases, as they were translated before:
+                coffee = café
+                Translate from English to French. [...] I like coffee
 """
 
 import re
@@ -42,12 +51,12 @@ _ANY_FIELD = re.compile(r"(?<!{){([a-z_]+)}(?!})")  # such as {txet}, but not {{
 class Help:
     """What the memory offers for one input."""
 
-    examples: Sequence[Pair] = ()  # the best first
-    hints: Sequence[Pair] = ()
-    terms: Sequence[Pair] = ()
-    voice: str = ""
-    clauses: Sequence[str] = ()
-    draft: str = ""
+    examples: Sequence[Pair] = ()  # stored pairs with a similar source, the best first
+    hints: Sequence[Pair] = ()  # words that the examples lack, as other stored pairs translate them
+    terms: Sequence[Pair] = ()  # translations that the user's glossary demands
+    voice: str = ""  # the main verb's grammatical voice, such as "passive"
+    clauses: Sequence[str] = ()  # each names a relative clause, and the noun that it describes
+    draft: str = ""  # a translation that was made without a network
 
 
 def require_known_fields(template: str) -> None:
@@ -149,7 +158,7 @@ def _with_addition(kept: Help, addition: Help) -> Help:
 
 
 def as_much_as_fits(offered: Help, fits: Callable[[Help], bool]) -> Help:
-    """The most useful things of the help that fit together. None is ever cut short."""
+    """Adds the offered things, most useful first, and skips any that would not fit whole."""
     if fits(offered):
         return offered
     kept = Help()

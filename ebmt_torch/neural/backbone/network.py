@@ -3,6 +3,15 @@
 An encoder-decoder reads the source, and its decoder writes from some start tokens. A decoder-only
 network is *prompted*: it goes on from a text that holds the source. For both, an *input* is the ids
 that it is given, and an *output* the ids that it writes, up to and with the end token.
+
+An output is scored by teacher forcing. The decoder reads an *opening*, which is the start tokens or
+the prompt, and then the output itself. So to score the output "a b </s>" after the opening "<s>",
+it reads "<s> a b", and each of those three tokens predicts the next.
+
+An input can bring two extras. A `Help` is more text to show, such as stored translations of similar
+sentences (*examples*). *Features* are tensors, such as a lexicon's suggestions for each subword,
+which small *feature modules* inside the model read. A `FeaturedIds` is a list of ids that carries
+them. In shapes, B is the batch, L and T are lengths, and V is the size of the vocabulary.
 """
 
 import unicodedata
@@ -69,7 +78,11 @@ class Network:
         prompt: str | None = None,
         is_chat: bool = False,
     ) -> None:
-        """`prompt` and `is_chat` are for a decoder-only model; see `prompts.py`."""
+        """`source` and `target` are language codes, and `prefix` is text to put before each source.
+
+        A decoder-only model may be given the template of its `prompt`. With `is_chat`, it is asked
+        through its chat template. For such a model, the prefix goes before the whole prompt.
+        """
         self.model = model
         self.tokenizer = tokenizer
         self._cutter = Tokenizer(tokenizer)
@@ -107,12 +120,13 @@ class Network:
         sentences = self.outputs([f"a{mark}" for mark in sorted(SENTENCE_ENDS)])
         before_end = {row[-2] for row in sentences}
         self.stops = sorted(before_end - self._banned)  # the subwords that end a sentence
-        self.feature_loss: Tensor | float = 0.0  # what its modules add to the loss, after `logits`
+        self.feature_loss: Tensor | float = 0.0  # the feature modules' loss in the last `logits`
 
         # The tap is the layer whose input we take as the decoder's states, as kNN-MT does.
         self.tap = _last_widening(model)
         self.tap.register_forward_pre_hook(self._note_states)
-        self.states = torch.zeros(0)  # its latest input; after `logits`, a row for each of those
+        # The tap's latest input. After a call of `logits`, it has a row for each output token.
+        self.states = torch.zeros(0)
 
     def _note_states(self, module: nn.Module, given: tuple[Tensor, ...]) -> None:
         self.states = given[0].detach()
@@ -179,7 +193,7 @@ class Network:
         rows: Rows = self.tokenizer([self.prefix + text for text in texts])["input_ids"]
         inputs = []
         for row, offered in zip(rows, helps, strict=False):
-            # A source has been split to fit. This cuts only texts that are compared with one.
+            # A source to translate is already short enough, but an example's source may not be.
             *body, last_token = row
             shortened = [*body[: self.longest - 1], last_token]
             inputs.append(self._followed_by(shortened, offered))
@@ -188,7 +202,7 @@ class Network:
     def _followed_by(self, row: Sequence[int], given: Help) -> Sequence[int]:
         """The source, then those translations of its examples that fit (Bulté and Tezcan, 2019).
 
-        The end token parts them, since every network has one.
+        The end token separates them, since every network has one.
         """
         for _, answer in given.examples:
             shown = self.tokenizer(answer, add_special_tokens=False)["input_ids"]

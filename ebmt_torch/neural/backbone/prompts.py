@@ -1,4 +1,18 @@
-"""How a decoder-only network is asked for a translation, in its own subwords."""
+"""How a decoder-only network is asked for a translation, in its own subwords.
+
+A `Template` turns a source and its `Help` into a list of messages. The help is what a prompt shows
+besides the source, such as stored translations of similar sentences (*examples*) and a glossary's
+terms. With one example, a `PlainPrompt` reads:
+
+    English: I like tea
+    French: J'aime le thé
+
+    English: I like coffee
+    French:
+
+A `ChatPrompt` makes each example an earlier turn of a chat. If a prompt is too long,
+`as_much_as_fits` leaves out the least useful help.
+"""
 
 import re
 from collections.abc import Sequence
@@ -57,7 +71,7 @@ class PlainPrompt:
     def __init__(
         self, tokenizer: Any, languages: tuple[str, str], prefix: str, template: str | None
     ) -> None:
-        """`languages` are their English names."""
+        """`languages` has the English names of the source and the target language."""
         self.tokenizer = tokenizer
         self.template = Template(template or self.default, languages, prefix)
 
@@ -80,12 +94,12 @@ class PlainPrompt:
         """The prompt with all of this help, however long that is."""
         ids: list[int] = self.tokenizer(self.template.system)["input_ids"]
         for message in self.template.messages(text, given):
-            # The lines are cut apart, so that each answer ends with the token that ends one.
+            # Each message is tokenised alone, so that an answer's newline stays the `end` token.
             if message["role"] == "user":
                 ids += _ids(self.tokenizer, message["content"])
             elif message["role"] == "assistant":
                 ids += _ids(self.tokenizer, self.before_answer + message["content"])
-                ids += [self.end()] * 2  # an empty line parts two examples
+                ids += [self.end()] * 2  # an empty line separates two examples
         return ids
 
 

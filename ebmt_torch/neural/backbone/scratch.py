@@ -1,4 +1,9 @@
-"""A Transformer (Vaswani et al., 2017) with random weights, and subwords from the corpus."""
+"""A Transformer (Vaswani et al., 2017) with random weights, and subwords from the corpus.
+
+This is the network that is trained *from scratch*, when no pretrained one is used.
+`ScratchNetwork.fit` picks a size that suits the corpus, and learns a SentencePiece vocabulary.
+`open` then builds the untrained Hugging Face model and its tokeniser. Training is done elsewhere.
+"""
 
 import io
 import math
@@ -18,8 +23,8 @@ _SPECIALS = "<pad>", "</s>", "<unk>"  # in the order of their ids
 _BYTES = 256  # each has a subword of its own
 _HEAD_WIDTH = 32  # of each head of attention
 _LONGEST = 256  # subwords of an input or an output
-_BEAM = 4  # of an exported network
-_SPREAD = 0.45  # of the first weights, over the root of the width
+_BEAM = 4  # the beam width that an exported network uses
+_SPREAD = 0.45  # the initial weights' standard deviation is this over the root of the width
 
 
 @dataclass
@@ -60,7 +65,7 @@ class Size:
     swaps: float = 0.0
 
 
-# By the most words of both sides that each is for.
+# Each size is for a corpus of up to so many words, counting both languages.
 _SIZES = {
     150_000: Size(width=128, layers=2, dropout=0.25, subwords=1000, swaps=2.0),
     500_000: Size(width=128, layers=3, dropout=0.2, subwords=2000, swaps=0.0),
@@ -88,11 +93,14 @@ class ScratchNetwork(Resizable):
 
     @property
     def identity(self) -> tuple[Any, ...]:
-        """For a stage's key. It is the same whether a size is given or follows the corpus."""
+        """What cached training results are keyed by. A size counts alike, given or chosen."""
         return self.pieces, self.seed, replace(self.config, **asdict(self.size))
 
     def fit(self, lines: Sequence[str], seed: int, words: int = 0) -> None:
-        """A character that the corpus lacks is spelled in bytes, so any text can be written."""
+        """Learns the subwords from `lines`, and picks the size for a corpus of so many `words`.
+
+        A character that the corpus lacks is spelled in bytes, so any text can be written.
+        """
         self.corpus_size = next(size for most, size in _SIZES.items() if words <= most)
         model = io.BytesIO()
         letters = {" "}.union(*lines)
@@ -132,7 +140,7 @@ class ScratchNetwork(Resizable):
         )
 
     def open(self) -> tuple[Any, Any]:
-        """The network and its tokeniser, as `Pinned.open` gives them.
+        """Builds the untrained Hugging Face model, and its tokeniser.
 
         It is of the M2M100 family, which normalises before each layer. That needs no long warm-up
         (Xiong et al., 2020), which a small corpus could not give.

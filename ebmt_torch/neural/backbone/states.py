@@ -1,4 +1,9 @@
-"""Reading a decoder's states: the input of its last feed-forward layer, as in kNN-MT."""
+"""Reading a decoder's states: the input of its last feed-forward layer, as in kNN-MT.
+
+The network is made to write given outputs (teacher forcing). `inputs` and `outputs` are lists of
+rows of subword ids, and `network.tap` is the layer whose input is wanted. A hook on that layer
+raises an exception, so that the rest of the pass is never computed.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress

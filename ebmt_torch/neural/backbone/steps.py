@@ -1,4 +1,13 @@
-"""Running a network's decoder one subword at a time."""
+"""Running a network's decoder one subword at a time.
+
+A *row* is one unfinished translation. The search chooses how the rows go on, and `DecoderSteps`
+keeps the decoder's cache in step. If the rows are "a" and "b", then `advance` with the parents
+[0, 0] and the tokens [x, y] makes them "a x" and "a y", and drops "b".
+
+`Network` wraps a Hugging Face model. One that `is_prompted` has no encoder, and goes on from its
+input. `features` are extra tensors for any modules that we have added to the model. V is the size
+of the vocabulary, H the width of a state, and `take(values, index)` is `values[index]`.
+"""
 
 import inspect
 from typing import Any
@@ -73,6 +82,6 @@ class DecoderSteps:
             self._source = take(self._source, parents)
             self._history = torch.column_stack([take(self._history, parents), tokens])
         else:
-            # The cache has all that is read of the states, so only their shape counts.
+            # The cache holds the encoder's keys and values, so only this tensor's shape is read.
             self._encoded = self._encoded[:1].expand(len(parents), -1, -1)
         self._run(tokens[:, None])

@@ -1,1 +1,1 @@
-"""A network's search, guided by that evidence."""
+"""A network's beam search, guided by what the stored sentence pairs say about the input."""

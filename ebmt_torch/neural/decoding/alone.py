@@ -1,4 +1,14 @@
-"""A network with its own beam search, as a baseline. It shares our care for literals."""
+"""Translating with a network's own beam search, transformers' `generate`, with no guidance.
+
+This is the baseline for our guided search, so it prepares its text with the same care. A line is
+cut into sentences, and a `MaskedSource` hides what a network would garble, such as URLs and
+placeholders. "Open %s" is read as "Open X1", and the output "Ouvrir X1" is `decoded` to "Ouvrir
+%s".
+
+`Network` wraps a Hugging Face model, which `is_prompted` if it has no encoder. An `InputMaker`
+turns sentences into `Rows`, which are lists of subword ids. *Drafts* are the translations of our
+non-neural system, which some networks are trained to read.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -29,7 +39,9 @@ class Finished:
     log_probability: float
 
     def score(self, length_penalty: float) -> float:
-        """Over its length to this power. Characters say more of a length than subwords do.
+        """The log probability, divided by (characters + 1) ** length_penalty.
+
+        Characters measure a text's length better than subwords do.
 
         >>> Finished("abc", -8.0).score(1.5)
         -1.0
@@ -78,7 +90,7 @@ def generate(
 
 
 def finished_lists(network: Network, inputs: Rows, beam: int) -> list[list[Finished]]:
-    """All the translations that the beam of each input ends with. It must have two or more."""
+    """Gives all the translations that each input's beam ends with. `beam` must be at least 2."""
     lists: list[list[Finished]] = [[] for _ in inputs]
     options = {"num_return_sequences": beam, "length_penalty": 1.0, "output_scores": True}
     for rows, result in _searches(network, inputs, beam, **options):
@@ -125,7 +137,7 @@ class UnguidedInputs:
         return [reduce(self._language.join, islice(sentences, count)) for count in counts]
 
     def translations(self, beam: int, length_penalty: float | None = None) -> list[str]:
-        """With no `length_penalty`, the network's own settings choose among its beam."""
+        """Translates each line. With no `length_penalty`, `generate` picks the best of a beam."""
         if length_penalty is None or beam == 1:
             return self.written(generate(self.network, self.rows, beam))
         lists = finished_lists(self.network, self.rows, beam)

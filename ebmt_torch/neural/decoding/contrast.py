@@ -1,9 +1,18 @@
 """Asking the network whether a candidate translates the input, or rather its nearest example.
 
-The source of that example is the input's *rival*. A candidate's *contrast* is
-log p(candidate | input) - log p(candidate | rival), so it is high if the candidate fits the input
-better. It catches what the memory's own links cannot, such as "she" where the memory only ever
-says "il".
+An *example* is a stored sentence pair, and a system that reuses one may copy too much of it. The
+source of a very near example is the input's *rival*. A candidate's *contrast* is log p(candidate |
+input) - log p(candidate | rival), so it is high if the candidate fits the input better. With
+made-up numbers, for the input "she is here" and the rival "he is here":
+
+    candidate       given the input   given the rival   contrast   verdict
+    elle est ici    -1                -7                 6         stays, and is sure
+    il est ici      -5                -1                -4         must go
+
+Word alignments cannot catch this if the stored pairs translate "she" only as "il" (he).
+
+A `NetworkBatch` has the network, each input's text (in `spellings`) and its rivals. A `Ragged`
+holds rows of subwords without padding, and `take(values, index)` is `values[index]`.
 """
 
 from typing import NamedTuple
@@ -20,8 +29,8 @@ _LEAST_CONTRAST = -1.0  # nats; a synonym of the example's word stays above this
 _SLACK = 5.0  # nats; a candidate may fall this far below the greatest contrast, or to half of it
 _SURE_CONTRAST = 3.0  # nats; from here on, a candidate surely follows the input
 _SURE_SHARE = 0.7  # but only with this share of the greatest contrast among the candidates
-_RIVALS = 3  # of the examples that tie for nearest; the least contrast counts
-_ROWS_PER_STEP = 16  # as each of their subwords takes a row of all the logits
+_RIVALS = 3  # the most rivals that are tried, if several examples tie for nearest
+_ROWS_PER_STEP = 16  # pairs that are scored at once; few, as each subword needs all V logits
 
 
 class Verdicts(NamedTuple):
@@ -66,7 +75,8 @@ def _contrasts(prepared: NetworkBatch, sentence: Tensor, outputs: Ragged, plain:
     if prepared.is_plain:
         given_input = take(plain, candidate)
     else:
-        # The search's input had examples or drafts, which make a copy of them seem to fit.
+        # The search's input also showed examples or draft translations, so `plain` favours a copy
+        # of those. The candidates are scored again, given the source alone.
         given_input = _log_probabilities(network, network.inputs(input_texts), compared).to(plain)
     given_rival = _log_probabilities(network, network.inputs(rival_texts), compared).to(plain)
     contrast.scatter_reduce_(0, candidate, given_input - given_rival, "amin", include_self=False)

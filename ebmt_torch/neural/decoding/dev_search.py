@@ -1,4 +1,9 @@
-"""Choosing a setting of a network's own beam search, by its score on dev."""
+"""Choosing a setting of a network's own beam search, by its score on dev.
+
+*Dev* is the development set, and a `DevPart` is one batch of it, with its references and the
+`measure` that scores translations. The *hybrid* is our non-neural system. Some networks read its
+translations as *drafts*, which `part.lists()` gives.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -16,7 +21,7 @@ class DevSearch:
     def __init__(self, parts: Sequence[DevPart], maker: InputMaker, most: int) -> None:
         sentences = [sentence for part in parts for sentence in part.batch.sentences]
         references = [texts for part in parts for texts in part.references]
-        if maker.needs_drafts:  # they cost a search by the hybrid
+        if maker.needs_drafts:  # drafts are slow to make, so they are made only if needed
             lists = [translations for part in parts for translations in part.lists()]
         else:
             lists = [[] for _ in sentences]

@@ -1,16 +1,24 @@
-"""A small network that corrects a pretrained one's next-subword scores by what a memory says.
+"""A small network that corrects a translating network's scores for the next subword.
 
-At each step, the `Guide` makes a shortlist of next subwords, the *choices*, and gives each some
-features. These come from three kinds of evidence: the votes of other translations for its n-grams,
-a language model of the memory's targets, and the subwords that followed the nearest decoder states
-in the datastore, as in kNN-MT (Khandelwal et al., 2021).
+It draws on the *memory*, which is the stored sentence pairs. At each step, the `Guide` makes a
+shortlist of next subwords, the *choices*, and gives each some features from three kinds of
+evidence:
 
-The `Mixer` turns those features into a change of the subword's log probability. It is fitted to the
-dev references by likelihood, and so learns how far to trust each kind of evidence at each match,
-and when an output may end.
+- *Votes*. After "a b", the choice "c" completes the n-grams "c", "b c" and "a b c". Each gets one
+  kind of vote from our non-neural translations of the sentence that have it, and another from the
+  translations of similar stored sentences (*examples*).
+- A language model (LM) of the memory's targets.
+- The *datastore* of kNN-MT (Khandelwal et al., 2021), which has the decoder's state before each
+  subword of the memory. The states nearest to the present one suggest the subwords that followed.
 
-Shapes: S sentences, R rows (unfinished translations), C choices, V subwords in the vocabulary,
-K nearest states and F features.
+The `Mixer` turns those features into a *gain* in log probability, and normalises again. If two
+choices have 0.5 and 0.3, all other subwords 0.2, and the second choice gains log 2, then the three
+become 0.5, 0.6 and 0.2, each divided by 1.3. The mixer is fitted by likelihood to the references of
+the development set. So it learns when an output may end, and how far to trust each kind of evidence
+at each *match*, which is the similarity of the input to its nearest example, from 0 to 1.
+
+Shapes: S sentences, R rows (unfinished translations), C choices, V subwords in the vocabulary, K
+nearest states and F features. `take(values, index)` is `values[index]`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -38,7 +46,7 @@ _FEATURES = 2 * _VOTES + 25  # `Guide.choices` lists them
 _HIDDEN = 24  # units; a dev set cannot fit more
 _UNFITTED_VOTE = 0.4  # nats; what a vote gains before the mixer is fitted
 _HIDDEN_SPREAD = 0.4  # the hidden weights start between minus this and this
-_STEPS = 120  # of L-BFGS
+_STEPS = 120  # the iterations of L-BFGS that fit the mixer
 _DECAY = 2.0  # the penalty on moving the weights
 _LM_ORDER = 5  # of the model of the memory's subwords
 _LOG_SCALE = 5.0  # divides log probabilities, to bring them near the size of other features
@@ -52,7 +60,7 @@ class GuideContext:
     """What the guide knows about a batch of S sentences."""
 
     votes: NgramVotes
-    match: Tensor  # [S]: of the nearest example
+    match: Tensor  # [S]: the similarity of the input to its nearest example
     expected_length: Tensor  # [S]: of the translation, in subwords
     inputs: Tensor  # [S, I]: the network's input ids, padded
     end: int  # the id of the end token
@@ -108,7 +116,8 @@ def _best_subwords(
     scores = log_probs.gather(1, tokens)
 
     merit = scores.clamp(min=_LOG_FLOOR) + _SHORTLIST_VOTE * votes.sum(2)
-    # In any later column, a subword of the datastore is a repeat, and so needs no score.
+    # Only the network's and the datastore's columns need a datastore score. If the voters suggest
+    # one of the datastore's subwords too, that copy is a repeat, and is dropped.
     width = choice_count + near.subwords.shape[1]
     merit[:, :width] = torch.maximum(merit[:, :width], _datastore_scores(near, pool[:, :width]))
     merit[:, :_NETWORK_CHOICES] = torch.inf
@@ -196,7 +205,8 @@ class Guide(Resizable):
 
         A row translates a `sentence` [R], and has written the first `lengths` [R] subwords of
         `history` [R, T]. `log_probs` [R, V] and `states` [R, H] are the network's at that point.
-        `extent` is the datastore's `extent_of` these rows. If given, it spares a host read.
+        `extent` has the first and the last sentence with rows, and the most rows that one has. If
+        it is given, the datastore need not wait for the device to count them.
         """
         if context.datastore is None:
             near = NearestStates.none(log_probs)

@@ -1,8 +1,16 @@
-"""Fitting the guide on dev, by following the references one subword at a time.
+"""Fitting the guide on the development set (dev), by following its references subword by subword.
 
-The network is made to write each reference (teacher forcing). Before each of its subwords, the
-guide lists its choices as it would in a search. The guide's mixer then learns to favour the
-subword that the reference has there.
+The *guide* corrects a network's scores in a search. At each step it lists some likely next
+subwords, its *choices*, with features from the stored sentence pairs. Its *mixer*, a small network,
+turns those features into changes of score.
+
+Here the network is made to write each reference (teacher forcing). The reference "a b </s>" gives
+three rows to learn from: after nothing the right choice is "a", after "a" it is "b", and after "a
+b" it is "</s>". The mixer learns to favour the right choices.
+
+A `DevPart` is one batch of dev, and a `NetworkBatch` has that batch's input ids and the guide's
+evidence. A `Ragged` holds the references' subwords end to end in `values`. For each subword,
+`owner` is the number of its reference, and `rank` its position there.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,7 +28,7 @@ from ebmt_torch.ops.growth import growth
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.progress import track
 
-_FITTED_SENTENCES = 16  # at a time, as each of their subwords takes a row of all the logits
+_FITTED_SENTENCES = 16  # are scored at once; few, as each subword needs a row of logits
 
 
 class _Sample(NamedTuple):
@@ -37,8 +45,8 @@ def _samples(guide: Guide, part: DevPart, maker: InputMaker) -> Iterator[_Sample
     network = prepared.network
     texts = []
     for spelling, references in zip(prepared.spellings, part.references, strict=True):
-        reference = without_marks(references[0])[0]
-        texts.append(spelling.encoded(reference))
+        reference = without_marks(references[0])[0]  # without tags such as <b>
+        texts.append(spelling.encoded(reference))  # with names such as X1 for URLs and the like
     outputs = network.outputs(texts)
 
     step_size = _FITTED_SENTENCES * growth(network.device, most=4)

@@ -1,4 +1,9 @@
-"""Choosing how far a new network's own search favours long translations."""
+"""Choosing how far the beam search of a network from scratch favours long translations.
+
+A finished translation scores its log probability over its length to the power of the *penalty*, so
+a higher penalty favours longer ones. Each penalty is tried on the development set (dev), whose
+batches are the `parts`, and the one whose translations score best there is kept.
+"""
 
 from collections.abc import Sequence
 

@@ -1,11 +1,21 @@
-"""All that a network and its guide are told about a batch.
+"""All that a network and its guide are told about a batch of sentences.
 
-The other components, together called the *hybrid*, have already translated each sentence. Their
-translations, and those of the nearest examples, are cut into the network's subwords here. They
-become the *voters*, whose n-grams tell the guide which subword might come next.
+The *guide* corrects the network's score for each next subword, by two kinds of text that are
+gathered here. One is the n-best list of the *hybrid*, our non-neural system, which has already
+translated each sentence. The other is the translations of the nearest *examples*, which are stored
+sentence pairs. Both are cut into the network's subwords and become *voters*, whose n-grams suggest
+what comes next. For the input "I like coffee":
+
+    voter                                      its weight
+    J'aime le café, from the hybrid            its posterior: a softmax over the list's scores
+    J'aime le thé, stored for "I like tea"     the similarity of the two sources
+
+Here "thé" (tea) is *stale*: it translates a word that the input lacks, and so gets no vote.
 
 A sentence's *spelling* is its `MaskedSource`: the text as the network reads it, with names such as
-X1 for its literals.
+X1 in place of URLs, placeholders and the like. An `InputMaker` turns it into input ids. The
+`Datastore` has the decoder's states for the stored pairs, as in kNN-MT. `batch.foundation` holds
+the stored pairs, the tokenisers and the user's glossary.
 """
 
 from dataclasses import dataclass, replace
@@ -29,7 +39,7 @@ from ebmt_torch.text.sentence import Sentence
 
 _EXAMPLES = 5  # the nearest examples that vote for subwords
 _SHARPNESS = 0.5  # of the softmax over the scores of the hybrid's translations
-_RIVAL_MATCH = 0.7  # so near an example may be taken for the input
+_RIVAL_MATCH = 0.7  # from this similarity on, an example may be mistaken for the input
 
 
 @dataclass(frozen=True)
@@ -113,7 +123,7 @@ class NetworkBatch:
         self._alphabet = maker.alphabet
         self._examples = _nearest_examples(batch)
         self.spellings = _spellings(batch, maker.alphabet)
-        # The sentences that an added pair translates as they stand.
+        # The sentences for which the user has added a pair with the same source, after training.
         self.added: set[int] = set()
         for example in self._examples:
             if example.is_added and _has_same_source(example, batch):
@@ -141,7 +151,10 @@ class NetworkBatch:
         self.context = self._guide_context(self._voters(sentence_numbers), store)
 
     def rivals(self) -> list[list[str]]:
-        """For each sentence, the sources of the near examples that tie for nearest."""
+        """For each sentence, the sources of the very near examples that tie for nearest.
+
+        A candidate is later checked against these, in case it translates one and not the input.
+        """
         language = self._batch.foundation.source_language
         rivals: list[list[str]] = [[] for _ in self.spellings]
         least_match = [_RIVAL_MATCH] * len(rivals)
@@ -176,7 +189,7 @@ class NetworkBatch:
 
     def _guide_context(self, voters: Voters, store: Datastore) -> GuideContext:
         batch = self._batch
-        # The datastore finds related pairs by the source alone, without any help.
+        # The datastore finds related pairs by the source alone, without any examples or hints.
         if self.is_plain:
             bare_inputs = self.inputs
         else:

@@ -1,10 +1,23 @@
-"""The candidates of the final pass: the network's translations, and the other components'.
+"""The candidates of the final pass, in which a network's translations compete with the hybrid's.
 
-Those others are together called the *hybrid*. One search finds the network's translations, and has
-it score the hybrid's best ones. Broken translations are then dropped, and the rest get features
-from both sides, by which the final pass ranks them. docs/glossary.md lists these features.
+The *hybrid* is our non-neural system, and `lists` are its n-best lists. `proposals` has three
+steps:
 
-A sentence's *trust*, from 0 to 1, says how much the memory counts against the network.
+- One search finds the network's translations, and has it score the hybrid's best ones. It runs two
+  beams. The *plain* one ranks by the network alone. The *guided* one ranks by scores that a `Guide`
+  has corrected from the *memory*, which is the stored sentence pairs.
+- The network's broken translations are dropped, such as those that loop or lose a number.
+- The rest get features from both sides, by whose weighted sum the caller ranks them. For instance,
+  if the hybrid's best scores -2 and its second -3.5, their `hybrid_loss` is 0 and -1.5. A text that
+  only the network found has -6.
+
+A sentence's *trust*, from 0 to 1, says how much the memory counts against the network. Its *match*
+is its similarity to the nearest stored source. Its *spelling* is its text as the network reads it,
+with names such as X1 for its *literals* (URLs, placeholders and the like). `prepared` has the
+spellings, and the hybrid's translations in subwords as `outputs`.
+
+There are S sentences and C candidates, and `sentence` [C] says which one each translates. A
+`Ragged` holds rows of subwords without padding, and `take(values, index)` is `values[index]`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,28 +39,32 @@ from ebmt_torch.ops.segments import segment_log_softmax, top_per_segment
 from ebmt_torch.ops.votes import ngram_votes
 
 _WORST_LOSS = -6.0  # the `hybrid_loss` of a text that the hybrid did not find
-_SHORTEST = 0.55  # as a share of the hybrid's best; a shorter text has lost something
+_SHORTEST = 0.55  # a text under this share of the length of the hybrid's best has lost something
 _CONSENSUS_SHARPNESS = 0.4  # of the softmax that gives each candidate its vote
 _ALONE = 50.0  # brings a mean log probability to the scale of the other scores
 _USUAL_SHARE = 0.9  # of the length of the network's own best; `shortfall` starts below it
 _FEW_REPEATS = 2  # repeated trigrams that any sentence may have
-_REPEATED_SHARE = 0.15  # of a long sentence, which may well say a term twice
+_REPEATED_SHARE = 0.15  # or this share of its length, as a long one may well say a term twice
 _BROKEN = "\ufffd"  # what is left of a character whose bytes a network began and did not end
 
 
 @dataclass(frozen=True)
 class Effort:
-    """How widely the network searches. The last three hold where the memory is trusted."""
+    """How widely the network searches for a sentence with full trust.
+
+    With less trust, the plain beam is `beam` wide and there is no margin. With none, there is also
+    no guided beam, and only the hybrid's best translation is scored.
+    """
 
     beam: int  # the width of the guided beam
     plain_beam: int  # that of the network without its guide
     scored: int  # how many of the hybrid's translations the network scores
-    margin: float  # how far a row's guided score may fall behind the best
+    margin: float  # how far an unfinished translation's guided score may fall behind the best
 
     @staticmethod
     def usual(beam: int) -> "Effort":
         """The effort for a pretrained network."""
-        # Half of all rows fall behind by this margin, and one winner in fifty.
+        # This margin prunes half of the unfinished translations, and one winner in fifty.
         return Effort(beam, plain_beam=min(beam, 2), scored=6, margin=4.0)
 
     @staticmethod
@@ -140,7 +157,10 @@ def _hybrid_loss(text: str, translations: Sequence[Translation]) -> float:
 
 
 def _settled_sentences(prepared: NetworkBatch, lists: Lists) -> set[int]:
-    """Gives the sentences that an added pair translates. A user's pair is not to be improved on."""
+    """Gives the sentences that are translated by a pair which the user added after training.
+
+    The user's translation is not to be improved on, so only the hybrid's best is kept for these.
+    """
     settled = set(prepared.added)
     for sentence, translations in enumerate(lists):
         if translations[0].features.get("added_sentences"):

@@ -1,14 +1,23 @@
 """One pass of a network that searches with two beams and scores given translations.
 
-The *plain* beam ranks by the network's log probability, and the *guided* beam by that as the guide
-corrects it. The *given* translations are followed subword by subword, just to score them.
+The *plain* beam ranks by the network's log probability. The *guided* beam ranks by that as the
+`Guide` corrects it. At each step, the guide lists some likely next subwords, its *choices*, and
+changes their scores by evidence from stored sentence pairs, which `context` holds. The *given*
+translations come from another system, and are followed subword by subword just to score them.
 
 A *row* is a distinct beginning of a translation, and a *move* makes a row one subword longer. The
 two beams and the given translations mostly begin alike, and so share most of their rows. Each step
-lists the moves of all three, merges the equal ones, and drops those that have fallen behind.
+lists the moves of all three, merges the equal ones, and drops those that have fallen behind. With
+beams of width 1 at the row "the", three moves may give just two rows for the network to run:
 
-Shapes: S sentences, R rows, C subwords that the guide lists for a row, M moves and G given
-translations. A last axis of size 2 is (plain, guided). `take(values, index)` is `values[index]`.
+    the plain beam          the + cat   ->  row "the cat", in the plain beam
+    the guided beam         the + dog   ->  row "the dog", in the guided beam
+    given "the dog barks"   the + dog   ->  that same row
+
+Shapes: S sentences, R rows, C choices for a row, M moves and G given translations. A last axis of
+size 2 is (plain, guided). `take(values, index)` is `values[index]`, and a `Ragged` holds rows of
+subwords without padding. `segment_max(values, group, count)` gives the maximum of each group, and
+`pack` makes one sortable key of two integers.
 """
 
 from dataclasses import dataclass
@@ -45,7 +54,7 @@ class SearchLimits:
 
     widths: Tensor  # [S, 2]: of the plain beam and the guided one
     longest: Tensor  # [S], in subwords
-    stops: Tensor  # [S]: the sentence ends that an output must have, or else the expected length
+    stops: Tensor  # [S]: an output with fewer sentence ends may not end before its expected length
     margin: Tensor  # [S]: how far a row's guided score may fall behind the best
 
 
@@ -77,7 +86,8 @@ class _Rows:
 class _Moves:
     """Ways to make a row one subword longer.
 
-    Those that are not made are only masked, as to leave them out would wait for the device.
+    Moves that are not made stay in the tensors with `is_made` false. To remove them, the host would
+    have to wait for the device to count them.
     """
 
     parent: Tensor  # [M]: the row

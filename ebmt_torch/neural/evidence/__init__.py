@@ -1,1 +1,1 @@
-"""What the memory says about an input: examples, hints, votes and features."""
+"""What the stored sentence pairs say about an input: examples, hints, votes and features."""

@@ -1,10 +1,18 @@
-"""A decoder's state before each subword of the memory, as in kNN-MT (Khandelwal et al., 2021).
+"""The datastore of kNN-MT (Khandelwal et al., 2021): a decoder's state before each stored subword.
 
-Such a state is a *key*, projected to fewer dimensions and kept as int8. At each step of a search,
-the keys nearest to the decoder's present state vote for the subwords that followed them.
+The network is run over the stored sentence pairs. The target "le chat </s>" gives three entries:
+the state before "le" with the value "le", the state before "chat" with "chat", and likewise for the
+end token. Such a state is a *key*, projected to fewer dimensions and kept as int8. At each step of
+a search, the keys nearest to the decoder's present state vote for the subwords that followed them.
 
-A sentence looks only among the pairs that have its n-grams (after Deguchi et al., 2023). So a step
-of the search is one batched product, and needs no approximate index.
+A sentence looks only among the pairs whose sources share its n-grams, which `RelatedPairs` finds
+(after Deguchi et al., 2023). So a step of the search is one batched product, and needs no
+approximate index.
+
+Shapes: S sentences, R rows (unfinished translations), M keys for each sentence, and the widths H of
+a state and D of a key. A `Ragged` holds rows of unequal length end to end in `values`, with their
+starts in `offsets`. A value's `owner` is its row, and its `rank` its position there.
+`take(values, index)` is `values[index]`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,7 +35,7 @@ FAR = 4.0  # the distance of no neighbour; two unrelated states are about 1 apar
 _WIDTH = 128  # of a key, after its projection
 _SEARCHED = 8192  # the keys that one sentence searches
 _FITTED_STATES = 50_000  # enough to find the principal axes
-_STEPS_PER_DEVIATION = 16  # of an int8
+_STEPS_PER_DEVIATION = 16  # a typical standard deviation of a key's entries is so many int8 steps
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,7 @@ class DatastoreSubset:
     ) -> NearestStates:
         """The nearest keys to each of the states [R, H], among those of its `sentence` [R].
 
-        Give the `extent_of` these rows, if it is known, to spare a host read.
+        Give the `extent_of` these rows, if it is known, to spare a wait for the device.
         """
         queries = self.store.project(states)  # [R, D]
         if not extent:
@@ -124,7 +132,7 @@ class Datastore(Resizable):
         variances, axes = torch.linalg.eigh(covariance)  # the largest come last
         deviation = variances[-_WIDTH:].mean().clamp(min=1e-18).sqrt()
         projection = axes[:, -_WIDTH:] * _STEPS_PER_DEVIATION / deviation
-        # Another rank might find an axis with the other sign.
+        # In a distributed run, all take the first process's axes, as their signs might differ.
         centre, projection = from_first_rank((centre.cpu(), projection.cpu().contiguous()))
         self.centre = centre.to(states)
         self.projection = projection.to(states)
@@ -137,7 +145,7 @@ class Datastore(Resizable):
         self.related.fit(Ragged.from_lists(inputs, network.device))
         self.subwords.store(Ragged.from_lists(outputs, network.device))
         subwords = self.subwords.rows
-        ranks = rank_count()
+        ranks = rank_count()  # the processes that share out the work
 
         def read(pairs: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
             """A batch at a time: the places of these pairs' keys, and the states for them."""

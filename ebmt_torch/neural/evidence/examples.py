@@ -1,7 +1,15 @@
 """Fetching examples for a network. Prompts, inputs, votes and augmentation all get theirs here.
 
-An example is a stored pair whose source is like the input. A word of its translation is *stale* if
-it translates a word that the input lacks, and so should not be copied.
+An *example* is a stored pair whose source is like the input. A word of its translation is *stale*
+if it translates a word that the input lacks, and so should not be copied. For the input "I like
+coffee" and the example "I like tea / J'aime le thé", the word "thé" is stale, as the word alignment
+links it to "tea". By the default method, their *match* is 2/3: 1 minus the edit distance in words
+over the longer length.
+
+The `Foundation` has the stored pairs twice: as text in `memory`, and as a searchable index of
+aligned word ids in `examples`. The inputs are a `Ragged`, which has a row of word ids for each. A
+search gives `Neighbours`: three vectors with the number of an input (`sentence`), the number of an
+`example`, and their `similarity`.
 """
 
 from collections.abc import Sequence
@@ -18,7 +26,8 @@ from ebmt_torch.retrieval.comparison import Comparison
 from ebmt_torch.retrieval.index import Neighbours, SubstitutionCosts
 from ebmt_torch.text.language import Language
 
-LEAST_MATCH = 0.5  # for an encoder, as a farther example costs time and teaches it to ignore them
+# An encoder is shown no example with a lower match, which would teach it to ignore examples.
+LEAST_MATCH = 0.5
 _SPARE = 8  # further examples to retrieve, as some are left out
 
 
@@ -26,10 +35,10 @@ _SPARE = 8  # further examples to retrieve, as some are left out
 class ExampleSearch:
     """Which examples an input gets."""
 
-    count: int
+    count: int  # the most that it gets
     method: str = "edit"
-    threshold: float = 0.0
-    are_distinct: bool = True  # whether each must have another translation
+    threshold: float = 0.0  # an example with a lower match is left out
+    are_distinct: bool = True  # whether examples with the same translation count only once
     costs: SubstitutionCosts | None = None  # for the method `collocations`
 
 

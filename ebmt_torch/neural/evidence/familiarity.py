@@ -1,7 +1,16 @@
 """How much a sentence is like the memory, and so how far the memory is trusted against a network.
 
-The weights of the final pass were tuned on dev, and say nothing of a sentence that is unlike it.
-Such a sentence gets a trust of 0, and is left to the network alone.
+The *memory* is the stored sentence pairs. The weights that combine it with a network were tuned on
+the development set (dev), and say nothing of a sentence that is unlike that. Such a sentence gets a
+*trust* of 0, and is left to the network alone.
+
+A sentence's *familiarity* is the share of its bigrams that the memory's sources have. If the memory
+has only "open the file", then "open the door" has 2 of 4: "<s> open" and "open the", but not "the
+door" or "door </s>". Trust rises linearly from 0 to 1 between two bounds on the familiarity. A
+sentence that is near enough to one stored source always gets full trust.
+
+A `Ragged` holds a row of word ids for each text, end to end in `values`, and `rank` is each word's
+position in its row. `pack` makes one key of two ids, and `KeyIndex` is a hash table of such keys.
 """
 
 import torch
@@ -13,9 +22,9 @@ from ebmt_torch.ops.tables import KeyIndex, Resizable
 from ebmt_torch.text.vocabulary import BOS, EOS
 
 _UNTUNED = (0.5, 0.8)  # the familiarity of no trust and of full trust, until dev has set them
-_SHARES = (0.005, 0.08)  # of dev, that gets no trust, and that gets less than full trust
-_NARROWEST = 0.1  # between those two bounds, so that trust never jumps
-_TRUSTED_MATCH = 0.5  # so near an example restores full trust
+_SHARES = (0.005, 0.08)  # the shares of dev that are to get no trust, and less than full trust
+_NARROWEST = 0.1  # the least gap between the two bounds, so that trust never jumps
+_TRUSTED_MATCH = 0.5  # an input with a stored source this similar gets full trust
 
 
 def _pairs(texts: Ragged) -> Ragged:

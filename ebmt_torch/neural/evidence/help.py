@@ -1,7 +1,18 @@
-"""Gathering all that the memory offers to a prompt.
+"""Gathering all that a prompt can show a language model besides the sentence to translate.
 
-That is an input's `Help`: its examples, hints for the words that those lack, the glossary's terms,
-its voice, its relative clauses and a draft translation.
+That is the sentence's `Help`, which has these *parts*:
+
+- Examples: stored sentence pairs whose sources are like it.
+- Hints: how other stored pairs translate the words that those examples lack. Words that tend to go
+  together (*collocations*) get one hint between them.
+- Terms: the translations that the user's glossary demands.
+- Voice: whether a Japanese sentence is passive, or potential ("can be done").
+- Clauses: the relative clauses of a Chinese sentence. One stands before its noun and ends in the
+  particle 的, as in 我买的书, "the book (书) that I bought (我买的)".
+- Draft: a translation by our non-neural system, which the caller gives.
+
+The `Foundation` has the stored pairs, the tokenisers and the glossary. `Collocations`, `Voice` and
+`Clauses` are trained parts of a translator. One that is None or `is_idle` has nothing to offer.
 """
 
 from collections.abc import Collection, Sequence
@@ -40,7 +51,10 @@ class Helper:
     def __call__(
         self, whole: Sequence[Sentence], drafts: Sequence[str], own_pairs: OwnPairs | None = None
     ) -> list[Help]:
-        """The help for each sentence. In training, `own_pairs` keeps each from seeing itself."""
+        """Gives the help for each sentence.
+
+        In training, `own_pairs` keeps a sentence's own stored pair out of its examples and hints.
+        """
         sentences = [sentence[:MOST_ALIGNED] for sentence in whole]
         inputs = self.foundation.source_language.encode(sentences)
         examples = fetch_examples(self.foundation, inputs, self.search, own_pairs)

@@ -1,10 +1,21 @@
-"""How the memory translates those words and collocations of an input that its examples lack.
+"""Hints for a prompt: how stored pairs translate the words of an input that its examples lack.
 
-A hint is read off the word links of stored sentences that have the same words. So it is always
-something that a translator wrote, and a training pair can be kept out of its own hints.
+An input's *examples* are the similar stored pairs that the prompt already shows. A hint is read off
+the word alignments (*links*) of other stored pairs. So it is always something that a translator
+wrote, and `OwnPairs` can keep a training pair out of its own hints.
 
-There are three steps. `_uncovered` chooses the spans that need a hint. A search finds *witnesses*,
-stored pairs that may have a span's words. Then their translations of it are counted.
+Take the input "open the file", with the example "open the door". There are three steps:
+
+- `_uncovered` chooses the spans that need a hint, here "file". A span is a word that is not too
+  common, or runs between two *collocates*, which are words that tend to occur together.
+- A search finds *witnesses*, stored pairs that may have the span's words.
+- Their translations of the span are counted. If 8 link it to "fichier", 3 to "dossier" and 1 to
+  "lime", the hint is "fichier / dossier", as the last is too rare.
+
+A `Ragged` holds rows of word ids end to end in `values`. A word's `owner` is its row, and its
+`rank` its position there. An `AlignedCorpus` has such rows for the `source`, the `target` and the
+`links`, and `unpack` gives a link's two positions. `Neighbours` are a search's results, each a
+query (`sentence`) with a stored `example`. `take(values, index)` is `values[index]`.
 """
 
 from collections import Counter, defaultdict
@@ -33,8 +44,8 @@ _FARTHEST = 3  # words from one collocate to the other
 _LEAST_STRENGTH = 0.005  # of a collocation
 _WITNESSES = 20  # stored sentences that are asked about each span
 _MOST_TRANSLATIONS = 3  # of one span
-_LEAST_SHARE = 0.25  # of the commonest translation's count, that another needs
-_LONGER_BY = 3  # words. A translation that is longer still comes from a wrong link.
+_LEAST_SHARE = 0.25  # a translation needs this share of the commonest one's count
+_LONGER_BY = 3  # a translation that outgrows its span by more words is taken for a wrong link
 
 
 class _Span(NamedTuple):
@@ -206,7 +217,7 @@ def _witnessed(
     span_numbers = take(witnesses.sentence, kept).tolist()
     chosen = kept.new_tensor(_commonest(kept.tolist(), span_numbers, keys))
 
-    # The ids have lost their case and their literals, so a hint is cut from the stored text.
+    # Word ids keep no case, and all numbers share one id. So a hint is cut from the stored text.
     winners = witnesses[chosen]
     _, texts = stored_texts(foundation, winners)
     starts = take(start, chosen).tolist()

@@ -1,8 +1,21 @@
-"""What a network is given for a sentence: its subwords, the memory's help, and features.
+"""What a network is given for a sentence: its subwords, any help, and any features.
 
-A sentence's *spelling* is its `MaskedSource`: the text as the network reads it, with names such as
-X1 for its literals. Help, such as examples, is text that goes into the input. Features are tensors
-that go along with it, for the network's feature modules.
+A sentence's *spelling* is its `MaskedSource`: the text as the network reads it, with names in place
+of URLs, placeholders and the like. "Open %s" is spelled "Open X1", and `encoded` masks a
+translation in the same way. The `Alphabet` has the network, and knows which letters it can read.
+
+*Help* is text that goes into the input, and a `Helper` finds it. It may be *examples*, which are
+stored pairs whose sources are similar, or a *draft*, which is our non-neural system's translation.
+An example's *match* is that similarity, from 0 to 1. With one example, an encoder reads:
+
+    Open X1 </s> Fermer X1 </s>
+
+*Features* are tensors that go along with the ids, for small *modules* that were added to the
+network. The module `prior` reads drafts, and `examples` reads which subwords are an example's.
+`FeaturedIds` is a list of ids that carries its features.
+
+In training, `OwnPairs` keeps a pair from being its own example. The `Foundation` has the stored
+pairs and the word tokenisers.
 """
 
 import logging
@@ -26,7 +39,8 @@ from ebmt_torch.text.sentence import Sentence
 logger = logging.getLogger(__name__)
 
 _FEATURED_PER_STEP = 256  # sentences; their features are made in one padded batch
-# For an encoder in translating, as it also copies what a farther example says differently.
+# When it translates, an encoder is shown only examples with this match, which is stricter than in
+# training. From a farther one, it would also copy the words that do not fit the input.
 _LEAST_TRUSTED_MATCH = 0.6
 
 

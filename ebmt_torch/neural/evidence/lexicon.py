@@ -1,4 +1,13 @@
-"""The translations of a source's words, in a network's subwords."""
+"""The translations of a source's words, in a network's subwords.
+
+The lexicon gives p(target word | source word), but a network writes subwords. So a target word's
+probability is split evenly among its subwords. If "cats" has "chats" (▁chat s) with 0.8 and "chat"
+(▁chat) with 0.2, it suggests ▁chat with 0.6 and s with 0.4. Each source subword then takes the
+suggestions of the word that it lies in.
+
+The `Foundation` has the lexicon and the vocabularies of words. A `Ragged` holds rows of ids end to
+end in `values`, and `owner` is the row of each. There are B sentences of S subwords.
+"""
 
 from collections import defaultdict
 
@@ -27,7 +36,7 @@ class SubwordLexicon:
             usual_form = language.orthography.forms.get(text, text)
             ids, pieces = self._tokenizer.cut(usual_form, is_target=True, is_bare=True)
             spelling = [x for x, piece in zip(ids, pieces, strict=True) if piece.strip("▁ ")]
-            is_literal = text in KINDS  # such as <number>, which has no one spelling
+            is_literal = text in KINDS  # a class of tokens, such as <number>, has no one spelling
             self._spellings[word] = [] if is_literal else spelling
         return self._spellings[word]
 

@@ -1,8 +1,14 @@
-"""The pairs of a memory that between them have an input's n-grams, each several times.
+"""Choosing the stored sentence pairs that between them have an input's n-grams, each several times.
 
-The datastore searches only these pairs for that input. Each n-gram of the input lists the pairs
-that have it, those that share most with the input first. Then the n-grams take turns to name their
-next pair, until there are enough. So a rare word's few pairs are never crowded out.
+A kNN-MT search for that input then looks only at these pairs. Each n-gram of the input lists the
+pairs whose sources have it, those that share most with the input first. Then the n-grams take turns
+to name their next pair, until there are enough. So a rare word's few pairs are never crowded out:
+if "the" lists the pairs 4, 9 and 2, and "fjord" only 7, then 4 and 7 come first, then 9, then 2.
+
+A `Ragged` holds rows of ids end to end in `values`. A value's `owner` is its row, and its `rank`
+its position there. A `KeyIndex` finds the row of an n-gram's hash, or -1. `pack` makes one key of
+two numbers. The `segment` functions sum, rank or pick within the groups that their second argument
+names, and `take(values, index)` is `values[index]`.
 """
 
 import torch
@@ -22,7 +28,7 @@ from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable
 _ORDERS = 3  # the longest n-gram, in subwords
 _LISTED = 256  # the pairs that are kept for an n-gram
 _MOST = 1024  # the pairs that are given for an input
-_TURN_COST = 4096  # one turn later costs a pair more than any sharing can make up for
+_TURN_COST = 4096  # exceeds any clamped `shared` score, so an earlier turn always wins
 
 
 def _grams(texts: Ragged) -> tuple[Tensor, Tensor]:
@@ -65,7 +71,8 @@ class RelatedPairs(Resizable):
         # A candidate is an input with one pair, which several of its n-grams may list.
         sentence = take(sentence, take(known, listed.owner))
         candidates, candidate = pack(sentence, listed.values).unique(return_inverse=True)
-        # Whole numbers, so that no sum depends on its order.
+        # A pair's `shared` score sums the rarity of the input's n-grams that list it. These are
+        # whole numbers, so that no sum depends on its order.
         rarity = (4 * (2 * _LISTED / listed.lengths).log2()).long()
         shared = segment_sum(take(rarity, listed.owner), candidate, len(candidates))
 

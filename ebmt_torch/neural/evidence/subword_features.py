@@ -1,9 +1,23 @@
-"""Our features of a sentence, laid over a network's subwords.
+"""What our word-based models know of a sentence, as tensors over a network's subwords.
 
-Our models work on words, but a network reads subwords, which may cut across them. So each text gets
-a table of *shares* [subwords, words]: how much of each subword's letters lies in each word. A
-product with that table turns a feature of words into one of subwords. The keys of the result are
-explained in `modules/batches.py`.
+Subwords may cut across words. So each text gets a table of *shares* [subwords, words]: how much of
+each subword's letters lies in each word. The subword "s." has 1/2 in "cats" and 1/2 in ".". A
+product with that table turns a feature of words into one of subwords.
+
+The result for one sentence is a `FeatureRow`, a dict with `input_ids` and any of these:
+
+- `collocations` [S, S]: how strongly each two of the S source subwords tend to occur together.
+- `voice` [3]: whether a Japanese source is passive, potential or neither. `output_voice` is the
+  voice that is expected of its translation, and `target_voice` that of a given one.
+- `clauses` [S]: the probability that each subword of a Chinese source is in a relative clause.
+- `lexicon_ids` and `lexicon` [S, K]: the K likeliest translations of each, and their probabilities.
+- `labels` [T] and `alignment` [T, S]: the target, and the aligner's probability of each link.
+- `example_marks` [S]: the input may go on with the translations of *examples*, which are similar
+  stored pairs. A subword of those is STALE if it translates a word that the source lacks.
+- `drafts` and `draft_shares`: our non-neural system's best translations, and their probabilities.
+
+The `Foundation` has the word tokenisers, the aligner and the stored pairs. A `Ragged` holds rows of
+ids without padding. A model that is None or `is_idle` gives no feature.
 """
 
 from collections.abc import Sequence
@@ -69,7 +83,7 @@ def _without_prefix(pieces: list[str], prefix: str) -> list[str]:
 
 @dataclass
 class SubwordFeatures:
-    """Cuts sentences into subwords, and gives each the features of the parts that it is given."""
+    """Cuts sentences into subwords, and adds the features of each model that is not None."""
 
     foundation: Foundation
     cutter: Tokenizer
@@ -193,7 +207,7 @@ class SubwordFeatures:
         return results
 
     def with_drafts(self, row: FeatureRow, drafts: DraftList) -> FeatureRow:
-        """The row with these drafts, and their shares. An empty list leaves the network alone."""
+        """The row with these drafts, and their probabilities. An empty list suggests nothing."""
         spelled = self.cutter.labels([text for text, _ in drafts])
         longest = max((len(draft) for draft in spelled), default=0)
         width = min(longest, self.max_length)

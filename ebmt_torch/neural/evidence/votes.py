@@ -1,7 +1,9 @@
 """What other translations of a sentence say about the subword that a network should write next.
 
-These translations are the *voters*. If the network has written "a b", then a next subword "c" would
-complete the n-grams "c", "b c" and "a b c". Each of those gets two kinds of vote:
+These translations are the *voters*. Some are the candidates of the *hybrid*, our non-neural system,
+and the others are stored translations of similar sentences (*examples*). If the network has written
+"a b", then a next subword "c" would complete the n-grams "c", "b c" and "a b c". Each of those gets
+two kinds of vote:
 
 - Its *posterior*: the summed weight of the hybrid's candidates that have it (after Stahlberg et
   al., 2017).
@@ -9,8 +11,12 @@ complete the n-grams "c", "b c" and "a b c". Each of those gets two kinds of vot
   al., 2018). A piece has no *stale* subword, one that translates a word which the input lacks.
 
 An n-gram is looked up by a hash of its sentence, its subwords, and how often the same text has had
-it before. So a second use only gets the votes of those that also have it twice, and no loop pays.
-Our guide and `ExampleLogitsProcessor` both count their votes here.
+it before. So a second use only gets the votes of those that also have it twice, and a network gains
+nothing by repeating itself. Our own search and `ExampleLogitsProcessor` both count their votes
+here.
+
+A `Ragged` holds the voters' subwords end to end in `values`, and `owner` is the voter of each.
+`extend_hash` adds one symbol to a hash, and `take(values, index)` is `values[index]`.
 """
 
 from dataclasses import dataclass

@@ -3,6 +3,10 @@
 peft is the library that adds small *adapters*, such as LoRA, to a network. It freezes all but its
 adapters, and saves only those and the modules that an adapter's config lists in `modules_to_save`.
 So our modules must be put on that list, which gives each adapter a copy of them.
+
+Our *feature modules*, or just *features*, are small trainable parts that `add_features` puts into a
+Hugging Face network, so that it can read such evidence as a lexicon. They are all in one
+`FeatureModules`, which is the network's attribute of the name `FEATURES`.
 """
 
 from functools import cache

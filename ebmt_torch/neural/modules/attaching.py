@@ -1,8 +1,15 @@
 """Putting the feature modules into a Hugging Face network.
 
+*Features* are extra tensors in a batch, such as a lexicon's suggestions for each source subword,
+and `FEATURE_KEYS` lists their names. *Feature modules* are small trainable parts that read them.
+They act through hooks on the network's layers, which `using_features` switches on for one pass.
+
 The network keeps its class. Its `forward` and `generate` are replaced by the functions here, which
-take our features out of the batch, and then call the original method with the modules switched on.
+take our features out of the batch, and then call the original (`plain_method`) with the modules on.
 While they are on, the network's `ebmt_pass` holds the state of that pass; otherwise it is None.
+
+The module `alignment` adds a loss, which draws an attention head of ours towards a word aligner's
+links. The module `prior` favours the subwords of *drafts*, another system's best translations.
 """
 
 from collections.abc import Sequence
@@ -27,7 +34,7 @@ from ebmt_torch.neural.modules.side_loss import carrying
 
 _OF_THE_TARGET = ("alignment", "target_voice")  # without labels, these would give the answer away
 
-# For a network that was pickled with its features, importing this module is all that happens.
+# This is done on import, as unpickling a network with features never calls `add_features`.
 watch_for_peft()
 
 

@@ -1,9 +1,9 @@
 """The keys of a batch of features, and the way between a padded batch and its rows.
 
 A batch is a dict of tensors, as a Hugging Face network takes it. Beside `input_ids`, its mask and
-`labels`, it has what our feature modules read. A *row* is the same dict for one sentence, with no
-batch axis and no padding. `_AXES` says which axes of each tensor grow with the sentence, so that
-the functions here can pad, cut and extend them all alike.
+`labels`, it has the *features*: tensors that our own modules inside the network read. A *row* is
+the same dict for one sentence, with no batch axis and no padding. `_AXES` says which axes of each
+tensor grow with the sentence, so that the functions here can pad, cut and extend them all alike.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,8 +24,8 @@ _AXES = {
     "input_ids": "S",
     "attention_mask": "S",
     "labels": "T",
-    "collocations": "SS",  # how strongly each two subwords collocate
-    "voice": "-",  # the probability of each voice, for the source
+    "collocations": "SS",  # how strongly each two subwords tend to occur together
+    "voice": "-",  # the probability of each grammatical voice, for the source
     "output_voice": "-",  # the voice that its translation is expected to have
     "target_voice": "-",  # the voice that its given translation has
     "clauses": "S",  # the probability that each subword is in a relative clause
@@ -44,7 +44,7 @@ LABEL_COPY = "decoder_labels"
 
 NO_LABEL = -100  # pads the labels; Hugging Face's losses leave it out
 OF_SOURCE = 0  # in `example_marks`: a subword of the source
-MATCHING = 1  # one of an example's translation
+MATCHING = 1  # a subword of the stored translation of a similar source, put after the source
 STALE = 2  # likewise, but it translates a word that the source lacks
 MARKS = 3  # how many kinds there are
 VOICE_KINDS = 3  # in `voice`: passive, potential and other

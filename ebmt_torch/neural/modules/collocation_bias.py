@@ -1,8 +1,12 @@
 """Collocation strengths as a bias on the self-attention over a source.
 
-Each head learns one weight. The strength r of two subwords, on a log scale and times that weight,
-is added to their attention score. An attention layer adds its mask to its scores anyway, so a hook
-puts the bias into that mask, and the network's own code stays as it is.
+A *collocation* is two words that tend to occur together, and its strength r is from 0 to 1. Each
+head learns one weight w, and adds w * log(1 + r / 0.02) to the attention score of two subwords. So
+r = 0 adds nothing, and r = 0.02 adds w * log 2.
+
+An attention layer adds its mask to its scores anyway, so a hook puts the bias into that mask, and
+the network's own code stays as it is. `hooked` gives a hook its state for the length of a context,
+and `hook_state` reads that. There are B sources of S subwords.
 """
 
 from collections.abc import Iterator

@@ -1,12 +1,26 @@
-"""The papers' features as trainable parts of a Hugging Face network.
+"""Small trainable parts through which a Hugging Face network reads what our other models know.
 
-They act in three places, through hooks, so that the network's own code stays as it is:
+That knowledge comes as *features*, which are extra tensors in the batch. The modules act in three
+places, through hooks, so that the network's own code stays as it is.
 
-- On the source's embeddings: learned vectors for its voice, its clauses and its examples are added.
-- On self-attention: collocations add a bias.
-- On the logits: the lexicon, the examples and the drafts add *gains* for the subwords they suggest.
+On the source's embeddings, they add learned vectors:
 
-`using_features` switches the hooks on for one pass, and they share a `FeaturePass`.
+- `voice`: whether the translation is to be passive, potential ("can be done") or neither.
+- `clauses`: whether a subword is in a relative clause.
+- `examples`: the input goes on with the stored translations of similar sentences, and each subword
+  is marked as the source's, as fit to copy, or as translating a word that the source lacks.
+
+On self-attention, `collocations` adds a bias between words that tend to occur together.
+
+On the logits, they add *gains* for the subwords that they suggest:
+
+- `lexicon`: the translations of the source subwords that a `Pointer`, an attention head of our own,
+  attends to. `alignment` adds a loss that draws that head towards a word aligner's links.
+- `examples`: the subwords of the examples that a second such head attends to.
+- `prior`: the subwords that come next in the *drafts*, another system's best translations.
+
+`using_features` switches the hooks on for one pass, and they share a `FeaturePass`. Shapes: B
+sentences, S input subwords, T output steps, the width H of a state, and a vocabulary of V.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -58,8 +72,8 @@ class FeaturePass:
     is_reading: bool = True  # whether the source is being embedded, and not the target
     encoded: Tensor | None = None  # [B, S, H]
     written: Tensor | None = None  # [B, T]: the decoder's input
-    history: Tensor | None = None  # all of that so far, where a cache leaves it only the last step
-    consensus: float = 0.0  # see `DraftPrior`; only `generate` sets it
+    history: Tensor | None = None  # all its input so far; with a cache, `written` is just the last
+    consensus: float = 0.0  # an extra weight on the drafts' votes; only `generate` sets it
     alignment_loss: Tensor | None = None
 
 

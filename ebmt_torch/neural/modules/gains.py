@@ -1,6 +1,8 @@
-"""What the feature modules add to a network's logits: a *gain* for each of a few subwords.
+"""What our modules add to a network's logits: a *gain* for each of a few subwords.
 
-To work on the logits of the whole vocabulary would take most of a small network's time.
+A module, such as one that reads a lexicon, suggests only M of the V subwords for each of B
+sentences. Its gains are kept for just those, as to work on the whole vocabulary would take most of
+a small network's time.
 """
 
 from typing import NamedTuple

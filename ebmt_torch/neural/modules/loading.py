@@ -1,4 +1,12 @@
-"""Opening a network with features, or an adapter with them. No pickle is read."""
+"""Opening a network with features, or an adapter with them. No pickle is read.
+
+*Features* are the small modules that `add_features` puts into a Hugging Face network. An *adapter*
+is a few weights, such as LoRA's, that the library peft saves apart from their base network.
+
+Other loaders would drop the features in silence, so saving marks the config in a way that they
+refuse. Loading undoes that, opens the plain network, calls `add_features` with the saved arguments
+(`SETTINGS`), and then loads the modules' weights.
+"""
 
 import json
 from collections.abc import Iterator

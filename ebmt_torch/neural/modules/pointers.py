@@ -3,6 +3,14 @@
 A `Pointer` says which places of the input the decoder attends to. Each place suggests some target
 subwords: its translations in the lexicon, or, in an example, the subword that stands there.
 `Suggestions` turns those into gains in the logits, weighted by the attention.
+
+An *example* is the stored translation of a similar sentence, which follows the source in the input.
+Suppose that 0.9 of the attention is on "cat", and the lexicon gives that "chat" with probability
+0.5. Then "chat" is expected with 0.45, and its logit gains trust * log(1 + 0.45 / 0.01), where the
+trust is learned from the decoder's state.
+
+`Gains` holds the ids of the suggested subwords and what they gain, and `pooled` adds up the values
+of equal ids. There are B inputs of S subwords, T steps of the decoder, and states of width H.
 """
 
 import torch
@@ -13,7 +21,7 @@ from ebmt_torch.neural.modules.gains import Gains, pooled
 
 _WIDTH = 64  # of a query and a key
 _UNLIKELY = 0.01  # a subword with less probability than this gains next to nothing
-_FOLLOWING = 3.0  # the first bonus of a place that comes after the subword just written
+_FOLLOWING = 3.0  # the initial attention bonus of a place that follows the subword just written
 
 
 class Projection(nn.Module):

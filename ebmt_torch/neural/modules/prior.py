@@ -2,6 +2,14 @@
 
 It follows the n-gram posteriors of Stahlberg et al. (2017), but is trained with the network. So
 the network starts out as good as the drafts, and has only to learn where they go wrong.
+
+At each step, the drafts *vote* for their subwords in seven ways, which `draft_votes` lists. Take
+the draft "a b a", when the network has written "a". The first "a" is used up. "b" is the first
+subword that is still unwritten, and it follows what was just written, so it gets every kind of
+vote. The second "a" gets only the vote for being unwritten.
+
+`DraftPrior` weighs the votes into `Gains`, which are added to the logits of those subwords.
+`pooled` adds up the votes of equal subwords.
 """
 
 import torch
@@ -17,8 +25,8 @@ _UNLIKELY = 0.02  # a vote below this gains next to nothing
 _OPEN_VOTES = _CONTEXT + 2  # the first kinds of vote, which only open places cast
 _VOTES = _OPEN_VOTES + 2  # the kinds of vote that `draft_votes` counts
 _FIRST_WEIGHTS = (0.4, 0.2, 0.2, 0.2, 0.2, 0.2, 0.3)  # of those; so the best draft wins at first
-_BLIND_SHARE = 0.5  # of the pairs in training, so that the network also learns to translate alone
-_RATE = 0.1  # of the state's say in the weights, which would otherwise swing at each step
+_BLIND_SHARE = 0.5  # this share of training pairs sees no drafts, to teach translating alone
+_RATE = 0.1  # damps the decoder state's effect on the weights, which would swing at each step
 
 
 def draft_votes(drafts: Tensor, shares: Tensor, history: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,9 +81,9 @@ class DraftPrior(nn.Module):
     ) -> Gains:
         """`states` [B, T, H] are of the last T steps. The others are as in `draft_votes`.
 
-        Likelihood spreads its bets, as the drafts often differ from the reference. But a search
-        must choose, and where the drafts agree they are its safest choice. So a search may add
-        `consensus` for each vote, which comes close to minimum Bayes risk decoding.
+        Training by likelihood gives the drafts modest weights, as they often differ from the
+        reference. But a search must choose, and where the drafts agree they are its safest choice.
+        So it may add `consensus` for each vote, which comes close to minimum Bayes risk decoding.
         """
         if self.training:
             sees_drafts = torch.rand_like(shares[:, :1]) >= _BLIND_SHARE

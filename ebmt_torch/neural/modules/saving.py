@@ -1,4 +1,9 @@
-"""Saving a network with features so that no other loader can drop them in silence."""
+"""Saving a network with features so that no other loader can drop them in silence.
+
+*Features* are the small modules that `add_features` puts into a Hugging Face network. The functions
+here replace `save_pretrained`. Each calls the original (`plain_method`), and then writes a name
+into the saved config that transformers or peft will refuse. Only `load_network` undoes that.
+"""
 
 import json
 from pathlib import Path

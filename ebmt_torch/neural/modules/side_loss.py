@@ -1,12 +1,15 @@
 """A loss of our own, for a trainer that ignores the network's loss and makes one from its logits.
 
-Trainer does that for label smoothing. So our loss rides on the logits, and gets its gradient when
-they get theirs. That must be scaled as the trainer scales its own loss, for gradient accumulation
-and for float16, and the logits' gradient shows by how much. For a cross-entropy it is
+Hugging Face's Trainer does that for label smoothing. So `carrying` ties our loss to the logits in
+the autograd graph, and it gets a gradient when they get theirs. That must be scaled as the trainer
+scales its own loss, for gradient accumulation and for float16. The scale can be read off the
+logits' gradient, which for a cross-entropy is
 
     scale / positions * (probability - target),
 
-and the target is the same for all subwords but the right one.
+where the target is the same for all subwords but the right one. Take two wrong subwords with the
+probabilities 0.3 and 0.1, in a batch of 10 positions. If their gradients differ by 0.005, then the
+scale is 10 * 0.005 / 0.2 = 0.25.
 """
 
 from typing import Any

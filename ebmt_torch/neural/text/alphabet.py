@@ -1,7 +1,12 @@
 """The letters that a network knows, and what it gets in place of the others.
 
-To *fold* a letter is to replace it by one that the network can spell: É may become é or E, and œ
-may become oe. To *unfold* a word of the network's is to give it the memory's spelling again.
+To *fold* a letter is to replace it by one that the network's tokeniser can spell: É may become é or
+E, and œ may become oe. To *unfold* a word that the network wrote is to spell it again as the
+*memory*, the stored sentence pairs, does. So a network without œ reads and writes "coeur", and that
+becomes "cœur" if the memory has this word.
+
+The `Foundation` has each language's vocabulary, in lower case. Its `orthography.forms` gives the
+usual written form of a word.
 """
 
 import unicodedata
@@ -19,7 +24,7 @@ class Alphabet:
 
     def __init__(self, network: Network, foundation: Foundation, numbers: NumberWords) -> None:
         self.network = network
-        self.numbers = numbers
+        self.numbers = numbers  # kept for callers, to check that a translation keeps its numbers
         self.source_language = foundation.source_language
         self.language = foundation.target_language
         self._letters: dict[tuple[str, bool], str] = {}  # the results of `_letter`

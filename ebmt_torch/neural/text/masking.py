@@ -11,6 +11,10 @@ So each such token of a source is replaced by a *name*, X1, X2 and so on, which 
 A `Sentence` has three lists, with an entry for each token: `words` in lower case, in which a
 literal is only its kind, such as <number>; `surfaces` as they were written; and `spaced`, which
 says whether a space came before.
+
+The *memory* is the stored sentence pairs, and an *example* is one of them. QGIS is hidden above
+because it is an acronym that the memory lacks. The `Alphabet` knows which letters the network has:
+`folded` replaces the others, as œ by oe, and `unfolded` gives a word the memory's spelling again.
 """
 
 import re
@@ -227,6 +231,8 @@ class MaskedSource:
                 surfaces.append(self._accented[surface])
             else:
                 surfaces.append(self.alphabet.unfolded(word, surface))
+        # `with_openings` puts a capital where a sentence starts, and `widened` brings back any
+        # full-width punctuation. A `Draft` is the words, with the source token that each copies.
         not_copied = [-1] * len(target)
         draft = Draft(target.words, not_copied, [], self.source)
         surfaces = language.orthography.with_openings(surfaces, draft, language.config.code)

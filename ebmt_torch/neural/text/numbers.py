@@ -15,10 +15,11 @@ _THOUSANDS = re.compile(r"(?<=[0-9])[\s.,'’](?=[0-9]{3}(?![0-9]))")
 # sign of -0.5 goes with the 5.
 _DIGITS = re.compile(r"((?<![A-Za-zÀ-ÿ0-9)%.-])[-−](?:0?[.,])?)?([0-9]+)")
 _WORD = re.compile(r"[^\W\d]+(?:-[^\W\d]+)*")  # such as trente or dix-sept
-_MOST_DIGITS = 2  # one word would not tell a longer number
-_LEAST_USES = 2  # of a word in place of a number, for it to count as that number
-_LEAST_SHARE = 0.5  # of the pairs that lack the number, that must have the word
-_LEAST_OWN_SHARE = 0.1  # of the word's own uses, that must be in those pairs
+_MOST_DIGITS = 2  # a longer number is seldom spelled by one word
+# Take the pairs whose source has a number that their target lacks. A word may stand for it if:
+_LEAST_USES = 2  # it is in at least so many of those targets,
+_LEAST_SHARE = 0.5  # and in at least this share of them,
+_LEAST_OWN_SHARE = 0.1  # and those are at least this share of all the targets that have it
 
 
 def _numbers(text: str) -> Counter[str]:

@@ -1,4 +1,9 @@
-"""Fuzzy-match augmentation: each source, followed by the translations of its nearest examples."""
+"""Fuzzy-match augmentation: each source, followed by the translations of its nearest examples.
+
+An *example* is a sentence pair that a trained `Translator` has stored. Its *match* with a source is
+their similarity, from 0 to 1, and one below `threshold` is left out. A network that is trained on
+such lines learns to copy from the translation after the separator.
+"""
 
 from collections.abc import Sequence
 
@@ -9,7 +14,7 @@ from ebmt_torch.progress import track
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.lines import require_lines, require_pairs
 
-_LINES_PER_STEP = 20_000  # so that the examples' texts never fill the memory
+_LINES_PER_STEP = 20_000  # so that the examples' texts never fill the RAM
 
 
 def augment(
@@ -24,7 +29,7 @@ def augment(
     """Each source, followed by the translations of its best `matches` (Bulté and Tezcan, 2019).
 
     Give `targets` for a training set: no source is then followed by its own translation.
-    `method` is one of those of `ExampleIndex`, and by default the model's own.
+    `method` is `edit`, `collocations`, `bm25` or `coverage`, and by default the model's own.
 
     >>> import ebmt_torch
     >>> pairs = [("I have cats", "Ich habe Katzen"), ("We need milk", "Wir brauchen Milch")]

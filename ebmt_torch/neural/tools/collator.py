@@ -1,7 +1,17 @@
 """Our features as padded tensors over a neural model's subwords, for a user's own training.
 
 A *collator* turns some rows of a data set into a batch. Ours takes text, cuts it with the user's
-tokeniser, and adds what a trained translator knows of it. `modules/batches.py` lists the keys.
+tokeniser, and adds *features*: tensors of what a trained `Translator` knows of that text. They say
+which words tend to occur together (`collocations`), which translate each other (`alignment`), and
+for some languages what is passive or in a relative clause. Three more can be asked for:
+
+- `examples`: the stored translations of similar sources, which are put after the source.
+- `lexicon`: the likely translations of each source subword.
+- `drafts`: the translator's own n-best list. It would simply look up a pair that it has stored in
+  its *memory*, so such a pair needs a *held-out* list, from a system that was built without it.
+
+`SubwordFeatures` computes a `FeatureRow`, a dict of tensors, for each sentence, and `padded` stacks
+those. A network reads them after `add_features`. `modules/batches.py` lists all the keys.
 """
 
 import copy
@@ -74,7 +84,7 @@ class FeatureCollator:
 
     It gives each feature that `model` has. With `gradients`, they stay tied to its parameters.
     `examples` and `lexicon` ask for those features, and `drafts=held_out_drafts(model)` for the
-    prior's. For a decoder-only network, `separator` is the text between a source and its target.
+    drafts. For a decoder-only network, `separator` is the text between a source and its target.
 
     A batch has `input_ids` and `attention_mask` [B, S], `labels` [B, T] if there are targets, and
     features such as `collocations` [B, S, S] and `alignment` [B, T, S].

@@ -1,7 +1,13 @@
-"""Target collocations between the subwords of a decoder's output.
+"""A loss that rewards a decoder for writing words that go together.
 
 Two words are *collocates* if they tend to occur together, and r, from 0 to 1, is the strength of
-that. Our model knows r between words, so it applies only to subwords that spell a whole word.
+that. A trained `Translator` knows r between words, so it applies only to subwords that spell a
+whole word. If one position gives "strong" the probability 0.5, another gives "tea" 0.4, and their r
+is 0.1, then these two words add 0.5 * 0.4 * 0.1 to the expected strength of the two positions. The
+loss is minus the mean of that over all pairs of positions.
+
+A `Ragged` holds rows of unequal length end to end in `values`, with their starts in `offsets`.
+`unpack` splits a key of the translator's table into its two words. V is the number of subwords.
 """
 
 from typing import Any
@@ -53,7 +59,7 @@ class SubwordCollocates(nn.Module):
         self.strengths: Tensor = nn.Buffer(log_strengths.exp())
 
     def forward(self, amounts: Tensor) -> Tensor:
-        """[N, V]: each subword's r with the subwords in `amounts` [N, V], summed by amount."""
+        """[N, V]: for each subword s, the sum over all subwords t of r(s, t) * amounts[n, t]."""
         extra = amounts.shape[1] - (len(self.offsets) - 1)  # networks often pad their vocabulary
         # `embedding_bag` is a sparse matrix product here: r [V, V] times the amounts [V, N].
         with torch.autocast(amounts.device.type, enabled=False):

@@ -1,8 +1,8 @@
 """Drafts for a user's own trainer.
 
 A draft is our system's translation of a source, which a network can learn to improve on. But the
-system would simply look a stored source up. So the memory is cut into folds, and each fold is
-translated by a system that was built from the others.
+system would simply look a stored source up. So its *memory*, the stored sentence pairs, is cut into
+folds, and each fold is translated by a system that was built from the others.
 """
 
 from collections.abc import Collection

@@ -2,6 +2,16 @@
 
 Hugging Face's `generate` calls a *logits processor* at each step, to change the scores of the next
 subword. So this needs no training, and no change to the network.
+
+An *example* is a stored sentence pair whose source is like the input. A *piece* is an n-gram of its
+translation in which no word is *stale*, that is, translates a word which the input lacks. Take the
+input "We need tea", and the example "We need milk / Wir brauchen Milch" with the similarity 2/3.
+"Milch" is stale. After "Wir", the subword "brauchen" completes the pieces "brauchen" and "Wir
+brauchen", and so gains `example_weight` times 2/3 for each.
+
+`NgramVotes` is the table in which the pieces are looked up, and its `Voters` are the examples'
+translations. `SubwordCollocates` gives the *collocation strength* of two words, which says how much
+they tend to occur together.
 """
 
 from collections.abc import Sequence
@@ -27,9 +37,10 @@ from ebmt_torch.text.lines import require_lines
 class ExampleLogitsProcessor:
     """For `generate`, greedy or beam. Call `prepare` with each batch's sources first.
 
-    A piece is an n-gram of an example's translation, none of whose words translates a mismatch.
-    A subword that completes pieces gains the similarity of the nearest example with each.
-    A subword also gains its collocation strength with those that have been written.
+    A piece is an n-gram of an example's translation that translates no word which the input lacks.
+    For each piece that a subword completes, it gains the similarity of the nearest example with it.
+    It also gains its collocation strength with the subwords that have been written. A subword that
+    has itself been written gains nothing.
 
     `generate` calls it with the ids so far [rows, T] and the scores [rows, V], where each source
     has the same number of rows.
@@ -81,7 +92,7 @@ class ExampleLogitsProcessor:
             texts = Ragged.from_lists([ids for ids, _ in subwords], foundation.device)
             stale = Ragged.from_lists([is_stale for _, is_stale in subwords], foundation.device)
             similarity = examples.pairs.similarity
-            # They vote only as examples, and have no weight as candidates.
+            # A voter's first weight is for an entry of an n-best list, and there are none here.
             weights = torch.stack([torch.zeros_like(similarity), similarity], 1)
             voters = Voters(texts, examples.pairs.sentence, weights, stale.values == 0)
             self._votes = NgramVotes(voters, len(sources))

@@ -1,4 +1,8 @@
-"""The parts of a translator that these tools lend, where it has them."""
+"""Finding the optional parts of a trained translator that the tools of this package use.
+
+`engine.find` gives the translator's component of a class, or None. `Collocations` knows which words
+tend to occur together, and `NeighbourSearch` finds stored sentences that are like an input.
+"""
 
 from ebmt_torch.components.collocations.component import Collocations
 from ebmt_torch.components.neighbours.component import NeighbourSearch

@@ -1,4 +1,18 @@
-"""Chat messages that hold what the memory knows, for a language model behind any server."""
+"""Chat messages that ask for a translation, for a language model behind any server.
+
+Besides the source, a prompt shows `Help` from a trained `Translator`, which has these *parts*:
+
+- `examples`: stored sentence pairs whose sources are similar. Their *match* is that similarity.
+- `hints`: how other stored pairs translate the words that those examples lack.
+- `terms`: the translations that the user's glossary demands.
+- `draft`: the translation by the *hybrid*, which is the translator without any network.
+- `voice` and `clauses`: whether a Japanese verb is passive or potential, and which relative clauses
+  a Chinese sentence has.
+
+A `Helper` gathers the help, `as_much_as_fits` drops the least useful until the prompt is short
+enough, and a `Template` writes the messages. For a training set, `OwnPairs` keeps a pair out of its
+own examples and hints.
+"""
 
 import logging
 import math
@@ -37,7 +51,7 @@ from ebmt_torch.text.lines import require_lines, require_pairs
 logger = logging.getLogger(__name__)
 
 _LINES_PER_STEP = 4000
-_BYTES_PER_TOKEN = 3  # of UTF-8; one Chinese character, or most of a French token
+_BYTES_PER_TOKEN = 3  # an estimate in UTF-8: one Chinese character, or most of a French token
 _TOKENS_PER_MESSAGE = 5  # that a chat template adds
 
 
@@ -46,15 +60,15 @@ class PromptConfig:
     """What a prompt holds. These are also the keys of `ebmt prompts`."""
 
     examples: int = 6  # how many examples it shows
-    method: str = "coverage"  # of finding those
-    threshold: float = 0.0  # the least match of one
+    method: str = "coverage"  # how the examples are found
+    threshold: float = 0.0  # an example with a lower match is left out
     hints: bool = True  # up to 3 translations of each word and collocation that examples lack
-    terms: bool = True  # of the glossary
+    terms: bool = True  # show the glossary's terms
     draft: bool = True  # the checkpoint's translation, without any network that it has
-    voice: bool = True  # of Japanese
-    clauses: bool = True  # of Chinese
-    max_tokens: int = 1024  # of a prompt, without its answer
-    system: str = ""  # a first message
+    voice: bool = True  # name the voice of a Japanese input
+    clauses: bool = True  # name the relative clauses of a Chinese input
+    max_tokens: int = 1024  # the longest that a prompt may be, without its answer
+    system: str = ""  # a system message to put first
 
     def __post_init__(self) -> None:
         require_at_least(0, examples=self.examples)
@@ -115,7 +129,7 @@ def each_prompt(
     template: str | None,
     tokenizer: Any,
 ) -> Iterator[list[Message]]:
-    """Yield the chats of `prompts` one at a time, so that a large file need not fit the memory."""
+    """Yield the chats of `prompts` one at a time, so that a large file need not fit in RAM."""
     if not template:
         template = DEFAULT_TEMPLATE
     require_known_fields(template)

@@ -2,6 +2,15 @@
 
 Each entry of a list keeps its own score as a feature, and gets those that our model can compute
 from a text alone, such as its language model's. A weighted sum of them all gives the new order.
+
+With the weights 1 for `score` and -10 for `lost_literals`, an entry that scores -1 but drops the
+source's number gets -11, and so loses to one that scores -2 and keeps it. A *literal* is a number,
+URL, placeholder or the like. Our model's checks may also *doubt* an entry, as for a lost negation,
+and it then comes last whatever its score.
+
+A `Translation` is one entry, with its text, score and named features, and `Lists` has a list of
+them for each source. `Candidates` has all the entries as one batch: `ids` has a row of word ids for
+each, and `sentence` the number of its source. The model's `engine` runs its scorers and checks.
 """
 
 from collections import Counter
@@ -63,7 +72,8 @@ def _list_features(
         missing = source_literals[row] - _literals(text)
         lost.append(missing.total())
 
-    # Our own translations of a source share one vote for the n-grams of its list.
+    # An entry gains for the n-grams that it shares with our own translations of its source. Those
+    # count equally, with weights that sum to 1.
     ours = model.nbest(sources, _OWN_TRANSLATIONS)
     voters = _candidates(model, ours)
     words = candidates.ids

@@ -1,4 +1,18 @@
-"""What a network learns from: the corpus, and in each epoch some pairs that no person wrote."""
+"""What a network learns from: the corpus, and in each epoch some pairs that no person wrote.
+
+`corpus_stream` gives the real pairs as a `PairStream`, which cuts one *shard* of a large corpus
+into subwords at a time. The other pairs come from a `PairSource`, a function from the number of an
+epoch (or of a pass over one shard) to more pairs. There are two:
+
+- *Synthetic* pairs are from a user's file, such as back-translations.
+- *Swaps* are real pairs in which a word and its translation are replaced on both sides, so that
+  "some tea / etwas Tee" gives "some rice / etwas Reis". A word stays if it is part of a strong
+  *collocation*, a pair of words that tend to occur together.
+
+A `TrainingSet` has the pairs as text in `corpus`, and as word ids with their links in `aligned`. An
+`InputMaker` turns texts into `PairsOfRows`: the subword ids of the inputs, and those of the
+outputs. `drafts` are our non-neural system's translations, for a network that reads them.
+"""
 
 import logging
 import math
@@ -21,9 +35,9 @@ from ebmt_torch.text.pairs import Pairs
 
 logger = logging.getLogger(__name__)
 
-_WORDS_PER_SHARD = 2_000_000  # of the source; so much of a corpus is held in subwords at once
+_WORDS_PER_SHARD = 2_000_000  # pairs with so many source words are held in subwords at once
 _SWAPPED_WORDS = 300_000  # swaps are made from pairs with so many source words
-_STRONG_COLLOCATION = 0.5  # r; a swap does not break up so strong a pair of words
+_STRONG_COLLOCATION = 0.5  # a swap breaks up no pair of words with more strength, from 0 to 1
 _SYNTHETIC_PER_PAIR = 3  # the most synthetic pairs that an epoch has for each real one
 _MOST_KEPT = 200_000  # a file of more synthetic pairs is cut into subwords again in each epoch
 
@@ -65,7 +79,11 @@ def synthetic_source(synthetic: Pairs, maker: InputMaker, real_pairs: int) -> Pa
 def _linked_pairs(
     training: TrainingSet, maker: InputMaker, collocations: CollocationModel | None
 ) -> list[LinkedPair]:
-    """Pairs that the network reads as they stand, so that their swaps need no masking."""
+    """Gives the word-aligned pairs that swaps are made from.
+
+    A source is left out if masking would change it, as by hiding a URL behind a name such as X1.
+    The new pairs can then go to the network as they stand.
+    """
     rows = sample_rows(training.aligned.source, _SWAPPED_WORDS)
     aligned = training.aligned[rows]
     corpus = training.corpus.select(rows.cpu().numpy())

@@ -1,4 +1,14 @@
-"""Training a network on a corpus, as a stage that is cached and can be resumed."""
+"""Training a network on a corpus, as a stage that is cached and can be resumed.
+
+A *stage* is a step of training whose result is cached under a *key*, a hash of all that it reads.
+`Lesson.teach` lists those inputs. If the key is new, it opens the network, trains it, and keeps the
+weights in a `TunedWeights`. Besides the corpus, the network may learn from a user's *synthetic*
+pairs, and from *swaps*: real pairs in which a word and its translation are replaced by others.
+
+A network from scratch may be trained *packed*, with several pairs in each row of a batch. Our
+*modules*, which let a network read such evidence as a lexicon, cannot be. They are added
+afterwards, in a second and shorter lesson whose settings `further_training` gives.
+"""
 
 import copy
 import math
@@ -20,14 +30,14 @@ from ebmt_torch.neural.training.trainer import FinetuneConfig, finetune_network
 from ebmt_torch.ops.parallel import rank_count
 from ebmt_torch.text.corpus import Corpus
 
-_DEV_PAIRS = 200  # that training checks its loss on, eleven times
-_FURTHER_BUDGET = 0.15  # of the plain network's, once modules are added
-_FURTHER_RATE = 0.3  # of its learning rate
+_DEV_PAIRS = 200  # the most pairs of the development set that training checks its loss on
+_FURTHER_BUDGET = 0.15  # the second lesson gets this share of the first one's steps or time
+_FURTHER_RATE = 0.3  # and this share of its learning rate, if the config names one
 _LEAST_FURTHER_STEPS = 10
 
 
 def further_training(config: FinetuneConfig) -> FinetuneConfig:
-    """For a network that was trained by `config`, and has since been given modules."""
+    """Gives the settings to go on with a network that `config` trained, once it has modules."""
     steps = max(math.ceil(_FURTHER_BUDGET * config.steps), min(config.steps, _LEAST_FURTHER_STEPS))
     return replace(
         config,
@@ -50,13 +60,13 @@ class Lesson:
     training: TrainingSet
     dev: Corpus | None
     config: FinetuneConfig
-    dtype: torch.dtype  # of the products
+    dtype: torch.dtype  # the precision of matrix products
     maker: InputMaker  # turns a pair into the network's input and output
-    drafts: Sequence[Drafts]  # the hybrid's translations of the corpus, if the maker shows them
-    helpers: Sequence[Any]  # the modules that the maker asks, unless it is plain
+    drafts: Sequence[Drafts]  # non-neural translations of the corpus, if the inputs show them
+    helpers: Sequence[Any]  # the models that `maker` consults if an input is more than its source
     identity: Any  # stands for the corpus and the untrained network, in the stage's key
     scratch: ScratchNetwork | None = None  # if the network is new, and is to be trained packed
-    collocations: CollocationModel | None = None  # the source's, which swaps respect
+    collocations: CollocationModel | None = None  # source words that swaps must keep together
     start: TunedWeights | None = None  # the weights of earlier training
 
     @property

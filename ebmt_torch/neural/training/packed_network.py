@@ -1,7 +1,17 @@
-"""The network from scratch, as it is trained: on packed rows, and with compiled layers.
+"""A faster forward pass for training a small Transformer from scratch.
 
-It computes what transformers' M2M100 does, from that model's own weights. Biases stay at 0 and
-the gains of the layers' norms at 1, so they are left out.
+It computes what transformers' M2M100 does, from that model's own weights. Biases stay at 0 and the
+gains of the layers' norms at 1, so they are left out. It saves time in three ways:
+
+- Batches are *packed*: a row holds several sentences end to end. A `PackedSide` has each subword's
+  `ids`, its `position` in its sentence, and the number of its `pair`. In a row whose pairs are 1 1
+  1 2 2, the first three subwords attend only to each other, and so do the last two.
+- Nearly all packed batches have one shape, so the layers are compiled for just that shape.
+- The loss may score only some `Candidates`: the batch's own subwords, and a sample of the others.
+  Each of the sample `stands_for` several that were left out.
+
+`PairsOfRows` is a list of sources and a list of targets, in subword ids. `ScratchNetwork` has the
+settings and the vocabulary. There are B rows, in which T subwords attend to S.
 """
 
 import logging
@@ -27,10 +37,11 @@ from ebmt_torch.neural.training.subword_dropout import SubwordDropout
 
 logger = logging.getLogger(__name__)
 
-_LOGIT_RANGE = 18.0  # at first, the logit of a subword whose vector the state points along
+_LOGIT_RANGE = 18.0  # the largest logit at first, when a state points along a subword's vector
 _HIDDEN = -1e4  # is added to the score of what a subword may not attend to
 _POOL_SIZE = 1 << 22  # of the random numbers that dropout's masks are cut from
-_CANDIDATES_PER_TOKEN = 0.35  # of a batch; its targets have about half as many distinct subwords
+# The loss scores so many candidates for each token of a batch. About half are the targets' own.
+_CANDIDATES_PER_TOKEN = 0.35
 
 
 def _normalised(states: Tensor, dtype: torch.dtype) -> Tensor:
@@ -91,7 +102,7 @@ class PackedNetwork(nn.Module):
         super().__init__()
         self.model = model
         self.batch_tokens = batch_tokens
-        self.dtype = dtype  # of the products
+        self.dtype = dtype  # the precision of matrix products
         self.word_dropout = scratch.config.word_dropout
         self.subword_dropout = SubwordDropout(scratch.pieces, scratch.config.subword_dropout)
         self.samples_softmax = scratch.config.sampled_softmax
@@ -108,7 +119,7 @@ class PackedNetwork(nn.Module):
 
     @torch.no_grad()
     def _initialise(self, generator: torch.Generator) -> None:
-        """Each layer starts by adding nothing, which lets the rate be high from the first step."""
+        """Zeroes each layer's output weights, so the learning rate can be high from the start."""
         model = self.model
         model.requires_grad_(False)
         for name, part in model.named_modules():
@@ -123,12 +134,15 @@ class PackedNetwork(nn.Module):
 
     @torch.no_grad()
     def finish(self) -> None:
-        """Training takes each subword's vector at length 1 (Nguyen and Salazar, 2019)."""
+        """Scales the stored embeddings to length 1, as training used them.
+
+        This normalisation is from Nguyen and Salazar (2019).
+        """
         table = self.model.get_input_embeddings().weight
         table.copy_(normalize(table))
 
     def batches(self, pairs: PairsOfRows, seed: int) -> list[PairsOfRows]:
-        """One epoch."""
+        """Gives one epoch's batches, after cutting some subwords at random into smaller ones."""
         longest = self.model.config.max_position_embeddings
         sources = self.subword_dropout(pairs[0], 2 * seed, longest)
         targets = self.subword_dropout(pairs[1], 2 * seed + 1, longest)
@@ -166,7 +180,7 @@ class PackedNetwork(nn.Module):
         return torch.where(is_visible, 0.0, _HIDDEN).to(dtype)[:, None]
 
     def _call(self, function: Callable[..., Tensor], shape: tuple[int, ...], *given: Any) -> Tensor:
-        """Compiled, for the one shape that repays it, and as it stands where that fails."""
+        """Calls the function, compiled if the batch has the usual shape and compiling works."""
         if not self.training or shape != self._compiled_shape or not self.may_compile:
             return function(*given)
         if function not in self._compiled:

@@ -1,6 +1,15 @@
-"""Several pairs to a row, so that batches have one shape and next to no padding.
+"""Putting several sentence pairs into each row, so that batches have one shape and little padding.
 
-Krell et al. (2021) call it packing. A compiler needs the one shape.
+Krell et al. (2021) call it packing. `torch.compile` needs the one shape. `packed_groups` chooses
+the pairs of each batch, and `pack` lays them out, with a pair's source and target in the same row
+of two tables. The sources "a b c" and "d e" would fill a row of width 6 like this:
+
+    ids         a  b  c  d  e  0
+    position    1  2  3  1  2  0
+    pair        1  1  1  2  2  0
+
+`pair` lets attention keep the sentences apart. `Rows` are lists of subword ids, and `PairsOfRows`
+has those of the sources and those of the targets.
 """
 
 from collections import deque
@@ -18,7 +27,7 @@ _MOST_MISFITS = 30  # a batch is full once so many pairs have found no room in i
 
 
 def row_width(longest: int) -> int:
-    """A power of two, so that there are few shapes.
+    """The width of a row for this length. It is a power of two, so that there are few shapes.
 
     >>> row_width(20), row_width(65)
     (64, 128)
@@ -27,6 +36,7 @@ def row_width(longest: int) -> int:
 
 
 def row_count(width: int, batch_tokens: int) -> int:
+    """How many rows a batch has, if its sources and targets together take `batch_tokens`."""
     return max(batch_tokens // (2 * width), 1)
 
 
@@ -81,7 +91,10 @@ class PackedSide:
 def pack(
     pairs: PairsOfRows, batch_tokens: int, device: torch.device
 ) -> tuple[PackedSide, PackedSide]:
-    """The sources and the targets, in their order. A batch of `packed_groups` has its one shape."""
+    """Lays out the sources and the targets, in their order.
+
+    A batch from `packed_groups` gets exactly `row_count` rows. Other pairs may need more.
+    """
     sources, targets = pairs
     width = row_width(max(map(len, [*sources, *targets])))
     source_starts = []  # in the flattened table

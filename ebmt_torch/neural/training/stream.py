@@ -2,6 +2,10 @@
 
 A large corpus is cut into shards, and only one shard is in subwords at a time. A *visit* is one
 pass over one shard. With a single shard, that is an epoch.
+
+A `PairsOfRows` is a list of inputs and a list of outputs, each a row of subword ids. A batch's
+place in the stream is two numbers, its visit and how many of that visit's batches are done. Each
+visit is shuffled by a seed of its own, so those two are enough to resume a run.
 """
 
 from collections.abc import Callable, Iterator, Sequence

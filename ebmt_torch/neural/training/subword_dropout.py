@@ -10,7 +10,7 @@ from ebmt_torch.neural.backbone.network import Rows
 
 
 def _best_parts(piece: str, ids: dict[str, int], scores: Sequence[float]) -> list[int]:
-    """Its likeliest spelling in shorter pieces, by Viterbi. Empty if it has none."""
+    """Finds a piece's likeliest spelling in shorter pieces, by Viterbi. Empty if it has none."""
     best: dict[int, tuple[float, list[int]]] = {0: (0.0, [])}  # by the characters that are spelled
     for end in range(1, len(piece) + 1):
         spellings = []
@@ -24,7 +24,10 @@ def _best_parts(piece: str, ids: dict[str, int], scores: Sequence[float]) -> lis
 
 
 class SubwordDropout:
-    """`pieces` are a unigram model's, with their log probabilities.
+    """Cuts each subword with the probability `share`, and may then cut its parts too.
+
+    `pieces` is a SentencePiece unigram vocabulary: the text and log probability of each id. Here
+    "ab" is cut into "a" and "b":
 
     >>> pieces = [("a", -1.0), ("b", -1.0), ("ab", -1.5)]
     >>> SubwordDropout(pieces, share=1.0)([[2, 0]], seed=0)

@@ -1,11 +1,17 @@
 """New training pairs, made by the edit of example-based MT (Liu, Li, Liu and Wang, 2012).
 
-A source word and its translation are swapped for another such couple, on both sides of a pair:
+A source word and its translation, a *couple*, are swapped for another couple, on both sides of a
+pair. Here tea / 茶 gives way to coffee / 咖啡, and "I like" / 我喜欢 stays:
 
     I like tea.  我喜欢茶。   becomes   I like coffee.  我喜欢咖啡。
 
-The new couple must have stood beside the same neighbours somewhere in the corpus. Each couple that
-did is equally likely, so a network meets rare words far more often than the corpus shows them.
+A *slot* is a place where a couple can be swapped. It has two *contexts*: the source word and the
+target word on its left, here like / 喜欢, and the two on its right. The new couple must have stood
+in one of those contexts somewhere in the corpus. Each couple that did is equally likely, so a
+network meets rare words far more often than the corpus shows them.
+
+A `Sentence` has three lists, with an entry for each token: `words` in lower case, `surfaces` as
+they were written, and `spaced`, which says whether a space came before.
 """
 
 import random
@@ -28,7 +34,7 @@ class LinkedPair:
     source: Sentence
     target: Sentence
     links: Sequence[tuple[int, int]]  # a source position, and a target position
-    is_bound: Sequence[bool]  # for each source word: whether it is part of a strong collocation
+    is_bound: Sequence[bool]  # for each source word: whether it is tied to another, and must stay
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,7 @@ class _Couple:
 
 
 def _word_at(sentence: Sentence, position: int) -> str:
-    """Empty beyond either end."""
+    """The word at this position, or "" beyond either end of the sentence."""
     return sentence.words[position] if 0 <= position < len(sentence) else ""
 
 

@@ -5,6 +5,12 @@ it, and then falls to 0. After each tenth of the budget, the trainer checks the 
 the best weights so far, and may write a *snapshot* from which a killed run goes on.
 
 A *rank* is one process of a distributed run. Each takes its share of a step's batches.
+
+`Network` wraps a Hugging Face model. `PairsOfRows` is a list of inputs and a list of outputs, in
+subword ids, and a `PairStream` gives endless batches of those. *Dev* is the development set. A
+`PackedNetwork` is a faster forward pass for a network from scratch, with several pairs in each row.
+*Feature modules* are small parts of our own inside the model, under the attribute `FEATURES`, and
+they may add a `feature_loss`.
 """
 
 import logging
@@ -51,11 +57,11 @@ logger = logging.getLogger(__name__)
 
 _WARM_UP = 0.03  # the share of the budget in which the learning rate rises
 _LARGEST_GRADIENT = 1.0  # the norm that gradients are clipped to
-_STEPS_PER_POINT = 10  # of the loss curve; each point waits for the device
+_STEPS_PER_POINT = 10  # the loss is recorded once in so many steps, as that waits for the device
 _PERCENT_PER_CHECK = 10  # of the budget, between two checks on dev
-_SECONDS_PER_SNAPSHOT = 60  # at least, as one is up to four times the size of the network
+_SECONDS_PER_SNAPSHOT = 60  # the least time between two, as each is up to 4 times the network
 _STEPS_THAT_REPAY_COMPILING = 500  # a shorter run is not compiled
-_USUAL_PAIR = 30  # subwords
+_USUAL_PAIR = 30  # the subwords of a typical pair, for estimating the number of steps
 _STEPS_PER_MINUTE = 200  # of a small network on a CPU
 _T5_RATE = 3e-4  # T5's weights are much larger than those of others
 _OTHER_RATE = 5e-5  # the default peak of the learning rate for any other network
@@ -322,7 +328,7 @@ class _Trainer:
             if share_spent >= share:
                 return
             step_batches = list(islice(batches, self.config.accumulate * rank_count()))
-            # Dropout follows from the step, so a run that is resumed ends as any other.
+            # Dropout is seeded by the step's number, so a resumed run ends as an unbroken one does.
             torch.manual_seed(hash((seed, self.progress.steps, own_rank())))
             self.step(step_batches, share_spent)
 
