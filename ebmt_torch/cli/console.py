@@ -18,7 +18,7 @@ from rich.progress import Progress
 
 from ebmt_torch.io.pipes import STDIN
 from ebmt_torch.io.writing import atomic_write_text
-from ebmt_torch.ops.parallel import is_first_rank
+from ebmt_torch.ops.parallel import is_first_process
 from ebmt_torch.progress import Reporter, reporter
 
 _SECONDS_PER_LINE = 60  # of progress in a log file, which cannot redraw a bar
@@ -97,7 +97,7 @@ def output_stream(path: str | None) -> Iterator[IO[str]]:
 
     A file appears only once it is complete. Of torchrun's processes, only the first writes.
     """
-    if not is_first_rank():
+    if not is_first_process():
         with open(os.devnull, "w", encoding="utf-8") as stream:
             yield stream
     elif path in (None, STDIN):

@@ -22,7 +22,7 @@ from ebmt_torch.io.names import COMPRESSIONS
 from ebmt_torch.io.outputs import remember, require_replaceable
 from ebmt_torch.io.paths import files_of, in_language
 from ebmt_torch.io.pipes import STDIN
-from ebmt_torch.ops.parallel import from_first_rank, is_first_rank
+from ebmt_torch.ops.parallel import from_first_process, is_first_process
 from ebmt_torch.systems.translator import Translator
 
 logger = logging.getLogger(__name__)
@@ -39,8 +39,8 @@ def fill_catalogue(
     path: str | Path, kind: str | None, config: StreamOptions, model: Translator
 ) -> FilledCatalogue:
     """Read a catalogue of the `kind` po or xliff, and fill it. Nothing is written."""
-    original = read_bytes(path) if is_first_rank() else b""  # only one process can read a pipe
-    original = from_first_rank(original)
+    original = read_bytes(path) if is_first_process() else b""  # only one process can read a pipe
+    original = from_first_process(original)
     document = Document.of(original, name_of(path), config.encoding)
     fill = fill_po if kind == "po" else fill_xliff
     data, count = fill(document, partial(translate_entries, model), model.text.target.tag)
@@ -85,5 +85,5 @@ def fill_folder(config: StreamOptions, model: Translator) -> None:
         filled = fill_catalogue(path, kind_of(path.name), config, model)
         if filled.entry_count or path in copied:
             write_bytes(str(destination), filled.data)
-        if path in copied and is_first_rank():
+        if path in copied and is_first_process():
             remember(destination)  # as our own output, which a later run may replace

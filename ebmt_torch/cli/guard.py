@@ -17,7 +17,7 @@ from ebmt_torch.io.data import DATA_FILES
 from ebmt_torch.io.outputs import remember, require_replaceable
 from ebmt_torch.io.paths import files_of
 from ebmt_torch.io.pipes import STDIN
-from ebmt_torch.ops.parallel import is_first_rank
+from ebmt_torch.ops.parallel import is_first_process
 
 
 def _input_names(options: Any, written_keys: list[str]) -> list[str]:
@@ -67,6 +67,6 @@ def guarding_outputs(options: Any) -> Iterator[None]:
         require_replaceable(path, _inputs(options, written_keys), may_overwrite)
     yield
     # A file that was filled in place is still the user's.
-    if outputs and is_first_rank() and not options.fills_in_place:
+    if outputs and is_first_process() and not options.fills_in_place:
         for path in outputs.values():
             remember(path)

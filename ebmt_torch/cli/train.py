@@ -50,7 +50,7 @@ from ebmt_torch.io.pipes import keeping_pipes
 from ebmt_torch.io.settings import flattened, merged, plain
 from ebmt_torch.neural.component import PretrainedNetwork
 from ebmt_torch.ops.devices import choose_device
-from ebmt_torch.ops.parallel import from_first_rank, is_first_rank
+from ebmt_torch.ops.parallel import from_first_process, is_first_process
 from ebmt_torch.progress import recorder
 from ebmt_torch.stages.code import code_digest
 from ebmt_torch.systems.registry import model_config, model_settings
@@ -172,7 +172,7 @@ def _train(config: TrainOptions, folder: Path, facts: dict[str, Any]) -> Trained
         require_same_task(folder, model)
         training = replace(training, check_languages=partial(require_same_task, folder, model))
     trackers = chosen_trackers(config.trackers)
-    with Curves(trackers if is_first_rank() else (), folder, facts["config"]) as curves:
+    with Curves(trackers if is_first_process() else (), folder, facts["config"]) as curves:
         token = recorder.set(curves.record)
         try:
             trained = train_system(model, training)
@@ -182,7 +182,7 @@ def _train(config: TrainOptions, folder: Path, facts: dict[str, Any]) -> Trained
             curves.record("score", trained.score)
         if trained.test:
             curves.record("test/score", trained.test.score)
-        if is_first_rank():
+        if is_first_process():
             _save(config, folder, trained)
             outcome = _closing_facts(trained, training, time.monotonic() - start)
             network = model_settings(trained.model.config).get("network")
@@ -210,19 +210,19 @@ def _job(config: TrainOptions, folder: Path, facts: dict[str, Any]) -> float:
     It is skipped if it is done, and leaves a record even if it fails.
     """
     if not config.overwrite:
-        finished = from_first_rank(_finished(folder, facts))
+        finished = from_first_process(_finished(folder, facts))
         if finished:
             logger.info("%s is finished, and is skipped", folder)
             score = finished.facts["score"]
             return math.nan if score is None else float(score)
     _require_free(config, folder, facts)
     opening = _with_fingerprint(facts, None)
-    if is_first_rank():
+    if is_first_process():
         mark_unfinished(folder, opening)
     try:
         return _train(config, folder, facts).score
     except Exception as error:
-        if is_first_rank():
+        if is_first_process():
             with suppress(OSError):
                 cause = str(error).partition("\n")[0] or type(error).__name__
                 mark_unfinished(folder, opening, cause)
@@ -258,12 +258,12 @@ def run(config: TrainOptions) -> float:
     if config.rerun:
         say_what_differs(Path(config.rerun).expanduser(), facts)
     if is_swept:
-        if is_first_rank():
+        if is_first_process():
             folder = job_folder(folder, hydra.job.num, _settings(facts))
-        folder = from_first_rank(folder)
+        folder = from_first_process(folder)
     if config.data.folds and config.data.fold is None:
         score = _cross_validate(config, folder, facts)
-        if not is_swept and is_first_rank():  # a sweep prints its own table at its end
+        if not is_swept and is_first_process():  # a sweep prints its own table at its end
             print_report(folder)
         return score
     if is_swept:

@@ -26,8 +26,8 @@ from ebmt_torch.io.names import compression_of, format_of, output_format
 from ebmt_torch.io.paths import names_many
 from ebmt_torch.io.pipes import STDIN
 from ebmt_torch.io.writing import is_replaceable, resumable_write_text
-from ebmt_torch.ops.growth import growth
-from ebmt_torch.ops.parallel import is_first_rank, read_by_first_rank
+from ebmt_torch.ops.growth import gpu_batch_factor
+from ebmt_torch.ops.parallel import is_first_process, read_by_first_process
 from ebmt_torch.systems.translator import Translator
 
 logger = logging.getLogger(__name__)
@@ -154,7 +154,9 @@ def _can_resume(config: TranslateOptions) -> bool:
     if compression_of(output) is not None:
         return False
     is_line_for_line = config.format == "jsonl" or (config.format == "text" and config.nbest == 1)
-    return is_line_for_line and is_first_rank() and all(x.is_file() for x in _input_paths(config))
+    return (
+        is_line_for_line and is_first_process() and all(x.is_file() for x in _input_paths(config))
+    )
 
 
 def _destination(config: TranslateOptions, files: ExitStack) -> tuple[IO[str], int]:
@@ -172,8 +174,8 @@ def _destination(config: TranslateOptions, files: ExitStack) -> tuple[IO[str], i
 
 
 def _chunk_size(config: TranslateOptions, model: Translator) -> int:
-    with model.engine.filling():  # within this, `growth` says how much more the device can take
-        size = _CHUNK * growth(model.device)
+    with model.engine.sized_for_gpu():
+        size = _CHUNK * gpu_batch_factor(model.device)
     return max(size // min(config.nbest, 20), 1)
 
 
@@ -190,7 +192,7 @@ def _translate_lines(config: TranslateOptions, model: Translator) -> None:
         stream, done = _destination(config, files)
         if config.format == "html":
             stream.write(f"{page.HEAD}\n")
-        for chunk in read_by_first_rank(_chunks(config, size, done)):
+        for chunk in read_by_first_process(_chunks(config, size, done)):
             rows, doubtful_in_chunk = _render(config, model, chunk)
             stream.writelines(f"{row}\n" for row in rows)
             doubtful += doubtful_in_chunk

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 
 from ebmt_torch.models.pretrained.encoder import TextEncoder
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import RaggedTable
 from ebmt_torch.progress import track
@@ -31,7 +31,7 @@ def cached_states(encoder: TextEncoder, sentences: Sequence[Sentence], stages: S
         return rows.with_values(rows.values.clamp(-_LARGEST_STATE, _LARGEST_STATE).half())
 
     def encode() -> None:
-        size = _SENTENCES_PER_STEP * growth(encoder.device)
+        size = _SENTENCES_PER_STEP * gpu_batch_factor(encoder.device)
         starts = range(0, max(len(sentences), 1), size)  # one step even for none, to get H
         parts = []
         for start in track(starts, "Encoding"):

@@ -1,4 +1,7 @@
-"""Importing the files and modules that `plugins=` names. A checkpoint never names one."""
+"""Importing the files and modules that `plugins=` names, which add a user's own components.
+
+Only a user names a plugin, and never a checkpoint, so that opening one runs no code of its author.
+"""
 
 import hashlib
 import importlib.util

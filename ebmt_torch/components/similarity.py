@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ebmt_torch.models.alignment.hints import link_probs, similarity_hints
 from ebmt_torch.models.pretrained.encoder import TextEncoder
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import unpack
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.text.sentence import Sentence
@@ -36,7 +36,7 @@ def hints_for(
     if encoder is None or not sources:
         return copy_links
     parts = []
-    size = _PAIRS_PER_STEP * growth(encoder.device)
+    size = _PAIRS_PER_STEP * gpu_batch_factor(encoder.device)
     for number, step_links in enumerate(copy_links.split(size)):
         rows = slice(number * size, (number + 1) * size)
         parts.append(similarity_hints(encoder(sources[rows]), encoder(targets[rows]), step_links))

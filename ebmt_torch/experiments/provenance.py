@@ -14,7 +14,7 @@ import psutil
 import torch
 
 from ebmt_torch.ops.budget import GIGABYTE
-from ebmt_torch.ops.parallel import rank_count
+from ebmt_torch.ops.parallel import process_count
 from ebmt_torch.stages.libraries import core_versions, versions_of
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -80,7 +80,7 @@ def machine(device: torch.device) -> dict[str, Any]:
     facts = {
         "device": torch.cuda.get_device_name(device) if is_gpu else _processor(),
         "threads": torch.get_num_threads(),
-        "ranks": rank_count(),
+        "ranks": process_count(),
         "peak_memory_gb": round(_peak_bytes() / GIGABYTE, 2),
     }
     if is_gpu:

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor, nn
 
 from ebmt_torch.ops.hashing import hash_columns, scramble
-from ebmt_torch.ops.ragged import Ragged, positions, take, tally_of, where_true
+from ebmt_torch.ops.ragged import Ragged, count_each, positions, take, where_true
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable, empty_ids, lookup
 from ebmt_torch.text.vocabulary import BOS, EOS
@@ -140,7 +140,7 @@ class CaseModel(Resizable):
         """Find each word's usual shape, and whether it varies."""
         labelled = where_true(shapes >= 0)
         cells = take(words, labelled) * len(SHAPES) + take(shapes, labelled)
-        counts = tally_of(cells, size * len(SHAPES)).view(size, -1)  # [V, shapes]
+        counts = count_each(cells, size * len(SHAPES)).view(size, -1)  # [V, shapes]
         usual_count, usual = counts.max(1)
         other_count = counts.sum(1) - usual_count
         self.usual = usual.masked_fill(usual_count == 0, -1)

@@ -24,7 +24,7 @@ import math
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.ragged import Ragged, buckets, positions, take, take_columns
 
 BLOCK_BITS = 62  # the rows of the table in one integer
@@ -142,7 +142,7 @@ class BitPatterns:
         real_rows = (1 << rows.clamp_(0, BLOCK_BITS)) - 1  # [blocks, P], as bit masks
 
         distances = lengths.clone()
-        budget = _CELLS_PER_STEP * growth(text.device) // blocks
+        budget = _CELLS_PER_STEP * gpu_batch_factor(text.device) // blocks
         for pairs in buckets(lengths, budget, 1):  # by rising length
             text_lengths = take(lengths, pairs)
             columns = positions(max(int(text_lengths[-1]), 1), pairs).int()[:, None]

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.ops.hashing import extend_hash
-from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, take, tally_of, where_true
+from ebmt_torch.ops.ragged import Ragged, count_each, expand, offsets_of, take, where_true
 from ebmt_torch.ops.segments import group, segment_max, segment_sum, top_per_segment
 from ebmt_torch.ops.tables import find_sorted, lookup
 
@@ -37,7 +37,7 @@ def ngram_counts(rows: Ragged, sentence: Tensor) -> Iterator[tuple[Tensor, Tenso
         row = take(rows.owner, starts)
         ngram = take(keys, starts)
         first, member = group(extend_hash(ngram, row))
-        counts = tally_of(member, len(first)).float()
+        counts = count_each(member, len(first)).float()
         yield take(row, first), take(ngram, first), counts
 
 

@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 
-from ebmt_torch.ops.parallel import rank_count
+from ebmt_torch.ops.parallel import process_count
 
 GIGABYTE = 1 << 30  # bytes
 # Work in progress gets one part in this many of the budget. The rest is for the results, and for
@@ -45,5 +45,5 @@ def within_budget(budget: Budget) -> Iterator[None]:
 
 def room_for(item_bytes: int) -> int:
     """How many items of this size one rank may work on at once."""
-    working = current_budget().gigabytes * GIGABYTE / _WORKING_SHARE / rank_count()
+    working = current_budget().gigabytes * GIGABYTE / _WORKING_SHARE / process_count()
     return max(int(working / item_bytes), 1)

@@ -1,8 +1,7 @@
 """Counting the keys of a stream, in memory that grows only with the distinct ones.
 
 A *key* is an int64 that stands for something, such as a pair of words. A *rank* is one process of a
-distributed job, and `gathered` gives the tensors of all ranks. `segment_sum(values, group, count)`
-sums the values of each group.
+distributed job. `segment_sum(values, group, count)` sums the values of each group.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,7 +10,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.parallel import gathered, local_map, rank_count
+from ebmt_torch.ops.parallel import gather_from_processes, local_map, process_count
 from ebmt_torch.ops.ragged import take
 from ebmt_torch.ops.segments import segment_sum
 
@@ -59,10 +58,10 @@ class KeyCounter:
     def totals_of_ranks(self) -> tuple[Tensor, Tensor]:
         """As `totals`, but of what all the processes of a distributed job have added."""
         keys, sums = self.totals()
-        if rank_count() == 1:
+        if process_count() == 1:
             return keys, sums
-        self._keys = gathered(keys)
-        self._sums = gathered(sums)
+        self._keys = gather_from_processes(keys)
+        self._sums = gather_from_processes(sums)
         return self.totals()
 
 

@@ -3,7 +3,8 @@
 A CPU is fastest on batches that fit its caches. A GPU spends its time on launching operators,
 whose number does not grow with the batch, so its batches are as large as its memory allows.
 
-Callers give a batch size that suits a CPU, and multiply it by `growth(device)`. That is 1 on a CPU.
+Callers give a batch size that suits a CPU, and multiply it by `gpu_batch_factor(device)`.
+That factor, the *growth*, is 1 on a CPU.
 On a GPU with 20 GiB free, there is room for 10 times 2 GiB, which is rounded down to a growth of 8.
 """
 
@@ -14,7 +15,7 @@ from contextvars import ContextVar
 import torch
 
 from ebmt_torch.ops.devices import free_bytes
-from ebmt_torch.ops.parallel import from_first_rank
+from ebmt_torch.ops.parallel import from_first_process
 
 MOST_GROWTH = 32  # beyond this, the operators' own work outweighs their launches
 _BYTES_PER_GROWTH = 1 << 31  # twice what a CPU's batch may take, as two can be under way at once
@@ -33,14 +34,14 @@ def _allowed(device: torch.device) -> int:
     return min(1 << exponent, MOST_GROWTH)
 
 
-def growth(device: torch.device, most: int = MOST_GROWTH) -> int:
+def gpu_batch_factor(device: torch.device, most: int = MOST_GROWTH) -> int:
     """The factor by which a batch on this device is larger than one that suits a CPU."""
     return min(_settled.get() or _allowed(device), most)
 
 
 @contextmanager
 def growing_by(factor: int) -> Iterator[None]:
-    """Within this context, `growth` gives this factor whatever memory is free."""
+    """Within this context, `gpu_batch_factor` gives this factor whatever memory is free."""
     token = _settled.set(factor)
     try:
         yield
@@ -49,8 +50,8 @@ def growing_by(factor: int) -> Iterator[None]:
 
 
 @contextmanager
-def filling(device: torch.device, fill_gpu: bool) -> Iterator[None]:
+def sized_for_gpu(device: torch.device, fill_gpu: bool) -> Iterator[None]:
     """Fix the growth for a piece of work, so that all its processes cut the same batches."""
-    factor = from_first_rank(_allowed(device)) if fill_gpu else 1
+    factor = from_first_process(_allowed(device)) if fill_gpu else 1
     with growing_by(factor):
         yield

@@ -5,7 +5,7 @@ other row, and its mean squared gradient, at each step. Here a row makes up for 
 used. After 3 steps at the rate 0.1, its mean square is multiplied by 0.999 ** 3, and its weights by
 exp(-weight_decay * 0.3).
 
-A *rank* is one process of a distributed run, and `gathered` gives the tensors of all ranks.
+A *rank* is one process of a distributed run, and `gather_from_processes` gives the tensors of all.
 `take(values, index)` is `values[index]`, and `segment_sum` sums the values of each group.
 """
 
@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.parallel import gathered, rank_count
+from ebmt_torch.ops.parallel import gather_from_processes, process_count
 from ebmt_torch.ops.ragged import take
 from ebmt_torch.ops.segments import segment_sum
 
@@ -49,9 +49,9 @@ class LazyAdam:
             assert table.grad is not None
             rows = table.grad._indices()[0]  # a row may come several times
             gradient = table.grad._values()
-            if rank_count() > 1:
-                rows = torch.cat(gathered(rows))
-                gradient = torch.cat(gathered(gradient)) / rank_count()
+            if process_count() > 1:
+                rows = torch.cat(gather_from_processes(rows))
+                gradient = torch.cat(gather_from_processes(gradient)) / process_count()
             # `unique` would wait for the device. So each copy of a row gets the row's whole
             # gradient, and all copies write the same result.
             group = torch.searchsorted(rows.sort().values, rows)  # the same for all copies of a row

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 
 _LOGITS_PER_STEP = 1 << 19  # so many fit a CPU's cache
 
@@ -19,7 +19,7 @@ class _CrossEntropy(torch.autograd.Function):
         gradient = torch.zeros_like(logits)
         classes = logits.shape[1]
         dtype = torch.promote_types(logits.dtype, torch.float32)
-        rows_per_step = max(_LOGITS_PER_STEP * growth(logits.device) ** 2 // classes, 1)
+        rows_per_step = max(_LOGITS_PER_STEP * gpu_batch_factor(logits.device) ** 2 // classes, 1)
         total = logits.new_zeros((), dtype=dtype)
         steps = zip(rows.split(rows_per_step), wanted[:, None].split(rows_per_step), strict=True)
         for step_rows, right in steps:

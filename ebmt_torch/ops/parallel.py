@@ -36,53 +36,53 @@ def across_ranks(enabled: bool = True) -> Iterator[None]:
         _spreading.reset(token)
 
 
-def is_first_rank() -> bool:
-    return own_rank() == 0
+def is_first_process() -> bool:
+    return process_number() == 0
 
 
-def rank_count() -> int:
+def process_count() -> int:
     return distributed.get_world_size() if _spreading.get() else 1
 
 
-def own_rank() -> int:
+def process_number() -> int:
     return distributed.get_rank() if _spreading.get() else 0
 
 
-def on_all_ranks(holds: bool) -> bool:
+def in_all_processes(holds: bool) -> bool:
     """Whether a condition holds on every rank."""
     misses = torch.tensor([not holds], dtype=torch.long, device="cpu")
-    add_up(misses)
+    sum_over_processes(misses)
     return not misses.item()
 
 
-def gathered(rows: Tensor) -> list[Tensor]:
+def gather_from_processes(rows: Tensor) -> list[Tensor]:
     """Each rank's tensor. They may differ in length."""
-    if rank_count() == 1:
+    if process_count() == 1:
         return [rows]
-    lengths = rows.new_zeros(rank_count(), dtype=torch.long)
-    lengths[own_rank()] = len(rows)
-    add_up(lengths)
+    lengths = rows.new_zeros(process_count(), dtype=torch.long)
+    lengths[process_number()] = len(rows)
+    sum_over_processes(lengths)
     parts = [rows.new_empty(length, *rows.shape[1:]) for length in lengths.tolist()]
-    parts[own_rank()] = rows.contiguous()
+    parts[process_number()] = rows.contiguous()
     for rank, part in enumerate(parts):
         if part.numel():
             distributed.broadcast(part, rank)
     return parts
 
 
-def own_share(items: Sequence[Item]) -> Sequence[Item]:
+def share_of_this_process(items: Sequence[Item]) -> Sequence[Item]:
     """The items that this rank is to work on, when they are dealt out in turn."""
-    return items[own_rank() :: rank_count()]
+    return items[process_number() :: process_count()]
 
 
-def add_up(*totals: Tensor) -> None:
+def sum_over_processes(*totals: Tensor) -> None:
     """Replace each tensor by its sum over the ranks."""
     if _spreading.get():
         for total in totals:
             distributed.all_reduce(total)
 
 
-def from_first_rank(value: Item) -> Item:
+def from_first_process(value: Item) -> Item:
     """The value that the first rank gives, on every rank."""
     box = [value]
     if _spreading.get():
@@ -90,11 +90,11 @@ def from_first_rank(value: Item) -> Item:
     return box[0]
 
 
-def read_by_first_rank(items: Iterable[Item]) -> Iterator[Item]:
+def read_by_first_process(items: Iterable[Item]) -> Iterator[Item]:
     """The items on every rank, from a lazy source, such as stdin, that only the first can read."""
-    source = iter(items if is_first_rank() else ())
+    source = iter(items if is_first_process() else ())
     while True:
-        item = from_first_rank(next(source, None))
+        item = from_first_process(next(source, None))
         if item is None:
             return
         yield item
@@ -187,7 +187,9 @@ def spread_map(
     if not _spreading.get() or torch.is_grad_enabled():
         return list(local_map(function, items, device, description, thread_safe))
     buffer = io.BytesIO()
-    own_results = local_map(function, own_share(items), device, description, thread_safe)
+    own_results = local_map(
+        function, share_of_this_process(items), device, description, thread_safe
+    )
     torch.save(list(own_results), buffer)
     shares: list[Any] = [None] * distributed.get_world_size()
     distributed.all_gather_object(shares, buffer.getvalue())

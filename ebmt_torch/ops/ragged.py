@@ -99,12 +99,12 @@ def offsets_of(lengths: Tensor) -> Tensor:
     return pad(lengths.cumsum(0), (1, 0))
 
 
-def tally_of(values: Tensor, size: int) -> Tensor:
+def count_each(values: Tensor, size: int) -> Tensor:
     """[size]: how often each number below `size` is among the values.
 
     Unlike `bincount`, it needs no host read of the largest value.
 
-    >>> tally_of(torch.tensor([2, 0, 2]), size=4)
+    >>> count_each(torch.tensor([2, 0, 2]), size=4)
     tensor([1, 0, 2, 0])
     """
     counts = values.new_zeros(size)
@@ -267,7 +267,7 @@ class Ragged:
         """The row of each value."""
         # A running count of the rows that have ended is faster than repeat_interleave.
         size = len(self.values)
-        rows_ending = tally_of(self.offsets[1:], size + 1)  # just before each place
+        rows_ending = count_each(self.offsets[1:], size + 1)  # just before each place
         return rows_ending[:size].cumsum(0)
 
     @cached_property

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.parallel import local_map
 from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, positions, take, where_true
@@ -92,7 +92,7 @@ class Bm25:
     def best(self, inputs: Ragged, count: int) -> Neighbours:
         """Each input's `count` best sentences, of those that share a word. The first wins ties."""
         device = self._dense.device
-        size = _SCORES_PER_BATCH * growth(device) // self._width + 1
+        size = _SCORES_PER_BATCH * gpu_batch_factor(device) // self._width + 1
 
         def search(batch: Ragged) -> Neighbours:
             return _highest(self.scores(batch), count)

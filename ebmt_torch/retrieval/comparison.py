@@ -20,7 +20,7 @@ from torch import Tensor
 
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.edit import edit_alignment, plain_costs
-from ebmt_torch.ops.ragged import Ragged, cells, positions, take, tally_of
+from ebmt_torch.ops.ragged import Ragged, cells, count_each, positions, take
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.retrieval.examples import AlignedExamples
 from ebmt_torch.retrieval.index import Neighbours
@@ -70,6 +70,6 @@ class Comparison:
     def target_links(self) -> tuple[Tensor, Tensor]:
         """For each word of the examples' targets: its links, and how many go to matched words."""
         source_token, target_token = self.examples.tokens  # the two ends of each link
-        links = tally_of(target_token, len(self.examples.target.values))
+        links = count_each(target_token, len(self.examples.target.values))
         is_to_match = take(self.matched().values, source_token)
         return links, segment_sum(is_to_match.long(), target_token, len(links))

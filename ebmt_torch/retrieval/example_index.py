@@ -26,7 +26,7 @@ from ebmt_torch.errors import (
 from ebmt_torch.models.collocations.strengths import CollocationModel
 from ebmt_torch.ops.compiling import Compilable, as_one_operator, compilable, is_traced
 from ebmt_torch.ops.fitting import reaching_all
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.padding import Ids, require_words, unpadded
 from ebmt_torch.ops.parallel import across_ranks, local_map
 from ebmt_torch.ops.ragged import Ragged, positions, sample_rows, where_true
@@ -201,7 +201,7 @@ class ExampleIndex(SentenceIndex, Compilable):
             return cover(batch, pool, self.source[pool.example], targets, bm25.rarity, count)
 
         device = inputs.values.device
-        size = _POOLS_PER_BATCH * growth(device)
+        size = _POOLS_PER_BATCH * gpu_batch_factor(device)
         with torch.no_grad():
             chosen = list(local_map(choose, inputs.split(size), device))
             return Neighbours.of_batches(chosen, size)

@@ -26,7 +26,7 @@ from torch import Tensor, nn
 
 from ebmt_torch.ops.bit_edit import BLOCK_BITS, BitPatterns
 from ebmt_torch.ops.edit import edit_distance, plain_costs
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.memo import Memo
 from ebmt_torch.ops.parallel import local_map
@@ -122,7 +122,7 @@ class SentenceIndex(Resizable):
         examples = self.source[pairs.example]
         longer = torch.maximum(sentences.lengths, examples.lengths)
         distances = self.overlap.rarity.new_zeros(len(pairs))
-        for rows in buckets(longer, _CELLS_PER_BATCH * growth(longer.device)):
+        for rows in buckets(longer, _CELLS_PER_BATCH * gpu_batch_factor(longer.device)):
             first = sentences[rows]
             second = examples[rows]
             part = edit_distance(costs(first, second), first.lengths, second.lengths)
@@ -155,7 +155,7 @@ class SentenceIndex(Resizable):
         `exact`, a large index is searched only in the blocks with the highest bounds.
         """
         size = min(_OVERLAPS_PER_BATCH // len(self.overlap.example) + 1, _INPUTS_PER_BATCH)
-        size *= growth(inputs.values.device)
+        size *= gpu_batch_factor(inputs.values.device)
         # Inputs of like length go together. The fast edit distance has a bit for each input word,
         # so inputs that are too long for one integer get batches of their own.
         is_long = inputs.lengths > BLOCK_BITS

@@ -16,7 +16,7 @@ If the term is "hard disk -> disque dur", then:
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ebmt_torch.ops.ragged import Ragged, length_mask, take, tally_of, where_true
+from ebmt_torch.ops.ragged import Ragged, count_each, length_mask, take, where_true
 from ebmt_torch.ops.segments import equal_ranges
 from ebmt_torch.search.options import Options
 from ebmt_torch.text.vocabulary import NONTERMINAL
@@ -36,7 +36,8 @@ def forcing(options: Options, terms: Options) -> Options:
     term = take(term, touching)
     covers_all = take(covered == term_end - term_start, touching)
     writes_term = _contains(options[option].ids, terms.ids[term])
-    faults = tally_of(option[~(covers_all & writes_term)], len(options))  # a count for each option
+    # A count for each option.
+    faults = count_each(option[~(covers_all & writes_term)], len(options))
     return options[where_true(faults == 0)] + terms
 
 

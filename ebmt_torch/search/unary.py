@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ebmt_torch.ops.ragged import take, take_columns, tally_of, where_true
+from ebmt_torch.ops.ragged import count_each, take, take_columns, where_true
 from ebmt_torch.search.forest import Forest
 
 
@@ -38,7 +38,7 @@ def free_unary_edges(forest: Forest, edges: Tensor) -> Tensor:
     ends = torch.stack([take(head, blank), take(tails[0], blank)])  # [2, U]: its head and tail
 
     # Neither end may be a root, or be on another blank edge.
-    uses = tally_of(torch.cat([ends.view(-1), graph.roots]), len(level))  # by node
+    uses = count_each(torch.cat([ends.view(-1), graph.roots]), len(level))  # by node
     is_alone = take(uses, ends.view(-1)).view(2, -1).amax(0) == 1
 
     # The head's other edges must have their tails below the level that it moves down to.

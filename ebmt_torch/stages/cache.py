@@ -10,7 +10,7 @@ that is missing, it calls `link()`, which fills in `links`, and saves the result
 `links` counts in other stages' keys as that KEY. So a new aligner gives a new key to this stage and
 to all that use its result, while the tokenised `bitext` still comes from the cache.
 
-`on_all_ranks(x)` waits for all ranks, and says whether x is true on each.
+`in_all_processes(x)` waits for all ranks, and says whether x is true on each.
 """
 
 import logging
@@ -25,7 +25,7 @@ from weakref import WeakKeyDictionary
 from torch import nn
 
 from ebmt_torch.io.writing import locked
-from ebmt_torch.ops.parallel import is_first_rank, on_all_ranks
+from ebmt_torch.ops.parallel import in_all_processes, is_first_process
 from ebmt_torch.progress import record
 from ebmt_torch.stages.keys import stage_key
 from ebmt_torch.stages.store import CacheEntry, shrink
@@ -87,11 +87,11 @@ class Stages:
         self._used.add(entry)
         start = time.perf_counter()
         # A parallel job waits at the lock, and then finds the result.
-        lock = locked(entry.path) if is_first_rank() else nullcontext()
+        lock = locked(entry.path) if is_first_process() else nullcontext()
         with lock:
-            on_all_ranks(True)  # the other ranks wait here until the first has the lock
+            in_all_processes(True)  # the other ranks wait here until the first has the lock
             state = entry.read()
-            if on_all_ranks(state is not None):
+            if in_all_processes(state is not None):
                 logger.info("%s: cached", name)
                 if is_first_use:
                     loading_seconds = time.perf_counter() - start
@@ -105,7 +105,7 @@ class Stages:
 
     def trim(self) -> None:
         """Shrinks the cache to its limit. Call it last, when the run's own entries are known."""
-        if self.folder and is_first_rank():
+        if self.folder and is_first_process():
             shrink(self.folder, self.limit, self._used)
 
     def _compute_into(
@@ -116,14 +116,14 @@ class Stages:
         self.snapshots = snapshots
         seconds = self._compute(name, action)
         is_written = True
-        if is_first_rank():
+        if is_first_process():
             is_written = self._write(entry, result, seconds)
-        is_written = on_all_ranks(is_written)
-        if is_first_rank() and snapshots.size:
+        is_written = in_all_processes(is_written)
+        if is_first_process() and snapshots.size:
             snapshots.remove()
         if not is_written:
             return None
-        return entry.read(verify=not is_first_rank())  # the writer need not check its own file
+        return entry.read(verify=not is_first_process())  # the writer need not check its own file
 
     def _write(self, entry: CacheEntry, result: nn.Module, seconds: float) -> bool:
         """Saves a result, and says whether that worked."""

@@ -47,9 +47,9 @@ from ebmt_torch.components.roles import (
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.devices import in_halves
-from ebmt_torch.ops.growth import filling, growth
+from ebmt_torch.ops.growth import gpu_batch_factor, sized_for_gpu
 from ebmt_torch.ops.hashing import hash_rows
-from ebmt_torch.ops.parallel import from_first_rank, rank_count, spread_map
+from ebmt_torch.ops.parallel import from_first_process, process_count, spread_map
 from ebmt_torch.ops.ragged import buckets, take, where_true
 from ebmt_torch.ops.segments import segment_max, top_per_segment
 from ebmt_torch.search.decoder import Decoded, decode
@@ -254,13 +254,13 @@ class Engine:
             scorers.update(component.state_scorers())
         return scorers
 
-    def filling(self) -> AbstractContextManager[None]:
+    def sized_for_gpu(self) -> AbstractContextManager[None]:
         """Gives a context in which batches grow to fill a GPU, if `model.fill_gpu` allows it."""
-        return filling(self.foundation.device, self.config.fill_gpu)
+        return sized_for_gpu(self.foundation.device, self.config.fill_gpu)
 
     def batch_tokens(self) -> int:
         """Gives the size of a batch on this device."""
-        factor = growth(self.foundation.device) if self.config.fill_gpu else 1
+        factor = gpu_batch_factor(self.foundation.device) if self.config.fill_gpu else 1
         return self.config.batch_tokens * factor
 
     def batches(self, sentences: Sequence[Sentence], share: int = 1) -> list[tuple[Tensor, Batch]]:
@@ -270,9 +270,9 @@ class Engine:
         """
         sizes = [len(sentence) for sentence in sentences]
         # A rank is one process of a distributed run. All ranks must cut the same batches.
-        tokens = from_first_rank(self.batch_tokens())
-        if rank_count() > 1:  # batches do not grow so far that a rank is left without one
-            tokens_per_rank = sum(sizes) // rank_count()
+        tokens = from_first_process(self.batch_tokens())
+        if process_count() > 1:  # batches do not grow so far that a rank is left without one
+            tokens_per_rank = sum(sizes) // process_count()
             tokens = max(self.config.batch_tokens, min(tokens, tokens_per_rank))
         lengths = torch.tensor(sizes, dtype=torch.long, device=self.foundation.device)
         groups = buckets(lengths, max(tokens // share, 1), 1)

@@ -31,7 +31,7 @@ from ebmt_torch.components.foundation import MOST_ALIGNED, Foundation
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.ops.edit import edit_alignment, plain_costs
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.ragged import Ragged, positions
 from ebmt_torch.retrieval.index import Neighbours
 from ebmt_torch.systems.engine import Engine
@@ -217,8 +217,8 @@ def explain(engine: Engine, lines: Sequence[str], n: int) -> list[Record]:
             offset += len(source)
 
     explained: list[_Explained] = []
-    with engine.filling():
-        size = _SENTENCES_PER_BATCH * growth(engine.foundation.device)
+    with engine.sized_for_gpu():
+        size = _SENTENCES_PER_BATCH * gpu_batch_factor(engine.foundation.device)
         for start in range(0, len(translated), size):
             explained += _explain_batch(engine, translated[start : start + size])
 

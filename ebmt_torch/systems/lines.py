@@ -32,8 +32,8 @@ from ebmt_torch.catalogues.messages.frames import Frame, Framer, Unit
 from ebmt_torch.components.foundation import Foundation
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.io.formats.nbest import Translation
-from ebmt_torch.ops.growth import growing_by, growth
-from ebmt_torch.ops.parallel import overlapped_map, rank_count
+from ebmt_torch.ops.growth import gpu_batch_factor, growing_by
+from ebmt_torch.ops.parallel import overlapped_map, process_count
 from ebmt_torch.ops.ragged import buckets
 from ebmt_torch.systems.engine import Engine
 from ebmt_torch.systems.linked import LinkedTexts
@@ -61,9 +61,9 @@ def decode_lines(engine: Engine, lines: Sequence[str], n: int) -> list[DecodedLi
     """The `n` best translations of each line."""
     require_lines(lines)
     require_at_least(1, nbest=n)
-    with engine.filling():
-        factor = growth(engine.foundation.device)  # by which a GPU's batches outgrow a CPU's
-        if factor == 1 or rank_count() > 1 or not engine.is_thread_safe:
+    with engine.sized_for_gpu():
+        factor = gpu_batch_factor(engine.foundation.device)
+        if factor == 1 or process_count() > 1 or not engine.is_thread_safe:
             return _decode_chunk(engine, lines, n)
         # One thread cuts or writes the text of its chunk while the GPU searches the other's.
         sizes = torch.tensor([len(line.encode(errors="replace")) for line in lines], device="cpu")

@@ -1,16 +1,18 @@
-"""A translation system: the foundation, a list of components, and the weights of their features.
+"""`Translator`, the module that a user calls. It holds all that is learned.
 
-The *foundation* is what all components share: the languages, stored pairs, aligner, examples and
-lexicon. This module holds all that is learned, and is what a user calls. It leaves the work to an
-`Engine`, which runs the components on batches.
+It has three parts. The `Foundation` is the tokenisers, the stored sentence pairs and their word
+alignment. Each *component*, such as the rules or the language model, offers ways to translate
+parts of an input, or scores translations by named features. A `LogLinear` has a weight for each
+feature. The methods here leave the work to an `Engine`, which goes through these steps:
 
-A *component*, such as the rules or the language model, offers ways to translate parts of an input,
-or scores translations by named *features*. A `LogLinear` holds a weight for each feature. There are
-up to three *passes*, each with such weights: the search finds candidates, the ranking orders them,
-and in a final pass a component such as a neural network may propose texts of its own.
+1. The components' offers are joined into a *forest*, a graph that holds all translations. Each
+   of its *edges* is one use of a rule, such as "X tea" -> "X 茶", and has that rule's features.
+2. A beam search finds the best candidates in the forest, by `search_weights`.
+3. The candidates get the features that need a whole sentence, and `weights` rank them.
+4. If there is a neural network, it adds candidates of its own, and `final_pass` ranks them all.
 
-An *example* is a stored sentence pair with its word links. A `Sentence` is a tokenised input.
-`Decoded` holds candidates as tensors, and a `Translation` is one candidate as text.
+`forest` stops after step 1, `lattice` after step 2 and `forward` after step 3. `translate` and
+`nbest` go all the way, from raw text to raw text.
 """
 
 from collections.abc import Sequence
@@ -118,7 +120,7 @@ class Translator(nn.Module):
     def forward(self, sentences: Sequence[Sentence], k: int = 1) -> Decoded:
         """Gives the k best candidates of each sentence, with features that carry gradients."""
         engine = self.engine
-        with self.lock.reading(), engine.filling():
+        with self.lock.reading(), engine.sized_for_gpu():
             return engine.decode(engine.batches(sentences), k)
 
     def translate(self, lines: Sequence[str]) -> list[str]:
@@ -137,7 +139,7 @@ class Translator(nn.Module):
 
     def add(self, sources: Sequence[str], targets: Sequence[str]) -> None:
         """Learns these pairs at once. They overrule earlier translations of the same sources."""
-        with self.lock.writing(), self.engine.filling():
+        with self.lock.writing(), self.engine.sized_for_gpu():
             add_pairs(self.engine, sources, targets, ())
 
     def forest(self, lines: Sequence[str]) -> ScoredForest:
@@ -146,7 +148,8 @@ class Translator(nn.Module):
         with self.lock.reading():
             sentences = self._single_sentences(lines, "forest")
             forest = engine.forest(engine.batch(sentences))
-        labels = with_length(forest.labels)  # a label holds the features that several edges share
+        # Edges that use one rule share a label, which has its features. One more counts its words.
+        labels = with_length(forest.labels)
         features = take(labels.features, forest.label)  # [edges, features]
         scores = self.search_weights(features, labels.names)
         return ScoredForest(forest.graph, labels.names, features, scores)
@@ -157,7 +160,7 @@ class Translator(nn.Module):
         It is made of a line's `edges` best uses of a rule or a word, and any that tie with them.
         """
         require_count(edges=edges)
-        with self.lock.reading(), self.engine.filling():
+        with self.lock.reading(), self.engine.sized_for_gpu():
             sentences = self._single_sentences(lines, "lattice")
             return searched_lattice(self.engine, sentences, edges)
 
@@ -197,11 +200,14 @@ class Translator(nn.Module):
         self._use_file("parses", path, encoding)
 
     def use_voices(self, path: str | Path, encoding: str | None = None) -> None:
-        """Takes the voices of coming inputs from a file of labelled sentences."""
+        """Takes the grammatical voices of coming inputs from a file of labelled sentences."""
         self._use_file("voices", path, encoding)
 
     def want_voice(self, voice: str | None) -> None:
-        """Writes Chinese that is `passive`, `potential` or `other`. None leaves it open."""
+        """For Japanese to Chinese: asks for the grammatical voice of the translations.
+
+        It is `passive` ("is eaten"), `potential` ("can eat") or `other`. None leaves it open.
+        """
         component = self.engine.find(Voice)
         if component is None:
             raise EbmtError(f"this {self.config.name} model has no voice component")

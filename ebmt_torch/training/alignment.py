@@ -23,7 +23,7 @@ from ebmt_torch.io.formats.pharaoh import read_links
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.aligner import Aligner
 from ebmt_torch.models.pretrained.encoder import TextEncoder
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.parallel import spread_map
 from ebmt_torch.ops.ragged import Ragged, runs, sample_rows
 from ebmt_torch.ops.spool import spooled
@@ -91,7 +91,9 @@ def _hints(encoder: TextEncoder | None, bitext: Bitext, kept: Pairs, stages: Sta
         return hints_for(encoder, sources, targets, bitext.copy_links.rows.run(start, end))
 
     def compare() -> None:
-        all_runs = runs(bitext.source.rows.lengths, _WORDS_PER_ENCODING * growth(encoder.device))
+        all_runs = runs(
+            bitext.source.rows.lengths, _WORDS_PER_ENCODING * gpu_batch_factor(encoder.device)
+        )
         parts = spread_map(hints_of_run, all_runs, encoder.device, "Encoding", thread_safe=False)
         joined = Ragged.cat(parts)
         del parts  # together they are as large as the corpus

@@ -26,7 +26,12 @@ from torch.nn.functional import softplus
 
 from ebmt_torch.components.corrections.component import Corrections
 from ebmt_torch.ops.bleu import ORDER, log_bleu
-from ebmt_torch.ops.parallel import add_up, from_first_rank, own_rank, rank_count
+from ebmt_torch.ops.parallel import (
+    from_first_process,
+    process_count,
+    process_number,
+    sum_over_processes,
+)
 from ebmt_torch.ops.ragged import Ragged, evenly, positions, take
 from ebmt_torch.ops.segments import segment_log_softmax, top_per_segment
 from ebmt_torch.progress import record, track
@@ -77,7 +82,7 @@ def _best_statistics(lists: ScoredLists, scores: Tensor) -> Tensor:
 def best_bleu(lists: ScoredLists, scores: Tensor) -> float:
     """Gives the BLEU, from 0 to 100, of the candidates that `scores` [C] rank first."""
     bleu = 100 * float(log_bleu(_best_statistics(lists, scores)).exp())
-    return from_first_rank(bleu)  # all processes must take the same decisions from it
+    return from_first_process(bleu)  # all processes must take the same decisions from it
 
 
 class CorrectionLearner:
@@ -114,7 +119,7 @@ class CorrectionLearner:
     @torch.enable_grad()
     def step(self, rows: Tensor) -> None:
         """Takes one step on these lists. The processes of a distributed run share them out."""
-        our_rows = rows[own_rank() :: rank_count()]
+        our_rows = rows[process_number() :: process_count()]
         expected = self.expected_statistics(self.lists[our_rows])
         # A batch is too small for a steady BLEU. So the loss weighs its statistics by BLEU's slope
         # at `totals`, a decaying sum of the statistics of earlier batches.
@@ -122,7 +127,7 @@ class CorrectionLearner:
         parameters = (self.corrections.table, self.shift)
         gradients = torch.autograd.grad(loss, parameters)
         expected = expected.detach()
-        add_up(expected, *gradients)  # over the processes, in place
+        sum_over_processes(expected, *gradients)  # over the processes, in place
         self.totals = _DECAY * self.totals + expected
         for parameter, gradient, optimizer in zip(
             parameters, gradients, self.optimizers, strict=True

@@ -33,7 +33,7 @@ def _translate_into(drafts: Drafts, model: Translator, sources: Sequence[str]) -
     """
     for start in range(0, len(sources), _LINES_PER_STEP):
         lines = sources[start : start + _LINES_PER_STEP]
-        with model.engine.filling():
+        with model.engine.sized_for_gpu():
             sentence_of_line = {}
             for line, sentences in zip(lines, model.engine.segment(lines), strict=True):
                 if len(sentences) == 1:

@@ -23,7 +23,7 @@ from ebmt_torch.io.python_data import is_path, rows_of
 from ebmt_torch.io.settings import checked, merged, nested
 from ebmt_torch.models.pretrained.encoder import EncoderConfig
 from ebmt_torch.ops.budget import within_budget
-from ebmt_torch.ops.growth import filling
+from ebmt_torch.ops.growth import sized_for_gpu
 from ebmt_torch.systems.config import encoder_sections
 from ebmt_torch.systems.registry import preset_config
 from ebmt_torch.text.corpus import Corpus
@@ -97,7 +97,7 @@ def train_system(config: Any, run: Run) -> Trained:
         # this outermost block ends, and so miss every step of their optimisers.
         torch.autocast(run.device.type, enabled=False, cache_enabled=False),
         within_budget(run.budget),
-        filling(run.device, getattr(config, "fill_gpu", True)),  # batches grow to fill a GPU
+        sized_for_gpu(run.device, getattr(config, "fill_gpu", True)),  # batches grow to fill a GPU
     ):
         trained = recipe(config, run)
     if trained.test:

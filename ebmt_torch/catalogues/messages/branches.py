@@ -1,6 +1,7 @@
 """Finding the choices in a message: the parts whose wording depends on a number or a gender.
 
-Two syntaxes are known. Each of these is one choice with two branches:
+Programs write these in the syntax of Unicode's ICU library, or of Mozilla's Fluent. Each of these
+is one choice with two branches:
 
     ICU:     {n, plural, one {# file} other {# files}}
     Fluent:  { $n ->

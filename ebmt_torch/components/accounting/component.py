@@ -28,7 +28,7 @@ from ebmt_torch.components.faithfulness.words import WordFacts
 from ebmt_torch.components.negation.words import negation_pattern
 from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.ragged import buckets, count_values, take
 from ebmt_torch.ops.tables import lookup
 from ebmt_torch.search.options import Options
@@ -100,7 +100,8 @@ class Accounting(Component):
         sources = batch.ids[candidates.sentence]
         counts = batch.foundation.lexicon.log_probs.new_zeros(len(candidates), len(_COUNTS))
         sizes = torch.maximum(sources.lengths, texts.lengths)
-        for rows in buckets(sizes, _CELLS_PER_STEP * growth(batch.device)):  # of similar sizes
+        # Of similar sizes.
+        for rows in buckets(sizes, _CELLS_PER_STEP * gpu_batch_factor(batch.device)):
             with torch.no_grad():
                 counts[rows] = unaccounted(sources[rows].padded(), texts[rows].padded(), facts)
         features = dict(zip(_COUNTS, counts.T, strict=True))

@@ -13,7 +13,7 @@ left to other options. Its *label* has its target words and features. For an inp
 `mended` adds an option that writes the whole, and penalises those that write no negation.
 
 A `Ragged` is a flat tensor of `values` that is cut into rows; `owner` is each value's row, and
-`rank` its position there. `take(a, i)` is `a[i]`, `pack` makes one key of two ids, and `tally_of`
+`rank` its position there. `take(a, i)` is `a[i]`, `pack` makes one key of two ids, and `count_each`
 is `bincount`. `equal_ranges(a, b)` lists the pairs of places where the two are equal, as indices
 into `b` and into the sorted `a`.
 """
@@ -27,7 +27,7 @@ from torch import Tensor, nn
 from ebmt_torch.components.batch import Batch
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.ragged import Ragged, positions, take, tally_of, where_true
+from ebmt_torch.ops.ragged import Ragged, count_each, positions, take, where_true
 from ebmt_torch.ops.segments import equal_ranges, segment_sum, top_per_segment
 from ebmt_torch.ops.tables import RaggedTable, Resizable, empty_ids, find_sorted, lookup
 from ebmt_torch.search.forest import Labels
@@ -83,12 +83,12 @@ class Negations(Resizable):
         keys = pack(source_word, target_word)
         pairs, pair_of_link, uses = keys.unique(return_inverse=True, return_counts=True)
         pair_source, pair_target = unpack(pairs)
-        source_uses = take(tally_of(source_word, len(self.source_negates)), pair_source)
+        source_uses = take(count_each(source_word, len(self.source_negates)), pair_source)
         negates = take(self.target_negates, pair_target)
         self.causes = pairs[negates & (uses >= _LEAST_CAUSE * source_uses)]
 
-        uses_before_negation = tally_of(pair_of_link[is_before_negation], len(pairs))
-        negated_uses = tally_of(pair_of_link[is_negated], len(pairs))
+        uses_before_negation = count_each(pair_of_link[is_before_negation], len(pairs))
+        negated_uses = count_each(pair_of_link[is_negated], len(pairs))
         is_half = uses_before_negation >= _LEAST_USES
         is_half &= uses_before_negation >= _LEAST_SHARE * uses
         is_half &= negated_uses >= _LEAST_NEGATED * uses
@@ -124,7 +124,7 @@ class Negations(Resizable):
         # An input that negates, or that has a word of which nothing is known, may cause any.
         is_new = (ids.values == UNK) | (ids.values >= len(self.source_negates))
         may_negate = lookup(self.source_negates, ids.values, False) | is_new
-        is_allowed = tally_of(ids.owner[may_negate], len(ids)) > 0  # by input
+        is_allowed = count_each(ids.owner[may_negate], len(ids)) > 0  # by input
         is_suspect = lookup(self.target_negates, word, False) & ~take(is_allowed, sentence)
 
         # Each suspect is tried with every word of its input.

@@ -34,7 +34,7 @@ from ebmt_torch.components.clauses.marks import DE
 from ebmt_torch.components.clauses.spans import Piece, spans_of_paths, spans_of_pieces
 from ebmt_torch.models.tagging.reader import read_both_ways
 from ebmt_torch.ops.fitting import refill
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.ragged import Ragged, expand, length_mask, take
 from ebmt_torch.ops.tables import KeyIndex, Resizable
 from ebmt_torch.text.jieba_tags import tagged_words
@@ -155,7 +155,7 @@ class CharacterTagger(nn.Module):
             for start, characters in pieces(text):
                 all_pieces.append(Piece(number, start, characters))
         like = self.output.weight
-        characters_per_batch = _CHARACTERS_PER_BATCH * growth(like.device)
+        characters_per_batch = _CHARACTERS_PER_BATCH * gpu_batch_factor(like.device)
         return spans_of_pieces(all_pieces, self._spans, characters_per_batch, like)
 
     def _spans(self, texts: Sequence[str]) -> tuple[Tensor, Tensor]:

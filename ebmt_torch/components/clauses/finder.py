@@ -53,7 +53,7 @@ from ebmt_torch.io.shipped import load_shipped
 from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder
 from ebmt_torch.models.tagging.crf import CRF
 from ebmt_torch.models.tagging.feature_crf import TAGGED_PER_BATCH, FeatureCrf
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import KeyIndex
 from ebmt_torch.stages.cache import Stages
@@ -275,7 +275,7 @@ class ClauseFinder(nn.Module):
         opening_tags = self._tags_with_letter("B")
         inner_tags = self._tags_with_letter("I")
         find_spans = partial(self._spans, opening_tags=opening_tags, inner_tags=inner_tags)
-        words_per_batch = TAGGED_PER_BATCH * growth(self.device)
+        words_per_batch = TAGGED_PER_BATCH * gpu_batch_factor(self.device)
         return spans_of_pieces(pieces, find_spans, words_per_batch, self.model.crf.transitions)
 
     @torch.no_grad()

@@ -29,7 +29,7 @@ from ebmt_torch.components.collocations.component import Collocations
 from ebmt_torch.models.alignment.origins import origin_path
 from ebmt_torch.models.collocations.strengths import CollocationModel
 from ebmt_torch.ops.hashing import hash_columns
-from ebmt_torch.ops.ragged import Ragged, expand, take, tally_of, where_true
+from ebmt_torch.ops.ragged import Ragged, count_each, expand, take, where_true
 from ebmt_torch.ops.segments import group
 from ebmt_torch.text.keys import text_key
 from ebmt_torch.text.language import Language
@@ -136,7 +136,7 @@ def _target_facts(
 def _misuses(path: Ragged, source_lengths: Tensor) -> _Misuses:
     """`path` has a row for each candidate, with the origins of its words."""
     width = int(source_lengths.max()) + 2
-    use_table = tally_of(path.owner * width + path.values, len(path) * width)  # [C * width]
+    use_table = count_each(path.owner * width + path.values, len(path) * width)  # [C * width]
     candidate, rank = expand(source_lengths)  # a loop over each candidate's source words
     position = rank + 1
     uses = take(use_table, candidate * width + position).clamp(max=_MOST_USES)

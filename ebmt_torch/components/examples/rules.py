@@ -30,7 +30,7 @@ from torch.nn.functional import pad
 from ebmt_torch.models.alignment.lexicon import Lexicon
 from ebmt_torch.models.grammar.extraction import SOURCE, TARGET, Occurrences, is_sound, phrase_pairs
 from ebmt_torch.ops.hashing import hash_columns, hash_rows, pack
-from ebmt_torch.ops.ragged import Ragged, cells, expand, positions, take, tally_of, where_true
+from ebmt_torch.ops.ragged import Ragged, cells, count_each, expand, positions, take, where_true
 from ebmt_torch.ops.segments import best_per_key, top_per_segment
 from ebmt_torch.retrieval.comparison import Comparison
 from ebmt_torch.search.forest import Labels
@@ -250,7 +250,7 @@ def example_options(comparison: Comparison, lexicon: Lexicon) -> Options:
     similarity = take(pairs.similarity, rules.pair)
     keys = hash_columns(sentence, hash_rows(outputs), *spans.flatten(1).T)
     best, option_of_rule = best_per_key(similarity, keys)
-    support = tally_of(option_of_rule, len(best))  # how many rules give each
+    support = count_each(option_of_rule, len(best))  # how many rules give each
     best, order = best.sort()  # the order of keys would make ties depend on the batch
     rules = rules[best]
     spans = take(spans, best)

@@ -8,8 +8,7 @@ of it, and one may write "achète" only if its own source words call for that.
 
 `Differences` marks the new and the stale words, with a row for each pair of an input and an
 example. The *affinity* of a source word and a target word is above 0 if they translate each other.
-A word that an option copies from the input shows as UNK. `take(a, i)` is `a[i]`, and `tally_of` is
-`bincount`.
+A word that an option copies from the input shows as UNK. `take(a, i)` is `a[i]`.
 
 Shapes: O options of up to L words; I words of an input; J words of an example's target.
 """
@@ -19,7 +18,7 @@ from torch import Tensor
 
 from ebmt_torch.components.faithfulness.differences import Differences
 from ebmt_torch.components.faithfulness.words import WordFacts
-from ebmt_torch.ops.ragged import Ragged, positions, take, tally_of, where_true
+from ebmt_torch.ops.ragged import Ragged, count_each, positions, take, where_true
 from ebmt_torch.ops.segments import equal_ranges
 from ebmt_torch.search.options import PHRASE, Options
 from ebmt_torch.text.vocabulary import NULL, UNK
@@ -62,12 +61,12 @@ def faithful_options(
     for some_options, their_differences in steps:
         is_bad = _is_unfaithful(options[some_options], differences[their_differences], facts)
         unfaithful.append(some_options[is_bad])
-    is_faithful = tally_of(torch.cat(unfaithful), len(options)) == 0
+    is_faithful = count_each(torch.cat(unfaithful), len(options)) == 0
 
     is_single_word = (options.end - options.start == 1) & (options.spans[:, 1, 1] == 0)  # no gap
     if options.kinds is not None:
         is_single_word &= options.kinds[:, 0] == PHRASE
     token = take(inputs.offsets, options.sentence) + options.start  # among the batch's words
-    has_none_left = tally_of(token[is_single_word & is_faithful], len(inputs.values) + 1) == 0
+    has_none_left = count_each(token[is_single_word & is_faithful], len(inputs.values) + 1) == 0
     is_last_resort = is_single_word & take(has_none_left, token)
     return options[where_true(is_faithful | is_last_resort)]

@@ -25,7 +25,7 @@ from torch.nn.functional import embedding, linear, pad
 from ebmt_torch.components.joint.noise import PairNoise
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.models.alignment.origins import origin_path
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import hash_columns, scramble
 from ebmt_torch.ops.ragged import Ragged, buckets, cells, length_mask, positions, take
 from ebmt_torch.ops.segments import group, segment_max
@@ -300,7 +300,7 @@ class JointModel(Resizable):
         longest = segment_max(target.lengths.float(), sentence, len(source))
         by_sentence = sentence.argsort(stable=True)
         sizes = take(longest, sentence[by_sentence]).long() + 1
-        for part in buckets(sizes, _TOKENS_PER_PASS * growth(sentence.device), 1):
+        for part in buckets(sizes, _TOKENS_PER_PASS * gpu_batch_factor(sentence.device), 1):
             rows = take(by_sentence, part)
             texts = target[rows]
             text_origins = origins.select(rows, len(texts.values))

@@ -29,10 +29,10 @@ from torch.nn.parallel import DistributedDataParallel
 from ebmt_torch.components.joint.network import JointConfig, JointModel
 from ebmt_torch.components.joint.noise import PairNoise
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import scramble
 from ebmt_torch.ops.lazy_adam import LazyAdam
-from ebmt_torch.ops.parallel import add_up, own_rank, rank_count
+from ebmt_torch.ops.parallel import process_count, process_number, sum_over_processes
 from ebmt_torch.ops.ragged import Ragged, buckets, count_values, positions, sample_rows, take
 from ebmt_torch.progress import record, track
 from ebmt_torch.text.vocabulary import BOS, EOS, SPECIALS, UNK
@@ -86,7 +86,7 @@ def step_growth(config: JointConfig, device: torch.device, words: int) -> int:
         return config.growth
     plain_steps = words * config.epochs // _TOKENS_PER_STEP
     affordable = max(plain_steps // _LEAST_GROWN_STEPS, 1)
-    return growth(device, min(affordable, _MOST_GROWTH))
+    return gpu_batch_factor(device, min(affordable, _MOST_GROWTH))
 
 
 def _schedule(lengths: Tensor, config: JointConfig, factor: int) -> list[Tensor]:
@@ -115,7 +115,7 @@ class _Step:
 
     def rows_of(self, all_rows: Ragged, side: int) -> Ragged:
         """Pick the step's rows from this rank's, which are as long as the sentences of `side`."""
-        rows = all_rows.select(self.pairs // rank_count(), self.totals[side])
+        rows = all_rows.select(self.pairs // process_count(), self.totals[side])
         return rows.knowing(longest=self.longest[side])
 
 
@@ -124,18 +124,18 @@ def _planned(schedule: list[Tensor], lengths: Tensor, device: torch.device) -> l
 
     `lengths` [N, 2] are of both sides of all pairs, and lie on the host as `schedule` does.
     """
-    ranks = rank_count()
+    ranks = process_count()
     shares = []
     weights = []
     for pairs in schedule:
-        share = pairs[pairs % ranks == own_rank()]
+        share = pairs[pairs % ranks == process_number()]
         if len(share):
             # The ranks' gradients are averaged, so this gives the mean over all words and </s>.
             predicted_words = int((take(lengths[:, _TARGET], pairs) + 1).sum())
             weights.append(ranks / predicted_words)
         else:
             # A rank with no pair in a step must still take part in it, with a weight of 0.
-            share = share.new_full((1,), own_rank())
+            share = share.new_full((1,), process_number())
             weights.append(0.0)
         shares.append(share)
 
@@ -179,7 +179,7 @@ class _TrainingPairs:
         origins_of: Callable[[Ragged, Ragged], Ragged],
     ) -> None:
         """`rows` are the pairs of the corpus that all the ranks together train on."""
-        share = rows[own_rank() :: rank_count()]
+        share = rows[process_number() :: process_count()]
         self.total = len(rows)
         source_size = max(int(source.values.max()) + 1, len(SPECIALS))
         target_size = max(int(target.values.max()) + 1, len(SPECIALS))
@@ -188,7 +188,7 @@ class _TrainingPairs:
         self.origins = origins_of(self.source, self.target)
         self.source_counts = count_values(self.source.values, source_size)
         self.target_counts = count_values(self.target.values, target_size)
-        add_up(self.source_counts, self.target_counts)  # over the ranks, in place
+        sum_over_processes(self.source_counts, self.target_counts)  # over the ranks, in place
 
         # How often the network will predict each target word. Half of the rarest become <unk>.
         self.output_counts = self.target_counts.float() + 0.1
@@ -224,7 +224,7 @@ def _descend(network: JointModel, pairs: _TrainingPairs, steps: list[_Step], pea
     masks = dropout(pairs.output_counts.new_ones(_MASKS, config.embedding), config.dropout)
     local_loss = _DenseLoss(network)
     table_optimizer = LazyAdam(_tables(network), _WEIGHT_DECAY)
-    loss_of = DistributedDataParallel(local_loss) if rank_count() > 1 else local_loss
+    loss_of = DistributedDataParallel(local_loss) if process_count() > 1 else local_loss
     with device:
         optimizer = torch.optim.AdamW(local_loss.dense, weight_decay=_WEIGHT_DECAY, fused=True)
     for number, step in enumerate(track(steps, "Training the joint model")):
@@ -256,7 +256,7 @@ def fit_network(
     """
     config = network.config
     device = source.values.device
-    ranks = rank_count()
+    ranks = process_count()
     rows = sample_rows(target, config.max_steps * _TOKENS_PER_STEP)
     if len(rows) < ranks:
         raise EbmtError(f"{ranks} ranks need as many pairs; there are {len(rows)}")

@@ -30,7 +30,7 @@ from ebmt_torch.components.registry import register
 from ebmt_torch.components.training_set import TrainingSet
 from ebmt_torch.models.pretrained.encoder import EncoderConfig, TextEncoder
 from ebmt_torch.models.pretrained.hub import LAST_LAYER
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.parallel import spread_map
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
@@ -120,7 +120,7 @@ class Meanings(Component):
                 order = torch.cat([new, old]).argsort()  # back to that of `examples`
                 return keys, take(vectors, order)
 
-            size = _EXAMPLES_PER_STEP * growth(training.device)
+            size = _EXAMPLES_PER_STEP * gpu_batch_factor(training.device)
             steps = positions(len(training.corpus), old_index.keys).split(size)
             parts = spread_map(encode_step, steps, training.device, "Encoding", thread_safe=False)
             all_keys = torch.cat([keys for keys, _ in parts])
@@ -135,7 +135,7 @@ class Meanings(Component):
         if not missing:
             return
         examples = len(self.index) + positions(missing, self.index.keys)
-        for step in examples.split(_EXAMPLES_PER_STEP * growth(examples.device)):
+        for step in examples.split(_EXAMPLES_PER_STEP * gpu_batch_factor(examples.device)):
             self.index.append(self.encoder.of_texts(_sources(foundation, step)))
 
     def _voters(self, batch: Batch) -> _Voters:

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ebmt_torch.models.alignment.lexicon import Lexicon
 from ebmt_torch.models.grammar.rules import Matches
-from ebmt_torch.ops.ragged import Ragged, positions, take, tally_of, where_true
+from ebmt_torch.ops.ragged import Ragged, count_each, positions, take, where_true
 from ebmt_torch.search.forest import Labels
 from ebmt_torch.search.options import Options, copy_tokens
 from ebmt_torch.text.vocabulary import NULL, is_copied
@@ -66,7 +66,7 @@ def _tokens_without_rules(inputs: Ragged, matches: Matches) -> Tensor:
     end = matches.bounds[:, -1]
     first_token = take(inputs.offsets, matches.sentence) + start
     covered = take(first_token, where_true(end - start == 1))
-    return where_true(tally_of(covered, len(inputs.values)) == 0)
+    return where_true(count_each(covered, len(inputs.values)) == 0)
 
 
 def _lexicon_options(

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.ragged import Ragged, evenly, expand, take, tally_of
+from ebmt_torch.ops.ragged import Ragged, count_each, evenly, expand, take
 from ebmt_torch.ops.segments import equal_ranges, segment_sum, top_per_segment
 from ebmt_torch.ops.tables import Resizable, empty_ids, lookup
 
@@ -48,7 +48,7 @@ class PieceLexicon(Resizable):
 
     def fit(self, stems: Ragged, pieces: Ragged, stem_count: int, piece_count: int) -> None:
         """Learn from a corpus. `stems` and `pieces` have a row for each pair of sentences."""
-        counts = tally_of(pieces.values, piece_count) + 0.5
+        counts = count_each(pieces.values, piece_count) + 0.5
         self.unigrams = counts / counts.sum()
         cells = int((stems.lengths * pieces.lengths).sum())
         rows = evenly(len(stems), len(stems) * _MOST_CELLS // max(cells, 1) + 1, stems.offsets)

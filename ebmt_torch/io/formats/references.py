@@ -11,7 +11,7 @@ from statistics import fmean, median
 from ebmt_torch.text.guessing import guess_language, is_other_language
 
 _LEAST_COMPARED = 3  # fewer rows than this show nothing
-_LIKENESS_MARGIN = 0.04  # two translations of one sentence are mostly 0.3 or more alike
+_LIKENESS_MARGIN = 0.04  # a small lead will do, as true translations are mostly 0.3 alike
 _UNLIKE = 3  # the ratio of two columns' lengths, or of their shares of distinct cells
 
 

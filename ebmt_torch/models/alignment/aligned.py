@@ -14,9 +14,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.ragged import Ragged, runs, take, tally_of
+from ebmt_torch.ops.ragged import Ragged, count_each, runs, take
 from ebmt_torch.text.vocabulary import is_literal
 
 _TOKENS_PER_CHUNK = 1 << 19  # of both sides together, in one of `AlignedCorpus.runs`
@@ -44,7 +44,7 @@ class AlignedCorpus:
     def runs(self) -> list[tuple[int, int]]:
         """The start and end of runs of pairs that are small enough to work on at once."""
         sizes = self.source.lengths + self.target.lengths
-        return runs(sizes, _TOKENS_PER_CHUNK * growth(sizes.device))
+        return runs(sizes, _TOKENS_PER_CHUNK * gpu_batch_factor(sizes.device))
 
     def run(self, start: int, end: int) -> "AlignedCorpus":
         """The pairs from `start` up to `end`."""
@@ -79,7 +79,7 @@ class AlignedCorpus:
     def stranded(self, side: int) -> Ragged:
         """Shaped like the source (0) or target (1): whether each token is an unlinked literal."""
         words = (self.source, self.target)[side]
-        is_unlinked = tally_of(self.tokens[side], len(words.values)) == 0
+        is_unlinked = count_each(self.tokens[side], len(words.values)) == 0
         return words.with_values(is_unlinked & is_literal(words.values))
 
     def matrix(self, rows: int, columns: int) -> Tensor:

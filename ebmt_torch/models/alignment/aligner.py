@@ -46,7 +46,7 @@ from ebmt_torch.ops.padding import (
     unpadded,
     with_padding,
 )
-from ebmt_torch.ops.parallel import add_up, local_map, own_share, spread_map
+from ebmt_torch.ops.parallel import local_map, share_of_this_process, spread_map, sum_over_processes
 from ebmt_torch.ops.ragged import (
     Ragged,
     count_values,
@@ -410,7 +410,7 @@ class Aligner(Resizable, Compilable):
                 unseen_counter.add(unseen.keys, unseen.counts)
                 yield expected
 
-        groups = own_share(shape_buckets(source, target))
+        groups = share_of_this_process(shape_buckets(source, target))
         results = local_map(expect, groups, self._device, "Reading the corpus for the aligner")
         counts = self._add_up(count_unseen(results), tables, self._kind)[:, :pair_count]
         keys, unseen_counts = unseen_counter.totals_of_ranks()
@@ -443,7 +443,7 @@ class Aligner(Resizable, Compilable):
             jumps += batch_jumps
             for direction_counts, links in zip(counts, batch_links, strict=True):
                 direction_counts.index_add_(0, batch.cells.flatten(), links.flatten().double())
-        add_up(counts, jumps)  # over all processes
+        sum_over_processes(counts, jumps)  # over all processes
         if kind == "hmm":
             self._estimate_jumps(jumps)
         return counts.to(jumps.dtype).expand(2, -1)

@@ -26,9 +26,9 @@ from torch.nn.functional import pad
 from ebmt_torch.models.alignment.hints import read_hints
 from ebmt_torch.models.alignment.hmm import MAX_JUMP, Trellis
 from ebmt_torch.ops.counting import number_keys
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import pack
-from ebmt_torch.ops.parallel import own_share
+from ebmt_torch.ops.parallel import share_of_this_process
 from ebmt_torch.ops.ragged import Ragged, length_mask, positions, take
 from ebmt_torch.ops.tables import KeyIndex, lookup
 
@@ -53,7 +53,7 @@ def shape_buckets(source: Ragged, target: Ragged, times: int = 1) -> list[Tensor
     order = pack(length_class, target.lengths).argsort(stable=True)
     del length_class  # it is as long as the corpus
     lengths = torch.stack([source.lengths, target.lengths]).clamp(min=1)[:, order]  # [2, pairs]
-    budget = times * _CELLS_PER_BATCH * growth(order.device)
+    budget = times * _CELLS_PER_BATCH * gpu_batch_factor(order.device)
     groups = []
     start = 0
     while start < len(order):
@@ -194,7 +194,7 @@ class AlignmentBatch:
 
         Gives this process' share of the batches, and the sorted keys from all processes.
         """
-        groups = own_share(groups)
+        groups = share_of_this_process(groups)
 
         def keys_of(rows: Tensor) -> Tensor:
             _, _, keys = _cell_keys(source[rows], target[rows])

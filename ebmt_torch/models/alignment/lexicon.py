@@ -20,8 +20,8 @@ from torch.nn.functional import pad
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.counting import KeyCounter
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.parallel import own_share
-from ebmt_torch.ops.ragged import Ragged, expand, take, tally_of, where_true
+from ebmt_torch.ops.parallel import share_of_this_process
+from ebmt_torch.ops.ragged import Ragged, count_each, expand, take, where_true
 from ebmt_torch.ops.segments import segment_sum, top_per_segment
 from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, lookup
 from ebmt_torch.text.vocabulary import NULL, SPECIALS
@@ -49,7 +49,8 @@ def _linked_words(corpus: AlignedCorpus) -> Tensor:
 def count_pairs(corpus: AlignedCorpus, size: int) -> tuple[Tensor, Tensor, Tensor]:
     """Give the key and the count of each linked pair, and the totals [2, size] by side and word."""
     counter = KeyCounter(corpus.links.values[:0])
-    for start, end in own_share(corpus.runs()):  # each process counts a part of the corpus
+    # Each process counts a part of the corpus.
+    for start, end in share_of_this_process(corpus.runs()):
         counter.add(_linked_words(corpus.run(start, end)))
     keys, counts = counter.totals_of_ranks()
     totals = [segment_sum(counts, words, size) for words in unpack(keys)]
@@ -103,7 +104,7 @@ def _log_mean_probs(token: Tensor, link_probs: Tensor, null_probs: Tensor) -> Te
 
     `token` and `link_probs` have an entry for each link, and `null_probs` for each token.
     """
-    link_counts = tally_of(token, len(null_probs))
+    link_counts = count_each(token, len(null_probs))
     total = segment_sum(link_probs, token, len(null_probs)) + null_probs * (link_counts == 0)
     return (total / link_counts.clamp(min=1)).log()
 
@@ -139,7 +140,7 @@ class Lexicon(_Table):
         owner, entries = _entries(self.translations, words)
         translations = take(self.translations.values, entries)
         if len(self.added.pairs):
-            lacking = where_true(tally_of(owner, len(words)) == 0)
+            lacking = where_true(count_each(owner, len(words)) == 0)
             added_owner, entries = _entries(self.added.translations, take(words, lacking))
             added_translations = take(self.added.translations.values, entries)
             owner, order = torch.cat([owner, take(lacking, added_owner)]).sort(stable=True)

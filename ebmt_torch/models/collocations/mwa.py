@@ -35,9 +35,9 @@ from ebmt_torch.models.collocations.self_alignment import (
 )
 from ebmt_torch.ops.counting import number_keys
 from ebmt_torch.ops.fitting import refill
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.parallel import add_up, local_map, own_share
+from ebmt_torch.ops.parallel import local_map, share_of_this_process, sum_over_processes
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.ops.tables import KeyIndex, Resizable, lookup
@@ -176,8 +176,10 @@ class MonolingualAligner(Resizable):
         refill(self.log_fertility, self.log_unigram.new_zeros(size, MAX_FERTILITY + 1))
         self.log_distance.zero_()
 
-        budget = CELLS_PER_BATCH * growth(sentences.values.device)
-        parts = [sentences[rows] for rows in own_share(buckets(sentences.lengths, budget))]
+        budget = CELLS_PER_BATCH * gpu_batch_factor(sentences.values.device)
+        parts = [
+            sentences[rows] for rows in share_of_this_process(buckets(sentences.lengths, budget))
+        ]
         texts = [part.padded() for part in parts]
         # Only the keys are set here. Their hash table is built below, once most pairs are dropped.
         cells_by_part, self.pairs.keys = number_keys(_pair_keys, texts, frequency.device)
@@ -224,7 +226,7 @@ class MonolingualAligner(Resizable):
             distance_counts += expected.distance_counts
             ones = pair_counts.new_ones(len(expected.fertility_cells))
             fertility_counts.view(-1).index_add_(0, expected.fertility_cells, ones)
-        add_up(pair_counts, distance_counts, fertility_counts)  # over all processes
+        sum_over_processes(pair_counts, distance_counts, fertility_counts)  # over all processes
 
         # Models 1 and 2 keep the plain EM estimate; discounting needs whole counts.
         self._estimate_pairs(pair_counts, discounts=model == 3)

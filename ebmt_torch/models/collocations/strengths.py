@@ -33,7 +33,7 @@ from ebmt_torch.models.collocations.mwa import (
 )
 from ebmt_torch.ops.compiling import Compilable, as_one_operator, compilable, is_traced
 from ebmt_torch.ops.fitting import fitting, reaching_all, refill
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.padding import (
     Ids,
@@ -206,7 +206,9 @@ class CollocationModel(Resizable, Compilable):
         collocates = sentences.values.new_zeros(len(sentences.values), count)
         strengths = self.log_strength.new_zeros(collocates.shape)
         tokens = sentences.with_values(positions(len(collocates), collocates))
-        for rows in buckets(sentences.lengths, CELLS_PER_BATCH * growth(sentences.values.device)):
+        for rows in buckets(
+            sentences.lengths, CELLS_PER_BATCH * gpu_batch_factor(sentences.values.device)
+        ):
             part = sentences[rows]
             part_tokens = tokens[rows].values
             words = part.padded()
@@ -309,7 +311,7 @@ class CollocationModel(Resizable, Compilable):
         links. The first favours short sentences of frequent words, which is why there are others.
         """
         features = self.log_strength.new_zeros(len(sentences), len(SENTENCE_FEATURES))
-        budget = 2 * CELLS_PER_BATCH * growth(sentences.values.device)
+        budget = 2 * CELLS_PER_BATCH * gpu_batch_factor(sentences.values.device)
         for rows in buckets(sentences.lengths, budget):
             part = sentences[rows]
             words = within(part.padded(), len(self.offsets) - 1)  # newer words become <unk>

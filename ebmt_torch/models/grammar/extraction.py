@@ -37,11 +37,11 @@ from ebmt_torch.ops.hashing import unpack
 from ebmt_torch.ops.ragged import (
     Ragged,
     cells,
+    count_each,
     expand,
     length_mask,
     offsets_of,
     take,
-    tally_of,
     where_true,
 )
 from ebmt_torch.ops.segments import run_starts
@@ -200,7 +200,7 @@ def span_targets(corpus: AlignedCorpus, max_span: int) -> SpanTargets:
     target = corpus.target
     source_token, target_token = corpus.tokens  # of each link
     target_position = unpack(corpus.links.values)[1].int()
-    link_counts = tally_of(source_token, len(source.values)).int()
+    link_counts = count_each(source_token, len(source.values)).int()
 
     def windows(values: Tensor, fill: int) -> Tensor:
         """[tokens, max_span]: the value of each token, and of those that follow it."""
@@ -219,7 +219,7 @@ def span_targets(corpus: AlignedCorpus, max_span: int) -> SpanTargets:
     end = end * is_valid
 
     sentence_start = take(target.offsets, source.owner)[:, None]
-    links_before = offsets_of(tally_of(target_token, len(target.values)))  # by target token
+    links_before = offsets_of(count_each(target_token, len(target.values)))  # by target token
     bounds = sentence_start + torch.stack([start, end])
     before_start, before_end = take(links_before, bounds.view(-1)).view(bounds.shape)
     del bounds  # it is large
@@ -357,7 +357,7 @@ def extract(
 
 def is_sound(corpus: AlignedCorpus, rules: Occurrences) -> Tensor:
     """[N]: whether a rule is usable: it has a linked word, and no literal that one side lacks."""
-    has_link = tally_of(corpus.tokens[TARGET], len(corpus.target.values)) > 0
+    has_link = count_each(corpus.tokens[TARGET], len(corpus.target.values)) > 0
     is_usable = rules.terminal_sum(corpus.target.with_values(has_link), TARGET) > 0
     for side in (SOURCE, TARGET):
         is_usable &= rules.terminal_sum(corpus.stranded(side), side) == 0

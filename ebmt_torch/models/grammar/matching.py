@@ -42,12 +42,12 @@ from ebmt_torch.models.grammar.patterns import (
 from ebmt_torch.ops.hashing import hash_columns
 from ebmt_torch.ops.ragged import (
     Ragged,
+    count_each,
     expand,
     length_mask,
     offsets_of,
     positions,
     take,
-    tally_of,
     where_true,
 )
 from ebmt_torch.ops.segments import group, run_starts
@@ -78,7 +78,7 @@ class CorpusMatches:
         The matches must be sorted by core.
         """
         run = run_starts(self.core).cumsum(0)
-        counts = tally_of(run, len(run) + 1)
+        counts = count_each(run, len(run) + 1)
         rank = positions(len(run), run) - take(offsets_of(counts), run)
         # Of the ranks below `count`, just `limit` make rank * limit pass a multiple of `count`.
         return (rank * limit) % take(counts, run) < limit
@@ -258,7 +258,7 @@ def find_matches(
     The cores must be sorted by their number of gaps. For each, `anchor` says which subpattern is
     its anchor, and `anchors` where that stands in the suffix array.
     """
-    ends = tally_of(cores.gaps, MOST_SUBPATTERNS).cumsum(0).tolist()  # of those with 0, 1, 2 gaps
+    ends = count_each(cores.gaps, MOST_SUBPATTERNS).cumsum(0).tolist()  # of those with 0, 1, 2 gaps
     core, token = _sample(index, anchors.between(0, ends[0]))
     parts = [CorpusMatches.of_anchors(core, token)]
     for gaps, (low, high) in enumerate(pairwise(ends), 1):

@@ -35,7 +35,7 @@ from ebmt_torch.models.grammar.patterns import (
 )
 from ebmt_torch.models.grammar.rule_counts import RuleScorer
 from ebmt_torch.models.grammar.rules import RuleTable, pattern_keys
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.parallel import spread_map
 from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, take, where_true
 from ebmt_torch.ops.segments import run_starts
@@ -89,7 +89,7 @@ class FrequentRules(Resizable):
             outputs = rules.outputs.with_values(rules.outputs.values.int())
             return _TablePart(sizes, edges, outputs, rules.statistics.half())
 
-        steps = frequent.split(_SUBPATTERNS_PER_STEP * growth(order.device))
+        steps = frequent.split(_SUBPATTERNS_PER_STEP * gpu_batch_factor(order.device))
         parts = spread_map(count, steps, order.device, "Counting rules")
         self.pieces.store(subpatterns[frequent].keys)
         self.offsets = offsets_of(torch.cat([part.sizes for part in parts]))

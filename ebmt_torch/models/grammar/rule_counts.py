@@ -38,7 +38,7 @@ from ebmt_torch.models.grammar.extraction import (
     extract,
     rule_sides,
 )
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import hash_columns, hash_rows
 from ebmt_torch.ops.parallel import local_map, spread_map
 from ebmt_torch.ops.ragged import buckets, positions, take, where_true
@@ -154,7 +154,9 @@ class RuleCounter:
     def count(self) -> CountedRules:
         device = self.corpus.source.values.device
         shards = range(self._shard_count)
-        batches = buckets(self.corpus.source.lengths, _TOKENS_PER_BATCH * growth(device), 1)
+        batches = buckets(
+            self.corpus.source.lengths, _TOKENS_PER_BATCH * gpu_batch_factor(device), 1
+        )
         extracted = spread_map(self._extract, batches, device, "Extracting rules")
         by_source = [occurrences for occurrences, _ in extracted]
         by_target = [target_keys for _, target_keys in extracted]

@@ -25,17 +25,17 @@ from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.lexicon import Lexicon
 from ebmt_torch.models.grammar.extraction import RuleConfig, SpanTest, rule_sides
 from ebmt_torch.models.grammar.rule_counts import CountedRules, RuleCounter, RuleScorer
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import HASH_BASE, extend_hash, scramble
 from ebmt_torch.ops.parallel import local_map
 from ebmt_torch.ops.ragged import (
     Ragged,
+    count_each,
     expand,
     length_mask,
     offsets_of,
     positions,
     take,
-    tally_of,
     where_true,
 )
 from ebmt_torch.ops.segments import (
@@ -134,7 +134,7 @@ class RuleTable(Resizable):
 
         device = opens_pattern.device
         rules = positions(len(opens_pattern), opens_pattern)
-        batches = rules.split(_RULES_PER_BATCH * growth(device))
+        batches = rules.split(_RULES_PER_BATCH * gpu_batch_factor(device))
         outputs = []
         keys = []
         prefix_keys = []
@@ -154,7 +154,7 @@ class RuleTable(Resizable):
         self.outputs.store(outputs)
         self.patterns.store(take(keys, first_occurrences(keys)))
         pattern_of_rule = opens_pattern.cumsum(0) - 1
-        self.offsets = offsets_of(tally_of(pattern_of_rule, len(self.patterns)))
+        self.offsets = offsets_of(count_each(pattern_of_rule, len(self.patterns)))
 
     def match(self, sentences: Ragged, max_span: int, admit: SpanTest | None = None) -> Matches:
         """Find every place where a pattern fits, over at most `max_span` words.

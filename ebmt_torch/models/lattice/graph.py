@@ -23,7 +23,7 @@ from ebmt_torch.io.formats.openfst import EPSILON
 from ebmt_torch.models.lattice.arcs import Arcs, Finals
 from ebmt_torch.ops.dag import Dag
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take, tally_of, where_true
+from ebmt_torch.ops.ragged import Ragged, count_each, offsets_of, positions, take, where_true
 
 _SPARSE = 4  # with over this many state numbers for each arc, the unused numbers are left out
 
@@ -126,7 +126,7 @@ def _levels(edges: Ragged, tail: Tensor, lattice: Tensor) -> list[_Level]:
     that of each state. The levels come in the order of the paths, from their starts.
     """
     count = len(edges)
-    waiting = tally_of(tail, count + 1)  # by state: the arcs into it that are not yet taken
+    waiting = count_each(tail, count + 1)  # by state: the arcs into it that are not yet taken
     waiting[count:] += 1  # the end is no state, so it must never be ready
     ready = where_true(waiting == 0)
     levels = []
@@ -162,7 +162,7 @@ def sort_lattices(arcs: Arcs, finals: Finals | None, size: int) -> tuple[SortedL
     # The edges are the arcs, and then one from each final state to the end, which is state `count`.
     head = torch.cat([numbers.source, final])
     tail = torch.cat([numbers.target, torch.full_like(final, count)])
-    by_state = Ragged.from_lengths(head.int().argsort(stable=True), tally_of(head, count))
+    by_state = Ragged.from_lengths(head.int().argsort(stable=True), count_each(head, count))
     levels = _levels(by_state, tail, numbers.lattice)
     levels.reverse()  # the last states are the lowest level
 

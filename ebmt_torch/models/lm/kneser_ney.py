@@ -19,6 +19,7 @@ the count 2, and the key pack(the row of "c", "b"), which holds both numbers in 
 
 To bound the memory, a level is counted in *shards*, each for a range of contexts. `take(a, i)` is
 `a[i]`, and `segment_sum(values, group, count)` adds up the values of each group.
+Several processes may train together: each then counts some shards, and they pool their results.
 """
 
 from dataclasses import dataclass
@@ -28,7 +29,12 @@ from torch import Tensor
 
 from ebmt_torch.ops.budget import room_for
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.parallel import add_up, gathered, own_share, rank_count
+from ebmt_torch.ops.parallel import (
+    gather_from_processes,
+    process_count,
+    share_of_this_process,
+    sum_over_processes,
+)
 from ebmt_torch.ops.ragged import Ragged, count_values, positions, runs, take, where_true
 from ebmt_torch.ops.segments import run_starts, segment_sum
 from ebmt_torch.ops.spool import large_zeros, spooled
@@ -132,11 +138,14 @@ class _Counter:
         If it `prunes`, n-grams that are seen once are counted, but left out of the level.
         """
         size = len(below.keys)
-        continuations, pruned = below.keys.new_zeros(2, size)
+        continuations = below.keys.new_zeros(size)
+        pruned = below.keys.new_zeros(size)  # by context: how many n-grams were left out
         most_dropped = 1 if prunes else 0
-        shard_size = min(room_for(_BYTES_PER_WORD), len(self.words) // rank_count() + 1)
-        kept = [below.keys.new_zeros(0, 3)]
-        for low, high in own_share(runs(below.seen, shard_size)):
+        # Ranges of contexts, each with about `shard_size` occurrences in the corpus.
+        shard_size = min(room_for(_BYTES_PER_WORD), len(self.words) // process_count() + 1)
+        shards = runs(below.seen, shard_size)
+        kept = [below.keys.new_zeros(0, 3)]  # the key, suffix and count of each n-gram that stays
+        for low, high in share_of_this_process(shards):
             keys, suffix, seen = self._count_shard(low, high)
             # Each distinct n-gram is one more word that comes before its suffix.
             continuations += torch.bincount(suffix[suffix >= 0], minlength=size)
@@ -145,13 +154,14 @@ class _Counter:
             kept.append(torch.stack([keys[stays], suffix[stays], seen[stays]], 1))
 
         # Join the shards of all processes, and sort them by key.
-        add_up(continuations, pruned)
-        table = torch.cat(gathered(torch.cat(kept)))
+        sum_over_processes(continuations, pruned)  # each of the two, in place
+        table = torch.cat(gather_from_processes(torch.cat(kept)))
         keys, suffix, seen = take(table, table[:, 0].argsort()).T.contiguous()
 
         # A context that was pruned occurs only once. So each n-gram that extends one is distinct,
         # and adds 1 to the continuation count of its suffix.
-        suffix_of_rare = take(self.ending, self._tokens_after(_PRUNED, _PRUNED + 1))
+        after_pruned = self._tokens_after(_PRUNED, _PRUNED + 1)  # a range of just that one mark
+        suffix_of_rare = take(self.ending, after_pruned)
         continuations += torch.bincount(suffix_of_rare[suffix_of_rare >= 0], minlength=size)
         all_pruned = int(pruned.sum()) + len(suffix_of_rare)
         opens = take(below.opens, unpack(keys)[0])

@@ -35,7 +35,7 @@ from ebmt_torch.io.formats.arpa import Arpa
 from ebmt_torch.models.lm.kneser_ney import NgramTrie, estimate
 from ebmt_torch.ops.compiling import Compilable, as_one_operator, compilable, is_traced
 from ebmt_torch.ops.fitting import fitting
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import HASH_BASE, extend_hash, scramble, unpack
 from ebmt_torch.ops.padding import Ids, require_words, settled_vocabulary_size, unpadded
 from ebmt_torch.ops.parallel import local_map
@@ -239,7 +239,7 @@ class NgramModel(Resizable, Compilable):
     @torch.no_grad()
     def _in_batches(self, sentences: Ragged, score: Callable[[Ragged], Tensor]) -> Tensor:
         """Apply `score` to batches that are small enough for the processor's cache."""
-        words_per_batch = _WORDS_PER_BATCH * growth(self.weight.device)
+        words_per_batch = _WORDS_PER_BATCH * gpu_batch_factor(self.weight.device)
         rows_per_batch = words_per_batch * len(sentences) // (len(sentences.values) + 1) + 1
         batches = sentences.split(rows_per_batch)
         return torch.cat(list(local_map(score, batches, self.weight.device)))

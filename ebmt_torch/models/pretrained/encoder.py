@@ -26,9 +26,9 @@ from ebmt_torch.models.pretrained.hub import LAST_LAYER, Pinned
 from ebmt_torch.models.pretrained.subwords import Tokenizer, overlaps
 from ebmt_torch.models.pretrained.weights import TunedWeights
 from ebmt_torch.ops.devices import fast_attention, fastest_dtype
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.optimize import descend, shuffled_batches
-from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take, tally_of
+from ebmt_torch.ops.ragged import Ragged, buckets, count_each, length_mask, positions, take
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.text.sentence import Sentence
 
@@ -138,7 +138,7 @@ class _Opened:
         device = self.model.device
         texts, bounds = self._cut_windows(rows)
         # Training keeps every layer's states, and its steps have their own size anyway.
-        budget = _SUBWORDS_PER_BATCH * (1 if torch.is_grad_enabled() else growth(device))
+        budget = _SUBWORDS_PER_BATCH * (1 if torch.is_grad_enabled() else gpu_batch_factor(device))
         dtype = fastest_dtype(device)
         kept_states = []
         result_rows = []
@@ -260,7 +260,7 @@ class TextEncoder(nn.Module):
         rows = [ids for ids, _ in cuts]
         states = network.subword_states(rows if rows else [[]])  # it needs at least one row
         sums = segment_sum(take(states, subwords), tokens, token_count)
-        means = sums / tally_of(tokens, token_count).clamp(min=1)[:, None]
+        means = sums / count_each(tokens, token_count).clamp(min=1)[:, None]
         lengths = tokens.new_tensor([len(sentence) for sentence in sentences])
         return Ragged.from_lengths(means, lengths)
 

@@ -19,7 +19,7 @@ from torch.nn.functional import embedding_bag
 from ebmt_torch.models.tagging.crf import CRF
 from ebmt_torch.models.tagging.sparse_linear import SparseLinear
 from ebmt_torch.ops.chain import expected_counts
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.optimize import minimize
 from ebmt_torch.ops.ragged import Ragged, buckets, length_mask, positions, take
 
@@ -70,7 +70,7 @@ class FeatureCrf(nn.Module):
         tokens_by_feature = Ragged.from_owners(token, feature, len(weight))
 
         sentences = tags.with_values(positions(len(tags.values), tags.values))  # rows of tokens
-        budget = _TOKENS_PER_BATCH * growth(weight.device)
+        budget = _TOKENS_PER_BATCH * gpu_batch_factor(weight.device)
         batches = [sentences[rows] for rows in buckets(tags.lengths, budget, 1)]
         crf_parameters = list(self.crf.parameters()) if transitions else []
         parameters = [weight, *crf_parameters]

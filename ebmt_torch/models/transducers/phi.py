@@ -12,7 +12,7 @@ of two ids, and a `KeyIndex` finds each key's row, or -1.
 import torch
 from torch import Tensor, nn
 
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, buckets, expand, take
 from ebmt_torch.ops.segments import segment_sum
@@ -48,7 +48,7 @@ class Phi(Resizable):
         batch_keys = []
         batch_counts = []
         longer = torch.maximum(source.lengths, target.lengths)
-        for rows in buckets(longer, _CELLS_PER_BATCH * growth(longer.device)):
+        for rows in buckets(longer, _CELLS_PER_BATCH * gpu_batch_factor(longer.device)):
             keys, counts = _meetings(source[rows], target[rows]).unique(return_counts=True)
             batch_keys.append(keys)
             batch_counts.append(counts)

@@ -21,7 +21,7 @@ from ebmt_torch.models.alignment.aligner import Aligner
 from ebmt_torch.models.transducers.biparse import HEAD, Biparse
 from ebmt_torch.models.transducers.head_transducer import HeadTransducer
 from ebmt_torch.models.transducers.phi import Phi
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import hash_columns, hash_rows, pack, unpack
 from ebmt_torch.ops.ragged import Ragged, expand, take, where_true
 from ebmt_torch.ops.tables import Resizable, empty_ids
@@ -59,7 +59,7 @@ def _batches_of_one_shape(source: Ragged, target: Ragged, longest: int) -> list[
     shapes, order = pack(source.lengths, target.lengths)[short].sort(stable=True)
     shapes, counts = shapes.unique_consecutive(return_counts=True)
     groups = short[order].split(counts.tolist())
-    budget = _CELLS_PER_BATCH * growth(short.device)
+    budget = _CELLS_PER_BATCH * gpu_batch_factor(short.device)
     batches: list[Tensor] = []
     for shape, rows in zip(shapes.tolist(), groups, strict=True):
         source_length, target_length = divmod(shape, 1 << 32)  # undoes `pack`

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ebmt_torch.neural.backbone.network import Network, Rows
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.ragged import buckets
 from ebmt_torch.progress import track
 
@@ -36,7 +36,7 @@ def state_batches(
         raise _Read
 
     sizes = [max(len(source), len(target)) for source, target in zip(inputs, outputs, strict=True)]
-    budget = _SUBWORDS_PER_BATCH * growth(network.device)
+    budget = _SUBWORDS_PER_BATCH * gpu_batch_factor(network.device)
     batches = buckets(torch.tensor(sizes), budget, power=1)
     for batch in track(batches, "Reading the network's states"):
         rows = batch.tolist()

@@ -23,7 +23,7 @@ from ebmt_torch.components.roles import Lists
 from ebmt_torch.neural.backbone.network import Network, Rows
 from ebmt_torch.neural.evidence.inputs import InputMaker
 from ebmt_torch.neural.text.masking import MaskedSource
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.ragged import buckets
 from ebmt_torch.text.paragraphs import sentences_of
 from ebmt_torch.text.sentence import Sentence
@@ -54,7 +54,7 @@ def _searches(
 ) -> Iterator[tuple[list[int], Any]]:
     """Call transformers' `generate` on inputs of like length. Gives their rows, and its result."""
     lengths = torch.tensor([len(ids) for ids in inputs], device="cpu")
-    for bucket in buckets(lengths, _SUBWORDS_PER_BATCH * growth(network.device), 1):
+    for bucket in buckets(lengths, _SUBWORDS_PER_BATCH * gpu_batch_factor(network.device), 1):
         rows = bucket.tolist()
         batch = [inputs[row] for row in rows]
         ids, mask = network.padded(batch, on_left=network.is_prompted)

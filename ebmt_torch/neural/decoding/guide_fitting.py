@@ -24,7 +24,7 @@ from ebmt_torch.components.roles import DevPart
 from ebmt_torch.neural.decoding.guide import Guide, Shortlist
 from ebmt_torch.neural.decoding.network_batch import NetworkBatch
 from ebmt_torch.neural.evidence.inputs import InputMaker
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.ragged import Ragged, take
 from ebmt_torch.progress import track
 
@@ -49,7 +49,7 @@ def _samples(guide: Guide, part: DevPart, maker: InputMaker) -> Iterator[_Sample
         texts.append(spelling.encoded(reference))  # with names such as X1 for URLs and the like
     outputs = network.outputs(texts)
 
-    step_size = _FITTED_SENTENCES * growth(network.device, most=4)
+    step_size = _FITTED_SENTENCES * gpu_batch_factor(network.device, most=4)
     for start in range(0, len(outputs), step_size):
         step = slice(start, start + step_size)
         log_probs = network.logits(prepared.inputs[step], outputs[step]).float().log_softmax(1)

@@ -25,7 +25,7 @@ from torch.nn.functional import pad
 from ebmt_torch.neural.backbone.network import Network, Rows
 from ebmt_torch.neural.backbone.states import state_batches
 from ebmt_torch.neural.evidence.related import RelatedPairs
-from ebmt_torch.ops.parallel import from_first_rank, rank_count, spread_map
+from ebmt_torch.ops.parallel import from_first_process, process_count, spread_map
 from ebmt_torch.ops.ragged import Ragged, cells, sample_rows, take
 from ebmt_torch.ops.segments import rank_by_segment, segment_sum
 from ebmt_torch.ops.tables import RaggedTable, Resizable, lookup
@@ -133,7 +133,7 @@ class Datastore(Resizable):
         deviation = variances[-_WIDTH:].mean().clamp(min=1e-18).sqrt()
         projection = axes[:, -_WIDTH:] * _STEPS_PER_DEVIATION / deviation
         # In a distributed run, all take the first process's axes, as their signs might differ.
-        centre, projection = from_first_rank((centre.cpu(), projection.cpu().contiguous()))
+        centre, projection = from_first_process((centre.cpu(), projection.cpu().contiguous()))
         self.centre = centre.to(states)
         self.projection = projection.to(states)
 
@@ -145,7 +145,7 @@ class Datastore(Resizable):
         self.related.fit(Ragged.from_lists(inputs, network.device))
         self.subwords.store(Ragged.from_lists(outputs, network.device))
         subwords = self.subwords.rows
-        ranks = rank_count()  # the processes that share out the work
+        ranks = process_count()  # the processes that share out the work
 
         def read(pairs: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
             """A batch at a time: the places of these pairs' keys, and the states for them."""

@@ -48,7 +48,7 @@ def augment(
     for start in track(range(0, len(sources), _LINES_PER_STEP), "Finding examples"):
         step = slice(start, start + _LINES_PER_STEP)
         lines = sources[step]
-        with model.lock.reading(), model.engine.filling():
+        with model.lock.reading(), model.engine.sized_for_gpu():
             own_pairs = None
             if targets is not None:
                 own_pairs = OwnPairs(foundation, list(zip(lines, targets[step], strict=True)))

@@ -157,7 +157,7 @@ def each_prompt(
         if answers:
             own_pairs = OwnPairs(foundation, list(zip(lines, answers, strict=True)))
         sentences = [foundation.source_language.tokenize(line) for line in lines]
-        with model.engine.filling():
+        with model.engine.sized_for_gpu():
             drafts = [""] * len(lines) if drafter is None else drafter(lines)
             helps = helper(sentences, drafts, own_pairs)
         for row, (line, offered) in enumerate(zip(lines, helps, strict=True)):

@@ -27,7 +27,7 @@ from ebmt_torch.neural.backbone.scratch import ScratchNetwork
 from ebmt_torch.neural.evidence.inputs import InputMaker
 from ebmt_torch.neural.training.corpus import corpus_stream, swap_source, synthetic_source
 from ebmt_torch.neural.training.trainer import FinetuneConfig, finetune_network
-from ebmt_torch.ops.parallel import rank_count
+from ebmt_torch.ops.parallel import process_count
 from ebmt_torch.text.corpus import Corpus
 
 _DEV_PAIRS = 200  # the most pairs of the development set that training checks its loss on
@@ -107,7 +107,7 @@ class Lesson:
 
         # All that `train` reads goes into the stage's key.
         inputs = [self.identity, dev, synthetic, self.config, self.dtype, self.start]
-        inputs += [training.seed, rank_count(), maker.modules, self.drafts]
+        inputs += [training.seed, process_count(), maker.modules, self.drafts]
         if not maker.is_plain:
             inputs += self.helpers
         if maker.helper is not None:

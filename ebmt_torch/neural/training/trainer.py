@@ -44,11 +44,11 @@ from ebmt_torch.neural.training.stream import (
 from ebmt_torch.ops.losses import mean_cross_entropy
 from ebmt_torch.ops.muon import ADAM_BETAS, Muon
 from ebmt_torch.ops.parallel import (
-    from_first_rank,
-    is_first_rank,
-    on_all_ranks,
-    own_rank,
-    rank_count,
+    from_first_process,
+    in_all_processes,
+    is_first_process,
+    process_count,
+    process_number,
 )
 from ebmt_torch.ops.ragged import Ragged, buckets
 from ebmt_torch.progress import record, track
@@ -140,7 +140,7 @@ class _Progress:
         if config.minutes:
             shares.append(self.seconds / 60 / config.minutes)
         # The first rank's clock decides, so that all ranks stop together.
-        return from_first_rank(max(shares))
+        return from_first_process(max(shares))
 
 
 def _require_finite(value: float) -> float:
@@ -207,7 +207,7 @@ class _Trainer:
         self.scaler = torch.GradScaler(network.device.type, enabled=dtype == torch.float16)
         self.local_model: Any = network.model if packed is None else packed
         self.model: Any = self.local_model  # as wrapped to share gradients with any other ranks
-        if rank_count() > 1:
+        if process_count() > 1:
             self.model = DistributedDataParallel(self.local_model)
         self.progress = _Progress()
         self.best_weights: list[Tensor] = []  # on the CPU; empty until dev is checked
@@ -240,10 +240,10 @@ class _Trainer:
         if hasattr(self.network.model, FEATURES):  # our modules train even with dropout off
             getattr(self.network.model, FEATURES).train()
 
-        local_batches = batches[own_rank() :: rank_count()]
+        local_batches = batches[process_number() :: process_count()]
         for batch in local_batches:
             # The ranks exchange their gradients once a step, with the last batch.
-            defers_exchange = rank_count() > 1 and batch is not local_batches[-1]
+            defers_exchange = process_count() > 1 and batch is not local_batches[-1]
             with self.model.no_sync() if defers_exchange else nullcontext():
                 loss = self._loss(batch.pairs, self.config.label_smoothing)
                 total = (loss + self.network.feature_loss) / len(local_batches)
@@ -270,7 +270,7 @@ class _Trainer:
         groups = buckets(sizes_of(dev), self.config.batch_tokens, power=1)  # of like length
         parts = [selected(dev, rows.tolist()) for rows in groups]
         total = sum(self._loss(part) * _output_subwords(part) for part in parts)
-        loss = from_first_rank(float(total) / _output_subwords(dev))
+        loss = from_first_process(float(total) / _output_subwords(dev))
         _require_finite(loss)
         progress = self.progress
         logger.info("After %d steps, the network's loss on dev is %.3f", progress.steps, loss)
@@ -327,9 +327,9 @@ class _Trainer:
             share_spent = self.progress.share_spent(self.config, corpus_size)
             if share_spent >= share:
                 return
-            step_batches = list(islice(batches, self.config.accumulate * rank_count()))
+            step_batches = list(islice(batches, self.config.accumulate * process_count()))
             # Dropout is seeded by the step's number, so a resumed run ends as an unbroken one does.
-            torch.manual_seed(hash((seed, self.progress.steps, own_rank())))
+            torch.manual_seed(hash((seed, self.progress.steps, process_number())))
             self.step(step_batches, share_spent)
 
     def run(
@@ -337,7 +337,7 @@ class _Trainer:
     ) -> None:
         """Trains until the budget is spent, or until the loss on dev stops falling."""
         state = snapshots.read() if snapshots else None
-        all_have_snapshot = on_all_ranks(state is not None)
+        all_have_snapshot = in_all_processes(state is not None)
         if all_have_snapshot and state:
             self.resume(state)
         elif dev:
@@ -357,7 +357,7 @@ class _Trainer:
                 if progress.checks_since_best >= self.config.patience:
                     return
             is_due = progress.seconds - seconds_at_snapshot >= _SECONDS_PER_SNAPSHOT
-            if snapshots and is_due and percent < 100 and is_first_rank():
+            if snapshots and is_due and percent < 100 and is_first_process():
                 snapshots.write(self.snapshot())
                 seconds_at_snapshot = progress.seconds
 

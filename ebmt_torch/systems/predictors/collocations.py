@@ -18,7 +18,7 @@ from torch import nn
 from ebmt_torch.errors import EbmtError, require_at_least
 from ebmt_torch.models.collocations.mwa import CELLS_PER_BATCH, CollocationConfig
 from ebmt_torch.models.collocations.strengths import CollocationModel
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import unpack
 from ebmt_torch.ops.ragged import Ragged, buckets
 from ebmt_torch.text.bitext import TextConfig
@@ -119,7 +119,7 @@ class CollocationFinder(nn.Module):
     def _links(self, ids: Ragged) -> Iterator[_Link]:
         """Yields the links of each sentence's best alignment, but for those of no strength."""
         model = self.source_collocations
-        for rows in buckets(ids.lengths, CELLS_PER_BATCH * growth(ids.values.device)):
+        for rows in buckets(ids.lengths, CELLS_PER_BATCH * gpu_batch_factor(ids.values.device)):
             words = ids[rows].padded()  # [B, T]
             heads = model.aligner(words, ids.lengths[rows])[1]  # [B, T]; negative without a head
             head_words = words.gather(1, heads.clamp(min=0))

@@ -20,7 +20,7 @@ from ebmt_torch.io.formats.tagged import Tagged, append_column, read_tables
 from ebmt_torch.io.formats.templates import Table, Templates
 from ebmt_torch.models.tagging.crf import CRF
 from ebmt_torch.models.tagging.feature_crf import TAGGED_PER_BATCH, FeatureCrf
-from ebmt_torch.ops.growth import growth
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.ragged import Ragged, buckets
 from ebmt_torch.text.bitext import TextConfig
 from ebmt_torch.text.lines import require_lines
@@ -99,7 +99,7 @@ class ColumnTagger(nn.Module):
         """Gives the best tags of each sentence."""
         tags: list[list[str]] = [[] for _ in tables]
         lengths = self._lengths(tables)
-        budget = TAGGED_PER_BATCH * growth(self.device)
+        budget = TAGGED_PER_BATCH * gpu_batch_factor(self.device)
         for bucket in buckets(lengths, budget, 1):
             rows = bucket.tolist()
             emissions, mask = self([tables[row] for row in rows])
