@@ -1,4 +1,8 @@
-"""The components that a config or a checkpoint can name: registered ones, and installed ones."""
+"""The components that a config or a checkpoint can name: registered ones, and installed ones.
+
+A component is one part of a translator, such as its language model. Its settings stand under
+`model.NAME` in the config, so its name must not be a key that `model.` has already.
+"""
 
 import logging
 from collections.abc import Callable
@@ -64,7 +68,7 @@ def register(name: str) -> Callable[[ComponentClass], ComponentClass]:
             raise EbmtError(f"Hydra cannot hold the Config of {name!r}: {cause}") from None
         kind.name = name
         REGISTERED[name] = kind
-        note_code(kind)
+        note_code(kind)  # so that an edit of its source makes the cache train it again
         return kind
 
     return add

@@ -42,14 +42,14 @@ def software(device: str, has_network: bool) -> dict[str, Any]:
     core = core_versions()
     for_networks = versions_of(["transformers"])
     others = versions_of(["hydra-core"]) | {"python": platform.python_version()}
-    deciding = {"device": device} | core
+    affects_results = {"device": device} | core
     if has_network:
-        deciding |= for_networks
+        affects_results |= for_networks
     return {
         "version": versions_of(["ebmt-torch"]).get("ebmt-torch"),
         "commit": _commit(),
         "libraries": core | for_networks | others,
-        "platform": deciding,
+        "platform": affects_results,
     }
 
 

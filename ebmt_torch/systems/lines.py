@@ -45,7 +45,7 @@ from ebmt_torch.text.sentence import Sentence
 _BYTES_PER_TOKEN = 3  # of UTF-8; it errs low, so that a chunk of lines is mostly one batch
 
 # Puts a unit's marks into its translation. It also gets its sentences, and their translations.
-Marker = Callable[[str, Sequence[Sentence], Sequence[str]], str]
+MarkPlacer = Callable[[str, Sequence[Sentence], Sequence[str]], str]
 
 
 @dataclass(frozen=True)
@@ -65,13 +65,14 @@ def decode_lines(engine: Engine, lines: Sequence[str], n: int) -> list[DecodedLi
         factor = gpu_batch_factor(engine.foundation.device)
         if factor == 1 or process_count() > 1 or not engine.is_thread_safe:
             return _decode_chunk(engine, lines, n)
+        # On a GPU, batches are `factor` times as large, and the lines go in chunks of one batch.
         # One thread cuts or writes the text of its chunk while the GPU searches the other's.
         sizes = torch.tensor([len(line.encode(errors="replace")) for line in lines], device="cpu")
         bytes_per_chunk = _BYTES_PER_TOKEN * engine.batch_tokens()
         chunks = [rows.tolist() for rows in buckets(sizes, bytes_per_chunk, 1)]
 
     def decode_rows(rows: list[int]) -> list[DecodedLine]:
-        with growing_by(factor):
+        with growing_by(factor):  # the chunks were cut for this, whatever memory is free by now
             return _decode_chunk(engine, [lines[row] for row in rows], n)
 
     decoded_chunks = overlapped_map(decode_rows, chunks, engine.foundation.device, "Translating")
@@ -137,6 +138,8 @@ def _frames(foundation: Foundation, lines: Sequence[str]) -> list[Frame]:
     writer = foundation.writer
     if not (language.is_raw and foundation.target_language.is_raw):  # they came tokenised
         return [Frame.around(line) for line in lines]
+    # The `writer` has learned from the corpus which signs mark a menu's shortcut key, as & does in
+    # "&File", and whether *stars* are emphasis.
     framer = Framer(language.vocabulary.ids, writer.entries.markers, writer.habits.is_emphasis)
     return [framer(line) for line in lines]
 
@@ -161,7 +164,7 @@ def _decode_units(
     stored = [stored_by_text.get(text) for text in texts]
 
     sentences_by_unit = engine.segment(_to_search(texts, stored, n))
-    if engine.final_weights:  # the final pass has a network, which is best on single sentences
+    if engine.final_weights:  # a neural network takes part, which is best on single sentences
         sentences_by_unit = cut_paragraphs(foundation, sentences_by_unit)
     decoded = iter(decode_sentences(engine, list(chain.from_iterable(sentences_by_unit)), n))
 
@@ -175,8 +178,8 @@ def _decode_units(
     linked = _linked_texts(foundation, units, pieces_by_unit)
     results = []
     for unit, pieces in zip(units, pieces_by_unit, strict=True):
-        marker = partial(linked.with_marks, unit.marks) if unit.marks else None
-        results.append(_joined(foundation, pieces, n, marker))
+        place_marks = partial(linked.with_marks, unit.marks) if unit.marks else None
+        results.append(_joined(foundation, pieces, n, place_marks))
     return results
 
 
@@ -210,20 +213,23 @@ def _source_of(piece: DecodedLine) -> Sentence:
 
 
 def _joined(
-    foundation: Foundation, pieces: Sequence[DecodedLine], n: int, marker: Marker | None = None
+    foundation: Foundation,
+    pieces: Sequence[DecodedLine],
+    n: int,
+    place_marks: MarkPlacer | None = None,
 ) -> DecodedLine:
     """The translations of a text, from those of its sentences."""
     language = foundation.target_language
 
     def write(texts: Sequence[str]) -> str:
         text = reduce(language.join, texts) if texts else ""
-        if marker is None:
+        if place_marks is None:
             return text
         # Marks are placed by counting characters, and tokens count é as one. So the text must too.
         if language.conventions.spellings:
             text = unicodedata.normalize("NFC", text)
         sources = [_source_of(piece) for piece in pieces]
-        return language.conventions.in_own_form(marker(text, sources, texts))
+        return language.conventions.in_own_form(place_marks(text, sources, texts))
 
     options = _best_combinations([piece.options for piece in pieces], write, n)
     return DecodedLine(options, [piece.parts[0] for piece in pieces])

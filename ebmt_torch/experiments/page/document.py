@@ -27,7 +27,7 @@ _CAPTIONS = {
     "frequency": ("By word frequency", "Tokens, by how often the training targets have them."),
     "collocations": (
         "Collocations",
-        "Those of the references whose two words an output has, in order and about as near.",
+        "The references' collocations that an output keeps: both words, in order and as close.",
     ),
     "voice": ("Voice", "Sentences that mark a voice, against the references that do, by patterns."),
     "clause": ("Relative clauses", "Whether a run's tagger, or else a rule, finds one."),

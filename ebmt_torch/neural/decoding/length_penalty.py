@@ -1,8 +1,9 @@
-"""Choosing how far the beam search of a network from scratch favours long translations.
+"""Choosing how far a newly trained network favours long translations.
 
 A finished translation scores its log probability over its length to the power of the *penalty*, so
 a higher penalty favours longer ones. Each penalty is tried on the development set (dev), whose
 batches are the `parts`, and the one whose translations score best there is kept.
+The score is the run's measure, by default BLEU.
 """
 
 from collections.abc import Sequence
@@ -17,12 +18,17 @@ _MOST_TUNED = 1500  # sentences of dev
 
 
 def best_length_penalty(parts: Sequence[DevPart], maker: InputMaker, beam: int) -> float:
-    """The penalty only chooses among the translations of a beam, so one search serves all."""
-    search = DevSearch(parts, maker, _MOST_TUNED)
-    inputs = search.inputs
-    lists = finished_lists(inputs.network, inputs.rows, max(beam, 2))
+    """The penalty only chooses among the translations of a beam, so one search serves all.
+
+    `maker` has the network, and cuts sentences into its subwords.
+    """
+    dev = DevSearch(parts, maker, _MOST_TUNED)  # a sample of the sources, with their references
+    inputs = dev.inputs  # `inputs.rows` are those sources as subword ids
+    width = max(beam, 2)  # a beam of 1 would leave nothing to choose between
+    beams = finished_lists(inputs.network, inputs.rows, width)
 
     def translate(penalty: float) -> list[str]:
-        return inputs.written(best_texts(lists, penalty))
+        texts = best_texts(beams, penalty)  # each beam's best
+        return inputs.written(texts)  # with the URLs and the like that the network was not shown
 
-    return search.best("Length penalty", _PENALTIES, translate)
+    return dev.best("Length penalty", _PENALTIES, translate)
