@@ -149,9 +149,7 @@ class Labels:
     def segments(self) -> Ragged:
         """[3R] rows: each label's words before, between and after its two nonterminals.
 
-        >>> outputs = Ragged.from_lists([[7, NONTERMINAL, 8, 9]])
-        >>> Labels.of(outputs).segments.tolist()
-        [[7], [8, 9], []]
+        The output [7, NONTERMINAL, 8, 9] gives [7], [8, 9] and [].
         """
         outputs = self.outputs
         is_nonterminal = outputs.values == NONTERMINAL

@@ -2,6 +2,7 @@
 
 import copy
 import random
+from itertools import chain
 
 import pytest
 import torch
@@ -51,8 +52,13 @@ def test_it_translates_and_is_saved_and_cached(model, cache, tmp_path):
     stages = Stages(cache)
     again = train(REST, transformer(network_features=ALL), DEV, stages=stages, rounds=1)
     assert stages.computed == []
-    for other in (again, ebmt_torch.load(tmp_path, "cpu")):
-        assert other.nbest(SOURCES, 3) == model.nbest(SOURCES, 3)
+    assert again.nbest(SOURCES, 3) == model.nbest(SOURCES, 3)
+    # Mapped weights lie at other addresses, which can change the last bit of a product.
+    loaded = ebmt_torch.load(tmp_path, "cpu")
+    lists = (chain.from_iterable(each.nbest(SOURCES, 3)) for each in (loaded, model))
+    for after, before in zip(*lists, strict=True):
+        assert after.text == before.text
+        assert after.features == pytest.approx(before.features, abs=1e-4)
 
 
 def test_the_prior_makes_a_hardly_trained_network_as_good_as_the_hybrid(model, cache):
