@@ -156,7 +156,7 @@ def check_resources(corpus: Pairs, run: Run) -> None:
         f"{len(corpus):,}",
         f"{million_words * 1e6:,.0f}",
         memory,
-        sum(need.gigabytes for need in disk_needs),
+        max(sum(need.gigabytes for need in disk_needs), 0.01),
     )
     _require_memory(memory, budget)
     if run.device.type == "cuda":  # a GPU holds the finished tables too

@@ -267,7 +267,9 @@ def _written_back(model: Translator, corpus: Pairs) -> float:
     """Gives the percentage of the targets that come back from their tokens as they were."""
     changed, count = changed_lines(model.foundation.target_language, corpus.targets)
     percent = round(100 - 100 * len(changed) / count, 2)
-    logger.info("Written back from their tokens: %.1f%% of %d target lines", percent, count)
+    logger.info(
+        "Tokenising and rejoining keeps %.1f%% of %d target lines as they are", percent, count
+    )
     if percent < _WELL_WRITTEN:
         shortest, written = min(changed, key=lambda pair: len(pair[0]))
         logger.info("The others get the corpus's usual form; %r becomes %r", shortest, written)

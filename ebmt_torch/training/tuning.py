@@ -279,6 +279,7 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig, measure: TextMeas
     priors = _copies(passes)
     best_weights = priors
     best_score = -1.0
+    best_round = 0
     pool = None
     for number in range(config.rounds + 1):
         is_last = number == config.rounds  # this one only scores the weights of the round before
@@ -293,6 +294,7 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig, measure: TextMeas
         record(f"tuning/dev_{measure.title.lower()}", score)
         if score > best_score:
             best_score = score
+            best_round = number
             best_weights = _copies(passes)
         if is_last:
             break
@@ -308,6 +310,7 @@ def tune(model: Translator, dev: Corpus, config: TuningConfig, measure: TextMeas
                 weights.weight.data = optimize(
                     prior, lists, config.regularization, length, measure.log_score
                 )
+    logger.info("The weights of round %d are kept", best_round)
     for weights, best in zip(passes, best_weights, strict=True):
         weights.weight.data = best
 

@@ -58,7 +58,7 @@ def test_new_sentences_are_written_as_the_corpus_would(writing, tmp_path, caplog
     pairs, new = corpus_of(writing)
     with caplog.at_level(logging.INFO, "ebmt_torch"):
         model = train(pairs, config_of("hybrid", minus=["joint"]))
-    assert "Written back from their tokens: 100.0% of 24" in caplog.text
+    assert "Tokenising and rejoining keeps 100.0% of 24" in caplog.text
     ebmt_torch.save(model, tmp_path)
     sources, targets = map(list, zip(*new, strict=True))
     assert ebmt_torch.load(tmp_path).translate(sources) == targets

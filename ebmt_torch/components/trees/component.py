@@ -154,7 +154,11 @@ class TreeFragments(Component, ReadsAnnotations):
         if path:
             self._read_parses(path, training.data.encoding, foundation.source_language)
         if self.config.optional and self.config.parser == "auto" and not self.can_parse:
-            logger.info("No tree fragments: the spaCy pipeline %s is not installed", self.parser)
+            logger.info(
+                "Training goes on without tree fragments, which are optional: "
+                "they need the spaCy pipeline %s",
+                self.parser,
+            )
             return
         with training.device:
             nodes = RaggedTable()
