@@ -457,7 +457,11 @@ class PretrainedNetwork(Component, ProposesCandidates):
             # similar example. One from scratch has seen only the memory, and so cannot judge that.
             is_checked = self.faithfulness is not None and self.scratch is None
             effort = Effort.usual(beam) if self.scratch is None else Effort.thorough(beam)
-            return proposals(batch, lists, prepared, self.guide, trust, effort, is_checked)
+            # For a name that it has never seen, such a network would write one that it has.
+            keeps_names = self.scratch is not None
+            return proposals(
+                batch, lists, prepared, self.guide, trust, effort, is_checked, keeps_names
+            )
 
     def explain(self, batch: Batch, chosen: Candidates) -> Sequence[Any]:
         """Gives the text of the network's input for each sentence."""

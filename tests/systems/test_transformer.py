@@ -221,6 +221,17 @@ def test_a_finished_translation_has_the_log_probability_that_the_network_gives_i
         assert options[0].log_probability == pytest.approx(float(expected), abs=1e-3)
 
 
+def test_no_candidate_of_the_network_replaces_an_unknown_name():
+    longer = {"finetune.steps": 100, "finetune.epochs": 0, "scratch.dropout": 0}
+    model = train(REST, transformer(**longer), DEV, rounds=1)
+    (options,) = model.nbest(["We need Zorbek."], 50)
+    assert "Zorbek" in options[0].text
+    by_network = [option for option in options if option.features["hybrid_loss"] == -6]
+    hybrid = train(REST, config_of("hybrid", minus=["joint"]), DEV, rounds=1)
+    by_hybrid = {option.text for option in hybrid.nbest(["We need Zorbek."], 50)[0]}
+    assert all("Zorbek" in x.text or x.text in by_hybrid for x in by_network)
+
+
 def test_its_subwords_spell_any_text():
     scratch = ScratchNetwork(ScratchConfig(width=32))
     scratch.fit([text for pair in toy_pairs() for text in pair], seed=0)

@@ -39,6 +39,7 @@ from ebmt_torch.ops.segments import segment_log_softmax, top_per_segment
 from ebmt_torch.ops.votes import ngram_votes
 
 _WORST_LOSS = -6.0  # the `hybrid_loss` of a text that the hybrid did not find
+_CAPITALISE_NOUNS = ("de", "lb")  # in these languages, a capital does not mark a name
 _SHORTEST = 0.55  # a text under this share of the length of the hybrid's best has lost something
 _CONSENSUS_SHARPNESS = 0.4  # of the softmax that gives each candidate its vote
 _ALONE = 50.0  # brings a mean log probability to the scale of the other scores
@@ -194,6 +195,21 @@ def _needed_breaks(prepared: NetworkBatch, lists: Lists) -> list[int]:
     return counts
 
 
+def _copied_names(prepared: NetworkBatch, lists: Lists) -> list[list[str]]:
+    """For each input: the names that the corpus lacks, and that the hybrid's best has copied."""
+    names: list[list[str]] = []
+    for spelling, translations in zip(prepared.spellings, lists, strict=True):
+        language = spelling.alphabet.source_language
+        names.append([])
+        if language.config.code in _CAPITALISE_NOUNS:
+            continue
+        for word, surface in zip(spelling.source.words, spelling.source.surfaces, strict=True):
+            is_unknown = word not in language.vocabulary.ids
+            if is_unknown and surface[:1].isupper() and surface in translations[0].text:
+                names[-1].append(surface)
+    return names
+
+
 def _network_candidates(
     prepared: NetworkBatch, lists: Lists, hypotheses: Hypotheses, given: set[int], settled: set[int]
 ) -> Iterator[_Candidate]:
@@ -259,11 +275,13 @@ def proposals(
     trust: Tensor,
     effort: Effort,
     is_checked: bool,
+    keeps_names: bool,
 ) -> Proposals:
     """Runs the network, drops its broken translations, and gives the rest their features.
 
     `lists` are the hybrid's translations, and `trust` is [S]. With `is_checked`, a candidate is
     also dropped if the network finds that it translates the nearest example and not the input.
+    With `keeps_names`, so is a text of the network's that lacks a name which the hybrid copied.
     """
     scored_counts = _scored_counts(prepared, trust, effort)
     hypotheses = _search(prepared, guide, _search_limits(prepared, trust, effort), scored_counts)
@@ -271,7 +289,11 @@ def proposals(
     given_numbers = hypotheses.given.tolist()
     settled = _settled_sentences(prepared, lists)
     candidates = list(_hybrid_candidates(lists, scored_counts, given_numbers, settled))
-    candidates += _network_candidates(prepared, lists, hypotheses, set(given_numbers), settled)
+    names = _copied_names(prepared, lists) if keeps_names else [[] for _ in lists]
+    sentence_of = hypotheses.sentence.tolist()
+    for candidate in _network_candidates(prepared, lists, hypotheses, set(given_numbers), settled):
+        if all(name in candidate.text for name in names[sentence_of[candidate.number]]):
+            candidates.append(candidate)
     numbers = hypotheses.sentence.new_tensor([candidate.number for candidate in candidates])
     hybrid_loss = trust.new_tensor([candidate.hybrid_loss for candidate in candidates])
 

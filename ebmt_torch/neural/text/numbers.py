@@ -11,9 +11,9 @@ from ebmt_torch.text.literals import in_digits
 
 # A separator of thousands: the comma of 2,300 or the space of 2 300.
 _THOUSANDS = re.compile(r"(?<=[0-9])[\s.,'’](?=[0-9]{3}(?![0-9]))")
-# Any minus sign, and a run of digits: ("-", "5") in "at -5", but ("", "19") in "COVID-19". The
-# sign of -0.5 goes with the 5.
-_DIGITS = re.compile(r"((?<![A-Za-zÀ-ÿ0-9)%.-])[-−](?:0?[.,])?)?([0-9]+)")
+# A minus sign, the start of a fraction below 1, and a run of digits. So "at -0.5" gives
+# ("-", "0.", "5"), and "COVID-19" gives ("", "", "19").
+_DIGITS = re.compile(r"((?<![A-Za-zÀ-ÿ0-9)%.-])[-−])?((?<![0-9.,])0[.,]|(?<=[-−])[.,])?([0-9]+)")
 _WORD = re.compile(r"[^\W\d]+(?:-[^\W\d]+)*")  # such as trente or dix-sept
 _MOST_DIGITS = 2  # a longer number is seldom spelled by one word
 # Take the pairs whose source has a number that their target lacks. A word may stand for it if:
@@ -30,9 +30,11 @@ def _numbers(text: str) -> Counter[str]:
     """
     text = _THOUSANDS.sub("", in_digits(text))
     numbers = Counter[str]()
-    for sign, digits in _DIGITS.findall(text):
-        minus = "-" if sign else ""
-        numbers[minus + digits.lstrip("0")] += 1  # so 0 is the empty string
+    for sign, point, digits in _DIGITS.findall(text):
+        number = digits.lstrip("0")  # so 0 is the empty string
+        if point and number:
+            number = "0." + digits.rstrip("0")
+        numbers["-" + number if sign else number] += 1
     return numbers
 
 
@@ -46,6 +48,8 @@ class NumberWords(nn.Module):
     >>> numbers = NumberWords()
     >>> numbers.fit([("30 days", "trente jours"), ("30 cats", "trente chats")])
     >>> numbers("30 dogs", "trente chiens"), numbers("30 dogs", "13 chiens")
+    (True, False)
+    >>> numbers("0.5 litres", "0,5 litre"), numbers("0.5 litres", "5 litres")
     (True, False)
     """
 
