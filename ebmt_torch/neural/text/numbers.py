@@ -13,7 +13,7 @@ from ebmt_torch.text.literals import in_digits
 _THOUSANDS = re.compile(r"(?<=[0-9])[\s.,'’](?=[0-9]{3}(?![0-9]))")
 # A minus sign, the start of a fraction below 1, and a run of digits. So "at -0.5" gives
 # ("-", "0.", "5"), and "COVID-19" gives ("", "", "19").
-_DIGITS = re.compile(r"((?<![A-Za-zÀ-ÿ0-9)%.-])[-−])?((?<![0-9.,])0[.,]|(?<=[-−])[.,])?([0-9]+)")
+_DIGITS = re.compile(r"((?<![A-Za-zÀ-ÿ0-9)%.-])[-−])?((?<![0-9.,])0[.,]|(?<![\w.,)])[.,])?([0-9]+)")
 _WORD = re.compile(r"[^\W\d]+(?:-[^\W\d]+)*")  # such as trente or dix-sept
 _MOST_DIGITS = 2  # a longer number is seldom spelled by one word
 # Take the pairs whose source has a number that their target lacks. A word may stand for it if:
