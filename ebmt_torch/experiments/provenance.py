@@ -15,19 +15,19 @@ import torch
 
 from ebmt_torch.ops.budget import GIGABYTE
 from ebmt_torch.ops.parallel import process_count
+from ebmt_torch.paths import PACKAGE
 from ebmt_torch.stages.libraries import core_versions, versions_of
 
-_PACKAGE = Path(__file__).resolve().parents[1]
 _PROCESSOR_NAME = re.compile(r"model name\s*: (.*)")  # as in `model name : AMD EPYC 7B13`
 
 
 def _commit() -> str | None:
     """The commit of a checkout, with `-dirty` if it has changes; or the one that pip installed."""
-    root = _PACKAGE.parent
+    root = PACKAGE.parent
     with suppress(OSError, subprocess.CalledProcessError, PackageNotFoundError):
         if (root / ".git").exists() and (root / "configs").is_dir():
             command = ["git", "describe", "--always", "--dirty", "--exclude=*"]  # never a tag
-            return subprocess.check_output(command, cwd=_PACKAGE, text=True).strip()
+            return subprocess.check_output(command, cwd=PACKAGE, text=True).strip()
         origin_text = distribution("ebmt-torch").read_text("direct_url.json")
         origin = json.loads(origin_text or "{}")
         return cast(str | None, origin.get("vcs_info", {}).get("commit_id"))

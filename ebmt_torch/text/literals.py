@@ -166,3 +166,19 @@ def in_digits(text: str, zero: str = "0") -> str:
     if text.isascii() and zero == "0":
         return text
     return "".join(chr(ord(zero) + int(x)) if x.isdecimal() else x for x in text)
+
+
+def offsets_outside_literals(text: str) -> list[int]:
+    """List the offsets of the characters that are in no literal.
+
+    >>> offsets_outside_literals("a %s b")
+    [0, 1, 4, 5]
+    """
+    offsets: list[int] = []
+    start = 0
+    for piece, kind in split_literals(text):
+        end = start + len(piece)
+        if kind is None:
+            offsets += range(start, end)
+        start = end
+    return offsets

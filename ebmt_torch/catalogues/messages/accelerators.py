@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import regex
 
-from ebmt_torch.text.literals import split_literals
+from ebmt_torch.text.literals import offsets_outside_literals, split_literals
 
 _BRACKETED = regex.compile(r" ?\((?P<marker>[&_])(?P<letter>[A-Za-z0-9])\)")  # `(&S)`
 # `Sa&ve` or `_Delete`
@@ -121,14 +121,7 @@ def pair_without_keys(source: str, target: str) -> KeylessPair:
 
 def _letter_offsets(text: str) -> list[int]:
     """List the offsets of the letters and digits, except those within a literal, such as `%s`."""
-    letters = []
-    start = 0
-    for piece, literal_kind in split_literals(text):
-        end = start + len(piece)
-        if literal_kind is None:
-            letters += [offset for offset in range(start, end) if text[offset].isalnum()]
-        start = end
-    return letters
+    return [offset for offset in offsets_outside_literals(text) if text[offset].isalnum()]
 
 
 def with_key(text: str, key: Key) -> str:

@@ -11,7 +11,7 @@ import regex
 
 from ebmt_torch.catalogues.messages.branches import choices
 from ebmt_torch.catalogues.messages.frames import StandIns
-from ebmt_torch.text.literals import split_literals
+from ebmt_torch.text.literals import offsets_outside_literals
 
 _BREAK = regex.compile(r"(\s*[\n\t]\s*| {3,})")  # a line end or a tab, or three spaces
 _ENDS_A_THOUGHT = regex.compile(r"[.:!?。：！？>][\"”')]?$")  # the end of `Options:` or `(Done.)`
@@ -54,14 +54,7 @@ def _nearest(offsets: list[int], ideal: float) -> int:
 
 def _spaces(text: str) -> list[int]:
     """List the offsets of the spaces, except those within a literal, such as a tag."""
-    spaces = []
-    start = 0
-    for piece, literal_kind in split_literals(text):
-        end = start + len(piece)
-        if literal_kind is None:
-            spaces += [offset for offset in range(start, end) if text[offset] == " "]
-        start = end
-    return spaces
+    return [offset for offset in offsets_outside_literals(text) if text[offset] == " "]
 
 
 def _only_wraps(line: str, line_break: str, next_line: str) -> bool:
