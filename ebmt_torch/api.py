@@ -19,6 +19,7 @@ from ebmt_torch.models.lattice.lattice import Lattice
 from ebmt_torch.models.lm.ngram import NgramModel
 from ebmt_torch.models.tagging.crf import CRF
 from ebmt_torch.ops.edit import edit_distance
+from ebmt_torch.ops.fusing import compile_kernels
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.retrieval.example_index import ExampleIndex
 from ebmt_torch.retrieval.memory import ExampleMemory
@@ -46,6 +47,7 @@ __all__ = [
     "Uses",
     "UsesAll",
     "VoiceClassifier",
+    "compile_kernels",
     "edit_distance",
     "expected_bleu_loss",
     "load",

@@ -1,5 +1,6 @@
-"""Where the package and its configs lie."""
+"""Where the package, its configs and its cache lie."""
 
+import os
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parent
@@ -9,3 +10,12 @@ def config_dir() -> Path:
     """Inside the package in a wheel, beside it in a checkout."""
     inside = PACKAGE / "configs"
     return inside if inside.is_dir() else PACKAGE.parent / "configs"
+
+
+def cache_folder(chosen: str | None = None) -> Path:
+    """Give the folder that the user chose for the cache, or else the usual one."""
+    if chosen:
+        return Path(chosen).expanduser()
+    configured = os.environ.get("XDG_CACHE_HOME")
+    caches = Path(configured) if configured else Path.home() / ".cache"
+    return caches / "ebmt-torch"

@@ -15,6 +15,9 @@ from tests.networks import saved_network
 from tests.processes import TORCHRUN
 from tests.toy import config_of, toy_pairs, train
 
+# No compiler is to run beside the tests. Those of kernels ask for one themselves.
+os.environ["EBMT_COMPILE"] = "never"
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

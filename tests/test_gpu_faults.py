@@ -133,6 +133,14 @@ def worst_first(patch):
     before(patch, index, "top_per_segment", lambda scores, *rest: (-scores, *rest))
 
 
+def no_kernels_and_worst_first(patch):
+    patch.setenv("EBMT_COMPILE", "auto")
+    arithmetic = importlib.import_module("gpu.arithmetic")
+    patch.setattr(arithmetic, "has_compiler", lambda: True)
+    patch.setattr(arithmetic, "compile_kernels", lambda: 0)
+    worst_first(patch)
+
+
 def wrong_scores(patch):
     before(patch, Lattice, "from_confusion_network", lambda scores, *rest: (-scores, *rest))
 
@@ -173,6 +181,7 @@ FAULTS = {
     "arithmetic.bias_of_a_frozen_network": [no_gradient],
     "arithmetic.compiled_network": [failing_compiler, miscompiled],
     "arithmetic.compiled_module": [miscompiled],
+    "arithmetic.compiled_kernels": [no_kernels_and_worst_first],
     "networks.encoder": [wrong_states],
     "networks.neural": [noise_in_all_logits],  # `transformer` has the same verdicts
 }

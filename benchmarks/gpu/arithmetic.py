@@ -4,24 +4,28 @@ Their weights are random and large, so that every layer and every mask counts in
 """
 
 import copy
+import os
 
 import torch
 from torch.nn.functional import cross_entropy
 
-from ebmt_torch import CRF
+from ebmt_torch import CRF, ExampleIndex, compile_kernels
 from ebmt_torch.neural import CollocationBias
 from ebmt_torch.neural.backbone.network import Network
 from ebmt_torch.neural.backbone.scratch import ScratchConfig, ScratchNetwork
 from ebmt_torch.neural.backbone.steps import DecoderSteps
 from ebmt_torch.neural.training.lora import with_adapters
 from ebmt_torch.neural.training.packed_network import PackedNetwork
-from gpu.side import DEMO, require_package
-from gpu.verdicts import Close, Holds, Near
+from ebmt_torch.ops.fusing import SETTING, kernels_in_use
+from ebmt_torch.ops.kernel_jobs import has_compiler
+from gpu.side import DEMO, LackingError, require_package
+from gpu.verdicts import Close, Holds, Near, Same
 
 _PAIRS = 24
 _STEPS = 4  # of decoding
 _LOGITS_TOLERANCE = 0.1
 _GRADIENT_TOLERANCE = 0.25
+_SEARCH_KERNELS = 3  # that any search by edit distance has
 _LOSS_SCALE = 256  # keeps float16's gradients from 0, as the trainer's scaler does
 
 
@@ -168,6 +172,27 @@ def compiled_module(side):
     with side.stage("compiling a model with a CRF"):
         (loss_of if side.name == "cpu" else torch.compile(loss_of))(inputs).backward()
     return {"gradient": Close(inputs.grad)}
+
+
+def compiled_kernels(side):
+    """Our own fused loops, by a search for examples."""
+    is_reference = side.name == "cpu"
+    if not is_reference and (not has_compiler() or os.environ.get(SETTING) == "never"):
+        raise LackingError("kernels cannot be compiled here")
+    ids = (side.random(800, 24).abs() * 3).long()
+    index = ExampleIndex().to(side.device)
+    index.fit(ids[32:])
+    if not is_reference:
+        index.search(ids[:32], 3)
+        compile_kernels()
+        index.search(ids[:32], 3)  # which opens and checks each kernel
+    with side.stage("a search with compiled kernels"):
+        _, rows = index.search(ids[:32], 3)
+    count = kernels_in_use(side.device)
+    return {
+        "examples": Same(rows.tolist(), 1.0),
+        "compiled": Holds(is_reference or count >= _SEARCH_KERNELS, f"{count} kernels in use"),
+    }
 
 
 CHECKS = (

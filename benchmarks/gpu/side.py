@@ -11,8 +11,8 @@ from torch.profiler import DeviceType, ProfilerActivity, profile
 import ebmt_torch
 from ebmt_torch.evaluation.metrics import corpus_bleu
 from ebmt_torch.io.corpus_files import read_corpus
-from ebmt_torch.io.files import cache_folder
 from ebmt_torch.io.tatoeba import load_tatoeba
+from ebmt_torch.paths import cache_folder
 from ebmt_torch.progress import recorder
 from gpu.verdicts import Holds
 

@@ -22,6 +22,7 @@ PARTS = {
     "papers": systems.PAPERS,
     "corpus": (systems.training_on_the_corpus,),
     "arithmetic": arithmetic.CHECKS,
+    "kernels": (arithmetic.compiled_kernels,),
     "encoder": (networks.encoder,),
     "neural": (networks.neural,),
     "transformer": (networks.transformer,),

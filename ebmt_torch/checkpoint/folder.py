@@ -27,7 +27,7 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from ebmt_torch.checkpoint.card import write_card
-from ebmt_torch.checkpoint.format_1 import from_format_1, keep_starred_words
+from ebmt_torch.checkpoint.format_1 import from_format_1, keep_starred_words, rehash_old_tables
 from ebmt_torch.checkpoint.weights import join_weights, split_weights
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.files import file_checksum
@@ -258,6 +258,7 @@ def load(folder: str | Path, device: str | torch.device = "auto") -> System:
     with _reported_as(misfit, RuntimeError):
         state = join_weights(model, state, manifest["weights"])
         model.load_state_dict(state, assign=True)
+    rehash_old_tables(model)
     keep_starred_words(model)
     vars(model)["training_facts"] = manifest.get("training")  # kept for the next save
     _note_visit(model, folder, stamp)

@@ -9,15 +9,14 @@ translation's score. This file turns an old *manifest* (the JSON of settings) an
     the tensor "lms.X"      becomes "components.lm.X"
     a vector of weights     becomes {"lm": ..., "character_lm": ..., ...} in the manifest
 
-Two things cannot be converted, and are kept where they are used. One is the old rules for tokens,
-which are *edition* 1 in `text/editions.py`. The other is the old hash function of `KeyIndex`, our
-hash table in tensors, as the saved entries stand where that function put them.
+The old rules for tokens cannot be converted, and are kept as *edition* 1 in `text/editions.py`.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import nn
 
 from ebmt_torch.checkpoint.weights import WEIGHT_TENSORS, NamedWeights, state_under
 from ebmt_torch.components.foundation import Foundation
@@ -27,7 +26,7 @@ from ebmt_torch.models.alignment.lexicon import count_pairs
 from ebmt_torch.models.lm.kneser_ney import NgramTrie
 from ebmt_torch.models.lm.ngram import NgramModel
 from ebmt_torch.ops.ragged import where_true
-from ebmt_torch.ops.tables import json_tensor, tensor_json
+from ebmt_torch.ops.tables import KeyIndex, json_tensor, tensor_json
 from ebmt_torch.systems.registry import System, model_config
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.bitext import TextConfig
@@ -147,6 +146,17 @@ def _convert_lm(state: State, prefix: str) -> None:
     state.update(model.state_dict(prefix=prefix))
 
 
+def rehash_old_tables(model: nn.Module) -> None:
+    """Place the keys of each hash table anew, if format 1's hash function placed them.
+
+    Such a table has an even number of slots, and today's have an odd one. The test is not for the
+    format, as an earlier release may have saved the model in format 2 since.
+    """
+    for table in model.modules():
+        if isinstance(table, KeyIndex) and len(table.slots) > 0 and len(table.slots) % 2 == 0:
+            table.store(table.keys)
+
+
 def _derive_for_adding(foundation: Foundation, state: State) -> None:
     """Give the foundation the tables that `Translator.add` needs today, to learn new pairs.
 
@@ -155,6 +165,7 @@ def _derive_for_adding(foundation: Foundation, state: State) -> None:
     """
     trained_rows = state.pop("foundation.memory.trained_rows")
     foundation.load_state_dict(state_under("foundation.", state), strict=False, assign=True)
+    rehash_old_tables(foundation)
     memory = foundation.memory
     examples = foundation.examples
     examples.added = where_true(memory.example_rows >= trained_rows)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from ebmt_torch.cli.console import write_lines
 from ebmt_torch.errors import require_at_least
-from ebmt_torch.io.files import cache_folder
 from ebmt_torch.ops.budget import GIGABYTE
+from ebmt_torch.paths import cache_folder
 from ebmt_torch.stages.store import STAGES, CacheEntry, entries, shrink
 
 

@@ -14,7 +14,7 @@ from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.evaluation.measures import MeasureConfig, measure_for
 from ebmt_torch.evaluation.summary import evaluate
 from ebmt_torch.io.data import Data, DataConfig
-from ebmt_torch.io.files import cache_folder
+from ebmt_torch.paths import cache_folder
 from ebmt_torch.systems.ranking import doubts_about
 from ebmt_torch.systems.translator import Translator
 from ebmt_torch.text.corpus import Corpus

@@ -62,9 +62,9 @@ def _likeliest_tokens(lexicon: Lexicon, source: Ragged, sentence: Tensor, words:
     """
     row = take(sentence, words.owner)  # [W]
     source_lengths = take(source.lengths, row)[:, None]
-    source_words = take(source.padded(), row)  # [W, S]
-    columns = positions(source_words.shape[1], source_words)
-    scores = lexicon(source_words, words.values[:, None]).sum(2)  # over its two directions
+    columns = positions(source.width, row)
+    forward, backward = lexicon.against_sources(source.padded(), row, words.values).unbind(2)
+    scores = forward + backward  # [W, S]
     scores = scores.masked_fill(columns >= source_lengths, -99)
     # Places are from 0 to 1, as shares of the way through a sentence.
     target_place = (words.rank / take(words.lengths, words.owner))[:, None]

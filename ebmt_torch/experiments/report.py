@@ -12,9 +12,9 @@ from ebmt_torch.experiments.comparison import TableRow, compare
 from ebmt_torch.experiments.records import find_runs
 from ebmt_torch.experiments.table import Table
 from ebmt_torch.io.data import Data, DataConfig
-from ebmt_torch.io.files import cache_folder
 from ebmt_torch.io.paths import paths_of
 from ebmt_torch.io.settings import checked
+from ebmt_torch.paths import cache_folder
 
 EVERY_SECTION = "all"
 Names = str | Path | Sequence[str | Path]

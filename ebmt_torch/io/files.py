@@ -6,7 +6,6 @@ may be `-`, for standard input. What is read whole has a limit on its size, and 
 
 import hashlib
 import io
-import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
@@ -172,15 +171,6 @@ def read_lines(path: str | Path, encoding: str | None = None) -> list[str]:
     """Read all the lines of a file, without their line ends."""
     text = decode_text(read_bytes(path), name_of(path), encoding)
     return lines_of(text, name_of(path))
-
-
-def cache_folder(chosen: str | None = None) -> Path:
-    """Give the folder that the user chose for the cache, or else the usual one."""
-    if chosen:
-        return Path(chosen).expanduser()
-    configured = os.environ.get("XDG_CACHE_HOME")
-    caches = Path(configured) if configured else Path.home() / ".cache"
-    return caches / "ebmt-torch"
 
 
 def file_checksum(path: Path) -> str:

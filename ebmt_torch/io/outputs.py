@@ -13,9 +13,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.io.files import cache_folder, file_checksum
+from ebmt_torch.io.files import file_checksum
 from ebmt_torch.io.names import compression_of
 from ebmt_torch.io.writing import is_replaceable
+from ebmt_torch.paths import cache_folder
 
 _ATTRIBUTE = "user.ebmt.sha256"
 

@@ -14,143 +14,193 @@ For the pattern "a b c" and the text "a c", the table is:
        b  2  1  1     stays level,
        c  3  2  1     and stays level, so the distance is 2 + 0 - 1 = 1
 
-P pairs are compared at once, and their texts have up to J words. A `Ragged` holds rows of ids end
-to end in `values`, with their starts in `offsets`. A value's `owner` is its row, and its `rank` its
-position there. `take(values, index)` is `values[index]`, and `positions` is `arange`.
+Shapes: Q patterns of K blocks; T texts, or P pairs of a pattern and a text; S *slots*, which number
+the patterns' distinct words. A `Ragged` holds rows of ids end to end in `values`, with their starts
+in `offsets`. A value's `owner` is its row, and its `rank` its position there. `take(a, i)` is
+`a[i]`, and `cells(a, i, j)` is `a[i, j]`. A `@fused` function may be compiled into one loop.
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from ebmt_torch.ops.fusing import fused
 from ebmt_torch.ops.growth import gpu_batch_factor
-from ebmt_torch.ops.ragged import Ragged, buckets, positions, take, take_columns
+from ebmt_torch.ops.ragged import Ragged, cells, positions, take, take_columns
 
-BLOCK_BITS = 62  # the rows of the table in one integer
-_CELLS_PER_STEP = 1 << 21  # words of the texts that are compared at once
+NARROW_BITS = 32  # patterns of up to this many words fit an int32, which is twice as quick
+WIDE_BITS = 64  # the others are cut into blocks of this many
+_COLUMNS_PER_STEP = 8  # so that a compiled step keeps its masks in registers for this long
+_PAIRS_PER_STEP = 1 << 15  # their masks fit a CPU's cache
+_PADDING = 0  # the slot of what stands before a text's first word
+_OTHER_WORD = 1  # the slot of all the words that no pattern has
 
 
-def _count_bits(bits: Tensor) -> Tensor:
-    """Sums the bits in pairs, then in fours, in bytes, and at last over all the bytes.
+def count_bits(bits: Tensor) -> Tensor:
+    """Count the set bits of each int32 or int64: in pairs, in fours, in bytes, and then in all.
 
-    >>> _count_bits(torch.tensor([0b1011, 0])).tolist()
-    [3, 0]
+    >>> count_bits(torch.tensor([0b1011, 0, -1])).tolist()
+    [3, 0, 64]
     """
-    bits = bits.long()
-    bits = bits - ((bits >> 1) & 0x5555555555555555)
-    bits = (bits & 0x3333333333333333) + ((bits >> 2) & 0x3333333333333333)
-    bits = (bits + (bits >> 4)) & 0x0F0F0F0F0F0F0F0F
-    return (bits * 0x0101010101010101) >> 56
+    width = 8 * bits.element_size()
+    each_byte = (2**width - 1) // 0xFF  # 0x0101...01
+    bits = bits - ((bits >> 1) & (0x55 * each_byte))
+    bits = (bits & (0x33 * each_byte)) + ((bits >> 2) & (0x33 * each_byte))
+    bits = (bits + (bits >> 4)) & (0x0F * each_byte)
+    sums: Tensor = bits * each_byte  # its highest byte is the sum of all bytes
+    return sums >> (width - 8)
 
 
-def _block_columns(
-    matches: Tensor, carries: Tensor | None, hands_down: bool
-) -> tuple[list[Tensor], list[Tensor], Tensor | None]:
-    """The rises and the falls [P] of each column of one block, and its carries for the next block.
+def _advance(
+    rise: Tensor, fall: Tensor, columns: list[list[Tensor]], is_word: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Move `rise` and `fall` [K, ...] on by some columns of the table.
 
-    `matches` [J, P] has the rows whose word equals the text's. Going right along a row, a cell may
-    gain 1 or lose 1. `carries` [J, 2, P] say whether the row above the block did not gain, and
-    whether it lost. Operators work in place where they can, as that is quicker.
+    `columns[c][k]` has the rows of block k whose word equals the text's in column c. `is_word[c]`
+    is 1, or 0 in the padding before a text, where the masks then stay as they were at the start.
     """
-    rises = [torch.full_like(matches[0], -1)]  # the first column is 0, 1, 2, ...
-    falls = [torch.zeros_like(matches[0])]
-    changes = []
-    for column, equal in enumerate(matches.unbind()):
-        rise = rises[-1]
-        fall = falls[-1]
-        if carries is not None:
-            equal = equal | carries[column, 1]
-        # `free` has the cells that equal their diagonal neighbour. The addition's carry passes a
-        # match on down the rising rows below it.
-        free = (equal & rise).add_(rise).bitwise_xor_(rise).bitwise_or_(equal).bitwise_or_(fall)
-        no_gain = (free | rise).bitwise_xor_(fall)
-        loss = free & rise
-        # Doubling moves each bit one row down.
-        if carries is None:
-            no_gain_above = no_gain + no_gain
-        else:
-            no_gain_above = carries[column, 0].add(no_gain, alpha=2)
-        level = free & no_gain_above
-        falls.append(free.bitwise_xor_(level))
-        rise = no_gain_above.bitwise_xor_(level).add_(loss, alpha=2)
-        if carries is not None:
-            rise.add_(carries[column, 1])
-        rises.append(rise)
-        if hands_down:
-            changes += [no_gain, loss]
-    if not hands_down:
-        return rises, falls, None
-    last_row = (torch.stack(changes) >> (BLOCK_BITS - 1)) & 1
-    return rises, falls, last_row.view(-1, 2, matches.shape[1])
+    last_row = 8 * rise.element_size() - 1
+    rises = list(rise.unbind())
+    falls = list(fall.unbind())
+    for column, blocks in enumerate(columns):
+        # Going right along a row, a cell may gain 1 or lose 1. The top row gains 1 with each word.
+        gain_above = is_word[column].contiguous()
+        loss_above = None
+        for block, equal in enumerate(blocks):
+            rise = rises[block]
+            fall = falls[block]
+            if loss_above is not None:
+                equal = equal | loss_above
+            # `free` has the cells that equal their diagonal neighbour. The addition's carry passes
+            # a match on down the rising rows below it.
+            free = (((equal & rise) + rise) ^ rise) | equal | fall
+            gain = fall | ~(free | rise)
+            loss = free & rise
+            # Doubling moves each bit one row down, and makes room for the row above the block.
+            lower_gain = gain + gain + gain_above
+            lower_loss = loss + loss
+            if loss_above is not None:
+                lower_loss = lower_loss + loss_above
+            rises[block] = lower_loss | ~(free | lower_gain)
+            falls[block] = free & lower_gain
+            if block + 1 < len(blocks):
+                gain_above = (gain >> last_row) & 1
+                loss_above = (loss >> last_row) & 1
+    return torch.stack(rises), torch.stack(falls)
 
 
-def _last_columns(matches: Tensor, lengths: Tensor) -> Tensor:
-    """[2, blocks, P]: where each table's last column rises and falls. `matches`: [blocks, J, P]."""
-    ends = []
-    carries = None
-    for number, block in enumerate(matches, 1):
-        rises, falls, carries = _block_columns(block, carries, hands_down=number < len(matches))
-        for columns in (rises, falls):
-            ends.append(torch.stack(columns).gather(0, lengths[None])[0])
-    return torch.stack(ends).view(-1, 2, len(lengths)).transpose(0, 1)
+@fused(rise="_ P", fall="_ P", matches="_ S Q", pattern="P", slots="P _")
+def _advance_pairs(
+    rise: Tensor, fall: Tensor, matches: Tensor, pattern: Tensor, slots: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`_advance` for pairs, whose texts go on with the words in `slots`."""
+    columns = [[cells(block, slot, pattern) for block in matches] for slot in slots.T]
+    return _advance(rise, fall, columns, (slots.T != _PADDING).to(rise.dtype))
 
 
-def _narrowest_type(longest: int) -> torch.dtype:
-    """The smallest type with a bit for each word of a pattern, as narrow integers are quicker."""
-    if longest < 15:
-        return torch.int16
-    return torch.int32 if longest < 31 else torch.long
+@fused(rise="_ T Q", fall="_ T Q", matches="_ S Q", slots="T _")
+def _advance_all(
+    rise: Tensor, fall: Tensor, matches: Tensor, slots: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`_advance` for each text with every pattern. A word then fetches one whole row of matches."""
+    columns = [[take(block, slot) for block in matches] for slot in slots.T]
+    return _advance(rise, fall, columns, (slots.T != _PADDING).to(rise.dtype)[:, :, None])
+
+
+@fused(simd=False, words="W", slot_of="V", starts="T", places="T")
+def _read_slots(words: Tensor, slot_of: Tensor, starts: Tensor, places: Tensor) -> Tensor:
+    """Give the slots [T, columns] of one step's words, which stand from `places` on in `words`."""
+    places = places[:, None] + positions(_COLUMNS_PER_STEP, places)
+    word = take(words, places.clamp(min=0).flatten())
+    return take(slot_of, word).view_as(places) * (places >= starts[:, None])
+
+
+@fused(rise="_ T Q", fall="_ T Q", real_rows="_ Q")
+def _height(rise: Tensor, fall: Tensor, real_rows: Tensor) -> Tensor:
+    """[T, Q]: how much higher a column ends than it starts. Only `real_rows` count."""
+    heights = count_bits(rise & real_rows[:, None]) - count_bits(fall & real_rows[:, None])
+    return heights.sum(0, dtype=torch.int32)
 
 
 class BitPatterns:
-    """Sequences of ids below `size` as bit masks, ready to be compared with many others.
+    """Sequences of ids as bit masks, ready to be compared with texts whose ids are below `size`.
 
     A negative id matches nothing.
 
-    >>> patterns = BitPatterns(Ragged.from_lists([[1, 2, 3]]), size=5)
+    >>> patterns = BitPatterns(Ragged.from_lists([[1, 2, 3], [4]]), size=5)
     >>> texts = Ragged.from_lists([[1, 3], [4, 4, 4, 4]])
     >>> patterns.distances(torch.tensor([0, 0]), texts, torch.tensor([0, 1])).tolist()
     [1, 4]
+    >>> patterns.all_distances(texts, torch.tensor([0, 1])).tolist()
+    [[1, 2], [4, 3]]
     """
 
     def __init__(self, patterns: Ragged, size: int) -> None:
-        self.lengths = patterns.lengths
-        is_known = patterns.values >= 0
+        is_known = (patterns.values >= 0) & (patterns.values < size)
         words, word_numbers = patterns.values[is_known].unique(return_inverse=True)
-        # Each word of the patterns has a slot, and all other words share slot 0.
-        self.slots = len(words) + 1
-        self.slot_of = words.new_zeros(size, dtype=torch.int32)
-        self.slot_of[words] = torch.arange(1, self.slots, dtype=torch.int32, device=words.device)
+        first_slot = _OTHER_WORD + 1
+        self._slot_of = words.new_full((size,), _OTHER_WORD, dtype=torch.int32)
+        self._slot_of[words] = (first_slot + positions(len(words), words)).int()
 
-        longest = int(self.lengths.max())
-        blocks = max(math.ceil(longest / BLOCK_BITS), 1)
-        place = patterns.rank[is_known]  # of each word in its pattern
-        block_and_pattern = place // BLOCK_BITS * len(patterns) + patterns.owner[is_known]
-        bits = (1 << place % BLOCK_BITS).to(_narrowest_type(longest))
-        matches = bits.new_zeros(blocks * len(patterns) * self.slots)
-        matches.index_add_(0, block_and_pattern * self.slots + word_numbers + 1, bits)
-        self.matches = matches.view(blocks, -1)  # [blocks, patterns * slots]: where each word is
+        is_narrow = patterns.longest <= NARROW_BITS
+        dtype = torch.int32 if is_narrow else torch.long
+        blocks = max(math.ceil(patterns.longest / WIDE_BITS), 1)
+        block = patterns.rank // WIDE_BITS  # of each word of the patterns
+        bit = (1 << patterns.rank % WIDE_BITS).to(dtype)
+        # [K, Q]: the rows that a pattern has at all. Distinct bits are set by adding them.
+        self._real_rows = bit.new_zeros(blocks, len(patterns))
+        self._real_rows.view(-1).index_add_(0, block * len(patterns) + patterns.owner, bit)
+        # [K, S, Q]: the rows in which a pattern has each word.
+        slots = first_slot + len(words)
+        self._matches = bit.new_zeros(blocks, slots, len(patterns))
+        row = block[is_known] * slots + first_slot + word_numbers
+        cell = row * len(patterns) + patterns.owner[is_known]
+        self._matches.view(-1).index_add_(0, cell, bit[is_known])
+
+    def _steps(self, texts: Ragged, text: Tensor, longest: int) -> Iterator[Tensor]:
+        """Give the slots of these texts' words, for one step after another.
+
+        The texts are padded at their starts, so that all end with the last step.
+        """
+        starts = take(texts.offsets, text)
+        ends = take(texts.offsets, text + 1)
+        for steps_left in range(math.ceil(longest / _COLUMNS_PER_STEP), 0, -1):
+            places = ends - steps_left * _COLUMNS_PER_STEP
+            yield _read_slots(texts.values, self._slot_of, starts, places)
+
+    def _first_column(self, *shape: int) -> tuple[Tensor, Tensor]:
+        """It is 0, 1, 2 and so on, and so rises in every row."""
+        rise = self._matches.new_full((len(self._matches), *shape), -1)
+        return rise, torch.zeros_like(rise)
 
     def distances(self, pattern: Tensor, texts: Ragged, text: Tensor) -> Tensor:
         """[P]: the distance of each pair of a `pattern` [P] and a row `text` [P] of `texts`."""
-        blocks = len(self.matches)
-        starts = take(texts.offsets, text)
-        lengths = take(texts.offsets, text + 1) - starts
-        first_slots = (pattern * self.slots).int()
-        rows = take(self.lengths, pattern) - BLOCK_BITS * positions(blocks, text)[:, None]
-        real_rows = (1 << rows.clamp_(0, BLOCK_BITS)) - 1  # [blocks, P], as bit masks
-
+        lengths = take(texts.offsets, text + 1) - take(texts.offsets, text)
         distances = lengths.clone()
-        budget = _CELLS_PER_STEP * gpu_batch_factor(text.device) // blocks
-        for pairs in buckets(lengths, budget, 1):  # by rising length
-            text_lengths = take(lengths, pairs)
-            columns = positions(max(int(text_lengths[-1]), 1), pairs).int()[:, None]
-            places = (take(starts, pairs).int() + columns).clamp_(max=len(texts.values) - 1)
-            slots = take(self.slot_of, take(texts.values, places.view(-1))).view_as(places)
-            slots = slots.add_(take(first_slots, pairs)).view(-1)
-            matches = torch.stack([take(block, slots) for block in self.matches])
-            ends = _last_columns(matches.view(blocks, *places.shape), text_lengths)
-            rises, falls = _count_bits(ends & take_columns(real_rows, pairs)).sum(1)
-            distances.index_add_(0, pairs, rises - falls)
+        if not len(text):
+            return distances
+        # Texts of like length go together, so that there is little padding.
+        sorted_lengths, order = lengths.int().sort(stable=True)
+        size = _PAIRS_PER_STEP * gpu_batch_factor(text.device)
+        for pairs, their_lengths in zip(order.split(size), sorted_lengths.split(size), strict=True):
+            their_patterns = take(pattern, pairs)
+            rise, fall = self._first_column(len(pairs))
+            for slots in self._steps(texts, take(text, pairs), int(their_lengths[-1])):
+                rise, fall = _advance_pairs(rise, fall, self._matches, their_patterns, slots)
+            real_rows = take_columns(self._real_rows, their_patterns)
+            heights = _height(rise[:, None], fall[:, None], real_rows)[0]
+            distances.index_add_(0, pairs, heights.long())
         return distances
+
+    def all_distances(self, texts: Ragged, text: Tensor) -> Tensor:
+        """[T, Q]: the distance from each row `text` [T] of `texts` to every pattern, as int32.
+
+        For each pair, this is several times as quick as `distances`.
+        """
+        lengths = take(texts.offsets, text + 1) - take(texts.offsets, text)
+        rise, fall = self._first_column(len(text), self._matches.shape[2])
+        for slots in self._steps(texts, text, int(lengths.max())):
+            rise, fall = _advance_all(rise, fall, self._matches, slots)
+        return _height(rise, fall, self._real_rows).add_(lengths.int()[:, None])

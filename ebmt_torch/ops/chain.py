@@ -20,6 +20,7 @@ from ebmt_torch.ops.ragged import length_mask, positions
 from ebmt_torch.ops.semiring import logsumexp, precise
 
 _FEW_STATES = 10  # up to here, Viterbi is faster if it keeps all its sums
+_MOST_SUMS = 1 << 21  # but only for as long as those fit a cache
 
 
 @torch.no_grad()
@@ -38,7 +39,7 @@ def viterbi(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> tuple[Te
     moves = transitions[:, :, None] if is_shared else transitions.permute(1, 2, 0)
     moves = moves.to(best).expand(state_count, state_count, len(lengths)).contiguous()
     inside = length_mask(lengths, len(best))  # [B, T]
-    if state_count <= _FEW_STATES:
+    if state_count <= _FEW_STATES and len(best) * moves.numel() <= _MOST_SUMS:
         path = _keeping_pointers(best, moves, inside.T)
     else:
         path = _recomputing(best, moves, inside.T)

@@ -7,9 +7,11 @@ So the hash of [a, b] is `scramble(a) * HASH_BASE + scramble(b)`. A `Ragged` hol
 to end in `values`. An id's `owner` is its row, and its `rank` its position there.
 """
 
+import torch
 from torch import Tensor
 
-from ebmt_torch.ops.ragged import Ragged, take
+from ebmt_torch.ops.fusing import fused
+from ebmt_torch.ops.ragged import Ragged, positions, take
 
 _LOW_HALF = (1 << 32) - 1  # a mask of 32 bits
 HASH_BASE = 0x2545F4914F6CDD1D  # of the polynomial hash; it is odd, so that no product loses bits
@@ -20,7 +22,6 @@ _SCRAMBLERS = (0x5851F42D4C957F2D, 0x369DEA0F31A53F85)
 def pack(high: Tensor, low: Tensor) -> Tensor:
     """An exact key for two ids below 2**31. Keys sort by `high`, then by `low`.
 
-    >>> import torch
     >>> unpack(pack(torch.tensor([3]), torch.tensor([4])))
     (tensor([3]), tensor([4]))
     """
@@ -51,19 +52,30 @@ def extend_hash(prefix: Tensor, symbol: Tensor) -> Tensor:
     return scramble(symbol).add(prefix, alpha=HASH_BASE)
 
 
+def _powers(highest: int, like: Tensor) -> Tensor:
+    """HASH_BASE to the powers 0 to `highest`."""
+    factors = like.new_full((highest + 1,), HASH_BASE)
+    factors[0] = 1
+    return factors.cumprod(0)
+
+
 def hash_shift(lengths: Tensor) -> Tensor:
     """The factor for which hash(a + b) = hash(a) * hash_shift(len(b)) + hash(b)."""
     longest = int(lengths.max()) if len(lengths) else 0
-    factors = lengths.new_full((longest + 1,), HASH_BASE)
-    factors[0] = 1
-    return take(factors.cumprod(0), lengths)
+    return take(_powers(longest, lengths), lengths)
+
+
+@fused(simd=False, ids="N", owner="N", ends="R", powers="L")
+def _hash_rows(ids: Tensor, owner: Tensor, ends: Tensor, powers: Tensor) -> Tensor:
+    following = take(ends, owner) - positions(ids.shape[0], ids) - 1  # how many ids come after each
+    terms = scramble(ids) * take(powers, following)
+    return torch.zeros_like(ends).index_add_(0, owner, terms)
 
 
 def hash_rows(rows: Ragged) -> Tensor:
     """[rows]: the hash of each row, as `extend_hash` would build it from left to right."""
-    following = take(rows.lengths, rows.owner) - rows.rank - 1  # how many ids come after each
-    terms = scramble(rows.values) * hash_shift(following)
-    return rows.with_values(terms).sum()
+    powers = _powers(rows.longest, rows.offsets)
+    return _hash_rows(rows.values, rows.owner, rows.offsets[1:], powers)
 
 
 def hash_columns(first: Tensor, *others: Tensor) -> Tensor:

@@ -211,8 +211,7 @@ class Ragged:
         >>> Ragged.from_owners(torch.tensor([7, 8, 9]), torch.tensor([0, 2, 2]), rows=3).tolist()
         [[7], [], [8, 9]]
         """
-        offsets = torch.searchsorted(owner.contiguous(), positions(rows + 1, owner))
-        return Ragged(values, offsets)
+        return Ragged.from_lengths(values, count_each(owner, rows))
 
     @staticmethod
     def from_mask(padded: Tensor, mask: Tensor) -> Ragged:

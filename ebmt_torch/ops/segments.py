@@ -13,6 +13,8 @@ from torch import Tensor
 
 from ebmt_torch.ops.ragged import expand, positions, take, where_true
 
+_STRETCH = 32  # the columns that `top_columns` takes one maximum of
+
 
 def segment_sum(values: Tensor, segment: Tensor, count: int) -> Tensor:
     """[count, ...]: the sum of the `values` [N, ...] of each `segment` [N].
@@ -108,6 +110,28 @@ def top_per_segment(scores: Tensor, segment: Tensor, limit: int) -> Tensor:
     """
     order, rank = rank_by_segment(scores, segment)
     return take(order, where_true(rank < limit))
+
+
+def top_columns(scores: Tensor, count: int) -> Tensor:
+    """[R, count]: the columns of the highest `scores` [R, V] of each row, best first.
+
+    For long rows this is quicker than `topk`. They are cut into stretches, and the highest scores
+    must lie in the `count` stretches whose maxima are highest. So only those are searched.
+
+    >>> top_columns(torch.tensor([[0.1, 0.9, 0.5]]), 2).tolist()
+    [[1, 2]]
+    """
+    width = scores.shape[1]
+    stretches = width // _STRETCH
+    if stretches <= 4 * count:
+        return scores.topk(count).indices
+    whole = stretches * _STRETCH  # the columns after these are too few for a stretch, and all stay
+    maxima = scores[:, :whole].unflatten(1, (stretches, _STRETCH)).amax(2)
+    best = maxima.topk(count, sorted=False).indices
+    columns = (best[:, :, None] * _STRETCH + positions(_STRETCH, best)).flatten(1)
+    last_columns = whole + positions(width - whole, best)
+    columns = torch.cat([columns, last_columns.expand(len(scores), -1)], 1)
+    return columns.gather(1, scores.gather(1, columns).topk(count).indices)
 
 
 def group(keys: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,10 +13,12 @@ import torch
 from torch import Tensor, nn
 
 from ebmt_torch.ops.fitting import refill
+from ebmt_torch.ops.fusing import fused
 from ebmt_torch.ops.hashing import scramble
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 
 _INTEGER_TYPES = (torch.int8, torch.int16, torch.int32, torch.long)
+_31_BITS = (1 << 31) - 1
 
 
 def empty_ids() -> nn.Buffer:
@@ -120,6 +122,30 @@ class GrowingTable(RaggedTable):
         self.later.store(Ragged.cat([self.later.rows, rows.long()]))
 
 
+def _homes(keys: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The two slots in which each key may live, in a table of `size` slots."""
+    hashes = scramble(keys)
+    # 31 bits of the hash are read as a fraction of 2**31, and that fraction of `size` is taken.
+    first = ((hashes >> 33) & _31_BITS) * size >> 31
+    second = ((hashes >> 2) & _31_BITS) * size >> 31
+    return first, second
+
+
+def cuckoo_rows(slots: Tensor, stored: Tensor, keys: Tensor) -> Tensor:
+    """The row of each of the `keys` [N] among those `stored`, or -1, by a `KeyIndex`'s `slots`."""
+    first, second = (take(slots, home) for home in _homes(keys, slots.shape[0]))
+    # Each home gives its row plus 1 if that has the key, and else 0. Arithmetic on masks is several
+    # times faster than torch.where on a CPU.
+    from_first = (first + 1) * (take(stored, first) == keys)
+    from_second = (second + 1) * (take(stored, second) == keys)
+    return torch.maximum(from_first, from_second).long() - 1
+
+
+@fused(simd=False, slots="S", stored="K", keys="N")
+def _find(slots: Tensor, stored: Tensor, keys: Tensor) -> Tensor:
+    return cuckoo_rows(slots, stored, keys)
+
+
 class KeyIndex(Resizable):
     """Maps distinct int64 keys to their row numbers: the backbone of every sparse table.
 
@@ -139,9 +165,6 @@ class KeyIndex(Resizable):
         super().__init__()
         self.keys: Tensor = empty_ids()
         self.slots: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.int32))
-        # [2, 1]: where the bits of each home start in a key's hash.
-        self._shifts: Tensor = nn.Buffer(torch.tensor([[33], [2]]), persistent=False)
-        self._old_shifts: Tensor = nn.Buffer(torch.tensor([[35], [8]]), persistent=False)
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -151,17 +174,9 @@ class KeyIndex(Resizable):
         self.keys = keys
         for slots_per_key in (2.2, 2.6, 4, 16):  # two are the least that can hold the keys
             size = int(slots_per_key * len(keys)) + 8
-            if self._place(size | 1):  # made odd, as an even size marks the older hash
+            if self._place(size | 1):  # odd, by which it is told from a table of format 1
                 return
         raise ValueError("the keys of an index must be distinct")
-
-    def _homes(self, keys: Tensor, size: int) -> Tensor:
-        """[2, N]: the two slots in which each key may live, in a table of `size` slots."""
-        if size % 2 == 0:  # a power of two: the slots were placed by a checkpoint of format 1
-            return (scramble(keys) >> self._old_shifts).bitwise_and_(size - 1)
-        # 31 bits of the hash are read as a fraction of 2**31, and that fraction of `size` is taken.
-        fractions = (scramble(keys) >> self._shifts).bitwise_and_((1 << 31) - 1)
-        return fractions.mul_(size).bitwise_right_shift_(31)
 
     def _place(self, size: int) -> bool:
         """Try to fill `size` slots. Returns whether every key got a home.
@@ -176,7 +191,7 @@ class KeyIndex(Resizable):
             count = min(self._KEYS_PER_STEP, len(keys) - start)
             homeless = start + positions(count, keys)  # rows of keys
             for _ in range(self._ROUNDS):
-                first, second = self._homes(take(keys, homeless), size)
+                first, second = _homes(take(keys, homeless), size)
                 wanted = torch.where(take(is_second, homeless), second, first)
                 evicted = take(slots, wanted)
                 rows = homeless.int()
@@ -193,25 +208,11 @@ class KeyIndex(Resizable):
         self.slots = slots.clamp_(min=0)  # free slots name row 0; a lookup compares keys anyway
         return True
 
-    def _probe(self, keys: Tensor) -> tuple[Tensor, Tensor]:
-        """For keys [N]: the rows [2, N] in their homes, and whether each row has that key."""
-        rows = take(self.slots, self._homes(keys, len(self.slots)).view(-1))
-        hits = take(self.keys, rows).view(2, -1) == keys
-        return rows.view(2, -1), hits
-
     def find(self, keys: Tensor) -> Tensor:
         """The row of each key, or -1. The keys may have any shape."""
         if not len(self.keys):
             return torch.full_like(keys, -1)
-        rows, hits = self._probe(keys.reshape(-1))
-        # Arithmetic on masks is several times faster than torch.where on a CPU.
-        rows.add_(1).mul_(hits)  # the row plus 1 for a hit, and 0 for a miss
-        return rows.amax(0).sub_(1).long().view(keys.shape)
-
-    def find_or_first(self, keys: Tensor) -> Tensor:
-        """Like `find` for keys [N], but a missing key gets row 0. The rows are int32."""
-        rows, hits = self._probe(keys)
-        return rows.mul_(hits).amax(0)
+        return _find(self.slots, self.keys, keys.reshape(-1)).view(keys.shape)
 
 
 class SortedIndex(KeyIndex):

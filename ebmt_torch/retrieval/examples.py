@@ -91,9 +91,6 @@ class AlignedExamples(ExampleIndex):
         if not len(self.recent):
             return old
         new = self.recent.nearest(inputs, count, exact, threshold)
-        both = Neighbours(
-            torch.cat([new.sentence, old.sentence]),
-            torch.cat([take(self.added, new.example), old.example]),
-            torch.cat([new.similarity, old.similarity]),
-        )
+        new = Neighbours(new.sentence, take(self.added, new.example), new.similarity)
+        both = Neighbours.cat([new, old])
         return both[top_per_segment(both.similarity, both.sentence, count)]

@@ -12,6 +12,9 @@ Say that the one nearest example to "open the red door" is wanted, and that "ope
 first. Its similarity is 3/4, which becomes the floor. "close the door" shares two words, so it can
 reach 2/4 at most, and is skipped.
 
+Inputs that are far from all examples get low floors, which rule few out. It is then quicker to
+*scan*: to compare many inputs at once with every example. Both ways give the same results.
+
 Sentences are a `Ragged`: their word ids end to end in `values`, where `owner` gives each one's
 sentence. `take(a, i)` is `a[i]`. Shapes: B inputs, and P pairs of an input of up to I words and an
 example of up to J.
@@ -20,17 +23,18 @@ example of up to J.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ebmt_torch.ops.bit_edit import BLOCK_BITS, BitPatterns
+from ebmt_torch.ops.bit_edit import NARROW_BITS, WIDE_BITS, BitPatterns, count_bits
 from ebmt_torch.ops.edit import edit_distance, plain_costs
 from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.memo import Memo
 from ebmt_torch.ops.parallel import local_map
-from ebmt_torch.ops.ragged import Ragged, buckets, positions, take, where_true
+from ebmt_torch.ops.ragged import Ragged, buckets, count_each, evenly, positions, take, where_true
 from ebmt_torch.ops.segments import segment_log_softmax, segment_max, top_per_segment
 from ebmt_torch.ops.tables import (
     GrowingTable,
@@ -39,7 +43,8 @@ from ebmt_torch.ops.tables import (
     find_sorted,
     lookup,
 )
-from ebmt_torch.retrieval.overlap import BLOCK, OverlapIndex, lowest_bit
+from ebmt_torch.retrieval.overlap import BLOCK, OverlapIndex, Overlaps, lowest_bit
+from ebmt_torch.retrieval.scan import GROUP, edit_similarity, group_peaks
 
 Comparer = Callable[[Tensor, Tensor], Tensor]  # inputs [P], examples [P] -> similarities [P]
 SubstitutionCosts = Callable[[Ragged, Ragged], Tensor]  # inputs, examples -> [P, I, J]
@@ -48,6 +53,10 @@ SubstitutionCosts = Callable[[Ragged, Ragged], Tensor]  # inputs, examples -> [P
 _OVERLAPS_PER_BATCH = 1 << 24
 _TRIALS_PER_RESULT = 3  # likely examples that are compared first, to set a floor
 _INPUTS_PER_BATCH = 512  # the most that are searched at once
+_SCAN_GAIN = 8  # a scan compares about this many pairs in the time that one costs by itself
+_LEAST_SCANNED = 16  # with fewer inputs, a scan does not fill a processor's vector registers
+_INPUTS_PER_SCAN = 512
+_SAMPLED_INPUTS = 8  # by which it is decided whether to scan
 ROUNDING = 1e-6  # keeps an example that ties with the floor
 _CELLS_PER_BATCH = 1 << 21  # of the tables of edit distance
 _MOST_BLOCKS = 1024  # so every search is exact up to 65,536 examples
@@ -79,6 +88,19 @@ class Neighbours:
         scores = [pairs.similarity for pairs in batches]
         return Neighbours(torch.cat(sentences), torch.cat(examples), torch.cat(scores))
 
+    @staticmethod
+    def cat(parts: Sequence["Neighbours"]) -> "Neighbours":
+        """Put one or more parts end to end, as they are."""
+        return Neighbours(
+            torch.cat([part.sentence for part in parts]),
+            torch.cat([part.example for part in parts]),
+            torch.cat([part.similarity for part in parts]),
+        )
+
+    def of_inputs(self, rows: Tensor) -> "Neighbours":
+        """The same pairs, where input n has become input rows[n]."""
+        return Neighbours(take(rows, self.sentence), self.example, self.similarity)
+
     def scored(self, scores: Tensor) -> "Neighbours":
         """The same pairs, with these in place of their similarities."""
         return Neighbours(self.sentence, self.example, scores)
@@ -87,6 +109,31 @@ class Neighbours:
         """Each example's similarity, times its share among the examples of its input."""
         shares = segment_log_softmax(_SHARPNESS * self.similarity, self.sentence, inputs).exp()
         return self.similarity * shares
+
+
+def _batches(rows: Tensor, lengths: Tensor, size: int) -> list[Tensor]:
+    """Group these rows by their `lengths`, into batches of up to `size`.
+
+    The fast edit distance has a bit for each word of an input. So the inputs that fit a narrow
+    integer, or one wide one, are kept apart from longer ones.
+    """
+    sorted_lengths, order = take(lengths, rows).sort(stable=True)
+    limits = lengths.new_tensor([NARROW_BITS, WIDE_BITS])
+    cuts = torch.searchsorted(sorted_lengths, limits, right=True).tolist()
+    batches: list[Tensor] = []
+    for alike in take(rows, order).tensor_split(cuts):
+        if len(alike):
+            batches += alike.tensor_split(math.ceil(len(alike) / size))
+    return batches
+
+
+class _Candidates(NamedTuple):
+    """The examples that may be among the nearest to B inputs, by the words that they share."""
+
+    overlaps: Overlaps
+    blocks: Tensor  # those that have any, as input * the index's blocks + block
+    bits: Tensor  # for each of those blocks, which of its examples
+    floor: Tensor  # [B]: the least similarity of a result
 
 
 class SentenceIndex(Resizable):
@@ -134,7 +181,8 @@ class SentenceIndex(Resizable):
         if not len(pairs):
             return self.overlap.rarity[:0]
         examples = self.source[pairs.example]
-        compare = self._comparer(inputs, examples, int(examples.values.max()) + 1)
+        patterns = BitPatterns(inputs, int(examples.values.max()) + 1)
+        compare = self._comparer(patterns, inputs, examples)
         return compare(pairs.sentence, positions(len(pairs), pairs.sentence))
 
     def rank(
@@ -154,30 +202,81 @@ class SentenceIndex(Resizable):
         Ties go to the example with the rarest shared words, and then to the earliest. Unless
         `exact`, a large index is searched only in the blocks with the highest bounds.
         """
+        device = inputs.values.device
+        factor = gpu_batch_factor(device)
+        no_rows = inputs.lengths[:0]
+        parts = [Neighbours(no_rows, no_rows, self.overlap.rarity[:0])]
+        remaining = positions(len(inputs), no_rows)
+
+        def scan(rows: Tensor) -> Neighbours:
+            return self._scan(inputs[rows], count, threshold).of_inputs(rows)
+
+        def search(rows: Tensor) -> Neighbours:
+            return self._search(inputs[rows], count, exact, threshold).of_inputs(rows)
+
+        if self._should_scan(inputs, count, exact, threshold):
+            batches = _batches(remaining, inputs.lengths, _INPUTS_PER_SCAN * factor)
+            parts += local_map(scan, batches, device)
+            result_counts = count_each(torch.cat([part.sentence for part in parts]), len(inputs))
+            remaining = where_true(result_counts == 0)
         size = min(_OVERLAPS_PER_BATCH // len(self.overlap.example) + 1, _INPUTS_PER_BATCH)
-        size *= gpu_batch_factor(inputs.values.device)
-        # Inputs of like length go together. The fast edit distance has a bit for each input word,
-        # so inputs that are too long for one integer get batches of their own.
-        is_long = inputs.lengths > BLOCK_BITS
-        order = inputs.lengths.argsort(stable=True)
-        short_inputs = order[~is_long[order]]
-        batches = [*short_inputs.split(size), *where_true(is_long).split(size)]
-
-        def search(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            pairs = self._nearest(inputs[rows], count, exact, threshold)
-            return take(rows, pairs.sentence), pairs.example, pairs.similarity
-
-        results = local_map(search, [rows for rows in batches if len(rows)], order.device)
-        no_pairs = (order[:0], order[:0], self.overlap.rarity[:0])
-        sentences, examples, similarities = zip(no_pairs, *results, strict=True)
-        pairs = Neighbours(torch.cat(sentences), torch.cat(examples), torch.cat(similarities))
+        parts += local_map(search, _batches(remaining, inputs.lengths, size * factor), device)
+        pairs = Neighbours.cat(parts)
         return pairs[pairs.sentence.argsort(stable=True)]
 
-    def _nearest(self, inputs: Ragged, count: int, exact: bool, threshold: float) -> Neighbours:
-        """`nearest`, for one batch of B inputs."""
+    def _should_scan(self, inputs: Ragged, count: int, exact: bool, threshold: float) -> bool:
+        """Whether, to judge by a few of the inputs, their shared words rule out too little."""
+        blocks = len(self.overlap.shortest)
+        if len(inputs) < _LEAST_SCANNED or blocks < count:
+            return False
+        if not exact and blocks > _MOST_BLOCKS:
+            return False  # a scan would find more, and a result must not depend on its batch
+        sample = inputs[evenly(len(inputs), _SAMPLED_INPUTS, inputs.lengths)]
+        compare = self._stored_comparer(self._patterns(sample), sample)
+        candidates = self._candidates(sample, compare, count, exact, threshold)
+        pair_count = int(count_bits(candidates.bits).sum())
+        return pair_count * _SCAN_GAIN > len(sample) * len(self.overlap.example)
+
+    def _scan(self, inputs: Ragged, count: int, threshold: float) -> Neighbours:
+        """`nearest` for one batch, by a scan. It gives nothing for an input with a floor of 0.
+
+        That is because a scan cannot tell which of the examples that score 0 share a word.
+        """
+        texts = self.source.rows
+        columns = self.overlap.example  # by length, and then padding
+        is_in_use = positions(len(columns), columns) < len(texts)
+        is_in_use &= find_sorted(self.retired, columns) < 0
+        groups = columns.view(-1, GROUP)
+        is_in_use = is_in_use.view(-1, GROUP)
+        patterns = self._patterns(inputs)
+        peaks = group_peaks(inputs, patterns, texts, groups, is_in_use)  # [B, groups]
+
+        floor = peaks.topk(count).values[:, -1].clamp(min=threshold) - 2 * ROUNDING
+        floor = floor.masked_fill(floor <= 0, torch.inf)
+        sentence, group = (peaks >= floor[:, None]).nonzero().T
+        used = where_true(take(is_in_use, group).flatten())
+        example = take(take(groups, group).flatten(), used)
+        sentence = take(sentence, used // GROUP)
+        compare = self._stored_comparer(patterns, inputs)
+        return self._best(
+            inputs, Neighbours(sentence, example, compare(sentence, example)), floor, count
+        )
+
+    def _search(self, inputs: Ragged, count: int, exact: bool, threshold: float) -> Neighbours:
+        """`nearest` for one batch, among the examples that share enough words."""
+        compare = self._stored_comparer(self._patterns(inputs), inputs)
+        candidates = self._candidates(inputs, compare, count, exact, threshold)
+        sentence, column = candidates.overlaps.listed(candidates.blocks, candidates.bits)
+        example = take(self.overlap.example, column)
+        pairs = Neighbours(sentence, example, compare(sentence, example))
+        return self._best(inputs, pairs, candidates.floor - ROUNDING, count)
+
+    def _candidates(
+        self, inputs: Ragged, compare: Comparer, count: int, exact: bool, threshold: float
+    ) -> _Candidates:
+        """Set each input's floor, and find the examples whose bound reaches it."""
         index = self.overlap
         blocks = len(index.shortest)
-        compare = self._stored_comparer(inputs)
         overlaps = index.forward(inputs)
         # [B, blocks]: each block's highest overlap, and as bits, the examples that have it
         peaks, holders = overlaps.peaks()
@@ -187,10 +286,13 @@ class SentenceIndex(Resizable):
         floor = index.rarity.new_zeros(len(inputs))
         trials = _TRIALS_PER_RESULT * count + 2 * math.isqrt(blocks)
         if trials < blocks:  # try one example from each of the most hopeful blocks
-            block = bounds.topk(trials, sorted=False).indices
+            best_bounds, block = bounds.topk(trials, sorted=False)  # [B, trials]
             column = block * BLOCK + lowest_bit(holders.gather(1, block))
-            sentence = positions(len(inputs), block).repeat_interleave(trials)
-            tried = compare(sentence, take(index.example, column.flatten()))
+            # One that cannot reach the threshold could not raise the floor.
+            trial = where_true(best_bounds.flatten() >= threshold)
+            example = take(index.example, take(column.flatten(), trial))
+            tried = floor.new_zeros(block.numel())
+            tried.index_copy_(0, trial, compare(trial // trials, example))
             floor = tried.view(-1, trials).topk(count).values[:, -1]
         floor = (floor.clamp(min=threshold) - ROUNDING).clamp(min=ROUNDING).float()
 
@@ -201,28 +303,27 @@ class SentenceIndex(Resizable):
             least_bound = torch.maximum(floor, cut_off - ROUNDING)
         hopeful = where_true((bounds >= least_bound[:, None]).flatten())
         needed = take(least_bound, hopeful // blocks) * take(longer.flatten(), hopeful)
-        sentence, column = overlaps.reaching(hopeful, needed.ceil().long())
-        example = take(index.example, column)
-        pairs = Neighbours(sentence, example, compare(sentence, example))
-        reaches_floor = pairs.similarity >= take(floor - ROUNDING, sentence)
-        return self._best(inputs, pairs[where_true(reaches_floor)], count)
+        bits = overlaps.reaching(hopeful, needed.ceil().long())
+        return _Candidates(overlaps, hopeful, bits, floor)
 
-    def _comparer(self, inputs: Ragged, texts: Ragged, size: int) -> Comparer:
-        """The plain similarity of pairs of an input and a text. The texts' ids are below `size`."""
-        known = inputs.with_values(inputs.values.masked_fill(inputs.values >= size, -1))
-        patterns = BitPatterns(known, size)
+    def _patterns(self, inputs: Ragged) -> BitPatterns:
+        """The inputs as bit masks, to be compared with the stored sentences."""
+        return BitPatterns(inputs, int(self.source_size))
+
+    def _comparer(self, patterns: BitPatterns, inputs: Ragged, texts: Ragged) -> Comparer:
+        """The plain similarity of pairs of an input and a text. `patterns` are of the inputs."""
 
         def compare(sentence: Tensor, example: Tensor) -> Tensor:
             lengths = take(texts.offsets, example + 1) - take(texts.offsets, example)
-            longer = torch.maximum(take(inputs.lengths, sentence), lengths)
-            similarity = 1 - patterns.distances(sentence, texts, example) / longer
+            distances = patterns.distances(sentence, texts, example)
+            similarity = edit_similarity(distances, take(inputs.lengths, sentence), lengths)
             return similarity.to(self.overlap.rarity)
 
         return compare
 
-    def _stored_comparer(self, inputs: Ragged) -> Comparer:
+    def _stored_comparer(self, patterns: BitPatterns, inputs: Ragged) -> Comparer:
         """Give a `_comparer` for the stored sentences, in which a retired one scores -1."""
-        compare = self._comparer(inputs, self.source.rows, int(self.source_size))
+        compare = self._comparer(patterns, inputs, self.source.rows)
         if not len(self.retired):
             return compare
 
@@ -232,11 +333,13 @@ class SentenceIndex(Resizable):
 
         return compare_unless_retired
 
-    def _best(self, inputs: Ragged, pairs: Neighbours, count: int) -> Neighbours:
+    def _best(self, inputs: Ragged, pairs: Neighbours, floor: Tensor, count: int) -> Neighbours:
         """Each input's `count` best pairs: by similarity, then shared rarity, then example number.
 
-        The sorts are stable, so they run in the reverse of that order.
+        Pairs below their input's `floor` [B] are left out. The sorts are stable, so they run in the
+        reverse of that order.
         """
+        pairs = pairs[where_true(pairs.similarity >= take(floor, pairs.sentence))]
         best = pairs[top_per_segment(pairs.similarity, pairs.sentence, count)]
         lowest = -segment_max(-best.similarity, best.sentence, len(inputs))
         pairs = pairs[where_true(pairs.similarity >= take(lowest, pairs.sentence))]  # with all ties

@@ -17,12 +17,14 @@ finds each key's row, or -1.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ebmt_torch.ops.counting import KeyCounter
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, runs, take, where_true
 from ebmt_torch.ops.segments import rank_in_run
@@ -31,6 +33,7 @@ from ebmt_torch.ops.tables import KeyIndex, RaggedTable, Resizable, empty_ids
 
 BLOCK = 64  # the examples that one int64 has a bit for
 _WORDS_PER_CHUNK = 1 << 20  # that are indexed at once
+_CELLS_PER_STEP = 1 << 20  # int64s of the rows that are added up at once
 _DENSE_SHARE = 256  # a term in more than one of this many examples gets a whole row of bits
 
 
@@ -59,8 +62,8 @@ class Overlaps:
             peak.add_(peak).sub_(is_any)  # twice the peak, plus 1 if any has the bit
         return peak, holders
 
-    def reaching(self, blocks: Tensor, needed: Tensor) -> tuple[Tensor, Tensor]:
-        """The input and the column of each count in these blocks that is at least `needed`.
+    def reaching(self, blocks: Tensor, needed: Tensor) -> Tensor:
+        """For each of these blocks, the bits of the examples whose counts are at least `needed`.
 
         `blocks` are indices into a flattened plane, and `needed` has a count for each of them.
         """
@@ -71,14 +74,17 @@ class Overlaps:
             is_optional = ((needed >> number) & 1) - 1  # all ones, if `needed` lacks this bit
             # A needed bit must be there, and the lower ones enough. Otherwise either will do.
             enough = (has_bit & enough) | ((has_bit | enough) & is_optional)
+        return enough
 
-        # List the set bits. Few are set, so only the bytes that are not 0 are taken apart.
-        as_bytes = enough.view(torch.uint8)
+    def listed(self, blocks: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """The input and the column of each bit that is set in `chosen`, for these blocks."""
+        # Few bits are set, so only the bytes that are not 0 are taken apart.
+        as_bytes = chosen.view(torch.uint8)
         used_bytes = where_true(as_bytes)
         bit_masks = (1 << positions(8, used_bytes)).byte()
         bits = take(as_bytes, used_bytes)[:, None] & bit_masks  # [used bytes, 8]
         set_bits = where_true(bits.flatten())
-        # In `enough` as one long row of bits. `>> 3` divides by 8, and `& 7` is the remainder.
+        # In `chosen` as one long row of bits. `>> 3` divides by 8, and `& 7` is the remainder.
         place = take(used_bytes, set_bits >> 3) * 8 + (set_bits & 7)
         block = take(blocks, place // BLOCK)
         blocks_per_input = self.planes[0].shape[1]
@@ -151,6 +157,9 @@ class OverlapIndex(Resizable):
 
     def forward(self, inputs: Ragged) -> Overlaps:
         """Count the words that each input shares with each example, repeated words included."""
+        # A few inputs are counted at a time, so that their rows of bits stay in a CPU's cache.
+        cells = _CELLS_PER_STEP * gpu_batch_factor(inputs.values.device)
+        step = max(cells // (inputs.width * len(self.shortest)), 1)
         sentence, keys = _terms(inputs)
         term = self.terms.find(keys)
         known = Ragged.from_owners(term, sentence, len(inputs)).filter(term >= 0)
@@ -158,13 +167,22 @@ class OverlapIndex(Resizable):
         # A row of bits for each term of each input. Padding and rare terms get the row of zeros.
         zero_row = len(self.dense) - 1
         table = known.padded(zero_row).T.clamp(max=zero_row)  # [terms, B]
-        rows = take(self.dense, table.flatten())  # [terms * B, blocks]
-        # Then the bits of the rare terms are set from their lists.
-        rare = where_true(known.values >= zero_row)
-        listed = self.postings[take(known.values, rare)]
-        row_of_term = known.rank * len(inputs) + known.owner
-        _set_bits(rows, take(take(row_of_term, rare), listed.owner), listed.values)
-        return Overlaps(_add_up(list(rows.view(*table.shape, -1))))
+        rare = known.filter(known.values >= zero_row)
+        listed = self.postings[rare.values]  # for each rare term, the columns that have it
+        rare_rank = take(known.rank, where_true(known.values >= zero_row))
+        rank = take(rare_rank, listed.owner)  # of each listed column's term, in its input
+        sentence = take(rare.owner, listed.owner)
+        starts = [*range(0, len(inputs), step), len(inputs)]
+        cuts = torch.searchsorted(sentence, sentence.new_tensor(starts)).tolist()
+
+        parts = []
+        for (start, end), (low, high) in zip(pairwise(starts), pairwise(cuts), strict=True):
+            rows = take(self.dense, table[:, start:end].flatten())  # [terms * inputs, blocks]
+            # The bits of the rare terms are set from their lists.
+            row = rank[low:high] * (end - start) + sentence[low:high] - start
+            _set_bits(rows, row, listed.values[low:high])
+            parts.append(_add_up(list(rows.view(len(table), end - start, -1))))
+        return Overlaps([torch.cat(planes) for planes in zip(*parts, strict=True)])
 
 
 def _add_up(addends: list[Tensor]) -> list[Tensor]:

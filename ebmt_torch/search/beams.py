@@ -44,10 +44,13 @@ class GrowingRows:
         A row may be named twice, with equal values. Another then stays unused, which is cheaper
         than waiting for the device to count the distinct ones.
         """
+        old_size = self.size
         self.size += len(rows)
         if self.size > len(self.all):
-            spare = self.all.new_zeros((3 * self.size, *self.all.shape[1:]))
-            self.all = torch.cat([self.all, spare])
+            larger = self.all.new_empty((4 * self.size, *self.all.shape[1:]))  # not yet touched
+            larger[:old_size] = self.all[:old_size]
+            self.all = larger
+        self.all[old_size : self.size] = 0
         self.all.index_copy_(0, rows, values)
 
 

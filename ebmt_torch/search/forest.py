@@ -25,11 +25,11 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import embedding_bag, pad
 
 from ebmt_torch.ops.dag import Dag
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take, take_columns
+from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take, take_columns, where_true
 from ebmt_torch.ops.semiring import precise
 from ebmt_torch.text.vocabulary import NONTERMINAL, SPECIALS
 
@@ -134,8 +134,12 @@ class Labels:
         table = parts[0].features.new_zeros(sum(len(part) for part in parts), len(names))
         start = 0
         for part in parts:
-            columns = part.outputs.values.new_tensor([names.index(name) for name in part.names])
-            table[start : start + len(part)].index_copy_(1, columns, part.features.to(table))
+            rows = table[start : start + len(part)]
+            if part.names == names[: len(part.names)]:  # as for the first, which is mostly largest
+                rows[:, : len(part.names)] = part.features
+            else:
+                columns = part.outputs.values.new_tensor([names.index(x) for x in part.names])
+                rows.index_copy_(1, columns, part.features.to(table))
             start += len(part)
         examples = torch.cat([part.examples for part in parts])
         return Labels(Ragged.cat([part.outputs for part in parts]), table, names, examples)
@@ -157,8 +161,9 @@ class Labels:
         before_token = offsets_of(is_nonterminal)
         before_label = take(before_token, outputs.offsets)
         before_in_label = before_token[:-1] - take(before_label, outputs.owner)
-        segment = (3 * outputs.owner + before_in_label)[~is_nonterminal]
-        return Ragged.from_owners(outputs.values[~is_nonterminal], segment, 3 * len(self))
+        words = where_true(~is_nonterminal)
+        segment = take(3 * outputs.owner + before_in_label, words)
+        return Ragged.from_owners(take(outputs.values, words), segment, 3 * len(self))
 
 
 @dataclass(frozen=True)
@@ -209,10 +214,12 @@ def word_sums(outputs: Ragged, sentence: Tensor, score: WordScores) -> dict[str,
     keys = pack(take(sentence, words.owner), unpack(words.values)[1])
     pairs, pair_of_word = keys.unique(return_inverse=True)
     pair_sentence, pair_word = unpack(pairs)
-    sums = {}
-    for name, values in score(pair_sentence, pair_word).items():
-        sums[name] = words.with_values(take(precise(values), pair_of_word)).sum()
-    return sums
+    features = score(pair_sentence, pair_word)
+    if not features:
+        return {}
+    table = torch.stack([precise(values) for values in features.values()], 1)  # [pairs, F]
+    sums = embedding_bag(pair_of_word, table, words.offsets, mode="sum", include_last_offset=True)
+    return dict(zip(features, sums.unbind(1), strict=True))
 
 
 class ForestBuilder:

@@ -18,10 +18,10 @@ from ebmt_torch.errors import EbmtError, require_at_least
 from ebmt_torch.evaluation.measures import OWN_MEASURES, MeasureConfig
 from ebmt_torch.evaluation.results import Results
 from ebmt_torch.io.data import Data, DataConfig
-from ebmt_torch.io.files import cache_folder
 from ebmt_torch.io.outputs import require_writable
 from ebmt_torch.ops.budget import GIGABYTE, Budget
 from ebmt_torch.ops.devices import choose_device
+from ebmt_torch.paths import cache_folder
 from ebmt_torch.stages.cache import Stages
 from ebmt_torch.stages.code import code_digest
 from ebmt_torch.stages.store import STAGES

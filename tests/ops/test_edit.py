@@ -65,11 +65,16 @@ def test_the_soft_distance_equals_enumeration_and_has_right_gradients():
     assert torch.autograd.gradcheck(lambda x: edit_distance(x, *lengths.T, 0.5), costs)
 
 
-@pytest.mark.parametrize("longest", [14, 30, 62, 63, 200])
+@pytest.mark.parametrize("longest", [14, 32, 33, 64, 65, 200])
 def test_the_distance_by_bits_equals_that_by_the_table(longest):
     a, b = (
         ragged([[20] * longest, *random_rows(40, longest, range(20, 23), seed=x)]) for x in (1, 2)
     )
     rows = torch.arange(len(a))
     expected = edit_distance(plain_costs(a, b), a.lengths, b.lengths)
-    assert BitPatterns(a, 23).distances(rows, b, rows).tolist() == expected.tolist()
+    patterns = BitPatterns(a, 23)
+    assert patterns.distances(rows, b, rows).tolist() == expected.tolist()
+    text, pattern = torch.cartesian_prod(rows, rows).T
+    assert torch.equal(
+        patterns.all_distances(b, rows).flatten(), patterns.distances(pattern, b, text)
+    )

@@ -3,7 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ebmt_torch.ops.segments import best_per_key, segment_logsumexp, top_per_segment
+from ebmt_torch.ops.segments import best_per_key, segment_logsumexp, top_columns, top_per_segment
 from ebmt_torch.ops.semiring import logsumexp
 
 SCORES = st.sampled_from([-torch.inf, -1e9, -2.5, -1e-3, 0.0, 1e-3, 2.5, 1e9])
@@ -32,3 +32,10 @@ def test_impossible_events_give_no_nan_gradient(total):
     total(scores).exp().sum().backward()
     assert scores.grad.tolist() == [[0, 0], [1, 0]]
     assert torch.autograd.gradcheck(total, torch.randn(2, 2).double().requires_grad_())
+
+
+def test_the_top_columns_of_long_rows_are_those_of_topk():
+    scores = torch.randn(7, 1001)
+    scores[0, -1] = 9  # after the last whole stretch
+    scores[1, 40:44] += 9  # all in one stretch
+    assert torch.equal(top_columns(scores, 4), scores.topk(4).indices)

@@ -55,3 +55,22 @@ def test_weighted_similarity_is_differentiable_in_its_exponents():
         model.components.neighbours.edit_costs,
         lambda: model.foundation.examples.similarity(inputs, pairs, costs),
     )
+
+
+@pytest.mark.parametrize("threshold", [0.0, 0.3])
+def test_a_scan_finds_what_the_index_does(threshold, monkeypatch, device):
+    words = [*range(20, 60), *[20, 21] * 20]
+    corpus = random_rows(700, 40, words, shortest=1)
+    # The last three share a word with nothing, with one example that scores 0, or are empty.
+    inputs = [*random_rows(20, 70, words, seed=1), *corpus[:5], [999], [998, 900], []]
+    index = AlignedExamples().to(device)
+    index.store(ragged([*corpus, [900, 901]], device))
+    index.retired = torch.tensor([0, 3], device=device)
+    results = []
+    for scans in (False, True):
+        monkeypatch.setattr(AlignedExamples, "_should_scan", lambda *_, scans=scans: scans)
+        pairs = index.nearest(ragged(inputs, device), 4, threshold=threshold)
+        results.append([pairs.sentence.tolist(), pairs.example.tolist(), pairs.similarity.tolist()])
+    assert results[0] == results[1]
+    assert (700 in results[1][1]) == (threshold == 0)
+    assert not {0, 3} & set(results[1][1])

@@ -97,13 +97,14 @@ class Accounting(Component):
     def score_candidates(self, batch: Batch, candidates: Candidates) -> dict[str, Tensor]:
         facts = WordFacts(batch.foundation)
         texts = candidates.ids
-        sources = batch.ids[candidates.sentence]
         counts = batch.foundation.lexicon.log_probs.new_zeros(len(candidates), len(_COUNTS))
-        sizes = torch.maximum(sources.lengths, texts.lengths)
+        sizes = torch.maximum(take(batch.ids.lengths, candidates.sentence), texts.lengths)
         # Of similar sizes.
         for rows in buckets(sizes, _CELLS_PER_STEP * gpu_batch_factor(batch.device)):
+            inputs, input_of_row = take(candidates.sentence, rows).unique(return_inverse=True)
+            sources = batch.ids[inputs].padded()
             with torch.no_grad():
-                counts[rows] = unaccounted(sources[rows].padded(), texts[rows].padded(), facts)
+                counts[rows] = unaccounted(sources, input_of_row, texts[rows].padded(), facts)
         features = dict(zip(_COUNTS, counts.T, strict=True))
 
         # A source that starts in lower case may be a fragment, and start with anything.

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ebmt_torch.components.faithfulness.words import WordFacts
 from ebmt_torch.models.grammar.extraction import SOURCE, TARGET
+from ebmt_torch.ops.ragged import take
 from ebmt_torch.text.vocabulary import NULL
 
 _SURE_LINK = 0.1  # from this probability on, in either direction, two words translate each other
@@ -28,14 +29,18 @@ def _uses(words: Tensor) -> Tensor:
     return (words[:, :, None] == words[:, None]).sum(2)
 
 
-def unaccounted(source: Tensor, target: Tensor, facts: WordFacts) -> Tensor:
+def unaccounted(sources: Tensor, row: Tensor, target: Tensor, facts: WordFacts) -> Tensor:
     """Count the words [C, 4] that are untranslated, uncaused, translated twice, and repeated.
 
-    `source` [C, I] and `target` [C, J] are padded ids. The counts are weighted, so not whole.
+    `target` [C, J] are padded ids, and each translates a `row` [C] of `sources` [B, I]. The counts
+    are weighted, so not whole.
     """
+    source = take(sources, row)  # [C, I]
     is_pair = (source != NULL)[:, :, None] & (target != NULL)[:, None]
-    probs = facts.links(source[:, :, None], target[:, None]).exp() * is_pair[..., None]
-    target_given_source, source_given_target = probs.unbind(3)  # [C, I, J] each
+    row_of_word = row.repeat_interleave(target.shape[1])
+    log_probs = facts.foundation.lexicon.against_sources(sources, row_of_word, target.flatten())
+    log_probs = log_probs.unflatten(0, target.shape).permute(3, 0, 2, 1).contiguous()
+    target_given_source, source_given_target = log_probs.exp() * is_pair  # [C, I, J] each
     # From 0 to 1: how sure it is that the two words translate each other.
     link = (torch.maximum(target_given_source, source_given_target) / _SURE_LINK).clamp(max=1)
     source_content = (1 - facts.unlinked(source, SOURCE)) * facts.is_known(source)  # [C, I]

@@ -8,9 +8,10 @@ of it, and one may write "achète" only if its own source words call for that.
 
 `Differences` marks the new and the stale words, with a row for each pair of an input and an
 example. The *affinity* of a source word and a target word is above 0 if they translate each other.
-A word that an option copies from the input shows as UNK. `take(a, i)` is `a[i]`.
+A word that an option copies from the input shows as UNK. `take(a, i)` is `a[i]`, `cells(a, i, j)`
+is `a[i, j]`, and `expand([2, 1])` gives the indices of two nested loops: [0, 0, 1] and [0, 1, 0].
 
-Shapes: O options of up to L words; I words of an input; J words of an example's target.
+Shapes: O options; P rows of differences; J words of an example's target.
 """
 
 import torch
@@ -18,34 +19,53 @@ from torch import Tensor
 
 from ebmt_torch.components.faithfulness.differences import Differences
 from ebmt_torch.components.faithfulness.words import WordFacts
-from ebmt_torch.ops.ragged import Ragged, count_each, positions, take, where_true
-from ebmt_torch.ops.segments import equal_ranges
+from ebmt_torch.ops.ragged import Ragged, cells, count_each, expand, take, where_true
+from ebmt_torch.ops.segments import equal_ranges, segment_max
 from ebmt_torch.search.options import PHRASE, Options
 from ebmt_torch.text.vocabulary import NULL, UNK
 
-_OPTIONS_PER_STEP = 4096  # bounds the memory, as each option takes a table [I, L]
+_OPTIONS_PER_STEP = 1 << 14  # bounds the memory, as each word of an option takes a row [J]
 
 
-def _is_unfaithful(options: Options, differences: Differences, facts: WordFacts) -> Tensor:
-    """Judge O options, each by one row of `differences` that is about its sentence."""
-    position = positions(differences.words.shape[1], options.spans)
-    # [O, 3, I]: within the option's span, and within each of its gaps
-    is_inside = (position >= options.spans[:, :, :1]) & (position < options.spans[:, :, 1:])
-    is_translated = is_inside[:, 0] & ~is_inside[:, 1:].any(1)  # [O, I]
-    text = options.ids.padded().clamp(min=NULL)  # [O, L]; a gap counts as padding
-    affinity = facts.affinity(differences.words[:, :, None], text[:, None])  # [O, I, L]
+def _is_unfaithful(
+    options: Options, difference: Tensor, differences: Differences, facts: WordFacts
+) -> Tensor:
+    """Judge O options, each by the row `difference` [O] of `differences`, on its own sentence."""
+    # The N source words that the options translate: those within the span, but not within a gap.
+    source_option, offset = expand(options.end - options.start)
+    position = take(options.start, source_option) + offset
+    gaps = take(options.spans[:, 1:], source_option)  # [N, 2 gaps, start and end]
+    is_in_gap = (position[:, None] >= gaps[:, :, 0]) & (position[:, None] < gaps[:, :, 1])
+    translated = where_true(~is_in_gap.any(1))
+    source_option = take(source_option, translated)
+    position = take(position, translated)
+    source_difference = take(difference, source_option)
+    source_word = cells(differences.words, source_difference, position)
+
+    # Each of those meets each of the M words that its option writes. A gap counts as padding.
+    text = options.ids
+    target_word = text.values.clamp(min=NULL)  # [M]
+    source, rank = expand(take(text.lengths, source_option))
+    target = take(take(text.offsets, source_option), source) + rank
+    affinity = facts.affinity(take(source_word, source), take(target_word, target))
 
     # A new word is lost if the option writes no translation of it, and no copy either.
-    has_copy = (text == UNK).any(1, keepdim=True)
-    is_shown = (affinity > 0).any(2) | has_copy
-    is_lost = is_translated & differences.is_new & ~is_shown
+    has_copy = text.with_values((target_word == UNK).long()).sum() > 0
+    is_shown = segment_max(affinity, source, len(source_word)) > 0
+    is_shown |= take(has_copy, source_option)
+    is_lost = cells(differences.is_new, source_difference, position) & ~is_shown
 
     # A stale word may be written only if one of the option's own source words calls for it.
-    is_same = text[:, :, None] == differences.target[:, None]  # [O, L, J]
-    is_stale = is_same & differences.is_stale[:, None]
-    best_cause = (affinity * is_translated[:, :, None]).amax(1)  # [O, L]
-    is_uncaused = is_stale & (best_cause[:, :, None] <= differences.needed[:, None])
-    return is_lost.any(1) | is_uncaused.flatten(1).any(1)
+    best_cause = segment_max(affinity, target, len(target_word)).clamp(min=0)  # [M]
+    target_difference = take(difference, text.owner)
+    stale_words = differences.target.masked_fill(~differences.is_stale, -1)  # [P, J]
+    is_stale = take(stale_words, target_difference) == target_word[:, None]  # [M, J]
+    stale, place = is_stale.nonzero().T
+    needed = cells(differences.needed, take(target_difference, stale), place)
+    uncaused = stale[take(best_cause, stale) <= needed]
+
+    at_fault = torch.cat([source_option[is_lost], take(text.owner, uncaused)])
+    return count_each(at_fault, len(options)) > 0
 
 
 def faithful_options(
@@ -59,7 +79,7 @@ def faithful_options(
     steps = zip(option.split(_OPTIONS_PER_STEP), difference.split(_OPTIONS_PER_STEP), strict=True)
     unfaithful = []
     for some_options, their_differences in steps:
-        is_bad = _is_unfaithful(options[some_options], differences[their_differences], facts)
+        is_bad = _is_unfaithful(options[some_options], their_differences, differences, facts)
         unfaithful.append(some_options[is_bad])
     is_faithful = count_each(torch.cat(unfaithful), len(options)) == 0
 

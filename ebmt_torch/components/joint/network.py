@@ -25,6 +25,7 @@ from torch.nn.functional import embedding, linear, pad
 from ebmt_torch.components.joint.noise import PairNoise
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.models.alignment.origins import origin_path
+from ebmt_torch.ops.devices import fastest_dtype
 from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import hash_columns, scramble
 from ebmt_torch.ops.ragged import Ragged, buckets, cells, length_mask, positions, take
@@ -37,7 +38,9 @@ _HISTORY = 3  # the target words that are seen before a word
 _MAX_JUMP = 6  # source words; longer jumps count as this one
 _JUMPS = 2 * _MAX_JUMP + 1
 _POINTER_SIZE = 32  # of the vectors that choose the next source word
-_TOKENS_PER_PASS = 1 << 14  # of candidates that are scored at once
+_TOKENS_PER_PASS = 1 << 12  # of candidates that are scored at once
+_LEAST_ROUNDED = 256  # rows; a smaller product gains nothing from bfloat16
+_ROW_MULTIPLE = 64  # that the rows of a larger one are padded to
 _NORMALISING = 0.2  # the weight of the penalty that holds the softmax's normaliser near 1
 _LOG_FLOOR = -12.0  # so that one unknown word cannot decide a sentence
 _BLIND_SHARE = 0.3  # of the words that are learned without their history
@@ -97,6 +100,21 @@ def _windows(vectors: Tensor, before: int, after: int) -> Tensor:
     length = vectors.shape[1]
     shifted = [padded[:, shift : shift + length] for shift in range(before + 1 + after)]
     return torch.cat(shifted, 2)
+
+
+def _project(vectors: Tensor, weight: Tensor, noise: PairNoise | None) -> Tensor:
+    """`linear`, for vectors [..., D]. `noise` is given only in training.
+
+    Half of training's time goes to these products, so a CPU that has bfloat16 makes them in that.
+    """
+    may_round = noise is not None and weight.is_cpu and weight.dtype == torch.float32
+    rows = vectors.flatten(0, -2)
+    if not may_round or len(rows) < _LEAST_ROUNDED or fastest_dtype(weight.device) == weight.dtype:
+        return linear(vectors, weight)
+    # The library prepares a routine for each shape that it meets, so there must be few shapes.
+    padded = pad(rows.bfloat16(), (0, 0, 0, -len(rows) % _ROW_MULTIPLE))
+    products = linear(padded, weight.bfloat16())[: len(rows)]
+    return products.float().view(*vectors.shape[:-1], -1)
 
 
 def _list_steps(
@@ -205,16 +223,16 @@ class JointModel(Resizable):
         # The first word says much about the whole, such as what kind of question it is.
         first_word = vectors[:, 1]
         topic = linear(torch.cat([all_words, first_word], 1), self.topic)
-        states = linear(_windows(vectors, _REACH, _REACH), self.window) + topic[:, None]
+        states = _project(_windows(vectors, _REACH, _REACH), self.window, noise) + topic[:, None]
         return states, mask
 
     def _encode_with_keys(self, source: Ragged, noise: PairNoise | None = None) -> _Source:
         states, mask = self._encode(source, noise)
-        return _Source(states, linear(states.relu(), self.key), mask)
+        return _Source(states, _project(states.relu(), self.key, noise), mask)
 
-    def _predict(self, states: Tensor) -> Tensor:
+    def _predict(self, states: Tensor, noise: PairNoise | None = None) -> Tensor:
         """Turn states [..., H] into vectors [..., D], to compare with the `output_vectors`."""
-        return linear(states.relu(), self.output)
+        return _project(states.relu(), self.output, noise)
 
     def _word_scores(
         self, predictions: Tensor, words: Tensor, noise: PairNoise | None = None
@@ -229,10 +247,14 @@ class JointModel(Resizable):
         vectors = self._embed(text.padded()[:, :-1], self.target_vectors, noise)  # [C, J + 1, D]
         if noise is not None:
             vectors = noise.dropout(vectors, "target")
-        word_counts = positions(vectors.shape[1], cell)[:, None] + 1
-        so_far = vectors.cumsum(1) / word_counts.sqrt()
-        history = torch.cat([_windows(vectors, _HISTORY - 1, 0), so_far], 2).flatten(0, 1)
-        return linear(take(history, cell), self.history)
+        width = vectors.shape[1]
+        so_far = take(vectors.cumsum(1).flatten(0, 1), cell) / (cell % width + 1)[:, None].sqrt()
+        # Each translation gets rows of zeros before its first word, which moves its cells on.
+        padded = pad(vectors, (0, 0, _HISTORY - 1, 0)).flatten(0, 1)
+        first_row = cell + cell // width * (_HISTORY - 1)
+        rows = first_row[:, None] + positions(_HISTORY, cell)
+        last_few = take(padded, rows.flatten()).view(len(cell), -1)  # [T, _HISTORY * D]
+        return _project(torch.cat([last_few, so_far], 1), self.history, noise)
 
     def _point(
         self, source: _Source, sentence: Tensor, steps: _Steps, state: Tensor
@@ -354,13 +376,13 @@ class JointModel(Resizable):
         # Some words are predicted without their history, which is how `word_scores` asks.
         is_blind = noise.probs(steps.of_translation, "blind") < _BLIND_SHARE
         history = torch.where(is_blind[:, None], self.jumps[-1], context.history)
-        predictions = self._predict(context.source_state + history)
+        predictions = self._predict(context.source_state + history, noise)
         del history  # it is large
         word_scores = self._word_scores(predictions, steps.word, noise)  # [T]
 
         sample_bias = take(self.output_bias, samples) - log_expected
         sample_vectors = self._embed(samples, self.output_vectors, noise)
-        sample_scores = linear(predictions, sample_vectors, sample_bias)  # [T, samples]
+        sample_scores = _project(predictions, sample_vectors, noise) + sample_bias  # [T, samples]
         sample_scores = sample_scores.masked_fill(samples == steps.word[:, None], -torch.inf)
         log_normaliser = torch.logaddexp(word_scores, sample_scores.logsumexp(1))  # an estimate
         word_loss = log_normaliser - word_scores

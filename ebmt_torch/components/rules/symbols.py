@@ -20,6 +20,7 @@ from torch.nn.functional import pad
 
 from ebmt_torch.components.batch import Batch
 from ebmt_torch.components.rules.fallbacks import copy_options
+from ebmt_torch.ops.fusing import fused
 from ebmt_torch.ops.ragged import take, where_true
 from ebmt_torch.ops.tables import lookup
 from ebmt_torch.search.options import Options
@@ -58,14 +59,19 @@ def _token_kinds(batch: Batch) -> Tensor | None:
     return batch.once(_token_kinds, classify)
 
 
-def _count_kinds(options: Options, batch: Batch, kinds: Tensor) -> Tensor:
-    """Sum the rows of `kinds` over each option's source tokens, without those in its gaps."""
-    running_sums = pad(kinds.cumsum(0), (0, 0, 1, 0))
-    bounds = options.spans + take(batch.ids.offsets, options.sentence)[:, None, None]
-    # [options, the whole and its two gaps, start and end, kinds]
-    at_bounds = take(running_sums, bounds.flatten()).view(-1, 3, 2, 3)
-    within = at_bounds.diff(dim=2)
-    return within[:, 0, 0] - within[:, 1:, 0].sum(1)
+@fused(simd=False, running_sums="T _", offsets="B", sentence="O", spans="O _ _")
+def _count_kinds(running_sums: Tensor, offsets: Tensor, sentence: Tensor, spans: Tensor) -> Tensor:
+    """Count each kind [3, options] among an option's source tokens, without those in its gaps.
+
+    `running_sums` [tokens + 1, 3] counts the kinds before each token of the batch.
+    """
+    bounds = spans + take(offsets, sentence)[:, None, None]  # [options, the whole and its gaps, 2]
+    counts = []
+    for sums in running_sums.unbind(1):
+        start, end = take(sums, bounds.flatten()).view_as(bounds).unbind(2)
+        whole, first_gap, second_gap = (end - start).unbind(1)
+        counts.append(whole - first_gap - second_gap)
+    return torch.stack(counts)
 
 
 def keeping_symbols(options: Options, batch: Batch) -> Options:
@@ -73,7 +79,9 @@ def keeping_symbols(options: Options, batch: Batch) -> Options:
     kinds = _token_kinds(batch)
     if kinds is None:
         return options
-    word_count, guarded_count, needed_count = _count_kinds(options, batch, kinds).T
+    running_sums = pad(kinds.cumsum(0), (0, 0, 1, 0)).int()
+    counts = _count_kinds(running_sums, batch.ids.offsets, options.sentence, options.spans)
+    word_count, guarded_count, needed_count = counts
     suspect = where_true((word_count == 0) & (guarded_count > 0))
 
     ids = options[suspect].ids  # their outputs; a gap is negative, and a copied sign is <unk>
@@ -81,7 +89,9 @@ def keeping_symbols(options: Options, batch: Batch) -> Options:
     words_written = ids.with_values((is_word & (ids.values != UNK)).long()).sum()
     tokens_written = ids.with_values((ids.values >= 0).long()).sum()
     drops_needed_sign = (tokens_written == 0) & (take(needed_count, suspect) > 0)
-    faults = torch.zeros_like(word_count).index_copy_(0, suspect, words_written + drops_needed_sign)
+    faults = torch.zeros_like(options.label).index_copy_(
+        0, suspect, words_written + drops_needed_sign
+    )
     return options[where_true(faults == 0)]
 
 

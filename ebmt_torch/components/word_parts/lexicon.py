@@ -16,12 +16,16 @@ in each of n groups.
 import torch
 from torch import Tensor, nn
 
+from ebmt_torch.ops.counting import number_keys
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import pack, unpack
-from ebmt_torch.ops.ragged import Ragged, count_each, evenly, expand, take
-from ebmt_torch.ops.segments import equal_ranges, segment_sum, top_per_segment
+from ebmt_torch.ops.parallel import across_ranks
+from ebmt_torch.ops.ragged import Ragged, count_each, evenly, expand, runs, take
+from ebmt_torch.ops.segments import segment_sum, top_per_segment
 from ebmt_torch.ops.tables import Resizable, empty_ids, lookup
 
 _MOST_CELLS = 16_000_000  # pairs of a stem and a piece; a corpus with more is sampled
+_CELLS_PER_STEP = 1 << 18
 _ITERATIONS = 5
 _PRIOR = 10.0  # every stem counts as having given this many more pieces, drawn from all
 _PIECES_PER_STEM = 500  # that are kept
@@ -56,18 +60,30 @@ class PieceLexicon(Resizable):
         pieces = pieces[rows]
 
         # A cell is a use of a piece with a use of a stem in the same pair: a possible cause.
-        piece_token, stem_token = equal_ranges(stems.owner, pieces.owner)  # [cells] each
-        keys = pack(take(stems.values, stem_token), take(pieces.values, piece_token))
-        keys, entry_of_cell = keys.unique(return_inverse=True)
+        # The cells are many, so they are handled for one run of pairs at a time.
+        budget = _CELLS_PER_STEP * gpu_batch_factor(rows.device)
+        steps = runs(stems.lengths * pieces.lengths, budget)
+
+        def keys_of(step: tuple[int, int]) -> Tensor:
+            their_pieces = pieces.run(*step)
+            causes = stems.run(*step)[their_pieces.owner]  # a row for each use of a piece
+            return pack(causes.values, take(their_pieces.values, causes.owner))
+
+        with across_ranks(False):
+            entries_by_step, keys = number_keys(keys_of, steps, rows.device)
         stem, piece = unpack(keys)  # [entries] each
+        cause_counts = take(stems.lengths, pieces.owner)  # by use of a piece
+        piece_bounds = pieces.offsets.tolist()
         probs = self.unigrams.new_ones(len(keys))
         for _ in range(_ITERATIONS):
             # Expectation: each use of a piece is shared out among its possible causes.
-            weights = take(probs, entry_of_cell)
-            weight_sums = segment_sum(weights, piece_token, len(pieces.values))
-            posteriors = weights / take(weight_sums, piece_token)
+            expected = torch.zeros_like(probs)
+            for (start, end), entries in zip(steps, entries_by_step, strict=True):
+                their_counts = cause_counts[piece_bounds[start] : piece_bounds[end]]
+                weights = Ragged.from_lengths(take(probs, entries), their_counts)
+                posteriors = weights.values / take(weights.sum(), weights.owner)
+                expected.index_add_(0, entries, posteriors)
             # Maximisation: each stem's expected counts are turned into probabilities.
-            expected = segment_sum(posteriors, entry_of_cell, len(keys))
             totals = segment_sum(expected, stem, stem_count + 1) + _PRIOR
             probs = expected / take(totals, stem)
 

@@ -135,6 +135,15 @@ class Lexicon(_Table):
         added_log_probs, is_added = self.added.find(keys)
         return torch.where(is_added[..., None], added_log_probs, log_probs), is_known | is_added
 
+    def against_sources(self, sources: Tensor, row: Tensor, target: Tensor) -> Tensor:
+        """[N, I, 2]: `forward` for each `target` word [N] and all its `row` of `sources` [B, I].
+
+        Translations of one source share most of their words, and each is looked up only once.
+        """
+        pairs, pair_of_word = pack(row, target).unique(return_inverse=True)
+        distinct_row, distinct_target = unpack(pairs)
+        return take(self(take(sources, distinct_row), distinct_target[:, None]), pair_of_word)
+
     def choices(self, words: Tensor) -> Ragged:
         """Each source word's likeliest translations: from the corpus, or else from added pairs."""
         owner, entries = _entries(self.translations, words)

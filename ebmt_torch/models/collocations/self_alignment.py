@@ -11,6 +11,7 @@ The fertilities tie the choices together, so the search climbs a hill, as for IB
 import torch
 from torch import Tensor
 
+from ebmt_torch.ops.fusing import fused
 from ebmt_torch.ops.ragged import length_mask, positions, take, where_true
 
 MAX_FERTILITY = 2  # the most words that may choose one word as their collocate
@@ -32,6 +33,29 @@ def fertility_scores(table: Tensor, fertility: Tensor) -> Tensor:
     """Score fertilities [B, L, N] by each word's log probabilities [B, L, MAX_FERTILITY + 1]."""
     allowed = fertility.clamp(0, MAX_FERTILITY)
     return table.gather(2, allowed) + (fertility - allowed) * _OVERFLOW
+
+
+@fused(links="B L L", heads="B L", inside="B L", gain_by_more="B L", gain_by_fewer="B L")
+def _best_changes(
+    links: Tensor, heads: Tensor, inside: Tensor, gain_by_more: Tensor, gain_by_fewer: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Give each sentence's best move and best swap [B, 1], each after its gain.
+
+    A move of j to i is numbered i * L + j, and a swap of j with k is k * L + j. `gain_by_more` is
+    what each word gains if one more chooses it, and `gain_by_fewer` likewise.
+    """
+    current = heads[:, None]  # [B, 1, L]
+    # A very high score now keeps the padding from ever gaining by a change.
+    current_scores = links.gather(1, current).masked_fill(~inside[:, None], -FORBIDDEN)
+    change = links - current_scores  # [B, i, j]
+
+    move_gains = change + gain_by_more[:, :, None] + gain_by_fewer.gather(1, heads)[:, None]
+    move_gains.scatter_(1, current, 0)  # to stay is no move
+    move_gain, move = move_gains.flatten(1).max(1, keepdim=True)
+
+    taking = change.gather(1, current.mT.expand_as(change))  # [B, k, j]: j takes k's head
+    swap_gain, swap = (taking + taking.mT).flatten(1).max(1, keepdim=True)
+    return move_gain, move, swap_gain, swap
 
 
 @torch.no_grad()
@@ -60,20 +84,9 @@ def hill_climb(links: Tensor, fertility: Tensor, lengths: Tensor) -> Tensor:
         counts = fertilities(heads, inside)[:, :, None]
         scores = fertility_scores(fertility, counts + fewer_same_more)
         with_fewer, as_it_is, with_more = scores.unbind(2)
-        current = heads[:, None]  # [B, 1, L]
-        # A very high score now keeps the padding from ever gaining by a change.
-        current_scores = links.gather(1, current).masked_fill(~inside[:, None], -FORBIDDEN)
-        change = links - current_scores  # [B, i, j]
-
-        new_head_gains = (with_more - as_it_is)[:, :, None]
-        old_head_gains = (with_fewer - as_it_is)[:, None].gather(2, current)
-        move_gains = change + new_head_gains + old_head_gains
-        del current_scores, new_head_gains, old_head_gains
-        move_gains.scatter_(1, current, 0)  # to stay is no move
-        move_gain, move = move_gains.flatten(1).max(1, keepdim=True)  # move = i * width + j
-
-        taking = change.gather(1, current.mT.expand_as(change))  # [B, k, j]: j takes k's head
-        swap_gain, swap = (taking + taking.mT).flatten(1).max(1, keepdim=True)  # k * width + j
+        move_gain, move, swap_gain, swap = _best_changes(
+            links, heads, inside, with_more - as_it_is, with_fewer - as_it_is
+        )
 
         is_swap = swap_gain > move_gain
         word = torch.where(is_swap, swap, move) % width

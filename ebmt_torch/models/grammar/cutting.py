@@ -38,9 +38,10 @@ from ebmt_torch.models.grammar.indexed import RULED_OUT, IndexedCorpus, SuffixRa
 from ebmt_torch.models.grammar.matching import CorpusMatches, find_matches, matched_rules
 from ebmt_torch.models.grammar.patterns import EDGE_SHAPES, LEFT_GAP, RIGHT_GAP, InnerPatterns
 from ebmt_torch.models.grammar.rule_counts import RuleScorer, pruning_score
+from ebmt_torch.ops.fusing import fused
 from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import hash_rows, pack, scramble
-from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, runs, take, where_true
+from ebmt_torch.ops.ragged import Ragged, positions, runs, take, where_true
 from ebmt_torch.ops.segments import group, run_starts, segment_max, segment_sum, top_per_segment
 from ebmt_torch.ops.suffixes import CODES_PER_NAT, log_code
 from ebmt_torch.ops.tables import lookup
@@ -54,12 +55,11 @@ FREQUENCY_RATIO = 4  # log(count of its rarest run of source words / that of tar
 SCORES = 5  # from here on, the sums of any scorers' features
 
 # The work of one step. Its unit is a suffix that is tried for a pattern with gaps.
-_COST_PER_STEP = 1 << 23
+_COST_PER_STEP = 1 << 21
 _COST_OF_A_CORE = 32  # what any such pattern costs, in those units
 _COST_OF_A_PLACE = 256  # what one place of a pattern without gaps costs, as each gives rules
-_RULE_BITS = (
-    36  # of a hash of the target side; they tell apart the few hundred rules of one pattern
-)
+# Of a hash of the target side. They tell apart the few hundred rules of one pattern.
+_RULE_BITS = 36
 
 
 @dataclass(frozen=True)
@@ -183,20 +183,31 @@ def _widened(statistics: Tensor, width: int) -> Tensor:
     return pad(statistics, (0, width - statistics.shape[1]))
 
 
-def _lexical_weight(token_weights: Tensor, symbols: Ragged, is_gap: Tensor) -> Tensor:
+@fused(simd=False, token_weights="T", tokens="S", gap="S")
+def _word_weights(token_weights: Tensor, tokens: Tensor, gap: Tensor) -> Tensor:
+    """[S]: the lexical weight of each symbol, which is 0 for a gap."""
+    return take(token_weights, tokens).float().masked_fill(gap > 0, 0)
+
+
+def _lexical_weight(token_weights: Tensor, symbols: Ragged, gap: Tensor) -> Tensor:
     """[N]: the sum of the weights of each rule's words. `symbols` are tokens of the corpus."""
-    weights = take(token_weights, symbols.values).float().masked_fill(is_gap, 0)
-    return symbols.with_values(weights).sum()
+    return symbols.with_values(_word_weights(token_weights, symbols.values, gap)).sum()
 
 
 def _source_weight(index: IndexedCorpus, rules: Occurrences) -> Tensor:
-    tokens, gap = rules.tokens(index.source.rows, SOURCE)
-    return _lexical_weight(index.source_weights, tokens, gap > 0)
+    return _lexical_weight(index.source_weights, *rules.tokens(index.source.rows, SOURCE))
 
 
-def _count_in_rows(rows: Ragged, is_counted: Tensor) -> Tensor:
-    """How many values of each row are counted."""
-    return take(offsets_of(is_counted), rows.offsets).diff()
+@fused(simd=False, pair="N", owner="S", gap="S", origins="S")
+def _count_words(
+    pair: Tensor, owner: Tensor, gap: Tensor, origins: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Count the target words [N] of the rules in these pairs, and those of them with a link."""
+    is_word = gap == 0
+    zeros = torch.zeros_like(pair, dtype=torch.int32)
+    words = zeros.index_add(0, owner, is_word.int())
+    linked_words = zeros.index_add(0, owner, (is_word & (origins >= 0)).int())
+    return words, linked_words
 
 
 def _count(
@@ -220,10 +231,10 @@ def _count(
     tokens, gap = rules.tokens(index.target.rows, TARGET)
     is_word = gap == 0
     origins = take(index.origins, tokens.values)
-    lexical_target = _lexical_weight(index.target_weights, tokens, ~is_word)
-    has_link = _count_in_rows(tokens, is_word & (origins >= 0)) > 0
-    is_short = _count_in_rows(tokens, is_word) <= index.config.max_target
-    is_usable = has_link & is_short & (lexical_target + lexical_source > RULED_OUT)
+    lexical_target = _lexical_weight(index.target_weights, tokens, gap)
+    words, linked_words = _count_words(rules.pair, tokens.owner, gap, origins)
+    is_short = words <= index.config.max_target
+    is_usable = (linked_words > 0) & is_short & (lexical_target + lexical_source > RULED_OUT)
 
     log_source_frequency = take(log_code(anchor_frequency) / CODES_PER_NAT, core)
     log_ratio = log_source_frequency - index.target_frequency(tokens, is_word)

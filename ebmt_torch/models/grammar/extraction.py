@@ -33,6 +33,7 @@ from torch.nn.functional import pad
 
 from ebmt_torch.errors import EbmtError, require_at_least, require_choice
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
+from ebmt_torch.ops.fusing import fused
 from ebmt_torch.ops.hashing import unpack
 from ebmt_torch.ops.ragged import (
     Ragged,
@@ -41,11 +42,11 @@ from ebmt_torch.ops.ragged import (
     expand,
     length_mask,
     offsets_of,
+    positions,
     take,
     where_true,
 )
 from ebmt_torch.ops.segments import run_starts
-from ebmt_torch.ops.tables import lookup
 from ebmt_torch.text.vocabulary import NONTERMINAL, is_literal
 
 SOURCE = 0  # the index of this side, wherever a tensor has both
@@ -132,33 +133,57 @@ class Occurrences:
         That number is 1 or 2, or 0 for a word. So the span 3:8 with a gap at 4:7 has the
         positions [3, 4, 7] and the numbers [0, 1, 0].
         """
-        start, end = self.spans[:, :, side].long().permute(2, 1, 0).contiguous()  # [3, N]
-        hidden = (end[1:] - start[1:] - 1).clamp(min=0)  # [2, N]: a gap's words after its first
-        lengths = end[0] - start[0] - hidden.sum(0)
-        owner, rank = expand(lengths)
-        position = take(start[0], owner) + rank
-        gap = torch.zeros_like(rank)
-        for number, other in ((1, 2), (2, 1)):
-            # In the target, either gap may come first.
-            hidden_before = hidden[other - 1] * (start[other] < start[number])
-            gap_rank = torch.where(end[number] > 0, start[number] - start[0] - hidden_before, -1)
-            gap_rank = take(gap_rank, owner)
-            position += take(hidden[number - 1], owner) * (rank > gap_rank)
-            gap.masked_fill_(rank == gap_rank, number)
-        return Ragged.from_lengths(position, lengths), gap
+        return self._list_symbols(torch.zeros_like(self.pair), side)
 
     def tokens(self, words: Ragged, side: int) -> tuple[Ragged, Tensor]:
         """Give `symbols`, with indices into the `words` of that side in place of positions."""
-        symbols, gap = self.symbols(side)
-        sentence_start = take(take(words.offsets, self.pair), symbols.owner)
-        return symbols.with_values(sentence_start + symbols.values), gap
+        return self._list_symbols(take(words.offsets, self.pair), side)
 
-    def symbol_index(self, rows: Tensor, position: Tensor) -> Tensor:
-        """Which source symbol of each of these occurrences starts at that position."""
-        start, end = take(self.spans, rows)[:, :, SOURCE].long().unbind(2)  # [rows, 3]
-        # A gap is one symbol, so its words after the first do not count.
-        hidden_before = (end - start - 1).clamp(min=0) * (start < position[:, None])
-        return position - start[:, 0] - hidden_before[:, 1:].sum(1)
+    def _list_symbols(self, sentence_start: Tensor, side: int) -> tuple[Ragged, Tensor]:
+        lengths, layout = _symbol_layout(self.spans, side)
+        offsets = offsets_of(lengths)
+        owner = torch.repeat_interleave(lengths)
+        places, gap = _symbol_places(layout, sentence_start, offsets[:-1], owner)
+        return Ragged(places, offsets).knowing(lengths=lengths, owner=owner), gap
+
+
+def _hidden_words(gap: Tensor) -> Tensor:
+    """A gap [N, 2] is one symbol, and so hides all its words but the first. This counts them."""
+    return (gap[:, 1] - gap[:, 0] - 1).clamp(min=0)
+
+
+@fused(simd=False, spans="N _ _ _")
+def _symbol_layout(spans: Tensor, side: int) -> tuple[Tensor, Tensor]:
+    """Give the number of each rule's symbols on one side [N], and its layout there [N, 5].
+
+    That is where it starts, and for each gap, which symbol it is (or -1) and the words it hides.
+    """
+    whole, first, second = spans[:, :, side].int().unbind(1)  # [N, 2] each
+    start = whole[:, 0]
+    columns = [start]
+    for gap, other in ((first, second), (second, first)):
+        # In the target, either gap may come first.
+        hidden_before = _hidden_words(other) * (other[:, 0] < gap[:, 0])
+        rank = torch.where(gap[:, 1] > 0, gap[:, 0] - start - hidden_before, -1)
+        columns += [rank, _hidden_words(gap)]
+    lengths = whole[:, 1] - start - _hidden_words(first) - _hidden_words(second)
+    return lengths.long(), torch.stack(columns, 1)
+
+
+@fused(simd=False, layout="N _", sentence_start="N", first_symbol="N", owner="S")
+def _symbol_places(
+    layout: Tensor, sentence_start: Tensor, first_symbol: Tensor, owner: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Give the place [S] and the gap's number [S] of each symbol. `owner` [S] says whose it is."""
+    start, first_rank, first_hidden, second_rank, second_hidden = layout.unbind(1)
+    rank = positions(owner.shape[0], owner) - take(first_symbol, owner)
+    past_first = rank - take(first_rank, owner)  # how many symbols after that gap it stands
+    past_second = rank - take(second_rank, owner)
+    place = take(sentence_start + start, owner) + rank
+    place = place + take(first_hidden, owner) * (past_first > 0)
+    place = place + take(second_hidden, owner) * (past_second > 0)
+    gap = (past_first == 0).byte() + 2 * (past_second == 0).byte()
+    return place, gap
 
 
 class SpanTargets(NamedTuple):
@@ -236,27 +261,39 @@ def loosened(target: Ragged, origins: Tensor, pair: Tensor, span: Tensor) -> tup
     Gives the row of `span` that each comes from, and the spans. `origins` has a number for each
     target token, which is -1 if it has no link.
     """
-    sentence_start = take(target.offsets, pair)
-    sentence_end = take(target.offsets, pair + 1)
+    left_choices, right_choices = _edge_choices(target.offsets, origins, pair, span)
+    row, variant = expand(left_choices * right_choices)
+    return row, _widened(span, left_choices, row, variant)
 
-    def edge_choices(token: Tensor, step: int) -> Tensor:
-        """[N]: one more than the unlinked words in a row, from `token` outwards."""
+
+@fused(simd=False, offsets="B", origins="T", pair="N", span="N _")
+def _edge_choices(
+    offsets: Tensor, origins: Tensor, pair: Tensor, span: Tensor
+) -> tuple[Tensor, Tensor]:
+    """For each span's left and right edge [N]: one more than the unlinked words in a row there."""
+    sentence_start = take(offsets, pair)
+    sentence_end = take(offsets, pair + 1)
+
+    def choices_from(token: Tensor, step: int) -> Tensor:
         can_grow = torch.ones_like(token, dtype=torch.bool)
         choices = torch.ones_like(token)
         for _ in range(_LOOSE_WORDS):
             in_sentence = (token >= sentence_start) & (token < sentence_end)
-            can_grow &= in_sentence & (lookup(origins, token, 0) < 0)
+            can_grow &= in_sentence & (take(origins, token * in_sentence) < 0)
             choices = choices + can_grow
             token = token + step
         return choices
 
-    left_choices = edge_choices(sentence_start + span[:, 0] - 1, -1)
-    right_choices = edge_choices(sentence_start + span[:, 1], 1)
-    row, variant = expand(left_choices * right_choices)
-    # variant = words taken on the right * left_choices + words taken on the left
+    left_choices = choices_from(sentence_start + span[:, 0] - 1, -1)
+    right_choices = choices_from(sentence_start + span[:, 1], 1)
+    return left_choices, right_choices
+
+
+def _widened(span: Tensor, left_choices: Tensor, row: Tensor, variant: Tensor) -> Tensor:
+    """Give each variant's span, where variant = words on the right * left_choices + on the left."""
     left_choices = take(left_choices, row)
     shifts = torch.stack([-(variant % left_choices), variant // left_choices], 1)
-    return row, take(span, row) + shifts
+    return take(span, row) + shifts
 
 
 def phrase_pairs(corpus: AlignedCorpus, max_span: int) -> PhrasePairs:
@@ -384,10 +421,21 @@ def rule_outputs(rules: Occurrences, symbols: Ragged, gap: Tensor, origins: Tens
 
     For each symbol, `gap` is its gap's number or 0, and `origins` the source position it links to.
     """
-    replaced = where_true((gap > 0) | is_literal(symbols.values))
-    rule = take(symbols.owner, replaced)
-    gap_number = take(gap, replaced)
-    gap_start = cells(rules.spans[:, :, SOURCE, 0], rule, gap_number)
-    source_position = torch.where(gap_number > 0, gap_start, take(origins, replaced))
-    references = -1 - rules.symbol_index(rule, source_position)
-    return symbols.with_values(symbols.values.index_copy(0, replaced, references))
+    source_spans = rules.spans[:, :, SOURCE].int()
+    outputs = _references(source_spans, symbols.owner, symbols.values, gap, origins)
+    return symbols.with_values(outputs)
+
+
+@fused(simd=False, spans="N _ _", owner="S", symbols="S", gap="S", origins="S")
+def _references(
+    spans: Tensor, owner: Tensor, symbols: Tensor, gap: Tensor, origins: Tensor
+) -> Tensor:
+    """`rule_outputs` for S symbols, each of the rule `owner` with the source `spans` [N, 3, 2]."""
+    whole, first, second = spans.unbind(1)
+    first_start = take(first[:, 0], owner)
+    second_start = take(second[:, 0], owner)
+    position = origins * (gap == 0) + first_start * (gap == 1) + second_start * (gap == 2)
+    source_symbol = position - take(whole[:, 0], owner)
+    source_symbol = source_symbol - take(_hidden_words(first), owner) * (first_start < position)
+    source_symbol = source_symbol - take(_hidden_words(second), owner) * (second_start < position)
+    return torch.where((gap > 0) | is_literal(symbols), -1 - source_symbol, symbols)

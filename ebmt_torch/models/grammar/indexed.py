@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.lexicon import Lexicon
@@ -27,11 +28,11 @@ from ebmt_torch.models.grammar.extraction import (
     span_targets,
 )
 from ebmt_torch.models.grammar.patterns import Subpatterns, longest_subpattern
-from ebmt_torch.ops.ragged import Ragged, take
-from ebmt_torch.ops.segments import segment_max
+from ebmt_torch.ops.fusing import fused
+from ebmt_torch.ops.ragged import Ragged, cells, take
 from ebmt_torch.ops.spool import large_zeros
 from ebmt_torch.ops.suffixes import CODES_PER_NAT, SuffixArray, ngram_frequencies
-from ebmt_torch.ops.tables import RaggedTable, Resizable, empty_ids, lookup, narrowest
+from ebmt_torch.ops.tables import RaggedTable, Resizable, empty_ids, narrowest
 from ebmt_torch.progress import track
 
 RULED_OUT = -torch.inf  # the lexical weight of a token that no rule may have
@@ -148,27 +149,33 @@ class IndexedCorpus(Resizable):
         first, frequency = self.suffixes.find(words, subpatterns.words, subpatterns.lengths)
         return SuffixRanges(first, frequency)
 
-    def span_codes(self, start: Tensor, width: Tensor) -> Tensor:
-        """Read `spans` at any starts and widths that broadcast. Outside the table, it gives 0."""
-        is_outside = (width < 1) | (width > self.width)
-        cell = (start * self.width + width - 1).masked_fill(is_outside, -1)
-        return lookup(self.spans.view(-1), cell, 0)
-
     def target_frequency(self, tokens: Ragged, is_word: Tensor) -> Tensor:
         """[N]: the log count of the rarest run of words among each rule's target symbols.
 
         `tokens` has a row of symbols for each rule, and `is_word` is false at their gaps.
         """
-        next_is_in_rule = tokens.rank.roll(-1) > 0
-        run_goes_on = is_word & is_word.roll(-1) & next_is_in_rule
-        words_after = torch.zeros_like(tokens.values)  # in the same run, counted up to 3
-        reaches = run_goes_on
-        for step in range(1, _COUNTED_LENGTH):
-            words_after = words_after + reaches
-            reaches = reaches & run_goes_on.roll(-step)
-        codes = take(
-            self.target_frequencies.view(-1), tokens.values * _COUNTED_LENGTH + words_after
-        )
-        codes = codes.masked_fill(~is_word, _HIGHEST_CODE).float()
-        lowest_code = -segment_max(-codes, tokens.owner, len(tokens))
-        return lowest_code / CODES_PER_NAT
+        codes = _run_codes(self.target_frequencies, tokens.values, tokens.owner, is_word)
+        lowest_code = codes.new_full((len(tokens),), _HIGHEST_CODE)
+        lowest_code.scatter_reduce_(0, tokens.owner, codes, "amin")
+        return lowest_code.float() / CODES_PER_NAT
+
+
+def span_codes(spans: Tensor, start: Tensor, width: Tensor) -> Tensor:
+    """Read an index's `spans` at any starts and widths that broadcast. Outside, it gives 0."""
+    tokens, widest = spans.shape
+    is_inside = (width >= 1) & (width <= widest) & (start >= 0) & (start < tokens)
+    return cells(spans, start * is_inside, (width - 1) * is_inside) * is_inside
+
+
+@fused(simd=False, frequencies="T _", tokens="S", owner="S", is_word="S")
+def _run_codes(frequencies: Tensor, tokens: Tensor, owner: Tensor, is_word: Tensor) -> Tensor:
+    """[S]: the frequency of the run of words that starts at each symbol and stays in its rule."""
+    # Gaps and the ends of rules cut the symbols into runs. Gaps are given an owner of their own.
+    word_owner = torch.where(is_word, owner, -1)
+    later_owners = pad(word_owner, (0, _COUNTED_LENGTH), value=-1)
+    words_after = torch.zeros_like(tokens)  # in the same run
+    goes_on = is_word
+    for step in range(1, _COUNTED_LENGTH):
+        goes_on = goes_on & (later_owners[step : step - _COUNTED_LENGTH] == owner)
+        words_after = words_after + goes_on
+    return cells(frequencies, tokens, words_after).masked_fill(~is_word, _HIGHEST_CODE)

@@ -16,7 +16,7 @@ match if "mange" is a tight phrase. `matched_rules` then also tries gaps at the 
 "X ne X pas", and reads off the target spans.
 
 `InnerPatterns` is a list of cores, whose `parts` are their subpatterns. A `SuffixRanges` has the
-range of the suffix array that lists a subpattern's places. `IndexedCorpus.span_codes` gives a
+range of the suffix array that lists a subpattern's places. `span_codes` gives a
 source span's target span as one number, which is positive for a tight phrase, negative for another
 phrase, and 0 for no phrase. `take(a, i)` is `a[i]`.
 """
@@ -31,7 +31,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ebmt_torch.models.grammar.extraction import Occurrences
-from ebmt_torch.models.grammar.indexed import IndexedCorpus, SuffixRanges
+from ebmt_torch.models.grammar.indexed import IndexedCorpus, SuffixRanges, span_codes
 from ebmt_torch.models.grammar.patterns import (
     LEFT_GAP,
     MOST_SUBPATTERNS,
@@ -39,18 +39,18 @@ from ebmt_torch.models.grammar.patterns import (
     InnerPatterns,
     Subpatterns,
 )
+from ebmt_torch.ops.fusing import fused
 from ebmt_torch.ops.hashing import hash_columns
 from ebmt_torch.ops.ragged import (
     Ragged,
     count_each,
     expand,
-    length_mask,
     offsets_of,
     positions,
     take,
     where_true,
 )
-from ebmt_torch.ops.segments import group, run_starts
+from ebmt_torch.ops.segments import group
 
 _INNER_SHARE = 10  # a core with a gap keeps at most about `config.sample` / this many places
 # Gaps at the edges can be filled in many ways, so the limit for those is divided by this too.
@@ -72,16 +72,13 @@ class CorpusMatches:
         """Start matches at these anchors. Subpatterns not yet found have the anchor's token too."""
         return CorpusMatches(core, token[:, None].expand(-1, MOST_SUBPATTERNS))
 
-    def thinned(self, limit: int | Tensor) -> Tensor:
-        """[N]: whether each is among `limit` evenly spaced matches of its core.
 
-        The matches must be sorted by core.
-        """
-        run = run_starts(self.core).cumsum(0)
-        counts = count_each(run, len(run) + 1)
-        rank = positions(len(run), run) - take(offsets_of(counts), run)
-        # Of the ranks below `count`, just `limit` make rank * limit pass a multiple of `count`.
-        return (rank * limit) % take(counts, run) < limit
+def _is_sampled(core: Tensor, limit: int | Tensor) -> Tensor:
+    """[N]: whether each is among `limit` evenly spaced matches of its core. They come by core."""
+    _, run, counts = core.unique_consecutive(return_inverse=True, return_counts=True)
+    rank = positions(len(run), run) - take(offsets_of(counts), run)
+    # Of the ranks below `count`, just `limit` make rank * limit pass a multiple of `count`.
+    return (rank * limit).int() % take(counts.int(), run) < limit
 
 
 @dataclass(frozen=True)
@@ -137,36 +134,49 @@ class _Extension:
         start = (old_start + take(offset, core)).clamp_(0, len(words) - reach)
         return start, take(words.unfold(0, reach, 1), start)
 
-    def attach(
-        self, index: IndexedCorpus, matches: CorpusMatches, facing_token: Tensor
-    ) -> CorpusMatches:
-        """Extend the matches, each of which has its core's facing word at `facing_token` [N].
+    def new_starts(
+        self, index: IndexedCorpus, core: Tensor, old_start: Tensor, facing_token: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Check N places, each of which has its core's facing word at `facing_token`.
 
         One is kept if its gap is a tight phrase, and the rest of the new subpattern is there too.
+        Gives the indices of those, and the token at which the new subpattern starts in each.
         """
-        core = matches.core
-        old_start = self.old_start(matches)
-        new_start = facing_token - take(self.facing_position, core)
-        new_length = take(self.wanted.lengths, core)
-        rightward = take(self.rightward, core)
-        gap_start = torch.where(
-            rightward, old_start + take(self.old_length, core), new_start + new_length
-        )
-        gap_width = torch.where(rightward, new_start, old_start) - gap_start
-        gap_is_tight = index.span_codes(gap_start, gap_width) > 0
-        del gap_width  # these vectors are long
-        kept = where_true(gap_is_tight & (new_start >= 0))
-
-        new_length = take(new_length, kept)
-        wanted_words = take(self.wanted.words, take(core, kept))
         width = max(index.config.max_symbols - 2, 1)  # of the longest subpattern beside a gap
-        corpus_words = take(index.source.values.unfold(0, width, 1), take(new_start, kept))
-        differs = (corpus_words != wanted_words[:, :width]) & length_mask(new_length, width)
-        kept = take(kept, where_true(~differs.any(1)))
+        new_start = facing_token - take(self.facing_position, core)
+        gap_is_tight = _gap_is_tight(index.spans, self.old_length, core, old_start, facing_token)
+        rest_is_there = _stands_at(
+            index.source.values, self.wanted.words[:, :width], core, new_start
+        )
+        kept = where_true(gap_is_tight & rest_is_there)
+        return kept, take(new_start, kept)
 
-        matches = matches[kept]
-        matches.start.scatter_(1, take(self.new, matches.core), take(new_start, kept)[:, None])
-        return matches
+    def extended(self, matches: CorpusMatches, new_start: Tensor) -> CorpusMatches:
+        """The matches, with their new subpatterns at `new_start` [N]."""
+        start = matches.start.scatter(1, take(self.new, matches.core), new_start[:, None])
+        return CorpusMatches(matches.core, start)
+
+
+@fused(spans="T _", old_length="C", core="N", old_start="N", facing_token="N")
+def _gap_is_tight(
+    spans: Tensor, old_length: Tensor, core: Tensor, old_start: Tensor, facing_token: Tensor
+) -> Tensor:
+    """[N]: whether the words between an old subpattern and a facing word are a tight phrase."""
+    old_end = old_start + take(old_length, core)
+    gap_start = torch.minimum(old_end, facing_token + 1)
+    gap_end = torch.maximum(old_start, facing_token)
+    is_apart = (facing_token >= old_end) | (facing_token < old_start)
+    return is_apart & (span_codes(spans, gap_start, gap_end - gap_start) > 0)
+
+
+@fused(simd=False, words="W", wanted="C _", core="N", start="N")
+def _stands_at(words: Tensor, wanted: Tensor, core: Tensor, start: Tensor) -> Tensor:
+    """[N]: whether the `wanted` words of each core, which are padded with 0, stand at `start`."""
+    stands = start >= 0
+    for position, column in enumerate(wanted.unbind(1)):
+        word = take(column, core)
+        stands = stands & ((word == 0) | (word == take(words, start.clamp(min=0) + position)))
+    return stands
 
 
 def _sample(index: IndexedCorpus, ranges: SuffixRanges) -> tuple[Tensor, Tensor]:
@@ -199,12 +209,20 @@ class _WaitingLists:
 
         Gives the core of each such pair, and the word's index into the flattened `words`.
         """
-        column = take(self._column_of_word, words.int().flatten()).view(words.shape)
-        row_start = (search * self._width).int()[:, None]
-        list_number = take(self._list_of_cell, (column + row_start).flatten())
+        row_start = search * self._width
+        list_number = _list_numbers(self._column_of_word, self._list_of_cell, row_start, words)
         hits = where_true(list_number)
         cores = self._lists[take(list_number, hits).long() - 1]
         return cores.values, take(hits, cores.owner)
+
+
+@fused(simd=False, column_of_word="V", list_of_cell="L", row_start="N", words="N _")
+def _list_numbers(
+    column_of_word: Tensor, list_of_cell: Tensor, row_start: Tensor, words: Tensor
+) -> Tensor:
+    """Read both tables of `_WaitingLists` for each of the words, and flatten the result."""
+    column = take(column_of_word, words.int().flatten()).view(words.shape)
+    return take(list_of_cell, (column + row_start.int()[:, None]).flatten())
 
 
 def _numbering(entries: Tensor, size: int) -> Tensor:
@@ -214,9 +232,9 @@ def _numbering(entries: Tensor, size: int) -> Tensor:
 
 
 def _match_second(
-    index: IndexedCorpus, extension: _Extension, anchors: SuffixRanges
+    index: IndexedCorpus, extension: _Extension, anchors: SuffixRanges, limit: int | None
 ) -> CorpusMatches:
-    """Match each core's anchor and one more subpattern. The result is sorted by core.
+    """Match each core's anchor and one more subpattern, in up to `limit` places. They come by core.
 
     Many cores have the same anchor and look to the same side. Those share one *search*, which
     reads the words on that side once for them all.
@@ -235,19 +253,31 @@ def _match_second(
     window = word_index // reach
     facing_token = take(window_start, window) + word_index - window * reach
 
-    matches = CorpusMatches.of_anchors(core, take(anchor_token, window))
-    matches = extension.attach(index, matches, facing_token)
-    return matches[matches.core.int().argsort(stable=True)]
+    anchor_token = take(anchor_token, window)
+    kept, new_start = extension.new_starts(index, core, anchor_token, facing_token)
+    core, order = take(core, kept).int().sort(stable=True)
+    if limit is not None:
+        sampled = where_true(_is_sampled(core, limit))
+        core = take(core, sampled)
+        order = take(order, sampled)
+    anchor_token = take(anchor_token, take(kept, order))
+    matches = CorpusMatches.of_anchors(core.long(), anchor_token)
+    return extension.extended(matches, take(new_start, order))
 
 
 def _match_third(
     index: IndexedCorpus, extension: _Extension, matches: CorpusMatches
 ) -> CorpusMatches:
     """Extend matches of two subpatterns by their cores' last one."""
-    window_start, words = extension.windows(index, matches.core, extension.old_start(matches))
+    old_start = extension.old_start(matches)
+    window_start, words = extension.windows(index, matches.core, old_start)
     facing_word = take(extension.facing_word.to(words.dtype), matches.core)
     row, offset = (words == facing_word[:, None]).nonzero().T
-    return extension.attach(index, matches[row], take(window_start, row) + offset)
+    facing_token = take(window_start, row) + offset
+    kept, new_start = extension.new_starts(
+        index, take(matches.core, row), take(old_start, row), facing_token
+    )
+    return extension.extended(matches[take(row, kept)], new_start)
 
 
 def find_matches(
@@ -266,13 +296,15 @@ def find_matches(
             continue
         alike = InnerPatterns(cores.subpatterns, cores.parts[low:high])
         their_anchor = anchor[low:high]
-        matches = _match_second(
-            index, _Extension.of(alike, their_anchor, 0), anchors.between(low, high)
-        )
-        if gaps > 1:
-            matches = _match_third(index, _Extension.of(alike, their_anchor, 1), matches)
+        their_ranges = anchors.between(low, high)
+        first_step = _Extension.of(alike, their_anchor, 0)
         limit = index.config.sample // _INNER_SHARE + 1
-        matches = matches[where_true(matches.thinned(limit))]
+        if gaps == 1:
+            matches = _match_second(index, first_step, their_ranges, limit)
+        else:
+            matches = _match_second(index, first_step, their_ranges, None)
+            matches = _match_third(index, _Extension.of(alike, their_anchor, 1), matches)
+            matches = matches[where_true(_is_sampled(matches.core, limit))]
         parts.append(CorpusMatches(matches.core + low, matches.start))
     return CorpusMatches(
         torch.cat([part.core for part in parts]), torch.cat([part.start for part in parts])
@@ -291,7 +323,7 @@ def _edge_gaps(
 
     # Each span as it is, and then with each left gap.
     growing = where_true(spare_gaps > 0)
-    is_tight = index.span_codes(take(start, growing)[:, None] - widths, widths) > 0
+    is_tight = span_codes(index.spans, take(start, growing)[:, None] - widths, widths) > 0
     room = longest - take(end - start, growing)[:, None]
     grown, left = (is_tight & (widths <= room)).nonzero().T
     span = torch.cat([positions(len(start), start), take(growing, grown)])
@@ -308,25 +340,64 @@ def _edge_gaps(
     return take(span, way), take(left, way), right
 
 
-def _source_spans(
-    whole: Tensor, starts: Tensor, ends: Tensor, left: Tensor, inner_gaps: Tensor, right: Tensor
+@fused(
+    simd=False,
+    spans="T _",
+    base="",
+    starts="M _",
+    ends="M _",
+    match="N",
+    start="N",
+    end="N",
+    left="N",
+    inner_gaps="N",
+    right="N",
+    sentence_start="N",
+)
+def _rule_spans(
+    spans: Tensor,
+    base: Tensor,
+    starts: Tensor,
+    ends: Tensor,
+    match: Tensor,
+    start: Tensor,
+    end: Tensor,
+    left: Tensor,
+    inner_gaps: Tensor,
+    right: Tensor,
+    sentence_start: Tensor,
 ) -> Tensor:
-    """[N, 3, 2]: the span `whole` [N, 2] of each rule, and those of its first two gaps.
+    """Give the `Occurrences.spans` of N rules, by an index's `spans` and `base`.
 
-    `starts` and `ends` [N, 3] are of its subpatterns, with `inner_gaps` between them. `left` and
-    `right` are the widths of the gaps at its edges. A gap that it lacks gets an arbitrary span.
+    A rule covers the tokens start:end. Its subpatterns have the row `match` of `starts` and `ends`
+    [M, 3], with `inner_gaps` between them. `left` and `right` are the widths of its gaps at the
+    edges.
     """
-    rule_start, rule_end = whole.unbind(1)
-    bounds = [rule_start, rule_start + left]  # 0: the left gap
-    bounds += [ends[:, 0], starts[:, 1]]  # 1: the first inner gap
-    bounds += [ends[:, 1], starts[:, 2]]  # 2: the second inner gap
-    bounds += [rule_end - right, rule_end]  # 3: the right gap
-    possible = torch.stack(bounds, 1).view(-1, 4, 2)
-    # A rule has at most two of those four.
-    first = torch.where(left > 0, 0, torch.where(inner_gaps > 0, 1, 3))
-    second = torch.where(right > 0, 3, inner_gaps)
-    choice = torch.stack([first, second], 1)[:, :, None].expand(-1, 2, 2)
-    return torch.cat([whole[:, None], possible.gather(1, choice)], 1)
+    # Its first gap is the left one, or else the first inner one, or else the right one.
+    inner_start = take(ends[:, 0], match)
+    inner_end = take(starts[:, 1], match)
+    first_start = torch.where(inner_gaps > 0, inner_start, end - right)
+    first_start = torch.where(left > 0, start, first_start)
+    first_end = torch.where(inner_gaps > 0, inner_end, end)
+    first_end = torch.where(left > 0, start + left, first_end)
+    # Its second gap is the right one, or else the last inner one.
+    second_start = torch.where(inner_gaps > 1, take(ends[:, 1], match), inner_start)
+    second_start = torch.where(right > 0, end - right, second_start)
+    second_end = torch.where(inner_gaps > 1, take(starts[:, 2], match), inner_end)
+    second_end = torch.where(right > 0, end, second_end)
+
+    gaps = inner_gaps + (left > 0) + (right > 0)
+    source_spans = [(start, end), (first_start, first_end), (second_start, second_end)]
+    columns = []
+    for number, (low, high) in enumerate(source_spans):
+        is_present = number <= gaps
+        # A span's code is its target's start * base + end, which are positions in the sentence.
+        code = span_codes(spans, low, (high - low) * is_present).int().abs()
+        target_start = code.div(base.int(), rounding_mode="trunc")
+        columns.append(((low - sentence_start) * is_present).int())
+        columns.append(((high - sentence_start) * is_present).int())
+        columns += [target_start, code - target_start * base.int()]
+    return torch.stack(columns, 1).view(-1, 3, 2, 2)
 
 
 class MatchedRules(NamedTuple):
@@ -355,7 +426,7 @@ def matched_rules(
     if config.shapes == "few":
         spare_gaps = spare_gaps * (cores.gaps == 0)
     limit = config.sample // _EDGE_SHARE // torch.where(inner_gaps > 0, _INNER_SHARE, 1) + 1
-    spare_gaps = take(spare_gaps, core) * matches.thinned(limit)
+    spare_gaps = take(spare_gaps, core) * _is_sampled(core, limit)
     match, left, right = _edge_gaps(index, core_start, core_end, spare_gaps)
 
     # Keep those whose whole span is a phrase, and not too long.
@@ -363,7 +434,7 @@ def matched_rules(
     width = take(core_end, match) + right - start
     inner_gaps = take(inner_gaps, match)
     longest = torch.where(inner_gaps + left + right > 0, config.max_span, config.max_phrase)
-    kept = where_true((index.span_codes(start, width) != 0) & (width <= longest))
+    kept = where_true((span_codes(index.spans, start, width) != 0) & (width <= longest))
     match = take(match, kept)
     left = take(left, kept)
     right = take(right, kept)
@@ -371,17 +442,20 @@ def matched_rules(
     width = take(width, kept)
     inner_gaps = take(inner_gaps, kept)
 
-    whole = torch.stack([start, start + width], 1)
-    source = _source_spans(whole, take(starts, match), take(ends, match), left, inner_gaps, right)
-    # [N, 3]: which of the whole, the first gap and the second gap each rule has
-    is_present = positions(3, match) <= (inner_gaps + (left > 0) + (right > 0))[:, None]
-    # A span's code is its target's start * base + end.
-    code = index.span_codes(source[:, :, 0], source.diff()[:, :, 0] * is_present).abs()
-
-    # Both sides become positions in their sentences.
     pair = torch.searchsorted(index.source.offsets, start, right=True) - 1
-    source = (source - take(index.source.offsets, pair)[:, None, None]) * is_present[:, :, None]
-    target = torch.stack([code // index.base, code % index.base], 2)
-    spans = torch.stack([source.int(), target.int()], 2)
+    sentence_start = take(index.source.offsets, pair)
+    spans = _rule_spans(
+        index.spans,
+        index.base,
+        starts,
+        ends,
+        match,
+        start,
+        start + width,
+        left,
+        inner_gaps,
+        right,
+        sentence_start,
+    )
     edges = LEFT_GAP * (left > 0) + RIGHT_GAP * (right > 0)
     return MatchedRules(take(core, match), edges, Occurrences(pair, spans))

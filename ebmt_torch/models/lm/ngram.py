@@ -173,7 +173,7 @@ class NgramModel(Resizable, Compilable):
             growing = where_true(can_grow)
             last_token = take(last_token, growing).add_(1)
             keys = take(keys, growing).mul_(HASH_BASE).add_(take(word_hashes, last_token))
-            longer_rows = self.ngrams.find_or_first(keys).long()
+            longer_rows = self.ngrams.find(keys).clamp_(min=0)
             rows_of_length.index_copy_(0, last_token, longer_rows)
             can_grow = take(has_next, last_token).logical_and_(longer_rows)  # row 0 is false
         return rows

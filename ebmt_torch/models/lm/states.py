@@ -30,9 +30,10 @@ import torch
 from torch import Tensor
 
 from ebmt_torch.models.lm.ngram import NgramModel
+from ebmt_torch.ops.fusing import fused
 from ebmt_torch.ops.hashing import hash_shift
-from ebmt_torch.ops.ragged import Ragged, take
-from ebmt_torch.ops.tables import lookup
+from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
+from ebmt_torch.ops.tables import cuckoo_rows, lookup
 from ebmt_torch.text.vocabulary import BOS
 
 
@@ -86,6 +87,51 @@ def _layout(
             right.append(first_right + size - 1)
     length = numbers + min(first_length + second_length, reach)
     return [*left, *right, length]
+
+
+@fused(
+    simd=False,
+    first="C _",
+    second="C _",
+    slots="H",
+    keys="K",
+    halves="_",
+    shifts="_ _",
+    layouts="_ _",
+)
+def _joined_rows(
+    first: Tensor,
+    second: Tensor,
+    slots: Tensor,
+    keys: Tensor,
+    halves: Tensor,
+    shifts: Tensor,
+    layouts: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The decoder's innermost step: join C pairs of states, in a model with these hash tables.
+
+    Gives the joined states [C, S], the rows of the n-grams across the boundary [crossings, C], and
+    the `right` of the first, the second and the joined states [3m, C].
+    """
+    reach = first.shape[1] // 2
+    both = torch.cat([first.T, second.T])  # [2S, C]: operators vectorise along the last
+    _, first_right, first_length, _, second_right, second_length = both.split(
+        [reach, reach, 1, reach, reach, 1]
+    )
+
+    # hash(before + after) = hash(before) * shift + hash(after). If the model lacks a half, its
+    # hash is 0. The key is then made 0 too, and finds row 0, which has no weight.
+    half_rows = take(both, halves)
+    before, after = take(keys, half_rows.view(-1)).view_as(half_rows).chunk(2)
+    wanted = (before * shifts + after) * ((before != 0) & (after != 0))
+    across = cuckoo_rows(slots, keys, wanted.view(-1)).clamp(min=0).view_as(wanted)
+
+    # The two lengths choose a layout, which says what to copy into the joined state.
+    layout = (first_length * (reach + 1) + second_length).expand(2 * reach + 1, -1)
+    numbers = positions(reach + 1, both)[:, None].expand(-1, both.shape[1])
+    state = torch.cat([both, across, numbers]).gather(0, layouts.gather(1, layout))
+    rights = torch.cat([first_right, second_right, state[reach:-1]])
+    return state.T.contiguous(), across, rights
 
 
 class LmScorer:
@@ -148,34 +194,22 @@ class LmScorer:
     def join(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """Put C pairs of phrases side by side, given their states [C, S].
 
-        Gives the change in score [C], and the joined states [C, S]. This is the decoder's innermost
-        step, so it works in place where it can.
+        Gives the change in score [C], and the joined states [C, S].
         """
+        if not first.is_cpu:  # on a GPU, to wait for a list of rows costs more than it saves
+            return self._join(first, second)
+        # Mostly one phrase is empty. Its state is all 0, so the sum is the other's, at no change.
+        real = where_true(first[:, -1] * second[:, -1])
+        real_change, real_state = self._join(take(first, real), take(second, real))
+        change = real_change.new_zeros(len(first)).index_copy_(0, real, real_change)
+        return change, (first + second).index_copy_(0, real, real_state)
+
+    def _join(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         model = self.model
-        reach = self._reach
-        count = len(first)
-        both = torch.cat([first.T, second.T])  # [2S, C]: operators vectorise along the last
-        _, first_right, first_length, _, second_right, second_length = both.split(
-            [reach, reach, 1, reach, reach, 1]
+        ngrams = model.ngrams
+        state, across, rights = _joined_rows(
+            first, second, ngrams.slots, ngrams.keys, self._halves, self._shifts, self._layouts
         )
-
-        # hash(before + after) = hash(before) * shift + hash(after). If the model lacks a half, its
-        # hash is 0. The key is then made 0 too, and finds row 0, which has no weight.
-        halves = take(model.ngrams.keys, take(both, self._halves).view(-1))
-        before, after = halves.view(2, len(self._shifts), count).unbind()
-        keys = after.addcmul(before, self._shifts).mul_(before.logical_and(after))
-        flat_across = model.ngrams.find_or_first(keys.view(-1))
-        across = flat_across.view_as(keys)  # [crossings, C]
-
-        # The two lengths choose a layout, which says what to copy into the joined state.
-        layout = second_length.add(first_length, alpha=reach + 1).expand(2 * reach + 1, -1)
-        choices = torch.cat([both, across, self._numbers.expand(-1, count)])
-        state = choices.gather(0, self._layouts.gather(1, layout))
-
-        joined_right = state[reach:-1]
-        rights = torch.cat([first_right, second_right, joined_right])
-        owed = take(model.log_backoff, rights.view(-1)).view(3 * reach, count)
-        del rights
-        change = owed.mul_(self._signs).sum(0)
-        change.add_(take(model.weight, flat_across).view_as(across).sum(0))
-        return change, state.T
+        owed = take(model.log_backoff, rights.view(-1)).view_as(rights)
+        weights = take(model.weight, across.view(-1)).view_as(across)
+        return (owed * self._signs).sum(0) + weights.sum(0), state

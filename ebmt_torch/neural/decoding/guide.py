@@ -35,6 +35,7 @@ from ebmt_torch.neural.evidence.votes import ORDERS, NgramVotes
 from ebmt_torch.ops.hashing import scramble
 from ebmt_torch.ops.optimize import minimize
 from ebmt_torch.ops.ragged import Ragged, positions, take
+from ebmt_torch.ops.segments import top_columns
 from ebmt_torch.ops.tables import Resizable
 from ebmt_torch.text.vocabulary import BOS, EOS
 
@@ -107,7 +108,7 @@ def _best_subwords(
     """
     # Pool the suggestions of all three. The last two are padded with -1.
     choice_count = min(CHOICES, log_probs.shape[1])
-    network_best = log_probs.topk(choice_count).indices
+    network_best = top_columns(log_probs, choice_count)
     voted_for = take(context.votes.tokens, sentence)
     pool = torch.cat([network_best, near.subwords, voted_for], 1)  # [R, N]
     is_spare = (pool < 0) | _is_repeat(pool)

@@ -31,11 +31,13 @@ from ebmt_torch.neural.backbone.network import Network, Rows
 from ebmt_torch.neural.backbone.steps import DecoderSteps
 from ebmt_torch.neural.decoding.guide import Guide, GuideContext, Shortlist
 from ebmt_torch.neural.evidence.datastore import extent_of
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.ragged import Ragged, cells, positions, take
 from ebmt_torch.ops.segments import rank_by_segment, run_starts, segment_max, segment_sum
 
 _THRESHOLD = 7.0  # nats; so far below its beam's best, a beginning is given up
+_ROWS_PER_SOFTMAX = 8  # so that their logits stay in a CPU's cache
 
 
 @dataclass(frozen=True)
@@ -169,6 +171,7 @@ class _Search:
         self.extent = [0, sentence_count - 1, 1]
         self.stop_tokens = sentence.new_tensor(network.stops)  # such as the full stop
         self.banned_tokens = sentence.new_tensor(network.banned)
+        self._table = scores.new_empty(0, 0)  # see `_log_probs`
         self.finished: list[_Rows] = []  # a part for each step
         self.best_finished = torch.full_like(scores[:, 1], -torch.inf)  # [S]: a guided score
 
@@ -208,11 +211,24 @@ class _Search:
             is_made=in_beam.any(1),
         )
 
+    def _log_probs(self, logits: Tensor) -> Tensor:
+        """Normalises the logits [R, V], in memory that every step uses again.
+
+        A new table of this size would cost more than the arithmetic, as the system must clear it.
+        """
+        if len(self._table) < len(logits):
+            self._table = self.rows.scores.new_empty(2 * len(logits), logits.shape[1])
+        log_probs = self._table[: len(logits)]
+        step = _ROWS_PER_SOFTMAX * gpu_batch_factor(logits.device)
+        for rows, their_logits in zip(log_probs.split(step), logits.split(step), strict=True):
+            rows.copy_(their_logits.float().log_softmax(1))
+        return log_probs
+
     def _moves(self, step: int, logits: Tensor, states: Tensor) -> tuple[_Moves, _Moves]:
         """Gives the moves of the beams, and the one move of each given translation."""
         rows = self.rows
         given_row = self.given_row
-        log_probs = logits.float().log_softmax(1).to(rows.scores)  # [R, V]
+        log_probs = self._log_probs(logits)  # [R, V]
         last_column = self.given_tokens.shape[1] - 1
         given_token = self.given_tokens[:, min(step, last_column)]  # [G]
         # A given translation may have a banned subword, so it is scored before the ban.

@@ -27,7 +27,7 @@ from ebmt_torch.neural.backbone.states import state_batches
 from ebmt_torch.neural.evidence.related import RelatedPairs
 from ebmt_torch.ops.parallel import from_first_process, process_count, spread_map
 from ebmt_torch.ops.ragged import Ragged, cells, sample_rows, take
-from ebmt_torch.ops.segments import rank_by_segment, segment_sum
+from ebmt_torch.ops.segments import rank_by_segment, segment_sum, top_columns
 from ebmt_torch.ops.tables import RaggedTable, Resizable, lookup
 
 NEIGHBOURS = 32  # the states that vote at each step
@@ -94,7 +94,7 @@ class DatastoreSubset:
         used = slice(first, last + 1)
         gaps = torch.baddbmm(self.norms[used, None], table, self.keys[used].mT, alpha=-2)
         gaps = take(gaps.flatten(0, 1), (sentence - first) * most_rows + column)  # [R, M]
-        nearest = gaps.topk(NEIGHBOURS, largest=False, sorted=False).indices
+        nearest = top_columns(-gaps, NEIGHBOURS)
 
         # Gaps in bfloat16 are good enough to choose by, but not to vote by.
         keys = self.keys[sentence[:, None], nearest].to(queries)  # [R, NEIGHBOURS, D]

@@ -28,7 +28,7 @@ from torch.nn.functional import pad
 from ebmt_torch.ops.hashing import extend_hash, pack, scramble, unpack
 from ebmt_torch.ops.ragged import Ragged, length_mask, positions, take
 from ebmt_torch.ops.segments import segment_max, segment_sum
-from ebmt_torch.ops.tables import find_sorted
+from ebmt_torch.ops.tables import KeyIndex
 
 ORDERS = 4  # the longest n-gram, in subwords
 START = -1  # stands before an output
@@ -81,6 +81,15 @@ def _is_piece(voters: Voters) -> Tensor:
     return torch.stack(by_order, 2)
 
 
+def _count_uses(written: Tensor, asked: Tensor) -> Tensor:
+    """[R, ORDERS, C]: how often each n-gram that is `asked` for is in `written` [R, ORDERS, T]."""
+    # A last key above all others gives every binary search a place to end.
+    ordered = pad(written.sort(2).values, (0, 1), value=torch.iinfo(torch.long).max).contiguous()
+    ends = torch.searchsorted(ordered, ordered, right=True)  # of each run of equal n-grams
+    start = torch.searchsorted(ordered, asked.contiguous())
+    return (ends.gather(2, start) - start) * (ordered.gather(2, start) == asked)
+
+
 class NgramVotes:
     """A table of the voters' n-grams, in which the votes for each next subword are looked up.
 
@@ -113,9 +122,12 @@ class NgramVotes:
         weights = take(voters.weights, texts.owner).repeat_interleave(ORDERS, 0)  # [entries, 2]
 
         # Entries with the same key share a row of the table.
-        self._keys, row = entry_keys.unique(return_inverse=True)
-        posteriors = segment_sum(weights[:, 0], row, len(self._keys))
-        pieces = segment_max(weights[:, 1] * is_piece, row, len(self._keys))
+        keys, row = entry_keys.unique(return_inverse=True)
+        with keys.device:
+            self._rows = KeyIndex()
+        self._rows.store(keys)
+        posteriors = segment_sum(weights[:, 0], row, len(keys))
+        pieces = segment_max(weights[:, 1] * is_piece, row, len(keys))
         votes = torch.stack([posteriors, pieces], 1)
         self._votes = pad(votes, (0, 0, 1, 0))  # a first row of zeros, for an unknown n-gram
 
@@ -135,14 +147,12 @@ class NgramVotes:
         next_context = contexts[positions(len(lengths), lengths), lengths]  # [R, ORDERS]
         next_ngrams = extend_hash(next_context[:, None], tokens[:, :, None])  # [R, C, ORDERS]
 
-        # How often has the row written each of those already? Binary search counts them.
+        # How often has the row written each of those already?
         written = extend_hash(contexts[:, :-1], history[:, :, None])  # [R, T, ORDERS]
         is_padding = ~length_mask(lengths, history.shape[1])
         written = written.masked_fill(is_padding[:, :, None], 0)
-        ordered = written.transpose(1, 2).sort(2).values.contiguous()  # [R, ORDERS, T]
-        asked = next_ngrams.transpose(1, 2).contiguous()  # [R, ORDERS, C]
-        uses = torch.searchsorted(ordered, asked, right=True) - torch.searchsorted(ordered, asked)
+        uses = _count_uses(written.mT, next_ngrams.mT)
 
-        keys = extend_hash(next_ngrams, uses.transpose(1, 2))
-        rows = find_sorted(self._keys, keys.flatten()) + 1  # an unknown key is -1, and so row 0
+        keys = extend_hash(next_ngrams, uses.mT)
+        rows = self._rows.find(keys.flatten()) + 1  # an unknown key is -1, and so row 0
         return take(self._votes, rows).view(*tokens.shape, -1)
