@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parent
+ENTRY_POINTS = "ebmt_torch.components"  # the group in which other packages list their components
 
 
 def config_dir() -> Path:

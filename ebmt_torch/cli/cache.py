@@ -1,11 +1,13 @@
 """`ebmt cache`: list, shrink or clear the cache of training stages."""
 
+import shutil
 import time
 from dataclasses import dataclass
 
 from ebmt_torch.cli.console import write_lines
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.ops.budget import GIGABYTE
+from ebmt_torch.ops.kernel_files import KERNELS
 from ebmt_torch.paths import cache_folder
 from ebmt_torch.stages.store import STAGES, CacheEntry, entries, shrink
 
@@ -15,7 +17,7 @@ class CacheOptions:
     """The keys of `ebmt cache`."""
 
     cache_dir: str | None = None  # by default ~/.cache/ebmt-torch
-    clear: bool = False  # remove every stage
+    clear: bool = False  # remove every stage, and the compiled kernels
     cache_limit: float | None = None  # gigabytes to shrink it to
 
 
@@ -30,6 +32,8 @@ def run(config: CacheOptions) -> None:
     if limit is not None:
         require_at_least(0, cache_limit=limit)
         shrink(folder, limit * GIGABYTE)
+    if config.clear:
+        shutil.rmtree(cache_folder(config.cache_dir) / KERNELS, ignore_errors=True)
     stages = [entry for entry in entries(folder) if entry.size]
     gigabytes = sum(stage.size for stage in stages) / GIGABYTE
     lines = [_describe(stage) for stage in stages]

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ebmt_torch.errors import EbmtError
-from ebmt_torch.paths import PACKAGE, config_dir
+from ebmt_torch.paths import ENTRY_POINTS, PACKAGE, config_dir
 
 _KEY = re.compile(r"([\w.]+)=")  # `model.search.beam=5`, but not `+new=1`
 _BRING_KEYS = ("plugins", "rerun", "hydra")  # with these, keys may come from other files
@@ -22,7 +22,7 @@ def _own_files() -> list[Path]:
 def _has_installed_components() -> bool:
     from importlib.metadata import entry_points  # slow, and needed only after a typo
 
-    return bool(entry_points(group="ebmt_torch.components"))
+    return bool(entry_points(group=ENTRY_POINTS))
 
 
 def refuse_typos(arguments: Sequence[str]) -> None:

@@ -17,11 +17,11 @@ from ebmt_torch.components.component import Component
 from ebmt_torch.components.core_config import CoreConfig
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.settings import defaults
+from ebmt_torch.paths import ENTRY_POINTS
 from ebmt_torch.stages.code import note_code
 
 logger = logging.getLogger(__name__)
 
-ENTRY_POINTS = "ebmt_torch.components"  # the group under which an installed package lists its own
 
 ComponentClass = TypeVar("ComponentClass", bound=type[Component])
 

@@ -136,7 +136,7 @@ class ProposesCandidates(ABC):
     """Makes a final pass: it sees each sentence's n-best list, and says which texts compete."""
 
     final_weights: Mapping[str, float]  # starting weights; the other features start at 0 there
-    cautious_weights: Mapping[str, float] = {}  # a second starting point for tuning them
+    other_final_weights: Mapping[str, float] = {}  # a second starting point for tuning them
     most_tuned: int = 500  # they are tuned on at most this many dev sentences, to save time
     needs_tuning: bool = True  # False if no weight of any pass can change its choice
 

@@ -22,6 +22,8 @@ MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _ADVICE = "name its encoding, as in encoding=gb18030, big5, shift_jis, cp1252 or utf-16-le"
+_ENOUGH_BYTES = 8  # beyond ASCII; with so many, chardet is trusted
+_ENOUGH_CONFIDENCE = 0.15  # it is also trusted from this confidence on
 # From a NUL or a byte beyond ASCII to the end of its line, as the `é noir` of `café noir`. Only
 # such bytes tell one encoding from another.
 _TELLING = re.compile(rb"[\0\x80-\xff][^\n]*")
@@ -47,6 +49,14 @@ def _named_codec(encoding: str) -> str:
     return f"{codec}-le" if codec in ("utf-16", "utf-32") else codec
 
 
+def _is_wild_guess(data: bytes, codec: str, confidence: float) -> bool:
+    """Whether a few bytes were read, on little evidence, otherwise than most such files are."""
+    is_scant = b"\0" not in data and sum(byte >= 0x80 for byte in data) < _ENOUGH_BYTES
+    if not is_scant or confidence >= _ENOUGH_CONFIDENCE:
+        return False
+    return data.decode(codec, "replace") != data.decode("cp1252", "replace")
+
+
 def _guessed_codec(data: bytes, name: str) -> str:
     """Ask chardet about the data, from its first line that is not ASCII."""
     import chardet
@@ -54,10 +64,13 @@ def _guessed_codec(data: bytes, name: str) -> str:
     first_telling = next(_TELLING.finditer(data)).start()
     line_start = data.rfind(b"\n", 0, first_telling) + 1
     start = line_start // 4 * 4  # not within a code unit of UTF-16 or UTF-32
-    guess = chardet.detect(data[start:], prefer_superset=True, compat_names=False)
+    sample = data[start:]
+    guess = chardet.detect(sample, prefer_superset=True, compat_names=False)
     if not guess["encoding"] and guess["mime_type"] != "application/octet-stream":
         raise EbmtError(f"{name} is {guess['mime_type']}, not text; unpack it, or save it as CSV")
     codec = guess["encoding"] or "utf-8"
+    if guess["encoding"] and _is_wild_guess(sample, codec, guess["confidence"]):
+        raise EbmtError(f"{name} is not UTF-8, and has too little text to guess from; {_ADVICE}")
     logger.info("Reading %s as %s; encoding= overrules that", name, codec)
     return codec
 

@@ -10,7 +10,7 @@ in case, width, spacing or punctuation. Twins share a hash, their twin key.
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -260,8 +260,9 @@ class Data:
             if not self.withheld or twin_key(line) not in self.withheld:
                 yield line
 
+    @cached_property
     def synthetic_pairs(self) -> Pairs | None:
-        """Reads `data.synthetic`, if it is given, less any pair with a withheld sentence."""
+        """The pairs of `data.synthetic`, if it is given, less any with a withheld sentence."""
         if not self.config.synthetic:
             return None
         rows = stream_pairs(self.config.synthetic, None, self.encoding, self.config.layout)

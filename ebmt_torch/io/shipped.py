@@ -9,8 +9,9 @@ from torch import nn
 
 from ebmt_torch.io.tensors import map_state, write_state
 from ebmt_torch.io.writing import atomic_write
+from ebmt_torch.paths import PACKAGE
 
-FOLDER = Path(__file__).parent.parent / "shipped"
+FOLDER = PACKAGE / "shipped"
 
 
 def shipped_file(name: str) -> Path:

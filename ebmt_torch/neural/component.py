@@ -116,7 +116,7 @@ class PretrainedNetwork(Component, ProposesCandidates):
     voice = Uses(Voice)
     clauses = Uses(Clauses)
     learning_rates: ClassVar = {}  # `tuning.epochs` leaves it alone
-    # Tuning starts from these weights of the final pass, and also from the cautious ones.
+    # Tuning starts from these weights of the final pass, and also from the other ones below.
     # Each feature is multiplied by the sentence's trust, and `network_alone` by 1 minus that.
     final_weights: Mapping[str, float] = {
         "network": 0.0,  # the network's probability of the translation
@@ -131,7 +131,7 @@ class PretrainedNetwork(Component, ProposesCandidates):
         "hybrid_ngrams_by_match": 0.0,  # that, times the match
         "network_alone": 1.0,  # 50 times the network's mean for a subword
     }
-    cautious_weights: Mapping[str, float] = {"hybrid_loss": 1.0, "network_alone": 1.0}
+    other_final_weights: Mapping[str, float] = {"hybrid_loss": 1.0, "network_alone": 1.0}
 
     def __init__(self, config: NetworkConfig, text: TextConfig) -> None:
         super().__init__(config, text)
@@ -154,8 +154,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
         if self.scratch is not None:
             # A new network may have learned little, so the hybrid leads until dev says otherwise.
             bold_weights = self.final_weights
-            self.final_weights = dict.fromkeys(bold_weights, 0.0) | dict(self.cautious_weights)
-            self.cautious_weights = bold_weights
+            self.final_weights = dict.fromkeys(bold_weights, 0.0) | dict(self.other_final_weights)
+            self.other_final_weights = bold_weights
             self.most_tuned = _MOST_TUNED_IF_SMALL
         if config.network_alone:  # it proposes one text, so the weights have nothing to choose
             self.most_tuned = 0
@@ -456,12 +456,8 @@ class PretrainedNetwork(Component, ProposesCandidates):
             # A pretrained network also checks that a candidate translates the input, and not just a
             # similar example. One from scratch has seen only the memory, and so cannot judge that.
             is_checked = self.faithfulness is not None and self.scratch is None
-            effort = Effort.usual(beam) if self.scratch is None else Effort.thorough(beam)
-            # For a name that it has never seen, such a network would write one that it has.
-            keeps_names = self.scratch is not None
-            return proposals(
-                batch, lists, prepared, self.guide, trust, effort, is_checked, keeps_names
-            )
+            effort = Effort.pretrained(beam) if self.scratch is None else Effort.from_scratch(beam)
+            return proposals(batch, lists, prepared, self.guide, trust, effort, is_checked)
 
     def explain(self, batch: Batch, chosen: Candidates) -> Sequence[Any]:
         """Gives the text of the network's input for each sentence."""

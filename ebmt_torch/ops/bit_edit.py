@@ -17,23 +17,28 @@ For the pattern "a b c" and the text "a c", the table is:
 Shapes: Q patterns of K blocks; T texts, or P pairs of a pattern and a text; S *slots*, which number
 the patterns' distinct words. A `Ragged` holds rows of ids end to end in `values`, with their starts
 in `offsets`. A value's `owner` is its row, and its `rank` its position there. `take(a, i)` is
-`a[i]`, and `cells(a, i, j)` is `a[i, j]`. A `@fused` function may be compiled into one loop.
+`a[i]`, and `cells(a, i, j)` is `a[i, j]`.
+
+`@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
+There, `_` is a size that stays the same.
 """
 
+import inspect
 import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ebmt_torch.ops.fusing import fused
+from ebmt_torch.ops.fusing import Function, fused
 from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.ragged import Ragged, cells, positions, take, take_columns
 
-NARROW_BITS = 32  # patterns of up to this many words fit an int32, which is twice as quick
-WIDE_BITS = 64  # the others are cut into blocks of this many
+NARROW_BITS = 32  # if no pattern has more words, an int32 holds each, which is twice as quick
+WIDE_BITS = 64  # otherwise they are cut into blocks of this many
 _COLUMNS_PER_STEP = 8  # so that a compiled step keeps its masks in registers for this long
 _PAIRS_PER_STEP = 1 << 15  # their masks fit a CPU's cache
+_MOST_FUSED_BLOCKS = 2  # longer patterns are too rare for kernels, which would be huge
 _PADDING = 0  # the slot of what stands before a text's first word
 _OTHER_WORD = 1  # the slot of all the words that no pattern has
 
@@ -91,7 +96,7 @@ def _advance(
     return torch.stack(rises), torch.stack(falls)
 
 
-@fused(rise="_ P", fall="_ P", matches="_ S Q", pattern="P", slots="P _")
+@fused(gain=4, rise="_ P", fall="_ P", matches="_ S Q", pattern="P", slots="P _")
 def _advance_pairs(
     rise: Tensor, fall: Tensor, matches: Tensor, pattern: Tensor, slots: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -100,7 +105,7 @@ def _advance_pairs(
     return _advance(rise, fall, columns, (slots.T != _PADDING).to(rise.dtype))
 
 
-@fused(rise="_ T Q", fall="_ T Q", matches="_ S Q", slots="T _")
+@fused(gain=8, rise="_ T Q", fall="_ T Q", matches="_ S Q", slots="T _")
 def _advance_all(
     rise: Tensor, fall: Tensor, matches: Tensor, slots: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -114,10 +119,10 @@ def _read_slots(words: Tensor, slot_of: Tensor, starts: Tensor, places: Tensor) 
     """Give the slots [T, columns] of one step's words, which stand from `places` on in `words`."""
     places = places[:, None] + positions(_COLUMNS_PER_STEP, places)
     word = take(words, places.clamp(min=0).flatten())
-    return take(slot_of, word).view_as(places) * (places >= starts[:, None])
+    return take(slot_of, word).view_as(places) * (places >= starts[:, None])  # or 0, the _PADDING
 
 
-@fused(rise="_ T Q", fall="_ T Q", real_rows="_ Q")
+@fused(gain=8, rise="_ T Q", fall="_ T Q", real_rows="_ Q")
 def _height(rise: Tensor, fall: Tensor, real_rows: Tensor) -> Tensor:
     """[T, Q]: how much higher a column ends than it starts. Only `real_rows` count."""
     heights = count_bits(rise & real_rows[:, None]) - count_bits(fall & real_rows[:, None])
@@ -170,6 +175,10 @@ class BitPatterns:
             places = ends - steps_left * _COLUMNS_PER_STEP
             yield _read_slots(texts.values, self._slot_of, starts, places)
 
+    def _routine(self, function: Function) -> Function:
+        """Give a fused function itself, or for long patterns the plain one that it wraps."""
+        return function if len(self._matches) <= _MOST_FUSED_BLOCKS else inspect.unwrap(function)
+
     def _first_column(self, *shape: int) -> tuple[Tensor, Tensor]:
         """It is 0, 1, 2 and so on, and so rises in every row."""
         rise = self._matches.new_full((len(self._matches), *shape), -1)
@@ -188,9 +197,11 @@ class BitPatterns:
             their_patterns = take(pattern, pairs)
             rise, fall = self._first_column(len(pairs))
             for slots in self._steps(texts, take(text, pairs), int(their_lengths[-1])):
-                rise, fall = _advance_pairs(rise, fall, self._matches, their_patterns, slots)
+                rise, fall = self._routine(_advance_pairs)(
+                    rise, fall, self._matches, their_patterns, slots
+                )
             real_rows = take_columns(self._real_rows, their_patterns)
-            heights = _height(rise[:, None], fall[:, None], real_rows)[0]
+            heights = self._routine(_height)(rise[:, None], fall[:, None], real_rows)[0]
             distances.index_add_(0, pairs, heights.long())
         return distances
 
@@ -202,5 +213,5 @@ class BitPatterns:
         lengths = take(texts.offsets, text + 1) - take(texts.offsets, text)
         rise, fall = self._first_column(len(text), self._matches.shape[2])
         for slots in self._steps(texts, text, int(lengths.max())):
-            rise, fall = _advance_all(rise, fall, self._matches, slots)
-        return _height(rise, fall, self._real_rows).add_(lengths.int()[:, None])
+            rise, fall = self._routine(_advance_all)(rise, fall, self._matches, slots)
+        return self._routine(_height)(rise, fall, self._real_rows).add_(lengths.int()[:, None])

@@ -20,7 +20,7 @@ from ebmt_torch.ops.ragged import length_mask, positions
 from ebmt_torch.ops.semiring import logsumexp, precise
 
 _FEW_STATES = 10  # up to here, Viterbi is faster if it keeps all its sums
-_MOST_SUMS = 1 << 21  # but only for as long as those fit a cache
+_MOST_SUMS = 1 << 21  # that a CPU keeps at once, so that they fit its cache
 
 
 @torch.no_grad()
@@ -32,14 +32,18 @@ def viterbi(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> tuple[Te
 
     transitions: [S, S] or [B, S, S].
     """
+    chains, steps, state_count = emissions.shape
+    if emissions.is_cpu and state_count <= _FEW_STATES:
+        most_chains = max(_MOST_SUMS // max(steps * state_count**2, 1), 1)
+        if chains > most_chains:
+            return _viterbi_in_parts(emissions, transitions, lengths, most_chains)
     # The batch goes last, where reductions over states vectorise. This copy becomes the table.
     best = precise(emissions).permute(1, 2, 0).clone(memory_format=torch.contiguous_format)
-    state_count = best.shape[1]
     is_shared = transitions.dim() == 2
     moves = transitions[:, :, None] if is_shared else transitions.permute(1, 2, 0)
     moves = moves.to(best).expand(state_count, state_count, len(lengths)).contiguous()
     inside = length_mask(lengths, len(best))  # [B, T]
-    if state_count <= _FEW_STATES and len(best) * moves.numel() <= _MOST_SUMS:
+    if state_count <= _FEW_STATES:
         path = _keeping_pointers(best, moves, inside.T)
     else:
         path = _recomputing(best, moves, inside.T)
@@ -47,6 +51,21 @@ def viterbi(emissions: Tensor, transitions: Tensor, lengths: Tensor) -> tuple[Te
     final_scores = best[last_step, :, positions(len(lengths), lengths)]  # [B, S]
     scores = final_scores.amax(1).masked_fill(lengths == 0, 0)
     return scores, path.T.masked_fill(~inside, -1)
+
+
+def _viterbi_in_parts(
+    emissions: Tensor, transitions: Tensor, lengths: Tensor, size: int
+) -> tuple[Tensor, Tensor]:
+    """`viterbi`, for `size` chains at a time."""
+    scores = []
+    paths = []
+    for start in range(0, len(lengths), size):
+        part = slice(start, start + size)
+        their_transitions = transitions if transitions.dim() == 2 else transitions[part]
+        their_scores, their_paths = viterbi(emissions[part], their_transitions, lengths[part])
+        scores.append(their_scores)
+        paths.append(their_paths)
+    return torch.cat(scores), torch.cat(paths)
 
 
 def _recomputing(best: Tensor, moves: Tensor, inside: Tensor) -> Tensor:

@@ -33,6 +33,7 @@ from torch import Tensor
 from ebmt_torch.errors import require_choice
 from ebmt_torch.ops.kernel_files import Kernel, Variant, open_kernel
 from ebmt_torch.ops.kernel_jobs import CompilerJob, has_compiler
+from ebmt_torch.ops.parallel import working_threads
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -65,6 +66,7 @@ class _Runner:
         self.seconds = 0.0  # spent without a kernel
         self.is_requested = False  # whether a compiler has been asked for it
         self._next_look = 0.0
+        self._is_refused = False  # whether its kernel gave other results
         self._gives_one_tensor = False
 
     def run(self, arguments: Sequence[Any]) -> Any:
@@ -75,15 +77,14 @@ class _Runner:
         results = self.variant.function(*arguments)
         now = time.monotonic()
         self.seconds += now - start
-        if now >= self._next_look:
+        if now >= self._next_look and not self._is_refused:
             self._next_look = now + _LOOK_EVERY
             self._look_for_kernel(arguments, results)
         return results
 
     def look_again(self) -> None:
-        """Look for the kernel at the next call, unless it has been refused."""
-        if self._next_look < torch.inf:
-            self._next_look = 0.0
+        """Look for the kernel at the next call, and not only after a while."""
+        self._next_look = 0.0
 
     def _look_for_kernel(self, arguments: Sequence[Any], expected: Any) -> None:
         kernel = open_kernel(self.variant)
@@ -91,13 +92,13 @@ class _Runner:
             _workshop.compile_if_it_pays()
             return
         outputs = kernel(_contiguous_tensors(arguments))
-        pairs = zip(outputs, _as_tuple(expected), strict=True)
-        if all(torch.equal(output, wanted) for output, wanted in pairs):
-            self._gives_one_tensor = isinstance(expected, Tensor)
-            self.kernel = kernel
-        else:
-            log.warning("compiled, %s gives other results, so it runs as written", self.variant)
-            self._next_look = torch.inf
+        for output, wanted in zip(outputs, _as_tuple(expected), strict=True):
+            if output.dtype != wanted.dtype or not torch.equal(output, wanted):
+                log.warning("compiled, %s gives other results, so it runs as written", self.variant)
+                self._is_refused = True
+                return
+        self._gives_one_tensor = isinstance(expected, Tensor)
+        self.kernel = kernel
 
 
 def _contiguous_tensors(arguments: Sequence[Any]) -> list[Tensor]:
@@ -146,11 +147,11 @@ class _Workshop:
                 self._job.wait()
         for runner in self.runners:
             runner.look_again()
-        return sum(runner.variant.path.exists() for runner in self.runners)
+        return sum(runner.variant.has_file() for runner in self.runners)
 
     def _uncompiled(self) -> list[_Runner]:
         """The runners whose kernels have no file yet. Those that took most time come first."""
-        runners = [runner for runner in self.runners if not runner.variant.path.exists()]
+        runners = [runner for runner in self.runners if not runner.variant.has_file()]
         return sorted(runners, key=lambda runner: runner.seconds, reverse=True)
 
     def _close(self) -> None:
@@ -196,10 +197,13 @@ def _can_run_compiled(tensors: Sequence[Tensor]) -> bool:
 class _FusedFunction:
     """A function that `fused` has marked."""
 
-    def __init__(self, function: Callable[..., Any], shapes: dict[str, str], simd: bool) -> None:
+    def __init__(
+        self, function: Callable[..., Any], shapes: dict[str, str], simd: bool, gain: int
+    ) -> None:
         update_wrapper(self, function)
         self._function = function
         self._simd = simd
+        self._gain = gain
         # By argument, the names of its sizes. It is None for one that is no tensor.
         self._shapes = [
             shapes[name].split() if name in shapes else None
@@ -210,7 +214,9 @@ class _FusedFunction:
     def __call__(self, *arguments: Any) -> Any:
         description = self._describe(arguments)
         tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
-        if not _can_run_compiled(tensors):
+        # A kernel keeps Python's lock, and so has one core. Enough threads would outrun it.
+        is_outrun = tensors[0].is_cpu and working_threads() > self._gain
+        if is_outrun or not _can_run_compiled(tensors):
             return self._function(*arguments)
         key = (tensors[0].device, description)
         if key not in self._runners:
@@ -238,14 +244,14 @@ class _FusedFunction:
         return tuple(description)
 
 
-def fused(simd: bool = True, **shapes: str) -> Callable[[Function], Function]:
+def fused(simd: bool = True, gain: int = 2, **shapes: str) -> Callable[[Function], Function]:
     """Mark a function whose operators may be compiled into one kernel.
 
     Each tensor argument is given its shape. A name stands for a size that may change from call to
     call, and `_` for one that is compiled in. Other arguments must be plain numbers or booleans.
     The function is called by position, changes no argument, and gives a tensor or a tuple of them.
     `simd` lets the kernel work on a vector of numbers at a time, which slows one that mostly
-    looks things up in tables.
+    looks things up in tables. `gain` is about how many times as fast the kernel is.
 
     >>> @fused(table="V", rows="N", shifts="N")
     ... def shifted(table, rows, shifts):
@@ -255,6 +261,6 @@ def fused(simd: bool = True, **shapes: str) -> Callable[[Function], Function]:
     """
 
     def mark(function: Function) -> Function:
-        return cast(Function, _FusedFunction(function, shapes, simd))
+        return cast(Function, _FusedFunction(function, shapes, simd, gain))
 
     return mark

@@ -5,6 +5,8 @@ digits of a number in base `HASH_BASE`. Products overflow and wrap around, by de
 
 So the hash of [a, b] is `scramble(a) * HASH_BASE + scramble(b)`. A `Ragged` holds rows of ids end
 to end in `values`. An id's `owner` is its row, and its `rank` its position there.
+
+`@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
 """
 
 import torch

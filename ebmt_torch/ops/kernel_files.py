@@ -1,15 +1,17 @@
 """The files in which compiled kernels are kept between runs.
 
 A *kernel* is a tensor function as machine code. It is made for one *variant* of that function, and
-for one kind of processor. Its file is named by a hash of all that it depends on, so a change of the
-code or of PyTorch, or a cache that different machines share, can never give a wrong one.
+for one kind of processor. Its file is named by a hash of the function's code, the variant, the
+processor and PyTorch's version. So different machines and releases can share one cache.
 """
 
 import hashlib
 import inspect
 import logging
 import sys
+import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -85,20 +87,33 @@ class Variant:
         name = self.function.__name__.strip("_")
         return cache_folder() / KERNELS / f"{name}-{digest[:24]}.pt2"
 
+    def has_file(self) -> bool:
+        try:
+            return self.path.exists()
+        except (OSError, RuntimeError):  # the cache cannot be read, or the user has no home
+            return False
+
 
 def open_kernel(variant: Variant) -> Kernel | None:
     """Give the variant's kernel, or None if it has no file that can be opened."""
-    if not variant.path.exists():
+    if not variant.has_file():
         return None
     # This is the loader behind `torch._inductor.aoti_load_package`. That function would first
     # import the whole compiler, which takes a thousand times as long as the loading.
     device_number = torch.device(variant.device).index
+    if device_number is None:
+        device_number = -1
+    model_name = "model"
+    skips_its_lock = False
+    instances = 1
     try:
         loader = torch._C._aoti.AOTIModelPackageLoader(
-            str(variant.path), "model", False, 1, -1 if device_number is None else device_number
+            str(variant.path), model_name, skips_its_lock, instances, device_number
         )
     except RuntimeError as error:
-        log.debug("%s cannot be opened, and is removed: %s", variant.path, error)
-        variant.path.unlink(missing_ok=True)
+        log.debug("%s cannot be opened: %s", variant.path, error)
+        with suppress(OSError):
+            if not zipfile.is_zipfile(variant.path):  # it is damaged, and is to be made again
+                variant.path.unlink()
         return None
     return loader.run

@@ -18,7 +18,6 @@ import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -75,18 +74,23 @@ class CompilerJob:
             log.warning("kernels need Linux, g++ and torch %s, so none is made", _OLDEST_TORCH)
             return
         # It must import the same code as we have, wherever that lies.
-        folders = os.pathsep.join([str(PACKAGE.parent), *sys.path])
-        output = subprocess.DEVNULL if in_background else None
+        folders = os.pathsep.join(map(str, [PACKAGE.parent, *sys.path]))
         priority = _LOWEST_PRIORITY if in_background else 0
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-W", "ignore", "-m", __name__, str(priority)]
-            + [_as_text(variant) for variant in variants],
-            env=os.environ | {"PYTHONPATH": folders, "OMP_NUM_THREADS": "1"},
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL,
-            stderr=output,
-            process_group=0,  # so that `stop` reaches the C++ compiler too
-        )
+        command = [sys.executable, "-P", "-W", "ignore", "-m", __name__, str(priority)]
+        try:
+            # The compiler's own files take hundreds of megabytes, and go when the job ends.
+            self._scratch = tempfile.mkdtemp(prefix="ebmt-compiler-")
+            variables = {"TMPDIR": self._scratch, "TORCHINDUCTOR_CACHE_DIR": self._scratch}
+            self._process = subprocess.Popen(
+                [*command, self._scratch, *map(_as_text, variants)],
+                env=os.environ | variables | {"PYTHONPATH": folders, "OMP_NUM_THREADS": "1"},
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL if in_background else None,
+                process_group=0,  # so that `stop` reaches the C++ compiler too
+            )
+        except OSError as error:
+            log.warning("The compiler cannot be started, so no kernel is made: %s", error)
 
     def is_running(self) -> bool:
         return self._process is not None and self._process.poll() is None
@@ -103,6 +107,7 @@ class CompilerJob:
             with suppress(ProcessLookupError):
                 os.killpg(self._process.pid, signal.SIGKILL)
             self._process.wait()
+            shutil.rmtree(self._scratch, ignore_errors=True)
 
 
 class _OnTensors(nn.Module):
@@ -149,27 +154,33 @@ def _compile(variant: Variant) -> None:
         "cpp.simdlen": None if variant.simd else 1,
         "aot_inductor.compile_wrapper_opt_level": "O0",  # the code around the loops takes no time
     }
-    with tempfile.TemporaryDirectory(dir=variant.path.parent) as folder:
-        draft = Path(folder) / variant.path.name
-        torch._inductor.aoti_compile_and_package(
-            program, package_path=str(draft), inductor_configs=settings
-        )
-        draft.replace(variant.path)  # in one step, so that nobody opens half a file
+    package = torch._inductor.aoti_compile_and_package(program, inductor_configs=settings)
+    draft = variant.path.with_name(".draft")  # only the job that has the lock writes this
+    shutil.copyfile(package, draft)
+    draft.replace(variant.path)  # in one step, so that nobody opens half a file
 
 
-def main(priority: str, *texts: str) -> None:
+def main(priority: str, scratch: str, *texts: str) -> None:
     os.nice(int(priority))
-    for text in texts:
-        variant = _from_text(text)
+    parent = os.getppid()
+    try:
+        for text in texts:
+            if os.getppid() != parent:  # it was killed, and had no time to stop us
+                return
+            _compile_if_missing(_from_text(text))
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _compile_if_missing(variant: Variant) -> None:
+    try:
         variant.path.parent.mkdir(parents=True, exist_ok=True)
         # The jobs of a sweep take turns, so that each kernel is made once.
-        with FileLock(variant.path.parent / ".lock"):
-            if variant.path.exists():
-                continue
-            try:
+        with FileLock(variant.path.with_name(".lock")):
+            if not variant.has_file():
                 _compile(variant)
-            except Exception as error:  # the function still runs as it is written
-                log.warning("%s cannot be compiled: %s", variant, error)
+    except Exception as error:  # the function still runs as it is written
+        log.warning("%s cannot be compiled: %s", variant, error)
 
 
 if __name__ == "__main__":

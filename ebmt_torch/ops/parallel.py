@@ -22,7 +22,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _spreading = ContextVar("spreading", default=False)
-_is_worker = ContextVar("is_worker", default=False)
+_shared_threads = ContextVar("shared_threads", default=0)  # that the workers have; 0 outside one
 _MOST_WORKERS = 4  # more would mostly wait for Python's lock, and each holds a batch in memory
 
 
@@ -100,12 +100,17 @@ def read_by_first_process(items: Iterable[Item]) -> Iterator[Item]:
         yield item
 
 
+def working_threads() -> int:
+    """How many threads the whole process has for tensors, of which a worker has only a share."""
+    return _shared_threads.get() or torch.get_num_threads()
+
+
 def _may_use_threads(device: torch.device) -> bool:
     """Whether other threads would do as this one does: they do not inherit torch's modes."""
     modes = torch._C._len_torch_function_stack() + torch._C._len_torch_dispatch_stack()
     if modes > 0 or torch.is_grad_enabled() or torch.is_autocast_enabled(device.type):
         return False
-    return not _is_worker.get()
+    return not _shared_threads.get()
 
 
 def _in_threads(
@@ -124,7 +129,7 @@ def _in_threads(
     in_inference = torch.is_inference_mode_enabled()
 
     def start_worker() -> None:
-        _is_worker.set(True)
+        _shared_threads.set(threads)
         torch.get_num_threads()  # or torch would later give this thread the process's count
         torch.set_num_threads(max(threads // workers, 1))
 

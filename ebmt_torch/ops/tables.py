@@ -4,6 +4,8 @@ Such a module is built empty, and is filled by training or by loading. `KeyIndex
 under every sparse table: it finds the row of a key, and other tensors hold the values by row.
 `take(values, rows)` is a faster `values[rows]`. A `Ragged` holds rows of different lengths, as one
 flat tensor of values with the offset of each row.
+
+`@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
 """
 
 import json

@@ -246,10 +246,12 @@ class SentenceIndex(Resizable):
         columns = self.overlap.example  # by length, and then padding
         is_in_use = positions(len(columns), columns) < len(texts)
         is_in_use &= find_sorted(self.retired, columns) < 0
+        is_in_use &= take(texts.lengths, columns) > 0
         groups = columns.view(-1, GROUP)
         is_in_use = is_in_use.view(-1, GROUP)
         patterns = self._patterns(inputs)
         peaks = group_peaks(inputs, patterns, texts, groups, is_in_use)  # [B, groups]
+        peaks = peaks.to(self.overlap.rarity).float()  # rounded, as the results will be
 
         floor = peaks.topk(count).values[:, -1].clamp(min=threshold) - 2 * ROUNDING
         floor = floor.masked_fill(floor <= 0, torch.inf)

@@ -167,19 +167,19 @@ class OverlapIndex(Resizable):
         # A row of bits for each term of each input. Padding and rare terms get the row of zeros.
         zero_row = len(self.dense) - 1
         table = known.padded(zero_row).T.clamp(max=zero_row)  # [terms, B]
-        rare = known.filter(known.values >= zero_row)
-        listed = self.postings[rare.values]  # for each rare term, the columns that have it
-        rare_rank = take(known.rank, where_true(known.values >= zero_row))
-        rank = take(rare_rank, listed.owner)  # of each listed column's term, in its input
-        sentence = take(rare.owner, listed.owner)
+        # The rare terms have lists instead. Each entry of those is one bit to set.
+        rare = where_true(known.values >= zero_row)
+        listed = self.postings[take(known.values, rare)]  # a row of columns for each rare term
+        term_of_bit = take(rare, listed.owner)
+        input_of_bit = take(known.owner, term_of_bit)
+        table_row_of_bit = take(known.rank, term_of_bit)
         starts = [*range(0, len(inputs), step), len(inputs)]
-        cuts = torch.searchsorted(sentence, sentence.new_tensor(starts)).tolist()
+        cuts = torch.searchsorted(input_of_bit, input_of_bit.new_tensor(starts)).tolist()
 
         parts = []
         for (start, end), (low, high) in zip(pairwise(starts), pairwise(cuts), strict=True):
             rows = take(self.dense, table[:, start:end].flatten())  # [terms * inputs, blocks]
-            # The bits of the rare terms are set from their lists.
-            row = rank[low:high] * (end - start) + sentence[low:high] - start
+            row = table_row_of_bit[low:high] * (end - start) + input_of_bit[low:high] - start
             _set_bits(rows, row, listed.values[low:high])
             parts.append(_add_up(list(rows.view(len(table), end - start, -1))))
         return Overlaps([torch.cat(planes) for planes in zip(*parts, strict=True)])

@@ -9,6 +9,9 @@ only each group's highest similarity, its *peak*, is kept. If the peaks are 0.2,
 and two examples are wanted, those must lie in the second and the fourth group.
 
 Shapes: B inputs, T examples and G groups. `take(a, i)` is `a[i]`, and a `Ragged` holds sentences.
+
+`@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
+There, `_` is a size that stays the same.
 """
 
 import torch
@@ -32,7 +35,7 @@ def edit_similarity(distances: Tensor, lengths: Tensor, other_lengths: Tensor) -
     return 1 - distances / torch.maximum(lengths, other_lengths).clamp(min=1)
 
 
-@fused(distances="G _ B", example_lengths="G _", is_in_use="G _", input_lengths="B")
+@fused(gain=4, distances="G _ B", example_lengths="G _", is_in_use="G _", input_lengths="B")
 def _peaks(
     distances: Tensor, example_lengths: Tensor, is_in_use: Tensor, input_lengths: Tensor
 ) -> Tensor:

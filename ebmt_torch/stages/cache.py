@@ -113,8 +113,12 @@ class Stages:
     ) -> dict[str, Any] | None:
         """Runs a stage and saves its result. Gives the state as mapped from that file, if any."""
         snapshots = CacheEntry(entry.path.with_name(f"unfinished-{entry.path.name}"))
+        outer_snapshots = self.snapshots  # those of a stage that this one runs within
         self.snapshots = snapshots
-        seconds = self._compute(name, action)
+        try:
+            seconds = self._compute(name, action)
+        finally:
+            self.snapshots = outer_snapshots
         is_written = True
         if is_first_process():
             is_written = self._write(entry, result, seconds)

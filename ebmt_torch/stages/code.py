@@ -25,6 +25,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
+from ebmt_torch.paths import PACKAGE
+
 
 class _SourceFile(NamedTuple):
     source: bytes
@@ -38,7 +40,6 @@ class _RunningCode(NamedTuple):
     source: bytes
 
 
-_PACKAGE = Path(__file__).parents[1]
 _user_digests: dict[Any, bytes] = {}  # by class or function
 _running_code: dict[Path, _RunningCode] = {}
 
@@ -93,8 +94,8 @@ def _digest_with_imports(first: Path, read: Callable[[Path], _SourceFile]) -> by
 @cache
 def _read_our_file(path: Path) -> _SourceFile:
     source = path.read_bytes()
-    imported = _imported_files(path, source, [_PACKAGE.parent])
-    return _SourceFile(source, [file for file in imported if file.is_relative_to(_PACKAGE)])
+    imported = _imported_files(path, source, [PACKAGE.parent])
+    return _SourceFile(source, [file for file in imported if file.is_relative_to(PACKAGE)])
 
 
 @cache
@@ -106,7 +107,7 @@ def _our_module_digest(name: str) -> bytes:
 def is_ours(code: Any) -> bool:
     """Says whether a class or function belongs to this package."""
     package, _, _ = code.__module__.partition(".")
-    return bool(package == _PACKAGE.name)
+    return bool(package == PACKAGE.name)
 
 
 def _is_library(path: Path) -> bool:
@@ -166,7 +167,7 @@ def note_code(kind: Any) -> None:
     roots = [top.parent, file.parent, *project_folders]
 
     def is_users(path: Path) -> bool:
-        if _PACKAGE in path.parents:
+        if PACKAGE in path.parents:
             return False
         return path.is_relative_to(top) or not _is_library(path)  # `top` may be installed too
 
@@ -184,7 +185,7 @@ def code_digest(code: Any) -> bytes:
     """Gives the digest of a class or function. Those of other libraries are known by name alone."""
     name = str(code.__qualname__).encode()
     if code in _user_digests:  # it may call any of our code, so all of that counts too
-        return name + _user_digests[code] + _our_module_digest(_PACKAGE.name)
+        return name + _user_digests[code] + _our_module_digest(PACKAGE.name)
     if is_ours(code):
         return name + _our_module_digest(code.__module__)
     return name

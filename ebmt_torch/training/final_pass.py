@@ -68,9 +68,9 @@ def best_weights(
 def _starts(weights: LogLinear, proposer: ProposesCandidates) -> list[Tensor]:
     """Gives the weights to tune from: the present ones, and any second set of the proposer's."""
     starts = [weights.weight.data]
-    if proposer.cautious_weights:
-        cautious = [proposer.cautious_weights.get(name, 0) for name in weights.names]
-        starts.append(weights.weight.new_tensor(cautious))
+    if proposer.other_final_weights:
+        other = [proposer.other_final_weights.get(name, 0) for name in weights.names]
+        starts.append(weights.weight.new_tensor(other))
     return starts
 
 

@@ -231,7 +231,7 @@ def _seen_outside_corpus(test: Corpus, dev: Corpus | None, run: Run) -> set[int]
         all_references.update(twin_key(text) for text in references)
     monolingual = (twin_key(line) for line in run.data.monolingual_lines())  # too many to keep
     in_other_text = all_references.intersection(monolingual)
-    synthetic = run.data.synthetic_pairs()
+    synthetic = run.data.synthetic_pairs
     if synthetic:
         in_other_text |= all_references.intersection(map(twin_key, synthetic.targets))
 
@@ -346,7 +346,7 @@ def _tuned(
 
 def _check_synthetic(config: TranslatorConfig, data: Data) -> None:
     """Refuses a bad file before training starts, and one that nothing would learn from."""
-    if data.synthetic_pairs() is None:
+    if data.synthetic_pairs is None:
         return
     configs = config.of_component.values()
     if not any(getattr(settings, "learns_synthetic", False) for settings in configs):

@@ -129,3 +129,13 @@ def test_the_backward_probability_follows_from_the_counts_of_both_sides():
     torch.testing.assert_close(
         features.exp(), torch.tensor([[3 / 4, 3 / 12], [1 / 4, 1]]), atol=0.02, rtol=0
     )
+
+
+def test_a_search_to_the_left_of_the_corpus_start_finds_nothing_on_the_right():
+    rows = [[30, 31, 32, 33], [32, 34, 35], [32, 36, 37]]
+    pairs = [(row, row, {(place, place) for place in range(len(row))}) for row in rows]
+    grammar, lexicon = fitted(pairs, EVERY_PLACE)
+    table = RuleTable(EVERY_PLACE)
+    table.fit(as_corpus(pairs), lexicon)
+    inputs = ragged([[32, 39, 30]])
+    assert listed(grammar.table_for(inputs, 7), inputs)[0] == listed(table, inputs)[0]

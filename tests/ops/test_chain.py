@@ -20,3 +20,15 @@ def test_viterbi_equals_enumeration(few_states, device, monkeypatch):
         best = max(product(range(3), repeat=row), key=score)
         assert paths[row].tolist() == [*best, *[-1] * (4 - row)]
         assert float(scores[row]) == pytest.approx(score(best), abs=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (9, 3, 3)])
+def test_viterbi_in_parts_breaks_ties_alike(shape, monkeypatch):
+    given = (
+        torch.randint(2, (9, 5, 3)).float(),
+        torch.randint(2, shape).float(),
+        torch.arange(9) % 6,
+    )
+    whole = viterbi(*given)
+    monkeypatch.setattr("ebmt_torch.ops.chain._MOST_SUMS", 100)
+    torch.testing.assert_close(viterbi(*given), whole)

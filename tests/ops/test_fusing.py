@@ -1,5 +1,6 @@
 """Compiled kernels give what their functions give, and nothing depends on having them."""
 
+import os
 import re
 import sys
 import time
@@ -36,6 +37,7 @@ def arguments(size=5):
 def workshop(monkeypatch):
     """A process that has not yet run or compiled anything."""
     monkeypatch.setenv("EBMT_COMPILE", "auto")
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
     monkeypatch.setattr(fusing, "_workshop", fusing._Workshop())
     monkeypatch.setattr(fusing.atexit, "register", lambda _: None)
     yield fusing._workshop
@@ -45,6 +47,7 @@ def workshop(monkeypatch):
 @needs_compiler
 def test_a_long_job_compiles_in_the_background_and_later_runs_reuse_that(workshop, monkeypatch):
     monkeypatch.setattr(fusing, "_LONG_JOB", 0.0)
+    monkeypatch.setattr(sys, "path", [*sys.path, PACKAGE])  # as some scripts leave it
     function = new_function()
     deadline = time.monotonic() + 600
     function(*arguments())
@@ -54,6 +57,8 @@ def test_a_long_job_compiles_in_the_background_and_later_runs_reuse_that(worksho
         function(*arguments())
         time.sleep(0.2)
     assert runner.kernel is not None
+    workshop._job.wait()
+    assert not os.path.exists(workshop._job._scratch)
 
     later = new_function()
     for size in (5, 1, 1000, 0):
@@ -84,6 +89,24 @@ def test_a_machine_without_a_compiler_runs_the_function(workshop, monkeypatch, c
     assert ebmt_torch.compile_kernels() == 0
     assert "g++" in caplog.text
     torch.testing.assert_close(function(*arguments()), look_up(*arguments()))
+
+
+def test_a_cache_that_cannot_be_read_costs_nothing(monkeypatch):
+    def refuse(_):
+        raise PermissionError
+
+    with monkeypatch.context() as patch:
+        patch.setattr("pathlib.Path.exists", refuse)
+        results = new_function()(*arguments())
+    torch.testing.assert_close(results, look_up(*arguments()))
+
+
+def test_many_threads_run_the_function_as_written(workshop, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    new_function()(*arguments())
+    assert not workshop.runners
+    fused(gain=4, table="V", rows="N")(look_up)(*arguments())
+    assert workshop.runners
 
 
 def test_a_kernel_with_other_results_is_refused(workshop, monkeypatch, caplog):

@@ -57,14 +57,16 @@ def test_weighted_similarity_is_differentiable_in_its_exponents():
     )
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("threshold", [0.0, 0.3])
-def test_a_scan_finds_what_the_index_does(threshold, monkeypatch, device):
+def test_a_scan_finds_what_the_index_does(threshold, dtype, monkeypatch, device):
     words = [*range(20, 60), *[20, 21] * 20]
     corpus = random_rows(700, 40, words, shortest=1)
     # The last three share a word with nothing, with one example that scores 0, or are empty.
     inputs = [*random_rows(20, 70, words, seed=1), *corpus[:5], [999], [998, 900], []]
     index = AlignedExamples().to(device)
-    index.store(ragged([*corpus, [900, 901]], device))
+    index.store(ragged([*corpus, [900, 901], []], device))
+    index.to(dtype)
     index.retired = torch.tensor([0, 3], device=device)
     results = []
     for scans in (False, True):

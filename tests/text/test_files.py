@@ -105,3 +105,14 @@ def test_a_held_out_source_takes_all_its_translations_with_it():
     assert (len(rest), len(held)) == (18, 4)
     assert not set(rest.sources) & set(held.sources)
     assert all(len(references) == 3 for references in held.references)
+
+
+@pytest.mark.parametrize(
+    ("line", "codec"),
+    [("Größe", "cp1252"), ("茶", "gb18030"), ("A long English line with a naïve word.", "cp1252")],
+)
+def test_too_few_letters_to_guess_from_are_refused(tmp_path, line, codec):
+    (tmp_path / "f").write_bytes(f"{line}\n".encode(codec))
+    with pytest.raises(EbmtError, match=r"too little text.*encoding="):
+        read_lines(tmp_path / "f")
+    assert read_lines(tmp_path / "f", codec) == [line]

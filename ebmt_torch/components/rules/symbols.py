@@ -12,6 +12,9 @@ not needed, and may be dropped. A comma is *free* of both rules.
 
 A `Ragged` is a flat tensor of `values` that is cut into rows, which start at its `offsets`, and
 `take(a, i)` is `a[i]`.
+
+`@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
+There, `_` is a size that stays the same.
 """
 
 import torch

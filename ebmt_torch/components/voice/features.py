@@ -81,10 +81,8 @@ class CaseFrame:
     @staticmethod
     def among(morphemes: Sequence[Morpheme], frame: Frame) -> "CaseFrame | None":
         """The case frame at these offsets, without punctuation. None if its root is empty."""
-        starts = frame[::2]
-        ends = frame[1::2]
         chunks = []
-        for start, end in zip(starts, ends, strict=True):
+        for start, end in frame:
             first = bisect_right(morphemes, start, key=lambda word: word.end)
             last = bisect_left(morphemes, end, key=lambda word: word.start)
             chunks.append([word for word in morphemes[first:last] if word.pos != "補助記号"])

@@ -3,19 +3,20 @@
 A chunk is a content word with its particles and endings. The parse comes from GiNZA, or from a
 file in the format of CoNLL-U or of the parser KNP.
 
-A frame is a flat list of character offsets into the text without spaces: the root's start and
-end, then each dependent's. It is empty for a sentence that has no single root.
+A frame lists spans of characters in the text without spaces: the root's, and then each dependent's.
+It is empty for a sentence that has no single root.
 
 In 本を読む, "read a book", the root 読む has the characters 2:4, and its dependent 本を, "book"
-with the object particle, has 0:2. So the frame is [2, 4, 0, 2]. The voice classifier reads these
-chunks to tell whether the sentence is passive, potential or neither. A `Word` of a parse has its
+with the object particle, has 0:2. The voice classifier reads these chunks to
+tell whether the sentence is passive, potential or neither. A `Word` of a parse has its
 `form`, the position of its `head`, and its `relation` to that.
 """
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate
+from itertools import accumulate, chain
+from typing import NamedTuple
 
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io import pipelines
@@ -25,7 +26,16 @@ from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.ops.tables import RaggedTable
 from ebmt_torch.text.normalize import normalize
 
-Frame = list[int]
+
+class Span(NamedTuple):
+    """The characters start:end of a text."""
+
+    start: int
+    end: int
+
+
+Frame = list[Span]
+
 
 # A word with one of these relations is in the same chunk as its head.
 _WITHIN_CHUNK = frozenset(["aux", "case", "compound", "cop", "fixed", "mark", "nummod", "punct"])
@@ -68,7 +78,7 @@ def frame_of_tree(tree: Sequence[Word]) -> Frame:
     for head in [root, *dependents]:
         first = chunks[head][0]
         last = chunks[head][-1]
-        frame += [offsets[first], offsets[last + 1]]
+        frame.append(Span(offsets[first], offsets[last + 1]))
     return frame
 
 
@@ -116,7 +126,7 @@ def read_frames(lines: Sequence[str], name: str) -> list[tuple[str, Frame]] | No
     """The text and frame of each sentence of a CoNLL-U or KNP file; None for any other file.
 
     >>> read_frames(["* 1D", "本", "を", "* -1D", "読む", "EOS"], "a file")
-    [('本を読む', [2, 4, 0, 2])]
+    [('本を読む', [Span(start=2, end=4), Span(start=0, end=2)])]
     """
     if is_conllu(lines):
         trees = parse_conllu(lines, name)
@@ -141,4 +151,9 @@ class GinzaFrames(RaggedTable):
     """The frames of a corpus, a row each, as a module that can be cached: parsing is slow."""
 
     def fit(self, texts: Sequence[str]) -> None:
-        self.store(Ragged.from_lists(ginza_frames(texts), self.offsets.device))
+        rows = [list(chain.from_iterable(frame)) for frame in ginza_frames(texts)]
+        self.store(Ragged.from_lists(rows, self.offsets.device))
+
+    def frames(self) -> list[Frame]:
+        """A row has the start and the end of each span in turn."""
+        return [list(map(Span, row[::2], row[1::2])) for row in self.rows.tolist()]

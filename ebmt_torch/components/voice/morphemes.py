@@ -19,7 +19,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ebmt_torch.components.voice.frames import Frame
+from ebmt_torch.components.voice.frames import Frame, Span
 from ebmt_torch.text.segmenters import sudachi
 
 # Sudachi refuses a long text, which is therefore cut, at the end of a sentence if it has one.
@@ -175,10 +175,7 @@ def _frame(chunks: Sequence[Chunk], predicate: int) -> Frame:
         # A conjunctive particle ends an earlier clause, unless it is that of によって, "by".
         if last.subclass == "接続助詞" and not chunk[0].normal.startswith(("よる", "因る")):
             break
-    frame = []
-    for chunk in members:
-        frame += [chunk[0].start, chunk[-1].end]
-    return frame
+    return [Span(chunk[0].start, chunk[-1].end) for chunk in members]
 
 
 def guess_frame(morphemes: Sequence[Morpheme]) -> Frame:

@@ -46,7 +46,7 @@ def parse_ahead(tagger: VoiceTagger, lines: Sequence[str], stages: Stages) -> No
         with tagger.classifier.bias.device:
             frames = GinzaFrames()
         stages.fit("parses", frames, texts)
-        tagger.parses.update(zip(texts, frames.rows.tolist(), strict=True))
+        tagger.parses.update(zip(texts, frames.frames(), strict=True))
 
 
 def weak_labels(tagger: VoiceTagger, corpus: Corpus, stages: Stages) -> VoiceLabels:

@@ -6,6 +6,8 @@ of words that choose it. An alignment scores
     the sum over j of links[head[j], j]  +  the sum over i of log p(fertility[i] | word i)
 
 The fertilities tie the choices together, so the search climbs a hill, as for IBM Model 3.
+
+`@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
 """
 
 import torch

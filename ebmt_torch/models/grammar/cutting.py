@@ -17,6 +17,8 @@ A pattern's *symbols* are its words and gaps, and its `edges` are two bits that 
 gap on the left and on the right. A *token* is a word's index in the whole corpus. A *lexical
 weight* is the sum of the log probabilities of a rule's words, given the words that they link to. A
 `Ragged` holds rows of unequal length, and `take(a, i)` is `a[i]`.
+
+`@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
 """
 
 from collections.abc import Sequence

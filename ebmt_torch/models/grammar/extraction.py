@@ -21,6 +21,9 @@ An `AlignedCorpus` has each side as a `Ragged`: all word ids end to end in `valu
 gives a token's sentence and `rank` its position. The corpus' `tokens` are the two ends of each
 link. A *literal* is a number, a URL or the like, which a rule can only copy. `take(a, i)` is
 `a[i]`, and `expand([2, 1])` gives the indices of two nested loops: [0, 0, 1] and [0, 1, 0].
+
+`@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
+There, `_` is a size that stays the same.
 """
 
 from collections.abc import Callable

@@ -11,6 +11,9 @@ beforehand for each token: the target span that each source span is aligned with
 
 A *literal* is a number, a URL or the like, which a rule can only copy. A `Ragged` has rows end to
 end in `values`, where `owner` gives each value's row and `rank` its place there.
+
+`@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
+There, `_` is a size that stays the same.
 """
 
 from typing import NamedTuple

@@ -19,6 +19,9 @@ match if "mange" is a tight phrase. `matched_rules` then also tries gaps at the 
 range of the suffix array that lists a subpattern's places. `span_codes` gives a
 source span's target span as one number, which is positive for a tight phrase, negative for another
 phrase, and 0 for no phrase. `take(a, i)` is `a[i]`.
+
+`@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
+There, `_` is a size that stays the same.
 """
 
 from dataclasses import dataclass
@@ -78,7 +81,7 @@ def _is_sampled(core: Tensor, limit: int | Tensor) -> Tensor:
     _, run, counts = core.unique_consecutive(return_inverse=True, return_counts=True)
     rank = positions(len(run), run) - take(offsets_of(counts), run)
     # Of the ranks below `count`, just `limit` make rank * limit pass a multiple of `count`.
-    return (rank * limit).int() % take(counts.int(), run) < limit
+    return (rank * limit) % take(counts, run) < limit
 
 
 @dataclass(frozen=True)
@@ -144,7 +147,9 @@ class _Extension:
         """
         width = max(index.config.max_symbols - 2, 1)  # of the longest subpattern beside a gap
         new_start = facing_token - take(self.facing_position, core)
-        gap_is_tight = _gap_is_tight(index.spans, self.old_length, core, old_start, facing_token)
+        gap_is_tight = _gap_is_tight(
+            index.spans, self.old_length, self.rightward, core, old_start, facing_token
+        )
         rest_is_there = _stands_at(
             index.source.values, self.wanted.words[:, :width], core, new_start
         )
@@ -157,16 +162,20 @@ class _Extension:
         return CorpusMatches(matches.core, start)
 
 
-@fused(spans="T _", old_length="C", core="N", old_start="N", facing_token="N")
+@fused(spans="T _", old_length="C", rightward="C", core="N", old_start="N", facing_token="N")
 def _gap_is_tight(
-    spans: Tensor, old_length: Tensor, core: Tensor, old_start: Tensor, facing_token: Tensor
+    spans: Tensor,
+    old_length: Tensor,
+    rightward: Tensor,
+    core: Tensor,
+    old_start: Tensor,
+    facing_token: Tensor,
 ) -> Tensor:
     """[N]: whether the words between an old subpattern and a facing word are a tight phrase."""
-    old_end = old_start + take(old_length, core)
-    gap_start = torch.minimum(old_end, facing_token + 1)
-    gap_end = torch.maximum(old_start, facing_token)
-    is_apart = (facing_token >= old_end) | (facing_token < old_start)
-    return is_apart & (span_codes(spans, gap_start, gap_end - gap_start) > 0)
+    goes_right = take(rightward, core)
+    gap_start = torch.where(goes_right, old_start + take(old_length, core), facing_token + 1)
+    gap_end = torch.where(goes_right, facing_token, old_start)
+    return span_codes(spans, gap_start, gap_end - gap_start) > 0
 
 
 @fused(simd=False, words="W", wanted="C _", core="N", start="N")

@@ -22,6 +22,9 @@ back-off weights of A's `right`:
     score(A)   = the weights of A's n-grams - owed(A)
     score(A B) = score(A) + score(B) + the weights across the boundary
                  + owed(A) + owed(B) - owed(A B)
+
+`@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
+There, `_` is a size that stays the same.
 """
 
 from typing import NamedTuple

@@ -61,17 +61,19 @@ class Effort:
     plain_beam: int  # that of the network without its guide
     scored: int  # how many of the hybrid's translations the network scores
     margin: float  # how far an unfinished translation's guided score may fall behind the best
+    keeps_names: bool  # whether a text is dropped if it lacks a name that the hybrid copied
 
     @staticmethod
-    def usual(beam: int) -> "Effort":
+    def pretrained(beam: int) -> "Effort":
         """The effort for a pretrained network."""
         # This margin prunes half of the unfinished translations, and one winner in fifty.
-        return Effort(beam, plain_beam=min(beam, 2), scored=6, margin=4.0)
+        return Effort(beam, plain_beam=min(beam, 2), scored=6, margin=4.0, keeps_names=False)
 
     @staticmethod
-    def thorough(beam: int) -> "Effort":
-        """The effort for a small network, whose steps cost little."""
-        return Effort(beam, plain_beam=beam, scored=20, margin=12.0)
+    def from_scratch(beam: int) -> "Effort":
+        """The effort for a small new network, whose steps cost little."""
+        # For a name that it has never seen, such a network would write one that it has.
+        return Effort(beam, plain_beam=beam, scored=20, margin=12.0, keeps_names=True)
 
 
 class _Candidate(NamedTuple):
@@ -275,13 +277,11 @@ def proposals(
     trust: Tensor,
     effort: Effort,
     is_checked: bool,
-    keeps_names: bool,
 ) -> Proposals:
     """Runs the network, drops its broken translations, and gives the rest their features.
 
     `lists` are the hybrid's translations, and `trust` is [S]. With `is_checked`, a candidate is
     also dropped if the network finds that it translates the nearest example and not the input.
-    With `keeps_names`, so is a text of the network's that lacks a name which the hybrid copied.
     """
     scored_counts = _scored_counts(prepared, trust, effort)
     hypotheses = _search(prepared, guide, _search_limits(prepared, trust, effort), scored_counts)
@@ -289,7 +289,7 @@ def proposals(
     given_numbers = hypotheses.given.tolist()
     settled = _settled_sentences(prepared, lists)
     candidates = list(_hybrid_candidates(lists, scored_counts, given_numbers, settled))
-    names = _copied_names(prepared, lists) if keeps_names else [[] for _ in lists]
+    names = _copied_names(prepared, lists) if effort.keeps_names else [[] for _ in lists]
     sentence_of = hypotheses.sentence.tolist()
     for candidate in _network_candidates(prepared, lists, hypotheses, set(given_numbers), settled):
         if all(name in candidate.text for name in names[sentence_of[candidate.number]]):

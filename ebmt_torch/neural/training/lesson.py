@@ -78,7 +78,7 @@ class Lesson:
         training = self.training
         maker = self.maker
         dev = _dev_sample(self.dev) if self.dev and self.config.patience else None
-        synthetic = training.data.synthetic_pairs()
+        synthetic = training.data.synthetic_pairs
 
         def train() -> None:
             network = open_network()
