@@ -84,7 +84,8 @@ def _is_piece(voters: Voters) -> Tensor:
 def _count_uses(written: Tensor, asked: Tensor) -> Tensor:
     """[R, ORDERS, C]: how often each n-gram that is `asked` for is in `written` [R, ORDERS, T]."""
     # A last key above all others gives every binary search a place to end.
-    ordered = pad(written.sort(2).values, (0, 1), value=torch.iinfo(torch.long).max).contiguous()
+    last_key = written.new_full((*written.shape[:2], 1), torch.iinfo(torch.long).max)
+    ordered = torch.cat([written, last_key], 2).sort(2).values.contiguous()
     ends = torch.searchsorted(ordered, ordered, right=True)  # of each run of equal n-grams
     start = torch.searchsorted(ordered, asked.contiguous())
     return (ends.gather(2, start) - start) * (ordered.gather(2, start) == asked)
