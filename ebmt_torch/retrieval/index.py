@@ -55,6 +55,7 @@ _TRIALS_PER_RESULT = 3  # likely examples that are compared first, to set a floo
 _INPUTS_PER_BATCH = 512  # the most that are searched at once
 _SCAN_GAIN = 8  # a scan compares about this many pairs in the time that one costs by itself
 _LEAST_SCANNED = 16  # with fewer inputs, a scan does not fill a processor's vector registers
+_LEAST_SCANNED_BLOCKS = 16  # a smaller index is quick either way
 _INPUTS_PER_SCAN = 512
 _SAMPLED_INPUTS = 8  # by which it is decided whether to scan
 ROUNDING = 1e-6  # keeps an example that ties with the floor
@@ -227,7 +228,7 @@ class SentenceIndex(Resizable):
     def _should_scan(self, inputs: Ragged, count: int, exact: bool, threshold: float) -> bool:
         """Whether, to judge by a few of the inputs, their shared words rule out too little."""
         blocks = len(self.overlap.shortest)
-        if len(inputs) < _LEAST_SCANNED or blocks < count:
+        if len(inputs) < _LEAST_SCANNED or blocks < max(count, _LEAST_SCANNED_BLOCKS):
             return False
         if not exact and blocks > _MOST_BLOCKS:
             return False  # a scan would find more, and a result must not depend on its batch

@@ -152,7 +152,7 @@ from ebmt_torch.ops import fusing
 logging.basicConfig()
 model = ebmt_torch.load(sys.argv[1], "cpu")
 lines = sys.stdin.read().splitlines()
-ids = torch.randint(6, (700, 24), generator=torch.Generator().manual_seed(0))
+ids = torch.randint(6, (1200, 24), generator=torch.Generator().manual_seed(0))
 index = ebmt_torch.ExampleIndex()
 index.fit(ids[40:])
 

@@ -12,7 +12,7 @@ from ebmt_torch.checkpoint import folder as checkpoint
 from ebmt_torch.io.settings import merged
 from ebmt_torch.models.pretrained.hub import Pinned
 from ebmt_torch.ops.ragged import Ragged
-from ebmt_torch.ops.tables import tensor_json
+from ebmt_torch.ops.tables import KeyIndex, tensor_json
 from tests.toy import TRANSLATORS, UNSEEN, config_of, toy_pairs, train
 
 RELEASED = Path(__file__).parent / "checkpoints"
@@ -154,9 +154,11 @@ def test_format_1_opens_whole_and_saves_as_the_present_format(name, tmp_path):
         now = tensor_json(getattr(model.foundation, side).get_extra_state())
         assert merged(now, before) == now
 
-    assert not contents({k: x for k, x in old.items() if k[:4] != "lms."}) - contents(
-        model.state_dict()
-    )
+    kept = {k: x for k, x in old.items() if k[:4] != "lms." and not k.endswith(".slots")}
+    assert not contents(kept) - contents(model.state_dict())
+    for table in model.modules():  # their slots are placed anew
+        if isinstance(table, KeyIndex):
+            assert table.find(table.keys).tolist() == list(range(len(table)))
     words = model.foundation.target_language.vocabulary.words
     for kind in (x for x in ("words", "characters") if len(old[f"lms.{x}.depth"])):
         lm = getattr(model.components.lm, kind)

@@ -28,7 +28,7 @@ from torch.nn.functional import pad
 from ebmt_torch.ops.hashing import extend_hash, pack, scramble, unpack
 from ebmt_torch.ops.ragged import Ragged, length_mask, positions, take
 from ebmt_torch.ops.segments import segment_max, segment_sum
-from ebmt_torch.ops.tables import KeyIndex
+from ebmt_torch.ops.tables import find_sorted
 
 ORDERS = 4  # the longest n-gram, in subwords
 START = -1  # stands before an output
@@ -123,12 +123,9 @@ class NgramVotes:
         weights = take(voters.weights, texts.owner).repeat_interleave(ORDERS, 0)  # [entries, 2]
 
         # Entries with the same key share a row of the table.
-        keys, row = entry_keys.unique(return_inverse=True)
-        with keys.device:
-            self._rows = KeyIndex()
-        self._rows.store(keys)
-        posteriors = segment_sum(weights[:, 0], row, len(keys))
-        pieces = segment_max(weights[:, 1] * is_piece, row, len(keys))
+        self._keys, row = entry_keys.unique(return_inverse=True)
+        posteriors = segment_sum(weights[:, 0], row, len(self._keys))
+        pieces = segment_max(weights[:, 1] * is_piece, row, len(self._keys))
         votes = torch.stack([posteriors, pieces], 1)
         self._votes = pad(votes, (0, 0, 1, 0))  # a first row of zeros, for an unknown n-gram
 
@@ -155,5 +152,5 @@ class NgramVotes:
         uses = _count_uses(written.mT, next_ngrams.mT)
 
         keys = extend_hash(next_ngrams, uses.mT)
-        rows = self._rows.find(keys.flatten()) + 1  # an unknown key is -1, and so row 0
+        rows = find_sorted(self._keys, keys.flatten()) + 1  # an unknown key is -1, and so row 0
         return take(self._votes, rows).view(*tokens.shape, -1)
