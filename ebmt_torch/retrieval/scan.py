@@ -22,7 +22,7 @@ from ebmt_torch.ops.fusing import fused
 from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.ragged import Ragged, take
 
-GROUP = 16  # examples
+GROUP = 8  # examples
 _PAIRS_PER_STEP = 1 << 17  # of an input and an example; their bit masks fit a CPU's cache
 
 
