@@ -24,7 +24,7 @@ from ebmt_torch.ops.parallel import local_map
 from ebmt_torch.ops.ragged import Ragged, expand, offsets_of, positions, take, where_true
 from ebmt_torch.ops.segments import top_per_segment
 from ebmt_torch.ops.tables import lookup
-from ebmt_torch.retrieval.index import Neighbours
+from ebmt_torch.retrieval.neighbours import Neighbours
 
 _SATURATION = 1.5  # k1: how soon a word's repeats stop counting
 _LENGTH_SHARE = 0.75  # b: how much a long sentence is marked down

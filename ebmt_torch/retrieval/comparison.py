@@ -23,7 +23,7 @@ from ebmt_torch.ops.edit import edit_alignment, plain_costs
 from ebmt_torch.ops.ragged import Ragged, cells, count_each, positions, take
 from ebmt_torch.ops.segments import segment_sum
 from ebmt_torch.retrieval.examples import AlignedExamples
-from ebmt_torch.retrieval.index import Neighbours
+from ebmt_torch.retrieval.neighbours import Neighbours
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ from ebmt_torch.ops.hashing import extend_hash, scramble
 from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, take, where_true
 from ebmt_torch.ops.segments import first_occurrences, rank_in_run, run_starts, segment_sum
 from ebmt_torch.ops.tables import KeyIndex, lookup
-from ebmt_torch.retrieval.index import Neighbours
+from ebmt_torch.retrieval.neighbours import Neighbours
 
 _LONGEST_NGRAM = 3  # words
 _SHOWN_AGAIN = 0.2  # the share of its worth that an n-gram of the input keeps once it is shown

@@ -35,7 +35,8 @@ from ebmt_torch.ops.tables import GrowingTable, lookup, narrowed
 from ebmt_torch.retrieval.bm25 import Bm25
 from ebmt_torch.retrieval.coverage import cover
 from ebmt_torch.retrieval.edit_costs import CollocationCosts, EditCostConfig
-from ebmt_torch.retrieval.index import ROUNDING, Neighbours, SentenceIndex, SubstitutionCosts
+from ebmt_torch.retrieval.index import ROUNDING, SentenceIndex, SubstitutionCosts
+from ebmt_torch.retrieval.neighbours import Neighbours
 
 METHODS = ("edit", "collocations", "bm25", "coverage")
 

@@ -20,7 +20,8 @@ from ebmt_torch.ops.segments import top_per_segment
 from ebmt_torch.ops.spool import Spool
 from ebmt_torch.ops.tables import GrowingTable, empty_ids, narrowest
 from ebmt_torch.retrieval.example_index import ExampleIndex
-from ebmt_torch.retrieval.index import Neighbours, SentenceIndex
+from ebmt_torch.retrieval.index import SentenceIndex
+from ebmt_torch.retrieval.neighbours import Neighbours
 
 _LINKS_PER_STEP = 1 << 21  # that are narrowed at once
 

@@ -13,7 +13,8 @@ first. Its similarity is 3/4, which becomes the floor. "close the door" shares t
 reach 2/4 at most, and is skipped.
 
 Inputs that are far from all examples get low floors, which rule few out. It is then quicker to
-*scan*: to compare many inputs at once with every example. Both ways give the same results.
+*scan*: to compare many inputs at once with every example. Both ways give the same results, as
+`Neighbours`: three vectors with each pair's input (`sentence`), `example` and `similarity`.
 
 Sentences are a `Ragged`: their word ids end to end in `values`, where `owner` gives each one's
 sentence. `take(a, i)` is `a[i]`. Shapes: B inputs, and P pairs of an input of up to I words and an
@@ -21,8 +22,7 @@ example of up to J.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -35,7 +35,7 @@ from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.memo import Memo
 from ebmt_torch.ops.parallel import local_map
 from ebmt_torch.ops.ragged import Ragged, buckets, count_each, evenly, positions, take, where_true
-from ebmt_torch.ops.segments import segment_log_softmax, segment_max, top_per_segment
+from ebmt_torch.ops.segments import segment_max, top_per_segment
 from ebmt_torch.ops.tables import (
     GrowingTable,
     Resizable,
@@ -43,6 +43,7 @@ from ebmt_torch.ops.tables import (
     find_sorted,
     lookup,
 )
+from ebmt_torch.retrieval.neighbours import Neighbours
 from ebmt_torch.retrieval.overlap import BLOCK, OverlapIndex, Overlaps, lowest_bit
 from ebmt_torch.retrieval.scan import GROUP, edit_similarity, group_peaks
 
@@ -62,54 +63,6 @@ ROUNDING = 1e-6  # keeps an example that ties with the floor
 _CELLS_PER_BATCH = 1 << 21  # of the tables of edit distance
 _MOST_BLOCKS = 1024  # so every search is exact up to 65,536 examples
 _STEPS_OF_RARITY = 1 << 12  # a rarity is multiplied by this before it is rounded
-_SHARPNESS = 8.0  # of the softmax over similarities that shares out an input's votes
-
-
-@dataclass(frozen=True)
-class Neighbours:
-    """Pairs of an input and an example: by input, and then nearest first."""
-
-    sentence: Tensor  # [P]: the input's number
-    example: Tensor  # [P]: the example's number
-    similarity: Tensor  # [P]: 1 - distance / the longer length, or the score of another method
-
-    def __len__(self) -> int:
-        return len(self.sentence)
-
-    def __getitem__(self, rows: Tensor) -> "Neighbours":
-        return Neighbours(
-            take(self.sentence, rows), take(self.example, rows), take(self.similarity, rows)
-        )
-
-    @staticmethod
-    def of_batches(batches: Sequence["Neighbours"], size: int) -> "Neighbours":
-        """Join the results for one or more consecutive batches of `size` inputs."""
-        sentences = [pairs.sentence + number * size for number, pairs in enumerate(batches)]
-        examples = [pairs.example for pairs in batches]
-        scores = [pairs.similarity for pairs in batches]
-        return Neighbours(torch.cat(sentences), torch.cat(examples), torch.cat(scores))
-
-    @staticmethod
-    def cat(parts: Sequence["Neighbours"]) -> "Neighbours":
-        """Put one or more parts end to end, as they are."""
-        return Neighbours(
-            torch.cat([part.sentence for part in parts]),
-            torch.cat([part.example for part in parts]),
-            torch.cat([part.similarity for part in parts]),
-        )
-
-    def of_inputs(self, rows: Tensor) -> "Neighbours":
-        """The same pairs, where input n has become input rows[n]."""
-        return Neighbours(take(rows, self.sentence), self.example, self.similarity)
-
-    def scored(self, scores: Tensor) -> "Neighbours":
-        """The same pairs, with these in place of their similarities."""
-        return Neighbours(self.sentence, self.example, scores)
-
-    def votes(self, inputs: int) -> Tensor:
-        """Each example's similarity, times its share among the examples of its input."""
-        shares = segment_log_softmax(_SHARPNESS * self.similarity, self.sentence, inputs).exp()
-        return self.similarity * shares
 
 
 def _batches(rows: Tensor, lengths: Tensor, size: int) -> list[Tensor]:
@@ -219,7 +172,7 @@ class SentenceIndex(Resizable):
             batches = _batches(remaining, inputs.lengths, _INPUTS_PER_SCAN * factor)
             parts += local_map(scan, batches, device)
             result_counts = count_each(torch.cat([part.sentence for part in parts]), len(inputs))
-            remaining = where_true(result_counts == 0)
+            remaining = where_true(result_counts == 0)  # those that the scan could not settle
         size = min(_OVERLAPS_PER_BATCH // len(self.overlap.example) + 1, _INPUTS_PER_BATCH)
         parts += local_map(search, _batches(remaining, inputs.lengths, size * factor), device)
         pairs = Neighbours.cat(parts)
@@ -254,6 +207,8 @@ class SentenceIndex(Resizable):
         peaks = group_peaks(inputs, patterns, texts, groups, is_in_use)  # [B, groups]
         peaks = peaks.to(self.overlap.rarity).float()  # rounded, as the results will be
 
+        # A peak is the highest similarity in a small group of examples. So `count` examples reach
+        # the `count`-th highest peak, and only the groups from that peak up need a closer look.
         floor = peaks.topk(count).values[:, -1].clamp(min=threshold) - 2 * ROUNDING
         floor = floor.masked_fill(floor <= 0, torch.inf)
         sentence, group = (peaks >= floor[:, None]).nonzero().T
@@ -261,9 +216,8 @@ class SentenceIndex(Resizable):
         example = take(take(groups, group).flatten(), used)
         sentence = take(sentence, used // GROUP)
         compare = self._stored_comparer(patterns, inputs)
-        return self._best(
-            inputs, Neighbours(sentence, example, compare(sentence, example)), floor, count
-        )
+        pairs = Neighbours(sentence, example, compare(sentence, example))
+        return self._best(inputs, pairs, floor, count)
 
     def _search(self, inputs: Ragged, count: int, exact: bool, threshold: float) -> Neighbours:
         """`nearest` for one batch, among the examples that share enough words."""
@@ -278,7 +232,7 @@ class SentenceIndex(Resizable):
         self, inputs: Ragged, compare: Comparer, count: int, exact: bool, threshold: float
     ) -> _Candidates:
         """Set each input's floor, and find the examples whose bound reaches it."""
-        index = self.overlap
+        index = self.overlap  # its *columns* are the examples by length, and 64 make a block
         blocks = len(index.shortest)
         overlaps = index.forward(inputs)
         # [B, blocks]: each block's highest overlap, and as bits, the examples that have it
@@ -286,9 +240,11 @@ class SentenceIndex(Resizable):
         longer = torch.maximum(inputs.lengths[:, None].clamp(min=1).float(), index.shortest.float())
         bounds = peaks / longer  # no example of a block is more similar
 
+        # The `count`-th best of some trials is a floor. Each of the blocks with the highest bounds
+        # gives one trial: its first example with the most shared words.
         floor = index.rarity.new_zeros(len(inputs))
         trials = _TRIALS_PER_RESULT * count + 2 * math.isqrt(blocks)
-        if trials < blocks:  # try one example from each of the most hopeful blocks
+        if trials < blocks:
             best_bounds, block = bounds.topk(trials, sorted=False)  # [B, trials]
             column = block * BLOCK + lowest_bit(holders.gather(1, block))
             # One that cannot reach the threshold could not raise the floor.
@@ -305,6 +261,7 @@ class SentenceIndex(Resizable):
             cut_off = bounds.topk(most_blocks, sorted=False).values.amin(1)
             least_bound = torch.maximum(floor, cut_off - ROUNDING)
         hopeful = where_true((bounds >= least_bound[:, None]).flatten())
+        # An example of those blocks must share this many words to reach the floor.
         needed = take(least_bound, hopeful // blocks) * take(longer.flatten(), hopeful)
         bits = overlaps.reaching(hopeful, needed.ceil().long())
         return _Candidates(overlaps, hopeful, bits, floor)

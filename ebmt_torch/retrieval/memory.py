@@ -23,7 +23,7 @@ from ebmt_torch.io.python_data import rows_of
 from ebmt_torch.ops.devices import choose_device
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.retrieval.example_index import METHODS, ExampleIndex
-from ebmt_torch.retrieval.index import Neighbours
+from ebmt_torch.retrieval.neighbours import Neighbours
 from ebmt_torch.text.corpus import Corpus, warn_skipped
 from ebmt_torch.text.guessing import guess_language
 from ebmt_torch.text.language import Language, LanguageConfig

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ebmt_torch.ops.ragged import positions, where_true
 from ebmt_torch.ops.tables import Resizable, empty_ids, find_sorted
-from ebmt_torch.retrieval.index import Neighbours
+from ebmt_torch.retrieval.neighbours import Neighbours
 
 _VECTORS_PER_STEP = 1 << 14  # that are converted from float16 at once
 

@@ -33,7 +33,7 @@ from ebmt_torch.io.formats.nbest import Translation
 from ebmt_torch.ops.edit import edit_alignment, plain_costs
 from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.ragged import Ragged, positions
-from ebmt_torch.retrieval.index import Neighbours
+from ebmt_torch.retrieval.neighbours import Neighbours
 from ebmt_torch.systems.engine import Engine
 from ebmt_torch.systems.lines import decode_lines
 from ebmt_torch.text.sentence import Sentence

@@ -7,7 +7,7 @@ from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.models.alignment.lexicon import Lexicon
 from ebmt_torch.retrieval.comparison import Comparison
 from ebmt_torch.retrieval.examples import AlignedExamples
-from ebmt_torch.retrieval.index import Neighbours
+from ebmt_torch.retrieval.neighbours import Neighbours
 from ebmt_torch.search.options import PHRASE
 from ebmt_torch.text.vocabulary import NONTERMINAL
 from tests.toy import ragged

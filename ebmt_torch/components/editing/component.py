@@ -36,7 +36,8 @@ from ebmt_torch.models.alignment.aligned import AlignedCorpus
 from ebmt_torch.ops.edit import edit_alignment
 from ebmt_torch.ops.ragged import Ragged, where_true
 from ebmt_torch.ops.segments import segment_sum
-from ebmt_torch.retrieval.index import Neighbours, SubstitutionCosts
+from ebmt_torch.retrieval.index import SubstitutionCosts
+from ebmt_torch.retrieval.neighbours import Neighbours
 from ebmt_torch.search.forest import Forest
 from ebmt_torch.search.options import Options
 

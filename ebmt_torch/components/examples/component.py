@@ -34,7 +34,7 @@ from ebmt_torch.ops.ragged import take, where_true
 from ebmt_torch.ops.segments import best_per_key, top_per_segment
 from ebmt_torch.ops.votes import ngram_votes, tally
 from ebmt_torch.retrieval.comparison import Comparison
-from ebmt_torch.retrieval.index import Neighbours
+from ebmt_torch.retrieval.neighbours import Neighbours
 from ebmt_torch.search.options import Options
 from ebmt_torch.text.vocabulary import BOS, EOS
 

@@ -23,7 +23,8 @@ from ebmt_torch.errors import require_at_least, require_choice
 from ebmt_torch.ops.edit import plain_costs
 from ebmt_torch.retrieval.edit_costs import CollocationCosts, EditCostConfig
 from ebmt_torch.retrieval.example_index import METHODS
-from ebmt_torch.retrieval.index import Neighbours, SubstitutionCosts
+from ebmt_torch.retrieval.index import SubstitutionCosts
+from ebmt_torch.retrieval.neighbours import Neighbours
 from ebmt_torch.text.bitext import TextConfig
 
 

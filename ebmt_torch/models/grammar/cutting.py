@@ -37,7 +37,8 @@ from ebmt_torch.models.grammar.extraction import (
     rule_outputs,
 )
 from ebmt_torch.models.grammar.indexed import RULED_OUT, IndexedCorpus, SuffixRanges
-from ebmt_torch.models.grammar.matching import CorpusMatches, find_matches, matched_rules
+from ebmt_torch.models.grammar.matched_rules import matched_rules
+from ebmt_torch.models.grammar.matching import CorpusMatches, find_matches
 from ebmt_torch.models.grammar.patterns import EDGE_SHAPES, LEFT_GAP, RIGHT_GAP, InnerPatterns
 from ebmt_torch.models.grammar.rule_counts import RuleScorer, pruning_score
 from ebmt_torch.ops.fusing import fused

@@ -1,4 +1,4 @@
-"""Finding where the cores of patterns stand in an indexed corpus, and the rules that lie there.
+"""Finding where the cores of patterns stand in an indexed corpus.
 
 A pattern is the source side of a rule. Its *core* is one to three *subpatterns*, or runs of words,
 with a gap between each two; further gaps may stand at its edges. The suffix array gives the places
@@ -12,8 +12,7 @@ A *token* is a word's index in the whole corpus.
 
 Take the core "ne X pas", and say that "pas" is the rarer word. At each sampled "pas", the search
 reads the words to its left, and looks for "ne". In "je ne mange pas" it finds one, and keeps the
-match if "mange" is a tight phrase. `matched_rules` then also tries gaps at the edges, as in
-"X ne X pas", and reads off the target spans.
+match if "mange" is a tight phrase.
 
 `InnerPatterns` is a list of cores, whose `parts` are their subpatterns. A `SuffixRanges` has the
 range of the suffix array that lists a subpattern's places. `span_codes` gives a
@@ -27,18 +26,13 @@ There, `_` is a size that stays the same.
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ebmt_torch.models.grammar.extraction import Occurrences
 from ebmt_torch.models.grammar.indexed import IndexedCorpus, SuffixRanges, span_codes
 from ebmt_torch.models.grammar.patterns import (
-    LEFT_GAP,
     MOST_SUBPATTERNS,
-    RIGHT_GAP,
     InnerPatterns,
     Subpatterns,
 )
@@ -55,9 +49,7 @@ from ebmt_torch.ops.ragged import (
 )
 from ebmt_torch.ops.segments import group
 
-_INNER_SHARE = 10  # a core with a gap keeps at most about `config.sample` / this many places
-# Gaps at the edges can be filled in many ways, so the limit for those is divided by this too.
-_EDGE_SHARE = 3
+INNER_SHARE = 10  # a core with a gap keeps at most about `config.sample` / this many places
 
 
 @dataclass(frozen=True)
@@ -76,7 +68,7 @@ class CorpusMatches:
         return CorpusMatches(core, token[:, None].expand(-1, MOST_SUBPATTERNS))
 
 
-def _is_sampled(core: Tensor, limit: int | Tensor) -> Tensor:
+def is_sampled(core: Tensor, limit: int | Tensor) -> Tensor:
     """[N]: whether each is among `limit` evenly spaced matches of its core. They come by core."""
     _, run, counts = core.unique_consecutive(return_inverse=True, return_counts=True)
     rank = positions(len(run), run) - take(offsets_of(counts), run)
@@ -266,7 +258,7 @@ def _match_second(
     kept, new_start = extension.new_starts(index, core, anchor_token, facing_token)
     core, order = take(core, kept).int().sort(stable=True)
     if limit is not None:
-        sampled = where_true(_is_sampled(core, limit))
+        sampled = where_true(is_sampled(core, limit))
         core = take(core, sampled)
         order = take(order, sampled)
     anchor_token = take(anchor_token, take(kept, order))
@@ -307,164 +299,14 @@ def find_matches(
         their_anchor = anchor[low:high]
         their_ranges = anchors.between(low, high)
         first_step = _Extension.of(alike, their_anchor, 0)
-        limit = index.config.sample // _INNER_SHARE + 1
+        limit = index.config.sample // INNER_SHARE + 1
         if gaps == 1:
             matches = _match_second(index, first_step, their_ranges, limit)
         else:
             matches = _match_second(index, first_step, their_ranges, None)
             matches = _match_third(index, _Extension.of(alike, their_anchor, 1), matches)
-            matches = matches[where_true(_is_sampled(matches.core, limit))]
+            matches = matches[where_true(is_sampled(matches.core, limit))]
         parts.append(CorpusMatches(matches.core + low, matches.start))
     return CorpusMatches(
         torch.cat([part.core for part in parts]), torch.cat([part.start for part in parts])
     )
-
-
-def _edge_gaps(
-    index: IndexedCorpus, start: Tensor, end: Tensor, spare_gaps: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """List each way to put up to `spare_gaps` tight phrases, as gaps, beside the spans start:end.
-
-    Gives each way's span, and the widths of its left and right gap. A width of 0 is no gap.
-    """
-    longest = min(index.config.max_span, index.width)
-    widths = positions(longest, start)
-
-    # Each span as it is, and then with each left gap.
-    growing = where_true(spare_gaps > 0)
-    is_tight = span_codes(index.spans, take(start, growing)[:, None] - widths, widths) > 0
-    room = longest - take(end - start, growing)[:, None]
-    grown, left = (is_tight & (widths <= room)).nonzero().T
-    span = torch.cat([positions(len(start), start), take(growing, grown)])
-    left = pad(left, (len(start), 0))
-
-    # Each of those as it is, and then with each right gap. Column n is for the width n + 1.
-    growing = where_true(take(spare_gaps, span) > (left > 0))
-    gap_start = take(take(end, span), growing).clamp(max=len(index.spans) - 1)
-    is_tight = take(index.spans, gap_start)[:, :longest] > 0
-    room = longest - take(take(end - start, span) + left, growing)[:, None]
-    grown, column = (is_tight & (widths < room)).nonzero().T
-    way = torch.cat([positions(len(span), span), take(growing, grown)])
-    right = pad(column + 1, (len(span), 0))
-    return take(span, way), take(left, way), right
-
-
-@fused(
-    simd=False,
-    spans="T _",
-    base="",
-    starts="M _",
-    ends="M _",
-    match="N",
-    start="N",
-    end="N",
-    left="N",
-    inner_gaps="N",
-    right="N",
-    sentence_start="N",
-)
-def _rule_spans(
-    spans: Tensor,
-    base: Tensor,
-    starts: Tensor,
-    ends: Tensor,
-    match: Tensor,
-    start: Tensor,
-    end: Tensor,
-    left: Tensor,
-    inner_gaps: Tensor,
-    right: Tensor,
-    sentence_start: Tensor,
-) -> Tensor:
-    """Give the `Occurrences.spans` of N rules, by an index's `spans` and `base`.
-
-    A rule covers the tokens start:end. Its subpatterns have the row `match` of `starts` and `ends`
-    [M, 3], with `inner_gaps` between them. `left` and `right` are the widths of its gaps at the
-    edges.
-    """
-    # Its first gap is the left one, or else the first inner one, or else the right one.
-    inner_start = take(ends[:, 0], match)
-    inner_end = take(starts[:, 1], match)
-    first_start = torch.where(inner_gaps > 0, inner_start, end - right)
-    first_start = torch.where(left > 0, start, first_start)
-    first_end = torch.where(inner_gaps > 0, inner_end, end)
-    first_end = torch.where(left > 0, start + left, first_end)
-    # Its second gap is the right one, or else the last inner one.
-    second_start = torch.where(inner_gaps > 1, take(ends[:, 1], match), inner_start)
-    second_start = torch.where(right > 0, end - right, second_start)
-    second_end = torch.where(inner_gaps > 1, take(starts[:, 2], match), inner_end)
-    second_end = torch.where(right > 0, end, second_end)
-
-    gaps = inner_gaps + (left > 0) + (right > 0)
-    source_spans = [(start, end), (first_start, first_end), (second_start, second_end)]
-    columns = []
-    for number, (low, high) in enumerate(source_spans):
-        is_present = number <= gaps
-        # A span's code is its target's start * base + end, which are positions in the sentence.
-        code = span_codes(spans, low, (high - low) * is_present).int().abs()
-        target_start = code.div(base.int(), rounding_mode="trunc")
-        columns.append(((low - sentence_start) * is_present).int())
-        columns.append(((high - sentence_start) * is_present).int())
-        columns += [target_start, code - target_start * base.int()]
-    return torch.stack(columns, 1).view(-1, 3, 2, 2)
-
-
-class MatchedRules(NamedTuple):
-    """N occurrences of rules, whose target spans are tight."""
-
-    core: Tensor  # [N]
-    edges: Tensor  # [N]: the sum of LEFT_GAP and RIGHT_GAP, for those that the rule has
-    occurrences: Occurrences
-
-
-def matched_rules(
-    index: IndexedCorpus, cores: InnerPatterns, matches: CorpusMatches
-) -> MatchedRules:
-    """List the rules at these matches: each with any gaps at its edges, if that is a phrase."""
-    config = index.config
-    core = matches.core
-    inner_gaps = take(cores.gaps, core)
-    starts = matches.start  # [matches, 3]
-    ends = starts + take(cores.lengths, core)
-    core_start = starts[:, 0]
-    core_end = ends.gather(1, inner_gaps[:, None])[:, 0]
-
-    # How many gaps each core may add at its edges. Only some of its matches try them.
-    allowed_gaps = (config.max_symbols - cores.lengths.sum(1)).clamp(max=config.max_gaps)
-    spare_gaps = allowed_gaps - cores.gaps
-    if config.shapes == "few":
-        spare_gaps = spare_gaps * (cores.gaps == 0)
-    limit = config.sample // _EDGE_SHARE // torch.where(inner_gaps > 0, _INNER_SHARE, 1) + 1
-    spare_gaps = take(spare_gaps, core) * _is_sampled(core, limit)
-    match, left, right = _edge_gaps(index, core_start, core_end, spare_gaps)
-
-    # Keep those whose whole span is a phrase, and not too long.
-    start = take(core_start, match) - left
-    width = take(core_end, match) + right - start
-    inner_gaps = take(inner_gaps, match)
-    longest = torch.where(inner_gaps + left + right > 0, config.max_span, config.max_phrase)
-    kept = where_true((span_codes(index.spans, start, width) != 0) & (width <= longest))
-    match = take(match, kept)
-    left = take(left, kept)
-    right = take(right, kept)
-    start = take(start, kept)
-    width = take(width, kept)
-    inner_gaps = take(inner_gaps, kept)
-
-    pair = torch.searchsorted(index.source.offsets, start, right=True) - 1
-    sentence_start = take(index.source.offsets, pair)
-    spans = _rule_spans(
-        index.spans,
-        index.base,
-        starts,
-        ends,
-        match,
-        start,
-        start + width,
-        left,
-        inner_gaps,
-        right,
-        sentence_start,
-    )
-    edges = LEFT_GAP * (left > 0) + RIGHT_GAP * (right > 0)
-    return MatchedRules(take(core, match), edges, Occurrences(pair, spans))

@@ -23,7 +23,8 @@ from ebmt_torch.models.pretrained.subwords import overlaps
 from ebmt_torch.neural.backbone.messages import Pair
 from ebmt_torch.ops.ragged import Ragged
 from ebmt_torch.retrieval.comparison import Comparison
-from ebmt_torch.retrieval.index import Neighbours, SubstitutionCosts
+from ebmt_torch.retrieval.index import SubstitutionCosts
+from ebmt_torch.retrieval.neighbours import Neighbours
 from ebmt_torch.text.language import Language
 
 # An encoder is shown no example with a lower match, which would teach it to ignore examples.

@@ -33,7 +33,7 @@ from ebmt_torch.neural.evidence.examples import Examples, OwnPairs, stored_texts
 from ebmt_torch.ops.hashing import hash_rows, unpack
 from ebmt_torch.ops.ragged import Ragged, take, where_true
 from ebmt_torch.ops.tables import lookup
-from ebmt_torch.retrieval.index import Neighbours
+from ebmt_torch.retrieval.neighbours import Neighbours
 from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.vocabulary import SPECIALS
 
