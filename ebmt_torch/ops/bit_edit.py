@@ -20,7 +20,7 @@ in `offsets`. A value's `owner` is its row, and its `rank` its position there. `
 `a[i]`, and `cells(a, i, j)` is `a[i, j]`.
 
 `@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
-There, `_` is a size that stays the same.
+There, a letter is a size that varies from call to call, and `_` one that does not.
 """
 
 import inspect

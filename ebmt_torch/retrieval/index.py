@@ -18,7 +18,8 @@ Inputs that are far from all examples get low floors, which rule few out. It is 
 
 Sentences are a `Ragged`: their word ids end to end in `values`, where `owner` gives each one's
 sentence. `take(a, i)` is `a[i]`. Shapes: B inputs, and P pairs of an input of up to I words and an
-example of up to J.
+example of up to J. A word's *rarity* is higher the fewer examples have it. Results are floats of
+the same type and device as the index's `rarity`.
 """
 
 import math
@@ -180,7 +181,7 @@ class SentenceIndex(Resizable):
 
     def _should_scan(self, inputs: Ragged, count: int, exact: bool, threshold: float) -> bool:
         """Whether, to judge by a few of the inputs, their shared words rule out too little."""
-        blocks = len(self.overlap.shortest)
+        blocks = len(self.overlap.example) // BLOCK
         if len(inputs) < _LEAST_SCANNED or blocks < max(count, _LEAST_SCANNED_BLOCKS):
             return False
         if not exact and blocks > _MOST_BLOCKS:
@@ -243,7 +244,7 @@ class SentenceIndex(Resizable):
         # The `count`-th best of some trials is a floor. Each of the blocks with the highest bounds
         # gives one trial: its first example with the most shared words.
         floor = index.rarity.new_zeros(len(inputs))
-        trials = _TRIALS_PER_RESULT * count + 2 * math.isqrt(blocks)
+        trials = _TRIALS_PER_RESULT * count + 2 * math.isqrt(blocks)  # more, as the index grows
         if trials < blocks:
             best_bounds, block = bounds.topk(trials, sorted=False)  # [B, trials]
             column = block * BLOCK + lowest_bit(holders.gather(1, block))

@@ -11,7 +11,7 @@ and two examples are wanted, those must lie in the second and the fourth group.
 Shapes: B inputs, T examples and G groups. `take(a, i)` is `a[i]`, and a `Ragged` holds sentences.
 
 `@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
-There, `_` is a size that stays the same.
+There, a letter is a size that varies from call to call, and `_` one that does not.
 """
 
 import torch

@@ -59,7 +59,7 @@ def build_chart(inputs: Ragged, options: Options) -> Forest:
 
     # An option is of no use if it has a gap that no other option covers.
     head, first, second = spans.of_option.T
-    has_gap = options.spans[:, 1:, 1] > 0  # [O, 2]
+    has_gap = options.spans[:, 1:, 1] > 0  # [O, 2]; a missing gap is the span (0, 0)
     fillable = where_true(((first >= 0) == has_gap[:, 0]) & ((second >= 0) == has_gap[:, 1]))
     label = builder.add_labels(options.labels) + options.label
     builder.add_edges(
@@ -90,6 +90,7 @@ def _add_nodes(inputs: Ragged, spans: _SpanNodes) -> tuple[ForestBuilder, Tensor
     empty_prefix = span_count + inputs.offsets[:-1] + sentences
     roots = span_count + len(prefix_sentence) + sentences
 
+    # With 8 levels to a width, the kinds -3 to 2 keep their number, and so their order.
     half = LEVELS_PER_WIDTH // 2
     sublevel = (spans.kind + half) % LEVELS_PER_WIDTH - half  # orders the kinds of one width
     span_level = LEVELS_PER_WIDTH * spans.width + sublevel
@@ -118,14 +119,15 @@ def _span_nodes(inputs: Ragged, options: Options) -> _SpanNodes:
     code_of_slot = positions(2 * code_count, slot) % code_count
     kind_of_slot = torch.where(positions(2 * code_count, slot) < code_count, PHRASE, PHRASES)
 
-    if options.kinds is not None:
+    if options.kinds is not None:  # otherwise all are PHRASE
         kinds = options.kinds.view(-1)
-        slot.add_(kinds == PHRASES, alpha=code_count)  # into the second half of the table
+        slot += (kinds == PHRASES) * code_count  # into the second half of the table
         # The other kinds are rare, so they get slots at the end only where they are used.
         rare = where_true((kinds != PHRASE) & (kinds != PHRASES))
         if len(rare):
             rare_code = take(slot, rare)
             rare_kind = take(kinds, rare)
+            # `group` gives one entry of each distinct key, and each entry's number among those.
             distinct, number = group(hash_columns(rare_code, rare_kind))
             slot.index_copy_(0, rare, 2 * code_count + number)
             code_of_slot = torch.cat([code_of_slot, take(rare_code, distinct)])

@@ -23,7 +23,7 @@ _NAMES = {
     "ko": "ko kor korean",
     "ru": "ru rus russian",
     "pt": "pt por portuguese",
-    # The codes of these would be taken for words.
+    # In the heading of a column, "it" or "hi" is likelier a word, so these have only their names.
     "ar": "arabic",
     "hi": "hindi",
     "it": "italian",
@@ -34,6 +34,7 @@ _NAMES = {
     "vi": "vietnamese",
 }
 LANGUAGES = {name: code for code, names in _NAMES.items() for name in names.split()}
+# The words that may stand beside a language's name, as in "English (US)" or "zh-TW".
 VARIETIES = {name: name for name in ("us", "gb", "jp", "br")}
 VARIETIES |= dict.fromkeys(["cn", "prc", "hans", "simplified", "简体"], "hans")
 VARIETIES |= dict.fromkeys(["tw", "hk", "taiwan", "hant", "traditional", "繁体", "繁體"], "hant")

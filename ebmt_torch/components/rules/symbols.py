@@ -11,10 +11,11 @@ So the options "[" -> "de" and "[" -> nothing are both taken out. A quotation ma
 not needed, and may be dropped. A comma is *free* of both rules.
 
 A `Ragged` is a flat tensor of `values` that is cut into rows, which start at its `offsets`, and
-`take(a, i)` is `a[i]`.
+`take(a, i)` is `a[i]`. Its `sum` gives a sum for each row. Shapes: B inputs with T tokens in all,
+and O options.
 
 `@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
-There, `_` is a size that stays the same.
+There, a letter is a size that varies from call to call, and `_` one that does not.
 """
 
 import torch
@@ -88,7 +89,7 @@ def keeping_symbols(options: Options, batch: Batch) -> Options:
     suspect = where_true((word_count == 0) & (guarded_count > 0))
 
     ids = options[suspect].ids  # their outputs; a gap is negative, and a copied sign is <unk>
-    is_word = lookup(batch.foundation.target_language.is_word, ids.values, False)
+    is_word = lookup(batch.foundation.target_language.is_word, ids.values, default=False)
     words_written = ids.with_values((is_word & (ids.values != UNK)).long()).sum()
     tokens_written = ids.with_values((ids.values >= 0).long()).sum()
     drops_needed_sign = (tokens_written == 0) & (take(needed_count, suspect) > 0)

@@ -9,14 +9,23 @@ that come from passive sentences.
 A *marker* is a Chinese word that shows a voice, such as 被 for the passive or 能, "can". A second
 classifier says whether the input's translation is likely to need one, and such words are then
 rewarded. A user may also ask for a voice, and translations that lack it are then ruled out.
-"""
 
-# The `tagger` is the first classifier, and `marking` the second. Both read a frame: the phrase of
-# the main predicate and those that depend on it. `evidence` keeps the first one's logits for the
-# corpus. A `Forest` is the graph of all translations of a batch, and its `labels` have the features
-# of the rules in it. A candidate is a whole translation from the search.
-# `stages.run(name, module, action, *inputs)` calls `action` to train the module, or loads the
-# result from a cache if the inputs are unchanged. B counts sentences.
+The translator calls a `Voice` at these points:
+
+    in training       `fit` classifies the corpus. Its `rule_scorer` then gives each place of a rule
+                      its sentence's probabilities if it covers the predicate, and else (0, 0, 1).
+    before a search   `adapt_rules` multiplies the rules' shares by the input's, and `score_words`
+                      rewards the markers.
+    after a search    `check` counts a fault for each *candidate* translation that lacks a voice
+                      that the user asked for by `want`. If the best has one, a *second search*
+                      follows. `allows_stored` does the same check for a stored translation.
+    for a network     `of_output` gives the voice that a neural network is told to write.
+
+The `tagger` is the first classifier, and `marking` the second. Both read a *frame*: the phrase of
+the main predicate, and those that depend on it. A `Forest` is the graph of all translations of a
+batch, and its `labels` have the features of its rules. `stages.run(name, module, action, *inputs)`
+calls `action` to train the module, or loads it from a cache. B counts sentences.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -68,8 +77,8 @@ _MOST_REWARD = 1.0  # any more, and it pays to write a marker twice
 class VoiceFeatureConfig:
     """The keys under `model.voice`."""
 
-    # hard: as published, the column of the input's likeliest voice, on rules with gaps.
-    # soft: the columns mixed by the input's probabilities, on all rules. off: no voice.
+    # `soft` uses the input's three probabilities, on all rules. `hard`, as published, uses only its
+    # likeliest voice, and only on rules with gaps. `off` uses no voice.
     mode: str = "soft"
     words: bool = True  # also predict whether the Chinese marks the voice, with 被, 能 and the like
     shipped: bool = True  # without labels, use the shipped classifier; or else guess labels
@@ -99,10 +108,10 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
     Config = VoiceFeatureConfig
     thread_safe = inference_safe = runs_own_stages = True
     # `passive_rules`, `potential_rules` and `other_rules` are a rule's share of that voice, times
-    # the input's. `passive_words` and `potential_words` are the odds that the input wants a marker,
-    # for each one that is written.
+    # the input's. `passive_words` and `potential_words` are the log odds that the input wants a
+    # marker, for each one that is written.
     weights = dict.fromkeys(VOICE_COLUMNS, 0.3) | dict.fromkeys(_WORD_FEATURES, 2.5)
-    learning_rates: ClassVar = {"voice": 4}
+    learning_rates: ClassVar = {"voice": 4}  # `tuning.epochs` trains it at 4 times the usual rate
 
     def __init__(self, config: VoiceFeatureConfig, text: TextConfig) -> None:
         super().__init__(config, text)
@@ -112,13 +121,14 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
         if self.is_idle:  # so that no encoder is loaded for nothing
             tagger_config = replace(tagger_config, encoder=None)
         self.tagger = VoiceTagger(tagger_config, text)
+        # The tagger's logits for the corpus. With `gapless`, rules without gaps get shares too.
         self.evidence = VoiceEvidence(gapless=config.mode == "soft")
         # Chinese leaves half of the passives unmarked, so a second classifier says which.
         self.marking = VoiceClassifier()
         # [target words, 2]: whether each marks the passive, and whether the potential
         self.markers: Tensor = nn.Buffer(torch.zeros(0, 2, dtype=torch.bool))
         self.wanted: int | None = None  # a place in VOICES; it is not saved
-        self.doubts = ()
+        self.doubts = ()  # the names of the faults that `check` may count
 
     def want(self, voice: str | None) -> None:
         """Ask for all translations to be in this voice. None takes that back."""
@@ -145,14 +155,17 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
         return {UNWANTED_VOICE: candidates.sentence.new_tensor(counts)}
 
     def allows_stored(self, translation: str, language: Language) -> bool:
+        """Whether a stored translation may be given, as it has any voice that is wanted."""
         return self.wanted is None or is_in_voice(self.wanted, language.tokenize(translation).words)
 
     def rule_scorer(self) -> VoiceEvidence:
+        """What gives the rules their shares, as they are cut from the corpus."""
         return self.evidence
 
     def use_file(
         self, kind: str, path: str | Path, encoding: str | None, language: Language
     ) -> bool:
+        """Read a user's parses or voices of the inputs. Says whether they will be used."""
         if self.is_idle:
             return False
         if kind == "parses":
@@ -168,6 +181,7 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
         self._fit_tagger(training)
 
         def weigh_corpus() -> None:
+            # For each sentence: where its predicate is, that phrase's logits, and the others'.
             parts = [corpus_logits(self.tagger, batch) for batch in _source_batches(training)]
             self.evidence.store(
                 predicate=torch.cat([part.predicate for part in parts]),
@@ -193,7 +207,7 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
         parses_path = training.take_parses()
         if parses_path:
             tagger.use_parses(parses_path, data.encoding)
-        if tagger.config.parser == "ginza":
+        if tagger.config.parser == "ginza":  # a slow Japanese parser, whose results are cached
             texts = []
             for batch in _source_batches(training):
                 texts += _plain_texts(batch)
@@ -248,6 +262,7 @@ class Voice(Component, ScoresRules, ReadsAnnotations, ChecksCandidates):
         voice_ids = positions(len(VOICES), voices)
         if targets is None:
             predicted = self.marking(self._marking_keys(sentences)).exp()
+            # `given` has the user's own labels, by their text without spaces.
             is_given = [compact(text) in self.tagger.given for text in _plain_texts(sentences)]
             keeps_voice = voice_ids.new_tensor(is_given)[:, None] > 0
             marked = torch.where(keeps_voice, voices, predicted)

@@ -1,4 +1,7 @@
-"""The score over each swept key, as a small SVG plot.
+"""A small SVG plot of the score over each setting that an experiment varies.
+
+A plot's `Lines` each join the rows that differ only in that setting. A table's `title` is the name
+of its score, such as BLEU, and so of the column that has it.
 
 Each row of the table is a point with a bar for its confidence interval, from `low` to `high`. In
 SVG, y grows downwards. A path `Mx y` moves to a point, and `Hx` or `Vy` draws a line from there.

@@ -23,7 +23,7 @@ link. A *literal* is a number, a URL or the like, which a rule can only copy. `t
 `a[i]`, and `expand([2, 1])` gives the indices of two nested loops: [0, 0, 1] and [0, 1, 0].
 
 `@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
-There, `_` is a size that stays the same.
+There, a letter is a size that varies from call to call, and `_` one that does not.
 """
 
 from collections.abc import Callable

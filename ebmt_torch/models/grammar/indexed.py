@@ -13,7 +13,7 @@ A *literal* is a number, a URL or the like, which a rule can only copy. A `Ragge
 end in `values`, where `owner` gives each value's row and `rank` its place there.
 
 `@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
-There, `_` is a size that stays the same.
+There, a letter is a size that varies from call to call, and `_` one that does not.
 """
 
 from typing import NamedTuple

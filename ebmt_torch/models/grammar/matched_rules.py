@@ -13,7 +13,7 @@ one number, which is positive for a tight phrase, negative for another phrase, a
 `InnerPatterns` is a list of cores, `Occurrences` are places of rules, and `take(a, i)` is `a[i]`.
 
 `@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
-There, `_` is a size that stays the same.
+There, a letter is a size that varies from call to call, and `_` one that does not.
 """
 
 from typing import NamedTuple

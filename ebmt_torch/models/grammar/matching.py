@@ -20,7 +20,7 @@ source span's target span as one number, which is positive for a tight phrase, n
 phrase, and 0 for no phrase. `take(a, i)` is `a[i]`.
 
 `@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
-There, `_` is a size that stays the same.
+There, a letter is a size that varies from call to call, and `_` one that does not.
 """
 
 from dataclasses import dataclass

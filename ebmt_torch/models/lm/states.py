@@ -24,7 +24,7 @@ back-off weights of A's `right`:
                  + owed(A) + owed(B) - owed(A B)
 
 `@fused` lets a function be compiled into one loop, and gives the shape of each of its tensors.
-There, `_` is a size that stays the same.
+There, a letter is a size that varies from call to call, and `_` one that does not.
 """
 
 from typing import NamedTuple

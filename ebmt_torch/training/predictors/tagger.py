@@ -54,7 +54,7 @@ def _results(model: ColumnTagger, tagged: Tagged, part: str) -> Results:
 def train_tagger(config: TaggerConfig, run: Run) -> Trained:
     data = run.data
     files = data.config
-    if not files.train or data.given:
+    if not files.train or data.given:  # `given` has sentence pairs from Python
         raise EbmtError("model=tagger needs data.train: a column file whose last column is the tag")
     templates = data.lines(files.template) if files.template else config.templates
     width = 1  # the columns that the templates read
@@ -72,9 +72,9 @@ def train_tagger(config: TaggerConfig, run: Run) -> Trained:
     if files.test:
         test = read_tagged(data.lines(files.test), files.test, train.width)
 
-    with run.device:
+    with run.device:  # every model names two languages, which a tagger leaves unknown
         model = ColumnTagger(config, TextConfig(LanguageConfig(), LanguageConfig()))
-    run.stages.fit("tagger", model, train)
+    run.stages.fit("tagger", model, train)  # `model.fit(train)`, unless that is cached
     part = "dev" if files.dev else "train"
     score = _results(model, dev, part).score
     test_results = _results(model, test, "test") if test else None
