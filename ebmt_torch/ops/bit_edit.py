@@ -25,13 +25,13 @@ There, a letter is a size that varies from call to call, and `_` one that does n
 
 import inspect
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from ebmt_torch.ops.fusing import Function, fused
-from ebmt_torch.ops.growth import gpu_batch_factor
+from ebmt_torch.ops.growth import cache_step
 from ebmt_torch.ops.ragged import Ragged, cells, positions, take, take_columns
 
 NARROW_BITS = 32  # if no pattern has more words, an int32 holds each, which is twice as quick
@@ -59,7 +59,7 @@ def count_bits(bits: Tensor) -> Tensor:
 
 
 def _advance(
-    rise: Tensor, fall: Tensor, columns: list[list[Tensor]], is_word: Tensor
+    rise: Tensor, fall: Tensor, columns: Sequence[Sequence[Tensor]], is_word: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Move `rise` and `fall` [K, ...] on by some columns of the table.
 
@@ -71,7 +71,7 @@ def _advance(
     falls = list(fall.unbind())
     for column, blocks in enumerate(columns):
         # Going right along a row, a cell may gain 1 or lose 1. The top row gains 1 with each word.
-        gain_above = is_word[column].contiguous()
+        gain_above = is_word[column]
         loss_above = None
         for block, equal in enumerate(blocks):
             rise = rises[block]
@@ -101,8 +101,10 @@ def _advance_pairs(
     rise: Tensor, fall: Tensor, matches: Tensor, pattern: Tensor, slots: Tensor
 ) -> tuple[Tensor, Tensor]:
     """`_advance` for pairs, whose texts go on with the words in `slots`."""
-    columns = [[cells(block, slot, pattern) for block in matches] for slot in slots.T]
-    return _advance(rise, fall, columns, (slots.T != _PADDING).to(rise.dtype))
+    by_column = slots.T.contiguous()
+    by_block = [cells(block, by_column, pattern).unbind() for block in matches]
+    columns = list(zip(*by_block, strict=True))
+    return _advance(rise, fall, columns, (by_column != _PADDING).to(rise.dtype))
 
 
 @fused(gain=8, rise="_ T Q", fall="_ T Q", matches="_ S Q", slots="T _")
@@ -192,7 +194,7 @@ class BitPatterns:
             return distances
         # Texts of like length go together, so that there is little padding.
         sorted_lengths, order = lengths.int().sort(stable=True)
-        size = _PAIRS_PER_STEP * gpu_batch_factor(text.device)
+        size = cache_step(_PAIRS_PER_STEP, text.device)
         for pairs, their_lengths in zip(order.split(size), sorted_lengths.split(size), strict=True):
             their_patterns = take(pattern, pairs)
             rise, fall = self._first_column(len(pairs))

@@ -18,6 +18,7 @@ from ebmt_torch.ops.devices import free_bytes
 from ebmt_torch.ops.parallel import from_first_process
 
 MOST_GROWTH = 32  # beyond this, the operators' own work outweighs their launches
+_UNCACHED_STEPS = 4  # a GPU takes so many of those steps at once, even before it grows them
 _BYTES_PER_GROWTH = 1 << 31  # twice what a CPU's batch may take, as two can be under way at once
 
 _settled: ContextVar[int | None] = ContextVar("growth", default=None)
@@ -37,6 +38,18 @@ def _allowed(device: torch.device) -> int:
 def gpu_batch_factor(device: torch.device, most: int = MOST_GROWTH) -> int:
     """The factor by which a batch on this device is larger than one that suits a CPU."""
     return min(_settled.get() or _allowed(device), most)
+
+
+def is_bound_by_launches(device: torch.device) -> bool:
+    """Whether fewer operators matter more than less work, as on a GPU."""
+    return device.type != "cpu" or gpu_batch_factor(device) > 1
+
+
+def cache_step(size: int, device: torch.device) -> int:
+    """The size of a step that a CPU keeps this small only so that it fits its cache."""
+    if not is_bound_by_launches(device):
+        return size
+    return size * _UNCACHED_STEPS * gpu_batch_factor(device)
 
 
 @contextmanager

@@ -24,7 +24,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ebmt_torch.ops.counting import KeyCounter
-from ebmt_torch.ops.growth import gpu_batch_factor
+from ebmt_torch.ops.growth import cache_step
 from ebmt_torch.ops.hashing import pack, unpack
 from ebmt_torch.ops.ragged import Ragged, offsets_of, positions, runs, take, where_true
 from ebmt_torch.ops.segments import rank_in_run
@@ -158,7 +158,7 @@ class OverlapIndex(Resizable):
     def forward(self, inputs: Ragged) -> Overlaps:
         """Count the words that each input shares with each example, repeated words included."""
         # A few inputs are counted at a time, so that their rows of bits stay in a CPU's cache.
-        cells = _CELLS_PER_STEP * gpu_batch_factor(inputs.values.device)
+        cells = cache_step(_CELLS_PER_STEP, inputs.values.device)
         step = max(cells // (inputs.width * len(self.shortest)), 1)
         sentence, keys = _terms(inputs)
         term = self.terms.find(keys)

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ebmt_torch.ops.bit_edit import BitPatterns
 from ebmt_torch.ops.fusing import fused
-from ebmt_torch.ops.growth import gpu_batch_factor
+from ebmt_torch.ops.growth import cache_step
 from ebmt_torch.ops.ragged import Ragged, take
 
 GROUP = 8  # examples
@@ -53,7 +53,7 @@ def group_peaks(
     their lengths, and `is_in_use` is of the same shape.
     """
     input_lengths = inputs.lengths.int()
-    pairs_per_step = _PAIRS_PER_STEP * gpu_batch_factor(groups.device)
+    pairs_per_step = cache_step(_PAIRS_PER_STEP, groups.device)
     step = max(pairs_per_step // (GROUP * len(inputs)), 1)
     parts = []
     for some_groups, are_in_use in zip(groups.split(step), is_in_use.split(step), strict=True):

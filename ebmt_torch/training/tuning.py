@@ -32,6 +32,7 @@ from ebmt_torch.evaluation.measures import Bleu, References, TextMeasure
 from ebmt_torch.evaluation.metrics import bleu_metric
 from ebmt_torch.models.loglinear import LogLinear
 from ebmt_torch.ops.bleu import bleu_statistics, log_bleu
+from ebmt_torch.ops.growth import gpu_batch_factor
 from ebmt_torch.ops.hashing import hash_columns, hash_rows, unpack
 from ebmt_torch.ops.optimize import minimize
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
@@ -53,6 +54,7 @@ LogScore = Callable[[Tensor], Tensor]  # of statistics that are summed over a co
 
 _LENGTH_SHARPNESS = 10.0  # a spread of scores at which the best candidate dominates its list
 _LEAST_SPREAD = 0.3  # of a feature; one that hardly varies would else get a huge weight
+_SCORED_PER_STEP = 8192  # candidates; their n-grams would else take most of training's memory
 _WEIGHT_STEPS = 40  # of L-BFGS, for all weights
 _LENGTH_STEPS = 10  # of L-BFGS, for the weight of the length alone
 
@@ -127,6 +129,11 @@ class DevScorer:
 
     def __call__(self, decoded: Decoded) -> Tensor:
         """Gives the statistics [C, 10]."""
+        step = _SCORED_PER_STEP * gpu_batch_factor(decoded.sentence.device)
+        parts = positions(len(decoded), decoded.sentence).split(step)
+        return torch.cat([self._statistics(decoded[rows]) for rows in parts])
+
+    def _statistics(self, decoded: Decoded) -> Tensor:
         # A token packs two numbers. The first is the source position that it copies, counted from
         # 1, or 0 if it is no copy. The second is a word's id.
         position, word = unpack(decoded.outputs.values)

@@ -26,7 +26,7 @@ from ebmt_torch.components.joint.noise import PairNoise
 from ebmt_torch.errors import require_at_least
 from ebmt_torch.models.alignment.origins import origin_path
 from ebmt_torch.ops.devices import fastest_dtype
-from ebmt_torch.ops.growth import gpu_batch_factor
+from ebmt_torch.ops.growth import cache_step
 from ebmt_torch.ops.hashing import hash_columns, scramble
 from ebmt_torch.ops.ragged import Ragged, buckets, cells, length_mask, positions, take
 from ebmt_torch.ops.segments import group, segment_max
@@ -322,7 +322,7 @@ class JointModel(Resizable):
         longest = segment_max(target.lengths.float(), sentence, len(source))
         by_sentence = sentence.argsort(stable=True)
         sizes = take(longest, sentence[by_sentence]).long() + 1
-        for part in buckets(sizes, _TOKENS_PER_PASS * gpu_batch_factor(sentence.device), 1):
+        for part in buckets(sizes, cache_step(_TOKENS_PER_PASS, sentence.device), 1):
             rows = take(by_sentence, part)
             texts = target[rows]
             text_origins = origins.select(rows, len(texts.values))

@@ -42,7 +42,7 @@ from ebmt_torch.models.grammar.matching import CorpusMatches, find_matches
 from ebmt_torch.models.grammar.patterns import EDGE_SHAPES, LEFT_GAP, RIGHT_GAP, InnerPatterns
 from ebmt_torch.models.grammar.rule_counts import RuleScorer, pruning_score
 from ebmt_torch.ops.fusing import fused
-from ebmt_torch.ops.growth import gpu_batch_factor
+from ebmt_torch.ops.growth import cache_step
 from ebmt_torch.ops.hashing import hash_rows, pack, scramble
 from ebmt_torch.ops.ragged import Ragged, positions, runs, take, where_true
 from ebmt_torch.ops.segments import group, run_starts, segment_max, segment_sum, top_per_segment
@@ -277,7 +277,7 @@ def count_rules(
     costs = torch.where(has_gaps, places + _COST_OF_A_CORE, places * _COST_OF_A_PLACE)
 
     parts = [RuleStatistics.nothing(ranges.first)]
-    for start, end in runs(costs, _COST_PER_STEP * gpu_batch_factor(costs.device)):
+    for start, end in runs(costs, cache_step(_COST_PER_STEP, costs.device)):
         rows = order[start:end]
         step_cores = cores[rows]
         step_anchors = anchors.select(rows)

@@ -34,6 +34,7 @@ from torch import Tensor
 
 from ebmt_torch.models.lm.ngram import NgramModel
 from ebmt_torch.ops.fusing import fused
+from ebmt_torch.ops.growth import is_bound_by_launches
 from ebmt_torch.ops.hashing import hash_shift
 from ebmt_torch.ops.ragged import Ragged, positions, take, where_true
 from ebmt_torch.ops.tables import cuckoo_rows, lookup
@@ -199,7 +200,7 @@ class LmScorer:
 
         Gives the change in score [C], and the joined states [C, S].
         """
-        if not first.is_cpu:  # on a GPU, to wait for a list of rows costs more than it saves
+        if is_bound_by_launches(first.device):  # to wait for a list of rows would cost more
             return self._join(first, second)
         # Mostly one phrase is empty. Its state is all 0, so the sum is the other's, at no change.
         real = where_true(first[:, -1] * second[:, -1])

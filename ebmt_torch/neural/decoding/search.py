@@ -31,7 +31,7 @@ from ebmt_torch.neural.backbone.network import Network, Rows
 from ebmt_torch.neural.backbone.steps import DecoderSteps
 from ebmt_torch.neural.decoding.guide import Guide, GuideContext, Shortlist
 from ebmt_torch.neural.evidence.datastore import extent_of
-from ebmt_torch.ops.growth import gpu_batch_factor
+from ebmt_torch.ops.growth import cache_step
 from ebmt_torch.ops.hashing import pack
 from ebmt_torch.ops.ragged import Ragged, cells, positions, take
 from ebmt_torch.ops.segments import rank_by_segment, run_starts, segment_max, segment_sum
@@ -219,7 +219,7 @@ class _Search:
         if len(self._table) < len(logits):
             self._table = self.rows.scores.new_empty(2 * len(logits), logits.shape[1])
         log_probs = self._table[: len(logits)]
-        step = _ROWS_PER_SOFTMAX * gpu_batch_factor(logits.device)
+        step = cache_step(_ROWS_PER_SOFTMAX, logits.device)
         for rows, their_logits in zip(log_probs.split(step), logits.split(step), strict=True):
             rows.copy_(their_logits.float().log_softmax(1))
         return log_probs
