@@ -178,6 +178,7 @@ def equal_ranges(ordered: Tensor, queries: Tensor) -> tuple[Tensor, Tensor]:
     >>> equal_ranges(torch.tensor([5, 7, 7]), queries=torch.tensor([7, 6, 5]))
     (tensor([0, 0, 2]), tensor([1, 2, 0]))
     """
+    queries = queries.contiguous()  # or torch warns of a copy
     first = torch.searchsorted(ordered, queries)
     query, rank = expand(torch.searchsorted(ordered, queries, right=True) - first)
     return query, take(first, query) + rank

@@ -40,10 +40,14 @@ def read_both_ways(
 
     # cuDNN gives no gradient in eval mode. The LSTMs have no dropout, so train mode does no harm.
     layers = list(lstms.train())
-    for rightward, leftward in zip(layers[::2], layers[1::2], strict=True):
-        table = noise(table)
-        from_right = reverse(leftward(reverse(table))[0])  # an LSTM gives its states first
-        table = torch.cat([rightward(table)[0], from_right], 2)
+    table = table.to(next(lstms.parameters()).dtype)
+    # Under autocast, an LSTM fails on a CPU that lacks bfloat16.
+    with torch.autocast(table.device.type, enabled=False):
+        for rightward, leftward in zip(layers[::2], layers[1::2], strict=True):
+            table = noise(table)
+            from_left, _ = rightward(table)
+            from_right, _ = leftward(reverse(table))
+            table = torch.cat([from_left, reverse(from_right)], 2)
     return table
 
 
