@@ -28,6 +28,7 @@ from torch import Tensor
 
 from ebmt_torch.checkpoint.card import write_card
 from ebmt_torch.checkpoint.format_1 import from_format_1, keep_starred_words, rehash_old_tables
+from ebmt_torch.checkpoint.format_2 import complete_scratch_network
 from ebmt_torch.checkpoint.weights import join_weights, split_weights
 from ebmt_torch.errors import EbmtError
 from ebmt_torch.io.files import file_checksum
@@ -190,6 +191,7 @@ def _read(folder: Path, text: bytes) -> tuple[dict[str, Any], dict[str, Any]]:
     state = map_state(path)
     if is_format_1:
         return from_format_1(manifest, state)
+    complete_scratch_network(state)
     return manifest, state
 
 

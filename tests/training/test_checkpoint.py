@@ -103,6 +103,15 @@ def test_every_format_version_still_opens(version, request):
         assert run(list(expected)) == list(expected.values())
 
 
+def test_format_2_with_a_new_network_gives_its_releases_scores(tmp_path):
+    ebmt_torch.save(ebmt_torch.load(RELEASED / "v2" / "transformer"), tmp_path)
+    for folder in (RELEASED / "v2" / "transformer", tmp_path):
+        (translations,) = ebmt_torch.load(folder, "cpu").nbest(["You like cocoa."], 2)
+        assert [x.text for x in translations] == ["你喜欢cocoa。", "你喜欢coa。"]
+        scores = [x.features["network"] for x in translations]
+        assert scores == pytest.approx([-0.07023, -2.92966], abs=1e-3)
+
+
 def test_format_2_with_encoders_opens_whole_without_fetching_them(monkeypatch):
     """Its aligner, its voice classifier and `meanings` each name one."""
     model = opened_whole_without_encoders(RELEASED / "v2" / "encoded", monkeypatch)

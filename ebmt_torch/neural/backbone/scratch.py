@@ -65,6 +65,7 @@ class Size:
     swaps: float = 0.0
 
 
+NO_SIZE = Size(width=0, layers=0, dropout=0.0, subwords=0)  # until a corpus has been seen
 # Each size is for a corpus of up to so many words, counting both languages.
 _SIZES = {
     150_000: Size(width=128, layers=2, dropout=0.25, subwords=1000, swaps=2.0),
@@ -82,7 +83,7 @@ class ScratchNetwork(Resizable):
         self.config = config
         self.seed = 0
         self.pieces: list[tuple[str, float]] = []  # with their log probabilities
-        self.corpus_size = Size(0, 0, 0.0, 0)  # what suits the corpus; the config overrules it
+        self.corpus_size = NO_SIZE  # what suits the corpus; the config overrules it
         self.length_penalty: float | None = None  # of its own beam search, once dev has chosen it
 
     @property
@@ -180,8 +181,6 @@ class ScratchNetwork(Resizable):
         return json_tensor([self.pieces, self.seed, asdict(self.corpus_size), self.length_penalty])
 
     def set_extra_state(self, state: Tensor) -> None:
-        pieces, self.seed, *learned = tensor_json(state)
+        pieces, self.seed, size, self.length_penalty = tensor_json(state)
         self.pieces = list(map(tuple, pieces))
-        if learned:  # earlier releases had every size in the config
-            self.corpus_size = Size(**learned[0])
-            self.length_penalty = learned[1]
+        self.corpus_size = Size(**size)

@@ -1,0 +1,25 @@
+"""Completing a checkpoint of format 2 that was saved before a module learned more.
+
+A module saves what is not a tensor, such as a vocabulary, as a JSON list in its *extra state*.
+"""
+
+from dataclasses import asdict
+from typing import Any
+
+from ebmt_torch.neural.backbone.scratch import NO_SIZE
+from ebmt_torch.ops.tables import json_tensor, tensor_json
+
+_SCRATCH_NETWORK = "components.network.scratch._extra_state"
+
+
+def complete_scratch_network(state: dict[str, Any]) -> None:
+    """Add a size and a length penalty to a new network that has only its subwords and its seed.
+
+    Such a checkpoint has every size in its config, which overrules the size that is added here.
+    """
+    if _SCRATCH_NETWORK not in state:
+        return
+    pieces, seed, *learned = tensor_json(state[_SCRATCH_NETWORK])
+    if not learned:
+        length_penalty = None
+        state[_SCRATCH_NETWORK] = json_tensor([pieces, seed, asdict(NO_SIZE), length_penalty])
