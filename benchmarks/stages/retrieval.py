@@ -9,6 +9,7 @@ from common import EUROPARL, best_of, compare, europarl_pairs
 from rapidfuzz.distance import Levenshtein
 from rapidfuzz.process import cdist
 
+from ebmt_torch import compile_kernels
 from ebmt_torch.io.corpus_files import read_corpus
 from ebmt_torch.ops.devices import choose_device
 from ebmt_torch.ops.ragged import Ragged
@@ -18,7 +19,7 @@ from ebmt_torch.text.vocabulary import Vocabulary
 COUNT, QUERIES_PER_CALL = 10, 256
 
 
-def full_scan(queries, texts, count, threshold):
+def full_scan(queries, texts, count):
     """A word is a character here, which is rapidfuzz's fastest case."""
     parts = []
     for start in range(0, len(queries), QUERIES_PER_CALL):
@@ -26,7 +27,6 @@ def full_scan(queries, texts, count, threshold):
             queries[start : start + QUERIES_PER_CALL],
             texts,
             scorer=Levenshtein.normalized_similarity,
-            score_cutoff=threshold or None,
             dtype=np.float32,
             workers=torch.get_num_threads(),
         )
@@ -43,7 +43,7 @@ def corpora(options):
         yield "Europarl", [source for source, _ in pairs], inputs
 
 
-def both_searches(texts, inputs, count, device, threshold=0.0):
+def both_searches(texts, inputs, count, device):
     """Our seconds, rapidfuzz's, and the number of inputs for which both find the same distances."""
     device = choose_device(device)
     sides = [[re.findall(r"\w+|\S", x.lower()) for x in side] for side in (inputs, texts)]
@@ -54,9 +54,11 @@ def both_searches(texts, inputs, count, device, threshold=0.0):
     queries, examples = (Ragged.from_lists(side, device) for side in ids)
     index = SentenceIndex().to(device)
     index.store(examples)
-    found, ours = best_of(2, index.nearest, queries, count, True, threshold)
+    index.nearest(queries, count, True)
+    compile_kernels()  # those that this search has asked for
+    found, ours = best_of(2, index.nearest, queries, count, True)
     strings = [["".join(map(chr, row)) for row in side] for side in ids]
-    expected, theirs = best_of(2, full_scan, *strings, count, threshold)
+    expected, theirs = best_of(2, full_scan, *strings, count)
     table = Ragged.from_owners(found.similarity, found.sentence, len(queries)).padded().cpu()
     table = torch.nn.functional.pad(table, (0, count - table.shape[1]))
     return ours, theirs, int(((table - expected).abs() < 1e-6).all(1).sum())
