@@ -9,6 +9,7 @@ from ebmt_torch.catalogues.messages.accelerators import (
 from ebmt_torch.catalogues.messages.entries import Entry
 from ebmt_torch.text.language import Language, LanguageConfig
 from ebmt_torch.text.learner import learn_text
+from ebmt_torch.text.sentence import Token
 from ebmt_torch.text.writing.habits import Habits
 from ebmt_torch.text.writing.typography import Typography
 
@@ -79,6 +80,25 @@ def test_typography_follows_the_memory(code, memory, text, expected):
         Typography.learn([memory], code).write(Language(LanguageConfig(code)).tokenize(text))
         == expected
     )
+
+
+@pytest.mark.parametrize(
+    ("source", "expected"),
+    [
+        ('das ist alles." Dann ging sie.', 'that is all." Then she left.'),
+        ("das ist alles.“ Sie sagte: „Geh", 'that is all." She said: "go'),
+        ('Sie ging. "Das ist', 'She left. "That is'),
+        ("Das ist alles.", 'That is all."'),
+        ('Sie sagte "geh" dann', 'She said "go" then'),
+        ('das ist alles." Geh', 'she said: "go'),
+    ],
+)
+def test_a_quotation_may_start_or_end_on_another_line(source, expected):
+    language = Language(LanguageConfig("en"))
+    learn_text(language, ['Then she said: "go".', "So she left, and then that is all."], 100)
+    (ids,) = language.encode([language.tokenize(expected)]).tolist()
+    source = Language(LanguageConfig("de")).tokenize(source)
+    assert language.detokenize([Token(word) for word in ids], source) == expected
 
 
 def test_the_memory_says_which_decimals_are_numbers_and_which_stars_are_emphasis():

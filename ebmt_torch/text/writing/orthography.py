@@ -29,6 +29,7 @@ from ebmt_torch.text.segmenters import CONTINUATION
 from ebmt_torch.text.sentence import SENTENCE_ENDS, Sentence, without_continuation
 from ebmt_torch.text.writing.case import TITLE, capitalised, case_of, in_case
 from ebmt_torch.text.writing.elision import contexts
+from ebmt_torch.text.writing.quotations import starts_in_quotation, translation_starts_in_quotation
 from ebmt_torch.text.writing.typed_names import with_typed_names
 
 Neighbours = tuple[str, str]  # the words, or the shapes, on the two sides of a gap
@@ -76,11 +77,16 @@ def _starts_a_word(word: str) -> bool:
     return not word.startswith(CONTINUATION)
 
 
-def _shapes_at_gaps(words: Sequence[str], conventions: Conventions) -> Iterator[Neighbours]:
-    """For each gap between two tokens, the shapes on its two sides."""
+def _shapes_at_gaps(
+    words: Sequence[str], conventions: Conventions, starts_quoted: bool = False
+) -> Iterator[Neighbours]:
+    """For each gap between two tokens, the shapes on its two sides.
+
+    With `starts_quoted`, the first straight quotation mark closes a quotation.
+    """
     shapes = [_shape(word, conventions.letters, conventions.separator) for word in words]
     if '"' in words:
-        is_open = False
+        is_open = starts_quoted
         for position, word in enumerate(words):
             if word == '"':
                 is_open = not is_open
@@ -135,7 +141,8 @@ class Usage:
             is_spaced = sentence.spaced[1:]  # for each gap
             self.little_words.update(contexts(words, self.language))
             self.spellings.update(zip(words, sentence.surfaces, _openings(words), strict=True))
-            gaps = zip(_shapes_at_gaps(words, self.conventions), is_spaced, strict=True)
+            shapes = _shapes_at_gaps(words, self.conventions, starts_in_quotation(sentence))
+            gaps = zip(shapes, is_spaced, strict=True)
             is_between_words = map(_starts_a_word, words[1:])  # and not between subwords
             self.gaps.update(compress(gaps, is_between_words))
             if _CLUNG_TO.isdisjoint(words):
@@ -275,7 +282,8 @@ class Orthography:
         """For each token, whether a space comes before it."""
         words = draft.words
         spaced = [False] * len(words)
-        for position, shapes in enumerate(_shapes_at_gaps(words, conventions), 1):
+        starts_quoted = translation_starts_in_quotation(words, draft.source)
+        for position, shapes in enumerate(_shapes_at_gaps(words, conventions, starts_quoted), 1):
             spaced[position] = self._has_space(draft, position, shapes)
         inner_signs = _inner_signs(draft.source)
         endings = _bracketed_endings(draft.source)

@@ -22,6 +22,7 @@ import regex
 from ebmt_torch.text.literals import KINDS, NUMBER, in_digits
 from ebmt_torch.text.normalize import normalize
 from ebmt_torch.text.sentence import Sentence
+from ebmt_torch.text.writing.quotations import QUOTES, starts_in_quotation
 
 _SPACE = "[ \u00a0\u202f]"  # a plain space, a no-break one, or a narrow no-break one
 _AFTER_TEXT = r"(?<=[\p{L}\p{N})\]}>»”`*])"  # the place after a letter, a digit or a bracket
@@ -34,7 +35,6 @@ _APOSTROPHE = regex.compile(r"(?<=\p{Latin})['’](?=\p{Latin})")  # that of don
 _QUOTED = regex.compile(r"(?<![\w=])([\"“”„«»])[^\"“”„«»]+([\"”“»«])")  # „so“, as its two marks
 _FIRST_DIGIT = regex.compile(r"(?<![\w%{$])\d")  # the 1 of 12, but not of %1 or {1}
 
-_QUOTES = frozenset('"“”„«»')
 _QUOTE_PAIRS = ('""', "“”", "„“", "„”", "””", "«»", "»«", "»»")
 _RARE_QUOTES = 0.1  # a pair of quotation marks with a smaller share is not the memory's style
 _ENOUGH_EVIDENCE = 2  # the uses that make a no-break space a habit
@@ -189,8 +189,8 @@ class Typography:
 
     def _quotes_in(self, text: Sentence) -> dict[int, _Quote]:
         """Each quotation mark as it should be, by position. Empty if they do not simply pair up."""
-        positions = [n for n, surface in enumerate(text.surfaces) if surface in _QUOTES]
-        if not self.quotes or len(positions) % 2 == 1:
+        positions = [n for n, surface in enumerate(text.surfaces) if surface in QUOTES]
+        if not self.quotes or len(positions) % 2 == 1 or starts_in_quotation(text):
             return {}
         quotes = {}
         for start, end in zip(positions[::2], positions[1::2], strict=True):
