@@ -40,6 +40,18 @@ def has_compiler() -> bool:
     return program is not None and can_keep_kernels() and torch.__version__ >= _OLDEST_TORCH
 
 
+def _processor_settings() -> dict[str, str]:
+    """Environment variables that suit the C++ compiler to this processor.
+
+    With AVX2, torch loads a vector of integers by way of a copy. g++ makes that copy in two halves,
+    and the processor then waits for them, so that a kernel takes four times as long. When it tunes
+    for a processor with wider vectors, it loads them whole, and still uses no other instructions.
+    """
+    if torch.backends.cpu.get_cpu_capability() != "AVX2":
+        return {}
+    return {"TORCHINDUCTOR_CPP_MARCH": "native -mtune=skylake-avx512"}
+
+
 def _as_text(variant: Variant) -> str:
     """Write a variant as a Python literal, which `_from_text` reads."""
     arguments = []
@@ -81,9 +93,10 @@ class CompilerJob:
             # The compiler's own files take hundreds of megabytes, and go when the job ends.
             self._scratch = tempfile.mkdtemp(prefix="ebmt-compiler-")
             variables = {"TMPDIR": self._scratch, "TORCHINDUCTOR_CACHE_DIR": self._scratch}
+            variables |= {"PYTHONPATH": folders, "OMP_NUM_THREADS": "1"}
             self._process = subprocess.Popen(
                 [*command, self._scratch, *map(_as_text, variants)],
-                env=os.environ | variables | {"PYTHONPATH": folders, "OMP_NUM_THREADS": "1"},
+                env=_processor_settings() | os.environ | variables,
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL if in_background else None,
