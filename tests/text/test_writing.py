@@ -9,6 +9,7 @@ from ebmt_torch.catalogues.messages.accelerators import (
 from ebmt_torch.catalogues.messages.entries import Entry
 from ebmt_torch.text.language import Language, LanguageConfig
 from ebmt_torch.text.learner import learn_text
+from ebmt_torch.text.round_trip import changed_lines
 from ebmt_torch.text.sentence import Token
 from ebmt_torch.text.writing.habits import Habits
 from ebmt_torch.text.writing.typography import Typography
@@ -99,6 +100,13 @@ def test_a_quotation_may_start_or_end_on_another_line(source, expected):
     (ids,) = language.encode([language.tokenize(expected)]).tolist()
     source = Language(LanguageConfig("de")).tokenize(source)
     assert language.detokenize([Token(word) for word in ids], source) == expected
+
+
+@pytest.mark.parametrize("line", ["See order 7 (the old one).", "See order 7(2)."])
+def test_a_bracket_after_a_number_keeps_its_space(line):
+    language = Language(LanguageConfig("en"))
+    learn_text(language, [f"See the old order {number}(1), one." for number in range(5)], 100)
+    assert changed_lines(language, [line]) == ([], 1)
 
 
 def test_the_memory_says_which_decimals_are_numbers_and_which_stars_are_emphasis():

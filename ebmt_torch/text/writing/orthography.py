@@ -209,6 +209,16 @@ def _is_tag_glued(draft: Draft, position: int) -> bool:
     return False
 
 
+def _is_aside_after_number(draft: Draft, position: int) -> bool:
+    """Whether the source has a space between this bracket and its number: "1 (old)", not "1(a)"."""
+    if draft.words[position - 1 : position + 1] != [NUMBER, "("]:
+        return False
+    after_number = draft.copies[position - 1] + 1
+    if not 0 < after_number < len(draft.source):
+        return False
+    return draft.source.words[after_number] == "(" and draft.source.spaced[after_number]
+
+
 def _inner_signs(source: Sentence) -> list[list[str]]:
     """The signs with no space on either side, as in HH:MM or a[0], each with the word after it."""
     signs = []
@@ -305,6 +315,8 @@ class Orthography:
             return False
         if "<tag>" in shapes and _is_tag_glued(draft, position):
             return False
+        if not self.wide and _is_aside_after_number(draft, position):
+            return True
         left, right = shapes
         for key in (f"{draft.words[position - 1]}+{word}", f"{left} {right}"):
             if key in self.spaces:
