@@ -3,13 +3,12 @@
 A module saves what is not a tensor, such as a vocabulary, as a JSON list in its *extra state*.
 """
 
-from dataclasses import asdict
 from typing import Any
 
-from ebmt_torch.neural.backbone.scratch import NO_SIZE
 from ebmt_torch.ops.tables import json_tensor, tensor_json
 
 _SCRATCH_NETWORK = "components.network.scratch._extra_state"
+_NO_SIZE = {"width": 0, "layers": 0, "dropout": 0.0, "subwords": 0}
 
 
 def complete_scratch_network(state: dict[str, Any]) -> None:
@@ -22,4 +21,4 @@ def complete_scratch_network(state: dict[str, Any]) -> None:
     pieces, seed, *learned = tensor_json(state[_SCRATCH_NETWORK])
     if not learned:
         length_penalty = None
-        state[_SCRATCH_NETWORK] = json_tensor([pieces, seed, asdict(NO_SIZE), length_penalty])
+        state[_SCRATCH_NETWORK] = json_tensor([pieces, seed, _NO_SIZE, length_penalty])

@@ -65,7 +65,6 @@ class Size:
     swaps: float = 0.0
 
 
-NO_SIZE = Size(width=0, layers=0, dropout=0.0, subwords=0)  # until a corpus has been seen
 # Each size is for a corpus of up to so many words, counting both languages.
 _SIZES = {
     150_000: Size(width=128, layers=2, dropout=0.25, subwords=1000, swaps=2.0),
@@ -83,7 +82,7 @@ class ScratchNetwork(Resizable):
         self.config = config
         self.seed = 0
         self.pieces: list[tuple[str, float]] = []  # with their log probabilities
-        self.corpus_size = NO_SIZE  # what suits the corpus; the config overrules it
+        self.corpus_size = Size(0, 0, 0.0, 0)  # what suits the corpus; the config overrules it
         self.length_penalty: float | None = None  # of its own beam search, once dev has chosen it
 
     @property
