@@ -43,7 +43,7 @@ def main():
             path.write_text(json.dumps(list(GROUPS[name](bench))), "utf-8")
         rows += json.loads(path.read_text("utf-8"))
 
-    header("door", "peer", "its seconds", "times as fast, cold", "warm")
+    header("call", "peer", "its seconds", "times as fast, cold", "warm")
     for door, peer, cold, warm, theirs in sorted(rows, key=lambda cells: cells[4] / cells[3]):
         row(door, peer, f"{theirs:.3g}", theirs / cold, theirs / warm)
 
