@@ -9,11 +9,12 @@ from itertools import pairwise
 
 from ebmt_torch.text.glossary import Glossary
 from ebmt_torch.text.sentence import Sentence
+from ebmt_torch.text.writing.quotations import QUOTES
 
 
 def _is_open(text: str) -> bool:
     """Whether the text ends inside a quotation or inside brackets."""
-    quotes = sum(text.count(mark) for mark in '"“”„«»')
+    quotes = sum(text.count(mark) for mark in QUOTES)
     return quotes % 2 == 1 or text.count("(") > text.count(")")
 
 

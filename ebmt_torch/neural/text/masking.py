@@ -28,12 +28,13 @@ from ebmt_torch.text.literals import KINDS, NUMBER, literal_kind
 from ebmt_torch.text.sentence import Sentence
 from ebmt_torch.text.writing.case import upper
 from ebmt_torch.text.writing.orthography import Draft
+from ebmt_torch.text.writing.quotations import QUOTES
 
 _NAME = re.compile(r"X[0-9]+")  # such as X1 or X12
 # A name, and the spaces that part it from a word on either side: " X1 " in "open X1 now".
 _SPACED_NAME = re.compile(rf"((?<=\w) )?({_NAME.pattern})( (?=\w))?")
 _ACRONYM = re.compile("[A-Z]{2,6}")  # such as QGIS
-_QUOTES = tuple('"“”„«»')
+_QUOTES = tuple(QUOTES)
 _SHORTEST_SHOUT = 3  # words; fewer in capitals may just be acronyms
 
 

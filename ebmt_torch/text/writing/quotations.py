@@ -17,7 +17,7 @@ _BEFORE_AN_OPENING = frozenset("([{=:")
 _AFTER_A_CLOSING = frozenset(".,;:!?)")
 
 
-def _quote_positions(words: Sequence[str]) -> list[int]:
+def quote_positions(words: Sequence[str]) -> list[int]:
     return [position for position, word in enumerate(words) if word in QUOTES]
 
 
@@ -40,7 +40,7 @@ def starts_in_quotation(text: Sentence) -> bool:
     """Whether the spaces of a written text show that its first quotation mark closes."""
     if QUOTES.isdisjoint(text.words):
         return False
-    positions = _quote_positions(text.words)
+    positions = quote_positions(text.words)
     # Marks take turns. So if the first of an even number closes, the last must open.
     if len(positions) % 2 == 0 and _is_written_as_closing(text, positions[-1]):
         return False
@@ -49,7 +49,7 @@ def starts_in_quotation(text: Sentence) -> bool:
 
 def translation_starts_in_quotation(words: Sequence[str], source: Sentence) -> bool:
     """The same for a translation, which has no spaces yet. In doubt, it follows its source."""
-    positions = _quote_positions(words)
+    positions = quote_positions(words)
     if not positions or _cannot_close(words, positions[0]):
         return False
     if len(positions) % 2 == 1 and _cannot_open(words, positions[0]):

@@ -22,7 +22,7 @@ import regex
 from ebmt_torch.text.literals import KINDS, NUMBER, in_digits
 from ebmt_torch.text.normalize import normalize
 from ebmt_torch.text.sentence import Sentence
-from ebmt_torch.text.writing.quotations import QUOTES, starts_in_quotation
+from ebmt_torch.text.writing.quotations import quote_positions, starts_in_quotation
 
 _SPACE = "[ \u00a0\u202f]"  # a plain space, a no-break one, or a narrow no-break one
 _AFTER_TEXT = r"(?<=[\p{L}\p{N})\]}>»”`*])"  # the place after a letter, a digit or a bracket
@@ -189,7 +189,7 @@ class Typography:
 
     def _quotes_in(self, text: Sentence) -> dict[int, _Quote]:
         """Each quotation mark as it should be, by position. Empty if they do not simply pair up."""
-        positions = [n for n, surface in enumerate(text.surfaces) if surface in QUOTES]
+        positions = quote_positions(text.surfaces)
         if not self.quotes or len(positions) % 2 == 1 or starts_in_quotation(text):
             return {}
         quotes = {}
